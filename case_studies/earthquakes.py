@@ -17,7 +17,7 @@ import pymc as pm
 
 import pm_gaussdep as gd
 from case_studies._common import Report, fetch
-from pm_gaussdep.plots._style import COLORS
+from pm_gaussdep.plots.style import COLORS
 
 CONSTRUCTIONS = ("both slips", "normal and slip")
 DIRECTIONS = ["east", "north", "up"]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 import pm_gaussdep as gd
 from case_studies._common import Report
-from pm_gaussdep.plots._style import COLORS, get_axes, series_style
+from pm_gaussdep.plots.style import COLORS, get_axes, series_style
 
 
 def atoms_on_grid(p: ArrayLike, q: ArrayLike, r: ArrayLike, measure: str) -> pd.DataFrame:

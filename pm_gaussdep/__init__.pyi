@@ -1,5 +1,5 @@
 # The public names. __init__.py reads this file, and imports each name when it is first used.
-from ._errors import (
+from ._shared.errors import (
     DataError,
     DataWarning,
     GaussdepError,
@@ -11,6 +11,7 @@ from ._errors import (
     ReliabilityWarning,
 )
 from .decomposition.correction import calibrate_pid
+from .decomposition.lags import lag_table
 from .decomposition.lattice import DependencyLattice, dependency_lattice
 from .decomposition.measures import (
     conditional_information,
@@ -18,32 +19,29 @@ from .decomposition.measures import (
     pid,
     total_correlation,
 )
-from .decomposition.nodes import PID
+from .decomposition.model.deterministic import PID
 from .decomposition.posterior import pid_difference, pid_posterior
 from .decomposition.scan import pid_scan
 from .decomposition.selection import lattice_test, zero_probability
 from .decomposition.surrogates import PIDTest, pid_test
-from .decomposition.trials import lag_table
-from .mininfo.distribution import MinInfo, PseudoMinInfo
+from .design.allocation import DesignAllocation, optimize_design
+from .design.candidates import candidate_designs
+from .design.model.deterministic import DesignScore
+from .design.scoring import rank_designs, score_designs
 from .mininfo.evidence import mininfo_evidence
 from .mininfo.fit import MinInfoFit, fit_mininfo, select_mininfo
+from .mininfo.model.distribution import MinInfo, PseudoMinInfo
+from .mininfo.model.exchange.step import ExchangeStep
 from .mininfo.simulate import simulate_mininfo
 from .mininfo.sinkhorn import MinInfoJoint, mininfo_joint
 from .mininfo.statistics import Statistics
-from .mininfo.step import ExchangeStep
-from .network.allocation import DesignAllocation, optimize_design
-from .network.candidates import candidate_designs
 from .network.conjugate import network_posterior
-from .network.designs import design_of
-from .network.distribution import GaussianNetwork
-from .network.do import Do, interventions
 from .network.fit import NetworkFit, fit_network
 from .network.graph import Network
-from .network.nodes import DesignScore
-from .network.scoring import rank_designs, score_designs
+from .network.inputs.designs import design_of
+from .network.inputs.do import Do, interventions
+from .network.model.distribution import GaussianNetwork
 from .network.sem import SEM
-from .network.structure.result import StructurePosterior
-from .network.structure.sampling import sample_structure
 from .plots.decomposition import plot_lattice, plot_pid, plot_pid_scan
 from .plots.design import plot_design_ranking, plot_learning_curves
 from .plots.mininfo import plot_mininfo, plot_mininfo_check
@@ -56,14 +54,16 @@ from .plots.sequences import (
     plot_sequence_variability,
 )
 from .plots.structure import plot_edge_probabilities, plot_network
-from .sequences.distribution import MarkovSequence
 from .sequences.events import Sequences
 from .sequences.information import SequenceEstimate, sequence_information
 from .sequences.lagged import sequence_transitions, sequence_tuples
 from .sequences.markov_check import sequence_markov_check
-from .sequences.nodes import SequenceInformation
+from .sequences.model.deterministic import SequenceInformation
+from .sequences.model.distribution import MarkovSequence
 from .sequences.partition import sequence_partition
 from .sequences.variability import SequenceVariability, sequence_variability
+from .structure.result import StructurePosterior
+from .structure.sampling import sample_structure
 
 __version__: str
 __all__ = [

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 import pm_gaussdep as gd
 from benchmarks._networks import random_sem
 from benchmarks.studies.design import error_ratios
-from pm_gaussdep._parallel import run_tasks
+from pm_gaussdep._shared.parallel import run_tasks
 
 pytestmark = [
     pytest.mark.xdist_group("cluster"),

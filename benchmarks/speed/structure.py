@@ -15,10 +15,10 @@ import pandas as pd
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish
 from benchmarks._networks import random_sem
-from pm_gaussdep.network.structure.chain import Chain, run_chain
-from pm_gaussdep.network.structure.exact import ExactPosterior
-from pm_gaussdep.network.structure.families import Scores, graph_scores
-from pm_gaussdep.network.structure.storage import read_model
+from pm_gaussdep.structure.core.chain import Chain, run_chain
+from pm_gaussdep.structure.core.exact import ExactPosterior
+from pm_gaussdep.structure.core.families import Scores, graph_scores
+from pm_gaussdep.structure.storage import read_model
 
 fit = partial(gd.sample_structure, random_seed=0, progressbar=False)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pm_gaussdep import ReliabilityWarning
-from pm_gaussdep._parallel import run_tasks, spawn_seeds
+from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 
 type Array = NDArray[Any]
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
-from pm_gaussdep._parallel import run_tasks, spawn_seeds
+from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 
 GAUSSIAN_THETA = np.array([2, 0, 0, 2, 0, 2]) / 3
 INTERACTION_TERMS = [("a", "b"), ("a", "c"), ("b", "c"), ("a", "b", "c")]

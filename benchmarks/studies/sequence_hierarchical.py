@@ -11,7 +11,7 @@ from scipy.linalg import helmert
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
 from benchmarks.studies import _sequence_simulation as sim
-from pm_gaussdep._parallel import run_tasks
+from pm_gaussdep._shared.parallel import run_tasks
 
 PARTS = ["pooled", "memory", "variability"]
 #: Animals, events from each, and ``condition_on``; then the spreads and carry-overs to simulate.

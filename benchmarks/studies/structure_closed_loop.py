@@ -14,7 +14,7 @@ import pm_gaussdep as gd
 from benchmarks._common import ROOT, arguments, publish
 from benchmarks._networks import random_sem
 from benchmarks.studies._structure_metrics import adjacency, expected_shd
-from pm_gaussdep._parallel import run_tasks
+from pm_gaussdep._shared.parallel import run_tasks
 
 NODES, EDGES, REPLICATES = 10, 15, 5
 #: The rows of observation before the first experiment, and the most nodes that one may set.

@@ -16,7 +16,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish, shared_data
 from benchmarks.studies._structure_metrics import adjacency, auroc, average_precision
-from pm_gaussdep._parallel import run_tasks
+from pm_gaussdep._shared.parallel import run_tasks
 
 WILD_TYPE = ["wildtype", "wildtype_t0"]
 #: The kinds of row that each fit sees. At size 100 the multifactorial rows belong to another

@@ -14,8 +14,8 @@ import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
 from benchmarks.studies._structure_metrics import average_precision
 from benchmarks.studies.structure_dream import feedback_edges, keep_half, learn, z_scores
-from pm_gaussdep._parallel import run_tasks
-from pm_gaussdep.network.structure.tuning import REFINEMENTS
+from pm_gaussdep._shared.parallel import run_tasks
+from pm_gaussdep.structure.core.tuning import REFINEMENTS
 
 #: The number of networks of each size.
 NETWORKS = {10: 20, 40: 4}

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm_gaussdep._arrays import Array, is_tensor
-from pm_gaussdep._errors import DataError, ModelError
-from pm_gaussdep._options import nats_per
-from pm_gaussdep._parallel import RandomSeed
-from pm_gaussdep.decomposition import _linalg as la
-from pm_gaussdep.decomposition import calibration
-from pm_gaussdep.decomposition._blocks import name_blocks, read_measures
-from pm_gaussdep.decomposition._covariance import Covariance, is_sem, read_covariance
-from pm_gaussdep.decomposition.atoms import block_slices, residuals
+from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.options import nats_per
+from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep.decomposition.core import calibration
+from pm_gaussdep.decomposition.core import linalg as la
+from pm_gaussdep.decomposition.core.atoms import block_slices, residuals
+from pm_gaussdep.decomposition.inputs.blocks import name_blocks, read_measures
+from pm_gaussdep.decomposition.inputs.covariance import Covariance, is_sem, read_covariance
 from pm_gaussdep.decomposition.measures import label_atoms
 
 _FEWEST_DRAWS = 10

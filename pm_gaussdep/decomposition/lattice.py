@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._arrays import Array, is_tensor
-from pm_gaussdep._errors import ModelError
-from pm_gaussdep._labels import storable_labels
-from pm_gaussdep._options import nats_per
-from pm_gaussdep.decomposition import _linalg as la
-from pm_gaussdep.decomposition._blocks import name_blocks
-from pm_gaussdep.decomposition._covariance import read_covariance
-from pm_gaussdep.decomposition.atoms import Sizes, block_slices, informations, residuals
+from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import storable_labels
+from pm_gaussdep._shared.options import nats_per
+from pm_gaussdep.decomposition.core import linalg as la
+from pm_gaussdep.decomposition.core.atoms import Sizes, block_slices, informations, residuals
+from pm_gaussdep.decomposition.inputs.blocks import name_blocks
+from pm_gaussdep.decomposition.inputs.covariance import read_covariance
 
 #: Blocks are numbered 0 (first source), 1 (second source) and 2 (target).
 type Clique = tuple[int, ...]

@@ -7,20 +7,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm_gaussdep._arrays import Array
-from pm_gaussdep._errors import DataError, ModelError
-from pm_gaussdep._labels import as_labels, join_labels, suggest
-from pm_gaussdep._options import check_count, check_limit, nats_per
-from pm_gaussdep._parallel import RandomSeed, spawn_seeds
-from pm_gaussdep._results import make_datatree
-from pm_gaussdep.decomposition import _linalg as la
-from pm_gaussdep.decomposition import calibration
-from pm_gaussdep.decomposition._blocks import read_measures
-from pm_gaussdep.decomposition._covariance import read_covariance
-from pm_gaussdep.decomposition._sample import Sample, degrees_of, read_sample, warn_if_unverified
-from pm_gaussdep.decomposition.atoms import ATOMS, block_slices
-from pm_gaussdep.decomposition.trials import group_columns
-from pm_gaussdep.tables import as_column, as_frame, factorize
+from pm_gaussdep._shared.arrays import Array
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
+from pm_gaussdep._shared.options import check_count, check_limit, nats_per
+from pm_gaussdep._shared.parallel import RandomSeed, spawn_seeds
+from pm_gaussdep._shared.results import make_datatree
+from pm_gaussdep._shared.tables.frames import as_column, as_frame, factorize
+from pm_gaussdep.decomposition.core import calibration
+from pm_gaussdep.decomposition.core import linalg as la
+from pm_gaussdep.decomposition.core.atoms import ATOMS, block_slices
+from pm_gaussdep.decomposition.inputs.blocks import read_measures
+from pm_gaussdep.decomposition.inputs.covariance import read_covariance
+from pm_gaussdep.decomposition.inputs.sample import (
+    Sample,
+    degrees_of,
+    read_sample,
+    warn_if_unverified,
+)
+from pm_gaussdep.decomposition.lags import group_columns
 
 MAX_DRAWS = 1_000_000
 

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._arrays import Array
-from pm_gaussdep._errors import ModelError
-from pm_gaussdep._labels import label_index
-from pm_gaussdep._options import check_choice, check_limit, nats_per, resolve_ci_prob
-from pm_gaussdep._parallel import RandomSeed, run_tasks, spawn_seeds
-from pm_gaussdep.decomposition import _linalg as la
-from pm_gaussdep.decomposition import _sample, _serial
-from pm_gaussdep.decomposition._blocks import block_labels, check_blocks, read_measures
-from pm_gaussdep.decomposition._pvalues import ADJUSTMENTS, adjust, atom_p_values
-from pm_gaussdep.decomposition.atoms import ATOMS, atoms_of_factor
-from pm_gaussdep.decomposition.calibration import LEAST_DRAWS, Degrees, calibrated_atoms
+from pm_gaussdep._shared.arrays import Array
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import label_index
+from pm_gaussdep._shared.options import check_choice, check_limit, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.parallel import RandomSeed, run_tasks, spawn_seeds
+from pm_gaussdep._shared.tables.frames import as_frame, holds_names
+from pm_gaussdep.decomposition.core import linalg as la
+from pm_gaussdep.decomposition.core import serial as _serial
+from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor
+from pm_gaussdep.decomposition.core.calibration import LEAST_DRAWS, Degrees, calibrated_atoms
+from pm_gaussdep.decomposition.core.pvalues import ADJUSTMENTS, adjust, atom_p_values
+from pm_gaussdep.decomposition.inputs import sample as _sample
+from pm_gaussdep.decomposition.inputs.blocks import block_labels, check_blocks, read_measures
+from pm_gaussdep.decomposition.lags import group_columns
 from pm_gaussdep.decomposition.posterior import read_draws
-from pm_gaussdep.decomposition.trials import group_columns
-from pm_gaussdep.tables import as_frame, holds_names
 
 MAX_ROWS = 2_000_000
 _SCALARS = (1, 1, 1)

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, multigammaln, softmax
 
-from pm_gaussdep._arrays import Array
-from pm_gaussdep._errors import ModelError
-from pm_gaussdep._options import check_choice
-from pm_gaussdep._parallel import RandomSeed
-from pm_gaussdep.decomposition import _linalg as la
-from pm_gaussdep.decomposition._blocks import read_measures
-from pm_gaussdep.decomposition._sample import Sample, degrees_of, read_sample, warn_if_heavy
-from pm_gaussdep.decomposition.atoms import ATOMS, volume_bias
-from pm_gaussdep.decomposition.calibration import TIES, centred_posterior
+from pm_gaussdep._shared.arrays import Array
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.options import check_choice
+from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep.decomposition.core import linalg as la
+from pm_gaussdep.decomposition.core.atoms import ATOMS, volume_bias
+from pm_gaussdep.decomposition.core.calibration import TIES, centred_posterior
+from pm_gaussdep.decomposition.inputs.blocks import read_measures
+from pm_gaussdep.decomposition.inputs.sample import Sample, degrees_of, read_sample, warn_if_heavy
 from pm_gaussdep.decomposition.lattice import MODELS, constraints, describe, over_cliques
 from pm_gaussdep.decomposition.posterior import read_draws
 

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._arrays import Array
-from pm_gaussdep._errors import DataError, ModelError
-from pm_gaussdep._options import check_choice, check_count, nats_per
-from pm_gaussdep._parallel import RandomSeed, run_tasks, spawn_seeds
-from pm_gaussdep.decomposition import _linalg as la
-from pm_gaussdep.decomposition._blocks import read_measures
-from pm_gaussdep.decomposition._sample import Sample, check_autocorrelation, read_sample
-from pm_gaussdep.decomposition._serial import memory
-from pm_gaussdep.decomposition.atoms import ATOMS, atoms_of_factor, block_slices
+from pm_gaussdep._shared.arrays import Array
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.options import check_choice, check_count, nats_per
+from pm_gaussdep._shared.parallel import RandomSeed, run_tasks, spawn_seeds
+from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep.decomposition.core import linalg as la
+from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor, block_slices
+from pm_gaussdep.decomposition.core.serial import memory
+from pm_gaussdep.decomposition.inputs.blocks import read_measures
+from pm_gaussdep.decomposition.inputs.sample import Sample, check_autocorrelation, read_sample
 from pm_gaussdep.decomposition.posterior import read_draws
-from pm_gaussdep.tables import as_frame
 
 _BLOCKS = ("source_0", "source_1", "target")
 _PER_TASK = 50

@@ -8,15 +8,15 @@ import pandas as pd
 from scipy import stats
 from scipy.special import logsumexp
 
-from pm_gaussdep._errors import ModelError, ReliabilityWarning, warn
-from pm_gaussdep._options import check_count
-from pm_gaussdep._parallel import RandomSeed, progress
-from pm_gaussdep.mininfo.chain import Chain
-from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise
-from pm_gaussdep.mininfo.scoring import ladder, log_likelihood_ratio
+from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.options import check_count
+from pm_gaussdep._shared.parallel import RandomSeed, progress
+from pm_gaussdep.mininfo.core.arrangements import Floats
+from pm_gaussdep.mininfo.core.chain import Chain
+from pm_gaussdep.mininfo.core.newton import Expansion, inverse, maximise
+from pm_gaussdep.mininfo.core.scoring import ladder, log_likelihood_ratio
+from pm_gaussdep.mininfo.core.tabulation import TOLERATED, tabulate
 from pm_gaussdep.mininfo.statistics import Statistics, table_for, term_vector
-from pm_gaussdep.mininfo.table import Floats
-from pm_gaussdep.mininfo.tabulation import TOLERATED, tabulate
 
 #: The degrees of freedom of the importance distribution, whose tails must be the heavier.
 _DEGREES = 6

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pm_gaussdep._errors import ModelError, NotIdentifiedError, ReliabilityWarning, warn
-from pm_gaussdep._labels import as_labels, join_labels, suggest
-from pm_gaussdep._options import check_choice, check_count, resolve_ci_prob
-from pm_gaussdep._parallel import RandomSeed, progress
-from pm_gaussdep.mininfo.chain import Chain
-from pm_gaussdep.mininfo.newton import inverse
-from pm_gaussdep.mininfo.pseudo import Swaps, check_existence, pseudo_estimate
-from pm_gaussdep.mininfo.scoring import ladder, log_likelihood_ratio, long_run, solve
+from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
+from pm_gaussdep._shared.options import check_choice, check_count, resolve_ci_prob
+from pm_gaussdep._shared.parallel import RandomSeed, progress
+from pm_gaussdep.mininfo.core.arrangements import Floats, Table
+from pm_gaussdep.mininfo.core.chain import Chain
+from pm_gaussdep.mininfo.core.newton import inverse
+from pm_gaussdep.mininfo.core.pseudo import Swaps, check_existence, pseudo_estimate
+from pm_gaussdep.mininfo.core.scoring import ladder, log_likelihood_ratio, long_run, solve
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
-from pm_gaussdep.mininfo.table import Floats, Table
 
 _METHODS = {"cle": "Conditional maximum likelihood", "ple": "Maximum pseudo-likelihood"}
 _RUNGS = 30

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._errors import DataError, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._labels import join_labels
-from pm_gaussdep._options import check_limit, nats_per
-from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise
+from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.options import check_limit, nats_per
+from pm_gaussdep.mininfo.core.arrangements import Floats, Table
+from pm_gaussdep.mininfo.core.newton import Expansion, inverse, maximise
 from pm_gaussdep.mininfo.statistics import Statistics, table_for, term_vector
-from pm_gaussdep.mininfo.table import Floats, Table
 
 MAX_GRID = 20_000_000
 MAX_VALUES = 2000

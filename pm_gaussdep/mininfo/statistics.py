@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._errors import DataError, ModelError
-from pm_gaussdep._labels import as_labels, join_labels, repeated, suggest
-from pm_gaussdep._options import check_choice
-from pm_gaussdep.mininfo.encoding import learn_encoding, usable_rows
-from pm_gaussdep.mininfo.identification import check_identified
-from pm_gaussdep.mininfo.table import Floats, Table
-from pm_gaussdep.mininfo.terms import expand_terms, read_terms
-from pm_gaussdep.tables import as_frame, require_columns
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, suggest
+from pm_gaussdep._shared.options import check_choice
+from pm_gaussdep._shared.tables.frames import as_frame, require_columns
+from pm_gaussdep.mininfo.core.arrangements import Floats, Table
+from pm_gaussdep.mininfo.inputs.encoding import learn_encoding, usable_rows
+from pm_gaussdep.mininfo.inputs.identification import check_identified
+from pm_gaussdep.mininfo.inputs.terms import expand_terms, read_terms
 
 
 class Statistics:

@@ -7,17 +7,17 @@ import xarray as xr
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
-from pm_gaussdep._errors import ModelError
-from pm_gaussdep._options import check_count, check_limit
-from pm_gaussdep._parallel import RandomSeed
-from pm_gaussdep._results import make_datatree
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep._shared.results import make_datatree
+from pm_gaussdep._shared.tables.frames import centre
+from pm_gaussdep.network.core.sufficient import Family, families
 from pm_gaussdep.network.fit import complete_rows
 from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.identification import warn_if_open
-from pm_gaussdep.network.parameters import read_vector
+from pm_gaussdep.network.inputs.identification import warn_if_open
+from pm_gaussdep.network.inputs.parameters import read_vector
 from pm_gaussdep.network.sem import MAX_CELLS
-from pm_gaussdep.network.sufficient import Family, families
-from pm_gaussdep.tables import centre
 
 
 def network_posterior(

@@ -8,14 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
-from pm_gaussdep._errors import NotIdentifiedError
-from pm_gaussdep._labels import label_index
-from pm_gaussdep.network.do import node_frame
+from pm_gaussdep._shared.errors import NotIdentifiedError
+from pm_gaussdep._shared.labels import label_index
+from pm_gaussdep._shared.tables.frames import numeric_matrix
+from pm_gaussdep.network.core.sufficient import families
 from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.identification import describe_open, open_parameters
+from pm_gaussdep.network.inputs.do import node_frame
+from pm_gaussdep.network.inputs.identification import describe_open, open_parameters
 from pm_gaussdep.network.sem import SEM
-from pm_gaussdep.network.sufficient import families
-from pm_gaussdep.tables import numeric_matrix
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,10 +7,10 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from pm_gaussdep._errors import ModelError
-from pm_gaussdep._labels import join_labels, plain, repeated, storable_labels, suggest
-from pm_gaussdep._options import check_limit
-from pm_gaussdep.network.do import read_experiment
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import join_labels, plain, repeated, storable_labels, suggest
+from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep.network.inputs.do import read_experiment
 
 MAX_NODES = 5_000
 

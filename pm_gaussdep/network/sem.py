@@ -9,18 +9,18 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pm_gaussdep._arrays import Array, backend, is_tensor
-from pm_gaussdep._errors import DataError, IdentifiabilityWarning, ModelError, warn
-from pm_gaussdep._labels import join_labels, label_index, storable_labels
-from pm_gaussdep._options import check_limit
-from pm_gaussdep._parallel import RandomSeed
-from pm_gaussdep._results import posterior_dataset
-from pm_gaussdep.network import moments
-from pm_gaussdep.network.designs import Design, design_rows, read_design
-from pm_gaussdep.network.do import check_level
-from pm_gaussdep.network.fisher import Plan, run_kernel, unidentified
+from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+from pm_gaussdep._shared.errors import DataError, IdentifiabilityWarning, ModelError, warn
+from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
+from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep._shared.results import posterior_dataset
+from pm_gaussdep.network.core import moments
+from pm_gaussdep.network.core.fisher import Plan, run_kernel, unidentified
 from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.parameters import is_counter, read_vector
+from pm_gaussdep.network.inputs.designs import Design, design_rows, read_design
+from pm_gaussdep.network.inputs.do import check_level
+from pm_gaussdep.network.inputs.parameters import is_counter, read_vector
 
 #: The most numbers in one result: 4 GB.
 MAX_CELLS = 500_000_000

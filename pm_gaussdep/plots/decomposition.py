@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from pm_gaussdep._errors import DataError, ModelError
-from pm_gaussdep._labels import join_labels
-from pm_gaussdep._options import check_choice, resolve_ci_prob
-from pm_gaussdep._results import posterior_dataset
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.options import check_choice, resolve_ci_prob
+from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep.decomposition.lattice import DependencyLattice
-from pm_gaussdep.plots._style import COLORMAP, COLORS, get_axes, series_style
+from pm_gaussdep.plots.style import COLORMAP, COLORS, get_axes, series_style
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_SERIES = 28

@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pm_gaussdep._options import check_count
-from pm_gaussdep.plots._style import COLORS, get_axes, series_style
-from pm_gaussdep.tables import as_frame, require_columns
+from pm_gaussdep._shared.options import check_count
+from pm_gaussdep._shared.tables.frames import as_frame, require_columns
+from pm_gaussdep.plots.style import COLORS, get_axes, series_style
 
 
 def plot_design_ranking(

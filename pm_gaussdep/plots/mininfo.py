@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pm_gaussdep._errors import DataError
-from pm_gaussdep._options import resolve_ci_prob
-from pm_gaussdep._results import posterior_dataset
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.options import resolve_ci_prob
+from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep.mininfo.fit import MinInfoFit
 from pm_gaussdep.mininfo.statistics import Statistics
-from pm_gaussdep.plots._style import COLORS, get_axes
+from pm_gaussdep.plots.style import COLORS, get_axes
 
 
 def plot_mininfo(

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pm_gaussdep._options import check_choice, check_limit
-from pm_gaussdep.plots._style import COLORMAP, COLORS, HATCHES, MARKERS, get_axes
+from pm_gaussdep._shared.options import check_choice, check_limit
+from pm_gaussdep._shared.tables.frames import require_columns
+from pm_gaussdep.plots.style import COLORMAP, COLORS, HATCHES, MARKERS, get_axes
 from pm_gaussdep.sequences.information import SequenceEstimate
 from pm_gaussdep.sequences.variability import SequenceVariability
-from pm_gaussdep.tables import require_columns
 
 _MOST_ROWS = 256
 _MOST_LABELLED_CELLS = 150

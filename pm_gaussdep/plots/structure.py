@@ -11,15 +11,15 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import ArrowStyle, ConnectionStyle, FancyArrowPatch
 from matplotlib.path import Path
 
-from pm_gaussdep._arrays import is_tensor
-from pm_gaussdep._errors import ModelError
-from pm_gaussdep._labels import join_labels
-from pm_gaussdep._options import check_choice, resolve_ci_prob
+from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.options import check_choice, resolve_ci_prob
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.sem import SEM
-from pm_gaussdep.network.structure.result import StructurePosterior
-from pm_gaussdep.network.structure.storage import read_draws
-from pm_gaussdep.plots._style import COLORMAP, COLORS, get_axes
+from pm_gaussdep.plots.style import COLORMAP, COLORS, get_axes
+from pm_gaussdep.structure.result import StructurePosterior
+from pm_gaussdep.structure.storage import read_draws
 
 _MOST_LABELLED_EDGES, _MOST_ANNOTATED_NODES, _MOST_TICKS = 20, 16, 50
 #: For each sign: the colour, the arrow's head, and the marker and words of the legend.

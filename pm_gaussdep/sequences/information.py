@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._errors import ReliabilityWarning, warn
-from pm_gaussdep._options import check_choice, nats_per, resolve_ci_prob
-from pm_gaussdep._parallel import RandomSeed
-from pm_gaussdep.sequences import _bias, _nulls, _uncertainty
-from pm_gaussdep.sequences._counts import QUANTITIES, ratio
-from pm_gaussdep.sequences._layout import Floats
-from pm_gaussdep.sequences._tuples import Tuples
+from pm_gaussdep._shared.errors import ReliabilityWarning, warn
+from pm_gaussdep._shared.options import check_choice, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep.sequences.core import bias as _bias
+from pm_gaussdep.sequences.core import nulls as _nulls
+from pm_gaussdep.sequences.core import uncertainty as _uncertainty
+from pm_gaussdep.sequences.core.counts import QUANTITIES, ratio
 from pm_gaussdep.sequences.events import as_sequences
+from pm_gaussdep.sequences.inputs.layout import Floats
+from pm_gaussdep.sequences.inputs.tuples import Tuples
 
 #: Enough resamples for a mean whose error adds 1% to the variance of the estimate.
 _BIAS_DRAWS = 100

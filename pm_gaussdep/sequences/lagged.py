@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._errors import DataError
-from pm_gaussdep._labels import as_labels, join_labels, label_index, repeated
-from pm_gaussdep._options import check_count, check_limit
-from pm_gaussdep.sequences._counts import Tally
-from pm_gaussdep.sequences._layout import Layout
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
+from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.tables.frames import as_frame, require_columns
+from pm_gaussdep.sequences.core.counts import Tally
 from pm_gaussdep.sequences.events import Sequences, as_sequences, read_values
-from pm_gaussdep.tables import as_frame, require_columns
+from pm_gaussdep.sequences.inputs.layout import Layout
 
 MAX_TABLE_CELLS = 100_000_000
 

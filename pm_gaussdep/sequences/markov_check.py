@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pm_gaussdep._options import check_count, nats_per, resolve_ci_prob
-from pm_gaussdep._parallel import RandomSeed
-from pm_gaussdep.sequences import _bias, _nulls, _uncertainty
-from pm_gaussdep.sequences._counts import Tally, entropy
-from pm_gaussdep.sequences._tuples import Tuples
+from pm_gaussdep._shared.options import check_count, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep.sequences.core import bias as _bias
+from pm_gaussdep.sequences.core import nulls as _nulls
+from pm_gaussdep.sequences.core import uncertainty as _uncertainty
+from pm_gaussdep.sequences.core.counts import Tally, entropy
 from pm_gaussdep.sequences.events import as_sequences
+from pm_gaussdep.sequences.inputs.tuples import Tuples
 
 
 def sequence_markov_check(

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._errors import DataError, ModelError
-from pm_gaussdep._options import nats_per, resolve_ci_prob
-from pm_gaussdep._parallel import RandomSeed
-from pm_gaussdep.sequences import _nulls, _uncertainty
-from pm_gaussdep.sequences._layout import Floats
-from pm_gaussdep.sequences._tuples import Tuples
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.options import nats_per, resolve_ci_prob
+from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep.sequences.core import nulls as _nulls
+from pm_gaussdep.sequences.core import uncertainty as _uncertainty
 from pm_gaussdep.sequences.events import as_sequences
+from pm_gaussdep.sequences.inputs.layout import Floats
+from pm_gaussdep.sequences.inputs.tuples import Tuples
 
 #: Each resample of the animals is scored on this many shuffles of each kind.
 _KEPT_SHUFFLES = 20

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._errors import DataError, DataWarning, warn
-from pm_gaussdep._labels import join_labels, label_index, repeated, suggest
-from pm_gaussdep._options import check_limit, nats_per, resolve_ci_prob
-from pm_gaussdep._parallel import RandomSeed, run_tasks, spawn_seeds
-from pm_gaussdep.sequences import _nulls, _uncertainty
-from pm_gaussdep.sequences._counts import BATCH_CELLS, Entropies, entropy, ratio
-from pm_gaussdep.sequences._layout import Floats, as_numbers
-from pm_gaussdep.sequences._tuples import Tuples
+from pm_gaussdep._shared.errors import DataError, DataWarning, warn
+from pm_gaussdep._shared.labels import join_labels, label_index, repeated, suggest
+from pm_gaussdep._shared.options import check_limit, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.parallel import RandomSeed, run_tasks, spawn_seeds
+from pm_gaussdep.sequences.core import nulls as _nulls
+from pm_gaussdep.sequences.core import uncertainty as _uncertainty
+from pm_gaussdep.sequences.core.counts import BATCH_CELLS, Entropies, entropy, ratio
 from pm_gaussdep.sequences.events import Sequences, as_sequences
+from pm_gaussdep.sequences.inputs.layout import Floats, as_numbers
+from pm_gaussdep.sequences.inputs.tuples import Tuples
 
 MAX_PAIR_CELLS = 50_000_000
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition.atoms import atoms_of_cov
+from pm_gaussdep.decomposition.core.atoms import atoms_of_cov
 from tests.decomposition import reference as ref
 
 SIZES = st.tuples(*[st.integers(1, 4)] * 3)

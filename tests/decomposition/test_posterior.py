@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition import _wishart
+from pm_gaussdep.decomposition.core import wishart as _wishart
 from tests.decomposition import reference as ref
 
 ROLES = {"sources": ("a", "b"), "target": "y"}

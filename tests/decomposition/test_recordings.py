@@ -7,8 +7,8 @@ import pytest
 from scipy import signal, stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition._serial import inflation
-from pm_gaussdep.decomposition.atoms import plugin_biases
+from pm_gaussdep.decomposition.core.atoms import plugin_biases
+from pm_gaussdep.decomposition.core.serial import inflation
 from pm_gaussdep.decomposition.surrogates import shuffled_rows
 from tests.decomposition import reference as ref
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition._pvalues import adjust, atom_p_values
+from pm_gaussdep.decomposition.core.pvalues import adjust, atom_p_values
 from tests.decomposition import reference as ref
 
 DATA = ref.sample(ref.random_cov(6, 0), 120, 0, list("abcdyz"))

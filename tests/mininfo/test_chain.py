@@ -7,10 +7,10 @@ from scipy import signal, stats
 from scipy.special import logsumexp, softmax
 
 import pm_gaussdep as gd
-from pm_gaussdep.mininfo import table as table_module
-from pm_gaussdep.mininfo.chain import Chain
-from pm_gaussdep.mininfo.mixing import autocorrelation_times
-from pm_gaussdep.mininfo.reweighting import WeightedDraws
+from pm_gaussdep.mininfo.core import arrangements as table_module
+from pm_gaussdep.mininfo.core.chain import Chain
+from pm_gaussdep.mininfo.core.mixing import autocorrelation_times
+from pm_gaussdep.mininfo.core.reweighting import WeightedDraws
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import all_sums, two_by_two
 

@@ -10,7 +10,7 @@ from scipy.integrate import cumulative_simpson
 
 import pm_gaussdep as gd
 from case_studies import penguins as penguin_study
-from pm_gaussdep.mininfo.chain import Chain
+from pm_gaussdep.mininfo.core.chain import Chain
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import assert_posterior, moments, two_by_two, two_by_two_posterior
 

@@ -10,8 +10,8 @@ from scipy.special import expit, logsumexp, softmax
 
 import pm_gaussdep as gd
 from case_studies import penguins as penguin_study
-from pm_gaussdep.mininfo import normaliser
-from pm_gaussdep.mininfo.exchange import Auxiliary
+from pm_gaussdep.mininfo.model import normaliser
+from pm_gaussdep.mininfo.model.exchange.auxiliary import Auxiliary
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import (
     all_sums,

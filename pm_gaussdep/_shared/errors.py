@@ -1,0 +1,124 @@
+"""The errors and warnings that every part of the library raises."""
+
+import os
+import warnings
+
+
+class GaussdepError(ValueError):
+    """Base of every error that this library raises about its input.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> try:
+    ...     gd.Network([("a", "b"), ("b", "a")])
+    ... except gd.GaussdepError as error:
+    ...     print(type(error).__name__)
+    ModelError
+    """
+
+
+class DataError(GaussdepError):
+    """A table, or a value in it, cannot be used. The message names the column or row.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> try:
+    ...     gd.fit_network(gd.Network([("a", "b")]), {"a": [1, 2, 3], "B": [1, 0, 4]})
+    ... except gd.DataError as error:
+    ...     print("letter case" in str(error))
+    True
+    """
+
+
+class ModelError(GaussdepError):
+    """A graph, term, design or option is not valid, whatever the data.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> try:
+    ...     gd.Network([("a", "b"), ("b", "a")])
+    ... except gd.ModelError as error:
+    ...     print(error)
+    The graph has a cycle: a -> b -> a. ...
+    """
+
+
+class NotIdentifiedError(GaussdepError):
+    """The data do not determine the estimate that was asked for.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> issubclass(gd.NotIdentifiedError, gd.GaussdepError)
+    True
+    """
+
+
+class LimitError(GaussdepError):
+    """A problem is past a stated size limit. Raised before anything is allocated.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> try:
+    ...     gd.Network((node, node + 1) for node in range(6000))
+    ... except gd.LimitError as error:
+    ...     print(error)
+    Too many nodes: 6,001, where the limit is 5,000. ...
+    """
+
+
+class GaussdepWarning(UserWarning):
+    """Base of every warning that this library gives.
+
+    Examples
+    --------
+    Turn them all into errors:
+
+    >>> import warnings
+    >>> import pm_gaussdep as gd
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", gd.GaussdepWarning)
+    """
+
+
+class DataWarning(GaussdepWarning):
+    """Something in the data may not be what the caller thinks it is.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> issubclass(gd.DataWarning, gd.GaussdepWarning)
+    True
+    """
+
+
+class IdentifiabilityWarning(GaussdepWarning):
+    """The data or the design say nothing about the parameters named.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> issubclass(gd.IdentifiabilityWarning, gd.GaussdepWarning)
+    True
+    """
+
+
+class ReliabilityWarning(GaussdepWarning):
+    """A result rests on an approximation that may not hold here.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> issubclass(gd.ReliabilityWarning, gd.GaussdepWarning)
+    True
+    """
+
+
+def warn(message: str, category: type[GaussdepWarning]) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    inside = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(inside,))

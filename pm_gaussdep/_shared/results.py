@@ -1,0 +1,69 @@
+"""Draws as DataTrees, and summaries of draws as tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pm_gaussdep import __version__
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.labels import storable_labels
+from pm_gaussdep._shared.options import resolve_ci_prob
+
+
+def make_datatree(
+    posterior: Mapping[str, ArrayLike],
+    *,
+    dims: Mapping[str, Sequence[str]] | None = None,
+    coords: Mapping[str, Sequence[Any]] | None = None,
+    attrs: Mapping[str, str | int | float] | None = None,
+    groups: Mapping[str, xr.Dataset] | None = None,
+) -> xr.DataTree:
+    """Return draws of shape ``(chain, draw, *dims[name])`` as a DataTree that ArviZ reads.
+
+    ``attrs`` go on the posterior group, and ``groups`` stand beside it.
+    """
+    dataset = xr.Dataset(
+        {
+            name: (("chain", "draw", *(dims or {}).get(name, ())), np.asarray(values))
+            for name, values in posterior.items()
+        },
+        attrs={
+            "inference_library": "pm_gaussdep",
+            "inference_library_version": __version__,
+            **(attrs or {}),
+        },
+    )
+    labels = {dim: storable_labels(c) for dim, c in (coords or {}).items() if dim in dataset.dims}
+    counters = {dim: list(range(dataset.sizes[dim])) for dim in ("chain", "draw")}
+    dataset = dataset.assign_coords(counters | labels)
+    return xr.DataTree.from_dict({"posterior": dataset, **(groups or {})})
+
+
+def posterior_dataset(idata: Any, group: str = "posterior") -> xr.Dataset:
+    """Return the draws in a DataTree, in one of its groups, or in a Dataset."""
+    if isinstance(idata, xr.DataTree):
+        if group in idata.children:
+            return idata[group].to_dataset()
+        if idata.data_vars:
+            return idata.to_dataset()
+        raise DataError(f"There is no group {group!r}; the groups are {list(idata.children)}.")
+    if isinstance(idata, xr.Dataset):
+        return idata
+    raise DataError(
+        f"Expected the DataTree that pm.sample returns, or a Dataset, not {type(idata).__name__}."
+    )
+
+
+def summarize_draws(draws: ArrayLike, index: Any, ci_prob: float | None = None) -> pd.DataFrame:
+    """Return the mean, sd and equal-tailed interval of draws of shape ``(..., len(index))``."""
+    values = np.asarray(draws, dtype=float)
+    values = values.reshape(int(np.prod(values.shape[:-1])), values.shape[-1])
+    tail = (1 - resolve_ci_prob(ci_prob)) / 2
+    lower, upper = np.quantile(values, [tail, 1 - tail], axis=0)
+    sd = values.std(axis=0, ddof=1 if len(values) > 1 else 0)
+    columns = {"mean": values.mean(axis=0), "sd": sd, "ci_lower": lower, "ci_upper": upper}
+    return pd.DataFrame(columns, index=index)

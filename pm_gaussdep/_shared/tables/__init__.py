@@ -1,0 +1,1 @@
+"""The one door for users' tables, which are never modified."""

@@ -1,0 +1,1 @@
+"""Mathematics on arrays, and compiled kernels."""

@@ -1,0 +1,151 @@
+"""The decomposition on plain arrays and tensors, in nats, with no labels and no checks.
+
+A covariance enters as its lower Cholesky factor, ordered first source, second source, target.
+Leading dimensions are batches. The trailing block of a factor is the factor of the conditional
+covariance, so conditioning is slicing.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import digamma
+
+from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+from pm_gaussdep.decomposition.core import linalg as la
+
+ATOMS = ("redundant", "unique_0", "unique_1", "synergy")
+MEASURES = ("idep", "mmi", "broja")
+
+#: The number of columns in the first source, the second source and the target.
+type Sizes = Sequence[int]
+
+
+class Residuals(NamedTuple):
+    """Cholesky factors of the target's covariance given nothing, each source, and both."""
+
+    target: Array
+    first: Array
+    second: Array
+    joint: Array
+
+    def less(self, first: float, second: float, joint: float) -> "Residuals":
+        """Return residuals inflated evenly, so that the three informations fall by this much."""
+        width = self.target.shape[-1]
+        scales = (np.exp(bias / width) for bias in (first, second, joint))
+        scaled = [f * s for f, s in zip(self[1:], scales, strict=True)]
+        return Residuals(self.target, scaled[0], scaled[1], scaled[2])
+
+
+class Informations(NamedTuple):
+    """All that the atoms depend on."""
+
+    first: Array  #: I(X0; Y)
+    second: Array  #: I(X1; Y)
+    joint: Array  #: I(X0, X1; Y)
+    markov: Array  #: I(X0; X1) under M7, where the sources are independent given the target
+    lesser: Array  #: the smaller unique information of BROJA; 0 unless it was asked for
+
+
+def block_slices(sizes: Sizes) -> list[slice]:
+    """Return the slices of consecutive blocks."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def residuals(factor: Array, sizes: Sizes) -> Residuals:
+    """Return what is left of the target's covariance after each regression."""
+    first, second, target = block_slices(sizes)
+    both = slice(0, second.stop)
+    joint = factor[..., target, target]
+    given_first = la.gram(factor[..., target, first.stop :])
+    marginal = given_first + la.gram(factor[..., target, first])
+    rows = factor[..., second, both]
+    cross = la.matmul(rows, factor[..., target, both].mT)
+    explained = la.solve_lower(la.cholesky(la.gram(rows)), cross)
+    given_second = marginal - la.gram(explained.mT)
+    return Residuals(
+        la.cholesky(marginal), la.cholesky(given_first), la.cholesky(given_second), joint
+    )
+
+
+def informations(left: Residuals, width: int, *, broja: bool = False) -> Informations:
+    """Return the informations about a target of ``width`` columns."""
+    whole = la.log_volume(left.target)
+    xp = backend(whole).xp
+    first, second, joint = (whole - la.log_volume(factor) for factor in left[1:])
+    ratio = la.solve_lower(left.first, left.second)
+    share = la.solve_lower(left.target, left.second)
+    # Under M7 the sources add their precisions; this is what the first adds to the second.
+    gain = la.gram(ratio.mT) - la.gram(share.mT) + np.eye(width)
+    markov = first - la.log_volume(la.cholesky(gain))
+    lesser = xp.zeros_like(first)
+    if broja and width > 1:
+        logs = la.log_singular_values(ratio)
+        lesser = xp.minimum(xp.maximum(logs, 0).sum(axis=-1), xp.maximum(-logs, 0).sum(axis=-1))
+    return Informations(first, second, joint, markov, lesser)
+
+
+def form_atoms(found: Informations, measures: Sequence[str]) -> Array:
+    """Return atoms of shape ``(..., measure, atom)``, which are never negative.
+
+    Informations that no covariance has, through rounding or a correction, are first moved to the
+    nearest bound. Each zero atom is a number less itself, and so is exactly zero.
+    """
+    xp = backend(found.first).xp
+    first, second = xp.maximum(found.first, 0), xp.maximum(found.second, 0)
+    most = xp.minimum(first, second)
+    overlap = most - xp.maximum(found.joint - xp.maximum(first, second), 0)
+    least = xp.minimum(xp.maximum(xp.maximum(found.markov, overlap), 0), most)
+
+    def redundancy(measure: str) -> Array:
+        if measure == "broja":
+            return xp.maximum(most - xp.maximum(found.lesser, 0), least)
+        return least if measure == "idep" else most
+
+    rows = [(r, first - r, second - r, r - overlap) for r in map(redundancy, measures)]
+    atoms = xp.stack([xp.stack(row) for row in rows])
+    return atoms.transpose(*range(2, atoms.ndim), 0, 1)
+
+
+def atoms_of_factor(
+    factor: Array, sizes: Sizes, measures: Sequence[str], dof: float | None = None
+) -> Array:
+    """Return atoms of shape ``(..., measure, atom)``, less the bias of ``dof`` degrees."""
+    left = residuals(factor, sizes)
+    if dof is not None:
+        left = left.less(*plugin_biases(sizes, dof))
+    return form_atoms(informations(left, sizes[2], broja="broja" in measures), measures)
+
+
+def atoms_of_cov(cov: Array, sizes: Sizes, measure: str = "idep") -> Array:
+    """Return the atoms ``(..., 4)`` of positive definite covariances, ordered X0, X1, Y."""
+    factor = la.cholesky(cov if is_tensor(cov) else la.pack(cov))
+    return atoms_of_factor(factor, sizes, [measure])[..., 0, :]
+
+
+def dependence(factor: Array, sizes: Sizes) -> Array:
+    """Return the total correlation of consecutive blocks: for two, their mutual information."""
+    terms = [
+        la.log_volume(la.cholesky(la.gram(factor[..., block, : block.stop])))
+        - la.log_volume(factor[..., block, block])
+        for block in block_slices(sizes)[1:]
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def volume_bias(size: int, dof: float) -> float:
+    """Return the mean of half the log-determinant of a Wishart matrix whose scale is I / 2."""
+    return float(digamma((dof - np.arange(size)) / 2).sum()) / 2
+
+
+def dependence_bias(sizes: Sizes, dof: float) -> float:
+    """Return the exact bias of `dependence` for a sample covariance, whatever the true one."""
+    return sum(volume_bias(size, dof) for size in sizes) - volume_bias(sum(sizes), dof)
+
+
+def plugin_biases(sizes: Sizes, dof: float | Sequence[float]) -> tuple[float, ...]:
+    """Return the biases of I(X0; Y), I(X1; Y) and I(X0, X1; Y); ``dof`` may differ for each."""
+    first, second, target = sizes
+    pairs = zip((first, second, first + second), np.broadcast_to(dof, 3), strict=True)
+    return tuple(dependence_bias((size, target), degrees) for size, degrees in pairs)

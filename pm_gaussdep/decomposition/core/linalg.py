@@ -1,0 +1,139 @@
+"""Linear algebra for tensors, for large matrices, and for long batches of small ones.
+
+LAPACK spends longer on the call than on the arithmetic of a small matrix. Small matrices are
+therefore worked a row at a time across the whole batch, which is fastest when the batch runs
+along memory (see `pack`). Shapes are always ``(..., rows, columns)``, whatever the layout.
+
+The same row-wise code serves a small tensor that has been split into an object array of its
+entries (see `entries`). Its graph is then elementwise, and compiles several times faster.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.linalg import lapack, solve_triangular
+
+from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+
+#: The widest matrix that is worked across the batch, and the batch per row that repays it.
+_SMALL = 40
+_BATCH_PER_ROW = 2
+
+
+def _across_batch(matrices: Array) -> bool:
+    width = max(matrices.shape[-2:])
+    long = math.prod(matrices.shape[:-2]) >= _BATCH_PER_ROW * width
+    return width <= 3 or matrices.dtype == object or (width <= _SMALL and long)
+
+
+def zeros(batch: tuple[int, ...], rows: int, columns: int, dtype: DTypeLike = float) -> Array:
+    """Return a batch of zero matrices in which the batch runs along memory."""
+    return np.zeros((rows, columns, *batch), dtype).transpose(*range(2, len(batch) + 2), 0, 1)
+
+
+def pack(matrices: Array) -> Array:
+    """Return the same numbers in the layout that suits their size."""
+    if not _across_batch(matrices):
+        return np.ascontiguousarray(matrices)
+    packed = zeros(matrices.shape[:-2], *matrices.shape[-2:])
+    packed[...] = matrices
+    return packed
+
+
+def entries(tensor: Array, positions: Sequence[int]) -> Array:
+    """Return the chosen rows and columns of a tensor as a matrix of separate tensors."""
+    matrix = np.empty((len(positions), len(positions)), dtype=object)
+    for i, j in np.ndindex(matrix.shape):
+        matrix[i, j] = tensor[..., positions[i], positions[j]]
+    return matrix
+
+
+def diagonal(matrices: Array) -> Array:
+    """Return the diagonal of each matrix."""
+    return backend(matrices).diagonal(matrices)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """Return the matrix products."""
+    if is_tensor(left) or not (_across_batch(left) or _across_batch(right)):
+        return left @ right
+    batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    if right.ndim == 3 and left.dtype != object and (left.ndim == 2 or left.shape[-3] == 1):
+        # Each left matrix meets the whole batch: one large product.
+        rows = np.moveaxis(left, -2, 0).reshape(left.shape[-2], -1, left.shape[-1])
+        if rows.shape[1] == 1:
+            product = rows[:, 0] @ right.transpose(1, 2, 0).reshape(left.shape[-1], -1)
+            product = product.reshape(len(rows), right.shape[-1], -1)
+        else:
+            product = rows[:, None] @ right.transpose(2, 1, 0)
+        return np.moveaxis(product.reshape(*product.shape[:2], *batch), (0, 1), (-2, -1))
+    out = zeros(batch, left.shape[-2], right.shape[-1], left.dtype)
+    return np.einsum("...ij,...jk->...ik", left, right, out=out)
+
+
+def gram(rows: Array) -> Array:
+    """Return ``rows @ rows.T`` for each matrix."""
+    return matmul(rows, rows.mT)
+
+
+def cholesky(matrices: Array) -> Array:
+    """Return lower Cholesky factors. One that does not exist has NaN or 0 on its diagonal."""
+    if is_tensor(matrices):
+        return backend(matrices).cholesky(matrices)
+    size = matrices.shape[-1]
+    if not _across_batch(matrices):
+        factors = np.empty(matrices.shape)
+        for index in np.ndindex(matrices.shape[:-2]):
+            upper, failed = lapack.dpotrf(matrices[index].T)
+            factors[index] = upper.T
+            if failed:
+                factors[index][failed - 1 :] = np.nan
+        return factors
+    factors = zeros(matrices.shape[:-2], size, size, matrices.dtype)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for j in range(size):
+            column = matrices[..., j:, j]
+            if j:
+                known = factors[..., j:, :j]
+                column = column - np.einsum("...ik,...k->...i", known, known[..., 0, :])
+            factors[..., j, j : j + 1] = np.sqrt(column[..., :1])
+            factors[..., j + 1 :, j] = column[..., 1:] / factors[..., j, j, None]
+    return factors
+
+
+def solve_lower(factors: Array, right: Array) -> Array:
+    """Return ``inv(factors) @ right`` for lower triangular ``factors`` with the same batch."""
+    if is_tensor(factors):
+        return backend(factors).solve_lower(factors, right)
+    if not _across_batch(factors):
+        return solve_triangular(factors, right, lower=True, check_finite=False)
+    solution = zeros(factors.shape[:-2], right.shape[-2], right.shape[-1], right.dtype)
+    for i in range(right.shape[-2]):
+        row = right[..., i, :]
+        if i:
+            row = row - np.einsum("...k,...kj->...j", factors[..., i, :i], solution[..., :i, :])
+        solution[..., i, :] = row / factors[..., i, i, None]
+    return solution
+
+
+def log_volume(factors: Array) -> Array:
+    """Return half the log-determinant of the matrices that have these triangular factors."""
+    return backend(factors).xp.log(diagonal(factors)).sum(axis=-1)
+
+
+def log_singular_values(matrices: Array) -> Array:
+    """Return the logarithms of the singular values of square matrices, in no set order."""
+    if not is_tensor(matrices) and matrices.dtype == object:
+        xp = backend(matrices[0, 0]).xp
+        matrices = xp.stack([xp.stack(list(row), axis=-1) for row in matrices], axis=-2)
+    if is_tensor(matrices):
+        # Unlike that of eigh, this gradient is finite where values coincide.
+        xp = backend(matrices).xp
+        broken = xp.isnan(matrices) | xp.isinf(matrices)  # svd would raise, and stop a sampler
+        return xp.log(xp.linalg.svd(xp.where(broken, 1.0, matrices), compute_uv=False))
+    squares = np.linalg.eigvalsh(gram(matrices))
+    if (squares[..., 0] > 1e-6 * squares[..., -1]).all():
+        return np.log(squares) / 2
+    return np.log(np.linalg.svd(matrices, compute_uv=False))  # squaring lost the small ones

@@ -1,0 +1,108 @@
+"""How much less autocorrelated rows are worth than independent ones.
+
+Series are centred arrays ``(..., row, column)``, and ``trials`` numbers their rows. Rows of
+different trials are taken to be independent.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from pm_gaussdep._shared.arrays import Array
+from pm_gaussdep.decomposition.core.atoms import Sizes, block_slices
+
+_SHORTEST_WINDOW = 5
+#: The chance that independent rows are taken for autocorrelated.
+_FALSE_ALARM = 1e-4
+#: Autocorrelation matters when it adds this share to the variance of a correlation.
+_MATTERS = 0.2
+
+
+def _lagged(series: Array, trials: Array, lag: int) -> tuple[Array, Array]:
+    """Return the rows that are ``lag`` apart within a trial: the later, then the earlier."""
+    later, earlier = series[..., lag:, :], series[..., :-lag, :]
+    if not trials[-1]:
+        return later, earlier
+    inside = trials[lag:] == trials[:-lag]
+    return later[..., inside, :], earlier[..., inside, :]
+
+
+def _longest_lag(trials: Array) -> int:
+    return min(int(np.bincount(trials).max()) - 1, len(trials) // 4)
+
+
+def _autocorrelation(series: Array, trials: Array, lag: int) -> tuple[Array, int]:
+    """Return each column's autocorrelation, for columns of variance 1, and the pairs behind it."""
+    later, earlier = _lagged(series, trials, lag)
+    return np.einsum("ij,ij->j", later, earlier) / len(later), len(later)
+
+
+def autocorrelated_columns(series: Array, trials: Array) -> tuple[Array, Array]:
+    """Return the columns whose autocorrelation is certain and matters, with its largest values."""
+    lags = range(1, min(_SHORTEST_WINDOW, _longest_lag(trials)) + 1)
+    found = [_autocorrelation(series, trials, lag) for lag in lags]
+    if not found:
+        return np.array([], dtype=int), np.array([])
+    values, pairs = np.array([f[0] for f in found]), np.array([[f[1]] for f in found])
+    certain = (np.abs(values) * np.sqrt(pairs) > -ndtri(_FALSE_ALARM / 2 / values.size)).any(axis=0)
+    matters = 2 * (values**2 * pairs).sum(axis=0) / len(series) > _MATTERS
+    columns = np.flatnonzero(certain & matters)
+    return columns, values[np.abs(values).argmax(axis=0)[columns], columns]
+
+
+def memory(series: Array, trials: Array) -> int:
+    """Return a number of lags that holds the autocorrelation: twice the last that stands out."""
+    longest, last, lag = _longest_lag(trials), 0, 0
+    variance = np.ones(series.shape[1])
+    limit = -ndtri(0.01 / series.shape[1])
+    while lag < min(max(2 * last, _SHORTEST_WINDOW), longest):
+        lag += 1
+        values, pairs = _autocorrelation(series, trials, lag)
+        if (values**2 > limit**2 * variance / pairs).any():
+            last = lag
+        variance += 2 * values**2
+    return lag
+
+
+def inflation(series: Array, trials: Array, sizes: Sizes, lags: int) -> tuple[Array, Array]:
+    """Return the factors by which autocorrelation raises the variance and the three biases.
+
+    Each log-determinant is to first order a quadratic form of the whitened rows, whose matrix
+    projects onto its variables, and Isserlis' theorem gives the moments of such forms.
+    """
+    rows = series.shape[-2]
+    factor = np.linalg.cholesky(series.mT @ series / rows)
+    white = series @ np.linalg.inv(factor).mT
+
+    def projection(*blocks: slice) -> Array:
+        basis = np.linalg.qr(np.concatenate([factor[..., b, :] for b in blocks], axis=-2).mT)[0]
+        return basis @ basis.mT
+
+    def trace(left: Array, right: Array) -> Array:
+        return np.einsum("...ij,...ji->...", left, right)
+
+    first, second, target = block_slices(sizes)
+    sources = [(first,), (second,), (first, second)]
+    # Axes: the source, the target, or both together; then which of the three informations.
+    spaces = np.array(
+        [
+            [projection(*source) for source in sources],
+            [projection(target)] * 3,
+            [projection(*source, target) for source in sources],
+        ]
+    )
+    forms = spaces[0] + spaces[1] - spaces[2]
+    forms = np.concatenate([forms, forms - np.roll(forms, 1, axis=0)])  # and their differences
+    variance, bias = np.zeros(forms.shape[:-2]), np.zeros(spaces.shape[1:-2])
+    for lag in range(1, lags + 1):
+        later, earlier = _lagged(white, trials, lag)
+        weight = 2 * later.shape[-2] / rows
+        moment = later.mT @ earlier / later.shape[-2]
+        variance += weight * trace(forms @ moment, forms @ moment.mT)
+        seen = spaces @ moment
+        totals = np.trace(seen, axis1=-2, axis2=-1)
+        deficit = totals**2 + trace(seen, seen) + 2 * totals  # the last term is from centring
+        bias += weight * (deficit[2] - deficit[0] - deficit[1]) / 2
+    correlations = np.array([sizes[0], sizes[1], sizes[0] + sizes[1]]) * sizes[2]
+    bias = np.maximum(1 + np.moveaxis(bias, 0, -1) / correlations, 0.25)
+    variance = 1 + (variance / (trace(forms, forms) + 1e-20)).max(axis=0)
+    return np.maximum(np.maximum(variance, bias.max(axis=-1)), 1.0), bias

@@ -1,0 +1,102 @@
+"""Making the list of experiments that could be run."""
+
+from collections.abc import Hashable, Mapping
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import as_labels
+from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep.network.graph import Network
+from pm_gaussdep.network.inputs.designs import MAX_CANDIDATES
+from pm_gaussdep.network.inputs.do import check_level
+
+
+def candidate_designs(
+    net: Any,
+    replicates: int = 1,
+    *,
+    levels: Any = 0.0,
+    max_targets: int = 1,
+    exclude: Any = (),
+    observation: bool = True,
+) -> dict[str, list[tuple[dict[Any, float], int]]]:
+    """List single and multiple knock-outs and knock-downs as named designs.
+
+    Parameters
+    ----------
+    net : Network or list of nodes
+    replicates : int, default 1
+        The rows in each candidate.
+    levels : number, mapping or list of these, default 0.0
+        The values to which a node may be set. A mapping or Series gives each node its own level or
+        levels, and leaves out the nodes it omits: ``[0.0, wild_type_mean / 2]`` allows knock-outs
+        and knock-downs.
+    max_targets : int, default 1
+        The most nodes set at once; 2 adds all double interventions.
+    exclude : node or list of nodes
+        Nodes that cannot be targeted.
+    observation : bool, default True
+        Include more rows with no intervention, named ``"observe"``.
+
+    Returns
+    -------
+    dict
+        From a name such as ``"Raf=0, PKA=0"`` to a design.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> net = gd.Network([("a", "b"), ("b", "c")])
+    >>> list(gd.candidate_designs(net, 10, max_targets=2, exclude="c"))
+    ['observe', 'a=0', 'b=0', 'a=0, b=0']
+    """
+    net = net if isinstance(net, Network) else Network([], nodes=net)
+    replicates = check_count("replicates", replicates)
+    most = min(check_count("max_targets", max_targets), len(net.nodes))
+    barred = set(net._positions(as_labels(exclude, net.nodes), "excluded node").tolist())
+    allowed = {
+        node: _name_levels(node, values)
+        for j, (node, values) in enumerate(_levels_by_node(net, levels).items())
+        if values and j not in barred
+    }
+    counts = [1] + [0] * most  # of candidates with 0, 1, 2, ... targets
+    for options in allowed.values():
+        counts[1:] = [
+            n + len(options) * fewer for n, fewer in zip(counts[1:], counts, strict=False)
+        ]
+    check_limit("candidates", sum(counts[1:]), MAX_CANDIDATES, "Allow fewer nodes or levels.")
+    if not allowed:
+        raise ModelError("The list of candidates is empty: every node is excluded or has no level.")
+
+    candidates: dict[str, Any] = {"observe": [({}, replicates)]} if observation else {}
+    for size in range(1, most + 1):
+        for nodes in combinations(allowed, size):
+            for names in product(*(allowed[node] for node in nodes)):
+                do = {node: allowed[node][name] for node, name in zip(nodes, names, strict=True)}
+                candidates[", ".join(names)] = [(do, replicates)]
+    return candidates
+
+
+def _levels_by_node(net: Network, levels: Any) -> dict[Hashable, list[float]]:
+    found: dict[Hashable, list[float]] = {node: [] for node in net.nodes}
+    for level in levels if isinstance(levels, list | tuple | np.ndarray) else [levels]:
+        by_node = (
+            dict(level) if isinstance(level, Mapping | pd.Series) else dict.fromkeys(found, level)
+        )
+        net._positions(by_node, "intervention target")
+        for node, values in by_node.items():
+            found[node].extend(check_level(node, values).ravel().tolist())
+    return {node: list(dict.fromkeys(values)) for node, values in found.items()}
+
+
+def _name_levels(node: Hashable, values: list[float]) -> dict[str, float]:
+    """Name a node's levels with as few digits, from three up, as tell them apart."""
+    for digits in range(3, 18):
+        named = {f"{node}={value:.{digits}g}": value for value in values}
+        if len(named) == len(values):
+            break
+    return named

@@ -1,0 +1,81 @@
+"""Design scores as a Deterministic."""
+
+from itertools import compress
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import storable_labels
+from pm_gaussdep.design.inputs.criteria import check_criterion, choose_parameters, warn_singular
+from pm_gaussdep.network.core.fisher import Plan, generic_case
+from pm_gaussdep.network.inputs.designs import Design, read_candidates, read_design
+from pm_gaussdep.network.sem import SEM
+
+
+def DesignScore(
+    name: str,
+    sem: SEM,
+    candidates: Any,
+    given: Design | None = None,
+    criterion: str = "D",
+    *,
+    parameters: Any = None,
+    intercepts: str = "shared",
+) -> Any:
+    """Add a Deterministic that scores each experiment one might run next. Higher is better.
+
+    Parameters
+    ----------
+    name : str
+        The variable's dimension is ``<name>_design``.
+    sem : SEM
+    candidates : mapping
+        From a name to a design, which is a list of ``(do, replicates)``.
+    given : design, optional
+        The experiments already done, from `design_of`. Each candidate is added to them.
+    criterion : {"D", "A", "E"}, default "D"
+        The geometric mean, harmonic mean or minimum of the eigenvalues of the Fisher information.
+        Each is a precision, so a ratio of scores is roughly a ratio of sample sizes. A and E depend
+        on the units of the nodes.
+    parameters : optional
+        Score only these, with the others as nuisance: ``"weights"``, ``"sigma"``, or a list of
+        ``(parent, child)`` pairs and labels such as ``"sigma[Mek]"``.
+    intercepts : {"shared", "per_condition"}, default "shared"
+        See `SEM.fisher_information`.
+
+    Notes
+    -----
+    A singular design scores 0, with a warning that names the parameters it cannot identify. The
+    score has no gradient, which a Deterministic does not need.
+
+    See Also
+    --------
+    score_designs : The same after sampling, with no refit.
+    rank_designs : The probability that each candidate is best.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pm_gaussdep as gd
+    >>> net = gd.Network([("a", "b")])
+    >>> with pm.Model(coords=net.coords) as model:
+    ...     sem = gd.SEM(net, 1.0, pm.Normal("w", dims="edge"), 1.0)
+    ...     score = gd.DesignScore("score", sem, {"a off": [({"a": 0.0}, 10)]}, given=[({}, 10)])
+    >>> model.coords["score_design"]
+    ('a off',)
+    """
+    net, model = sem.net, pm.modelcontext(None)
+    if any(vector.ndim > 1 for vector in (sem.intercepts, sem.weights, sem.sigma)):
+        raise ModelError("DesignScore takes one model; for a batch of draws use gd.score_designs.")
+    designs, base = read_candidates(net, candidates), read_design(net, given or [])
+    wanted = choose_parameters(net, parameters)
+    every, options = [base, *designs.values()], (intercepts, check_criterion(criterion), wanted)
+    generic, scaled = generic_case(net, every)
+    singular = Plan.build(net, scaled, *options).scores(generic, wanted)[0] == 0
+    warn_singular(net, base, dict(compress(designs.items(), singular)), wanted, intercepts)
+    dim = f"{model.name_for(name)}_design"
+    model.add_coord(dim, storable_labels(list(designs)))
+    scores = Plan.build(net, every, *options).scores(pt.as_tensor_variable(sem._rows()), wanted)[0]
+    return pm.Deterministic(name, scores * ~singular, dims=dim)

@@ -1,0 +1,228 @@
+"""The statistics of one table, as arrays, for any rearrangement of it.
+
+An arrangement is an integer array ``rows`` of shape (variables, m): row ``i`` of the new table
+takes variable ``j`` from row ``rows[j, i]`` of the observed one.
+"""
+
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.labels import plain
+from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep.mininfo.inputs.encoding import Encoding
+from pm_gaussdep.mininfo.inputs.terms import Factor, Request, Term, call, function_arguments
+
+type Floats = NDArray[np.float64]
+type Rows = NDArray[np.integer[Any]]
+
+MAX_CELLS = 100_000_000
+#: Functions are tabulated for the compiled kernel if they take this many values at most.
+MAX_LOOKUP = 2**23
+_CHUNK = 2**18
+
+
+class Lookup(NamedTuple):
+    """Tabulated functions: term ``k`` is ``values[offsets[k] + strides[k] @ codes]``."""
+
+    values: Floats
+    offsets: NDArray[np.int64]
+    strides: NDArray[np.int64]
+
+
+class Table:
+    """An encoded table with its terms.
+
+    A product is stored as one feature for each of its variables. With ``centred``, the features
+    of a product of two variables have their means removed. That changes the term by an additive
+    function, so not the model, and keeps precision when a column lies far from 0.
+    """
+
+    def __init__(
+        self, encoding: Encoding, terms: Sequence[Term], values: Floats, *, centred: bool = True
+    ) -> None:
+        self.encoding, self.terms, self.values = encoding, tuple(terms), values
+        self.labels = [term.label for term in terms]
+        self.n_rows, self.n_terms = len(values), len(terms)
+        self.n_variables = len(encoding.variables)
+        remedy = "Use fewer terms, or a random subset of the rows."
+        check_limit("rows times terms", self.n_rows * self.n_terms, MAX_CELLS, remedy)
+        self._slots = encoding.variable_slots
+        self._owner = {slot: j for j, slots in enumerate(self._slots) for slot in slots}
+        self._arguments = {
+            term.family: function_arguments(term.request, encoding, values)
+            for term in terms
+            if term.request.function is not None
+        }
+        self._build_features(centred)
+        self.involves = np.zeros((self.n_terms, self.n_variables), dtype=bool)
+        for k, term in enumerate(terms):
+            self.involves[k, self._variables_of(term.request)] = True
+        self.observed = self.evaluate(self.identity()).sum(axis=1)
+
+    def __deepcopy__(self, memo: Any) -> "Table":
+        return self  # it never changes, and PyMC copies a step's state at will
+
+    def _variables_of(self, request: Request) -> list[int]:
+        columns, variables = self.encoding.columns, self.encoding.variables
+        labels = [name if name in columns else variables[name][0] for name in request.names]
+        return [self._owner[columns[label].slot] for label in labels]
+
+    def _build_features(self, centred: bool) -> None:
+        keys = []
+        for term in self.terms:
+            parts: dict[int, list[Factor]] = {}
+            for factor in term.factors:
+                parts.setdefault(self._owner[factor[0]], []).append(factor)
+            keys.append([(j, tuple(f), centred and len(parts) == 2) for j, f in parts.items()])
+        distinct = sorted(dict.fromkeys(key for term in keys for key in term), key=lambda k: k[0])
+        self.features = np.ones((len(distinct), self.n_rows))
+        for feature, (_, factors, centre) in zip(self.features, distinct, strict=True):
+            for slot, level in factors:
+                feature *= self.values[:, slot] if level is None else self.values[:, slot] == level
+            if centre:
+                feature -= math.fsum(feature) / self.n_rows
+        self._feature_owner = np.array([key[0] for key in distinct], dtype=np.int64)
+        #: Variable ``j`` has the features ``starts[j]:starts[j + 1]``.
+        self.starts = np.searchsorted(self._feature_owner, np.arange(self.n_variables + 1))
+        #: The features that each term multiplies, padded with -1.
+        self.factors = np.full((self.n_terms, max(2, *map(len, keys))), -1)
+        position = {key: f for f, key in enumerate(distinct)}
+        for k, parts_of_term in enumerate(keys):
+            self.factors[k, : len(parts_of_term)] = [position[key] for key in parts_of_term]
+
+    def with_values(self, values: Floats) -> "Table":
+        """Return the same terms for another encoded table."""
+        same = np.array_equal(values, self.values)
+        return self if same else Table(self.encoding, self.terms, values)
+
+    def with_terms(self, keep: Sequence[int]) -> "Table":
+        """Return the same table with some of the terms."""
+        return Table(self.encoding, [self.terms[k] for k in keep], self.values)
+
+    @property
+    def log_arrangements(self) -> float:
+        """The log of the number of arrangements, d log n!."""
+        return self.n_variables * math.lgamma(self.n_rows + 1)
+
+    def identity(self) -> NDArray[np.int32]:
+        """Return the arrangement that was observed."""
+        return np.tile(np.arange(self.n_rows, dtype=np.int32), (self.n_variables, 1))
+
+    def shuffled(self, rng: np.random.Generator) -> NDArray[np.int32]:
+        """Return an arrangement drawn under independence."""
+        return rng.permuted(self.identity(), axis=1)
+
+    def arrange(self, rows: Rows) -> Floats:
+        """Return the encoded table for an arrangement."""
+        values = np.empty((rows.shape[1], self.values.shape[1]))
+        for own, slots in zip(rows, self._slots, strict=True):
+            values[:, slots] = self.values[own][:, slots]
+        return values
+
+    def locate(self, values: Floats) -> NDArray[np.int32]:
+        """Return the arrangement that gives ``values``, refusing a table with other margins."""
+        rows = self.identity()
+        if values.shape == self.values.shape:
+            for own, slots in zip(rows, self._slots, strict=True):
+                own[np.lexsort(values[:, slots].T)] = np.lexsort(self.values[:, slots].T)
+            if np.array_equal(self.arrange(rows), values):
+                return rows
+        raise DataError(
+            "These data are not a rearrangement of the table that this gd.MinInfo was built for, "
+            "so its normaliser does not apply to them. For other data, build the model again with "
+            "gd.MinInfo(..., observed=new_data). A gd.MinInfo without observed data can be drawn "
+            "from, but not sampled by MCMC."
+        )
+
+    def evaluate(self, rows: Rows, which: Sequence[int] | None = None) -> Floats:
+        """Return the terms ``which`` (default: all) of each row, with shape (terms, m)."""
+        chosen = range(self.n_terms) if which is None else which
+        result = np.empty((len(chosen), rows.shape[1]))
+        features: dict[int, Floats] = {}
+        outputs: dict[str, Floats] = {}
+        for out, k in zip(result, chosen, strict=True):
+            term = self.terms[k]
+            if term.request.function is None:
+                out[:] = 1.0
+                for f in self.factors[k][self.factors[k] >= 0]:
+                    if f not in features:
+                        features[f] = self.features[f].take(rows[self._feature_owner[f]])
+                    out *= features[f]
+                continue
+            if term.family not in outputs:
+                outputs[term.family] = self._call(term, rows)
+            whole = outputs[term.family]
+            out[:] = whole if term.output is None else whole[:, term.output]
+        return result
+
+    def _call(self, term: Term, rows: Rows) -> Floats:
+        pairs = zip(self._arguments[term.family], self._variables_of(term.request), strict=True)
+        arguments = [array[rows[j]] for array, j in pairs]
+        result = call(term.request, arguments)
+        if not np.isfinite(result).all():
+            at = np.argwhere(~np.isfinite(result))[0][0]
+            where = zip(term.request.names, arguments, strict=True)
+            raise DataError(
+                f"The term {term.family!r} is not finite at "
+                f"{', '.join(f'{name} = {plain(a[at])}' for name, a in where)}. It must be finite "
+                "for every combination of the columns' values, not only for the observed rows."
+            )
+        return result
+
+    @cached_property
+    def distinct(self) -> tuple[list[NDArray[np.int64]], NDArray[np.int64]]:
+        """For each variable, a row that holds each distinct value; and each row's value's code."""
+        found = [
+            np.unique(self.values[:, slots], axis=0, return_index=True, return_inverse=True)
+            if len(slots) > 1
+            else np.unique(self.values[:, slots[0]], return_index=True, return_inverse=True)
+            for slots in self._slots
+        ]
+        return [first for _, first, _ in found], np.array([code.ravel() for *_, code in found])
+
+    @cached_property
+    def lookup(self) -> Lookup | None:
+        """Every value of the function terms, or ``None`` if there are too many to hold."""
+        offsets = np.full(self.n_terms, -1)
+        strides = np.zeros((self.n_terms, self.n_variables), dtype=np.int64)
+        cells = 0
+        for k, term in enumerate(self.terms):
+            if term.request.function is not None:
+                offsets[k], size = cells, 1
+                for j in np.flatnonzero(self.involves[k])[::-1]:
+                    strides[k, j], size = size, size * len(self.distinct[0][j])
+                    if cells + size > MAX_LOOKUP:
+                        return None
+                cells += size
+        functions = np.flatnonzero(offsets >= 0).tolist()
+        chunks = [self.evaluate(rows, [k])[0] for k in functions for rows in self._grid(k)]
+        return Lookup(np.concatenate([np.empty(0), *chunks]), offsets, strides)
+
+    def _grid(self, k: int) -> Iterator[Rows]:
+        """Yield, in chunks, every combination of the values that term ``k`` reads."""
+        firsts = self.distinct[0]
+        shape = [len(f) if used else 1 for f, used in zip(firsts, self.involves[k], strict=True)]
+        for start in range(0, math.prod(shape), _CHUNK):
+            codes = np.unravel_index(np.arange(start, min(start + _CHUNK, math.prod(shape))), shape)
+            yield np.array([first[code] for first, code in zip(firsts, codes, strict=True)])
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """A number that two tables share only if their data and their terms agree."""
+        digest = hashlib.sha256(repr((self.labels, self._slots, self.values.shape)).encode())
+        digest.update(np.ascontiguousarray(self.values))
+        digest.update(repr([term.factors for term in self.terms]).encode())
+        if self.lookup is not None:
+            digest.update(self.lookup.values)
+        else:
+            rows = np.random.default_rng(0).integers(self.n_rows, size=(self.n_variables, 20_000))
+            digest.update(self.evaluate(rows))
+            digest.update(self.observed)
+        return int.from_bytes(digest.digest()[:7])

@@ -1,0 +1,1 @@
+"""The exchange algorithm, which samples θ without the normaliser."""

@@ -1,0 +1,214 @@
+"""The step method that samples θ without knowing the normaliser."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.vartypes import discrete_types
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep.mininfo.model.callers import in_chain_process, sampling_request
+from pm_gaussdep.mininfo.model.exchange.auxiliary import TIMES
+from pm_gaussdep.mininfo.model.exchange.target import (
+    Target,
+    inputs_of,
+    normaliser_inputs,
+    observed_tables,
+    theta_of,
+)
+from pm_gaussdep.mininfo.model.exchange.walker import Walker
+
+MAX_PARAMETERS = 2000
+
+
+@dataclass_state
+class ExchangeState(StepMethodState):
+    """All that one chain of an exchange step changes."""
+
+    tune: bool
+    walker: Walker | None
+    warned: bool
+
+
+class _Relayed(str):
+    """A warning on its way from a chain's process. Arriving in the user's, it is given."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return warn, (str(self), ReliabilityWarning)
+
+
+class ExchangeStep(BlockedStep):
+    """The exchange algorithm, for the variables on which the θ of a ``gd.MinInfo`` depends.
+
+    ``pm.sample()`` chooses it without being asked, beside NUTS for the other variables. Each
+    proposal is judged against a table rearranged at the proposed θ, so the normaliser cancels.
+    Warm-up tunes the proposals, and the length of the inner run that draws that table; both are
+    then frozen. Too short an inner run gives a wrong posterior that looks converged, so its
+    autocorrelation time is measured throughout, and a ``ReliabilityWarning`` says if it is.
+
+    The sampler statistics are ``exchange_acceptance``; ``exchange_step_size``, of the proposals;
+    ``inner_sweeps``, the length of the inner run; ``inner_autocorrelation_time``, in sweeps; and
+    ``inner_acceptance``, the share of swaps accepted. The last three are for the table whose run
+    is shortest for its needs.
+
+    Parameters
+    ----------
+    vars : list, optional
+        The default is every variable on which a θ depends, continuous or discrete.
+    sweeps : int, optional
+        A fixed length for the inner run. One sweep offers each cell of the table a swap.
+    moves : int
+        Distant proposals for each draw. More give less autocorrelation, at the same cost each.
+    model, rng, initial_point, compile_kwargs
+        As for PyMC's own step methods.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pm_gaussdep as gd
+    >>> data = {"x": [0.2, 0.5, 0.9, 0.4], "y": [3, 0, 1, 2]}
+    >>> statistics = gd.Statistics(data, [("x", "y")])
+    >>> with pm.Model(coords=statistics.coords):
+    ...     theta = pm.Normal("theta", 0, pm.HalfNormal("scale"), dims="term")
+    ...     table = gd.MinInfo("table", theta, statistics, observed=data)
+    ...     step = gd.ExchangeStep(
+    ...         initial_point={"theta": [0.0]}, compile_kwargs={"mode": "FAST_COMPILE"}
+    ...     )
+    >>> step.vars  # scale is left to NUTS
+    [theta]
+    """
+
+    name = "exchange"
+    default_blocked = True
+    default_tune_steps = 500
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[Any, Any]]] = {
+        "exchange_acceptance": (np.float64, []),
+        "exchange_step_size": (np.float64, []),
+        "inner_sweeps": (np.int64, []),
+        "inner_autocorrelation_time": (np.float64, []),
+        "inner_acceptance": (np.float64, []),
+        "warning": (SamplerWarning, None),
+    }
+    _state_class = ExchangeState
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        sweeps: int | None = None,
+        moves: int = 4,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Mapping[str, Any] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        model = pm.modelcontext(model)
+        self._sweeps = None if sweeps is None else check_count("sweeps", sweeps)
+        self._moves = check_count("moves", moves)
+        parents = _parents(model)
+        self.vars = parents if vars is None else get_value_vars_from_user_vars(vars, model)
+        if set(parents).isdisjoint(self.vars):
+            raise ModelError(
+                "gd.ExchangeStep samples variables on which the theta of an observed gd.MinInfo "
+                "depends, and it has none. Add gd.MinInfo(..., observed=data) to the model first."
+            )
+        point = model.initial_point() if initial_point is None else initial_point
+        size = sum(np.size(point[var.name]) for var in self.vars)
+        remedy = "Use gd.PseudoMinInfo, or fewer parameters."
+        check_limit("parameters for the exchange step", size, MAX_PARAMETERS, remedy)
+        self._target = Target(model, self.vars, point, compile_kwargs or {})
+        self._levels = {
+            var.name: _count_levels(model.values_to_rvs[var])
+            for var in self.vars
+            if var.dtype in discrete_types
+        }
+        #: Read by the normalisers, to learn that another step's moves cannot change them.
+        self.normaliser_inputs = normaliser_inputs(model)
+        self.blocked = blocked
+        self.setup_chain(get_random_generator(rng), self.default_tune_steps, 0)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Forget any earlier chain."""
+        super().setup_chain(rng, tune, draws)
+        self.tune, self._warm_up = tune > 0, tune
+        self.walker: Walker | None = None
+        self.warned = False
+
+    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Return the next point of the chain, and its statistics."""
+        if self.walker is None:
+            self.walker = Walker(self._target, self.rng, self._sweeps, self._warm_up)
+        walker = self.walker
+        point, accepted = walker.advance(self._target, point, self._levels, self._moves, self.tune)
+        worst = min(walker.auxiliaries, key=lambda auxiliary: auxiliary.sweeps / auxiliary.time)
+        stats: dict[str, Any] = {
+            "exchange_acceptance": accepted,
+            "exchange_step_size": walker.proposals.step_size.value,
+            "inner_sweeps": worst.sweeps,
+            "inner_autocorrelation_time": worst.time,
+            "inner_acceptance": worst.swap_rate,
+            "warning": None,
+        }
+        if worst.too_short and not (self.tune or self.warned):
+            self.warned = True
+            message = (
+                f"The inner run of gd.ExchangeStep is too short: {worst.sweeps} sweeps, where the "
+                f"autocorrelation time is {worst.time:.1f}. The posterior may be wrong even if it "
+                f"looks converged. Use gd.ExchangeStep(sweeps={math.ceil(1.5 * TIMES * worst.time)}"
+                "), or a prior that keeps θ from values at which nearly every swap is refused."
+            )
+            if in_chain_process():
+                stats["warning"] = _Relayed(message)
+            else:
+                warn(message, ReliabilityWarning)
+        return point, [stats]
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        """Claim the variables in a θ, unless the user has asked for an outside sampler."""
+        model, external = sampling_request()
+        if model is None or external or model.rvs_to_values.get(var) not in _parents(model):
+            return Competence.INCOMPATIBLE
+        return Competence.IDEAL
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
+        shown = {
+            "exchange_acceptance": ("Exchange accept", "0.2f"),
+            "inner_sweeps": ("Inner sweeps", "0.0f"),
+            "inner_autocorrelation_time": ("Inner τ", "0.1f"),
+        }
+        columns = [
+            TextColumn(f"{{task.fields[{key}]:{style}}}", table_column=Column(header, ratio=1))
+            for key, (header, style) in shown.items()
+        ]
+        return columns, {key: [0.0] * n_chains for key in shown}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> Sequence[Callable[..., dict[str, Any]]]:
+        def update(stats: Mapping[str, Any]) -> dict[str, Any]:
+            return {key: value for key, value in stats.items() if key != "warning"}
+
+        return (update,)
+
+
+def _parents(model: Any) -> list[Any]:
+    """Return the value variables on which any observed table's θ depends."""
+    return inputs_of(model, [theta_of(model, rv) for rv in observed_tables(model)])
+
+
+def _count_levels(rv: Any) -> int | None:
+    """Return the number of values of a binary or categorical variable; others are counts."""
+    if isinstance(rv.owner.op, pm.Categorical):
+        return int(rv.owner.op.dist_params(rv.owner)[0].shape[-1].eval(mode="FAST_COMPILE"))
+    return 2 if isinstance(rv.owner.op, pm.Bernoulli) else None

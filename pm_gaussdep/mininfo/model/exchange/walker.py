@@ -1,0 +1,174 @@
+"""One chain of the exchange algorithm: its moves, its warm-up, and its checks on itself."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep.mininfo.core.arrangements import Floats
+from pm_gaussdep.mininfo.core.newton import maximise
+from pm_gaussdep.mininfo.model.exchange.auxiliary import Auxiliary
+from pm_gaussdep.mininfo.model.exchange.proposals import Proposals, acceptance
+from pm_gaussdep.mininfo.model.exchange.target import State, Target
+
+_PROBES_IN_WARM_UP = 30
+_DRAWS_BETWEEN_CHECKS = 50
+#: A plain proposal that the surrogate puts this many nats lower is screened before any inner run.
+_HOPELESS = 6.0
+
+
+class Walker:
+    """The state of one chain. It holds no compiled code, so that PyMC can copy it."""
+
+    def __init__(
+        self, target: Target, rng: np.random.Generator, sweeps: int | None, warm_up: int
+    ) -> None:
+        tables = target.tables()
+        self._rng = rng
+        self.auxiliaries = [Auxiliary(table, rng, sweeps) for table in tables]
+        ends = np.cumsum([table.n_terms for table in tables])
+        self._spans = [slice(end - t.n_terms, end) for end, t in zip(ends, tables, strict=True)]
+        self.proposals = Proposals(target.size)
+        self._between_refits = max(warm_up // _PROBES_IN_WARM_UP, 5)
+        self._iteration = 0
+        self._surrogate = self._approximate()
+
+    def _approximate(self) -> tuple[Floats, Floats, Floats]:
+        return (
+            np.concatenate([auxiliary.centre for auxiliary in self.auxiliaries]),
+            np.concatenate([auxiliary.slope for auxiliary in self.auxiliaries]),
+            block_diag(*(auxiliary.information for auxiliary in self.auxiliaries)),
+        )
+
+    def advance(
+        self,
+        target: Target,
+        point: Mapping[str, Any],
+        levels: Mapping[str, int | None],
+        moves: int,
+        tune: bool,
+    ) -> tuple[dict[str, Any], float]:
+        """Return the next point, and the mean chance with which its proposals were accepted.
+
+        ``levels`` has the discrete variables, each with its number of values if that is known.
+        """
+        rng, proposals = self._rng, self.proposals
+        target.surrogate = self._surrogate
+        state = target.read(point)
+        if self._iteration == 0:
+            state = self._start(target, state, tune)
+        self._iteration += 1
+        chances = []
+        for _ in range(moves if target.size else 0):
+            proposal = proposals.transition(target, state, rng, tune)
+            if proposal is state:
+                chances.append(0.0)
+                continue
+            state, chance = self._exchange(state, proposal, state.surrogate - proposal.surrogate)
+            chances.append(chance)
+            if tune:
+                proposals.reach.turn(chance)
+        if target.size:
+            # A local move that owes nothing to the surrogate reaches tails that it misses.
+            proposal = proposals.walk(target, state, proposals.stride.value, rng)
+            state, chance = self._screen_and_exchange(state, proposal)
+            if tune:
+                proposals.stride.turn(chance)
+        point = target.write(state.position, point)
+        for name, count in levels.items():
+            for index in np.ndindex(np.shape(point[name])):
+                offer = {**point, name: _redraw(point[name], index, count, rng)}
+                proposal = target.read(offer)
+                state, chance = self._screen_and_exchange(state, proposal)
+                point = offer if state is proposal else point
+                chances.append(chance)
+        if tune:
+            proposals.history.append(state.position)
+            if self._iteration % self._between_refits == 0:
+                self._refit(target, target.read(point))
+        elif self._iteration % _DRAWS_BETWEEN_CHECKS == 0:
+            self._probe(state.theta)
+            for auxiliary in self.auxiliaries:
+                del auxiliary.probes[:-10]
+        target.announce([state.theta[span] for span in self._spans])
+        return point, sum(chances) / len(chances)
+
+    def _exchange(self, state: State, proposal: State, known: float) -> tuple[State, float]:
+        """Accept on the likelihood ratio times exp(``known``); return the result and its chance."""
+        results = [
+            auxiliary.compare(state.theta[span], proposal.theta[span])
+            for auxiliary, span in zip(self.auxiliaries, self._spans, strict=True)
+        ]
+        chance = acceptance(known + sum(ratio for ratio, _ in results))
+        if self._rng.random() >= chance:
+            return state, chance
+        for auxiliary, (_, rows) in zip(self.auxiliaries, results, strict=True):
+            auxiliary.keep(rows)
+        return proposal, chance
+
+    def _screen_and_exchange(self, state: State, proposal: State) -> tuple[State, float]:
+        """Judge a symmetric proposal in two stages (delayed acceptance)."""
+        change = proposal.logp - state.logp
+        screen = math.copysign(max(abs(change) - _HOPELESS, 0.0), change)
+        if self._rng.random() >= acceptance(screen):
+            return state, 0.0
+        return self._exchange(
+            state, proposal, change - (proposal.surrogate - state.surrogate) - screen
+        )
+
+    def _probe(self, theta: Floats) -> None:
+        for auxiliary, span in zip(self.auxiliaries, self._spans, strict=True):
+            auxiliary.probe(theta[span])
+
+    def _refit(self, target: Target, state: State) -> None:
+        """Probe at the current θ, and fit everything to the later half of the warm-up so far."""
+        self._probe(state.theta)
+        for auxiliary in self.auxiliaries:
+            auxiliary.refit(auxiliary.probes[len(auxiliary.probes) // 2 :])
+        target.surrogate = self._surrogate = self._approximate()
+        if target.size:
+            self.proposals.reshape(target.expand(state.position, self.proposals.scale)[2])
+
+    def _start(self, target: Target, state: State, tune: bool) -> State:
+        """Return a state near the posterior, with the surrogate fitted there.
+
+        In a column's own units, the initial point may be thousands of standard errors away.
+        """
+        if state.logp == -np.inf:
+            raise ModelError(
+                "The model's log-density is not finite at the initial point, or theta is not. "
+                "Give pm.sample other initvals; model.debug() shows which term is at fault."
+            )
+        scale = np.full(target.size, 0.1)
+        for _ in range(12 if tune and target.size else 0):
+            position, (_, _, curvature), _ = maximise(
+                partial(target.expand, scale=scale), state.position, 0.05, iterations=50
+            )
+            scale, before, state = np.diag(curvature) ** -0.5, state, target(position)
+            jump = state.position - before.position
+            if jump @ curvature @ jump < 1 and len(self.auxiliaries[0].probes) > 1:
+                break
+            self._refit(target, state)
+        for _ in range(2):
+            self._refit(target, state)
+        state = target(state.position)
+        if tune and target.size:
+            # The surrogate alone spreads the chains out, and gives the step size a start.
+            for _ in range(20):
+                state = self.proposals.transition(target, state, self._rng, True)
+            self._refit(target, state)
+        return target(state.position)
+
+
+def _redraw(values: Any, index: Any, count: int | None, rng: np.random.Generator) -> Any:
+    """Return ``values`` with one entry changed by a symmetric proposal."""
+    changed = np.array(values)
+    if count is None:
+        changed[index] += rng.choice([-1, 1]) * rng.geometric(0.5)
+    else:
+        changed[index] = rng.integers(count)
+    return changed

@@ -1,0 +1,54 @@
+"""All that the likelihood needs from complete rows: counts, means and triangular factors."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pm_gaussdep._shared.tables.frames import centre
+
+
+class Family(NamedTuple):
+    """A node and its parents, over the rows where the node was free. The node's column is last."""
+
+    #: The positions of the edges into the node, and of the columns.
+    edges: NDArray[np.int64]
+    columns: NDArray[np.int64]
+    #: Rows, and column means, in each group.
+    counts: NDArray[np.int64]
+    means: NDArray[np.float64]
+    #: Square and upper triangular; ``factor.T @ factor`` is the scatter about the group means.
+    #: Sums of squares would lose all precision when the mean is 1e8 and the spread is 1.
+    factor: NDArray[np.float64]
+
+
+def families(
+    edges: NDArray[np.int64],
+    values: NDArray[np.float64],
+    mask: NDArray[np.bool_],
+    groups: NDArray[np.int64] | None = None,
+) -> Iterator[Family]:
+    """Summarise the data for each node in turn. ``edges`` has rows of parents and children.
+
+    A row that misses one of a family's cells is left out of that family.
+    """
+    codes = np.zeros(len(values), dtype=np.int64) if groups is None else groups
+    size = int(codes.max(initial=0)) + 1
+    by_column = np.ascontiguousarray(values.T)
+    for node in range(values.shape[1]):
+        incoming = np.flatnonzero(edges[1] == node)
+        columns = np.append(edges[0, incoming], node)
+        free = ~mask[:, node] & ~np.isnan(by_column[columns]).any(axis=0)
+        own = codes[free]
+        counts = np.bincount(own, minlength=size)
+        means, factor = np.zeros((size, len(columns))), np.zeros((len(columns), len(columns)))
+        if len(own):
+            mean, centred = centre(by_column[columns][:, free].T)
+            if size > 1:
+                sums = [np.bincount(own, column, size) for column in centred.T]
+                means = np.column_stack(sums) / np.maximum(counts, 1)[:, None]
+                centred -= means[own]
+            means += mean
+            factor[: len(own)] = np.linalg.qr(centred, mode="r")
+        yield Family(incoming, columns, counts, means, factor)

@@ -1,0 +1,249 @@
+"""The PyMC distribution of rows of data from a network."""
+
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import maybe_resize, rv_size_is_none
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
+from pymc.pytensorf import normalize_rng_param
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.tables.frames import as_column, check_same_index
+from pm_gaussdep.network.graph import Network
+from pm_gaussdep.network.inputs.do import Do, node_frame
+from pm_gaussdep.network.inputs.parameters import check_coords, current_shape
+from pm_gaussdep.network.model.likelihood import Parameters, check_rows, log_density
+from pm_gaussdep.network.model.observed import do_tensors, read_observed, with_values
+from pm_gaussdep.network.model.offsets import read_offset
+from pm_gaussdep.network.model.ops import KernelOp
+from pm_gaussdep.network.sem import SEM
+
+_check_levels = CheckAndRaise(
+    ModelError, "To draw, do must give the values that are set: use gd.Do(mask, values)."
+)
+_check_resized = CheckAndRaise(
+    DataError, "The data, do, groups and row coordinates must be pm.Data and be resized together."
+)
+
+
+def _propagate(noise: Array, given: Parameters) -> Array:
+    """Return the rows that standard normal ``noise``, of the full shape, leads to."""
+    size = given.sigma.type.shape[-1]
+    own = given.intercepts + given.offset[given.groups] + given.sigma * noise
+    inputs = pt.where(given.mask, given.levels, own).reshape((-1, size))
+    free = pt.broadcast_to(~given.mask, noise.shape).reshape((-1, size))
+    weights, edges = given.weights[None], given.weights.shape[-1]
+    if given.weights.ndim > 1:
+        weights = pt.broadcast_to(given.weights, (*tuple(noise.shape)[:-1], edges))
+        weights = weights.reshape((inputs.shape[0], edges))
+    rows = KernelOp("propagate", size)(inputs, free, weights, given.edges).reshape(noise.shape)
+    return pt.specify_shape(rows, noise.type.shape)
+
+
+class GaussianNetworkRV(pm.SymbolicRandomVariable):
+    """The random variable behind `GaussianNetwork`; its inputs are `likelihood.Parameters`."""
+
+    name = "gaussian_network"
+    extended_signature = "[rng],[size],(p),(e),(p),(g,p),(),(p),(p),(k,e)->[rng],(p)"
+    _print_name = ("GaussianNetwork", "\\operatorname{GaussianNetwork}")
+
+    @classmethod
+    def rv_op(cls, *inputs: Any, size: Any = None, rng: Any = None) -> Array:
+        """Build the variable."""
+        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        given = Parameters(*(tensor.type() for tensor in tensors))
+        nodes = given.sigma.type.shape[-1]
+        if rv_size_is_none(size):
+            batch = [given.intercepts, given.sigma, given.mask, given.groups[..., None]]
+            centre, shape = pt.zeros_like(sum(batch) + given.weights.sum(-1, keepdims=True)), None
+        else:
+            centre, shape = 0.0, (*tuple(size), nodes)
+        next_rng, noise = pt.random.normal(centre, 1.0, size=shape, rng=rng, return_next_rng=True)
+        levels = _check_levels(given.levels, ~(given.mask & pt.isnan(given.levels)).any())
+        for by_row in (given.mask[..., 0], given.groups):
+            if by_row.ndim and not by_row.type.broadcastable[0]:
+                noise = _check_resized(noise, pt.eq(noise.shape[-2], by_row.shape[0]))
+        rows = _propagate(noise, given._replace(levels=levels))
+        return cls(inputs=[rng, size, *given], outputs=[next_rng, rows])(rng, size, *tensors)
+
+
+@_logprob.register(GaussianNetworkRV)
+def _log_density(op: Any, values: Any, rng: Any, size: Any, *inputs: Any, **_: Any) -> Array:
+    [value] = values
+    rows = log_density(value, Parameters(*inputs))
+    # Resizing to the shape that the rows already have would hide their sum from the shortcut.
+    return (
+        rows
+        if rv_size_is_none(size) or rows.ndim >= size.type.shape[0]
+        else maybe_resize(rows, size)
+    )
+
+
+class _HoldSetCells(Transform):
+    """Lets an unobserved network be sampled: set cells keep their values.
+
+    The sampler's coordinates for those cells drive nothing, and get a standard normal density.
+    """
+
+    name = "free"
+    ndim_supp = 1
+
+    def forward(self, value: Array, *inputs: Any) -> Array:
+        return pt.where(Parameters(*inputs[2:]).mask, 0.0, value)
+
+    def backward(self, value: Array, *inputs: Any) -> Array:
+        given = Parameters(*inputs[2:])
+        return pt.where(given.mask, given.levels, value)
+
+    def log_jac_det(self, value: Array, *inputs: Any) -> Array:
+        return (Parameters(*inputs[2:]).mask * pm.logp(pm.Normal.dist(), value)).sum(axis=-1)
+
+
+class GaussianNetwork(pm.Continuous):
+    """Rows of data from a Gaussian Bayesian network, each under its own intervention.
+
+    Parameters
+    ----------
+    name : str
+    sem : SEM
+        The network and its parameters, usually with priors as the parameters.
+    do : optional
+        The interventions. A boolean table, true where a cell was set, as from `interventions`
+        (the value is read from the data); one ``{node: value}`` for each row, or for all rows;
+        or a `Do`, which is the form for drawing with no observed data.
+    groups : label, vector or pm.Data, optional
+        Each row's group, which picks its row of ``offset``. Groups match by label if the offset
+        has coordinates; otherwise whole numbers are positions, and other labels go in sorted order.
+    offset : tensor or table, optional
+        Added to the intercepts: shape ``(group, node)`` with ``groups``, else ``(row, node)``.
+        It gives batch effects, covariates and soft interventions.
+    observed : table or pm.Data, optional
+        Columns match nodes by label, and other columns are ignored. NaN is a missing cell, which is
+        marginalised exactly. Arrays and ``pm.Data`` are in node order; see `Network.align`.
+    **kwargs
+        ``dims``, ``shape`` and the other arguments of any PyMC distribution.
+
+    Notes
+    -----
+    There is one log-density for each row. With constant data, sampling costs the same for any
+    number of complete rows; with ``pm.Data``, call ``freeze_dims_and_data`` to get that back.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pm_gaussdep as gd
+    >>> net = gd.Network([("a", "b")])
+    >>> data, do = gd.SEM(net, 0, 2, 1).simulate([({}, 20), ({"a": 0.0}, 20)], random_seed=1)
+    >>> with pm.Model(coords=net.coords) as model:
+    ...     sem = gd.SEM(net, 0.0, pm.Normal("w", dims="edge"), pm.HalfNormal("sigma", dims="node"))
+    ...     x = gd.GaussianNetwork("x", sem, do=do, observed=data)
+    >>> x.type.shape
+    (40, 2)
+    """
+
+    rv_type = GaussianNetworkRV
+    rv_op = GaussianNetworkRV.rv_op
+
+    def __new__(
+        cls,
+        name: str,
+        sem: SEM,
+        do: Any = None,
+        groups: Any = None,
+        offset: Any = None,
+        *,
+        observed: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Add the variable to the current model."""
+        net, model = _check_sem(sem).net, pm.modelcontext(None)
+        if observed is None:
+            kwargs.setdefault("default_transform", _HoldSetCells())
+        elif any(vector.ndim > 1 for vector in (sem.intercepts, sem.weights, sem.sigma)):
+            raise ModelError(
+                "The SEM's parameters have leading dimensions, which are batches of models and "
+                "never rows of data. For intercepts that differ by row or group, use offset=."
+            )
+        elif is_tensor(observed):
+            check_coords("observed", observed, net.nodes)
+            if observed.ndim != 2 or current_shape(observed)[1] not in (None, len(net.nodes)):
+                raise DataError(
+                    f"observed has shape {current_shape(observed)} and needs one column for each "
+                    f"of the {len(net.nodes)} nodes. Give pm.Data the values from net.align."
+                )
+            do = with_values(net, do, observed)
+        else:
+            frame = node_frame(net.nodes, observed)
+            if groups is not None and not is_tensor(groups):
+                indexed = frame is observed or not isinstance(groups, pd.Series)
+                groups = as_column(groups if indexed else groups.array, frame, "groups")
+            elif groups is None and isinstance(offset, pd.DataFrame) and frame is observed:
+                check_same_index(frame, offset, "offset")
+            observed, do = read_observed(net, observed, do)
+
+        if (dims := kwargs.get("dims")) is not None and not isinstance(dims, str):
+            _check_node_dim(net, model.coords.get(dims[-1]))
+        if observed is not None:
+            if all(kwargs.get(option) is None for option in ("dims", "shape", "size")):
+                # A resizable do sets the rows, so that predictions need no new data.
+                mask = do.mask if isinstance(do, Do) else do
+                leader = mask if is_tensor(mask) and mask.ndim == 2 else observed
+                if rows := leader.type.shape[0]:
+                    kwargs["dims"] = _default_dims(model, name, net, rows)
+                kwargs["shape"] = (rows or leader.shape[0], len(net.nodes))
+            kwargs["_observed"] = observed
+        return super().__new__(cls, name, sem, do, groups, offset, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(
+        cls, sem: SEM, do: Any = None, groups: Any = None, offset: Any = None, **kwargs: Any
+    ) -> Any:
+        """Return the distribution outside a model, for ``pm.draw`` and ``pm.logp``.
+
+        Its shape is the SEM's batch shape, then the rows of ``do`` or ``offset``, then the nodes.
+        """
+        net = _check_sem(sem).net
+        mask, levels = do_tensors(net, do)
+        offset, groups = read_offset(net, offset, groups)
+        check_rows(kwargs.pop("_observed", None), mask, groups)
+        vectors = [pt.as_tensor_variable(v) for v in (sem.intercepts, sem.weights, sem.sigma)]
+        if mask.ndim > 1 or groups.ndim:
+            vectors = [v[..., None, :] if v.ndim > 1 else v for v in vectors]
+        return super().dist([*vectors, offset, groups, mask, levels, net._edge_table], **kwargs)
+
+    def support_point(rv: Array, size: Any, *inputs: Any) -> Array:
+        """Return the mean."""
+        return _propagate(pt.zeros(rv.shape), Parameters(*inputs))
+
+
+def _check_sem(sem: Any) -> SEM:
+    if not isinstance(sem, SEM):
+        raise ModelError(
+            f"Expected a gd.SEM(net, intercepts, weights, sigma), not {type(sem).__name__}."
+        )
+    return sem
+
+
+def _check_node_dim(net: Network, labels: Any) -> None:
+    if labels is not None and list(map(str, labels)) != list(map(str, net.nodes)):
+        raise ModelError(
+            f"The last of dims must list the nodes in the network's order "
+            f"({join_labels(net.nodes)}), not {join_labels(labels)}. Use net.coords."
+        )
+
+
+def _default_dims(model: pm.Model, name: str, net: Network, rows: int) -> tuple[str, str] | None:
+    """Label the columns of predictive draws, if the model has the network's coordinates."""
+    node = net._dim("node")
+    if list(model.coords.get(node) or ()) != net.coords[node]:
+        return None
+    model.add_coord(f"{model.name_for(name)}_row", length=rows)
+    return f"{model.name_for(name)}_row", node

@@ -1,0 +1,165 @@
+"""Tables of tuple counts, and the entropies of such tables. Everything here is in nats."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pm_gaussdep._shared.arrays import Array, backend
+from pm_gaussdep.sequences.inputs.layout import Floats, Ints
+
+#: How many cells a batch of tables may hold at once.
+BATCH_CELLS = 2_000_000
+
+
+def entropy(probabilities: Array) -> Array:
+    """Return the entropy over the last axis, of numbers or tensors."""
+    xp = backend(probabilities).xp
+    return -(probabilities * xp.log(xp.where(probabilities > 0, probabilities, 1.0))).sum(axis=-1)
+
+
+def ratio(numerator: Array, denominator: Array, least: float = 1e-14) -> Array:
+    """Divide, giving 0 where the denominator is no more than ``least``."""
+    xp = backend(numerator, denominator).xp
+    positive = denominator > least
+    return positive * numerator / xp.where(positive, denominator, 1.0)
+
+
+class Entropies(NamedTuple):
+    """The entropy of whole tuples, and of each position along a last axis; numbers or tensors."""
+
+    joint: Array
+    margins: Array
+
+    @property
+    def total_correlation(self) -> Array:
+        """Equation 5."""
+        return self.margins.sum(axis=-1) - self.joint
+
+    @property
+    def ceiling(self) -> Array:
+        """The greatest total correlation that the margins allow."""
+        return self.margins.sum(axis=-1) - self.margins.max(axis=-1)
+
+    @property
+    def normalized(self) -> Array:
+        """Equation 6, which is equation 8 when the margins are equal."""
+        return ratio(self.total_correlation, self.ceiling)
+
+    def quantities(self) -> Floats:
+        """Return the ``QUANTITIES`` along a last axis."""
+        single = self.margins.mean(axis=-1)
+        return np.stack([self.total_correlation, self.normalized, single, self.joint], axis=-1)
+
+
+QUANTITIES = ("total_correlation", "normalized", "entropy", "joint_entropy")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Distinct tuples in lexical order: ``symbols[position, cell]`` is a state's code."""
+
+    symbols: Ints
+    states: int
+    pooled: bool
+
+    @classmethod
+    def complete(cls, states: int, length: int, pooled: bool) -> "Cells":
+        """Return every possible tuple."""
+        return cls(np.indices((states,) * length).reshape(length, -1), states, pooled)
+
+    @property
+    def length(self) -> int:
+        """The number of events in a tuple."""
+        return self.symbols.shape[0]
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return self.symbols.shape[1]
+
+    @property
+    def most_information(self) -> float:
+        """The greatest total correlation that tuples of these states can have."""
+        return float((self.length - 1) * np.log(self.states))
+
+    def margins(self, probabilities: Floats) -> Floats:
+        """Return ``(..., position, state)`` margins; pooled (equation 27), one position."""
+        batch = probabilities.shape[:-1]
+        tables = int(np.prod(batch))
+        offsets = np.arange(tables)[:, None] * self.states
+        found = np.zeros((tables, 1 if self.pooled else self.length, self.states))
+        for position, symbols in enumerate(self.symbols):
+            sums = np.bincount(
+                (offsets + symbols).ravel(), probabilities.ravel(), tables * self.states
+            )
+            found[:, 0 if self.pooled else position] += sums.reshape(tables, self.states)
+        return found.reshape(*batch, -1, self.states) / (self.length if self.pooled else 1)
+
+    def entropies(self, counts: Array) -> Entropies:
+        """Return the plug-in entropies of ``(..., cell)`` counts."""
+        probabilities = counts / counts.sum(axis=-1, keepdims=True)
+        margins = entropy(self.margins(probabilities))
+        shape = (*margins.shape[:-1], self.length)
+        return Entropies(entropy(probabilities), np.broadcast_to(margins, shape))
+
+    @property
+    def batch_size(self) -> int:
+        """How many tables ``entropies`` should be given at once."""
+        return max(1, BATCH_CELLS // max(self.size, self.length * self.states))
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The tuples of a sequence: the cells that occur, each tuple's cell, and each cell's count."""
+
+    cells: Cells
+    cell_of: Ints
+    counts: Ints
+
+    @classmethod
+    def of(cls, codes: Ints, starts: Ints, states: int, length: int, pooled: bool) -> "Tally":
+        """Count the tuples that begin at ``starts``, with memory in proportion to their number."""
+        keys: Ints = np.zeros(len(starts), dtype=np.int64)
+        span = 1
+        for position in range(length):
+            if span * states >= 2**63:
+                keys, span = _rank(keys, span)
+            keys *= states
+            keys += codes[position:][starts]
+            span *= states
+        cell_of, size = _rank(keys, span)
+        example = np.empty(size, dtype=np.int64)
+        example[cell_of] = starts
+        symbols = np.stack([codes[position:][example] for position in range(length)])
+        return cls(Cells(symbols, states, pooled), cell_of, np.bincount(cell_of))
+
+    def entropies(self) -> Entropies:
+        """Return the plug-in entropies."""
+        return self.cells.entropies(self.counts)
+
+    def by(self, cluster: Ints) -> sparse.csr_array:
+        """Return the counts of each cluster of tuples, as ``(cluster, cell)``."""
+        size = self.cells.size
+        clusters = int(cluster.max()) + 1
+        keys = cluster.astype(np.int64) * size + self.cell_of
+        if clusters * size <= len(keys):
+            dense = np.bincount(keys, minlength=clusters * size).reshape(clusters, size)
+            return sparse.csr_array(dense.astype(float))
+        keys, counts = np.unique(keys, return_counts=True)
+        return sparse.csr_array((counts.astype(float), np.divmod(keys, size)), (clusters, size))
+
+
+def _rank(keys: Ints, span: int) -> tuple[Ints, int]:
+    """Return the ranks of keys under ``span`` among the distinct keys, and their number."""
+    if span > 4 * len(keys):
+        distinct, ranks = np.unique(keys, return_inverse=True)
+        return ranks, len(distinct)
+    numbers = np.cumsum(np.bincount(keys) > 0) - 1
+    return numbers[keys], int(numbers[-1]) + 1
+
+
+def renumber(labels: Ints) -> Ints:
+    """Return non-negative labels as 0, 1, ..., in the same order and with none skipped."""
+    return _rank(labels, int(labels.max()) + 1)[0]

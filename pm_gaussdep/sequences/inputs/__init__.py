@@ -1,0 +1,1 @@
+"""Tables, labels and options, checked and turned into arrays."""

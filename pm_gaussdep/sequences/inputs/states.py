@@ -1,0 +1,124 @@
+"""Turning values into states: categories as they are, and numbers by bins."""
+
+import re
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
+from pm_gaussdep._shared.labels import join_labels, plain
+from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.tables.frames import factorize
+from pm_gaussdep.sequences.inputs.layout import Floats, Ints, as_numbers
+
+MAX_STATES = 65_536
+
+#: Fractions with more distinct values than this are measurements, not the names of states.
+_MOST_FRACTIONS = 12
+#: So are more whole numbers than this, if they fill under half of their range, as codes would not.
+_MOST_WHOLE_NUMBERS = 100
+_FRACTION_AS_TEXT = re.compile(r"\s*[-+−]?\d*[.,]\d+\s*")
+_MISSING_AS_TEXT = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
+
+
+def encode(column: pd.Series, bins: Any) -> tuple[Ints, list[Any], Floats | None]:
+    """Return each value's code (-1 if missing), the states, and any edges between bins."""
+    if column.isna().all():
+        raise DataError("The sequence is empty: every value is missing.")
+    if bins is not None:
+        return _bin(as_numbers(column, "values", allow_missing=True), bins)
+    try:
+        codes, states = factorize(column, "values", allow_missing=True)
+    except TypeError as error:
+        raise DataError(f"Each event must be one hashable category ({error}).") from None
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, states = column.cat.codes.to_numpy(), [plain(s) for s in column.cat.categories]
+    else:
+        _refuse_continuous(column, states)
+        if all(isinstance(state, float) and state.is_integer() for state in states):
+            states = [int(state) for state in states]  # a missing value turns integers to floats
+    check_limit("states", len(states), MAX_STATES, "Pass bins=, or merge rare categories.")
+    if blank := [s for s in states if isinstance(s, str) and s.strip().lower() in _MISSING_AS_TEXT]:
+        warn(
+            f"The text {join_labels(blank)} counts as a state. If it marks a missing event, "
+            "replace it with None or NaN.",
+            DataWarning,
+        )
+    return codes, states, None
+
+
+def _refuse_continuous(column: pd.Series, states: list[Any]) -> None:
+    if len(states) <= 2 or len(states) <= min(_MOST_FRACTIONS, column.count() / 2):
+        return
+    written = sum(isinstance(s, str) and bool(_FRACTION_AS_TEXT.fullmatch(s)) for s in states)
+    if written > len(states) / 2:
+        as_numbers(column, "values", allow_missing=True)  # says why the numbers are text
+    fractions = any(isinstance(s, float) and s % 1 != 0 for s in states)
+    many = len(states) > _MOST_WHOLE_NUMBERS and all(isinstance(s, Real) for s in states)
+    scattered = many and max(states) - min(states) > 2 * len(states)
+    if column.dtype.kind in "mM" or fractions or scattered:
+        raise DataError(
+            f"The values look continuous: {len(states):,} distinct among {column.count():,}. "
+            "Pass bins=5 for quantile bins, or a list of edges. If they are categories, pass "
+            "them as pd.Categorical(values)."
+        )
+
+
+def _bin(values: Floats, bins: Any) -> tuple[Ints, list[Any], Floats]:
+    missing = np.isnan(values)
+    seen = values[~missing]
+    if isinstance(bins, Real | str):
+        wanted = check_count("bins", bins, 2)
+        check_limit("bins", wanted, MAX_STATES, "Use fewer.")
+        edges = _quantile_edges(seen, wanted)
+        if 0 < len(edges) < wanted - 1:
+            warn(
+                f"Tied values leave {len(edges) + 1} of the {wanted} bins asked for, because "
+                f"equal values always share a bin. The edges are {join_labels(edges)}. Ask for "
+                "fewer bins, or give the edges.",
+                DataWarning,
+            )
+    else:
+        edges = _given_edges(seen, bins)
+    codes = np.searchsorted(edges, values)
+    codes[missing] = -1
+    states = _bin_names(edges)
+    filled = np.bincount(codes[~missing], minlength=len(states)) > 0
+    if not filled.all():
+        empty = [state for state, used in zip(states, filled, strict=True) if not used]
+        warn(f"No value falls in the bins {join_labels(empty)}. Check the edges.", DataWarning)
+    return codes, states, edges
+
+
+def _quantile_edges(seen: Floats, bins: int) -> Floats:
+    """Return upper edges that are themselves values, so that only ranks matter."""
+    ordered = np.sort(seen)
+    below_top = int(np.searchsorted(ordered, ordered[-1])) - 1
+    if below_top < 0:
+        return np.empty(0)
+    ranks = np.arange(1, bins) * (len(ordered) - 1) // bins
+    return np.unique(ordered[np.minimum(ranks, below_top)])
+
+
+def _given_edges(seen: Floats, bins: Any) -> Floats:
+    try:
+        edges = np.array(bins, dtype=float)
+    except (TypeError, ValueError):
+        edges = np.empty(0)
+    if edges.ndim != 1 or not np.isfinite(edges).any() or not (np.diff(edges) > 0).all():
+        raise ModelError(f"bins must be a number of bins, or increasing edges, not {bins!r}.")
+    check_limit("bins", len(edges) + 1, MAX_STATES, "Use fewer.")
+    if len(edges) > 2 and edges[0] <= seen.min() and seen.max() <= edges[-1]:
+        return edges[1:-1]  # outer edges that enclose the data, as pandas.cut takes them
+    return edges[np.isfinite(edges)]
+
+
+def _bin_names(edges: Floats) -> list[str]:
+    for digits in (4, 8, 17):
+        ends = [f"{edge:.{digits}g}" for edge in (-np.inf, *edges, np.inf)]
+        if len(set(ends)) == len(ends):
+            break
+    return [f"({low}, {high}]" for low, high in pairwise(ends)]

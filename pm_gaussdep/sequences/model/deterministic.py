@@ -1,0 +1,130 @@
+"""The information that a transition table implies, as a variable of a PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.options import check_count, check_limit, nats_per
+from pm_gaussdep.sequences.core.chains import Chains
+from pm_gaussdep.sequences.core.counts import ratio
+from pm_gaussdep.sequences.events import Sequences
+from pm_gaussdep.sequences.model.transition import Transition
+
+PARTS = ("pooled", "memory", "variability")
+MAX_POOLED_CELLS = 10_000_000
+
+
+def SequenceInformation(
+    name: str,
+    transition: Any,
+    length: int = 2,
+    *,
+    split: bool = False,
+    weights: Any = None,
+    normalized: bool = False,
+    units: str = "bits",
+    dims: Any = None,
+) -> Array:
+    """Add the total correlation of successive events in a stationary Markov chain to the model.
+
+    Parameters
+    ----------
+    name : str
+        The Deterministic's name.
+    transition : tensor_like
+        Probabilities of shape ``(..., pasts, states)``, as for :class:`MarkovSequence`. There is
+        one result for each table.
+    length : int
+        The number of events in a tuple.
+    split : bool
+        Given a table for each animal, return three numbers along ``<name>_part``. ``pooled`` is
+        the information in the tuples of all animals together; ``memory`` is the mean information
+        within an animal; and ``variability`` is the difference, which is negative if the animals'
+        memories cancel.
+    weights : array-like or Sequences, optional
+        With ``split``, each animal's share of the tuples; equal by default. ``Sequences`` give
+        their own numbers of tuples, so that ``pooled`` is what :func:`sequence_information`
+        estimates.
+    normalized : bool
+        Whether to divide by the most that the margins allow; with ``split``, the pooled margins.
+    units : {"bits", "nats"}
+        The unit of information.
+    dims : str or tuple of str, optional
+        The dimensions of the result; by default the leading ones of ``transition``.
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    Two animals with opposite biases and no memory:
+
+    >>> import pymc as pm
+    >>> import pm_gaussdep as gd
+    >>> with pm.Model() as model:
+    ...     parts = gd.SequenceInformation("info", [[[0.8, 0.2]], [[0.2, 0.8]]], split=True)
+    >>> model.coords["info_part"]
+    ('pooled', 'memory', 'variability')
+    >>> abs(parts.eval(mode="FAST_COMPILE")).round(3).tolist()
+    [0.096, 0.0, 0.096]
+    """
+    model, scale, length = pm.modelcontext(None), nats_per(units), check_count("length", length, 2)
+    table = Transition.read(transition)
+    table.check_stationary()
+    chains = Chains(table.tables, *table.shape[-2:])
+    each = chains.entropies(length)
+    if not split:
+        if weights is not None:
+            raise ModelError("weights pool the animals, which needs split=True.")
+        value = each.normalized if normalized else each.total_correlation / scale
+        if dims is None and table.dims[:-2] and None not in table.dims[:-2]:
+            dims = table.dims[:-2]
+        return pm.Deterministic(name, value.reshape(table.shape[:-2]), dims=dims)
+
+    if len(table.shape) != 3:
+        raise ModelError(
+            f"split=True needs a table for each animal, (groups, pasts, states), not {table.shape}."
+        )
+    cells = table.shape[0] * chains.states ** min(length, 64)
+    check_limit("groups times tuples", cells, MAX_POOLED_CELLS, "Use a shorter length.")
+    shares = _read_weights(weights, table, length)
+    shares = shares / shares.sum()
+    pooled = chains.pooled_entropies(shares, length)
+    memory = (shares * each.total_correlation).sum()
+    parts = pt.stack([pooled.total_correlation, memory, pooled.total_correlation - memory])
+    if dims is None:
+        dims = f"{name}_part"
+        model.add_coord(dims, PARTS)
+    return pm.Deterministic(
+        name, ratio(parts, pooled.ceiling) if normalized else parts / scale, dims=dims
+    )
+
+
+def _read_weights(weights: Any, table: Transition, length: int) -> Array:
+    size = table.shape[0]
+    if weights is None:
+        return np.ones(size)
+    if is_tensor(weights):
+        return pt.specify_shape(weights, (size,))
+    labels = None
+    if isinstance(weights, Sequences):
+        layout, labels = weights._layout, list(weights.groups)
+        starts = layout.tuple_starts(weights._arranged >= 0, length)
+        weights = np.bincount(layout.group[starts], minlength=len(labels))
+    elif isinstance(weights, pd.Series | dict):
+        series = pd.Series(weights).sort_index()
+        labels, weights = list(series.index), series.to_numpy()
+    numbers = np.array(weights, dtype=float)
+    if labels:
+        placed = np.zeros(size)
+        placed[table.positions(0, labels, "groups")] = numbers
+        numbers = placed
+    if numbers.shape != (size,) or not ((numbers >= 0).all() and 0 < numbers.sum() < np.inf):
+        raise ModelError(f"weights must be {size} numbers of at least 0, one for each animal.")
+    return numbers

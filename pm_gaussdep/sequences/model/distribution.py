@@ -1,0 +1,271 @@
+"""A PyMC distribution over ragged, grouped sequences."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.tables.frames import as_frame, as_series
+from pm_gaussdep.sequences.core.chains import order_of
+from pm_gaussdep.sequences.events import Sequences, as_sequences
+from pm_gaussdep.sequences.inputs.layout import MAX_EVENTS, Ints, Layout, positions_in_runs
+from pm_gaussdep.sequences.model import ops as _markov_op
+from pm_gaussdep.sequences.model.ops import GIVEN, MISSING, SCORED, MarkovSequenceRV, Plan
+from pm_gaussdep.sequences.model.transition import Transition, evaluate_shape
+
+#: With fewer events than this for each group, skipping the first one biases memory upward.
+_SHORT_GROUP = 10
+
+
+class _Inputs(NamedTuple):
+    tables: Array
+    plan: Array
+    given: Array
+
+
+class MarkovSequence(pm.Discrete):
+    """Markov chains of any order, over tracks of any lengths from any number of animals.
+
+    The variable has one integer for each row of the data: the position of its state along the
+    last axis of ``transition``, or -1 if it is missing. Its log-likelihood has one value for
+    each group, in the order of ``Sequences.groups``, so ``az.loo`` leaves out whole animals.
+
+    Observed data are reduced to transition counts, so sampling costs the same for any number of
+    events. Codes in ``pm.Data`` are counted at every step, unless the model is frozen with
+    ``pymc.model.transform.optimization.freeze_dims_and_data``.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    transition : tensor_like
+        Probabilities of shape ``(pasts, states)``, or ``(groups, pasts, states)``. There are
+        ``states ** order`` pasts, in the order of ``itertools.product``, oldest event first; a
+        vector has no memory. If it is a model variable with ``dims``, states and groups are
+        matched by label; otherwise they are in the order that :class:`Sequences` gives, and it
+        is an error to compute it from variables that list them in another order.
+    observed : array-like, label, Sequences or pm.Data, optional
+        The events. ``pm.Data`` must hold integer codes.
+    groups, tracks, times, bins, data : optional
+        As for :class:`Sequences`. The chain starts afresh at each track and missing value.
+    condition_on : int, optional
+        How many events at each start are taken as given: they are not scored, and predictive
+        draws repeat them. The default is 1 for observed data, whatever the order, so that models
+        of different orders score the same events; without data it is 0. Scored events with too
+        short a past follow the stationary distribution. Use 0 when animals have their own
+        tables and under about 10 events each.
+    n_events : int, optional
+        The length, if there are no data, groups, tracks or dims to give it.
+    **kwargs
+        Passed to ``pm.Distribution``.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pm_gaussdep as gd
+    >>> turns = gd.Sequences({"ann": list("LLRLL"), "bob": list("RRL")})
+    >>> with pm.Model(coords=turns.coords) as model:
+    ...     table = pm.Dirichlet("table", [1.0, 1.0], dims=("state", "next_state"))
+    ...     x = gd.MarkovSequence("x", table, observed=turns)
+    >>> model.rvs_to_values[x].data.tolist()
+    [0, 0, 1, 0, 0, 1, 1, 0]
+    """
+
+    rv_type = MarkovSequenceRV
+    rv_op = MarkovSequenceRV.rv_op
+
+    def __new__(
+        cls,
+        name: str,
+        transition: Any,
+        *,
+        observed: Any = None,
+        groups: Any = None,
+        tracks: Any = None,
+        times: Any = None,
+        bins: Any = None,
+        data: Any = None,
+        condition_on: int | None = None,
+        n_events: int | None = None,
+        **kwargs: Any,
+    ) -> Array:
+        """Add the variable to the current model."""
+        columns = {"groups": groups, "tracks": tracks, "times": times, "data": data}
+        if observed is None:
+            if bins is not None:
+                raise ModelError("bins applies to observed values, and there are none.")
+            return super().__new__(
+                cls,
+                name,
+                transition,
+                condition_on=condition_on,
+                n_events=n_events,
+                **columns,
+                **kwargs,
+            )
+        table = Transition.read(transition)
+        layout, codes = _read_observed(observed, table, bins, columns)
+        if n_events not in (None, len(codes)):
+            raise DataError(f"Mismatched lengths: n_events is {n_events} for {len(codes)} events.")
+        given = observed if is_tensor(observed) else codes
+        inputs = _prepare(
+            table, layout, codes >= 0, given, 1 if condition_on is None else condition_on
+        )
+        if condition_on is None:
+            _warn_if_short(table, layout)
+        return super().__new__(cls, name, inputs, observed=given, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        transition: Any,
+        *,
+        groups: Any = None,
+        tracks: Any = None,
+        times: Any = None,
+        data: Any = None,
+        condition_on: int | None = None,
+        n_events: int | None = None,
+        **kwargs: Any,
+    ) -> Array:
+        """Return the variable outside a model. Its draws start in the stationary distribution.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pm_gaussdep as gd
+        >>> x = gd.MarkovSequence.dist([[0.9, 0.1], [0.5, 0.5]], n_events=3, condition_on=1)
+        >>> pm.logp(x, [0, 0, 1]).exp().eval(mode="FAST_COMPILE").round(3).tolist()
+        [0.09]
+        """
+        shape = kwargs.get("shape")
+        declared = None
+        if shape is not None:
+            declared = evaluate_shape(pt.atleast_1d(pt.as_tensor_variable(shape)))[-1]
+        if isinstance(transition, _Inputs):
+            inputs = transition
+        else:
+            layout = _blank_layout(
+                declared if n_events is None else n_events, groups, tracks, times, data
+            )
+            present, given = np.ones(len(layout.rows), dtype=bool), np.full(len(layout.rows), -1)
+            table = Transition.read(transition)
+            table.check_stationary()
+            inputs = _prepare(table, layout, present, given, condition_on or 0)
+        if declared not in (None, events := inputs.plan.type.shape[1]):
+            raise ModelError(
+                f"Mismatched lengths: shape or dims give {declared} entries for {events} events. "
+                "The variable has one entry for each event, not for each group. PyMC gives its "
+                "log-likelihood the same dims, so label that afterwards with Sequences.groups."
+            )
+        return super().dist(list(inputs), **kwargs)
+
+    def logp(value: Array, tables: Array, plan: Array, given: Array) -> Array:
+        """Return the log-probability of each group; ``pm.logp`` calls this.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pm_gaussdep as gd
+        >>> x = gd.MarkovSequence.dist([0.5, 0.5], groups=["ann", "bob", "bob"])
+        >>> pm.logp(x, [0, 1, 1]).exp().eval(mode="FAST_COMPILE").round(2).tolist()
+        [0.5, 0.25]
+        """
+        return _markov_op.logp(value, tables, plan)
+
+    def support_point(rv: Array, size: Array, tables: Array, plan: Array, given: Array) -> Array:
+        """Return a starting point; PyMC calls this."""
+        return _markov_op.support_point(rv, plan, given)
+
+
+def _read_observed(
+    observed: Any, table: Transition, bins: Any, columns: dict[str, Any]
+) -> tuple[Layout, Ints]:
+    """Return the layout, and each row's position along the table's last axis."""
+    if is_tensor(observed):
+        if observed.ndim != 1 or "int" not in observed.dtype or bins is not None:
+            raise DataError("Observed pm.Data must be a vector of integers: use Sequences.codes.")
+        codes = observed.eval(mode="FAST_COMPILE")
+        if (outside := (codes < -1) | (codes >= table.shape[-1])).any():
+            raise DataError(
+                f"The observed codes {join_labels(np.unique(codes[outside]))} are not among the "
+                f"{table.shape[-1]} states of transition, counted from 0: use Sequences.codes."
+            )
+        return _blank_layout(len(codes), **columns), codes
+    sequences = as_sequences(observed, bins=bins, **columns)
+    positions = table.positions(-1, sequences.states, "states")
+    if isinstance(observed, Sequences) and (positions != np.arange(len(positions))).any():
+        raise ModelError(
+            f"transition orders its states otherwise than these Sequences "
+            f"({join_labels(sequences.states)}), so draws would be decoded wrongly. Use the "
+            "coords of the Sequences, or make the values a pd.Categorical in the order wanted."
+        )
+    return sequences._layout, np.r_[positions, -1][sequences.codes]
+
+
+def _blank_layout(n_events: int | None, groups: Any, tracks: Any, times: Any, data: Any) -> Layout:
+    """Return the layout of events that have no values yet."""
+    vectors = [column for column in (groups, tracks, times) if column is not None]
+    rows: pd.DataFrame | pd.Series
+    if data is not None:
+        rows = as_frame(data)
+    elif vectors:
+        rows = as_series(vectors[0], "groups, tracks and times, when there is no data=,")
+    elif n_events is not None:
+        check_limit("events", check_count("n_events", n_events), MAX_EVENTS, "Use fewer.")
+        rows = pd.Series(np.zeros(int(n_events), dtype=np.int8))
+    else:
+        raise ModelError("Give the events as observed=, or their number as n_events= or groups=.")
+    if n_events not in (None, len(rows)):
+        raise DataError(f"Mismatched lengths: {n_events} events, and {len(rows)} rows of labels.")
+    return Layout.read(rows, groups, tracks, times)
+
+
+def _prepare(table: Transition, layout: Layout, present: Array, given: Array, skip: int) -> _Inputs:
+    skip, order = check_count("condition_on", skip, 0), order_of(*table.shape[-2:])
+    if len(table.shape) > 3:
+        raise ModelError(
+            f"transition has shape {table.shape}, not (pasts, states) or (groups, pasts, states). "
+            "Reshape it so that all the earlier events share one axis."
+        )
+    table_of = np.zeros_like(layout.group)
+    if len(table.shape) == 3 and table.shape[0] > 1:
+        if not layout.group_labels:
+            raise ModelError(
+                f"transition holds {table.shape[0]} tables, so it needs groups=. For a "
+                "second-order chain, give it the shape (states ** 2, states)."
+            )
+        table_of = table.positions(0, layout.group_labels, "groups")[layout.group]
+    present = present[layout.rows]
+    position = positions_in_runs(layout.links(present))
+    role = np.where(present, np.where(position < skip, GIVEN, SCORED), MISSING)
+    if not (role == SCORED).any():
+        raise DataError(
+            f"No event is left to score: every track, between missing values, has at most the "
+            f"{skip} that condition_on takes as given. Lower it, or check groups and tracks."
+        )
+    if skip < order:
+        table.check_stationary()
+    plan = Plan(layout.rows, np.minimum(position, order), layout.group, table_of, role)
+    return _Inputs(
+        table.tables, pt.constant(np.array(plan, dtype=np.int32)), pt.as_tensor_variable(given)
+    )
+
+
+def _warn_if_short(table: Transition, layout: Layout) -> None:
+    own_tables = len(table.shape) == 3 and table.shape[0] > 1 and table.shape[1] > 1
+    each = len(layout.rows) / max(len(layout.group_labels), 1)
+    if own_tables and table.numbers is None and each < _SHORT_GROUP:
+        warn(
+            f"Each group has its own table and only about {each:.0f} events. A track's first "
+            "event says something about its animal, and leaving it unscored makes differences "
+            "between animals look like memory. Pass condition_on=0 to score it, or "
+            "condition_on=1 if the tracks do not start in the stationary distribution.",
+            ReliabilityWarning,
+        )

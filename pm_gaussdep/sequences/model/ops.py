@@ -1,0 +1,170 @@
+"""The random variable behind ``MarkovSequence``: its draws and its log-density."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.math import Sum
+from pytensor.tensor.random.utils import normalize_size_param
+from pytensor.tensor.rewriting.basic import register_canonicalize
+
+from pm_gaussdep._shared.arrays import Array, backend
+from pm_gaussdep.sequences.core.chains import Chains
+from pm_gaussdep.sequences.model.transition import ROW_SUM_TOLERANCE
+
+MISSING, GIVEN, SCORED = range(3)
+
+
+class Plan(NamedTuple):
+    """One entry for each event, track by track. Stacked, it is a constant input of the variable."""
+
+    #: The event's place in the variable.
+    row: Array
+    #: How many earlier events it depends on: the order, or fewer at the start of a track.
+    depth: Array
+    group: Array
+    table: Array
+    role: Array
+
+
+def _chains(tables: Array) -> Chains:
+    return Chains(tables, *tables.type.shape[1:])
+
+
+class MarkovSequenceRV(SymbolicRandomVariable):
+    """Codes of events. The inputs are the tables, a plan, and codes for the events given."""
+
+    name = "markov_sequence"
+    extended_signature = "[rng],[size],(t,p,s),(f,n),(n)->[rng],(n)"
+    _print_name = ("MarkovSequence", "\\operatorname{MarkovSequence}")
+
+    @classmethod
+    def rv_op(
+        cls, tables: Array, plan: Array, given: Array, *, size: Any = None, rng: Any = None
+    ) -> Array:
+        """Return the variable, which is drawn one event at a time by inverting uniform numbers."""
+        outer = [normalize_rng_param(rng), normalize_size_param(size), tables, plan, given]
+        events, batch = Plan(*plan.data), () if rv_size_is_none(outer[1]) else tuple(outer[1])
+        drawn = events.role == SCORED
+        if isinstance(given, pt.TensorConstant):
+            drawn |= (events.role == GIVEN) & (given.data[events.row] < 0)
+        least = int(events.depth[drawn].min())
+
+        inner = [outer[0], outer[1], tables.type(), plan.type(), given.type()]
+        rng, _, tables, plan, given = inner
+        chains, steps = _chains(tables), Plan(*(plan[field] for field in range(len(events))))
+        thresholds = chains.tables_from(least).cumsum(axis=-1)[..., :-1]
+        shape = (len(events.row), *batch)
+        next_rng, uniform = pt.random.uniform(size=shape, rng=rng, return_next_rng=True)
+        depth = pt.maximum(steps.depth, least).astype("int64")
+        fixed = pt.where(pt.eq(steps.role, GIVEN), given[steps.row], -1)
+        fixed = pt.where(pt.eq(steps.role, MISSING), 0, fixed)
+
+        def step(
+            number: Array,
+            code: Array,
+            table: Array,
+            first: Array,
+            span: Array,
+            past: Array,
+            cut: Array,
+        ) -> Array:
+            """Append an event to the past; the last digit of the result is that event."""
+            chosen = (number[..., None] >= cut[table][first + past % span]).sum(axis=-1)
+            return past % chains.pasts * chains.states + pt.where(code < 0, chosen, code)
+
+        pasts = pytensor.scan(
+            step,
+            sequences=[
+                uniform,
+                fixed,
+                steps.table,
+                chains.first_rows(depth, least),
+                chains.states**depth,
+            ],
+            outputs_info=[pt.zeros(batch, dtype="int64")],
+            non_sequences=[thresholds],
+            return_updates=False,
+        )
+        codes = pt.where(pt.eq(steps.role, MISSING), -1, pt.moveaxis(pasts, 0, -1) % chains.states)
+        draws = pt.zeros((*batch, shape[0]), dtype="int64")[..., steps.row].set(codes)
+        return cls(inputs=inner, outputs=[next_rng, draws])(*outer)
+
+
+def logp(value: Array, tables: Array, plan: Array) -> Array:
+    """Return the log-probability of each group's scored events.
+
+    Constant data are reduced here, once, to the count of each transition that occurs.
+    """
+    events, chains = Plan(*plan.data.astype(np.int64)), _chains(tables)
+    scored = np.flatnonzero(events.role == SCORED)
+    depth, group = events.depth[scored], events.group[scored]
+    least, size = int(depth.min()), len(events.row)
+    constant = isinstance(value, pt.TensorConstant) and value.type.shape == (size,)
+    codes = value.data if constant else pt.specify_shape(value, (*value.type.shape[:-1], size))
+    xp = backend(codes).xp
+
+    codes = codes[..., events.row]
+    impossible = ((codes < 0) | (codes >= chains.states)) & (events.role != MISSING)
+    impossible = impossible | (abs(codes - xp.floor(codes)) > 0)
+    codes = xp.clip(codes, 0, chains.states - 1).astype("int64")
+    rows = int(chains.first_rows(chains.order + 1, least))
+    cell = (events.table[scored] * rows + chains.first_rows(depth, least)) * chains.states
+    for lag in range(chains.order + 1):
+        cell = codes[..., np.maximum(scored - lag, 0)] * (lag <= depth) * chains.states**lag + cell
+
+    flat, groups = chains.tables_from(least).ravel(), int(events.group[-1]) + 1
+    if not constant:
+        zeros = pt.zeros((*tuple(value.shape)[:-1], groups))
+        found = zeros[..., group].inc(_checked_log(flat, tables)[cell])
+        errors = zeros[..., events.group].inc(impossible.astype("float64"))
+        return pt.where(errors > 0, -np.inf, found)
+
+    used, cell = np.unique(cell, return_inverse=True)
+    keys, counts = np.unique(group * len(used) + cell, return_counts=True)
+    terms = (*np.divmod(keys, len(used)), counts.astype(float))
+    inputs = [_checked_log(flat[used], tables), *map(pt.constant, terms)]
+    logs, owner, cell, count = inner = [each.type() for each in inputs]
+    found = _GroupSums(inner, [pt.zeros(groups)[owner].inc(count * logs[cell])])(*inputs)
+    if impossible.any():
+        found = pt.where(np.bincount(events.group, impossible) > 0, -np.inf, found)
+    return found
+
+
+def _checked_log(probabilities: Array, tables: Array) -> Array:
+    return check_parameters(
+        pt.log(probabilities),
+        tables >= 0,
+        abs(tables.sum(axis=-1) - 1) < ROW_SUM_TOLERANCE,
+        msg="each row of transition holds probabilities that add up to 1",
+    )
+
+
+class _GroupSums(OpFromGraph):
+    """Each group's sum of count times log-probability, kept whole for the rewrite below."""
+
+
+@register_canonicalize
+@node_rewriter([Sum])
+def _pool_counts_of_groups(fgraph: Any, node: Any) -> list[Array] | None:
+    """Add the groups' counts before they meet a shared table, when only the total is needed."""
+    source = node.inputs[0].owner
+    if source is None or not isinstance(source.op, _GroupSums) or node.outputs[0].ndim:
+        return None
+    logs, _, cell, count = source.inputs
+    return [(np.bincount(cell.data, count.data) * logs).sum()]
+
+
+def support_point(variable: Array, plan: Array, given: Array) -> Array:
+    """Return the given events where there are any, and otherwise the first state."""
+    events = Plan(*plan.data)
+    missing = np.zeros(len(events.row), dtype=bool)
+    missing[events.row] = events.role == MISSING
+    return pt.broadcast_to(pt.where(missing, -1, pt.maximum(given, 0)), variable.shape)

@@ -1,0 +1,70 @@
+"""Each node's undisturbed level and spread, which set the units of the prior."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from pm_gaussdep.structure.core.families import Flags, Floats
+from pm_gaussdep.structure.inputs.experiment import Experiment
+
+_ITERATIONS = 15
+_IQR_OF_NORMAL = 1.349
+#: Prior chance that a free cell is far from its baseline, in a row with and without a target.
+_DISTURBED = (0.2, 0.02)
+_DISTURBED_SPREAD = 5.0
+_LOUD_SPREAD = 3.0
+#: The prior's sum of squares must be at least this share of a column's, or rounding swallows it.
+RESOLUTION = 1e-12
+
+
+class Baseline(NamedTuple):
+    """Each node's level and spread when undisturbed, and the rows that are noisier than most."""
+
+    centre: Floats
+    scale: Floats
+    loud: Flags
+
+
+def finest_scale(values: Floats, centre: Floats) -> Floats:
+    """Return the smallest unit in which each column's cross-products stay accurate."""
+    return np.sqrt(RESOLUTION * ((values - centre) ** 2).sum(axis=0))
+
+
+def find_baseline(experiment: Experiment) -> Baseline:
+    """Fit each column as a normal bulk plus disturbed cells, setting aside rows that are loud.
+
+    Knock-outs move their descendants far, so the plain mean and standard deviation describe the
+    design more than the noise. The result follows any shift or rescaling of a column.
+    """
+    values, touched = experiment.values, experiment.touched
+    # A node that is nearly always a target has no baseline but its own settings.
+    usable = ~touched | ((~touched).sum(axis=0) < 3)
+    lower, centre, upper = np.nanquantile(
+        np.where(usable, values, np.nan), [0.25, 0.5, 0.75], axis=0
+    )
+    start = np.where(upper > lower, (upper - lower) / _IQR_OF_NORMAL, values.std(axis=0))
+    least = np.maximum(start / 3, finest_scale(values, centre))
+    scale = np.maximum(start, least)
+
+    treated = touched.any(axis=1)
+    chance = np.where(treated, *_DISTURBED)[:, None]
+    share = 0.2
+    for _ in range(_ITERATIONS):
+        deviations = values - centre
+        squares = (deviations / scale) ** 2
+        # Densities in units of the standard normal's peak; the disturbed one is Student's t, 3 df.
+        far = chance * 0.92 / _DISTURBED_SPREAD / (1 + squares / (3 * _DISTURBED_SPREAD**2)) ** 2
+        quiet = (1 - chance) * np.exp(-squares / 2)
+        noisy = (1 - chance) * np.exp(-squares / (2 * _LOUD_SPREAD**2)) / _LOUD_SPREAD
+        log_ratio = (np.log((noisy + far) / (quiet + far)) * usable).sum(axis=1)
+        loud = ~treated * expit(np.log(share / (1 - share)) + log_ratio)
+        share = min(0.5, (loud.sum() + 0.1) / ((~treated).sum() + 1))
+
+        weights = quiet / (quiet + far) * usable * (1 - loud[:, None])
+        total = np.maximum(weights.sum(axis=0), 1.0)
+        step = (weights * deviations).sum(axis=0) / total
+        scatter = (weights * (deviations - step) ** 2).sum(axis=0)
+        centre = centre + step
+        scale = np.maximum(np.sqrt((scatter + start**2 / 2) / (total - 0.5)), least)
+    return Baseline(centre, scale, loud > 0.5)

@@ -1,0 +1,104 @@
+"""Parameters drawn for each graph, and what they imply: effects, paths and simulated rows."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pm_gaussdep.structure.core.families import Flags, Floats, Integers, Scores
+from pm_gaussdep.structure.core.regression import Regressions, Settings
+
+_NUMBERS_PER_BATCH = 2_000_000
+
+
+class Mechanisms(NamedTuple):
+    """Draws of every node's equation, in standard units.
+
+    ``coefficients`` has shape (draw, regressor, child); the others have shape (draw, node).
+    """
+
+    coefficients: Floats
+    intercepts: Floats
+    sigma: Floats
+
+    def take(self, draws: Integers | slice) -> Self:
+        """Return some of the draws."""
+        return type(self)(*(part[draws] for part in self))
+
+
+def batches(count: int, numbers_each: int) -> Iterator[slice]:
+    """Split ``count`` items into slices whose arrays stay small."""
+    size = max(1, _NUMBERS_PER_BATCH // numbers_each)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def draw_mechanisms(
+    regressions: Regressions,
+    settings: Settings,
+    scores: Scores,
+    graphs: Flags,
+    rng: np.random.Generator,
+) -> Mechanisms:
+    """Draw parameters from their normal-inverse-gamma posterior, once for each graph."""
+    n_draws, n_nodes = graphs.shape[:2]
+    moments = regressions.moments(settings)
+    coefficients = np.zeros((n_draws, n_nodes << scores.paired, n_nodes))
+    intercepts, sigma = np.empty((2, n_draws, n_nodes))
+    for child in range(n_nodes):
+        response, sizes = child << scores.paired, graphs[:, :, child].sum(axis=1)
+        for size in np.unique(sizes):
+            draws = np.flatnonzero(sizes == size)
+            present = np.repeat(graphs[draws, :, child], 1 << scores.paired, axis=1)
+            used = np.nonzero(present)[1].reshape(len(draws), size << scores.paired)
+            columns = np.column_stack([used, np.full(len(draws), response)])
+            factor = np.linalg.cholesky(scores.gram[child][columns[:, :, None], columns[:, None]])
+            spread = factor[:, -1, -1] / np.sqrt(
+                rng.chisquare(scores.freedom[child] + size, len(draws))
+            )
+            rotated = factor[:, -1, :-1] + spread[:, None] * rng.standard_normal(used.shape)
+            slopes = np.linalg.solve(factor[:, :-1, :-1].mT, rotated[..., None])[..., 0]
+            centre = moments.centre[child]
+            # A node that was never free has a flat intercept; stand one row in for it.
+            error = spread * rng.standard_normal(len(draws)) / np.sqrt(moments.weight[child] or 1)
+            intercepts[draws, child] = centre[response] - (centre[used] * slopes).sum(1) + error
+            coefficients[draws[:, None], used, child] = slopes
+            sigma[draws, child] = spread
+    return Mechanisms(coefficients, intercepts, sigma)
+
+
+def propagate(
+    regressions: Regressions,
+    settings: Settings,
+    mechanisms: Mechanisms,
+    mask: Flags,
+    levels: Floats,
+    noise: Floats,
+) -> tuple[Floats, Floats]:
+    """Return the nodes' values and their regressors under each draw, as (draw, row, ...).
+
+    ``mask`` and ``levels`` (row, node) give the set cells, with level 0 where a cell is free.
+    ``noise`` (draw, row, node) is in units of each node's sigma.
+    """
+    inputs = mechanisms.intercepts[:, None] + mechanisms.sigma[:, None] * noise
+    values = np.where(mask, levels, inputs)
+    for _ in range(mask.shape[1] + 1):  # each pass settles one more layer of the graph
+        regressors = regressions.regressors(settings, values, mask, levels)
+        updated = np.where(mask, levels, inputs + regressors @ mechanisms.coefficients)
+        if np.array_equal(updated, values):
+            break
+        values = updated
+    return values, regressors
+
+
+def sum_over_paths(weights: np.ndarray) -> Floats:
+    """Return W + W² + ... for acyclic (draw, parent, child); exactly 0 where there is no path."""
+    n_nodes = weights.shape[1]
+    result = np.empty(weights.shape)
+    for batch in batches(len(weights), n_nodes**2):
+        power = weights[batch].astype(float)
+        total = power.copy()
+        while (squared := power @ power).any():  # (I + W)(I + W²)(I + W⁴)... - I
+            total += squared + total @ squared
+            power = squared
+        result[batch] = total
+    return result

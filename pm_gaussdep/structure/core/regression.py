@@ -1,0 +1,217 @@
+"""From data to the cross-products of every node's regression, in standard units."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, gammaln
+
+from pm_gaussdep.structure.core.baseline import RESOLUTION, Baseline
+from pm_gaussdep.structure.core.families import Flags, Floats, Integers, Scores
+from pm_gaussdep.structure.inputs.experiment import Experiment
+from pm_gaussdep.structure.inputs.prior import Prior
+
+#: Prior degrees of freedom of the variance of a node with no parent; each parent adds one.
+_PRIOR_FREEDOM = 3
+#: A target with more distinct values than this in one condition was measured, not clamped.
+_MOST_LEVELS = 10
+
+
+class Settings(NamedTuple):
+    """The hyperparameters. These defaults give the plain Bayesian Gaussian equivalent score.
+
+    Attributes
+    ----------
+    prior_scale
+        The prior's sum of squares for each standardised column.
+    group_variance
+        The variance of a group's intercept, over the node's noise variance.
+    activity
+        The prior sd of what setting a parent does to a child beyond its slope, in noise sds.
+    measurement_noise
+        The share of a small deviation from baseline that does not reach a node's children.
+    noise_range
+        How many standard units still count as a small deviation.
+    loud_rows
+        The noise variance of loud rows, over that of the others.
+    """
+
+    prior_scale: float = 1.0
+    group_variance: float = 0.0
+    activity: float = 0.0
+    measurement_noise: float = 0.0
+    noise_range: float = 3.0
+    loud_rows: float = 1.0
+
+    @property
+    def paired(self) -> int:
+        """1 if each parent has a second regressor, for its activity."""
+        return int(self.activity > 0)
+
+
+class Moments(NamedTuple):
+    """What each node's free rows give its regression, with the intercepts integrated out.
+
+    Attributes
+    ----------
+    scatter, centre
+        Cross-products (node, regressor, regressor) about the weighted means (node, regressor).
+    weight
+        The noise variance over the variance of the mean.
+    rows
+        The number of rows, less one for each intercept that has a flat prior.
+    log_factor
+        The part of the log marginal likelihood that no parent changes.
+    """
+
+    scatter: Floats
+    centre: Floats
+    weight: Floats
+    rows: Floats
+    log_factor: Floats
+
+
+def size_constants(freedom: Floats, settings: Settings, prior: Prior) -> Floats:
+    """Return the terms of the log marginal likelihood that depend on the number of parents."""
+    sizes = np.arange(len(prior.allowed) + 1)
+    terms = gammaln((freedom[..., None] + sizes) / 2) - gammaln((_PRIOR_FREEDOM + sizes) / 2)
+    terms += (_PRIOR_FREEDOM / 2 + sizes) * np.log(settings.prior_scale)
+    terms -= sizes * np.log(settings.activity or 1.0)
+    return np.where(sizes > prior.max_parents, -np.inf, terms)
+
+
+def _starts(sorted_codes: Integers) -> Integers:
+    return np.flatnonzero(np.diff(sorted_codes, prepend=sorted_codes[0] - 1))
+
+
+def _pool(rows: Floats, weights: Floats, starts: Integers) -> tuple[Floats, Floats, Floats]:
+    """Return the total weight and the mean of each run of rows, and the weighted deviations."""
+    totals = np.add.reduceat(weights, starts)
+    means = np.add.reduceat(rows * weights[:, None], starts) / totals[:, None]
+    deviations = rows - np.repeat(means, np.diff(starts, append=len(rows)), axis=0)
+    return totals, means, deviations * np.sqrt(weights)[:, None]
+
+
+class Regressions:
+    """The data in standard units, sorted into *cells*: rows with one group and the same targets."""
+
+    def __init__(self, experiment: Experiment, baseline: Baseline) -> None:
+        self.baseline = baseline
+        self.grouped = experiment.grouped
+        used = experiment.touched.any(axis=0)
+        keys = np.column_stack(
+            [experiment.groups, experiment.mask[:, used], experiment.shifts[:, used]]
+        )
+        cells = pd.DataFrame(keys).groupby(list(range(keys.shape[1]))).ngroup().to_numpy()
+        order = np.argsort(cells, kind="stable")
+        self._starts = _starts(cells[order])
+        self._values = self.standardize(experiment.values[order])
+        #: The smallest prior scale that rounding leaves intact.
+        self.least_prior_scale = min(1.0, RESOLUTION * (self._values**2).sum(axis=0).max())
+        self._mask, self._touched = experiment.mask[order], experiment.touched[order]
+        self._groups, self._loud = experiment.groups[order], baseline.loud[order]
+
+        #: Whether each node was ever set or shifted, and whether any was set at all.
+        self.targeted, self.any_set = used, bool(self._mask.any())
+        #: The number of rows that have no target, and so may be loud.
+        self.untreated = int((~self._touched.any(axis=1)).sum())
+        #: Whether some target varies within a condition, so that its level is only nominal.
+        self.nominal = False
+        self._levels = np.where(self._mask, self._values, 0.0)
+        stops = [*self._starts[1:], len(order)]
+        for cell, node in np.argwhere(self._mask[self._starts]):
+            levels = self._levels[self._starts[cell] : stops[cell], node]
+            if len(np.unique(levels)) > _MOST_LEVELS:
+                levels[:], self.nominal = levels.mean(), True
+        furthest = np.abs(self._levels).argmax(axis=0)
+        self._reach = self._levels[furthest, np.arange(len(used))]
+        self._reach[np.abs(self._reach) < 1e-6] = 1.0
+        self._cache: tuple[tuple[float, ...], Moments] | None = None
+
+    def standardize(self, values: Floats) -> Floats:
+        """Return values as deviations from the baseline, in units of its spread."""
+        return (values - self.baseline.centre) / self.baseline.scale
+
+    def regressors(self, settings: Settings, values: Floats, real: Flags, levels: Floats) -> Floats:
+        """Return what the nodes pass to their children, with any activity beside each level.
+
+        ``real`` marks deviations that are known not to be measurement noise, and ``levels`` are
+        the values of the cells that are set, with 0 elsewhere.
+        """
+        passed = values
+        if settings.measurement_noise:
+            small = expit((settings.noise_range**2 - values**2) / 2)
+            passed = values * (1 - settings.measurement_noise * small * ~real)
+        if not settings.paired:
+            return passed
+        activity = np.broadcast_to(np.clip(levels / self._reach, -1, 1), passed.shape)
+        return np.stack([passed, activity], axis=-1).reshape(*passed.shape[:-1], -1)
+
+    def activity_slopes(self, settings: Settings) -> Floats:
+        """Return the slope of each node's activity on the level it passes on, over the data."""
+        if not settings.paired:
+            return np.zeros(len(self.targeted))
+        regressors = self._own_regressors(settings)
+        passed, activity = regressors[:, ::2], regressors[:, 1::2]
+        return (passed * activity).sum(axis=0) / np.maximum((passed**2).sum(axis=0), 1.0)
+
+    def scores(self, settings: Settings, prior: Prior) -> Scores:
+        """Return the scores of all families under these hyperparameters."""
+        moments = self.moments(settings)
+        ridge = [settings.prior_scale, *([settings.activity**-2] if settings.paired else [])]
+        gram = moments.scatter + np.diag(np.tile(ridge, len(prior.allowed)))
+        freedom = moments.rows + _PRIOR_FREEDOM
+        constant = size_constants(freedom, settings, prior) + moments.log_factor[:, None]
+        return Scores(gram, settings.paired, freedom, constant, *prior[:3])
+
+    def moments(self, settings: Settings) -> Moments:
+        """Return the moments, which are kept until a hyperparameter that they use changes."""
+        key = settings._replace(prior_scale=1.0, activity=settings.paired)
+        if self._cache is None or self._cache[0] != key:
+            self._cache = None  # free the old arrays first
+            self._cache = key, self._compute_moments(settings)
+        return self._cache[1]
+
+    def _own_regressors(self, settings: Settings) -> Floats:
+        real = self._touched | (self._loud[:, None] & (settings.loud_rows > 1))
+        return self.regressors(settings, self._values, real, self._levels)
+
+    def _compute_moments(self, settings: Settings) -> Moments:
+        n_nodes = len(self.targeted)
+        width = n_nodes << settings.paired
+        table = self._own_regressors(settings)
+        if settings.measurement_noise:  # a response then differs from the node's own regressor
+            table = np.hstack([table, self._values])
+        weights = np.where(self._loud, 1 / settings.loud_rows, 1.0)
+        cell_weights, cell_means, deviations = _pool(table, weights, self._starts)
+        within = deviations.T @ deviations
+        cell_groups, ordinary = self._groups[self._starts], ~self._touched[self._starts]
+        shifted = ~ordinary & ~self._mask[self._starts]
+
+        scatter, centre = np.empty((n_nodes, width, width)), np.zeros((n_nodes, width))
+        weight = np.zeros(n_nodes)
+        # Each shifted cell has a flat intercept of its own, which leaves only its inner scatter.
+        rows = (~self._mask).sum(axis=0) - shifted.sum(axis=0) - ordinary.any(axis=0)
+        log_factor = (np.log(weights).sum() - np.log(cell_weights) @ shifted) / 2
+        log_factor -= rows * np.log(np.pi) / 2
+        for node in range(n_nodes):
+            columns = np.arange(width)
+            if settings.measurement_noise:
+                columns[node << settings.paired] = width + node
+            scatter[node] = within[columns][:, columns]
+            lost = deviations[self._mask[:, node]][:, columns]
+            if lost.any():  # cells of one row have no inner scatter
+                scatter[node] -= lost.T @ lost
+            if not (cells := ordinary[:, node]).any():
+                continue
+            totals, means, among_cells = _pool(
+                cell_means[cells][:, columns], cell_weights[cells], _starts(cell_groups[cells])
+            )
+            dilution = 1 + settings.group_variance * totals
+            [weight[node]], [centre[node]], among_groups = _pool(
+                means, totals / dilution, np.zeros(1, int)
+            )
+            between = np.vstack([among_cells, among_groups])
+            scatter[node] += between.T @ between
+            log_factor[node] -= (np.log(dilution).sum() + np.log(weight[node])) / 2
+        return Moments(scatter, centre, weight, rows.astype(float), log_factor)

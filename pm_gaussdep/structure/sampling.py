@@ -1,0 +1,267 @@
+"""`sample_structure`: from a table to the posterior over graphs."""
+
+import math
+from collections.abc import Collection
+from itertools import compress
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import as_labels, join_labels
+from pm_gaussdep._shared.options import check_choice, check_count, check_limit
+from pm_gaussdep._shared.parallel import RandomSeed, progress, run_tasks, spawn_seeds
+from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep.network.graph import Network
+from pm_gaussdep.structure.core import tuning
+from pm_gaussdep.structure.core.baseline import Baseline, find_baseline, finest_scale
+from pm_gaussdep.structure.core.chain import run_chain
+from pm_gaussdep.structure.core.exact import ExactPosterior
+from pm_gaussdep.structure.core.families import Flags, Floats, Scores, graph_scores
+from pm_gaussdep.structure.core.mechanisms import draw_mechanisms, sum_over_paths
+from pm_gaussdep.structure.core.regression import Regressions
+from pm_gaussdep.structure.inputs.experiment import Experiment, find_nodes, read_data
+from pm_gaussdep.structure.inputs.prior import read_prior
+from pm_gaussdep.structure.result import StructurePosterior
+from pm_gaussdep.structure.storage import Model, to_datatree
+
+MAX_NODES = 200
+MAX_EXACT_NODES = 18
+#: The most weights, chains × draws × nodes², that are kept: 800 MB.
+MAX_WEIGHTS = 100_000_000
+
+_EXACT_BY_DEFAULT = 15
+_WORST_R_HAT, _WORST_EDGE_ERROR = 1.05, 0.1
+
+
+class _Sample(NamedTuple):
+    """Graphs (chain, draw, parent, child), with what is known of their distribution."""
+
+    graphs: Flags
+    edge_probability: Floats
+    ancestor_probability: Floats
+    edge_mcse: Floats
+    r_hat: float
+    ess: float
+
+
+def sample_structure(
+    data: Any,
+    do: Any = None,
+    groups: Any = None,
+    *,
+    shifts: Any = None,
+    nodes: Any = None,
+    required: Any = None,
+    forbidden: Any = None,
+    tiers: Any = None,
+    sparsity: float | None = None,
+    max_parents: int | None = None,
+    group_variance: float | None = None,
+    refinements: bool | Collection[str] = True,
+    method: str = "auto",
+    draws: int = 500,
+    chains: int = 4,
+    tune: int = 500,
+    thin: int = 2,
+    random_seed: RandomSeed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> StructurePosterior:
+    """Learn a directed acyclic graph from observations and interventions.
+
+    Each graph's marginal likelihood is closed-form: the Bayesian Gaussian equivalent score, with
+    each node scored on the rows where it was free. The prior over the acyclic graphs that meet the
+    constraints is proportional to ``exp(-sparsity * edges)``. Under observation
+    alone, Markov-equivalent graphs get equal probability. Shifting, rescaling or reordering
+    columns changes nothing.
+
+    Parameters
+    ----------
+    data : table
+        One column for each node, with no missing values. Columns of names, such as the condition,
+        are not nodes.
+    do : optional
+        The cells that were set: a boolean table, one ``{node: value}`` for each row, or a `Do`.
+        `interventions` builds it from a column of conditions.
+    groups : label or vector, optional
+        Each row's condition or batch. Groups get intercepts of their own, pooled by as much as the
+        data allow, so that a knock-out with one replicate still counts.
+    shifts : optional
+        Cells whose node was pushed by an unknown amount but still follows its parents, as in a
+        knock-down. It takes the forms of ``do``. Numbers only tell doses apart.
+    nodes : list, optional
+        The columns to use.
+    required, forbidden : optional
+        Edges that every graph has, or none has: ``(parent, child)`` pairs, a DiGraph, or a boolean
+        table whose row is the parent.
+    tiers : list of lists of nodes, or {node: number}, optional
+        No edge runs from a later tier to an earlier one. Other nodes are unconstrained.
+    sparsity : float, optional
+        The log prior cost of an edge; 0 makes all graphs equally likely. The default,
+        ``log((nodes - 1) / 1.5)``, expects about one edge for each node.
+    max_parents : int, optional
+        By default there is no limit.
+    group_variance : float, optional
+        The variance of a group's intercept over the noise variance. By default it is estimated.
+    refinements : bool or list of str, default True
+        What empirical Bayes may add to the plain score, where the evidence calls for it:
+        ``"prior_scale"``, ``"activity"``, ``"measurement_noise"``, ``"loud_rows"`` and ``"hubs"``.
+        The result's ``hyperparameters`` show what was used.
+    method : {"auto", "exact", "mcmc"}
+        ``"auto"`` sums over all graphs for up to 15 nodes, and uses partition MCMC beyond.
+        ``"exact"`` is allowed up to 18 nodes, and ``"mcmc"`` up to 200.
+    draws, chains : int
+        Graphs to keep from each chain, and the number of chains. Exact draws are independent.
+    tune, thin : int
+        For MCMC, the sweeps of warm-up and the sweeps between draws. A sweep visits every edge.
+    random_seed : int or Generator, optional
+    n_jobs : int, optional
+        Workers for the chains, through joblib. The result does not depend on it.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    StructurePosterior
+
+    Warns
+    -----
+    ReliabilityWarning
+        If the chains disagree.
+
+    Examples
+    --------
+    Observation cannot tell ``a -> b`` from ``b -> a``. One knock-out can.
+
+    >>> import pm_gaussdep as gd
+    >>> sem = gd.SEM(gd.Network([("a", "b")]), intercepts=[8, 0], weights=[1], sigma=1)
+    >>> data, do = sem.simulate([({}, 100), ({"a": 0.0}, 1)], random_seed=1)
+    >>> result = gd.sample_structure(data, do, random_seed=1, progressbar=False)
+    >>> float(result.edge_probability.loc["a", "b"].round(2))
+    1.0
+    """
+    labels = find_nodes(as_frame(data), nodes, groups)
+    size = len(labels)
+    check_limit("nodes", size, MAX_NODES, "Choose the columns of interest with nodes=.")
+    if check_choice("method", method, ("auto", "exact", "mcmc")) == "auto":
+        method = "exact" if size <= _EXACT_BY_DEFAULT else "mcmc"
+    if method == "exact":
+        check_limit("nodes for exact inference", size, MAX_EXACT_NODES, "Use method='mcmc'.")
+    draws = check_count("draws", draws, minimum=1 if method == "exact" else 8)
+    chains, tune = check_count("chains", chains), check_count("tune", tune, minimum=0)
+    thin, wanted = check_count("thin", thin), _read_refinements(refinements)
+    remedy = "Keep fewer draws, and raise thin to run the chains as long."
+    check_limit("weights (chains × draws × nodes²)", chains * draws * size**2, MAX_WEIGHTS, remedy)
+    _check_group_variance(group_variance, groups)
+    net = Network((), nodes=labels)
+    prior = read_prior(net, required, forbidden, tiers, sparsity, max_parents)
+    experiment = read_data(net.nodes, data, do, groups, shifts)
+
+    order = experiment.canonical_order()
+    experiment = experiment.take(order)
+    ordered = [labels[node] for node in order]
+    regressions = Regressions(experiment, find_baseline(experiment))
+    _warn_if_coarse(experiment, regressions.baseline, ordered)
+    with progress(tuning.ROUNDS, "Fitting hyperparameters", progressbar) as advance:
+        settings, prior, hub_shape = tuning.fit_hyperparameters(
+            regressions, prior.take(order), wanted, group_variance, advance
+        )
+    model = Model(order, experiment, regressions, prior, settings)
+
+    parameter_seed, *seeds = spawn_seeds(random_seed, 1 + chains)
+    if method == "exact":
+        sample = _sample_exactly(model.scores, draws, seeds, progressbar)
+    else:
+        tasks = [(model.scores, tune, draws, thin, seed) for seed in seeds]
+        runs = run_tasks(
+            run_chain, tasks, n_jobs=n_jobs, progressbar=progressbar, description="Sampling graphs"
+        )
+        sample = _combine_chains(model.scores, runs)
+    graphs, rng = sample.graphs.reshape(-1, size, size), np.random.default_rng(parameter_seed)
+    mechanisms = draw_mechanisms(regressions, settings, model.scores, graphs, rng)
+    summaries = dict(zip(sample._fields[1:4], sample[1:4], strict=True))
+    attrs = {"method": method, "hub_shape": hub_shape, "r_hat": sample.r_hat, "ess": sample.ess}
+    idata = to_datatree(net.nodes, model, sample.graphs, mechanisms, summaries, attrs)
+    _warn_if_unconverged(sample, ordered)
+    return StructurePosterior(idata, nodes=net.nodes)
+
+
+def _read_refinements(refinements: Any) -> list[str]:
+    if isinstance(refinements, bool | np.bool_):
+        return list(tuning.REFINEMENTS) if refinements else []
+    names: list[Any] = as_labels(refinements)
+    return [check_choice("Each refinement", name, tuning.REFINEMENTS) for name in names]
+
+
+def _check_group_variance(variance: Any, groups: Any) -> None:
+    if variance is None:
+        return
+    if not isinstance(variance, Real) or not 0 <= float(variance) < math.inf:
+        raise ModelError(f"group_variance must be a finite number of at least 0, not {variance!r}.")
+    if groups is None:
+        raise ModelError("group_variance has no meaning without groups. Give groups= as well.")
+
+
+def _sample_exactly(
+    scores: Scores, draws: int, seeds: list[np.random.SeedSequence], progressbar: bool
+) -> _Sample:
+    with progress(2 + len(seeds), "Summing over graphs", progressbar) as advance:
+        posterior = ExactPosterior(scores)
+        advance()
+        edges, ancestors = posterior.marginals()
+        advance()
+        graphs = []
+        for seed in seeds:
+            graphs.append(posterior.draw(draws, np.random.default_rng(seed)))
+            advance()
+    edges[scores.required] = ancestors[scores.required] = 1.0
+    return _Sample(np.array(graphs), edges, ancestors, 0 * edges, 1.0, float(draws * len(seeds)))
+
+
+def _combine_chains(scores: Scores, runs: list[tuple[Flags, Floats]]) -> _Sample:
+    from arviz_stats.base import array_stats
+
+    graphs = np.array([graphs for graphs, _ in runs])
+    halves = np.concatenate([chances for _, chances in runs])
+    ancestors = np.mean([(sum_over_paths(chain) > 0).mean(axis=0) for chain in graphs], axis=0)
+    edges = halves.mean(axis=0)
+    error = halves.std(axis=0, ddof=1) / np.sqrt(len(halves))
+
+    # Equivalent graphs tie but for rounding, which ranks would magnify.
+    log_scores = np.array([graph_scores(scores, chain) for chain in graphs])
+    traces = [(log_scores - log_scores.max()).round(4), graphs.sum(axis=(2, 3)).astype(float)]
+    r_hat, ess = 1.0, float(log_scores.size)
+    for trace in traces:
+        if np.ptp(trace) > 0:
+            split = trace if len(trace) > 1 else trace[:, : trace.shape[1] // 2 * 2].reshape(2, -1)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                r_hat = float(np.fmax(r_hat, array_stats.rhat(split, method="z_scale")))
+                ess = float(np.fmin(ess, array_stats.ess(trace)))
+    # The edge estimate is the finer one, and a path is at least as likely as its edge.
+    return _Sample(graphs, edges, np.maximum(ancestors, edges), error, r_hat, ess)
+
+
+def _warn_if_coarse(experiment: Experiment, baseline: Baseline, nodes: list[Any]) -> None:
+    coarse = baseline.scale < 1.01 * finest_scale(experiment.values, baseline.centre)
+    if coarse.any():
+        warn(
+            f"Some values of {join_labels(compress(nodes, coarse))} are so far from the rest, "
+            "about a million times the usual spread, that weak edges at these nodes may be missed. "
+            "Check for a code that marks missing values, or take logs.",
+            ReliabilityWarning,
+        )
+
+
+def _warn_if_unconverged(sample: _Sample, nodes: list[Any]) -> None:
+    error = sample.edge_mcse
+    if sample.r_hat > _WORST_R_HAT or error.max() > _WORST_EDGE_ERROR:
+        parent, child = np.unravel_index(error.argmax(), error.shape)
+        warn(
+            f"The chains disagree: R-hat is {sample.r_hat:.2f}, and "
+            f"{(error > _WORST_EDGE_ERROR).sum()} edge probabilities have a standard error above "
+            f"{_WORST_EDGE_ERROR} (the largest is {error.max():.2f}, for {nodes[parent]} -> "
+            f"{nodes[child]}; see .idata['graph']['edge_mcse']). Raise tune and thin, or add "
+            "tiers or other constraints.",
+            ReliabilityWarning,
+        )

@@ -1,0 +1,195 @@
+import itertools
+import warnings
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import pm_gaussdep as gd
+from benchmarks._networks import random_sem
+from pm_gaussdep.design.core import budget
+from tests.network import reference
+from tests.network.reference import TOY, models, random_design
+
+SHARING = st.sampled_from(["shared", "per_condition"])
+GIVEN = [({}, 20)]
+
+
+@given(models(), st.integers(0, 999), st.sampled_from("DAE"), SHARING, st.booleans())
+def test_scores_match_the_eigenvalues_of_the_full_matrix(sem, seed, name, intercepts, some):
+    labels = sem.net._parameter_labels
+    chosen = np.random.default_rng(seed).permutation(len(labels))[: 1 + seed % 5 if some else None]
+    base, candidates = (
+        [({}, 9), *random_design(sem, seed, 2)],
+        [random_design(sem, s) for s in (1, 2)],
+    )
+    options = {"parameters": [labels[i] for i in chosen], "intercepts": intercepts}
+    expected = [
+        reference.criterion(reference.fisher(sem, base + c, intercepts != "shared"), name, chosen)
+        for c in candidates
+    ]
+    assert_allclose(gd.score_designs(sem, candidates, base, name, **options), expected, rtol=1e-8)
+
+
+def test_the_e_criterion_with_equal_eigenvalues():
+    sem = gd.SEM(gd.Network([("a", "d"), ("b", "d"), ("c", "d")]), 0, 1, 1)
+    assert gd.score_designs(sem, [[({}, 11)]], criterion="E").item() == pytest.approx(10)
+
+
+@pytest.mark.parametrize("name", "DAE")
+def test_a_singular_design_scores_zero_and_is_explained(name):
+    candidates = {"alone": [({1: 0.0}, 40)], "mixed": [({1: 0.0}, 20), ({}, 20)]}
+    message = r"'alone' cannot identify '1 -> 2', '1 -> 3', 'sigma\[1\]'"
+    with pytest.warns(gd.IdentifiabilityWarning, match=message):
+        scores = gd.score_designs(TOY, candidates, criterion=name)
+    with pm.Model(), pytest.warns(gd.IdentifiabilityWarning, match=message):
+        node = gd.DesignScore("score", TOY, candidates, criterion=name)
+    assert scores[0] == 0 < scores[1]
+    assert_allclose(node.eval(mode="FAST_COMPILE"), scores)
+
+
+def test_unidentified_nuisance_parameters_do_not_spoil_a_score():
+    expected = 39 * 1.1**2 / 0.6**2
+    candidates = [[({1: 0.0}, 40)]]
+    assert gd.score_designs(TOY, candidates, parameters=(2, 3)).item() == pytest.approx(expected)
+    assert gd.score_designs(TOY, candidates, target=(2, 3)).item() == pytest.approx(expected)
+    with pytest.warns(gd.IdentifiabilityWarning, match="1 -> 3"):
+        assert gd.score_designs(TOY, candidates, target=(1, 3)).item() == 0
+
+
+def synergy(sem):
+    return gd.pid(sem, sources=(1, 2), target=3).sel(atom="synergy")
+
+
+def effect(sem):
+    return sem.total_effects().sel(node=1, node_aux=3)
+
+
+def test_the_variance_of_a_target_is_that_of_simulated_experiments():
+    design, repeats = [({}, 400), ({2: 0.0}, 200), ({1: -1.0}, 200)], 500
+    fits = [gd.fit_network(TOY.net, *TOY.simulate(design, seed)).sem for seed in range(repeats)]
+    batch = gd.SEM(TOY.net, 0, [fit.weights for fit in fits], [fit.sigma for fit in fits])
+    for target, function in [((1, 3), effect), (effect, effect), (synergy, synergy)]:
+        predicted = gd.score_designs(TOY, [design], target=target).item() ** -0.5
+        assert function(batch).std() == pytest.approx(predicted, rel=4 / np.sqrt(2 * repeats))
+
+
+def test_draws_where_the_target_is_flat_are_left_out_with_a_warning():
+    sem = gd.SEM(TOY.net, 0, [[1.0, 1, 1], [-1, 1, 1]], 1)
+    with pytest.warns(gd.ReliabilityWarning, match="1 of 2 draws"):
+        scores = gd.score_designs(sem, [GIVEN], target=lambda s: np.maximum(s.weights[:, 0], 0))
+    assert scores.sel(sample=0).item() == pytest.approx(19)
+
+
+def test_ranking():
+    scores = xr.DataArray(
+        [[1, 2, 2], [1, 5, 4], [9, 5, 4], [1, 5, 4]], {"draw": range(4), "design": list("abc")}
+    )
+    table = gd.rank_designs(scores, ci_prob=0.5)
+    assert table["prob_best"].to_dict() == {"b": 0.625, "c": 0.125, "a": 0.25}
+    assert table.loc["b"].tolist()[:4] == [4.25, 1.5, 4.25, 5]
+    ax = gd.plot_design_ranking(table, top=2)
+    assert ax.lines[0].get_xdata().tolist() == [4.25, 3.5]
+
+
+def test_learning_curves_show_the_mean_of_the_repeats():
+    curves = pd.DataFrame({"strategy": "a", "experiments": [0, 0, 1, 1], "error": [1, 3, 1, 1]})
+    assert gd.plot_learning_curves(curves).lines[0].get_ydata().tolist() == [2, 1]
+
+
+def test_candidates():
+    found = gd.candidate_designs(
+        TOY.net, 5, levels=[0, {1: [0.25, 0.2501]}], max_targets=2, exclude=[3]
+    )
+    assert list(found)[:5] == ["observe", "1=0", "1=0.25", "1=0.2501", "2=0"]
+    assert len(found) == 1 + 4 + 3
+    assert found["1=0.2501, 2=0"] == [({1: 0.2501, 2: 0.0}, 5)]
+
+
+def problem(seed):
+    rng = np.random.default_rng(seed)
+    truth = random_sem(4, 4, seed)
+    sem = gd.SEM(truth.net, truth.intercepts, rng.normal(truth.weights, 0.2, (3, 4)), truth.sigma)
+    options = {"criterion": "DAE"[seed % 3], "intercepts": ["shared", "per_condition"][seed % 2]}
+    conditions = [{}, *({node: 0.0} for node in sem.nodes)]
+    return sem, conditions, rng.choice([1, 1.5, 2, 3], 5), {"given": [({}, 3)], **options}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_allocation_against_exhaustive_search(seed, monkeypatch):
+    sem, conditions, costs, options = problem(seed)
+    counts = itertools.product(*(range(int(12 // cost) + 1) for cost in costs))
+    designs = [list(zip(conditions, n, strict=True)) for n in counts if 9 <= costs @ n <= 12]
+    with warnings.catch_warnings(action="ignore", category=gd.IdentifiabilityWarning):
+        best = gd.score_designs(sem, designs, **options).mean("batch_0").max().item()
+    exact = gd.optimize_design(sem, conditions, 12, costs, **options)
+    assert exact.exhaustive
+    assert exact.score == pytest.approx(best)
+
+    monkeypatch.setattr(budget, "EXHAUSTIVE", 0)
+    found = gd.optimize_design(sem, conditions, 12, costs, progressbar=False, **options)
+    assert found.cost <= 12
+    assert found.score == pytest.approx(best)
+    assert found.score == pytest.approx(gd.score_designs(sem, [found.design], **options).mean())
+    assert found.efficiency <= 1
+
+
+def test_the_relaxed_optimum_of_one_slope():
+    # The information is (N - 1)/N · n + 9 n (N - n)/N for n observed rows; n = 5/9 N at large N.
+    sem = gd.SEM(gd.Network([("a", "b")]), intercepts=3, weights=1, sigma=1)
+    found = gd.optimize_design(sem, [{}, {"a": 0.0}], 90_000, target=("a", "b"), progressbar=False)
+    assert_allclose(found.relaxed, [50_000, 40_000], rtol=1e-3)
+    assert found.efficiency == pytest.approx(1)
+
+
+def test_allocation_among_many_conditions_beats_even_and_single_ones():
+    sem = random_sem(10, 15, 1)
+    candidates = gd.candidate_designs(sem.net, 2, max_targets=2)
+    found = gd.optimize_design(sem, candidates, len(candidates), given=GIVEN, progressbar=False)
+    others = [[(d[0][0], 2 * len(candidates))] for d in candidates.values()]
+    others.append([design[0] for design in candidates.values()])
+    assert found.score > gd.score_designs(sem, others, GIVEN).max()
+    assert sum(rows for _, rows in found.design) == 2 * len(candidates)
+    assert 0.99 < found.efficiency <= 1
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: gd.rank_designs(TOY, {}), "candidates is empty"),
+        (lambda: gd.rank_designs(gd.StructurePosterior, [GIVEN]), "use result.rank_designs"),
+        (lambda: gd.optimize_design(TOY, [], 10), "candidates is empty"),
+        (lambda: gd.candidate_designs(TOY.net, exclude=[1, 2, 3]), "candidates is empty"),
+        (lambda: gd.candidate_designs(range(100), max_targets=4), "Too many candidates: 4,087,975"),
+        (
+            lambda: gd.optimize_design(TOY, {"wt": {}}, 1, 2),
+            "cheapest condition, 'wt', which costs 2",
+        ),
+        (lambda: gd.optimize_design(TOY, {"wt": {}}, 9, {"WT": 1}), "letter case"),
+        (lambda: gd.optimize_design(TOY, {"wt": {}}, 9, 0), "positive"),
+        (lambda: gd.optimize_design(TOY, [{3: 0.0}], 9), r"can identify '1 -> 3'"),
+        (lambda: gd.optimize_design(TOY, [{}], 1), "buys no design"),
+        (lambda: gd.score_designs(TOY, {"x": [({4: 0}, 1)]}), "candidate 'x': Unknown"),
+        (lambda: gd.score_designs(TOY, [GIVEN], criterion="d"), "one of 'D'"),
+        (lambda: gd.score_designs(TOY, [GIVEN], parameters=[(3, 1)]), "Unknown parameter '3 -> 1'"),
+        (lambda: gd.score_designs(TOY, [GIVEN], target=(3, 1)), "directed path"),
+        (lambda: gd.score_designs(TOY, [GIVEN], target=lambda s: s.mean()[:, 2]), "intercepts"),
+        (lambda: gd.score_designs(TOY, [GIVEN], target=gd.SEM.cov), "one finite number"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(gd.GaussdepError, match=message):
+        call()
+
+
+def test_huge_levels_do_not_look_singular():
+    sem = gd.SEM(TOY.net, TOY.intercepts + 1e8 * np.array([1, 1.8, -0.4]), TOY.weights, TOY.sigma)
+    with pm.Model():
+        node = gd.DesignScore("score", sem, [[({1: 1e8}, 9)]], [({}, 9), ({2: 1e8 + 1}, 9)])
+    expected = gd.score_designs(TOY, [[({1: 0}, 9)]], [({}, 9), ({2: 1}, 9)])
+    assert_allclose(node.eval(mode="FAST_COMPILE"), expected, rtol=1e-6)

@@ -1,0 +1,297 @@
+"""Effects, predictions, graphs, the ranking of candidates, saving and plots."""
+
+import pickle
+
+import arviz as az
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from matplotlib.patches import FancyArrowPatch
+from scipy.special import rel_entr, softmax
+
+import pm_gaussdep as gd
+from benchmarks._networks import random_sem
+from benchmarks.studies import structure_dream
+from pm_gaussdep.network.inputs.designs import read_design
+from pm_gaussdep.structure import storage
+from pm_gaussdep.structure.core import information
+from pm_gaussdep.structure.core.families import distinct_families, node_evidence
+from pm_gaussdep.structure.core.mechanisms import draw_mechanisms
+from pm_gaussdep.structure.core.regression import Regressions
+from pm_gaussdep.structure.inputs.experiment import Experiment
+from tests.structure.helpers import (
+    chain_sem,
+    enumerate_posterior,
+    fit,
+    gene_table,
+    quick_fit,
+)
+
+NET = gd.Network([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
+SEM = gd.SEM(NET, [4, 1, 8, 2], [0.8, -1.0, 0.5, 0.9], [1, 0.5, 0.7, 0.6])
+QUIET = {"random_seed": 0, "progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def known():
+    return fit(*SEM.simulate([({}, 2000), *(({node: 0.0}, 200) for node in "abc")], 0))
+
+
+@pytest.fixture(scope="module")
+def observed():
+    return fit(chain_sem(3).simulate([({}, 500)], 0)[0])
+
+
+@pytest.fixture(scope="module")
+def genes():
+    result = structure_dream.learn(gene_table(), draws=100)
+    assert result.hyperparameters[["activity", "measurement_noise"]].all()
+    return result
+
+
+def test_effects_have_the_true_signs_and_sizes(known):
+    np.testing.assert_allclose(known.total_effects(), SEM.total_effects(), atol=0.04)
+    direct, total = known.to_dataframe(ci_prob=0.999), known.effects("total")
+    for edge, weight in zip(NET.edges, SEM.weights, strict=True):
+        assert direct.loc[edge, "ci_lower"] < weight < direct.loc[edge, "ci_upper"]
+        assert direct.loc[edge, "prob_positive" if weight > 0 else "prob_negative"] == 1
+    assert total.loc[("a", "d"), "prob_negative"] == 1
+    assert total.loc[("d", "a"), ["mean", "prob_positive"]].tolist() == [0, 0]
+    assert direct["probability"].is_monotonic_decreasing
+
+
+def test_parameters_given_the_graph_match_least_squares():
+    data, do = SEM.simulate([({}, 2000), ({"b": 0.0}, 200)], 1)
+    draws = fit(data, do, required=NET, sparsity=50.0).idata["posterior"]
+    best = gd.fit_network(NET, data, do)
+    errors = best.sem.standard_errors(gd.design_of(data, do))
+    for (parent, child), weight, error in zip(NET.edges, best.weights, errors, strict=False):
+        values = draws["weight"].sel(parent=parent, child=child)
+        assert float(values.mean()) == pytest.approx(weight, abs=0.2 * error)
+        assert float(values.std()) == pytest.approx(error, rel=0.08)
+    np.testing.assert_allclose(draws["sigma"].mean(("chain", "draw")), best.sigma, rtol=0.01)
+    np.testing.assert_allclose(
+        draws["intercept"].mean(("chain", "draw")), best.intercepts, atol=0.02
+    )
+
+
+@pytest.mark.parametrize("method", ["exact", "mcmc"])
+def test_averaged_effects_match_enumeration(method):
+    data, do = SEM.simulate([({}, 12), ({"b": 0.0}, 1)], 0)
+    result = fit(data, do, refinements=False, method=method, draws=1000, thin=4, tune=24)
+    scale = result.idata["constant_data"]["scale"].to_numpy()
+    direct, total = np.zeros((2, 4, 4))
+    for graph, probability in zip(*enumerate_posterior(result), strict=True):
+        weights = np.zeros((4, 4))
+        for child, parents in enumerate(graph.T):
+            rows = data.to_numpy()[~do.to_numpy()[:, child]]
+            gram = (len(rows) - 1) * np.cov(rows, rowvar=False) + np.diag(scale**2)
+            weights[parents, child] = np.linalg.solve(
+                gram[parents][:, parents], gram[parents, child]
+            )
+        # Each path passes a node once, and nodes are independent, so means multiply.
+        direct += probability * weights
+        total += probability * np.linalg.inv(np.eye(4) - weights)
+    for kind, expected in (("direct", direct), ("total", total)):
+        table = result.effects(kind)
+        # An edge that is expected in a few draws may be in none, and then shows no sd.
+        error = table["sd"].unstack().fillna(0) * 4.5 / np.sqrt(4000) + 3 / 4000
+        assert (abs(getattr(result, f"{kind}_effects")() - expected) <= error).all(axis=None)
+
+
+def test_an_unseen_double_knock_out_is_predicted(known):
+    double = {"a": 0.0, "c": 1.0}
+    table = known.predict(double, ci_prob=0.9, random_seed=0)
+    mean, sd = SEM.mean(double), np.sqrt(np.diag(SEM.cov(double)))
+    assert (abs(table["mean"] - mean) <= 4 * table["sd"]).all()
+    assert table.loc["c"].tolist() == [1, 0, 1, 1, 1, 1]
+    np.testing.assert_allclose(table["pi_upper"] - table["pi_lower"], 2 * 1.645 * sd, rtol=0.1)
+    several = known.predict({"both": double, "none": {}}, ci_prob=0.9, random_seed=0)
+    pd.testing.assert_frame_equal(several.loc["both"], table)
+    assert known.predict([double, {}]).index.levshape == (2, 4)
+
+
+def test_predictions_spread_over_equivalent_graphs(observed):
+    # In two of the three graphs c does not descend from a; in the third it falls from 6 to 0.
+    row = observed.predict({"a": 0.0}, random_seed=0).loc["c"]
+    assert row["mean"] == pytest.approx(4, abs=0.5)
+    assert (row["ci_lower"], row["ci_upper"]) == pytest.approx((0, 6), abs=0.8)
+
+
+def test_undecided_edges_are_those_of_the_equivalence_class(observed, known):
+    table = observed.undecided_edges()
+    assert set(table.index) == {("b", "a"), ("b", "c")}
+    assert (table["reversible"] > 0.95).all()
+    np.testing.assert_allclose(table["forward"], 2 / 3, atol=0.03)
+    assert known.undecided_edges().empty
+
+    data, do = chain_sem(4).simulate([({}, 500), ({"c": 0.0}, 20)], 0)
+    assert set(map(frozenset, fit(data, do).undecided_edges().index)) == {frozenset("ab")}
+    assert fit(data, do, tiers=[["a"], ["b"]]).undecided_edges().empty
+
+
+def test_a_lopsided_equivalence_class_is_still_undecided():
+    star = gd.SEM(gd.Network(("hub", leaf) for leaf in range(11)), 0, 1, 1)
+    result = fit(star.simulate([({}, 3000)], 0)[0], sparsity=5.0, draws=50, refinements=False)
+    table = result.undecided_edges()
+    assert len(table) == 11
+    assert (table["forward"] > 0.9).all()
+
+
+def test_graphs(known, observed):
+    graph = known.to_networkx()
+    assert set(graph.edges) == set(known.best_graph().edges) == set(NET.edges)
+    assert graph.edges["a", "c"]["weight"] == pytest.approx(-1, abs=0.05)
+    assert graph.edges["a", "c"]["prob_positive"] == 0
+    assert nx.is_directed_acyclic_graph(observed.to_networkx(threshold=0.0))
+    assert observed.to_networkx(threshold=0.0).number_of_edges() == 3
+    sampled = observed.graphs(20)
+    assert len(sampled) == 20
+    assert all(map(nx.is_directed_acyclic_graph, sampled))
+    assert observed.log_score(sampled[0]) == pytest.approx(
+        observed.idata["sample_stats"]["lp"][0, 0]
+    )
+    assert "a -> c" in repr(known)
+    assert "b -- a" in repr(observed)
+
+
+def test_the_ranking_matches_the_entropy_of_what_each_knock_out_reveals(observed):
+    # Three graphs are equally likely. The middle node tells all apart; an end, one from two.
+    candidates = {node: [({node: 0.0}, 10)] for node in "abc"} | {"watch": [({}, 1)], "none": []}
+    table = observed.rank_designs(candidates, simulations=400, **QUIET)
+    assert table.index[0] == "b"
+    assert table.loc["b", "mean"] == pytest.approx(np.log2(3), abs=0.2)
+    np.testing.assert_allclose(table.loc[["a", "c"], "mean"], np.log2(3) - 2 / 3, atol=0.2)
+    assert table.loc["watch", "mean"] < 0.01
+    assert table.loc["none", "mean"] == 0
+    assert table["prob_best"].sum() == pytest.approx(1)
+    nats = observed.rank_designs(candidates, simulations=400, units="nats", n_jobs=2, **QUIET)
+    np.testing.assert_allclose(nats["mean"], table["mean"] * np.log(2), rtol=1e-12)
+
+
+@pytest.mark.parametrize("replicates", [2, 40])
+def test_reweighting_equals_scoring_all_the_rows_afresh(genes, monkeypatch, replicates):
+    model = genes._model
+    hyper = model.settings._replace(group_variance=0.3)
+    old = model.experiment._replace(groups=np.arange(len(model.experiment.values)) % 3)
+    regressions = Regressions(old, model.regressions.baseline)
+    scores, families = (
+        regressions.scores(hyper, model.prior),
+        distinct_families(model.from_user(genes._graphs, 2)),
+    )
+    before = node_evidence(scores, families).sum(axis=0)
+    world = storage.read_mechanisms(genes.idata, model, slice(0, 1))
+    seed = np.random.SeedSequence(0)
+    forecast = information.Forecast(
+        regressions, hyper, model.prior, scores, families, before, world, seed
+    )
+    design = [({0: 0.0}, replicates), ({}, 1), ({1: 0.0, 2: 0.0}, 3)]
+    rows, propagate = [], information.propagate
+    monkeypatch.setattr(
+        information, "propagate", lambda *a: rows.append((a[3], found := propagate(*a))) or found
+    )
+    [[gain]] = information.information_gains(
+        forecast, [read_design(gd.Network((), nodes=range(6)), design)]
+    )
+
+    centre, scale, loud = model.regressions.baseline
+    mask = np.vstack([mask for mask, _ in rows])
+    values = centre + scale * np.vstack([found[0][0] for _, found in rows])
+    new = (values, mask, 0.0 * mask, np.repeat([3, 4, 5], [n for _, n in design]))
+    together = Experiment(*(np.concatenate(pair) for pair in zip(old, new, strict=True)))
+    baseline = model.regressions.baseline._replace(loud=np.append(loud, [False] * len(mask)))
+    after = node_evidence(Regressions(together, baseline).scores(hyper, model.prior), families)
+    weights = softmax(after.sum(axis=0) - before)
+    assert gain > 0.1
+    assert gain == pytest.approx(rel_entr(weights, 1 / len(weights)).sum())
+
+
+def test_a_ranking_at_its_ceiling_gives_a_warning():
+    result = fit(random_sem(8, 10, 0).simulate([({}, 10)], 0)[0], draws=20, chains=1)
+    with pytest.warns(gd.ReliabilityWarning, match="single out one of the 20"):
+        result.rank_designs({"many": [({"G0": 0.0}, 2000)]}, simulations=10, **QUIET)
+
+
+def test_stored_parameters_come_back_in_standard_units(genes):
+    model, graphs = genes._model, genes._model.from_user(genes._graphs, 2)
+    drawn = draw_mechanisms(
+        model.regressions, model.settings, model.scores, graphs, np.random.default_rng(0)
+    )
+    idata = storage.to_datatree(genes.nodes, model, graphs[None], drawn, {}, {})
+    for again, part in zip(storage.read_mechanisms(idata, model, slice(None)), drawn, strict=True):
+        np.testing.assert_allclose(again, part, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*(Zarr|zarr)")
+@pytest.mark.parametrize("form", ["netcdf", "zarr", "pickle"])
+def test_a_saved_result_gives_the_same_answers(genes, tmp_path, form):
+    if form == "pickle":
+        again = pickle.loads(pickle.dumps(genes))
+    else:
+        getattr(genes.idata, f"to_{form}")(tmp_path / "saved")
+        engine = {"netcdf": "h5netcdf"}.get(form, form)
+        again = gd.StructurePosterior(xr.load_datatree(tmp_path / "saved", engine=engine))
+    assert again.nodes == genes.nodes
+    assert repr(again) == repr(genes)
+    for answer in (
+        lambda result: result.effects("total"),
+        lambda result: result.predict({"G0": 0.0, "G1": 0.0}, random_seed=0),
+        lambda result: result.rank_designs([[({"G0": 0.0}, 1)]], simulations=10, **QUIET),
+    ):
+        pd.testing.assert_frame_equal(answer(again), answer(genes))
+
+
+def test_arviz_reads_the_draws(known):
+    summary = az.summary(known.idata, var_names=["sigma"], round_to="none")
+    np.testing.assert_allclose(summary["mean"], SEM.sigma, rtol=0.05)
+
+
+def arrows(ax):
+    ax.figure.canvas.draw()
+    return [patch for patch in ax.patches if isinstance(patch, FancyArrowPatch)]
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_the_network_plot_shows_signs_and_undecided_edges(known, observed):
+    ax = gd.plot_network(known)
+    heads = sorted(type(arrow.get_arrowstyle()).__name__ for arrow in arrows(ax))
+    assert heads == ["BracketB", "CurveFilledB", "CurveFilledB", "CurveFilledB"]
+    ax = gd.plot_network(observed.idata, pos={"a": (0, 0), "b": (1, 0), "c": (2, 0)})
+    assert [arrow.get_linestyle() for arrow in arrows(ax)] == ["--", "--"]
+    assert "direction undecided" in legend(ax)
+    assert not arrows(gd.plot_network(quick_fit(np.random.default_rng(0).normal(size=(99, 3)))))
+
+
+def test_the_network_plot_takes_a_known_graph():
+    weights = np.random.default_rng(0).normal([1, -1, 0, 1], 0.1, (1, 200, 4))
+    idata = xr.DataTree.from_dict(
+        {"posterior": xr.Dataset({"w": (("chain", "draw", "edge"), weights)})}
+    )
+    for ax in (gd.plot_network(gd.SEM(NET, 0, weights, 1)), gd.plot_network(NET, idata)):
+        assert legend(ax) == ["raises", "lowers", "sign not known"]
+        assert "1 ± 0.1" in [text.get_text() for text in ax.texts]
+    assert len(arrows(gd.plot_network(NET))) == 4
+    assert len(arrows(gd.plot_network(gd.fit_network(NET, SEM.simulate([({}, 50)], 0)[0])))) == 4
+    with pytest.raises(gd.ModelError, match="not str"):
+        gd.plot_network("a -> b")
+    with pytest.raises(gd.ModelError, match="no position for 'd'"):
+        gd.plot_network(NET, pos=dict.fromkeys("abc", (0, 0)))
+
+
+@pytest.mark.parametrize("kind", ["edge", "ancestor"])
+def test_the_matrix_plot_has_the_parent_in_the_row(known, kind):
+    ax = gd.plot_edge_probabilities(known, kind=kind)
+    np.testing.assert_array_equal(
+        ax.images[0].get_array().filled(0), getattr(known, f"{kind}_probability")
+    )
+    assert [label.get_text() for label in ax.get_yticklabels()] == list("abcd")
+
+
+def test_an_edge_that_bends_round_a_node_stays_in_the_figure():
+    ax = gd.plot_network(gd.SEM(gd.Network([(1, 2), (1, 3), (2, 3)]), 0, 1, 1))
+    assert all(ax.viewLim.contains(*text.get_position()) for text in ax.texts)
