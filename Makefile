@@ -25,6 +25,7 @@ lint: install
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports
 
 docs: install
 	$(RUN) -m mkdocs build --strict

@@ -3,7 +3,7 @@
 import numpy as np
 
 import pm_gaussdep as gd
-from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep._shared.types import RandomSeed
 
 
 def random_sem(nodes: int, edges: int, random_seed: RandomSeed = None) -> gd.SEM:

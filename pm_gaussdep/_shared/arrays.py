@@ -5,12 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
-#: A NumPy array or a PyTensor tensor.
-type Array = Any
+from pm_gaussdep._shared.types import Array
 
 
 @dataclass(frozen=True)
@@ -21,7 +19,7 @@ class Backend:
     """
 
     xp: ModuleType
-    asarray: Callable[[Any], Array]
+    asarray: Callable[[Array], Array]
     cholesky: Callable[[Array], Array]
     solve: Callable[[Array, Array], Array]
     solve_lower: Callable[[Array, Array], Array]
@@ -43,13 +41,13 @@ class Backend:
         return matrices
 
 
-def is_tensor(value: Any) -> bool:
+def is_tensor(value: object) -> bool:
     """Tell whether ``value`` is symbolic, without importing PyTensor to find out."""
     graph = sys.modules.get("pytensor.graph.basic")
     return graph is not None and isinstance(value, graph.Variable)
 
 
-def backend(*values: Any) -> Backend:
+def backend(*values: object) -> Backend:
     """Return the PyTensor backend if any value is a tensor, and otherwise NumPy's."""
     return _tensors() if any(is_tensor(value) for value in values) else _NUMBERS
 

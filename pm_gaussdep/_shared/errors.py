@@ -52,7 +52,10 @@ class NotIdentifiedError(GaussdepError):
     Examples
     --------
     >>> import pm_gaussdep as gd
-    >>> issubclass(gd.NotIdentifiedError, gd.GaussdepError)
+    >>> try:
+    ...     gd.Statistics({"x": [1, 2, 4], "y": [3, 1, 2]}, {"sum": lambda x, y: x + y})
+    ... except gd.NotIdentifiedError as error:
+    ...     print("'sum'" in str(error))
     True
     """
 
@@ -90,9 +93,12 @@ class DataWarning(GaussdepWarning):
 
     Examples
     --------
+    >>> import warnings
     >>> import pm_gaussdep as gd
-    >>> issubclass(gd.DataWarning, gd.GaussdepWarning)
-    True
+    >>> with warnings.catch_warnings(record=True, action="always", category=gd.DataWarning) as seen:
+    ...     events = gd.Sequences(["left", "Left", "right"])
+    >>> print(seen[0].message)
+    The levels 'Left', 'left' of values differ only in letter case...
     """
 
 
@@ -101,9 +107,12 @@ class IdentifiabilityWarning(GaussdepWarning):
 
     Examples
     --------
+    >>> import warnings
     >>> import pm_gaussdep as gd
-    >>> issubclass(gd.IdentifiabilityWarning, gd.GaussdepWarning)
-    True
+    >>> sem = gd.SEM(gd.Network([("a", "b")]), 0, 1, 1)
+    >>> with warnings.catch_warnings(action="ignore", category=gd.IdentifiabilityWarning):
+    ...     sem.standard_errors([({"b": 0.0}, 10)])["a -> b"].item()
+    inf
     """
 
 
@@ -112,9 +121,12 @@ class ReliabilityWarning(GaussdepWarning):
 
     Examples
     --------
+    >>> import warnings
     >>> import pm_gaussdep as gd
-    >>> issubclass(gd.ReliabilityWarning, gd.GaussdepWarning)
-    True
+    >>> with warnings.catch_warnings(record=True, action="always") as seen:
+    ...     found = gd.sequence_information(list("LLRLRRL"), progressbar=False, random_seed=1)
+    >>> print(seen[0].category.__name__, seen[0].message)
+    ReliabilityWarning Too few tuples for the bins: 6 tuples for 2 states...
     """
 
 

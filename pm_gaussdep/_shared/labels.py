@@ -3,19 +3,19 @@
 import difflib
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 
-def plain(label: Any) -> Any:
+def plain(label: object) -> Any:
     """Return a NumPy scalar as the Python value that it holds, for messages."""
     return label.item() if isinstance(label, np.generic) else label
 
 
-def as_labels(labels: Any, known: Iterable[Hashable] = ()) -> list[Hashable]:
+def as_labels(labels: object, known: Iterable[Hashable] = ()) -> list[Hashable]:
     """Read one label, or a collection of them, as a list.
 
     A tuple counts as one label only if it is among ``known``.
@@ -27,12 +27,12 @@ def as_labels(labels: Any, known: Iterable[Hashable] = ()) -> list[Hashable]:
     return [plain(label) for label in labels]
 
 
-def label_index(labels: Iterable[Any], name: str | None = None) -> pd.Index:
+def label_index(labels: Iterable[object], name: str | None = None) -> pd.Index:
     """Return labels as an index in which a tuple stays one label."""
     return pd.Index(list(labels), name=name, tupleize_cols=False)
 
 
-def join_labels(labels: Iterable[Any], most: int = 8) -> str:
+def join_labels(labels: Iterable[object], most: int = 8) -> str:
     """List labels for a message, cutting a long list short."""
     shown = [repr(plain(label)) for label in labels]
     if len(shown) > most:
@@ -45,13 +45,13 @@ def repeated(labels: Iterable[Hashable]) -> list[Hashable]:
     return [label for label, count in Counter(labels).items() if count > 1]
 
 
-def tidy(label: Any) -> str:
+def tidy(label: object) -> str:
     """Return a label's text without stray spaces, quotes or a byte-order mark."""
     text = unicodedata.normalize("NFKC", str(label)).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(text.removeprefix("ï»¿").split()).strip("\"'")
 
 
-def suggest(label: Any, known: Iterable[Any]) -> str:
+def suggest(label: object, known: Iterable[object]) -> str:
     """Say which known label was probably meant and how it differs, or return ``""``."""
     known = [plain(other) for other in known]
     for other in known:
@@ -70,7 +70,7 @@ def suggest(label: Any, known: Iterable[Any]) -> str:
     return f" Did you mean {by_text[close[0]]!r}?" if close else ""
 
 
-def storable_labels(labels: Sequence[Any]) -> list[Any]:
+def storable_labels(labels: Iterable[object]) -> list[Any]:
     """Return coordinates that netCDF and Zarr keep: all integers, all floats, or all text."""
     values = [plain(label) for label in labels]
     if all(type(value) is int for value in values) or all(type(v) is float for v in values):

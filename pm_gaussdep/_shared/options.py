@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
 
 from pm_gaussdep._shared.errors import LimitError, ModelError
 from pm_gaussdep._shared.labels import join_labels, suggest
@@ -18,12 +17,12 @@ def check_choice[T](name: str, value: T, choices: Collection[T]) -> T:
     return value
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
+def check_count(name: str, value: object, minimum: int = 1) -> int:
     """Return ``value`` as an ``int`` if it is a whole number of at least ``minimum``."""
-    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
-    if isinstance(value, bool) or not whole or value < minimum:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not number.is_integer() or number < minimum:
         raise ModelError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    return int(value)
+    return int(value if isinstance(value, Integral) else number)
 
 
 def check_limit(what: str, size: int, limit: int, remedy: str) -> None:

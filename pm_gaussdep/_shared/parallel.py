@@ -1,14 +1,11 @@
 """Seeds, progress bars and joblib, for work that splits into independent tasks."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
-type RandomSeed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
-
-_TASKS_PER_WORKER = 8
+from pm_gaussdep._shared.types import RandomSeed
 
 
 def spawn_seeds(random_seed: RandomSeed, count: int) -> list[np.random.SeedSequence]:
@@ -37,7 +34,7 @@ def progress(total: int | None, description: str, enabled: bool) -> Iterator[Cal
 
 def run_tasks[T](
     function: Callable[..., T],
-    tasks: Iterable[tuple[Any, ...]],
+    tasks: Iterable[tuple[object, ...]],
     *,
     n_jobs: int | None = None,
     progressbar: bool = False,
@@ -48,16 +45,14 @@ def run_tasks[T](
     ``n_jobs=None`` follows ``joblib.parallel_config``. Warnings given in a worker do not reach
     the user, so return what is needed and warn afterwards.
     """
-    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
-    tasks = list(tasks)
-    workers = effective_n_jobs(n_jobs)
-    # Not every backend can stream its results, so the bar moves a batch at a time.
-    size = 1 if workers == 1 else max(workers * _TASKS_PER_WORKER, len(tasks) // 20)
-    results: list[T] = []
-    with progress(len(tasks), description, progressbar) as advance, Parallel(n_jobs) as parallel:
-        for start in range(0, len(tasks), size):
-            batch = tasks[start : start + size]
-            results.extend(parallel(delayed(function)(*task) for task in batch))
-            advance(len(batch))
+    tasks, results = list(tasks), []
+    streams = get_active_backend()[0].supports_return_generator  # "multiprocessing" cannot
+    parallel = Parallel(n_jobs, return_as="generator" if streams else "list")
+    with progress(len(tasks), description, progressbar) as advance:
+        for result in parallel(delayed(function)(*task) for task in tasks):
+            results.append(result)
+            advance()
     return results

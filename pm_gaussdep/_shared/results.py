@@ -1,7 +1,6 @@
 """Draws as DataTrees, and summaries of draws as tables."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,13 +11,14 @@ from pm_gaussdep import __version__
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.options import resolve_ci_prob
+from pm_gaussdep._shared.types import Draws, Floats
 
 
 def make_datatree(
     posterior: Mapping[str, ArrayLike],
     *,
     dims: Mapping[str, Sequence[str]] | None = None,
-    coords: Mapping[str, Sequence[Any]] | None = None,
+    coords: Mapping[str, Sequence[Hashable]] | None = None,
     attrs: Mapping[str, str | int | float] | None = None,
     groups: Mapping[str, xr.Dataset] | None = None,
 ) -> xr.DataTree:
@@ -43,7 +43,7 @@ def make_datatree(
     return xr.DataTree.from_dict({"posterior": dataset, **(groups or {})})
 
 
-def posterior_dataset(idata: Any, group: str = "posterior") -> xr.Dataset:
+def posterior_dataset(idata: Draws, group: str = "posterior") -> xr.Dataset:
     """Return the draws in a DataTree, in one of its groups, or in a Dataset."""
     if isinstance(idata, xr.DataTree):
         if group in idata.children:
@@ -58,7 +58,9 @@ def posterior_dataset(idata: Any, group: str = "posterior") -> xr.Dataset:
     )
 
 
-def summarize_draws(draws: ArrayLike, index: Any, ci_prob: float | None = None) -> pd.DataFrame:
+def summarize_draws(
+    draws: ArrayLike, index: pd.Index, ci_prob: float | None = None
+) -> pd.DataFrame:
     """Return the mean, sd and equal-tailed interval of draws of shape ``(..., len(index))``."""
     values = np.asarray(draws, dtype=float)
     values = values.reshape(int(np.prod(values.shape[:-1])), values.shape[-1])
@@ -67,3 +69,16 @@ def summarize_draws(draws: ArrayLike, index: Any, ci_prob: float | None = None) 
     sd = values.std(axis=0, ddof=1 if len(values) > 1 else 0)
     columns = {"mean": values.mean(axis=0), "sd": sd, "ci_lower": lower, "ci_upper": upper}
     return pd.DataFrame(columns, index=index)
+
+
+def rank_draws(
+    draws: Floats, index: pd.Index, ci_prob: float | None, *, tie: float = 0.0
+) -> pd.DataFrame:
+    """Summarise draws of shape ``(draw, candidate)``, best first, with each one's ``prob_best``.
+
+    Candidates within ``tie`` of the best, or within rounding of it, share that draw.
+    """
+    table = summarize_draws(draws, index, ci_prob)
+    best = np.isclose(draws, draws.max(axis=1, keepdims=True), rtol=1e-12, atol=tie)
+    table["prob_best"] = (best / best.sum(axis=1, keepdims=True)).mean(axis=0)
+    return table.sort_values("mean", ascending=False, kind="stable")

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import nats_per
-from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep._shared.types import Array, RandomSeed
 from pm_gaussdep.decomposition.core import calibration
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import block_slices, residuals

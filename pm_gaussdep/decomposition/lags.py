@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated
-from pm_gaussdep._shared.tables.frames import as_column, as_frame, factorize, require_columns
+from pm_gaussdep._shared.tables.columns import factorize
+from pm_gaussdep._shared.tables.frames import as_column, as_frame, require_columns
 
 
 def group_columns(frame: pd.DataFrame, groups: Any) -> list[pd.Series]:

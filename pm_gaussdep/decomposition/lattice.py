@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.options import nats_per
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import Sizes, block_slices, informations, residuals
 from pm_gaussdep.decomposition.inputs.blocks import name_blocks

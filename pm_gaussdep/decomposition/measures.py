@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels
 from pm_gaussdep._shared.options import check_count, nats_per
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor, dependence, dependence_bias
 from pm_gaussdep.decomposition.inputs.blocks import block_labels, name_blocks, read_measures
 from pm_gaussdep.decomposition.inputs.covariance import Covariance, Selection, read_covariance

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm_gaussdep._shared.arrays import Array
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
 from pm_gaussdep._shared.options import check_count, check_limit, nats_per
-from pm_gaussdep._shared.parallel import RandomSeed, spawn_seeds
+from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.results import make_datatree
-from pm_gaussdep._shared.tables.frames import as_column, as_frame, factorize
+from pm_gaussdep._shared.tables.columns import factorize
+from pm_gaussdep._shared.tables.frames import as_column, as_frame
+from pm_gaussdep._shared.types import Array, RandomSeed
 from pm_gaussdep.decomposition.core import calibration
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import ATOMS, block_slices

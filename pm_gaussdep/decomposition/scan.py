@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._shared.arrays import Array
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.options import check_choice, check_limit, nats_per, resolve_ci_prob
-from pm_gaussdep._shared.parallel import RandomSeed, run_tasks, spawn_seeds
-from pm_gaussdep._shared.tables.frames import as_frame, holds_names
+from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
+from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.tables.kinds import holds_names
+from pm_gaussdep._shared.types import Array, RandomSeed
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core import serial as _serial
 from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor

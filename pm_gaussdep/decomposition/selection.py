@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, multigammaln, softmax
 
-from pm_gaussdep._shared.arrays import Array
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.options import check_choice
-from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep._shared.types import Array, RandomSeed
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import ATOMS, volume_bias
 from pm_gaussdep.decomposition.core.calibration import TIES, centred_posterior

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._shared.arrays import Array
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import check_choice, check_count, nats_per
-from pm_gaussdep._shared.parallel import RandomSeed, run_tasks, spawn_seeds
+from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.types import Array, RandomSeed
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor, block_slices
 from pm_gaussdep.decomposition.core.serial import memory

@@ -10,7 +10,8 @@ from scipy.special import logsumexp
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_count
-from pm_gaussdep._shared.parallel import RandomSeed, progress
+from pm_gaussdep._shared.parallel import progress
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.mininfo.core.arrangements import Floats
 from pm_gaussdep.mininfo.core.chain import Chain
 from pm_gaussdep.mininfo.core.newton import Expansion, inverse, maximise

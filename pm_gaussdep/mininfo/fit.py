@@ -13,7 +13,8 @@ from scipy import stats
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
 from pm_gaussdep._shared.options import check_choice, check_count, resolve_ci_prob
-from pm_gaussdep._shared.parallel import RandomSeed, progress
+from pm_gaussdep._shared.parallel import progress
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.mininfo.core.arrangements import Floats, Table
 from pm_gaussdep.mininfo.core.chain import Chain
 from pm_gaussdep.mininfo.core.newton import inverse

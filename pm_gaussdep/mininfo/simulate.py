@@ -8,8 +8,8 @@ import pandas as pd
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_count, check_limit
-from pm_gaussdep._shared.parallel import RandomSeed
 from pm_gaussdep._shared.tables.frames import as_frame, as_series
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.mininfo.core.arrangements import MAX_CELLS
 from pm_gaussdep.mininfo.core.chain import UNSETTLED, draw_arrangement
 from pm_gaussdep.mininfo.statistics import Statistics, table_for, term_vector

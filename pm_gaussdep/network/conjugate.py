@@ -8,10 +8,10 @@ from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
 from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.linalg import centre
 from pm_gaussdep._shared.options import check_count, check_limit
-from pm_gaussdep._shared.parallel import RandomSeed
 from pm_gaussdep._shared.results import make_datatree
-from pm_gaussdep._shared.tables.frames import centre
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.network.core.sufficient import Family, families
 from pm_gaussdep.network.fit import complete_rows
 from pm_gaussdep.network.graph import Network

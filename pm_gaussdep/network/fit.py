@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from pm_gaussdep._shared.errors import NotIdentifiedError
 from pm_gaussdep._shared.labels import label_index
-from pm_gaussdep._shared.tables.frames import numeric_matrix
+from pm_gaussdep._shared.tables.columns import numeric_matrix
 from pm_gaussdep.network.core.sufficient import families
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.inputs.do import node_frame

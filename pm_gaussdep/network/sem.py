@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import DataError, IdentifiabilityWarning, ModelError, warn
 from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.parallel import RandomSeed
 from pm_gaussdep._shared.results import posterior_dataset
+from pm_gaussdep._shared.types import Array, RandomSeed
 from pm_gaussdep.network.core import moments
 from pm_gaussdep.network.core.fisher import Plan, run_kernel, unidentified
 from pm_gaussdep.network.graph import Network

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_choice, nats_per, resolve_ci_prob
-from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.sequences.core import bias as _bias
 from pm_gaussdep.sequences.core import nulls as _nulls
 from pm_gaussdep.sequences.core import uncertainty as _uncertainty

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from pm_gaussdep._shared.options import check_count, nats_per, resolve_ci_prob
-from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.sequences.core import bias as _bias
 from pm_gaussdep.sequences.core import nulls as _nulls
 from pm_gaussdep.sequences.core import uncertainty as _uncertainty

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import nats_per, resolve_ci_prob
-from pm_gaussdep._shared.parallel import RandomSeed
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.sequences.core import nulls as _nulls
 from pm_gaussdep.sequences.core import uncertainty as _uncertainty
 from pm_gaussdep.sequences.events import as_sequences

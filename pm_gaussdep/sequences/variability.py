@@ -10,7 +10,8 @@ import pandas as pd
 from pm_gaussdep._shared.errors import DataError, DataWarning, warn
 from pm_gaussdep._shared.labels import join_labels, label_index, repeated, suggest
 from pm_gaussdep._shared.options import check_limit, nats_per, resolve_ci_prob
-from pm_gaussdep._shared.parallel import RandomSeed, run_tasks, spawn_seeds
+from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.sequences.core import nulls as _nulls
 from pm_gaussdep.sequences.core import uncertainty as _uncertainty
 from pm_gaussdep.sequences.core.counts import BATCH_CELLS, Entropies, entropy, ratio

@@ -10,8 +10,9 @@ import xarray as xr
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.options import check_count, check_limit, nats_per, resolve_ci_prob
-from pm_gaussdep._shared.parallel import RandomSeed, run_tasks, spawn_seeds
+from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.results import summarize_draws
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.inputs.designs import design_rows, read_candidates, read_design
 from pm_gaussdep.structure.core.families import distinct_families, node_evidence

@@ -12,8 +12,8 @@ import xarray as xr
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import label_index, plain
 from pm_gaussdep._shared.options import check_choice, check_count
-from pm_gaussdep._shared.parallel import RandomSeed
 from pm_gaussdep._shared.results import summarize_draws
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.structure import forecasts
 from pm_gaussdep.structure.core.equivalence import reversible_edges

@@ -11,8 +11,9 @@ import numpy as np
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.options import check_choice, check_count, check_limit
-from pm_gaussdep._shared.parallel import RandomSeed, progress, run_tasks, spawn_seeds
+from pm_gaussdep._shared.parallel import progress, run_tasks, spawn_seeds
 from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.structure.core import tuning
 from pm_gaussdep.structure.core.baseline import Baseline, find_baseline, finest_scale

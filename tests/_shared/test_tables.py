@@ -10,14 +10,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
-from pm_gaussdep._shared.tables import frames as tables
+from pm_gaussdep._shared import linalg
+from pm_gaussdep._shared.tables import columns, frames
 
 CSV = "a,b\n1.5,2\n2.5,4\n"
 
 
 def read(text, **options):
-    return tables.numeric_matrix(
-        tables.as_frame(pd.read_csv(io.StringIO(text), **options)), ["a", "b"]
+    return columns.numeric_matrix(
+        frames.as_frame(pd.read_csv(io.StringIO(text), **options)), ["a", "b"]
     )
 
 
@@ -55,28 +56,28 @@ def test_a_duplicate_header_that_pandas_renamed_is_reported():
 @pytest.mark.parametrize("cell", [pd.Timestamp("2020-01-01"), 1j, [1]])
 def test_other_types_are_not_taken_for_numbers(cell):
     with pytest.raises(gd.DataError, match="real numbers"):
-        tables.numeric_matrix(pd.DataFrame({"a": [cell, cell]}), ["a"])
+        columns.numeric_matrix(pd.DataFrame({"a": [cell, cell]}), ["a"])
 
 
 @pytest.mark.parametrize("data", ["file.csv", np.ones(3), np.ones((2, 2, 2)), [[1], [1, 2]]])
 def test_what_is_not_a_table_is_refused(data):
     with pytest.raises(gd.DataError, match="must be a table"):
-        tables.as_frame(data)
+        frames.as_frame(data)
 
 
 def test_columns_are_never_aligned_silently():
     first, second = pd.Series([1, 2]), pd.Series([1, 2], index=[1, 0])
     with pytest.raises(gd.DataError, match="index of column 'b'"):
-        tables.as_frame({"a": first, "b": second})
+        frames.as_frame({"a": first, "b": second})
     with pytest.raises(gd.DataError, match="index of groups"):
-        tables.as_column(second, first.to_frame(), "groups")
+        frames.as_column(second, first.to_frame(), "groups")
 
 
 def test_levels_keep_a_categoricals_order_and_near_twins_are_reported():
     ordered = pd.Series(pd.Categorical(["lo", "hi"], ["lo", "mid", "hi"]))
-    assert tables.factorize(ordered, "x")[1] == ["lo", "hi"]
+    assert columns.factorize(ordered, "x")[1] == ["lo", "hi"]
     with pytest.warns(gd.DataWarning, match="'WT ', 'wt'"):
-        tables.factorize(pd.Series(["wt", "WT "]), "x")
+        columns.factorize(pd.Series(["wt", "WT "]), "x")
 
 
 @given(st.integers(0, 999), st.floats(-8, 8), st.integers(1, 3))
@@ -85,8 +86,8 @@ def test_the_collinear_columns_are_the_ones_named(seed, exponent, count):
     values = rng.normal(size=(20, 5))
     used = np.sort(rng.choice(4, count, replace=False))
     scale = 10.0 ** (exponent * rng.uniform(-1, 1, 5))
-    tables.check_full_rank(values * scale, list("abcde"))
+    columns.check_full_rank(values * scale, list("abcde"))
     values[:, 4] = values[:, used] @ rng.uniform(0.5, 2, count) + 3
-    centred = tables.centre(values * scale)[1]
+    centred = linalg.centre(values * scale)[1]
     assert_allclose(centred.mean(axis=0) / scale, 0, atol=1e-12)
-    assert tables.find_dependence(centred) == [*used, 4]
+    assert linalg.find_dependence(centred) == [*used, 4]

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma
 
-from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.decomposition.core import linalg as la
 
 ATOMS = ("redundant", "unique_0", "unique_1", "synergy")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from pm_gaussdep._shared.arrays import Array
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import Residuals, Sizes, informations, residuals
 from pm_gaussdep.decomposition.core.wishart import add_odd, chunks, halves

@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import lapack, solve_triangular
 
-from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.types import Array
 
 #: The widest matrix that is worked across the batch, and the batch per row that repays it.
 _SMALL = 40

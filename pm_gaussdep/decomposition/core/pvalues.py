@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
-from pm_gaussdep._shared.arrays import Array
+from pm_gaussdep._shared.types import Array
 
 ADJUSTMENTS = ("fdr", "fdr_by", "holm", "none")
 

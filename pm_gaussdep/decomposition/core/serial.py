@@ -7,7 +7,7 @@ different trials are taken to be independent.
 import numpy as np
 from scipy.special import ndtri
 
-from pm_gaussdep._shared.arrays import Array
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.decomposition.core.atoms import Sizes, block_slices
 
 _SHORTEST_WINDOW = 5

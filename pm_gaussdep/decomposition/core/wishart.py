@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pm_gaussdep._shared.arrays import Array
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.decomposition.core import linalg as la
 
 #: Numbers in the factors that are held at one time.

@@ -12,10 +12,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated
-from pm_gaussdep._shared.tables.frames import as_frame, numeric_matrix
+from pm_gaussdep._shared.tables.columns import numeric_matrix
+from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.inputs.blocks import block_labels, check_blocks, locate
 

@@ -8,17 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pm_gaussdep._shared.arrays import Array
 from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.linalg import centre
 from pm_gaussdep._shared.options import check_choice, check_limit
-from pm_gaussdep._shared.tables.frames import (
-    as_frame,
-    centre,
-    factorize,
-    numeric_matrix,
-    require_columns,
-)
+from pm_gaussdep._shared.tables.columns import factorize, numeric_matrix
+from pm_gaussdep._shared.tables.frames import as_frame, require_columns
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core import serial as _serial
 from pm_gaussdep.decomposition.core.atoms import Sizes

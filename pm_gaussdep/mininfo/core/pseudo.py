@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from pm_gaussdep._shared.errors import NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.linalg import find_dependence
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.tables.frames import find_dependence
 from pm_gaussdep.mininfo.core.arrangements import Floats, Rows, Table
 from pm_gaussdep.mininfo.core.mixing import whitener
 from pm_gaussdep.mininfo.core.newton import Expansion, inverse, maximise

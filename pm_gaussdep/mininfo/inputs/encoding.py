@@ -12,12 +12,8 @@ from numpy.typing import NDArray
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels, label_index, plain, suggest, tidy
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.tables.frames import (
-    check_no_empty_rows,
-    factorize,
-    numeric_matrix,
-    require_columns,
-)
+from pm_gaussdep._shared.tables.columns import check_no_empty_rows, factorize, numeric_matrix
+from pm_gaussdep._shared.tables.frames import require_columns
 from pm_gaussdep._shared.tables.near_misses import explain_text
 
 MAX_LEVELS = 200

@@ -4,7 +4,7 @@ import numpy as np
 
 from pm_gaussdep._shared.errors import NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.tables.frames import find_dependence
+from pm_gaussdep._shared.linalg import find_dependence
 from pm_gaussdep.mininfo.core.arrangements import Table
 
 #: A contrast this small, beside the values it was formed from, is rounding error.

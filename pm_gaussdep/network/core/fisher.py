@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.options import check_choice
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.network.core import kernels
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.inputs.designs import Condition

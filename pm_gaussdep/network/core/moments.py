@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pm_gaussdep._shared.arrays import Array, backend
+from pm_gaussdep._shared.arrays import backend
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.network.graph import Network
 
 

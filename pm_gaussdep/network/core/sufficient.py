@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pm_gaussdep._shared.tables.frames import centre
+from pm_gaussdep._shared.linalg import centre
 
 
 class Family(NamedTuple):

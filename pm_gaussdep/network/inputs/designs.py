@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from pm_gaussdep._shared.errors import DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import join_labels, plain, repeated
 from pm_gaussdep._shared.options import check_count, check_limit
-from pm_gaussdep._shared.tables.frames import as_column, as_frame, factorize
+from pm_gaussdep._shared.tables.columns import factorize
+from pm_gaussdep._shared.tables.frames import as_column, as_frame
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.inputs.do import (
     Do,

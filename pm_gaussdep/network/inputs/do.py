@@ -12,15 +12,8 @@ from numpy.typing import NDArray
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, plain, suggest, tidy
-from pm_gaussdep._shared.tables.frames import (
-    as_column,
-    as_frame,
-    check_no_empty_rows,
-    check_same_index,
-    factorize,
-    numeric_matrix,
-    require_columns,
-)
+from pm_gaussdep._shared.tables.columns import check_no_empty_rows, factorize, numeric_matrix
+from pm_gaussdep._shared.tables.frames import as_column, as_frame, check_same_index, require_columns
 
 #: A recorded value agrees with the one that was set to this relative precision, that of float32.
 AGREEMENT = 1e-6

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pm_gaussdep._shared.errors import DataError, IdentifiabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.tables.frames import find_dependence
+from pm_gaussdep._shared.linalg import find_dependence
 from pm_gaussdep.network.core.sufficient import Family
 from pm_gaussdep.network.graph import Network
 

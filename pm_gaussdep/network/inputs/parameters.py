@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels, repeated, suggest
+from pm_gaussdep._shared.types import Array
 
 
 def label_text(label: Any) -> str:

@@ -12,10 +12,11 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.tables.frames import as_column, check_same_index
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.inputs.do import Do, node_frame
 from pm_gaussdep.network.inputs.parameters import check_coords, current_shape

@@ -11,8 +11,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from pm_gaussdep._shared.arrays import Array, backend, is_tensor
+from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.network.core.sufficient import families
 from pm_gaussdep.network.inputs.do import AGREEMENT, reconcile
 from pm_gaussdep.network.inputs.parameters import current_shape

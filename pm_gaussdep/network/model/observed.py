@@ -7,9 +7,10 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 
-from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, DataWarning, IdentifiabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.network.core.sufficient import families
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.inputs.do import Do, read_do

@@ -10,10 +10,12 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import join_labels, plain, suggest
-from pm_gaussdep._shared.tables.frames import as_series, factorize
+from pm_gaussdep._shared.tables.columns import factorize
+from pm_gaussdep._shared.tables.frames import as_series
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.inputs.parameters import current_shape, model_coords, read_vector
 

@@ -16,7 +16,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
-from pm_gaussdep._shared.arrays import Array
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.network.core import kernels
 
 

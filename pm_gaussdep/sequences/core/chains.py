@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pm_gaussdep._shared.arrays import Array, backend
+from pm_gaussdep._shared.arrays import backend
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.sequences.core.counts import Entropies, entropy, ratio
 
 MAX_STATIONARY_PASTS = 1024

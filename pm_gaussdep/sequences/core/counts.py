@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pm_gaussdep._shared.arrays import Array, backend
+from pm_gaussdep._shared.arrays import backend
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.sequences.inputs.layout import Floats, Ints
 
 #: How many cells a batch of tables may hold at once.

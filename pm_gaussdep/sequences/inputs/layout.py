@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import plain
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.tables.frames import as_column, as_series, factorize, numeric_matrix
+from pm_gaussdep._shared.tables.columns import factorize, numeric_matrix
+from pm_gaussdep._shared.tables.frames import as_column, as_series
 
 type Ints = NDArray[np.integer[Any]]
 type Floats = NDArray[np.float64]

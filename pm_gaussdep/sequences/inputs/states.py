@@ -11,7 +11,7 @@ import pandas as pd
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import join_labels, plain
 from pm_gaussdep._shared.options import check_count, check_limit
-from pm_gaussdep._shared.tables.frames import factorize
+from pm_gaussdep._shared.tables.columns import factorize
 from pm_gaussdep.sequences.inputs.layout import Floats, Ints, as_numbers
 
 MAX_STATES = 65_536

@@ -7,9 +7,10 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.options import check_count, check_limit, nats_per
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.sequences.core.chains import Chains
 from pm_gaussdep.sequences.core.counts import ratio
 from pm_gaussdep.sequences.events import Sequences

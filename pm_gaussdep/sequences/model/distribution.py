@@ -7,11 +7,12 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.tables.frames import as_frame, as_series
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.sequences.core.chains import order_of
 from pm_gaussdep.sequences.events import Sequences, as_sequences
 from pm_gaussdep.sequences.inputs.layout import MAX_EVENTS, Ints, Layout, positions_in_runs

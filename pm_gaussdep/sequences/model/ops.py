@@ -15,7 +15,8 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
-from pm_gaussdep._shared.arrays import Array, backend
+from pm_gaussdep._shared.arrays import backend
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.sequences.core.chains import Chains
 from pm_gaussdep.sequences.model.transition import ROW_SUM_TOLERANCE
 

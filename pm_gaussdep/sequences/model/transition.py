@@ -12,9 +12,10 @@ import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.graph.traversal import ancestors
 
-from pm_gaussdep._shared.arrays import Array, is_tensor
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels, plain, suggest
+from pm_gaussdep._shared.types import Array
 from pm_gaussdep.sequences.core.chains import Chains, order_of
 from pm_gaussdep.sequences.inputs.layout import Ints
 

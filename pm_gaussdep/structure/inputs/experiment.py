@@ -16,17 +16,14 @@ from pm_gaussdep._shared.errors import (
     warn,
 )
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain
-from pm_gaussdep._shared.tables.frames import (
-    LOOKS_NUMERIC,
-    as_column,
-    as_frame,
-    as_series,
+from pm_gaussdep._shared.tables.columns import (
     check_full_rank,
     check_no_empty_rows,
     factorize,
-    holds_names,
     numeric_matrix,
 )
+from pm_gaussdep._shared.tables.frames import as_column, as_frame, as_series
+from pm_gaussdep._shared.tables.kinds import holds_names, looks_numeric
 from pm_gaussdep._shared.tables.near_misses import explain_header
 from pm_gaussdep.network.inputs.do import Do, read_do, read_experiment
 from pm_gaussdep.structure.core.families import Flags, Floats, Integers
@@ -140,7 +137,7 @@ def _check_header(frame: pd.DataFrame, labels: list[Hashable]) -> None:
             f"The column {nameless[0]!r} has no name, which is probably {remedy}, or list the "
             "columns to use in nodes=."
         )
-    if texts == labels and all(map(LOOKS_NUMERIC.fullmatch, texts)) and "." in "".join(texts):
+    if texts == labels and all(map(looks_numeric, texts)) and "." in "".join(texts):
         raise DataError(
             f"The header holds numbers ({join_labels(texts, 3)}). If the file has none, read it "
             "with names=; if these are the labels, list them in nodes=."

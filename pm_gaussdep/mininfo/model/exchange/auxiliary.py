@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pm_gaussdep._shared.tables.frames import centre, find_dependence
+from pm_gaussdep._shared.linalg import centre, find_dependence
 from pm_gaussdep.mininfo.core.arrangements import Floats, Rows, Table
 from pm_gaussdep.mininfo.core.chain import Chain, Probe
 from pm_gaussdep.mininfo.core.scoring import MAX_PROBE, find_centre, probe_length

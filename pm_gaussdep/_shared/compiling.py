@@ -1,0 +1,51 @@
+"""Compiling kernels with Numba, under cache keys that follow all of their code."""
+
+import ast
+import zlib
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import numba
+import numpy as np
+
+from pm_gaussdep._shared.types import Array, Floats
+
+#: A compiled function of one tuple of arrays, with one row of results for each row of the first.
+type RowKernel = Callable[[tuple[Array, ...]], Floats]
+
+
+@cache
+def checksum(module: str) -> int:
+    """Return a number that changes with a module's source, or that of a sibling that it imports."""
+    spec = find_spec(module)
+    assert spec
+    source = Path(str(spec.origin)).read_bytes()
+    total, package = zlib.crc32(source), module.partition(".")[0]
+    for line in ast.parse(source).body:
+        if isinstance(line, ast.ImportFrom) and str(line.module).startswith(package):
+            names = [str(line.module)]
+            if (parent := find_spec(names[0])) and parent.submodule_search_locations:
+                names = [f"{line.module}.{alias.name}" for alias in line.names]
+            for name in names:
+                total = zlib.crc32(checksum(name).to_bytes(4), total)
+    return total
+
+
+def compiled[F: Callable[..., object]](**options: object) -> Callable[[F], F]:
+    """Return ``numba.njit`` with a disk cache that also watches the modules a kernel draws on.
+
+    Numba itself watches only the kernel's own file, and names the cache after the function.
+    """
+
+    def decorate(function: F) -> F:
+        function.__qualname__ += f"_{checksum(function.__module__):08x}"
+        return numba.njit(cache=True, **options)(function)
+
+    return decorate
+
+
+def call_kernel(kernel: RowKernel, *arrays: Array) -> Floats:
+    """Call a kernel with contiguous, writable arrays, so that one compilation serves."""
+    return kernel(tuple(np.require(array, None, ["C", "W"]) for array in arrays))

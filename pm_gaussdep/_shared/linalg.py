@@ -1,0 +1,36 @@
+"""Centring columns, and finding those that others determine."""
+
+import numpy as np
+
+from pm_gaussdep._shared.types import Floats
+
+#: A column is collinear when the others leave less than this share of its spread.
+_COLLINEAR = 1e-7
+#: A standardised slope below this is rounding error, and names no cause.
+_SLOPE = 1e-5
+
+
+def centre(values: Floats) -> tuple[Floats, Floats]:
+    """Return column means and the data less them; a constant column becomes exactly zero."""
+    shifted = values - values[0]
+    mean = shifted.mean(axis=0)
+    return values[0] + mean, shifted - mean
+
+
+def find_dependence(centred: Floats) -> list[int]:
+    """Return the positions of a set of linearly dependent columns, or ``[]`` if there is none.
+
+    ``centred`` is centred data, or any factor of their scatter. The last position is the first
+    column that earlier ones determine; alone, it is a column of zeros.
+    """
+    norms = np.linalg.norm(centred, axis=0)
+    if (norms == 0).any():
+        return [int(np.argmax(norms == 0))]
+    factor = np.linalg.qr(centred / norms, mode="r")
+    left = np.zeros(centred.shape[1])
+    left[: len(factor)] = np.abs(np.diag(factor))
+    if not (left < _COLLINEAR).any():
+        return []
+    last = int(np.argmax(left < _COLLINEAR))
+    slopes = np.linalg.solve(factor[:last, :last], factor[:last, last])
+    return [*np.flatnonzero(np.abs(slopes) > _SLOPE).tolist(), last]

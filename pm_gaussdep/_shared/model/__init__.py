@@ -1,0 +1,1 @@
+"""Helpers for PyTensor graphs and PyMC models. Importing them loads both."""
