@@ -8,12 +8,15 @@ export OMP_NUM_THREADS ?= 1
 
 modules = $(subst /,.,$(basename $(sort $(wildcard $(1)/[a-z]*.py))))
 
-.PHONY: demo install test test-slow lint docs case-studies bench studies clean
+.PHONY: demo install data test test-slow lint docs case-studies bench studies clean
 
 demo: $(VENV)/.examples
 	$(RUN) -m case_studies.demo
 
 install: $(VENV)/.dev
+
+data: install
+	$(RUN) -c 'from case_studies._common import PUBLISHED, fetch; [*map(fetch, PUBLISHED)]'
 
 test: install
 	$(RUN) -m pytest -n $(JOBS) --dist loadgroup

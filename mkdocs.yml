@@ -58,7 +58,7 @@ plugins:
             docstring_style: numpy
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             filters: ["!^_"]
-            heading_level: 3
+            heading_level: 4
             merge_init_into_class: true
             separate_signature: true
             show_root_heading: true

@@ -1,4 +1,4 @@
-"""The shape of the package: its public names, and the direction of its imports."""
+"""The shape of the package: its public names and its folders. `make lint` checks its layers."""
 
 import ast
 import inspect
@@ -13,7 +13,6 @@ import pytest
 import pm_gaussdep as gd
 
 PACKAGE = Path(gd.__file__).parent
-PARTS = {"network", "decomposition", "mininfo", "sequences"}
 
 
 def imports():
@@ -35,11 +34,11 @@ def test_there_are_no_import_cycles():
     assert list(nx.simple_cycles(imports())) == []
 
 
-def test_parts_stand_apart_and_only_plots_look_across_them():
-    for module, imported in imports().edges:
-        ours, theirs = module.split(".")[0], imported.split(".")[0]
-        if theirs in PARTS | {"plots"}:
-            assert ours in (theirs, "plots"), f"{module} imports {imported}"
+def test_no_folder_is_crowded_and_no_module_is_underscored():
+    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
+        modules = [path.name for path in folder.glob("*.py") if path.name != "__init__.py"]
+        assert len(modules) <= 16, folder
+        assert not [name for name in modules if name.startswith("_")]
 
 
 def test_numerical_work_loads_neither_pymc_nor_matplotlib():

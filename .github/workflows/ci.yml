@@ -41,7 +41,8 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
-      - run: make test PYTHON=python
+      # `make data` fails if a published file is missing, so the tests that read them always run.
+      - run: make data test PYTHON=python
 
   thorough:
     if: github.event_name == 'schedule' || github.event_name == 'workflow_dispatch'
