@@ -10,17 +10,18 @@ import pandas as pd
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish
 from benchmarks._networks import random_sem
+from pm_gaussdep.network.graph import graph_of
 
 
 def afresh(sem: gd.SEM, design: Any, blocks: list[Any]) -> float:
     """Return the D score as a careful NumPy user would: one inverse for each condition."""
     net, size = sem.net, len(sem.nodes)
     weights = np.zeros((size, size))
-    weights[net._parents, net._children] = sem.weights
+    weights[graph_of(net).parents, graph_of(net).children] = sem.weights
     means, covs, free_rows = [], [], []
     for do, rows in design:
         free, own = np.ones(size), sem.intercepts.copy()
-        free[net._positions(do)], own[net._positions(do)] = 0.0, list(do.values())
+        free[graph_of(net).positions(do)], own[graph_of(net).positions(do)] = 0.0, list(do.values())
         effects = np.linalg.inv(np.eye(size) - weights * free)
         means.append(own @ effects)
         covs.append(effects.T * (free * sem.sigma**2) @ effects)
@@ -53,7 +54,7 @@ def measure(nodes: int, candidates: int, draws: int) -> dict[str, Any]:
     scores = score()
     ours = time.process_time() - start
 
-    parents = [net._parents[net._children == node] for node in range(nodes)]
+    parents = [graph_of(net).parents[graph_of(net).children == node] for node in range(nodes)]
     counts = np.array([len(own) for own in parents])
     groups = [np.flatnonzero(counts == count) for count in np.unique(counts[counts > 0])]
     blocks = [(group, np.array([parents[j] for j in group])) for group in groups]

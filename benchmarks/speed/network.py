@@ -19,6 +19,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, process_peak, publish
 from benchmarks._networks import random_sem
+from pm_gaussdep.network.graph import graph_of
 
 SMALL, LARGE = (11, 17, 7_466), (100, 250, 10_000)
 GROUPS = 9
@@ -40,7 +41,9 @@ def build(nodes: int, edges: int, rows: int, variant: str = "constant", plain: b
         elif variant == "row offsets":
             offset = rng.normal(size=(rows, 1)) * pm.Normal("slope", dims="node")
         if plain:
-            mean = m + values @ pt.zeros((nodes, nodes))[net._parents, net._children].set(w)
+            mean = m + values @ pt.zeros((nodes, nodes))[
+                graph_of(net).parents, graph_of(net).children
+            ].set(w)
             if offset is not None:
                 mean += offset if groups is None else offset[groups]
             pm.Potential("x", (pm.logp(pm.Normal.dist(mean, sigma), values) * ~mask).sum())

@@ -15,9 +15,10 @@ from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep.design.core import budget as search
 from pm_gaussdep.design.objective import Objective
+from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.fisher import unidentified
+from pm_gaussdep.network.graph import graph_of
 from pm_gaussdep.network.inputs.designs import (
-    Condition,
     Design,
     name_candidates,
     read_candidates,
@@ -142,15 +143,20 @@ def optimize_design(
     check_limit("conditions", len(named), MAX_CONDITIONS, "Shortlist them with gd.rank_designs.")
     prices = _read_costs(costs, list(named), budget)
     aim = Objective.build(sem, criterion, parameters, target, intercepts, draws)
-    base, options = read_design(aim.net, given or []), read_candidates(aim.net, named)
+    base, options = (
+        read_design(graph_of(aim.net), given or []),
+        read_candidates(graph_of(aim.net), named),
+    )
     open_ = prices <= budget * search.SLACK
     usable, price = list(compress(options.values(), open_)), prices[open_]
     evaluate = _evaluator(aim, base, usable, budget / price)
 
     even = budget / price / len(price)
     if not search.value(evaluate, even + 2, True):
-        lost = unidentified(aim.net, [*base, *(c for o in usable for c in 2 * o)], intercepts)
-        names = join_labels(compress(aim.net._parameter_labels, lost & aim.involved))
+        lost = unidentified(
+            graph_of(aim.net), [*base, *(c for o in usable for c in 2 * o)], intercepts
+        )
+        names = join_labels(compress(graph_of(aim.net).parameter_labels, lost & aim.involved))
         raise NotIdentifiedError(
             f"No split of the budget can identify {names}. Add conditions in which those nodes "
             "are free, give the experiments already done as given=, or choose parameters=."

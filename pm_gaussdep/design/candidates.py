@@ -10,7 +10,7 @@ import pandas as pd
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels
 from pm_gaussdep._shared.options import check_count, check_limit
-from pm_gaussdep.network.graph import Network
+from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.inputs.designs import MAX_CANDIDATES
 from pm_gaussdep.network.inputs.do import check_level
 
@@ -57,7 +57,7 @@ def candidate_designs(
     net = net if isinstance(net, Network) else Network([], nodes=net)
     replicates = check_count("replicates", replicates)
     most = min(check_count("max_targets", max_targets), len(net.nodes))
-    barred = set(net._positions(as_labels(exclude, net.nodes), "excluded node").tolist())
+    barred = set(graph_of(net).positions(as_labels(exclude, net.nodes), "excluded node").tolist())
     allowed = {
         node: _name_levels(node, values)
         for j, (node, values) in enumerate(_levels_by_node(net, levels).items())
@@ -87,7 +87,7 @@ def _levels_by_node(net: Network, levels: Any) -> dict[Hashable, list[float]]:
         by_node = (
             dict(level) if isinstance(level, Mapping | pd.Series) else dict.fromkeys(found, level)
         )
-        net._positions(by_node, "intervention target")
+        graph_of(net).positions(by_node, "intervention target")
         for node, values in by_node.items():
             found[node].extend(check_level(node, values).ravel().tolist())
     return {node: list(dict.fromkeys(values)) for node, values in found.items()}

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_count
 from pm_gaussdep.design.inputs.criteria import check_criterion, choose_parameters
+from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.fisher import Plan
-from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.inputs.designs import Condition
+from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.sem import SEM
 
 #: The step of the central differences, in each parameter's natural scale.
@@ -53,7 +53,12 @@ class Objective:
         check_criterion(criterion)
         if target is None:
             return cls(
-                net, criterion, intercepts, rows, choose_parameters(net, parameters)[None], batch
+                net,
+                criterion,
+                intercepts,
+                rows,
+                choose_parameters(graph_of(net), parameters)[None],
+                batch,
             )
         if parameters is not None:
             raise ModelError("Give parameters= or target=, not both.")
@@ -82,7 +87,9 @@ class Objective:
 
     def plan(self, designs: Sequence[Sequence[Condition]]) -> Plan:
         """Pack a base design and candidates."""
-        return Plan.build(self.net, designs, self.intercepts, self.criterion, self.involved)
+        return Plan.build(
+            graph_of(self.net), designs, self.intercepts, self.criterion, self.involved
+        )
 
     def part(self, draws: slice) -> tuple[NDArray[np.float64], NDArray[Any]]:
         """Return the arguments of `Plan.scores` for some of the draws."""
@@ -106,11 +113,13 @@ def _target_gradient(net: Network, rows: NDArray[np.float64], target: Any) -> ND
         raise ModelError(
             f"target must be a (cause, effect) pair or a function of a SEM, not {target!r}."
         )
-    cause, effect = net._positions(target, "target node")
-    gradient = np.zeros((len(rows), len(net._parameter_labels)))
+    cause, effect = graph_of(net).positions(target, "target node")
+    gradient = np.zeros((len(rows), len(graph_of(net).parameter_labels)))
     for row, out in zip(rows, gradient, strict=True):
         effects = _unpack(net, row).total_effects().to_numpy()
-        out[: len(net.edges)] = effects[cause, net._parents] * effects[net._children, effect]
+        out[: len(net.edges)] = (
+            effects[cause, graph_of(net).parents] * effects[graph_of(net).children, effect]
+        )
     return gradient
 
 
@@ -119,7 +128,7 @@ def _differences(
 ) -> NDArray[np.float64]:
     """Differentiate a function of a batch of models at one draw."""
     sigma = row[len(net.edges) : -len(net.nodes)]
-    scales = np.concatenate([sigma[net._children] / sigma[net._parents], sigma])
+    scales = np.concatenate([sigma[graph_of(net).children] / sigma[graph_of(net).parents], sigma])
     # The last step moves all the intercepts, by unequal amounts, to see whether they matter.
     steps = np.zeros((len(scales) + 1, len(row)))
     steps[:-1, : len(scales)] = np.diag(_STEP * scales)

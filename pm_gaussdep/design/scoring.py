@@ -14,6 +14,7 @@ from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.results import posterior_dataset, summarize_draws
 from pm_gaussdep.design.inputs.criteria import warn_singular
 from pm_gaussdep.design.objective import Objective
+from pm_gaussdep.network.graph import graph_of
 from pm_gaussdep.network.inputs.designs import Design, read_candidates, read_design
 from pm_gaussdep.network.sem import SEM
 
@@ -69,7 +70,10 @@ def score_designs(
     {'watch': 19.0, 'a off': 54.5}
     """
     aim = Objective.build(sem, criterion, parameters, target, intercepts, draws)
-    designs, base = read_candidates(aim.net, candidates), read_design(aim.net, given or [])
+    designs, base = (
+        read_candidates(graph_of(aim.net), candidates),
+        read_design(graph_of(aim.net), given or []),
+    )
     count = len(aim.rows)
     check_limit("scores", count * len(designs), MAX_SCORES, "Thin the posterior with draws=200.")
     plan = aim.plan([base, *designs.values()])
@@ -82,7 +86,7 @@ def score_designs(
         )
     )
     singular = dict(compress(designs.items(), (scores == 0).any(axis=0)))
-    warn_singular(aim.net, base, singular, aim.involved, intercepts)
+    warn_singular(graph_of(aim.net), base, singular, aim.involved, intercepts)
     return xr.DataArray(
         scores.reshape(*aim.batch.shape, -1),
         {**aim.batch.coords, "design": storable_labels(list(designs))},

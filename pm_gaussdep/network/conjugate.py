@@ -14,7 +14,7 @@ from pm_gaussdep._shared.results import make_datatree
 from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.network.core.sufficient import Family, families
 from pm_gaussdep.network.fit import complete_rows
-from pm_gaussdep.network.graph import Network
+from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.inputs.identification import warn_if_open
 from pm_gaussdep.network.inputs.parameters import read_vector
 from pm_gaussdep.network.sem import MAX_CELLS
@@ -82,8 +82,8 @@ def network_posterior(
     cells = chains * draws * (len(net.edges) + 2 * len(net.nodes))
     check_limit("numbers in the result", cells, MAX_CELLS, "Ask for fewer draws.")
     values, mask = complete_rows(net, data, do)
-    summaries = list(families(net._edge_table, values, mask))
-    warn_if_open(net, summaries, mask)
+    summaries = list(families(graph_of(net).edge_table, values, mask))
+    warn_if_open(graph_of(net), summaries, mask)
     means, centred = centre(values)
     spreads = np.where(centred.any(axis=0), centred.std(axis=0), 1.0)
     location = read_vector("location", means if location is None else location, net.nodes, "node")
@@ -120,7 +120,7 @@ def network_posterior(
         weights[..., edges] = drawn[..., 1:]
         intercepts[..., j] = location[j] + drawn[..., 0] - drawn[..., 1:] @ location[columns[:-1]]
 
-    node, edge = net._dim("node"), net._dim("edge")
+    node, edge = graph_of(net).dim("node"), graph_of(net).dim("edge")
     by_node = xr.Dataset({"log_marginal_likelihood": (node, evidence)}, {node: net.coords[node]})
     return make_datatree(
         {"m": intercepts, "w": weights, "sigma": sigma},

@@ -12,7 +12,7 @@ from pm_gaussdep._shared.errors import NotIdentifiedError
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.tables.columns import numeric_matrix
 from pm_gaussdep.network.core.sufficient import families
-from pm_gaussdep.network.graph import Network
+from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.inputs.do import node_frame
 from pm_gaussdep.network.inputs.identification import describe_open, open_parameters
 from pm_gaussdep.network.sem import SEM
@@ -68,7 +68,7 @@ class NetworkFit:
                 "estimate": np.concatenate([self.intercepts, self.weights, self.sigma]),
                 "se": np.concatenate([self.intercepts_se, self.weights_se, self.sigma_se]),
             },
-            index=[*(f"intercept[{node}]" for node in net.nodes), *net._parameter_labels],
+            index=[*(f"intercept[{node}]" for node in net.nodes), *graph_of(net).parameter_labels],
         )
 
     def __repr__(self) -> str:
@@ -109,8 +109,8 @@ def fit_network(net: Network, data: Any, do: Any = None) -> NetworkFit:
     {'a -> b': 2.0}
     """
     values, mask = complete_rows(net, data, do)
-    summaries = list(families(net._edge_table, values, mask))
-    if found := open_parameters(net, summaries, mask):
+    summaries = list(families(graph_of(net).edge_table, values, mask))
+    if found := open_parameters(graph_of(net), summaries, mask):
         raise NotIdentifiedError(
             f"The design cannot identify {describe_open(found)}. Add rows where these nodes are "
             "free and their parents vary, or use gd.network_posterior or gd.GaussianNetwork, "
@@ -128,7 +128,7 @@ def fit_network(net: Network, data: Any, do: Any = None) -> NetworkFit:
         intercepts_se[j] = sigma[j] * np.sqrt(1 / rows[j] + np.sum((means[:-1] @ inverse) ** 2))
 
     nodes = label_index(net.nodes, "node")
-    labels = pd.Index(net._edge_labels, name="edge")
+    labels = pd.Index(graph_of(net).edge_labels, name="edge")
     return NetworkFit(
         intercepts=pd.Series(intercepts, nodes),
         weights=pd.Series(weights, labels),

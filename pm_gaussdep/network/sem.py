@@ -16,9 +16,10 @@ from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Array, RandomSeed
 from pm_gaussdep.network.core import moments
+from pm_gaussdep.network.core.conditions import design_rows
 from pm_gaussdep.network.core.fisher import Plan, run_kernel, unidentified
-from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.inputs.designs import Design, design_rows, read_design
+from pm_gaussdep.network.graph import Network, graph_of
+from pm_gaussdep.network.inputs.designs import Design, read_design
 from pm_gaussdep.network.inputs.do import check_level
 from pm_gaussdep.network.inputs.parameters import is_counter, read_vector
 
@@ -63,7 +64,7 @@ class SEM:
         given = _share_batch_dims([intercepts, weights, sigma], net)
         vectors = [
             read_vector("intercepts", given[0], net.nodes, "node"),
-            read_vector("weights", given[1], net._edge_labels, "edge"),
+            read_vector("weights", given[1], graph_of(net).edge_labels, "edge"),
             read_vector("sigma", given[2], net.nodes, "node"),
         ]
         if not is_tensor(vectors[2]) and (vectors[2] <= 0).any():
@@ -131,13 +132,13 @@ class SEM:
         """Return the mean of each node under ``do``, a ``{node: value}``; values may be tensors."""
         fixed, values = self._read_condition(do)
         ops = backend(self.weights, values)
-        effects = ops.asarray(moments.total_effects(self.net, self.weights, fixed))
+        effects = ops.asarray(moments.effects_under(graph_of(self.net), self.weights, fixed))
         return self._label(moments.mean(effects, ops.asarray(self.intercepts), fixed, values), 1)
 
     def cov(self, do: Mapping[Any, Any] | None = None) -> Any:
         """Return the covariance of the nodes under ``do``; a node that is set has none."""
         fixed = self._read_condition(do)[0]
-        effects = moments.total_effects(self.net, self.weights, fixed)
+        effects = moments.effects_under(graph_of(self.net), self.weights, fixed)
         return self._label(moments.covariance(effects, self.sigma, fixed), 2)
 
     def total_effects(self, do: Mapping[Any, Any] | None = None) -> Any:
@@ -147,7 +148,7 @@ class SEM:
         diagonal is 1.
         """
         fixed = self._read_condition(do)[0]
-        return self._label(moments.total_effects(self.net, self.weights, fixed), 2)
+        return self._label(moments.effects_under(graph_of(self.net), self.weights, fixed), 2)
 
     def fisher_information(self, design: Design, *, intercepts: str = "shared") -> Any:
         """Return a design's expected information about the weights and then the sigmas.
@@ -174,7 +175,7 @@ class SEM:
         sigma[a]     0.0      17.0       0.0
         sigma[b]     0.0       0.0      17.0
         """
-        labels = self.net._parameter_labels
+        labels = graph_of(self.net).parameter_labels
         self._check_size(len(labels) ** 2, "Use standard_errors or gd.score_designs instead.")
         rows = self._plan(design, intercepts).information(self._rows())
         return self._label(self._restore_batch(rows), 2, "parameter", labels)
@@ -186,7 +187,9 @@ class SEM:
         identify gets infinity, and a warning.
         """
         rows = self._plan(design, intercepts).variances(self._rows()) ** 0.5
-        return self._label(self._restore_batch(rows), 1, "parameter", self.net._parameter_labels)
+        return self._label(
+            self._restore_batch(rows), 1, "parameter", graph_of(self.net).parameter_labels
+        )
 
     def simulate(self, design: Design, random_seed: RandomSeed = None) -> tuple[Any, pd.DataFrame]:
         """Run an experiment on the model.
@@ -217,11 +220,11 @@ class SEM:
                 "simulate needs numbers, and this SEM holds tensors. Use gd.SEM.from_posterior, "
                 "or gd.GaussianNetwork with pm.sample_prior_predictive."
             )
-        conditions, size = read_design(self.net, design), len(self.nodes)
+        conditions, size = read_design(graph_of(self.net), design), len(self.nodes)
         self._check_size(sum(c.replicates for c in conditions) * size, "Simulate fewer rows.")
-        mask, values = design_rows(self.net, conditions)
+        mask, values = design_rows(conditions, len(self.net.nodes))
         data = np.random.default_rng(random_seed).standard_normal(self._batch.shape + mask.shape)
-        edges = self.net._edge_table
+        edges = graph_of(self.net).edge_table
         for at in np.ndindex(self._batch.shape):
             inputs = np.where(mask, values, self.intercepts[at] + self.sigma[at] * data[at])
             data[at] = run_kernel("propagate", size, inputs, ~mask, self.weights[at][None], edges)
@@ -253,15 +256,16 @@ class SEM:
         return rows.reshape((*batch.shape, *tuple(rows.shape)[1:])) if batch.ndim else rows[0]
 
     def _plan(self, design: Design, intercepts: str) -> Plan:
-        conditions = read_design(self.net, design)
-        if (lost := unidentified(self.net, conditions, intercepts)).any():
+        conditions = read_design(graph_of(self.net), design)
+        if (lost := unidentified(graph_of(self.net), conditions, intercepts)).any():
             warn(
                 "The design is singular: it cannot identify "
-                f"{join_labels(compress(self.net._parameter_labels, lost))}. Each node must be "
+                f"{join_labels(compress(graph_of(self.net).parameter_labels, lost))}. "
+                "Each node must be "
                 "free in at least two rows, and its parents must vary there.",
                 IdentifiabilityWarning,
             )
-        return Plan.build(self.net, [conditions], intercepts)
+        return Plan.build(graph_of(self.net), [conditions], intercepts)
 
     def _check_size(self, cells: int, remedy: str) -> None:
         models = 1 if self._batch is None else self._batch.size
@@ -275,7 +279,7 @@ class SEM:
         do = do or {}
         fixed, values = np.zeros(len(self.nodes), dtype=bool), np.zeros(len(self.nodes))
         for j, (node, value) in zip(
-            self.net._positions(do, "intervention target"), do.items(), strict=True
+            graph_of(self.net).positions(do, "intervention target"), do.items(), strict=True
         ):
             level = value if is_tensor(value) else check_level(node, value)
             if level.ndim:
@@ -305,7 +309,7 @@ def _share_batch_dims(values: list[Any], net: Network) -> list[Any]:
     for i, (value, kind) in enumerate(zip(values, ("node", "edge", "node"), strict=True)):
         if isinstance(value, xr.DataArray):
             own = [dim for dim in value.dims if dim not in ("chain", "draw", "sample")]
-            named = [dim for dim in own if dim in (kind, net._dim(kind))]
+            named = [dim for dim in own if dim in (kind, graph_of(net).dim(kind))]
             if not own:  # one value shared by every node or edge
                 value, own = value.expand_dims({kind: lengths[i]}), [kind]
             dim = (named or own)[-1]

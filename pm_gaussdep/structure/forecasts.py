@@ -13,8 +13,9 @@ from pm_gaussdep._shared.options import check_count, check_limit, nats_per, reso
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.results import summarize_draws
 from pm_gaussdep._shared.types import RandomSeed
-from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.inputs.designs import design_rows, read_candidates, read_design
+from pm_gaussdep.network.core.conditions import design_rows
+from pm_gaussdep.network.graph import Network, graph_of
+from pm_gaussdep.network.inputs.designs import read_candidates, read_design
 from pm_gaussdep.structure.core.families import distinct_families, node_evidence
 from pm_gaussdep.structure.core.information import Forecast, information_gains
 from pm_gaussdep.structure.core.mechanisms import batches, propagate
@@ -38,11 +39,13 @@ def predict(
     """Summarise each node under one condition, or under each of several."""
     ci_prob = resolve_ci_prob(ci_prob)
     named = _name_conditions(do)
-    conditions = read_design(net, [(c, 1) for c in ([do] if named is None else named.values())])
+    conditions = read_design(
+        graph_of(net), [(c, 1) for c in ([do] if named is None else named.values())]
+    )
     n_draws, n_nodes = len(read_draws(idata, "n_edges")), len(net.nodes)
     size = n_draws * len(conditions) * n_nodes
     check_limit("predicted values", size, MAX_PREDICTED, "Ask for fewer conditions at a time.")
-    mask, values = (model.from_user(table, 1) for table in design_rows(net, conditions))
+    mask, values = (model.from_user(table, 1) for table in design_rows(conditions, len(net.nodes)))
     regressions, settings = model.regressions, model.settings
     levels = np.where(mask, regressions.standardize(values), 0.0)
 
@@ -98,7 +101,7 @@ def rank_candidates(
     progressbar: bool,
 ) -> pd.DataFrame:
     """Rank candidate designs by the mutual information between their result and the graph."""
-    named = read_candidates(net, candidates)
+    named = read_candidates(graph_of(net), candidates)
     simulations = check_count("simulations", simulations, minimum=2)
     unit, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
     most = max(sum(c.replicates for c in design) for design in named.values())

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import pm_gaussdep as gd
 from benchmarks._networks import random_sem
 from pm_gaussdep.design.core import budget
+from pm_gaussdep.network.graph import graph_of
 from tests.network import reference
 from tests.network.reference import TOY, models, random_design
 
@@ -22,7 +23,7 @@ GIVEN = [({}, 20)]
 
 @given(models(), st.integers(0, 999), st.sampled_from("DAE"), SHARING, st.booleans())
 def test_scores_match_the_eigenvalues_of_the_full_matrix(sem, seed, name, intercepts, some):
-    labels = sem.net._parameter_labels
+    labels = graph_of(sem.net).parameter_labels
     chosen = np.random.default_rng(seed).permutation(len(labels))[: 1 + seed % 5 if some else None]
     base, candidates = (
         [({}, 9), *random_design(sem, seed, 2)],

@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 import pm_gaussdep as gd
 from benchmarks._networks import random_sem
+from pm_gaussdep.network.graph import graph_of
 from tests.network.reference import random_design, row_densities
 
 TRUTH = random_sem(5, 7, 3)
@@ -119,7 +120,7 @@ def test_the_graph_does_not_grow_with_the_network():
 
 
 def test_a_huge_mean_costs_no_precision():
-    moved = TRUTH.intercepts + 1e8 * (1 - np.bincount(NET._children, TRUTH.weights, 5))
+    moved = TRUTH.intercepts + 1e8 * (1 - np.bincount(graph_of(NET).children, TRUTH.weights, 5))
     with pm.Model(coords=NET.coords) as model, pytest.warns(gd.DataWarning, match="empty rows"):
         gd.GaussianNetwork("x", flat_sem(), do=DO, observed=GAPS[list(NET.nodes)] + 1e8)
     expected = row_densities(TRUTH, GAPS[list(NET.nodes)], DO).sum()

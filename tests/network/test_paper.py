@@ -7,13 +7,14 @@ from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
 from pm_gaussdep.network.core.sufficient import families
+from pm_gaussdep.network.graph import graph_of
 from tests.network.reference import CONDITIONS, MIXED, OBSERVED, TOY
 
 DESIGN = [(do, 40) for do in CONDITIONS]
 
 
 def summaries(data, do=None):
-    return list(families(TOY.net._edge_table, *TOY.net.align(data, do)))
+    return list(families(graph_of(TOY.net).edge_table, *TOY.net.align(data, do)))
 
 
 def estimates(design, repeats):

@@ -14,6 +14,7 @@ from scipy.special import rel_entr, softmax
 import pm_gaussdep as gd
 from benchmarks._networks import random_sem
 from benchmarks.studies import structure_dream
+from pm_gaussdep.network.graph import graph_of
 from pm_gaussdep.network.inputs.designs import read_design
 from pm_gaussdep.structure import storage
 from pm_gaussdep.structure.core import information
@@ -193,7 +194,7 @@ def test_reweighting_equals_scoring_all_the_rows_afresh(genes, monkeypatch, repl
         information, "propagate", lambda *a: rows.append((a[3], found := propagate(*a))) or found
     )
     [[gain]] = information.information_gains(
-        forecast, [read_design(gd.Network((), nodes=range(6)), design)]
+        forecast, [read_design(graph_of(gd.Network((), nodes=range(6))), design)]
     )
 
     centre, scale, loud = model.regressions.baseline

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from pm_gaussdep._shared.errors import IdentifiabilityWarning, ModelError, warn
 from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
 from pm_gaussdep._shared.options import check_choice
+from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.fisher import unidentified
-from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.inputs.designs import Condition
+from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.inputs.parameters import label_text
 
 _DESIGNS_NAMED = 3
@@ -23,15 +23,15 @@ def check_criterion(criterion: str) -> str:
     return check_choice("criterion", criterion, ("D", "A", "E"))
 
 
-def choose_parameters(net: Network, parameters: Any) -> NDArray[np.bool_]:
+def choose_parameters(graph: Graph, parameters: Any) -> NDArray[np.bool_]:
     """Mark, among the weights and then the sigmas, those that ``parameters`` names."""
-    labels = net._parameter_labels
+    labels = graph.parameter_labels
     if parameters is None:
         return np.ones(len(labels), dtype=bool)
     places: dict[str, Any] = {label: position for position, label in enumerate(labels)}
-    places |= {"weights": slice(len(net.edges)), "sigma": slice(len(net.edges), None)}
+    places |= {"weights": slice(len(graph.edges)), "sigma": slice(len(graph.edges), None)}
     wanted = np.zeros(len(labels), dtype=bool)
-    for label in map(label_text, as_labels(parameters, net.edges)):
+    for label in map(label_text, as_labels(parameters, graph.edges)):
         if label not in places:
             raise ModelError(
                 f"Unknown parameter {label!r}.{suggest(label, places)} Give 'weights', 'sigma', "
@@ -44,7 +44,7 @@ def choose_parameters(net: Network, parameters: Any) -> NDArray[np.bool_]:
 
 
 def warn_singular(
-    net: Network,
+    graph: Graph,
     base: Sequence[Condition],
     singular: dict[Hashable, list[Condition]],
     wanted: NDArray[np.bool_],
@@ -55,8 +55,8 @@ def warn_singular(
         return
     parts = []
     for name, design in list(singular.items())[:_DESIGNS_NAMED]:
-        lost = unidentified(net, [*base, *design], intercepts) & wanted
-        names = join_labels(compress(net._parameter_labels, lost))
+        lost = unidentified(graph, [*base, *design], intercepts) & wanted
+        names = join_labels(compress(graph.parameter_labels, lost))
         parts.append(f"{name!r} cannot identify {names or 'the weights to working precision'}")
     if len(singular) > _DESIGNS_NAMED:
         parts.append(f"and {len(singular) - _DESIGNS_NAMED} more")

@@ -10,6 +10,7 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep.design.inputs.criteria import check_criterion, choose_parameters, warn_singular
 from pm_gaussdep.network.core.fisher import Plan, generic_case
+from pm_gaussdep.network.graph import graph_of
 from pm_gaussdep.network.inputs.designs import Design, read_candidates, read_design
 from pm_gaussdep.network.sem import SEM
 
@@ -69,13 +70,20 @@ def DesignScore(
     net, model = sem.net, pm.modelcontext(None)
     if any(vector.ndim > 1 for vector in (sem.intercepts, sem.weights, sem.sigma)):
         raise ModelError("DesignScore takes one model; for a batch of draws use gd.score_designs.")
-    designs, base = read_candidates(net, candidates), read_design(net, given or [])
-    wanted = choose_parameters(net, parameters)
+    designs, base = (
+        read_candidates(graph_of(net), candidates),
+        read_design(graph_of(net), given or []),
+    )
+    wanted = choose_parameters(graph_of(net), parameters)
     every, options = [base, *designs.values()], (intercepts, check_criterion(criterion), wanted)
-    generic, scaled = generic_case(net, every)
-    singular = Plan.build(net, scaled, *options).scores(generic, wanted)[0] == 0
-    warn_singular(net, base, dict(compress(designs.items(), singular)), wanted, intercepts)
+    generic, scaled = generic_case(graph_of(net), every)
+    singular = Plan.build(graph_of(net), scaled, *options).scores(generic, wanted)[0] == 0
+    warn_singular(
+        graph_of(net), base, dict(compress(designs.items(), singular)), wanted, intercepts
+    )
     dim = f"{model.name_for(name)}_design"
     model.add_coord(dim, storable_labels(list(designs)))
-    scores = Plan.build(net, every, *options).scores(pt.as_tensor_variable(sem._rows()), wanted)[0]
+    scores = Plan.build(graph_of(net), every, *options).scores(
+        pt.as_tensor_variable(sem._rows()), wanted
+    )[0]
     return pm.Deterministic(name, scores * ~singular, dims=dim)

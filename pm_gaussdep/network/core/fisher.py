@@ -10,8 +10,8 @@ from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.options import check_choice
 from pm_gaussdep._shared.types import Array
 from pm_gaussdep.network.core import kernels
-from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.inputs.designs import Condition
+from pm_gaussdep.network.core.conditions import Condition
+from pm_gaussdep.network.core.graph import Graph
 
 
 def run_kernel(name: str, width: Any, *arrays: Array) -> Array:
@@ -46,7 +46,7 @@ class Arrays(NamedTuple):
 class Plan(NamedTuple):
     """A base design and candidates to add to it, ready to evaluate at any parameters."""
 
-    net: Network
+    graph: Graph
     #: The network's edge positions, in the kernels' order.
     edge_order: NDArray[np.int64]
     arrays: Arrays
@@ -54,7 +54,7 @@ class Plan(NamedTuple):
     @classmethod
     def build(
         cls,
-        net: Network,
+        graph: Graph,
         designs: Sequence[Sequence[Condition]],
         intercepts: str,
         criterion: str = "D",
@@ -70,19 +70,19 @@ class Plan(NamedTuple):
         levels = np.zeros((starts[-1], 1 + max(counts, default=0)))
         nodes = np.zeros(starts[-1], dtype=np.int64)
         for start, count, (targets, values, _) in zip(starts, counts, conditions, strict=False):
-            nodes[start : start + count] = net._rank[targets]
+            nodes[start : start + count] = graph.rank[targets]
             levels[start : start + count, 0] = values[0]
             if len(values) > 1 and count:
                 shifted = values - values[0]  # a level that never varies has exactly no spread
                 levels[start : start + count, 0] += shifted.mean(axis=0)
                 levels[start : start + count, 1 : 1 + count] = np.cov(shifted.T, ddof=0)
 
-        child = net._rank[net._children]
+        child = graph.rank[graph.children]
         last = np.zeros(len(child)) if wanted is None else wanted[: len(child)]
         edge_order = np.lexsort((last, child))
         arrays = Arrays(
-            first=_starts(np.bincount(child, minlength=len(net.nodes))),
-            parent=net._rank[net._parents][edge_order],
+            first=_starts(np.bincount(child, minlength=len(graph.nodes))),
+            parent=graph.rank[graph.parents][edge_order],
             targets=starts,
             target_node=nodes,
             levels=levels,
@@ -91,7 +91,7 @@ class Plan(NamedTuple):
             amounts=np.array([(c.replicates, separate) for c in conditions], float).reshape(-1, 2),
             options=np.array([kernels.CRITERIA.index(criterion), separate], dtype=np.int64),
         )
-        return cls(net, edge_order, arrays)
+        return cls(graph, edge_order, arrays)
 
     def scores(self, parameters: Array, wanted: NDArray[Any]) -> Array:
         """Return shape ``(draw, candidate)`` for rows of weights, sigmas and intercepts.
@@ -105,44 +105,44 @@ class Plan(NamedTuple):
     def information(self, parameters: Array) -> Array:
         """Return the base design's Fisher information, shaped ``(draw, parameter, parameter)``."""
         rows, columns = self._cells()
-        size = len(self.net._parameter_labels)
+        size = len(self.graph.parameter_labels)
         values = self._evaluate(parameters)[:, : len(rows)]
         return backend(values).scatter(values, rows, columns, size)
 
     def variances(self, parameters: Array) -> Array:
         """Return the base design's Cramér-Rao variances, infinite where there is none."""
-        size = len(self.net._parameter_labels)
+        size = len(self.graph.parameter_labels)
         return self._evaluate(parameters)[:, -size:][:, np.argsort(self._order[:size])]
 
     def _evaluate(self, parameters: Array) -> Array:
-        width = len(self._cells()[0]) + len(self.net._parameter_labels)
+        width = len(self._cells()[0]) + len(self.graph.parameter_labels)
         return run_kernel("information", width, parameters[:, self._order], *self.arrays)
 
     @property
     def _order(self) -> NDArray[np.int64]:
         """Positions among the weights, sigmas and intercepts, in the kernels' order."""
-        edges, nodes = len(self.net.edges), self.net._order
+        edges, nodes = len(self.graph.edges), self.graph.order
         return np.concatenate([self.edge_order, edges + nodes, edges + len(nodes) + nodes])
 
     def _cells(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Return the row and column of each entry that the information kernel gives."""
         blocks = np.split(self.edge_order, self.arrays.first[1:-1])
-        sigmas = len(self.net.edges) + self.net._order
+        sigmas = len(self.graph.edges) + self.graph.order
         rows = [np.repeat(block, len(block)) for block in blocks]
         columns = [np.tile(block, len(block)) for block in blocks]
         return np.concatenate([*rows, sigmas]), np.concatenate([*columns, sigmas])
 
 
 def generic_case(
-    net: Network, designs: Sequence[Sequence[Condition]]
+    graph: Graph, designs: Sequence[Sequence[Condition]]
 ) -> tuple[NDArray[np.float64], list[list[Condition]]]:
     """Return parameters, and the designs on their scale, that are singular only if all would be.
 
     Moving and stretching one node's levels keeps every linear dependence among the levels.
     """
-    rng, size = np.random.default_rng(0), len(net.nodes)
-    parents = np.bincount(net._children, minlength=size)[net._children]
-    weights = rng.uniform(0.5, 1.0, len(net.edges)) / parents
+    rng, size = np.random.default_rng(0), len(graph.nodes)
+    parents = np.bincount(graph.children, minlength=size)[graph.children]
+    weights = rng.uniform(0.5, 1.0, len(graph.edges)) / parents
     low, high = np.full(size, np.inf), np.full(size, -np.inf)
     for targets, values, _ in (condition for design in designs for condition in design):
         low[targets] = np.minimum(low[targets], values.min(axis=0))
@@ -156,11 +156,11 @@ def generic_case(
 
 
 def unidentified(
-    net: Network, design: Sequence[Condition], intercepts: str = "shared"
+    graph: Graph, design: Sequence[Condition], intercepts: str = "shared"
 ) -> NDArray[np.bool_]:
     """Mark the weights and sigmas that a design cannot identify, whatever their values."""
-    parameters, designs = generic_case(net, [design])
-    return np.isinf(Plan.build(net, designs, intercepts).variances(parameters)[0])
+    parameters, designs = generic_case(graph, [design])
+    return np.isinf(Plan.build(graph, designs, intercepts).variances(parameters)[0])
 
 
 def _starts(counts: Any) -> NDArray[np.int64]:

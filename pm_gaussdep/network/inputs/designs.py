@@ -1,7 +1,7 @@
 """Designs: lists of ``({node: value}, replicates)``, alone or as named candidates."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,8 @@ from pm_gaussdep._shared.labels import join_labels, plain, repeated
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.tables.columns import factorize
 from pm_gaussdep._shared.tables.frames import as_column, as_frame
+from pm_gaussdep.network.core.conditions import Condition
+from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.inputs.do import (
     Do,
@@ -27,22 +29,12 @@ type Design = Sequence[tuple[Mapping[Any, Any] | None, int]]
 MAX_CANDIDATES = 200_000
 
 
-class Condition(NamedTuple):
-    """One entry of a design, checked against a network."""
-
-    #: Positions of the nodes that are set, parents first.
-    targets: NDArray[np.int64]
-    #: Shape ``(1, target)``, or ``(replicate, target)`` if the values differ by replicate.
-    values: NDArray[np.float64]
-    replicates: int
-
-
-def read_design(net: Network, design: Any) -> list[Condition]:
+def read_design(graph: Graph, design: Any) -> list[Condition]:
     """Return the entries of a design that have any replicates."""
     conditions = []
     for entry in _entries(design):
         do, replicates = entry[0] or {}, check_count("replicates", entry[1], minimum=0)
-        targets = net._positions(do, "intervention target")
+        targets = graph.positions(do, "intervention target")
         levels = [check_level(node, value) for node, value in do.items()]
         for node, level in zip(do, levels, strict=True):
             if level.shape not in ((), (replicates,)):
@@ -53,7 +45,7 @@ def read_design(net: Network, design: Any) -> list[Condition]:
         values = np.empty((replicates if any(v.ndim for v in levels) else 1, len(levels)))
         for column, level in zip(values.T, levels, strict=True):
             column[:] = level
-        order = np.argsort(net._rank[targets])
+        order = np.argsort(graph.rank[targets])
         if replicates:
             conditions.append(Condition(targets[order], values[:, order], replicates))
     return conditions
@@ -85,27 +77,15 @@ def name_candidates(candidates: Any) -> dict[Hashable, Any]:
     return named
 
 
-def read_candidates(net: Network, candidates: Any) -> dict[Hashable, list[Condition]]:
+def read_candidates(graph: Graph, candidates: Any) -> dict[Hashable, list[Condition]]:
     """Return named candidate designs, checked against a network."""
     read = {}
     for name, design in name_candidates(candidates).items():
         try:
-            read[name] = read_design(net, design)
+            read[name] = read_design(graph, design)
         except ModelError as error:
             raise ModelError(f"In the candidate {name!r}: {error}") from None
     return read
-
-
-def design_rows(
-    net: Network, conditions: Sequence[Condition]
-) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
-    """Return the mask and the values (0 where free) of a design, one row for each replicate."""
-    shape = (sum(condition.replicates for condition in conditions), len(net.nodes))
-    mask, values, start = np.zeros(shape, dtype=bool), np.zeros(shape), 0
-    for targets, levels, replicates in conditions:
-        rows = slice(start, start := start + replicates)
-        mask[rows, targets], values[rows, targets] = True, levels
-    return mask, values
 
 
 def design_of(

@@ -8,16 +8,16 @@ from numpy.typing import NDArray
 from pm_gaussdep._shared.errors import DataError, IdentifiabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.linalg import find_dependence
+from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.sufficient import Family
-from pm_gaussdep.network.graph import Network
 
 
 def open_parameters(
-    net: Network, summaries: Sequence[Family], mask: NDArray[np.bool_]
+    graph: Graph, summaries: Sequence[Family], mask: NDArray[np.bool_]
 ) -> dict[str, list[str]]:
     """Return, by reason, the parameters that have no estimate; refuse degenerate columns."""
-    labels, found = net._edge_labels, {}
-    for j, (node, family) in enumerate(zip(net.nodes, summaries, strict=True)):
+    labels, found = graph.edge_labels, {}
+    for j, (node, family) in enumerate(zip(graph.nodes, summaries, strict=True)):
         rows, parents = int(family.counts.sum()), len(family.edges)
         every = [f"intercept[{node}]", *(labels[e] for e in family.edges), f"sigma[{node}]"]
         if rows < min(parents + 2, int((~mask[:, j]).sum())):
@@ -32,7 +32,7 @@ def open_parameters(
         kept = list(range(parents + 1))
         while dependent := [kept[i] for i in find_dependence(family.factor[:, kept])]:
             columns = family.columns[dependent]
-            names = [net.nodes[column] for column in columns]
+            names = [graph.nodes[column] for column in columns]
             state = "is constant" if len(names) == 1 else "are collinear"
             reason = f"{join_labels(names)} {state} in the rows where {node!r} is free"
             # Dependence among values that were all chosen is a fault of the design.
@@ -46,9 +46,9 @@ def open_parameters(
     return found
 
 
-def warn_if_open(net: Network, summaries: Sequence[Family], mask: NDArray[np.bool_]) -> None:
+def warn_if_open(graph: Graph, summaries: Sequence[Family], mask: NDArray[np.bool_]) -> None:
     """Name the parameters whose posterior will be their prior, in whole or in part."""
-    if found := open_parameters(net, summaries, mask):
+    if found := open_parameters(graph, summaries, mask):
         message = f"The data cannot identify {describe_open(found)}. These rest on their prior."
         warn(message, IdentifiabilityWarning)
 

@@ -17,7 +17,7 @@ from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.tables.frames import as_column, check_same_index
 from pm_gaussdep._shared.types import Array
-from pm_gaussdep.network.graph import Network
+from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.inputs.do import Do, node_frame
 from pm_gaussdep.network.inputs.parameters import check_coords, current_shape
 from pm_gaussdep.network.model.likelihood import Parameters, check_rows, log_density
@@ -218,7 +218,9 @@ class GaussianNetwork(pm.Continuous):
         vectors = [pt.as_tensor_variable(v) for v in (sem.intercepts, sem.weights, sem.sigma)]
         if mask.ndim > 1 or groups.ndim:
             vectors = [v[..., None, :] if v.ndim > 1 else v for v in vectors]
-        return super().dist([*vectors, offset, groups, mask, levels, net._edge_table], **kwargs)
+        return super().dist(
+            [*vectors, offset, groups, mask, levels, graph_of(net).edge_table], **kwargs
+        )
 
     def support_point(rv: Array, size: Any, *inputs: Any) -> Array:
         """Return the mean."""
@@ -243,7 +245,7 @@ def _check_node_dim(net: Network, labels: Any) -> None:
 
 def _default_dims(model: pm.Model, name: str, net: Network, rows: int) -> tuple[str, str] | None:
     """Label the columns of predictive draws, if the model has the network's coordinates."""
-    node = net._dim("node")
+    node = graph_of(net).dim("node")
     if list(model.coords.get(node) or ()) != net.coords[node]:
         return None
     model.add_coord(f"{model.name_for(name)}_row", length=rows)

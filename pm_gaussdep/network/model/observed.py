@@ -12,7 +12,7 @@ from pm_gaussdep._shared.errors import DataError, DataWarning, IdentifiabilityWa
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.types import Array
 from pm_gaussdep.network.core.sufficient import families
-from pm_gaussdep.network.graph import Network
+from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.inputs.do import Do, read_do
 from pm_gaussdep.network.inputs.identification import warn_if_open
 from pm_gaussdep.network.inputs.parameters import check_coords, current_shape
@@ -70,7 +70,7 @@ def read_observed(net: Network, data: Any, do: Any) -> tuple[Array, Any]:
             IdentifiabilityWarning,
         )
     else:
-        warn_if_open(net, list(families(net._edge_table, values, mask)), mask)
+        warn_if_open(graph_of(net), list(families(graph_of(net).edge_table, values, mask)), mask)
     return pt.constant(values, dtype="float64"), Do(mask, values)
 
 

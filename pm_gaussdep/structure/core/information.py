@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr, softmax
 
-from pm_gaussdep.network.inputs.designs import Condition
+from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.structure.core.families import (
     Families,
     Floats,

@@ -11,7 +11,8 @@ import pandas as pd
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
 from pm_gaussdep._shared.options import check_count
-from pm_gaussdep.network.graph import Network, _read_edges
+from pm_gaussdep.network.graph import Network, graph_of
+from pm_gaussdep.network.inputs.edges import read_edges
 from pm_gaussdep.structure.core.families import Flags, Floats, Integers
 
 #: The default prior expects a little under this many edges for each node of a large graph.
@@ -87,11 +88,13 @@ def read_adjacency(net: Network, edges: Any, what: str = "forbidden") -> Flags:
         edges = [(edges.index[i], edges.columns[j]) for i, j in np.argwhere(edges.to_numpy(bool))]
     elif isinstance(edges, pd.DataFrame):
         edges = list(edges.itertuples(index=False, name=None))
-    pairs = _read_edges(
+    pairs = read_edges(
         edges.edges if isinstance(edges, Network) else () if edges is None else edges
     )
     matrix = np.zeros((len(net.nodes), len(net.nodes)), dtype=bool)
-    ends = net._positions((node for pair in pairs for node in pair), f"node in the {what} edges:")
+    ends = graph_of(net).positions(
+        (node for pair in pairs for node in pair), f"node in the {what} edges:"
+    )
     matrix[ends[::2], ends[1::2]] = True
     return matrix
 
@@ -123,5 +126,7 @@ def _against_tiers(net: Network, tiers: Any) -> Flags:
             "one tier."
         )
     level = np.full(len(net.nodes), np.nan)
-    level[net._positions((node for node, _ in members), "node in tiers:")] = [t for _, t in members]
+    level[graph_of(net).positions((node for node, _ in members), "node in tiers:")] = [
+        t for _, t in members
+    ]
     return level[:, None] > level
