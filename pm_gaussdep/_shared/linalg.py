@@ -4,8 +4,8 @@ import numpy as np
 
 from pm_gaussdep._shared.types import Floats
 
-#: A column is collinear when the others leave less than this share of its spread.
-_COLLINEAR = 1e-7
+#: A column is collinear when the others leave less than this share of its variance.
+_COLLINEAR = 1e-14
 #: A standardised slope below this is rounding error, and names no cause.
 _SLOPE = 1e-5
 
@@ -26,11 +26,21 @@ def find_dependence(centred: Floats) -> list[int]:
     norms = np.linalg.norm(centred, axis=0)
     if (norms == 0).any():
         return [int(np.argmax(norms == 0))]
-    factor = np.linalg.qr(centred / norms, mode="r")
-    left = np.zeros(centred.shape[1])
-    left[: len(factor)] = np.abs(np.diag(factor))
-    if not (left < _COLLINEAR).any():
+    upper = np.linalg.qr(centred / norms, mode="r")
+    factor = np.zeros((len(norms), len(norms)))
+    factor[:, : len(upper)] = upper.T
+    return find_determined(factor, _COLLINEAR)
+
+
+def find_determined(factor: Floats, share: float) -> list[int]:
+    """Do the same from the lower Cholesky factor of a correlation matrix.
+
+    A column is determined if earlier ones leave it no more than ``share`` of its variance, or if
+    the factorisation broke down there and left NaN on the diagonal.
+    """
+    free = np.diag(factor) ** 2 > share
+    if free.all():
         return []
-    last = int(np.argmax(left < _COLLINEAR))
-    slopes = np.linalg.solve(factor[:last, :last], factor[:last, last])
+    last = int(np.argmin(free))
+    slopes = np.linalg.solve(factor[:last, :last].T, factor[last, :last])
     return [*np.flatnonzero(np.abs(slopes) > _SLOPE).tolist(), last]

@@ -1,7 +1,6 @@
 """Calibration after sampling, for the covariances of a user's own model."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -9,26 +8,33 @@ import xarray as xr
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import nats_per
-from pm_gaussdep._shared.types import Array, RandomSeed
+from pm_gaussdep._shared.types import Floats, LabelsLike, RandomSeed
 from pm_gaussdep.decomposition.core import calibration
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import block_slices, residuals
-from pm_gaussdep.decomposition.inputs.blocks import name_blocks, read_measures
-from pm_gaussdep.decomposition.inputs.covariance import Covariance, is_sem, read_covariance
+from pm_gaussdep.decomposition.inputs.blocks import Sources, name_blocks, read_measures
+from pm_gaussdep.decomposition.inputs.covariance import (
+    Covariance,
+    CovarianceLike,
+    Do,
+    HasCovariance,
+    read_covariance,
+)
+from pm_gaussdep.decomposition.inputs.factoring import select
 from pm_gaussdep.decomposition.measures import label_atoms
 
 _FEWEST_DRAWS = 10
 
 
 def calibrate_pid(
-    cov: Any,
+    cov: CovarianceLike,
     *,
-    estimate: Any,
-    sources: Any,
-    target: Any,
+    estimate: CovarianceLike,
+    sources: Sources,
+    target: LabelsLike,
     measure: str | Sequence[str] = "idep",
-    given: Any = None,
-    do: Mapping[Any, Any] | None = None,
+    given: LabelsLike = None,
+    do: Do | None = None,
     labels: Sequence[Hashable] | None = None,
     units: str = "bits",
     random_seed: RandomSeed = None,
@@ -86,15 +92,15 @@ def calibrate_pid(
         )
     if np.prod(batch) < _FEWEST_DRAWS:
         raise DataError(f"cov must hold posterior draws, but its batch shape is {batch}.")
-    chosen = found.select(blocks, given)
+    chosen = select(found, blocks, given)
     sizes, size, broja = chosen.sizes, sum(chosen.sizes), "broja" in measures
-    factors = la.pack(chosen.apply(lambda factor: factor).reshape(-1, size, size))
+    factors = la.pack(chosen.apply().reshape(-1, size, size))
     point = _read_estimate(estimate, do, found.labels)
     if set(chosen.labels) <= set(point.labels or ()):  # positions count in cov, not in the estimate
         names = chosen.labels[chosen.conditions :]
         blocks = {role: names[part] for role, part in zip(blocks, block_slices(sizes), strict=True)}
         given = chosen.labels[: chosen.conditions]
-    centre = point.select(blocks, given).apply(lambda factor: factor)
+    centre = select(point, blocks, given).apply()
     # Keep the draws' scatter about their mean, and move it to the estimate.
     whiten = np.tril(np.linalg.inv(la.cholesky(la.gram(factors).mean(axis=0))))
     scatter = la.matmul(whiten, factors)
@@ -102,7 +108,7 @@ def calibrate_pid(
     biases = draws.mean(axis=1) - calibration.coordinates(residuals(centre, sizes), sizes[2], False)
     rng = np.random.default_rng(random_seed)
 
-    def noise(pairs: int) -> Array:
+    def noise(pairs: int) -> Floats:
         one = scatter[rng.integers(len(scatter), size=pairs)]
         mirror = np.eye(size) / la.diagonal(one)[..., None] - np.tril(one, -1)
         return la.pack(np.stack([one, mirror], axis=1).reshape(-1, size, size))
@@ -115,8 +121,10 @@ def calibrate_pid(
     return label_atoms(atoms.reshape(batch + atoms.shape[1:]), found, measure, units)
 
 
-def _read_estimate(estimate: Any, do: Any, labels: Any) -> Covariance:
-    if do and not is_sem(estimate):
+def _read_estimate(
+    estimate: CovarianceLike, do: Do | None, labels: Sequence[Hashable] | None
+) -> Covariance:
+    if do and not isinstance(estimate, HasCovariance):
         raise ModelError("With do, the estimate must be a SEM, to take the same intervention.")
     point = read_covariance(estimate, do)
     if is_tensor(point.values) or point.values.ndim != 2:

@@ -1,9 +1,8 @@
 """The dependency lattice: eight maximum-entropy models, and the edges between them."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +12,12 @@ from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.options import nats_per
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.types import Floats, Ints, LabelsLike
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import Sizes, block_slices, informations, residuals
-from pm_gaussdep.decomposition.inputs.blocks import name_blocks
-from pm_gaussdep.decomposition.inputs.covariance import read_covariance
+from pm_gaussdep.decomposition.inputs.blocks import Sources, name_blocks
+from pm_gaussdep.decomposition.inputs.covariance import CovarianceLike, Do, read_covariance
+from pm_gaussdep.decomposition.inputs.factoring import select
 
 #: Blocks are numbered 0 (first source), 1 (second source) and 2 (target).
 type Clique = tuple[int, ...]
@@ -61,7 +61,7 @@ def describe(model: str) -> str:
     return ", ".join("".join(_BLOCKS[b] for b in clique) for clique in MODELS[model][0])
 
 
-def over_cliques(term: Callable[[Array], float], sizes: Sizes) -> pd.Series:
+def over_cliques(term: Callable[[Ints], float], sizes: Sizes) -> pd.Series:
     """Return for each model the sum of ``term(positions)`` over cliques, less over separators."""
     owner = np.repeat([0, 1, 2], sizes)
 
@@ -72,7 +72,7 @@ def over_cliques(term: Callable[[Array], float], sizes: Sizes) -> pd.Series:
     return pd.Series(values, pd.Index(list(MODELS), name="model"))
 
 
-def _maximum_entropy(cov: Array, sizes: Sizes, model: str) -> Array:
+def _maximum_entropy(cov: Floats, sizes: Sizes, model: str) -> Floats:
     """Keep the constrained blocks, and fill the rest with what passes through the third."""
     fitted, blocks, kept = cov.copy(), block_slices(sizes), constraints(model)
     for one, other in {(0, 1), (0, 2), (1, 2)} - kept:
@@ -127,12 +127,12 @@ class DependencyLattice:
 
 
 def dependency_lattice(
-    cov: Any,
+    cov: CovarianceLike,
     *,
-    sources: Any,
-    target: Any,
-    given: Any = None,
-    do: Mapping[Any, Any] | None = None,
+    sources: Sources,
+    target: LabelsLike,
+    given: LabelsLike = None,
+    do: Do | None = None,
     labels: Sequence[Hashable] | None = None,
     units: str = "bits",
 ) -> DependencyLattice:
@@ -163,8 +163,8 @@ def dependency_lattice(
     found = read_covariance(cov, do, labels)
     if is_tensor(found.values) or found.values.ndim != 2:
         raise ModelError("The lattice needs one covariance of numbers: select or average draws.")
-    chosen = found.select(name_blocks(sources, target), given)
-    factor, sizes = chosen.apply(lambda factor: factor), chosen.sizes
+    chosen = select(found, name_blocks(sources, target), given)
+    factor, sizes = chosen.apply(), chosen.sizes
     first, second, joint, markov, _ = informations(residuals(factor, sizes), sizes[2])
     nats = np.maximum([0, 0, first, second, first, second, first + second - markov, joint], 0)
     information = dict(zip(MODELS, nats / nats_per(units), strict=True))

@@ -1,7 +1,7 @@
 """Decompositions and informations of a given covariance, for numbers and for tensors."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Required, TypedDict, Unpack, overload
 
 import numpy as np
 import xarray as xr
@@ -10,24 +10,62 @@ from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels
 from pm_gaussdep._shared.options import check_count, nats_per
-from pm_gaussdep._shared.types import Array
-from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor, dependence, dependence_bias
-from pm_gaussdep.decomposition.inputs.blocks import block_labels, name_blocks, read_measures
-from pm_gaussdep.decomposition.inputs.covariance import Covariance, Selection, read_covariance
+from pm_gaussdep._shared.types import Floats, HasColumns, LabelsLike, Tensor
+from pm_gaussdep.decomposition.core.atoms import ATOMS, dependence, dependence_bias
+from pm_gaussdep.decomposition.inputs.blocks import (
+    Sources,
+    block_labels,
+    name_blocks,
+    read_measures,
+)
+from pm_gaussdep.decomposition.inputs.covariance import (
+    Covariance,
+    CovarianceLike,
+    Do,
+    NumbersLike,
+    read_covariance,
+)
+from pm_gaussdep.decomposition.inputs.factoring import Selection, select
+
+#: One value for each matrix, of the same kind as the covariance.
+type Information = float | Floats | xr.DataArray | Tensor
 
 
+class _Options(TypedDict, total=False):
+    do: Do | None
+    labels: Sequence[Hashable] | None
+    sample_size: int | None
+    units: str
+
+
+class _Given(_Options, total=False):
+    given: LabelsLike
+
+
+class _Roles(_Given, total=False):
+    sources: Required[Sources]
+    target: Required[LabelsLike]
+    measure: str | Sequence[str]
+
+
+@overload
+def pid(cov: NumbersLike, **options: Unpack[_Roles]) -> xr.DataArray: ...
+@overload
+def pid(cov: Tensor | Sequence[Tensor], **options: Unpack[_Roles]) -> Tensor: ...
+@overload
+def pid(cov: CovarianceLike, **options: Unpack[_Roles]) -> xr.DataArray | Tensor: ...
 def pid(
-    cov: Any,
+    cov: CovarianceLike,
     *,
-    sources: Any,
-    target: Any,
+    sources: Sources,
+    target: LabelsLike,
     measure: str | Sequence[str] = "idep",
-    given: Any = None,
-    do: Mapping[Any, Any] | None = None,
+    given: LabelsLike = None,
+    do: Do | None = None,
     labels: Sequence[Hashable] | None = None,
     sample_size: int | None = None,
     units: str = "bits",
-) -> Any:
+) -> xr.DataArray | Tensor:
     """Split the information that two sources carry about a target into four atoms.
 
     Parameters
@@ -76,19 +114,18 @@ def pid(
     mmi         0.4857    0.0000    0.0000   0.7380
     """
     measures, unit = read_measures(measure), nats_per(units)
-    chosen = read_covariance(cov, do, labels).select(name_blocks(sources, target), given)
-    dof = _degrees(chosen, sample_size)
-    atoms = chosen.apply(lambda factor: atoms_of_factor(factor, chosen.sizes, measures, dof)) / unit
+    chosen = select(read_covariance(cov, do, labels), name_blocks(sources, target), given)
+    atoms = chosen.atoms(measures, _degrees(chosen, sample_size)) / unit
     if is_tensor(atoms):
         return atoms[..., 0, :] if isinstance(measure, str) else atoms
     return label_atoms(atoms, chosen.cov, measure, units)
 
 
 def label_atoms(
-    atoms: Array, cov: Covariance, measure: str | Sequence[str], units: str
+    atoms: Floats, cov: Covariance, measure: str | Sequence[str], units: str
 ) -> xr.DataArray:
     """Label atoms of shape ``(..., measure, atom)`` that come from the batch of ``cov``."""
-    coords: dict[Hashable, Any] = {"measure": read_measures(measure), "atom": list(ATOMS)}
+    coords: dict[Hashable, list[str]] = {"measure": read_measures(measure), "atom": list(ATOMS)}
     if isinstance(measure, str):
         atoms = atoms[..., 0, :]
         del coords["measure"]
@@ -106,7 +143,7 @@ def _degrees(chosen: Selection, sample_size: int | None) -> int | None:
     return check_count("sample_size", sample_size, len(chosen.labels) + 3) - 1 - chosen.conditions
 
 
-def _dependence(chosen: Selection, sample_size: int | None, units: str) -> Any:
+def _dependence(chosen: Selection, sample_size: int | None, units: str) -> Information:
     unit, dof = nats_per(units), _degrees(chosen, sample_size)
     nats = chosen.apply(lambda factor: dependence(factor, chosen.sizes))
     if dof is None:
@@ -118,17 +155,29 @@ def _dependence(chosen: Selection, sample_size: int | None, units: str) -> Any:
     return value if is_tensor(value) or np.ndim(value) else float(value)
 
 
+@overload
 def mutual_information(
-    cov: Any,
-    x: Any,
-    y: Any,
+    cov: xr.DataArray, x: LabelsLike, y: LabelsLike, **options: Unpack[_Given]
+) -> float | xr.DataArray: ...
+@overload
+def mutual_information(
+    cov: HasColumns, x: LabelsLike, y: LabelsLike, **options: Unpack[_Given]
+) -> float: ...
+@overload
+def mutual_information(
+    cov: CovarianceLike, x: LabelsLike, y: LabelsLike, **options: Unpack[_Given]
+) -> Information: ...
+def mutual_information(
+    cov: CovarianceLike,
+    x: LabelsLike,
+    y: LabelsLike,
     *,
-    given: Any = None,
-    do: Mapping[Any, Any] | None = None,
+    given: LabelsLike = None,
+    do: Do | None = None,
     labels: Sequence[Hashable] | None = None,
     sample_size: int | None = None,
     units: str = "bits",
-) -> Any:
+) -> Information:
     """Return the mutual information I(x; y) of two blocks of Gaussian variables.
 
     Parameters
@@ -154,21 +203,37 @@ def mutual_information(
     >>> round(gd.mutual_information([[1, 0.7], [0.7, 1]], 0, 1), 4)
     0.4857
     """
-    chosen = read_covariance(cov, do, labels).select({"x": x, "y": y}, given)
+    chosen = select(read_covariance(cov, do, labels), {"x": x, "y": y}, given)
     return _dependence(chosen, sample_size, units)
 
 
+@overload
 def conditional_information(
-    cov: Any,
-    x: Any,
-    y: Any,
-    given: Any,
+    cov: xr.DataArray, x: LabelsLike, y: LabelsLike, given: LabelsLike, **options: Unpack[_Options]
+) -> float | xr.DataArray: ...
+@overload
+def conditional_information(
+    cov: HasColumns, x: LabelsLike, y: LabelsLike, given: LabelsLike, **options: Unpack[_Options]
+) -> float: ...
+@overload
+def conditional_information(
+    cov: CovarianceLike,
+    x: LabelsLike,
+    y: LabelsLike,
+    given: LabelsLike,
+    **options: Unpack[_Options],
+) -> Information: ...
+def conditional_information(
+    cov: CovarianceLike,
+    x: LabelsLike,
+    y: LabelsLike,
+    given: LabelsLike,
     *,
-    do: Mapping[Any, Any] | None = None,
+    do: Do | None = None,
     labels: Sequence[Hashable] | None = None,
     sample_size: int | None = None,
     units: str = "bits",
-) -> Any:
+) -> Information:
     """Return the conditional mutual information I(x; y | given).
 
     The arguments and the result are those of `mutual_information`.
@@ -186,16 +251,28 @@ def conditional_information(
     )
 
 
+@overload
 def total_correlation(
-    cov: Any,
-    variables: Sequence[Any] | None = None,
+    cov: xr.DataArray, variables: Sequence[LabelsLike] | None = None, **options: Unpack[_Given]
+) -> float | xr.DataArray: ...
+@overload
+def total_correlation(
+    cov: HasColumns, variables: Sequence[LabelsLike] | None = None, **options: Unpack[_Given]
+) -> float: ...
+@overload
+def total_correlation(
+    cov: CovarianceLike, variables: Sequence[LabelsLike] | None = None, **options: Unpack[_Given]
+) -> Information: ...
+def total_correlation(
+    cov: CovarianceLike,
+    variables: Sequence[LabelsLike] | None = None,
     *,
-    given: Any = None,
-    do: Mapping[Any, Any] | None = None,
+    given: LabelsLike = None,
+    do: Do | None = None,
     labels: Sequence[Hashable] | None = None,
     sample_size: int | None = None,
     units: str = "bits",
-) -> Any:
+) -> Information:
     """Return the sum of the variables' entropies less their joint entropy.
 
     Parameters
@@ -228,4 +305,4 @@ def total_correlation(
     blocks = {f"variable {number}": block for number, block in enumerate(as_labels(variables))}
     if len(blocks) < 2:
         raise ModelError(f"Total correlation needs at least two variables, not {variables!r}.")
-    return _dependence(found.select(blocks, given), sample_size, units)
+    return _dependence(select(found, blocks, given), sample_size, units)

@@ -1,56 +1,50 @@
 """Posterior draws of a decomposition, straight from a table."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
-from pm_gaussdep._shared.options import check_count, check_limit, nats_per
+from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, suggest
+from pm_gaussdep._shared.options import nats_per
 from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.results import make_datatree
 from pm_gaussdep._shared.tables.columns import factorize
 from pm_gaussdep._shared.tables.frames import as_column, as_frame
-from pm_gaussdep._shared.types import Array, RandomSeed
+from pm_gaussdep._shared.tables.groups import read_groups
+from pm_gaussdep._shared.types import (
+    ColumnLike,
+    Floats,
+    GroupsLike,
+    LabelsLike,
+    RandomSeed,
+    TableLike,
+)
 from pm_gaussdep.decomposition.core import calibration
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import ATOMS, block_slices
-from pm_gaussdep.decomposition.inputs.blocks import read_measures
-from pm_gaussdep.decomposition.inputs.covariance import read_covariance
-from pm_gaussdep.decomposition.inputs.sample import (
-    Sample,
-    degrees_of,
-    read_sample,
-    warn_if_unverified,
-)
-from pm_gaussdep.decomposition.lags import group_columns
-
-MAX_DRAWS = 1_000_000
-
-
-def read_draws(draws: int, minimum: int = 1) -> int:
-    """Return a checked number of draws."""
-    draws = check_count("draws", draws, minimum)
-    check_limit("draws", draws, MAX_DRAWS, "A few thousand are enough for an interval.")
-    return draws
+from pm_gaussdep.decomposition.inputs.blocks import Sources, read_draws, read_measures
+from pm_gaussdep.decomposition.inputs.covariance import CovarianceLike, read_covariance
+from pm_gaussdep.decomposition.inputs.factoring import select
+from pm_gaussdep.decomposition.inputs.reliability import degrees_of, warn_if_unverified
+from pm_gaussdep.decomposition.inputs.sample import Sample, read_sample
 
 
 def pid_posterior(
-    data: Any,
+    data: TableLike,
     *,
-    sources: Any,
-    target: Any,
+    sources: Sources,
+    target: LabelsLike,
     measure: str | Sequence[str] = "idep",
     draws: int = 4000,
-    covariates: Any = None,
+    covariates: LabelsLike = None,
     copula: bool = False,
     autocorrelation: str = "warn",
-    groups: Any = None,
+    groups: GroupsLike = None,
     calibrate: bool | None = None,
-    prior_cov: Any = None,
+    prior_cov: CovarianceLike | None = None,
     prior_rows: float | None = None,
     units: str = "bits",
     random_seed: RandomSeed = None,
@@ -136,7 +130,9 @@ def pid_posterior(
         atoms = calibration.atoms_of_coordinates(found, measures, sizes[2])
 
     blocks = [", ".join(map(str, sample.columns.labels[block])) for block in block_slices(sizes)]
-    attrs: dict[str, Any] = dict(zip(("source_0", "source_1", "target"), blocks, strict=True))
+    attrs: dict[str, str | float] = dict(
+        zip(("source_0", "source_1", "target"), blocks, strict=True)
+    )
     attrs |= {
         "measure": ", ".join(measures),
         "method": "calibrated" if calibrate else "conjugate",
@@ -154,7 +150,9 @@ def pid_posterior(
     return idata
 
 
-def _with_prior(sample: Sample, dof: float, cov: Any, rows: Any) -> tuple[Array, float]:
+def _with_prior(
+    sample: Sample, dof: float, cov: CovarianceLike | None, rows: float | None
+) -> tuple[Floats, float]:
     """Return the factor of the posterior's scale matrix, and its degrees of freedom."""
     if cov is None or not isinstance(rows, Real) or not 0 < float(rows) < np.inf:
         raise ModelError("A prior needs both prior_cov and a positive number prior_rows.")
@@ -163,7 +161,7 @@ def _with_prior(sample: Sample, dof: float, cov: Any, rows: Any) -> tuple[Array,
         raise ModelError(f"prior_cov must be one matrix, but has shape {prior.values.shape}.")
     if not hasattr(cov, "columns") and prior.labels == list(range(len(prior.values))):
         prior = read_covariance(prior.values, labels=columns.labels)
-    root = prior.select({"prior_cov": columns.labels}).apply(lambda factor: factor)
+    root = select(prior, {"prior_cov": columns.labels}).apply()
     variance = len(columns.values) / columns.dof  # of the standardised columns, unbiased
     scatter = dof * variance * la.gram(sample.factor)
     scatter += float(rows) * la.gram(root / columns.scale[:, None])
@@ -171,15 +169,23 @@ def _with_prior(sample: Sample, dof: float, cov: Any, rows: Any) -> tuple[Array,
 
 
 def pid_difference(
-    data: Any,
+    data: TableLike,
     *,
-    condition: Any,
-    sources: Any,
-    target: Any,
-    contrast: Sequence[Any] | None = None,
-    groups: Any = None,
+    condition: ColumnLike,
+    sources: Sources,
+    target: LabelsLike,
+    contrast: Sequence[Hashable] | None = None,
+    measure: str | Sequence[str] = "idep",
+    draws: int = 4000,
+    covariates: LabelsLike = None,
+    copula: bool = False,
+    autocorrelation: str = "warn",
+    groups: GroupsLike = None,
+    calibrate: bool | None = None,
+    prior_cov: CovarianceLike | None = None,
+    prior_rows: float | None = None,
+    units: str = "bits",
     random_seed: RandomSeed = None,
-    **options: Any,
 ) -> xr.DataTree:
     """Draw the atoms of two conditions, and their difference.
 
@@ -195,8 +201,10 @@ def pid_difference(
     contrast : pair of levels, optional
         ``(a, b)`` gives a minus b. With exactly two levels, the default is the second minus the
         first, in sorted or categorical order.
-    sources, target, groups, random_seed, **options
+    sources, target, measure, draws, covariates, copula, autocorrelation, groups
         As in `pid_posterior`.
+    calibrate, prior_cov, prior_rows, units, random_seed
+        Likewise; a prior applies to each condition.
 
     Returns
     -------
@@ -231,14 +239,27 @@ def pid_difference(
             f"No row has the condition {join_labels(absent)}.{suggest(absent[0], levels)} "
             f"The levels are {join_labels(levels)}."
         )
-    keys = [factorize(column, "groups")[0] for column in group_columns(frame, groups)]
-    trials = np.unique(np.column_stack([codes, *keys]), axis=0, return_inverse=True)[1]
+    trial, names = read_groups(frame, groups)
     posteriors = []
     for level, seed in zip(pair, spawn_seeds(random_seed, 2), strict=True):
         rows = codes == levels.index(level)
-        options |= {"groups": trials[rows], "random_seed": seed}
         try:
-            found = pid_posterior(frame[rows], sources=sources, target=target, **options)
+            found = pid_posterior(
+                frame[rows],
+                sources=sources,
+                target=target,
+                measure=measure,
+                draws=draws,
+                covariates=covariates,
+                copula=copula,
+                autocorrelation=autocorrelation,
+                groups=label_index(names)[trial[rows]] if names else None,
+                calibrate=calibrate,
+                prior_cov=prior_cov,
+                prior_rows=prior_rows,
+                units=units,
+                random_seed=seed,
+            )
         except DataError as error:
             raise DataError(f"In the condition {level!r}: {error}") from None
         posteriors.append(found["posterior"])

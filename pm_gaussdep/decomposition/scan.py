@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +12,21 @@ from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.options import check_choice, check_limit, nats_per, resolve_ci_prob
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.tables.groups import group_columns
 from pm_gaussdep._shared.tables.kinds import holds_names
-from pm_gaussdep._shared.types import Array, RandomSeed
+from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition.core import linalg as la
-from pm_gaussdep.decomposition.core import serial as _serial
+from pm_gaussdep.decomposition.core import serial
 from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor
 from pm_gaussdep.decomposition.core.calibration import LEAST_DRAWS, Degrees, calibrated_atoms
 from pm_gaussdep.decomposition.core.pvalues import ADJUSTMENTS, adjust, atom_p_values
-from pm_gaussdep.decomposition.inputs import sample as _sample
-from pm_gaussdep.decomposition.inputs.blocks import block_labels, check_blocks, read_measures
-from pm_gaussdep.decomposition.lags import group_columns
-from pm_gaussdep.decomposition.posterior import read_draws
+from pm_gaussdep.decomposition.inputs import reliability, sample
+from pm_gaussdep.decomposition.inputs.blocks import (
+    block_labels,
+    check_blocks,
+    read_draws,
+    read_measures,
+)
 
 MAX_ROWS = 2_000_000
 _SCALARS = (1, 1, 1)
@@ -36,18 +39,18 @@ _QUANTITIES = (*ATOMS, "joint")
 
 
 def pid_scan(
-    data: Any,
+    data: TableLike,
     *,
-    target: Any,
-    sources: Any = None,
+    target: LabelsLike,
+    sources: LabelsLike = None,
     measure: str | Sequence[str] = "idep",
     draws: int = 1000,
     ci_prob: float | None = None,
     adjustment: str = "fdr",
-    covariates: Any = None,
+    covariates: LabelsLike = None,
     copula: bool = False,
     autocorrelation: str = "warn",
-    groups: Any = None,
+    groups: GroupsLike = None,
     units: str = "bits",
     random_seed: RandomSeed = None,
     n_jobs: int | None = None,
@@ -108,24 +111,24 @@ def pid_scan(
     labels = list(dict.fromkeys([*sources, *targets]))
     triplets = _triplets(labels, len(sources), targets, len(measures))
     example = [labels[k] for k in triplets[0]]
-    columns = _sample.read_columns(frame, labels, example, covariates, copula, groups)
-    _sample.check_autocorrelation(columns, [1] * len(labels), autocorrelation)
+    columns = sample.read_columns(frame, labels, example, covariates, copula, groups)
+    reliability.check_autocorrelation(columns, [1] * len(labels), autocorrelation)
     corr = _correlations(columns, len(sources), triplets, copula)
 
     run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar)
     parts = [slice(start, start + _PER_TASK) for start in range(0, len(triplets), _PER_TASK)]
     dof = np.full(len(triplets), float(columns.dof))
     if autocorrelation == "correct":
-        lags = _serial.memory(columns.values, columns.trials)
+        lags = serial.memory(columns.values, columns.trials)
         tasks = [(columns.values, columns.trials, lags, triplets[part]) for part in parts]
         dof /= np.concatenate(run(_inflation, tasks, description="Autocorrelation"))
-        _sample.check_effective_rows(dof.min(), [labels[k] for k in triplets[dof.argmin()]])
-    _sample.warn_if_unverified(columns, _SCALARS, dof.min(), copula)
+        reliability.check_effective_rows(dof.min(), [labels[k] for k in triplets[dof.argmin()]])
+    reliability.warn_if_unverified(columns, _SCALARS, dof.min(), copula)
     work = partial(_summarise, measures, draws, ci_prob, spawn_seeds(random_seed, 1)[0])
     found = np.concatenate(run(work, [(corr[p], dof[p]) for p in parts], description="Pairs"))
 
     names = label_index(labels)
-    table: dict[str, Any] = {
+    table: dict[str, pd.Index | np.ndarray] = {
         role: names[np.repeat(triplets[:, k], len(measures))]
         for role, k in (("target", 2), ("source_0", 0), ("source_1", 1))
     }
@@ -148,7 +151,11 @@ def pid_scan(
 
 
 def _choose(
-    frame: pd.DataFrame, sources: Any, target: Any, covariates: Any, groups: Any
+    frame: pd.DataFrame,
+    sources: LabelsLike,
+    target: LabelsLike,
+    covariates: LabelsLike,
+    groups: GroupsLike,
 ) -> tuple[list[Hashable], list[Hashable], list[Hashable]]:
     known = frame.columns.tolist()
     targets, conditions = block_labels(target, known), block_labels(covariates, known)
@@ -162,7 +169,7 @@ def _choose(
     return sources, targets, conditions
 
 
-def _triplets(labels: list[Hashable], sources: int, targets: list[Hashable], each: int) -> Array:
+def _triplets(labels: list[Hashable], sources: int, targets: list[Hashable], each: int) -> Ints:
     """Return the positions of two sources and a target in each row; sources come first."""
     position = {label: index for index, label in enumerate(labels)}
     ends = [position[label] for label in targets]
@@ -177,34 +184,34 @@ def _triplets(labels: list[Hashable], sources: int, targets: list[Hashable], eac
     return np.concatenate(rows)
 
 
-def _matrices(corr: Array) -> Array:
+def _matrices(corr: Floats) -> Floats:
     """Return correlation matrices from rows of (p, q, r)."""
     return np.insert(corr, 0, 1.0, axis=1)[:, [[0, 1, 2], [1, 0, 3], [2, 3, 0]]]
 
 
-def _correlations(columns: _sample.Columns, sources: int, triplets: Array, copula: bool) -> Array:
+def _correlations(columns: sample.Columns, sources: int, triplets: Ints, copula: bool) -> Floats:
     """Return (p, q, r) for each triplet, refusing any whose columns are collinear."""
     values = columns.values
     cross = values[:, :sources].T @ values / len(values)
     corr = cross[triplets[:, [0, 0, 1]], triplets[:, [1, 2, 2]]]
     for start in range(0, len(corr), _CHUNK):
         matrices = _matrices(corr[start : start + _CHUNK])
-        sound = (la.diagonal(la.cholesky(matrices)) ** 2 > _sample.DETERMINED).all(axis=1)
+        sound = (la.diagonal(la.cholesky(matrices)) ** 2 > sample.DETERMINED).all(axis=1)
         for bad in np.flatnonzero(~sound):
             labels = [columns.labels[k] for k in triplets[start + bad]]
-            _sample.checked_factor(matrices[bad], labels, _SCALARS, copula)
+            sample.checked_factor(matrices[bad], labels, _SCALARS, copula)
     return corr
 
 
-def _inflation(values: Array, trials: Array, lags: int, triplets: Array) -> Array:
+def _inflation(values: Floats, trials: Ints, lags: int, triplets: Ints) -> Floats:
     step = max(16 * _CHUNK // len(values), 1)
     parts = (values.T[triplets[k : k + step]].mT for k in range(0, len(triplets), step))
-    return np.concatenate([_serial.inflation(part, trials, _SCALARS, lags)[0] for part in parts])
+    return np.concatenate([serial.inflation(part, trials, _SCALARS, lags)[0] for part in parts])
 
 
 def _summarise(
-    measures: list[str], draws: int, ci_prob: float, seed: Any, corr: Array, dof: Array
-) -> Array:
+    measures: list[str], draws: int, ci_prob: float, seed: RandomSeed, corr: Floats, dof: Floats
+) -> Floats:
     """Return ``(triplet, measure, quantity, 4)``: the estimate, its interval and its p-value."""
     found = np.empty((len(corr), len(measures), len(_QUANTITIES), 4))
     for k, measure in enumerate(measures):

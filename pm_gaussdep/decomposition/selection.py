@@ -1,7 +1,6 @@
 """Which model of the lattice the data support, and so which atoms are exactly zero."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,14 +8,16 @@ from scipy.special import chdtrc, multigammaln, softmax
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.options import check_choice
-from pm_gaussdep._shared.types import Array, RandomSeed
+from pm_gaussdep._shared.types import GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import ATOMS, volume_bias
 from pm_gaussdep.decomposition.core.calibration import TIES, centred_posterior
-from pm_gaussdep.decomposition.inputs.blocks import read_measures
-from pm_gaussdep.decomposition.inputs.sample import Sample, degrees_of, read_sample, warn_if_heavy
+from pm_gaussdep.decomposition.inputs.blocks import Sources, read_draws, read_measures
+from pm_gaussdep.decomposition.inputs.reliability import degrees_of, warn_if_heavy
+from pm_gaussdep.decomposition.inputs.sample import Sample, read_sample
 from pm_gaussdep.decomposition.lattice import MODELS, constraints, describe, over_cliques
-from pm_gaussdep.decomposition.posterior import read_draws
+
+type ModelPrior = Mapping[str, float] | Sequence[float] | None
 
 #: The atoms that M1 to M6 make zero under every measure.
 _ZEROS = np.array(
@@ -25,17 +26,19 @@ _ZEROS = np.array(
 
 
 def _log_determinants(sample: Sample) -> pd.Series:
-    def term(positions: Array) -> float:
+    def term(positions: Ints) -> float:
         return 2 * la.log_volume(la.cholesky(la.gram(sample.factor[positions])))
 
     return over_cliques(term, sample.sizes)
 
 
-def _probabilities(sample: Sample, dof: float, prior: Any, models: Sequence[str]) -> pd.Series:
+def _probabilities(
+    sample: Sample, dof: float, prior: ModelPrior, models: Sequence[str]
+) -> pd.Series:
     """Return posterior probabilities, under a hyper-inverse-Wishart prior worth a few rows."""
     rows = np.sqrt(sum(sample.sizes))  # so that a correlation costs about what it does in the BIC
 
-    def penalty(positions: Array) -> float:
+    def penalty(positions: Ints) -> float:
         size = len(positions)
         gain = multigammaln((dof + size - 1) / 2, size) - multigammaln((rows + size - 1) / 2, size)
         return gain - size**2 / 2 * np.log(dof / rows)
@@ -48,7 +51,7 @@ def _probabilities(sample: Sample, dof: float, prior: Any, models: Sequence[str]
         return pd.Series(softmax(evidence[list(models)] + np.log(weights)), weights.index)
 
 
-def _read_model_prior(prior: Any) -> pd.Series:
+def _read_model_prior(prior: ModelPrior) -> pd.Series:
     if isinstance(prior, Mapping | pd.Series):
         named = {check_choice("A model in model_prior", k, MODELS): v for k, v in prior.items()}
         prior = [named.get(model, 0) for model in MODELS]
@@ -59,16 +62,16 @@ def _read_model_prior(prior: Any) -> pd.Series:
 
 
 def lattice_test(
-    data: Any,
+    data: TableLike,
     *,
-    sources: Any,
-    target: Any,
+    sources: Sources,
+    target: LabelsLike,
     within: str = "M8",
-    model_prior: Mapping[str, float] | Sequence[float] | None = None,
-    covariates: Any = None,
+    model_prior: ModelPrior = None,
+    covariates: LabelsLike = None,
     copula: bool = False,
     autocorrelation: str = "warn",
-    groups: Any = None,
+    groups: GroupsLike = None,
 ) -> pd.DataFrame:
     """Test each model of the dependency lattice, and give its posterior probability.
 
@@ -126,17 +129,17 @@ def lattice_test(
 
 
 def zero_probability(
-    data: Any,
+    data: TableLike,
     *,
-    sources: Any,
-    target: Any,
+    sources: Sources,
+    target: LabelsLike,
     measure: str | Sequence[str] = "idep",
-    model_prior: Mapping[str, float] | Sequence[float] | None = None,
+    model_prior: ModelPrior = None,
     draws: int = 4000,
-    covariates: Any = None,
+    covariates: LabelsLike = None,
     copula: bool = False,
     autocorrelation: str = "warn",
-    groups: Any = None,
+    groups: GroupsLike = None,
     random_seed: RandomSeed = None,
 ) -> pd.Series | pd.DataFrame:
     """Return the posterior probability that each atom is exactly zero, averaged over the lattice.

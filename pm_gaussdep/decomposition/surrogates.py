@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,18 +12,18 @@ from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import check_choice, check_count, nats_per
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.tables.frames import as_frame
-from pm_gaussdep._shared.types import Array, RandomSeed
-from pm_gaussdep.decomposition.core import linalg as la
+from pm_gaussdep._shared.types import Floats, GroupsLike, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor, block_slices
 from pm_gaussdep.decomposition.core.serial import memory
-from pm_gaussdep.decomposition.inputs.blocks import read_measures
-from pm_gaussdep.decomposition.inputs.sample import Sample, check_autocorrelation, read_sample
-from pm_gaussdep.decomposition.posterior import read_draws
+from pm_gaussdep.decomposition.core.shuffling import shuffled_atoms
+from pm_gaussdep.decomposition.inputs.blocks import Sources, read_draws, read_measures
+from pm_gaussdep.decomposition.inputs.reliability import check_autocorrelation
+from pm_gaussdep.decomposition.inputs.sample import Sample, read_sample
+
+type Surrogate = Callable[[pd.DataFrame, np.random.Generator], TableLike]
 
 _BLOCKS = ("source_0", "source_1", "target")
 _PER_TASK = 50
-#: Shuffled numbers held at one time.
-_CHUNK = 2**20
 
 
 @dataclass(frozen=True)
@@ -71,44 +70,12 @@ class PIDTest:
         return f"{heading}\n{self.to_dataframe().round(4)}"
 
 
-def shuffled_rows(
-    trials: Array, block_length: int | None, count: int, rng: np.random.Generator
-) -> Array:
-    """Return ``count`` orders of the rows: blocks permuted in each trial, or else a rotation."""
-    lengths = np.bincount(trials)
-    start = (np.cumsum(lengths) - lengths)[trials]
-    step = np.arange(len(trials)) - start
-    if block_length is None:
-        shifts = rng.integers(lengths, size=(count, len(lengths)))
-        return start + (step + shifts[:, trials]) % lengths[trials]
-    block = np.cumsum(step % block_length == 0) - 1
-    keys = trials + rng.random((count, block[-1] + 1))[:, block]
-    return np.argsort(keys, axis=1, kind="stable" if block_length > 1 else None)
-
-
-def _shuffled_atoms(
-    sample: Sample, measures: list[str], moved: slice, length: int | None, count: int, seed: Any
-) -> Array:
-    columns, rng = sample.columns, np.random.default_rng(seed)
-    values, basis = columns.values, columns.covariates
-    scatter = np.tile(values.T @ values, (count, 1, 1))
-    step = max(_CHUNK // values[:, moved].size, 1)
-    for start in range(0, count, step):
-        part = scatter[start : start + step]
-        block = values[:, moved][shuffled_rows(columns.trials, length, len(part), rng)]
-        own = part[:, moved, moved] - la.gram(block.mT @ basis)  # the covariates go again
-        part[:, moved] = block.mT @ values
-        part[:, :, moved] = part[:, moved].mT
-        part[:, moved, moved] = own
-    with np.errstate(invalid="ignore", divide="ignore"):
-        atoms = atoms_of_factor(la.cholesky(la.pack(scatter)), sample.sizes, measures)
-    # Heavily tied columns can coincide after a shuffle; their information is infinite.
-    return np.where(np.isfinite(atoms), atoms, np.inf)
-
-
-def _own_atoms(
-    read: Callable[[Any], Sample], measures: list[str], make: Any, items: Sequence[Any]
-) -> Array:
+def _own_atoms[T](
+    read: Callable[[TableLike], Sample],
+    measures: list[str],
+    make: Callable[[T], TableLike],
+    items: Sequence[T],
+) -> Floats:
     """Return the atoms of the tables that ``make`` gives for each item."""
     try:
         samples = (read(make(item)) for item in items)
@@ -117,7 +84,7 @@ def _own_atoms(
         raise DataError(f"In a surrogate: {error}") from None
 
 
-def _call(function: Callable[..., Any], frame: pd.DataFrame, seed: Any) -> Any:
+def _call(function: Surrogate, frame: pd.DataFrame, seed: RandomSeed) -> TableLike:
     return function(frame.copy(), np.random.default_rng(seed))
 
 
@@ -135,18 +102,18 @@ def _block_length(sample: Sample, null: str, block_length: int | None) -> int | 
 
 
 def pid_test(
-    data: Any,
+    data: TableLike,
     *,
-    sources: Any,
-    target: Any,
-    null: str | Callable[[pd.DataFrame, np.random.Generator], Any] | Iterable[Any] = "permutation",
+    sources: Sources,
+    target: LabelsLike,
+    null: str | Surrogate | Iterable[TableLike] = "permutation",
     shuffle: str = "target",
     block_length: int | None = None,
     measure: str | Sequence[str] = "idep",
     draws: int = 999,
-    covariates: Any = None,
+    covariates: LabelsLike = None,
     copula: bool = False,
-    groups: Any = None,
+    groups: GroupsLike = None,
     units: str = "bits",
     random_seed: RandomSeed = None,
     n_jobs: int | None = None,
@@ -206,29 +173,28 @@ def pid_test(
             raise ModelError("block_length applies only to null='block'.")
     frame = as_frame(data)
     read = partial(
-        read_sample,
-        sources=sources,
-        target=target,
-        covariates=covariates,
-        copula=copula,
-        groups=None,
+        read_sample, sources=sources, target=target, covariates=covariates, copula=copula
     )
     sample = read(frame, groups=groups)
-    work: Callable[..., Array]
+    work: Callable[..., Floats]
     if isinstance(null, str):
         check_choice("null", null, ("permutation", "block", "circular"))
         if null == "permutation":
             remedy = "Use null='circular' or null='block'."
             check_autocorrelation(sample.columns, sample.sizes, "warn", remedy)
         length = _block_length(sample, null, block_length)
-        work = partial(_shuffled_atoms, sample, measures, block_slices(sample.sizes)[moved], length)
+        arrays = sample.columns.values, sample.columns.covariates, sample.columns.trials
+        block = block_slices(sample.sizes)[moved]
+        work = partial(shuffled_atoms, *arrays, sample.sizes, measures, block, length)
         counts = [min(_PER_TASK, draws - start) for start in range(0, draws, _PER_TASK)]
-        tasks: list[Any] = list(zip(counts, spawn_seeds(random_seed, len(counts)), strict=True))
+        tasks: list[tuple[object, ...]] = list(
+            zip(counts, spawn_seeds(random_seed, len(counts)), strict=True)
+        )
         kind = {"circular": "circular shifts", "block": f"permutations in blocks of {length}"}
         description = f"{kind.get(null, 'permutations')} of {shuffle}"
     else:
-        items: list[Any] = spawn_seeds(random_seed, draws) if callable(null) else _tables(null)
-        make = partial(_call, null, frame) if callable(null) else as_frame
+        items = spawn_seeds(random_seed, draws) if callable(null) else _tables(null)
+        make: Callable[..., TableLike] = partial(_call, null, frame) if callable(null) else as_frame
         work = partial(_own_atoms, read, measures, make)
         tasks = [(items[start : start + _PER_TASK],) for start in range(0, len(items), _PER_TASK)]
         description = "surrogates of your own"
@@ -247,8 +213,7 @@ def pid_test(
     return PIDTest(labelled[0], labelled[1:], description)
 
 
-def _tables(null: Any) -> list[Any]:
-    several = isinstance(null, Iterable) and not hasattr(null, "columns")
-    if several and (tables := list(null)):
+def _tables(null: Iterable[TableLike]) -> list[TableLike]:
+    if isinstance(null, Iterable) and not hasattr(null, "columns") and (tables := list(null)):
         return tables
     raise ModelError("null must be a name, a function (table, rng), or a list of surrogate tables.")

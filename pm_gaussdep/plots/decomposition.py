@@ -1,6 +1,6 @@
 """Figures of partial information decompositions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,17 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import LineStyleType
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_choice, resolve_ci_prob
 from pm_gaussdep._shared.results import posterior_dataset
+from pm_gaussdep._shared.types import Draws
 from pm_gaussdep.decomposition.lattice import DependencyLattice
 from pm_gaussdep.plots.style import COLORMAP, COLORS, get_axes, series_style
+
+type Atoms = Draws | xr.DataArray | Mapping[Any, Atoms]
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_SERIES = 28
@@ -30,14 +34,14 @@ _PLACES = {
     "M7": (0, 2),
     "M8": (0, 3),
 }
-_EDGE_STYLES: dict[str, tuple[str, Any]] = {
+_EDGE_STYLES: dict[str, tuple[str, LineStyleType]] = {
     "X0Y": (COLORS[0], "-"),
     "X1Y": (COLORS[1], "--"),
     "X0X1": ("0.6", ":"),
 }
 
 
-def _series(result: Any, var_name: str) -> Iterator[tuple[str, xr.DataArray]]:
+def _series(result: Atoms, var_name: str) -> Iterator[tuple[str, xr.DataArray]]:
     """Yield a label and the atoms of each measure, condition or named result."""
     if isinstance(result, xr.DataTree | xr.Dataset):
         dataset = posterior_dataset(result)
@@ -56,7 +60,7 @@ def _series(result: Any, var_name: str) -> Iterator[tuple[str, xr.DataArray]]:
 
 
 def plot_pid(
-    result: Any,
+    result: Atoms,
     *,
     var_name: str = "pid",
     ci_prob: float | None = None,
@@ -178,7 +182,7 @@ def plot_pid_scan(
     scan: pd.DataFrame,
     *,
     atom: str = "synergy",
-    target: Any = None,
+    target: Hashable = None,
     measure: str | None = None,
     alpha: float = 0.05,
     ax: Axes | None = None,

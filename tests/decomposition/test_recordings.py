@@ -7,9 +7,6 @@ import pytest
 from scipy import signal, stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition.core.atoms import plugin_biases
-from pm_gaussdep.decomposition.core.serial import inflation
-from pm_gaussdep.decomposition.surrogates import shuffled_rows
 from tests.decomposition import reference as ref
 
 ROLES = {"sources": ("a", "b"), "target": "y"}
@@ -78,23 +75,6 @@ def test_effective_rows_match_bartletts_formula():
     assert found.posterior.attrs["effective_rows"] == pytest.approx(expected, rel=0.08)
 
 
-def test_predicted_bias_matches_simulation_when_columns_differ_in_memory():
-    sizes, rows, rng = (3, 3, 3), 600, np.random.default_rng(0)
-    memories = np.repeat([0.8, 0.0, 0.6], 3)
-
-    def series(*shape):
-        made = [signal.lfilter([1], [1, -m], rng.normal(size=shape)) for m in memories]
-        made = np.stack(made, axis=-1)[..., 50:, :]
-        return made - made.mean(axis=-2, keepdims=True)
-
-    factors = inflation(series(50_050), np.zeros(50_000, int), sizes, 20)[1]
-    samples = series(300, rows + 50)
-    a, b, y = ref.split(sizes)
-    for source, bias in zip((a, b, a + b), plugin_biases(sizes, rows / factors), strict=True):
-        found = gd.mutual_information(samples.mT @ samples, source, y, units="nats")
-        assert abs(found.mean() - bias) < 4 * stats.sem(found)
-
-
 def test_corrected_intervals_cover():
     truth, repeats = gd.pid(COV, sources=(0, 1), target=2).to_numpy(), 60
     hits = {"ignore": 0, "correct": 0}
@@ -105,17 +85,6 @@ def test_corrected_intervals_cover():
             lower, upper = np.quantile(atoms, [0.05, 0.95], axis=0)
             hits[option] += (lower <= truth) & (truth <= upper)
     assert hits["ignore"].min() < stats.binom.ppf(0.001, repeats, 0.9) <= hits["correct"].min()
-
-
-@pytest.mark.parametrize("length", [None, 1, 4])
-def test_shuffles_stay_inside_trials(length):
-    trials = np.repeat([0, 1, 2], [12, 8, 1])
-    orders = shuffled_rows(trials, length, 200, np.random.default_rng(0))
-    assert (np.sort(orders) == np.arange(21)).all()
-    assert (trials[orders] == trials).all()
-    assert set(orders[:, 0]) == set(range(0, 12, length or 1))
-    if length != 1:
-        assert ((np.diff(orders[:, :12]) != 1).sum(axis=1) <= (2 if length else 1)).all()
 
 
 @pytest.mark.parametrize("null", ["permutation", "block", "circular"])

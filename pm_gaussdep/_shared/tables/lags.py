@@ -17,14 +17,20 @@ def lag_name(label: Hashable, lag: int) -> str:
 
 
 def lagged_columns(
-    frame: pd.DataFrame, lags: Sequence[tuple[Hashable, int]], rows: Ints, now: Ints
+    frame: pd.DataFrame,
+    lags: Sequence[tuple[Hashable, int]],
+    rows: Ints,
+    now: Ints,
+    *,
+    limited: bool = True,
 ) -> tuple[Ints, pd.DataFrame]:
     """Return the rows that have all their lags, in the table's order, and the lagged columns.
 
     ``rows`` arranges the table track by track, and ``now`` holds positions in that arrangement.
     """
-    cells = len(now) * len(lags)
-    check_limit("cells in the table", cells, MAX_TABLE_CELLS, "Use fewer columns or lags.")
+    if limited:
+        cells = len(now) * len(lags)
+        check_limit("cells in the table", cells, MAX_TABLE_CELLS, "Use fewer columns or lags.")
     now = now[np.argsort(rows[now])]
     columns = {lag_name(k, lag): frame[k].array.take(rows[now - lag]) for k, lag in lags}
     return rows[now], pd.DataFrame(columns, index=frame.index[rows[now]])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma
 
-from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.arrays import backend
 from pm_gaussdep._shared.types import Array
 from pm_gaussdep.decomposition.core import linalg as la
 
@@ -34,9 +34,8 @@ class Residuals(NamedTuple):
     def less(self, first: float, second: float, joint: float) -> "Residuals":
         """Return residuals inflated evenly, so that the three informations fall by this much."""
         width = self.target.shape[-1]
-        scales = (np.exp(bias / width) for bias in (first, second, joint))
-        scaled = [f * s for f, s in zip(self[1:], scales, strict=True)]
-        return Residuals(self.target, scaled[0], scaled[1], scaled[2])
+        pairs = zip(self[1:], (first, second, joint), strict=True)
+        return Residuals(self.target, *(factor * np.exp(bias / width) for factor, bias in pairs))
 
 
 class Informations(NamedTuple):
@@ -117,12 +116,6 @@ def atoms_of_factor(
     if dof is not None:
         left = left.less(*plugin_biases(sizes, dof))
     return form_atoms(informations(left, sizes[2], broja="broja" in measures), measures)
-
-
-def atoms_of_cov(cov: Array, sizes: Sizes, measure: str = "idep") -> Array:
-    """Return the atoms ``(..., 4)`` of positive definite covariances, ordered X0, X1, Y."""
-    factor = la.cholesky(cov if is_tensor(cov) else la.pack(cov))
-    return atoms_of_factor(factor, sizes, [measure])[..., 0, :]
 
 
 def dependence(factor: Array, sizes: Sizes) -> Array:

@@ -5,24 +5,20 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.decomposition.core import linalg as la
+from pm_gaussdep.decomposition.core import tuning
 from pm_gaussdep.decomposition.core.atoms import Residuals, Sizes, informations, residuals
 from pm_gaussdep.decomposition.core.wishart import add_odd, chunks, halves
 
 #: From a number of pairs to that many mirrored pairs of factors that add sampling noise.
-type Noise = Callable[[int], Array]
+type Noise = Callable[[int], Floats]
 
 _SIMULATIONS = 128
-#: Multiples of the simulated repulsion that undo the least and the most of it that can be noise.
-#: Exactly tied eigenvalues need 1 / (√2 - 1) = 2.41.
-_UNDO = (1.0, 3.0)
-#: Margins on the range of BROJA's bias, so that neither end is in the tail of the draws.
-_MARGINS = (0.8, 1.2)
 
 
 def markov_bias(
-    factor: Array, sizes: Sizes, biases: Sequence[float], noise: Noise
+    factor: Floats, sizes: Sizes, biases: Sequence[float], noise: Noise
 ) -> tuple[float, Residuals]:
     """Return the bias left in the redundancy of M7, and the residuals of simulated samples.
 
@@ -30,7 +26,7 @@ def markov_bias(
     Simulating again from each simulated sample measures that, and extrapolation removes it.
     """
 
-    def markov(left: Residuals) -> Array:
+    def markov(left: Residuals) -> Floats:
         return informations(left, sizes[2]).markov
 
     truth = markov(residuals(factor, sizes))
@@ -47,14 +43,14 @@ def markov_bias(
     return float(np.concatenate(errors).mean()), resampled
 
 
-def _contrast(left: Residuals) -> tuple[Array, Array]:
+def _contrast(left: Residuals) -> tuple[Floats, Floats]:
     """Return the difference of the two residual covariances, and the target's, over their sum."""
     whole = la.cholesky(la.gram(left.first) + la.gram(left.second))
     target, first, second = (la.gram(la.solve_lower(whole, factor)) for factor in left[:3])
     return second - first, target
 
 
-def _uniques(spectra: Array) -> float:
+def _uniques(spectra: Floats) -> float:
     """Return the mean sum of BROJA's unique informations, from eigenvalues of the contrast."""
     return float(np.arctanh(np.minimum(np.abs(spectra), 1 - 1e-15)).sum(axis=-1).mean())
 
@@ -79,10 +75,10 @@ def broja_bias(
     values, vectors = np.linalg.eigh(axes.T @ observed @ axes)
     noise = vectors.T @ noise @ vectors
 
-    def disturbed(spectrum: Array) -> Array:
+    def disturbed(spectrum: Floats) -> Floats:
         return np.linalg.eigvalsh(np.diag(spectrum) + noise)
 
     repulsion = disturbed(values).mean(axis=0) - values
-    spectra = [isotonic_regression(values - multiple * repulsion).x for multiple in _UNDO]
+    spectra = [isotonic_regression(values - k * repulsion).x for k in tuning.REPULSION_MULTIPLES]
     low, high = sorted(max(_uniques(disturbed(s)) - _uniques(s), 0.0) for s in spectra)
-    return _MARGINS[0] * low, _MARGINS[1] * high
+    return tuning.BROJA_MARGINS[0] * low, tuning.BROJA_MARGINS[1] * high

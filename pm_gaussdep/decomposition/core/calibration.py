@@ -7,12 +7,14 @@ docs/methods/decomposition.md derives each step.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.decomposition.core import linalg as la
+from pm_gaussdep.decomposition.core import tuning
 from pm_gaussdep.decomposition.core.atoms import (
     Informations,
     Residuals,
@@ -37,17 +39,6 @@ LEAST_DRAWS = 500
 _WILKS, _MARKOV, _UNIQUES = slice(0, 3), 3, 4
 #: Differences at whose zero a measure changes branch: I(X0; Y) - I(X1; Y), and Idep's synergy.
 TIES = np.array([[1.0, -1, 0, 0, 0], [-1, -1, 1, 1, 0]])
-#: A tie's weight helps the atoms that peak on it and costs those that vanish on it. These values
-#: balance the two in the worst scalar systems that a random search found.
-_TIE_WEIGHTS = (0.85, 0.5)
-#: Units of second-order variance removed, of a surplus of two whose estimate is noisy.
-_SURPLUS = 1.5
-#: The draws are widened by this share, and by up to as much again when they are skewed.
-_WIDENING = 0.1
-#: A sample whose eigenvalues are far apart also gets a small correction, which adds variance.
-_BROJA_WIDENING = 0.4
-#: A tie has half of its greatest weight when this share of the draws lies beyond it.
-_DOUBT = 0.035
 _ROUNDING = 1e-13
 
 
@@ -66,17 +57,17 @@ class Degrees(NamedTuple):
 class Centred(NamedTuple):
     """Coordinates with their biases removed, but for BROJA's, which is known only as a range."""
 
-    draws: Array
+    draws: Floats
     broja_bias: tuple[float, float] = (0.0, 0.0)
 
 
-def coordinates(left: Residuals, width: int, broja: bool) -> Array:
+def coordinates(left: Residuals, width: int, broja: bool) -> Floats:
     """Return the five coordinates along a new first axis."""
     first, second, joint, markov, lesser = informations(left, width, broja=broja)
     return np.stack([first, second, joint, markov, 2 * lesser + np.abs(first - second)])
 
 
-def atoms_of_coordinates(draws: Array, measures: Sequence[str], width: int) -> Array:
+def atoms_of_coordinates(draws: Floats, measures: Sequence[str], width: int) -> Floats:
     """Return atoms of shape ``(..., draw, measure, atom)``."""
     first, second, joint, markov, uniques = draws
     lesser = (uniques - np.abs(first - second)) / 2 * (width > 1)
@@ -85,7 +76,7 @@ def atoms_of_coordinates(draws: Array, measures: Sequence[str], width: int) -> A
 
 
 def conjugate(
-    factor: Array,
+    factor: Floats,
     sizes: Sizes,
     dof: float,
     draws: int,
@@ -93,7 +84,7 @@ def conjugate(
     *,
     broja: bool,
     biases: Sequence[float] | None = None,
-) -> Array:
+) -> Floats:
     """Return the coordinates of inverse-Wishart draws, in mirrored pairs."""
     parts = []
     for pairs in chunks(draws, sum(sizes)):
@@ -104,7 +95,7 @@ def conjugate(
 
 
 def centred_posterior(
-    factor: Array,
+    factor: Floats,
     sizes: Sizes,
     degrees: Degrees,
     draws: int,
@@ -119,10 +110,7 @@ def centred_posterior(
     biases, dof = plugin_biases(sizes, degrees.bias), min(degrees.bias[:2])
     found = conjugate(factor, sizes, degrees.spread, draws, rng, broja=broja, biases=biases)
     found = _narrow(found, 1 - 1 / _correlations(sizes))
-
-    def noise(pairs: int) -> Array:
-        return sampling_noise(sum(sizes), dof, pairs, rng)
-
+    noise = partial(sampling_noise, sum(sizes), dof, rng=rng)
     return recentre(found, factor, sizes, biases, noise, broja=broja)
 
 
@@ -131,7 +119,7 @@ def _correlations(sizes: Sizes) -> int:
     return sizes[2] * min(sizes[:2])
 
 
-def _narrow(draws: Array, strength: float) -> Array:
+def _narrow(draws: Floats, strength: float) -> Floats:
     """Remove the variance that comes of taking the noise in the sample for signal."""
     odd, even = halves(draws - draws.mean(axis=-1, keepdims=True))
     values, vectors = np.linalg.eigh(odd[_WILKS] @ odd[_WILKS].T)
@@ -140,12 +128,18 @@ def _narrow(draws: Array, strength: float) -> Array:
     ratios, turn = np.linalg.eigh(second_order @ second_order.T)
     scores = turn.T @ whiten @ odd[_WILKS]  # orthonormal rows
     # With no signal at all the ratio is a half.
-    kept = np.sqrt(1 - _SURPLUS * strength * np.minimum(ratios, 0.5))
+    kept = np.sqrt(1 - tuning.SURPLUS_REMOVED * strength * np.minimum(ratios, 0.5))
     return add_odd(draws, (odd @ scores.T * (kept - 1)) @ scores)
 
 
 def recentre(
-    draws: Array, factor: Array, sizes: Sizes, biases: Sequence[float], noise: Noise, *, broja: bool
+    draws: Floats,
+    factor: Floats,
+    sizes: Sizes,
+    biases: Sequence[float],
+    noise: Noise,
+    *,
+    broja: bool,
 ) -> Centred:
     """Move draws to the estimate ``factor`` less its biases, given those of the first three."""
     width = sizes[2]
@@ -159,28 +153,27 @@ def recentre(
     markov = 2 * (informations(left, width).markov - centre[_MARKOV]) / _correlations(sizes)
     centre[:_UNIQUES] += [one, other, one + other, markov]
     moved = draws + (centre - draws.mean(axis=-1))[:, None]
-    return (
-        Centred(moved, broja_bias(left, biases, resampled))
-        if broja and width > 1
-        else Centred(moved)
-    )
+    if broja and width > 1:
+        return Centred(moved, broja_bias(left, biases, resampled))
+    return Centred(moved)
 
 
-def _widen(draws: Array) -> Array:
+def _widen(draws: Floats) -> Floats:
     """Widen draws about their mean, for the error of forming atoms from several noisy branches."""
     mean = draws.mean(axis=-1, keepdims=True)
     spread = draws - mean
     squares = spread[_WILKS] ** 2
     skew = np.mean(squares * spread[_WILKS], axis=-1) / (squares.mean(axis=-1) ** 1.5 + 1e-300)
-    return mean + spread * (1 + _WIDENING * (1 + np.clip(skew.max(axis=0), 0, 1)))[..., None]
+    widening = tuning.WIDENING * (1 + np.clip(skew.max(axis=0), 0, 1))
+    return mean + spread * (1 + widening)[..., None]
 
 
-def _on_tie(beyond: Array) -> Array:
+def _on_tie(beyond: Floats) -> Floats:
     """Return the weight of a tie, from the share of draws that lie beyond it: at most a half."""
-    return beyond**2 / (beyond**2 + _DOUBT**2) / 2
+    return beyond**2 / (beyond**2 + tuning.TIE_HALF_WEIGHT_SHARE**2) / 2
 
 
-def allow_for_kinks(centred: Centred, rng: np.random.Generator) -> Array:
+def allow_for_kinks(centred: Centred, rng: np.random.Generator) -> Floats:
     """Return coordinates from which the atoms, kinks and all, get intervals that cover.
 
     The least of two uncertain numbers is biased when they are nearly equal, and no draw from a
@@ -196,10 +189,10 @@ def allow_for_kinks(centred: Centred, rng: np.random.Generator) -> Array:
         under_idep = first + second - 2 * np.maximum(markov, first + second - joint) - uniques
         as_mmi = chance < _on_tie(np.mean(over_mmi <= high))
         as_idep = 1 - chance < _on_tie(np.mean(under_idep <= -low)) / 2
-        draws[_UNIQUES] += _BROJA_WIDENING * (over_mmi - over_mmi.mean())
+        draws[_UNIQUES] += tuning.BROJA_WIDENING * (over_mmi - over_mmi.mean())
         draws[_UNIQUES] -= low + (high - low) * fraction
     # The two ties take different draws, or the move onto one would spoil the move onto the other.
-    for tie, weight, luck in zip(TIES, _TIE_WEIGHTS, (chance, 1 - chance), strict=True):
+    for tie, weight, luck in zip(TIES, tuning.TIE_WEIGHTS, (chance, 1 - chance), strict=True):
         difference = np.tensordot(tie, draws, 1)
         mean = difference.mean(axis=-1, keepdims=True)
         variance = difference.var(axis=-1, keepdims=True) + 1e-300
@@ -214,19 +207,19 @@ def allow_for_kinks(centred: Centred, rng: np.random.Generator) -> Array:
 
 
 def calibrated_atoms(
-    factor: Array,
+    factor: Floats,
     sizes: Sizes,
     degrees: Degrees,
     measures: Sequence[str],
     draws: int,
     rng: np.random.Generator,
-) -> Array:
+) -> Floats:
     """Return calibrated draws ``(..., draw, measure, atom)``. Only scalars take a batch."""
     centred = centred_posterior(factor, sizes, degrees, draws, rng, broja="broja" in measures)
     found = allow_for_kinks(centred, rng)
     return atoms_of_coordinates(unpair(found, draws, rng), measures, sizes[2])
 
 
-def unpair(paired: Array, draws: int, rng: np.random.Generator) -> Array:
+def unpair(paired: Floats, draws: int, rng: np.random.Generator) -> Floats:
     """Return ``draws`` of the draws in random order, so that neighbours are independent."""
     return paired[..., rng.permutation(paired.shape[-1])[:draws]]

@@ -90,7 +90,7 @@ def cholesky(matrices: Array) -> Array:
             upper, failed = lapack.dpotrf(matrices[index].T)
             factors[index] = upper.T
             if failed:
-                factors[index][failed - 1 :] = np.nan
+                factors[index][failed - 1 :, failed - 1 :] = np.nan
         return factors
     factors = zeros(matrices.shape[:-2], size, size, matrices.dtype)
     with np.errstate(invalid="ignore", divide="ignore"):

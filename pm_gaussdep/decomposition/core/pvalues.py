@@ -10,24 +10,24 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.types import Floats
 
 ADJUSTMENTS = ("fdr", "fdr_by", "holm", "none")
 
 
-def _two_sided(t: Array, dof: Array) -> Array:
+def _two_sided(t: Floats, dof: Floats) -> Floats:
     return 2 * stdtr(dof, -np.abs(t))
 
 
-def _correlation_test(value: Array, dof: Array) -> Array:
+def _correlation_test(value: Floats, dof: Floats) -> Floats:
     return _two_sided(value * np.sqrt(dof / (1 - value**2)), dof)
 
 
-def _partial(value: Array, one: Array, other: Array) -> Array:
+def _partial(value: Floats, one: Floats, other: Floats) -> Floats:
     return (value - one * other) / np.sqrt((1 - one**2) * (1 - other**2))
 
 
-def _wald(function: Callable[..., Array], p: Array, q: Array, r: Array, dof: Array) -> Array:
+def _wald(function: Callable[..., Floats], p: Floats, q: Floats, r: Floats, dof: Floats) -> Floats:
     """Return the t statistic of a smooth function of the correlations, by the delta method."""
     point = np.array([p, q, r])
     steps = 1e-20j * np.eye(3)[..., None]
@@ -43,12 +43,12 @@ def _wald(function: Callable[..., Array], p: Array, q: Array, r: Array, dof: Arr
     return function(p, q, r) / np.sqrt(variance + 1e-300)
 
 
-def _past_far_boundary(p: Array, q: Array, r: Array) -> Array:
+def _past_far_boundary(p: Floats, q: Floats, r: Floats) -> Floats:
     """Idep's synergy is zero for p between q r and the root of this function."""
     return (p + q * r) * (q**2 + r**2 - 2 * (q * r) ** 2) - 2 * q * r * (1 - (q * r) ** 2)
 
 
-def atom_p_values(p: Array, q: Array, r: Array, dof: Array, measure: str) -> Array:
+def atom_p_values(p: Floats, q: Floats, r: Floats, dof: Floats, measure: str) -> Floats:
     """Return p-values ``(triplet, 5)``: for the four atoms, then for the joint information."""
     first, second = _correlation_test(q, dof - 1), _correlation_test(r, dof - 1)
     first_given = _correlation_test(_partial(q, p, r), dof - 2)
@@ -70,7 +70,7 @@ def atom_p_values(p: Array, q: Array, r: Array, dof: Array, measure: str) -> Arr
     return np.column_stack([np.maximum(first, second), *unique, synergy, joint])
 
 
-def adjust(p_values: Array, method: str) -> Array:
+def adjust(p_values: Floats, method: str) -> Floats:
     """Return p-values adjusted for their number, taking the whole array as one family."""
     if method == "none":
         return p_values

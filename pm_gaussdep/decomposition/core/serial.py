@@ -7,7 +7,7 @@ different trials are taken to be independent.
 import numpy as np
 from scipy.special import ndtri
 
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.decomposition.core.atoms import Sizes, block_slices
 
 _SHORTEST_WINDOW = 5
@@ -15,9 +15,13 @@ _SHORTEST_WINDOW = 5
 _FALSE_ALARM = 1e-4
 #: Autocorrelation matters when it adds this share to the variance of a correlation.
 _MATTERS = 0.2
+#: The chance that a lag with no autocorrelation stands out, and so lengthens the window.
+_STANDS_OUT = 0.01
+#: The estimated factor on a bias is noisy, and is kept above this so that it stays positive.
+_LEAST_BIAS = 0.25
 
 
-def _lagged(series: Array, trials: Array, lag: int) -> tuple[Array, Array]:
+def _lagged(series: Floats, trials: Ints, lag: int) -> tuple[Floats, Floats]:
     """Return the rows that are ``lag`` apart within a trial: the later, then the earlier."""
     later, earlier = series[..., lag:, :], series[..., :-lag, :]
     if not trials[-1]:
@@ -26,17 +30,17 @@ def _lagged(series: Array, trials: Array, lag: int) -> tuple[Array, Array]:
     return later[..., inside, :], earlier[..., inside, :]
 
 
-def _longest_lag(trials: Array) -> int:
+def _longest_lag(trials: Ints) -> int:
     return min(int(np.bincount(trials).max()) - 1, len(trials) // 4)
 
 
-def _autocorrelation(series: Array, trials: Array, lag: int) -> tuple[Array, int]:
+def _autocorrelation(series: Floats, trials: Ints, lag: int) -> tuple[Floats, int]:
     """Return each column's autocorrelation, for columns of variance 1, and the pairs behind it."""
     later, earlier = _lagged(series, trials, lag)
     return np.einsum("ij,ij->j", later, earlier) / len(later), len(later)
 
 
-def autocorrelated_columns(series: Array, trials: Array) -> tuple[Array, Array]:
+def autocorrelated_columns(series: Floats, trials: Ints) -> tuple[Ints, Floats]:
     """Return the columns whose autocorrelation is certain and matters, with its largest values."""
     lags = range(1, min(_SHORTEST_WINDOW, _longest_lag(trials)) + 1)
     found = [_autocorrelation(series, trials, lag) for lag in lags]
@@ -49,11 +53,11 @@ def autocorrelated_columns(series: Array, trials: Array) -> tuple[Array, Array]:
     return columns, values[np.abs(values).argmax(axis=0)[columns], columns]
 
 
-def memory(series: Array, trials: Array) -> int:
+def memory(series: Floats, trials: Ints) -> int:
     """Return a number of lags that holds the autocorrelation: twice the last that stands out."""
     longest, last, lag = _longest_lag(trials), 0, 0
     variance = np.ones(series.shape[1])
-    limit = -ndtri(0.01 / series.shape[1])
+    limit = -ndtri(_STANDS_OUT / series.shape[1])
     while lag < min(max(2 * last, _SHORTEST_WINDOW), longest):
         lag += 1
         values, pairs = _autocorrelation(series, trials, lag)
@@ -63,7 +67,7 @@ def memory(series: Array, trials: Array) -> int:
     return lag
 
 
-def inflation(series: Array, trials: Array, sizes: Sizes, lags: int) -> tuple[Array, Array]:
+def inflation(series: Floats, trials: Ints, sizes: Sizes, lags: int) -> tuple[Floats, Floats]:
     """Return the factors by which autocorrelation raises the variance and the three biases.
 
     Each log-determinant is to first order a quadratic form of the whitened rows, whose matrix
@@ -73,11 +77,11 @@ def inflation(series: Array, trials: Array, sizes: Sizes, lags: int) -> tuple[Ar
     factor = np.linalg.cholesky(series.mT @ series / rows)
     white = series @ np.linalg.inv(factor).mT
 
-    def projection(*blocks: slice) -> Array:
+    def projection(*blocks: slice) -> Floats:
         basis = np.linalg.qr(np.concatenate([factor[..., b, :] for b in blocks], axis=-2).mT)[0]
         return basis @ basis.mT
 
-    def trace(left: Array, right: Array) -> Array:
+    def trace(left: Floats, right: Floats) -> Floats:
         return np.einsum("...ij,...ji->...", left, right)
 
     first, second, target = block_slices(sizes)
@@ -103,6 +107,6 @@ def inflation(series: Array, trials: Array, sizes: Sizes, lags: int) -> tuple[Ar
         deficit = totals**2 + trace(seen, seen) + 2 * totals  # the last term is from centring
         bias += weight * (deficit[2] - deficit[0] - deficit[1]) / 2
     correlations = np.array([sizes[0], sizes[1], sizes[0] + sizes[1]]) * sizes[2]
-    bias = np.maximum(1 + np.moveaxis(bias, 0, -1) / correlations, 0.25)
+    bias = np.maximum(1 + np.moveaxis(bias, 0, -1) / correlations, _LEAST_BIAS)
     variance = 1 + (variance / (trace(forms, forms) + 1e-20)).max(axis=0)
     return np.maximum(np.maximum(variance, bias.max(axis=-1)), 1.0), bias

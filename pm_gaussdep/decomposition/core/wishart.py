@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.decomposition.core import linalg as la
 
 #: Numbers in the factors that are held at one time.
 _CHUNK = 2**18
 
 
-def _bartlett(degrees: Array, pairs: int, rng: np.random.Generator) -> Array:
+def _bartlett(degrees: Floats, pairs: int, rng: np.random.Generator) -> Floats:
     size = len(degrees)
     factors = la.zeros((2 * pairs,), size, size)
     for row in range(size):
@@ -38,23 +38,23 @@ def chunks(draws: int, size: int) -> Iterator[int]:
     return (pairs // parts + (part < pairs % parts) for part in range(parts))
 
 
-def sampling_noise(size: int, dof: float, pairs: int, rng: np.random.Generator) -> Array:
+def sampling_noise(size: int, dof: float, pairs: int, rng: np.random.Generator) -> Floats:
     """Return factors of sample covariances with ``dof`` degrees, when the true one is I."""
-    return la.pack(_bartlett(dof - np.arange(size), pairs, rng) / np.sqrt(dof))
+    return la.pack(_bartlett(dof - np.arange(size, dtype=float), pairs, rng) / np.sqrt(dof))
 
 
-def posterior_noise(size: int, dof: float, pairs: int, rng: np.random.Generator) -> Array:
+def posterior_noise(size: int, dof: float, pairs: int, rng: np.random.Generator) -> Floats:
     """Return factors of inverse-Wishart covariances, when the sample covariance is I."""
-    inverse = la.pack(_bartlett(dof - np.arange(size)[::-1], pairs, rng))
+    inverse = la.pack(_bartlett(dof - np.arange(size, dtype=float)[::-1], pairs, rng))
     return la.solve_lower(inverse, np.broadcast_to(np.sqrt(dof) * np.eye(size), inverse.shape))
 
 
-def halves(paired: Array) -> tuple[Array, Array]:
+def halves(paired: Floats) -> tuple[Floats, Floats]:
     """Return the odd and even parts of mirrored pairs along the last axis."""
     one, other = paired[..., 0::2], paired[..., 1::2]
     return (one - other) / 2, (one + other) / 2
 
 
-def add_odd(paired: Array, change: Array) -> Array:
+def add_odd(paired: Floats, change: Floats) -> Floats:
     """Add to the odd part of mirrored pairs along the last axis."""
     return paired + np.stack([change, -change], axis=-1).reshape(paired.shape)

@@ -1,15 +1,21 @@
-"""Reading the arguments that say which variables, and which measures, are meant."""
+"""Reading the arguments that say which variables and measures are meant, and how many draws."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import combinations
-from typing import Any
 
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, suggest
-from pm_gaussdep._shared.options import check_choice, check_limit
+from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
+from pm_gaussdep._shared.options import check_choice, check_count, check_limit
+from pm_gaussdep._shared.types import LabelsLike
 from pm_gaussdep.decomposition.core.atoms import MEASURES
 
+#: Two sources, each one label or several.
+type Sources = Iterable[LabelsLike]
+#: Blocks of variables, under the names that messages use.
+type Blocks = Mapping[str, LabelsLike]
+
 MAX_VARIABLES = 10_000
+MAX_DRAWS = 1_000_000
 
 
 def read_measures(measure: str | Sequence[str]) -> list[str]:
@@ -20,7 +26,14 @@ def read_measures(measure: str | Sequence[str]) -> list[str]:
     return measures
 
 
-def name_blocks(sources: Any, target: Any) -> dict[str, Any]:
+def read_draws(draws: int, minimum: int = 1) -> int:
+    """Return a checked number of draws."""
+    draws = check_count("draws", draws, minimum)
+    check_limit("draws", draws, MAX_DRAWS, "A few thousand are enough for an interval.")
+    return draws
+
+
+def name_blocks(sources: Sources, target: LabelsLike) -> Blocks:
     """Return the three blocks of a decomposition under the names that messages use."""
     ordered = isinstance(sources, Iterable) and not isinstance(sources, str | set | Mapping)
     pair = list(sources) if ordered else []
@@ -32,7 +45,7 @@ def name_blocks(sources: Any, target: Any) -> dict[str, Any]:
     return {"source 0": pair[0], "source 1": pair[1], "the target": target}
 
 
-def block_labels(block: Any, known: Sequence[Hashable]) -> list[Hashable]:
+def block_labels(block: LabelsLike, known: Sequence[Hashable]) -> list[Hashable]:
     """Return the labels in a block; integers are positions unless some label is an integer."""
     if block is None:
         return []
@@ -63,16 +76,3 @@ def check_blocks(blocks: Mapping[str, Sequence[Hashable]], optional: str = "") -
                     f"The blocks overlap: {role} and {other} both hold {join_labels(both)}. "
                     "A variable can be in one block only."
                 )
-
-
-def locate(labels: Sequence[Hashable], known: Sequence[Hashable], role: str) -> list[int]:
-    """Return the positions of labels among the variables of a covariance."""
-    position = {label: index for index, label in enumerate(known)}
-    if absent := [label for label in labels if label not in position]:
-        unlabelled = list(known) == list(range(len(known))) and isinstance(absent[0], str)
-        hint = " It has no labels: pass labels=, or use positions." if unlabelled else ""
-        raise ModelError(
-            f"The covariance has no variable {join_labels(absent)}, named in {role}."
-            f"{suggest(absent[0], known) or hint} Its variables are {join_labels(known, 12)}."
-        )
-    return [position[label] for label in labels]

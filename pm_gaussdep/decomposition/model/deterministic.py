@@ -1,37 +1,44 @@
 """The decomposition as a node of a PyMC model."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import as_labels
+from pm_gaussdep._shared.labels import as_labels, repeated
+from pm_gaussdep._shared.model.variables import Labelled
+from pm_gaussdep._shared.options import nats_per
+from pm_gaussdep._shared.types import LabelsLike, Tensor
 from pm_gaussdep.decomposition.core.atoms import ATOMS
-from pm_gaussdep.decomposition.inputs.blocks import name_blocks, read_measures
-from pm_gaussdep.decomposition.inputs.covariance import check_symmetric, is_sem, read_covariance
-from pm_gaussdep.decomposition.measures import pid
+from pm_gaussdep.decomposition.inputs.blocks import Sources, name_blocks, read_measures
+from pm_gaussdep.decomposition.inputs.covariance import (
+    CovarianceLike,
+    Do,
+    HasCovariance,
+    read_covariance,
+)
+from pm_gaussdep.decomposition.inputs.diagnosis import check_symmetric
+from pm_gaussdep.decomposition.inputs.factoring import Selection, select
 
 
 def PID(
     name: str,
-    cov: Any,
+    cov: CovarianceLike,
     *,
-    sources: Any,
-    target: Any,
+    sources: Sources,
+    target: LabelsLike,
     measure: str | Sequence[str] = "idep",
-    given: Any = None,
-    do: Mapping[Any, Any] | None = None,
+    given: LabelsLike = None,
+    do: Do | None = None,
     labels: Sequence[Hashable] | None = None,
     units: str = "bits",
     dims: str | Sequence[str] | None = None,
-) -> Any:
+) -> Tensor:
     """Add a partial information decomposition to the current model, as a Deterministic.
 
     It is differentiable wherever no two branches of its measure tie, has a finite gradient where
@@ -69,25 +76,25 @@ def PID(
     >>> model.coords["atom"]
     ('redundant', 'unique_0', 'unique_1', 'synergy')
     """
-    model = pm.modelcontext(None)
+    model, measures, unit = pm.modelcontext(None), read_measures(measure), nats_per(units)
     if labels is None and is_tensor(cov):
-        labels = _labels_in_model(model, cov)
-    options: dict[str, Any] = {"given": given, "do": do, "labels": labels, "units": units}
-    atoms = pid(cov, sources=sources, target=target, measure=measure, **options)
-    if is_tensor(atoms) and not is_sem(cov) and not isinstance(cov, tuple):
-        _try_out(model, cov, labels, name_blocks(sources, target), given)
+        labels = _labels_in_model(cov)
+    found = read_covariance(cov, do, labels)
+    chosen = select(found, name_blocks(sources, target), given)
+    atoms = chosen.atoms(measures) / unit
+    atoms = pt.as_tensor_variable(atoms[..., 0, :] if isinstance(measure, str) else atoms)
+    if is_tensor(found.values) and not isinstance(cov, HasCovariance | tuple):
+        _check_one_value(model, chosen)
 
     own: dict[str, Sequence[str]] = {"atom": ATOMS}
     if not isinstance(measure, str):
-        own = {f"{name}_measure": read_measures(measure), **own}
+        own = {f"{name}_measure": measures, **own}
     batch = atoms.ndim - len(own)
     named = [] if dims is None else [dim for dim in as_labels(dims) if dim not in own]
     if named and len(named) != batch:
         raise ModelError(f"dims names {len(named)} batch dimensions, but cov has {batch}.")
-    if isinstance(atoms, xr.DataArray):
-        if not named and all(dim in model.coords for dim in atoms.dims[:batch]):
-            named = list(atoms.dims[:batch])
-        atoms = pt.as_tensor_variable(atoms.to_numpy())
+    if not named and found.dims and all(dim in model.coords for dim in found.dims):
+        named = list(found.dims)
     if not named:
         named = [f"{name}_dim_{axis}" for axis in range(batch)]
         for axis, dim in enumerate(named):
@@ -98,19 +105,17 @@ def PID(
     return pm.Deterministic(name, atoms, dims=(*named, *own))
 
 
-def _labels_in_model(model: Any, cov: Any) -> list[str] | None:
-    """Return the names along a model variable's last two dimensions, if both have the same."""
-    if model.named_vars.get(cov.name) is not cov:
+def _labels_in_model(cov: Tensor) -> list[Hashable] | None:
+    """Return the names along a tensor's last two axes, if both have the same."""
+    if cov.ndim < 2:
         return None
-    dims = model.named_vars_to_dims.get(cov.name, ())[-2:]
-    sides = [list(model.coords.get(dim) or ()) for dim in dims]
-    named = len(sides) == 2 and sides[0] == sides[1] and all(isinstance(k, str) for k in sides[0])
-    return [str(name) for name in sides[0]] if named and sides[0] else None
+    rows, columns = map(Labelled.read("cov", cov).coordinate, (-2, -1))
+    named = rows and all(isinstance(label, str) for label in rows) and not repeated(rows)
+    return rows if named and rows == columns else None
 
 
-def _try_out(model: Any, cov: Any, labels: Any, blocks: Mapping[str, Any], given: Any) -> None:
+def _check_one_value(model: pm.Model, chosen: Selection) -> None:
     """Check one value of a tensor now, since a compiled graph can only answer with NaN."""
-    chosen = read_covariance(cov, labels=labels).select(blocks, given)
     tensor = chosen.cov.values
     try:
         with np.errstate(all="ignore"):
@@ -118,6 +123,6 @@ def _try_out(model: Any, cov: Any, labels: Any, blocks: Mapping[str, Any], given
     except (NotImplementedError, ValueError):  # an improper or extreme prior
         return
     if set(model.basic_RVs).isdisjoint(ancestors([tensor])):
-        replace(chosen, cov=replace(chosen.cov, values=value)).apply(lambda factor: factor)
+        replace(chosen, cov=replace(chosen.cov, values=value)).apply()
     else:  # a draw from a wide prior may be singular through no fault of the model
         check_symmetric(value[..., chosen.positions, :][..., chosen.positions], chosen.labels)
