@@ -22,6 +22,7 @@ from pm_gaussdep.decomposition.inputs.covariance import (
     Covariance,
     CovarianceLike,
     Do,
+    HasCovariance,
     NumbersLike,
     read_covariance,
 )
@@ -51,9 +52,11 @@ class _Roles(_Given, total=False):
 @overload
 def pid(cov: NumbersLike, **options: Unpack[_Roles]) -> xr.DataArray: ...
 @overload
-def pid(cov: Tensor | Sequence[Tensor], **options: Unpack[_Roles]) -> Tensor: ...
+def pid(
+    cov: HasCovariance | Sequence[object], **options: Unpack[_Roles]
+) -> xr.DataArray | Tensor: ...
 @overload
-def pid(cov: CovarianceLike, **options: Unpack[_Roles]) -> xr.DataArray | Tensor: ...
+def pid(cov: Tensor, **options: Unpack[_Roles]) -> Tensor: ...
 def pid(
     cov: CovarianceLike,
     *,

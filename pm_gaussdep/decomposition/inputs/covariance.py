@@ -19,7 +19,7 @@ from pm_gaussdep._shared.types import Array, HasColumns, Ints, Tensor
 
 #: An intervention, ``{node: value}``.
 type Do = Mapping[Any, Any]
-type NumbersLike = HasColumns | xr.DataArray | ArrayLike
+type NumbersLike = HasColumns | xr.DataArray | Sequence[Sequence[float]] | ArrayLike
 type CovarianceLike = NumbersLike | HasCovariance | Tensor | Sequence[object]
 
 

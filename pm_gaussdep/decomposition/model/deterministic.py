@@ -50,7 +50,7 @@ def PID(
         The name of the variable.
     cov : SEM, tensor, the output of ``pm.LKJCholeskyCov``, or numbers
         The covariance, in any form that `pid` takes. A model variable whose last two ``dims`` hold
-        the same names is labelled by them.
+        the same names is labelled by them, and so is an expression in it.
     sources, target, measure, given, do, labels, units
         As in `pid`. A list of measures adds the dimension ``<name>_measure``.
     dims : str or sequence of str, optional
