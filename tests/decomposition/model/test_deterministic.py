@@ -152,10 +152,12 @@ def test_a_model_variable_is_labelled_by_its_dims():
     np.testing.assert_allclose(atoms.eval(mode="FAST_COMPILE"), expected, atol=1e-12)
 
 
-def test_labels_follow_an_expression_that_reorders_the_variables():
+def test_labels_follow_an_expression_unless_it_is_shuffled_by_hand():
     cov, order = ref.random_cov(3, 0), [2, 0, 1]
     with pm.Model(coords={"v": list("yab"), "v_aux": list("yab")}):
         named = pm.Data("cov", cov, dims=("v", "v_aux"))
-        atoms = gd.PID("pid", 2 * named[order][:, order], sources=("a", "b"), target="y")
+        atoms = gd.PID("pid", 2 * named, sources=("a", "b"), target="y")
+        with pytest.raises(gd.ModelError, match="pass labels="):
+            gd.PID("shuffled", named[order][:, order], sources=("a", "b"), target="y")
     expected = gd.pid(cov, sources=(1, 2), target=0)
     np.testing.assert_allclose(atoms.eval(mode="FAST_COMPILE"), expected, atol=1e-12)
