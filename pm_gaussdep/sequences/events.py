@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
 from pm_gaussdep._shared.tables.frames import as_column, as_frame, as_series
-from pm_gaussdep.sequences.inputs.layout import Ints, Layout, join_sequences
+from pm_gaussdep.sequences.core.layout import Ints, Layout, join_sequences
 from pm_gaussdep.sequences.inputs.states import encode
 
 

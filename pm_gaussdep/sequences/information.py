@@ -13,9 +13,9 @@ from pm_gaussdep.sequences.core import bias as _bias
 from pm_gaussdep.sequences.core import nulls as _nulls
 from pm_gaussdep.sequences.core import uncertainty as _uncertainty
 from pm_gaussdep.sequences.core.counts import QUANTITIES, ratio
+from pm_gaussdep.sequences.core.layout import Floats
+from pm_gaussdep.sequences.core.tuples import Tuples
 from pm_gaussdep.sequences.events import as_sequences
-from pm_gaussdep.sequences.inputs.layout import Floats
-from pm_gaussdep.sequences.inputs.tuples import Tuples
 
 #: Enough resamples for a mean whose error adds 1% to the variance of the estimate.
 _BIAS_DRAWS = 100

@@ -11,8 +11,8 @@ from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repe
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep.sequences.core.counts import Tally
+from pm_gaussdep.sequences.core.layout import Layout
 from pm_gaussdep.sequences.events import Sequences, as_sequences, read_values
-from pm_gaussdep.sequences.inputs.layout import Layout
 
 MAX_TABLE_CELLS = 100_000_000
 

@@ -12,8 +12,8 @@ from pm_gaussdep.sequences.core import bias as _bias
 from pm_gaussdep.sequences.core import nulls as _nulls
 from pm_gaussdep.sequences.core import uncertainty as _uncertainty
 from pm_gaussdep.sequences.core.counts import Tally, entropy
+from pm_gaussdep.sequences.core.tuples import Tuples
 from pm_gaussdep.sequences.events import as_sequences
-from pm_gaussdep.sequences.inputs.tuples import Tuples
 
 
 def sequence_markov_check(

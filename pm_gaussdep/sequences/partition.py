@@ -10,9 +10,9 @@ from pm_gaussdep._shared.options import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.sequences.core import nulls as _nulls
 from pm_gaussdep.sequences.core import uncertainty as _uncertainty
+from pm_gaussdep.sequences.core.layout import Floats
+from pm_gaussdep.sequences.core.tuples import Tuples
 from pm_gaussdep.sequences.events import as_sequences
-from pm_gaussdep.sequences.inputs.layout import Floats
-from pm_gaussdep.sequences.inputs.tuples import Tuples
 
 #: Each resample of the animals is scored on this many shuffles of each kind.
 _KEPT_SHUFFLES = 20

@@ -15,9 +15,9 @@ from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.sequences.core import nulls as _nulls
 from pm_gaussdep.sequences.core import uncertainty as _uncertainty
 from pm_gaussdep.sequences.core.counts import BATCH_CELLS, Entropies, entropy, ratio
+from pm_gaussdep.sequences.core.layout import Floats, as_numbers
+from pm_gaussdep.sequences.core.tuples import Tuples
 from pm_gaussdep.sequences.events import Sequences, as_sequences
-from pm_gaussdep.sequences.inputs.layout import Floats, as_numbers
-from pm_gaussdep.sequences.inputs.tuples import Tuples
 
 MAX_PAIR_CELLS = 50_000_000
 

@@ -14,7 +14,7 @@ from benchmarks.studies import _sequence_simulation as sim
 from pm_gaussdep.sequences.core import kernels as _kernels
 from pm_gaussdep.sequences.core import nulls as _nulls
 from pm_gaussdep.sequences.core import uncertainty as _uncertainty
-from pm_gaussdep.sequences.inputs.tuples import Tuples
+from pm_gaussdep.sequences.core.tuples import Tuples
 from tests.sequences.reference import QUIET, bits, total_correlation, tuples_of
 
 few_tuples = pytest.mark.filterwarnings("ignore::pm_gaussdep.ReliabilityWarning")

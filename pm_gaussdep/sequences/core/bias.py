@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_gaussdep.sequences.core.counts import Entropies
-from pm_gaussdep.sequences.inputs.layout import Floats
-from pm_gaussdep.sequences.inputs.tuples import Tuples
+from pm_gaussdep.sequences.core.layout import Floats
+from pm_gaussdep.sequences.core.tuples import Tuples
 
 _PARTS = (1, 2, 3, 4)
 _SPLITS = 100

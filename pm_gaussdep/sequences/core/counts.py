@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pm_gaussdep._shared.arrays import backend
 from pm_gaussdep._shared.types import Array
-from pm_gaussdep.sequences.inputs.layout import Floats, Ints
+from pm_gaussdep.sequences.core.layout import Floats, Ints
 
 #: How many cells a batch of tables may hold at once.
 BATCH_CELLS = 2_000_000

@@ -14,8 +14,8 @@ from pm_gaussdep._shared.options import check_choice, check_count, check_limit
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep.sequences.core import kernels as _kernels
 from pm_gaussdep.sequences.core.counts import BATCH_CELLS, Cells, Tally, ratio, renumber
-from pm_gaussdep.sequences.inputs.layout import Flags, Floats, Ints, as_duration, positions_in_runs
-from pm_gaussdep.sequences.inputs.tuples import Tuples
+from pm_gaussdep.sequences.core.layout import Flags, Floats, Ints, as_duration, positions_in_runs
+from pm_gaussdep.sequences.core.tuples import Tuples
 
 MAX_DRAWS = 10_000_000
 

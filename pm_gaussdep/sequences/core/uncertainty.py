@@ -8,8 +8,8 @@ from scipy import sparse, special
 
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep.sequences.core.counts import BATCH_CELLS, QUANTITIES, Cells, Tally, ratio
-from pm_gaussdep.sequences.inputs.layout import Floats
-from pm_gaussdep.sequences.inputs.tuples import Tuples
+from pm_gaussdep.sequences.core.layout import Floats
+from pm_gaussdep.sequences.core.tuples import Tuples
 
 #: A longer series is summed in batches before its autocovariance is taken.
 _BATCHES = 8192

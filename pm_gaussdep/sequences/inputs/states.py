@@ -12,7 +12,7 @@ from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import join_labels, plain
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.tables.columns import factorize
-from pm_gaussdep.sequences.inputs.layout import Floats, Ints, as_numbers
+from pm_gaussdep.sequences.core.layout import Floats, Ints, as_numbers
 
 MAX_STATES = 65_536
 

@@ -14,8 +14,8 @@ from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.tables.frames import as_frame, as_series
 from pm_gaussdep._shared.types import Array
 from pm_gaussdep.sequences.core.chains import order_of
+from pm_gaussdep.sequences.core.layout import MAX_EVENTS, Ints, Layout, positions_in_runs
 from pm_gaussdep.sequences.events import Sequences, as_sequences
-from pm_gaussdep.sequences.inputs.layout import MAX_EVENTS, Ints, Layout, positions_in_runs
 from pm_gaussdep.sequences.model import ops as _markov_op
 from pm_gaussdep.sequences.model.ops import GIVEN, MISSING, SCORED, MarkovSequenceRV, Plan
 from pm_gaussdep.sequences.model.transition import Transition, evaluate_shape

@@ -17,7 +17,7 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels, plain, suggest
 from pm_gaussdep._shared.types import Array
 from pm_gaussdep.sequences.core.chains import Chains, order_of
-from pm_gaussdep.sequences.inputs.layout import Ints
+from pm_gaussdep.sequences.core.layout import Ints
 
 ROW_SUM_TOLERANCE = 1e-6
 

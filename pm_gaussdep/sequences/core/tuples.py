@@ -9,8 +9,8 @@ import numpy as np
 from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_choice, check_count
 from pm_gaussdep.sequences.core.counts import Tally, renumber
+from pm_gaussdep.sequences.core.layout import Flags, Ints, Layout
 from pm_gaussdep.sequences.events import Sequences
-from pm_gaussdep.sequences.inputs.layout import Flags, Ints, Layout
 
 #: Expansions in 1/N need about this many tuples for each possible cell.
 TUPLES_PER_CELL = 5
