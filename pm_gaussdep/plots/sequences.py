@@ -1,7 +1,7 @@
 """Figures for the information between successive events."""
 
 import textwrap
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -76,8 +76,7 @@ def plot_sequence_bias(result: SequenceEstimate, *, ax: Axes | None = None) -> A
     ax.plot([0, inverse[0]], [limit, values[0]], "--", color=COLORS[0])
     for number, (name, value) in enumerate(result.corrections.drop("none").items(), 1):
         label = f"Corrected: {name}".replace("_", " ")
-        style: dict[str, Any] = {"color": COLORS[number], "fillstyle": "none", "markersize": 9}
-        ax.plot(0, value, MARKERS[number], label=label, **style)
+        ax.plot(0, value, MARKERS[number], c=COLORS[number], fillstyle="none", ms=9, label=label)
     band = result.total_correlation - result.se, result.total_correlation + result.se
     ax.axhspan(*band, color="0.92", zorder=0, label="± 1 standard error")
     ax.set(xlabel="1,000 / number of tuples", ylabel=f"Total correlation ({result.units})")
@@ -188,17 +187,15 @@ def plot_sequence_transitions(table: pd.DataFrame, *, ax: Axes | None = None) ->
     nested = isinstance(table.index, pd.MultiIndex)
     pasts = [", ".join(map(str, past)) if nested else str(past) for past in table.index]
     states = [str(state) for state in table.columns]
-    slant: dict[str, Any] = (
-        {"rotation": 30, "ha": "right"} if len(states) * max(map(len, states)) > 40 else {}
-    )
-    ax.set_xticks(range(len(states)), states, **slant)
+    angle, side = (30, "right") if len(states) * max(map(len, states)) > 40 else (0, "center")
+    ax.set_xticks(range(len(states)), states, rotation=angle, ha=side)
     ax.set_yticks(range(len(table)), pasts)
     ax.set(xlabel="Next event", ylabel="Past, oldest first" if nested else "Last event")
     return ax
 
 
 def plot_sequence_variability(
-    result: SequenceVariability, state: Any = None, *, ax: Axes | None = None
+    result: SequenceVariability, state: Hashable = None, *, ax: Axes | None = None
 ) -> Axes:
     """Show each animal's frequency of a state, and the spread of the true probabilities.
 

@@ -1,36 +1,38 @@
 """Sequences of events, read once and shared by every analysis."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
-from pm_gaussdep._shared.tables.frames import as_column, as_frame, as_series
-from pm_gaussdep.sequences.core.layout import Ints, Layout, join_sequences
+from pm_gaussdep._shared.types import ColumnLike, GroupsLike, Ints, TableLike
+from pm_gaussdep.sequences.core.layout import Events
+from pm_gaussdep.sequences.inputs.layout import read_layout, read_values
 from pm_gaussdep.sequences.inputs.states import encode
 
 
 class Sequences:
     """Events in order, with the animals, tracks and times that they belong to.
 
-    Every ``sequence_*`` function takes these arguments itself. Build a ``Sequences`` to read
-    them once, to see the bins, or to get the coordinates of a PyMC model.
+    The ``sequence_*`` functions take the arguments that they need themselves. Build a
+    ``Sequences`` to read them once, to see the bins, or to get the coordinates of a PyMC model.
 
     Parameters
     ----------
     values : array-like, label, or list or dict of array-likes
         One category, of any hashable type, or one number for each event. A list or dict of
         sequences holds one for each animal. Tuples never cross a missing value.
-    groups : array-like or label, optional
+    groups : array-like, label or list of labels, optional
         The animal of each event: the unit of variability, of the bootstrap and of the
         log-likelihood. Rows of different animals may be interleaved.
     bins : int or array-like, optional
         A number of quantile bins, shared by all animals, or the edges between bins. A bin
         includes its upper edge, so equal values always share one.
-    tracks : array-like or label, optional
+    tracks : array-like, label or list of labels, optional
         The unbroken stretch of recording of each event. Labels may repeat between animals.
     times : array-like or label, optional
         When each event happened, never decreasing within a track. Dates count in seconds.
@@ -58,16 +60,16 @@ class Sequences:
 
     def __init__(
         self,
-        values: Any,
-        groups: Any = None,
-        bins: Any = None,
+        values: ColumnLike | Iterable[object],
+        groups: GroupsLike = None,
+        bins: ArrayLike | None = None,
         *,
-        tracks: Any = None,
-        times: Any = None,
-        data: Any = None,
+        tracks: GroupsLike = None,
+        times: ColumnLike = None,
+        data: TableLike | None = None,
     ) -> None:
         table, column, groups = read_values(values, groups, data, tracks, times)
-        self._layout = Layout.read(table, groups, tracks, times)
+        self._layout = read_layout(table, groups, tracks, times)
         codes, states, self.edges = encode(column, bins)
         self.codes: Ints = codes.astype(np.int32)
         self.codes.flags.writeable = False
@@ -87,7 +89,7 @@ class Sequences:
         )
 
     @property
-    def coords(self) -> dict[str, list[Any]]:
+    def coords(self) -> dict[str, list[int | float | str]]:
         """Coordinates for ``pm.Model``: ``state``, ``next_state`` and any ``group``."""
         labels = {"state": self.states, "next_state": self.states, "group": self.groups}
         return {dim: storable_labels(each) for dim, each in labels.items() if each}
@@ -114,7 +116,7 @@ class Sequences:
         """
         layout = self._layout
         columns = {
-            "state": pd.Categorical.from_codes(self._arranged, label_index(self.states)),
+            "state": pd.Categorical.from_codes(self.codes[layout.rows], label_index(self.states)),
             "group": label_index(self.groups)[layout.group] if self.groups else None,
             "track": layout.track,
             "time": layout.times,
@@ -122,49 +124,18 @@ class Sequences:
         given = {name: column for name, column in columns.items() if column is not None}
         return pd.DataFrame(given, index=layout.rows).sort_index().reset_index(drop=True)
 
-    @property
-    def _arranged(self) -> Ints:
-        return self.codes[self._layout.rows]
+
+#: One sequence or its label, a list or dict of sequences, or all of them already read.
+type EventsLike = Sequences | ColumnLike | Iterable[object]
 
 
-def as_sequences(values: Any, **columns: Any) -> Sequences:
-    """Return ``values`` if it is already read, and otherwise read it with ``columns``."""
+def as_events(
+    values: EventsLike, groups: GroupsLike = None, bins: ArrayLike | None = None, **columns: Any
+) -> Events:
+    """Return the arrays of ``Sequences``, or of their arguments."""
+    given = {"groups": groups, "bins": bins, **columns}
     if not isinstance(values, Sequences):
-        return Sequences(values, **columns)
-    if extra := [name for name, column in columns.items() if column is not None]:
+        values = Sequences(values, **given)
+    elif extra := [name for name, column in given.items() if column is not None]:
         raise ModelError(f"The Sequences are already read: give {join_labels(extra)} to them.")
-    return values
-
-
-def read_values(
-    values: Any, groups: Any, data: Any, *others: Any
-) -> tuple[pd.DataFrame | pd.Series, pd.Series, Any]:
-    """Return the table in which labels are looked up, the values, and the groups."""
-    if data is not None:
-        frame = as_frame(data)
-        return frame, as_column(values, frame, "values"), groups
-    if isinstance(values, str):
-        raise DataError(
-            f"values is the text {values[:20]!r}. If it names a column, pass the table as data=; "
-            "if each letter is an event, pass list(values)."
-        )
-    if joined := join_sequences(values):
-        if groups is not None:
-            raise ModelError(
-                "A list or dict of sequences is already one for each group. Leave out groups=, "
-                "or pass one long sequence with groups= and tracks=."
-            )
-        return joined[0], *joined
-    shape: tuple[int, ...] = getattr(values, "shape", ())
-    if len(shape) == 2:
-        if shape[1] != 1:
-            raise DataError(
-                f"values must be one sequence, not a table of shape {shape}. Name a column, as in "
-                "values='turn', data=table; or, for one animal in each row, pass list(array)."
-            )
-        values = as_frame(values).iloc[:, 0]
-    column = as_series(values)
-    indexed = [other for other in (groups, *others) if isinstance(other, pd.Series)]
-    if not isinstance(values, pd.Series) and indexed and len(indexed[0]) == len(column):
-        column = column.set_axis(indexed[0].index)  # plain values have no index to disagree
-    return column, column, groups
+    return Events(values._layout, values.codes, values.states, values.edges)

@@ -1,21 +1,22 @@
 """The information that successive events share, corrected for bias and tested."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_choice, nats_per, resolve_ci_prob
-from pm_gaussdep._shared.types import RandomSeed
-from pm_gaussdep.sequences.core import bias as _bias
-from pm_gaussdep.sequences.core import nulls as _nulls
-from pm_gaussdep.sequences.core import uncertainty as _uncertainty
+from pm_gaussdep._shared.types import ColumnLike, Floats, GroupsLike, RandomSeed, TableLike
+from pm_gaussdep.sequences.core import bias, nulls, uncertainty
 from pm_gaussdep.sequences.core.counts import QUANTITIES, ratio
-from pm_gaussdep.sequences.core.layout import Floats
-from pm_gaussdep.sequences.core.tuples import Tuples
-from pm_gaussdep.sequences.events import as_sequences
+from pm_gaussdep.sequences.core.resampling import Resampler
+from pm_gaussdep.sequences.events import EventsLike, as_events
+from pm_gaussdep.sequences.inputs.layout import Duration
+from pm_gaussdep.sequences.inputs.nulls import read_null, warn_about_null
+from pm_gaussdep.sequences.inputs.tuples import read_gaps, read_tuples, warn_if_sparse
 
 #: Enough resamples for a mean whose error adds 1% to the variance of the estimate.
 _BIAS_DRAWS = 100
@@ -89,7 +90,7 @@ class SequenceEstimate:
     length: int
     n_tuples: int
     n_groups: int
-    states: tuple[Any, ...]
+    states: tuple[Hashable, ...]
     margins: str
     units: str
     _table: pd.DataFrame
@@ -120,23 +121,23 @@ class SequenceEstimate:
 
 
 def sequence_information(
-    values: Any,
+    values: EventsLike,
     length: int = 2,
-    groups: Any = None,
-    bins: Any = None,
+    groups: GroupsLike = None,
+    bins: ArrayLike | None = None,
     random_seed: RandomSeed = None,
     *,
-    tracks: Any = None,
-    times: Any = None,
-    data: Any = None,
+    tracks: GroupsLike = None,
+    times: ColumnLike = None,
+    data: TableLike | None = None,
     overlap: bool = True,
-    min_gap: Any = None,
-    max_gap: Any = None,
+    min_gap: Duration | None = None,
+    max_gap: Duration | None = None,
     margins: str | None = None,
     correction: str = "first_order",
     null: str = "shuffle",
     within: str = "groups",
-    window: Any = None,
+    window: Duration | None = None,
     draws: int = 1000,
     ci_prob: float | None = None,
     units: str = "bits",
@@ -214,40 +215,33 @@ def sequence_information(
     >>> result.ci_lower > 0.005, result.p_value > 0.05
     (True, True)
     """
-    scale, ci_prob, draws = nats_per(units), resolve_ci_prob(ci_prob), _nulls.check_draws(draws)
+    scale, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
+    resampler = Resampler(draws, random_seed, n_jobs, progressbar)
     check_choice("correction", correction, ("first_order", "null", "extrapolation", "none"))
-    sequences = as_sequences(
-        values, groups=groups, bins=bins, tracks=tracks, times=times, data=data
-    )
-    tuples = Tuples.choose(
-        sequences, length, overlap=overlap, margins=margins, min_gap=min_gap, max_gap=max_gap
-    )
-    tested = _nulls.Null.of(tuples, null, within, window)
-    sparse = tuples.warn_if_sparse()
-    rng = np.random.default_rng(random_seed)
+    events = as_events(values, groups, bins, tracks=tracks, times=times, data=data)
+    allowed = read_gaps(events.layout, min_gap, max_gap)
+    tuples = read_tuples(events, length, overlap, margins, allowed)
+    tested, free = read_null(tuples, null, within, window), read_null(tuples, null, "all")
+    sparse = warn_if_sparse(tuples)
 
-    requests = [(tested, draws)]
-    if len((free := _nulls.Null.of(tuples, null)).bounds) < len(tested.bounds):
-        requests.append((free, min(draws, _BIAS_DRAWS)))
-    resampled = _nulls.simulate(requests, rng, n_jobs=n_jobs, progressbar=progressbar)
+    requests = [(tested, resampler.draws)]
+    if len(free.bounds) < len(tested.bounds):
+        requests.append((free, min(resampler.draws, _BIAS_DRAWS)))
+    resampled = nulls.simulate(requests, resampler)
     null_draws, free_draws = resampled[0], resampled[-1]
 
-    raw, corrected = tuples.tally.entropies(), _bias.first_order(tuples)
+    raw, corrected = tuples.tally.entropies(), bias.first_order(tuples)
     plugin = float(raw.total_correlation)
-    curve = _bias.extrapolate(tuples, rng)
+    curve = bias.extrapolate(tuples, resampler.rng)
     corrections = pd.Series(
-        {
-            "none": plugin,
-            "first_order": corrected.total_correlation,
-            "null": plugin - free_draws.mean(),
-            "extrapolation": curve.limit,
-        }
+        [plugin, corrected.total_correlation, plugin - free_draws.mean(), curve.limit],
+        ["none", "first_order", "null", "extrapolation"],
     )
     chosen = raw if correction == "none" else corrected
     estimates = chosen.quantities()
     estimates[:2] = corrections[correction], ratio(corrections[correction], chosen.ceiling)
-    errors = _uncertainty.Errors.of(tuples, draws, rng, n_jobs=n_jobs, progressbar=progressbar)
-    intervals = errors.intervals(estimates, tuples.tally, ci_prob)
+    errors = uncertainty.Errors(tuples, resampler)
+    intervals = errors.intervals(estimates, ci_prob)
     table = pd.DataFrame(
         np.c_[estimates, raw.quantities(), errors.se, intervals]
         / np.array([[scale], [1], [scale], [scale]]),
@@ -259,20 +253,17 @@ def sequence_information(
     simulation_error = np.hypot(curve.error, free_draws.std(ddof=1) / len(free_draws) ** 0.5)
     if not sparse:
         _warn_if_apart(corrections / scale, noise / scale, simulation_error / scale, units)
-    _warn_about_null(tested, plugin, null_draws)
-    first = table.iloc[0].to_dict()
+    warn_about_null(tested, plugin, null_draws)
+    first = {name: float(table[name].iloc[0]) for name in table.columns}
     return SequenceEstimate(
-        total_correlation=first["estimate"],
-        plugin=first["plugin"],
-        se=first["se"],
-        ci_lower=first["ci_lower"],
-        ci_upper=first["ci_upper"],
+        total_correlation=first.pop("estimate"),
+        **first,
         ci_prob=ci_prob,
         normalized=float(estimates[1]),
         entropy=float(estimates[2] / scale),
         joint_entropy=float(estimates[3] / scale),
         excess=float(plugin - null_draws.mean()) / scale,
-        p_value=_nulls.p_value(plugin, null_draws),
+        p_value=nulls.p_value(plugin, null_draws),
         null=tested.description,
         null_draws=null_draws / scale,
         correction=correction,
@@ -285,7 +276,7 @@ def sequence_information(
         length=tuples.tally.cells.length,
         n_tuples=len(tuples),
         n_groups=tuples.n_animals,
-        states=sequences.states,
+        states=events.states,
         margins="pooled" if tuples.tally.cells.pooled else "separate",
         units=units,
         _table=table,
@@ -303,27 +294,3 @@ def _warn_if_apart(corrections: pd.Series, se: float, simulation_error: float, u
             "too strong for a correction that assumes none. Use a shorter length or fewer bins.",
             ReliabilityWarning,
         )
-
-
-def _warn_about_null(null: _nulls.Null, observed: float, resampled: Floats) -> None:
-    strata, events = len(null.bounds) - 1, int(null.bounds[-1])
-    if len(resampled) >= 20 and np.abs(resampled - observed).max() < 1e-13:
-        problem = (
-            "never changed the information, so the test has no power. Each group or window is "
-            "constant or too short."
-        )
-    elif null.replace and strata > 1 and strata * ((null.states - 1) / events) ** 0.5 > 0.5:
-        # A stratum of n events gains a correlation of 1/n, beside an error of 1/√N.
-        problem = (
-            f"draws from about {events / strata:.0f} events at a time, whose chance differences "
-            "add information: the excess is too low and the p-value too high. Use null='shuffle'."
-        )
-    elif len(resampled) >= 20 and observed < resampled.mean() - 4 * resampled.std() - 1e-13:
-        problem = (
-            "has far more information than the data, which a one-sided p-value does not show. "
-            "Events that alternate within an animal cancel the likeness that comes from "
-            "differences between animals. See gd.sequence_transitions(..., by_group=True)."
-        )
-    else:
-        return
-    warn(f"The null ({null.description}) {problem}", ReliabilityWarning)

@@ -1,33 +1,37 @@
 """Successive events as tables: one row for each tuple, or the probability of the next event."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
+from pm_gaussdep._shared.tables.groups import Table, group_columns
+from pm_gaussdep._shared.tables.lags import MAX_TABLE_CELLS, lagged_columns
+from pm_gaussdep._shared.types import ColumnLike, GroupsLike, TableLike
 from pm_gaussdep.sequences.core.counts import Tally
-from pm_gaussdep.sequences.core.layout import Layout
-from pm_gaussdep.sequences.events import Sequences, as_sequences, read_values
-
-MAX_TABLE_CELLS = 100_000_000
+from pm_gaussdep.sequences.events import EventsLike, Sequences, as_events
+from pm_gaussdep.sequences.inputs.layout import Duration, read_layout, read_values
+from pm_gaussdep.sequences.inputs.tuples import read_gaps, tuple_starts
 
 
 def sequence_tuples(
-    values: Any,
+    values: TableLike | ColumnLike | Iterable[object],
     length: int = 2,
-    groups: Any = None,
+    groups: GroupsLike = None,
     *,
-    tracks: Any = None,
-    times: Any = None,
-    data: Any = None,
+    tracks: GroupsLike = None,
+    times: ColumnLike = None,
+    data: TableLike | None = None,
     overlap: bool = True,
-    min_gap: Any = None,
-    max_gap: Any = None,
+    min_gap: Duration | None = None,
+    max_gap: Duration | None = None,
 ) -> pd.DataFrame:
     """Return the tuples of successive events as a table, without binning.
 
@@ -64,27 +68,19 @@ def sequence_tuples(
     4        12.0       7.0
     """
     length = check_count("length", length, 2)
-    table, features, groups = _read_features(values, data, groups, (groups, tracks, times))
-    layout = Layout.read(table, groups, tracks, times)
+    table, features, groups = _read_features(values, data, groups, tracks, times)
+    layout = read_layout(table, groups, tracks, times)
     present = features.notna().all(axis=1).to_numpy()[layout.rows]
-    allowed = layout.allowed_gaps(min_gap, max_gap)
-    last = layout.tuple_starts(present, length, overlap=overlap, allowed=allowed) + length - 1
-    cells = len(last) * length * features.shape[1]
-    check_limit("cells in the table", cells, MAX_TABLE_CELLS, "Use fewer columns or lags.")
+    starts = tuple_starts(layout, present, length, overlap, read_gaps(layout, min_gap, max_gap))
     if twice := repeated(map(str, features.columns)):
         raise DataError(f"The columns {join_labels(twice)} are given twice. Keep one of each.")
-    last = last[np.argsort(layout.rows[last])]
-    columns = {
-        f"{name}[t{-lag or ''}]": column.array.take(layout.rows[last - lag])
-        for name, column in features.items()
-        for lag in reversed(range(length))
-    }
-    return pd.DataFrame(columns, index=features.index[layout.rows[last]])
+    lags = [(name, lag) for name in features.columns for lag in reversed(range(length))]
+    return lagged_columns(features, lags, layout.rows, starts + length - 1)[1]
 
 
 def _read_features(
-    values: Any, data: Any, groups: Any, roles: tuple[Any, ...]
-) -> tuple[pd.DataFrame | pd.Series, pd.DataFrame, Any]:
+    values: Any, data: TableLike | None, groups: GroupsLike, tracks: GroupsLike, times: ColumnLike
+) -> tuple[Table, pd.DataFrame, GroupsLike]:
     """Return the table in which labels are looked up, the features, and the groups."""
     if data is not None and not hasattr(values, "shape"):
         frame = as_frame(data)
@@ -96,24 +92,26 @@ def _read_features(
     is_table = isinstance(values, dict | xr.Dataset) or len(getattr(values, "shape", ())) == 2
     if data is None and is_table:
         frame = as_frame(values)
-        named = [role for role in roles if isinstance(role, str | int)]
+        roles = {"groups": groups, "tracks": tracks, "times": times}
+        by_label = [(v, k) for k, v in roles.items() if isinstance(v, str | int | list | tuple)]
+        named = [column.name for role in by_label for column in group_columns(frame, *role)]
         return frame, frame.drop(columns=named, errors="ignore"), groups
-    table, column, groups = read_values(values, groups, data, *roles)
+    table, column, groups = read_values(values, groups, data, tracks, times)
     return table, column.to_frame("value" if column.name is None else column.name), groups
 
 
 def sequence_transitions(
-    values: Any,
+    values: EventsLike,
     length: int = 2,
-    groups: Any = None,
-    bins: Any = None,
+    groups: GroupsLike = None,
+    bins: ArrayLike | None = None,
     *,
-    tracks: Any = None,
-    times: Any = None,
-    data: Any = None,
+    tracks: GroupsLike = None,
+    times: ColumnLike = None,
+    data: TableLike | None = None,
     overlap: bool = True,
-    min_gap: Any = None,
-    max_gap: Any = None,
+    min_gap: Duration | None = None,
+    max_gap: Duration | None = None,
     by_group: bool = False,
     normalize: bool = True,
 ) -> pd.DataFrame:
@@ -142,14 +140,11 @@ def sequence_transitions(
     {'L': 0.6, 'R': 0.4}
     """
     length = check_count("length", length, 2)
-    sequences = as_sequences(
-        values, groups=groups, bins=bins, tracks=tracks, times=times, data=data
-    )
-    if by_group and not sequences.groups:
+    events = as_events(values, groups, bins, tracks=tracks, times=times, data=data)
+    layout, codes, states = events.layout, events.arranged, len(events.states)
+    if by_group and not layout.group_labels:
         raise DataError("by_group=True needs groups=.")
-    layout, codes, states = sequences._layout, sequences._arranged, len(sequences.states)
-    allowed = layout.allowed_gaps(min_gap, max_gap)
-    starts = layout.tuple_starts(codes >= 0, length, overlap=overlap, allowed=allowed)
+    starts = tuple_starts(layout, codes >= 0, length, overlap, read_gaps(layout, min_gap, max_gap))
     pasts = Tally.of(codes, starts, states, length - 1, pooled=True)
     owner = layout.group[starts].astype(np.int64) if by_group else 0
     keys, row = np.unique(owner * pasts.cells.size + pasts.cell_of, return_inverse=True)
@@ -160,13 +155,13 @@ def sequence_transitions(
     group, past = np.divmod(keys, pasts.cells.size)
     names = ["state"] if length == 2 else [f"state[t-{lag}]" for lag in range(length - 1, 0, -1)]
     levels = [
-        label_index(sequences.states, name)[symbols[past]]
+        label_index(events.states, name)[symbols[past]]
         for name, symbols in zip(names, pasts.cells.symbols, strict=True)
     ]
     if by_group:
-        levels.insert(0, label_index(sequences.groups, "group")[group])
+        levels.insert(0, label_index(layout.group_labels, "group")[group])
     return pd.DataFrame(
         counts / counts.sum(axis=1, keepdims=True) if normalize else counts,
         index=levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels),
-        columns=label_index(sequences.states, "next_state"),
+        columns=label_index(events.states, "next_state"),
     )

@@ -1,31 +1,29 @@
 """Does an event depend on more than the last one? The normalised information by tuple length."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pm_gaussdep._shared.options import check_count, nats_per, resolve_ci_prob
-from pm_gaussdep._shared.types import RandomSeed
-from pm_gaussdep.sequences.core import bias as _bias
-from pm_gaussdep.sequences.core import nulls as _nulls
-from pm_gaussdep.sequences.core import uncertainty as _uncertainty
-from pm_gaussdep.sequences.core.counts import Tally, entropy
-from pm_gaussdep.sequences.core.tuples import Tuples
-from pm_gaussdep.sequences.events import as_sequences
+from pm_gaussdep._shared.types import ColumnLike, GroupsLike, RandomSeed, TableLike
+from pm_gaussdep.sequences.core import bias, uncertainty
+from pm_gaussdep.sequences.core.resampling import Resampler
+from pm_gaussdep.sequences.core.tuples import markov_deviance
+from pm_gaussdep.sequences.events import EventsLike, as_events
+from pm_gaussdep.sequences.inputs.tuples import read_tuples, warn_if_sparse
 
 
 def sequence_markov_check(
-    values: Any,
+    values: EventsLike,
     max_length: int = 4,
-    groups: Any = None,
-    bins: Any = None,
+    groups: GroupsLike = None,
+    bins: ArrayLike | None = None,
     random_seed: RandomSeed = None,
     *,
-    tracks: Any = None,
-    times: Any = None,
-    data: Any = None,
+    tracks: GroupsLike = None,
+    times: ColumnLike = None,
+    data: TableLike | None = None,
     draws: int = 1000,
     ci_prob: float | None = None,
     units: str = "bits",
@@ -66,20 +64,18 @@ def sequence_markov_check(
     >>> check["normalized"].abs().round(1).tolist(), bool(check.loc[3, "p_value"] < 0.001)
     ([0.0, 0.1], True)
     """
-    scale, ci_prob, draws = nats_per(units), resolve_ci_prob(ci_prob), _nulls.check_draws(draws)
+    scale, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
+    resampler = Resampler(draws, random_seed, n_jobs, progressbar)
     max_length = check_count("max_length", max_length, 3)
-    sequences = as_sequences(
-        values, groups=groups, bins=bins, tracks=tracks, times=times, data=data
-    )
-    Tuples.choose(sequences, max_length).warn_if_sparse()
-    rng = np.random.default_rng(random_seed)
+    events = as_events(values, groups, bins, tracks=tracks, times=times, data=data)
+    warn_if_sparse(read_tuples(events, max_length))
     rows = {}
     for length in range(2, max_length + 1):
-        tuples = Tuples.choose(sequences, length)
-        estimates = _bias.first_order(tuples).quantities()
-        errors = _uncertainty.Errors.of(tuples, draws, rng, n_jobs=n_jobs, progressbar=progressbar)
-        lower, upper = errors.intervals(estimates, tuples.tally, ci_prob)[1]
-        deviance, df = _against_first_order(tuples) if length > 2 else (np.nan, np.nan)
+        tuples = read_tuples(events, length)
+        estimates = bias.first_order(tuples).quantities()
+        errors = uncertainty.Errors(tuples, resampler)
+        lower, upper = errors.intervals(estimates, ci_prob)[1]
+        deviance, df = markov_deviance(tuples) if length > 2 else (np.nan, np.nan)
         rows[length] = {
             "n_tuples": len(tuples),
             "total_correlation": estimates[0] / scale,
@@ -94,19 +90,3 @@ def sequence_markov_check(
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("length")
     table.attrs.update(units=units, ci_prob=ci_prob)
     return table
-
-
-def _against_first_order(tuples: Tuples) -> tuple[float, float]:
-    """Return the deviance and its degrees of freedom, over the rows and columns that occur."""
-    states, length = tuples.tally.cells.states, tuples.tally.cells.length
-
-    def part(first: int, size: int) -> Tally:
-        return Tally.of(tuples.codes, tuples.starts + first, states, size, pooled=True)
-
-    past, pair, last = part(0, length - 1), part(length - 2, 2), part(length - 2, 1)
-    parts = (past, pair, last, tuples.tally)
-    information = np.dot([entropy(each.counts / len(tuples)) for each in parts], [1, 1, -1, -1])
-    pasts = np.bincount(past.cells.symbols[-1], minlength=states)
-    futures = np.bincount(pair.cells.symbols[0], minlength=states)
-    df = np.maximum(pasts - 1, 0) @ np.maximum(futures - 1, 0)
-    return max(2 * len(tuples) * float(information), 0.0), float(df)

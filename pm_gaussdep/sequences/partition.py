@@ -1,34 +1,34 @@
 """Pooled information split into animals, drift and memory by nested shuffles."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import nats_per, resolve_ci_prob
-from pm_gaussdep._shared.types import RandomSeed
-from pm_gaussdep.sequences.core import nulls as _nulls
-from pm_gaussdep.sequences.core import uncertainty as _uncertainty
-from pm_gaussdep.sequences.core.layout import Floats
-from pm_gaussdep.sequences.core.tuples import Tuples
-from pm_gaussdep.sequences.events import as_sequences
+from pm_gaussdep._shared.types import ColumnLike, Floats, GroupsLike, RandomSeed, TableLike
+from pm_gaussdep.sequences.core import nulls, uncertainty
+from pm_gaussdep.sequences.core.resampling import Resampler
+from pm_gaussdep.sequences.events import EventsLike, as_events
+from pm_gaussdep.sequences.inputs.layout import Duration
+from pm_gaussdep.sequences.inputs.nulls import read_null
+from pm_gaussdep.sequences.inputs.tuples import read_tuples, warn_if_sparse
 
 #: Each resample of the animals is scored on this many shuffles of each kind.
 _KEPT_SHUFFLES = 20
 
 
 def sequence_partition(
-    values: Any,
+    values: EventsLike,
     length: int = 2,
-    groups: Any = None,
-    bins: Any = None,
+    groups: GroupsLike = None,
+    bins: ArrayLike | None = None,
     random_seed: RandomSeed = None,
     *,
-    tracks: Any = None,
-    times: Any = None,
-    data: Any = None,
-    window: Any = None,
+    tracks: GroupsLike = None,
+    times: ColumnLike = None,
+    data: TableLike | None = None,
+    window: Duration | None = None,
     draws: int = 1000,
     ci_prob: float | None = None,
     units: str = "bits",
@@ -82,11 +82,10 @@ def sequence_partition(
     >>> bool(parts.loc["drift", "share"] > 0.8)
     True
     """
-    scale, ci_prob, draws = nats_per(units), resolve_ci_prob(ci_prob), _nulls.check_draws(draws)
-    sequences = as_sequences(
-        values, groups=groups, bins=bins, tracks=tracks, times=times, data=data
-    )
-    tuples = Tuples.choose(sequences, length)
+    scale, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
+    resampler = Resampler(draws, random_seed, n_jobs, progressbar)
+    events = as_events(values, groups, bins, tracks=tracks, times=times, data=data)
+    tuples = read_tuples(events, length)
     grouped = tuples.n_animals > 1
     if not grouped and window is None:
         raise ModelError("There is nothing to split: give groups= of several animals, or window=.")
@@ -95,37 +94,32 @@ def sequence_partition(
         raise DataError("There is only one tuple, which cannot be split. Use a shorter length.")
 
     # Each part is what the next stage has over the stage of its name; the data come last.
-    stages = {}
-    if grouped:
-        stages["animals"] = _nulls.Null.of(tuples, within="all")
-    if window is None:
-        stages["memory"] = _nulls.Null.of(tuples, within="groups")
-    else:
-        stages["drift"] = _nulls.Null.of(tuples, within="groups")
-        stages["memory"] = _nulls.Null.of(tuples, within="groups", window=window)
-    tuples.warn_if_sparse()
-    rng = np.random.default_rng(random_seed)
-    requests = [(null, draws) for null in stages.values()]
-    shuffled = _nulls.simulate(requests, rng, n_jobs=n_jobs, progressbar=progressbar)
+    stages = {"animals": read_null(tuples, "shuffle", "all")} if grouped else {}
+    if window is not None:
+        stages["drift"] = read_null(tuples, "shuffle", "groups")
+    stages["memory"] = read_null(tuples, "shuffle", "groups", window)
+    warn_if_sparse(tuples)
+    requests = [(null, resampler.draws) for null in stages.values()]
+    shuffled = nulls.simulate(requests, resampler)
     observed = tuples.tally.entropies().total_correlation
     levels = np.array([*(each.mean() for each in shuffled), observed])
     estimate = _steps(levels)
 
     tables = [(tuples.tally.cells, tuples.tally.by(cluster))]
     for null in stages.values():
-        tallies = map(null.tally, null.resamples(_nulls.draw_seeds(rng, _KEPT_SHUFFLES)))
+        tallies = map(null.tally, null.resamples(nulls.draw_seeds(resampler.rng, _KEPT_SHUFFLES)))
         tables += [(tally.cells, tally.by(cluster)) for tally in tallies]
-    found = _uncertainty.bootstrap(tables, draws, rng, n_jobs=n_jobs, progressbar=progressbar)
-    replicates = _steps(_levels(found))
-    left_out = _levels(_uncertainty.jackknife(tables) if grouped else found[:, :0])
+    replicates = _steps(_levels(uncertainty.bootstrap(tables, resampler)))
+    others = uncertainty.jackknife_weights(clusters) if grouped else np.empty((0, clusters))
+    left_out = _levels(uncertainty.weigh(tables, others))
 
-    critical = _uncertainty.critical_value(ci_prob, clusters - 1)
-    se = _uncertainty.bootstrap_error(replicates, clusters)
+    critical = uncertainty.critical_value(ci_prob, clusters - 1)
+    se = uncertainty.bootstrap_error(replicates, clusters)
     ends = estimate[:, None] + critical * se[:, None] * [-1, 1]
     # The first part and the total are informations less their bias, not differences of two.
     for part, level in ((0, 1), (-1, -1)):
-        error = _uncertainty.root_error(levels[level], se[part], resampled=True)
-        around = _uncertainty.root_interval(
+        error = uncertainty.root_error(levels[level], se[part], resampled=True)
+        around = uncertainty.root_interval(
             levels[level], error, left_out[:, level], ci_prob, clusters - 1
         )
         most = max(tuples.tally.cells.most_information, levels[level])
@@ -133,18 +127,12 @@ def sequence_partition(
     total = estimate[-1] if ends[-1, 0] > 0 else np.nan
     share = estimate / total
     # The delta method for a ratio, which a resampled total near 0 cannot upset.
-    share_se = _uncertainty.bootstrap_error(replicates - share * replicates[:, -1:], clusters)
+    share_se = uncertainty.bootstrap_error(replicates - share * replicates[:, -1:], clusters)
+    share_ends = share[:, None] + critical * share_se[:, None] / total * [-1, 1]
     table = pd.DataFrame(
-        {
-            "estimate": estimate / scale,
-            "se": se / scale,
-            "ci_lower": ends[:, 0] / scale,
-            "ci_upper": ends[:, 1] / scale,
-            "share": share,
-            "share_lower": share - critical * share_se / total,
-            "share_upper": share + critical * share_se / total,
-        },
+        np.c_[np.c_[estimate, se, ends] / scale, share, share_ends],
         index=pd.Index([*stages, "total"], name="part"),
+        columns=["estimate", "se", "ci_lower", "ci_upper", "share", "share_lower", "share_upper"],
     )
     table.attrs.update(units=units, ci_prob=ci_prob)
     return table
@@ -152,9 +140,8 @@ def sequence_partition(
 
 def _levels(found: Floats) -> Floats:
     """Return ``(resample, level)`` information from tables of the data and then of shuffles."""
-    stages = (len(found) - 1) // _KEPT_SHUFFLES
-    shuffled = found[1:, :, 0].reshape(stages, _KEPT_SHUFFLES, found.shape[1]).mean(axis=1)
-    return np.vstack([shuffled, found[0, :, 0]]).T
+    shape = (len(found), found.shape[1] // _KEPT_SHUFFLES, _KEPT_SHUFFLES)
+    return np.c_[found[:, 1:, 0].reshape(shape).mean(axis=-1), found[:, 0, 0]]
 
 
 def _steps(levels: Floats) -> Floats:

@@ -1,23 +1,28 @@
 """The information that differences between animals would give without any memory."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import DataError, DataWarning, warn
 from pm_gaussdep._shared.labels import join_labels, label_index, repeated, suggest
 from pm_gaussdep._shared.options import check_limit, nats_per, resolve_ci_prob
-from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
-from pm_gaussdep._shared.types import RandomSeed
-from pm_gaussdep.sequences.core import nulls as _nulls
-from pm_gaussdep.sequences.core import uncertainty as _uncertainty
-from pm_gaussdep.sequences.core.counts import BATCH_CELLS, Entropies, entropy, ratio
-from pm_gaussdep.sequences.core.layout import Floats, as_numbers
-from pm_gaussdep.sequences.core.tuples import Tuples
-from pm_gaussdep.sequences.events import Sequences, as_sequences
+from pm_gaussdep._shared.ordering import find_labels
+from pm_gaussdep._shared.types import Floats, GroupsLike, RandomSeed, TableLike
+from pm_gaussdep.sequences.core import uncertainty, variability
+from pm_gaussdep.sequences.core.counts import BATCH_CELLS, ratio
+from pm_gaussdep.sequences.core.layout import Events
+from pm_gaussdep.sequences.core.resampling import Resampler
+from pm_gaussdep.sequences.events import EventsLike, as_events
+from pm_gaussdep.sequences.inputs.layout import Duration, as_numbers
+from pm_gaussdep.sequences.inputs.tuples import read_tuples
+
+type Durations = Mapping[Any, Duration] | pd.Series
 
 MAX_PAIR_CELLS = 50_000_000
 
@@ -95,14 +100,14 @@ class SequenceVariability:
 
 
 def sequence_variability(
-    values: Any,
-    groups: Any = None,
-    bins: Any = None,
+    values: EventsLike,
+    groups: GroupsLike = None,
+    bins: ArrayLike | None = None,
     random_seed: RandomSeed = None,
     *,
-    tracks: Any = None,
-    data: Any = None,
-    durations: Mapping[Any, Any] | pd.Series | None = None,
+    tracks: GroupsLike = None,
+    data: TableLike | None = None,
+    durations: Durations | None = None,
     draws: int = 1000,
     ci_prob: float | None = None,
     units: str = "bits",
@@ -139,66 +144,57 @@ def sequence_variability(
     >>> round(result.information, 1), round(float(result.sigma.iloc[0]), 2)
     (0.1, 0.3)
     """
-    scale, ci_prob, draws = nats_per(units), resolve_ci_prob(ci_prob), _nulls.check_draws(draws)
-    sequences = as_sequences(values, groups=groups, bins=bins, tracks=tracks, data=data)
-    counts, weights = _count_animals(sequences, durations)
+    scale, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
+    resampler = Resampler(draws, random_seed, n_jobs, progressbar)
+    events = as_events(values, groups, bins, tracks=tracks, data=data)
+    counts, weights = _count_animals(events, durations)
     sizes = counts.sum(axis=1)
     frequencies = ratio(counts, sizes[:, None])
     used = weights > 0
     if (animals := int(used.sum())) < 2:
         raise DataError("Variability needs groups= with at least two animals that have a pair.")
 
-    mean, covariance = _moments(counts[used], weights[used])
-    joint = _pair_table(mean, covariance)
+    mean, covariance = variability.moments(counts[used], weights[used])
+    joint = variability.pair_table(mean, covariance)
     raw_joint = (weights[:, None] * frequencies).T @ frequencies
-    found = _entropies(joint)
+    noisy_sigma = np.sqrt(weights @ (frequencies - mean) ** 2)
+    found = variability.pair_entropies(joint)
 
-    step = max(1, BATCH_CELLS // max(animals, joint.size))
-    batches = np.diff([*range(0, draws, step), draws])
-    seeds = spawn_seeds(random_seed, len(batches))
-    tasks = [(counts[used], weights[used], *task) for task in zip(batches, seeds, strict=True)]
-    shown = progressbar and len(tasks) > 1
-    replicates = np.concatenate(
-        run_tasks(_replicates, tasks, n_jobs=n_jobs, progressbar=shown, description="Bootstrap")
-    )
+    statistic = partial(variability.information, counts[used], weights[used])
+    replicates = resampler.bootstrap(statistic, animals, BATCH_CELLS // max(animals, joint.size))
     information = max(float(found.total_correlation), 0.0)
-    error = float(_uncertainty.bootstrap_error(np.sqrt(replicates), animals))
-    others = _uncertainty.jackknife_weights(animals)
-    left_out = _information(counts[used], others * weights[used]) if len(others) else np.empty(0)
-    ends = _uncertainty.root_interval(information, error, left_out, ci_prob, animals - 1)
+    error = float(uncertainty.bootstrap_error(np.sqrt(replicates), animals))
+    left_out = statistic(uncertainty.jackknife_weights(animals))
+    ends = uncertainty.root_interval(information, error, left_out, ci_prob, animals - 1)
     lower, upper = np.minimum(ends, np.log(len(mean))) / scale
 
-    state = label_index(sequences.states, "state")
-    following, group = state.rename("next_state"), label_index(sequences.groups, "group")
+    state = label_index(events.states, "state")
+    following, group = state.rename("next_state"), label_index(events.layout.group_labels, "group")
     return SequenceVariability(
         information=information / scale,
         normalized=float(found.normalized),
-        se=float(_uncertainty.bootstrap_error(replicates, animals)) / scale,
+        se=float(uncertainty.bootstrap_error(replicates, animals)) / scale,
         ci_lower=float(lower),
         ci_upper=float(upper),
         ci_prob=ci_prob,
-        plugin=float(_entropies(raw_joint).total_correlation) / scale,
+        plugin=float(variability.pair_entropies(raw_joint).total_correlation) / scale,
         mean=pd.Series(mean, state, name="mean"),
         sigma=pd.Series(np.sqrt(np.diag(covariance)), state, name="sigma"),
-        sigma_plugin=pd.Series(
-            np.sqrt(weights @ (frequencies - mean) ** 2), state, name="sigma_plugin"
-        ),
+        sigma_plugin=pd.Series(noisy_sigma, state, name="sigma_plugin"),
         joint=pd.DataFrame(joint, state, following),
         conditional=pd.DataFrame(ratio(joint, joint.sum(axis=1, keepdims=True)), state, following),
-        probabilities=pd.DataFrame(frequencies, group, state).mask(
-            pd.Series(sizes == 0, group), axis=0
-        ),
+        probabilities=pd.DataFrame(np.where(sizes[:, None], frequencies, np.nan), group, state),
         weights=pd.Series(weights, group, name="weight"),
         n_events=pd.Series(sizes.astype(int), group, name="n_events"),
         units=units,
     )
 
 
-def _count_animals(sequences: Sequences, durations: Any) -> tuple[Floats, Floats]:
+def _count_animals(events: Events, durations: Durations | None) -> tuple[Floats, Floats]:
     """Return each animal's count of each state, and its weight."""
-    animals, states = max(len(sequences.groups), 1), len(sequences.states)
+    animals, states = max(len(events.layout.group_labels), 1), len(events.states)
     check_limit("groups times states squared", animals * states**2, MAX_PAIR_CELLS, "Use bins=.")
-    tuples = Tuples.choose(sequences, 2)
+    tuples = read_tuples(events, 2)
     group = tuples.layout.group.astype(np.int64)
     cells = (group * states + tuples.codes)[tuples.present]
     counts = np.bincount(cells, minlength=animals * states).reshape(animals, states).astype(float)
@@ -207,59 +203,22 @@ def _count_animals(sequences: Sequences, durations: Any) -> tuple[Floats, Floats
     else:
         sizes = counts.sum(axis=1)
         if (sizes == 1).any():
-            lone = [sequences.groups[animal] for animal in np.flatnonzero(sizes == 1)]
+            lone = [events.layout.group_labels[animal] for animal in np.flatnonzero(sizes == 1)]
             warn(f"The groups {join_labels(lone)} have one event, and get no weight.", DataWarning)
-        weights = (sizes > 1) * sizes / _read_durations(durations, sequences.groups)
+        weights = (sizes > 1) * sizes / _read_durations(durations, events.layout.group_labels)
     return counts, weights / weights.sum()
 
 
-def _read_durations(durations: Any, groups: tuple[Any, ...]) -> Floats:
+def _read_durations(durations: Durations, groups: tuple[Hashable, ...]) -> Floats:
     if not isinstance(durations, Mapping | pd.Series) or repeated(durations.keys()):
         raise DataError("durations must be a dict or Series with one entry for each group's label.")
-    by_group = dict(durations.items())
-    if absent := [group for group in groups if group not in by_group]:
-        hint = suggest(absent[0], by_group)
+    labels, values = list(durations.keys()), [value for _, value in durations.items()]
+    places = find_labels(labels, groups)
+    if absent := [groups[at] for at in np.flatnonzero(places < 0)]:
+        hint = suggest(absent[0], labels)
         raise DataError(f"durations has no entry for the groups {join_labels(absent)}.{hint}")
-    column = pd.Series([by_group[group] for group in groups], label_index(groups))
+    column = pd.Series([values[at] for at in places], label_index(groups))
     found = as_numbers(column, "durations")
     if (found <= 0).any():
         raise DataError(f"durations must be positive; see {join_labels(column.index[found <= 0])}.")
     return found
-
-
-def _moments(counts: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return the mean and covariance of the animals' true probabilities, for batches of weights.
-
-    Two different events of an animal estimate a product of its probabilities without bias.
-    """
-    sizes, identity = counts.sum(axis=1), np.eye(counts.shape[1])
-    weights = weights / weights.sum(axis=-1, keepdims=True)
-    mean = (weights / sizes) @ counts
-    pairs = counts[:, :, None] * (counts[:, None, :] - identity)
-    products = np.tensordot(weights / (sizes * (sizes - 1)), pairs, 1)
-    # Differences between animals cannot have a negative variance; an estimate of it can.
-    spreads, axes = np.linalg.eigh(products - mean[..., :, None] * mean[..., None, :])
-    spreads[spreads < 1e-15] = 0
-    return mean, (axes * spreads[..., None, :]) @ axes.swapaxes(-1, -2)
-
-
-def _pair_table(mean: Floats, covariance: Floats) -> Floats:
-    """Equation 21."""
-    joint = np.maximum(mean[..., :, None] * mean[..., None, :] + covariance, 0)
-    return joint / joint.sum(axis=(-2, -1), keepdims=True)
-
-
-def _entropies(joint: Floats) -> Entropies:
-    margins = np.stack([joint.sum(axis=-1), joint.sum(axis=-2)], axis=-2)
-    return Entropies(entropy(joint.reshape(*joint.shape[:-2], -1)), entropy(margins))
-
-
-def _replicates(
-    counts: Floats, weights: Floats, draws: int, seed: np.random.SeedSequence
-) -> Floats:
-    copies = _uncertainty.bootstrap_weights(np.random.default_rng(seed), draws, len(weights))
-    return _information(counts, copies * weights)
-
-
-def _information(counts: Floats, weights: Floats) -> Floats:
-    return _entropies(_pair_table(*_moments(counts, weights))).total_correlation.clip(min=0)

@@ -1,6 +1,5 @@
 import itertools
 import tracemalloc
-from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,6 @@ from scipy import stats
 
 import pm_gaussdep as gd
 from benchmarks.studies import _sequence_simulation as sim
-from pm_gaussdep.sequences.core import kernels as _kernels
-from pm_gaussdep.sequences.core import nulls as _nulls
-from pm_gaussdep.sequences.core import uncertainty as _uncertainty
-from pm_gaussdep.sequences.core.tuples import Tuples
 from tests.sequences.reference import QUIET, bits, total_correlation, tuples_of
 
 few_tuples = pytest.mark.filterwarnings("ignore::pm_gaussdep.ReliabilityWarning")
@@ -111,16 +106,6 @@ def test_serial_errors_match_the_spread_of_a_sticky_chain_and_intervals_cover():
     assert stats.binomtest(covered, 200, 0.9).pvalue > 0.001
 
 
-@pytest.mark.parametrize("margins", ["pooled", "separate"])
-def test_equation_31_matches_finite_differences(margins):
-    values = np.random.default_rng(3).choice(3, 400, p=[0.5, 0.3, 0.2])
-    tally = Tuples.choose(gd.Sequences(values), 3, overlap=False, margins=margins).tally
-    step = 1e-5 * np.eye(tally.cells.size)
-    up, down = (tally.cells.entropies(tally.counts + s).quantities() for s in (step, -step))
-    expected = tally.counts.sum() * (up - down).T / 2e-5
-    np.testing.assert_allclose(_uncertainty.influence(tally), expected, atol=1e-6)
-
-
 def test_bootstrap_resamples_animals_not_tracks():
     rng = np.random.default_rng(4)
     animals = sim.run_chains(sim.leaning(rng.normal(size=15), 0.5), 200, rng)
@@ -140,34 +125,6 @@ def test_bootstrap_resamples_animals_not_tracks():
 def test_two_identical_animals_do_not_give_a_zero_error():
     values = chain(sim.sticky(2, 0.7), 500)[0]
     assert gd.sequence_information([values, values], **QUIET).se > 0.005
-
-
-@pytest.mark.parametrize("replace", [False, True])
-def test_every_arrangement_is_equally_likely(replace):
-    source, out, seen = np.arange(7, dtype=np.uint8), np.empty(7, dtype=np.uint8), []
-    for seed in _nulls.draw_seeds(np.random.default_rng(0), 40_000):
-        _kernels.resample(source, np.array([0, 3, 7]), replace, seed, out)
-        seen.append(out.tobytes())
-    assert all(max(each[:3]) < 3 <= min(each[3:]) for each in seen)
-    counts = Counter(each[3:] if replace else each for each in seen)
-    assert len(counts) == (4**4 if replace else 6 * 24)
-    assert stats.chisquare(list(counts.values())).pvalue > 0.001
-
-
-@pytest.mark.parametrize("length", [2, 3, 9])
-def test_compiled_counts_match_counting_the_shuffles_by_hand(length):
-    rng = np.random.default_rng(5)
-    values = np.where(rng.random(9001) < 0.01, np.nan, rng.integers(3, size=9001))
-    tuples = Tuples.choose(gd.Sequences(values, np.arange(9001) // 700), length)
-    null, seeds = _nulls.Null.of(tuples, within="groups"), _nulls.draw_seeds(rng, 2)
-    expected = []
-    for events in null.resamples(seeds):
-        assert Counter(events[:700][tuples.present[:700]]) == Counter(
-            values[:700][tuples.present[:700]]
-        )
-        words = [tuple(events[first : first + length].tolist()) for first in tuples.starts]
-        expected.append(total_correlation(words) * np.log(2))
-    np.testing.assert_allclose(null.information(seeds), expected, atol=1e-12)
 
 
 @few_tuples

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.sequences.core.counts import Entropies
-from pm_gaussdep.sequences.core.layout import Floats
-from pm_gaussdep.sequences.core.tuples import Tuples
+from pm_gaussdep.sequences.core.tuples import BLOCK_MULTIPLE, Tuples
 
 _PARTS = (1, 2, 3, 4)
+#: The most random splits; the error that they leave is measured and allowed for.
 _SPLITS = 100
 #: The splits are fewer when they would visit more table entries than this.
 _ENTRIES = 20_000_000
@@ -55,7 +56,7 @@ def extrapolate(tuples: Tuples, rng: np.random.Generator) -> Extrapolation:
     """
     tally = tuples.tally
     sizes = len(tuples) / np.array(_PARTS)
-    if len(tuples) < 12:
+    if len(tuples) < BLOCK_MULTIPLE:
         return Extrapolation(sizes, np.full(len(sizes), np.nan), np.nan, np.nan)
     table = tally.by(tuples.blocks())
     blocks, cells = table.shape[0], tally.cells
@@ -64,11 +65,7 @@ def extrapolate(tuples: Tuples, rng: np.random.Generator) -> Extrapolation:
     for curve, parts in zip(curves[1:], _PARTS[1:], strict=True):
         part_of = rng.permuted(np.tile(np.arange(blocks) % parts, (splits, 1)), axis=1)
         chosen = (part_of[:, None] == np.arange(parts)[:, None]).reshape(-1, blocks)
-        found = [
-            cells.entropies(chosen[first : first + cells.batch_size] @ table).total_correlation
-            for first in range(0, len(chosen), cells.batch_size)
-        ]
-        curve[:] = np.concatenate(found).reshape(splits, parts).mean(axis=1)
+        curve[:] = cells.quantities(chosen, table)[:, 0].reshape(splits, parts).mean(axis=1)
     limits = np.polynomial.polynomial.polyfit(_PARTS, curves, 2)[0]
     return Extrapolation(
         sizes, curves.mean(axis=1), limits.mean(), limits.std(ddof=1) / splits**0.5

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pm_gaussdep._shared.arrays import backend
-from pm_gaussdep._shared.types import Array
-from pm_gaussdep.sequences.core.layout import Floats, Ints
+from pm_gaussdep._shared.types import Array, Floats, Ints
 
 #: How many cells a batch of tables may hold at once.
 BATCH_CELLS = 2_000_000
@@ -109,6 +108,14 @@ class Cells:
     def batch_size(self) -> int:
         """How many tables ``entropies`` should be given at once."""
         return max(1, BATCH_CELLS // max(self.size, self.length * self.states))
+
+    def quantities(self, weights: Floats, table: sparse.csr_array) -> Floats:
+        """Return the ``QUANTITIES`` of ``(cluster, cell)`` counts, for each row of weights."""
+        found = np.empty((len(weights), len(QUANTITIES)))
+        for first in range(0, len(weights), self.batch_size):
+            batch = slice(first, first + self.batch_size)
+            found[batch] = self.entropies(weights[batch] @ table).quantities()
+        return found
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,13 @@
 Indices are unsigned, which spares Numba the test for a negative index at each access.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
+
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.types import Ints
+
+type State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 _ONE = np.uint64(1)
 _HALF = np.uint64(32)
@@ -19,8 +21,9 @@ _STRETCH = 4096
 COPIES = 4
 
 
+# np.random.Generator in Numba shuffles 1.9 times slower by floats, and 37 times by integers.
 @njit(inline="always")
-def _advance(state: Any) -> Any:
+def _advance(state: State) -> tuple[np.uint64, State]:
     """Return 64 random bits and the next state of Doty-Humphrey's SFC64, as NumPy has it."""
     a, b, c, counter = state
     bits = a + b + counter
@@ -29,7 +32,7 @@ def _advance(state: Any) -> Any:
 
 
 @njit(inline="always")
-def _below(bound: Any, bits: Any, state: Any) -> Any:
+def _below(bound: np.uint64, bits: np.uint64, state: State) -> tuple[np.uint64, State]:
     """Turn 32 bits into an exactly uniform integer under ``bound``, by Lemire's rejection."""
     product = bits * bound
     if (product & _LOW) < bound:
@@ -40,10 +43,8 @@ def _below(bound: Any, bits: Any, state: Any) -> Any:
     return product >> _HALF, state
 
 
-@njit(cache=True, nogil=True)
-def resample(
-    source: NDArray[Any], bounds: NDArray[Any], replace: bool, seed: NDArray[Any], out: NDArray[Any]
-) -> None:
+@compiled(nogil=True)
+def resample(source: Ints, bounds: Ints, replace: bool, seed: Ints, out: Ints) -> None:
     """Fill each stretch of ``out`` between two ``bounds`` from the same stretch of ``source``."""
     state = (seed[0], seed[1], seed[2], _ONE)
     for stratum in range(len(bounds) - 1):
@@ -67,10 +68,8 @@ def resample(
                 event += _ONE
 
 
-@njit(cache=True, nogil=True)
-def count_tuples(
-    codes: NDArray[Any], is_start: NDArray[Any], states: int, length: int, counts: NDArray[Any]
-) -> None:
+@compiled(nogil=True)
+def count_tuples(codes: Ints, is_start: Ints, states: int, length: int, counts: Ints) -> None:
     """Add the tuples to ``counts``, of shape ``(cells + 1, COPIES)``; row 0 takes the others."""
     cells = np.empty(_STRETCH, dtype=np.uint16)
     flat = counts.reshape(-1)

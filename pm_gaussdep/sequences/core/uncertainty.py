@@ -1,15 +1,18 @@
 """Standard errors, by the delta method and by the bootstrap, and intervals from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse, special
 
-from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
+from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.sequences.core.counts import BATCH_CELLS, QUANTITIES, Cells, Tally, ratio
-from pm_gaussdep.sequences.core.layout import Floats
+from pm_gaussdep.sequences.core.resampling import Resampler
 from pm_gaussdep.sequences.core.tuples import Tuples
+
+#: Counts by ``(cluster, cell)``, each with its cells.
+type Tables = Sequence[tuple[Cells, sparse.csr_array]]
 
 #: A longer series is summed in batches before its autocovariance is taken.
 _BATCHES = 8192
@@ -19,47 +22,31 @@ _FEW_ANIMALS = 10
 _JACKKNIFE_ANIMALS = 200
 
 
-@dataclass(frozen=True)
 class Errors:
-    """Standard errors of the quantities by every method, and the method to use."""
+    """Standard errors of the quantities by ``all`` methods, and the ``method`` and ``se`` in use.
 
-    all: dict[str, Floats]
-    method: str
-    degrees: float
-    left_out: Floats
+    That is the bootstrap over animals if there are several, and else the serial error.
+    """
 
-    @classmethod
-    def of(
-        cls,
-        tuples: Tuples,
-        draws: int,
-        rng: np.random.Generator,
-        *,
-        n_jobs: int | None,
-        progressbar: bool,
-    ) -> "Errors":
-        """Use the bootstrap over animals if there are several, and else the serial error."""
-        tally, animals = tuples.tally, tuples.n_animals
-        found = delta_method(tally)
-        if animals == 1:
-            return cls(found, "serial", np.inf, np.empty((0, len(QUANTITIES))))
-        tables = [(tally.cells, tally.by(tuples.animals))]
-        replicates = bootstrap(tables, draws, rng, n_jobs=n_jobs, progressbar=progressbar)[0]
-        found["bootstrap"] = bootstrap_error(replicates, animals)
-        doubtful = animals < _FEW_ANIMALS and found["bootstrap"][0] < found["serial"][0]
-        return cls(found, "serial" if doubtful else "bootstrap", animals - 1, jackknife(tables)[0])
+    def __init__(self, tuples: Tuples, resampler: Resampler) -> None:
+        self.tally, animals = tuples.tally, tuples.n_animals
+        self.all, self.method = delta_method(self.tally), "serial"
+        self.degrees, self.left_out = np.inf, np.empty((0, len(QUANTITIES)))
+        if animals > 1:
+            tables = [(self.tally.cells, self.tally.by(tuples.animals))]
+            self.all["bootstrap"] = bootstrap_error(bootstrap(tables, resampler)[:, 0], animals)
+            self.degrees = animals - 1
+            self.left_out = weigh(tables, jackknife_weights(animals))[:, 0]
+            if animals >= _FEW_ANIMALS or self.all["bootstrap"][0] >= self.all["serial"][0]:
+                self.method = "bootstrap"
+        self.se = self.all[self.method]
 
-    @property
-    def se(self) -> Floats:
-        """The standard errors in use."""
-        return self.all[self.method]
-
-    def intervals(self, estimates: Floats, tally: Tally, ci_prob: float) -> Floats:
+    def intervals(self, estimates: Floats, ci_prob: float) -> Floats:
         """Return ``(quantity, 2)`` intervals about corrected ``estimates``."""
-        plugin = tally.entropies().quantities()
+        plugin = self.tally.entropies().quantities()
         half_widths = critical_value(ci_prob, self.degrees) * self.se
         ends = np.c_[estimates - half_widths, estimates + half_widths]
-        for row, most in enumerate([tally.cells.most_information, 1.0]):
+        for row, most in enumerate([self.tally.cells.most_information, 1.0]):
             error = root_error(plugin[row], self.se[row], resampled=self.method == "bootstrap")
             found = root_interval(plugin[row], error, self.left_out[:, row], ci_prob, self.degrees)
             ends[row] = np.minimum(found, max(most, plugin[row])) + estimates[row] - plugin[row]
@@ -103,6 +90,7 @@ def delta_method(tally: Tally) -> dict[str, Floats]:
 
 def variance_of_sum(series: Floats) -> float:
     """Return the variance of the sum of a centred series, by Geyer's initial monotone sequence."""
+    # ArviZ's has a floor that overstates a strongly alternating series' variance 5 to 10 times.
     size = 1 << (2 * len(series)).bit_length()
     products = np.fft.irfft(np.abs(np.fft.rfft(series, size)) ** 2)
     # Over all lags the products of a centred series cancel, so only the first quarter is used.
@@ -110,35 +98,16 @@ def variance_of_sum(series: Floats) -> float:
     return max(float(2 * np.minimum.accumulate(pairs).clip(min=0).sum() - products[0]), 0.0)
 
 
-def bootstrap_weights(rng: np.random.Generator, draws: int, clusters: int) -> Floats:
-    """Return how often each cluster is in each resample."""
-    picks = rng.integers(clusters, size=(draws, clusters)) + clusters * np.arange(draws)[:, None]
-    return np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape).astype(float)
+def weigh(tables: Tables, weights: Floats) -> Floats:
+    """Add up the clusters by each row of weights; return ``(row, table, quantity)``."""
+    return np.stack([cells.quantities(weights, table) for cells, table in tables], axis=1)
 
 
-def bootstrap(
-    tables: Sequence[tuple[Cells, sparse.csr_array]],
-    draws: int,
-    rng: np.random.Generator,
-    *,
-    n_jobs: int | None,
-    progressbar: bool,
-) -> Floats:
-    """Resample the rows of ``(cluster, cell)`` tables together; return (table, draw, quantity)."""
+def bootstrap(tables: Tables, resampler: Resampler) -> Floats:
+    """Resample the clusters of all tables together; return ``(draw, table, quantity)``."""
     clusters = tables[0][1].shape[0]
-    step = min(max(1, BATCH_CELLS // clusters), *(cells.batch_size for cells, _ in tables))
-    sizes = np.diff([*range(0, draws, step), draws])
-    tasks = [(tables, *task) for task in zip(sizes, spawn_seeds(rng, len(sizes)), strict=True)]
-    shown = progressbar and len(tasks) > 1
-    parts = run_tasks(_replicates, tasks, n_jobs=n_jobs, progressbar=shown, description="Bootstrap")
-    return np.concatenate(parts, axis=1)
-
-
-def _replicates(
-    tables: Sequence[tuple[Cells, sparse.csr_array]], draws: int, seed: np.random.SeedSequence
-) -> Floats:
-    weights = bootstrap_weights(np.random.default_rng(seed), draws, tables[0][1].shape[0])
-    return np.stack([cells.entropies(weights @ table).quantities() for cells, table in tables])
+    step = min(BATCH_CELLS // clusters, *(cells.batch_size for cells, _ in tables))
+    return resampler.bootstrap(partial(weigh, tables), clusters, step)
 
 
 def jackknife_weights(animals: int) -> Floats:
@@ -146,17 +115,6 @@ def jackknife_weights(animals: int) -> Floats:
     if animals > _JACKKNIFE_ANIMALS:
         return np.empty((0, animals))
     return 1 - np.eye(animals + 1, animals, -1)
-
-
-def jackknife(tables: Sequence[tuple[Cells, sparse.csr_array]]) -> Floats:
-    """Weigh the rows of the tables by ``jackknife_weights``; return (table, row, quantity)."""
-    weights = jackknife_weights(tables[0][1].shape[0])
-    found = np.empty((len(tables), len(weights), len(QUANTITIES)))
-    for rows, (cells, table) in zip(found, tables, strict=True):
-        for first in range(0, len(weights), cells.batch_size):
-            batch = slice(first, first + cells.batch_size)
-            rows[batch] = cells.entropies(weights[batch] @ table).quantities()
-    return found
 
 
 def bootstrap_error(replicates: Floats, clusters: int) -> Floats:

@@ -1,30 +1,29 @@
 """Turning values into states: categories as they are, and numbers by bins."""
 
-import re
 from itertools import pairwise
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import join_labels, plain
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.tables.columns import factorize
-from pm_gaussdep.sequences.core.layout import Floats, Ints, as_numbers
+from pm_gaussdep._shared.tables.kinds import MOST_CODES, looks_fractional
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.sequences.inputs.layout import as_numbers
 
 MAX_STATES = 65_536
 
-#: Fractions with more distinct values than this are measurements, not the names of states.
-_MOST_FRACTIONS = 12
-#: So are more whole numbers than this, if they fill under half of their range, as codes would not.
+#: More whole numbers than this are measurements if they fill under half of their range.
 _MOST_WHOLE_NUMBERS = 100
-_FRACTION_AS_TEXT = re.compile(r"\s*[-+−]?\d*[.,]\d+\s*")
 _MISSING_AS_TEXT = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
 
 
-def encode(column: pd.Series, bins: Any) -> tuple[Ints, list[Any], Floats | None]:
+def encode(column: pd.Series, bins: ArrayLike | None) -> tuple[Ints, list[Any], Floats | None]:
     """Return each value's code (-1 if missing), the states, and any edges between bins."""
     if column.isna().all():
         raise DataError("The sequence is empty: every value is missing.")
@@ -51,9 +50,9 @@ def encode(column: pd.Series, bins: Any) -> tuple[Ints, list[Any], Floats | None
 
 
 def _refuse_continuous(column: pd.Series, states: list[Any]) -> None:
-    if len(states) <= 2 or len(states) <= min(_MOST_FRACTIONS, column.count() / 2):
+    if len(states) <= 2 or len(states) <= min(MOST_CODES, column.count() / 2):
         return
-    written = sum(isinstance(s, str) and bool(_FRACTION_AS_TEXT.fullmatch(s)) for s in states)
+    written = sum(isinstance(s, str) and looks_fractional(s) for s in states)
     if written > len(states) / 2:
         as_numbers(column, "values", allow_missing=True)  # says why the numbers are text
     fractions = any(isinstance(s, float) and s % 1 != 0 for s in states)
@@ -67,7 +66,7 @@ def _refuse_continuous(column: pd.Series, states: list[Any]) -> None:
         )
 
 
-def _bin(values: Floats, bins: Any) -> tuple[Ints, list[Any], Floats]:
+def _bin(values: Floats, bins: ArrayLike) -> tuple[Ints, list[str], Floats]:
     missing = np.isnan(values)
     seen = values[~missing]
     if isinstance(bins, Real | str):
@@ -103,7 +102,7 @@ def _quantile_edges(seen: Floats, bins: int) -> Floats:
     return np.unique(ordered[np.minimum(ranks, below_top)])
 
 
-def _given_edges(seen: Floats, bins: Any) -> Floats:
+def _given_edges(seen: Floats, bins: ArrayLike) -> Floats:
     try:
         edges = np.array(bins, dtype=float)
     except (TypeError, ValueError):

@@ -1,6 +1,6 @@
 """The information that a transition table implies, as a variable of a PyMC model."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,11 @@ import pytensor.tensor as pt
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.options import check_count, check_limit, nats_per
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.types import Array, Tensor, ValuesLike
 from pm_gaussdep.sequences.core.chains import Chains
 from pm_gaussdep.sequences.core.counts import ratio
-from pm_gaussdep.sequences.events import Sequences
+from pm_gaussdep.sequences.events import Sequences, as_events
+from pm_gaussdep.sequences.inputs.tuples import tuple_starts
 from pm_gaussdep.sequences.model.transition import Transition
 
 PARTS = ("pooled", "memory", "variability")
@@ -22,15 +23,15 @@ MAX_POOLED_CELLS = 10_000_000
 
 def SequenceInformation(
     name: str,
-    transition: Any,
+    transition: ValuesLike,
     length: int = 2,
     *,
     split: bool = False,
-    weights: Any = None,
+    weights: ValuesLike | Sequences | None = None,
     normalized: bool = False,
     units: str = "bits",
-    dims: Any = None,
-) -> Array:
+    dims: str | Sequence[str | None] | None = None,
+) -> Tensor:
     """Add the total correlation of successive events in a stationary Markov chain to the model.
 
     Parameters
@@ -76,7 +77,7 @@ def SequenceInformation(
     [0.096, 0.0, 0.096]
     """
     model, scale, length = pm.modelcontext(None), nats_per(units), check_count("length", length, 2)
-    table = Transition.read(transition)
+    table = Transition(transition)
     table.check_stationary()
     chains = Chains(table.tables, *table.shape[-2:])
     each = chains.entropies(length)
@@ -107,7 +108,7 @@ def SequenceInformation(
     )
 
 
-def _read_weights(weights: Any, table: Transition, length: int) -> Array:
+def _read_weights(weights: ValuesLike | Sequences | None, table: Transition, length: int) -> Array:
     size = table.shape[0]
     if weights is None:
         return np.ones(size)
@@ -115,9 +116,9 @@ def _read_weights(weights: Any, table: Transition, length: int) -> Array:
         return pt.specify_shape(weights, (size,))
     labels = None
     if isinstance(weights, Sequences):
-        layout, labels = weights._layout, list(weights.groups)
-        starts = layout.tuple_starts(weights._arranged >= 0, length)
-        weights = np.bincount(layout.group[starts], minlength=len(labels))
+        events, labels = as_events(weights), list(weights.groups)
+        starts = tuple_starts(events.layout, events.arranged >= 0, length)
+        weights = np.bincount(events.layout.group[starts], minlength=len(labels))
     elif isinstance(weights, pd.Series | dict):
         series = pd.Series(weights).sort_index()
         labels, weights = list(series.index), series.to_numpy()

@@ -6,28 +6,41 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.model.values import current_shape
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.tables.frames import as_frame, as_series
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.tables.groups import Table
+from pm_gaussdep._shared.types import (
+    Array,
+    ColumnLike,
+    Flags,
+    GroupsLike,
+    Ints,
+    TableLike,
+    Tensor,
+    ValuesLike,
+)
 from pm_gaussdep.sequences.core.chains import order_of
-from pm_gaussdep.sequences.core.layout import MAX_EVENTS, Ints, Layout, positions_in_runs
-from pm_gaussdep.sequences.events import Sequences, as_sequences
-from pm_gaussdep.sequences.model import ops as _markov_op
-from pm_gaussdep.sequences.model.ops import GIVEN, MISSING, SCORED, MarkovSequenceRV, Plan
-from pm_gaussdep.sequences.model.transition import Transition, evaluate_shape
+from pm_gaussdep.sequences.core.layout import Layout, positions_in_runs
+from pm_gaussdep.sequences.events import EventsLike, Sequences, as_events
+from pm_gaussdep.sequences.inputs.layout import MAX_EVENTS, read_layout
+from pm_gaussdep.sequences.model import ops
+from pm_gaussdep.sequences.model.ops import GIVEN, MISSING, SCORED, EventIndex, MarkovSequenceRV
+from pm_gaussdep.sequences.model.transition import Transition
 
 #: With fewer events than this for each group, skipping the first one biases memory upward.
 _SHORT_GROUP = 10
 
 
 class _Inputs(NamedTuple):
-    tables: Array
-    plan: Array
-    given: Array
+    tables: Tensor
+    index: Tensor
+    given: Tensor
 
 
 class MarkovSequence(pm.Discrete):
@@ -84,40 +97,32 @@ class MarkovSequence(pm.Discrete):
     def __new__(
         cls,
         name: str,
-        transition: Any,
+        transition: ValuesLike,
         *,
-        observed: Any = None,
-        groups: Any = None,
-        tracks: Any = None,
-        times: Any = None,
-        bins: Any = None,
-        data: Any = None,
+        observed: EventsLike | Tensor = None,
+        groups: GroupsLike = None,
+        tracks: GroupsLike = None,
+        times: ColumnLike = None,
+        bins: ArrayLike | None = None,
+        data: TableLike | None = None,
         condition_on: int | None = None,
         n_events: int | None = None,
         **kwargs: Any,
-    ) -> Array:
+    ) -> Tensor:
         """Add the variable to the current model."""
         columns = {"groups": groups, "tracks": tracks, "times": times, "data": data}
         if observed is None:
             if bins is not None:
                 raise ModelError("bins applies to observed values, and there are none.")
-            return super().__new__(
-                cls,
-                name,
-                transition,
-                condition_on=condition_on,
-                n_events=n_events,
-                **columns,
-                **kwargs,
-            )
-        table = Transition.read(transition)
+            kwargs |= columns | {"condition_on": condition_on, "n_events": n_events}
+            return super().__new__(cls, name, transition, **kwargs)
+        table = Transition(transition)
         layout, codes = _read_observed(observed, table, bins, columns)
         if n_events not in (None, len(codes)):
             raise DataError(f"Mismatched lengths: n_events is {n_events} for {len(codes)} events.")
         given = observed if is_tensor(observed) else codes
-        inputs = _prepare(
-            table, layout, codes >= 0, given, 1 if condition_on is None else condition_on
-        )
+        skip = 1 if condition_on is None else condition_on
+        inputs = _prepare(table, layout, codes >= 0, given, skip)
         if condition_on is None:
             _warn_if_short(table, layout)
         return super().__new__(cls, name, inputs, observed=given, **kwargs)
@@ -125,16 +130,16 @@ class MarkovSequence(pm.Discrete):
     @classmethod
     def dist(
         cls,
-        transition: Any,
+        transition: ValuesLike | _Inputs,
         *,
-        groups: Any = None,
-        tracks: Any = None,
-        times: Any = None,
-        data: Any = None,
+        groups: GroupsLike = None,
+        tracks: GroupsLike = None,
+        times: ColumnLike = None,
+        data: TableLike | None = None,
         condition_on: int | None = None,
         n_events: int | None = None,
         **kwargs: Any,
-    ) -> Array:
+    ) -> Tensor:
         """Return the variable outside a model. Its draws start in the stationary distribution.
 
         Examples
@@ -146,20 +151,17 @@ class MarkovSequence(pm.Discrete):
         [0.09]
         """
         shape = kwargs.get("shape")
-        declared = None
-        if shape is not None:
-            declared = evaluate_shape(pt.atleast_1d(pt.as_tensor_variable(shape)))[-1]
+        declared = None if shape is None else current_shape(pt.zeros(shape))[-1]
         if isinstance(transition, _Inputs):
             inputs = transition
         else:
-            layout = _blank_layout(
-                declared if n_events is None else n_events, groups, tracks, times, data
-            )
+            length = declared if n_events is None else n_events
+            layout = _blank_layout(length, data, groups=groups, tracks=tracks, times=times)
             present, given = np.ones(len(layout.rows), dtype=bool), np.full(len(layout.rows), -1)
-            table = Transition.read(transition)
+            table = Transition(transition)
             table.check_stationary()
             inputs = _prepare(table, layout, present, given, condition_on or 0)
-        if declared not in (None, events := inputs.plan.type.shape[1]):
+        if declared not in (None, events := inputs.index.type.shape[1]):
             raise ModelError(
                 f"Mismatched lengths: shape or dims give {declared} entries for {events} events. "
                 "The variable has one entry for each event, not for each group. PyMC gives its "
@@ -167,7 +169,7 @@ class MarkovSequence(pm.Discrete):
             )
         return super().dist(list(inputs), **kwargs)
 
-    def logp(value: Array, tables: Array, plan: Array, given: Array) -> Array:
+    def logp(value: Tensor, tables: Tensor, index: Tensor, given: Tensor) -> Tensor:
         """Return the log-probability of each group; ``pm.logp`` calls this.
 
         Examples
@@ -178,15 +180,17 @@ class MarkovSequence(pm.Discrete):
         >>> pm.logp(x, [0, 1, 1]).exp().eval(mode="FAST_COMPILE").round(2).tolist()
         [0.5, 0.25]
         """
-        return _markov_op.logp(value, tables, plan)
+        return ops.logp(value, tables, index)
 
-    def support_point(rv: Array, size: Array, tables: Array, plan: Array, given: Array) -> Array:
+    def support_point(
+        rv: Tensor, size: Tensor, tables: Tensor, index: Tensor, given: Tensor
+    ) -> Tensor:
         """Return a starting point; PyMC calls this."""
-        return _markov_op.support_point(rv, plan, given)
+        return ops.support_point(rv, index, given)
 
 
 def _read_observed(
-    observed: Any, table: Transition, bins: Any, columns: dict[str, Any]
+    observed: Any, table: Transition, bins: ArrayLike | None, columns: dict[str, Any]
 ) -> tuple[Layout, Ints]:
     """Return the layout, and each row's position along the table's last axis."""
     if is_tensor(observed):
@@ -199,21 +203,21 @@ def _read_observed(
                 f"{table.shape[-1]} states of transition, counted from 0: use Sequences.codes."
             )
         return _blank_layout(len(codes), **columns), codes
-    sequences = as_sequences(observed, bins=bins, **columns)
-    positions = table.positions(-1, sequences.states, "states")
+    events = as_events(observed, bins=bins, **columns)
+    positions = table.positions(-1, events.states, "states")
     if isinstance(observed, Sequences) and (positions != np.arange(len(positions))).any():
         raise ModelError(
             f"transition orders its states otherwise than these Sequences "
-            f"({join_labels(sequences.states)}), so draws would be decoded wrongly. Use the "
+            f"({join_labels(events.states)}), so draws would be decoded wrongly. Use the "
             "coords of the Sequences, or make the values a pd.Categorical in the order wanted."
         )
-    return sequences._layout, np.r_[positions, -1][sequences.codes]
+    return events.layout, np.r_[positions, -1][events.codes]
 
 
-def _blank_layout(n_events: int | None, groups: Any, tracks: Any, times: Any, data: Any) -> Layout:
-    """Return the layout of events that have no values yet."""
-    vectors = [column for column in (groups, tracks, times) if column is not None]
-    rows: pd.DataFrame | pd.Series
+def _blank_layout(n_events: int | None, data: TableLike | None, **columns: GroupsLike) -> Layout:
+    """Return the layout of events that have no values yet, from their groups, tracks and times."""
+    vectors = [column for column in columns.values() if column is not None]
+    rows: Table
     if data is not None:
         rows = as_frame(data)
     elif vectors:
@@ -225,10 +229,10 @@ def _blank_layout(n_events: int | None, groups: Any, tracks: Any, times: Any, da
         raise ModelError("Give the events as observed=, or their number as n_events= or groups=.")
     if n_events not in (None, len(rows)):
         raise DataError(f"Mismatched lengths: {n_events} events, and {len(rows)} rows of labels.")
-    return Layout.read(rows, groups, tracks, times)
+    return read_layout(rows, **columns)
 
 
-def _prepare(table: Transition, layout: Layout, present: Array, given: Array, skip: int) -> _Inputs:
+def _prepare(table: Transition, layout: Layout, present: Flags, given: Array, skip: int) -> _Inputs:
     skip, order = check_count("condition_on", skip, 0), order_of(*table.shape[-2:])
     if len(table.shape) > 3:
         raise ModelError(
@@ -253,9 +257,9 @@ def _prepare(table: Transition, layout: Layout, present: Array, given: Array, sk
         )
     if skip < order:
         table.check_stationary()
-    plan = Plan(layout.rows, np.minimum(position, order), layout.group, table_of, role)
+    index = EventIndex(layout.rows, np.minimum(position, order), layout.group, table_of, role)
     return _Inputs(
-        table.tables, pt.constant(np.array(plan, dtype=np.int32)), pt.as_tensor_variable(given)
+        table.tables, pt.constant(np.array(index, dtype=np.int32)), pt.as_tensor_variable(given)
     )
 
 

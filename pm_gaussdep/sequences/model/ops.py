@@ -10,20 +10,21 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply, FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from pm_gaussdep._shared.arrays import backend
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.types import Array, Tensor
 from pm_gaussdep.sequences.core.chains import Chains
 from pm_gaussdep.sequences.model.transition import ROW_SUM_TOLERANCE
 
 MISSING, GIVEN, SCORED = range(3)
 
 
-class Plan(NamedTuple):
+class EventIndex(NamedTuple):
     """One entry for each event, track by track. Stacked, it is a constant input of the variable."""
 
     #: The event's place in the variable.
@@ -35,12 +36,12 @@ class Plan(NamedTuple):
     role: Array
 
 
-def _chains(tables: Array) -> Chains:
+def _chains(tables: Tensor) -> Chains:
     return Chains(tables, *tables.type.shape[1:])
 
 
 class MarkovSequenceRV(SymbolicRandomVariable):
-    """Codes of events. The inputs are the tables, a plan, and codes for the events given."""
+    """Codes of events, from the tables, a stacked ``EventIndex`` and codes for the events given."""
 
     name = "markov_sequence"
     extended_signature = "[rng],[size],(t,p,s),(f,n),(n)->[rng],(n)"
@@ -48,19 +49,22 @@ class MarkovSequenceRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(
-        cls, tables: Array, plan: Array, given: Array, *, size: Any = None, rng: Any = None
-    ) -> Array:
+        cls, tables: Tensor, index: Tensor, given: Tensor, *, size: Any = None, rng: Any = None
+    ) -> Tensor:
         """Return the variable, which is drawn one event at a time by inverting uniform numbers."""
-        outer = [normalize_rng_param(rng), normalize_size_param(size), tables, plan, given]
-        events, batch = Plan(*plan.data), () if rv_size_is_none(outer[1]) else tuple(outer[1])
+        outer = [normalize_rng_param(rng), normalize_size_param(size), tables, index, given]
+        events, batch = (
+            EventIndex(*index.data),
+            () if rv_size_is_none(outer[1]) else tuple(outer[1]),
+        )
         drawn = events.role == SCORED
         if isinstance(given, pt.TensorConstant):
             drawn |= (events.role == GIVEN) & (given.data[events.row] < 0)
         least = int(events.depth[drawn].min())
 
-        inner = [outer[0], outer[1], tables.type(), plan.type(), given.type()]
-        rng, _, tables, plan, given = inner
-        chains, steps = _chains(tables), Plan(*(plan[field] for field in range(len(events))))
+        inner = [outer[0], outer[1], tables.type(), index.type(), given.type()]
+        rng, _, tables, index, given = inner
+        chains, steps = _chains(tables), EventIndex(*(index[field] for field in range(len(events))))
         thresholds = chains.tables_from(least).cumsum(axis=-1)[..., :-1]
         shape = (len(events.row), *batch)
         next_rng, uniform = pt.random.uniform(size=shape, rng=rng, return_next_rng=True)
@@ -68,43 +72,26 @@ class MarkovSequenceRV(SymbolicRandomVariable):
         fixed = pt.where(pt.eq(steps.role, GIVEN), given[steps.row], -1)
         fixed = pt.where(pt.eq(steps.role, MISSING), 0, fixed)
 
-        def step(
-            number: Array,
-            code: Array,
-            table: Array,
-            first: Array,
-            span: Array,
-            past: Array,
-            cut: Array,
-        ) -> Array:
+        def step(*inputs: Tensor) -> Tensor:
             """Append an event to the past; the last digit of the result is that event."""
+            number, code, table, first, span, past, cut = inputs
             chosen = (number[..., None] >= cut[table][first + past % span]).sum(axis=-1)
             return past % chains.pasts * chains.states + pt.where(code < 0, chosen, code)
 
-        pasts = pytensor.scan(
-            step,
-            sequences=[
-                uniform,
-                fixed,
-                steps.table,
-                chains.first_rows(depth, least),
-                chains.states**depth,
-            ],
-            outputs_info=[pt.zeros(batch, dtype="int64")],
-            non_sequences=[thresholds],
-            return_updates=False,
-        )
+        each = [uniform, fixed, steps.table, chains.first_rows(depth, least), chains.states**depth]
+        start = pt.zeros(batch, dtype="int64")
+        pasts = pytensor.scan(step, each, [start], [thresholds], return_updates=False)
         codes = pt.where(pt.eq(steps.role, MISSING), -1, pt.moveaxis(pasts, 0, -1) % chains.states)
         draws = pt.zeros((*batch, shape[0]), dtype="int64")[..., steps.row].set(codes)
         return cls(inputs=inner, outputs=[next_rng, draws])(*outer)
 
 
-def logp(value: Array, tables: Array, plan: Array) -> Array:
+def logp(value: Tensor, tables: Tensor, index: Tensor) -> Tensor:
     """Return the log-probability of each group's scored events.
 
     Constant data are reduced here, once, to the count of each transition that occurs.
     """
-    events, chains = Plan(*plan.data.astype(np.int64)), _chains(tables)
+    events, chains = EventIndex(*index.data.astype(np.int64)), _chains(tables)
     scored = np.flatnonzero(events.role == SCORED)
     depth, group = events.depth[scored], events.group[scored]
     least, size = int(depth.min()), len(events.row)
@@ -139,7 +126,7 @@ def logp(value: Array, tables: Array, plan: Array) -> Array:
     return found
 
 
-def _checked_log(probabilities: Array, tables: Array) -> Array:
+def _checked_log(probabilities: Tensor, tables: Tensor) -> Tensor:
     return check_parameters(
         pt.log(probabilities),
         tables >= 0,
@@ -154,7 +141,7 @@ class _GroupSums(OpFromGraph):
 
 @register_canonicalize
 @node_rewriter([Sum])
-def _pool_counts_of_groups(fgraph: Any, node: Any) -> list[Array] | None:
+def _pool_counts_of_groups(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
     """Add the groups' counts before they meet a shared table, when only the total is needed."""
     source = node.inputs[0].owner
     if source is None or not isinstance(source.op, _GroupSums) or node.outputs[0].ndim:
@@ -163,9 +150,9 @@ def _pool_counts_of_groups(fgraph: Any, node: Any) -> list[Array] | None:
     return [(np.bincount(cell.data, count.data) * logs).sum()]
 
 
-def support_point(variable: Array, plan: Array, given: Array) -> Array:
+def support_point(variable: Tensor, index: Tensor, given: Tensor) -> Tensor:
     """Return the given events where there are any, and otherwise the first state."""
-    events = Plan(*plan.data)
+    events = EventIndex(*index.data)
     missing = np.zeros(len(events.row), dtype=bool)
     missing[events.row] = events.role == MISSING
     return pt.broadcast_to(pt.where(missing, -1, pt.maximum(given, 0)), variable.shape)

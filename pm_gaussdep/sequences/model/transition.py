@@ -1,67 +1,46 @@
 """Reading a transition table for a model: its shape, its labels, and whether it is valid."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import constant_fold
 from pytensor.graph.traversal import ancestors
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import join_labels, plain, suggest
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.labels import join_labels, suggest
+from pm_gaussdep._shared.model.tracing import declared_dims
+from pm_gaussdep._shared.model.variables import Labelled
+from pm_gaussdep._shared.ordering import find_labels
+from pm_gaussdep._shared.types import Ints, Tensor, ValuesLike
 from pm_gaussdep.sequences.core.chains import Chains, order_of
-from pm_gaussdep.sequences.core.layout import Ints
 
 ROW_SUM_TOLERANCE = 1e-6
 
 
-def evaluate_shape(shape: Any) -> tuple[int, ...]:
-    """Return the current value of a shape, which may depend on a model's dimensions."""
-    (folded,) = constant_fold([pt.as_tensor_variable(shape)], raise_not_constant=False)
-    return tuple(map(int, folded.eval(mode="FAST_COMPILE") if is_tensor(folded) else folded))
-
-
-@dataclass(frozen=True)
 class Transition:
-    """A tensor of shape ``(..., past, state)``, with the name and labels of each dimension."""
+    """Numbers, a DataFrame or a tensor of shape ``(..., past, state)``; a vector is one row.
 
-    tensor: Array
-    shape: tuple[int, ...]
-    dims: tuple[str | None, ...]
-    labels: tuple[Sequence[Any] | None, ...]
-    numbers: Array | None
+    ``dims`` and ``labels`` are those that it was given itself, and ``numbers`` its fixed value.
+    """
 
-    @classmethod
-    def read(cls, table: Any) -> "Transition":
-        """Read numbers, a DataFrame or a tensor. A vector is a table with one row."""
-        numbers, model = None, pm.Model.get_context(error_if_none=False)
+    def __init__(self, table: ValuesLike) -> None:
         tensor = pt.as_tensor_variable(table if is_tensor(table) else np.array(table, dtype=float))
-        if tensor.ndim == 0:
-            raise ModelError("transition must be a table of probabilities, not one number.")
-        shape = tensor.type.shape
-        if None in shape:
-            shape = evaluate_shape(tensor.shape)
-        dims: tuple[str | None, ...] = (None,) * tensor.ndim
-        labels: tuple[Any, ...] = dims
-        if model is not None and model.named_vars.get(tensor.name) is tensor:
-            dims = tuple(model.named_vars_to_dims.get(tensor.name, dims))
-            labels = tuple(model.coords.get(dim) for dim in dims)
-        elif isinstance(table, pd.DataFrame | pd.Series):
-            labels = tuple(list(axis) for axis in table.axes)
-        if isinstance(tensor, pt.TensorConstant):
-            numbers = np.atleast_2d(tensor.data)
-        if tensor.ndim == 1:
-            tensor, shape, dims, labels = tensor[None], (1, *shape), (None, *dims), (None, *labels)
-        found = cls(pt.specify_shape(tensor.astype("float64"), shape), shape, dims, labels, numbers)
-        found._check()
-        return found
+        self.variable = Labelled.read("transition", pt.atleast_2d(tensor))
+        self.shape = tuple(length for length in self.variable.shape if length is not None)
+        if tensor.ndim == 0 or None in self.variable.shape:
+            raise ModelError("transition must be a table of probabilities, of a fixed shape.")
+        model = pm.Model.get_context(error_if_none=False)
+        self.dims = tuple(declared_dims(tensor, model)) if model else ()
+        labels = [model.coords.get(dim) for dim in self.dims]
+        if isinstance(table, pd.DataFrame | pd.Series):
+            labels = [list(axis) for axis in table.axes]
+        self.labels = [None] * (len(self.shape) - len(labels)) + labels
+        self.numbers = np.atleast_2d(tensor.data) if isinstance(tensor, pt.TensorConstant) else None
+        self._check()
 
     def _check(self) -> None:
         order = order_of(*self.shape[-2:])
@@ -94,21 +73,20 @@ class Transition:
                 )
 
     @property
-    def tables(self) -> Array:
+    def tables(self) -> Tensor:
         """The tensor with exactly one leading dimension."""
-        return self.tensor.reshape((int(np.prod(self.shape[:-2])), *self.shape[-2:]))
+        tensor = pt.specify_shape(self.variable.tensor.astype("float64"), self.shape)
+        return tensor.reshape((int(np.prod(self.shape[:-2])), *self.shape[-2:]))
 
-    def positions(self, axis: int, wanted: Sequence[Any], what: str) -> Ints:
+    def positions(self, axis: int, wanted: Sequence[Hashable], what: str) -> Ints:
         """Return where each state or group is along an axis: by label, if the axis has labels."""
         size, labels = self.shape[axis], self.labels[axis]
-        if labels is not None:
-            found = _find(wanted, labels)
-            if min(found) >= 0:
-                return np.array(found)
-        else:
-            self._refuse_other_order(wanted, size, what)
-        whole = all(isinstance(label, Integral) and 0 <= int(label) < size for label in wanted)
-        if whole and (len(wanted) < size or sorted(wanted) == list(range(size))):
+        if labels is None and len(wanted) == size:
+            self._refuse_other_order(wanted, what)
+        found = find_labels(labels or self.variable.coordinate(axis) or (), wanted)
+        if found.min() >= 0:
+            return found
+        if all(isinstance(label, Integral) and 0 <= int(label) < size for label in wanted):
             return np.array(wanted, dtype=int)
         if labels is not None and list(labels) != list(range(size)):
             absent = [label for label, place in zip(wanted, found, strict=True) if place < 0]
@@ -124,16 +102,14 @@ class Transition:
             )
         return np.arange(size)
 
-    def _refuse_other_order(self, wanted: Sequence[Any], size: int, what: str) -> None:
-        """Refuse an unlabelled axis that is computed from the same labels in another order."""
+    def _refuse_other_order(self, wanted: Sequence[Hashable], what: str) -> None:
+        """Refuse a source with these labels in another order, whichever axis it reaches."""
         model = pm.Model.get_context(error_if_none=False)
-        if model is None or len(wanted) != size:
-            return
-        for source in ancestors([self.tensor]):
+        for source in ancestors([self.variable.tensor]) if model else ():
             for dim in model.named_vars_to_dims.get(source.name, ()):
                 labels = model.coords.get(dim) or ()
-                found = _find(wanted, labels) if len(labels) == size else [-1]
-                if min(found) >= 0 and found != sorted(found):
+                found = find_labels(labels if len(labels) == len(wanted) else (), wanted)
+                if found.min() >= 0 and (np.diff(found) < 0).any():
                     raise ModelError(
                         f"transition has no dims, so its {what} are taken in the order "
                         f"{join_labels(wanted)}. But it is computed from {source.name!r}, whose "
@@ -141,10 +117,3 @@ class Transition:
                         "coordinates from gd.Sequences(...).coords, or give transition its dims "
                         "with pm.Deterministic."
                     )
-
-
-def _find(wanted: Sequence[Any], labels: Sequence[Any]) -> list[int]:
-    """Return the position of each wanted label, or else of its text, or else -1."""
-    where = {str(plain(label)): position for position, label in enumerate(labels)}
-    where |= {plain(label): position for position, label in enumerate(labels)}
-    return [where.get(label, where.get(str(label), -1)) for label in wanted]

@@ -173,6 +173,20 @@ def test_a_computed_table_cannot_silently_lose_the_order_of_its_labels(changed, 
         build(coords | changed)
 
 
+def test_labels_in_another_order_are_refused_along_the_rows_too():
+    with pm.Model(coords={"state": ["R", "L"]}):
+        right = pm.Beta("right", 1, 1, dims="state")
+        with pytest.raises(gd.ModelError, match="its states are taken in the order"):
+            gd.MarkovSequence("x", pt.stack([1 - right, right], axis=-1), observed=list("LLR"))
+
+
+def test_numbered_states_are_not_positions_when_one_never_occurs():
+    with pm.Model(coords={"state": [1, 2, 3]}) as model:
+        weights = pm.Data("weights", [6.0, 3.0, 1.0], dims="state")
+        gd.MarkovSequence("x", weights / 10, observed=[1, 1, 2], condition_on=0)
+    assert model.compile_logp()({}) == pytest.approx(np.log(0.6 * 0.6 * 0.3))
+
+
 @pytest.mark.parametrize("labels", [[1, 0], [True, False], [1.0, 0.0]])
 @pytest.mark.parametrize("dtype", [bool, int])
 def test_equal_labels_match_whatever_their_type(labels, dtype):
