@@ -37,8 +37,9 @@ def encode(column: pd.Series, bins: ArrayLike | None) -> tuple[Ints, list[Any], 
         codes, states = column.cat.codes.to_numpy(), [plain(s) for s in column.cat.categories]
     else:
         _refuse_continuous(column, states)
-        if all(isinstance(state, float) and state.is_integer() for state in states):
-            states = [int(state) for state in states]  # a missing value turns integers to floats
+        whole = [int(state) for state in states if isinstance(state, float) and state.is_integer()]
+        if len(whole) == len(states):
+            states = list(whole)  # a missing value turns integers to floats
     check_limit("states", len(states), MAX_STATES, "Pass bins=, or merge rare categories.")
     if blank := [s for s in states if isinstance(s, str) and s.strip().lower() in _MISSING_AS_TEXT]:
         warn(
