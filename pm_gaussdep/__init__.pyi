@@ -29,11 +29,12 @@ from .design.candidates import candidate_designs
 from .design.model.deterministic import DesignScore
 from .design.scoring import rank_designs, score_designs
 from .mininfo.evidence import mininfo_evidence
-from .mininfo.fit import MinInfoFit, fit_mininfo, select_mininfo
+from .mininfo.fit import MinInfoFit, fit_mininfo
+from .mininfo.joint import MinInfoJoint, mininfo_joint
 from .mininfo.model.distribution import MinInfo, PseudoMinInfo
 from .mininfo.model.exchange.step import ExchangeStep
+from .mininfo.selection import select_mininfo
 from .mininfo.simulate import simulate_mininfo
-from .mininfo.sinkhorn import MinInfoJoint, mininfo_joint
 from .mininfo.statistics import Statistics
 from .network.conjugate import network_posterior
 from .network.fit import NetworkFit, fit_network

@@ -13,7 +13,7 @@ import pymc as pm
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish
 from case_studies import penguins
-from pm_gaussdep.mininfo.core.chain import Chain
+from pm_gaussdep.mininfo.core.chain import SwapChain
 from pm_gaussdep.mininfo.core.tabulation import tabulate
 from pm_gaussdep.mininfo.statistics import table_for
 
@@ -63,7 +63,7 @@ def enlarge(data: pd.DataFrame, rows: int) -> pd.DataFrame:
 
 def sweep_time(statistics: gd.Statistics, theta: Any) -> tuple[float, int]:
     """Return the time of one sweep, and the swaps in it."""
-    chain = Chain(table_for(statistics), np.random.default_rng(0))
+    chain = SwapChain(table_for(statistics), np.random.default_rng(0))
     sweeps = max(10, 100_000 // chain.rows.size)
     return best_time(partial(chain.run, theta, sweeps)) / sweeps, chain.rows.size
 
@@ -93,7 +93,7 @@ def plain_exchange(statistics: gd.Statistics, draws: int) -> Any:
     """Run the textbook exchange algorithm on our kernel, with a well-tuned random walk."""
     fit, rng = gd.fit_mininfo(statistics, **QUIET), np.random.default_rng(1)
     root = np.linalg.cholesky(fit.cov) * 1.7 / np.sqrt(len(statistics))
-    chain, thetas = Chain(table_for(statistics), rng), [fit.theta.to_numpy()]
+    chain, thetas = SwapChain(table_for(statistics), rng), [fit.theta.to_numpy()]
     for _ in range(draws):
         theta, chain.rows = thetas[-1], chain.table.identity()
         new = theta + root @ rng.standard_normal(len(theta))
@@ -129,7 +129,7 @@ def routes(data: pd.DataFrame, draws: int) -> pd.DataFrame:
             plain_exchange, statistics, 40 * draws
         ),
         "`ExchangeStep`": partial(sample, draws=draws),
-        "nutpie on the table": partial(nutpie, draws=draws),
+        "nutpie on the tabulation": partial(nutpie, draws=draws),
     }
     building = timed(partial(tabulate, table_for(statistics), np.random.default_rng(0)))[1]
     rows = []
@@ -144,8 +144,8 @@ def routes(data: pd.DataFrame, draws: int) -> pd.DataFrame:
 def growth(data: pd.DataFrame, sizes: list[int]) -> pd.DataFrame:
     """Measure a sweep's time, the memory to prepare and run it, and the wait for Ctrl-C."""
 
-    def prepare_and_run(table: pd.DataFrame) -> Chain:
-        chain = Chain(table_for(gd.Statistics(table, penguins.TERMS)), np.random.default_rng(0))
+    def prepare_and_run(table: pd.DataFrame) -> SwapChain:
+        chain = SwapChain(table_for(gd.Statistics(table, penguins.TERMS)), np.random.default_rng(0))
         chain.run(PENGUIN_THETA, 2)
         return chain
 

@@ -18,7 +18,7 @@ from scipy.special import softmax
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
-from pm_gaussdep.mininfo.core.chain import Chain
+from pm_gaussdep.mininfo.core.chain import SwapChain
 from pm_gaussdep.mininfo.core.newton import inverse, maximise
 from pm_gaussdep.mininfo.core.tabulation import tabulate
 from pm_gaussdep.mininfo.statistics import table_for
@@ -69,7 +69,7 @@ def draw_from_table(table: Any, rng: np.random.Generator) -> Any:
     mode, (_, _, curvature), _ = maximise(expand, tabulation.centre)
     proposal = stats.multivariate_t(mode, inverse(curvature), df=8)
     thetas = proposal.rvs(1500, random_state=rng)
-    logp = [-tabulation.draws.tilt(theta).value - theta @ theta / 2 for theta in thetas]
+    logp = [-tabulation.draws.reweight(theta).value - theta @ theta / 2 for theta in thetas]
     return rng.choice(thetas, DRAWS, p=softmax(logp - proposal.logpdf(thetas)))
 
 
@@ -98,7 +98,7 @@ def replicate(route: str, count: int, seed: np.random.SeedSequence) -> list[tupl
     for _ in range(count):
         log_scale = rng.normal(-0.5, 0.4) if hierarchical else 0.0
         truth = np.exp(log_scale) * rng.standard_normal(table.n_terms)
-        chain = Chain(table, rng, table.shuffled(rng))
+        chain = SwapChain(table, rng, table.shuffled(rng))
         chain.run(truth, 5000)
         values = table.arrange(chain.rows)
         extra = []

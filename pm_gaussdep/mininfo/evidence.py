@@ -1,7 +1,6 @@
 """The marginal likelihood of a set of terms."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,13 @@ from scipy.special import logsumexp
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_count
 from pm_gaussdep._shared.parallel import progress
-from pm_gaussdep._shared.types import RandomSeed
-from pm_gaussdep.mininfo.core.arrangements import Floats
-from pm_gaussdep.mininfo.core.chain import Chain
+from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
+from pm_gaussdep.mininfo.core.chain import SwapChain
 from pm_gaussdep.mininfo.core.newton import Expansion, inverse, maximise
-from pm_gaussdep.mininfo.core.scoring import ladder, log_likelihood_ratio
+from pm_gaussdep.mininfo.core.scoring import log_likelihood_ratio
 from pm_gaussdep.mininfo.core.tabulation import TOLERATED, tabulate
-from pm_gaussdep.mininfo.statistics import Statistics, table_for, term_vector
+from pm_gaussdep.mininfo.inputs.options import term_vector
+from pm_gaussdep.mininfo.statistics import Statistics, table_for
 
 #: The degrees of freedom of the importance distribution, whose tails must be the heavier.
 _DEGREES = 6
@@ -25,10 +24,10 @@ _DEGREES = 6
 
 def mininfo_evidence(
     statistics: Statistics,
-    data: Any = None,
+    data: TableLike | None = None,
     *,
-    sigma: Any,
-    mu: Any = 0.0,
+    sigma: ValuesLike,
+    mu: ValuesLike = 0.0,
     draws: int = 2000,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
@@ -64,7 +63,7 @@ def mininfo_evidence(
     Warns
     -----
     ReliabilityWarning
-        If the posterior lies where the table of Ψ cannot be trusted.
+        If the posterior lies where the tabulation of Ψ cannot be trusted.
 
     Examples
     --------
@@ -81,13 +80,13 @@ def mininfo_evidence(
         raise ModelError(f"sigma is a standard deviation and must be positive, not {sigma!r}.")
     draws, rng = check_count("draws", draws, 100), np.random.default_rng(random_seed)
 
-    def log_prior(theta: Floats) -> Any:
+    def log_prior(theta: Floats) -> Floats:
         return stats.norm.logpdf(theta, mean, scale).sum(axis=-1)
 
     def expand(theta: Floats) -> Expansion:
         value, gradient, information = tabulation.draws.expand(theta)
         pull = (mean - theta) / scale**2
-        return value + log_prior(theta), gradient + pull, information + np.diag(scale**-2.0)
+        return value + float(log_prior(theta)), gradient + pull, information + np.diag(scale**-2.0)
 
     with progress(None, "Marginal likelihood", progressbar) as tick:
         tabulation = tabulate(table, rng)
@@ -96,19 +95,18 @@ def mininfo_evidence(
         proposal = stats.multivariate_t(np.zeros(len(mode)), df=_DEGREES)
         standard = proposal.rvs(draws, random_state=rng).reshape(draws, -1)
         thetas = mode + standard @ root.T
-        tilts = [tabulation.draws.tilt(theta) for theta in thetas]
+        reweighted = [tabulation.draws.reweight(theta) for theta in thetas]
         offset = error = 0.0
         if not tabulation.exact:
-            # The table knows Ψ well near the data, but its level, set at 0, only roughly.
-            chain = Chain(table, rng, table.shuffled(rng))
-            path = ladder(chain, 0 * mode, tabulation.centre, draws, 30, tick)
-            gain, error = log_likelihood_ratio(path)
-            offset = gain + tabulation.draws.tilt(tabulation.centre).value
+            # Ψ is tabulated well near the data, but its level, set at 0, only roughly.
+            chain = SwapChain(table, rng, table.shuffled(rng), tick)
+            gain, error = log_likelihood_ratio(chain, 0 * mode, tabulation.centre, draws)
+            offset = gain + tabulation.draws.reweight(tabulation.centre).value
 
-    log_weights = log_prior(thetas) - [tilt.value for tilt in tilts] - proposal.logpdf(standard)
+    log_weights = log_prior(thetas) - [at.value for at in reweighted] - proposal.logpdf(standard)
     total = float(logsumexp(log_weights))
     weights = np.exp(log_weights - total)
-    if weights @ list(map(tabulation.trusts, thetas, tilts)) < 1 - 2 * TOLERATED:
+    if weights @ list(map(tabulation.trusts, thetas, reweighted)) < 1 - 2 * TOLERATED:
         warn(
             "The marginal likelihood may be too high: the posterior lies where the tabulated "
             "normaliser is not reliable, as with many terms or a prior far from the data. Compare "

@@ -9,16 +9,18 @@ import pandas as pd
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.tables.frames import as_frame, as_series
-from pm_gaussdep._shared.types import RandomSeed
+from pm_gaussdep._shared.types import RandomSeed, TableLike, ValuesLike
 from pm_gaussdep.mininfo.core.arrangements import MAX_CELLS
 from pm_gaussdep.mininfo.core.chain import UNSETTLED, draw_arrangement
-from pm_gaussdep.mininfo.statistics import Statistics, table_for, term_vector
+from pm_gaussdep.mininfo.inputs.options import term_vector
+from pm_gaussdep.mininfo.inputs.terms import TermsLike
+from pm_gaussdep.mininfo.statistics import Statistics, table_for
 
 
 def simulate_mininfo(
-    margins: Any,
-    terms: Any,
-    theta: Any,
+    margins: TableLike,
+    terms: TermsLike,
+    theta: ValuesLike,
     n: int,
     *,
     population: int | None = None,
@@ -89,9 +91,8 @@ def simulate_mininfo(
 def _draw_margin(
     name: Hashable, margin: Any, size: int, rng: np.random.Generator
 ) -> pd.Series | pd.DataFrame:
-    resample = not (hasattr(margin, "rvs") or callable(margin))
-    if not resample:
-        has_rvs = hasattr(margin, "rvs")
+    has_rvs = hasattr(margin, "rvs")
+    if drawn := has_rvs or callable(margin):
         margin = margin.rvs(size=size, random_state=rng) if has_rvs else margin(rng, size)
     values: pd.Series | pd.DataFrame
     if isinstance(margin, pd.DataFrame):
@@ -100,8 +101,8 @@ def _draw_margin(
         values = pd.DataFrame(margin).rename(columns=lambda i: f"{name}[{i}]")
     else:
         values = as_series(margin, f"The margin of {name!r}")
-    if not len(values) or not (resample or len(values) == size):
+    if not len(values) or (drawn and len(values) != size):
         raise ModelError(f"The margin of {name!r} gave {len(values)} values, not {size}.")
-    if resample:
+    if not drawn:
         values = values.take(rng.integers(len(values), size=size))
     return values.reset_index(drop=True)

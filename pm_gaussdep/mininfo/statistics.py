@@ -1,20 +1,21 @@
 """The canonical statistics h: which columns depend on each other, and how."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, suggest
+from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.options import check_choice
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
-from pm_gaussdep.mininfo.core.arrangements import Floats, Table
-from pm_gaussdep.mininfo.inputs.encoding import learn_encoding, usable_rows
+from pm_gaussdep._shared.types import Floats, TableLike
+from pm_gaussdep.mininfo.core.arrangements import Table
+from pm_gaussdep.mininfo.inputs.encoding import learn_encoding, read_vectors, usable_rows
 from pm_gaussdep.mininfo.inputs.identification import check_identified
-from pm_gaussdep.mininfo.inputs.terms import expand_terms, read_terms
+from pm_gaussdep.mininfo.inputs.terms import TermsLike, expand_terms, read_terms
 
 
 class Statistics:
@@ -67,19 +68,19 @@ class Statistics:
 
     def __init__(
         self,
-        data: Any,
-        terms: Any,
+        data: TableLike,
+        terms: TermsLike,
         *,
-        reference: Mapping[Hashable, Any] | None = None,
+        reference: Mapping[Hashable, Hashable] | None = None,
         vectors: Mapping[Hashable, Sequence[Hashable]] | None = None,
         missing: str = "raise",
         columns: Sequence[Hashable] | None = None,
         name: str | None = None,
     ) -> None:
         frame = as_frame(data)
-        self._missing = check_choice("missing", missing, ("raise", "drop", "level"))
+        check_choice("missing", missing, ("raise", "drop", "level"))
         self._dim = "term" if name is None else f"{name}_term"
-        groups = _read_vectors(vectors, frame)
+        groups = read_vectors(vectors, frame)
         listed = [] if columns is None else as_labels(columns, frame.columns)
         require_columns(frame, [*listed, *(reference or {})])
         requests = read_terms(terms, frame, groups, listed or list(frame.columns))
@@ -88,12 +89,12 @@ class Statistics:
             if vector in used or used.intersection(labels):
                 used.update(labels)
         rows = usable_rows(frame, [label for label in frame.columns if label in used], missing)
-        encoding = learn_encoding(rows, groups, reference or {})
-        values = encoding.encode(rows, missing)
-        self._table = Table(encoding, expand_terms(requests, encoding, values), values)
+        self._encoding = encoding = learn_encoding(rows, groups, reference or {}, missing)
+        values = encoding.encode(rows)
+        self._table = Table(encoding.layout, expand_terms(requests, encoding, values), values)
         # An array is a table in its own right only if the columns are labelled 0, 1, ...
         by_position = list(frame.columns) == list(range(frame.shape[1]))
-        self._raw_array_shape = frame.shape[1:] if by_position else None
+        self._raw = frame.shape[1:] if by_position else None
         self._dropped = len(frame) - len(rows)
         check_identified(self._table)
 
@@ -110,12 +111,12 @@ class Statistics:
     @property
     def variables(self) -> tuple[Hashable, ...]:
         """The columns and vectors that are rearranged separately."""
-        return tuple(self._table.encoding.variables)
+        return tuple(self._encoding.variables)
 
     @property
-    def reference(self) -> dict[Hashable, Any]:
+    def reference(self) -> dict[Hashable, Hashable]:
         """The reference level of each category."""
-        columns = self._table.encoding.columns.values()
+        columns = self._encoding.columns.values()
         return {c.label: c.levels[c.reference] for c in columns if c.levels}
 
     def __len__(self) -> int:
@@ -132,7 +133,7 @@ class Statistics:
             lines.append(f"  reference levels: {self.reference}")
         return "\n".join(lines)
 
-    def encode(self, data: Any = None) -> Floats:
+    def encode(self, data: TableLike | None = None) -> Floats:
         """Return a table as the array that ``gd.MinInfo`` draws, for ``pm.Data`` or ``pm.logp``.
 
         Parameters
@@ -146,30 +147,13 @@ class Statistics:
         ndarray
             Shape (rows, columns). A category is stored as the position of its level.
         """
-        encoding = self._table.encoding
         if data is None:
             return self._table.values.copy()
-        unlabelled = isinstance(data, np.ndarray) and not data.dtype.names
-        if unlabelled and data.shape[1:] != self._raw_array_shape:
-            return self._check_encoded(data)
-        return encoding.encode(as_frame(data), self._missing)
+        if isinstance(data, np.ndarray) and not data.dtype.names and data.shape[1:] != self._raw:
+            return self._encoding.check(data)
+        return self._encoding.encode(as_frame(data))
 
-    def _check_encoded(self, array: Any) -> Floats:
-        encoding = self._table.encoding
-        values = np.array(array, dtype=float)
-        valid = values.ndim >= 2 and values.shape[-1] == len(encoding.slot_labels)
-        if valid and np.isfinite(values).all():
-            categories = [c for c in encoding.columns.values() if c.levels is not None]
-            codes = [(c.slot, np.arange(len(c.levels or ()) + c.has_gaps)) for c in categories]
-            if all(np.isin(values[..., slot], allowed).all() for slot, allowed in codes):
-                return values
-        raise DataError(
-            f"An array of shape {values.shape} is not a table encoded by these statistics, with "
-            f"finite values in the columns {join_labels(encoding.slot_labels)}. Pass a DataFrame, "
-            "whose columns match by label, or the result of statistics.encode(data)."
-        )
-
-    def decode(self, draws: Any) -> pd.DataFrame:
+    def decode(self, draws: ArrayLike | xr.Dataset | xr.DataTree) -> pd.DataFrame:
         """Return draws of ``gd.MinInfo`` as tables, with the labels and types of the data.
 
         Parameters
@@ -189,18 +173,18 @@ class Statistics:
             [draws] = draws.data_vars.values()
         if isinstance(draws, xr.DataArray) and "sample" in draws.dims:
             draws = draws.transpose("sample", ...)
-        values = self._check_encoded(draws)
-        tables = self._table.encoding.decode(values.reshape(-1, values.shape[-1]))
+        values = self._encoding.check(draws)
+        tables = self._encoding.decode(values.reshape(-1, values.shape[-1]))
         if values.ndim == 2:
             return tables
-        levels: list[Iterable[Any]] = [range(size) for size in values.shape[:-1]]
+        levels: list[Iterable[Hashable]] = [range(size) for size in values.shape[:-1]]
         names = {3: ["draw"], 4: ["chain", "draw"]}.get(values.ndim, [None] * (values.ndim - 2))
         if isinstance(draws, xr.DataArray):
             names = [str(dim) for dim in draws.dims[:-2]]
             levels[:-1] = [draws[dim].to_numpy() for dim in names]
         return tables.set_axis(pd.MultiIndex.from_product(levels, names=[*names, "row"]))
 
-    def evaluate(self, data: Any = None) -> pd.DataFrame:
+    def evaluate(self, data: TableLike | None = None) -> pd.DataFrame:
         """Return h for each row of a table; the column sums are the sufficient statistics.
 
         Parameters
@@ -214,16 +198,15 @@ class Statistics:
         DataFrame
             One column for each term.
         """
-        own = self._table
-        table = Table(own.encoding, own.terms, self.encode(data), centred=False)
+        table = Table(self._table.layout, self._table.terms, self.encode(data), centred=False)
         index = None
         if isinstance(data, pd.DataFrame):
-            index = usable_rows(data, list(own.encoding.columns), self._missing).index
+            index = usable_rows(data, list(self._encoding.columns), self._encoding.missing).index
         columns = pd.Index(self.terms, name=self._dim)
         return pd.DataFrame(table.evaluate(table.identity()).T, index=index, columns=columns)
 
 
-def table_for(statistics: Statistics, data: Any = None) -> Table:
+def table_for(statistics: Statistics, data: TableLike | None = None) -> Table:
     """Return the terms of ``statistics`` bound to ``data``, by default its own table."""
     if not isinstance(statistics, Statistics):
         raise ModelError(
@@ -233,49 +216,3 @@ def table_for(statistics: Statistics, data: Any = None) -> Table:
     if table is not statistics._table:
         check_identified(table)
     return table
-
-
-def in_term_order(values: Any, terms: Sequence[str], what: str) -> Any:
-    """Put a Series or dict into the order of ``terms``; return anything else as it is."""
-    if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dims[0] in values.coords:
-        values = values.to_series()
-    if not isinstance(values, pd.Series | Mapping):
-        return values
-    given = dict(values.items())
-    if odd := [*(key for key in given if key not in terms), *(t for t in terms if t not in given)]:
-        raise ModelError(
-            f"{what} must have one entry for each of the terms {join_labels(terms)}, and "
-            f"{odd[0]!r} is {'not one' if odd[0] in given else 'absent'}."
-            f"{suggest(odd[0], terms) if odd[0] in given else ''}"
-        )
-    return [given[term] for term in terms]
-
-
-def term_vector(values: Any, terms: Sequence[str], what: str, *, repeat: bool = False) -> Floats:
-    """Return one finite number for each term; with ``repeat``, one number serves for all."""
-    vector = np.asarray(in_term_order(values, terms, what), dtype=float)
-    if vector.ndim == 0:
-        vector = np.full(len(terms) if repeat else 1, vector)
-    if vector.shape != (len(terms),) or not np.isfinite(vector).all():
-        raise ModelError(
-            f"{what} must hold one finite number for each of the {len(terms)} terms "
-            f"{join_labels(terms)}; got {values!r}."
-        )
-    return vector
-
-
-def _read_vectors(vectors: Any, frame: pd.DataFrame) -> dict[Hashable, list[Hashable]]:
-    if vectors is None:
-        return {}
-    if not isinstance(vectors, Mapping):
-        vectors = {"+".join(map(str, as_labels(labels))): labels for labels in vectors}
-    groups = {name: as_labels(labels, frame.columns) for name, labels in vectors.items()}
-    members = [label for labels in groups.values() for label in labels]
-    require_columns(frame, members)
-    if twice := repeated(members):
-        raise ModelError(f"A column can be in one vector only, once: {join_labels(twice)}.")
-    if bad := [name for name, labels in groups.items() if name in frame.columns or not labels]:
-        raise ModelError(
-            f"A vector needs some columns, and a name that is not a column's: {join_labels(bad)}."
-        )
-    return groups

@@ -1,7 +1,5 @@
 """Figures for the minimum information dependence model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,13 +7,18 @@ from matplotlib.axes import Axes
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.options import resolve_ci_prob
 from pm_gaussdep._shared.results import posterior_dataset
+from pm_gaussdep._shared.types import Draws, TableLike
 from pm_gaussdep.mininfo.fit import MinInfoFit
 from pm_gaussdep.mininfo.statistics import Statistics
 from pm_gaussdep.plots.style import COLORS, get_axes
 
 
 def plot_mininfo(
-    result: Any, *, var_name: str = "theta", ci_prob: float | None = None, ax: Axes | None = None
+    result: MinInfoFit | Draws,
+    *,
+    var_name: str = "theta",
+    ci_prob: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw each term's θ with its interval.
 
@@ -67,7 +70,7 @@ def plot_mininfo_check(
     statistics: Statistics,
     tables: pd.DataFrame,
     *,
-    data: Any = None,
+    data: TableLike | None = None,
     ci_prob: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:

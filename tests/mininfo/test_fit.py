@@ -108,6 +108,15 @@ def test_selection_keeps_levels_together_and_products_nested(mixed, test):
     assert list(chosen.dropped.index) == ["x:kind"]
 
 
+def test_selection_is_the_same_for_any_number_of_workers(mixed):
+    terms = [("x", "y"), ("x", "kind"), {"wave": lambda x, count: np.cos(x - count)}]
+    statistics, options = gd.Statistics(mixed, terms), {"test": "score", "draws": 200, **QUIET}
+    alone, shared = (gd.select_mininfo(statistics, n_jobs=n, **options) for n in (1, 2))
+    assert len(alone.dropped) > 0
+    pd.testing.assert_frame_equal(shared.dropped, alone.dropped)
+    pd.testing.assert_series_equal(shared.theta, alone.theta)
+
+
 def test_pseudo_likelihood_against_the_papers_formulas(mixed):
     values = mixed[["x", "y", "count"]].to_numpy()[:20]
     n = len(values)

@@ -6,38 +6,72 @@ takes variable ``j`` from row ``rows[j, i]`` of the observed one.
 
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import plain
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep.mininfo.inputs.encoding import Encoding
-from pm_gaussdep.mininfo.inputs.terms import Factor, Request, Term, call, function_arguments
-
-type Floats = NDArray[np.float64]
-type Rows = NDArray[np.integer[Any]]
+from pm_gaussdep._shared.types import Floats, Ints
 
 MAX_CELLS = 100_000_000
 #: Functions are tabulated for the compiled kernel if they take this many values at most.
 MAX_LOOKUP = 2**23
 _CHUNK = 2**18
 
+#: A slot of the encoded table, and the level that it must equal, or ``None`` for its value.
+type Factor = tuple[int, int | None]
+
+
+class Function(NamedTuple):
+    """A user's function of some columns, and what ``read``s those from an encoded table."""
+
+    formula: Callable[..., ArrayLike]
+    read: Callable[[Floats], list[np.ndarray]]
+
+    def __call__(self, arguments: Sequence[np.ndarray]) -> Floats:
+        """Return the function of ``arguments``, which it cannot alter."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.formula(*(a.copy() for a in arguments)), dtype=float)
+
+
+class Term(NamedTuple):
+    """One statistic: a product of ``factors``, or one ``output`` of a function.
+
+    The terms that the user wrote as one, such as the levels of a category, share a ``family``.
+    ``names`` are its columns or vectors, and ``variables`` the variables that they belong to.
+    """
+
+    label: str
+    family: str
+    names: tuple[Hashable, ...]
+    variables: list[int]
+    factors: tuple[Factor, ...] = ()
+    function: Function | None = None
+    output: int | None = None
+
+
+class Layout(NamedTuple):
+    """The label of each slot of an encoded table, and the slots of each variable."""
+
+    labels: list[str]
+    slots: list[list[int]]
+
 
 class Lookup(NamedTuple):
     """Tabulated functions: term ``k`` is ``values[offsets[k] + strides[k] @ codes]``."""
 
     values: Floats
-    offsets: NDArray[np.int64]
-    strides: NDArray[np.int64]
+    offsets: Ints
+    strides: Ints
 
 
 class Table:
-    """An encoded table with its terms.
+    """An encoded table of data, with its terms.
 
     A product is stored as one feature for each of its variables. With ``centred``, the features
     of a product of two variables have their means removed. That changes the term by an additive
@@ -45,41 +79,27 @@ class Table:
     """
 
     def __init__(
-        self, encoding: Encoding, terms: Sequence[Term], values: Floats, *, centred: bool = True
+        self, layout: Layout, terms: Sequence[Term], values: Floats, *, centred: bool = True
     ) -> None:
-        self.encoding, self.terms, self.values = encoding, tuple(terms), values
+        self.layout, self.terms, self.values = layout, tuple(terms), values
         self.labels = [term.label for term in terms]
-        self.n_rows, self.n_terms = len(values), len(terms)
-        self.n_variables = len(encoding.variables)
+        self.n_rows, self.n_terms, self.n_variables = len(values), len(terms), len(layout.slots)
         remedy = "Use fewer terms, or a random subset of the rows."
         check_limit("rows times terms", self.n_rows * self.n_terms, MAX_CELLS, remedy)
-        self._slots = encoding.variable_slots
-        self._owner = {slot: j for j, slots in enumerate(self._slots) for slot in slots}
-        self._arguments = {
-            term.family: function_arguments(term.request, encoding, values)
-            for term in terms
-            if term.request.function is not None
-        }
+        self._arguments = {t.family: t.function.read(values) for t in terms if t.function}
         self._build_features(centred)
-        self.involves = np.zeros((self.n_terms, self.n_variables), dtype=bool)
-        for k, term in enumerate(terms):
-            self.involves[k, self._variables_of(term.request)] = True
+        self.involves = np.array([np.isin(range(self.n_variables), t.variables) for t in terms])
         self.observed = self.evaluate(self.identity()).sum(axis=1)
 
-    def __deepcopy__(self, memo: Any) -> "Table":
+    def __deepcopy__(self, memo: object) -> "Table":
         return self  # it never changes, and PyMC copies a step's state at will
 
-    def _variables_of(self, request: Request) -> list[int]:
-        columns, variables = self.encoding.columns, self.encoding.variables
-        labels = [name if name in columns else variables[name][0] for name in request.names]
-        return [self._owner[columns[label].slot] for label in labels]
-
     def _build_features(self, centred: bool) -> None:
-        keys = []
+        keys, owner = [], {slot: j for j, slots in enumerate(self.layout.slots) for slot in slots}
         for term in self.terms:
             parts: dict[int, list[Factor]] = {}
             for factor in term.factors:
-                parts.setdefault(self._owner[factor[0]], []).append(factor)
+                parts.setdefault(owner[factor[0]], []).append(factor)
             keys.append([(j, tuple(f), centred and len(parts) == 2) for j, f in parts.items()])
         distinct = sorted(dict.fromkeys(key for term in keys for key in term), key=lambda k: k[0])
         self.features = np.ones((len(distinct), self.n_rows))
@@ -100,37 +120,37 @@ class Table:
     def with_values(self, values: Floats) -> "Table":
         """Return the same terms for another encoded table."""
         same = np.array_equal(values, self.values)
-        return self if same else Table(self.encoding, self.terms, values)
+        return self if same else Table(self.layout, self.terms, values)
 
     def with_terms(self, keep: Sequence[int]) -> "Table":
         """Return the same table with some of the terms."""
-        return Table(self.encoding, [self.terms[k] for k in keep], self.values)
+        return Table(self.layout, [self.terms[k] for k in keep], self.values)
 
     @property
     def log_arrangements(self) -> float:
         """The log of the number of arrangements, d log n!."""
         return self.n_variables * math.lgamma(self.n_rows + 1)
 
-    def identity(self) -> NDArray[np.int32]:
+    def identity(self) -> Ints:
         """Return the arrangement that was observed."""
         return np.tile(np.arange(self.n_rows, dtype=np.int32), (self.n_variables, 1))
 
-    def shuffled(self, rng: np.random.Generator) -> NDArray[np.int32]:
+    def shuffled(self, rng: np.random.Generator) -> Ints:
         """Return an arrangement drawn under independence."""
         return rng.permuted(self.identity(), axis=1)
 
-    def arrange(self, rows: Rows) -> Floats:
+    def arrange(self, rows: Ints) -> Floats:
         """Return the encoded table for an arrangement."""
         values = np.empty((rows.shape[1], self.values.shape[1]))
-        for own, slots in zip(rows, self._slots, strict=True):
+        for own, slots in zip(rows, self.layout.slots, strict=True):
             values[:, slots] = self.values[own][:, slots]
         return values
 
-    def locate(self, values: Floats) -> NDArray[np.int32]:
+    def locate(self, values: Floats) -> Ints:
         """Return the arrangement that gives ``values``, refusing a table with other margins."""
         rows = self.identity()
         if values.shape == self.values.shape:
-            for own, slots in zip(rows, self._slots, strict=True):
+            for own, slots in zip(rows, self.layout.slots, strict=True):
                 own[np.lexsort(values[:, slots].T)] = np.lexsort(self.values[:, slots].T)
             if np.array_equal(self.arrange(rows), values):
                 return rows
@@ -141,7 +161,7 @@ class Table:
             "from, but not sampled by MCMC."
         )
 
-    def evaluate(self, rows: Rows, which: Sequence[int] | None = None) -> Floats:
+    def evaluate(self, rows: Ints, which: Sequence[int] | None = None) -> Floats:
         """Return the terms ``which`` (default: all) of each row, with shape (terms, m)."""
         chosen = range(self.n_terms) if which is None else which
         result = np.empty((len(chosen), rows.shape[1]))
@@ -149,7 +169,7 @@ class Table:
         outputs: dict[str, Floats] = {}
         for out, k in zip(result, chosen, strict=True):
             term = self.terms[k]
-            if term.request.function is None:
+            if term.function is None:
                 out[:] = 1.0
                 for f in self.factors[k][self.factors[k] >= 0]:
                     if f not in features:
@@ -162,13 +182,14 @@ class Table:
             out[:] = whole if term.output is None else whole[:, term.output]
         return result
 
-    def _call(self, term: Term, rows: Rows) -> Floats:
-        pairs = zip(self._arguments[term.family], self._variables_of(term.request), strict=True)
+    def _call(self, term: Term, rows: Ints) -> Floats:
+        assert term.function is not None
+        pairs = zip(self._arguments[term.family], term.variables, strict=True)
         arguments = [array[rows[j]] for array, j in pairs]
-        result = call(term.request, arguments)
+        result = term.function(arguments)
         if not np.isfinite(result).all():
             at = np.argwhere(~np.isfinite(result))[0][0]
-            where = zip(term.request.names, arguments, strict=True)
+            where = zip(term.names, arguments, strict=True)
             raise DataError(
                 f"The term {term.family!r} is not finite at "
                 f"{', '.join(f'{name} = {plain(a[at])}' for name, a in where)}. It must be finite "
@@ -177,13 +198,11 @@ class Table:
         return result
 
     @cached_property
-    def distinct(self) -> tuple[list[NDArray[np.int64]], NDArray[np.int64]]:
+    def distinct(self) -> tuple[list[Ints], Ints]:
         """For each variable, a row that holds each distinct value; and each row's value's code."""
         found = [
-            np.unique(self.values[:, slots], axis=0, return_index=True, return_inverse=True)
-            if len(slots) > 1
-            else np.unique(self.values[:, slots[0]], return_index=True, return_inverse=True)
-            for slots in self._slots
+            np.unique(self.values[:, slots], True, True, axis=0 if len(slots) > 1 else None)
+            for slots in self.layout.slots
         ]
         return [first for _, first, _ in found], np.array([code.ravel() for *_, code in found])
 
@@ -194,7 +213,7 @@ class Table:
         strides = np.zeros((self.n_terms, self.n_variables), dtype=np.int64)
         cells = 0
         for k, term in enumerate(self.terms):
-            if term.request.function is not None:
+            if term.function is not None:
                 offsets[k], size = cells, 1
                 for j in np.flatnonzero(self.involves[k])[::-1]:
                     strides[k, j], size = size, size * len(self.distinct[0][j])
@@ -205,7 +224,7 @@ class Table:
         chunks = [self.evaluate(rows, [k])[0] for k in functions for rows in self._grid(k)]
         return Lookup(np.concatenate([np.empty(0), *chunks]), offsets, strides)
 
-    def _grid(self, k: int) -> Iterator[Rows]:
+    def _grid(self, k: int) -> Iterator[Ints]:
         """Yield, in chunks, every combination of the values that term ``k`` reads."""
         firsts = self.distinct[0]
         shape = [len(f) if used else 1 for f, used in zip(firsts, self.involves[k], strict=True)]
@@ -216,7 +235,7 @@ class Table:
     @cached_property
     def fingerprint(self) -> int:
         """A number that two tables share only if their data and their terms agree."""
-        digest = hashlib.sha256(repr((self.labels, self._slots, self.values.shape)).encode())
+        digest = hashlib.sha256(repr((self.labels, self.layout.slots, self.values.shape)).encode())
         digest.update(np.ascontiguousarray(self.values))
         digest.update(repr([term.factors for term in self.terms]).encode())
         if self.lookup is not None:

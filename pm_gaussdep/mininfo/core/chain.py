@@ -1,13 +1,15 @@
 """A Markov chain over the rearrangements of a table (Table 2 of Sei and Yano)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pm_gaussdep.mininfo.core import swaps as kernel
-from pm_gaussdep.mininfo.core.arrangements import Floats, Rows, Table
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.mixing import autocorrelation_times, covariance
+from pm_gaussdep.mininfo.core.swaps import Terms, sweep
 
 #: Compiled code returns to Python, and so hears Ctrl-C, after about this many operations.
 _WORK_PER_CALL = 2**25
@@ -15,6 +17,8 @@ _WORK_PER_CALL = 2**25
 _TIMES_PER_PROBE = 40
 #: A draw of a whole table gives up waiting for its chain after this many sweeps.
 _MAX_SETTLING = 2**13
+#: Simultaneous swaps are thinned to this share, lest the chain cycle where it would take them all.
+_OFFERED = 0.9
 
 UNSETTLED = (
     f"A table was drawn before its chain had settled, after {_MAX_SETTLING:,} sweeps or more, so "
@@ -48,16 +52,22 @@ class Probe:
         return len(self.sums) / self.longest_time
 
 
-class Chain:
+class SwapChain:
     """The inner chain. All sums of terms are given less those of the observed table."""
 
-    def __init__(self, table: Table, rng: np.random.Generator, rows: Rows | None = None) -> None:
-        self.table, self.rng = table, rng
-        self.rows: Rows = table.identity() if rows is None else rows.astype(np.int32)
+    def __init__(
+        self,
+        table: Table,
+        rng: np.random.Generator,
+        rows: Ints | None = None,
+        tick: Callable[[], None] | None = None,
+    ) -> None:
+        self.table, self.rng, self._tick = table, rng, tick
+        self.rows: Ints = table.identity() if rows is None else rows.astype(np.int32)
         #: The share of swaps that the latest run accepted.
         self.swap_rate = 0.0
         lookup = table.lookup
-        self._arrays = None
+        self._arrays: Terms | None = None
         if lookup is not None:
             codes = table.distinct[1] if len(lookup.values) else np.zeros((len(self.rows), 1), int)
             self._arrays = (table.features, table.starts, table.factors, codes, *lookup)
@@ -78,7 +88,7 @@ class Chain:
                 part = slice(start, start + self.sweeps_per_call)
                 seed = int(self.rng.random() * 2**53)
                 schedule = np.array(thetas[part], dtype=float, order="C")
-                accepted += kernel.sweep(self.rows, *self._arrays, schedule, seed, sums[part])
+                accepted += sweep(self.rows, self._arrays, schedule, seed, sums[part])
         self.swap_rate = accepted / max(len(thetas) * self.rows.size, 1)
         sums -= self.table.observed
         return sums
@@ -99,9 +109,8 @@ class Chain:
                 offer = self.rows.copy()
                 offer[j, s], offer[j, t] = self.rows[j, t], self.rows[j, s]
                 change = theta[which] @ table.evaluate(offer, which) - density
-                # Refusing a few swaps keeps the chain from cycling where it would take them all.
                 accept = change[s] + change[t] > -rng.standard_exponential(half)
-                accept &= rng.random(half) < 0.9
+                accept &= rng.random(half) < _OFFERED
                 moved = np.concatenate([s[accept], t[accept]])
                 self.rows[j, moved] = offer[j, moved]
                 density[moved] += change[moved]
@@ -114,6 +123,8 @@ class Chain:
         The first fifth of the run is left out.
         """
         sums = self.run(theta, sweeps + sweeps // 4)
+        if self._tick:
+            self._tick()
         while True:
             kept = sums[len(sums) // 5 :]
             # A frozen chain still shows the rounding error of sums taken in changing order.
@@ -124,9 +135,9 @@ class Chain:
             sums = np.concatenate([sums, self.run(theta, len(sums))])
 
 
-def draw_arrangement(table: Table, theta: Floats, rng: np.random.Generator) -> tuple[Rows, bool]:
+def draw_arrangement(table: Table, theta: Floats, rng: np.random.Generator) -> tuple[Ints, bool]:
     """Return an arrangement drawn at θ, and whether its chain was seen to settle."""
-    chain = Chain(table, rng, table.shuffled(rng))
+    chain = SwapChain(table, rng, table.shuffled(rng))
     if not theta.any():
         return chain.rows, True
     chain.follow(np.geomspace(0.01, 1, 32)[:, None] * theta)

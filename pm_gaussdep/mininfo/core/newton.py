@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pm_gaussdep.mininfo.core.arrangements import Floats
+from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.mininfo.core.mixing import whitener
 
 #: A value, its gradient, and minus its Hessian.

@@ -11,7 +11,8 @@ from pm_gaussdep._shared.errors import NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.linalg import find_dependence
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep.mininfo.core.arrangements import Floats, Rows, Table
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.mixing import whitener
 from pm_gaussdep.mininfo.core.newton import Expansion, inverse, maximise
 
@@ -23,10 +24,10 @@ _FEW_PAIRS = 5000
 _CONSTRAINTS = 400
 
 #: Two vectors of rows, some terms, and those terms' contrasts with shape (terms, pairs).
-type Chunk = tuple[Rows, Rows, Rows, Floats]
+type Chunk = tuple[Ints, Ints, Ints, Floats]
 
 
-class Swaps:
+class Contrasts:
     """The contrasts u = h(observed) - h(after one swap), a chunk at a time.
 
     The rows stand in a circle, in random order, and each is paired with its next neighbour, then
@@ -47,7 +48,7 @@ class Swaps:
         self._kept = list(self._compute()) if small else None
 
     @classmethod
-    def few(cls, table: Table) -> "Swaps":
+    def few(cls, table: Table) -> "Contrasts":
         """Return enough swaps for a rough answer."""
         return cls(table, max(_FEW_PAIRS, 2 * table.n_rows, 50 * table.n_terms))
 
@@ -70,29 +71,28 @@ class Swaps:
                 first[j], second[j] = s, t
                 yield s, t, which, own.take(s, axis=1) + own.take(t, axis=1) - after
 
-    def expand(self, theta: Floats, doubt: float = 0.0) -> Expansion:
+    def expand(self, theta: Floats, smoothing: float = 0.0) -> Expansion:
         """Return the log pseudo-likelihood and its derivatives.
 
-        With ``doubt``, that share of each comparison is given to the swapped table, and a maximum
-        always exists.
+        ``smoothing`` gives that share of each comparison to the swapped table, so a maximum exists.
         """
         value, gradient, curvature = 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
         for _, _, which, u in self:
             odds = theta[which] @ u
             small = np.exp(-np.abs(odds))
-            value += (np.minimum(odds, 0) - np.log1p(small) - doubt * odds).sum()
-            gradient[which] += u @ (np.where(odds > 0, small, 1.0) / (1 + small) - doubt)
+            value += (np.minimum(odds, 0) - np.log1p(small) - smoothing * odds).sum()
+            gradient[which] += u @ (np.where(odds > 0, small, 1.0) / (1 + small) - smoothing)
             curvature[np.ix_(which, which)] += (u * (small / (1 + small) ** 2)) @ u.T
         return value, gradient, curvature
 
 
 def rough_estimate(table: Table) -> Floats:
     """Return a quick estimate that is finite for any data."""
-    expand = partial(Swaps.few(table).expand, doubt=0.25 / (table.n_rows + 1))
+    expand = partial(Contrasts.few(table).expand, smoothing=0.25 / (table.n_rows + 1))
     return maximise(expand, np.zeros(table.n_terms), tolerance=1e-2)[0]
 
 
-def pseudo_estimate(swaps: Swaps) -> tuple[Floats, Floats]:
+def pseudo_estimate(swaps: Contrasts) -> tuple[Floats, Floats]:
     """Return the estimate, which must exist, and its sandwich covariance."""
     table = swaps.table
     tolerance = 1e-12 * swaps.pairs / table.n_rows
@@ -112,7 +112,7 @@ def pseudo_estimate(swaps: Swaps) -> tuple[Floats, Floats]:
 
 def surely_exists(table: Table) -> bool:
     """Return whether a few swaps show that an estimate exists; if they do, all of them would."""
-    return not _separating_terms(Swaps.few(table))
+    return not _separating_terms(Contrasts.few(table))
 
 
 def check_existence(table: Table, pairs: int | None = None) -> None:
@@ -120,10 +120,10 @@ def check_existence(table: Table, pairs: int | None = None) -> None:
 
     If it has one, so has the conditional likelihood (Theorem 4).
     """
-    swaps_include_few = pairs is None or pairs >= Swaps.few(table).pairs
+    swaps_include_few = pairs is None or pairs >= Contrasts.few(table).pairs
     if swaps_include_few and surely_exists(table):
         return
-    if involved := _separating_terms(Swaps(table, pairs)):
+    if involved := _separating_terms(Contrasts(table, pairs)):
         raise NotIdentifiedError(
             "No finite estimate can be shown to exist: the data are separated along "
             f"{join_labels(table.labels[k] for k in involved)}. No swap of two entries makes that "
@@ -133,7 +133,7 @@ def check_existence(table: Table, pairs: int | None = None) -> None:
         )
 
 
-def _separating_terms(swaps: Swaps) -> list[int]:
+def _separating_terms(swaps: Contrasts) -> list[int]:
     """Return the terms of a direction v with v·u ≥ 0 for every swap, or none if there is none.
 
     A linear programme proposes v from some of the swaps, and those that contradict it are added.

@@ -7,20 +7,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from scipy.special import logsumexp, softmax
 
-from pm_gaussdep.mininfo.core.arrangements import Floats, Table
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.types import Floats
+from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.newton import Expansion, maximise
-from pm_gaussdep.mininfo.core.swaps import reweight
+from pm_gaussdep.mininfo.core.swaps import FAST_MATH, dot
 
 #: Tables with at most this many arrangements, up to the order of the rows, are enumerated.
 MAX_ENUMERATED = 50_000
 _CHUNK = 2**18
+_BLOCK = 1024
 #: A faint pull to its first guess holds an anchor that shares no draws with the others.
 _PULL = 1e-3
 
 
-class Tilt(NamedTuple):
+class Reweighted(NamedTuple):
     """Stored draws reweighted to one θ: Ψ, its gradient, and the draws that they are worth."""
 
     value: float
@@ -41,12 +45,12 @@ class WeightedDraws:
     log_weights: Floats
     redundancy: Floats
 
-    def tilt(self, theta: Floats) -> Tilt:
+    def reweight(self, theta: Floats) -> Reweighted:
         """Return Ψ and its gradient at θ."""
         mean = np.zeros(len(theta))
         theta = np.array(theta, dtype=float)
-        value, noise = reweight(self.sums, self.log_weights, self.redundancy, theta, mean)
-        return Tilt(value, mean, math.inf if noise == 0 else 1 / noise)
+        value, noise = _reweight(self.sums, self.log_weights, self.redundancy, theta, mean)
+        return Reweighted(value, mean, math.inf if noise == 0 else 1 / noise)
 
     def expand(self, theta: Floats) -> Expansion:
         """Return the log-likelihood -Ψ at θ, its gradient, and the information."""
@@ -57,7 +61,7 @@ class WeightedDraws:
         return -float(logsumexp(exponents)), -mean, (centred * weights) @ centred.T
 
 
-def weigh(sums: Floats, log_weights: Floats, redundancy: Floats) -> WeightedDraws:
+def merge_draws(sums: Floats, log_weights: Floats, redundancy: Floats) -> WeightedDraws:
     """Merge draws (the rows of ``sums``) that are equal, and scale the weights so that Ψ(0) = 0."""
     spread = np.ptp(sums, axis=0)
     keys = np.round(sums / np.where(spread > 0, spread, 1.0) * 1e11)
@@ -83,10 +87,10 @@ def enumerate_draws(table: Table) -> WeightedDraws | None:
     choice = np.indices((1, *[len(orders)] * (d - 1))).reshape(d, -1)
     values = table.evaluate(orders[choice].reshape(d, -1))
     sums = values.reshape(table.n_terms, -1, n).sum(axis=2).T - table.observed
-    return weigh(sums, np.zeros(len(sums)), np.zeros(len(sums)))
+    return merge_draws(sums, np.zeros(len(sums)), np.zeros(len(sums)))
 
 
-def pool(anchors: Floats, draws: Sequence[Floats], guess: Floats) -> tuple[Floats, Floats]:
+def mbar(anchors: Floats, draws: Sequence[Floats], guess: Floats) -> tuple[Floats, Floats]:
     """Return log weights that pool the draws of all anchors (MBAR; Shirts and Chodera 2008).
 
     ``guess`` holds rough values of Ψ at the anchors, which are refined together. Also returned is
@@ -120,3 +124,57 @@ def pool(anchors: Floats, draws: Sequence[Floats], guess: Floats) -> tuple[Float
         return log_weights, np.full(curvature.shape, np.inf)
     cov = np.linalg.inv(curvature)
     return log_weights, np.add.outer(np.diag(cov), np.diag(cov)) - 2 * cov
+
+
+# With np.exp in its place, reweighting takes 2 to 4 times as long.
+@njit(inline="always", fastmath=FAST_MATH)
+def _exp_of_negative(x: float) -> float:
+    """Return exp(x) to about 1e-13, or exp(-64) if that is more, in a form that vectorises."""
+    y = (x if x > -64.0 else -64.0) * (1 / 256)
+    series = 1 / 720 + y * (1 / 5040 + y * (1 / 40320 + y * (1 / 362880 + y * (1 / 3628800))))
+    series = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * series)))))
+    return (((series**2) ** 2) ** 8) ** 8
+
+
+@compiled(nogil=True, fastmath=FAST_MATH)
+def _reweight(
+    sums: Floats, log_weights: Floats, redundancy: Floats, theta: Floats, mean: Floats
+) -> tuple[float, float]:
+    """Return log Σ exp(θ·h + b) and Σ redundancy·w², and write the mean of h to ``mean``.
+
+    A sampler calls this at every step, and memory is what limits it. So the draws are read once,
+    a block at a time, and the totals rescaled whenever a larger exponent is met.
+    """
+    buffer = np.empty(_BLOCK)
+    top, total, noise = -np.inf, 0.0, 0.0
+    for start in range(0, len(log_weights), _BLOCK):
+        stop = min(start + _BLOCK, len(log_weights))
+        weights, own = buffer[: stop - start], log_weights[start:stop]
+        for i in range(len(weights)):
+            weights[i] = own[i]
+        for k in range(len(theta)):
+            own, slope = sums[k, start:stop], theta[k]
+            for i in range(len(weights)):
+                weights[i] += slope * own[i]
+        higher = 0
+        for i in range(len(weights)):
+            higher += weights[i] > top
+        if higher:
+            before = top
+            for i in range(len(weights)):
+                top = max(top, weights[i])
+            shrink = math.exp(before - top)
+            total, noise = total * shrink, noise * shrink**2
+            for k in range(len(theta)):
+                mean[k] *= shrink
+        own = redundancy[start:stop]
+        for i in range(len(weights)):
+            weights[i] = _exp_of_negative(weights[i] - top)
+        for i in range(len(weights)):
+            total += weights[i]
+            noise += weights[i] ** 2 * own[i]
+        for k in range(len(theta)):
+            mean[k] += dot(weights, sums[k, start:stop])
+    for k in range(len(theta)):
+        mean[k] /= total
+    return top + math.log(total), noise / total**2

@@ -1,14 +1,13 @@
 """The conditional estimate by Monte Carlo scoring, and likelihood ratios by path sampling."""
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pm_gaussdep.mininfo.core.arrangements import Floats, Table
-from pm_gaussdep.mininfo.core.chain import Chain, Probe
+from pm_gaussdep._shared.types import Floats
+from pm_gaussdep.mininfo.core.arrangements import Table
+from pm_gaussdep.mininfo.core.chain import Probe, SwapChain
 from pm_gaussdep.mininfo.core.mixing import whitener
 from pm_gaussdep.mininfo.core.newton import maximise
 from pm_gaussdep.mininfo.core.pseudo import rough_estimate, surely_exists
@@ -18,7 +17,12 @@ from pm_gaussdep.mininfo.core.reweighting import WeightedDraws
 MAX_PROBE = 40_000
 #: A long run is cut short after this many sweeps for each draw that was asked of it.
 _MAX_THINNING = 200
-_MAX_PROBES = 80
+_MAX_PROBES, _MAX_REFINEMENTS = 80, 5
+#: A run reweighted to less than this share of its draws is too far from the root to refine it.
+_MIN_OVERLAP = 0.05
+#: Runs on a path are this many standard errors apart, so that a cubic joins them closely.
+_SPACING = 0.7
+_RUNGS = 30
 
 
 @dataclass(frozen=True)
@@ -36,17 +40,12 @@ def probe_length(table: Table) -> int:
     return max(300, 20 * table.n_terms)
 
 
-def long_run(chain: Chain, theta: Floats, draws: int, time: float) -> Probe:
+def long_run(chain: SwapChain, theta: Floats, draws: int, time: float) -> Probe:
     """Return a run worth about ``draws`` independent draws, if ``time`` is its true time."""
     return chain.probe(theta, math.ceil(draws * min(time, _MAX_THINNING)), MAX_PROBE)
 
 
-def solve(
-    chain: Chain,
-    regularization: float = 0.0,
-    draws: int = 0,
-    tick: Callable[[], None] = lambda: None,
-) -> Estimate:
+def solve(chain: SwapChain, regularization: float = 0.0, draws: int = 0) -> Estimate:
     """Find the θ at which the terms have their observed sums on average.
 
     ``regularization`` is the weight λ of the conjugate prior, centred on independence. With
@@ -56,21 +55,20 @@ def solve(
     table = chain.table
     target = np.zeros(table.n_terms)
     if regularization:
-        shuffled = Chain(table, chain.rng, table.shuffled(chain.rng))
+        shuffled = SwapChain(table, chain.rng, table.shuffled(chain.rng))
         independent = shuffled.run(target, max(probe_length(table), draws)).mean(axis=0)
         target = independent * regularization / (1 + regularization)
-    probe, converged = _approach(chain, rough_estimate(table), target, tick)
+    probe, converged = _approach(chain, rough_estimate(table), target)
     if not (draws and converged):
         return Estimate(probe.theta, probe.information, probe, converged)
     theta = probe.theta
-    for _ in range(5):
+    for _ in range(_MAX_REFINEMENTS):
         probe = long_run(chain, theta, draws, probe.longest_time)
-        tick()
         even = np.zeros(len(probe.sums))
         stored = WeightedDraws(np.ascontiguousarray((probe.sums - target).T), even, even + 1)
         shift, (_, _, information), found = maximise(stored.expand, np.zeros(table.n_terms))
-        if not found or stored.tilt(shift).effective_draws < 0.05 * len(even):
-            probe, converged = _approach(chain, theta, target, tick)
+        if not found or stored.reweight(shift).effective_draws < _MIN_OVERLAP * len(even):
+            probe, converged = _approach(chain, theta, target)
             theta = probe.theta
             continue
         theta = theta + shift
@@ -79,23 +77,20 @@ def solve(
     return Estimate(theta, probe.information, probe, False)
 
 
-def find_centre(chain: Chain, draws: int = 0) -> Estimate:
+def find_centre(chain: SwapChain, draws: int = 0) -> Estimate:
     """Return a point where the likelihood is high, even if it has no maximum."""
     if surely_exists(chain.table) and (estimate := solve(chain, 0.0, draws)).converged:
         return estimate
     return solve(chain, 1 / chain.table.n_rows, draws)
 
 
-def _approach(
-    chain: Chain, theta: Floats, target: Floats, tick: Callable[[], None]
-) -> tuple[Probe, bool]:
+def _approach(chain: SwapChain, theta: Floats, target: Floats) -> tuple[Probe, bool]:
     """Take Fisher scoring steps, halving those that fail, until only noise is left."""
     n_terms, length = len(theta), probe_length(chain.table)
     best, size = None, 1.0
     for _ in range(_MAX_PROBES):
         before = chain.rows.copy()
         probe = chain.probe(theta, length, MAX_PROBE)
-        tick()
         white = whitener(probe.information)
         moving = white.shape[1] == n_terms
         if best is None and not moving:
@@ -117,17 +112,12 @@ def _approach(
     return best or probe, False
 
 
-def ladder(
-    chain: Chain,
-    start: Floats,
-    end: Floats,
-    draws: int,
-    rungs: int,
-    tick: Callable[[], None] = lambda: None,
+def sample_path(
+    chain: SwapChain, start: Floats, end: Floats, draws: int, rungs: int
 ) -> list[Probe]:
     """Return runs along the line from ``start`` to ``end``.
 
-    They are 0.7 standard errors apart, or as much more as keeps them to about ``rungs``.
+    They are `_SPACING` apart, or as much more as keeps them to about ``rungs``.
     """
     direction = end - start
     probes: list[Probe] = []
@@ -135,16 +125,15 @@ def ladder(
     while True:
         time = probes[-1].typical_time if probes else 1.5
         probes.append(long_run(chain, start + done * direction, draws, time))
-        tick()
         if done == 1.0:
             return probes
         length = math.sqrt(max(float(direction @ probes[-1].information @ direction), 1e-12))
         # Growing steps bound the count even where the information falls steeply.
-        step = max(0.7 / length, min(1 / rungs, (done + 1 / length) * 8 / rungs))
+        step = max(_SPACING / length, min(1 / rungs, (done + 1 / length) * 8 / rungs))
         done = min(done + min(step, 0.25), 1.0)
 
 
-def rise(first: Probe, second: Probe) -> float:
+def potential_difference(first: Probe, second: Probe) -> float:
     """Return Ψ at the second run less Ψ at the first, by the cubic through their moments."""
     step = second.theta - first.theta
     bend = step @ (first.information - second.information) @ step
@@ -153,12 +142,15 @@ def rise(first: Probe, second: Probe) -> float:
     return float(step @ (first.mean + second.mean) / 2 + np.clip(bend / 12, -room, room))
 
 
-def log_likelihood_ratio(probes: Sequence[Probe]) -> tuple[float, float]:
-    """Return the log-likelihood at a ladder's end less that at its start, and its error."""
+def log_likelihood_ratio(
+    chain: SwapChain, start: Floats, end: Floats, draws: int
+) -> tuple[float, float]:
+    """Return the log-likelihood at ``end`` less that at ``start``, and its Monte Carlo error."""
+    probes = sample_path(chain, start, end, draws, _RUNGS)
     thetas = np.array([probes[0].theta, *(probe.theta for probe in probes), probes[-1].theta])
     widths = (thetas[2:] - thetas[:-2]) / 2
     variance = sum(
         width @ probe.information @ width / probe.effective_draws
         for width, probe in zip(widths, probes, strict=True)
     )
-    return -sum(itertools.starmap(rise, itertools.pairwise(probes))), math.sqrt(variance)
+    return -sum(map(potential_difference, probes, probes[1:])), math.sqrt(variance)

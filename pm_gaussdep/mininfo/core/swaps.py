@@ -1,30 +1,34 @@
-"""The compiled kernels: Metropolis swaps within one variable at a time, and reweighting.
+"""The compiled kernel of the inner chain: Metropolis swaps within one variable at a time.
 
 A sweep visits the variables in random order. Within one, it visits the rows forwards or
 backwards, at random, and offers each a swap with a random row. Every swap is reversible, and
 every order of swaps is as likely as its reverse, so a sweep is reversible too. The bridged
 exchange step relies on that.
-
-The arrays are those of `Table`. Numba's cache notices edits to this file only, so everything that
-is compiled together lives here.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import njit
+
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.types import Floats, Ints
 
 _CELLS = 1024
 #: -log u at the edges of equal cells of u. They settle nearly every swap without a logarithm.
 _EDGES = np.concatenate([[np.inf], -np.log(np.arange(1, _CELLS + 1) / _CELLS)])
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
-_BLOCK = 1024
-_FAST = {"reassoc", "contract", "nsz"}
+FAST_MATH = {"reassoc", "contract", "nsz"}
+
+#: A table's features, starts and factors, the codes of its values, and its `Lookup`.
+type Terms = tuple[Floats, Ints, Ints, Ints, Floats, Ints, Ints]
+#: One variable's codes, the lookup's values, and its functions' cells, strides and θ.
+type Functions = tuple[Ints, Floats, Ints, Ints, Floats]
 
 
+# With np.random.Generator in its place, a sweep takes 1.5 times as long.
 @njit(inline="always")
-def _mix(state: Any) -> Any:
+def _mix(state: np.uint64) -> np.uint64:
     """Return 64 random bits for a counter (SplitMix64; Steele, Lea and Flood 2014)."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -32,12 +36,12 @@ def _mix(state: Any) -> Any:
 
 
 @njit(inline="always")
-def _below(bits: Any, bound: Any) -> Any:
+def _below(bits: np.uint64, bound: int) -> np.uint64:
     return ((bits >> np.uint64(32)) * np.uint64(bound)) >> np.uint64(32)
 
 
 @njit(inline="always")
-def _accepts(loss: float, bits: Any) -> Any:
+def _accepts(loss: float, bits: np.uint64) -> bool:
     """Return true with probability min(1, exp(-loss))."""
     cell = bits & np.uint64(_CELLS - 1)
     surely = loss <= _EDGES[cell + np.uint64(1)]
@@ -52,26 +56,28 @@ def _accepts(loss: float, bits: Any) -> Any:
 
 
 @njit(inline="always")
-def _swap_numbers(values: Any, s: Any, t: Any, accept: Any) -> None:
+def _swap_numbers(values: Floats, s: np.uint64, t: np.uint64, accept: bool) -> None:
     first, second, yes = values[s], values[t], np.float64(accept)
     values[s], values[t] = yes * second + (1 - yes) * first, yes * first + (1 - yes) * second
 
 
 @njit(inline="always")
-def _swap_rows(rows: Any, s: Any, t: Any, accept: Any) -> None:
+def _swap_rows(rows: Ints, s: np.uint64, t: np.uint64, accept: bool) -> None:
     first, second = rows[s], rows[t]
     difference = (first ^ second) & -np.int32(accept)
     rows[s], rows[t] = first ^ difference, second ^ difference
 
 
-@njit(cache=True)
-def _swap_one_feature(rows: Any, feature: Any, slope: Any, state: Any, backwards: bool) -> int:
+@compiled()
+def _swap_one_feature(
+    rows: Ints, feature: Floats, slope: Floats, state: np.uint64, back: bool
+) -> int:
     """Offer every row a swap, where the log-density of row i is ``feature[i] * slope[i]``."""
     n, accepted = len(rows), 0
     for i in range(n):
         state += _GAMMA
         bits = _mix(state)
-        s, t = np.uint64(n - 1 - i if backwards else i), _below(bits, n)
+        s, t = np.uint64(n - 1 - i if back else i), _below(bits, n)
         accept = _accepts((feature[s] - feature[t]) * (slope[s] - slope[t]), bits)
         _swap_numbers(feature, s, t, accept)
         _swap_rows(rows, s, t, accept)
@@ -79,25 +85,17 @@ def _swap_one_feature(rows: Any, feature: Any, slope: Any, state: Any, backwards
     return accepted
 
 
-@njit(cache=True)
+@compiled()
 def _swap_any(
-    rows: Any,
-    features: Any,
-    slopes: Any,
-    codes: Any,
-    lookup: Any,
-    bases: Any,
-    strides: Any,
-    weights: Any,
-    state: Any,
-    backwards: bool,
+    rows: Ints, features: Floats, slopes: Floats, functions: Functions, state: np.uint64, back: bool
 ) -> int:
     """Offer every row a swap, for any number of features and tabulated functions."""
+    codes, lookup, bases, strides, weights = functions
     n, accepted = len(rows), 0
     for i in range(n):
         state += _GAMMA
         bits = _mix(state)
-        s, t = np.uint64(n - 1 - i if backwards else i), _below(bits, n)
+        s, t = np.uint64(n - 1 - i if back else i), _below(bits, n)
         loss = 0.0
         for f in range(len(features)):
             loss += (features[f, s] - features[f, t]) * (slopes[f, s] - slopes[f, t])
@@ -114,8 +112,10 @@ def _swap_any(
     return accepted
 
 
-@njit(cache=True, fastmath=_FAST)
-def _add_product(out: Any, weight: float, current: Any, factors: Any, skip: int, work: Any) -> None:
+@compiled(fastmath=FAST_MATH)
+def _add_product(
+    out: Floats, weight: float, current: Floats, factors: Ints, skip: int, work: Floats
+) -> None:
     """Add to ``out`` the product of the features ``factors`` but ``skip``, times ``weight``."""
     if len(factors) == 2 or factors[2] < 0:
         other = current[factors[0] + factors[1] - skip]
@@ -132,16 +132,17 @@ def _add_product(out: Any, weight: float, current: Any, factors: Any, skip: int,
         out[i] += work[i]
 
 
-@njit(cache=True, fastmath=_FAST)
-def _dot(left: Any, right: Any) -> float:
+@compiled(fastmath=FAST_MATH)
+def dot(left: Floats, right: Floats) -> float:
+    """Return the dot product, in a loop that vectorises."""
     total = 0.0
     for i in range(len(left)):
         total += left[i] * right[i]
     return total
 
 
-@njit(cache=True)
-def _find_cells(out: Any, offset: int, strides: Any, codes: Any, rows: Any, skip: int) -> None:
+@compiled()
+def _find_cells(out: Ints, offset: int, strides: Ints, codes: Ints, rows: Ints, skip: int) -> None:
     """Write each row's position in the lookup table, leaving out the variable ``skip``."""
     for i in range(len(out)):
         out[i] = offset
@@ -151,24 +152,13 @@ def _find_cells(out: Any, offset: int, strides: Any, codes: Any, rows: Any, skip
                 out[i] += strides[j] * codes[j, rows[j, i]]
 
 
-@njit(cache=True, nogil=True)
-def sweep(
-    rows: Any,
-    features: Any,
-    starts: Any,
-    factors: Any,
-    codes: Any,
-    lookup: Any,
-    offsets: Any,
-    strides: Any,
-    thetas: Any,
-    seed: Any,
-    sums: Any,
-) -> int:
+@compiled(nogil=True)
+def sweep(rows: Ints, terms: Terms, thetas: Floats, seed: int, sums: Floats) -> int:
     """Sweep ``rows`` in place once for each row of ``thetas``; return the swaps accepted.
 
     The sums of the terms after each sweep are written to ``sums``.
     """
+    features, starts, factors, codes, lookup, offsets, strides = terms
     (d, n), n_terms = rows.shape, len(factors)
     current, widest, tabulated = np.empty(features.shape), 0, 1
     order = np.empty(d, np.int64)
@@ -182,14 +172,15 @@ def sweep(
     slopes, work, spare = np.empty((widest, n)), np.empty(n), np.empty(n)
     bases = np.empty((tabulated, n), np.int64)
     steps, weights = np.empty(tabulated, np.int64), np.empty(tabulated)
-    state, accepted, none = _mix(np.uint64(seed)), 0, np.int64(-1)
+    state, accepted = _mix(np.uint64(seed)), 0
     for number in range(len(thetas)):
         theta = thetas[number]
         for j in range(1, d):
             state += _GAMMA
             other = _below(_mix(state), j + 1)
             order[j], order[other] = order[other], order[j]
-        for j in order:
+        for turn in range(d):
+            j = order[turn]
             # The other variables stay put meanwhile, so each row's coefficients are fixed.
             first, last, used = starts[j], starts[j + 1], 0
             for f in range(last - first):
@@ -204,85 +195,24 @@ def sweep(
                     if first <= f < last:
                         _add_product(slopes[f - first], theta[k], current, factors[k], f, work)
             state += _GAMMA
-            backwards = _mix(state) & np.uint64(1) == 1
+            back = _mix(state) & np.uint64(1) == 1
             if last - first == 1 and not used:
-                accepted += _swap_one_feature(rows[j], current[first], slopes[0], state, backwards)
+                accepted += _swap_one_feature(rows[j], current[first], slopes[0], state, back)
             else:
-                accepted += _swap_any(
-                    rows[j],
-                    current[first:last],
-                    slopes,
-                    codes[j],
-                    lookup,
-                    bases,
-                    steps,
-                    weights[:used],
-                    state,
-                    backwards,
-                )
+                functions = (codes[j], lookup, bases, steps, weights[:used])
+                accepted += _swap_any(rows[j], current[first:last], slopes, functions, state, back)
             state += np.uint64(n) * _GAMMA
         for k in range(n_terms):
             if offsets[k] >= 0:
-                _find_cells(bases[0], offsets[k], strides[k], codes, rows, none)
+                _find_cells(bases[0], offsets[k], strides[k], codes, rows, d)
                 sums[number, k] = 0.0
                 for i in range(n):
                     sums[number, k] += lookup[bases[0, i]]
             elif factors.shape[1] == 2 or factors[k, 2] < 0:
-                sums[number, k] = _dot(current[factors[k, 0]], current[factors[k, 1]])
+                sums[number, k] = dot(current[factors[k, 0]], current[factors[k, 1]])
             else:
                 for i in range(n):
                     spare[i] = 0.0
                 _add_product(spare, 1.0, current, factors[k], factors[k, 0], work)
-                sums[number, k] = _dot(spare, current[factors[k, 0]])
+                sums[number, k] = dot(spare, current[factors[k, 0]])
     return accepted
-
-
-@njit(inline="always", fastmath=_FAST)
-def _exp_of_negative(x: float) -> float:
-    """Return exp(x) to about 1e-13, or exp(-64) if that is more, in a form that vectorises."""
-    y = (x if x > -64.0 else -64.0) * (1 / 256)
-    series = 1 / 720 + y * (1 / 5040 + y * (1 / 40320 + y * (1 / 362880 + y * (1 / 3628800))))
-    series = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * series)))))
-    return (((series**2) ** 2) ** 8) ** 8
-
-
-@njit(cache=True, nogil=True, fastmath=_FAST)
-def reweight(sums: Any, log_weights: Any, redundancy: Any, theta: Any, mean: Any) -> Any:
-    """Return log Σ exp(θ·h + b) and Σ redundancy·w², and write the mean of h to ``mean``.
-
-    A sampler calls this at every step, and memory is what limits it. So the draws are read once,
-    a block at a time, and the totals rescaled whenever a larger exponent is met.
-    """
-    buffer = np.empty(_BLOCK)
-    top, total, noise = -np.inf, 0.0, 0.0
-    for start in range(0, len(log_weights), _BLOCK):
-        stop = min(start + _BLOCK, len(log_weights))
-        weights, own = buffer[: stop - start], log_weights[start:stop]
-        for i in range(len(weights)):
-            weights[i] = own[i]
-        for k in range(len(theta)):
-            own, slope = sums[k, start:stop], theta[k]
-            for i in range(len(weights)):
-                weights[i] += slope * own[i]
-        higher = 0
-        for i in range(len(weights)):
-            higher += weights[i] > top
-        if higher:
-            before = top
-            for i in range(len(weights)):
-                top = max(top, weights[i])
-            shrink = math.exp(before - top)
-            total, noise = total * shrink, noise * shrink**2
-            for k in range(len(theta)):
-                mean[k] *= shrink
-        own = redundancy[start:stop]
-        for i in range(len(weights)):
-            weights[i] = _exp_of_negative(weights[i] - top)
-        for i in range(len(weights)):
-            total += weights[i]
-            noise += weights[i] ** 2 * own[i]
-        for k in range(len(theta)):
-            mean[k] += _dot(weights, sums[k, start:stop])
-    for k in range(len(theta)):
-        mean[k] /= total
-    return top + math.log(total), noise / total**2

@@ -1,25 +1,32 @@
 """A table of mixed columns as one array of floats, and back again."""
 
-import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import join_labels, label_index, plain, suggest, tidy
+from pm_gaussdep._shared.labels import (
+    as_labels,
+    join_labels,
+    label_index,
+    plain,
+    repeated,
+    suggest,
+)
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.tables.columns import check_no_empty_rows, factorize, numeric_matrix
 from pm_gaussdep._shared.tables.frames import require_columns
+from pm_gaussdep._shared.tables.kinds import kind_of
 from pm_gaussdep._shared.tables.near_misses import explain_text
+from pm_gaussdep._shared.types import Floats, LabelsLike
+from pm_gaussdep.mininfo.core.arrangements import Layout
 
 MAX_LEVELS = 200
 MISSING = "missing"
-
-_LIKE_A_NUMBER = re.compile(r"[-+\u2212]?[\d.,' ]*\d([eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Column:
     label: Hashable
     slot: int
     dtype: Any
-    levels: tuple[Any, ...] | None
+    levels: tuple[Hashable, ...] | None
     reference: int
     has_gaps: bool
 
@@ -43,7 +50,7 @@ class Column:
         """Positions of this column in the array."""
         return [self.slot, self.slot + 1][: 1 + (self.has_gaps and self.levels is None)]
 
-    def encode(self, frame: pd.DataFrame) -> list[NDArray[np.float64]]:
+    def encode(self, frame: pd.DataFrame) -> list[Floats]:
         """Return one vector for each slot."""
         gaps = frame[self.label].isna().to_numpy()
         if self.levels is None:
@@ -59,7 +66,7 @@ class Column:
             )
         return [np.where(gaps, len(self.levels), codes).astype(float)]
 
-    def read(self, values: NDArray[np.float64]) -> NDArray[Any]:
+    def read(self, values: Floats) -> np.ndarray:
         """Return the column as a function of it expects: floats, or the levels themselves."""
         own = values[:, self.slot]
         if self.levels is None:
@@ -68,7 +75,7 @@ class Column:
             return np.array([*self.levels, None], dtype=object)[own.astype(int)]
         return np.array(self.levels)[own.astype(int)]
 
-    def decode(self, values: NDArray[np.float64]) -> pd.Series:
+    def decode(self, values: Floats) -> pd.Series:
         """Return the column with the type that it came in, where that type can hold it."""
         column = pd.Series(self.read(values))
         if self.levels is not None:
@@ -87,27 +94,53 @@ class Encoding:
 
     columns: dict[Hashable, Column]
     variables: dict[Hashable, tuple[Hashable, ...]]
+    missing: str
 
     @property
-    def slot_labels(self) -> list[str]:
-        """One label for each slot of the array."""
-        return [
+    def layout(self) -> Layout:
+        """The label of each slot of the array, and the slots of each variable."""
+        labels = [
             text
             for label, column in self.columns.items()
             for text in [str(label), f"{label}[{MISSING}]"][: len(column.slots)]
         ]
+        slots = [[s for c in self.columns_of(name) for s in c.slots] for name in self.variables]
+        return Layout(labels, slots)
 
-    @property
-    def variable_slots(self) -> list[list[int]]:
-        """The slots of each variable."""
+    def columns_of(self, name: Hashable) -> list[Column]:
+        """Return the one column, or the columns of the vector, of this name."""
+        return [self.columns[label] for label in self.variables.get(name, [name])]
+
+    def variables_of(self, names: Sequence[Hashable]) -> list[int]:
+        """Return the position of the variable to which each column or vector belongs."""
+        home = {n: j for j, (name, own) in enumerate(self.variables.items()) for n in (name, *own)}
+        return [home[name] for name in names]
+
+    def read(self, names: Sequence[Hashable], values: Floats) -> list[np.ndarray]:
+        """Return what a function of ``names`` is given: a vector is one array of its columns."""
         return [
-            [slot for label in labels for slot in self.columns[label].slots]
-            for labels in self.variables.values()
+            self.columns[name].read(values)
+            if name in self.columns
+            else np.column_stack([column.read(values) for column in self.columns_of(name)])
+            for name in names
         ]
 
-    def encode(self, frame: pd.DataFrame, missing: str) -> NDArray[np.float64]:
+    def check(self, array: ArrayLike) -> Floats:
+        """Return a copy of some encoded tables, refusing any other array."""
+        values, labels = np.array(array, dtype=float), self.layout.labels
+        if values.ndim >= 2 and values.shape[-1] == len(labels) and np.isfinite(values).all():
+            counts = {c.slot: len(c.levels) + c.has_gaps for c in self.columns.values() if c.levels}
+            if all(np.isin(values[..., slot], range(n)).all() for slot, n in counts.items()):
+                return values
+        raise DataError(
+            f"An array of shape {values.shape} is not a table encoded by these statistics, with "
+            f"finite values in the columns {join_labels(labels)}. Pass a DataFrame, "
+            "whose columns match by label, or the result of statistics.encode(data)."
+        )
+
+    def encode(self, frame: pd.DataFrame) -> Floats:
         """Return the array for a table that has these columns."""
-        frame = usable_rows(frame, list(self.columns), missing)
+        frame = usable_rows(frame, list(self.columns), self.missing)
         for label, column in self.columns.items():
             if not column.has_gaps and frame[label].isna().any():
                 raise DataError(
@@ -116,7 +149,7 @@ class Encoding:
                 )
         return np.column_stack([v for c in self.columns.values() for v in c.encode(frame)])
 
-    def decode(self, values: NDArray[np.float64]) -> pd.DataFrame:
+    def decode(self, values: Floats) -> pd.DataFrame:
         """Return the table for an array."""
         return pd.DataFrame({label: c.decode(values) for label, c in self.columns.items()})
 
@@ -144,7 +177,8 @@ def usable_rows(frame: pd.DataFrame, labels: Sequence[Hashable], missing: str) -
 def learn_encoding(
     table: pd.DataFrame,
     vectors: Mapping[Hashable, Sequence[Hashable]],
-    reference: Mapping[Hashable, Any],
+    reference: Mapping[Hashable, Hashable],
+    missing: str,
 ) -> Encoding:
     """Decide how to store each column of ``table``."""
     columns: dict[Hashable, Column] = {}
@@ -159,40 +193,46 @@ def learn_encoding(
             levels = tuple(factorize(series, f"column {label!r}", allow_missing=True)[1])
             remedy = "Merge rare levels, or leave out a column that only identifies the rows."
             check_limit(f"levels in column {label!r}", len(levels), MAX_LEVELS, remedy)
-            base = _find_level(levels, reference[label], label) if label in reference else 0
+            if label in reference and (level := reference[label]) not in levels:
+                raise ModelError(
+                    f"The reference level {level!r} does not occur in column {label!r}."
+                    f"{suggest(level, levels)} Its levels are {join_labels(levels)}."
+                )
+            base = levels.index(reference[label]) if label in reference else 0
         columns[label] = Column(label, slot, series.dtype, levels, base, has_gaps)
         slot += len(columns[label].slots)
         name = home.get(label, label)
         variables[name] = tuple(vectors.get(name, [label]))
-    return Encoding(columns, variables)
-
-
-def _find_level(levels: Sequence[Any], level: Any, label: Hashable) -> int:
-    if level not in levels:
-        raise ModelError(
-            f"The reference level {level!r} does not occur in column {label!r}."
-            f"{suggest(level, levels)} Its levels are {join_labels(levels)}."
-        )
-    return levels.index(level)
+    return Encoding(columns, variables, missing)
 
 
 def _is_categorical(series: pd.Series, label: Hashable) -> bool:
     """Tell categories from numbers, refusing numbers that were read as text."""
-    if isinstance(series.dtype, pd.CategoricalDtype) or series.dtype.kind == "b":
-        return True
-    if series.dtype.kind in "iufcmM":
-        return False
-    cells = series.dropna()
-    is_text = np.array([isinstance(cell, str) for cell in cells], dtype=bool)
-    if not is_text.any():
-        return len(cells) > 0 and all(isinstance(cell, bool | np.bool_) for cell in cells)
-    if _share_of_numbers(cells.unique()) > 0.5:
+    if (kind := kind_of(series)) in ("numbers", "booleans") or series.dtype == "category":
+        return kind != "numbers"
+    text = series[[isinstance(cell, str) for cell in series]]
+    if kind == "numbers as text" and len(text):
         raise DataError(
-            f"{explain_text(cells[is_text], label)} If these are categories, state the column's "
+            f"{explain_text(text, label)} If these are categories, state the column's "
             "reference level or use .astype('category')."
         )
-    return True
+    return len(text) > 0  # other objects, such as dates, are refused as numbers
 
 
-def _share_of_numbers(cells: Iterable[Any]) -> float:
-    return float(np.mean([_LIKE_A_NUMBER.fullmatch(tidy(cell)) is not None for cell in cells]))
+def read_vectors(
+    vectors: Mapping[Hashable, LabelsLike] | Iterable[LabelsLike] | None, frame: pd.DataFrame
+) -> dict[Hashable, list[Hashable]]:
+    """Return the columns of each vector; vectors in a list are named after their columns."""
+    if not isinstance(vectors, Mapping):
+        listed = () if vectors is None else vectors
+        vectors = {"+".join(map(str, as_labels(labels))): labels for labels in listed}
+    groups = {name: as_labels(labels, frame.columns) for name, labels in vectors.items()}
+    members = [label for labels in groups.values() for label in labels]
+    require_columns(frame, members)
+    if twice := repeated(members):
+        raise ModelError(f"A column can be in one vector only, once: {join_labels(twice)}.")
+    if bad := [name for name, labels in groups.items() if name in frame.columns or not labels]:
+        raise ModelError(
+            f"A vector needs some columns, and a name that is not a column's: {join_labels(bad)}."
+        )
+    return groups

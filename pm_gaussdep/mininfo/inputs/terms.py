@@ -4,18 +4,19 @@ import inspect
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import GaussdepError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.tables.frames import require_columns
+from pm_gaussdep._shared.types import Floats
+from pm_gaussdep.mininfo.core.arrangements import Factor, Function, Term
 from pm_gaussdep.mininfo.inputs.encoding import MISSING, Column, Encoding
 
 MAX_TERMS = 500
@@ -26,55 +27,41 @@ _FORMS = (
     "{'ratio': (function, ['x', 'y'])}."
 )
 
-#: A slot of the encoded table, and the level that it must equal, or ``None`` for its value.
-type Factor = tuple[int, int | None]
+type Formula = Callable[..., ArrayLike]
+#: ``"pairs"``, a product, a function, or a list or dict of those, as ``gd.Statistics`` describes.
+type TermsLike = str | Formula | Iterable[object]
 
 
-@dataclass(frozen=True)
-class Request:
+class WrittenTerm(NamedTuple):
     """A term as the user wrote it. ``names`` are columns or vectors."""
 
     label: str | None
     names: tuple[Hashable, ...]
-    function: Callable[..., Any] | None = None
-
-
-@dataclass(frozen=True)
-class Term:
-    """One statistic: a product of ``factors``, or one ``output`` of a function.
-
-    The terms that came from one request, such as the levels of a category, share a ``family``.
-    """
-
-    label: str
-    family: str
-    request: Request
-    factors: tuple[Factor, ...] = ()
-    output: int | None = None
+    function: Formula | None = None
 
 
 def read_terms(
-    terms: Any,
+    terms: TermsLike,
     frame: pd.DataFrame,
     vectors: Mapping[Hashable, Sequence[Hashable]],
     columns: Sequence[Hashable],
-) -> list[Request]:
+) -> list[WrittenTerm]:
     """Return the requests in ``terms``; ``columns`` are those that ``"pairs"`` ranges over."""
     known = [*frame.columns, *vectors]
     home = {label: name for name, labels in vectors.items() for label in labels}
     variables = list(dict.fromkeys(home.get(label, label) for label in columns))
 
-    def read(item: Any, label: str | None = None) -> Iterator[Request]:
+    def read(item: object, label: str | None = None) -> Iterator[WrittenTerm]:
         if isinstance(item, str) and item == "pairs":
             _check_count(math.comb(len(variables), 2))
-            yield from (Request(None, pair) for pair in itertools.combinations(variables, 2))
+            yield from (WrittenTerm(None, pair) for pair in itertools.combinations(variables, 2))
         elif isinstance(item, Mapping):
             for name, value in item.items():
                 yield from read(value, str(name))
         elif callable(item):
             yield _function_request(label, item, None, frame, known)
         elif isinstance(item, str) and ":" in item and item not in known:
-            yield Request(label, tuple(item.split(":")))
+            yield WrittenTerm(label, tuple(item.split(":")))
         elif isinstance(item, str) or not isinstance(item, Iterable):
             raise ModelError(f"The term {item!r} is not a product or a function. {_FORMS}")
         elif any(map(callable, parts := list(item))):
@@ -85,9 +72,10 @@ def read_terms(
             names = as_labels(parts[0], known) if len(parts) == 1 else parts
             yield _function_request(label, function, names or None, frame, known)
         else:
-            yield Request(label, tuple(map(plain, parts)))
+            yield WrittenTerm(label, tuple(map(plain, parts)))
 
-    one_product = isinstance(terms, tuple) and terms and all(_is_among(t, known) for t in terms)
+    names = terms if isinstance(terms, tuple) else ()
+    one_product = names and all(isinstance(n, str | int | np.integer) and n in known for n in names)
     if one_product or isinstance(terms, str | Mapping) or not isinstance(terms, Iterable):
         terms = [terms]
     requests = [request for item in terms for request in read(item)]
@@ -97,38 +85,36 @@ def read_terms(
     return requests
 
 
-def _is_among(item: Any, known: Sequence[Hashable]) -> bool:
-    return isinstance(item, str | int | np.integer) and item in known
-
-
 def _function_request(
     label: str | None,
-    function: Callable[..., Any],
+    function: Formula,
     names: Sequence[Hashable] | None,
     frame: pd.DataFrame,
     known: Sequence[Hashable],
-) -> Request:
+) -> WrittenTerm:
     label = label or getattr(function, "__name__", "<lambda>")
     if label == "<lambda>":
         raise ModelError(f"A function needs a name, to label its parameter. {_FORMS}")
     if names is not None:
-        return Request(label, tuple(map(plain, names)), function)
+        return WrittenTerm(label, tuple(map(plain, names)), function)
+    unclear = ModelError(f"Say which columns the term {label!r} takes. {_FORMS}")
     try:
-        parameters = inspect.signature(function).parameters.values()
+        wanted = [
+            p for p in inspect.signature(function).parameters.values() if p.default is p.empty
+        ]
     except ValueError:
-        raise ModelError(f"Say which columns the term {label!r} takes. {_FORMS}") from None
-    wanted = [p for p in parameters if p.default is p.empty]
+        raise unclear from None
     if any(p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in wanted):
-        raise ModelError(f"Say which columns the term {label!r} takes. {_FORMS}")
+        raise unclear
     if len(wanted) != 1 or wanted[0].name in known:
         names = tuple(p.name for p in wanted)
         if any(p.kind is p.KEYWORD_ONLY for p in wanted):
-            return Request(label, names, partial(_by_keyword, function, names))
-        return Request(label, names, function)
-    spy = _Spy(frame)
+            return WrittenTerm(label, names, partial(_by_keyword, function, names))
+        return WrittenTerm(label, names, function)
+    recorder = _ColumnRecorder(frame)
     try:
         with np.errstate(all="ignore"):
-            function(spy)
+            function(recorder)
     except GaussdepError:
         raise
     except (AttributeError, TypeError, ValueError) as error:
@@ -137,29 +123,29 @@ def _function_request(
             f"NumPy array: {error}. Use NumPy functions, such as np.cos and np.where; or, for a "
             "function of one row's values, name its arguments after the columns."
         ) from error
-    seen = tuple(spy.seen)
-    return Request(label, seen, lambda *arrays: function(_Row(zip(seen, arrays, strict=True))))
+    seen = tuple(recorder.seen)
+    return WrittenTerm(label, seen, lambda *arrays: function(_Row(zip(seen, arrays, strict=True))))
 
 
-def _by_keyword(function: Callable[..., Any], names: Sequence[Any], *arrays: Any) -> Any:
-    return function(**dict(zip(names, arrays, strict=True)))
+def _by_keyword(function: Formula, names: Sequence[Hashable], *arrays: np.ndarray) -> ArrayLike:
+    return function(**dict(zip(map(str, names), arrays, strict=True)))
 
 
-class _Row(dict[Hashable, Any]):
+class _Row(dict[Hashable, np.ndarray]):
     """What a function of the whole table receives: columns by key or by attribute."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> np.ndarray:
         return self[name]
 
 
-class _Spy:
+class _ColumnRecorder:
     """Stands for the table once, to learn which columns a function reads."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
         self.seen: dict[Hashable, None] = {}
 
-    def __getitem__(self, label: Hashable) -> Any:
+    def __getitem__(self, label: Hashable) -> np.ndarray:
         require_columns(self._frame, [label])
         self.seen[label] = None
         return self._frame[label].to_numpy()
@@ -167,28 +153,14 @@ class _Spy:
     __getattr__ = __getitem__
 
 
-def function_arguments(
-    request: Request, encoding: Encoding, values: NDArray[np.float64]
-) -> list[NDArray[Any]]:
-    """Return what the function of ``request`` is given: a vector is one array of its columns."""
-    return [
-        encoding.columns[name].read(values)
-        if name in encoding.columns
-        else np.column_stack([encoding.columns[c].read(values) for c in encoding.variables[name]])
-        for name in request.names
-    ]
-
-
-def expand_terms(
-    requests: Sequence[Request], encoding: Encoding, values: NDArray[np.float64]
-) -> list[Term]:
+def expand_terms(requests: Sequence[WrittenTerm], encoding: Encoding, values: Floats) -> list[Term]:
     """Return one term for each level of a category, part of a vector and output of a function."""
     terms: list[Term] = []
     for request in requests:
         if request.function is None:
             terms += _expand_product(request, encoding)
         else:
-            terms += _expand_function(request, function_arguments(request, encoding, values))
+            terms += _expand_function(request, request.function, encoding, values)
         _check_count(len(terms))
     if twice := repeated(term.label for term in terms):
         raise ModelError(f"Duplicate terms: {join_labels(twice)}. Give each term once.")
@@ -200,14 +172,9 @@ def _check_count(count: int) -> None:
     check_limit("terms", count, MAX_TERMS, remedy)
 
 
-def _expand_product(request: Request, encoding: Encoding) -> list[Term]:
+def _expand_product(request: WrittenTerm, encoding: Encoding) -> list[Term]:
     options = [
-        [
-            option
-            for label in ([name] if name in encoding.columns else encoding.variables[name])
-            for option in _factors(encoding.columns[label])
-        ]
-        for name in request.names
+        [f for c in encoding.columns_of(name) for f in _factors(c)] for name in request.names
     ]
     _check_count(math.prod(map(len, options)))
     family = request.label or ":".join(map(str, request.names))
@@ -218,7 +185,8 @@ def _expand_product(request: Request, encoding: Encoding) -> list[Term]:
         labels.setdefault(factors, ":".join(text for text, _ in choice))
     if request.label is not None:
         labels = {f: family if len(labels) == 1 else f"{family}[{t}]" for f, t in labels.items()}
-    return [Term(label, family, request, factors) for factors, label in labels.items()]
+    variables = encoding.variables_of(request.names)
+    return [Term(label, family, request.names, variables, own) for own, label in labels.items()]
 
 
 def _factors(column: Column) -> list[tuple[str, Factor]]:
@@ -231,16 +199,18 @@ def _factors(column: Column) -> list[tuple[str, Factor]]:
     return [(f"{column.label}[{levels[code]}]", (column.slot, code)) for code in codes]
 
 
-def _expand_function(request: Request, arguments: Sequence[NDArray[Any]]) -> list[Term]:
-    label = str(request.label)
-    if not arguments:
+def _expand_function(
+    request: WrittenTerm, formula: Formula, encoding: Encoding, values: Floats
+) -> list[Term]:
+    label, names, rows = str(request.label), request.names, len(values)
+    function = Function(formula, partial(encoding.read, names))
+    if not (arguments := function.read(values)):
         raise ModelError(f"The term {label!r} is constant: it reads no column. {_FORMS}")
-    rows = len(arguments[0])
     try:
-        whole = call(request, arguments)
+        whole = function(arguments)
     except (TypeError, ValueError):  # written for one row at a time, with `if` or `math`
-        request = replace(request, function=_row_by_row(request.function))
-        whole = call(request, arguments)
+        function = Function(partial(_row_by_row, formula), function.read)
+        whole = function(arguments)
     if whole.ndim == 0:
         raise ModelError(
             f"The term {label!r} is constant: it returned one number, not one for each row."
@@ -251,7 +221,7 @@ def _expand_function(request: Request, arguments: Sequence[NDArray[Any]]) -> lis
             f"rows; it returned shape {whole.shape}."
         )
     for some in (np.arange(rows)[::-2], np.array([0, 0, rows - 1])):
-        part = call(request, [argument[some] for argument in arguments])
+        part = function([argument[some] for argument in arguments])
         if part.shape != whole[some].shape or not np.allclose(
             part, whole[some], rtol=1e-9, atol=0, equal_nan=True
         ):
@@ -260,17 +230,11 @@ def _expand_function(request: Request, arguments: Sequence[NDArray[Any]]) -> lis
                 "rows, as a mean, a rank or a random number does. Centre, scale or rank the "
                 "columns in the table itself."
             )
+    term = Term(label, label, names, encoding.variables_of(names), function=function)
     if whole.ndim == 1:
-        return [Term(label, label, request)]
-    return [Term(f"{label}[{i}]", label, request, output=i) for i in range(whole.shape[1])]
+        return [term]
+    return [term._replace(label=f"{label}[{i}]", output=i) for i in range(whole.shape[1])]
 
 
-def _row_by_row(function: Any) -> Callable[..., Any]:
-    return lambda *arrays: [function(*row) for row in zip(*arrays, strict=True)]
-
-
-def call(request: Request, arguments: Sequence[NDArray[Any]]) -> NDArray[np.float64]:
-    """Return the user's function of ``arguments``, which it cannot alter."""
-    assert request.function is not None
-    with np.errstate(all="ignore"):
-        return np.asarray(request.function(*(a.copy() for a in arguments)), dtype=float)
+def _row_by_row(function: Formula, *arrays: np.ndarray) -> ArrayLike:
+    return np.array([function(*row) for row in zip(*arrays, strict=True)], dtype=float)

@@ -1,5 +1,6 @@
 """The permutation likelihood as a PyMC distribution, and its fast approximation."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,17 @@ from pymc.distributions.distribution import Distribution, _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.step_methods import STEP_METHODS
 from pytensor.graph.basic import Variable
-from pytensor.graph.utils import MissingInputError
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.model.variables import Labelled
+from pm_gaussdep._shared.types import TableLike, Tensor, ValuesLike
 from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.fit import fit_mininfo
+from pm_gaussdep.mininfo.inputs.options import in_term_order, read_estimator
 from pm_gaussdep.mininfo.model.exchange.step import ExchangeStep
 from pm_gaussdep.mininfo.model.normaliser import normaliser_of
 from pm_gaussdep.mininfo.model.ops import MinInfoRV, log_likelihood
-from pm_gaussdep.mininfo.statistics import Statistics, in_term_order, table_for
+from pm_gaussdep.mininfo.statistics import Statistics, table_for
 
 # First, so that it wins the tie with PyMC's own steps for a binary or categorical variable in θ.
 STEP_METHODS.insert(0, ExchangeStep)
@@ -36,7 +38,7 @@ class MinInfo(Distribution):
     each row, so leave-one-out comparison does not apply: see ``gd.mininfo_evidence``.
 
     ``pm.sample()`` gives the variables in θ to ``gd.ExchangeStep``. Any other algorithm uses a
-    table of Ψ, and warns or stops if its result rests on a part that cannot be trusted.
+    tabulated Ψ, and warns or stops if its result rests on a part that cannot be trusted.
 
     Parameters
     ----------
@@ -72,13 +74,13 @@ class MinInfo(Distribution):
     def __new__(
         cls,
         name: str,
-        theta: Any,
+        theta: ValuesLike,
         statistics: Statistics,
         *,
-        observed: Any = None,
-        dims: Any = None,
+        observed: TableLike | Tensor | None = None,
+        dims: str | Sequence[str | None] | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> Tensor:
         """Add the variable to the current model."""
         model = pm.modelcontext(None)
         stacked = isinstance(observed, np.ndarray) and observed.ndim > 2
@@ -87,12 +89,10 @@ class MinInfo(Distribution):
         else:
             table = table_for(statistics, observed)
             observed = table.values.copy()
-        _check_labels(model, theta, table.labels)
-        theta = _as_theta(theta, table.labels)
+        theta = _read_theta(theta, table.labels)
         if observed is not None:
-            given = (
-                observed.eval(mode="FAST_COMPILE") if isinstance(observed, Variable) else observed
-            )
+            given: Any = observed
+            given = given.eval(mode="FAST_COMPILE") if isinstance(given, Variable) else given
             for values in given.reshape(-1, *np.atleast_2d(given).shape[-2:]):
                 table.locate(values)
             if theta.ndim - 1 > given.ndim - 2:
@@ -104,70 +104,60 @@ class MinInfo(Distribution):
         if dims is None and single and not {"size", "shape"} & set(kwargs):
             dims = tuple(f"{model.name_for(name)}_{axis}" for axis in ("row", "column"))
             model.add_coord(dims[0], range(table.n_rows))
-            model.add_coord(dims[1], storable_labels(table.encoding.slot_labels))
+            model.add_coord(dims[1], storable_labels(table.layout.labels))
         return super().__new__(cls, name, theta, table, observed=observed, dims=dims, **kwargs)
 
     @classmethod
-    def dist(cls, theta: Any, statistics: Statistics | Table, **kwargs: Any) -> Any:
+    def dist(cls, theta: ValuesLike, statistics: Statistics | Table, **kwargs: Any) -> Tensor:
         """Return the distribution over rearrangements of the statistics' own table."""
-        table = statistics if isinstance(statistics, Table) else table_for(statistics)
-        theta = _as_theta(theta, table.labels)
-        return super().dist([theta], normaliser=normaliser_of(table), **kwargs)
+        if not isinstance(statistics, Table):
+            statistics = table_for(statistics)
+            theta = _read_theta(theta, statistics.labels)
+        return super().dist([theta], normaliser=normaliser_of(statistics), **kwargs)
 
 
 @_logprob.register(MinInfoRV)
-def _mininfo_logp(op: MinInfoRV, values: Any, rng: Any, size: Any, theta: Any, **_: Any) -> Any:
-    return log_likelihood(op.normaliser, values[0], theta)
+def _mininfo_logp(op: MinInfoRV, values: Sequence[Tensor], *inputs: Tensor, **_: object) -> Tensor:
+    return log_likelihood(op.normaliser, values[0], inputs[-1])
 
 
 @_support_point.register(MinInfoRV)
-def _mininfo_support_point(op: MinInfoRV, rv: Any, *inputs: Any) -> Any:
+def _mininfo_support_point(op: MinInfoRV, rv: Tensor, *inputs: Tensor) -> Tensor:
     return pt.broadcast_to(op.normaliser.table.values, rv.shape)
 
 
-def _check_labels(model: Any, theta: Any, terms: list[str]) -> None:
-    """Refuse a θ whose coordinates name a term at another position than the statistics do."""
-    dims = model.named_vars_to_dims.get(theta.name) if isinstance(theta, Variable) else None
-    labels = (model.coords.get(dims[-1]) if dims else None) or ()
-    # A product is the same whatever the order of its columns.
-    given, wanted = ([sorted(str(text).split(":")) for text in own] for own in (labels, terms))
-    if len(given) == len(wanted) and any(
-        ours != theirs and ours in wanted for ours, theirs in zip(given, wanted, strict=True)
-    ):
-        raise ModelError(
-            f"theta is labelled {join_labels(labels)}, but the terms are in the order "
-            f"{join_labels(terms)}. Use coords=statistics.coords; for a theta that tables share, "
-            "give each gd.MinInfo the same statistics, with its own table as observed=."
-        )
-
-
-def _as_theta(theta: Any, terms: list[str]) -> Any:
-    """Return θ as a tensor whose last dimension is known to match the terms."""
-    theta = in_term_order(theta, terms, "theta")
-    theta = pt.atleast_1d(pt.as_tensor(theta, allow_xtensor_conversion=True)).astype("float64")
-    length = theta.type.shape[-1]
-    if length is None:
-        try:
-            length = int(theta.shape[-1].eval(mode="FAST_COMPILE"))
-        except MissingInputError:  # a bare input, whose length is checked when it gets a value
-            length = len(terms)
-    if length != len(terms):
+def _read_theta(values: ValuesLike, terms: list[str]) -> Tensor:
+    """Return θ as a tensor whose last axis matches the terms, in its length and in any labels."""
+    theta = Labelled.read("theta", in_term_order(values, terms, "theta"))
+    length = theta.shape[-1] if theta.shape else 1
+    if length not in (None, len(terms)):  # a bare input is checked when it gets a value
         raise ModelError(
             f"theta has {length} entries, and there are {len(terms)} terms: {join_labels(terms)}. "
             "Give its prior dims='term', in a model with coords=statistics.coords."
         )
-    return pt.specify_shape(theta, (*[None] * (theta.ndim - 1), length))
+    if theta.shape and not isinstance(values, Mapping):
+        # A product is the same whatever the order of its columns.
+        places = theta.locate(-1, terms, lambda label: tuple(sorted(str(label).split(":"))))
+        if places is not None and any(place not in (-1, k) for k, place in enumerate(places)):
+            raise ModelError(
+                f"theta is labelled {join_labels(theta.trails[-1][0].labels)}, but the terms are "
+                f"in the order {join_labels(terms)}. Use coords=statistics.coords; for a theta "
+                "that tables share, give each gd.MinInfo the same statistics, with its own table "
+                "as observed=."
+            )
+    tensor = pt.atleast_1d(theta.tensor).astype("float64")
+    return pt.specify_shape(tensor, (*[None] * (tensor.ndim - 1), len(terms)))
 
 
 def PseudoMinInfo(
     name: str,
-    theta: Any,
+    theta: ValuesLike,
     statistics: Statistics,
     *,
-    observed: Any = None,
+    observed: TableLike | None = None,
     partners: int | None = None,
     progressbar: bool = True,
-) -> Any:
+) -> Tensor:
     """Add a fast approximation to ``gd.MinInfo``, based on the pseudo-likelihood.
 
     The pseudo-likelihood counts each row about n times, so a posterior made from it directly is
@@ -209,12 +199,10 @@ def PseudoMinInfo(
     ['table_pseudo_likelihood_approximation']
     """
     model = pm.modelcontext(None)
-    fit = fit_mininfo(statistics, observed, "ple", partners=partners, progressbar=progressbar)
+    table = table_for(statistics, observed)
     [(dim, terms)] = statistics.coords.items()
-    _check_labels(model, theta, terms)
-    theta = _as_theta(theta, terms)
+    theta = _read_theta(theta, terms)
+    fit = read_estimator(table, "ple", partners=partners, progressbar=progressbar).fit(table)
     model.add_coords({dim: terms, f"{dim}_aux": terms})
-    cov = fit.cov.to_numpy()
-    pm.Data(f"{name}_pseudo_likelihood_approximation", cov, dims=(dim, f"{dim}_aux"))
-    chol = np.linalg.cholesky(cov)
-    return pm.MvNormal(name, theta, chol=chol, observed=fit.theta.to_numpy(), dims=dim)
+    pm.Data(f"{name}_pseudo_likelihood_approximation", fit.cov, dims=(dim, f"{dim}_aux"))
+    return pm.MvNormal(name, theta, chol=np.linalg.cholesky(fit.cov), observed=fit.theta, dims=dim)

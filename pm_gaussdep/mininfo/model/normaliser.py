@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from pm_gaussdep._shared.errors import GaussdepError, ModelError, ReliabilityWarning, warn
-from pm_gaussdep.mininfo.core.arrangements import Floats, Table
+from pm_gaussdep._shared.types import Floats
+from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.chain import UNSETTLED, draw_arrangement
-from pm_gaussdep.mininfo.core.reweighting import Tilt
+from pm_gaussdep.mininfo.core.reweighting import Reweighted
 from pm_gaussdep.mininfo.core.tabulation import Tabulation, tabulate
 from pm_gaussdep.mininfo.model.callers import Caller, Purpose, find_caller, on_return
 from pm_gaussdep.mininfo.model.watch import Watch
@@ -69,7 +70,7 @@ class Normaliser:
     def start_run(self) -> None:
         """Forget earlier evaluations."""
         self._watches: dict[int, Watch] = defaultdict(Watch)
-        self._latest: dict[int, tuple[bytes, Tilt]] = {}
+        self._latest: dict[int, tuple[bytes, Reweighted]] = {}
         self._verdict: weakref.finalize | None = None
         self._told = False
         self._last_used = time.monotonic()
@@ -83,12 +84,12 @@ class Normaliser:
                 self._tabulation = tabulate(self.table, rng)
         return self._tabulation
 
-    def _tilt(self, theta: Floats) -> Tilt:
+    def _tilt(self, theta: Floats) -> Reweighted:
         """Reweight the table, once for both the value and the gradient at a point."""
         thread, key = threading.get_ident(), theta.tobytes()
         latest = self._latest.get(thread)
         if latest is None or latest[0] != key:
-            latest = self._latest[thread] = key, self.tabulation().draws.tilt(theta)
+            latest = self._latest[thread] = key, self.tabulation().draws.reweight(theta)
         return latest[1]
 
     def value(self, theta: Floats) -> float:

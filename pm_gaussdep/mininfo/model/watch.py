@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pm_gaussdep.mininfo.core.arrangements import Floats
+from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.mininfo.core.tabulation import TOLERATED
 from pm_gaussdep.mininfo.model.callers import Purpose
 

@@ -6,13 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from pm_gaussdep._shared.linalg import centre, find_dependence
-from pm_gaussdep.mininfo.core.arrangements import Floats, Rows, Table
-from pm_gaussdep.mininfo.core.chain import Chain, Probe
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.mininfo.core.arrangements import Table
+from pm_gaussdep.mininfo.core.chain import Probe, SwapChain
 from pm_gaussdep.mininfo.core.scoring import MAX_PROBE, find_centre, probe_length
 
 #: An inner run lasts this many autocorrelation times; in fewer than `SHORTEST`, it is too short.
 TIMES, SHORTEST = 2.0, 1.25
 MAX_SWEEPS = 2000
+#: Mixing varies with θ, so the time reported, and the time that a run covers, are high quantiles.
+_REPORTED, _COVERED = 0.7, 0.9
+#: The number of probes that the reported time rests on.
+RECENT = 10
 #: The variance that a bridge leaves in the log acceptance ratio. Less costs more than it gains.
 _NOISE = 1.2
 
@@ -25,7 +30,7 @@ class Auxiliary:
     """
 
     def __init__(self, table: Table, rng: np.random.Generator, sweeps: int | None) -> None:
-        self._chain = Chain(table, rng)
+        self._chain = SwapChain(table, rng)
         self._fixed = sweeps
         #: The autocorrelation time of the inner chain, in sweeps.
         self.time = 1.0
@@ -39,7 +44,7 @@ class Auxiliary:
         found = self._chain.probe(theta, min(length, MAX_PROBE), MAX_PROBE)
         self.swap_rate = self._chain.swap_rate
         self.probes.append(found)
-        self.time = float(np.quantile([p.longest_time for p in self.probes[-10:]], 0.7))
+        self.time = float(np.quantile([p.longest_time for p in self.probes[-RECENT:]], _REPORTED))
 
     def refit(self, probes: Sequence[Probe]) -> None:
         """Set the approximation and the length of the inner run from ``probes``."""
@@ -48,13 +53,12 @@ class Auxiliary:
         self.information = np.mean([probe.information for probe in probes], axis=0)
         self._typical_time = float(np.mean([probe.typical_time for probe in probes]))
         times = [probe.longest_time for probe in probes]
-        self.time = float(np.quantile(times, 0.7))
+        self.time = float(np.quantile(times, _REPORTED))
         if not all(map(_moved, probes)):
             # Far out on separated data a term freezes. That says nothing of the run needed at the
             # posterior's near edge, so ask every probe that did move, the first included.
             times = [probe.longest_time for probe in self.probes if _moved(probe)] or times
-        # Mixing varies with θ, and the run must suit the slow end of the posterior.
-        needed = math.ceil(TIMES * np.quantile(times, 0.9, method="higher"))
+        needed = math.ceil(TIMES * np.quantile(times, _COVERED, method="higher"))
         self.sweeps = self._fixed or min(needed, MAX_SWEEPS)
 
     @property
@@ -62,7 +66,7 @@ class Auxiliary:
         """Whether the inner run is too short for the latest measurements."""
         return self.sweeps < SHORTEST * self.time
 
-    def compare(self, theta: Floats, proposal: Floats) -> tuple[float, Rows]:
+    def compare(self, theta: Floats, proposal: Floats) -> tuple[float, Ints]:
         """Return an estimate of the log-likelihood ratio, and the rows to keep if it is accepted.
 
         A table is drawn at the proposal, then led back towards θ in small steps (Murray,
@@ -82,7 +86,7 @@ class Auxiliary:
         chain.rows = current
         return float(-jump @ total / (levels + 1)), rows
 
-    def keep(self, rows: Rows) -> None:
+    def keep(self, rows: Ints) -> None:
         """Adopt the rows of an accepted proposal."""
         self._chain.rows = rows
 

@@ -9,12 +9,14 @@ import math
 
 import numpy as np
 
-from pm_gaussdep.mininfo.core.arrangements import Floats
+from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.mininfo.core.newton import inverse
 from pm_gaussdep.mininfo.model.exchange.target import State, Target
 
 _MAX_LEAPFROGS = 64
 _MAX_WALK = 300
+#: Acceptance rates to tune for. An exchange is noisy, so even a short move often fails.
+_HAMILTONIAN_RATE, _WALK_RATE, _EXCHANGE_RATE = 0.85, 0.3, 0.35
 
 
 def acceptance(log_ratio: float) -> float:
@@ -22,17 +24,17 @@ def acceptance(log_ratio: float) -> float:
     return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
 
 
-class Dial:
-    """A positive setting, turned up when an acceptance rate is above its aim."""
+class RobbinsMonro:
+    """A positive setting, adapted until an acceptance rate meets its aim."""
 
     def __init__(self, value: float, aim: float, lowest: float, highest: float) -> None:
         self.value, self._aim, self._lowest, self._highest = value, aim, lowest, highest
-        self._turns = 0
+        self._updates = 0
 
-    def turn(self, rate: float) -> None:
+    def update(self, rate: float) -> None:
         """Take one Robbins-Monro step."""
-        self._turns += 1
-        value = self.value * math.exp(2 * (rate - self._aim) / (self._turns + 3) ** 0.55)
+        self._updates += 1
+        value = self.value * math.exp(2 * (rate - self._aim) / (self._updates + 3) ** 0.55)
         self.value = min(max(value, self._lowest), self._highest)
 
 
@@ -42,11 +44,11 @@ class Proposals:
     def __init__(self, size: int) -> None:
         self.root = np.eye(size)
         self.history: list[Floats] = []
-        self.step_size = Dial(0.8 / max(size, 1) ** 0.25, 0.85, 1e-4, 1.0)
+        self.step_size = RobbinsMonro(0.8 / max(size, 1) ** 0.25, _HAMILTONIAN_RATE, 1e-4, 1.0)
         #: How far a surrogate transition goes, where 1 reaches an independent point.
-        self.reach = Dial(1.0, 0.35, 0.1, 1.0)
-        self.stride = Dial(1.7 / max(size, 1) ** 0.5, 0.3, 1e-4, 5.0)
-        self._inner_stride = Dial(2.0 / max(size, 1) ** 0.5, 0.3, 1e-4, 5.0)
+        self.trajectory = RobbinsMonro(1.0, _EXCHANGE_RATE, 0.1, 1.0)
+        self.walk_scale = RobbinsMonro(1.7 / max(size, 1) ** 0.5, _WALK_RATE, 1e-4, 5.0)
+        self._inner_scale = RobbinsMonro(2.0 / max(size, 1) ** 0.5, _WALK_RATE, 1e-4, 5.0)
         self._curvatures: list[Floats] = []
 
     @property
@@ -64,27 +66,29 @@ class Proposals:
         blend = (centred.T @ centred + weight * local) / (len(recent) + weight)
         self.root = np.linalg.cholesky(blend + 1e-10 * np.diag(np.diag(blend)))
 
-    def walk(self, target: Target, state: State, stride: float, rng: np.random.Generator) -> State:
+    def walk(self, target: Target, state: State, scale: float, rng: np.random.Generator) -> State:
         """Return a random-walk proposal."""
-        return target(state.position + stride * (self.root @ rng.standard_normal(target.size)))
+        return target(state.position + scale * (self.root @ rng.standard_normal(target.size)))
 
     def transition(
         self, target: Target, state: State, rng: np.random.Generator, tune: bool
     ) -> State:
         """Return the result of a move that is reversible for the surrogate posterior."""
         if target.differentiable:
-            return self._glide(target, state, rng, tune)
-        for _ in range(min(math.ceil(8 * target.size * self.reach.value**2), _MAX_WALK)):
-            proposal = self.walk(target, state, self._inner_stride.value, rng)
+            return self._hamiltonian_step(target, state, rng, tune)
+        for _ in range(min(math.ceil(8 * target.size * self.trajectory.value**2), _MAX_WALK)):
+            proposal = self.walk(target, state, self._inner_scale.value, rng)
             chance = acceptance(proposal.logp - state.logp)
             state = proposal if rng.random() < chance else state
             if tune:
-                self._inner_stride.turn(chance)
+                self._inner_scale.update(chance)
         return state
 
-    def _glide(self, target: Target, start: State, rng: np.random.Generator, tune: bool) -> State:
+    def _hamiltonian_step(
+        self, target: Target, start: State, rng: np.random.Generator, tune: bool
+    ) -> State:
         """Take one Hamiltonian Monte Carlo step, of random length and step size."""
-        duration = self.reach.value * math.pi / 2 * (0.8 + 0.5 * rng.random())
+        duration = self.trajectory.value * math.pi / 2 * (0.8 + 0.5 * rng.random())
         size = self.step_size.value * (1.3 - rng.random() ** 2)
         count = math.ceil(duration / size)
         size, count = duration / count, min(count, _MAX_LEAPFROGS)
@@ -101,5 +105,5 @@ class Proposals:
                 momentum += kick
             chance = acceptance(float(energy - momentum @ momentum / 2) + state.logp)
         if tune:
-            self.step_size.turn(chance)
+            self.step_size.update(chance)
         return state if rng.random() < chance else start

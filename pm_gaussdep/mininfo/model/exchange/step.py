@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
+from pymc.blocking import PointType, StatsDict, StatsType
 from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -16,15 +17,10 @@ from rich.table import Column
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.types import RandomSeed, Tensor
 from pm_gaussdep.mininfo.model.callers import in_chain_process, sampling_request
 from pm_gaussdep.mininfo.model.exchange.auxiliary import TIMES
-from pm_gaussdep.mininfo.model.exchange.target import (
-    Target,
-    inputs_of,
-    normaliser_inputs,
-    observed_tables,
-    theta_of,
-)
+from pm_gaussdep.mininfo.model.exchange.target import Target, normaliser_inputs, theta_inputs
 from pm_gaussdep.mininfo.model.exchange.walker import Walker
 
 MAX_PARAMETERS = 2000
@@ -42,7 +38,7 @@ class ExchangeState(StepMethodState):
 class _Relayed(str):
     """A warning on its way from a chain's process. Arriving in the user's, it is given."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return warn, (str(self), ReliabilityWarning)
 
 
@@ -90,7 +86,7 @@ class ExchangeStep(BlockedStep):
     name = "exchange"
     default_blocked = True
     default_tune_steps = 500
-    stats_dtypes_shapes: ClassVar[dict[str, tuple[Any, Any]]] = {
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int] | None]]] = {
         "exchange_acceptance": (np.float64, []),
         "exchange_step_size": (np.float64, []),
         "inner_sweeps": (np.int64, []),
@@ -102,20 +98,20 @@ class ExchangeStep(BlockedStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[Tensor] | Tensor | None = None,
         *,
         sweeps: int | None = None,
         moves: int = 4,
-        model: Any = None,
-        rng: Any = None,
-        initial_point: Mapping[str, Any] | None = None,
-        compile_kwargs: Mapping[str, Any] | None = None,
+        model: pm.Model | None = None,
+        rng: RandomSeed = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: Mapping[str, object] | None = None,
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
         self._sweeps = None if sweeps is None else check_count("sweeps", sweeps)
         self._moves = check_count("moves", moves)
-        parents = _parents(model)
+        parents = theta_inputs(model)
         self.vars = parents if vars is None else get_value_vars_from_user_vars(vars, model)
         if set(parents).isdisjoint(self.vars):
             raise ModelError(
@@ -137,21 +133,21 @@ class ExchangeStep(BlockedStep):
         self.blocked = blocked
         self.setup_chain(get_random_generator(rng), self.default_tune_steps, 0)
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         """Forget any earlier chain."""
         super().setup_chain(rng, tune, draws)
         self.tune, self._warm_up = tune > 0, tune
         self.walker: Walker | None = None
         self.warned = False
 
-    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
         """Return the next point of the chain, and its statistics."""
         if self.walker is None:
             self.walker = Walker(self._target, self.rng, self._sweeps, self._warm_up)
         walker = self.walker
         point, accepted = walker.advance(self._target, point, self._levels, self._moves, self.tune)
         worst = min(walker.auxiliaries, key=lambda auxiliary: auxiliary.sweeps / auxiliary.time)
-        stats: dict[str, Any] = {
+        stats: StatsDict = {
             "exchange_acceptance": accepted,
             "exchange_step_size": walker.proposals.step_size.value,
             "inner_sweeps": worst.sweeps,
@@ -174,15 +170,15 @@ class ExchangeStep(BlockedStep):
         return point, [stats]
 
     @staticmethod
-    def competence(var: Any, has_grad: bool) -> Competence:
+    def competence(var: Tensor, has_grad: bool) -> Competence:
         """Claim the variables in a θ, unless the user has asked for an outside sampler."""
         model, external = sampling_request()
-        if model is None or external or model.rvs_to_values.get(var) not in _parents(model):
+        if model is None or external or model.rvs_to_values.get(var) not in theta_inputs(model):
             return Competence.INCOMPATIBLE
         return Competence.IDEAL
 
     @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
         shown = {
             "exchange_acceptance": ("Exchange accept", "0.2f"),
             "inner_sweeps": ("Inner sweeps", "0.0f"),
@@ -195,19 +191,14 @@ class ExchangeStep(BlockedStep):
         return columns, {key: [0.0] * n_chains for key in shown}
 
     @staticmethod
-    def _make_progressbar_update_functions() -> Sequence[Callable[..., dict[str, Any]]]:
-        def update(stats: Mapping[str, Any]) -> dict[str, Any]:
+    def _make_progressbar_update_functions() -> Sequence[Callable[[StatsDict], StatsDict]]:
+        def update(stats: StatsDict) -> StatsDict:
             return {key: value for key, value in stats.items() if key != "warning"}
 
         return (update,)
 
 
-def _parents(model: Any) -> list[Any]:
-    """Return the value variables on which any observed table's θ depends."""
-    return inputs_of(model, [theta_of(model, rv) for rv in observed_tables(model)])
-
-
-def _count_levels(rv: Any) -> int | None:
+def _count_levels(rv: Tensor) -> int | None:
     """Return the number of values of a binary or categorical variable; others are counts."""
     if isinstance(rv.owner.op, pm.Categorical):
         return int(rv.owner.op.dist_params(rv.owner)[0].shape[-1].eval(mode="FAST_COMPILE"))

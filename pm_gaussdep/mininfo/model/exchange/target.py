@@ -1,19 +1,23 @@
 """The part of a model that an exchange step sees, compiled as one function."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.blocking import DictToArrayBijection, PointType, RaveledVars
+from pymc.pytensorf import join_nonshared_inputs
 from pymc.vartypes import discrete_types
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph import graph_replace, rewrite_graph
+from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
-from pm_gaussdep.mininfo.core.arrangements import Floats, Table
+from pm_gaussdep._shared.types import Floats, Tensor
+from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.newton import Expansion
-from pm_gaussdep.mininfo.model.ops import MinInfoRV, Question
+from pm_gaussdep.mininfo.model.ops import MinInfoRV, NormaliserOp
 
 #: The surrogate is quadratic up to a squared distance of about this many times the number of
 #: terms, and linear beyond. Like the true log-likelihood, it then has heavy tails.
@@ -30,29 +34,34 @@ class State(NamedTuple):
     gradient: Floats
 
 
-def observed_tables(model: Any) -> list[Any]:
+def observed_tables(model: pm.Model) -> list[Tensor]:
     """Return the observed ``gd.MinInfo`` variables of a model."""
     return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, MinInfoRV)]
 
 
-def theta_of(model: Any, rv: Any) -> Any:
+def theta_of(model: pm.Model, rv: Tensor) -> Tensor:
     """Return the θ of a ``gd.MinInfo`` variable, as a function of the model's value variables."""
     return model.replace_rvs_by_values([rv.owner.inputs[-1]])[0]
 
 
-def inputs_of(model: Any, graphs: Sequence[Any]) -> list[Any]:
+def inputs_of(model: pm.Model, graphs: Sequence[Tensor]) -> list[Tensor]:
     """Return the value variables on which ``graphs`` depend."""
     found = set(ancestors(graphs))
     return [var for var in model.value_vars if var in found]
 
 
-def normaliser_inputs(model: Any) -> dict[int, set[str]]:
+def theta_inputs(model: pm.Model) -> list[Tensor]:
+    """Return the value variables on which any observed table's θ depends."""
+    return inputs_of(model, [theta_of(model, rv) for rv in observed_tables(model)])
+
+
+def normaliser_inputs(model: pm.Model) -> dict[int, set[str]]:
     """Return, by fingerprint, the variables in those terms of a model that hold a normaliser."""
     found: dict[int, set[str]] = {}
     for term in model.logp(sum=False):
         for var in ancestors([term]):
             op = var.owner and getattr(var.owner.op, "core_op", var.owner.op)
-            if isinstance(op, Question) and op.question == "value":
+            if isinstance(op, NormaliserOp) and op.method == "value":
                 names = {own.name for own in inputs_of(model, [term])}
                 found.setdefault(op.fingerprint, set()).update(names)
     return found
@@ -67,12 +76,12 @@ class Target:
 
     def __init__(
         self,
-        model: Any,
-        variables: Sequence[Any],
-        point: Mapping[str, Any],
-        compile_kwargs: Mapping[str, Any],
+        model: pm.Model,
+        variables: Sequence[Tensor],
+        point: PointType,
+        compile_kwargs: Mapping[str, object],
     ) -> None:
-        def matters(graph: Any) -> bool:
+        def matters(graph: Tensor) -> bool:
             return not set(variables).isdisjoint(ancestors([graph]))
 
         likelihoods = [rv for rv in observed_tables(model) if matters(theta_of(model, rv))]
@@ -85,10 +94,8 @@ class Target:
             for _ in np.ndindex(values.shape[:-2])
         ]
         thetas = [
-            pt.broadcast_to(theta, (*values.shape[:-2], theta.type.shape[-1])).ravel()
-            for theta, values in zip(
-                (theta_of(model, rv) for rv in likelihoods), self._data(), strict=True
-            )
+            pt.broadcast_to(theta_of(model, rv), (*values.shape[:-2], own.table.n_terms)).ravel()
+            for rv, own, values in zip(likelihoods, self._normalisers, self._data(), strict=True)
         ]
         owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         terms = [
@@ -98,34 +105,23 @@ class Target:
         ]
         graphs = [pt.add(0.0, *terms).astype("float64"), pt.concatenate(thetas)]
 
-        self._slices: dict[str, tuple[slice, tuple[int, ...], str]] = {}
-        self.size = 0
         continuous = [var for var in variables if var.dtype not in discrete_types]
-        for var in continuous:
-            shape = np.shape(point[var.name])
-            span = slice(self.size, self.size + int(np.prod(shape)))
-            self._slices[var.name], self.size = (span, shape, var.dtype), span.stop
         others = [var for var in inputs_of(model, graphs) if var not in continuous]
-        self._others = [(var.name, var.dtype) for var in others]
-        position = pt.tensor("position", dtype="float64", shape=(self.size,))
-        pieces = {
-            var: var.type.filter_variable(position[span].reshape(shape).astype(dtype))
-            for var, (span, shape, dtype) in zip(continuous, self._slices.values(), strict=True)
-        }
-        graphs = graph_replace(graphs, pieces, strict=False)
-        self._compile(model, graphs, position, others, compile_kwargs)
-        self._fixed: list[Any] = []
+        self._continuous, self._others = (
+            {v.name: v.dtype for v in own} for own in (continuous, others)
+        )
+        start = _select(point, self._continuous)
+        flat, self._layout = DictToArrayBijection.map(start)
+        self.size = len(flat)
+        # An empty vector makes the position float64, and gives one where all else is discrete.
+        pad = pt.dvector("empty padding")
+        graphs, position = join_nonshared_inputs(
+            {**start, pad.name: np.empty(0)}, graphs, [*continuous, pad]
+        )
+        self._fixed: PointType = {}
         #: The centre, slope and information of the likelihoods' quadratic approximation.
         self.surrogate: Sequence[Floats] = ()
 
-    def _compile(
-        self,
-        model: Any,
-        graphs: Sequence[Any],
-        position: Any,
-        others: Sequence[Any],
-        compile_kwargs: Mapping[str, Any],
-    ) -> None:
         rest, theta = rewrite_graph(graphs, include=("canonicalize", "stabilize"))
         centre, slope, information = pt.dvector(), pt.dvector(), pt.dmatrix()
         offset, extent = theta - centre, _QUADRATIC_RANGE * theta.shape[0]
@@ -159,22 +155,18 @@ class Target:
         for normaliser, theta in zip(self._per_table, thetas, strict=True):
             normaliser.expect(theta)
 
-    def read(self, point: Mapping[str, Any]) -> State:
+    def read(self, point: PointType) -> State:
         """Return the state at ``point``, and hold its other variables fixed from now on."""
-        self._fixed = [np.asarray(point[name], dtype=dtype) for name, dtype in self._others]
-        return self(np.concatenate([np.empty(0), *(np.ravel(point[n]) for n in self._slices)]))
+        self._fixed = _select(point, self._others)
+        return self(DictToArrayBijection.map(_select(point, self._continuous)).data.astype(float))
 
-    def write(self, position: Floats, point: Mapping[str, Any]) -> dict[str, Any]:
+    def write(self, position: Floats, point: PointType) -> PointType:
         """Return a copy of ``point`` with the continuous variables at ``position``."""
-        moved = {
-            name: position[span].reshape(shape).astype(dtype)
-            for name, (span, shape, dtype) in self._slices.items()
-        }
-        return {**point, **moved}
+        return DictToArrayBijection.rmap(RaveledVars(position, self._layout), dict(point))
 
     def __call__(self, position: Floats) -> State:
         """Return the state at a position; its ``logp`` is -inf where anything is undefined."""
-        out = np.array(self._function(position, *self.surrogate, *self._fixed)[0])
+        out = np.array(self._function(position, *self.surrogate, *self._fixed.values())[0])
         logp = float(out[0])
         logp = logp if -np.inf < logp < np.inf else -np.inf
         return State(position, logp, out[1], out[2 + self.size :], out[2 : 2 + self.size])
@@ -206,3 +198,7 @@ class Target:
         offset = here.theta - centre
         value = here.logp - here.surrogate + offset @ (slope - information @ offset / 2)
         return float(value), gradient + jacobian.T @ (slope - information @ offset), matrix
+
+
+def _select(point: PointType, dtypes: Mapping[str, str]) -> PointType:
+    return {name: np.asarray(point[name], dtype) for name, dtype in dtypes.items()}

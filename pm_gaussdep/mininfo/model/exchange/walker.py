@@ -3,15 +3,15 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
+from pymc.blocking import PointType
 from scipy.linalg import block_diag
 
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep.mininfo.core.arrangements import Floats
+from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.core.newton import maximise
-from pm_gaussdep.mininfo.model.exchange.auxiliary import Auxiliary
+from pm_gaussdep.mininfo.model.exchange.auxiliary import RECENT, Auxiliary
 from pm_gaussdep.mininfo.model.exchange.proposals import Proposals, acceptance
 from pm_gaussdep.mininfo.model.exchange.target import State, Target
 
@@ -19,6 +19,8 @@ _PROBES_IN_WARM_UP = 30
 _DRAWS_BETWEEN_CHECKS = 50
 #: A plain proposal that the surrogate puts this many nats lower is screened before any inner run.
 _HOPELESS = 6.0
+#: At the start: the most searches for a mode, each after a refit; then moves away from it.
+_MODE_SEARCHES, _SPREADING_MOVES = 12, 20
 
 
 class Walker:
@@ -47,11 +49,11 @@ class Walker:
     def advance(
         self,
         target: Target,
-        point: Mapping[str, Any],
+        point: PointType,
         levels: Mapping[str, int | None],
         moves: int,
         tune: bool,
-    ) -> tuple[dict[str, Any], float]:
+    ) -> tuple[PointType, float]:
         """Return the next point, and the mean chance with which its proposals were accepted.
 
         ``levels`` has the discrete variables, each with its number of values if that is known.
@@ -71,13 +73,13 @@ class Walker:
             state, chance = self._exchange(state, proposal, state.surrogate - proposal.surrogate)
             chances.append(chance)
             if tune:
-                proposals.reach.turn(chance)
+                proposals.trajectory.update(chance)
         if target.size:
             # A local move that owes nothing to the surrogate reaches tails that it misses.
-            proposal = proposals.walk(target, state, proposals.stride.value, rng)
+            proposal = proposals.walk(target, state, proposals.walk_scale.value, rng)
             state, chance = self._screen_and_exchange(state, proposal)
             if tune:
-                proposals.stride.turn(chance)
+                proposals.walk_scale.update(chance)
         point = target.write(state.position, point)
         for name, count in levels.items():
             for index in np.ndindex(np.shape(point[name])):
@@ -93,7 +95,7 @@ class Walker:
         elif self._iteration % _DRAWS_BETWEEN_CHECKS == 0:
             self._probe(state.theta)
             for auxiliary in self.auxiliaries:
-                del auxiliary.probes[:-10]
+                del auxiliary.probes[:-RECENT]
         target.announce([state.theta[span] for span in self._spans])
         return point, sum(chances) / len(chances)
 
@@ -144,7 +146,7 @@ class Walker:
                 "Give pm.sample other initvals; model.debug() shows which term is at fault."
             )
         scale = np.full(target.size, 0.1)
-        for _ in range(12 if tune and target.size else 0):
+        for _ in range(_MODE_SEARCHES if tune and target.size else 0):
             position, (_, _, curvature), _ = maximise(
                 partial(target.expand, scale=scale), state.position, 0.05, iterations=50
             )
@@ -158,13 +160,15 @@ class Walker:
         state = target(state.position)
         if tune and target.size:
             # The surrogate alone spreads the chains out, and gives the step size a start.
-            for _ in range(20):
+            for _ in range(_SPREADING_MOVES):
                 state = self.proposals.transition(target, state, self._rng, True)
             self._refit(target, state)
         return target(state.position)
 
 
-def _redraw(values: Any, index: Any, count: int | None, rng: np.random.Generator) -> Any:
+def _redraw(
+    values: Ints, index: tuple[int, ...], count: int | None, rng: np.random.Generator
+) -> Ints:
     """Return ``values`` with one entry changed by a symmetric proposal."""
     changed = np.array(values)
     if count is None:

@@ -10,7 +10,7 @@ from scipy.integrate import cumulative_simpson
 
 import pm_gaussdep as gd
 from case_studies import penguins as penguin_study
-from pm_gaussdep.mininfo.core.chain import Chain
+from pm_gaussdep.mininfo.core.chain import SwapChain
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import assert_posterior, moments, two_by_two, two_by_two_posterior
 
@@ -92,7 +92,7 @@ def test_separated_measurements_whose_likelihood_is_skewed(route, kind, sigma):
     x = np.random.default_rng(0).normal(size=100)
     data = {"x": x, "y": x if kind == "equal" else x > 0}
     # The slope of the log-likelihood is a mean at fixed θ, which needs neither route.
-    chain = Chain(table_for(gd.Statistics(data, "pairs")), np.random.default_rng(0))
+    chain = SwapChain(table_for(gd.Statistics(data, "pairs")), np.random.default_rng(0))
     grid = np.linspace(2, 50, 49)
     slopes = [-chain.run(np.array([theta]), 4000)[500:].mean() for theta in grid]
     logp = cumulative_simpson(slopes, x=grid, initial=0) - (grid / sigma) ** 2 / 2

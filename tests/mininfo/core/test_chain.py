@@ -1,5 +1,7 @@
 import _thread
 import threading
+from signal import SIGINT, default_int_handler
+from signal import signal as set_handler
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from scipy.special import logsumexp, softmax
 
 import pm_gaussdep as gd
 from pm_gaussdep.mininfo.core import arrangements as table_module
-from pm_gaussdep.mininfo.core.chain import Chain
+from pm_gaussdep.mininfo.core.chain import SwapChain
 from pm_gaussdep.mininfo.core.mixing import autocorrelation_times
 from pm_gaussdep.mininfo.core.reweighting import WeightedDraws
 from pm_gaussdep.mininfo.statistics import table_for
@@ -52,14 +54,16 @@ def test_the_chain_visits_arrangements_as_enumeration_says(case, monkeypatch):
     edges = np.quantile(energy, [0.3, 0.5, 0.7, 0.85]) + 1e-9
     expected = np.bincount(np.searchsorted(edges, energy), softmax(energy))
 
-    drawn = Chain(table, np.random.default_rng(1)).run(theta, 4000 if in_numpy else 200_000)[::5]
+    drawn = SwapChain(table, np.random.default_rng(1)).run(theta, 4000 if in_numpy else 200_000)[
+        ::5
+    ]
     counts = np.bincount(np.searchsorted(edges, drawn @ theta))
     assert stats.chisquare(counts, expected * len(drawn)).pvalue > 1e-3
 
 
 def test_two_binary_columns_follow_fishers_distribution():
     table = table_for(gd.Statistics(two_by_two(60, 40, 35, 65), "pairs"))
-    both = 60 + Chain(table, np.random.default_rng(2)).run(np.array([1.5]), 100_000)[::5, 0]
+    both = 60 + SwapChain(table, np.random.default_rng(2)).run(np.array([1.5]), 100_000)[::5, 0]
     exact = stats.nchypergeom_fisher(200, 100, 95, np.exp(1.5))
     assert abs(both.mean() - exact.mean()) < 4 * exact.std() / np.sqrt(len(both))
     assert both.std() == pytest.approx(exact.std(), rel=4 / np.sqrt(2 * len(both)))
@@ -67,7 +71,7 @@ def test_two_binary_columns_follow_fishers_distribution():
 
 def test_a_sweep_is_reversible():
     table = table_for(gd.Statistics({"x": X[:3], "y": Y[:3], "z": Z[:3]}, "pairs"))
-    sums = Chain(table, np.random.default_rng(3)).run(np.array([0.8, -0.9, 0.5]), 400_000)
+    sums = SwapChain(table, np.random.default_rng(3)).run(np.array([0.8, -0.9, 0.5]), 400_000)
     states = np.unique((sums @ [1, 1.7, 2.9]).round(6), return_inverse=True)[1]
     flows = np.zeros((36, 36))
     np.add.at(flows, (states[:-1], states[1:]), 1)
@@ -88,16 +92,19 @@ def test_compiled_reweighting_against_scipy(scale):
     rng = np.random.default_rng(6)
     sums, theta = rng.normal(size=(3, 5000)), scale * rng.normal(size=3)
     log_weights, redundancy = rng.normal(size=5000), 1 + rng.random(5000)
-    tilt = WeightedDraws(sums, log_weights, redundancy).tilt(theta)
+    tilt = WeightedDraws(sums, log_weights, redundancy).reweight(theta)
     weights = softmax(theta @ sums + log_weights)
     assert tilt.value == pytest.approx(logsumexp(theta @ sums + log_weights), rel=1e-12)
     np.testing.assert_allclose(tilt.mean, sums @ weights, atol=1e-12)
     assert tilt.effective_draws == pytest.approx(1 / (weights**2 @ redundancy))
 
 
-def test_ctrl_c_is_heard_between_short_compiled_calls():
+def test_ctrl_c_is_heard_between_short_compiled_calls(request):
+    # A background job starts with SIGINT ignored.
+    before = set_handler(SIGINT, default_int_handler)
+    request.addfinalizer(lambda: set_handler(SIGINT, before))
     table = table_for(gd.Statistics(np.random.default_rng(5).normal(size=(50_000, 2)), "pairs"))
-    chain = Chain(table, np.random.default_rng(5))
+    chain = SwapChain(table, np.random.default_rng(5))
     chain.run(np.ones(1), 1)
     rate = chain.swap_rate
     threading.Timer(0.2, _thread.interrupt_main).start()

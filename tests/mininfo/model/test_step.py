@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import stats
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit, gammaln, logsumexp, softmax
 
 import pm_gaussdep as gd
 from case_studies import penguins as penguin_study
@@ -286,9 +286,13 @@ def test_a_normaliser_inside_a_mixture_is_not_taken_for_a_constant():
         theta = pm.Normal("theta")
         observe(theta)
         own = pm.logp(gd.MinInfo.dist(theta, statistics), statistics.encode())
-        pm.Potential("mixture", pt.logaddexp(own, pm.Normal("weight")))
-        step = gd.ExchangeStep(compile_kwargs={"mode": "FAST_COMPILE"})
-    assert list(step.normaliser_inputs.values()) == [{"theta", "weight"}]
+        pm.Potential("mixture", pt.logaddexp(own + 2 * gammaln(41), pm.Normal("weight")))
+        idata = pm.sample(1000, **RUN)
+    grid = np.linspace(-6, 6, 401)
+    prior, loglik = stats.norm.logpdf(grid), two_by_two_loglik(CELLS, grid)
+    joint = prior[:, None] + prior + loglik + np.logaddexp(loglik, grid[:, None])
+    # Were Ψ taken for 0 when the weight moves, the weight's mean would be 0.62, not about 0.2.
+    assert_posterior(idata, *moments(grid, logsumexp(joint, axis=1)), name="weight")
 
 
 def test_the_step_needs_a_table():

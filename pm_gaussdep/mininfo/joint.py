@@ -1,8 +1,7 @@
 """The model's joint distribution for finite margins, by Sinkhorn scaling (Appendix B)."""
 
-import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_limit, nats_per
-from pm_gaussdep.mininfo.core.arrangements import Floats, Table
-from pm_gaussdep.mininfo.core.newton import Expansion, inverse, maximise
-from pm_gaussdep.mininfo.statistics import Statistics, table_for, term_vector
+from pm_gaussdep._shared.types import ValuesLike
+from pm_gaussdep.mininfo.core.arrangements import Table
+from pm_gaussdep.mininfo.core.sinkhorn import fisher_information, sinkhorn
+from pm_gaussdep.mininfo.inputs.options import term_vector
+from pm_gaussdep.mininfo.inputs.terms import TermsLike
+from pm_gaussdep.mininfo.statistics import Statistics, table_for
 
 MAX_GRID = 20_000_000
 MAX_VALUES = 2000
-_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,11 +81,11 @@ class MinInfoJoint:
 
 
 def mininfo_joint(
-    margins: Mapping[Hashable, Any],
-    terms: Any,
-    theta: Any,
+    margins: Mapping[Hashable, ValuesLike],
+    terms: TermsLike,
+    theta: ValuesLike,
     *,
-    reference: Mapping[Hashable, Any] | None = None,
+    reference: Mapping[Hashable, Hashable] | None = None,
     units: str = "bits",
 ) -> MinInfoJoint:
     """Find the joint distribution with given finite margins and dependence.
@@ -128,23 +129,16 @@ def mininfo_joint(
     own = table_for(Statistics(listing, terms, reference=reference, columns=list(masses)))
     check_limit("cells times terms", math.prod(shape) * own.n_terms, MAX_GRID, remedy)
     theta = term_vector(theta, own.labels, "theta")
-    table = Table(own.encoding, own.terms, own.values, centred=False)
+    table = Table(own.layout, own.terms, own.values, centred=False)
     h = table.evaluate(np.indices(shape, dtype=np.int32).reshape(len(shape), -1))
 
     targets = [mass.to_numpy() for mass in masses.values()]
-    log_scalings, probability = scale((theta @ h).reshape(shape), targets)
+    log_scalings, probability = sinkhorn((theta @ h).reshape(shape), targets)
     raw = [np.log(target) - own for target, own in zip(targets, log_scalings, strict=True)]
     levels = [target @ a for target, a in zip(targets, raw, strict=True)]
-    # The information is the covariance of what an additive function of x leaves of h (Lemma S.7).
-    weighted = h * probability.ravel()
-    cross = np.array([np.concatenate(_margins(term.reshape(shape))) for term in weighted])
-    fitted = cross @ inverse(_overlaps(probability))
-    splits = np.cumsum(shape)[:-1]
-    residual = h - [_spread(np.split(row, splits)).ravel() for row in fitted]
-    information = (residual * probability.ravel()) @ residual.T
 
     index = pd.Index(table.labels, name="term")
-    mean, potential = weighted.sum(axis=1), float(sum(levels))
+    mean, potential = h @ probability.ravel(), float(sum(levels))
     coords = [(name, mass.index) for name, mass in masses.items()]
     return MinInfoJoint(
         probability=xr.DataArray(probability, coords, name="probability"),
@@ -154,7 +148,7 @@ def mininfo_joint(
         },
         potential=potential,
         mean=pd.Series(mean, index=index, name="mean"),
-        fisher_information=pd.DataFrame(information, index=index, columns=index),
+        fisher_information=pd.DataFrame(fisher_information(h, probability), index, index),
         total_correlation=max(float(theta @ mean) - potential, 0.0) / per_unit,
         units=units,
     )
@@ -173,71 +167,3 @@ def _read_margin(name: Hashable, margin: Any) -> pd.Series:
             f"for {join_labels(bad)}. Leave out values that cannot occur."
         )
     return (mass / mass.sum()).rename_axis(None)
-
-
-def scale(log_kernel: Floats, targets: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-    """Return the functions to add to ``log_kernel`` to give it these margins, and the result.
-
-    Sinkhorn's iteration, in log space, crawls when the dependence is strong. So the dependence is
-    raised in stages, and Newton's method on the same objective finishes each.
-    """
-    splits = np.cumsum(log_kernel.shape)[:-1]
-    wanted = np.concatenate(targets)
-    # Only the part of the kernel that is not additive makes the problem hard.
-    axes = range(log_kernel.ndim)
-    means = [
-        m * size / log_kernel.size
-        for m, size in zip(_margins(log_kernel), log_kernel.shape, strict=True)
-    ]
-    interaction = log_kernel - _spread(means)
-    stages = max(math.ceil(math.log2(1 + np.ptp(interaction)) / 2), 1)
-    scalings, strength = np.log(wanted), 0.0
-
-    def expand(scalings: Floats) -> Expansion:
-        joint = np.exp(np.minimum(strength * interaction + _spread(np.split(scalings, splits)), 50))
-        gap = wanted - np.concatenate(_margins(joint))
-        return wanted @ scalings - joint.sum(), gap, _overlaps(joint) + 1e-11 * np.diag(wanted)
-
-    for strength in 4.0 ** np.arange(1 - stages, 1):
-        scalings = 4 * scalings - 3 * np.log(wanted)
-        for _ in range(30):
-            parts = np.split(scalings, splits)
-            for axis in itertools.islice(itertools.cycle(axes), 10 * len(axes)):
-                others = tuple(other for other in axes if other != axis)
-                log_joint = strength * interaction + _spread(parts)
-                top = log_joint.max(axis=others, keepdims=True)
-                margin = np.log(np.exp(log_joint - top).sum(axis=others)) + top.ravel()
-                parts[axis] += np.log(targets[axis]) - margin
-            error = np.abs(expand(scalings)[1]).max()
-            if error < (_TOLERANCE if strength == 1 else 1e-4):
-                break
-            scalings = maximise(expand, scalings, tolerance=0.0, iterations=20)[0]
-    if error > 1e-7:
-        warn(
-            f"Sinkhorn scaling matched the margins only to {error:.1g}. θ is so large that the "
-            "distribution is nearly degenerate: use a smaller one.",
-            ReliabilityWarning,
-        )
-    parts = np.split(scalings, splits)
-    joint = np.exp(interaction + _spread(parts))
-    return [part - mean for part, mean in zip(parts, means, strict=True)], joint
-
-
-def _spread(parts: Sequence[Floats]) -> Floats:
-    """Return the additive function of these parts, on the whole grid."""
-    return sum(np.meshgrid(*parts, indexing="ij", sparse=True, copy=False), np.zeros(()))
-
-
-def _margins(joint: Floats) -> list[Floats]:
-    return [np.einsum(joint, range(joint.ndim), [axis]) for axis in range(joint.ndim)]
-
-
-def _overlaps(joint: Floats) -> Floats:
-    """Return the probability of every two values together: the Gram matrix of their indicators."""
-    axes, margins = range(joint.ndim), _margins(joint)
-    return np.block(
-        [
-            [np.diag(margins[i]) if i == j else np.einsum(joint, axes, [i, j]) for j in axes]
-            for i in axes
-        ]
-    )

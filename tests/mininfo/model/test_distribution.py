@@ -99,6 +99,8 @@ def test_a_theta_labelled_in_another_order_is_refused(mixed, likelihood):
         gd.MinInfo("renamed", pm.Normal("other", dims="own"), second, observed=mixed)
         with pytest.raises(gd.ModelError, match="terms are in the order 'count:y'"):
             likelihood("swapped", theta, second, observed=mixed)
+        with pytest.raises(gd.ModelError, match="terms are in the order 'count:y'"):
+            likelihood("scaled", 2 * theta, second, observed=mixed)
 
 
 def test_the_variable_survives_model_transformations_and_pickling():
