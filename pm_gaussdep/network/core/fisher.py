@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.options import check_choice
 from pm_gaussdep._shared.types import Array
-from pm_gaussdep.network.core import kernels
+from pm_gaussdep.network.core import information as kernels
 from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.graph import Graph
 

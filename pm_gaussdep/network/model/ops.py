@@ -17,7 +17,7 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
 from pm_gaussdep._shared.types import Array
-from pm_gaussdep.network.core import kernels
+from pm_gaussdep.network.core import information as kernels
 
 
 class KernelOp(Op):
