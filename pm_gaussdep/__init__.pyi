@@ -26,6 +26,7 @@ from .decomposition.selection import lattice_test, zero_probability
 from .decomposition.surrogates import PIDTest, pid_test
 from .design.allocation import DesignAllocation, optimize_design
 from .design.candidates import candidate_designs
+from .design.given import design_of
 from .design.model.deterministic import DesignScore
 from .design.scoring import rank_designs, score_designs
 from .mininfo.evidence import mininfo_evidence
@@ -36,11 +37,11 @@ from .mininfo.model.exchange.step import ExchangeStep
 from .mininfo.selection import select_mininfo
 from .mininfo.simulate import simulate_mininfo
 from .mininfo.statistics import Statistics
+from .network.conditions import interventions
 from .network.conjugate import network_posterior
 from .network.fit import NetworkFit, fit_network
 from .network.graph import Network
-from .network.inputs.designs import design_of
-from .network.inputs.do import Do, interventions
+from .network.inputs.do import Do
 from .network.model.distribution import GaussianNetwork
 from .network.sem import SEM
 from .plots.decomposition import plot_lattice, plot_pid, plot_pid_scan

@@ -1,30 +1,31 @@
 """Splitting a budget among conditions with different costs."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.ordering import in_order
 from pm_gaussdep._shared.parallel import progress
+from pm_gaussdep._shared.types import Floats, LabelsLike, ValuesLike
 from pm_gaussdep.design.core import budget as search
-from pm_gaussdep.design.objective import Objective
-from pm_gaussdep.network.core.conditions import Condition
+from pm_gaussdep.design.core.allocations import SLACK, Allocations, full_allocations
+from pm_gaussdep.design.objective import Target, read_objective
 from pm_gaussdep.network.core.fisher import unidentified
-from pm_gaussdep.network.graph import graph_of
 from pm_gaussdep.network.inputs.designs import (
     Design,
+    DesignList,
     name_candidates,
     read_candidates,
     read_design,
 )
-from pm_gaussdep.network.inputs.parameters import match_labels
+from pm_gaussdep.network.inputs.do import Levels
 from pm_gaussdep.network.sem import SEM
 
 MAX_CONDITIONS = 5_000
@@ -58,7 +59,7 @@ class DesignAllocation:
     (10.0, True)
     """
 
-    design: list[tuple[dict[Any, Any], int]]
+    design: DesignList
     replicates: pd.Series
     relaxed: pd.Series
     costs: pd.Series
@@ -91,16 +92,17 @@ class DesignAllocation:
 
 def optimize_design(
     sem: SEM,
-    conditions: Any,
+    conditions: Mapping[Any, Levels | Design | None] | Iterable[Levels | Design | None],
     budget: float,
-    costs: Any = 1.0,
+    costs: ValuesLike = 1.0,
     given: Design | None = None,
     criterion: str = "D",
     *,
-    parameters: Any = None,
-    target: Any = None,
+    parameters: LabelsLike = None,
+    target: Target | None = None,
     intercepts: str = "shared",
     draws: int | None = 100,
+    n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> DesignAllocation:
     """Split a budget among conditions, in whole replicates, to maximise the expected score.
@@ -122,6 +124,9 @@ def optimize_design(
         As for `score_designs`.
     draws : int or None, default 100
         Average over at most this many draws, evenly spaced.
+    n_jobs : int, optional
+        Workers, through joblib, for the steps that are large enough to share. The result does not
+        depend on it.
 
     Returns
     -------
@@ -142,43 +147,37 @@ def optimize_design(
     }
     check_limit("conditions", len(named), MAX_CONDITIONS, "Shortlist them with gd.rank_designs.")
     prices = _read_costs(costs, list(named), budget)
-    aim = Objective.build(sem, criterion, parameters, target, intercepts, draws)
-    base, options = (
-        read_design(graph_of(aim.net), given or []),
-        read_candidates(graph_of(aim.net), named),
-    )
-    open_ = prices <= budget * search.SLACK
+    objective = read_objective(sem, criterion, parameters, target, intercepts, draws)[0]
+    graph, open_ = objective.graph, prices <= budget * SLACK
+    base, options = read_design(graph, given or []), read_candidates(graph, named)
     usable, price = list(compress(options.values(), open_)), prices[open_]
-    evaluate = _evaluator(aim, base, usable, budget / price)
+    space = Allocations(objective, [base, *usable], price, budget, n_jobs)
 
     even = budget / price / len(price)
-    if not search.value(evaluate, even + 2, True):
-        lost = unidentified(
-            graph_of(aim.net), [*base, *(c for o in usable for c in 2 * o)], intercepts
-        )
-        names = join_labels(compress(graph_of(aim.net).parameter_labels, lost & aim.involved))
+    if not space.score(even + 2, relaxed=True):  # a sigma needs two rows
+        twice = [*base, *(condition for option in usable for condition in 2 * option)]
+        names = join_labels(unidentified(graph, twice, intercepts, objective.involved))
         raise NotIdentifiedError(
             f"No split of the budget can identify {names}. Add conditions in which those nodes "
             "are free, give the experiments already done as given=, or choose parameters=."
         )
-    every = search.full_allocations(price, budget, search.EXHAUSTIVE)
+    every = full_allocations(price, budget, search.EXHAUSTIVE)
     with progress(3, "Splitting the budget", progressbar and every is None) as advance:
-        relaxed = search.relax(evaluate, price, budget, even)
+        relaxed = search.relax(space, even)
         advance()
         if every is None:
-            best = search.round_and_exchange(evaluate, price, budget, relaxed)
+            best = search.Exchange(space, relaxed).run()
         else:
-            columns = np.broadcast_to(np.arange(len(price)), every.shape)
-            best = every[np.argmax(evaluate(0 * price, columns, every, False))]
+            best = every[np.argmax(space.after(0 * price, np.arange(len(price)), every))]
         advance()
-        if not (score := search.value(evaluate, best)):
+        if not (score := space.score(best)):
             raise NotIdentifiedError(
                 f"A budget of {budget:g} buys no design that identifies the parameters. Raise it, "
                 "give the experiments already done as given=, or choose fewer parameters=."
             )
         # The whole-number split is a feasible start, so the relaxed optimum cannot fall below it.
-        splits = [relaxed, best, search.relax(evaluate, price, budget, best)]
-        bounds = [search.value(evaluate, split, True) for split in splits]
+        splits = [relaxed, best, search.relax(space, best)]
+        bounds = [space.score(split, relaxed=True) for split in splits]
         advance()
 
     table = pd.DataFrame({"whole": 0, "relaxed": 0.0}, pd.Index(list(named), name="condition"))
@@ -203,60 +202,17 @@ def optimize_design(
     )
 
 
-def _read_costs(costs: Any, names: list[Hashable], budget: float) -> NDArray[np.float64]:
-    if isinstance(costs, Mapping | pd.Series):
-        listed = list(dict(costs).values())
-        costs = [listed[i] for i in match_labels("costs", list(costs.keys()), names)]
-    prices = np.array(costs, dtype=float)
+def _read_costs(costs: ValuesLike, names: list[Hashable], budget: float) -> Floats:
+    by_name = dict(costs) if isinstance(costs, pd.Series) else costs
+    prices = np.array(in_order("costs", by_name, names), dtype=float)
     if prices.shape not in ((), (len(names),)):
         raise ModelError(f"There are {prices.size} costs for {len(names)} conditions.")
     prices = np.broadcast_to(prices, len(names))
     if bad := list(compress(names, ~(np.isfinite(prices) & (prices > 0)))):
         raise ModelError(f"Costs must be positive and finite, and are not for {join_labels(bad)}.")
-    if not prices.min() <= budget * search.SLACK < np.inf:
+    if not prices.min() <= budget * SLACK < np.inf:
         raise ModelError(
             f"The budget ({budget:g}) must be finite and cover the cheapest condition, "
             f"{names[int(prices.argmin())]!r}, which costs {prices.min():g}."
         )
     return prices
-
-
-def _evaluator(
-    aim: Objective, base: list[Condition], options: list[list[Condition]], most: NDArray[np.float64]
-) -> search.Evaluate:
-    """Return a function that scores changes to an allocation; see `budget.Evaluate`.
-
-    The information's sums are additive, so a change is scored without redoing the allocation.
-    """
-    plan = aim.plan([base, *options])
-    packed, separate = plan.arrays, aim.intercepts != "shared"
-    firsts, sizes = packed.entries[1:-1], np.diff(packed.entries[1:])
-
-    def entries(
-        start: search.Amounts, which: NDArray[np.int64], change: search.Amounts, relaxed: bool
-    ) -> tuple[NDArray[Any], ...]:
-        """Return how many entries each change has, their conditions, and their amounts."""
-        counts = sizes[which] * (change != 0)
-        own = np.repeat(firsts[which] - np.cumsum(counts) + counts, counts) + np.arange(
-            counts.sum()
-        )
-        # An intercept is paid for with the first replicate; the relaxation spreads that cost.
-        opened = (start[which] + change > 0) - 1.0 * (start[which] > 0)
-        spent = separate * (change / most[which] if relaxed else opened)
-        rows = packed.amounts[own, 0] * np.repeat(change, counts)
-        return counts, own, np.column_stack([rows, np.repeat(spent, counts)])
-
-    def evaluate(
-        start: search.Amounts, which: NDArray[np.int64], change: search.Amounts, relaxed: bool
-    ) -> search.Amounts:
-        _, bought, paid = entries(0 * start, np.arange(len(start)), start, relaxed)
-        counts, own, amounts = entries(start, which.ravel(), change.ravel(), relaxed)
-        ends = np.cumsum([0, firsts[0] + len(bought), *counts.reshape(which.shape).sum(axis=1)])
-        arrays = packed._replace(
-            entries=ends.astype(np.int64),
-            entry_condition=np.concatenate([np.arange(firsts[0]), bought, own]),
-            amounts=np.concatenate([packed.amounts[: firsts[0]], paid, amounts]),
-        )
-        return plan._replace(arrays=arrays).scores(aim.rows, aim.wanted).mean(axis=0)
-
-    return evaluate

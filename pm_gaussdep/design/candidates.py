@@ -1,8 +1,7 @@
 """Making the list of experiments that could be run."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,20 +9,23 @@ import pandas as pd
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels
 from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.types import LabelsLike, ValuesLike
+from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.designs import MAX_CANDIDATES
+from pm_gaussdep.network.inputs.designs import MAX_CANDIDATES, DesignList
 from pm_gaussdep.network.inputs.do import check_level
+from pm_gaussdep.network.inputs.edges import read_graph
 
 
 def candidate_designs(
-    net: Any,
+    net: Network | Iterable[Hashable],
     replicates: int = 1,
     *,
-    levels: Any = 0.0,
+    levels: ValuesLike | Sequence[ValuesLike] = 0.0,
     max_targets: int = 1,
-    exclude: Any = (),
+    exclude: LabelsLike = (),
     observation: bool = True,
-) -> dict[str, list[tuple[dict[Any, float], int]]]:
+) -> dict[str, DesignList]:
     """List single and multiple knock-outs and knock-downs as named designs.
 
     Parameters
@@ -54,13 +56,13 @@ def candidate_designs(
     >>> list(gd.candidate_designs(net, 10, max_targets=2, exclude="c"))
     ['observe', 'a=0', 'b=0', 'a=0, b=0']
     """
-    net = net if isinstance(net, Network) else Network([], nodes=net)
+    graph = graph_of(net) if isinstance(net, Network) else read_graph(nodes=net)
     replicates = check_count("replicates", replicates)
-    most = min(check_count("max_targets", max_targets), len(net.nodes))
-    barred = set(graph_of(net).positions(as_labels(exclude, net.nodes), "excluded node").tolist())
+    most = min(check_count("max_targets", max_targets), len(graph.nodes))
+    barred = set(graph.positions(as_labels(exclude, graph.nodes), "excluded node").tolist())
     allowed = {
         node: _name_levels(node, values)
-        for j, (node, values) in enumerate(_levels_by_node(net, levels).items())
+        for j, (node, values) in enumerate(_levels_by_node(graph, levels).items())
         if values and j not in barred
     }
     counts = [1] + [0] * most  # of candidates with 0, 1, 2, ... targets
@@ -72,7 +74,7 @@ def candidate_designs(
     if not allowed:
         raise ModelError("The list of candidates is empty: every node is excluded or has no level.")
 
-    candidates: dict[str, Any] = {"observe": [({}, replicates)]} if observation else {}
+    candidates: dict[str, DesignList] = {"observe": [({}, replicates)]} if observation else {}
     for size in range(1, most + 1):
         for nodes in combinations(allowed, size):
             for names in product(*(allowed[node] for node in nodes)):
@@ -81,13 +83,15 @@ def candidate_designs(
     return candidates
 
 
-def _levels_by_node(net: Network, levels: Any) -> dict[Hashable, list[float]]:
-    found: dict[Hashable, list[float]] = {node: [] for node in net.nodes}
+def _levels_by_node(
+    graph: Graph, levels: ValuesLike | Sequence[ValuesLike]
+) -> dict[Hashable, list[float]]:
+    found: dict[Hashable, list[float]] = {node: [] for node in graph.nodes}
     for level in levels if isinstance(levels, list | tuple | np.ndarray) else [levels]:
         by_node = (
             dict(level) if isinstance(level, Mapping | pd.Series) else dict.fromkeys(found, level)
         )
-        graph_of(net).positions(by_node, "intervention target")
+        graph.positions(by_node, "intervention target")
         for node, values in by_node.items():
             found[node].extend(check_level(node, values).ravel().tolist())
     return {node: list(dict.fromkeys(values)) for node, values in found.items()}

@@ -1,37 +1,43 @@
 """Scoring and ranking candidate experiments over posterior draws, with no refit."""
 
-from itertools import compress
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol, runtime_checkable
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels, storable_labels
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.parallel import run_tasks
-from pm_gaussdep._shared.results import posterior_dataset, summarize_draws
+from pm_gaussdep._shared.results import posterior_dataset, rank_draws
+from pm_gaussdep._shared.types import Draws, LabelsLike, RandomSeed
 from pm_gaussdep.design.inputs.criteria import warn_singular
-from pm_gaussdep.design.objective import Objective
-from pm_gaussdep.network.graph import graph_of
-from pm_gaussdep.network.inputs.designs import Design, read_candidates, read_design
+from pm_gaussdep.design.objective import Target, read_objective
+from pm_gaussdep.network.inputs.designs import Candidates, Design, read_candidates, read_design
 from pm_gaussdep.network.sem import SEM
 
 MAX_SCORES = 100_000_000
 #: Scores times nodes in one task: about a second's work, so that Ctrl-C is heard.
 _TASK_SIZE = 5_000_000
-_DRAWS_PER_TASK = 250
+
+
+@runtime_checkable
+class RanksDesigns(Protocol):
+    """A result that ranks candidates in its own way, as `StructurePosterior` does."""
+
+    @property
+    def rank_designs(self) -> Callable[..., pd.DataFrame]:
+        """The method that takes the candidates."""
 
 
 def score_designs(
     sem: SEM,
-    candidates: Any,
+    candidates: Candidates,
     given: Design | None = None,
     criterion: str = "D",
     *,
-    parameters: Any = None,
-    target: Any = None,
+    parameters: LabelsLike = None,
+    target: Target | None = None,
     intercepts: str = "shared",
     draws: int | None = None,
     n_jobs: int | None = None,
@@ -69,51 +75,55 @@ def score_designs(
     >>> scores.to_series().round(1).to_dict()
     {'watch': 19.0, 'a off': 54.5}
     """
-    aim = Objective.build(sem, criterion, parameters, target, intercepts, draws)
-    designs, base = (
-        read_candidates(graph_of(aim.net), candidates),
-        read_design(graph_of(aim.net), given or []),
+    objective, batch = read_objective(sem, criterion, parameters, target, intercepts, draws)
+    designs = read_candidates(objective.graph, candidates)
+    base = read_design(objective.graph, given or [])
+    check_limit(
+        "scores", batch.size * len(designs), MAX_SCORES, "Thin the posterior with draws=200."
     )
-    count = len(aim.rows)
-    check_limit("scores", count * len(designs), MAX_SCORES, "Thin the posterior with draws=200.")
-    plan = aim.plan([base, *designs.values()])
-    size = min(max(_TASK_SIZE // (len(designs) * len(aim.net.nodes)), 1), _DRAWS_PER_TASK)
-    tasks = [aim.part(slice(start, start + size)) for start in range(0, count, size)]
-    show = progressbar and count * len(designs) * len(aim.net.nodes) > _TASK_SIZE
-    scores = np.concatenate(
-        run_tasks(
-            plan.scores, tasks, n_jobs=n_jobs, progressbar=show, description="Scoring designs"
-        )
-    )
-    singular = dict(compress(designs.items(), (scores == 0).any(axis=0)))
-    warn_singular(graph_of(aim.net), base, singular, aim.involved, intercepts)
+    packed = objective.pack([base, *designs.values()])
+    scores = objective.scores_in_tasks(packed, _TASK_SIZE, n_jobs, progressbar)
+    warn_singular(objective, base, designs, (scores == 0).any(axis=0))
     return xr.DataArray(
-        scores.reshape(*aim.batch.shape, -1),
-        {**aim.batch.coords, "design": storable_labels(list(designs))},
-        (*aim.batch.dims, "design"),
+        scores.reshape(*batch.shape, -1),
+        {**batch.coords, "design": storable_labels(list(designs))},
+        (*batch.dims, "design"),
         name="score",
-        attrs={"criterion": aim.criterion},
+        attrs={"criterion": objective.criterion},
     )
 
 
 def rank_designs(
-    scores: Any,
-    candidates: Any = None,
+    scores: SEM | RanksDesigns | Draws | xr.DataArray,
+    candidates: Candidates | None = None,
     given: Design | None = None,
     criterion: str = "D",
     *,
     var_name: str | None = None,
     ci_prob: float | None = None,
-    **options: Any,
+    parameters: LabelsLike = None,
+    target: Target | None = None,
+    intercepts: str = "shared",
+    draws: int | None = None,
+    simulations: int = 200,
+    units: str = "bits",
+    random_seed: RandomSeed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
 ) -> pd.DataFrame:
     """Rank candidate experiments by their expected score.
 
     Parameters
     ----------
-    scores : SEM, DataTree or DataArray
-        Draws of a model, to be scored here; or scores that `DesignScore` or `score_designs` gave.
-    candidates, given, criterion, **options
-        With a SEM, the arguments of `score_designs`.
+    scores : SEM, StructurePosterior, DataTree or DataArray
+        Draws of a model or of graphs, to be scored here; or scores that `DesignScore` or
+        `score_designs` gave.
+    candidates, n_jobs, progressbar
+        As for `score_designs`.
+    given, criterion, parameters, target, intercepts, draws
+        With a SEM, as for `score_designs`.
+    simulations, units, random_seed
+        With a posterior over graphs, as for `StructurePosterior.rank_designs`.
     var_name : str, optional
         With a DataTree, the `DesignScore` to rank, if there are several.
     ci_prob : float, optional
@@ -136,27 +146,50 @@ def rank_designs(
     >>> ranking.index[0]
     'a=0'
     """
-    if isinstance(scores, SEM):
-        designs = () if candidates is None else candidates
-        scores = score_designs(scores, designs, given, criterion, **options)
-    elif hasattr(scores, "rank_designs"):
-        raise ModelError(
-            "To rank experiments by what they tell about the graph, use result.rank_designs(...). "
-            "To rank them for the weights, fit gd.Network(result.to_networkx()) first."
+    designs = () if candidates is None else candidates
+    chosen = any(option is not None for option in (given, parameters, target, draws))
+    for_weights = chosen or (criterion, intercepts) != ("D", "shared")
+    if isinstance(scores, RanksDesigns):
+        if for_weights:
+            raise ModelError(
+                "A posterior over graphs ranks experiments by what they tell about the graph, and "
+                "takes no given, criterion, parameters, target, intercepts or draws. To rank them "
+                "for the weights, fit gd.Network(result.to_networkx()) first."
+            )
+        return scores.rank_designs(
+            designs,
+            simulations=simulations,
+            units=units,
+            ci_prob=ci_prob,
+            random_seed=random_seed,
+            n_jobs=n_jobs,
+            progressbar=progressbar,
         )
-    elif candidates is not None or given is not None or criterion != "D" or options:
+    if (simulations, units) != (200, "bits"):
+        raise ModelError("simulations and units apply only to the result of gd.sample_structure.")
+    if isinstance(scores, SEM):
+        scores = score_designs(
+            scores,
+            designs,
+            given,
+            criterion,
+            parameters=parameters,
+            target=target,
+            intercepts=intercepts,
+            draws=draws,
+            n_jobs=n_jobs,
+            progressbar=progressbar,
+        )
+    elif candidates is not None or for_weights:
         raise ModelError(
             "These scores are already computed. To score other candidates or criteria, pass "
             "gd.SEM.from_posterior(net, idata); to pick a DesignScore, pass var_name=."
         )
     elif not isinstance(scores, xr.DataArray):
         scores = _find_scores(posterior_dataset(scores), var_name)
-    dims = [dim for dim in scores.dims if str(dim).endswith("design")] or scores.dims
-    values = scores.transpose(..., dims[-1]).to_numpy().reshape(-1, scores.sizes[dims[-1]])
-    table = summarize_draws(values, pd.Index(scores[dims[-1]].to_numpy(), name="design"), ci_prob)
-    best = np.isclose(values, values.max(axis=1, keepdims=True), rtol=1e-12, atol=0)
-    table["prob_best"] = (best / best.sum(axis=1, keepdims=True)).mean(axis=0)
-    return table.sort_values("mean", ascending=False, kind="stable")
+    dim = ([dim for dim in scores.dims if str(dim).endswith("design")] or scores.dims)[-1]
+    values = scores.transpose(..., dim).to_numpy().reshape(-1, scores.sizes[dim])
+    return rank_draws(values, pd.Index(scores[dim].to_numpy(), name="design"), ci_prob)
 
 
 def _find_scores(draws: xr.Dataset, var_name: str | None) -> xr.DataArray:

@@ -1,7 +1,5 @@
 """The exact posterior of a known graph under a normal-inverse-gamma prior."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy.linalg import solve_triangular
@@ -11,10 +9,11 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.linalg import centre
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.results import make_datatree
-from pm_gaussdep._shared.types import RandomSeed
+from pm_gaussdep._shared.types import RandomSeed, TableLike, ValuesLike
 from pm_gaussdep.network.core.sufficient import Family, families
 from pm_gaussdep.network.fit import complete_rows
 from pm_gaussdep.network.graph import Network, graph_of
+from pm_gaussdep.network.inputs.do import DoLike
 from pm_gaussdep.network.inputs.identification import warn_if_open
 from pm_gaussdep.network.inputs.parameters import read_vector
 from pm_gaussdep.network.sem import MAX_CELLS
@@ -22,14 +21,14 @@ from pm_gaussdep.network.sem import MAX_CELLS
 
 def network_posterior(
     net: Network,
-    data: Any,
-    do: Any = None,
+    data: TableLike,
+    do: DoLike = None,
     *,
     draws: int = 1000,
     chains: int = 4,
-    location: Any = None,
-    scale: Any = None,
-    noise: Any = None,
+    location: ValuesLike | None = None,
+    scale: ValuesLike | None = None,
+    noise: ValuesLike | None = None,
     weight_scale: float = 10.0,
     noise_df: float = 1.0,
     random_seed: RandomSeed = None,
@@ -81,17 +80,16 @@ def network_posterior(
     shape = (check_count("chains", chains), check_count("draws", draws))
     cells = chains * draws * (len(net.edges) + 2 * len(net.nodes))
     check_limit("numbers in the result", cells, MAX_CELLS, "Ask for fewer draws.")
-    values, mask = complete_rows(net, data, do)
-    summaries = list(families(graph_of(net).edge_table, values, mask))
-    warn_if_open(graph_of(net), summaries, mask)
+    graph, (values, mask) = graph_of(net), complete_rows(net, data, do)
+    summaries = list(families(graph.edge_table, values, mask))
+    warn_if_open(graph, summaries, mask)
     means, centred = centre(values)
     spreads = np.where(centred.any(axis=0), centred.std(axis=0), 1.0)
-    location = read_vector("location", means if location is None else location, net.nodes, "node")
-    scale = read_vector("scale", spreads if scale is None else scale, net.nodes, "node")
-    if noise is None:
-        noise = [_guess_noise(family, own) for family, own in zip(summaries, scale, strict=True)]
-    noise = read_vector("noise", noise, net.nodes, "node")
-    if not min(weight_scale, noise_df, scale.min(), noise.min()) > 0:
+    centres = read_vector("location", means if location is None else location, net.nodes, "node")
+    scales = read_vector("scale", spreads if scale is None else scale, net.nodes, "node")
+    guesses = list(map(_guess_noise, summaries, scales))
+    noises = read_vector("noise", guesses if noise is None else noise, net.nodes, "node")
+    if not min(weight_scale, noise_df, scales.min(), noises.min()) > 0:
         raise ModelError("scale, noise, weight_scale and noise_df must all be positive.")
 
     rng = np.random.default_rng(random_seed)
@@ -99,14 +97,14 @@ def network_posterior(
     weights, evidence = np.zeros((*shape, len(net.edges))), np.zeros(len(net.nodes))
     for j, (edges, columns, (rows,), (mean,), factor) in enumerate(summaries):
         # The prior enters as extra rows of a least-squares problem in [level, weights].
-        prior = np.append(1.0, scale[columns[:-1]]) * noise[j] / (weight_scale * scale[j])
+        prior = np.append(1.0, scales[columns[:-1]]) * noises[j] / (weight_scale * scales[j])
         stacked = [
             np.column_stack([np.zeros(len(factor)), factor]),
-            np.sqrt(rows) * np.append(1.0, mean - location[columns])[None],
+            np.sqrt(rows) * np.append(1.0, mean - centres[columns])[None],
             np.column_stack([np.diag(prior), np.zeros(len(prior))]),
         ]
         joint = np.linalg.qr(np.vstack(stacked), mode="r")
-        prior_squares = noise_df * noise[j] ** 2
+        prior_squares = noise_df * noises[j] ** 2
         squares, df = prior_squares + joint[-1, -1] ** 2, noise_df + rows
         evidence[j] = (
             np.log(prior / np.abs(np.diag(joint)[:-1])).sum()
@@ -118,9 +116,9 @@ def network_posterior(
         errors = sigma[..., j, None] * rng.standard_normal((*shape, len(prior)))
         drawn = (joint[:-1, -1] + errors) @ solve_triangular(joint[:-1, :-1], np.eye(len(prior))).T
         weights[..., edges] = drawn[..., 1:]
-        intercepts[..., j] = location[j] + drawn[..., 0] - drawn[..., 1:] @ location[columns[:-1]]
+        intercepts[..., j] = centres[j] + drawn[..., 0] - drawn[..., 1:] @ centres[columns[:-1]]
 
-    node, edge = graph_of(net).dim("node"), graph_of(net).dim("edge")
+    node, edge = graph.dim("node"), graph.dim("edge")
     by_node = xr.Dataset({"log_marginal_likelihood": (node, evidence)}, {node: net.coords[node]})
     return make_datatree(
         {"m": intercepts, "w": weights, "sigma": sigma},

@@ -1,19 +1,20 @@
 """Maximum likelihood in closed form (Nuel, Rau and Jaffrézic, section 4.2)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
+from scipy.special import chdtri, stdtrit
 
 from pm_gaussdep._shared.errors import NotIdentifiedError
 from pm_gaussdep._shared.labels import label_index
+from pm_gaussdep._shared.options import resolve_ci_prob
 from pm_gaussdep._shared.tables.columns import numeric_matrix
+from pm_gaussdep._shared.types import Flags, Floats, TableLike
 from pm_gaussdep.network.core.sufficient import families
 from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.do import node_frame
+from pm_gaussdep.network.inputs.do import DoLike, node_frame, read_experiment
 from pm_gaussdep.network.inputs.identification import describe_open, open_parameters
 from pm_gaussdep.network.sem import SEM
 
@@ -37,13 +38,13 @@ class NetworkFit:
     --------
     >>> import pm_gaussdep as gd
     >>> fit = gd.fit_network(gd.Network([("a", "b")]), {"a": [0, 1, 2, 3], "b": [1, 2, 2, 5]})
-    >>> fit.to_dataframe().round(2)
-                  estimate    se
-    intercept[a]      1.50  0.56
-    intercept[b]      0.70  0.56
-    a -> b            1.20  0.30
-    sigma[a]          1.12  0.40
-    sigma[b]          0.67  0.24
+    >>> fit.to_dataframe(ci_prob=0.9).round(2)
+                  estimate    se  ci_lower  ci_upper
+    intercept[a]      1.50  0.56     -0.02      3.02
+    intercept[b]      0.70  0.56     -1.62      3.02
+    a -> b            1.20  0.30     -0.04      2.44
+    sigma[a]          1.12  0.40      0.80      3.77
+    sigma[b]          0.67  0.24      0.55      4.19
     """
 
     intercepts: pd.Series
@@ -58,25 +59,42 @@ class NetworkFit:
     @property
     def se(self) -> pd.Series:
         """Standard errors of the weights and then the sigmas, as in `SEM.standard_errors`."""
-        return self.to_dataframe()["se"].iloc[len(self.intercepts) :]
+        return self._estimates()["se"].iloc[len(self.intercepts) :]
 
-    def to_dataframe(self) -> pd.DataFrame:
-        """Return every estimate beside its standard error."""
-        net = self.sem.net
+    def to_dataframe(self, ci_prob: float | None = None) -> pd.DataFrame:
+        """Return every estimate with its standard error and an exact confidence interval.
+
+        The intervals are those of least squares: Student's t, and chi-squared for a sigma.
+        ``ci_prob`` is their probability, by default ArviZ's.
+        """
+        graph, table = graph_of(self.sem.net), self._estimates()
+        tails = 0.5 + np.array([[-0.5], [0.5]]) * resolve_ci_prob(ci_prob)
+        rows = np.round((self.sigma / self.sigma_se).to_numpy() ** 2 / 2)
+        df = rows - 1 - np.bincount(graph.children, minlength=len(rows))
+        owner = np.append(np.arange(len(rows)), graph.children)  # of each intercept and weight
+        estimate, se = table.to_numpy()[: len(owner)].T
+        linear = estimate + se * (stdtrit(df, tails) * np.sqrt(rows / df))[:, owner]
+        lower, upper = np.hstack(
+            [linear, self.sigma.to_numpy() * np.sqrt(rows / chdtri(df, tails))]
+        )
+        return table.assign(ci_lower=lower, ci_upper=upper)
+
+    def _estimates(self) -> pd.DataFrame:
+        graph = graph_of(self.sem.net)
         return pd.DataFrame(
             {
                 "estimate": np.concatenate([self.intercepts, self.weights, self.sigma]),
                 "se": np.concatenate([self.intercepts_se, self.weights_se, self.sigma_se]),
             },
-            index=[*(f"intercept[{node}]" for node in net.nodes), *graph_of(net).parameter_labels],
+            index=[*(f"intercept[{node}]" for node in graph.nodes), *graph.parameter_labels],
         )
 
     def __repr__(self) -> str:
-        table = self.to_dataframe().to_string(float_format="{:.4g}".format, max_rows=60)
+        table = self._estimates().to_string(float_format="{:.4g}".format, max_rows=60)
         return f"Maximum likelihood fit of {self.sem.net}, loglik {self.loglik:.2f}\n{table}"
 
 
-def fit_network(net: Network, data: Any, do: Any = None) -> NetworkFit:
+def fit_network(net: Network, data: TableLike, do: DoLike = None) -> NetworkFit:
     """Fit a network by maximum likelihood, in closed form.
 
     Parameters
@@ -108,9 +126,9 @@ def fit_network(net: Network, data: Any, do: Any = None) -> NetworkFit:
     >>> gd.fit_network(net, data, do).weights.round().to_dict()
     {'a -> b': 2.0}
     """
-    values, mask = complete_rows(net, data, do)
-    summaries = list(families(graph_of(net).edge_table, values, mask))
-    if found := open_parameters(graph_of(net), summaries, mask):
+    graph, (values, mask) = graph_of(net), complete_rows(net, data, do)
+    summaries = list(families(graph.edge_table, values, mask))
+    if found := open_parameters(graph, summaries, mask):
         raise NotIdentifiedError(
             f"The design cannot identify {describe_open(found)}. Add rows where these nodes are "
             "free and their parents vary, or use gd.network_posterior or gd.GaussianNetwork, "
@@ -128,7 +146,7 @@ def fit_network(net: Network, data: Any, do: Any = None) -> NetworkFit:
         intercepts_se[j] = sigma[j] * np.sqrt(1 / rows[j] + np.sum((means[:-1] @ inverse) ** 2))
 
     nodes = label_index(net.nodes, "node")
-    labels = pd.Index(graph_of(net).edge_labels, name="edge")
+    labels = pd.Index(graph.edge_labels, name="edge")
     return NetworkFit(
         intercepts=pd.Series(intercepts, nodes),
         weights=pd.Series(weights, labels),
@@ -141,15 +159,12 @@ def fit_network(net: Network, data: Any, do: Any = None) -> NetworkFit:
     )
 
 
-def complete_rows(
-    net: Network, data: Any, do: Any
-) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+def complete_rows(net: Network, data: TableLike, do: DoLike) -> tuple[Floats, Flags]:
     """Return `Network.align`, refusing the missing cells for which no closed form exists."""
-    values, mask = net.align(data, do)
+    frame = node_frame(net.nodes, data)
+    values, mask = read_experiment(net.nodes, data, do, frame)
     if np.isnan(values).any():
-        numeric_matrix(
-            node_frame(net.nodes, values).set_axis(node_frame(net.nodes, data).index),
-            net.nodes,
-            missing_remedy="Drop those rows, or use gd.GaussianNetwork, which marginalises them.",
-        )
+        remedy = "Drop those rows, or use gd.GaussianNetwork, which marginalises them."
+        filled = pd.DataFrame(values, frame.index, label_index(net.nodes))
+        numeric_matrix(filled, net.nodes, missing_remedy=remedy)
     return values, mask

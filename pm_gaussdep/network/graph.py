@@ -1,15 +1,13 @@
 """The graph of a network, and the order that it gives to every vector."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import networkx as nx
-import numpy as np
-from numpy.typing import NDArray
 
 from pm_gaussdep._shared.labels import storable_labels
+from pm_gaussdep._shared.types import Flags, Floats, TableLike
 from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.inputs.do import read_experiment
+from pm_gaussdep.network.inputs.do import DoLike, read_experiment
 from pm_gaussdep.network.inputs.edges import GraphLike, as_digraph, read_graph
 
 
@@ -47,16 +45,16 @@ class Network:
         self.name, self.nodes, self.edges = name, self._graph.nodes, self._graph.edges
 
     @property
-    def coords(self) -> dict[str, list[Any]]:
+    def coords(self) -> dict[str, list[Hashable]]:
         """Coordinates for ``pm.Model``: ``node`` and ``edge``, or ``<name>_node`` and so on."""
         graph, nodes = self._graph, storable_labels(self.nodes)
-        return {graph.dim("node"): nodes, graph.dim("edge"): graph.edge_labels}
+        return {graph.dim("node"): nodes, graph.dim("edge"): [*graph.edge_labels]}
 
     def to_networkx(self) -> nx.DiGraph:
         """Return the graph as a new ``networkx.DiGraph``."""
         return as_digraph(self.nodes, self.edges)
 
-    def align(self, data: Any, do: Any = None) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    def align(self, data: TableLike, do: DoLike = None) -> tuple[Floats, Flags]:
         """Return the values, and the mask of cells that were set, as arrays in node order.
 
         ``pm.Data``, ``pm.set_data`` and ``pm.observe`` drop labels and go by position, so give

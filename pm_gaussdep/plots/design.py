@@ -1,7 +1,5 @@
 """Figures for choosing experiments."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.options import check_count
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
+from pm_gaussdep._shared.types import TableLike
 from pm_gaussdep.plots.style import COLORS, get_axes, series_style
 
 
@@ -57,7 +56,9 @@ def plot_design_ranking(
     return ax
 
 
-def plot_learning_curves(curves: Any, *, ylabel: str = "Error", ax: Axes | None = None) -> Axes:
+def plot_learning_curves(
+    curves: TableLike, *, ylabel: str = "Error", ax: Axes | None = None
+) -> Axes:
     """Draw how the error falls as experiments are added, for each way of choosing them.
 
     Parameters

@@ -8,11 +8,12 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from joblib import parallel_config
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
 from benchmarks._networks import random_sem
-from pm_gaussdep.design.core import budget
+from pm_gaussdep.design.core import allocations, budget
 from pm_gaussdep.network.graph import graph_of
 from tests.network import reference
 from tests.network.reference import TOY, models, random_design
@@ -94,13 +95,6 @@ def test_ranking():
     table = gd.rank_designs(scores, ci_prob=0.5)
     assert table["prob_best"].to_dict() == {"b": 0.625, "c": 0.125, "a": 0.25}
     assert table.loc["b"].tolist()[:4] == [4.25, 1.5, 4.25, 5]
-    ax = gd.plot_design_ranking(table, top=2)
-    assert ax.lines[0].get_xdata().tolist() == [4.25, 3.5]
-
-
-def test_learning_curves_show_the_mean_of_the_repeats():
-    curves = pd.DataFrame({"strategy": "a", "experiments": [0, 0, 1, 1], "error": [1, 3, 1, 1]})
-    assert gd.plot_learning_curves(curves).lines[0].get_ydata().tolist() == [2, 1]
 
 
 def test_candidates():
@@ -163,7 +157,7 @@ def test_allocation_among_many_conditions_beats_even_and_single_ones():
     ("call", "message"),
     [
         (lambda: gd.rank_designs(TOY, {}), "candidates is empty"),
-        (lambda: gd.rank_designs(gd.StructurePosterior, [GIVEN]), "use result.rank_designs"),
+        (lambda: gd.rank_designs(TOY, [GIVEN], simulations=5), "only to the result"),
         (lambda: gd.optimize_design(TOY, [], 10), "candidates is empty"),
         (lambda: gd.candidate_designs(TOY.net, exclude=[1, 2, 3]), "candidates is empty"),
         (lambda: gd.candidate_designs(range(100), max_targets=4), "Too many candidates: 4,087,975"),
@@ -194,3 +188,40 @@ def test_huge_levels_do_not_look_singular():
         node = gd.DesignScore("score", sem, [[({1: 1e8}, 9)]], [({}, 9), ({2: 1e8 + 1}, 9)])
     expected = gd.score_designs(TOY, [[({1: 0}, 9)]], [({}, 9), ({2: 1}, 9)])
     assert_allclose(node.eval(mode="FAST_COMPILE"), expected, rtol=1e-6)
+
+
+def test_a_posterior_over_graphs_ranks_in_its_own_way():
+    quiet = {"random_seed": 1, "progressbar": False}
+    result = gd.sample_structure(TOY.simulate(GIVEN, 1)[0], draws=50, **quiet)
+    candidates = {"observe": [({}, 1)], "1 off": [({1: 0.0}, 1)]}
+    options = {"simulations": 5, "units": "nats", "ci_prob": 0.5, **quiet}
+    pd.testing.assert_frame_equal(
+        gd.rank_designs(result, candidates, **options), result.rank_designs(candidates, **options)
+    )
+    with pytest.raises(gd.ModelError, match="takes no given"):
+        gd.rank_designs(result, candidates, GIVEN)
+
+
+def test_an_allocation_does_not_depend_on_the_workers(monkeypatch):
+    sem, conditions, costs, options = problem(0)
+    alone = gd.optimize_design(sem, conditions, 12, costs, **options)
+    monkeypatch.setattr(allocations, "_TASK_SIZE", 100)
+    with parallel_config(backend="threading"):
+        shared = gd.optimize_design(sem, conditions, 12, costs, n_jobs=2, **options)
+    pd.testing.assert_frame_equal(shared.to_dataframe(), alone.to_dataframe())
+
+
+def test_several_columns_may_name_the_groups_of_a_design():
+    data = pd.DataFrame({"a": np.arange(5.0), "day": [1, 1, 1, 2, 2], "dish": list("xxyxx")})
+    assert gd.design_of(data, groups=["day", "dish"]) == [({}, 2), ({}, 1), ({}, 2)]
+
+
+def test_design_of():
+    data = pd.DataFrame({"a": [0, 1, 0, 4, 2], "b": 1.0, "line": list("kkkwk")})
+    do = gd.interventions(data, "line", {"k": "a"})
+    assert gd.design_of(data, do) == [({"a": 0}, 2), ({"a": 1}, 1), ({}, 1), ({"a": 2}, 1)]
+    assert gd.design_of(data) == [({}, 5)]
+    (varied, rows), plain = gd.design_of(data, do, groups="line")
+    assert (varied["a"].tolist(), rows, plain) == ([0, 1, 0, 2], 4, ({}, 1))
+    net = gd.Network([("b", "a")])
+    assert gd.design_of(*net.align(data, do), net=net) == gd.design_of(data, do)

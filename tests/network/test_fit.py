@@ -135,3 +135,14 @@ def test_the_default_prior_does_not_swamp_small_noise():
         low, high = np.quantile(draws, [0.05, 0.95], axis=0)
         covered += (low < [1, 0.1, 0.1]) & (high > [1, 0.1, 0.1])
     assert_allclose(covered / repeats, 0.9, atol=3 * np.sqrt(0.09 / repeats))
+
+
+def test_intervals_are_those_of_least_squares():
+    table = gd.fit_network(TOY.net, DATA, DO).to_dataframe(ci_prob=0.9)[["ci_lower", "ci_upper"]]
+    x, y = DATA.loc[~DO[2], [1, 2]].to_numpy().T
+    line, df = stats.linregress(x, y), len(x) - 2
+    assert_allclose(table.loc["1 -> 2"], stats.t.interval(0.9, df, line.slope, line.stderr))
+    expected = stats.t.interval(0.9, df, line.intercept, line.intercept_stderr)
+    assert_allclose(table.loc["intercept[2]"], expected)
+    squares = np.sum((y - line.intercept - line.slope * x) ** 2)
+    assert_allclose(table.loc["sigma[2]"], np.sqrt(squares / stats.chi2.ppf([0.95, 0.05], df)))

@@ -155,3 +155,17 @@ def test_default_dimensions_are_positions_even_for_integer_nodes():
     draws = xr.Dataset({"m": (("draw", "m_dim_0"), [[10.0, 20, 30]])}, {"m_dim_0": range(3)})
     sem = gd.SEM.from_posterior(gd.Network([(2, 0), (0, 1)]), draws, weights=1, sigma=1)
     assert_allclose(sem.mean()[0], [10, 30, 60])
+
+
+def test_from_posterior_reads_draws_of_graphs_that_the_network_holds():
+    data = TOY.simulate([({}, 200)], random_seed=1)[0][[3, 1, 2]]
+    result = gd.sample_structure(
+        data, tiers=[[1], [2], [3]], draws=50, random_seed=1, progressbar=False
+    )
+    sem = gd.SEM.from_posterior(TOY.net, result.idata)
+    expected = result.predict({1: 2.0}, random_seed=1)["mean"].loc[[1, 2, 3]]
+    assert_allclose(sem.mean({1: 2.0}).mean(["chain", "draw"]), expected)
+    with pytest.raises(gd.DataError, match="the network lacks: '1 -> 3'"):
+        gd.SEM.from_posterior(gd.Network([(1, 2), (2, 3)]), result.idata)
+    with pytest.raises(gd.DataError, match="'activity', which a SEM lacks"):
+        gd.SEM.from_posterior(TOY.net, result.idata.posterior.dataset.assign_attrs(activity=1.0))

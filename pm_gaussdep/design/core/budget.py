@@ -1,88 +1,74 @@
-"""Searching for the best split of a budget, in whole units and in fractions."""
-
-from collections.abc import Callable, Iterator
+"""The best split of a budget: an approximate design, then an exact one by exchange."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import minimize
 
-type Amounts = NDArray[np.float64]
-#: ``evaluate(start, options, changes)`` scores ``start`` after each row of changes: row i adds
-#: ``changes[i, k]`` units of option ``options[i, k]``. The last argument allows fractions.
-type Evaluate = Callable[[Amounts, NDArray[np.int64], Amounts, bool], Amounts]
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.design.core.allocations import SLACK, Allocations, full_allocations
 
-#: Costs are compared with this relative slack, so that 3 × 0.1 fits in 0.3.
-SLACK = 1 + 1e-9
 #: Up to this many allocations are simply all scored.
 EXHAUSTIVE = 3_000
-_NEIGHBOURS, _SHORTLIST, _ENOUGH = 1_000, 20, 0.999
-_GAIN = 1 + 1e-10
+#: More options than this make a wide search, which gives up the last digits for speed.
+_WIDE = 20
+
+#: A share of the budget: the step of the gradient, and the least that counts as in use.
+_STEP, _LEAST_SHARE = 1e-7, 1e-9
+#: SLSQP's work is cubic in the options, so they are first thinned to this many; a step drops
+#: those below this fraction of the largest share.
+_WORKING_SET, _NEGLIGIBLE = 40, 1e-3
+#: The options that join the working set in each round.
+_ENTERING = 10
+#: By the equivalence theorem, slopes this close put the log score as close to its optimum.
+_GAP = 1e-5
+#: The gain in log score that ends the rounds, and SLSQP's own tolerance. The E criterion has kinks,
+#: along which a wide search would creep for minutes.
+_TOLERANCES, _WIDE_TOLERANCES = (1e-8, 1e-9), (1e-3, 1e-6)
+#: Caps on the thinning steps, the rounds and SLSQP's iterations, which those kinks can reach.
+_THINNINGS, _ROUNDS, _ITERATIONS = 30, 25, 60
+
+#: A wide exchange stops at this efficiency. Any exchange must gain more than rounding error.
+_ENOUGH, _GAIN = 0.999, 1 + 1e-10
+#: A trade that leaves money over may win only once that is spent, so this many leaders are filled.
+_LEADERS = 8
+#: A neighbourhood frees up to this many units of each option in use, admits this many unused
+#: options, and is searched if it has at most this many allocations.
+_FREED, _ADMITTED, _NEIGHBOURS = 3, 2, 1_000
 
 
-def value(evaluate: Evaluate, amounts: Amounts, relaxed: bool = False) -> float:
-    """Return the score of one allocation."""
-    return float(evaluate(amounts, np.zeros((1, 1), dtype=np.int64), np.zeros((1, 1)), relaxed)[0])
-
-
-def full_allocations(costs: Amounts, budget: float, most: int) -> Amounts | None:
-    """Return every allocation to which no unit can be added, or ``None`` if there are too many."""
-    order = np.argsort(-costs, kind="stable")
-    if len(costs) > 100:
-        return None
-
-    def extend(taken: list[int], left: float) -> Iterator[list[int]]:
-        affordable = int(left // costs[order[len(taken)]])
-        if len(taken) == len(costs) - 1:  # the cheapest option takes what remains
-            yield [*taken, affordable]
-            return
-        for units in range(affordable + 1):
-            yield from extend([*taken, units], left - units * costs[order[len(taken)]])
-
-    found = []
-    for allocation in extend([], budget * SLACK):
-        found.append(allocation)
-        if len(found) > most:
-            return None
-    return np.array(found, dtype=float)[:, np.argsort(order)]
-
-
-def relax(evaluate: Evaluate, costs: Amounts, budget: float, start: Amounts) -> Amounts:
+def relax(space: Allocations, start: Floats) -> Floats:
     """Return the best allocation if units could be divided.
 
     Shares of the budget are optimised over a working set, to which the options with the steepest
     gain are added until none is steeper than those in use.
     """
-    units, every = budget / costs, np.arange(len(costs))
+    units, every = space.budget / space.costs, np.arange(len(space.costs))
 
-    def gains(shares: Amounts, among: NDArray[np.int64]) -> tuple[float, Amounts]:
+    def gains(shares: Floats, among: Ints) -> tuple[float, Floats]:
         """Return the log score and its gradient in the shares of the options ``among``."""
-        steps = np.append(1e-7 * units[among], 0.0)
-        scores = evaluate(shares * units, np.append(among, 0)[:, None], steps[:, None], True)
-        logs = np.log(np.maximum(scores, 1e-300))
-        return logs[-1], (logs[:-1] - logs[-1]) / 1e-7
+        steps = np.append(_STEP * units[among], 0.0)
+        scores = space.after_adding(shares * units, np.append(among, 0), steps, relaxed=True)
+        logs = np.log(np.maximum(scores, np.finfo(float).tiny))
+        return logs[-1], (logs[:-1] - logs[-1]) / _STEP
 
-    def loss(own: Amounts, among: NDArray[np.int64]) -> tuple[float, Amounts]:
-        shares = np.zeros(len(costs))
-        shares[among] = np.maximum(own, 0.0)
-        score, slopes = gains(shares, among)
+    def loss(own: Floats, among: Ints) -> tuple[float, Floats]:
+        score, slopes = gains(np.bincount(among, np.maximum(own, 0.0), len(every)), among)
         return -score, -slopes
 
-    # The E criterion has kinks, along which a wide search would creep for minutes.
-    tolerance = 1e-9 if len(costs) <= _SHORTLIST else 1e-4
+    least_gain, tolerance = _WIDE_TOLERANCES if len(every) > _WIDE else _TOLERANCES
     shares = start / units / (start / units).sum()
-    for _ in range(30):  # multiplicative steps thin a wide start without becoming singular
-        if (shares > 0).sum() <= 40:
+    for _ in range(_THINNINGS):  # the multiplicative algorithm thins without becoming singular
+        if (shares > 0).sum() <= _WORKING_SET:
             break
         moved = shares * np.maximum(gains(shares, every)[1], 0.0) ** 2
-        moved[moved < 1e-3 * moved.max()] = 0.0
-        if not moved.any() or not value(evaluate, moved / moved.sum() * units, True):
+        moved[moved < _NEGLIGIBLE * moved.max()] = 0.0
+        if not moved.any() or not space.score(moved / moved.sum() * units, relaxed=True):
             break
         shares = moved / moved.sum()
-    for _ in range(25):
+    for _ in range(_ROUNDS):
         score, slopes = gains(shares, every)
-        if slopes.max() - slopes @ shares < 1e-5:
+        if slopes.max() - slopes @ shares < _GAP:
             break
-        among = np.union1d(np.flatnonzero(shares > 0), np.argsort(-slopes)[:10])
+        among = np.union1d(np.flatnonzero(shares > 0), np.argsort(-slopes)[:_ENTERING])
         found = minimize(
             loss,
             shares[among],
@@ -91,93 +77,89 @@ def relax(evaluate: Evaluate, costs: Amounts, budget: float, start: Amounts) -> 
             method="SLSQP",
             bounds=[(0, 1)] * len(among),
             constraints={"type": "eq", "fun": lambda x: x.sum() - 1, "jac": np.ones_like},
-            options={"maxiter": 60, "ftol": min(tolerance, 1e-6)},
+            options={"maxiter": _ITERATIONS, "ftol": tolerance},
         ).x
-        trial = np.zeros(len(costs))
-        trial[among] = np.where(found > 1e-9, found, 0.0)
+        trial = np.bincount(among, np.where(found > _LEAST_SHARE, found, 0.0), len(every))
         gained = gains(trial / trial.sum(), every[:0])[0] - score
         if gained > 0:
             shares = trial / trial.sum()
-        if gained < 10 * tolerance:
+        if gained < least_gain:
             break
     return shares * units
 
 
-def round_and_exchange(
-    evaluate: Evaluate, costs: Amounts, budget: float, relaxed: Amounts
-) -> Amounts:
-    """Round a fractional allocation, then trade units between options while that helps."""
-    budget, every, enough = budget * SLACK, np.arange(len(costs)), np.inf
-    shortlist = every
-    if len(costs) > _SHORTLIST:
-        # Trade only among the options that are nearly worth buying, and stop when little is left.
-        bound = value(evaluate, relaxed, True)
-        gain = evaluate(relaxed, every[:, None], np.ones((len(costs), 1)), True) - bound
-        near = [*np.argsort(-gain / costs)[:_SHORTLIST], np.argmin(costs)]
-        shortlist, enough = np.union1d(np.flatnonzero(relaxed), near), _ENOUGH * bound
+class Exchange:
+    """A local search in whole units, from a fractional allocation rounded down."""
 
-    def fill(amounts: Amounts) -> Amounts:
-        """Spend what is left, a unit at a time, where it gains most for its cost."""
-        while len(open_ := shortlist[costs[shortlist] <= budget - amounts @ costs]):
-            scores = evaluate(amounts, open_[:, None], np.ones((len(open_), 1)), False)
-            gain = (scores - value(evaluate, amounts)) / costs[open_]
-            if not scores.any():  # still singular: follow the fractional allocation
-                gain = (relaxed - amounts)[open_]
-            amounts = amounts + (every == open_[np.argmax(gain)])
-        return amounts
+    def __init__(self, space: Allocations, relaxed: Floats) -> None:
+        self.space, self.relaxed, self.costs = space, relaxed, space.costs
+        self.budget, self.every = space.budget * SLACK, np.arange(len(relaxed))
+        self.shortlist, self.enough = self.every, np.inf
+        if len(relaxed) > _WIDE:  # trade only among the options that are nearly worth buying
+            bound = space.score(relaxed, relaxed=True)
+            gain = space.after_adding(relaxed, self.every, 1.0, relaxed=True) - bound
+            near = [*np.argsort(-gain / self.costs)[:_WIDE], np.argmin(self.costs)]
+            self.shortlist, self.enough = np.union1d(np.flatnonzero(relaxed), near), _ENOUGH * bound
 
-    def exchange(amounts: Amounts) -> Amounts:
-        while (best := value(evaluate, amounts)) < enough:
-            left = budget - amounts @ costs
-            pairs, changes = [], []
-            for out in np.flatnonzero(amounts):
-                # Give up one unit, two, or all; and just enough to afford one of the other.
-                needed = np.clip(np.ceil((costs - left) / costs[out]), 1, amounts[out])
-                for given in (1.0, 2.0, amounts[out], needed):
-                    removed = np.minimum(np.broadcast_to(given, len(costs)), amounts[out])
-                    added = (left + removed * costs[out]) // costs
-                    keep = (added > 0) & (every != out) & np.isin(every, shortlist)
-                    pairs.append(np.column_stack([np.full(len(costs), out), every])[keep])
-                    changes.append(np.column_stack([-removed, added])[keep])
-            moves = np.unique(np.hstack([np.vstack(pairs), np.vstack(changes)]), axis=0)
-            options, steps = moves[:, :2].astype(np.int64), moves[:, 2:]
-            scores = evaluate(amounts, options, steps, False)
-            # A move that leaves money over may win only once that is spent, so try the leaders.
-            trials = []
-            for move in np.argsort(-scores)[:8]:
-                trial = amounts.copy()
-                trial[options[move]] += steps[move]
-                trials.append(fill(trial))
-            results = [value(evaluate, trial) for trial in trials]
-            if max(results, default=0.0) <= best * _GAIN:
-                break
-            amounts = trials[int(np.argmax(results))]
-        return amounts
-
-    def reshuffle(amounts: Amounts) -> Amounts:
-        """Take a few units from every option in use, and try each way to spend that again."""
-        unused = np.flatnonzero(amounts + relaxed == 0)
-        gain = evaluate(amounts, unused[:, None], np.ones((len(unused), 1)), False)
-        runners_up = unused[np.argsort((value(evaluate, amounts) - gain) / costs[unused])[:2]]
-        used = np.union1d(np.flatnonzero(amounts + relaxed), runners_up)
-        for taken in (3, 2, 1):
-            kept = np.maximum(amounts - taken, 0.0)
-            ways = full_allocations(costs[used], float(budget - kept @ costs) / SLACK, _NEIGHBOURS)
-            if ways is not None:
-                scores = evaluate(kept, np.broadcast_to(used, ways.shape), ways, False)
-                kept[used] += ways[np.argmax(scores)]
-                return kept if scores.max() > value(evaluate, amounts) * _GAIN else amounts
-        return amounts
-
-    def improve(amounts: Amounts) -> Amounts:
-        best = exchange(fill(amounts))
-        while value(evaluate, best) < enough and (better := reshuffle(best)) is not best:
-            best = exchange(fill(better))
+    def run(self) -> Floats:
+        """Return the best allocation found."""
+        best, most = self._climb(np.floor(self.relaxed * SLACK)), self.budget // self.costs
+        # Where each condition costs an intercept, one alone can beat every mixture near it.
+        alone = self.space.after_adding(0 * most, self.every, most)
+        if alone.max() > self.space.score(best):
+            return self._climb(most * (self.every == np.argmax(alone)))
         return best
 
-    best = improve(np.floor(relaxed * SLACK))
-    # Where each condition costs an intercept, one condition alone can beat every mixture near it.
-    alone = evaluate(0 * costs, every[:, None], (budget // costs)[:, None], False)
-    if alone.max() > value(evaluate, best):
-        return improve(budget // costs * (every == np.argmax(alone)))
-    return best
+    def _climb(self, amounts: Floats) -> Floats:
+        """Move to a better neighbour while there is one, trying the cheaper search first."""
+        amounts = self._fill(amounts)
+        while (score := self.space.score(amounts)) < self.enough:
+            for search in (self._trade, self._respend):
+                if self.space.score(trial := search(amounts)) > score * _GAIN:
+                    amounts = self._fill(trial)
+                    break
+            else:
+                break
+        return amounts
+
+    def _fill(self, amounts: Floats) -> Floats:
+        """Spend what is left, a unit at a time, where it gains most for its cost."""
+        costs, shortlist = self.costs, self.shortlist
+        while len(open_ := shortlist[costs[shortlist] <= self.budget - amounts @ costs]):
+            scores = self.space.after_adding(amounts, open_, 1.0)
+            gain = (scores - self.space.score(amounts)) / costs[open_]
+            if not scores.any():  # still singular: follow the fractional allocation
+                gain = (self.relaxed - amounts)[open_]
+            amounts = amounts + (self.every == open_[np.argmax(gain)])
+        return amounts
+
+    def _trade(self, amounts: Floats) -> Floats:
+        """Return the best exchange of units of one option for units of another (Fedorov)."""
+        costs, left, rows = self.costs[self.shortlist], self.budget - amounts @ self.costs, []
+        for out in np.flatnonzero(amounts):
+            # Give up one unit, two, or all; and just enough to afford one of the other.
+            needed = np.ceil((costs - left) / self.costs[out])
+            for given in (1.0, 2.0, amounts[out], needed):
+                removed = np.clip(given, 1, amounts[out])
+                added = (left + removed * self.costs[out]) // costs
+                row = np.column_stack(np.broadcast_arrays(out, self.shortlist, -removed, added))
+                rows.append(row[(added > 0) & (self.shortlist != out)])
+        moves = np.unique(np.vstack(rows), axis=0)
+        options, steps = moves[:, :2].astype(np.int64), moves[:, 2:]
+        leaders = np.argsort(-self.space.after(amounts, options, steps))[:_LEADERS]
+        trials = (amounts + np.bincount(options[k], steps[k], len(amounts)) for k in leaders)
+        return max(map(self._fill, trials), key=self.space.score, default=amounts)
+
+    def _respend(self, amounts: Floats) -> Floats:
+        """Take a few units from every option in use, and return the best way to spend that."""
+        unused = np.flatnonzero(amounts + self.relaxed == 0)
+        loss = self.space.score(amounts) - self.space.after_adding(amounts, unused, 1.0)
+        admitted = unused[np.argsort(loss / self.costs[unused])[:_ADMITTED]]
+        used = np.union1d(np.flatnonzero(amounts + self.relaxed), admitted)
+        for freed in range(_FREED, 0, -1):
+            kept = np.maximum(amounts - freed, 0.0)
+            left = float(self.budget - kept @ self.costs) / SLACK
+            if (ways := full_allocations(self.costs[used], left, _NEIGHBOURS)) is not None:
+                kept[used] += ways[np.argmax(self.space.after(kept, used, ways))]
+                return kept
+        return amounts

@@ -1,30 +1,30 @@
 """Design scores as a Deterministic."""
 
-from itertools import compress
-from typing import Any
-
 import pymc as pm
 import pytensor.tensor as pt
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import storable_labels
+from pm_gaussdep._shared.types import LabelsLike, Tensor
+from pm_gaussdep.design.core.criteria import Objective
 from pm_gaussdep.design.inputs.criteria import check_criterion, choose_parameters, warn_singular
-from pm_gaussdep.network.core.fisher import Plan, generic_case
+from pm_gaussdep.network.core.fisher import generic_case
+from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.graph import graph_of
-from pm_gaussdep.network.inputs.designs import Design, read_candidates, read_design
-from pm_gaussdep.network.sem import SEM
+from pm_gaussdep.network.inputs.designs import Candidates, Design, read_candidates, read_design
+from pm_gaussdep.network.sem import SEM, parameters_of
 
 
 def DesignScore(
     name: str,
     sem: SEM,
-    candidates: Any,
+    candidates: Candidates,
     given: Design | None = None,
     criterion: str = "D",
     *,
-    parameters: Any = None,
+    parameters: LabelsLike = None,
     intercepts: str = "shared",
-) -> Any:
+) -> Tensor:
     """Add a Deterministic that scores each experiment one might run next. Higher is better.
 
     Parameters
@@ -67,23 +67,17 @@ def DesignScore(
     >>> model.coords["score_design"]
     ('a off',)
     """
-    net, model = sem.net, pm.modelcontext(None)
-    if any(vector.ndim > 1 for vector in (sem.intercepts, sem.weights, sem.sigma)):
+    graph, model = graph_of(sem.net), pm.modelcontext(None)
+    if parameters_of(sem).is_batch:
         raise ModelError("DesignScore takes one model; for a batch of draws use gd.score_designs.")
-    designs, base = (
-        read_candidates(graph_of(net), candidates),
-        read_design(graph_of(net), given or []),
-    )
-    wanted = choose_parameters(graph_of(net), parameters)
-    every, options = [base, *designs.values()], (intercepts, check_criterion(criterion), wanted)
-    generic, scaled = generic_case(graph_of(net), every)
-    singular = Plan.build(graph_of(net), scaled, *options).scores(generic, wanted)[0] == 0
-    warn_singular(
-        graph_of(net), base, dict(compress(designs.items(), singular)), wanted, intercepts
-    )
+    designs, base = read_candidates(graph, candidates), read_design(graph, given or [])
+    wanted, every = choose_parameters(graph, parameters), [base, *designs.values()]
+    generic, scaled = generic_case(graph, every)
+    objective = Objective(graph, generic, check_criterion(criterion), intercepts, wanted)
+    singular = objective.scores(objective.pack(scaled))[0] == 0
+    warn_singular(objective, base, designs, singular)
     dim = f"{model.name_for(name)}_design"
     model.add_coord(dim, storable_labels(list(designs)))
-    scores = Plan.build(graph_of(net), every, *options).scores(
-        pt.as_tensor_variable(sem._rows()), wanted
-    )[0]
+    draws = Parameters(*map(pt.as_tensor_variable, parameters_of(sem))).as_rows()
+    scores = objective._replace(draws=draws).scores(objective.pack(every))[0]
     return pm.Deterministic(name, scores * ~singular, dims=dim)

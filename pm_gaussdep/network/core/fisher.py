@@ -1,55 +1,31 @@
-"""Designs packed into arrays, and their Fisher information and scores."""
+"""Designs packed into arrays, and their Fisher information."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from itertools import compress
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.arrays import backend
+from pm_gaussdep._shared.kernels import run_kernel
 from pm_gaussdep._shared.options import check_choice
-from pm_gaussdep._shared.types import Array
-from pm_gaussdep.network.core import information as kernels
+from pm_gaussdep._shared.types import Array, Flags, Ints
 from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.graph import Graph
+from pm_gaussdep.network.core.information import DesignArrays, information
+from pm_gaussdep.network.core.layout import Parameters
+
+#: Pooling spells out an entry's rows, so an entry with more than these stays apart.
+_MOST_POOLED = 100
 
 
-def run_kernel(name: str, width: Any, *arrays: Array) -> Array:
-    """Run a kernel, now or in a graph; it maps each row of ``arrays[0]`` to ``width`` values."""
-    if any(is_tensor(array) for array in arrays):
-        from pm_gaussdep.network.model.ops import KernelOp
-
-        return KernelOp(name, width)(*arrays)
-    return kernels.call(name, *arrays)
-
-
-class Arrays(NamedTuple):
-    """What the Fisher kernels read. Nodes are in causal order, and edges by their child."""
-
-    #: The edges into node j are ``first[j]:first[j + 1]``; ``parent`` is where each starts.
-    first: NDArray[np.int64]
-    parent: NDArray[np.int64]
-    #: Condition c sets the nodes ``target_node[targets[c]:targets[c + 1]]``.
-    targets: NDArray[np.int64]
-    target_node: NDArray[np.int64]
-    #: For each target: its mean level, then its covariance with the condition's targets.
-    levels: NDArray[np.float64]
-    #: Design d has the entries ``entries[d]:entries[d + 1]``. Design 0 is added to each other one.
-    entries: NDArray[np.int64]
-    entry_condition: NDArray[np.int64]
-    #: For each entry: its rows, and the intercepts that it costs. Negative amounts remove.
-    amounts: NDArray[np.float64]
-    #: The position in ``kernels.CRITERIA``, and whether each condition has its own intercepts.
-    options: NDArray[np.int64]
-
-
-class Plan(NamedTuple):
+class PackedDesigns(NamedTuple):
     """A base design and candidates to add to it, ready to evaluate at any parameters."""
 
-    graph: Graph
-    #: The network's edge positions, in the kernels' order.
-    edge_order: NDArray[np.int64]
-    arrays: Arrays
+    #: The positions of the graph's edges and nodes, in the kernels' order.
+    edges: Ints
+    nodes: Ints
+    arrays: DesignArrays
 
     @classmethod
     def build(
@@ -57,10 +33,9 @@ class Plan(NamedTuple):
         graph: Graph,
         designs: Sequence[Sequence[Condition]],
         intercepts: str,
-        criterion: str = "D",
-        wanted: NDArray[np.bool_] | None = None,
+        last: Flags | None = None,
     ) -> Self:
-        """Pack ``designs``, the first being the base. ``wanted`` marks the parameters scored."""
+        """Pack ``designs``, the first being the base. Weights marked ``last`` end their block."""
         separate = check_choice("intercepts", intercepts, ("shared", "per_condition")) != "shared"
         if not separate:
             designs = [_pool(design) for design in designs]
@@ -78,56 +53,47 @@ class Plan(NamedTuple):
                 levels[start : start + count, 1 : 1 + count] = np.cov(shifted.T, ddof=0)
 
         child = graph.rank[graph.children]
-        last = np.zeros(len(child)) if wanted is None else wanted[: len(child)]
-        edge_order = np.lexsort((last, child))
-        arrays = Arrays(
+        edges = np.lexsort((0 * child if last is None else last[: len(child)], child))
+        arrays = DesignArrays(
             first=_starts(np.bincount(child, minlength=len(graph.nodes))),
-            parent=graph.rank[graph.parents][edge_order],
+            parent=graph.rank[graph.parents][edges],
             targets=starts,
             target_node=nodes,
             levels=levels,
             entries=_starts([len(design) for design in designs]),
             entry_condition=np.arange(len(conditions), dtype=np.int64),
             amounts=np.array([(c.replicates, separate) for c in conditions], float).reshape(-1, 2),
-            options=np.array([kernels.CRITERIA.index(criterion), separate], dtype=np.int64),
+            per_condition=np.array([separate], dtype=np.int64),
         )
-        return cls(graph, edge_order, arrays)
-
-    def scores(self, parameters: Array, wanted: NDArray[Any]) -> Array:
-        """Return shape ``(draw, candidate)`` for rows of weights, sigmas and intercepts.
-
-        ``wanted`` marks the weights and sigmas to score, or holds a target's gradient by draw.
-        """
-        wanted = np.atleast_2d(wanted).astype(float)[:, self._order[: wanted.shape[-1]]]
-        width = len(self.arrays.entries) - 2
-        return run_kernel("scores", width, parameters[:, self._order], wanted, *self.arrays)
-
-    def information(self, parameters: Array) -> Array:
-        """Return the base design's Fisher information, shaped ``(draw, parameter, parameter)``."""
-        rows, columns = self._cells()
-        size = len(self.graph.parameter_labels)
-        values = self._evaluate(parameters)[:, : len(rows)]
-        return backend(values).scatter(values, rows, columns, size)
-
-    def variances(self, parameters: Array) -> Array:
-        """Return the base design's Cramér-Rao variances, infinite where there is none."""
-        size = len(self.graph.parameter_labels)
-        return self._evaluate(parameters)[:, -size:][:, np.argsort(self._order[:size])]
-
-    def _evaluate(self, parameters: Array) -> Array:
-        width = len(self._cells()[0]) + len(self.graph.parameter_labels)
-        return run_kernel("information", width, parameters[:, self._order], *self.arrays)
+        return cls(edges, graph.order, arrays)
 
     @property
-    def _order(self) -> NDArray[np.int64]:
-        """Positions among the weights, sigmas and intercepts, in the kernels' order."""
-        edges, nodes = len(self.graph.edges), self.graph.order
-        return np.concatenate([self.edge_order, edges + nodes, edges + len(nodes) + nodes])
+    def order(self) -> Ints:
+        """Positions among `Graph.parameter_labels`, in the kernels' order."""
+        return np.concatenate([self.edges, len(self.edges) + self.nodes])
 
-    def _cells(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    def reorder(self, draws: Parameters) -> Parameters:
+        """Put rows of parameters in the kernels' order."""
+        intercepts, weights, sigma = draws
+        return Parameters(intercepts[:, self.nodes], weights[:, self.edges], sigma[:, self.nodes])
+
+    def information(self, draws: Parameters) -> tuple[Array, Array]:
+        """Return the base design's non-zero information, and its Cramér-Rao variances, by draw.
+
+        A parameter that is not identified has an infinite variance.
+        """
+        cells, order = len(self._cells()[0]), self.order
+        values = run_kernel(information, cells + len(order), *self.reorder(draws), *self.arrays)
+        return values[:, :cells], values[:, cells + np.argsort(order)]
+
+    def matrices(self, draws: Parameters) -> Array:
+        """Return the base design's Fisher information, shaped ``(draw, parameter, parameter)``."""
+        values = self.information(draws)[0]
+        return backend(values).scatter(values, *self._cells(), len(self.order))
+
+    def _cells(self) -> tuple[Ints, Ints]:
         """Return the row and column of each entry that the information kernel gives."""
-        blocks = np.split(self.edge_order, self.arrays.first[1:-1])
-        sigmas = len(self.graph.edges) + self.graph.order
+        blocks, sigmas = np.split(self.edges, self.arrays.first[1:-1]), len(self.edges) + self.nodes
         rows = [np.repeat(block, len(block)) for block in blocks]
         columns = [np.tile(block, len(block)) for block in blocks]
         return np.concatenate([*rows, sigmas]), np.concatenate([*columns, sigmas])
@@ -135,7 +101,7 @@ class Plan(NamedTuple):
 
 def generic_case(
     graph: Graph, designs: Sequence[Sequence[Condition]]
-) -> tuple[NDArray[np.float64], list[list[Condition]]]:
+) -> tuple[Parameters, list[list[Condition]]]:
     """Return parameters, and the designs on their scale, that are singular only if all would be.
 
     Moving and stretching one node's levels keeps every linear dependence among the levels.
@@ -152,18 +118,20 @@ def generic_case(
         [c._replace(values=(low[c.targets] - c.values) / span[c.targets]) for c in design]
         for design in designs
     ]
-    return np.concatenate([weights, rng.uniform(0.5, 1.5, 2 * size)])[None], scaled
+    sigma, intercepts = rng.uniform(0.5, 1.5, (2, size))
+    return Parameters(intercepts, weights, sigma).as_rows(), scaled
 
 
 def unidentified(
-    graph: Graph, design: Sequence[Condition], intercepts: str = "shared"
-) -> NDArray[np.bool_]:
-    """Mark the weights and sigmas that a design cannot identify, whatever their values."""
-    parameters, designs = generic_case(graph, [design])
-    return np.isinf(Plan.build(graph, designs, intercepts).variances(parameters)[0])
+    graph: Graph, design: Sequence[Condition], intercepts: str, among: Flags | bool = True
+) -> list[str]:
+    """Name the weights and sigmas that a design cannot identify, whatever their values."""
+    draws, designs = generic_case(graph, [design])
+    [variances] = PackedDesigns.build(graph, designs, intercepts).information(draws)[1]
+    return list(compress(graph.parameter_labels, np.isinf(variances) & among))
 
 
-def _starts(counts: Any) -> NDArray[np.int64]:
+def _starts(counts: Sequence[int] | Ints) -> Ints:
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
@@ -173,7 +141,7 @@ def _pool(design: Sequence[Condition]) -> Sequence[Condition]:
         return design
     pooled, alike = [], dict[bytes, list[Condition]]()
     for condition in design:
-        if condition.replicates > 100:
+        if condition.replicates > _MOST_POOLED:
             pooled.append(condition)
         else:
             alike.setdefault(condition.targets.tobytes(), []).append(condition)

@@ -4,30 +4,30 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pm_gaussdep._shared.linalg import centre
+from pm_gaussdep._shared.types import Flags, Floats, Ints
 
 
 class Family(NamedTuple):
     """A node and its parents, over the rows where the node was free. The node's column is last."""
 
     #: The positions of the edges into the node, and of the columns.
-    edges: NDArray[np.int64]
-    columns: NDArray[np.int64]
+    edges: Ints
+    columns: Ints
     #: Rows, and column means, in each group.
-    counts: NDArray[np.int64]
-    means: NDArray[np.float64]
+    counts: Ints
+    means: Floats
     #: Square and upper triangular; ``factor.T @ factor`` is the scatter about the group means.
     #: Sums of squares would lose all precision when the mean is 1e8 and the spread is 1.
-    factor: NDArray[np.float64]
+    factor: Floats
 
 
 def families(
-    edges: NDArray[np.int64],
-    values: NDArray[np.float64],
-    mask: NDArray[np.bool_],
-    groups: NDArray[np.int64] | None = None,
+    edges: Ints,
+    values: Floats,
+    mask: Flags,
+    groups: Ints | None = None,
 ) -> Iterator[Family]:
     """Summarise the data for each node in turn. ``edges`` has rows of parents and children.
 

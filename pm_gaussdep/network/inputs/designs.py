@@ -1,38 +1,40 @@
 """Designs: lists of ``({node: value}, replicates)``, alone or as named candidates."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pm_gaussdep._shared.errors import DataWarning, ModelError, warn
-from pm_gaussdep._shared.labels import join_labels, plain, repeated
+from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import join_labels, repeated
 from pm_gaussdep._shared.options import check_count, check_limit
-from pm_gaussdep._shared.tables.columns import factorize
-from pm_gaussdep._shared.tables.frames import as_column, as_frame
+from pm_gaussdep._shared.types import Array, Flags
 from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.inputs.do import (
-    Do,
+    Levels,
     check_level,
-    is_bare_array,
-    is_labelled,
-    node_frame,
-    read_do,
-    read_experiment,
 )
 
-type Design = Sequence[tuple[Mapping[Any, Any] | None, int]]
+type Design = Sequence[tuple[Levels | None, int]]
+#: A design as the package returns it.
+type DesignList = list[tuple[dict[Hashable, Any], int]]
+type Candidates = Mapping[Any, Design] | Iterable[Design]
 
 MAX_CANDIDATES = 200_000
 
 
-def read_design(graph: Graph, design: Any) -> list[Condition]:
+def read_design(graph: Graph, design: Design) -> list[Condition]:
     """Return the entries of a design that have any replicates."""
     conditions = []
-    for entry in _entries(design):
+    for entry in [design] if isinstance(design, Mapping | str) else design:
+        is_pair = isinstance(entry, tuple | list) and len(entry) == 2
+        if not is_pair or not isinstance(entry[0], Mapping | None):
+            raise ModelError(
+                "A design is a list of (do, replicates), such as [({'Raf': 0.0}, 40), ({}, 10)]; "
+                f"got the entry {entry!r}."
+            )
         do, replicates = entry[0] or {}, check_count("replicates", entry[1], minimum=0)
         targets = graph.positions(do, "intervention target")
         levels = [check_level(node, value) for node, value in do.items()]
@@ -51,19 +53,21 @@ def read_design(graph: Graph, design: Any) -> list[Condition]:
     return conditions
 
 
-def _entries(design: Any) -> list[Any]:
-    entries = [design] if isinstance(design, Mapping | str) else list(design)
-    for entry in entries:
-        is_pair = isinstance(entry, tuple | list) and len(entry) == 2
-        if not is_pair or not isinstance(entry[0], Mapping | None):
-            raise ModelError(
-                "A design is a list of (do, replicates), such as [({'Raf': 0.0}, 40), ({}, 10)]; "
-                f"got the entry {entry!r}."
-            )
-    return entries
+def read_condition(graph: Graph, do: Levels | None) -> tuple[Flags, Array]:
+    """Return which nodes one condition fixes, and their values or tensors, with 0 elsewhere."""
+    if not isinstance(do, Mapping | None):
+        raise ModelError(f"do must be one condition, as in {{node: 0.0}}, not {do!r}.")
+    do, every = do or {}, np.arange(len(graph.nodes))
+    targets, values = graph.positions(do, "intervention target"), np.zeros(len(every))
+    for target, (node, value) in zip(targets, do.items(), strict=True):
+        level: Array = value if is_tensor(value) else check_level(node, value)
+        if level.ndim:
+            raise ModelError(f"do must set {node!r} to one number here, not to an array.")
+        values = values + level * (every == target)
+    return np.isin(every, targets), values
 
 
-def name_candidates(candidates: Any) -> dict[Hashable, Any]:
+def name_candidates[T](candidates: Mapping[Any, T] | Iterable[T]) -> dict[Hashable, T]:
     """Return candidates by name; those in a list are numbered from 0."""
     named = dict(candidates if isinstance(candidates, Mapping) else enumerate(candidates))
     if not named:
@@ -77,7 +81,7 @@ def name_candidates(candidates: Any) -> dict[Hashable, Any]:
     return named
 
 
-def read_candidates(graph: Graph, candidates: Any) -> dict[Hashable, list[Condition]]:
+def read_candidates(graph: Graph, candidates: Candidates) -> dict[Hashable, list[Condition]]:
     """Return named candidate designs, checked against a network."""
     read = {}
     for name, design in name_candidates(candidates).items():
@@ -86,69 +90,3 @@ def read_candidates(graph: Graph, candidates: Any) -> dict[Hashable, list[Condit
         except ModelError as error:
             raise ModelError(f"In the candidate {name!r}: {error}") from None
     return read
-
-
-def design_of(
-    data: Any, do: Any = None, *, groups: Any = None, net: Network | None = None
-) -> list[tuple[dict[Any, Any], int]]:
-    """Return the design of the experiment that gave ``data``.
-
-    Parameters
-    ----------
-    data : table
-    do : optional
-        The interventions, in any form that `GaussianNetwork` takes.
-    groups : label or vector, optional
-        Each row's condition. With it, rows of one group that set the same nodes form one entry,
-        with an array of values. Use this with ``intercepts="per_condition"``.
-    net : Network, optional
-        Needed only to name the columns of an array, or to ignore targets outside the network.
-
-    Returns
-    -------
-    list of (do, replicates)
-        One entry for each distinct intervention, in order of first appearance. A row with
-        missing cells counts as whole, so drop those first if there are many.
-
-    Examples
-    --------
-    >>> import pm_gaussdep as gd
-    >>> gd.design_of({"a": [0, 0, 2], "b": [1, 3, 2]}, [{"a": 0}, {"a": 0}, {}])
-    [({'a': 0.0}, 2), ({}, 1)]
-    """
-    if net is None:
-        frame = as_frame(data)
-        nodes: Sequence[Hashable] = list(frame.columns)
-        if is_labelled(data) and is_bare_array(do):
-            warn(
-                "do has no column labels, and is read in the order of the data's columns. If it "
-                "is in node order, as from net.align, pass net= as well.",
-                DataWarning,
-            )
-        mask, stated = read_do(nodes, do, frame, check_index=frame is data)
-        mask, stated = np.broadcast_to(mask, frame.shape), np.broadcast_to(stated, frame.shape)
-        used = np.flatnonzero(mask.any(axis=0)).tolist()  # other columns need not be numeric
-        nodes = [plain(nodes[j]) for j in used]
-        values, mask = np.empty((len(frame), 0)), mask[:, used]
-        if nodes:
-            values, mask = read_experiment(nodes, frame, Do(mask, stated[:, used]))
-    else:
-        nodes, frame = net.nodes, node_frame(net.nodes, data)
-        values, mask = net.align(data, do)
-
-    if groups is None:
-        keys: NDArray[Any] = np.where(mask, values, 0.0) + 0.0  # adding 0.0 merges -0.0 with 0.0
-    else:
-        keys = factorize(as_column(groups, frame, "groups"), "groups")[0]
-    entries: dict[bytes, list[int]] = {}
-    for row, key in enumerate(np.column_stack([mask, keys])):
-        entries.setdefault(key.tobytes(), []).append(row)
-
-    def level(rows: list[int], node: int) -> Any:
-        column = values[rows, node]
-        return float(column[0]) if (column == column[0]).all() else column
-
-    return [
-        ({nodes[j]: level(rows, j) for j in np.flatnonzero(mask[rows[0]]).tolist()}, len(rows))
-        for rows in entries.values()
-    ]

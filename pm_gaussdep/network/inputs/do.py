@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
-from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, plain, suggest, tidy
-from pm_gaussdep._shared.tables.columns import check_no_empty_rows, factorize, numeric_matrix
-from pm_gaussdep._shared.tables.frames import as_column, as_frame, check_same_index, require_columns
+from pm_gaussdep._shared.labels import join_labels, label_index, plain, suggest
+from pm_gaussdep._shared.tables.columns import numeric_matrix
+from pm_gaussdep._shared.tables.frames import as_frame, check_same_index
+from pm_gaussdep._shared.types import Flags, Floats, TableLike, Tensor
 
 #: A recorded value agrees with the one that was set to this relative precision, that of float32.
 AGREEMENT = 1e-6
@@ -44,68 +45,17 @@ class Do:
     [[True, False], [False, False]]
     """
 
-    mask: Any
-    values: Any
+    mask: TableLike | Tensor
+    values: TableLike | Tensor
 
 
-def interventions(data: Any, condition: Any, targets: Mapping[Any, Any]) -> pd.DataFrame:
-    """Mark the cells that were set, from a column that names each row's condition.
-
-    Parameters
-    ----------
-    data : table
-    condition : label or vector
-        The column of conditions, or one condition for each row.
-    targets : mapping
-        From a condition to the column, or list of columns, that it sets. Conditions that are left
-        out are observational.
-
-    Returns
-    -------
-    pandas.DataFrame
-        Boolean, with the index of ``data`` and all its columns but ``condition``.
-
-    Examples
-    --------
-    >>> import pm_gaussdep as gd
-    >>> data = {"line": ["wt", "ko"], "a": [1.2, 0.0], "b": [0.7, 0.1]}
-    >>> gd.interventions(data, "line", {"ko": ["a"]})
-           a      b
-    0  False  False
-    1   True  False
-    """
-    frame = as_frame(data)
-    column = as_column(condition, frame, "condition")
-    check_no_empty_rows(frame)
-    codes, levels = factorize(column, "the condition")
-    by_label = isinstance(condition, Hashable) and condition in frame.columns
-    columns = frame.columns.drop([condition]) if by_label else frame.columns
-    mask = np.zeros((len(frame), len(columns)), dtype=bool)
-    unlisted = {
-        tidy(level).casefold().rstrip("."): level for level in levels if level not in targets
-    }
-    for level, nodes in targets.items():
-        if level not in levels:
-            raise DataError(
-                f"Unknown condition {plain(level)!r}: no row has it.{suggest(level, levels)} "
-                f"The conditions are {join_labels(levels, 12)}."
-            )
-        if (key := tidy(level).casefold()) in unlisted:
-            raise DataError(
-                f"Some rows have the condition {unlisted[key]!r}, which differs from {level!r} "
-                "only in letter case, a stray space or a dot, and would count as observational. "
-                "Correct them, or list that condition too, with [] if it sets nothing."
-            )
-        rows = np.flatnonzero(codes == levels.index(level))
-        labels = [] if nodes is None else as_labels(nodes, columns)
-        require_columns(frame[columns], labels, "column for the intervention target")
-        if isinstance(nodes, Mapping):
-            read_experiment(labels, frame.iloc[rows], nodes)  # the stated values must be there
-        mask[np.ix_(rows, [columns.get_loc(label) for label in labels])] = True
-    return pd.DataFrame(mask, index=frame.index, columns=columns)
+#: One condition: the value to which each node is set.
+type Levels = Mapping[Any, ArrayLike | Tensor]
+#: A table of flags, one condition for each row or for all, or a `Do`.
+type DoLike = TableLike | Tensor | Levels | Sequence[Levels | None] | Do | None
 
 
-def is_labelled(table: Any) -> bool:
+def is_labelled(table: object) -> bool:
     """Tell whether a table has column labels, which an array does not."""
     if isinstance(table, xr.DataArray):
         return table.ndim == 2 and table.dims[1] in table.coords
@@ -116,7 +66,7 @@ def is_labelled(table: Any) -> bool:
     return not np.isscalar(table)
 
 
-def node_frame(nodes: Sequence[Hashable], table: Any, what: str = "data") -> pd.DataFrame:
+def node_frame(nodes: Sequence[Hashable], table: TableLike, what: str = "data") -> pd.DataFrame:
     """Return a table as pandas, taking the columns of an array to be ``nodes``, in order."""
     frame = as_frame(table, what)
     if not is_labelled(table):
@@ -132,10 +82,13 @@ def node_frame(nodes: Sequence[Hashable], table: Any, what: str = "data") -> pd.
 
 
 def read_experiment(
-    nodes: Sequence[Hashable], data: Any, do: Any = None
-) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """Return the values (NaN where missing) and the mask of set cells, ordered as ``nodes``."""
-    frame = node_frame(nodes, data)
+    nodes: Sequence[Hashable], data: TableLike, do: DoLike = None, frame: pd.DataFrame | None = None
+) -> tuple[Floats, Flags]:
+    """Return the values (NaN where missing) and the mask of set cells, ordered as ``nodes``.
+
+    ``frame`` is the `node_frame` of the data, if the caller has made it already.
+    """
+    frame = node_frame(nodes, data) if frame is None else frame
     values = numeric_matrix(frame, nodes, allow_missing=True, role="column for the node")
     mask, stated = read_do(nodes, do, frame, check_index=isinstance(data, _WITH_INDEX))
     if np.ndim(mask) == 2 and is_bare_array(do):
@@ -151,7 +104,7 @@ def read_experiment(
     return reconcile(values, mask, stated, nodes, frame.index), mask
 
 
-def _check_array_order(nodes: Sequence[Hashable], do: Any) -> None:
+def _check_array_order(nodes: Sequence[Hashable], do: DoLike) -> None:
     """Look for signs that an array's columns are not in node order, as they are taken to be."""
     remedy = f"Label the data: pd.DataFrame(data, columns=...). The nodes are {join_labels(nodes)}."
     if isinstance(do, pd.DataFrame) and set(do.columns) == set(nodes):
@@ -166,12 +119,12 @@ def _check_array_order(nodes: Sequence[Hashable], do: Any) -> None:
 
 
 def reconcile(
-    values: NDArray[np.float64],
-    mask: NDArray[np.bool_],
-    stated: NDArray[np.float64],
+    values: Floats,
+    mask: Flags,
+    stated: Floats,
     nodes: Sequence[Hashable],
-    rows: Sequence[Any],
-) -> NDArray[np.float64]:
+    rows: Sequence[Hashable],
+) -> Floats:
     """Return the data with set cells filled in from ``stated``, refusing any disagreement."""
     stated = np.broadcast_to(stated, values.shape)
     clash = mask & (np.abs(values - stated) > AGREEMENT * np.abs(stated))
@@ -194,7 +147,7 @@ def reconcile(
 
 def read_do(
     nodes: Sequence[Hashable], do: Any, frame: pd.DataFrame | None = None, check_index: bool = True
-) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+) -> tuple[Flags, Floats]:
     """Return the mask and the stated values (NaN if not stated) of any form of ``do``.
 
     Their shape is ``(node,)`` for one condition and otherwise ``(row, node)``, with the rows of
@@ -225,14 +178,14 @@ def read_do(
     return mask, np.where(mask, stated, np.nan)
 
 
-def is_bare_array(do: Any) -> bool:
+def is_bare_array(do: object) -> bool:
     """Tell whether ``do`` is a mask with no labels."""
     if not isinstance(do, np.ndarray | list | tuple) or not len(do):
         return False
     return not (do[0] is None or isinstance(do[0], Mapping) or is_labelled(do))
 
 
-def _stated_values(nodes: Sequence[Hashable], do: Do, mask: NDArray[np.bool_]) -> Any:
+def _stated_values(nodes: Sequence[Hashable], do: Do, mask: Flags) -> Floats:
     if not is_labelled(do.values):
         values = np.asarray(do.values, dtype=float)
     else:
@@ -254,8 +207,8 @@ def _stated_values(nodes: Sequence[Hashable], do: Do, mask: NDArray[np.bool_]) -
 
 
 def _from_conditions(
-    nodes: Sequence[Hashable], conditions: Any, frame: pd.DataFrame | None
-) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+    nodes: Sequence[Hashable], conditions: Sequence[Levels | None], frame: pd.DataFrame | None
+) -> tuple[Flags, Floats]:
     position = {node: j for j, node in enumerate(nodes)}
     stated = np.full((len(conditions), len(nodes)), np.nan)
     outside: dict[Hashable, None] = {}
@@ -269,7 +222,7 @@ def _from_conditions(
     return ~np.isnan(stated), stated
 
 
-def check_level(node: Hashable, value: Any) -> NDArray[np.float64]:
+def check_level(node: Hashable, value: object) -> Floats:
     """Return the value or values to which ``node`` is set, if they are finite numbers."""
     level = np.asarray(value)
     if level.dtype.kind not in "iuf" or not np.isfinite(level).all():
@@ -280,9 +233,7 @@ def check_level(node: Hashable, value: Any) -> NDArray[np.float64]:
     return level.astype(float)
 
 
-def _from_table(
-    nodes: Sequence[Hashable], table: Any, frame: pd.DataFrame | None
-) -> NDArray[np.bool_]:
+def _from_table(nodes: Sequence[Hashable], table: TableLike, frame: pd.DataFrame | None) -> Flags:
     flags = node_frame(nodes, table, "do")
     marks = numeric_matrix(flags, list(flags.columns), missing_remedy="do must be True or False.")
     if (odd := (marks != 0) & (marks != 1)).any():

@@ -2,19 +2,15 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pm_gaussdep._shared.errors import DataError, IdentifiabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.linalg import find_dependence
+from pm_gaussdep._shared.types import Flags
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.sufficient import Family
 
 
-def open_parameters(
-    graph: Graph, summaries: Sequence[Family], mask: NDArray[np.bool_]
-) -> dict[str, list[str]]:
+def open_parameters(graph: Graph, summaries: Sequence[Family], mask: Flags) -> dict[str, list[str]]:
     """Return, by reason, the parameters that have no estimate; refuse degenerate columns."""
     labels, found = graph.edge_labels, {}
     for j, (node, family) in enumerate(zip(graph.nodes, summaries, strict=True)):
@@ -46,7 +42,7 @@ def open_parameters(
     return found
 
 
-def warn_if_open(graph: Graph, summaries: Sequence[Family], mask: NDArray[np.bool_]) -> None:
+def warn_if_open(graph: Graph, summaries: Sequence[Family], mask: Flags) -> None:
     """Name the parameters whose posterior will be their prior, in whole or in part."""
     if found := open_parameters(graph, summaries, mask):
         message = f"The data cannot identify {describe_open(found)}. These rest on their prior."

@@ -1,130 +1,109 @@
-"""Reading a vector of parameters, by label if it has labels and by position if not."""
+"""Reading parameters, by label if they have labels and by position if not."""
 
-import re
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import join_labels, repeated, suggest
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.ordering import in_order, is_counter
+from pm_gaussdep._shared.types import Array, Tensor, ValuesLike
+from pm_gaussdep.network.core.graph import Graph
+from pm_gaussdep.network.core.layout import Parameters
+
+#: What each parameter has one entry for.
+_KINDS = {"intercepts": "node", "weights": "edge", "sigma": "node"}
 
 
-def label_text(label: Any) -> str:
-    """Return a label as coordinates spell it: a pair becomes ``"parent -> child"``."""
-    is_pair = isinstance(label, tuple) and len(label) == 2
-    return f"{label[0]} -> {label[1]}" if is_pair else str(label)
-
-
-def match_labels(what: str, given: Sequence[Any], wanted: Sequence[Hashable]) -> list[int]:
-    """Return the position in ``given`` of each wanted label; the two must hold the same ones."""
-    texts = [str(label) for label in wanted]
-    known = set(texts)
-    ours = [str(label) if str(label) in known else label_text(label) for label in given]
-    position = {text: i for i, text in enumerate(ours)}
-    if twice := repeated(ours):
-        raise ModelError(f"{what} has duplicate labels: {join_labels(twice)}.")
-    if absent := [text for text in texts if text not in position]:
+def read_parameters(graph: Graph, **given: ValuesLike) -> tuple[Parameters, xr.DataArray | None]:
+    """Return the arguments of `SEM` and, if all are numbers, a blank array like their batch."""
+    labels: dict[str, Sequence[Hashable]] = {"node": graph.nodes, "edge": graph.edge_labels}
+    arrays = {what: value for what, value in given.items() if isinstance(value, xr.DataArray)}
+    arrays = _share_batch_dims(graph, arrays)
+    parts = Parameters(
+        *(read_vector(w, (given | arrays)[w], labels[kind], kind) for w, kind in _KINDS.items())
+    )
+    if not is_tensor(parts.sigma) and (parts.sigma <= 0).any():
+        node = graph.nodes[np.argwhere(parts.sigma <= 0)[0, -1]]
+        raise ModelError(f"sigma must be positive, and is not for {node!r}.")
+    if any(map(is_tensor, parts)):
+        return Parameters(*map(backend(*parts).asarray, parts)), None
+    shapes = [part.shape[:-1] for part in parts]
+    try:
+        blank = np.broadcast_to(False, np.broadcast_shapes(*shapes))
+    except ValueError:
         raise ModelError(
-            f"{what} has no entry for {join_labels(absent)}.{suggest(absent[0], ours)} "
-            f"Its labels are {join_labels(ours)}."
-        )
-    if extra := [text for text in ours if text not in known]:
-        raise ModelError(f"{what} has entries that match nothing: {join_labels(extra)}.")
-    return [position[text] for text in texts]
+            f"The batch shapes of intercepts, weights and sigma do not broadcast: {shapes}."
+        ) from None
+    parts = Parameters(*(np.broadcast_to(part, (*blank.shape, part.shape[-1])) for part in parts))
+    for array in arrays.values():
+        if array.shape[:-1] == blank.shape:
+            return parts, array.sum(array.dims[-1:]).copy(data=blank)
+    return parts, xr.DataArray(blank, dims=[f"batch_{axis}" for axis in range(blank.ndim)])
 
 
-def is_counter(dim: Hashable) -> bool:
-    """Tell whether a dimension is one that ArviZ or xarray named, and numbered, by default."""
-    return re.fullmatch(r"(.*_)?dim_\d+", str(dim)) is not None
+def _share_batch_dims(graph: Graph, given: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """Give the arrays the same batch dimensions, and their own axis last."""
+    arrays = {}
+    for what, value in given.items():
+        kind = _KINDS[what]
+        own = [dim for dim in value.dims if dim not in ("chain", "draw", "sample")]
+        named = [dim for dim in own if dim in (kind, graph.dim(kind))]
+        if not own:  # one value shared by every node or edge
+            length = len(graph.edges if kind == "edge" else graph.nodes)
+            value, own = value.expand_dims({kind: length}), [kind]
+        dim = (named or own)[-1]
+        if is_counter(dim):
+            value = value.drop_vars([dim], errors="ignore")
+        arrays[f"_{what}"] = value.rename({dim: f"_{what}"})
+    try:
+        aligned = xr.align(*arrays.values(), join="exact")
+    except ValueError as error:
+        raise ModelError(f"The parameters' batch dimensions do not match: {error}") from None
+    shared = zip(given, xr.broadcast(*aligned, exclude=list(arrays)), strict=True)
+    return {what: array.transpose(..., f"_{what}") for what, array in shared}
 
 
-def read_vector(what: str, value: Any, labels: Sequence[Hashable], kind: str) -> Array:
+def read_vector(what: str, given: ValuesLike, labels: Sequence[Hashable], kind: str) -> Array:
     """Return numbers or a tensor whose last axis follows ``labels``; a scalar is repeated."""
-    if isinstance(value, list | tuple) and any(is_tensor(item) for item in value):
+    value = in_order(what, given, labels)
+    if isinstance(value, list | tuple) and any(map(is_tensor, value)):
         value = backend(*value).xp.stack(value, axis=-1)
-    if isinstance(value, Mapping):
-        items = list(value.values())
-        chosen = [items[i] for i in match_labels(what, list(value), labels)]
-        return read_vector(what, chosen, labels, kind)
-    if is_tensor(value):
-        return _read_tensor(what, value, labels, kind)
-    if isinstance(value, pd.Series | pd.DataFrame):
-        axis = value.axes[-1]
-        unlabelled = isinstance(axis, pd.RangeIndex) and set(axis) != set(labels)
-        if not unlabelled:
-            value = value.to_numpy()[..., match_labels(what, list(axis), labels)]
-    elif isinstance(value, xr.DataArray) and value.ndim and value.dims[-1] in value.coords:
-        given = value[value.dims[-1]].to_numpy().tolist()
-        numbered = given == list(range(len(labels))) and set(given) != set(labels)
-        if not numbered and not is_counter(value.dims[-1]):
-            value = value.to_numpy()[..., match_labels(what, given, labels)]
-    numbers = np.array(value, dtype=float)
-    if not numbers.ndim:
-        numbers = np.full(len(labels), numbers)
-    _check_length(what, numbers.shape[-1], labels, kind)
-    if (bad := ~np.isfinite(numbers)).any():
-        raise ModelError(f"{what} is not finite for {labels[np.argwhere(bad)[0, -1]]!r}.")
-    return numbers
-
-
-def _read_tensor(what: str, value: Any, labels: Sequence[Hashable], kind: str) -> Array:
     ops = backend(value)
-    if hasattr(value.type, "dims"):  # a variable of pymc.dims
-        return _read_tensor(what, value.values, labels, kind)
-    tensor = ops.asarray(value)
-    if not tensor.ndim:
-        return ops.xp.full((len(labels),), tensor)
-    check_coords(what, value, labels)
-    _check_length(what, current_shape(tensor)[-1], labels, kind)
-    return ops.xp.specify_shape(tensor, (*[None] * (tensor.ndim - 1), len(labels)))
-
-
-def _check_length(what: str, length: int | None, labels: Sequence[Hashable], kind: str) -> None:
-    if length not in (None, len(labels)):
+    if is_tensor(value):
+        value, shape = read_tensor(what, value, labels)
+        value = ops.asarray(value)
+    else:
+        value = np.array(value, dtype=float)
+        shape = value.shape
+    if not shape:
+        value = ops.xp.full((len(labels),), value)
+    elif shape[-1] not in (None, len(labels)):
         raise ModelError(
-            f"{what} has {length} entries on its last axis, but needs one for each {kind}: "
+            f"{what} has {shape[-1]} entries on its last axis, but needs one for each {kind}: "
             f"{len(labels)} ({join_labels(labels)})."
         )
+    if is_tensor(value):
+        return ops.xp.specify_shape(value, (*[None] * (value.ndim - 1), len(labels)))
+    if (bad := ~np.isfinite(value)).any():
+        raise ModelError(f"{what} is not finite for {labels[np.argwhere(bad)[0, -1]]!r}.")
+    return value
 
 
-def current_shape(tensor: Array) -> tuple[int | None, ...]:
-    """Return a tensor's shape with its data as they now stand, with ``None`` where unknown."""
-    from pymc.pytensorf import resolve_shapes
-    from pytensor.compile.sharedvalue import SharedVariable
-    from pytensor.graph.traversal import explicit_graph_inputs
+def read_tensor(
+    what: str, variable: Tensor, labels: Sequence[Hashable]
+) -> tuple[Tensor, tuple[int | None, ...]]:
+    """Return a plain tensor and its shape, unless its last axis has ``labels`` in another order."""
+    from pm_gaussdep._shared.model.variables import Labelled
 
-    if None not in tensor.type.shape:
-        return tensor.type.shape
-    return tuple(
-        int(length.eval(mode="FAST_COMPILE"))
-        if all(isinstance(root, SharedVariable) for root in explicit_graph_inputs([length]))
-        else None
-        for length in resolve_shapes(tuple(tensor.shape))
-    )
-
-
-def model_coords(variable: Any, axis: int) -> Sequence[Any] | None:
-    """Return the labels of an axis of a variable in the current model, if it has any."""
-    import pymc as pm
-
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None or model.named_vars.get(variable.name) is not variable:
-        return None
-    dims = model.named_vars_to_dims.get(variable.name)
-    return model.coords.get(dims[axis]) if dims else None
-
-
-def check_coords(what: str, variable: Any, labels: Sequence[Hashable]) -> None:
-    """Refuse a model variable whose last axis has the network's labels in another order."""
-    given = [str(label) for label in model_coords(variable, -1) or ()]
+    read = Labelled.read(what, variable)
+    given = [str(label) for label in (read.shape and read.coordinate(-1)) or ()]
     wanted = [str(label) for label in labels]
     if given != wanted and sorted(given) == sorted(wanted):
         raise ModelError(
             f"The coordinates of {what} ({join_labels(given)}) are not in the network's order "
             f"({join_labels(wanted)}), and tensors go by position. Use pm.Model(coords=net.coords)."
         )
+    return read.tensor, read.shape

@@ -1,5 +1,6 @@
 """The PyMC distribution of rows of data from a network."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,17 +15,19 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.tables.frames import as_column, check_same_index
-from pm_gaussdep._shared.types import Array
-from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.do import Do, node_frame
-from pm_gaussdep.network.inputs.parameters import check_coords, current_shape
-from pm_gaussdep.network.model.likelihood import Parameters, check_rows, log_density
+from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.model.ops import KernelOp
+from pm_gaussdep._shared.tables.frames import check_same_index
+from pm_gaussdep._shared.types import Array, GroupsLike, TableLike, Tensor, ValuesLike
+from pm_gaussdep.network.core.graph import Graph
+from pm_gaussdep.network.core.simulation import propagate
+from pm_gaussdep.network.graph import graph_of
+from pm_gaussdep.network.inputs.do import Do, DoLike, node_frame
+from pm_gaussdep.network.inputs.parameters import read_tensor
+from pm_gaussdep.network.model.likelihood import RVInputs, check_rows, log_density
 from pm_gaussdep.network.model.observed import do_tensors, read_observed, with_values
-from pm_gaussdep.network.model.offsets import read_offset
-from pm_gaussdep.network.model.ops import KernelOp
-from pm_gaussdep.network.sem import SEM
+from pm_gaussdep.network.model.offsets import group_vector, read_offset
+from pm_gaussdep.network.sem import SEM, parameters_of
 
 _check_levels = CheckAndRaise(
     ModelError, "To draw, do must give the values that are set: use gd.Do(mask, values)."
@@ -34,7 +37,7 @@ _check_resized = CheckAndRaise(
 )
 
 
-def _propagate(noise: Array, given: Parameters) -> Array:
+def _propagate(noise: Array, given: RVInputs) -> Array:
     """Return the rows that standard normal ``noise``, of the full shape, leads to."""
     size = given.sigma.type.shape[-1]
     own = given.intercepts + given.offset[given.groups] + given.sigma * noise
@@ -44,23 +47,23 @@ def _propagate(noise: Array, given: Parameters) -> Array:
     if given.weights.ndim > 1:
         weights = pt.broadcast_to(given.weights, (*tuple(noise.shape)[:-1], edges))
         weights = weights.reshape((inputs.shape[0], edges))
-    rows = KernelOp("propagate", size)(inputs, free, weights, given.edges).reshape(noise.shape)
+    rows = KernelOp(propagate, size)(inputs, free, weights, given.edges).reshape(noise.shape)
     return pt.specify_shape(rows, noise.type.shape)
 
 
 class GaussianNetworkRV(pm.SymbolicRandomVariable):
-    """The random variable behind `GaussianNetwork`; its inputs are `likelihood.Parameters`."""
+    """The random variable behind `GaussianNetwork`; its inputs are `likelihood.RVInputs`."""
 
     name = "gaussian_network"
     extended_signature = "[rng],[size],(p),(e),(p),(g,p),(),(p),(p),(k,e)->[rng],(p)"
     _print_name = ("GaussianNetwork", "\\operatorname{GaussianNetwork}")
 
     @classmethod
-    def rv_op(cls, *inputs: Any, size: Any = None, rng: Any = None) -> Array:
+    def rv_op(cls, *inputs: Array, size: Array = None, rng: Array = None) -> Array:
         """Build the variable."""
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        given = Parameters(*(tensor.type() for tensor in tensors))
+        given = RVInputs(*(tensor.type() for tensor in tensors))
         nodes = given.sigma.type.shape[-1]
         if rv_size_is_none(size):
             batch = [given.intercepts, given.sigma, given.mask, given.groups[..., None]]
@@ -77,9 +80,16 @@ class GaussianNetworkRV(pm.SymbolicRandomVariable):
 
 
 @_logprob.register(GaussianNetworkRV)
-def _log_density(op: Any, values: Any, rng: Any, size: Any, *inputs: Any, **_: Any) -> Array:
+def _log_density(
+    op: GaussianNetworkRV,
+    values: Sequence[Tensor],
+    rng: Array,
+    size: Array,
+    *inputs: Array,
+    **_: object,
+) -> Array:
     [value] = values
-    rows = log_density(value, Parameters(*inputs))
+    rows = log_density(value, RVInputs(*inputs))
     # Resizing to the shape that the rows already have would hide their sum from the shortcut.
     return (
         rows
@@ -97,15 +107,15 @@ class _HoldSetCells(Transform):
     name = "free"
     ndim_supp = 1
 
-    def forward(self, value: Array, *inputs: Any) -> Array:
-        return pt.where(Parameters(*inputs[2:]).mask, 0.0, value)
+    def forward(self, value: Array, *inputs: Array) -> Array:
+        return pt.where(RVInputs(*inputs[2:]).mask, 0.0, value)
 
-    def backward(self, value: Array, *inputs: Any) -> Array:
-        given = Parameters(*inputs[2:])
+    def backward(self, value: Array, *inputs: Array) -> Array:
+        given = RVInputs(*inputs[2:])
         return pt.where(given.mask, given.levels, value)
 
-    def log_jac_det(self, value: Array, *inputs: Any) -> Array:
-        return (Parameters(*inputs[2:]).mask * pm.logp(pm.Normal.dist(), value)).sum(axis=-1)
+    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
+        return (RVInputs(*inputs[2:]).mask * pm.logp(pm.Normal.dist(), value)).sum(axis=-1)
 
 
 class GaussianNetwork(pm.Continuous):
@@ -120,9 +130,10 @@ class GaussianNetwork(pm.Continuous):
         The interventions. A boolean table, true where a cell was set, as from `interventions`
         (the value is read from the data); one ``{node: value}`` for each row, or for all rows;
         or a `Do`, which is the form for drawing with no observed data.
-    groups : label, vector or pm.Data, optional
-        Each row's group, which picks its row of ``offset``. Groups match by label if the offset
-        has coordinates; otherwise whole numbers are positions, and other labels go in sorted order.
+    groups : label, list of labels, vector or pm.Data, optional
+        Each row's group, which picks its row of ``offset``. Several columns give tuples. Groups
+        match by label if the offset has coordinates, or is computed from variables that do;
+        otherwise whole numbers are positions, and other labels go in sorted order.
     offset : tensor or table, optional
         Added to the intercepts: shape ``(group, node)`` with ``groups``, else ``(row, node)``.
         It gives batch effects, covariates and soft interventions.
@@ -157,77 +168,80 @@ class GaussianNetwork(pm.Continuous):
         cls,
         name: str,
         sem: SEM,
-        do: Any = None,
-        groups: Any = None,
-        offset: Any = None,
+        do: DoLike = None,
+        groups: GroupsLike | Tensor = None,
+        offset: ValuesLike | None = None,
         *,
-        observed: Any = None,
+        observed: TableLike | Tensor | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> Tensor:
         """Add the variable to the current model."""
-        net, model = _check_sem(sem).net, pm.modelcontext(None)
+        graph, model = graph_of(_check_sem(sem).net), pm.modelcontext(None)
         if observed is None:
             kwargs.setdefault("default_transform", _HoldSetCells())
-        elif any(vector.ndim > 1 for vector in (sem.intercepts, sem.weights, sem.sigma)):
+        elif parameters_of(sem).is_batch:
             raise ModelError(
                 "The SEM's parameters have leading dimensions, which are batches of models and "
                 "never rows of data. For intercepts that differ by row or group, use offset=."
             )
         elif is_tensor(observed):
-            check_coords("observed", observed, net.nodes)
-            if observed.ndim != 2 or current_shape(observed)[1] not in (None, len(net.nodes)):
+            shape = read_tensor("observed", observed, graph.nodes)[1]
+            if len(shape) != 2 or shape[1] not in (None, len(graph.nodes)):
                 raise DataError(
-                    f"observed has shape {current_shape(observed)} and needs one column for each "
-                    f"of the {len(net.nodes)} nodes. Give pm.Data the values from net.align."
+                    f"observed has shape {shape} and needs one column for each "
+                    f"of the {len(graph.nodes)} nodes. Give pm.Data the values from net.align."
                 )
-            do = with_values(net, do, observed)
+            do = with_values(graph, do, observed)
         else:
-            frame = node_frame(net.nodes, observed)
+            frame = node_frame(graph.nodes, observed)
             if groups is not None and not is_tensor(groups):
                 indexed = frame is observed or not isinstance(groups, pd.Series)
-                groups = as_column(groups if indexed else groups.array, frame, "groups")
+                groups = group_vector(frame, groups if indexed else groups.array)
             elif groups is None and isinstance(offset, pd.DataFrame) and frame is observed:
                 check_same_index(frame, offset, "offset")
-            observed, do = read_observed(net, observed, do)
+            observed, do = read_observed(graph, observed, do, frame)
 
         if (dims := kwargs.get("dims")) is not None and not isinstance(dims, str):
-            _check_node_dim(net, model.coords.get(dims[-1]))
+            _check_node_dim(graph, model.coords.get(dims[-1]))
         if observed is not None:
             if all(kwargs.get(option) is None for option in ("dims", "shape", "size")):
                 # A resizable do sets the rows, so that predictions need no new data.
                 mask = do.mask if isinstance(do, Do) else do
                 leader = mask if is_tensor(mask) and mask.ndim == 2 else observed
                 if rows := leader.type.shape[0]:
-                    kwargs["dims"] = _default_dims(model, name, net, rows)
-                kwargs["shape"] = (rows or leader.shape[0], len(net.nodes))
+                    kwargs["dims"] = _default_dims(model, name, graph, rows)
+                kwargs["shape"] = (rows or leader.shape[0], len(graph.nodes))
             kwargs["_observed"] = observed
         return super().__new__(cls, name, sem, do, groups, offset, observed=observed, **kwargs)
 
     @classmethod
     def dist(
-        cls, sem: SEM, do: Any = None, groups: Any = None, offset: Any = None, **kwargs: Any
-    ) -> Any:
+        cls,
+        sem: SEM,
+        do: DoLike = None,
+        groups: GroupsLike | Tensor = None,
+        offset: ValuesLike | None = None,
+        **kwargs: Any,
+    ) -> Tensor:
         """Return the distribution outside a model, for ``pm.draw`` and ``pm.logp``.
 
         Its shape is the SEM's batch shape, then the rows of ``do`` or ``offset``, then the nodes.
         """
-        net = _check_sem(sem).net
-        mask, levels = do_tensors(net, do)
-        offset, groups = read_offset(net, offset, groups)
+        graph = graph_of(_check_sem(sem).net)
+        mask, levels = do_tensors(graph, do)
+        offset, groups = read_offset(graph, offset, groups)
         check_rows(kwargs.pop("_observed", None), mask, groups)
-        vectors = [pt.as_tensor_variable(v) for v in (sem.intercepts, sem.weights, sem.sigma)]
+        vectors = [pt.as_tensor_variable(v) for v in parameters_of(sem)]
         if mask.ndim > 1 or groups.ndim:
             vectors = [v[..., None, :] if v.ndim > 1 else v for v in vectors]
-        return super().dist(
-            [*vectors, offset, groups, mask, levels, graph_of(net).edge_table], **kwargs
-        )
+        return super().dist([*vectors, offset, groups, mask, levels, graph.edge_table], **kwargs)
 
-    def support_point(rv: Array, size: Any, *inputs: Any) -> Array:
+    def support_point(rv: Array, size: Array, *inputs: Array) -> Array:
         """Return the mean."""
-        return _propagate(pt.zeros(rv.shape), Parameters(*inputs))
+        return _propagate(pt.zeros(rv.shape), RVInputs(*inputs))
 
 
-def _check_sem(sem: Any) -> SEM:
+def _check_sem(sem: object) -> SEM:
     if not isinstance(sem, SEM):
         raise ModelError(
             f"Expected a gd.SEM(net, intercepts, weights, sigma), not {type(sem).__name__}."
@@ -235,18 +249,18 @@ def _check_sem(sem: Any) -> SEM:
     return sem
 
 
-def _check_node_dim(net: Network, labels: Any) -> None:
-    if labels is not None and list(map(str, labels)) != list(map(str, net.nodes)):
+def _check_node_dim(graph: Graph, labels: Sequence[Hashable] | None) -> None:
+    if labels is not None and list(map(str, labels)) != list(map(str, graph.nodes)):
         raise ModelError(
             f"The last of dims must list the nodes in the network's order "
-            f"({join_labels(net.nodes)}), not {join_labels(labels)}. Use net.coords."
+            f"({join_labels(graph.nodes)}), not {join_labels(labels)}. Use net.coords."
         )
 
 
-def _default_dims(model: pm.Model, name: str, net: Network, rows: int) -> tuple[str, str] | None:
+def _default_dims(model: pm.Model, name: str, graph: Graph, rows: int) -> tuple[str, str] | None:
     """Label the columns of predictive draws, if the model has the network's coordinates."""
-    node = graph_of(net).dim("node")
-    if list(model.coords.get(node) or ()) != net.coords[node]:
+    node = graph.dim("node")
+    if list(model.coords.get(node) or ()) != storable_labels(graph.nodes):
         return None
     model.add_coord(f"{model.name_for(name)}_row", length=rows)
     return f"{model.name_for(name)}_row", node

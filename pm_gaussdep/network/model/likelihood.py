@@ -1,29 +1,28 @@
 """The log-density of a network as a PyTensor graph: by row, and summed at a cost free of rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 from pymc.distributions.dist_math import check_parameters
-from pymc.pytensorf import constant_fold
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.model.values import constant_value, current_shape
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.core.sufficient import families
 from pm_gaussdep.network.inputs.do import AGREEMENT, reconcile
-from pm_gaussdep.network.inputs.parameters import current_shape
 from pm_gaussdep.network.model.ops import RowsAndTotal
 
 _HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
+#: Up to this many missing cells in a row, a graph that grows with them is still quick to compile.
 _FEW_GAPS = 3
 
 
-class Parameters(NamedTuple):
+class RVInputs(NamedTuple):
     """The inputs of the random variable, in order."""
 
     intercepts: Array
@@ -35,14 +34,16 @@ class Parameters(NamedTuple):
     #: Which cells are set, and to what; NaN where the value is to be read from the data.
     mask: Array
     levels: Array
-    #: `Network._edge_table`.
+    #: `Graph.edge_table`.
     edges: Array
 
 
-def log_density(value: Array, given: Parameters) -> Array:
+def log_density(value: Array, given: RVInputs) -> Array:
     """Return the log-density of each row of ``value``, in which NaN marks a missing cell."""
     check_rows(value, given.mask, given.groups)
-    fixed: list[Any] = [constant_value(x) for x in (value, given.mask, given.levels, given.groups)]
+    fixed: list[Array] = [
+        constant_value(x) for x in (value, given.mask, given.levels, given.groups)
+    ]
     if any(array is None for array in fixed):
         return _symbolic_rows(value, given)
 
@@ -82,16 +83,7 @@ def check_rows(value: Array | None, mask: Array, groups: Array) -> None:
         raise DataError(f"Mismatched lengths: the rows number {sizes}. They must agree.")
 
 
-def constant_value(tensor: Array) -> NDArray[Any] | None:
-    """Return the value of a tensor that depends on constants alone."""
-    if isinstance(tensor, Constant):
-        return np.asarray(tensor.data)
-    if all(isinstance(root, Constant) for root in graph_inputs([tensor])):
-        return np.asarray(constant_fold([tensor])[0])
-    return None
-
-
-def _symbolic_rows(value: Array, given: Parameters) -> Array:
+def _symbolic_rows(value: Array, given: RVInputs) -> Array:
     stated = given.mask & ~pt.isnan(given.levels)
     differs = pt.abs(value - given.levels) > AGREEMENT * pt.abs(given.levels)
     # pm.Data refuses NaN, so most symbolic values can do without the graph for missing cells.
@@ -112,7 +104,7 @@ def _symbolic_rows(value: Array, given: Parameters) -> Array:
     )
 
 
-def _rows(values: Array, given: Parameters, has_gaps: bool | None = None) -> Array:
+def _rows(values: Array, given: RVInputs, has_gaps: bool | None = None) -> Array:
     """Return the log-density of each row; ``values`` are numbers unless ``has_gaps`` is given."""
     xp = backend(values).xp
     missing = xp.isnan(values)
@@ -165,10 +157,10 @@ def _marginalise(
 
 
 def _total(
-    values: NDArray[np.float64],
-    mask: NDArray[np.bool_],
-    groups: NDArray[np.int64],
-    given: Parameters,
+    values: Floats,
+    mask: Flags,
+    groups: Ints,
+    given: RVInputs,
 ) -> Array:
     """Return the summed log-density of complete rows from their sufficient statistics.
 
@@ -206,5 +198,5 @@ def _total(
     return _checked(-(by_node + 0.5 * squares / given.sigma**2).sum(), given)
 
 
-def _checked(log_density: Array, given: Parameters) -> Array:
+def _checked(log_density: Array, given: RVInputs) -> Array:
     return check_parameters(log_density, given.sigma > 0, msg="sigma > 0")

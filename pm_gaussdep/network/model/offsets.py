@@ -1,26 +1,35 @@
 """Offsets to the intercepts, and which row of them each row of data takes."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.traversal import ancestors
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
-from pm_gaussdep._shared.labels import join_labels, plain, suggest
+from pm_gaussdep._shared.labels import join_labels, label_index, plain, suggest
+from pm_gaussdep._shared.model.variables import Labelled
+from pm_gaussdep._shared.ordering import find_labels
 from pm_gaussdep._shared.tables.columns import factorize
 from pm_gaussdep._shared.tables.frames import as_series
-from pm_gaussdep._shared.types import Array
-from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.inputs.parameters import current_shape, model_coords, read_vector
+from pm_gaussdep._shared.tables.groups import group_columns, read_groups
+from pm_gaussdep._shared.types import Array, GroupsLike, Ints, Tensor, ValuesLike
+from pm_gaussdep.network.core.graph import Graph
+from pm_gaussdep.network.inputs.parameters import read_vector
 
 
-def read_offset(net: Network, offset: Any, groups: Any) -> tuple[Array, Array]:
+def group_vector(frame: pd.DataFrame, groups: GroupsLike) -> pd.Series:
+    """Return each row's group. Several columns give tuples."""
+    if len(columns := group_columns(frame, groups)) == 1:
+        return columns[0]
+    codes, labels = read_groups(frame, groups)
+    return pd.Series(pd.Categorical.from_codes(codes, label_index(labels)))
+
+
+def read_offset(graph: Graph, offset: ValuesLike | None, groups: Array) -> tuple[Tensor, Tensor]:
     """Return offsets of shape ``(group, node)``, and the group of each row (or 0 for all)."""
     if offset is None:
         if groups is not None:
@@ -29,7 +38,7 @@ def read_offset(net: Network, offset: Any, groups: Any) -> tuple[Array, Array]:
                 "for instance offset=pm.Normal('offset', dims=('condition', 'node'))."
             )
         offset = 0.0
-    table = pt.as_tensor_variable(read_vector("offset", offset, net.nodes, "node"))
+    table = pt.as_tensor_variable(read_vector("offset", offset, graph.nodes, "node"))
     if table.ndim > 2 or (table.ndim == 1 and groups is not None):
         raise ModelError(
             f"offset has {table.ndim} dimensions, and must be (group, node) with groups=, "
@@ -37,78 +46,86 @@ def read_offset(net: Network, offset: Any, groups: Any) -> tuple[Array, Array]:
         )
     if table.ndim == 1:
         return table[None], pt.constant(0, dtype="int64")
-    length = current_shape(table)[0]
     if groups is None:
         return table, pt.arange(table.type.shape[0] or table.shape[0], dtype="int64")
-    if is_tensor(groups):
-        if groups.ndim != 1 or not groups.dtype.startswith(("int", "uint")):
-            raise DataError("groups given as pm.Data must hold one whole number for each row.")
-        labels = _row_labels(offset, [], length)
-        if labels and list(labels) != list(range(len(labels))) and type(plain(labels[0])) is int:
-            warn(
-                "groups given as pm.Data are positions among the offset's rows, and not their "
-                f"labels ({join_labels(labels)}). Give the rows text labels to avoid the doubt.",
-                DataWarning,
-            )
-        codes = groups.astype("int64")
-        return table, pt.where(codes < 0, table.shape[0], codes)  # out of range, not wrapped
-    return table, pt.constant(_codes(as_series(groups, "groups"), offset, length), dtype="int64")
+    rows = Labelled.read("offset", table)
+    if not is_tensor(groups):
+        return table, pt.constant(_codes(as_series(groups, "groups"), offset, rows), dtype="int64")
+    if groups.ndim != 1 or not groups.dtype.startswith(("int", "uint")):
+        raise DataError("groups given as pm.Data must hold one whole number for each row.")
+    labels = _table_labels(offset) or rows.coordinate(0)
+    if labels and labels != list(range(len(labels))) and type(plain(labels[0])) is int:
+        warn(
+            "groups given as pm.Data are positions among the offset's rows, and not their "
+            f"labels ({join_labels(labels)}). Give the rows text labels to avoid the doubt.",
+            DataWarning,
+        )
+    codes = groups.astype("int64")
+    return table, pt.where(codes < 0, table.shape[0], codes)  # out of range, not wrapped
 
 
-def _codes(groups: pd.Series, offset: Any, length: int | None) -> Any:
+def _codes(groups: pd.Series, offset: ValuesLike, rows: Labelled) -> Ints:
     """Match groups to the offset's rows: by label if it has any, else by number or sorted order."""
     codes, levels = factorize(groups, "groups")
-    labels = _row_labels(offset, levels, length)
-    numbered = all(type(level) is int and level >= 0 for level in levels)
-    if numbered and max(levels) < (length or np.inf):
-        matched = set(levels) & set(labels or ())
-        if not matched or (len(matched) < len(levels) == length):
-            return np.asarray(levels)[codes]
-        if matched == set(levels) and labels and any(labels[level] != level for level in levels):
+    length = rows.shape[0]
+    order = list(groups.cat.categories) if groups.dtype == "category" else levels
+    numbered = all(type(level) is int and 0 <= level < (length or np.inf) for level in levels)
+    default = np.array(levels) if numbered else find_labels(order, levels)
+    if labels := _table_labels(offset):
+        places: Ints | None = find_labels(labels, levels)
+    else:
+        labels, places = rows.coordinate(0), rows.locate(0, levels, default=default.tolist())
+        # Labels that match no group are refused, unless they merely count an expression's rows,
+        # or the groups are flags.
+        vague = labels == list(range(length or 0)) or groups.dtype == bool
+        if places is None and labels and not (vague and getattr(offset, "name", None) is None):
+            places = np.full(len(levels), -1)
+
+    if numbered:
+        if places is None or places.max() < 0 or all(isinstance(k, str) for k in labels or [0]):
+            return default[codes]
+        if places.min() < 0 and len(levels) == length:
+            return default[codes]
+        if places.min() >= 0 and (places != default).any():
             warn(
                 f"The groups {join_labels(levels)} could be positions or labels of the offset's "
-                f"rows ({join_labels(labels)}), and are read as labels. Text labels are safe.",
+                "rows, and are read as labels. Text labels are safe.",
                 DataWarning,
             )
-    if labels is None:
-        is_categorical = isinstance(groups.dtype, pd.CategoricalDtype)
-        labels = list(groups.cat.categories) if is_categorical else levels
-        if length not in (None, len(labels)):
+    if places is None:
+        if is_tensor(offset) and not all(type(level) is int for level in levels):
+            _check_no_other_order(levels, default, length)
+        if length not in (None, len(order)):
             raise ModelError(
-                f"offset has {length} rows, but there are {len(labels)} groups "
-                f"({join_labels(labels)}). Give it one row for each."
+                f"offset has {length} rows, but there are {len(order)} groups "
+                f"({join_labels(order)}). Give it one row for each."
             )
-    position = {label: row for row, label in enumerate(labels)}
-    if absent := [level for level in levels if level not in position]:
+        return default[codes]
+    if absent := [level for level, place in zip(levels, places, strict=True) if place < 0]:
+        known = labels or [label for trail in rows.trails[0] for label in trail.labels]
         raise DataError(
-            f"offset has no row for the group {join_labels(absent)}.{suggest(absent[0], labels)} "
-            f"Its rows are {join_labels(labels)}."
+            f"offset has no row for the group {join_labels(absent)}.{suggest(absent[0], known)} "
+            f"Its rows are {join_labels(known)}."
         )
-    return np.array([position[level] for level in levels])[codes]
+    return places[codes]
 
 
-def _row_labels(offset: Any, levels: list[Any], length: int | None) -> Sequence[Any] | None:
+def _table_labels(offset: ValuesLike) -> list[Hashable] | None:
     if isinstance(offset, pd.DataFrame) and not isinstance(offset.index, pd.RangeIndex):
         return list(offset.index)
     if isinstance(offset, xr.DataArray) and offset.dims[0] in offset.coords:
         return offset[offset.dims[0]].to_numpy().tolist()
-    if not is_tensor(offset):
-        return None
-    if (labels := model_coords(offset, 0)) is not None:
-        return labels
-    # An expression such as tau * z has no dims, so look at what it is made of.
+    return None
+
+
+def _check_no_other_order(levels: Sequence[Hashable], default: Ints, length: int | None) -> None:
+    """Refuse to read unlabelled rows in sorted order if the model lists the groups in another."""
     model = pm.Model.get_context(error_if_none=False)
-    known = model.named_vars_to_dims if model else {}
-    dims = {dim for part in ancestors([offset]) for dim in known.get(part.name, ())}
-    options = {tuple(model.coords.get(dim) or ()) for dim in dims}
-    fitting = [o for o in options if len(o) == length and set(levels) & set(o)]
-    fitting = [o for o in fitting if set(levels) <= set(o)] or fitting
-    if not fitting and model and not all(type(level) is int for level in levels):
-        every = {tuple(coordinate or ()) for coordinate in model.coords.values()}
-        fitting = [o for o in every if len(o) == length and set(levels) <= set(o)]
-    if len(fitting) > 1:
-        raise ModelError(
-            "The model lists the groups in more than one order. Say which the offset follows, "
-            "with pm.Deterministic(name, offset, dims=...)."
-        )
-    return fitting[0] if fitting else None
+    for dim, labels in (model.coords if model else {}).items():
+        fits = labels and len(labels) == length and set(levels) <= set(labels)
+        if fits and (find_labels(labels, levels) != default).any():
+            raise ModelError(
+                f"The rows of offset have no labels, and the dimension {dim!r} lists the groups "
+                f"in an order of its own ({join_labels(labels)}). Say which order it follows "
+                f"with pm.Deterministic(name, offset, dims=({dim!r}, 'node'))."
+            )

@@ -195,8 +195,42 @@ def test_a_reference_level_follows_the_models_coordinates():
     table = pd.DataFrame(np.arange(3.0)[:, None] * np.ones(5), ["c", "a", "b"])
     with pm.Model(coords=NET.coords | {"batch": table.index}) as model:
         offset = pt.concatenate([pt.zeros((1, 5)), pm.Flat("others", shape=(2, 5))])
+        with pytest.raises(gd.ModelError, match="Say which order"):
+            gd.GaussianNetwork("guessed", TRUTH, DO, BATCHES, offset, observed=DATA)
+        offset = pm.Deterministic("offset", offset, dims=("batch", "node"))
         gd.GaussianNetwork("x", flat_sem(), DO, BATCHES, offset, observed=DATA)
     check(model, DATA, table.loc[BATCHES].to_numpy(), POINT | {"others": table[1:].to_numpy()})
+
+
+@pytest.mark.parametrize("form", ["scaled", "reference", "two columns", "two columns, sorted"])
+def test_offsets_keep_their_labels(form):
+    table = pd.DataFrame(np.arange(3.0)[:, None] * np.ones(5), ["c", "a", "b"], NET.nodes)
+    by_row, point, groups = table.loc[BATCHES].to_numpy(), POINT, "batch"
+    observed = DATA.assign(batch=BATCHES, late=BATCHES == "c")
+    with pm.Model(coords=NET.coords | {"batch": table.index, "other": ["b", "a"]}) as model:
+        if form == "scaled":
+            offset = pm.Flat("tau", dims="node") * pm.Flat("z", dims=("batch", "node"))
+            point = POINT | {"tau": np.full(5, 2.0), "z": table.to_numpy() / 2}
+        elif form == "reference":
+            offset = pt.concatenate([pt.zeros((1, 5)), pm.Flat("z", dims=("other", "node"))])
+            point = POINT | {"z": table.loc[["b", "a"]].to_numpy()}
+        else:
+            groups = ["late", "batch"]
+            offset = table.set_index([table.index == "c", table.index])
+            offset = offset if form == "two columns" else offset.sort_index().to_numpy()
+        gd.GaussianNetwork("x", flat_sem(), DO, groups, offset, observed=observed)
+    check(model, DATA, by_row, point)
+
+
+def test_labels_in_an_expression_must_not_conflict():
+    coords = {"one": list("cab"), "two": list("abc"), "upper": list("CAB")}
+    with pm.Model(coords=NET.coords | coords | {"backwards": NET.nodes[::-1]}):
+        one, two, upper = (pm.Flat(f"z_{dim}", dims=(dim, "node")) for dim in coords)
+        for offset, message in [(one + two, "another order"), (2 * upper, "letter case")]:
+            with pytest.raises(gd.GaussdepError, match=message):
+                gd.GaussianNetwork("x", TRUTH, DO, BATCHES, offset, observed=DATA)
+        with pytest.raises(gd.ModelError, match="network's order"):
+            gd.SEM(NET, 2 * pm.Flat("m", dims="backwards"), 0, 1)
 
 
 def test_integer_groups_that_could_be_positions_or_labels():

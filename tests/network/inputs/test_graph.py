@@ -116,17 +116,6 @@ def test_bad_conditions():
         gd.interventions(DATA.assign(line=["ko ", "ko", "wt"]), "line", {"ko": ["a"]})
 
 
-def test_design_of():
-    data = pd.DataFrame({"a": [0, 1, 0, 4, 2], "b": 1.0, "line": list("kkkwk")})
-    do = gd.interventions(data, "line", {"k": "a"})
-    assert gd.design_of(data, do) == [({"a": 0}, 2), ({"a": 1}, 1), ({}, 1), ({"a": 2}, 1)]
-    assert gd.design_of(data) == [({}, 5)]
-    (varied, rows), plain = gd.design_of(data, do, groups="line")
-    assert (varied["a"].tolist(), rows, plain) == ([0, 1, 0, 2], 4, ({}, 1))
-    net = gd.Network([("b", "a")])
-    assert gd.design_of(*net.align(data, do), net=net) == gd.design_of(data, do)
-
-
 def test_an_array_whose_order_is_in_doubt_is_not_read_silently():
     do = gd.interventions(DATA, "line", TARGETS)
     with pytest.raises(gd.DataError, match="which order the data follow"):

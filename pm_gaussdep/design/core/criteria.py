@@ -1,0 +1,169 @@
+"""The D, A, E and c criteria of optimal design, for many candidates and draws."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pm_gaussdep._shared.kernels import run_kernel
+from pm_gaussdep._shared.parallel import run_tasks
+from pm_gaussdep._shared.types import Array, Flags, Floats
+from pm_gaussdep.network.core.conditions import Condition
+from pm_gaussdep.network.core.fisher import PackedDesigns
+from pm_gaussdep.network.core.graph import Graph
+from pm_gaussdep.network.core.information import (
+    ALIASED,
+    DesignArrays,
+    add_design,
+    fill_block,
+    kernel,
+    observational_moments,
+    sweep,
+    workspace,
+)
+from pm_gaussdep.network.core.layout import Parameters
+
+CRITERIA = ("D", "A", "E", "target")
+_D, _A, _E, _TARGET = range(len(CRITERIA))
+#: Even quick scores are split this finely, so that every worker gets some.
+_DRAWS_PER_TASK = 250
+
+
+class Objective(NamedTuple):
+    """Draws of a model's parameters, and what a design should make precise."""
+
+    graph: Graph
+    #: One row for each draw.
+    draws: Parameters
+    criterion: str
+    intercepts: str
+    #: One row that marks the weights and sigmas scored, or a target's gradient at each draw.
+    wanted: Floats
+
+    @property
+    def involved(self) -> Flags:
+        """Which weights and sigmas matter in any draw."""
+        return self.wanted.any(axis=0)
+
+    def take(self, index: slice) -> Self:
+        """Return the objective for some of the draws."""
+        wanted = self.wanted[index] if len(self.wanted) > 1 else self.wanted
+        return self._replace(draws=self.draws.take(index), wanted=wanted)
+
+    def pack(self, designs: Sequence[Sequence[Condition]]) -> PackedDesigns:
+        """Pack a base design and the candidates to add to it."""
+        return PackedDesigns.build(self.graph, designs, self.intercepts, last=self.involved)
+
+    def scores(self, packed: PackedDesigns) -> Array:
+        """Return numbers or a tensor of shape ``(draw, candidate)``."""
+        draws, wanted = packed.reorder(self.draws), self.wanted[:, packed.order]
+        criterion, width = (
+            np.array([CRITERIA.index(self.criterion)]),
+            len(packed.arrays.entries) - 2,
+        )
+        return run_kernel(scores, width, *draws, wanted, criterion, *packed.arrays)
+
+    def scores_in_tasks(
+        self, packed: PackedDesigns, task_size: int, n_jobs: int | None, progressbar: bool = False
+    ) -> Floats:
+        """Return `scores`, with the draws split into tasks of ``task_size`` scores times nodes."""
+        count, each = (
+            len(self.draws.sigma),
+            (len(packed.arrays.entries) - 2) * len(self.graph.nodes),
+        )
+        size = min(max(task_size // max(each, 1), 1), _DRAWS_PER_TASK)
+        if count <= size:
+            return self.scores(packed)
+        tasks = [(self.take(slice(start, start + size)), packed) for start in range(0, count, size)]
+        show = progressbar and count * each > task_size
+        return np.concatenate(
+            run_tasks(
+                Objective.scores,
+                tasks,
+                n_jobs=n_jobs,
+                progressbar=show,
+                description="Scoring designs",
+            )
+        )
+
+
+@kernel
+def scores(arrays: tuple[Array, ...]) -> Floats:
+    """Return the score of the base design plus each candidate, for each draw."""
+    draws, wanted, criterion = Parameters(*arrays[:3]), arrays[3], arrays[4][0]
+    designs = DesignArrays(*arrays[5:])
+    result = np.zeros((len(draws.sigma), len(designs.entries) - 2))
+    work = workspace(designs.first)
+    sums, base = work[0], np.zeros(len(work[0]))
+    for draw in range(len(result)):
+        observed = observational_moments(draws, draw, designs.first, designs.parent)
+        base[:], sigma, own = 0.0, draws.sigma[draw], wanted[draw if len(wanted) > 1 else 0]
+        add_design(base, np.int64(0), observed, designs)
+        for design in range(1, len(designs.entries) - 1):
+            for i in range(len(sums)):
+                sums[i] = base[i]
+            add_design(sums, design, observed, designs)
+            result[draw, design - 1] = _score(work, sigma, own, criterion, designs)
+    return result
+
+
+@kernel
+def _score(
+    work: tuple[Floats, ...], sigma: Floats, wanted: Floats, criterion: int, designs: DesignArrays
+) -> float:
+    """Return the criterion for the parameters where ``wanted`` is not 0, or 0 if it is singular.
+
+    Among the edges into a node, wanted ones come last. For a target, ``wanted`` is its gradient.
+    """
+    first, edges, per_condition = designs.first, len(designs.parent), designs.per_condition[0]
+    sums, block, noise, pivots = work
+    total, chosen, at = 0.0, 0, 0
+    for j in range(len(first) - 1):
+        parents, variance = first[j + 1] - first[j], sigma[j] ** 2
+        own = fill_block(block, noise, sums, at, parents, per_condition) / variance
+        at += 2 + parents * (parents + 2)
+        if wanted[edges + j]:
+            if not own:
+                return 0.0
+            chosen += 1
+            if criterion == _D:
+                total += np.log(own)
+            elif criterion == _E:
+                total = max(total, 1.0 / own)
+            else:
+                total += wanted[edges + j] ** 2 / own
+        start = 0
+        while start < parents and not wanted[first[j] + start]:
+            start += 1
+        if start == parents:
+            continue
+        sweep(block, noise, pivots, parents)
+        if criterion == _TARGET:
+            for a in range(parents):
+                product = scale = 0.0
+                for b in range(parents):
+                    if pivots[b]:
+                        product += block[a, b] * wanted[first[j] + b]
+                        scale += abs(wanted[first[j] + b]) * np.sqrt(noise[a] / noise[b])
+                if pivots[a]:
+                    total -= variance * product * wanted[first[j] + a]
+                elif abs(wanted[first[j] + a] - product) > ALIASED * scale:
+                    return 0.0
+            continue
+        chosen += parents - start
+        trace = 0.0
+        for a in range(start, parents):
+            if not pivots[a]:
+                return 0.0
+            trace -= variance * block[a, a]
+            if criterion == _D:
+                total += np.log(pivots[a] / variance)
+        if criterion == _A:
+            total += trace
+        elif criterion == _E and trace > total:
+            total = max(
+                total, -variance * np.linalg.eigvalsh(block[start:parents, start:parents])[0]
+            )
+    if criterion == _D:
+        return np.exp(total / chosen)
+    return (chosen if criterion == _A else 1.0) / total if total else np.inf

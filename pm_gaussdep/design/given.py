@@ -1,0 +1,90 @@
+"""The design of an experiment that is already done."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from pm_gaussdep._shared.errors import DataWarning, warn
+from pm_gaussdep._shared.labels import plain
+from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.tables.groups import read_groups
+from pm_gaussdep._shared.types import Floats, GroupsLike, TableLike
+from pm_gaussdep.network.graph import Network
+from pm_gaussdep.network.inputs.designs import DesignList
+from pm_gaussdep.network.inputs.do import (
+    Do,
+    DoLike,
+    is_bare_array,
+    is_labelled,
+    node_frame,
+    read_do,
+    read_experiment,
+)
+
+
+def design_of(
+    data: TableLike,
+    do: DoLike = None,
+    *,
+    groups: GroupsLike | None = None,
+    net: Network | None = None,
+) -> DesignList:
+    """Return the design of the experiment that gave ``data``.
+
+    Parameters
+    ----------
+    data : table
+    do : optional
+        The interventions, in any form that `GaussianNetwork` takes.
+    groups : label, list of labels or vector, optional
+        Each row's condition. With it, rows of one group that set the same nodes form one entry,
+        with an array of values. Use this with ``intercepts="per_condition"``.
+    net : Network, optional
+        Needed only to name the columns of an array, or to ignore targets outside the network.
+
+    Returns
+    -------
+    list of (do, replicates)
+        One entry for each distinct intervention, in order of first appearance. A row with
+        missing cells counts as whole, so drop those first if there are many.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> gd.design_of({"a": [0, 0, 2], "b": [1, 3, 2]}, [{"a": 0}, {"a": 0}, {}])
+    [({'a': 0.0}, 2), ({}, 1)]
+    """
+    if net is None:
+        frame = as_frame(data)
+        nodes: Sequence[Hashable] = list(frame.columns)
+        if is_labelled(data) and is_bare_array(do):
+            warn(
+                "do has no column labels, and is read in the order of the data's columns. If it "
+                "is in node order, as from net.align, pass net= as well.",
+                DataWarning,
+            )
+        mask, stated = read_do(nodes, do, frame, check_index=frame is data)
+        mask, stated = np.broadcast_to(mask, frame.shape), np.broadcast_to(stated, frame.shape)
+        used = np.flatnonzero(mask.any(axis=0)).tolist()  # other columns need not be numeric
+        nodes = [plain(nodes[j]) for j in used]
+        values, mask = np.empty((len(frame), 0)), mask[:, used]
+        if nodes:
+            values, mask = read_experiment(nodes, frame, Do(mask, stated[:, used]))
+    else:
+        nodes, frame = net.nodes, node_frame(net.nodes, data)
+        values, mask = read_experiment(nodes, data, do, frame)
+
+    levels = np.where(mask, values, 0.0) + 0.0  # adding 0.0 merges -0.0 with 0.0
+    keys = levels if groups is None else read_groups(frame, groups).codes
+    entries: dict[bytes, list[int]] = {}
+    for row, key in enumerate(np.column_stack([mask, keys])):
+        entries.setdefault(key.tobytes(), []).append(row)
+
+    def level(rows: list[int], node: int) -> float | Floats:
+        column = values[rows, node]
+        return float(column[0]) if (column == column[0]).all() else column
+
+    return [
+        ({nodes[j]: level(rows, j) for j in np.flatnonzero(mask[rows[0]]).tolist()}, len(rows))
+        for rows in entries.values()
+    ]

@@ -1,0 +1,62 @@
+"""Finding a network's parameters among stored draws."""
+
+import numpy as np
+import xarray as xr
+
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.ordering import match_labels
+from pm_gaussdep._shared.types import ValuesLike
+from pm_gaussdep.network.core.graph import Graph
+
+_PAIR = ("parent", "child")
+#: What ``sample_structure`` calls the variables that `SEM.from_posterior` looks for.
+_STRUCTURE_NAMES = {"m": "intercept", "w": "weight"}
+#: The settings of ``sample_structure`` that take its model beyond a SEM unless they are 0.
+_BEYOND_A_SEM = ("activity", "measurement_noise")
+_REFIT = (
+    "Use the result's own predict and total_effects, or fit one graph with "
+    "gd.network_posterior(net, data, do)."
+)
+
+
+def find_parameters(graph: Graph, draws: xr.Dataset, **given: ValuesLike) -> dict[str, ValuesLike]:
+    """Replace each name among the arguments of `SEM` by that variable's draws."""
+    of_graphs = "weight" in draws and set(_PAIR) <= set(draws["weight"].dims)
+    for role, name in given.items():
+        if not isinstance(name, str):
+            continue
+        if of_graphs and name not in draws:
+            name = _STRUCTURE_NAMES.get(name, name)
+        if of_graphs and name == "weight":
+            given[role] = _weights_by_edge(graph, draws)
+        elif name in draws:
+            given[role] = draws[name]
+        elif role == "weights" and not graph.edges:
+            given[role] = 0.0
+        else:
+            raise DataError(
+                f"The draws have no variable {name!r}; they have "
+                f"{join_labels(draws.data_vars)}. Say which to use with {role}=."
+            )
+    return given
+
+
+def _weights_by_edge(graph: Graph, draws: xr.Dataset) -> xr.DataArray:
+    """Read matrices of weights, if the graph can hold every draw as it stands."""
+    if used := [name for name in _BEYOND_A_SEM if draws.attrs.get(name)]:
+        raise DataError(
+            f"These draws come from a model with {join_labels(used)}, which a SEM lacks. {_REFIT}"
+        )
+    order = {dim: match_labels("weight", draws[dim].values.tolist(), graph.nodes) for dim in _PAIR}
+    matrices = draws["weight"].isel(order).drop_vars(_PAIR).transpose(..., *_PAIR)
+    outside = (matrices.to_numpy() != 0).reshape(-1, *matrices.shape[-2:])
+    outside[:, graph.parents, graph.children] = False
+    if outside.any():
+        extra = [f"{graph.nodes[i]} -> {graph.nodes[j]}" for i, j in np.argwhere(outside.any(0))]
+        raise DataError(
+            f"Each draw has its own graph, and {outside.any(axis=(1, 2)).sum()} of {len(outside)} "
+            f"have edges that the network lacks: {join_labels(extra)}. {_REFIT}"
+        )
+    ends = (xr.DataArray(nodes, dims="edge") for nodes in (graph.parents, graph.children))
+    return matrices.isel(dict(zip(_PAIR, ends, strict=True)))

@@ -1,0 +1,17 @@
+import pandas as pd
+import xarray as xr
+
+import pm_gaussdep as gd
+
+
+def test_a_ranking_shows_the_best_means():
+    scores = xr.DataArray(
+        [[1, 2, 2], [1, 5, 4], [9, 5, 4], [1, 5, 4]], {"draw": range(4), "design": list("abc")}
+    )
+    ax = gd.plot_design_ranking(gd.rank_designs(scores, ci_prob=0.5), top=2)
+    assert ax.lines[0].get_xdata().tolist() == [4.25, 3.5]
+
+
+def test_learning_curves_show_the_mean_of_the_repeats():
+    curves = pd.DataFrame({"strategy": "a", "experiments": [0, 0, 1, 1], "error": [1, 3, 1, 1]})
+    assert gd.plot_learning_curves(curves).lines[0].get_ydata().tolist() == [2, 1]
