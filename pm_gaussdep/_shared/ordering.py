@@ -65,8 +65,8 @@ def match_labels(
     if absent := [label for label, place in zip(wanted, places, strict=True) if place < 0]:
         texts = [label_text(label) for label in given]
         raise ModelError(
-            f"{what} has no entry for {join_labels(absent)}.{suggest(absent[0], texts)} "
-            f"Its labels are {join_labels(texts)}."
+            f"{what} has no entry for {join_labels(map(label_text, absent))}."
+            f"{suggest(absent[0], texts)} Its labels are {join_labels(texts)}."
         )
     if extra := [given[at] for at in np.setdiff1d(range(len(given)), places)]:
         raise ModelError(
