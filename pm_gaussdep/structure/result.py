@@ -15,7 +15,7 @@ from pm_gaussdep._shared.options import check_choice, check_count
 from pm_gaussdep._shared.results import summarize_draws
 from pm_gaussdep._shared.types import RandomSeed
 from pm_gaussdep.network.graph import Network
-from pm_gaussdep.structure import forecasts
+from pm_gaussdep.structure import rows as forecasts
 from pm_gaussdep.structure.core.equivalence import reversible_edges
 from pm_gaussdep.structure.core.families import Flags, Floats, graph_scores
 from pm_gaussdep.structure.core.mechanisms import sum_over_paths
