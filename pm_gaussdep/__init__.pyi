@@ -47,7 +47,7 @@ from .network.sem import SEM
 from .plots.decomposition import plot_lattice, plot_pid, plot_pid_scan
 from .plots.design import plot_design_ranking, plot_learning_curves
 from .plots.mininfo import plot_mininfo, plot_mininfo_check
-from .plots.network import plot_edge_probabilities, plot_network
+from .plots.network import plot_network
 from .plots.sequences import (
     plot_sequence_bias,
     plot_sequence_markov_check,
@@ -56,6 +56,7 @@ from .plots.sequences import (
     plot_sequence_transitions,
     plot_sequence_variability,
 )
+from .plots.structure import plot_edge_probabilities
 from .sequences.events import Sequences
 from .sequences.information import SequenceEstimate, sequence_information
 from .sequences.lagged import sequence_transitions, sequence_tuples

@@ -15,10 +15,10 @@ import pandas as pd
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish
 from benchmarks._networks import random_sem
-from pm_gaussdep.structure.core.chain import Chain, run_chain
+from pm_gaussdep.structure.core.chain import PartitionMCMC, run_chain
 from pm_gaussdep.structure.core.exact import ExactPosterior
 from pm_gaussdep.structure.core.families import Scores, graph_scores
-from pm_gaussdep.structure.storage import read_model
+from pm_gaussdep.structure.rows import RowPosterior
 
 fit = partial(gd.sample_structure, random_seed=0, progressbar=False)
 
@@ -31,7 +31,8 @@ def experiment(nodes: int, edges: int, observations: int) -> tuple[pd.DataFrame,
 
 def scores_of(nodes: int, edges: int, observations: int) -> Scores:
     """Return the scores behind the posterior of a simulated experiment."""
-    return read_model(fit(*experiment(nodes, edges, observations), draws=8, chains=1).idata).scores
+    result = fit(*experiment(nodes, edges, observations), draws=8, chains=1)
+    return RowPosterior(result.idata).model.scores
 
 
 def by_enumeration(scores: Scores) -> np.ndarray:
@@ -61,7 +62,8 @@ def compare_samplers(nodes: int, edges: int, observations: int, draws: int) -> d
     plain = []
     for seed in seeds:
         # Without a warm-up to choose its blocks, a chain makes only the single-edge moves.
-        chain, stop, parts = Chain(scores, np.random.default_rng(seed)), time.process_time(), []
+        chain = PartitionMCMC(scores, np.random.default_rng(seed))
+        stop, parts = time.process_time(), []
         while time.process_time() < stop + seconds / len(seeds):
             parts.append(chain.draw(1, 50)[1])
         plain.append(np.mean(parts[len(parts) // 3 :], axis=0))

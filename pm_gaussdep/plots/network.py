@@ -1,4 +1,4 @@
-"""Figures of a network, and of what is known about its edges."""
+"""The drawing of a network, known or learned."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
@@ -10,18 +10,23 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import ArrowStyle, ConnectionStyle, FancyArrowPatch
 from matplotlib.path import Path
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import check_choice, resolve_ci_prob
+from pm_gaussdep._shared.options import resolve_ci_prob
+from pm_gaussdep._shared.types import Floats
+from pm_gaussdep.network.fit import NetworkFit
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.sem import SEM
-from pm_gaussdep.plots.style import COLORMAP, COLORS, get_axes
+from pm_gaussdep.plots.style import COLORS, get_axes
 from pm_gaussdep.structure.result import StructurePosterior
 from pm_gaussdep.structure.storage import read_draws
 
-_MOST_LABELLED_EDGES, _MOST_ANNOTATED_NODES, _MOST_TICKS = 20, 16, 50
+type Drawable = StructurePosterior | xr.DataTree | SEM | NetworkFit | Network
+
+_MOST_LABELLED_EDGES = 20
 #: For each sign: the colour, the arrow's head, and the marker and words of the legend.
 _SIGNS = {
     1: (COLORS[0], ArrowStyle("-|>"), ">", "raises"),
@@ -34,7 +39,7 @@ class _Edge(NamedTuple):
     parent: Hashable
     child: Hashable
     #: Draws of the weight, given that the edge is there; none if there are no parameters.
-    weights: np.ndarray
+    weights: Floats
     probability: float | None = None
     undecided: bool = False
 
@@ -42,22 +47,22 @@ class _Edge(NamedTuple):
 class _Through(ConnectionStyle.Arc3):
     """A quadratic curve whose control point is in data coordinates, whatever the axes' shape."""
 
-    def __init__(self, control: np.ndarray, ax: Axes) -> None:
+    def __init__(self, control: Floats, ax: Axes) -> None:
         super().__init__()
         self._control, self._ax = control, ax
 
-    def connect(self, posA: Any, posB: Any) -> Path:
+    def connect(self, posA: tuple[float, float], posB: tuple[float, float]) -> Path:
         control = self._ax.transData.transform(self._control)
-        return Path([posA, control, posB], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
+        return Path(np.array([posA, control, posB]), [Path.MOVETO, Path.CURVE3, Path.CURVE3])
 
 
 def plot_network(
-    source: Any,
+    source: Drawable,
     idata: xr.DataTree | None = None,
     *,
     threshold: float = 0.5,
     ci_prob: float | None = None,
-    pos: Mapping[Any, Any] | None = None,
+    pos: Mapping[Any, ArrayLike] | None = None,
     edge_labels: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -135,14 +140,17 @@ def plot_network(
     return ax
 
 
-def _read_network(source: Any, idata: Any, threshold: float) -> tuple[tuple, list[_Edge]]:
+def _read_network(
+    source: Drawable, idata: xr.DataTree | None, threshold: float
+) -> tuple[tuple[Hashable, ...], list[_Edge]]:
     if isinstance(source, xr.DataTree):
         source = StructurePosterior(source)
     if idata is not None:
         if not isinstance(source, Network):
             raise ModelError("idata goes with a gd.Network, as in plot_network(net, idata).")
         source = SEM.from_posterior(source, idata, intercepts=0.0, sigma=1.0)
-    source = getattr(source, "sem", source)
+    if isinstance(source, NetworkFit):
+        source = source.sem
     if isinstance(source, StructurePosterior):
         weights, at = read_draws(source.idata, "weight"), source.nodes.index
         edges = []
@@ -164,7 +172,7 @@ def _read_network(source: Any, idata: Any, threshold: float) -> tuple[tuple, lis
     )
 
 
-def _layers(nodes: tuple, edges: list[_Edge]) -> dict[Hashable, tuple[float, float]]:
+def _layers(nodes: tuple[Hashable, ...], edges: list[_Edge]) -> dict[Hashable, tuple[float, float]]:
     """Put causes above their effects, and each node near its neighbours."""
     graph = nx.DiGraph([(edge.parent, edge.child) for edge in edges])
     layers = [list(layer) for layer in nx.topological_generations(graph)]
@@ -183,7 +191,7 @@ def _layers(nodes: tuple, edges: list[_Edge]) -> dict[Hashable, tuple[float, flo
     return {node: (across[node], -depth) for depth, layer in enumerate(layers) for node in layer}
 
 
-def _curve(ends: np.ndarray, obstacles: np.ndarray) -> np.ndarray:
+def _curve(ends: Floats, obstacles: Floats) -> Floats:
     """Return the control points of the straightest curve that keeps clear of the other nodes."""
     others = obstacles[~(obstacles[:, None] == ends).all(axis=2).any(axis=1)]
     normal = (ends[1] - ends[0]) @ np.array([[0.0, 1.0], [-1.0, 0.0]])
@@ -193,13 +201,13 @@ def _curve(ends: np.ndarray, obstacles: np.ndarray) -> np.ndarray:
     curves = [np.array([ends[0], ends.mean(axis=0) + bend * normal, ends[1]]) for bend in bends]
     enough = 0.25 / np.sqrt(len(obstacles))
 
-    def clearance(curve: np.ndarray) -> float:
+    def clearance(curve: Floats) -> float:
         return np.linalg.norm((blend @ curve)[:, None] - others, axis=2).min(initial=enough)
 
     return max(curves, key=clearance)
 
 
-def _sign(weights: np.ndarray, tail: float) -> int:
+def _sign(weights: Floats, tail: float) -> int:
     if not len(weights):
         return 0
     lower, upper = np.quantile(weights, [tail, 1 - tail])
@@ -234,48 +242,11 @@ def _add_legend(ax: Axes, edges: list[_Edge], signs: list[int]) -> None:
             for chance in (0.5, 1)
         ]
     if keys:
-        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0)}
-        ax.legend(handles=keys, ncols=3, frameon=False, fontsize=8, **place)
-
-
-def plot_edge_probabilities(result: Any, *, kind: str = "edge", ax: Axes | None = None) -> Axes:
-    """Draw the probability of every edge as a matrix, with the parent in the row.
-
-    Parameters
-    ----------
-    result : StructurePosterior or its DataTree
-    kind : {"edge", "ancestor"}
-        Show direct edges, or directed paths of any length.
-    ax : matplotlib.axes.Axes, optional
-
-    Examples
-    --------
-    >>> import pm_gaussdep as gd
-    >>> data, _ = gd.SEM(gd.Network([("a", "b")]), 0, 1, 1).simulate([({}, 50)], random_seed=1)
-    >>> result = gd.sample_structure(data, progressbar=False)
-    >>> gd.plot_edge_probabilities(result).get_ylabel()
-    'Parent'
-    """
-    if not isinstance(result, StructurePosterior):
-        result = StructurePosterior(result)
-    direct = check_choice("kind", kind, ("edge", "ancestor")) == "edge"
-    table = result.edge_probability if direct else result.ancestor_probability
-    size = len(table)
-    side = float(np.clip(2 + 0.35 * size, 4, 10))
-    ax = get_axes(ax, (side + 1, side))
-    values = np.ma.masked_array(table.to_numpy(), np.eye(size, dtype=bool))
-    image = ax.imshow(values, cmap=COLORMAP, vmin=0, vmax=1, interpolation="nearest")
-    ax.set_facecolor("0.8")
-    label = "Probability of an edge" if direct else "Probability of a directed path"
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
-    ticks = range(0, size, -(-size // _MOST_TICKS))
-    names = [str(result.nodes[tick]) for tick in ticks]
-    ax.set_xticks(ticks, names, rotation=90)
-    ax.set_yticks(ticks, names)
-    ax.set(ylabel=str(table.index.name).title(), xlabel=str(table.columns.name).title())
-    if size <= _MOST_ANNOTATED_NODES:
-        for row, column in np.argwhere(values.filled(0) >= 0.095):
-            color = "white" if values[row, column] > 0.6 else "black"
-            text = f"{values[row, column]:.2f}"
-            ax.text(column, row, text, ha="center", va="center", size=7, color=color)
-    return ax
+        ax.legend(
+            handles=keys,
+            ncols=3,
+            frameon=False,
+            fontsize=8,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0.0),
+        )

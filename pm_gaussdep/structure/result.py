@@ -1,8 +1,7 @@
-"""The posterior over graphs, as labelled tables and graphs."""
+"""A posterior over graphs as labelled tables and graphs; `rows` answers for its likelihood."""
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -11,20 +10,18 @@ import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import label_index, plain
-from pm_gaussdep._shared.options import check_choice, check_count
-from pm_gaussdep._shared.results import summarize_draws
-from pm_gaussdep._shared.types import RandomSeed
-from pm_gaussdep.network.graph import Network
-from pm_gaussdep.structure import rows as forecasts
-from pm_gaussdep.structure.core.equivalence import reversible_edges
-from pm_gaussdep.structure.core.families import Flags, Floats, graph_scores
-from pm_gaussdep.structure.core.mechanisms import sum_over_paths
-from pm_gaussdep.structure.core.regression import Settings
-from pm_gaussdep.structure.inputs.prior import check_acyclic, read_adjacency
-from pm_gaussdep.structure.storage import Model, read_draws, read_model
+from pm_gaussdep._shared.options import check_choice, check_count, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.results import rank_draws, summarize_draws
+from pm_gaussdep._shared.types import Flags, Floats, RandomSeed
+from pm_gaussdep.network.core.conditions import design_rows
+from pm_gaussdep.network.inputs.designs import Candidates, read_candidates, read_design
+from pm_gaussdep.network.inputs.edges import as_digraph, read_graph
+from pm_gaussdep.structure.core.mechanisms import total_effect_draws
+from pm_gaussdep.structure.inputs.experiment import Conditions, name_conditions
+from pm_gaussdep.structure.inputs.prior import EdgesLike, check_acyclic, read_adjacency
+from pm_gaussdep.structure.rows import RowPosterior
+from pm_gaussdep.structure.storage import GROUPS, PAIR, read_attrs, read_draws
 
-_GROUPS = {"posterior", "sample_stats", "graph", "observed_data", "constant_data"}
-_GRAPHS_FOR_EQUIVALENCE = 200
 #: A direction is decided once it has this share of the pair's probability.
 _DECIDED = 0.9
 
@@ -62,22 +59,22 @@ class StructurePosterior:
     """
 
     def __init__(self, idata: xr.DataTree, *, nodes: Sequence[Hashable] | None = None) -> None:
-        if not isinstance(idata, xr.DataTree) or not set(idata.children) >= _GROUPS:
+        if not isinstance(idata, xr.DataTree) or not set(idata.children) >= GROUPS:
             raise DataError(
                 "Expected the DataTree in the .idata of a gd.sample_structure result, with the "
-                f"groups {sorted(_GROUPS)}."
+                f"groups {sorted(GROUPS)}."
             )
         stored = [plain(node) for node in idata["posterior"]["node"].to_numpy()]
         if nodes is not None and list(map(str, nodes)) != list(map(str, stored)):
             raise DataError(f"nodes must be those of the DataTree, in its order: {stored}.")
         self.idata = idata
-        self._net = Network((), nodes=stored if nodes is None else nodes)
-        self.nodes = self._net.nodes
+        self._edgeless = read_graph(nodes=stored if nodes is None else nodes)
+        self.nodes = self._edgeless.nodes
 
     @property
     def method(self) -> str:
         """``"exact"`` or ``"mcmc"``."""
-        return str(self.idata["posterior"].attrs["method"])
+        return read_attrs(self.idata, {"method": ""})["method"]
 
     @property
     def edge_probability(self) -> pd.DataFrame:
@@ -92,8 +89,7 @@ class StructurePosterior:
     @property
     def hyperparameters(self) -> pd.Series:
         """The values that empirical Bayes chose; the manual's methods page defines them."""
-        attrs = self.idata["posterior"].attrs
-        return pd.Series({name: float(attrs[name]) for name in (*Settings._fields, "hub_shape")})
+        return pd.Series(self._likelihood.hyperparameters)
 
     @property
     def diagnostics(self) -> pd.Series:
@@ -103,9 +99,8 @@ class StructurePosterior:
         number of edges. ``edge_mcse`` is the largest standard error of an edge probability, from
         the disagreement among half-chains. Exact results have independent draws and no error.
         """
-        attrs = self.idata["posterior"].attrs
-        error = self._stored("edge_mcse").max()
-        return pd.Series({"r_hat": attrs["r_hat"], "ess": attrs["ess"], "edge_mcse": error})
+        checks = read_attrs(self.idata, {"r_hat": np.nan, "ess": np.nan})
+        return pd.Series(checks | {"edge_mcse": self._stored("edge_mcse").max()})
 
     def direct_effects(self) -> pd.DataFrame:
         """Return the mean weight of each edge over all graphs, with 0 for a graph that lacks it."""
@@ -116,8 +111,8 @@ class StructurePosterior:
 
         This sums all directed paths and averages over graphs. The diagonal is 1, as for `SEM`.
         """
-        totals = sum_over_paths(read_draws(self.idata, "weight")).mean(axis=0)
-        return self._square(totals + np.eye(len(totals)), ("cause", "effect"))
+        totals = total_effect_draws(read_draws(self.idata, "weight")).mean(axis=0)
+        return self._square(totals, ("cause", "effect"))
 
     def effects(self, kind: str = "direct", *, ci_prob: float | None = None) -> pd.DataFrame:
         """Summarise the ``"direct"`` or ``"total"`` effect for each ordered pair, likeliest first.
@@ -128,7 +123,7 @@ class StructurePosterior:
         """
         draws, probability = read_draws(self.idata, "weight"), self.edge_probability
         if check_choice("kind", kind, ("direct", "total")) == "total":
-            draws, probability = sum_over_paths(draws), self.ancestor_probability
+            draws, probability = total_effect_draws(draws), self.ancestor_probability
         pairs = ~np.eye(len(self.nodes), dtype=bool)
         index = pd.MultiIndex.from_product([probability.index, probability.columns])
         draws = draws[:, pairs]
@@ -164,10 +159,8 @@ class StructurePosterior:
             "backward": edges[heads, tails],
             "reversible": self._reversible[tails, heads],
         }
-        names = ("parent", "child")
-        return pd.DataFrame(
-            columns, pd.MultiIndex.from_arrays([labels[tails], labels[heads]], names=names)
-        )
+        index = pd.MultiIndex.from_arrays([labels[tails], labels[heads]], names=PAIR)
+        return pd.DataFrame(columns, index)
 
     def to_networkx(self, threshold: float = 0.5) -> nx.DiGraph:
         """Return an acyclic graph of the pairs joined with probability above ``threshold``.
@@ -177,7 +170,7 @@ class StructurePosterior:
         ``undecided``, and, given that the edge is there, its mean ``weight`` and ``prob_positive``.
         """
         edges, weights = self._stored("edge_probability"), read_draws(self.idata, "weight")
-        graph = self._net.to_networkx()
+        graph = as_digraph(self.nodes, ())
         for i, j in self._joined_pairs(threshold):
             if nx.has_path(graph, self.nodes[j], self.nodes[i]):
                 i, j = j, i
@@ -203,20 +196,17 @@ class StructurePosterior:
         count = total if count is None else min(check_count("count", count), total)
         return [self._digraph(k * total // count) for k in range(count)]
 
-    def log_score(self, graph: Any) -> float:
+    def log_score(self, graph: EdgesLike) -> float:
         """Return a graph's log posterior probability, up to a constant; -inf if it is ruled out.
 
         ``graph`` is a DiGraph, a `Network`, ``(parent, child)`` pairs or a boolean table.
         """
-        edges, model = read_adjacency(self._net, graph, "graph's"), self._model
-        check_acyclic(self._net, edges)
-        edges = model.from_user(edges, 2)
-        if (edges & ~model.prior.allowed).any() or (model.prior.required & ~edges).any():
-            return -np.inf
-        return float(graph_scores(model.scores, edges[None])[0])
+        edges = read_adjacency(self._edgeless, graph, "graph's")
+        check_acyclic(self.nodes, edges)
+        return self._likelihood.log_score(edges)
 
     def predict(
-        self, do: Any = None, *, ci_prob: float | None = None, random_seed: RandomSeed = None
+        self, do: Conditions = None, *, ci_prob: float | None = None, random_seed: RandomSeed = None
     ) -> pd.DataFrame:
         """Predict every node under interventions, which need not have been seen.
 
@@ -235,11 +225,21 @@ class StructurePosterior:
             groups, over the intercepts of a new group. ``pi_lower`` and ``pi_upper`` bound a single
             new measurement.
         """
-        return forecasts.predict(self.idata, self._model, self._net, do, ci_prob, random_seed)
+        ci_prob, named, index = resolve_ci_prob(ci_prob), name_conditions(do), self._index("node")
+        if named is not None:
+            index = pd.MultiIndex.from_product([label_index(named, "condition"), index])
+        design = [(one, 1) for one in ([do] if named is None else named.values())]
+        rows = design_rows(read_design(self._edgeless, design), len(self.nodes))
+        draws = self._likelihood.predict(*rows, np.random.default_rng(random_seed))
+        expected, level, measured = draws.reshape(3, -1, len(index))
+        single = summarize_draws(measured, index, ci_prob)
+        return summarize_draws(level, index, ci_prob).assign(
+            mean=expected.mean(axis=0), pi_lower=single["ci_lower"], pi_upper=single["ci_upper"]
+        )
 
     def rank_designs(
         self,
-        candidates: Any,
+        candidates: Candidates,
         *,
         simulations: int = 200,
         units: str = "bits",
@@ -269,18 +269,12 @@ class StructurePosterior:
             ``ci_lower`` and ``ci_upper`` give the spread of the gain over possible results, and
             ``prob_best`` how often this candidate gains most.
         """
-        return forecasts.rank_candidates(
-            self.idata,
-            self._model,
-            self._net,
-            candidates,
-            simulations=simulations,
-            units=units,
-            ci_prob=ci_prob,
-            random_seed=random_seed,
-            n_jobs=n_jobs,
-            progressbar=progressbar,
-        )
+        named = read_candidates(self._edgeless, candidates)
+        simulations = check_count("simulations", simulations, minimum=2)
+        unit, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
+        nats = self._likelihood.gains(named.values(), simulations, random_seed, n_jobs, progressbar)
+        table = rank_draws(nats / unit, label_index(named, "design"), ci_prob, tie=1e-9 / unit)
+        return table.assign(mcse=table["sd"] / np.sqrt(simulations))
 
     def __repr__(self) -> str:
         checks, graph = self.diagnostics, self.to_networkx()
@@ -303,8 +297,8 @@ class StructurePosterior:
         return "\n".join(lines)
 
     @cached_property
-    def _model(self) -> Model:
-        return read_model(self.idata)
+    def _likelihood(self) -> RowPosterior:
+        return RowPosterior(self.idata)
 
     @cached_property
     def _graphs(self) -> Flags:
@@ -317,15 +311,7 @@ class StructurePosterior:
 
     @cached_property
     def _reversible(self) -> Floats:
-        """For each pair, the share of the graphs that join it in which it can be turned."""
-        inputs = self.idata["constant_data"]
-        touched = (inputs["do"].to_numpy() > 0) | (inputs["shift"].to_numpy() != 0)
-        patterns = np.unique(touched[touched.any(axis=1)], axis=0).astype(float)
-        fixed = patterns.T @ (1 - patterns) > 0
-        fixed |= (inputs["allowed"].to_numpy() == 0) | (inputs["required"].to_numpy() > 0)
-        graphs = self._graphs[:: max(1, len(self._graphs) // _GRAPHS_FOR_EQUIVALENCE)]
-        loose = sum(reversible_edges(graph, fixed | fixed.T).astype(int) for graph in graphs)
-        return loose / np.maximum((graphs | graphs.mT).sum(axis=0), 1)
+        return self._likelihood.reversible(self._graphs)
 
     @cached_property
     def _undecided(self) -> Flags:
@@ -348,7 +334,7 @@ class StructurePosterior:
         return [(i, j) for i, j in pairs]
 
     def _digraph(self, draw: int) -> nx.DiGraph:
-        graph, weights = self._net.to_networkx(), read_draws(self.idata, "weight")[draw]
+        graph, weights = as_digraph(self.nodes, ()), read_draws(self.idata, "weight")[draw]
         for i, j in np.argwhere(self._graphs[draw]):
             graph.add_edge(self.nodes[i], self.nodes[j], weight=float(weights[i, j]))
         return graph
@@ -359,5 +345,5 @@ class StructurePosterior:
     def _index(self, name: str | None = None) -> pd.Index:
         return label_index(self.nodes, name)
 
-    def _square(self, values: Floats, names: Sequence[str] = ("parent", "child")) -> pd.DataFrame:
+    def _square(self, values: Floats, names: Sequence[str] = PAIR) -> pd.DataFrame:
         return pd.DataFrame(values, self._index(names[0]), self._index(names[1]), copy=True)

@@ -1,25 +1,29 @@
-"""What the posterior expects of experiments that have not been run."""
+"""What is particular to the row model in a result: what it stores, scores and predicts.
 
-from collections.abc import Mapping
-from typing import Any
+Arguments and answers are in the user's order and units. Inside, nodes are in canonical order and
+values in standard units.
+"""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from itertools import batched
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
-from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import label_index
-from pm_gaussdep._shared.options import check_count, check_limit, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.errors import ReliabilityWarning, warn
+from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
-from pm_gaussdep._shared.results import summarize_draws
-from pm_gaussdep._shared.types import RandomSeed
-from pm_gaussdep.network.core.conditions import design_rows
-from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.designs import read_candidates, read_design
-from pm_gaussdep.structure.core.families import distinct_families, node_evidence
-from pm_gaussdep.structure.core.information import Forecast, information_gains
-from pm_gaussdep.structure.core.mechanisms import batches, propagate
-from pm_gaussdep.structure.storage import Model, read_draws, read_mechanisms
+from pm_gaussdep._shared.types import Flags, Floats, Ints, RandomSeed
+from pm_gaussdep.network.core.conditions import Condition
+from pm_gaussdep.structure.core.baseline import Baseline
+from pm_gaussdep.structure.core.equivalence import reversible_share
+from pm_gaussdep.structure.core.families import distinct_families, graph_scores
+from pm_gaussdep.structure.core.information import information_gains
+from pm_gaussdep.structure.core.mechanisms import Mechanisms, batches, propagate
+from pm_gaussdep.structure.core.regression import Regressions, RowModel, Settings
+from pm_gaussdep.structure.storage import PAIR, read_attrs, read_draws, read_inputs
 
 MAX_PREDICTED = 100_000_000
 MAX_REPLICATES = 100_000
@@ -28,109 +32,122 @@ _CANDIDATES_PER_TASK = 4
 _SATURATED = 0.9
 
 
-def predict(
-    idata: xr.DataTree,
-    model: Model,
-    net: Network,
-    do: Any,
-    ci_prob: float | None,
-    random_seed: RandomSeed,
-) -> pd.DataFrame:
-    """Summarise each node under one condition, or under each of several."""
-    ci_prob = resolve_ci_prob(ci_prob)
-    named = _name_conditions(do)
-    conditions = read_design(
-        graph_of(net), [(c, 1) for c in ([do] if named is None else named.values())]
-    )
-    n_draws, n_nodes = len(read_draws(idata, "n_edges")), len(net.nodes)
-    size = n_draws * len(conditions) * n_nodes
-    check_limit("predicted values", size, MAX_PREDICTED, "Ask for fewer conditions at a time.")
-    mask, values = (model.from_user(table, 1) for table in design_rows(conditions, len(net.nodes)))
-    regressions, settings = model.regressions, model.settings
-    levels = np.where(mask, regressions.standardize(values), 0.0)
-
-    rng = np.random.default_rng(random_seed)
-    batch_effects, noise = rng.standard_normal((2, n_draws, 1, n_nodes))
-    batch_effects *= np.sqrt(settings.group_variance)
-    results = np.empty((3, n_draws, *mask.shape))
-    for batch in batches(n_draws, n_nodes * max(n_nodes, len(mask))):
-        mechanisms = read_mechanisms(idata, model, batch)
-        sources = (0 * noise[batch], batch_effects[batch], batch_effects[batch] + noise[batch])
-        for result, source in zip(results, sources, strict=True):
-            result[batch] = propagate(regressions, settings, mechanisms, mask, levels, source)[0]
-    results *= regressions.baseline.scale
-    results += regressions.baseline.centre
-    results[:, :, mask] = values[mask]
-    expected, level, measured = model.to_user(results, 1).reshape(3, n_draws, -1)
-
-    index = label_index(net.nodes, "node")
-    if named is not None:
-        names = label_index(named, "condition")
-        index = pd.MultiIndex.from_product([names, index])
-    single = summarize_draws(measured, index, ci_prob)
-    return summarize_draws(level, index, ci_prob).assign(
-        mean=expected.mean(axis=0), pi_lower=single["ci_lower"], pi_upper=single["ci_upper"]
-    )
+def fitted_dataset(model: RowModel, mechanisms: Mechanisms) -> xr.Dataset:
+    """Return the parameters in the user's units, the baseline and the hyperparameters."""
+    centre, scale, loud = model.regressions.baseline
+    weights = mechanisms.coefficients[:, :: 1 << model.settings.paired] * (scale / scale[:, None])
+    constants = {"baseline": ("node", centre), "scale": ("node", scale)}
+    fitted = xr.Dataset(constants, attrs=model.settings._asdict())
+    fitted["loud"] = "row", loud.astype(np.int8)
+    if model.settings.paired:
+        activity = mechanisms.coefficients[:, 1::2] * scale
+        fitted["activity"] = ("sample", *PAIR), activity
+        weights += activity * model.regressions.activity_slopes(model.settings)
+    intercepts = centre + scale * mechanisms.intercepts - centre @ weights
+    fitted["weight"] = ("sample", *PAIR), weights
+    fitted["intercept"] = ("sample", "node"), intercepts
+    fitted["sigma"] = ("sample", "node"), scale * mechanisms.sigma
+    return fitted
 
 
-def _name_conditions(do: Any) -> dict[Any, Any] | None:
-    """Return several conditions by name, or ``None`` if ``do`` is a single one."""
-    if isinstance(do, Mapping) and do and all(isinstance(c, Mapping) for c in do.values()):
-        return dict(do)
-    if isinstance(do, Mapping | None):
-        return None
-    if isinstance(do, list | tuple) and do and all(isinstance(c, Mapping | None) for c in do):
-        return dict(enumerate(do))
-    raise ModelError(
-        "do must be a condition such as {'Raf': 0.0, 'PKA': 0.0}, or a non-empty list or dict of "
-        f"conditions, not {do!r}."
-    )
+class RowPosterior:
+    """The row model behind a stored result. Node ``k`` of `model` is the user's ``order[k]``."""
 
+    def __init__(self, idata: xr.DataTree) -> None:
+        self._idata = idata
+        self.rank = idata["constant_data"]["rank"].to_numpy()
+        self.order = np.argsort(self.rank)
+        self.settings = Settings(**read_attrs(idata, Settings()._asdict()))
+        self.hyperparameters = self.settings._asdict() | read_attrs(idata, {"hub_shape": 0.0})
 
-def rank_candidates(
-    idata: xr.DataTree,
-    model: Model,
-    net: Network,
-    candidates: Any,
-    *,
-    simulations: int,
-    units: str,
-    ci_prob: float | None,
-    random_seed: RandomSeed,
-    n_jobs: int | None,
-    progressbar: bool,
-) -> pd.DataFrame:
-    """Rank candidate designs by the mutual information between their result and the graph."""
-    named = read_candidates(graph_of(net), candidates)
-    simulations = check_count("simulations", simulations, minimum=2)
-    unit, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
-    most = max(sum(c.replicates for c in design) for design in named.values())
-    check_limit("replicates in a candidate", most, MAX_REPLICATES, "Scale the candidates down.")
-    rank = np.argsort(model.order)
-    designs = [[c._replace(targets=rank[c.targets]) for c in design] for design in named.values()]
+    @cached_property
+    def model(self) -> RowModel:
+        """The model, built again from the stored data."""
+        experiment, prior = read_inputs(self._idata)
+        kept = self._idata["constant_data"].to_dataset().isel(node=self.order)
+        baseline = Baseline(kept["baseline"].values, kept["scale"].values, kept["loud"].values > 0)
+        regressions = Regressions(experiment.take(self.order), baseline)
+        prior = prior.take(self.order)
+        return RowModel(regressions, prior, self.settings, regressions.scores(self.settings, prior))
 
-    graphs = model.from_user(read_draws(idata, "edge"), 2) > 0
-    families = distinct_families(graphs)
-    evidence = node_evidence(model.scores, families).sum(axis=0)
-    worlds = read_mechanisms(idata, model, np.arange(simulations) * len(graphs) // simulations)
-    parts = (model.regressions, model.settings, model.prior)
-    [seed] = spawn_seeds(random_seed, 1)
-    forecast = Forecast(*parts, model.scores, families, evidence, worlds, seed)
-    starts = range(0, len(designs), _CANDIDATES_PER_TASK)
-    tasks = [(forecast, designs[start : start + _CANDIDATES_PER_TASK]) for start in starts]
-    options: dict[str, Any] = {"n_jobs": n_jobs, "progressbar": progressbar}
-    gains = np.vstack(run_tasks(information_gains, tasks, description="Ranking", **options)).T
+    def canonical[T: np.generic](self, draws: NDArray[T]) -> NDArray[T]:
+        """Put draws of shape (draw, node) or (draw, parent, child) in canonical order."""
+        return draws[:, *np.ix_(*[self.order] * (draws.ndim - 1))]
 
-    if gains.mean(axis=0).max() > _SATURATED * np.log(len(graphs)) > 0:
-        warn(
-            f"The best candidates would each single out one of the {len(graphs):,} sampled graphs, "
-            "so their information is understated and their order is uncertain. Compare candidates "
-            "with fewer replicates, or sample more graphs.",
-            ReliabilityWarning,
+    def mechanisms(self, draws: Ints | slice) -> Mechanisms:
+        """Return some of the stored parameter draws, in canonical order and standard units."""
+
+        def read(name: str) -> Floats:
+            return self.canonical(read_draws(self._idata, name)[draws])
+
+        (centre, scale, _), weights = self.model.regressions.baseline, read("weight")
+        intercepts = (read("intercept") + centre @ weights - centre) / scale
+        coefficients = weights * scale[:, None]
+        if self.settings.paired:
+            activity = read("activity")
+            weights -= activity * self.model.regressions.activity_slopes(self.settings)
+            pairs = np.stack([weights * scale[:, None], activity], axis=2)
+            coefficients = pairs.reshape(len(weights), -1, len(scale))
+        return Mechanisms(coefficients / scale, intercepts, read("sigma") / scale)
+
+    def reversible(self, graphs: Flags) -> Floats:
+        """Return, for each pair, the share of ``graphs`` in which no data could direct its edge."""
+        experiment, prior = read_inputs(self._idata)
+        return reversible_share(graphs, experiment.touched, prior)
+
+    def log_score(self, edges: Flags) -> float:
+        """Return the log posterior weight of an adjacency matrix."""
+        graphs, scores = self.canonical(edges[None]), self.model.scores
+        if (graphs & ~scores.allowed).any() or (scores.required & ~graphs).any():
+            return -np.inf
+        return float(graph_scores(scores, graphs)[0])
+
+    def predict(self, mask: Flags, values: Floats, rng: np.random.Generator) -> Floats:
+        """Draw expected levels, a new group's, and single measurements: (3, draw, row, node)."""
+        model, mask, values = self.model, self.canonical(mask), self.canonical(values)
+        n_draws, n_nodes = len(read_draws(self._idata, "sigma")), len(self.order)
+        remedy = "Ask for fewer conditions at a time."
+        check_limit("predicted values", n_draws * mask.size, MAX_PREDICTED, remedy)
+        levels = np.where(mask, model.regressions.standardize(values), 0.0)
+        group, noise = rng.standard_normal((2, n_draws, 1, n_nodes))
+        group *= np.sqrt(self.settings.group_variance)
+        results = np.empty((3, n_draws, *mask.shape))
+        for batch in batches(n_draws, n_nodes * max(n_nodes, len(mask))):
+            mechanisms = self.mechanisms(batch)
+            sources = (0 * noise[batch], group[batch], group[batch] + noise[batch])
+            for result, source in zip(results, sources, strict=True):
+                result[batch] = propagate(model, mechanisms, mask, levels, source)[0]
+        results *= model.regressions.baseline.scale
+        results += model.regressions.baseline.centre
+        results[:, :, mask] = values[mask]
+        return results[..., self.rank]
+
+    def gains(
+        self,
+        designs: Collection[Sequence[Condition]],
+        simulations: int,
+        random_seed: RandomSeed,
+        n_jobs: int | None,
+        progressbar: bool,
+    ) -> Floats:
+        """Return the information gained about the graph, in nats, as (simulation, design)."""
+        most = max(sum(c.replicates for c in design) for design in designs)
+        check_limit("replicates in a candidate", most, MAX_REPLICATES, "Scale the candidates down.")
+        moved = ([c._replace(targets=self.rank[c.targets]) for c in design] for design in designs)
+        graphs = self.canonical(read_draws(self._idata, "edge") > 0)
+        mechanisms = self.mechanisms(np.arange(simulations) * len(graphs) // simulations)
+        families, [seed] = distinct_families(graphs), spawn_seeds(random_seed, 1)
+        chunks = batched(moved, _CANDIDATES_PER_TASK)
+        tasks = [(self.model, families, mechanisms, chunk, seed) for chunk in chunks]
+        parts = run_tasks(
+            information_gains, tasks, n_jobs=n_jobs, progressbar=progressbar, description="Ranking"
         )
-    best = gains >= gains.max(axis=1, keepdims=True) - 1e-9
-    index = label_index(named, "design")
-    table = summarize_draws(gains / unit, index, ci_prob)
-    table["prob_best"] = (best / best.sum(axis=1, keepdims=True)).mean(axis=0)
-    table["mcse"] = table["sd"] / np.sqrt(simulations)
-    return table.sort_values("mean", ascending=False, kind="stable")
+        gains = np.vstack(parts).T
+        if gains.mean(axis=0).max() > _SATURATED * np.log(len(graphs)) > 0:
+            warn(
+                f"The best candidates would each single out one of the {len(graphs):,} sampled "
+                "graphs, so their information is understated and their order is uncertain. "
+                "Compare candidates with fewer replicates, or sample more graphs.",
+                ReliabilityWarning,
+            )
+        return gains

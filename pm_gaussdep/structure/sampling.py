@@ -1,10 +1,9 @@
 """`sample_structure`: from a table to the posterior over graphs."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from itertools import compress
 from numbers import Real
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,19 +12,22 @@ from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.options import check_choice, check_count, check_limit
 from pm_gaussdep._shared.parallel import progress, run_tasks, spawn_seeds
 from pm_gaussdep._shared.tables.frames import as_frame
-from pm_gaussdep._shared.types import RandomSeed
-from pm_gaussdep.network.graph import Network
+from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, LabelsLike, RandomSeed, TableLike
+from pm_gaussdep.network.inputs.do import DoLike
+from pm_gaussdep.network.inputs.edges import read_graph
 from pm_gaussdep.structure.core import tuning
 from pm_gaussdep.structure.core.baseline import Baseline, find_baseline, finest_scale
 from pm_gaussdep.structure.core.chain import run_chain
 from pm_gaussdep.structure.core.exact import ExactPosterior
-from pm_gaussdep.structure.core.families import Flags, Floats, Scores, graph_scores
-from pm_gaussdep.structure.core.mechanisms import draw_mechanisms, sum_over_paths
-from pm_gaussdep.structure.core.regression import Regressions
-from pm_gaussdep.structure.inputs.experiment import Experiment, find_nodes, read_data
-from pm_gaussdep.structure.inputs.prior import read_prior
+from pm_gaussdep.structure.core.families import Scores, graph_scores
+from pm_gaussdep.structure.core.mechanisms import draw_mechanisms, total_effect_draws
+from pm_gaussdep.structure.core.records import Experiment, Sample
+from pm_gaussdep.structure.core.regression import Regressions, RowModel
+from pm_gaussdep.structure.inputs.experiment import find_nodes, read_data
+from pm_gaussdep.structure.inputs.prior import EdgesLike, TiersLike, read_prior
 from pm_gaussdep.structure.result import StructurePosterior
-from pm_gaussdep.structure.storage import Model, to_datatree
+from pm_gaussdep.structure.rows import fitted_dataset
+from pm_gaussdep.structure.storage import to_datatree
 
 MAX_NODES = 200
 MAX_EXACT_NODES = 18
@@ -36,27 +38,16 @@ _EXACT_BY_DEFAULT = 15
 _WORST_R_HAT, _WORST_EDGE_ERROR = 1.05, 0.1
 
 
-class _Sample(NamedTuple):
-    """Graphs (chain, draw, parent, child), with what is known of their distribution."""
-
-    graphs: Flags
-    edge_probability: Floats
-    ancestor_probability: Floats
-    edge_mcse: Floats
-    r_hat: float
-    ess: float
-
-
 def sample_structure(
-    data: Any,
-    do: Any = None,
-    groups: Any = None,
+    data: TableLike,
+    do: DoLike = None,
+    groups: GroupsLike = None,
     *,
-    shifts: Any = None,
-    nodes: Any = None,
-    required: Any = None,
-    forbidden: Any = None,
-    tiers: Any = None,
+    shifts: DoLike = None,
+    nodes: LabelsLike = None,
+    required: EdgesLike = None,
+    forbidden: EdgesLike = None,
+    tiers: TiersLike = None,
     sparsity: float | None = None,
     max_parents: int | None = None,
     group_variance: float | None = None,
@@ -86,7 +77,7 @@ def sample_structure(
     do : optional
         The cells that were set: a boolean table, one ``{node: value}`` for each row, or a `Do`.
         `interventions` builds it from a column of conditions.
-    groups : label or vector, optional
+    groups : label, list of labels or vector, optional
         Each row's condition or batch. Groups get intercepts of their own, pooled by as much as the
         data allow, so that a knock-out with one replicate still counts.
     shifts : optional
@@ -142,7 +133,8 @@ def sample_structure(
     >>> float(result.edge_probability.loc["a", "b"].round(2))
     1.0
     """
-    labels = find_nodes(as_frame(data), nodes, groups)
+    frame = as_frame(data)
+    labels = find_nodes(frame, nodes, groups)
     size = len(labels)
     check_limit("nodes", size, MAX_NODES, "Choose the columns of interest with nodes=.")
     if check_choice("method", method, ("auto", "exact", "mcmc")) == "auto":
@@ -155,9 +147,8 @@ def sample_structure(
     remedy = "Keep fewer draws, and raise thin to run the chains as long."
     check_limit("weights (chains × draws × nodes²)", chains * draws * size**2, MAX_WEIGHTS, remedy)
     _check_group_variance(group_variance, groups)
-    net = Network((), nodes=labels)
-    prior = read_prior(net, required, forbidden, tiers, sparsity, max_parents)
-    experiment = read_data(net.nodes, data, do, groups, shifts)
+    prior = read_prior(read_graph(nodes=labels), required, forbidden, tiers, sparsity, max_parents)
+    experiment = read_data(labels, data, frame, do, groups, shifts)
 
     order = experiment.canonical_order()
     experiment = experiment.take(order)
@@ -168,7 +159,7 @@ def sample_structure(
         settings, prior, hub_shape = tuning.fit_hyperparameters(
             regressions, prior.take(order), wanted, group_variance, advance
         )
-    model = Model(order, experiment, regressions, prior, settings)
+    model = RowModel(regressions, prior, settings, regressions.scores(settings, prior))
 
     parameter_seed, *seeds = spawn_seeds(random_seed, 1 + chains)
     if method == "exact":
@@ -180,22 +171,21 @@ def sample_structure(
         )
         sample = _combine_chains(model.scores, runs)
     graphs, rng = sample.graphs.reshape(-1, size, size), np.random.default_rng(parameter_seed)
-    mechanisms = draw_mechanisms(regressions, settings, model.scores, graphs, rng)
-    summaries = dict(zip(sample._fields[1:4], sample[1:4], strict=True))
-    attrs = {"method": method, "hub_shape": hub_shape, "r_hat": sample.r_hat, "ess": sample.ess}
-    idata = to_datatree(net.nodes, model, sample.graphs, mechanisms, summaries, attrs)
+    fitted = fitted_dataset(model, draw_mechanisms(model, graphs, rng))
+    fitted.attrs |= {"method": method, "hub_shape": hub_shape}
+    idata = to_datatree(labels, order, experiment, prior, sample, fitted)
     _warn_if_unconverged(sample, ordered)
-    return StructurePosterior(idata, nodes=net.nodes)
+    return StructurePosterior(idata, nodes=labels)
 
 
-def _read_refinements(refinements: Any) -> list[str]:
+def _read_refinements(refinements: bool | Collection[str]) -> list[str]:
     if isinstance(refinements, bool | np.bool_):
         return list(tuning.REFINEMENTS) if refinements else []
-    names: list[Any] = as_labels(refinements)
+    names = map(str, as_labels(refinements))
     return [check_choice("Each refinement", name, tuning.REFINEMENTS) for name in names]
 
 
-def _check_group_variance(variance: Any, groups: Any) -> None:
+def _check_group_variance(variance: float | None, groups: GroupsLike) -> None:
     if variance is None:
         return
     if not isinstance(variance, Real) or not 0 <= float(variance) < math.inf:
@@ -206,7 +196,7 @@ def _check_group_variance(variance: Any, groups: Any) -> None:
 
 def _sample_exactly(
     scores: Scores, draws: int, seeds: list[np.random.SeedSequence], progressbar: bool
-) -> _Sample:
+) -> Sample:
     with progress(2 + len(seeds), "Summing over graphs", progressbar) as advance:
         posterior = ExactPosterior(scores)
         advance()
@@ -217,15 +207,17 @@ def _sample_exactly(
             graphs.append(posterior.draw(draws, np.random.default_rng(seed)))
             advance()
     edges[scores.required] = ancestors[scores.required] = 1.0
-    return _Sample(np.array(graphs), edges, ancestors, 0 * edges, 1.0, float(draws * len(seeds)))
+    logs = np.array([graph_scores(scores, chain) for chain in graphs])
+    return Sample(np.array(graphs), logs, edges, ancestors, 0 * edges, 1.0, float(logs.size))
 
 
-def _combine_chains(scores: Scores, runs: list[tuple[Flags, Floats]]) -> _Sample:
+def _combine_chains(scores: Scores, runs: list[tuple[Flags, Floats]]) -> Sample:
     from arviz_stats.base import array_stats
 
     graphs = np.array([graphs for graphs, _ in runs])
     halves = np.concatenate([chances for _, chances in runs])
-    ancestors = np.mean([(sum_over_paths(chain) > 0).mean(axis=0) for chain in graphs], axis=0)
+    ancestors = np.mean([(total_effect_draws(chain) > 0).mean(axis=0) for chain in graphs], axis=0)
+    np.fill_diagonal(ancestors, 0.0)
     edges = halves.mean(axis=0)
     error = halves.std(axis=0, ddof=1) / np.sqrt(len(halves))
 
@@ -240,10 +232,10 @@ def _combine_chains(scores: Scores, runs: list[tuple[Flags, Floats]]) -> _Sample
                 r_hat = float(np.fmax(r_hat, array_stats.rhat(split, method="z_scale")))
                 ess = float(np.fmin(ess, array_stats.ess(trace)))
     # The edge estimate is the finer one, and a path is at least as likely as its edge.
-    return _Sample(graphs, edges, np.maximum(ancestors, edges), error, r_hat, ess)
+    return Sample(graphs, log_scores, edges, np.maximum(ancestors, edges), error, r_hat, ess)
 
 
-def _warn_if_coarse(experiment: Experiment, baseline: Baseline, nodes: list[Any]) -> None:
+def _warn_if_coarse(experiment: Experiment, baseline: Baseline, nodes: list[Hashable]) -> None:
     coarse = baseline.scale < 1.01 * finest_scale(experiment.values, baseline.centre)
     if coarse.any():
         warn(
@@ -254,7 +246,7 @@ def _warn_if_coarse(experiment: Experiment, baseline: Baseline, nodes: list[Any]
         )
 
 
-def _warn_if_unconverged(sample: _Sample, nodes: list[Any]) -> None:
+def _warn_if_unconverged(sample: Sample, nodes: list[Hashable]) -> None:
     error = sample.edge_mcse
     if sample.r_hat > _WORST_R_HAT or error.max() > _WORST_EDGE_ERROR:
         parent, child = np.unravel_index(error.argmax(), error.shape)

@@ -2,11 +2,18 @@ from functools import cache, partial
 from itertools import combinations, pairwise, product
 
 import numpy as np
+from scipy import stats
 from scipy.special import softmax
 
 import pm_gaussdep as gd
+from benchmarks._networks import random_sem
 from benchmarks.studies import structure_kinetics
 from pm_gaussdep.structure.core.families import graph_scores
+from pm_gaussdep.structure.rows import RowPosterior
+
+NET = gd.Network([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
+SEM = gd.SEM(NET, [4, 1, 8, 2], [0.8, -1.0, 0.5, 0.9], [1, 0.5, 0.7, 0.6])
+QUIET = {"random_seed": 0, "progressbar": False}
 
 fit = partial(gd.sample_structure, random_seed=0, progressbar=False)
 quick_fit = partial(fit, draws=10, chains=1)
@@ -28,8 +35,8 @@ def reachable(graphs):
 
 def enumerate_posterior(result):
     """Return every graph, in the user's order, and its posterior probability."""
-    graphs, model = all_graphs(len(result.nodes)), result._model
-    inner = model.from_user(graphs, 2)
+    graphs, posterior = all_graphs(len(result.nodes)), RowPosterior(result.idata)
+    inner, model = posterior.canonical(graphs), posterior.model
     lawful = ((inner <= model.prior.allowed) & (inner >= model.prior.required)).all(axis=(1, 2))
     return graphs, softmax(np.where(lawful, graph_scores(model.scores, inner), -np.inf))
 
@@ -56,3 +63,27 @@ def chain_sem(size=3, weight=1.0, mean=6.0):
     names = "abcdefgh"[:size]
     net = gd.Network(pairwise(names))
     return gd.SEM(net, [mean] + [0.0] * (size - 1), weight, 1.0)
+
+
+def small_experiment(size, rows=15):
+    sem = random_sem(size, size + 1, size)
+    return sem.simulate([({}, rows), ({"G1": 0.0}, 1), ({"G0": 1.0, "G2": 0.0}, 2)], 1)
+
+
+def graph_counts_fit(drawn, graphs, probability):
+    """Return the p-value of the counts of whole graphs, with the rare ones pooled."""
+    position = {graph.tobytes(): k for k, graph in enumerate(graphs)}
+    counts = np.bincount([position[graph.tobytes()] for graph in drawn], minlength=len(graphs))
+    assert not counts[probability == 0].any()
+    common = probability * len(drawn) > 8
+    observed = np.append(counts[common], counts[~common].sum())
+    expected = np.append(probability[common], probability[~common].sum()) * len(drawn)
+    return stats.chisquare(observed[expected > 0], expected[expected > 0]).pvalue
+
+
+def known_result():
+    return fit(*SEM.simulate([({}, 2000), *(({node: 0.0}, 200) for node in "abc")], 0))
+
+
+def observed_result():
+    return fit(chain_sem(3).simulate([({}, 500)], 0)[0])

@@ -1,55 +1,20 @@
-"""Effects, predictions, graphs, the ranking of candidates, saving and plots."""
+"""Effects, predictions, graphs, and the ranking of candidates."""
 
-import pickle
-
-import arviz as az
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
-from matplotlib.patches import FancyArrowPatch
-from scipy.special import rel_entr, softmax
 
 import pm_gaussdep as gd
 from benchmarks._networks import random_sem
-from benchmarks.studies import structure_dream
-from pm_gaussdep.network.graph import graph_of
-from pm_gaussdep.network.inputs.designs import read_design
-from pm_gaussdep.structure import storage
-from pm_gaussdep.structure.core import information
-from pm_gaussdep.structure.core.families import distinct_families, node_evidence
-from pm_gaussdep.structure.core.mechanisms import draw_mechanisms
-from pm_gaussdep.structure.core.regression import Regressions
-from pm_gaussdep.structure.inputs.experiment import Experiment
 from tests.structure.helpers import (
+    NET,
+    QUIET,
+    SEM,
     chain_sem,
     enumerate_posterior,
     fit,
-    gene_table,
-    quick_fit,
 )
-
-NET = gd.Network([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
-SEM = gd.SEM(NET, [4, 1, 8, 2], [0.8, -1.0, 0.5, 0.9], [1, 0.5, 0.7, 0.6])
-QUIET = {"random_seed": 0, "progressbar": False}
-
-
-@pytest.fixture(scope="module")
-def known():
-    return fit(*SEM.simulate([({}, 2000), *(({node: 0.0}, 200) for node in "abc")], 0))
-
-
-@pytest.fixture(scope="module")
-def observed():
-    return fit(chain_sem(3).simulate([({}, 500)], 0)[0])
-
-
-@pytest.fixture(scope="module")
-def genes():
-    result = structure_dream.learn(gene_table(), draws=100)
-    assert result.hyperparameters[["activity", "measurement_noise"]].all()
-    return result
 
 
 def test_effects_have_the_true_signs_and_sizes(known):
@@ -172,127 +137,7 @@ def test_the_ranking_matches_the_entropy_of_what_each_knock_out_reveals(observed
     np.testing.assert_allclose(nats["mean"], table["mean"] * np.log(2), rtol=1e-12)
 
 
-@pytest.mark.parametrize("replicates", [2, 40])
-def test_reweighting_equals_scoring_all_the_rows_afresh(genes, monkeypatch, replicates):
-    model = genes._model
-    hyper = model.settings._replace(group_variance=0.3)
-    old = model.experiment._replace(groups=np.arange(len(model.experiment.values)) % 3)
-    regressions = Regressions(old, model.regressions.baseline)
-    scores, families = (
-        regressions.scores(hyper, model.prior),
-        distinct_families(model.from_user(genes._graphs, 2)),
-    )
-    before = node_evidence(scores, families).sum(axis=0)
-    world = storage.read_mechanisms(genes.idata, model, slice(0, 1))
-    seed = np.random.SeedSequence(0)
-    forecast = information.Forecast(
-        regressions, hyper, model.prior, scores, families, before, world, seed
-    )
-    design = [({0: 0.0}, replicates), ({}, 1), ({1: 0.0, 2: 0.0}, 3)]
-    rows, propagate = [], information.propagate
-    monkeypatch.setattr(
-        information, "propagate", lambda *a: rows.append((a[3], found := propagate(*a))) or found
-    )
-    [[gain]] = information.information_gains(
-        forecast, [read_design(graph_of(gd.Network((), nodes=range(6))), design)]
-    )
-
-    centre, scale, loud = model.regressions.baseline
-    mask = np.vstack([mask for mask, _ in rows])
-    values = centre + scale * np.vstack([found[0][0] for _, found in rows])
-    new = (values, mask, 0.0 * mask, np.repeat([3, 4, 5], [n for _, n in design]))
-    together = Experiment(*(np.concatenate(pair) for pair in zip(old, new, strict=True)))
-    baseline = model.regressions.baseline._replace(loud=np.append(loud, [False] * len(mask)))
-    after = node_evidence(Regressions(together, baseline).scores(hyper, model.prior), families)
-    weights = softmax(after.sum(axis=0) - before)
-    assert gain > 0.1
-    assert gain == pytest.approx(rel_entr(weights, 1 / len(weights)).sum())
-
-
 def test_a_ranking_at_its_ceiling_gives_a_warning():
     result = fit(random_sem(8, 10, 0).simulate([({}, 10)], 0)[0], draws=20, chains=1)
     with pytest.warns(gd.ReliabilityWarning, match="single out one of the 20"):
         result.rank_designs({"many": [({"G0": 0.0}, 2000)]}, simulations=10, **QUIET)
-
-
-def test_stored_parameters_come_back_in_standard_units(genes):
-    model, graphs = genes._model, genes._model.from_user(genes._graphs, 2)
-    drawn = draw_mechanisms(
-        model.regressions, model.settings, model.scores, graphs, np.random.default_rng(0)
-    )
-    idata = storage.to_datatree(genes.nodes, model, graphs[None], drawn, {}, {})
-    for again, part in zip(storage.read_mechanisms(idata, model, slice(None)), drawn, strict=True):
-        np.testing.assert_allclose(again, part, atol=1e-9)
-
-
-@pytest.mark.filterwarnings("ignore:.*(Zarr|zarr)")
-@pytest.mark.parametrize("form", ["netcdf", "zarr", "pickle"])
-def test_a_saved_result_gives_the_same_answers(genes, tmp_path, form):
-    if form == "pickle":
-        again = pickle.loads(pickle.dumps(genes))
-    else:
-        getattr(genes.idata, f"to_{form}")(tmp_path / "saved")
-        engine = {"netcdf": "h5netcdf"}.get(form, form)
-        again = gd.StructurePosterior(xr.load_datatree(tmp_path / "saved", engine=engine))
-    assert again.nodes == genes.nodes
-    assert repr(again) == repr(genes)
-    for answer in (
-        lambda result: result.effects("total"),
-        lambda result: result.predict({"G0": 0.0, "G1": 0.0}, random_seed=0),
-        lambda result: result.rank_designs([[({"G0": 0.0}, 1)]], simulations=10, **QUIET),
-    ):
-        pd.testing.assert_frame_equal(answer(again), answer(genes))
-
-
-def test_arviz_reads_the_draws(known):
-    summary = az.summary(known.idata, var_names=["sigma"], round_to="none")
-    np.testing.assert_allclose(summary["mean"], SEM.sigma, rtol=0.05)
-
-
-def arrows(ax):
-    ax.figure.canvas.draw()
-    return [patch for patch in ax.patches if isinstance(patch, FancyArrowPatch)]
-
-
-def legend(ax):
-    return [text.get_text() for text in ax.get_legend().get_texts()]
-
-
-def test_the_network_plot_shows_signs_and_undecided_edges(known, observed):
-    ax = gd.plot_network(known)
-    heads = sorted(type(arrow.get_arrowstyle()).__name__ for arrow in arrows(ax))
-    assert heads == ["BracketB", "CurveFilledB", "CurveFilledB", "CurveFilledB"]
-    ax = gd.plot_network(observed.idata, pos={"a": (0, 0), "b": (1, 0), "c": (2, 0)})
-    assert [arrow.get_linestyle() for arrow in arrows(ax)] == ["--", "--"]
-    assert "direction undecided" in legend(ax)
-    assert not arrows(gd.plot_network(quick_fit(np.random.default_rng(0).normal(size=(99, 3)))))
-
-
-def test_the_network_plot_takes_a_known_graph():
-    weights = np.random.default_rng(0).normal([1, -1, 0, 1], 0.1, (1, 200, 4))
-    idata = xr.DataTree.from_dict(
-        {"posterior": xr.Dataset({"w": (("chain", "draw", "edge"), weights)})}
-    )
-    for ax in (gd.plot_network(gd.SEM(NET, 0, weights, 1)), gd.plot_network(NET, idata)):
-        assert legend(ax) == ["raises", "lowers", "sign not known"]
-        assert "1 ± 0.1" in [text.get_text() for text in ax.texts]
-    assert len(arrows(gd.plot_network(NET))) == 4
-    assert len(arrows(gd.plot_network(gd.fit_network(NET, SEM.simulate([({}, 50)], 0)[0])))) == 4
-    with pytest.raises(gd.ModelError, match="not str"):
-        gd.plot_network("a -> b")
-    with pytest.raises(gd.ModelError, match="no position for 'd'"):
-        gd.plot_network(NET, pos=dict.fromkeys("abc", (0, 0)))
-
-
-@pytest.mark.parametrize("kind", ["edge", "ancestor"])
-def test_the_matrix_plot_has_the_parent_in_the_row(known, kind):
-    ax = gd.plot_edge_probabilities(known, kind=kind)
-    np.testing.assert_array_equal(
-        ax.images[0].get_array().filled(0), getattr(known, f"{kind}_probability")
-    )
-    assert [label.get_text() for label in ax.get_yticklabels()] == list("abcd")
-
-
-def test_an_edge_that_bends_round_a_node_stays_in_the_figure():
-    ax = gd.plot_network(gd.SEM(gd.Network([(1, 2), (1, 3), (2, 3)]), 0, 1, 1))
-    assert all(ax.viewLim.contains(*text.get_position()) for text in ax.texts)

@@ -66,9 +66,14 @@ def is_labelled(table: object) -> bool:
     return not np.isscalar(table)
 
 
-def node_frame(nodes: Sequence[Hashable], table: TableLike, what: str = "data") -> pd.DataFrame:
+def node_frame(
+    nodes: Sequence[Hashable],
+    table: TableLike,
+    what: str = "data",
+    frame: pd.DataFrame | None = None,
+) -> pd.DataFrame:
     """Return a table as pandas, taking the columns of an array to be ``nodes``, in order."""
-    frame = as_frame(table, what)
+    frame = as_frame(table, what) if frame is None else frame  # the caller may have converted it
     if not is_labelled(table):
         if frame.shape[1] != len(nodes):
             raise DataError(

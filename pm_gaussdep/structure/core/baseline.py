@@ -5,15 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from pm_gaussdep.structure.core.families import Flags, Floats
-from pm_gaussdep.structure.inputs.experiment import Experiment
+from pm_gaussdep._shared.types import Flags, Floats
+from pm_gaussdep.structure.core.records import Experiment
 
 _ITERATIONS = 15
 _IQR_OF_NORMAL = 1.349
 #: Prior chance that a free cell is far from its baseline, in a row with and without a target.
 _DISTURBED = (0.2, 0.02)
-_DISTURBED_SPREAD = 5.0
-_LOUD_SPREAD = 3.0
+#: A disturbed cell follows Student's t with 3 df, whose peak is this share of the normal's.
+_DISTURBED_SPREAD, _T_PEAK = 5.0, 0.92
+#: Loud rows are a minority. Their share starts here, and a part of a row keeps it above 0.
+_LOUD_SPREAD, _FIRST_SHARE, _MOST_SHARE, _PRIOR_LOUD_ROWS = 3.0, 0.2, 0.5, 0.1
+#: The bulk may be at most this many times narrower than its quartiles say, or ties collapse it.
+_MOST_NARROWING = 3
+#: A node with fewer free rows has no baseline but its own settings.
+_FEWEST_ROWS = 3
 #: The prior's sum of squares must be at least this share of a column's, or rounding swallows it.
 RESOLUTION = 1e-12
 
@@ -38,33 +44,32 @@ def find_baseline(experiment: Experiment) -> Baseline:
     design more than the noise. The result follows any shift or rescaling of a column.
     """
     values, touched = experiment.values, experiment.touched
-    # A node that is nearly always a target has no baseline but its own settings.
-    usable = ~touched | ((~touched).sum(axis=0) < 3)
-    lower, centre, upper = np.nanquantile(
-        np.where(usable, values, np.nan), [0.25, 0.5, 0.75], axis=0
-    )
+    usable = ~touched | ((~touched).sum(axis=0) < _FEWEST_ROWS)
+    free = np.where(usable, values, np.nan)
+    lower, centre, upper = np.nanquantile(free, [0.25, 0.5, 0.75], axis=0)
     start = np.where(upper > lower, (upper - lower) / _IQR_OF_NORMAL, values.std(axis=0))
-    least = np.maximum(start / 3, finest_scale(values, centre))
+    least = np.maximum(start / _MOST_NARROWING, finest_scale(values, centre))
     scale = np.maximum(start, least)
 
     treated = touched.any(axis=1)
     chance = np.where(treated, *_DISTURBED)[:, None]
-    share = 0.2
+    share = _FIRST_SHARE
     for _ in range(_ITERATIONS):
         deviations = values - centre
         squares = (deviations / scale) ** 2
-        # Densities in units of the standard normal's peak; the disturbed one is Student's t, 3 df.
-        far = chance * 0.92 / _DISTURBED_SPREAD / (1 + squares / (3 * _DISTURBED_SPREAD**2)) ** 2
+        # Densities in units of the standard normal's peak.
+        far = chance * _T_PEAK / _DISTURBED_SPREAD / (1 + squares / (3 * _DISTURBED_SPREAD**2)) ** 2
         quiet = (1 - chance) * np.exp(-squares / 2)
         noisy = (1 - chance) * np.exp(-squares / (2 * _LOUD_SPREAD**2)) / _LOUD_SPREAD
         log_ratio = (np.log((noisy + far) / (quiet + far)) * usable).sum(axis=1)
         loud = ~treated * expit(np.log(share / (1 - share)) + log_ratio)
-        share = min(0.5, (loud.sum() + 0.1) / ((~treated).sum() + 1))
+        share = min(_MOST_SHARE, (loud.sum() + _PRIOR_LOUD_ROWS) / ((~treated).sum() + 1))
 
         weights = quiet / (quiet + far) * usable * (1 - loud[:, None])
         total = np.maximum(weights.sum(axis=0), 1.0)
         step = (weights * deviations).sum(axis=0) / total
         scatter = (weights * (deviations - step) ** 2).sum(axis=0)
         centre = centre + step
+        # The quartiles' spread counts as half a row.
         scale = np.maximum(np.sqrt((scatter + start**2 / 2) / (total - 0.5)), least)
     return Baseline(centre, scale, loud > 0.5)

@@ -2,17 +2,26 @@
 
 import numpy as np
 
-from pm_gaussdep.structure.core.families import Flags, Floats, Scores
+from pm_gaussdep._shared.types import Flags, Floats
+from pm_gaussdep.structure.core.families import Scores
 from pm_gaussdep.structure.core.moves import reverse_edges, update_blocks, update_edges
 from pm_gaussdep.structure.core.partitions import Tables, build_tables
 
-_CANDIDATES = 11
-_BLOCK_SIZE = 7
-_STAGES = 12
-_STAGES_AT_FULL_HEAT = 3
+# These settings change how fast the chain mixes, and never the posterior that it samples.
+#: A block step reads tables of 2**candidates parent sets, and takes 3**size steps.
+_CANDIDATES, _BLOCK_SIZE = 11, 7
+#: Warm-up's first stages raise the likelihood's power from the weight of a few rows towards 1.
+_ANNEALED_STAGES, _FULL_STAGES, _FIRST_ROWS, _MOST_FIRST_BETA = 9, 3, 10, 0.5
+#: The sweeps before there are any blocks, and what a stage keeps of earlier edge probabilities.
+_FIRST_SWEEPS, _MEMORY = 5, 0.3
+#: A node's merit as a candidate, where a parent's is 1. Turning an edge makes a child a parent,
+#: and often that child's other parents (spouses) too.
+_CHILD, _SPOUSE, _TWO_AWAY, _REQUIRED = 0.7, 0.15, 0.05, 10
+#: What draws a node into a block, where a neighbour has 1. Unrelated nodes share the second.
+_SPOUSE_AFFINITY, _STRANGER_AFFINITY = 0.2, 0.01
 
 
-class Chain:
+class PartitionMCMC:
     """A Markov chain over graphs, started from the required edges alone.
 
     ``scores`` may be replaced between runs; ``warm_up`` then adapts the moves to them.
@@ -27,16 +36,17 @@ class Chain:
 
     def warm_up(self, sweeps: int, *, anneal: bool = True) -> None:
         """Bring the likelihood in by stages, learning which nodes to update together."""
-        heats = np.ones(_STAGES_AT_FULL_HEAT)
+        betas = np.ones(_FULL_STAGES)
         if anneal:
-            coolest = min(0.5, 10 / self.scores.freedom.max())
-            ladder = np.geomspace(coolest, 1, _STAGES - len(heats), endpoint=False)
-            heats = np.concatenate([ladder, heats])
+            first = min(_MOST_FIRST_BETA, _FIRST_ROWS / self.scores.freedom.max())
+            ladder = np.geomspace(first, 1, _ANNEALED_STAGES, endpoint=False)
+            betas = np.concatenate([ladder, betas])
         self._blocks = None
-        chances = self._sweep(5, heats[0])
-        for heat in heats:
-            self._adapt(chances, heat)
-            chances = 0.3 * chances + 0.7 * self._sweep(max(1, sweeps // len(heats)), heat)
+        chances = self._sweep(_FIRST_SWEEPS, betas[0])
+        for beta in betas:
+            self._adapt(chances, beta)
+            latest = self._sweep(max(1, sweeps // len(betas)), beta)
+            chances = _MEMORY * chances + (1 - _MEMORY) * latest
 
     def draw(self, draws: int, thin: int) -> tuple[Flags, Floats]:
         """Return adjacency matrices (draw, parent, child) and the estimated edge probabilities."""
@@ -49,40 +59,38 @@ class Chain:
             graph[self._parents[children, slots], children] = True
         return graphs, chances / draws
 
-    def _sweep(self, sweeps: int, heat: float) -> Floats:
+    def _sweep(self, sweeps: int, beta: float) -> Floats:
         """Apply every move ``sweeps`` times; return the mean conditional edge probabilities."""
         n_nodes = len(self._counts)
-        state = (self._parents, self._counts, self._rng)
-        size = min(_BLOCK_SIZE, n_nodes - 1)
+        state = (self._parents, self._counts), self._rng
         chances = np.zeros((n_nodes, n_nodes))
         for _ in range(sweeps):
             if self._blocks is not None:
-                update_blocks(*self._blocks, size, -(-2 * n_nodes // size), *state)
-            reverse_edges(self.scores, heat, *state)
-            update_edges(self.scores, heat, *state, chances)
+                update_blocks(*self._blocks, min(_BLOCK_SIZE, n_nodes - 1), *state)
+            reverse_edges(self.scores, beta, *state)
+            update_edges(self.scores, beta, *state, chances)
         return chances / sweeps
 
-    def _adapt(self, chances: Floats, heat: float) -> None:
+    def _adapt(self, chances: Floats, beta: float) -> None:
         """Choose each node's candidate parents, and how blocks grow, from edge probabilities."""
         n_nodes = len(chances)
         adjacent = chances + chances.T
-        # Turning an edge makes a child a parent, and often that child's other parents too.
         spouses = np.minimum(chances @ chances.T, 1)
         nearby = np.minimum(adjacent @ adjacent, 1)
-        merit = chances + 0.7 * chances.T + 0.15 * spouses + 0.05 * nearby
-        merit = np.where(self.scores.allowed, merit + 10 * self.scores.required, -1.0)
+        merit = chances + _CHILD * chances.T + _SPOUSE * spouses + _TWO_AWAY * nearby
+        merit = np.where(self.scores.allowed, merit + _REQUIRED * self.scores.required, -1.0)
         np.fill_diagonal(merit, -2.0)
         ranking = np.argsort(-merit.T.round(6), axis=1, kind="stable")
         candidates = np.sort(ranking[:, : min(_CANDIDATES, n_nodes - 1)], axis=1)
-        affinity = adjacent + 0.2 * spouses + 0.01 / n_nodes
-        self._blocks = build_tables(self.scores, candidates, heat), affinity
+        affinity = adjacent + _SPOUSE_AFFINITY * spouses + _STRANGER_AFFINITY / n_nodes
+        self._blocks = build_tables(self.scores, candidates, beta), affinity
 
 
 def run_chain(
     scores: Scores, tune: int, draws: int, thin: int, seed: np.random.SeedSequence
 ) -> tuple[Flags, Floats]:
     """Return one chain's graphs, and the edge probabilities from each of its halves."""
-    chain = Chain(scores.writeable(), np.random.default_rng(seed))
+    chain = PartitionMCMC(scores.writeable(), np.random.default_rng(seed))
     chain.warm_up(tune)
     graphs, chances = zip(*(chain.draw(n, thin) for n in (draws // 2, -(-draws // 2))), strict=True)
     return np.concatenate(graphs), np.array(chances)

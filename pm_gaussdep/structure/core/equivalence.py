@@ -4,7 +4,20 @@ from itertools import combinations
 
 import numpy as np
 
-from pm_gaussdep.structure.core.families import Flags
+from pm_gaussdep._shared.types import Flags, Floats
+from pm_gaussdep.structure.core.records import Prior
+
+#: Shares from this many graphs have a standard error below 0.04.
+_GRAPHS = 200
+
+
+def reversible_share(graphs: Flags, touched: Flags, prior: Prior) -> Floats:
+    """Return, for each pair, the share of the graphs that join it in which it can be turned."""
+    patterns = np.unique(touched[touched.any(axis=1)], axis=0)
+    fixed = _product(patterns.T, ~patterns) | ~prior.allowed | prior.required
+    graphs = graphs[:: max(1, len(graphs) // _GRAPHS)]
+    loose = sum(reversible_edges(graph, fixed | fixed.T).astype(int) for graph in graphs)
+    return loose / np.maximum((graphs | graphs.mT).sum(axis=0), 1)
 
 
 def reversible_edges(graph: Flags, fixed: Flags) -> Flags:
@@ -32,4 +45,4 @@ def reversible_edges(graph: Flags, fixed: Flags) -> Flags:
 
 
 def _product(left: Flags, right: Flags) -> Flags:
-    return left.astype(np.float32) @ right.astype(np.float32) > 0
+    return left.astype(np.float32) @ right.astype(np.float32) > 0  # BLAS takes no booleans

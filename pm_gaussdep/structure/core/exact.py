@@ -4,14 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from pm_gaussdep.structure.core.families import Flags, Floats, Scores
-from pm_gaussdep.structure.core.partitions import (
-    add_marginals,
-    block_sums,
-    build_tables,
-    draw_block,
-    fill_totals,
-)
+from pm_gaussdep._shared.types import Flags, Floats
+from pm_gaussdep.structure.core import partitions
+from pm_gaussdep.structure.core.families import Scores
 
 _SETS_PER_CALL = 2048  # compiled code returns this often, so that Ctrl-C is heard
 
@@ -21,40 +16,33 @@ class ExactPosterior:
 
     def __init__(self, scores: Scores) -> None:
         n_nodes = len(scores.gram)
-        self._block = np.arange(n_nodes)
-        self._above = 1 << self._block
-        others = np.array([np.delete(self._block, node) for node in self._block])
-        self._tables = build_tables(scores, others)
-        self._sums = block_sums(self._tables, self._block, self._above)
-        self._totals = np.zeros(1 << n_nodes)
+        nodes = np.arange(n_nodes)
+        others = np.array([np.delete(nodes, node) for node in nodes])
+        self._tables = partitions.build_tables(scores, others)
+        self._block = partitions.new_block(self._tables, nodes, 1 << nodes)
         self._spans = list(pairwise([*range(0, 1 << n_nodes, _SETS_PER_CALL), 1 << n_nodes]))
         for start, stop in reversed(self._spans):
-            fill_totals(self._sums, self._totals, start, stop)
+            partitions.fill_totals(self._block, start, stop)
+        #: The log of the total posterior weight of all graphs.
+        self.log_total = float(self._block.totals[0]) + self._tables.offset
 
-    @property
-    def log_total(self) -> float:
-        """The log of the total posterior weight of all graphs."""
-        return float(self._totals[0]) + self._tables.offset
-
-    def marginals(self) -> tuple[Floats, Floats]:
-        """Return the probability of every edge and of every directed path; rows are the causes."""
-        edges, ancestors = np.zeros((2, len(self._block), len(self._block)))
-        closed = np.zeros_like(self._totals)
+    def marginals(self) -> Floats:
+        """Return the probabilities of edges, and those of directed paths; rows are the causes."""
+        n_nodes = len(self._block.nodes)
+        marginals, closed = np.zeros((2, n_nodes, n_nodes)), np.zeros(1 << n_nodes)
         closed[0] = 1.0
         for start, stop in self._spans:
-            add_marginals(self._sums, self._totals, closed, edges, ancestors, start, stop)
-        return edges.clip(0, 1), ancestors.clip(0, 1)
+            partitions.add_marginals(self._block, closed, marginals, start, stop)
+        return marginals.clip(0, 1)
 
     def draw(self, draws: int, rng: np.random.Generator) -> Flags:
         """Draw adjacency matrices, of shape (draw, parent, child)."""
-        n_nodes = len(self._block)
+        n_nodes = len(self._block.nodes)
         subsets = np.empty((draws, n_nodes), np.int64)
-        state = (self._tables, self._block, self._above, self._sums, self._totals, rng)
         for chosen in subsets:
-            while not draw_block(*state, chosen):
+            while not partitions.draw_block(self._tables, self._block, rng, chosen):
                 pass
         graphs = np.zeros((draws, n_nodes, n_nodes), bool)
-        graphs[:, self._tables.candidates, self._block[:, None]] = (
-            subsets[:, :, None] >> np.arange(n_nodes - 1) & 1
-        )
+        bits = subsets[:, :, None] >> np.arange(n_nodes - 1) & 1
+        graphs[:, self._tables.candidates, self._block.nodes[:, None]] = bits
         return graphs

@@ -9,42 +9,30 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
-from numpy.typing import NDArray
+from numba import int64
 
-type Floats = NDArray[np.float64]
-type Integers = NDArray[np.int64]
-type Flags = NDArray[np.bool_]
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.types import Flags, Floats, Ints
 
 # The last three columns of a stack; the others hold the rows of the Cholesky factor.
 _PROJECTION, _HALF_LOG_DETERMINANT, _RESIDUAL = -3, -2, -1
 
 
 class Scores(NamedTuple):
-    """Everything that the posterior over graphs depends on.
+    """Everything that the posterior over graphs depends on."""
 
-    Attributes
-    ----------
-    gram
-        ``gram[j]`` holds the centred cross-products of node ``j``'s regression, with the prior's
-        added. The response stands in place of the node's own first regressor.
-    paired
-        1 if each parent has two regressors, its level and its activity; otherwise 0.
-    freedom
-        Posterior degrees of freedom of each node's variance when it has no parent.
-    constant
-        The part of the log marginal likelihood that depends only on (node, number of parents).
-    log_odds
-        What each edge adds to the log prior weight of a graph. The row is the parent.
-    allowed, required
-        Which edges may be present, and which must be.
-    """
-
+    #: ``gram[j]`` holds the centred cross-products of node ``j``'s regression, with the prior's
+    #: added. The response stands in place of the node's own first regressor.
     gram: Floats
+    #: 1 if each parent has two regressors, its level and its activity; otherwise 0.
     paired: int
+    #: Posterior degrees of freedom of each node's variance when it has no parent.
     freedom: Floats
+    #: The part of the log marginal likelihood that depends only on (node, number of parents).
     constant: Floats
+    #: What each edge adds to the log prior weight of a graph. The row is the parent.
     log_odds: Floats
+    #: Which edges may be present, and which must be.
     allowed: Flags
     required: Flags
 
@@ -53,15 +41,26 @@ class Scores(NamedTuple):
         return self._replace(gram=np.require(self.gram, requirements=["W", "E"]))
 
 
-@njit(cache=True)
+class Families(NamedTuple):
+    """The distinct parent sets that one node has in a collection of graphs.
+
+    ``parents[f, :sizes[f]]`` are the members of set ``f``; graph ``g`` has set ``of_graph[g]``.
+    """
+
+    parents: Ints
+    sizes: Ints
+    of_graph: Ints
+
+
+@compiled()
 def new_stack(regressors: int) -> Floats:
     """Allocate a stack for families with up to this many regressors."""
     return np.zeros((regressors + 1, regressors + 3))
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def push_parent(
-    gram: Floats, paired: int, child: int, parents: Integers, size: int, stack: Floats
+    gram: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
 ) -> None:
     """Extend a stack that holds ``parents[:size]`` by ``parents[size]``."""
     for second in range(1 + paired):
@@ -83,9 +82,9 @@ def push_parent(
         stack[row, _RESIDUAL] = stack[depth, _RESIDUAL] - covariance * covariance / variance
 
 
-@njit(cache=True)
+@compiled()
 def fill_stack(
-    gram: Floats, paired: int, child: int, parents: Integers, size: int, stack: Floats
+    gram: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
 ) -> None:
     """Factorise the family ``parents[:size]`` from the beginning."""
     stack[0, _RESIDUAL] = gram[child << paired, child << paired]
@@ -93,30 +92,24 @@ def fill_stack(
         push_parent(gram, paired, child, parents, k, stack)
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def log_evidence(stack: Floats, paired: int, size: int, freedom: float, constant: float) -> float:
     """Return the log marginal likelihood of the first ``size`` parents in the stack."""
     misfit = 0.5 * (freedom + size) * math.log(stack[size << paired, _RESIDUAL])
     return constant - stack[size << paired, _HALF_LOG_DETERMINANT] - misfit
 
 
-@njit(cache=True)
+@compiled()
 def family_evidence(
-    gram: Floats,
-    paired: int,
-    freedom: float,
-    constant: Floats,
-    child: int,
-    families: Integers,
-    sizes: Integers,
-    extra: Floats,
+    scores: Scores, child: int, families: Families, extra: Floats, freedom: float, constant: Floats
 ) -> Floats:
     """Score one node's families, once for each batch of further rows.
 
     ``extra`` has shape (batch, regressor, row); the cross-products of its rows are added to
-    ``gram``. The result has shape (batch, family).
+    ``scores.gram``; ``freedom`` and ``constant`` count them in. The result is (batch, family).
     """
-    width = (families.shape[1] + 1) << paired
+    gram, paired, (parents, sizes, _) = scores.gram[child], scores.paired, families
+    width = (parents.shape[1] + 1) << paired
     stack, local = new_stack(width), np.empty((width, width))
     positions, columns = np.arange(width), np.empty(width, np.int64)
     result = np.empty((len(extra), len(sizes)))
@@ -124,7 +117,7 @@ def family_evidence(
         for family in range(len(sizes)):
             size = sizes[family]
             for a in range((size << paired) + 1):
-                node = families[family, a >> paired] if a >> paired < size else child
+                node = parents[family, a >> paired] if a >> paired < size else child
                 columns[a] = (node << paired) + (a & paired)
                 for b in range(a + 1):
                     entry = gram[columns[a], columns[b]]
@@ -136,14 +129,14 @@ def family_evidence(
     return result
 
 
-@njit(cache=True)
-def subset_evidence(scores: Scores, child: int, candidates: Integers) -> Floats:
+@compiled()
+def subset_evidence(scores: Scores, child: int, candidates: Ints) -> Floats:
     """Score every subset of ``candidates``; bit ``b`` of a position stands for candidate ``b``."""
     gram, paired = scores.gram[child], scores.paired
     freedom, constant = scores.freedom[child], scores.constant[child]
     stack, parents = new_stack(len(candidates) << paired), np.zeros(len(candidates), np.int64)
     result = np.empty(1 << len(candidates))
-    size = np.int64(0)
+    size = int64(0)  # a bare 0 would compile every callee a second time
     fill_stack(gram, paired, child, parents, size, stack)
     result[0] = log_evidence(stack, paired, size, freedom, constant[size])
     for subset in range(1, len(result)):
@@ -157,17 +150,6 @@ def subset_evidence(scores: Scores, child: int, candidates: Integers) -> Floats:
         size += 1
         result[subset] = log_evidence(stack, paired, size, freedom, constant[size])
     return result
-
-
-class Families(NamedTuple):
-    """The distinct parent sets that one node has in a collection of graphs.
-
-    ``parents[f, :sizes[f]]`` are the members of set ``f``; graph ``g`` has set ``of_graph[g]``.
-    """
-
-    parents: Integers
-    sizes: Integers
-    of_graph: Integers
 
 
 def distinct_families(graphs: Flags) -> list[Families]:
@@ -188,9 +170,9 @@ def node_evidence(scores: Scores, families: list[Families]) -> Floats:
     """Return the log marginal likelihood of each node in each graph, as (node, graph)."""
     nothing = np.empty((1, scores.gram.shape[1], 0))
     rows = []
-    for child, (parents, sizes, of_graph) in enumerate(families):
-        terms = (scores.gram[child], scores.paired, scores.freedom[child], scores.constant[child])
-        rows.append(family_evidence(*terms, child, parents, sizes, nothing)[0, of_graph])
+    for child, own in enumerate(families):
+        terms = scores.freedom[child], scores.constant[child]
+        rows.append(family_evidence(scores, child, own, nothing, *terms)[0, own.of_graph])
     return np.array(rows)
 
 

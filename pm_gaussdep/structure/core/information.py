@@ -1,99 +1,78 @@
 """How much a further experiment is expected to tell about the graph."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import entr, softmax
 
-from pm_gaussdep.network.core.conditions import Condition
-from pm_gaussdep.structure.core.families import (
-    Families,
-    Floats,
-    Scores,
-    family_evidence,
-)
+from pm_gaussdep._shared.types import Floats
+from pm_gaussdep.network.core.conditions import Condition, design_rows
+from pm_gaussdep.structure.core.families import Families, family_evidence, node_evidence
 from pm_gaussdep.structure.core.mechanisms import Mechanisms, batches, propagate
-from pm_gaussdep.structure.core.regression import Regressions, Settings, size_constants
-from pm_gaussdep.structure.inputs.prior import Prior
+from pm_gaussdep.structure.core.regression import RowModel, size_constants
 
 
-class Forecast(NamedTuple):
-    """What every candidate is judged on.
+def information_gains(
+    model: RowModel,
+    families: list[Families],
+    mechanisms: Mechanisms,
+    designs: Sequence[Sequence[Condition]],
+    seed: np.random.SeedSequence,
+) -> Floats:
+    """Return, as (design, draw), how far each simulated result moves the posterior, in nats.
 
-    Attributes
-    ----------
-    families, evidence
-        The sampled graphs, and the log marginal likelihood of each on the data so far.
-    worlds
-        Parameters, drawn with some of those graphs, that take turns at being the truth.
-    seed
-        Every candidate meets the same noise.
+    Each draw of ``mechanisms`` simulates every design, with the same noise. The sampled graphs, in
+    ``families``, are reweighted by their marginal likelihood with the new rows included. The gain
+    is the divergence of those weights from equal ones.
     """
-
-    regressions: Regressions
-    settings: Settings
-    prior: Prior
-    scores: Scores
-    families: list[Families]
-    evidence: Floats
-    worlds: Mechanisms
-    seed: np.random.SeedSequence
-
-
-def information_gains(forecast: Forecast, designs: Sequence[Sequence[Condition]]) -> Floats:
-    """Return, as (design, world), how far each simulated result moves the posterior, in nats.
-
-    The sampled graphs are reweighted by their marginal likelihood with the new rows included.
-    The gain is the divergence of those weights from equal ones.
-    """
-    forecast = forecast._replace(scores=forecast.scores.writeable())
-    n_worlds, width = len(forecast.worlds.sigma), forecast.scores.gram.shape[1]
-    n_graphs = len(forecast.evidence)
-    gains = np.zeros((len(designs), n_worlds))
+    model = model._replace(scores=model.scores.writeable())
+    before = node_evidence(model.scores, families).sum(axis=0)
+    n_draws, width = len(mechanisms.sigma), model.scores.gram.shape[1]
+    gains = np.zeros((len(designs), n_draws))
     for row, design in zip(gains, designs, strict=True):
-        rng = np.random.default_rng(forecast.seed)
+        rng = np.random.default_rng(seed)
         n_rows = sum(condition.replicates for condition in design)
-        for batch in batches(n_worlds, max(n_rows * width, n_graphs)) if design else ():
-            evidence = _updated_evidence(forecast, design, forecast.worlds.take(batch), rng)
-            weights = softmax(evidence - forecast.evidence, axis=1)
-            row[batch] = np.log(n_graphs) - entr(weights).sum(axis=1)
+        for batch in batches(n_draws, max(n_rows * width, len(before))) if design else ():
+            results = [_reduce(simulate(model, mechanisms.take(batch), c, rng)) for c in design]
+            weights = softmax(_updated_evidence(model, families, design, results) - before, axis=1)
+            row[batch] = np.log(len(before)) - entr(weights).sum(axis=1)
     return gains.clip(0)
 
 
-def _simulate(
-    forecast: Forecast, condition: Condition, worlds: Mechanisms, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Run one condition; return the mean and the centred rows of (regressors, values)."""
-    regressions, settings = forecast.regressions, forecast.settings
-    n_worlds, n_nodes = worlds.sigma.shape
-    mask = np.zeros((condition.replicates, n_nodes), dtype=bool)
-    values = np.tile(regressions.baseline.centre, (condition.replicates, 1))
-    mask[:, condition.targets], values[:, condition.targets] = True, condition.values
-    noise = np.sqrt(settings.group_variance) * rng.standard_normal((n_worlds, 1, n_nodes))
-    noise = noise + rng.standard_normal((condition.replicates, n_worlds, n_nodes)).swapaxes(0, 1)
-    levels = regressions.standardize(values)
-    values, regressors = propagate(regressions, settings, worlds, mask, levels, noise)
-    table = np.concatenate([regressors, values], axis=2)
+def simulate(
+    model: RowModel, mechanisms: Mechanisms, condition: Condition, rng: np.random.Generator
+) -> Floats:
+    """Run one condition as a new group; return (draw, row, the regressors and then the values)."""
+    n_draws, n_nodes = mechanisms.sigma.shape
+    mask, values = design_rows([condition], n_nodes)
+    levels = np.where(mask, model.regressions.standardize(values), 0.0)
+    noise = np.sqrt(model.settings.group_variance) * rng.standard_normal((n_draws, 1, n_nodes))
+    noise = noise + rng.standard_normal((len(mask), n_draws, n_nodes)).swapaxes(0, 1)
+    values, regressors = propagate(model, mechanisms, mask, levels, noise)
+    return np.concatenate([regressors, values], axis=2)
+
+
+def _reduce(table: Floats) -> tuple[Floats, Floats]:
+    """Return each draw's mean, and rows that have its centred cross-products."""
     mean = table.mean(axis=1)
     centred = table - mean[:, None]
-    # Only the cross-products matter, and a triangular factor has them in fewer rows.
-    return mean, np.linalg.qr(centred, mode="r") if len(mask) > table.shape[2] else centred
+    return mean, np.linalg.qr(centred, mode="r") if table.shape[1] > table.shape[2] else centred
 
 
 def _updated_evidence(
-    forecast: Forecast, design: Sequence[Condition], worlds: Mechanisms, rng: np.random.Generator
+    model: RowModel,
+    families: list[Families],
+    design: Sequence[Condition],
+    results: list[tuple[Floats, Floats]],
 ) -> Floats:
-    """Return each graph's log marginal likelihood after the design, as (world, graph).
+    """Return each graph's log marginal likelihood after the design, as (draw, graph).
 
     Terms that are the same for all graphs are left out.
     """
-    settings, scores = forecast.settings, forecast.scores
-    moments = forecast.regressions.moments(settings)
-    results = [_simulate(forecast, condition, worlds, rng) for condition in design]
-    width = scores.gram.shape[1]
-    total = np.zeros((len(worlds.sigma), len(forecast.evidence)))
-    for child, (parents, sizes, of_graph) in enumerate(forecast.families):
+    regressions, prior, settings, scores = model
+    moments, width = regressions.moments(settings), scores.gram.shape[1]
+    total = np.zeros((len(results[0][0]), len(families[0].of_graph)))
+    for child, own in enumerate(families):
         columns = np.arange(width)
         columns[child << scores.paired] = width + child
         centre, weight = moments.centre[child], moments.weight[child]
@@ -108,7 +87,6 @@ def _updated_evidence(
             freedom += condition.replicates - (weight == 0)
             centre, weight = centre + share * gap, weight + added
         extra = np.ascontiguousarray(np.concatenate(rows, axis=1).mT)
-        constant = size_constants(np.asarray(freedom), settings, forecast.prior)
-        terms = (scores.gram[child], scores.paired, freedom, constant)
-        total += family_evidence(*terms, child, parents, sizes, extra)[:, of_graph]
+        constant = size_constants(np.asarray(freedom), settings, prior)
+        total += family_evidence(scores, child, own, extra, freedom, constant)[:, own.of_graph]
     return total

@@ -1,12 +1,13 @@
-"""Parameters drawn for each graph, and what they imply: effects, paths and simulated rows."""
+"""Parameters drawn for each graph, and the effects and rows that they give."""
 
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from pm_gaussdep.structure.core.families import Flags, Floats, Integers, Scores
-from pm_gaussdep.structure.core.regression import Regressions, Settings
+from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.network.core.moments import total_effects
+from pm_gaussdep.structure.core.regression import RowModel
 
 _NUMBERS_PER_BATCH = 2_000_000
 
@@ -21,7 +22,7 @@ class Mechanisms(NamedTuple):
     intercepts: Floats
     sigma: Floats
 
-    def take(self, draws: Integers | slice) -> Self:
+    def take(self, draws: Ints | slice) -> Self:
         """Return some of the draws."""
         return type(self)(*(part[draws] for part in self))
 
@@ -32,16 +33,10 @@ def batches(count: int, numbers_each: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
-def draw_mechanisms(
-    regressions: Regressions,
-    settings: Settings,
-    scores: Scores,
-    graphs: Flags,
-    rng: np.random.Generator,
-) -> Mechanisms:
+def draw_mechanisms(model: RowModel, graphs: Flags, rng: np.random.Generator) -> Mechanisms:
     """Draw parameters from their normal-inverse-gamma posterior, once for each graph."""
     n_draws, n_nodes = graphs.shape[:2]
-    moments = regressions.moments(settings)
+    scores, moments = model.scores, model.regressions.moments(model.settings)
     coefficients = np.zeros((n_draws, n_nodes << scores.paired, n_nodes))
     intercepts, sigma = np.empty((2, n_draws, n_nodes))
     for child in range(n_nodes):
@@ -52,9 +47,8 @@ def draw_mechanisms(
             used = np.nonzero(present)[1].reshape(len(draws), size << scores.paired)
             columns = np.column_stack([used, np.full(len(draws), response)])
             factor = np.linalg.cholesky(scores.gram[child][columns[:, :, None], columns[:, None]])
-            spread = factor[:, -1, -1] / np.sqrt(
-                rng.chisquare(scores.freedom[child] + size, len(draws))
-            )
+            squares = rng.chisquare(scores.freedom[child] + size, len(draws))
+            spread = factor[:, -1, -1] / np.sqrt(squares)
             rotated = factor[:, -1, :-1] + spread[:, None] * rng.standard_normal(used.shape)
             slopes = np.linalg.solve(factor[:, :-1, :-1].mT, rotated[..., None])[..., 0]
             centre = moments.centre[child]
@@ -67,12 +61,7 @@ def draw_mechanisms(
 
 
 def propagate(
-    regressions: Regressions,
-    settings: Settings,
-    mechanisms: Mechanisms,
-    mask: Flags,
-    levels: Floats,
-    noise: Floats,
+    model: RowModel, mechanisms: Mechanisms, mask: Flags, levels: Floats, noise: Floats
 ) -> tuple[Floats, Floats]:
     """Return the nodes' values and their regressors under each draw, as (draw, row, ...).
 
@@ -82,7 +71,7 @@ def propagate(
     inputs = mechanisms.intercepts[:, None] + mechanisms.sigma[:, None] * noise
     values = np.where(mask, levels, inputs)
     for _ in range(mask.shape[1] + 1):  # each pass settles one more layer of the graph
-        regressors = regressions.regressors(settings, values, mask, levels)
+        regressors = model.regressions.regressors(model.settings, values, mask, levels)
         updated = np.where(mask, levels, inputs + regressors @ mechanisms.coefficients)
         if np.array_equal(updated, values):
             break
@@ -90,15 +79,9 @@ def propagate(
     return values, regressors
 
 
-def sum_over_paths(weights: np.ndarray) -> Floats:
-    """Return W + W² + ... for acyclic (draw, parent, child); exactly 0 where there is no path."""
-    n_nodes = weights.shape[1]
-    result = np.empty(weights.shape)
-    for batch in batches(len(weights), n_nodes**2):
-        power = weights[batch].astype(float)
-        total = power.copy()
-        while (squared := power @ power).any():  # (I + W)(I + W²)(I + W⁴)... - I
-            total += squared + total @ squared
-            power = squared
-        result[batch] = total
-    return result
+def total_effect_draws(weights: Floats | Flags) -> Floats:
+    """Return the total effects of many draws, a batch at a time so that memory stays small."""
+    effects = np.empty(weights.shape)
+    for batch in batches(len(weights), weights[0].size):
+        effects[batch] = total_effects(weights[batch].astype(float))
+    return effects

@@ -1,33 +1,31 @@
 """Compiled moves of the Markov chain. Each leaves the posterior over graphs unchanged.
 
-A graph is held as lists: ``parents[j, :counts[j]]`` are the parents of node ``j``.
+A graph is held as two arrays: ``parents[j, :counts[j]]`` are the parents of node ``j``. The
+likelihood is raised to the power ``beta``, the inverse temperature.
 """
 
 import math
 
 import numpy as np
-from numba import njit
+from numba import int64
 
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.structure.core import partitions
 from pm_gaussdep.structure.core.families import (
-    Floats,
-    Integers,
     Scores,
     fill_stack,
     log_evidence,
     new_stack,
     push_parent,
 )
-from pm_gaussdep.structure.core.partitions import (
-    Tables,
-    block_sums,
-    choose,
-    draw_block,
-    fill_totals,
-)
+from pm_gaussdep.structure.core.partitions import Tables, choose
+
+type ParentLists = tuple[Ints, Ints]
 
 
-@njit(cache=True)
-def _members_above(parents: Integers, counts: Integers, block: Integers) -> Integers:
+@compiled()
+def _members_above(parents: Ints, counts: Ints, block: Ints) -> Ints:
     """Mark for each node the block members it is or descends from, ignoring edges into them."""
     above, path = np.full(len(counts), -1), np.empty(len(counts), np.int64)
     for member in range(len(block)):
@@ -49,8 +47,8 @@ def _members_above(parents: Integers, counts: Integers, block: Integers) -> Inte
     return above
 
 
-@njit(cache=True, inline="always")
-def _position(items: Integers, size: int, item: int) -> int:
+@compiled(inline="always")
+def _position(items: Ints, size: int, item: int) -> int:
     """Find ``item`` in ``items[:size]``; -1 if it is absent."""
     found = -1
     for k in range(size):
@@ -59,57 +57,54 @@ def _position(items: Integers, size: int, item: int) -> int:
     return found
 
 
-@njit(cache=True, inline="always")
-def _move_last(items: Integers, size: int, position: int) -> None:
+@compiled(inline="always")
+def _outside(nodes: Ints, family: Ints, size: int) -> Ints:
+    found, count = np.empty_like(nodes), 0
+    for node in nodes:
+        found[count] = node
+        count += _position(family, size, node) < 0
+    return found[:count]
+
+
+@compiled(inline="always")
+def _move_last(items: Ints, size: int, position: int) -> None:
     items[position], items[size - 1] = items[size - 1], items[position]
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _logistic(log_odds: float) -> float:
     return 1.0 / (1.0 + math.exp(-log_odds)) if log_odds > -700.0 else 0.0
 
 
-@njit(cache=True)
+@compiled()
 def _gains(
-    scores: Scores,
-    heat: float,
-    child: int,
-    family: Integers,
-    size: int,
-    stack: Floats,
-    options: Integers,
-    gains: Floats,
-) -> None:
+    scores: Scores, beta: float, child: int, family: Ints, size: int, stack: Floats, options: Ints
+) -> Floats:
     """Return the change in log weight from adding each of ``options`` to ``family[:size]``."""
     gram, paired, freedom = scores.gram[child], scores.paired, scores.freedom[child]
     fill_stack(gram, paired, child, family, size, stack)
     now = log_evidence(stack, paired, size, freedom, scores.constant[child, size])
-    constant = scores.constant[child, size + 1]
+    constant, gains = scores.constant[child, size + 1], np.empty(len(options))
     for k in range(len(options)):
         family[size] = options[k]
         push_parent(gram, paired, child, family, size, stack)
         gain = log_evidence(stack, paired, size + 1, freedom, constant) - now
-        gains[k] = heat * gain + scores.log_odds[options[k], child]
+        gains[k] = beta * gain + scores.log_odds[options[k], child]
+    return gains
 
 
-@njit(cache=True)
+@compiled()
 def update_edges(
-    scores: Scores,
-    heat: float,
-    parents: Integers,
-    counts: Integers,
-    rng: np.random.Generator,
-    chances: Floats,
+    scores: Scores, beta: float, graph: ParentLists, rng: np.random.Generator, chances: Floats
 ) -> None:
     """Redraw every edge given all the others, and let each node exchange one parent.
 
     Each edge's conditional probability is added to ``chances``. Their mean estimates the edge
     probability with less noise than counting does.
     """
-    n_nodes = len(counts)
+    (parents, counts), n_nodes = graph, len(scores.gram)
     stack, nodes = new_stack(n_nodes << scores.paired), np.arange(n_nodes)
-    free, outside = np.empty(n_nodes, np.int64), np.empty(n_nodes, np.int64)
-    gains, gain = np.empty(n_nodes), np.empty(1)
+    free, gains = np.empty(n_nodes, np.int64), np.empty(0)
     for child in range(n_nodes):
         below = _members_above(parents, counts, nodes[child : child + 1])
         family, size, n_free = parents[child], counts[child], 0
@@ -127,16 +122,12 @@ def update_edges(
             if position >= 0:
                 _move_last(family, size, position)
                 size -= 1
-                _gains(scores, heat, child, family, size, stack, free[k : k + 1], gain)
+                gain = _gains(scores, beta, child, family, size, stack, free[k : k + 1])
                 chance = _logistic(gain[0])
             else:
                 if stale:
-                    n_outside = 0
-                    for node in free[k:n_free]:
-                        if _position(family, size, node) < 0:
-                            outside[n_outside] = node
-                            n_outside += 1
-                    _gains(scores, heat, child, family, size, stack, outside[:n_outside], gains)
+                    outside = _outside(free[k:n_free], family, size)
+                    gains = _gains(scores, beta, child, family, size, stack, outside)
                     stale, cursor = False, 0
                 chance = _logistic(gains[cursor])
                 cursor += 1
@@ -152,26 +143,18 @@ def update_edges(
         if size == 0 or scores.required[family[position], child]:
             continue
         _move_last(family, size, position)
-        n_outside, best = 0, -np.inf
-        for node in free[:n_free]:
-            if _position(family, size - 1, node) < 0:
-                outside[n_outside] = node
-                n_outside += 1
-        _gains(scores, heat, child, family, size - 1, stack, outside[:n_outside], gains)
-        for k in range(n_outside):
-            best = max(best, gains[k])
-        for k in range(n_outside):
-            gains[k] = math.exp(gains[k] - best)
-        family[size - 1] = outside[choose(gains[:n_outside], rng)]
+        outside = _outside(free[:n_free], family, size - 1)
+        gains = _gains(scores, beta, child, family, size - 1, stack, outside)
+        family[size - 1] = outside[choose(np.exp(gains - gains.max()), rng)]
 
 
-@njit(cache=True)
+@compiled()
 def reverse_edges(
-    scores: Scores, heat: float, parents: Integers, counts: Integers, rng: np.random.Generator
+    scores: Scores, beta: float, graph: ParentLists, rng: np.random.Generator
 ) -> None:
     """Redraw the direction of every edge that can be turned on its own."""
-    n_nodes = len(counts)
-    stack, nodes, gains = new_stack(n_nodes << scores.paired), np.arange(n_nodes), np.empty(2)
+    (parents, counts), n_nodes = graph, len(scores.gram)
+    stack, nodes = new_stack(n_nodes << scores.paired), np.arange(n_nodes)
     for first in range(n_nodes):
         for second in range(first):
             tail, head = first, second
@@ -184,37 +167,28 @@ def reverse_edges(
             _move_last(parents[head], counts[head], position)
             counts[head] -= 1
             tails, heads = nodes[tail : tail + 1], nodes[head : head + 1]
-            _gains(scores, heat, head, parents[head], counts[head], stack, tails, gains[:1])
-            _gains(scores, heat, tail, parents[tail], counts[tail], stack, heads, gains[1:])
-            turn = rng.random() < _logistic(gains[1] - gains[0])
+            kept = _gains(scores, beta, head, parents[head], counts[head], stack, tails)
+            turned = _gains(scores, beta, tail, parents[tail], counts[tail], stack, heads)
+            turn = rng.random() < _logistic(turned[0] - kept[0])
             if turn and not _members_above(parents, counts, tails)[head]:
                 tail, head = head, tail
             parents[head, counts[head]] = tail
             counts[head] += 1
 
 
-@njit(cache=True)
+@compiled()
 def update_blocks(
-    tables: Tables,
-    affinity: Floats,
-    block_size: int,
-    n_blocks: int,
-    parents: Integers,
-    counts: Integers,
-    rng: np.random.Generator,
+    tables: Tables, affinity: Floats, block_size: int, graph: ParentLists, rng: np.random.Generator
 ) -> None:
-    """Redraw the root partition and the parents of several blocks of related nodes.
+    """Redraw the root partition and the parents of related nodes, about twice for each node.
 
     A node with a parent outside its candidates sits out. The move cannot change which nodes those
     are, so it is a Gibbs step for the unrestricted posterior.
     """
-    n_nodes, width = tables.candidates.shape
+    (parents, counts), (n_nodes, width) = graph, tables.candidates.shape
     members, chosen = np.empty(block_size, np.int64), np.empty(block_size, np.int64)
-    pull, unused = np.empty(n_nodes), np.empty(n_nodes)
-    for _ in range(n_blocks):
-        for node in range(n_nodes):
-            pull[node], unused[node] = 1e-9, 1.0
-        size = 0
+    for _ in range(math.ceil(2 * n_nodes / block_size)):
+        pull, unused, size = np.full(n_nodes, 1e-9), np.ones(n_nodes), 0
         while size < block_size:
             node = choose(pull, rng)
             if node < 0:
@@ -228,13 +202,11 @@ def update_blocks(
             if tabulated:
                 members[size] = node
                 size += 1
-        block = members[:size]
-        above = _members_above(parents, counts, block)
-        sums, totals = block_sums(tables, block, above), np.empty(1 << size)
-        fill_totals(sums, totals, np.int64(0), len(totals))
-        if draw_block(tables, block, above, sums, totals, rng, chosen):
-            for member in range(size):
-                node = block[member]
+        nodes = members[:size]
+        block = partitions.new_block(tables, nodes, _members_above(parents, counts, nodes))
+        partitions.fill_totals(block, int64(0), 1 << size)
+        if partitions.draw_block(tables, block, rng, chosen):
+            for member, node in enumerate(nodes):
                 counts[node] = 0
                 for bit in range(width):
                     if chosen[member] >> bit & 1:

@@ -13,39 +13,32 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import int64
 
-from pm_gaussdep.structure.core.families import Floats, Integers, Scores, subset_evidence
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.structure.core.families import Scores, subset_evidence
 
 _NEGLIGIBLE = -45.0  # a term this far below the largest, in logs, is lost in rounding anyway
 
 
 class Tables(NamedTuple):
-    """The scores of all parent sets among each node's candidates, as bit masks over them.
+    """The scores of all parent sets among each node's candidates, as bit masks over them."""
 
-    Attributes
-    ----------
-    candidates
-        The candidate parents of each node.
-    weights
-        The log weight of each set, less that of the node's best set.
-    sums
-        For each set, the log of the total weight of its subsets.
-    ranked
-        Each node's sets, with the weightiest near the front, so that a draw ends early.
-    offset
-        The total of what was taken from the weights.
-    """
-
-    candidates: Integers
+    #: The candidate parents of each node.
+    candidates: Ints
+    #: The log weight of each set, less that of the node's best set.
     weights: Floats
+    #: For each set, the log of the total weight of its subsets.
     sums: Floats
-    ranked: Integers
+    #: Each node's sets, with the weightiest near the front, so that a draw ends early.
+    ranked: Ints
+    #: The total of what was taken from the weights.
     offset: float
 
 
-def build_tables(scores: Scores, candidates: Integers, heat: float = 1.0) -> Tables:
-    """Tabulate the posterior weights, with the likelihood raised to the power ``heat``."""
+def build_tables(scores: Scores, candidates: Ints, beta: float = 1.0) -> Tables:
+    """Tabulate the posterior weights, with the likelihood raised to the power ``beta``."""
     n_nodes, width = candidates.shape
     subsets, bits = np.arange(1 << width), 1 << np.arange(width)
     members = (subsets[:, None] & bits > 0).astype(float)
@@ -54,9 +47,8 @@ def build_tables(scores: Scores, candidates: Integers, heat: float = 1.0) -> Tab
         needed = bits @ scores.required[options, child]
         lawful = subsets & (needed | bits @ ~scores.allowed[options, child]) == needed
         prior = members @ scores.log_odds[options, child]
-        weights[child] = np.where(
-            lawful, heat * subset_evidence(scores, child, options) + prior, -np.inf
-        )
+        evidence = beta * subset_evidence(scores, child, options)
+        weights[child] = np.where(lawful, evidence + prior, -np.inf)
     best = np.nan_to_num(weights.max(axis=1, keepdims=True), neginf=0.0)
     weights -= best
     sums = weights.copy()
@@ -68,8 +60,8 @@ def build_tables(scores: Scores, candidates: Integers, heat: float = 1.0) -> Tab
     return Tables(candidates, weights, sums, np.argsort(ranks, kind="stable"), float(best.sum()))
 
 
-@njit(cache=True)
-def _open_candidates(candidates: Integers, above: Integers, placed: int) -> int:
+@compiled()
+def _open_candidates(candidates: Ints, above: Ints, placed: int) -> int:
     """Mark the candidates that descend from no block member outside ``placed``."""
     result = 0
     for bit in range(len(candidates)):
@@ -77,26 +69,33 @@ def _open_candidates(candidates: Integers, above: Integers, placed: int) -> int:
     return result
 
 
-@njit(cache=True)
-def block_sums(tables: Tables, block: Integers, above: Integers) -> Floats:
-    """Look up ``sums`` for a block; ``above[i]`` marks the members that ``i`` descends from."""
-    sums = np.empty((len(block), 1 << len(block)))
-    for member in range(len(block)):
-        node = block[member]
+class Block(NamedTuple):
+    """The nodes whose parents are summed over, or drawn, together."""
+
+    nodes: Ints
+    #: For every node of the graph, the members that it is or descends from.
+    above: Ints
+    sums: Floats
+    #: ``totals[placed]`` is the log weight of all ways to finish, once `fill_totals` has run.
+    totals: Floats
+
+
+@compiled()
+def new_block(tables: Tables, nodes: Ints, above: Ints) -> Block:
+    """Look up the ``sums`` of a block."""
+    sums = np.full((len(nodes), 1 << len(nodes)), -np.inf)
+    for member, node in enumerate(nodes):
         candidates = tables.candidates[node]
         for placed in range(sums.shape[1]):
-            if placed >> member & 1:
-                sums[member, placed] = -np.inf
-            else:
-                sums[member, placed] = tables.sums[
-                    node, _open_candidates(candidates, above, placed)
-                ]
-    return sums
+            if not placed >> member & 1:
+                inside = _open_candidates(candidates, above, placed)
+                sums[member, placed] = tables.sums[node, inside]
+    return Block(nodes, above, sums, np.zeros(sums.shape[1]))
 
 
-@njit(cache=True)
+@compiled()
 def _root_terms(
-    sums: Floats, totals: Floats, placed: int, terms: Floats, unions: Integers
+    sums: Floats, totals: Floats, placed: int, terms: Floats, unions: Ints
 ) -> tuple[int, float]:
     """Weigh, for each set of unplaced members, the graphs in which they are all roots.
 
@@ -125,34 +124,25 @@ def _root_terms(
     return count, unit
 
 
-@njit(cache=True)
-def fill_totals(sums: Floats, totals: Floats, start: int, stop: int) -> None:
-    """Set ``totals[placed]``, the log weight of all ways to finish, from ``stop - 1`` down."""
+@compiled()
+def fill_totals(block: Block, start: int, stop: int) -> None:
+    """Set the block's ``totals``, from ``stop - 1`` down."""
+    _, _, sums, totals = block
     terms, unions = np.empty(len(totals)), np.empty(len(totals), np.int64)
     for placed in range(stop - 1, start - 1, -1):
         count, unit = _root_terms(sums, totals, placed, terms, unions)
-        total = 0.0
-        for t in range(1, count):
-            total += terms[t]
-        totals[placed] = unit + math.log(total) if count > 1 else 0.0
+        totals[placed] = unit + math.log(terms[1:count].sum()) if count > 1 else 0.0
 
 
-@njit(cache=True)
-def add_marginals(
-    sums: Floats,
-    totals: Floats,
-    closed: Floats,
-    edges: Floats,
-    ancestors: Floats,
-    start: int,
-    stop: int,
-) -> None:
+@compiled()
+def add_marginals(block: Block, closed: Floats, marginals: Floats, start: int, stop: int) -> None:
     """Add what the sets ``start`` to ``stop`` give to the edge and ancestor probabilities.
 
     ``closed[placed]`` is the probability that no edge enters ``placed``; it starts as 1 for the
     empty set and is passed on to larger sets here. If moreover ``v`` is the only root of the rest,
     then the rest are exactly its descendants, and its parents are a free choice from ``placed``.
     """
+    sums, totals, edges, ancestors = block.sums, block.totals, marginals[0], marginals[1]
     terms, unions = np.empty(len(totals)), np.empty(len(totals), np.int64)
     for placed in range(start, stop):
         if closed[placed] <= 0.0:
@@ -179,23 +169,15 @@ def add_marginals(
                     ancestors[member, other] += only_root
 
 
-@njit(cache=True)
+@compiled()
 def choose(weights: Floats, rng: np.random.Generator) -> int:
     """Draw a position in proportion to ``weights``; -1 if none is positive."""
-    total = 0.0
-    for weight in weights:
-        total += weight
-    left, chosen = rng.random() * total, -1
-    for position in range(len(weights)):
-        if weights[position] > 0.0:
-            chosen = position
-            left -= weights[position]
-            if left < 0.0:
-                break
-    return chosen
+    running = np.cumsum(weights)
+    point = rng.random() * running[-1]
+    return (running <= point).sum() if running[-1] > 0.0 else -1
 
 
-@njit(cache=True)
+@compiled()
 def _draw_parent_set(
     tables: Tables, node: int, inside: int, not_inside: int, rng: np.random.Generator
 ) -> int:
@@ -215,28 +197,21 @@ def _draw_parent_set(
     return chosen
 
 
-@njit(cache=True)
-def draw_block(
-    tables: Tables,
-    block: Integers,
-    above: Integers,
-    sums: Floats,
-    totals: Floats,
-    rng: np.random.Generator,
-    chosen: Integers,
-) -> bool:
+@compiled()
+def draw_block(tables: Tables, block: Block, rng: np.random.Generator, chosen: Ints) -> bool:
     """Draw the block's root partition, then each member's parents, into ``chosen``.
 
     Returns False in the very rare case that rounding led to a partition that has no graph.
     """
+    nodes, above, sums, totals = block
     terms, unions = np.empty(len(totals)), np.empty(len(totals), np.int64)
-    placed, before = np.int64(0), np.int64(-1)
+    placed, before = int64(0), int64(-1)
     while placed < len(totals) - 1:
         count, _ = _root_terms(sums, totals, placed, terms, unions)
         # Summing over supersets turns "at least these roots" into "exactly these", up to sign.
         # A root of the rest must also have a parent in the last layer, or it would lie in it.
         step = 1
-        for member in range(len(block)):
+        for member in range(len(nodes)):
             if placed >> member & 1:
                 continue
             share = 1.0
@@ -253,12 +228,12 @@ def draw_block(
         layer = choose(terms[:count], rng)
         if layer < 0:
             return False
-        for member in range(len(block)):
+        for member in range(len(nodes)):
             if (unions[layer] ^ placed) >> member & 1:
-                candidates = tables.candidates[block[member]]
+                candidates = tables.candidates[nodes[member]]
                 inside = _open_candidates(candidates, above, placed)
                 earlier = _open_candidates(candidates, above, before) if before >= 0 else -1
-                chosen[member] = _draw_parent_set(tables, block[member], inside, earlier, rng)
+                chosen[member] = _draw_parent_set(tables, nodes[member], inside, earlier, rng)
                 if chosen[member] < 0:
                     return False
         before, placed = placed, unions[layer]

@@ -1,15 +1,14 @@
-"""From data to the cross-products of every node's regression, in standard units."""
+"""The row model: from data to the cross-products of every node's regression, in standard units."""
 
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, gammaln
 
+from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.structure.core.baseline import RESOLUTION, Baseline
-from pm_gaussdep.structure.core.families import Flags, Floats, Integers, Scores
-from pm_gaussdep.structure.inputs.experiment import Experiment
-from pm_gaussdep.structure.inputs.prior import Prior
+from pm_gaussdep.structure.core.families import Scores
+from pm_gaussdep.structure.core.records import Experiment, Prior
 
 #: Prior degrees of freedom of the variance of a node with no parent; each parent adds one.
 _PRIOR_FREEDOM = 3
@@ -18,29 +17,19 @@ _MOST_LEVELS = 10
 
 
 class Settings(NamedTuple):
-    """The hyperparameters. These defaults give the plain Bayesian Gaussian equivalent score.
+    """The hyperparameters. These defaults give the plain Bayesian Gaussian equivalent score."""
 
-    Attributes
-    ----------
-    prior_scale
-        The prior's sum of squares for each standardised column.
-    group_variance
-        The variance of a group's intercept, over the node's noise variance.
-    activity
-        The prior sd of what setting a parent does to a child beyond its slope, in noise sds.
-    measurement_noise
-        The share of a small deviation from baseline that does not reach a node's children.
-    noise_range
-        How many standard units still count as a small deviation.
-    loud_rows
-        The noise variance of loud rows, over that of the others.
-    """
-
+    #: The prior's sum of squares for each standardised column.
     prior_scale: float = 1.0
+    #: The variance of a group's intercept, over the node's noise variance.
     group_variance: float = 0.0
+    #: The prior sd of what setting a parent does to a child beyond its slope, in noise sds.
     activity: float = 0.0
+    #: The share of a small deviation from baseline that does not reach a node's children.
     measurement_noise: float = 0.0
+    #: How many standard units still count as a small deviation.
     noise_range: float = 3.0
+    #: The noise variance of loud rows, over that of the others.
     loud_rows: float = 1.0
 
     @property
@@ -50,24 +39,16 @@ class Settings(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """What each node's free rows give its regression, with the intercepts integrated out.
+    """What each node's free rows give its regression, with the intercepts integrated out."""
 
-    Attributes
-    ----------
-    scatter, centre
-        Cross-products (node, regressor, regressor) about the weighted means (node, regressor).
-    weight
-        The noise variance over the variance of the mean.
-    rows
-        The number of rows, less one for each intercept that has a flat prior.
-    log_factor
-        The part of the log marginal likelihood that no parent changes.
-    """
-
+    #: Cross-products (node, regressor, regressor) about the weighted means (node, regressor).
     scatter: Floats
     centre: Floats
+    #: The noise variance over the variance of the mean.
     weight: Floats
+    #: The number of rows, less one for each intercept that has a flat prior.
     rows: Floats
+    #: The part of the log marginal likelihood that no parent changes.
     log_factor: Floats
 
 
@@ -80,11 +61,12 @@ def size_constants(freedom: Floats, settings: Settings, prior: Prior) -> Floats:
     return np.where(sizes > prior.max_parents, -np.inf, terms)
 
 
-def _starts(sorted_codes: Integers) -> Integers:
-    return np.flatnonzero(np.diff(sorted_codes, prepend=sorted_codes[0] - 1))
+def _starts(keys: Floats | Ints) -> Ints:
+    """Return where each run of equal keys begins; several keys are the rows of a matrix."""
+    return np.flatnonzero(np.diff(np.atleast_2d(keys), prepend=np.nan).any(axis=0))
 
 
-def _pool(rows: Floats, weights: Floats, starts: Integers) -> tuple[Floats, Floats, Floats]:
+def _pool(rows: Floats, weights: Floats, starts: Ints) -> tuple[Floats, Floats, Floats]:
     """Return the total weight and the mean of each run of rows, and the weighted deviations."""
     totals = np.add.reduceat(weights, starts)
     means = np.add.reduceat(rows * weights[:, None], starts) / totals[:, None]
@@ -97,14 +79,11 @@ class Regressions:
 
     def __init__(self, experiment: Experiment, baseline: Baseline) -> None:
         self.baseline = baseline
-        self.grouped = experiment.grouped
+        self.grouped = bool(experiment.groups.max() > 0)
         used = experiment.touched.any(axis=0)
-        keys = np.column_stack(
-            [experiment.groups, experiment.mask[:, used], experiment.shifts[:, used]]
-        )
-        cells = pd.DataFrame(keys).groupby(list(range(keys.shape[1]))).ngroup().to_numpy()
-        order = np.argsort(cells, kind="stable")
-        self._starts = _starts(cells[order])
+        keys = np.vstack([experiment.groups, experiment.mask.T[used], experiment.shifts.T[used]])
+        order = np.lexsort(keys[::-1])
+        self._starts = _starts(keys[:, order])
         self._values = self.standardize(experiment.values[order])
         #: The smallest prior scale that rounding leaves intact.
         self.least_prior_scale = min(1.0, RESOLUTION * (self._values**2).sum(axis=0).max())
@@ -115,14 +94,14 @@ class Regressions:
         self.targeted, self.any_set = used, bool(self._mask.any())
         #: The number of rows that have no target, and so may be loud.
         self.untreated = int((~self._touched.any(axis=1)).sum())
-        #: Whether some target varies within a condition, so that its level is only nominal.
-        self.nominal = False
+        #: Whether a target varies within a named condition, as a drug's does, and is only nominal.
+        self.expects_activity = False
         self._levels = np.where(self._mask, self._values, 0.0)
         stops = [*self._starts[1:], len(order)]
         for cell, node in np.argwhere(self._mask[self._starts]):
             levels = self._levels[self._starts[cell] : stops[cell], node]
             if len(np.unique(levels)) > _MOST_LEVELS:
-                levels[:], self.nominal = levels.mean(), True
+                levels[:], self.expects_activity = levels.mean(), self.grouped
         furthest = np.abs(self._levels).argmax(axis=0)
         self._reach = self._levels[furthest, np.arange(len(used))]
         self._reach[np.abs(self._reach) < 1e-6] = 1.0
@@ -148,12 +127,11 @@ class Regressions:
         return np.stack([passed, activity], axis=-1).reshape(*passed.shape[:-1], -1)
 
     def activity_slopes(self, settings: Settings) -> Floats:
-        """Return the slope of each node's activity on the level it passes on, over the data."""
-        if not settings.paired:
-            return np.zeros(len(self.targeted))
+        """Return, as a column, the slope of each parent's activity on its level in user units."""
         regressors = self._own_regressors(settings)
         passed, activity = regressors[:, ::2], regressors[:, 1::2]
-        return (passed * activity).sum(axis=0) / np.maximum((passed**2).sum(axis=0), 1.0)
+        slopes = (passed * activity).sum(axis=0) / np.maximum((passed**2).sum(axis=0), 1.0)
+        return (slopes / self.baseline.scale)[:, None]
 
     def scores(self, settings: Settings, prior: Prior) -> Scores:
         """Return the scores of all families under these hyperparameters."""
@@ -208,10 +186,18 @@ class Regressions:
                 cell_means[cells][:, columns], cell_weights[cells], _starts(cell_groups[cells])
             )
             dilution = 1 + settings.group_variance * totals
-            [weight[node]], [centre[node]], among_groups = _pool(
-                means, totals / dilution, np.zeros(1, int)
-            )
+            one_run = np.zeros(1, int)
+            [weight[node]], [centre[node]], among_groups = _pool(means, totals / dilution, one_run)
             between = np.vstack([among_cells, among_groups])
             scatter[node] += between.T @ between
             log_factor[node] -= (np.log(dilution).sum() + np.log(weight[node])) / 2
         return Moments(scatter, centre, weight, rows.astype(float), log_factor)
+
+
+class RowModel(NamedTuple):
+    """The data and prior with their fitted hyperparameters, and the scores that follow."""
+
+    regressions: Regressions
+    prior: Prior
+    settings: Settings
+    scores: Scores

@@ -12,11 +12,12 @@ import numpy as np
 from scipy.special import entr, logsumexp
 from scipy.stats import betabinom
 
-from pm_gaussdep.structure.core.chain import Chain
+from pm_gaussdep._shared.types import Flags, Floats
+from pm_gaussdep.structure.core.chain import PartitionMCMC
 from pm_gaussdep.structure.core.exact import ExactPosterior
-from pm_gaussdep.structure.core.families import Flags, Floats, distinct_families, node_evidence
+from pm_gaussdep.structure.core.families import distinct_families, node_evidence
+from pm_gaussdep.structure.core.records import Prior
 from pm_gaussdep.structure.core.regression import Regressions, Settings
-from pm_gaussdep.structure.inputs.prior import Prior
 
 REFINEMENTS = ("prior_scale", "activity", "measurement_noise", "loud_rows", "hubs")
 ROUNDS = 6
@@ -29,6 +30,8 @@ _GRIDS: dict[str, tuple[float, ...]] = {
     "activity": (0.0, 1.0, 2.0, 4.0, 8.0, 16.0),
     "prior_scale": tuple(3.0**power for power in range(-12, 3)),
 }
+#: Where the search starts for what is expected: at 0, the first chain would take it for edges.
+_START = Settings(group_variance=0.25, activity=2.0)
 #: What a refinement must add to the log evidence before it is used: odds of 20 to 1.
 _PRICE = 3.0
 #: Out-degrees are beta-binomial. Acyclicity alone spreads them as the first shape does.
@@ -36,8 +39,8 @@ _ORDINARY_SHAPE, _HUB_SHAPES = 3.0, (1.0, 0.5, 0.25)
 #: A hub's children move together, so those that were never targets can take the credit for one
 #: another and hide it. In a large graph with such nodes, the first rounds assume hubs on trial.
 _TRIAL_ROUNDS, _TRIAL_SHAPE = 3, 0.5
-_EXACT_NODES = 12
-_GRAPHS_PER_ROUND = 30
+#: The search sums over all graphs at every step up to this size; beyond, short chains serve.
+_EXACT_NODES, _GRAPHS_PER_ROUND, _FIRST_SWEEPS, _LATER_SWEEPS = 12, 30, 48, 12
 
 
 def fit_hyperparameters(
@@ -48,7 +51,8 @@ def fit_hyperparameters(
     advance: Callable[..., None],
 ) -> tuple[Settings, Prior, float]:
     """Return the hyperparameters, the prior with any hubs, and their shape (0 if none)."""
-    intervened = bool(regressions.targeted.any())
+    targeted = regressions.targeted
+    intervened = bool(targeted.any())
     applies = {
         "group_variance": regressions.grouped and group_variance is None,
         "loud_rows": "loud_rows" in refinements and regressions.baseline.loud.any(),
@@ -58,10 +62,9 @@ def fit_hyperparameters(
         "prior_scale": "prior_scale" in refinements,
     }
     names = [name for name in _GRIDS if applies[name]]
-    settings = Settings(
-        group_variance=0.25 if applies["group_variance"] else group_variance or 0.0,
-        activity=2.0 if applies["activity"] and _expects_activity(regressions) else 0.0,
-    )
+    variance = _START.group_variance if applies["group_variance"] else group_variance or 0.0
+    active = applies["activity"] and regressions.expects_activity
+    settings = Settings(group_variance=variance, activity=_START.activity * active)
     seeks_hubs = "hubs" in refinements and intervened
     current, shape = prior, 0.0
     rng, chain = np.random.default_rng(0), None
@@ -76,18 +79,16 @@ def fit_hyperparameters(
                 graphs, chances = exact.draw(_GRAPHS_PER_ROUND, rng), exact.marginals()[0]
         else:
             scores = regressions.scores(settings, current)
-            chain = chain or Chain(scores, rng)
+            chain = chain or PartitionMCMC(scores, rng)
             chain.scores = scores
-            chain.warm_up(12 if done else 48, anneal=not done)
+            chain.warm_up(_LATER_SWEEPS if done else _FIRST_SWEEPS, anneal=not done)
             graphs, chances = chain.draw(_GRAPHS_PER_ROUND, thin=1)
             evidence = _sampled_evidence(regressions, current, settings, graphs)
             settings = _climb(settings, names, evidence, regressions)
         if seeks_hubs:
-            trial = chain is not None and done < _TRIAL_ROUNDS and not regressions.targeted.all()
-            shape = (
-                _TRIAL_SHAPE if trial else _hub_shape(graphs, prior.allowed, regressions.targeted)
-            )
-            current = _with_hubs(prior, chances, regressions.targeted, shape)
+            trial = chain is not None and done < _TRIAL_ROUNDS and not targeted.all()
+            shape = _TRIAL_SHAPE if trial else _hub_shape(graphs, prior.allowed, targeted)
+            current = _with_hubs(prior, chances, targeted, shape)
         advance()
         if not shape and (before == (settings, shape) or chain is None):
             advance(ROUNDS - done - 1)
@@ -95,14 +96,9 @@ def fit_hyperparameters(
     return settings, current, shape
 
 
-def _expects_activity(regressions: Regressions) -> bool:
-    """Tell whether targets are only nominal, as with drugs, in conditions that were named."""
-    return regressions.nominal and regressions.grouped
-
-
 def _log_hyperprior(settings: Settings, regressions: Regressions) -> float:
     departures = (
-        (bool(settings.paired) != _expects_activity(regressions))
+        (bool(settings.paired) != regressions.expects_activity)
         + (settings.measurement_noise > 0)
         + (settings.loud_rows > 1)
     )

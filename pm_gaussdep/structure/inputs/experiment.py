@@ -1,9 +1,9 @@
-"""Reading the data for structure learning: nodes, set cells, shifted cells and groups."""
+"""Reading an experiment's nodes, set cells, shifted cells and groups, and conditions to predict."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from itertools import compress
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,76 +16,28 @@ from pm_gaussdep._shared.errors import (
     warn,
 )
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain
-from pm_gaussdep._shared.tables.columns import (
-    check_full_rank,
-    check_no_empty_rows,
-    factorize,
-    numeric_matrix,
-)
-from pm_gaussdep._shared.tables.frames import as_column, as_frame, as_series
+from pm_gaussdep._shared.tables.columns import check_full_rank, check_no_empty_rows, numeric_matrix
+from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.tables.groups import group_columns, read_groups
 from pm_gaussdep._shared.tables.kinds import holds_names, looks_numeric
 from pm_gaussdep._shared.tables.near_misses import explain_header
-from pm_gaussdep.network.inputs.do import Do, read_do, read_experiment
-from pm_gaussdep.structure.core.families import Flags, Floats, Integers
+from pm_gaussdep._shared.types import Floats, GroupsLike, LabelsLike, TableLike
+from pm_gaussdep.network.inputs.do import Do, DoLike, Levels, node_frame, read_do, read_experiment
+from pm_gaussdep.structure.core.records import Experiment
+
+type Conditions = Levels | Sequence[Levels | None] | Mapping[Any, Levels] | None
 
 #: A column of up to this many whole numbers is more likely a label than a measurement.
 _MOST_CODES = 20
 
 
-class Experiment(NamedTuple):
-    """Checked data, as arrays (row, node).
-
-    Attributes
-    ----------
-    mask
-        True where a cell was set.
-    shifts
-        Non-zero where a node was shifted; different numbers mean different shifts.
-    groups
-        Each row's group, from 0; all -1 if there are no groups.
-    """
-
-    values: Floats
-    mask: Flags
-    shifts: Floats
-    groups: Integers
-
-    @property
-    def touched(self) -> Flags:
-        """The cells that were set or shifted."""
-        return self.mask | (self.shifts != 0)
-
-    @property
-    def grouped(self) -> bool:
-        """Whether each group has intercepts of its own."""
-        return bool(self.groups.max() > 0)
-
-    def canonical_order(self) -> Integers:
-        """Order the nodes by the shape of their data, which units and labels do not change.
-
-        Working in this order makes even the random parts of a result independent of the order
-        in which the columns came.
-        """
-        centred = self.values - self.values.mean(axis=0)
-        return np.argsort(np.log1p(centred**2 / centred.var(axis=0)).mean(axis=0), kind="stable")
-
-    def take(self, order: Integers) -> Self:
-        """Return the same data with the nodes in another order."""
-        return self._replace(
-            values=self.values[:, order], mask=self.mask[:, order], shifts=self.shifts[:, order]
-        )
-
-
-def find_nodes(frame: pd.DataFrame, nodes: Any, groups: Any) -> list[Hashable]:
+def find_nodes(frame: pd.DataFrame, nodes: LabelsLike, groups: GroupsLike) -> list[Hashable]:
     """Return ``nodes``, or else every column but the groups and columns of names."""
     if nodes is not None:
         found = as_labels(nodes, frame.columns)
     else:
-        found = [
-            plain(label)
-            for label, column in frame.items()
-            if not _is_grouping(label, column, groups) and not holds_names(column)
-        ]
+        grouping = _grouping_labels(frame, groups)
+        found = [plain(k) for k, v in frame.items() if not (k in grouping or holds_names(v))]
         _check_header(frame, found)
         _warn_of_codes(frame, found)
     if len(found) < 2:
@@ -97,15 +49,20 @@ def find_nodes(frame: pd.DataFrame, nodes: Any, groups: Any) -> list[Hashable]:
     return found
 
 
-def _is_grouping(label: Hashable, column: pd.Series, groups: Any) -> bool:
-    if groups is None or isinstance(groups, str) or not isinstance(groups, Iterable):
-        return groups is not None and label == groups
-    series = as_series(groups, "groups")
-    if pd.Index(column).equals(pd.Index(series)):
-        return True
-    # The same column, with its levels renamed or turned to text.
-    recoded = np.array_equal(pd.factorize(column)[0], pd.factorize(series)[0])
-    return recoded and (series.name == label or np.array_equal(column.map(str), series.map(str)))
+def _grouping_labels(frame: pd.DataFrame, groups: GroupsLike) -> list[Hashable]:
+    """Return the columns that ``groups`` names, or that hold the vector that it is."""
+    given = group_columns(frame, groups)
+    if isinstance(groups, str) or not isinstance(groups, Sized) or len(groups) != len(frame):
+        return [column.name for column in given]
+    return [label for label, column in frame.items() if _is_copy(column, given[0])]
+
+
+def _is_copy(column: pd.Series, vector: pd.Series) -> bool:
+    """Tell whether a vector is this column, perhaps with its levels renamed or turned to text."""
+    return pd.Index(column).equals(pd.Index(vector)) or (
+        np.array_equal(pd.factorize(column)[0], pd.factorize(vector)[0])
+        and (vector.name == column.name or np.array_equal(column.map(str), vector.map(str)))
+    )
 
 
 def _warn_of_codes(frame: pd.DataFrame, labels: list[Hashable]) -> None:
@@ -152,17 +109,19 @@ def _check_header(frame: pd.DataFrame, labels: list[Hashable]) -> None:
 
 
 def read_data(
-    nodes: Sequence[Hashable], data: Any, do: Any, groups: Any, shifts: Any
+    nodes: Sequence[Hashable],
+    data: TableLike,
+    frame: pd.DataFrame,
+    do: DoLike,
+    groups: GroupsLike,
+    shifts: DoLike,
 ) -> Experiment:
-    """Return the data in the order of ``nodes``, refusing what cannot be scored."""
-    frame = as_frame(data)
+    """Return ``frame``, which ``data`` became, in node order; refuse what cannot be scored."""
     check_no_empty_rows(frame)
-    values, mask = read_experiment(nodes, data, do)
+    values, mask = read_experiment(nodes, data, do, node_frame(nodes, data, frame=frame))
     if np.isnan(values).any():
         numeric_matrix(pd.DataFrame(values, frame.index, pd.Index(nodes)), nodes)
-    codes = np.full(len(frame), -1)
-    if groups is not None:
-        codes = factorize(as_column(groups, frame, "groups"), "groups")[0]
+    codes = np.full(len(frame), -1) if groups is None else read_groups(frame, groups).codes
     moved = _read_shifts(nodes, shifts, frame, check_index=frame is data)
     if (both := mask & (moved != 0)).any():
         row, node = np.argwhere(both)[0]
@@ -176,7 +135,7 @@ def read_data(
 
 
 def _read_shifts(
-    nodes: Sequence[Hashable], shifts: Any, frame: pd.DataFrame, check_index: bool
+    nodes: Sequence[Hashable], shifts: DoLike, frame: pd.DataFrame, check_index: bool
 ) -> Floats:
     if isinstance(shifts, list | tuple) and all(isinstance(s, Mapping | None) for s in shifts):
         shifts = [{k: 1 if v is True else v for k, v in (row or {}).items()} for row in shifts]
@@ -218,3 +177,15 @@ def _check_variation(nodes: Sequence[Hashable], experiment: Experiment) -> None:
             "fewer than two rows. Edges into them keep their prior; tiers= can rule those out.",
             IdentifiabilityWarning,
         )
+
+
+def name_conditions(do: Conditions) -> dict[Hashable, Any] | None:
+    """Return several conditions by name, or ``None`` if ``do`` is a single one."""
+    if isinstance(do, Mapping | None):
+        return dict(do) if do and all(isinstance(c, Mapping) for c in do.values()) else None
+    if isinstance(do, list | tuple) and do and all(isinstance(c, Mapping | None) for c in do):
+        return dict(enumerate(do))
+    raise ModelError(
+        "do must be a condition such as {'Raf': 0.0, 'PKA': 0.0}, or a non-empty list or dict of "
+        f"conditions, not {do!r}."
+    )

@@ -1,45 +1,47 @@
 """The prior over graphs: which edges are possible, and what each one costs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Protocol, runtime_checkable
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
 from pm_gaussdep._shared.options import check_count
-from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.edges import read_edges
-from pm_gaussdep.structure.core.families import Flags, Floats, Integers
+from pm_gaussdep._shared.types import Flags, LabelsLike
+from pm_gaussdep.network.core.graph import Edge, Graph
+from pm_gaussdep.network.inputs.edges import GraphLike, read_edges, read_graph
+from pm_gaussdep.structure.core.records import Prior
+
+
+@runtime_checkable
+class HasEdges(Protocol):
+    """A `Network`."""
+
+    edges: tuple[Edge, ...]
+
+
+type EdgesLike = GraphLike | HasEdges | pd.DataFrame | None
+type TiersLike = Iterable[LabelsLike] | Mapping[Any, float] | pd.Series | None
 
 #: The default prior expects a little under this many edges for each node of a large graph.
 EDGES_PER_NODE = 1.5
 
 
-class Prior(NamedTuple):
-    """A prior that multiplies over edges. In each table the row is the parent."""
-
-    log_odds: Floats
-    allowed: Flags
-    required: Flags
-    max_parents: int
-
-    def take(self, order: Integers) -> Self:
-        """Return the same prior with the nodes in another order."""
-        pairs = np.ix_(order, order)
-        return type(self)(
-            self.log_odds[pairs], self.allowed[pairs], self.required[pairs], self.max_parents
-        )
-
-
 def read_prior(
-    net: Network, required: Any, forbidden: Any, tiers: Any, sparsity: Any, max_parents: Any
+    graph: Graph,
+    required: EdgesLike,
+    forbidden: EdgesLike,
+    tiers: TiersLike,
+    sparsity: float | None,
+    max_parents: int | None,
 ) -> Prior:
-    """Return the prior over the nodes of ``net``, refusing constraints that no graph meets."""
-    nodes, size = net.nodes, len(net.nodes)
+    """Return the prior over the nodes of ``graph``, refusing constraints that no graph meets."""
+    nodes, size = graph.nodes, len(graph.nodes)
     if sparsity is None:
         sparsity = max(0.0, math.log((size - 1) / EDGES_PER_NODE))
     if isinstance(sparsity, bool) or not isinstance(sparsity, Real) or not math.isfinite(sparsity):
@@ -48,8 +50,8 @@ def read_prior(
             f"be a finite number (0 makes all graphs equally likely), not {sparsity!r}."
         )
     limit = size - 1 if max_parents is None else check_count("max_parents", max_parents, minimum=0)
-    needed, barred = read_adjacency(net, required, "required"), read_adjacency(net, forbidden)
-    backward = _against_tiers(net, tiers)
+    needed, barred = read_adjacency(graph, required, "required"), read_adjacency(graph, forbidden)
+    backward = _against_tiers(graph, tiers)
 
     def named(edges: Flags) -> str:
         return join_labels(f"{nodes[i]} -> {nodes[j]}" for i, j in np.argwhere(edges))
@@ -65,7 +67,7 @@ def read_prior(
             "from a later tier to an earlier one. Change the tiers or drop the edge."
         )
     try:
-        check_acyclic(net, needed)
+        check_acyclic(nodes, needed)
     except ModelError as error:
         raise ModelError(f"Contradictory edge constraints among the required. {error}") from None
     if (crowded := np.flatnonzero(needed.sum(axis=0) > limit)).size:
@@ -77,37 +79,35 @@ def read_prior(
     return Prior(np.full((size, size), -float(sparsity)), allowed, needed, min(limit, size - 1))
 
 
-def check_acyclic(net: Network, edges: Flags) -> None:
-    """Refuse an adjacency matrix over the nodes of ``net`` that has a cycle, and name the cycle."""
-    Network([(net.nodes[i], net.nodes[j]) for i, j in np.argwhere(edges)], nodes=net.nodes)
+def check_acyclic(nodes: Sequence[Hashable], edges: Flags) -> None:
+    """Refuse an adjacency matrix that has a cycle, and name the cycle."""
+    read_graph([(nodes[i], nodes[j]) for i, j in np.argwhere(edges)], nodes=nodes)
 
 
-def read_adjacency(net: Network, edges: Any, what: str = "forbidden") -> Flags:
+def read_adjacency(graph: Graph, edges: EdgesLike, what: str = "forbidden") -> Flags:
     """Return pairs, a graph or a boolean table (the row is the parent) as an adjacency matrix."""
-    if isinstance(edges, pd.DataFrame) and _is_adjacency(net, edges):
+    if isinstance(edges, pd.DataFrame) and _is_adjacency(graph, edges):
         edges = [(edges.index[i], edges.columns[j]) for i, j in np.argwhere(edges.to_numpy(bool))]
     elif isinstance(edges, pd.DataFrame):
         edges = list(edges.itertuples(index=False, name=None))
-    pairs = read_edges(
-        edges.edges if isinstance(edges, Network) else () if edges is None else edges
-    )
-    matrix = np.zeros((len(net.nodes), len(net.nodes)), dtype=bool)
-    ends = graph_of(net).positions(
-        (node for pair in pairs for node in pair), f"node in the {what} edges:"
-    )
-    matrix[ends[::2], ends[1::2]] = True
+    elif isinstance(edges, HasEdges) and not isinstance(edges, nx.Graph):
+        edges = edges.edges
+    ends = [node for pair in read_edges(() if edges is None else edges) for node in pair]
+    matrix = np.zeros((len(graph.nodes), len(graph.nodes)), dtype=bool)
+    places = graph.positions(ends, f"node in the {what} edges:")
+    matrix[places[::2], places[1::2]] = True
     return matrix
 
 
-def _is_adjacency(net: Network, table: pd.DataFrame) -> bool:
+def _is_adjacency(graph: Graph, table: pd.DataFrame) -> bool:
     """Tell a table of booleans, or of 0 and 1 between all the nodes, from a list of edges."""
     if all(dtype.kind == "b" for dtype in table.dtypes):
         return True
-    square = set(table.index) == set(table.columns) == set(net.nodes)
+    square = set(table.index) == set(table.columns) == set(graph.nodes)
     return square and bool(table.isin([0, 1]).to_numpy().all())
 
 
-def _against_tiers(net: Network, tiers: Any) -> Flags:
+def _against_tiers(graph: Graph, tiers: TiersLike) -> Flags:
     """Mark the edges from a later tier to an earlier one. Nodes in no tier are unconstrained."""
     if isinstance(tiers, Mapping | pd.Series):
         members = list(tiers.items())
@@ -119,14 +119,13 @@ def _against_tiers(net: Network, tiers: Any) -> Flags:
         raise ModelError("tiers must be in order, earliest first, and a set has none. Use a list.")
     else:
         lists = enumerate(() if tiers is None else tiers)
-        members = [(node, tier) for tier, group in lists for node in as_labels(group, net.nodes)]
+        members = [(node, tier) for tier, group in lists for node in as_labels(group, graph.nodes)]
     if twice := repeated(node for node, _ in members):
         raise ModelError(
             f"Contradictory tiers: {join_labels(twice)} is listed more than once. Give each node "
             "one tier."
         )
-    level = np.full(len(net.nodes), np.nan)
-    level[graph_of(net).positions((node for node, _ in members), "node in tiers:")] = [
-        t for _, t in members
-    ]
+    level = np.full(len(graph.nodes), np.nan)
+    places = graph.positions((node for node, _ in members), "node in tiers:")
+    level[places] = [tier for _, tier in members]
     return level[:, None] > level

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import pm_gaussdep as gd
+from pm_gaussdep._shared.tables.frames import as_frame
 from tests.structure.helpers import chain_sem, quick_fit
 
 DATA, DO = chain_sem(3).simulate([({}, 30), ({"a": 0.0}, 2)], 0)
@@ -210,3 +211,24 @@ def test_a_table_of_zeros_and_ones_is_an_adjacency_and_a_set_is_no_order():
     assert edges.loc["c", "b"] == edges.loc["b", "a"] == 1
     with pytest.raises(gd.ModelError, match="a set has none"):
         quick_fit(DATA, DO, tiers={"a", "b"})
+
+
+def test_several_columns_tell_groups_apart_and_are_no_nodes():
+    table = DATA.assign(line=CONDITION, day=np.arange(32) % 2)
+    both = quick_fit(table, DO, ["line", "day"], group_variance=0.5)
+    joined = quick_fit(DATA, DO, table["line"] + table["day"].astype(str), group_variance=0.5)
+    assert both.idata.identical(joined.idata)
+
+
+def test_a_table_is_converted_once():
+    class Counted(dict):
+        reads = 0
+
+        def items(self):
+            self.reads += 1
+            return super().items()
+
+    once, table = Counted(DATA.to_dict("list")), Counted(DATA.to_dict("list"))
+    as_frame(once)
+    quick_fit(table, DO, CONDITION)
+    assert table.reads == once.reads > 0

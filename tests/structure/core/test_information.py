@@ -1,0 +1,42 @@
+"""The gain from a simulated experiment, against fitting again."""
+
+import numpy as np
+import pytest
+from scipy.special import rel_entr, softmax
+
+from pm_gaussdep.network.core.conditions import design_rows
+from pm_gaussdep.network.inputs.designs import read_design
+from pm_gaussdep.network.inputs.edges import read_graph
+from pm_gaussdep.structure.core.families import distinct_families, node_evidence
+from pm_gaussdep.structure.core.information import information_gains, simulate
+from pm_gaussdep.structure.core.records import Experiment
+from pm_gaussdep.structure.core.regression import Regressions, RowModel
+from pm_gaussdep.structure.rows import RowPosterior
+from pm_gaussdep.structure.storage import read_draws, read_inputs
+
+
+@pytest.mark.parametrize("replicates", [2, 40])
+def test_reweighting_equals_scoring_all_the_rows_afresh(genes, replicates):
+    posterior = RowPosterior(genes.idata)
+    baseline, prior = posterior.model.regressions.baseline, posterior.model.prior
+    hyper = posterior.settings._replace(group_variance=0.3)
+    old = read_inputs(genes.idata)[0].take(posterior.order)
+    old = old._replace(groups=np.arange(len(old.values)) % 3)
+    regressions = Regressions(old, baseline)
+    model = RowModel(regressions, prior, hyper, regressions.scores(hyper, prior))
+    families = distinct_families(posterior.canonical(read_draws(genes.idata, "edge") > 0))
+    truth, seed = posterior.mechanisms(slice(0, 1)), np.random.SeedSequence(0)
+    entries = [({0: 0.0}, replicates), ({}, 1), ({1: 0.0, 2: 0.0}, 3)]
+    design = read_design(read_graph(nodes=range(6)), entries)
+    [[gain]] = information_gains(model, families, truth, [design], seed)
+
+    rng, (mask, _) = np.random.default_rng(seed), design_rows(design, 6)
+    rows = np.vstack([simulate(model, truth, condition, rng)[0, :, -6:] for condition in design])
+    groups = np.repeat([3, 4, 5], [n for _, n in entries])
+    new = (baseline.centre + baseline.scale * rows, mask, 0.0 * mask, groups)
+    together = Experiment(*(np.concatenate(pair) for pair in zip(old, new, strict=True)))
+    baseline = baseline._replace(loud=np.append(baseline.loud, [False] * len(mask)))
+    after = node_evidence(Regressions(together, baseline).scores(hyper, prior), families)
+    weights = softmax((after - node_evidence(model.scores, families)).sum(axis=0))
+    assert gain > 0.1
+    assert gain == pytest.approx(rel_entr(weights, 1 / len(weights)).sum())

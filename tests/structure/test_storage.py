@@ -1,0 +1,77 @@
+"""What a result stores, and what comes back."""
+
+import pickle
+from itertools import combinations
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pm_gaussdep as gd
+from pm_gaussdep.structure.core.mechanisms import draw_mechanisms
+from pm_gaussdep.structure.rows import RowPosterior, fitted_dataset
+from pm_gaussdep.structure.storage import read_draws
+from tests.structure.helpers import (
+    QUIET,
+    SEM,
+    quick_fit,
+    small_experiment,
+)
+
+
+@pytest.mark.filterwarnings("ignore:.*(Zarr|zarr)")
+@pytest.mark.parametrize("form", ["netcdf", "zarr", "pickle"])
+def test_a_saved_result_gives_the_same_answers(genes, tmp_path, form):
+    if form == "pickle":
+        again = pickle.loads(pickle.dumps(genes))
+    else:
+        getattr(genes.idata, f"to_{form}")(tmp_path / "saved")
+        engine = {"netcdf": "h5netcdf"}.get(form, form)
+        again = gd.StructurePosterior(xr.load_datatree(tmp_path / "saved", engine=engine))
+    assert again.nodes == genes.nodes
+    assert repr(again) == repr(genes)
+    for answer in (
+        lambda result: result.effects("total"),
+        lambda result: result.predict({"G0": 0.0, "G1": 0.0}, random_seed=0),
+        lambda result: result.rank_designs([[({"G0": 0.0}, 1)]], simulations=10, **QUIET),
+    ):
+        pd.testing.assert_frame_equal(answer(again), answer(genes))
+
+
+def test_arviz_reads_the_draws(known):
+    summary = az.summary(known.idata, var_names=["sigma"], round_to="none")
+    np.testing.assert_allclose(summary["mean"], SEM.sigma, rtol=0.05)
+
+
+def test_stored_parameters_come_back_in_standard_units(genes):
+    posterior, idata = RowPosterior(genes.idata), genes.idata.copy(deep=True)
+    graphs = posterior.canonical(read_draws(idata, "edge") > 0)
+    drawn = draw_mechanisms(posterior.model, graphs, np.random.default_rng(0))
+    fitted = fitted_dataset(posterior.model, drawn)
+    fitted = fitted.isel(dict.fromkeys(["node", "parent", "child"], posterior.rank))
+    for name in ("weight", "activity", "intercept", "sigma"):
+        idata["posterior"][name].data.flat = fitted[name].data
+    for again, part in zip(RowPosterior(idata).mechanisms(slice(None)), drawn, strict=True):
+        np.testing.assert_allclose(again, part, atol=1e-9)
+
+
+def test_settings_that_are_newer_than_a_stored_result_take_their_defaults():
+    result = quick_fit(*small_experiment(4), refinements=False)
+    old = result.idata.copy()
+    old["posterior"].attrs = {"method": result.method}
+    again = gd.StructurePosterior(old)
+    pd.testing.assert_series_equal(again.hyperparameters, result.hyperparameters)
+    pd.testing.assert_frame_equal(*(r.predict({"G0": 0.0}, random_seed=0) for r in (again, result)))
+    complete = list(combinations(result.nodes, 2))
+    assert again.log_score(complete) == result.log_score(complete) > -np.inf
+    assert again.diagnostics[["r_hat", "ess"]].isna().all()
+    assert repr(again) == repr(result)
+
+
+def test_a_result_that_lost_all_its_attributes_does_not_become_the_plain_model(genes):
+    stripped = genes.idata.copy()
+    stripped["posterior"].attrs = {}
+    with pytest.raises(gd.DataError, match="lost its attributes"):
+        gd.StructurePosterior(stripped).predict({"G0": 0.0})
