@@ -17,7 +17,7 @@ from pm_gaussdep.network.core.conditions import design_rows
 from pm_gaussdep.network.inputs.designs import Candidates, read_candidates, read_design
 from pm_gaussdep.network.inputs.edges import as_digraph, read_graph
 from pm_gaussdep.structure.core.mechanisms import total_effect_draws
-from pm_gaussdep.structure.inputs.experiment import Conditions, name_conditions
+from pm_gaussdep.structure.inputs.experiment import Conditions, read_conditions
 from pm_gaussdep.structure.inputs.prior import EdgesLike, check_acyclic, read_adjacency
 from pm_gaussdep.structure.rows import RowPosterior
 from pm_gaussdep.structure.storage import GROUPS, PAIR, read_attrs, read_draws
@@ -225,10 +225,10 @@ class StructurePosterior:
             groups, over the intercepts of a new group. ``pi_lower`` and ``pi_upper`` bound a single
             new measurement.
         """
-        ci_prob, named, index = resolve_ci_prob(ci_prob), name_conditions(do), self._index("node")
-        if named is not None:
-            index = pd.MultiIndex.from_product([label_index(named, "condition"), index])
-        design = [(one, 1) for one in ([do] if named is None else named.values())]
+        ci_prob, index = resolve_ci_prob(ci_prob), self._index("node")
+        names, design = read_conditions(do)
+        if names:
+            index = pd.MultiIndex.from_product([label_index(names, "condition"), index])
         rows = design_rows(read_design(self._edgeless, design), len(self.nodes))
         draws = self._likelihood.predict(*rows, np.random.default_rng(random_seed))
         expected, level, measured = draws.reshape(3, -1, len(index))

@@ -80,7 +80,7 @@ class PartitionMCMC:
         merit = chances + _CHILD * chances.T + _SPOUSE * spouses + _TWO_AWAY * nearby
         merit = np.where(self.scores.allowed, merit + _REQUIRED * self.scores.required, -1.0)
         np.fill_diagonal(merit, -2.0)
-        ranking = np.argsort(-merit.T.round(6), axis=1, kind="stable")
+        ranking = np.argsort(-merit.T.round(6), axis=1, kind="stable")  # rounding breaks no ties
         candidates = np.sort(ranking[:, : min(_CANDIDATES, n_nodes - 1)], axis=1)
         affinity = adjacent + _SPOUSE_AFFINITY * spouses + _STRANGER_AFFINITY / n_nodes
         self._blocks = build_tables(self.scores, candidates, beta), affinity

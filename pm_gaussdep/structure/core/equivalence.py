@@ -1,7 +1,5 @@
 """Which edges of a graph could be turned without changing anything that the experiments can see."""
 
-from itertools import combinations
-
 import numpy as np
 
 from pm_gaussdep._shared.types import Flags, Floats
@@ -35,7 +33,7 @@ def reversible_edges(graph: Flags, fixed: Flags) -> Flags:
         forced = graph & loose & (_product(directed.T, apart) | _product(directed, directed))
         for tail, head in np.argwhere(graph & loose & ~forced):
             others = np.flatnonzero(loose[tail] & directed[:, head])
-            two_ways = any(apart[a, b] for a, b in combinations(others, 2))
+            two_ways = apart[others][:, others].any()
             starts = loose[tail] & apart[head]
             detour = (directed[starts].any(axis=0) & directed[:, head] & joined[tail]).any()
             forced[tail, head] = two_ways or detour

@@ -22,6 +22,7 @@ from pm_gaussdep._shared.tables.groups import group_columns, read_groups
 from pm_gaussdep._shared.tables.kinds import holds_names, looks_numeric
 from pm_gaussdep._shared.tables.near_misses import explain_header
 from pm_gaussdep._shared.types import Floats, GroupsLike, LabelsLike, TableLike
+from pm_gaussdep.network.inputs.designs import Design
 from pm_gaussdep.network.inputs.do import Do, DoLike, Levels, node_frame, read_do, read_experiment
 from pm_gaussdep.structure.core.records import Experiment
 
@@ -179,12 +180,14 @@ def _check_variation(nodes: Sequence[Hashable], experiment: Experiment) -> None:
         )
 
 
-def name_conditions(do: Conditions) -> dict[Hashable, Any] | None:
-    """Return several conditions by name, or ``None`` if ``do`` is a single one."""
+def read_conditions(do: object) -> tuple[list[Hashable], Design]:
+    """Return the names of several conditions, or none for a single one, and one row of each."""
+    if isinstance(do, Mapping) and do and all(isinstance(c, Mapping) for c in do.values()):
+        return list(do), [(condition, 1) for condition in do.values()]
     if isinstance(do, Mapping | None):
-        return dict(do) if do and all(isinstance(c, Mapping) for c in do.values()) else None
+        return [], [(do, 1)]
     if isinstance(do, list | tuple) and do and all(isinstance(c, Mapping | None) for c in do):
-        return dict(enumerate(do))
+        return list(range(len(do))), [(condition, 1) for condition in do]
     raise ModelError(
         "do must be a condition such as {'Raf': 0.0, 'PKA': 0.0}, or a non-empty list or dict of "
         f"conditions, not {do!r}."
