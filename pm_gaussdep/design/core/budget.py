@@ -89,7 +89,10 @@ def relax(space: Allocations, start: Floats) -> Floats:
 
 
 class Exchange:
-    """A local search in whole units, from a fractional allocation rounded down."""
+    """A local search in whole units, from a fractional allocation rounded down.
+
+    Trades and respending each find optima that the other misses.
+    """
 
     def __init__(self, space: Allocations, relaxed: Floats) -> None:
         self.space, self.relaxed, self.costs = space, relaxed, space.costs

@@ -82,7 +82,9 @@ def workspace(first: Ints) -> tuple[Floats, Floats, Floats, Floats]:
 
 
 @kernel
-def add_design(sums: Floats, design: int, observed: Moments, designs: DesignArrays) -> None:
+def add_design(
+    sums: Floats, design: int | np.int64, observed: Moments, designs: DesignArrays
+) -> None:
     """Add a design's conditions to ``sums``.
 
     Setting the nodes S to v moves any row x to x + (v - x[S]) @ reach, so a condition is a

@@ -1,6 +1,6 @@
 """The parameters of a network, as every formula and kernel takes them."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from pm_gaussdep._shared.arrays import backend
 from pm_gaussdep._shared.types import Array
@@ -22,13 +22,13 @@ class Parameters(NamedTuple):
         """Return zeros in the shape to which the leading axes broadcast."""
         return sum(backend(*self).xp.zeros(tuple(part.shape)[:-1]) for part in self)
 
-    def as_rows(self) -> Self:
+    def as_rows(self) -> "Parameters":
         """Return each part as a matrix, with one row for each model."""
         if not self.is_batch:
             return self.take(None)
-        zeros = self.batch_zeros()
-        return self._make((p + zeros[..., None]).reshape((zeros.size, p.shape[-1])) for p in self)
+        zeros = self.batch_zeros()[..., None]
+        return Parameters(*((p + zeros).reshape((zeros.size, p.shape[-1])) for p in self))
 
-    def take(self, index: object) -> Self:
+    def take(self, index: object) -> "Parameters":
         """Index the batch of every part."""
-        return self._make(part[index] for part in self)
+        return Parameters(*(part[index] for part in self))

@@ -158,7 +158,7 @@ def read_do(
     Their shape is ``(node,)`` for one condition and otherwise ``(row, node)``, with the rows of
     the data ``frame`` if there is one.
     """
-    source = do.mask if isinstance(do, Do) else do
+    source: Any = do.mask if isinstance(do, Do) else do
     if is_tensor(source) or is_tensor(getattr(do, "values", None)):
         raise ModelError("This needs do as numbers, not as pm.Data; use its .get_value().")
     if source is None:

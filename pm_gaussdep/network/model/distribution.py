@@ -195,8 +195,8 @@ class GaussianNetwork(pm.Continuous):
         else:
             frame = node_frame(graph.nodes, observed)
             if groups is not None and not is_tensor(groups):
-                indexed = frame is observed or not isinstance(groups, pd.Series)
-                groups = group_vector(frame, groups if indexed else groups.array)
+                by_position = frame is not observed and isinstance(groups, pd.Series)
+                groups = group_vector(frame, pd.Series(groups).array if by_position else groups)
             elif groups is None and isinstance(offset, pd.DataFrame) and frame is observed:
                 check_same_index(frame, offset, "offset")
             observed, do = read_observed(graph, observed, do, frame)
@@ -206,8 +206,8 @@ class GaussianNetwork(pm.Continuous):
         if observed is not None:
             if all(kwargs.get(option) is None for option in ("dims", "shape", "size")):
                 # A resizable do sets the rows, so that predictions need no new data.
-                mask = do.mask if isinstance(do, Do) else do
-                leader = mask if is_tensor(mask) and mask.ndim == 2 else observed
+                mask: Array = do.mask if isinstance(do, Do) else do
+                leader: Array = mask if is_tensor(mask) and mask.ndim == 2 else observed
                 if rows := leader.type.shape[0]:
                     kwargs["dims"] = _default_dims(model, name, graph, rows)
                 kwargs["shape"] = (rows or leader.shape[0], len(graph.nodes))

@@ -75,11 +75,12 @@ def _codes(groups: pd.Series, offset: ValuesLike, rows: Labelled) -> Ints:
         places: Ints | None = find_labels(labels, levels)
     else:
         labels, places = rows.coordinate(0), rows.locate(0, levels, default=default.tolist())
-        # Labels that match no group are refused, unless they merely count an expression's rows,
-        # or the groups are flags.
-        vague = labels == list(range(length or 0)) or groups.dtype == bool
-        if places is None and labels and not (vague and getattr(offset, "name", None) is None):
-            places = np.full(len(levels), -1)
+        if places is None and labels:
+            # Labels that match no group are refused, unless they merely count an expression's
+            # rows, or the groups are flags.
+            vague = labels == list(range(len(labels))) or groups.dtype == bool
+            found, is_expression = find_labels(labels, levels), not getattr(offset, "name", None)
+            places = None if found.max() < 0 and vague and is_expression else found
 
     if numbered:
         if places is None or places.max() < 0 or all(isinstance(k, str) for k in labels or [0]):

@@ -242,6 +242,8 @@ def test_integer_groups_that_could_be_positions_or_labels():
 
     with pytest.raises(gd.DataError, match="no row for the group 3"):
         build([1, 2, 3], [1, 2, 4, 5])
+    with pytest.raises(gd.DataError, match="no row for the group 3"):
+        build([1, 2, 3], [0, 1, 2])
     with pytest.warns(gd.DataWarning, match="read as labels"):
         build([0, 1, 2], [2, 0, 1])
     with pytest.warns(gd.DataWarning, match="are positions"):
