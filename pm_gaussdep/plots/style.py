@@ -22,6 +22,11 @@ def get_axes(ax: Axes | None, figsize: tuple[float, float] = (6.4, 4.0)) -> Axes
     return ax
 
 
+def as_text(label: object) -> str:
+    """Return a user's label so that Matplotlib draws it as written, and not as mathematics."""
+    return str(label).replace("$", r"\$") if plt.rcParams["text.parse_math"] else str(label)
+
+
 def series_style(number: int) -> dict[str, Any]:
     """Return the colour, marker and dash of the series with this number."""
     return {

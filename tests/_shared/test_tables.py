@@ -4,7 +4,10 @@ import io
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -91,3 +94,55 @@ def test_the_collinear_columns_are_the_ones_named(seed, exponent, count):
     centred = linalg.centre(values * scale)[1]
     assert_allclose(centred.mean(axis=0) / scale, 0, atol=1e-12)
     assert linalg.find_dependence(centred) == [*used, 4]
+
+
+PLAIN = {"a": [1.0, 2.0, 4.0, 8.0, 9.0], "b": [0.0, 1.0, 0.0, 2.0, 1.0]}
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pl.DataFrame(PLAIN).with_columns(other=pl.struct("a", "b")),
+        pa.table(PLAIN | {"other": pa.array([2**62] * 5, pa.time64("us"))}),
+        pa.record_batch(PLAIN | {"other": [[1]] * 5}),
+        PLAIN | {"other": np.ones((5, 2))},
+        PLAIN | {"other": "a note"},
+        xr.Dataset({k: ("row", v) for k, v in PLAIN.items()} | {"other": ("time", [1, 2])}),
+        np.rec.fromarrays(
+            [*PLAIN.values(), np.ones((5, 2))], [("a", "f"), ("b", "f"), ("c", "f", 2)]
+        ),
+    ],
+)
+def test_columns_that_are_not_used_are_not_converted(table):
+    frame = frames.as_frame(table, used=[("a", ["b"]), None])
+    assert columns.numeric_matrix(frame, ["a", "b"]).T.tolist() == list(PLAIN.values())
+
+
+MASKED = np.ma.masked_equal([[1, 2], [-999, 4]], -999)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        MASKED,
+        list(MASKED),
+        [list(row) for row in MASKED],
+        dict(enumerate(MASKED.T)),
+        {k: list(v) for k, v in enumerate(MASKED.T)},
+        xr.DataArray(MASKED),
+    ],
+)
+def test_a_masked_cell_is_missing_in_every_container(table):
+    found = columns.numeric_matrix(frames.as_frame(table), [0, 1], allow_missing=True)
+    assert_allclose(found, [[1, 2], [np.nan, 4]])
+    assert_allclose(columns.real_array("x", list(MASKED)), found)
+
+
+@pytest.mark.parametrize("hold", [np.array, list, pd.Series, xr.DataArray])
+@pytest.mark.parametrize("dtype", [complex, object])
+def test_complex_values_are_refused_in_every_container(hold, dtype):
+    values = hold(np.array([np.complex128(1j), np.complex128(2)], dtype=dtype))
+    with pytest.raises(gd.DataError, match="real numbers"):
+        columns.real_array("x", values)
+    with pytest.raises(gd.DataError, match="real numbers"):
+        columns.numeric_matrix(frames.as_frame({"x": values}), ["x"])

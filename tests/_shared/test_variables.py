@@ -66,6 +66,7 @@ BY_POSITION = {
     "other labels": lambda: 2 * z("day"),
     "put in order by hand": lambda: z()[[1, 2, 0]],
     "dims put in order by hand": lambda: x().isel(odd=[1, 2, 0]),
+    "picked in order by hand": lambda: pt.stack([(v := z())[1], v[2], v[0]]),
     "reversed on purpose": lambda: z("even")[::-1],
     "shifted on purpose": lambda: pt.concatenate([z("even")[1:], [0.0]]),
     "tied": lambda: z()[[0, 0, 1]],
@@ -84,6 +85,7 @@ IN_DOUBT = {
     "two orders": lambda: z() + z("even", "y"),
     "mixed": lambda: np.eye(3) @ z(),
     "sorted": lambda: pt.sort(z()),
+    "entry by entry": lambda: pt.stack([(v := z())[0], 2 * v[1], v[2]]),
     "shuffled wrongly": lambda: z()[[2, 0, 1]],
 }
 

@@ -5,7 +5,7 @@ which axis of an operation's result inherits the labels of which axis of its inp
 """
 
 import re
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -86,7 +86,9 @@ def trace(variable: Variable, model: pm.Model) -> Trails:
 
     for node in toposort([variable]):
         inputs = [trails_of(one) for one in node.inputs]
-        if any(map(any, inputs)):
+        if isinstance(node.op, basic.MakeVector):
+            found[node.outputs[0]] = [_gathered([_picks(one, trails_of) for one in node.inputs])]
+        elif any(map(any, inputs)):
             for output in node.outputs:
                 if getattr(output.type, "ndim", 0):
                     axes = _follow(node, output, inputs)
@@ -134,6 +136,27 @@ def _follow(node: Apply, output: Variable, inputs: list[Trails]) -> Trails:
         axes = _by_signature(op.signature, inputs, output)
     doubtful = [replace(t, certain=False) for one in inputs for trails in one for t in trails]
     return [trails or doubtful for trails in axes]
+
+
+def _picks(scalar: Variable, trails_of: Callable[[Variable], Trails]) -> set[tuple[Trail, int]]:
+    """Return the entries of labelled vectors from which a scalar is computed, as in ``z[0]``."""
+    node = scalar.owner
+    if node and isinstance(node.op, Elemwise):
+        return {pick for one in node.inputs for pick in _picks(one, trails_of)}
+    if node and isinstance(node.op, subtensor.Subtensor) and node.inputs[0].ndim == 1:
+        [trails] = trails_of(node.inputs[0])
+        if trails and (index := current_value(node.inputs[1])) is not None:
+            return {(t, t.positions[index]) for t in trails if abs(index) < len(t.positions)}
+    return set()
+
+
+def _gathered(entries: list[set[tuple[Trail, int]]]) -> list[Trail]:
+    """Return the trails of a vector that was put together entry by entry."""
+    single = [dict(picks) if len(picks) == 1 else {} for picks in entries]
+    return [
+        replace(trail, positions=tuple(one.get(trail, -1) for one in single), certain=False)
+        for trail in dict.fromkeys(trail for one in single for trail in one)
+    ]
 
 
 def _broadcast(inputs: Iterable[Trails], output: Variable, core: int = 0) -> Trails:

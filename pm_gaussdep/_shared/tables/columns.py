@@ -10,7 +10,7 @@ from pm_gaussdep._shared.labels import join_labels, plain, repeated, tidy
 from pm_gaussdep._shared.linalg import centre, find_dependence
 from pm_gaussdep._shared.tables.frames import require_columns
 from pm_gaussdep._shared.tables.near_misses import explain_text
-from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep._shared.types import Array, Floats, Ints
 
 
 def numeric_matrix(
@@ -47,18 +47,32 @@ def numeric_matrix(
     return values
 
 
+def real_array(what: str, values: Array) -> Floats:
+    """Return numbers of any shape as floats, with NaN where they are masked or missing."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        values = values.to_numpy(dtype=object, na_value=np.nan).tolist()
+    try:
+        array = np.ma.asarray(values)
+        objects = array.data.flat if array.dtype == object else ()
+        if array.dtype.kind in "cmM" or any(map(np.iscomplexobj, objects)):
+            raise TypeError(f"it holds {array.data.flat[0]!r}, of type {array.dtype}")
+        return np.ma.filled(array.astype(float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{what} must be an array of real numbers: {error}.") from None
+
+
 def _numbers(column: pd.Series, label: Hashable) -> Floats:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan)
     cells = column.astype(object).to_numpy()
-    absent = pd.isna(cells)
+    absent = pd.isna(cells) | np.array([cell is np.ma.masked for cell in cells])
     text = ~absent & np.array([isinstance(cell, str) for cell in cells])
     if text.any():
         raise DataError(explain_text(column[text], label))
     try:
-        if column.dtype.kind in "cmM":
+        if column.dtype.kind in "cmM" or any(map(np.iscomplexobj, cells)):
             raise TypeError(column.dtype)
         return np.where(absent, np.nan, cells).astype(float)
     except (TypeError, ValueError):
