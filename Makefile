@@ -21,7 +21,7 @@ data: install
 test: install
 	$(RUN) -m pytest -n $(JOBS) --dist loadgroup
 
-test-slow: install
+test-slow: install $(VENV)/.peers
 	$(RUN) -m pytest -n $(JOBS) --dist loadgroup -m slow
 
 lint: install
@@ -37,17 +37,17 @@ case-studies: $(VENV)/.examples
 	@set -e; for study in $(filter-out %.demo,$(call modules,case_studies)); do \
 		echo "== $$study"; $(RUN) -m $$study; done
 
-bench: install
+bench: install $(VENV)/.peers
 	@set -e; for name in $(call modules,benchmarks/speed); do echo "== $$name"; $(RUN) -m $$name; done
 
-studies: install
+studies: install $(VENV)/.peers
 	@set -e; for name in $(call modules,benchmarks/studies); do \
 		echo "== $$name"; $(RUN) -m $$name --n-jobs $(JOBS); done
 
 clean:
 	rm -rf $(VENV) build dist output site
 
-$(VENV)/.dev $(VENV)/.examples: $(VENV)/.%: pyproject.toml | $(RUN)
+$(VENV)/.dev $(VENV)/.examples $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@
 
