@@ -12,6 +12,7 @@ import xarray as xr
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_limit, nats_per
+from pm_gaussdep._shared.tables.columns import real_array
 from pm_gaussdep._shared.types import ValuesLike
 from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.sinkhorn import fisher_information, sinkhorn
@@ -124,7 +125,7 @@ def mininfo_joint(
     shape = [len(mass) for mass in masses.values()]
     remedy = "Use coarser margins, or gd.simulate_mininfo."
     check_limit("values in all the margins", sum(shape), MAX_VALUES, remedy)
-    rows = np.arange(max(shape, default=0))
+    rows = np.arange(max([*shape, len(shape) + 1]))  # never square, like a covariance
     listing = {name: mass.index[rows % len(mass)] for name, mass in masses.items()}
     own = table_for(Statistics(listing, terms, reference=reference, columns=list(masses)))
     check_limit("cells times terms", math.prod(shape) * own.n_terms, MAX_GRID, remedy)
@@ -160,7 +161,10 @@ def _read_margin(name: Hashable, margin: Any) -> pd.Series:
             f"The margin of {name!r} must be finite: list its probabilities, as "
             "distribution.pmf(range(21)) does, or use gd.simulate_mininfo."
         )
-    mass = pd.Series(margin, dtype=float)
+    if isinstance(margin, xr.DataArray | Mapping):
+        margin = margin.to_series() if isinstance(margin, xr.DataArray) else pd.Series(margin)
+    labels = margin.index if isinstance(margin, pd.Series) else None
+    mass = pd.Series(real_array(f"The margin of {name!r}", margin), labels)
     if len(bad := mass.index[~(np.isfinite(mass) & (mass > 0)) | mass.index.duplicated()]):
         raise DataError(
             f"The margin of {name!r} must give each value one positive probability, and does not "

@@ -9,6 +9,7 @@ import pandas as pd
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.tables.frames import as_frame, as_series
+from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import RandomSeed, TableLike, ValuesLike
 from pm_gaussdep.mininfo.core.arrangements import MAX_CELLS
 from pm_gaussdep.mininfo.core.chain import UNSETTLED, draw_arrangement
@@ -69,7 +70,8 @@ def simulate_mininfo(
     n, rng = check_count("n", n), np.random.default_rng(random_seed)
     size = max(n, 1000) if population is None else check_count("population", population, max(n, 2))
     if not isinstance(margins, Mapping):
-        margins = dict(as_frame(margins, "margins").items())
+        refuse_covariance(frame := as_frame(margins, "margins"))
+        margins = dict(frame.items())
     check_limit("rows times margins", size * len(margins), MAX_CELLS, "Draw fewer rows.")
     columns: dict[Hashable, pd.Series] = {}
     vectors: dict[Hashable, list[Hashable]] = {}

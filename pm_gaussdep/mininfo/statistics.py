@@ -1,6 +1,6 @@
 """The canonical statistics h: which columns depend on each other, and how."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.options import check_choice
+from pm_gaussdep._shared.ordering import axis_labels, match_labels
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
+from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import Floats, TableLike
 from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.inputs.encoding import learn_encoding, read_vectors, usable_rows
 from pm_gaussdep.mininfo.inputs.identification import check_identified
-from pm_gaussdep.mininfo.inputs.terms import TermsLike, expand_terms, read_terms
+from pm_gaussdep.mininfo.inputs.terms import TermsLike, expand_terms, named_columns, read_terms
 
 
 class Statistics:
@@ -77,7 +79,12 @@ class Statistics:
         columns: Sequence[Hashable] | None = None,
         name: str | None = None,
     ) -> None:
-        frame = as_frame(data)
+        named = named_columns(
+            [terms, vectors or ()], list(columns) if isinstance(columns, Collection) else []
+        )
+        known = named and isinstance(columns, Collection | None)
+        frame = as_frame(data, used=[*named, columns, *(reference or {})] if known else ())
+        refuse_covariance(frame)
         check_choice("missing", missing, ("raise", "drop", "level"))
         self._dim = "term" if name is None else f"{name}_term"
         groups = read_vectors(vectors, frame)
@@ -151,7 +158,9 @@ class Statistics:
             return self._table.values.copy()
         if isinstance(data, np.ndarray) and not data.dtype.names and data.shape[1:] != self._raw:
             return self._encoding.check(data)
-        return self._encoding.encode(as_frame(data))
+        frame = as_frame(data, used=list(self._encoding.columns))
+        refuse_covariance(frame)
+        return self._encoding.encode(frame)
 
     def decode(self, draws: ArrayLike | xr.Dataset | xr.DataTree) -> pd.DataFrame:
         """Return draws of ``gd.MinInfo`` as tables, with the labels and types of the data.
@@ -171,8 +180,14 @@ class Statistics:
             if len(draws.data_vars) != 1:
                 raise DataError("Select one variable, as in idata.posterior_predictive['table'].")
             [draws] = draws.data_vars.values()
-        if isinstance(draws, xr.DataArray) and "sample" in draws.dims:
-            draws = draws.transpose("sample", ...)
+        if isinstance(draws, xr.DataArray):
+            draws = draws.transpose("chain", "draw", "sample", ..., missing_dims="ignore")
+            slots = self._table.layout.labels
+            for axis, dim in reversed(list(enumerate(draws.dims))):
+                if set(given := axis_labels(draws, axis, slots) or []) & set(slots):
+                    places = match_labels("draws", given, slots)
+                    draws = draws.isel({dim: places}).transpose(..., dim)
+                    break
         values = self._encoding.check(draws)
         tables = self._encoding.decode(values.reshape(-1, values.shape[-1]))
         if values.ndim == 2:

@@ -10,7 +10,7 @@ from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Draws, TableLike
 from pm_gaussdep.mininfo.fit import MinInfoFit
 from pm_gaussdep.mininfo.statistics import Statistics
-from pm_gaussdep.plots.style import COLORS, get_axes
+from pm_gaussdep.plots.style import COLORS, as_text, get_axes
 
 
 def plot_mininfo(
@@ -130,6 +130,6 @@ def _draw_intervals(table: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
     rows = np.arange(len(table))
     errors = [middle - low, high - middle]
     ax.errorbar(middle, rows, xerr=errors, fmt="o", ms=4, color=COLORS[0], label=label, zorder=1)
-    ax.set_yticks(rows, [str(term) for term in table.index])
+    ax.set_yticks(rows, [as_text(term) for term in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
     return ax

@@ -36,7 +36,10 @@ class Function(NamedTuple):
     def __call__(self, arguments: Sequence[np.ndarray]) -> Floats:
         """Return the function of ``arguments``, which it cannot alter."""
         with np.errstate(all="ignore"):
-            return np.asarray(self.formula(*(a.copy() for a in arguments)), dtype=float)
+            result = np.asanyarray(self.formula(*(a.copy() for a in arguments)))
+        if result.dtype.kind == "c":
+            raise DataError("A term is complex. Give its real and imaginary parts as two terms.")
+        return np.asarray(np.ma.filled(result.astype(float, copy=False), np.nan))
 
 
 class Term(NamedTuple):

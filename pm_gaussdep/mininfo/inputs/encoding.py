@@ -18,7 +18,12 @@ from pm_gaussdep._shared.labels import (
     suggest,
 )
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.tables.columns import check_no_empty_rows, factorize, numeric_matrix
+from pm_gaussdep._shared.tables.columns import (
+    check_no_empty_rows,
+    factorize,
+    numeric_matrix,
+    real_array,
+)
 from pm_gaussdep._shared.tables.frames import require_columns
 from pm_gaussdep._shared.tables.kinds import kind_of
 from pm_gaussdep._shared.tables.near_misses import explain_text
@@ -127,7 +132,7 @@ class Encoding:
 
     def check(self, array: ArrayLike) -> Floats:
         """Return a copy of some encoded tables, refusing any other array."""
-        values, labels = np.array(array, dtype=float), self.layout.labels
+        values, labels = real_array("An encoded table", array), self.layout.labels
         if values.ndim >= 2 and values.shape[-1] == len(labels) and np.isfinite(values).all():
             counts = {c.slot: len(c.levels) + c.has_gaps for c in self.columns.values() if c.levels}
             if all(np.isin(values[..., slot], range(n)).all() for slot, n in counts.items()):

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -20,6 +21,9 @@ from pm_gaussdep.mininfo.core.arrangements import Factor, Function, Term
 from pm_gaussdep.mininfo.inputs.encoding import MISSING, Column, Encoding
 
 MAX_TERMS = 500
+#: More pairs than this are refused as they are, without counting the terms that each would give.
+_MAX_PAIRS = 20_000
+_FEWER = "Use fewer terms or columns, or merge the rare levels of a category."
 
 _FORMS = (
     "A term is a tuple of columns to multiply, such as ('x', 'y'); 'pairs', for every pair; or a "
@@ -40,6 +44,31 @@ class WrittenTerm(NamedTuple):
     function: Formula | None = None
 
 
+def named_columns(terms: object, columns: Sequence[Hashable]) -> list[object]:
+    """Return every label that ``terms`` may use, or none if only the table can tell."""
+    found: list[object] = [*columns]
+    pending = [terms]
+    while pending:
+        found.append(item := pending.pop())
+        if isinstance(item, Mapping | list | tuple):
+            parts = list(item.values() if isinstance(item, Mapping) else item)
+            explicit = isinstance(item, tuple) and isinstance(
+                parts[-1:] and parts[-1], list | tuple
+            )
+            pending += [part for part in parts if not (explicit and callable(part))]
+        elif isinstance(item, str) and (item != "pairs" or columns):
+            found += item.split(":")
+        elif inspect.isfunction(item) and len(names := _required_arguments(item)) > 1:
+            found += [argument.name for argument in names]
+        elif callable(item) or isinstance(item, Iterable):
+            return []
+    return [item for item in found if isinstance(item, Hashable)]
+
+
+def _required_arguments(function: Formula) -> list[inspect.Parameter]:
+    return [p for p in inspect.signature(function).parameters.values() if p.default is p.empty]
+
+
 def read_terms(
     terms: TermsLike,
     frame: pd.DataFrame,
@@ -53,7 +82,8 @@ def read_terms(
 
     def read(item: object, label: str | None = None) -> Iterator[WrittenTerm]:
         if isinstance(item, str) and item == "pairs":
-            _check_count(math.comb(len(variables), 2))
+            if (count := math.comb(len(variables), 2)) > _MAX_PAIRS:
+                check_limit("terms, counting one for each pair", count, MAX_TERMS, _FEWER)
             yield from (WrittenTerm(None, pair) for pair in itertools.combinations(variables, 2))
         elif isinstance(item, Mapping):
             for name, value in item.items():
@@ -99,9 +129,7 @@ def _function_request(
         return WrittenTerm(label, tuple(map(plain, names)), function)
     unclear = ModelError(f"Say which columns the term {label!r} takes. {_FORMS}")
     try:
-        wanted = [
-            p for p in inspect.signature(function).parameters.values() if p.default is p.empty
-        ]
+        wanted = _required_arguments(function)
     except ValueError:
         raise unclear from None
     if any(p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in wanted):
@@ -155,28 +183,27 @@ class _ColumnRecorder:
 
 def expand_terms(requests: Sequence[WrittenTerm], encoding: Encoding, values: Floats) -> list[Term]:
     """Return one term for each level of a category, part of a vector and output of a function."""
-    terms: list[Term] = []
-    for request in requests:
-        if request.function is None:
-            terms += _expand_product(request, encoding)
-        else:
-            terms += _expand_function(request, request.function, encoding, values)
-        _check_count(len(terms))
+    outputs = [r.function and _expand_function(r, r.function, encoding, values) for r in requests]
+    both = list(zip(requests, outputs, strict=True))
+    count = sum(len(own) if own else _count_product(r, encoding) for r, own in both)
+    check_limit("terms", count, MAX_TERMS, _FEWER)
+    terms = [term for r, own in both for term in own or _expand_product(r, encoding)]
     if twice := repeated(term.label for term in terms):
         raise ModelError(f"Duplicate terms: {join_labels(twice)}. Give each term once.")
     return terms
 
 
-def _check_count(count: int) -> None:
-    remedy = "Use fewer terms or columns, or merge the rare levels of a category."
-    check_limit("terms", count, MAX_TERMS, remedy)
+def _count_product(request: WrittenTerm, encoding: Encoding) -> int:
+    return math.prod(
+        math.comb(sum(len(_factors(c)) for c in encoding.columns_of(name)) + power - 1, power)
+        for name, power in Counter(request.names).items()
+    )
 
 
 def _expand_product(request: WrittenTerm, encoding: Encoding) -> list[Term]:
     options = [
         [f for c in encoding.columns_of(name) for f in _factors(c)] for name in request.names
     ]
-    _check_count(math.prod(map(len, options)))
     family = request.label or ":".join(map(str, request.names))
     # A repeated vector gives each product twice, as (a, b) and (b, a); keep the first.
     labels: dict[tuple[Factor, ...], str] = {}
@@ -215,7 +242,7 @@ def _expand_function(
         raise ModelError(
             f"The term {label!r} is constant: it returned one number, not one for each row."
         )
-    if whole.ndim > 2 or len(whole) != rows:
+    if whole.ndim > 2 or len(whole) != rows or not whole.size:
         raise ModelError(
             f"The term {label!r} must return one number, or one vector, for each of the {rows} "
             f"rows; it returned shape {whole.shape}."
@@ -237,4 +264,4 @@ def _expand_function(
 
 
 def _row_by_row(function: Formula, *arrays: np.ndarray) -> ArrayLike:
-    return np.array([function(*row) for row in zip(*arrays, strict=True)], dtype=float)
+    return np.ma.array([function(*row) for row in zip(*arrays, strict=True)])
