@@ -3,6 +3,7 @@
 Data: Sachs, Perez, Pe'er, Lauffenburger and Nolan (2005), Science 308, 523-529.
 """
 
+import warnings
 from itertools import combinations
 from typing import Any
 
@@ -155,7 +156,11 @@ def _compare(ax: Axes, checks: pd.DataFrame, what: str) -> None:
 
 def learn(report: Report, data: pd.DataFrame, do: pd.DataFrame, quick: bool) -> None:
     """Learn the graph from the cells, and find the experiment that would settle most of it."""
-    result = gd.sample_structure(data, do, "condition", draws=25 if quick else 500, random_seed=1)
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        draws = 25 if quick else 500
+        result = gd.sample_structure(data, do, "condition", draws=draws, random_seed=1)
+    for warning in seen:
+        report.say(f"Warning: {warning.message}")
     learned, published = set(result.to_networkx().edges), set(EDGES)
     distance = len({frozenset(edge) for edge in learned ^ published})
     report.say(

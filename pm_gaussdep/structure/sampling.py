@@ -1,7 +1,7 @@
 """`sample_structure`: from a table to the posterior over graphs."""
 
 import math
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterator
 from itertools import compress
 from numbers import Real
 
@@ -12,9 +12,11 @@ from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.options import check_choice, check_count, check_limit
 from pm_gaussdep._shared.parallel import progress, run_tasks, spawn_seeds
 from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.network.inputs.do import DoLike
 from pm_gaussdep.network.inputs.edges import read_graph
+from pm_gaussdep.structure.checking import warn_of_rows
 from pm_gaussdep.structure.core import tuning
 from pm_gaussdep.structure.core.baseline import Baseline, find_baseline, finest_scale
 from pm_gaussdep.structure.core.chain import run_chain
@@ -133,7 +135,9 @@ def sample_structure(
     >>> float(result.edge_probability.loc["a", "b"].round(2))
     1.0
     """
-    frame = as_frame(data)
+    nodes = list(nodes) if isinstance(nodes, Iterator) else nodes
+    frame = as_frame(data, used=() if nodes is None else [nodes, groups])
+    refuse_covariance(frame)
     labels = find_nodes(frame, nodes, groups)
     size = len(labels)
     check_limit("nodes", size, MAX_NODES, "Choose the columns of interest with nodes=.")
@@ -175,6 +179,7 @@ def sample_structure(
     fitted.attrs |= {"method": method, "hub_shape": hub_shape}
     idata = to_datatree(labels, order, experiment, prior, sample, fitted)
     _warn_if_unconverged(sample, ordered)
+    warn_of_rows(experiment, model, graphs[sample.log_scores.argmax()], frame.index, ordered)
     return StructurePosterior(idata, nodes=labels)
 
 

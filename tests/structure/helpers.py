@@ -2,6 +2,7 @@ from functools import cache, partial
 from itertools import combinations, pairwise, product
 
 import numpy as np
+import pytest
 from scipy import stats
 from scipy.special import softmax
 
@@ -14,6 +15,8 @@ from pm_gaussdep.structure.rows import RowPosterior
 NET = gd.Network([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
 SEM = gd.SEM(NET, [4, 1, 8, 2], [0.8, -1.0, 0.5, 0.9], [1, 0.5, 0.7, 0.6])
 QUIET = {"random_seed": 0, "progressbar": False}
+#: For tests whose data break the model on purpose, and so are rightly warned of.
+misfit = pytest.mark.filterwarnings("ignore::pm_gaussdep.GaussdepWarning")
 
 fit = partial(gd.sample_structure, random_seed=0, progressbar=False)
 quick_fit = partial(fit, draws=10, chains=1)

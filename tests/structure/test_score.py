@@ -20,6 +20,7 @@ from tests.structure.helpers import (
     equivalence_key,
     fit,
     gene_table,
+    misfit,
     quick_fit,
 )
 
@@ -36,6 +37,7 @@ def test_a_complete_graph_has_the_normal_wishart_evidence():
     assert result.log_score(complete) == pytest.approx(expected)
 
 
+@misfit
 @pytest.mark.parametrize("case", ["plain", "groups", "heavy tails", "knock-out"])
 def test_equivalent_graphs_get_equal_probability(case):
     rng, targets = np.random.default_rng(1), [[0]] if case == "knock-out" else []
@@ -113,6 +115,7 @@ def test_single_replicates_count_beside_real_batch_effects():
     assert all(result.edge_probability.loc[edge] > 0.95 for edge in sem.net.edges)
 
 
+@misfit
 @pytest.mark.parametrize("spread", [0.0, 1.0])
 def test_groups_keep_batch_effects_from_becoming_edges(spread):
     rng, groups = np.random.default_rng(0), np.repeat(range(4), 100)
@@ -172,6 +175,7 @@ def test_a_nearly_exact_relation_keeps_its_small_noise():
     assert set(result.to_networkx().edges) == set(sem.net.edges)
 
 
+@misfit
 def test_refinements_find_hubs_behind_measurement_noise():
     graph = np.zeros((30, 30), dtype=bool)
     graph[0, 1:14] = graph[1, 12:24] = graph[24, 25] = True
@@ -185,6 +189,7 @@ def test_refinements_find_hubs_behind_measurement_noise():
     assert precision > average_precision(structure_dream.z_scores(table), graph)
 
 
+@misfit
 def test_sachs(published):
     published("sachs.2005.continuous.txt")
     data = _sachs.load()
@@ -193,6 +198,7 @@ def test_sachs(published):
     assert shd(result.edge_probability.to_numpy() > 0.5, adjacency(result.nodes, _sachs.EDGES)) < 10
 
 
+@misfit
 def test_dream4_size_10_beats_the_z_score(shared_data):
     shared_data("dream4")
     runs = pd.DataFrame([structure_dream.run_network(10, k, "all", None) for k in (1, 2, 3)])

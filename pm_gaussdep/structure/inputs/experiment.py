@@ -21,6 +21,7 @@ from pm_gaussdep._shared.tables.frames import as_frame
 from pm_gaussdep._shared.tables.groups import group_columns, read_groups
 from pm_gaussdep._shared.tables.kinds import holds_names, looks_numeric
 from pm_gaussdep._shared.tables.near_misses import explain_header
+from pm_gaussdep._shared.tables.rows import warn_of_constant_cells
 from pm_gaussdep._shared.types import Floats, GroupsLike, LabelsLike, TableLike
 from pm_gaussdep.network.inputs.designs import Design
 from pm_gaussdep.network.inputs.do import Do, DoLike, Levels, node_frame, read_do, read_experiment
@@ -39,6 +40,7 @@ def find_nodes(frame: pd.DataFrame, nodes: LabelsLike, groups: GroupsLike) -> li
     else:
         grouping = _grouping_labels(frame, groups)
         found = [plain(k) for k, v in frame.items() if not (k in grouping or holds_names(v))]
+        found = [label for label in found if not _is_padding(label, frame[label])]
         _check_header(frame, found)
         _warn_of_codes(frame, found)
     if len(found) < 2:
@@ -48,6 +50,12 @@ def find_nodes(frame: pd.DataFrame, nodes: LabelsLike, groups: GroupsLike) -> li
             f"{join_labels(frame.columns)}.{explain_header(frame, pieces) if pieces else ''}"
         )
     return found
+
+
+def _is_padding(label: Hashable, column: pd.Series) -> bool:
+    """Tell whether a column has neither name nor values, as a comma at each line's end gives."""
+    nameless = re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|", str(label))
+    return bool(nameless and column.isna().all())
 
 
 def _grouping_labels(frame: pd.DataFrame, groups: GroupsLike) -> list[Hashable]:
@@ -89,6 +97,8 @@ def _check_header(frame: pd.DataFrame, labels: list[Hashable]) -> None:
     texts = [label for label in labels if isinstance(label, str)]
     if nameless := [text for text in texts if re.fullmatch(r"Unnamed: \d+|", text)]:
         remedy = "a saved index. Read the file with index_col=0"
+        if frame[nameless[0]].isna().any():
+            remedy = "a stray note beside the table. Drop it"
         if frame[nameless[0]].dtype.kind not in "iuf":
             remedy = "because a title row was read as the header. Read the file with skiprows="
         raise DataError(
@@ -132,6 +142,7 @@ def read_data(
         )
     experiment = Experiment(values, mask, moved, codes)
     _check_variation(nodes, experiment)
+    warn_of_constant_cells(values, mask, frame.index, nodes)
     return experiment
 
 

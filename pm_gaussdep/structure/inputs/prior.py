@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import networkx as nx
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
@@ -25,11 +26,12 @@ class HasEdges(Protocol):
     edges: tuple[Edge, ...]
 
 
-type EdgesLike = GraphLike | HasEdges | pd.DataFrame | None
-type TiersLike = Iterable[LabelsLike] | Mapping[Any, float] | pd.Series | None
+type EdgesLike = GraphLike | HasEdges | pd.DataFrame | xr.DataArray | None
+type TiersLike = Iterable[LabelsLike] | Mapping[Any, float] | pd.Series | xr.DataArray | None
 
 #: The default prior expects a little under this many edges for each node of a large graph.
 EDGES_PER_NODE = 1.5
+_CHILD_FIRST = {("child", "parent"), ("effect", "cause"), ("target", "source"), ("to", "from")}
 
 
 def read_prior(
@@ -86,6 +88,10 @@ def check_acyclic(nodes: Sequence[Hashable], edges: Flags) -> None:
 
 def read_adjacency(graph: Graph, edges: EdgesLike, what: str = "forbidden") -> Flags:
     """Return pairs, a graph or a boolean table (the row is the parent) as an adjacency matrix."""
+    if isinstance(edges, xr.DataArray):
+        edges = edges.to_pandas()
+    if isinstance(edges, pd.DataFrame):
+        edges = _parent_first(edges)
     if isinstance(edges, pd.DataFrame) and _is_adjacency(graph, edges):
         edges = [(edges.index[i], edges.columns[j]) for i, j in np.argwhere(edges.to_numpy(bool))]
     elif isinstance(edges, pd.DataFrame):
@@ -99,6 +105,14 @@ def read_adjacency(graph: Graph, edges: EdgesLike, what: str = "forbidden") -> F
     return matrix
 
 
+def _parent_first(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a table round if the names of its axes, or its two columns, put the child first."""
+    if (table.index.name, table.columns.name) in _CHILD_FIRST:
+        return table.T
+    listed = not all(dtype.kind == "b" for dtype in table.dtypes)
+    return table.iloc[:, ::-1] if listed and tuple(table.columns) in _CHILD_FIRST else table
+
+
 def _is_adjacency(graph: Graph, table: pd.DataFrame) -> bool:
     """Tell a table of booleans, or of 0 and 1 between all the nodes, from a list of edges."""
     if all(dtype.kind == "b" for dtype in table.dtypes):
@@ -109,6 +123,8 @@ def _is_adjacency(graph: Graph, table: pd.DataFrame) -> bool:
 
 def _against_tiers(graph: Graph, tiers: TiersLike) -> Flags:
     """Mark the edges from a later tier to an earlier one. Nodes in no tier are unconstrained."""
+    if isinstance(tiers, xr.DataArray):
+        tiers = tiers.to_pandas()
     if isinstance(tiers, Mapping | pd.Series):
         members = list(tiers.items())
         if not all(isinstance(tier, Real) for _, tier in members):
