@@ -11,6 +11,7 @@ from tests.structure.helpers import (
     enumerate_posterior,
     fit,
     graph_counts_fit,
+    misfit,
     quick_fit,
     reachable,
     small_experiment,
@@ -28,6 +29,7 @@ def test_the_enumeration_finds_the_known_numbers_of_graphs():
     assert [len(all_graphs(size)) for size in (2, 3, 4, 5)] == [3, 25, 543, 29_281]
 
 
+@misfit
 @pytest.mark.parametrize("size", [4, 5])
 @pytest.mark.parametrize("rows", [15, 20_000])
 @pytest.mark.parametrize("options", [{}, {"sparsity": 0.0}, CONSTRAINTS])
@@ -41,6 +43,7 @@ def test_exact_edges_and_ancestors_match_enumeration(size, rows, options):
         np.testing.assert_allclose(table, np.tensordot(probability, truth, 1), atol=1e-9)
 
 
+@misfit
 @pytest.mark.parametrize("size", [4, 5])
 @pytest.mark.parametrize("method", ["exact", "mcmc"])
 @pytest.mark.parametrize("options", [{"sparsity": 0.0}, CONSTRAINTS])
