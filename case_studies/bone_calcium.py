@@ -3,6 +3,8 @@
 The data are 73 women from Aitchison, Kay and Lauder (2005), as published in JWKay/PID.
 """
 
+import warnings
+
 import pandas as pd
 
 import pm_gaussdep as gd
@@ -74,7 +76,10 @@ def main(quick: bool = False) -> None:
     women = bones.loc[bones["G"] == "f", list(NAMES)].rename(columns=NAMES)
     report.say(f"The target is the calcium content of heel and forearm in {len(women)} women.")
     for name in ANALYSES:
-        analyse(report, women, name, 500 if quick else 20_000)
+        with warnings.catch_warnings(record=True, action="always", category=gd.DataWarning) as seen:
+            analyse(report, women, name, 500 if quick else 20_000)
+        for message in dict.fromkeys(str(warning.message) for warning in seen):
+            report.say(f"Every row is kept, as in the paper, despite this warning. {message}")
 
 
 if __name__ == "__main__":

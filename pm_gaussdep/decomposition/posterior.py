@@ -12,7 +12,7 @@ from pm_gaussdep._shared.options import nats_per
 from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.results import make_datatree
 from pm_gaussdep._shared.tables.columns import factorize
-from pm_gaussdep._shared.tables.frames import as_column, as_frame
+from pm_gaussdep._shared.tables.frames import as_column
 from pm_gaussdep._shared.tables.groups import read_groups
 from pm_gaussdep._shared.types import (
     ColumnLike,
@@ -25,11 +25,17 @@ from pm_gaussdep._shared.types import (
 from pm_gaussdep.decomposition.core import calibration
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import ATOMS, block_slices
-from pm_gaussdep.decomposition.inputs.blocks import Sources, read_draws, read_measures
+from pm_gaussdep.decomposition.inputs.blocks import (
+    Sources,
+    listed,
+    name_blocks,
+    read_draws,
+    read_measures,
+)
 from pm_gaussdep.decomposition.inputs.covariance import CovarianceLike, read_covariance
 from pm_gaussdep.decomposition.inputs.factoring import select
 from pm_gaussdep.decomposition.inputs.reliability import degrees_of, warn_if_unverified
-from pm_gaussdep.decomposition.inputs.sample import Sample, read_sample
+from pm_gaussdep.decomposition.inputs.sample import Sample, read_sample, read_table
 
 
 def pid_posterior(
@@ -227,7 +233,9 @@ def pid_difference(
     >>> bool(idata.posterior["difference"].sel(atom="synergy").quantile(0.05) > 0)
     True
     """
-    frame = as_frame(data)
+    *sources, target = name_blocks(sources, target).values()
+    covariates = listed(covariates)
+    frame = read_table(data, condition, sources, target, covariates, groups)
     codes, levels = factorize(as_column(condition, frame, "condition"), "the condition")
     pair = levels[::-1] if contrast is None else as_labels(contrast)
     if len(pair) != 2 or pair[0] == pair[1]:

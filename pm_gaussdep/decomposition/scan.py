@@ -11,7 +11,6 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.options import check_choice, check_limit, nats_per, resolve_ci_prob
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
-from pm_gaussdep._shared.tables.frames import as_frame
 from pm_gaussdep._shared.tables.groups import group_columns
 from pm_gaussdep._shared.tables.kinds import holds_names
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
@@ -24,6 +23,7 @@ from pm_gaussdep.decomposition.inputs import reliability, sample
 from pm_gaussdep.decomposition.inputs.blocks import (
     block_labels,
     check_blocks,
+    listed,
     read_draws,
     read_measures,
 )
@@ -106,7 +106,9 @@ def pid_scan(
     measures, unit, draws = read_measures(measure), nats_per(units), read_draws(draws, 2)
     ci_prob = resolve_ci_prob(ci_prob)
     check_choice("adjustment", adjustment, ADJUSTMENTS)
-    frame = as_frame(data)
+    sources, target, covariates = map(listed, (sources, target, covariates))
+    used = () if sources is None else (sources, target, covariates, groups)
+    frame = sample.read_table(data, *used)
     sources, targets, covariates = _choose(frame, sources, target, covariates, groups)
     labels = list(dict.fromkeys([*sources, *targets]))
     triplets = _triplets(labels, len(sources), targets, len(measures))
@@ -114,6 +116,7 @@ def pid_scan(
     columns = sample.read_columns(frame, labels, example, covariates, copula, groups)
     reliability.check_autocorrelation(columns, [1] * len(labels), autocorrelation)
     corr = _correlations(columns, len(sources), triplets, copula)
+    sample.warn_of_rows(frame, columns, None, copula)
 
     run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar)
     parts = [slice(start, start + _PER_TASK) for start in range(0, len(triplets), _PER_TASK)]

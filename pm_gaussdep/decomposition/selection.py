@@ -8,6 +8,7 @@ from scipy.special import chdtrc, multigammaln, softmax
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.options import check_choice
+from pm_gaussdep._shared.tables.columns import real_array
 from pm_gaussdep._shared.types import GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import ATOMS, volume_bias
@@ -55,7 +56,7 @@ def _read_model_prior(prior: ModelPrior) -> pd.Series:
     if isinstance(prior, Mapping | pd.Series):
         named = {check_choice("A model in model_prior", k, MODELS): v for k, v in prior.items()}
         prior = [named.get(model, 0) for model in MODELS]
-    weights = np.ones(len(MODELS)) if prior is None else np.asarray(prior, dtype=float)
+    weights = np.ones(len(MODELS)) if prior is None else real_array("model_prior", prior)
     if weights.shape != (len(MODELS),) or not (np.isfinite(weights) & (weights >= 0)).all():
         raise ModelError("model_prior must give each of M1 to M8 a weight that is not negative.")
     return pd.Series(weights, pd.Index(list(MODELS), name="model"))

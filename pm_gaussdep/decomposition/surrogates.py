@@ -11,14 +11,19 @@ import xarray as xr
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import check_choice, check_count, nats_per
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
-from pm_gaussdep._shared.tables.frames import as_frame
 from pm_gaussdep._shared.types import Floats, GroupsLike, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor, block_slices
 from pm_gaussdep.decomposition.core.serial import memory
 from pm_gaussdep.decomposition.core.shuffling import shuffled_atoms
-from pm_gaussdep.decomposition.inputs.blocks import Sources, read_draws, read_measures
+from pm_gaussdep.decomposition.inputs.blocks import (
+    Sources,
+    listed,
+    name_blocks,
+    read_draws,
+    read_measures,
+)
 from pm_gaussdep.decomposition.inputs.reliability import check_autocorrelation
-from pm_gaussdep.decomposition.inputs.sample import Sample, read_sample
+from pm_gaussdep.decomposition.inputs.sample import Sample, read_sample, read_table
 
 type Surrogate = Callable[[pd.DataFrame, np.random.Generator], TableLike]
 
@@ -82,6 +87,10 @@ def _own_atoms[T](
         return np.array([atoms_of_factor(s.factor, s.sizes, measures) for s in samples])
     except DataError as error:
         raise DataError(f"In a surrogate: {error}") from None
+
+
+def _same(table: TableLike) -> TableLike:
+    return table
 
 
 def _call(function: Surrogate, frame: pd.DataFrame, seed: RandomSeed) -> TableLike:
@@ -171,7 +180,9 @@ def pid_test(
         block_length = check_count("block_length", block_length)
         if not isinstance(null, str) or null != "block":
             raise ModelError("block_length applies only to null='block'.")
-    frame = as_frame(data)
+    *sources, target = name_blocks(sources, target).values()
+    covariates = listed(covariates)
+    frame = read_table(data, *(() if callable(null) else (sources, target, covariates, groups)))
     read = partial(
         read_sample, sources=sources, target=target, covariates=covariates, copula=copula
     )
@@ -194,8 +205,8 @@ def pid_test(
         description = f"{kind.get(null, 'permutations')} of {shuffle}"
     else:
         items = spawn_seeds(random_seed, draws) if callable(null) else _tables(null)
-        make: Callable[..., TableLike] = partial(_call, null, frame) if callable(null) else as_frame
-        work = partial(_own_atoms, read, measures, make)
+        make: Callable[..., TableLike] = partial(_call, null, frame) if callable(null) else _same
+        work = partial(_own_atoms, partial(read, check_rows=False), measures, make)
         tasks = [(items[start : start + _PER_TASK],) for start in range(0, len(items), _PER_TASK)]
         description = "surrogates of your own"
     parts = run_tasks(work, tasks, n_jobs=n_jobs, progressbar=progressbar, description="Surrogates")

@@ -17,7 +17,7 @@ from pm_gaussdep._shared.options import check_choice, resolve_ci_prob
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Draws
 from pm_gaussdep.decomposition.lattice import DependencyLattice
-from pm_gaussdep.plots.style import COLORMAP, COLORS, get_axes, series_style
+from pm_gaussdep.plots.style import COLORMAP, COLORS, as_text, get_axes, series_style
 
 type Atoms = Draws | xr.DataArray | Mapping[Any, Atoms]
 
@@ -103,7 +103,7 @@ def plot_pid(
     found = {atoms.attrs.get("units", units or "bits") for _, atoms in series}
     if len(found) > 1:
         raise DataError(f"The results are in different units: {join_labels(sorted(found))}.")
-    ax, title = get_axes(ax), ""
+    ax, title, handles = get_axes(ax), "", []
     for number, (label, atoms) in enumerate(series):
         draws = atoms.transpose(..., "atom").to_numpy().reshape(-1, atoms.sizes["atom"])
         places = np.arange(draws.shape[1]) + 0.7 * ((number + 0.5) / len(series) - 0.5)
@@ -115,14 +115,14 @@ def plot_pid(
             ends = np.quantile(draws, [(1 - share) / 2, (1 + share) / 2], axis=0)
             ax.vlines(places, ends[0], ends[1], color=style["color"])
             title = f"Medians and {100 * share:g}% intervals"
-        ax.plot(places, np.median(draws, axis=0), label=label, **style)
-    names = [str(name).replace("_", " ") for name in series[0][1]["atom"].to_numpy()]
+        handles += ax.plot(places, np.median(draws, axis=0), label=as_text(label), **style)
+    names = [as_text(name).replace("_", " ") for name in series[0][1]["atom"].to_numpy()]
     ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     ax.set_xticks(range(len(names)), names)
     quantity = "Difference in information" if var_name == "difference" else "Information"
-    ax.set(xlabel="Atom", ylabel=f"{quantity} ({found.pop()})", title=title)
+    ax.set(xlabel="Atom", ylabel=f"{quantity} ({as_text(found.pop())})", title=title)
     if series[0][0]:
-        ax.legend(frameon=False)
+        ax.legend(handles, [as_text(label) for label, _ in series], frameon=False)
     return ax
 
 
@@ -242,9 +242,9 @@ def plot_pid_scan(
     ax.scatter(columns, rows, s=size, c="white", edgecolors="black", linewidths=size**0.5 / 6)
     ticks = MaxNLocator(_MOST_TICKS, integer=True).tick_values(0, len(names) - 1)
     shown = [int(tick) for tick in ticks if 0 <= tick < len(names)]
-    texts = [str(names[tick]) for tick in shown]
+    texts = [as_text(names[tick]) for tick in shown]
     ax.set_xticks(shown, texts, rotation=90, fontsize=8)
     ax.set_yticks(shown, texts, fontsize=8)
-    title = f"Target {scan['target'].iloc[0]}; dots: adjusted p ≤ {alpha:g}"
+    title = f"Target {as_text(scan['target'].iloc[0])}; dots: adjusted p ≤ {alpha:g}"
     ax.set(xlabel="Other source", ylabel="Source", title=title)
     return ax

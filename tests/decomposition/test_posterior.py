@@ -55,6 +55,7 @@ def test_a_labelled_prior_is_matched_by_label():
         ((4, 4, 4), 80, np.kron(ref.equicorrelated(0.25, 0.5, 0.5), np.eye(4))),  # every tie
     ],
 )
+@pytest.mark.filterwarnings("ignore:One row decides")
 def test_intervals_cover(sizes, rows, cov):
     options = {"measure": ref.MEASURES, **ref.roles(sizes)}
     truth, repeats = gd.pid(cov, **options).to_numpy(), 100
@@ -109,6 +110,7 @@ def test_tables_of_every_kind_give_the_same_draws():
     assert not np.allclose(draw(random_seed=1), expected)
 
 
+@pytest.mark.filterwarnings("ignore:One row decides")
 def test_copula_ignores_monotone_changes():
     warped = DATA.assign(a=np.exp(3 * DATA["a"]), y=DATA["y"] ** 3)
     np.testing.assert_allclose(draw(warped, copula=True), draw(copula=True))
@@ -268,6 +270,7 @@ def test_the_copula_does_not_hide_an_exact_sum_or_take_an_outlier_for_one():
 
 
 @pytest.mark.parametrize("function", [gd.pid_posterior, gd.lattice_test, gd.zero_probability])
+@pytest.mark.filterwarnings("ignore:One row decides")
 def test_mostly_tied_columns_are_reported_wherever_normal_theory_is_used(function):
     sparse = DATA.where(np.random.default_rng(0).random(DATA.shape) < 0.05, 0.0)
     with pytest.warns(gd.ReliabilityWarning, match="p-values too small"):

@@ -63,3 +63,15 @@ def test_paper_figures_study(tmp_path):
     assert len(list(folder.glob("figure_*.png"))) == 3
     table = pd.read_csv(folder / "zero_synergy.csv")
     np.testing.assert_allclose(table["from"], table["q r"], atol=0.02)
+
+
+def test_labels_stay_text():
+    odd = "cost_$_per_$"
+    data, roles = DATA.rename(columns={"a": odd, "y": "_" + odd}), {"target": "_" + odd}
+    point = gd.pid(data.cov(), sources=(odd, "b"), **roles)
+    lattice = gd.dependency_lattice(data.cov(), sources=(odd, "b"), **roles)
+    scan = gd.pid_scan(data, draws=10, progressbar=False, **roles)
+    axes = [gd.plot_pid({"_" + odd: point}), gd.plot_lattice(lattice), gd.plot_pid_scan(scan)]
+    for ax in axes:
+        ax.figure.canvas.draw()
+    assert axes[0].get_legend().get_texts()[0].get_text() == r"_cost_\$_per_\$"

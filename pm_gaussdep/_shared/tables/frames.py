@@ -71,7 +71,7 @@ def _in_use(labels: list[Hashable], used: Sequence[object], rows: int = 0) -> se
         if isinstance(item := pending.pop(), slice):
             return set(labels)
         if isinstance(item, Iterable) and not isinstance(item, str | bytes):
-            pending += item if not isinstance(item, Sized) or len(item) <= len(labels) else []
+            pending.extend(item if not isinstance(item, Sized) or len(item) <= len(labels) else [])
         if not isinstance(item, Iterable) or isinstance(item, str | tuple):
             named.add(str(plain(item)))
     chosen = {

@@ -74,9 +74,14 @@ def warn_of_influence(
 
 
 def warn_of_constant_cells(
-    values: Floats, is_set: Flags, index: Sequence[Hashable], labels: Sequence[Hashable]
+    values: Floats, is_set: Flags | None, index: Sequence[Hashable], labels: Sequence[Hashable]
 ) -> None:
-    """Name a measurement that has exactly one value in many rows where it was not set."""
+    """Name a measurement that has exactly one value in many rows where it was not set.
+
+    ``is_set`` is ``None`` for a model that knows no interventions.
+    """
+    plain_table = is_set is None
+    is_set = np.zeros(values.shape, dtype=bool) if is_set is None else is_set
     step = -(-len(values) // _SEARCHED)
     ordered = np.sort(np.where(is_set[::step], np.nan, values[::step]).T.copy(), axis=1)
     recurs = ordered[:, _RECURS - 1 :] == ordered[:, : 1 - _RECURS]
@@ -91,6 +96,15 @@ def warn_of_constant_cells(
         if share < _TIED_SHARE and share * distance**2 < LEAST_SHIFT * np.sqrt(2 / len(values)):
             continue
         rows = np.flatnonzero((values[:, column] == level) & ~is_set[:, column]).tolist()
+        if plain_table:
+            warn(
+                f"{plain(labels[column])!r} is exactly {level:g} in {len(rows):,} rows (rows "
+                f"{join_labels((index[row] for row in rows), 5)}), which a Gaussian column never "
+                "is. If that is an intervention or a code for a missing cell, drop those rows. If "
+                "it is a detection limit, pass copula=True.",
+                DataWarning,
+            )
+            return
         warn(
             f"{plain(labels[column])!r} is exactly {level:g} in {len(rows):,} rows that are not "
             f"marked as set (rows {join_labels((index[row] for row in rows), 5)}), which a "

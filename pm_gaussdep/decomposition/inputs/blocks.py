@@ -1,6 +1,6 @@
 """Reading the arguments that say which variables and measures are meant, and how many draws."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from itertools import combinations
 
 from pm_gaussdep._shared.errors import ModelError
@@ -42,7 +42,12 @@ def name_blocks(sources: Sources, target: LabelsLike) -> Blocks:
             f"sources must be a pair, not {sources!r}. Write sources=('a', 'b'), or "
             "sources=(['a', 'b'], ['c']) when a source has several variables."
         )
-    return {"source 0": pair[0], "source 1": pair[1], "the target": target}
+    return {"source 0": listed(pair[0]), "source 1": listed(pair[1]), "the target": listed(target)}
+
+
+def listed(block: LabelsLike) -> LabelsLike:
+    """Return a block in a form that can be read more than once."""
+    return list(block) if isinstance(block, Iterator) else block
 
 
 def block_labels(block: LabelsLike, known: Sequence[Hashable]) -> list[Hashable]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,12 @@ from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated
 from pm_gaussdep._shared.ordering import find_labels
-from pm_gaussdep._shared.tables.columns import numeric_matrix
+from pm_gaussdep._shared.tables.columns import numeric_matrix, real_array
 from pm_gaussdep._shared.tables.frames import as_frame
-from pm_gaussdep._shared.types import Array, HasColumns, Ints, Tensor
+from pm_gaussdep._shared.types import Array, Floats, HasColumns, Ints, Tensor
+
+if TYPE_CHECKING:
+    from pm_gaussdep._shared.model.variables import Labelled
 
 #: An intervention, ``{node: value}``.
 type Do = Mapping[Any, Any]
@@ -44,6 +47,8 @@ class Covariance:
     dims: tuple[Hashable, ...] | None = None
     coords: Mapping[Hashable, xr.DataArray] = field(default_factory=dict)
     fixed: tuple[Hashable, ...] = ()
+    #: What the model says about the axes of a tensor.
+    axes: "Labelled | None" = None
 
 
 def read_covariance(
@@ -54,17 +59,17 @@ def read_covariance(
         if labels is not None:
             raise ModelError("A SEM labels its own nodes; leave out labels=.")
         fixed = tuple(do.keys()) if do is not None else ()
-        return replace(_read(source.cov(do)), labels=list(source.nodes), fixed=fixed)
+        return replace(_read(source.cov(do), trace=False), labels=list(source.nodes), fixed=fixed)
     if do is not None and len(do):
         raise ModelError("do needs a SEM: a covariance does not say what an intervention changes.")
-    found = _read(source)
+    labels = None if labels is None else as_labels(labels)
+    found = _read(source, labels)
     shape = found.values.type.shape if is_tensor(found.values) else found.values.shape
     if len(shape) < 2 or (None not in shape[-2:] and shape[-1] != shape[-2]):
         raise _not_square(shape)
     size = shape[-1] or shape[-2]
     if labels is not None:
-        labels = as_labels(labels)
-        if found.labels is not None and list(found.labels) != labels:
+        if found.axes is None and found.labels is not None and list(found.labels) != labels:
             raise ModelError("The covariance has labels of its own; leave out labels=.")
         if size is not None and len(labels) != size:
             raise ModelError(f"There are {len(labels)} labels for {size} variables.")
@@ -81,27 +86,34 @@ def _not_square(shape: tuple[int | None, ...]) -> DataError:
     )
 
 
-def _read(source: CovarianceLike) -> Covariance:
+def _read(
+    source: CovarianceLike, labels: Sequence[Hashable] | None = None, *, trace: bool = True
+) -> Covariance:
     if isinstance(source, xr.DataArray):
         return _read_labelled_batch(source)
     if hasattr(source, "columns"):
         return _read_table(as_frame(source, "the covariance"))
     if _holds_tensor(source):
-        from pm_gaussdep._shared.model.matrices import covariance_tensor
+        from pm_gaussdep._shared.model.matrices import align_sides, covariance_tensor
 
-        return Covariance(covariance_tensor(source), None)
+        axes = covariance_tensor(source)
+        values, names = align_sides(axes, labels) if trace else (axes.tensor, None)
+        return Covariance(values, names, axes=axes)
     if isinstance(source, list | tuple) and source and all(map(_is_labelled_matrix, source)):
         return _stack_by_label([_read(matrix) for matrix in source])
-    try:
-        values = np.asarray(source)
-    except ValueError:
-        values = np.array(None)
-    if values.dtype.kind not in "biuf":
+    return Covariance(_numbers(source), None)
+
+
+def _numbers(source: Array) -> Floats:
+    """Return real numbers, with NaN for masked ones. A batch of floats is not copied."""
+    if type(source) is np.ndarray and source.dtype.kind == "f":
+        return source
+    if isinstance(source, str) or not (np.iterable(source) or hasattr(source, "__array__")):
         raise DataError(
             "A covariance must be a matrix of real numbers, a tensor, a SEM or the output of "
             f"pm.LKJCholeskyCov; got {type(source).__name__}."
         )
-    return Covariance(values, None)
+    return real_array("A covariance", source)
 
 
 def _holds_tensor(rows: object) -> bool:
@@ -157,7 +169,7 @@ def _read_labelled_batch(array: xr.DataArray) -> Covariance:
     pairs = [(dim, f"{dim}_aux") for dim in array.dims if f"{dim}_aux" in array.dims]
     row, column = pairs[0] if pairs else array.dims[-2:]
     array = array.transpose(..., row, column)
-    values = array.to_numpy()
+    values = _numbers(array.to_numpy())
     if values.shape[-1] != values.shape[-2]:
         raise _not_square(values.shape)
     sides = [array[dim].to_numpy().tolist() for dim in (row, column) if dim in array.coords]

@@ -45,22 +45,42 @@ def check_symmetric(matrices: Floats, labels: Sequence[Hashable]) -> None:
 
 def _describe_asymmetry(matrix: Floats, labels: Sequence[Hashable]) -> str:
     i, j = np.argwhere(asymmetric(matrix))[0]
-    triangular = not np.triu(matrix, 1).any() or not np.tril(matrix, -1).any()
-    hint = " It is triangular: for a Cholesky factor, pass chol @ chol.T." if triangular else ""
     return (
         f"is not symmetric: it has {matrix[i, j]:.6g} at ({labels[i]!r}, {labels[j]!r}) and "
-        f"{matrix[j, i]:.6g} at ({labels[j]!r}, {labels[i]!r}).{hint}"
+        f"{matrix[j, i]:.6g} at ({labels[j]!r}, {labels[i]!r}).{_explain_triangle(matrix)}"
     )
+
+
+def _explain_triangle(matrix: Floats) -> str:
+    """Say what to do with a triangle. One of correlations, or with blanks, is no factor."""
+    filled, variances = np.nan_to_num(matrix), np.diag(np.diag(matrix))
+    if (
+        not np.isfinite(variances).all()
+        or ((filled != 0) & (filled.T != 0) & (variances == 0)).any()
+    ):
+        return ""
+    blanks = np.isnan(matrix)
+    if (blanks & blanks.T).any() or np.isinf(matrix).any():
+        return ""
+    mirror = " It is one triangle: mirror it, with m + m.T - np.diag(np.diag(m))"
+    if blanks.any():
+        return f"{mirror}, after filling the blanks with 0."
+    if np.allclose(np.diag(matrix), 1):
+        return f"{mirror}."
+    if np.linalg.eigvalsh(filled + filled.T - variances)[0] <= 0:
+        return " It is triangular: for a Cholesky factor, pass chol @ chol.T."
+    return f"{mirror}, if it was printed so. If it is a Cholesky factor, pass m @ m.T instead."
 
 
 def diagnose(matrix: Floats, factor: Floats, labels: Sequence[Hashable]) -> str:
     """Finish the sentence that says why a matrix is no covariance."""
     if not np.isfinite(matrix).all():
         i, j = np.argwhere(~np.isfinite(matrix))[0]
-        return (
-            f"holds {matrix[i, j]} at ({labels[i]!r}, {labels[j]!r}). Entries must be finite; "
-            "look for missing values or a constant column in the data."
+        cause = _explain_triangle(matrix) or (
+            " Entries must be finite and not masked; look for missing values or a constant column "
+            "in the data."
         )
+        return f"holds {matrix[i, j]} at ({labels[i]!r}, {labels[j]!r}).{cause}"
     if asymmetric(matrix).any():
         return _describe_asymmetry(matrix, labels)
     variances = np.diag(matrix)
@@ -79,6 +99,6 @@ def diagnose(matrix: Floats, factor: Floats, labels: Sequence[Hashable]) -> str:
         )
     return (
         f"is not positive definite: {labels[last]!r} is collinear with {others} (a duplicate or "
-        "an exact linear function), so the information is infinite. Drop one of them; "
+        "an exact linear function). Drop one of them; "
         "a sample covariance also needs more rows than columns."
     )

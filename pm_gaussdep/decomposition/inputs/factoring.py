@@ -98,8 +98,10 @@ def select(cov: Covariance, blocks: Blocks, given: LabelsLike = None) -> Selecti
     """Check the named blocks and find their variables."""
     named = {"given": given, **blocks}
     # A tensor of unknown size has no labels, and is taken to reach the last position named.
-    numbers = (k for block in named.values() for k in as_labels(block) if type(k) is int)
+    numbers = {k for block in named.values() for k in as_labels(block) if type(k) is int}
     known = cov.labels or range(1 + max(numbers, default=0))
+    if cov.axes and all(type(k) is int for k in known) and not numbers <= set(known):
+        known = range(len(known))  # the integers are positions, not the model's coordinates
     chosen = {role: block_labels(block, known) for role, block in named.items()}
     check_blocks(chosen, optional="given")
     positions: list[int] = []

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.influence import most_influential, most_influential_cell
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.linalg import find_determined
 from pm_gaussdep._shared.options import check_limit
@@ -14,11 +15,22 @@ from pm_gaussdep._shared.tables.columns import factorize, numeric_matrix
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep._shared.tables.groups import read_trials
 from pm_gaussdep._shared.tables.kinds import kind_of
+from pm_gaussdep._shared.tables.rows import (
+    refuse_covariance,
+    warn_of_constant_cells,
+    warn_of_influence,
+)
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, TableLike
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import Sizes
 from pm_gaussdep.decomposition.core.transforms import even_rows, normal_scores, standardise
-from pm_gaussdep.decomposition.inputs.blocks import Sources, block_labels, check_blocks, name_blocks
+from pm_gaussdep.decomposition.inputs.blocks import (
+    Sources,
+    block_labels,
+    check_blocks,
+    listed,
+    name_blocks,
+)
 
 MAX_COLUMNS = 600
 MAX_COVARIATES = 2_000
@@ -36,6 +48,8 @@ class Columns:
     scale: Floats  #: the standard deviations that were divided out
     covariates: Floats  #: an orthonormal basis of the centred covariates
     trials: Ints
+    rows: Ints  #: the position of each row in the table
+    given: Floats  #: the numbers as the table has them
 
     @property
     def dof(self) -> int:
@@ -76,10 +90,7 @@ def read_columns(
     groups: GroupsLike,
 ) -> Columns:
     """Return prepared columns, of which as many as ``together`` will share a covariance."""
-    values = numeric_matrix(frame, labels)
-    square = values[frame.index.get_indexer(labels)] if frame.index.equals(frame.columns) else None
-    if square is not None and square.any() and np.allclose(square, square.T, atol=0):
-        raise DataError("This is a covariance, not a table of observations. Pass it to gd.pid.")
+    values = given = numeric_matrix(frame, labels)
     basis = _covariate_basis(frame, covariates, copula)
     needed = len(together) + basis.shape[1] + 3
     if len(frame) < needed:
@@ -101,7 +112,16 @@ def read_columns(
             )
         scale = scale * left
     trials = read_trials(frame, groups)
-    return Columns(values[trials.rows], labels, scale, basis[trials.rows], trials.track)
+    return Columns(
+        values[trials.rows], labels, scale, basis[trials.rows], trials.track, trials.rows, given
+    )
+
+
+def read_table(data: TableLike, *used: object) -> pd.DataFrame:
+    """Return a table of observations; ``used`` holds the arguments that name its columns."""
+    frame = as_frame(data, used=used)
+    refuse_covariance(frame)
+    return frame
 
 
 def read_sample(
@@ -111,10 +131,12 @@ def read_sample(
     covariates: LabelsLike,
     copula: bool,
     groups: GroupsLike = None,
+    *,
+    check_rows: bool = True,
 ) -> Sample:
     """Return the checked sources and target of a table."""
-    frame = as_frame(data)
-    named = {**name_blocks(sources, target), "covariates": covariates}
+    named = {**name_blocks(sources, target), "covariates": listed(covariates)}
+    frame = read_table(data, *named.values(), groups)
     blocks = {role: block_labels(block, frame.columns.tolist()) for role, block in named.items()}
     check_blocks(blocks, optional="covariates")
     conditions = blocks.pop("covariates")
@@ -125,9 +147,32 @@ def read_sample(
     corr = columns.values.T @ columns.values / len(frame)
     factor = checked_factor(corr, labels, sizes, copula)
     if copula:  # normal scores would pass off an exact linear relation as a close one
-        rows = even_rows(numeric_matrix(frame, labels))
+        rows = even_rows(columns.given)
         checked_factor(rows.T @ rows, labels, sizes, copula=False)
+    if check_rows:
+        warn_of_rows(frame, columns, factor, copula)
     return Sample(columns, sizes, factor)
+
+
+def warn_of_rows(
+    frame: pd.DataFrame, columns: Columns, factor: Floats | None, copula: bool
+) -> None:
+    """Warn of rows that are no observations. Without a factor, each column is judged alone."""
+    values, labels = columns.values, columns.labels
+    leverage = 1 / len(values) + np.einsum("ij,ij->i", columns.covariates, columns.covariates)
+    if factor is None:
+        cell = most_influential_cell(values, columns.dof, leverage)
+        found = cell[1] if cell else None
+    else:
+        whiten = np.linalg.inv(factor * np.sqrt(len(values)))
+        found = most_influential(values @ whiten.T, len(labels), columns.dof, leverage)
+    if found:
+        far = np.abs(values[found.row])
+        named = [labels[k] for k in np.flatnonzero(far >= far.max() / 2)]
+        found = found._replace(row=int(columns.rows[found.row]))
+        warn_of_influence(found, columns.given, frame.index, named)
+    elif not copula:
+        warn_of_constant_cells(columns.given, None, frame.index, labels)
 
 
 def checked_factor(corr: Floats, labels: Sequence[Hashable], sizes: Sizes, copula: bool) -> Floats:

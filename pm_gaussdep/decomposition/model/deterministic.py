@@ -11,12 +11,14 @@ from pytensor.graph.traversal import ancestors
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, repeated
-from pm_gaussdep._shared.model.variables import Labelled
+from pm_gaussdep._shared.model.values import current_shape
 from pm_gaussdep._shared.options import nats_per
-from pm_gaussdep._shared.types import LabelsLike, Tensor
+from pm_gaussdep._shared.ordering import axis_labels, match_labels
+from pm_gaussdep._shared.types import Ints, LabelsLike, Tensor
 from pm_gaussdep.decomposition.core.atoms import ATOMS
 from pm_gaussdep.decomposition.inputs.blocks import Sources, name_blocks, read_measures
 from pm_gaussdep.decomposition.inputs.covariance import (
+    Covariance,
     CovarianceLike,
     Do,
     HasCovariance,
@@ -49,12 +51,14 @@ def PID(
     name : str
         The name of the variable.
     cov : SEM, tensor, the output of ``pm.LKJCholeskyCov``, or numbers
-        The covariance, in any form that `pid` takes. A model variable whose last two ``dims`` hold
-        the same names is labelled by them, and so is an expression in it.
+        The covariance, in any form that `pid` takes. A model variable, from ``pymc`` or
+        ``pymc.dims``, is labelled by its coordinates, and so is an expression in it. Its two sides
+        may list them in different orders.
     sources, target, measure, given, do, labels, units
         As in `pid`. A list of measures adds the dimension ``<name>_measure``.
     dims : str or sequence of str, optional
-        Names for the batch dimensions of ``cov``.
+        Names for the batch dimensions of ``cov``. A batch that has labels is matched to their
+        coordinates by label.
 
     Returns
     -------
@@ -77,8 +81,6 @@ def PID(
     ('redundant', 'unique_0', 'unique_1', 'synergy')
     """
     model, measures, unit = pm.modelcontext(None), read_measures(measure), nats_per(units)
-    if labels is None and is_tensor(cov):
-        labels = _labels_in_model(cov)
     found = read_covariance(cov, do, labels)
     chosen = select(found, name_blocks(sources, target), given)
     atoms = chosen.atoms(measures) / unit
@@ -89,29 +91,63 @@ def PID(
     own: dict[str, Sequence[str]] = {"atom": ATOMS}
     if not isinstance(measure, str):
         own = {f"{name}_measure": measures, **own}
-    batch = atoms.ndim - len(own)
-    named = [] if dims is None else [dim for dim in as_labels(dims) if dim not in own]
-    if named and len(named) != batch:
-        raise ModelError(f"dims names {len(named)} batch dimensions, but cov has {batch}.")
-    if not named and found.dims and all(dim in model.coords for dim in found.dims):
-        named = list(found.dims)
-    if not named:
-        named = [f"{name}_dim_{axis}" for axis in range(batch)]
-        for axis, dim in enumerate(named):
-            length = atoms.type.shape[axis] or atoms.shape[axis].eval(mode="FAST_COMPILE")
-            model.add_coord(str(dim), range(int(length)))
-    for dim, values in own.items():
-        model.add_coord(dim, values)
+    named = [] if dims is None else [str(dim) for dim in as_labels(dims) if dim not in own]
+    atoms, named = _label_batch(model, name, atoms, found, named)
+    for axis, (dim, values) in enumerate(own.items(), len(named)):
+        if model.coords.get(dim) is None:
+            model.add_coord(dim, values)
+        atoms = _take(atoms, match_labels(f"The node's {dim}", values, model.coords[dim]), axis)
     return pm.Deterministic(name, atoms, dims=(*named, *own))
 
 
-def _labels_in_model(cov: Tensor) -> list[Hashable] | None:
-    """Return the names along a tensor's last two axes, if both have the same."""
-    if cov.ndim < 2:
-        return None
-    rows, columns = map(Labelled.read("cov", cov).coordinate, (-2, -1))
-    named = rows and all(isinstance(label, str) for label in rows) and not repeated(rows)
-    return rows if named and rows == columns else None
+def _take(atoms: Tensor, order: Ints, axis: int) -> Tensor:
+    return atoms if (order == np.arange(len(order))).all() else pt.take(atoms, order, axis)
+
+
+def _label_batch(
+    model: pm.Model, name: str, atoms: Tensor, cov: Covariance, named: list[str]
+) -> tuple[Tensor, list[str]]:
+    """Return the atoms with their batch in the order of the model's coordinates, and its dims."""
+    batch, axes = cov.values.ndim - 2, cov.axes
+    if named and len(named) != batch:
+        raise ModelError(f"dims names {len(named)} batch dimensions, but cov has {batch}.")
+    had = list(axes.dims[:batch] if axes else cov.dims or [None] * batch)
+    if not named and (not axes or axes.by_name) and all(dim in model.coords for dim in had):
+        named = [str(dim) for dim in had]
+    if not named:
+        named = [f"{name}_dim_{axis}" for axis in range(batch)]
+        for dim, length in zip(named, current_shape(atoms), strict=False):
+            model.add_coord(dim, range(length))
+        return atoms, named
+
+    def labels_of(axis: int) -> list[Hashable] | None:
+        if axes:
+            return axes.coordinate(axis)
+        own = cov.coords.get(had[axis])
+        return None if own is None else axis_labels(own, 0, model.coords.get(named[axis]) or ())
+
+    def find(dim: str) -> int | None:
+        wanted = set(model.coords.get(dim) or ())
+        alike = [axis for axis in range(batch) if wanted and set(labels_of(axis) or ()) == wanted]
+        return had.index(dim) if dim in had else alike[0] if len(alike) == 1 else None
+
+    found = [find(dim) for dim in named]
+    spare = iter(axis for axis in range(batch) if axis not in found)
+    sources = [next(spare) if axis is None else axis for axis in found]
+    if repeated(sources):
+        sources = list(range(batch))
+    for dim, axis in zip(named, sources, strict=True):
+        wanted, given = model.coords.get(dim), labels_of(axis)
+        if wanted and axes and axes.shape[axis] == len(wanted):
+            atoms = _take(atoms, axes.order(axis, wanted), axis)
+        elif wanted and given:
+            order = match_labels(f"The dimension {had[axis]!r} of cov", given, wanted)
+            atoms = _take(atoms, order, axis)
+        elif given and dim not in model.coords:
+            model.add_coord(dim, given)
+    if sources != sorted(sources):
+        atoms = atoms.transpose(*sources, *range(batch, atoms.ndim))
+    return atoms, named
 
 
 def _check_one_value(model: pm.Model, chosen: Selection) -> None:

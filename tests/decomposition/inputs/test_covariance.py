@@ -101,3 +101,27 @@ def test_impossible_correlations_are_told_from_collinear_ones(size):
 def test_a_variable_called_nodes_does_not_make_a_table_a_model():
     names = {"z": "nodes"}
     assert gd.pid(COV.rename(index=names, columns=names), **ROLES).equals(gd.pid(COV, **ROLES))
+
+
+def test_masked_and_complex_entries_are_refused_in_every_container():
+    hidden = np.ma.masked_array(np.eye(2) + 1, [[0, 1], [1, 0]])
+    wavy = np.array([[1, 0.9j], [-0.9j, 1]])
+    for wrap in (lambda m: m, list, pd.DataFrame, xr.DataArray):
+        with pytest.raises(gd.DataError, match="holds nan"):
+            gd.mutual_information(wrap(hidden), 0, 1)
+        with pytest.raises(gd.DataError, match="real numbers"):
+            gd.mutual_information(wrap(wavy), 0, 1)
+
+
+@pytest.mark.parametrize("blank", [0, np.nan])
+def test_a_printed_triangle_is_to_be_mirrored(blank):
+    lower = [[1, blank, blank], [0.6, 1, blank], [0.3, 0.5, 1]]
+    with pytest.raises(gd.DataError, match="mirror it") as caught:
+        gd.pid(lower, sources=(2, 0), target=1)
+    assert "Cholesky" not in str(caught.value)
+
+
+def test_a_copied_source_is_not_called_infinite_information():
+    with pytest.raises(gd.DataError, match="collinear") as caught:
+        gd.pid([[1, 1, 0.6], [1, 1, 0.6], [0.6, 0.6, 1]], sources=(0, 1), target=2)
+    assert "infinite" not in str(caught.value)
