@@ -152,16 +152,33 @@ class Table:
     def locate(self, values: Floats) -> Ints:
         """Return the arrangement that gives ``values``, refusing a table with other margins."""
         rows = self.identity()
-        if values.shape == self.values.shape:
-            for own, slots in zip(rows, self.layout.slots, strict=True):
-                own[np.lexsort(values[:, slots].T)] = np.lexsort(self.values[:, slots].T)
-            if np.array_equal(self.arrange(rows), values):
-                return rows
+        if values.shape != self.values.shape:
+            raise self._resized(f"the shape {values.shape}")
+        for precision in (np.float64, np.float32):  # PyMC may have rounded them to its floatX
+            with np.errstate(over="ignore"):
+                known = self.values.astype(precision)
+                for own, slots in zip(rows, self.layout.slots, strict=True):
+                    own[np.lexsort(values[:, slots].T)] = np.lexsort(known[:, slots].T)
+                if np.array_equal(self.arrange(rows).astype(precision), values):
+                    return rows
         raise DataError(
             "These data are not a rearrangement of the table that this gd.MinInfo was built for, "
             "so its normaliser does not apply to them. For other data, build the model again with "
             "gd.MinInfo(..., observed=new_data). A gd.MinInfo without observed data can be drawn "
             "from, but not sampled by MCMC."
+        )
+
+    def unflatten(self, cells: Floats) -> Floats:
+        """Return the cells of an encoded table in the shape of this one."""
+        if cells.size != self.values.size:
+            raise self._resized(f"{cells.size} cells")
+        return cells.reshape(self.values.shape)
+
+    def _resized(self, found: str) -> DataError:
+        return DataError(
+            f"These data have {found}, so they are not a rearrangement of the {self.n_rows} rows "
+            f"and {self.values.shape[1]} columns that this gd.MinInfo was built for. Its pm.Data "
+            "cannot be resized: build the model again with gd.MinInfo(..., observed=new_data)."
         )
 
     def evaluate(self, rows: Ints, which: Sequence[int] | None = None) -> Floats:

@@ -1,6 +1,6 @@
 """The permutation likelihood as a PyMC distribution, and its fast approximation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,25 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution, _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.step_methods import STEP_METHODS
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels, storable_labels
 from pm_gaussdep._shared.model.variables import Labelled
+from pm_gaussdep._shared.ordering import find_labels
 from pm_gaussdep._shared.types import TableLike, Tensor, ValuesLike
 from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.inputs.options import in_term_order, read_estimator
+from pm_gaussdep.mininfo.inputs.options import read_estimator
 from pm_gaussdep.mininfo.model.exchange.step import ExchangeStep
 from pm_gaussdep.mininfo.model.normaliser import normaliser_of
-from pm_gaussdep.mininfo.model.ops import MinInfoRV, log_likelihood
+from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, log_likelihood
+from pm_gaussdep.mininfo.model.parameters import (
+    NO_MINIBATCHES,
+    check_columns,
+    read_observed,
+    read_theta,
+    term_spelling,
+)
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 
 # First, so that it wins the tie with PyMC's own steps for a binary or categorical variable in θ.
@@ -45,12 +53,14 @@ class MinInfo(Distribution):
     name : str
         Name of the variable.
     theta : tensor_like
-        One parameter for each term, in the last dimension. A dict or Series matches by label.
+        One parameter for each term, in the last dimension. Labels are matched, whether those of a
+        dict or Series or the coordinates of the variables that it is computed from.
     statistics : Statistics
         The terms.
     observed : table, optional
         Any table with the columns of ``statistics``. As ``pm.Data``, it must hold
-        ``statistics.encode(data)`` for a rearrangement of the statistics' own table.
+        ``statistics.encode(data)`` for a rearrangement of the statistics' own table. After
+        ``pm.set_data``, any table of that size can be predicted.
     dims : tuple of str, optional
         The default is ``<name>_row`` and ``<name>_column``.
 
@@ -83,23 +93,33 @@ class MinInfo(Distribution):
     ) -> Tensor:
         """Add the variable to the current model."""
         model = pm.modelcontext(None)
+        if kwargs.get("total_size") is not None:
+            raise ModelError(NO_MINIBATCHES)
+        names = (dims,) if isinstance(dims, str) else tuple(dims or ())
         stacked = isinstance(observed, np.ndarray) and observed.ndim > 2
-        if observed is None or isinstance(observed, Variable) or stacked:
+        if observed is None:
             table = table_for(statistics)
+        elif isinstance(observed, Variable) or stacked:
+            table = table_for(statistics)
+            data = read_observed(observed, table)
+            observed = data.tensor
+            if len(data.shape) > 2 and not names and any(data.dims[:-2]):
+                names = data.dims
+            for axis, dim in enumerate(names[: len(data.shape) - 2]):
+                _check_batch(data, axis, model.coords.get(dim))
+            if not isinstance(observed, Constant):
+                kwargs["margins"] = observed
         else:
             table = table_for(statistics, observed)
-            observed = table.values.copy()
-        theta = _read_theta(theta, table.labels)
-        if observed is not None:
-            given: Any = observed
-            given = given.eval(mode="FAST_COMPILE") if isinstance(given, Variable) else given
-            for values in given.reshape(-1, *np.atleast_2d(given).shape[-2:]):
-                table.locate(values)
-            if theta.ndim - 1 > given.ndim - 2:
-                raise ModelError(
-                    f"theta has {theta.ndim} dimensions, and one observed table takes a vector. "
-                    "For several tables, give each its own gd.MinInfo and its own row of theta."
-                )
+            observed = pt.constant(table.values.copy(), name, dtype="float64")
+        if names:
+            check_columns("dims", model.coords.get(names[-1]), table)
+        theta = read_theta(theta, table.labels, names[:-2])
+        if observed is not None and theta.ndim - 1 > np.ndim(observed) - 2:
+            raise ModelError(
+                f"theta has {theta.ndim} dimensions, and one observed table takes a vector. "
+                "For several tables, give each its own gd.MinInfo and its own row of theta."
+            )
         single = theta.ndim == 1 and getattr(observed, "ndim", 2) == 2
         if dims is None and single and not {"size", "shape"} & set(kwargs):
             dims = tuple(f"{model.name_for(name)}_{axis}" for axis in ("row", "column"))
@@ -112,13 +132,14 @@ class MinInfo(Distribution):
         """Return the distribution over rearrangements of the statistics' own table."""
         if not isinstance(statistics, Table):
             statistics = table_for(statistics)
-            theta = _read_theta(theta, statistics.labels)
-        return super().dist([theta], normaliser=normaliser_of(statistics), **kwargs)
+            theta = read_theta(theta, statistics.labels)
+        margins = kwargs.pop("margins", statistics.values)
+        return super().dist([theta, margins], normaliser=normaliser_of(statistics), **kwargs)
 
 
 @_logprob.register(MinInfoRV)
 def _mininfo_logp(op: MinInfoRV, values: Sequence[Tensor], *inputs: Tensor, **_: object) -> Tensor:
-    return log_likelihood(op.normaliser, values[0], inputs[-1])
+    return log_likelihood(op.normaliser, values[0], inputs[THETA])
 
 
 @_support_point.register(MinInfoRV)
@@ -126,27 +147,13 @@ def _mininfo_support_point(op: MinInfoRV, rv: Tensor, *inputs: Tensor) -> Tensor
     return pt.broadcast_to(op.normaliser.table.values, rv.shape)
 
 
-def _read_theta(values: ValuesLike, terms: list[str]) -> Tensor:
-    """Return θ as a tensor whose last axis matches the terms, in its length and in any labels."""
-    theta = Labelled.read("theta", in_term_order(values, terms, "theta"))
-    length = theta.shape[-1] if theta.shape else 1
-    if length not in (None, len(terms)):  # a bare input is checked when it gets a value
+def _check_batch(data: Labelled, axis: int, labels: Sequence[Hashable] | None) -> None:
+    """Refuse ``dims`` that would put observed tables under each other's labels."""
+    if labels and (data.order(axis, labels) != np.arange(len(labels))).any():
         raise ModelError(
-            f"theta has {length} entries, and there are {len(terms)} terms: {join_labels(terms)}. "
-            "Give its prior dims='term', in a model with coords=statistics.coords."
+            f"dims labels the tables {join_labels(labels)}, and observed has them in another "
+            "order. Give both the same dimension."
         )
-    if theta.shape and not isinstance(values, Mapping):
-        # A product is the same whatever the order of its columns.
-        places = theta.locate(-1, terms, lambda label: tuple(sorted(str(label).split(":"))))
-        if places is not None and any(place not in (-1, k) for k, place in enumerate(places)):
-            raise ModelError(
-                f"theta is labelled {join_labels(theta.trails[-1][0].labels)}, but the terms are "
-                f"in the order {join_labels(terms)}. Use coords=statistics.coords; for a theta "
-                "that tables share, give each gd.MinInfo the same statistics, with its own table "
-                "as observed=."
-            )
-    tensor = pt.atleast_1d(theta.tensor).astype("float64")
-    return pt.specify_shape(tensor, (*[None] * (tensor.ndim - 1), len(terms)))
 
 
 def PseudoMinInfo(
@@ -201,8 +208,21 @@ def PseudoMinInfo(
     model = pm.modelcontext(None)
     table = table_for(statistics, observed)
     [(dim, terms)] = statistics.coords.items()
-    theta = _read_theta(theta, terms)
+    theta = read_theta(theta, terms)
+    if theta.ndim > 1:
+        raise ModelError(
+            f"theta has {theta.ndim} dimensions, and one observed table takes a vector. "
+            "For several tables, give each its own gd.PseudoMinInfo and its own row of theta."
+        )
     fit = read_estimator(table, "ple", partners=partners, progressbar=progressbar).fit(table)
-    model.add_coords({dim: terms, f"{dim}_aux": terms})
-    pm.Data(f"{name}_pseudo_likelihood_approximation", fit.cov, dims=(dim, f"{dim}_aux"))
-    return pm.MvNormal(name, theta, chol=np.linalg.cholesky(fit.cov), observed=fit.theta, dims=dim)
+    labels = list(model.coords.get(dim) or terms)
+    order = find_labels(terms, labels, term_spelling)
+    if sorted(order) != list(range(len(terms))):  # the model uses that dimension for other terms
+        dim, labels, order = f"{model.name_for(name)}_term", terms, np.arange(len(terms))
+    if labels != terms:
+        theta = theta[order]
+    cov = fit.cov[np.ix_(order, order)]
+    model.add_coords({dim: labels, f"{dim}_aux": labels})
+    pm.Data(f"{name}_pseudo_likelihood_approximation", cov, dims=(dim, f"{dim}_aux"))
+    chol = np.linalg.cholesky(cov)
+    return pm.MvNormal(name, theta, chol=chol, observed=fit.theta[order], dims=dim)

@@ -116,21 +116,25 @@ class Normaliser:
     def sums(self, flat: Floats) -> Floats:
         """Return the sums of the terms for a flattened rearrangement of the table."""
         table, (known, sums) = self.table, self._known
-        values = flat.reshape(-1, known.shape[1]) if flat.size == known.size else flat
+        values = table.unflatten(flat)
         if not np.array_equal(values, known):
             sums = table.evaluate(table.locate(values)).sum(axis=1) - table.observed
             self._known = values.copy(), sums
         return sums
 
-    def draw(self, theta_and_seed: Floats) -> Floats:
-        """Return a rearranged table."""
-        theta, rng = theta_and_seed[:-1], np.random.default_rng(int(theta_and_seed[-1]))
+    def draw(self, packed: Floats) -> Floats:
+        """Return a rearranged table, given θ, a seed and the table's cells in one vector."""
+        theta, [seed], cells = np.split(packed, self.table.n_terms + np.arange(2))
+        table, rng = (
+            self.table.with_values(self.table.unflatten(cells)),
+            np.random.default_rng(int(seed)),
+        )
         if not np.isfinite(theta).all():
             raise ModelError(f"theta must be finite to draw from gd.MinInfo, not {theta}.")
-        rows, settled = draw_arrangement(self.table, theta, rng)
+        rows, settled = draw_arrangement(table, theta, rng)
         if not settled:
             warn(UNSETTLED, ReliabilityWarning)
-        return self.table.arrange(rows)
+        return table.arrange(rows)
 
     def expect(self, theta: Floats) -> None:
         """Note a state that was reached without the table, lest it be taken for a proposal."""

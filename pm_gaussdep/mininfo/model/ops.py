@@ -19,6 +19,9 @@ from pm_gaussdep._shared.model.ops import register_op
 from pm_gaussdep._shared.types import Array, Floats, Tensor
 from pm_gaussdep.mininfo.model.normaliser import Normaliser, answer
 
+#: The place of θ among the inputs of a `MinInfoRV`.
+THETA = 2
+
 
 class NormaliserOp(Op):
     """A method of a `Normaliser`, from one vector to another.
@@ -121,29 +124,41 @@ def log_likelihood(normaliser: Normaliser, value: Tensor, theta: Tensor) -> Tens
 
 
 class MinInfoRV(SymbolicRandomVariable):
-    """A random rearrangement of the table of ``normaliser``."""
+    """A random rearrangement of the table ``margins``, under the terms of ``normaliser``."""
 
     name = "mininfo"
-    extended_signature = "[rng],[size],(k)->[rng],(n,c)"
+    extended_signature = "[rng],[size],(k),(n,c)->[rng],(n,c)"
     _print_name = ("MinInfo", "\\operatorname{MinInfo}")
     normaliser: Normaliser
 
     @classmethod
     def rv_op(
-        cls, theta: Array, *, normaliser: Normaliser, size: Any = None, rng: Any = None
+        cls,
+        theta: Array,
+        margins: Array,
+        *,
+        normaliser: Normaliser,
+        size: Any = None,
+        rng: Any = None,
     ) -> Tensor:
         """Return the random variable."""
         rng, size, theta = normalize_rng_param(rng), normalize_size_param(size), pt.as_tensor(theta)
-        batch = tuple(theta.shape)[:-1] if rv_size_is_none(size) else tuple(size)
+        margins = pt.as_tensor(margins)
+        if rv_size_is_none(size):
+            batch = tuple(pt.broadcast_arrays(theta[..., 0], margins[..., 0, 0])[0].shape)
+        else:
+            batch = tuple(size)
         next_rng, seed = pt.random.uniform(
             0, 2.0**52, size=(*batch, 1), rng=rng, return_next_rng=True
         )
         each = pt.broadcast_to(theta, (*batch, normaliser.table.n_terms))
-        flat = _apply(normaliser, "draw", pt.concatenate([each, seed], axis=-1))
+        cells = margins.flatten(margins.ndim - 1)
+        cells = pt.broadcast_to(cells, (*batch, cells.shape[-1]))
+        flat = _apply(normaliser, "draw", pt.concatenate([each, seed, cells], axis=-1))
         draws = flat.reshape((*batch, *normaliser.table.values.shape))
-        op = cls(inputs=[rng, size, theta], outputs=[next_rng, draws])
+        op = cls(inputs=[rng, size, theta, margins], outputs=[next_rng, draws])
         op.normaliser = normaliser
-        return op(rng, size, theta)
+        return op(rng, size, theta, margins)
 
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
         """Return the random variable for another θ or size."""

@@ -89,20 +89,6 @@ def test_theta_matches_by_label_and_its_length_is_checked():
             gd.MinInfo("table", np.ones((3, 2)), statistics, observed=SMALL)
 
 
-@pytest.mark.parametrize("likelihood", [gd.MinInfo, gd.PseudoMinInfo])
-def test_a_theta_labelled_in_another_order_is_refused(mixed, likelihood):
-    first = gd.Statistics(mixed[["x", "y", "count"]], "pairs")
-    second = gd.Statistics(mixed[["count", "y", "x"]], "pairs")
-    with pm.Model(coords=first.coords | {"own": ["a", "b", "c"]}):
-        theta = pm.Normal("theta", dims="term")
-        gd.MinInfo("same", theta, first, observed=mixed[["count", "y", "x"]])
-        gd.MinInfo("renamed", pm.Normal("other", dims="own"), second, observed=mixed)
-        with pytest.raises(gd.ModelError, match="terms are in the order 'count:y'"):
-            likelihood("swapped", theta, second, observed=mixed)
-        with pytest.raises(gd.ModelError, match="terms are in the order 'count:y'"):
-            likelihood("scaled", 2 * theta, second, observed=mixed)
-
-
 def test_the_variable_survives_model_transformations_and_pickling():
     statistics = gd.Statistics(SMALL, [("x", "y"), {"f": lambda x, z: np.cos(x - z)}])
     with pm.Model(coords=statistics.coords) as model:

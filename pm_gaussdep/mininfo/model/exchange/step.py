@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -16,6 +16,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.types import RandomSeed, Tensor
 from pm_gaussdep.mininfo.model.callers import in_chain_process, sampling_request
@@ -24,6 +25,10 @@ from pm_gaussdep.mininfo.model.exchange.target import Target, normaliser_inputs,
 from pm_gaussdep.mininfo.model.exchange.walker import Walker
 
 MAX_PARAMETERS = 2000
+_NO_THETA = (
+    "gd.ExchangeStep samples variables on which the theta of an observed gd.MinInfo depends, and "
+    "the model has none. Add gd.MinInfo(..., observed=data) to the model first."
+)
 
 
 @dataclass_state
@@ -64,7 +69,7 @@ class ExchangeStep(BlockedStep):
         A fixed length for the inner run. One sweep offers each cell of the table a swap.
     moves : int
         Distant proposals for each draw. More give less autocorrelation, at the same cost each.
-    model, rng, initial_point, compile_kwargs
+    model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own step methods.
 
     Examples
@@ -96,6 +101,14 @@ class ExchangeStep(BlockedStep):
     }
     _state_class = ExchangeState
 
+    def __new__(cls, vars: Sequence[Tensor] | Tensor | None = None, **kwargs: Any) -> Any:
+        """Name the variables, since PyMC would split all of the model's into unblocked steps."""
+        if vars is None:
+            vars = theta_inputs(pm.modelcontext(kwargs.get("model")))
+        if isinstance(vars, Sequence) and not vars:
+            raise ModelError(_NO_THETA)
+        return super().__new__(cls, vars, **kwargs)
+
     def __init__(
         self,
         vars: Sequence[Tensor] | Tensor | None = None,
@@ -113,10 +126,12 @@ class ExchangeStep(BlockedStep):
         self._moves = check_count("moves", moves)
         parents = theta_inputs(model)
         self.vars = parents if vars is None else get_value_vars_from_user_vars(vars, model)
+        if not parents:
+            raise ModelError(_NO_THETA)
         if set(parents).isdisjoint(self.vars):
             raise ModelError(
-                "gd.ExchangeStep samples variables on which the theta of an observed gd.MinInfo "
-                "depends, and it has none. Add gd.MinInfo(..., observed=data) to the model first."
+                f"gd.ExchangeStep was given {join_labels(var.name for var in self.vars)}, on which "
+                "the theta of no observed gd.MinInfo depends. Leave that to another step."
             )
         point = model.initial_point() if initial_point is None else initial_point
         size = sum(np.size(point[var.name]) for var in self.vars)

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pm_gaussdep._shared.types import Floats, Tensor
 from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.newton import Expansion
-from pm_gaussdep.mininfo.model.ops import MinInfoRV, NormaliserOp
+from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, NormaliserOp
 
 #: The surrogate is quadratic up to a squared distance of about this many times the number of
 #: terms, and linear beyond. Like the true log-likelihood, it then has heavy tails.
@@ -41,7 +41,7 @@ def observed_tables(model: pm.Model) -> list[Tensor]:
 
 def theta_of(model: pm.Model, rv: Tensor) -> Tensor:
     """Return the θ of a ``gd.MinInfo`` variable, as a function of the model's value variables."""
-    return model.replace_rvs_by_values([rv.owner.inputs[-1]])[0]
+    return model.replace_rvs_by_values([rv.owner.inputs[THETA]])[0]
 
 
 def inputs_of(model: pm.Model, graphs: Sequence[Tensor]) -> list[Tensor]:
@@ -146,8 +146,8 @@ class Target:
         tables = []
         for normaliser, stack in zip(self._normalisers, self._data(), strict=True):
             for values in np.asarray(stack, dtype=float).reshape(-1, *stack.shape[-2:]):
-                normaliser.table.locate(values)
-                tables.append(normaliser.table.with_values(values))
+                table = normaliser.table
+                tables.append(table.with_values(table.arrange(table.locate(values))))
         return tables
 
     def announce(self, thetas: Sequence[Floats]) -> None:
