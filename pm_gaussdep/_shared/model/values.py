@@ -4,7 +4,7 @@ import numpy as np
 from pymc.pytensorf import constant_fold, resolve_shapes
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import explicit_graph_inputs, graph_inputs
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pm_gaussdep._shared.types import Array, Tensor
@@ -23,8 +23,8 @@ def current_value(tensor: Tensor) -> Array | None:
     """Return the value of a tensor that depends on constants and ``pm.Data`` alone."""
     if isinstance(tensor, Constant):
         return np.asarray(tensor.data)
-    for root in explicit_graph_inputs([tensor]):
-        if not isinstance(root, SharedVariable) or isinstance(root.type, RandomType):
+    for root in graph_inputs([tensor]):
+        if not isinstance(root, Constant | SharedVariable) or isinstance(root.type, RandomType):
             return None
     return tensor.eval(mode="FAST_COMPILE")
 
