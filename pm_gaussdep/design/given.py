@@ -1,8 +1,10 @@
 """The design of an experiment that is already done."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pm_gaussdep._shared.errors import DataWarning, warn
 from pm_gaussdep._shared.labels import plain
@@ -20,6 +22,7 @@ from pm_gaussdep.network.inputs.do import (
     read_do,
     read_experiment,
 )
+from pm_gaussdep.network.sem import refuse_general
 
 
 def design_of(
@@ -55,7 +58,7 @@ def design_of(
     [({'a': 0.0}, 2), ({}, 1)]
     """
     if net is None:
-        frame = as_frame(data)
+        frame = as_frame(data, used=_columns_used(do, groups))
         nodes: Sequence[Hashable] = list(frame.columns)
         if is_labelled(data) and is_bare_array(do):
             warn(
@@ -71,7 +74,9 @@ def design_of(
         if nodes:
             values, mask = read_experiment(nodes, frame, Do(mask, stated[:, used]))
     else:
-        nodes, frame = net.nodes, node_frame(net.nodes, data)
+        refuse_general(net, "design_of")
+        nodes = net.nodes
+        frame = node_frame(nodes, data, frame=as_frame(data, used=[nodes, groups]))
         values, mask = read_experiment(nodes, data, do, frame)
 
     levels = np.where(mask, values, 0.0) + 0.0  # adding 0.0 merges -0.0 with 0.0
@@ -88,3 +93,18 @@ def design_of(
         ({nodes[j]: level(rows, j) for j in np.flatnonzero(mask[rows[0]]).tolist()}, len(rows))
         for rows in entries.values()
     ]
+
+
+def _columns_used(do: DoLike, groups: GroupsLike | None) -> list[object]:
+    """Return the labels or positions of the columns that ``do`` sets, and ``groups``."""
+    marks: Any = do.mask if isinstance(do, Do) else do
+    if is_bare_array(marks):
+        targets = np.flatnonzero(np.atleast_2d(marks).any(axis=0)).tolist()
+    elif isinstance(marks, Mapping | None) and not any(map(np.ndim, (marks or {}).values())):
+        targets = list(marks or ())
+    elif isinstance(marks, list | tuple | pd.Series | np.ndarray):
+        targets = list({node for row in marks if isinstance(row, Mapping) for node in row})
+    else:
+        flags = as_frame(marks, "do")
+        targets = list(flags.columns[flags.any()])
+    return [*targets, groups]

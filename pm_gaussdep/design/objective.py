@@ -14,7 +14,7 @@ from pm_gaussdep.design.inputs.criteria import check_criterion, choose_parameter
 from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.core.moments import effects_under
 from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.sem import SEM, batch_of, parameters_of
+from pm_gaussdep.network.sem import SEM, batch_of, parameters_of, refuse_general
 
 #: A ``(cause, effect)`` pair, or a function that gives one number for each model in a batch.
 type Target = Sequence[Hashable] | Callable[[SEM], ArrayLike]
@@ -41,6 +41,7 @@ def read_objective(
             "This needs a SEM of numbers: gd.SEM.from_posterior(net, idata), or fit.sem. "
             "Inside a model, use gd.DesignScore."
         )
+    refuse_general(sem, "A design score")
     graph, rows, kept = graph_of(sem.net), parameters_of(sem).as_rows(), np.arange(batch.size)
     if draws is not None and check_count("draws", draws) < len(kept):
         kept = np.linspace(0, len(kept) - 1, draws).round().astype(int)

@@ -16,7 +16,7 @@ from pm_gaussdep.network.core.sufficient import families
 from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.inputs.do import DoLike, node_frame, read_experiment
 from pm_gaussdep.network.inputs.identification import describe_open, open_parameters
-from pm_gaussdep.network.sem import SEM
+from pm_gaussdep.network.sem import SEM, refuse_general
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -161,6 +161,7 @@ def fit_network(net: Network, data: TableLike, do: DoLike = None) -> NetworkFit:
 
 def complete_rows(net: Network, data: TableLike, do: DoLike) -> tuple[Floats, Flags]:
     """Return `Network.align`, refusing the missing cells for which no closed form exists."""
+    refuse_general(net, "A closed form")
     frame = node_frame(net.nodes, data)
     values, mask = read_experiment(net.nodes, data, do, frame)
     if np.isnan(values).any():

@@ -4,15 +4,15 @@ from collections.abc import Hashable, Iterable
 
 import networkx as nx
 
-from pm_gaussdep._shared.labels import storable_labels
-from pm_gaussdep._shared.types import Flags, Floats, TableLike
+from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.types import Flags, Floats, LabelsLike, TableLike
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.inputs.do import DoLike, read_experiment
 from pm_gaussdep.network.inputs.edges import GraphLike, as_digraph, read_graph
 
 
 class Network:
-    """A directed acyclic graph whose nodes are variables.
+    """A directed graph whose nodes are variables.
 
     Parameters
     ----------
@@ -22,13 +22,23 @@ class Network:
         A prefix for the dimension names, so that two networks can share a model.
     nodes : iterable, optional
         Nodes to put first, in this order. This also adds nodes that have no edges.
+    feedback : bool, default False
+        Allow cycles. Each row of data is then an equilibrium of the equations.
+    inputs : label or list of labels, optional
+        What the experimenter chooses, such as a dose. Each is a column of the data, with no
+        parents, intercept or sigma. A condition sets it like a node, and it is 0 if not named.
+    hidden : label or list of labels, optional
+        Independent standard normal causes of two or more nodes, with no column and no parents.
 
     Attributes
     ----------
     nodes : tuple
-        The order of intercepts, sigmas and data columns: that of first appearance.
+        The measured nodes in order of first appearance: that of intercepts and sigmas.
     edges : tuple of (parent, child)
-        The order of weights: as given, or that of ``graph.edges``.
+        The order of weights: as given, or that of ``graph.edges``. The edges from inputs and
+        hidden causes are among them.
+    inputs, hidden : tuple
+    feedback : bool
 
     Examples
     --------
@@ -36,12 +46,26 @@ class Network:
     >>> net = gd.Network([("Raf", "Mek"), ("PKA", "Raf")])
     >>> net.coords
     {'node': ['Raf', 'Mek', 'PKA'], 'edge': ['Raf -> Mek', 'PKA -> Raf']}
+    >>> loop = [("MEK", "ERK"), ("ERK", "MEK"), ("drug", "ERK")]
+    >>> gd.Network(loop, feedback=True, inputs="drug").nodes
+    ('MEK', 'ERK')
     """
 
     def __init__(
-        self, graph: GraphLike, name: str | None = None, *, nodes: Iterable[Hashable] = ()
+        self,
+        graph: GraphLike,
+        name: str | None = None,
+        *,
+        nodes: Iterable[Hashable] = (),
+        feedback: bool = False,
+        inputs: LabelsLike = (),
+        hidden: LabelsLike = (),
     ) -> None:
-        self._graph = read_graph(graph, name, nodes=nodes)
+        self.feedback = bool(feedback)
+        self._graph = read_graph(
+            graph, name, nodes=nodes, feedback=self.feedback, inputs=inputs, hidden=hidden
+        )
+        self.inputs, self.hidden = self._graph.inputs, self._graph.hidden
         self.name, self.nodes, self.edges = name, self._graph.nodes, self._graph.edges
 
     @property
@@ -51,8 +75,8 @@ class Network:
         return {graph.dim("node"): nodes, graph.dim("edge"): [*graph.edge_labels]}
 
     def to_networkx(self) -> nx.DiGraph:
-        """Return the graph as a new ``networkx.DiGraph``."""
-        return as_digraph(self.nodes, self.edges)
+        """Return the graph as a new ``networkx.DiGraph``, with its inputs and hidden causes."""
+        return as_digraph(self._graph.variables, self.edges)
 
     def align(self, data: TableLike, do: DoLike = None) -> tuple[Floats, Flags]:
         """Return the values, and the mask of cells that were set, as arrays in node order.
@@ -77,8 +101,15 @@ class Network:
         return read_experiment(self.nodes, data, do)
 
     def __repr__(self) -> str:
-        name = f", name={self.name!r}" if self.name else ""
-        return f"Network({len(self.nodes)} nodes, {len(self.edges)} edges{name})"
+        options = {key: getattr(self, key) for key in ("name", "feedback", "inputs", "hidden")}
+        shown = "".join(
+            f", {key}=[{join_labels(value, 4)}]"
+            if isinstance(value, tuple)
+            else f", {key}={value!r}"
+            for key, value in options.items()
+            if value
+        )
+        return f"Network({len(self.nodes)} nodes, {len(self.edges)} edges{shown})"
 
 
 def graph_of(net: Network) -> Graph:

@@ -1,6 +1,6 @@
 """A network with parameters: a linear structural equation model."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,29 +8,29 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
-from pm_gaussdep._shared.compiling import call_kernel
-from pm_gaussdep._shared.errors import IdentifiabilityWarning, ModelError, warn
+from pm_gaussdep._shared.errors import IdentifiabilityWarning, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.results import posterior_dataset
-from pm_gaussdep._shared.types import Array, Draws, Flags, RandomSeed, ValuesLike
+from pm_gaussdep._shared.types import Array, Draws, Flags, LabelsLike, RandomSeed, ValuesLike
 from pm_gaussdep.network.core import moments
-from pm_gaussdep.network.core.conditions import design_rows
+from pm_gaussdep.network.core.conditions import fixed_nodes
 from pm_gaussdep.network.core.fisher import PackedDesigns, unidentified
 from pm_gaussdep.network.core.layout import Parameters
-from pm_gaussdep.network.core.simulation import propagate
+from pm_gaussdep.network.core.simulation import simulate_rows
 from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.designs import Design, read_condition, read_design
+from pm_gaussdep.network.inputs.designs import Design, read_condition, read_design, read_seen
 from pm_gaussdep.network.inputs.do import Levels
+from pm_gaussdep.network.inputs.equilibrium import check_equilibrium
 from pm_gaussdep.network.inputs.parameters import read_parameters
-from pm_gaussdep.network.inputs.posteriors import find_parameters
+from pm_gaussdep.network.inputs.posteriors import find_parameters, recorded_noise
 
 #: The most numbers in one result: 4 GB.
 MAX_CELLS = 500_000_000
 
 
 class SEM:
-    """A Gaussian Bayesian network with its parameters.
+    """A linear Gaussian network with its parameters.
 
     Each node is ``intercept + sum(weight * parent) + sigma * noise``, with standard normal noise.
 
@@ -42,11 +42,17 @@ class SEM:
         an array follows ``net.nodes`` or ``net.edges``, and a scalar is repeated. Leading
         dimensions are batches, such as draws, and never rows of data. ``sigma`` is a standard
         deviation.
+    measurement_sigma : numbers or tensors, default 0.0
+        The standard deviation, for each node, of noise in its reading that does not reach its
+        children. A cell that was set is read exactly.
 
     Notes
     -----
     Methods return a tensor if any parameter is one. For numbers they return a Series or DataFrame,
     or a DataArray if there are batches.
+
+    A loop has no equilibrium unless the determinant of I - W over its free nodes is positive. One
+    such model is an error. In a batch those models give NaN and one warning, and tensors give NaN.
 
     Examples
     --------
@@ -61,14 +67,25 @@ class SEM:
     """
 
     def __init__(
-        self, net: Network, intercepts: ValuesLike, weights: ValuesLike, sigma: ValuesLike
+        self,
+        net: Network,
+        intercepts: ValuesLike,
+        weights: ValuesLike,
+        sigma: ValuesLike,
+        measurement_sigma: ValuesLike = 0.0,
     ) -> None:
         if not isinstance(net, Network):
             raise ModelError(f"net must be a gd.Network, not {type(net).__name__}; wrap it in one.")
         self.net, self._graph = net, graph_of(net)
-        (self.intercepts, self.weights, self.sigma), self._batch = read_parameters(
-            self._graph, intercepts=intercepts, weights=weights, sigma=sigma
+        noise = 0.0 if measurement_sigma is None else measurement_sigma
+        parts, self._batch = read_parameters(
+            self._graph,
+            intercepts=intercepts,
+            weights=weights,
+            sigma=sigma,
+            measurement_sigma=noise,
         )
+        self.intercepts, self.weights, self.sigma, self.measurement_sigma = parts
 
     @classmethod
     def from_posterior(
@@ -79,6 +96,7 @@ class SEM:
         intercepts: ValuesLike = "m",
         weights: ValuesLike = "w",
         sigma: ValuesLike = "sigma",
+        measurement_sigma: ValuesLike | None = None,
         group: str = "posterior",
     ) -> Self:
         """Return a batch with one model for each draw.
@@ -92,6 +110,8 @@ class SEM:
             no activity or measurement noise.
         intercepts, weights, sigma : str, or values as for `SEM`
             The name of each variable in ``idata``, or values to use in its place.
+        measurement_sigma : str, or values as for `SEM`, optional
+            By default, what `GaussianNetwork` recorded with the draws, or else 0.
         group : str, default "posterior"
 
         Examples
@@ -103,33 +123,78 @@ class SEM:
         >>> gd.SEM.from_posterior(net, idata).mean({"a": 0.0}).dims
         ('chain', 'draw', 'node')
         """
+        graph, draws, noise = graph_of(net), posterior_dataset(idata, group), measurement_sigma
         given = {"intercepts": intercepts, "weights": weights, "sigma": sigma}
-        return cls(net, **find_parameters(graph_of(net), posterior_dataset(idata, group), **given))
+        given["measurement_sigma"] = recorded_noise(graph, idata, draws) if noise is None else noise
+        return cls(net, **find_parameters(graph, draws, **given))
 
     @property
     def nodes(self) -> tuple[Hashable, ...]:
         """The nodes of the network, in the order of every result."""
         return self.net.nodes
 
-    def mean(self, do: Levels | None = None) -> Any:
-        """Return the mean of each node under ``do``, a ``{node: value}``; values may be tensors."""
+    def mean(
+        self, do: Levels | None = None, given: Levels | None = None, *, measured: bool = True
+    ) -> Any:
+        """Return the mean of each node.
+
+        Parameters
+        ----------
+        do : dict, optional
+            ``{node: value}`` for the nodes and inputs that are set. Other inputs are 0.
+        given : dict, optional
+            ``{node: value}`` for the readings that were seen. Seeing a node tells of its causes
+            too, which setting it does not. In both dicts a value may be a tensor.
+        measured : bool, default True
+            Describe the readings. ``False`` gives the levels beneath the measurement noise.
+
+        Examples
+        --------
+        >>> import pm_gaussdep as gd
+        >>> sem = gd.SEM(gd.Network([("a", "b")]), intercepts=0, weights=1, sigma=1)
+        >>> sem.mean(do={"b": 2.0}).to_dict(), sem.mean(given={"b": 2.0}).to_dict()
+        ({'a': 0.0, 'b': 2.0}, {'a': 1.0, 'b': 2.0})
+        """
+        if not isinstance(given, Mapping | pd.Series | None):
+            raise ModelError(
+                f"given must hold the values seen, as in {{node: 1.5}}, not {given!r}."
+            )
         fixed, values, effects = self._under(do)
         ops = backend(effects, values)
         mean = moments.mean(ops.asarray(effects), ops.asarray(self.intercepts), fixed, values)
+        if given is not None:
+            mean = self._moments(mean, effects, fixed, given, measured)[0]
         return self._label(mean, 1)
 
-    def cov(self, do: Levels | None = None) -> Any:
-        """Return the covariance of the nodes under ``do``; a node that is set has none."""
+    def cov(
+        self, do: Levels | None = None, given: Levels | LabelsLike = None, *, measured: bool = True
+    ) -> Any:
+        """Return the covariance of the nodes; a node that is set has none.
+
+        The arguments are those of `mean`. The values seen do not matter here, so ``given`` may
+        also be a list of nodes.
+        """
         fixed, _, effects = self._under(do)
-        return self._label(moments.covariance(effects, self.sigma, fixed), 2)
+        centre = np.zeros(len(fixed))
+        return self._label(self._moments(centre, effects, fixed, given, measured)[1], 2)
 
     def total_effects(self, do: Levels | None = None) -> Any:
-        """Return how much each column's node moves when the row's node is raised by one.
+        """Return how much each column's node moves when the row's node is set one unit higher.
 
-        This sums all directed paths, apart from those into a node that ``do`` holds fixed. The
-        diagonal is 1.
+        This sums all directed paths, apart from those into the row's node or one that ``do`` holds
+        fixed, so the diagonal is 1. Inputs and hidden causes have rows too, after the nodes.
         """
-        return self._label(self._under(do)[2], 2)
+        fixed, _, effects = self._under(do)
+        graph, ops = self._graph, backend(effects)
+        if graph.has_loops:
+            # The diagonal is the determinant with that node set, over the one with it free.
+            own = ops.diagonal(effects)[..., :, None]
+            if not is_tensor(own) and (lost := (own <= 0).any(axis=-1)).any():
+                names = join_labels(graph.nodes[j] for j in np.unique(np.nonzero(lost)[-1]))
+                message = f"Setting {names} leaves no equilibrium in {lost.any(-1).sum():,} models"
+                warn(f"{message}, whose total effects from there are NaN.", ReliabilityWarning)
+            effects = effects / ops.xp.where(own > 0, own, np.nan)
+        return self._label(effects[..., : len(fixed)], 2, rows=graph.variables)
 
     def fisher_information(self, design: Design, *, intercepts: str = "shared") -> Any:
         """Return a design's expected information about the weights and then the sigmas.
@@ -182,9 +247,10 @@ class SEM:
         Returns
         -------
         data : pandas.DataFrame
+            The readings of the nodes, and then the inputs.
             For a batch of models, a DataArray with dimensions ``(..., "row", "node")``.
         do : pandas.DataFrame
-            True where a cell was set.
+            True where a node was set.
 
         Examples
         --------
@@ -199,18 +265,16 @@ class SEM:
                 "simulate needs numbers, and this SEM holds tensors. Use gd.SEM.from_posterior, "
                 "or gd.GaussianNetwork with pm.sample_prior_predictive."
             )
-        conditions, size = read_design(self._graph, design), len(self.nodes)
-        self._check_size(sum(c.replicates for c in conditions) * size, "Simulate fewer rows.")
-        mask, values = design_rows(conditions, len(self.net.nodes))
-        data = np.random.default_rng(random_seed).standard_normal(self._batch.shape + mask.shape)
-        edges = self._graph.edge_table
-        for at in np.ndindex(self._batch.shape):
-            inputs = np.where(mask, values, self.intercepts[at] + self.sigma[at] * data[at])
-            data[at] = call_kernel(propagate, inputs, ~mask, self.weights[at][None], edges)
+        graph, conditions = self._graph, read_design(self._graph, design)
+        rows = sum(condition.replicates for condition in conditions)
+        self._check_size(rows * len(graph.variables), "Simulate fewer rows.")
+        check_equilibrium(graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
+        rng = np.random.default_rng(random_seed)
+        data, mask = simulate_rows(graph, parameters_of(self), noise_of(self), conditions, rng)
         do = pd.DataFrame(mask, columns=label_index(self.nodes))
         if not self._batch.ndim:
-            return pd.DataFrame(data, columns=do.columns), do
-        coords = {**self._batch.coords, "node": storable_labels(self.nodes)}
+            return pd.DataFrame(data, columns=label_index(graph.columns)), do
+        coords = {**self._batch.coords, "node": storable_labels(graph.columns)}
         return xr.DataArray(data, coords, (*self._batch.dims, "row", "node")), do
 
     def __repr__(self) -> str:
@@ -219,6 +283,7 @@ class SEM:
         return f"SEM({self.net}{f', batches {dict(self._batch.sizes)}' * bool(self._batch.ndim)})"
 
     def _pack(self, design: Design, intercepts: str) -> PackedDesigns:
+        refuse_general(self, "The Fisher information")
         conditions = read_design(self._graph, design)
         if lost := unidentified(self._graph, conditions, intercepts):
             warn(
@@ -233,10 +298,28 @@ class SEM:
         check_limit("numbers in the result", models * cells, MAX_CELLS, remedy)
 
     def _under(self, do: Levels | None) -> tuple[Flags, Array, Array]:
-        """Return which nodes are fixed, their values with 0 elsewhere, and the total effects."""
-        self._check_size(len(self.nodes) ** 2, "Use fewer draws at a time.")
+        """Return `read_condition`, and the effects under that condition."""
+        self._check_size(len(self._graph.variables) ** 2, "Use fewer draws at a time.")
         fixed, values = read_condition(self._graph, do)
+        check_equilibrium(self._graph, self.weights, [fixed])
         return fixed, values, moments.effects_under(self._graph, self.weights, fixed)
+
+    def _moments(
+        self, mean: Array, effects: Array, fixed: Flags, given: Levels | LabelsLike, measured: bool
+    ) -> tuple[Array, Array]:
+        """Return the mean and covariance of the readings or the levels, given what was seen."""
+        readings = levels = moments.covariance(effects, self.sigma, fixed, len(self.net.hidden))
+        if (noise := noise_of(self)) is not None:
+            readings = levels + (noise**2 * ~fixed)[..., None] * np.eye(len(fixed))
+        cov = readings if measured else levels
+        seen, values = read_seen(self._graph, () if given is None else given, fixed)
+        if not len(seen):
+            return mean, cov
+        mean, cov = moments.condition_on(mean, cov, readings, seen, values)
+        if not measured and noise is not None:
+            return mean, cov
+        open_ = ~np.isin(range(len(fixed)), seen)  # the rest is known, and not only to rounding
+        return mean, cov * np.outer(open_, open_)
 
     def _label_parameters(self, rows: Array) -> Any:
         """Give results with one row for each model their batch dimensions and labels."""
@@ -245,17 +328,35 @@ class SEM:
         return self._label(values, rows.ndim - 1, "parameter", self._graph.parameter_labels)
 
     def _label(
-        self, values: Array, axes: int, dim: str = "node", labels: Sequence[Hashable] | None = None
+        self,
+        values: Array,
+        axes: int,
+        dim: str = "node",
+        labels: Sequence[Hashable] | None = None,
+        rows: Sequence[Hashable] | None = None,
     ) -> Any:
         """Label the last ``axes`` axes of numbers; tensors pass through."""
         if self._batch is None or is_tensor(values):
             return values
         labels = self.nodes if labels is None else labels
+        sides = [rows or labels, labels][:axes]
         if not self._batch.ndim:
-            index = label_index(labels)
-            return pd.Series(values, index) if axes == 1 else pd.DataFrame(values, index, index)
-        own = dict.fromkeys((dim, f"{dim}_aux")[:axes], storable_labels(labels))
+            return (pd.Series if axes == 1 else pd.DataFrame)(values, *map(label_index, sides))
+        own = dict(zip((dim, f"{dim}_aux"), map(storable_labels, sides), strict=False))
         return xr.DataArray(values, {**self._batch.coords, **own}, (*self._batch.dims, *own))
+
+
+def refuse_general(model: SEM | Network, what: str) -> None:
+    """Refuse what a caller cannot handle: loops, inputs, hidden causes and measurement noise."""
+    noisy = isinstance(model, SEM) and noise_of(model) is not None
+    if noisy or not graph_of(model.net if isinstance(model, SEM) else model).is_plain:
+        raise ModelError(f"{what} takes no loops, inputs, hidden causes or measurement_sigma.")
+
+
+def noise_of(sem: SEM) -> Array | None:
+    """Return a model's ``measurement_sigma``, or ``None`` if it is known to be 0."""
+    noise = sem.measurement_sigma
+    return noise if is_tensor(noise) or noise.any() else None
 
 
 def parameters_of(sem: SEM) -> Parameters:

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from pm_gaussdep._shared.options import check_count
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep._shared.types import TableLike
-from pm_gaussdep.plots.style import COLORS, get_axes, series_style
+from pm_gaussdep.plots.style import COLORS, as_text, get_axes, series_style
 
 
 def plot_design_ranking(
@@ -46,7 +46,7 @@ def plot_design_ranking(
     places = np.arange(len(shown))
     ax.hlines(places, shown["ci_lower"], shown["ci_upper"], color=COLORS[0])
     ax.plot(shown["mean"], places, "o", color=COLORS[0])
-    ax.set_yticks(places, [str(name) for name in shown.index])
+    ax.set_yticks(places, [as_text(name) for name in shown.index])
     cut = f" (best {len(shown)} of {len(ranking)})" * (len(shown) < len(ranking))
     ax.set(xlabel=xlabel, ylabel=f"Candidate{cut}", ylim=(len(shown) - 0.5, -0.5))
     right = ax.secondary_yaxis("right")
@@ -77,17 +77,18 @@ def plot_learning_curves(
     >>> gd.plot_learning_curves(curves).get_xlabel()
     'Experiments run'
     """
-    table = as_frame(curves, "curves")
+    table = as_frame(curves, "curves", used=["strategy", "experiments", "error"])
     require_columns(table, ["strategy", "experiments", "error"])
-    ax = get_axes(ax)
+    ax, lines = get_axes(ax), []
     for number, (strategy, rows) in enumerate(table.groupby("strategy", sort=False)):
         errors, style = rows.groupby("experiments")["error"], series_style(number)
         mean, spread = errors.mean(), errors.sem().fillna(0.0)
-        ax.plot(mean.index, mean, label=str(strategy), markersize=4, **style)
+        lines += ax.plot(mean.index, mean, label=as_text(strategy), markersize=4, **style)
         ax.fill_between(
             mean.index, mean - spread, mean + spread, color=style["color"], alpha=0.2, lw=0
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Experiments run", ylabel=ylabel, ylim=(0, None))
-    ax.legend(frameon=False)
+    lines = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *lines]))
+    ax.legend(lines, [line.get_label() for line in lines], frameon=False)
     return ax

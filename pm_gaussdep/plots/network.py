@@ -19,8 +19,8 @@ from pm_gaussdep._shared.options import resolve_ci_prob
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.network.fit import NetworkFit
 from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.sem import SEM
-from pm_gaussdep.plots.style import COLORS, get_axes
+from pm_gaussdep.network.sem import SEM, refuse_general
+from pm_gaussdep.plots.style import COLORS, as_text, get_axes
 from pm_gaussdep.structure.result import StructurePosterior
 from pm_gaussdep.structure.storage import read_draws
 
@@ -107,7 +107,7 @@ def plot_network(
     size = 10 if len(nodes) <= 30 else 7
     box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.25"}
     boxes = {
-        node: ax.text(x, y, str(node), ha="center", va="center", size=size, bbox=box, zorder=2)
+        node: ax.text(x, y, as_text(node), ha="center", va="center", size=size, bbox=box, zorder=2)
         for node, (x, y) in zip(nodes, points, strict=True)
     }
     spans = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
@@ -160,6 +160,8 @@ def _read_network(
                 _Edge(parent, child, draws[draws != 0], edge["adjacent"], edge["undecided"])
             )
         return source.nodes, edges
+    if isinstance(source, SEM | Network):
+        refuse_general(getattr(source, "net", source), "plot_network")
     if isinstance(source, SEM) and not is_tensor(source.weights):
         columns = np.moveaxis(source.weights, -1, 0)
         pairs = zip(source.net.edges, columns, strict=True)

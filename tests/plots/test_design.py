@@ -15,3 +15,13 @@ def test_a_ranking_shows_the_best_means():
 def test_learning_curves_show_the_mean_of_the_repeats():
     curves = pd.DataFrame({"strategy": "a", "experiments": [0, 0, 1, 1], "error": [1, 3, 1, 1]})
     assert gd.plot_learning_curves(curves).lines[0].get_ydata().tolist() == [2, 1]
+
+
+def test_labels_stay_text():
+    names = ["cost_$_per_$", "_mine"]
+    ax = gd.plot_learning_curves({"strategy": names, "experiments": [0, 1], "error": [1.0, 0.5]})
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [r"cost_\$_per_\$", "_mine"]
+    sem = gd.SEM(gd.Network([names]), 3, 1, 1)
+    ranking = gd.rank_designs(sem, gd.candidate_designs(sem.net, 10), given=[({}, 10)])
+    for drawn in (ax, gd.plot_design_ranking(ranking), gd.plot_network(sem)):
+        drawn.figure.canvas.draw()

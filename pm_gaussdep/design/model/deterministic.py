@@ -12,7 +12,7 @@ from pm_gaussdep.network.core.fisher import generic_case
 from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.graph import graph_of
 from pm_gaussdep.network.inputs.designs import Candidates, Design, read_candidates, read_design
-from pm_gaussdep.network.sem import SEM, parameters_of
+from pm_gaussdep.network.sem import SEM, parameters_of, refuse_general
 
 
 def DesignScore(
@@ -68,6 +68,7 @@ def DesignScore(
     ('a off',)
     """
     graph, model = graph_of(sem.net), pm.modelcontext(None)
+    refuse_general(sem, "A design score")
     if parameters_of(sem).is_batch:
         raise ModelError("DesignScore takes one model; for a batch of draws use gd.score_designs.")
     designs, base = read_candidates(graph, candidates), read_design(graph, given or [])

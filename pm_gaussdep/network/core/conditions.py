@@ -1,6 +1,6 @@
 """The conditions of an experiment, as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,19 @@ from pm_gaussdep._shared.types import Flags, Floats, Ints
 class Condition(NamedTuple):
     """One entry of a design, checked against a network."""
 
-    #: Positions of the nodes that are set, parents first.
+    #: Positions in `Graph.columns` of the nodes that are set, parents first, and then the inputs.
     targets: Ints
     #: Shape ``(1, target)``, or ``(replicate, target)`` if the values differ by replicate.
     values: Floats
     replicates: int
+
+
+def fixed_nodes(conditions: Iterable[Condition], n_nodes: int) -> Iterator[Flags]:
+    """Yield, for each condition, which nodes it sets."""
+    for condition in conditions:
+        fixed = np.zeros(n_nodes, dtype=bool)
+        fixed[condition.targets[condition.targets < n_nodes]] = True
+        yield fixed
 
 
 def design_rows(conditions: Sequence[Condition], n_nodes: int) -> tuple[Flags, Floats]:

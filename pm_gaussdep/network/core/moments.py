@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pm_gaussdep._shared.arrays import backend
-from pm_gaussdep._shared.types import Array, Flags, Floats
+from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.core.graph import Graph
 
 
@@ -23,26 +23,71 @@ def total_effects(weights: Floats) -> Floats:
     return effects
 
 
+def has_equilibrium(graph: Graph, weights: Array, fixed: Flags) -> Array:
+    """Tell, for each model, whether I - W has a positive determinant in every loop left free."""
+    ops, stable = backend(weights), np.True_
+    for loop in graph.loops(fixed):
+        inside = np.flatnonzero(np.isin(graph.parents, loop) & np.isin(graph.children, loop))
+        rows, columns = np.searchsorted(loop, [graph.parents[inside], graph.children[inside]])
+        system = np.eye(len(loop)) - ops.scatter(weights[..., inside], rows, columns, len(loop))
+        stable = (ops.xp.linalg.slogdet(system)[0] > 0) & stable
+    return stable
+
+
 def effects_under(graph: Graph, weights: Array, fixed: Flags) -> Array:
-    """Return the total effects of one weight for each edge, with those into ``fixed`` nodes cut."""
-    rank, cut = graph.rank, weights * ~fixed[graph.children]
-    ordered = backend(cut).scatter(cut, rank[graph.parents], rank[graph.children], len(rank))
-    return _sum_over_paths(ordered, len(rank))[..., rank, :][..., rank]
+    """Return ``(I - W)⁻¹`` over `Graph.variables`, with the edges into ``fixed`` nodes cut.
+
+    A model that has no equilibrium gets NaN.
+    """
+    ops, size = backend(weights), len(graph.variables)
+    roots = size - len(graph.nodes)
+    rank, cut = np.append(roots + graph.rank, np.arange(roots)), weights * ~fixed[graph.children]
+    if looped := bool(graph.loops(fixed)):
+        stable = has_equilibrium(graph, weights, fixed)[..., None]
+        cut = ops.xp.where(stable, cut, 0.0)
+    ordered = ops.scatter(cut, rank[graph.parents], rank[graph.children], size)
+    effects = _sum_over_paths(ordered, size)[..., rank, :][..., rank]
+    return ops.xp.where(stable[..., None], effects, np.nan) if looped else effects
 
 
 def _sum_over_paths(ordered: Array, size: int) -> Array:
-    # In causal order the matrix is triangular, so no rows are pivoted: zeros stay exact and
-    # nodes on very different scales lose no precision.
+    # In causal order the matrix is triangular but for its loops, so no rows are pivoted outside
+    # those: zeros stay exact and nodes on very different scales lose no precision.
     return backend(ordered).solve(np.eye(size) - ordered, np.eye(size))
 
 
 def mean(effects: Array, intercepts: Array, fixed: Flags, values: Array) -> Array:
-    """Return the mean of every node, given the total effects under the same intervention."""
-    inputs = intercepts * ~fixed + values
-    return (effects * inputs[..., :, None]).sum(axis=-2)
+    """Return the mean of every node, given `effects_under` the same intervention.
+
+    ``fixed`` marks nodes. ``values`` holds the nodes, with 0 where free, and then the inputs.
+    """
+    size = len(fixed)
+    columns = values.type.shape[-1] if is_tensor(values) else values.shape[-1]
+    own = (effects[..., :size, :size] * (intercepts * ~fixed)[..., :, None]).sum(axis=-2)
+    return own + (effects[..., :columns, :size] * values[..., :, None]).sum(axis=-2)
 
 
-def covariance(effects: Array, sigma: Array, fixed: Flags) -> Array:
-    """Return the covariance of the nodes, given the total effects under the same intervention."""
-    factor = effects * (sigma * ~fixed)[..., :, None]
-    return factor.mT @ factor
+def covariance(effects: Array, sigma: Array, fixed: Flags, hidden: int = 0) -> Array:
+    """Return the covariance of the nodes' levels, given `effects_under` the same intervention."""
+    size = len(fixed)
+    factor = effects[..., :size, :size] * (sigma * ~fixed)[..., :, None]
+    if not hidden:
+        return factor.mT @ factor
+    loadings = effects[..., -hidden:, :size]
+    return factor.mT @ factor + loadings.mT @ loadings
+
+
+def condition_on(
+    centre: Array, cov: Array, readings: Array, seen: Ints, values: Array
+) -> tuple[Array, Array]:
+    """Return a mean and covariance, given the ``values`` of the readings ``seen``.
+
+    ``cov`` is that of the levels or of the readings, and ``readings`` always of the readings.
+    """
+    ops = backend(centre, cov, values)
+    centre, cov, readings = map(ops.asarray, (centre, cov, readings))
+    cross = cov[..., seen, :]
+    slopes = ops.solve(readings[..., seen, :][..., seen], cross)
+    surprise = values - centre[..., seen]
+    left = cov - cross.mT @ slopes
+    return centre + (slopes * surprise[..., :, None]).sum(axis=-2), (left + left.mT) / 2

@@ -4,18 +4,20 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import join_labels, repeated
+from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
 from pm_gaussdep._shared.options import check_count, check_limit
-from pm_gaussdep._shared.types import Array, Flags
+from pm_gaussdep._shared.types import Array, Flags, Ints, LabelsLike
 from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.inputs.do import (
     Levels,
     check_level,
 )
+from pm_gaussdep.network.inputs.parameters import plain_tensor
 
 type Design = Sequence[tuple[Levels | None, int]]
 #: A design as the package returns it.
@@ -27,7 +29,7 @@ MAX_CANDIDATES = 200_000
 
 def read_design(graph: Graph, design: Design) -> list[Condition]:
     """Return the entries of a design that have any replicates."""
-    conditions = []
+    conditions, rank = [], np.append(graph.rank, np.arange(len(graph.nodes), len(graph.columns)))
     for entry in [design] if isinstance(design, Mapping | str) else design:
         is_pair = isinstance(entry, tuple | list) and len(entry) == 2
         if not is_pair or not isinstance(entry[0], Mapping | None):
@@ -47,24 +49,47 @@ def read_design(graph: Graph, design: Design) -> list[Condition]:
         values = np.empty((replicates if any(v.ndim for v in levels) else 1, len(levels)))
         for column, level in zip(values.T, levels, strict=True):
             column[:] = level
-        order = np.argsort(graph.rank[targets])
+        order = np.argsort(rank[targets])
         if replicates:
             conditions.append(Condition(targets[order], values[:, order], replicates))
     return conditions
 
 
 def read_condition(graph: Graph, do: Levels | None) -> tuple[Flags, Array]:
-    """Return which nodes one condition fixes, and their values or tensors, with 0 elsewhere."""
+    """Return which nodes one condition fixes, and the value of each column, 0 if not set."""
     if not isinstance(do, Mapping | None):
         raise ModelError(f"do must be one condition, as in {{node: 0.0}}, not {do!r}.")
-    do, every = do or {}, np.arange(len(graph.nodes))
+    do, every = do or {}, np.arange(len(graph.columns))
     targets, values = graph.positions(do, "intervention target"), np.zeros(len(every))
     for target, (node, value) in zip(targets, do.items(), strict=True):
-        level: Array = value if is_tensor(value) else check_level(node, value)
-        if level.ndim:
-            raise ModelError(f"do must set {node!r} to one number here, not to an array.")
-        values = values + level * (every == target)
-    return np.isin(every, targets), values
+        values = values + _one_level("do", node, value) * (every == target)
+    return np.isin(every[: len(graph.nodes)], targets), values
+
+
+def read_seen(graph: Graph, given: Levels | LabelsLike, fixed: Flags) -> tuple[Ints, Array]:
+    """Return the nodes whose readings were seen, and their values; bare labels get the value 0."""
+    if isinstance(given, pd.Series):
+        given = dict(given)
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(as_labels(given, graph.nodes), 0.0)
+    seen = graph.positions(given, "given node")
+    for node, position in zip(given, seen, strict=True):
+        if position >= len(fixed):
+            raise ModelError(f"{node!r} is an input, which is chosen and not seen. Set it in do.")
+        if fixed[position]:
+            raise ModelError(f"{node!r} is both set by do and seen in given. Keep it in one.")
+    values = [_one_level("given", node, value) for node, value in given.items()]
+    return seen, backend(*values).xp.stack(values) if values else np.empty(0)
+
+
+def _one_level(what: str, node: Hashable, value: object) -> Array:
+    try:
+        level: Array = plain_tensor(value) if is_tensor(value) else check_level(node, value)
+    except ModelError as error:
+        raise ModelError(what + str(error).removeprefix("do")) from None
+    if level.ndim:
+        raise ModelError(f"{what} must set {node!r} to one number here, not to an array.")
+    return level
 
 
 def name_candidates[T](candidates: Mapping[Any, T] | Iterable[T]) -> dict[Hashable, T]:

@@ -6,8 +6,9 @@ import networkx as nx
 import numpy as np
 
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import join_labels, plain, repeated
+from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
 from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.types import Ints, LabelsLike
 from pm_gaussdep.network.core.graph import Edge, Graph
 
 type GraphLike = nx.DiGraph | Iterable[Sequence[Hashable]]
@@ -16,9 +17,18 @@ MAX_NODES = 5_000
 
 
 def read_graph(
-    source: GraphLike = (), name: str | None = None, *, nodes: Iterable[Hashable] = ()
+    source: GraphLike = (),
+    name: str | None = None,
+    *,
+    nodes: Iterable[Hashable] = (),
+    feedback: bool | None = None,
+    inputs: LabelsLike = None,
+    hidden: LabelsLike = None,
 ) -> Graph:
-    """Check the arguments of `Network`. With only ``nodes``, the graph has no edges."""
+    """Check the arguments of `Network`. With only ``nodes``, the graph has no edges.
+
+    ``feedback`` is ``None`` for a caller that has no such option.
+    """
     first = [plain(node) for node in nodes]
     if twice := repeated(first):
         raise ModelError(f"Duplicate nodes: {join_labels(twice)}. List each once.")
@@ -28,11 +38,42 @@ def read_graph(
     if not labels:
         raise ModelError("The graph has no nodes. For a graph without edges, give nodes=.")
     check_limit("nodes", len(labels), MAX_NODES, "Model a part of the network at a time.")
-    graph = Graph(labels, edges, _causal_order(labels, edges), name)
+    digraph = as_digraph(labels, edges)
+    chosen, unseen = _read_roots(digraph, inputs, "input"), _read_roots(digraph, hidden, "hidden")
+    if twice := repeated(chosen + unseen):
+        raise ModelError(f"{join_labels(twice)} is listed twice in inputs and hidden. Keep one.")
+    digraph.remove_nodes_from(chosen + unseen)
+    graph = Graph(tuple(digraph), edges, _causal_order(digraph, feedback), name, chosen, unseen)
     for what, texts in (("nodes", map(str, labels)), ("edges", graph.edge_labels)):
         if twice := repeated(texts):
             raise ModelError(f"Duplicate {what}: {join_labels(twice)}. Keep one of each.")
     return graph
+
+
+def _read_roots(digraph: nx.DiGraph, given: LabelsLike, role: str) -> tuple[Hashable, ...]:
+    """Return the inputs or the hidden causes, which have children and no parents."""
+    labels = [] if given is None else as_labels(given, digraph)
+    what = "input" if role == "input" else "hidden cause"
+    for label in labels:
+        if label not in digraph or not digraph.degree[label]:
+            hint = "" if label in digraph else suggest(label, digraph)
+            raise ModelError(
+                f"The {what} {label!r} has no edge.{hint} Add an edge from it to each node on "
+                "which it acts."
+            )
+        if parents := list(digraph.predecessors(label)):
+            raise ModelError(
+                f"The edge {parents[0]} -> {label} leads into the {what} {label!r}, which can have "
+                f"no parents. Remove the edge, or measure {label!r} and make it a node."
+            )
+        if role == "hidden" and len(children := list(digraph.successors(label))) < 2:
+            raise ModelError(
+                f"The hidden cause {label!r} has only one child, {children[0]!r}, and cannot be "
+                "told from that node's own noise. Remove it, or give it another child."
+            )
+    if isinstance(given, set | frozenset):  # whose order changes from run to run
+        return tuple(label for label in digraph if label in given)
+    return tuple(labels)
 
 
 def read_edges(source: GraphLike) -> tuple[Edge, ...]:
@@ -61,13 +102,22 @@ def as_digraph(nodes: Iterable[Hashable], edges: Iterable[Edge]) -> nx.DiGraph:
     return digraph
 
 
-def _causal_order(nodes: Sequence[Hashable], edges: Iterable[Edge]) -> np.ndarray:
-    digraph, position = as_digraph(nodes, edges), {node: j for j, node in enumerate(nodes)}
-    try:
+def _causal_order(digraph: nx.DiGraph, feedback: bool | None) -> Ints:
+    for node in nx.nodes_with_selfloops(digraph):
+        raise ModelError(
+            f"The graph has a self-loop, the cycle: {node} -> {node}. At equilibrium it only "
+            "rescales that node's other parameters, and no data can show it, so remove the edge."
+        )
+    position = {node: j for j, node in enumerate(digraph)}
+    if nx.is_directed_acyclic_graph(digraph):
         return np.array([position[node] for node in nx.topological_sort(digraph)], dtype=np.int64)
-    except nx.NetworkXUnfeasible:
+    if not feedback:
         cycle = [parent for parent, _ in nx.find_cycle(digraph)]
+        option = ", or allow loops with feedback=True" * (feedback is not None)
         raise ModelError(
             f"The graph has a cycle: {' -> '.join(map(str, [*cycle, cycle[0]]))}. "
-            "A Bayesian network has none, so remove one of these edges."
-        ) from None
+            f"A Bayesian network has none, so remove one of these edges{option}."
+        )
+    merged = nx.condensation(nx.relabel_nodes(digraph, position))
+    members = (sorted(merged.nodes[part]["members"]) for part in nx.topological_sort(merged))
+    return np.concatenate(list(members), dtype=np.int64)

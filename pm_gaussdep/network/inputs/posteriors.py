@@ -6,7 +6,7 @@ import xarray as xr
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.ordering import match_labels
-from pm_gaussdep._shared.types import ValuesLike
+from pm_gaussdep._shared.types import Draws, ValuesLike
 from pm_gaussdep.network.core.graph import Graph
 
 _PAIR = ("parent", "child")
@@ -42,12 +42,22 @@ def find_parameters(graph: Graph, draws: xr.Dataset, **given: ValuesLike) -> dic
     return given
 
 
+def recorded_noise(graph: Graph, idata: Draws, draws: xr.Dataset) -> ValuesLike:
+    """Return the ``measurement_sigma`` that a model left with its draws, or 0 if it had none."""
+    name, places = graph.dim("measurement_sigma"), [draws]
+    if isinstance(idata, xr.DataTree) and "constant_data" in idata.root.children:
+        places.append(idata.root["constant_data"].to_dataset())
+    return next((place[name] for place in places if name in place), 0.0)
+
+
 def _weights_by_edge(graph: Graph, draws: xr.Dataset) -> xr.DataArray:
     """Read matrices of weights, if the graph can hold every draw as it stands."""
     if used := [name for name in _BEYOND_A_SEM if draws.attrs.get(name)]:
         raise DataError(
             f"These draws come from a model with {join_labels(used)}, which a SEM lacks. {_REFIT}"
         )
+    if graph.inputs or graph.hidden:
+        raise DataError(f"Draws of graphs hold no weights for inputs or hidden causes. {_REFIT}")
     order = {dim: match_labels("weight", draws[dim].values.tolist(), graph.nodes) for dim in _PAIR}
     matrices = draws["weight"].isel(order).drop_vars(_PAIR).transpose(..., *_PAIR)
     outside = (matrices.to_numpy() != 0).reshape(-1, *matrices.shape[-2:])

@@ -27,7 +27,7 @@ from pm_gaussdep.network.inputs.parameters import read_tensor
 from pm_gaussdep.network.model.likelihood import RVInputs, check_rows, log_density
 from pm_gaussdep.network.model.observed import do_tensors, read_observed, with_values
 from pm_gaussdep.network.model.offsets import group_vector, read_offset
-from pm_gaussdep.network.sem import SEM, parameters_of
+from pm_gaussdep.network.sem import SEM, parameters_of, refuse_general
 
 _check_levels = CheckAndRaise(
     ModelError, "To draw, do must give the values that are set: use gd.Do(mask, values)."
@@ -246,6 +246,7 @@ def _check_sem(sem: object) -> SEM:
         raise ModelError(
             f"Expected a gd.SEM(net, intercepts, weights, sigma), not {type(sem).__name__}."
         )
+    refuse_general(sem, "GaussianNetwork")
     return sem
 
 

@@ -229,8 +229,6 @@ def test_labels_in_an_expression_must_not_conflict():
         for offset, message in [(one + two, "another order"), (2 * upper, "letter case")]:
             with pytest.raises(gd.GaussdepError, match=message):
                 gd.GaussianNetwork("x", TRUTH, DO, BATCHES, offset, observed=DATA)
-        with pytest.raises(gd.ModelError, match="network's order"):
-            gd.SEM(NET, 2 * pm.Flat("m", dims="backwards"), 0, 1)
 
 
 def test_integer_groups_that_could_be_positions_or_labels():

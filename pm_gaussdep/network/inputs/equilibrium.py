@@ -1,0 +1,43 @@
+"""Weights whose feedback runs away: an error for one model, and a count for a batch."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.types import Array, Flags
+from pm_gaussdep.network.core.graph import Graph
+from pm_gaussdep.network.core.moments import has_equilibrium
+
+
+def check_equilibrium(graph: Graph, weights: Array, conditions: Iterable[Flags]) -> None:
+    """Check that the weights have an equilibrium with each of these sets of nodes fixed."""
+    if is_tensor(weights) or not graph.has_loops:
+        return
+    stable = np.ones(weights.shape[:-1], dtype=bool)
+    for fixed in {fixed.tobytes(): fixed for fixed in conditions}.values():
+        stable &= has_equilibrium(graph, weights, fixed)
+        if not stable.ndim and not stable:
+            raise ModelError(_name_the_loop(graph, weights, fixed))
+    if not stable.all():
+        warn(
+            f"{(~stable).sum():,} of {stable.size:,} draws have no equilibrium, because positive "
+            "feedback runs away, and give NaN. Drop them, or narrow the prior of the loop.",
+            ReliabilityWarning,
+        )
+
+
+def _name_the_loop(graph: Graph, weights: Array, fixed: Flags) -> str:
+    loop = next(
+        loop
+        for loop in graph.loops(fixed)
+        if not has_equilibrium(graph, weights, ~np.isin(range(len(fixed)), loop))
+    )
+    held = join_labels(graph.nodes[j] for j in np.flatnonzero(fixed))
+    return (
+        f"There is no equilibrium with {held or 'no node'} set: the positive feedback among "
+        f"{join_labels(graph.nodes[j] for j in loop)} runs away, because the determinant of "
+        "I - W there is not positive. Weaken those weights, or set one of those nodes."
+    )

@@ -1,0 +1,60 @@
+"""Networks with loops, inputs, hidden causes and measurement noise, and dense algebra for them."""
+
+import numpy as np
+from hypothesis import strategies as st
+
+import pm_gaussdep as gd
+
+PATHWAY = gd.SEM(
+    gd.Network(
+        [
+            *[("EGF", "EGFR"), ("EGFR", "MEK"), ("MEK", "ERK"), ("ERK", "EGFR"), ("ERK", "S6")],
+            *[("MEKi", "ERK"), ("load", "EGFR"), ("load", "MEK"), ("load", "S6")],
+        ],
+        feedback=True,
+        inputs=["EGF", "MEKi"],
+        hidden="load",
+    ),
+    intercepts=[1.0, 0.5, -0.5, 0.3],
+    weights=[1.2, 0.9, 0.8, -0.6, 0.7, -1.5, 0.5, 0.6, -0.7],
+    sigma=[0.5, 0.6, 0.4, 0.7],
+    measurement_sigma=[0.2, 0.1, 0.3, 0.2],
+)
+
+
+def random_model(seed, size=4, feedback=True, inputs=2, hidden=1, noise=0.3):
+    rng, nodes = np.random.default_rng(seed), [f"n{j}" for j in range(size)]
+    pairs = [(a, b) for a in nodes for b in nodes if (a != b if feedback else a < b)]
+    edges = [pair for pair in pairs if rng.random() < 0.4]
+    doses, causes = [f"u{k}" for k in range(inputs)], [f"h{k}" for k in range(hidden)]
+    for label in doses + causes:
+        children = rng.choice(nodes, rng.integers(1 + (label in causes), size + 1), replace=False)
+        edges += [(label, str(child)) for child in children]
+    edges = [edges[at] for at in rng.permutation(len(edges))]
+    order = rng.permutation(nodes).tolist()
+    net = gd.Network(edges, nodes=order, feedback=feedback, inputs=doses, hidden=causes)
+    weights = rng.uniform(0.4, 1, len(edges)) * rng.choice([-1, 1], len(edges))
+    weights /= [size - 1 if parent in nodes else 1 for parent, _ in edges]
+    sigma, scale = rng.uniform(0.5, 1.5, (2, size))
+    return gd.SEM(net, rng.normal(size=size), weights, sigma, measurement_sigma=noise * scale)
+
+
+def general_models():
+    options = st.booleans(), st.integers(0, 2), st.integers(0, 2), st.sampled_from([0.0, 0.4])
+    return st.builds(random_model, st.integers(0, 9999), st.integers(2, 5), *options)
+
+
+def moments(sem, do, measured=True):
+    """Treat inputs and hidden causes as nodes, and solve the equations as they stand."""
+    net, size = sem.net, len(sem.nodes)
+    labels = [*net.nodes, *net.inputs, *net.hidden]
+    weights = np.zeros((len(labels),) * 2)
+    for (parent, child), weight in zip(net.edges, sem.weights, strict=True):
+        weights[labels.index(child), labels.index(parent)] = weight * (child not in do)
+    solution = np.linalg.inv(np.eye(len(labels)) - weights)[:size]
+    own = dict(zip(net.nodes, sem.intercepts, strict=True)) | do
+    free = np.array([node not in do for node in net.nodes])
+    variance = [*(free * sem.sigma**2), *[0] * len(net.inputs), *[1] * len(net.hidden)]
+    noise = np.diag(measured * free * sem.measurement_sigma**2)
+    mean = solution @ [own.get(label, 0.0) for label in labels]
+    return mean, solution @ np.diag(variance) @ solution.T + noise
