@@ -51,6 +51,8 @@ def real_array(what: str, values: Array) -> Floats:
     """Return numbers of any shape as floats, with NaN where they are masked or missing."""
     if isinstance(values, pd.Series | pd.DataFrame):
         values = values.to_numpy(dtype=object, na_value=np.nan).tolist()
+    elif isinstance(values, list | tuple):
+        values = [np.nan if cell is np.ma.masked else cell for cell in values]
     try:
         array = np.ma.asarray(values)
         objects = array.data.flat if array.dtype == object else ()

@@ -229,9 +229,9 @@ def _from_conditions(
 
 def check_level(node: Hashable, value: object) -> Floats:
     """Return the value or values to which ``node`` is set, if they are finite numbers."""
-    level = np.asarray(value)
-    masked = level.dtype.kind in "iuf" and np.ma.is_masked(value)
-    if masked or level.dtype.kind not in "iuf" or not np.isfinite(level).all():
+    masked = any(map(np.ma.is_masked, value if isinstance(value, list | tuple) else [value]))
+    level = np.asarray(np.nan if masked else value)
+    if level.dtype.kind not in "iuf" or not np.isfinite(level).all():
         raise ModelError(
             f"do must set {plain(node)!r} to a finite number, as in {{{plain(node)!r}: 0.0}}, "
             f"not to {value!r}."
