@@ -42,7 +42,7 @@ def interventions(
     0  False  False
     1   True  False
     """
-    frame = as_frame(data)
+    frame = as_frame(data, used=[condition, *targets.values()])
     column = as_column(condition, frame, "condition")
     check_no_empty_rows(frame)
     codes, levels = factorize(column, "the condition")

@@ -10,7 +10,7 @@ from pm_gaussdep._shared.linalg import centre
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.results import make_datatree
 from pm_gaussdep._shared.types import RandomSeed, TableLike, ValuesLike
-from pm_gaussdep.network.core.sufficient import Family, families
+from pm_gaussdep.network.core.sufficient import Family
 from pm_gaussdep.network.fit import complete_rows
 from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.inputs.do import DoLike
@@ -80,8 +80,7 @@ def network_posterior(
     shape = (check_count("chains", chains), check_count("draws", draws))
     cells = chains * draws * (len(net.edges) + 2 * len(net.nodes))
     check_limit("numbers in the result", cells, MAX_CELLS, "Ask for fewer draws.")
-    graph, (values, mask) = graph_of(net), complete_rows(net, data, do)
-    summaries = list(families(graph.edge_table, values, mask))
+    graph, (values, mask, summaries) = graph_of(net), complete_rows(net, data, do)
     warn_if_open(graph, summaries, mask)
     means, centred = centre(values)
     spreads = np.where(centred.any(axis=0), centred.std(axis=0), 1.0)

@@ -11,11 +11,13 @@ from pm_gaussdep._shared.errors import NotIdentifiedError
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.options import resolve_ci_prob
 from pm_gaussdep._shared.tables.columns import numeric_matrix
+from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import Flags, Floats, TableLike
-from pm_gaussdep.network.core.sufficient import families
+from pm_gaussdep.network.core.sufficient import Family
 from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.inputs.do import DoLike, node_frame, read_experiment
 from pm_gaussdep.network.inputs.identification import describe_open, open_parameters
+from pm_gaussdep.network.inputs.rows import checked_families
 from pm_gaussdep.network.sem import SEM, refuse_general
 
 
@@ -126,8 +128,7 @@ def fit_network(net: Network, data: TableLike, do: DoLike = None) -> NetworkFit:
     >>> gd.fit_network(net, data, do).weights.round().to_dict()
     {'a -> b': 2.0}
     """
-    graph, (values, mask) = graph_of(net), complete_rows(net, data, do)
-    summaries = list(families(graph.edge_table, values, mask))
+    graph, (_, mask, summaries) = graph_of(net), complete_rows(net, data, do)
     if found := open_parameters(graph, summaries, mask):
         raise NotIdentifiedError(
             f"The design cannot identify {describe_open(found)}. Add rows where these nodes are "
@@ -159,13 +160,14 @@ def fit_network(net: Network, data: TableLike, do: DoLike = None) -> NetworkFit:
     )
 
 
-def complete_rows(net: Network, data: TableLike, do: DoLike) -> tuple[Floats, Flags]:
-    """Return `Network.align`, refusing the missing cells for which no closed form exists."""
+def complete_rows(net: Network, data: TableLike, do: DoLike) -> tuple[Floats, Flags, list[Family]]:
+    """Return `Network.align` and its summaries, refusing missing cells."""
     refuse_general(net, "A closed form")
     frame = node_frame(net.nodes, data)
+    refuse_covariance(frame)
     values, mask = read_experiment(net.nodes, data, do, frame)
     if np.isnan(values).any():
         remedy = "Drop those rows, or use gd.GaussianNetwork, which marginalises them."
         filled = pd.DataFrame(values, frame.index, label_index(net.nodes))
         numeric_matrix(filled, net.nodes, missing_remedy=remedy)
-    return values, mask
+    return values, mask, checked_families(graph_of(net), values, mask, frame.index)

@@ -12,6 +12,7 @@ from tests.network import reference
 from tests.network.reference import CONDITIONS, TOY, models, random_design
 
 DATA, DO = TOY.simulate([(do, 12) for do in CONDITIONS], random_seed=1)
+FREE = TOY.simulate([({}, 30)], random_seed=1)[0]
 PRIOR = {"noise": 0.1 * DATA.std(ddof=0), "weight_scale": 1}
 
 
@@ -37,8 +38,8 @@ def test_a_huge_mean_costs_no_precision():
 
 
 def test_a_graph_without_edges():
-    fit = gd.fit_network(gd.Network(nx.empty_graph([1, 2, 3], nx.DiGraph)), DATA)
-    assert_allclose(fit.sigma, DATA.std(ddof=0))
+    fit = gd.fit_network(gd.Network(nx.empty_graph([1, 2, 3], nx.DiGraph)), DATA, DO)
+    assert_allclose(fit.sigma, DATA.mask(DO).std(ddof=0))
     assert fit.weights.empty
 
 
@@ -60,13 +61,13 @@ def test_unidentified_parameters_are_named(design, message):
     ("column", "values", "message"),
     [
         (2, 0.1, "2 is constant"),
-        (2, 3 * DATA[1] + 1, "1, 2 are collinear"),
-        (3, DATA[1] - DATA[2], "1, 2, 3 are collinear"),
-        (3, DATA[3].mask(DATA.index == 4), r"Missing values in 3 \(rows 4\).*GaussianNetwork"),
+        (2, 3 * FREE[1] + 1, "1, 2 are collinear"),
+        (3, FREE[1] - FREE[2], "1, 2, 3 are collinear"),
+        (3, FREE[3].mask(FREE.index == 4), r"Missing values in 3 \(rows 4\).*GaussianNetwork"),
     ],
 )
 def test_degenerate_columns_are_named(fit, column, values, message):
-    data = DATA.copy()
+    data = FREE.copy()
     data[column] = values
     with pytest.raises(gd.DataError, match=message):
         fit(TOY.net, data)

@@ -48,6 +48,13 @@ def refuse_covariance(frame: pd.DataFrame) -> None:
         )
 
 
+def is_total(values: Floats, row: int) -> bool:
+    """Tell whether a row holds the sum of the others."""
+    others = np.delete(values, row, axis=0)
+    gaps = np.abs(values[row] - np.nansum(others, axis=0))
+    return bool(np.nanmax(gaps / np.nansum(np.abs(others), axis=0).clip(1e-300)) < _PRINTED)
+
+
 def warn_of_influence(
     found: Influence, values: Floats, index: Sequence[Hashable], columns: Sequence[Hashable]
 ) -> None:
@@ -55,11 +62,9 @@ def warn_of_influence(
 
     ``columns`` are those in which the row stands out.
     """
-    row, others = values[found.row], np.delete(values, found.row, axis=0)
-    gaps = np.abs(row - np.nansum(others, axis=0)) / np.nansum(np.abs(others), axis=0).clip(1e-300)
     cause = (
         "It holds the sum of the other rows, as a spreadsheet's total does. Drop it."
-        if np.nanmax(gaps) < _PRINTED
+        if is_total(values, found.row)
         else "If it is a subtotal, a slip or a code for a missing value, drop or correct it. If "
         "it is real, the data are not Gaussian: transform them, or compare fits without it."
     )

@@ -33,22 +33,30 @@ def families(
 
     A row that misses one of a family's cells is left out of that family.
     """
-    codes = np.zeros(len(values), dtype=np.int64) if groups is None else groups
-    size = int(codes.max(initial=0)) + 1
+    return (family for family, _, _ in regressions(edges, values, mask, groups))
+
+
+def regressions(
+    edges: Ints, values: Floats, mask: Flags, groups: Ints | None = None
+) -> Iterator[tuple[Family, Ints, Floats]]:
+    """Yield each of the `families` with the rows that it uses, and its centred columns there."""
+    size = 1 if groups is None else int(groups.max(initial=0)) + 1
     by_column = np.ascontiguousarray(values.T)
+    missing = np.isnan(by_column)
     for node in range(values.shape[1]):
         incoming = np.flatnonzero(edges[1] == node)
         columns = np.append(edges[0, incoming], node)
-        free = ~mask[:, node] & ~np.isnan(by_column[columns]).any(axis=0)
-        own = codes[free]
+        rows = np.flatnonzero(~mask[:, node] & ~missing[columns].any(axis=0))
+        own = np.zeros(len(rows), dtype=np.int64) if groups is None else groups[rows]
         counts = np.bincount(own, minlength=size)
         means, factor = np.zeros((size, len(columns))), np.zeros((len(columns), len(columns)))
-        if len(own):
-            mean, centred = centre(by_column[columns][:, free].T)
+        centred = by_column[columns].take(rows, axis=1).T
+        if len(rows):
+            mean, centred = centre(centred)
             if size > 1:
                 sums = [np.bincount(own, column, size) for column in centred.T]
                 means = np.column_stack(sums) / np.maximum(counts, 1)[:, None]
                 centred -= means[own]
             means += mean
-            factor[: len(own)] = np.linalg.qr(centred, mode="r")
-        yield Family(incoming, columns, counts, means, factor)
+            factor[: len(rows)] = np.linalg.qr(centred, mode="r")
+        yield Family(incoming, columns, counts, means, factor), rows, centred

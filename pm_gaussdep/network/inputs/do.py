@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import join_labels, label_index, plain, suggest
-from pm_gaussdep._shared.tables.columns import numeric_matrix
+from pm_gaussdep._shared.tables.columns import numeric_matrix, real_array
 from pm_gaussdep._shared.tables.frames import as_frame, check_same_index
 from pm_gaussdep._shared.types import Flags, Floats, TableLike, Tensor
 
 #: A recorded value agrees with the one that was set to this relative precision, that of float32.
 AGREEMENT = 1e-6
 
-_WITH_INDEX = (pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray)
+WITH_INDEX = (pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +71,14 @@ def node_frame(
     table: TableLike,
     what: str = "data",
     frame: pd.DataFrame | None = None,
+    also: Sequence[object] | None = (),
 ) -> pd.DataFrame:
-    """Return a table as pandas, taking the columns of an array to be ``nodes``, in order."""
-    frame = as_frame(table, what) if frame is None else frame  # the caller may have converted it
+    """Return a table as pandas, taking the columns of an array to be ``nodes``, in order.
+
+    Only the nodes and the columns that ``also`` names are converted; ``None`` stands for all.
+    """
+    if frame is None:  # the caller may have converted it
+        frame = as_frame(table, what, used=() if also is None else [*nodes, *also])
     if not is_labelled(table):
         if frame.shape[1] != len(nodes):
             raise DataError(
@@ -95,7 +100,7 @@ def read_experiment(
     """
     frame = node_frame(nodes, data) if frame is None else frame
     values = numeric_matrix(frame, nodes, allow_missing=True, role="column for the node")
-    mask, stated = read_do(nodes, do, frame, check_index=isinstance(data, _WITH_INDEX))
+    mask, stated = read_do(nodes, do, frame, check_index=isinstance(data, WITH_INDEX))
     if np.ndim(mask) == 2 and is_bare_array(do):
         present = [label for label in frame.columns if label in set(nodes)]
         if present != list(nodes):
@@ -174,7 +179,7 @@ def read_do(
         )
         if frame is not None:
             rows = source if by_row else as_frame(source, "do")
-            indexed = check_index and isinstance(source, _WITH_INDEX)
+            indexed = check_index and isinstance(source, WITH_INDEX)
             check_same_index(frame, rows if indexed else range(len(rows)), "do")
         if by_row:
             return _from_conditions(nodes, source, frame)
@@ -192,7 +197,7 @@ def is_bare_array(do: object) -> bool:
 
 def _stated_values(nodes: Sequence[Hashable], do: Do, mask: Flags) -> Floats:
     if not is_labelled(do.values):
-        values = np.asarray(do.values, dtype=float)
+        values = real_array("Do.values", do.values)
     else:
         table = node_frame(nodes, do.values, "Do.values")
         if isinstance(do.mask, pd.DataFrame):
@@ -240,7 +245,7 @@ def check_level(node: Hashable, value: object) -> Floats:
 
 
 def _from_table(nodes: Sequence[Hashable], table: TableLike, frame: pd.DataFrame | None) -> Flags:
-    flags = node_frame(nodes, table, "do")
+    flags = node_frame(nodes, table, "do", also=None)
     marks = numeric_matrix(flags, list(flags.columns), missing_remedy="do must be True or False.")
     if (odd := (marks != 0) & (marks != 1)).any():
         row, column = np.argwhere(odd)[0]

@@ -206,20 +206,3 @@ def read_vector(what: str, given: ValuesLike, labels: Sequence[Hashable], kind: 
 def _check_finite(what: str, value: Array, labels: Sequence[Hashable]) -> None:
     if (bad := ~np.isfinite(value)).any():
         raise ModelError(f"{what} is not finite for {labels[np.argwhere(bad)[0, -1]]!r}.")
-
-
-def read_tensor(
-    what: str, variable: Tensor, labels: Sequence[Hashable]
-) -> tuple[Tensor, tuple[int | None, ...]]:
-    """Return a plain tensor and its shape, unless its last axis has ``labels`` in another order."""
-    from pm_gaussdep._shared.model.variables import Labelled
-
-    read = Labelled.read(what, variable)
-    given = [str(label) for label in (read.shape and read.coordinate(-1)) or ()]
-    wanted = [str(label) for label in labels]
-    if given != wanted and sorted(given) == sorted(wanted):
-        raise ModelError(
-            f"The coordinates of {what} ({join_labels(given)}) are not in the network's order "
-            f"({join_labels(wanted)}), and tensors go by position. Use pm.Model(coords=net.coords)."
-        )
-    return read.tensor, read.shape

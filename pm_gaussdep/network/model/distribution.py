@@ -1,39 +1,34 @@
 """The PyMC distribution of rows of data from a network."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import maybe_resize, rv_size_is_none
+from pymc.distributions.shape_utils import convert_dims, maybe_resize, rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pm_gaussdep._shared.arrays import is_tensor
-from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.model.ops import KernelOp
-from pm_gaussdep._shared.tables.frames import check_same_index
+from pm_gaussdep._shared.model.values import constant_value
 from pm_gaussdep._shared.types import Array, GroupsLike, TableLike, Tensor, ValuesLike
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.simulation import propagate
 from pm_gaussdep.network.graph import graph_of
-from pm_gaussdep.network.inputs.do import Do, DoLike, node_frame
-from pm_gaussdep.network.inputs.parameters import read_tensor
-from pm_gaussdep.network.model.likelihood import RVInputs, check_rows, log_density
-from pm_gaussdep.network.model.observed import do_tensors, read_observed, with_values
-from pm_gaussdep.network.model.offsets import group_vector, read_offset
+from pm_gaussdep.network.inputs.do import DoLike
+from pm_gaussdep.network.model.axes import node_order
+from pm_gaussdep.network.model.lengths import resized_together
+from pm_gaussdep.network.model.likelihood import RVInputs, log_density
+from pm_gaussdep.network.model.observed import Setting, read_setting
 from pm_gaussdep.network.sem import SEM, parameters_of, refuse_general
 
 _check_levels = CheckAndRaise(
     ModelError, "To draw, do must give the values that are set: use gd.Do(mask, values)."
-)
-_check_resized = CheckAndRaise(
-    DataError, "The data, do, groups and row coordinates must be pm.Data and be resized together."
 )
 
 
@@ -66,16 +61,24 @@ class GaussianNetworkRV(pm.SymbolicRandomVariable):
         given = RVInputs(*(tensor.type() for tensor in tensors))
         nodes = given.sigma.type.shape[-1]
         if rv_size_is_none(size):
-            batch = [given.intercepts, given.sigma, given.mask, given.groups[..., None]]
+            batch = [
+                given.intercepts,
+                given.sigma,
+                given.mask,
+                given.levels,
+                given.groups[..., None],
+            ]
             centre, shape = pt.zeros_like(sum(batch) + given.weights.sum(-1, keepdims=True)), None
         else:
             centre, shape = 0.0, (*tuple(size), nodes)
         next_rng, noise = pt.random.normal(centre, 1.0, size=shape, rng=rng, return_next_rng=True)
-        levels = _check_levels(given.levels, ~(given.mask & pt.isnan(given.levels)).any())
-        for by_row in (given.mask[..., 0], given.groups):
-            if by_row.ndim and not by_row.type.broadcastable[0]:
-                noise = _check_resized(noise, pt.eq(noise.shape[-2], by_row.shape[0]))
-        rows = _propagate(noise, given._replace(levels=levels))
+        mask, levels = (
+            resized_together(part, noise, given.mask, given.levels, given.groups)
+            for part in (given.mask, given.levels)
+        )
+        levels = _check_levels(levels, ~(mask & pt.isnan(levels)).any())
+        noise = resized_together(noise, noise, given.mask, given.levels, given.groups)
+        rows = _propagate(noise, given._replace(mask=mask, levels=levels))
         return cls(inputs=[rng, size, *given], outputs=[next_rng, rows])(rng, size, *tensors)
 
 
@@ -177,6 +180,8 @@ class GaussianNetwork(pm.Continuous):
     ) -> Tensor:
         """Add the variable to the current model."""
         graph, model = graph_of(_check_sem(sem).net), pm.modelcontext(None)
+        dims = convert_dims(kwargs.get("dims")) or ()
+        labels = model.coords.get(dims[-2]) if len(dims) > 1 else None
         if observed is None:
             kwargs.setdefault("default_transform", _HoldSetCells())
         elif parameters_of(sem).is_batch:
@@ -184,35 +189,19 @@ class GaussianNetwork(pm.Continuous):
                 "The SEM's parameters have leading dimensions, which are batches of models and "
                 "never rows of data. For intercepts that differ by row or group, use offset=."
             )
-        elif is_tensor(observed):
-            shape = read_tensor("observed", observed, graph.nodes)[1]
-            if len(shape) != 2 or shape[1] not in (None, len(graph.nodes)):
-                raise DataError(
-                    f"observed has shape {shape} and needs one column for each "
-                    f"of the {len(graph.nodes)} nodes. Give pm.Data the values from net.align."
-                )
-            do = with_values(graph, do, observed)
-        else:
-            frame = node_frame(graph.nodes, observed)
-            if groups is not None and not is_tensor(groups):
-                by_position = frame is not observed and isinstance(groups, pd.Series)
-                groups = group_vector(frame, pd.Series(groups).array if by_position else groups)
-            elif groups is None and isinstance(offset, pd.DataFrame) and frame is observed:
-                check_same_index(frame, offset, "offset")
-            observed, do = read_observed(graph, observed, do, frame)
-
-        if (dims := kwargs.get("dims")) is not None and not isinstance(dims, str):
-            _check_node_dim(graph, model.coords.get(dims[-1]))
+        nodes = node_order(graph, dims[-1], model) if dims else None
+        setting = read_setting(graph, observed, do, groups, offset, labels)
+        observed = setting.observed
         if observed is not None:
             if all(kwargs.get(option) is None for option in ("dims", "shape", "size")):
                 # A resizable do sets the rows, so that predictions need no new data.
-                mask: Array = do.mask if isinstance(do, Do) else do
-                leader: Array = mask if is_tensor(mask) and mask.ndim == 2 else observed
+                resizable = setting.mask.ndim == 2 and constant_value(setting.mask) is None
+                leader: Array = setting.mask if resizable else observed
                 if rows := leader.type.shape[0]:
                     kwargs["dims"] = _default_dims(model, name, graph, rows)
                 kwargs["shape"] = (rows or leader.shape[0], len(graph.nodes))
-            kwargs["_observed"] = observed
-        return super().__new__(cls, name, sem, do, groups, offset, observed=observed, **kwargs)
+            observed = observed if nodes is None else observed[:, nodes]
+        return super().__new__(cls, name, sem, setting, _nodes=nodes, observed=observed, **kwargs)
 
     @classmethod
     def dist(
@@ -228,13 +217,14 @@ class GaussianNetwork(pm.Continuous):
         Its shape is the SEM's batch shape, then the rows of ``do`` or ``offset``, then the nodes.
         """
         graph = graph_of(_check_sem(sem).net)
-        mask, levels = do_tensors(graph, do)
-        offset, groups = read_offset(graph, offset, groups)
-        check_rows(kwargs.pop("_observed", None), mask, groups)
+        read = do if isinstance(do, Setting) else read_setting(graph, None, do, groups, offset)
         vectors = [pt.as_tensor_variable(v) for v in parameters_of(sem)]
-        if mask.ndim > 1 or groups.ndim:
+        if read.mask.ndim > 1 or read.levels.ndim > 1 or read.groups.ndim:
             vectors = [v[..., None, :] if v.ndim > 1 else v for v in vectors]
-        return super().dist([*vectors, offset, groups, mask, levels, graph.edge_table], **kwargs)
+        given = RVInputs(*vectors, *read[1:], graph.edge_table)
+        if (nodes := kwargs.pop("_nodes", None)) is not None:
+            given = given.reorder(nodes)
+        return super().dist(list(given), **kwargs)
 
     def support_point(rv: Array, size: Array, *inputs: Array) -> Array:
         """Return the mean."""
@@ -248,14 +238,6 @@ def _check_sem(sem: object) -> SEM:
         )
     refuse_general(sem, "GaussianNetwork")
     return sem
-
-
-def _check_node_dim(graph: Graph, labels: Sequence[Hashable] | None) -> None:
-    if labels is not None and list(map(str, labels)) != list(map(str, graph.nodes)):
-        raise ModelError(
-            f"The last of dims must list the nodes in the network's order "
-            f"({join_labels(graph.nodes)}), not {join_labels(labels)}. Use net.coords."
-        )
 
 
 def _default_dims(model: pm.Model, name: str, graph: Graph, rows: int) -> tuple[str, str] | None:

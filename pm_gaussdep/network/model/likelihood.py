@@ -1,6 +1,6 @@
 """The log-density of a network as a PyTensor graph: by row, and summed at a cost free of rows."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,10 +11,11 @@ from pytensor.graph.traversal import graph_inputs
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep._shared.model.values import constant_value, current_shape
+from pm_gaussdep._shared.model.values import constant_value
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.core.sufficient import families
 from pm_gaussdep.network.inputs.do import AGREEMENT, reconcile
+from pm_gaussdep.network.model.lengths import check_minibatches, check_rows, resized_together
 from pm_gaussdep.network.model.ops import RowsAndTotal
 
 _HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -37,10 +38,17 @@ class RVInputs(NamedTuple):
     #: `Graph.edge_table`.
     edges: Array
 
+    def reorder(self, nodes: Ints) -> Self:
+        """Return the same network with its nodes in another order."""
+        by_node = ("intercepts", "sigma", "offset", "mask", "levels")
+        edges = np.vstack([np.argsort(nodes)[self.edges[:2]], self.edges[2]])
+        return self._replace(edges=edges, **{k: getattr(self, k)[..., nodes] for k in by_node})
+
 
 def log_density(value: Array, given: RVInputs) -> Array:
     """Return the log-density of each row of ``value``, in which NaN marks a missing cell."""
-    check_rows(value, given.mask, given.groups)
+    check_rows(value, given.mask, given.levels, given.groups)
+    check_minibatches(value, given.mask, given.levels, given.groups, given.offset)
     fixed: list[Array] = [
         constant_value(x) for x in (value, given.mask, given.levels, given.groups)
     ]
@@ -70,22 +78,7 @@ def log_density(value: Array, given: RVInputs) -> Array:
     return RowsAndTotal()(rows, total)
 
 
-def check_rows(value: Array | None, mask: Array, groups: Array) -> None:
-    """Refuse data, interventions and groups that now differ in their number of rows."""
-    parts = {"the data": (value, 2), "do": (mask, 2), "groups or offset": (groups, 1)}
-    lengths = {
-        what: length
-        for what, (part, ndim) in parts.items()
-        if part is not None and part.ndim == ndim and (length := current_shape(part)[0]) is not None
-    }
-    if len(set(lengths.values())) > 1:
-        sizes = ", ".join(f"{length} in {what}" for what, length in lengths.items())
-        raise DataError(f"Mismatched lengths: the rows number {sizes}. They must agree.")
-
-
 def _symbolic_rows(value: Array, given: RVInputs) -> Array:
-    stated = given.mask & ~pt.isnan(given.levels)
-    differs = pt.abs(value - given.levels) > AGREEMENT * pt.abs(given.levels)
     # pm.Data refuses NaN, so most symbolic values can do without the graph for missing cells.
     roots = list(graph_inputs([value]))
     held = [r.get_value(borrow=True) for r in roots if isinstance(r, SharedVariable)]
@@ -97,6 +90,9 @@ def _symbolic_rows(value: Array, given: RVInputs) -> Array:
     held += [root.data for root in roots if isinstance(root, Constant)]
     is_input = value.owner is None and not held
     has_gaps = is_input or any(isinstance(a, np.ndarray) and np.isnan(a).any() for a in held)
+    value = resized_together(value, value, given.mask, given.levels, given.groups)
+    stated = given.mask & ~pt.isnan(given.levels)
+    differs = pt.abs(value - given.levels) > AGREEMENT * pt.abs(given.levels)
     return check_parameters(
         _rows(pt.where(stated, given.levels, value), given, has_gaps),
         ~(stated & differs),

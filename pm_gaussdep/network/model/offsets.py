@@ -12,13 +12,21 @@ from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import join_labels, label_index, plain, suggest
 from pm_gaussdep._shared.model.variables import Labelled
-from pm_gaussdep._shared.ordering import find_labels
+from pm_gaussdep._shared.ordering import axis_labels, find_labels
 from pm_gaussdep._shared.tables.columns import factorize
 from pm_gaussdep._shared.tables.frames import as_series
 from pm_gaussdep._shared.tables.groups import group_columns, read_groups
 from pm_gaussdep._shared.types import Array, GroupsLike, Ints, Tensor, ValuesLike
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.inputs.parameters import read_vector
+from pm_gaussdep.network.model.axes import (
+    Rows,
+    find_rows,
+    in_row_order,
+    node_dims,
+    read_columns,
+    row_labels,
+)
 
 
 def group_vector(frame: pd.DataFrame, groups: GroupsLike) -> pd.Series:
@@ -29,7 +37,9 @@ def group_vector(frame: pd.DataFrame, groups: GroupsLike) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, label_index(labels)))
 
 
-def read_offset(graph: Graph, offset: ValuesLike | None, groups: Array) -> tuple[Tensor, Tensor]:
+def read_offset(
+    graph: Graph, offset: ValuesLike | None, groups: Array, data_rows: Rows = None
+) -> tuple[Tensor, Tensor]:
     """Return offsets of shape ``(group, node)``, and the group of each row (or 0 for all)."""
     if offset is None:
         if groups is not None:
@@ -38,6 +48,7 @@ def read_offset(graph: Graph, offset: ValuesLike | None, groups: Array) -> tuple
                 "for instance offset=pm.Normal('offset', dims=('condition', 'node'))."
             )
         offset = 0.0
+    offset = _nodes_last(graph, offset, groups is not None)
     table = pt.as_tensor_variable(read_vector("offset", offset, graph.nodes, "node"))
     if table.ndim > 2 or (table.ndim == 1 and groups is not None):
         raise ModelError(
@@ -46,11 +57,17 @@ def read_offset(graph: Graph, offset: ValuesLike | None, groups: Array) -> tuple
         )
     if table.ndim == 1:
         return table[None], pt.constant(0, dtype="int64")
-    if groups is None:
-        return table, pt.arange(table.type.shape[0] or table.shape[0], dtype="int64")
     rows = Labelled.read("offset", table)
+    if groups is None:
+        own = _table_labels(offset)
+        order = find_rows("offset", [own] if own else row_labels(rows), data_rows)
+        every = pt.arange(table.type.shape[0] or table.shape[0], dtype="int64")
+        return table, every if order is None else pt.constant(order)
     if not is_tensor(groups):
-        return table, pt.constant(_codes(as_series(groups, "groups"), offset, rows), dtype="int64")
+        codes = _codes(as_series(groups, "groups"), offset, rows)
+        return table, pt.constant(codes, dtype="int64")
+    if groups.ndim == 1:
+        groups = in_row_order(Labelled.read("groups", groups), data_rows)
     if groups.ndim != 1 or not groups.dtype.startswith(("int", "uint")):
         raise DataError("groups given as pm.Data must hold one whole number for each row.")
     labels = _table_labels(offset) or rows.coordinate(0)
@@ -62,6 +79,26 @@ def read_offset(graph: Graph, offset: ValuesLike | None, groups: Array) -> tuple
         )
     codes = groups.astype("int64")
     return table, pt.where(codes < 0, table.shape[0], codes)  # out of range, not wrapped
+
+
+def _nodes_last(graph: Graph, offset: Array, grouped: bool) -> ValuesLike:
+    """Transpose an offset whose labels say that its first axis is that of the nodes."""
+    if is_tensor(offset):
+        read = read_columns("offset", offset, graph, graph.nodes)
+        if not read.by_name or read.find_axis(graph.nodes, node_dims(graph)) is not None:
+            return read.tensor
+        if len(read.shape) == 1 and (grouped or read.shape[0] != len(graph.nodes)):
+            return read.tensor[:, None] * np.ones(len(graph.nodes))  # the same for every node
+        return read.tensor
+    if isinstance(offset, pd.DataFrame | xr.DataArray) and offset.ndim == 2:
+        first, last = (
+            labels is not None and find_labels(labels, graph.nodes).min() >= 0
+            for labels in (axis_labels(offset, axis, ()) for axis in (0, 1))
+        )
+        if isinstance(offset, xr.DataArray) and set(offset.dims) & set(node_dims(graph)):
+            first, last = (dim in node_dims(graph) for dim in offset.dims)
+        return offset.T if first and not last else offset
+    return offset
 
 
 def _codes(groups: pd.Series, offset: ValuesLike, rows: Labelled) -> Ints:

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
-from pytensor.gradient import disconnected_type
+import pytensor.tensor as pt
 from pytensor.graph import Apply, FunctionGraph, Op
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.scalar import Second
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
@@ -33,15 +35,22 @@ class RowsAndTotal(Op):
         """Pass the rows through."""
         outputs[0][0] = inputs[0]
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Connect the output to the rows alone."""
-        return [[True], [False]]
-
     def pullback(
-        self, inputs: object, outputs: object, cotangents: Sequence[Tensor]
+        self, inputs: Sequence[Tensor], outputs: object, cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
-        """Differentiate through the rows."""
-        return [cotangents[0], disconnected_type()]
+        """Differentiate through the total if every row has the same weight, as in ``pm.fit``."""
+        rows, total = inputs
+        if (weight := _spread_scalar(cotangents[0])) is not None:
+            return [pt.zeros_like(rows, opt=True), weight.astype(total.dtype)]
+        return [cotangents[0], pt.zeros_like(total, opt=True)]
+
+
+def _spread_scalar(cotangent: Tensor) -> Tensor | None:
+    """Return the scalar that the gradient of a sum has copied to every row, if that is all."""
+    node = cotangent.owner
+    if node and isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, Second):
+        return node.inputs[1].squeeze() if all(node.inputs[1].type.broadcastable) else None
+    return None
 
 
 @register_canonicalize
@@ -50,7 +59,7 @@ def gaussdep_use_total(fgraph: FunctionGraph, node: Apply) -> list[Array] | None
     """Replace the sum of the rows by their total."""
     source = node.inputs[0].owner
     if source and isinstance(source.op, RowsAndTotal) and node.outputs[0].ndim == 0:
-        return [source.inputs[1]]
+        return [source.inputs[1].astype(node.outputs[0].dtype)]
     return None
 
 

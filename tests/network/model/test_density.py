@@ -175,13 +175,13 @@ def test_a_negative_sigma_has_no_density():
         ({"groups": BATCHES, "offset": np.zeros((2, 5))}, "2 rows, but there are 3 groups"),
         ({"groups": BATCHES, "offset": pd.DataFrame(0, list("ABC"), NET.nodes)}, "letter case"),
         ({"offset": np.zeros((3, 5))}, "Mismatched lengths"),
-        ({"dims": ("row", "backwards")}, "network's order"),
+        ({"dims": ("node", "row")}, "network's nodes"),
         ({"observed": DATA.assign(G3=1.0), "do": None}, "'G3' is constant"),
         ({"sem": gd.SEM(NET, np.zeros(DATA.shape), 0, 1)}, "never rows of data"),
     ],
 )
 def test_bad_models(options, message):
-    coords = {"row": DATA.index, "backwards": NET.nodes[::-1]}
+    coords = {"row": DATA.index, "node": NET.nodes}
     with pm.Model(coords=coords), pytest.raises(gd.GaussdepError, match=message):
         gd.GaussianNetwork("x", **{"sem": TRUTH, "do": DO, "observed": DATA} | options)
 
