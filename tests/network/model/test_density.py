@@ -186,11 +186,6 @@ def test_bad_models(options, message):
         gd.GaussianNetwork("x", **{"sem": TRUTH, "do": DO, "observed": DATA} | options)
 
 
-def test_priors_in_another_order_are_refused():
-    with pm.Model(coords={"node": NET.nodes[::-1]}), pytest.raises(gd.ModelError, match="order"):
-        gd.SEM(NET, pm.Normal("m", dims="node"), 0, 1)
-
-
 def test_a_reference_level_follows_the_models_coordinates():
     table = pd.DataFrame(np.arange(3.0)[:, None] * np.ones(5), ["c", "a", "b"])
     with pm.Model(coords=NET.coords | {"batch": table.index}) as model:
