@@ -4,23 +4,37 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pm_gaussdep._shared.options import check_choice
-from pm_gaussdep.plots.style import COLORMAP, get_axes
+from pm_gaussdep._shared.labels import as_labels
+from pm_gaussdep._shared.options import check_choice, check_count
+from pm_gaussdep._shared.types import Floats, Ints, LabelsLike
+from pm_gaussdep.network.inputs.edges import read_graph
+from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes
 from pm_gaussdep.structure.result import StructurePosterior
 
 _MOST_ANNOTATED_NODES, _MOST_TICKS = 16, 50
+#: A node is no neighbour unless it is joined with this probability.
+_NEIGHBOUR = 0.1
 
 
 def plot_edge_probabilities(
-    result: StructurePosterior | xr.DataTree, *, kind: str = "edge", ax: Axes | None = None
+    result: StructurePosterior | xr.DataTree,
+    *,
+    kind: str = "edge",
+    around: LabelsLike = None,
+    max_nodes: int = 20,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw the probability of every edge as a matrix, with the parent in the row.
+    """Draw the probabilities of edges as a matrix, with the parent in the row.
 
     Parameters
     ----------
     result : StructurePosterior or its DataTree
     kind : {"edge", "ancestor"}
         Show direct edges, or directed paths of any length.
+    around : node or list of nodes, optional
+        Show only these, and the nodes joined to them with a probability of at least 0.1.
+    max_nodes : int, default 20
+        Of more nodes than this, show those of the surest edges. The title then says so.
     ax : matplotlib.axes.Axes, optional
 
     Examples
@@ -35,16 +49,26 @@ def plot_edge_probabilities(
         result = StructurePosterior(result)
     direct = check_choice("kind", kind, ("edge", "ancestor")) == "edge"
     table = result.edge_probability if direct else result.ancestor_probability
-    size = len(table)
-    side = float(np.clip(2 + 0.35 * size, 4, 10))
+    most = check_count("max_nodes", max_nodes, minimum=2)
+    if around is None:
+        shown, title = _surest(table.to_numpy(), most), "Those of the surest edges"
+    else:
+        centres = list(dict.fromkeys(as_labels(around, result.nodes)))
+        places = read_graph(nodes=result.nodes).positions(centres, "node in around:")
+        shown = _neighbourhood(table.to_numpy(), places, most)
+        title = "Around " + ", ".join(map(as_text, centres[:3])) + ", …" * (len(centres) > 3)
+    size = len(shown)
+    side = float(np.clip(2 + 0.3 * size, 4, 10))
     ax = get_axes(ax, (side + 1, side))
-    values = np.ma.masked_array(table.to_numpy(), np.eye(size, dtype=bool))
+    if size < len(table):
+        ax.set_title(f"{title}: {size:,} of {len(table):,} nodes")
+    values = np.ma.masked_array(table.to_numpy()[np.ix_(shown, shown)], np.eye(size, dtype=bool))
     image = ax.imshow(values, cmap=COLORMAP, vmin=0, vmax=1, interpolation="nearest")
     ax.set_facecolor("0.8")
     label = "Probability of an edge" if direct else "Probability of a directed path"
     ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
     ticks = range(0, size, -(-size // _MOST_TICKS))
-    names = [str(result.nodes[tick]) for tick in ticks]
+    names = [as_text(result.nodes[shown[tick]]) for tick in ticks]
     ax.set_xticks(ticks, names, rotation=90)
     ax.set_yticks(ticks, names)
     ax.set(ylabel=str(table.index.name).title(), xlabel=str(table.columns.name).title())
@@ -54,3 +78,24 @@ def plot_edge_probabilities(
             text = f"{values[row, column]:.2f}"
             ax.text(column, row, text, ha="center", va="center", size=7, color=color)
     return ax
+
+
+def _surest(chances: Floats, most: int) -> Ints:
+    """Return the ends of the surest edges. Among equals, those that touch chosen nodes go first."""
+    if len(chances) <= most:
+        return np.arange(len(chances))
+    sure = np.maximum(chances, chances.T).round(2)
+    merit = sure.max(axis=1) + 1e-3 * sure.sum(axis=1) / len(sure)
+    chosen, link = np.zeros(len(sure), dtype=bool), np.zeros(len(sure))
+    for _ in range(most):
+        best = np.argmax(np.where(chosen, -1, np.maximum(merit, link + 2e-3)))
+        chosen[best], link = True, np.maximum(link, sure[best])
+    return np.flatnonzero(chosen)
+
+
+def _neighbourhood(chances: Floats, centres: Ints, most: int) -> Ints:
+    """Return the centres, and then their likeliest neighbours."""
+    link = np.maximum(chances[centres], chances.T[centres]).max(axis=0, initial=0)
+    link[centres] = 2
+    count = max(min(most, int((link >= _NEIGHBOUR).sum())), len(centres), 2)
+    return np.argsort(-link, kind="stable")[:count]

@@ -333,6 +333,11 @@ class StructurePosterior:
         pairs.sort(key=lambda ij: (-round(edges[*ij], 6), rank[ij[0]], rank[ij[1]]))
         return [(i, j) for i, j in pairs]
 
+    def _edge_draws(self, parent: Hashable, child: Hashable) -> Floats:
+        """Return an edge's weight in the graphs that have it."""
+        draws = read_draws(self.idata, "weight")[:, *self._edgeless.positions([parent, child])]
+        return draws[draws != 0]
+
     def _digraph(self, draw: int) -> nx.DiGraph:
         graph, weights = as_digraph(self.nodes, ()), read_draws(self.idata, "weight")[draw]
         for i, j in np.argwhere(self._graphs[draw]):
