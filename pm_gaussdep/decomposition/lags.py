@@ -1,16 +1,20 @@
 """Lagged columns that stay inside their trials."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Sized
 
 import numpy as np
 import pandas as pd
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
+from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.tables.dates import grid_steps
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep._shared.tables.groups import read_trials
-from pm_gaussdep._shared.tables.lags import lag_name, lagged_columns
-from pm_gaussdep._shared.types import GroupsLike, TableLike
+from pm_gaussdep._shared.tables.lags import check_table_size, find_lag, lag_name, lagged_columns
+from pm_gaussdep._shared.types import GroupsLike, Ints, TableLike
+
+MAX_LAGS = 100_000
 
 
 def lag_table(
@@ -21,7 +25,8 @@ def lag_table(
     Parameters
     ----------
     data : table
-        Rows in time order, evenly spaced within each trial.
+        Rows in time order, evenly spaced within each trial. If the index holds dates with gaps,
+        a lag is found by its date, and a warning says so.
     lags : dict
         From a column to one lag or several. Lag 2 of ``"x"`` adds the column ``"x[t-2]"``, and
         lag -1 adds ``"x[t+1]"``.
@@ -32,7 +37,13 @@ def lag_table(
     -------
     DataFrame
         Every column of ``data`` and the new ones. The rows at the ends of each trial that lack a
-        lagged value are left out, and the others keep their index.
+        lagged value are left out, as are those whose lag falls in a gap. The others keep their
+        index.
+
+    Raises
+    ------
+    LimitError
+        Past 100 million new cells, or 100,000 new columns.
 
     Examples
     --------
@@ -48,6 +59,8 @@ def lag_table(
     if not isinstance(lags, Mapping) or not lags:
         raise ModelError(f"lags must map columns to lags, as in {{'x': [1, 2]}}, not {lags!r}.")
     require_columns(frame, lags)
+    count = sum(len(some) if isinstance(some, Sized) else 1 for some in lags.values())
+    check_limit("lagged columns", count, MAX_LAGS, "Use fewer columns or lags.")
     asked = [(label, lag) for label, some in lags.items() for lag in as_labels(some)]
     wanted = [(label, lag) for label, lag in asked if isinstance(lag, int)]
     if not wanted or len(wanted) < len(asked):
@@ -57,11 +70,22 @@ def lag_table(
 
     trials, steps = read_trials(frame, groups), [0, *(lag for _, lag in wanted)]
     back, ahead = max(steps), -min(steps)
-    now = np.arange(back, len(frame) - ahead)
-    now = now[trials.track[now - back] == trials.track[now + ahead]]
+    clock = np.cumsum(np.r_[0, grid_steps(frame, trials.rows, trials.track)])[: len(frame)]
+    now = np.arange(len(frame) if len(frame) and back + ahead <= clock[-1] else 0)
+
+    def having(lag: int) -> Ints:
+        found = find_lag(clock, now, lag) if len(now) else now
+        return now[(found >= 0) & (trials.track[found] == trials.track[now])]
+
+    for lag in (back, -ahead):
+        now = having(lag)
+    check_table_size(len(now), len(wanted))
+    if len(now) and clock[-1] >= len(clock):  # only a gap can take a lag between those two
+        for lag in set(steps):
+            now = having(lag)
     if not len(now):
         raise DataError(
             f"No trial has the {back + ahead + 1} rows that these lags span. Use shorter lags."
         )
-    rows, added = lagged_columns(frame, wanted, trials.rows, now, limited=False)
+    rows, added = lagged_columns(frame, wanted, trials.rows, now, clock)
     return pd.concat([frame.iloc[rows], added], axis=1)

@@ -6,11 +6,13 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.options import check_choice, check_limit
 from pm_gaussdep._shared.tables.frames import require_columns
-from pm_gaussdep.plots.style import COLORMAP, COLORS, HATCHES, MARKERS, get_axes
+from pm_gaussdep.plots.style import COLORMAP, COLORS, HATCHES, MARKERS, as_text, get_axes
 from pm_gaussdep.sequences.information import SequenceEstimate
+from pm_gaussdep.sequences.inputs.states import readable
 from pm_gaussdep.sequences.variability import SequenceVariability
 
 _MOST_ROWS = 256
@@ -85,7 +87,10 @@ def plot_sequence_bias(result: SequenceEstimate, *, ax: Axes | None = None) -> A
 
 
 def plot_sequence_markov_check(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Show the normalised total correlation by tuple length, and a first-order chain's level.
+    """Show the normalised total correlation by tuple length, against first-order chains.
+
+    Each length carries its p-value. The table's intervals are left out: they move together from
+    one length to the next, so they say little about the gap between the two lines.
 
     Parameters
     ----------
@@ -106,14 +111,20 @@ def plot_sequence_markov_check(table: pd.DataFrame, *, ax: Axes | None = None) -
     >>> gd.plot_sequence_markov_check(check).get_xlabel()
     'Events in a tuple, $r$'
     """
-    require_columns(table, ["normalized", "ci_lower", "ci_upper"])
+    require_columns(table, ["normalized", "p_value"])
     ax = get_axes(ax)
     ax.plot(table.index, table["normalized"], "o-", color=COLORS[0], label="Observed")
-    ax.vlines(table.index, table["ci_lower"], table["ci_upper"], color=COLORS[0])
-    ax.axhline(table["normalized"].iloc[0], color="0.4", linestyle="--", label="First-order chain")
+    expected = table.get("expected", np.full(len(table), table["normalized"].iloc[0]))
+    ax.plot(table.index, expected, "s--", c="0.4", fillstyle="none", label="First-order chains")
+    top = np.maximum(table["normalized"], expected)
+    for length, p_value in table["p_value"].dropna().items():
+        place = {"xytext": (0, 8), "textcoords": "offset points", "ha": "center"}
+        ax.annotate(f"p = {p_value:.2g}", (length, top[length]), **place)
+    ax.update_datalim([(table.index[0], 0)])
+    ax.margins(0.12, 0.2)
     ax.set(xlabel="Events in a tuple, $r$", ylabel="Normalised total correlation, $C_r$")
     ax.set_xticks(table.index)
-    ax.legend(loc="upper left")
+    ax.legend()
     return ax
 
 
@@ -142,7 +153,7 @@ def plot_sequence_partition(table: pd.DataFrame, *, ax: Axes | None = None) -> A
     """
     require_columns(table, ["estimate", "ci_lower", "ci_upper"])
     ax = get_axes(ax, (6.4, 3.0))
-    names = [str(part).capitalize() for part in table.index]
+    names = [as_text(part).capitalize() for part in table.index]
     colors = ["0.8" if part == "total" else COLORS[5] for part in table.index]
     hatches = [HATCHES[int(part == "total")] for part in table.index]
     ax.barh(names, table["estimate"], color=colors, hatch=hatches, edgecolor="white")
@@ -150,6 +161,9 @@ def plot_sequence_partition(table: pd.DataFrame, *, ax: Axes | None = None) -> A
     ax.axvline(0, color="black", linewidth=0.8)
     ax.yaxis.set_inverted(True)
     ax.set_xlabel(f"Total correlation ({table.attrs.get('units', 'units of the table')})")
+    notes = [f"{100 * p:g}% intervals" for p in [table.attrs.get("ci_prob")] if p]
+    notes += [f"drift is change between {w}" for w in [table.attrs.get("window")] if w]
+    ax.set_title("; ".join(notes), fontsize="medium")
     return ax
 
 
@@ -185,12 +199,18 @@ def plot_sequence_transitions(table: pd.DataFrame, *, ax: Axes | None = None) ->
             text = f"{value:,}" if counted else f"{value:.2f}"
             ax.text(column, row, text, ha="center", va="center", color=color)
     nested = isinstance(table.index, pd.MultiIndex)
-    pasts = [", ".join(map(str, past)) if nested else str(past) for past in table.index]
-    states = [str(state) for state in table.columns]
+    states = [as_text(text) for text in readable(table.columns)]
+    names = dict(zip(table.columns, states, strict=True))
+    pasts = [
+        ", ".join(names.get(part, as_text(part)) for part in (past if nested else [past]))
+        for past in table.index
+    ]
     angle, side = (30, "right") if len(states) * max(map(len, states)) > 40 else (0, "center")
     ax.set_xticks(range(len(states)), states, rotation=angle, ha=side)
     ax.set_yticks(range(len(table)), pasts)
-    ax.set(xlabel="Next event", ylabel="Past, oldest first" if nested else "Last event")
+    lag = table.attrs.get("lag", 1)
+    ax.set_xlabel("Next event" if lag == 1 else f"{lag} events later")
+    ax.set(ylabel="Past, oldest first" if nested else "Last event")
     return ax
 
 
@@ -231,6 +251,7 @@ def plot_sequence_variability(
     ax.axhspan(mean - sigma, mean + sigma, color="0.88", zorder=0, label="± σ between animals")
     edges = [mean - noisy, mean + noisy]
     ax.hlines(edges, 1, ranks[-1], color=COLORS[1], linestyle="--", label="± σ with sampling noise")
-    ax.set(xlabel="Animals, ranked", ylabel=f"Probability of {state}")
+    ax.set(xlabel="Animals, ranked", ylabel=f"Probability of {as_text(readable(states)[position])}")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(fontsize="small")
     return ax

@@ -1,6 +1,6 @@
 """Sequences of events, read once and shared by every analysis."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
 from pm_gaussdep._shared.types import ColumnLike, GroupsLike, Ints, TableLike
 from pm_gaussdep.sequences.core.layout import Events
 from pm_gaussdep.sequences.inputs.layout import read_layout, read_values
-from pm_gaussdep.sequences.inputs.states import encode
+from pm_gaussdep.sequences.inputs.states import encode, name_bins
 
 
 class Sequences:
@@ -23,9 +23,9 @@ class Sequences:
 
     Parameters
     ----------
-    values : array-like, label, or list or dict of array-likes
-        One category, of any hashable type, or one number for each event. A list or dict of
-        sequences holds one for each animal. Tuples never cross a missing value.
+    values : array-like, label, or list, dict or Series of array-likes
+        One category, of any hashable type, or one number for each event. A list, dict or Series
+        of sequences holds one for each animal. Tuples never cross a missing value.
     groups : array-like, label or list of labels, optional
         The animal of each event: the unit of variability, of the bootstrap and of the
         log-likelihood. Rows of different animals may be interleaved.
@@ -38,6 +38,9 @@ class Sequences:
         When each event happened, never decreasing within a track. Dates count in seconds.
     data : table, optional
         Where to find the arguments that are given as column labels.
+    labels : list or bool, optional
+        A name for each bin, lowest first, or ``True`` for names such as ``"≤ 1"``, ``"1 to 2"``
+        and ``"> 2"``. By default a bin is named by its interval, as ``"(1, 2]"``.
 
     Attributes
     ----------
@@ -56,6 +59,8 @@ class Sequences:
     Sequences: 6 events in 2 tracks of 2 groups; states 'L', 'R'
     >>> turns.coords["group"]
     ['ann', 'bob']
+    >>> gd.Sequences([-30, 2, 25], bins=[-10, 10], labels=True).states
+    ('≤ -10', '-10 to 10', '> 10')
     """
 
     def __init__(
@@ -67,10 +72,15 @@ class Sequences:
         tracks: GroupsLike = None,
         times: ColumnLike = None,
         data: TableLike | None = None,
+        labels: Iterable[Hashable] | bool = False,
     ) -> None:
         table, column, groups = read_values(values, groups, data, tracks, times)
         self._layout = read_layout(table, groups, tracks, times)
         codes, states, self.edges = encode(column, bins)
+        if labels is not False and labels is not None:
+            if bins is None:
+                raise ModelError("labels names the bins, so it needs bins=.")
+            states = name_bins(states, labels)
         self.codes: Ints = codes.astype(np.int32)
         self.codes.flags.writeable = False
         self.states = tuple(states)
@@ -103,7 +113,7 @@ class Sequences:
         >>> gd.Sequences(list("LRRL")).decode([1, 0, -1]).tolist()
         ['R', 'L', None]
         """
-        return np.fromiter((*self.states, None), dtype=object)[np.asarray(codes)]
+        return np.fromiter((*self.states, None), dtype=object)[np.ma.filled(codes, -1)]
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return each event's state, group, track number and time, in the order of the input.

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_choice, nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import ColumnLike, Floats, GroupsLike, RandomSeed, TableLike
+from pm_gaussdep.sequences.by_group import information_by_group
 from pm_gaussdep.sequences.core import bias, nulls, uncertainty
 from pm_gaussdep.sequences.core.counts import QUANTITIES, ratio
 from pm_gaussdep.sequences.core.resampling import Resampler
@@ -17,9 +19,6 @@ from pm_gaussdep.sequences.events import EventsLike, as_events
 from pm_gaussdep.sequences.inputs.layout import Duration
 from pm_gaussdep.sequences.inputs.nulls import read_null, warn_about_null
 from pm_gaussdep.sequences.inputs.tuples import read_gaps, read_tuples, warn_if_sparse
-
-#: Enough resamples for a mean whose error adds 1% to the variance of the estimate.
-_BIAS_DRAWS = 100
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,7 +51,7 @@ class SequenceEstimate:
         Its standard error by each method; ``se_method`` names the one in use.
     extrapolation : Series
         The mean plug-in value of parts of the data, by their number of tuples.
-    length, n_tuples, n_groups : int
+    length, lag, n_tuples, n_groups : int
         Only groups that have a tuple are counted.
     states : tuple
         The categories or bins.
@@ -94,6 +93,7 @@ class SequenceEstimate:
     margins: str
     units: str
     _table: pd.DataFrame
+    lag: int = 1
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return the estimate, plug-in value, standard error and interval of each quantity.
@@ -109,9 +109,10 @@ class SequenceEstimate:
 
     def __repr__(self) -> str:
         groups = f" from {self.n_groups:,} groups" if self.n_groups > 1 else ""
+        apart = f" at lag {self.lag}" if self.lag > 1 else ""
         return (
-            f"{self.n_tuples:,} tuples of {self.length} events{groups}, {len(self.states)} states, "
-            f"{self.margins} margins, in {self.units}\n"
+            f"{self.n_tuples:,} tuples of {self.length} events{apart}{groups}, "
+            f"{len(self.states)} states, {self.margins} margins, in {self.units}\n"
             f"{self._table.to_string(float_format='{:.4g}'.format, index_names=False)}\n"
             f"Correction: {self.correction}. Standard error: {self.se_method}. "
             f"Intervals: {100 * self.ci_prob:g}%.\n"
@@ -120,6 +121,14 @@ class SequenceEstimate:
         )
 
 
+@overload
+def sequence_information(
+    values: EventsLike, *args: Any, by_group: Literal[True], **options: Any
+) -> pd.DataFrame: ...
+@overload
+def sequence_information(
+    values: EventsLike, *args: Any, by_group: Literal[False] = False, **options: Any
+) -> SequenceEstimate: ...
 def sequence_information(
     values: EventsLike,
     length: int = 2,
@@ -130,6 +139,8 @@ def sequence_information(
     tracks: GroupsLike = None,
     times: ColumnLike = None,
     data: TableLike | None = None,
+    lag: int = 1,
+    by_group: bool = False,
     overlap: bool = True,
     min_gap: Duration | None = None,
     max_gap: Duration | None = None,
@@ -143,7 +154,7 @@ def sequence_information(
     units: str = "bits",
     n_jobs: int | None = None,
     progressbar: bool = True,
-) -> SequenceEstimate:
+) -> SequenceEstimate | pd.DataFrame:
     """Estimate and test the total correlation of ``length`` successive events.
 
     For pairs this is the mutual information. The estimate pools all animals, so differences
@@ -158,6 +169,11 @@ def sequence_information(
         The number of events in a tuple.
     random_seed : int or Generator, optional
         Gives the same result for any ``n_jobs``.
+    lag : int
+        How far apart the events of a tuple are; 2 skips every other one. The events between
+        them must be unbroken too, and within any limits on the gaps.
+    by_group : bool
+        Whether to analyse each animal alone, with the bins of all, and return a table.
     overlap : bool
         Whether an event may be in more than one tuple.
     min_gap, max_gap : float or timedelta, optional
@@ -189,7 +205,10 @@ def sequence_information(
 
     Returns
     -------
-    SequenceEstimate
+    SequenceEstimate or DataFrame
+        With ``by_group``, a row for each group, with ``n_tuples``, ``total_correlation``,
+        ``plugin``, ``se``, ``ci_lower``, ``ci_upper``, ``normalized``, ``excess`` and ``p_value``.
+        The p-values are not adjusted for their number. A group with no tuple gets NaN.
 
     Warns
     -----
@@ -220,13 +239,16 @@ def sequence_information(
     check_choice("correction", correction, ("first_order", "null", "extrapolation", "none"))
     events = as_events(values, groups, bins, tracks=tracks, times=times, data=data)
     allowed = read_gaps(events.layout, min_gap, max_gap)
-    tuples = read_tuples(events, length, overlap, margins, allowed)
+    tuples = read_tuples(events, length, overlap, margins, allowed, lag)
+    if by_group:
+        options = (null, within, window)
+        return information_by_group(tuples, correction, options, resampler, ci_prob, units)
     tested, free = read_null(tuples, null, within, window), read_null(tuples, null, "all")
     sparse = warn_if_sparse(tuples)
 
     requests = [(tested, resampler.draws)]
     if len(free.bounds) < len(tested.bounds):
-        requests.append((free, min(resampler.draws, _BIAS_DRAWS)))
+        requests.append((free, min(resampler.draws, nulls.BIAS_DRAWS)))
     resampled = nulls.simulate(requests, resampler)
     null_draws, free_draws = resampled[0], resampled[-1]
 
@@ -280,6 +302,7 @@ def sequence_information(
         margins="pooled" if tuples.tally.cells.pooled else "separate",
         units=units,
         _table=table,
+        lag=tuples.lag,
     )
 
 

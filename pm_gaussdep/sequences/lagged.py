@@ -29,6 +29,7 @@ def sequence_tuples(
     tracks: GroupsLike = None,
     times: ColumnLike = None,
     data: TableLike | None = None,
+    lag: int = 1,
     overlap: bool = True,
     min_gap: Duration | None = None,
     max_gap: Duration | None = None,
@@ -47,7 +48,7 @@ def sequence_tuples(
         The number of events in a tuple.
     groups, tracks, times, data
         As for :class:`Sequences`. If ``values`` is a table, they may be labels of its columns.
-    overlap, min_gap, max_gap
+    lag, overlap, min_gap, max_gap
         As for :func:`sequence_information`.
 
     Returns
@@ -67,15 +68,16 @@ def sequence_tuples(
     3       -40.0       3.0
     4        12.0       7.0
     """
-    length = check_count("length", length, 2)
+    length, lag = check_count("length", length, 2), check_count("lag", lag)
     table, features, groups = _read_features(values, data, groups, tracks, times)
     layout = read_layout(table, groups, tracks, times)
     present = features.notna().all(axis=1).to_numpy()[layout.rows]
-    starts = tuple_starts(layout, present, length, overlap, read_gaps(layout, min_gap, max_gap))
+    allowed = read_gaps(layout, min_gap, max_gap)
+    starts = tuple_starts(layout, present, length, overlap, allowed, lag)
     if twice := repeated(map(str, features.columns)):
         raise DataError(f"The columns {join_labels(twice)} are given twice. Keep one of each.")
-    lags = [(name, lag) for name in features.columns for lag in reversed(range(length))]
-    return lagged_columns(features, lags, layout.rows, starts + length - 1)[1]
+    lags = [(name, back * lag) for name in features.columns for back in reversed(range(length))]
+    return lagged_columns(features, lags, layout.rows, starts + (length - 1) * lag)[1]
 
 
 def _read_features(
@@ -83,7 +85,7 @@ def _read_features(
 ) -> tuple[Table, pd.DataFrame, GroupsLike]:
     """Return the table in which labels are looked up, the features, and the groups."""
     if data is not None and not hasattr(values, "shape"):
-        frame = as_frame(data)
+        frame = as_frame(data, used=[values, groups, tracks, times])
         labels = as_labels(values, frame.columns)
         require_columns(frame, labels)
         return frame, frame[labels], groups
@@ -109,6 +111,7 @@ def sequence_transitions(
     tracks: GroupsLike = None,
     times: ColumnLike = None,
     data: TableLike | None = None,
+    lag: int = 1,
     overlap: bool = True,
     min_gap: Duration | None = None,
     max_gap: Duration | None = None,
@@ -121,7 +124,7 @@ def sequence_transitions(
     ----------
     values, groups, bins, tracks, times, data
         The events, as :class:`Sequences` takes them; or ``values`` is a ``Sequences``.
-    length, overlap, min_gap, max_gap
+    length, lag, overlap, min_gap, max_gap
         As for :func:`sequence_information`.
     by_group : bool
         Whether to give each group its own rows.
@@ -139,29 +142,33 @@ def sequence_transitions(
     >>> gd.sequence_transitions(list("LLLLRLR")).loc["L"].to_dict()
     {'L': 0.6, 'R': 0.4}
     """
-    length = check_count("length", length, 2)
+    length, lag = check_count("length", length, 2), check_count("lag", lag)
     events = as_events(values, groups, bins, tracks=tracks, times=times, data=data)
     layout, codes, states = events.layout, events.arranged, len(events.states)
     if by_group and not layout.group_labels:
         raise DataError("by_group=True needs groups=.")
-    starts = tuple_starts(layout, codes >= 0, length, overlap, read_gaps(layout, min_gap, max_gap))
-    pasts = Tally.of(codes, starts, states, length - 1, pooled=True)
+    allowed = read_gaps(layout, min_gap, max_gap)
+    starts = tuple_starts(layout, codes >= 0, length, overlap, allowed, lag)
+    pasts = Tally.of(codes, starts, states, length - 1, pooled=True, lag=lag)
     owner = layout.group[starts].astype(np.int64) if by_group else 0
     keys, row = np.unique(owner * pasts.cells.size + pasts.cell_of, return_inverse=True)
     check_limit("cells in the table", len(keys) * states, MAX_TABLE_CELLS, "Use fewer states.")
-    cell = row * states + codes[starts + length - 1]
+    cell = row * states + codes[starts + (length - 1) * lag]
     counts = np.bincount(cell, minlength=len(keys) * states).reshape(-1, states)
 
     group, past = np.divmod(keys, pasts.cells.size)
-    names = ["state"] if length == 2 else [f"state[t-{lag}]" for lag in range(length - 1, 0, -1)]
+    earlier = range((length - 1) * lag, 0, -lag)
+    names = ["state"] if length == 2 else [f"state[t-{back}]" for back in earlier]
     levels = [
         label_index(events.states, name)[symbols[past]]
         for name, symbols in zip(names, pasts.cells.symbols, strict=True)
     ]
     if by_group:
         levels.insert(0, label_index(layout.group_labels, "group")[group])
-    return pd.DataFrame(
+    table = pd.DataFrame(
         counts / counts.sum(axis=1, keepdims=True) if normalize else counts,
         index=levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels),
         columns=label_index(events.states, "next_state"),
     )
+    table.attrs.update(lag=lag)
+    return table

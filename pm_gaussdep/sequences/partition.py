@@ -28,6 +28,7 @@ def sequence_partition(
     tracks: GroupsLike = None,
     times: ColumnLike = None,
     data: TableLike | None = None,
+    lag: int = 1,
     window: Duration | None = None,
     draws: int = 1000,
     ci_prob: float | None = None,
@@ -50,7 +51,7 @@ def sequence_partition(
     window : float or timedelta, optional
         A length of time, or a number of events if there are no ``times``. Slower change counts
         as drift and faster change as memory, so try several. Without one, drift counts as memory.
-    random_seed, draws, ci_prob, units, n_jobs, progressbar
+    lag, random_seed, draws, ci_prob, units, n_jobs, progressbar
         As for :func:`sequence_information`.
 
     Returns
@@ -85,7 +86,7 @@ def sequence_partition(
     scale, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
     resampler = Resampler(draws, random_seed, n_jobs, progressbar)
     events = as_events(values, groups, bins, tracks=tracks, times=times, data=data)
-    tuples = read_tuples(events, length)
+    tuples = read_tuples(events, length, lag=lag)
     grouped = tuples.n_animals > 1
     if not grouped and window is None:
         raise ModelError("There is nothing to split: give groups= of several animals, or window=.")
@@ -135,6 +136,8 @@ def sequence_partition(
         columns=["estimate", "se", "ci_lower", "ci_upper", "share", "share_lower", "share_upper"],
     )
     table.attrs.update(units=units, ci_prob=ci_prob)
+    if window is not None:
+        table.attrs.update(window=stages["memory"].description.partition(", in ")[2].split(",")[0])
     return table
 
 

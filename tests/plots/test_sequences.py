@@ -43,3 +43,12 @@ def test_variability_plot_shows_each_animal(turns):
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), np.sort(found.probabilities[1]))
     with pytest.raises(gd.ModelError, match="state"):
         gd.plot_sequence_variability(found, state="L")
+
+
+def test_labels_stay_text_and_bins_read_as_ranges():
+    animals = [["cost_$_per_$", "b", "b"], ["b", "cost_$_per_$", "cost_$_per_$"]]
+    spread = gd.sequence_variability(animals, draws=10, **QUIET)
+    gd.plot_sequence_variability(spread, "cost_$_per_$").figure.canvas.draw()
+    gd.plot_sequence_transitions(gd.sequence_transitions(animals, 3)).figure.canvas.draw()
+    ax = gd.plot_sequence_transitions(gd.sequence_transitions([-3, 0, 3, 0], bins=[-1, 1]))
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["≤ -1", "-1 to 1", "> 1"]

@@ -26,10 +26,9 @@ def first_order(tuples: Tuples) -> Entropies:
     occupied = (cells.margins(tally.counts / size) > 0).sum(axis=-1)
     samples = float(size)
     if cells.pooled:
-        steps = np.zeros(len(tuples.codes) + 1, dtype=np.int32)
-        steps[tuples.starts] = 1
-        steps[cells.length :][tuples.starts] -= 1
-        uses = np.cumsum(steps, dtype=float)
+        uses = np.zeros(len(tuples.codes))
+        for position in range(cells.length):
+            uses[position * tuples.lag :][tuples.starts] += 1
         samples = (cells.length * size) ** 2 / (uses @ uses)
     corrected = Entropies(
         plugin.joint + (cells.size - 1) / (2 * size),

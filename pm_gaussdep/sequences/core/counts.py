@@ -127,20 +127,25 @@ class Tally:
     counts: Ints
 
     @classmethod
-    def of(cls, codes: Ints, starts: Ints, states: int, length: int, pooled: bool) -> "Tally":
-        """Count the tuples that begin at ``starts``, with memory in proportion to their number."""
+    def of(
+        cls, codes: Ints, starts: Ints, states: int, length: int, pooled: bool, lag: int = 1
+    ) -> "Tally":
+        """Count the tuples that begin at ``starts``, whose events are ``lag`` apart.
+
+        Memory is in proportion to their number.
+        """
         keys: Ints = np.zeros(len(starts), dtype=np.int64)
         span = 1
         for position in range(length):
             if span * states >= 2**63:
                 keys, span = _rank(keys, span)
             keys *= states
-            keys += codes[position:][starts]
+            keys += codes[position * lag :][starts]
             span *= states
         cell_of, size = _rank(keys, span)
         example = np.empty(size, dtype=np.int64)
         example[cell_of] = starts
-        symbols = np.stack([codes[position:][example] for position in range(length)])
+        symbols = np.stack([codes[position * lag :][example] for position in range(length)])
         return cls(Cells(symbols, states, pooled), cell_of, np.bincount(cell_of))
 
     def entropies(self) -> Entropies:

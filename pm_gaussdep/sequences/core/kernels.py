@@ -69,7 +69,51 @@ def resample(source: Ints, bounds: Ints, replace: bool, seed: Ints, out: Ints) -
 
 
 @compiled(nogil=True)
-def count_tuples(codes: Ints, is_start: Ints, states: int, length: int, counts: Ints) -> None:
+def walk_again(targets: Ints, bounds: Ints, nodes: Ints, runs: Ints, seed: Ints, out: Ints) -> None:
+    """Fill ``out`` with a uniformly random path over the edges of each run of ``nodes``.
+
+    Node v's edges lead to ``targets[bounds[v]:bounds[v + 1]]``, and ``runs`` bounds the runs. The
+    last exits from the nodes form a tree into the run's end, which Wilson's algorithm draws; the
+    other edges are taken in any order (Kandel, Matias, Unger and Winkler, 1996).
+    """
+    state = (seed[0], seed[1], seed[2], _ONE)
+    size, edges = len(bounds) - 1, targets.copy()
+    last_exit, in_tree = np.full(size, -1), np.zeros(size, dtype=np.bool_)
+    for stop in runs[1:]:
+        in_tree[nodes[stop - 1]] = True
+    for first in range(size):
+        node = first
+        while not in_tree[node]:
+            bits, state = _advance(state)
+            pick, state = _below(np.uint64(bounds[node + 1] - bounds[node]), bits & _LOW, state)
+            last_exit[node] = bounds[node] + np.int64(pick)
+            node = edges[last_exit[node]]
+        node = first
+        while not in_tree[node]:
+            in_tree[node] = True
+            node = edges[last_exit[node]]
+    for node in range(size):
+        start, stop = bounds[node], bounds[node + 1]
+        if last_exit[node] >= 0:
+            stop -= 1
+            edges[last_exit[node]], edges[stop] = edges[stop], edges[last_exit[node]]
+        for edge in range(start + 1, stop):
+            bits, state = _advance(state)
+            pick, state = _below(np.uint64(edge - start + 1), bits & _LOW, state)
+            other = start + np.int64(pick)
+            edges[edge], edges[other] = edges[other], edges[edge]
+    unused = bounds.copy()
+    for run in range(len(runs) - 1):
+        node = out[runs[run]] = nodes[runs[run]]
+        for event in range(runs[run] + 1, runs[run + 1]):
+            unused[node] += 1
+            node = out[event] = edges[unused[node] - 1]
+
+
+@compiled(nogil=True)
+def count_tuples(
+    codes: Ints, is_start: Ints, states: int, length: int, lag: int, counts: Ints
+) -> None:
     """Add the tuples to ``counts``, of shape ``(cells + 1, COPIES)``; row 0 takes the others."""
     cells = np.empty(_STRETCH, dtype=np.uint16)
     flat = counts.reshape(-1)
@@ -78,8 +122,8 @@ def count_tuples(codes: Ints, is_start: Ints, states: int, length: int, counts: 
         chosen = is_start[first : first + _STRETCH]
         size = len(chosen)
         cells[:] = 0
-        for lag in range(length):
-            shifted = codes[first + lag : first + lag + size]
+        for position in range(length):
+            shifted = codes[first + position * lag : first + position * lag + size]
             for event in range(size):
                 cells[event] = cells[event] * base + shifted[event]
         for event in range(size):

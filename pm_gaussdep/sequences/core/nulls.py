@@ -14,6 +14,8 @@ from pm_gaussdep.sequences.core.tuples import Tuples
 
 #: Informations closer than this, in nats, are tied.
 ROUNDING = 1e-13
+#: Enough resamples for a mean whose error adds 1% to the variance of the estimate.
+BIAS_DRAWS = 100
 #: Up to this many possible tuples are counted in a full table, indexed by 16 bits.
 _DENSE_CELLS = 2**16 - 1
 #: A task of this many events and draws takes a fraction of a second.
@@ -30,7 +32,7 @@ class Null:
     def __init__(self, tuples: Tuples, stratum: Ints, replace: bool, description: str) -> None:
         cells = tuples.tally.cells
         self.states, self.length, self.pooled = cells.states, cells.length, cells.pooled
-        self.codes, self.starts = tuples.codes, tuples.starts
+        self.codes, self.starts, self.lag = tuples.codes, tuples.starts, tuples.lag
         self.replace, self.description = replace, description
         self.members: Ints | None = None
         if not tuples.present.all() or (stratum[1:] < stratum[:-1]).any():
@@ -53,7 +55,7 @@ class Null:
 
     def tally(self, events: Ints) -> Tally:
         """Count the tuples of a resampled sequence."""
-        return Tally.of(events, self.starts, self.states, self.length, self.pooled)
+        return Tally.of(events, self.starts, self.states, self.length, self.pooled, self.lag)
 
     @property
     def dense_cells(self) -> int | None:
@@ -70,7 +72,7 @@ class Null:
         is_start[self.starts] = 1
         counts = np.zeros((len(seeds), size + 1, kernels.COPIES), dtype=np.uint32)
         for events, table in zip(self.resamples(seeds), counts, strict=True):
-            kernels.count_tuples(events, is_start, self.states, self.length, table)
+            kernels.count_tuples(events, is_start, self.states, self.length, self.lag, table)
         cells = Cells.complete(self.states, self.length, self.pooled)
         return cells.entropies(counts[:, 1:].sum(axis=-1)).total_correlation
 

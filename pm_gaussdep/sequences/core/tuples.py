@@ -1,12 +1,13 @@
 """The tuples chosen from some sequences, as every estimate needs them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pm_gaussdep._shared.types import Flags, Ints
-from pm_gaussdep.sequences.core.counts import Tally, entropy, renumber
+from pm_gaussdep.sequences.core.counts import Tally, renumber
 from pm_gaussdep.sequences.core.layout import Layout
 
 #: This many blocks divide evenly into halves, thirds and quarters.
@@ -15,7 +16,10 @@ BLOCK_MULTIPLE = 12
 
 @dataclass(frozen=True)
 class Tuples:
-    """Arranged codes, in which a missing event reads 0, and the first event of each tuple."""
+    """Arranged codes, in which a missing event reads 0, and the first event of each tuple.
+
+    The events of a tuple are ``lag`` apart.
+    """
 
     layout: Layout
     codes: Ints
@@ -23,6 +27,7 @@ class Tuples:
     allowed: Flags | None
     starts: Ints
     tally: Tally
+    lag: int = 1
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -43,18 +48,17 @@ class Tuples:
         count = min(size, BLOCK_MULTIPLE * int(np.clip(round(size**0.5 / BLOCK_MULTIPLE), 1, 20)))
         return np.arange(size) * count // size
 
-
-def markov_deviance(tuples: Tuples) -> tuple[float, float]:
-    """Return a first-order chain's deviance, and the degrees of freedom of the cells that occur."""
-    states, length = tuples.tally.cells.states, tuples.tally.cells.length
-
-    def part(first: int, size: int) -> Tally:
-        return Tally.of(tuples.codes, tuples.starts + first, states, size, pooled=True)
-
-    past, pair, last = part(0, length - 1), part(length - 2, 2), part(length - 2, 1)
-    parts = (past, pair, last, tuples.tally)
-    information = np.dot([entropy(each.counts / len(tuples)) for each in parts], [1, 1, -1, -1])
-    pasts = np.bincount(past.cells.symbols[-1], minlength=states)
-    futures = np.bincount(pair.cells.symbols[0], minlength=states)
-    df = np.maximum(pasts - 1, 0) @ np.maximum(futures - 1, 0)
-    return max(2 * len(tuples) * float(information), 0.0), float(df)
+    def split(self) -> Iterator[tuple[int, "Tuples"]]:
+        """Yield the number and the tuples of each group that has any."""
+        layout, cells = self.layout, self.tally.cells
+        bounds = np.searchsorted(layout.group, np.arange(layout.group[-1] + 2))
+        firsts = np.searchsorted(self.starts, bounds)
+        for group in np.flatnonzero(np.diff(firsts)).tolist():
+            own = slice(bounds[group], bounds[group + 1])
+            codes, starts = self.codes[own], self.starts[firsts[group] : firsts[group + 1]]
+            starts = starts - own.start
+            times = None if layout.times is None else layout.times[own]
+            part = Layout(layout.rows[own], 0 * layout.group[own], layout.track[own], (), times)
+            allowed = None if self.allowed is None else self.allowed[own.start : own.stop - 1]
+            tally = Tally.of(codes, starts, cells.states, cells.length, cells.pooled, self.lag)
+            yield group, Tuples(part, codes, self.present[own], allowed, starts, tally, self.lag)

@@ -73,7 +73,7 @@ def _straddlers(tuples: Tuples, window: Ints) -> Flags | None:
     assert layout.times is not None
     usable = layout.links(tuples.present)
     gaps = np.diff(layout.times)[usable]
-    if np.ptp(gaps) <= layout.time_rounding:
+    if not len(gaps) or np.ptp(gaps) <= layout.time_rounding:
         return None
     after, before = (
         _kruskal_wallis(gaps, c[usable]) for c in (tuples.codes[:-1], tuples.codes[1:])

@@ -1,5 +1,7 @@
 """Turning values into states: categories as they are, and numbers by bins."""
 
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -9,12 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
-from pm_gaussdep._shared.labels import join_labels, plain
+from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated
 from pm_gaussdep._shared.options import check_count, check_limit
-from pm_gaussdep._shared.tables.columns import factorize
+from pm_gaussdep._shared.tables.columns import factorize, real_array
 from pm_gaussdep._shared.tables.kinds import MOST_CODES, looks_fractional
 from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep.sequences.inputs.layout import as_numbers
+from pm_gaussdep.sequences.inputs.layout import as_numbers, warn_of_journeys
 
 MAX_STATES = 65_536
 
@@ -36,7 +38,10 @@ def encode(column: pd.Series, bins: ArrayLike | None) -> tuple[Ints, list[Any], 
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, states = column.cat.codes.to_numpy(), [plain(s) for s in column.cat.categories]
     else:
+        if any(isinstance(state, complex) for state in states):
+            as_numbers(column, "values", allow_missing=True)  # refuses them
         _refuse_continuous(column, states)
+        warn_of_journeys(states)
         whole = [int(state) for state in states if isinstance(state, float) and state.is_integer()]
         if len(whole) == len(states):
             states = list(whole)  # a missing value turns integers to floats
@@ -105,8 +110,8 @@ def _quantile_edges(seen: Floats, bins: int) -> Floats:
 
 def _given_edges(seen: Floats, bins: ArrayLike) -> Floats:
     try:
-        edges = np.array(bins, dtype=float)
-    except (TypeError, ValueError):
+        edges = real_array("bins", bins)
+    except DataError:
         edges = np.empty(0)
     if edges.ndim != 1 or not np.isfinite(edges).any() or not (np.diff(edges) > 0).all():
         raise ModelError(f"bins must be a number of bins, or increasing edges, not {bins!r}.")
@@ -114,6 +119,27 @@ def _given_edges(seen: Floats, bins: ArrayLike) -> Floats:
     if len(edges) > 2 and edges[0] <= seen.min() and seen.max() <= edges[-1]:
         return edges[1:-1]  # outer edges that enclose the data, as pandas.cut takes them
     return edges[np.isfinite(edges)]
+
+
+def name_bins(states: Sequence[str], labels: Iterable[Hashable] | bool) -> list[Hashable]:
+    """Return the names that ``labels`` gives the bins, lowest first."""
+    names = readable(states) if labels is True else as_labels(labels)
+    if len(names) != len(states) or repeated(names):
+        raise ModelError(
+            f"labels must give each of the {len(states)} bins ({join_labels(states)}) a name of "
+            f"its own, not {join_labels(names)}."
+        )
+    return list(names)
+
+
+def readable(states: Iterable[Hashable]) -> list[str]:
+    """Return states as text; a full set of bins reads as "≤ 1", "1 to 2" and "> 2"."""
+    texts = [str(state) for state in states]
+    ends = [found.groups() for text in texts if (found := re.fullmatch(r"\((\S+), (\S+)]", text))]
+    if not 1 < len(ends) == len(texts) or (ends[0][0], ends[-1][1]) != ("-inf", "inf"):
+        return texts
+    inner = [f"{low} to {high}" for low, high in ends[1:-1]]
+    return [f"≤ {ends[0][1]}", *inner, f"> {ends[-1][0]}"]
 
 
 def _bin_names(edges: Floats) -> list[str]:

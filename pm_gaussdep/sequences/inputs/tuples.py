@@ -30,26 +30,33 @@ def read_gaps(layout: Layout, min_gap: Duration | None, max_gap: Duration | None
 
 
 def tuple_starts(
-    layout: Layout, present: Flags, length: int, overlap: bool = True, allowed: Flags | None = None
+    layout: Layout,
+    present: Flags,
+    length: int,
+    overlap: bool = True,
+    allowed: Flags | None = None,
+    lag: int = 1,
 ) -> Ints:
     """Return the first event of every tuple that crosses no break."""
+    reach = (length - 1) * check_count("lag", lag)
     linked = layout.links(present)
     position = positions_in_runs(linked if allowed is None else linked & allowed)
-    is_last = (position >= length - 1) & present
+    is_last = (position >= reach) & present
     if not is_last.any():
         longest = int(position.max()) + 1 if present.any() else 0
         limits = "" if allowed is None else " and at gaps outside min_gap and max_gap"
         raise DataError(
-            f"A tuple of length {length} is longer than every track: the longest unbroken "
+            f"A tuple of length {length}{f' at lag {lag}' * (lag > 1)} is longer than every "
+            "track: the longest unbroken "
             f"run has {longest} event{'s' * (longest != 1)}. Runs end with their group or "
             f"track, at missing values{limits}. Use a shorter length, or check that groups "
             "and tracks label animals and not single events."
         )
     if not overlap:
-        is_last &= (position + 1) % length == 0
+        is_last &= (position // lag + 1) % length == 0
     entries = int(is_last.sum()) * length
     check_limit("events in all tuples", entries, MAX_TUPLE_ENTRIES, "Use a shorter length.")
-    return np.flatnonzero(is_last[length - 1 :])
+    return np.flatnonzero(is_last[reach:])
 
 
 def read_tuples(
@@ -58,16 +65,18 @@ def read_tuples(
     overlap: bool = True,
     margins: str | None = None,
     allowed: Flags | None = None,
+    lag: int = 1,
 ) -> Tuples:
     """Find and count the tuples. Margins are pooled, unless the gaps are restricted."""
     length, states = check_count("length", length, 2), len(events.states)
+    lag = check_count("lag", lag)
     if margins is None:
         margins = "pooled" if allowed is None else "separate"
     pooled = check_choice("margins", margins, ("pooled", "separate")) == "pooled"
     present = (arranged := events.arranged) >= 0
     codes: Ints = np.maximum(arranged, 0).astype(np.min_scalar_type(states - 1))
-    starts = tuple_starts(events.layout, present, length, overlap, allowed)
-    tally = Tally.of(codes, starts, states, length, pooled)
+    starts = tuple_starts(events.layout, present, length, overlap, allowed, lag)
+    tally = Tally.of(codes, starts, states, length, pooled, lag)
     if np.ptp(tally.cells.symbols) == 0:
         which = "value" if events.edges is None else "bin"
         raise DataError(
@@ -75,16 +84,24 @@ def read_tuples(
             f"{events.states[codes[starts[0]]]!r}, so there is no information to measure. "
             "Check the column, and any bins."
         )
-    return Tuples(events.layout, codes, present, allowed, starts, tally)
+    return Tuples(events.layout, codes, present, allowed, starts, tally, lag)
+
+
+def _states_used(tuples: Tuples) -> Ints:
+    return (tuples.tally.cells.margins(tuples.tally.counts.astype(float)) > 0).sum(axis=-1)
+
+
+def is_sparse(tuples: Tuples) -> bool:
+    """Tell whether there are too few tuples for the cells."""
+    log_cells = np.log(np.broadcast_to(_states_used(tuples), tuples.tally.cells.length)).sum()
+    return bool(np.log(len(tuples) / TUPLES_PER_CELL) < log_cells - 1e-9)
 
 
 def warn_if_sparse(tuples: Tuples) -> bool:
     """Warn, and return true, if there are too few tuples for the cells."""
-    cells = tuples.tally.cells
-    used = (cells.margins(tuples.tally.counts.astype(float)) > 0).sum(axis=-1)
-    log_cells = np.log(np.broadcast_to(used, cells.length)).sum()
-    if np.log(len(tuples) / TUPLES_PER_CELL) >= log_cells - 1e-9:
+    if not is_sparse(tuples):
         return False
+    cells, used = tuples.tally.cells, _states_used(tuples)
     warn(
         f"Too few tuples for the bins: {len(tuples):,} tuples for {used.max()} states at length "
         f"{cells.length}, where {TUPLES_PER_CELL} for each possible tuple are needed. Bias "

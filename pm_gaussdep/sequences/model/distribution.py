@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.labels import join_labels, storable_labels
 from pm_gaussdep._shared.model.values import current_shape
 from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.ordering import find_labels
 from pm_gaussdep._shared.tables.frames import as_frame, as_series
 from pm_gaussdep._shared.tables.groups import Table
 from pm_gaussdep._shared.types import (
@@ -25,12 +26,17 @@ from pm_gaussdep._shared.types import (
     Tensor,
     ValuesLike,
 )
-from pm_gaussdep.sequences.core.chains import order_of
 from pm_gaussdep.sequences.core.layout import Layout, positions_in_runs
 from pm_gaussdep.sequences.events import EventsLike, Sequences, as_events
 from pm_gaussdep.sequences.inputs.layout import MAX_EVENTS, read_layout
-from pm_gaussdep.sequences.model import ops
-from pm_gaussdep.sequences.model.ops import GIVEN, MISSING, SCORED, EventIndex, MarkovSequenceRV
+from pm_gaussdep.sequences.model.ops import (
+    GIVEN,
+    MISSING,
+    SCORED,
+    EventIndex,
+    MarkovSequenceRV,
+    refuse_minibatch_of_events,
+)
 from pm_gaussdep.sequences.model.transition import Transition
 
 #: With fewer events than this for each group, skipping the first one biases memory upward.
@@ -47,8 +53,9 @@ class MarkovSequence(pm.Discrete):
     """Markov chains of any order, over tracks of any lengths from any number of animals.
 
     The variable has one integer for each row of the data: the position of its state along the
-    last axis of ``transition``, or -1 if it is missing. Its log-likelihood has one value for
-    each group, in the order of ``Sequences.groups``, so ``az.loo`` leaves out whole animals.
+    last axis of ``transition``, or among the states of observed ``Sequences``; -1 is missing. Its
+    log-likelihood has one value for each group, in the order of ``Sequences.groups``, so
+    ``az.loo`` leaves out whole animals. A batch has one value for each sequence and any group.
 
     Observed data are reduced to transition counts, so sampling costs the same for any number of
     events. Codes in ``pm.Data`` are counted at every step, unless the model is frozen with
@@ -61,11 +68,13 @@ class MarkovSequence(pm.Discrete):
     transition : tensor_like
         Probabilities of shape ``(pasts, states)``, or ``(groups, pasts, states)``. There are
         ``states ** order`` pasts, in the order of ``itertools.product``, oldest event first; a
-        vector has no memory. If it is a model variable with ``dims``, states and groups are
-        matched by label; otherwise they are in the order that :class:`Sequences` gives, and it
-        is an error to compute it from variables that list them in another order.
+        vector has no memory. Groups, pasts and states are matched by label if it has labels, or
+        is computed from variables that do. A past of several events is labelled as ``"LR"`` or
+        ``"L, R"``. The dimensions ``group``, ``state`` and ``next_state`` may come in any order.
+        Without labels, the order is the one that :class:`Sequences` gives.
     observed : array-like, label, Sequences or pm.Data, optional
-        The events. ``pm.Data`` must hold integer codes.
+        The events; a 2-D array is a batch, with a sequence in each row. ``pm.Data`` must hold
+        integer codes, and keep its length and missing values.
     groups, tracks, times, bins, data : optional
         As for :class:`Sequences`. The chain starts afresh at each track and missing value.
     condition_on : int, optional
@@ -77,7 +86,8 @@ class MarkovSequence(pm.Discrete):
     n_events : int, optional
         The length, if there are no data, groups, tracks or dims to give it.
     **kwargs
-        Passed to ``pm.Distribution``.
+        Passed to ``pm.Distribution``. If ``dims`` names the dimension of the groups, its labels
+        go on the log-likelihood, and the events get the dimension ``<name>_event``.
 
     Examples
     --------
@@ -116,15 +126,17 @@ class MarkovSequence(pm.Discrete):
                 raise ModelError("bins applies to observed values, and there are none.")
             kwargs |= columns | {"condition_on": condition_on, "n_events": n_events}
             return super().__new__(cls, name, transition, **kwargs)
-        table = Transition(transition)
-        layout, codes = _read_observed(observed, table, bins, columns)
-        if n_events not in (None, len(codes)):
-            raise DataError(f"Mismatched lengths: n_events is {n_events} for {len(codes)} events.")
-        given = observed if is_tensor(observed) else codes
+        table, layout, codes = _read_observed(observed, transition, bins, columns)
+        if n_events not in (None, length := len(layout.rows)):
+            raise DataError(f"Mismatched lengths: n_events is {n_events} for {length} events.")
+        given = (
+            pt.as_tensor(observed, allow_xtensor_conversion=True) if is_tensor(observed) else codes
+        )
         skip = 1 if condition_on is None else condition_on
-        inputs = _prepare(table, layout, codes >= 0, given, skip)
+        inputs = _prepare(table, layout, codes.reshape(-1, length)[0] >= 0, given, skip)
         if condition_on is None:
             _warn_if_short(table, layout)
+        kwargs["dims"] = _label_groups(name, kwargs.get("dims"), layout)
         return super().__new__(cls, name, inputs, observed=given, **kwargs)
 
     @classmethod
@@ -158,60 +170,68 @@ class MarkovSequence(pm.Discrete):
             length = declared if n_events is None else n_events
             layout = _blank_layout(length, data, groups=groups, tracks=tracks, times=times)
             present, given = np.ones(len(layout.rows), dtype=bool), np.full(len(layout.rows), -1)
-            table = Transition(transition)
+            table = Transition(transition, layout.group_labels)
             table.check_stationary()
             inputs = _prepare(table, layout, present, given, condition_on or 0)
         if declared not in (None, events := inputs.index.type.shape[1]):
             raise ModelError(
                 f"Mismatched lengths: shape or dims give {declared} entries for {events} events. "
-                "The variable has one entry for each event, not for each group. PyMC gives its "
-                "log-likelihood the same dims, so label that afterwards with Sequences.groups."
+                "The variable has one entry for each event. Only a dimension with exactly the "
+                "labels of the observed groups may stand in for that."
             )
         return super().dist(list(inputs), **kwargs)
 
-    def logp(value: Tensor, tables: Tensor, index: Tensor, given: Tensor) -> Tensor:
-        """Return the log-probability of each group; ``pm.logp`` calls this.
 
-        Examples
-        --------
-        >>> import pymc as pm
-        >>> import pm_gaussdep as gd
-        >>> x = gd.MarkovSequence.dist([0.5, 0.5], groups=["ann", "bob", "bob"])
-        >>> pm.logp(x, [0, 1, 1]).exp().eval(mode="FAST_COMPILE").round(2).tolist()
-        [0.5, 0.25]
-        """
-        return ops.logp(value, tables, index)
+def _label_groups(name: str, dims: Any, layout: Layout) -> Any:
+    """Return the variable's dims; if they name the groups, label its log-likelihood instead.
 
-    def support_point(
-        rv: Tensor, size: Tensor, tables: Tensor, index: Tensor, given: Tensor
-    ) -> Tensor:
-        """Return a starting point; PyMC calls this."""
-        return ops.support_point(rv, index, given)
+    PyMC has one set of dims for both. ArviZ drops a dimension that does not fit the
+    log-likelihood, and looks up its default name, ``<name>_dim_0``, among the coordinates.
+    """
+    model, groups = pm.modelcontext(None), layout.group_labels
+    names = [dims] if isinstance(dims, str) else dims or ()
+    labels = model.coords.get(names[0]) if len(names) == 1 else None
+    if not labels or not len(labels) == len(groups) < len(layout.rows):
+        return dims
+    if find_labels(labels, groups).min() < 0:
+        return dims
+    name = model.name_for(name)
+    model.add_coord(f"{name}_dim_0", storable_labels(groups))
+    model.add_coord(f"{name}_event", range(len(layout.rows)))
+    return f"{name}_event"
 
 
 def _read_observed(
-    observed: Any, table: Transition, bins: ArrayLike | None, columns: dict[str, Any]
-) -> tuple[Layout, Ints]:
-    """Return the layout, and each row's position along the table's last axis."""
+    observed: Any, transition: ValuesLike, bins: ArrayLike | None, columns: dict[str, Any]
+) -> tuple[Transition, Layout, Ints]:
+    """Return the table, the layout, and each event's position along the table's last axis."""
     if is_tensor(observed):
-        if observed.ndim != 1 or "int" not in observed.dtype or bins is not None:
+        observed = pt.as_tensor(observed, allow_xtensor_conversion=True)
+        refuse_minibatch_of_events(observed)
+        if not observed.ndim or "int" not in observed.dtype or bins is not None:
             raise DataError("Observed pm.Data must be a vector of integers: use Sequences.codes.")
         codes = observed.eval(mode="FAST_COMPILE")
+        layout = _blank_layout(codes.shape[-1], **columns)
+        table = Transition(transition, layout.group_labels)
         if (outside := (codes < -1) | (codes >= table.shape[-1])).any():
             raise DataError(
                 f"The observed codes {join_labels(np.unique(codes[outside]))} are not among the "
                 f"{table.shape[-1]} states of transition, counted from 0: use Sequences.codes."
             )
-        return _blank_layout(len(codes), **columns), codes
-    events = as_events(observed, bins=bins, **columns)
-    positions = table.positions(-1, events.states, "states")
-    if isinstance(observed, Sequences) and (positions != np.arange(len(positions))).any():
-        raise ModelError(
-            f"transition orders its states otherwise than these Sequences "
-            f"({join_labels(events.states)}), so draws would be decoded wrongly. Use the "
-            "coords of the Sequences, or make the values a pd.Categorical in the order wanted."
-        )
-    return events.layout, np.r_[positions, -1][events.codes]
+    else:
+        batch = isinstance(observed, np.ndarray) and observed.ndim == 2 and observed.shape[1] > 1
+        if batch:
+            events = as_events(observed.ravel(), bins=bins)
+            layout = _blank_layout(observed.shape[1], **columns)
+        else:
+            events = as_events(observed, bins=bins, **columns)
+            layout = events.layout
+        reorder = isinstance(observed, Sequences)
+        table = Transition(transition, layout.group_labels, events.states, reorder)
+        codes = np.r_[table.codes, -1][events.codes].reshape(observed.shape if batch else -1)
+    if codes.ndim > 1 and (codes < 0).any():
+        raise DataError("A batch cannot have missing events. Pass list(array), a group each.")
+    return table, layout, codes
 
 
 def _blank_layout(n_events: int | None, data: TableLike | None, **columns: GroupsLike) -> Layout:
@@ -219,7 +239,7 @@ def _blank_layout(n_events: int | None, data: TableLike | None, **columns: Group
     vectors = [column for column in columns.values() if column is not None]
     rows: Table
     if data is not None:
-        rows = as_frame(data)
+        rows = as_frame(data, used=vectors)
     elif vectors:
         rows = as_series(vectors[0], "groups, tracks and times, when there is no data=,")
     elif n_events is not None:
@@ -233,7 +253,7 @@ def _blank_layout(n_events: int | None, data: TableLike | None, **columns: Group
 
 
 def _prepare(table: Transition, layout: Layout, present: Flags, given: Array, skip: int) -> _Inputs:
-    skip, order = check_count("condition_on", skip, 0), order_of(*table.shape[-2:])
+    skip, order = check_count("condition_on", skip, 0), table.order
     if len(table.shape) > 3:
         raise ModelError(
             f"transition has shape {table.shape}, not (pasts, states) or (groups, pasts, states). "
@@ -244,7 +264,8 @@ def _prepare(table: Transition, layout: Layout, present: Flags, given: Array, sk
         if not layout.group_labels:
             raise ModelError(
                 f"transition holds {table.shape[0]} tables, so it needs groups=. For a "
-                "second-order chain, give it the shape (states ** 2, states)."
+                "second-order chain, give it the shape (states ** 2, states); for "
+                "pm.Mixture, pass a list with one distribution for each table."
             )
         table_of = table.positions(0, layout.group_labels, "groups")[layout.group]
     present = present[layout.rows]

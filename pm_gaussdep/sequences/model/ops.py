@@ -1,27 +1,41 @@
-"""The random variable behind ``MarkovSequence``: its draws and its log-density."""
+"""The random variable behind ``MarkovSequence``: its draws and its log-density.
+
+Unpickling a model imports this module alone, so everything is registered with PyMC from here.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.data import MinibatchOp
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from pm_gaussdep._shared.arrays import backend
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.types import Array, Tensor
 from pm_gaussdep.sequences.core.chains import Chains
-from pm_gaussdep.sequences.model.transition import ROW_SUM_TOLERANCE
+from pm_gaussdep.sequences.model.axes import ROW_SUM_TOLERANCE
 
 MISSING, GIVEN, SCORED = range(3)
+
+_same_events = CheckAndRaise(
+    DataError,
+    "MarkovSequence fixes its events when the model is built, so new codes in pm.Data must have "
+    "the same length, and -1 in the same places. For other events, build the model again.",
+)
 
 
 class EventIndex(NamedTuple):
@@ -59,7 +73,8 @@ class MarkovSequenceRV(SymbolicRandomVariable):
         )
         drawn = events.role == SCORED
         if isinstance(given, pt.TensorConstant):
-            drawn |= (events.role == GIVEN) & (given.data[events.row] < 0)
+            blank = (given.data < 0).reshape(-1, len(drawn)).any(axis=0)
+            drawn |= (events.role == GIVEN) & blank[events.row]
         least = int(events.depth[drawn].min())
 
         inner = [outer[0], outer[1], tables.type(), index.type(), given.type()]
@@ -69,8 +84,9 @@ class MarkovSequenceRV(SymbolicRandomVariable):
         shape = (len(events.row), *batch)
         next_rng, uniform = pt.random.uniform(size=shape, rng=rng, return_next_rng=True)
         depth = pt.maximum(steps.depth, least).astype("int64")
-        fixed = pt.where(pt.eq(steps.role, GIVEN), given[steps.row], -1)
-        fixed = pt.where(pt.eq(steps.role, MISSING), 0, fixed)
+        given = _of_length(given, len(events.row))
+        fixed = pt.where(pt.eq(steps.role, GIVEN), given[..., steps.row], -1)
+        fixed = pt.moveaxis(pt.where(pt.eq(steps.role, MISSING), 0, fixed), -1, 0)
 
         def step(*inputs: Tensor) -> Tensor:
             """Append an event to the past; the last digit of the result is that event."""
@@ -86,7 +102,40 @@ class MarkovSequenceRV(SymbolicRandomVariable):
         return cls(inputs=inner, outputs=[next_rng, draws])(*outer)
 
 
-def logp(value: Tensor, tables: Tensor, index: Tensor) -> Tensor:
+def _of_length(codes: Tensor, length: int) -> Tensor:
+    if codes.type.shape[-1] is None:
+        codes = _same_events(codes, pt.eq(codes.shape[-1], length))
+    elif codes.type.shape[-1] != length:
+        raise DataError(f"Mismatched lengths: {codes.type.shape[-1]} codes for {length} events.")
+    return pt.specify_shape(codes, (*codes.type.shape[:-1], length))
+
+
+def refuse_minibatch_of_events(codes: Tensor) -> None:
+    """Refuse a minibatch along the events; one of whole sequences, a row each, is sound."""
+    sources = (each.owner.op for each in ancestors([codes]) if each.owner)
+    if codes.ndim == 1 and any(isinstance(op, MinibatchOp) for op in sources):
+        raise ModelError(
+            "pm.Minibatch picks events at random, which loses their order. Pass all the events: "
+            "they are reduced to counts, so a million cost what a hundred do."
+        )
+
+
+@_logprob.register(MarkovSequenceRV)
+def _batch_logp(op: MarkovSequenceRV, values: list[Tensor], *inputs: Tensor, **_: object) -> Tensor:
+    """Return ``(*size, groups)`` values, or ``size`` alone for a batch of single sequences."""
+    [value], (size, tables, index, given) = values, inputs[1:]
+    refuse_minibatch_of_events(value)
+    if not isinstance(given, pt.TensorConstant):
+        missing = _missing(index)
+        value = _same_events(value, pt.eq(_of_length(given, len(missing)) < 0, missing).all())
+    found = _group_logp(value, tables, index)
+    if rv_size_is_none(size) or not size.type.shape[0]:
+        return found
+    found = found + pt.zeros((*tuple(size), 1))
+    return found if EventIndex(*index.data).group[-1] else found[..., 0]
+
+
+def _group_logp(value: Tensor, tables: Tensor, index: Tensor) -> Tensor:
     """Return the log-probability of each group's scored events.
 
     Constant data are reduced here, once, to the count of each transition that occurs.
@@ -96,7 +145,7 @@ def logp(value: Tensor, tables: Tensor, index: Tensor) -> Tensor:
     depth, group = events.depth[scored], events.group[scored]
     least, size = int(depth.min()), len(events.row)
     constant = isinstance(value, pt.TensorConstant) and value.type.shape == (size,)
-    codes = value.data if constant else pt.specify_shape(value, (*value.type.shape[:-1], size))
+    codes = value.data if constant else _of_length(value, size)
     xp = backend(codes).xp
 
     codes = codes[..., events.row]
@@ -110,7 +159,7 @@ def logp(value: Tensor, tables: Tensor, index: Tensor) -> Tensor:
 
     flat, groups = chains.tables_from(least).ravel(), int(events.group[-1]) + 1
     if not constant:
-        zeros = pt.zeros((*tuple(value.shape)[:-1], groups))
+        zeros = pt.zeros((*tuple(value.shape)[:-1], groups), dtype="float64")
         found = zeros[..., group].inc(_checked_log(flat, tables)[cell])
         errors = zeros[..., events.group].inc(impossible.astype("float64"))
         return pt.where(errors > 0, -np.inf, found)
@@ -120,7 +169,8 @@ def logp(value: Tensor, tables: Tensor, index: Tensor) -> Tensor:
     terms = (*np.divmod(keys, len(used)), counts.astype(float))
     inputs = [_checked_log(flat[used], tables), *map(pt.constant, terms)]
     logs, owner, cell, count = inner = [each.type() for each in inputs]
-    found = _GroupSums(inner, [pt.zeros(groups)[owner].inc(count * logs[cell])])(*inputs)
+    sums = pt.zeros(groups, dtype="float64")[owner].inc(count * logs[cell])
+    found = _GroupSums(inner, [sums])(*inputs)
     if impossible.any():
         found = pt.where(np.bincount(events.group, impossible) > 0, -np.inf, found)
     return found
@@ -147,12 +197,18 @@ def _pool_counts_of_groups(fgraph: FunctionGraph, node: Apply) -> list[Tensor] |
     if source is None or not isinstance(source.op, _GroupSums) or node.outputs[0].ndim:
         return None
     logs, _, cell, count = source.inputs
-    return [(np.bincount(cell.data, count.data) * logs).sum()]
+    return [(np.bincount(cell.data, count.data) * logs).sum().astype(node.outputs[0].dtype)]
 
 
-def support_point(variable: Tensor, index: Tensor, given: Tensor) -> Tensor:
-    """Return the given events where there are any, and otherwise the first state."""
+def _missing(index: Tensor) -> Array:
     events = EventIndex(*index.data)
     missing = np.zeros(len(events.row), dtype=bool)
     missing[events.row] = events.role == MISSING
-    return pt.broadcast_to(pt.where(missing, -1, pt.maximum(given, 0)), variable.shape)
+    return missing
+
+
+@_support_point.register(MarkovSequenceRV)
+def _starting_codes(op: MarkovSequenceRV, variable: Tensor, *inputs: Tensor) -> Tensor:
+    """Return the given events where there are any, and otherwise the first state."""
+    index, given = inputs[-2:]
+    return pt.broadcast_to(pt.where(_missing(index), -1, pt.maximum(given, 0)), variable.shape)

@@ -1,57 +1,109 @@
 """Reading a transition table for a model: its shape, its labels, and whether it is valid."""
 
+import re
 from collections.abc import Hashable, Sequence
+from itertools import product
 from numbers import Integral
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels, suggest
 from pm_gaussdep._shared.model.tracing import declared_dims
-from pm_gaussdep._shared.model.variables import Labelled
-from pm_gaussdep._shared.ordering import find_labels
+from pm_gaussdep._shared.model.values import constant_value
+from pm_gaussdep._shared.ordering import loose_spelling
 from pm_gaussdep._shared.types import Ints, Tensor, ValuesLike
 from pm_gaussdep.sequences.core.chains import Chains, order_of
+from pm_gaussdep.sequences.model.axes import ROW_SUM_TOLERANCE, arrange, read_labelled
 
-ROW_SUM_TOLERANCE = 1e-6
+_SEPARATORS = re.compile(r"""->|(?<=\w)-(?=\w)|[\s,;:|/'"()\[\]_>→]""")
+_same_shape = CheckAndRaise(
+    ModelError, "transition has changed shape, through pm.Data or dims. Build the model again."
+)
 
 
 class Transition:
-    """Numbers, a DataFrame or a tensor of shape ``(..., past, state)``; a vector is one row.
+    """A table of shape ``(..., past, state)``, whose rows are in the order that its columns imply.
 
-    ``dims`` and ``labels`` are those that it was given itself, and ``numbers`` its fixed value.
+    ``groups`` and ``states`` are those of the data. The columns keep their order, or with
+    ``reorder`` take that of ``states``; ``codes`` then holds the column of each state.
+    ``named`` says whether the table has labels of its own, and ``numbers`` is its fixed value.
     """
 
-    def __init__(self, table: ValuesLike) -> None:
-        tensor = pt.as_tensor_variable(table if is_tensor(table) else np.array(table, dtype=float))
-        self.variable = Labelled.read("transition", pt.atleast_2d(tensor))
-        self.shape = tuple(length for length in self.variable.shape if length is not None)
-        if tensor.ndim == 0 or None in self.variable.shape:
+    def __init__(
+        self,
+        table: ValuesLike,
+        groups: Sequence[Hashable] = (),
+        states: Sequence[Hashable] = (),
+        reorder: bool = False,
+    ) -> None:
+        given = read_labelled("transition", table)
+        if not given.shape or None in given.shape:
             raise ModelError("transition must be a table of probabilities, of a fixed shape.")
         model = pm.Model.get_context(error_if_none=False)
-        self.dims = tuple(declared_dims(tensor, model)) if model else ()
-        labels = [model.coords.get(dim) for dim in self.dims]
-        if isinstance(table, pd.DataFrame | pd.Series):
-            labels = [list(axis) for axis in table.axes]
-        self.labels = [None] * (len(self.shape) - len(labels)) + labels
-        self.numbers = np.atleast_2d(tensor.data) if isinstance(tensor, pt.TensorConstant) else None
-        self._check()
+        self.named = not is_tensor(table) or bool(model and declared_dims(table, model))
+        self.variable = arrange(given, groups, states)
+        self.shape = tuple(length or 0 for length in self.variable.shape)
+        self.order = order_of(*self.shape[-2:])
+        self.codes = self.positions(-1, states, "states") if states else np.arange(0)
 
-    def _check(self) -> None:
-        order = order_of(*self.shape[-2:])
-        rows, columns = self.labels[-2:]
-        if order and rows is not None and columns is not None:
-            pasts = list(pd.MultiIndex.from_product([columns] * order)) if order > 1 else columns
-            if list(rows) != list(pasts) and set(rows) == set(pasts):
-                raise ModelError(
-                    f"The rows of transition ({join_labels(rows)}) are not in the order of its "
-                    f"columns ({join_labels(columns)}). List the states alike in both."
-                )
+        rows, columns = self._match_pasts(states), np.arange(self.shape[-1])
+        if reorder:
+            columns = np.r_[self.codes, np.setdiff1d(columns, self.codes)]
+            rows = rows.reshape([len(columns)] * self.order)[np.ix_(*[columns] * self.order)]
+            self.codes = np.arange(len(states))
+        tensor = self.variable.tensor
+        if tensor.type.shape != self.shape:
+            fits = pt.eq(tensor.shape, np.array(self.shape)).all()
+            tensor = pt.specify_shape(_same_shape(tensor, fits), self.shape)
+        for axis, places in ((-2, np.ravel(rows)), (-1, columns)):
+            if (np.diff(places) < 0).any():
+                tensor = pt.take(tensor, places, axis=tensor.ndim + axis)
+        self.tensor = tensor
+        fixed = isinstance(given.tensor, pt.TensorConstant)
+        self.numbers = constant_value(tensor) if fixed else None
+        self._check_numbers()
+
+    def _match_pasts(self, states: Sequence[Hashable]) -> Ints:
+        """Return the row of each past, with the pasts in the order that the columns imply."""
+        table, default = self.variable, np.arange(self.shape[-2])
+        labels = table.coordinate(-1)
+        if len(states) == self.shape[-1] and not (labels and self._are_codes(states)):
+            labels = [states[at] for at in np.argsort(self.codes)]
+        elif certain := [trail.labels for trail in table.trails[-1] if trail.certain]:
+            labels = labels or self._fill_reference_level(certain[0])
+            table.locate(-1, labels)  # refuses parts that list the states differently
+        if not self.order or not labels or not table.trails[-2]:
+            return default
+        if self.order == 1:
+            rows = table.order(-2, labels)
+        else:
+            rows = table.order(-2, list(product(labels, repeat=self.order)), _past_spelling)
+        if not table.trails[-1] and (rows != default).any():
+            raise ModelError(
+                f"The columns of transition have no labels, so its states are taken in the order "
+                f"{join_labels(labels)}, but its rows are labelled in another. Take the "
+                "coordinates from gd.Sequences(...).coords, or give transition its dims with "
+                "pm.Deterministic."
+            )
+        return rows
+
+    def _are_codes(self, states: Sequence[Hashable]) -> bool:
+        places = self.variable.locate(-1, states, None if self.named else loose_spelling)
+        return places is None or places.min() < 0
+
+    def _fill_reference_level(self, labels: list[Hashable]) -> list[Hashable]:
+        """Give the one column that has no label the one label of the rows that is left."""
+        left = [label for label in self.variable.coordinate(-2) or () if label not in labels]
+        if len(left) == labels.count(None) == 1:
+            return [left[0] if label is None else label for label in labels]
+        return labels
+
+    def _check_numbers(self) -> None:
         if self.numbers is not None:
             sums = self.numbers.sum(axis=-1)
             bad = ~((np.abs(sums - 1) < ROW_SUM_TOLERANCE) & (self.numbers >= 0).all(axis=-1))
@@ -75,20 +127,21 @@ class Transition:
     @property
     def tables(self) -> Tensor:
         """The tensor with exactly one leading dimension."""
-        tensor = pt.specify_shape(self.variable.tensor.astype("float64"), self.shape)
-        return tensor.reshape((int(np.prod(self.shape[:-2])), *self.shape[-2:]))
+        shape = (int(np.prod(self.shape[:-2])), *self.shape[-2:])
+        return self.tensor.astype("float64").reshape(shape)
 
     def positions(self, axis: int, wanted: Sequence[Hashable], what: str) -> Ints:
         """Return where each state or group is along an axis: by label, if the axis has labels."""
-        size, labels = self.shape[axis], self.labels[axis]
-        if labels is None and len(wanted) == size:
-            self._refuse_other_order(wanted, what)
-        found = find_labels(labels or self.variable.coordinate(axis) or (), wanted)
-        if found.min() >= 0:
+        size, labels = self.shape[axis], self.variable.coordinate(axis)
+        found = self.variable.locate(axis, wanted, None if self.named else loose_spelling)
+        if found is not None and found.min() >= 0:
             return found
         if all(isinstance(label, Integral) and 0 <= int(label) < size for label in wanted):
             return np.array(wanted, dtype=int)
-        if labels is not None and list(labels) != list(range(size)):
+        found = np.full(len(wanted), -1) if found is None else found
+        moved = ((found >= 0) & (found != np.arange(len(wanted)))).any()
+        if moved or (self.named and labels not in (None, list(range(size)))):
+            labels = labels or self.variable.trails[axis][0].labels
             absent = [label for label, place in zip(wanted, found, strict=True) if place < 0]
             raise ModelError(
                 f"transition has no entry for the {what} {join_labels(absent)}; its labels are "
@@ -102,18 +155,7 @@ class Transition:
             )
         return np.arange(size)
 
-    def _refuse_other_order(self, wanted: Sequence[Hashable], what: str) -> None:
-        """Refuse a source with these labels in another order, whichever axis it reaches."""
-        model = pm.Model.get_context(error_if_none=False)
-        for source in ancestors([self.variable.tensor]) if model else ():
-            for dim in model.named_vars_to_dims.get(source.name, ()):
-                labels = model.coords.get(dim) or ()
-                found = find_labels(labels if len(labels) == len(wanted) else (), wanted)
-                if found.min() >= 0 and (np.diff(found) < 0).any():
-                    raise ModelError(
-                        f"transition has no dims, so its {what} are taken in the order "
-                        f"{join_labels(wanted)}. But it is computed from {source.name!r}, whose "
-                        f"dimension {dim!r} lists them as {join_labels(labels)}. Take the "
-                        "coordinates from gd.Sequences(...).coords, or give transition its dims "
-                        "with pm.Deterministic."
-                    )
+
+def _past_spelling(past: Hashable) -> str:
+    """Return a past without its punctuation, so that ``("L", "R")`` and ``"LR"`` are alike."""
+    return _SEPARATORS.sub("", str(past))

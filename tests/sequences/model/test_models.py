@@ -130,8 +130,6 @@ def test_states_and_groups_are_matched_by_label():
     with pm.Model(coords=coords) as model:
         table = pm.Data("table", tables[[0, 1, 0]], dims=tuple(coords))
         gd.MarkovSequence("x", table, observed=names, groups=GROUPS, tracks=TRACKS, condition_on=1)
-        with pytest.raises(gd.ModelError, match="decoded wrongly"):
-            gd.MarkovSequence("y", table, observed=gd.Sequences(names, GROUPS))
         with pytest.raises(gd.ModelError, match="no entry for the states 'X'"):
             gd.MarkovSequence("y", table, observed=list("Xyz"), groups=list("aaa"))
     np.testing.assert_allclose(model.compile_logp(sum=False)({})[0], by_hand(tables, 1))
@@ -150,7 +148,8 @@ def test_states_and_groups_are_matched_by_label():
         (np.eye(3), {"condition_on": 16}, "No event is left"),
         (np.eye(3), {"groups": [0, 1]}, "Mismatched lengths"),
         (np.eye(3), {"shape": 2}, "one entry for each event"),
-        (pd.DataFrame(np.eye(3), [2, 1, 0]), {}, "not in the order"),
+        (pd.DataFrame(np.eye(3), [2, 7, 0]), {}, "not in the order"),
+        (np.eye(3) + 0j, {}, "real numbers"),
     ],
 )
 def test_bad_models_are_explained(table, options, message):
@@ -158,22 +157,7 @@ def test_bad_models_are_explained(table, options, message):
         gd.MarkovSequence("x", table, observed=VALUES, **options)
 
 
-@pytest.mark.parametrize(
-    ("changed", "what"), [({"animal": ["b", "a"]}, "groups"), ({"state": [2, 0, 1]}, "states")]
-)
-def test_a_computed_table_cannot_silently_lose_the_order_of_its_labels(changed, what):
-    def build(coords):
-        with pm.Model(coords=coords):
-            table = pm.math.softmax(pm.Normal("own", dims=("animal", "state")), axis=-1)[:, None]
-            return gd.MarkovSequence("x", table, observed=VALUES, groups=GROUPS)
-
-    coords = {"animal": ["a", "b"], "state": [0, 1, 2]}
-    assert build(coords).type.shape == (16,)
-    with pytest.raises(gd.ModelError, match=f"its {what} are taken in the order.*'own'"):
-        build(coords | changed)
-
-
-def test_labels_in_another_order_are_refused_along_the_rows_too():
+def test_reordered_rows_leave_unlabelled_columns_in_doubt():
     with pm.Model(coords={"state": ["R", "L"]}):
         right = pm.Beta("right", 1, 1, dims="state")
         with pytest.raises(gd.ModelError, match="its states are taken in the order"):
