@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import stats
 
 import pm_gaussdep as gd
-from tests.sequences.reference import QUIET, information_of
+from tests.sequences.reference import QUIET
 
 RNG = np.random.default_rng(0)
 #: Two chains that take turns, so that an event depends on the one before last.
@@ -15,8 +16,9 @@ JOURNEYS = [["home", "a", "buy"], ["home", "b", "a", "quit"], ["home", "quit"]]
 @pytest.mark.parametrize("lag", [2, 3])
 def test_a_lag_pairs_events_that_far_apart(lag):
     counts = pd.crosstab(TURNS[:-lag], TURNS[lag:]).to_numpy()
-    found = gd.sequence_information(TURNS, lag=lag, margins="separate", draws=99, **QUIET)
-    assert found.plugin == pytest.approx(information_of(counts / counts.sum()))
+    found = gd.sequence_information(TURNS, lag=lag, draws=99, **QUIET)
+    single = stats.entropy(counts.sum(axis=0) + counts.sum(axis=1), base=2)
+    assert found.plugin == pytest.approx(2 * single - stats.entropy(counts.ravel(), base=2))
     assert (found.p_value == 0.01) == (lag == 2)
     np.testing.assert_array_equal(gd.sequence_transitions(TURNS, lag=lag, normalize=False), counts)
     parts = gd.sequence_partition(TURNS, groups=np.arange(1200) // 100, lag=lag, draws=50, **QUIET)

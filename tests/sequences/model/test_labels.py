@@ -150,7 +150,7 @@ def test_a_batch_counts_each_sequence_once():
 
 
 def test_only_whole_sequences_come_in_minibatches():
-    table, codes = TABLE.values[0], np.tile([0, 1, 1, 2], (10, 1))
+    table, codes = TABLE.values[0], np.tile(np.int32([0, 1, 1, 2]), (10, 1))
     with pm.Model() as model:
         with pytest.raises(gd.ModelError, match="loses their order"):
             gd.MarkovSequence("x", table, observed=pm.Minibatch(codes[0], batch_size=2))
