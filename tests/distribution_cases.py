@@ -1,0 +1,129 @@
+"""The table of distributions, and their options, that ``test_distributions.py`` goes through.
+
+Each case has two parameters, and a log-likelihood of its data that is found without the library.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special, stats
+
+import pm_gaussdep as gd
+from tests.sequences.reference import word_probabilities
+
+THETA = np.array([0.4, -0.3])
+RNG = np.random.default_rng(0)
+
+
+class Case(NamedTuple):
+    #: Adds the variable "x" to the model, given θ and ``observed=``.
+    add: Callable
+    data: object
+    reference: Callable
+    #: The shape of the log-likelihood.
+    pointwise: tuple
+    #: From a check that the case cannot pass to the words of its refusal.
+    refuses: dict = {}  # noqa: RUF012
+
+
+def network(missing=False, offset=False, noise=0.0, more=(), **options):
+    """Eight rows of a -> b -> c, three of them with b set, and any ``more`` edges of weight 0.5."""
+    edges, nodes = [("a", "b"), ("b", "c"), *more], list("abc")
+    net, names = gd.Network(edges, **options), [*nodes, *options.get("hidden", ())]
+    groups, shifts = np.arange(8) % 2, offset * np.array([[0.0, 0, 0], [1, -1, 0.5]])
+    do = [{}] * 5 + [{"b": 2.0}] * 3
+    data = RNG.normal(size=(8, 3))
+    data[5:, 1] = 2.0
+    if missing:
+        data[[0, 6], [1, 2]] = np.nan
+
+    def add(theta, **kwargs):
+        weights = pt.concatenate([theta, np.full(len(more), 0.5)]) if more else theta
+        sem = gd.SEM(net, 0.2, weights, 1.5, **{"measurement_sigma": noise} if noise else {})
+        extra = {"groups": groups, "offset": shifts} if offset else {}
+        return gd.GaussianNetwork("x", sem, do=do, **extra, **kwargs)
+
+    def reference(theta):
+        total, hidden = 0.0, len(names) - 3
+        for row, fixed, group in zip(data, do, groups, strict=True):
+            weights = np.zeros((len(names), len(names)))
+            for (parent, child), weight in zip(edges, [*theta, *[0.5] * len(more)], strict=True):
+                weights[names.index(parent), names.index(child)] = weight * (child not in fixed)
+            own, sigma = np.r_[0.2 + shifts[group], [0] * hidden], np.r_[[1.5] * 3, [1] * hidden]
+            if fixed:
+                own[1], sigma[1] = 2.0, 0.0
+            effects = np.linalg.inv(np.eye(len(names)) - weights)
+            seen = [k for k in range(3) if nodes[k] not in fixed and np.isfinite(row[k])]
+            cov = effects.T * sigma**2 @ effects + noise**2 * np.eye(len(names))
+            normal = stats.multivariate_normal((own @ effects)[seen], cov[np.ix_(seen, seen)])
+            total += normal.logpdf(row[seen])
+        return total
+
+    return Case(add, data, reference, (8,), {"set_data": "missing cells"} if missing else {})
+
+
+def mininfo():
+    data = RNG.normal(size=(4, 2))
+    terms = {"xy": lambda x, y: x * y, "xxy": lambda x, y: x * x * y}
+    statistics = gd.Statistics(pd.DataFrame(data, columns=["x", "y"]), terms)
+
+    def add(theta, observed=None, **kwargs):
+        if isinstance(observed, np.ndarray):
+            observed = pd.DataFrame(observed, columns=["x", "y"])
+        return gd.MinInfo("x", theta, statistics, observed=observed, **kwargs)
+
+    def reference(theta):
+        x, ys = data[:, 0], np.array(list(itertools.permutations(data[:, 1])))
+        energies = ys @ (theta[0] * x + theta[1] * x * x)
+        return energies[0] - special.logsumexp(energies) - np.log(24)
+
+    return Case(add, data, reference, ())
+
+
+def pseudo_mininfo():
+    data = pd.DataFrame(RNG.normal(size=(30, 3)), columns=list("xyz"))
+    statistics = gd.Statistics(data, [("x", "y"), ("y", "z")])
+
+    def add(theta, **kwargs):
+        return gd.PseudoMinInfo("x", theta, statistics, progressbar=False, **kwargs)
+
+    def reference(theta):
+        fit = gd.fit_mininfo(statistics, data, "ple", progressbar=False)
+        return stats.multivariate_normal(theta, fit.cov).logpdf(fit.theta)
+
+    return Case(add, data, reference, (), {"set_data": "table"})
+
+
+def sequence(order, groups=None):
+    """Six events of two states; with groups, the second has the table of the first reversed."""
+    data = np.array([0, 1, 1, 0, 0, 1])
+    design = np.array([[1.0, 0], [0, 1], [1, 1], [-1, 2]])[: 2**order, None] * [[0], [1]]
+
+    def add(theta, **kwargs):
+        table = pm.math.softmax((design * theta).sum(axis=-1), axis=-1)
+        table = pt.stack([table, table[:, ::-1]]) if groups else table
+        return gd.MarkovSequence("x", table, groups=groups, n_events=6, condition_on=0, **kwargs)
+
+    def reference(theta):
+        table, animal = special.softmax(design @ theta, axis=-1), np.array(groups or [0] * 6)
+        words = [tuple(data[animal == each]) for each in np.unique(animal)]
+        pairs = zip([table, table[:, ::-1]], words, strict=False)
+        return sum(np.log(word_probabilities(own, len(word))[word]) for own, word in pairs)
+
+    return Case(add, data, reference, (2 if groups else 1,))
+
+
+CASES = {
+    "network": network(),
+    "network with offsets": network(offset=True),
+    "network with missing cells": network(missing=True),
+    "MinInfo": mininfo(),
+    "PseudoMinInfo": pseudo_mininfo(),
+    "sequence": sequence(1),
+    "second-order sequences of two animals": sequence(2, [0, 1, 0, 0, 1, 1]),
+}
