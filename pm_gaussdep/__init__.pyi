@@ -11,6 +11,7 @@ from ._shared.errors import (
     ReliabilityWarning,
 )
 from .decomposition.correction import calibrate_pid
+from .decomposition.joint_table import JointTable
 from .decomposition.lags import lag_table
 from .decomposition.lattice import DependencyLattice, dependency_lattice
 from .decomposition.measures import (
@@ -83,6 +84,7 @@ __all__ = [
     "GaussdepWarning",
     "GaussianNetwork",
     "IdentifiabilityWarning",
+    "JointTable",
     "LimitError",
     "MarkovSequence",
     "MinInfo",

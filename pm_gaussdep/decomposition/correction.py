@@ -11,7 +11,7 @@ from pm_gaussdep._shared.options import nats_per
 from pm_gaussdep._shared.types import Floats, LabelsLike, RandomSeed
 from pm_gaussdep.decomposition.core import calibration
 from pm_gaussdep.decomposition.core import linalg as la
-from pm_gaussdep.decomposition.core.atoms import block_slices, residuals
+from pm_gaussdep.decomposition.core.atoms import residuals
 from pm_gaussdep.decomposition.inputs.blocks import Sources, name_blocks, read_measures
 from pm_gaussdep.decomposition.inputs.covariance import (
     Covariance,
@@ -97,8 +97,7 @@ def calibrate_pid(
     factors = la.pack(chosen.apply().reshape(-1, size, size))
     point = _read_estimate(estimate, do, found.labels)
     if set(chosen.labels) <= set(point.labels or ()):  # positions count in cov, not in the estimate
-        names = chosen.labels[chosen.conditions :]
-        blocks = {role: names[part] for role, part in zip(blocks, block_slices(sizes), strict=True)}
+        blocks = dict(zip(blocks, chosen.blocks, strict=True))
         given = chosen.labels[: chosen.conditions]
     centre = select(point, blocks, given).apply()
     # Keep the draws' scatter about their mean, and move it to the estimate.
@@ -118,7 +117,7 @@ def calibrate_pid(
     atoms = calibration.atoms_of_coordinates(draws, measures, sizes[2]) / unit
     if not np.isfinite(atoms).all():
         raise DataError("The draws are too widely spread to calibrate: use more rows of data.")
-    return label_atoms(atoms.reshape(batch + atoms.shape[1:]), found, measure, units)
+    return label_atoms(atoms.reshape(batch + atoms.shape[1:]), found, chosen.blocks, measure, units)
 
 
 def _read_estimate(

@@ -1,4 +1,4 @@
-"""The dependency lattice: eight maximum-entropy models, and the edges between them."""
+"""The dependency lattice: maximum-entropy models, and the edges between them."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -14,10 +14,18 @@ from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.options import nats_per
 from pm_gaussdep._shared.types import Floats, Ints, LabelsLike
 from pm_gaussdep.decomposition.core import linalg as la
-from pm_gaussdep.decomposition.core.atoms import Sizes, block_slices, informations, residuals
-from pm_gaussdep.decomposition.inputs.blocks import Sources, name_blocks
+from pm_gaussdep.decomposition.core.atoms import (
+    Informations,
+    Sizes,
+    block_slices,
+    informations,
+    residuals,
+)
+from pm_gaussdep.decomposition.core.tables import table_informations
+from pm_gaussdep.decomposition.inputs.blocks import Sources, describe_blocks, name_blocks
 from pm_gaussdep.decomposition.inputs.covariance import CovarianceLike, Do, read_covariance
 from pm_gaussdep.decomposition.inputs.factoring import select
+from pm_gaussdep.decomposition.inputs.probabilities import JointLike, is_joint, read_tables
 
 #: Blocks are numbered 0 (first source), 1 (second source) and 2 (target).
 type Clique = tuple[int, ...]
@@ -91,10 +99,12 @@ class DependencyLattice:
 
     Attributes
     ----------
-    covariances : DataArray
-        The maximum-entropy covariances, with dimensions (model, variable, variable_aux).
+    covariances : DataArray or None
+        The maximum-entropy covariances, with dimensions (model, variable, variable_aux). A table
+        of probabilities has none.
     models : DataFrame
-        Rows M1 to M8: the ``constraints`` kept, and the ``information`` I(X0, X1; Y).
+        Rows M1 to M8: the ``constraints`` kept, and the ``information`` I(X0, X1; Y). A table
+        of probabilities adds M9, the table itself, above the edge m.
     edges : DataFrame
         Rows a to l: the ``lower`` and ``upper`` model, the constraint that the edge ``adds``, the
         ``value`` by which the information rises, and whether it is a ``minimum``. The least edge
@@ -110,7 +120,7 @@ class DependencyLattice:
     'X0Y, X1Y'
     """
 
-    covariances: xr.DataArray
+    covariances: xr.DataArray | None
     models: pd.DataFrame
     edges: pd.DataFrame
     units: str
@@ -127,7 +137,7 @@ class DependencyLattice:
 
 
 def dependency_lattice(
-    cov: CovarianceLike,
+    cov: CovarianceLike | JointLike,
     *,
     sources: Sources,
     target: LabelsLike,
@@ -136,12 +146,12 @@ def dependency_lattice(
     labels: Sequence[Hashable] | None = None,
     units: str = "bits",
 ) -> DependencyLattice:
-    """Return the eight maximum-entropy models of a covariance, and the edges between them.
+    """Return the maximum-entropy models of a distribution, and the edges between them.
 
     Parameters
     ----------
     cov : covariance
-        One matrix of numbers, in any form that `pid` takes.
+        One matrix of numbers or one table of probabilities, in any form that `pid` takes.
     sources, target, given, do, labels, units
         As in `pid`.
 
@@ -160,30 +170,51 @@ def dependency_lattice(
     h       M3    M7  X1Y  0.2877     True
     i       M4    M7  X0Y  0.2877     True
     """
+    blocks = name_blocks(sources, target)
+    if is_joint(cov):
+        tables = read_tables(cov, blocks, given, do=do, labels=labels)
+        if tables.values[..., 0, 0, 0, 0].size != 1:
+            raise ModelError(
+                "The lattice needs one table. Average the draws, as in "
+                "gd.JointTable(table.probabilities.mean(['chain', 'draw']))."
+            )
+        one = tables.values.reshape(tables.values.shape[-4:])
+        return _lattice(table_informations(one), None, tables.blocks, units)
     found = read_covariance(cov, do, labels)
     if is_tensor(found.values) or found.values.ndim != 2:
         raise ModelError("The lattice needs one covariance of numbers: select or average draws.")
-    chosen = select(found, name_blocks(sources, target), given)
+    chosen = select(found, blocks, given)
     factor, sizes = chosen.apply(), chosen.sizes
-    first, second, joint, markov, _ = informations(residuals(factor, sizes), sizes[2])
-    nats = np.maximum([0, 0, first, second, first, second, first + second - markov, joint], 0)
-    information = dict(zip(MODELS, nats / nats_per(units), strict=True))
-    models = pd.DataFrame(
-        {"constraints": {model: describe(model) for model in MODELS}, "information": information}
-    ).rename_axis("model")
-
-    rows = {}
-    for edge, (lower, upper) in _EDGES.items():
-        (added,) = constraints(upper) - constraints(lower)
-        name = "".join(_BLOCKS[block] for block in added)
-        rows[edge] = (lower, upper, name, information[upper] - information[lower])
-    edges = pd.DataFrame.from_dict(rows, "index", columns=["lower", "upper", "adds", "value"])
-    least = edges.groupby("adds")["value"].transform("min")
-    edges["minimum"] = (edges["value"] <= least + 1e-12) & (edges["adds"] != "X0X1")
-
     names, whole = storable_labels(chosen.labels[chosen.conditions :]), la.gram(factor)
     covariances = xr.DataArray(
         [_maximum_entropy(whole, sizes, model) for model in MODELS],
         coords=[("model", list(MODELS)), ("variable", names), ("variable_aux", names)],
     )
+    five = informations(residuals(factor, sizes), sizes[2])
+    return _lattice(five, covariances, chosen.blocks, units)
+
+
+def _lattice(
+    found: Informations, covariances: xr.DataArray | None, blocks: list[list[Hashable]], units: str
+) -> DependencyLattice:
+    """Return the lattice of the five informations."""
+    first, second, joint, markov, _, pairwise = found
+    kept = {model: describe(model) for model in MODELS}
+    nats = [0, 0, first, second, first, second, first + second - markov, joint]
+    links = {}
+    for edge, (lower, upper) in _EDGES.items():
+        (added,) = constraints(upper) - constraints(lower)
+        links[edge] = (lower, upper, "".join(_BLOCKS[block] for block in added))
+    if pairwise is not None:
+        kept |= {"M8": "X0X1, X0Y, X1Y", "M9": "X0X1Y"}
+        nats.insert(-1, pairwise)
+        links["m"] = ("M8", "M9", "X0X1Y")
+    information = dict(zip(kept, np.maximum(nats, 0) / nats_per(units), strict=True))
+    models = pd.DataFrame({"constraints": kept, "information": information}).rename_axis("model")
+    models.attrs.update(describe_blocks(blocks).items())
+    edges = pd.DataFrame.from_dict(links, "index", columns=["lower", "upper", "adds"])
+    edges["value"] = edges["upper"].map(information) - edges["lower"].map(information)
+    least = edges.groupby("adds")["value"].transform("min")
+    tie = 1e-12 if pairwise is None else 1e-8  # M8 of a table is found by iteration
+    edges["minimum"] = (edges["value"] <= least + tie) & edges["adds"].isin(["X0Y", "X1Y"])
     return DependencyLattice(covariances, models, edges.rename_axis("edge"), units)

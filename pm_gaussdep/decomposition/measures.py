@@ -1,4 +1,4 @@
-"""Decompositions and informations of a given covariance, for numbers and for tensors."""
+"""Decompositions and informations of a given distribution, for numbers and for tensors."""
 
 from collections.abc import Hashable, Sequence
 from typing import Required, TypedDict, Unpack, overload
@@ -10,11 +10,14 @@ from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels
 from pm_gaussdep._shared.options import check_count, nats_per
-from pm_gaussdep._shared.types import Floats, HasColumns, LabelsLike, Tensor
+from pm_gaussdep._shared.types import Array, Floats, HasColumns, LabelsLike, Tensor
 from pm_gaussdep.decomposition.core.atoms import ATOMS, dependence, dependence_bias
+from pm_gaussdep.decomposition.core.tables import table_atoms, table_correlation
 from pm_gaussdep.decomposition.inputs.blocks import (
+    Blocks,
     Sources,
     block_labels,
+    describe_blocks,
     name_blocks,
     read_measures,
 )
@@ -27,6 +30,13 @@ from pm_gaussdep.decomposition.inputs.covariance import (
     read_covariance,
 )
 from pm_gaussdep.decomposition.inputs.factoring import Selection, select
+from pm_gaussdep.decomposition.inputs.probabilities import (
+    JointLike,
+    Tables,
+    is_joint,
+    read_tables,
+    variables_of,
+)
 
 #: One value for each matrix, of the same kind as the covariance.
 type Information = float | Floats | xr.DataArray | Tensor
@@ -50,7 +60,7 @@ class _Roles(_Given, total=False):
 
 
 @overload
-def pid(cov: NumbersLike, **options: Unpack[_Roles]) -> xr.DataArray: ...
+def pid(cov: NumbersLike | JointLike, **options: Unpack[_Roles]) -> xr.DataArray: ...
 @overload
 def pid(
     cov: HasCovariance | Sequence[object], **options: Unpack[_Roles]
@@ -58,7 +68,7 @@ def pid(
 @overload
 def pid(cov: Tensor, **options: Unpack[_Roles]) -> Tensor: ...
 def pid(
-    cov: CovarianceLike,
+    cov: CovarianceLike | JointLike,
     *,
     sources: Sources,
     target: LabelsLike,
@@ -75,7 +85,8 @@ def pid(
     ----------
     cov : DataFrame, DataArray, array, tensor, SEM, or the output of ``pm.LKJCholeskyCov``
         A covariance or correlation matrix; leading dimensions are batches. Only the chosen
-        variables need a positive definite covariance.
+        variables need a positive definite covariance. A `JointTable`, or a minimum information
+        distribution or model, may stand in its place, for Idep and MMI.
     sources : pair
         Each is a label, a position, or a list of them. Integers are positions unless the
         covariance has integer labels.
@@ -117,25 +128,39 @@ def pid(
     mmi         0.4857    0.0000    0.0000   0.7380
     """
     measures, unit = read_measures(measure), nats_per(units)
-    chosen = select(read_covariance(cov, do, labels), name_blocks(sources, target), given)
+    blocks = name_blocks(sources, target)
+    if is_joint(cov):
+        if "broja" in measures:
+            raise ModelError("BROJA needs a covariance. For a table, use 'idep' or 'mmi'.")
+        tables = read_tables(cov, blocks, given, do=do, labels=labels, sample_size=sample_size)
+        atoms = table_atoms(tables.values, measures) / unit
+        return label_atoms(atoms, tables, tables.blocks, measure, units)
+    chosen = select(read_covariance(cov, do, labels), blocks, given)
     atoms = chosen.atoms(measures, _degrees(chosen, sample_size)) / unit
     if is_tensor(atoms):
         return atoms[..., 0, :] if isinstance(measure, str) else atoms
-    return label_atoms(atoms, chosen.cov, measure, units)
+    return label_atoms(atoms, chosen.cov, chosen.blocks, measure, units)
 
 
 def label_atoms(
-    atoms: Floats, cov: Covariance, measure: str | Sequence[str], units: str
+    atoms: Floats,
+    cov: Covariance | Tables,
+    blocks: list[list[Hashable]],
+    measure: str | Sequence[str],
+    units: str,
 ) -> xr.DataArray:
     """Label atoms of shape ``(..., measure, atom)`` that come from the batch of ``cov``."""
     coords: dict[Hashable, list[str]] = {"measure": read_measures(measure), "atom": list(ATOMS)}
     if isinstance(measure, str):
         atoms = atoms[..., 0, :]
         del coords["measure"]
-    batch = cov.dims or tuple(f"dim_{axis}" for axis in range(cov.values.ndim - 2))
-    return xr.DataArray(
-        atoms, {**cov.coords, **coords}, (*batch, *coords), name="pid", attrs={"units": units}
-    )
+    batch = cov.dims or tuple(f"dim_{axis}" for axis in range(atoms.ndim - len(coords)))
+    attrs = {
+        "units": units,
+        "measure": ", ".join(read_measures(measure)),
+        **describe_blocks(blocks),
+    }
+    return xr.DataArray(atoms, {**cov.coords, **coords}, (*batch, *coords), name="pid", attrs=attrs)
 
 
 def _degrees(chosen: Selection, sample_size: int | None) -> int | None:
@@ -150,11 +175,18 @@ def _dependence(chosen: Selection, sample_size: int | None, units: str) -> Infor
     unit, dof = nats_per(units), _degrees(chosen, sample_size)
     nats = chosen.apply(lambda factor: dependence(factor, chosen.sizes))
     if dof is None:
-        value = backend(nats).xp.maximum(nats, 0) / unit
-    else:
-        value = (nats - dependence_bias(chosen.sizes, dof)) / unit
-    if chosen.cov.dims:
-        return xr.DataArray(value, chosen.cov.coords, chosen.cov.dims, attrs={"units": units})
+        return _label(backend(nats).xp.maximum(nats, 0) / unit, chosen.cov, units)
+    return _label((nats - dependence_bias(chosen.sizes, dof)) / unit, chosen.cov, units)
+
+
+def _table_dependence(tables: Tables, units: str) -> Information:
+    nats = table_correlation(tables.values, len(tables.blocks))
+    return _label(nats / nats_per(units), tables, units)
+
+
+def _label(value: Array, batch: Covariance | Tables, units: str) -> Information:
+    if batch.dims:
+        return xr.DataArray(value, batch.coords, batch.dims, attrs={"units": units})
     return value if is_tensor(value) or np.ndim(value) else float(value)
 
 
@@ -168,10 +200,10 @@ def mutual_information(
 ) -> float: ...
 @overload
 def mutual_information(
-    cov: CovarianceLike, x: LabelsLike, y: LabelsLike, **options: Unpack[_Given]
+    cov: CovarianceLike | JointLike, x: LabelsLike, y: LabelsLike, **options: Unpack[_Given]
 ) -> Information: ...
 def mutual_information(
-    cov: CovarianceLike,
+    cov: CovarianceLike | JointLike,
     x: LabelsLike,
     y: LabelsLike,
     *,
@@ -181,7 +213,7 @@ def mutual_information(
     sample_size: int | None = None,
     units: str = "bits",
 ) -> Information:
-    """Return the mutual information I(x; y) of two blocks of Gaussian variables.
+    """Return the mutual information I(x; y) of two blocks of variables.
 
     Parameters
     ----------
@@ -206,6 +238,9 @@ def mutual_information(
     >>> round(gd.mutual_information([[1, 0.7], [0.7, 1]], 0, 1), 4)
     0.4857
     """
+    if is_joint(cov):
+        options = {"do": do, "labels": labels, "sample_size": sample_size}
+        return _table_dependence(read_tables(cov, {"x": x, "y": y}, given, **options), units)
     chosen = select(read_covariance(cov, do, labels), {"x": x, "y": y}, given)
     return _dependence(chosen, sample_size, units)
 
@@ -220,14 +255,14 @@ def conditional_information(
 ) -> float: ...
 @overload
 def conditional_information(
-    cov: CovarianceLike,
+    cov: CovarianceLike | JointLike,
     x: LabelsLike,
     y: LabelsLike,
     given: LabelsLike,
     **options: Unpack[_Options],
 ) -> Information: ...
 def conditional_information(
-    cov: CovarianceLike,
+    cov: CovarianceLike | JointLike,
     x: LabelsLike,
     y: LabelsLike,
     given: LabelsLike,
@@ -264,10 +299,12 @@ def total_correlation(
 ) -> float: ...
 @overload
 def total_correlation(
-    cov: CovarianceLike, variables: Sequence[LabelsLike] | None = None, **options: Unpack[_Given]
+    cov: CovarianceLike | JointLike,
+    variables: Sequence[LabelsLike] | None = None,
+    **options: Unpack[_Given],
 ) -> Information: ...
 def total_correlation(
-    cov: CovarianceLike,
+    cov: CovarianceLike | JointLike,
     variables: Sequence[LabelsLike] | None = None,
     *,
     given: LabelsLike = None,
@@ -299,13 +336,27 @@ def total_correlation(
     >>> round(gd.total_correlation([[1, 0.5, 0.5], [0.5, 1, 0.5], [0.5, 0.5, 1]]), 4)
     0.5
     """
+    if is_joint(cov):
+        blocks = _each_variable(variables, variables_of(cov), given)
+        tables = read_tables(cov, blocks, given, do=do, labels=labels, sample_size=sample_size)
+        return _table_dependence(tables, units)
     found = read_covariance(cov, do, labels)
+    blocks = _each_variable(variables, found.labels, given, found.fixed)
+    return _dependence(select(found, blocks, given), sample_size, units)
+
+
+def _each_variable(
+    variables: Sequence[LabelsLike] | None,
+    known: Sequence[Hashable] | None,
+    given: LabelsLike,
+    fixed: Sequence[Hashable] = (),
+) -> Blocks:
     if variables is None:
-        if found.labels is None:
+        if known is None:
             raise ModelError("The size of this tensor is not known; pass variables or labels.")
-        left_out = {*found.fixed, *block_labels(given, found.labels)}
-        variables = [[label] for label in found.labels if label not in left_out]
+        left_out = {*fixed, *block_labels(given, known)}
+        variables = [[label] for label in known if label not in left_out]
     blocks = {f"variable {number}": block for number, block in enumerate(as_labels(variables))}
     if len(blocks) < 2:
         raise ModelError(f"Total correlation needs at least two variables, not {variables!r}.")
-    return _dependence(select(found, blocks, given), sample_size, units)
+    return blocks

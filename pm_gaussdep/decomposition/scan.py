@@ -150,6 +150,7 @@ def pid_scan(
         table[f"{name}_p"], table[f"{name}_q"] = p_values[..., k].ravel(), adjusted[..., k].ravel()
     result = pd.DataFrame(table, copy=False)
     result.attrs = {"units": units, "ci_prob": ci_prob, "adjustment": adjustment}
+    result.attrs["measure"] = ", ".join(measures)
     return result
 
 

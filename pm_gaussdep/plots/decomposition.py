@@ -1,5 +1,6 @@
 """Figures of partial information decompositions."""
 
+import textwrap
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_choice, resolve_ci_prob
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Draws
+from pm_gaussdep.decomposition.inputs.blocks import ROLES
 from pm_gaussdep.decomposition.lattice import DependencyLattice
 from pm_gaussdep.plots.style import COLORMAP, COLORS, as_text, get_axes, series_style
 
@@ -24,6 +26,8 @@ type Atoms = Draws | xr.DataArray | Mapping[Any, Atoms]
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_SERIES = 28
 _MOST_TICKS = 40
+_LONGEST_NAME = 48
+_MEASURES = {"idep": "Idep", "mmi": "MMI", "broja": "BROJA"}
 _PLACES = {
     "M1": (0, 0),
     "M2": (0, 1),
@@ -33,11 +37,14 @@ _PLACES = {
     "M6": (1, 2),
     "M7": (0, 2),
     "M8": (0, 3),
+    "M9": (0, 4),
 }
+_EDGE_WIDTHS = {False: 1.2, True: 3.5}
 _EDGE_STYLES: dict[str, tuple[str, LineStyleType]] = {
     "X0Y": (COLORS[0], "-"),
     "X1Y": (COLORS[1], "--"),
     "X0X1": ("0.6", ":"),
+    "X0X1Y": (COLORS[2], "-."),
 }
 
 
@@ -46,6 +53,7 @@ def _series(result: Atoms, var_name: str) -> Iterator[tuple[str, xr.DataArray]]:
     if isinstance(result, xr.DataTree | xr.Dataset):
         dataset = posterior_dataset(result)
         result = dataset[check_choice("var_name", var_name, dataset.data_vars)]
+        result = result.assign_attrs(dataset.attrs | result.attrs)
     if isinstance(result, Mapping):
         for name, one in result.items():
             for label, atoms in _series(one, var_name):
@@ -57,6 +65,17 @@ def _series(result: Atoms, var_name: str) -> Iterator[tuple[str, xr.DataArray]]:
     for index in np.ndindex(*(result.sizes[dim] for dim in others)):
         place = dict(zip(others, index, strict=True))
         yield ", ".join(str(result[d].to_numpy()[k]) for d, k in place.items()), result.isel(place)
+
+
+def _shared_name(series: list[tuple[str, xr.DataArray]], key: str, width: int) -> str:
+    """Return an attribute on which the series that have it agree, as lines of text."""
+    names = {str(atoms.attrs[key]) for _, atoms in series if key in atoms.attrs}
+    return _lines(names.pop(), width) if len(names) == 1 else ""
+
+
+def _lines(name: str, width: int) -> str:
+    short = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+    return as_text(textwrap.fill(short, width))
 
 
 def plot_pid(
@@ -117,6 +136,18 @@ def plot_pid(
             title = f"Medians and {100 * share:g}% intervals"
         handles += ax.plot(places, np.median(draws, axis=0), label=as_text(label), **style)
     names = [as_text(name).replace("_", " ") for name in series[0][1]["atom"].to_numpy()]
+    for side in "01":
+        if source := _shared_name(series, f"source_{side}", 20):
+            names = [f"unique to\n{source}" if name == f"unique {side}" else name for name in names]
+    target, measure, contrast = (
+        _shared_name(series, key, _LONGEST_NAME) for key in ("target", "measure", "contrast")
+    )
+    heading = [
+        f"About {target}" if target else "",
+        _MEASURES.get(measure, ""),
+        contrast if var_name == "difference" else "",
+    ]
+    title = "\n".join(filter(None, ["; ".join(filter(None, heading)), title]))
     ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     ax.set_xticks(range(len(names)), names)
     quantity = "Difference in information" if var_name == "difference" else "Information"
@@ -149,12 +180,13 @@ def plot_lattice(lattice: DependencyLattice, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(lattice, DependencyLattice):
         raise DataError(f"Expected the result of gd.dependency_lattice, not {type(lattice)}.")
-    ax = get_axes(ax, (6.8, 5.6))
+    top = 4 if "M9" in lattice.models.index else 3
+    ax = get_axes(ax, (6.8, 2.2 + 1.35 * top))
     centred: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9}
     for name, edge in lattice.edges.iterrows():
         start, end = np.array(_PLACES[edge["lower"]]), np.array(_PLACES[edge["upper"]])
         color, dash = _EDGE_STYLES[edge["adds"]]
-        width = 3.5 if edge["minimum"] else 1.2
+        width = _EDGE_WIDTHS[edge["minimum"]]
         ax.plot(*np.transpose([start, end]), color=color, linestyle=dash, linewidth=width)
         if edge["adds"] != "X0X1":
             crossing = start[1] == 1  # two edges meet halfway between the middle rows
@@ -166,15 +198,25 @@ def plot_lattice(lattice: DependencyLattice, *, ax: Axes | None = None) -> Axes:
         text = f"{name}: {model['constraints']}\n{model['information']:.3f}"
         x, y = _PLACES[str(name)]
         ax.text(x, y, text, bbox={"boxstyle": "round", "facecolor": "white"}, **centred)
-    handles = [
-        Line2D([], [], color=color, linestyle=dash, label=f"adds {pair}")
-        for pair, (color, dash) in _EDGE_STYLES.items()
-    ]
-    handles.append(Line2D([], [], color="black", linewidth=3.5, label="least edge"))
-    ax.legend(handles=handles, frameon=False, loc="upper left", fontsize=9)
-    ax.set(xlim=(-1.45, 1.45), ylim=(-0.3, 3.3), xticks=[], yticks=range(4))
+    handles = []
+    for pair, (color, dash) in _EDGE_STYLES.items():
+        own = lattice.edges[lattice.edges["adds"] == pair]
+        for least in sorted(set(own["minimum"])):
+            label = f"least that adds {pair}" if least else f"adds {pair}"
+            width = _EDGE_WIDTHS[least]
+            handles.append(Line2D([], [], color=color, linestyle=dash, lw=width, label=label))
+    ax.legend(
+        handles=handles, frameon=False, loc="upper center", ncols=3, fontsize=9, handlelength=4
+    )
+    ax.set(xlim=(-1.45, 1.45), ylim=(-0.3, top + 0.85), xticks=[], yticks=range(top + 1))
     ax.set_xlabel(f"Boxes: I(X0, X1; Y). Edges: the rise in it ({lattice.units})")
-    ax.set_ylabel("Pairwise constraints kept")
+    ax.set_ylabel("Pairwise constraints kept" if top == 3 else "Constraints kept")
+    names = lattice.models.attrs
+    key = zip(("X0", "X1", "Y"), ROLES, strict=True)
+    lines = [
+        f"{block}: {_lines(names[role], _LONGEST_NAME)}" for block, role in key if role in names
+    ]
+    ax.set_title("\n".join(lines), loc="left", fontsize=10)
     return ax
 
 
@@ -235,7 +277,9 @@ def plot_pid_scan(
 
     ax = get_axes(ax, (6.4, 5.2))
     image = ax.imshow(values, cmap=COLORMAP, vmin=0, interpolation="nearest")
-    label = f"{atom.capitalize()} ({scan.attrs.get('units', 'bits')})"
+    used = scan["measure"].iloc[0] if "measure" in scan else scan.attrs.get("measure")
+    under = f" under {_MEASURES[used]}" if used in _MEASURES and atom != "joint" else ""
+    label = f"{atom.capitalize()}{under} ({scan.attrs.get('units', 'bits')})"
     ax.figure.colorbar(image, ax=ax, label=label)
     rows, columns = np.nonzero(adjusted <= alpha)
     size = min(25, (110 / len(names)) ** 2)

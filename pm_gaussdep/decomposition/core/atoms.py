@@ -39,13 +39,15 @@ class Residuals(NamedTuple):
 
 
 class Informations(NamedTuple):
-    """All that the atoms depend on."""
+    """All that the atoms depend on, whichever kind of distribution gave it."""
 
     first: Array  #: I(X0; Y)
     second: Array  #: I(X1; Y)
     joint: Array  #: I(X0, X1; Y)
     markov: Array  #: I(X0; X1) under M7, where the sources are independent given the target
     lesser: Array  #: the smaller unique information of BROJA; 0 unless it was asked for
+    #: I(X0, X1; Y) under M8, which keeps every pair; None where that is the distribution itself
+    pairwise: Array | None = None
 
 
 def block_slices(sizes: Sizes) -> list[slice]:
@@ -96,7 +98,10 @@ def form_atoms(found: Informations, measures: Sequence[str]) -> Array:
     first, second = xp.maximum(found.first, 0), xp.maximum(found.second, 0)
     most = xp.minimum(first, second)
     overlap = most - xp.maximum(found.joint - xp.maximum(first, second), 0)
-    least = xp.minimum(xp.maximum(xp.maximum(found.markov, overlap), 0), most)
+    bound = overlap
+    if found.pairwise is not None:
+        bound = xp.maximum(first + second - found.pairwise, overlap)
+    least = xp.minimum(xp.maximum(xp.maximum(found.markov, bound), 0), most)
 
     def redundancy(measure: str) -> Array:
         if measure == "broja":

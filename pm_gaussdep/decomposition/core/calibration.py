@@ -63,7 +63,7 @@ class Centred(NamedTuple):
 
 def coordinates(left: Residuals, width: int, broja: bool) -> Floats:
     """Return the five coordinates along a new first axis."""
-    first, second, joint, markov, lesser = informations(left, width, broja=broja)
+    first, second, joint, markov, lesser, _ = informations(left, width, broja=broja)
     return np.stack([first, second, joint, markov, 2 * lesser + np.abs(first - second)])
 
 

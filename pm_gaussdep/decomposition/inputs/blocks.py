@@ -14,6 +14,7 @@ type Sources = Iterable[LabelsLike]
 #: Blocks of variables, under the names that messages use.
 type Blocks = Mapping[str, LabelsLike]
 
+ROLES = ("source_0", "source_1", "target")
 MAX_VARIABLES = 10_000
 MAX_DRAWS = 1_000_000
 
@@ -48,6 +49,11 @@ def name_blocks(sources: Sources, target: LabelsLike) -> Blocks:
 def listed(block: LabelsLike) -> LabelsLike:
     """Return a block in a form that can be read more than once."""
     return list(block) if isinstance(block, Iterator) else block
+
+
+def describe_blocks(blocks: Iterable[Iterable[Hashable]]) -> dict[str, str]:
+    """Return the attributes by which a result records its sources and target."""
+    return {role: ", ".join(map(str, block)) for role, block in zip(ROLES, blocks, strict=True)}
 
 
 def block_labels(block: LabelsLike, known: Sequence[Hashable]) -> list[Hashable]:

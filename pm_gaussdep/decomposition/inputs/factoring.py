@@ -14,7 +14,7 @@ from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, Tensor
 from pm_gaussdep.decomposition.core import linalg as la
-from pm_gaussdep.decomposition.core.atoms import atoms_of_factor
+from pm_gaussdep.decomposition.core.atoms import atoms_of_factor, block_slices
 from pm_gaussdep.decomposition.inputs.blocks import Blocks, block_labels, check_blocks
 from pm_gaussdep.decomposition.inputs.covariance import Covariance
 from pm_gaussdep.decomposition.inputs.diagnosis import (
@@ -41,6 +41,11 @@ class Selection:
     labels: list[Hashable]
     conditions: int
     sizes: list[int]
+
+    @property
+    def blocks(self) -> list[list[Hashable]]:
+        """The labels of each block."""
+        return [self.labels[self.conditions :][part] for part in block_slices(self.sizes)]
 
     def apply(self, function: Callable[[Array], Array] = lambda factor: factor) -> Array:
         """Return ``function`` of the blocks' Cholesky factor, given the conditions."""
