@@ -16,8 +16,8 @@ from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, LabelsLike, ValuesLike
 from pm_gaussdep.design.core import budget as search
 from pm_gaussdep.design.core.allocations import SLACK, Allocations, full_allocations
-from pm_gaussdep.design.objective import Target, read_objective
-from pm_gaussdep.network.core.fisher import unidentified
+from pm_gaussdep.design.objective import Target, check_draws, read_objective
+from pm_gaussdep.network.core.identifiability import not_identified
 from pm_gaussdep.network.inputs.designs import (
     Design,
     DesignList,
@@ -26,6 +26,7 @@ from pm_gaussdep.network.inputs.designs import (
     read_design,
 )
 from pm_gaussdep.network.inputs.do import Levels
+from pm_gaussdep.network.inputs.open_parameters import what_would_identify
 from pm_gaussdep.network.sem import SEM
 
 MAX_CONDITIONS = 5_000
@@ -147,19 +148,24 @@ def optimize_design(
     }
     check_limit("conditions", len(named), MAX_CONDITIONS, "Shortlist them with gd.rank_designs.")
     prices = _read_costs(costs, list(named), budget)
-    objective = read_objective(sem, criterion, parameters, target, intercepts, draws)[0]
+    objective, batch = read_objective(sem, criterion, parameters, target, intercepts, draws)
     graph, open_ = objective.graph, prices <= budget * SLACK
     base, options = read_design(graph, given or []), read_candidates(graph, named)
     usable, price = list(compress(options.values(), open_)), prices[open_]
+    if not (stable := check_draws(objective, [base, *usable], batch)).any():
+        raise ModelError("No draw has an equilibrium under every condition. Leave some out.")
+    objective = objective.take(stable)
     space = Allocations(objective, [base, *usable], price, budget, n_jobs)
 
     even = budget / price / len(price)
     if not space.score(even + 2, relaxed=True):  # a sigma needs two rows
         twice = [*base, *(condition for option in usable for condition in 2 * option)]
-        names = join_labels(unidentified(graph, twice, intercepts, objective.involved))
+        lost = not_identified(graph, twice, objective.noisy, intercepts=intercepts)
+        names = join_labels(compress(graph.parameter_labels, lost := lost & objective.involved))
         raise NotIdentifiedError(
-            f"No split of the budget can identify {names}. Add conditions in which those nodes "
-            "are free, give the experiments already done as given=, or choose parameters=."
+            f"No split of the budget can identify {names or 'the weights at these values'}. "
+            f"{what_would_identify(graph, twice, lost, objective.noisy, intercepts)} Add such "
+            "conditions, give the experiments already done as given=, or choose parameters=."
         )
     every = full_allocations(price, budget, search.EXHAUSTIVE)
     with progress(3, "Splitting the budget", progressbar and every is None) as advance:

@@ -1,6 +1,7 @@
 """Reading the draws, and the quantity to make precise, over which designs are scored."""
 
 from collections.abc import Callable, Hashable, Sequence
+from itertools import chain
 
 import numpy as np
 import xarray as xr
@@ -8,13 +9,16 @@ from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_count
-from pm_gaussdep._shared.types import Floats, LabelsLike
+from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
 from pm_gaussdep.design.core.criteria import Objective
 from pm_gaussdep.design.inputs.criteria import check_criterion, choose_parameters
+from pm_gaussdep.network.core.conditions import Condition, fixed_nodes
+from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.core.moments import effects_under
 from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.sem import SEM, batch_of, parameters_of, refuse_general
+from pm_gaussdep.network.inputs.equilibrium import check_equilibrium
+from pm_gaussdep.network.sem import SEM, batch_of, rows_of
 
 #: A ``(cause, effect)`` pair, or a function that gives one number for each model in a batch.
 type Target = Sequence[Hashable] | Callable[[SEM], ArrayLike]
@@ -41,8 +45,7 @@ def read_objective(
             "This needs a SEM of numbers: gd.SEM.from_posterior(net, idata), or fit.sem. "
             "Inside a model, use gd.DesignScore."
         )
-    refuse_general(sem, "A design score")
-    graph, rows, kept = graph_of(sem.net), parameters_of(sem).as_rows(), np.arange(batch.size)
+    graph, (rows, noise), kept = graph_of(sem.net), rows_of(sem), np.arange(batch.size)
     if draws is not None and check_count("draws", draws) < len(kept):
         kept = np.linspace(0, len(kept) - 1, draws).round().astype(int)
     check_criterion(criterion)
@@ -51,8 +54,12 @@ def read_objective(
     elif parameters is not None:
         raise ModelError("Give parameters= or target=, not both.")
     else:
-        gradient = np.array([_gradient(sem.net, rows.take(draw), target) for draw in kept])
-        moves = gradient.any(axis=1)
+        weights = rows.weights[kept] if batch.ndim else sem.weights
+        stable = check_equilibrium(graph, weights, [_held(graph, target)])
+        kept = kept[np.broadcast_to(stable, kept.shape)]
+        own = np.zeros(rows.sigma.shape) if noise is None else noise
+        gradient = np.array([_gradient(sem.net, rows.take(k), own[k], target) for k in kept])
+        moves = gradient.any(axis=-1)
         if not moves.any():
             raise ModelError(
                 "The target does not change with the weights or sigmas, so no experiment can "
@@ -68,28 +75,48 @@ def read_objective(
         criterion, wanted, kept = "target", gradient[moves], kept[moves]
     if len(kept) < batch.size:
         rows, batch = rows.take(kept), xr.DataArray(np.zeros(len(kept), bool), {"sample": kept})
-    return Objective(graph, rows, criterion, intercepts, wanted), batch
+        noise = None if noise is None else noise[kept]
+    return Objective(graph, rows, criterion, intercepts, wanted, noise), batch
 
 
-def _gradient(net: Network, draw: Parameters, target: Target) -> Floats:
-    """Return the gradient of a target in the weights and sigmas, at one draw."""
+def check_draws(
+    objective: Objective, designs: Sequence[Sequence[Condition]], batch: xr.DataArray
+) -> Flags:
+    """Return which draws have an equilibrium in every condition, and say if any has none."""
+    graph, weights = objective.graph, objective.draws.weights
+    fixed = fixed_nodes(chain(*designs), len(graph.nodes))
+    stable = check_equilibrium(graph, weights if batch.ndim else weights[0], fixed)
+    return np.broadcast_to(stable, len(weights))
+
+
+def _held(graph: Graph, target: Target) -> Flags:
+    """Return the nodes that a target holds fixed: the cause, if it is a total effect."""
     if callable(target):
-        return _central_differences(net, draw, target)
+        return np.zeros(len(graph.nodes), dtype=bool)
     if isinstance(target, str) or not hasattr(target, "__len__") or len(target) != 2:
         raise ModelError(
             f"target must be a (cause, effect) pair or a function of a SEM, not {target!r}."
         )
-    graph, none = graph_of(net), np.zeros(len(net.nodes), dtype=bool)
-    cause, effect = graph.positions(target, "target node")
-    effects = effects_under(graph, draw.weights, none)
-    return np.append(effects[cause, graph.parents] * effects[graph.children, effect], none)
+    return np.arange(len(graph.nodes)) == graph.positions(target, "target node")[0]
+
+
+def _gradient(net: Network, draw: Parameters, noise: Floats, target: Target) -> Floats:
+    """Return the gradient of a target in the weights and sigmas, at one draw."""
+    if callable(target):
+        return _central_differences(net, draw, noise, target)
+    graph = graph_of(net)
+    (cause, effect), held = graph.positions(target), _held(graph, target)
+    effects = effects_under(graph, draw.weights, held)
+    paths = effects[cause, graph.parents] * effects[graph.children, effect]
+    return np.append(paths * ~held[graph.children], 0 * draw.sigma)
 
 
 def _central_differences(
-    net: Network, draw: Parameters, target: Callable[[SEM], ArrayLike]
+    net: Network, draw: Parameters, noise: Floats, target: Callable[[SEM], ArrayLike]
 ) -> Floats:
     graph, sigma = graph_of(net), draw.sigma
-    sizes = _STEP * np.concatenate([sigma[graph.children] / sigma[graph.parents], sigma])
+    spread = np.append(sigma, np.ones(len(graph.variables) - len(sigma)))
+    sizes = _STEP * np.concatenate([sigma[graph.children] / spread[graph.parents], sigma])
     # The last step moves all the intercepts, by unequal amounts, to see whether they matter.
     intercepts = np.zeros((len(sizes) + 1, len(sigma)))
     intercepts[-1] = _STEP * sigma * np.sqrt(2 + np.arange(len(sigma)))
@@ -100,7 +127,7 @@ def _central_differences(
     values, size = [], max(_BATCH_CELLS // len(sigma) ** 2, 2)
     for start in range(0, len(points.sigma), size):
         batch = points.take(slice(start, start + size))
-        values.append(np.asarray(target(SEM(net, *batch)), dtype=float))
+        values.append(np.asarray(target(SEM(net, *batch, noise)), dtype=float))
         if values[-1].shape != (count := len(batch.sigma),) or not np.isfinite(values[-1]).all():
             raise ModelError(
                 "target must return one finite number for each model in a batch, but gave shape "

@@ -3,21 +3,25 @@
 from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels, storable_labels
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.results import posterior_dataset, rank_draws
 from pm_gaussdep._shared.types import Draws, LabelsLike, RandomSeed
 from pm_gaussdep.design.inputs.criteria import warn_singular
-from pm_gaussdep.design.objective import Target, read_objective
+from pm_gaussdep.design.objective import Target, check_draws, read_objective
+from pm_gaussdep.network.core.slepian_bangs import DenseDesigns
 from pm_gaussdep.network.inputs.designs import Candidates, Design, read_candidates, read_design
 from pm_gaussdep.network.sem import SEM
 
 MAX_SCORES = 100_000_000
-#: Scores times nodes in one task: about a second's work, so that Ctrl-C is heard.
+#: The most work in one call on a network that is not plain: about an hour's.
+MAX_DENSE_WORK = 20_000_000_000
+#: Scores times their cost in one task: about a second's work, so that Ctrl-C is heard.
 _TASK_SIZE = 5_000_000
 
 
@@ -81,8 +85,15 @@ def score_designs(
     check_limit(
         "scores", batch.size * len(designs), MAX_SCORES, "Thin the posterior with draws=200."
     )
-    packed = objective.pack([base, *designs.values()])
+    packed = objective.pack(every := [base, *designs.values()])
+    if dense := isinstance(packed, DenseDesigns):
+        remedy = "Thin the posterior with draws=, or score fewer candidates."
+        most = MAX_DENSE_WORK // packed.cost
+        check_limit("scores for a network of this size", batch.size * len(designs), most, remedy)
+    check_draws(objective, every, batch)
     scores = objective.scores_in_tasks(packed, _TASK_SIZE, n_jobs, progressbar)
+    if dense and target is None:  # rounding error can pass for information
+        scores *= ~objective.always_singular(every)
     warn_singular(objective, base, designs, (scores == 0).any(axis=0))
     return xr.DataArray(
         scores.reshape(*batch.shape, -1),
@@ -134,7 +145,7 @@ def rank_designs(
     pandas.DataFrame
         Best first, with columns ``mean``, ``sd``, ``ci_lower``, ``ci_upper`` and ``prob_best``.
         Scores move together from draw to draw, so intervals may overlap widely while one candidate
-        is almost surely best. Ties share a draw.
+        is almost surely best. Ties share a draw. Draws with no equilibrium are left out.
 
     Examples
     --------
@@ -189,6 +200,15 @@ def rank_designs(
         scores = _find_scores(posterior_dataset(scores), var_name)
     dim = ([dim for dim in scores.dims if str(dim).endswith("design")] or scores.dims)[-1]
     values = scores.transpose(..., dim).to_numpy().reshape(-1, scores.sizes[dim])
+    if (lost := np.isnan(values).any(axis=1)).any():
+        if lost.all():
+            raise DataError("No draw has an equilibrium under every candidate. Leave some out.")
+        if candidates is None:  # or else score_designs has just counted them
+            message = f"{lost.sum():,} of {len(lost):,} draws have a score of NaN"
+            warn(
+                f"{message}, as when there is no equilibrium, and are left out.", ReliabilityWarning
+            )
+        values = values[~lost]
     return rank_draws(values, pd.Index(scores[dim].to_numpy(), name="design"), ci_prob)
 
 

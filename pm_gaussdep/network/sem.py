@@ -15,13 +15,16 @@ from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Array, Draws, Flags, LabelsLike, RandomSeed, ValuesLike
 from pm_gaussdep.network.core import moments
 from pm_gaussdep.network.core.conditions import fixed_nodes
-from pm_gaussdep.network.core.fisher import PackedDesigns, unidentified
+from pm_gaussdep.network.core.fisher import PackedDesigns
+from pm_gaussdep.network.core.identifiability import not_identified
 from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.core.simulation import simulate_rows
+from pm_gaussdep.network.core.slepian_bangs import DenseDesigns
 from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.inputs.designs import Design, read_condition, read_design, read_seen
 from pm_gaussdep.network.inputs.do import Levels
 from pm_gaussdep.network.inputs.equilibrium import check_equilibrium
+from pm_gaussdep.network.inputs.open_parameters import explain_open, warn_of_special_values
 from pm_gaussdep.network.inputs.parameters import read_parameters
 from pm_gaussdep.network.inputs.posteriors import find_parameters, recorded_noise
 
@@ -208,8 +211,8 @@ class SEM:
 
         Notes
         -----
-        A warning names any parameters that the design cannot identify. The result has no
-        gradient.
+        A warning names any parameters that the design cannot identify, and the knock-outs that
+        would. ``measurement_sigma`` counts as known. The result has no gradient.
 
         Examples
         --------
@@ -223,8 +226,7 @@ class SEM:
         """
         size = len(self._graph.parameter_labels)
         self._check_size(size**2, "Use standard_errors or gd.score_designs instead.")
-        matrices = self._pack(design, intercepts).matrices(parameters_of(self).as_rows())
-        return self._label_parameters(matrices)
+        return self._information(design, intercepts, whole=True)
 
     def standard_errors(self, design: Design, *, intercepts: str = "shared") -> Any:
         """Return the Cramér-Rao standard errors that a design would give the weights and sigmas.
@@ -232,8 +234,7 @@ class SEM:
         The arguments are those of `fisher_information`. A parameter that the design cannot
         identify gets infinity, and a warning.
         """
-        variances = self._pack(design, intercepts).information(parameters_of(self).as_rows())[1]
-        return self._label_parameters(variances**0.5)
+        return self._information(design, intercepts, whole=False)
 
     def simulate(self, design: Design, random_seed: RandomSeed = None) -> tuple[Any, pd.DataFrame]:
         """Run an experiment on the model.
@@ -282,16 +283,27 @@ class SEM:
             return f"SEM({self.net}, tensors)"
         return f"SEM({self.net}{f', batches {dict(self._batch.sizes)}' * bool(self._batch.ndim)})"
 
-    def _pack(self, design: Design, intercepts: str) -> PackedDesigns:
-        refuse_general(self, "The Fisher information")
-        conditions = read_design(self._graph, design)
-        if lost := unidentified(self._graph, conditions, intercepts):
-            warn(
-                f"The design is singular: it cannot identify {join_labels(lost)}. Each node must "
-                "be free in at least two rows, and its parents must vary there.",
-                IdentifiabilityWarning,
+    def _information(self, design: Design, intercepts: str, whole: bool) -> Any:
+        """Return the Fisher information, or else standard errors, and warn of what is left open."""
+        graph, conditions = self._graph, read_design(self._graph, design)
+        draws, noise = rows_of(self)
+        noisy, fixed = noise is not None, fixed_nodes(conditions, len(self.nodes))
+        check_equilibrium(graph, self.weights, fixed)
+        if (lost := not_identified(graph, conditions, noisy, intercepts=intercepts)).any():
+            reasons = explain_open(graph, conditions, lost, noisy, intercepts)
+            warn(f"The design is singular: it {reasons}", IdentifiabilityWarning)
+        if graph.is_plain and not noisy:
+            plain = PackedDesigns.build(graph, [conditions], intercepts)
+            return self._label_parameters(
+                plain.matrices(draws) if whole else plain.variances(draws) ** 0.5
             )
-        return PackedDesigns.build(self._graph, [conditions], intercepts)
+        packed = DenseDesigns.build(graph, [conditions], intercepts)
+        if whole:
+            return self._label_parameters(packed.matrices(draws, noise))
+        variances = packed.variances(draws, noise) + np.where(lost, np.inf, 0.0)
+        if not is_tensor(variances):
+            warn_of_special_values(graph, np.isinf(variances) & ~lost)
+        return self._label_parameters(variances**0.5)
 
     def _check_size(self, cells: int, remedy: str) -> None:
         models = 1 if self._batch is None else self._batch.size
@@ -362,6 +374,14 @@ def noise_of(sem: SEM) -> Array | None:
 def parameters_of(sem: SEM) -> Parameters:
     """Return a model's parameters as one record."""
     return Parameters(sem.intercepts, sem.weights, sem.sigma)
+
+
+def rows_of(sem: SEM) -> tuple[Parameters, Array | None]:
+    """Return the parameters and `noise_of`, each with one row for each model of the batch."""
+    given, noise = parameters_of(sem), noise_of(sem)
+    return given.as_rows(), None if noise is None else given._replace(
+        sigma=noise + 0 * sem.sigma
+    ).as_rows().sigma
 
 
 def batch_of(sem: SEM) -> xr.DataArray | None:

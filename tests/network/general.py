@@ -58,3 +58,41 @@ def moments(sem, do, measured=True):
     noise = np.diag(measured * free * sem.measurement_sigma**2)
     mean = solution @ [own.get(label, 0.0) for label in labels]
     return mean, solution @ np.diag(variance) @ solution.T + noise
+
+
+def fisher(sem, design, per_condition=False, missing=()):
+    """Slepian-Bangs row by row, by central differences, over intercepts, weights and sigmas."""
+    size, point = len(sem.nodes), np.concatenate([sem.intercepts, sem.weights, sem.sigma])
+    steps, total = 1e-6 * np.eye(len(point)), 0.0
+    nearby = [
+        gd.SEM(sem.net, *np.split(at, [size, -size]), sem.measurement_sigma)
+        for at in [point, *(point + steps), *(point - steps)]
+    ]
+    for do, count in design:
+        seen = [j for j, node in enumerate(sem.nodes) if node not in (*do, *missing)]
+        distinct = count if any(map(np.ndim, do.values())) else 1
+        slopes = []
+        for row in range(distinct):
+            own = {node: np.broadcast_to(value, count)[row] for node, value in do.items()}
+            means, covs = map(np.array, zip(*(moments(one, own) for one in nearby), strict=True))
+            slopes.append(np.subtract(*np.split(means[1:, seen], 2)) / 2e-6)
+        covs, slopes = covs[:, seen][..., seen], np.array(slopes)
+        slopes -= per_condition * slopes.mean(axis=0)
+        precision = np.linalg.inv(covs[0])
+        change = precision @ np.subtract(*np.split(covs[1:], 2)) / 2e-6
+        total += count * (slopes @ precision @ slopes.mT).mean(axis=0)
+        total += (count - per_condition) / 2 * np.einsum("aij,bji->ab", change, change)
+    return total
+
+
+def profiled(information, size):
+    own, cross = information[:size, :size], information[:size, size:]
+    return information[size:, size:] - cross.T @ np.linalg.pinv(own, rtol=1e-12) @ cross * (
+        own.max() > 1e-6
+    )
+
+
+def rich_design(sem):
+    doses = [({dose: np.array([0.5, 1, 3]), sem.nodes[0]: 1.0}, 3) for dose in sem.net.inputs]
+    doses += [({dose: np.array([2.0, 1])}, 2) for dose in sem.net.inputs]
+    return [({}, 9), *doses, *(({node: np.array([-1.0, 2])}, 2) for node in sem.nodes)]

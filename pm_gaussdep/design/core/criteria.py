@@ -8,9 +8,11 @@ import numpy as np
 from pm_gaussdep._shared.kernels import run_kernel
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.types import Array, Flags, Floats
+from pm_gaussdep.design.core.dense import CRITERIA, TARGET, A, D, E, dense_scores
 from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.fisher import PackedDesigns
 from pm_gaussdep.network.core.graph import Graph
+from pm_gaussdep.network.core.identifiability import generic_case
 from pm_gaussdep.network.core.information import (
     ALIASED,
     DesignArrays,
@@ -22,9 +24,10 @@ from pm_gaussdep.network.core.information import (
     workspace,
 )
 from pm_gaussdep.network.core.layout import Parameters
+from pm_gaussdep.network.core.slepian_bangs import DenseDesigns, with_noise
 
-CRITERIA = ("D", "A", "E", "target")
-_D, _A, _E, _TARGET = range(len(CRITERIA))
+type Packed = PackedDesigns | DenseDesigns
+
 #: Even quick scores are split this finely, so that every worker gets some.
 _DRAWS_PER_TASK = 250
 
@@ -39,38 +42,52 @@ class Objective(NamedTuple):
     intercepts: str
     #: One row that marks the weights and sigmas scored, or a target's gradient at each draw.
     wanted: Floats
+    #: The ``measurement_sigma`` of each draw, if there is any.
+    noise: Array | None = None
+
+    @property
+    def noisy(self) -> bool:
+        """Whether readings have noise of their own."""
+        return self.noise is not None
 
     @property
     def involved(self) -> Flags:
         """Which weights and sigmas matter in any draw."""
         return self.wanted.any(axis=0)
 
-    def take(self, index: slice) -> Self:
+    def take(self, index: slice | Flags) -> Self:
         """Return the objective for some of the draws."""
         wanted = self.wanted[index] if len(self.wanted) > 1 else self.wanted
-        return self._replace(draws=self.draws.take(index), wanted=wanted)
+        noise = None if self.noise is None else self.noise[index]
+        return self._replace(draws=self.draws.take(index), wanted=wanted, noise=noise)
 
-    def pack(self, designs: Sequence[Sequence[Condition]]) -> PackedDesigns:
+    def pack(self, designs: Sequence[Sequence[Condition]]) -> Packed:
         """Pack a base design and the candidates to add to it."""
+        if self.noisy or not self.graph.is_plain:
+            return DenseDesigns.build(self.graph, designs, self.intercepts)
         return PackedDesigns.build(self.graph, designs, self.intercepts, last=self.involved)
 
-    def scores(self, packed: PackedDesigns) -> Array:
+    def scores(self, packed: Packed) -> Array:
         """Return numbers or a tensor of shape ``(draw, candidate)``."""
+        criterion = np.array([CRITERIA.index(self.criterion)])
+        width = len(packed.arrays.entries) - 2
+        if isinstance(packed, DenseDesigns):
+            models = with_noise(self.draws, self.noise)
+            return run_kernel(dense_scores, width, *models, self.wanted, criterion, *packed.arrays)
         draws, wanted = packed.reorder(self.draws), self.wanted[:, packed.order]
-        criterion, width = (
-            np.array([CRITERIA.index(self.criterion)]),
-            len(packed.arrays.entries) - 2,
-        )
         return run_kernel(scores, width, *draws, wanted, criterion, *packed.arrays)
 
+    def always_singular(self, designs: Sequence[Sequence[Condition]]) -> Flags:
+        """Tell which candidates leave a marked parameter open, whatever the parameters' values."""
+        draws, noise, scaled = generic_case(self.graph, designs, self.noisy)
+        generic = self._replace(draws=draws, noise=noise, criterion="D")
+        return generic.scores(generic.pack(scaled))[0] == 0
+
     def scores_in_tasks(
-        self, packed: PackedDesigns, task_size: int, n_jobs: int | None, progressbar: bool = False
+        self, packed: Packed, task_size: int, n_jobs: int | None, progressbar: bool = False
     ) -> Floats:
-        """Return `scores`, with the draws split into tasks of ``task_size`` scores times nodes."""
-        count, each = (
-            len(self.draws.sigma),
-            (len(packed.arrays.entries) - 2) * len(self.graph.nodes),
-        )
+        """Return `scores`, with the draws split into tasks of ``task_size`` units of work."""
+        count, each = len(self.draws.sigma), (len(packed.arrays.entries) - 2) * packed.cost
         size = min(max(task_size // max(each, 1), 1), _DRAWS_PER_TASK)
         if count <= size:
             return self.scores(packed)
@@ -126,9 +143,9 @@ def _score(
             if not own:
                 return 0.0
             chosen += 1
-            if criterion == _D:
+            if criterion == D:
                 total += np.log(own)
-            elif criterion == _E:
+            elif criterion == E:
                 total = max(total, 1.0 / own)
             else:
                 total += wanted[edges + j] ** 2 / own
@@ -138,7 +155,7 @@ def _score(
         if start == parents:
             continue
         sweep(block, noise, pivots, parents)
-        if criterion == _TARGET:
+        if criterion == TARGET:
             for a in range(parents):
                 product = scale = 0.0
                 for b in range(parents):
@@ -156,14 +173,14 @@ def _score(
             if not pivots[a]:
                 return 0.0
             trace -= variance * block[a, a]
-            if criterion == _D:
+            if criterion == D:
                 total += np.log(pivots[a] / variance)
-        if criterion == _A:
+        if criterion == A:
             total += trace
-        elif criterion == _E and trace > total:
+        elif criterion == E and trace > total:
             total = max(
                 total, -variance * np.linalg.eigvalsh(block[start:parents, start:parents])[0]
             )
-    if criterion == _D:
+    if criterion == D:
         return np.exp(total / chosen)
-    return (chosen if criterion == _A else 1.0) / total if total else np.inf
+    return (chosen if criterion == A else 1.0) / total if total else np.inf

@@ -1,5 +1,7 @@
 """Design scores as a Deterministic."""
 
+from itertools import chain
+
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -8,11 +10,12 @@ from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.types import LabelsLike, Tensor
 from pm_gaussdep.design.core.criteria import Objective
 from pm_gaussdep.design.inputs.criteria import check_criterion, choose_parameters, warn_singular
-from pm_gaussdep.network.core.fisher import generic_case
+from pm_gaussdep.network.core.conditions import fixed_nodes
 from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.graph import graph_of
 from pm_gaussdep.network.inputs.designs import Candidates, Design, read_candidates, read_design
-from pm_gaussdep.network.sem import SEM, parameters_of, refuse_general
+from pm_gaussdep.network.inputs.equilibrium import check_equilibrium
+from pm_gaussdep.network.sem import SEM, parameters_of, rows_of
 
 
 def DesignScore(
@@ -42,14 +45,16 @@ def DesignScore(
         on the units of the nodes.
     parameters : optional
         Score only these, with the others as nuisance: ``"weights"``, ``"sigma"``, or a list of
-        ``(parent, child)`` pairs and labels such as ``"sigma[Mek]"``.
+        ``(parent, child)`` pairs and labels such as ``"sigma[Mek]"``. What no design could
+        identify, as around a hidden cause with two children, is a nuisance unless it is named.
     intercepts : {"shared", "per_condition"}, default "shared"
         See `SEM.fisher_information`.
 
     Notes
     -----
     A singular design scores 0, with a warning that names the parameters it cannot identify. The
-    score has no gradient, which a Deterministic does not need.
+    score has no gradient, which a Deterministic does not need. It is NaN in a draw that has no
+    equilibrium under that design.
 
     See Also
     --------
@@ -68,17 +73,17 @@ def DesignScore(
     ('a off',)
     """
     graph, model = graph_of(sem.net), pm.modelcontext(None)
-    refuse_general(sem, "A design score")
     if parameters_of(sem).is_batch:
         raise ModelError("DesignScore takes one model; for a batch of draws use gd.score_designs.")
     designs, base = read_candidates(graph, candidates), read_design(graph, given or [])
     wanted, every = choose_parameters(graph, parameters), [base, *designs.values()]
-    generic, scaled = generic_case(graph, every)
-    objective = Objective(graph, generic, check_criterion(criterion), intercepts, wanted)
-    singular = objective.scores(objective.pack(scaled))[0] == 0
+    check_equilibrium(graph, sem.weights, fixed_nodes(chain(*every), len(graph.nodes)))
+    rows, noise = rows_of(sem)
+    draws = Parameters(*map(pt.as_tensor_variable, rows))
+    objective = Objective(graph, draws, check_criterion(criterion), intercepts, wanted, noise)
+    singular = objective.always_singular(every)
     warn_singular(objective, base, designs, singular)
     dim = f"{model.name_for(name)}_design"
     model.add_coord(dim, storable_labels(list(designs)))
-    draws = Parameters(*map(pt.as_tensor_variable, parameters_of(sem))).as_rows()
-    scores = objective._replace(draws=draws).scores(objective.pack(every))[0]
+    scores = objective.scores(objective.pack(every))[0]
     return pm.Deterministic(name, scores * ~singular, dims=dim)

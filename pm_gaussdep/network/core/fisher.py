@@ -1,7 +1,6 @@
 """Designs packed into arrays, and their Fisher information."""
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -36,41 +35,23 @@ class PackedDesigns(NamedTuple):
         last: Flags | None = None,
     ) -> Self:
         """Pack ``designs``, the first being the base. Weights marked ``last`` end their block."""
-        separate = check_choice("intercepts", intercepts, ("shared", "per_condition")) != "shared"
-        if not separate:
-            designs = [_pool(design) for design in designs]
-        conditions = [condition for design in designs for condition in design]
-        counts = [len(condition.targets) for condition in conditions]
-        starts = _starts(counts)
-        levels = np.zeros((starts[-1], 1 + max(counts, default=0)))
-        nodes = np.zeros(starts[-1], dtype=np.int64)
-        for start, count, (targets, values, _) in zip(starts, counts, conditions, strict=False):
-            nodes[start : start + count] = graph.rank[targets]
-            levels[start : start + count, 0] = values[0]
-            if len(values) > 1 and count:
-                shifted = values - values[0]  # a level that never varies has exactly no spread
-                levels[start : start + count, 0] += shifted.mean(axis=0)
-                levels[start : start + count, 1 : 1 + count] = np.cov(shifted.T, ddof=0)
-
+        packed = pack_conditions(designs, intercepts)[1]
+        packed["target_node"] = graph.rank[packed["target_node"]]
         child = graph.rank[graph.children]
         edges = np.lexsort((0 * child if last is None else last[: len(child)], child))
-        arrays = DesignArrays(
-            first=_starts(np.bincount(child, minlength=len(graph.nodes))),
-            parent=graph.rank[graph.parents][edges],
-            targets=starts,
-            target_node=nodes,
-            levels=levels,
-            entries=_starts([len(design) for design in designs]),
-            entry_condition=np.arange(len(conditions), dtype=np.int64),
-            amounts=np.array([(c.replicates, separate) for c in conditions], float).reshape(-1, 2),
-            per_condition=np.array([separate], dtype=np.int64),
-        )
+        first = _starts(np.bincount(child, minlength=len(graph.nodes)))
+        arrays = DesignArrays(first, graph.rank[graph.parents][edges], **packed)
         return cls(edges, graph.order, arrays)
 
     @property
     def order(self) -> Ints:
         """Positions among `Graph.parameter_labels`, in the kernels' order."""
         return np.concatenate([self.edges, len(self.edges) + self.nodes])
+
+    @property
+    def cost(self) -> int:
+        """The work of one score, in units of one node's."""
+        return len(self.nodes)
 
     def reorder(self, draws: Parameters) -> Parameters:
         """Put rows of parameters in the kernels' order."""
@@ -86,6 +67,10 @@ class PackedDesigns(NamedTuple):
         values = run_kernel(information, cells + len(order), *self.reorder(draws), *self.arrays)
         return values[:, :cells], values[:, cells + np.argsort(order)]
 
+    def variances(self, draws: Parameters) -> Array:
+        """Return the base design's Cramér-Rao variances, shaped ``(draw, parameter)``."""
+        return self.information(draws)[1]
+
     def matrices(self, draws: Parameters) -> Array:
         """Return the base design's Fisher information, shaped ``(draw, parameter, parameter)``."""
         values = self.information(draws)[0]
@@ -99,36 +84,34 @@ class PackedDesigns(NamedTuple):
         return np.concatenate([*rows, sigmas]), np.concatenate([*columns, sigmas])
 
 
-def generic_case(
-    graph: Graph, designs: Sequence[Sequence[Condition]]
-) -> tuple[Parameters, list[list[Condition]]]:
-    """Return parameters, and the designs on their scale, that are singular only if all would be.
-
-    Moving and stretching one node's levels keeps every linear dependence among the levels.
-    """
-    rng, size = np.random.default_rng(0), len(graph.nodes)
-    parents = np.bincount(graph.children, minlength=size)[graph.children]
-    weights = rng.uniform(0.5, 1.0, len(graph.edges)) / parents
-    low, high = np.full(size, np.inf), np.full(size, -np.inf)
-    for targets, values, _ in (condition for design in designs for condition in design):
-        low[targets] = np.minimum(low[targets], values.min(axis=0))
-        high[targets] = np.maximum(high[targets], values.max(axis=0))
-    span = np.where(high > low, high - low, 1.0)
-    scaled = [
-        [c._replace(values=(low[c.targets] - c.values) / span[c.targets]) for c in design]
-        for design in designs
-    ]
-    sigma, intercepts = rng.uniform(0.5, 1.5, (2, size))
-    return Parameters(intercepts, weights, sigma).as_rows(), scaled
-
-
-def unidentified(
-    graph: Graph, design: Sequence[Condition], intercepts: str, among: Flags | bool = True
-) -> list[str]:
-    """Name the weights and sigmas that a design cannot identify, whatever their values."""
-    draws, designs = generic_case(graph, [design])
-    [variances] = PackedDesigns.build(graph, designs, intercepts).information(draws)[1]
-    return list(compress(graph.parameter_labels, np.isinf(variances) & among))
+def pack_conditions(
+    designs: Sequence[Sequence[Condition]], intercepts: str, pool: bool = True
+) -> tuple[list[Condition], dict[str, Array]]:
+    """Return the designs' conditions in one list, and the fields of `DesignArrays` for them."""
+    separate = check_choice("intercepts", intercepts, ("shared", "per_condition")) != "shared"
+    if pool and not separate:
+        designs = [_pool(design) for design in designs]
+    conditions = [condition for design in designs for condition in design]
+    counts = [len(condition.targets) for condition in conditions]
+    starts = _starts(counts)
+    levels = np.zeros((starts[-1], 1 + max(counts, default=0)))
+    nodes = np.zeros(starts[-1], dtype=np.int64)
+    for start, count, (targets, values, _) in zip(starts, counts, conditions, strict=False):
+        nodes[start : start + count] = targets
+        levels[start : start + count, 0] = values[0]
+        if len(values) > 1 and count:
+            shifted = values - values[0]  # a level that never varies has exactly no spread
+            levels[start : start + count, 0] += shifted.mean(axis=0)
+            levels[start : start + count, 1 : 1 + count] = np.cov(shifted.T, ddof=0)
+    return conditions, {
+        "targets": starts,
+        "target_node": nodes,
+        "levels": levels,
+        "entries": _starts([len(design) for design in designs]),
+        "entry_condition": np.arange(len(conditions), dtype=np.int64),
+        "amounts": np.array([(c.replicates, separate) for c in conditions], float).reshape(-1, 2),
+        "per_condition": np.array([separate], dtype=np.int64),
+    }
 
 
 def _starts(counts: Sequence[int] | Ints) -> Ints:

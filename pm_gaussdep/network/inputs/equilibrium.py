@@ -12,10 +12,13 @@ from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.moments import has_equilibrium
 
 
-def check_equilibrium(graph: Graph, weights: Array, conditions: Iterable[Flags]) -> None:
-    """Check that the weights have an equilibrium with each of these sets of nodes fixed."""
+def check_equilibrium(graph: Graph, weights: Array, conditions: Iterable[Flags]) -> Array:
+    """Check that the weights have an equilibrium with each of these sets of nodes fixed.
+
+    Return which models have, or just true for tensors and where there is no loop.
+    """
     if is_tensor(weights) or not graph.has_loops:
-        return
+        return np.True_
     stable = np.ones(weights.shape[:-1], dtype=bool)
     for fixed in {fixed.tobytes(): fixed for fixed in conditions}.values():
         stable &= has_equilibrium(graph, weights, fixed)
@@ -27,6 +30,7 @@ def check_equilibrium(graph: Graph, weights: Array, conditions: Iterable[Flags])
             "feedback runs away, and give NaN. Drop them, or narrow the prior of the loop.",
             ReliabilityWarning,
         )
+    return stable
 
 
 def _name_the_loop(graph: Graph, weights: Array, fixed: Flags) -> str:
