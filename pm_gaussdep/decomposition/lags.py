@@ -71,7 +71,7 @@ def lag_table(
     trials, steps = read_trials(frame, groups), [0, *(lag for _, lag in wanted)]
     back, ahead = max(steps), -min(steps)
     clock = np.cumsum(np.r_[0, grid_steps(frame, trials.rows, trials.track)])[: len(frame)]
-    now = np.arange(len(frame) if len(frame) and back + ahead <= clock[-1] else 0)
+    now: Ints = np.arange(len(frame) if len(frame) and back + ahead <= clock[-1] else 0)
 
     def having(lag: int) -> Ints:
         found = find_lag(clock, now, lag) if len(now) else now

@@ -118,9 +118,8 @@ def plot_sequence_markov_check(table: pd.DataFrame, *, ax: Axes | None = None) -
     ax.plot(table.index, expected, "s--", c="0.4", fillstyle="none", label="First-order chains")
     top = np.maximum(table["normalized"], expected)
     for length, p_value in table["p_value"].dropna().items():
-        place = {"xytext": (0, 8), "textcoords": "offset points", "ha": "center"}
-        ax.annotate(f"p = {p_value:.2g}", (length, top[length]), **place)
-    ax.update_datalim([(table.index[0], 0)])
+        text, point = f"p = {p_value:.2g}", (length, top[length])
+        ax.annotate(text, point, (0, 8), textcoords="offset points", ha="center")
     ax.margins(0.12, 0.2)
     ax.set(xlabel="Events in a tuple, $r$", ylabel="Normalised total correlation, $C_r$")
     ax.set_xticks(table.index)

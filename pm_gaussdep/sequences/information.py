@@ -129,7 +129,7 @@ def sequence_information(
 def sequence_information(
     values: EventsLike, *args: Any, by_group: Literal[False] = False, **options: Any
 ) -> SequenceEstimate: ...
-def sequence_information(
+def sequence_information(  # type: ignore[misc]  # the overloads abbreviate these arguments
     values: EventsLike,
     length: int = 2,
     groups: GroupsLike = None,

@@ -29,7 +29,7 @@ def first_order(tuples: Tuples) -> Entropies:
         uses = np.zeros(len(tuples.codes))
         for position in range(cells.length):
             uses[position * tuples.lag :][tuples.starts] += 1
-        samples = (cells.length * size) ** 2 / (uses @ uses)
+        samples = (cells.length * size) ** 2 / float(uses @ uses)
     corrected = Entropies(
         plugin.joint + (cells.size - 1) / (2 * size),
         plugin.margins + (occupied - 1) / (2 * samples),

@@ -36,10 +36,10 @@ def deviance(tally: Tally, animals: Ints | None = None) -> tuple[float, float]:
             counts = counts[keys]
         owner, cell = np.divmod(keys, cells.size)
     symbols = cells.symbols.astype(np.int64)
-    past = np.cumsum(np.diff(symbols[:-1], prepend=-1).any(axis=0))
+    past_of_cell = np.cumsum(np.diff(symbols[:-1], prepend=-1).any(axis=0))
     last = renumber(owner * cells.states + symbols[-2, cell])
     pair = renumber(last * cells.states + symbols[-1, cell])
-    past = renumber(owner * (cells.size + 1) + past[cell])
+    past = renumber(owner * (cells.size + 1) + past_of_cell[cell])
     totals = [counts, *(np.bincount(part, counts) for part in (last, past, pair))]
     value = 2 * np.dot([xlogy(n, n).sum() for n in totals], [1, 1, -1, -1])
 

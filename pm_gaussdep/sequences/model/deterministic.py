@@ -165,8 +165,8 @@ def _read_weights(weights: ValuesLike | Sequences | None, table: Transition, len
         starts = tuple_starts(events.layout, events.arranged >= 0, length)
         weights = np.bincount(events.layout.group[starts], minlength=len(labels))
     elif isinstance(weights, pd.Series | dict):
-        weights = pd.Series(weights).sort_index()
-        labels = list(weights.index)
+        series = pd.Series(weights).sort_index()
+        labels, weights = list(series.index), series
     numbers = real_array("weights", weights)
     if labels:
         placed = np.zeros(size)

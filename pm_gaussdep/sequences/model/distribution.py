@@ -189,7 +189,7 @@ def _label_groups(name: str, dims: Any, layout: Layout) -> Any:
     log-likelihood, and looks up its default name, ``<name>_dim_0``, among the coordinates.
     """
     model, groups = pm.modelcontext(None), layout.group_labels
-    names = [dims] if isinstance(dims, str) else dims or ()
+    names = [dims] if isinstance(dims, str) else list(dims or ())
     labels = model.coords.get(names[0]) if len(names) == 1 else None
     if not labels or not len(labels) == len(groups) < len(layout.rows):
         return dims

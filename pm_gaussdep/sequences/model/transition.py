@@ -94,7 +94,7 @@ class Transition:
 
     def _are_codes(self, states: Sequence[Hashable]) -> bool:
         places = self.variable.locate(-1, states, None if self.named else loose_spelling)
-        return places is None or places.min() < 0
+        return places is None or bool(places.min() < 0)
 
     def _fill_reference_level(self, labels: list[Hashable]) -> list[Hashable]:
         """Give the one column that has no label the one label of the rows that is left."""
