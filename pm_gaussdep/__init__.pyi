@@ -32,6 +32,7 @@ from .design.model.deterministic import DesignScore
 from .design.scoring import rank_designs, score_designs
 from .mininfo.evidence import mininfo_evidence
 from .mininfo.fit import MinInfoFit, fit_mininfo
+from .mininfo.fitted import MinInfoModel
 from .mininfo.joint import MinInfoJoint, mininfo_joint
 from .mininfo.model.distribution import MinInfo, PseudoMinInfo
 from .mininfo.model.exchange.step import ExchangeStep
@@ -46,6 +47,7 @@ from .network.inputs.do import Do
 from .network.model.distribution import GaussianNetwork
 from .network.sem import SEM
 from .plots.decomposition import plot_lattice, plot_pid, plot_pid_scan
+from .plots.dependence import plot_mininfo_graph
 from .plots.design import plot_design_ranking, plot_learning_curves
 from .plots.mininfo import plot_mininfo, plot_mininfo_check
 from .plots.network import plot_network
@@ -90,6 +92,7 @@ __all__ = [
     "MinInfo",
     "MinInfoFit",
     "MinInfoJoint",
+    "MinInfoModel",
     "ModelError",
     "Network",
     "NetworkFit",
@@ -129,6 +132,7 @@ __all__ = [
     "plot_learning_curves",
     "plot_mininfo",
     "plot_mininfo_check",
+    "plot_mininfo_graph",
     "plot_network",
     "plot_pid",
     "plot_pid_scan",

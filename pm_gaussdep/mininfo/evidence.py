@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_count
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
@@ -16,10 +17,12 @@ from pm_gaussdep.mininfo.core.newton import Expansion, inverse, maximise
 from pm_gaussdep.mininfo.core.scoring import log_likelihood_ratio
 from pm_gaussdep.mininfo.core.tabulation import TOLERATED, tabulate
 from pm_gaussdep.mininfo.inputs.options import term_vector
-from pm_gaussdep.mininfo.statistics import Statistics, table_for
+from pm_gaussdep.mininfo.statistics import Statistics, table_for, with_table
 
 #: The degrees of freedom of the importance distribution, whose tails must be the heavier.
 _DEGREES = 6
+#: A prior this many times wider or narrower than a term's scale gives a warning.
+_OFF_SCALE = 10
 
 
 def mininfo_evidence(
@@ -45,7 +48,8 @@ def mininfo_evidence(
         The default is the table that the statistics were built from.
     sigma, mu : float or array_like
         The priors' standard deviations and means: one number, or one for each term. The answer
-        depends on ``sigma`` however much data there is, so it has no default.
+        depends on ``sigma`` however much data there is, so it has no default. Start from
+        ``statistics.scale``, which makes the answer the same in any units.
     draws : int
         Importance draws, and effective draws at each point of the path from independence.
     random_seed : int or Generator, optional
@@ -63,13 +67,15 @@ def mininfo_evidence(
     Warns
     -----
     ReliabilityWarning
-        If the posterior lies where the tabulation of Ψ cannot be trusted.
+        If a prior is 10 times wider or narrower than ``statistics.scale``, or the posterior lies
+        where the tabulation of Ψ cannot be trusted.
 
     Examples
     --------
     >>> import pm_gaussdep as gd
     >>> statistics = gd.Statistics({"x": [1, 2, 3, 4, 5, 6], "y": [1, 3, 2, 4, 6, 5]}, "pairs")
-    >>> evidence = gd.mininfo_evidence(statistics, sigma=1, random_seed=1, progressbar=False)
+    >>> sigma = 2 * statistics.scale
+    >>> evidence = gd.mininfo_evidence(statistics, sigma=sigma, random_seed=1, progressbar=False)
     >>> print(evidence["log_bayes_factor"].round())
     2.0
     """
@@ -78,6 +84,7 @@ def mininfo_evidence(
     scale = term_vector(sigma, table.labels, "sigma", repeat=True)
     if (scale <= 0).any():
         raise ModelError(f"sigma is a standard deviation and must be positive, not {sigma!r}.")
+    _warn_if_off_scale(with_table(statistics, table).scale, mean, scale)
     draws, rng = check_count("draws", draws, 100), np.random.default_rng(random_seed)
 
     def log_prior(theta: Floats) -> Floats:
@@ -117,3 +124,17 @@ def mininfo_evidence(
     se = math.sqrt(error**2 + weights @ weights - 1 / draws)
     marginal = factor - table.log_arrangements
     return pd.Series({"log_bayes_factor": factor, "se": se, "log_marginal_likelihood": marginal})
+
+
+def _warn_if_off_scale(scale: pd.Series, mean: Floats, sigma: Floats) -> None:
+    """Name priors that are far too wide, or that allow next to no dependence."""
+    ratio = sigma / scale
+    off = ratio[(ratio > _OFF_SCALE) | (np.hypot(mean, sigma) < scale / _OFF_SCALE)]
+    if len(off):
+        warn(
+            f"The prior is far off the scale of {join_labels(off.index)}: sigma is "
+            f"{off.iloc[0]:.3g} times the θ of a moderate dependence for {off.index[0]!r}. θ is in "
+            "the columns' units, and such a prior decides the Bayes factor. Use "
+            "sigma=statistics.scale, or a small multiple of it.",
+            ReliabilityWarning,
+        )

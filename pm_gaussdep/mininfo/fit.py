@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,15 @@ from scipy import stats
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import resolve_ci_prob
+from pm_gaussdep._shared.results import summarize_draws
 from pm_gaussdep._shared.types import LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.mininfo.core.estimation import METHODS, Fit
+from pm_gaussdep.mininfo.fitted import MinInfoModel
 from pm_gaussdep.mininfo.inputs.options import read_estimator, term_positions
-from pm_gaussdep.mininfo.statistics import Statistics, table_for
+from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for, with_table
+
+#: Normal draws of an estimate, to carry its error to a partial correlation.
+_DRAWS = 4000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,6 +34,8 @@ class MinInfoFit:
         Its covariance: the inverse information, or the sandwich for the pseudo-likelihood.
     dropped : DataFrame
         The terms that selection removed, in order, each with the change in AIC.
+    statistics : Statistics
+        The terms that were fitted or kept, for the fitted table. They can go into a PyMC model.
 
     Examples
     --------
@@ -43,7 +51,13 @@ class MinInfoFit:
     theta: pd.Series
     cov: pd.DataFrame
     dropped: pd.DataFrame
+    statistics: Statistics
     _fit: Fit
+
+    @cached_property
+    def model(self) -> MinInfoModel:
+        """The model at the estimate, for predictions. It takes no account of θ's errors."""
+        return MinInfoModel(self.statistics, self.theta)
 
     @property
     def method(self) -> str:
@@ -74,12 +88,29 @@ class MinInfoFit:
         """Akaike's criterion, which is 0 for independence. Lower is better."""
         return 2 * len(self.theta) - 2 * self.loglik
 
-    def to_dataframe(self, ci_prob: float | None = None) -> pd.DataFrame:
-        """Return each term's estimate, standard error, interval and Wald test."""
+    def to_dataframe(self, ci_prob: float | None = None, *, scale: str = "raw") -> pd.DataFrame:
+        """Return each term's estimate, standard error, interval and Wald test.
+
+        ``scale`` is ``"raw"``, ``"common"`` or ``"partial_correlation"``, as for
+        `MinInfoModel.summary`. It changes no test.
+        """
         theta, se = self.theta, self.se
         half, z = stats.norm.ppf((1 + resolve_ci_prob(ci_prob)) / 2) * se, theta / se
-        table = {"theta": theta, "se": se, "ci_lower": theta - half, "ci_upper": theta + half}
-        return pd.DataFrame(table).assign(z=z, p_value=2 * stats.norm.sf(np.abs(z)))
+        table = pd.DataFrame(
+            {"theta": theta, "se": se, "ci_lower": theta - half, "ci_upper": theta + half}
+        )
+        if scale == "partial_correlation":
+            root = np.linalg.cholesky(self.cov)
+            noise = np.random.default_rng(0).normal(size=(_DRAWS, len(theta))) @ root.T
+            values = rescale(
+                self.statistics, np.vstack([0 * theta, noise]) + theta.to_numpy(), scale
+            )
+            table[:] = (
+                summarize_draws(values[1:], theta.index, ci_prob).assign(mean=values[0]).to_numpy()
+            )
+        else:
+            table[:] = rescale(self.statistics, table.to_numpy().T, scale).T
+        return table.assign(z=z, p_value=2 * stats.norm.sf(np.abs(z)))
 
     def __repr__(self) -> str:
         weight = self._fit.estimator.regularization
@@ -116,14 +147,15 @@ class MinInfoFit:
         return pd.Series({"statistic": statistic, "df": len(tested), "p_value": p_value}, name=kind)
 
 
-def label_fit(fit: Fit, dropped: Mapping[str, float]) -> MinInfoFit:
+def label_fit(statistics: Statistics, fit: Fit, dropped: Mapping[str, float]) -> MinInfoFit:
     """Return a fit with the labels of its terms, and give its warning."""
     if fit.caveat:
         warn(fit.caveat, ReliabilityWarning)
     index = pd.Index(fit.table.labels, name="term")
     history = pd.DataFrame(list(dropped.items()), columns=["term", "aic_change"]).set_index("term")
     theta = pd.Series(fit.theta, index, name="theta")
-    return MinInfoFit(theta, pd.DataFrame(fit.cov, index, index), history, fit)
+    cov = pd.DataFrame(fit.cov, index, index)
+    return MinInfoFit(theta, cov, history, with_table(statistics, fit.table), fit)
 
 
 def fit_mininfo(
@@ -183,4 +215,4 @@ def fit_mininfo(
     """
     table = table_for(statistics, data)
     options = regularization, draws, partners, random_seed, progressbar
-    return label_fit(read_estimator(table, method, *options).fit(table), {})
+    return label_fit(statistics, read_estimator(table, method, *options).fit(table), {})

@@ -49,7 +49,8 @@ def select_mininfo(
     Returns
     -------
     MinInfoFit
-        The fit of the terms that are left; ``dropped`` lists the others.
+        The fit of the terms that are left; ``dropped`` lists the others. Its ``statistics`` hold
+        those terms, for a PyMC model.
 
     Examples
     --------
@@ -86,7 +87,7 @@ def select_mininfo(
         dropped[worst] = min(changes)
         kept = [k for k, term in enumerate(fit.table.terms) if term.family != worst]
         fit = estimator.fit(fit.table.with_terms(kept))
-    return label_fit(fit, dropped)
+    return label_fit(statistics, fit, dropped)
 
 
 def _removable(table: Table) -> list[str]:

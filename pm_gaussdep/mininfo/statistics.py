@@ -1,5 +1,6 @@
 """The canonical statistics h: which columns depend on each other, and how."""
 
+import copy
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -15,9 +16,12 @@ from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import Floats, TableLike
 from pm_gaussdep.mininfo.core.arrangements import Table
+from pm_gaussdep.mininfo.core.scales import partial_correlations, term_scales
 from pm_gaussdep.mininfo.inputs.encoding import learn_encoding, read_vectors, usable_rows
 from pm_gaussdep.mininfo.inputs.identification import check_identified
 from pm_gaussdep.mininfo.inputs.terms import TermsLike, expand_terms, named_columns, read_terms
+
+SCALES = ("raw", "common", "partial_correlation")
 
 
 class Statistics:
@@ -103,6 +107,7 @@ class Statistics:
         by_position = list(frame.columns) == list(range(frame.shape[1]))
         self._raw = frame.shape[1:] if by_position else None
         self._dropped = len(frame) - len(rows)
+        self._scales: Floats | None = None
         check_identified(self._table)
 
     @property
@@ -125,6 +130,19 @@ class Statistics:
         """The reference level of each category."""
         columns = self._encoding.columns.values()
         return {c.label: c.levels[c.reference] for c in columns if c.levels}
+
+    @property
+    def scale(self) -> pd.Series:
+        """For each term, the θ of a moderate dependence, in the columns' own units.
+
+        Use it to size priors: ``pm.Normal("theta", 0, statistics.scale, dims="term")``. For the
+        product of two measurements it is 1 / (sd₁ sd₂), which gives a correlation of 0.62. In
+        general it is 1 over the standard deviation, under independence, of the part of the term
+        that is not additive. In a product, a level of a category counts as a fair coin.
+        """
+        if self._scales is None:
+            self._scales = term_scales(self._table)
+        return pd.Series(self._scales.copy(), pd.Index(self.terms, name=self._dim), name="scale")
 
     def __len__(self) -> int:
         return self._table.n_terms
@@ -231,3 +249,25 @@ def table_for(statistics: Statistics, data: TableLike | None = None) -> Table:
     if table is not statistics._table:
         check_identified(table)
     return table
+
+
+def with_table(statistics: Statistics, table: Table) -> Statistics:
+    """Return the statistics of a table that came from them, with other rows or fewer terms."""
+    if table is statistics._table:
+        return statistics
+    other = copy.copy(statistics)
+    other._table, other._scales = table, None
+    other._dropped *= table.values is statistics._table.values
+    return other
+
+
+def rescale(statistics: Statistics, thetas: Floats, scale: str) -> Floats:
+    """Return rows of θ on one of the `SCALES`."""
+    if check_choice("scale", scale, SCALES) == "raw":
+        return thetas
+    unit = statistics.scale.to_numpy()
+    return (
+        thetas / unit
+        if scale == "common"
+        else partial_correlations(statistics._table, thetas, unit)
+    )

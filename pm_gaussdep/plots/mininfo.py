@@ -4,18 +4,27 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import resolve_ci_prob
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Draws, TableLike
 from pm_gaussdep.mininfo.fit import MinInfoFit
-from pm_gaussdep.mininfo.statistics import Statistics
+from pm_gaussdep.mininfo.fitted import MinInfoModel
+from pm_gaussdep.mininfo.statistics import Statistics, rescale
 from pm_gaussdep.plots.style import COLORS, as_text, get_axes
+
+SCALE_LABELS = {
+    "raw": "θ (nats per unit of the term)",
+    "common": "θ / scale (1 is a moderate dependence)",
+    "partial_correlation": "Partial correlation, for Gaussian columns",
+}
 
 
 def plot_mininfo(
-    result: MinInfoFit | Draws,
+    result: MinInfoFit | MinInfoModel | Draws,
     *,
+    scale: str = "raw",
+    statistics: Statistics | None = None,
     var_name: str = "theta",
     ci_prob: float | None = None,
     ax: Axes | None = None,
@@ -24,8 +33,12 @@ def plot_mininfo(
 
     Parameters
     ----------
-    result : MinInfoFit or DataTree
+    result : MinInfoFit, MinInfoModel or DataTree
         An estimate, or draws from the posterior.
+    scale : {"raw", "common", "partial_correlation"}
+        As for `MinInfoModel.summary`.
+    statistics : Statistics, optional
+        The terms, which a DataTree needs for any scale but ``"raw"``.
     var_name : str
         The variable of the posterior that holds θ.
     ci_prob : float, optional
@@ -47,9 +60,12 @@ def plot_mininfo(
     ['0:1', '0:2', '1:2']
     """
     prob = resolve_ci_prob(ci_prob)
+    label = f"Posterior median, {prob:.0%} interval"
     if isinstance(result, MinInfoFit):
-        table = result.to_dataframe(prob)[["ci_lower", "theta", "ci_upper"]]
         label = f"Estimate, {prob:.0%} confidence interval"
+    if isinstance(result, MinInfoFit | MinInfoModel) or statistics is not None or scale != "raw":
+        table = term_summary(as_result(result, statistics, var_name), scale, prob)
+        table = table[["ci_lower", "middle", "ci_upper"]]
     else:
         posterior = posterior_dataset(result)
         if var_name not in posterior or posterior[var_name].ndim != 3:
@@ -57,13 +73,35 @@ def plot_mininfo(
                 f"The posterior has no vector {var_name!r}. Give var_name, the variable that "
                 "holds one θ for each term."
             )
-        draws = posterior[var_name].stack(sample=("chain", "draw")).T.to_pandas()
-        table, label = _quantiles(draws, prob), f"Posterior median, {prob:.0%} interval"
+        table = _quantiles(posterior[var_name].stack(sample=("chain", "draw")).T.to_pandas(), prob)
     ax = _draw_intervals(table, label, ax)
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_xlabel("θ (nats per unit of the term)")
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    ax.set_xlabel(SCALE_LABELS[scale])
+    if not (isinstance(result, MinInfoModel) and result.theta.ndim == 1):
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     return ax
+
+
+def as_result(
+    result: MinInfoFit | MinInfoModel | Draws, statistics: Statistics | None, var_name: str
+) -> MinInfoFit | MinInfoModel:
+    """Join draws to their statistics."""
+    if isinstance(result, MinInfoFit | MinInfoModel):
+        return result
+    if statistics is None:
+        raise ModelError("Draws do not record their terms' columns. Also give statistics=.")
+    return MinInfoModel.from_posterior(statistics, result, var_name)
+
+
+def term_summary(result: MinInfoFit | MinInfoModel, scale: str, prob: float) -> pd.DataFrame:
+    """Return each term's ``middle``, ``spread``, ``ci_lower`` and ``ci_upper``."""
+    if isinstance(result, MinInfoFit):
+        table = result.to_dataframe(prob, scale=scale)
+        return table.rename(columns={"theta": "middle", "se": "spread"})
+    terms = list(result.statistics.terms)
+    values = rescale(result.statistics, result.theta.to_numpy().reshape(-1, len(terms)), scale)
+    table = _quantiles(pd.DataFrame(values, columns=terms), prob)
+    return table.set_axis(["ci_lower", "middle", "ci_upper"], axis=1).assign(spread=values.std(0))
 
 
 def plot_mininfo_check(
@@ -128,7 +166,7 @@ def _draw_intervals(table: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
     ax = get_axes(ax, (6.4, 1.3 + 0.28 * len(table)))
     low, middle, high = table.to_numpy().T
     rows = np.arange(len(table))
-    errors = [middle - low, high - middle]
+    errors = np.maximum([middle - low, high - middle], 0)
     ax.errorbar(middle, rows, xerr=errors, fmt="o", ms=4, color=COLORS[0], label=label, zorder=1)
     ax.set_yticks(rows, [as_text(term) for term in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)

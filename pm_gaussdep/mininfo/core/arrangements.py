@@ -22,6 +22,8 @@ MAX_CELLS = 100_000_000
 #: Functions are tabulated for the compiled kernel if they take this many values at most.
 MAX_LOOKUP = 2**23
 _CHUNK = 2**18
+#: A function is centred if that makes it this many times smaller.
+_FAR = 1e3
 
 #: A slot of the encoded table, and the level that it must equal, or ``None`` for its value.
 type Factor = tuple[int, int | None]
@@ -73,12 +75,36 @@ class Lookup(NamedTuple):
     strides: Ints
 
 
+def multiply(values: Floats, factors: Sequence[Factor]) -> Floats:
+    """Return the product of some factors for each row of an encoded table."""
+    product = np.ones(len(values))
+    for slot, level in factors:
+        product *= values[:, slot] if level is None else values[:, slot] == level
+    return product
+
+
+def call_function(term: Term, arguments: Sequence[np.ndarray]) -> Floats:
+    """Return the outputs of a term's function, refusing any that is not finite."""
+    assert term.function is not None
+    result = term.function(arguments)
+    if not np.isfinite(result).all():
+        at = np.argwhere(~np.isfinite(result))[0][0]
+        where = zip(term.names, arguments, strict=True)
+        raise DataError(
+            f"The term {term.family!r} is not finite at "
+            f"{', '.join(f'{name} = {plain(a[at])}' for name, a in where)}. It must be finite "
+            "for every combination of the columns' values, not only for the observed rows."
+        )
+    return result
+
+
 class Table:
     """An encoded table of data, with its terms.
 
     A product is stored as one feature for each of its variables. With ``centred``, the features
     of a product of two variables have their means removed. That changes the term by an additive
-    function, so not the model, and keeps precision when a column lies far from 0.
+    function, so not the model, and keeps precision when a column lies far from 0. For the same
+    reason, a function loses its additive part if that is nearly all of it.
     """
 
     def __init__(
@@ -92,23 +118,51 @@ class Table:
         self._arguments = {t.family: t.function.read(values) for t in terms if t.function}
         self._build_features(centred)
         self.involves = np.array([np.isin(range(self.n_variables), t.variables) for t in terms])
+        #: For such a function, that part at each row's value of each of its variables.
+        self.additive: dict[str, dict[int, Floats]] = {}
+        for term in {t.family: t for t in terms if t.function and centred}.values():
+            self._centre_function(term)
         self.observed = self.evaluate(self.identity()).sum(axis=1)
 
     def __deepcopy__(self, memo: object) -> "Table":
         return self  # it never changes, and PyMC copies a step's state at will
 
+    def parts(self, term: Term) -> dict[int, tuple[Factor, ...]]:
+        """Return the factors of a product that belong to each variable."""
+        parts: dict[int, tuple[Factor, ...]] = {}
+        for factor in term.factors:
+            j = next(j for j in term.variables if factor[0] in self.layout.slots[j])
+            parts[j] = (*parts.get(j, ()), factor)
+        return parts
+
+    @cached_property
+    def centre(self) -> Ints:
+        """An arrangement of one row, in which each variable has its median."""
+        orders = [np.lexsort(self.values[:, slots].T) for slots in self.layout.slots]
+        return np.array([[order[self.n_rows // 2]] for order in orders])
+
+    def _centre_function(self, term: Term) -> None:
+        rows, origin = self.identity(), self._call(term, self.centre)
+        effects = {
+            j: self._call(term, np.where(np.arange(len(rows))[:, None] == j, rows, self.centre))
+            for j in term.variables
+        }
+        for j in list(effects)[1:]:
+            effects[j] = effects[j] - origin
+        whole = self._call(term, rows)
+        rest = whole - sum(effects.values())
+        if (np.abs(whole).max(axis=0) > _FAR * np.abs(rest).max(axis=0)).any():
+            self.additive[term.family] = effects
+
     def _build_features(self, centred: bool) -> None:
-        keys, owner = [], {slot: j for j, slots in enumerate(self.layout.slots) for slot in slots}
-        for term in self.terms:
-            parts: dict[int, list[Factor]] = {}
-            for factor in term.factors:
-                parts.setdefault(owner[factor[0]], []).append(factor)
-            keys.append([(j, tuple(f), centred and len(parts) == 2) for j, f in parts.items()])
+        keys = [
+            [(j, factors, centred and len(parts) == 2) for j, factors in parts.items()]
+            for parts in map(self.parts, self.terms)
+        ]
         distinct = sorted(dict.fromkeys(key for term in keys for key in term), key=lambda k: k[0])
         self.features = np.ones((len(distinct), self.n_rows))
         for feature, (_, factors, centre) in zip(self.features, distinct, strict=True):
-            for slot, level in factors:
-                feature *= self.values[:, slot] if level is None else self.values[:, slot] == level
+            feature[:] = multiply(self.values, factors)
             if centre:
                 feature -= math.fsum(feature) / self.n_rows
         self._feature_owner = np.array([key[0] for key in distinct], dtype=np.int64)
@@ -203,18 +257,10 @@ class Table:
         return result
 
     def _call(self, term: Term, rows: Ints) -> Floats:
-        assert term.function is not None
         pairs = zip(self._arguments[term.family], term.variables, strict=True)
-        arguments = [array[rows[j]] for array, j in pairs]
-        result = term.function(arguments)
-        if not np.isfinite(result).all():
-            at = np.argwhere(~np.isfinite(result))[0][0]
-            where = zip(term.names, arguments, strict=True)
-            raise DataError(
-                f"The term {term.family!r} is not finite at "
-                f"{', '.join(f'{name} = {plain(a[at])}' for name, a in where)}. It must be finite "
-                "for every combination of the columns' values, not only for the observed rows."
-            )
+        result = call_function(term, [array[rows[j]] for array, j in pairs])
+        for j, effect in self.additive.get(term.family, {}).items():
+            result = result - effect[rows[j]]
         return result
 
     @cached_property

@@ -9,6 +9,8 @@ from pm_gaussdep.mininfo.core.arrangements import Table
 
 #: A contrast this small, beside the values it was formed from, is rounding error.
 _ROUNDING = 1e-12
+#: The same, beside the additive part that was removed from a function of columns far from 0.
+_OFFSET_ROUNDING = 2e-14
 
 
 def check_identified(table: Table) -> None:
@@ -33,6 +35,12 @@ def check_identified(table: Table) -> None:
         contrasts += sign * values
         low, high = np.minimum(low, values.min(axis=1)), np.maximum(high, values.max(axis=1))
     noise = _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+    for k, term in enumerate(table.terms):
+        if effects := table.additive.get(term.family):
+            removed = sum(effects.values(), np.zeros(())).reshape(table.n_rows, -1)
+            removed = removed[:, term.output or 0]
+            noise[k] += _OFFSET_ROUNDING * np.abs(removed).max()
+            high[k] += np.ptp(removed)
     labels = np.array(table.labels, dtype=object)
     if (constant := high - low <= noise).any():
         raise NotIdentifiedError(
@@ -43,7 +51,8 @@ def check_identified(table: Table) -> None:
         raise NotIdentifiedError(
             f"Additive terms: {join_labels(labels[additive])}. Each is a sum of functions of "
             "single variables, so it describes the margins and not the dependence. Remove them; a "
-            "term must join at least two variables that are not constant."
+            "term must join at least two variables that are not constant. If one does, it is lost "
+            "in rounding: centre the columns that lie far from 0."
         )
     if found := find_dependence(contrasts.T):
         raise NotIdentifiedError(

@@ -1,0 +1,1 @@
+"""What a value of θ implies: conditional distributions, new rows, and joint tables."""
