@@ -82,7 +82,7 @@ def mininfo():
         energies = ys @ (theta[0] * x + theta[1] * x * x)
         return energies[0] - special.logsumexp(energies) - np.log(24)
 
-    return Case(add, data, reference, ())
+    return Case(add, data, reference, (), {"JAX": "cannot run under JAX"})
 
 
 def pseudo_mininfo():
