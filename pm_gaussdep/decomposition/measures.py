@@ -27,6 +27,7 @@ from pm_gaussdep.decomposition.inputs.covariance import (
     Do,
     HasCovariance,
     NumbersLike,
+    check_measured,
     read_covariance,
 )
 from pm_gaussdep.decomposition.inputs.factoring import Selection, select
@@ -57,6 +58,7 @@ class _Roles(_Given, total=False):
     sources: Required[Sources]
     target: Required[LabelsLike]
     measure: str | Sequence[str]
+    measured: bool
 
 
 @overload
@@ -75,6 +77,7 @@ def pid(
     measure: str | Sequence[str] = "idep",
     given: LabelsLike = None,
     do: Do | None = None,
+    measured: bool = True,
     labels: Sequence[Hashable] | None = None,
     sample_size: int | None = None,
     units: str = "bits",
@@ -97,7 +100,9 @@ def pid(
     given : label, position, or list of them, optional
         Variables to condition on.
     do : dict, optional
-        An intervention ``{node: value}`` on a SEM.
+        An intervention ``{node: value}`` on a SEM. It may hold the doses of inputs.
+    measured : bool, default True
+        Decompose a SEM's readings. ``False`` takes the levels beneath its measurement noise.
     labels : sequence, optional
         Names for the variables of an array or tensor.
     sample_size : int, optional
@@ -130,12 +135,13 @@ def pid(
     measures, unit = read_measures(measure), nats_per(units)
     blocks = name_blocks(sources, target)
     if is_joint(cov):
+        check_measured(measured)
         if "broja" in measures:
             raise ModelError("BROJA needs a covariance. For a table, use 'idep' or 'mmi'.")
         tables = read_tables(cov, blocks, given, do=do, labels=labels, sample_size=sample_size)
         atoms = table_atoms(tables.values, measures) / unit
         return label_atoms(atoms, tables, tables.blocks, measure, units)
-    chosen = select(read_covariance(cov, do, labels), blocks, given)
+    chosen = select(read_covariance(cov, do, labels, measured), blocks, given)
     atoms = chosen.atoms(measures, _degrees(chosen, sample_size)) / unit
     if is_tensor(atoms):
         return atoms[..., 0, :] if isinstance(measure, str) else atoms

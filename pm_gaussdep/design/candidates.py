@@ -26,7 +26,7 @@ def candidate_designs(
     exclude: LabelsLike = (),
     observation: bool = True,
 ) -> dict[str, DesignList]:
-    """List single and multiple knock-outs and knock-downs as named designs.
+    """List single and multiple knock-outs, knock-downs and doses as named designs.
 
     Parameters
     ----------
@@ -36,11 +36,12 @@ def candidate_designs(
     levels : number, mapping or list of these, default 0.0
         The values to which a node may be set. A mapping or Series gives each node its own level or
         levels, and leaves out the nodes it omits: ``[0.0, wild_type_mean / 2]`` allows knock-outs
-        and knock-downs.
+        and knock-downs. Inputs take their doses in the same way, but as 0 is no dose, a plain 0
+        gives the dose 1 to each input that has no other.
     max_targets : int, default 1
-        The most nodes set at once; 2 adds all double interventions.
+        The most nodes and inputs set at once; 2 adds all double interventions.
     exclude : node or list of nodes
-        Nodes that cannot be targeted.
+        Nodes and inputs that cannot be targeted.
     observation : bool, default True
         Include more rows with no intervention, named ``"observe"``.
 
@@ -58,8 +59,8 @@ def candidate_designs(
     """
     graph = graph_of(net) if isinstance(net, Network) else read_graph(nodes=net)
     replicates = check_count("replicates", replicates)
-    most = min(check_count("max_targets", max_targets), len(graph.nodes))
-    barred = set(graph.positions(as_labels(exclude, graph.nodes), "excluded node").tolist())
+    most = min(check_count("max_targets", max_targets), len(graph.columns))
+    barred = set(graph.positions(as_labels(exclude, graph.columns), "excluded node").tolist())
     allowed = {
         node: _name_levels(node, values)
         for j, (node, values) in enumerate(_levels_by_node(graph, levels).items())
@@ -86,14 +87,17 @@ def candidate_designs(
 def _levels_by_node(
     graph: Graph, levels: ValuesLike | Sequence[ValuesLike]
 ) -> dict[Hashable, list[float]]:
-    found: dict[Hashable, list[float]] = {node: [] for node in graph.nodes}
+    found: dict[Hashable, list[float]] = {node: [] for node in graph.columns}
+    undosed: tuple[Hashable, ...] = ()
     for level in levels if isinstance(levels, list | tuple | np.ndarray) else [levels]:
-        by_node = (
-            dict(level) if isinstance(level, Mapping | pd.Series) else dict.fromkeys(found, level)
-        )
+        shared = not isinstance(level, Mapping | pd.Series)
+        by_node = dict.fromkeys(found, level) if shared else dict(level)
         graph.positions(by_node, "intervention target")
         for node, values in by_node.items():
-            found[node].extend(check_level(node, values).ravel().tolist())
+            own = check_level(node, values).ravel()
+            found[node].extend((own[own != 0] if shared and node in graph.inputs else own).tolist())
+        undosed = graph.inputs if shared else undosed
+    found |= {label: [1.0] for label in undosed if not found[label]}
     return {node: list(dict.fromkeys(values)) for node, values in found.items()}
 
 

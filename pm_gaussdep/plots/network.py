@@ -6,42 +6,61 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patches import ArrowStyle, ConnectionStyle, FancyArrowPatch
+from matplotlib.patches import ArrowStyle, ConnectionStyle, FancyArrowPatch, Patch
 from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
+from matplotlib.text import Text
+from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import resolve_ci_prob
-from pm_gaussdep._shared.types import Floats
+from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
+from pm_gaussdep._shared.options import check_count, resolve_ci_prob
+from pm_gaussdep._shared.types import Floats, LabelsLike
 from pm_gaussdep.network.fit import NetworkFit
 from pm_gaussdep.network.graph import Network
-from pm_gaussdep.network.sem import SEM, refuse_general
+from pm_gaussdep.network.sem import SEM
+from pm_gaussdep.plots import geometry
 from pm_gaussdep.plots.style import COLORS, as_text, get_axes
 from pm_gaussdep.structure.result import StructurePosterior
-from pm_gaussdep.structure.storage import read_draws
 
 type Drawable = StructurePosterior | xr.DataTree | SEM | NetworkFit | Network
 
-_MOST_LABELLED_EDGES = 20
+_MOST_LABELLED_EDGES = _MOST_NODES = 20
 #: For each sign: the colour, the arrow's head, and the marker and words of the legend.
 _SIGNS = {
     1: (COLORS[0], ArrowStyle("-|>"), ">", "raises"),
     -1: (COLORS[1], ArrowStyle("-[", widthB=0.4, lengthB=0.0), "|", "lowers"),
     0: ("0.45", ArrowStyle("->"), "4", "sign not known"),
 }
+_BOXES: dict[str, dict[str, Any]] = {
+    "node": {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.25"},
+    "input": {"boxstyle": "square,pad=0.35", "facecolor": "0.85", "edgecolor": "0.0"},
+    "hidden cause": {"boxstyle": "ellipse,pad=0.3", "facecolor": "white", "linestyle": ":"},
+}
+#: The band behind each edge that lies on a cycle.
+_LOOP = {"linewidth": 6.5, "foreground": "#F7E9A0"}
 
 
 class _Edge(NamedTuple):
-    parent: Hashable
-    child: Hashable
     #: Draws of the weight, given that the edge is there; none if there are no parameters.
     weights: Floats
     probability: float | None = None
     undecided: bool = False
+    #: The standard error of a single estimate.
+    error: float = 0.0
+
+    @property
+    def sureness(self) -> tuple[float, float]:
+        """The probability, and then the weight in units of its spread."""
+        if not len(self.weights):
+            return 0.0, 0.0
+        spread = self.error or self.weights.std() or 1.0
+        return round(self.probability or 1.0, 2), abs(self.weights.mean()) / spread
 
 
 class _Through(ConnectionStyle.Arc3):
@@ -64,13 +83,16 @@ def plot_network(
     ci_prob: float | None = None,
     pos: Mapping[Any, ArrayLike] | None = None,
     edge_labels: bool | None = None,
+    around: LabelsLike = None,
+    max_nodes: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a network with the sign of each edge, and how sure it is.
 
     An arrow raises its child and a bar lowers it. A grey open arrow has a weight whose interval
     includes 0. For a learned graph, the width shows the probability that the pair is joined, and
-    a dashed line a direction that the data do not decide.
+    a dashed line a direction that the data do not decide. Inputs are grey rectangles, hidden
+    causes are dotted ellipses with dotted edges, and the edges of a loop lie on a yellow band.
 
     Parameters
     ----------
@@ -87,6 +109,11 @@ def plot_network(
     edge_labels : bool, optional
         Write each weight, as mean ± sd, and any probability that rounds to less than 1. By default
         they are written for up to 20 edges.
+    around : node or list of nodes, optional
+        Show only these, with their parents and children.
+    max_nodes : int, optional
+        Show at most this many: the ends of the surest edges, with every edge among them. The title
+        says what was left out. The default is 20, or all for a bare `Network` or with ``pos``.
     ax : matplotlib.axes.Axes, optional
 
     Examples
@@ -96,117 +123,150 @@ def plot_network(
     >>> [text.get_text() for text in gd.plot_network(sem).get_legend().get_texts()]
     ['raises', 'lowers']
     """
-    nodes, edges = _read_network(source, idata, threshold)
-    tail = (1 - resolve_ci_prob(ci_prob)) / 2
-    places = _layers(nodes, edges) if pos is None else pos
-    if absent := [node for node in nodes if node not in places]:
+    whole, tail = _read_network(source, idata, threshold), (1 - resolve_ci_prob(ci_prob)) / 2
+    if max_nodes is None:
+        bare = isinstance(source, Network) and idata is None
+        max_nodes = len(whole) if bare or pos is not None else _MOST_NODES
+    graph, title = _choose(whole, around, check_count("max_nodes", max_nodes, minimum=2))
+    side, size = float(np.clip(2.3 * np.sqrt(len(graph)), 5, 16)), 10 if len(graph) <= 30 else 7
+    longest = max(len(str(node)) for node in graph)
+    abreast = max(int(56 * side / (size * (0.62 * longest + 2))), 2)
+    places = geometry.layers(graph, abreast) if pos is None else pos
+    if absent := [node for node in graph if node not in places]:
         raise ModelError(f"pos has no position for {join_labels(absent)}.")
-    points = np.array([places[node] for node in nodes], dtype=float)
-    side = float(np.clip(2.3 * np.sqrt(len(nodes)), 5, 16))
-    ax = get_axes(ax, (side, 0.8 * side))
-    size = 10 if len(nodes) <= 30 else 7
-    box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.25"}
+    points = np.array([places[node] for node in graph], dtype=float)
+    tall = np.clip(0.9 * np.ptp(points[:, 1]) + 1, 0.8 * side, 16) if pos is None else 0.8 * side
+    ax = get_axes(ax, (side, tall))
     boxes = {
-        node: ax.text(x, y, as_text(node), ha="center", va="center", size=size, bbox=box, zorder=2)
-        for node, (x, y) in zip(nodes, points, strict=True)
+        node: ax.text(x, y, as_text(node), ha="center", va="center", size=size, bbox=_BOXES[kind])
+        for (node, kind), (x, y) in zip(graph.nodes(data="kind"), points, strict=True)
     }
     spans = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
-    pairs = [np.array([places[edge.parent], places[edge.child]], dtype=float) for edge in edges]
-    curves = [_curve(ends / spans, points / spans) * spans for ends in pairs]
-    drawn = np.vstack([points, *(np.array([0.25, 0.5, 0.25]) @ curve for curve in curves)])
-    low, high = drawn.min(axis=0) - 0.1 * spans, drawn.max(axis=0) + 0.1 * spans
+    margins = spans * [0.18, 0.08]
+    low, high = points.min(axis=0) - margins, points.max(axis=0) + margins
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set_axis_off()
-
-    labelled = len(edges) <= _MOST_LABELLED_EDGES if edge_labels is None else edge_labels
-    signs = [_sign(edge.weights, tail) for edge in edges]
-    for edge, sign, ends, curve in zip(edges, signs, pairs, curves, strict=True):
-        arrow = FancyArrowPatch(
-            *map(tuple, ends),
-            connectionstyle=_Through(curve[1], ax),
-            patchA=boxes[edge.parent].get_bbox_patch(),
-            patchB=boxes[edge.child].get_bbox_patch(),
-            shrinkB=4,
-        )
-        arrow.set(color=_SIGNS[sign][0], arrowstyle=_SIGNS[sign][1], mutation_scale=1.5 * size)
-        arrow.set_zorder(2.5)  # after the boxes, whose outlines are known only once drawn
-        arrow.set(linestyle="--" if edge.undecided else "-", linewidth=_width(edge.probability))
-        ax.add_patch(arrow)
-        if labelled and (text := _describe(edge)):
-            x, y = np.array([0.16, 0.48, 0.36]) @ curve  # three fifths of the way along
-            backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.5}
-            ax.text(x, y, text, ha="center", va="center", size=size - 3, bbox=backing, zorder=3)
-    _add_legend(ax, edges, signs)
+    if title:
+        ax.set_title(title, size=10)
+    for _, _, own in graph.edges(data=True):
+        own["sign"] = _sign(own["edge"].weights, tail)
+    _add_legend(ax, graph)
+    labelled = graph.size() <= _MOST_LABELLED_EDGES if edge_labels is None else edge_labels
+    _draw_edges(ax, graph, boxes, size, labelled)
     return ax
 
 
-def _read_network(
-    source: Drawable, idata: xr.DataTree | None, threshold: float
-) -> tuple[tuple[Hashable, ...], list[_Edge]]:
+def _draw_edges(
+    ax: Axes, graph: nx.DiGraph, boxes: Mapping[Hashable, Text], size: float, labelled: bool
+) -> None:
+    for box in boxes.values():
+        box.set_zorder(2)
+    ax.get_figure(root=True).draw_without_rendering()  # type: ignore[union-attr]
+    dots, position = ax.figure.dpi / 72, {node: k for k, node in enumerate(boxes)}
+    outlines = {node: box.get_bbox_patch() or Patch() for node, box in boxes.items()}
+    halves = np.array([patch.get_window_extent().size for patch in outlines.values()]) / (2 * dots)
+    centres = ax.transData.transform([box.get_position() for box in boxes.values()]) / dots
+    ends = [(position[parent], position[child]) for parent, child in graph.edges]
+    frame = ax.bbox.get_points() / dots
+    curves = geometry.route(ends, centres, halves, frame)
+    in_data = ax.transData.inverted().transform
+    for (parent, child, own), curve in zip(graph.edges(data=True), curves, strict=True):
+        edge, (color, head, _, _) = own["edge"], _SIGNS[own["sign"]]
+        arrow = FancyArrowPatch(
+            boxes[parent].get_position(),
+            boxes[child].get_position(),
+            connectionstyle=_Through(in_data(curve[1] * dots), ax),
+            patchA=outlines[parent],
+            patchB=outlines[child],
+            shrinkB=4,
+        )
+        arrow.set(color=color, arrowstyle=head, mutation_scale=1.5 * size)
+        solid = ":" if graph.nodes[parent]["kind"] == "hidden cause" else "-"
+        arrow.set(linestyle="--" if edge.undecided else solid, linewidth=_width(edge.probability))
+        # After the boxes, whose outlines are known only once drawn; and no band covers an edge.
+        arrow.set_zorder(2.4 if own["loop"] else 2.5)
+        if own["loop"]:
+            arrow.set_path_effects([withStroke(**_LOOP)])
+        ax.add_patch(arrow)
+    if not labelled or not graph.size():
+        return
+    texts = [_describe(edge) for _, _, edge in graph.edges(data="edge")]
+    style: dict[str, Any] = {"ha": "center", "va": "center", "size": size - 2.5, "zorder": 3}
+    probe, sizes = ax.text(0, 0, "", **style), []
+    for text in texts:
+        probe.set_text(text)
+        sizes.append(probe.get_window_extent().size / (2 * dots))
+    probe.remove()
+    spots = geometry.place_labels(curves, np.array(sizes), centres, halves, frame)
+    leader = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
+    for text, (anchor, offset, far) in zip(texts, spots, strict=True):
+        if text:
+            at, arrow = tuple(in_data(anchor * dots)), leader if far else None
+            shifted = offset_copy(ax.transData, ax.get_figure(root=True), *offset, units="points")
+            ax.annotate(text, at, at, textcoords=shifted, arrowprops=arrow, **style)
+
+
+def _read_network(source: Drawable, idata: xr.DataTree | None, threshold: float) -> nx.DiGraph:
+    """Return a graph whose nodes have a ``kind``, and whose edges an ``edge`` and a ``loop``."""
     if isinstance(source, xr.DataTree):
         source = StructurePosterior(source)
     if idata is not None:
         if not isinstance(source, Network):
             raise ModelError("idata goes with a gd.Network, as in plot_network(net, idata).")
-        source = SEM.from_posterior(source, idata, intercepts=0.0, sigma=1.0)
-    if isinstance(source, NetworkFit):
-        source = source.sem
+        source = SEM.from_posterior(source, idata, intercepts=0, sigma=1, measurement_sigma=0)
     if isinstance(source, StructurePosterior):
-        weights, at = read_draws(source.idata, "weight"), source.nodes.index
-        edges = []
-        for parent, child, edge in source.to_networkx(threshold).edges(data=True):
-            draws = weights[:, at(parent), at(child)]
-            edges.append(
-                _Edge(parent, child, draws[draws != 0], edge["adjacent"], edge["undecided"])
-            )
-        return source.nodes, edges
-    if isinstance(source, SEM | Network):
-        refuse_general(getattr(source, "net", source), "plot_network")
+        graph = source.to_networkx(threshold)
+        for parent, child, own in graph.edges(data=True):
+            chance = own["probability" if graph.has_edge(child, parent) else "adjacent"]
+            own["edge"] = _Edge(source._edge_draws(parent, child), chance, own["undecided"])
+        kinds = dict.fromkeys(graph, "input") | dict.fromkeys(source.nodes, "node")
+    else:
+        net, edges = _known_edges(source)
+        graph = net.to_networkx()
+        nx.set_edge_attributes(graph, dict(zip(net.edges, edges, strict=True)), "edge")
+        roles = zip(_BOXES, (net.nodes, net.inputs, net.hidden), strict=True)
+        kinds = {label: kind for kind, labels in roles for label in labels}
+    nx.set_node_attributes(graph, kinds, "kind")
+    part = {n: k for k, nodes in enumerate(nx.strongly_connected_components(graph)) for n in nodes}
+    nx.set_edge_attributes(graph, {(a, b): part[a] == part[b] for a, b in graph.edges}, "loop")
+    return graph
+
+
+def _known_edges(source: object) -> tuple[Network, list[_Edge]]:
+    if isinstance(source, NetworkFit):
+        pairs = zip(source.sem.weights, source.weights_se, strict=True)
+        return source.sem.net, [
+            _Edge(np.array([weight] if np.isfinite(error) else []), error=error)
+            for weight, error in pairs
+        ]
     if isinstance(source, SEM) and not is_tensor(source.weights):
-        columns = np.moveaxis(source.weights, -1, 0)
-        pairs = zip(source.net.edges, columns, strict=True)
-        return source.nodes, [_Edge(*edge, np.ravel(draws)) for edge, draws in pairs]
+        return source.net, [_Edge(np.ravel(draws)) for draws in np.moveaxis(source.weights, -1, 0)]
     if isinstance(source, Network):
-        return source.nodes, [_Edge(*edge, np.empty(0)) for edge in source.edges]
+        return source, [_Edge(np.empty(0))] * len(source.edges)
     raise ModelError(
         "plot_network draws a gd.sample_structure result, a gd.Network, or a gd.SEM that holds "
         f"numbers (see gd.SEM.from_posterior), not {type(source).__name__}."
     )
 
 
-def _layers(nodes: tuple[Hashable, ...], edges: list[_Edge]) -> dict[Hashable, tuple[float, float]]:
-    """Put causes above their effects, and each node near its neighbours."""
-    graph = nx.DiGraph([(edge.parent, edge.child) for edge in edges])
-    layers = [list(layer) for layer in nx.topological_generations(graph)]
-    alone, row = [node for node in nodes if node not in graph], max([6, *map(len, layers)])
-    layers += [alone[start : start + row] for start in range(0, len(alone), row)]
-    graph.add_nodes_from(alone)
-    across: dict[Hashable, float] = {}
-
-    def pull(node: Hashable) -> float:
-        known = [across[other] for other in nx.all_neighbors(graph, node) if other in across]
-        return float(np.mean(known)) if known else 0.5
-
-    for layer in layers * 4:
-        layer.sort(key=pull)
-        across |= {node: (place + 0.5) / len(layer) for place, node in enumerate(layer)}
-    return {node: (across[node], -depth) for depth, layer in enumerate(layers) for node in layer}
-
-
-def _curve(ends: Floats, obstacles: Floats) -> Floats:
-    """Return the control points of the straightest curve that keeps clear of the other nodes."""
-    others = obstacles[~(obstacles[:, None] == ends).all(axis=2).any(axis=1)]
-    normal = (ends[1] - ends[0]) @ np.array([[0.0, 1.0], [-1.0, 0.0]])
-    steps = np.linspace(0, 1, 25)[:, None]
-    blend = np.hstack([(1 - steps) ** 2, 2 * steps * (1 - steps), steps**2])
-    bends = (0.0, 0.12, -0.12, 0.25, -0.25, 0.4, -0.4)
-    curves = [np.array([ends[0], ends.mean(axis=0) + bend * normal, ends[1]]) for bend in bends]
-    enough = 0.25 / np.sqrt(len(obstacles))
-
-    def clearance(curve: Floats) -> float:
-        return np.linalg.norm((blend @ curve)[:, None] - others, axis=2).min(initial=enough)
-
-    return max(curves, key=clearance)
+def _choose(graph: nx.DiGraph, around: LabelsLike, most: int) -> tuple[nx.DiGraph, str]:
+    """Return the part of a graph to show, and a title that says what it is."""
+    if around is None and len(graph) <= most:
+        return graph, ""
+    centre = [] if around is None else as_labels(around, graph)
+    if unknown := [node for node in centre if node not in graph]:
+        raise ModelError(f"Unknown node {unknown[0]!r} in around.{suggest(unknown[0], graph)}")
+    edges = [pair for pair in graph.edges if around is None or set(pair) & set(centre)]
+    shown = set(centre)
+    for pair in sorted(edges, key=lambda pair: graph.edges[pair]["edge"].sureness, reverse=True):
+        if len(shown | set(pair)) <= most:
+            shown |= set(pair)
+    shown = shown or set(list(graph)[:most])
+    part = graph.copy()
+    part.remove_nodes_from(set(graph) - shown)
+    what = f"Around {', '.join(map(as_text, centre))}" if centre else "The surest edges"
+    counts = f"{len(part)} of {len(graph):,} nodes, {part.size()} of {graph.size():,} edges"
+    return part, f"{what}: {counts}"
 
 
 def _sign(weights: Floats, tail: float) -> int:
@@ -226,16 +286,28 @@ def _describe(edge: _Edge) -> str:
         spread = f" ± {edge.weights.std():.1g}" if len(edge.weights) > 1 else ""
         lines.append(f"{edge.weights.mean():.2g}{spread}")
     if edge.probability is not None and edge.probability < 0.995:
-        lines.append(f"p = {edge.probability:.2f}")
+        lines.append(f"{edge.probability:.0%} likely")
     return "\n".join(lines)
 
 
-def _add_legend(ax: Axes, edges: list[_Edge], signs: list[int]) -> None:
-    keys = [
+def _add_legend(ax: Axes, graph: nx.DiGraph) -> None:
+    edges, signs, loops = (
+        nx.get_edge_attributes(graph, k).values() for k in ("edge", "sign", "loop")
+    )
+    keys: list[Artist] = [
         Line2D([], [], color=color, marker=marker, markersize=8, markeredgewidth=1.5, label=words)
         for sign, (color, _, marker, words) in _SIGNS.items()
         if sign in signs
     ]
+    if any(loops):
+        band = [withStroke(**_LOOP)]
+        keys.append(Line2D([], [], color="black", path_effects=band, label="in a loop"))
+    kinds = nx.get_node_attributes(graph, "kind").values()
+    if "input" in kinds:
+        keys.append(Patch(facecolor=_BOXES["input"]["facecolor"], edgecolor="0.0", label="input"))
+    if "hidden cause" in kinds:
+        ring: dict[str, Any] = {"marker": "o", "markersize": 9, "markerfacecolor": "white"}
+        keys.append(Line2D([], [], color="0.25", linestyle=":", label="hidden cause", **ring))
     if any(edge.undecided for edge in edges):
         keys.append(Line2D([], [], color="black", linestyle="--", label="direction undecided"))
     if any(edge.probability is not None for edge in edges):

@@ -1,11 +1,16 @@
 """The drawing of a network, known or learned."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.patches import FancyArrowPatch
+from matplotlib.text import Text
 
 import pm_gaussdep as gd
+from benchmarks._networks import random_sem
+from tests.network.general import PATHWAY, random_model
 from tests.structure.helpers import (
     NET,
     SEM,
@@ -54,3 +59,41 @@ def test_the_network_plot_takes_a_known_graph():
 def test_an_edge_that_bends_round_a_node_stays_in_the_figure():
     ax = gd.plot_network(gd.SEM(gd.Network([(1, 2), (1, 3), (2, 3)]), 0, 1, 1))
     assert all(ax.viewLim.contains(*text.get_position()) for text in ax.texts)
+
+
+def test_loops_inputs_and_hidden_causes_each_have_their_look():
+    ax = gd.plot_network(PATHWAY)
+    assert legend(ax) == ["raises", "lowers", "in a loop", "input", "hidden cause"]
+    assert sum(bool(arrow.get_path_effects()) for arrow in arrows(ax)) == 3
+    assert sum(arrow.get_linestyle() == ":" for arrow in arrows(ax)) == 3
+    boxes = {text.get_text(): text.get_bbox_patch() for text in ax.texts}
+    shapes = [type(boxes[label].get_boxstyle()).__name__ for label in ("MEK", "MEKi", "load")]
+    assert shapes == ["Round", "Square", "Ellipse"]
+
+
+@pytest.mark.parametrize("sem", [PATHWAY, random_sem(11, 18, 2), random_model(3, inputs=0)])
+def test_labels_stay_off_the_lines_and_off_each_other(sem):
+    weights = np.random.default_rng(0).normal(sem.weights, 0.1, (50, len(sem.weights)))
+    ax = gd.plot_network(gd.SEM(sem.net, 0, weights, 1))
+    curves = [next(islice(arrow.get_path().iter_bezier(), 1, None))[0] for arrow in arrows(ax)]
+    lines = [ax.transData.transform(curve(np.linspace(0, 1, 200))) for curve in curves]
+    labels = [Text.get_window_extent(text) for text in ax.texts if "±" in text.get_text()]
+    assert len(labels) == len(lines) == len(sem.weights)
+    assert not any(box.count_contains(line) for line in lines for box in labels)
+    assert all(box.count_overlaps(labels) == 1 for box in labels)
+
+
+def test_a_large_graph_is_cut_to_its_surest_edges_or_to_a_neighbourhood():
+    net = gd.Network([(k, k + 1) for k in range(40)])
+    weights = np.random.default_rng(0).normal(np.arange(40.0) ** 2, 1, (200, 40))
+
+    def shown(**options):
+        ax = gd.plot_network(gd.SEM(net, 0, weights, 1), edge_labels=False, **options)
+        return [int(text.get_text()) for text in ax.texts], ax.get_title()
+
+    assert shown() == (list(range(21, 41)), "The surest edges: 20 of 41 nodes, 19 of 40 edges")
+    assert shown(around=5) == ([4, 5, 6], "Around 5: 3 of 41 nodes, 2 of 40 edges")
+    assert shown(around=5, max_nodes=2)[0] == [5, 6]
+    assert shown(max_nodes=41) == (list(range(41)), "")
+    with pytest.raises(gd.ModelError, match="Unknown node '5'"):
+        shown(around="5")

@@ -26,6 +26,13 @@ type NumbersLike = HasColumns | xr.DataArray | Sequence[Sequence[float]] | Array
 type CovarianceLike = NumbersLike | HasCovariance | Tensor | Sequence[object]
 
 
+class _HasRoots(Protocol):
+    """A network, with the causes that are not among its nodes."""
+
+    inputs: tuple[Hashable, ...]
+    hidden: tuple[Hashable, ...]
+
+
 @runtime_checkable
 class HasCovariance(Protocol):
     """A model that gives a labelled covariance, as a SEM does."""
@@ -36,6 +43,16 @@ class HasCovariance(Protocol):
 
     def cov(self, do: Do | None = None) -> NumbersLike | Tensor:
         """Return their covariance under an intervention."""
+
+
+@runtime_checkable
+class _HasNetwork(Protocol):
+    """A SEM itself, which also knows its graph and what lies beneath its readings."""
+
+    net: _HasRoots
+
+    def cov(self, do: Do | None = None, *, measured: bool = True) -> NumbersLike | Tensor:
+        """Return the covariance of their readings, or levels, under an intervention."""
 
 
 @dataclass(frozen=True)
@@ -49,17 +66,27 @@ class Covariance:
     fixed: tuple[Hashable, ...] = ()
     #: What the model says about the axes of a tensor.
     axes: "Labelled | None" = None
+    #: The graph of a SEM, whose draws are NaN where they have no equilibrium.
+    net: _HasRoots | None = None
 
 
 def read_covariance(
-    source: CovarianceLike, do: Do | None = None, labels: Sequence[Hashable] | None = None
+    source: CovarianceLike,
+    do: Do | None = None,
+    labels: Sequence[Hashable] | None = None,
+    measured: bool = True,
 ) -> Covariance:
     """Return any accepted form of covariance as a `Covariance`."""
+    check_measured(measured or isinstance(source, _HasNetwork))
     if isinstance(source, HasCovariance):
         if labels is not None:
             raise ModelError("A SEM labels its own nodes; leave out labels=.")
         fixed = tuple(do.keys()) if do is not None else ()
-        return replace(_read(source.cov(do), trace=False), labels=list(source.nodes), fixed=fixed)
+        if isinstance(source, _HasNetwork):
+            found = replace(_read(source.cov(do, measured=measured), trace=False), net=source.net)
+        else:
+            found = _read(source.cov(do), trace=False)
+        return replace(found, labels=list(source.nodes), fixed=fixed)
     if do is not None and len(do):
         raise ModelError("do needs a SEM: a covariance does not say what an intervention changes.")
     labels = None if labels is None else as_labels(labels)
@@ -77,6 +104,12 @@ def read_covariance(
     if twice := repeated(labels or ()):
         raise DataError(f"Duplicate labels in the covariance: {join_labels(twice)}. Rename them.")
     return replace(found, labels=labels)
+
+
+def check_measured(measured: bool) -> None:
+    """Refuse to look beneath the readings of anything but a SEM."""
+    if not measured:
+        raise ModelError("measured=False needs a SEM: nothing else says what noise a reading has.")
 
 
 def _not_square(shape: tuple[int | None, ...]) -> DataError:

@@ -54,12 +54,17 @@ class Selection:
             return function(self._symbolic_factor(values)[..., free, free])
         batch, size = values.shape[:-2], len(self.positions)
         flat = values.reshape(math.prod(batch), *values.shape[-2:])
+        unstable = np.isnan(flat[:, 0, 0]) & (self.cov.net is not None)
+        if unstable.any():
+            flat = np.where(unstable[:, None, None], np.eye(flat.shape[-1]), flat)
         step = max(_CHUNK // size**2, min(_LEAST_CHUNK, 100 * _CHUNK // size**2), 1)
         parts = [
             function(self._factor(flat[start : start + step], start)[..., free, free])
             for start in range(0, max(len(flat), 1), step)
         ]
-        return np.concatenate(parts).reshape(batch + parts[0].shape[1:])
+        found = np.concatenate(parts)
+        found[unstable] = np.nan
+        return found.reshape(batch + parts[0].shape[1:])
 
     def atoms(self, measures: Sequence[str], dof: float | None = None) -> Array:
         """Return the atoms ``(..., measure, atom)`` of three blocks, in nats."""
@@ -111,6 +116,7 @@ def select(cov: Covariance, blocks: Blocks, given: LabelsLike = None) -> Selecti
     check_blocks(chosen, optional="given")
     positions: list[int] = []
     for role, labels in chosen.items():
+        _refuse_roots(cov, labels, role)
         positions += _locate(labels, known, role)
         if fixed := [label for label in labels if label in cov.fixed]:
             raise ModelError(
@@ -119,6 +125,17 @@ def select(cov: Covariance, blocks: Blocks, given: LabelsLike = None) -> Selecti
             )
     conditions, *sizes = map(len, chosen.values())
     return Selection(cov, positions, [known[p] for p in positions], conditions, sizes)
+
+
+def _refuse_roots(cov: Covariance, labels: Sequence[Hashable], role: str) -> None:
+    for label in labels:
+        if cov.net and label in cov.net.inputs:
+            raise ModelError(
+                f"{label!r}, named in {role}, is an input: it is chosen, so it has no variance and "
+                f"carries no information. Choose a node, and give a dose as do={{{label!r}: 1.0}}."
+            )
+        if cov.net and label in cov.net.hidden:
+            raise ModelError(f"{label!r}, named in {role}, is a hidden cause. Choose a node.")
 
 
 def _locate(labels: Sequence[Hashable], known: Sequence[Hashable], role: str) -> list[int]:

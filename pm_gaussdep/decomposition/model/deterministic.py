@@ -37,6 +37,7 @@ def PID(
     measure: str | Sequence[str] = "idep",
     given: LabelsLike = None,
     do: Do | None = None,
+    measured: bool = True,
     labels: Sequence[Hashable] | None = None,
     units: str = "bits",
     dims: str | Sequence[str] | None = None,
@@ -54,7 +55,7 @@ def PID(
         The covariance, in any form that `pid` takes. A model variable, from ``pymc`` or
         ``pymc.dims``, is labelled by its coordinates, and so is an expression in it. Its two sides
         may list them in different orders.
-    sources, target, measure, given, do, labels, units
+    sources, target, measure, given, do, measured, labels, units
         As in `pid`. A list of measures adds the dimension ``<name>_measure``.
     dims : str or sequence of str, optional
         Names for the batch dimensions of ``cov``. A batch that has labels is matched to their
@@ -81,7 +82,7 @@ def PID(
     ('redundant', 'unique_0', 'unique_1', 'synergy')
     """
     model, measures, unit = pm.modelcontext(None), read_measures(measure), nats_per(units)
-    found = read_covariance(cov, do, labels)
+    found = read_covariance(cov, do, labels, measured)
     chosen = select(found, name_blocks(sources, target), given)
     atoms = chosen.atoms(measures) / unit
     atoms = pt.as_tensor_variable(atoms[..., 0, :] if isinstance(measure, str) else atoms)

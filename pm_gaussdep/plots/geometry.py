@@ -1,0 +1,119 @@
+"""Where the nodes, edges and labels of a graph go. Edges and labels are placed in points."""
+
+from collections.abc import Hashable, Sequence
+
+import networkx as nx
+import numpy as np
+
+from pm_gaussdep._shared.types import Floats
+
+#: How far a curve's control point may stand from its chord, as a share of the chord's length.
+_BENDS = np.array([0.0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.65, -0.65, 0.9, -0.9])
+#: The places along an edge that its label may take, the best first.
+_STOPS = np.array([0.5, 0.6, 0.4, 0.68, 0.32, 0.76, 0.24, 0.83, 0.17])
+#: The gaps in points between a label and its edge. Any but the first needs a line to point the way.
+_GAPS = np.array([3.5, 16.0, 30.0, 46.0])
+_TRACE = np.linspace(0, 1, 60)
+#: Lines closer than this many points are hard to tell apart.
+_CLOSE = 5.0
+#: Beyond this many edges, each avoids only the nodes.
+_MOST_UNTANGLED = 120
+
+
+def layers(graph: nx.DiGraph, most: int) -> dict[Hashable, tuple[float, float]]:
+    """Put causes above their effects, each node near its neighbours, and ``most`` on a line."""
+    acyclic = _without_feedback(graph)
+    alone = list(nx.isolates(graph))
+    acyclic.remove_nodes_from(alone)
+    depth = {n: k for k, layer in enumerate(nx.topological_generations(acyclic)) for n in layer}
+    for node in [node for node in acyclic if not acyclic.in_degree[node]]:
+        depth[node] = min(depth[child] for child in acyclic[node]) - 1  # just above its children
+    depth |= dict.fromkeys(alone, len(graph))
+    rows = [[node for node in depth if depth[node] == k] for k in sorted(set(depth.values()))]
+    across: dict[Hashable, float] = {}
+
+    def pull(node: Hashable) -> float:
+        known = [across[other] for other in nx.all_neighbors(graph, node) if other in across]
+        return float(np.mean(known)) if known else 0.5
+
+    for row in rows * 4:
+        row.sort(key=pull)
+        across.update({node: (place + 0.5) / len(row) for place, node in enumerate(row)})
+    places, level = {}, 0.0
+    for row in rows:  # the nodes of a long row take turns on several lines
+        lines = -(-len(row) // most)
+        places |= {node: (across[node], level - 0.5 * (k % lines)) for k, node in enumerate(row)}
+        level -= 0.5 + 0.5 * lines
+    return places
+
+
+def _without_feedback(graph: nx.DiGraph) -> nx.DiGraph:
+    """Drop the edges that lead back, in a depth-first search from the most upstream nodes."""
+    starts = sorted(graph, key=lambda n: (graph.in_degree[n] > 0, -graph.out_degree[n]))
+    ordered = nx.DiGraph()
+    ordered.add_nodes_from(starts)
+    ordered.add_edges_from(graph.edges)
+    done = {node: k for k, node in enumerate(nx.dfs_postorder_nodes(ordered))}
+    acyclic = graph.copy()
+    acyclic.remove_edges_from([(a, b) for a, b in graph.edges if done[a] < done[b]])
+    return acyclic
+
+
+def along(curves: Floats, stops: Floats) -> Floats:
+    """Return points on quadratic curves, each given by its three control points."""
+    return np.column_stack([(1 - stops) ** 2, 2 * stops * (1 - stops), stops**2]) @ curves
+
+
+def route(
+    ends: Sequence[tuple[int, int]], centres: Floats, halves: Floats, frame: Floats
+) -> Floats:
+    """Return the straightest curve for each edge that keeps clear of nodes and other edges.
+
+    The nodes are boxes with these ``centres`` and half sizes, and ``frame`` holds two corners.
+    """
+    curves, drawn = np.zeros((len(ends), 3, 2)), np.empty((0, 2))
+    for edge in np.argsort([np.hypot(*(centres[a] - centres[b])) for a, b in ends], kind="stable"):
+        parent, child = ends[edge]
+        start, stop = centres[parent], centres[child]
+        normal = (stop - start) @ np.array([[0.0, 1.0], [-1.0, 0.0]])
+        bends = np.array([0.3, 0.45, 0.65, 0.9]) if (child, parent) in ends else _BENDS
+        options = np.array([[start, (start + stop) / 2 + bend * normal, stop] for bend in bends])
+        points = along(options, _TRACE)
+        inside = (abs(points[:, :, None] - centres) < halves + _CLOSE).all(axis=-1)
+        shown = ~inside[..., [parent, child]].any(axis=-1)
+        lost = ((points < frame[0]) | (points > frame[1])).any(axis=-1)
+        crowded = (abs(points[:, :, None] - drawn) < _CLOSE).all(axis=-1).any(axis=-1)
+        cost = (shown * (5 * inside.any(axis=-1) + 10 * lost + 0.6 * crowded)).sum(axis=1)
+        best = np.argmin(cost + 12 * abs(bends))
+        curves[edge] = options[best]
+        if len(ends) <= _MOST_UNTANGLED:
+            drawn = np.vstack([drawn, points[best, shown[best]]])
+    return curves
+
+
+def place_labels(
+    curves: Floats, sizes: Floats, centres: Floats, halves: Floats, frame: Floats
+) -> list[tuple[Floats, Floats, bool]]:
+    """Return a point on each curve, the offset at which a label touches least, and if it is far.
+
+    ``sizes`` are the labels' half sizes. A label stands beside its own line, and never on it.
+    """
+    lines, placed = along(curves, np.linspace(0, 1, 120)), []
+    for edge, (curve, size) in enumerate(zip(curves, sizes, strict=True)):
+        anchors = along(curve, _STOPS)
+        normals = (along(curve, _STOPS + 0.01) - anchors) @ np.array([[0.0, 1.0], [-1.0, 0.0]])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12
+        gap, side, stop = np.indices((len(_GAPS), 2, len(_STOPS))).reshape(3, -1)
+        reach = (abs(normals[stop]) @ size + _GAPS[gap]) * (1 - 2 * side)
+        anchors, offsets = anchors[stop], normals[stop] * reach[:, None]
+        spots = anchors + offsets
+        gaps = (abs(spots[:, None, None] - lines) - size).max(axis=-1).min(axis=-1)
+        cost = 20.0 * (gaps < 1).sum(axis=1) + stop / 5 + 4 * (gap > 0) + gap
+        # A label as near to another line as to its own could belong to either.
+        cost += np.clip(1 - np.delete(gaps, edge, axis=1) / 12, 0, 1).sum(axis=1) * 4
+        cost += 40 * ((spots - size < frame[0]) | (spots + size > frame[1])).any(axis=1)
+        cost += 40 * (abs(spots[:, None] - centres) < halves + size + 1).all(axis=-1).sum(axis=1)
+        placed.append((anchors[best := np.argmin(cost)], offsets[best], bool(gap[best])))
+        if size.any():
+            centres, halves = np.vstack([centres, spots[best]]), np.vstack([halves, size])
+    return placed
