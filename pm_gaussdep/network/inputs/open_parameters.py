@@ -12,8 +12,8 @@ from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.identifiability import complete_design, never_identified
 
-#: Options times parameters cubed in one search, which then takes a few seconds at most.
-_MOST_WORK = 5e9
+#: Options times parameters cubed in one search, which then takes seconds.
+_MOST_WORK = 5e10
 _MOST_NAMED = 20
 
 
