@@ -31,6 +31,7 @@ nav:
       - Information decomposition: benchmarks/decomposition.md
       - Minimum information models: benchmarks/mininfo.md
       - Successive events: benchmarks/sequences.md
+      - False alarms: benchmarks/false_alarms.md
   - API reference: api.md
   - Architecture: architecture.md
 
