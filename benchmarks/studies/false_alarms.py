@@ -132,25 +132,38 @@ def added_time(name: str, rows: int) -> float:
     return float(np.median(shares))
 
 
-def main() -> None:
-    """Run the study."""
-    args = arguments()
-    repeats = {20: 6, 1000: 6} if args.quick else REPEATS
-    alarms, times, totals = [], [], np.zeros(2, dtype=int)
+def publish_alarms(repeats: dict[int, int], n_jobs: int | None, quick: bool) -> None:
+    """Count the alarms of every function at every size."""
+    alarms, totals = [], np.zeros(2, dtype=int)
     for number, (name, (_, _, share, _)) in enumerate(FUNCTIONS.items()):
         calls = [round(share * count) for count in repeats.values()]
         cells = enumerate(zip(repeats, calls, strict=True))
         tasks = [(name, rows, count, 10 * number + at) for at, (rows, count) in cells]
-        found = run_tasks(count_alarms, tasks, n_jobs=args.n_jobs)
+        found = run_tasks(count_alarms, tasks, n_jobs=n_jobs)
         counts = [f"{some} / {count}" for some, count in zip(found, calls, strict=True)]
         alarms.append([f"`{name}`", *counts, f"{sum(found) / sum(calls):.2%}"])
         totals += sum(found), sum(calls)
-        count_alarms(name, 20, 1, 0)  # imports and compiles in this process
-        times.append([f"`{name}`", *(f"{added_time(name, rows):.1%}" for rows in repeats)])
     alarms.append(["All", *[""] * len(repeats), f"{totals[0] / totals[1]:.2%} of {totals[1]:,}"])
-    columns = ["Function", *(f"{rows:,}" for rows in repeats)]
-    publish("false-alarms", pd.DataFrame(alarms, columns=[*columns, "Rate"]), quick=args.quick)
-    publish("row-check-time", pd.DataFrame(times, columns=columns), quick=args.quick)
+    columns = ["Function", *(f"{rows:,}" for rows in repeats), "Rate"]
+    publish("false-alarms", pd.DataFrame(alarms, columns=columns), quick=quick)
+
+
+def publish_times(sizes: list[int], quick: bool) -> None:
+    """Time the checks of every function at every size."""
+    times = []
+    for name in FUNCTIONS:
+        count_alarms(name, 20, 1, 0)  # imports and compiles
+        times.append([f"`{name}`", *(f"{added_time(name, rows):.1%}" for rows in sizes)])
+    columns = ["Function", *(f"{rows:,}" for rows in sizes)]
+    publish("row-check-time", pd.DataFrame(times, columns=columns), quick=quick)
+
+
+def main() -> None:
+    """Run the study."""
+    args = arguments()
+    repeats = {20: 6, 1000: 6} if args.quick else REPEATS
+    publish_alarms(repeats, args.n_jobs, args.quick)
+    publish_times(list(repeats), args.quick)
 
 
 if __name__ == "__main__":

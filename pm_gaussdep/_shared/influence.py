@@ -28,6 +28,11 @@ class Influence(NamedTuple):
     p_value: float
 
 
+def _least_share(dof: float) -> float:
+    """Return the share of some direction's spread that a row needs for a shift of LEAST_SHIFT."""
+    return float(LEAST_SHIFT / (LEAST_SHIFT + np.sqrt(max(dof, 0))))
+
+
 def most_influential(
     scores: Floats, responses: int, dof: float, leverage: Floats | float, tests: int = 1
 ) -> Influence | None:
@@ -43,9 +48,7 @@ def most_influential(
         return None
     predictors = scores.shape[1] - responses
     squares = np.einsum("ij,ij->i", scores, scores)
-    # A shift of LEAST_SHIFT needs a row to hold at least this share of some direction's spread.
-    least = LEAST_SHIFT / (LEAST_SHIFT + np.sqrt(dof))
-    rows = np.flatnonzero(squares > least * (1 - leverage))
+    rows = np.flatnonzero(squares > _least_share(dof) * (1 - leverage))
     if not len(rows):
         return None
     own = np.square(scores[rows, predictors:]).sum(axis=1)
@@ -68,6 +71,9 @@ def most_influential_cell(
     standard: Floats, dof: float, leverage: Floats | float
 ) -> tuple[int, Influence] | None:
     """Do the same for centred columns of variance 1, one at a time; also return the column."""
+    farthest = max(standard.max(), -standard.min())  # many times faster than by column
+    if farthest**2 / len(standard) <= _least_share(dof) * (1 - np.max(leverage)):
+        return None
     column = int(np.argmax(np.maximum(standard.max(axis=0), -standard.min(axis=0))))
     scores = standard[:, [column]] / np.sqrt(len(standard))
     found = most_influential(scores, 1, dof, leverage, tests=standard.shape[1])
