@@ -1,21 +1,28 @@
 """The exact posterior of a known graph under a normal-inverse-gamma prior."""
 
+from collections.abc import Sized
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
 from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.linalg import centre
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.results import make_datatree
-from pm_gaussdep._shared.types import RandomSeed, TableLike, ValuesLike
+from pm_gaussdep._shared.tables.columns import numeric_matrix
+from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
+from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.sufficient import Family
-from pm_gaussdep.network.fit import complete_rows
 from pm_gaussdep.network.graph import Network, graph_of
+from pm_gaussdep.network.inputs.data import read_for_fit
 from pm_gaussdep.network.inputs.do import DoLike
 from pm_gaussdep.network.inputs.identification import warn_if_open
 from pm_gaussdep.network.inputs.parameters import read_vector
+from pm_gaussdep.network.inputs.rows import checked_families
 from pm_gaussdep.network.sem import MAX_CELLS
 
 
@@ -45,15 +52,16 @@ def network_posterior(
     Parameters
     ----------
     net : Network
+        It may have inputs. For loops, hidden causes or measurement noise, use `GaussianNetwork`.
     data : table
-        One column for each node, with no missing cells.
+        One column for each node and input, with no missing cells.
     do : optional
         The interventions, in any form that `GaussianNetwork` takes.
     draws, chains : int
         All draws are independent; chains only give them the shape that ArviZ expects.
     location, scale : optional
-        A typical value and spread of each node. The defaults are each column's mean and standard
-        deviation, so the results do not depend on the units.
+        A typical value and spread of each node and input. The defaults are each column's mean and
+        standard deviation, so the results do not depend on the units.
     noise : optional
         A guess at each sigma. The default comes from the node's residuals, so that the posterior
         agrees with least squares however small the noise. It depends on the graph: to compare
@@ -80,12 +88,25 @@ def network_posterior(
     shape = (check_count("chains", chains), check_count("draws", draws))
     cells = chains * draws * (len(net.edges) + 2 * len(net.nodes))
     check_limit("numbers in the result", cells, MAX_CELLS, "Ask for fewer draws.")
-    graph, (values, mask, summaries) = graph_of(net), complete_rows(net, data, do)
+    graph = graph_of(net)
+    if graph.has_loops or graph.hidden:
+        raise ModelError(
+            "There is no conjugate posterior with feedback or hidden causes. "
+            "Sample gd.GaussianNetwork in a PyMC model, or use gd.fit_network for estimates."
+        )
+    values, mask, frame = read_for_fit(graph, data, do)
+    if np.isnan(values).any():
+        remedy = "Drop those rows, or use gd.GaussianNetwork or gd.fit_network, which take them."
+        filled = pd.DataFrame(values, frame.index, label_index(graph.columns))
+        numeric_matrix(filled, graph.columns, missing_remedy=remedy)
+    summaries = checked_families(graph, values, mask, frame.index)
     warn_if_open(graph, summaries, mask)
     means, centred = centre(values)
     spreads = np.where(centred.any(axis=0), centred.std(axis=0), 1.0)
-    centres = read_vector("location", means if location is None else location, net.nodes, "node")
-    scales = read_vector("scale", spreads if scale is None else scale, net.nodes, "node")
+    centres, scales = (
+        _by_column("location", location, means, graph),
+        _by_column("scale", scale, spreads, graph),
+    )
     guesses = list(map(_guess_noise, summaries, scales))
     noises = read_vector("noise", guesses if noise is None else noise, net.nodes, "node")
     if not min(weight_scale, noise_df, scales.min(), noises.min()) > 0:
@@ -126,6 +147,16 @@ def network_posterior(
         attrs={"log_marginal_likelihood": float(evidence.sum())},
         groups={"marginal_likelihood": by_node},
     )
+
+
+def _by_column(what: str, given: ValuesLike | None, default: Floats, graph: Graph) -> Floats:
+    """Read a setting of the prior. Inputs keep their default if it covers only the nodes."""
+    if given is None:
+        return default
+    size = len(graph.nodes)
+    if graph.inputs and isinstance(given, Sized) and len(given) == size:
+        return np.append(read_vector(what, given, graph.nodes, "node"), default[size:])
+    return read_vector(what, given, graph.columns, "node")
 
 
 def _guess_noise(family: Family, scale: float) -> float:

@@ -1,24 +1,27 @@
-"""Maximum likelihood in closed form (Nuel, Rau and Jaffrézic, section 4.2)."""
+"""Maximum likelihood, in closed form where there is one (Nuel, Rau and Jaffrézic, section 4.2)."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 from scipy.special import chdtri, stdtrit
 
-from pm_gaussdep._shared.errors import NotIdentifiedError
+from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.options import resolve_ci_prob
-from pm_gaussdep._shared.tables.columns import numeric_matrix
-from pm_gaussdep._shared.tables.rows import refuse_covariance
-from pm_gaussdep._shared.types import Flags, Floats, TableLike
+from pm_gaussdep._shared.types import Floats, Ints, TableLike, ValuesLike
+from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.core.sufficient import Family
 from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.do import DoLike, node_frame, read_experiment
+from pm_gaussdep.network.inputs.data import read_for_fit
+from pm_gaussdep.network.inputs.do import DoLike
 from pm_gaussdep.network.inputs.identification import describe_open, open_parameters
-from pm_gaussdep.network.inputs.rows import checked_families
-from pm_gaussdep.network.sem import SEM, refuse_general
+from pm_gaussdep.network.inputs.rows import checked_families, is_recursive
+from pm_gaussdep.network.numerical import fit_numerically
+from pm_gaussdep.network.sem import SEM
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,7 +33,8 @@ class NetworkFit:
     intercepts, weights, sigma : pandas.Series
         Estimates, by node or by edge. ``sigma`` divides by the rows, so it is slightly low.
     intercepts_se, weights_se, sigma_se : pandas.Series
-        Standard errors from the observed information.
+        Standard errors: from the observed information in closed form, and otherwise from the
+        expected information. A parameter that the design cannot identify has infinity.
     loglik : float
         The maximised log-likelihood.
     sem : SEM
@@ -57,6 +61,8 @@ class NetworkFit:
     sigma_se: pd.Series
     loglik: float
     sem: SEM
+    #: The rows in which each node is free and measured, if the fit is numerical.
+    _rows: Ints | None = field(default=None, kw_only=True)
 
     @property
     def se(self) -> pd.Series:
@@ -64,21 +70,26 @@ class NetworkFit:
         return self._estimates()["se"].iloc[len(self.intercepts) :]
 
     def to_dataframe(self, ci_prob: float | None = None) -> pd.DataFrame:
-        """Return every estimate with its standard error and an exact confidence interval.
+        """Return every estimate with its standard error and a confidence interval.
 
         The intervals are those of least squares: Student's t, and chi-squared for a sigma.
+        They are exact for a fit in closed form, and otherwise hold for many rows.
         ``ci_prob`` is their probability, by default ArviZ's.
         """
         graph, table = graph_of(self.sem.net), self._estimates()
         tails = 0.5 + np.array([[-0.5], [0.5]]) * resolve_ci_prob(ci_prob)
-        rows = np.round((self.sigma / self.sigma_se).to_numpy() ** 2 / 2)
-        df = rows - 1 - np.bincount(graph.children, minlength=len(rows))
+        sigma, sigma_se = self.sigma.to_numpy(), self.sigma_se.to_numpy()
+        worth = (sigma / sigma_se) ** 2 / 2  # the rows that would give a plain sigma this error
+        rows = np.round(worth) if self._rows is None else self._rows
+        df = rows - 1 - np.bincount(graph.children, graph.parents < len(graph.columns), len(rows))
         owner = np.append(np.arange(len(rows)), graph.children)  # of each intercept and weight
         estimate, se = table.to_numpy()[: len(owner)].T
-        linear = estimate + se * (stdtrit(df, tails) * np.sqrt(rows / df))[:, owner]
-        lower, upper = np.hstack(
-            [linear, self.sigma.to_numpy() * np.sqrt(rows / chdtri(df, tails))]
-        )
+        stretch = stdtrit(df, tails) * np.sqrt(rows / df)
+        # A sigma that may be 0 gets a symmetric interval for its square.
+        vague = np.sqrt((sigma**2 + 2 * sigma * sigma_se * stretch).clip(0))
+        ratio = worth / chdtri(np.maximum(worth * df / rows, 1), tails)
+        spread = np.where(worth * df / rows > 0.99, sigma * np.sqrt(ratio), vague)
+        lower, upper = np.hstack([estimate + se * stretch[:, owner], spread])
         return table.assign(ci_lower=lower, ci_upper=upper)
 
     def _estimates(self) -> pd.DataFrame:
@@ -96,16 +107,23 @@ class NetworkFit:
         return f"Maximum likelihood fit of {self.sem.net}, loglik {self.loglik:.2f}\n{table}"
 
 
-def fit_network(net: Network, data: TableLike, do: DoLike = None) -> NetworkFit:
-    """Fit a network by maximum likelihood, in closed form.
+def fit_network(
+    net: Network, data: TableLike, do: DoLike = None, *, measurement_sigma: ValuesLike = 0.0
+) -> NetworkFit:
+    """Fit a network by maximum likelihood.
+
+    With loops, hidden causes, measurement noise or missing cells the maximum is found numerically,
+    from several starts. The first weight of each hidden cause is then made positive.
 
     Parameters
     ----------
     net : Network
     data : table
-        One column for each node, with no missing cells. Other columns are ignored.
+        One column for each node and input. Other columns are ignored. NaN is a missing cell.
     do : optional
         The interventions, in any form that `GaussianNetwork` takes.
+    measurement_sigma : numbers, default 0.0
+        The known noise in each node's reading, as for `SEM`.
 
     Returns
     -------
@@ -114,11 +132,12 @@ def fit_network(net: Network, data: TableLike, do: DoLike = None) -> NetworkFit:
     Raises
     ------
     NotIdentifiedError
-        Naming the parameters that the design cannot identify.
+        Naming the parameters that the design cannot identify. The weights of a hidden cause, and
+        the sigmas of its children, get a warning and an infinite standard error instead.
 
     See Also
     --------
-    network_posterior : The exact posterior, which exists for any design.
+    network_posterior : The exact posterior of an acyclic network, which exists for any design.
 
     Examples
     --------
@@ -128,46 +147,57 @@ def fit_network(net: Network, data: TableLike, do: DoLike = None) -> NetworkFit:
     >>> gd.fit_network(net, data, do).weights.round().to_dict()
     {'a -> b': 2.0}
     """
-    graph, (_, mask, summaries) = graph_of(net), complete_rows(net, data, do)
-    if found := open_parameters(graph, summaries, mask):
+    graph, noise = graph_of(net), _read_noise(net, measurement_sigma)
+    values, mask, frame = read_for_fit(graph, data, do)
+    summaries = checked_families(graph, values, mask, frame.index, noisy=bool(noise.any()))
+    found, free = open_parameters(graph, summaries, mask), (~mask & ~np.isnan(values)).sum(axis=0)
+    rows, exact = (
+        free[: len(noise)],
+        is_recursive(graph, noise.any()) and not np.isnan(values).any(),
+    )
+    if not exact:
+        estimates, errors, loglik = fit_numerically(graph, values, mask, noise)
+    elif found:
         raise NotIdentifiedError(
             f"The design cannot identify {describe_open(found)}. Add rows where these nodes are "
             "free and their parents vary, or use gd.network_posterior or gd.GaussianNetwork, "
             "where such parameters keep their prior."
         )
-    intercepts, intercepts_se, sigma = np.zeros((3, len(net.nodes)))
-    weights, weights_se = np.zeros((2, len(net.edges)))
-    rows = (~mask).sum(axis=0)
-    for j, (edges, _, _, (means,), factor) in enumerate(summaries):
-        inverse = solve_triangular(factor[:-1, :-1], np.eye(len(edges)))
-        weights[edges] = inverse @ factor[:-1, -1]
-        intercepts[j] = means[-1] - means[:-1] @ weights[edges]
-        sigma[j] = abs(factor[-1, -1]) / np.sqrt(rows[j])
-        weights_se[edges] = sigma[j] * np.linalg.norm(inverse, axis=1)
-        intercepts_se[j] = sigma[j] * np.sqrt(1 / rows[j] + np.sum((means[:-1] @ inverse) ** 2))
-
+    else:
+        estimates, errors, loglik = _closed_form(summaries, rows, len(net.edges))
     nodes = label_index(net.nodes, "node")
-    labels = pd.Index(graph.edge_labels, name="edge")
-    return NetworkFit(
-        intercepts=pd.Series(intercepts, nodes),
-        weights=pd.Series(weights, labels),
-        sigma=pd.Series(sigma, nodes),
-        intercepts_se=pd.Series(intercepts_se, nodes),
-        weights_se=pd.Series(weights_se, labels),
-        sigma_se=pd.Series(sigma / np.sqrt(2 * rows), nodes),
-        loglik=float(-rows @ (np.log(sigma) + 0.5 * np.log(2 * np.pi) + 0.5)),
-        sem=SEM(net, intercepts, weights, sigma),
+    labels = 2 * (nodes, pd.Index(graph.edge_labels, name="edge"), nodes)
+    m, w, sigma, m_se, w_se, sigma_se = map(pd.Series, (*estimates, *errors), labels)
+    sem = SEM(net, *estimates, measurement_sigma=noise)
+    return NetworkFit(m, w, sigma, m_se, w_se, sigma_se, loglik, sem, _rows=None if exact else rows)
+
+
+def _read_noise(net: Network, measurement_sigma: ValuesLike) -> Floats:
+    """Return ``measurement_sigma`` as one number for each node."""
+    noise = SEM(net, 0.0, 0.0, 1.0, measurement_sigma).measurement_sigma
+    if is_tensor(noise) or noise.ndim > 1:
+        raise ModelError(
+            "measurement_sigma must be a number, or one for each node. To give it a prior, use "
+            "gd.GaussianNetwork."
+        )
+    return noise
+
+
+def _closed_form(
+    summaries: Sequence[Family], rows: Ints, edges: int
+) -> tuple[Parameters, Parameters, float]:
+    """Regress each node on its parents; return the estimates, their errors and the maximum."""
+    intercepts, intercepts_se, sigma = np.zeros((3, len(rows)))
+    weights, weights_se = np.zeros((2, edges))
+    for j, (own, _, _, (means,), factor) in enumerate(summaries):
+        inverse = solve_triangular(factor[:-1, :-1], np.eye(len(own)))
+        weights[own] = inverse @ factor[:-1, -1]
+        intercepts[j] = means[-1] - means[:-1] @ weights[own]
+        sigma[j] = abs(factor[-1, -1]) / np.sqrt(rows[j])
+        weights_se[own] = sigma[j] * np.linalg.norm(inverse, axis=1)
+        intercepts_se[j] = sigma[j] * np.sqrt(1 / rows[j] + np.sum((means[:-1] @ inverse) ** 2))
+    return (
+        Parameters(intercepts, weights, sigma),
+        Parameters(intercepts_se, weights_se, sigma / np.sqrt(2 * rows)),
+        float(-rows @ (np.log(sigma) + 0.5 * np.log(2 * np.pi) + 0.5)),
     )
-
-
-def complete_rows(net: Network, data: TableLike, do: DoLike) -> tuple[Floats, Flags, list[Family]]:
-    """Return `Network.align` and its summaries, refusing missing cells."""
-    refuse_general(net, "A closed form")
-    frame = node_frame(net.nodes, data)
-    refuse_covariance(frame)
-    values, mask = read_experiment(net.nodes, data, do, frame)
-    if np.isnan(values).any():
-        remedy = "Drop those rows, or use gd.GaussianNetwork, which marginalises them."
-        filled = pd.DataFrame(values, frame.index, label_index(net.nodes))
-        numeric_matrix(filled, net.nodes, missing_remedy=remedy)
-    return values, mask, checked_families(graph_of(net), values, mask, frame.index)

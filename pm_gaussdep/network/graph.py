@@ -7,7 +7,8 @@ import networkx as nx
 from pm_gaussdep._shared.labels import join_labels, storable_labels
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike, TableLike
 from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.inputs.do import DoLike, read_experiment
+from pm_gaussdep.network.inputs.data import read_data
+from pm_gaussdep.network.inputs.do import DoLike
 from pm_gaussdep.network.inputs.edges import GraphLike, as_digraph, read_graph
 
 
@@ -82,12 +83,13 @@ class Network:
         """Return the values, and the mask of cells that were set, as arrays in node order.
 
         ``pm.Data``, ``pm.set_data`` and ``pm.observe`` drop labels and go by position, so give
-        them these arrays and never a table.
+        them these arrays and never a table. The inputs have columns too, after the nodes, and are
+        marked as set in every row.
 
         Parameters
         ----------
         data : table
-            One column for each node; other columns are ignored. NaN marks a missing cell.
+            One column for each node and input; other columns are ignored. NaN marks a missing cell.
         do : optional
             The interventions, in any form that `GaussianNetwork` takes.
 
@@ -98,7 +100,7 @@ class Network:
         >>> values.tolist(), mask.tolist()
         ([[0.0, 2.0]], [[True, False]])
         """
-        return read_experiment(self.nodes, data, do)
+        return read_data(self._graph, data, do)[:2]
 
     def __repr__(self) -> str:
         options = {key: getattr(self, key) for key in ("name", "feedback", "inputs", "hidden")}

@@ -2,6 +2,7 @@
 
 import numpy as np
 from hypothesis import strategies as st
+from scipy import stats
 
 import pm_gaussdep as gd
 
@@ -58,6 +59,22 @@ def moments(sem, do, measured=True):
     noise = np.diag(measured * free * sem.measurement_sigma**2)
     mean = solution @ [own.get(label, 0.0) for label in labels]
     return mean, solution @ np.diag(variance) @ solution.T + noise
+
+
+def row_densities(sem, values, mask, offsets=None):
+    """SciPy's density of each row of the arrays that ``net.align`` gives."""
+    net, size, result = sem.net, len(sem.nodes), []
+    for row, (x, fixed) in enumerate(zip(values, mask[:, :size], strict=True)):
+        do = {net.nodes[j]: x[j] for j in np.flatnonzero(fixed)}
+        own = sem
+        if offsets is not None:
+            m = sem.intercepts + offsets[row]
+            own = gd.SEM(net, m, sem.weights, sem.sigma, sem.measurement_sigma)
+        mean, cov = moments(own, do | dict(zip(net.inputs, x[size:], strict=True)))
+        seen = np.flatnonzero(~fixed & ~np.isnan(x[:size]))
+        normal = len(seen) and stats.multivariate_normal(mean[seen], cov[np.ix_(seen, seen)])
+        result.append(normal.logpdf(x[seen]) if normal else 0.0)
+    return np.array(result)
 
 
 def fisher(sem, design, per_condition=False, missing=()):

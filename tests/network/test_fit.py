@@ -63,7 +63,6 @@ def test_unidentified_parameters_are_named(design, message):
         (2, 0.1, "2 is constant"),
         (2, 3 * FREE[1] + 1, "1, 2 are collinear"),
         (3, FREE[1] - FREE[2], "1, 2, 3 are collinear"),
-        (3, FREE[3].mask(FREE.index == 4), r"Missing values in 3 \(rows 4\).*GaussianNetwork"),
     ],
 )
 def test_degenerate_columns_are_named(fit, column, values, message):
@@ -71,6 +70,11 @@ def test_degenerate_columns_are_named(fit, column, values, message):
     data[column] = values
     with pytest.raises(gd.DataError, match=message):
         fit(TOY.net, data)
+
+
+def test_the_conjugate_posterior_needs_complete_rows():
+    with pytest.raises(gd.DataError, match=r"Missing values in 1, 2 \(rows 4\).*GaussianNetwork"):
+        gd.network_posterior(TOY.net, FREE.mask((FREE.index == 4)[:, None] & (FREE.columns < 3)))
 
 
 def conjugate_regression(node, parents):

@@ -9,7 +9,11 @@ from numba.extending import overload
 from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    numba_njit,
+    register_funcify_and_cache_key,
+    register_funcify_default_op_cache_key,
+)
 from pytensor.tensor.blockwise import Blockwise
 
 from pm_gaussdep._shared.compiling import RowKernel, call_kernel, checksum
@@ -18,16 +22,21 @@ from pm_gaussdep._shared.types import Array, Floats, Tensor
 type Implementation[O] = Callable[[O, Apply], Callable[..., Array]]
 
 
-def register_op[O: Op](kind: type[O], *, numba: Implementation[O], jax: Implementation[O]) -> None:
+def register_op[O: Op](
+    kind: type[O], *, numba: Implementation[O], jax: Implementation[O], cached: bool = True
+) -> None:
     """Register the functions that implement an Op, each made from the Op and its node.
 
     PyTensor's cache ignores code, so the key holds a checksum of the module of ``numba`` and of
-    the modules that it imports. Code from anywhere else needs its checksum in the Op's props.
+    the modules that it imports. Code from anywhere else needs its checksum in the Op's props. A
+    function that holds Python objects cannot be ``cached``.
     """
 
-    @register_funcify_default_op_cache_key(kind)
-    def for_numba(op: O, node: Apply, **_: object) -> tuple[Callable[..., Array], int]:
-        return numba_njit(numba(op, node)), checksum(numba.__module__)
+    def for_numba(op: O, node: Apply, **_: object) -> tuple[Callable[..., Array], int | None]:
+        return numba_njit(numba(op, node)), checksum(numba.__module__) if cached else None
+
+    register = register_funcify_default_op_cache_key if cached else register_funcify_and_cache_key
+    register(kind)(for_numba)
 
     # JAX is slow to import and has no hook of its own, so this waits for a graph that needs it.
     @node_rewriter([kind, Blockwise])

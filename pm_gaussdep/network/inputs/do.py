@@ -36,6 +36,7 @@ class Do:
     Notes
     -----
     Arrays and ``pm.Data`` are in the order of ``net.nodes``, as `Network.align` returns them.
+    Further columns of ``values`` hold the inputs, in the order of ``net.inputs``.
 
     Examples
     --------

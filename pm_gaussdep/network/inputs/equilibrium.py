@@ -25,12 +25,17 @@ def check_equilibrium(graph: Graph, weights: Array, conditions: Iterable[Flags])
         if not stable.ndim and not stable:
             raise ModelError(_name_the_loop(graph, weights, fixed))
     if not stable.all():
-        warn(
-            f"{(~stable).sum():,} of {stable.size:,} draws have no equilibrium, because positive "
-            "feedback runs away, and give NaN. Drop them, or narrow the prior of the loop.",
-            ReliabilityWarning,
-        )
-    return stable
+        warn_of_runaway(~stable)
+
+
+def warn_of_runaway(lost: Flags) -> None:
+    """Count the draws that have no equilibrium. One alone may be the first of a series."""
+    which = f"{lost.sum():,} of {lost.size:,} draws" if lost.ndim else "Some draws"
+    warn(
+        f"{which} have no equilibrium, because positive feedback runs away, and give NaN. "
+        "Drop them, or narrow the prior of the loop.",
+        ReliabilityWarning,
+    )
 
 
 def _name_the_loop(graph: Graph, weights: Array, fixed: Flags) -> str:

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 from pm_gaussdep._shared.errors import DataError, IdentifiabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.linalg import find_dependence
-from pm_gaussdep._shared.types import Flags
+from pm_gaussdep._shared.types import Flags, Floats
 from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.core.sufficient import Family
+from pm_gaussdep.network.core.identifiability import not_identified
+from pm_gaussdep.network.core.slepian_bangs import MAX_PARAMETERS
+from pm_gaussdep.network.core.sufficient import Family, conditions_of
+from pm_gaussdep.network.inputs.open_parameters import explain_open
 
 
 def open_parameters(graph: Graph, summaries: Sequence[Family], mask: Flags) -> dict[str, list[str]]:
@@ -28,7 +31,7 @@ def open_parameters(graph: Graph, summaries: Sequence[Family], mask: Flags) -> d
         kept = list(range(parents + 1))
         while dependent := [kept[i] for i in find_dependence(family.factor[:, kept])]:
             columns = family.columns[dependent]
-            names = [graph.nodes[column] for column in columns]
+            names = [graph.columns[column] for column in columns]
             state = "is constant" if len(names) == 1 else "are collinear"
             reason = f"{join_labels(names)} {state} in the rows where {node!r} is free"
             # Dependence among values that were all chosen is a fault of the design.
@@ -40,6 +43,16 @@ def open_parameters(graph: Graph, summaries: Sequence[Family], mask: Flags) -> d
             found[reason] = [every[0], *(every[1 + i] for i in dependent)]
             kept.remove(dependent[-1])
     return found
+
+
+def warn_if_design_open(graph: Graph, values: Floats, mask: Flags, noisy: bool) -> None:
+    """Do what `warn_if_open` does, for a network whose nodes cannot be judged one by one."""
+    if 2 * len(graph.nodes) + len(graph.edges) > MAX_PARAMETERS:
+        return
+    conditions = conditions_of(values, mask[:, : len(graph.nodes)])[0]
+    if (lost := not_identified(graph, conditions, noisy)).any():
+        advice = explain_open(graph, conditions, lost, noisy)
+        warn(f"The data {advice} What is open rests on its prior.", IdentifiabilityWarning)
 
 
 def warn_if_open(graph: Graph, summaries: Sequence[Family], mask: Flags) -> None:

@@ -47,7 +47,8 @@ def recorded_noise(graph: Graph, idata: Draws, draws: xr.Dataset) -> ValuesLike:
     name, places = graph.dim("measurement_sigma"), [draws]
     if isinstance(idata, xr.DataTree) and "constant_data" in idata.root.children:
         places.append(idata.root["constant_data"].to_dataset())
-    return next((place[name] for place in places if name in place), 0.0)
+    names = name, f"{name}_record"
+    return next((place[key] for place in places for key in names if key in place), 0.0)
 
 
 def _weights_by_edge(graph: Graph, draws: xr.Dataset) -> xr.DataArray:

@@ -3,82 +3,67 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims, maybe_resize, rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import storable_labels
-from pm_gaussdep._shared.model.ops import KernelOp
 from pm_gaussdep._shared.model.values import constant_value
+from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.types import Array, GroupsLike, TableLike, Tensor, ValuesLike
 from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.core.simulation import propagate
 from pm_gaussdep.network.graph import graph_of
 from pm_gaussdep.network.inputs.do import DoLike
+from pm_gaussdep.network.inputs.equilibrium import check_equilibrium
+from pm_gaussdep.network.inputs.rows import is_recursive
 from pm_gaussdep.network.model.axes import node_order
-from pm_gaussdep.network.model.lengths import resized_together
-from pm_gaussdep.network.model.likelihood import RVInputs, log_density
-from pm_gaussdep.network.model.observed import Setting, read_setting
-from pm_gaussdep.network.sem import SEM, parameters_of, refuse_general
+from pm_gaussdep.network.model.do import distinct_masks
+from pm_gaussdep.network.model.drawing import draw_rows, normals_needed, rows_from
+from pm_gaussdep.network.model.layout import RVInputs, Setting
+from pm_gaussdep.network.model.likelihood import log_density
+from pm_gaussdep.network.model.noise import record_noise
+from pm_gaussdep.network.model.observed import read_setting
+from pm_gaussdep.network.model.start import start_at_equilibrium
+from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
 
-_check_levels = CheckAndRaise(
-    ModelError, "To draw, do must give the values that are set: use gd.Do(mask, values)."
-)
-
-
-def _propagate(noise: Array, given: RVInputs) -> Array:
-    """Return the rows that standard normal ``noise``, of the full shape, leads to."""
-    size = given.sigma.type.shape[-1]
-    own = given.intercepts + given.offset[given.groups] + given.sigma * noise
-    inputs = pt.where(given.mask, given.levels, own).reshape((-1, size))
-    free = pt.broadcast_to(~given.mask, noise.shape).reshape((-1, size))
-    weights, edges = given.weights[None], given.weights.shape[-1]
-    if given.weights.ndim > 1:
-        weights = pt.broadcast_to(given.weights, (*tuple(noise.shape)[:-1], edges))
-        weights = weights.reshape((inputs.shape[0], edges))
-    rows = KernelOp(propagate, size)(inputs, free, weights, given.edges).reshape(noise.shape)
-    return pt.specify_shape(rows, noise.type.shape)
+#: With loops, hidden causes or measurement noise, a gradient is cubic in the nodes.
+MAX_DENSE_NODES = 1_000
 
 
 class GaussianNetworkRV(pm.SymbolicRandomVariable):
-    """The random variable behind `GaussianNetwork`; its inputs are `likelihood.RVInputs`."""
+    """The random variable behind `GaussianNetwork`; its inputs are `RVInputs`."""
 
     name = "gaussian_network"
-    extended_signature = "[rng],[size],(p),(e),(p),(g,p),(),(p),(p),(k,e)->[rng],(p)"
+    extended_signature = "[rng],[size],(p),(e),(p),(p),(g,p),(),(p),(p),(q),(k,e)->[rng],(p)"
     _print_name = ("GaussianNetwork", "\\operatorname{GaussianNetwork}")
 
     @classmethod
     def rv_op(cls, *inputs: Array, size: Array = None, rng: Array = None) -> Array:
         """Build the variable."""
-        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        tensors = RVInputs(*map(pt.as_tensor_variable, inputs))
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        given = RVInputs(*(tensor.type() for tensor in tensors))
-        nodes = given.sigma.type.shape[-1]
+        given, features = RVInputs(*(tensor.type() for tensor in tensors)), tensors.features()
+        width = normals_needed(given.sigma.type.shape[-1], features)
         if rv_size_is_none(size):
-            batch = [
-                given.intercepts,
-                given.sigma,
+            parts = (
+                *given.parameters,
                 given.mask,
                 given.levels,
+                given.doses,
                 given.groups[..., None],
-            ]
-            centre, shape = pt.zeros_like(sum(batch) + given.weights.sum(-1, keepdims=True)), None
+            )
+            centre, shape = sum(pt.zeros((*tuple(p.shape)[:-1], width)) for p in parts), None
         else:
-            centre, shape = 0.0, (*tuple(size), nodes)
-        next_rng, noise = pt.random.normal(centre, 1.0, size=shape, rng=rng, return_next_rng=True)
-        mask, levels = (
-            resized_together(part, noise, given.mask, given.levels, given.groups)
-            for part in (given.mask, given.levels)
-        )
-        levels = _check_levels(levels, ~(mask & pt.isnan(levels)).any())
-        noise = resized_together(noise, noise, given.mask, given.levels, given.groups)
-        rows = _propagate(noise, given._replace(mask=mask, levels=levels))
+            centre, shape = 0.0, (*tuple(size), width)
+        next_rng, normals = pt.random.normal(centre, 1.0, size=shape, rng=rng, return_next_rng=True)
+        rows = draw_rows(normals, given, features)
         return cls(inputs=[rng, size, *given], outputs=[next_rng, rows])(rng, size, *tensors)
 
 
@@ -190,7 +175,9 @@ class GaussianNetwork(pm.Continuous):
                 "never rows of data. For intercepts that differ by row or group, use offset=."
             )
         nodes = node_order(graph, dims[-1], model) if dims else None
-        setting = read_setting(graph, observed, do, groups, offset, labels)
+        setting = read_setting(
+            graph, observed, do, groups, offset, labels, noise_of(sem) is not None
+        )
         observed = setting.observed
         if observed is not None:
             if all(kwargs.get(option) is None for option in ("dims", "shape", "size")):
@@ -201,7 +188,13 @@ class GaussianNetwork(pm.Continuous):
                     kwargs["dims"] = _default_dims(model, name, graph, rows)
                 kwargs["shape"] = (rows or leader.shape[0], len(graph.nodes))
             observed = observed if nodes is None else observed[:, nodes]
-        return super().__new__(cls, name, sem, setting, _nodes=nodes, observed=observed, **kwargs)
+        variable = super().__new__(
+            cls, name, sem, setting, _nodes=nodes, observed=observed, **kwargs
+        )
+        record_noise(model, graph, noise_of(sem))
+        if graph.has_loops and constant_value(weights := pt.as_tensor(sem.weights)) is None:
+            start_at_equilibrium(model, graph, weights, distinct_masks(setting.mask))
+        return variable
 
     @classmethod
     def dist(
@@ -218,17 +211,24 @@ class GaussianNetwork(pm.Continuous):
         """
         graph = graph_of(_check_sem(sem).net)
         read = do if isinstance(do, Setting) else read_setting(graph, None, do, groups, offset)
-        vectors = [pt.as_tensor_variable(v) for v in parameters_of(sem)]
-        if read.mask.ndim > 1 or read.levels.ndim > 1 or read.groups.ndim:
+        noise = noise_of(sem)
+        if graph.has_loops and not parameters_of(sem).is_batch:
+            check_equilibrium(graph, _as_numbers(sem.weights), distinct_masks(read.mask))
+        given = *parameters_of(sem), np.zeros(len(graph.nodes)) if noise is None else noise
+        vectors = [pt.as_tensor_variable(part).astype("float64") for part in given]
+        if read.by_row():
             vectors = [v[..., None, :] if v.ndim > 1 else v for v in vectors]
-        given = RVInputs(*vectors, *read[1:], graph.edge_table)
+        inputs = RVInputs(*vectors, *read[1:], graph.edge_table)
         if (nodes := kwargs.pop("_nodes", None)) is not None:
-            given = given.reorder(nodes)
-        return super().dist(list(given), **kwargs)
+            inputs = inputs.reorder(nodes)
+        return super().dist(list(inputs), **kwargs)
 
     def support_point(rv: Array, size: Array, *inputs: Array) -> Array:
         """Return the mean."""
-        return _propagate(pt.zeros(rv.shape), RVInputs(*inputs))
+        given = RVInputs(*inputs)
+        features = given.features()
+        width = normals_needed(given.sigma.type.shape[-1], features)
+        return rows_from(pt.zeros((*tuple(rv.shape)[:-1], width)), given, features)
 
 
 def _check_sem(sem: object) -> SEM:
@@ -236,8 +236,15 @@ def _check_sem(sem: object) -> SEM:
         raise ModelError(
             f"Expected a gd.SEM(net, intercepts, weights, sigma), not {type(sem).__name__}."
         )
-    refuse_general(sem, "GaussianNetwork")
+    if not is_recursive(graph_of(sem.net), noise_of(sem) is not None):
+        what = "nodes with loops, hidden causes or measurement noise"
+        check_limit(what, len(sem.nodes), MAX_DENSE_NODES, "Model a part of the network at a time.")
     return sem
+
+
+def _as_numbers(weights: Array) -> Array:
+    numbers = constant_value(weights) if is_tensor(weights) else None
+    return weights if numbers is None else numbers
 
 
 def _default_dims(model: pm.Model, name: str, graph: Graph, rows: int) -> tuple[str, str] | None:

@@ -9,55 +9,52 @@ from pytensor.raise_op import CheckAndRaise
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.model.values import current_shape
 from pm_gaussdep._shared.types import Array
+from pm_gaussdep.network.model.layout import RVInputs, Setting
 
 _RESIZE = "The data, do, groups and row coordinates must be pm.Data and be resized together."
 _check_resized = CheckAndRaise(DataError, _RESIZE)
 
 
-def _by_row(value: Array | None, mask: Array, levels: Array, groups: Array) -> dict[str, Array]:
+def _by_row(value: Array | None, given: RVInputs | Setting) -> dict[str, Array]:
     """Return the parts whose first axis is the rows, by their names in messages."""
-    parts = {"the data": value, "do": mask, "Do.values": levels}
+    parts = {"the data": value, "do": given.mask}
+    for what, part in {"Do.values": given.levels, "the inputs": given.doses}.items():
+        if part is not value and not part.type.broadcastable[0]:
+            parts[what] = part
     found = {what: part for what, part in parts.items() if part is not None and part.ndim == 2}
-    if levels is value or levels.type.broadcastable[0]:
-        found.pop("Do.values", None)
-    return found | ({"groups or offset": groups} if groups.ndim == 1 else {})
+    return found | ({"groups or offset": given.groups} if given.groups.ndim == 1 else {})
 
 
-def check_rows(value: Array | None, mask: Array, levels: Array, groups: Array) -> None:
-    """Refuse parts that now differ in their number of rows."""
-    parts = _by_row(value, mask, levels, groups)
+def check_rows(value: Array | None, given: RVInputs | Setting) -> None:
+    """Refuse parts that now differ in their number of rows, or are not picked together."""
+    parts = _by_row(value, given)
     lengths = {what: current_shape(part)[0] for what, part in parts.items()}
     if len(set(lengths.values()) - {None}) > 1:
         sizes = ", ".join(f"{n} in {what}" for what, n in lengths.items() if n is not None)
         resizable = any(part.type.shape[0] is None for part in parts.values())
         remedy = _RESIZE if resizable else "They must agree."
         raise DataError(f"Mismatched lengths: the rows number {sizes}. {remedy}")
+    _check_minibatches(
+        parts | ({"groups or offset": given.offset} if _minibatches(given.offset) else {})
+    )
 
 
-def resized_together(
-    result: Array, value: Array, mask: Array, levels: Array, groups: Array
-) -> Array:
+def resized_together(result: Array, value: Array, given: RVInputs) -> Array:
     """Return ``result``, checking when it is computed that the parts fit ``value``."""
     if value.ndim < 2:
         return result
-    parts = _by_row(None, mask, levels, groups).values()
+    parts = _by_row(None, given).values()
     fits = [pt.eq(value.shape[-2], p.shape[0]) for p in parts if not p.type.broadcastable[0]]
     return _check_resized(result, *fits) if fits else result
 
 
-def _minibatches(part: Array | None) -> set[Variable]:
+def _minibatches(part: Array) -> set[Variable]:
     """Return the random generator of each call to ``pm.Minibatch`` that picks a tensor's rows."""
-    nodes = [variable.owner for variable in ancestors([] if part is None else [part])]
+    nodes = [variable.owner for variable in ancestors([part])]
     return {node.inputs[-1] for node in nodes if node and isinstance(node.op, MinibatchOp)}
 
 
-def check_minibatches(
-    value: Array | None, mask: Array, levels: Array, groups: Array, offset: Array
-) -> None:
-    """Refuse parts whose rows are not picked together."""
-    parts = _by_row(value, mask, levels, groups)
-    if _minibatches(offset):
-        parts["groups or offset"] = offset
+def _check_minibatches(parts: dict[str, Array]) -> None:
     picks = {what: frozenset(_minibatches(part)) for what, part in parts.items()}
     if len(set(picks.values())) > 1 or any(len(one) > 1 for one in picks.values()):
         raise DataError(

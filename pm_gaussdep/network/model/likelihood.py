@@ -1,6 +1,6 @@
 """The log-density of a network as a PyTensor graph: by row, and summed at a cost free of rows."""
 
-from typing import NamedTuple, Self
+import operator
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,7 +15,9 @@ from pm_gaussdep._shared.model.values import constant_value
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.core.sufficient import families
 from pm_gaussdep.network.inputs.do import AGREEMENT, reconcile
-from pm_gaussdep.network.model.lengths import check_minibatches, check_rows, resized_together
+from pm_gaussdep.network.model.general import rows_and_total, summarised_total
+from pm_gaussdep.network.model.layout import RVInputs
+from pm_gaussdep.network.model.lengths import check_rows, resized_together
 from pm_gaussdep.network.model.ops import RowsAndTotal
 
 _HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -23,58 +25,43 @@ _HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 _FEW_GAPS = 3
 
 
-class RVInputs(NamedTuple):
-    """The inputs of the random variable, in order."""
-
-    intercepts: Array
-    weights: Array
-    sigma: Array
-    #: Shape ``(group, node)``, and each row's group. Row offsets are groups of one row.
-    offset: Array
-    groups: Array
-    #: Which cells are set, and to what; NaN where the value is to be read from the data.
-    mask: Array
-    levels: Array
-    #: `Graph.edge_table`.
-    edges: Array
-
-    def reorder(self, nodes: Ints) -> Self:
-        """Return the same network with its nodes in another order."""
-        by_node = ("intercepts", "sigma", "offset", "mask", "levels")
-        edges = np.vstack([np.argsort(nodes)[self.edges[:2]], self.edges[2]])
-        return self._replace(edges=edges, **{k: getattr(self, k)[..., nodes] for k in by_node})
-
-
 def log_density(value: Array, given: RVInputs) -> Array:
     """Return the log-density of each row of ``value``, in which NaN marks a missing cell."""
-    check_rows(value, given.mask, given.levels, given.groups)
-    check_minibatches(value, given.mask, given.levels, given.groups, given.offset)
-    fixed: list[Array] = [
-        constant_value(x) for x in (value, given.mask, given.levels, given.groups)
-    ]
+    check_rows(value, given)
+    by_row = value, given.mask, given.levels, given.doses, given.groups
+    fixed: list[Array] = [constant_value(part) for part in by_row]
     if any(array is None for array in fixed):
         return _symbolic_rows(value, given)
 
-    values, mask, levels, groups = fixed
-    shape = np.broadcast_shapes(values.shape, mask.shape, (*groups.shape, 1))
-    values, mask, levels = (
-        np.broadcast_to(array, shape).reshape(-1, shape[-1]) for array in (values, mask, levels)
-    )
+    *cells, doses, groups = fixed
+    batch = np.broadcast_shapes(*(part.shape[:-1] for part in (*cells, doses)), groups.shape)
+    shape = (*batch, cells[0].shape[-1])
+    values, mask, levels = (np.broadcast_to(part, shape).reshape(-1, shape[-1]) for part in cells)
     names = [f"net.nodes[{position}]" for position in range(shape[-1])]
     values = reconcile(values, mask, levels, names, range(len(values)))
-    rows = _rows(values.reshape(shape), given._replace(mask=mask.reshape(shape)))
-    if len(shape) != 2 or any(p.ndim > 1 for p in (given.intercepts, given.weights, given.sigma)):
+    given = given._replace(mask=mask.reshape(shape))
+    general = any(given.features())
+    if general:
+        rows = _checked(rows_and_total(values.reshape(shape), given)[0], given)
+    else:
+        rows = _rows(values.reshape(shape), given)
+    if len(shape) != 2 or any(part.ndim > 1 for part in given.parameters):
         return rows
 
-    groups = np.broadcast_to(groups, len(values))
+    groups, doses = (
+        np.broadcast_to(groups, batch),
+        np.broadcast_to(doses, (*batch, doses.shape[-1])),
+    )
+    table = np.hstack([values, doses]) if doses.size else values
+    if general:
+        return RowsAndTotal()(rows, _checked(summarised_total(table, mask, groups, given), given))
     whole = ~np.isnan(values).any(axis=1)
     if 2 * (groups.max(initial=0) + 1) > whole.sum():  # the summaries would be no smaller
         return rows
-    total = _total(values[whole], mask[whole], groups[whole], given)
+    total = _total(table[whole], mask[whole], groups[whole], given)
     if not whole.all():
-        total += _rows(
-            values[~whole], given._replace(mask=mask[~whole], groups=groups[~whole])
-        ).sum()
+        rest = given._replace(mask=mask[~whole], doses=doses[~whole], groups=groups[~whole])
+        total += _rows(values[~whole], rest).sum()
     return RowsAndTotal()(rows, total)
 
 
@@ -90,14 +77,21 @@ def _symbolic_rows(value: Array, given: RVInputs) -> Array:
     held += [root.data for root in roots if isinstance(root, Constant)]
     is_input = value.owner is None and not held
     has_gaps = is_input or any(isinstance(a, np.ndarray) and np.isnan(a).any() for a in held)
-    value = resized_together(value, value, given.mask, given.levels, given.groups)
+    value = resized_together(value, value, given)
     stated = given.mask & ~pt.isnan(given.levels)
     differs = pt.abs(value - given.levels) > AGREEMENT * pt.abs(given.levels)
-    return check_parameters(
-        _rows(pt.where(stated, given.levels, value), given, has_gaps),
-        ~(stated & differs),
-        msg="the data hold the values that do sets",
-    )
+    filled = pt.where(stated, given.levels, value)
+
+    def checked(result: Array) -> Array:
+        return check_parameters(
+            result, ~(stated & differs), msg="the data hold the values that do sets"
+        )
+
+    if not any(given.features()):
+        return checked(_rows(filled, given, has_gaps))
+    rows, total = rows_and_total(filled, given)
+    rows = checked(_checked(rows, given))
+    return rows if total is None else RowsAndTotal()(rows, checked(_checked(total, given)))
 
 
 def _rows(values: Array, given: RVInputs, has_gaps: bool | None = None) -> Array:
@@ -108,8 +102,12 @@ def _rows(values: Array, given: RVInputs, has_gaps: bool | None = None) -> Array
     if has_gaps:
         values = xp.where(missing, 0.0, values)
     size, free = given.sigma.type.shape[-1], 1.0 - given.mask
-    matrix = backend(given.weights).scatter(given.weights, given.edges[0], given.edges[1], size)
-    inherited = values @ matrix if matrix.ndim == 2 else pt.vecmat(values, matrix)
+    columns = size + pt.as_tensor_variable(given.doses).type.shape[-1]
+    matrix = backend(given.weights).scatter(given.weights, given.edges[0], given.edges[1], columns)
+    product = operator.matmul if matrix.ndim == 2 else pt.vecmat
+    if columns > size:
+        matrix, driven = matrix[..., :size, :size], product(given.doses, matrix[..., size:, :size])
+    inherited = product(values, matrix) + driven if columns > size else product(values, matrix)
     scale = free / given.sigma
     residuals = (values - inherited - given.intercepts - given.offset[given.groups]) * scale
     volume = 0.0
@@ -195,4 +193,7 @@ def _total(
 
 
 def _checked(log_density: Array, given: RVInputs) -> Array:
-    return check_parameters(log_density, given.sigma > 0, msg="sigma > 0")
+    checked = check_parameters(log_density, given.sigma > 0, msg="sigma > 0")
+    if constant_value(given.noise) is not None:
+        return checked
+    return check_parameters(checked, given.noise >= 0, msg="measurement_sigma >= 0")

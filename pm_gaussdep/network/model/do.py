@@ -1,0 +1,149 @@
+"""Any form of ``do`` as tensors: which nodes are set, to what, and the value of each input."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+
+from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.model.values import current_shape, current_value
+from pm_gaussdep._shared.types import Array, Flags, Floats
+from pm_gaussdep.network.core.graph import Graph
+from pm_gaussdep.network.core.sufficient import alike_rows
+from pm_gaussdep.network.inputs.data import read_conditions, read_levels
+from pm_gaussdep.network.inputs.designs import read_condition
+from pm_gaussdep.network.inputs.do import WITH_INDEX, Do, DoLike, reconcile
+from pm_gaussdep.network.model.axes import Rows, find_rows, in_row_order, read_columns
+
+
+def is_symbolic(do: DoLike) -> bool:
+    """Tell whether any part of ``do`` is a tensor."""
+    return any(map(is_tensor, (do.mask, do.values) if isinstance(do, Do) else (do,)))
+
+
+def index_of(table: object) -> Rows:
+    """Return the labels of the rows of a pandas or xarray table."""
+    if isinstance(table, pd.DataFrame | pd.Series):
+        return table.index
+    if isinstance(table, WITH_INDEX) and len(table.dims) and next(iter(table.dims)) in table.coords:
+        return table.indexes[next(iter(table.dims))]
+    return None
+
+
+def with_tensor_levels(graph: Graph, do: DoLike) -> DoLike:
+    """Return one condition that holds a tensor, such as a dose in ``pm.Data``, as a `Do`."""
+    if not isinstance(do, Mapping) or not any(map(is_tensor, do.values())):
+        return do
+    values = read_condition(graph, do)[1]
+    return Do(np.array([label in do for label in graph.columns]), values)
+
+
+def node_part(graph: Graph, table: Array) -> Array:
+    """Return the nodes' columns of a tensor that may go on to those of the inputs."""
+    if not graph.inputs:
+        return table
+    size = len(graph.nodes)
+    if isinstance(table, Constant):
+        return pt.constant(table.data[..., :size], dtype=table.dtype)
+    return table[..., :size]
+
+
+def do_tensors(graph: Graph, do: DoLike, data: Array, rows: Rows) -> tuple[Array, Array, Array]:
+    """Return the mask, the levels and the doses. What ``do`` leaves unstated is in the ``data``."""
+    size, flags = len(graph.nodes), do.mask if isinstance(do, Do) else do
+    levels: Array = np.nan
+    if is_tensor(flags):
+        if isinstance(flags, SharedVariable) and flags.dtype != "bool":
+            _check_flags(flags.get_value())
+        mask = _read_tensor("do", flags, graph, rows)
+    else:
+        numbers = read_conditions(graph, flags if is_symbolic(do) else do)
+        mask, levels = (_in_order("do", flags, part, rows) for part in numbers)
+    if isinstance(do, Do) and is_tensor(do.values):
+        levels = _read_tensor("Do.values", do.values, graph, rows)
+    elif isinstance(do, Do) and is_tensor(flags):
+        levels = _in_order("Do.values", do.values, read_levels(graph, do.values), rows)
+    mask = pt.as_tensor_variable(mask).astype("bool")
+    if mask.ndim not in (1, 2) or current_shape(mask)[-1] not in (None, size, len(graph.columns)):
+        raise DataError(f"do has shape {current_shape(mask)}, and must be (row, node).")
+    unstated = not is_tensor(levels) and not (isinstance(do, Do) and is_tensor(flags))
+    levels = levels if is_tensor(levels) else pt.constant(levels, dtype="float64")
+    doses = _doses(graph, mask, levels, data)
+    if unstated and data is not None and (is_tensor(flags) or _lacks_levels(mask, levels, size)):
+        levels = data
+    if not levels.ndim or levels.type.broadcastable[-1]:
+        levels = levels * np.ones(size)
+    return node_part(graph, mask), node_part(graph, levels).astype("float64"), doses
+
+
+def distinct_masks(mask: Array) -> list[Flags]:
+    """Return each distinct set of fixed nodes that a mask now holds."""
+    if (flags := current_value(mask)) is None:
+        return []
+    flags = np.atleast_2d(flags)
+    return [flags[rows[0]] for rows in alike_rows(flags) if len(rows)]
+
+
+def _lacks_levels(mask: Array, levels: Array, size: int) -> bool:
+    return bool((np.isnan(levels.data) & current_value(mask))[..., :size].any())
+
+
+def _doses(graph: Graph, mask: Array, levels: Array, data: Array) -> Array:
+    """Take the inputs from ``do`` if it states them, so that new doses need no new data."""
+    size, inputs = len(graph.nodes), len(graph.inputs)
+    if not inputs:
+        return pt.constant(np.zeros(0), dtype="float64")
+    doses = pt.full(inputs, np.nan)
+    if levels.ndim and current_shape(levels)[-1] == len(graph.columns):
+        doses = levels[..., size:]
+    marked = mask[..., size:] if current_shape(mask)[-1] == len(graph.columns) else np.False_
+    stated, flags = current_value(doses), current_value(pt.as_tensor_variable(marked))
+    if data is not None:
+        complete = (stated is None or not np.isnan(stated).any()) and (flags is None or flags.all())
+        doses = doses if complete or levels is data else data[:, size:]
+        if levels is not data and not complete and stated is not None and flags is not None:
+            _check_stated(graph, np.where(flags, stated, np.nan), current_value(doses))
+    elif stated is not None and np.isnan(stated).any():
+        if not levels.ndim:  # one value for all that is marked
+            doses = pt.where(marked, levels, np.full(inputs, np.nan))
+        if flags is None or (flags & np.isnan(current_value(doses))).any():
+            raise ModelError(
+                f"do must give the values of the inputs {join_labels(graph.inputs)}: use "
+                "gd.Do(mask, values) with the arrays from net.align, or one {input: value} a row."
+            )
+        doses = pt.where(pt.isnan(doses), 0.0, doses)
+    return pt.specify_shape(doses.astype("float64"), (*[None] * (doses.ndim - 1), inputs))
+
+
+def _check_stated(graph: Graph, stated: Floats, doses: Floats | None) -> None:
+    if doses is not None and stated.shape[:-1] in ((), doses.shape[:-1]):
+        flags = np.broadcast_to(~np.isnan(stated), doses.shape)
+        reconcile(doses, flags, stated, graph.inputs, range(len(doses)))
+
+
+def _read_tensor(what: str, given: Array, graph: Graph, rows: Rows) -> Array:
+    """Read a tensor that has a column for each node, and perhaps then for each input."""
+    read = read_columns(what, given, graph, graph.columns)
+    if graph.inputs and read.shape[-1:] != (len(graph.columns),):
+        read = read_columns(what, given, graph, graph.nodes)
+    return in_row_order(read, rows) if len(read.shape) == 2 else read.tensor
+
+
+def _in_order(what: str, table: object, numbers: Array, rows: Rows) -> Array:
+    """Put the numbers that were read from a table in the order of the data's rows."""
+    index = index_of(table)
+    order = find_rows(what, [] if index is None else [index], rows)
+    return numbers if order is None or numbers.ndim < 2 else numbers[order]
+
+
+def _check_flags(mask: Floats) -> None:
+    remedy = "A mask says which cells are set; to give their values, use gd.Do(mask, values)."
+    if not np.isin(mask, (0, 1)).all():
+        raise DataError(f"The pm.Data given as do holds numbers other than 0 and 1. {remedy}")
+    if mask.dtype.kind == "f" and not mask.any():
+        warn(f"The pm.Data given as do holds only 0.0, so nothing is set. {remedy}", DataWarning)
