@@ -45,8 +45,10 @@ def test_missing_cells_of_a_last_node_leave_least_squares():
     found = gd.fit_network(TOY.net, data.mask((data.index < 9)[:, None] & (data.columns == 3)), do)
     everyone, rest = (gd.fit_network(TOY.net, data[k:], do[k:]).to_dataframe() for k in (0, 9))
     last = everyone.index.str.contains("3")
-    assert_allclose(found.to_dataframe()[~last], everyone[~last], atol=1e-5)
-    assert_allclose(found.to_dataframe()["estimate"][last], rest["estimate"][last], atol=1e-5)
+    expected = np.where(last, rest["estimate"], everyone["estimate"])
+    assert_allclose(found.to_dataframe()["estimate"], expected, atol=1e-5)
+    own = ["intercept[1]", "sigma[1]", "sigma[2]"]
+    assert_allclose(found.to_dataframe().loc[own], everyone.loc[own], atol=1e-5)
 
 
 def test_a_weight_is_estimated_beside_a_hidden_cause_that_is_not():

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.linalg.lapack import dtrtri
 
+from pm_gaussdep._shared.errors import DataWarning, warn
 from pm_gaussdep._shared.influence import Influence, most_influential
+from pm_gaussdep._shared.labels import plain
 from pm_gaussdep._shared.linalg import centre
 from pm_gaussdep._shared.tables.rows import is_total, warn_of_constant_cells, warn_of_influence
 from pm_gaussdep._shared.types import Flags, Floats, Ints
@@ -15,6 +17,8 @@ from pm_gaussdep.network.core.sufficient import Family, alike_rows, centre_withi
 
 #: A factor is singular if the columns before one leave less than this share of its length.
 _SINGULAR = 1e-9
+#: A printed total is half of its column's sum, to this relative precision.
+_SUMMED = 1e-3
 
 
 def checked_families(
@@ -47,7 +51,21 @@ def checked_families(
         row, node = max(found, key=lambda pair: pair[0].shift)
         if not only_totals or is_total(values, row.row):
             warn_of_influence(row, values, index, [graph.nodes[node]])
+    elif graph.inputs:
+        _warn_of_total(values, index)
     return summaries
+
+
+def _warn_of_total(values: Floats, index: Sequence[Hashable]) -> None:
+    """Name a total that passes for a row with very large doses, and so bends the fit to itself."""
+    half = np.nansum(values, axis=0) / 2
+    row = int(np.abs(values[:, -1]).argmax())
+    if len(values) > 5 and half.all() and np.allclose(values[row], half, rtol=_SUMMED, atol=0):
+        warn(
+            f"One row decides this result: row {plain(index[row])!r} holds the sum of the other "
+            "rows, as a spreadsheet's total does. Drop it.",
+            DataWarning,
+        )
 
 
 def is_recursive(graph: Graph, noisy: bool) -> bool:
