@@ -273,6 +273,8 @@ class SEM:
         rng = np.random.default_rng(random_seed)
         data, mask = simulate_rows(graph, parameters_of(self), noise_of(self), conditions, rng)
         do = pd.DataFrame(mask, columns=label_index(self.nodes))
+        if graph.inputs:
+            do.attrs["inputs"] = graph.inputs  # for design_of
         if not self._batch.ndim:
             return pd.DataFrame(data, columns=label_index(graph.columns)), do
         coords = {**self._batch.coords, "node": storable_labels(graph.columns)}
@@ -356,13 +358,6 @@ class SEM:
             return (pd.Series if axes == 1 else pd.DataFrame)(values, *map(label_index, sides))
         own = dict(zip((dim, f"{dim}_aux"), map(storable_labels, sides), strict=False))
         return xr.DataArray(values, {**self._batch.coords, **own}, (*self._batch.dims, *own))
-
-
-def refuse_general(model: SEM | Network, what: str) -> None:
-    """Refuse what a caller cannot handle: loops, inputs, hidden causes and measurement noise."""
-    noisy = isinstance(model, SEM) and noise_of(model) is not None
-    if noisy or not graph_of(model.net if isinstance(model, SEM) else model).is_plain:
-        raise ModelError(f"{what} takes no loops, inputs, hidden causes or measurement_sigma.")
 
 
 def noise_of(sem: SEM) -> Array | None:

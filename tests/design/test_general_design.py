@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -115,3 +116,26 @@ def test_a_decomposition_of_the_readings_or_of_the_levels():
             gd.pid(PATHWAY, sources=(source, "MEK"), target="ERK")
     with pytest.raises(gd.ModelError, match="needs a SEM"):
         gd.pid(PATHWAY.cov(), measured=False, **roles)
+
+
+def test_the_design_of_data_holds_their_doses():
+    design = [({}, 4), ({"EGF": 2.0}, 3), ({"MEK": 0.0, "MEKi": 1.0}, 2)]
+    data, do = PATHWAY.simulate(design, random_seed=1)
+    plain = pd.DataFrame(do.to_numpy(), columns=do.columns)
+    assert gd.design_of(data, do) == gd.design_of(data, plain, net=PATHWAY.net) == design
+    [(doses, rows), _] = gd.design_of(data, plain, groups=np.zeros(9), net=PATHWAY.net)
+    assert (list(doses), doses["EGF"].tolist(), rows) == (["EGF"], [0] * 4 + [2] * 3, 7)
+    with pytest.raises(gd.ModelError, match="without the doses of 'EGF', 'MEKi'"):
+        PATHWAY.standard_errors(gd.design_of(data, plain) + BASE)
+
+
+def test_predicted_standard_errors_match_simulated_experiments():
+    design = [({}, 150), ({"EGF": 1.0}, 150), ({"MEKi": 1.0}, 150)]
+    design += [({node: 0.0}, 150) for node in PATHWAY.nodes[:3]]
+    noise, repeats = PATHWAY.measurement_sigma, 60
+    fits = [
+        gd.fit_network(PATHWAY.net, *PATHWAY.simulate(design, seed), measurement_sigma=noise)
+        for seed in range(repeats)
+    ]
+    spread = np.std([[*abs(fit.weights), *fit.sigma] for fit in fits], axis=0, ddof=1)
+    assert_allclose(spread, PATHWAY.standard_errors(design), rtol=3.5 / np.sqrt(2 * repeats))

@@ -27,6 +27,21 @@ type Candidates = Mapping[Any, Design] | Iterable[Design]
 MAX_CANDIDATES = 200_000
 
 
+class ReadWithoutNetwork(dict[Hashable, Any]):
+    """A condition that `design_of` read from a table, without knowing which columns are inputs."""
+
+    def __init__(self, levels: Any = (), unread: frozenset[Hashable] = frozenset()) -> None:
+        super().__init__(levels)
+        self._unread = unread
+
+    def _check(self, graph: Graph) -> None:
+        if lost := [label for label in graph.inputs if label in self._unread and label not in self]:
+            raise ModelError(
+                f"This design was read without the doses of {join_labels(lost)}, which would count "
+                "as 0. Pass the network, as in gd.design_of(data, do, net=net)."
+            )
+
+
 def read_design(graph: Graph, design: Design) -> list[Condition]:
     """Return the entries of a design that have any replicates."""
     conditions, rank = [], np.append(graph.rank, np.arange(len(graph.nodes), len(graph.columns)))
@@ -37,6 +52,8 @@ def read_design(graph: Graph, design: Design) -> list[Condition]:
                 "A design is a list of (do, replicates), such as [({'Raf': 0.0}, 40), ({}, 10)]; "
                 f"got the entry {entry!r}."
             )
+        if isinstance(entry[0], ReadWithoutNetwork):
+            entry[0]._check(graph)
         do, replicates = entry[0] or {}, check_count("replicates", entry[1], minimum=0)
         targets = graph.positions(do, "intervention target")
         levels = [check_level(node, value) for node, value in do.items()]

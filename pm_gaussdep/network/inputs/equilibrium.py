@@ -26,6 +26,7 @@ def check_equilibrium(graph: Graph, weights: Array, conditions: Iterable[Flags])
             raise ModelError(_name_the_loop(graph, weights, fixed))
     if not stable.all():
         warn_of_runaway(~stable)
+    return stable
 
 
 def warn_of_runaway(lost: Flags) -> None:
