@@ -113,6 +113,12 @@ def form_atoms(found: Informations, measures: Sequence[str]) -> Array:
     return atoms.transpose(*range(2, atoms.ndim), 0, 1)
 
 
+def clean_atoms(found: Informations, measures: Sequence[str]) -> Array:
+    """Return the atoms of numbers, with exact zeros in place of rounding errors."""
+    atoms = form_atoms(found, measures)
+    return atoms * (atoms > 1e-13)
+
+
 def atoms_of_factor(
     factor: Array, sizes: Sizes, measures: Sequence[str], dof: float | None = None
 ) -> Array:

@@ -19,7 +19,7 @@ from pm_gaussdep.decomposition.core.atoms import (
     Informations,
     Residuals,
     Sizes,
-    form_atoms,
+    clean_atoms,
     informations,
     plugin_biases,
     residuals,
@@ -39,7 +39,6 @@ LEAST_DRAWS = 500
 _WILKS, _MARKOV, _UNIQUES = slice(0, 3), 3, 4
 #: Differences at whose zero a measure changes branch: I(X0; Y) - I(X1; Y), and Idep's synergy.
 TIES = np.array([[1.0, -1, 0, 0, 0], [-1, -1, 1, 1, 0]])
-_ROUNDING = 1e-13
 
 
 class Degrees(NamedTuple):
@@ -71,8 +70,7 @@ def atoms_of_coordinates(draws: Floats, measures: Sequence[str], width: int) -> 
     """Return atoms of shape ``(..., draw, measure, atom)``."""
     first, second, joint, markov, uniques = draws
     lesser = (uniques - np.abs(first - second)) / 2 * (width > 1)
-    atoms = form_atoms(Informations(first, second, joint, markov, lesser), measures)
-    return atoms * (atoms > _ROUNDING)
+    return clean_atoms(Informations(first, second, joint, markov, lesser), measures)
 
 
 def conjugate(
@@ -158,17 +156,17 @@ def recentre(
     return Centred(moved)
 
 
-def _widen(draws: Floats) -> Floats:
+def widen(draws: Floats, share: float) -> Floats:
     """Widen draws about their mean, for the error of forming atoms from several noisy branches."""
     mean = draws.mean(axis=-1, keepdims=True)
     spread = draws - mean
     squares = spread[_WILKS] ** 2
     skew = np.mean(squares * spread[_WILKS], axis=-1) / (squares.mean(axis=-1) ** 1.5 + 1e-300)
-    widening = tuning.WIDENING * (1 + np.clip(skew.max(axis=0), 0, 1))
+    widening = share * (1 + np.clip(skew.max(axis=0), 0, 1))
     return mean + spread * (1 + widening)[..., None]
 
 
-def _on_tie(beyond: Floats) -> Floats:
+def on_tie(beyond: Floats) -> Floats:
     """Return the weight of a tie, from the share of draws that lie beyond it: at most a half."""
     return beyond**2 / (beyond**2 + tuning.TIE_HALF_WEIGHT_SHARE**2) / 2
 
@@ -179,7 +177,7 @@ def allow_for_kinks(centred: Centred, rng: np.random.Generator) -> Floats:
     The least of two uncertain numbers is biased when they are nearly equal, and no draw from a
     smooth posterior has them equal. So up to half of the draws are moved onto each nearby tie.
     """
-    draws = _widen(centred.draws)
+    draws = widen(centred.draws, tuning.WIDENING)
     chance, fraction = rng.random((2, draws.shape[-1]))
     low, high = centred.broja_bias
     if high:
@@ -187,23 +185,35 @@ def allow_for_kinks(centred: Centred, rng: np.random.Generator) -> Floats:
         first, second, joint, markov, uniques = draws
         over_mmi = uniques - np.abs(first - second)
         under_idep = first + second - 2 * np.maximum(markov, first + second - joint) - uniques
-        as_mmi = chance < _on_tie(np.mean(over_mmi <= high))
-        as_idep = 1 - chance < _on_tie(np.mean(under_idep <= -low)) / 2
+        as_mmi = chance < on_tie(np.mean(over_mmi <= high))
+        as_idep = 1 - chance < on_tie(np.mean(under_idep <= -low)) / 2
         draws[_UNIQUES] += tuning.BROJA_WIDENING * (over_mmi - over_mmi.mean())
         draws[_UNIQUES] -= low + (high - low) * fraction
-    # The two ties take different draws, or the move onto one would spoil the move onto the other.
-    for tie, weight, luck in zip(TIES, tuning.TIE_WEIGHTS, (chance, 1 - chance), strict=True):
-        difference = np.tensordot(tie, draws, 1)
-        mean = difference.mean(axis=-1, keepdims=True)
-        variance = difference.var(axis=-1, keepdims=True) + 1e-300
-        slopes = np.einsum("k...i,...i->k...", draws, difference - mean)[..., None] / len(chance)
-        above = np.mean(difference > 0, axis=-1, keepdims=True)
-        tied = luck < weight * _on_tie(np.minimum(above, 1 - above))
-        draws -= slopes / variance * (difference * tied)
+    move_onto_ties(draws, chance, tuning.TIE_WEIGHTS)
     if high:
         draws[_UNIQUES, as_mmi] = 0
         draws[_UNIQUES, as_idep] = np.abs(draws[:2, as_idep]).sum(axis=0)
     return draws
+
+
+def move_onto_ties(
+    draws: Floats, chance: Floats, weights: Sequence[float], spared: float | None = None
+) -> None:
+    """Move some draws onto each nearby tie, by regression; ``chance`` is uniform, one a draw.
+
+    Draws more than ``spared`` standard deviations out, on the side away from a tie, stay there.
+    """
+    # The two ties take different draws, or the move onto one would spoil the move onto the other.
+    for tie, weight, luck in zip(TIES, weights, (chance, 1 - chance), strict=True):
+        difference = np.tensordot(tie, draws[: len(tie)], 1)
+        mean = difference.mean(axis=-1, keepdims=True)
+        variance = difference.var(axis=-1, keepdims=True) + 1e-300
+        slopes = np.einsum("k...i,...i->k...", draws, difference - mean)[..., None] / len(chance)
+        above = np.mean(difference > 0, axis=-1, keepdims=True)
+        tied = luck < weight * on_tie(np.minimum(above, 1 - above))
+        if spared is not None:
+            tied = tied & ((difference - mean) * np.sign(mean) < spared * np.sqrt(variance))
+        draws -= slopes / variance * (difference * tied)
 
 
 def calibrated_atoms(

@@ -10,10 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pm_gaussdep._shared.types import Floats
-from pm_gaussdep.decomposition.core.atoms import Informations, form_atoms
+from pm_gaussdep.decomposition.core.atoms import Informations, clean_atoms
 
 _TINY = 1e-300
-_ROUNDING = 1e-12
 #: Cells that are worked at one time.
 _CHUNK = 2**18
 _MOST_CYCLES = 2000
@@ -46,10 +45,8 @@ def table_informations(tables: Floats, tolerance: float | None = 1e-13) -> Infor
 
 def table_atoms(tables: Floats, measures: Sequence[str], tolerance: float = 1e-13) -> Floats:
     """Return atoms of shape ``(..., measure, atom)``."""
-    atoms = form_atoms(
-        table_informations(tables, tolerance if "idep" in measures else None), measures
-    )
-    return atoms * (atoms > _ROUNDING)
+    needed = tolerance if "idep" in measures else None
+    return clean_atoms(table_informations(tables, needed), measures)
 
 
 def _informations(tables: Floats, tolerance: float | None) -> Floats:

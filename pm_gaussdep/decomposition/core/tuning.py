@@ -21,3 +21,20 @@ REPULSION_MULTIPLES = (1.0, 3.0)
 BROJA_MARGINS = (0.8, 1.2)
 #: BROJA's excess over MMI is widened by this share, for the error in that range.
 BROJA_WIDENING = 0.4
+
+#: A class target: the share by which draws are widened, the weights of the two ties, and the
+#: range of the true bias, as multiples of the one that the draws show.
+CLASS_WIDENING = 0.25
+CLASS_TIE_WEIGHTS = (0.85, 0.5)
+CLASS_BIAS_RANGE = (0.8, 1.3)
+#: The weight of a bound, such as an information of 0 or of the target's whole entropy.
+CLASS_BOUND_WEIGHT = 0.4
+#: All categories: the same, with the range for the bias of M7's redundancy.
+TABLE_WIDENING = 0.25
+TABLE_TIE_WEIGHTS = (0.85, 0.5)
+TABLE_MARKOV_RANGE = (0.3, 1.3)
+#: The most bias in what a table holds beyond M8, as a multiple of that simulated from M8.
+TABLE_NULL_MARGIN = 1.3
+#: The error that each cell seen once adds to an entropy, in nats, times the number of rows.
+TABLE_SINGLES = 1.0
+TABLE_BOUND_WEIGHT = 0.4
