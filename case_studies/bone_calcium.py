@@ -79,7 +79,7 @@ def main(quick: bool = False) -> None:
         with warnings.catch_warnings(record=True, action="always", category=gd.DataWarning) as seen:
             analyse(report, women, name, 500 if quick else 20_000)
         for message in dict.fromkeys(str(warning.message) for warning in seen):
-            report.say(f"Every row is kept, as in the paper, despite this warning. {message}")
+            report.say(f"The data are used as in the paper, despite this warning. {message}")
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ def _shares(count: int, ratio: float) -> Matrix:
 def _mixture(
     one: float, other: float, within: float, ratio: float = 1, *, kind: str = "line", width: int = 1
 ) -> Callable[[int, Generator], Mixture]:
-    """Sources whose class means have these spreads, and whose noise has the correlation given.
+    """Make sources whose class means have these spreads, and whose noise has this correlation.
 
     The means lie on one ``line``, or at ``random``; in a ``relay`` the second source hears of the
     class only through the first.
@@ -69,7 +69,7 @@ def _channel(count: int, error: float, rng: Generator | None = None) -> Matrix:
 
 
 def _copies(one: float, other: float, ratio: float = 1, *, uneven: bool = False) -> Callable:
-    """Sources that are independent noisy copies of the target; an error of 1 says nothing."""
+    """Make independent noisy copies of the target; an error of 1 says nothing."""
 
     def build(count: int, rng: Generator) -> Matrix:
         first, second = (_channel(count, e, rng if uneven else None) for e in (one, other))
@@ -79,7 +79,7 @@ def _copies(one: float, other: float, ratio: float = 1, *, uneven: bool = False)
 
 
 def _gate(rule: Callable, error: float, coupling: float = 0, ratio: float = 1) -> Callable:
-    """A noisy function of two sources, which are equal more often by the share ``coupling``."""
+    """Make a noisy function of two sources, which are tied in the share ``coupling``."""
 
     def build(count: int, rng: Generator) -> Matrix:
         shares = _shares(count, ratio)
@@ -91,7 +91,7 @@ def _gate(rule: Callable, error: float, coupling: float = 0, ratio: float = 1) -
 
 
 def _random(concentration: float, levels: int | None = None) -> Callable:
-    """A table from a symmetric Dirichlet distribution; the sources have ``levels`` if given."""
+    """Draw a table from a Dirichlet distribution; the sources have ``levels`` if given."""
 
     def build(count: int, rng: Generator) -> Matrix:
         shape = (levels or count, levels or count, count)
@@ -101,7 +101,7 @@ def _random(concentration: float, levels: int | None = None) -> Callable:
 
 
 def _pairwise(strength: float) -> Callable:
-    """A table with random interactions of every pair, and none of all three."""
+    """Make a table with random interactions of every pair, and none of all three."""
 
     def build(count: int, rng: Generator) -> Matrix:
         ab, ay, by = strength * rng.normal(size=(3, count, count))

@@ -1,7 +1,7 @@
 """Posterior draws of a decomposition, straight from a table."""
 
 from collections.abc import Hashable, Sequence
-from numbers import Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,20 +22,22 @@ from pm_gaussdep._shared.types import (
     RandomSeed,
     TableLike,
 )
-from pm_gaussdep.decomposition.core import calibration
-from pm_gaussdep.decomposition.core import linalg as la
-from pm_gaussdep.decomposition.core.atoms import ATOMS, block_slices
+from pm_gaussdep.decomposition.core.atoms import ATOMS
+from pm_gaussdep.decomposition.estimators import ESTIMATORS, Settings
 from pm_gaussdep.decomposition.inputs.blocks import (
     Sources,
-    listed,
-    name_blocks,
+    describe_blocks,
     read_draws,
     read_measures,
 )
-from pm_gaussdep.decomposition.inputs.covariance import CovarianceLike, read_covariance
-from pm_gaussdep.decomposition.inputs.factoring import select
-from pm_gaussdep.decomposition.inputs.reliability import degrees_of, warn_if_unverified
-from pm_gaussdep.decomposition.inputs.sample import Sample, read_sample, read_table
+from pm_gaussdep.decomposition.inputs.covariance import CovarianceLike
+from pm_gaussdep.decomposition.inputs.routes import (
+    Roles,
+    Route,
+    choose_route,
+    gaussian_only,
+    read_roles,
+)
 
 
 def pid_posterior(
@@ -64,19 +66,24 @@ def pid_posterior(
     Parameters
     ----------
     data : table
-        One row for each observation.
+        One row for each observation. Text, boolean and categorical columns are categories, and so
+        is a target of numbers that has two values. The sources may be numbers with a target of
+        either kind, or every column may be categories.
     sources : pair
         Each is a column, or a list of columns.
     target : column, or list of columns
         What the sources inform about.
     measure : {"idep", "mmi", "broja"}, or a list of them
-        A list adds the dimension ``measure``; the measures then share their draws.
+        A list adds the dimension ``measure``; the measures then share their draws. BROJA needs
+        a target of numbers.
     draws : int
         The number of draws, all in one chain.
     covariates : column, or list of columns, optional
-        Columns to condition on. Text and categorical columns get one mean for each level.
+        Columns to condition on. Text and categorical columns get one mean for each level. With
+        a class target they are taken out of the sources; in a table of categories they are strata.
     copula : bool
-        Replace each column by its normal scores first. Tied values stay tied.
+        Replace each column by its normal scores first. Tied values stay tied. With a class target
+        the scores are normal within each class.
     autocorrelation : {"warn", "correct", "ignore"}
         What to do about rows that depend on their neighbours. ``"correct"`` estimates how many
         independent rows they are worth.
@@ -116,62 +123,58 @@ def pid_posterior(
     >>> synergy.quantile([0.05, 0.95]).to_numpy().round(1)
     array([0.2, 0.3])
     """
-    measures, unit, draws = read_measures(measure), nats_per(units), read_draws(draws)
+    asked = _settings(measure, draws, copula, autocorrelation, calibrate, prior_cov, prior_rows)
+    unit, roles = nats_per(units), read_roles(data, sources, target, covariates, groups)
+    route = choose_route(roles, gaussian_only(asked.measures, asked.has_prior))
+    atoms, worth = ESTIMATORS[route](roles, groups, asked, np.random.default_rng(random_seed))
+    attrs = _describe(roles, route, asked) | {"rows": len(roles.frame), "effective_rows": worth}
+    return _label({"pid": atoms / unit}, measure, units, attrs)
+
+
+def _settings(
+    measure: str | Sequence[str],
+    draws: int,
+    copula: bool,
+    autocorrelation: str,
+    calibrate: bool | None,
+    prior_cov: CovarianceLike | None,
+    prior_rows: float | None,
+) -> Settings:
     has_prior = prior_cov is not None or prior_rows is not None
     if calibrate and has_prior:
         raise ModelError("Calibration would undo the prior. Leave out one or the other.")
     calibrate = not has_prior if calibrate is None else calibrate
-    sample = read_sample(data, sources, target, covariates, copula, groups)
-    degrees, sizes = degrees_of(sample, autocorrelation), sample.sizes
-    rng = np.random.default_rng(random_seed)
-    if calibrate:
-        warn_if_unverified(sample.columns, sizes, degrees.spread, copula)
-        atoms = calibration.calibrated_atoms(sample.factor, sizes, degrees, measures, draws, rng)
-    else:
-        factor, dof = sample.factor, degrees.spread
-        if has_prior:
-            factor, dof = _with_prior(sample, dof, prior_cov, prior_rows)
-        found = calibration.conjugate(factor, sizes, dof, draws, rng, broja="broja" in measures)
-        found = calibration.unpair(found, draws, rng)
-        atoms = calibration.atoms_of_coordinates(found, measures, sizes[2])
+    measures, draws = read_measures(measure), read_draws(draws)
+    return Settings(measures, draws, copula, autocorrelation, calibrate, prior_cov, prior_rows)
 
-    blocks = [", ".join(map(str, sample.columns.labels[block])) for block in block_slices(sizes)]
-    attrs: dict[str, str | float] = dict(
-        zip(("source_0", "source_1", "target"), blocks, strict=True)
-    )
-    attrs |= {
-        "measure": ", ".join(measures),
-        "method": "calibrated" if calibrate else "conjugate",
-        "rows": len(sample.columns.values),
-        "effective_rows": float(degrees.spread + 1),
+
+def _describe(roles: Roles, route: Route, asked: Settings) -> dict[str, Any]:
+    return describe_blocks(roles.blocks) | {
+        "measure": ", ".join(asked.measures),
+        "method": "calibrated" if asked.calibrate else "conjugate",
+        "estimator": route,
     }
+
+
+def _label(
+    variables: dict[str, Floats],
+    measure: str | Sequence[str],
+    units: str,
+    attrs: dict[str, Any],
+    conditions: Sequence[Hashable] = (),
+) -> xr.DataTree:
+    """Return draws of shape ``(draw, ..., measure, atom)`` as one chain."""
     single = isinstance(measure, str)
+    own = ["atom"] if single else ["measure", "atom"]
     idata = make_datatree(
-        {"pid": (atoms[None, :, 0] if single else atoms[None]) / unit},
-        dims={"pid": ["atom"] if single else ["measure", "atom"]},
-        coords={"measure": measures, "atom": ATOMS},
+        {name: (v[..., 0, :] if single else v)[None] for name, v in variables.items()},
+        dims={name: ["condition"] * (v.ndim - 3) + own for name, v in variables.items()},
+        coords={"condition": conditions, "measure": read_measures(measure), "atom": ATOMS},
         attrs=attrs,
     )
-    idata["posterior"].variables["pid"].attrs["units"] = units
+    for name in variables:
+        idata["posterior"].variables[name].attrs["units"] = units
     return idata
-
-
-def _with_prior(
-    sample: Sample, dof: float, cov: CovarianceLike | None, rows: float | None
-) -> tuple[Floats, float]:
-    """Return the factor of the posterior's scale matrix, and its degrees of freedom."""
-    if cov is None or not isinstance(rows, Real) or not 0 < float(rows) < np.inf:
-        raise ModelError("A prior needs both prior_cov and a positive number prior_rows.")
-    columns, prior = sample.columns, read_covariance(cov)
-    if prior.values.ndim != 2:
-        raise ModelError(f"prior_cov must be one matrix, but has shape {prior.values.shape}.")
-    if not hasattr(cov, "columns") and prior.labels == list(range(len(prior.values))):
-        prior = read_covariance(prior.values, labels=columns.labels)
-    root = select(prior, {"prior_cov": columns.labels}).apply()
-    variance = len(columns.values) / columns.dof  # of the standardised columns, unbiased
-    scatter = dof * variance * la.gram(sample.factor)
-    scatter += float(rows) * la.gram(root / columns.scale[:, None])
-    return la.cholesky(scatter), dof + float(rows)
 
 
 def pid_difference(
@@ -233,9 +236,9 @@ def pid_difference(
     >>> bool(idata.posterior["difference"].sel(atom="synergy").quantile(0.05) > 0)
     True
     """
-    *sources, target = name_blocks(sources, target).values()
-    covariates = listed(covariates)
-    frame = read_table(data, condition, sources, target, covariates, groups)
+    asked = _settings(measure, draws, copula, autocorrelation, calibrate, prior_cov, prior_rows)
+    unit, roles = nats_per(units), read_roles(data, sources, target, covariates, condition, groups)
+    frame = roles.frame
     codes, levels = factorize(as_column(condition, frame, "condition"), "the condition")
     pair = levels[::-1] if contrast is None else as_labels(contrast)
     if len(pair) != 2 or pair[0] == pair[1]:
@@ -248,40 +251,21 @@ def pid_difference(
             f"The levels are {join_labels(levels)}."
         )
     trial, names = read_groups(frame, groups)
-    posteriors = []
-    for level, seed in zip(pair, spawn_seeds(random_seed, 2), strict=True):
-        rows = codes == levels.index(level)
+    members = [codes == levels.index(level) for level in pair]
+    used = roles.subset(members[0] | members[1])
+    route, found = choose_route(used, gaussian_only(asked.measures, asked.has_prior)), []
+    for level, rows, seed in zip(pair, members, spawn_seeds(random_seed, 2), strict=True):
+        trials = label_index(names)[trial[rows]] if names else None
         try:
-            found = pid_posterior(
-                frame[rows],
-                sources=sources,
-                target=target,
-                measure=measure,
-                draws=draws,
-                covariates=covariates,
-                copula=copula,
-                autocorrelation=autocorrelation,
-                groups=label_index(names)[trial[rows]] if names else None,
-                calibrate=calibrate,
-                prior_cov=prior_cov,
-                prior_rows=prior_rows,
-                units=units,
-                random_seed=seed,
-            )
+            rng = np.random.default_rng(seed)
+            found.append(ESTIMATORS[route](roles.subset(rows), trials, asked, rng))
         except DataError as error:
             raise DataError(f"In the condition {level!r}: {error}") from None
-        posteriors.append(found["posterior"])
-
-    first, second = (posterior["pid"] for posterior in posteriors)
-    own = [str(dim) for dim in list(first.sizes)[2:]]
-    attrs = {**posteriors[0].attrs, "contrast": f"{pair[0]} - {pair[1]}"}
-    attrs |= {key: [p.attrs[key] for p in posteriors] for key in ("rows", "effective_rows")}
-    idata = make_datatree(
-        {"pid": np.stack([first, second], axis=2), "difference": first - second},
-        dims={"pid": ["condition", *own], "difference": own},
-        coords={"condition": pair, **{dim: first[dim].to_numpy().tolist() for dim in own}},
-        attrs={str(key): value for key, value in attrs.items()},
-    )
-    for name in ("pid", "difference"):
-        idata["posterior"].variables[name].attrs.update(first.attrs)
-    return idata
+    first, second = (atoms / unit for atoms, _ in found)
+    attrs = _describe(roles, route, asked) | {
+        "rows": [int(rows.sum()) for rows in members],
+        "effective_rows": [worth for _, worth in found],
+        "contrast": f"{pair[0]} - {pair[1]}",
+    }
+    variables = {"pid": np.stack([first, second], axis=1), "difference": first - second}
+    return _label(variables, measure, units, attrs, pair)

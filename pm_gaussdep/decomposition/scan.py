@@ -7,19 +7,17 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import label_index
+from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
+from pm_gaussdep._shared.labels import join_labels, label_index
 from pm_gaussdep._shared.options import check_choice, check_limit, nats_per, resolve_ci_prob
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
+from pm_gaussdep._shared.tables.frames import require_columns
 from pm_gaussdep._shared.tables.groups import group_columns
-from pm_gaussdep._shared.tables.kinds import holds_names
-from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
-from pm_gaussdep.decomposition.core import linalg as la
-from pm_gaussdep.decomposition.core import serial
-from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor
-from pm_gaussdep.decomposition.core.calibration import LEAST_DRAWS, Degrees, calibrated_atoms
-from pm_gaussdep.decomposition.core.pvalues import ADJUSTMENTS, adjust, atom_p_values
-from pm_gaussdep.decomposition.inputs import reliability, sample
+from pm_gaussdep._shared.tables.kinds import holds_names, holds_text
+from pm_gaussdep._shared.types import GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
+from pm_gaussdep.decomposition.core.atoms import ATOMS
+from pm_gaussdep.decomposition.core.pvalues import ADJUSTMENTS, adjust
+from pm_gaussdep.decomposition.inputs import routes
 from pm_gaussdep.decomposition.inputs.blocks import (
     block_labels,
     check_blocks,
@@ -27,14 +25,9 @@ from pm_gaussdep.decomposition.inputs.blocks import (
     read_draws,
     read_measures,
 )
+from pm_gaussdep.decomposition.pairs import Scan, scan_class, scan_numbers
 
 MAX_ROWS = 2_000_000
-_SCALARS = (1, 1, 1)
-_PER_TASK = 512
-#: Draws, or rows of series, that are held at one time.
-_CHUNK = 2**14
-#: Triplets whose effective rows are within this ratio share their random numbers.
-_DOF_STEP = 1.03
 _QUANTITIES = (*ATOMS, "joint")
 
 
@@ -66,7 +59,7 @@ def pid_scan(
     data : table
         One row for each observation.
     target : column, or list of columns
-        Each is a separate scalar target.
+        Each is a separate target: a number, or a class as in `pid_posterior`.
     sources : list of columns, optional
         The default is every column that is not a target, a covariate, in ``groups`` or a column
         of names. A target may be listed too; it is then a source for the other targets.
@@ -107,28 +100,27 @@ def pid_scan(
     ci_prob = resolve_ci_prob(ci_prob)
     check_choice("adjustment", adjustment, ADJUSTMENTS)
     sources, target, covariates = map(listed, (sources, target, covariates))
-    used = () if sources is None else (sources, target, covariates, groups)
-    frame = sample.read_table(data, *used)
+    named = {"the sources": sources, "the target": target, "covariates": covariates}
+    frame = routes.read_table(data, named, groups, whole=sources is None)
     sources, targets, covariates = _choose(frame, sources, target, covariates, groups)
     labels = list(dict.fromkeys([*sources, *targets]))
     triplets = _triplets(labels, len(sources), targets, len(measures))
-    example = [labels[k] for k in triplets[0]]
-    columns = sample.read_columns(frame, labels, example, covariates, copula, groups)
-    reliability.check_autocorrelation(columns, [1] * len(labels), autocorrelation)
-    corr = _correlations(columns, len(sources), triplets, copula)
-    sample.warn_of_rows(frame, columns, None, copula)
-
+    classes = _class_targets(frame, sources, targets, routes.gaussian_only(measures))
     run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar)
-    parts = [slice(start, start + _PER_TASK) for start in range(0, len(triplets), _PER_TASK)]
-    dof = np.full(len(triplets), float(columns.dof))
-    if autocorrelation == "correct":
-        lags = serial.memory(columns.values, columns.trials)
-        tasks = [(columns.values, columns.trials, lags, triplets[part]) for part in parts]
-        dof /= np.concatenate(run(_inflation, tasks, description="Autocorrelation"))
-        reliability.check_effective_rows(dof.min(), [labels[k] for k in triplets[dof.argmin()]])
-    reliability.warn_if_unverified(columns, _SCALARS, dof.min(), copula)
-    work = partial(_summarise, measures, draws, ci_prob, spawn_seeds(random_seed, 1)[0])
-    found = np.concatenate(run(work, [(corr[p], dof[p]) for p in parts], description="Pairs"))
+    seed = spawn_seeds(random_seed, 1)[0]
+    scan = Scan(measures, draws, ci_prob, seed, copula, autocorrelation, groups, run)
+    found = np.empty((len(triplets), len(measures), len(_QUANTITIES), 4))
+    if numbers := [label for label in targets if label not in classes]:
+        own = _triplets(list(dict.fromkeys([*sources, *numbers])), len(sources), numbers, 1)
+        rows = ~np.isin(triplets[:, 2], [labels.index(label) for label in classes])
+        found[rows] = scan_numbers(
+            routes.Roles(frame, [sources, [], numbers], covariates), own, scan
+        )
+    for label in classes:
+        others = [source for source in sources if source != label]
+        roles = routes.Roles(frame, [others, [], [label]], covariates)
+        if len(others) > 1:
+            found[triplets[:, 2] == labels.index(label)] = scan_class(roles, scan)
 
     names = label_index(labels)
     table: dict[str, pd.Index | np.ndarray] = {
@@ -188,54 +180,20 @@ def _triplets(labels: list[Hashable], sources: int, targets: list[Hashable], eac
     return np.concatenate(rows)
 
 
-def _matrices(corr: Floats) -> Floats:
-    """Return correlation matrices from rows of (p, q, r)."""
-    return np.insert(corr, 0, 1.0, axis=1)[:, [[0, 1, 2], [1, 0, 3], [2, 3, 0]]]
-
-
-def _correlations(columns: sample.Columns, sources: int, triplets: Ints, copula: bool) -> Floats:
-    """Return (p, q, r) for each triplet, refusing any whose columns are collinear."""
-    values = columns.values
-    cross = values[:, :sources].T @ values / len(values)
-    corr = cross[triplets[:, [0, 0, 1]], triplets[:, [1, 2, 2]]]
-    for start in range(0, len(corr), _CHUNK):
-        matrices = _matrices(corr[start : start + _CHUNK])
-        sound = (la.diagonal(la.cholesky(matrices)) ** 2 > sample.DETERMINED).all(axis=1)
-        for bad in np.flatnonzero(~sound):
-            labels = [columns.labels[k] for k in triplets[start + bad]]
-            sample.checked_factor(matrices[bad], labels, _SCALARS, copula)
-    return corr
-
-
-def _inflation(values: Floats, trials: Ints, lags: int, triplets: Ints) -> Floats:
-    step = max(16 * _CHUNK // len(values), 1)
-    parts = (values.T[triplets[k : k + step]].mT for k in range(0, len(triplets), step))
-    return np.concatenate([serial.inflation(part, trials, _SCALARS, lags)[0] for part in parts])
-
-
-def _summarise(
-    measures: list[str], draws: int, ci_prob: float, seed: RandomSeed, corr: Floats, dof: Floats
-) -> Floats:
-    """Return ``(triplet, measure, quantity, 4)``: the estimate, its interval and its p-value."""
-    found = np.empty((len(corr), len(measures), len(_QUANTITIES), 4))
-    for k, measure in enumerate(measures):
-        found[:, k, :, 3] = atom_p_values(corr[:, 0], corr[:, 1], corr[:, 2], dof, measure)
-    factors = la.cholesky(_matrices(corr))
-    ends = (draws - 1) * np.array([1 - ci_prob, 1 + ci_prob]) / 2
-    below, beyond = ends.astype(int), ends % 1
-    level = np.floor(np.log(dof) / np.log(_DOF_STEP))
-    step = max(2 * _CHUNK // max(draws, LEAST_DRAWS), 1)
-    for members in (np.flatnonzero(level == value) for value in np.unique(level)):
-        degrees = Degrees.independent(dof[members].min())
-        estimates = atoms_of_factor(factors[members], _SCALARS, measures, degrees.spread)
-        found[members, ..., 0] = np.dstack([estimates, estimates.sum(axis=-1)])
-        for rows in np.split(members, range(step, len(members), step)):
-            rng = np.random.default_rng(seed)
-            atoms = calibrated_atoms(factors[rows], _SCALARS, degrees, measures, draws, rng)
-            ordered = np.empty((len(rows), len(measures), len(_QUANTITIES), draws))
-            ordered[:, :, :-1] = np.moveaxis(atoms, 1, -1)
-            ordered[:, :, -1] = ordered[:, :, :-1].sum(axis=2)
-            ordered.sort()  # several times faster than np.quantile
-            low, high = ordered[..., below], ordered[..., below + 1]
-            found[rows, ..., 1:3] = low + beyond * (high - low)
-    return found
+def _class_targets(
+    frame: pd.DataFrame, sources: list[Hashable], targets: list[Hashable], obstacle: str
+) -> list[Hashable]:
+    """Return the targets that are read as classes, and warn of what is read as numbers."""
+    require_columns(frame, [label for label in [*sources, *targets] if label not in frame.columns])
+    if levelled := [label for label in sources if routes.is_category(frame[label])]:
+        advice = "A scan takes sources of numbers. For categories, use gd.pid_posterior."
+        if text := [label for label in levelled if holds_text(frame[label])]:
+            raise DataError(f"The sources {join_labels(text)} hold categories. {advice}")
+        warn(
+            f"The categories in {join_labels(levelled)} are read as Gaussian numbers, so the "
+            f"result depends on their codes. {advice}",
+            DataWarning,
+        )
+    routes.warn_of_codes(frame, sources)
+    each = (routes.Roles(frame, [[], [], [label]], []) for label in targets)
+    return [one.blocks[2][0] for one in each if routes.choose_route(one, obstacle) == "classes"]

@@ -15,6 +15,7 @@ from pm_gaussdep.decomposition.core.atoms import ATOMS, volume_bias
 from pm_gaussdep.decomposition.core.calibration import TIES, centred_posterior
 from pm_gaussdep.decomposition.inputs.blocks import Sources, read_draws, read_measures
 from pm_gaussdep.decomposition.inputs.reliability import degrees_of, warn_if_heavy
+from pm_gaussdep.decomposition.inputs.routes import Roles, choose_route, read_roles
 from pm_gaussdep.decomposition.inputs.sample import Sample, read_sample
 from pm_gaussdep.decomposition.lattice import MODELS, constraints, describe, over_cliques
 
@@ -24,6 +25,13 @@ type ModelPrior = Mapping[str, float] | Sequence[float] | None
 _ZEROS = np.array(
     [[1, 1, 1, 1], [1, 1, 1, 1], [1, 0, 1, 1], [1, 1, 0, 1], [0, 0, 1, 1], [0, 1, 0, 1]]
 )
+
+
+def _read(roles: Roles, copula: bool, groups: GroupsLike) -> Sample:
+    choose_route(
+        roles, "The lattice's tests need Gaussian columns. For categories, use gd.pid_posterior."
+    )
+    return read_sample(roles, copula, groups)
 
 
 def _log_determinants(sample: Sample) -> pd.Series:
@@ -105,7 +113,7 @@ def lattice_test(
     {'M1': 2, 'M2': 1, 'M3': 1, 'M5': 0}
     """
     check_choice("within", within, MODELS)
-    sample = read_sample(data, sources, target, covariates, copula, groups)
+    sample = _read(read_roles(data, sources, target, covariates, groups), copula, groups)
     warn_if_heavy(sample.columns, copula)
     dof = degrees_of(sample, autocorrelation).spread
     models = [model for model in MODELS if constraints(model) <= constraints(within)]
@@ -171,7 +179,7 @@ def zero_probability(
     {'redundant': False, 'unique_0': False, 'unique_1': True, 'synergy': True}
     """
     measures, draws = read_measures(measure), read_draws(draws)
-    sample = read_sample(data, sources, target, covariates, copula, groups)
+    sample = _read(read_roles(data, sources, target, covariates, groups), copula, groups)
     warn_if_heavy(sample.columns, copula)
     degrees, rng = degrees_of(sample, autocorrelation), np.random.default_rng(random_seed)
     weights = _probabilities(sample, degrees.spread, model_prior, list(MODELS)).to_numpy()

@@ -1,8 +1,9 @@
 """Tests of a decomposition against shuffled data, or against the user's own surrogates."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,23 +12,41 @@ import xarray as xr
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import check_choice, check_count, nats_per
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
-from pm_gaussdep._shared.types import Floats, GroupsLike, LabelsLike, RandomSeed, TableLike
-from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor, block_slices
+from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
+from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor
+from pm_gaussdep.decomposition.core.mixtures import class_atoms
 from pm_gaussdep.decomposition.core.serial import memory
-from pm_gaussdep.decomposition.core.shuffling import shuffled_atoms
+from pm_gaussdep.decomposition.core.shuffling import (
+    SURROGATE_TOLERANCE,
+    shuffled_atoms,
+    shuffled_table_atoms,
+)
+from pm_gaussdep.decomposition.core.tables import table_atoms
+from pm_gaussdep.decomposition.core.transforms import standardise
 from pm_gaussdep.decomposition.inputs.blocks import (
+    ROLES,
     Sources,
-    listed,
-    name_blocks,
     read_draws,
     read_measures,
 )
+from pm_gaussdep.decomposition.inputs.classes import (
+    allow_for_order,
+    read_class_sample,
+    warn_of_covariances,
+)
+from pm_gaussdep.decomposition.inputs.counts import read_counts, worth_of_counts
 from pm_gaussdep.decomposition.inputs.reliability import check_autocorrelation
-from pm_gaussdep.decomposition.inputs.sample import Sample, read_sample, read_table
+from pm_gaussdep.decomposition.inputs.routes import (
+    Roles,
+    Route,
+    choose_route,
+    gaussian_only,
+    read_roles,
+)
+from pm_gaussdep.decomposition.inputs.sample import read_sample
 
 type Surrogate = Callable[[pd.DataFrame, np.random.Generator], TableLike]
 
-_BLOCKS = ("source_0", "source_1", "target")
 _PER_TASK = 50
 
 
@@ -75,16 +94,63 @@ class PIDTest:
         return f"{heading}\n{self.to_dataframe().round(4)}"
 
 
+class _Observed(NamedTuple):
+    """What a test needs from a table, whatever the kind of its columns."""
+
+    atoms: Floats
+    #: The atoms of shuffles, from the block that moves, the length of a run, a count and a seed.
+    shuffled: Callable[..., Floats]
+    series: Floats  #: whose autocorrelation a run must span
+    trials: Ints
+    warn_of_order: Callable[[], object]
+
+
+def _observe(
+    roles: Roles, route: Route, measures: list[str], copula: bool, groups: GroupsLike, check: bool
+) -> _Observed:
+    remedy = "Use null='circular' or null='block'."
+    if route == "categories":
+        counts = read_counts(roles, groups)
+        indicators = [row == np.bincount(row).argmax() for row in counts.codes[1:]]
+        return _Observed(
+            table_atoms(counts.table / counts.table.sum(), measures, SURROGATE_TOLERANCE),
+            partial(shuffled_table_atoms, counts.codes, counts.trials, measures),
+            standardise(np.column_stack(indicators).astype(float))[0],
+            counts.trials,
+            partial(worth_of_counts, counts, roles, "warn", remedy),
+        )
+    warn_of_order: Callable[[], object]
+    if route == "classes":  # scores that knew the classes could not be shuffled against them
+        sample, found = read_class_sample(roles, copula, groups, check=check, mixture=False)
+        atoms_of = partial(
+            class_atoms, sizes=sample.sizes, classes=found.classes, measures=measures
+        )
+        warn_of_order = partial(allow_for_order, found, sample.sizes, "warn", remedy)
+        series = found.within.values
+        if check:
+            warn_of_covariances(found, roles, np.arange(len(roles.sources))[None])
+    else:
+        sample = read_sample(roles, copula, groups, check=check)
+        atoms_of = partial(atoms_of_factor, sizes=sample.sizes, measures=measures)
+        warn_of_order = partial(check_autocorrelation, sample.columns, sample.sizes, "warn", remedy)
+        series = sample.columns.values
+    columns = sample.columns
+    arrays = columns.values, columns.covariates, columns.trials
+    shuffled = partial(shuffled_atoms, *arrays, sample.sizes, atoms_of)
+    return _Observed(atoms_of(sample.factor), shuffled, series, columns.trials, warn_of_order)
+
+
 def _own_atoms[T](
-    read: Callable[[TableLike], Sample],
-    measures: list[str],
+    blocks: list[list[Hashable]],
+    covariates: list[Hashable],
+    observe: Callable[[Roles], _Observed],
     make: Callable[[T], TableLike],
     items: Sequence[T],
 ) -> Floats:
     """Return the atoms of the tables that ``make`` gives for each item."""
     try:
-        samples = (read(make(item)) for item in items)
-        return np.array([atoms_of_factor(s.factor, s.sizes, measures) for s in samples])
+        tables = (read_roles(make(item), blocks[:2], blocks[2], covariates) for item in items)
+        return np.array([observe(roles).atoms for roles in tables])
     except DataError as error:
         raise DataError(f"In a surrogate: {error}") from None
 
@@ -97,10 +163,9 @@ def _call(function: Surrogate, frame: pd.DataFrame, seed: RandomSeed) -> TableLi
     return function(frame.copy(), np.random.default_rng(seed))
 
 
-def _block_length(sample: Sample, null: str, block_length: int | None) -> int | None:
-    columns = sample.columns
+def _block_length(columns: _Observed, null: str, block_length: int | None) -> int | None:
     if null == "block" and block_length is None:
-        block_length = 2 * max(memory(columns.values, columns.trials), 1)
+        block_length = 2 * max(memory(columns.series, columns.trials), 1)
     length = {"permutation": 1, "circular": None}.get(null, block_length)
     if np.bincount(columns.trials).max() <= (length or 1):
         raise ModelError(
@@ -136,7 +201,8 @@ def pid_test(
     Parameters
     ----------
     data, sources, target, measure, covariates, copula, units, random_seed
-        As in `pid_posterior`. With covariates, the residuals are shuffled.
+        As in `pid_posterior`. With covariates, the residuals are shuffled; in a table of
+        categories, rows move within their strata.
     null : {"permutation", "block", "circular"}, callable, or iterable of tables
         ``"permutation"`` suits independent rows. ``"block"`` permutes runs of rows and
         ``"circular"`` rotates them, so that autocorrelation is kept. Your own surrogates are
@@ -175,28 +241,21 @@ def pid_test(
     0.001
     """
     measures, unit, draws = read_measures(measure), nats_per(units), read_draws(draws)
-    moved = _BLOCKS.index(check_choice("shuffle", shuffle, _BLOCKS))
+    moved = ROLES.index(check_choice("shuffle", shuffle, ROLES))
     if block_length is not None:
         block_length = check_count("block_length", block_length)
         if not isinstance(null, str) or null != "block":
             raise ModelError("block_length applies only to null='block'.")
-    *sources, target = name_blocks(sources, target).values()
-    covariates = listed(covariates)
-    frame = read_table(data, *(() if callable(null) else (sources, target, covariates, groups)))
-    read = partial(
-        read_sample, sources=sources, target=target, covariates=covariates, copula=copula
-    )
-    sample = read(frame, groups=groups)
+    roles = read_roles(data, sources, target, covariates, groups, whole=callable(null))
+    route = choose_route(roles, gaussian_only(measures))
+    observe = partial(_observe, route=route, measures=measures, copula=copula)
+    observed, frame = observe(roles, groups=groups, check=True), roles.frame
     work: Callable[..., Floats]
     if isinstance(null, str):
-        check_choice("null", null, ("permutation", "block", "circular"))
-        if null == "permutation":
-            remedy = "Use null='circular' or null='block'."
-            check_autocorrelation(sample.columns, sample.sizes, "warn", remedy)
-        length = _block_length(sample, null, block_length)
-        arrays = sample.columns.values, sample.columns.covariates, sample.columns.trials
-        block = block_slices(sample.sizes)[moved]
-        work = partial(shuffled_atoms, *arrays, sample.sizes, measures, block, length)
+        if check_choice("null", null, ("permutation", "block", "circular")) == "permutation":
+            observed.warn_of_order()
+        length = _block_length(observed, null, block_length)
+        work = partial(observed.shuffled, moved, length)
         counts = [min(_PER_TASK, draws - start) for start in range(0, draws, _PER_TASK)]
         tasks: list[tuple[object, ...]] = list(
             zip(counts, spawn_seeds(random_seed, len(counts)), strict=True)
@@ -206,13 +265,13 @@ def pid_test(
     else:
         items = spawn_seeds(random_seed, draws) if callable(null) else _tables(null)
         make: Callable[..., TableLike] = partial(_call, null, frame) if callable(null) else _same
-        work = partial(_own_atoms, partial(read, check_rows=False), measures, make)
+        plainly = partial(observe, groups=None, check=False)
+        work = partial(_own_atoms, roles.blocks, roles.covariates, plainly, make)
         tasks = [(items[start : start + _PER_TASK],) for start in range(0, len(items), _PER_TASK)]
         description = "surrogates of your own"
     parts = run_tasks(work, tasks, n_jobs=n_jobs, progressbar=progressbar, description="Surrogates")
 
-    observed = atoms_of_factor(sample.factor, sample.sizes, measures)
-    atoms = np.concatenate([observed[None], *parts]) / unit
+    atoms = np.concatenate([observed.atoms[None], *parts]) / unit
     labelled = xr.DataArray(
         np.concatenate([atoms, atoms.sum(axis=-1, keepdims=True)], axis=-1),
         {"measure": measures, "atom": [*ATOMS, "joint"]},

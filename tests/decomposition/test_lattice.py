@@ -62,7 +62,7 @@ def test_p_values_of_examples_4_and_5():
     assert p["M6"] == pytest.approx(0.45, abs=0.005)
 
 
-@pytest.mark.filterwarnings("ignore:One row decides")
+@pytest.mark.filterwarnings("ignore:One row decides", "ignore:Only a few whole")
 def test_p_values_of_example_6(published):
     women = ref.read_women(published("bones.csv"))
     options = {"target": ref.CALCIUM}  # sorted by age, which alone gives no warning

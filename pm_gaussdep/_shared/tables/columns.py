@@ -9,6 +9,7 @@ from pm_gaussdep._shared.errors import DataError, DataWarning, warn
 from pm_gaussdep._shared.labels import join_labels, plain, repeated, tidy
 from pm_gaussdep._shared.linalg import centre, find_dependence
 from pm_gaussdep._shared.tables.frames import require_columns
+from pm_gaussdep._shared.tables.kinds import MOST_CODES, holds_names
 from pm_gaussdep._shared.tables.near_misses import explain_text
 from pm_gaussdep._shared.types import Array, Floats, Ints
 
@@ -72,7 +73,7 @@ def _numbers(column: pd.Series, label: Hashable) -> Floats:
     absent = pd.isna(cells) | np.array([cell is np.ma.masked for cell in cells])
     text = ~absent & np.array([isinstance(cell, str) for cell in cells])
     if text.any():
-        raise DataError(explain_text(column[text], label))
+        raise DataError(explain_text(column[text], label, labels=_holds_labels(column)))
     try:
         if column.dtype.kind in "cmM" or any(map(np.iscomplexobj, cells)):
             raise TypeError(column.dtype)
@@ -82,6 +83,12 @@ def _numbers(column: pd.Series, label: Hashable) -> Floats:
             f"Column {plain(label)!r} holds values of type {column.dtype}, such as "
             f"{cells[~absent][0]!r}. Convert it to real numbers."
         ) from None
+
+
+def _holds_labels(column: pd.Series) -> bool:
+    """Tell whether a column with text in it is more like categories than like measurements."""
+    few = column.astype(str).nunique() <= min(MOST_CODES, len(column) / 3)
+    return few or (holds_names(column) and len(column) > 1)
 
 
 def check_no_empty_rows(frame: pd.DataFrame, *, only_warn: bool = False) -> None:

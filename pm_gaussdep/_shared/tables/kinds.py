@@ -62,3 +62,10 @@ def holds_names(column: pd.Series) -> bool:
     if not all(isinstance(level, str) for level in levels):
         return False
     return not any(map(looks_numeric, pd.unique(levels)))
+
+
+def holds_text(column: pd.Series) -> bool:
+    """Tell whether any cell is neither a number nor a boolean, so that no array can hold it."""
+    if column.dtype.kind in "biuf":
+        return False
+    return not all(isinstance(level, Number | np.bool_) for level in column.dropna().unique())

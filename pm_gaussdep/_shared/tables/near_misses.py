@@ -52,14 +52,19 @@ def explain_twins(frame: pd.DataFrame, labels: Sequence[Hashable]) -> str:
     return ""
 
 
-def explain_text(cells: pd.Series, label: Hashable) -> str:
-    """Return the message for text ``cells`` in a column that must be numeric."""
+def explain_text(cells: pd.Series, label: Hashable, *, labels: bool = False) -> str:
+    """Return the message for text ``cells`` in a column that must be numeric.
+
+    ``labels`` says that the column may well hold categories.
+    """
     stubborn = cells[[not _is_number(cell) for cell in cells]]
     shown = stubborn if len(stubborn) else cells
     cell = shown.iloc[0]
     text = tidy(cell)
     if not len(stubborn):
         remedy = "The numbers are stored as text: convert the column with pd.to_numeric."
+        if labels:
+            remedy += " If they are the names of categories, use .astype('category')."
     elif _DECIMAL_COMMA.fullmatch(text):
         remedy = "That looks like a decimal comma: read the file with decimal=','."
         if _THOUSANDS.fullmatch(text):
@@ -70,6 +75,11 @@ def explain_text(cells: pd.Series, label: Hashable) -> str:
         remedy = "The header is repeated in that row: remove it."
     elif _is_number(text.replace("\u2212", "-")):
         remedy = "It has a typographic minus or an unusual space: replace it, then pd.to_numeric."
+    elif labels:
+        remedy = (
+            "If it holds categories, convert it with .astype('category') and give it a role that "
+            "takes them, or leave it out. If it holds amounts, write every cell as a number."
+        )
     else:
         remedy = (
             "Correct the cell, drop the row if it is a note, unit or total, or, if it marks a "

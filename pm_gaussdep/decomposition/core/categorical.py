@@ -183,12 +183,10 @@ def _null_triple(
     )
 
 
-def draw_tables(
-    counts: Floats, worth: float, draws: int, rng: np.random.Generator, *, pairwise: bool = True
-) -> TableDraws:
+def draw_tables(counts: Floats, worth: float, draws: int, rng: np.random.Generator) -> TableDraws:
     """Draw tables by the Bayesian bootstrap. Every other one has a row in some empty cell."""
     rows, flat = counts.sum(), counts.ravel()
-    tolerance = 1e-2 / rows if pairwise else None  # far below any standard error
+    tolerance = 1e-2 / rows  # far below any standard error
     seen, empty = np.flatnonzero(flat), np.flatnonzero(flat == 0)
     parts, step = [], 2 * max(_CHUNK // (2 * flat.size), 1)
     for size in np.diff([*range(0, draws, step), draws]).tolist():

@@ -72,10 +72,13 @@ def log_shares_left(root: Floats, gaps: Floats, shares: Floats, first: int, poin
 
 def class_atoms(factor: Floats, sizes: Sizes, classes: Classes, measures: Sequence[str]) -> Floats:
     """Return plug-in atoms of shape ``(..., measure, atom)``."""
-    fit, shares = fit_classes(factor, classes), classes.counts / classes.counts.sum()
+    sound = np.isfinite(la.log_volume(factor))[..., None, None]  # a surrogate may be singular
+    fit = fit_classes(np.where(sound, factor, np.eye(factor.shape[-1])), classes)
+    shares = classes.counts / classes.counts.sum()
     left = log_shares_left(fit.root, fit.gaps, shares, sizes[0], MEDIUM)
     first, second, joint, under_m7 = -entropy(shares, 1) * np.expm1(left)
-    return form_atoms(Informations(first, second, joint, first + second - under_m7, 0), measures)
+    atoms = form_atoms(Informations(first, second, joint, first + second - under_m7, 0), measures)
+    return np.where(sound, atoms, np.nan)
 
 
 @cache

@@ -5,12 +5,15 @@ and r (of each with the target). It is shown to be positive only when all of the
 its p-value is the largest of theirs. That holds whatever the other atoms are.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import fdtrc, stdtr
+from scipy.special import chdtrc, fdtrc, ndtr, stdtr
 
-from pm_gaussdep._shared.types import Floats
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.decomposition.core import linalg as la
+from pm_gaussdep.decomposition.core.atoms import volume_bias
 
 ADJUSTMENTS = ("fdr", "fdr_by", "holm", "none")
 
@@ -68,6 +71,65 @@ def atom_p_values(p: Floats, q: Floats, r: Floats, dof: Floats, measure: str) ->
     unexplained = (1 - q**2) * (1 - _partial(r, p, q) ** 2)
     joint = fdtrc(2, dof - 2, (1 / unexplained - 1) * (dof - 2) / 2)
     return np.column_stack([np.maximum(first, second), *unique, synergy, joint])
+
+
+def class_p_values(corr: Floats, dof: float, strengths: Floats, measure: str) -> Floats:
+    """Do the same for a class target, from the correlations of two sources and the indicators.
+
+    ``strengths`` holds draws of the four informations, which compare them where no test is exact.
+    """
+    order = [*range(2, corr.shape[-1]), 0, 1]
+    root, gaps = la.cholesky(corr[:, order][:, :, order])[:, -2:, -2:], corr.shape[-1] - 2
+    alone = np.square(root).sum(axis=-1).T  # Wilks' lambda of each source, then of both
+    both = (root[:, 0, 0] * root[:, 1, 1]) ** 2 / (1 - corr[:, 0, 1] ** 2)
+
+    def f_test(wilks: Floats, explained: int, left: float) -> Floats:
+        return fdtrc(explained, left, np.maximum(1 / wilks - 1, 0) * left / explained)
+
+    def exceeds(one: int, other: int) -> Floats:
+        lead = strengths[one] - strengths[other]
+        return np.minimum(2 * ndtr(-lead.mean(axis=-1) / (lead.std(axis=-1) + 1e-300)), 1)
+
+    single, given = f_test(alone, gaps, dof), f_test(both / alone[::-1], gaps, dof - 1)
+    unique, synergy = np.maximum(single, given), given.max(axis=0)
+    if measure == "idep":
+        synergy = np.maximum(synergy, exceeds(2, 3))
+    else:
+        unique = np.maximum(unique, [exceeds(0, 1), exceeds(1, 0)])
+    joint = f_test(np.sqrt(both), 2 * gaps, 2 * (dof - 1))
+    return np.column_stack([single.max(axis=0), *unique, synergy, joint])
+
+
+def unequal_covariances(within: Floats, codes: Ints, sets: Ints) -> tuple[Floats, Floats]:
+    """Return for each set of columns the nats a row that one covariance loses, and a p-value.
+
+    This is Box's test, scaled to have its exact mean and divided by the kurtosis, which would
+    otherwise set it off. Classes with too few rows for a covariance are left out.
+    """
+    width, counts = sets.shape[1], np.bincount(codes)
+    if len(large := np.flatnonzero(counts > width + 2)) < 2:
+        return np.zeros(len(sets)), np.ones(len(sets))
+    index, dofs = (sets[:, :, None], sets[:, None]), counts[large] - 1
+    pooled, apart, fourth = np.zeros((len(sets), width, width)), 0.0, np.zeros(within.shape[1])
+
+    def volume(scatter: Floats, dof: int) -> Floats:
+        return dof * la.log_volume(la.cholesky(scatter / dof + 1e-9 * np.eye(width)))
+
+    def bias(dof: int) -> float:
+        return dof * (volume_bias(width, dof) - width * np.log(dof) / 2)
+
+    for level, dof in zip(large, dofs, strict=True):
+        rows = within[codes == level]
+        scatter = rows.T @ rows
+        pooled, apart = pooled + scatter[index], apart + volume(scatter[index], dof)
+        fourth += np.square(np.square(rows) / (np.diag(scatter) / dof + 1e-9)).sum(axis=0)
+    expected = bias(dofs.sum()) - sum(map(bias, dofs))
+    tails = np.maximum((fourth[sets].mean(axis=1) / dofs.sum() - 1) / 2, 1)
+    ratio, df = (
+        (volume(pooled, dofs.sum()) - apart) / tails,
+        (len(large) - 1) * math.comb(width + 1, 2),
+    )
+    return (ratio - expected) / dofs.sum(), chdtrc(df, df * np.maximum(ratio, 0) / expected)
 
 
 def adjust(p_values: Floats, method: str) -> Floats:

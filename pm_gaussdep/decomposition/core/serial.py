@@ -110,3 +110,27 @@ def inflation(series: Floats, trials: Ints, sizes: Sizes, lags: int) -> tuple[Fl
     bias = np.maximum(1 + np.moveaxis(bias, 0, -1) / correlations, _LEAST_BIAS)
     variance = 1 + (variance / (trace(forms, forms) + 1e-20)).max(axis=0)
     return np.maximum(np.maximum(variance, bias.max(axis=-1)), 1.0), bias
+
+
+def mean_inflation(series: Floats, trials: Ints) -> tuple[float, bool]:
+    """Return the largest factor on the variance of a column's mean, and whether it is certain."""
+    spread = series.std(axis=0)
+    if not (spread > 1e-9).any():
+        return 1.0, False
+    series = series[:, spread > 1e-9] / spread[spread > 1e-9]
+    found = [_autocorrelation(series, trials, lag + 1) for lag in range(memory(series, trials))]
+    if not found:
+        return 1.0, False
+    total = float(np.sum([values * pairs for values, pairs in found], axis=0).max())
+    certain = total / np.sqrt(sum(pairs for _, pairs in found)) > -ndtri(_FALSE_ALARM / len(spread))
+    return max(1 + 2 * total / len(series), 1.0), bool(certain)
+
+
+def class_inflation(within: Floats, indicators: Floats, trials: Ints) -> float:
+    """Return the largest factor on the variance of a class's mean, or of a variance within them."""
+    totals = np.zeros((within.shape[1], indicators.shape[1] + 1))
+    for lag in range(1, memory(within, trials) + 1):
+        own, pairs = _autocorrelation(within, trials, lag)
+        others = np.outer(own, _autocorrelation(indicators, trials, lag)[0])
+        totals += np.column_stack([own**2 - 1 / pairs, others]) * pairs / len(within)
+    return max(1 + 2 * float(totals.max()), 1.0)

@@ -1,13 +1,18 @@
 """Surrogates made by moving rows within their trials."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pm_gaussdep._shared.types import Floats, Ints, RandomSeed
 from pm_gaussdep.decomposition.core import linalg as la
-from pm_gaussdep.decomposition.core.atoms import Sizes, atoms_of_factor
+from pm_gaussdep.decomposition.core.atoms import Sizes, block_slices
+from pm_gaussdep.decomposition.core.tables import count_cells, table_atoms
 
 #: Shuffled numbers held at one time.
 _CHUNK = 2**20
+#: Proportional fitting stops at this gain, for surrogates and the data that they are compared with.
+SURROGATE_TOLERANCE = 1e-7
 
 
 def shuffled_rows(
@@ -30,14 +35,14 @@ def shuffled_atoms(
     basis: Floats,
     trials: Ints,
     sizes: Sizes,
-    measures: list[str],
-    moved: slice,
+    atoms_of: Callable[[Floats], Floats],
+    role: int,
     length: int | None,
     count: int,
     seed: RandomSeed,
 ) -> Floats:
-    """Return the atoms of ``count`` shuffles of the ``moved`` columns, given the covariates."""
-    rng = np.random.default_rng(seed)
+    """Return the atoms of ``count`` shuffles of one of the blocks, given the covariates."""
+    rng, moved = np.random.default_rng(seed), block_slices(sizes)[role]
     scatter = np.tile(values.T @ values, (count, 1, 1))
     step = max(_CHUNK // values[:, moved].size, 1)
     for start in range(0, count, step):
@@ -48,6 +53,27 @@ def shuffled_atoms(
         part[:, :, moved] = part[:, moved].mT
         part[:, moved, moved] = own
     with np.errstate(invalid="ignore", divide="ignore"):
-        atoms = atoms_of_factor(la.cholesky(la.pack(scatter)), sizes, measures)
+        atoms = atoms_of(la.cholesky(la.pack(scatter / len(values))))
     # Heavily tied columns can coincide after a shuffle; their information is infinite.
     return np.where(np.isfinite(atoms), atoms, np.inf)
+
+
+def shuffled_table_atoms(
+    codes: Ints,
+    trials: Ints,
+    measures: list[str],
+    role: int,
+    length: int | None,
+    count: int,
+    seed: RandomSeed,
+) -> Floats:
+    """Return the atoms of ``count`` shuffles of one of the blocks, within trials and strata."""
+    rng, shape = np.random.default_rng(seed), tuple(codes.max(axis=1) + 1)
+    cell = np.unique(trials.astype(np.int64) * shape[0] + codes[0], return_inverse=True)[1]
+    order = np.argsort(cell, kind="stable")
+    codes, cell, tables = codes[:, order], cell[order], []
+    for _ in range(count):
+        shuffled = codes.copy()
+        shuffled[1 + role] = codes[1 + role, shuffled_rows(cell, length, 1, rng)[0]]
+        tables.append(count_cells(shuffled, shape))
+    return table_atoms(np.array(tables) / len(cell), measures, SURROGATE_TOLERANCE)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pm_gaussdep._shared.types import Floats
+from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.decomposition.core.atoms import Informations, clean_atoms
 
 _TINY = 1e-300
@@ -24,6 +24,24 @@ def entropy(tables: Floats, axes: int) -> Floats:
     """Return the entropy of the last ``axes`` axes."""
     flat = tables.reshape(*tables.shape[: tables.ndim - axes], -1)
     return -np.vecdot(flat, np.log(flat + _TINY))
+
+
+def count_cells(codes: Ints, shape: tuple[int, ...]) -> Floats:
+    """Return the table of counts of codes ``(axis, row)``."""
+    cells = np.ravel_multi_index(tuple(codes), shape)
+    return np.bincount(cells, minlength=math.prod(shape)).reshape(shape).astype(float)
+
+
+def pointwise_informations(counts: Floats, codes: Ints) -> Floats:
+    """Return what each row adds to the three informations, less the mean of its target's level."""
+    series = []
+    for axes in ((2,), (1,), ()):
+        margin = counts.sum(axis=axes, keepdims=True)
+        given = np.broadcast_to(margin / (margin.sum(axis=-1, keepdims=True) + _TINY), counts.shape)
+        logs = np.log(given + _TINY)
+        totals = [part.sum(axis=(1, 2), keepdims=True) for part in (counts * logs, counts)]
+        series.append((logs - totals[0] / (totals[1] + _TINY))[tuple(codes)])
+    return np.column_stack(series)
 
 
 def table_correlation(tables: Floats, variables: int) -> Floats:

@@ -12,6 +12,7 @@ from pm_gaussdep.decomposition.core.atoms import Sizes
 from pm_gaussdep.decomposition.core.calibration import Degrees
 from pm_gaussdep.decomposition.inputs.sample import Columns, Sample
 
+AUTOCORRELATION = ("warn", "correct", "ignore")
 #: What the coverage study spans: the widest block, the fewest rows, and the fewest for a column.
 _WIDEST, _FEWEST, _PER_COLUMN = 10, 50, 5
 #: Excess kurtosis is reported when it matters, and is this many standard errors beyond that.
@@ -25,20 +26,25 @@ def check_autocorrelation(
 
     A correlation suffers only if both of its sides are autocorrelated, so one block is not enough.
     """
-    if check_choice("autocorrelation", option, ("warn", "correct", "ignore")) != "warn":
+    if check_choice("autocorrelation", option, AUTOCORRELATION) != "warn":
         return
     found, values = serial.autocorrelated_columns(columns.values, columns.trials)
     if len(set(np.repeat(range(len(sizes)), sizes)[found])) > 1:
-        remedy = remedy or (
-            "Pass autocorrelation='correct' if the rows are in time order (with groups= for "
-            "trials), or autocorrelation='ignore' if they are independent and merely sorted."
-        )
-        warn(
-            f"The rows are autocorrelated in {join_labels(columns.labels[k] for k in found)} "
-            f"(up to {values[np.abs(values).argmax()]:.2f}). Taking them as independent overstates "
-            f"the information and understates its uncertainty. {remedy}",
-            ReliabilityWarning,
-        )
+        where = join_labels(columns.labels[k] for k in found)
+        warn_of_autocorrelation(f"{where} (up to {values[np.abs(values).argmax()]:.2f})", remedy)
+
+
+def warn_of_autocorrelation(where: str, remedy: str | None) -> None:
+    """Say in which columns the rows are autocorrelated, and what to do."""
+    remedy = remedy or (
+        "Pass autocorrelation='correct' if the rows are in time order (with groups= for "
+        "trials), or autocorrelation='ignore' if they are independent and merely sorted."
+    )
+    warn(
+        f"The rows are autocorrelated in {where}. Taking them as independent overstates "
+        f"the information and understates its uncertainty. {remedy}",
+        ReliabilityWarning,
+    )
 
 
 def degrees_of(sample: Sample, autocorrelation: str) -> Degrees:

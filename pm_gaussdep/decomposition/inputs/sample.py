@@ -12,25 +12,23 @@ from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.linalg import find_determined
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.tables.columns import factorize, numeric_matrix
-from pm_gaussdep._shared.tables.frames import as_frame, require_columns
+from pm_gaussdep._shared.tables.frames import require_columns
 from pm_gaussdep._shared.tables.groups import read_trials
 from pm_gaussdep._shared.tables.kinds import kind_of
 from pm_gaussdep._shared.tables.rows import (
-    refuse_covariance,
     warn_of_constant_cells,
     warn_of_influence,
 )
-from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, TableLike
+from pm_gaussdep._shared.types import Floats, GroupsLike, Ints
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import Sizes
-from pm_gaussdep.decomposition.core.transforms import even_rows, normal_scores, standardise
-from pm_gaussdep.decomposition.inputs.blocks import (
-    Sources,
-    block_labels,
-    check_blocks,
-    listed,
-    name_blocks,
+from pm_gaussdep.decomposition.core.transforms import (
+    even_rows,
+    mixture_scores,
+    normal_scores,
+    standardise,
 )
+from pm_gaussdep.decomposition.inputs.routes import Roles
 
 MAX_COLUMNS = 600
 MAX_COVARIATES = 2_000
@@ -88,8 +86,13 @@ def read_columns(
     covariates: list[Hashable],
     copula: bool,
     groups: GroupsLike,
+    classes: tuple[Ints, Sequence[Hashable], bool] | None = None,
 ) -> Columns:
-    """Return prepared columns, of which as many as ``together`` will share a covariance."""
+    """Return prepared columns, of which as many as ``together`` will share a covariance.
+
+    ``classes`` appends indicators. It holds each row's class, the names of all classes but the
+    first, and whether a copula's scores allow for them.
+    """
     values = given = numeric_matrix(frame, labels)
     basis = _covariate_basis(frame, covariates, copula)
     needed = len(together) + basis.shape[1] + 3
@@ -100,7 +103,14 @@ def read_columns(
             f"{join_labels(together)}{also}, which need at least {needed}. Use more rows, or "
             "fewer columns, such as the leading principal components of each block."
         )
-    values, scale = standardise(normal_scores(values) if copula else values)
+    if copula:
+        values = (
+            mixture_scores(values, classes[0]) if classes and classes[2] else normal_scores(values)
+        )
+    if classes:
+        values = np.hstack([values, classes[0][:, None] == np.arange(1, len(classes[1]) + 1)])
+        labels = [*labels, *classes[1]]
+    values, scale = standardise(values)
     if flat := [label for label, spread in zip(labels, scale, strict=True) if not spread]:
         raise DataError(f"Constant columns carry no information: {join_labels(flat)}. Drop them.")
     if covariates:
@@ -117,46 +127,28 @@ def read_columns(
     )
 
 
-def read_table(data: TableLike, *used: object) -> pd.DataFrame:
-    """Return a table of observations; ``used`` holds the arguments that name its columns."""
-    frame = as_frame(data, used=used)
-    refuse_covariance(frame)
-    return frame
-
-
-def read_sample(
-    data: TableLike,
-    sources: Sources,
-    target: LabelsLike,
-    covariates: LabelsLike,
-    copula: bool,
-    groups: GroupsLike = None,
-    *,
-    check_rows: bool = True,
-) -> Sample:
-    """Return the checked sources and target of a table."""
-    named = {**name_blocks(sources, target), "covariates": listed(covariates)}
-    frame = read_table(data, *named.values(), groups)
-    blocks = {role: block_labels(block, frame.columns.tolist()) for role, block in named.items()}
-    check_blocks(blocks, optional="covariates")
-    conditions = blocks.pop("covariates")
-    labels = [label for block in blocks.values() for label in block]
+def read_sample(roles: Roles, copula: bool, groups: GroupsLike, *, check: bool = True) -> Sample:
+    """Return the checked sources and target of a table, all as numbers."""
+    frame, labels = roles.frame, [*roles.sources, *roles.blocks[2]]
     check_limit("columns", len(labels), MAX_COLUMNS, "For point estimates, use gd.pid(data.cov()).")
-    columns = read_columns(frame, labels, labels, conditions, copula, groups)
-    sizes = [len(block) for block in blocks.values()]
+    columns = read_columns(frame, labels, labels, roles.covariates, copula, groups)
+    sizes = [len(block) for block in roles.blocks]
     corr = columns.values.T @ columns.values / len(frame)
     factor = checked_factor(corr, labels, sizes, copula)
-    if copula:  # normal scores would pass off an exact linear relation as a close one
-        rows = even_rows(columns.given)
-        checked_factor(rows.T @ rows, labels, sizes, copula=False)
-    if check_rows:
-        warn_of_rows(frame, columns, factor, copula)
+    if copula:
+        check_unscored(columns, sizes)
+    if check:
+        warn_of_rows(roles, columns, factor, copula)
     return Sample(columns, sizes, factor)
 
 
-def warn_of_rows(
-    frame: pd.DataFrame, columns: Columns, factor: Floats | None, copula: bool
-) -> None:
+def check_unscored(columns: Columns, sizes: Sizes) -> None:
+    """Refuse an exact linear relation, which normal scores would pass off as a close one."""
+    rows = even_rows(columns.given)
+    checked_factor(rows.T @ rows, columns.labels, sizes, copula=False)
+
+
+def warn_of_rows(roles: Roles, columns: Columns, factor: Floats | None, copula: bool) -> None:
     """Warn of rows that are no observations. Without a factor, each column is judged alone."""
     values, labels = columns.values, columns.labels
     leverage = 1 / len(values) + np.einsum("ij,ij->i", columns.covariates, columns.covariates)
@@ -169,10 +161,13 @@ def warn_of_rows(
     if found:
         far = np.abs(values[found.row])
         named = [labels[k] for k in np.flatnonzero(far >= far.max() / 2)]
-        found = found._replace(row=int(columns.rows[found.row]))
-        warn_of_influence(found, columns.given, frame.index, named)
+        index, places = roles.part_of or (roles.frame.index, np.arange(len(values)))
+        given = np.full((len(index), len(labels)), np.nan)
+        given[places] = columns.given
+        found = found._replace(row=int(places[columns.rows[found.row]]))
+        warn_of_influence(found, given, index, named)
     elif not copula:
-        warn_of_constant_cells(columns.given, None, frame.index, labels)
+        warn_of_constant_cells(columns.given, None, roles.frame.index, labels)
 
 
 def checked_factor(corr: Floats, labels: Sequence[Hashable], sizes: Sizes, copula: bool) -> Floats:
