@@ -11,17 +11,19 @@ from ._shared.errors import (
     ReliabilityWarning,
 )
 from .decomposition.correction import calibrate_pid
+from .decomposition.informations import (
+    conditional_information,
+    mutual_information,
+    o_information,
+    total_correlation,
+)
 from .decomposition.joint_table import JointTable
 from .decomposition.lags import lag_table
 from .decomposition.lattice import DependencyLattice, dependency_lattice
-from .decomposition.measures import (
-    conditional_information,
-    mutual_information,
-    pid,
-    total_correlation,
-)
+from .decomposition.measures import pid
 from .decomposition.model.deterministic import PID
 from .decomposition.posterior import pid_difference, pid_posterior
+from .decomposition.recordings.phiid import phiid, phiid_scan
 from .decomposition.scan import pid_scan
 from .decomposition.selection import lattice_test, zero_probability
 from .decomposition.surrogates import PIDTest, pid_test
@@ -120,7 +122,10 @@ __all__ = [
     "mininfo_joint",
     "mutual_information",
     "network_posterior",
+    "o_information",
     "optimize_design",
+    "phiid",
+    "phiid_scan",
     "pid",
     "pid_difference",
     "pid_posterior",

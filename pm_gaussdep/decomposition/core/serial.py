@@ -21,7 +21,7 @@ _STANDS_OUT = 0.01
 _LEAST_BIAS = 0.25
 
 
-def _lagged(series: Floats, trials: Ints, lag: int) -> tuple[Floats, Floats]:
+def lagged_rows(series: Floats, trials: Ints, lag: int) -> tuple[Floats, Floats]:
     """Return the rows that are ``lag`` apart within a trial: the later, then the earlier."""
     later, earlier = series[..., lag:, :], series[..., :-lag, :]
     if not trials[-1]:
@@ -36,7 +36,7 @@ def _longest_lag(trials: Ints) -> int:
 
 def _autocorrelation(series: Floats, trials: Ints, lag: int) -> tuple[Floats, int]:
     """Return each column's autocorrelation, for columns of variance 1, and the pairs behind it."""
-    later, earlier = _lagged(series, trials, lag)
+    later, earlier = lagged_rows(series, trials, lag)
     return np.einsum("ij,ij->j", later, earlier) / len(later), len(later)
 
 
@@ -98,7 +98,7 @@ def inflation(series: Floats, trials: Ints, sizes: Sizes, lags: int) -> tuple[Fl
     forms = np.concatenate([forms, forms - np.roll(forms, 1, axis=0)])  # and their differences
     variance, bias = np.zeros(forms.shape[:-2]), np.zeros(spaces.shape[1:-2])
     for lag in range(1, lags + 1):
-        later, earlier = _lagged(white, trials, lag)
+        later, earlier = lagged_rows(white, trials, lag)
         weight = 2 * later.shape[-2] / rows
         moment = later.mT @ earlier / later.shape[-2]
         variance += weight * trace(forms @ moment, forms @ moment.mT)

@@ -34,16 +34,27 @@ def read_draws(draws: int, minimum: int = 1) -> int:
     return draws
 
 
-def name_blocks(sources: Sources, target: LabelsLike) -> Blocks:
-    """Return the three blocks of a decomposition under the names that messages use."""
-    ordered = isinstance(sources, Iterable) and not isinstance(sources, str | set | Mapping)
-    pair = list(sources) if ordered else []
+def read_scan_draws(draws: int) -> int:
+    """Return enough draws for an interval, or 0 for none."""
+    return read_draws(draws, 2 if read_draws(draws, 0) else 0)
+
+
+def read_pair(name: str, blocks: Sources) -> list[LabelsLike]:
+    """Return the two blocks of the argument ``name``."""
+    ordered = isinstance(blocks, Iterable) and not isinstance(blocks, str | set | Mapping)
+    pair = list(blocks) if ordered else []
     if len(pair) != 2:
         raise ModelError(
-            f"sources must be a pair, not {sources!r}. Write sources=('a', 'b'), or "
-            "sources=(['a', 'b'], ['c']) when a source has several variables."
+            f"{name} must be a pair, not {blocks!r}. Write {name}=('a', 'b'), or "
+            f"{name}=(['a', 'b'], ['c']) when a {name[:-1]} has several variables."
         )
-    return {"source 0": listed(pair[0]), "source 1": listed(pair[1]), "the target": listed(target)}
+    return [listed(block) for block in pair]
+
+
+def name_blocks(sources: Sources, target: LabelsLike) -> Blocks:
+    """Return the three blocks of a decomposition under the names that messages use."""
+    first, second = read_pair("sources", sources)
+    return {"source 0": first, "source 1": second, "the target": listed(target)}
 
 
 def listed(block: LabelsLike) -> LabelsLike:

@@ -12,6 +12,7 @@ import numpy as np
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
+from pm_gaussdep._shared.options import check_count
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, Tensor
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.atoms import atoms_of_factor, block_slices
@@ -69,6 +70,16 @@ class Selection:
     def atoms(self, measures: Sequence[str], dof: float | None = None) -> Array:
         """Return the atoms ``(..., measure, atom)`` of three blocks, in nats."""
         return self.apply(lambda factor: atoms_of_factor(factor, self.sizes, measures, dof))
+
+    def degrees(self, sample_size: int | None) -> int | None:
+        """Return the degrees of freedom of a sample covariance from that many rows."""
+        if sample_size is None:
+            return None
+        if is_tensor(self.cov.values):
+            raise ModelError(
+                "sample_size corrects a sample covariance, and does not apply to tensors."
+            )
+        return check_count("sample_size", sample_size, len(self.labels) + 3) - 1 - self.conditions
 
     def _symbolic_factor(self, values: Tensor) -> Array:
         xp, size = backend(values).xp, len(self.positions)

@@ -1,0 +1,1 @@
+"""Decompositions along time, across subjects, and from the past of series to their future."""
