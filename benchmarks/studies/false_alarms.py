@@ -61,6 +61,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., object], bool, float, dict[str, int]]] 
     "pid_difference": (difference, False, 0.3, {"draws": 20}),
     "pid_test": (functools.partial(gd.pid_test, **ROLES, **QUIET), False, 0.3, {"draws": 2}),
     "pid_scan": (functools.partial(gd.pid_scan, target="y", **QUIET), False, 0.3, {"draws": 20}),
+    "phiid_scan": (functools.partial(gd.phiid_scan, **QUIET), False, 0.3, {"draws": 20}),
     "lattice_test": (functools.partial(gd.lattice_test, **ROLES), False, 1, {}),
 }
 

@@ -21,6 +21,7 @@ from pm_gaussdep.decomposition.core.transforms import standardise
 from pm_gaussdep.decomposition.inputs import sample
 from pm_gaussdep.decomposition.inputs.blocks import block_labels, check_blocks, listed
 from pm_gaussdep.decomposition.inputs.reliability import warn_if_heavy
+from pm_gaussdep.decomposition.inputs.routes import Roles, read_table
 
 MAX_SERIES = 1_500
 _FEWEST_ROWS = 7
@@ -49,8 +50,8 @@ def read_series(
 ) -> Series:
     """Return checked series, with the rows that are ``lag`` apart within a trial."""
     columns, covariates = listed(columns), listed(covariates)
-    used = () if columns is None else (columns, covariates, groups)
-    frame = sample.read_table(_time_first(data, sample_dim), *used)
+    named = {"columns": columns, "covariates": covariates}
+    frame = read_table(_time_first(data, sample_dim), named, groups, whole=columns is None)
     known = frame.columns.tolist()
     conditions = block_labels(covariates, known)
     if columns is None:
@@ -71,7 +72,7 @@ def read_series(
     if flat := [name for name, spread in zip(names, scale, strict=True) if not spread]:
         raise DataError(f"Constant columns carry no information: {join_labels(flat)}. Drop them.")
     _refuse_collinear(values, names, copula)
-    sample.warn_of_rows(frame, read, None, copula)
+    sample.warn_of_rows(Roles(frame, [labels, [], []], conditions), read, None, copula)
     if not intervals:
         return Series(values, labels, stretches, np.zeros(len(labels), dtype=int))
     warn_if_heavy(read, copula)
