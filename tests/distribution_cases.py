@@ -34,11 +34,14 @@ class Case(NamedTuple):
 def network(missing=False, offset=False, noise=0.0, more=(), **options):
     """Eight rows of a -> b -> c, three of them with b set, and any ``more`` edges of weight 0.5."""
     edges, nodes = [("a", "b"), ("b", "c"), *more], list("abc")
-    net, names = gd.Network(edges, **options), [*nodes, *options.get("hidden", ())]
+    net = gd.Network(edges, **options)
+    names, doses = [*nodes, *net.hidden, *net.inputs], np.arange(8.0) / 4
     groups, shifts = np.arange(8) % 2, offset * np.array([[0.0, 0, 0], [1, -1, 0.5]])
     do = [{}] * 5 + [{"b": 2.0}] * 3
     data = RNG.normal(size=(8, 3))
     data[5:, 1] = 2.0
+    if net.inputs:
+        do = [{**fixed, "u": dose} for fixed, dose in zip(do, doses, strict=True)]
     if missing:
         data[[0, 6], [1, 2]] = np.nan
 
@@ -55,8 +58,8 @@ def network(missing=False, offset=False, noise=0.0, more=(), **options):
             for (parent, child), weight in zip(edges, [*theta, *[0.5] * len(more)], strict=True):
                 weights[names.index(parent), names.index(child)] = weight * (child not in fixed)
             own, sigma = np.r_[0.2 + shifts[group], [0] * hidden], np.r_[[1.5] * 3, [1] * hidden]
-            if fixed:
-                own[1], sigma[1] = 2.0, 0.0
+            for label, level in fixed.items():
+                own[names.index(label)], sigma[names.index(label)] = level, 0.0
             effects = np.linalg.inv(np.eye(len(names)) - weights)
             seen = [k for k in range(3) if nodes[k] not in fixed and np.isfinite(row[k])]
             cov = effects.T * sigma**2 @ effects + noise**2 * np.eye(len(names))
@@ -64,7 +67,8 @@ def network(missing=False, offset=False, noise=0.0, more=(), **options):
             total += normal.logpdf(row[seen])
         return total
 
-    return Case(add, data, reference, (8,), {"set_data": "missing cells"} if missing else {})
+    table = np.column_stack([data, doses]) if net.inputs else data
+    return Case(add, table, reference, (8,), {"set_data": "missing cells"} if missing else {})
 
 
 def mininfo():
@@ -126,4 +130,16 @@ CASES = {
     "PseudoMinInfo": pseudo_mininfo(),
     "sequence": sequence(1),
     "second-order sequences of two animals": sequence(2, [0, 1, 0, 0, 1, 1]),
+    "network with a loop": network(more=[("c", "a")], feedback=True),
+    "network with an input": network(more=[("u", "c")], inputs=["u"]),
+    "network with a loop, an input, a hidden cause, noise, offsets and missing cells": network(
+        missing=True,
+        offset=True,
+        noise=0.4,
+        more=[("c", "a"), ("h", "a"), ("h", "b"), ("h", "c"), ("u", "c")],
+        feedback=True,
+        hidden=["h"],
+        inputs=["u"],
+    ),
+    "network with noise": network(noise=0.4),
 }

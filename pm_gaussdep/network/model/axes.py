@@ -35,6 +35,14 @@ def read_columns(what: str, value: Array, graph: Graph, columns: Sequence[Hashab
     return read
 
 
+def read_table(what: str, value: Array, graph: Graph) -> Labelled:
+    """Read a tensor that has a column for each node, and perhaps then for each input."""
+    read = read_columns(what, value, graph, graph.columns)
+    if graph.inputs and read.shape[-1:] != (len(graph.columns),):
+        return read_columns(what, value, graph, graph.nodes)
+    return read
+
+
 def row_labels(read: Labelled) -> list[Sequence[Hashable]]:
     """Return every full set of labels that the first axis of a tensor certainly has."""
     trails = [trail for trail in read.trails[0] if trail.certain and min(trail.positions) >= 0]

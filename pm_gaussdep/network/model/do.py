@@ -18,7 +18,7 @@ from pm_gaussdep.network.core.sufficient import alike_rows
 from pm_gaussdep.network.inputs.data import read_conditions, read_levels
 from pm_gaussdep.network.inputs.designs import read_condition
 from pm_gaussdep.network.inputs.do import WITH_INDEX, Do, DoLike, reconcile
-from pm_gaussdep.network.model.axes import Rows, find_rows, in_row_order, read_columns
+from pm_gaussdep.network.model.axes import Rows, find_rows, in_row_order, read_table
 
 
 def is_symbolic(do: DoLike) -> bool:
@@ -94,30 +94,36 @@ def _lacks_levels(mask: Array, levels: Array, size: int) -> bool:
 
 
 def _doses(graph: Graph, mask: Array, levels: Array, data: Array) -> Array:
-    """Take the inputs from ``do`` if it states them, so that new doses need no new data."""
-    size, inputs = len(graph.nodes), len(graph.inputs)
+    """Take the inputs from ``do`` if it states them all, so that new doses need no new data."""
+    inputs = len(graph.inputs)
     if not inputs:
         return pt.constant(np.zeros(0), dtype="float64")
-    doses = pt.full(inputs, np.nan)
-    if levels.ndim and current_shape(levels)[-1] == len(graph.columns):
-        doses = levels[..., size:]
-    marked = mask[..., size:] if current_shape(mask)[-1] == len(graph.columns) else np.False_
-    stated, flags = current_value(doses), current_value(pt.as_tensor_variable(marked))
-    if data is not None:
-        complete = (stated is None or not np.isnan(stated).any()) and (flags is None or flags.all())
-        doses = doses if complete or levels is data else data[:, size:]
-        if levels is not data and not complete and stated is not None and flags is not None:
-            _check_stated(graph, np.where(flags, stated, np.nan), current_value(doses))
-    elif stated is not None and np.isnan(stated).any():
-        if not levels.ndim:  # one value for all that is marked
-            doses = pt.where(marked, levels, np.full(inputs, np.nan))
-        if flags is None or (flags & np.isnan(current_value(doses))).any():
+    marked, doses, recorded = (_input_part(graph, table) for table in (mask, levels, data))
+    marked = pt.zeros(inputs, dtype="bool") if marked is None else marked
+    if doses is None:  # one number stands for every cell that is marked
+        doses = pt.where(marked, np.nan if levels.ndim else levels, np.nan).astype("float64")
+    flags, stated = current_value(marked), current_value(doses)
+    unknown = np.False_ if stated is None else np.isnan(stated)
+    if recorded is not None:
+        if unknown.any() or (flags is not None and not flags.all()):
+            if flags is not None and stated is not None:
+                _check_stated(graph, np.where(flags, stated, np.nan), current_value(recorded))
+            doses = recorded
+    elif unknown.any():
+        never = data is not None and np.atleast_2d(unknown).all(axis=0).any()
+        if never or flags is None or (flags & unknown).any():
             raise ModelError(
-                f"do must give the values of the inputs {join_labels(graph.inputs)}: use "
-                "gd.Do(mask, values) with the arrays from net.align, or one {input: value} a row."
+                f"Neither do nor the data give the values of the inputs {join_labels(graph.inputs)}"
+                ". Use gd.Do(mask, values) with the arrays from net.align, or {input: value}."
             )
         doses = pt.where(pt.isnan(doses), 0.0, doses)
     return pt.specify_shape(doses.astype("float64"), (*[None] * (doses.ndim - 1), inputs))
+
+
+def _input_part(graph: Graph, table: Array) -> Array | None:
+    if table is None or not table.ndim or current_shape(table)[-1] != len(graph.columns):
+        return None
+    return table[..., len(graph.nodes) :]
 
 
 def _check_stated(graph: Graph, stated: Floats, doses: Floats | None) -> None:
@@ -127,10 +133,7 @@ def _check_stated(graph: Graph, stated: Floats, doses: Floats | None) -> None:
 
 
 def _read_tensor(what: str, given: Array, graph: Graph, rows: Rows) -> Array:
-    """Read a tensor that has a column for each node, and perhaps then for each input."""
-    read = read_columns(what, given, graph, graph.columns)
-    if graph.inputs and read.shape[-1:] != (len(graph.columns),):
-        read = read_columns(what, given, graph, graph.nodes)
+    read = read_table(what, given, graph)
     return in_row_order(read, rows) if len(read.shape) == 2 else read.tensor
 
 

@@ -33,7 +33,7 @@ from pm_gaussdep.network.inputs.identification import (
     warn_if_open,
 )
 from pm_gaussdep.network.inputs.rows import checked_families, is_recursive
-from pm_gaussdep.network.model.axes import Rows, find_rows, read_columns
+from pm_gaussdep.network.model.axes import Rows, find_rows, read_table
 from pm_gaussdep.network.model.do import (
     do_tensors,
     index_of,
@@ -88,8 +88,8 @@ def read_setting(
 
 
 def _tensor_data(graph: Graph, data: Array) -> tuple[Array, Rows]:
-    read = read_columns("observed", data, graph, graph.columns)
-    if len(read.shape) != 2 or read.shape[1] not in (None, len(graph.columns)):
+    read = read_table("observed", data, graph)
+    if len(read.shape) != 2 or read.shape[1] not in (None, len(graph.nodes), len(graph.columns)):
         inputs = f", and then for the input {join_labels(graph.inputs)}" * bool(graph.inputs)
         raise DataError(
             f"observed has shape {read.shape} and needs one column for each of the "
@@ -106,6 +106,10 @@ def _check_data(
     if values is None or flags is None:
         return
     values, size = real_array("observed", values), len(graph.nodes)
+    if values.shape[1] < len(graph.columns):
+        if doses is None:
+            return
+        values = np.hstack([values, np.broadcast_to(doses, (len(values), len(graph.inputs)))])
     index = range(len(values)) if index is None or len(index) != len(values) else index
     mask = np.ones(values.shape, dtype=bool)
     mask[:, :size] = flags

@@ -1,5 +1,6 @@
 """Starting a sampler where the loops have an equilibrium."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,13 +12,14 @@ from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import minimize
 
+from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.types import Flags, Floats, Tensor
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.moments import has_equilibrium
 
-#: Samplers move each starting coordinate by up to 1, and PyMC's own tries that 11 times. A start
-#: will do if it has an equilibrium, and so have this share of as many such trials as are given.
-_GOOD_SHARE, _TRIALS = 0.5, 40
+#: Samplers move each starting coordinate by up to 1, and PyMC's own tries that 11 times. It then
+#: fails for under 1% of chains if this share of such trials has an equilibrium.
+_GOOD_SHARE, _TRIALS = 0.35, 100
 #: The cost of moving a coordinate from its start, beside that of a loop's weight, both squared.
 _INERTIA = 0.01
 
@@ -27,7 +29,7 @@ def start_at_equilibrium(
 ) -> None:
     """Give the weights' priors initial values with weaker loops, if they need them and have none.
 
-    The start is otherwise left alone, because ``pm.do`` refuses a model with initial values.
+    The start is otherwise left alone, because PyMC cannot transform a model with initial values.
     """
     sources = set(ancestors([weights]))
     priors = [rv for rv in model.free_RVs if rv in sources]
@@ -46,11 +48,11 @@ def start_at_equilibrium(
         jitter = np.random.default_rng(0).uniform(-1, 1, (_TRIALS, len(start)))
 
         def share(centre: Floats) -> float:
-            trials = np.array([evaluate(centre + step)[0] for step in (0, *jitter)])
+            trials = np.array([evaluate(centre + step)[0] for step in jitter])
             stable = np.ones(len(trials), dtype=bool)
             for fixed in conditions:
-                stable &= has_equilibrium(graph, trials, fixed) | np.zeros(len(trials), dtype=bool)
-            return float(stable[0] * stable.mean())
+                stable &= has_equilibrium(graph, trials, fixed)
+            return float(stable.mean())
 
         looped = sum(np.isin(graph.parents, k) & np.isin(graph.children, k) for k in graph.loops())
         if not (evaluate(start)[0] * looped).any() or (before := share(start)) >= _GOOD_SHARE:
@@ -63,3 +65,9 @@ def start_at_equilibrium(
     if share(best) > before:
         for rv, value in zip(priors, evaluate(best)[1:], strict=True):
             model.set_initval(rv, value)
+        logging.getLogger("pymc").warning(
+            "The priors would start the sampler where the loops have no equilibrium, so %s got "
+            "initial values. Before pm.compute_log_likelihood or pm.do, which refuse those, "
+            "remove them with model.set_initval(variable, None).",
+            join_labels(rv.name for rv in priors),
+        )

@@ -236,6 +236,8 @@ def test_the_start_has_an_equilibrium(prior, moved):
         gd.GaussianNetwork("x", gd.SEM(LOOP, 0, prior(), 1))
         assert np.isfinite(model.compile_logp()(model.initial_point()))
     assert any(value is not None for value in model.rvs_to_initial_values.values()) == moved
+    model.set_initval(model.free_RVs[0], None)
+    pm.do(model, {})
 
 
 @pytest.mark.parametrize("form", ["number", "prior", "named prior"])
