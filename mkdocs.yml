@@ -22,6 +22,7 @@ nav:
       - Learning the graph: methods/structure.md
       - Information decomposition: methods/decomposition.md
       - Minimum information models: methods/mininfo.md
+      - Predictions of those models: methods/mininfo-model.md
       - Successive events: methods/sequences.md
   - Benchmarks and calibration:
       - Running them: benchmarks/index.md
@@ -30,6 +31,7 @@ nav:
       - Learning the graph: benchmarks/structure.md
       - Information decomposition: benchmarks/decomposition.md
       - Minimum information models: benchmarks/mininfo.md
+      - Predictions of those models: benchmarks/mininfo-model.md
       - Successive events: benchmarks/sequences.md
       - False alarms: benchmarks/false_alarms.md
   - API reference: api.md

@@ -8,13 +8,13 @@ import pm_gaussdep as gd
 
 penguins = load_penguins().dropna()
 penguins["depth"] = penguins["bill_depth_mm"]
-penguins["mass"] = penguins["body_mass_g"] / 1000
+penguins["mass"] = penguins["body_mass_g"]
 tables = dict(list(penguins.groupby("species")))
 
 statistics = gd.Statistics(penguins, "pairs", columns=["depth", "mass", "sex"])
 with pm.Model(coords={**statistics.coords, "species": list(tables)}):
-    typical = pm.Normal("typical", 0, 5, dims="term")
-    spread = pm.HalfNormal("spread", 1, dims="term")
+    typical = pm.Normal("typical", 0, 3 * statistics.scale, dims="term")
+    spread = pm.HalfNormal("spread", statistics.scale, dims="term")
     offset = pm.Normal("offset", dims=("species", "term"))
     theta = pm.Deterministic("theta", typical + spread * offset, dims=("species", "term"))
     for number, (species, table) in enumerate(tables.items()):

@@ -8,13 +8,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.options import check_choice
 from pm_gaussdep._shared.ordering import axis_labels, match_labels
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep._shared.tables.rows import refuse_covariance
-from pm_gaussdep._shared.types import Floats, TableLike
+from pm_gaussdep._shared.types import Array, Floats, TableLike
 from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.scales import partial_correlations, term_scales
 from pm_gaussdep.mininfo.inputs.encoding import learn_encoding, read_vectors, usable_rows
@@ -22,6 +23,17 @@ from pm_gaussdep.mininfo.inputs.identification import check_identified
 from pm_gaussdep.mininfo.inputs.terms import TermsLike, expand_terms, named_columns, read_terms
 
 SCALES = ("raw", "common", "partial_correlation")
+
+
+class _Scales(pd.Series):
+    """A Series that can multiply a tensor from the left, as ``scale * z`` does in a prior."""
+
+    @property
+    def _constructor(self) -> type["_Scales"]:
+        return _Scales
+
+    def __mul__(self, other: Array) -> Array:
+        return other * self.to_numpy() if is_tensor(other) else super().__mul__(other)
 
 
 class Statistics:
@@ -142,7 +154,7 @@ class Statistics:
         """
         if self._scales is None:
             self._scales = term_scales(self._table)
-        return pd.Series(self._scales.copy(), pd.Index(self.terms, name=self._dim), name="scale")
+        return _Scales(self._scales.copy(), pd.Index(self.terms, name=self._dim), name="scale")
 
     def __len__(self) -> int:
         return self._table.n_terms

@@ -84,7 +84,8 @@ def plot_mininfo_graph(
     for ends, terms in sorted(edges.items(), key=lambda edge: len(edge[0])):
         own, corners = shown.iloc[terms], points[list(ends)]
         signs.append(_sign(own))
-        taken.append(middle := _free_place(corners, np.array(taken)))
+        lines = [np.linspace(*points[list(e)], 30) for e in edges if len(e) == 2 and e != ends]
+        taken.append(middle := _free_place(corners, np.vstack([*taken, *lines])))
         for line in [corners] if len(ends) == 2 else [np.array([c, middle]) for c in corners]:
             ax.plot(*line.T, linewidth=1 + 4 * strength[terms].max(), **_STYLES[signs[-1]])
         if len(ends) > 2:
@@ -121,10 +122,11 @@ def _places(
 
 
 def _free_place(corners: Floats, taken: Floats) -> Floats:
-    """Return the point near the middle of some corners that is farthest from those taken."""
+    """Return the point near the middle of some corners that has room, or else the most."""
     middle = corners.mean(axis=0)
     options = np.vstack([middle, *(middle + share * (corners - middle) for share in (0.2, 0.4))])
-    return options[np.linalg.norm(options[:, None] - taken, axis=-1).min(axis=1).argmax()]
+    room = np.linalg.norm(options[:, None] - taken, axis=-1).min(axis=1)
+    return options[np.minimum(room, 0.1 * np.ptp(taken, axis=0).max()).argmax()]
 
 
 def _sign(terms: pd.DataFrame) -> str:

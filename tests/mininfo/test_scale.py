@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 
@@ -28,6 +29,12 @@ def test_the_scale_of_products_and_functions(data):
     }.items():
         product = gd.Statistics(data, [names]).scale
         assert_allclose(gd.Statistics(data, {"f": function}).scale, product, rtol=0.02)
+
+
+def test_the_scale_multiplies_a_tensor_from_either_side(data):
+    scale, z = gd.Statistics(data, "pairs").scale, pt.constant([1.0, 2.0, 3.0])
+    for product in (2 * scale * z, z * scale * 2):
+        assert_allclose(product.eval(mode="FAST_COMPILE"), scale * [2, 4, 6])
 
 
 def test_partial_correlations_are_those_of_the_precision_matrix(data):
