@@ -259,8 +259,8 @@ class MinInfoModel:
         Warns
         -----
         ReliabilityWarning
-            If the bins are too coarse for the dependence, or there are draws and fewer rows than
-            their coverage was measured for.
+            If the bins are too coarse for the dependence, or a posterior has fewer rows or more
+            columns than its coverage was measured for.
         """
         bootstrap = self.theta.ndim > 1 and not self._fixed_margins
         model = self._encoding, self._table, self.theta

@@ -27,8 +27,8 @@ _BINS, _FEWEST_BINS, _VECTOR_CELLS = 32, 6, 256
 _WORK, _ALL_WORK, _DRAWS = 2**19, 2**23, 200
 #: Bins are too coarse if halving their number loses more than this many bits.
 _COARSE = 0.05
-#: Coverage was measured with at least so many rows, and so many for each term.
-VERIFIED_ROWS, VERIFIED_ROWS_PER_TERM = 100, 20
+#: Coverage was measured with at least so many rows, and so many for each term, for so many columns.
+VERIFIED_ROWS, VERIFIED_ROWS_PER_TERM, VERIFIED_COLUMNS = 100, 20, 3
 
 
 def joint_table(
@@ -69,13 +69,8 @@ def joint_table(
     probabilities = grid.tables(thetas, bootstrap)
     if grid.binned and grid.bins > 3:
         _warn_if_coarse(grid, _Grid(encoding, table, columns, grid.bins // 2), thetas.mean(axis=0))
-    if bootstrap and table.n_rows < max(VERIFIED_ROWS, VERIFIED_ROWS_PER_TERM * table.n_terms):
-        warn(
-            f"Intervals for informations were checked with at least {VERIFIED_ROWS} rows, and "
-            f"{VERIFIED_ROWS_PER_TERM} for each term. This model has {table.n_rows} rows for "
-            f"{table.n_terms} terms, so informations may come out too large. Use fewer terms.",
-            ReliabilityWarning,
-        )
+    if bootstrap:
+        _warn_if_unverified(table, labels, encoding)
     coords = {dim: theta[dim].to_numpy() for dim in theta.dims[:-1]} | grid.coords
     shaped = probabilities.reshape(*theta.shape[:-1], *grid.shape)
     return xr.DataArray(shaped, coords, list(coords), name="probability")
@@ -158,5 +153,23 @@ def _warn_if_coarse(fine: _Grid, coarse: _Grid, theta: Floats) -> None:
             f"as many change the total correlation by {gain:.2f} bit, and informations may be too "
             "low by about that much. Use model.joint(columns, bins=...) with more, or choose "
             "fewer columns.",
+            ReliabilityWarning,
+        )
+
+
+def _warn_if_unverified(table: Table, labels: Sequence[Hashable], encoding: Encoding) -> None:
+    if table.n_rows < max(VERIFIED_ROWS, VERIFIED_ROWS_PER_TERM * table.n_terms):
+        warn(
+            f"Intervals for informations were checked with at least {VERIFIED_ROWS} rows, and "
+            f"{VERIFIED_ROWS_PER_TERM} for each term. This model has {table.n_rows} rows for "
+            f"{table.n_terms} term{'s' * (table.n_terms > 1)}, so informations may come out too "
+            "large. Use more rows, or fewer terms.",
+            ReliabilityWarning,
+        )
+    elif len(labels) > VERIFIED_COLUMNS or not set(labels) <= set(encoding.variables):
+        warn(
+            f"Intervals for informations were checked for up to {VERIFIED_COLUMNS} columns, none "
+            f"of them in a vector, so their coverage for {join_labels(labels)} is not known. To "
+            "check it, refit the model to tables from model.simulate.",
             ReliabilityWarning,
         )

@@ -97,6 +97,9 @@ def test_warnings_and_limits():
     few = gd.Statistics({"x": normal[::20], "y": normal[::20]}, "pairs")
     with pytest.warns(gd.ReliabilityWarning, match="50 rows for 1 term"):
         gd.MinInfoModel(few, [[0.5], [0.6]], fixed_margins=False).joint()
+    four = gd.Statistics(np.random.default_rng(0).integers(2, size=(200, 4)), "pairs")
+    with pytest.warns(gd.ReliabilityWarning, match="up to 3 columns"):
+        gd.MinInfoModel(four, np.zeros((2, 6)), fixed_margins=False).joint()
     model = gaussian_model(20, 100)[0]
     with pytest.raises(gd.LimitError, match="fewer columns"):
         gd.total_correlation(model)
