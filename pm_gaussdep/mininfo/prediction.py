@@ -42,7 +42,7 @@ class Predictor:
     def _allowed(self) -> list[Floats]:
         """For each variable, 1 at the cells that hold values, and 0 at the level of a gap."""
         return [
-            1.0 - np.any([pd.isna(column.read(cells.values)) for column in own], axis=0)
+            np.prod([pd.notna(column.read(cells.values)) for column in own], axis=0, dtype=float)
             for own, cells in zip(self._columns, self._cells, strict=True)
         ]
 

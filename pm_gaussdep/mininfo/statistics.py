@@ -96,7 +96,7 @@ class Statistics:
         name: str | None = None,
     ) -> None:
         named = named_columns(
-            [terms, vectors or ()], list(columns) if isinstance(columns, Collection) else []
+            terms, vectors, list(columns) if isinstance(columns, Collection) else []
         )
         known = named and isinstance(columns, Collection | None)
         frame = as_frame(data, used=[*named, columns, *(reference or {})] if known else ())

@@ -21,7 +21,7 @@ from pm_gaussdep.plots.mininfo import SCALE_LABELS, as_result, term_summary
 from pm_gaussdep.plots.style import COLORS, as_text, get_axes
 
 _MOST_LABELLED_EDGES, _MOST_LINES = 20, 3
-_STYLES = {
+_STYLES: dict[str, dict[str, Any]] = {
     "positive": {"color": COLORS[0], "linestyle": "-"},
     "negative": {"color": COLORS[1], "linestyle": "--"},
     "both signs": {"color": COLORS[2], "linestyle": "-."},
@@ -80,11 +80,11 @@ def plot_mininfo_graph(
     side = float(np.clip(2.6 * np.sqrt(len(names)), 5, 14))
     ax = get_axes(ax, (1.15 * side, side))
 
-    signs, taken = [], list(points)
+    signs, taken, pairs = [], list(points), [ends for ends in edges if len(ends) == 2]
     for ends, terms in sorted(edges.items(), key=lambda edge: len(edge[0])):
         own, corners = shown.iloc[terms], points[list(ends)]
         signs.append(_sign(own))
-        lines = [np.linspace(*points[list(e)], 30) for e in edges if len(e) == 2 and e != ends]
+        lines = [np.linspace(points[e[0]], points[e[1]], 30) for e in pairs if e != ends]
         taken.append(middle := _free_place(corners, np.vstack([*taken, *lines])))
         for line in [corners] if len(ends) == 2 else [np.array([c, middle]) for c in corners]:
             ax.plot(*line.T, linewidth=1 + 4 * strength[terms].max(), **_STYLES[signs[-1]])
@@ -92,9 +92,18 @@ def plot_mininfo_graph(
             ax.plot(*middle, "s", color=_STYLES[signs[-1]]["color"], markersize=8)
         if len(edges) <= _MOST_LABELLED_EDGES:
             backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.9, "pad": 1}
-            place = {"xytext": (0, 11 * (len(ends) > 2)), "textcoords": "offset points"}
+            place: dict[str, Any] = {
+                "xytext": (0, 11 * (len(ends) > 2)),
+                "textcoords": "offset points",
+            }
             ax.annotate(
-                _describe(own), middle, ha="center", va="center", size=8, bbox=backing, **place
+                _describe(own),
+                tuple(middle),
+                ha="center",
+                va="center",
+                size=8,
+                bbox=backing,
+                **place,
             )
     box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.25"}
     for name, point in zip(names, points, strict=True):

@@ -57,6 +57,14 @@ def test_theta_matches_by_label(theta):
     xr.testing.assert_allclose(gd.mininfo_joint(MARGINS, "pairs", theta).probability, expected)
 
 
+def test_a_function_before_a_product_keeps_its_columns(mixed):
+    def both(x, count):
+        return x * (1 + count)
+
+    h = gd.Statistics(dict(mixed.items()), (both, ("x", "y"))).evaluate()
+    np.testing.assert_allclose(h["both"], both(mixed.x, mixed["count"]))
+
+
 def test_a_margin_keeps_its_coordinates():
     margins = {"x": xr.DataArray([0.8, 0.2], {"value": [5, 2]}), "y": [0.5, 0.5]}
     joint = gd.mininfo_joint(margins, "pairs", [1.0]).probability

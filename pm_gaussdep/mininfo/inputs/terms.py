@@ -44,10 +44,10 @@ class WrittenTerm(NamedTuple):
     function: Formula | None = None
 
 
-def named_columns(terms: object, columns: Sequence[Hashable]) -> list[object]:
-    """Return every label that ``terms`` may use, or none if only the table can tell."""
+def named_columns(terms: object, vectors: object, columns: Sequence[Hashable]) -> list[object]:
+    """Return every label that the arguments may use, or none if only the table can tell."""
     found: list[object] = [*columns]
-    pending = [terms]
+    pending = [list(terms) if isinstance(terms, tuple) else terms, vectors]
     while pending:
         found.append(item := pending.pop())
         if isinstance(item, Mapping | list | tuple):

@@ -100,7 +100,7 @@ class _Dual:
             log_total = np.log(total[:, 0]) + shift
             by_row = [(own / total).reshape(left.shape), (other / total).reshape(right.shape)]
         margins = [np.einsum(p, range(p.ndim), [0, a]) for p in by_row for a in range(1, p.ndim)]
-        value = self.wanted @ adjusting - weights @ log_total
+        value = float(self.wanted @ adjusting - weights @ log_total)
         return value, joint.reshape(self.shape), np.hstack(margins)
 
 

@@ -37,7 +37,7 @@ class Cells(Points):
         self.starts = np.cumsum(self.counts) - self.counts
         #: The rows, cell by cell, and in rising order within each.
         self.order = np.lexsort((key[:, 0], codes))
-        distance = sum((column - self.mean(column)[codes]) ** 2 for column in key.T)
+        distance = np.sum([(own - self.mean(own)[codes]) ** 2 for own in key.T], axis=0)
         self.typical = np.lexsort((key[:, 0], distance, codes))[self.starts]
         super().__init__(table[self.typical])
 

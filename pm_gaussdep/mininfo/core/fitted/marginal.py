@@ -36,7 +36,9 @@ class Marginal:
         linked = table.involves.T.astype(int) @ table.involves > 0
         part = connected_components(linked)[1]
         connected = np.flatnonzero(np.isin(part, part[self.chosen])).tolist()
-        self.others = [j for j in np.flatnonzero(linked[self.chosen].any(0)) if j not in chosen]
+        self.others = [
+            int(j) for j in np.flatnonzero(linked[self.chosen].any(0)) if j not in chosen
+        ]
         self.axes = list(chosen)
         if len(self.others) > 1 and self._size(connected) <= _EXACT:
             self.axes, self.others = [*chosen, *(j for j in connected if j not in chosen)], []
