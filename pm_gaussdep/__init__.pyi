@@ -41,6 +41,7 @@ from .mininfo.model.exchange.step import ExchangeStep
 from .mininfo.selection import select_mininfo
 from .mininfo.simulate import simulate_mininfo
 from .mininfo.statistics import Statistics
+from .network.checking import check_network
 from .network.conditions import interventions
 from .network.conjugate import network_posterior
 from .network.fit import NetworkFit, fit_network
@@ -51,6 +52,7 @@ from .network.sem import SEM
 from .plots.decomposition import plot_lattice, plot_pid, plot_pid_scan
 from .plots.dependence import plot_mininfo_graph
 from .plots.design import plot_design_ranking, plot_learning_curves
+from .plots.findings import plot_findings
 from .plots.mininfo import plot_mininfo, plot_mininfo_check
 from .plots.network import plot_network
 from .plots.sequences import (
@@ -110,6 +112,7 @@ __all__ = [
     "StructurePosterior",
     "calibrate_pid",
     "candidate_designs",
+    "check_network",
     "conditional_information",
     "dependency_lattice",
     "design_of",
@@ -133,6 +136,7 @@ __all__ = [
     "pid_test",
     "plot_design_ranking",
     "plot_edge_probabilities",
+    "plot_findings",
     "plot_lattice",
     "plot_learning_curves",
     "plot_mininfo",

@@ -1,51 +1,150 @@
-"""The row model's checks of its own assumptions."""
+"""The row model's check of itself: the likeliest graph, tested as a known network would be."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
-from scipy.stats import norm
+import pandas as pd
 
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
-from pm_gaussdep._shared.influence import FALSE_ALARM
+from pm_gaussdep._shared.influence import most_influential_cell
+from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.tables.rows import warn_of_influence
-from pm_gaussdep._shared.types import Flags
+from pm_gaussdep._shared.types import Flags, Floats
+from pm_gaussdep.network.core.checks.records import Misfit, Problem, find_sets
+from pm_gaussdep.network.core.checks.search import Search, rank_misfits
+from pm_gaussdep.network.findings import REMEDIES, Finding, Wording
+from pm_gaussdep.structure.core.confounding import factor_for_edges
 from pm_gaussdep.structure.core.records import Experiment
-from pm_gaussdep.structure.core.regression import RowModel
-from pm_gaussdep.structure.core.residuals import autocorrelations, fit_families, influential_row
+from pm_gaussdep.structure.core.regression import Settings
 
 #: Two series with this autocorrelation give a fifth more variance to a chance correlation.
 _SERIAL = 0.3
+#: Noise that differs by less than this factor, and counts less skewed than this, do little harm.
+_NOISE_RATIO, _SKEW = 1.5, 0.5
+#: An edge depends on a refinement if its probability moves this much without it.
+_MOVED = 0.4
+#: A printed total agrees with the sum to this share of the absolute values, its own included.
+_PRINTED = 0.005
+
+_RESPONSES = "using='responses' learns from the interventions alone, and is valid under"
+_REMEDIES = REMEDIES | {
+    "shared factor": "Edges among them may only imitate it. If it was measured, as depth or a "
+    f"batch is, pass it as inputs= or groups=. Otherwise {_RESPONSES} hidden causes.",
+    "dependence": "Feedback, a hidden cause or noisy readings do this, as does a wrong constraint. "
+    f"{_RESPONSES} the first three.",
+    "off target": "Feedback, a hidden cause or noisy readings do this, and "
+    f"{_RESPONSES} all three. For a batch effect pass groups=, and for a reagent with other "
+    "targets, inputs=.",
+}
 
 
-def warn_of_rows(
-    experiment: Experiment,
-    model: RowModel,
-    graph: Flags,
-    index: Sequence[Hashable],
-    nodes: Sequence[Hashable],
-) -> None:
-    """Warn of one row that decides the result, and of rows that depend on each other."""
-    values = experiment.values
-    weights = np.where(model.regressions.baseline.loud, 1 / model.settings.loud_rows, 1.0)
-    families = list(fit_families(experiment, graph, weights))
-    found = influential_row(families)
-    if found is None and model.regressions.grouped:
+class SelfCheck:
+    """The findings for one graph. Nodes are in the experiment's order, with the inputs last."""
+
+    def __init__(
+        self, experiment: Experiment, graph: Flags, settings: Settings, loud: Flags
+    ) -> None:
+        self._experiment, self._graph = experiment, graph
+        values, mask, shifts, groups, inputs = experiment
+        size, groups = int((~inputs).sum()), groups.clip(0)
+        self._problem = Problem(
+            values=values,
+            levels=values,
+            responses=np.where(mask, np.nan, values)[:, :size],
+            parents=graph[:, :size],
+            sets=find_sets(values, experiment.chosen, shifts, groups),
+            groups=groups,
+            group_variance=settings.group_variance,
+            shifts=shifts[:, :size],
+            weights=np.where(loud, 1 / settings.loud_rows, 1.0),
+        )
+        self._search = Search(self._problem)
+        self.misfits = rank_misfits([*self._search.run(), *self._factor()])
+
+    def findings(
+        self, columns: Sequence[Hashable], index: Sequence[Hashable], groups: Sequence[Hashable]
+    ) -> list[Finding]:
+        """Return the findings in words."""
+        wording = Wording(self._problem, self._experiment.chosen, columns, index, groups)
+        return [wording.describe(misfit, _REMEDIES) for misfit in self.misfits]
+
+    def warn_of_row(self, columns: Sequence[Hashable], index: Sequence[Hashable]) -> None:
+        """Name the one row that most decides the result, if any does."""
+        values = self._experiment.values
+        rows = [misfit for misfit in self.misfits if misfit.kind == "influential row"]
+        if rows:
+            node, row = rows[0][1:3]
+            warn_of_influence(self._search.rows[node, row], values, index, [columns[node]])
+            return
         # A total that has a label of its own is alone in its group, whose intercept hides it.
         gaps = np.abs(2 * values - values.sum(axis=0)) / np.abs(values).sum(axis=0)
-        if (totals := gaps.max(axis=1) < 0.005).any():
-            pooled = experiment._replace(groups=0 * experiment.groups)
-            found = influential_row(list(fit_families(pooled, graph & False, weights)))
-            found = found if found and totals[found[1].row] else None
-    if found:
-        warn_of_influence(found[1], values, index, [nodes[found[0]]])
-    sizes, scores = autocorrelations(families)
-    serial = np.flatnonzero((sizes > _SERIAL) & (scores > norm.isf(FALSE_ALARM / len(nodes))))
-    steps = np.diff(values, axis=0)
-    if len(serial) > 1 and not ((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)).any():
-        worst = sizes.argmax()
-        warn(
-            f"The rows are not independent: successive rows of {nodes[worst]!r} have a "
-            f"correlation of {sizes[worst]:.2f}, so chance correlations become sure edges. Keep "
-            "every few rows with data.iloc[::k], or pass blocks of rows as groups=.",
-            ReliabilityWarning,
+        if (totals := gaps.max(axis=1) < _PRINTED).any():
+            standard = (values - values.mean(axis=0)) / values.std(axis=0)
+            found = most_influential_cell(standard, len(values) - 1, 1 / len(values))
+            if found and totals[found[1].row]:
+                warn_of_influence(found[1], values, index, [columns[found[0]]])
+
+    def _factor(self) -> Iterator[Misfit]:
+        """Try a factor in place of edges, on the rows with no target, within groups."""
+        experiment, size = self._experiment, self._problem.parents.shape[1]
+        rows = ~experiment.touched.any(axis=1) & (self._problem.weights == 1)
+        rows[[row for _, row in self._search.rows]] = False
+        if not rows.any():
+            return
+        table, groups = experiment.values[rows], experiment.groups[rows]
+        table = table - pd.DataFrame(table).groupby(groups).transform("mean").to_numpy()
+        nodes, inputs = table[:, :size], table[:, size:]
+        nodes = nodes - inputs @ np.linalg.lstsq(inputs, nodes)[0]
+        freedom = len(table) - len(np.unique(groups)) - inputs.shape[1]
+        yield from factor_for_edges(nodes.T @ nodes, freedom, self._graph[:size, :size])
+
+
+def warn_of_findings(table: pd.DataFrame, refinements: Sequence[str] = ()) -> None:
+    """Warn if any finding is of a kind, and a size, that makes false edges look sure."""
+    kind, size = table["kind"], table["size"].abs()
+    serial = (kind == "autocorrelation") & (size > _SERIAL)
+    grave = table[
+        ~kind.isin(
+            ["heavy tails", "influential row", "autocorrelation", "unequal noise", "raw counts"]
         )
+        | (serial & (serial.sum() > 1))
+        | ((kind == "unequal noise") & ~size.between(1 / _NOISE_RATIO, _NOISE_RATIO))
+        | ((kind == "raw counts") & ((size > _SKEW) | ((kind == "raw counts").sum() > 2)))
+    ]
+    if grave.empty:
+        return
+    worst = grave.drop_duplicates("kind")
+    causes = worst[(worst["kind"] == "shared factor") | (worst.index == worst.index[0])]
+    found = ", ".join(f"{name} ({(grave['kind'] == name).sum()})" for name in worst["kind"])
+    also = f", and the edges that depend on {join_labels(refinements)}" * bool(refinements)
+    warn(
+        f"These edge probabilities cannot be trusted, because the data do not fit the model. "
+        f"{' '.join(causes['remedy'])} result.check() lists every finding{also}: {found}.",
+        ReliabilityWarning,
+    )
+
+
+def refinement_findings(
+    columns: Sequence[Hashable],
+    edges: Floats,
+    without: dict[tuple[str, ...], Floats],
+    allowed: Sequence[str],
+) -> list[Finding]:
+    """List the edges whose probability moves when some of the ``allowed`` refinements are dropped."""
+    found, listed = [], np.zeros(edges.shape, dtype=bool)
+    for dropped, other in without.items():
+        moved = (np.abs(edges - other) > _MOVED) & ~(listed & (len(dropped) > 1))
+        listed |= moved
+        kept = [name for name in allowed if name not in dropped]
+        for parent, child in np.argwhere(moved):
+            remedy = (
+                f"The edge {columns[parent]} -> {columns[child]} has probability "
+                f"{edges[parent, child]:.2f}, and {other[parent, child]:.2f} without "
+                f"{join_labels(dropped)}. Treat it as undecided, and compare with "
+                f"refinements={kept or False}."
+            )
+            change = float(edges[parent, child] - other[parent, child])
+            found.append(
+                Finding("refinement", columns[parent], columns[child], change, np.nan, remedy)
+            )
+    return sorted(found, key=lambda finding: -abs(finding.size))

@@ -13,14 +13,20 @@ from pm_gaussdep._shared.labels import label_index, plain
 from pm_gaussdep._shared.options import check_choice, check_count, nats_per, resolve_ci_prob
 from pm_gaussdep._shared.results import rank_draws, summarize_draws
 from pm_gaussdep._shared.types import Flags, Floats, RandomSeed
-from pm_gaussdep.network.core.conditions import design_rows
-from pm_gaussdep.network.inputs.designs import Candidates, read_candidates, read_design
 from pm_gaussdep.network.inputs.edges import as_digraph, read_graph
 from pm_gaussdep.structure.core.mechanisms import total_effect_draws
-from pm_gaussdep.structure.inputs.experiment import Conditions, read_conditions
+from pm_gaussdep.structure.core.records import treatment_rows
 from pm_gaussdep.structure.inputs.prior import EdgesLike, check_acyclic, read_adjacency
+from pm_gaussdep.structure.inputs.treatments import (
+    Candidates,
+    Conditions,
+    read_candidates,
+    read_conditions,
+    read_treatments,
+)
 from pm_gaussdep.structure.rows import RowPosterior
-from pm_gaussdep.structure.storage import GROUPS, PAIR, read_attrs, read_draws
+from pm_gaussdep.structure.storage import GROUPS, PAIR, read_attrs, read_draws, read_input_flags
+from pm_gaussdep.structure.validation import cross_validate
 
 #: A direction is decided once it has this share of the pair's probability.
 _DECIDED = 0.9
@@ -29,7 +35,7 @@ _DECIDED = 0.9
 class StructurePosterior:
     """A posterior over directed acyclic graphs, as `sample_structure` returns it.
 
-    In every square table the row is the parent, or the cause.
+    In every square table the row is the parent, or the cause. Inputs have rows, and no columns.
 
     Parameters
     ----------
@@ -43,7 +49,7 @@ class StructurePosterior:
     idata : xarray.DataTree
         All of the fitted state. Its posterior has ``edge``, ``weight``, ``intercept``, ``sigma``
         and ``n_edges``, one graph with its parameters for each draw.
-    nodes : tuple
+    nodes, inputs : tuple
 
     Examples
     --------
@@ -65,11 +71,15 @@ class StructurePosterior:
                 f"groups {sorted(GROUPS)}."
             )
         stored = [plain(node) for node in idata["posterior"]["node"].to_numpy()]
+        size = len(stored) - int(read_input_flags(idata).sum())
+        if nodes is not None and len(nodes) == size:
+            nodes = [*nodes, *stored[size:]]
         if nodes is not None and list(map(str, nodes)) != list(map(str, stored)):
             raise DataError(f"nodes must be those of the DataTree, in its order: {stored}.")
         self.idata = idata
         self._edgeless = read_graph(nodes=stored if nodes is None else nodes)
-        self.nodes = self._edgeless.nodes
+        self._columns = self._edgeless.nodes
+        self.nodes, self.inputs = self._columns[:size], self._columns[size:]
 
     @property
     def method(self) -> str:
@@ -124,9 +134,9 @@ class StructurePosterior:
         draws, probability = read_draws(self.idata, "weight"), self.edge_probability
         if check_choice("kind", kind, ("direct", "total")) == "total":
             draws, probability = total_effect_draws(draws), self.ancestor_probability
-        pairs = ~np.eye(len(self.nodes), dtype=bool)
+        pairs = ~np.eye(*probability.shape, dtype=bool)
         index = pd.MultiIndex.from_product([probability.index, probability.columns])
-        draws = draws[:, pairs]
+        draws = draws[..., : len(self.nodes)][:, pairs]
         table = summarize_draws(draws, index[pairs.ravel()], ci_prob)
         table.insert(0, "probability", probability.to_numpy()[pairs])
         table["prob_positive"], table["prob_negative"] = (draws > 0).mean(0), (draws < 0).mean(0)
@@ -170,14 +180,14 @@ class StructurePosterior:
         ``undecided``, and, given that the edge is there, its mean ``weight`` and ``prob_positive``.
         """
         edges, weights = self._stored("edge_probability"), read_draws(self.idata, "weight")
-        graph = as_digraph(self.nodes, ())
+        graph = as_digraph(self._columns, ())
         for i, j in self._joined_pairs(threshold):
-            if nx.has_path(graph, self.nodes[j], self.nodes[i]):
+            if nx.has_path(graph, self._columns[j], self._columns[i]):
                 i, j = j, i
             present = weights[:, i, j][weights[:, i, j] != 0]
             graph.add_edge(
-                self.nodes[i],
-                self.nodes[j],
+                self._columns[i],
+                self._columns[j],
                 probability=float(edges[i, j]),
                 adjacent=float(min(edges[i, j] + edges[j, i], 1)),
                 undecided=bool(self._undecided[i, j]),
@@ -202,18 +212,27 @@ class StructurePosterior:
         ``graph`` is a DiGraph, a `Network`, ``(parent, child)`` pairs or a boolean table.
         """
         edges = read_adjacency(self._edgeless, graph, "graph's")
-        check_acyclic(self.nodes, edges)
+        check_acyclic(self._columns, edges)
         return self._likelihood.log_score(edges)
 
     def predict(
-        self, do: Conditions = None, *, ci_prob: float | None = None, random_seed: RandomSeed = None
+        self,
+        do: Conditions = None,
+        *,
+        shifts: Conditions = None,
+        ci_prob: float | None = None,
+        random_seed: RandomSeed = None,
     ) -> pd.DataFrame:
         """Predict every node under interventions, which need not have been seen.
 
         Parameters
         ----------
         do : dict, or a list or dict of them
-            One condition ``{node: value}``, or several.
+            One condition ``{node: value}``, or several. An input is set like a node, and is 0 if
+            it is not named.
+        shifts : dict, or a list or dict of them
+            ``{node: amount}``: what is added to a node that still follows its parents, in its own
+            units. One applies to every condition; several are matched to those of ``do``.
         ci_prob : float, optional
         random_seed : int or Generator, optional
 
@@ -225,13 +244,13 @@ class StructurePosterior:
             groups, over the intercepts of a new group. ``pi_lower`` and ``pi_upper`` bound a single
             new measurement.
         """
-        ci_prob, index = resolve_ci_prob(ci_prob), self._index("node")
-        names, design = read_conditions(do)
+        ci_prob, index = resolve_ci_prob(ci_prob), label_index(self.nodes, "node")
+        names, design = read_conditions(do, shifts)
         if names:
             index = pd.MultiIndex.from_product([label_index(names, "condition"), index])
-        rows = design_rows(read_design(self._edgeless, design), len(self.nodes))
+        rows = treatment_rows(read_treatments(self._edgeless, self.inputs, design))
         draws = self._likelihood.predict(*rows, np.random.default_rng(random_seed))
-        expected, level, measured = draws.reshape(3, -1, len(index))
+        expected, level, measured = draws[..., : len(self.nodes)].reshape(3, -1, len(index))
         single = summarize_draws(measured, index, ci_prob)
         return summarize_draws(level, index, ci_prob).assign(
             mean=expected.mean(axis=0), pi_lower=single["ci_lower"], pi_upper=single["ci_upper"]
@@ -253,8 +272,9 @@ class StructurePosterior:
         Parameters
         ----------
         candidates : dict
-            ``{name: design}``, where a design is a list of ``({node: value}, replicates)``. With
-            groups, each entry of a design is a new group.
+            ``{name: design}``, where a design is a list of ``({node: value}, replicates)``.
+            Inputs are set like nodes, and an entry may end with shifts, as in
+            ``({}, 20, {node: amount})``. With groups, each entry of a design is a new group.
         simulations : int, default 200
             How many posterior draws take a turn at being the truth. Every candidate is simulated
             on the same ones.
@@ -269,12 +289,43 @@ class StructurePosterior:
             ``ci_lower`` and ``ci_upper`` give the spread of the gain over possible results, and
             ``prob_best`` how often this candidate gains most.
         """
-        named = read_candidates(self._edgeless, candidates)
+        named = read_candidates(self._edgeless, self.inputs, candidates)
         simulations = check_count("simulations", simulations, minimum=2)
         unit, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
         nats = self._likelihood.gains(named.values(), simulations, random_seed, n_jobs, progressbar)
         table = rank_draws(nats / unit, label_index(named, "design"), ci_prob, tie=1e-9 / unit)
         return table.assign(mcse=table["sd"] / np.sqrt(simulations))
+
+    def check(self) -> pd.DataFrame:
+        """List the reasons to doubt this result, worst first; the table is empty if there are none.
+
+        The columns and kinds are those of `check_network`, applied to the likeliest graph. Rows of
+        the kind ``"refinement"`` follow: the probability of the edge from ``node`` to ``other``
+        owes ``size`` to a refinement. Finding those takes a short refit for each one in use.
+        """
+        return self._likelihood.findings(self._columns)
+
+    def cross_validate(
+        self,
+        *,
+        ci_prob: float | None = None,
+        random_seed: RandomSeed = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Leave out one condition at a time, learn again, and predict its mean at the other nodes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each condition, and a last one, ``"all"``. ``rmse`` is the root mean squared
+            error in the data's units. Beside it are the errors of two guesses that need no graph:
+            ``no_change`` from the untreated rows, and the ``mean_response`` to the other
+            conditions. ``coverage`` is the share of the observed means inside their intervals,
+            and should be near ``ci_prob``.
+        """
+        options = resolve_ci_prob(ci_prob), random_seed, n_jobs, progressbar
+        return cross_validate(self._likelihood, self._columns, *options)
 
     def __repr__(self) -> str:
         checks, graph = self.diagnostics, self.to_networkx()
@@ -339,16 +390,17 @@ class StructurePosterior:
         return draws[draws != 0]
 
     def _digraph(self, draw: int) -> nx.DiGraph:
-        graph, weights = as_digraph(self.nodes, ()), read_draws(self.idata, "weight")[draw]
+        graph, weights = as_digraph(self._columns, ()), read_draws(self.idata, "weight")[draw]
         for i, j in np.argwhere(self._graphs[draw]):
-            graph.add_edge(self.nodes[i], self.nodes[j], weight=float(weights[i, j]))
+            graph.add_edge(self._columns[i], self._columns[j], weight=float(weights[i, j]))
         return graph
 
     def _stored(self, name: str) -> Floats:
         return self.idata["graph"][name].to_numpy()
 
     def _index(self, name: str | None = None) -> pd.Index:
-        return label_index(self.nodes, name)
+        return label_index(self._columns, name)
 
     def _square(self, values: Floats, names: Sequence[str] = PAIR) -> pd.DataFrame:
-        return pd.DataFrame(values, self._index(names[0]), self._index(names[1]), copy=True)
+        columns = label_index(self.nodes, names[1])
+        return pd.DataFrame(values[:, : len(columns)], self._index(names[0]), columns, copy=True)

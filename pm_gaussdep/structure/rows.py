@@ -4,26 +4,35 @@ Arguments and answers are in the user's order and units. Inside, nodes are in ca
 values in standard units.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
 from itertools import batched
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import plain
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.types import Flags, Floats, Ints, RandomSeed
-from pm_gaussdep.network.core.conditions import Condition
+from pm_gaussdep.network.findings import Finding, findings_table
+from pm_gaussdep.structure.checking import SelfCheck, refinement_findings, warn_of_findings
 from pm_gaussdep.structure.core.baseline import Baseline
 from pm_gaussdep.structure.core.equivalence import reversible_share
 from pm_gaussdep.structure.core.families import distinct_families, graph_scores
 from pm_gaussdep.structure.core.information import information_gains
 from pm_gaussdep.structure.core.mechanisms import Mechanisms, batches, propagate
+from pm_gaussdep.structure.core.records import Prior, Treatment
 from pm_gaussdep.structure.core.regression import Regressions, RowModel, Settings
+from pm_gaussdep.structure.core.tuning import REFINEMENTS
+from pm_gaussdep.structure.inputs.prior import default_sparsity
+from pm_gaussdep.structure.learning import Recipe
+from pm_gaussdep.structure.refits import Refits
 from pm_gaussdep.structure.storage import PAIR, read_attrs, read_draws, read_inputs
+from pm_gaussdep.structure.validation import Fold
 
 MAX_PREDICTED = 100_000_000
 MAX_REPLICATES = 100_000
@@ -50,6 +59,18 @@ def fitted_dataset(model: RowModel, mechanisms: Mechanisms) -> xr.Dataset:
     return fitted
 
 
+def recipe_attrs(recipe: Recipe, prior: Prior) -> dict[str, str | float]:
+    """Return what a refit needs, as attributes that any file can hold."""
+    return {
+        "method": recipe.method,
+        "refinements": " ".join(recipe.refinements) or "none",
+        "fixed_group_variance": int(recipe.group_variance is not None),
+        "sparsity": -float(prior.log_odds[0, 0]),
+        "tune": recipe.tune,
+        "thin": recipe.thin,
+    }
+
+
 class RowPosterior:
     """The row model behind a stored result. Node ``k`` of `model` is the user's ``order[k]``."""
 
@@ -66,7 +87,9 @@ class RowPosterior:
         experiment, prior = read_inputs(self._idata)
         kept = self._idata["constant_data"].to_dataset().isel(node=self.order)
         baseline = Baseline(kept["baseline"].values, kept["scale"].values, kept["loud"].values > 0)
-        regressions = Regressions(experiment.take(self.order), baseline)
+        # The first release stored no list of refinements, and its prior had no shape.
+        shaped = "prior_scale" in read_attrs(self._idata, {"refinements": ""})["refinements"]
+        regressions = Regressions(experiment.take(self.order), baseline, shaped)
         prior = prior.take(self.order)
         return RowModel(regressions, prior, self.settings, regressions.scores(self.settings, prior))
 
@@ -102,13 +125,83 @@ class RowPosterior:
             return -np.inf
         return float(graph_scores(scores, graphs)[0])
 
-    def predict(self, mask: Flags, values: Floats, rng: np.random.Generator) -> Floats:
+    def warn(self, columns: Sequence[Hashable], index: Sequence[Hashable]) -> None:
+        """Give the warnings of a new fit, whose rows have the labels ``index``."""
+        self._check.warn_of_row(columns, index)
+        used = [name for name in self._used if name != "prior_scale"]
+        warn_of_findings(findings_table(self._misfits(columns)), used)
+
+    def findings(self, columns: Sequence[Hashable]) -> pd.DataFrame:
+        """Return what the self-check finds, and then the edges that depend on a refinement."""
+        edges = self._idata["graph"]["edge_probability"].to_numpy()
+        allowed = self._refits.recipe.refinements
+        moved = refinement_findings(columns, edges, self._without_refinements, allowed)
+        return findings_table([*self._misfits(columns), *moved])
+
+    def folds(self, columns: Sequence[Hashable]) -> list[Fold]:
+        """Return the conditions that can be left out."""
+        return self._refits.folds(columns)
+
+    def predict_fold(self, number: int, seed: np.random.SeedSequence) -> Floats:
+        """Refit without one condition; draw its observed mean, as (draw, column)."""
+        return self._refits.predict_fold(number, seed)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out what is cached, which a worker has no use for or builds again."""
+        return {k: v for k, v in vars(self).items() if not hasattr(type(self), k)}
+
+    def _misfits(self, columns: Sequence[Hashable]) -> list[Finding]:
+        constants = self._idata["constant_data"]
+        counted = np.arange(constants.sizes["row"])
+        index, groups = (
+            np.asarray(constants.get(k, counted)) for k in ("row_label", "group_label")
+        )
+        return self._check.findings(columns, index, list(map(plain, groups)))
+
+    @cached_property
+    def _check(self) -> SelfCheck:
+        scores = self._idata["sample_stats"]["lp"].to_numpy().ravel()
+        graph = read_draws(self._idata, "edge")[np.argmax(scores > scores.max() - 1e-6)] > 0
+        loud = self._idata["constant_data"]["loud"].to_numpy() > 0
+        return SelfCheck(read_inputs(self._idata)[0], graph, self.settings, loud)
+
+    @property
+    def _used(self) -> list[str]:
+        """The refinements that the fit took up."""
+        values = self.hyperparameters | {"hubs": self.hyperparameters["hub_shape"]}
+        plain_values = Settings()._asdict() | {"hubs": 0.0}
+        return [name for name in REFINEMENTS if values[name] != plain_values[name]]
+
+    @cached_property
+    def _without_refinements(self) -> dict[tuple[str, ...], Floats]:
+        dropped = [(name,) for name in self._used]
+        dropped += [self._refits.recipe.refinements] * (len(dropped) > 1)
+        return {names: self._refits.without(names) for names in dropped}
+
+    @cached_property
+    def _refits(self) -> Refits:
+        experiment, prior = read_inputs(self._idata)
+        texts = read_attrs(self._idata, {"method": "", "refinements": " ".join(REFINEMENTS)})
+        hubs, size = self.hyperparameters["hub_shape"], len(self.order)
+        sparsity = default_sparsity(size) if hubs else -float(prior.log_odds[0, 0])
+        defaults = {"sparsity": sparsity, "fixed_group_variance": 0.0, "tune": 500.0, "thin": 2.0}
+        sparsity, fixed, tune, thin = read_attrs(self._idata, defaults).values()
+        allowed = tuple(name for name in REFINEMENTS if name in texts["refinements"].split())
+        variance = self.settings.group_variance if fixed else None
+        recipe = Recipe(allowed, variance, texts["method"], 0, int(tune), int(thin))
+        prior = prior._replace(log_odds=np.full((size, size), -sparsity))
+        return Refits(experiment.take(self.order), prior.take(self.order), recipe, self.rank)
+
+    def predict(
+        self, mask: Flags, values: Floats, shifts: Floats, rng: np.random.Generator
+    ) -> Floats:
         """Draw expected levels, a new group's, and single measurements: (3, draw, row, node)."""
         model, mask, values = self.model, self.canonical(mask), self.canonical(values)
         n_draws, n_nodes = len(read_draws(self._idata, "sigma")), len(self.order)
         remedy = "Ask for fewer conditions at a time."
         check_limit("predicted values", n_draws * mask.size, MAX_PREDICTED, remedy)
         levels = np.where(mask, model.regressions.standardize(values), 0.0)
+        shifts = self.canonical(shifts) / model.regressions.baseline.scale
         group, noise = rng.standard_normal((2, n_draws, 1, n_nodes))
         group *= np.sqrt(self.settings.group_variance)
         results = np.empty((3, n_draws, *mask.shape))
@@ -116,7 +209,7 @@ class RowPosterior:
             mechanisms = self.mechanisms(batch)
             sources = (0 * noise[batch], group[batch], group[batch] + noise[batch])
             for result, source in zip(results, sources, strict=True):
-                result[batch] = propagate(model, mechanisms, mask, levels, source)[0]
+                result[batch] = propagate(model, mechanisms, mask, levels, source, shifts)[0]
         results *= model.regressions.baseline.scale
         results += model.regressions.baseline.centre
         results[:, :, mask] = values[mask]
@@ -124,7 +217,7 @@ class RowPosterior:
 
     def gains(
         self,
-        designs: Collection[Sequence[Condition]],
+        designs: Collection[Sequence[Treatment]],
         simulations: int,
         random_seed: RandomSeed,
         n_jobs: int | None,
@@ -133,7 +226,10 @@ class RowPosterior:
         """Return the information gained about the graph, in nats, as (simulation, design)."""
         most = max(sum(c.replicates for c in design) for design in designs)
         check_limit("replicates in a candidate", most, MAX_REPLICATES, "Scale the candidates down.")
-        moved = ([c._replace(targets=self.rank[c.targets]) for c in design] for design in designs)
+        moved = (
+            [c._replace(targets=self.rank[c.targets], shifts=c.shifts[self.order]) for c in design]
+            for design in designs
+        )
         graphs = self.canonical(read_draws(self._idata, "edge") > 0)
         mechanisms = self.mechanisms(np.arange(simulations) * len(graphs) // simulations)
         families, [seed] = distinct_families(graphs), spawn_seeds(random_seed, 1)

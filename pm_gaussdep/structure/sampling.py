@@ -8,27 +8,24 @@ from numbers import Real
 import numpy as np
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import as_labels, join_labels
+from pm_gaussdep._shared.labels import as_labels, join_labels, storable_labels
 from pm_gaussdep._shared.options import check_choice, check_count, check_limit
-from pm_gaussdep._shared.parallel import progress, run_tasks, spawn_seeds
+from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.tables.groups import read_groups
 from pm_gaussdep._shared.tables.rows import refuse_covariance
-from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, LabelsLike, RandomSeed, TableLike
+from pm_gaussdep._shared.types import GroupsLike, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.network.inputs.do import DoLike
 from pm_gaussdep.network.inputs.edges import read_graph
-from pm_gaussdep.structure.checking import warn_of_rows
 from pm_gaussdep.structure.core import tuning
-from pm_gaussdep.structure.core.baseline import Baseline, find_baseline, finest_scale
-from pm_gaussdep.structure.core.chain import run_chain
-from pm_gaussdep.structure.core.exact import ExactPosterior
-from pm_gaussdep.structure.core.families import Scores, graph_scores
-from pm_gaussdep.structure.core.mechanisms import draw_mechanisms, total_effect_draws
+from pm_gaussdep.structure.core.baseline import Baseline, finest_scale
+from pm_gaussdep.structure.core.mechanisms import draw_mechanisms
 from pm_gaussdep.structure.core.records import Experiment, Sample
-from pm_gaussdep.structure.core.regression import Regressions, RowModel
-from pm_gaussdep.structure.inputs.experiment import find_nodes, read_data
+from pm_gaussdep.structure.inputs.experiment import find_inputs, find_nodes, read_data
 from pm_gaussdep.structure.inputs.prior import EdgesLike, TiersLike, read_prior
+from pm_gaussdep.structure.learning import Recipe, learn
 from pm_gaussdep.structure.result import StructurePosterior
-from pm_gaussdep.structure.rows import fitted_dataset
+from pm_gaussdep.structure.rows import RowPosterior, fitted_dataset, recipe_attrs
 from pm_gaussdep.structure.storage import to_datatree
 
 MAX_NODES = 200
@@ -46,6 +43,7 @@ def sample_structure(
     groups: GroupsLike = None,
     *,
     shifts: DoLike = None,
+    inputs: LabelsLike = None,
     nodes: LabelsLike = None,
     required: EdgesLike = None,
     forbidden: EdgesLike = None,
@@ -85,6 +83,9 @@ def sample_structure(
     shifts : optional
         Cells whose node was pushed by an unknown amount but still follows its parents, as in a
         knock-down. It takes the forms of ``do``. Numbers only tell doses apart.
+    inputs : label or list of labels, optional
+        Columns that hold doses, or covariates such as the log of sequencing depth. An input may be
+        a parent of any node, and has no parents. It counts as a node towards the limits.
     nodes : list, optional
         The columns to use.
     required, forbidden : optional
@@ -122,7 +123,7 @@ def sample_structure(
     Warns
     -----
     ReliabilityWarning
-        If the chains disagree.
+        If the chains disagree, or the data do not fit the model; see `StructurePosterior.check`.
 
     Examples
     --------
@@ -136,9 +137,12 @@ def sample_structure(
     1.0
     """
     nodes = list(nodes) if isinstance(nodes, Iterator) else nodes
-    frame = as_frame(data, used=() if nodes is None else [nodes, groups])
+    inputs = list(inputs) if isinstance(inputs, Iterator) else inputs
+    frame = as_frame(data, used=() if nodes is None else [nodes, groups, inputs])
     refuse_covariance(frame)
-    labels = find_nodes(frame, nodes, groups)
+    doses = find_inputs(frame, inputs, nodes)
+    measured = find_nodes(frame, nodes, groups, doses)
+    labels = [*measured, *doses]
     size = len(labels)
     check_limit("nodes", size, MAX_NODES, "Choose the columns of interest with nodes=.")
     if check_choice("method", method, ("auto", "exact", "mcmc")) == "auto":
@@ -151,35 +155,25 @@ def sample_structure(
     remedy = "Keep fewer draws, and raise thin to run the chains as long."
     check_limit("weights (chains × draws × nodes²)", chains * draws * size**2, MAX_WEIGHTS, remedy)
     _check_group_variance(group_variance, groups)
-    prior = read_prior(read_graph(nodes=labels), required, forbidden, tiers, sparsity, max_parents)
-    experiment = read_data(labels, data, frame, do, groups, shifts)
+    graph = read_graph(nodes=labels)
+    prior = read_prior(graph, required, forbidden, tiers, sparsity, max_parents, len(doses))
+    experiment = read_data(measured, data, frame, do, groups, shifts, doses)
+    recipe = Recipe(tuple(wanted), group_variance, method, draws, tune, thin)
 
     order = experiment.canonical_order()
-    experiment = experiment.take(order)
-    ordered = [labels[node] for node in order]
-    regressions = Regressions(experiment, find_baseline(experiment))
-    _warn_if_coarse(experiment, regressions.baseline, ordered)
-    with progress(tuning.ROUNDS, "Fitting hyperparameters", progressbar) as advance:
-        settings, prior, hub_shape = tuning.fit_hyperparameters(
-            regressions, prior.take(order), wanted, group_variance, advance
-        )
-    model = RowModel(regressions, prior, settings, regressions.scores(settings, prior))
-
+    canonical, ordered = experiment.take(order), [labels[node] for node in order]
     parameter_seed, *seeds = spawn_seeds(random_seed, 1 + chains)
-    if method == "exact":
-        sample = _sample_exactly(model.scores, draws, seeds, progressbar)
-    else:
-        tasks = [(model.scores, tune, draws, thin, seed) for seed in seeds]
-        runs = run_tasks(
-            run_chain, tasks, n_jobs=n_jobs, progressbar=progressbar, description="Sampling graphs"
-        )
-        sample = _combine_chains(model.scores, runs)
+    model, sample, hubs = learn(canonical, prior.take(order), recipe, seeds, n_jobs, progressbar)
     graphs, rng = sample.graphs.reshape(-1, size, size), np.random.default_rng(parameter_seed)
     fitted = fitted_dataset(model, draw_mechanisms(model, graphs, rng))
-    fitted.attrs |= {"method": method, "hub_shape": hub_shape}
-    idata = to_datatree(labels, order, experiment, prior, sample, fitted)
+    fitted.attrs |= recipe_attrs(recipe, prior) | {"hub_shape": hubs}
+    fitted["row_label"] = "row", storable_labels(frame.index)
+    if groups is not None:
+        fitted["group_label"] = "group_code", storable_labels(read_groups(frame, groups).labels)
+    idata = to_datatree(labels, order, canonical, model.prior, sample, fitted)
+    _warn_if_coarse(canonical, model.regressions.baseline, ordered)
     _warn_if_unconverged(sample, ordered)
-    warn_of_rows(experiment, model, graphs[sample.log_scores.argmax()], frame.index, ordered)
+    RowPosterior(idata).warn(labels, frame.index)
     return StructurePosterior(idata, nodes=labels)
 
 
@@ -197,47 +191,6 @@ def _check_group_variance(variance: float | None, groups: GroupsLike) -> None:
         raise ModelError(f"group_variance must be a finite number of at least 0, not {variance!r}.")
     if groups is None:
         raise ModelError("group_variance has no meaning without groups. Give groups= as well.")
-
-
-def _sample_exactly(
-    scores: Scores, draws: int, seeds: list[np.random.SeedSequence], progressbar: bool
-) -> Sample:
-    with progress(2 + len(seeds), "Summing over graphs", progressbar) as advance:
-        posterior = ExactPosterior(scores)
-        advance()
-        edges, ancestors = posterior.marginals()
-        advance()
-        graphs = []
-        for seed in seeds:
-            graphs.append(posterior.draw(draws, np.random.default_rng(seed)))
-            advance()
-    edges[scores.required] = ancestors[scores.required] = 1.0
-    logs = np.array([graph_scores(scores, chain) for chain in graphs])
-    return Sample(np.array(graphs), logs, edges, ancestors, 0 * edges, 1.0, float(logs.size))
-
-
-def _combine_chains(scores: Scores, runs: list[tuple[Flags, Floats]]) -> Sample:
-    from arviz_stats.base import array_stats
-
-    graphs = np.array([graphs for graphs, _ in runs])
-    halves = np.concatenate([chances for _, chances in runs])
-    ancestors = np.mean([(total_effect_draws(chain) > 0).mean(axis=0) for chain in graphs], axis=0)
-    np.fill_diagonal(ancestors, 0.0)
-    edges = halves.mean(axis=0)
-    error = halves.std(axis=0, ddof=1) / np.sqrt(len(halves))
-
-    # Equivalent graphs tie but for rounding, which ranks would magnify.
-    log_scores = np.array([graph_scores(scores, chain) for chain in graphs])
-    traces = [(log_scores - log_scores.max()).round(4), graphs.sum(axis=(2, 3)).astype(float)]
-    r_hat, ess = 1.0, float(log_scores.size)
-    for trace in traces:
-        if np.ptp(trace) > 0:
-            split = trace if len(trace) > 1 else trace[:, : trace.shape[1] // 2 * 2].reshape(2, -1)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                r_hat = float(np.fmax(r_hat, array_stats.rhat(split, method="z_scale")))
-                ess = float(np.fmin(ess, array_stats.ess(trace)))
-    # The edge estimate is the finer one, and a path is at least as likely as its edge.
-    return Sample(graphs, log_scores, edges, np.maximum(ancestors, edges), error, r_hat, ess)
 
 
 def _warn_if_coarse(experiment: Experiment, baseline: Baseline, nodes: list[Hashable]) -> None:

@@ -8,7 +8,7 @@ import xarray as xr
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.results import make_datatree
-from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.structure.core.records import Experiment, Prior, Sample
 
 GROUPS = {"posterior", "sample_stats", "graph", "observed_data", "constant_data"}
@@ -37,6 +37,7 @@ def to_datatree(
         "do": (_CELL, experiment.mask.astype(np.int8)),
         "shift": (_CELL, experiment.shifts),
         "group": ("row", experiment.groups),
+        "is_input": ("node", experiment.inputs.astype(np.int8)),
         "rank": ("node", np.arange(len(nodes))),
         "log_odds": (PAIR, prior.log_odds),
         "allowed": (PAIR, prior.allowed.astype(np.int8)),
@@ -77,7 +78,14 @@ def read_inputs(idata: xr.DataTree) -> tuple[Experiment, Prior]:
     values = idata["observed_data"]["data"].to_numpy()
     [most] = read_attrs(idata, {"max_parents": values.shape[1] - 1}).values()
     prior = Prior(kept["log_odds"], kept["allowed"] > 0, kept["required"] > 0, int(most))
-    return Experiment(values, kept["do"] > 0, kept["shift"], kept["group"]), prior
+    inputs = read_input_flags(idata)
+    return Experiment(values, kept["do"] > 0, kept["shift"], kept["group"], inputs), prior
+
+
+def read_input_flags(idata: xr.DataTree) -> Flags:
+    """Return which columns are inputs; a result of the first release has none."""
+    constants = idata["constant_data"]
+    return np.asarray(constants.get("is_input", 0 * constants["rank"])) > 0
 
 
 def read_draws(idata: xr.DataTree, name: str) -> Floats:

@@ -48,10 +48,11 @@ def find_baseline(experiment: Experiment) -> Baseline:
     free = np.where(usable, values, np.nan)
     lower, centre, upper = np.nanquantile(free, [0.25, 0.5, 0.75], axis=0)
     start = np.where(upper > lower, (upper - lower) / _IQR_OF_NORMAL, values.std(axis=0))
+    start[start == 0] = 1.0  # leaving out a condition can leave a column constant
     least = np.maximum(start / _MOST_NARROWING, finest_scale(values, centre))
     scale = np.maximum(start, least)
 
-    treated = touched.any(axis=1)
+    treated = experiment.treated
     chance = np.where(treated, *_DISTURBED)[:, None]
     share = _FIRST_SHARE
     for _ in range(_ITERATIONS):
@@ -72,4 +73,6 @@ def find_baseline(experiment: Experiment) -> Baseline:
         centre = centre + step
         # The quartiles' spread counts as half a row.
         scale = np.maximum(np.sqrt((scatter + start**2 / 2) / (total - 0.5)), least)
+    doses = experiment.inputs & (np.ptp(values, axis=0) > 0)
+    centre[doses], scale[doses] = values[:, doses].mean(axis=0), values[:, doses].std(axis=0)
     return Baseline(centre, scale, loud > 0.5)

@@ -2,7 +2,8 @@
 
 A family is scored by a Cholesky factorisation that grows one parent at a time. The factor lives
 in a *stack*, whose row ``k`` describes the first ``k`` regressors, so that families with a common
-beginning share their work. Each parent brings ``1 << paired`` adjacent regressors.
+beginning share their work. Each parent brings ``1 << paired`` adjacent regressors. A prior
+that has a shape is factorised alongside, in the second half of the stack.
 """
 
 import math
@@ -14,15 +15,18 @@ from numba import int64
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 
-# The last three columns of a stack; the others hold the rows of the Cholesky factor.
-_PROJECTION, _HALF_LOG_DETERMINANT, _RESIDUAL = -3, -2, -1
+#: Prior degrees of freedom of the variance of a node with no parent; each parent adds one.
+PRIOR_FREEDOM = 3
+# The last four columns of a stack; the others hold the rows of the Cholesky factor.
+_SHAPE, _PROJECTION, _HALF_LOG_DETERMINANT, _RESIDUAL = -4, -3, -2, -1
 
 
 class Scores(NamedTuple):
     """Everything that the posterior over graphs depends on."""
 
     #: ``gram[j]`` holds the centred cross-products of node ``j``'s regression, with the prior's
-    #: added. The response stands in place of the node's own first regressor.
+    #: added. The response stands in place of the node's own first regressor. If the prior
+    #: has a shape, that matrix follows below, so that there are twice as many rows as columns.
     gram: Floats
     #: 1 if each parent has two regressors, its level and its activity; otherwise 0.
     paired: int
@@ -55,7 +59,7 @@ class Families(NamedTuple):
 @compiled()
 def new_stack(regressors: int) -> Floats:
     """Allocate a stack for families with up to this many regressors."""
-    return np.zeros((regressors + 1, regressors + 3))
+    return np.zeros((2 * regressors + 2, regressors + 4))
 
 
 @compiled(inline="always")
@@ -63,23 +67,31 @@ def push_parent(
     gram: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
 ) -> None:
     """Extend a stack that holds ``parents[:size]`` by ``parents[size]``."""
-    for second in range(1 + paired):
-        new, depth = (parents[size] << paired) + second, (size << paired) + second
-        row = depth + 1
-        variance, covariance = gram[new, new], gram[child << paired, new]
-        for a in range(depth):
-            entry = gram[(parents[a >> paired] << paired) + (a & paired), new]
-            for b in range(a):
-                entry -= stack[row, b] * stack[a + 1, b]
-            entry /= stack[a + 1, a]
-            stack[row, a] = entry
-            variance -= entry * entry
-            covariance -= entry * stack[a + 1, _PROJECTION]
-        pivot = math.sqrt(variance)
-        stack[row, depth] = pivot
-        stack[row, _PROJECTION] = covariance / pivot
-        stack[row, _HALF_LOG_DETERMINANT] = stack[depth, _HALF_LOG_DETERMINANT] + math.log(pivot)
-        stack[row, _RESIDUAL] = stack[depth, _RESIDUAL] - covariance * covariance / variance
+    half = len(stack) // 2
+    for part in range(len(gram) // gram.shape[1]):
+        first, top = part * gram.shape[1], part * half
+        for second in range(1 + paired):
+            new, depth = (parents[size] << paired) + second, (size << paired) + second
+            row = top + depth + 1
+            variance, covariance = gram[first + new, new], gram[first + (child << paired), new]
+            for a in range(depth):
+                entry = gram[first + (parents[a >> paired] << paired) + (a & paired), new]
+                for b in range(a):
+                    entry -= stack[row, b] * stack[top + a + 1, b]
+                entry /= stack[top + a + 1, a]
+                stack[row, a] = entry
+                variance -= entry * entry
+                covariance -= entry * stack[top + a + 1, _PROJECTION]
+            pivot = math.sqrt(variance)
+            stack[row, depth] = pivot
+            stack[row, _PROJECTION] = covariance / pivot
+            stack[row, _HALF_LOG_DETERMINANT] = stack[row - 1, _HALF_LOG_DETERMINANT] + math.log(
+                pivot
+            )
+            stack[row, _RESIDUAL] = stack[row - 1, _RESIDUAL] - covariance * covariance / variance
+        if part:
+            expected = 0.5 * (PRIOR_FREEDOM + size + 1) * math.log(stack[row, _RESIDUAL])
+            stack[row - half, _SHAPE] = stack[row, _HALF_LOG_DETERMINANT] + expected
 
 
 @compiled()
@@ -88,6 +100,10 @@ def fill_stack(
 ) -> None:
     """Factorise the family ``parents[:size]`` from the beginning."""
     stack[0, _RESIDUAL] = gram[child << paired, child << paired]
+    if len(gram) > gram.shape[1]:
+        expected = gram[gram.shape[1] + (child << paired), child << paired]
+        stack[len(stack) // 2, _RESIDUAL] = expected
+        stack[0, _SHAPE] = 0.5 * PRIOR_FREEDOM * math.log(expected)
     for k in range(size):
         push_parent(gram, paired, child, parents, k, stack)
 
@@ -96,6 +112,7 @@ def fill_stack(
 def log_evidence(stack: Floats, paired: int, size: int, freedom: float, constant: float) -> float:
     """Return the log marginal likelihood of the first ``size`` parents in the stack."""
     misfit = 0.5 * (freedom + size) * math.log(stack[size << paired, _RESIDUAL])
+    constant += stack[size << paired, _SHAPE]
     return constant - stack[size << paired, _HALF_LOG_DETERMINANT] - misfit
 
 
@@ -110,7 +127,8 @@ def family_evidence(
     """
     gram, paired, (parents, sizes, _) = scores.gram[child], scores.paired, families
     width = (parents.shape[1] + 1) << paired
-    stack, local = new_stack(width), np.empty((width, width))
+    shaped = len(gram) > gram.shape[1]
+    stack, local = new_stack(width), np.empty(((1 + shaped) * width, width))
     positions, columns = np.arange(width), np.empty(width, np.int64)
     result = np.empty((len(extra), len(sizes)))
     for batch in range(len(extra)):
@@ -124,6 +142,9 @@ def family_evidence(
                     for row in range(extra.shape[2]):
                         entry += extra[batch, columns[a], row] * extra[batch, columns[b], row]
                     local[a, b] = local[b, a] = entry
+                    if shaped:
+                        entry = gram[gram.shape[1] + columns[a], columns[b]]
+                        local[width + a, b] = local[width + b, a] = entry
             fill_stack(local, paired, size, positions, size, stack)
             result[batch, family] = log_evidence(stack, paired, size, freedom, constant[size])
     return result
@@ -168,7 +189,7 @@ def distinct_families(graphs: Flags) -> list[Families]:
 
 def node_evidence(scores: Scores, families: list[Families]) -> Floats:
     """Return the log marginal likelihood of each node in each graph, as (node, graph)."""
-    nothing = np.empty((1, scores.gram.shape[1], 0))
+    nothing = np.empty((1, scores.gram.shape[2], 0))
     rows = []
     for child, own in enumerate(families):
         terms = scores.freedom[child], scores.constant[child]

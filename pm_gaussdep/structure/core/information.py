@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import entr, softmax
 
 from pm_gaussdep._shared.types import Floats
-from pm_gaussdep.network.core.conditions import Condition, design_rows
 from pm_gaussdep.structure.core.families import Families, family_evidence, node_evidence
 from pm_gaussdep.structure.core.mechanisms import Mechanisms, batches, propagate
+from pm_gaussdep.structure.core.records import Treatment, treatment_rows
 from pm_gaussdep.structure.core.regression import RowModel, size_constants
 
 
@@ -16,7 +16,7 @@ def information_gains(
     model: RowModel,
     families: list[Families],
     mechanisms: Mechanisms,
-    designs: Sequence[Sequence[Condition]],
+    designs: Sequence[Sequence[Treatment]],
     seed: np.random.SeedSequence,
 ) -> Floats:
     """Return, as (design, draw), how far each simulated result moves the posterior, in nats.
@@ -27,7 +27,7 @@ def information_gains(
     """
     model = model._replace(scores=model.scores.writeable())
     before = node_evidence(model.scores, families).sum(axis=0)
-    n_draws, width = len(mechanisms.sigma), model.scores.gram.shape[1]
+    n_draws, width = len(mechanisms.sigma), model.scores.gram.shape[2]
     gains = np.zeros((len(designs), n_draws))
     for row, design in zip(gains, designs, strict=True):
         rng = np.random.default_rng(seed)
@@ -40,15 +40,17 @@ def information_gains(
 
 
 def simulate(
-    model: RowModel, mechanisms: Mechanisms, condition: Condition, rng: np.random.Generator
+    model: RowModel, mechanisms: Mechanisms, condition: Treatment, rng: np.random.Generator
 ) -> Floats:
     """Run one condition as a new group; return (draw, row, the regressors and then the values)."""
     n_draws, n_nodes = mechanisms.sigma.shape
-    mask, values = design_rows([condition], n_nodes)
+    mask, values, shifts = treatment_rows([condition])
     levels = np.where(mask, model.regressions.standardize(values), 0.0)
     noise = np.sqrt(model.settings.group_variance) * rng.standard_normal((n_draws, 1, n_nodes))
     noise = noise + rng.standard_normal((len(mask), n_draws, n_nodes)).swapaxes(0, 1)
-    values, regressors = propagate(model, mechanisms, mask, levels, noise)
+    values, regressors = propagate(
+        model, mechanisms, mask, levels, noise, shifts / model.regressions.baseline.scale
+    )
     return np.concatenate([regressors, values], axis=2)
 
 
@@ -62,7 +64,7 @@ def _reduce(table: Floats) -> tuple[Floats, Floats]:
 def _updated_evidence(
     model: RowModel,
     families: list[Families],
-    design: Sequence[Condition],
+    design: Sequence[Treatment],
     results: list[tuple[Floats, Floats]],
 ) -> Floats:
     """Return each graph's log marginal likelihood after the design, as (draw, graph).
@@ -70,7 +72,7 @@ def _updated_evidence(
     Terms that are the same for all graphs are left out.
     """
     regressions, prior, settings, scores = model
-    moments, width = regressions.moments(settings), scores.gram.shape[1]
+    moments, width = regressions.moments(settings), scores.gram.shape[2]
     total = np.zeros((len(results[0][0]), len(families[0].of_graph)))
     for child, own in enumerate(families):
         columns = np.arange(width)
@@ -80,6 +82,10 @@ def _updated_evidence(
         rows = [np.empty((len(total), 0, width))]
         for condition, (mean, centred) in zip(design, results, strict=True):
             if child in condition.targets:
+                continue
+            if condition.shifts[child]:  # the refit will not know the amount, so the mean is lost
+                rows.append(centred[:, :, columns])
+                freedom += condition.replicates - 1
                 continue
             added = condition.replicates / (1 + settings.group_variance * condition.replicates)
             gap, share = mean[:, columns] - centre, added / (weight + added)

@@ -61,18 +61,26 @@ def draw_mechanisms(model: RowModel, graphs: Flags, rng: np.random.Generator) ->
 
 
 def propagate(
-    model: RowModel, mechanisms: Mechanisms, mask: Flags, levels: Floats, noise: Floats
+    model: RowModel,
+    mechanisms: Mechanisms,
+    mask: Flags,
+    levels: Floats,
+    noise: Floats,
+    shifts: Floats | float = 0.0,
+    held: tuple[Flags, Floats] | None = None,
 ) -> tuple[Floats, Floats]:
     """Return the nodes' values and their regressors under each draw, as (draw, row, ...).
 
     ``mask`` and ``levels`` (row, node) give the set cells, with level 0 where a cell is free.
-    ``noise`` (draw, row, node) is in units of each node's sigma.
+    ``noise`` (draw, row, node) is in units of each node's sigma, and ``shifts`` (row, node) is
+    added to the equations. ``held`` marks shifted cells whose values are known, and gives them.
     """
-    inputs = mechanisms.intercepts[:, None] + mechanisms.sigma[:, None] * noise
-    values = np.where(mask, levels, inputs)
+    inputs = mechanisms.intercepts[:, None] + mechanisms.sigma[:, None] * noise + shifts
+    known, given = (mask, levels) if held is None else (mask | held[0], held[1])
+    values, real = np.where(known, given, inputs), known | (shifts != 0)
     for _ in range(mask.shape[1] + 1):  # each pass settles one more layer of the graph
-        regressors = model.regressions.regressors(model.settings, values, mask, levels)
-        updated = np.where(mask, levels, inputs + regressors @ mechanisms.coefficients)
+        regressors = model.regressions.regressors(model.settings, values, real, levels)
+        updated = np.where(known, given, inputs + regressors @ mechanisms.coefficients)
         if np.array_equal(updated, values):
             break
         values = updated

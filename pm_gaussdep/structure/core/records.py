@@ -1,10 +1,12 @@
 """What any posterior over graphs has, as arrays: the data, the prior and a sample."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.network.core.conditions import Condition, design_rows
 
 
 class Experiment(NamedTuple):
@@ -17,11 +19,28 @@ class Experiment(NamedTuple):
     shifts: Floats
     #: Each row's group, from 0; all -1 if there are no groups.
     groups: Ints
+    #: Which columns are inputs. These are set in every row, and have no parents.
+    inputs: Flags
 
     @property
     def touched(self) -> Flags:
-        """The cells that were set or shifted."""
-        return self.mask | (self.shifts != 0)
+        """The cells of nodes that were set or shifted."""
+        return (self.mask & ~self.inputs) | (self.shifts != 0)
+
+    @property
+    def chosen(self) -> Flags:
+        """The cells of nodes that were set, and those of inputs that are not 0."""
+        return self.mask & (~self.inputs | (self.values != 0))
+
+    @property
+    def treated(self) -> Flags:
+        """The rows that have a target, or an input that is not 0."""
+        return (self.chosen | self.touched).any(axis=1)
+
+    def rows(self, kept: Flags) -> Self:
+        """Return some of the rows."""
+        values, mask, shifts, groups, inputs = self
+        return type(self)(values[kept], mask[kept], shifts[kept], groups[kept], inputs)
 
     def canonical_order(self) -> Ints:
         """Order the nodes by the shape of their data, which units and labels do not change.
@@ -34,8 +53,25 @@ class Experiment(NamedTuple):
 
     def take(self, order: Ints) -> Self:
         """Return the same data with the nodes in another order."""
-        values, mask, shifts, groups = self
-        return type(self)(values[:, order], mask[:, order], shifts[:, order], groups)
+        values, mask, shifts, groups, inputs = self
+        return type(self)(values[:, order], mask[:, order], shifts[:, order], groups, inputs[order])
+
+
+class Treatment(NamedTuple):
+    """One entry of a design. Its targets include every input."""
+
+    targets: Ints
+    #: Shape ``(1, target)``, or ``(replicate, target)`` if the values differ by replicate.
+    values: Floats
+    replicates: int
+    #: What is added to each column's equation, in its own units.
+    shifts: Floats
+
+
+def treatment_rows(design: Sequence[Treatment]) -> tuple[Flags, Floats, Floats]:
+    """Return the mask, the values (0 where free) and the shifts, one row for each replicate."""
+    shifts = np.repeat([t.shifts for t in design], [t.replicates for t in design], axis=0)
+    return *design_rows([Condition(*t[:3]) for t in design], shifts.shape[1]), shifts
 
 
 class Prior(NamedTuple):

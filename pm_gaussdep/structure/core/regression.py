@@ -7,13 +7,14 @@ from scipy.special import expit, gammaln
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.structure.core.baseline import RESOLUTION, Baseline
-from pm_gaussdep.structure.core.families import Scores
+from pm_gaussdep.structure.core.families import PRIOR_FREEDOM, Scores
 from pm_gaussdep.structure.core.records import Experiment, Prior
+from pm_gaussdep.structure.core.shapes import ROUNDING, prior_shapes
 
-#: Prior degrees of freedom of the variance of a node with no parent; each parent adds one.
-_PRIOR_FREEDOM = 3
 #: A target with more distinct values than this in one condition was measured, not clamped.
 _MOST_LEVELS = 10
+#: The group variance under which the prior's shape is found. It must not follow the tuned one.
+_SHAPE_GROUP_VARIANCE = 0.25
 
 
 class Settings(NamedTuple):
@@ -55,8 +56,8 @@ class Moments(NamedTuple):
 def size_constants(freedom: Floats, settings: Settings, prior: Prior) -> Floats:
     """Return the terms of the log marginal likelihood that depend on the number of parents."""
     sizes = np.arange(len(prior.allowed) + 1)
-    terms = gammaln((freedom[..., None] + sizes) / 2) - gammaln((_PRIOR_FREEDOM + sizes) / 2)
-    terms += (_PRIOR_FREEDOM / 2 + sizes) * np.log(settings.prior_scale)
+    terms = gammaln((freedom[..., None] + sizes) / 2) - gammaln((PRIOR_FREEDOM + sizes) / 2)
+    terms += (PRIOR_FREEDOM / 2 + sizes) * np.log(settings.prior_scale)
     terms -= sizes * np.log(settings.activity or 1.0)
     return np.where(sizes > prior.max_parents, -np.inf, terms)
 
@@ -77,8 +78,8 @@ def _pool(rows: Floats, weights: Floats, starts: Ints) -> tuple[Floats, Floats, 
 class Regressions:
     """The data in standard units, sorted into *cells*: rows with one group and the same targets."""
 
-    def __init__(self, experiment: Experiment, baseline: Baseline) -> None:
-        self.baseline = baseline
+    def __init__(self, experiment: Experiment, baseline: Baseline, shaped: bool = False) -> None:
+        self.baseline, self._inputs = baseline, experiment.inputs
         self.grouped = bool(experiment.groups.max() > 0)
         used = experiment.touched.any(axis=0)
         keys = np.vstack([experiment.groups, experiment.mask.T[used], experiment.shifts.T[used]])
@@ -91,21 +92,27 @@ class Regressions:
         self._groups, self._loud = experiment.groups[order], baseline.loud[order]
 
         #: Whether each node was ever set or shifted, and whether any was set at all.
-        self.targeted, self.any_set = used, bool(self._mask.any())
+        self.targeted, self.any_set = used, bool((self._mask & self._touched).any())
         #: The number of rows that have no target, and so may be loud.
-        self.untreated = int((~self._touched.any(axis=1)).sum())
+        self.untreated = int((~experiment.treated).sum())
         #: Whether a target varies within a named condition, as a drug's does, and is only nominal.
         self.expects_activity = False
         self._levels = np.where(self._mask, self._values, 0.0)
         stops = [*self._starts[1:], len(order)]
-        for cell, node in np.argwhere(self._mask[self._starts]):
+        for cell, node in np.argwhere(self._mask[self._starts] & ~self._inputs):
             levels = self._levels[self._starts[cell] : stops[cell], node]
             if len(np.unique(levels)) > _MOST_LEVELS:
                 levels[:], self.expects_activity = levels.mean(), self.grouped
         furthest = np.abs(self._levels).argmax(axis=0)
         self._reach = self._levels[furthest, np.arange(len(used))]
         self._reach[np.abs(self._reach) < 1e-6] = 1.0
+        self._reach[self._inputs] = np.inf  # an input has no activity beside its dose
         self._cache: tuple[tuple[float, ...], Moments] | None = None
+        #: Each node's prior sum of squares over ``prior_scale``, unless all are the identity.
+        self.shapes = None
+        if shaped:
+            plain = self.moments(Settings(group_variance=_SHAPE_GROUP_VARIANCE * self.grouped))
+            self.shapes = prior_shapes(plain.scatter, plain.rows)
 
     def standardize(self, values: Floats) -> Floats:
         """Return values as deviations from the baseline, in units of its spread."""
@@ -137,8 +144,17 @@ class Regressions:
         """Return the scores of all families under these hyperparameters."""
         moments = self.moments(settings)
         ridge = [settings.prior_scale, *([settings.activity**-2] if settings.paired else [])]
-        gram = moments.scatter + np.diag(np.tile(ridge, len(prior.allowed)))
-        freedom = moments.rows + _PRIOR_FREEDOM
+        ridges = np.tile(ridge, len(prior.allowed))
+        if self.shapes is None:
+            gram = moments.scatter + np.diag(ridges)
+        else:
+            unit, step = np.eye(len(ridges)), 1 << settings.paired
+            shapes = np.tile(unit, (len(self.shapes), 1, 1))
+            shapes[:, ::step, ::step] = self.shapes
+            gram = np.hstack(
+                [moments.scatter * (1 + 2 * ROUNDING * unit) + ridges * shapes, shapes]
+            )
+        freedom = moments.rows + PRIOR_FREEDOM
         constant = size_constants(freedom, settings, prior) + moments.log_factor[:, None]
         return Scores(gram, settings.paired, freedom, constant, *prior[:3])
 
@@ -151,7 +167,7 @@ class Regressions:
         return self._cache[1]
 
     def _own_regressors(self, settings: Settings) -> Floats:
-        real = self._touched | (self._loud[:, None] & (settings.loud_rows > 1))
+        real = self._touched | self._inputs | (self._loud[:, None] & (settings.loud_rows > 1))
         return self.regressors(settings, self._values, real, self._levels)
 
     def _compute_moments(self, settings: Settings) -> Moments:
@@ -163,8 +179,9 @@ class Regressions:
         weights = np.where(self._loud, 1 / settings.loud_rows, 1.0)
         cell_weights, cell_means, deviations = _pool(table, weights, self._starts)
         within = deviations.T @ deviations
-        cell_groups, ordinary = self._groups[self._starts], ~self._touched[self._starts]
-        shifted = ~ordinary & ~self._mask[self._starts]
+        cell_groups, free = self._groups[self._starts], ~self._mask[self._starts]
+        shifted = free & self._touched[self._starts]
+        ordinary = free & ~shifted
 
         scatter, centre = np.empty((n_nodes, width, width)), np.zeros((n_nodes, width))
         weight = np.zeros(n_nodes)
@@ -172,7 +189,8 @@ class Regressions:
         rows = (~self._mask).sum(axis=0) - shifted.sum(axis=0) - ordinary.any(axis=0)
         log_factor = (np.log(weights).sum() - np.log(cell_weights) @ shifted) / 2
         log_factor -= rows * np.log(np.pi) / 2
-        for node in range(n_nodes):
+        scatter[self._inputs] = 0.0
+        for node in np.flatnonzero(~self._inputs).tolist():
             columns = np.arange(width)
             if settings.measurement_noise:
                 columns[node << settings.paired] = width + node

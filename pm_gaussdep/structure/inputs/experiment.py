@@ -1,9 +1,8 @@
-"""Reading an experiment's nodes, set cells, shifted cells and groups, and conditions to predict."""
+"""Reading an experiment's nodes, set cells, shifted cells, groups and inputs."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence, Sized
 from itertools import compress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,35 +14,57 @@ from pm_gaussdep._shared.errors import (
     ModelError,
     warn,
 )
-from pm_gaussdep._shared.labels import as_labels, join_labels, plain
+from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated
 from pm_gaussdep._shared.tables.columns import check_full_rank, check_no_empty_rows, numeric_matrix
-from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep._shared.tables.groups import group_columns, read_groups
 from pm_gaussdep._shared.tables.kinds import holds_names, looks_numeric
 from pm_gaussdep._shared.tables.near_misses import explain_header
 from pm_gaussdep._shared.tables.rows import warn_of_constant_cells
-from pm_gaussdep._shared.types import Floats, GroupsLike, LabelsLike, TableLike
-from pm_gaussdep.network.inputs.designs import Design
-from pm_gaussdep.network.inputs.do import Do, DoLike, Levels, node_frame, read_do, read_experiment
+from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, LabelsLike, TableLike
+from pm_gaussdep.network.inputs.do import (
+    Do,
+    DoLike,
+    is_labelled,
+    node_frame,
+    read_do,
+    read_experiment,
+)
 from pm_gaussdep.structure.core.records import Experiment
-
-type Conditions = Levels | Sequence[Levels | None] | Mapping[Any, Levels] | None
 
 #: A column of up to this many whole numbers is more likely a label than a measurement.
 _MOST_CODES = 20
 
 
-def find_nodes(frame: pd.DataFrame, nodes: LabelsLike, groups: GroupsLike) -> list[Hashable]:
-    """Return ``nodes``, or else every column but the groups and columns of names."""
+def find_inputs(frame: pd.DataFrame, inputs: LabelsLike, nodes: LabelsLike) -> list[Hashable]:
+    """Return the labels of the inputs, each a column that is no node."""
+    if (
+        isinstance(inputs, pd.DataFrame | Mapping)
+        or len(np.shape(getattr(inputs, "values", 0))) > 1
+    ):
+        raise ModelError("inputs takes the labels of columns. Add those columns to the data.")
+    found = [] if inputs is None else as_labels(inputs, frame.columns)
+    require_columns(frame, found, "column for the input")
+    if twice := repeated([*found, *({*as_labels(nodes, frame.columns)} & {*found})]):
+        raise ModelError(
+            f"{join_labels(twice)} is listed twice among inputs and nodes. List each column once."
+        )
+    return found
+
+
+def find_nodes(
+    frame: pd.DataFrame, nodes: LabelsLike, groups: GroupsLike, inputs: Sequence[Hashable] = ()
+) -> list[Hashable]:
+    """Return ``nodes``, or else every column but the groups, the inputs and columns of names."""
     if nodes is not None:
         found = as_labels(nodes, frame.columns)
     else:
-        grouping = _grouping_labels(frame, groups)
+        grouping = [*_grouping_labels(frame, groups), *inputs]
         found = [plain(k) for k, v in frame.items() if not (k in grouping or holds_names(v))]
         found = [label for label in found if not _is_padding(label, frame[label])]
         _check_header(frame, found)
         _warn_of_codes(frame, found)
-    if len(found) < 2:
+    if len(found) < 2 - bool(inputs):
         pieces = [re.split("[;\t|,]", str(label))[0] for label in frame.columns[:1]]
         raise DataError(
             f"A graph needs at least two numeric columns, and there are {len(found)} among "
@@ -126,9 +147,11 @@ def read_data(
     do: DoLike,
     groups: GroupsLike,
     shifts: DoLike,
+    inputs: Sequence[Hashable] = (),
 ) -> Experiment:
-    """Return ``frame``, which ``data`` became, in node order; refuse what cannot be scored."""
+    """Return ``frame``, which ``data`` became, as the nodes and then the inputs, once checked."""
     check_no_empty_rows(frame)
+    data = frame if inputs and not is_labelled(data) else data
     values, mask = read_experiment(nodes, data, do, node_frame(nodes, data, frame=frame))
     if np.isnan(values).any():
         numeric_matrix(pd.DataFrame(values, frame.index, pd.Index(nodes)), nodes)
@@ -140,10 +163,25 @@ def read_data(
             f"{nodes[node]!r} is both set and shifted in row {plain(frame.index[row])!r}. "
             "Mark it in do or in shifts, not in both."
         )
-    experiment = Experiment(values, mask, moved, codes)
-    _check_variation(nodes, experiment)
+    _check_variation(nodes, values, mask)
     warn_of_constant_cells(values, mask, frame.index, nodes)
-    return experiment
+    doses, after = read_doses(frame, inputs), ((0, 0), (0, len(inputs)))
+    mask, flags = np.pad(mask, after, constant_values=True), np.arange(len(nodes) + len(inputs))
+    return Experiment(
+        np.hstack([values, doses]), mask, np.pad(moved, after), codes, flags >= len(nodes)
+    )
+
+
+def read_doses(frame: pd.DataFrame, inputs: Sequence[Hashable]) -> Floats:
+    """Return the columns of the inputs, refusing one that is missing anywhere or never varies."""
+    remedy = "An input must be known in every row; if a blank means none, use .fillna(0)."
+    doses = numeric_matrix(frame, inputs, missing_remedy=remedy)
+    if flat := list(compress(inputs, np.ptp(doses, axis=0) == 0)):
+        raise DataError(
+            f"The input {join_labels(flat)} is constant, so its effect cannot be told from an "
+            "intercept. Drop it, or add rows at another level."
+        )
+    return doses
 
 
 def _read_shifts(
@@ -163,8 +201,7 @@ def _read_shifts(
     return np.broadcast_to(doses, (len(frame), len(nodes))).copy()
 
 
-def _check_variation(nodes: Sequence[Hashable], experiment: Experiment) -> None:
-    values, mask = experiment.values, experiment.mask
+def _check_variation(nodes: Sequence[Hashable], values: Floats, mask: Flags) -> None:
     if len(values) < 3:
         raise DataError(f"Learning a graph needs at least 3 rows, and there are {len(values)}.")
     flat = [
@@ -189,17 +226,3 @@ def _check_variation(nodes: Sequence[Hashable], experiment: Experiment) -> None:
             "fewer than two rows. Edges into them keep their prior; tiers= can rule those out.",
             IdentifiabilityWarning,
         )
-
-
-def read_conditions(do: object) -> tuple[list[Hashable], Design]:
-    """Return the names of several conditions, or none for a single one, and one row of each."""
-    if isinstance(do, Mapping) and do and all(isinstance(c, Mapping) for c in do.values()):
-        return list(do), [(condition, 1) for condition in do.values()]
-    if isinstance(do, Mapping | None):
-        return [], [(do, 1)]
-    if isinstance(do, list | tuple) and do and all(isinstance(c, Mapping | None) for c in do):
-        return list(range(len(do))), [(condition, 1) for condition in do]
-    raise ModelError(
-        "do must be a condition such as {'Raf': 0.0, 'PKA': 0.0}, or a non-empty list or dict of "
-        f"conditions, not {do!r}."
-    )

@@ -34,6 +34,11 @@ EDGES_PER_NODE = 1.5
 _CHILD_FIRST = {("child", "parent"), ("effect", "cause"), ("target", "source"), ("to", "from")}
 
 
+def default_sparsity(size: int) -> float:
+    """Return the log prior cost of an edge among this many nodes."""
+    return max(0.0, math.log((size - 1) / EDGES_PER_NODE))
+
+
 def read_prior(
     graph: Graph,
     required: EdgesLike,
@@ -41,11 +46,15 @@ def read_prior(
     tiers: TiersLike,
     sparsity: float | None,
     max_parents: int | None,
+    inputs: int = 0,
 ) -> Prior:
-    """Return the prior over the nodes of ``graph``, refusing constraints that no graph meets."""
+    """Return the prior over the nodes of ``graph``, refusing constraints that no graph meets.
+
+    The last ``inputs`` of them have no parents.
+    """
     nodes, size = graph.nodes, len(graph.nodes)
     if sparsity is None:
-        sparsity = max(0.0, math.log((size - 1) / EDGES_PER_NODE))
+        sparsity = default_sparsity(size)
     if isinstance(sparsity, bool) or not isinstance(sparsity, Real) or not math.isfinite(sparsity):
         raise ModelError(
             "sparsity is the log of the factor by which each edge lowers a graph's prior, and must "
@@ -58,6 +67,12 @@ def read_prior(
     def named(edges: Flags) -> str:
         return join_labels(f"{nodes[i]} -> {nodes[j]}" for i, j in np.argwhere(edges))
 
+    into_input = np.arange(size) >= size - inputs
+    if (needed & into_input).any():
+        raise ModelError(
+            f"The required edge {named(needed & into_input)} ends at an input, which has no "
+            "parents. Drop the edge, or make that column a node."
+        )
     if (needed & barred).any():
         raise ModelError(
             f"Contradictory edge constraints: {named(needed & barred)} is both required and "
@@ -77,7 +92,7 @@ def read_prior(
             f"Contradictory edge constraints: {join_labels(nodes[j] for j in crowded)} has more "
             f"required parents than max_parents={limit}. Raise it, or require fewer edges."
         )
-    allowed = ~(barred | backward | np.eye(size, dtype=bool))
+    allowed = ~(barred | backward | into_input | np.eye(size, dtype=bool))
     return Prior(np.full((size, size), -float(sparsity)), allowed, needed, min(limit, size - 1))
 
 

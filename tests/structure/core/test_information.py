@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from scipy.special import rel_entr, softmax
 
-from pm_gaussdep.network.core.conditions import design_rows
-from pm_gaussdep.network.inputs.designs import read_design
 from pm_gaussdep.network.inputs.edges import read_graph
 from pm_gaussdep.structure.core.families import distinct_families, node_evidence
 from pm_gaussdep.structure.core.information import information_gains, simulate
-from pm_gaussdep.structure.core.records import Experiment
+from pm_gaussdep.structure.core.records import Experiment, treatment_rows
 from pm_gaussdep.structure.core.regression import Regressions, RowModel
+from pm_gaussdep.structure.inputs.treatments import read_treatments
 from pm_gaussdep.structure.rows import RowPosterior
 from pm_gaussdep.structure.storage import read_draws, read_inputs
 
@@ -26,15 +25,17 @@ def test_reweighting_equals_scoring_all_the_rows_afresh(genes, replicates):
     model = RowModel(regressions, prior, hyper, regressions.scores(hyper, prior))
     families = distinct_families(posterior.canonical(read_draws(genes.idata, "edge") > 0))
     truth, seed = posterior.mechanisms(slice(0, 1)), np.random.SeedSequence(0)
-    entries = [({0: 0.0}, replicates), ({}, 1), ({1: 0.0, 2: 0.0}, 3)]
-    design = read_design(read_graph(nodes=range(6)), entries)
+    entries = [({0: 0.0}, replicates), ({}, 1), ({1: 0.0, 2: 0.0}, 3), ({}, 4, {3: -0.2})]
+    design = read_treatments(read_graph(nodes=range(6)), (), entries)
     [[gain]] = information_gains(model, families, truth, [design], seed)
 
-    rng, (mask, _) = np.random.default_rng(seed), design_rows(design, 6)
+    rng, (mask, _, shifts) = np.random.default_rng(seed), treatment_rows(design)
     rows = np.vstack([simulate(model, truth, condition, rng)[0, :, -6:] for condition in design])
-    groups = np.repeat([3, 4, 5], [n for _, n in entries])
-    new = (baseline.centre + baseline.scale * rows, mask, 0.0 * mask, groups)
-    together = Experiment(*(np.concatenate(pair) for pair in zip(old, new, strict=True)))
+    groups = np.repeat([3, 4, 5, 6], [entry[1] for entry in entries])
+    new = (baseline.centre + baseline.scale * rows, mask, shifts, groups)
+    together = Experiment(
+        *(np.concatenate(pair) for pair in zip(old, new, strict=False)), old.inputs
+    )
     baseline = baseline._replace(loud=np.append(baseline.loud, [False] * len(mask)))
     after = node_evidence(Regressions(together, baseline).scores(hyper, prior), families)
     weights = softmax((after - node_evidence(model.scores, families)).sum(axis=0))

@@ -27,7 +27,8 @@ def test_the_score_is_a_product_of_multivariate_t_densities(hyper):
     mask, shifts, loud = np.zeros((14, 3), bool), np.zeros((14, 3)), np.arange(14) > 11
     mask[:3, 0], mask[2:4, 1], shifts[5:8, 2], groups[5:8] = True, True, 1, 0
     regressions = Regressions(
-        Experiment(values, mask, shifts, groups), Baseline(np.zeros(3), np.ones(3), loud)
+        Experiment(values, mask, shifts, groups, np.zeros(3, bool)),
+        Baseline(np.zeros(3), np.ones(3), loud),
     )
     prior = read_prior(read_graph(nodes=range(3)), None, None, None, 0.4, None)
 

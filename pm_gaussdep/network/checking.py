@@ -1,0 +1,179 @@
+"""`check_network`: what the data show that a fitted network leaves out."""
+
+import numpy as np
+import pandas as pd
+
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.tables.groups import read_groups
+from pm_gaussdep._shared.tables.rows import refuse_covariance
+from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, Ints, TableLike
+from pm_gaussdep.network.core.checks.innovations import Innovations, find_patterns, innovations
+from pm_gaussdep.network.core.checks.records import Misfit, Problem, descendants, find_sets
+from pm_gaussdep.network.core.checks.search import Search
+from pm_gaussdep.network.core.layout import Parameters
+from pm_gaussdep.network.findings import REMEDIES, Wording, findings_table
+from pm_gaussdep.network.fit import NetworkFit
+from pm_gaussdep.network.graph import graph_of
+from pm_gaussdep.network.inputs.do import DoLike, node_frame, read_experiment
+from pm_gaussdep.network.sem import SEM, batch_of, noise_of, parameters_of
+
+#: The most rows × nodes², which the time follows, and the most numbers held for patterns of cells.
+MAX_WORK, MAX_PATTERN_CELLS = 100_000_000_000, 50_000_000
+#: The draws of a batch that compete with its mean to stand for it.
+_DRAWS = 10
+
+_REMEDIES = REMEDIES | {
+    "shared factor": "Add it with hidden=, as a parent of each; if it was measured, use inputs=.",
+    "dependence": "Add the edge ({other}, {node}), or a common cause with hidden=.",
+    "off target": "Give the reagent a column, list it in inputs= and add an edge from it to "
+    "{node}; or give the condition its own intercepts with groups= and offset= in "
+    "gd.GaussianNetwork.",
+    "parameters": "Fit the network to these rows with gd.fit_network, or widen the priors. If the "
+    "model had offsets, pass its groups=.",
+}
+_BATCH = "Give each group its own intercepts with groups= and offset= in gd.GaussianNetwork."
+_PARENT = (
+    "The edge's weight differs between setting {other} and watching it. Add a common cause with "
+    "hidden=, or allow for noisy readings with measurement_sigma=."
+)
+_LOOP = "Add the edge ({other}, {node}) with feedback=True, or a common cause with hidden=."
+
+
+def check_network(
+    fit_or_sem: NetworkFit | SEM, data: TableLike, do: DoLike = None, groups: GroupsLike = None
+) -> pd.DataFrame:
+    """Find where data depart from a network, and say what to do about it.
+
+    Parameters
+    ----------
+    fit_or_sem : NetworkFit or SEM
+        The result of `fit_network`, a model of numbers, or a batch of draws from
+        `SEM.from_posterior`.
+    data : table
+        One column for each node and input. Cells may be missing.
+    do : optional
+        The interventions, in any form that `GaussianNetwork` takes.
+    groups : label, list of labels or vector, optional
+        Each row's batch or condition. With a `SEM`, each group has free intercepts, as the
+        offsets of `GaussianNetwork` give it. A `NetworkFit` has no offsets, so groups that differ
+        are reported.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each finding, worst first, and none if the model fits. ``kind`` names the
+        fault, ``node`` where it shows, and ``other`` the other node, the condition's target, the
+        group or the row. The guide gives the meaning of ``size`` for each kind. ``p_value`` is
+        adjusted for all the tests, and is below 0.02. ``remedy`` says what was found and what to
+        do.
+
+    See Also
+    --------
+    plot_findings
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> truth = gd.SEM(gd.Network([("a", "b"), ("b", "c"), ("a", "c")]), 0, 1, 1)
+    >>> data, _ = truth.simulate([({}, 200)], random_seed=1)
+    >>> fit = gd.fit_network(gd.Network([("a", "b"), ("b", "c")]), data)
+    >>> gd.check_network(fit, data)[["kind", "node", "other"]]
+             kind node other
+    0  dependence    c     a
+    """
+    sem = fit_or_sem.sem if isinstance(fit_or_sem, NetworkFit) else fit_or_sem
+    if not isinstance(sem, SEM) or batch_of(sem) is None:
+        given = "a SEM of tensors" if isinstance(sem, SEM) else type(sem).__name__
+        raise ModelError(
+            f"check_network takes the result of gd.fit_network or a gd.SEM of numbers, not {given}."
+            " For draws, pass gd.SEM.from_posterior(net, idata)."
+        )
+    graph, size = graph_of(sem.net), len(sem.nodes)
+    frame = node_frame(graph.columns, data)
+    refuse_covariance(frame)
+    values, mask = read_experiment(graph.columns, data, do, frame)
+    mask[:, size:] = True
+    remedy = "Check a sample of the rows, or a part of the network."
+    check_limit("rows × nodes²", len(values) * size**2, MAX_WORK, remedy)
+    codes, labels = read_groups(frame, groups)
+    free_groups = groups is not None and sem is fit_or_sem
+    parents = np.zeros((len(graph.variables), size), dtype=bool)
+    parents[graph.parents, graph.children] = True
+    chosen = mask & ((np.arange(values.shape[1]) < size) | (values != 0))
+    shifts = np.zeros((len(values), size))
+    if graph.hidden or graph.has_loops or noise_of(sem) is not None or np.isnan(values).any():
+        responses, levels, coupling, _ = _score(sem, values, mask, codes if free_groups else None)
+    else:
+        responses, levels, coupling = _residuals(sem, values, mask), values, None
+    problem = Problem(
+        values=values,
+        levels=levels,
+        responses=responses,
+        parents=parents[: len(graph.columns)],
+        sets=find_sets(values, chosen, shifts, codes),
+        groups=codes * free_groups,
+        group_variance=np.inf if free_groups else 0.0,
+        shifts=shifts,
+        weights=np.ones(len(values)),
+        coupling=coupling,
+        standard=True,
+    )
+    misfits = Search(problem).run()
+    wording = Wording(problem, chosen, graph.columns, frame.index, labels)
+    below = descendants(problem.parents)
+    return findings_table(wording.describe(m, _remedies(m, wording, below)) for m in misfits)
+
+
+def _remedies(misfit: Misfit, wording: Wording, below: Flags) -> dict[str, str]:
+    """Return the remedies, with the one for this finding fitted to its place in the graph."""
+    kind, node, other = misfit[:3]
+    if kind == "off target" and wording.in_group(misfit):
+        return {kind: _BATCH}
+    if kind == "dependence" and other >= len(below):
+        return {kind: "Add the edge ({other}, {node})."}
+    if kind == "dependence" and wording.problem.parents[other, node]:
+        return {kind: _PARENT}
+    return {kind: _LOOP} if kind == "dependence" and below[node, other] else _REMEDIES
+
+
+def _draws(sem: SEM) -> list[Floats]:
+    """Return the intercepts, weights, sigmas and measurement sigmas, one row for each model."""
+    parts, shape = (*parameters_of(sem), sem.measurement_sigma), np.shape(batch_of(sem))
+    rows = int(np.prod(shape))
+    return [np.broadcast_to(p, (*shape, p.shape[-1])).reshape(rows, p.shape[-1]) for p in parts]
+
+
+def _residuals(sem: SEM, values: Floats, mask: Flags) -> Floats:
+    """Return the standardised residuals of a network whose nodes are independent regressions."""
+    graph, size = graph_of(sem.net), len(sem.nodes)
+    intercepts, weights, sigma, _ = (part.mean(axis=0) for part in _draws(sem))
+    matrix = np.zeros((values.shape[1], size))
+    matrix[graph.parents, graph.children] = weights
+    residuals = (values[:, :size] - intercepts - values @ matrix) / sigma
+    return np.where(mask[:, :size], np.nan, residuals)
+
+
+def _score(sem: SEM, values: Floats, mask: Flags, groups: Ints | None) -> Innovations:
+    """Return the innovations of the model that fits best, among a batch's mean and a few draws.
+
+    The mean alone would not do: a hidden cause's sign is arbitrary, so its weights average to 0.
+    """
+    graph, pattern, draws = graph_of(sem.net), find_patterns(values, mask), _draws(sem)
+    kinds = max(pattern.max(), 0 if groups is None else groups.max()) + 1
+    what = "patterns of set and missing cells (or groups) × nodes²"
+    remedy = "Check a sample of the rows, or the complete ones."
+    check_limit(what, int(kinds) * len(graph.nodes) ** 2, MAX_PATTERN_CELLS, remedy)
+    models = [[part.mean(axis=0) for part in draws]]
+    if (count := len(draws[0])) > 1:
+        picks = np.unique(np.linspace(0, count - 1, _DRAWS).astype(int))
+        models += [[part[pick] for part in draws] for pick in picks]
+    data = values, mask, pattern
+    scored = (innovations(graph, Parameters(*m[:3]), m[3], data, groups) for m in models)
+    best = max(filter(None, scored), key=lambda found: found.log_likelihood, default=None)
+    if best is None:
+        raise ModelError(
+            "These weights give a loop no equilibrium under some condition of the data, so no "
+            "rows can come from them. Weaken the loop, or fit it with gd.fit_network."
+        )
+    return best

@@ -1,0 +1,1 @@
+"""Tests of a network's assumptions, on what is left of each node."""

@@ -1,0 +1,102 @@
+"""Tests of the noise that is left in one node: its size, its tails and its memory."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtr, chdtrc, fdtr, fdtrc, ndtr
+
+from pm_gaussdep._shared.types import Flags, Floats
+from pm_gaussdep.network.core.checks.records import Misfit, RowSets, adjust
+from pm_gaussdep.network.core.checks.regression import Regression
+
+#: Below these degrees of freedom the approximations for a variance, and for a shape, are poor.
+_FEWEST_FOR_VARIANCE, _FEWEST_FOR_SHAPE = 4, 20
+#: Counts vary at least about as much as Poisson's; a rounded measurement may vary far less.
+_LEAST_DISPERSION = 0.5
+
+
+def wrong_parameters(fit: Regression, node: int, nodes: int) -> Misfit:
+    """Test that a response is standard normal as it stands, with nothing left for its parents."""
+    explained, count = max(fit.total - fit.squares, 0.0), fit.basis.shape[1]
+    p_values = (
+        chdtrc(count, explained) if count else 1.0,
+        chdtrc(fit.scored.sum(), fit.total),  # a fitted sigma divides by all the rows
+        chdtr(fit.freedom, fit.squares),
+    )
+    ratio = fit.total / (fit.freedom + count)
+    strength = explained + fit.freedom * (ratio - 1 - np.log(ratio))
+    return Misfit("parameters", node, -1, ratio**0.5, adjust(min(p_values), 3 * nodes), strength)
+
+
+def uneven_noise(fit: Regression, sets: RowSets, node: int, nodes: int) -> Iterator[Misfit]:
+    """Compare each set's variance with the rest's, and then test the tails within the sets."""
+    members, residual = sets.members, fit.residual
+    room = np.where(fit.scored, 1 - fit.leverage - (fit.basis**2).sum(axis=1), 0.0)
+    usable = room > 1e-6
+    standard = residual / np.sqrt(np.where(usable, room, 1.0))
+    standard *= np.sqrt(fit.freedom / fit.squares)
+    counts = (members @ fit.scored).clip(1)
+    own, freedom = members @ residual**2, members @ room
+    inner = own - (members @ residual) ** 2 / counts
+    others = fit.freedom - freedom
+    freedom = freedom - fit.additions(members, members).left / counts
+    tested = np.flatnonzero(np.minimum(freedom, others) >= _FEWEST_FOR_VARIANCE)
+    rest = (fit.squares - own[tested]).clip(1e-300) / others[tested]
+    ratios = inner[tested].clip(1e-300) / freedom[tested] / rest
+    for number in tested[freedom[tested] >= _FEWEST_FOR_SHAPE]:
+        rows = sets.rows(number)
+        standard[rows] /= np.sqrt(np.mean(standard[rows][usable[rows]] ** 2)) or 1.0
+    squares = standard[usable] ** 2
+    kurtosis = np.mean(squares**2) / np.mean(squares) ** 2
+    if len(tested):
+        # Heavy tails make a sample variance as noisy as one from fewer rows (Box, 1953).
+        degrees = np.array([freedom[tested], others[tested]]) * 2 / (max(kurtosis, 3) - 1)
+        p_values = 2 * np.minimum(fdtr(*degrees, ratios), fdtrc(*degrees, ratios))
+        strengths = np.log(ratios) ** 2 / (2 / degrees).sum(axis=0)
+        at = np.lexsort((-strengths, p_values))[0]
+        p_value = adjust(p_values[at], nodes * len(tested))
+        yield Misfit("unequal noise", node, tested[at], ratios[at] ** 0.5, p_value, strengths[at])
+    if fit.freedom >= _FEWEST_FOR_SHAPE:
+        score = _kurtosis_score(kurtosis, len(squares))
+        yield Misfit("heavy tails", node, -1, kurtosis - 3, adjust(ndtr(-score), nodes), score**2)
+
+
+def _kurtosis_score(kurtosis: float, n: float) -> float:
+    """Return a sample kurtosis as a standard normal, by Anscombe and Glynn's (1983) formula."""
+    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
+    excess = max(kurtosis - 3 * (n - 1) / (n + 1), 0.0) / np.sqrt(variance)
+    skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
+    skew *= np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    a = 6 + 8 / skew * (2 / skew + np.sqrt(1 + 4 / skew**2))
+    root = np.cbrt((1 - 2 / a) / (1 + excess * np.sqrt(2 / (a - 4))))
+    return float((1 - 2 / (9 * a) - root) / np.sqrt(2 / (9 * a)))
+
+
+def autocorrelation(fit: Regression, node: int, nodes: int) -> Iterator[Misfit]:
+    """Test the correlation of successive rows, less what the regression alone puts there."""
+    pairs, rows = int((fit.scored[1:] & fit.scored[:-1]).sum()), fit.scored.sum()
+    if min(pairs, fit.freedom) >= _FEWEST_FOR_SHAPE:
+        product = fit.residual[1:] @ fit.residual[:-1] / fit.squares * fit.freedom
+        product += (fit.basis[1:] * fit.basis[:-1]).sum()
+        if product < 0:  # the intercepts' share depends on the order of the rows; allow the most
+            product = min(product + fit.leverage.sum(), 0.0)
+        score, size = product / np.sqrt(pairs), product / pairs * rows / fit.freedom
+        p_value = adjust(2 * ndtr(-abs(score)), nodes)
+        yield Misfit("autocorrelation", node, -1, np.clip(size, -1, 1), p_value, score**2)
+
+
+def is_sorted(values: Floats, free: Flags, sets: RowSets) -> bool:
+    """Tell whether a measurement puts the rows of each set in order, so that they are no series."""
+    signature = np.sqrt(np.arange(sets.members.shape[0]) + np.pi) @ sets.members
+    together = (np.diff(signature) == 0)[:, None] & free[1:] & free[:-1]
+    steps = np.where(together, np.diff(values, axis=0), 0.0)
+    rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    return bool(((rises * falls == 0) & (rises + falls >= _FEWEST_FOR_SHAPE)).any())
+
+
+def raw_counts(column: Floats, node: int) -> Iterator[Misfit]:
+    """Report a node whose free values are counts. The size is their skewness."""
+    whole = len(column) >= _FEWEST_FOR_SHAPE and column.min() >= 0 and not (column % 1).any()
+    if whole and np.ptp(column) > 1 and column.var() > _LEAST_DISPERSION * column.mean():
+        skew = np.mean((column - column.mean()) ** 3) / column.std() ** 3
+        yield Misfit("raw counts", node, -1, skew, 0.0, np.inf)

@@ -1,0 +1,232 @@
+"""Every check of a network, node by node.
+
+What a node's equation lacks is found by forward selection, so that one fault gives one finding.
+The noise is tested afterwards, on what is then left.
+"""
+
+from collections.abc import Iterator
+from copy import copy
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import betainc
+
+from pm_gaussdep._shared.influence import Influence, most_influential
+from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.network.core.checks import noise
+from pm_gaussdep.network.core.checks.factor import shared_factor
+from pm_gaussdep.network.core.checks.records import (
+    KINDS,
+    LEVEL,
+    Misfit,
+    Problem,
+    adjust,
+    descendants,
+)
+from pm_gaussdep.network.core.checks.regression import Regression
+
+#: The most findings about one node's equation, and the most of them that are single rows.
+_MOST_STEPS, _MOST_ROWS = 8, 3
+#: Products of parents are tried for a node with up to this many.
+_MOST_INTERACTING = 6
+
+
+class Candidates(NamedTuple):
+    """Regressors that should add nothing, as (candidate, row), and what each would mean."""
+
+    kind: str
+    table: Floats | csr_array
+    squared: Floats | csr_array
+    others: Ints
+    eligible: Flags
+
+
+class _Step(NamedTuple):
+    """A finding, and the regressor that would take it up."""
+
+    misfit: Misfit
+    column: Floats
+
+
+class Search:
+    """The findings for one `Problem`. ``rows`` then describes each influential row."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._size = size = problem.responses.shape[1]
+        self._scored = ~np.isnan(problem.responses)
+        self.rows: dict[tuple[int, int], Influence] = {}
+        #: The nodes whose residuals have shown no fault of their own, and so can test others.
+        self._sound = np.ones(size, dtype=bool)
+        spread = problem.levels.std(axis=0)
+        self._spread = np.where(spread > 0, spread, 1.0)
+        self._levels = ((problem.levels - problem.levels.mean(axis=0)) / self._spread).T.copy()
+        self._residuals = np.nan_to_num(problem.responses.T)
+        self._fits = [
+            Regression(problem, node, self._apart(node, np.flatnonzero(parents))[0].T)
+            for node, parents in enumerate(problem.parents.T)
+        ]
+        members = problem.sets.members
+        alone = np.flatnonzero(np.diff(members.indptr)[: problem.sets.conditions] == 1)
+        self._single_conditions = set(members.indices[members.indptr[alone]].tolist())
+        if problem.coupling is None:
+            self._share_tables()
+
+    def run(self) -> list[Misfit]:
+        """Return the findings, worst first."""
+        problem, size = self._problem, self._size
+        nodes = [node for node, fit in enumerate(self._fits) if fit.testable]
+        found, scores = [], np.zeros((size, size))
+        first = {node: self._next_step(node, self._fits[node], scores[node]) for node in nodes}
+        strengths = {node: step.misfit.strength for node, step in first.items() if step}
+        fits = dict(enumerate(self._fits))
+        for node in sorted(strengths, key=lambda node: -strengths[node]):
+            fits[node], own = self._select(node)
+            found += own
+            self._sound[node] = not own
+        pairs = [misfit.p_value for misfit in found if misfit.kind == "dependence"]
+        wild = not pairs and any(misfit.kind == "influential row" for misfit in found)
+        if nodes and not wild:  # one wild row would pass for a factor
+            joined = problem.parents[:size] | problem.parents[:size].T
+            rows = float(np.median([self._fits[node].freedom for node in nodes]))
+            found += shared_factor((scores + scores.T) / 2, joined, rows, min(pairs, default=1.0))
+        ordered = noise.is_sorted(problem.values[:, :size], self._scored, problem.sets)
+        for node, fit in fits.items():
+            found += noise.raw_counts(problem.values[self._scored[:, node], node], node)
+            if fit.testable:
+                found += noise.uneven_noise(fit, problem.sets, node, size)
+                found += () if ordered else noise.autocorrelation(fit, node, size)
+            if problem.standard and node in nodes and self._sound[node]:
+                found.append(noise.wrong_parameters(fit, node, size))
+        return rank_misfits(found)
+
+    def _share_tables(self) -> None:
+        """Build the candidates of a plain network, which are the same for every node."""
+        size, scored = self._size, self._scored.T
+        self._below = descendants(self._problem.parents)
+        self._residuals = np.array([fit.residual for fit in self._fits])
+        self._residuals /= np.linalg.norm(self._residuals, axis=1, keepdims=True).clip(1e-300)
+        # A descendant's level echoes the node. Its own noise, and the values it was set to, do not.
+        usual = (self._levels[:size] * scored).sum(axis=1) / scored.sum(axis=1).clip(1)
+        spreads = np.sqrt([fit.squares / fit.total if fit.total else 0.0 for fit in self._fits])
+        lengths = np.linalg.norm((self._levels[:size] - usual[:, None]) * scored, axis=1)
+        own = self._residuals * (spreads * lengths)[:, None]
+        sources = np.where(scored, own, self._levels[:size] - usual[:, None])
+        squares = self._levels**2
+        self._tables = (
+            (self._levels, squares),
+            (squares, squares**2),
+            (self._residuals, self._residuals**2),
+            (sources, sources**2),
+        )
+
+    def _apart(self, node: int, columns: Ints) -> tuple[Floats, Floats]:
+        """Return these columns' levels, and all residuals, made independent of a node's response."""
+        levels, coupling = self._levels[columns], self._problem.coupling
+        if coupling is None:
+            return levels, self._residuals
+        echo = coupling.slopes[:, node].T[:, coupling.pattern] * self._residuals[node]
+        levels = levels - echo[columns] / self._spread[columns, None]
+        return levels, self._residuals - echo[len(self._levels) :]
+
+    def _candidates(self, node: int) -> Iterator[Candidates]:
+        """Yield the residuals first, and then the other tables."""
+        columns, nodes = np.arange(len(self._levels)), np.arange(self._size)
+        sound, usable = self._sound & (nodes != node), columns != node
+        if self._problem.coupling is None:
+            levels, squares, residuals, sources = self._tables
+            usable[: self._size] = ~self._below[node]
+        else:
+            own, others = self._apart(node, columns)
+            levels, squares, residuals = (own, own**2), (own**2, own**4), (others, others**2)
+        yield Candidates("dependence", *residuals, nodes, sound)
+        if self._problem.coupling is None:
+            was_set = ~self._scored.all(axis=0)
+            yield Candidates("dependence", *sources, nodes, sound & self._below[node] & was_set)
+        yield Candidates("curvature", *squares, columns, usable)
+        parents = np.flatnonzero(self._problem.parents[:, node]).tolist()
+        terms = [[parent] * 3 for parent in parents]
+        terms += map(list, combinations(parents[:_MOST_INTERACTING], 2))
+        if terms:
+            table = np.array([levels[0][term].prod(axis=0) for term in terms])
+            firsts = np.array([term[0] for term in terms])
+            yield Candidates("curvature", table, table**2, firsts, firsts >= 0)
+        yield Candidates("dependence", *levels, columns, usable)
+        members = self._problem.sets.members
+        sets = np.arange(members.shape[0])
+        yield Candidates("off target", members, members, sets, sets >= 0)
+
+    def _next_step(self, node: int, fit: Regression, scores: Floats | None = None) -> _Step | None:
+        """Return the best addition, if any is significant; later candidates win a tie.
+
+        ``scores`` receives the z-score of the correlation with each other node's residual.
+        """
+        tables = [table for table in self._candidates(node) if len(table.others)]
+        tests = {kind: sum(t.eligible.sum() for t in tables if t.kind == kind) for kind in KINDS}
+        best, spread = None, np.sqrt(fit.squares / fit.freedom)
+        for kind, table, squared, others, eligible in tables:
+            product, left, whole = fit.additions(table, squared)
+            if scores is not None:
+                scores[:] = product * (left > 0) / np.sqrt(whole.clip(1e-300)) / spread
+                scores = None
+            shares = product**2 * (eligible & (left > 0)) / left.clip(1e-300) / fit.squares
+            at = int(np.argmax(shares))
+            share = min(shares[at], 1 - 1e-15)
+            p_value = betainc((fit.freedom - 1) / 2, 0.5, 1 - share)
+            p_value = adjust(p_value, self._size * tests[kind])
+            strength = -fit.freedom * np.log1p(-share)
+            if p_value < LEVEL and (not best or strength > best.misfit.strength * (1 - 1e-6)):
+                size = np.copysign(share**0.5, product[at])
+                if isinstance(table, csr_array):
+                    column = table[[at]].toarray()[0]
+                    size = product[at] / left[at] / spread
+                    size /= np.sqrt((1 - share) * fit.freedom / (fit.freedom - 1))
+                else:
+                    column = table[at]
+                best = _Step(Misfit(kind, node, int(others[at]), size, p_value, strength), column)
+        row = self._row_step(node, fit)
+        beaten = best and row and row.misfit.strength < best.misfit.strength * (1 - 1e-6)
+        return best if beaten or not row else row
+
+    def _row_step(self, node: int, fit: Regression) -> _Step | None:
+        scores = np.column_stack([fit.basis, fit.residual / np.sqrt(fit.squares)])
+        found = most_influential(scores, 1, fit.freedom, fit.leverage, self._size)
+        if found is None or found.row in self._single_conditions:
+            return None
+        self.rows[node, found.row] = found
+        strength = fit.freedom * np.log1p(found.distance**2 / (fit.freedom - 1))
+        p_value = adjust(found.p_value, self._size)
+        misfit = Misfit("influential row", node, found.row, found.shift, p_value, strength)
+        return _Step(misfit, (np.arange(len(scores)) == found.row).astype(float))
+
+    def _select(self, node: int) -> tuple[Regression, list[Misfit]]:
+        """Add what is missing, one step at a time. Return the fit for the noise, and the findings.
+
+        That fit leaves out at most one row, since several far rows are what heavy tails give.
+        """
+        fit, for_noise, found, rows = copy(self._fits[node]), copy(self._fits[node]), [], 0
+        while len(found) < _MOST_STEPS and rows < _MOST_ROWS and fit.testable:
+            if (step := self._next_step(node, fit)) is None:
+                break
+            found.append(step.misfit)
+            fit.add(step.column)
+            rows += (is_row := step.misfit.kind == "influential row")
+            if not is_row or rows == 1:
+                for_noise.add(step.column)
+        return for_noise, found
+
+
+def rank_misfits(misfits: list[Misfit]) -> list[Misfit]:
+    """Return the significant findings, worst first, and only the worst for any pair or row."""
+    kept: dict[object, Misfit] = {}
+    for misfit in sorted(misfits, key=lambda m: (m.p_value, -m.strength, KINDS.index(m.kind))):
+        ends = {
+            "dependence": frozenset((misfit.node, misfit.other)),
+            "influential row": misfit.other,
+            "shared factor": None,
+        }
+        if misfit.p_value < LEVEL:
+            kept.setdefault((misfit.kind, ends.get(misfit.kind, misfit[1:3])), misfit)
+    return list(kept.values())
