@@ -18,6 +18,8 @@ from pm_gaussdep.network.graph import graph_of
 from pm_gaussdep.network.inputs.do import DoLike, node_frame, read_experiment
 from pm_gaussdep.network.sem import SEM, batch_of, noise_of, parameters_of
 
+#: A finding is reported below this p-value, which is adjusted for every test of the call.
+LEVEL = 0.02
 #: The most rows × nodes², which the time follows, and the most numbers held for patterns of cells.
 MAX_WORK, MAX_PATTERN_CELLS = 100_000_000_000, 50_000_000
 #: The draws of a batch that compete with its mean to stand for it.
@@ -29,6 +31,8 @@ _REMEDIES = REMEDIES | {
     "off target": "Give the reagent a column, list it in inputs= and add an edge from it to "
     "{node}; or give the condition its own intercepts with groups= and offset= in "
     "gd.GaussianNetwork.",
+    "diffuse": "Try a common cause with hidden=, noisy readings with measurement_sigma=, or a loop "
+    "with feedback=True.",
     "parameters": "Fit the network to these rows with gd.fit_network, or widen the priors. If the "
     "model had offsets, pass its groups=.",
 }
@@ -119,7 +123,7 @@ def check_network(
         coupling=coupling,
         standard=True,
     )
-    misfits = Search(problem).run()
+    misfits = Search(problem, LEVEL).run()
     wording = Wording(problem, chosen, graph.columns, frame.index, labels)
     below = descendants(problem.parents)
     return findings_table(wording.describe(m, _remedies(m, wording, below)) for m in misfits)

@@ -36,6 +36,8 @@ _FACTS = {
     "shared factor": "One hidden factor explains dependence among {members}.",
     "dependence": "{node} depends on {other} in a way that the graph leaves out.",
     "off target": "{node} lies {size:+.1f} noise sds from its equation {where}.",
+    "diffuse": "Taken together, the responses and the correlations disagree with the graph, most "
+    "of all at {node}.",
     "curvature": "{node} is not linear in {other}.",
     "parameters": "The intercept, weights or sigma of {node} do not fit these data.",
     "unequal noise": "The noise of {node} is {size:.2g} times as large {where} as elsewhere.",

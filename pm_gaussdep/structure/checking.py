@@ -17,6 +17,8 @@ from pm_gaussdep.structure.core.confounding import factor_for_edges
 from pm_gaussdep.structure.core.records import Experiment
 from pm_gaussdep.structure.core.regression import Settings
 
+#: Higher than for a known graph, since a learned one has taken up the strongest chance findings.
+_LEVEL = 0.04
 #: Two series with this autocorrelation give a fifth more variance to a chance correlation.
 _SERIAL = 0.3
 #: Noise that differs by less than this factor, and counts less skewed than this, do little harm.
@@ -32,6 +34,7 @@ _REMEDIES = REMEDIES | {
     f"batch is, pass it as inputs= or groups=. Otherwise {_RESPONSES} hidden causes.",
     "dependence": "Feedback, a hidden cause or noisy readings do this, as does a wrong constraint. "
     f"{_RESPONSES} the first three.",
+    "diffuse": f"Feedback, a hidden cause or noisy readings do this, and {_RESPONSES} all three.",
     "off target": "Feedback, a hidden cause or noisy readings do this, and "
     f"{_RESPONSES} all three. For a batch effect pass groups=, and for a reagent with other "
     "targets, inputs=.",
@@ -58,8 +61,8 @@ class SelfCheck:
             shifts=shifts[:, :size],
             weights=np.where(loud, 1 / settings.loud_rows, 1.0),
         )
-        self._search = Search(self._problem)
-        self.misfits = rank_misfits([*self._search.run(), *self._factor()])
+        self._search = Search(self._problem, _LEVEL)
+        self.misfits = rank_misfits([*self._search.run(), *self._factor()], _LEVEL)
 
     def findings(
         self, columns: Sequence[Hashable], index: Sequence[Hashable], groups: Sequence[Hashable]
@@ -109,7 +112,7 @@ def warn_of_findings(table: pd.DataFrame, refinements: Sequence[str] = ()) -> No
         )
         | (serial & (serial.sum() > 1))
         | ((kind == "unequal noise") & ~size.between(1 / _NOISE_RATIO, _NOISE_RATIO))
-        | ((kind == "raw counts") & ((size > _SKEW) | ((kind == "raw counts").sum() > 2)))
+        | ((kind == "raw counts") & (size > _SKEW))
     ]
     if grave.empty:
         return
@@ -130,7 +133,7 @@ def refinement_findings(
     without: dict[tuple[str, ...], Floats],
     allowed: Sequence[str],
 ) -> list[Finding]:
-    """List the edges whose probability moves when some of the ``allowed`` refinements are dropped."""
+    """List the edges whose probability moves when some ``allowed`` refinements are dropped."""
     found, listed = [], np.zeros(edges.shape, dtype=bool)
     for dropped, other in without.items():
         moved = (np.abs(edges - other) > _MOVED) & ~(listed & (len(dropped) > 1))

@@ -34,7 +34,7 @@ class Refits:
         self._sets = find_sets(values, self._chosen, shifts, 0 * groups)
 
     def without(self, refinements: Sequence[str]) -> Floats:
-        """Return the edge probabilities, in the user's order, if some refinements are not allowed."""
+        """Return the edge probabilities, in the user's order, with some refinements barred."""
         kept = tuple(name for name in self.recipe.refinements if name not in refinements)
         recipe = self.recipe._replace(refinements=kept)
         sample = learn(self._experiment, self._prior, recipe, [np.random.SeedSequence(0)])[1]

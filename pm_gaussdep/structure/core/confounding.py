@@ -19,7 +19,7 @@ _RIDGE = 1e-9
 
 
 def factor_for_edges(scatter: Floats, rows: int, graph: Flags) -> Iterator[Misfit]:
-    """Compare ``graph`` with a factor plus some of its edges, by the Bayesian information criterion.
+    """Compare ``graph`` with a factor plus some of its edges, by Schwarz's criterion.
 
     The finding's size is the share of the edges that the factor replaces, and its p-value the
     reciprocal of the approximate Bayes factor.

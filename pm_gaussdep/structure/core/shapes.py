@@ -41,7 +41,7 @@ def _shape(cov: Floats, rows: float) -> Floats | None:
 
 
 def _factors(variances: Floats, rows: float) -> Floats:
-    # Chance alone takes the smallest variance of independent columns down to this (Marchenko-Pastur).
+    # Chance takes the smallest variance of independent columns down to this (Marchenko-Pastur).
     chance = (1 - np.sqrt(len(variances) / rows)) ** 2
     judged = (variances > ROUNDING / 4 * variances[-1]) & (rows >= len(variances) + _SPARE_ROWS)
     small = np.where(judged, variances / max(chance, ROUNDING), 1.0).clip(10 * ROUNDING, 1)

@@ -24,9 +24,9 @@ def read_conditions(do: Conditions, shifts: Conditions) -> tuple[list[Hashable],
     A single ``do`` or ``shifts`` applies to all. If both are dicts, their names are pooled.
     """
     sets, pushes = _named("do", do), _named("shifts", shifts)
-    if sets and pushes and not (isinstance(do, Mapping) and isinstance(shifts, Mapping)):
-        if list(sets) != list(pushes):
-            raise ModelError("do and shifts must be lists of one length, or both dicts by name.")
+    by_name = isinstance(do, Mapping) and isinstance(shifts, Mapping)
+    if sets and pushes and not by_name and list(sets) != list(pushes):
+        raise ModelError("do and shifts must be lists of one length, or both dicts by name.")
     names = list(sets | pushes)
 
     def pick(given: Any, named: dict[Hashable, Levels | None], name: Hashable) -> Levels | None:
@@ -40,9 +40,9 @@ def _named(what: str, given: Conditions) -> dict[Any, Any]:
     if isinstance(given, Mapping | None):
         several = given and all(isinstance(c, Mapping) for c in given.values())
         return dict(given) if given and several else {}
-    if isinstance(given, list | tuple) and given:
-        if all(isinstance(c, Mapping | None) for c in given):
-            return dict(enumerate(given))
+    listed = given if isinstance(given, list | tuple) else ()
+    if listed and all(isinstance(c, Mapping | None) for c in listed):
+        return dict(enumerate(listed))
     raise ModelError(
         f"{what} must be a condition such as {{'Raf': 0.0, 'PKA': 0.0}}, or a non-empty list or "
         f"dict of conditions, not {given!r}."
@@ -54,10 +54,10 @@ def read_treatments(graph: Graph, inputs: Sequence[Hashable], design: Any) -> li
     found = []
     for entry in [design] if isinstance(design, Mapping | str) else design:
         shifts = None
-        if isinstance(entry, tuple | list) and len(entry) in (2, 3):
-            if isinstance(entry[0], Mapping | None):
-                do, shifts = dict.fromkeys(inputs, 0.0) | dict(entry[0] or {}), (*entry, None)[2]
-                entry = do, entry[1]
+        is_entry = isinstance(entry, tuple | list) and len(entry) in (2, 3)
+        if is_entry and isinstance(entry[0], Mapping | None):
+            do, shifts = dict.fromkeys(inputs, 0.0) | dict(entry[0] or {}), (*entry, None)[2]
+            entry = do, entry[1]
         try:
             moved, amounts = read_condition(graph, shifts)
         except ModelError as error:

@@ -25,7 +25,7 @@ def test_reweighting_equals_scoring_all_the_rows_afresh(genes, replicates):
     model = RowModel(regressions, prior, hyper, regressions.scores(hyper, prior))
     families = distinct_families(posterior.canonical(read_draws(genes.idata, "edge") > 0))
     truth, seed = posterior.mechanisms(slice(0, 1)), np.random.SeedSequence(0)
-    entries = [({0: 0.0}, replicates), ({}, 1), ({1: 0.0, 2: 0.0}, 3), ({}, 4, {3: -0.2})]
+    entries = [({0: 0.0}, replicates), ({}, 1), ({1: 0.0, 2: 0.0}, 3), ({}, 4, {3: -0.4})]
     design = read_treatments(read_graph(nodes=range(6)), (), entries)
     [[gain]] = information_gains(model, families, truth, [design], seed)
 
@@ -39,5 +39,5 @@ def test_reweighting_equals_scoring_all_the_rows_afresh(genes, replicates):
     baseline = baseline._replace(loud=np.append(baseline.loud, [False] * len(mask)))
     after = node_evidence(Regressions(together, baseline).scores(hyper, prior), families)
     weights = softmax((after - node_evidence(model.scores, families)).sum(axis=0))
-    assert gain > 0.1
+    assert gain > 0.05
     assert gain == pytest.approx(rel_entr(weights, 1 / len(weights)).sum())

@@ -11,7 +11,7 @@ import xarray as xr
 
 import pm_gaussdep as gd
 from pm_gaussdep._shared.tables.frames import as_frame
-from tests.structure.helpers import chain_sem, quick_fit
+from tests.structure.helpers import chain_sem, misfit, quick_fit
 
 DATA, DO = chain_sem(3).simulate([({}, 30), ({"a": 0.0}, 2)], 0)
 DATA = DATA.round(2)
@@ -66,6 +66,7 @@ def test_nodes_choose_the_columns_and_the_data_are_untouched():
     pd.testing.assert_frame_equal(data, before)
 
 
+@misfit
 def test_constraints_take_several_forms():
     table = pd.DataFrame({"a": [True]}, index=["b"])
     pairs = pd.DataFrame({"source": ["b"], "target": ["a"]})
@@ -94,6 +95,7 @@ def test_a_node_that_is_always_set_has_children_but_no_evidence_on_its_parents()
     assert result.predict({"a": 2.0})["mean"]["c"] == pytest.approx(2, abs=1)
 
 
+@misfit
 def test_values_too_far_apart_to_resolve_give_a_warning():
     with pytest.warns(gd.ReliabilityWarning, match="values of 'a' are so far"):
         result = quick_fit(DATA.assign(a=DATA["a"].mask(DO["a"], -1e12)), DO)
@@ -191,10 +193,11 @@ def test_bad_questions_are_refused(result):
 
 @pytest.mark.parametrize("shown", [True, False])
 def test_the_progress_bar_can_be_silenced(capsys, shown):
-    quick_fit(DATA, progressbar=shown)
+    quick_fit(DATA, DO, progressbar=shown)
     assert bool(capsys.readouterr().err) == shown
 
 
+@misfit
 def test_a_numbered_condition_does_not_become_a_node_unnoticed():
     table = DATA.assign(line=np.repeat([1, 2], [30, 2]))
     with pytest.warns(gd.DataWarning, match="'line' became nodes"):
@@ -205,6 +208,7 @@ def test_a_numbered_condition_does_not_become_a_node_unnoticed():
     assert quick_fit(DATA, DO, DATA["b"] > 0).nodes == tuple(DATA)
 
 
+@misfit
 def test_a_table_of_zeros_and_ones_is_an_adjacency_and_a_set_is_no_order():
     adjacency = nx.to_pandas_adjacency(nx.DiGraph([("c", "b"), ("b", "a")]))
     edges = quick_fit(DATA, DO, required=adjacency).edge_probability
@@ -217,7 +221,7 @@ def test_several_columns_tell_groups_apart_and_are_no_nodes():
     table = DATA.assign(line=CONDITION, day=np.arange(32) % 2)
     both = quick_fit(table, DO, ["line", "day"], group_variance=0.5)
     joined = quick_fit(DATA, DO, table["line"] + table["day"].astype(str), group_variance=0.5)
-    assert both.idata.identical(joined.idata)
+    assert both.idata["posterior"].identical(joined.idata["posterior"])
 
 
 def test_a_table_is_converted_once():

@@ -40,7 +40,7 @@ def test_far_knock_outs_and_shifts_that_fit_are_not_outliers():
 
 
 def test_autocorrelated_rows_warn_and_sorted_rows_do_not():
-    with pytest.warns(gd.ReliabilityWarning, match="successive rows"):
+    with pytest.warns(gd.ReliabilityWarning, match="Successive rows"):
         quick_fit(lfilter([1], [1, -0.9], noise(), axis=0))
     with warnings.catch_warnings(action="error"):
         quick_fit(chain_sem(3).simulate([({}, 300)], 0)[0].sort_values("c"))

@@ -52,7 +52,7 @@ class _Pattern(NamedTuple):
 
 
 def find_patterns(values: Floats, mask: Flags) -> Ints:
-    """Number the distinct patterns of set and missing cells, and return each row's."""
+    """Return the number of each row's pattern of set and missing cells."""
     packed = np.ascontiguousarray(np.packbits(np.hstack([mask, np.isnan(values)]), axis=1))
     return np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
 

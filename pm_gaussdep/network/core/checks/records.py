@@ -14,14 +14,15 @@ KINDS = (
     "shared factor",
     "dependence",
     "off target",
+    "diffuse",
     "curvature",
     "parameters",
     "unequal noise",
     "heavy tails",
     "autocorrelation",
 )
-#: A finding is reported below this p-value, which is adjusted for every test of the call.
-LEVEL = 0.02
+#: Half of the false alarms go to the tests that pool all nodes, and the rest to nine other kinds.
+_POOLED_SHARE, _SHARE = 1 / 2, 1 / 18
 #: A column with more distinct values than this is a dose or a covariate, and names no condition.
 MOST_LEVELS = 10
 
@@ -86,9 +87,9 @@ class Problem(NamedTuple):
     standard: bool = False
 
 
-def adjust(p_value: float, tests: int) -> float:
-    """Return Bonferroni's bound for one of ``tests`` of a kind; counts need no test."""
-    return min(1.0, float(p_value) * tests * (len(KINDS) - 1))
+def adjust(p_value: float, tests: int, pooled: bool = False) -> float:
+    """Return Bonferroni's bound over all kinds, for one of the ``tests`` of one kind."""
+    return min(1.0, float(p_value) * tests / (_POOLED_SHARE if pooled else _SHARE))
 
 
 def find_sets(values: Floats, chosen: Flags, shifts: Floats, groups: Ints) -> RowSets:

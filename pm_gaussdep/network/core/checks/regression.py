@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import betainc, chdtri
 
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.network.core.checks.records import Problem
@@ -68,15 +69,33 @@ class Regression:
 
     def additions(self, table: Floats | csr_array, squared: Floats | csr_array) -> Additions:
         """Try each row of ``table`` (candidate, row) as a regressor; ``squared`` is its square."""
-        vectors = np.column_stack([self.residual, self.basis])
-        raw = whole = squared @ self._root**2
-        if self._blocks is not None:
-            vectors = self._demean(vectors)
-            sums = table @ (self._blocks * self._root).T
-            whole = raw - (sums * sums) @ (1 - self._kept**2)
-        products = table @ (vectors * self._root[:, None])
+        raw, (products, sums) = squared @ self._root**2, self._products(table)
+        whole = raw - (sums * sums).sum(axis=1)
         left = whole - (products[:, 1:] ** 2).sum(axis=1)
         return Additions(products[:, 0], np.where(left > _ROUNDING * raw, left, 0.0), whole)
+
+    def joint_test(self, table: Floats | csr_array) -> tuple[float, int]:
+        """Try all rows of ``table`` together; return a chi-squared with the F test's p-value."""
+        products, sums = self._products(table)
+        raw, between = csr_array((table * self._root**2) @ table.T).toarray(), sums @ sums.T
+        left = raw - between - products[:, 1:] @ products[:, 1:].T
+        lengths = np.sqrt(raw.diagonal()).clip(1e-150)
+        values, vectors = np.linalg.eigh(left / lengths / lengths[:, None])
+        count = int((kept := values > _ROUNDING).sum())
+        if not 0 < count < self.freedom - 1:
+            return 0.0, 0
+        explained = ((products[:, 0] / lengths @ vectors[:, kept]) ** 2 / values[kept]).sum()
+        left_share = np.clip(1 - explained / self.squares, 0, 1)
+        p_value = betainc((self.freedom - count) / 2, count / 2, left_share)
+        return chdtri(count, max(p_value, 1e-300)), count
+
+    def _products(self, table: Floats | csr_array) -> tuple[Floats, Floats | csr_array]:
+        """Return the products with the residual and the basis, and what the blocks take away."""
+        vectors = self._demean(np.column_stack([self.residual, self.basis]))
+        products = table @ (vectors * self._root[:, None])
+        if self._blocks is None:
+            return products, products[:, :0]
+        return products, table @ (self._blocks * self._root).T * np.sqrt(1 - self._kept**2)
 
     def _find_blocks(self, problem: Problem, node: int) -> None:
         rows = np.flatnonzero(self.scored)

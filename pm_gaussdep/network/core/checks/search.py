@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import betainc
+from scipy.special import betainc, chdtrc
 
 from pm_gaussdep._shared.influence import Influence, most_influential
 from pm_gaussdep._shared.types import Flags, Floats, Ints
@@ -19,7 +19,6 @@ from pm_gaussdep.network.core.checks import noise
 from pm_gaussdep.network.core.checks.factor import shared_factor
 from pm_gaussdep.network.core.checks.records import (
     KINDS,
-    LEVEL,
     Misfit,
     Problem,
     adjust,
@@ -31,6 +30,10 @@ from pm_gaussdep.network.core.checks.regression import Regression
 _MOST_STEPS, _MOST_ROWS = 8, 3
 #: Products of parents are tried for a node with up to this many.
 _MOST_INTERACTING = 6
+#: Conditions are tested together up to this many, since that takes their number cubed.
+_MOST_POOLED = 300
+#: One row is preferred to a regressor, which may only single it out, if it explains this share.
+_ROW_SHARE = 0.75
 
 
 class Candidates(NamedTuple):
@@ -51,10 +54,10 @@ class _Step(NamedTuple):
 
 
 class Search:
-    """The findings for one `Problem`. ``rows`` then describes each influential row."""
+    """The findings whose adjusted p-value is below ``level``. ``rows`` describes the far rows."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, level: float) -> None:
+        self._problem, self._level = problem, level
         self._size = size = problem.responses.shape[1]
         self._scored = ~np.isnan(problem.responses)
         self.rows: dict[tuple[int, int], Influence] = {}
@@ -92,6 +95,8 @@ class Search:
             joined = problem.parents[:size] | problem.parents[:size].T
             rows = float(np.median([self._fits[node].freedom for node in nodes]))
             found += shared_factor((scores + scores.T) / 2, joined, rows, min(pairs, default=1.0))
+        if nodes and problem.coupling is None and not rank_misfits(found, self._level):
+            found += self._diffuse(nodes)
         ordered = noise.is_sorted(problem.values[:, :size], self._scored, problem.sets)
         for node, fit in fits.items():
             found += noise.raw_counts(problem.values[self._scored[:, node], node], node)
@@ -100,7 +105,27 @@ class Search:
                 found += () if ordered else noise.autocorrelation(fit, node, size)
             if problem.standard and node in nodes and self._sound[node]:
                 found.append(noise.wrong_parameters(fit, node, size))
-        return rank_misfits(found)
+        return rank_misfits(found, self._level)
+
+    def _diffuse(self, nodes: list[int]) -> Iterator[Misfit]:
+        """Pool over the nodes what is too weak to show in any one of them.
+
+        One test is of all conditions. The other is Hausman's, that a parent's own noise acts on a
+        child as the rest of its variation does.
+        """
+        sets, parents = self._problem.sets, self._problem.parents[: self._size]
+        conditions = sets.members[: sets.conditions * (sets.conditions <= _MOST_POOLED)]
+        for tables in (
+            (conditions for _ in nodes),
+            (self._residuals[parents[:, node]] for node in nodes),
+        ):
+            tests = [self._fits[k].joint_test(t) if t.size else (0, 0) for k, t in zip(nodes, tables, strict=True)]
+            squares, counts = np.transpose(tests)
+            if counts.any():
+                worst = nodes[np.argmax((squares - counts) / np.sqrt(counts.clip(1)))]
+                total, count = squares.sum(), counts.sum()
+                p_value = adjust(chdtrc(count, total), 2, pooled=True)
+                yield Misfit("diffuse", worst, -1, total / count, p_value, total - count)
 
     def _share_tables(self) -> None:
         """Build the candidates of a plain network, which are the same for every node."""
@@ -123,7 +148,7 @@ class Search:
         )
 
     def _apart(self, node: int, columns: Ints) -> tuple[Floats, Floats]:
-        """Return these columns' levels, and all residuals, made independent of a node's response."""
+        """Return some columns' levels, and all residuals, made independent of a node's own."""
         levels, coupling = self._levels[columns], self._problem.coupling
         if coupling is None:
             return levels, self._residuals
@@ -175,9 +200,9 @@ class Search:
             at = int(np.argmax(shares))
             share = min(shares[at], 1 - 1e-15)
             p_value = betainc((fit.freedom - 1) / 2, 0.5, 1 - share)
-            p_value = adjust(p_value, self._size * tests[kind])
+            p_value = adjust(p_value, self._size * max(tests[kind], 1))
             strength = -fit.freedom * np.log1p(-share)
-            if p_value < LEVEL and (not best or strength > best.misfit.strength * (1 - 1e-6)):
+            if p_value < self._level and (not best or strength > best.misfit.strength * (1 - 1e-6)):
                 size = np.copysign(share**0.5, product[at])
                 if isinstance(table, csr_array):
                     column = table[[at]].toarray()[0]
@@ -187,7 +212,7 @@ class Search:
                     column = table[at]
                 best = _Step(Misfit(kind, node, int(others[at]), size, p_value, strength), column)
         row = self._row_step(node, fit)
-        beaten = best and row and row.misfit.strength < best.misfit.strength * (1 - 1e-6)
+        beaten = best and row and row.misfit.strength < best.misfit.strength * _ROW_SHARE
         return best if beaten or not row else row
 
     def _row_step(self, node: int, fit: Regression) -> _Step | None:
@@ -195,9 +220,11 @@ class Search:
         found = most_influential(scores, 1, fit.freedom, fit.leverage, self._size)
         if found is None or found.row in self._single_conditions:
             return None
-        self.rows[node, found.row] = found
         strength = fit.freedom * np.log1p(found.distance**2 / (fit.freedom - 1))
         p_value = adjust(found.p_value, self._size)
+        if p_value >= self._level:
+            return None
+        self.rows[node, found.row] = found
         misfit = Misfit("influential row", node, found.row, found.shift, p_value, strength)
         return _Step(misfit, (np.arange(len(scores)) == found.row).astype(float))
 
@@ -218,7 +245,7 @@ class Search:
         return for_noise, found
 
 
-def rank_misfits(misfits: list[Misfit]) -> list[Misfit]:
+def rank_misfits(misfits: list[Misfit], level: float) -> list[Misfit]:
     """Return the significant findings, worst first, and only the worst for any pair or row."""
     kept: dict[object, Misfit] = {}
     for misfit in sorted(misfits, key=lambda m: (m.p_value, -m.strength, KINDS.index(m.kind))):
@@ -226,7 +253,8 @@ def rank_misfits(misfits: list[Misfit]) -> list[Misfit]:
             "dependence": frozenset((misfit.node, misfit.other)),
             "influential row": misfit.other,
             "shared factor": None,
+            "diffuse": None,
         }
-        if misfit.p_value < LEVEL:
+        if misfit.p_value < level:
             kept.setdefault((misfit.kind, ends.get(misfit.kind, misfit[1:3])), misfit)
     return list(kept.values())
