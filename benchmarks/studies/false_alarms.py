@@ -25,7 +25,7 @@ ROLES = {"sources": ("a", "b"), "target": "y"}
 #: The functions, in any module of the package, whose time counts as checking.
 CHECKS = (
     "refuse_covariance",
-    "warn_of_rows",
+    "find_misfits",
     "warn_of_constant_cells",
     "warn_of_influence",
     "most_influential",

@@ -31,7 +31,9 @@ def run(seed: int, grouped: bool = False, **options: float) -> tuple[float, bool
     data, do, weights = simulate_screen(random_seed=seed, **options)
     groups = do.to_numpy() @ np.arange(1, len(weights) + 1) if grouped else None
     with warnings.catch_warnings(record=True, action="always", category=gd.GaussdepWarning) as seen:
-        result = gd.sample_structure(data, do, groups, draws=50, random_seed=seed, progressbar=False)
+        result = gd.sample_structure(
+            data, do, groups, draws=50, random_seed=seed, progressbar=False
+        )
     sure = result.edge_probability.to_numpy() > _SURE
     return (weights != 0)[sure].mean() if sure.any() else 1.0, bool(seen)
 

@@ -9,8 +9,8 @@ from pm_gaussdep._shared.tables.groups import read_groups
 from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, Ints, TableLike
 from pm_gaussdep.network.core.checks.innovations import Innovations, find_patterns, innovations
-from pm_gaussdep.network.core.checks.records import Misfit, Problem, descendants, find_sets
-from pm_gaussdep.network.core.checks.search import Search
+from pm_gaussdep.network.core.checks.records import Misfit, Problem, find_sets
+from pm_gaussdep.network.core.checks.search import find_misfits
 from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.findings import REMEDIES, Wording, findings_table
 from pm_gaussdep.network.fit import NetworkFit
@@ -27,7 +27,8 @@ _DRAWS = 10
 
 _REMEDIES = REMEDIES | {
     "shared factor": "Add it with hidden=, as a parent of each; if it was measured, use inputs=.",
-    "dependence": "Add the edge ({other}, {node}), or a common cause with hidden=.",
+    "dependence": "Add the edge ({other}, {node}) or its reverse, with feedback=True if that "
+    "closes a loop; or add a common cause with hidden=.",
     "off target": "Give the reagent a column, list it in inputs= and add an edge from it to "
     "{node}; or give the condition its own intercepts with groups= and offset= in "
     "gd.GaussianNetwork.",
@@ -37,11 +38,10 @@ _REMEDIES = REMEDIES | {
     "model had offsets, pass its groups=.",
 }
 _BATCH = "Give each group its own intercepts with groups= and offset= in gd.GaussianNetwork."
-_PARENT = (
-    "The edge's weight differs between setting {other} and watching it. Add a common cause with "
-    "hidden=, or allow for noisy readings with measurement_sigma=."
+_JOINED = (
+    "Their edge does not explain it. Add a common cause with hidden=, noisy readings with "
+    "measurement_sigma=, or the reverse edge with feedback=True."
 )
-_LOOP = "Add the edge ({other}, {node}) with feedback=True, or a common cause with hidden=."
 
 
 def check_network(
@@ -123,22 +123,22 @@ def check_network(
         coupling=coupling,
         standard=True,
     )
-    misfits = Search(problem, LEVEL).run()
+    misfits = find_misfits(problem, LEVEL)[0]
     wording = Wording(problem, chosen, graph.columns, frame.index, labels)
-    below = descendants(problem.parents)
-    return findings_table(wording.describe(m, _remedies(m, wording, below)) for m in misfits)
+    return findings_table(wording.describe(m, _remedies(m, wording)) for m in misfits)
 
 
-def _remedies(misfit: Misfit, wording: Wording, below: Flags) -> dict[str, str]:
+def _remedies(misfit: Misfit, wording: Wording) -> dict[str, str]:
     """Return the remedies, with the one for this finding fitted to its place in the graph."""
     kind, node, other = misfit[:3]
+    parents = wording.problem.parents
     if kind == "off target" and wording.in_group(misfit):
         return {kind: _BATCH}
-    if kind == "dependence" and other >= len(below):
+    if kind == "dependence" and other >= parents.shape[1]:
         return {kind: "Add the edge ({other}, {node})."}
-    if kind == "dependence" and wording.problem.parents[other, node]:
-        return {kind: _PARENT}
-    return {kind: _LOOP} if kind == "dependence" and below[node, other] else _REMEDIES
+    if kind == "dependence" and (parents[other, node] or parents[node, other]):
+        return {kind: _JOINED}
+    return _REMEDIES
 
 
 def _draws(sem: SEM) -> list[Floats]:

@@ -11,7 +11,7 @@ from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.tables.rows import warn_of_influence
 from pm_gaussdep._shared.types import Flags, Floats
 from pm_gaussdep.network.core.checks.records import Misfit, Problem, find_sets
-from pm_gaussdep.network.core.checks.search import Search, rank_misfits
+from pm_gaussdep.network.core.checks.search import find_misfits, rank_misfits
 from pm_gaussdep.network.findings import REMEDIES, Finding, Wording
 from pm_gaussdep.structure.core.confounding import factor_for_edges
 from pm_gaussdep.structure.core.records import Experiment
@@ -61,8 +61,8 @@ class SelfCheck:
             shifts=shifts[:, :size],
             weights=np.where(loud, 1 / settings.loud_rows, 1.0),
         )
-        self._search = Search(self._problem, _LEVEL)
-        self.misfits = rank_misfits([*self._search.run(), *self._factor()], _LEVEL)
+        found, self._rows = find_misfits(self._problem, _LEVEL)
+        self.misfits = rank_misfits([*found, *self._factor()], _LEVEL)
 
     def findings(
         self, columns: Sequence[Hashable], index: Sequence[Hashable], groups: Sequence[Hashable]
@@ -77,7 +77,7 @@ class SelfCheck:
         rows = [misfit for misfit in self.misfits if misfit.kind == "influential row"]
         if rows:
             node, row = rows[0][1:3]
-            warn_of_influence(self._search.rows[node, row], values, index, [columns[node]])
+            warn_of_influence(self._rows[node, row], values, index, [columns[node]])
             return
         # A total that has a label of its own is alone in its group, whose intercept hides it.
         gaps = np.abs(2 * values - values.sum(axis=0)) / np.abs(values).sum(axis=0)
@@ -91,7 +91,7 @@ class SelfCheck:
         """Try a factor in place of edges, on the rows with no target, within groups."""
         experiment, size = self._experiment, self._problem.parents.shape[1]
         rows = ~experiment.touched.any(axis=1) & (self._problem.weights == 1)
-        rows[[row for _, row in self._search.rows]] = False
+        rows[[row for _, row in self._rows]] = False
         if not rows.any():
             return
         table, groups = experiment.values[rows], experiment.groups[rows]
@@ -112,7 +112,7 @@ def warn_of_findings(table: pd.DataFrame, refinements: Sequence[str] = ()) -> No
         )
         | (serial & (serial.sum() > 1))
         | ((kind == "unequal noise") & ~size.between(1 / _NOISE_RATIO, _NOISE_RATIO))
-        | ((kind == "raw counts") & (size > _SKEW))
+        | ((kind == "raw counts") & (table["size"] > _SKEW))
     ]
     if grave.empty:
         return

@@ -59,9 +59,13 @@ def test_edges_that_depend_on_a_refinement_are_listed(genes):
     allowed = ast.literal_eval(worst["remedy"].rpartition("refinements=")[2].rstrip("."))
     kept = genes.idata["constant_data"]
     data, do, shifts = (
-        part.to_pandas() for part in (genes.idata["observed_data"]["data"], kept["do"], kept["shift"])
+        part.to_pandas()
+        for part in (genes.idata["observed_data"]["data"], kept["do"], kept["shift"])
     )
-    change = genes.edge_probability - quick_fit(data, do, shifts=shifts, refinements=allowed).edge_probability
+    change = (
+        genes.edge_probability
+        - quick_fit(data, do, shifts=shifts, refinements=allowed).edge_probability
+    )
     assert abs(worst["size"]) > 0.4
     assert change.loc[worst["node"], worst["other"]] == pytest.approx(worst["size"], abs=1e-6)
 
@@ -74,9 +78,15 @@ def test_cross_validation_beats_the_guesses_and_matches_a_refit():
     seen = data[do["b"]].mean().drop("b")
     refit = fit(data[~do["b"]], do[~do["b"]]).predict({"b": 0.0}, random_seed=0)["mean"]
     others = pd.DataFrame([data[do[node]].mean().drop(node) for node in "ac"]).mean()
-    for column, guess in (("rmse", refit), ("no_change", data[:200].mean()), ("mean_response", others)):
+    for column, guess in (
+        ("rmse", refit),
+        ("no_change", data[:200].mean()),
+        ("mean_response", others),
+    ):
         error = np.sqrt(((seen - guess) ** 2).mean())
-        assert table.loc["b=0", column] == pytest.approx(error, abs=0.05 if column == "rmse" else 1e-9)
+        assert table.loc["b=0", column] == pytest.approx(
+            error, abs=0.05 if column == "rmse" else 1e-9
+        )
     assert table.loc["all", "rmse"] < table.loc["all", "no_change"] / 3
 
 
@@ -107,7 +117,9 @@ def test_an_input_finds_its_target_and_orients_the_edges(dosed, tmp_path):
     assert set(dosed.to_networkx().edges) == set(NET.edges)
     assert dosed.effects().loc[("drug", "b"), "mean"] == pytest.approx(2, abs=0.1)
     assert gd.plot_network(dosed).texts
-    assert "drug" in [label.get_text() for label in gd.plot_edge_probabilities(dosed).get_yticklabels()]
+    assert "drug" in [
+        label.get_text() for label in gd.plot_edge_probabilities(dosed).get_yticklabels()
+    ]
     dosed.idata.to_netcdf(tmp_path / "dosed.nc")
     again = gd.StructurePosterior(xr.load_datatree(tmp_path / "dosed.nc"), nodes=dosed.nodes)
     pd.testing.assert_frame_equal(again.edge_probability, dosed.edge_probability)

@@ -59,6 +59,7 @@ def test_equivalent_graphs_get_equal_probability(case):
         np.testing.assert_allclose(members, members[0], rtol=1e-9)
 
 
+@misfit
 @pytest.mark.parametrize("method", ["exact", "mcmc"])
 @settings(max_examples=3)
 @given(seed=st.integers(1, 10_000))

@@ -12,7 +12,7 @@ from pm_gaussdep._shared.types import Floats
 
 #: A direction's variance, in standard units, and the factor that the prior takes there. Between
 #: the inner two the factor is 1, and beyond the outer two it is proportional to the variance.
-_VARIANCES, _FACTORS = (0.01, 0.04, 1e3, 1e4), (0.03, 1.0, 1.0, 100.0)
+_VARIANCES, _FACTORS = (0.04, 0.1, 1e3, 1e4), (0.1, 1.0, 1.0, 100.0)
 #: With fewer spare rows than this, a direction may be precise by chance.
 _SPARE_ROWS = 5
 #: Rounding leaves a variance of about this share of the largest in a direction that has none.

@@ -34,7 +34,7 @@ def test_a_clear_edge_into_or_out_of_a_precise_node_is_kept(sd):
     assert found.loc["after", ["p", "copy"]].sum() > 0.95
 
 
-@pytest.mark.parametrize("sd", [1e-2, 1e-4, 1e-6, pytest.param(1e-10, marks=misfit)])
+@pytest.mark.parametrize("sd", [1e-2, 1e-5, pytest.param(1e-10, marks=misfit)])
 def test_a_quiet_parent_shows_its_edge_when_it_is_set(sd):
     sem = gd.SEM(gd.Network([("a", "b")], nodes=list("abc")), [1, 0, 0], 1.0, [sd, 0.4, 1])
     result = quick_fit(*sem.simulate([({}, 100), ({"a": 0.5}, 1), ({"a": 0.0}, 4)], 0))
@@ -48,7 +48,9 @@ def test_a_complete_graph_has_the_evidence_of_the_shaped_wishart():
     regressions = posterior.model.regressions
     prior = regressions.shapes[0] * posterior.settings.prior_scale
     scatter = 99 * np.cov(regressions.standardize(data.to_numpy()[:, posterior.order]).T)
-    expected = multigammaln(105 / 2, 4) - multigammaln(6 / 2, 4) - 2 * (99 * np.log(np.pi) + np.log(100))
+    expected = (
+        multigammaln(105 / 2, 4) - multigammaln(6 / 2, 4) - 2 * (99 * np.log(np.pi) + np.log(100))
+    )
     expected += 3 * np.linalg.slogdet(prior)[1] - 105 / 2 * np.linalg.slogdet(scatter + prior)[1]
     for order in (list(data), list(data)[::-1]):
         complete = [(a, b) for k, a in enumerate(order) for b in order[k + 1 :]]

@@ -53,8 +53,27 @@ class _Step(NamedTuple):
     column: Floats
 
 
-class Search:
-    """The findings whose adjusted p-value is below ``level``. ``rows`` describes the far rows."""
+def find_misfits(
+    problem: Problem, level: float
+) -> tuple[list[Misfit], dict[tuple[int, int], Influence]]:
+    """Return the findings whose adjusted p-value is below ``level``, worst first.
+
+    Also return what each influential row does, by node and row. Such a row distorts every fit, so
+    any other finding must hold without it.
+    """
+    search, own = _Search(problem, level), ("influential row", "heavy tails")
+    found = search.run()
+    rows = [misfit.other for misfit in found if misfit.kind == own[0]]
+    if rows and any(misfit.kind not in own for misfit in found):
+        responses = problem.responses.copy()
+        responses[rows] = np.nan
+        again = _Search(problem._replace(responses=responses), level).run()
+        found = [m for m in found if m.kind in own] + [m for m in again if m.kind not in own]
+    return rank_misfits(found, level), search.rows
+
+
+class _Search:
+    """One pass over the nodes. ``rows`` collects the influential rows."""
 
     def __init__(self, problem: Problem, level: float) -> None:
         self._problem, self._level = problem, level
@@ -90,8 +109,7 @@ class Search:
             found += own
             self._sound[node] = not own
         pairs = [misfit.p_value for misfit in found if misfit.kind == "dependence"]
-        wild = not pairs and any(misfit.kind == "influential row" for misfit in found)
-        if nodes and not wild:  # one wild row would pass for a factor
+        if nodes:
             joined = problem.parents[:size] | problem.parents[:size].T
             rows = float(np.median([self._fits[node].freedom for node in nodes]))
             found += shared_factor((scores + scores.T) / 2, joined, rows, min(pairs, default=1.0))
@@ -119,7 +137,10 @@ class Search:
             (conditions for _ in nodes),
             (self._residuals[parents[:, node]] for node in nodes),
         ):
-            tests = [self._fits[k].joint_test(t) if t.size else (0, 0) for k, t in zip(nodes, tables, strict=True)]
+            tests = [
+                self._fits[k].joint_test(t) if t.size else (0, 0)
+                for k, t in zip(nodes, tables, strict=True)
+            ]
             squares, counts = np.transpose(tests)
             if counts.any():
                 worst = nodes[np.argmax((squares - counts) / np.sqrt(counts.clip(1)))]
@@ -233,7 +254,8 @@ class Search:
 
         That fit leaves out at most one row, since several far rows are what heavy tails give.
         """
-        fit, for_noise, found, rows = copy(self._fits[node]), copy(self._fits[node]), [], 0
+        fit, found, rows = copy(self._fits[node]), list[Misfit](), 0
+        for_noise = copy(fit)
         while len(found) < _MOST_STEPS and rows < _MOST_ROWS and fit.testable:
             if (step := self._next_step(node, fit)) is None:
                 break
