@@ -24,9 +24,10 @@ from .decomposition.measures import pid
 from .decomposition.model.deterministic import PID
 from .decomposition.posterior import pid_difference, pid_posterior
 from .decomposition.recordings.phiid import phiid, phiid_scan
+from .decomposition.recordings.results import PIDTest
 from .decomposition.scan import pid_scan
 from .decomposition.selection import lattice_test, zero_probability
-from .decomposition.surrogates import PIDTest, pid_test
+from .decomposition.surrogates import pid_test
 from .design.allocation import DesignAllocation, optimize_design
 from .design.candidates import candidate_designs
 from .design.given import design_of

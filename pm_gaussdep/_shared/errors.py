@@ -2,6 +2,9 @@
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class GaussdepError(ValueError):
@@ -130,7 +133,24 @@ class ReliabilityWarning(GaussdepWarning):
     """
 
 
+type Held = list[tuple[str, type[GaussdepWarning]]]
+_HELD = ContextVar[Held | None]("held", default=None)
+
+
+@contextmanager
+def held_warnings(held: Held) -> Iterator[None]:
+    """Put what `warn` is told into ``held``. Unlike ``catch_warnings``, this suits threads."""
+    token = _HELD.set(held)
+    try:
+        yield
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[GaussdepWarning]) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (held := _HELD.get()) is not None:
+        held.append((message, category))
+        return
     inside = os.path.dirname(os.path.dirname(__file__)) + os.sep
     warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(inside,))

@@ -3,27 +3,23 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, suggest
+from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
 from pm_gaussdep._shared.options import nats_per
-from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.results import make_datatree
 from pm_gaussdep._shared.tables.columns import factorize
 from pm_gaussdep._shared.tables.frames import as_column
-from pm_gaussdep._shared.tables.groups import read_groups
 from pm_gaussdep._shared.types import (
     ColumnLike,
-    Floats,
     GroupsLike,
     LabelsLike,
     RandomSeed,
     TableLike,
 )
 from pm_gaussdep.decomposition.core.atoms import ATOMS
-from pm_gaussdep.decomposition.estimators import ESTIMATORS, Settings
+from pm_gaussdep.decomposition.estimators import Settings
 from pm_gaussdep.decomposition.inputs.blocks import (
     Sources,
     describe_blocks,
@@ -31,13 +27,14 @@ from pm_gaussdep.decomposition.inputs.blocks import (
     read_measures,
 )
 from pm_gaussdep.decomposition.inputs.covariance import CovarianceLike
+from pm_gaussdep.decomposition.inputs.recording import Recording, read_recording
 from pm_gaussdep.decomposition.inputs.routes import (
     Roles,
     Route,
     choose_route,
     gaussian_only,
-    read_roles,
 )
+from pm_gaussdep.decomposition.recordings.subjects import Study, draw_study
 
 
 def pid_posterior(
@@ -45,6 +42,8 @@ def pid_posterior(
     *,
     sources: Sources,
     target: LabelsLike,
+    sample_dim: Hashable = None,
+    subjects: GroupsLike = None,
     measure: str | Sequence[str] = "idep",
     draws: int = 4000,
     covariates: LabelsLike = None,
@@ -73,6 +72,14 @@ def pid_posterior(
         Each is a column, or a list of columns.
     target : column, or list of columns
         What the sources inform about.
+    sample_dim : str, optional
+        The dimension of trials, if ``data`` is a Dataset or DataArray. Columns are then its
+        variables, its coordinates, or labels along a dimension of channels. Every other dimension
+        of those, such as time, is kept, with one posterior at each place. The draws of two places
+        are independent, although their data are not: do not average or subtract them.
+    subjects : column, coordinate, dimension or vector, optional
+        The subject of each row. ``pid`` is then the mean of the atoms in the population that the
+        subjects come from, and ``pid_subject`` holds each subject's own posterior.
     measure : {"idep", "mmi", "broja"}, or a list of them
         A list adds the dimension ``measure``; the measures then share their draws. BROJA needs
         a target of numbers.
@@ -105,7 +112,8 @@ def pid_posterior(
     Returns
     -------
     DataTree
-        ``posterior["pid"]`` has dimensions (chain, draw, atom). Each draw is a valid decomposition.
+        ``posterior["pid"]`` has dimensions (chain, draw, atom), with any that are kept before
+        ``atom``. Each draw is a valid decomposition.
 
     See Also
     --------
@@ -123,29 +131,40 @@ def pid_posterior(
     >>> synergy.quantile([0.05, 0.95]).to_numpy().round(1)
     array([0.2, 0.3])
     """
-    asked = _settings(measure, draws, copula, autocorrelation, calibrate, prior_cov, prior_rows)
-    unit, roles = nats_per(units), read_roles(data, sources, target, covariates, groups)
-    route = choose_route(roles, gaussian_only(asked.measures, asked.has_prior))
-    atoms, worth = ESTIMATORS[route](roles, groups, asked, np.random.default_rng(random_seed))
-    attrs = _describe(roles, route, asked) | {"rows": len(roles.frame), "effective_rows": worth}
-    return _label({"pid": atoms / unit}, measure, units, attrs)
+    options = copula, autocorrelation, calibrate, prior_cov, prior_rows, subjects is not None
+    asked, others = (
+        _settings(measure, draws, units, *options),
+        {"subjects": subjects, "groups": groups},
+    )
+    recording = read_recording(data, sample_dim, sources, target, covariates, others)
+    route = choose_route(recording.roles, gaussian_only(asked.measures, asked.has_prior))
+    study = draw_study(recording, route, {}, subjects, groups, asked, random_seed)
+    attrs = {"rows": len(recording.roles.frame), "effective_rows": study.worth[0]}
+    return _label(
+        study, recording, measure, units, _describe(recording.roles, route, asked) | attrs
+    )
 
 
 def _settings(
     measure: str | Sequence[str],
     draws: int,
+    units: str,
     copula: bool,
     autocorrelation: str,
     calibrate: bool | None,
     prior_cov: CovarianceLike | None,
     prior_rows: float | None,
+    population: bool,
 ) -> Settings:
+    nats_per(units)
     has_prior = prior_cov is not None or prior_rows is not None
     if calibrate and has_prior:
         raise ModelError("Calibration would undo the prior. Leave out one or the other.")
     calibrate = not has_prior if calibrate is None else calibrate
     measures, draws = read_measures(measure), read_draws(draws)
-    return Settings(measures, draws, copula, autocorrelation, calibrate, prior_cov, prior_rows)
+    return Settings(
+        measures, draws, copula, autocorrelation, calibrate, prior_cov, prior_rows, population
+    )
 
 
 def _describe(roles: Roles, route: Route, asked: Settings) -> dict[str, Any]:
@@ -157,21 +176,33 @@ def _describe(roles: Roles, route: Route, asked: Settings) -> dict[str, Any]:
 
 
 def _label(
-    variables: dict[str, Floats],
+    study: Study,
+    recording: Recording,
     measure: str | Sequence[str],
     units: str,
     attrs: dict[str, Any],
     conditions: Sequence[Hashable] = (),
 ) -> xr.DataTree:
-    """Return draws of shape ``(draw, ..., measure, atom)`` as one chain."""
-    single = isinstance(measure, str)
-    own = ["atom"] if single else ["measure", "atom"]
-    idata = make_datatree(
-        {name: (v[..., 0, :] if single else v)[None] for name, v in variables.items()},
-        dims={name: ["condition"] * (v.ndim - 3) + own for name, v in variables.items()},
-        coords={"condition": conditions, "measure": read_measures(measure), "atom": ATOMS},
-        attrs=attrs,
-    )
+    """Return the draws of a study as one chain."""
+    coords = {"condition": conditions, "subject": study.subjects, "atom": ATOMS}
+    coords = {dim: labels for dim, labels in coords.items() if labels}
+    last = ["atom"] if isinstance(measure, str) else ["measure", "atom"]
+    coords["measure"] = read_measures(measure)
+    recording.refuse_dims("chain", "draw", *coords)
+    sizes = {dim: len(labels) for dim, labels in coords.items()} | recording.sizes
+    variables, dims = {}, {}
+    for suffix, atoms, own in (("", study.atoms, []), ("_subject", study.each, ["subject"])):
+        if atoms is not None:
+            atoms /= nats_per(units)
+            found = {"pid": (atoms, ["condition"] if conditions else [])}
+            if conditions:
+                found["difference"] = atoms[:, 0] - atoms[:, 1], []
+            for name, (values, lead) in found.items():
+                dims[name + suffix] = kept = [*lead, *own, *recording.sizes, *last]
+                variables[name + suffix] = values.reshape(1, len(values), *(sizes[d] for d in kept))
+    idata = make_datatree(variables, dims=dims, coords=coords, attrs=attrs)
+    if recording.coords:
+        idata["posterior"].coords.update(recording.coords)
     for name in variables:
         idata["posterior"].variables[name].attrs["units"] = units
     return idata
@@ -184,6 +215,8 @@ def pid_difference(
     sources: Sources,
     target: LabelsLike,
     contrast: Sequence[Hashable] | None = None,
+    sample_dim: Hashable = None,
+    subjects: GroupsLike = None,
     measure: str | Sequence[str] = "idep",
     draws: int = 4000,
     covariates: LabelsLike = None,
@@ -198,8 +231,8 @@ def pid_difference(
 ) -> xr.DataTree:
     """Draw the atoms of two conditions, and their difference.
 
-    The two sets of rows are taken to be independent samples. Each is calibrated by itself, so
-    conditions of unequal size do not differ merely through their bias.
+    The two sets of rows are taken to be independent samples, unless ``subjects`` pairs them. Each
+    is calibrated by itself, so conditions of unequal size do not differ merely through their bias.
 
     Parameters
     ----------
@@ -210,7 +243,10 @@ def pid_difference(
     contrast : pair of levels, optional
         ``(a, b)`` gives a minus b. With exactly two levels, the default is the second minus the
         first, in sorted or categorical order.
-    sources, target, measure, draws, covariates, copula, autocorrelation, groups
+    subjects : column, coordinate, dimension or vector, optional
+        The subject of each row. Every subject needs both conditions. ``difference`` is then the
+        population's mean difference, and ``difference_subject`` each subject's.
+    sources, target, sample_dim, measure, draws, covariates, copula, autocorrelation, groups
         As in `pid_posterior`.
     calibrate, prior_cov, prior_rows, units, random_seed
         Likewise; a prior applies to each condition.
@@ -236,9 +272,11 @@ def pid_difference(
     >>> bool(idata.posterior["difference"].sel(atom="synergy").quantile(0.05) > 0)
     True
     """
-    asked = _settings(measure, draws, copula, autocorrelation, calibrate, prior_cov, prior_rows)
-    unit, roles = nats_per(units), read_roles(data, sources, target, covariates, condition, groups)
-    frame = roles.frame
+    options = copula, autocorrelation, calibrate, prior_cov, prior_rows, subjects is not None
+    asked = _settings(measure, draws, units, *options)
+    others = {"condition": condition, "subjects": subjects, "groups": groups}
+    recording = read_recording(data, sample_dim, sources, target, covariates, others)
+    roles, frame = recording.roles, recording.roles.frame
     codes, levels = factorize(as_column(condition, frame, "condition"), "the condition")
     pair = levels[::-1] if contrast is None else as_labels(contrast)
     if len(pair) != 2 or pair[0] == pair[1]:
@@ -250,22 +288,13 @@ def pid_difference(
             f"No row has the condition {join_labels(absent)}.{suggest(absent[0], levels)} "
             f"The levels are {join_labels(levels)}."
         )
-    trial, names = read_groups(frame, groups)
-    members = [codes == levels.index(level) for level in pair]
-    used = roles.subset(members[0] | members[1])
-    route, found = choose_route(used, gaussian_only(asked.measures, asked.has_prior)), []
-    for level, rows, seed in zip(pair, members, spawn_seeds(random_seed, 2), strict=True):
-        trials = label_index(names)[trial[rows]] if names else None
-        try:
-            rng = np.random.default_rng(seed)
-            found.append(ESTIMATORS[route](roles.subset(rows), trials, asked, rng))
-        except DataError as error:
-            raise DataError(f"In the condition {level!r}: {error}") from None
-    first, second = (atoms / unit for atoms, _ in found)
+    members = {level: codes == levels.index(level) for level in pair}
+    used = roles.subset(members[pair[0]] | members[pair[1]])
+    route = choose_route(used, gaussian_only(asked.measures, asked.has_prior))
+    study = draw_study(recording, route, members, subjects, groups, asked, random_seed)
     attrs = _describe(roles, route, asked) | {
-        "rows": [int(rows.sum()) for rows in members],
-        "effective_rows": [worth for _, worth in found],
+        "rows": [int(rows.sum()) for rows in members.values()],
+        "effective_rows": study.worth,
         "contrast": f"{pair[0]} - {pair[1]}",
     }
-    variables = {"pid": np.stack([first, second], axis=1), "difference": first - second}
-    return _label(variables, measure, units, attrs, pair)
+    return _label(study, recording, measure, units, attrs, pair)

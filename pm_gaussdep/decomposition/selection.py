@@ -183,7 +183,7 @@ def zero_probability(
     warn_if_heavy(sample.columns, copula)
     degrees, rng = degrees_of(sample, autocorrelation), np.random.default_rng(random_seed)
     weights = _probabilities(sample, degrees.spread, model_prior, list(MODELS)).to_numpy()
-    found, bias = centred_posterior(
+    found, bias, _ = centred_posterior(
         sample.factor, sample.sizes, degrees, draws, rng, broja="broja" in measures
     )
     lead, synergy = TIES @ found

@@ -58,6 +58,7 @@ class Centred(NamedTuple):
 
     draws: Floats
     broja_bias: tuple[float, float] = (0.0, 0.0)
+    lift: Floats | float = 0.0  #: how far the means of the draws lie above unbiased estimates
 
 
 def coordinates(left: Residuals, width: int, broja: bool) -> Floats:
@@ -149,11 +150,11 @@ def recentre(
     # its mean above the unbiased estimate: by twice the bias that one correlation causes.
     one, other = (2 * biases[k] / (sizes[k] * width) for k in (0, 1))
     markov = 2 * (informations(left, width).markov - centre[_MARKOV]) / _correlations(sizes)
-    centre[:_UNIQUES] += [one, other, one + other, markov]
-    moved = draws + (centre - draws.mean(axis=-1))[:, None]
+    lift = np.array([one, other, one + other, markov, 0])
+    moved = draws + (centre + lift - draws.mean(axis=-1))[:, None]
     if broja and width > 1:
-        return Centred(moved, broja_bias(left, biases, resampled))
-    return Centred(moved)
+        return Centred(moved, broja_bias(left, biases, resampled), lift)
+    return Centred(moved, lift=lift)
 
 
 def widen(draws: Floats, share: float) -> Floats:

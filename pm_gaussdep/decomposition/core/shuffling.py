@@ -41,19 +41,32 @@ def shuffled_atoms(
     count: int,
     seed: RandomSeed,
 ) -> Floats:
-    """Return the atoms of ``count`` shuffles of one of the blocks, given the covariates."""
+    """Return the atoms ``(count, place, ...)`` of shuffles of one block, given the covariates.
+
+    ``values`` is ``(place, row, column)``, and the rows of all places move together.
+    """
     rng, moved = np.random.default_rng(seed), block_slices(sizes)[role]
-    scatter = np.tile(values.T @ values, (count, 1, 1))
-    step = max(_CHUNK // values[:, moved].size, 1)
+    (places, rows, size), moving = values.shape, values[..., moved].mT
+    if (moving == moving[0]).all():  # a target with one value for each trial
+        moving = moving[:1]
+    scatter, found = values.mT @ values, []
+    step = max(_CHUNK // max(moving.size, scatter.size), 1)
     for start in range(0, count, step):
-        part = scatter[start : start + step]
-        block = values[:, moved][shuffled_rows(trials, length, len(part), rng)]
-        own = part[:, moved, moved] - la.gram(block.mT @ basis)  # the covariates go again
-        part[:, moved] = block.mT @ values
-        part[:, :, moved] = part[:, moved].mT
-        part[:, moved, moved] = own
-    with np.errstate(invalid="ignore", divide="ignore"):
-        atoms = atoms_of(la.cholesky(la.pack(scatter / len(values))))
+        orders = shuffled_rows(trials, length, min(step, count - start), rng)
+        block = np.take(moving, orders, axis=-1)  # place, column, shuffle, row
+        flat, part = (
+            block.reshape(len(block), -1, rows),
+            la.zeros((len(orders), places), size, size),
+        )
+        part[...] = scatter
+        again = (flat @ basis).reshape(*block.shape[:3], basis.shape[1]).transpose(2, 0, 1, 3)
+        own = part[..., moved, moved] - again @ again.mT  # the covariates go again
+        cross = (flat @ values).reshape(places, -1, len(orders), size).transpose(2, 0, 1, 3)
+        part[..., moved, :], part[..., moved] = cross, cross.mT
+        part[..., moved, moved] = own
+        with np.errstate(invalid="ignore", divide="ignore"):
+            found.append(atoms_of(la.cholesky(part / rows)))
+    atoms = np.concatenate(found)
     # Heavily tied columns can coincide after a shuffle; their information is infinite.
     return np.where(np.isfinite(atoms), atoms, np.inf)
 
@@ -67,7 +80,7 @@ def shuffled_table_atoms(
     count: int,
     seed: RandomSeed,
 ) -> Floats:
-    """Return the atoms of ``count`` shuffles of one of the blocks, within trials and strata."""
+    """Return the same for one table of categories, shuffling within trials and strata."""
     rng, shape = np.random.default_rng(seed), tuple(codes.max(axis=1) + 1)
     cell = np.unique(trials.astype(np.int64) * shape[0] + codes[0], return_inverse=True)[1]
     order = np.argsort(cell, kind="stable")
@@ -76,4 +89,4 @@ def shuffled_table_atoms(
         shuffled = codes.copy()
         shuffled[1 + role] = codes[1 + role, shuffled_rows(cell, length, 1, rng)[0]]
         tables.append(count_cells(shuffled, shape))
-    return table_atoms(np.array(tables) / len(cell), measures, SURROGATE_TOLERANCE)
+    return table_atoms(np.array(tables) / len(cell), measures, SURROGATE_TOLERANCE)[:, None]

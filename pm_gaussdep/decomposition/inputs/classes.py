@@ -33,7 +33,7 @@ from pm_gaussdep.decomposition.inputs.sample import (
 _MOST_CLASSES, _WIDEST, _FEWEST = 8, 5, 50
 #: Covariances clearly differ if chance gives the difference less often than this, and ignoring it
 #: loses this many nats a row, as it does when one variance is 1.8 times the other.
-_CHANCE, _LOSS = 1e-3, 0.02
+CHANCE, _LOSS = 1e-3, 0.02
 #: Covariates matter when they explain this share of a class's indicator, beyond chance.
 _EXPLAINED = 0.1
 
@@ -136,7 +136,7 @@ def warn_of_covariances(found: ClassColumns, roles: Roles, sets: Ints) -> None:
     """Warn if the classes clearly differ in the covariance of any of these sets of sources."""
     within = found.within
     loss, p_values = unequal_covariances(within.values, found.codes, sets)
-    if (clear := np.flatnonzero((p_values * len(sets) < _CHANCE) & (loss > _LOSS))).size:
+    if (clear := np.flatnonzero((p_values * len(sets) < CHANCE) & (loss > _LOSS))).size:
         worst = clear[loss[clear].argmax()]
         warn(
             f"The covariances of {join_labels(within.labels[k] for k in sets[worst])} clearly "
@@ -152,6 +152,11 @@ def warn_of_model(found: ClassColumns, roles: Roles, copula: bool, sets: Ints) -
     """Warn of all that intervals rest on: the covariances, the tails, and the covariates."""
     warn_of_covariances(found, roles, sets)
     reliability.warn_if_heavy(found.within, copula)
+    warn_of_covariates(found, roles)
+
+
+def warn_of_covariates(found: ClassColumns, roles: Roles) -> None:
+    """Warn if the covariates predict the class."""
     counts = found.classes.counts
     shares, chance = counts[1:] / counts.sum(), found.columns.covariates.shape[1] / counts.sum()
     explained = 1 - found.classes.scale**2 / (shares * (1 - shares))

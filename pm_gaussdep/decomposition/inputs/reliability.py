@@ -72,6 +72,12 @@ def check_effective_rows(dof: float, labels: Sequence[Hashable]) -> None:
 
 def warn_if_unverified(columns: Columns, sizes: Sizes, dof: float, copula: bool) -> None:
     """Warn where the coverage of calibrated intervals has not been shown."""
+    warn_if_few(columns, sizes, dof)
+    warn_if_heavy(columns, copula)
+
+
+def warn_if_few(columns: Columns, sizes: Sizes, dof: float) -> None:
+    """Warn of fewer rows, or wider blocks, than the coverage study has."""
     fewest = max(_FEWEST, _PER_COLUMN * sum(sizes))
     if max(sizes) > _WIDEST or dof + 1 < fewest:
         rows = "rows" if dof + 1 == len(columns.values) else "effective rows"
@@ -82,7 +88,6 @@ def warn_if_unverified(columns: Columns, sizes: Sizes, dof: float, copula: bool)
             "than they claim. Use more rows or fewer columns.",
             ReliabilityWarning,
         )
-    warn_if_heavy(columns, copula)
 
 
 def warn_if_heavy(columns: Columns, copula: bool) -> None:

@@ -1,0 +1,134 @@
+"""Calibrated draws for long batches of scalar systems, compiled.
+
+These are the steps of `calibration.calibrated_atoms`, with its random numbers, several times
+faster. A single system takes that path, and so never waits for a compiler.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.types import Flags, Floats
+from pm_gaussdep.decomposition.core import tuning
+from pm_gaussdep.decomposition.core.calibration import LEAST_DRAWS, TIES
+from pm_gaussdep.decomposition.core.wishart import chunks, posterior_noise
+
+#: Draws that are worked at one time, so that they stay in the processor's cache.
+_CHUNK = 2**13
+_fast = compiled(fastmath={"reassoc", "contract", "nsz", "nnan"}, error_model="numpy")
+
+
+@_fast
+def _unexplained(factors: Floats, noise: Floats, left: Floats) -> None:
+    """Fill ``left`` with exp(-2 I) for the first four coordinates of each system's draws."""
+    for system in range(len(factors)):
+        l10, l11, l20, l21, l22 = factors[system]
+        for draw in range(noise.shape[1]):
+            m10, m11 = l10 * noise[0, draw] + l11 * noise[1, draw], l11 * noise[2, draw]
+            m20 = l20 * noise[0, draw] + l21 * noise[1, draw] + l22 * noise[3, draw]
+            m21, m22 = l21 * noise[2, draw] + l22 * noise[4, draw], l22 * noise[5, draw]
+            scale = 1 / (m20 * m20 + m21 * m21 + m22 * m22)
+            joint, cross = m22 * m22 * scale, m10 * m21 - m11 * m20
+            first = joint + m21 * m21 * scale
+            second = joint + cross * cross * scale / (m10 * m10 + m11 * m11)
+            left[system, 0, draw], left[system, 1, draw] = first, second
+            left[system, 2, draw], left[system, 3, draw] = joint, first + second - first * second
+
+
+@_fast
+def _widen(logs: Floats, means: Floats, share: float) -> None:
+    """Turn logs into widened informations, less their ``means``."""
+    count, skew = logs.shape[1], 0.0
+    for row in range(4):
+        total, squares, cubes = 0.0, 0.0, 0.0
+        for draw in range(count):
+            total += logs[row, draw]
+        means[row] = mean = -total / count / 2
+        for draw in range(count):
+            logs[row, draw] = spread = -logs[row, draw] / 2 - mean
+            squares += spread * spread
+            cubes += spread * spread * spread
+        if row < 3:
+            skew = max(skew, cubes / count / ((squares / count) ** 1.5 + 1e-300))
+    factor = 1 + share * (1 + min(skew, 1.0))
+    for row in range(4):
+        for draw in range(count):
+            logs[row, draw] *= factor
+
+
+@_fast
+def _move_onto_tie(
+    spread: Floats, means: Floats, tie: Floats, luck: Floats, half: float, gap: Floats
+) -> None:
+    """Move the draws whose ``luck`` is below the tie's weight; ``gap`` is scratch space."""
+    count, t0, t1, t2, t3 = len(luck), tie[0], tie[1], tie[2], tie[3]
+    centre = t0 * means[0] + t1 * means[1] + t2 * means[2] + t3 * means[3]
+    total, squares, above = 0.0, 0.0, 0.0
+    for i in range(count):
+        gap[i] = one = t0 * spread[0, i] + t1 * spread[1, i] + t2 * spread[2, i] + t3 * spread[3, i]
+        total += one
+        squares += one * one
+        above += 1.0 if one > -centre else 0.0
+    mean, beyond = total / count, min(above, count - above) / count
+    weight = beyond**2 / (beyond**2 + half**2) / 2
+    for row in range(4 if beyond else 0):
+        product = 0.0
+        for i in range(count):
+            product += spread[row, i] * (gap[i] - mean)
+        slope = product / (squares - count * mean**2 + 1e-300)
+        for i in range(count):
+            spread[row, i] -= slope * (gap[i] + centre) if luck[i] < weight else 0.0
+
+
+@_fast
+def _form_atoms(spread: Floats, means: Floats, idep: bool, atoms: Floats) -> None:
+    m0, m1, m2, m3 = means[0], means[1], means[2], means[3]
+    for i in range(spread.shape[1]):
+        first, second = max(spread[0, i] + m0, 0.0), max(spread[1, i] + m1, 0.0)
+        most = min(first, second)
+        overlap = most - max(spread[2, i] + m2 - max(first, second), 0.0)
+        shared = min(max(spread[3, i] + m3, overlap, 0.0), most) if idep else most
+        atoms[0, i], atoms[1, i], atoms[2, i] = shared, first - shared, second - shared
+        atoms[3, i], atoms[4, i] = shared - overlap, first + second - overlap
+    for row in range(5):
+        for i in range(spread.shape[1]):
+            atoms[row, i] = atoms[row, i] if atoms[row, i] > 1e-13 else 0.0
+
+
+@_fast
+def _calibrate(
+    logs: Floats, luck: Floats, share: float, half: float, idep: Flags, atoms: Floats
+) -> None:
+    means, gap = np.empty(4), np.empty(logs.shape[2])
+    for system in range(len(logs)):
+        _widen(logs[system], means, share)
+        for tie in range(2):
+            _move_onto_tie(logs[system], means, TIES[tie], luck[tie], half, gap)
+        for measure in range(len(idep)):
+            _form_atoms(logs[system], means, idep[measure], atoms[system, measure])
+
+
+def scalar_atoms(
+    factors: Floats, dof: float, measures: Sequence[str], draws: int, rng: np.random.Generator
+) -> Iterator[tuple[slice, Floats]]:
+    """Yield runs of systems, with the draws ``(system, measure, 5, draw)`` of atoms and their sum.
+
+    The systems share their random numbers, and each array is overwritten by the next.
+    """
+    parts = [posterior_noise(3, dof, pairs, rng) for pairs in chunks(max(draws, LEAST_DRAWS), 3)]
+    noise, (rows, columns) = np.concatenate(parts), np.tril_indices(3)
+    chance, order = rng.random((2, len(noise)))[0], rng.permutation(len(noise))
+    noise = np.ascontiguousarray(noise[order][:, rows, columns].T)
+    luck = np.array([chance[order], 1 - chance[order]]) / np.array(tuning.TIE_WEIGHTS)[:, None]
+    entries, step = (
+        np.ascontiguousarray(factors[:, rows[1:], columns[1:]]),
+        _CHUNK // len(order) + 1,
+    )
+    logs, atoms = np.empty((step, 4, len(order))), np.empty((step, len(measures), 5, len(order)))
+    settings = tuning.WIDENING, tuning.TIE_HALF_WEIGHT_SHARE, np.array(measures) == "idep"
+    for start in range(0, len(entries), step):
+        count = min(step, len(entries) - start)
+        _unexplained(entries[start : start + count], noise, logs)
+        _calibrate(np.log(logs[:count], out=logs[:count]), luck, *settings, atoms)
+        yield slice(start, start + count), atoms[:count, ..., :draws]
