@@ -33,6 +33,7 @@ from .design.candidates import candidate_designs
 from .design.given import design_of
 from .design.model.deterministic import DesignScore
 from .design.scoring import rank_designs, score_designs
+from .mininfo.check import check_mininfo
 from .mininfo.evidence import mininfo_evidence
 from .mininfo.fit import MinInfoFit, fit_mininfo
 from .mininfo.fitted import MinInfoModel
@@ -113,6 +114,7 @@ __all__ = [
     "StructurePosterior",
     "calibrate_pid",
     "candidate_designs",
+    "check_mininfo",
     "check_network",
     "conditional_information",
     "dependency_lattice",

@@ -86,7 +86,7 @@ def mininfo():
         energies = ys @ (theta[0] * x + theta[1] * x * x)
         return energies[0] - special.logsumexp(energies) - np.log(24)
 
-    return Case(add, data, reference, (), {"JAX": "cannot run under JAX"})
+    return Case(add, data, reference, ())
 
 
 def pseudo_mininfo():

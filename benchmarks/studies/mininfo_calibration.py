@@ -29,7 +29,7 @@ REPEATS_PER_TASK = 25
 ROUTES = {
     "exchange": ("`ExchangeStep`", 400),
     "hierarchical": ("`ExchangeStep` with NUTS on the prior's scale", 150),
-    "table": ("Tabulated normaliser", 100),
+    "table": ("Tabulated normaliser", 200),
     "pseudo": ("`PseudoMinInfo` (an approximation)", 400),
 }
 
@@ -63,13 +63,13 @@ def draw_from_table(table: Any, rng: np.random.Generator) -> Any:
     tabulation = tabulate(table, rng)
 
     def expand(theta: Any) -> Any:
-        value, gradient, information = tabulation.draws.expand(theta)
+        value, gradient, information = tabulation.expand(theta)
         return value - theta @ theta / 2, gradient - theta, information + np.eye(len(theta))
 
     mode, (_, _, curvature), _ = maximise(expand, tabulation.centre)
     proposal = stats.multivariate_t(mode, inverse(curvature), df=8)
     thetas = proposal.rvs(1500, random_state=rng)
-    logp = [-tabulation.draws.reweight(theta).value - theta @ theta / 2 for theta in thetas]
+    logp = [-tabulation.reweight(theta).value - theta @ theta / 2 for theta in thetas]
     return rng.choice(thetas, DRAWS, p=softmax(logp - proposal.logpdf(thetas)))
 
 
@@ -103,7 +103,9 @@ def replicate(route: str, count: int, seed: np.random.SeedSequence) -> list[tupl
         values = table.arrange(chain.rows)
         extra = []
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", gd.ReliabilityWarning)
+            warnings.simplefilter("always")
+            # PyMC's NUTS says this when a trial step size sends a trajectory to infinity.
+            warnings.filterwarnings("ignore", "overflow", RuntimeWarning, "pymc.step_methods.hmc")
             if route == "table":
                 draws = draw_from_table(table.with_values(values), rng)
             elif route == "pseudo":

@@ -1,15 +1,17 @@
 """A Markov chain over the rearrangements of a table (Table 2 of Sei and Yano)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from pm_gaussdep._shared.linalg import centre, find_dependence
 from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.mixing import autocorrelation_times, covariance
-from pm_gaussdep.mininfo.core.swaps import Terms, sweep
+from pm_gaussdep.mininfo.core.swaps import OFFERED, Terms, sweep
 
 #: Compiled code returns to Python, and so hears Ctrl-C, after about this many operations.
 _WORK_PER_CALL = 2**25
@@ -17,8 +19,8 @@ _WORK_PER_CALL = 2**25
 _TIMES_PER_PROBE = 40
 #: A draw of a whole table gives up waiting for its chain after this many sweeps.
 _MAX_SETTLING = 2**13
-#: Simultaneous swaps are thinned to this share, lest the chain cycle where it would take them all.
-_OFFERED = 0.9
+#: The inner run of an exchange step is too short if it lasts fewer autocorrelation times.
+SHORTEST_RUN = 1.25
 
 UNSETTLED = (
     f"A table was drawn before its chain had settled, after {_MAX_SETTLING:,} sweeps or more, so "
@@ -41,10 +43,15 @@ class Probe:
         """The mean of the sums."""
         return self.sums.mean(axis=0)
 
-    @property
+    @cached_property
     def information(self) -> Floats:
         """The covariance of the sums, which is the Fisher information G."""
         return covariance(self.sums)
+
+    @cached_property
+    def moved(self) -> bool:
+        """Whether every combination of the terms moved, since separation may freeze just one."""
+        return bool(np.ptp(self.sums, axis=0).all()) and not find_dependence(centre(self.sums)[1])
 
     @property
     def effective_draws(self) -> float:
@@ -97,6 +104,11 @@ class SwapChain:
         """Sweep at one θ, and return the sums after each sweep."""
         return self.follow(theta[None].repeat(sweeps, axis=0))
 
+    def visit(self, anchors: Floats, settling: int, sweeps: int) -> Iterator[Floats]:
+        """Move to each anchor in turn, and yield the sums of ``sweeps`` more sweeps there."""
+        for theta in anchors:
+            yield self.run(theta, settling + sweeps)[settling:]
+
     def _sweep_in_numpy(self, theta: Floats) -> int:
         """Sweep with functions too large to tabulate: disjoint pairs of rows swap all at once."""
         table, rng, accepted = self.table, self.rng, 0
@@ -110,7 +122,7 @@ class SwapChain:
                 offer[j, s], offer[j, t] = self.rows[j, t], self.rows[j, s]
                 change = theta[which] @ table.evaluate(offer, which) - density
                 accept = change[s] + change[t] > -rng.standard_exponential(half)
-                accept &= rng.random(half) < _OFFERED
+                accept &= rng.random(half) < OFFERED
                 moved = np.concatenate([s[accept], t[accept]])
                 self.rows[j, moved] = offer[j, moved]
                 density[moved] += change[moved]
@@ -144,4 +156,4 @@ def draw_arrangement(table: Table, theta: Floats, rng: np.random.Generator) -> t
     probe = chain.probe(theta, 100, _MAX_SETTLING)
     # The probe stopped when it liked what it saw; move on, so that this does not bias the draw.
     chain.run(theta, 10 + math.ceil(min(4 * probe.longest_time, _MAX_SETTLING)))
-    return chain.rows, probe.effective_draws >= _TIMES_PER_PROBE / 2
+    return chain.rows, probe.effective_draws >= _TIMES_PER_PROBE

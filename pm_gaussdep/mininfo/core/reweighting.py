@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.special import logsumexp, softmax
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.newton import Expansion, maximise
-from pm_gaussdep.mininfo.core.swaps import FAST_MATH, dot
+from pm_gaussdep.mininfo.core.swaps import FAST_MATH, exp_of_negative
 
 #: Tables with at most this many arrangements, up to the order of the rows, are enumerated.
 MAX_ENUMERATED = 50_000
@@ -49,7 +48,7 @@ class WeightedDraws:
         """Return Ψ and its gradient at θ."""
         mean = np.zeros(len(theta))
         theta = np.array(theta, dtype=float)
-        value, noise = _reweight(self.sums, self.log_weights, self.redundancy, theta, mean)
+        value, noise = reweight_draws(self.sums, self.log_weights, self.redundancy, theta, mean)
         return Reweighted(value, mean, math.inf if noise == 0 else 1 / noise)
 
     def expand(self, theta: Floats) -> Expansion:
@@ -126,18 +125,8 @@ def mbar(anchors: Floats, draws: Sequence[Floats], guess: Floats) -> tuple[Float
     return log_weights, np.add.outer(np.diag(cov), np.diag(cov)) - 2 * cov
 
 
-# With np.exp in its place, reweighting takes 2 to 4 times as long.
-@njit(inline="always", fastmath=FAST_MATH)
-def _exp_of_negative(x: float) -> float:
-    """Return exp(x) to about 1e-13, or exp(-64) if that is more, in a form that vectorises."""
-    y = (x if x > -64.0 else -64.0) * (1 / 256)
-    series = 1 / 720 + y * (1 / 5040 + y * (1 / 40320 + y * (1 / 362880 + y * (1 / 3628800))))
-    series = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * series)))))
-    return (((series**2) ** 2) ** 8) ** 8
-
-
-@compiled(nogil=True, fastmath=FAST_MATH)
-def _reweight(
+@compiled(nogil=True, fastmath=FAST_MATH, error_model="numpy")
+def reweight_draws(
     sums: Floats, log_weights: Floats, redundancy: Floats, theta: Floats, mean: Floats
 ) -> tuple[float, float]:
     """Return log Σ exp(θ·h + b) and Σ redundancy·w², and write the mean of h to ``mean``.
@@ -147,6 +136,8 @@ def _reweight(
     """
     buffer = np.empty(_BLOCK)
     top, total, noise = -np.inf, 0.0, 0.0
+    for k in range(len(theta)):
+        mean[k] = 0.0
     for start in range(0, len(log_weights), _BLOCK):
         stop = min(start + _BLOCK, len(log_weights))
         weights, own = buffer[: stop - start], log_weights[start:stop]
@@ -169,12 +160,27 @@ def _reweight(
                 mean[k] *= shrink
         own = redundancy[start:stop]
         for i in range(len(weights)):
-            weights[i] = _exp_of_negative(weights[i] - top)
+            weights[i] = exp_of_negative(weights[i] - top)
         for i in range(len(weights)):
             total += weights[i]
             noise += weights[i] ** 2 * own[i]
         for k in range(len(theta)):
-            mean[k] += dot(weights, sums[k, start:stop])
+            own, moment = sums[k, start:stop], 0.0
+            for i in range(len(weights)):
+                moment += weights[i] * own[i]
+            mean[k] += moment
     for k in range(len(theta)):
         mean[k] /= total
     return top + math.log(total), noise / total**2
+
+
+@compiled(nogil=True)
+def pooled_weights(sums: Floats, anchors: Floats, offsets: Floats) -> Floats:
+    """Return the log weights of `mbar` for rows of ``sums``, where Ψ at the anchors is known.
+
+    ``anchors`` has one column for each, and ``offsets`` is its log count of draws less its Ψ.
+    """
+    log_weights, spare = np.empty(len(sums)), np.empty(sums.shape[1])
+    for i in range(len(sums)):
+        log_weights[i] = -reweight_draws(anchors, offsets, offsets, sums[i], spare)[0]
+    return log_weights

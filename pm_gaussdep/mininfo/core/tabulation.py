@@ -1,11 +1,11 @@
 """Tabulating the normaliser Ψ around the data, and knowing where the tabulation holds."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri
 from scipy.stats import qmc
 
 from pm_gaussdep._shared.options import check_limit
@@ -13,82 +13,146 @@ from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.chain import Probe, SwapChain
 from pm_gaussdep.mininfo.core.mixing import whitener
+from pm_gaussdep.mininfo.core.potential import Tabulation
 from pm_gaussdep.mininfo.core.reweighting import (
-    Reweighted,
     WeightedDraws,
     enumerate_draws,
     mbar,
     merge_draws,
+    pooled_weights,
 )
 from pm_gaussdep.mininfo.core.scoring import (
+    Estimate,
     find_centre,
     long_run,
     potential_difference,
     sample_path,
 )
+from pm_gaussdep.mininfo.core.surface import (
+    Surface,
+    bending_axes,
+    count_anchors,
+    fit_surface,
+    polynomial,
+    quadratic_surface,
+)
 
-MAX_TABULATED_CELLS = 100_000
-#: Where a tabulation is worth fewer independent draws than this, it is not trusted.
-MIN_EFFECTIVE_DRAWS = 15
+MAX_TABULATED_CELLS, MAX_TABULATED_TERMS = 100_000, 20
 #: The share of a posterior that may lie where a tabulation is not trusted.
 TOLERATED = 0.04
 #: An anchor is cut off if Ψ there, relative to 0 or to the centre, is less sure than this.
 _MAX_LEVEL_ERROR = 0.5
 #: The most anchors on the path from independence, and the draws at each.
 _RUNGS, _RUNG_DRAWS = 120, 400
-#: Anchors lie wider than the posterior by this over √terms, which is as far as they still overlap.
+#: The effective draws behind a surface. The mean of a posterior errs by their inverse square root.
+_SURFACE_DRAWS = 12_000
+#: A table gets a quarter of the draws and rungs if a sweep costs this many compiled swaps.
+_DEAR = 20_000
+#: A swap in NumPy costs this many compiled ones.
+_NUMPY_COST = 40
+#: Slower chains, in sweeps, are not given a surface.
+_MAX_SURFACE_TIME = 200
+#: Without a surface, anchors lie wider than the posterior by this over √terms, and still overlap.
 _WIDENING = 1.2
-#: Anchors, and draws at each, for up to so many terms. Past 20 terms, no number would be enough.
+#: Their number, and the draws at each, for up to so many terms.
 _CLOUDS = {1: (32, 500), 3: (64, 400), 6: (128, 300), 8: (256, 160), 20: (256, 360)}
-_TOKEN_CLOUD = (64, 200)
 
 
-@dataclass(frozen=True)
-class Tabulation:
-    """Draws pooled from runs at anchors, most of which surround ``centre``.
+def within_limits(table: Table) -> bool:
+    """Return whether a table is small enough, with few enough terms, to be tabulated."""
+    cells = table.n_rows * table.n_variables
+    return cells <= MAX_TABULATED_CELLS and table.n_terms <= MAX_TABULATED_TERMS
 
-    Beyond ``low`` and ``high`` nothing is trusted. There, all weight may rest on many copies of
-    the most extreme table that was seen, and the effective number of draws would not show it.
-    """
 
-    draws: WeightedDraws
-    centre: Floats
-    low: Floats
-    high: Floats
-
-    @property
-    def exact(self) -> bool:
-        """Whether every arrangement was enumerated."""
-        return bool(np.isinf(self.high).all())
-
-    def trusts(self, theta: Floats, found: Reweighted) -> bool:
-        """Return whether what was ``found`` by reweighting to θ can be relied on."""
-        inside = bool(np.all((self.low <= theta) & (theta <= self.high)))
-        return inside and found.effective_draws >= MIN_EFFECTIVE_DRAWS
+def seeded_tabulation(table: Table) -> Tabulation:
+    """Return the Ψ of ``gd.MinInfo``. It is seeded by the data, so every process gets the same."""
+    rng = np.random.default_rng(table.fingerprint)
+    return tabulate(table, rng) if within_limits(table) else _approximate(table, rng)
 
 
 def tabulate(table: Table, rng: np.random.Generator) -> Tabulation:
     """Run the inner chain around the conditional estimate and along the path to it from 0."""
-    n_terms = table.n_terms
-    zero = np.zeros(n_terms)
+    zero, cells = np.zeros(table.n_terms), table.n_rows * table.n_variables
     if (exact := enumerate_draws(table)) is not None:
-        return Tabulation(exact, zero, zero - np.inf, zero + np.inf)
+        information = exact.expand(zero)[2]
+        unused = quadratic_surface(zero, zero, information, 0.0)
+        return Tabulation(exact, unused, information, zero - np.inf, zero + np.inf)
     check_limit(
         "rows times variables for a tabulated normaliser",
-        table.n_rows * table.n_variables,
+        cells,
         MAX_TABULATED_CELLS,
         "Use pm.sample(step=gd.ExchangeStep()), which needs no tabulation, or gd.PseudoMinInfo.",
     )
+    if not within_limits(table):
+        return _approximate(table, rng)
+    thrift = 4 if cells * (_NUMPY_COST if table.lookup is None else 1) > _DEAR else 1
     chain = SwapChain(table, rng)
-    estimate = find_centre(chain, draws=max(500, 20 * n_terms))
-    home = chain.rows.copy()
-    shuffled = SwapChain(table, rng, table.shuffled(rng))
-    path = sample_path(shuffled, zero, estimate.theta, _RUNG_DRAWS, _RUNGS)
-    count, each = next((size for most, size in _CLOUDS.items() if n_terms <= most), _TOKEN_CLOUD)
-    white = whitener(estimate.information)
-    normal = ndtri(qmc.Sobol(n_terms, rng=rng).random(count))[:, : white.shape[1]]
+    estimate = find_centre(chain, draws=500)
+    shuffled, each = SwapChain(table, rng, table.shuffled(rng)), _RUNG_DRAWS // thrift
+    path = sample_path(shuffled, zero, estimate.theta, each, _RUNGS // thrift)
+    path = [_thin(probe, each) for probe in path]
+    smooth = _with_surface(SwapChain(table, rng, chain.rows), estimate, path, thrift)
+    return smooth or _by_reweighting(chain, estimate, path, thrift)
+
+
+def _approximate(table: Table, rng: np.random.Generator) -> Tabulation:
+    """Return a quadratic from a few short runs. It is finite and cheap, and is never trusted."""
+    probe, zero = find_centre(SwapChain(table, rng)).probe, np.zeros(table.n_terms)
+    surface = quadratic_surface(probe.theta, probe.mean, probe.information, np.inf)
+    unused = WeightedDraws(zero[:, None], np.zeros(1), np.ones(1))
+    return Tabulation(unused, surface, probe.information, zero, zero).levelled()
+
+
+def _normal_points(count: int, size: int, rng: np.random.Generator) -> Floats:
+    return ndtri(qmc.Sobol(size, rng=rng).random(count).clip(1e-6, 1 - 1e-6))
+
+
+def _with_surface(
+    chain: SwapChain, estimate: Estimate, path: Sequence[Probe], thrift: int
+) -> Tabulation | None:
+    """Fit a polynomial to short runs at many anchors; return ``None`` if none describes them."""
+    n_terms, probe, white = len(estimate.theta), estimate.probe, whitener(estimate.information)
+    if white.shape[1] < n_terms or probe.longest_time > _MAX_SURFACE_TIME:
+        return None
+    count, width = count_anchors(n_terms), 1.2 + 0.6 / math.sqrt(n_terms)
+    radius = width * math.sqrt(n_terms + 1.5 * math.sqrt(2 * n_terms))
+    z = width * _normal_points(count, n_terms, chain.rng)
+    cloud = estimate.theta + z @ white.T
+    order = np.concatenate([chain.rng.permutation(count) for _ in range(2)])
+    sweeps = math.ceil(_SURFACE_DRAWS / thrift * probe.typical_time / len(order))
+    runs = np.array(list(chain.visit(cloud[order], math.ceil(3 * probe.longest_time), sweeps)))
+    means = runs.mean(axis=1)
+    rotation = bending_axes(z[order], means @ white)
+    z, white = z @ rotation, white @ rotation
+    if (fitted := fit_surface(z, order, means @ white, radius)) is None:
+        return None
+
+    levels = np.cumsum([0.0, *map(potential_difference, path, path[1:])])
+    surface = Surface(estimate.theta, np.linalg.inv(white), *fitted, radius, levels[-1])
+    # With many terms, stored draws reach little further than the surface, so few are kept.
+    spacing = math.ceil(probe.typical_time * (1 if n_terms <= 4 else 4))
+    kept = runs[:, ::spacing]
+    sums = np.concatenate([*(run.sums for run in path), *kept])
+    anchors = np.concatenate([[run.theta for run in path], cloud])
+    counts = [*(len(run.sums) for run in path), *[2 * kept.shape[1]] * count]
+    potentials = np.concatenate([levels, levels[-1] + polynomial(z, *fitted)])
+    log_weights = pooled_weights(sums, anchors.T.copy(), np.log(counts) - potentials)
+    redundancy = [*map(_redundancy, path), np.full(kept[..., 0].size, 1.5)]
+    draws = merge_draws(sums, log_weights, np.concatenate(redundancy))
+    # The path, and not the draws' own total, ties them to the surface.
+    draws.log_weights[:] += logsumexp(log_weights)
+    return Tabulation(draws, surface, estimate.information, *_box(anchors, cloud)).levelled()
+
+
+def _by_reweighting(
+    chain: SwapChain, estimate: Estimate, path: Sequence[Probe], thrift: int
+) -> Tabulation:
+    """Pool long runs at fewer anchors, which assumes nothing about the shape of Ψ."""
+    n_terms, home, white = len(estimate.theta), chain.rows.copy(), whitener(estimate.information)
+    count, each = next(size for most, size in _CLOUDS.items() if n_terms <= most)
+    normal = _normal_points(count, n_terms, chain.rng)[:, : white.shape[1]]
     cloud = estimate.theta + (1 + _WIDENING / np.sqrt(n_terms)) * normal @ white.T
-    runs = [_thin(probe, _RUNG_DRAWS) for probe in path]
+    runs, each = list(path), each // thrift
     for theta in cloud:
         chain.rows = home.copy()
         runs.append(_thin(long_run(chain, theta, each, estimate.probe.typical_time), each))
@@ -96,17 +160,22 @@ def tabulate(table: Table, rng: np.random.Generator) -> Tabulation:
     anchors = np.array([run.theta for run in runs])
     log_weights, variance = mbar(anchors, [run.sums for run in runs], _guess_potentials(runs))
     joined = variance[[0, len(path) - 1]].min(axis=0) < _MAX_LEVEL_ERROR**2
-    # The draws of an anchor that is cut off, or whose chain did not mix, count for nearly nothing.
-    redundancy = [
-        np.full(len(run.sums), run.typical_time if good and run.effective_draws >= 10 else 1e3)
-        for run, good in zip(runs, joined, strict=True)
-    ]
     sums = np.concatenate([run.sums for run in runs])
-    pooled = merge_draws(sums, log_weights, np.concatenate(redundancy))
-    if not joined.any():
-        return Tabulation(pooled, estimate.theta, zero, zero)
+    draws = merge_draws(sums, log_weights, np.concatenate(list(map(_redundancy, runs, joined))))
+    zero = np.zeros(n_terms)
+    unused = quadratic_surface(estimate.theta, zero, estimate.information, 0.0)
+    box = _box(anchors, cloud) if joined.any() else (zero, zero)
+    return Tabulation(draws, unused, estimate.information, *box)
+
+
+def _redundancy(run: Probe, joined: bool = True) -> Floats:
+    """Count the draws of an anchor that is cut off, or that did not mix, for nearly nothing."""
+    return np.full(len(run.sums), run.typical_time if joined and run.effective_draws >= 10 else 1e3)
+
+
+def _box(anchors: Floats, cloud: Floats) -> tuple[Floats, Floats]:
     margin = np.ptp(cloud, axis=0) / 2
-    return Tabulation(pooled, estimate.theta, anchors.min(0) - margin, anchors.max(0) + margin)
+    return anchors.min(axis=0) - margin, anchors.max(axis=0) + margin
 
 
 def _thin(probe: Probe, count: int) -> Probe:

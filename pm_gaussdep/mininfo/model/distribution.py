@@ -28,6 +28,7 @@ from pm_gaussdep.mininfo.model.parameters import (
     read_theta,
     term_spelling,
 )
+from pm_gaussdep.mininfo.model.reliability import remember
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 
 # First, so that it wins the tie with PyMC's own steps for a binary or categorical variable in θ.
@@ -46,7 +47,8 @@ class MinInfo(Distribution):
     each row, so leave-one-out comparison does not apply: see ``gd.mininfo_evidence``.
 
     ``pm.sample()`` gives the variables in θ to ``gd.ExchangeStep``. Any other algorithm uses a
-    tabulated Ψ, and warns or stops if its result rests on a part that cannot be trusted.
+    tabulated Ψ, and is warned before it starts if the posterior lies where that cannot be trusted.
+    ``gd.check_mininfo`` checks the finished draws.
 
     Parameters
     ----------
@@ -125,7 +127,8 @@ class MinInfo(Distribution):
             dims = tuple(f"{model.name_for(name)}_{axis}" for axis in ("row", "column"))
             model.add_coord(dims[0], range(table.n_rows))
             model.add_coord(dims[1], storable_labels(table.layout.labels))
-        return super().__new__(cls, name, theta, table, observed=observed, dims=dims, **kwargs)
+        kwargs.update(observed=observed, dims=dims, in_model=True)
+        return super().__new__(cls, name, theta, table, **kwargs)
 
     @classmethod
     def dist(cls, theta: ValuesLike, statistics: Statistics | Table, **kwargs: Any) -> Tensor:
@@ -133,13 +136,14 @@ class MinInfo(Distribution):
         if not isinstance(statistics, Table):
             statistics = table_for(statistics)
             theta = read_theta(theta, statistics.labels)
+        remember(pm.Model.get_context(error_if_none=False))
         margins = kwargs.pop("margins", statistics.values)
         return super().dist([theta, margins], normaliser=normaliser_of(statistics), **kwargs)
 
 
 @_logprob.register(MinInfoRV)
 def _mininfo_logp(op: MinInfoRV, values: Sequence[Tensor], *inputs: Tensor, **_: object) -> Tensor:
-    return log_likelihood(op.normaliser, values[0], inputs[THETA])
+    return log_likelihood(op, values[0], inputs[THETA])
 
 
 @_support_point.register(MinInfoRV)

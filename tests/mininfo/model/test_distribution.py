@@ -52,7 +52,7 @@ def test_the_table_of_psi_and_its_derivatives_against_the_exact_likelihood():
         difference = function([at + 1e-5])[0] - function([at - 1e-5])[0]
         assert difference / 2e-5 == pytest.approx(gradient.item(), abs=1e-5)
     with pytest.warns(gd.ReliabilityWarning, match="ExchangeStep"):
-        function([-4.0])
+        logp([-4.0], statistics, statistics.encode())
 
 
 def test_other_data_are_never_scored_with_this_table():
@@ -148,15 +148,10 @@ def test_the_pseudo_approximation_is_labelled_and_has_sandwich_errors(mixed):
     assert "table_pseudo_likelihood_approximation" in model.named_vars
 
 
-def test_jax_is_refused_clearly():
-    pytest.importorskip("jax")
-    statistics, theta = gd.Statistics(SMALL, SMALL_TERMS), pt.dvector()
-    value = pm.logp(gd.MinInfo.dist(theta, statistics), statistics.encode())
-    with pytest.raises(NotImplementedError, match="cannot run under JAX"):
-        pytensor.function([theta], value, mode="JAX")
-
-
-def test_too_large_a_table_is_refused_before_it_is_built():
+def test_too_large_a_table_gets_a_rough_normaliser_and_a_warning():
     statistics = gd.Statistics(np.random.default_rng(0).normal(size=(60_000, 2)), "pairs")
-    with pytest.raises(gd.LimitError, match="ExchangeStep"):
-        logp([0.1], statistics, statistics.encode())
+    with pytest.warns(gd.ReliabilityWarning, match="ExchangeStep"):
+        found = logp([0.01], statistics, statistics.encode()) + 2 * gammaln(60_001)
+    x, y = (statistics.encode() - statistics.encode().mean(axis=0)).T
+    # Under weak dependence the sum is normal. A few hundred sweeps give its variance to 10%.
+    assert found == pytest.approx(0.01 * x @ y - 0.01**2 * (x @ x) * (y @ y) / 120_000, abs=1)

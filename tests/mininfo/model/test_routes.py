@@ -5,15 +5,16 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
-from pymc.sampling.parallel import ParallelSamplingError
 from scipy.integrate import cumulative_simpson
 
 import pm_gaussdep as gd
 from case_studies import penguins as penguin_study
 from pm_gaussdep.mininfo.core.chain import SwapChain
+from pm_gaussdep.mininfo.model.callers import sampling_request
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import assert_posterior, moments, two_by_two, two_by_two_posterior
 
+FAST = {"mode": "FAST_COMPILE"}
 RUN = {"chains": 1, "cores": 1, "random_seed": 1, "quiet": True}
 #: Cells of a 2 by 2 table, and the mean and sd of the prior.
 ORDINARY = ((60, 40, 35, 65), 0.0, 5.0)
@@ -79,11 +80,11 @@ def test_the_table_is_right_for_separated_data(route):
 @pytest.mark.parametrize("route", ["NUTS", "Metropolis", "Slice", "nutpie, var_names"])
 def test_the_table_warns_of_a_far_prior_each_time(route):
     model = build_case(ORDINARY)
-    sample(model, route, draws=100)
+    model.compile_logp(**FAST)
     pm.set_data({"mu": -4.0, "sigma": 0.1}, model=model)
     for _ in range(2):
-        with pytest.warns(gd.ReliabilityWarning, match=r"step=gd.ExchangeStep\(\)"):
-            sample(model, route, tune=100, draws=100)
+        with pytest.raises(gd.ReliabilityWarning, match=r"step=gd.ExchangeStep\(\)"):
+            sample(model, route)
 
 
 @pytest.mark.parametrize("route", [pytest.param("plain", marks=pytest.mark.slow), "NUTS"])
@@ -112,39 +113,93 @@ def test_separate_steps_for_separate_variables_still_warn(beside_exchange):
     with pm.Model() as model:
         theta = pm.Normal("a", -2, 0.1) + pm.Normal("b", -2, 0.1)
         gd.MinInfo("table", theta, statistics, observed=statistics.encode())
-        step = pm.Metropolis([model["a"]] if beside_exchange else None)
-    with pytest.warns(gd.ReliabilityWarning, match="not reliable"):
-        sample(model, "plain", step=step, tune=50, draws=50)
+        with pytest.raises(gd.ReliabilityWarning, match="not reliable"):
+            pm.Metropolis([model["a"]] if beside_exchange else None)
 
 
-def test_nutpie_called_directly_is_heard_even_if_warnings_are_errors(caplog):
+def test_the_warning_comes_before_sampling_and_can_be_an_error():
     nutpie = pytest.importorskip("nutpie")
-    compiled = nutpie.compile_pymc_model(build_case(FAR_PRIOR))
     with warnings.catch_warnings():
         warnings.simplefilter("error", gd.ReliabilityWarning)
-        nutpie.sample(compiled, tune=100, draws=100, chains=2, seed=1, progress_bar=False)
-    assert "not reliable" in caplog.text
-    with pytest.warns(gd.ReliabilityWarning):
-        nutpie.sample(compiled, tune=10, draws=10, chains=1, seed=1, progress_bar=False)
+        with pytest.raises(gd.ReliabilityWarning, match="not reliable"):
+            nutpie.compile_pymc_model(build_case(FAR_PRIOR))
 
 
-def test_a_search_whose_end_cannot_be_seen_warns_once_it_has_settled():
-    with pytest.warns(gd.ReliabilityWarning, match="not reliable"):
-        pm.fit(2000, model=build_case(FAR_PRIOR), random_seed=1, progressbar=False)
+ALGORITHMS = {
+    "ADVI": lambda model: pm.fit(1, model=model, progressbar=False),
+    "MAP": lambda model: pm.find_MAP(model=model, progressbar=False, return_inferencedata=True),
+    "SMC": lambda model: pm.sample_smc(20, model=model, chains=1, cores=1, progressbar=False),
+    "NUTS outside the context": lambda model: pm.NUTS(model=model),
+    "numpyro": lambda model: pm.sample(5, model=model, nuts_sampler="numpyro", **RUN),
+}
 
 
-def test_a_worker_process_stops_rather_than_warn_unheard():
-    with pytest.raises(ParallelSamplingError, match=r"step=gd.ExchangeStep\(\)"):
-        sample(build_case(FAR_PRIOR), "NUTS", chains=2, cores=2, mp_ctx="fork")
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_every_algorithm_is_warned_of_a_far_prior(name):
+    if name == "numpyro":
+        pytest.importorskip("numpyro")
+    with pytest.raises(gd.ReliabilityWarning, match="not reliable"):
+        ALGORITHMS[name](build_case(FAR_PRIOR))
 
 
-def test_find_map_is_judged_by_where_it_ends():
+def test_a_copy_of_a_model_is_never_judged_by_the_originals_prior():
+    original = build_case(ORDINARY)
+    copy = pm.do(original, {"mu": -4.0, "sigma": 0.1})
+    with pytest.raises(gd.ReliabilityWarning, match="could not be checked"):
+        pm.NUTS(model=copy)
+    with copy, pytest.raises(gd.ReliabilityWarning, match="not reliable"):
+        pm.NUTS()
+
+
+def test_steps_that_cannot_move_theta_raise_no_alarm():
+    with build_case(FAR_PRIOR):
+        pm.Normal("reading", pm.Bernoulli("coin", 0.5), pm.HalfNormal("noise"), observed=0.9)
+        for step, name in ((pm.NUTS, "noise"), (pm.BinaryGibbsMetropolis, "coin")):
+            assert step([pm.modelcontext(None)[name]], compile_kwargs=FAST).vars
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("mean", [0.0, -3.0])
+def test_a_hierarchical_prior_is_judged_with_its_scale_free(penguins, centred, mean):
+    data, statistics = penguins
+    with pm.Model(coords=statistics.coords) as model:
+        scale = pm.HalfNormal("scale", 0.02 if mean else 2)
+        if centred:
+            theta = pm.Normal("theta", mean, scale, dims="term")
+        else:
+            theta = mean + scale * pm.Normal("z", dims="term")
+        gd.MinInfo("table", theta, statistics, observed=data)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.compile_logp(**FAST)
+    assert [warning.category for warning in caught] == [gd.ReliabilityWarning] * bool(mean)
+
+
+def test_competence_still_finds_the_model_and_the_sampler_in_pymcs_frames(monkeypatch):
+    def stop(var, has_grad):
+        raise LookupError(sampling_request())
+
+    monkeypatch.setattr(gd.ExchangeStep, "competence", staticmethod(stop))
+    model = build_case(ORDINARY)
+    for sampler, external in ((None, False), ("pymc", False), ("nutpie", True)):
+        with pytest.raises(LookupError) as found:
+            pm.sample(model=model, nuts_sampler=sampler, **RUN)
+        assert found.value.args[0] == (model, external)
+
+
+def test_find_map_from_far_away():
     options = {"return_inferencedata": True, "progressbar": False, "jitter": False}
     found = pm.find_MAP(model=build_case(ORDINARY), initvals={"theta": [-20.0]}, **options)
     mean, sd = two_by_two_posterior(*ORDINARY)
     assert found.posterior["theta"].item() == pytest.approx(mean, abs=0.1 * sd)
-    with pytest.warns(gd.ReliabilityWarning):
-        pm.find_MAP(model=build_case(FAR_PRIOR), **options)
+
+
+@pytest.mark.slow
+def test_the_exact_posterior_under_jax():
+    pytest.importorskip("numpyro")
+    options = {"nuts_sampler": "numpyro", "tune": 300, **RUN}
+    for case in (ORDINARY, SEPARATED):
+        idata = pm.sample(3000, model=build_case(case), **options)
+        assert_posterior(idata, *two_by_two_posterior(*case))
 
 
 def test_one_log_likelihood_for_each_draw():
@@ -175,12 +230,15 @@ def test_the_exchange_step_handles_45_terms(many_terms, route):
     upper = np.triu_indices(10, 1)
     freedom = 100 + 9
     mean = -freedom * scale[upper]
-    sd = np.sqrt(freedom * (scale**2 + np.outer(np.diag(scale), np.diag(scale))))[upper]
+    pairs = np.einsum("ik,jl->ijkl", scale, scale) + np.einsum("il,jk->ijkl", scale, scale)
+    flat = freedom * pairs[upper][:, *upper]
+    # Taken as normal, that is then combined with the prior.
+    cov = np.linalg.inv(np.linalg.inv(flat) + np.eye(45))
+    mean, sd = cov @ np.linalg.solve(flat, mean), np.sqrt(np.diag(cov))
     assert_posterior(sample(model, route, draws=700), mean, sd, slack=0.15)
 
 
 @pytest.mark.parametrize("route", TABLE_ROUTES)
 def test_the_table_warns_with_45_terms(many_terms, route):
-    options = {"nuts": {"max_treedepth": 5}} if route == "nutpie" else {}
-    with pytest.warns(gd.ReliabilityWarning, match="many terms"):
-        sample(many_terms[1], route, tune=40, draws=30, **options)
+    with pytest.raises(gd.ReliabilityWarning, match="many terms"):
+        sample(many_terms[1], route)

@@ -12,6 +12,7 @@ import pm_gaussdep as gd
 from case_studies import penguins as penguin_study
 from pm_gaussdep.mininfo.model import normaliser
 from pm_gaussdep.mininfo.model.exchange.auxiliary import Auxiliary
+from pm_gaussdep.mininfo.model.exchange.modes import choose_start
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import (
     all_sums,
@@ -36,7 +37,8 @@ def observe(theta, cells=CELLS, name="table"):
 
 @pytest.fixture
 def no_table(monkeypatch):
-    monkeypatch.setattr(normaliser.Normaliser, "tabulation", lambda _: pytest.fail("tabulated"))
+    failing = property(lambda _: pytest.fail("tabulated"))
+    monkeypatch.setattr(normaliser.Normaliser, "tabulation", failing)
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +105,7 @@ def test_the_progress_bar_shows_acceptance_and_mixing(penguin_model, capsys, mon
     assert all(header in shown for header in ("Exchange accept", "Inner sweeps", "Inner τ"))
 
 
+@pytest.mark.filterwarnings("default:The inner run")
 @pytest.mark.parametrize("cores", [1, 2])
 def test_too_short_an_inner_run_warns_in_the_users_process(penguin_model, cores):
     options = {**RUN, "tune": 30, "chains": cores, "cores": cores, "mp_ctx": "fork"}
@@ -136,7 +139,7 @@ def test_two_terms_against_enumeration(no_table):
         assert_posterior(pm.sample(4000, **RUN), *exact, sd_within=0.05)
 
 
-def test_a_hierarchy_over_two_tables_composes_with_nuts_and_builds_no_table(no_table):
+def test_a_hierarchy_over_two_tables_composes_with_nuts():
     with pm.Model():
         mean = pm.Normal("mean", 0, 1)
         theta = pm.Normal("theta", mean, 0.7, shape=2)
@@ -179,6 +182,26 @@ def test_a_horseshoe(no_table):
     prior = (0.3 * rng.standard_cauchy(400_000) * rng.normal(size=400_000)).clip(-20, 20)
     grid = np.linspace(-20, 20, 4001)
     assert_posterior(idata, *moments(prior, np.interp(prior, grid, two_by_two_loglik(CELLS, grid))))
+
+
+def test_a_small_second_mode_of_the_prior_is_kept(no_table):
+    cells = (18, 11, 12, 19)
+    with pm.Model():
+        observe(pm.NormalMixture("theta", [0.9, 0.1], [0, 1.5], [0.05, 0.1]), cells)
+        idata = pm.sample(1200, **RUN)
+    grid = np.linspace(-1, 3, 4001)
+    prior = 0.9 * stats.norm.pdf(grid, 0, 0.05) + 0.1 * stats.norm.pdf(grid, 1.5, 0.1)
+    assert_posterior(idata, *moments(grid, two_by_two_loglik(cells, grid) + np.log(prior)))
+
+
+def test_chains_start_in_different_modes(no_table):
+    with pm.Model() as model:
+        observe(pm.NormalMixture("theta", [0.8, 0.2], [0, 1], 0.02))
+        step = gd.ExchangeStep(compile_kwargs={"mode": "FAST_COMPILE"})
+    step._target.surrogate, start = (np.ones(1), np.zeros(1), np.eye(1)), model.initial_point()
+    rng, state = np.random.default_rng(0), step._target.read(start)
+    starts = [choose_start(step._target, state, rng)[0].position[0] for _ in range(8)]
+    assert set(np.round(starts)) == {0, 1}
 
 
 def test_a_spike_and_slab(no_table):

@@ -5,21 +5,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pm_gaussdep._shared.linalg import centre, find_dependence
 from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.core.chain import Probe, SwapChain
+from pm_gaussdep.mininfo.core.chain import SHORTEST_RUN, Probe, SwapChain
 from pm_gaussdep.mininfo.core.scoring import MAX_PROBE, find_centre, probe_length
 
-#: An inner run lasts this many autocorrelation times; in fewer than `SHORTEST`, it is too short.
-TIMES, SHORTEST = 2.0, 1.25
+#: An inner run lasts this many autocorrelation times.
+TIMES = 2.0
 MAX_SWEEPS = 2000
 #: Mixing varies with θ, so the time reported, and the time that a run covers, are high quantiles.
 _REPORTED, _COVERED = 0.7, 0.9
 #: The number of probes that the reported time rests on.
 RECENT = 10
 #: The variance that a bridge leaves in the log acceptance ratio. Less costs more than it gains.
-_NOISE = 1.2
+#: With many terms the surrogate's own errors refuse more proposals, so less is left.
+_NOISE, _NOISE_FOR_MANY, _MANY_TERMS = 2.5, 1.5, 20
 
 
 class Auxiliary:
@@ -54,17 +54,17 @@ class Auxiliary:
         self._typical_time = float(np.mean([probe.typical_time for probe in probes]))
         times = [probe.longest_time for probe in probes]
         self.time = float(np.quantile(times, _REPORTED))
-        if not all(map(_moved, probes)):
+        if not all(probe.moved for probe in probes):
             # Far out on separated data a term freezes. That says nothing of the run needed at the
             # posterior's near edge, so ask every probe that did move, the first included.
-            times = [probe.longest_time for probe in self.probes if _moved(probe)] or times
+            times = [probe.longest_time for probe in self.probes if probe.moved] or times
         needed = math.ceil(TIMES * np.quantile(times, _COVERED, method="higher"))
         self.sweeps = self._fixed or min(needed, MAX_SWEEPS)
 
     @property
     def too_short(self) -> bool:
         """Whether the inner run is too short for the latest measurements."""
-        return self.sweeps < SHORTEST * self.time
+        return self.sweeps < SHORTEST_RUN * self.time
 
     def compare(self, theta: Floats, proposal: Floats) -> tuple[float, Ints]:
         """Return an estimate of the log-likelihood ratio, and the rows to keep if it is accepted.
@@ -77,7 +77,8 @@ class Auxiliary:
         if not jump.any():
             return 0.0, chain.rows
         distance = float(jump @ self.information @ jump)
-        levels = int(min(distance, 20 * (len(jump) + 5)) * self._typical_time / _NOISE)
+        noise = _NOISE if len(jump) <= _MANY_TERMS else _NOISE_FOR_MANY
+        levels = int(min(distance, 20 * (len(jump) + 5)) * self._typical_time / noise)
         current, chain.rows = chain.rows, chain.rows.copy()
         drawn = chain.run(proposal, self.sweeps)[-1]
         rows = chain.rows.copy()
@@ -89,8 +90,3 @@ class Auxiliary:
     def keep(self, rows: Ints) -> None:
         """Adopt the rows of an accepted proposal."""
         self._chain.rows = rows
-
-
-def _moved(probe: Probe) -> bool:
-    """Tell whether every combination of the terms moved, since separation may freeze just one."""
-    return bool(np.ptp(probe.sums, axis=0).all()) and not find_dependence(centre(probe.sums)[1])

@@ -11,12 +11,12 @@ import numpy as np
 
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.mininfo.core.newton import inverse
-from pm_gaussdep.mininfo.model.exchange.target import State, Target
+from pm_gaussdep.mininfo.model.exchange.target import Density, State
 
 _MAX_LEAPFROGS = 64
 _MAX_WALK = 300
 #: Acceptance rates to tune for. An exchange is noisy, so even a short move often fails.
-_HAMILTONIAN_RATE, _WALK_RATE, _EXCHANGE_RATE = 0.85, 0.3, 0.35
+_HAMILTONIAN_RATE, _WALK_RATE, _EXCHANGE_RATE = 0.85, 0.3, 0.3
 
 
 def acceptance(log_ratio: float) -> float:
@@ -66,12 +66,12 @@ class Proposals:
         blend = (centred.T @ centred + weight * local) / (len(recent) + weight)
         self.root = np.linalg.cholesky(blend + 1e-10 * np.diag(np.diag(blend)))
 
-    def walk(self, target: Target, state: State, scale: float, rng: np.random.Generator) -> State:
+    def walk(self, target: Density, state: State, scale: float, rng: np.random.Generator) -> State:
         """Return a random-walk proposal."""
         return target(state.position + scale * (self.root @ rng.standard_normal(target.size)))
 
     def transition(
-        self, target: Target, state: State, rng: np.random.Generator, tune: bool
+        self, target: Density, state: State, rng: np.random.Generator, tune: bool
     ) -> State:
         """Return the result of a move that is reversible for the surrogate posterior."""
         if target.differentiable:
@@ -85,7 +85,7 @@ class Proposals:
         return state
 
     def _hamiltonian_step(
-        self, target: Target, start: State, rng: np.random.Generator, tune: bool
+        self, target: Density, start: State, rng: np.random.Generator, tune: bool
     ) -> State:
         """Take one Hamiltonian Monte Carlo step, of random length and step size."""
         duration = self.trajectory.value * math.pi / 2 * (0.8 + 0.5 * rng.random())

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsDict, StatsType
-from pymc.stats.convergence import SamplerWarning
+from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
@@ -19,10 +19,11 @@ from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.types import RandomSeed, Tensor
-from pm_gaussdep.mininfo.model.callers import in_chain_process, sampling_request
-from pm_gaussdep.mininfo.model.exchange.auxiliary import TIMES
-from pm_gaussdep.mininfo.model.exchange.target import Target, normaliser_inputs, theta_inputs
+from pm_gaussdep.mininfo.model.callers import sampling_request
+from pm_gaussdep.mininfo.model.exchange.auxiliary import TIMES, Auxiliary
+from pm_gaussdep.mininfo.model.exchange.target import Target, theta_inputs
 from pm_gaussdep.mininfo.model.exchange.walker import Walker
+from pm_gaussdep.mininfo.model.reliability import remember
 
 MAX_PARAMETERS = 2000
 _NO_THETA = (
@@ -38,13 +39,6 @@ class ExchangeState(StepMethodState):
     tune: bool
     walker: Walker | None
     warned: bool
-
-
-class _Relayed(str):
-    """A warning on its way from a chain's process. Arriving in the user's, it is given."""
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return warn, (str(self), ReliabilityWarning)
 
 
 class ExchangeStep(BlockedStep):
@@ -143,8 +137,10 @@ class ExchangeStep(BlockedStep):
             for var in self.vars
             if var.dtype in discrete_types
         }
-        #: Read by the normalisers, to learn that another step's moves cannot change them.
-        self.normaliser_inputs = normaliser_inputs(model)
+        for table in self._target.tables() if self._sweeps else ():
+            auxiliary = Auxiliary(table, np.random.default_rng(0), self._sweeps)
+            if auxiliary.too_short:
+                _warn_too_short(auxiliary)
         self.blocked = blocked
         self.setup_chain(get_random_generator(rng), self.default_tune_steps, 0)
 
@@ -172,22 +168,17 @@ class ExchangeStep(BlockedStep):
         }
         if worst.too_short and not (self.tune or self.warned):
             self.warned = True
-            message = (
-                f"The inner run of gd.ExchangeStep is too short: {worst.sweeps} sweeps, where the "
-                f"autocorrelation time is {worst.time:.1f}. The posterior may be wrong even if it "
-                f"looks converged. Use gd.ExchangeStep(sweeps={math.ceil(1.5 * TIMES * worst.time)}"
-                "), or a prior that keeps θ from values at which nearly every swap is refused."
+            # PyMC logs this in the user's process, where a worker's own warning may not be seen.
+            stats["warning"] = SamplerWarning(
+                WarningType.BAD_PARAMS, _warn_too_short(worst), "warn"
             )
-            if in_chain_process():
-                stats["warning"] = _Relayed(message)
-            else:
-                warn(message, ReliabilityWarning)
         return point, [stats]
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
         """Claim the variables in a θ, unless the user has asked for an outside sampler."""
         model, external = sampling_request()
+        remember(model)
         if model is None or external or model.rvs_to_values.get(var) not in theta_inputs(model):
             return Competence.INCOMPATIBLE
         return Competence.IDEAL
@@ -211,6 +202,18 @@ class ExchangeStep(BlockedStep):
             return {key: value for key, value in stats.items() if key != "warning"}
 
         return (update,)
+
+
+def _warn_too_short(auxiliary: Auxiliary) -> str:
+    """Warn of an inner run that is too short, and return the message."""
+    message = (
+        f"The inner run of gd.ExchangeStep is too short: {auxiliary.sweeps} sweeps, where the "
+        f"autocorrelation time is {auxiliary.time:.1f}. The posterior may be wrong even if it "
+        f"looks converged. Use gd.ExchangeStep(sweeps={math.ceil(1.5 * TIMES * auxiliary.time)}"
+        "), or a prior that keeps θ from values at which nearly every swap is refused."
+    )
+    warn(message, ReliabilityWarning)
+    return message
 
 
 def _count_levels(rv: Tensor) -> int | None:

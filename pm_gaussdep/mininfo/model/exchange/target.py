@@ -1,7 +1,7 @@
 """The part of a model that an exchange step sees, compiled as one function."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
@@ -16,12 +16,12 @@ from pytensor.graph.traversal import ancestors
 
 from pm_gaussdep._shared.types import Floats, Tensor
 from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.core.newton import Expansion
-from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, NormaliserOp
+from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV
 
 #: The surrogate is quadratic up to a squared distance of about this many times the number of
 #: terms, and linear beyond. Like the true log-likelihood, it then has heavy tails.
 _QUADRATIC_RANGE = 10.0
+_POOL = 300
 
 
 class State(NamedTuple):
@@ -32,6 +32,18 @@ class State(NamedTuple):
     surrogate: float
     theta: Floats
     gradient: Floats
+
+
+class Density(Protocol):
+    """A log-density over positions, in which the likelihoods' part is known separately."""
+
+    size: int
+    differentiable: bool
+    #: The centre, slope and information of a quadratic approximation to the likelihoods.
+    surrogate: Sequence[Floats]
+
+    def __call__(self, position: Floats) -> State:
+        """Return the state at a position; its ``logp`` is -inf where anything is undefined."""
 
 
 def observed_tables(model: pm.Model) -> list[Tensor]:
@@ -55,18 +67,6 @@ def theta_inputs(model: pm.Model) -> list[Tensor]:
     return inputs_of(model, [theta_of(model, rv) for rv in observed_tables(model)])
 
 
-def normaliser_inputs(model: pm.Model) -> dict[int, set[str]]:
-    """Return, by fingerprint, the variables in those terms of a model that hold a normaliser."""
-    found: dict[int, set[str]] = {}
-    for term in model.logp(sum=False):
-        for var in ancestors([term]):
-            op = var.owner and getattr(var.owner.op, "core_op", var.owner.op)
-            if isinstance(op, NormaliserOp) and op.method == "value":
-                names = {own.name for own in inputs_of(model, [term])}
-                found.setdefault(op.fingerprint, set()).update(names)
-    return found
-
-
 class Target:
     """The terms of a model that depend on ``variables``, with a surrogate for each likelihood.
 
@@ -88,11 +88,6 @@ class Target:
         self._normalisers = [rv.owner.op.normaliser for rv in likelihoods]
         data = [model.rvs_to_values[rv] for rv in likelihoods]
         self._data = pytensor.function([], data, mode="FAST_COMPILE")
-        self._per_table = [
-            normaliser
-            for normaliser, values in zip(self._normalisers, self._data(), strict=True)
-            for _ in np.ndindex(values.shape[:-2])
-        ]
         thetas = [
             pt.broadcast_to(theta_of(model, rv), (*values.shape[:-2], own.table.n_terms)).ravel()
             for rv, own, values in zip(likelihoods, self._normalisers, self._data(), strict=True)
@@ -113,13 +108,16 @@ class Target:
         start = _select(point, self._continuous)
         flat, self._layout = DictToArrayBijection.map(start)
         self.size = len(flat)
+        #: Positions drawn from the priors, from which chains start and take long jumps.
+        self.pool = np.column_stack(
+            [np.empty((_POOL, 0)), *(_draw_prior(model, v, start[v.name]) for v in continuous)]
+        )
         # An empty vector makes the position float64, and gives one where all else is discrete.
         pad = pt.dvector("empty padding")
         graphs, position = join_nonshared_inputs(
             {**start, pad.name: np.empty(0)}, graphs, [*continuous, pad]
         )
         self._fixed: PointType = {}
-        #: The centre, slope and information of the likelihoods' quadratic approximation.
         self.surrogate: Sequence[Floats] = ()
 
         rest, theta = rewrite_graph(graphs, include=("canonicalize", "stabilize"))
@@ -150,11 +148,6 @@ class Target:
                 tables.append(table.with_values(table.arrange(table.locate(values))))
         return tables
 
-    def announce(self, thetas: Sequence[Floats]) -> None:
-        """Tell the normalisers where the chain now is, since another step may start from there."""
-        for normaliser, theta in zip(self._per_table, thetas, strict=True):
-            normaliser.expect(theta)
-
     def read(self, point: PointType) -> State:
         """Return the state at ``point``, and hold its other variables fixed from now on."""
         self._fixed = _select(point, self._others)
@@ -171,33 +164,18 @@ class Target:
         logp = logp if -np.inf < logp < np.inf else -np.inf
         return State(position, logp, out[1], out[2 + self.size :], out[2 : 2 + self.size])
 
-    def expand(self, position: Floats, scale: Floats) -> Expansion:
-        """Return a concave quadratic model of the surrogate posterior, by finite differences.
 
-        ``scale`` is a rough standard deviation for each coordinate.
-        """
-        centre, slope, information = self.surrogate
-        here = self(position)
-        if here.logp == -np.inf:
-            return -np.inf, np.zeros(self.size), np.diag(scale**-2.0)
-        jacobian = np.zeros((len(centre), self.size))
-        gradient, curvature = np.zeros(self.size), np.zeros(self.size)
-        for i, step in enumerate(1e-2 * scale):
-            up, down = (self(position + s * (np.arange(self.size) == i)) for s in (step, -step))
-            if min(up.logp, down.logp) > -np.inf:
-                low, middle, high = (state.logp - state.surrogate for state in (down, here, up))
-                gradient[i] = (high - low) / (2 * step)
-                curvature[i] = abs(high - 2 * middle + low) / step**2
-            else:  # at the edge of the support
-                up, down = (state if state.logp > -np.inf else here for state in (up, down))
-            jacobian[:, i] = (up.theta - down.theta) / max((up.position - down.position)[i], step)
-        # The tail of a scale's logarithm is straight, and its slope is all that sets a length.
-        curvature = np.maximum(curvature, np.minimum(gradient**2, 1.0))
-        matrix = jacobian.T @ information @ jacobian + np.diag(curvature)
-        matrix += np.diag(np.where(np.diag(matrix) > 0, 1e-9 * np.diag(matrix), 1.0))
-        offset = here.theta - centre
-        value = here.logp - here.surrogate + offset @ (slope - information @ offset / 2)
-        return float(value), gradient + jacobian.T @ (slope - information @ offset), matrix
+def _draw_prior(model: pm.Model, var: Tensor, start: Floats) -> Floats:
+    """Return rows of draws of a value variable, or of points near its start if it has no draws."""
+    rv, rng = model.values_to_rvs[var], np.random.default_rng(list(var.name.encode()))
+    if (transform := model.rvs_to_transforms[rv]) is not None:
+        rv = transform.forward(rv, *rv.owner.inputs)
+    try:
+        with np.errstate(all="ignore"):
+            draws = pm.draw(rv, _POOL, random_seed=rng, mode="FAST_COMPILE")
+    except (NotImplementedError, ValueError):  # as for pm.Flat
+        draws = start + rng.standard_normal((_POOL, *start.shape))
+    return np.where(np.isfinite(draws), draws, start).reshape(_POOL, -1)
 
 
 def _select(point: PointType, dtypes: Mapping[str, str]) -> PointType:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 from pymc.blocking import PointType
@@ -10,12 +9,18 @@ from scipy.linalg import block_diag
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep.mininfo.core.newton import maximise
 from pm_gaussdep.mininfo.model.exchange.auxiliary import RECENT, Auxiliary
+from pm_gaussdep.mininfo.model.exchange.modes import (
+    choose_start,
+    expand,
+    find_mode,
+    has_valleys,
+    jump,
+)
 from pm_gaussdep.mininfo.model.exchange.proposals import Proposals, acceptance
 from pm_gaussdep.mininfo.model.exchange.target import State, Target
 
-_PROBES_IN_WARM_UP = 30
+_PROBES_IN_WARM_UP, _MOVES_IN_WARM_UP = 30, 2
 _DRAWS_BETWEEN_CHECKS = 50
 #: A plain proposal that the surrogate puts this many nats lower is screened before any inner run.
 _HOPELESS = 6.0
@@ -37,6 +42,8 @@ class Walker:
         self.proposals = Proposals(target.size)
         self._between_refits = max(warm_up // _PROBES_IN_WARM_UP, 5)
         self._iteration = 0
+        #: Whether the posterior has shown more than one mode.
+        self._jumps = False
         self._surrogate = self._approximate()
 
     def _approximate(self) -> tuple[Floats, Floats, Floats]:
@@ -64,7 +71,7 @@ class Walker:
         if self._iteration == 0:
             state = self._start(target, state, tune)
         self._iteration += 1
-        chances = []
+        chances, moves = [], min(moves, _MOVES_IN_WARM_UP) if tune else moves
         for _ in range(moves if target.size else 0):
             proposal = proposals.transition(target, state, rng, tune)
             if proposal is state:
@@ -74,6 +81,8 @@ class Walker:
             chances.append(chance)
             if tune:
                 proposals.trajectory.update(chance)
+        if self._jumps and (proposal := jump(target, state, rng)) is not state:
+            state, _ = self._exchange(state, proposal, state.surrogate - proposal.surrogate)
         if target.size:
             # A local move that owes nothing to the surrogate reaches tails that it misses.
             proposal = proposals.walk(target, state, proposals.walk_scale.value, rng)
@@ -96,7 +105,6 @@ class Walker:
             self._probe(state.theta)
             for auxiliary in self.auxiliaries:
                 del auxiliary.probes[:-RECENT]
-        target.announce([state.theta[span] for span in self._spans])
         return point, sum(chances) / len(chances)
 
     def _exchange(self, state: State, proposal: State, known: float) -> tuple[State, float]:
@@ -133,7 +141,7 @@ class Walker:
             auxiliary.refit(auxiliary.probes[len(auxiliary.probes) // 2 :])
         target.surrogate = self._surrogate = self._approximate()
         if target.size:
-            self.proposals.reshape(target.expand(state.position, self.proposals.scale)[2])
+            self.proposals.reshape(expand(target, state.position, self.proposals.scale)[2])
 
     def _start(self, target: Target, state: State, tune: bool) -> State:
         """Return a state near the posterior, with the surrogate fitted there.
@@ -146,13 +154,13 @@ class Walker:
                 "Give pm.sample other initvals; model.debug() shows which term is at fault."
             )
         scale = np.full(target.size, 0.1)
+        if tune and target.size:
+            state, self._jumps = choose_start(target, state, self._rng)
         for _ in range(_MODE_SEARCHES if tune and target.size else 0):
-            position, (_, _, curvature), _ = maximise(
-                partial(target.expand, scale=scale), state.position, 0.05, iterations=50
-            )
+            position, curvature = find_mode(target, state.position, scale)
             scale, before, state = np.diag(curvature) ** -0.5, state, target(position)
-            jump = state.position - before.position
-            if jump @ curvature @ jump < 1 and len(self.auxiliaries[0].probes) > 1:
+            moved = state.position - before.position
+            if moved @ curvature @ moved < 1 and len(self.auxiliaries[0].probes) > 1:
                 break
             self._refit(target, state)
         for _ in range(2):
@@ -163,7 +171,9 @@ class Walker:
             for _ in range(_SPREADING_MOVES):
                 state = self.proposals.transition(target, state, self._rng, True)
             self._refit(target, state)
-        return target(state.position)
+        state = target(state.position)
+        self._jumps = self._jumps or (target.size > 0 and has_valleys(target, state, self._rng))
+        return state
 
 
 def _redraw(

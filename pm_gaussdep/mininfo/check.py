@@ -1,0 +1,193 @@
+"""Checking a finished posterior against fresh runs of the inner chain."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.options import check_count
+from pm_gaussdep._shared.ordering import find_labels
+from pm_gaussdep._shared.parallel import progress
+from pm_gaussdep._shared.types import Draws, Floats, RandomSeed, TableLike
+from pm_gaussdep.mininfo.core.arrangements import Table
+from pm_gaussdep.mininfo.core.chain import SHORTEST_RUN, SwapChain
+from pm_gaussdep.mininfo.core.scoring import MAX_PROBE, probe_length
+from pm_gaussdep.mininfo.core.tabulation import seeded_tabulation
+from pm_gaussdep.mininfo.fitted import MinInfoModel
+from pm_gaussdep.mininfo.inputs.options import product_spelling
+from pm_gaussdep.mininfo.statistics import Statistics, table_for
+
+#: What is tolerated beyond three Monte Carlo errors: in the mean, in sds, and in the log of the sd.
+_BIAS, _SPREAD = 0.1, 0.07
+#: A fresh run settles for this many autocorrelation times, and is then averaged over as many.
+_TIMES = 4
+_MAX_TIME, _FEWEST_DRAWS = 500, 20
+_PSEUDO = "_pseudo_likelihood_approximation"
+
+
+def check_mininfo(
+    idata: Draws,
+    statistics: Statistics,
+    theta: str | xr.DataArray = "theta",
+    *,
+    data: TableLike | None = None,
+    draws: int = 1000,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Say how far a posterior may be off because the normaliser was approximated.
+
+    At some of the draws, fresh runs of the inner chain measure the slope of the log-likelihood.
+    That is compared with the slope that the sampler had: from the inner run of
+    ``gd.ExchangeStep``, from ``gd.PseudoMinInfo``, or else from the tabulated normaliser. It does
+    not check that the sampler converged, which is what R-hat is for.
+
+    Parameters
+    ----------
+    idata : DataTree
+        The whole result of ``pm.sample``, whose other groups tell which sampler made it.
+    statistics : Statistics
+        The terms.
+    theta : str or DataArray
+        The name of θ in the posterior, or its draws for one table.
+    data : table, optional
+        The table that was observed. The default is the one that the draws record, or else the
+        statistics' own.
+    draws : int
+        The most draws to check at.
+    random_seed : int or Generator, optional
+        Seed.
+    progressbar : bool
+        Show progress.
+
+    Returns
+    -------
+    DataFrame
+        For each term, ``bias`` is the posterior mean less the true one, in posterior standard
+        deviations, and ``sd_ratio`` the standard deviation over the true one; each has a Monte
+        Carlo error. They are first-order estimates, so large ones are only rough. ``reliable`` is
+        false if either is clearly off, by more than 0.1 or 7%.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If any term is not reliable.
+
+    Examples
+    --------
+    >>> import arviz as az
+    >>> import numpy as np
+    >>> import pm_gaussdep as gd
+    >>> statistics = gd.Statistics({"x": [1, 2, 3, 4, 5, 6], "y": [1, 3, 2, 4, 6, 5]}, "pairs")
+    >>> theta = np.random.default_rng(0).normal(0.8, 0.4, (2, 100, 1))
+    >>> idata = az.from_dict({"posterior": {"theta": theta}})  # stands for pm.sample()
+    >>> gd.check_mininfo(idata, statistics, random_seed=1, progressbar=False)["reliable"].to_dict()
+    {'x:y': True}
+    """
+    fitted = MinInfoModel.from_posterior(statistics, idata, theta, data=data)
+    table, rng = table_for(fitted.statistics), np.random.default_rng(random_seed)
+    thetas = fitted.theta.to_numpy().reshape(-1, table.n_terms)
+    if len(thetas) < _FEWEST_DRAWS:
+        raise DataError(f"The check needs at least {_FEWEST_DRAWS} draws of θ, not {len(thetas)}.")
+    chosen = rng.permutation(thetas)[: check_count("draws", draws, _FEWEST_DRAWS)]
+    groups = idata.root.children if isinstance(idata, xr.DataTree) else {}
+    found = {name: group.to_dataset() for name, group in groups.items()}
+    stats, observed = (found.get(name, xr.Dataset()) for name in ("sample_stats", "observed_data"))
+    pseudo = _pseudo_slopes(found.get("constant_data", xr.Dataset()), observed, table, chosen)
+    exchange = pseudo is None and "inner_sweeps" in stats
+    if pseudo is None and data is None:
+        with suppress(DataError):  # as pm.Data, a rearrangement shares the statistics' tabulation
+            (own := table_for(statistics)).locate(table.values)
+            table = own
+
+    with progress(len(chosen), "Checking", progressbar) as tick:
+        chain, length = SwapChain(table, rng), probe_length(table)
+        probes = [chain.probe(own, length, MAX_PROBE) for own in chosen[:8]]
+        time = max(probe.longest_time for probe in probes)
+        sweeps, means, used = math.ceil(_TIMES * min(time, _MAX_TIME)), [], []
+        inner = _inner_sweeps(stats, observed, time) if exchange else 1
+        for run in chain.visit(chosen, 0, max(sweeps, inner) + sweeps):
+            means.append(run[-sweeps:].mean(axis=0))
+            used.append(run[inner - 1].copy())
+            tick()
+    if exchange:
+        slopes, remedy = np.array(used), f"Use gd.ExchangeStep(sweeps={math.ceil(3 * time)})."
+    elif pseudo is not None:
+        slopes, remedy = pseudo, "Use gd.MinInfo in place of gd.PseudoMinInfo."
+    else:
+        tabulation = seeded_tabulation(table)
+        slopes = np.array([tabulation.reweight(own).mean for own in chosen])
+        remedy = "Use pm.sample(step=gd.ExchangeStep())."
+
+    result = _effects(thetas, chosen, np.array(means) - slopes)
+    result.index = pd.Index(table.labels, name=next(iter(statistics.coords)))
+    problem = ""
+    if len(off := result[~result["reliable"]]):
+        problem = (
+            f"The posterior of {join_labels(off.index)} is off: means by up to about "
+            f"{off['bias'].abs().max():.2g} standard deviations, and standard deviations by up to "
+            f"{(off['sd_ratio'] - 1).abs().max():.0%}. {remedy}"
+        )
+    elif time > _MAX_TIME:
+        problem = "The inner chain hardly moves at these θ, so the posterior cannot be checked."
+        result["reliable"] = False
+    elif exchange and (_coverage(stats) < SHORTEST_RUN).any():
+        problem = f"The inner run of the exchange step was too short at some draws. {remedy}"
+        result["reliable"] = False
+    if problem:
+        warn(problem, ReliabilityWarning)
+    return result
+
+
+def _coverage(stats: xr.Dataset) -> xr.DataArray:
+    return stats["inner_sweeps"] / stats["inner_autocorrelation_time"]
+
+
+def _inner_sweeps(stats: xr.Dataset, observed: xr.Dataset, time: float) -> int:
+    """Return the length of this table's inner run; of several, only the tightest is recorded."""
+    if sum(math.prod(own.shape[:-2]) for own in observed.values() if own.ndim > 1) > 1:
+        return math.ceil(float(_coverage(stats).median()) * min(time, _MAX_TIME))
+    return int(stats["inner_sweeps"].min())
+
+
+def _pseudo_slopes(
+    constants: xr.Dataset, observed: xr.Dataset, table: Table, thetas: Floats
+) -> Floats | None:
+    """Return the gradient of Ψ that any ``gd.PseudoMinInfo`` of these terms implies."""
+    found = []
+    for name, cov in constants.items():
+        if str(name).endswith(_PSEUDO) and cov.shape == (table.n_terms,) * 2:
+            order = find_labels(cov[cov.dims[0]].values.tolist(), table.labels, product_spelling)
+            if order.min() >= 0:
+                estimate = observed[str(name).removesuffix(_PSEUDO)].to_numpy()[order]
+                found.append(
+                    np.linalg.solve(cov.values[np.ix_(order, order)], (thetas - estimate).T)
+                )
+    if len(found) > 1:
+        raise DataError(
+            f"These draws were fitted to {len(found)} gd.PseudoMinInfo tables with these terms. "
+            "Drop the others' covariances from a copy of constant_data, and check each in turn."
+        )
+    return found[0].T if found else None
+
+
+def _effects(thetas: Floats, chosen: Floats, errors: Floats) -> pd.DataFrame:
+    """Return what errors in the gradient of Ψ do to a posterior, to first order.
+
+    With Σ its covariance, their mean moves it by Σ E[e], and their slope adds to its precision.
+    """
+    cov = np.atleast_2d(np.cov(thetas.T))
+    sd = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf))
+    shifts = errors @ cov / sd
+    stretches = (shifts - shifts.mean(axis=0)) * (chosen - chosen.mean(axis=0)) / sd
+    ratio, root = np.maximum(1 + stretches.mean(axis=0), 0.01), math.sqrt(len(chosen))
+    bias, bias_se = (own / np.maximum(ratio, 1) for own in (shifts.mean(0), shifts.std(0) / root))
+    ratio_se = stretches.std(axis=0) / root / 2
+    off = np.abs(bias) > _BIAS + 3 * bias_se
+    off |= np.abs(ratio - 1) / 2 > _SPREAD + 3 * ratio_se
+    columns = {"bias": bias, "bias_se": bias_se, "sd_ratio": np.sqrt(ratio)}
+    return pd.DataFrame(columns | {"sd_ratio_se": ratio_se / np.sqrt(ratio), "reliable": ~off})
