@@ -45,7 +45,7 @@ def ask(workers: list[subprocess.Popen[str]], **options: Any) -> Any:
 def main(quick: bool = False, n_jobs: int | None = None) -> None:
     """Measure and publish; everything runs on one core, whatever ``n_jobs``."""
     archive = subprocess.check_output(["git", "archive", RELEASE, "pm_gaussdep"], cwd=ROOT)
-    seeds, draws, rows = range(1 if quick else 3), 20 if quick else 1000, []
+    seeds, draws, rows = range(1 if quick else 2), 20 if quick else 1000, []
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:

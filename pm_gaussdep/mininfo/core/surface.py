@@ -16,7 +16,7 @@ from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.core.swaps import FAST_MATH
 
 #: The polynomial is quartic for up to this many terms, and cubic for more.
-_MAX_QUARTIC = 12
+_MAX_QUARTIC = 15
 #: In the two directions that bend most, it has two degrees more.
 _BENDING = 2
 #: What a fit may leave beyond three Monte Carlo errors: the variance of its gradient's error, and

@@ -97,7 +97,8 @@ class TableOp(Op):
 
     def do_constant_folding(self, fgraph: object, node: Apply) -> bool:
         """Fold only the usual answer, because a rewrite would swallow errors and warnings."""
-        return np.array_equal(node.inputs[0].data, self.usual)
+        [argument] = node.inputs
+        return isinstance(argument, Constant) and np.array_equal(argument.data, self.usual)
 
     def pullback(self, inputs: list[Tensor], outputs: object, cotangents: object) -> list[Tensor]:
         """Give no gradient: arrangements are discrete."""

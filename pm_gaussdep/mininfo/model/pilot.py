@@ -17,7 +17,7 @@ from pm_gaussdep.mininfo.model.exchange.target import State, inputs_of
 from pm_gaussdep.mininfo.model.potential import Psi
 
 REWRITE = "gaussdep_judge_normaliser"
-_MAX_PARAMETERS = 500
+_MAX_PARAMETERS, _MAX_WORK = 500, 800
 #: Draws after which a run may stop, with the shares of them outside that pass it and that fail it.
 _REVIEWS = {20: (0.0, 1.0), 60: (0.0, 0.5), 150: (0.02, 0.25), 400: (0.1, 0.1)}
 
@@ -86,6 +86,7 @@ def stays_trusted(model: pm.Model, ops: list[Psi]) -> bool | None:
             near &= all(table.on_surface(theta) for table, theta in pairs)
             if draw in _REVIEWS and (near or draw > min(_REVIEWS)):
                 share = np.mean(outside[draw // 5 :], axis=0).max()
-                if not _REVIEWS[draw][0] < share < _REVIEWS[draw][1]:
-                    return bool(share <= _REVIEWS[draw][0])
+                low, high = _REVIEWS[draw if draw * posterior.size < _MAX_WORK else max(_REVIEWS)]
+                if not low < share < high:
+                    return bool(share <= low)
     return False

@@ -127,7 +127,7 @@ def test_the_warning_comes_before_sampling_and_can_be_an_error():
 
 ALGORITHMS = {
     "ADVI": lambda model: pm.fit(1, model=model, progressbar=False),
-    "MAP": lambda model: pm.find_MAP(model=model, progressbar=False, return_inferencedata=True),
+    "MAP": lambda model: pm.find_MAP(model=model, jitter=False, return_inferencedata=True),
     "SMC": lambda model: pm.sample_smc(20, model=model, chains=1, cores=1, progressbar=False),
     "NUTS outside the context": lambda model: pm.NUTS(model=model),
     "numpyro": lambda model: pm.sample(5, model=model, nuts_sampler="numpyro", **RUN),
