@@ -8,25 +8,22 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
-from pm_gaussdep._shared.errors import IdentifiabilityWarning, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import label_index, storable_labels
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Array, Draws, Flags, LabelsLike, RandomSeed, ValuesLike
 from pm_gaussdep.network.core import moments
 from pm_gaussdep.network.core.conditions import fixed_nodes
-from pm_gaussdep.network.core.fisher import PackedDesigns
-from pm_gaussdep.network.core.identifiability import not_identified
 from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.core.simulation import simulate_rows
-from pm_gaussdep.network.core.slepian_bangs import DenseDesigns
 from pm_gaussdep.network.graph import Network, graph_of
 from pm_gaussdep.network.inputs.designs import Design, read_condition, read_design, read_seen
 from pm_gaussdep.network.inputs.do import Levels
-from pm_gaussdep.network.inputs.equilibrium import check_equilibrium
-from pm_gaussdep.network.inputs.open_parameters import explain_open, warn_of_special_values
+from pm_gaussdep.network.inputs.equilibrium import check_equilibrium, warn_if_held_in_check
 from pm_gaussdep.network.inputs.parameters import read_parameters
 from pm_gaussdep.network.inputs.posteriors import find_parameters, recorded_noise
+from pm_gaussdep.network.precision import design_precision
 
 #: The most numbers in one result: 4 GB.
 MAX_CELLS = 500_000_000
@@ -191,12 +188,9 @@ class SEM:
         graph, ops = self._graph, backend(effects)
         if graph.has_loops:
             # The diagonal is the determinant with that node set, over the one with it free.
-            own = ops.diagonal(effects)[..., :, None]
-            if not is_tensor(own) and (lost := (own <= 0).any(axis=-1)).any():
-                names = join_labels(graph.nodes[j] for j in np.unique(np.nonzero(lost)[-1]))
-                message = f"Setting {names} leaves no equilibrium in {lost.any(-1).sum():,} models"
-                warn(f"{message}, whose total effects from there are NaN.", ReliabilityWarning)
-            effects = effects / ops.xp.where(own > 0, own, np.nan)
+            own = ops.diagonal(effects)
+            warn_if_held_in_check(graph, own)
+            effects = effects / ops.xp.where(own > 0, own, np.nan)[..., :, None]
         return self._label(effects[..., : len(fixed)], 2, rows=graph.variables)
 
     def fisher_information(self, design: Design, *, intercepts: str = "shared") -> Any:
@@ -226,7 +220,7 @@ class SEM:
         """
         size = len(self._graph.parameter_labels)
         self._check_size(size**2, "Use standard_errors or gd.score_designs instead.")
-        return self._information(design, intercepts, whole=True)
+        return self._precision(design, intercepts, matrices=True)
 
     def standard_errors(self, design: Design, *, intercepts: str = "shared") -> Any:
         """Return the Cramér-Rao standard errors that a design would give the weights and sigmas.
@@ -234,7 +228,7 @@ class SEM:
         The arguments are those of `fisher_information`. A parameter that the design cannot
         identify gets infinity, and a warning.
         """
-        return self._information(design, intercepts, whole=False)
+        return self._precision(design, intercepts, matrices=False)
 
     def simulate(self, design: Design, random_seed: RandomSeed = None) -> tuple[Any, pd.DataFrame]:
         """Run an experiment on the model.
@@ -285,27 +279,11 @@ class SEM:
             return f"SEM({self.net}, tensors)"
         return f"SEM({self.net}{f', batches {dict(self._batch.sizes)}' * bool(self._batch.ndim)})"
 
-    def _information(self, design: Design, intercepts: str, whole: bool) -> Any:
-        """Return the Fisher information, or else standard errors, and warn of what is left open."""
+    def _precision(self, design: Design, intercepts: str, matrices: bool) -> Any:
         graph, conditions = self._graph, read_design(self._graph, design)
-        draws, noise = rows_of(self)
-        noisy, fixed = noise is not None, fixed_nodes(conditions, len(self.nodes))
-        check_equilibrium(graph, self.weights, fixed)
-        if (lost := not_identified(graph, conditions, noisy, intercepts=intercepts)).any():
-            reasons = explain_open(graph, conditions, lost, noisy, intercepts)
-            warn(f"The design is singular: it {reasons}", IdentifiabilityWarning)
-        if graph.is_plain and not noisy:
-            plain = PackedDesigns.build(graph, [conditions], intercepts)
-            return self._label_parameters(
-                plain.matrices(draws) if whole else plain.variances(draws) ** 0.5
-            )
-        packed = DenseDesigns.build(graph, [conditions], intercepts)
-        if whole:
-            return self._label_parameters(packed.matrices(draws, noise))
-        variances = packed.variances(draws, noise) + np.where(lost, np.inf, 0.0)
-        if not is_tensor(variances):
-            warn_of_special_values(graph, np.isinf(variances) & ~lost)
-        return self._label_parameters(variances**0.5)
+        check_equilibrium(graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
+        found = design_precision(graph, *rows_of(self), conditions, intercepts, matrices=matrices)
+        return self._label_parameters(found)
 
     def _check_size(self, cells: int, remedy: str) -> None:
         models = 1 if self._batch is None else self._batch.size
@@ -374,9 +352,9 @@ def parameters_of(sem: SEM) -> Parameters:
 def rows_of(sem: SEM) -> tuple[Parameters, Array | None]:
     """Return the parameters and `noise_of`, each with one row for each model of the batch."""
     given, noise = parameters_of(sem), noise_of(sem)
-    return given.as_rows(), None if noise is None else given._replace(
-        sigma=noise + 0 * sem.sigma
-    ).as_rows().sigma
+    if noise is not None:
+        noise = given._replace(sigma=noise + 0 * sem.sigma).as_rows().sigma
+    return given.as_rows(), noise
 
 
 def batch_of(sem: SEM) -> xr.DataArray | None:

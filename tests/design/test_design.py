@@ -225,3 +225,10 @@ def test_design_of():
     assert (varied["a"].tolist(), rows, plain) == ([0, 1, 0, 2], 4, ({}, 1))
     net = gd.Network([("b", "a")])
     assert gd.design_of(*net.align(data, do), net=net) == gd.design_of(data, do)
+
+
+def test_scores_follow_the_order_of_the_models_own_coordinate():
+    candidates = {"few": [({}, 5)], "many": [({}, 50)]}
+    with pm.Model(coords={"score_design": ["many", "few"]}):
+        node = gd.DesignScore("score", TOY, candidates)
+    assert_allclose(node.eval(mode="FAST_COMPILE")[::-1], gd.score_designs(TOY, candidates))

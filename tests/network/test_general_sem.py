@@ -74,7 +74,8 @@ def test_no_equilibrium_is_an_error_for_one_model_and_nan_in_a_batch():
     one = gd.SEM(LOOP, 0, [2, 0.5, 1], 1)
     batch = gd.SEM(LOOP, 0, [[2, 0.5, 1], [2, -3, 1], [2, 3, 1]], 1)
     design = [({}, 2), ({"c": 0.0}, 2)]
-    for call in (gd.SEM.mean, gd.SEM.cov, gd.SEM.total_effects, lambda m: m.simulate(design)[0]):
+    calls = gd.SEM.mean, gd.SEM.cov, gd.SEM.total_effects, lambda m: m.simulate(design)[0]
+    for call in (*calls, lambda m: m.mean(given={"a": 1.0, "c": 0.0})):
         with pytest.raises(gd.ModelError, match=r"no equilibrium.*among 'a', 'b' runs"):
             call(one)
         with pytest.warns(gd.ReliabilityWarning, match="2 of 3 draws") as seen:
@@ -82,6 +83,15 @@ def test_no_equilibrium_is_an_error_for_one_model_and_nan_in_a_batch():
         assert len(seen) == 1
         assert np.isnan(found).any(axis=1).tolist() == [True, False, True]
     assert one.mean({"a": 1.0}).tolist() == [1, 2, 2]
+
+
+def test_setting_a_node_can_remove_the_equilibrium():
+    net = gd.Network([("a", "b"), ("b", "a"), ("b", "c"), ("c", "b")], feedback=True)
+    sem = gd.SEM(net, 0, [2, 1, 2, -1], 1)  # c holds the loop of a and b in check
+    with pytest.raises(gd.ModelError, match="no equilibrium with 'c' set"):
+        sem.cov({"c": 0.0})
+    with pytest.warns(gd.ReliabilityWarning, match="Setting 'c' leaves no equilibrium"):
+        assert sem.total_effects().isna().all(axis=1).tolist() == [False, False, True]
 
 
 def test_each_loop_needs_its_own_positive_determinant():

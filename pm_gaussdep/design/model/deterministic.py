@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import storable_labels
+from pm_gaussdep._shared.ordering import match_labels
 from pm_gaussdep._shared.types import LabelsLike, Tensor
 from pm_gaussdep.design.core.criteria import Objective
 from pm_gaussdep.design.inputs.criteria import check_criterion, choose_parameters, warn_singular
@@ -76,6 +77,14 @@ def DesignScore(
     if parameters_of(sem).is_batch:
         raise ModelError("DesignScore takes one model; for a batch of draws use gd.score_designs.")
     designs, base = read_candidates(graph, candidates), read_design(graph, given or [])
+    dim = f"{model.name_for(name)}_design"
+    if listed := model.coords.get(dim):  # the model's own order stands
+        names = list(designs)
+        designs = {
+            names[at]: designs[names[at]] for at in match_labels("candidates", names, listed)
+        }
+    else:
+        model.add_coord(dim, storable_labels(list(designs)))
     wanted, every = choose_parameters(graph, parameters), [base, *designs.values()]
     check_equilibrium(graph, sem.weights, fixed_nodes(chain(*every), len(graph.nodes)))
     rows, noise = rows_of(sem)
@@ -83,7 +92,5 @@ def DesignScore(
     objective = Objective(graph, draws, check_criterion(criterion), intercepts, wanted, noise)
     singular = objective.always_singular(every)
     warn_singular(objective, base, designs, singular)
-    dim = f"{model.name_for(name)}_design"
-    model.add_coord(dim, storable_labels(list(designs)))
     scores = objective.scores(objective.pack(every))[0]
     return pm.Deterministic(name, scores * ~singular, dims=dim)

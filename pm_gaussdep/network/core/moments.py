@@ -61,10 +61,10 @@ def mean(effects: Array, intercepts: Array, fixed: Flags, values: Array) -> Arra
 
     ``fixed`` marks nodes. ``values`` holds the nodes, with 0 where free, and then the inputs.
     """
-    size = len(fixed)
-    columns = values.type.shape[-1] if is_tensor(values) else values.shape[-1]
-    own = (effects[..., :size, :size] * (intercepts * ~fixed)[..., :, None]).sum(axis=-2)
-    return own + (effects[..., :columns, :size] * values[..., :, None]).sum(axis=-2)
+    size, columns = len(fixed), values.type.shape[-1] if is_tensor(values) else len(values)
+    sources = intercepts * ~fixed + values[:size]
+    own = (effects[..., :size, :size] * sources[..., :, None]).sum(axis=-2)
+    return own + values[size:] @ effects[..., size:columns, :size] if columns > size else own
 
 
 def covariance(effects: Array, sigma: Array, fixed: Flags, hidden: int = 0) -> Array:

@@ -39,6 +39,17 @@ def warn_of_runaway(lost: Flags) -> None:
     )
 
 
+def warn_if_held_in_check(graph: Graph, diagonal: Array) -> None:
+    """Name the nodes without which a loop runs away, from the diagonal of ``(I - W)⁻¹``."""
+    if not is_tensor(diagonal) and (lost := diagonal <= 0).any():
+        names = join_labels(graph.nodes[j] for j in np.unique(np.nonzero(lost)[-1]))
+        draws = f" in {lost.any(axis=-1).sum():,} draws" * (lost.ndim > 1)
+        warn(
+            f"Setting {names} leaves no equilibrium{draws}, so total effects from there are NaN.",
+            ReliabilityWarning,
+        )
+
+
 def _name_the_loop(graph: Graph, weights: Array, fixed: Flags) -> str:
     loop = next(
         loop
