@@ -22,3 +22,19 @@ def random_sem(nodes: int, edges: int, random_seed: RandomSeed = None) -> gd.SEM
     means = rng.uniform(2, 4, nodes)
     inherited = np.bincount(chosen[:, 1], weights * means[chosen[:, 0]], nodes)
     return gd.SEM(net, means - inherited, weights, rng.uniform(0.5, 1, nodes))
+
+
+def random_pathway(nodes: int, random_seed: RandomSeed = None) -> gd.SEM:
+    """Return `random_sem` with 1.5 edges a node, loops, two doses, a hidden cause and noise.
+
+    One edge in five gets a partner that leads back with the opposite sign. Each dose acts on one
+    node and the hidden cause on four, and the measurement sigma is 0.3.
+    """
+    rng = np.random.default_rng(random_seed)
+    plain = random_sem(nodes, 3 * nodes // 2, rng)
+    weights = dict(zip(plain.net.edges, plain.weights, strict=True))
+    weights |= {(b, a): -0.3 * np.sign(w) for (a, b), w in list(weights.items())[::5]}
+    targets = rng.choice(plain.nodes, 6, replace=False).tolist()
+    weights |= dict.fromkeys(zip(["u", "v", *"hhhh"], targets, strict=True), 0.8)
+    net = gd.Network(weights, nodes=plain.nodes, feedback=True, inputs=["u", "v"], hidden="h")
+    return gd.SEM(net, plain.intercepts, weights, plain.sigma, measurement_sigma=0.3)

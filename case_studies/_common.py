@@ -35,6 +35,19 @@ PUBLISHED = {
         "R/",
         "8293620be89aeceed3953fa8fbc55e1b2bd902a284983fcfea3b00df701da0a9",
     ),
+    **{
+        f"cellbox/{name}": (
+            "sanderlab/CellBox",
+            "6bed6b941dad7c668f2f0d0daeb99ada2189b85d",
+            "data/",
+            sha256,
+        )
+        for name, sha256 in {
+            "expr.csv": "1989245afbfe4697ea4634a15fa8ba4ca61b3d89ba723e4fcc232aa20331f32f",
+            "node_Index.csv": "50226e121a63462864c61e6aaed9cf401295f0f21e458515f7c389203c6b606a",
+            "pert.csv": "e617bbde190d585f58e737484b66bcfceae13cbcf9d31fe967078bab0ef5ea57",
+        }.items()
+    },
 }
 
 
@@ -46,7 +59,9 @@ def data_folder() -> Path:
 def fetch(filename: str) -> Path:
     """Return a published file, downloading it unless one with its checksum is already there."""
     repository, commit, folder, sha256 = PUBLISHED[filename]
-    address = f"https://raw.githubusercontent.com/{repository}/{commit}/{folder}{filename}"
+    address = (
+        f"https://raw.githubusercontent.com/{repository}/{commit}/{folder}{Path(filename).name}"
+    )
     try:
         return Path(pooch.retrieve(address, f"sha256:{sha256}", filename, data_folder()))
     except OSError as error:

@@ -35,6 +35,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.gl
 EXAMPLES = [pytest.param(path, id=str(path.relative_to(ROOT))) for path in PAGES if code_of(path)]
 STUDIES = {
     "bone_calcium": "bones.csv",
+    "cellbox": "cellbox/expr.csv",
     "demo": None,
     "earthquakes": "Mechsol_format.csv",
     "penguins": None,

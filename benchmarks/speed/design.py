@@ -9,7 +9,7 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish
-from benchmarks._networks import random_sem
+from benchmarks._networks import random_pathway, random_sem
 from pm_gaussdep.network.graph import graph_of
 
 
@@ -75,7 +75,52 @@ def measure(nodes: int, candidates: int, draws: int) -> dict[str, Any]:
     }
 
 
+def slepian_bangs(sem: gd.SEM, do: Any, rows: int) -> Any:
+    """Return one condition's information in vectorised NumPy, with the intercepts first."""
+    graph, size = graph_of(sem.net), len(sem.nodes)
+    every, at = len(graph.variables), graph.positions(do)
+    free, weights = ~np.isin(range(size), at), np.zeros((every, every))
+    weights[graph.parents, graph.children] = sem.weights * free[graph.children]
+    effects, own = np.linalg.inv(np.eye(every) - weights), np.zeros(every)
+    own[:size], own[at] = sem.intercepts, list(do.values())
+    spread = np.concatenate([sem.sigma * free, [0] * len(graph.inputs), [1] * len(graph.hidden)])
+    cov = (effects.T * spread**2 @ effects)[:, :size][:, free]
+    reach = (effects[:size, :size] * free[:, None])[:, free]
+    precision = np.linalg.inv(cov[:size][free] + np.diag(sem.measurement_sigma[free] ** 2))
+    left = np.vstack([0 * reach, cov[graph.parents], sem.sigma[:, None] * reach])
+    right = np.vstack([reach, reach[graph.children], reach])
+    mean = np.concatenate([np.ones(size), (own @ effects)[graph.parents], np.zeros(size)])
+    cross, same = left @ precision @ right.T, right @ precision @ right.T
+    return rows * ((np.outer(mean, mean) + left @ precision @ left.T) * same + cross * cross.T)
+
+
+def measure_pathway(nodes: int) -> dict[str, Any]:
+    """Score every single knock-out and dose, given a screen of them all."""
+    sem = random_pathway(nodes, 1)
+    designs = list(gd.candidate_designs(sem.net, 10).values())
+    given, count = [entry for [entry] in designs], len(sem.weights) + nodes
+    draws = gd.SEM(sem.net, sem.intercepts, np.tile(sem.weights, (20, 1)), sem.sigma, 0.3)
+
+    def in_numpy() -> list[float]:
+        base = sum(slepian_bangs(sem, *entry) for entry in given)
+        factors = (np.linalg.cholesky(base + slepian_bangs(sem, *entry)) for entry in given)
+        return [np.exp(2 * np.log(factor.diagonal()[nodes:]).sum() / count) for factor in factors]
+
+    score = partial(gd.score_designs, draws, designs, given, progressbar=False)
+    np.testing.assert_allclose(score(draws=1)[0], in_numpy())
+    ours, theirs = best_time(score, repeats=1) / 20, best_time(in_numpy, repeats=2)
+    return {
+        "Nodes": nodes,
+        "Parameters": count + nodes,
+        "Ours (ms a score)": 1000 * ours / len(designs),
+        "NumPy (ms a score)": 1000 * theirs / len(designs),
+        "Times faster": theirs / ours,
+    }
+
+
 if __name__ == "__main__":
     quick = arguments().quick
     sizes = [(10, 60, 5)] if quick else [(100, 500, 200), (100, 5000, 200)]
     publish("design scoring", pd.DataFrame([measure(*size) for size in sizes]), quick=quick)
+    pathways = [measure_pathway(nodes) for nodes in ([10] if quick else [10, 30, 100])]
+    publish("design pathways", pd.DataFrame(pathways), quick=quick)

@@ -1,5 +1,6 @@
 """Whether chosen experiments pay, predicted errors hold, and budgets are split well."""
 
+import warnings
 from typing import Any
 from unittest.mock import patch
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import ROOT, arguments, publish
-from benchmarks._networks import random_sem
+from benchmarks._networks import random_pathway, random_sem
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep.design.core import budget
 
@@ -118,6 +119,34 @@ def study_errors(networks: int, repeats: int, n_jobs: int | None, quick: bool) -
     publish("design errors", pd.DataFrame(rows, columns=columns), quick=quick)
 
 
+def pathway_ratios(seed: int, replicates: int, repeats: int) -> Any:
+    """Return `error_ratios` for a network with loops, doses, a hidden cause and noisy readings."""
+    truth = random_pathway(6, seed)
+    design = [entry for [entry] in gd.candidate_designs(truth.net, replicates).values()]
+    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):
+        fits = [
+            gd.fit_network(truth.net, *truth.simulate(design, [seed, r]), measurement_sigma=0.3)
+            for r in range(repeats)
+        ]
+    estimates = np.array([[*fit.weights, *fit.sigma] for fit in fits])
+    hidden = np.flatnonzero([parent in truth.net.hidden for parent, _ in truth.net.edges])
+    estimates[:, hidden] *= np.sign(estimates[:, hidden].sum(axis=1, keepdims=True))
+    return estimates.std(axis=0) / truth.standard_errors(design)
+
+
+def study_pathway_errors(networks: int, repeats: int, n_jobs: int | None, quick: bool) -> None:
+    """Do as `study_errors` does, with all four features."""
+    rows = []
+    for replicates in (10, 100):
+        tasks = [(seed, replicates, repeats) for seed in range(networks)]
+        ratios = pd.concat(run_tasks(pathway_ratios, tasks, n_jobs=n_jobs, progressbar=True))
+        hidden, sigma = (ratios.index.str.startswith(start) for start in ("h ", "sigma"))
+        means = (ratios[part].mean() for part in (~hidden & ~sigma, hidden, sigma))
+        rows.append([9 * replicates, *means, ratios.min(), ratios.max()])
+    columns = ["Rows", "Weights, mean", "Hidden weights, mean", "Sigmas, mean", "Least", "Greatest"]
+    publish("design pathway errors", pd.DataFrame(rows, columns=columns), quick=quick)
+
+
 def allocate(seed: int) -> list[float]:
     """Return the search's score over the exhaustive optimum, and its efficiency."""
     sem, rng = random_sem(6, 8, seed), np.random.default_rng(seed)
@@ -155,4 +184,5 @@ if __name__ == "__main__":
     shared = (options.n_jobs, options.quick)
     study_closed_loop(*((2, 4) if options.quick else (50, 20)), *shared)
     study_errors(*((1, 10) if options.quick else (5, 400)), *shared)
+    study_pathway_errors(*((1, 5) if options.quick else (3, 150)), *shared)
     study_allocation(3 if options.quick else 90, *shared)
