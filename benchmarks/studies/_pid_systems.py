@@ -74,6 +74,18 @@ SYSTEMS: dict[str, Callable[..., Matrix]] = {
     "dense, weak": _regression(0.35, 0.5),
     "dense, strong": _regression(1.2, 0.7),
 }
+#: The same, but never used to set a constant.
+HELD_OUT: dict[str, Callable[..., Matrix]] = {
+    "linked sources only": _channels(0.8, 0, 0),
+    "second source only": _channels(0, 0, 0.8),
+    "faint copies": _channels(0.06, 0.3, 0.2),
+    "clean copies": _channels(0.81, 0.9, 0.9, rank=2),
+    "reverse relay": _channels(-0.5, -0.2, 0.4),
+    "opposed, tied": _channels(0.6, 0.35, -0.35),
+    "independent causes": _channels(0, 0.65, 0.55, rank=2),
+    "dense, independent": _regression(0.7, 0),
+    "dense, overlapping": _regression(2.5, 2),
+}
 
 
 def roles(sizes: Sizes) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Set the constants of calibration, in pm_gaussdep/decomposition/core/tuning.py.
 
 Each constant in turn takes the value that does best on the tuning systems, until none changes.
-Coverage is reported on other systems, by pid_coverage.py and pid_categories.py. The search starts
+Coverage is reported on other systems, by pid_held_out.py. The search starts
 from the constants in use, so it confirms them if it changes nothing.
 """
 
@@ -23,17 +23,18 @@ type Trial = tuple[Callable[[], Matrix], Matrix]
 TIES = [(0.85, 0.5), (1.2, 0.5), (1.2, 0.9), (1.6, 0.9)]
 CANDIDATES: dict[str, dict[str, list]] = {
     "classes": {
-        "CLASS_WIDENING": [0.1, 0.2, 0.3],
+        "CLASS_WIDENING": [0.1, 0.2, 0.25, 0.3],
         "CLASS_TIE_WEIGHTS": TIES,
         "CLASS_BIAS_RANGE": [(1.0, 1.0), (0.8, 1.3), (0.6, 1.5)],
         "CLASS_BOUND_WEIGHT": [0.2, 0.4],
     },
     "tables": {
-        "TABLE_WIDENING": [0.15, 0.25, 0.35, 0.5],
+        "TABLE_WIDENING": [0.1, 0.2, 0.3],
+        "TABLE_SPARSE_WIDENING": [0.15, 0.3, 0.5],
         "TABLE_TIE_WEIGHTS": TIES,
-        "TABLE_MARKOV_RANGE": [(0.0, 1.2), (0.3, 1.3), (0.3, 2.0)],
+        "TABLE_MARKOV_RANGE": [(0.3, 1.3), (0.3, 2.0), (0.0, 3.0)],
         "TABLE_NULL_MARGIN": [1.0, 1.3, 1.6],
-        "TABLE_SINGLES": [0.5, 1.0, 1.5, 2.0],
+        "TABLE_SINGLES": [1.0, 2.0, 3.0],
         "TABLE_BOUND_WEIGHT": [0.25, 0.4],
     },
     "gaussian": {
@@ -119,7 +120,12 @@ def search(kind: str, cases: list[Trial]) -> list[dict[str, object]]:
         loss, coverage, width = score(settings)
         print(f"{kind}, {label}: loss {loss:.3f}, coverage {percent(coverage)}, width {width:.3f}")
     return [
-        {"constant": f"`{name}`", "candidates": ", ".join(map(str, values)), "best": best[name]}
+        {
+            "constant": f"`{name}`",
+            "candidates": ", ".join(map(str, values)),
+            "best": best[name],
+            "in use": in_use[name],
+        }
         for name, values in CANDIDATES[kind].items()
     ]
 

@@ -157,14 +157,13 @@ def recentre(
     return Centred(moved, lift=lift)
 
 
-def widen(draws: Floats, share: float) -> Floats:
+def widen(draws: Floats, share: float | Floats) -> Floats:
     """Widen draws about their mean, for the error of forming atoms from several noisy branches."""
     mean = draws.mean(axis=-1, keepdims=True)
     spread = draws - mean
     squares = spread[_WILKS] ** 2
     skew = np.mean(squares * spread[_WILKS], axis=-1) / (squares.mean(axis=-1) ** 1.5 + 1e-300)
-    widening = share * (1 + np.clip(skew.max(axis=0), 0, 1))
-    return mean + spread * (1 + widening)[..., None]
+    return mean + spread * (1 + share * (1 + np.clip(skew.max(axis=0), 0, 1))[..., None])
 
 
 def on_tie(beyond: Floats) -> Floats:

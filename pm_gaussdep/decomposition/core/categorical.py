@@ -141,6 +141,7 @@ class TableDraws(NamedTuple):
     #: The mean and the standard deviation of the estimate of I(X0, X1; Y) less M8's, under M8.
     null: Floats
     rows: Floats
+    cells: Floats
     most: Floats  #: the entropy of equal classes
 
 
@@ -209,6 +210,7 @@ def draw_tables(counts: Floats, worth: float, draws: int, rng: np.random.Generat
         lacking[..., None],
         _null_triple(counts, max(round(rows * worth), 1), tolerance, rng),
         np.array([rows * worth]),
+        np.array([flat.size]),
         np.log([counts.shape[-1]]),
     )
 
@@ -245,7 +247,8 @@ def calibrate_tables(found: TableDraws, rng: np.random.Generator) -> Information
     free = 1 - found.estimate[:5] / (found.estimate[5] + _ROUNDING)
     for coordinate, sources in ((0, 1), (1, 1), (2, 2), (4, 2)):
         draws[coordinate] += sources * free[coordinate] / found.rows
-    draws = widen(draws, tuning.TABLE_WIDENING)
+    sparseness = np.minimum(np.sqrt(4 * found.cells / found.rows), 1)
+    draws = widen(draws, tuning.TABLE_WIDENING + tuning.TABLE_SPARSE_WIDENING * sparseness)
     move_onto_ties(draws, chance, tuning.TABLE_TIE_WEIGHTS, _SPARED)
     first, second, pairwise, markov, joint, whole = draws
     chance = (1 - chance) / tuning.TABLE_BOUND_WEIGHT

@@ -1,7 +1,7 @@
 """The settings of calibration that no theory fixes.
 
-They were set on the systems of benchmarks/studies/pid_coverage.py, so that study's coverage is
-not an independent check of them. Run it again after changing any.
+benchmarks/studies/pid_tuning.py searches for them, and pid_held_out.py reports coverage on other
+systems. Run both after changing any.
 """
 
 #: Units of second-order variance removed, of a surplus of two whose estimate is noisy.
@@ -26,15 +26,18 @@ BROJA_WIDENING = 0.4
 #: range of the true bias, as multiples of the one that the draws show.
 CLASS_WIDENING = 0.25
 CLASS_TIE_WEIGHTS = (0.85, 0.5)
-CLASS_BIAS_RANGE = (0.8, 1.3)
+CLASS_BIAS_RANGE = (0.6, 1.5)
 #: The weight of a bound, such as an information of 0 or of the target's whole entropy.
-CLASS_BOUND_WEIGHT = 0.4
+CLASS_BOUND_WEIGHT = 0.2
+
 #: All categories: the same, with the range for the bias of M7's redundancy.
-TABLE_WIDENING = 0.25
+TABLE_WIDENING = 0.2
 TABLE_TIE_WEIGHTS = (0.85, 0.5)
-TABLE_MARKOV_RANGE = (0.3, 1.3)
+TABLE_MARKOV_RANGE = (0.0, 3.0)
+TABLE_BOUND_WEIGHT = 0.4
+#: A table with four rows a cell or fewer is widened by this much more.
+TABLE_SPARSE_WIDENING = 0.3
 #: The most bias in what a table holds beyond M8, as a multiple of that simulated from M8.
 TABLE_NULL_MARGIN = 1.3
 #: The error that each cell seen once adds to an entropy, in nats, times the number of rows.
-TABLE_SINGLES = 1.0
-TABLE_BOUND_WEIGHT = 0.4
+TABLE_SINGLES = 2.0
