@@ -206,7 +206,7 @@ def plot_lattice(lattice: DependencyLattice, *, ax: Axes | None = None) -> Axes:
             width = _EDGE_WIDTHS[least]
             handles.append(Line2D([], [], color=color, linestyle=dash, lw=width, label=label))
     ax.legend(
-        handles=handles, frameon=False, loc="upper center", ncols=3, fontsize=9, handlelength=4
+        handles=handles, frameon=False, loc="upper center", ncols=3, fontsize=8, handlelength=3
     )
     ax.set(xlim=(-1.45, 1.45), ylim=(-0.3, top + 0.85), xticks=[], yticks=range(top + 1))
     ax.set_xlabel(f"Boxes: I(X0, X1; Y). Edges: the rise in it ({lattice.units})")
