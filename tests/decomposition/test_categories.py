@@ -242,6 +242,7 @@ DATA = mixture()
         (DATA.assign(a=DATA["a"].astype(str)), {}, "stored as text"),
         (DATA.assign(s=np.tile(["1", "2", "catch"], 200)), {}, "astype"),
         (DATA.assign(s=DATA["s"].where(DATA.index != 7)), {}, r"Missing values .* \(rows 7\)"),
+        (DATA.assign(s=[[1, 2]] * 600), {}, r"such as \[1, 2\]"),
         (DATA.assign(s="face"), {}, "one class 'face'"),
         (DATA.assign(a=(DATA["s"] == "car") * 0.5), {}, "'a' do not vary within"),
         (DATA.assign(a=DATA["b"] + (DATA["s"] == "car")), {}, "within each class"),

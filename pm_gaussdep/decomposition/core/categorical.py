@@ -126,7 +126,7 @@ def calibrate_classes(found: ClassDraws, rng: np.random.Generator) -> Informatio
     )
     # Once a source says nothing, M7 says what the other does; it stays equal to M8 where it was.
     markov = first + second - under_m7 + (bounded[0] + bounded[1] - bounded[2])
-    return Informations(*bounded, markov - (first + second - joint), 0)
+    return Informations(bounded[0], bounded[1], bounded[2], markov - (first + second - joint), 0)
 
 
 class TableDraws(NamedTuple):
@@ -260,7 +260,7 @@ def calibrate_tables(found: TableDraws, rng: np.random.Generator) -> Information
     markov = markov + moved - (bounded[2] - joint) * flat
     pairwise = np.where(flat, bounded[2], pairwise)
     pairwise = np.where(apart, np.maximum(pairwise, bounded[0] + bounded[1]), pairwise)
-    return Informations(*bounded, markov * ~apart, 0, pairwise)
+    return Informations(bounded[0], bounded[1], bounded[2], markov * ~apart, 0, pairwise)
 
 
 def _share_beyond(room: Floats) -> Floats:

@@ -109,8 +109,9 @@ def unequal_covariances(within: Floats, codes: Ints, sets: Ints) -> tuple[Floats
     width, counts = sets.shape[1], np.bincount(codes)
     if len(large := np.flatnonzero(counts > width + 2)) < 2:
         return np.zeros(len(sets)), np.ones(len(sets))
-    index, dofs = (sets[:, :, None], sets[:, None]), counts[large] - 1
-    pooled, apart, fourth = np.zeros((len(sets), width, width)), 0.0, np.zeros(within.shape[1])
+    index, dofs = (sets[:, :, None], sets[:, None]), (counts[large] - 1).tolist()
+    pooled, apart = np.zeros((len(sets), width, width)), np.zeros(len(sets))
+    fourth = np.zeros(within.shape[1])
 
     def volume(scatter: Floats, dof: int) -> Floats:
         return dof * la.log_volume(la.cholesky(scatter / dof + 1e-9 * np.eye(width)))
@@ -123,13 +124,13 @@ def unequal_covariances(within: Floats, codes: Ints, sets: Ints) -> tuple[Floats
         scatter = rows.T @ rows
         pooled, apart = pooled + scatter[index], apart + volume(scatter[index], dof)
         fourth += np.square(np.square(rows) / (np.diag(scatter) / dof + 1e-9)).sum(axis=0)
-    expected = bias(dofs.sum()) - sum(map(bias, dofs))
-    tails = np.maximum((fourth[sets].mean(axis=1) / dofs.sum() - 1) / 2, 1)
+    expected = bias(sum(dofs)) - sum(map(bias, dofs))
+    tails = np.maximum((fourth[sets].mean(axis=1) / sum(dofs) - 1) / 2, 1)
     ratio, df = (
-        (volume(pooled, dofs.sum()) - apart) / tails,
+        (volume(pooled, sum(dofs)) - apart) / tails,
         (len(large) - 1) * math.comb(width + 1, 2),
     )
-    return (ratio - expected) / dofs.sum(), chdtrc(df, df * np.maximum(ratio, 0) / expected)
+    return (ratio - expected) / sum(dofs), chdtrc(df, df * np.maximum(ratio, 0) / expected)
 
 
 def adjust(p_values: Floats, method: str) -> Floats:

@@ -80,8 +80,8 @@ def _informations(tables: Floats, tolerance: float | None) -> Floats:
     markov = alone[0] + alone[1] - strata - entropy(under_m7, 3)
     pairwise = joint
     if tolerance is not None:
-        margins = (margin.reshape(-1, *margin.shape[2:]) for margin in (sources, one, other))
-        left = _pairwise_equivocation(*margins, tolerance=tolerance)
+        ab, ay, by = (margin.reshape(-1, *margin.shape[2:]) for margin in (sources, one, other))
+        left = _pairwise_equivocation(ab, ay, by, tolerance)
         pairwise = whole - left.reshape(len(tables), -1).sum(axis=1)
         pairwise = np.minimum(np.maximum(pairwise, np.maximum(first, second)), joint)
     return np.array([first, second, joint, markov, pairwise])

@@ -126,7 +126,7 @@ def is_category(column: pd.Series, *, target: bool = False) -> bool:
     """Tell whether a column holds categories. A target of numbers does if it has two values."""
     if (kind := kind_of(column)) == "numbers":
         return target and len(_few_values(column)) == 2 < len(column)
-    return kind != "numbers as text"
+    return kind != "numbers as text" and all(isinstance(c, Hashable) for c in column.to_numpy())
 
 
 def warn_of_codes(frame: pd.DataFrame, labels: Sequence[Hashable]) -> None:

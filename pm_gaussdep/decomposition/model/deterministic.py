@@ -118,6 +118,8 @@ def _label_batch(
     if not named:
         named = [f"{name}_dim_{axis}" for axis in range(batch)]
         for dim, length in zip(named, current_shape(atoms), strict=False):
+            if length is None:
+                raise ModelError("The length of the batch of cov is not known; pass dims=.")
             model.add_coord(dim, range(length))
         return atoms, named
 
