@@ -1,0 +1,96 @@
+"""One Markov chain of the response model: its warm-up, and its draws as a sparse matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pm_gaussdep._shared.types import Floats
+from pm_gaussdep.structure.core.responses.moves import update_nodes
+from pm_gaussdep.structure.core.responses.state import ALWAYS, Model, build_state
+
+#: A sweep updates every node, or in a larger graph the next so many.
+SWEEP = 64
+#: The products are computed afresh after this many passes over all nodes, or this many updates.
+_FRESH_PASSES, _FRESH_UPDATES = 8, 500
+#: Warm-up raises the likelihood's power by stages, from where the largest response has this
+#: squared z-score.
+_STAGES, _FIRST_SQUARE = 8, 30.0
+#: Sources that are always there start with this coefficient, since 0 would mean absent.
+_START = 1e-8
+
+
+class Run(NamedTuple):
+    """What a chain returns."""
+
+    #: One row for each draw, holding the flattened (node, source) coefficients but for misfits.
+    draws: sparse.csr_array
+    fits: Floats
+    #: From each half of the chain, the probability of each source: (2, node, source).
+    chances: Floats
+
+
+class Chain:
+    """A chain that starts with no optional source. ``model`` may be replaced through `adopt`."""
+
+    def __init__(self, model: Model, rng: np.random.Generator) -> None:
+        self._rng, self._updates = rng, 0
+        self._order = rng.permutation(len(model.status))
+        self._unrecorded = np.zeros((0, 0))
+        self.adopt(model, np.zeros(model.status.shape))
+
+    def adopt(self, model: Model, coefficients: Floats | None = None) -> None:
+        """Go on under another model, keeping the coefficients that it allows."""
+        kept = self.state.coefficients if coefficients is None else coefficients
+        kept = np.where((model.status == ALWAYS) & (kept == 0), _START, kept * (model.status > 0))
+        # A worker may be given read-only arrays, for which Numba would compile again.
+        self.model = Model(*(np.require(a, None, ["C", "W"]) for a in model[:-1]), model[-1])
+        self.state, self._stale = build_state(self.model, kept), 0
+
+    def advance(self, updates: int, heat: float = 1.0, chances: Floats | None = None) -> Floats:
+        """Update so many nodes, adding to ``chances``; return the visits to each node."""
+        size = len(self._order)
+        nodes = self._order[np.arange(self._updates, self._updates + updates) % size]
+        self._updates += updates
+        chances = self._unrecorded if chances is None else chances
+        period = max(_FRESH_PASSES * size, _FRESH_UPDATES)
+        for start in range(0, updates, period):
+            if self._stale >= period:
+                self.state, self._stale = build_state(self.model, self.state.coefficients), 0
+            part = nodes[start : start + period]
+            update_nodes(self.model, self.state, part, heat, self._rng, chances)
+            self._stale += len(part)
+        return np.bincount(nodes, minlength=size).astype(float)
+
+    def warm_up(self, updates: int) -> None:
+        """Bring the likelihood in by stages, so that the strongest responses shape the graph."""
+        model = self.model
+        squares = model.responses**2 * np.outer(np.diag(model.precision), np.diag(model.design))
+        first = _FIRST_SQUARE / max(squares.max(), _FIRST_SQUARE)
+        for heat in np.geomspace(first, 1, _STAGES, endpoint=False):
+            self.advance(updates // (2 * _STAGES), float(heat))
+        self.advance(max(updates // 2, len(self._order)))
+
+
+def run_chain(model: Model, tune: int, draws: int, thin: int, seed: np.random.SeedSequence) -> Run:
+    """Warm up for ``tune`` sweeps, and keep a draw after every ``thin`` more."""
+    size, count = model.responses.shape
+    chain, sweep, width = Chain(model, np.random.default_rng(seed)), min(size, SWEEP), size + count
+    chain.warm_up(tune * sweep)
+    chances, visits = np.zeros((2, *model.status.shape)), np.zeros((2, size, 1))
+    places, values, fits = [], [], np.empty(draws)
+    for draw in range(draws):
+        half = 2 * draw // draws
+        visits[half, :, 0] += chain.advance(thin * sweep, chances=chances[half])
+        kept = chain.state.coefficients[:, :width]
+        places.append(np.flatnonzero(kept != 0))
+        values.append(kept[np.divmod(places[-1], width)])
+        fits[draw] = chain.state.fit[0]
+    starts = np.cumsum([0, *map(len, places)])
+    table = sparse.csr_array(
+        (np.concatenate(values), np.concatenate(places), starts), shape=(draws, size * width)
+    )
+    # A short chain on a large graph may not reach a node in one of its halves.
+    chances = np.where(visits > 0, chances[..., :width] / np.maximum(visits, 1), kept != 0)
+    chances[:, model.status[:, :width] == ALWAYS] = 1.0
+    return Run(table, fits, chances)

@@ -1,0 +1,189 @@
+"""Choosing the hyperparameters by stochastic EM, in one pilot chain that all chains share."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+from scipy.special import betaln
+
+from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.structure.core.records import Prior
+from pm_gaussdep.structure.core.responses.chain import Chain
+from pm_gaussdep.structure.core.responses.screen import SET, Nuisance, Screen
+from pm_gaussdep.structure.core.responses.settings import (
+    Settings,
+    Tuned,
+    build_model,
+    nominal_targets,
+)
+from pm_gaussdep.structure.core.responses.state import OPTIONAL, Model, State
+
+REFINEMENTS = ("misfit", "treatment_variance", "hubs")
+ROUNDS = 8
+#: A round looks at so many states, or at two in a large graph, with these passes between them.
+_STATES, _LARGE, _PASSES = 16, 200, 2
+#: A refinement must raise the log-likelihood by this much.
+_EVIDENCE = 2.0
+_MISFITS = np.concatenate([[0], np.geomspace(0.02, 1, 30)])
+_VARIANCES = np.concatenate([[0], np.geomspace(1e-4, 1e6, 101)])
+_SHAPES = np.array([0.25, 0.5, 1, 2, 4])
+#: The default scale of the weights counts as this many edges.
+_PRIOR_EDGES = 5
+#: With fewer replicates than this, the first guess at the noise also uses typical responses.
+_ENOUGH_REPLICATES, _MEDIAN_SQUARE = 30, 0.455
+#: In finding the perturbation that moves a node most, its own counts this many times over.
+_OWN_PERTURBATION = 4
+
+
+def tune(
+    screen: Screen,
+    prior: Prior,
+    given: Settings,
+    wanted: Collection[str],
+    rng: np.random.Generator,
+    advance: Callable[[], None] = lambda: None,
+) -> Tuned:
+    """Fit the noise, the scale of the weights, and what is ``wanted``; the rest stay as given."""
+    size, nominal = len(screen.scale), nominal_targets(screen)
+    tuned = _first_guess(screen, given, "group_variance" in wanted)
+    chain = Chain(build_model(screen, prior, tuned), rng)
+    states = _STATES if size <= _LARGE else 2
+    chain.warm_up(size * max(16, 4 * states))
+    for _ in range(ROUNDS):
+        model, settings, nuisance = chain.model, tuned.settings, tuned.nuisance(screen)
+        scatter, exposure, misses, draws = np.zeros((size, size)), np.zeros(nominal.shape), [], []
+        for _ in range(states):
+            chain.advance(_PASSES * size)
+            weights = chain.state.coefficients[:, :size].T.copy()
+            means = chain.state.levels[:, : len(nominal)].T.copy()
+            scatter += nuisance.residual_scatter(means) / states
+            exposure += _exposure(weights, means, nominal) / states
+            misses.append(_misfit_scores(model, chain.state, tuned, nominal))
+            draws.append((weights, means))
+
+        found = {"weight_scale": _weight_scale([weights for weights, _ in draws], nominal)}
+        if "misfit" in wanted:
+            found["misfit"] = _best(_MISFITS, np.mean(misses, axis=0))
+        if "hubs" in wanted:
+            degrees = np.array([(weights != 0).sum(axis=1) for weights, _ in draws])
+            found["hub_shape"] = _hub_shape(model, degrees, nominal.any(axis=0))
+        for name, columns in (("group", screen.groups), ("treatment", screen.treatments)):
+            if f"{name}_variance" in wanted:
+                others = tuned._replace(settings=settings._replace(**{f"{name}_variance": 0.0}))
+                some = [means for _, means in draws[:: max(1, states // 4)]]
+                found[f"{name}_variance"] = _variance(
+                    screen, others.nuisance(screen), columns, some, model.precision
+                )
+        noise = _shrink(screen, scatter, screen.counts.sum() - 1)
+        tuned = Tuned(settings._replace(**found), noise, exposure)
+        chain.adopt(build_model(screen, prior, tuned))
+        advance()
+    return tuned
+
+
+def _first_guess(screen: Screen, given: Settings, grouped: bool) -> Tuned:
+    """Take the noise from replicates, and where those are few from the typical response."""
+    loose = Nuisance(screen, _VARIANCES[-1], 0.0)
+    responses, design = loose.responses()
+    freedom = max(screen.counts.sum() - len(design) - max(len(screen.groups), 1), 0)
+    scatter = loose.residual_scatter(responses)
+    pooled, design = Nuisance(screen, 0.0, 0.0).responses()
+    if not len(screen.groups) or freedom < _ENOUGH_REPLICATES:
+        scatter = Nuisance(screen, 0.0, 0.0).residual_scatter(pooled)
+        freedom = max(screen.counts.sum() - len(design) - 1, 0)
+    typical = np.median(pooled**2 * np.diag(design)[:, None], axis=0) / _MEDIAN_SQUARE
+    borrowed = np.clip(_ENOUGH_REPLICATES - freedom, 0, len(design))
+    noise = _shrink(screen, scatter + np.diag(borrowed * typical), freedom + borrowed)
+    if grouped:
+        means = np.where(nominal_targets(screen), pooled, 0.0)
+        left = Nuisance(screen, 0.0, 0.0)
+        gaps = left.absorb(left.residual_products(means))[screen.groups]
+        gaps /= np.diag(screen.gram)[screen.groups, None]
+        given = given._replace(group_variance=float(np.median(gaps**2 / np.diag(noise))))
+    return Tuned(given, noise, np.zeros(pooled.shape))
+
+
+def _shrink(screen: Screen, scatter: Floats, freedom: float) -> Floats:
+    """Return the covariance, with correlations shrunk as by Schäfer and Strimmer (2005)."""
+    size, treated = len(scatter), screen.condition >= 0
+    # A cell that was set has no noise, and so adds nothing to its column's scatter.
+    lost = (screen.counts[treated] - 1) @ (screen.targets[screen.condition[treated]] == SET)
+    squares = np.maximum(np.diag(scatter), 1e-12 * screen.counts.sum())
+    correlation = scatter / np.sqrt(np.outer(squares, squares))
+    pairs = correlation[~np.eye(size, dtype=bool)] ** 2
+    share = ((1 - pairs) ** 2).sum() / max(freedom * pairs.sum(), 1e-300)
+    correlation *= 1 - np.clip(share, size / (size + freedom), 1)
+    np.fill_diagonal(correlation, 1.0)
+    spread = np.sqrt(squares / np.maximum(freedom - lost - 2, 1))
+    return correlation * np.outer(spread, spread)
+
+
+def _anchors(means: Floats, nominal: Flags) -> Flags:
+    """Mark, for each node, the perturbation that moves it most, with a preference for its own."""
+    best = np.argmax(np.abs(means) * np.where(nominal, _OWN_PERTURBATION, 1), axis=0)
+    return np.arange(len(means))[:, None] == best
+
+
+def _exposure(weights: Floats, means: Floats, nominal: Flags) -> Floats:
+    """Sum the squares of what each parent passes on, except under its anchor.
+
+    A weight is the slope under the parent's anchor, so it cannot misfit there.
+    """
+    return np.where(nominal, 0.0, np.where(_anchors(means, nominal), 0, means**2) @ weights**2)
+
+
+def _misfit_scores(model: Model, state: State, tuned: Tuned, nominal: Flags) -> Floats:
+    """Return the log-likelihood of each misfit, from the gaps that the equations leave.
+
+    An edge from a perturbation's own target may have taken the place of a misfit, so such edges
+    are taken out and summed over.
+    """
+    size, count = model.responses.shape
+    weights, means = state.coefficients[:, :size].T, state.levels[:, :count].T
+    equations, precisions = np.eye(size) - weights, np.diag(model.design)[:, None]
+    gaps = (model.design @ model.responses.T - state.gram[:, size:].T) @ equations / precisions
+    direct = np.where(nominal & _anchors(means, nominal), means, 0.0)
+    optional = model.status[:, :size].T == OPTIONAL
+    gaps += state.coefficients[:, size + count :].T + direct @ (weights * optional)
+    errors = ((tuned.noise @ equations) * equations).sum(axis=0) / precisions
+    exposure = _exposure(weights, means, nominal)
+    cells = exposure > 0.1 * errors
+    slab = (direct**2 @ optional)[cells] * tuned.settings.weight_scale**2
+    odds = np.exp(np.log(model.odds[:size]).mean())
+    totals, squares = errors[cells] + _MISFITS[:, None] ** 2 * exposure[cells], gaps[cells] ** 2
+    without, with_edge = (-(squares / v + np.log(v)) / 2 for v in (totals, totals + slab))
+    return np.logaddexp(without, np.log(odds) + with_edge).sum(axis=1)
+
+
+def _best(values: Floats, scores: Floats) -> float:
+    """Return the value with the best score, or the first unless it is beaten clearly."""
+    return float(values[scores.argmax() if scores.max() > scores[0] + _EVIDENCE else 0])
+
+
+def _weight_scale(draws: list[Floats], nominal: Flags) -> float:
+    weights = np.array(draws)[:, nominal.any(axis=0)]
+    squares = (weights**2).sum() / len(draws) + _PRIOR_EDGES * Settings().weight_scale ** 2
+    return float(np.sqrt(squares / (np.count_nonzero(weights) / len(draws) + _PRIOR_EDGES)))
+
+
+def _hub_shape(model: Model, degrees: Ints, targeted: Flags) -> float:
+    size = len(targeted)
+    required = (model.status[:, :size] > OPTIONAL).sum(axis=0)
+    chosen, places = (degrees - required)[:, targeted], model.places[:size][targeted]
+    odds, shapes = model.odds[:size][targeted], _SHAPES[:, None, None]
+    even = chosen * np.log(odds) - places * np.log1p(odds)
+    uneven = betaln(shapes + chosen, shapes / odds + places - chosen) - betaln(shapes, shapes / odds)
+    return _best(np.append(0, _SHAPES), np.append(even[None], uneven, 0).sum(axis=2).mean(axis=1))
+
+
+def _variance(
+    screen: Screen, others: Nuisance, columns: Ints, draws: list[Floats], precision: Floats
+) -> float:
+    """Return the likeliest variance of the random effects of these columns of the design."""
+    sizes, axes = np.linalg.eigh(others.absorb(screen.gram[:, columns])[columns])
+    sizes, squares = np.where(sizes > 1e-9 * screen.counts.sum(), sizes, 0), np.zeros(len(sizes))
+    for means in draws:
+        scores = axes.T @ others.absorb(others.residual_products(means))[columns]
+        squares += (sizes > 0) * ((scores @ precision) * scores).sum(axis=1) / len(draws)
+    spread = 1 + _VARIANCES[:, None] * sizes
+    gains = _VARIANCES[:, None] * squares / spread - len(precision) * np.log(spread)
+    return _best(_VARIANCES, gains.sum(axis=1) / 2)
