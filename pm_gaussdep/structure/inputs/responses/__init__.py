@@ -1,0 +1,1 @@
+"""Screens, as tables, AnnData or sparse matrices, reduced to sufficient statistics."""
