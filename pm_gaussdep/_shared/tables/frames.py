@@ -28,6 +28,11 @@ def as_frame(data: TableLike, what: str = "data", *, used: Sequence[object] = ()
     return frame
 
 
+def is_annotated(data: object) -> bool:
+    """Tell whether ``data`` is an AnnData, without importing that optional package."""
+    return all(hasattr(type(data), name) for name in ("obs", "var_names", "X"))
+
+
 def _convert(data: Array, what: str, used: Sequence[object]) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.structure.core.responses.moves import update_nodes
+from pm_gaussdep.structure.core.responses.screen import Screen
 from pm_gaussdep.structure.core.responses.state import ALWAYS, Model, build_state
 
 #: A sweep updates every node, or in a larger graph the next so many.
@@ -28,6 +29,8 @@ class Run(NamedTuple):
     fits: Floats
     #: From each half of the chain, the probability of each source: (2, node, source).
     chances: Floats
+    #: For each draw, the sum of the mean responses weighted by the given shares: (draw, node).
+    sums: Floats
 
 
 class Chain:
@@ -72,20 +75,20 @@ class Chain:
         self.advance(max(updates // 2, len(self._order)))
 
 
-def run_chain(model: Model, tune: int, draws: int, thin: int, seed: np.random.SeedSequence) -> Run:
+def run_chain(model: Model, shares: Floats, tune: int, draws: int, thin: int, seed: np.random.SeedSequence) -> Run:
     """Warm up for ``tune`` sweeps, and keep a draw after every ``thin`` more."""
     size, count = model.responses.shape
     chain, sweep, width = Chain(model, np.random.default_rng(seed)), min(size, SWEEP), size + count
     chain.warm_up(tune * sweep)
     chances, visits = np.zeros((2, *model.status.shape)), np.zeros((2, size, 1))
-    places, values, fits = [], [], np.empty(draws)
+    places, values, fits, sums = [], [], np.empty(draws), np.empty((draws, size))
     for draw in range(draws):
         half = 2 * draw // draws
         visits[half, :, 0] += chain.advance(thin * sweep, chances=chances[half])
         kept = chain.state.coefficients[:, :width]
         places.append(np.flatnonzero(kept != 0))
         values.append(kept[np.divmod(places[-1], width)])
-        fits[draw] = chain.state.fit[0]
+        fits[draw], sums[draw] = chain.state.fit[0], chain.state.levels[:, :count] @ shares
     starts = np.cumsum([0, *map(len, places)])
     table = sparse.csr_array(
         (np.concatenate(values), np.concatenate(places), starts), shape=(draws, size * width)
@@ -93,4 +96,24 @@ def run_chain(model: Model, tune: int, draws: int, thin: int, seed: np.random.Se
     # A short chain on a large graph may not reach a node in one of its halves.
     chances = np.where(visits > 0, chances[..., :width] / np.maximum(visits, 1), kept != 0)
     chances[:, model.status[:, :width] == ALWAYS] = 1.0
-    return Run(table, fits, chances)
+    return Run(table, fits, chances, sums)
+
+
+def split_draws(draws: sparse.csr_array, screen: Screen) -> tuple[sparse.csr_array, ...]:
+    """Return a run's flattened weights (parent, child) and pushes (condition, node).
+
+    The weights are among the nodes and then the inputs, since an input's pushes are its edges.
+    """
+    size, conditions, cells = len(screen.scale), len(screen.targets), draws.tocoo()
+    width = size + screen.n_inputs
+    node, source = np.divmod(cells.col.astype(np.int64), width + conditions)
+    is_push = (source >= size) & (source < size + conditions)
+    parent = np.where(source < size, source, source - conditions)
+    layouts = (
+        (~is_push, parent * width + node, width**2),
+        (is_push, (source - size) * size + node, conditions * size),
+    )
+    return tuple(
+        sparse.csr_array((cells.data[own], (cells.row[own], at[own])), (draws.shape[0], length))
+        for own, at, length in layouts
+    )

@@ -15,6 +15,8 @@ _INPUT_TARGETS, _STRAY_TARGETS = 1.5, 0.5
 _INPUT_SHAPE = 0.5
 #: A nominal push has a prior this many times wider than the change that was seen in its target.
 _FREE_PUSH = 3.0
+#: Prior log odds are held within this, so that the odds are numbers.
+_SUREST = 300
 #: A misfit is modelled where its variance is this share of the noise's, and in so many of a
 #: node's responses at most.
 _LEAST_MISFIT, _MOST_MISFITS = 0.1, 32
@@ -57,7 +59,10 @@ def nominal_targets(screen: Screen) -> Flags:
 
 
 def build_model(screen: Screen, prior: Prior, tuned: Tuned, left_out: Ints | None = None) -> Model:
-    """Return the likelihood and the prior, without the means of any treatments ``left_out``."""
+    """Return the likelihood and the prior, without the means of any treatments ``left_out``.
+
+    ``prior`` covers the nodes and then the inputs, whose edges are their pushes.
+    """
     settings, noise, exposure = tuned
     responses, design = tuned.nuisance(screen, left_out).responses()
     (count, size), nominal = responses.shape, nominal_targets(screen)
@@ -67,9 +72,9 @@ def build_model(screen: Screen, prior: Prior, tuned: Tuned, left_out: Ints | Non
     unit = np.where(is_input, _inverse_spread(screen, count), 1.0)[:, None]
     seen = np.where(errors < 1e4 * unit, responses**2, 0.0) + np.minimum(errors, unit)
 
-    edges = np.where(prior.required, ALWAYS, OPTIONAL * prior.allowed)
-    searched = is_input | bool(settings.off_target)
-    pushes = np.where(nominal, ALWAYS, OPTIONAL * searched[:, None])
+    edges = np.where(prior.required, ALWAYS, OPTIONAL * prior.allowed)[:, :size]
+    pushes = np.where(nominal, ALWAYS, OPTIONAL * bool(settings.off_target))
+    edges, pushes[is_input] = edges[:size], edges[size:]
     strongest = np.where(nominal | is_input[:, None], seen, 0).max(axis=1, keepdims=True)
     unknown = strongest * np.where(is_input, 1.0, settings.weight_scale**2)[:, None]
     misfit = settings.misfit**2 * exposure
@@ -79,7 +84,7 @@ def build_model(screen: Screen, prior: Prior, tuned: Tuned, left_out: Ints | Non
     slab = np.full((size, size), settings.weight_scale**2)
     variance = np.vstack([slab, np.where(nominal, _FREE_PUSH**2 * seen, unknown), misfit])
 
-    edge_odds = np.exp(prior.log_odds[:, 0])
+    edge_odds = np.exp(prior.log_odds[:size, 0].clip(-_SUREST, _SUREST))
     push_odds = np.where(is_input, _INPUT_TARGETS, _STRAY_TARGETS) / (size - 1)
     # Only a node's own perturbation can show it to be a hub.
     hubs = nominal.any(axis=0) / settings.hub_shape if settings.hub_shape else 0.0

@@ -28,6 +28,8 @@ _VARIANCES = np.concatenate([[0], np.geomspace(1e-4, 1e6, 101)])
 _SHAPES = np.array([0.25, 0.5, 1, 2, 4])
 #: The default scale of the weights counts as this many edges.
 _PRIOR_EDGES = 5
+#: The typical column's share of noise counts as this many rows of each column.
+_PRIOR_ROWS = 10
 #: With fewer replicates than this, the first guess at the noise also uses typical responses.
 _ENOUGH_REPLICATES, _MEDIAN_SQUARE = 30, 0.455
 #: In finding the perturbation that moves a node most, its own counts this many times over.
@@ -82,28 +84,30 @@ def tune(
 
 def _first_guess(screen: Screen, given: Settings, grouped: bool) -> Tuned:
     """Take the noise from replicates, and where those are few from the typical response."""
-    loose = Nuisance(screen, _VARIANCES[-1], 0.0)
-    responses, design = loose.responses()
-    freedom = max(screen.counts.sum() - len(design) - max(len(screen.groups), 1), 0)
-    scatter = loose.residual_scatter(responses)
-    pooled, design = Nuisance(screen, 0.0, 0.0).responses()
-    if not len(screen.groups) or freedom < _ENOUGH_REPLICATES:
-        scatter = Nuisance(screen, 0.0, 0.0).residual_scatter(pooled)
-        freedom = max(screen.counts.sum() - len(design) - 1, 0)
+    plain = Nuisance(screen, 0.0, 0.0)
+    pooled, design = plain.responses()
+    freedom = max(screen.counts.sum() - len(design) - 1, 0)
+    if len(screen.groups) and freedom - len(screen.groups) >= _ENOUGH_REPLICATES:
+        loose = Nuisance(screen, _VARIANCES[-1], 0.0)
+        scatter, freedom = loose.residual_scatter(loose.responses()[0]), freedom - len(screen.groups)
+    else:
+        scatter = plain.residual_scatter(pooled)
     typical = np.median(pooled**2 * np.diag(design)[:, None], axis=0) / _MEDIAN_SQUARE
     borrowed = np.clip(_ENOUGH_REPLICATES - freedom, 0, len(design))
     noise = _shrink(screen, scatter + np.diag(borrowed * typical), freedom + borrowed)
     if grouped:
         means = np.where(nominal_targets(screen), pooled, 0.0)
-        left = Nuisance(screen, 0.0, 0.0)
-        gaps = left.absorb(left.residual_products(means))[screen.groups]
+        gaps = plain.absorb(plain.residual_products(means))[screen.groups]
         gaps /= np.diag(screen.gram)[screen.groups, None]
         given = given._replace(group_variance=float(np.median(gaps**2 / np.diag(noise))))
     return Tuned(given, noise, np.zeros(pooled.shape))
 
 
 def _shrink(screen: Screen, scatter: Floats, freedom: float) -> Floats:
-    """Return the covariance, with correlations shrunk as by Schäfer and Strimmer (2005)."""
+    """Return the covariance, with correlations shrunk as by Schäfer and Strimmer (2005).
+
+    Each log variance moves towards the median, by at most two of its standard errors.
+    """
     size, treated = len(scatter), screen.condition >= 0
     # A cell that was set has no noise, and so adds nothing to its column's scatter.
     lost = (screen.counts[treated] - 1) @ (screen.targets[screen.condition[treated]] == SET)
@@ -113,8 +117,23 @@ def _shrink(screen: Screen, scatter: Floats, freedom: float) -> Floats:
     share = ((1 - pairs) ** 2).sum() / max(freedom * pairs.sum(), 1e-300)
     correlation *= 1 - np.clip(share, size / (size + freedom), 1)
     np.fill_diagonal(correlation, 1.0)
-    spread = np.sqrt(squares / np.maximum(freedom - lost - 2, 1))
+    freedoms = np.maximum(freedom - lost - 2, 1)
+    logs, error = np.log(squares / freedoms), np.sqrt(2 / freedoms)
+    pull = (np.median(logs) - logs) * _PRIOR_ROWS / (_PRIOR_ROWS + freedoms)
+    spread = np.exp((logs + np.clip(pull, -2 * error, 2 * error)) / 2)
     return correlation * np.outer(spread, spread)
+
+
+def equation_gaps(
+    misses: Floats, design: Floats, weights: Floats, noise: Floats
+) -> tuple[Floats, Floats]:
+    """Return how far each response lies from its node's equation, and the variance of that.
+
+    ``misses`` is Y - M. Each perturbation is judged given the others, which share its controls.
+    """
+    equations, precisions = np.eye(len(weights)) - weights, np.diag(design)[:, None]
+    errors = ((noise @ equations) * equations).sum(axis=0) / precisions
+    return design @ misses @ equations / precisions, errors
 
 
 def _anchors(means: Floats, nominal: Flags) -> Flags:
@@ -139,16 +158,14 @@ def _misfit_scores(model: Model, state: State, tuned: Tuned, nominal: Flags) -> 
     """
     size, count = model.responses.shape
     weights, means = state.coefficients[:, :size].T, state.levels[:, :count].T
-    equations, precisions = np.eye(size) - weights, np.diag(model.design)[:, None]
-    gaps = (model.design @ model.responses.T - state.gram[:, size:].T) @ equations / precisions
+    gaps, errors = equation_gaps(model.responses.T - means, model.design, weights, tuned.noise)
     direct = np.where(nominal & _anchors(means, nominal), means, 0.0)
     optional = model.status[:, :size].T == OPTIONAL
     gaps += state.coefficients[:, size + count :].T + direct @ (weights * optional)
-    errors = ((tuned.noise @ equations) * equations).sum(axis=0) / precisions
     exposure = _exposure(weights, means, nominal)
     cells = exposure > 0.1 * errors
     slab = (direct**2 @ optional)[cells] * tuned.settings.weight_scale**2
-    odds = np.exp(np.log(model.odds[:size]).mean())
+    odds = model.odds[0]
     totals, squares = errors[cells] + _MISFITS[:, None] ** 2 * exposure[cells], gaps[cells] ** 2
     without, with_edge = (-(squares / v + np.log(v)) / 2 for v in (totals, totals + slab))
     return np.logaddexp(without, np.log(odds) + with_edge).sum(axis=1)
