@@ -62,7 +62,9 @@ class ResponsePosterior:
     @cached_property
     def push_probability(self) -> Floats:
         """The probability that a condition pushes a node."""
-        return (self.pushes != 0).sum(axis=0).reshape(self.screen.targets.shape) / len(self._baseline)
+        return (self.pushes != 0).sum(axis=0).reshape(self.screen.targets.shape) / len(
+            self._baseline
+        )
 
     @cached_property
     def effective(self) -> Flags:
@@ -148,7 +150,10 @@ class ResponsePosterior:
     ) -> Floats:
         """Return the information gained about parent sets, in nats, as (simulation, design)."""
         arms = ([arm for entry in design for arm in self._arms(entry)] for design in designs)
-        variance, [seed] = self.tuned.nuisance(self.screen).baseline()[2], spawn_seeds(random_seed, 1)
+        variance, [seed] = (
+            self.tuned.nuisance(self.screen).baseline()[2],
+            spawn_seeds(random_seed, 1),
+        )
         tasks = [
             (self.weights, self._baseline, self.tuned, variance, chunk, simulations, seed)
             for chunk in batched(arms, _CANDIDATES_PER_TASK)

@@ -75,7 +75,9 @@ class Chain:
         self.advance(max(updates // 2, len(self._order)))
 
 
-def run_chain(model: Model, shares: Floats, tune: int, draws: int, thin: int, seed: np.random.SeedSequence) -> Run:
+def run_chain(
+    model: Model, shares: Floats, tune: int, draws: int, thin: int, seed: np.random.SeedSequence
+) -> Run:
     """Warm up for ``tune`` sweeps, and keep a draw after every ``thin`` more."""
     size, count = model.responses.shape
     chain, sweep, width = Chain(model, np.random.default_rng(seed)), min(size, SWEEP), size + count

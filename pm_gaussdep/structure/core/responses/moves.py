@@ -264,7 +264,7 @@ def _update_node(
 
 
 @compiled(error_model="numpy")
-def _reverse_edge(model: Model, state: State, heat: float, rng: np.random.Generator) -> None:
+def reverse_edge(model: Model, state: State, heat: float, rng: np.random.Generator) -> None:
     """Turn an edge whose child has no source that its parent lacks, keeping all mean responses.
 
     The child's equation is solved for the parent, and the parent's is put into the child's. Doing
@@ -326,4 +326,4 @@ def update_nodes(
     for node in nodes:
         _update_node(model, state, node, heat, rng, chances)
         if rng.random() < 0.5:
-            _reverse_edge(model, state, heat, rng)
+            reverse_edge(model, state, heat, rng)

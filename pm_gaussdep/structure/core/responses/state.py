@@ -145,7 +145,12 @@ def replace_equation(
         if not 1 / most < levels[k, count + k] + reach[k] * change[count + k] < most:
             return False
 
-    square = dot(products[size:], change)
+    # Taken from the same products as the rest, so that their rounding errors cannot grow.
+    square = -gain * products[node]
+    for source in range(len(new)):
+        if new[source] != 0:
+            column = source if source < size else size + (source - size) % count
+            square += gain * new[source] * products[column]
     state.fit[0] += dot(miss, products[size:]) - curvature * square / 2
     for k in range(size):
         if reach[k] != 0:

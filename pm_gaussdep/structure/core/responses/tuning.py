@@ -89,7 +89,10 @@ def _first_guess(screen: Screen, given: Settings, grouped: bool) -> Tuned:
     freedom = max(screen.counts.sum() - len(design) - 1, 0)
     if len(screen.groups) and freedom - len(screen.groups) >= _ENOUGH_REPLICATES:
         loose = Nuisance(screen, _VARIANCES[-1], 0.0)
-        scatter, freedom = loose.residual_scatter(loose.responses()[0]), freedom - len(screen.groups)
+        scatter, freedom = (
+            loose.residual_scatter(loose.responses()[0]),
+            freedom - len(screen.groups),
+        )
     else:
         scatter = plain.residual_scatter(pooled)
     typical = np.median(pooled**2 * np.diag(design)[:, None], axis=0) / _MEDIAN_SQUARE
@@ -188,7 +191,9 @@ def _hub_shape(model: Model, degrees: Ints, targeted: Flags) -> float:
     chosen, places = (degrees - required)[:, targeted], model.places[:size][targeted]
     odds, shapes = model.odds[:size][targeted], _SHAPES[:, None, None]
     even = chosen * np.log(odds) - places * np.log1p(odds)
-    uneven = betaln(shapes + chosen, shapes / odds + places - chosen) - betaln(shapes, shapes / odds)
+    uneven = betaln(shapes + chosen, shapes / odds + places - chosen) - betaln(
+        shapes, shapes / odds
+    )
     return _best(np.append(0, _SHAPES), np.append(even[None], uneven, 0).sum(axis=2).mean(axis=1))
 
 

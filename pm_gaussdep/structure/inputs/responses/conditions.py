@@ -63,7 +63,9 @@ def find_conditions(
         for row, own in marked.items()
     }
     distinct = {key: code for code, key in enumerate(sorted(set(keys.values())))}
-    remedy = "Give reagents that share a target one number in shifts, or model a part of the screen."
+    remedy = (
+        "Give reagents that share a target one number in shifts, or model a part of the screen."
+    )
     check_limit("conditions", len(distinct), MAX_CONDITIONS, remedy)
     codes, targets = np.full(len(index), -1), np.zeros((len(distinct), len(nodes)), np.int8)
     codes[list(keys)] = [distinct[key] for key in keys.values()]

@@ -90,7 +90,9 @@ def _from_matrix(
     matrix: Array, notes: pd.DataFrame, measured: pd.Index, nodes: LabelsLike
 ) -> Readings:
     if matrix is None:
-        raise DataError("The AnnData has no .X. Put the layer to use there: adata.X = adata.layers[k].")
+        raise DataError(
+            "The AnnData has no .X. Put the layer to use there: adata.X = adata.layers[k]."
+        )
     if twice := repeated(measured):
         raise DataError(
             f"Duplicate column labels: {join_labels(twice)}. Rename the copies, for instance with "
@@ -121,5 +123,7 @@ def read_inputs(readings: Readings, inputs: Array) -> pd.DataFrame:
         raise ModelError(f"{join_labels(twice)} is listed twice among the nodes and inputs.")
     values = numeric_matrix(table, labels, role="column for the input")
     if flat := [label for label, v in zip(labels, values.T, strict=True) if not np.ptp(v)]:
-        raise DataError(f"The inputs {join_labels(flat)} never vary, and so tell nothing. Drop them.")
+        raise DataError(
+            f"The inputs {join_labels(flat)} never vary, and so tell nothing. Drop them."
+        )
     return pd.DataFrame(values, columns=label_index(labels))

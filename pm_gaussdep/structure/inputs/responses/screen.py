@@ -150,7 +150,9 @@ def _survey(readings: Readings, sets: Marks, untreated: Flags) -> _Survey:
     return _Survey(total / len(untreated), seen, controls, counts & (counts.mean() > 0.5))
 
 
-def _warn_of_rows(readings: Readings, screen: Screen, design: sparse.csr_array, sets: Marks) -> None:
+def _warn_of_rows(
+    readings: Readings, screen: Screen, design: sparse.csr_array, sets: Marks
+) -> None:
     """Name a row that lies so far from its replicates that it decides a column's noise."""
     sizes = np.diag(screen.gram)
     inverse = np.linalg.inv(screen.gram + 1e-9 * np.diag(sizes))
@@ -176,7 +178,9 @@ def _warn_of_rows(readings: Readings, screen: Screen, design: sparse.csr_array, 
         return
     if found := most_influential(scores / length, 1, freedom, leverage, tests=len(squares)):
         shown = [readings.nodes[worst], *readings.nodes[:3]]
-        values = np.vstack([readings.block(rows, list(dict.fromkeys(shown))) for rows in readings.spans()])
+        values = np.vstack(
+            [readings.block(rows, list(dict.fromkeys(shown))) for rows in readings.spans()]
+        )
         found = found._replace(row=int(np.flatnonzero(free)[found.row]))
         warn_of_influence(found, values, readings.notes.index, shown[:1])
 

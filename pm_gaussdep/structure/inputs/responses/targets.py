@@ -118,7 +118,10 @@ def _blocks(given: Array, what: str, readings: Readings) -> Iterator[tuple[slice
 
 
 def _from_sparse(given: Array, what: str, readings: Readings) -> Marks:
-    shape = len(readings.notes), len(readings.measured if readings.matrix is not None else readings.nodes)
+    shape = (
+        len(readings.notes),
+        len(readings.measured if readings.matrix is not None else readings.nodes),
+    )
     if given.shape != shape:
         raise DataError(f"{what} has shape {given.shape}, and the data have {shape}.")
     rows, columns, numbers = sparse.find(given)
