@@ -9,7 +9,7 @@ import pandas as pd
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain, suggest, tidy
 from pm_gaussdep._shared.tables.columns import check_no_empty_rows, factorize
-from pm_gaussdep._shared.tables.frames import as_column, as_frame, require_columns
+from pm_gaussdep._shared.tables.frames import as_column, as_frame, is_annotated, require_columns
 from pm_gaussdep._shared.types import ColumnLike, LabelsLike, TableLike
 from pm_gaussdep.network.inputs.do import read_experiment
 
@@ -21,7 +21,8 @@ def interventions(
 
     Parameters
     ----------
-    data : table
+    data : table or AnnData
+        For an AnnData the conditions are in ``.obs``, and the targets are among ``.var_names``.
     condition : label or vector
         The column of conditions, or one condition for each row.
     targets : mapping
@@ -42,13 +43,19 @@ def interventions(
     0  False  False
     1   True  False
     """
-    frame = as_frame(data, used=[condition, *targets.values()])
+    annotated: Any = data if is_annotated(data) else None
+    frame = (
+        as_frame(data, used=[condition, *targets.values()]) if annotated is None else annotated.obs
+    )
     column = as_column(condition, frame, "condition")
-    check_no_empty_rows(frame)
+    if annotated is None:
+        check_no_empty_rows(frame)
     codes, levels = factorize(column, "the condition")
     by_label = isinstance(condition, Hashable) and condition in frame.columns
     columns = frame.columns.drop([condition]) if by_label else frame.columns
+    columns = columns if annotated is None else pd.Index(annotated.var_names)
     mask = np.zeros((len(frame), len(columns)), dtype=bool)
+    header = frame[columns] if annotated is None else pd.DataFrame(columns=columns)
     unlisted = {
         tidy(level).casefold().rstrip("."): level for level in levels if level not in targets
     }
@@ -66,8 +73,8 @@ def interventions(
             )
         rows = np.flatnonzero(codes == levels.index(level))
         labels = [] if nodes is None else as_labels(nodes, columns)
-        require_columns(frame[columns], labels, "column for the intervention target")
-        if isinstance(nodes, Mapping):
+        require_columns(header, labels, "column for the intervention target")
+        if isinstance(nodes, Mapping) and annotated is None:
             read_experiment(labels, frame.iloc[rows], nodes)  # the stated values must be there
         mask[np.ix_(rows, [columns.get_loc(label) for label in labels])] = True
     return pd.DataFrame(mask, index=frame.index, columns=columns)

@@ -49,28 +49,30 @@ def plot_edge_probabilities(
         result = StructurePosterior(result)
     direct = check_choice("kind", kind, ("edge", "ancestor")) == "edge"
     table = result.edge_probability if direct else result.ancestor_probability
+    table = table.reindex(columns=table.index.rename(table.columns.name), fill_value=0.0)
+    labels = list(table.index)  # the inputs too
     most = check_count("max_nodes", max_nodes, minimum=2)
     if around is None:
         shown, title = _surest(table.to_numpy(), most), "Those of the surest edges"
     else:
-        centres = list(dict.fromkeys(as_labels(around, result.nodes)))
-        places = read_graph(nodes=result.nodes).positions(centres, "node in around:")
+        centres = list(dict.fromkeys(as_labels(around, labels)))
+        places = read_graph(nodes=labels).positions(centres, "node in around:")
         shown = _neighbourhood(table.to_numpy(), places, most)
         title = "Around " + ", ".join(map(as_text, centres[:3])) + ", …" * (len(centres) > 3)
-    size = len(shown)
+    size, children = len(shown), shown < len(result.nodes)
     side = float(np.clip(2 + 0.3 * size, 4, 10))
     ax = get_axes(ax, (side + 1, side))
     if size < len(table):
         ax.set_title(f"{title}: {size:,} of {len(table):,} nodes")
     values = np.ma.masked_array(table.to_numpy()[np.ix_(shown, shown)], np.eye(size, dtype=bool))
+    values = values[:, children]
     image = ax.imshow(values, cmap=COLORMAP, vmin=0, vmax=1, interpolation="nearest")
     ax.set_facecolor("0.8")
     label = "Probability of an edge" if direct else "Probability of a directed path"
     ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
-    ticks = range(0, size, -(-size // _MOST_TICKS))
-    names = [as_text(result.nodes[shown[tick]]) for tick in ticks]
-    ax.set_xticks(ticks, names, rotation=90)
-    ax.set_yticks(ticks, names)
+    for axis, places, turn in ((ax.xaxis, shown[children], 90), (ax.yaxis, shown, 0)):
+        ticks = range(0, len(places), -(-size // _MOST_TICKS))
+        axis.set_ticks(ticks, [as_text(labels[places[tick]]) for tick in ticks], rotation=turn)
     ax.set(ylabel=str(table.index.name).title(), xlabel=str(table.columns.name).title())
     if size <= _MOST_ANNOTATED_NODES:
         for row, column in np.argwhere(values.filled(0) >= 0.095):

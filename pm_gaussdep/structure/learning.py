@@ -1,5 +1,6 @@
 """Fitting the row model: its hyperparameters, and then its graphs."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +71,6 @@ def _sample_exactly(
 
 
 def _combine_chains(scores: Scores, runs: list[tuple[Flags, Floats]]) -> Sample:
-    from arviz_stats.base import array_stats
-
     graphs = np.array([graphs for graphs, _ in runs])
     halves = np.concatenate([chances for _, chances in runs])
     ancestors = np.mean([(total_effect_draws(chain) > 0).mean(axis=0) for chain in graphs], axis=0)
@@ -82,12 +81,20 @@ def _combine_chains(scores: Scores, runs: list[tuple[Flags, Floats]]) -> Sample:
     # Equivalent graphs tie but for rounding, which ranks would magnify.
     log_scores = np.array([graph_scores(scores, chain) for chain in graphs])
     traces = [(log_scores - log_scores.max()).round(4), graphs.sum(axis=(2, 3)).astype(float)]
-    r_hat, ess = 1.0, float(log_scores.size)
+    r_hat, ess = convergence(traces)
+    # The edge estimate is the finer one, and a path is at least as likely as its edge.
+    return Sample(graphs, log_scores, edges, np.maximum(ancestors, edges), error, r_hat, ess)
+
+
+def convergence(traces: Sequence[Floats]) -> tuple[float, float]:
+    """Return the worst R-hat and effective sample size of traces (chain, draw)."""
+    from arviz_stats.base import array_stats
+
+    r_hat, ess = 1.0, float(traces[0].size)
     for trace in traces:
         if np.ptp(trace) > 0:
             split = trace if len(trace) > 1 else trace[:, : trace.shape[1] // 2 * 2].reshape(2, -1)
             with np.errstate(divide="ignore", invalid="ignore"):
                 r_hat = float(np.fmax(r_hat, array_stats.rhat(split, method="z_scale")))
                 ess = float(np.fmin(ess, array_stats.ess(trace)))
-    # The edge estimate is the finer one, and a path is at least as likely as its edge.
-    return Sample(graphs, log_scores, edges, np.maximum(ancestors, edges), error, r_hat, ess)
+    return r_hat, ess

@@ -1,4 +1,4 @@
-"""A posterior over graphs as labelled tables and graphs; `rows` answers for its likelihood."""
+"""A posterior over graphs as labelled tables and graphs; each model answers for its own part."""
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
@@ -7,15 +7,16 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.sparse import csc_array, csr_array
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import label_index, plain
 from pm_gaussdep._shared.options import check_choice, check_count, nats_per, resolve_ci_prob
 from pm_gaussdep._shared.results import rank_draws, summarize_draws
-from pm_gaussdep._shared.types import Flags, Floats, RandomSeed
+from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.network.inputs.edges import as_digraph, read_graph
-from pm_gaussdep.structure.core.mechanisms import total_effect_draws
 from pm_gaussdep.structure.core.records import treatment_rows
+from pm_gaussdep.structure.draws import summarize_cells, unpack
 from pm_gaussdep.structure.inputs.prior import EdgesLike, check_acyclic, read_adjacency
 from pm_gaussdep.structure.inputs.treatments import (
     Candidates,
@@ -24,16 +25,15 @@ from pm_gaussdep.structure.inputs.treatments import (
     read_conditions,
     read_treatments,
 )
+from pm_gaussdep.structure.responses.posterior import ResponsePosterior
 from pm_gaussdep.structure.rows import RowPosterior
-from pm_gaussdep.structure.storage import GROUPS, PAIR, read_attrs, read_draws, read_input_flags
+from pm_gaussdep.structure.storage import GROUPS, PAIR, read_attrs, read_input_flags
+from pm_gaussdep.structure.summaries import AcyclicSummary, CyclicSummary
 from pm_gaussdep.structure.validation import cross_validate
-
-#: A direction is decided once it has this share of the pair's probability.
-_DECIDED = 0.9
 
 
 class StructurePosterior:
-    """A posterior over directed acyclic graphs, as `sample_structure` returns it.
+    """A posterior over directed graphs, as `sample_structure` returns it.
 
     In every square table the row is the parent, or the cause. Inputs have rows, and no columns.
 
@@ -48,7 +48,9 @@ class StructurePosterior:
     ----------
     idata : xarray.DataTree
         All of the fitted state. Its posterior has ``edge``, ``weight``, ``intercept``, ``sigma``
-        and ``n_edges``, one graph with its parameters for each draw.
+        and ``n_edges``, one graph with its parameters for each draw. For responses it has
+        ``baseline`` and ``push`` in place of the intercepts and sigmas. Past 10 million cells, it
+        lists the weights that are not 0, in ``weight_cell`` (a flat position) and ``weight_value``.
     nodes, inputs : tuple
 
     Examples
@@ -105,24 +107,27 @@ class StructurePosterior:
     def diagnostics(self) -> pd.Series:
         """How far to trust the draws.
 
-        ``r_hat`` and ``ess`` are the worse of those of the graphs' log posterior and of their
-        number of edges. ``edge_mcse`` is the largest standard error of an edge probability, from
-        the disagreement among half-chains. Exact results have independent draws and no error.
+        ``r_hat`` and ``ess`` are the worse of those of the graphs' log posterior (for responses,
+        the log-likelihood) and of their number of edges. ``edge_mcse`` is the largest standard
+        error of an edge probability, from the disagreement among half-chains. Exact results have
+        independent draws and no error.
         """
         checks = read_attrs(self.idata, {"r_hat": np.nan, "ess": np.nan})
         return pd.Series(checks | {"edge_mcse": self._stored("edge_mcse").max()})
 
     def direct_effects(self) -> pd.DataFrame:
         """Return the mean weight of each edge over all graphs, with 0 for a graph that lacks it."""
-        return self._square(read_draws(self.idata, "weight").mean(axis=0))
+        sums = self._weights.sum(axis=0).reshape(len(self._columns), -1)
+        return self._square(sums / self._weights.shape[0])
 
     def total_effects(self) -> pd.DataFrame:
         """Return the mean change in the column's node when the row's is raised by one unit.
 
         This sums all directed paths and averages over graphs. The diagonal is 1, as for `SEM`.
         """
-        totals = total_effect_draws(read_draws(self.idata, "weight")).mean(axis=0)
-        return self._square(totals, ("cause", "effect"))
+        count, batches = self._likelihood.total_effects()
+        totals = np.asarray(sum(batch.sum(axis=0) for batch in batches))
+        return self._square(totals / count, ("cause", "effect"))
 
     def effects(self, kind: str = "direct", *, ci_prob: float | None = None) -> pd.DataFrame:
         """Summarise the ``"direct"`` or ``"total"`` effect for each ordered pair, likeliest first.
@@ -131,20 +136,40 @@ class StructurePosterior:
         over all graphs, and so include the zeros of those that lack it. ``prob_positive`` and
         ``prob_negative`` are the shares of draws with each sign.
         """
-        draws, probability = read_draws(self.idata, "weight"), self.edge_probability
+        draws: csr_array | Floats = self._weights
+        probability, width = self.edge_probability, len(self._columns)
         if check_choice("kind", kind, ("direct", "total")) == "total":
-            draws, probability = total_effect_draws(draws), self.ancestor_probability
+            (count, batches), probability = (
+                self._likelihood.total_effects(),
+                self.ancestor_probability,
+            )
+            rows = (draw.ravel() for batch in batches for draw in batch)
+            draws = np.fromiter(rows, np.dtype((float, width**2)), count)
         pairs = ~np.eye(*probability.shape, dtype=bool)
         index = pd.MultiIndex.from_product([probability.index, probability.columns])
-        draws = draws[..., : len(self.nodes)][:, pairs]
-        table = summarize_draws(draws, index[pairs.ravel()], ci_prob)
+        cells = np.ravel_multi_index(np.nonzero(pairs), (width, width))
+        table = summarize_cells(draws, cells, index[pairs.ravel()], ci_prob)
         table.insert(0, "probability", probability.to_numpy()[pairs])
-        table["prob_positive"], table["prob_negative"] = (draws > 0).mean(0), (draws < 0).mean(0)
         return table.sort_values("probability", ascending=False, kind="stable")
 
     def to_dataframe(self, *, ci_prob: float | None = None) -> pd.DataFrame:
         """Return ``effects("direct")``: one row for each possible edge."""
         return self.effects("direct", ci_prob=ci_prob)
+
+    def perturbations(self, *, ci_prob: float | None = None) -> pd.DataFrame:
+        """Return the strength and the targets of each perturbation, for ``using="responses"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the condition or input, and a node that it pushes: a ``nominal`` target, or
+            one found with a ``probability`` of at least 0.1, or else the likeliest. The other
+            columns, as in `effects`, describe the strength: what is added to the node's equation,
+            in the node's units, and for an input for each unit of dose.
+        """
+        if not isinstance(self._likelihood, ResponsePosterior):
+            raise ModelError("Only using='responses' estimates the strength of each perturbation.")
+        return self._likelihood.perturbations(self._columns, ci_prob)
 
     def undecided_edges(self, threshold: float = 0.5) -> pd.DataFrame:
         """List the pairs that are probably joined, but in a direction the data do not decide.
@@ -158,51 +183,57 @@ class StructurePosterior:
             has it the other way round. Near 1, only a new kind of experiment can decide; near 0,
             more replicates can. A pair is listed if ``reversible`` exceeds a half, or if neither
             direction has nine tenths of ``adjacent``.
+
+            For responses, ``reversible`` is 1 for an edge that the design cannot decide, however
+            likely sparsity makes it, and a column ``reason`` says what would.
         """
-        edges = self._stored("edge_probability")
-        pairs = [pair for pair in self._joined_pairs(threshold) if self._undecided[pair]]
+        summary, labels = self._summary, self._index()
+        pairs = summary.open_pairs(threshold)
         tails, heads = np.array(pairs, dtype=int).reshape(-1, 2).T
-        labels = self._index()
         columns = {
-            "adjacent": edges[tails, heads] + edges[heads, tails],
-            "forward": edges[tails, heads],
-            "backward": edges[heads, tails],
-            "reversible": self._reversible[tails, heads],
+            "adjacent": summary.adjacent[tails, heads],
+            "forward": summary.edges[tails, heads],
+            "backward": summary.edges[heads, tails],
+            "reversible": summary.reversible[tails, heads],
         }
         index = pd.MultiIndex.from_arrays([labels[tails], labels[heads]], names=PAIR)
-        return pd.DataFrame(columns, index)
+        table = pd.DataFrame(columns, index)
+        if isinstance(summary, CyclicSummary):
+            table["reason"] = [summary.reason(*pair, self._columns) for pair in pairs]
+        return table
 
     def to_networkx(self, threshold: float = 0.5) -> nx.DiGraph:
-        """Return an acyclic graph of the pairs joined with probability above ``threshold``.
+        """Return a graph of the pairs joined with probability above ``threshold``.
 
-        Each takes its likelier direction, unless that would close a cycle of likelier edges. Edges
+        Each takes its likelier direction. For rows it is turned if it would close a cycle of
+        likelier edges; for responses, both edges are there if both pass ``threshold``. Edges
         have the attributes ``probability`` (of this direction), ``adjacent`` (of either),
         ``undecided``, and, given that the edge is there, its mean ``weight`` and ``prob_positive``.
         """
-        edges, weights = self._stored("edge_probability"), read_draws(self.idata, "weight")
-        graph = as_digraph(self._columns, ())
-        for i, j in self._joined_pairs(threshold):
-            if nx.has_path(graph, self._columns[j], self._columns[i]):
-                i, j = j, i
-            present = weights[:, i, j][weights[:, i, j] != 0]
+        summary, graph = self._summary, as_digraph(self._columns, ())
+        for i, j in summary.shown(threshold):
+            present = self._edge_draws(self._columns[i], self._columns[j])
             graph.add_edge(
                 self._columns[i],
                 self._columns[j],
-                probability=float(edges[i, j]),
-                adjacent=float(min(edges[i, j] + edges[j, i], 1)),
-                undecided=bool(self._undecided[i, j]),
+                probability=float(summary.edges[i, j]),
+                adjacent=float(min(summary.adjacent[i, j], 1)),
+                undecided=bool(summary.undecided[i, j]),
                 weight=float(present.mean()) if len(present) else 0.0,
                 prob_positive=float((present > 0).mean()) if len(present) else 0.5,
             )
         return graph
 
     def best_graph(self) -> nx.DiGraph:
-        """Return the sampled graph of highest posterior probability; equivalent ones tie."""
-        return self._digraph(self._best)
+        """Return the sampled graph of highest posterior probability; equivalent ones tie.
+
+        For responses, it is the sampled graph with the fewest wrong edges to be expected.
+        """
+        return self._digraph(self._summary.best)
 
     def graphs(self, count: int | None = None) -> list[nx.DiGraph]:
         """Return the sampled graphs, or ``count`` evenly spaced ones, with their drawn weights."""
-        total = len(self._graphs)
+        total = self._weights.shape[0]
         count = total if count is None else min(check_count("count", count), total)
         return [self._digraph(k * total // count) for k in range(count)]
 
@@ -210,7 +241,13 @@ class StructurePosterior:
         """Return a graph's log posterior probability, up to a constant; -inf if it is ruled out.
 
         ``graph`` is a DiGraph, a `Network`, ``(parent, child)`` pairs or a boolean table.
+        Responses have no such score.
         """
+        if isinstance(self._likelihood, ResponsePosterior):
+            raise ModelError(
+                "With using='responses' a graph has no closed-form score. Compare graphs by "
+                "edge_probability, or by how often they occur in graphs()."
+            )
         edges = read_adjacency(self._edgeless, graph, "graph's")
         check_acyclic(self._columns, edges)
         return self._likelihood.log_score(edges)
@@ -287,7 +324,8 @@ class StructurePosterior:
             Best first. ``mean`` is the mutual information between the graph and the result, with
             Monte Carlo error ``mcse``; it cannot exceed the log of the number of draws. ``sd``,
             ``ci_lower`` and ``ci_upper`` give the spread of the gain over possible results, and
-            ``prob_best`` how often this candidate gains most.
+            ``prob_best`` how often this candidate gains most. For responses, ``mean`` is the
+            information about each node's set of parents, summed over the nodes.
         """
         named = read_candidates(self._edgeless, self.inputs, candidates)
         simulations = check_count("simulations", simulations, minimum=2)
@@ -302,6 +340,7 @@ class StructurePosterior:
         The columns and kinds are those of `check_network`, applied to the likeliest graph. Rows of
         the kind ``"refinement"`` follow: the probability of the edge from ``node`` to ``other``
         owes ``size`` to a refinement. Finding those takes a short refit for each one in use.
+        The guide lists the kinds for responses.
         """
         return self._likelihood.findings(self._columns)
 
@@ -333,10 +372,14 @@ class StructurePosterior:
         if self.method == "mcmc":
             how = f"MCMC, R-hat {checks['r_hat']:.2f}, edge error up to {checks['edge_mcse']:.2f}"
         lines = [
-            f"Graphs on {len(self.nodes)} nodes ({how}; {len(self._graphs):,} draws)",
+            f"Graphs on {len(self.nodes)} nodes ({how}; {self._weights.shape[0]:,} draws)",
             f"{graph.number_of_edges()} pairs are probably joined; "
             f"the direction of {len(self.undecided_edges())} is undecided.",
         ]
+        if isinstance(self._summary, CyclicSummary):
+            lines[1] = (
+                f"{len(graph.edges)} edges are likely; {len(self.undecided_edges())} are undecided."
+            )
         rows = {
             f"{parent} {'--' if edge['undecided'] else '->'} {child}": edge
             for parent, child, edge in graph.edges(data=True)
@@ -348,51 +391,35 @@ class StructurePosterior:
         return "\n".join(lines)
 
     @cached_property
-    def _likelihood(self) -> RowPosterior:
+    def _likelihood(self) -> RowPosterior | ResponsePosterior:
+        if read_attrs(self.idata, {"using": "rows"})["using"] == "responses":
+            return ResponsePosterior(self.idata)
         return RowPosterior(self.idata)
 
     @cached_property
-    def _graphs(self) -> Flags:
-        return read_draws(self.idata, "edge") > 0
+    def _summary(self) -> AcyclicSummary | CyclicSummary:
+        if isinstance(self._likelihood, ResponsePosterior):
+            return CyclicSummary(self.idata, self._likelihood)
+        return AcyclicSummary(self.idata, self._likelihood)
 
     @cached_property
-    def _best(self) -> int:
-        scores = self.idata["sample_stats"]["lp"].to_numpy().ravel()
-        return int(np.argmax(scores > scores.max() - 1e-6))
+    def _weights(self) -> csr_array:
+        return unpack(self.idata, "weight", len(self._columns) ** 2)
 
     @cached_property
-    def _reversible(self) -> Floats:
-        return self._likelihood.reversible(self._graphs)
-
-    @cached_property
-    def _undecided(self) -> Flags:
-        edges = self._stored("edge_probability")
-        split = np.maximum(edges, edges.T) < _DECIDED * (edges + edges.T)
-        return split | (self._reversible > 0.5)
-
-    def _joined_pairs(self, threshold: float) -> list[tuple[int, int]]:
-        """Return the pairs above ``threshold`` in their likelier direction, likeliest first."""
-        if not 0 <= threshold <= 1:
-            raise ModelError(f"threshold is a probability, from 0 to 1, not {threshold!r}.")
-        edges = self._stored("edge_probability")
-        rank = self.idata["constant_data"]["rank"].to_numpy()
-        # Equivalent directions tie but for rounding; the best graph settles those consistently.
-        lead = np.where(np.abs(edges - edges.T) > 1e-7, edges - edges.T, 0.0)
-        best = self._graphs[self._best].astype(int)
-        lead += 1e-8 * (best - best.T) + 1e-9 * np.sign(rank - rank[:, None])
-        pairs = np.argwhere((lead > 0) & (edges + edges.T > threshold)).tolist()
-        pairs.sort(key=lambda ij: (-round(edges[*ij], 6), rank[ij[0]], rank[ij[1]]))
-        return [(i, j) for i, j in pairs]
+    def _by_edge(self) -> csc_array:
+        return self._weights.tocsc()
 
     def _edge_draws(self, parent: Hashable, child: Hashable) -> Floats:
         """Return an edge's weight in the graphs that have it."""
-        draws = read_draws(self.idata, "weight")[:, *self._edgeless.positions([parent, child])]
-        return draws[draws != 0]
+        cell = self._edgeless.positions([parent, child]) @ [len(self._columns), 1]
+        return self._by_edge.data[slice(*self._by_edge.indptr[cell : cell + 2])]
 
     def _digraph(self, draw: int) -> nx.DiGraph:
-        graph, weights = as_digraph(self._columns, ()), read_draws(self.idata, "weight")[draw]
-        for i, j in np.argwhere(self._graphs[draw]):
-            graph.add_edge(self._columns[i], self._columns[j], weight=float(weights[i, j]))
+        graph, weights = as_digraph(self._columns, ()), self._weights[[draw]]
+        for cell, weight in zip(weights.indices.tolist(), weights.data.tolist(), strict=True):
+            i, j = divmod(cell, len(self._columns))
+            graph.add_edge(self._columns[i], self._columns[j], weight=weight)
         return graph
 
     def _stored(self, name: str) -> Floats:

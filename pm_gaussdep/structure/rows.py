@@ -4,7 +4,7 @@ Arguments and answers are in the user's order and units. Inside, nodes are in ca
 values in standard units.
 """
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from functools import cached_property
 from itertools import batched
 
@@ -24,7 +24,7 @@ from pm_gaussdep.structure.core.baseline import Baseline
 from pm_gaussdep.structure.core.equivalence import reversible_share
 from pm_gaussdep.structure.core.families import distinct_families, graph_scores
 from pm_gaussdep.structure.core.information import information_gains
-from pm_gaussdep.structure.core.mechanisms import Mechanisms, batches, propagate
+from pm_gaussdep.structure.core.mechanisms import Mechanisms, batches, propagate, total_effect_draws
 from pm_gaussdep.structure.core.records import Prior, Treatment
 from pm_gaussdep.structure.core.regression import Regressions, RowModel, Settings
 from pm_gaussdep.structure.core.tuning import REFINEMENTS
@@ -117,6 +117,12 @@ class RowPosterior:
         """Return, for each pair, the share of ``graphs`` in which no data could direct its edge."""
         experiment, prior = read_inputs(self._idata)
         return reversible_share(graphs, experiment.touched, prior)
+
+    def total_effects(self) -> tuple[int, Iterator[Floats]]:
+        """Return the number of draws, and batches of their total effects."""
+        weights = read_draws(self._idata, "weight")
+        parts = batches(len(weights), weights[0].size)
+        return len(weights), (total_effect_draws(weights[part]) for part in parts)
 
     def log_score(self, edges: Flags) -> float:
         """Return the log posterior weight of an adjacency matrix."""

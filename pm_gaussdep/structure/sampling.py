@@ -6,24 +6,28 @@ from itertools import compress
 from numbers import Real
 
 import numpy as np
+from scipy.sparse import issparse
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import as_labels, join_labels, storable_labels
 from pm_gaussdep._shared.options import check_choice, check_count, check_limit
 from pm_gaussdep._shared.parallel import spawn_seeds
-from pm_gaussdep._shared.tables.frames import as_frame
+from pm_gaussdep._shared.tables.frames import as_frame, is_annotated
 from pm_gaussdep._shared.tables.groups import read_groups
 from pm_gaussdep._shared.tables.rows import refuse_covariance
-from pm_gaussdep._shared.types import GroupsLike, LabelsLike, RandomSeed, TableLike
+from pm_gaussdep._shared.types import Floats, GroupsLike, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.network.inputs.do import DoLike
 from pm_gaussdep.network.inputs.edges import read_graph
 from pm_gaussdep.structure.core import tuning
 from pm_gaussdep.structure.core.baseline import Baseline, finest_scale
 from pm_gaussdep.structure.core.mechanisms import draw_mechanisms
-from pm_gaussdep.structure.core.records import Experiment, Sample
+from pm_gaussdep.structure.core.records import Experiment
+from pm_gaussdep.structure.core.responses.tuning import REFINEMENTS as RESPONSE_REFINEMENTS
 from pm_gaussdep.structure.inputs.experiment import find_inputs, find_nodes, read_data
 from pm_gaussdep.structure.inputs.prior import EdgesLike, TiersLike, read_prior
 from pm_gaussdep.structure.learning import Recipe, learn
+from pm_gaussdep.structure.responses.findings import warn_of_problems
+from pm_gaussdep.structure.responses.fitting import Arguments, learn_from_responses
 from pm_gaussdep.structure.result import StructurePosterior
 from pm_gaussdep.structure.rows import RowPosterior, fitted_dataset, recipe_attrs
 from pm_gaussdep.structure.storage import to_datatree
@@ -44,6 +48,9 @@ def sample_structure(
     *,
     shifts: DoLike = None,
     inputs: LabelsLike = None,
+    using: str = "rows",
+    control: LabelsLike = None,
+    off_target: bool = False,
     nodes: LabelsLike = None,
     required: EdgesLike = None,
     forbidden: EdgesLike = None,
@@ -61,22 +68,31 @@ def sample_structure(
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> StructurePosterior:
-    """Learn a directed acyclic graph from observations and interventions.
+    """Learn a graph from observations and interventions.
 
-    Each graph's marginal likelihood is closed-form: the Bayesian Gaussian equivalent score, with
-    each node scored on the rows where it was free. The prior over the acyclic graphs that meet the
-    constraints is proportional to ``exp(-sparsity * edges)``. Under observation
-    alone, Markov-equivalent graphs get equal probability. Shifting, rescaling or reordering
-    columns changes nothing.
+    With ``using="rows"`` the graph is acyclic, and edges are read from how the rows co-vary. Each
+    graph's marginal likelihood is the Bayesian Gaussian equivalent score, with each node scored on
+    the rows where it was free, so under observation alone Markov-equivalent graphs tie.
+
+    With ``using="responses"`` only what the interventions did to the means counts. The graph may
+    have cycles, and hidden causes and measurement noise do no harm.
+
+    The prior over the graphs that meet the constraints is proportional to
+    ``exp(-sparsity * edges)``. Shifting, rescaling or reordering columns leaves the posterior as
+    it is.
 
     Parameters
     ----------
     data : table
         One column for each node, with no missing values. Columns of names, such as the condition,
-        are not nodes.
+        are not nodes. For responses, an AnnData (its ``.X``) or a sparse matrix will also do, and
+        is never made dense as a whole. Labels of other columns then refer to ``.obs``.
     do : optional
         The cells that were set: a boolean table, one ``{node: value}`` for each row, or a `Do`.
-        `interventions` builds it from a column of conditions.
+        `interventions` builds it from a column of conditions. For responses it may also be a
+        sparse matrix, or the label of a column, or a vector, that names each row's targets, as
+        ``"Stat1"``, ``"Stat1+Irf1"`` or ``"control"``. With two labels, as in
+        ``["gene", "guide"]``, the second column tells reagents apart.
     groups : label, list of labels or vector, optional
         Each row's condition or batch. Groups get intercepts of their own, pooled by as much as the
         data allow, so that a knock-out with one replicate still counts.
@@ -86,8 +102,15 @@ def sample_structure(
     inputs : label or list of labels, optional
         Columns that hold doses, or covariates such as the log of sequencing depth. An input may be
         a parent of any node, and has no parents. It counts as a node towards the limits.
+    using : {"rows", "responses"}
+    control : label or list of labels, optional
+        What a column of targets calls the control rows. By default: "control", "ctrl",
+        "non-targeting", "NT", "NTC", "WT", "wild type", "none" or "unperturbed", in any letter
+        case. A blank is always a control.
+    off_target : bool, default False
+        For responses, let each reagent also push nodes that are not its targets.
     nodes : list, optional
-        The columns to use.
+        The columns to use, or the labels of all the columns of an array or a sparse matrix.
     required, forbidden : optional
         Edges that every graph has, or none has: ``(parent, child)`` pairs, a DiGraph, or a boolean
         table whose row is the parent.
@@ -103,14 +126,17 @@ def sample_structure(
     refinements : bool or list of str, default True
         What empirical Bayes may add to the plain score, where the evidence calls for it:
         ``"prior_scale"``, ``"activity"``, ``"measurement_noise"``, ``"loud_rows"`` and ``"hubs"``.
+        For responses they are ``"misfit"``, ``"treatment_variance"`` and ``"hubs"``.
         The result's ``hyperparameters`` show what was used.
     method : {"auto", "exact", "mcmc"}
         ``"auto"`` sums over all graphs for up to 15 nodes, and uses partition MCMC beyond.
-        ``"exact"`` is allowed up to 18 nodes, and ``"mcmc"`` up to 200.
+        ``"exact"`` is allowed up to 18 nodes, and ``"mcmc"`` up to 200. Responses always use
+        MCMC, for up to 1,000 nodes.
     draws, chains : int
         Graphs to keep from each chain, and the number of chains. Exact draws are independent.
     tune, thin : int
-        For MCMC, the sweeps of warm-up and the sweeps between draws. A sweep visits every edge.
+        For MCMC, the sweeps of warm-up and the sweeps between draws. A sweep visits every edge;
+        for responses, every edge into the next 64 nodes.
     random_seed : int or Generator, optional
     n_jobs : int, optional
         Workers for the chains, through joblib. The result does not depend on it.
@@ -138,6 +164,32 @@ def sample_structure(
     """
     nodes = list(nodes) if isinstance(nodes, Iterator) else nodes
     inputs = list(inputs) if isinstance(inputs, Iterator) else inputs
+    if check_choice("using", using, ("rows", "responses")) == "responses":
+        if check_choice("method", method, ("auto", "exact", "mcmc")) == "exact":
+            raise ModelError("using='responses' has no exact method. Leave method= out.")
+        _check_group_variance(group_variance, groups)
+        wanted = _read_refinements(refinements, RESPONSE_REFINEMENTS)
+        sweeps = check_count("tune", tune, minimum=0), check_count("thin", thin)
+        draws = check_count("draws", draws, minimum=8)
+        stray = bool(check_choice("off_target", off_target, (False, True)))
+        idata, columns = learn_from_responses(
+            Arguments(data, do, groups, shifts, inputs, nodes, control, stray),
+            (required, forbidden, tiers, sparsity, max_parents),
+            Recipe(tuple(wanted), group_variance, "mcmc", draws, *sweeps),
+            check_count("chains", chains),
+            random_seed,
+            n_jobs,
+            progressbar,
+        )
+        result = StructurePosterior(idata, nodes=columns)
+        _warn_if_unconverged(result.diagnostics["r_hat"], idata["graph"]["edge_mcse"].data, columns)
+        warn_of_problems(result.check())
+        return result
+    if control is not None or off_target or is_annotated(data) or issparse(data):
+        raise ModelError(
+            "control=, off_target=, AnnData and sparse matrices go with using='responses'. The "
+            "default takes a table, such as adata[:, genes].to_df()."
+        )
     frame = as_frame(data, used=() if nodes is None else [nodes, groups, inputs])
     refuse_covariance(frame)
     doses = find_inputs(frame, inputs, nodes)
@@ -151,7 +203,7 @@ def sample_structure(
         check_limit("nodes for exact inference", size, MAX_EXACT_NODES, "Use method='mcmc'.")
     draws = check_count("draws", draws, minimum=1 if method == "exact" else 8)
     chains, tune = check_count("chains", chains), check_count("tune", tune, minimum=0)
-    thin, wanted = check_count("thin", thin), _read_refinements(refinements)
+    thin, wanted = check_count("thin", thin), _read_refinements(refinements, tuning.REFINEMENTS)
     remedy = "Keep fewer draws, and raise thin to run the chains as long."
     check_limit("weights (chains × draws × nodes²)", chains * draws * size**2, MAX_WEIGHTS, remedy)
     _check_group_variance(group_variance, groups)
@@ -172,16 +224,16 @@ def sample_structure(
         fitted["group_label"] = "group_code", storable_labels(read_groups(frame, groups).labels)
     idata = to_datatree(labels, order, canonical, model.prior, sample, fitted)
     _warn_if_coarse(canonical, model.regressions.baseline, ordered)
-    _warn_if_unconverged(sample, ordered)
+    _warn_if_unconverged(sample.r_hat, sample.edge_mcse, ordered)
     RowPosterior(idata).warn(labels, frame.index)
     return StructurePosterior(idata, nodes=labels)
 
 
-def _read_refinements(refinements: bool | Collection[str]) -> list[str]:
+def _read_refinements(refinements: bool | Collection[str], known: Collection[str]) -> list[str]:
     if isinstance(refinements, bool | np.bool_):
-        return list(tuning.REFINEMENTS) if refinements else []
+        return list(known) if refinements else []
     names = map(str, as_labels(refinements))
-    return [check_choice("Each refinement", name, tuning.REFINEMENTS) for name in names]
+    return [check_choice("Each refinement", name, known) for name in names]
 
 
 def _check_group_variance(variance: float | None, groups: GroupsLike) -> None:
@@ -204,12 +256,11 @@ def _warn_if_coarse(experiment: Experiment, baseline: Baseline, nodes: list[Hash
         )
 
 
-def _warn_if_unconverged(sample: Sample, nodes: list[Hashable]) -> None:
-    error = sample.edge_mcse
-    if sample.r_hat > _WORST_R_HAT or error.max() > _WORST_EDGE_ERROR:
+def _warn_if_unconverged(r_hat: float, error: Floats, nodes: list[Hashable]) -> None:
+    if r_hat > _WORST_R_HAT or error.max() > _WORST_EDGE_ERROR:
         parent, child = np.unravel_index(error.argmax(), error.shape)
         warn(
-            f"The chains disagree: R-hat is {sample.r_hat:.2f}, and "
+            f"The chains disagree: R-hat is {r_hat:.2f}, and "
             f"{(error > _WORST_EDGE_ERROR).sum()} edge probabilities have a standard error above "
             f"{_WORST_EDGE_ERROR} (the largest is {error.max():.2f}, for {nodes[parent]} -> "
             f"{nodes[child]}; see .idata['graph']['edge_mcse']). Raise tune and thin, or add "

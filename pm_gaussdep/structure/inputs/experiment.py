@@ -156,7 +156,7 @@ def read_data(
     if np.isnan(values).any():
         numeric_matrix(pd.DataFrame(values, frame.index, pd.Index(nodes)), nodes)
     codes = np.full(len(frame), -1) if groups is None else read_groups(frame, groups).codes
-    moved = _read_shifts(nodes, shifts, frame, check_index=frame is data)
+    moved = read_shifts(nodes, shifts, frame, check_index=frame is data)
     if (both := mask & (moved != 0)).any():
         row, node = np.argwhere(both)[0]
         raise DataError(
@@ -184,9 +184,10 @@ def read_doses(frame: pd.DataFrame, inputs: Sequence[Hashable]) -> Floats:
     return doses
 
 
-def _read_shifts(
+def read_shifts(
     nodes: Sequence[Hashable], shifts: DoLike, frame: pd.DataFrame, check_index: bool
 ) -> Floats:
+    """Return each cell's dose: 0 where it was not shifted."""
     if isinstance(shifts, list | tuple) and all(isinstance(s, Mapping | None) for s in shifts):
         shifts = [{k: 1 if v is True else v for k, v in (row or {}).items()} for row in shifts]
     elif not isinstance(shifts, Mapping | Do | None):

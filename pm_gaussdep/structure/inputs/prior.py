@@ -47,10 +47,11 @@ def read_prior(
     sparsity: float | None,
     max_parents: int | None,
     inputs: int = 0,
+    feedback: bool = False,
 ) -> Prior:
     """Return the prior over the nodes of ``graph``, refusing constraints that no graph meets.
 
-    The last ``inputs`` of them have no parents.
+    The last ``inputs`` of them have no parents. With ``feedback``, a graph may have cycles.
     """
     nodes, size = graph.nodes, len(graph.nodes)
     if sparsity is None:
@@ -84,7 +85,7 @@ def read_prior(
             "from a later tier to an earlier one. Change the tiers or drop the edge."
         )
     try:
-        check_acyclic(nodes, needed)
+        check_acyclic(nodes, needed & np.eye(size, dtype=bool) if feedback else needed)
     except ModelError as error:
         raise ModelError(f"Contradictory edge constraints among the required. {error}") from None
     if (crowded := np.flatnonzero(needed.sum(axis=0) > limit)).size:

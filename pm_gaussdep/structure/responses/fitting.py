@@ -33,7 +33,7 @@ MAX_INPUTS = 1_000
 MAX_KEPT = 25_000_000
 
 
-class Experiment(NamedTuple):
+class Arguments(NamedTuple):
     """The arguments of `sample_structure` that describe the screen, as they were given."""
 
     data: Array
@@ -47,7 +47,7 @@ class Experiment(NamedTuple):
 
 
 def learn_from_responses(
-    experiment: Experiment,
+    arguments: Arguments,
     constraints: tuple[EdgesLike, EdgesLike, TiersLike, float | None, int | None],
     recipe: Recipe,
     chains: int,
@@ -56,7 +56,7 @@ def learn_from_responses(
     progressbar: bool,
 ) -> tuple[xr.DataTree, list[Hashable]]:
     """Return the posterior, and the labels of its nodes and then its inputs."""
-    data, do, groups, shifts, inputs, nodes, control, off_target = experiment
+    data, do, groups, shifts, inputs, nodes, control, off_target = arguments
     others = [*input_labels(inputs), *column_labels(do), *column_labels(shifts)]
     readings = open_readings(data, nodes, groups, others)
     size = len(readings.nodes)

@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
@@ -104,13 +103,6 @@ class ResponsePosterior:
         table.insert(0, "probability", chance[rows, nodes])
         table.insert(0, "nominal", nominal[rows, nodes])
         return table
-
-    def log_score(self, edges: Flags) -> float:
-        """Refuse: the weights of a graph with cycles cannot be integrated out."""
-        raise ModelError(
-            "With using='responses' a graph has no closed-form score. Compare graphs by "
-            "edge_probability, or by how often they occur in graphs()."
-        )
 
     def findings(self, columns: Sequence[Hashable]) -> pd.DataFrame:
         """Return the table of `StructurePosterior.check`."""

@@ -63,6 +63,9 @@ def read_marks(what: str, given: Array, readings: Readings, control: LabelsLike)
     found: list[tuple[Ints, Ints, Floats]] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     for rows, part in () if given is None else _blocks(given, what, readings):
         frame = pd.DataFrame(index=notes.index[rows], columns=readings.measured[:0])
+        if isinstance(part, pd.DataFrame):
+            others = part.columns.intersection(readings.measured).difference(readings.nodes)
+            _refuse_outside([label for label in others if part[label].any()])
         if what == "do":
             mask, numbers = read_do(readings.nodes, part, frame, check_index=False)
         else:
