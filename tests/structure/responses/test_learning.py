@@ -68,7 +68,7 @@ def test_strengths_of_weak_double_and_failed_guides():
 
 
 def test_an_input_finds_its_target_and_a_covariate_makes_no_edges():
-    data, do = simulate(LOOP, [{"a": -3}, {"c": -3}], hard=True, controls=800)
+    data, do = simulate(LOOP, [{"a": -3}, {"c": -3}, {"d": -3}], hard=True, controls=800)
     rng = np.random.default_rng(2)
     drug, depth = rng.choice([0.0, 1, 2], len(data)) * ~do.any(axis=1), rng.normal(8, 1, len(data))
     data += np.outer(1.5 * drug, np.linalg.inv(np.eye(4) - weights_of(LOOP))[1])

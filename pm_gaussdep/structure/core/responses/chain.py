@@ -10,8 +10,8 @@ from pm_gaussdep.structure.core.responses.moves import update_nodes
 from pm_gaussdep.structure.core.responses.screen import Screen
 from pm_gaussdep.structure.core.responses.state import ALWAYS, Model, build_state
 
-#: A sweep updates every node, or in a larger graph the next so many.
-SWEEP = 64
+#: A sweep updates the next so many nodes at most, and half as many past this size.
+_SWEEP, _LARGE = 64, 250
 #: The products are computed afresh after this many passes over all nodes, or this many updates.
 _FRESH_PASSES, _FRESH_UPDATES = 8, 500
 #: Warm-up raises the likelihood's power by stages, from where the largest response has this
@@ -75,12 +75,21 @@ class Chain:
         self.advance(max(updates // 2, len(self._order)))
 
 
+def sweep_length(size: int) -> int:
+    """Return how many nodes a sweep updates."""
+    return min(size, _SWEEP) if size <= _LARGE else _SWEEP // 2
+
+
 def run_chain(
     model: Model, shares: Floats, tune: int, draws: int, thin: int, seed: np.random.SeedSequence
 ) -> Run:
     """Warm up for ``tune`` sweeps, and keep a draw after every ``thin`` more."""
     size, count = model.responses.shape
-    chain, sweep, width = Chain(model, np.random.default_rng(seed)), min(size, SWEEP), size + count
+    chain, sweep, width = (
+        Chain(model, np.random.default_rng(seed)),
+        sweep_length(size),
+        size + count,
+    )
     chain.warm_up(tune * sweep)
     chances, visits = np.zeros((2, *model.status.shape)), np.zeros((2, size, 1))
     places, values, fits, sums = [], [], np.empty(draws), np.empty((draws, size))

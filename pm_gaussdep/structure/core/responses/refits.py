@@ -4,7 +4,7 @@ import numpy as np
 
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.structure.core.records import Prior
-from pm_gaussdep.structure.core.responses.chain import SWEEP, run_chain, split_draws
+from pm_gaussdep.structure.core.responses.chain import run_chain, split_draws, sweep_length
 from pm_gaussdep.structure.core.responses.forecast import equilibria
 from pm_gaussdep.structure.core.responses.screen import Screen
 from pm_gaussdep.structure.core.responses.settings import Tuned, build_model
@@ -40,7 +40,8 @@ def predict_left_out(
     gap = nuisance.absorb(screen.cross)[treatment] / products[treatment]
     shares = screen.perturbations @ products / products[treatment]
     chain_seed, noise_seed = seed.spawn(2)
-    run = run_chain(model, shares, max(_SWEEPS, _PASSES * size // SWEEP), _DRAWS, 1, chain_seed)
+    tune = max(_SWEEPS, _PASSES * size // sweep_length(size))
+    run = run_chain(model, shares, tune, _DRAWS, 1, chain_seed)
 
     rng, padding = np.random.default_rng(noise_seed), [(0, 0), (0, screen.n_inputs)]
     root = np.linalg.cholesky(tuned.noise / products[treatment]).T

@@ -21,6 +21,8 @@ BARRED, OPTIONAL, ALWAYS = 0, 1, 2
 MOST_FEEDBACK = 20.0
 #: A total effect below this is what rounding left of a path that is gone.
 _NO_PATH = 1e-11
+#: A change that reaches under one node in so many touches only their columns.
+_FEW = 12
 
 
 class Model(NamedTuple):
@@ -152,11 +154,19 @@ def replace_equation(
             column = source if source < size else size + (source - size) % count
             square += gain * new[source] * products[column]
     state.fit[0] += dot(miss, products[size:]) - curvature * square / 2
+    reached, found = np.empty(size, np.int64), 0
     for k in range(size):
         if reach[k] != 0:
             add_scaled(levels[k], reach[k], change)
             add_scaled(gram[k], reach[k], products)
-        add_scaled(gram[k, :size], products[k] + square * reach[k], reach)
+            reached[found], found = k, found + 1
+    for k in range(size):
+        share = products[k] + square * reach[k]
+        if found * _FEW < size:
+            for other in reached[:found]:
+                gram[k, other] += share * reach[other]
+        else:
+            add_scaled(gram[k, :size], share, reach)
     old = state.coefficients[node]
     for source in range(len(new)):
         if model.status[node, source] == OPTIONAL:

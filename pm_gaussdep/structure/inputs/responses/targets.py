@@ -66,6 +66,8 @@ def read_marks(what: str, given: Array, readings: Readings, control: LabelsLike)
         if isinstance(part, pd.DataFrame):
             others = part.columns.intersection(readings.measured).difference(readings.nodes)
             _refuse_outside([label for label in others if part[label].any()])
+            if all(dtype == np.dtype(bool) for dtype in part.dtypes):  # most are all False
+                part = part.loc[:, part.to_numpy().any(axis=0) | (np.arange(part.shape[1]) == 0)]
         if what == "do":
             mask, numbers = read_do(readings.nodes, part, frame, check_index=False)
         else:
