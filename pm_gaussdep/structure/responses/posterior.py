@@ -17,7 +17,12 @@ from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.types import Flags, Floats, RandomSeed
 from pm_gaussdep.structure.core.records import Treatment
-from pm_gaussdep.structure.core.responses.forecast import forecast, thinned, total_effects
+from pm_gaussdep.structure.core.responses.forecast import (
+    find_precedents,
+    forecast,
+    thinned,
+    total_effects,
+)
 from pm_gaussdep.structure.core.responses.information import Arm, information_gains
 from pm_gaussdep.structure.core.responses.refits import predict_left_out, treatment_means
 from pm_gaussdep.structure.draws import rescale, summarize_cells, unpack
@@ -126,7 +131,10 @@ class ResponsePosterior:
         remedy = "Ask for fewer conditions at a time."
         check_limit("predicted values", draws * mask.size, MAX_PREDICTED, remedy)
         levels, pushes = (values - self._centre) / self._units, shifts / self._units
-        results = forecast(self.weights, self._baseline, self.tuned, mask, levels, pushes, rng)
+        seen = find_precedents(self.screen, self.tuned)
+        results = forecast(
+            self.weights, self._baseline, self.tuned, seen, mask, levels, pushes, rng
+        )
         results *= self._units
         results += self._centre
         results[:, :, mask] = values[mask]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.structure.core.responses.screen import Screen
 from pm_gaussdep.structure.core.responses.settings import Tuned
 
 #: Work that inverts each draw thins the draws to this many cells, but keeps so many draws.
@@ -42,6 +43,36 @@ class Equilibria(NamedTuple):
         return self.spread(share * np.sqrt(exposure) * rng.standard_normal(responses.shape))
 
 
+class Precedents(NamedTuple):
+    """For each node, the strongest condition that targets it alone; zeros if there is none."""
+
+    #: As (target, node): the responses, and the share of a gap in an equation that is misfit.
+    responses: Floats
+    shares: Floats
+
+    def misfit(self, batch: Equilibria, moved: Floats, targeted: Flags, held: Flags) -> Floats:
+        """Return the pushes that repeat the misfits seen when these targets moved this way."""
+        size, pushes = len(self.shares), np.zeros(moved.shape)
+        for target in np.flatnonzero(targeted[:size] & self.shares.any(axis=1)):
+            seen = self.responses[target]
+            gaps = seen - seen @ batch.weights[:, :size, :size]
+            part = np.clip(moved[:, [target]] / seen[target], 0, 1)
+            pushes[:, :size] += part * self.shares[target] * gaps
+        return pushes * ~held
+
+
+def find_precedents(screen: Screen, tuned: Tuned) -> Precedents:
+    """Return what single perturbations did beyond the linear graph."""
+    responses, design = tuned.nuisance(screen).responses()
+    misfit = tuned.settings.misfit**2 * tuned.exposure
+    shares = misfit / (misfit + np.diag(tuned.noise) / np.diag(design)[:, None])
+    found, single = np.zeros((2, *tuned.noise.shape)), (screen.targets > 0).sum(axis=1) == 1
+    for condition, target in np.argwhere(screen.targets * single[:, None]):
+        if abs(responses[condition, target]) > abs(found[0, target, target]):
+            found[:, target] = responses[condition], shares[condition]
+    return Precedents(*found)
+
+
 def thinned(draws: int, size: int) -> Ints:
     """Return the evenly spaced draws that are inverted, in a graph of ``size`` nodes."""
     count = min(draws, max(_MOST_CELLS // size**2, _FEWEST_DRAWS))
@@ -67,6 +98,7 @@ def forecast(
     weights: sparse.csr_array,
     baseline: Floats,
     tuned: Tuned,
+    precedents: Precedents,
     mask: Flags,
     values: Floats,
     shifts: Floats,
@@ -78,7 +110,7 @@ def forecast(
     """
     settings, size, width = tuned.settings, len(tuned.noise), mask.shape[1]
     root, parts = np.linalg.cholesky(tuned.noise).T, []
-    apart = np.sqrt(settings.group_variance + settings.treatment_variance)
+    apart = np.sqrt(settings.group_variance + settings.treatment_variance + settings.spare_variance)
     for batch in equilibria(weights, width, thinned(weights.shape[0], width)):
         padding = [(0, 0), (0, 0), (0, width - size)]
         own, noise = np.pad(rng.standard_normal((2, len(batch.draws), size)) @ root, padding)
@@ -86,6 +118,9 @@ def forecast(
         results = np.empty((3, len(start), *mask.shape))
         for row, (held, level, shift) in enumerate(zip(mask, values, shifts, strict=True)):
             expected = batch.hold(start + shift @ batch.effects, held, level)
+            if settings.misfit:
+                pushes = precedents.misfit(batch, expected - start, held | (shift != 0), held)
+                expected = batch.hold(expected + batch.spread(pushes), held, level)
             moved = np.where(np.arange(width) < size, expected - start, 0.0)
             new = expected + apart * own + batch.misfit(moved, settings.misfit, rng)
             results[:, :, row] = expected, *(batch.hold(x, held, level) for x in (new, new + noise))

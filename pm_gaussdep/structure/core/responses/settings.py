@@ -32,6 +32,8 @@ class Settings(NamedTuple):
     #: The variance of a group's and of a treatment's own effect, over that of the noise.
     group_variance: float = 0.0
     treatment_variance: float = 0.0
+    #: What predictions add to the latter, for responses too faint for the graph to hold.
+    spare_variance: float = 0.0
     #: The shape of the beta prior on each node's share of children; 0 if all have the same.
     hub_shape: float = 0.0
     #: 1 if a reagent may push other nodes than its targets.

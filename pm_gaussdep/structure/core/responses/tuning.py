@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 
 import numpy as np
-from scipy.special import betaln
+from scipy.special import betaln, erfcx
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.structure.core.records import Prior
@@ -32,6 +32,8 @@ _PRIOR_EDGES = 5
 _PRIOR_ROWS = 10
 #: With fewer replicates than this, the first guess at the noise also uses typical responses.
 _ENOUGH_REPLICATES, _MEDIAN_SQUARE = 30, 0.455
+#: With fewer rows than this in a typical treatment, a linear fit cannot be checked.
+_REPLICATED = 3
 #: In finding the perturbation that moves a node most, its own counts this many times over.
 _OWN_PERTURBATION = 4
 
@@ -79,7 +81,27 @@ def tune(
         tuned = Tuned(settings._replace(**found), noise, exposure)
         chain.adopt(build_model(screen, prior, tuned))
         advance()
+    if "misfit" in wanted and (tuned.settings.misfit or np.median(screen.counts) < _REPLICATED):
+        spare = _spare_variance(screen, tuned, scatter, draws[-1][1])
+        tuned = tuned._replace(settings=tuned.settings._replace(spare_variance=spare))
     return tuned
+
+
+def _spare_variance(screen: Screen, tuned: Tuned, scatter: Floats, means: Floats) -> float:
+    """Return the posterior mean, under a flat prior, of what treatments vary beyond replicates.
+
+    Where the responses are not linear, or there are no replicates to show that they are, faint
+    responses everywhere cannot be ruled out.
+    """
+    between, within = len(screen.counts) - 1, screen.counts.sum() - len(screen.counts)
+    if not between or not within:
+        return 0.0
+    own = Nuisance(screen, tuned.settings.group_variance, _VARIANCES[-1]).residual_scatter(means)
+    total, inside = (np.mean(np.diag(part) / np.diag(tuned.noise)) for part in (scatter, own))
+    excess = (total - inside) / between - inside / within
+    error = np.sqrt(2 * (1 / between + 1 / within) / len(scatter))
+    mean = excess + error * np.sqrt(2 / np.pi) / erfcx(-excess / error / np.sqrt(2))
+    return float(mean / np.median(screen.counts))
 
 
 def _first_guess(screen: Screen, given: Settings, grouped: bool) -> Tuned:
