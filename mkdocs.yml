@@ -13,6 +13,7 @@ nav:
       - Networks under intervention: network.md
       - Choosing the next experiment: design.md
       - Learning the graph: structure.md
+      - Learning from responses: responses.md
       - Information decomposition: decomposition.md
       - Minimum information models: mininfo.md
       - Successive events: sequences.md
@@ -20,6 +21,7 @@ nav:
   - Formulas and sources:
       - Networks and design: methods/network.md
       - Learning the graph: methods/structure.md
+      - Learning from responses: methods/responses.md
       - Information decomposition: methods/decomposition.md
       - Minimum information models: methods/mininfo.md
       - Predictions of those models: methods/mininfo-model.md
@@ -29,6 +31,7 @@ nav:
       - Networks: benchmarks/network.md
       - Design: benchmarks/design.md
       - Learning the graph: benchmarks/structure.md
+      - Learning from responses: benchmarks/responses.md
       - Information decomposition: benchmarks/decomposition.md
       - Minimum information models: benchmarks/mininfo.md
       - Predictions of those models: benchmarks/mininfo-model.md

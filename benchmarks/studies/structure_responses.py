@@ -1,0 +1,147 @@
+"""Learning from responses: simulated screens, DREAM4, and Perturb-seq with shuffled guides.
+
+Run as ``python -m benchmarks.studies.structure_responses``. The data are in the folders ``dream4``
+and ``dixit_perturbseq`` of GAUSSDEP_DATASETS.
+"""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+from benchmarks._common import ROOT, arguments, publish, shared_data
+from benchmarks.studies._responses import FIRST_SEED, SURE, plain_precisions, scores, timed_fit
+from benchmarks.studies._screens import FAILURES, simulate_screen
+from benchmarks.studies._structure_metrics import adjacency, average_precision
+from benchmarks.studies.structure_dream import ROWS, dual_errors, marks, z_scores
+from pm_gaussdep._shared.parallel import run_tasks
+from pm_gaussdep.plots.style import series_style
+
+DESIGNS = {"all, 50 cells": {}, "half, 50 cells": {"targeted": 0.5}, "all, 15 cells": {"cells": 15}}
+#: The number of networks of each size, and the largest that the row model is fitted to.
+NETWORKS, MOST_FOR_ROWS = {14: 6, 100: 1}, 14
+BINS = [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1.001]
+SHUFFLES = 5
+
+
+def run_simulation(nodes: int, design: str, seed: int) -> dict[str, Any]:
+    """Fit one screen that has cycles, hidden factors and measurement noise."""
+    screen = simulate_screen(nodes, seed, **FAILURES["all three"], **DESIGNS[design])
+    result, _, warned = timed_fit(screen.data, screen.do, using="responses")
+    truth, pairs = screen.weights != 0, ~np.eye(nodes, dtype=bool)
+    record = {"Nodes": nodes, "Targeted": design, "warned": warned, **scores(result, truth)}
+    record |= {"chances": result.edge_probability.to_numpy()[pairs], "truth": truth[pairs]}
+    if nodes <= MOST_FOR_ROWS:
+        rows = scores(timed_fit(screen.data, screen.do, draws=50)[0], truth)
+        record |= {f"rows {name}": value for name, value in rows.items()}
+    return record | plain_precisions(screen)
+
+
+def simulation_table(runs: pd.DataFrame) -> pd.DataFrame:
+    """Summarise each size and design."""
+    rows = []
+    for (nodes, design), own in runs.groupby(["Nodes", "Targeted"], sort=False):
+        row = {"Nodes": nodes, "Targeted": design, "Networks": len(own)}
+        for label, key in (("Responses", ""), ("Rows", "rows ")):
+            fitted = own[f"{key}AP"].notna().all()
+            true, sure = own[f"{key}true"].sum(), own[f"{key}sure"].sum()
+            row[f"{label}: AP"] = own[f"{key}AP"].mean() if fitted else ""
+            row[f"{label}: sure edges true"] = f"{true:.0f} of {sure:.0f}" if fitted else ""
+        rows.append(row | {"LLC": own["LLC"].mean(), "z-score": own["z-score"].mean()})
+        rows[-1]["Chains disagree"] = int(own["warned"].sum())
+    return pd.DataFrame(rows)
+
+
+def plot_reliability(runs: pd.DataFrame, quick: bool) -> None:
+    """Draw the share of true edges against their probability, with one standard error."""
+    figure, ax = plt.subplots(figsize=(4.8, 4.2), layout="constrained")
+    ax.plot([0, 1], [0, 1], color="0.7", linewidth=1)
+    for number, (design, own) in enumerate(runs.groupby("Targeted", sort=False)):
+        pairs = pd.DataFrame({k: np.concatenate(list(own[k])) * 1.0 for k in ("chances", "truth")})
+        bins = pairs.groupby(np.digitize(pairs["chances"], BINS))
+        means, errors = bins.mean(), bins["truth"].sem()
+        ax.errorbar(means["chances"], means["truth"], errors, label=design, **series_style(number))
+    ax.set(xlabel="Probability of an edge", ylabel="Share that are true")
+    ax.legend(title="Nodes targeted")
+    if not quick:
+        figure.savefig(ROOT / "docs/figures/responses_reliability.png", dpi=110)
+    plt.close(figure)
+
+
+def run_dream(size: int, number: int) -> dict[str, Any]:
+    """Fit one DREAM4 network on its wild types, knock-outs and knock-downs."""
+    table, edges, duals = (
+        pd.read_csv(str(shared_data(f"dream4/size{size}_net{number}_{part}.csv")))
+        for part in ("expression", "edges", "dual_knockouts")
+    )
+    table = table[table["kind"].isin(ROWS[100, "all"])]
+    truth = adjacency(list(table.columns[2:]), edges.itertuples(index=False))
+    result, _, warned = timed_fit(
+        table.iloc[:, 2:],
+        marks(table, "knockout"),
+        shifts=marks(table, "knockdown"),
+        using="responses",
+    )
+    record = {"Size": size, "warned": warned, "z": average_precision(z_scores(table), truth)}
+    return record | scores(result, truth) | dual_errors(result, table, duals)
+
+
+def dream_table(runs: pd.DataFrame) -> pd.DataFrame:
+    """Summarise each size."""
+    return pd.DataFrame(
+        {
+            "Size": size,
+            "Mean AP": own["AP"].mean(),
+            "By network": ", ".join(own["AP"].map("{:.2f}".format)),
+            "z-score's": own["z"].mean(),
+            "Sure edges true": f"{own['true'].sum()} of {own['sure'].sum()}",
+            "Duals: RMSE": own["posterior"].mean() ** 0.5,
+            "No change": own["no change"].mean() ** 0.5,
+            "In the 90% interval": own["covered"].mean(),
+            "Chains disagree": int(own["warned"].sum()),
+        }
+        for size, own in runs.groupby("Size")
+    )
+
+
+def run_perturbseq(shuffle: int | None) -> dict[str, Any]:
+    """Fit log counts, with the log of each cell's total as an input."""
+    counts = pd.read_csv(str(shared_data("dixit_perturbseq/counts.csv")))
+    guides = counts.pop("target").to_numpy()
+    guides = guides if shuffle is None else np.random.default_rng(shuffle).permutation(guides)
+    table = np.log1p(counts).assign(depth=np.log1p(counts.sum(axis=1)))
+    result = timed_fit(table, shifts=guides, inputs="depth", using="responses")[0]
+    chances = result.edge_probability.drop(index="depth").stack()
+    return {
+        "Guides": "as recorded" if shuffle is None else f"shuffle {shuffle + 1}",
+        "Sure edges": ", ".join(f"{a} → {b}" for a, b in chances.index[chances > SURE]) or "none",
+        "Highest probability": chances.max(),
+    }
+
+
+def main() -> None:
+    """Publish the three tables and the reliability curve."""
+    options = arguments()
+    quick, jobs = options.quick, {"n_jobs": options.n_jobs, "progressbar": True}
+    if shared_data("dixit_perturbseq"):
+        shuffles = [(k,) for k in (None, *range(1 if quick else SHUFFLES))]
+        table = pd.DataFrame(run_tasks(run_perturbseq, shuffles, **jobs))
+        publish("responses-perturbseq", table, quick=quick)
+    if shared_data("dream4"):
+        networks = [(size, k) for size in ((10,) if quick else (10, 100)) for k in (1, 2, 3)]
+        runs = pd.DataFrame(run_tasks(run_dream, networks, **jobs))
+        publish("responses-dream", dream_table(runs), quick=quick)
+    tasks = [
+        (nodes, design, FIRST_SEED + number)
+        for nodes, count in ({6: 2} if quick else NETWORKS).items()
+        for design in DESIGNS
+        for number in range(count)
+    ]
+    runs = pd.DataFrame(run_tasks(run_simulation, tasks, **jobs))
+    publish("responses-simulations", simulation_table(runs), quick=quick)
+    plot_reliability(runs, quick)
+
+
+if __name__ == "__main__":
+    main()
