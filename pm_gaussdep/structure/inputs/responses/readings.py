@@ -73,7 +73,7 @@ def open_readings(
                 "labels. Give one label for each column, or an AnnData to choose among them."
             )
         return _from_matrix(data, notes, measured, named)
-    frame = as_frame(data)
+    frame = as_frame(data, used=() if nodes is None else [nodes, groups, others])
     refuse_covariance(frame)
     check_no_empty_rows(frame)
     apart = [label for label in others if isinstance(label, Hashable) and label in frame.columns]
