@@ -24,7 +24,7 @@ def main() -> None:
         (2000, 100_000, 5, 1),
         (2000, 100_000, 10, 1),
         (100_000, 100_000, 20, 1),
-        (2000, 100_000, 20, 100),
+        (2000, 10_000, 20, 100),
     ]
     for fitted, new, columns, draws in sizes[: 1 if quick else None]:
         cov = (1 + np.eye(columns)) / 2
@@ -32,7 +32,7 @@ def main() -> None:
         theta = -np.linalg.inv(cov)[np.triu_indices(columns, 1)]
         theta = theta + 0.01 * rng.normal(size=(draws, len(theta)))
         task = partial(predict, gd.Statistics(rows[:fitted], "pairs"), theta, rows[fitted:])
-        seconds = best_time(task, repeats=1 if draws > 1 else 3)
+        seconds = best_time(task, repeats=2)
         found.append([f"{fitted:,}", f"{new:,}", columns, draws, seconds, peak_memory(task)])
     names = ["Rows fitted", "Rows predicted", "Columns", "Draws of θ", "Seconds", "Memory (MB)"]
     publish("mininfo-predict", pd.DataFrame(found, columns=names), quick=quick)
