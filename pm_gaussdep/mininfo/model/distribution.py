@@ -73,7 +73,7 @@ class MinInfo(Distribution):
     >>> data = {"x": [0.2, 0.5, 0.9, 0.4], "y": [3, 0, 1, 2]}
     >>> statistics = gd.Statistics(data, [("x", "y")])
     >>> with pm.Model(coords=statistics.coords) as model:
-    ...     theta = pm.Normal("theta", 0, 1, dims="term")
+    ...     theta = pm.Normal("theta", 0, statistics.scale, dims="term")
     ...     table = gd.MinInfo("table", theta, statistics, observed=data)
     >>> logp = model.compile_logp(table, mode="FAST_COMPILE")
     >>> print(logp({"theta": [0.0]}).round(3))  # -2 log 4!
@@ -204,7 +204,7 @@ def PseudoMinInfo(
     >>> data = {"x": [0.2, 0.5, 0.9, 0.4, 0.7], "y": [3, 0, 1, 2, 2]}
     >>> statistics = gd.Statistics(data, [("x", "y")])
     >>> with pm.Model(coords=statistics.coords) as model:
-    ...     theta = pm.Normal("theta", 0, 1, dims="term")
+    ...     theta = pm.Normal("theta", 0, statistics.scale, dims="term")
     ...     estimate = gd.PseudoMinInfo("table", theta, statistics, progressbar=False)
     >>> [variable.name for variable in model.data_vars]
     ['table_pseudo_likelihood_approximation']
