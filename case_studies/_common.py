@@ -49,6 +49,23 @@ PUBLISHED = {
         }.items()
     },
 }
+_MUSE_RUNS = {
+    "15.30.01": "f0b0732555601a258f0764f4c3f4d6d8826977893b4fd2a742199f34e2d3ca99",
+    "15.32.50": "77d013eadb1af31e2f8aa07733e4027cf338119ca7bd5af054b10f2b92cf959e",
+    "15.35.26": "ea9c15c8a96e501fbd5a042a97b651c36e73813e09c7d305a26f8e3a5aab5939",
+    "15.40.17": "6fb52e15b0bbbd268147f3950688a1d10cca7532c06997762905617ca8fb0f75",
+    "15.42.33": "b8b2de836288ea2ee0fcff88261cf153fc69389c9780059041471d4f4921d15a",
+    "15.45.08": "e80e5280bff9aef8ea05abff9e394c57623fcaad7685ed6b690766f139dacf11",
+}
+PUBLISHED |= {
+    f"muse_n170/data_2017-09-13-{time}.csv": (
+        "alexandrebarachant/muse-lsl",
+        "53c07a324ee43902beb373db8062fad532d520bb",
+        "data/visual/N170/subject1/session1/",
+        sha256,
+    )
+    for time, sha256 in _MUSE_RUNS.items()
+}
 
 
 def data_folder() -> Path:
@@ -59,11 +76,11 @@ def data_folder() -> Path:
 def fetch(filename: str) -> Path:
     """Return a published file, downloading it unless one with its checksum is already there."""
     repository, commit, folder, sha256 = PUBLISHED[filename]
-    address = (
-        f"https://raw.githubusercontent.com/{repository}/{commit}/{folder}{Path(filename).name}"
-    )
+    name = Path(filename).name
+    address = f"https://raw.githubusercontent.com/{repository}/{commit}/{folder}{name}"
+    place = (data_folder() / filename).parent
     try:
-        return Path(pooch.retrieve(address, f"sha256:{sha256}", filename, data_folder()))
+        return Path(pooch.retrieve(address, f"sha256:{sha256}", name, place))
     except OSError as error:
         raise SystemExit(
             f"Could not download {address} ({error}).\n"

@@ -38,6 +38,7 @@ STUDIES = {
     "cellbox": "cellbox/expr.csv",
     "demo": None,
     "earthquakes": "Mechsol_format.csv",
+    "faces": "muse_n170/data_2017-09-13-15.30.01.csv",
     "penguins": None,
     "pid_figures": None,
     "sachs": "sachs.2005.continuous.txt",

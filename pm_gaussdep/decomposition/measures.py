@@ -1,8 +1,10 @@
 """Decompositions of a given distribution, for numbers and for tensors."""
 
 from collections.abc import Hashable, Sequence
+from functools import cache
 from typing import Required, TypedDict, Unpack, overload
 
+import numpy as np
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import is_tensor
@@ -142,14 +144,20 @@ def label_atoms(
     units: str,
 ) -> xr.DataArray:
     """Label atoms of shape ``(..., measure, atom)`` that come from the batch of ``cov``."""
-    coords: dict[Hashable, list[str]] = {"measure": read_measures(measure), "atom": list(ATOMS)}
-    if isinstance(measure, str):
-        atoms = atoms[..., 0, :]
-        del coords["measure"]
-    batch = cov.dims or tuple(f"dim_{axis}" for axis in range(atoms.ndim - len(coords)))
-    attrs = {
-        "units": units,
-        "measure": ", ".join(read_measures(measure)),
-        **describe_blocks(blocks),
-    }
-    return xr.DataArray(atoms, {**cov.coords, **coords}, (*batch, *coords), name="pid", attrs=attrs)
+    measures, single = read_measures(measure), isinstance(measure, str)
+    atoms, blank = atoms[..., 0, :] if single else atoms, _blank(tuple(measures), single)
+    attrs = {"units": units, "measure": ", ".join(measures), **describe_blocks(blocks)}
+    if atoms.ndim == blank.ndim and not cov.coords:
+        labelled = blank.copy(deep=False, data=atoms)
+        labelled.attrs = attrs
+        return labelled
+    batch = cov.dims or tuple(f"dim_{axis}" for axis in range(atoms.ndim - blank.ndim))
+    coords = {**cov.coords, **blank.coords}
+    return xr.DataArray(atoms, coords, (*batch, *blank.dims), name="pid", attrs=attrs)
+
+
+@cache
+def _blank(measures: tuple[str, ...], single: bool) -> xr.DataArray:
+    """Return a result to copy: building its indexes takes longer than a small decomposition."""
+    coords = {"atom": list(ATOMS)} if single else {"measure": list(measures), "atom": list(ATOMS)}
+    return xr.DataArray(np.zeros([len(c) for c in coords.values()]), coords, list(coords), "pid")

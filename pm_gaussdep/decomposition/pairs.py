@@ -17,11 +17,14 @@ from pm_gaussdep.decomposition.core.atoms import ATOMS, atoms_of_factor, clean_a
 from pm_gaussdep.decomposition.core.calibration import LEAST_DRAWS, Degrees, calibrated_atoms
 from pm_gaussdep.decomposition.core.mixtures import Classes
 from pm_gaussdep.decomposition.core.pvalues import atom_p_values, class_p_values
+from pm_gaussdep.decomposition.core.wishart import quantiles
 from pm_gaussdep.decomposition.inputs import classes, reliability, sample
 from pm_gaussdep.decomposition.inputs.routes import Roles
 
 _SCALARS = (1, 1, 1)
-_PER_TASK = 512
+_PER_TASK = 1024
+#: Fewer draws than this, over all pairs, are made without the compiled kernel.
+_WORTH_COMPILING = 100_000
 #: Draws, or rows of series, that are held at one time.
 _CHUNK = 2**14
 #: Triplets whose effective rows are within this ratio share their random numbers.
@@ -61,8 +64,11 @@ def scan_numbers(roles: Roles, triplets: Ints, scan: Scan) -> Floats:
         tasks = [(columns.values, columns.trials, lags, triplets[part]) for part in parts]
         dof /= np.concatenate(scan.run(_inflation, tasks, description="Autocorrelation"))
         reliability.check_effective_rows(dof.min(), [labels[k] for k in triplets[dof.argmin()]])
-    reliability.warn_if_unverified(columns, _SCALARS, dof.min(), copula)
     work = partial(_summarise, scan.measures, scan.draws, scan.ci_prob, scan.seed)
+    if not scan.draws:  # too little work to share out
+        runs = (slice(start, start + _CHUNK) for start in range(0, len(corr), _CHUNK))
+        return np.concatenate([work(corr[run], dof[run]) for run in runs])
+    reliability.warn_if_unverified(columns, _SCALARS, dof.min(), copula)
     return np.concatenate(scan.run(work, [(corr[p], dof[p]) for p in parts], description="Pairs"))
 
 
@@ -87,7 +93,10 @@ def scan_class(roles: Roles, scan: Scan) -> Floats:
 
 def _matrices(corr: Floats) -> Floats:
     """Return correlation matrices from rows of (p, q, r)."""
-    return np.insert(corr, 0, 1.0, axis=1)[:, [[0, 1, 2], [1, 0, 3], [2, 3, 0]]]
+    matrices = la.zeros((len(corr),), 3, 3)
+    matrices[:, range(3), range(3)] = 1
+    matrices[:, [0, 0, 1], [1, 2, 2]] = matrices[:, [1, 2, 2], [0, 0, 1]] = corr
+    return matrices
 
 
 def _correlations(columns: sample.Columns, sources: int, triplets: Ints, copula: bool) -> Floats:
@@ -116,34 +125,42 @@ def _with_sum(atoms: Floats) -> Floats:
 
 def _intervals(atoms: Floats, ci_prob: float) -> Floats:
     """Return the ends ``(pair, measure, quantity, 2)`` of draws ``(pair, draw, measure, atom)``."""
-    pairs, draws, measures, _ = atoms.shape
-    ends = (draws - 1) * np.array([1 - ci_prob, 1 + ci_prob]) / 2
-    ordered = np.empty((pairs, measures, len(ATOMS) + 1, draws))
-    ordered[:, :, :-1] = np.moveaxis(atoms, 1, -1)
-    ordered[:, :, -1] = ordered[:, :, :-1].sum(axis=2)
-    ordered.sort()  # several times faster than np.quantile
-    low, high = ordered[..., ends.astype(int)], ordered[..., ends.astype(int) + 1]
-    return low + ends % 1 * (high - low)
+    atoms = np.moveaxis(atoms, 1, -1)
+    return quantiles(np.concatenate([atoms, atoms.sum(axis=2, keepdims=True)], axis=2), ci_prob)
 
 
 def _summarise(
     measures: list[str], draws: int, ci_prob: float, seed: RandomSeed, corr: Floats, dof: Floats
 ) -> Floats:
     found = np.empty((len(corr), len(measures), len(ATOMS) + 1, 4))
-    for k, measure in enumerate(measures):
-        found[:, k, :, 3] = atom_p_values(corr[:, 0], corr[:, 1], corr[:, 2], dof, measure)
     factors = la.cholesky(_matrices(corr))
     level = np.floor(np.log(dof) / np.log(_DOF_STEP))
-    step = max(2 * _CHUNK // max(draws, LEAST_DRAWS), 1)
     for members in (np.flatnonzero(level == value) for value in np.unique(level)):
-        degrees = Degrees.independent(dof[members].min())
-        estimates = atoms_of_factor(factors[members], _SCALARS, measures, degrees.spread)
-        found[members, ..., 0] = _with_sum(estimates)
-        for rows in np.split(members, range(step, len(members), step)):
+        own, least = factors if len(members) == len(dof) else factors[members], dof[members].min()
+        found[members, ..., 0] = _with_sum(atoms_of_factor(own, _SCALARS, measures, least))
+        if draws:
             rng = np.random.default_rng(seed)
-            atoms = calibrated_atoms(factors[rows], _SCALARS, degrees, measures, draws, rng)
-            found[rows, ..., 1:3] = _intervals(atoms, ci_prob)
+            found[members, ..., 1:3] = _scalar_intervals(own, least, measures, draws, ci_prob, rng)
+    for k, measure in enumerate(measures if draws else ()):
+        found[:, k, :, 3] = atom_p_values(corr[:, 0], corr[:, 1], corr[:, 2], dof, measure)
     return found
+
+
+def _scalar_intervals(
+    factors: Floats,
+    dof: float,
+    measures: list[str],
+    draws: int,
+    ci_prob: float,
+    rng: np.random.Generator,
+) -> Floats:
+    if len(factors) * max(draws, LEAST_DRAWS) <= _WORTH_COMPILING:
+        atoms = calibrated_atoms(factors, _SCALARS, Degrees.independent(dof), measures, draws, rng)
+        return _intervals(atoms, ci_prob)
+    from pm_gaussdep.decomposition.core.scalars import scalar_atoms  # Numba is slow to import
+
+    runs = scalar_atoms(factors, dof, measures, draws, rng)
+    return np.concatenate([quantiles(atoms, ci_prob) for atoms in runs])
 
 
 def _summarise_class(
@@ -157,13 +174,15 @@ def _summarise_class(
 ) -> Floats:
     found, gaps = np.empty((len(pairs), len(measures), len(ATOMS) + 1, 4)), len(target.counts) - 1
     index = np.column_stack([pairs, np.tile(np.arange(-gaps, 0), (len(pairs), 1))])
-    draws, dof = max(draws, LEAST_DRAWS), target.dof * target.worth
+    wanted, draws, dof = draws, max(draws, LEAST_DRAWS), target.dof * target.worth
     step = max(2 * _CHUNK // draws, 1)
     for rows in (slice(start, start + step) for start in range(0, len(pairs), step)):
         matrices, rng = corr[index[rows, :, None], index[rows, None]], np.random.default_rng(seed)
         drawn = categorical.draw_classes(la.cholesky(matrices), (1, 1, gaps), target, draws, rng)
         estimates = clean_atoms(categorical.unbiased_classes(drawn), measures)
         found[rows, ..., 0] = _with_sum(estimates[:, 0])
+        if not wanted:
+            continue
         atoms = clean_atoms(categorical.calibrate_classes(drawn, rng), measures)
         found[rows, ..., 1:3] = _intervals(atoms, ci_prob)
         strengths = drawn.draws - 2 * (drawn.draws.mean(axis=-1, keepdims=True) - drawn.estimate)

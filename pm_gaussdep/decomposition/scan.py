@@ -13,7 +13,7 @@ from pm_gaussdep._shared.options import check_choice, check_limit, nats_per, res
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.tables.frames import require_columns
 from pm_gaussdep._shared.tables.groups import group_columns
-from pm_gaussdep._shared.tables.kinds import holds_names, holds_text
+from pm_gaussdep._shared.tables.kinds import holds_names, holds_text, number_columns
 from pm_gaussdep._shared.types import GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition.core.atoms import ATOMS
 from pm_gaussdep.decomposition.core.pvalues import ADJUSTMENTS, adjust
@@ -22,8 +22,8 @@ from pm_gaussdep.decomposition.inputs.blocks import (
     block_labels,
     check_blocks,
     listed,
-    read_draws,
     read_measures,
+    read_scan_draws,
 )
 from pm_gaussdep.decomposition.pairs import Scan, scan_class, scan_numbers
 
@@ -63,12 +63,14 @@ def pid_scan(
     sources : list of columns, optional
         The default is every column that is not a target, a covariate, in ``groups`` or a column
         of names. A target may be listed too; it is then a source for the other targets.
+    draws : int
+        The number of draws behind each interval. With 0 the table holds the estimates alone.
     ci_prob : float, optional
         The probability of each equal-tailed interval. The default is ArviZ's.
     adjustment : {"fdr", "fdr_by", "holm", "none"}
         The control for multiple comparisons: the false discovery rate by Benjamini and Hochberg,
         the same under any dependence (Benjamini and Yekutieli), or the family-wise error rate.
-    measure, draws, covariates, copula, autocorrelation, groups, units, random_seed
+    measure, covariates, copula, autocorrelation, groups, units, random_seed
         As in `pid_posterior`.
     n_jobs : int, optional
         The number of joblib workers. It does not change the result.
@@ -96,7 +98,7 @@ def pid_scan(
       source_0 source_1
     1        a        c
     """
-    measures, unit, draws = read_measures(measure), nats_per(units), read_draws(draws, 2)
+    measures, unit, draws = read_measures(measure), nats_per(units), read_scan_draws(draws)
     ci_prob = resolve_ci_prob(ci_prob)
     check_choice("adjustment", adjustment, ADJUSTMENTS)
     sources, target, covariates = map(listed, (sources, target, covariates))
@@ -129,17 +131,14 @@ def pid_scan(
     }
     if not isinstance(measure, str):
         table["measure"] = np.tile(measures, len(triplets))
-    p_values = found[..., 3]
-    adjusted = np.dstack(
-        [
-            adjust(p_values[..., :-1], adjustment),
-            np.tile(adjust(p_values[:, :1, -1], adjustment), len(measures)),
-        ]
-    )
+    parts = {"": found[..., 0] / unit}
+    if draws:
+        p_values = found[..., 3]
+        joint = np.tile(adjust(p_values[:, :1, -1], adjustment), len(measures))
+        parts |= {"_lower": found[..., 1] / unit, "_upper": found[..., 2] / unit, "_p": p_values}
+        parts["_q"] = np.dstack([adjust(p_values[..., :-1], adjustment), joint])
     for k, name in enumerate(_QUANTITIES):
-        for j, suffix in enumerate(("", "_lower", "_upper")):
-            table[name + suffix] = found[..., k, j].ravel() / unit
-        table[f"{name}_p"], table[f"{name}_q"] = p_values[..., k].ravel(), adjusted[..., k].ravel()
+        table |= {name + suffix: part[..., k].ravel() for suffix, part in parts.items()}
     result = pd.DataFrame(table, copy=False)
     result.attrs = {"units": units, "ci_prob": ci_prob, "adjustment": adjustment}
     result.attrs["measure"] = ", ".join(measures)
@@ -156,9 +155,12 @@ def _choose(
     known = frame.columns.tolist()
     targets, conditions = block_labels(target, known), block_labels(covariates, known)
     if sources is None:
+        numbers = number_columns(frame)
         trials = [column.name for column in group_columns(frame, groups)]
         taken = {*targets, *conditions, *trials}
-        sources = [label for label in known if label not in taken and not holds_names(frame[label])]
+        sources = [
+            k for k in known if k not in taken and (k in numbers or not holds_names(frame[k]))
+        ]
     sources = block_labels(sources, known)
     for role, block in (("the sources", sources), ("the targets", targets)):
         check_blocks({role: block, "covariates": conditions}, optional="covariates")
@@ -185,7 +187,8 @@ def _class_targets(
 ) -> list[Hashable]:
     """Return the targets that are read as classes, and warn of what is read as numbers."""
     require_columns(frame, [label for label in [*sources, *targets] if label not in frame.columns])
-    if levelled := [label for label in sources if routes.is_category(frame[label])]:
+    numbers = number_columns(frame)
+    if levelled := [k for k in sources if k not in numbers and routes.is_category(frame[k])]:
         advice = "A scan takes sources of numbers. For categories, use gd.pid_posterior."
         if text := [label for label in levelled if holds_text(frame[label])]:
             raise DataError(f"The sources {join_labels(text)} hold categories. {advice}")
@@ -194,6 +197,11 @@ def _class_targets(
             f"result depends on their codes. {advice}",
             DataWarning,
         )
-    routes.warn_of_codes(frame, sources)
+    # One look at the first rows clears most columns, which is faster than a look at each.
+    head = frame.head()[[k for k in sources if k in numbers]]
+    fractional = set(
+        head.columns[(head.to_numpy(float, na_value=0).clip(-1e15, 1e15) % 1 > 0).any(axis=0)]
+    )
+    routes.warn_of_codes(frame, [k for k in sources if k not in fractional])
     each = (routes.Roles(frame, [[], [], [label]], []) for label in targets)
     return [one.blocks[2][0] for one in each if routes.choose_route(one, obstacle) == "classes"]

@@ -19,6 +19,8 @@ from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Draws
 from pm_gaussdep.decomposition.inputs.blocks import ROLES
 from pm_gaussdep.decomposition.lattice import DependencyLattice
+from pm_gaussdep.decomposition.recordings.results import PIDTest
+from pm_gaussdep.plots.recordings import draw_curves, mark_places
 from pm_gaussdep.plots.style import COLORMAP, COLORS, as_text, get_axes, series_style
 
 type Atoms = Draws | xr.DataArray | Mapping[Any, Atoms]
@@ -48,7 +50,7 @@ _EDGE_STYLES: dict[str, tuple[str, LineStyleType]] = {
 }
 
 
-def _series(result: Atoms, var_name: str) -> Iterator[tuple[str, xr.DataArray]]:
+def _series(result: Atoms, var_name: str, along: Hashable) -> Iterator[tuple[str, xr.DataArray]]:
     """Yield a label and the atoms of each measure, condition or named result."""
     if isinstance(result, xr.DataTree | xr.Dataset):
         dataset = posterior_dataset(result)
@@ -56,12 +58,12 @@ def _series(result: Atoms, var_name: str) -> Iterator[tuple[str, xr.DataArray]]:
         result = result.assign_attrs(dataset.attrs | result.attrs)
     if isinstance(result, Mapping):
         for name, one in result.items():
-            for label, atoms in _series(one, var_name):
+            for label, atoms in _series(one, var_name, along):
                 yield (f"{name}, {label}" if label else str(name)), atoms
         return
     if not isinstance(result, xr.DataArray) or "atom" not in result.dims:
         raise DataError("Expected the result of gd.pid, gd.pid_posterior or a gd.PID node.")
-    others = [dim for dim in result.dims if dim not in ("atom", *_SAMPLE_DIMS)]
+    others = [dim for dim in result.dims if dim not in ("atom", along, *_SAMPLE_DIMS)]
     for index in np.ndindex(*(result.sizes[dim] for dim in others)):
         place = dict(zip(others, index, strict=True))
         yield ", ".join(str(result[d].to_numpy()[k]) for d, k in place.items()), result.isel(place)
@@ -82,11 +84,14 @@ def plot_pid(
     result: Atoms,
     *,
     var_name: str = "pid",
+    along: Hashable = None,
+    test: PIDTest | None = None,
+    alpha: float = 0.05,
     ci_prob: float | None = None,
     units: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot atoms with their intervals, side by side for each measure or condition.
+    """Plot atoms with their intervals, side by side for each condition, or against time.
 
     Parameters
     ----------
@@ -95,6 +100,14 @@ def plot_pid(
         Draws are shown as a median and an equal-tailed interval.
     var_name : str
         The variable of a DataTree, such as ``"difference"``.
+    along : str, optional
+        The dimension along which to draw curves with bands. The default is that of the clusters
+        in ``test``, or else ``time`` if there is one.
+    test : PIDTest, optional
+        From `pid_test` on the same recording. Bars under the curves, in the order of the legend,
+        mark where each atom's corrected p-value is at most ``alpha``.
+    alpha : float
+        The largest p-value that gets a bar.
     ci_prob : float, optional
         The probability of the intervals. The default is ArviZ's.
     units : str, optional
@@ -116,45 +129,73 @@ def plot_pid(
     >>> gd.plot_pid(idata, ci_prob=0.9).get_ylabel()
     'Information (bits)'
     """
-    series = list(_series(result, var_name))
+    if test is not None and not isinstance(test, PIDTest):
+        raise DataError(f"test must be the result of gd.pid_test, not {type(test).__name__}.")
+    wanted = test.cluster if along is None and test else along
+    series = list(_series(result, var_name, along := "time" if wanted is None else wanted))
     if not 0 < len(series) <= _MOST_SERIES:
-        raise DataError(f"There are {len(series)} decompositions; select 1 to {_MOST_SERIES}.")
+        raise DataError(
+            f"There are {len(series)} decompositions; select 1 to {_MOST_SERIES}, or name a "
+            "dimension to draw curves along, with along=."
+        )
+    curves = all(along in atoms.dims for _, atoms in series)
+    if not curves and (wanted is not None or test or any(along in a.dims for _, a in series)):
+        raise ModelError(f"Curves need the dimension {along!r} in every result. Check along=.")
     found = {atoms.attrs.get("units", units or "bits") for _, atoms in series}
     if len(found) > 1:
         raise DataError(f"The results are in different units: {join_labels(sorted(found))}.")
-    ax, title, handles = get_axes(ax), "", []
+    drawn = any(atoms.sizes.get(dim, 1) > 1 for _, atoms in series for dim in _SAMPLE_DIMS)
+    share = resolve_ci_prob(ci_prob) if drawn else None
+    note = f"Medians and {100 * share:g}% intervals" if share else ""
+    names = [as_text(name).replace("_", " ") for name in series[0][1]["atom"].to_numpy()]
+    for side in "01":
+        if source := _shared_name(series, f"source_{side}", 20):
+            names = [f"unique to\n{source}" if name == f"unique {side}" else name for name in names]
+    ax = get_axes(ax, (8.0 if curves else 6.4, 4.0))
+    if curves:
+        draw_curves(ax, series, names, along, share)
+    else:
+        _draw_points(ax, series, names, share)
+    ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+    if test:
+        if len(series) > 1:
+            raise DataError("A test marks one decomposition. Select one measure or condition.")
+        mark_places(ax, test, series[0][1], along, alpha)
+        kind = "corrected" if test.cluster is None else "clusters with"
+        note = "; ".join(filter(None, [note, f"bars: {kind} p ≤ {alpha:g}"]))
+    target, measure, contrast = (
+        _shared_name(series, key, _LONGEST_NAME) for key in ("target", "measure", "contrast")
+    )
+    difference = var_name.startswith("difference")
+    heading = [
+        f"About {target}" if target else "",
+        _MEASURES.get(measure, ""),
+        contrast if difference else "",
+    ]
+    title = "\n".join(filter(None, ["; ".join(filter(None, heading)), note]))
+    quantity = "Difference in information" if difference else "Information"
+    ax.set(ylabel=f"{quantity} ({as_text(found.pop())})", title=title)
+    return ax
+
+
+def _draw_points(
+    ax: Axes, series: list[tuple[str, xr.DataArray]], names: list[str], share: float | None
+) -> None:
+    handles = []
     for number, (label, atoms) in enumerate(series):
         draws = atoms.transpose(..., "atom").to_numpy().reshape(-1, atoms.sizes["atom"])
         places = np.arange(draws.shape[1]) + 0.7 * ((number + 0.5) / len(series) - 0.5)
         style: dict[str, Any] = series_style(number) | {"linestyle": "none"}
         if number // 7 % 2:  # the shapes have run out
             style["markerfacecolor"] = "white"
-        if len(draws) > 1:
-            share = resolve_ci_prob(ci_prob)
+        if share and len(draws) > 1:
             ends = np.quantile(draws, [(1 - share) / 2, (1 + share) / 2], axis=0)
             ax.vlines(places, ends[0], ends[1], color=style["color"])
-            title = f"Medians and {100 * share:g}% intervals"
         handles += ax.plot(places, np.median(draws, axis=0), label=as_text(label), **style)
-    names = [as_text(name).replace("_", " ") for name in series[0][1]["atom"].to_numpy()]
-    for side in "01":
-        if source := _shared_name(series, f"source_{side}", 20):
-            names = [f"unique to\n{source}" if name == f"unique {side}" else name for name in names]
-    target, measure, contrast = (
-        _shared_name(series, key, _LONGEST_NAME) for key in ("target", "measure", "contrast")
-    )
-    heading = [
-        f"About {target}" if target else "",
-        _MEASURES.get(measure, ""),
-        contrast if var_name == "difference" else "",
-    ]
-    title = "\n".join(filter(None, ["; ".join(filter(None, heading)), title]))
-    ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     ax.set_xticks(range(len(names)), names)
-    quantity = "Difference in information" if var_name == "difference" else "Information"
-    ax.set(xlabel="Atom", ylabel=f"{quantity} ({as_text(found.pop())})", title=title)
+    ax.set_xlabel("Atom")
     if series[0][0]:
         ax.legend(handles, [as_text(label) for label, _ in series], frameon=False)
-    return ax
 
 
 def plot_lattice(lattice: DependencyLattice, *, ax: Axes | None = None) -> Axes:

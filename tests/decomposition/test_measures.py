@@ -140,3 +140,14 @@ def test_numbers_need_no_pytensor():
         "assert 'pytensor' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (3, 1, 2), (2, 4, 3)])
+def test_one_covariance_gives_what_it_gives_in_a_batch(sizes):
+    roots = np.random.default_rng(0).normal(size=(20, sum(sizes), sum(sizes) + 1))
+    first, second, target = np.split(np.arange(sum(sizes))[::-1], np.cumsum(sizes[:2]))
+    options = {"sources": (first, second), "target": target, "measure": ["idep", "mmi"]}
+    each = [gd.pid(cov, **options) for cov in roots @ roots.mT]
+    np.testing.assert_allclose(each, gd.pid(roots @ roots.mT, **options), atol=1e-10)
+    each[0]["atom"].attrs["note"] = "changed"
+    assert not each[1]["atom"].attrs

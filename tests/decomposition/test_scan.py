@@ -86,3 +86,14 @@ def test_a_column_of_names_is_no_source_but_a_misread_number_is_refused():
     pd.testing.assert_frame_equal(scan(DATA.assign(state="rest"), draws=20), scan(draws=20))
     with pytest.raises(gd.DataError, match="'a'"):
         scan(DATA.assign(a=["oops", *DATA["a"].astype(str)[1:]]))
+
+
+def test_a_long_scan_has_the_intervals_of_a_short_one_and_estimates_come_alone():
+    data = np.random.default_rng(0).normal(size=(80, 25)).cumsum(axis=1)
+    options = {"target": 24, "random_seed": 0, "ci_prob": 0.9, "progressbar": False}
+    long, short = gd.pid_scan(data, **options), gd.pid_scan(data, sources=[0, 1, 2], **options)
+    ends = [scan.filter(regex="lower|upper")[:2] for scan in (long, short)]
+    np.testing.assert_allclose(*ends, atol=1e-11)
+    alone = gd.pid_scan(data, draws=0, **options)
+    assert alone.shape[1] == 8
+    np.testing.assert_allclose(alone, long[alone.columns])

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from pm_gaussdep._shared.errors import DataError, DataWarning, warn
-from pm_gaussdep._shared.labels import join_labels, plain, repeated, tidy
+from pm_gaussdep._shared.labels import join_labels, label_index, plain, repeated, tidy
 from pm_gaussdep._shared.linalg import centre, find_dependence
 from pm_gaussdep._shared.tables.frames import require_columns
 from pm_gaussdep._shared.tables.kinds import MOST_CODES, holds_names
 from pm_gaussdep._shared.tables.near_misses import explain_text
 from pm_gaussdep._shared.types import Array, Floats, Ints
+
+#: More columns than this are faster to take together.
+_MANY = 20
 
 
 def numeric_matrix(
@@ -27,8 +30,11 @@ def numeric_matrix(
     if len(frame) == 0:
         raise DataError("The data have no rows.")
     values = np.empty((len(frame), len(labels)))
-    for position, label in enumerate(labels):
-        values[:, position] = _numbers(frame[label], label)
+    if len(labels) > _MANY and (frame.dtypes == np.float64).all():
+        values[:] = frame.take(frame.columns.get_indexer(label_index(labels)), axis=1).to_numpy()
+    else:
+        for position, label in enumerate(labels):
+            values[:, position] = _numbers(frame[label], label)
     if np.isinf(values).any():
         row, position = np.argwhere(np.isinf(values))[0]
         raise DataError(

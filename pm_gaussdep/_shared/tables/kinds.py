@@ -1,6 +1,7 @@
 """The one reader for what kind of column a table holds: numbers, or categories."""
 
 import re
+from collections.abc import Hashable
 from numbers import Number
 from typing import Literal
 
@@ -69,3 +70,8 @@ def holds_text(column: pd.Series) -> bool:
     if column.dtype.kind in "biuf":
         return False
     return not all(isinstance(level, Number | np.bool_) for level in column.dropna().unique())
+
+
+def number_columns(frame: pd.DataFrame) -> set[Hashable]:
+    """Return the columns whose type is integer or float, without looking at each."""
+    return {label for label, dtype in frame.dtypes.items() if dtype.kind in "iuf"}

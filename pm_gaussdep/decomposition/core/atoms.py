@@ -5,11 +5,13 @@ Leading dimensions are batches. The trailing block of a factor is the factor of 
 covariance, so conditioning is slicing.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import digamma
 
 from pm_gaussdep._shared.arrays import backend
@@ -109,7 +111,7 @@ def form_atoms(found: Informations, measures: Sequence[str]) -> Array:
         return least if measure == "idep" else most
 
     rows = [(r, first - r, second - r, r - overlap) for r in map(redundancy, measures)]
-    atoms = xp.stack([xp.stack(row) for row in rows])
+    atoms = np.array(rows) if xp is np else xp.stack([xp.stack(row) for row in rows])
     return atoms.transpose(*range(2, atoms.ndim), 0, 1)
 
 
@@ -127,6 +129,34 @@ def atoms_of_factor(
     if dof is not None:
         left = left.less(*plugin_biases(sizes, dof))
     return form_atoms(informations(left, sizes[2], broja="broja" in measures), measures)
+
+
+def atoms_of_matrix(cov: Array, sizes: Sizes, measures: Sequence[str]) -> Array | None:
+    """Return the atoms of one small covariance with a few calls to LAPACK, and little else.
+
+    Return ``None`` unless it is clearly a covariance: `atoms_of_factor` is then more exact.
+    """
+    split, both = sizes[0], sizes[0] + sizes[1]
+    factor, failed = lapack.dpotrf(cov, lower=True)
+    roots, variances = factor.diagonal().tolist(), cov.diagonal().tolist()
+    clear = all(root**2 > 1e-4 * variance for root, variance in zip(roots, variances, strict=True))
+    if failed or not clear or ("broja" in measures and sizes[2] > 1):
+        return None
+
+    def logs(matrix: Array) -> list[float]:
+        return list(map(math.log, lapack.dpotrf(matrix, lower=True)[0].diagonal().tolist()))
+
+    # Reversed, the pivots are of Y, of X1 given Y, and so on; M7 keeps X0 given Y as it is.
+    forward, backward, after = list(map(math.log, roots)), logs(cov[::-1, ::-1]), sizes[2]
+    explained = cov[:both, both:] @ lapack.dposv(cov[both:, both:], cov[both:, :both])[1]
+    under_m7 = cov[:both, :both].copy()
+    under_m7[split:, :split] = explained[split:, :split]
+    alone = sum(logs(cov[split:both, split:both]))
+    first = sum(forward[:split]) - sum(logs(cov[:split, :split] - explained[:split, :split]))
+    second = alone - sum(backward[after : after + sizes[1]])
+    joint = sum(backward[:after]) - sum(forward[both:])
+    markov = alone - sum(logs(under_m7)[split:])
+    return form_atoms(Informations(first, second, joint, markov, 0.0), measures)
 
 
 def dependence(factor: Array, sizes: Sizes) -> Array:

@@ -111,8 +111,8 @@ def _calibrate(
 
 def scalar_atoms(
     factors: Floats, dof: float, measures: Sequence[str], draws: int, rng: np.random.Generator
-) -> Iterator[tuple[slice, Floats]]:
-    """Yield runs of systems, with the draws ``(system, measure, 5, draw)`` of atoms and their sum.
+) -> Iterator[Floats]:
+    """Yield the draws ``(system, measure, 5, draw)`` of atoms and their sum, in runs of systems.
 
     The systems share their random numbers, and each array is overwritten by the next.
     """
@@ -131,4 +131,4 @@ def scalar_atoms(
         count = min(step, len(entries) - start)
         _unexplained(entries[start : start + count], noise, logs)
         _calibrate(np.log(logs[:count], out=logs[:count]), luck, *settings, atoms)
-        yield slice(start, start + count), atoms[:count, ..., :draws]
+        yield atoms[:count, ..., :draws]

@@ -58,3 +58,11 @@ def halves(paired: Floats) -> tuple[Floats, Floats]:
 def add_odd(paired: Floats, change: Floats) -> Floats:
     """Add to the odd part of mirrored pairs along the last axis."""
     return paired + np.stack([change, -change], axis=-1).reshape(paired.shape)
+
+
+def quantiles(draws: Floats, ci_prob: float) -> Floats:
+    """Replace the last axis by the ends of an equal-tailed interval, sorting ``draws`` in place."""
+    draws.sort()  # several times faster than np.quantile
+    ends = (draws.shape[-1] - 1) * np.array([1 - ci_prob, 1 + ci_prob]) / 2
+    low, high = draws[..., ends.astype(int)], draws[..., ends.astype(int) + 1]
+    return low + ends % 1 * (high - low)

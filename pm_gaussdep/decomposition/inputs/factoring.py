@@ -15,7 +15,7 @@ from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
 from pm_gaussdep._shared.options import check_count
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, Tensor
 from pm_gaussdep.decomposition.core import linalg as la
-from pm_gaussdep.decomposition.core.atoms import atoms_of_factor, block_slices
+from pm_gaussdep.decomposition.core.atoms import atoms_of_factor, atoms_of_matrix, block_slices
 from pm_gaussdep.decomposition.inputs.blocks import Blocks, block_labels, check_blocks
 from pm_gaussdep.decomposition.inputs.covariance import Covariance
 from pm_gaussdep.decomposition.inputs.diagnosis import (
@@ -31,6 +31,8 @@ _CHUNK = 2**16
 _LEAST_CHUNK = 128
 #: A tensor of up to this many chosen variables is worked entry by entry.
 _SPLIT_UP_TO = 5
+#: With up to this many, one matrix costs more in calls than in arithmetic.
+_SMALL = 30
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,14 @@ class Selection:
 
     def atoms(self, measures: Sequence[str], dof: float | None = None) -> Array:
         """Return the atoms ``(..., measure, atom)`` of three blocks, in nats."""
+        values = self.cov.values
+        plain = dof is None and not self.conditions and len(self.positions) <= _SMALL
+        if plain and type(values) is np.ndarray and values.ndim == 2:
+            own = values.take(self.positions, 0).take(self.positions, 1).astype(float, copy=False)
+            if np.isfinite(own).all() and ((own == own.T).all() or not asymmetric(own).any()):
+                found = atoms_of_matrix(own, self.sizes, measures)
+                if found is not None:
+                    return found
         return self.apply(lambda factor: atoms_of_factor(factor, self.sizes, measures, dof))
 
     def degrees(self, sample_size: int | None) -> int | None:

@@ -85,7 +85,7 @@ def _each_place(
     elif max(sizes) == 1 and asked.calibrate and len(found.factor) > 1:
         from pm_gaussdep.decomposition.core.scalars import scalar_atoms  # Numba is slow to import
 
-        for _, atoms in scalar_atoms(found.factor, dof, asked.measures, asked.draws, rng):
+        for atoms in scalar_atoms(found.factor, dof, asked.measures, asked.draws, rng):
             yield from atoms[:, :, :4]
     else:
         degrees = calibration.Degrees.independent(dof)

@@ -42,7 +42,7 @@ def test_compiled_draws_are_those_of_the_plain_calibration(draws):
     rows = np.random.default_rng(0).normal(size=(40, 60, 3)) @ np.triu(np.full((3, 3), 0.5))
     factors = np.linalg.cholesky([np.corrcoef(one.T) for one in rows])
     measures, rng = ["mmi", "idep", "broja"], np.random.default_rng
-    found = [atoms.copy() for _, atoms in scalar_atoms(factors, 59, measures, draws, rng(1))]
+    found = [atoms.copy() for atoms in scalar_atoms(factors, 59, measures, draws, rng(1))]
     plain = calibrated_atoms(factors, (1, 1, 1), Degrees.independent(59), measures, draws, rng(1))
     np.testing.assert_allclose(
         np.concatenate(found)[:, :, :4], np.moveaxis(plain, 1, -1), atol=1e-11
@@ -212,3 +212,19 @@ def test_unequal_covariances_and_drift_are_found_at_their_place():
 def test_many_clean_places_give_no_warning(target):
     found = gd.pid_posterior(epochs(trials=60, times=1500), target=target, draws=2, **ROLES)
     assert found["posterior"].sizes["time"] == 1500
+
+
+def test_the_figure_has_curves_bands_and_bars_where_the_test_passes():
+    data, options = epochs().rename(time="cost_$_per_$"), ROLES | {"target": "stimulus"}
+    found = gd.pid_posterior(data, draws=200, **options)
+    test = gd.pid_test(data, cluster="cost_$_per_$", draws=99, **options, **QUIET)
+    ax = gd.plot_pid(found, test=test, alpha=0.01, ci_prob=0.9)
+    ax.figure.canvas.draw()
+    medians = found["posterior"]["pid"].median(["chain", "draw"])
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines[:4]], medians.T)
+    np.testing.assert_allclose(np.array(ax.collections[4].get_segments())[..., 0], [[0.35, 0.75]])
+    with pytest.raises(gd.ModelError, match="Curves need the dimension 'band'"):
+        gd.plot_pid(found, along="band")
+    change = gd.pid_difference(epochs(), condition="task", draws=50, **options)
+    legend = gd.plot_pid(change, ci_prob=0.9).get_legend().get_texts()
+    assert [text.get_text() for text in legend[4:]] == ["look", "count"]

@@ -10,6 +10,7 @@ from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core.recordings.phiid import phiid_atoms
 from pm_gaussdep.decomposition.core.serial import lagged_rows
+from pm_gaussdep.decomposition.core.wishart import quantiles
 
 SCALARS = (1, 1, 1, 1)
 #: Draws that are held at one time.
@@ -17,15 +18,6 @@ _CHUNK = 2**12
 #: The errors are widened by this share, because their variance is itself an estimate.
 _WIDENING = 0.15
 _ROW, _COLUMN = np.tril_indices(4)
-
-
-def quantiles(draws: Floats, ci_prob: float) -> tuple[Floats, Floats]:
-    """Return equal-tailed intervals along the last axis, sorting ``draws`` in place."""
-    draws.sort()  # several times faster than np.quantile
-    ends = (draws.shape[-1] - 1) * np.array([1 - ci_prob, 1 + ci_prob]) / 2
-    low, high = draws[..., ends.astype(int)], draws[..., ends.astype(int) + 1]
-    found = low + ends % 1 * (high - low)
-    return found[..., 0], found[..., 1]
 
 
 def _errors(autocov: Floats, rows: int) -> tuple[Floats, Floats]:
@@ -80,7 +72,7 @@ def pair_intervals(
     for start in range(0, len(pairs), step):
         part = slice(start, start + step)
         errors = (1 + _WIDENING) * root[part] @ normals - bias[part, :, None]
-        found[:, part] = quantiles(_moved_atoms(factor[part], errors), ci_prob)
+        found[:, part] = np.moveaxis(quantiles(_moved_atoms(factor[part], errors), ci_prob), -1, 0)
     centre = _moved_atoms(factor, -bias[..., None])[..., 0]
     return np.stack([estimate, *_with_reflection(centre, *found)])
 

@@ -22,6 +22,8 @@ _CLASS_RANGE = (0.85, 1.15)
 _TABLE_RANGE = (-1.3, 0.5)
 #: The noise between subjects is widened by this share, because their atoms are skewed.
 _WIDENING = 0.15
+#: Each atom's variance is that of a sample in which this many subjects had the widest atom's.
+_BORROWED = 1.0
 
 
 def _across_kinks(estimate: Floats, draws: Floats) -> list[Floats]:
@@ -97,6 +99,10 @@ def population_atoms(
     apart = spread - spread.mean(axis=0) if conditions > 1 else spread
     seen = conditions * np.square(apart).sum(axis=1) / (count - 1)
     unseen = np.maximum(variances.mean(axis=1).reshape(conditions, -1) / 2 - seen, 0)
+    # They can also all fall on the flat side of a kink, where only the other atoms show a spread.
+    by_atom = seen.reshape(conditions, -1, shape[-1])
+    borrowed = np.maximum(by_atom.max(axis=-1, keepdims=True) - by_atom, 0)
+    unseen += _BORROWED / count * borrowed.reshape(unseen.shape)
     weights = rng.standard_normal((draws, count)) / np.sqrt(rng.chisquare(count - 1, (draws, 1)))
     found = (1 + _WIDENING) * weights @ spread / np.sqrt(count)
     found += np.sqrt(unseen / count)[:, None] * rng.standard_normal((conditions, draws, 1))
