@@ -15,7 +15,8 @@ from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.findings import REMEDIES, Wording, findings_table
 from pm_gaussdep.network.fit import NetworkFit
 from pm_gaussdep.network.graph import graph_of
-from pm_gaussdep.network.inputs.do import DoLike, node_frame, read_experiment
+from pm_gaussdep.network.inputs.data import data_frame, read_data
+from pm_gaussdep.network.inputs.do import DoLike
 from pm_gaussdep.network.sem import SEM, batch_of, noise_of, parameters_of
 
 #: A finding is reported below this p-value, which is adjusted for every test of the call.
@@ -94,10 +95,8 @@ def check_network(
             " For draws, pass gd.SEM.from_posterior(net, idata)."
         )
     graph, size = graph_of(sem.net), len(sem.nodes)
-    frame = node_frame(graph.columns, data)
-    refuse_covariance(frame)
-    values, mask = read_experiment(graph.columns, data, do, frame)
-    mask[:, size:] = True
+    refuse_covariance(frame := data_frame(graph, data, [groups]))
+    values, mask, _ = read_data(graph, data, do, frame)
     remedy = "Check a sample of the rows, or a part of the network."
     check_limit("rows × nodes²", len(values) * size**2, MAX_WORK, remedy)
     codes, labels = read_groups(frame, groups)

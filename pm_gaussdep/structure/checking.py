@@ -28,6 +28,9 @@ _MOVED = 0.4
 #: A printed total agrees with the sum to this share of the absolute values, its own included.
 _PRINTED = 0.005
 
+#: Findings that the graph itself is wrong, the most telling first. A warning spells out one.
+_OF_THE_GRAPH = ("shared factor", "off target", "dependence", "diffuse")
+
 _RESPONSES = "using='responses' learns from the interventions alone, and is valid under"
 _REMEDIES = REMEDIES | {
     "shared factor": "Edges among them may only imitate it. If it was measured, as depth or a "
@@ -117,7 +120,8 @@ def warn_of_findings(table: pd.DataFrame, refinements: Sequence[str] = ()) -> No
     if grave.empty:
         return
     worst = grave.drop_duplicates("kind")
-    causes = worst[(worst["kind"] == "shared factor") | (worst.index == worst.index[0])]
+    kinds = worst["kind"].tolist()
+    causes = worst[worst["kind"].isin([kinds[0], *[k for k in _OF_THE_GRAPH if k in kinds][:1]])]
     found = ", ".join(f"{name} ({(grave['kind'] == name).sum()})" for name in worst["kind"])
     also = f", and the edges that depend on {join_labels(refinements)}" * bool(refinements)
     warn(

@@ -17,6 +17,8 @@ from pm_gaussdep.structure.validation import Fold
 _DRAWS, _TUNE = 400, 200
 #: The most rows of a left-out condition that are simulated.
 _ROWS = 200
+#: An input with many values is a covariate, and no condition, unless this share of them is 0.
+_OFTEN_ZERO = 0.1
 
 
 class Refits:
@@ -27,7 +29,7 @@ class Refits:
         self.recipe = recipe._replace(draws=_DRAWS, tune=min(recipe.tune, _TUNE))
         values, _, shifts, groups, inputs = experiment
         doses = [
-            not given or len(np.unique(own)) <= MOST_LEVELS
+            not given or len(np.unique(own)) <= MOST_LEVELS or np.mean(own == 0) > _OFTEN_ZERO
             for own, given in zip(values.T, inputs, strict=True)
         ]
         self._chosen = experiment.chosen & doses
@@ -51,7 +53,7 @@ class Refits:
                 if self._chosen[rows[0], column]:
                     names.append(f"{label} set" if np.ptp(levels) else f"{label}={levels[0]:g}")
                 elif dose:
-                    names.append(f"{label} shifted" + f" ({dose:g})" * (dose != 1))
+                    names.append(f"{label} shifted" + f" ({dose:g})" * bool(dose != 1))
             others = np.delete(values, rows, axis=0)
             if len(others) < 3:
                 raise DataError(

@@ -237,7 +237,8 @@ class _Search:
         return best if beaten or not row else row
 
     def _row_step(self, node: int, fit: Regression) -> _Step | None:
-        scores = np.column_stack([fit.basis, fit.residual / np.sqrt(fit.squares)])
+        own = fit.basis[:, : self._fits[node].basis.shape[1]]  # the estimates that the user has
+        scores = np.column_stack([own, fit.residual / np.sqrt(fit.squares)])
         found = most_influential(scores, 1, fit.freedom, fit.leverage, self._size)
         if found is None or found.row in self._single_conditions:
             return None
