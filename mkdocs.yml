@@ -36,6 +36,7 @@ nav:
       - Minimum information models: benchmarks/mininfo.md
       - Predictions of those models: benchmarks/mininfo-model.md
       - Successive events: benchmarks/sequences.md
+      - Checks of fit: benchmarks/checks.md
       - False alarms: benchmarks/false_alarms.md
   - API reference: api.md
   - Architecture: architecture.md

@@ -4,16 +4,14 @@ Data: Sachs, Perez, Pe'er, Lauffenburger and Nolan (2005), Science 308, 523-529.
 """
 
 import warnings
-from itertools import combinations
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import arviz as az
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from matplotlib.axes import Axes
 
 import pm_gaussdep as gd
 from case_studies._common import Report
@@ -37,10 +35,20 @@ def main(quick: bool = False) -> None:
         independent ground truth."""
     )
     check_targets(report, data)
-    model, idata = fit(data, do)
+    with reporting_warnings(report):
+        idata = fit(data, do)
     summarise(report, idata)
-    check_fit(report, model, idata, data)
+    check_fit(report, idata, data, do)
     learn(report, data, do, quick)
+
+
+@contextmanager
+def reporting_warnings(report: Report) -> Iterator[None]:
+    """Put the library's warnings into the report, since they are among the study's findings."""
+    with warnings.catch_warnings(record=True, action="always", category=gd.GaussdepWarning) as seen:
+        yield
+    for warning in seen:
+        report.say(f"Warning: {warning.message}")
 
 
 def check_targets(report: Report, data: pd.DataFrame) -> None:
@@ -60,9 +68,9 @@ def check_targets(report: Report, data: pd.DataFrame) -> None:
     )
 
 
-def fit(data: pd.DataFrame, do: pd.DataFrame) -> tuple[pm.Model, xr.DataTree]:
+def fit(data: pd.DataFrame, do: pd.DataFrame) -> xr.DataTree:
     """Sample the weights, a PID and the design scores in one model."""
-    with pm.Model(coords=NET.coords | {"condition": list(CELLS)}) as model:
+    with pm.Model(coords=NET.coords | {"condition": list(CELLS)}):
         levels = pm.Normal("levels", 0, 2, dims=("condition", "node"))
         sem = gd.SEM(
             NET,
@@ -74,7 +82,7 @@ def fit(data: pd.DataFrame, do: pd.DataFrame) -> tuple[pm.Model, xr.DataTree]:
         gd.PID("pid", sem, sources=("Erk", "PKA"), target="Akt")
         done = gd.design_of(data, do, groups="condition")
         gd.DesignScore("score", sem, CANDIDATES, done, intercepts="per_condition")
-        return model, pm.sample(2000, chains=4, random_seed=1)
+        return pm.sample(2000, chains=4, random_seed=1)
 
 
 def summarise(report: Report, idata: xr.DataTree) -> None:
@@ -98,69 +106,30 @@ def summarise(report: Report, idata: xr.DataTree) -> None:
     )
 
 
-def check_fit(report: Report, model: pm.Model, idata: xr.DataTree, data: pd.DataFrame) -> None:
-    """Compare spreads and correlations within conditions with those of predicted data."""
-    some = idata.isel(draw=slice(None, None, max(idata.posterior.sizes["draw"] // 50, 1)))
-    drawn = pm.sample_posterior_predictive(some, model, random_seed=1, progressbar=False)
-    tables = drawn.posterior_predictive["x"].to_numpy().reshape(-1, len(data), len(PROTEINS))
-    pairs = np.triu_indices(len(PROTEINS), 1)
-
-    def statistics(values: Any) -> pd.Series:
-        by_condition = pd.DataFrame(values, data.index, PROTEINS).groupby(data["condition"])
-        correlations = np.corrcoef((values - by_condition.transform("mean")).T)[pairs]
-        names = ["-".join(pair) for pair in combinations(PROTEINS, 2)]
-        spreads = by_condition.std().stack().drop([(c, n) for c, [n] in TARGETS.items()])
-        spreads.index = [f"{node} in {condition}" for condition, node in spreads.index]
-        return pd.concat({"correlation": pd.Series(correlations, names), "sd": spreads})
-
-    predicted = pd.concat([statistics(table) for table in tables], axis=1).T
-    checks = pd.DataFrame({"observed": statistics(data[PROTEINS].to_numpy())})
-    checks["predicted"] = predicted.mean()
-    checks["z"] = (checks["observed"] - predicted.mean()) / predicted.std()
-    worst = checks.reindex(checks["z"].abs().sort_values(ascending=False).index)
-    report.table(
-        "misfit",
-        worst.groupby(level=0).head(4).sort_index(level=0, sort_remaining=False),
-        "The worst predictions",
-        2,
-    )
-    far = (checks["z"].abs() > 4).groupby(level=0).agg(["sum", "size"])
-    verdict = (
-        """So the model does not fit: the cells show dependence that the graph or the nominal
-        interventions rule out, and the noise differs between conditions.
-        Read the weights as averages over conditions; their intervals
-        are too narrow."""
-        if far["sum"].any()
-        else "These checks find no misfit."
-    )
-    report.say(
-        f"""Check of fit: {far.loc["correlation", "sum"]} of {far.loc["correlation", "size"]}
-        correlations and {far.loc["sd", "sum"]} of {far.loc["sd", "size"]} standard deviations lie
-        more than 4 predictive standard deviations from the model's prediction. {verdict}"""
-    )
-    _, axes = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")
-    _compare(axes[0], checks.loc["correlation"], "correlation within conditions")
-    _compare(axes[1], checks.loc["sd"], "sd (log intensity)")
-    report.figure("fit", axes[0])
+def check_fit(report: Report, idata: xr.DataTree, data: pd.DataFrame, do: pd.DataFrame) -> None:
+    """Report what the cells show that the paper's graph leaves out."""
+    draws = gd.SEM.from_posterior(NET, idata, intercepts=0.0)
+    findings = gd.check_network(draws, data, do, groups="condition")
+    report_findings(report, "misfit", "The paper's graph", findings)
+    if len(findings):
+        report.say("Read the weights as averages over conditions; their intervals are too narrow.")
 
 
-def _compare(ax: Axes, checks: pd.DataFrame, what: str) -> None:
-    ax.axline((0.5, 0.5), slope=1, color="0.6", linewidth=1)
-    ax.plot(checks["predicted"], checks["observed"], "o", markersize=4)
-    for name in checks["z"].abs().nlargest(2).index:
-        place = checks.loc[name, ["predicted", "observed"]]
-        ax.annotate(name, tuple(place), (4, 2), textcoords="offset points", fontsize=8)
-    ax.set(xlabel=f"Predicted {what}", ylabel=f"Observed {what}")
-    ax.margins(x=0.2)
+def report_findings(report: Report, name: str, subject: str, findings: pd.DataFrame) -> None:
+    """Count a check's findings, spell out the worst of each kind, and draw them all."""
+    counts = ", ".join(f"{kind} ({n})" for kind, n in findings["kind"].value_counts().items())
+    report.say(f"{subject} has {len(findings)} findings{': ' * bool(counts)}{counts}.")
+    for remedy in findings.drop_duplicates("kind")["remedy"]:
+        report.say(remedy)
+    findings.to_csv(report.folder / f"{name}.csv", index=False)
+    report.figure(name, gd.plot_findings(findings))
 
 
 def learn(report: Report, data: pd.DataFrame, do: pd.DataFrame, quick: bool) -> None:
     """Learn the graph from the cells, and find the experiment that would settle most of it."""
-    with warnings.catch_warnings(record=True, action="always") as seen:
+    with reporting_warnings(report):
         draws = 25 if quick else 500
         result = gd.sample_structure(data, do, "condition", draws=draws, random_seed=1)
-    for warning in seen:
-        report.say(f"Warning: {warning.message}")
     learned, published = set(result.to_networkx().edges), set(EDGES)
     distance = len({frozenset(edge) for edge in learned ^ published})
     report.say(
@@ -171,6 +140,14 @@ def learn(report: Report, data: pd.DataFrame, do: pd.DataFrame, quick: bool) -> 
     report.table("edges", result.effects().query("probability > 0.1"), "Learned edges")
     report.figure("learned_network", gd.plot_network(result))
     report.figure("edge_probability", gd.plot_edge_probabilities(result))
+    report_findings(report, "learned_misfit", "The learned graph", result.check())
+    errors = result.cross_validate(random_seed=1)
+    report.table("cross_validation", errors, "Predicting each target's cells from the others", 2)
+    report.say(
+        f"""Left-out targets are predicted with an error of {errors.loc["all", "rmse"]:.2f}, where
+        assuming no change gives {errors.loc["all", "no_change"]:.2f}. With the findings above, read
+        the edges as pairs that vary together, and not as proof of a direction."""
+    )
     report.table("undecided", result.undecided_edges(), "Edges of undecided direction", 2)
     ranking = result.rank_designs(CANDIDATES, simulations=10 if quick else 200, random_seed=1)
     report.table("next_experiment", ranking, "Expected information about the graph, in bits", 2)

@@ -95,7 +95,7 @@ class Wording:
         """Return a group's label or a condition's targets, and a phrase that locates its rows."""
         problem = self.problem
         if self.in_group(misfit):
-            label = self.groups[misfit.other - problem.sets.conditions]
+            label = plain(self.groups[misfit.other - problem.sets.conditions])
             return label, f"in group {label!r}"
         rows = problem.sets.rows(misfit.other)
         targets, phrases = [], []

@@ -142,12 +142,13 @@ def refinement_findings(
     for dropped, other in without.items():
         moved = (np.abs(edges - other) > _MOVED) & ~(listed & (len(dropped) > 1))
         listed |= moved
+        barred = join_labels(dropped) if len(dropped) == 1 else "any refinement"
         kept = [name for name in allowed if name not in dropped]
         for parent, child in np.argwhere(moved):
             remedy = (
                 f"The edge {columns[parent]} -> {columns[child]} has probability "
                 f"{edges[parent, child]:.2f}, and {other[parent, child]:.2f} without "
-                f"{join_labels(dropped)}. Treat it as undecided, and compare with "
+                f"{barred}. Treat it as undecided, and compare with "
                 f"refinements={kept or False}."
             )
             change = float(edges[parent, child] - other[parent, child])

@@ -14,7 +14,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import plain
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.types import Flags, Floats, Ints, RandomSeed
@@ -162,7 +161,7 @@ class RowPosterior:
         index, groups = (
             np.asarray(constants.get(k, counted)) for k in ("row_label", "group_label")
         )
-        return self._check.findings(columns, index, list(map(plain, groups)))
+        return self._check.findings(columns, index, groups)
 
     @cached_property
     def _check(self) -> SelfCheck:
@@ -181,8 +180,9 @@ class RowPosterior:
     @cached_property
     def _without_refinements(self) -> dict[tuple[str, ...], Floats]:
         dropped = [(name,) for name in self._used]
-        dropped += [self._refits.recipe.refinements] * (len(dropped) > 1)
-        return {names: self._refits.without(names) for names in dropped}
+        if dropped:  # one refinement may stand in for another
+            dropped.append(self._refits.recipe.refinements)
+        return {names: self._refits.without(names) for names in dict.fromkeys(dropped)}
 
     @cached_property
     def _refits(self) -> Refits:

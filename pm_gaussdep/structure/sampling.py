@@ -6,6 +6,7 @@ from itertools import compress
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import issparse
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
@@ -219,7 +220,8 @@ def sample_structure(
     graphs, rng = sample.graphs.reshape(-1, size, size), np.random.default_rng(parameter_seed)
     fitted = fitted_dataset(model, draw_mechanisms(model, graphs, rng))
     fitted.attrs |= recipe_attrs(recipe, prior) | {"hub_shape": hubs}
-    fitted["row_label"] = "row", storable_labels(frame.index)
+    if not frame.index.equals(pd.RangeIndex(len(frame))):
+        fitted["row_label"] = "row", storable_labels(frame.index)
     if groups is not None:
         fitted["group_label"] = "group_code", storable_labels(read_groups(frame, groups).labels)
     idata = to_datatree(labels, order, canonical, model.prior, sample, fitted)

@@ -158,3 +158,12 @@ def test_the_plot_keeps_labels_as_text():
     ax.figure.canvas.draw()
     assert len(ax.get_yticklabels()) == table["node"].nunique()
     assert gd.plot_findings(table[:0]).texts[0].get_text() == "No findings"
+
+
+def test_an_input_that_acts_like_the_hidden_cause_is_found():
+    edges = [("drug", "a"), *(("load", node) for node in "abcdef")]
+    sem = gd.SEM(gd.Network(edges, inputs=["drug"], hidden=["load"]), 0, 1, 0.3)
+    data, _ = sem.simulate([({}, 50), ({"drug": 1.0}, 50)], 0)
+    assert gd.check_network(sem, data).empty
+    data[list("abcdef")] += 1.6 * (data[["drug"]].to_numpy() - 0.5)
+    assert first(gd.check_network(sem, data))[0] == "diffuse"

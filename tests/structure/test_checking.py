@@ -2,6 +2,7 @@
 
 import ast
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -174,3 +175,20 @@ def test_bad_shifts_are_refused(dosed):
             dosed.predict(do, shifts=shifts)
     with pytest.raises(gd.ModelError, match="lists of one length"):
         dosed.predict([{}, {}], shifts=[{"a": 1.0}])
+
+
+@pytest.mark.parametrize("name", ["exact", "mcmc", "activity"])
+def test_results_of_the_first_release_check_themselves(name):
+    path = Path(__file__).parent.parent / f"release/format_1/structure_{name}.nc"
+    result = gd.StructurePosterior(xr.load_datatree(path))
+    assert ("off target" in set(result.check()["kind"])) == (name == "activity")
+    assert np.isfinite(result.cross_validate(**QUIET)).all(axis=None)
+
+
+def test_a_knock_down_is_left_out_and_held_at_its_own_values():
+    lowered = gd.SEM(SEM.net, SEM.intercepts - [0, 3, 0, 0], SEM.weights, SEM.sigma)
+    runs = [SEM.simulate([({}, 200), ({"a": 0.0}, 30)], 0), lowered.simulate([({}, 30)], 1)]
+    data, do = (pd.concat(parts, ignore_index=True) for parts in zip(*runs, strict=True))
+    result = quick_fit(data, do, shifts=pd.DataFrame({"b": data.index >= 230}))
+    row = result.cross_validate(**QUIET).loc["b shifted"]
+    assert row["rmse"] < 0.3 < 0.6 < row["no_change"]

@@ -49,7 +49,7 @@ def uneven_noise(fit: Regression, sets: RowSets, node: int, nodes: int) -> Itera
     squares = standard[usable] ** 2
     kurtosis = np.mean(squares**2) / np.mean(squares) ** 2
     if len(tested):
-        # Heavy tails make a sample variance as noisy as one from fewer rows (Box, 1953).
+        # Box's correction: heavy tails make a variance as noisy as one from fewer rows.
         degrees = np.array([freedom[tested], others[tested]]) * 2 / (max(kurtosis, 3) - 1)
         p_values = 2 * np.minimum(fdtr(*degrees, ratios), fdtrc(*degrees, ratios))
         strengths = np.log(ratios) ** 2 / (2 / degrees).sum(axis=0)
@@ -62,7 +62,7 @@ def uneven_noise(fit: Regression, sets: RowSets, node: int, nodes: int) -> Itera
 
 
 def _kurtosis_score(kurtosis: float, n: float) -> float:
-    """Return a sample kurtosis as a standard normal, by Anscombe and Glynn's (1983) formula."""
+    """Return a sample kurtosis as a standard normal, by Anscombe and Glynn's formula."""
     variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
     excess = max(kurtosis - 3 * (n - 1) / (n + 1), 0.0) / np.sqrt(variance)
     skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))

@@ -13,6 +13,11 @@ from pm_gaussdep.network.core.checks.records import Problem
 _ROUNDING = 1e-9
 
 
+def beside(left: Floats, right: Floats) -> Floats:
+    """Join columns so that each stays contiguous, which is far quicker for long ones."""
+    return np.vstack([left.T, right.T]).T
+
+
 class Additions(NamedTuple):
     """For each candidate regressor, what adding it alone would do."""
 
@@ -63,7 +68,7 @@ class Regression:
         for _ in range(2):  # Gram-Schmidt is accurate the second time
             column = column - self.basis @ (column @ self.basis)
         if (left := np.linalg.norm(column)) > _ROUNDING * length:
-            self.basis = np.column_stack([self.basis, column := column / left])
+            self.basis = beside(self.basis, column := column / left)
             self.residual = self.residual - column * (column @ self.residual)
             self.freedom -= 1
 
@@ -91,8 +96,8 @@ class Regression:
 
     def _products(self, table: Floats | csr_array) -> tuple[Floats, Floats | csr_array]:
         """Return the products with the residual and the basis, and what the blocks take away."""
-        vectors = self._demean(np.column_stack([self.residual, self.basis]))
-        products = table @ (vectors * self._root[:, None])
+        vectors = self._demean(beside(self.residual, self.basis))
+        products = table @ (vectors.T * self._root).T
         if self._blocks is None:
             return products, products[:, :0]
         return products, table @ (self._blocks * self._root).T * np.sqrt(1 - self._kept**2)

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import betainc, chdtrc
+from scipy.special import betainc
 
 from pm_gaussdep._shared.influence import Influence, most_influential
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.core.checks import noise
 from pm_gaussdep.network.core.checks.factor import shared_factor
+from pm_gaussdep.network.core.checks.pooled import pool_innovations, pool_regressions
 from pm_gaussdep.network.core.checks.records import (
     KINDS,
     Misfit,
@@ -24,14 +25,12 @@ from pm_gaussdep.network.core.checks.records import (
     adjust,
     descendants,
 )
-from pm_gaussdep.network.core.checks.regression import Regression
+from pm_gaussdep.network.core.checks.regression import Regression, beside
 
 #: The most findings about one node's equation, and the most of them that are single rows.
 _MOST_STEPS, _MOST_ROWS = 8, 3
 #: Products of parents are tried for a node with up to this many.
 _MOST_INTERACTING = 6
-#: Conditions are tested together up to this many, since that takes their number cubed.
-_MOST_POOLED = 300
 #: One row is preferred to a regressor, which may only single it out, if it explains this share.
 _ROW_SHARE = 0.75
 
@@ -113,8 +112,12 @@ class _Search:
             joined = problem.parents[:size] | problem.parents[:size].T
             rows = float(np.median([self._fits[node].freedom for node in nodes]))
             found += shared_factor((scores + scores.T) / 2, joined, rows, min(pairs, default=1.0))
-        if nodes and problem.coupling is None and not rank_misfits(found, self._level):
-            found += self._diffuse(nodes)
+        placed = {misfit.kind for misfit in rank_misfits(found, self._level)}
+        if nodes and not placed & {"dependence", "off target", "shared factor"}:
+            if problem.coupling is None:
+                found += pool_regressions(problem, {k: fits[k] for k in nodes}, self._residuals)
+            else:
+                found += pool_innovations(problem, problem.coupling)
         ordered = noise.is_sorted(problem.values[:, :size], self._scored, problem.sets)
         for node, fit in fits.items():
             found += noise.raw_counts(problem.values[self._scored[:, node], node], node)
@@ -124,29 +127,6 @@ class _Search:
             if problem.standard and node in nodes and self._sound[node]:
                 found.append(noise.wrong_parameters(fit, node, size))
         return rank_misfits(found, self._level)
-
-    def _diffuse(self, nodes: list[int]) -> Iterator[Misfit]:
-        """Pool over the nodes what is too weak to show in any one of them.
-
-        One test is of all conditions. The other is Hausman's, that a parent's own noise acts on a
-        child as the rest of its variation does.
-        """
-        sets, parents = self._problem.sets, self._problem.parents[: self._size]
-        conditions = sets.members[: sets.conditions * (sets.conditions <= _MOST_POOLED)]
-        for tables in (
-            (conditions for _ in nodes),
-            (self._residuals[parents[:, node]] for node in nodes),
-        ):
-            tests = [
-                self._fits[k].joint_test(t) if t.size else (0, 0)
-                for k, t in zip(nodes, tables, strict=True)
-            ]
-            squares, counts = np.transpose(tests)
-            if counts.any():
-                worst = nodes[np.argmax((squares - counts) / np.sqrt(counts.clip(1)))]
-                total, count = squares.sum(), counts.sum()
-                p_value = adjust(chdtrc(count, total), 2, pooled=True)
-                yield Misfit("diffuse", worst, -1, total / count, p_value, total - count)
 
     def _share_tables(self) -> None:
         """Build the candidates of a plain network, which are the same for every node."""
@@ -238,7 +218,7 @@ class _Search:
 
     def _row_step(self, node: int, fit: Regression) -> _Step | None:
         own = fit.basis[:, : self._fits[node].basis.shape[1]]  # the estimates that the user has
-        scores = np.column_stack([own, fit.residual / np.sqrt(fit.squares)])
+        scores = beside(own, fit.residual / np.sqrt(fit.squares))
         found = most_influential(scores, 1, fit.freedom, fit.leverage, self._size)
         if found is None or found.row in self._single_conditions:
             return None
