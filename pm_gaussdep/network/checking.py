@@ -33,8 +33,8 @@ _REMEDIES = REMEDIES | {
     "off target": "Give the reagent a column, list it in inputs= and add an edge from it to "
     "{node}; or give the condition its own intercepts with groups= and offset= in "
     "gd.GaussianNetwork.",
-    "diffuse": "If a reagent or an input moves many nodes a little, give it edges to them all, with "
-    "inputs=. Otherwise try hidden=, measurement_sigma= or feedback=True.",
+    "diffuse": "If a reagent or an input moves many nodes a little, give it edges to them all, "
+    "with inputs=. Otherwise try hidden=, measurement_sigma= or feedback=True.",
     "parameters": "Fit the network to these rows with gd.fit_network, or widen the priors. If the "
     "model had offsets, pass its groups=.",
 }

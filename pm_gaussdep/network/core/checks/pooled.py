@@ -33,14 +33,14 @@ def pool_regressions(
             yield _misfit(worst, squares.sum(), counts.sum())
 
 
-def pool_innovations(problem: Problem, coupling: Coupling) -> Iterator[Misfit]:
-    """Test all innovations together against the inputs, and then against the conditions.
+def pool_innovations(problem: Problem, coupling: Coupling, scores: Floats) -> Iterator[Misfit]:
+    """Test all innovations, ``scores``, together against the inputs, and then against the conditions.
 
     This finds a reagent that moves the nodes as a hidden cause does, which no one edge shows.
     """
     size, scored = problem.responses.shape[1], ~np.isnan(problem.responses)
     rows, sets = scored.any(axis=1), problem.sets
-    scores = np.nan_to_num(problem.responses[rows])
+    scores = scores[rows]
     scores /= np.sqrt(max(1.0, (scores**2).sum() / scored.sum()))  # a wrong sigma is another fault
     groups, pattern = problem.groups[rows], coupling.pattern[rows]
     conditions = sets.members[: sets.conditions * (sets.conditions * size <= _MOST_SCORES)]

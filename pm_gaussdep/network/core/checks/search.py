@@ -117,7 +117,8 @@ class _Search:
             if problem.coupling is None:
                 found += pool_regressions(problem, {k: fits[k] for k in nodes}, self._residuals)
             else:
-                found += pool_innovations(problem, problem.coupling)
+                left = [self._residuals[k] if self._sound[k] else fits[k].residual for k in fits]
+                found += pool_innovations(problem, problem.coupling, np.transpose(left))
         ordered = noise.is_sorted(problem.values[:, :size], self._scored, problem.sets)
         for node, fit in fits.items():
             found += noise.raw_counts(problem.values[self._scored[:, node], node], node)
