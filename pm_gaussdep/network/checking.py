@@ -142,7 +142,8 @@ def _remedies(misfit: Misfit, wording: Wording) -> dict[str, str]:
 
 def _draws(sem: SEM) -> list[Floats]:
     """Return the intercepts, weights, sigmas and measurement sigmas, one row for each model."""
-    parts, shape = (*parameters_of(sem), sem.measurement_sigma), np.shape(batch_of(sem))
+    parts = (*parameters_of(sem), sem.measurement_sigma)
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     rows = int(np.prod(shape))
     return [np.broadcast_to(p, (*shape, p.shape[-1])).reshape(rows, p.shape[-1]) for p in parts]
 

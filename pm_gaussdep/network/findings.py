@@ -99,11 +99,11 @@ class Wording:
             return label, f"in group {label!r}"
         rows = problem.sets.rows(misfit.other)
         targets, phrases = [], []
-        for column in np.flatnonzero(self.chosen[rows[0]]):
+        for column in np.flatnonzero(self.chosen[rows[0]]).tolist():
             levels = problem.values[rows, column]
             targets.append(self.columns[column])
             phrases.append(f"{targets[-1]!r} is set" + f" to {levels[0]:g}" * (not np.ptp(levels)))
-        for column in np.flatnonzero(problem.shifts[rows[0]]):
+        for column in np.flatnonzero(problem.shifts[rows[0]]).tolist():
             targets.append(self.columns[column])
             phrases.append(f"{targets[-1]!r} is shifted")
         label = targets[0] if len(targets) == 1 else ", ".join(map(str, targets))

@@ -60,8 +60,9 @@ class Refits:
                     f"Leaving out {', '.join(names)} leaves under 3 rows to learn from."
                 )
             control = (values[untreated] if untreated.any() else others).mean(axis=0)
-            parts = values[rows].mean(axis=0), control, mask[rows[0]] | (shifts[rows[0]] != 0)
-            found.append(Fold(", ".join(names), *(part[self._rank] for part in parts)))
+            observed, targeted = values[rows].mean(axis=0), mask[rows[0]] | (shifts[rows[0]] != 0)
+            rank = self._rank
+            found.append(Fold(", ".join(names), observed[rank], control[rank], targeted[rank]))
         return found
 
     def predict_fold(self, number: int, seed: np.random.SeedSequence) -> Floats:

@@ -157,9 +157,11 @@ class RowPosterior:
 
     def _misfits(self, columns: Sequence[Hashable]) -> list[Finding]:
         constants = self._idata["constant_data"]
-        counted = np.arange(constants.sizes["row"])
         index, groups = (
-            np.asarray(constants.get(k, counted)) for k in ("row_label", "group_label")
+            constants[name].to_numpy().tolist()
+            if name in constants
+            else range(constants.sizes["row"])
+            for name in ("row_label", "group_label")
         )
         return self._check.findings(columns, index, groups)
 
@@ -179,7 +181,7 @@ class RowPosterior:
 
     @cached_property
     def _without_refinements(self) -> dict[tuple[str, ...], Floats]:
-        dropped = [(name,) for name in self._used]
+        dropped: list[tuple[str, ...]] = [(name,) for name in self._used]
         if dropped:  # one refinement may stand in for another
             dropped.append(self._refits.recipe.refinements)
         return {names: self._refits.without(names) for names in dict.fromkeys(dropped)}

@@ -45,7 +45,7 @@ def cross_validate(
     folds = model.folds(columns)
     if not folds:
         raise DataError(
-            "There is no condition to leave out: every row had the same treatment. Mark "
+            "There is no condition to leave out: every row has the same targets. Mark "
             "interventions with do=, shifts= or inputs=."
         )
     tasks = [

@@ -192,3 +192,26 @@ def test_a_knock_down_is_left_out_and_held_at_its_own_values():
     result = quick_fit(data, do, shifts=pd.DataFrame({"b": data.index >= 230}))
     row = result.cross_validate(**QUIET).loc["b shifted"]
     assert row["rmse"] < 0.3 < 0.6 < row["no_change"]
+
+
+@misfit
+@pytest.mark.parametrize("rows", [3, 5, 30])
+@pytest.mark.parametrize(
+    "case", ["always set", "always shifted", "own groups", "binary", "one node"]
+)
+def test_the_checks_survive_thin_designs(case, rows):
+    data = pd.DataFrame(np.random.default_rng(0).standard_normal((rows, 3)), columns=list("abc"))
+    pairs, everywhere = np.arange(rows) // 2, pd.DataFrame({"a": [True] * rows})
+    options = {
+        "always set": {"do": everywhere, "groups": pairs, "group_variance": 1.0},
+        "always shifted": {"shifts": everywhere.mul(pairs + 1, axis=0)},
+        "own groups": {"groups": np.arange(rows), "group_variance": 4.0},
+        "binary": {"inputs": "c"},
+        "one node": {"inputs": ["b", "c"]},
+    }[case]
+    if case == "binary":
+        data["c"] = np.arange(rows) == 0
+    result = quick_fit(data, **options)
+    assert np.isfinite(result.check()["size"]).all()
+    if rows == 5 and case in ("always shifted", "binary"):
+        assert np.isfinite(result.cross_validate(**QUIET)).all(axis=None)

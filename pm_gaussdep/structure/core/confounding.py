@@ -39,7 +39,9 @@ def factor_for_edges(scatter: Floats, rows: int, graph: Flags) -> Iterator[Misfi
         gain = rows / 2 * (plain - misfit + price * (edges - kept - len(members)))
         if gain > 0 and len(members) > 2 and kept + len(members) < edges:
             p_value, share = adjust(np.exp(-gain), _STARTS), 1 - kept / edges
-            yield Misfit("shared factor", *members[:2], share, p_value, np.inf, tuple(members))
+            yield Misfit(
+                "shared factor", members[0], members[1], share, p_value, np.inf, tuple(members)
+            )
 
 
 def _fit_factor(
@@ -60,7 +62,7 @@ def _fit_factor(
             break
     cov = np.diag(noise) + np.outer(loadings, loadings)
     misfit = np.linalg.slogdet(cov)[1] + np.trace(np.linalg.solve(cov, system.T @ corr @ system))
-    return misfit, np.count_nonzero(weights[:size]), loadings
+    return misfit, int(np.count_nonzero(weights[:size])), loadings
 
 
 def _regress(corr: Floats, allowed: Flags, price: float) -> tuple[Floats, Floats]:

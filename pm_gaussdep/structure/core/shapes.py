@@ -23,7 +23,7 @@ def prior_shapes(scatter: Floats, rows: Floats) -> Floats | None:
     """Return each node's shape from its cross-products, or ``None`` if all are the identity."""
     size = scatter.shape[1]
     shapes, known = {}, dict[bytes, Floats | None]()
-    for node in np.flatnonzero(rows > 1):
+    for node in np.flatnonzero(rows > 1).tolist():
         key = np.append(np.diag(scatter[node]), rows[node]).tobytes()
         if key not in known:
             known[key] = _shape(scatter[node] / rows[node], rows[node])

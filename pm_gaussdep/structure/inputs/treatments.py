@@ -52,7 +52,8 @@ def _named(what: str, given: Conditions) -> dict[Any, Any]:
 def read_treatments(graph: Graph, inputs: Sequence[Hashable], design: Any) -> list[Treatment]:
     """Return a design's entries. ``graph`` has every column as a node; an unnamed input is 0."""
     found = []
-    for entry in [design] if isinstance(design, Mapping | str) else design:
+    entries: Iterable[Any] = [design] if isinstance(design, Mapping | str) else design
+    for entry in entries:
         shifts = None
         is_entry = isinstance(entry, tuple | list) and len(entry) in (2, 3)
         if is_entry and isinstance(entry[0], Mapping | None):

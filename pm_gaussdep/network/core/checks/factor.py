@@ -44,4 +44,4 @@ def shared_factor(scores: Floats, joined: Flags, rows: float, p_value: float) ->
     clear = (scores * fitted)[rest].sum() > _LEAST_SCORE * np.sqrt(2 * (fitted[rest] ** 2).sum())
     members = tuple(order[sureness[order] > _MEMBER].tolist())
     if share >= _LEAST_SHARE and clear and len(members) > 2:
-        yield Misfit("shared factor", *members[:2], share, p_value, np.inf, members)
+        yield Misfit("shared factor", members[0], members[1], share, p_value, np.inf, members)

@@ -76,7 +76,7 @@ def autocorrelation(fit: Regression, node: int, nodes: int) -> Iterator[Misfit]:
     """Test the correlation of successive rows, less what the regression alone puts there."""
     pairs, rows = int((fit.scored[1:] & fit.scored[:-1]).sum()), fit.scored.sum()
     if min(pairs, fit.freedom) >= _FEWEST_FOR_SHAPE:
-        product = fit.residual[1:] @ fit.residual[:-1] / fit.squares * fit.freedom
+        product = float(fit.residual[1:] @ fit.residual[:-1]) / fit.squares * fit.freedom
         product += (fit.basis[1:] * fit.basis[:-1]).sum()
         if product < 0:  # the intercepts' share depends on the order of the rows; allow the most
             product = min(product + fit.leverage.sum(), 0.0)

@@ -34,7 +34,7 @@ def pool_regressions(
 
 
 def pool_innovations(problem: Problem, coupling: Coupling, scores: Floats) -> Iterator[Misfit]:
-    """Test all innovations, ``scores``, together against the inputs, and then against the conditions.
+    """Test all innovations together against the inputs, and then against the conditions.
 
     This finds a reagent that moves the nodes as a hidden cause does, which no one edge shows.
     """
@@ -62,7 +62,7 @@ def pool_innovations(problem: Problem, coupling: Coupling, scores: Floats) -> It
         if (kept := values > _ROUNDING).any():
             products = table.T @ scores
             total = ((products.ravel() @ vectors[:, kept]) ** 2 / values[kept]).sum()
-            yield _misfit(int(np.argmax((products**2).sum(axis=0))), total, kept.sum())
+            yield _misfit(int(np.argmax((products**2).sum(axis=0))), total, int(kept.sum()))
 
 
 def _misfit(node: int, total: float, count: float) -> Misfit:
