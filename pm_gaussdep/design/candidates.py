@@ -91,7 +91,9 @@ def _levels_by_node(
     undosed: tuple[Hashable, ...] = ()
     for level in levels if isinstance(levels, list | tuple | np.ndarray) else [levels]:
         shared = not isinstance(level, Mapping | pd.Series)
-        by_node = dict.fromkeys(found, level) if shared else dict(level)
+        by_node = (
+            dict(level) if isinstance(level, Mapping | pd.Series) else dict.fromkeys(found, level)
+        )
         graph.positions(by_node, "intervention target")
         for node, values in by_node.items():
             own = check_level(node, values).ravel()

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import networkx as nx
 import numpy as np
+from scipy.spatial import KDTree
 
 from pm_gaussdep._shared.types import Floats
 
@@ -39,7 +40,7 @@ def layers(graph: nx.DiGraph, most: int) -> dict[Hashable, tuple[float, float]]:
     for row in rows * 4:
         row.sort(key=pull)
         across.update({node: (place + 0.5) / len(row) for place, node in enumerate(row)})
-    places, level = {}, 0.0
+    places, level = dict[Hashable, tuple[float, float]](), 0.0
     for row in rows:  # the nodes of a long row take turns on several lines
         lines = -(-len(row) // most)
         places |= {node: (across[node], level - 0.5 * (k % lines)) for k, node in enumerate(row)}
@@ -79,10 +80,11 @@ def route(
         bends = np.array([0.3, 0.45, 0.65, 0.9]) if (child, parent) in ends else _BENDS
         options = np.array([[start, (start + stop) / 2 + bend * normal, stop] for bend in bends])
         points = along(options, _TRACE)
-        inside = (abs(points[:, :, None] - centres) < halves + _CLOSE).all(axis=-1)
+        inside = abs(points[..., :1] - centres[:, 0]) < halves[:, 0] + _CLOSE
+        inside &= abs(points[..., 1:] - centres[:, 1]) < halves[:, 1] + _CLOSE
         shown = ~inside[..., [parent, child]].any(axis=-1)
         lost = ((points < frame[0]) | (points > frame[1])).any(axis=-1)
-        crowded = (abs(points[:, :, None] - drawn) < _CLOSE).all(axis=-1).any(axis=-1)
+        crowded = KDTree(drawn).query(points, distance_upper_bound=_CLOSE)[0] < _CLOSE
         cost = (shown * (5 * inside.any(axis=-1) + 10 * lost + 0.6 * crowded)).sum(axis=1)
         best = np.argmin(cost + 12 * abs(bends))
         curves[edge] = options[best]

@@ -43,7 +43,7 @@ _BOXES: dict[str, dict[str, Any]] = {
     "hidden cause": {"boxstyle": "ellipse,pad=0.3", "facecolor": "white", "linestyle": ":"},
 }
 #: The band behind each edge that lies on a cycle.
-_LOOP = {"linewidth": 6.5, "foreground": "#F7E9A0"}
+_LOOP: dict[str, Any] = {"linewidth": 6.5, "foreground": "#F7E9A0"}
 
 
 class _Edge(NamedTuple):
@@ -195,15 +195,17 @@ def _draw_edges(
     probe, sizes = ax.text(0, 0, "", **style), []
     for text in texts:
         probe.set_text(text)
-        sizes.append(probe.get_window_extent().size / (2 * dots))
+        sizes.append(probe.get_window_extent().size)
     probe.remove()
-    spots = geometry.place_labels(curves, np.array(sizes), centres, halves, frame)
+    spots = geometry.place_labels(curves, np.array(sizes) / (2 * dots), centres, halves, frame)
     leader = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
-    for text, (anchor, offset, far) in zip(texts, spots, strict=True):
+    for text, (anchor, (right, up), far) in zip(texts, spots, strict=True):
         if text:
-            at, arrow = tuple(in_data(anchor * dots)), leader if far else None
-            shifted = offset_copy(ax.transData, ax.get_figure(root=True), *offset, units="points")
-            ax.annotate(text, at, at, textcoords=shifted, arrowprops=arrow, **style)
+            at = tuple(in_data(anchor * dots))
+            shifted = offset_copy(ax.transData, ax.get_figure(root=True), right, up, "points")
+            ax.annotate(
+                text, at, at, textcoords=shifted, arrowprops=leader if far else None, **style
+            )
 
 
 def _read_network(source: Drawable, idata: xr.DataTree | None, threshold: float) -> nx.DiGraph:

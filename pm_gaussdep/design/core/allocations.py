@@ -58,7 +58,7 @@ class Allocations:
             entry_condition=np.concatenate([np.arange(base), bought, own]),
             amounts=np.concatenate([arrays.amounts[:base], paid, amounts]),
         )
-        packed = self._packed._replace(arrays=arrays)
+        packed = self._packed._replace(arrays=arrays)  # type: ignore[arg-type]
         return self._objective.scores_in_tasks(packed, _TASK_SIZE, self._n_jobs).mean(axis=0)
 
     def _entries(

@@ -44,7 +44,7 @@ def choose_parameters(graph: Graph, parameters: LabelsLike) -> Floats:
         possible[places[label]] |= isinstance(places[label], int)
     if not wanted.any():
         raise ModelError("parameters is empty. Name at least one weight or sigma.")
-    return 1.0 * (wanted & possible if (wanted & possible).any() else wanted)[None]
+    return np.array([wanted & possible if (wanted & possible).any() else wanted], dtype=float)
 
 
 def warn_singular(

@@ -176,7 +176,9 @@ def _second_moments(
 
 
 @kernel
-def add_design(sums: Sums, design: int, models: Models, draw: int, designs: DenseArrays) -> bool:
+def add_design(
+    sums: Sums, design: int | np.int64, models: Models, draw: int, designs: DenseArrays
+) -> bool:
     """Add a design's conditions to ``sums``, and tell whether each has an equilibrium."""
     nodes, size, source, child = designs.sizes[0], designs.sizes[2], designs.source, designs.child
     sigma, scale = models.sigma[draw], np.ones(len(source))
@@ -224,7 +226,7 @@ def standardise(sums: Sums, child: Ints) -> tuple[Floats, Floats]:
 
 
 @kernel
-def sweep(matrix: Floats, among: Flags, pivots: Floats, invert: bool) -> None:
+def sweep(matrix: Floats, among: Flags, pivots: Floats, invert: bool | np.bool_) -> None:
     """Eliminate the parameters ``among``, the largest pivot first, but for those that others span.
 
     The rest of ``matrix`` becomes their Schur complement. With ``invert``, their own block becomes

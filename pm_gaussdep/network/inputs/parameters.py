@@ -84,7 +84,7 @@ def _holds(values: ValuesLike, axis: int, labels: Sequence[Hashable]) -> bool:
     """Tell whether an axis of pandas or xarray values has just these labels, and not as a count."""
     found = axis_labels(values, axis, labels) or []
     counts = found == list(range(len(found)))
-    return not counts and len(found) == len(labels) and (find_labels(found, labels) >= 0).all()
+    return not counts and len(found) == len(labels) and -1 not in find_labels(found, labels)
 
 
 def _wrong_kind(what: str) -> ModelError:
