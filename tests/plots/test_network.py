@@ -97,3 +97,17 @@ def test_a_large_graph_is_cut_to_its_surest_edges_or_to_a_neighbourhood():
     assert shown(max_nodes=41) == (list(range(41)), "")
     with pytest.raises(gd.ModelError, match="Unknown node '5'"):
         shown(around="5")
+
+
+def test_a_learned_graph_may_have_cycles_and_no_label_looks_like_a_p_value():
+    net = gd.Network([("a", "b"), ("b", "a"), ("b", "c"), ("d", "c")], feedback=True)
+    truth = gd.SEM(net, 4.0, [0.8, -0.6, 0.9, 0.1], 1.0)
+    data, do = truth.simulate([({}, 60), *(({node: 0.0}, 60) for node in net.nodes)], 1)
+    result = gd.sample_structure(data, do, using="responses", random_seed=1, progressbar=False)
+    ax = gd.plot_network(result, threshold=0.02)
+    assert {("a", "b"), ("b", "a")} <= set(result.to_networkx().edges)
+    assert "in a loop" in legend(ax)
+    assert len(arrows(ax)) == result.to_networkx(0.02).size()
+    labels = " ".join(text.get_text() for text in ax.texts)
+    assert "% likely" in labels
+    assert "p =" not in labels
