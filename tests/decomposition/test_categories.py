@@ -261,3 +261,11 @@ def test_the_lattice_tests_point_to_the_posterior():
         gd.lattice_test(DATA, **ROLES)
     with pytest.warns(gd.DataWarning, match="pid_posterior"):
         gd.zero_probability(NUMBERS, draws=9, **ROLES)
+
+
+def test_samples_where_coverage_fell_short_give_a_warning():
+    with pytest.warns(gd.ReliabilityWarning, match="all but 0 of the rows"):
+        draw(gate(lambda a, b: a, 60))
+    wide = mixture(np.zeros((2, 6)), 50, cov=np.eye(6)).assign(g=np.sin(np.arange(50.0) ** 2))
+    with pytest.warns(gd.ReliabilityWarning, match="8 for each column"):
+        draw(wide, sources=(list("abc"), list("defg")))

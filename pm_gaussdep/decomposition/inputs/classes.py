@@ -31,6 +31,8 @@ from pm_gaussdep.decomposition.inputs.sample import (
 
 #: What the coverage study spans: the most classes, the widest source, and the fewest rows.
 _MOST_CLASSES, _WIDEST, _FEWEST = 8, 5, 50
+#: Sources with fewer rows than this for each column fell short in that study.
+_PER_COLUMN = 8
 #: Covariances clearly differ if chance gives the difference less often than this, and ignoring it
 #: loses this many nats a row, as it does when one variance is 1.8 times the other.
 CHANCE, _LOSS = 1e-3, 0.02
@@ -172,12 +174,14 @@ def warn_of_covariates(found: ClassColumns, roles: Roles) -> None:
 def warn_if_unverified(classes: Classes, sizes: Sizes) -> None:
     """Warn where the coverage of calibrated intervals has not been shown."""
     count, rows = len(classes.counts), classes.counts.sum() * classes.worth
-    if count > _MOST_CLASSES or max(sizes[:2]) > _WIDEST or rows < _FEWEST:
+    fewest = max(_FEWEST, _PER_COLUMN * sum(sizes[:2]))
+    if count > _MOST_CLASSES or max(sizes[:2]) > _WIDEST or rows < fewest:
         warn(
             f"{count} classes and sources of {tuple(sizes[:2])} columns with {rows:.0f} "
             f"{'rows' if classes.worth == 1 else 'effective rows'} are outside the range in which "
             f"the intervals were verified: up to {_MOST_CLASSES} classes, sources of up to "
-            f"{_WIDEST} columns, and at least {_FEWEST} rows. They may cover less often than they "
-            "claim. Use more rows, or fewer classes or columns.",
+            f"{_WIDEST} columns, and at least {_FEWEST} rows and {_PER_COLUMN} for each column. They "
+            "may cover less often than they claim. Use more rows, or fewer classes or "
+            "columns.",
             ReliabilityWarning,
         )

@@ -18,6 +18,8 @@ from pm_gaussdep.decomposition.inputs.routes import Roles, combine_levels
 
 #: What the coverage study spans: the most levels of a block, and the fewest rows.
 _MOST_LEVELS, _FEWEST = 8, 50
+#: In that study, short tables fell short if a source predicted all their rows but this many.
+_SHORT, _EXCEPTIONS = 200, 3
 #: Autocorrelation matters when it raises the variance of an information by this factor.
 _MATTERS = 1.5
 
@@ -80,3 +82,11 @@ def warn_if_sparse(counts: Counts, worth: float) -> None:
             "rows. They may cover less often than they claim. Use more rows, or merge levels.",
             ReliabilityWarning,
         )
+    elif rows < _SHORT:
+        right = max(counts.table.sum(axis=other).max(axis=-1).sum() for other in (1, 2))
+        if (wrong := counts.table.sum() - right) <= _EXCEPTIONS:
+            warn(
+                f"One source predicts the target in all but {wrong:.0f} of the rows. The small "
+                "atoms rest on those few rows, and their intervals may be too low. Use more rows.",
+                ReliabilityWarning,
+            )
