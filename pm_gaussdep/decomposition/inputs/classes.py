@@ -180,8 +180,8 @@ def warn_if_unverified(classes: Classes, sizes: Sizes) -> None:
             f"{count} classes and sources of {tuple(sizes[:2])} columns with {rows:.0f} "
             f"{'rows' if classes.worth == 1 else 'effective rows'} are outside the range in which "
             f"the intervals were verified: up to {_MOST_CLASSES} classes, sources of up to "
-            f"{_WIDEST} columns, and at least {_FEWEST} rows and {_PER_COLUMN} for each column. They "
-            "may cover less often than they claim. Use more rows, or fewer classes or "
+            f"{_WIDEST} columns, and at least {_FEWEST} rows and {_PER_COLUMN} for each column. "
+            "They may cover less often than they claim. Use more rows, or fewer classes or "
             "columns.",
             ReliabilityWarning,
         )
