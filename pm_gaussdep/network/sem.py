@@ -123,10 +123,11 @@ class SEM:
         >>> gd.SEM.from_posterior(net, idata).mean({"a": 0.0}).dims
         ('chain', 'draw', 'node')
         """
-        graph, draws, noise = graph_of(net), posterior_dataset(idata, group), measurement_sigma
+        graph, draws = graph_of(net), posterior_dataset(idata, group)
+        if (noise := measurement_sigma) is None:
+            noise = recorded_noise(graph, idata, draws, sigma)
         given = {"intercepts": intercepts, "weights": weights, "sigma": sigma}
-        given["measurement_sigma"] = recorded_noise(graph, idata, draws) if noise is None else noise
-        return cls(net, **find_parameters(graph, draws, **given))
+        return cls(net, **find_parameters(graph, draws, **given, measurement_sigma=noise))
 
     @property
     def nodes(self) -> tuple[Hashable, ...]:

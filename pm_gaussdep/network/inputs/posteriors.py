@@ -42,13 +42,26 @@ def find_parameters(graph: Graph, draws: xr.Dataset, **given: ValuesLike) -> dic
     return given
 
 
-def recorded_noise(graph: Graph, idata: Draws, draws: xr.Dataset) -> ValuesLike:
-    """Return the ``measurement_sigma`` that a model left with its draws, or 0 if it had none."""
+def recorded_noise(
+    graph: Graph, idata: Draws, draws: xr.Dataset, sigma: ValuesLike = ""
+) -> ValuesLike:
+    """Return the ``measurement_sigma`` that a model left with its draws, or 0 if it had none.
+
+    A nested model prefixes its names, so the name of ``sigma`` says which model is meant.
+    """
     name, places = graph.dim("measurement_sigma"), [draws]
     if isinstance(idata, xr.DataTree) and "constant_data" in idata.root.children:
         places.append(idata.root["constant_data"].to_dataset())
-    names = name, f"{name}_record"
-    return next((place[key] for place in places for key in names if key in place), 0.0)
+    prefix = sigma.rpartition("::")[0] if isinstance(sigma, str) else ""
+    for place in places:
+        keys = [str(k) for k in place if str(k).split("::")[-1] in (name, f"{name}_record")]
+        own = [key for key in keys if key.rpartition("::")[0] == prefix]
+        keys = own or [key for key in keys if not prefix or "::" not in key]
+        if len(keys) > 1:
+            raise DataError(f"The draws hold {join_labels(keys)}. Choose with measurement_sigma=.")
+        if keys:
+            return place[keys[0]]
+    return 0.0
 
 
 def _weights_by_edge(graph: Graph, draws: xr.Dataset) -> xr.DataArray:

@@ -27,6 +27,7 @@ from pm_gaussdep.network.model.axes import node_order
 from pm_gaussdep.network.model.do import distinct_masks
 from pm_gaussdep.network.model.drawing import draw_rows, normals_needed, rows_from
 from pm_gaussdep.network.model.layout import RVInputs, Setting
+from pm_gaussdep.network.model.lengths import as_observed
 from pm_gaussdep.network.model.likelihood import log_density
 from pm_gaussdep.network.model.noise import record_noise
 from pm_gaussdep.network.model.observed import read_setting
@@ -107,7 +108,7 @@ class _HoldSetCells(Transform):
 
 
 class GaussianNetwork(pm.Continuous):
-    """Rows of data from a Gaussian Bayesian network, each under its own intervention.
+    """Rows of data from a linear Gaussian network, each under its own intervention.
 
     Parameters
     ----------
@@ -117,7 +118,8 @@ class GaussianNetwork(pm.Continuous):
     do : optional
         The interventions. A boolean table, true where a cell was set, as from `interventions`
         (the value is read from the data); one ``{node: value}`` for each row, or for all rows;
-        or a `Do`, which is the form for drawing with no observed data.
+        or a `Do`, which is the form for drawing with no observed data. Without data it also sets
+        the inputs, which are otherwise 0.
     groups : label, list of labels, vector or pm.Data, optional
         Each row's group, which picks its row of ``offset``. Several columns give tuples. Groups
         match by label if the offset has coordinates, or is computed from variables that do;
@@ -126,15 +128,20 @@ class GaussianNetwork(pm.Continuous):
         Added to the intercepts: shape ``(group, node)`` with ``groups``, else ``(row, node)``.
         It gives batch effects, covariates and soft interventions.
     observed : table or pm.Data, optional
-        Columns match nodes by label, and other columns are ignored. NaN is a missing cell, which is
-        marginalised exactly. Arrays and ``pm.Data`` are in node order; see `Network.align`.
+        Columns match nodes and inputs by label, and other columns are ignored. NaN is a missing
+        cell, which is marginalised exactly. Arrays, and ``pm.Data`` with no coordinates, are in
+        the order of `Network.align`.
     **kwargs
-        ``dims``, ``shape`` and the other arguments of any PyMC distribution.
+        ``dims``, ``shape`` and the other arguments of any PyMC distribution. The variable has one
+        column for each node, and its rows and columns follow the coordinates of ``dims``.
 
     Notes
     -----
     There is one log-density for each row. With constant data, sampling costs the same for any
     number of complete rows; with ``pm.Data``, call ``freeze_dims_and_data`` to get that back.
+
+    Weights with no equilibrium have zero density, and give NaN draws. A ``measurement_sigma`` is
+    added to the model under that name, for `SEM.from_posterior`.
 
     Examples
     --------
@@ -187,7 +194,7 @@ class GaussianNetwork(pm.Continuous):
                 if rows := leader.type.shape[0]:
                     kwargs["dims"] = _default_dims(model, name, graph, rows)
                 kwargs["shape"] = (rows or leader.shape[0], len(graph.nodes))
-            observed = observed if nodes is None else observed[:, nodes]
+            observed = as_observed(observed if nodes is None else observed[:, nodes])
         variable = super().__new__(
             cls, name, sem, setting, _nodes=nodes, observed=observed, **kwargs
         )

@@ -100,9 +100,11 @@ def _doses(graph: Graph, mask: Array, levels: Array, data: Array) -> Array:
         return pt.constant(np.zeros(0), dtype="float64")
     marked, doses, recorded = (_input_part(graph, table) for table in (mask, levels, data))
     marked = pt.zeros(inputs, dtype="bool") if marked is None else marked
+    flags = current_value(marked)
     if doses is None:  # one number stands for every cell that is marked
-        doses = pt.where(marked, np.nan if levels.ndim else levels, np.nan).astype("float64")
-    flags, stated = current_value(marked), current_value(doses)
+        level = np.nan if levels.ndim or flags is None else levels
+        doses = pt.where(np.False_ if flags is None else marked, level, np.full(inputs, np.nan))
+    stated = current_value(doses)
     unknown = np.False_ if stated is None else np.isnan(stated)
     if recorded is not None:
         if unknown.any() or (flags is not None and not flags.all()):

@@ -2,9 +2,10 @@
 
 import pytensor.tensor as pt
 from pymc.data import MinibatchOp
-from pytensor.graph import Variable
+from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.type import RandomType
 
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.model.values import current_shape
@@ -51,7 +52,17 @@ def resized_together(result: Array, value: Array, given: RVInputs) -> Array:
 def _minibatches(part: Array) -> set[Variable]:
     """Return the random generator of each call to ``pm.Minibatch`` that picks a tensor's rows."""
     nodes = [variable.owner for variable in ancestors([part])]
-    return {node.inputs[-1] for node in nodes if node and isinstance(node.op, MinibatchOp)}
+    sources = {node.inputs[-1] for node in nodes if node and isinstance(node.op, MinibatchOp)}
+    return {source for source in sources if isinstance(source.type, RandomType)}
+
+
+def as_observed(table: Array) -> Array:
+    """Return columns taken from a minibatch as a minibatch, the only random data PyMC accepts."""
+    batches = [v for v in ancestors([table]) if v.owner and isinstance(v.owner.op, MinibatchOp)]
+    if len(batches) != 1 or batches[0] is table:
+        return table
+    inner = batches[0].type()
+    return MinibatchOp([inner], [graph_replace(table, {batches[0]: inner})])(batches[0])
 
 
 def _check_minibatches(parts: dict[str, Array]) -> None:

@@ -82,10 +82,10 @@ def _symbolic_rows(value: Array, given: RVInputs) -> Array:
     differs = pt.abs(value - given.levels) > AGREEMENT * pt.abs(given.levels)
     filled = pt.where(stated, given.levels, value)
 
+    sound = [~(stated & differs)] + [~pt.isnan(given.doses)] * bool(given.doses.type.shape[-1])
+
     def checked(result: Array) -> Array:
-        return check_parameters(
-            result, ~(stated & differs), msg="the data hold the values that do sets"
-        )
+        return check_parameters(result, *sound, msg="the data hold every input, and what do sets")
 
     if not any(given.features()):
         return checked(_rows(filled, given, has_gaps))

@@ -171,6 +171,16 @@ def test_the_sampled_graph_holds_no_rows():
     assert largest_constant(model) < 200
 
 
+def test_minibatches_carry_their_doses():
+    arrays = NET.align(DATA, DO)
+    with pm.Model() as model:
+        values, mask = pm.Minibatch(*arrays, batch_size=1)
+        gd.GaussianNetwork("x", PATHWAY, mask, observed=values, total_size=10)
+    found = pm.draw(model.logp(), 8, random_seed=1, mode="FAST_COMPILE") / 10
+    assert np.isclose(found[:, None], row_densities(PATHWAY, *arrays)).any(axis=1).all()
+    assert np.ptp(found) > 0
+
+
 def test_batches_of_models():
     values, mask = NET.align(GAPS, DO)
     other = gd.SEM(NET, PATHWAY.intercepts, PATHWAY.weights / 2, PATHWAY.sigma, 0.1)
@@ -253,6 +263,17 @@ def test_measurement_noise_stays_with_the_draws(form):
             gd.GaussianNetwork("z", PATHWAY)
     found = gd.SEM.from_posterior(NET, idata, weights=PATHWAY.weights, sigma=1, group="prior")
     assert_allclose(found.measurement_sigma, 0.3, atol=1e-3)
+
+
+def test_measurement_noise_is_found_in_nested_models():
+    with pm.Model(coords=NET.coords):
+        for name, noise in {"old": 0.3, "new": 0.0}.items():
+            with pm.Model(name):
+                gd.GaussianNetwork("x", gd.SEM(NET, 0, 0, pm.HalfNormal("sigma"), noise))
+        idata = pm.sample_prior_predictive(1, random_seed=1, **PYTHON)
+    for name, noise in {"old::sigma": 0.3, "new::sigma": 0.0}.items():
+        sem = gd.SEM.from_posterior(NET, idata, intercepts=0, weights=0, sigma=name, group="prior")
+        assert_allclose(sem.measurement_sigma, noise)
 
 
 def test_open_parameters_and_totals_are_named():
