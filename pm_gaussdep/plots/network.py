@@ -1,5 +1,6 @@
 """The drawing of a network, known or learned."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -152,7 +153,9 @@ def plot_network(
         own["sign"] = _sign(own["edge"].weights, tail)
     _add_legend(ax, graph)
     labelled = graph.size() <= _MOST_LABELLED_EDGES if edge_labels is None else edge_labels
-    _draw_edges(ax, graph, boxes, size, labelled)
+    with warnings.catch_warnings():  # this only measures text; drawing it warns of the font
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        _draw_edges(ax, graph, boxes, size, labelled)
     return ax
 
 
