@@ -38,8 +38,11 @@ class Regression:
 
     def __init__(self, problem: Problem, node: int, parents: Floats) -> None:
         self.scored = ~np.isnan(problem.responses[:, node])
-        self._root = np.sqrt(problem.weights) * self.scored
+        self._weights = problem.weights * self.scored
+        self._root = np.sqrt(self._weights)
         self._blocks: csr_array | None = None
+        #: The residual and the basis in the rows' own units, kept until a regressor is added.
+        self._vectors: Floats | None = None
         #: Each row's leverage on the free intercepts, and the residual degrees of freedom.
         self.leverage, self.freedom = np.zeros(len(self.scored)), int(self.scored.sum())
         if problem.group_variance or problem.shifts[:, node].any():
@@ -70,11 +73,11 @@ class Regression:
         if (left := np.linalg.norm(column)) > _ROUNDING * length:
             self.basis = beside(self.basis, column := column / left)
             self.residual = self.residual - column * (column @ self.residual)
-            self.freedom -= 1
+            self.freedom, self._vectors = self.freedom - 1, None
 
     def additions(self, table: Floats | csr_array, squared: Floats | csr_array) -> Additions:
         """Try each row of ``table`` (candidate, row) as a regressor; ``squared`` is its square."""
-        raw, (products, sums) = squared @ self._root**2, self._products(table)
+        raw, (products, sums) = squared @ self._weights, self._products(table)
         whole = raw - (sums * sums).sum(axis=1)
         left = whole - (products[:, 1:] ** 2).sum(axis=1)
         return Additions(products[:, 0], np.where(left > _ROUNDING * raw, left, 0.0), whole)
@@ -82,7 +85,7 @@ class Regression:
     def joint_test(self, table: Floats | csr_array) -> tuple[float, int]:
         """Try all rows of ``table`` together; return a chi-squared with the F test's p-value."""
         products, sums = self._products(table)
-        raw, between = csr_array((table * self._root**2) @ table.T).toarray(), sums @ sums.T
+        raw, between = csr_array((table * self._weights) @ table.T).toarray(), sums @ sums.T
         left = raw - between - products[:, 1:] @ products[:, 1:].T
         lengths = np.sqrt(raw.diagonal()).clip(1e-150)
         values, vectors = np.linalg.eigh(left / lengths / lengths[:, None])
@@ -96,8 +99,9 @@ class Regression:
 
     def _products(self, table: Floats | csr_array) -> tuple[Floats, Floats | csr_array]:
         """Return the products with the residual and the basis, and what the blocks take away."""
-        vectors = self._demean(beside(self.residual, self.basis))
-        products = table @ (vectors.T * self._root).T
+        if self._vectors is None:
+            self._vectors = (self._demean(beside(self.residual, self.basis)).T * self._root).T
+        products = table @ self._vectors
         if self._blocks is None:
             return products, products[:, :0]
         return products, table @ (self._blocks * self._root).T * np.sqrt(1 - self._kept**2)
