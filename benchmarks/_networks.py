@@ -38,3 +38,20 @@ def random_pathway(nodes: int, random_seed: RandomSeed = None) -> gd.SEM:
     weights |= dict.fromkeys(zip(["u", "v", *"hhhh"], targets, strict=True), 0.8)
     net = gd.Network(weights, nodes=plain.nodes, feedback=True, inputs=["u", "v"], hidden="h")
     return gd.SEM(net, plain.intercepts, weights, plain.sigma, measurement_sigma=0.3)
+
+
+def confounded_pathway(nodes: int, edges: int, random_seed: RandomSeed = None) -> gd.SEM:
+    """Return a pathway of any density whose hidden cause makes the covariance dense.
+
+    A tenth of its edges get a weak negative edge in return. Two inputs, ``U0`` and ``U1``, each
+    reach two nodes, a hidden cause ``H`` reaches half of them, and every reading has noise 0.3.
+    """
+    rng, base = np.random.default_rng(random_seed), random_sem(nodes, edges, random_seed)
+    weights = dict(zip(base.net.edges, 0.7 * base.weights, strict=True))
+    for parent, child in base.net.edges[: max(2, edges // 10)]:
+        weights[child, parent] = -0.3 * np.sign(weights[parent, child])
+    for cause, children in {"U0": 2, "U1": 2, "H": max(3, nodes // 2)}.items():
+        for child in rng.choice(base.nodes, children, replace=False).tolist():
+            weights[cause, child] = rng.uniform(0.5, 1)
+    net = gd.Network(weights, nodes=base.nodes, feedback=True, inputs=["U0", "U1"], hidden="H")
+    return gd.SEM(net, base.intercepts, weights, base.sigma, measurement_sigma=0.3)
