@@ -58,7 +58,7 @@ def main() -> None:
         rows = [
             measure(100, 50, 500, "rows"),
             measure(500, 50, 2000, "responses"),
-            measure(1000, 48, 2000, "responses", thin=1),
+            measure(1000, 48, 2000, "responses", chains=2, tune=300, thin=1),
         ]
     publish("responses-sizes", pd.DataFrame(rows), quick=quick)
 
