@@ -42,7 +42,7 @@ result = gd.sample_structure(
     random_seed=1,
     progressbar=False,
 )
-print(result.effects().drop(index="log_depth").head(10).round(2))
+print(result.effects().drop(index="log_depth", level="parent").head(10).round(2))
 strengths = result.perturbations().query("nominal")["mean"]
 print(strengths.round(2))
 print(result.undecided_edges()["reason"])

@@ -53,7 +53,7 @@ def plot_edge_probabilities(
     labels = list(table.index)  # the inputs too
     most = check_count("max_nodes", max_nodes, minimum=2)
     if around is None:
-        shown, title = _surest(table.to_numpy(), most), "Those of the surest edges"
+        shown, title = _surest(table.to_numpy(), most), "The surest edges"
     else:
         centres = list(dict.fromkeys(as_labels(around, labels)))
         places = read_graph(nodes=labels).positions(centres, "node in around:")

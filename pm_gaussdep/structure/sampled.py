@@ -103,7 +103,7 @@ class SampledGraphs:
             )
             rows = (draw.ravel() for batch in batches for draw in batch)
             draws = np.fromiter(rows, np.dtype((float, width**2)), count)
-        pairs = ~np.eye(*probability.shape, dtype=bool)
+        pairs = ~np.eye(width, len(self.nodes), dtype=bool)
         index = pd.MultiIndex.from_product([probability.index, probability.columns])
         cells = np.ravel_multi_index(np.nonzero(pairs), (width, width))
         table = summarize_cells(draws, cells, index[pairs.ravel()], ci_prob)

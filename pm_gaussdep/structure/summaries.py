@@ -124,7 +124,7 @@ class CyclicSummary:
     def reversible(self) -> Floats:
         """1 where only a new kind of experiment can decide the edge, and 0 elsewhere."""
         rivals = (self._stray > _RIVAL) | ((self._detours > _RIVAL) & (self.edges < _DECIDED))
-        return 1.0 * ((~self._tested | rivals) & ~self._model.prior.required)
+        return ((~self._tested | rivals) & ~self._model.prior.required).astype(np.float64)
 
     @cached_property
     def undecided(self) -> Flags:

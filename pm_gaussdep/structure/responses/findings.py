@@ -42,13 +42,13 @@ def find_problems(
     """Return every finding, worst first. Weights and pushes are in standard units."""
     size, settings, nan = len(screen.scale), tuned.settings, np.nan
     found = []
-    for node in (columns[k] for k in np.flatnonzero(counts)):
+    for node in (columns[k] for k in np.flatnonzero(counts).tolist()):
         text = f"{node!r} holds counts, whose noise grows with their mean. {_COUNTS_REMEDY}"
         found.append(Finding("raw counts", node, None, nan, nan, text))
     names = [*conditions, *columns[size:]]
     found += sorted(_gaps(screen, tuned, weights, pushes, columns, names), key=lambda f: f.p_value)
     parents = np.bincount(weights.indices % len(columns), minlength=size) / weights.shape[0]
-    for node in np.flatnonzero(parents > MOST_SOURCES - 2):
+    for node in np.flatnonzero(parents > MOST_SOURCES - 2).tolist():
         text = (
             f"{columns[node]!r} has as many parents as the sampler allows, so some are missing. "
             "Raise sparsity, or use fewer nodes."

@@ -95,13 +95,12 @@ def to_datatree(
     groups = {name: xr.Dataset(table) for name, table in tables.items()}
     for group in groups.values():
         group.coords.update({dim: known[dim] for dim in known if dim in group.dims})
+    numbers = {"max_parents": prior.max_parents, **tuned.settings._asdict(), **attrs}
     tree = make_datatree(
         {str(name): values.data for name, values in drawn.items()},
         dims={str(name): list(map(str, values.dims[2:])) for name, values in drawn.items()},
         coords=coords,
-        attrs={"method": "mcmc", "using": "responses", "max_parents": prior.max_parents}
-        | tuned.settings._asdict()
-        | dict(attrs),
+        attrs={"method": "mcmc", "using": "responses", **numbers},
         groups=groups,
     )
     tree["posterior"].coords["node"] = columns

@@ -1,5 +1,7 @@
 """Learning from responses as a user would, against simulations whose truth is known."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,6 +83,16 @@ def test_an_input_finds_its_target_and_a_covariate_makes_no_edges():
     assert change[1, "d"] - change[0, "d"] == pytest.approx(1.5 * -0.56 / 1.35, abs=0.1)
     assert len(gd.plot_edge_probabilities(result).get_yticklabels()) == 6
     assert "drug=1" in result.cross_validate(random_seed=1, progressbar=False).index
+
+
+def test_nodes_that_follow_a_covariate_alike_are_not_joined():
+    rng = np.random.default_rng(3)
+    depth, guide = rng.standard_normal(2_000), np.repeat(["control", "0"], 1_000)
+    data = pd.DataFrame(rng.standard_normal((2_000, 8)) + depth[:, None]).add_prefix("")
+    data["0"] -= guide == "0"
+    result = learn(data.assign(depth=depth), shifts=guide, inputs="depth", draws=200)
+    assert result.edge_probability.loc["depth"].min() > 0.9
+    assert result.edge_probability.drop(index=["depth", "0"]).max(axis=None) < 0.25  # prior 0.16
 
 
 def test_batches_are_not_taken_for_responses():
@@ -183,3 +195,21 @@ def test_a_screen_with_every_failure():
 def test_workers_do_not_change_the_result(looped):
     result = learn(*simulate(LOOP, SINGLES, hard=True), n_jobs=2)
     pd.testing.assert_frame_equal(result.edge_probability, looped.edge_probability)
+
+
+def test_a_saturating_cascade_buys_fewer_edges_and_predicts_what_was_seen():
+    rng, size = np.random.default_rng(6), 7
+    target = np.repeat(np.arange(-1, size), 300)
+    levels = 0.2 * rng.standard_normal((len(target), size))
+    for node in range(size):
+        levels[:, node] += 1.5 * np.tanh(levels[:, node - 1]) * (node > 0)
+        levels[target == node, node] = -3
+    data, do = pd.DataFrame(levels), pd.DataFrame(target[:, None] == np.arange(size))
+    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):
+        plain, result = (learn(data, do, refinements=flag, draws=200) for flag in (False, True))
+    chain = {(node, node + 1) for node in range(size - 1)}
+    assert "misfit" in set(result.check()["kind"])
+    assert chain <= sure(result)
+    assert len(sure(result) - chain) < len(sure(plain) - chain)
+    predicted = result.predict({0: -3.0}, random_seed=1)["mean"]
+    np.testing.assert_allclose(predicted, data[target == 0].mean(), atol=0.15)

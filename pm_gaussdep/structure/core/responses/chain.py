@@ -8,7 +8,7 @@ from scipy import sparse
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.structure.core.responses.moves import update_nodes
 from pm_gaussdep.structure.core.responses.screen import Screen
-from pm_gaussdep.structure.core.responses.state import ALWAYS, Model, build_state
+from pm_gaussdep.structure.core.responses.state import ALWAYS, Model, State, build_state
 
 #: A sweep updates the next so many nodes at most, and half as many past this size.
 _SWEEP, _LARGE = 64, 250
@@ -36,6 +36,8 @@ class Run(NamedTuple):
 class Chain:
     """A chain that starts with no optional source. ``model`` may be replaced through `adopt`."""
 
+    state: State
+
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
         self._rng, self._updates = rng, 0
         self._order = rng.permutation(len(model.status))
@@ -47,7 +49,9 @@ class Chain:
         kept = self.state.coefficients if coefficients is None else coefficients
         kept = np.where((model.status == ALWAYS) & (kept == 0), _START, kept * (model.status > 0))
         # A worker may be given read-only arrays, for which Numba would compile again.
-        self.model = Model(*(np.require(a, None, ["C", "W"]) for a in model[:-1]), model[-1])
+        self.model = Model._make(
+            [*(np.require(a, None, ["C", "W"]) for a in model[:-1]), model[-1]]
+        )
         self.state, self._stale = build_state(self.model, kept), 0
 
     def advance(self, updates: int, heat: float = 1.0, chances: Floats | None = None) -> Floats:

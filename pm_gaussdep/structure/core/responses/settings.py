@@ -13,6 +13,9 @@ from pm_gaussdep.structure.core.responses.state import ALWAYS, OPTIONAL, Model
 _INPUT_TARGETS, _STRAY_TARGETS = 1.5, 0.5
 #: The shape of the beta prior on an input's share of nodes: so small that it may reach them all.
 _INPUT_SHAPE = 0.5
+#: A covariate that moves this share of the nodes, and at least so many, by so many standard
+#: errors, has these odds of pushing each node itself.
+_MOST, _MANY, _MOVED, _COVARIATE_ODDS = 0.8, 6, 3.0, 100.0
 #: A nominal push has a prior this many times wider than the change that was seen in its target.
 _FREE_PUSH = 3.0
 #: Prior log odds are held within this, so that the odds are numbers.
@@ -90,8 +93,14 @@ def build_model(screen: Screen, prior: Prior, tuned: Tuned, left_out: Ints | Non
     push_odds = np.where(is_input, _INPUT_TARGETS, _STRAY_TARGETS) / (size - 1)
     # Only a node's own perturbation can show it to be a hub.
     hubs = nominal.any(axis=0) / settings.hub_shape if settings.hub_shape else 0.0
+    # Left to the sparse prior, two nodes that follow a covariate alike would seem to be joined.
+    everywhere = (responses**2 > _MOVED**2 * errors).sum(axis=1) >= max(_MOST * size, _MANY)
+    push_odds[is_input] = np.where(
+        everywhere[is_input] & _is_covariate(screen), _COVARIATE_ODDS, push_odds[is_input]
+    )
     odds = np.concatenate([edge_odds, push_odds, np.zeros(count)])
-    cohesion = [edge_odds * hubs, push_odds * is_input / _INPUT_SHAPE, np.zeros(count)]
+    shared = np.where(is_input & (push_odds < _COVARIATE_ODDS), push_odds / _INPUT_SHAPE, 0.0)
+    cohesion = [edge_odds * hubs, shared, np.zeros(count)]
     precision = np.linalg.inv(noise)
     return Model(
         responses.T.copy(),
@@ -105,6 +114,13 @@ def build_model(screen: Screen, prior: Prior, tuned: Tuned, left_out: Ints | Non
         (status == OPTIONAL).sum(axis=1),
         int(prior.max_parents),
     )
+
+
+def _is_covariate(screen: Screen) -> Flags:
+    """Return which inputs vary within treatments, as only those with many values do."""
+    inputs = len(screen.counts) + np.arange(screen.n_inputs)
+    sums, squares = screen.gram[inputs, : len(screen.counts)], screen.gram[inputs, inputs]
+    return squares - sums**2 @ (1 / screen.counts) > 1e-10 * squares
 
 
 def _inverse_spread(screen: Screen, count: int) -> Floats:

@@ -47,7 +47,7 @@ def find_conditions(
             f"{plain(index[do.rows[at]])!r}, but the data hold {seen[at]}. Correct one."
         )
     cells = [marks.rows * len(nodes) + marks.nodes for marks in (do, shifts)]
-    if len(both := np.intersect1d(*cells)):
+    if len(both := np.intersect1d(cells[0], cells[1])):
         row, node = divmod(int(both[0]), len(nodes))
         raise DataError(
             f"{nodes[node]!r} is both set and shifted in row {plain(index[row])!r}. "

@@ -76,7 +76,8 @@ def read_marks(what: str, given: Array, readings: Readings, control: LabelsLike)
         shape = len(frame), len(readings.nodes)
         at, nodes = np.nonzero(np.broadcast_to(mask, shape))
         found.append((at + rows.start, nodes, np.broadcast_to(numbers, shape)[at, nodes]))
-    return Marks(*map(np.concatenate, zip(*found, strict=True)))
+    at, nodes, numbers = map(np.concatenate, zip(*found, strict=True))
+    return Marks(at, nodes, numbers)
 
 
 def holds_target_names(given: Array) -> bool:
@@ -88,8 +89,10 @@ def holds_target_names(given: Array) -> bool:
 
 def _blocks(given: Array, what: str, readings: Readings) -> Iterator[tuple[slice, Array]]:
     """Yield each block of rows, with its part of any form of ``do``."""
-    source = given.mask if isinstance(given, Do) else given
-    if isinstance(source, Mapping) and all(np.ndim(value) == 0 for value in source.values()):
+    source: Array = given.mask if isinstance(given, Do) else given
+    if isinstance(source, Mapping) and all(
+        np.ndim(value) == 0 for value in list[Array](source.values())
+    ):
         return ((rows, given) for rows in readings.spans())
     if is_bare_array(source):
         present = [label for label in readings.measured if label in set(readings.nodes)]
@@ -145,7 +148,8 @@ def _from_names(column: pd.Series, what: str, readings: Readings, control: Label
     position = {str(node): at for at, node in enumerate(readings.nodes)}
     measured = set(map(str, readings.measured))
     controls = None if control is None else set(map(str, as_labels(control)))
-    table, outside, unknown = sparse.lil_array((len(levels) + 1, len(position))), [], []
+    table = sparse.lil_array((len(levels) + 1, len(position)))
+    outside, unknown = list[str](), list[str]()
     for code, level in enumerate(map(str, levels)):
         whole = level in measured or level in (controls or ())
         for name in [level] if whole else map(str.strip, _SEPARATORS.split(level)):
