@@ -27,9 +27,9 @@ ROWS, DRAWS, BINS = 60, 49, 10
 TUNE, THIN = 100, 3
 REPEATS_PER_TASK = 25
 ROUTES = {
-    "exchange": ("`ExchangeStep`", 200),
-    "hierarchical": ("`ExchangeStep` with NUTS on the prior's scale", 150),
-    "table": ("Tabulated normaliser", 150),
+    "exchange": ("`ExchangeStep`", 100),
+    "hierarchical": ("`ExchangeStep` with NUTS on the prior's scale", 50),
+    "table": ("Tabulated normaliser", 75),
     "pseudo": ("`PseudoMinInfo` (an approximation)", 400),
 }
 

@@ -19,7 +19,7 @@ from pm_gaussdep.mininfo.core.swaps import FAST_MATH
 _MAX_QUARTIC = 15
 #: In the two directions that bend most, it has two degrees more.
 _BENDING = 2
-#: What a fit may leave beyond three Monte Carlo errors: the variance of its gradient's error, and
+#: What a fit may leave beyond its Monte Carlo error: the variance of its gradient's error, and
 #: the share of one anchor's sums that the chain carries over to the next.
 _MISFIT, _CARRY_OVER = 0.001, 0.01
 #: At the edge, the slope outwards must be at least this share of a quadratic's.
@@ -78,6 +78,13 @@ def bending_axes(z: Floats, gradients: Floats) -> Floats:
     return np.linalg.eigh(residuals.T @ residuals)[1][:, ::-1]
 
 
+def rim_anchors(z: Floats, radius: float) -> Floats:
+    """Move anchors to the edge in the bending directions, where high degrees would run wild."""
+    leading, others = z[:, :_BENDING], z[:, _BENDING:]
+    rim = 0.9 * radius * leading / np.linalg.norm(leading, axis=1, keepdims=True)
+    return np.column_stack([rim, others / 2])
+
+
 def fit_gradient(z: Floats, gradients: Floats) -> tuple[Ints, Floats]:
     """Return the monomials and coefficients of the polynomial's gradient, by least squares.
 
@@ -123,12 +130,13 @@ def fit_surface(
     fitted = _monomials(z, powers) @ coefficients.T
     noise, freedom = np.mean((first - second) ** 2) / 4, mean.size - len(_terms(z.shape[1]))
     misfit = np.sum((mean - fitted) ** 2) / freedom - noise
+    uneven = math.sqrt(np.mean((first - second) ** 4) / 3) / 4  # some anchors are far noisier
     previous = z[order[:-1]]
     carried = np.sum((gradients - fitted[order])[1:] * previous) / np.sum(previous**2)
     edge = z * radius / np.linalg.norm(z, axis=1, keepdims=True)
     slopes = np.sum(edge * (_monomials(edge, powers) @ coefficients.T), axis=1) / radius**2
     good = (
-        misfit < _MISFIT + 3 * noise * math.sqrt(2 / freedom + 2 / mean.size)
+        misfit < _MISFIT + 4 * uneven * math.sqrt(2 / freedom + 2 / mean.size)
         and carried < _CARRY_OVER + 3 * math.sqrt(2 * noise / np.sum(previous**2))
         and slopes.min() > _LEAST_SLOPE
     )

@@ -9,7 +9,7 @@ from scipy.special import logsumexp, ndtri
 from scipy.stats import qmc
 
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.types import Floats
+from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.chain import Probe, SwapChain
 from pm_gaussdep.mininfo.core.mixing import whitener
@@ -35,6 +35,7 @@ from pm_gaussdep.mininfo.core.surface import (
     fit_surface,
     polynomial,
     quadratic_surface,
+    rim_anchors,
 )
 
 MAX_TABULATED_CELLS, MAX_TABULATED_TERMS = 100_000, 20
@@ -117,14 +118,21 @@ def _with_surface(
     count, width = count_anchors(n_terms), 1.2 + 0.6 / math.sqrt(n_terms)
     radius = width * math.sqrt(n_terms + 1.5 * math.sqrt(2 * n_terms))
     z = width * _normal_points(count, n_terms, chain.rng)
-    cloud = estimate.theta + z @ white.T
-    order = np.concatenate([chain.rng.permutation(count) for _ in range(2)])
-    sweeps = math.ceil(_SURFACE_DRAWS / thrift * probe.typical_time / len(order))
-    runs = np.array(list(chain.visit(cloud[order], math.ceil(3 * probe.longest_time), sweeps)))
-    means = runs.mean(axis=1)
-    rotation = bending_axes(z[order], means @ white)
+    sweeps = math.ceil(_SURFACE_DRAWS / thrift * probe.typical_time / (2 * count))
+
+    def visit_twice(points: Floats) -> tuple[Ints, Floats]:
+        order = np.concatenate([chain.rng.permutation(len(points)) for _ in range(2)])
+        anchors, settling = estimate.theta + points[order] @ white.T, 3 * probe.longest_time
+        return order, np.array(list(chain.visit(anchors, math.ceil(settling), sweeps)))
+
+    order, runs = visit_twice(z)
+    rotation = bending_axes(z[order], runs.mean(axis=1) @ white)
     z, white = z @ rotation, white @ rotation
-    if (fitted := fit_surface(z, order, means @ white, radius)) is None:
+    rim = rim_anchors(z[: count // 16], radius)
+    later, more = visit_twice(rim)
+    z, order, runs = np.vstack([z, rim]), np.append(order, count + later), np.vstack([runs, more])
+    cloud = estimate.theta + z @ white.T
+    if (fitted := fit_surface(z, order, runs.mean(axis=1) @ white, radius)) is None:
         return None
 
     levels = np.cumsum([0.0, *map(potential_difference, path, path[1:])])
@@ -134,7 +142,7 @@ def _with_surface(
     kept = runs[:, ::spacing]
     sums = np.concatenate([*(run.sums for run in path), *kept])
     anchors = np.concatenate([[run.theta for run in path], cloud])
-    counts = [*(len(run.sums) for run in path), *[2 * kept.shape[1]] * count]
+    counts = [*(len(run.sums) for run in path), *[2 * kept.shape[1]] * len(z)]
     potentials = np.concatenate([levels, levels[-1] + polynomial(z, *fitted)])
     log_weights = pooled_weights(sums, anchors.T.copy(), np.log(counts) - potentials)
     redundancy = [*map(_redundancy, path), np.full(kept[..., 0].size, 1.5)]

@@ -14,7 +14,7 @@ from scipy import stats
 import pm_gaussdep as gd
 from pm_gaussdep.mininfo.core.chain import SwapChain
 from pm_gaussdep.mininfo.core.surface import fit_gradient, polynomial
-from pm_gaussdep.mininfo.core.tabulation import seeded_tabulation
+from pm_gaussdep.mininfo.core.tabulation import seeded_tabulation, tabulate
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import two_by_two
 
@@ -60,6 +60,11 @@ def test_the_gradient_is_that_of_the_value_on_and_off_the_surface(tabulation, di
     np.testing.assert_allclose(
         np.subtract(up, down) / 2e-6, tabulation.reweight(theta).mean, atol=1e-4
     )
+
+
+def test_the_penguins_get_a_surface_whatever_the_seed(penguins):
+    table = table_for(penguins[1])
+    assert all(tabulate(table, np.random.default_rng(seed)).surface.radius for seed in range(3))
 
 
 def test_separated_data_get_no_surface():
