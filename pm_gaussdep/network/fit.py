@@ -148,12 +148,12 @@ def fit_network(
     {'a -> b': 2.0}
     """
     graph, noise = graph_of(net), _read_noise(net, measurement_sigma)
-    values, mask, frame = read_for_fit(graph, data, do)
-    summaries = checked_families(graph, values, mask, frame.index, noisy=bool(noise.any()))
+    (values, mask, frame), noisy = read_for_fit(graph, data, do), bool(noise.any())
+    summaries = checked_families(graph, values, mask, frame.index, noisy=noisy)
     found, free = open_parameters(graph, summaries, mask), (~mask & ~np.isnan(values)).sum(axis=0)
     rows, exact = (
         free[: len(noise)],
-        is_recursive(graph, noise.any()) and not np.isnan(values).any(),
+        is_recursive(graph, noisy) and not np.isnan(values).any(),
     )
     if not exact:
         estimates, errors, loglik = fit_numerically(graph, values, mask, noise)

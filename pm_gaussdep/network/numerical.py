@@ -13,7 +13,7 @@ from pm_gaussdep._shared.errors import (
 )
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.types import Flags, Floats
+from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.identifiability import not_identified
@@ -71,7 +71,7 @@ def fit_numerically(
     )
 
 
-def _check_enough_rows(graph: Graph, seen: Floats) -> None:
+def _check_enough_rows(graph: Graph, seen: Ints) -> None:
     measured = graph.children[graph.parents < len(graph.columns)]
     for node, rows, parents in zip(
         graph.nodes, seen, np.bincount(measured, minlength=len(seen)), strict=True

@@ -17,7 +17,7 @@ _NEARLY_SINGULAR = 1e5
 
 
 @compiled(**OPTIONS)
-def invert(matrix: Floats, pivoting: bool) -> tuple[float, float]:
+def invert(matrix: Floats, pivoting: np.bool_) -> tuple[float, float]:
     """Invert in place, by Gauss-Jordan; return the determinant's sign and the log of its size.
 
     Unlike LAPACK through Numba, this costs nothing to call and raises nothing when it fails.

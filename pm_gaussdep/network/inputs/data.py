@@ -34,7 +34,7 @@ class Data(NamedTuple):
     frame: pd.DataFrame
 
 
-def data_frame(graph: Graph, data: TableLike, also: Sequence[object] = ()) -> pd.DataFrame:
+def data_frame(graph: Graph, data: Array, also: Sequence[object] = ()) -> pd.DataFrame:
     """Return the data as pandas, if each input has a column and no hidden cause has."""
     if graph.inputs and not is_labelled(data) and np.shape(data)[1:] == (len(graph.nodes),):
         raise DataError(

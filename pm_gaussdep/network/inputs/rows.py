@@ -81,7 +81,7 @@ def _in_family(
     if dof <= 1 or (np.abs(factor.diagonal()) <= _SINGULAR * np.abs(factor).max(axis=0)).any():
         return None
     leverage = 1 / len(centred) if groups is None else 1 / family.counts[groups]
-    return most_influential((dtrtri(factor)[0].T @ centred.T).T, 1, dof, leverage, tests)
+    return most_influential((dtrtri(factor)[0].T @ centred.T).T, 1, int(dof), leverage, tests)
 
 
 def _in_conditions(
@@ -91,7 +91,8 @@ def _in_conditions(
     whole = np.flatnonzero(~np.isnan(values).any(axis=1))
     entries = [whole[rows] for rows in alike_rows(mask[whole]) if len(rows) > 3]
     for rows in entries:
-        centred, fixed, leverage = centre(values[rows])[1], mask[rows[0]], 1 / len(rows)
+        centred, fixed = centre(values[rows])[1], mask[rows[0]]
+        leverage: Floats | float = 1 / len(rows)
         if groups is not None:
             _, own, counts = np.unique(groups[rows], return_inverse=True, return_counts=True)
             centred, leverage = centre_within(centred, own, counts)[1], 1 / counts[own]

@@ -172,7 +172,7 @@ class GaussianNetwork(pm.Continuous):
     ) -> Tensor:
         """Add the variable to the current model."""
         graph, model = graph_of(_check_sem(sem).net), pm.modelcontext(None)
-        dims = convert_dims(kwargs.get("dims")) or ()
+        dims = list(convert_dims(kwargs.get("dims")) or ())
         labels = model.coords.get(dims[-2]) if len(dims) > 1 else None
         if observed is None:
             kwargs.setdefault("default_transform", _HoldSetCells())
@@ -225,7 +225,7 @@ class GaussianNetwork(pm.Continuous):
         vectors = [pt.as_tensor_variable(part).astype("float64") for part in given]
         if read.by_row():
             vectors = [v[..., None, :] if v.ndim > 1 else v for v in vectors]
-        inputs = RVInputs(*vectors, *read[1:], graph.edge_table)
+        inputs = RVInputs._make([*vectors, *read[1:], graph.edge_table])
         if (nodes := kwargs.pop("_nodes", None)) is not None:
             inputs = inputs.reorder(nodes)
         return super().dist(list(inputs), **kwargs)

@@ -16,7 +16,7 @@ def rows_and_total(values: Array, given: RVInputs) -> tuple[Array, Array | None]
     parts = [values, given.intercepts + given.offset[given.groups], given.mask, given.doses]
     parts = [pt.as_tensor_variable(part) for part in parts]
     shared = [given.weights, given.sigma, given.noise]
-    blank = sum(pt.zeros((*tuple(p.shape)[:-1], 1), dtype="bool") for p in parts + shared)
+    blank: Array = sum(pt.zeros((*tuple(p.shape)[:-1], 1), dtype="bool") for p in parts + shared)
     values, centres, mask, doses = (
         pt.broadcast_to(part, (*tuple(blank.shape)[:-1], width))
         for part, width in zip(parts, (size, size, size, inputs), strict=True)

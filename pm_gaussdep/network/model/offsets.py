@@ -92,7 +92,7 @@ def _nodes_last(graph: Graph, offset: Array, grouped: bool) -> ValuesLike:
         return read.tensor
     if isinstance(offset, pd.DataFrame | xr.DataArray) and offset.ndim == 2:
         first, last = (
-            labels is not None and find_labels(labels, graph.nodes).min() >= 0
+            labels is not None and bool(find_labels(labels, graph.nodes).min() >= 0)
             for labels in (axis_labels(offset, axis, ()) for axis in (0, 1))
         )
         if isinstance(offset, xr.DataArray) and set(offset.dims) & set(node_dims(graph)):
