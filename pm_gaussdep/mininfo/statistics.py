@@ -153,7 +153,7 @@ class Statistics:
         that is not additive. In a product, a level of a category counts as a fair coin.
         """
         if self._scales is None:
-            self._scales = term_scales(self._table)
+            self._scales = term_scales(self._table, self._encoding.gaps)
         return _Scales(self._scales.copy(), pd.Index(self.terms, name=self._dim), name="scale")
 
     def __len__(self) -> int:
@@ -281,5 +281,5 @@ def rescale(statistics: Statistics, thetas: Floats, scale: str) -> Floats:
     return (
         thetas / unit
         if scale == "common"
-        else partial_correlations(statistics._table, thetas, unit)
+        else partial_correlations(statistics._table, thetas, unit, statistics._encoding.gaps)
     )

@@ -31,6 +31,17 @@ def test_the_scale_of_products_and_functions(data):
         assert_allclose(gd.Statistics(data, {"f": function}).scale, product, rtol=0.02)
 
 
+@pytest.mark.parametrize("offset", [0, 2000])
+def test_gaps_in_a_column_far_from_zero_leave_theta_on_its_scale(offset):
+    x, noise = np.random.default_rng(0).normal(size=(2, 600))
+    y = pd.Series(x + noise + offset).mask(np.arange(600) % 10 == 0)
+    statistics = gd.Statistics({"x": x, "y": y}, "pairs", missing="level")
+    assert statistics.scale["x:y"] == pytest.approx(1 / x.std() / y.std(ddof=0))
+    model = gd.MinInfoModel(statistics, [1, y.mean()])  # a gap says no more than a typical y
+    assert model.summary(scale="common")["mean"].abs().max() < 1.6
+    assert_allclose(model.summary(scale="partial_correlation")["mean"], [0.7, 0], atol=0.03)
+
+
 def test_the_scale_multiplies_a_tensor_from_either_side(data):
     scale, z = gd.Statistics(data, "pairs").scale, pt.constant([1.0, 2.0, 3.0])
     for product in (2 * scale * z, z * scale * 2):

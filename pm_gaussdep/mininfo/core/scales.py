@@ -1,5 +1,7 @@
 """The natural size of each θ, and θ as partial correlations."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from pm_gaussdep._shared.types import Floats
@@ -9,29 +11,44 @@ from pm_gaussdep.mininfo.core.arrangements import Factor, Table, multiply
 _ROWS, _COPIES = 2**17, 8
 _CHUNK = 2**20
 
+#: For each measurement with gaps, the slot of its value, which is 0 at a gap, and of their flag.
+type Gaps = Mapping[int, int]
 
-def term_scales(table: Table) -> Floats:
+
+def term_scales(table: Table, gaps: Gaps) -> Floats:
     """Return 1 over the standard deviation of what is not additive in each term, at θ = 0."""
     variance = [
-        _function_variance(table, k) if term.function else _product_variance(table, k)
+        _function_variance(table, k) if term.function else _product_variance(table, k, gaps)
         for k, term in enumerate(table.terms)
     ]
     return np.array([value**-0.5 if value > 0 else 1.0 for value in variance])
 
 
-def _product_variance(table: Table, k: int) -> float:
-    """Sum the variances of the interactions of two or more factors.
-
-    A level counts as a fair coin, or a rare one would make a huge log odds ratio seem moderate.
-    """
+def _product_variance(table: Table, k: int, gaps: Gaps) -> float:
+    """Sum the variances of the interactions of two or more factors."""
     constant, single, joint = 1.0, 0.0, 0.0
     for factors in table.parts(table.terms[k]).values():
-        feature = multiply(table.values, factors)
-        is_level = all(level is not None for _, level in factors)
-        square, variance = (0.25, 0.25) if is_level else (feature.mean() ** 2, feature.var())
+        square, variance = _moments(table.values, factors, gaps)
         joint = joint * (square + variance) + single * variance
         constant, single = constant * square, single * square + constant * variance
     return joint
+
+
+def _moments(values: Floats, factors: Sequence[Factor], gaps: Gaps) -> tuple[float, float]:
+    """Return the squared mean and the variance that one variable's factors count as having.
+
+    A level counts as a fair coin, or a rare one would make a huge log odds ratio seem moderate.
+    So does a gap in a measurement, but its θ must also make up for the 0 that stands there.
+    """
+    if all(level is not None for _, level in factors):
+        return 0.25, 0.25
+    for slot, flag in gaps.items():
+        if list(factors) == [(flag, None)]:
+            square, variance = _moments(values, [(slot, None)], gaps)
+            return (variance / (4 * variance + square),) * 2
+    flags = [gaps[slot] for slot, _ in factors if slot in gaps]
+    feature = multiply(values, factors)[~values[:, flags].any(axis=1)]
+    return feature.mean() ** 2, feature.var()
 
 
 def _function_variance(table: Table, k: int) -> float:
@@ -48,11 +65,12 @@ def _function_variance(table: Table, k: int) -> float:
     return residual @ residual / max(len(residual) - fitted, len(residual) / 2)
 
 
-def partial_correlations(table: Table, thetas: Floats, scales: Floats) -> Floats:
+def partial_correlations(table: Table, thetas: Floats, scales: Floats, gaps: Gaps) -> Floats:
     """Return each θ as the partial correlation of Gaussian columns with the table's variances.
 
     Products of two variables fill a precision matrix, whose diagonal those variances then fix.
-    Any other term counts as a pair of columns on its own, with θ in units of its scale.
+    Any other term counts as a pair of columns on its own, with θ in units of its scale. A
+    measurement counts as having its mean at its gaps.
     """
     common = thetas / scales
     result = 2 * common / (1 + np.sqrt(1 + 4 * common**2))
@@ -65,13 +83,20 @@ def partial_correlations(table: Table, thetas: Floats, scales: Floats) -> Floats
     if not edges:
         return result
     pairs, (first, second) = list(edges), np.transpose(list(edges.values()))
-    spread = np.array([multiply(table.values, factors).std() for factors in nodes])
+    features, basis = [multiply(table.values, factors) for factors in nodes], np.eye(len(nodes))
+    for slot, flag in gaps.items():
+        value, gap = nodes.get(((slot, None),)), nodes.get(((flag, None),))
+        if value is not None and gap is not None:
+            mean = features[value][features[gap] == 0].mean()
+            features[value], basis[value, gap] = features[value] + mean * features[gap], -mean
+    basis *= [feature.std() for feature in features]
     size = max(_CHUNK // len(nodes) ** 2, 1)
     for start in range(0, len(thetas), size):
-        standard = thetas[start : start + size, pairs] * spread[first] * spread[second]
-        coupling = np.zeros((len(standard), len(nodes), len(nodes)))
-        coupling[:, first, second] = coupling[:, second, first] = standard
-        root = np.sqrt(_unit_diagonal(coupling))
+        own = thetas[start : start + size, pairs]
+        coupling = np.zeros((len(own), len(nodes), len(nodes)))
+        coupling[:, first, second] = coupling[:, second, first] = own
+        coupling = basis.T @ coupling @ basis
+        standard, root = coupling[:, first, second], np.sqrt(_unit_diagonal(coupling))
         result[start : start + size, pairs] = standard / root[:, first] / root[:, second]
     return result
 

@@ -112,6 +112,11 @@ class Encoding:
         slots = [[s for c in self.columns_of(name) for s in c.slots] for name in self.variables]
         return Layout(labels, slots)
 
+    @property
+    def gaps(self) -> dict[int, int]:
+        """For each numeric column with gaps, the slot of its value and the slot that flags them."""
+        return {c.slot: c.slots[1] for c in self.columns.values() if len(c.slots) > 1}
+
     def columns_of(self, name: Hashable) -> list[Column]:
         """Return the one column, or the columns of the vector, of this name."""
         return [self.columns[label] for label in self.variables.get(name, [name])]
