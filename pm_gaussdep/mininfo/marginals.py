@@ -16,7 +16,6 @@ from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.fitted.cells import Cells
 from pm_gaussdep.mininfo.core.fitted.conditional import CELLS
 from pm_gaussdep.mininfo.core.fitted.marginal import Marginal
-from pm_gaussdep.mininfo.core.sinkhorn import margins_of
 from pm_gaussdep.mininfo.inputs.encoding import MISSING, Column, Encoding
 from pm_gaussdep.mininfo.inputs.new_rows import find_columns, make_cells
 
@@ -27,6 +26,8 @@ _BINS, _FEWEST_BINS, _VECTOR_CELLS = 32, 6, 256
 _WORK, _ALL_WORK, _DRAWS = 2**19, 2**23, 200
 #: Bins are too coarse if halving their number loses more than this many bits.
 _COARSE = 0.05
+#: Chance dependence among the columns of a vector is reported above this many bits.
+_CHANCE = 0.05
 #: Coverage was measured with at least so many rows, and so many for each term, for so many columns.
 VERIFIED_ROWS, VERIFIED_ROWS_PER_TERM, VERIFIED_COLUMNS = 100, 20, 3
 
@@ -69,6 +70,7 @@ def joint_table(
     probabilities = grid.tables(thetas, bootstrap)
     if grid.binned and grid.bins > 3:
         _warn_if_coarse(grid, _Grid(encoding, table, columns, grid.bins // 2), thetas.mean(axis=0))
+    _warn_if_sparse(grid, labels, table.n_rows)
     if bootstrap:
         _warn_if_unverified(table, labels, encoding)
     coords = {dim: theta[dim].to_numpy() for dim in theta.dims[:-1]} | grid.coords
@@ -85,6 +87,8 @@ class _Grid:
         self.bins = bins
         self._homes = encoding.variables_of([column.label for column in columns])
         self._chosen = list(dict.fromkeys(self._homes))
+        #: The axes of each variable: several for the columns of a vector.
+        self.axes = [np.flatnonzero(np.equal(self._homes, j)).tolist() for j in self._chosen]
         self._own = [make_cells([column], table, bins, fine_tails=False) for column in columns]
         self._cells: list[Cells] = []
         for j, own in enumerate(map(encoding.columns_of, encoding.variables)):
@@ -145,7 +149,8 @@ def _labels(column: Column, cells: Cells) -> pd.Index:
 def _warn_if_coarse(fine: _Grid, coarse: _Grid, theta: Floats) -> None:
     def total_correlation(grid: _Grid) -> float:
         joint = grid.tables(theta[None], bootstrap=False)[0]
-        return (sum(entr(p).sum() for p in margins_of(joint)) - entr(joint).sum()) / math.log(2)
+        margins = (np.einsum(joint, range(joint.ndim), own) for own in grid.axes)
+        return (sum(entr(p).sum() for p in margins) - entr(joint).sum()) / math.log(2)
 
     if (gain := abs(total_correlation(fine) - total_correlation(coarse))) > _COARSE:
         warn(
@@ -155,6 +160,22 @@ def _warn_if_coarse(fine: _Grid, coarse: _Grid, theta: Floats) -> None:
             "fewer columns.",
             ReliabilityWarning,
         )
+
+
+def _warn_if_sparse(grid: _Grid, labels: Sequence[Hashable], rows: int) -> None:
+    """Name columns of one vector whose table, a count of rows, has a large Miller-Madow bias."""
+    for axes in grid.axes:
+        shape = [grid.shape[axis] for axis in axes]
+        freedom = math.prod(shape) - sum(shape) + len(shape) - 1
+        if freedom / (2 * rows * math.log(2)) > _CHANCE:
+            warn(
+                f"The columns {join_labels(labels[axis] for axis in axes)} are in one vector, so "
+                f"their table is a count of {rows:,} rows in {math.prod(shape):,} cells. What they "
+                "say together about other columns is sound, but an information or atom that sets "
+                "them against each other is not. For that, make them separate variables, or use "
+                "model.joint(columns, bins=...) with fewer.",
+                ReliabilityWarning,
+            )
 
 
 def _warn_if_unverified(table: Table, labels: Sequence[Hashable], encoding: Encoding) -> None:

@@ -105,3 +105,13 @@ def test_warnings_and_limits():
         gd.total_correlation(model)
     with pytest.raises(gd.ModelError, match="no column 'z'"):
         model.joint(["x0", "z"])
+
+
+def test_chance_dependence_within_a_vector_is_not_taken_for_coarse_bins():
+    x, z, noise = np.random.default_rng(0).normal(size=(3, 200))
+    data = {"x": x, "z": z, "y": (x + z) / 2 + noise}
+    model = gd.MinInfoModel(gd.Statistics(data, [("v", "y")], vectors={"v": ["x", "z"]}), [0.5] * 2)
+    with pytest.warns(gd.ReliabilityWarning, match="200 rows in 1,024 cells") as caught:
+        found = gd.mutual_information(model, ["x", "z"], "y")
+    assert len(caught) == 1
+    assert found == pytest.approx(np.log2(1.5) / 2, abs=0.06)
