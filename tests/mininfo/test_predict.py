@@ -104,6 +104,18 @@ def test_gaps_are_drawn_from_their_conditional_distribution(model):
     assert_allclose(averaged.iloc[0], [0.6, 0.6 - 1.316, 0.6 + 1.316], atol=0.2)
 
 
+def test_gaps_that_nearly_determine_each_other_follow_the_rest_of_the_row():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(2000, 9))).add_prefix("x")
+    terms, mean = [(name, "a") for name in data], data.sum(axis=1) * 2 / 3
+    data["a"] = mean + rng.normal(size=2000)
+    data["b"] = data.a + 0.1 * rng.normal(size=2000)
+    model = gd.MinInfoModel(gd.Statistics(data, [*terms, ("a", "b")]), [2 / 3] * 9 + [100])
+    filled = model.impute(data.assign(a=None, b=None), draws=1, random_seed=1).loc[0]
+    assert np.polyfit(mean, filled.b, 1)[0] == pytest.approx(1, abs=0.04)
+    assert (filled.a - mean).std() == pytest.approx(1, abs=0.06)
+
+
 def test_imputation_keeps_types_and_observed_cells(mixed):
     mixed = mixed.astype({"kind": "category"}).set_axis(list(range(20)) * 2)
     statistics = gd.Statistics(mixed, "pairs")
