@@ -216,6 +216,7 @@ class MinInfoModel:
         DataFrame
             Indexed by ``draw`` and the table's index, so that ``.loc[0]`` is one copy.
         """
+        self._check_width(table)
         frame, draws = as_frame(table, "table"), check_count("draws", draws)
         remedy = "Ask for fewer draws, or pass only the rows with gaps."
         check_limit("draws times cells", draws * frame.size, MAX_CELLS, remedy)
@@ -267,4 +268,15 @@ class MinInfoModel:
         return JointTable(joint_table(*model, columns, bins, draws, bootstrap))
 
     def _frame(self, table: TableLike) -> pd.DataFrame:
+        self._check_width(table)
         return as_frame(table, "table", used=self.columns)
+
+    def _check_width(self, table: TableLike) -> None:
+        """Refuse an array whose columns may have moved, since only their places name them."""
+        fitted = self.statistics._raw
+        if fitted and isinstance(table, np.ndarray) and table.shape[1:] not in (fitted, ()):
+            raise DataError(
+                f"The columns of an array are known by their positions, so it needs all "
+                f"{fitted[0]} columns of the fitted table; its shape is {table.shape}. Put NaN in "
+                "those that you lack, or give a dict of columns."
+            )

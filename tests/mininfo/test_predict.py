@@ -197,3 +197,12 @@ def test_bad_rows_are_named(mixed):
         model.log_score(mixed.assign(y=mixed.y.shift()))
     with pytest.warns(gd.DataWarning, match=r"'y'.*same units"):
         model.predict(mixed.assign(y=mixed.y + 4000), "x")
+
+
+def test_an_array_without_the_predicted_column_is_refused():
+    data = gaussian(50).to_numpy()
+    model = gd.MinInfoModel(gd.Statistics(data, [(0, 1)]), 1.0)
+    for method in (model.predict, model.log_score):
+        with pytest.raises(gd.DataError, match="all 3 columns"):
+            method(data[:, 1:], 0)
+    assert_allclose(model.predict(data, 0), model.predict({1: data[:, 1]}, 0))
