@@ -89,6 +89,6 @@ def plot_learning_curves(
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Experiments run", ylabel=ylabel, ylim=(0, None))
-    lines = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *lines]))
-    ax.legend(lines, [line.get_label() for line in lines], frameon=False)
+    handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *lines]))
+    ax.legend(handles, [str(handle.get_label()) for handle in handles], frameon=False)
     return ax
