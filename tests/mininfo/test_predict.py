@@ -162,6 +162,11 @@ def test_a_posterior_has_the_margins_of_the_table_that_it_observed(mixed):
     }
     model = gd.MinInfoModel.from_posterior(statistics, xr.DataTree.from_dict(groups))
     assert_allclose(model.predict(half, "y")["mean"].mean(), half.y.mean(), atol=1e-5)
+    whole = xr.DataArray(statistics.encode(), observed.coords, ("all", "column"))
+    for tables in ({"t": observed, "u": whole}, {"t": observed.drop_vars("column")}):
+        idata = xr.DataTree.from_dict(groups | {"observed_data": xr.Dataset(tables)})
+        with pytest.raises(gd.DataError, match="with data="):
+            gd.MinInfoModel.from_posterior(statistics, idata)
 
 
 def test_vectors_and_levels_for_gaps():

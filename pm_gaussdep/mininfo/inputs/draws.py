@@ -68,16 +68,22 @@ def fitted_table(idata: Draws, table: Table) -> Floats | None:
     root = idata.root if isinstance(idata, xr.DataTree) else None
     if root is None or "observed_data" not in root.children:
         return None
-    found = [
-        variable.to_numpy()
-        for variable in root["observed_data"].data_vars.values()
-        if variable.ndim == 2 and variable[variable.dims[1]].values.tolist() == table.layout.labels
-    ]
-    if any(np.array_equal(values, table.values) for values in found):
+    labels, counters = table.layout.labels, list(range(table.values.shape[1]))
+    labelled, bare = (
+        [
+            variable.to_numpy()
+            for variable in root["observed_data"].data_vars.values()
+            if variable.ndim == 2 and variable[variable.dims[1]].values.tolist() == columns
+        ]
+        for columns in (labels, counters)
+    )
+    # Without labels, a variable of the right width may as well be another likelihood's.
+    own = [np.array_equal(values, table.values) for values in labelled or bare]
+    if all(own):
         return None
-    if len(found) > 1:
-        raise DataError(
-            f"These draws were fitted to {len(found)} tables. Say whose margins the model has, "
-            "with data=."
-        )
-    return found[0] if found else None
+    if len(labelled) == 1:
+        return labelled[0]
+    what = f"{len(own)} tables" if len(own) > 1 else "a table whose columns have no labels"
+    raise DataError(
+        f"These draws were fitted to {what}. Say whose margins the model has, with data=."
+    )
