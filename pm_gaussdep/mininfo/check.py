@@ -89,12 +89,17 @@ def check_mininfo(
     {'x:y': True}
     """
     fitted = MinInfoModel.from_posterior(statistics, idata, theta, data=data)
+    groups = idata.root.children if isinstance(idata, xr.DataTree) else {}
+    if "posterior" not in groups:
+        raise DataError(
+            "The check needs the whole result of pm.sample, whose other groups tell which sampler "
+            "made the draws. To check only some of them, give those as theta=."
+        )
     table, rng = table_for(fitted.statistics), np.random.default_rng(random_seed)
     thetas = fitted.theta.to_numpy().reshape(-1, table.n_terms)
     if len(thetas) < _FEWEST_DRAWS:
         raise DataError(f"The check needs at least {_FEWEST_DRAWS} draws of θ, not {len(thetas)}.")
     chosen = rng.permutation(thetas)[: check_count("draws", draws, _FEWEST_DRAWS)]
-    groups = idata.root.children if isinstance(idata, xr.DataTree) else {}
     found = {name: group.to_dataset() for name, group in groups.items()}
     stats, observed = (found.get(name, xr.Dataset()) for name in ("sample_stats", "observed_data"))
     pseudo = _pseudo_slopes(found.get("constant_data", xr.Dataset()), observed, table, chosen)

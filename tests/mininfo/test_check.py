@@ -70,3 +70,10 @@ def test_a_pseudo_approximation_that_is_too_narrow_is_measured():
 def test_too_few_draws_are_refused():
     with pytest.raises(gd.DataError, match="at least 20 draws"):
         gd.check_mininfo(posterior(-(GRID**2)).isel(draw=slice(5)), STATISTICS)
+
+
+def test_draws_without_their_other_groups_are_refused():
+    idata = posterior(-(GRID**2))
+    for draws in (idata.posterior.to_dataset(), idata.posterior.isel(chain=[0])):
+        with pytest.raises(gd.DataError, match="whole result"):
+            gd.check_mininfo(draws, STATISTICS)
