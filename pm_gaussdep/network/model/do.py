@@ -11,13 +11,13 @@ from pytensor.graph.basic import Constant
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.model.values import current_shape, current_value
+from pm_gaussdep._shared.model.values import constant_value, current_shape, current_value
 from pm_gaussdep._shared.types import Array, Flags, Floats
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.sufficient import alike_rows
 from pm_gaussdep.network.inputs.data import read_conditions, read_levels
 from pm_gaussdep.network.inputs.designs import read_condition
-from pm_gaussdep.network.inputs.do import WITH_INDEX, Do, DoLike, reconcile
+from pm_gaussdep.network.inputs.do import AGREEMENT, WITH_INDEX, Do, DoLike, reconcile
 from pm_gaussdep.network.model.axes import Rows, find_rows, in_row_order, read_table
 
 
@@ -107,9 +107,12 @@ def _doses(graph: Graph, mask: Array, levels: Array, data: Array) -> Array:
     stated = current_value(doses)
     unknown = np.False_ if stated is None else np.isnan(stated)
     if recorded is not None:
-        if unknown.any() or (flags is not None and not flags.all()):
+        held = current_value(recorded)
+        if _agree(stated, held):  # follow the one that pm.set_data can change, or else do
+            doses = doses if constant_value(doses) is None else recorded
+        elif unknown.any() or (flags is not None and not flags.all()):
             if flags is not None and stated is not None:
-                _check_stated(graph, np.where(flags, stated, np.nan), current_value(recorded))
+                _check_stated(graph, np.where(flags, stated, np.nan), held)
             doses = recorded
     elif unknown.any():
         never = data is not None and np.atleast_2d(unknown).all(axis=0).any()
@@ -126,6 +129,12 @@ def _input_part(graph: Graph, table: Array) -> Array | None:
     if table is None or not table.ndim or current_shape(table)[-1] != len(graph.columns):
         return None
     return table[..., len(graph.nodes) :]
+
+
+def _agree(stated: Floats | None, held: Floats | None) -> bool:
+    if stated is None or held is None or stated.shape != held.shape:
+        return False
+    return np.allclose(held, stated, rtol=AGREEMENT, atol=0)
 
 
 def _check_stated(graph: Graph, stated: Floats, doses: Floats | None) -> None:

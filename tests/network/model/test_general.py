@@ -217,6 +217,24 @@ def test_predictions_at_new_doses_need_no_new_data():
     assert_allclose(drawn[1], expected[::-1], atol=1e-6)
 
 
+@pytest.mark.parametrize("form", ["table of nodes", "mask of nodes", "observed", "guide"])
+def test_new_doses_are_read_from_whichever_table_can_change(form):
+    quiet = gd.SEM(NET, PATHWAY.intercepts, PATHWAY.weights * (np.arange(9) < 6), 1e-9)
+    values, mask = NET.align(DATA, DO)
+    with pm.Model(coords=NET.coords | {"row": DATA.index}):
+        held = pm.Data("values", values, dims=("row", "column"))
+        do, observed = {
+            "table of nodes": (gd.Do(DO, held), DATA),
+            "mask of nodes": (gd.Do(pm.Data("mask", mask[:, :4]), held), DATA),
+            "observed": (gd.Do(mask, values), held),
+            "guide": (gd.Do(pm.Data("flags", mask, dims=("row", "column")), held), held),
+        }[form]
+        x = gd.GaussianNetwork("x", quiet, do, observed=observed, dims=("row", "node"))
+        pm.set_data({"values": NET.align(DATA.assign(EGF=0.0, MEKi=7.0))[0]})
+        drawn = pm.sample_prior_predictive(1, random_seed=1, **PYTHON).prior_predictive[x.name]
+    assert_allclose(drawn[0, 0, 0], moments(quiet, {"MEKi": 7.0})[0], atol=1e-6)
+
+
 def test_draws_without_an_equilibrium_are_nan_with_one_warning():
     with pm.Model(coords=LOOP.coords):
         sem = gd.SEM(LOOP, 0, pm.Normal("w", dims="edge"), 1)
