@@ -117,6 +117,10 @@ def _central_differences(
     graph, sigma = graph_of(net), draw.sigma
     spread = np.append(sigma, np.ones(len(graph.variables) - len(sigma)))
     sizes = _STEP * np.concatenate([sigma[graph.children] / spread[graph.parents], sigma])
+    # A dose may be in any units, so only its own weight tells the scale.
+    dosed = (graph.parents >= len(sigma)) & (graph.parents < len(graph.columns))
+    own = np.flatnonzero(dosed & (draw.weights != 0))
+    sizes[own] = _STEP * np.abs(draw.weights[own])
     # The last step moves all the intercepts, by unequal amounts, to see whether they matter.
     intercepts = np.zeros((len(sizes) + 1, len(sigma)))
     intercepts[-1] = _STEP * sigma * np.sqrt(2 + np.arange(len(sigma)))

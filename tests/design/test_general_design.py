@@ -139,3 +139,15 @@ def test_predicted_standard_errors_match_simulated_experiments():
     ]
     spread = np.std([[*abs(fit.weights), *fit.sigma] for fit in fits], axis=0, ddof=1)
     assert_allclose(spread, PATHWAY.standard_errors(design), rtol=3.5 / np.sqrt(2 * repeats))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e6])
+def test_a_target_does_not_depend_on_the_units_of_a_dose(unit):
+    def score(dose):
+        def potency(sem):
+            return 1 / (sem.total_effects().sel(node="drug", node_aux="b") * dose)
+
+        sem = gd.SEM(gd.Network([("drug", "a"), ("a", "b")], inputs="drug"), 1, [1 / dose, 0.5], 1)
+        return gd.score_designs(sem, [[({}, 20), ({"drug": dose}, 20)]], target=potency)
+
+    assert_allclose(score(unit), score(1.0), rtol=1e-6)

@@ -145,3 +145,12 @@ def test_no_equilibrium_and_the_limit():
         gd.SEM(LOOP.net, 1, 2, 1).fisher_information(design)
     with pytest.raises(gd.LimitError, match="3,000"):
         gd.SEM(gd.Network([], nodes=range(1501)), 0, 0, 1, 0.1).standard_errors([({}, 9)])
+
+
+@pytest.mark.parametrize("dose", [1e-9, 1.0, 1e9])
+def test_the_advice_does_not_depend_on_the_units_of_a_dose(dose):
+    edges = [("drug", "a"), ("a", "b"), ("b", "a"), ("h", "a"), ("h", "b")]
+    net = gd.Network(edges, feedback=True, inputs="drug", hidden="h")
+    sem = gd.SEM(net, 1, [1 / dose, 0.5, -0.4, 0.6, 0.3], 1)
+    with pytest.warns(gd.IdentifiabilityWarning, match="Adding a knock-out of 'b' would identify"):
+        sem.standard_errors([({}, 20), ({"drug": dose}, 20)])

@@ -7,7 +7,7 @@ import numpy as np
 
 from pm_gaussdep._shared.errors import IdentifiabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.types import Flags
+from pm_gaussdep._shared.types import Flags, Floats
 from pm_gaussdep.network.core.conditions import Condition
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.core.identifiability import complete_design, never_identified
@@ -66,9 +66,10 @@ def _search(
     singles = [(), *((j,) for j in range(size)), *doses]
     pairs = [*singles, *combinations(near[near < size].tolist(), 2)]
     chosen, left, tried = list[tuple[int, ...]](), lost, False
+    units = _dose_units(graph, conditions)
     for targets in (singles, pairs):
         if left.any() and len(targets) * work <= _MOST_WORK:
-            options = [_option(own, size) for own in targets]
+            options = [_option(own, units) for own in targets]
             at, left = complete_design(graph, conditions, options, lost, noisy, intercepts)
             chosen, tried = [targets[k] for k in at], True
     several = "Setting their parents, one at a time and together, to several levels would identify"
@@ -81,9 +82,17 @@ def _search(
     return f"Adding {_describe(graph, chosen)} would identify {found}.{rest}"
 
 
-def _option(targets: tuple[int, ...], size: int) -> Condition:
+def _dose_units(graph: Graph, conditions: Sequence[Condition]) -> Floats:
+    """Return 0 for each node, and for each input its largest dose so far, or else 1."""
+    largest = np.zeros(len(graph.columns))
+    for targets, values, _ in conditions:
+        largest[targets] = np.maximum(largest[targets], np.abs(values).max(axis=0))
+    return np.where(largest > 0, largest, 1.0) * (np.arange(len(largest)) >= len(graph.nodes))
+
+
+def _option(targets: tuple[int, ...], units: Floats) -> Condition:
     """Return a knock-out of these nodes, or several doses of an input."""
-    values = np.outer([1.0, 2.0, 3.0], [target >= size for target in targets])
+    values = np.outer([1.0, 2.0, 3.0], units[list(targets)])
     return Condition(np.array(targets, dtype=np.int64), values, len(values))
 
 
