@@ -184,12 +184,15 @@ class SEM:
 
         This sums all directed paths, apart from those into the row's node or one that ``do`` holds
         fixed, so the diagonal is 1. Inputs and hidden causes have rows too, after the nodes.
+
+        An entry equals ``mean({cause: 1}) - mean({cause: 0})``. Setting a node cuts the loops
+        through it, so with feedback its row is that of ``(I - W)⁻¹`` divided by the diagonal. For a
+        push against which the loop can act, use an input.
         """
         fixed, _, effects = self._under(do)
         graph, ops = self._graph, backend(effects)
         if graph.has_loops:
-            # The diagonal is the determinant with that node set, over the one with it free.
-            own = ops.diagonal(effects)
+            own = moments.own_effects(graph, self.weights, fixed, effects)
             warn_if_held_in_check(graph, own)
             effects = effects / ops.xp.where(own > 0, own, np.nan)[..., :, None]
         return self._label(effects[..., : len(fixed)], 2, rows=graph.variables)

@@ -130,3 +130,14 @@ def test_from_posterior_finds_the_measurement_noise():
 def test_bad_input(call, message):
     with pytest.raises(gd.ModelError, match=message):
         call()
+
+
+def test_setting_a_node_can_leave_two_loops_that_both_run_away():
+    pairs = [("x", "a"), ("x", "c"), ("a", "b"), ("c", "d")]
+    net = gd.Network([*pairs, *(pair[::-1] for pair in pairs)], feedback=True)
+    weights = np.array([[0.1, 0.1, w, w, 0.1, 0.1, 1, 1] for w in (2, 0.5)])
+    with pytest.warns(gd.ReliabilityWarning, match="Setting 'x'.* in 1 draws"):
+        found = gd.SEM(net, 0, weights, 1).total_effects().to_numpy()
+    assert np.isnan(found[:, 0]).all(axis=1).tolist() == [True, False]
+    symbolic = gd.SEM(net, 0, pt.as_tensor(weights[0]), 1).total_effects()
+    assert_allclose(symbolic.eval(mode="FAST_COMPILE"), found[0])

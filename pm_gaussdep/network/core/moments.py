@@ -34,6 +34,23 @@ def has_equilibrium(graph: Graph, weights: Array, fixed: Flags) -> Array:
     return stable
 
 
+def own_effects(graph: Graph, weights: Array, fixed: Flags, effects: Array) -> Array:
+    """Return the diagonal of `effects_under`, which is not positive where setting a node runs away.
+
+    It is the determinant with that node set, over the one with it free. If setting the node splits
+    its loop, two negative determinants could cancel, so all parts but the largest are checked.
+    """
+    ops, nodes = backend(effects), np.arange(len(fixed))
+    own = ops.diagonal(effects)
+    for loop in graph.loops(fixed):
+        outside = ~np.isin(nodes, loop)
+        for node in loop:
+            if smaller := sorted(graph.loops(outside | (nodes == node)), key=len)[:-1]:
+                stable = has_equilibrium(graph, weights, ~np.isin(nodes, np.concatenate(smaller)))
+                own = own * (stable[..., None] | (np.arange(len(graph.variables)) != node))
+    return own
+
+
 def effects_under(graph: Graph, weights: Array, fixed: Flags) -> Array:
     """Return ``(I - W)⁻¹`` over `Graph.variables`, with the edges into ``fixed`` nodes cut.
 
