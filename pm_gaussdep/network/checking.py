@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.tables.groups import read_groups
 from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, Ints, TableLike
 from pm_gaussdep.network.core.checks.innovations import Innovations, find_patterns, innovations
 from pm_gaussdep.network.core.checks.records import Misfit, Problem, find_sets
+from pm_gaussdep.network.core.checks.regression import Regression
 from pm_gaussdep.network.core.checks.search import find_misfits
 from pm_gaussdep.network.core.layout import Parameters
 from pm_gaussdep.network.findings import REMEDIES, Wording, findings_table
@@ -122,9 +123,23 @@ def check_network(
         coupling=coupling,
         standard=True,
     )
+    _warn_if_untested(problem)
     misfits = find_misfits(problem, LEVEL)[0]
     wording = Wording(problem, chosen, graph.columns, frame.index, labels)
     return findings_table(wording.describe(m, _remedies(m, wording)) for m in misfits)
+
+
+def _warn_if_untested(problem: Problem) -> None:
+    """Keep an empty table from passing for a fit where no node has the rows for any test."""
+    none = np.empty((len(problem.levels), 0))
+    for node, parents in enumerate(problem.parents.T):
+        if Regression(problem, node, none).freedom > 2 + parents.sum():
+            return
+    warn(
+        "Too few rows are free and measured to test any node, so finding nothing does not show "
+        "that the network fits. Check more rows, or fewer groups.",
+        ReliabilityWarning,
+    )
 
 
 def _remedies(misfit: Misfit, wording: Wording) -> dict[str, str]:

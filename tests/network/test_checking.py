@@ -133,10 +133,9 @@ def test_units_origins_and_containers_change_nothing(seed):
     pd.testing.assert_frame_equal(found.iloc[:, :5], expected.iloc[:, :5], rtol=1e-4)
 
 
-def test_sorted_rows_and_tiny_tables_give_nothing():
+def test_sorted_rows_give_nothing():
     data, _ = TRUTH.simulate([({}, 300)], 0)
     assert check(NET, data.sort_values("e")).empty
-    assert gd.check_network(TRUTH, data[:3]).empty
     assert gd.check_network(gd.SEM(gd.Network([], nodes=["a"]), 0, [], 1), data).empty
 
 
@@ -167,3 +166,10 @@ def test_an_input_that_acts_like_the_hidden_cause_is_found():
     assert gd.check_network(sem, data).empty
     data[list("abcdef")] += 1.6 * (data[["drug"]].to_numpy() - 0.5)
     assert first(gd.check_network(sem, data))[0] == "diffuse"
+
+
+def test_too_few_rows_are_not_taken_for_a_fit():
+    data = TRUTH.simulate([({}, 40)], random_seed=1)[0] * 1000
+    for rows, groups in ((data[:3], None), (data, np.arange(40))):
+        with pytest.warns(gd.ReliabilityWarning, match="Too few rows"):
+            assert gd.check_network(TRUTH, rows, groups=groups).empty
