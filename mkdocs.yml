@@ -15,6 +15,7 @@ nav:
       - Learning the graph: structure.md
       - Learning from responses: responses.md
       - Information decomposition: decomposition.md
+      - Recordings: recordings.md
       - Minimum information models: mininfo.md
       - Successive events: sequences.md
       - Tables, files and clusters: practical.md
@@ -23,6 +24,7 @@ nav:
       - Learning the graph: methods/structure.md
       - Learning from responses: methods/responses.md
       - Information decomposition: methods/decomposition.md
+      - Recordings: methods/recordings.md
       - Minimum information models: methods/mininfo.md
       - Predictions of those models: methods/mininfo-model.md
       - Successive events: methods/sequences.md
@@ -33,6 +35,7 @@ nav:
       - Learning the graph: benchmarks/structure.md
       - Learning from responses: benchmarks/responses.md
       - Information decomposition: benchmarks/decomposition.md
+      - Recordings: benchmarks/recordings.md
       - Minimum information models: benchmarks/mininfo.md
       - Predictions of those models: benchmarks/mininfo-model.md
       - Successive events: benchmarks/sequences.md

@@ -31,7 +31,7 @@ def against_peers(sources: int) -> list[Row]:
         models = (metric(x, y, verbose=False) for metric in (RedundancyMMI, SynergyMMI))
         return [model.fit(minsize=2, maxsize=2) for model in models]
 
-    with_frites = partial(conn_pid, x[..., None], y, names, np.zeros(1), verbose="ERROR", sfreq=1)
+    with_frites = partial(conn_pid, x[..., None], y, names, np.zeros(1), verbose="ERROR")
     scan = partial(gd.pid_scan, data, target=sources, measure="mmi", copula=True, **QUIET)
     np.testing.assert_allclose(scan(draws=0)["joint"], with_frites()[0].squeeze(), atol=0.005)
     peers = {"frites": best_time(with_frites, 3), "hoi": best_time(with_hoi, 2)}

@@ -66,7 +66,8 @@ def fmri_medians(regions: pd.DataFrame) -> pd.DataFrame:
     cells = np.hstack([pairs, pairs + count])
     options = {"sources": (0, 1), "target": [2, 3], "measure": ["idep", "mmi"]}
     atoms = gd.pid(cov[cells[:, :, None], cells[:, None]], **options).median("dim_0").to_numpy()
-    scan = gd.phiid_scan(regions, draws=0, progressbar=False).median()
+    with warnings.catch_warnings(action="ignore", category=gd.DataWarning):  # of the first volume
+        scan = gd.phiid_scan(regions, draws=0, progressbar=False).median()
     rows = [("PID, Idep", *atoms[0, ::3]), ("PID, MMI", *atoms[1, ::3])]
     rows.append(("ΦID, MMI", scan["redundancy"].item(), scan["synergy"].item()))
     return pd.DataFrame(rows, columns=["decomposition", "redundancy (bits)", "synergy (bits)"])

@@ -13,19 +13,31 @@ from benchmarks._common import arguments, publish
 from benchmarks.studies._pid_systems import SYSTEMS, Matrix, Sizes, percent, roles
 from pm_gaussdep.decomposition.core.atoms import atoms_of_factor
 from pm_gaussdep.decomposition.core.mixtures import Classes, class_atoms
+from pm_gaussdep.decomposition.core.tables import table_atoms
 
-REPEATS, NULL_REPEATS = 200, 400
+REPEATS, SLOW_REPEATS, NULL_REPEATS = 400, {5: 150, 30: 60}, 600
 MEASURES = ["idep", "mmi"]
-#: The typical system, block sizes, whether the target is a class, how far subjects differ (the
-#: spread of the log of each source's gain), the trials of each, and whether conditions are paired.
-CASES: list[tuple[str, Sizes, bool, float, int, bool]] = [
-    ("near tie", (1, 1, 1), False, 0.4, 100, False),
-    ("noisy copies", (1, 1, 1), False, 0.15, 60, False),
-    ("one source", (1, 1, 1), False, 0.4, 200, False),
-    ("tied synergy", (1, 1, 1), False, 0.3, 100, True),
-    ("one channel", (3, 2, 2), False, 0.3, 100, False),
-    ("near tie", (1, 1, 1), True, 0.3, 100, False),
+#: The typical system, block sizes, the kind of study, how far subjects differ (the spread of the
+#: log of each source's gain), and the trials of each.
+CASES: list[tuple[str, Sizes, str, float, int]] = [
+    ("relay", (1, 1, 1), "numbers", 0.5, 80),
+    ("suppressor", (1, 1, 1), "numbers", 0.25, 50),
+    ("dense, strong", (1, 1, 1), "numbers", 0.3, 400),
+    ("near twins", (1, 1, 1), "paired difference", 0.2, 100),
+    ("noisy copies", (1, 1, 1), "class target", 0.25, 120),
+    ("tied synergy", (1, 1, 1), "categories", 0.3, 150),
+    ("dense, weak", (3, 3, 2), "numbers", 0.3, 100),
 ]
+
+
+def sign_tables(factors: Matrix) -> Matrix:
+    """Return the tables of the signs of three centred normal variables."""
+    cov, signs = factors @ factors.mT, 2 * np.indices((2, 2, 2)) - 1
+    tables = np.full((len(cov), 2, 2, 2), 1 / 8)
+    for i, j in ((0, 1), (0, 2), (1, 2)):
+        angle = np.arcsin(cov[:, i, j] / np.sqrt(cov[:, i, i] * cov[:, j, j]))
+        tables += np.multiply.outer(angle, signs[i] * signs[j]) / (4 * np.pi)
+    return tables[:, None]
 
 
 def subject_factors(cov: Matrix, sizes: Sizes, gains: Matrix) -> Matrix:
@@ -39,7 +51,8 @@ def subject_factors(cov: Matrix, sizes: Sizes, gains: Matrix) -> Matrix:
 
 def coverage(case: int, subjects: int, repeats: int, seed: int) -> tuple[Matrix, float]:
     """Return the coverage of each atom's 90% interval, and the mean width in bits."""
-    system, sizes, is_class, spread, trials, paired = CASES[case]
+    system, sizes, kind, spread, trials = CASES[case]
+    is_class, paired = kind == "class target", kind == "paired difference"
     rng = np.random.default_rng([seed, case, subjects])
     cov, split = SYSTEMS[system](sizes, rng), sizes[0] + sizes[1]
     # The repeats are places of one recording. Each has subjects of its own.
@@ -52,6 +65,8 @@ def coverage(case: int, subjects: int, repeats: int, seed: int) -> tuple[Matrix,
         if is_class:
             classes = Classes(np.full(2, 5e8), np.array([0.5]), 1e9)
             truths.append(class_atoms(factors, sizes, classes, MEASURES).mean(axis=0))
+        elif kind == "categories":
+            truths.append(table_atoms(sign_tables(factors), MEASURES, 1e-9).mean(axis=0))
         else:
             truths.append(atoms_of_factor(factors, sizes, MEASURES).mean(axis=0))
         used = factors[: repeats * subjects]
@@ -60,7 +75,7 @@ def coverage(case: int, subjects: int, repeats: int, seed: int) -> tuple[Matrix,
             rows += (target - rows[..., split:]) @ (used @ used.mT)[:, split:]
         samples.append(rows.reshape(repeats, subjects, trials, -1))
     dims = ("state", "repeat", "who", "trial", "channel")
-    data = xr.DataArray(samples, dims=dims)
+    data = xr.DataArray(np.array(samples) > 0 if kind == "categories" else samples, dims=dims)
     options: dict[str, Any] = {"sample_dim": "trial", "subjects": "who", **roles(sizes)}
     options |= {"measure": MEASURES, "draws": 500, "random_seed": rng}
     if is_class:
@@ -94,20 +109,26 @@ def family_error(target: str, repeats: int) -> dict[str, str]:
     return {"target": target, **dict(zip(names, shown, strict=True))}
 
 
-def main() -> None:
-    """Run both studies and publish their tables."""
-    quick, rows = arguments().quick, []
-    warnings.simplefilter("ignore", gd.GaussdepWarning)
-    for case, (system, sizes, is_class, spread, trials, paired) in enumerate(CASES):
-        kind = ", class target" * is_class + ", paired difference" * paired
-        row = {"system": system + kind, "blocks": sizes, "spread": spread, "trials": trials}
-        for subjects in (5, 12, 30):
-            repeats = REPEATS // 2 if max(sizes) > 1 and subjects > 5 else REPEATS
-            covered, width = coverage(case, subjects, 2 if quick else repeats, 0)
+def coverage_table(quick: bool) -> pd.DataFrame:
+    """Return the coverage of every case, with few subjects and with many."""
+    rows = []
+    for case, (system, sizes, kind, spread, trials) in enumerate(CASES):
+        row = {"system": system, "blocks": sizes, "kind": kind, "spread": spread, "trials": trials}
+        for subjects in (5, 30):
+            slow = max(sizes) > 1 or kind == "categories"
+            repeats = SLOW_REPEATS[subjects] if slow else REPEATS
+            covered, width = coverage(case, subjects, 2 if quick else repeats, 1)
             shown = f"{percent(covered.min())} / {percent(covered.mean())} / {width:.3f}"
             row[f"{subjects} subjects"] = shown
         rows.append(row)
-    publish("pid_subjects", pd.DataFrame(rows), quick=quick)
+    return pd.DataFrame(rows)
+
+
+def main() -> None:
+    """Run both studies and publish their tables."""
+    quick = arguments().quick
+    warnings.simplefilter("ignore", gd.GaussdepWarning)
+    publish("pid_subjects", coverage_table(quick), quick=quick)
     errors = [family_error(target, 2 if quick else NULL_REPEATS) for target in ("number", "class")]
     publish("pid_family_error", pd.DataFrame(errors), quick=quick)
 

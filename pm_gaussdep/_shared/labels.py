@@ -42,6 +42,9 @@ def join_labels(labels: Iterable[object], most: int = 8) -> str:
 
 def repeated(labels: Iterable[Hashable]) -> list[Hashable]:
     """Return the labels that occur more than once."""
+    labels = list(labels)
+    if len(set(labels)) == len(labels):  # several times faster than counting
+        return []
     return [label for label, count in Counter(labels).items() if count > 1]
 
 

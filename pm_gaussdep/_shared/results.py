@@ -17,7 +17,7 @@ from pm_gaussdep._shared.types import Draws, Floats
 def make_datatree(
     posterior: Mapping[str, ArrayLike],
     *,
-    dims: Mapping[str, Sequence[str]] | None = None,
+    dims: Mapping[str, Sequence[Hashable]] | None = None,
     coords: Mapping[str, Sequence[Hashable]] | None = None,
     attrs: Mapping[str, str | int | float] | None = None,
     groups: Mapping[str, xr.Dataset] | None = None,

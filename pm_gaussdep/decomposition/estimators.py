@@ -110,7 +110,7 @@ def _classes(roles: Roles, groups: GroupsLike, asked: Settings, rng: np.random.G
     corners = np.empty(0)
     if asked.population:
         corners = population.class_corners(sample.factor, sample.sizes, target, asked.measures, rng)
-    atoms = rng.permutation(np.moveaxis(atoms, -1, 0))[: asked.draws]
+    atoms = np.moveaxis(calibration.unpair(atoms, asked.draws, rng), -1, 0)
     return Drawn(atoms, len(roles.frame) * target.worth, corners)
 
 
@@ -146,7 +146,9 @@ def _categories(
         informations = categorical.table_draw_informations(found)
     atoms = clean_atoms(informations, asked.measures)
     corners = population.table_corners(atoms) if asked.population else np.empty(0)
-    return Drawn(rng.permutation(atoms)[: asked.draws], len(roles.frame) * worth, corners)
+    return Drawn(
+        atoms[rng.permutation(len(atoms))[: asked.draws]], len(roles.frame) * worth, corners
+    )
 
 
 ESTIMATORS: dict[Route, Callable[[Roles, GroupsLike, Settings, np.random.Generator], Drawn]] = {

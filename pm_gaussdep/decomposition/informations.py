@@ -277,8 +277,8 @@ def o_information(
     sizes, dof = chosen.sizes, chosen.degrees(sample_size)
     nats = chosen.apply(lambda factor: o_information_of_factor(factor, sizes))
     if dof is not None:
-        parts = [dependence_bias(sizes[:k] + sizes[k + 1 :], dof) for k in range(len(sizes))]
-        nats = nats - from_total_correlations(dependence_bias(sizes, dof), parts)
+        biases = [dependence_bias(sizes[:k] + sizes[k + 1 :], dof) for k in range(len(sizes))]
+        nats = nats - from_total_correlations(dependence_bias(sizes, dof), biases)
     return _label(nats / unit, found, units)
 
 

@@ -94,8 +94,8 @@ def scan_class(roles: Roles, scan: Scan) -> Floats:
 def _matrices(corr: Floats) -> Floats:
     """Return correlation matrices from rows of (p, q, r)."""
     matrices = la.zeros((len(corr),), 3, 3)
-    matrices[:, range(3), range(3)] = 1
-    matrices[:, [0, 0, 1], [1, 2, 2]] = matrices[:, [1, 2, 2], [0, 0, 1]] = corr
+    for k, (i, j) in enumerate([(0, 1), (0, 2), (1, 2)]):
+        matrices[:, k, k], matrices[:, i, j], matrices[:, j, i] = 1, corr[:, k], corr[:, k]
     return matrices
 
 
@@ -104,12 +104,11 @@ def _correlations(columns: sample.Columns, sources: int, triplets: Ints, copula:
     values = columns.values
     cross = values[:, :sources].T @ values / len(values)
     corr = cross[triplets[:, [0, 0, 1]], triplets[:, [1, 2, 2]]]
-    for start in range(0, len(corr), _CHUNK):
-        matrices = _matrices(corr[start : start + _CHUNK])
-        sound = (la.diagonal(la.cholesky(matrices)) ** 2 > sample.DETERMINED).all(axis=1)
-        for bad in np.flatnonzero(~sound):
-            labels = [columns.labels[k] for k in triplets[start + bad]]
-            sample.checked_factor(matrices[bad], labels, _SCALARS, copula)
+    p, q, r = corr.T
+    # Collinear columns leave next to no determinant; the factor then tells which they are.
+    for bad in np.flatnonzero(1 - p**2 - q**2 - r**2 + 2 * p * q * r <= 2 * sample.DETERMINED):
+        labels = [columns.labels[k] for k in triplets[bad]]
+        sample.checked_factor(_matrices(corr[[bad]])[0], labels, _SCALARS, copula)
     return corr
 
 
@@ -136,11 +135,12 @@ def _summarise(
     factors = la.cholesky(_matrices(corr))
     level = np.floor(np.log(dof) / np.log(_DOF_STEP))
     for members in (np.flatnonzero(level == value) for value in np.unique(level)):
-        own, least = factors if len(members) == len(dof) else factors[members], dof[members].min()
-        found[members, ..., 0] = _with_sum(atoms_of_factor(own, _SCALARS, measures, least))
+        rows = slice(None) if len(members) == len(dof) else members  # a slice copies nothing
+        own, least = factors[rows], dof[rows].min()
+        found[rows, ..., 0] = _with_sum(atoms_of_factor(own, _SCALARS, measures, least))
         if draws:
             rng = np.random.default_rng(seed)
-            found[members, ..., 1:3] = _scalar_intervals(own, least, measures, draws, ci_prob, rng)
+            found[rows, ..., 1:3] = _scalar_intervals(own, least, measures, draws, ci_prob, rng)
     for k, measure in enumerate(measures if draws else ()):
         found[:, k, :, 3] = atom_p_values(corr[:, 0], corr[:, 1], corr[:, 2], dof, measure)
     return found

@@ -112,12 +112,14 @@ def pid_scan(
     seed = spawn_seeds(random_seed, 1)[0]
     scan = Scan(measures, draws, ci_prob, seed, copula, autocorrelation, groups, run)
     found = np.empty((len(triplets), len(measures), len(_QUANTITIES), 4))
-    if numbers := [label for label in targets if label not in classes]:
+    numbers = [label for label in targets if label not in classes]
+    roles = routes.Roles(frame, [sources, [], numbers], covariates)
+    if not classes:
+        found = scan_numbers(roles, triplets, scan)
+    elif numbers:
         own = _triplets(list(dict.fromkeys([*sources, *numbers])), len(sources), numbers, 1)
         rows = ~np.isin(triplets[:, 2], [labels.index(label) for label in classes])
-        found[rows] = scan_numbers(
-            routes.Roles(frame, [sources, [], numbers], covariates), own, scan
-        )
+        found[rows] = scan_numbers(roles, own, scan)
     for label in classes:
         others = [source for source in sources if source != label]
         roles = routes.Roles(frame, [others, [], [label]], covariates)
@@ -177,8 +179,9 @@ def _triplets(labels: list[Hashable], sources: int, targets: list[Hashable], eac
     check_limit(
         "rows in the scan", count * each, MAX_ROWS, "Scan fewer targets or sources at once."
     )
-    pairs = np.column_stack(np.triu_indices(sources, 1))
-    rows = [np.insert(pairs[(pairs != end).all(axis=1)], 2, end, axis=1) for end in ends]
+    first, second = np.triu_indices(sources, 1)
+    kept = ((end, (first != end) & (second != end)) for end in ends)
+    rows = [np.column_stack([first[k], second[k], np.full(k.sum(), end)]) for end, k in kept]
     return np.concatenate(rows)
 
 
@@ -197,11 +200,11 @@ def _class_targets(
             f"result depends on their codes. {advice}",
             DataWarning,
         )
-    # One look at the first rows clears most columns, which is faster than a look at each.
-    head = frame.head()[[k for k in sources if k in numbers]]
-    fractional = set(
-        head.columns[(head.to_numpy(float, na_value=0).clip(-1e15, 1e15) % 1 > 0).any(axis=0)]
-    )
+    # One look at the first row clears most columns, which is faster than a look at each.
+    first = zip(frame.columns.tolist(), frame.iloc[0].tolist() if len(frame) else (), strict=False)
+    fractional = {
+        k for k, cell in first if k in numbers and isinstance(cell, float) and cell % 1 > 0
+    }
     routes.warn_of_codes(frame, [k for k in sources if k not in fractional])
     each = (routes.Roles(frame, [[], [], [label]], []) for label in targets)
     return [one.blocks[2][0] for one in each if routes.choose_route(one, obstacle) == "classes"]

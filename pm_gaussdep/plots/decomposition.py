@@ -69,6 +69,17 @@ def _series(result: Atoms, var_name: str, along: Hashable) -> Iterator[tuple[str
         yield ", ".join(str(result[d].to_numpy()[k]) for d, k in place.items()), result.isel(place)
 
 
+def _time_dim(result: Atoms) -> Hashable:
+    """Return the dimension that is drawn along unless another is named."""
+    if isinstance(result, Mapping) and not isinstance(result, xr.DataTree | xr.Dataset):
+        return _time_dim(next(iter(result.values()))) if result else "time"
+    found = posterior_dataset(result) if isinstance(result, xr.DataTree) else result
+    indexes = getattr(found, "indexes", {})
+    continuous = [dim for dim, index in indexes.items() if index.dtype.kind in "fmM"]
+    long = [dim for dim in continuous if len(indexes[dim]) > _MOST_SERIES]
+    return long[0] if len(long) == 1 and "time" not in found.dims else "time"
+
+
 def _shared_name(series: list[tuple[str, xr.DataArray]], key: str, width: int) -> str:
     """Return an attribute on which the series that have it agree, as lines of text."""
     names = {str(atoms.attrs[key]) for _, atoms in series if key in atoms.attrs}
@@ -102,7 +113,7 @@ def plot_pid(
         The variable of a DataTree, such as ``"difference"``.
     along : str, optional
         The dimension along which to draw curves with bands. The default is that of the clusters
-        in ``test``, or else ``time`` if there is one.
+        in ``test``, or else ``time``, or else the one long dimension of real numbers or times.
     test : PIDTest, optional
         From `pid_test` on the same recording. Bars under the curves, in the order of the legend,
         mark where each atom's corrected p-value is at most ``alpha``.
@@ -132,7 +143,8 @@ def plot_pid(
     if test is not None and not isinstance(test, PIDTest):
         raise DataError(f"test must be the result of gd.pid_test, not {type(test).__name__}.")
     wanted = test.cluster if along is None and test else along
-    series = list(_series(result, var_name, along := "time" if wanted is None else wanted))
+    along = _time_dim(result) if wanted is None else wanted
+    series = list(_series(result, var_name, along))
     if not 0 < len(series) <= _MOST_SERIES:
         raise DataError(
             f"There are {len(series)} decompositions; select 1 to {_MOST_SERIES}, or name a "

@@ -1,6 +1,7 @@
 """Atoms against time, or along any other ordered dimension."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -38,7 +39,9 @@ def draw_curves(
             f"There are {len(series)} decompositions along {along!r}; select 1 to {len(MARKERS)}, "
             "as with result.posterior['pid'].sel(...)."
         )
-    styles = [{"color": COLORS[k], "linestyle": LINESTYLES[k % 4]} for k in range(len(names))]
+    styles: list[dict[str, Any]] = [
+        {"color": COLORS[k], "linestyle": LINESTYLES[k % 4]} for k in range(len(names))
+    ]
     handles, texts = [Line2D([], [], **style) for style in styles], list(names)
     for (label, unsorted), shape in zip(series, MARKERS, strict=False):
         atoms = unsorted.sortby(along) if along in unsorted.coords else unsorted

@@ -75,12 +75,12 @@ def draw_classes(
         normals = rng.standard_normal(((size + 1) // 2, 1, width, count - 1))
         normals = la.pack(np.hstack([normals, -normals]).reshape(-1, width, count - 1)[:size])
         drawn = rng.dirichlet(np.maximum(classes.counts * classes.worth, 0.5), size)
-        members, found = max(step // (16 * size), 1), []
+        members, found, spread = max(step // (8 * size), 1), [], la.matmul(noise, normals)
         for start in range(0, len(fit.root), members):
             root, gaps, error = (part[start : start + members, None] for part in fit)
-            root = la.matmul(root, noise)
-            gaps = gaps + la.matmul(la.matmul(root, normals), error.mT)
-            found.append(log_shares_left(root, gaps, drawn, sizes[0], COARSE))
+            moved = la.matmul(la.matmul(root, spread), error.mT)
+            moved += gaps
+            found.append(log_shares_left(la.matmul(root, noise), moved, drawn, sizes[0], COARSE))
         parts.append(_strengths(np.concatenate(found, axis=1), entropy(drawn, 1), rank))
     # The error of the coarse integral is nearly the same for a draw as for the estimate.
     joined = np.concatenate(parts, axis=-1) + (estimate - rough)[..., None]
@@ -264,7 +264,7 @@ def calibrate_tables(found: TableDraws, rng: np.random.Generator) -> Information
 
 
 def _share_beyond(room: Floats) -> Floats:
-    return np.mean(room <= _ROUNDING, axis=-1, keepdims=True)
+    return (room <= _ROUNDING).sum(axis=-1, keepdims=True, dtype=np.int32) / room.shape[-1]
 
 
 def _is_on(room: Floats, luck: Floats) -> Flags:
@@ -282,9 +282,10 @@ def _onto_bounds(three: Floats, whole: Floats, most: Floats, luck: Floats) -> Fl
     scale = ceiling / np.maximum(whole, _ROUNDING)
 
     def place(value: Floats, room: Floats, floor: Floats) -> Floats:
-        top = _share_beyond(whole - value) > _share_beyond(room)
-        placed = np.where(_is_on(room, luck) & ~top, floor, np.clip(value * scale, floor, ceiling))
-        return np.where(_is_on(whole - value, luck) & top, ceiling, placed)
+        above, below = _share_beyond(whole - value), _share_beyond(room)
+        free = np.minimum(np.maximum(value * scale, floor), ceiling)
+        bound = np.where(above > below, ceiling, floor)
+        return np.where(luck < on_tie(np.maximum(above, below)), bound, free)
 
     first, second = (place(value, value, np.zeros(1)) for value in three[:2])
     joint = place(three[2], three[2] - three[:2].max(axis=0), np.maximum(first, second))

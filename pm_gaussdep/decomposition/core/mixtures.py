@@ -95,6 +95,11 @@ def _two_class_table() -> Floats:
     return integral - integral[0]
 
 
+@cache
+def _two_class_rises() -> Floats:
+    return np.diff(_two_class_table(), append=0)
+
+
 def _two_classes(squares: Floats, shares: Floats) -> Floats:
     """Interpolate in the table; ``squares`` are the squared distances between the classes."""
     table, odds = _two_class_table(), np.abs(np.log(shares[..., 0] / shares[..., 1]))
@@ -102,9 +107,8 @@ def _two_classes(squares: Floats, shares: Floats) -> Floats:
     across = np.fmin(odds / _LONGEST_ODDS, 1 - 1e-9) * _STEPS[1]
     row, column, width = down.astype(int), across.astype(int), table.shape[1]
     cell, across = row * width + column, across - column
-    near, far = (
-        table.take(at) * (1 - across) + table.take(at + 1) * across for at in (cell, cell + width)
-    )
+    rise = _two_class_rises()
+    near, far = (table.take(at) + rise.take(at) * across for at in (cell, cell + width))
     return np.maximum(near + (down - row) * (far - near) - squares / 8, np.log(_LEAST_SHARE))
 
 

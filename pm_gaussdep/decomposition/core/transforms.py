@@ -14,9 +14,11 @@ _SETTLED, _FAR, _MOST_ROUNDS = 1e-3, 12, 200
 def normal_scores(values: Floats) -> Floats:
     """Replace each column by the normal quantiles of its ranks; tied values share their mean."""
     quantiles = ndtri(np.arange(1, len(values) + 1) / (len(values) + 1))
-    scores = np.empty(values.shape)
-    for index, column in enumerate(values.T):
-        _, level, counts = np.unique(column, return_inverse=True, return_counts=True)
+    scores, columns = np.empty(values.shape), np.ascontiguousarray(values.T)
+    order = columns.argsort()
+    np.put_along_axis(scores.T, order, quantiles, axis=1)
+    for index in np.flatnonzero((np.diff(np.take_along_axis(columns, order, 1)) == 0).any(axis=1)):
+        _, level, counts = np.unique(columns[index], return_inverse=True, return_counts=True)
         scores[:, index] = (np.add.reduceat(quantiles, np.cumsum(counts) - counts) / counts)[level]
     return scores
 

@@ -161,6 +161,11 @@ def read_recording(
 
 
 def _refuse_many_dims(data: TableLike, blocks: list[LabelsLike]) -> None:
+    if isinstance(data, np.ndarray) and data.ndim > 2:
+        raise DataError(
+            f"An array of shape {data.shape} is not a table. Name its axes, as with xr.DataArray("
+            "values, dims=('trial', 'channel', 'time')), and pass sample_dim='trial'."
+        )
     if isinstance(data, xr.Dataset):
         names = [k for block in blocks for k in as_labels(block) if isinstance(k, Hashable)]
         known = [name for name in names if name in data.variables]
@@ -188,8 +193,8 @@ def _names(data: xr.Dataset | xr.DataArray, role: str, given: Any, dim: Hashable
 def _block(
     data: xr.Dataset | xr.DataArray, role: str, block: LabelsLike, dim: Hashable
 ) -> list[Hashable]:
-    long = isinstance(block, Sized) and not isinstance(block, str) and np.size(block) > 3
-    if getattr(block, "dims", ()) == (dim,) or (long and np.shape(block)[0] == data.sizes[dim]):
+    count = len(block) if isinstance(block, Sized) and not isinstance(block, str) else 0
+    if getattr(block, "dims", ()) == (dim,) or count == data.sizes[dim] > 3:
         raise ModelError(
             f"A vector was given as {role}, where a name belongs. Put it in the data, as with "
             f"data.assign_coords(name=({dim!r}, values)), and pass its name."

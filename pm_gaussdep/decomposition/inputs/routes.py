@@ -141,8 +141,8 @@ def warn_of_codes(frame: pd.DataFrame, labels: Sequence[Hashable]) -> None:
         warn(
             f"Only a few whole numbers occur in {join_labels(coded)}. They are read as amounts, so "
             "their order and spacing matter. If they are codes for categories, pass "
-            f"data.astype({{{coded[0]!r}: 'category'}}). If they are counts or ratings, this "
-            "reading is the right one.",
+            f"data.astype({{{coded[0]!r}: 'category'}}), or in xarray put words in their place. "
+            "If they are counts or ratings, this reading is the right one.",
             DataWarning,
         )
 

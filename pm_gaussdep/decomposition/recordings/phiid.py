@@ -22,7 +22,7 @@ from pm_gaussdep.decomposition.inputs.factoring import select
 from pm_gaussdep.decomposition.inputs.probabilities import is_joint
 from pm_gaussdep.decomposition.inputs.series import read_series
 
-_AXES = {"atom": list(ATOMS), "target_atom": list(ATOMS)}
+_AXES: dict[Hashable, list[str]] = {"atom": list(ATOMS), "target_atom": list(ATOMS)}
 #: A task takes the pairs between two runs of this many series.
 _RUN = 20
 
@@ -85,7 +85,7 @@ def phiid(
     batch = chosen.cov.dims or tuple(f"dim_{axis}" for axis in range(atoms.ndim - 2))
     attrs = {"units": units, "measure": "mmi"}
     attrs |= {role: ", ".join(map(str, b)) for role, b in zip(roles, chosen.blocks, strict=True)}
-    coords = {**chosen.cov.coords, **_AXES}
+    coords: dict[Hashable, object] = {**chosen.cov.coords, **_AXES}
     return xr.DataArray(atoms, coords, (*batch, *_AXES), name="phiid", attrs=attrs)
 
 
@@ -164,11 +164,13 @@ def phiid_scan(
         first, second = pairs.T
         found[:, first, second] = part / unit
         found[:, second, first] = part[..., swap, :][..., swap] / unit
-    sides, variables = ("series", "series_aux"), {}
+    sides = ("series", "series_aux")
+    variables: dict[str, tuple[object, ...]] = {}
     for suffix, atoms in zip(("", "_lower", "_upper"), found, strict=False):
         variables[f"redundancy{suffix}"] = (sides, atoms[..., 0, 0].copy(), {"units": units})
         variables[f"synergy{suffix}"] = (sides, atoms[..., 3, 3].copy(), {"units": units})
         variables[f"phiid{suffix}"] = ((*sides, *_AXES), atoms, {"units": units})
     attrs = {"units": units, "measure": "mmi", "lag": lag, "ci_prob": ci_prob}
-    coords = dict.fromkeys(sides, storable_labels(series.labels)) | _AXES
+    coords: dict[Hashable, object] = dict.fromkeys(sides, storable_labels(series.labels))
+    coords.update(_AXES)
     return xr.Dataset(variables, coords, attrs | {"rows": len(series.values)})

@@ -62,7 +62,7 @@ def pair_intervals(
     autocov = np.zeros((len(pairs), lags.max() + 1, 4, 4))
     autocov[:, 0] = np.eye(4)
     whiten = np.linalg.inv(factor)
-    for lag in range(1, min(lags.max(), rows - 1) + 1):
+    for lag in range(1, min(int(lags.max()), rows - 1) + 1):
         later, earlier = lagged_rows(series, trials, lag)
         moment = (later.T @ earlier / rows)[cells] * (lag <= lags)[:, None, None]
         autocov[:, lag] = whiten @ moment @ whiten.mT

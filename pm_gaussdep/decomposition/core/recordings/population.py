@@ -15,14 +15,16 @@ from pm_gaussdep.decomposition.core.atoms import Sizes, clean_atoms, residuals
 from pm_gaussdep.decomposition.core.mixtures import Classes
 
 #: The bias at a kink, as multiples of the one that draws show. On a tie it is 1 / (√2 - 1) = 2.41.
-_KINK_RANGE = (0.0, 3.0)
+_KINK_RANGE = (-0.5, 3.0)
 #: The bias of a class's informations, as multiples of the one that draws show.
 _CLASS_RANGE = (0.85, 1.15)
 #: The range for a table of categories, in standard deviations from the mean of its draws.
-_TABLE_RANGE = (-1.3, 0.5)
-#: The noise between subjects is widened by this share, because their atoms are skewed.
-_WIDENING = 0.15
-#: Each atom's variance is that of a sample in which this many subjects had the widest atom's.
+_TABLE_RANGE = (-1.3, 1.1)
+#: The noise between subjects is widened by these shares, downward and upward: atoms are skewed.
+_WIDENING = (0.1, 0.4)
+#: The biases of two kinks can cancel in the draws. This share of a subject's error allows for it.
+_UNSHOWN = 0.12
+#: Each atom's variance is raised as if this many subjects varied as much as in the widest atom.
 _BORROWED = 1.0
 
 
@@ -98,14 +100,17 @@ def population_atoms(
     # A few subjects can agree by chance more closely than their own noise allows.
     apart = spread - spread.mean(axis=0) if conditions > 1 else spread
     seen = conditions * np.square(apart).sum(axis=1) / (count - 1)
-    unseen = np.maximum(variances.mean(axis=1).reshape(conditions, -1) / 2 - seen, 0)
+    own = variances.mean(axis=1).reshape(conditions, -1)
+    unseen = np.maximum(own / 2 - seen, 0)
     # They can also all fall on the flat side of a kink, where only the other atoms show a spread.
     by_atom = seen.reshape(conditions, -1, shape[-1])
     borrowed = np.maximum(by_atom.max(axis=-1, keepdims=True) - by_atom, 0)
     unseen += _BORROWED / count * borrowed.reshape(unseen.shape)
     weights = rng.standard_normal((draws, count)) / np.sqrt(rng.chisquare(count - 1, (draws, 1)))
-    found = (1 + _WIDENING) * weights @ spread / np.sqrt(count)
-    found += np.sqrt(unseen / count)[:, None] * rng.standard_normal((conditions, draws, 1))
+    found = weights @ spread / np.sqrt(count)
+    found *= 1 + np.where(found < 0, *_WIDENING)
+    normals = np.tile(rng.standard_normal((conditions, draws, shape[-1])), by_atom.shape[1])
+    found += np.sqrt(unseen / count + _UNSHOWN**2 * own)[:, None] * normals
     outer, inner = rng.random((2, conditions, draws))
     shares = [a * b for a in (1 - outer, outer) for b in (1 - inner, inner)]
     found += np.stack(shares, axis=-1) @ corners.mean(axis=1)
