@@ -17,6 +17,8 @@ SCALARS = (1, 1, 1, 1)
 _CHUNK = 2**12
 #: The errors are widened by this share, because their variance is itself an estimate.
 _WIDENING = 0.15
+#: On a tie, the draws lie this many times as far from the truth as from the estimate, on average.
+_TIE_BIAS = 2 + np.sqrt(2)
 _ROW, _COLUMN = np.tril_indices(4)
 
 
@@ -68,24 +70,30 @@ def pair_intervals(
         autocov[:, lag] = whiten @ moment @ whiten.mT
     bias, root = _errors(autocov, rows)
 
-    found, step = np.empty((2, *estimate.shape)), max(_CHUNK // normals.shape[1], 1)
+    found, step = np.empty((3, *estimate.shape)), max(_CHUNK // normals.shape[1], 1)
     for start in range(0, len(pairs), step):
         part = slice(start, start + step)
         errors = (1 + _WIDENING) * root[part] @ normals - bias[part, :, None]
-        found[:, part] = np.moveaxis(quantiles(_moved_atoms(factor[part], errors), ci_prob), -1, 0)
+        draws = _moved_atoms(factor[part], errors)
+        found[:2, part] = np.moveaxis(quantiles(draws, ci_prob), -1, 0)
+        found[2, part] = draws[..., draws.shape[-1] // 2]
     centre = _moved_atoms(factor, -bias[..., None])[..., 0]
-    return np.stack([estimate, *_with_reflection(centre, *found)])
+    return np.stack([estimate, *_allow_for_kinks(centre, *found)])
 
 
-def _with_reflection(estimate: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Extend percentile intervals to hold their mirror images about a corrected estimate.
+def _allow_for_kinks(
+    estimate: Floats, low: Floats, high: Floats, median: Floats
+) -> tuple[Floats, Floats]:
+    """Extend percentile intervals to hold their mirror images, and copies without their bias.
 
-    The two agree where an atom is smooth. At a zero or a tie the estimate and the draws are
-    biased the same way, and only the mirror image reaches the truth.
+    All three agree where an atom is smooth. At a zero or a tie the estimate and the draws are
+    biased the same way, and the percentile interval alone misses the truth.
     """
     under, over = 2 * estimate - high, 2 * estimate - low
     # Double redundancy is one information, whose root is close to normal.
     centre, bottom, top = (np.sqrt(np.maximum(x[:, 0, 0], 0)) for x in (estimate, low, high))
     under[:, 0, 0] = np.maximum(2 * centre - top, 0) ** 2
     over[:, 0, 0] = (2 * centre - bottom) ** 2
-    return np.minimum(low, under), np.maximum(high, over)
+    shift = _TIE_BIAS * (estimate - median)
+    shift[:, 0, 0] = np.maximum(shift[:, 0, 0], -low[:, 0, 0])
+    return np.min([low, under, low + shift], axis=0), np.max([high, over, high + shift], axis=0)
