@@ -99,8 +99,10 @@ def _check_identified(
     else:
         message = f"The design {explain_open(graph, conditions, lost, noisy)}"
     if (lost & ~harmless).any():
-        raise NotIdentifiedError(f"{message} In gd.GaussianNetwork they rest on their prior.")
-    warn(f"{message} Their estimates are arbitrary.", IdentifiabilityWarning)
+        raise NotIdentifiedError(
+            f"{message} In gd.GaussianNetwork what is open rests on its prior."
+        )
+    warn(f"{message} The estimates of what is open are arbitrary.", IdentifiabilityWarning)
     return lost
 
 

@@ -1,5 +1,7 @@
 """Finding a network's parameters among stored draws."""
 
+from itertools import product
+
 import numpy as np
 import xarray as xr
 
@@ -53,10 +55,16 @@ def recorded_noise(
     if isinstance(idata, xr.DataTree) and "constant_data" in idata.root.children:
         places.append(idata.root["constant_data"].to_dataset())
     prefix = sigma.rpartition("::")[0] if isinstance(sigma, str) else ""
-    for place in places:
-        keys = [str(k) for k in place if str(k).split("::")[-1] in (name, f"{name}_record")]
+    mark = f"{name}_needed"
+    for names, place in product([(name, f"{name}_record"), (mark,)], places):
+        keys = [str(k) for k in place if str(k).split("::")[-1] in names]
         own = [key for key in keys if key.rpartition("::")[0] == prefix]
         keys = own or [key for key in keys if not prefix or "::" not in key]
+        if keys and mark in names:
+            raise DataError(
+                f"The model had measurement noise, but the draws leave out {name!r}. Keep it in "
+                "var_names, or give its variable or its values with measurement_sigma=."
+            )
         if len(keys) > 1:
             raise DataError(f"The draws hold {join_labels(keys)}. Choose with measurement_sigma=.")
         if keys:

@@ -283,6 +283,22 @@ def test_measurement_noise_stays_with_the_draws(form):
     assert_allclose(found.measurement_sigma, 0.3, atol=1e-3)
 
 
+@pytest.mark.parametrize("form", ["constant", "data", "prior", "named prior"])
+def test_var_names_cannot_lose_measurement_noise_silently(form):
+    with pm.Model(coords=NET.coords):
+        name = "measurement_sigma" if form == "named prior" else "tau"
+        make = {"constant": lambda _, value: pt.constant(value), "data": pm.Data}
+        sem = gd.SEM(NET, pm.Normal("m"), 0, 1, make.get(form, pm.HalfNormal)(name, 0.3))
+        gd.GaussianNetwork("x", sem)
+        idata = pm.sample_prior_predictive(2, var_names=["m"], random_seed=1, **PYTHON)
+    rest = {"weights": 0, "sigma": 1, "group": "prior"}
+    if form != "constant":
+        with pytest.raises(gd.DataError, match="the draws leave out 'measurement_sigma'"):
+            gd.SEM.from_posterior(NET, idata, **rest)
+        rest["measurement_sigma"] = 0.3
+    assert_allclose(gd.SEM.from_posterior(NET, idata, **rest).measurement_sigma, 0.3)
+
+
 def test_measurement_noise_is_found_in_nested_models():
     with pm.Model(coords=NET.coords):
         for name, noise in {"old": 0.3, "new": 0.0}.items():
