@@ -36,7 +36,7 @@ def plot_findings(findings: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     needed = {"kind", "node", "other", "size", "p_value"}
     if not isinstance(findings, pd.DataFrame) or not needed <= set(findings.columns):
         raise DataError("plot_findings takes the table from gd.check_network or result.check().")
-    rows, nodes = pd.factorize(findings["node"].map(str))
+    rows, nodes = pd.factorize(findings["node"].map(lambda k: "all" if k is None else str(k)))
     columns, kinds = pd.factorize(findings["kind"])
     shape = min(len(nodes), _MOST_NODES), len(kinds)
     ax = get_axes(ax, (3.2 + 1.4 * shape[1], 2 + 0.42 * shape[0]))
@@ -66,7 +66,7 @@ def plot_findings(findings: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 def _caption(cell: pd.DataFrame) -> str:
     names = [str(other) for other in dict.fromkeys(cell["other"]) if pd.isna(other) is not True]
     if not names:
-        return f"{cell['size'].iloc[0]:.2g}"
+        return "" if np.isnan(size := cell["size"].iloc[0]) else f"{size:.2g}"
     names = [n if len(n) <= _LONGEST_NAME else f"{n[: _LONGEST_NAME - 1]}…" for n in names]
     more = f" +{len(names) - _MOST_NAMES}" * (len(names) > _MOST_NAMES)
     return as_text("\n".join(names[:_MOST_NAMES]) + more)

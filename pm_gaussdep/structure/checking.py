@@ -43,6 +43,18 @@ _REMEDIES = REMEDIES | {
     "targets, inputs=.",
 }
 
+#: What the check cannot do without interventions. It is reported, and gives no warning.
+UNTESTED = "No node was set or shifted, so feedback and weak hidden causes could not be tested."
+UNTESTED_FINDING = Finding(
+    "untested",
+    None,
+    None,
+    np.nan,
+    np.nan,
+    f"{UNTESTED} A graph can imitate them, with false edges that look sure. Read the edges as "
+    "causes only if you can rule both out, or add interventions.",
+)
+
 
 class SelfCheck:
     """The findings for one graph. Nodes are in the experiment's order, with the inputs last."""

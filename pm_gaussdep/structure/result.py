@@ -174,7 +174,8 @@ class StructurePosterior(SampledGraphs):
         The columns and kinds are those of `check_network`, applied to the likeliest graph. Rows of
         the kind ``"refinement"`` follow: the probability of the edge from ``node`` to ``other``
         owes ``size`` to a refinement. Finding those takes a short refit for each one in use.
-        The guide lists the kinds for responses.
+        If no node was set or shifted, a last row, ``"untested"``, says that feedback and weak
+        hidden causes would have gone unnoticed. The guide lists the kinds for responses.
         """
         return self._likelihood.findings(self._columns)
 

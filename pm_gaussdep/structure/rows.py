@@ -18,7 +18,12 @@ from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.types import Flags, Floats, Ints, RandomSeed
 from pm_gaussdep.network.findings import Finding, findings_table
-from pm_gaussdep.structure.checking import SelfCheck, refinement_findings, warn_of_findings
+from pm_gaussdep.structure.checking import (
+    UNTESTED_FINDING,
+    SelfCheck,
+    refinement_findings,
+    warn_of_findings,
+)
 from pm_gaussdep.structure.core.baseline import Baseline
 from pm_gaussdep.structure.core.equivalence import reversible_share
 from pm_gaussdep.structure.core.families import distinct_families, graph_scores
@@ -141,7 +146,13 @@ class RowPosterior:
         edges = self._idata["graph"]["edge_probability"].to_numpy()
         allowed = self._refits.recipe.refinements
         moved = refinement_findings(columns, edges, self._without_refinements, allowed)
-        return findings_table([*self._misfits(columns), *moved])
+        untested = [] if self.intervened else [UNTESTED_FINDING]
+        return findings_table([*self._misfits(columns), *moved, *untested])
+
+    @property
+    def intervened(self) -> bool:
+        """Whether any node was set or shifted."""
+        return bool(read_inputs(self._idata)[0].touched.any())
 
     def folds(self, columns: Sequence[Hashable]) -> list[Fold]:
         """Return the conditions that can be left out."""

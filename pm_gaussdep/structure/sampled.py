@@ -14,6 +14,7 @@ from pm_gaussdep._shared.labels import label_index, plain
 from pm_gaussdep._shared.options import check_choice, check_count
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.network.inputs.edges import as_digraph, read_graph
+from pm_gaussdep.structure.checking import UNTESTED
 from pm_gaussdep.structure.draws import summarize_cells, unpack
 from pm_gaussdep.structure.responses.posterior import ResponsePosterior
 from pm_gaussdep.structure.rows import RowPosterior
@@ -202,6 +203,8 @@ class SampledGraphs:
             table = pd.DataFrame(rows.values(), list(rows))[["adjacent", "probability", "weight"]]
             table = table.sort_values("adjacent", ascending=False, kind="stable")
             lines.append(table.to_string(max_rows=20, float_format="{:.3g}".format))
+        if isinstance(self._likelihood, RowPosterior) and not self._likelihood.intervened:
+            lines.append(UNTESTED)
         return "\n".join(lines)
 
     @cached_property

@@ -35,6 +35,14 @@ def test_a_clean_result_has_no_findings(known):
     assert known.check().empty
 
 
+def test_a_result_without_interventions_says_what_was_not_tested(observed, known):
+    assert list(observed.check()["kind"]) == ["untested"]
+    assert "could not be tested" in repr(observed)
+    assert "could not be tested" not in repr(known)
+    ax = gd.plot_findings(observed.check())
+    assert [text.get_text() for text in (*ax.get_yticklabels(), *ax.texts)] == ["all", ""]
+
+
 def test_a_shared_depth_is_named_and_an_input_removes_it():
     rng = np.random.default_rng(0)
     depth = rng.standard_normal(3000)
@@ -124,7 +132,7 @@ def test_an_input_finds_its_target_and_orients_the_edges(dosed, tmp_path):
     dosed.idata.to_netcdf(tmp_path / "dosed.nc")
     again = gd.StructurePosterior(xr.load_datatree(tmp_path / "dosed.nc"), nodes=dosed.nodes)
     pd.testing.assert_frame_equal(again.edge_probability, dosed.edge_probability)
-    assert again.check().empty
+    assert list(again.check()["kind"]) == ["untested"]
     table = again.cross_validate(**QUIET)
     assert list(table.index) == ["drug=1", "drug=2", "all"]
     assert table.loc["all", "rmse"] < 0.2
@@ -212,6 +220,6 @@ def test_the_checks_survive_thin_designs(case, rows):
     if case == "binary":
         data["c"] = np.arange(rows) == 0
     result = quick_fit(data, **options)
-    assert np.isfinite(result.check()["size"]).all()
+    assert np.isfinite(result.check().query("kind != 'untested'")["size"]).all()
     if rows == 5 and case in ("always shifted", "binary"):
         assert np.isfinite(result.cross_validate(**QUIET)).all(axis=None)
