@@ -55,3 +55,9 @@ def test_a_complete_graph_has_the_evidence_of_the_shaped_wishart():
     for order in (list(data), list(data)[::-1]):
         complete = [(a, b) for k, a in enumerate(order) for b in order[k + 1 :]]
         assert result.log_score(complete) == pytest.approx(expected)
+
+
+def test_scales_too_far_apart_give_a_warning():
+    sem = gd.SEM(gd.Network([("a", "b")]), 5, 1.0, [1e-8, 1])
+    with pytest.warns(gd.ReliabilityWarning, match="'a' are so far from the rest"):
+        quick_fit(*sem.simulate([({}, 100), ({"a": 0.0}, 10)], 0))

@@ -150,3 +150,28 @@ def test_rows_that_are_not_observations_are_named():
         statistics(pd.concat([DATA + 5, (DATA + 5).sum().to_frame("Total").T]), [*NAMES, ""])
     with pytest.warns(gd.DataWarning, match="'b' is exactly -3 in 30 rows"):
         statistics(DATA, DO.assign(b=False))
+
+
+def test_named_cells_are_matched_even_if_obs_has_no_columns():
+    cells = [f"cell {row}" for row in range(len(DATA))]
+    bare = anndata.AnnData(DATA.set_axis(cells))
+    for do in (DO.set_axis(cells), NAMES.set_axis(cells)):
+        assert statistics(bare, do)[1].conditions == ["a", "b", "c+d"]
+        with pytest.raises(gd.DataError, match="never aligned silently"):
+            statistics(bare, do[::-1])
+
+
+def test_whole_numbers_name_targets_even_among_blanks():
+    numbered = DATA.set_axis([10, 11, 12, 13], axis=1).assign(gene=NAMES.map({"a": 10, "b": 11}))
+    assert statistics(numbered[NAMES != "c+d"], "gene")[1].conditions == ["10", "11"]
+
+
+def test_the_column_of_targets_may_also_be_the_groups():
+    by_label = learn(DATA.assign(gene=NAMES), "gene", "gene", draws=400, group_variance=0.01)
+    by_vector = learn(DATA, NAMES, NAMES, draws=400, group_variance=0.01)
+    pd.testing.assert_frame_equal(by_label.edge_probability, by_vector.edge_probability)
+
+
+def test_an_input_that_rounding_would_hide_is_refused():
+    with pytest.raises(gd.DataError, match="Subtract a typical value"):
+        learn(DATA.assign(time=1e9 + DATA.index), DO, inputs="time")

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ from pm_gaussdep.structure.inputs.experiment import find_nodes
 
 #: The most cells that are dense at one time.
 BLOCK = 2_000_000
+#: Inputs are not centred, so a mean of more standard deviations than this would hide their effects.
+_FURTHEST = 10_000
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,9 @@ def open_readings(
     refuse_covariance(frame)
     check_no_empty_rows(frame)
     apart = [label for label in others if isinstance(label, Hashable) and label in frame.columns]
-    labels = find_nodes(frame.drop(columns=apart) if nodes is None else frame, nodes, groups)
+    grouping = as_labels(groups) if isinstance(groups, str | list) else []
+    unused = [label for label in apart if nodes is None and label not in grouping]
+    labels = find_nodes(frame.drop(columns=unused), nodes, groups)
     if both := [label for label in labels if label in apart]:
         raise ModelError(f"{join_labels(both)} cannot be a node as well as an input or a label.")
     if is_labelled(data) or not apart:
@@ -103,7 +108,8 @@ def _from_matrix(
     if len(labels) < 2:
         raise DataError(f"A graph needs at least two columns, and there are {len(labels)}.")
     matrix = matrix.tocsr() if sparse.issparse(matrix) else matrix
-    return Readings(labels, notes, measured, matrix, len(notes.columns) > 0)
+    numbered = list(map(str, notes.index)) == list(map(str, range(len(notes))))
+    return Readings(labels, notes, measured, matrix, len(notes.columns) > 0 or not numbered)
 
 
 def input_labels(inputs: object) -> list[Hashable]:
@@ -125,5 +131,10 @@ def read_inputs(readings: Readings, inputs: Array) -> pd.DataFrame:
     if flat := [label for label, v in zip(labels, values.T, strict=True) if not np.ptp(v)]:
         raise DataError(
             f"The inputs {join_labels(flat)} never vary, and so tell nothing. Drop them."
+        )
+    if far := list(compress(labels, np.abs(values.mean(axis=0)) > _FURTHEST * values.std(axis=0))):
+        raise DataError(
+            f"The inputs {join_labels(far)} lie over {_FURTHEST:,} standard deviations from 0, as "
+            "time stamps do, so rounding would hide their effects. Subtract a typical value."
         )
     return pd.DataFrame(values, columns=label_index(labels))

@@ -151,6 +151,8 @@ def _from_names(column: pd.Series, what: str, readings: Readings, control: Label
     table = sparse.lil_array((len(levels) + 1, len(position)))
     outside, unknown = list[str](), list[str]()
     for code, level in enumerate(map(str, levels)):
+        if level not in measured and level not in (controls or ()):
+            level = re.sub(r"^(-?\d+)\.0$", r"\1", level)  # blanks turn whole numbers into floats
         whole = level in measured or level in (controls or ())
         for name in [level] if whole else map(str.strip, _SEPARATORS.split(level)):
             usual = re.sub(r"[\W_]", "", tidy(name).casefold()) in CONTROLS and name not in measured
