@@ -1,9 +1,9 @@
 """The errors and warnings that every part of the library raises."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 
 
@@ -137,7 +137,7 @@ type Held = list[tuple[str, type[GaussdepWarning]]]
 _HELD = ContextVar[Held | None]("held", default=None)
 
 
-@contextmanager
+@contextlib.contextmanager
 def held_warnings(held: Held) -> Iterator[None]:
     """Put what `warn` is told into ``held``. Unlike ``catch_warnings``, this suits threads."""
     token = _HELD.set(held)
@@ -153,4 +153,5 @@ def warn(message: str, category: type[GaussdepWarning]) -> None:
         held.append((message, category))
         return
     inside = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(inside,))
+    between = contextlib.__file__.removesuffix(".py")  # a block that ends may warn
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(inside, between))

@@ -192,7 +192,7 @@ def test_a_warning_comes_once_and_names_a_place(options):
     with pytest.warns(gd.GaussdepWarning) as seen:
         gd.pid_posterior(changed((7, 0, slice(3, 9)), 40), target="rating", **ROLES | options)
     texts = [str(warning.message) for warning in seen]
-    assert len(texts) == 2
+    assert [warning.filename for warning in seen] == [__file__] * 2
     assert all(text.startswith("At time=0.") for text in texts)
     assert "row 7 lies" in texts[0]
     assert "far from normal" in texts[1]
