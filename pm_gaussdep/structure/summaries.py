@@ -90,7 +90,7 @@ class CyclicSummary:
         """Whether some perturbation shows the row's node acting alone on the column's."""
         model, width = self._model, len(self.edges)
         size, moved = len(model.screen.scale), np.vstack([model.effective, self._input_targets])
-        touched = np.vstack([model.screen.targets > 0, self._input_targets])
+        touched = np.vstack([model.screen.targets > 0, self.edges[size:, :size] > _RIVAL])
         # Nodes that are only ever pushed together, in one ratio, cannot be told apart.
         pushes = moved * np.random.default_rng(0).uniform(1, 2, moved.shape)
         alone = np.diag(np.linalg.pinv(pushes) @ pushes) > 1 - 1e-6

@@ -213,3 +213,12 @@ def test_a_saturating_cascade_buys_fewer_edges_and_predicts_what_was_seen():
     assert len(sure(result) - chain) < len(sure(plain) - chain)
     predicted = result.predict({0: -3.0}, random_seed=1)["mean"]
     np.testing.assert_allclose(predicted, data[target == 0].mean(), atol=0.15)
+
+
+def test_an_input_that_may_push_the_child_too_decides_no_edge():
+    net = gd.Network([("a", "b"), ("drug", "b"), ("drug", "c")], inputs=["drug"])
+    design = [({}, 200), ({"drug": 1.0}, 100), ({"a": 0.0}, 50)]
+    data, do = gd.SEM(net, 3, [0.7, 2, 2], 1).simulate(design, 0)
+    result = learn(data, do, inputs="drug")
+    assert 0.2 < result.edge_probability.loc["c", "b"] < 0.9  # drug -> c -> b fits as well
+    assert result.undecided_edges(0.2).loc[("c", "b"), "reason"] == "needs a perturbation of c"
