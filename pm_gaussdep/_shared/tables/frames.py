@@ -108,6 +108,8 @@ def _polars_column(column: nw.Series) -> pd.Series:
     if isinstance(column.dtype, nw.Enum):
         levels = list(column.dtype.categories)
         return pd.Series(pd.Categorical(column.to_list(), levels), name=column.name)
+    if isinstance(column.dtype, nw.Categorical):
+        return pd.Series(pd.Categorical(column.to_list()), name=column.name)
     in_numpy = not column.dtype.is_nested() and column.dtype not in (nw.Int128, nw.UInt128)
     return pd.Series(column.to_numpy() if in_numpy else column.to_list(), name=column.name)
 
