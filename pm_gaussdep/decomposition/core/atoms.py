@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from scipy.special import digamma
 
 from pm_gaussdep._shared.arrays import backend
-from pm_gaussdep._shared.types import Array
+from pm_gaussdep._shared.types import Array, Floats
 from pm_gaussdep.decomposition.core import linalg as la
 
 ATOMS = ("redundant", "unique_0", "unique_1", "synergy")
@@ -184,3 +184,10 @@ def plugin_biases(sizes: Sizes, dof: float | Sequence[float]) -> tuple[float, ..
     first, second, target = sizes
     pairs = zip((first, second, first + second), np.broadcast_to(dof, 3), strict=True)
     return tuple(dependence_bias((size, target), degrees) for size, degrees in pairs)
+
+
+def under_ceiling(atoms: Floats, ceiling: float) -> Floats:
+    """Return the nearest atoms, along the last axis, that are not negative and sum to no more."""
+    totals = np.sort(atoms)[..., ::-1].cumsum(axis=-1)
+    cut = ((totals - ceiling) / np.arange(1, atoms.shape[-1] + 1)).max(axis=-1, keepdims=True)
+    return np.maximum(atoms - np.maximum(cut, 0), 0)

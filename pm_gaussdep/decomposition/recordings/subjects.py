@@ -11,6 +11,7 @@ from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.tables.groups import read_groups
 from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, RandomSeed
+from pm_gaussdep.decomposition.core.atoms import under_ceiling
 from pm_gaussdep.decomposition.core.recordings.population import population_atoms
 from pm_gaussdep.decomposition.estimators import Settings
 from pm_gaussdep.decomposition.inputs.recording import Notes, Recording
@@ -76,7 +77,15 @@ def draw_study(
         return Study(draws[:, :, 0], None, [], totals)
     variances = np.array([[own.var(axis=-1) for own in condition] for condition in each])
     population = population_atoms(corners, variances, asked.draws, rngs[2])
+    if route != "gaussian":
+        population = under_ceiling(population, np.log(_most_classes(recording)))
     return Study(population, draws, list(members), totals)
+
+
+def _most_classes(recording: Recording) -> int:
+    target = recording.roles.blocks[2]
+    places = recording.places if recording.varying.keys() & target else 1
+    return max(len(recording.at(k).frame[target].drop_duplicates()) for k in range(places))
 
 
 def _read_subjects(
