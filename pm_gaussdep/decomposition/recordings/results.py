@@ -103,7 +103,9 @@ class PIDTest:
     def __repr__(self) -> str:
         heading = f"{self.null.sizes['draw']} {self.description}, in {self.observed.attrs['units']}"
         if self.cluster is not None:
-            return f"{heading}; clusters along {self.cluster}\n{self.clusters.round(4)}"
+            table = self.clusters
+            table = table.round(dict.fromkeys(table.select_dtypes("floating"), 4))
+            return f"{heading}; clusters along {self.cluster}\n{table}"
         return f"{heading}\n{self.to_dataframe().round(4)}"
 
     @property
