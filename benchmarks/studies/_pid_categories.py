@@ -1,11 +1,14 @@
 """Systems with a target of categories, in two sets: one to set constants on, one to report on."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import softmax
 
+import pm_gaussdep as gd
 from benchmarks.studies._pid_systems import Matrix
 from pm_gaussdep.decomposition.core import categorical, mixtures, tables
 from pm_gaussdep.decomposition.core.atoms import Informations, form_atoms
@@ -204,12 +207,42 @@ def _draw_table(table: Matrix, rows: int, rng: Generator) -> categorical.TableDr
     return categorical.draw_tables(counts[np.ix_(*seen)][None], 1.0, DRAWS, rng)
 
 
+def _system(
+    kind: str, purpose: str, name: str, count: int, rows: int
+) -> tuple[Mixture | Matrix, Generator]:
+    systems = SYSTEMS[kind][purpose]
+    rng = np.random.default_rng([len(purpose), list(systems).index(name), count, rows])
+    return systems[name](count, rng), rng
+
+
+def share_warned(kind: str, name: str, count: int, rows: int, measure: str, repeats: int) -> float:
+    """Return the share of samples of a system for which `pid_posterior` doubts its intervals."""
+    system, rng = _system(kind, "report", name, count, rows)
+    warned = 0
+    options = {"target": "y", "measure": measure, "draws": 1, "autocorrelation": "ignore"}
+    for _ in range(repeats):
+        if isinstance(system, Mixture):
+            values, labels = sample_mixture(system, rows, rng)
+            data = pd.DataFrame(values).assign(y=pd.Categorical(labels))
+            sources = np.split(np.arange(len(system.cov)), [system.first])
+        else:
+            codes = np.unravel_index(rng.choice(system.size, rows, p=system.ravel()), system.shape)
+            data = pd.DataFrame(dict(zip("aby", codes, strict=True)), dtype="category")
+            sources = ["a", "b"]
+        try:
+            with warnings.catch_warnings(record=True, action="always") as seen:
+                gd.pid_posterior(data, sources=sources, **options)
+            warned += any(one.category is gd.ReliabilityWarning for one in seen)
+        except gd.DataError:  # a rare level did not occur, and left a column constant
+            warned += 1
+    return warned / repeats
+
+
 def cells(kind: str, purpose: str, grid: list[tuple[int, int, int]]) -> Iterator[Cell]:
     """Yield each system of a set, for each number of classes, of rows and of repeats."""
-    for number, (name, build) in enumerate(SYSTEMS[kind][purpose].items()):
+    for name in SYSTEMS[kind][purpose]:
         for count, rows, repeats in grid:
-            rng = np.random.default_rng([len(purpose), number, count, rows])
-            system = build(count, rng)
+            system, rng = _system(kind, purpose, name, count, rows)
             if kind == "classes":
                 truth, draw = mixture_atoms(system), _draw_mixture
             else:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy.stats import binom
 
 from benchmarks._common import arguments, publish
 from benchmarks.studies import _pid_categories as categories
@@ -76,18 +77,33 @@ def summarise(cells: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def shortfalls(cells: pd.DataFrame, kind: str, samples: int = 50) -> pd.DataFrame:
+    """Return the lowest cell of each system and size that has one below 85%."""
+    short = cells[cells["coverage"] < 0.85].sort_values("coverage", kind="stable")
+    short = short.drop_duplicates(["system", "size", "rows"])
+    hits = (short["coverage"] * short["repeats"]).round()
+    warned = [
+        categories.share_warned(
+            kind, own.system, int(own.size.split()[0]), own.rows, own.measure, samples
+        )
+        for own in short.itertuples()
+    ]
+    return short.assign(kind=kind)[["kind", "system", "size", "rows", "measure", "atom"]].assign(
+        coverage=short["coverage"].map(percent),
+        chance=[f"{p:.3f}" for p in binom.cdf(hits, short["repeats"], 0.85)],
+        warned=[percent(share) for share in warned],
+    )
+
+
 def main() -> None:
     """Run the study and publish its tables."""
-    quick, worst = arguments().quick, []
-    for kind in ("classes", "tables", "gaussian"):
-        found = gaussian_cells(quick) if kind == "gaussian" else categorical_cells(kind, quick)
-        cells = pd.concat(found).assign(kind=kind)
+    quick, short = arguments().quick, []
+    for kind in ("classes", "tables"):
+        cells = pd.concat(categorical_cells(kind, quick))
         publish(f"pid_held_out_{kind}", summarise(cells), quick=quick)
-        worst.append(cells.nsmallest(4, "coverage"))
-    table = pd.concat(worst)
-    table["coverage"] = table["coverage"].map(percent)
-    columns = ["kind", "system", "size", "rows", "measure", "atom", "truth", "coverage"]
-    publish("pid_held_out_worst", table[columns], quick=quick)
+        short.append(shortfalls(cells, kind, 1 if quick else 50))
+    publish("pid_held_out_short", pd.concat(short), quick=quick)
+    publish("pid_held_out_gaussian", summarise(pd.concat(gaussian_cells(quick))), quick=quick)
 
 
 if __name__ == "__main__":

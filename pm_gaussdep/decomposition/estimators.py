@@ -105,7 +105,8 @@ def _classes(roles: Roles, groups: GroupsLike, asked: Settings, rng: np.random.G
     target = classes.allow_for_order(columns, sample.sizes, asked.autocorrelation)
     classes.warn_of_model(columns, roles, asked.copula, np.arange(len(roles.sources))[None])
     if asked.calibrate:
-        classes.warn_if_unverified(target, sample.sizes)
+        left = classes.left_by_sources(sample.factor[None], sample.sizes, target)
+        classes.warn_if_unverified(target, sample.sizes, asked.measures, left)
     (atoms,) = class_draws(sample.factor[None], sample.sizes, target, asked, rng)
     corners = np.empty(0)
     if asked.population:

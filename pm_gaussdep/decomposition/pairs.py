@@ -80,13 +80,17 @@ def scan_class(roles: Roles, scan: Scan) -> Floats:
     inner = within.T @ within / len(within)
     for pair in pairs[1 - inner[tuple(pairs.T)] ** 2 <= sample.DETERMINED]:
         classes.factor_within(inner[np.ix_(pair, pair)], [roles.sources[k] for k in pair])
+    classes.warn_of_lone_class(found, roles)
     sample.warn_of_rows(roles, found.within, None, scan.copula)
     sizes = [1] * count + [len(found.names) - 1]
     target = classes.allow_for_order(found, sizes, scan.autocorrelation)
     classes.warn_of_model(found, roles, scan.copula, pairs)
-    classes.warn_if_unverified(target, _SCALARS)
+    corr = values.T @ values / len(values)
+    with_first = la.cholesky(_class_matrices(corr, pairs[: count - 1], sizes[-1]))
+    first, others = classes.left_by_sources(with_first, _SCALARS, target)
+    classes.warn_if_unverified(target, _SCALARS, scan.measures, np.r_[first[0], others][pairs.T])
     options = scan.measures, scan.draws, scan.ci_prob, scan.seed
-    work = partial(_summarise_class, *options, target, values.T @ values / len(values))
+    work = partial(_summarise_class, *options, target, corr)
     tasks = [(pairs[part],) for part in _tasks(len(pairs))]
     return np.concatenate(scan.run(work, tasks, description="Pairs"))
 
@@ -163,6 +167,12 @@ def _scalar_intervals(
     return np.concatenate([quantiles(atoms, ci_prob) for atoms in runs])
 
 
+def _class_matrices(corr: Floats, pairs: Ints, gaps: int) -> Floats:
+    """Return the correlations of each pair and the last ``gaps`` columns, the indicators."""
+    index = np.column_stack([pairs, np.tile(np.arange(-gaps, 0), (len(pairs), 1))])
+    return corr[index[:, :, None], index[:, None]]
+
+
 def _summarise_class(
     measures: list[str],
     draws: int,
@@ -173,11 +183,10 @@ def _summarise_class(
     pairs: Ints,
 ) -> Floats:
     found, gaps = np.empty((len(pairs), len(measures), len(ATOMS) + 1, 4)), len(target.counts) - 1
-    index = np.column_stack([pairs, np.tile(np.arange(-gaps, 0), (len(pairs), 1))])
     wanted, draws, dof = draws, max(draws, LEAST_DRAWS), target.dof * target.worth
     step = max(2 * _CHUNK // draws, 1)
     for rows in (slice(start, start + step) for start in range(0, len(pairs), step)):
-        matrices, rng = corr[index[rows, :, None], index[rows, None]], np.random.default_rng(seed)
+        matrices, rng = _class_matrices(corr, pairs[rows], gaps), np.random.default_rng(seed)
         drawn = categorical.draw_classes(la.cholesky(matrices), (1, 1, gaps), target, draws, rng)
         estimates = clean_atoms(categorical.unbiased_classes(drawn), measures)
         found[rows, ..., 0] = _with_sum(estimates[:, 0])

@@ -1,10 +1,13 @@
 """A class as the target, and tables of categories."""
 
+import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import xarray as xr
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -100,7 +103,7 @@ def test_labels_change_nothing():
 
 
 def test_separate_classes_give_their_entropy_and_no_more():
-    joint = draw(mixture(np.array([[0, 0], [30, 20], [60, 40]]), 90)).sum(axis=-1)
+    joint = draw(mixture(np.array([[0, 0], [30, 20], [60, 40]]), 120)).sum(axis=-1)
     assert joint.max() <= np.log2(3) + 1e-12
     assert np.median(joint) > 1.5
 
@@ -266,6 +269,84 @@ def test_the_lattice_tests_point_to_the_posterior():
 def test_samples_where_coverage_fell_short_give_a_warning():
     with pytest.warns(gd.ReliabilityWarning, match="all but 0 of the rows"):
         draw(gate(lambda a, b: a, 60))
+    with pytest.warns(gd.ReliabilityWarning, match="all but 4 of the rows"):
+        draw(gate(lambda a, b: a ^ np.isin(np.arange(300), [3, 70, 150, 290]), 300))
     wide = mixture(np.zeros((2, 6)), 50, cov=np.eye(6)).assign(g=np.sin(np.arange(50.0) ** 2))
     with pytest.warns(gd.ReliabilityWarning, match="8 for each column"):
         draw(wide, sources=(list("abc"), list("defg")))
+
+
+def over_time(data, call=gd.pid_posterior, **options):
+    recording = data.rename_axis("trial").to_xarray()
+    recording["b"] = recording["b"] * xr.DataArray([1, 2], dims="time")
+    return call(recording, sample_dim="trial", **ROLES, **options)
+
+
+SCAN = partial(gd.pid_scan, target="s", draws=9, **QUIET)
+TEST = partial(gd.pid_test, draws=9, **ROLES, **QUIET)
+
+
+@pytest.mark.parametrize("call", [draw, SCAN, partial(over_time, draws=9)])
+def test_nearly_separate_classes_warn_only_in_short_samples(call):
+    apart = np.array([[0, 0], [0, 5]])
+    with pytest.warns(gd.ReliabilityWarning, match="nearly separates"):
+        call(mixture(apart, 60))
+    call(mixture(apart, 120))
+    call(mixture(apart / 4, 60))
+
+
+@pytest.mark.parametrize("call", [draw, SCAN, partial(over_time, draws=9)])
+def test_tied_sources_warn_only_under_mmi_in_short_samples(call):
+    tied = np.array([[0, 0], [1.8, 1.8]])
+    with pytest.warns(gd.ReliabilityWarning, match="equally good"):
+        call(mixture(tied, 200), measure="mmi")
+    call(mixture(tied, 200))
+    call(mixture(tied, 600), measure="mmi")
+    call(mixture(tied * [0.3, 1.5], 200), measure="mmi")
+
+
+@pytest.mark.parametrize("call", [draw, TEST, SCAN, partial(over_time, draws=9)])
+def test_a_total_or_an_empty_row_is_named_beside_a_class(call):
+    data = DATA.assign(a=DATA["a"] + 5).set_axis(DATA.index + 1000)
+    data.loc[5000] = [data["a"].sum(), data["b"].sum(), "Total"]
+    with pytest.warns(gd.DataWarning, match=r"row 5000 \(position 600\) has 'Total' in 's'"):
+        call(data)
+    data.loc[5000] = np.nan
+    with pytest.raises(gd.DataError, match="5000"):
+        call(data)
+
+
+@pytest.mark.parametrize("call", [draw, TEST])
+def test_a_total_or_an_empty_row_is_named_among_categories(call):
+    data = gate(np.logical_or, error=0.1).map({True: "yes", False: "no"}.get)
+    data.loc[400] = ["Total", "all", "all"]
+    with pytest.warns(gd.DataWarning, match="row 400 has 'Total'"):
+        call(data)
+    data.loc[400] = None
+    with pytest.raises(gd.DataError, match=r"\(rows 400\)"):
+        call(data)
+
+
+@pytest.mark.parametrize(("column", "value"), [("a", 900.0), ("s", "slip")])
+def test_a_difference_counts_rows_in_the_table_given(column, value):
+    data = DATA.assign(state=np.tile(["on", "off"], 300), block=np.arange(600) // 2 % 3)
+    data.loc[501, column] = value
+    data.index += 1000
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        gd.pid_difference(data, condition="state", groups="block", draws=9, **ROLES)
+    assert "row 1501 (position 501)" in str(seen[0].message)
+
+
+def test_polars_categories_may_look_like_numbers():
+    codes = DATA["s"].map({"face": "1", "house": "2", "car": "3"})
+    table = pl.DataFrame(DATA.assign(s=codes).to_dict("list")).cast({"s": pl.Categorical})
+    np.testing.assert_array_equal(draw(table), draw(DATA))
+
+
+def test_a_population_knows_no_more_than_the_entropy():
+    gaps = [6, 6, 6, 6, 2]
+    each = [mixture(np.outer([0, gap], [1, 1]), 120, seed=k) for k, gap in enumerate(gaps)]
+    data = pd.concat(each, ignore_index=True).assign(who=np.repeat(list("vwxyz"), 120))
+    joint = draw(data, subjects="who").sum(axis=-1)
+    assert joint.max() == pytest.approx(1)
+    assert covers(joint, np.mean([draw(one).sum(axis=-1).mean() for one in each]))

@@ -55,6 +55,12 @@ def is_total(values: Floats, row: int) -> bool:
     return bool(np.nanmax(gaps / np.nansum(np.abs(others), axis=0).clip(1e-300)) < _PRINTED)
 
 
+def name_row(index: Sequence[Hashable], row: int) -> str:
+    """Return a row's label, with its position if that differs."""
+    label = plain(index[row])
+    return f"row {label!r}" + ("" if label == row else f" (position {row})")
+
+
 def warn_of_influence(
     found: Influence, values: Floats, index: Sequence[Hashable], columns: Sequence[Hashable]
 ) -> None:
@@ -68,12 +74,10 @@ def warn_of_influence(
         else "If it is a subtotal, a slip or a code for a missing value, drop or correct it. If "
         "it is real, the data are not Gaussian: transform them, or compare fits without it."
     )
-    label = plain(index[found.row])
-    place = "" if label == found.row else f" (position {found.row})"
     warn(
-        f"One row decides this result: row {label!r}{place} lies {found.distance:,.0f} standard "
-        f"deviations from what the other rows imply for {join_labels(columns)}, and moves an "
-        f"estimate by {found.shift:,.0f} standard errors. {cause}",
+        f"One row decides this result: {name_row(index, found.row)} lies {found.distance:,.0f} "
+        f"standard deviations from what the other rows imply for {join_labels(columns)}, and "
+        f"moves an estimate by {found.shift:,.0f} standard errors. {cause}",
         DataWarning,
     )
 

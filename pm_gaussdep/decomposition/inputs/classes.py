@@ -1,6 +1,6 @@
 """From a table to sources beside a class target, and the checks on that model."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +13,12 @@ from pm_gaussdep._shared.types import Floats, GroupsLike, Ints
 from pm_gaussdep.decomposition.core import linalg as la
 from pm_gaussdep.decomposition.core import serial
 from pm_gaussdep.decomposition.core.atoms import Sizes
-from pm_gaussdep.decomposition.core.mixtures import Classes
+from pm_gaussdep.decomposition.core.mixtures import COARSE, Classes, fit_classes, log_shares_left
 from pm_gaussdep.decomposition.core.pvalues import unequal_covariances
+from pm_gaussdep.decomposition.core.tables import entropy
 from pm_gaussdep.decomposition.core.transforms import standardise
 from pm_gaussdep.decomposition.inputs import reliability
-from pm_gaussdep.decomposition.inputs.routes import Roles, combine_levels
+from pm_gaussdep.decomposition.inputs.routes import Roles, combine_levels, warn_of_lone_rows
 from pm_gaussdep.decomposition.inputs.sample import (
     DETERMINED,
     MAX_COLUMNS,
@@ -33,6 +34,12 @@ from pm_gaussdep.decomposition.inputs.sample import (
 _MOST_CLASSES, _WIDEST, _FEWEST = 8, 5, 50
 #: Sources with fewer rows than this for each column fell short in that study.
 _PER_COLUMN = 8
+#: So did samples shorter than this in which a source left less than this share of the entropy.
+_SHORT, _NEARLY_SEPARATE = 100, 0.2
+#: So did MMI with fewer classes and rows than these, and two sources that were equally good.
+_FEW_CLASSES, _LONG = 5, 500
+#: Sources may be equally good, or say nothing, if they are within this many standard errors of it.
+_APART = 3
 #: Covariances clearly differ if chance gives the difference less often than this, and ignoring it
 #: loses this many nats a row, as it does when one variance is 1.8 times the other.
 CHANCE, _LOSS = 1e-3, 0.02
@@ -101,6 +108,7 @@ def read_class_sample(
         check_unscored(columns, sizes)
     root = factor_within(within.T @ within / len(within), roles.sources)
     if check:
+        warn_of_lone_class(found, roles)
         warn_of_rows(roles, found.within, root, copula)
     return Sample(columns, sizes, la.cholesky(corr)), found
 
@@ -132,6 +140,11 @@ def allow_for_order(
     worth = 1 / serial.class_inflation(within.values, indicators, within.trials)
     reliability.check_effective_rows(within.dof * worth, within.labels[: sum(sizes[:2])])
     return found.classes._replace(worth=worth)
+
+
+def warn_of_lone_class(found: ClassColumns, roles: Roles) -> None:
+    """Name a row that is a class by itself: it fits its own mean, however wild it is."""
+    warn_of_lone_rows(roles, found.codes[None, np.argsort(found.columns.rows)], roles.blocks[2])
 
 
 def warn_of_covariances(found: ClassColumns, roles: Roles, sets: Ints) -> None:
@@ -171,8 +184,16 @@ def warn_of_covariates(found: ClassColumns, roles: Roles) -> None:
         )
 
 
-def warn_if_unverified(classes: Classes, sizes: Sizes) -> None:
-    """Warn where the coverage of calibrated intervals has not been shown."""
+def left_by_sources(factors: Floats, sizes: Sizes, classes: Classes) -> Floats:
+    """Return the share of the classes' entropy that each source leaves, as ``(2, system)``."""
+    fit, shares = fit_classes(factors, classes), classes.counts / classes.counts.sum()
+    return np.exp(log_shares_left(fit.root, fit.gaps, shares, sizes[0], COARSE)[:2])
+
+
+def warn_if_unverified(
+    classes: Classes, sizes: Sizes, measures: Sequence[str], left: Floats
+) -> None:
+    """Warn where coverage has not been shown, or fell short. See `left_by_sources` for ``left``."""
     count, rows = len(classes.counts), classes.counts.sum() * classes.worth
     fewest = max(_FEWEST, _PER_COLUMN * sum(sizes[:2]))
     if count > _MOST_CLASSES or max(sizes[:2]) > _WIDEST or rows < fewest:
@@ -185,3 +206,21 @@ def warn_if_unverified(classes: Classes, sizes: Sizes) -> None:
             "columns.",
             ReliabilityWarning,
         )
+    elif rows < _SHORT and left.min() < _NEARLY_SEPARATE:
+        warn(
+            f"One source nearly separates the classes: it leaves {left.min():.0%} of their "
+            f"entropy. With fewer than {_SHORT} independent rows, the intervals may then cover "
+            "less often than they claim. Use more rows.",
+            ReliabilityWarning,
+        )
+    elif "mmi" in measures and count < _FEW_CLASSES and rows < _LONG:
+        whole = entropy(classes.counts / classes.counts.sum(), 1)
+        # The root of a likelihood ratio statistic has a standard error of about 1.
+        weaker, stronger = np.sort(np.sqrt(2 * rows * whole * np.maximum(1 - left, 0)), axis=0)
+        if ((weaker > _APART) & (stronger - weaker < _APART)).any():
+            warn(
+                "Two sources may be equally good, and MMI depends on which is the weaker. With "
+                f"fewer than {_LONG} independent rows, its intervals for redundancy and synergy "
+                "may then be too low. Use more rows, or measure='idep'.",
+                ReliabilityWarning,
+            )

@@ -14,12 +14,12 @@ from pm_gaussdep._shared.types import Floats, GroupsLike, Ints
 from pm_gaussdep.decomposition.core import serial
 from pm_gaussdep.decomposition.core.tables import count_cells, pointwise_informations
 from pm_gaussdep.decomposition.inputs.reliability import AUTOCORRELATION, warn_of_autocorrelation
-from pm_gaussdep.decomposition.inputs.routes import Roles, combine_levels
+from pm_gaussdep.decomposition.inputs.routes import Roles, combine_levels, warn_of_lone_rows
 
 #: What the coverage study spans: the most levels of a block, and the fewest rows.
 _MOST_LEVELS, _FEWEST = 8, 50
-#: In that study, short tables fell short if a source predicted all their rows but this many.
-_SHORT, _EXCEPTIONS = 200, 3
+#: In that study, intervals fell short if a source predicted all the rows but this many.
+_EXCEPTIONS = 5
 #: Autocorrelation matters when it raises the variance of an information by this factor.
 _MATTERS = 1.5
 
@@ -33,7 +33,7 @@ class Counts:
     trials: Ints
 
 
-def read_counts(roles: Roles, groups: GroupsLike) -> Counts:
+def read_counts(roles: Roles, groups: GroupsLike, *, check: bool = True) -> Counts:
     """Return the checked categories. The covariates together make the strata."""
     frame, blocks = roles.frame, [roles.covariates, *roles.blocks]
     require_columns(frame, [label for block in blocks for label in block])
@@ -46,6 +46,8 @@ def read_counts(roles: Roles, groups: GroupsLike) -> Counts:
             raise DataError(
                 f"Constant columns carry no information: {join_labels(block)}. Drop them."
             )
+    if check:
+        warn_of_lone_rows(roles, codes[1:], [*roles.sources, *roles.blocks[2]])
     trials = read_trials(frame, groups)
     return Counts(codes[:, trials.rows], count_cells(codes, shape), trials.track)
 
@@ -82,9 +84,9 @@ def warn_if_sparse(counts: Counts, worth: float) -> None:
             "rows. They may cover less often than they claim. Use more rows, or merge levels.",
             ReliabilityWarning,
         )
-    elif rows < _SHORT:
+    else:
         right = max(counts.table.sum(axis=other).max(axis=-1).sum() for other in (1, 2))
-        if (wrong := counts.table.sum() - right) <= _EXCEPTIONS:
+        if (wrong := counts.table.sum() - right) * worth <= _EXCEPTIONS:
             warn(
                 f"One source predicts the target in all but {wrong:.0f} of the rows. The small "
                 "atoms rest on those few rows, and their intervals may be too low. Use more rows.",

@@ -156,6 +156,8 @@ def warn_of_places(found: Places, recording: Recording, copula: bool, notes: Not
             warn_of_constant_cells(found.given[place], None, index, columns.labels)
     if not found.target:
         return
+    with notes.at(recording.name()):
+        classes.warn_of_lone_class(found.target, recording.roles)
     losses = []
     for run in np.split(found.within, range(_RUN, len(found.within), _RUN)):
         sets = np.arange(len(run) * width).reshape(-1, width)

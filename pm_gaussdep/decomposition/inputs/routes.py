@@ -13,7 +13,7 @@ from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.tables.columns import factorize, numeric_matrix
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep._shared.tables.kinds import MOST_CODES, holds_text, kind_of
-from pm_gaussdep._shared.tables.rows import refuse_covariance
+from pm_gaussdep._shared.tables.rows import name_row, refuse_covariance
 from pm_gaussdep._shared.types import Flags, Ints, LabelsLike, TableLike
 from pm_gaussdep.decomposition.inputs.blocks import (
     Blocks,
@@ -109,6 +109,22 @@ def combine_levels(frame: pd.DataFrame, labels: Sequence[Hashable]) -> tuple[Int
     first = np.unique(codes, return_index=True)[1]
     names = [tuple(levels[own[row]] for own, levels in parts) for row in first]
     return codes, [name[0] if len(name) == 1 else name for name in names]
+
+
+def warn_of_lone_rows(roles: Roles, codes: Ints, labels: Sequence[Hashable]) -> None:
+    """Name a row that shares its level with no other, in each of ``codes``: ``(block, row)``."""
+    lone = np.flatnonzero(np.all([np.bincount(own)[own] == 1 for own in codes], axis=0))
+    if len(lone):
+        index, places = roles.part_of or (roles.frame.index, np.arange(len(roles.frame)))
+        levels = join_labels(roles.frame[label].iloc[lone[-1]] for label in labels)
+        others = f" (other such rows: {len(lone) - 1})" if len(lone) > 1 else ""
+        warn(
+            f"A category rests on one row: only {name_row(index, int(places[lone[-1]]))} has "
+            f"{levels} in {join_labels(labels)}{others}. If it is a spreadsheet's total, a blank "
+            "line or a slip, drop or correct it, for it counts as information. If it is real, "
+            "merge rare levels.",
+            DataWarning,
+        )
 
 
 def _few_values(column: pd.Series) -> np.ndarray:

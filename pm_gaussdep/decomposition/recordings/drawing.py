@@ -60,7 +60,8 @@ def _at_once(
         if target:
             classes.warn_of_covariates(target, recording.roles)
         if asked.calibrate and target:
-            classes.warn_if_unverified(target.classes, sizes)
+            left = classes.left_by_sources(found.factor, sizes, target.classes)
+            classes.warn_if_unverified(target.classes, sizes, asked.measures, left)
         elif asked.calibrate:
             reliability.warn_if_few(columns, sizes, columns.dof)
 

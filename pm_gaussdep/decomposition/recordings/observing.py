@@ -99,7 +99,7 @@ def _observe_table(roles: Roles, how: Reading) -> Observed:
     route, measures, copula, groups, check, independent = how
     order = "warn" if independent else "ignore"
     if route == "categories":
-        counts = read_counts(roles, groups)
+        counts = read_counts(roles, groups, check=check)
         worth_of_counts(counts, roles, order, _REMEDY)
         indicators = [row == np.bincount(row).argmax() for row in counts.codes[1:]]
         return Observed(
