@@ -68,7 +68,7 @@ def count_anchors(n_terms: int) -> int:
 
 def _monomials(z: Floats, powers: Ints) -> Floats:
     padded = np.vstack([np.ones(len(z)), z.T])
-    return math.prod(padded[own] for own in powers.T).T
+    return np.transpose(math.prod(padded[own] for own in powers.T))
 
 
 def bending_axes(z: Floats, gradients: Floats) -> Floats:

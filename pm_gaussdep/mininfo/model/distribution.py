@@ -117,7 +117,7 @@ class MinInfo(Distribution):
         if names:
             check_columns("dims", model.coords.get(names[-1]), table)
         theta = read_theta(theta, table.labels, names[:-2])
-        if observed is not None and theta.ndim - 1 > np.ndim(observed) - 2:
+        if observed is not None and theta.ndim - 1 > getattr(observed, "ndim", 2) - 2:
             raise ModelError(
                 f"theta has {theta.ndim} dimensions, and one observed table takes a vector. "
                 "For several tables, give each its own gd.MinInfo and its own row of theta."

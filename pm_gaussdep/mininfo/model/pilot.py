@@ -57,9 +57,9 @@ class _Posterior:
         try:
             logp, potential, *thetas = self._evaluate(position)
         except (IndexError, ValueError):  # a discrete variable, outside its support
-            logp, potential, thetas = -np.inf, 0.0, [position]
-        logp = float(logp) if np.isfinite(logp) else -np.inf
-        return State(position, logp, -potential, np.concatenate(thetas, axis=None), position)
+            return State(position, -np.inf, 0.0, position, position)
+        value, theta = float(logp) if np.isfinite(logp) else -np.inf, np.concatenate(thetas, None)
+        return State(position, value, -float(potential), theta, position)
 
 
 def stays_trusted(model: pm.Model, ops: list[Psi]) -> bool | None:

@@ -153,7 +153,7 @@ def _for_jax(op: Tabulated, node: Apply) -> Callable[..., tuple[Array, Array]]:
         return evaluate(theta)[0]
 
     @potential.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    def derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         value, mean = evaluate(*primals)
         return value, mean @ tangents[0]
 
