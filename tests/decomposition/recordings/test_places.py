@@ -62,6 +62,7 @@ def test_compiled_draws_are_those_of_the_plain_calibration(draws):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:Two sources may be equally good")
 def test_each_time_has_the_posterior_and_the_test_of_its_table(options):
     data, options = epochs(times=6), ROLES | options
     found = gd.pid_posterior(data, **options)["posterior"]["pid"]
