@@ -38,6 +38,7 @@ def network_posterior(
     noise: ValuesLike | None = None,
     weight_scale: float = 10.0,
     noise_df: float = 1.0,
+    measurement_sigma: ValuesLike = 0.0,
     random_seed: RandomSeed = None,
 ) -> xr.DataTree:
     """Draw from the exact posterior of a known graph, with no MCMC.
@@ -68,6 +69,8 @@ def network_posterior(
         graphs under one fixed prior, give ``location``, ``scale`` and ``noise``.
     weight_scale, noise_df : float
         See the prior above.
+    measurement_sigma : default 0
+        As for `fit_network`. Anything but 0 is refused, as the posterior then has no closed form.
     random_seed : int or Generator, optional
 
     Returns
@@ -89,9 +92,10 @@ def network_posterior(
     cells = chains * draws * (len(net.edges) + 2 * len(net.nodes))
     check_limit("numbers in the result", cells, MAX_CELLS, "Ask for fewer draws.")
     graph = graph_of(net)
-    if graph.has_loops or graph.hidden:
+    noisy = read_vector("measurement_sigma", measurement_sigma, net.nodes, "node").any()
+    if graph.has_loops or graph.hidden or noisy:
         raise ModelError(
-            "There is no conjugate posterior with feedback or hidden causes. "
+            "There is no conjugate posterior with feedback, hidden causes or measurement noise. "
             "Sample gd.GaussianNetwork in a PyMC model, or use gd.fit_network for estimates."
         )
     values, mask, frame = read_for_fit(graph, data, do)

@@ -13,7 +13,7 @@ _BENDS = np.array([0.0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.65, -0.65, 0.9, -
 #: The places along an edge that its label may take, the best first.
 _STOPS = np.array([0.5, 0.6, 0.4, 0.68, 0.32, 0.76, 0.24, 0.83, 0.17])
 #: The gaps in points between a label and its edge. Any but the first needs a line to point the way.
-_GAPS = np.array([3.5, 16.0, 30.0, 46.0])
+_GAPS = np.array([6.0, 16.0, 30.0, 46.0])
 _TRACE = np.linspace(0, 1, 60)
 #: Lines closer than this many points are hard to tell apart.
 _CLOSE = 5.0

@@ -81,6 +81,8 @@ def test_an_input_is_a_regressor():
     assert draws["m"]["node"].values.tolist() == ["a", "b"]
     with pytest.raises(gd.ModelError, match=r"no conjugate posterior.*gd\.GaussianNetwork"):
         gd.network_posterior(NET, DATA, DO)
+    with pytest.raises(gd.ModelError, match=r"measurement noise.*gd\.GaussianNetwork"):
+        gd.network_posterior(net, data, measurement_sigma=0.1)
 
 
 @pytest.mark.slow
