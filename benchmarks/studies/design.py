@@ -94,7 +94,10 @@ def error_ratios(seed: int, replicates: int, repeats: int) -> Any:
     """Return the sd of simulated estimates over the predicted standard error, by parameter."""
     truth = random_sem(10, 15, seed)
     design = [({}, 2 * replicates), *(({node: 0.0}, replicates) for node in truth.nodes[:4])]
-    fits = [gd.fit_network(truth.net, *truth.simulate(design, [seed, r])) for r in range(repeats)]
+    tables = (truth.simulate(design, [seed, r]) for r in range(repeats))
+    # About one clean table in 300 has a row that looks wild, and it belongs in the spread.
+    with warnings.catch_warnings(action="ignore", category=gd.DataWarning):
+        fits = [gd.fit_network(truth.net, *table) for table in tables]
     return np.std([[*fit.weights, *fit.sigma] for fit in fits], axis=0) / truth.standard_errors(
         design
     )

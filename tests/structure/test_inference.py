@@ -78,6 +78,7 @@ def test_a_larger_network_is_sampled_and_recovered():
     assert len(set(result.to_networkx().edges) ^ set(sem.net.edges)) <= 2
 
 
+@pytest.mark.filterwarnings("ignore:These edge probabilities cannot")  # nor do their graphs fit
 def test_chains_that_have_not_mixed_give_a_warning():
     data, _ = random_sem(25, 150, 0).simulate([({}, 20_000)], 0)
     with pytest.warns(gd.ReliabilityWarning, match="chains disagree.*Raise tune"):

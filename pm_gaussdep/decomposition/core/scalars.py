@@ -16,7 +16,9 @@ from pm_gaussdep.decomposition.core.wishart import chunks, posterior_noise
 
 #: Draws that are worked at one time, so that they stay in the processor's cache.
 _CHUNK = 2**13
-_fast = compiled(fastmath={"reassoc", "contract", "nsz", "nnan"}, error_model="numpy")
+# Reordered or fused arithmetic rounds differently from one compilation to the next, and a seed
+# must give the same result on every worker.
+_fast = compiled(fastmath={"nsz", "nnan"}, error_model="numpy")
 
 
 @_fast

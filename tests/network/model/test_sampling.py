@@ -66,6 +66,8 @@ def test_other_samplers_find_the_exact_posterior(sampler):
         assert_exact(pm.sample(500, tune=500, chains=2, nuts_sampler=sampler, **options, **QUIET))
 
 
+# One row has a Pareto k of 0.6 under exact draws, which Monte Carlo error can take past 0.7.
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 @pytest.mark.xdist_group("network fit")
 def test_log_likelihood_by_row_feeds_model_comparison(fitted):
     model, idata = fitted[0], fitted[1].copy()
@@ -163,7 +165,8 @@ def test_two_networks_one_without_edges_and_one_with_gaps_and_an_open_node():
         other = gd.SEM(
             bare, pm.Normal("m", 0, 100, dims="bare_node"), pm.Normal("none", dims="bare_edge"), 1.0
         )
-        gd.GaussianNetwork("y", other, observed=DATA)
+        with pytest.warns(gd.DataWarning, match="not marked as set"):  # DATA without its DO
+            gd.GaussianNetwork("y", other, observed=DATA)
         idata = pm.sample(chains=2, cores=1, var_names=["w", "m"], **QUIET)
         prior = pm.sample_prior_predictive(5, random_seed=1, **PYTHON).prior_predictive
     found = az.summary(idata, ["w", "m"], round_to="none")
