@@ -17,7 +17,7 @@ from pm_gaussdep.decomposition.core.wishart import chunks, posterior_noise
 #: Draws that are worked at one time, so that they stay in the processor's cache.
 _CHUNK = 2**13
 # Reordered or fused arithmetic rounds differently from one compilation to the next, and a seed
-# must give the same result on every worker.
+# must give the same result on every worker. So sums are dot products, which BLAS does quickly.
 _fast = compiled(fastmath={"nsz", "nnan"}, error_model="numpy")
 
 
@@ -39,20 +39,17 @@ def _unexplained(factors: Floats, noise: Floats, left: Floats) -> None:
 
 
 @_fast
-def _widen(logs: Floats, means: Floats, share: float) -> None:
-    """Turn logs into widened informations, less their ``means``."""
+def _widen(logs: Floats, means: Floats, share: float, ones: Floats, squares: Floats) -> None:
+    """Turn logs into widened informations, less their ``means``; ``squares`` is scratch space."""
     count, skew = logs.shape[1], 0.0
     for row in range(4):
-        total, squares, cubes = 0.0, 0.0, 0.0
+        spread = logs[row]
+        means[row] = mean = -(spread @ ones) / count / 2
         for draw in range(count):
-            total += logs[row, draw]
-        means[row] = mean = -total / count / 2
-        for draw in range(count):
-            logs[row, draw] = spread = -logs[row, draw] / 2 - mean
-            squares += spread * spread
-            cubes += spread * spread * spread
+            spread[draw] = one = -spread[draw] / 2 - mean
+            squares[draw] = one * one
         if row < 3:
-            skew = max(skew, cubes / count / ((squares / count) ** 1.5 + 1e-300))
+            skew = max(skew, squares @ spread / count / ((squares @ ones / count) ** 1.5 + 1e-300))
     factor = 1 + share * (1 + min(skew, 1.0))
     for row in range(4):
         for draw in range(count):
@@ -61,24 +58,20 @@ def _widen(logs: Floats, means: Floats, share: float) -> None:
 
 @_fast
 def _move_onto_tie(
-    spread: Floats, means: Floats, tie: Floats, luck: Floats, half: float, gap: Floats
+    spread: Floats, means: Floats, tie: Floats, luck: Floats, half: float, ones: Floats, gap: Floats
 ) -> None:
     """Move the draws whose ``luck`` is below the tie's weight; ``gap`` is scratch space."""
     count, t0, t1, t2, t3 = len(luck), tie[0], tie[1], tie[2], tie[3]
     centre = t0 * means[0] + t1 * means[1] + t2 * means[2] + t3 * means[3]
-    total, squares, above = 0.0, 0.0, 0.0
+    above = 0
     for i in range(count):
         gap[i] = one = t0 * spread[0, i] + t1 * spread[1, i] + t2 * spread[2, i] + t3 * spread[3, i]
-        total += one
-        squares += one * one
-        above += 1.0 if one > -centre else 0.0
-    mean, beyond = total / count, min(above, count - above) / count
-    weight = beyond**2 / (beyond**2 + half**2) / 2
+        above += one > -centre
+    beyond = min(above, count - above) / count
+    weight, mean = beyond**2 / (beyond**2 + half**2) / 2, gap @ ones / count
+    squares = gap @ gap - count * mean**2 + 1e-300
     for row in range(4 if beyond else 0):
-        product = 0.0
-        for i in range(count):
-            product += spread[row, i] * (gap[i] - mean)
-        slope = product / (squares - count * mean**2 + 1e-300)
+        slope = (spread[row] @ gap - mean * (spread[row] @ ones)) / squares
         for i in range(count):
             spread[row, i] -= slope * (gap[i] + centre) if luck[i] < weight else 0.0
 
@@ -102,11 +95,11 @@ def _form_atoms(spread: Floats, means: Floats, idep: bool, atoms: Floats) -> Non
 def _calibrate(
     logs: Floats, luck: Floats, share: float, half: float, idep: Flags, atoms: Floats
 ) -> None:
-    means, gap = np.empty(4), np.empty(logs.shape[2])
+    means, ones, gap = np.empty(4), np.ones(logs.shape[2]), np.empty(logs.shape[2])
     for system in range(len(logs)):
-        _widen(logs[system], means, share)
+        _widen(logs[system], means, share, ones, gap)
         for tie in range(2):
-            _move_onto_tie(logs[system], means, TIES[tie], luck[tie], half, gap)
+            _move_onto_tie(logs[system], means, TIES[tie], luck[tie], half, ones, gap)
         for measure in range(len(idep)):
             _form_atoms(logs[system], means, idep[measure], atoms[system, measure])
 
