@@ -106,20 +106,18 @@ def main() -> None:
     quick = arguments().quick
     shrink = 20 if quick else 1
     timings = {
-        ("One scalar PID in a batch of 100,000", "loop of slogdet", "50 or more"): scalar_batches(
+        ("One scalar PID in a batch of 100,000", "loop of slogdet"): scalar_batches(
             100_000 // shrink
         ),
-        ("Blocks of 500", "their Cholesky factors", "0.33 or more"): large_blocks(500 // shrink),
+        ("Blocks of 500", "their Cholesky factors"): large_blocks(500 // shrink),
     }
     if not quick:
-        timings["4,000 draws, blocks (3, 2, 2)", "LKJ under nutpie", "100 or more"] = against_nuts(
-            4000
-        )
+        timings["4,000 draws, blocks (3, 2, 2)", "LKJ under nutpie"] = against_nuts(4000)
     rows = [
-        (task, baseline, theirs, ours, theirs / ours, target)
-        for (task, baseline, target), (theirs, ours) in timings.items()
+        (task, baseline, theirs, ours, theirs / ours)
+        for (task, baseline), (theirs, ours) in timings.items()
     ]
-    columns = ["task", "baseline", "baseline (s)", "ours (s)", "times faster", "target"]
+    columns = ["task", "baseline", "baseline (s)", "ours (s)", "times faster"]
     publish("pid_speed", pd.DataFrame(rows, columns=columns), quick=quick)
     publish("pid_sizes", sizes_table(shrink), quick=quick)
 

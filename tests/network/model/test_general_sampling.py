@@ -58,9 +58,8 @@ def test_the_default_start_converges(centre):
 def test_compiled_rows_and_predictions():
     point = {"m": PATHWAY.intercepts, "w": PATHWAY.weights, "sigma": PATHWAY.sigma}
     draws = {name: np.tile(value, (1, 100, 1)) for name, value in point.items()}
-    idata = az.from_dict(
-        {"posterior": draws}, dims={"m": ["node"], "w": ["edge"], "sigma": ["node"]}
-    )
+    dims = {"m": ["node"], "w": ["edge"], "sigma": ["node"]}
+    idata = az.from_dict({"posterior": draws}, coords=NET.coords, dims=dims)
     values, mask = NET.align(DATA, DO)
     with model_of(PATHWAY, DATA, DO):
         pm.compute_log_likelihood(idata, progressbar=False)
