@@ -29,7 +29,8 @@ class JointTable:
     probabilities : DataArray, Series or array
         One dimension for each variable; ``chain`` and ``draw`` are batches. Cells may be 0, and
         counts are divided by their sum. A Series has one level of its index for each variable, as
-        ``data.value_counts()`` does. The variables of an array are named 0, 1, ...
+        ``data.value_counts()`` does. The variables of an array are named 0, 1, ... The limit is 20
+        million cells.
 
     Attributes
     ----------

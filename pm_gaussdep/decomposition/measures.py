@@ -77,7 +77,8 @@ def pid(
     cov : DataFrame, DataArray, array, tensor, SEM, or the output of ``pm.LKJCholeskyCov``
         A covariance or correlation matrix; leading dimensions are batches. Only the chosen
         variables need a positive definite covariance. A `JointTable`, or a minimum information
-        distribution or model, may stand in its place, for Idep and MMI.
+        distribution or model, may stand in its place, for Idep and MMI. At most 10,000 variables
+        can be chosen.
     sources : pair
         Each is a label, a position, or a list of them. Integers are positions unless the
         covariance has integer labels.

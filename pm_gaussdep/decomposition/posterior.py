@@ -86,19 +86,23 @@ def pid_posterior(
     draws : int
         The number of draws, all in one chain.
     covariates : column, or list of columns, optional
-        Columns to condition on. Text and categorical columns get one mean for each level. With
-        a class target they are taken out of the sources; in a table of categories they are strata.
+        Columns to condition on. Text and categorical columns get one mean for each level. With a
+        class target they are taken out of the sources; in a table of categories they are strata.
+        Make numeric codes categorical first.
     copula : bool
         Replace each column by its normal scores first. Tied values stay tied. With a class target
-        the scores are normal within each class.
+        the scores are normal within each class. This removes skew and the pull of outliers.
     autocorrelation : {"warn", "correct", "ignore"}
         What to do about rows that depend on their neighbours. ``"correct"`` estimates how many
-        independent rows they are worth.
+        independent rows they are worth. It assumes stationary series. Independent rows that are
+        sorted can set off the warning; pass ``"ignore"`` for those.
     groups : column, list of columns, or vector, optional
-        The trial of each row. Autocorrelation is measured within trials only.
+        The trial of each row. Autocorrelation is measured within trials only. Trials follow one
+        another, or take turns row by row. Their means are not removed unless the column is in
+        ``covariates`` too.
     calibrate : bool, optional
-        ``False`` gives the plain conjugate posterior. The default is to calibrate unless there is
-        a prior.
+        ``False`` gives the plain conjugate posterior. The default is to calibrate unless there is a
+        prior. Without ``prior_cov`` the prior is Jeffreys'.
     prior_cov : covariance, optional
         The centre of an inverse-Wishart prior, in the units of the data (of the normal scores,
         with ``copula``). It is labelled, or else in the order first source, second, target.
@@ -113,12 +117,41 @@ def pid_posterior(
     -------
     DataTree
         ``posterior["pid"]`` has dimensions (chain, draw, atom), with any that are kept before
-        ``atom``. Each draw is a valid decomposition.
+        ``atom``. Each draw is a valid decomposition. The attribute ``estimator`` records the model
+        that the kinds of column chose, and ``effective_rows`` how many independent rows the
+        ``rows`` are worth.
 
     See Also
     --------
     lag_table : Lagged sources and targets.
     zero_probability : The probability that an atom is exactly zero.
+
+    Notes
+    -----
+    Use equal-tailed intervals. Highest-density intervals were not checked, and suit these draws
+    badly, since many are exactly zero.
+
+    With a class target, no draw exceeds the entropy of the classes, and their names do not matter.
+    When every column is categories, the covariates must be too, cells may be empty, and lagged
+    columns such as those of `sequence_tuples` are corrected for autocorrelation without being
+    asked.
+
+    BROJA, ``prior_cov``, `lattice_test` and `zero_probability` need numbers throughout, and
+    `pid_scan` needs sources of numbers. There, and in any mix that has no estimator, booleans and
+    numeric categories are read as Gaussian numbers with a warning, and text is refused.
+
+    A warning names a row that decides the result or is a class by itself, as a spreadsheet's total
+    is, and a column that has exactly one value in many rows.
+
+    In a recording, each kind of warning is given once, for one place that deserves it. Places are
+    computed together, which is much faster than a loop unless the blocks have several columns. A
+    prior, ``autocorrelation="correct"``, a table of categories, or a covariate that changes with
+    time takes as long as a loop. The first long recording or scan compiles a kernel, which takes a
+    few seconds.
+
+    The limits are 600 columns, with at least 3 more rows than columns and covariates; 2,000
+    covariate columns and levels; 32 classes; 10,000 cells in a table of categories with its
+    covariates; a million draws; and 250 million numbers in the result.
 
     Examples
     --------

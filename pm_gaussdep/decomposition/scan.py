@@ -86,6 +86,16 @@ def pid_scan(
         which is not adjusted; ``synergy_p``, the p-value for its being zero; and ``synergy_q``,
         the adjusted p-value. All the atoms of the table are one family, and ``joint`` is another.
 
+    Notes
+    -----
+    Select pairs by the adjusted p-values. The estimates of pairs that you select for being large
+    are too large.
+
+    The p-values assume Gaussian rows. When a column has only a few dozen non-zero values or fewer,
+    confirm a discovery with `pid_test`, which stays valid for heavy tails and ties.
+
+    The result may have at most 2 million rows.
+
     Examples
     --------
     >>> import numpy as np

@@ -101,6 +101,12 @@ def lattice_test(
         ``p_bartlett``, from the deviance scaled to have its exact mean, which is the one to trust
         with few rows or large blocks; ``probability``, among the rows shown; and ``constraints``.
 
+    Notes
+    -----
+    ``probability`` charges a model for every correlation in a block. It can therefore favour a
+    small model that the test rejects, most of all when a weak dependence is spread over large
+    blocks.
+
     Examples
     --------
     >>> import numpy as np
@@ -167,6 +173,11 @@ def zero_probability(
     -------
     Series or DataFrame
         One row for each atom; a list of measures gives one column for each.
+
+    Notes
+    -----
+    Do not count the zeros among the draws of `pid_posterior` in place of this. Calibration moves
+    draws onto zero so that intervals cover, and their share is not the probability of a zero.
 
     Examples
     --------

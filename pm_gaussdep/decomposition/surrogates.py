@@ -117,7 +117,8 @@ def pid_test(
     block_length : int, optional
         Rows in a block. The default is set from how long the autocorrelation lasts.
     draws : int
-        The number of surrogates, unless they are given as tables.
+        The number of surrogates, unless they are given as tables. The limits are a million, and 100
+        million for draws × places × measures × 5.
     groups : column, list of columns, or vector, optional
         The trial of each row. Rows never move out of their trial.
     n_jobs : int, optional

@@ -38,7 +38,8 @@ def mininfo_evidence(
     """Return the marginal likelihood of a set of terms, under independent normal priors on θ.
 
     The tabulated likelihood is integrated by importance sampling, without MCMC over θ. For any
-    other prior, use ``pm.sample_smc`` on a model with ``gd.MinInfo``.
+    other prior, use ``pm.sample_smc`` on a model with ``gd.MinInfo``. The limits are 20 terms, and
+    100,000 for rows × variables.
 
     Parameters
     ----------

@@ -178,11 +178,14 @@ def fit_mininfo(
     data : table, optional
         The default is the table that the statistics were built from.
     method : {"cle", "ple"}
-        Conditional maximum likelihood, by Monte Carlo scoring; or maximum pseudo-likelihood,
-        which needs no simulation but is less precise, and whose cost grows as the rows squared.
+        Conditional maximum likelihood, by Monte Carlo scoring; or maximum pseudo-likelihood, which
+        needs no simulation but is less precise, and whose cost grows as the rows squared. The
+        second has sandwich errors and Wald tests only, and a limit of a billion for pairs of rows ×
+        variables.
     regularization : bool or float
         For ``"cle"``, the weight of a conjugate prior centred on independence, relative to the
-        data's weight of 1. ``True`` is 1/n. With any weight above 0 an estimate exists.
+        data's weight of 1. ``True`` is 1/n. With any weight above 0 an estimate exists. Even 1/n
+        can shrink θ severalfold when the dependence is as strong as a correlation of 0.99.
     draws : int
         Effective draws of the inner chain. The Monte Carlo error of ``"cle"`` is about
         1/√draws standard errors.

@@ -26,9 +26,10 @@ from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for, with_
 class MinInfoModel:
     """A distribution for whole rows: the dependence θ, with the margins of the fitted table.
 
-    Get one from ``fit.model`` or `from_posterior`. With draws of θ, predictions average over
-    them, and `joint` keeps them apart. ``gd.pid``, ``gd.mutual_information`` and their relatives
-    take a model in place of a covariance.
+    Get one from ``fit.model`` or `from_posterior`. With draws of θ, predictions average over them,
+    and `joint` keeps them apart. ``gd.pid``, ``gd.mutual_information`` and their relatives take a
+    model in place of a covariance. `predict`, `impute` and `log_score` take the other columns'
+    joint distribution from the fitted rows, so θ must suit those rows.
 
     Parameters
     ----------
@@ -246,8 +247,10 @@ class MinInfoModel:
         columns : list of labels, optional
             The default is all.
         bins : int, optional
-            Quantile bins for a measurement, each labelled by its mean. The default is 32, or
-            fewer if the table would be large. A column with no more values than that keeps them.
+            Quantile bins for a measurement, each labelled by its mean. The default is 32, or fewer
+            if the table would be large. A column with no more values than that keeps them. Six
+            measurements get 7 bins each, since a table may have 2 million cells, and 67 million in
+            all its draws.
         draws : int, optional
             The most draws of θ to keep, evenly spaced, under their own numbers. The default is
             all for a small table, and about 200 for a large one.

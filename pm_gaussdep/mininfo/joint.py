@@ -96,7 +96,7 @@ def mininfo_joint(
     margins : dict
         For each variable, its probabilities: a dict or Series indexed by the values, or a list for
         the values 0, 1, ... They are scaled to sum to 1, so counts or a truncated mass function
-        will do.
+        will do. The limits are 2,000 values in all margins, and 20 million for cells × terms.
     terms : list, dict or "pairs"
         As for ``gd.Statistics``.
     theta : array_like, dict or Series

@@ -59,9 +59,12 @@ class Statistics:
         The reference level of categories. The default is the first: in a categorical's own order,
         else in sorted order. A numeric column named here becomes a category.
     vectors : dict, optional
-        ``{name: columns}`` for variables of several columns, which are rearranged together.
+        ``{name: columns}`` for variables of several columns, which are rearranged together. A term
+        may name the vector or its columns.
     missing : {"raise", "drop", "level"}
-        Refuse missing values, leave their rows out, or treat a gap as a level of its own.
+        Refuse missing values, leave their rows out, or treat a gap as a level of its own. With
+        ``"level"``, a numeric column gains a term such as ``x:y[missing]``, and a function sees
+        ``NaN`` or ``None``.
     columns : list, optional
         The columns of the model. The default is those that the terms use, where ``"pairs"`` uses
         all. A column that is in no term is independent of the others.
@@ -71,7 +74,21 @@ class Statistics:
     Raises
     ------
     NotIdentifiedError
-        If terms are constant, additive, or linearly dependent modulo additive functions.
+        If terms are constant, additive, or linearly dependent modulo additive functions. ``x + y``
+        and ``x * x`` are additive, and ``x * y`` repeats ``(x - y) ** 2``. Such terms say nothing
+        about dependence.
+
+    Notes
+    -----
+    A product may also be written as its label, ``"x:y"``. Centre the columns of a product of three
+    or more, or the term mostly repeats the shorter products.
+
+    A function gets a category as its levels. It must be finite for every combination of the
+    columns' values, and must not look at other rows, as ``x - x.mean()`` does. Functions run in
+    compiled code if their columns' distinct values have at most 8.4 million combinations in all, as
+    two continuous columns of 2,896 rows do. Beyond that they run in NumPy, more slowly.
+
+    The limits are 500 terms, 200 levels of a category, and 100 million for rows × terms.
 
     Examples
     --------
@@ -150,7 +167,8 @@ class Statistics:
         Use it to size priors: ``pm.Normal("theta", 0, statistics.scale, dims="term")``. For the
         product of two measurements it is 1 / (sd₁ sd₂), which gives a correlation of 0.62. In
         general it is 1 over the standard deviation, under independence, of the part of the term
-        that is not additive. In a product, a level of a category counts as a fair coin.
+        that is not additive. In a product, a level of a category counts as a fair coin. For two
+        Gaussian columns, 2, 5 and 10 scales give correlations of 0.78, 0.90 and 0.95.
         """
         if self._scales is None:
             self._scales = term_scales(self._table, self._encoding.gaps)

@@ -24,18 +24,25 @@ class Sequences:
     Parameters
     ----------
     values : array-like, label, or list, dict or Series of array-likes
-        One category, of any hashable type, or one number for each event. A list, dict or Series
-        of sequences holds one for each animal. Tuples never cross a missing value.
+        One category, of any hashable type, or one number for each event. A list, dict or Series of
+        sequences holds one for each animal. A missing value ends a run of successive events, and
+        stays in place under a shuffle. A Python tuple counts as one event. The limits are 200
+        million events and 65,536 states.
     groups : array-like, label or list of labels, optional
         The animal of each event: the unit of variability, of the bootstrap and of the
-        log-likelihood. Rows of different animals may be interleaved.
+        log-likelihood. Rows of different animals may be interleaved. A list of labels, such as
+        ``["strain", "fish"]``, makes a group of each combination.
     bins : int or array-like, optional
-        A number of quantile bins, shared by all animals, or the edges between bins. A bin
-        includes its upper edge, so equal values always share one.
+        A number of quantile bins, shared by all animals, or the edges between bins. A bin includes
+        its upper edge, so equal values always share one. Fractions with more than 12 distinct
+        values need bins, and so do more than 100 whole numbers that fill under half of their range.
+        A ``pd.Categorical`` never does.
     tracks : array-like, label or list of labels, optional
-        The unbroken stretch of recording of each event. Labels may repeat between animals.
+        The unbroken stretch of recording of each event. Labels may repeat between animals. Tuples
+        never cross from one track to the next.
     times : array-like or label, optional
-        When each event happened, never decreasing within a track. Dates count in seconds.
+        When each event happened, never decreasing within a track. Dates count in seconds. Times are
+        checked, and never used to sort.
     data : table, optional
         Where to find the arguments that are given as column labels.
     labels : list or bool, optional

@@ -177,7 +177,10 @@ def sequence_information(  # type: ignore[misc]  # the overloads abbreviate thes
     overlap : bool
         Whether an event may be in more than one tuple.
     min_gap, max_gap : float or timedelta, optional
-        Keep tuples in which every time between successive events is in this closed range.
+        Keep tuples in which every time between successive events is in this closed range. Selecting
+        by gaps can bias the events chosen: a short gap may tend to follow a left turn, say. So each
+        position of a tuple then has its own frequencies, and a shuffle swaps only events that were
+        selected alike.
     margins : {"pooled", "separate"}, optional
         One distribution for all positions of a tuple (Lahiri's equation 8), or one for each
         (equation 6). The default is pooled, unless the gaps are restricted.
@@ -185,15 +188,19 @@ def sequence_information(  # type: ignore[misc]  # the overloads abbreviate thes
         Which gives ``total_correlation``; all are in ``corrections``. ``"null"`` subtracts the
         mean of resamples of all events, whatever ``within`` and ``window`` are.
     null : {"shuffle", "bootstrap"}
-        Resample without or with replacement. Only the shuffle is an exact test.
+        Resample without or with replacement. Only the shuffle is an exact test. Keep the bootstrap,
+        which the paper uses, for ``within="all"``: within short tracks it is far too conservative,
+        and warns.
     within : {"groups", "tracks", "all"}
         Which events may trade places under the null.
     window : float or timedelta, optional
-        Also keep each event in its window of this much time, or of this many events if there
-        are no ``times``. A window spans an animal's tracks only if ``times`` put them one after
-        another.
+        Also keep each event in its window of this much time, or of this many events if there are no
+        ``times``. A window spans an animal's tracks only if ``times`` put them one after another.
+        Without ``times``, or if the clock restarts, each track has its own windows. A timedelta
+        counts in seconds.
     draws : int
-        The number of resamples, for the null and for the bootstrap over groups.
+        The number of resamples, for the null and for the bootstrap over groups. The limit is 10
+        million.
     ci_prob : float, optional
         The probability of the intervals; ArviZ's default if not given.
     units : {"bits", "nats"}
@@ -219,6 +226,14 @@ def sequence_information(  # type: ignore[misc]  # the overloads abbreviate thes
     See Also
     --------
     sequence_partition : Animals, drift and memory, each with an interval.
+
+    Notes
+    -----
+    The bootstrap needs independent animals. If a few of them differ much, its upper limits are
+    high. The interval for a single sequence assumes that it is stationary.
+
+    Time and memory are linear in the events. Tuples × length may be at most a billion. Only tuples
+    that occur are stored, but past 65,535 possible tuples each shuffle sorts, which is much slower.
 
     Examples
     --------

@@ -56,7 +56,8 @@ def sequence_tuples(
     DataFrame
         For each feature, columns such as ``x[t-2]``, ``x[t-1]`` and ``x[t]``, named as by
         :func:`lag_table`. An unnamed sequence is called ``value``. Rows keep the index and the
-        order of the latest event. No tuple crosses a track or a missing value in any feature.
+        order of the latest event. No tuple crosses a track or a missing value in any feature. The
+        limit is 100 million cells.
 
     Examples
     --------
@@ -134,7 +135,8 @@ def sequence_transitions(
     Returns
     -------
     DataFrame
-        A row for each past that occurs, oldest event first, and a column for each next state.
+        A row for each past that occurs, oldest event first, and a column for each next state. The
+        limit is 100 million cells.
 
     Examples
     --------

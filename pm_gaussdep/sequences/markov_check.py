@@ -45,7 +45,9 @@ def sequence_markov_check(
     max_length : int
         The longest tuple, at least 3.
     random_seed, draws, ci_prob, units, n_jobs, progressbar
-        As for :func:`sequence_information`. Nothing is random for one animal.
+        As for :func:`sequence_information`. Nothing is random for one animal. With several, every
+        event is shuffled ``draws`` times, so for millions of events lower ``draws`` or set
+        ``n_jobs``.
 
     Returns
     -------

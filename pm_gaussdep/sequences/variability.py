@@ -116,7 +116,8 @@ def sequence_variability(
 ) -> SequenceVariability:
     """Predict the information in pairs of events from differences between animals alone.
 
-    These are Lahiri's equations 15 to 25, for any number of states.
+    These are Lahiri's equations 15 to 25, for any number of states. Animals × states² may be at
+    most 50 million.
 
     Parameters
     ----------

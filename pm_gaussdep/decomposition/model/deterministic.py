@@ -71,6 +71,17 @@ def PID(
     calibrate_pid : Remove the upward bias that a weak prior leaves in these draws. It matters
         when the blocks are large or the information is small.
 
+    Notes
+    -----
+    Under a weak prior, each free correlation between a source and the target raises the posterior
+    of their information by about 1.44/n bit, for n rows. Two blocks of 5 have 25 correlations,
+    which add 0.36 bit at 100 rows. The bias also matters for an atom that may be zero, whose
+    interval almost never reaches zero, and for equally strong sources under MMI or BROJA. The
+    shrinkage of an LKJ(1) prior does not remove it.
+
+    A node over more than five variables needs linear algebra, which is slower to compile. `pid` on
+    the stored draws gives the same numbers without compiling.
+
     Examples
     --------
     >>> import pymc as pm

@@ -113,7 +113,8 @@ def phiid_scan(
     Parameters
     ----------
     data : table
-        One column for each series, with rows in time order and evenly spaced.
+        One column for each series, with rows in time order and evenly spaced. The limit is 1,500
+        series.
     lag : int
         The number of rows from the past to the future.
     columns : list of columns, optional

@@ -66,6 +66,20 @@ class MinInfo(Distribution):
     dims : tuple of str, optional
         The default is ``<name>_row`` and ``<name>_column``.
 
+    Notes
+    -----
+    ``pm.set_data`` works on a prior's parameters. To fit another table, build the model again with
+    ``observed=other``; the same ``statistics`` will do. Minibatches are refused.
+
+    Ψ is tabulated when first needed, usually within a second, for nutpie, NumPyro, ``pm.NUTS``,
+    ``pm.find_MAP``, ``pm.fit``, ``pm.sample_smc`` and ``pm.logp``. It is accurate within several
+    standard errors of the data's own estimate, and on the way from there to 0. Straying outside
+    that region during warm-up is harmless, but ``pm.logp`` at a constant θ outside it warns. So
+    does any of these algorithms past 20 terms, or past 100,000 for rows × variables.
+
+    The marginal likelihood from ``pm.sample_smc`` includes -d log n!, so give the statistics of
+    every model that you compare the same ``columns``.
+
     Examples
     --------
     >>> import pymc as pm

@@ -50,10 +50,10 @@ def SequenceInformation(
     length : int
         The number of events in a tuple.
     split : bool
-        Given a table for each animal, return three numbers along ``<name>_part``. ``pooled`` is
-        the information in the tuples of all animals together; ``memory`` is the mean information
-        within an animal; and ``variability`` is the difference, which is negative if the animals'
-        memories cancel.
+        Given a table for each animal, return three numbers along ``<name>_part``. ``pooled`` is the
+        information in the tuples of all animals together; ``memory`` is the mean information within
+        an animal; and ``variability`` is the difference, which is negative if the animals' memories
+        cancel. Animals × states^length may be at most 10 million.
     weights : array-like or Sequences, optional
         With ``split``, each animal's share of the tuples; equal by default. Labels are
         matched to those of ``transition``. ``Sequences`` give

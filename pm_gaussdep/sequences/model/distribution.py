@@ -78,16 +78,35 @@ class MarkovSequence(pm.Discrete):
     groups, tracks, times, bins, data : optional
         As for :class:`Sequences`. The chain starts afresh at each track and missing value.
     condition_on : int, optional
-        How many events at each start are taken as given: they are not scored, and predictive
-        draws repeat them. The default is 1 for observed data, whatever the order, so that models
-        of different orders score the same events; without data it is 0. Scored events with too
-        short a past follow the stationary distribution. Use 0 when animals have their own
-        tables and under about 10 events each.
+        How many events at each start are taken as given: they are not scored, and predictive draws
+        repeat them. The default is 1 for observed data, whatever the order, so that models of
+        different orders score the same events; without data it is 0. Scored events with too short a
+        past follow the stationary distribution. Use 0 when animals have their own tables and under
+        about 10 events each. To compare orders without assuming stationarity, give every model the
+        highest order compared.
     n_events : int, optional
         The length, if there are no data, groups, tracks or dims to give it.
     **kwargs
         Passed to ``pm.Distribution``. If ``dims`` names the dimension of the groups, its labels
         go on the log-likelihood, and the events get the dimension ``<name>_event``.
+
+    Notes
+    -----
+    If each animal has its own parameters, expect high Pareto k values from ``az.loo``.
+
+    An axis of ``transition`` that has no labels follows ``Sequences.coords``. But if the rows list
+    the states in another order, unlabelled columns are in doubt, and are refused.
+
+    For kinds of animal, give ``pm.Mixture`` a batch and a list of ``MarkovSequence.dist(table,
+    n_events=n)``. Components with ``groups`` are scored group by group, but PyMC draws one
+    component for all the groups. ``pm.Minibatch`` may pick whole rows of a batch, never single
+    events.
+
+    Predictive draws keep the data's tracks, missing values and given events. Turn their codes into
+    states with ``Sequences.decode`` before you analyse them.
+
+    The density, its gradient and the draws run under Numba and JAX. Where a stationary distribution
+    is needed, the limit is 1,024 pasts.
 
     Examples
     --------

@@ -66,6 +66,28 @@ class ExchangeStep(BlockedStep):
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own step methods.
 
+    Notes
+    -----
+    In a healthy run, the sampler statistics are as follows.
+
+    - ``inner_sweeps`` is at least twice ``inner_autocorrelation_time``. Below 1.25 times, you get
+      the warning. From a chain in another process it comes through PyMC's log, which ``quiet=True``
+      hides.
+    - ``inner_autocorrelation_time`` is 1 to 10, or far more with rare levels or very strong
+      dependence.
+    - ``inner_acceptance`` is well above 0. Near 0, the table is frozen.
+    - ``exchange_acceptance`` is 0.3 to 0.8.
+    - ``exchange_step_size``, in posterior standard deviations, is above 0.05. If not,
+      reparametrise.
+
+    Options may also be given as ``pm.sample(exchange={"sweeps": 50})``. If this step has every
+    variable there is no NUTS step, and PyMC refuses ``target_accept``.
+
+    If the posterior has several modes, chains start in different ones and jump between them. The
+    step reports no divergences, so read R-hat and the effective sample size.
+
+    The limits are 2,000 parameters, and 2,000 sweeps for a tuned inner run.
+
     Examples
     --------
     >>> import pymc as pm
