@@ -108,8 +108,9 @@ def optimize_design(
 ) -> DesignAllocation:
     """Split a budget among conditions, in whole replicates, to maximise the expected score.
 
-    Small problems are searched exhaustively. Larger ones round the best fractional split, and then
-    trade replicates between conditions until no trade helps.
+    Up to 3,000 allocations are all scored. A larger problem rounds the best fractional split, and
+    then trades replicates between conditions until no trade helps, so it may miss the optimum.
+    Among more than 20 conditions the trading stops at an efficiency of 99.9%.
 
     Parameters
     ----------
@@ -117,7 +118,7 @@ def optimize_design(
         Draws from `SEM.from_posterior`, or a single model.
     conditions : mapping or list
         From a name to a ``{node: value}``. A design in its place, as from `candidate_designs`, is
-        bought whole, and counts as one replicate.
+        bought whole, and counts as one replicate. There may be 5,000.
     budget : float
     costs : float, mapping or list, default 1.0
         The cost of one replicate of each condition.

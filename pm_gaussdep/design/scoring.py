@@ -70,6 +70,16 @@ def score_designs(
     xarray.DataArray
         The batch dimensions of ``sem`` (``sample`` if thinned), then ``design``.
 
+    Notes
+    -----
+    Scores ignore the prior, and take ``measurement_sigma`` as known. A knock-down enters as an
+    input, or as a node that is set to a lower level.
+
+    One call takes at most 200,000 candidates and 100 million scores. With loops, inputs, hidden
+    causes or measurement noise, a network may have 3,000 intercepts, weights and sigmas together.
+    The cost of a score then grows with the cube of that number, and a call that would take more
+    than about an hour is refused.
+
     Examples
     --------
     >>> import pm_gaussdep as gd

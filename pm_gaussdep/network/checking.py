@@ -70,13 +70,31 @@ def check_network(
     pandas.DataFrame
         One row for each finding, worst first, and none if the model fits. ``kind`` names the
         fault, ``node`` where it shows, and ``other`` the other node, the condition's target, the
-        group or the row. The guide gives the meaning of ``size`` for each kind. ``p_value`` is
-        adjusted for all the tests, and is below 0.02. ``remedy`` says what was found and what to
-        do.
+        group or the row. ``size`` is described below. ``p_value`` is adjusted for all the tests,
+        and is below 0.02. ``remedy`` says what was found and what to do.
 
     See Also
     --------
     plot_findings
+
+    Notes
+    -----
+    | ``kind`` | What ``node`` shows | ``size`` |
+    | --- | --- | --- |
+    | dependence | A missing edge, loop or common cause with ``other`` | Partial correlation |
+    | shared factor | One hidden cause links it to ``other`` and more nodes | The share explained |
+    | off target | A condition or group moves it, beyond its parents | The move, in noise sds |
+    | diffuse | Most of a misfit that is too weak to place | Chi-squared per degree of freedom |
+    | curvature | It is not linear in ``other`` | Partial correlation |
+    | unequal noise | Its noise differs in a condition or group | Ratio of sds |
+    | heavy tails | Far values are too common | Excess kurtosis |
+    | raw counts | It holds counts | Skewness |
+    | autocorrelation | Successive rows are alike | Their correlation |
+    | influential row | One row moves its estimates | The move, in standard errors |
+    | parameters | The graph fits, but not with these numbers | Sd of the residuals, over sigma |
+
+    The limits are 100 billion for rows × nodes², and 50 million for patterns of set and missing
+    cells × nodes².
 
     Examples
     --------

@@ -113,7 +113,8 @@ def fit_network(
     """Fit a network by maximum likelihood.
 
     With loops, hidden causes, measurement noise or missing cells the maximum is found numerically,
-    from several starts. The first weight of each hidden cause is then made positive.
+    from several starts, for at most 3,000 parameters. A warning says if another maximum fits about
+    as well. The first weight of each hidden cause is made positive.
 
     Parameters
     ----------

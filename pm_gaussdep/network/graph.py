@@ -20,7 +20,8 @@ class Network:
     graph : networkx.DiGraph or iterable of (parent, child)
         The edges, in any order, with any hashable labels.
     name : str, optional
-        A prefix for the dimension names, so that two networks can share a model.
+        A prefix for the dimension names, so that two networks can share a model: ``"old"`` gives
+        ``old_node`` and ``old_edge``.
     nodes : iterable, optional
         Nodes to put first, in this order. This also adds nodes that have no edges.
     feedback : bool, default False
@@ -84,7 +85,9 @@ class Network:
 
         ``pm.Data``, ``pm.set_data`` and ``pm.observe`` drop labels and go by position, so give
         them these arrays and never a table. The inputs have columns too, after the nodes, and are
-        marked as set in every row.
+        marked as set in every row. With inputs the arrays are therefore wider than the dimension
+        ``node``: give ``pm.Data`` the ``dims=("row", "column")``, and give ``pm.observe`` the
+        nodes' columns alone.
 
         Parameters
         ----------
@@ -99,6 +102,24 @@ class Network:
         >>> values, mask = gd.Network([("a", "b")]).align({"b": [2], "a": [0]}, [{"a": 0}])
         >>> values.tolist(), mask.tolist()
         ([[0.0, 2.0]], [[True, False]])
+
+        To predict through PyMC, hold both arrays in ``pm.Data``:
+
+        >>> import pymc as pm
+        >>> net, dims = gd.Network([("a", "b")]), ("row", "node")
+        >>> data, do = gd.SEM(net, 0, 2, 1).simulate([({}, 20)], random_seed=1)
+        >>> values, mask = net.align(data, do)
+        >>> with pm.Model(coords=net.coords | {"row": data.index}) as model:
+        ...     sem = gd.SEM(net, 0.0, pm.Normal("w", dims="edge"), 1.0)
+        ...     values = pm.Data("values", values, dims=dims)
+        ...     mask = pm.Data("mask", mask, dims=dims)
+        ...     x = gd.GaussianNetwork("x", sem, gd.Do(mask, values), observed=values, dims=dims)
+
+        After sampling, put a new condition in their place. The values of its free nodes do not
+        matter. ``pm.sample_posterior_predictive(idata, model, predictions=True)`` then draws it.
+
+        >>> values, mask = net.align({"a": [3.0], "b": [0.0]}, {"a": 3.0})
+        >>> pm.set_data({"values": values, "mask": mask}, model, coords={"row": ["a high"]})
         """
         return read_data(self._graph, data, do)[:2]
 

@@ -53,6 +53,9 @@ class SEM:
 
     A loop has no equilibrium unless the determinant of I - W over its free nodes is positive. One
     such model is an error. In a batch those models give NaN and one warning, and tensors give NaN.
+    The test does not prove stability: negative feedback that would oscillate is accepted.
+
+    One result may hold at most 500 million numbers.
 
     Examples
     --------

@@ -26,6 +26,12 @@ class StructurePosterior(SampledGraphs):
     """A posterior over directed graphs, as `sample_structure` returns it.
 
     In every square table the row is the parent, or the cause. Inputs have rows, and no columns.
+    Weights are per unit of the parent's measured level. If a drug blocks a protein while its
+    measured level rises, the signs of that protein's edges follow the level.
+
+    A result for rows holds the data, and one for responses their sums of squares, so predictions
+    and rankings work after reloading. For responses past about 150 nodes, paths, total effects and
+    predictions use a part of the draws, at least 200; ``effects("total")`` needs 1.6 GB on 1,000.
 
     Parameters
     ----------
@@ -113,7 +119,8 @@ class StructurePosterior(SampledGraphs):
             Indexed by node, or by (condition, node). ``mean``, ``sd``, ``ci_lower`` and
             ``ci_upper`` describe the node's expected level, over graphs and parameters and, with
             groups, over the intercepts of a new group. ``pi_lower`` and ``pi_upper`` bound a single
-            new measurement.
+            new measurement. Intervals assume the fitted equations, and can be too narrow if the
+            system is not linear. For rows, draws × conditions × nodes may be 100 million.
         """
         ci_prob, index = resolve_ci_prob(ci_prob), label_index(self.nodes, "node")
         names, design = read_conditions(do, shifts)
@@ -146,9 +153,10 @@ class StructurePosterior(SampledGraphs):
             ``{name: design}``, where a design is a list of ``({node: value}, replicates)``.
             Inputs are set like nodes, and an entry may end with shifts, as in
             ``({}, 20, {node: amount})``. With groups, each entry of a design is a new group.
+            For rows, a candidate may have 100,000 replicates.
         simulations : int, default 200
             How many posterior draws take a turn at being the truth. Every candidate is simulated
-            on the same ones.
+            on the same ones. Raise it to separate close candidates.
         units : {"bits", "nats"}
         ci_prob, random_seed, n_jobs, progressbar : optional
 
@@ -173,9 +181,22 @@ class StructurePosterior(SampledGraphs):
 
         The columns and kinds are those of `check_network`, applied to the likeliest graph. Rows of
         the kind ``"refinement"`` follow: the probability of the edge from ``node`` to ``other``
-        owes ``size`` to a refinement. Finding those takes a short refit for each one in use.
+        owes ``size``, which is more than 0.4, to a refinement. Treat such an edge as undecided.
+        Finding those takes a short refit for each refinement in use.
         If no node was set or shifted, a last row, ``"untested"``, says that feedback and weak
-        hidden causes would have gone unnoticed. The guide lists the kinds for responses.
+        hidden causes would have gone unnoticed.
+
+        For responses the kinds are these.
+
+        | ``kind`` | Meaning | The fit warns |
+        | --- | --- | --- |
+        | raw counts | The columns hold counts | Yes |
+        | off target | No sampled graph explains a response, as when two guides disagree | Yes |
+        | dense | A node has reached the limit on parents | Yes |
+        | few replicates | The noise is hardly measured | No |
+        | misfit | Weights vary between perturbations, as in saturation; allowed for | No |
+        | treatment variance | Conditions vary more than replicates imply; allowed for | No |
+        | weak perturbation | A target did not clearly move | No |
         """
         return self._likelihood.findings(self._columns)
 
@@ -188,6 +209,9 @@ class StructurePosterior(SampledGraphs):
         progressbar: bool = True,
     ) -> pd.DataFrame:
         """Leave out one condition at a time, learn again, and predict its mean at the other nodes.
+
+        For responses, a prediction also uses what the condition's own targets read. Each condition
+        takes one short chain, so give a large screen ``n_jobs``.
 
         Returns
         -------

@@ -96,7 +96,8 @@ def sample_structure(
         ``["gene", "guide"]``, the second column tells reagents apart.
     groups : label, list of labels or vector, optional
         Each row's condition or batch. Groups get intercepts of their own, pooled by as much as the
-        data allow, so that a knock-out with one replicate still counts.
+        data allow, so that a knock-out with one replicate still counts. Two or three groups say
+        little about how much to pool; ``group_variance`` fixes it.
     shifts : optional
         Cells whose node was pushed by an unknown amount but still follows its parents, as in a
         knock-down. It takes the forms of ``do``. Numbers only tell doses apart.
@@ -111,24 +112,24 @@ def sample_structure(
     off_target : bool, default False
         For responses, let each reagent also push nodes that are not its targets.
     nodes : list, optional
-        The columns to use, or the labels of all the columns of an array or a sparse matrix.
+        The columns to use, or the labels of all the columns of an array or a sparse matrix. By
+        default, all but the groups, the inputs and columns of names.
     required, forbidden : optional
         Edges that every graph has, or none has: ``(parent, child)`` pairs, a DiGraph, or a boolean
-        table whose row is the parent.
+        table whose row is the parent. Constraints that no graph can meet are refused.
     tiers : list of lists of nodes, or {node: number}, optional
         No edge runs from a later tier to an earlier one. Other nodes are unconstrained.
     sparsity : float, optional
         The log prior cost of an edge; 0 makes all graphs equally likely. The default,
-        ``log((nodes - 1) / 1.5)``, expects about one edge for each node.
+        ``log((nodes - 1) / 1.5)``, expects about one edge for each node: 0.8 on 5 nodes, and 1.3
+        on 100.
     max_parents : int, optional
         By default there is no limit.
     group_variance : float, optional
         The variance of a group's intercept over the noise variance. By default it is estimated.
     refinements : bool or list of str, default True
-        What empirical Bayes may add to the plain score, where the evidence calls for it:
-        ``"prior_scale"``, ``"activity"``, ``"measurement_noise"``, ``"loud_rows"`` and ``"hubs"``.
-        For responses they are ``"misfit"``, ``"treatment_variance"`` and ``"hubs"``.
-        The result's ``hyperparameters`` show what was used.
+        The departures from the plain model that may be used, each only if it raises the evidence
+        enough. They are listed below, and the result's ``hyperparameters`` show which were used.
     method : {"auto", "exact", "mcmc"}
         ``"auto"`` sums over all graphs for up to 15 nodes, and uses partition MCMC beyond.
         ``"exact"`` is allowed up to 18 nodes, and ``"mcmc"`` up to 200. Responses always use
@@ -150,7 +151,36 @@ def sample_structure(
     Warns
     -----
     ReliabilityWarning
-        If the chains disagree, or the data do not fit the model; see `StructurePosterior.check`.
+        If the data do not fit the model; see `StructurePosterior.check`. Or if the chains
+        disagree: R-hat exceeds 1.05, or an edge probability has a standard error above 0.1. Dense
+        graphs with very many rows are the hard case.
+
+    Notes
+    -----
+    The refinements for rows are these.
+
+    - ``"prior_scale"``: noise that is much smaller or larger than the default prior expects, and
+      columns that others almost determine.
+    - ``"loud_rows"``: some untreated rows that are noisier than the rest.
+    - ``"activity"``: an intervention that acts on a node's children by more than the node's
+      measured level says, as inhibitors and saturating regulators do. It needs ``do``.
+    - ``"measurement_noise"``: small deviations that are only in the reading, and so do not reach
+      the children. It needs ``do`` or ``shifts``.
+    - ``"hubs"``: a few regulators that have most of the edges. It needs ``do`` or ``shifts``.
+
+    Those for responses are ``"hubs"``, ``"misfit"`` (weights that vary between perturbations) and
+    ``"treatment_variance"`` (conditions that differ by more than their replicates imply).
+    Hyperparameters are point estimates, so "exact" means exact given them.
+
+    For rows, chains × draws × nodes² may be 100 million. Scales may differ by a factor of about a
+    million: a node that interventions move further than that, in units of its noise, gives a
+    warning. A column that others determine to within 1e-7 of its spread is refused as collinear.
+
+    For responses, there may be 1,000 inputs, 4,000 conditions, 4,000 groups and 64 parents of a
+    node, and chains × draws × nodes may be 25 million. Set values that vary from row to row count
+    as one condition, at their mean, unless ``do`` states them or they take at most four exact
+    values. An input whose mean is over 10,000 standard deviations from 0 is refused; subtract a
+    typical value.
 
     Examples
     --------

@@ -117,31 +117,66 @@ class GaussianNetwork(pm.Continuous):
         The network and its parameters, usually with priors as the parameters.
     do : optional
         The interventions. A boolean table, true where a cell was set, as from `interventions`
-        (the value is read from the data); one ``{node: value}`` for each row, or for all rows;
-        or a `Do`, which is the form for drawing with no observed data. Without data it also sets
-        the inputs, which are otherwise 0.
+        (the value is read from the data); one ``{node: value}`` for each row, or for all rows (the
+        data must hold that value, or NaN); or a `Do`, which is the form for drawing with no
+        observed data. Without data it also sets the inputs, which are otherwise 0. A value may be
+        a tensor, as in ``{"drug": pm.Data("dose", 1.0)}``.
     groups : label, list of labels, vector or pm.Data, optional
         Each row's group, which picks its row of ``offset``. Several columns give tuples. Groups
         match by label if the offset has coordinates, or is computed from variables that do;
-        otherwise whole numbers are positions, and other labels go in sorted order.
+        otherwise whole numbers are positions, and other labels go in sorted order. If the model's
+        coordinates then list the groups in another order, say which one the offset follows, with
+        ``pm.Deterministic(name, offset, dims=...)``. Groups in ``pm.Data`` are always positions.
     offset : tensor or table, optional
         Added to the intercepts: shape ``(group, node)`` with ``groups``, else ``(row, node)``.
-        It gives batch effects, covariates and soft interventions.
+        Labelled axes may come in either order. An offset passes on to the node's children.
     observed : table or pm.Data, optional
         Columns match nodes and inputs by label, and other columns are ignored. NaN is a missing
-        cell, which is marginalised exactly. Arrays, and ``pm.Data`` with no coordinates, are in
-        the order of `Network.align`.
+        cell, which is marginalised exactly; an input, or a cell that was set, cannot be missing.
+        ``pm.Data`` refuses NaN, so give such data as a table or through ``pm.observe``. Arrays,
+        and ``pm.Data`` with no coordinates, are in the order of `Network.align`.
     **kwargs
         ``dims``, ``shape`` and the other arguments of any PyMC distribution. The variable has one
         column for each node, and its rows and columns follow the coordinates of ``dims``.
 
+    Warns
+    -----
+    IdentifiabilityWarning
+        If the design says nothing about some parameters, such as those of a node that is set in
+        every row. They keep their prior.
+    DataWarning
+        If one row decides the fit, or a node looks set in rows that ``do`` does not mark.
+
     Notes
     -----
-    There is one log-density for each row. With constant data, sampling costs the same for any
-    number of complete rows; with ``pm.Data``, call ``freeze_dims_and_data`` to get that back.
+    There is one log-density for each row, so ``az.loo`` and ``az.compare`` work.
 
-    Weights with no equilibrium have zero density, and give NaN draws. A ``measurement_sigma`` is
-    added to the model under that name, for `SEM.from_posterior`.
+    **Offsets** have three common uses.
+
+    - Batch effects: ``groups="day", offset=pm.Normal("b", dims=("day", "node"))``.
+    - A covariate: ``offset=age[:, None] * pm.Normal("slope", dims="node")``.
+    - A knock-down that shifts one node: ``groups=treated``, which is 0 or 1, with
+      ``offset=np.outer([0, 1], is_target) * pm.Normal("shift")``.
+
+    **Speed.** With constant data, sampling costs the same for any number of complete rows. With
+    ``pm.Data``, sample ``freeze_dims_and_data(model)``, from ``pymc.model.transform.optimization``,
+    to get that back. An offset for each row also costs time for each row, so prefer ``groups``, or
+    make a covariate an input. Minibatches rarely help. If you use them, pass the data, the mask
+    and the groups to one call of ``pm.Minibatch``; separate calls pick different rows, and are
+    refused. If the parents' means are far from 0, intercepts and weights are correlated and NUTS
+    is slow: subtract a constant from each column, and from the values in ``do``.
+
+    **Loops.** Weights with no equilibrium have zero density, and give NaN draws with one warning.
+    If the priors would start the sampler among them, they get initial values, and a message says
+    so.
+
+    **Measurement noise.** A ``measurement_sigma`` is added to the model under that name, for
+    `SEM.from_posterior`. If it has a prior or is ``pm.Data``, keep it in the ``var_names`` of
+    ``pm.sample``.
+
+    With loops, hidden causes or measurement noise, the limit is 1,000 nodes, and there are no
+    second derivatives, so ``pm.find_hessian`` fails. Under JAX that likelihood calls back to the
+    CPU, as do all predictive draws and design scores.
 
     Examples
     --------
