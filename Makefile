@@ -8,7 +8,7 @@ export OMP_NUM_THREADS ?= 1
 
 modules = $(subst /,.,$(basename $(sort $(wildcard $(1)/[a-z]*.py))))
 
-.PHONY: demo install data test test-slow lint docs case-studies bench studies clean
+.PHONY: demo install data test test-slow lint docs tutorials case-studies bench studies clean
 
 demo: $(VENV)/.examples
 	$(RUN) -m case_studies.demo
@@ -32,6 +32,16 @@ lint: install
 
 docs: install
 	$(RUN) -m mkdocs build --strict
+
+# Runs the tutorials, and rewrites their pages and figures in docs/tutorials.
+TUTORIALS ?= $(basename $(notdir $(wildcard tutorials/*.py)))
+tutorials: install
+	@set -e; for name in $(TUTORIALS); do \
+		$(RUN) -m jupytext --to ipynb --output build/tutorials/$$name.ipynb tutorials/$$name.py; \
+		rm -rf docs/tutorials/$${name}_files; \
+		MPLBACKEND=inline $(RUN) -m nbconvert build/tutorials/$$name.ipynb --execute --to markdown \
+			--template-file tutorials/page.md.j2 --CoalesceStreamsPreprocessor.enabled=True \
+			--output-dir docs/tutorials; done
 
 case-studies: $(VENV)/.examples
 	@set -e; for study in $(filter-out %.demo,$(call modules,case_studies)); do \
