@@ -1,4 +1,5 @@
 import sys
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,6 +24,21 @@ def _tidy_output(tmp_path, monkeypatch):
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    """Make the captured output count as a terminal."""
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    for name in ("TTY_COMPATIBLE", "TTY_INTERACTIVE"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def long_work(monkeypatch):
+    """Make all work count as long enough for a progress bar."""
+    monkeypatch.setattr("pm_gaussdep._shared.parallel.Timer", lambda delay, show: Mock(start=show))
 
 
 @pytest.fixture(scope="session")

@@ -75,6 +75,7 @@ def test_a_cluster_gives_the_serial_result(client, name):
 
 
 @pytest.mark.parametrize("name", ["scan", "shuffles", "graph chains", "long study"])
+@pytest.mark.usefixtures("terminal", "long_work")
 def test_the_progress_bar_can_be_silenced(name, capfd):
     JOBS[name](progressbar=True)
     assert "100%" in capfd.readouterr().err

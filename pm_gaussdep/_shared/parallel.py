@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from threading import Timer
 
 import numpy as np
 
 from pm_gaussdep._shared.types import RandomSeed
+
+#: Work that takes fewer seconds than this draws no progress bar.
+DELAY = 2.0
 
 
 def spawn_seeds(random_seed: RandomSeed, count: int) -> list[np.random.SeedSequence]:
@@ -16,20 +20,28 @@ def spawn_seeds(random_seed: RandomSeed, count: int) -> list[np.random.SeedSeque
 
 @contextmanager
 def progress(total: int | None, description: str, enabled: bool) -> Iterator[Callable[..., None]]:
-    """Show a progress bar on standard error; yield ``advance(steps=1)``.
+    """Yield ``advance(steps=1)``, and show a bar once the work has lasted `DELAY` seconds.
 
-    ``total`` is ``None`` for work of unknown length.
+    ``total`` is ``None`` for work of unknown length. The bar goes to a notebook, or to standard
+    error if that is a terminal. A file or a pipe gets nothing.
     """
-    if not enabled:
-        yield lambda steps=1: None
-        return
     from rich.console import Console
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    with Progress(console=console, redirect_stdout=False, redirect_stderr=False) as bar:
-        task = bar.add_task(description, total=total)
+    if not enabled or not (console.is_interactive or console.is_jupyter):
+        yield lambda steps=1: None
+        return
+    bar = Progress(console=console, redirect_stdout=False, redirect_stderr=False)
+    task = bar.add_task(description, total=total)
+    timer = Timer(DELAY, bar.start)  # not at the next step, which may be a whole chain away
+    timer.start()
+    try:
         yield lambda steps=1: bar.advance(task, steps)
+    finally:
+        timer.cancel()
+        timer.join()
+        bar.stop()
 
 
 def run_tasks[T](

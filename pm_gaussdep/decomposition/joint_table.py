@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pm_gaussdep._shared.display import MOST_ROWS, Displayed, Parts
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import plain
 from pm_gaussdep._shared.options import check_limit
@@ -17,7 +18,7 @@ from pm_gaussdep.decomposition.inputs.probabilities import MAX_CELLS, batch_dims
 _ROUNDING = 0.01
 
 
-class JointTable:
+class JointTable(Displayed):
     """The probability of every combination of a few categorical variables.
 
     `pid`, `dependency_lattice`, `mutual_information`, `conditional_information` and
@@ -77,6 +78,19 @@ class JointTable:
         draws = math.prod(size for dim, size in sizes.items() if dim not in variables)
         shape = " by ".join(f"{sizes[dim]} ({dim})" for dim in variables)
         return f"JointTable, {shape}" + (f", {draws:,} draws" if draws > 1 else "")
+
+    def _parts(self) -> Parts:
+        batch = batch_dims(self.probabilities)
+        mean = self.probabilities.mean(batch, skipna=False) if batch else self.probabilities
+        values, cells, heading = mean.to_numpy().ravel(), np.arange(mean.size), repr(self)
+        if mean.size > MOST_ROWS:
+            cells = np.argpartition(values, -MOST_ROWS)[-MOST_ROWS:]
+            cells = cells[np.argsort(-values[cells])]
+            heading += f"; the {MOST_ROWS} likeliest of {mean.size:,} cells"
+        places = zip(mean.dims, np.unravel_index(cells, mean.shape), strict=True)
+        index = pd.MultiIndex.from_arrays([mean.get_index(dim)[at] for dim, at in places])
+        column = "mean probability" if batch else "probability"
+        return [heading, pd.DataFrame({column: values[cells]}, index.set_names(mean.dims))]
 
 
 def _as_array(source: xr.DataArray | pd.Series | ArrayLike) -> xr.DataArray:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.options import nats_per
@@ -22,7 +23,7 @@ from pm_gaussdep.decomposition.core.atoms import (
     residuals,
 )
 from pm_gaussdep.decomposition.core.tables import table_informations
-from pm_gaussdep.decomposition.inputs.blocks import Sources, describe_blocks, name_blocks
+from pm_gaussdep.decomposition.inputs.blocks import ROLES, Sources, describe_blocks, name_blocks
 from pm_gaussdep.decomposition.inputs.covariance import CovarianceLike, Do, read_covariance
 from pm_gaussdep.decomposition.inputs.factoring import select
 from pm_gaussdep.decomposition.inputs.probabilities import JointLike, is_joint, read_tables
@@ -93,8 +94,8 @@ def _maximum_entropy(cov: Floats, sizes: Sizes, model: str) -> Floats:
     return fitted
 
 
-@dataclass(frozen=True)
-class DependencyLattice:
+@dataclass(frozen=True, repr=False)
+class DependencyLattice(Displayed):
     """The models and edges behind an Idep decomposition; made by `dependency_lattice`.
 
     Attributes
@@ -124,16 +125,19 @@ class DependencyLattice:
     models: pd.DataFrame
     edges: pd.DataFrame
     units: str
+    _number_format = None
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return the table of edges."""
         return self.edges.copy()
 
-    def __repr__(self) -> str:
-        return (
-            f"Dependency lattice, in {self.units}\n\n{self.models.round(4)}\n\n"
-            f"{self.edges.round(4)}"
-        )
+    def _parts(self) -> Parts:
+        names = self.models.attrs
+        key = [
+            f"{x}: {names[role]}" for x, role in zip(_BLOCKS, ROLES, strict=True) if role in names
+        ]
+        heading = "\n".join([f"Dependency lattice, in {self.units}", *key, ""])
+        return [heading, self.models.round(4), "", self.edges.round(4)]
 
 
 def dependency_lattice(

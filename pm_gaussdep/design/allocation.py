@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_limit
@@ -33,7 +34,7 @@ MAX_CONDITIONS = 5_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class DesignAllocation:
+class DesignAllocation(Displayed):
     """The split of a budget that `optimize_design` returns.
 
     Attributes
@@ -67,6 +68,7 @@ class DesignAllocation:
     score: float
     relaxed_score: float
     exhaustive: bool
+    _number_format = None
 
     @property
     def cost(self) -> float:
@@ -83,12 +85,12 @@ class DesignAllocation:
         spent = self.replicates * self.costs
         return pd.DataFrame({"replicates": self.replicates, "cost": spent, "relaxed": self.relaxed})
 
-    def __repr__(self) -> str:
-        table = self.to_dataframe().query("replicates > 0").round(2).to_string()
-        return (
+    def _parts(self) -> Parts:
+        return [
             f"Design costing {self.cost:g}: expected score {self.score:.4g}, "
-            f"{self.efficiency:.1%} of the relaxed optimum\n{table}"
-        )
+            f"{self.efficiency:.1%} of the relaxed optimum",
+            self.to_dataframe().query("replicates > 0").round(2),
+        ]
 
 
 def optimize_design(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import resolve_ci_prob
@@ -20,10 +21,14 @@ from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for, with_
 
 #: Normal draws of an estimate, to carry its error to a partial correlation.
 _DRAWS = 4000
+_SELECTED = (
+    "These rows also chose the terms, so the p-values are too small and the intervals too narrow.\n"
+    "To test a term, fit these terms to other rows."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MinInfoFit:
+class MinInfoFit(Displayed):
     """An estimate of θ, from ``gd.fit_mininfo`` or ``gd.select_mininfo``.
 
     Attributes
@@ -53,6 +58,8 @@ class MinInfoFit:
     dropped: pd.DataFrame
     statistics: Statistics
     _fit: Fit
+    _selected: bool = False
+    _number_format = "{:.3g}"
 
     @cached_property
     def model(self) -> MinInfoModel:
@@ -112,15 +119,15 @@ class MinInfoFit:
             table[:] = rescale(self.statistics, table.to_numpy().T, scale).T
         return table.assign(z=z, p_value=2 * stats.norm.sf(np.abs(z)))
 
-    def __repr__(self) -> str:
+    def _parts(self) -> Parts:
         weight = self._fit.estimator.regularization
         title = f"{METHODS[self.method]}, {self._fit.table.n_rows} rows"
         title += f", regularised with weight {weight:.3g}" if weight else ""
         table = self.to_dataframe(0.5).drop(columns=["ci_lower", "ci_upper"])
-        lines = [title, table.to_string(float_format="{:.3g}".format)]
+        lines: Parts = [title, table]
         if len(self.dropped):
             lines.append(f"Dropped: {join_labels(self.dropped.index, 20)}")
-        return "\n".join(lines)
+        return [*lines, _SELECTED] if self._selected else lines
 
     def wald_test(self, terms: LabelsLike = None) -> pd.Series:
         """Test that the θ of ``terms`` are 0; the default, all terms, tests independence.
@@ -147,15 +154,21 @@ class MinInfoFit:
         return pd.Series({"statistic": statistic, "df": len(tested), "p_value": p_value}, name=kind)
 
 
-def label_fit(statistics: Statistics, fit: Fit, dropped: Mapping[str, float]) -> MinInfoFit:
-    """Return a fit with the labels of its terms, and give its warning."""
+def label_fit(
+    statistics: Statistics, fit: Fit, dropped: Mapping[str, float] | None = None
+) -> MinInfoFit:
+    """Return a labelled fit, and give its warning. Only a selection has ``dropped``."""
     if fit.caveat:
         warn(fit.caveat, ReliabilityWarning)
     index = pd.Index(fit.table.labels, name="term")
-    history = pd.DataFrame(list(dropped.items()), columns=["term", "aic_change"]).set_index("term")
+    history = pd.DataFrame(list((dropped or {}).items()), columns=["term", "aic_change"]).set_index(
+        "term"
+    )
     theta = pd.Series(fit.theta, index, name="theta")
     cov = pd.DataFrame(fit.cov, index, index)
-    return MinInfoFit(theta, cov, history, with_table(statistics, fit.table), fit)
+    return MinInfoFit(
+        theta, cov, history, with_table(statistics, fit.table), fit, dropped is not None
+    )
 
 
 def fit_mininfo(
@@ -218,4 +231,4 @@ def fit_mininfo(
     """
     table = table_for(statistics, data)
     options = regularization, draws, partners, random_seed, progressbar
-    return label_fit(statistics, read_estimator(table, method, *options).fit(table), {})
+    return label_fit(statistics, read_estimator(table, method, *options).fit(table))

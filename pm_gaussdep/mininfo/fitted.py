@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_count, check_limit, resolve_ci_prob
@@ -23,7 +24,7 @@ from pm_gaussdep.mininfo.prediction import Predictor
 from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for, with_table
 
 
-class MinInfoModel:
+class MinInfoModel(Displayed):
     """A distribution for whole rows: the dependence θ, with the margins of the fitted table.
 
     Get one from ``fit.model`` or `from_posterior`. With draws of θ, predictions average over them,
@@ -125,6 +126,12 @@ class MinInfoModel:
             f"  columns: {join_labels(self.columns, 12)}\n"
             f"  terms: {join_labels(self.statistics.terms, 12)}"
         )
+
+    def _parts(self) -> Parts:
+        return [
+            repr(self),
+            describe_draws(self._thetas, pd.Index(self.statistics.terms, name="term"), "theta"),
+        ]
 
     def summary(self, ci_prob: float | None = None, *, scale: str = "raw") -> pd.DataFrame:
         """Return the mean, standard deviation and interval of each term's θ.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import check_limit, nats_per
@@ -25,7 +26,7 @@ MAX_VALUES = 2000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MinInfoJoint:
+class MinInfoJoint(Displayed):
     """The distribution p(x) = exp(θ·h(x) - Σ aᵢ(xᵢ) - ψ) Π rᵢ(xᵢ), from ``gd.mininfo_joint``.
 
     Attributes
@@ -72,13 +73,14 @@ class MinInfoJoint:
         cov = np.cov(table[first], table[second], aweights=table["probability"], ddof=0)
         return float(cov[0, 1] / math.sqrt(cov[0, 0] * cov[1, 1]))
 
-    def __repr__(self) -> str:
+    def _parts(self) -> Parts:
         sizes = " by ".join(f"{size} ({dim})" for dim, size in self.probability.sizes.items())
-        return (
+        return [
             f"Minimum information distribution, {sizes}\n"
             f"  total correlation: {self.total_correlation:.4g} {self.units}\n"
-            f"  potential: {self.potential:.4g}\n{self.mean.to_frame().to_string()}"
-        )
+            f"  potential: {self.potential:.4g}",
+            self.mean.to_frame(),
+        ]
 
 
 def mininfo_joint(

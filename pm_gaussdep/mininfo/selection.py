@@ -32,7 +32,8 @@ def select_mininfo(
 
     The levels of a category go together, and a product stays while a longer one contains it.
     The last term stays even if independence is better, as a positive ``aic`` then shows. Standard
-    errors take no account of the selection.
+    errors and tests take no account of the selection, so the p-values of the terms that are left
+    are too small.
 
     Parameters
     ----------

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.options import check_choice
@@ -36,7 +37,7 @@ class _Scales(pd.Series):
         return other * self.to_numpy() if is_tensor(other) else super().__mul__(other)
 
 
-class Statistics:
+class Statistics(Displayed):
     """The canonical statistics h of a minimum information dependence model.
 
     Parameters
@@ -187,6 +188,13 @@ class Statistics:
         if self.reference:
             lines.append(f"  reference levels: {self.reference}")
         return "\n".join(lines)
+
+    def _parts(self) -> Parts:
+        used = [dict.fromkeys(term.variables) for term in self._table.terms]
+        names = self.variables
+        listed = [join_labels(names[k] for k in own) for own in used]
+        table = pd.DataFrame({"variables": listed}, pd.Index(self.terms, name=self._dim))
+        return [repr(self), table]
 
     def encode(self, data: TableLike | None = None) -> Floats:
         """Return a table as the array that ``gd.MinInfo`` draws, for ``pm.Data`` or ``pm.logp``.

@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtri, stdtrit
 
 from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.options import resolve_ci_prob
@@ -25,7 +26,7 @@ from pm_gaussdep.network.sem import SEM
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class NetworkFit:
+class NetworkFit(Displayed):
     """The maximum likelihood estimate that `fit_network` returns.
 
     Attributes
@@ -102,9 +103,9 @@ class NetworkFit:
             index=[*(f"intercept[{node}]" for node in graph.nodes), *graph.parameter_labels],
         )
 
-    def __repr__(self) -> str:
-        table = self._estimates().to_string(float_format="{:.4g}".format, max_rows=60)
-        return f"Maximum likelihood fit of {self.sem.net}, loglik {self.loglik:.2f}\n{table}"
+    def _parts(self) -> Parts:
+        heading = f"Maximum likelihood fit of {self.sem.net}, loglik {self.loglik:.2f}"
+        return [heading, self._estimates()]
 
 
 def fit_network(

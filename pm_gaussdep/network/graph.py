@@ -3,8 +3,10 @@
 from collections.abc import Hashable, Iterable
 
 import networkx as nx
+import pandas as pd
 
-from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.display import Displayed, Parts
+from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike, TableLike
 from pm_gaussdep.network.core.graph import Graph
 from pm_gaussdep.network.inputs.data import read_data
@@ -12,7 +14,7 @@ from pm_gaussdep.network.inputs.do import DoLike
 from pm_gaussdep.network.inputs.edges import GraphLike, as_digraph, read_graph
 
 
-class Network:
+class Network(Displayed):
     """A directed graph whose nodes are variables.
 
     Parameters
@@ -133,6 +135,13 @@ class Network:
             if value
         )
         return f"Network({len(self.nodes)} nodes, {len(self.edges)} edges{shown})"
+
+    def _parts(self) -> Parts:
+        parents: dict[Hashable, list[Hashable]] = {node: [] for node in self.nodes}
+        for parent, child in self.edges:
+            parents[child].append(parent)
+        listed = [join_labels(own) for own in parents.values()]
+        return [repr(self), pd.DataFrame({"parents": listed}, label_index(parents, "node"))]
 
 
 def graph_of(net: Network) -> Graph:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import label_index, storable_labels
 from pm_gaussdep._shared.options import check_limit
@@ -23,13 +24,14 @@ from pm_gaussdep.network.inputs.do import Levels
 from pm_gaussdep.network.inputs.equilibrium import check_equilibrium, warn_if_held_in_check
 from pm_gaussdep.network.inputs.parameters import read_parameters
 from pm_gaussdep.network.inputs.posteriors import find_parameters, recorded_noise
+from pm_gaussdep.network.parameter_table import parameter_table
 from pm_gaussdep.network.precision import design_precision
 
 #: The most numbers in one result: 4 GB.
 MAX_CELLS = 500_000_000
 
 
-class SEM:
+class SEM(Displayed):
     """A linear Gaussian network with its parameters.
 
     Each node is ``intercept + sum(weight * parent) + sigma * noise``, with standard normal noise.
@@ -285,6 +287,11 @@ class SEM:
         if self._batch is None:
             return f"SEM({self.net}, tensors)"
         return f"SEM({self.net}{f', batches {dict(self._batch.sizes)}' * bool(self._batch.ndim)})"
+
+    def _parts(self) -> Parts:
+        if self._batch is None:
+            return [repr(self)]
+        return [repr(self), parameter_table(self._graph, *rows_of(self))]
 
     def _precision(self, design: Design, intercepts: str, matrices: bool) -> Any:
         graph, conditions = self._graph, read_design(self._graph, design)

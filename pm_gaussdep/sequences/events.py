@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
 from pm_gaussdep._shared.types import ColumnLike, GroupsLike, Ints, TableLike
@@ -15,7 +16,7 @@ from pm_gaussdep.sequences.inputs.layout import read_layout, read_values
 from pm_gaussdep.sequences.inputs.states import encode, name_bins
 
 
-class Sequences:
+class Sequences(Displayed):
     """Events in order, with the animals, tracks and times that they belong to.
 
     The ``sequence_*`` functions take the arguments that they need themselves. Build a
@@ -104,6 +105,11 @@ class Sequences:
             f"Sequences: {len(self):,} events{f' ({missing:,} missing)' if missing else ''} in "
             f"{tracks:,} track{'s' * (tracks > 1)}{groups}; states {join_labels(self.states)}"
         )
+
+    def _parts(self) -> Parts:
+        counts = np.bincount(self.codes + 1, minlength=len(self.states) + 1)[1:]
+        columns = {"events": counts, "share": counts / counts.sum()}
+        return [repr(self), pd.DataFrame(columns, label_index(self.states, "state"))]
 
     @property
     def coords(self) -> dict[str, list[int | float | str]]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_choice, nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import ColumnLike, Floats, GroupsLike, RandomSeed, TableLike
@@ -22,7 +23,7 @@ from pm_gaussdep.sequences.inputs.tuples import read_gaps, read_tuples, warn_if_
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SequenceEstimate:
+class SequenceEstimate(Displayed):
     """What :func:`sequence_information` finds. Information is in ``units``.
 
     Attributes
@@ -107,18 +108,18 @@ class SequenceEstimate:
         """
         return self._table.copy()
 
-    def __repr__(self) -> str:
+    def _parts(self) -> Parts:
         groups = f" from {self.n_groups:,} groups" if self.n_groups > 1 else ""
         apart = f" at lag {self.lag}" if self.lag > 1 else ""
-        return (
+        return [
             f"{self.n_tuples:,} tuples of {self.length} events{apart}{groups}, "
-            f"{len(self.states)} states, {self.margins} margins, in {self.units}\n"
-            f"{self._table.to_string(float_format='{:.4g}'.format, index_names=False)}\n"
+            f"{len(self.states)} states, {self.margins} margins, in {self.units}",
+            self._table.rename_axis(index=None, columns=None),
             f"Correction: {self.correction}. Standard error: {self.se_method}. "
             f"Intervals: {100 * self.ci_prob:g}%.\n"
             f"Null: {self.null} ({len(self.null_draws):,} draws). "
-            f"Excess {self.excess:.4g}, p = {self.p_value:.3g}."
-        )
+            f"Excess {self.excess:.4g}, p = {self.p_value:.3g}.",
+        ]
 
 
 @overload

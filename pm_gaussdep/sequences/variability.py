@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, DataWarning, warn
 from pm_gaussdep._shared.labels import join_labels, label_index, repeated, suggest
 from pm_gaussdep._shared.options import check_limit, nats_per, resolve_ci_prob
@@ -28,7 +29,7 @@ MAX_PAIR_CELLS = 50_000_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SequenceVariability:
+class SequenceVariability(Displayed):
     """What :func:`sequence_variability` finds. Information is in ``units``.
 
     Attributes
@@ -77,6 +78,7 @@ class SequenceVariability:
     weights: pd.Series
     n_events: pd.Series
     units: str
+    _number_format = "{:.4f}"
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return each state's ``mean``, ``sigma`` and ``sigma_plugin``.
@@ -90,13 +92,13 @@ class SequenceVariability:
         """
         return pd.concat([self.mean, self.sigma, self.sigma_plugin], axis=1)
 
-    def __repr__(self) -> str:
-        return (
+    def _parts(self) -> Parts:
+        return [
             f"Variability between {len(self.weights):,} groups alone gives {self.information:.4g} "
             f"{self.units} ({100 * self.ci_prob:g}% interval {self.ci_lower:.4g} to "
-            f"{self.ci_upper:.4g}; {self.plugin:.4g} with sampling noise left in)\n"
-            f"{self.to_dataframe().to_string(float_format='{:.4f}'.format)}"
-        )
+            f"{self.ci_upper:.4g}; {self.plugin:.4g} with sampling noise left in)",
+            self.to_dataframe(),
+        ]
 
 
 def sequence_variability(

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse import csc_array, csr_array
 
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import label_index, plain
 from pm_gaussdep._shared.options import check_choice, check_count
@@ -22,8 +23,10 @@ from pm_gaussdep.structure.storage import GROUPS, PAIR, read_attrs, read_input_f
 from pm_gaussdep.structure.summaries import AcyclicSummary, CyclicSummary
 
 
-class SampledGraphs:
+class SampledGraphs(Displayed):
     """The part of `StructurePosterior` that describes the draws."""
+
+    _number_format = "{:.3g}"
 
     def __init__(self, idata: xr.DataTree, *, nodes: Sequence[Hashable] | None = None) -> None:
         if not isinstance(idata, xr.DataTree) or not set(idata.children) >= GROUPS:
@@ -181,12 +184,12 @@ class SampledGraphs:
         count = total if count is None else min(check_count("count", count), total)
         return [self._digraph(k * total // count) for k in range(count)]
 
-    def __repr__(self) -> str:
+    def _parts(self) -> Parts:
         checks, graph = self.diagnostics, self.to_networkx()
         how = "exact"
         if self.method == "mcmc":
             how = f"MCMC, R-hat {checks['r_hat']:.2f}, edge error up to {checks['edge_mcse']:.2f}"
-        lines = [
+        lines: Parts = [
             f"Graphs on {len(self.nodes)} nodes ({how}; {self._weights.shape[0]:,} draws)",
             f"{graph.number_of_edges()} pairs are probably joined; "
             f"the direction of {len(self.undecided_edges())} is undecided.",
@@ -201,11 +204,10 @@ class SampledGraphs:
         }
         if rows:
             table = pd.DataFrame(rows.values(), list(rows))[["adjacent", "probability", "weight"]]
-            table = table.sort_values("adjacent", ascending=False, kind="stable")
-            lines.append(table.to_string(max_rows=20, float_format="{:.3g}".format))
+            lines.append(table.sort_values("adjacent", ascending=False, kind="stable"))
         if isinstance(self._likelihood, RowPosterior) and not self._likelihood.intervened:
             lines.append(UNTESTED)
-        return "\n".join(lines)
+        return lines
 
     @cached_property
     def _likelihood(self) -> RowPosterior | ResponsePosterior:

@@ -42,6 +42,7 @@ def test_many_targets_and_measures():
     )
 
 
+@pytest.mark.usefixtures("terminal", "long_work")
 def test_more_sources_than_rows_and_a_planted_pair(capsys):
     data = ref.sample(np.eye(61), 55, 0)
     data[60] = data[3] + data[40] + 0.1 * data[60]

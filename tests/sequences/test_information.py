@@ -267,6 +267,7 @@ def test_the_chosen_correction_is_reported():
         assert gd.sequence_information(values, correction=name, **QUIET).total_correlation == value
 
 
+@pytest.mark.usefixtures("terminal", "long_work")
 def test_progress_bar_can_be_silenced(capsys):
     gd.sequence_information([0, 1] * 50, progressbar=False)
     assert capsys.readouterr() == ("", "")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.decomposition.core.recordings.clusters import (
@@ -18,8 +19,8 @@ from pm_gaussdep.decomposition.core.recordings.clusters import (
 _OWN = ("measure", "atom")
 
 
-@dataclass(frozen=True)
-class PIDTest:
+@dataclass(frozen=True, repr=False)
+class PIDTest(Displayed):
     """Observed atoms beside their distribution under a null; made by `pid_test`.
 
     Attributes
@@ -47,6 +48,7 @@ class PIDTest:
     null: xr.DataArray
     description: str
     cluster: Hashable = None
+    _number_format = None
 
     @property
     def p_value(self) -> xr.DataArray:
@@ -100,13 +102,13 @@ class PIDTest:
             columns["p_uncorrected"] = self.p_uncorrected
         return xr.Dataset(columns).to_dataframe()
 
-    def __repr__(self) -> str:
+    def _parts(self) -> Parts:
         heading = f"{self.null.sizes['draw']} {self.description}, in {self.observed.attrs['units']}"
         if self.cluster is not None:
             table = self.clusters
             table = table.round(dict.fromkeys(table.select_dtypes("floating"), 4))
-            return f"{heading}; clusters along {self.cluster}\n{table}"
-        return f"{heading}\n{self.to_dataframe().round(4)}"
+            return [f"{heading}; clusters along {self.cluster}", table if len(table) else "None."]
+        return [heading, self.to_dataframe().round(4)]
 
     @property
     def _kept(self) -> list[Hashable]:

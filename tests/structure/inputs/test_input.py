@@ -192,6 +192,7 @@ def test_bad_questions_are_refused(result):
 
 
 @pytest.mark.parametrize("shown", [True, False])
+@pytest.mark.usefixtures("terminal", "long_work")
 def test_the_progress_bar_can_be_silenced(capsys, shown):
     quick_fit(DATA, DO, progressbar=shown)
     assert bool(capsys.readouterr().err) == shown
