@@ -1,9 +1,9 @@
-"""Choosing the hyperparameters by stochastic EM, in one pilot chain that all chains share."""
+"""Choosing the hyperparameters by stochastic EM, in a pilot run that all chains share."""
 
 from collections.abc import Callable, Collection
 
 import numpy as np
-from scipy.special import betaln, erfcx
+from scipy.special import betaln, erfcx, softmax
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.structure.core.records import Prior
@@ -19,8 +19,11 @@ from pm_gaussdep.structure.core.responses.state import OPTIONAL, Model, State
 
 REFINEMENTS = ("misfit", "treatment_variance", "hubs")
 ROUNDS = 8
-#: A round looks at so many states, or at two in a large graph, with these passes between them.
-_STATES, _LARGE, _PASSES = 16, 200, 2
+#: The pilot's chains, the states of each that a round looks at, and its passes of warm-up. A lone
+#: chain may settle on one explanation, and fit the misfits so that it stays the best.
+_PILOT, _LARGE_PILOT, _LARGE = (4, 4, 32), (1, 2, 16), 200
+#: The passes over all nodes between two states.
+_PASSES = 2
 #: A refinement must raise the log-likelihood by this much.
 _EVIDENCE = 2.0
 _MISFITS = np.concatenate([[0], np.geomspace(0.02, 1, 30)])
@@ -49,13 +52,16 @@ def tune(
     """Fit the noise, the scale of the weights, and what is ``wanted``; the rest stay as given."""
     size, nominal = len(screen.scale), nominal_targets(screen)
     tuned = _first_guess(screen, given, "group_variance" in wanted)
-    chain = Chain(build_model(screen, prior, tuned), rng)
-    states = _STATES if size <= _LARGE else 2
-    chain.warm_up(size * max(16, 4 * states))
+    count, repeats, warm_up = _PILOT if size <= _LARGE else _LARGE_PILOT
+    model, states = build_model(screen, prior, tuned), count * repeats
+    chains = [Chain(model, rng) for _ in range(count)]
+    for chain in chains:
+        chain.warm_up(size * warm_up)
+    replicated = bool(np.median(screen.counts) >= _REPLICATED)
     for _ in range(ROUNDS):
-        model, settings, nuisance = chain.model, tuned.settings, tuned.nuisance(screen)
+        settings, nuisance = tuned.settings, tuned.nuisance(screen)
         scatter, exposure, misses, draws = np.zeros((size, size)), np.zeros(nominal.shape), [], []
-        for _ in range(states):
+        for chain in chains * repeats:
             chain.advance(_PASSES * size)
             weights = chain.state.coefficients[:, :size].T.copy()
             means = chain.state.levels[:, : len(nominal)].T.copy()
@@ -66,7 +72,7 @@ def tune(
 
         found = {"weight_scale": _weight_scale([weights for weights, _ in draws], nominal)}
         if "misfit" in wanted:
-            found["misfit"] = _best(_MISFITS, np.mean(misses, axis=0))
+            found["misfit"] = _misfit(np.mean(misses, axis=0), replicated)
         if "hubs" in wanted:
             degrees = np.array([(weights != 0).sum(axis=1) for weights, _ in draws])
             found["hub_shape"] = _hub_shape(model, degrees, nominal.any(axis=0))
@@ -79,9 +85,11 @@ def tune(
                 )
         noise = _shrink(screen, scatter, screen.counts.sum() - 1)
         tuned = Tuned(settings._replace(**found), noise, exposure)
-        chain.adopt(build_model(screen, prior, tuned))
+        model = build_model(screen, prior, tuned)
+        for chain in chains:
+            chain.adopt(model)
         advance()
-    if "misfit" in wanted and (tuned.settings.misfit or np.median(screen.counts) < _REPLICATED):
+    if "misfit" in wanted and tuned.settings.misfit:
         spare = _spare_variance(screen, tuned, scatter, draws[-1][1])
         tuned = tuned._replace(settings=tuned.settings._replace(spare_variance=spare))
     return tuned
@@ -194,6 +202,16 @@ def _misfit_scores(model: Model, state: State, tuned: Tuned, nominal: Flags) -> 
     totals, squares = errors[cells] + _MISFITS[:, None] ** 2 * exposure[cells], gaps[cells] ** 2
     without, with_edge = (-(squares / v + np.log(v)) / 2 for v in (totals, totals + slab))
     return np.logaddexp(without, np.log(odds) + with_edge).sum(axis=1)
+
+
+def _misfit(scores: Floats, replicated: bool) -> float:
+    """Return the likeliest misfit, or without replicates its posterior mean under a flat prior.
+
+    Without them, a lack of evidence for a misfit does not show that the responses are linear.
+    """
+    if replicated:
+        return _best(_MISFITS, scores)
+    return float(softmax(scores + np.log(np.gradient(_MISFITS))) @ _MISFITS)
 
 
 def _best(values: Floats, scores: Floats) -> float:
