@@ -36,7 +36,7 @@ docs: install
 # Runs the tutorials, and rewrites their pages and figures in docs/tutorials.
 TUTORIALS ?= $(basename $(notdir $(wildcard tutorials/*.py)))
 tutorials: install
-	@set -e; for name in $(TUTORIALS); do \
+	@set -e; mkdir -p build/tutorials; for name in $(TUTORIALS); do \
 		$(RUN) -m jupytext --to ipynb --output build/tutorials/$$name.ipynb tutorials/$$name.py; \
 		rm -rf docs/tutorials/$${name}_files; \
 		MPLBACKEND=inline $(RUN) -m nbconvert build/tutorials/$$name.ipynb --execute --to markdown \
