@@ -39,7 +39,8 @@ tutorials: install
 	@set -e; mkdir -p build/tutorials; for name in $(TUTORIALS); do \
 		$(RUN) -m jupytext --to ipynb --output build/tutorials/$$name.ipynb tutorials/$$name.py; \
 		rm -rf docs/tutorials/$${name}_files; \
-		MPLBACKEND=inline $(RUN) -m nbconvert build/tutorials/$$name.ipynb --execute --to markdown \
+		MPLBACKEND=inline PYTHONWARNINGS='ignore:IProgress not found' \
+		$(RUN) -m nbconvert build/tutorials/$$name.ipynb --execute --to markdown \
 			--template-file tutorials/page.md.j2 --CoalesceStreamsPreprocessor.enabled=True \
 			--output-dir docs/tutorials; done
 

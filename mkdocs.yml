@@ -8,6 +8,10 @@ theme:
 
 nav:
   - Overview: index.md
+  - Tutorials:
+      - A drug screen: tutorials/perturbation.md
+      - A recording: tutorials/recording.md
+      - A mixed table: tutorials/mixed_table.md
   - Choosing a method: choosing.md
   - Guides:
       - Networks under intervention: network.md

@@ -1,7 +1,7 @@
-"""Every code block in the manual, every script in models/ and every case study runs.
+"""Every code block in the manual, every tutorial, model script and case study runs.
 
 By default PyTensor interprets its graphs and samplers take a few draws, which checks the code but
-not its numbers. `make test-slow` runs the manual and the models as written.
+not its numbers. `make test-slow` runs the manual, the tutorials and the models as written.
 """
 
 import functools
@@ -12,11 +12,13 @@ import textwrap
 import warnings
 from pathlib import Path
 
+import jupytext
 import pymc as pm
 import pytensor
 import pytest
 
 import pm_gaussdep as gd
+from case_studies._common import PUBLISHED
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
@@ -31,7 +33,10 @@ def code_of(path):
     )
 
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("models/*.py"))]
+#: Each tutorial's script, and the page that `make tutorials` writes from it.
+TUTORIALS = {p: ROOT / f"docs/tutorials/{p.stem}.md" for p in sorted(ROOT.glob("tutorials/*.py"))}
+MANUAL = sorted(set(ROOT.glob("docs/**/*.md")) - set(TUTORIALS.values()))
+PAGES = [ROOT / "README.md", *MANUAL, *TUTORIALS, *sorted(ROOT.glob("models/*.py"))]
 EXAMPLES = [pytest.param(path, id=str(path.relative_to(ROOT))) for path in PAGES if code_of(path)]
 STUDIES = {
     "bone_calcium": "bones.csv",
@@ -69,24 +74,52 @@ def few_draws(monkeypatch):
         yield
 
 
-def run(path, folder, monkeypatch):
-    monkeypatch.chdir(folder)
-    scope = {"__name__": "__main__"}
-    exec(compile(code_of(path), str(path), "exec"), scope)
-    assert scope["gd"] is gd
+@pytest.fixture
+def run(tmp_path, monkeypatch, published):
+    def run_example(path):
+        code, scope = code_of(path), {"__name__": "__main__"}
+        by_checksum = {checksum: name for name, (*_, checksum) in PUBLISHED.items()}
+        for checksum in re.findall(r"\b[0-9a-f]{64}\b", code):
+            published(by_checksum[checksum])
+        monkeypatch.chdir(tmp_path)
+        with warnings.catch_warnings():
+            if path == ROOT / "tutorials/perturbation.py":  # which shows and discusses these
+                warnings.filterwarnings("ignore", ".*: row (22|78) ", gd.DataWarning)
+            exec(compile(code, str(path), "exec"), scope)
+        assert scope["gd"] is gd
+
+    return run_example
 
 
 @pytest.mark.usefixtures("few_draws")
 @pytest.mark.parametrize("path", EXAMPLES)
-def test_example(path, tmp_path, monkeypatch):
-    run(path, tmp_path, monkeypatch)
+def test_example(path, run):
+    run(path)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:arviz_stats")  # R-hat of a constant atom
 @pytest.mark.parametrize("path", EXAMPLES)
-def test_example_as_written(path, tmp_path, monkeypatch):
-    run(path, tmp_path, monkeypatch)
+def test_example_as_written(path, run):
+    run(path)
+
+
+@pytest.mark.parametrize("script", TUTORIALS, ids=lambda path: path.stem)
+def test_tutorial_page_is_its_script_with_outputs(script):
+    page, cells = TUTORIALS[script].read_text(encoding="utf-8"), jupytext.read(script).cells
+    fence = {"code": "```python\n{}\n```", "markdown": "{}"}
+    written = "\n".join(fence[cell.cell_type].format(cell.source) for cell in cells)
+    added = r"\A<!--.*?-->|^```text.*?^```$|^!\[.*?\)$"
+    kept = re.sub(added, "", page, flags=re.DOTALL | re.MULTILINE)
+    lines = [[line for line in text.splitlines() if line] for text in (kept, written)]
+    assert lines[0] == lines[1], "run `make tutorials`"
+
+    figures = dict(re.findall(r"^!\[(.*)\]\((.*)\)$", page, re.MULTILINE))
+    assert list(figures) == [cell.metadata["alt"] for cell in cells if "alt" in cell.metadata]
+    folder = TUTORIALS[script].parent
+    assert {folder / name for name in figures.values()} == set(
+        folder.glob(f"{script.stem}_files/*")
+    )
 
 
 def test_no_case_study_is_left_out():
