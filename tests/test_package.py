@@ -73,3 +73,11 @@ def test_functions_share_their_argument_names_and_defaults(name):
     for option in shared.keys() & parameters.keys():
         assert parameters[option].default is shared[option]
     assert ("ax" in parameters) == name.startswith("plot_")
+
+
+def test_the_guides_stay_short():
+    """A new feature makes room for itself; rare options belong in the docstrings."""
+    networks = ("network", "design", "structure", "responses")
+    others = ("decomposition", "recordings", "mininfo", "sequences", "practical")
+    pages = [PACKAGE.parent / f"docs/{guide}.md" for guide in (*networks, *others)]
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 9_072
