@@ -62,10 +62,10 @@ def knock_out(report: Report) -> None:
     report.table("simulated_designs", ranking, "The next 40 rows, best first (simulated data)", 2)
     for name, ax in {
         "network": gd.plot_network(net, idata),
-        "pid": gd.plot_pid(idata),
+        "pid": gd.plot_pid(idata, **roles),
         "designs": gd.plot_design_ranking(ranking),
     }.items():
-        ax.set_title("Simulated knock-out experiment")
+        ax.figure.suptitle("Simulated knock-out experiment")
         report.figure(f"simulated_{name}", ax)
 
 

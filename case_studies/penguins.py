@@ -184,7 +184,8 @@ def main(quick: bool = False) -> None:
 
     # The terms that selection dropped were not fitted, so they make a fair check.
     tables = statistics.decode(predictive.posterior_predictive["table"])
-    report.figure("check", gd.plot_mininfo_check(gd.Statistics(data, "pairs"), tables))
+    pairs = gd.Statistics(data, "pairs")
+    report.figure("check", gd.plot_mininfo_check(pairs, tables, fitted=statistics))
 
     if not quick:
         sets = {"six pairs": TERMS[:6], "and bill_depth:mass:sex": [*TERMS[:6], TERMS[7]]}

@@ -97,7 +97,7 @@ def summarise(report: Report, idata: xr.DataTree) -> None:
     report.figure("network", gd.plot_network(gd.SEM.from_posterior(NET, idata, intercepts=0.0)))
     atoms = az.summary(idata, var_names=["pid"], kind="stats", round_to="none")
     report.table("pid", atoms, "What Erk (source 0) and PKA (source 1) say about Akt, in bits")
-    report.figure("pid", gd.plot_pid(idata))
+    report.figure("pid", gd.plot_pid(idata, sources=("Erk", "PKA"), target="Akt"))
     ranking = gd.rank_designs(idata)
     report.table("designs", ranking, "D score of 800 more cells, if the graph is right", 2)
     report.say(
@@ -151,8 +151,7 @@ def learn(report: Report, data: pd.DataFrame, do: pd.DataFrame, quick: bool) -> 
     report.table("undecided", result.undecided_edges(), "Edges of undecided direction", 2)
     ranking = result.rank_designs(CANDIDATES, simulations=10 if quick else 200, random_seed=1)
     report.table("next_experiment", ranking, "Expected information about the graph, in bits", 2)
-    label = "Expected information about the graph (bits)"
-    report.figure("next_experiment", gd.plot_design_ranking(ranking, xlabel=label))
+    report.figure("next_experiment", gd.plot_design_ranking(ranking))
     report.say(
         f"""Recommendation: to learn the graph, run '{ranking.index[0]}' next
         ({ranking["mean"].iloc[0]:.2f} bits expected; next is '{ranking.index[1]}' with

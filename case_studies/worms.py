@@ -108,16 +108,18 @@ def draw(events: pd.DataFrame, parts: pd.DataFrame, windows: pd.DataFrame) -> Fi
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
     counts, edges = np.histogram(events["frame"] / (60 * FRAMES_PER_SECOND), 45, (0, 45))
     left.stairs(counts / events["worm"].nunique(), edges, color="black")
-    left.set(xlabel="Time (minutes)", ylabel="Reorientations per worm per minute")
+    left.set(xlabel="Time (minutes)", ylabel="Reorientations per worm\nper minute")
     gd.plot_sequence_partition(parts, ax=middle).set_title(
-        f"{WINDOW}-minute windows", size="medium"
+        f"{WINDOW}-minute windows, 90% intervals", size="medium"
     )
     minutes = windows.index.astype(float)
-    errors = windows["ci_upper"] - windows["memory"]
-    right.errorbar(minutes, windows["memory"], errors, fmt="o-", color="black", label="Worms")
+    errors = [windows["memory"] - windows["ci_lower"], windows["ci_upper"] - windows["memory"]]
+    right.errorbar(
+        minutes, windows["memory"], errors, fmt="o-", color="black", label="Worms, 90% interval"
+    )
     right.plot(minutes, windows["without_memory"], "s--", color="0.5", label="Simulated, no memory")
     right.set(xlabel="Window (minutes)", ylabel="Memory (bits)", xticks=WINDOWS)
-    right.legend()
+    right.legend(frameon=False, fontsize="small")
     return figure
 
 

@@ -51,10 +51,11 @@ from .network.graph import Network
 from .network.inputs.do import Do
 from .network.model.distribution import GaussianNetwork
 from .network.sem import SEM
-from .plots.decomposition import plot_lattice, plot_pid, plot_pid_scan
+from .plots.decomposition import plot_pid, plot_pid_scan
 from .plots.dependence import plot_mininfo_graph
 from .plots.design import plot_design_ranking, plot_learning_curves
 from .plots.findings import plot_findings
+from .plots.lattice import plot_lattice
 from .plots.mininfo import plot_mininfo, plot_mininfo_check
 from .plots.network import plot_network
 from .plots.sequences import (

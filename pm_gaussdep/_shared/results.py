@@ -81,4 +81,5 @@ def rank_draws(
     table = summarize_draws(draws, index, ci_prob)
     best = np.isclose(draws, draws.max(axis=1, keepdims=True), rtol=1e-12, atol=tie)
     table["prob_best"] = (best / best.sum(axis=1, keepdims=True)).mean(axis=0)
+    table.attrs["ci_prob"] = resolve_ci_prob(ci_prob)
     return table.sort_values("mean", ascending=False, kind="stable")

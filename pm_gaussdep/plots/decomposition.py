@@ -1,6 +1,5 @@
 """Figures of partial information decompositions."""
 
-import textwrap
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
@@ -8,46 +7,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
-from matplotlib.typing import LineStyleType
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.options import check_choice, resolve_ci_prob
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Draws
 from pm_gaussdep.decomposition.inputs.blocks import ROLES
-from pm_gaussdep.decomposition.lattice import DependencyLattice
 from pm_gaussdep.decomposition.recordings.results import PIDTest
 from pm_gaussdep.plots.recordings import draw_curves, mark_places
-from pm_gaussdep.plots.style import COLORMAP, COLORS, as_text, get_axes, series_style
+from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes, inches_for, series_style, wrapped
 
 type Atoms = Draws | xr.DataArray | Mapping[Any, Atoms]
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_SERIES = 28
 _MOST_TICKS = 40
-_LONGEST_NAME = 48
+_LONGEST_NAME = 72
 _MEASURES = {"idep": "Idep", "mmi": "MMI", "broja": "BROJA"}
-_PLACES = {
-    "M1": (0, 0),
-    "M2": (0, 1),
-    "M3": (-1, 1),
-    "M4": (1, 1),
-    "M5": (-1, 2),
-    "M6": (1, 2),
-    "M7": (0, 2),
-    "M8": (0, 3),
-    "M9": (0, 4),
-}
-_EDGE_WIDTHS = {False: 1.2, True: 3.5}
-_EDGE_STYLES: dict[str, tuple[str, LineStyleType]] = {
-    "X0Y": (COLORS[0], "-"),
-    "X1Y": (COLORS[1], "--"),
-    "X0X1": ("0.6", ":"),
-    "X0X1Y": (COLORS[2], "-."),
-}
 
 
 def _series(result: Atoms, var_name: str, along: Hashable) -> Iterator[tuple[str, xr.DataArray]]:
@@ -88,7 +66,7 @@ def _shared_name(series: list[tuple[str, xr.DataArray]], key: str, width: int) -
 
 def _lines(name: str, width: int) -> str:
     short = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
-    return as_text(textwrap.fill(short, width))
+    return wrapped(short, width)
 
 
 def plot_pid(
@@ -100,6 +78,8 @@ def plot_pid(
     alpha: float = 0.05,
     ci_prob: float | None = None,
     units: str | None = None,
+    sources: tuple[Hashable, Hashable] | None = None,
+    target: Hashable = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot atoms with their intervals, side by side for each condition, or against time.
@@ -124,6 +104,8 @@ def plot_pid(
     units : str, optional
         The unit to print for draws that do not record one, as those of a `PID` node do not.
         The default is bits.
+    sources, target : optional
+        The names to print, for draws that do not record them, as those of a `PID` node do not.
     ax : Axes, optional
         Where to draw.
 
@@ -160,10 +142,19 @@ def plot_pid(
     share = resolve_ci_prob(ci_prob) if drawn else None
     note = f"Medians and {100 * share:g}% intervals" if share else ""
     names = [as_text(name).replace("_", " ") for name in series[0][1]["atom"].to_numpy()]
+    if sources is not None and len(as_labels(sources)) != 2:
+        raise ModelError(f"sources must be two names, not {sources!r}.")
+    given = dict(zip(ROLES, [*(sources or (None, None)), target], strict=True))
+    named = {
+        role: ", ".join(map(str, as_labels(own))) for role, own in given.items() if own is not None
+    }
+    series = [(label, atoms.assign_attrs(named)) for label, atoms in series]
     for side in "01":
         if source := _shared_name(series, f"source_{side}", 20):
             names = [f"unique to\n{source}" if name == f"unique {side}" else name for name in names]
-    ax = get_axes(ax, (8.0 if curves else 6.4, 4.0))
+    keys = [label for label, _ in series if label] + names * curves
+    tall = max(4.2, 1.4 + 0.22 * sum(key.count("\n") + 1 for key in keys))
+    ax = get_axes(ax, (7.2 + (0.7 + inches_for(keys) if keys else 0), tall))
     if curves:
         draw_curves(ax, series, names, along, share)
     else:
@@ -175,18 +166,22 @@ def plot_pid(
         mark_places(ax, test, series[0][1], along, alpha)
         kind = "corrected" if test.cluster is None else "clusters with"
         note = "; ".join(filter(None, [note, f"bars: {kind} p ≤ {alpha:g}"]))
-    target, measure, contrast = (
+    about, measure, contrast = (
         _shared_name(series, key, _LONGEST_NAME) for key in ("target", "measure", "contrast")
     )
     difference = var_name.startswith("difference")
     heading = [
-        f"About {target}" if target else "",
+        f"About {about}" if about else "",
         _MEASURES.get(measure, ""),
-        contrast if difference else "",
     ]
-    title = "\n".join(filter(None, ["; ".join(filter(None, heading)), note]))
+    lines = [
+        "; ".join(filter(None, heading)),
+        contrast and f"Contrast: {contrast}" * difference,
+        note,
+    ]
+    ax.set_title("\n".join(filter(None, lines)), size="medium")
     quantity = "Difference in information" if difference else "Information"
-    ax.set(ylabel=f"{quantity} ({as_text(found.pop())})", title=title)
+    ax.set_ylabel(f"{quantity} ({as_text(found.pop())})")
     return ax
 
 
@@ -196,7 +191,7 @@ def _draw_points(
     handles = []
     for number, (label, atoms) in enumerate(series):
         draws = atoms.transpose(..., "atom").to_numpy().reshape(-1, atoms.sizes["atom"])
-        places = np.arange(draws.shape[1]) + 0.7 * ((number + 0.5) / len(series) - 0.5)
+        places = np.arange(draws.shape[1]) + 0.6 * ((number + 0.5) / len(series) - 0.5)
         style: dict[str, Any] = series_style(number) | {"linestyle": "none"}
         if number // 7 % 2:  # the shapes have run out
             style["markerfacecolor"] = "white"
@@ -205,72 +200,10 @@ def _draw_points(
             ax.vlines(places, ends[0], ends[1], color=style["color"])
         handles += ax.plot(places, np.median(draws, axis=0), label=as_text(label), **style)
     ax.set_xticks(range(len(names)), names)
-    ax.set_xlabel("Atom")
+    ax.set(xlabel="Atom", xlim=(-0.5, len(names) - 0.5))
     if series[0][0]:
-        ax.legend(handles, [as_text(label) for label, _ in series], frameon=False)
-
-
-def plot_lattice(lattice: DependencyLattice, *, ax: Axes | None = None) -> Axes:
-    """Draw the dependency lattice with its informations and edge values; least edges are bold.
-
-    Parameters
-    ----------
-    lattice : DependencyLattice
-        From `dependency_lattice`.
-    ax : Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    Axes
-
-    Examples
-    --------
-    >>> import pm_gaussdep as gd
-    >>> cov = [[1, -0.2, 0.7], [-0.2, 1, -0.7], [0.7, -0.7, 1]]
-    >>> gd.plot_lattice(gd.dependency_lattice(cov, sources=(0, 1), target=2)).get_ylabel()
-    'Pairwise constraints kept'
-    """
-    if not isinstance(lattice, DependencyLattice):
-        raise DataError(f"Expected the result of gd.dependency_lattice, not {type(lattice)}.")
-    top = 4 if "M9" in lattice.models.index else 3
-    ax = get_axes(ax, (6.8, 2.2 + 1.35 * top))
-    centred: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9}
-    for name, edge in lattice.edges.iterrows():
-        start, end = np.array(_PLACES[edge["lower"]]), np.array(_PLACES[edge["upper"]])
-        color, dash = _EDGE_STYLES[edge["adds"]]
-        width = _EDGE_WIDTHS[edge["minimum"]]
-        ax.plot(*np.transpose([start, end]), color=color, linestyle=dash, linewidth=width)
-        if edge["adds"] != "X0X1":
-            crossing = start[1] == 1  # two edges meet halfway between the middle rows
-            x, y = start + (0.3 if crossing else 0.5) * (end - start)
-            weight = "bold" if edge["minimum"] else "normal"
-            box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
-            ax.text(x, y, f"{name} = {edge['value']:.3f}", weight=weight, bbox=box, **centred)
-    for name, model in lattice.models.iterrows():
-        text = f"{name}: {model['constraints']}\n{model['information']:.3f}"
-        x, y = _PLACES[str(name)]
-        ax.text(x, y, text, bbox={"boxstyle": "round", "facecolor": "white"}, **centred)
-    handles = []
-    for pair, (color, dash) in _EDGE_STYLES.items():
-        own = lattice.edges[lattice.edges["adds"] == pair]
-        for least in sorted(set(own["minimum"])):
-            label = f"least that adds {pair}" if least else f"adds {pair}"
-            width = _EDGE_WIDTHS[least]
-            handles.append(Line2D([], [], color=color, linestyle=dash, lw=width, label=label))
-    ax.legend(
-        handles=handles, frameon=False, loc="upper center", ncols=3, fontsize=8, handlelength=3
-    )
-    ax.set(xlim=(-1.45, 1.45), ylim=(-0.3, top + 0.85), xticks=[], yticks=range(top + 1))
-    ax.set_xlabel(f"Boxes: I(X0, X1; Y). Edges: the rise in it ({lattice.units})")
-    ax.set_ylabel("Pairwise constraints kept" if top == 3 else "Constraints kept")
-    names = lattice.models.attrs
-    key = zip(("X0", "X1", "Y"), ROLES, strict=True)
-    lines = [
-        f"{block}: {_lines(names[role], _LONGEST_NAME)}" for block, role in key if role in names
-    ]
-    ax.set_title("\n".join(lines), loc="left", fontsize=10)
-    return ax
+        labels = [as_text(label) for label, _ in series]
+        ax.legend(handles, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def plot_pid_scan(
@@ -326,9 +259,10 @@ def plot_pid_scan(
     values, adjusted = np.full((2, len(names), len(names)), np.nan)
     for side, place in enumerate([(first, second), (second, first)]):
         column = f"unique_{side}" if atom == "unique" else atom
-        values[place], adjusted[place] = scan[column], scan[f"{column}_q"]
+        values[place], adjusted[place] = scan[column], scan.get(f"{column}_q", np.nan)
 
-    ax = get_axes(ax, (6.4, 5.2))
+    side = max(4.4, 1 + 0.13 * min(len(names), _MOST_TICKS)) + inches_for(names, 8)
+    ax = get_axes(ax, (side + 1.2, side))
     image = ax.imshow(values, cmap=COLORMAP, vmin=0, interpolation="nearest")
     used = scan["measure"].iloc[0] if "measure" in scan else scan.attrs.get("measure")
     under = f" under {_MEASURES[used]}" if used in _MEASURES and atom != "joint" else ""
@@ -342,6 +276,9 @@ def plot_pid_scan(
     texts = [as_text(names[tick]) for tick in shown]
     ax.set_xticks(shown, texts, rotation=90, fontsize=8)
     ax.set_yticks(shown, texts, fontsize=8)
-    title = f"Target {as_text(scan['target'].iloc[0])}; dots: adjusted p ≤ {alpha:g}"
-    ax.set(xlabel="Other source", ylabel="Source", title=title)
+    dots = f"; dots: adjusted p ≤ {alpha:g}" * (f"{column}_q" in scan)
+    ax.set_title(wrapped(f"Target {scan['target'].iloc[0]}{dots}", 48), size="medium")
+    ax.set(
+        xlabel="Other source", ylabel="Unique to" if atom == "unique" else "Source", facecolor="0.8"
+    )
     return ax

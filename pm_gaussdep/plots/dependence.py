@@ -1,5 +1,6 @@
 """The graph of which columns depend on each other directly."""
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -17,10 +18,11 @@ from pm_gaussdep._shared.types import Draws, Floats
 from pm_gaussdep.mininfo.fit import MinInfoFit
 from pm_gaussdep.mininfo.fitted import MinInfoModel
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
-from pm_gaussdep.plots.mininfo import SCALE_LABELS, as_result, term_summary
-from pm_gaussdep.plots.style import COLORS, as_text, get_axes
+from pm_gaussdep.plots.labels import EdgeLabels, straight
+from pm_gaussdep.plots.mininfo import SCALE_LABELS, as_result, selection_note, term_summary
+from pm_gaussdep.plots.style import COLORS, as_text, caption_below, get_axes, plus_minus, wrapped
 
-_MOST_LABELLED_EDGES, _MOST_LINES = 20, 3
+_MOST_LABELLED_EDGES, _MOST_LINES, _NAME_WIDTH = 20, 3, 18
 _STYLES: dict[str, dict[str, Any]] = {
     "positive": {"color": COLORS[0], "linestyle": "-"},
     "negative": {"color": COLORS[1], "linestyle": "--"},
@@ -77,43 +79,45 @@ def plot_mininfo_graph(
     for k, term in enumerate(table_for(source.statistics).terms):
         edges.setdefault(tuple(sorted(set(term.variables))), []).append(k)
     points = _places(names, list(edges), pos)
-    side = float(np.clip(2.6 * np.sqrt(len(names)), 5, 14))
+    labelled = len(edges) <= _MOST_LABELLED_EDGES
+    words = {ends: _describe(shown.iloc[terms]) * labelled for ends, terms in edges.items()}
+    crowd = sum(map(len, words.values())) / 40 + 0.35 * len(edges) * labelled
+    side = float(np.clip(2.5 * np.sqrt(max(len(names), crowd)), 5, 14))
     ax = get_axes(ax, (1.15 * side, side))
 
     signs, taken, pairs = [], list(points), [ends for ends in edges if len(ends) == 2]
+    taken += [point for ends in pairs for point in np.linspace(*points[list(ends)], 30)]
+    lines, texts = list[Floats](), list[str]()
     for ends, terms in sorted(edges.items(), key=lambda edge: len(edge[0])):
-        own, corners = shown.iloc[terms], points[list(ends)]
-        signs.append(_sign(own))
-        lines = [np.linspace(points[e[0]], points[e[1]], 30) for e in pairs if e != ends]
-        taken.append(middle := _free_place(corners, np.vstack([*taken, *lines])))
-        for line in [corners] if len(ends) == 2 else [np.array([c, middle]) for c in corners]:
-            ax.plot(*line.T, linewidth=1 + 4 * strength[terms].max(), **_STYLES[signs[-1]])
+        signs.append(_sign(shown.iloc[terms]))
+        own = [corners := points[list(ends)]]
+        if len(ends) > 2:
+            middle = _free_place(corners, np.array(taken))
+            own = [np.array([corner, middle]) for corner in corners]
+            own.sort(key=lambda line: -np.linalg.norm(line[1] - line[0]))  # the longest is labelled
+            taken += [point for line in own for point in np.linspace(*line, 20)]
+        for line in own:
+            ax.plot(*line.T, linewidth=1 + 3 * strength[terms].max(), **_STYLES[signs[-1]])
         if len(ends) > 2:
             ax.plot(*middle, "s", color=_STYLES[signs[-1]]["color"], markersize=8)
-        if len(edges) <= _MOST_LABELLED_EDGES:
-            backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.9, "pad": 1}
-            place: dict[str, Any] = {
-                "xytext": (0, 11 * (len(ends) > 2)),
-                "textcoords": "offset points",
-            }
-            ax.annotate(
-                _describe(own),
-                tuple(middle),
-                ha="center",
-                va="center",
-                size=8,
-                bbox=backing,
-                **place,
-            )
+        lines += own
+        texts += [words[ends]] + [""] * (len(own) - 1)
     box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.25"}
-    for name, point in zip(names, points, strict=True):
-        ax.annotate(as_text(name), point, ha="center", va="center", bbox=box)
+    nodes = [
+        ax.text(x, y, wrapped(name, _NAME_WIDTH), ha="center", va="center", bbox=box)
+        for name, (x, y) in zip(names, points, strict=True)
+    ]
+    EdgeLabels(ax, straight(np.array(lines)), texts, nodes, 8)
     ax.update_datalim(points)
-    ax.margins(0.13)
+    ax.margins(0.16, 0.04 + 0.035 * max(node.get_text().count("\n") + 1 for node in nodes))
     ax.set_axis_off()
     ax.set_title(SCALE_LABELS[scale], size=10)
-    handles = [Line2D([], [], label=s, **style) for s, style in _STYLES.items() if s in signs]
-    ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False)
+    notes = selection_note(source)
+    if shown["spread"].any():
+        spread = "Estimates ± standard error" if isinstance(source, MinInfoFit) else "Medians ± sd"
+        notes.insert(0, f"{spread}. " * labelled + f"Signs from {100 * prob:g}% intervals.")
+    keys = [Line2D([], [], label=sign, **style) for sign, style in _STYLES.items() if sign in signs]
+    caption_below(ax, keys, notes, 4)
     return ax
 
 
@@ -146,9 +150,11 @@ def _sign(terms: pd.DataFrame) -> str:
 def _describe(terms: pd.DataFrame) -> str:
     if len(terms) > _MOST_LINES:
         return f"{len(terms)} terms"
-    return "\n".join(
-        (f"{as_text(label)}: " if len(terms) > 1 else "")
-        + f"{row['middle']:.3g}"
-        + (f" ± {row['spread']:.2g}" if row["spread"] else "")
-        for label, row in terms.iterrows()
-    )
+    numbers = [plus_minus(*row) for row in terms[["middle", "spread"]].to_numpy()]
+    if len(terms) == 1:
+        return numbers[0]
+    # The line shows the variables, so the levels of a category are enough to tell its terms apart.
+    names = [", ".join(re.findall(r"\[(.*?)\]", label)) for label in terms.index]
+    if not all(names) or len(set(names)) < len(names):
+        names = list(terms.index)
+    return "\n".join(f"{as_text(name)}: {own}" for name, own in zip(names, numbers, strict=True))

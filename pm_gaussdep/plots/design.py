@@ -8,14 +8,16 @@ from matplotlib.ticker import MaxNLocator
 from pm_gaussdep._shared.options import check_count
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep._shared.types import TableLike
-from pm_gaussdep.plots.style import COLORS, as_text, get_axes, series_style
+from pm_gaussdep.plots.style import COLORS, as_text, get_axes, inches_for, series_style
+
+_SCORE = "Design score (precision; higher is better)"
 
 
 def plot_design_ranking(
     ranking: pd.DataFrame,
     *,
     top: int = 15,
-    xlabel: str = "Design score (precision; higher is better)",
+    xlabel: str = _SCORE,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each candidate's expected score and interval, with its probability of being best.
@@ -27,7 +29,7 @@ def plot_design_ranking(
     top : int, default 15
         How many of the best to show.
     xlabel : str
-        What the score measures.
+        What the score measures. A ranking by information about the graph has its own default.
     ax : matplotlib.axes.Axes, optional
 
     Examples
@@ -42,7 +44,11 @@ def plot_design_ranking(
     shown = ranking.sort_values("mean", ascending=False, kind="stable").head(
         check_count("top", top)
     )
-    ax = get_axes(ax, (6.4, 1.3 + 0.3 * len(shown)))
+    ax = get_axes(ax, (5.6 + inches_for(shown.index), max(1.5 + 0.3 * len(shown), 2.8)))
+    if xlabel == _SCORE and "units" in ranking.attrs:
+        xlabel = f"Expected information about the graph ({ranking.attrs['units']})"
+    if "ci_prob" in ranking.attrs and (shown["ci_lower"] < shown["ci_upper"]).any():
+        ax.set_title(f"Means and {100 * ranking.attrs['ci_prob']:g}% intervals", size="medium")
     places = np.arange(len(shown))
     ax.hlines(places, shown["ci_lower"], shown["ci_upper"], color=COLORS[0])
     ax.plot(shown["mean"], places, "o", color=COLORS[0])
@@ -90,5 +96,8 @@ def plot_learning_curves(
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Experiments run", ylabel=ylabel, ylim=(0, None))
     handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *lines]))
-    ax.legend(handles, [str(handle.get_label()) for handle in handles], frameon=False)
+    repeated = table.duplicated(["strategy", "experiments"]).any()
+    title = "Mean ± 1 standard error" if repeated else None
+    labels = [str(handle.get_label()) for handle in handles]
+    ax.legend(handles, labels, frameon=False, title=title, title_fontsize="small")
     return ax

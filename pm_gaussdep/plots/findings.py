@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes
+from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes, inches_for
 
-_MOST_NODES, _MOST_NAMES, _LONGEST_NAME = 25, 2, 14
+_MOST_NODES, _MOST_NAMES, _LONGEST_NAME = 25, 2, 36
 #: The colours span p-values from a tenth to ten to the minus this.
 _DEEPEST = 100
 
@@ -39,14 +39,16 @@ def plot_findings(findings: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     rows, nodes = pd.factorize(findings["node"].map(lambda k: "all" if k is None else str(k)))
     columns, kinds = pd.factorize(findings["kind"])
     shape = min(len(nodes), _MOST_NODES), len(kinds)
-    ax = get_axes(ax, (3.2 + 1.4 * shape[1], 2 + 0.42 * shape[0]))
+    shown = findings.assign(row=rows, column=columns)[rows < _MOST_NODES]
+    cells = [cell for _, cell in shown.groupby(["row", "column"])]
+    wide = max(1.3, 0.2 + inches_for(map(_caption, cells), 8))
+    ax = get_axes(ax, (2.4 + inches_for(nodes[: shape[0]]) + wide * shape[1], 2 + 0.42 * shape[0]))
     if findings.empty:
         ax.text(0.5, 0.5, "No findings", ha="center", va="center", transform=ax.transAxes)
         ax.set_axis_off()
         return ax
     depth = np.full(shape, np.nan)
-    shown = findings.assign(row=rows, column=columns)[rows < _MOST_NODES]
-    for _, cell in shown.groupby(["row", "column"]):
+    for cell in cells:
         row, column = cell["row"].iloc[0], cell["column"].iloc[0]
         least = cell["p_value"].fillna(0.1).clip(10.0**-_DEEPEST, 0.1).min()
         depth[row, column] = -np.log10(least)
@@ -58,6 +60,7 @@ def plot_findings(findings: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     bar.minorticks_off()
     ax.set_xticks(range(shape[1]), [as_text(kind) for kind in kinds], size=9)
     ax.set_yticks(range(shape[0]), [as_text(node) for node in nodes[: shape[0]]])
+    ax.set(xlabel="Kind of finding", ylabel="Node")
     cut = f"; the worst {shape[0]} of {len(nodes)} nodes" * (shape[0] < len(nodes))
     ax.set_title(f"{len(findings):,} finding{'s' * (len(findings) > 1)}{cut}")
     return ax

@@ -6,14 +6,14 @@ import networkx as nx
 import numpy as np
 from scipy.spatial import KDTree
 
-from pm_gaussdep._shared.types import Floats
+from pm_gaussdep._shared.types import Floats, Ints
 
 #: How far a curve's control point may stand from its chord, as a share of the chord's length.
 _BENDS = np.array([0.0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.65, -0.65, 0.9, -0.9])
 #: The places along an edge that its label may take, the best first.
-_STOPS = np.array([0.5, 0.6, 0.4, 0.68, 0.32, 0.76, 0.24, 0.83, 0.17])
+_STOPS = np.array([0.5, 0.56, 0.44, 0.62, 0.38, 0.68, 0.32, 0.75, 0.25, 0.83, 0.17])
 #: The gaps in points between a label and its edge. Any but the first needs a line to point the way.
-_GAPS = np.array([6.0, 16.0, 30.0, 46.0])
+_GAPS = np.array([4.0, 14.0, 24.0, 36.0, 50.0])
 _TRACE = np.linspace(0, 1, 60)
 #: Lines closer than this many points are hard to tell apart.
 _CLOSE = 5.0
@@ -100,22 +100,34 @@ def place_labels(
 
     ``sizes`` are the labels' half sizes. A label stands beside its own line, and never on it.
     """
-    lines, placed = along(curves, np.linspace(0, 1, 120)), []
-    for edge, (curve, size) in enumerate(zip(curves, sizes, strict=True)):
-        anchors = along(curve, _STOPS)
-        normals = (along(curve, _STOPS + 0.01) - anchors) @ np.array([[0.0, 1.0], [-1.0, 0.0]])
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12
-        gap, side, stop = np.indices((len(_GAPS), 2, len(_STOPS))).reshape(3, -1)
-        reach = (abs(normals[stop]) @ size + _GAPS[gap]) * (1 - 2 * side)
-        anchors, offsets = anchors[stop], normals[stop] * reach[:, None]
-        spots = anchors + offsets
-        gaps = (abs(spots[:, None, None] - lines) - size).max(axis=-1).min(axis=-1)
-        cost = 20.0 * (gaps < 1).sum(axis=1) + stop / 5 + 4 * (gap > 0) + gap
+    lines = along(curves, np.linspace(0, 1, 120))
+    gap, side, stop = np.indices((len(_GAPS), 2, len(_STOPS))).reshape(3, -1)
+    anchors = along(curves, _STOPS)[:, stop]
+    normals = (along(curves, _STOPS + 0.01)[:, stop] - anchors) @ np.array([[0, 1], [-1, 0]])
+    normals /= np.linalg.norm(normals, axis=-1, keepdims=True) + 1e-12
+    reach = ((abs(normals) * sizes[:, None]).sum(axis=-1) + _GAPS[gap]) * (1 - 2 * side)
+    offsets = normals * reach[..., None]
+    spots, costs = anchors + offsets, {}
+    for edge in np.flatnonzero(sizes.any(axis=1)):
+        own, size = spots[edge], sizes[edge]
+        across, up = (abs(own[:, k, None, None] - lines[..., k]) - size[k] for k in (0, 1))
+        gaps = np.maximum(across, up).min(axis=-1)
+        cost = 20.0 * (gaps < 1.5).sum(axis=1) + stop / 5 + 4 * (gap > 0) + gap
         # A label as near to another line as to its own could belong to either.
         cost += np.clip(1 - np.delete(gaps, edge, axis=1) / 12, 0, 1).sum(axis=1) * 4
-        cost += 40 * ((spots - size < frame[0]) | (spots + size > frame[1])).any(axis=1)
-        cost += 40 * (abs(spots[:, None] - centres) < halves + size + 1).all(axis=-1).sum(axis=1)
-        placed.append((anchors[best := np.argmin(cost)], offsets[best], bool(gap[best])))
-        if size.any():
-            centres, halves = np.vstack([centres, spots[best]]), np.vstack([halves, size])
-    return placed
+        cost += 40 * ((own - size < frame[0]) | (own + size > frame[1])).any(axis=1)
+        cost += 40 * _touching(own, size + 1, centres, halves)
+        costs[edge] = cost + 10 * _touching(anchors[edge], np.full(2, 8.0), centres, halves)
+    chosen: dict[int, int] = {}
+    for edge in [*costs] * 3:  # later rounds see the labels that came after
+        others = [other for other in chosen if other != edge]
+        taken = spots[others, [chosen[other] for other in others]]
+        crowd = _touching(spots[edge], sizes[edge] + 2, taken, sizes[others])
+        chosen[edge] = int(np.argmin(costs[edge] + 40 * crowd))
+    best = [chosen.get(edge, 0) for edge in range(len(curves))]
+    return [(anchors[e, k], offsets[e, k], bool(gap[k])) for e, k in enumerate(best)]
+
+
+def _touching(spots: Floats, size: Floats, centres: Floats, halves: Floats) -> Ints:
+    """Return how many of the boxes a box of this half ``size`` would touch at each spot."""
+    return (abs(spots[:, None] - centres) < halves + size).all(axis=-1).sum(axis=1)

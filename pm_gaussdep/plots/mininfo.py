@@ -1,5 +1,8 @@
 """Figures for the minimum information dependence model."""
 
+from collections import Counter
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -7,11 +10,11 @@ from matplotlib.axes import Axes
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import resolve_ci_prob
 from pm_gaussdep._shared.results import posterior_dataset
-from pm_gaussdep._shared.types import Draws, TableLike
+from pm_gaussdep._shared.types import Draws, Flags, TableLike
 from pm_gaussdep.mininfo.fit import MinInfoFit
 from pm_gaussdep.mininfo.fitted import MinInfoModel
-from pm_gaussdep.mininfo.statistics import Statistics, rescale
-from pm_gaussdep.plots.style import COLORS, as_text, get_axes
+from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for
+from pm_gaussdep.plots.style import COLORS, as_text, get_axes, inches_for, legend_above, rounded
 
 SCALE_LABELS = {
     "raw": "θ (nats per unit of the term)",
@@ -29,7 +32,10 @@ def plot_mininfo(
     ci_prob: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw each term's θ with its interval.
+    """Draw each term's θ with its interval, and write them beside it.
+
+    A raw θ is in the units of its columns, so a strong dependence can lie close to 0. To compare
+    terms, choose another ``scale``.
 
     Parameters
     ----------
@@ -60,9 +66,11 @@ def plot_mininfo(
     ['0:1', '0:2', '1:2']
     """
     prob = resolve_ci_prob(ci_prob)
-    label = f"Posterior median, {prob:.0%} interval"
+    label = f"Posterior median, {100 * prob:g}% interval"
     if isinstance(result, MinInfoFit):
-        label = f"Estimate, {prob:.0%} confidence interval"
+        label = "\n".join(
+            [f"Estimate, {100 * prob:g}% confidence interval", *selection_note(result)]
+        )
     if isinstance(result, MinInfoFit | MinInfoModel) or statistics is not None or scale != "raw":
         table = term_summary(as_result(result, statistics, var_name), scale, prob)
         table = table[["ci_lower", "middle", "ci_upper"]]
@@ -74,12 +82,28 @@ def plot_mininfo(
                 "holds one θ for each term."
             )
         table = _quantiles(posterior[var_name].stack(sample=("chain", "draw")).T.to_pandas(), prob)
-    ax = _draw_intervals(table, label, ax)
+    numbers = [
+        ("{} ({} to {})" if low < high else "{}").format(
+            *rounded((high - low) / 4, middle, low, high)
+        )
+        for low, middle, high in table.to_numpy()
+    ]
+    ax = _draw_intervals(table, label, ax, inches_for(numbers, 8))
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(range(len(table)), numbers, size=8)
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.set_xlabel(SCALE_LABELS[scale])
     if not (isinstance(result, MinInfoModel) and result.theta.ndim == 1):
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+        legend_above(ax)
     return ax
+
+
+def selection_note(result: MinInfoFit | MinInfoModel) -> list[str]:
+    """Return the caveat that goes with the intervals of selected terms, if these were."""
+    selected = isinstance(result, MinInfoFit) and result._selected
+    return ["The intervals take no account of selection."] * selected
 
 
 def as_result(
@@ -108,13 +132,15 @@ def plot_mininfo_check(
     statistics: Statistics,
     tables: pd.DataFrame,
     *,
+    fitted: Statistics | None = None,
     data: TableLike | None = None,
     ci_prob: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Compare the observed sum of each term with its sums in predicted tables.
 
-    Fitted terms agree by construction. Check terms that the model left out.
+    Fitted terms agree by construction, so only terms that the model left out can show a misfit.
+    Give ``fitted`` to tell the two apart.
 
     Parameters
     ----------
@@ -122,6 +148,8 @@ def plot_mininfo_check(
         The terms to check.
     tables : DataFrame
         Many tables, as ``Statistics.decode`` returns them.
+    fitted : Statistics, optional
+        The terms of the model that predicted the tables. They come last, on a grey band.
     data : table, optional
         The observed table. The default is the one that ``statistics`` were built from.
     ci_prob : float, optional
@@ -148,22 +176,42 @@ def plot_mininfo_check(
     prob = resolve_ci_prob(ci_prob)
     sums = statistics.evaluate(tables).groupby(level=list(range(tables.index.nlevels - 1))).sum()
     centre, spread = sums.mean(), sums.std().replace(0, 1)
-    label = f"Predicted, {prob:.0%} interval"
-    ax = _draw_intervals(_quantiles((sums - centre) / spread, prob), label, ax)
-    observed = (statistics.evaluate(data).sum() - centre) / spread
+    known = _fitted_terms(statistics, fitted)
+    order = np.argsort(known, kind="stable")
+    table = _quantiles((sums - centre) / spread, prob).iloc[order]
+    table.index = [
+        f"{t} (fitted)" if k else t for t, k in zip(table.index, known[order], strict=True)
+    ]
+    ax = _draw_intervals(table, f"Predicted, {100 * prob:g}% interval", ax)
+    observed = ((statistics.evaluate(data).sum() - centre) / spread).iloc[order]
     ax.plot(observed, range(len(observed)), "x", color=COLORS[1], ms=8, mew=2, label="Observed")
+    if known.any():
+        band = len(known) - known.sum() - 0.5, len(known) - 0.5
+        ax.axhspan(*band, color="0.9", zorder=0, label="Fitted, so bound to agree")
     ax.set_xlabel("Sum of the term (predictive standard deviations)")
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, ncols=2)
+    legend_above(ax)
     return ax
+
+
+def _fitted_terms(statistics: Statistics, fitted: Statistics | None) -> Flags:
+    """Tell which terms were fitted, whatever the order of their columns or the reference level."""
+
+    def keys(own: Statistics) -> list[str | Counter[Hashable]]:
+        return [t.label if t.function else Counter(t.names) for t in table_for(own).terms]
+
+    if not isinstance(fitted, Statistics | None):
+        raise ModelError(f"fitted must be the model's gd.Statistics, not {type(fitted).__name__}.")
+    known = [] if fitted is None else keys(fitted)
+    return np.array([key in known for key in keys(statistics)])
 
 
 def _quantiles(draws: pd.DataFrame, prob: float) -> pd.DataFrame:
     return draws.quantile([(1 - prob) / 2, 0.5, (1 + prob) / 2]).T
 
 
-def _draw_intervals(table: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
+def _draw_intervals(table: pd.DataFrame, label: str, ax: Axes | None, beside: float = 0.0) -> Axes:
     """Draw one row for each term, from the columns: lower end, middle, upper end."""
-    ax = get_axes(ax, (6.4, 1.3 + 0.28 * len(table)))
+    ax = get_axes(ax, (4.6 + inches_for(table.index) + beside, 1.4 + 0.28 * len(table)))
     low, middle, high = table.to_numpy().T
     rows = np.arange(len(table))
     errors = np.maximum([middle - low, high - middle], 0)

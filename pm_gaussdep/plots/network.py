@@ -14,7 +14,6 @@ from matplotlib.patches import ArrowStyle, ConnectionStyle, FancyArrowPatch, Pat
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
-from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.arrays import is_tensor
@@ -26,12 +25,22 @@ from pm_gaussdep.network.fit import NetworkFit
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.sem import SEM
 from pm_gaussdep.plots import geometry
-from pm_gaussdep.plots.style import COLORS, as_text, get_axes
+from pm_gaussdep.plots.labels import EdgeLabels
+from pm_gaussdep.plots.style import (
+    COLORS,
+    as_text,
+    caption_below,
+    get_axes,
+    longest_line,
+    plus_minus,
+    wrapped,
+)
 from pm_gaussdep.structure.result import StructurePosterior
 
 type Drawable = StructurePosterior | xr.DataTree | SEM | NetworkFit | Network
 
 _MOST_LABELLED_EDGES = _MOST_NODES = 20
+_NAME_WIDTH = 16
 #: For each sign: the colour, the arrow's head, and the marker and words of the legend.
 _SIGNS = {
     1: (COLORS[0], ArrowStyle("-|>"), ">", "raises"),
@@ -52,16 +61,21 @@ class _Edge(NamedTuple):
     weights: Floats
     probability: float | None = None
     undecided: bool = False
-    #: The standard error of a single estimate.
+    #: The standard error and the confidence interval of a single estimate.
     error: float = 0.0
+    interval: tuple[float, float] | None = None
+
+    @property
+    def spread(self) -> float:
+        """The standard error, or the standard deviation of the draws."""
+        return self.error or (float(self.weights.std()) if len(self.weights) > 1 else 0.0)
 
     @property
     def sureness(self) -> tuple[float, float]:
         """The probability, and then the weight in units of its spread."""
         if not len(self.weights):
             return 0.0, 0.0
-        spread = self.error or self.weights.std() or 1.0
-        return round(self.probability or 1.0, 2), abs(self.weights.mean()) / spread
+        return round(self.probability or 1.0, 2), abs(self.weights.mean()) / (self.spread or 1.0)
 
 
 class _Through(ConnectionStyle.Arc3):
@@ -108,8 +122,8 @@ def plot_network(
     pos : dict, optional
         ``{node: (x, y)}``. By default causes stand above their effects.
     edge_labels : bool, optional
-        Write each weight, as mean ± sd, and any probability that rounds to less than 1. By default
-        they are written for up to 20 edges.
+        Write each weight, with its standard deviation or error, and any probability that rounds to
+        less than 1. By default they are written for up to 20 edges.
     around : node or list of nodes, optional
         Show only these, with their parents and children.
     max_nodes : int, optional
@@ -124,22 +138,29 @@ def plot_network(
     >>> [text.get_text() for text in gd.plot_network(sem).get_legend().get_texts()]
     ['raises', 'lowers']
     """
-    whole, tail = _read_network(source, idata, threshold), (1 - resolve_ci_prob(ci_prob)) / 2
+    ci_prob = resolve_ci_prob(ci_prob)
+    whole = _read_network(source, idata, threshold, ci_prob)
     if max_nodes is None:
         bare = isinstance(source, Network) and idata is None
         max_nodes = len(whole) if bare or pos is not None else _MOST_NODES
     graph, title = _choose(whole, around, check_count("max_nodes", max_nodes, minimum=2))
     side, size = float(np.clip(2.3 * np.sqrt(len(graph)), 5, 16)), 10 if len(graph) <= 30 else 7
-    longest = max(len(str(node)) for node in graph)
+    names = {node: wrapped(node, _NAME_WIDTH) for node in graph}
+    longest, lines = longest_line(names.values()), max(n.count("\n") + 1 for n in names.values())
+    side *= 1 + 0.2 * (min(lines, 4) - 1)
     abreast = max(int(56 * side / (size * (0.62 * longest + 2))), 2)
     places = geometry.layers(graph, abreast) if pos is None else pos
     if absent := [node for node in graph if node not in places]:
         raise ModelError(f"pos has no position for {join_labels(absent)}.")
     points = np.array([places[node] for node in graph], dtype=float)
-    tall = np.clip(0.9 * np.ptp(points[:, 1]) + 1, 0.8 * side, 16) if pos is None else 0.8 * side
+    tall = (
+        np.clip((0.7 + 0.25 * lines) * np.ptp(points[:, 1]) + 1, 0.8 * side, 16)
+        if pos is None
+        else 0.8 * side
+    )
     ax = get_axes(ax, (side, tall))
     boxes = {
-        node: ax.text(x, y, as_text(node), ha="center", va="center", size=size, bbox=_BOXES[kind])
+        node: ax.text(x, y, names[node], ha="center", va="center", size=size, bbox=_BOXES[kind])
         for (node, kind), (x, y) in zip(graph.nodes(data="kind"), points, strict=True)
     }
     spans = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
@@ -150,9 +171,9 @@ def plot_network(
     if title:
         ax.set_title(title, size=10)
     for _, _, own in graph.edges(data=True):
-        own["sign"] = _sign(own["edge"].weights, tail)
-    _add_legend(ax, graph)
+        own["sign"] = _sign(own["edge"], ci_prob)
     labelled = graph.size() <= _MOST_LABELLED_EDGES if edge_labels is None else edge_labels
+    _add_legend(ax, graph, _notes(graph, ci_prob, labelled))
     with warnings.catch_warnings():  # this only measures text; drawing it warns of the font
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         _draw_edges(ax, graph, boxes, size, labelled)
@@ -191,27 +212,15 @@ def _draw_edges(
         if own["loop"]:
             arrow.set_path_effects([withStroke(**_LOOP)])
         ax.add_patch(arrow)
-    if not labelled or not graph.size():
-        return
-    texts = [_describe(edge) for _, _, edge in graph.edges(data="edge")]
-    style: dict[str, Any] = {"ha": "center", "va": "center", "size": size - 2.5, "zorder": 3}
-    probe, sizes = ax.text(0, 0, "", **style), []
-    for text in texts:
-        probe.set_text(text)
-        sizes.append(probe.get_window_extent().size)
-    probe.remove()
-    spots = geometry.place_labels(curves, np.array(sizes) / (2 * dots), centres, halves, frame)
-    leader = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
-    for text, (anchor, (right, up), far) in zip(texts, spots, strict=True):
-        if text:
-            at = tuple(in_data(anchor * dots))
-            shifted = offset_copy(ax.transData, ax.get_figure(root=True), right, up, "points")
-            ax.annotate(
-                text, at, at, textcoords=shifted, arrowprops=leader if far else None, **style
-            )
+    if labelled and graph.size():
+        texts = [_describe(edge) for _, _, edge in graph.edges(data="edge")]
+        controls = in_data(curves.reshape(-1, 2) * dots).reshape(curves.shape)
+        EdgeLabels(ax, controls, texts, list(boxes.values()), size - 2.5)
 
 
-def _read_network(source: Drawable, idata: xr.DataTree | None, threshold: float) -> nx.DiGraph:
+def _read_network(
+    source: Drawable, idata: xr.DataTree | None, threshold: float, ci_prob: float
+) -> nx.DiGraph:
     """Return a graph whose nodes have a ``kind``, and whose edges an ``edge`` and a ``loop``."""
     if isinstance(source, xr.DataTree):
         source = StructurePosterior(source)
@@ -226,7 +235,7 @@ def _read_network(source: Drawable, idata: xr.DataTree | None, threshold: float)
             own["edge"] = _Edge(source._edge_draws(parent, child), chance, own["undecided"])
         kinds = dict.fromkeys(graph, "input") | dict.fromkeys(source.nodes, "node")
     else:
-        net, edges = _known_edges(source)
+        net, edges = _known_edges(source, ci_prob)
         graph = net.to_networkx()
         nx.set_edge_attributes(graph, dict(zip(net.edges, edges, strict=True)), "edge")
         roles = zip(_BOXES, (net.nodes, net.inputs, net.hidden), strict=True)
@@ -237,12 +246,14 @@ def _read_network(source: Drawable, idata: xr.DataTree | None, threshold: float)
     return graph
 
 
-def _known_edges(source: object) -> tuple[Network, list[_Edge]]:
+def _known_edges(source: object, ci_prob: float) -> tuple[Network, list[_Edge]]:
     if isinstance(source, NetworkFit):
-        pairs = zip(source.sem.weights, source.weights_se, strict=True)
+        table = source.to_dataframe(ci_prob).iloc[len(source.intercepts) : -len(source.sigma)]
         return source.sem.net, [
-            _Edge(np.array([weight] if np.isfinite(error) else []), error=error)
-            for weight, error in pairs
+            _Edge(
+                np.array([weight] if np.isfinite(error) else []), error=error, interval=(low, high)
+            )
+            for weight, error, low, high in table.to_numpy()
         ]
     if isinstance(source, SEM) and not is_tensor(source.weights):
         return source.net, [_Edge(np.ravel(draws)) for draws in np.moveaxis(source.weights, -1, 0)]
@@ -274,10 +285,12 @@ def _choose(graph: nx.DiGraph, around: LabelsLike, most: int) -> tuple[nx.DiGrap
     return part, f"{what}: {counts}"
 
 
-def _sign(weights: Floats, tail: float) -> int:
-    if not len(weights):
+def _sign(edge: _Edge, ci_prob: float) -> int:
+    if not len(edge.weights):
         return 0
-    lower, upper = np.quantile(weights, [tail, 1 - tail])
+    lower, upper = edge.interval or np.quantile(
+        edge.weights, [0.5 - ci_prob / 2, 0.5 + ci_prob / 2]
+    )
     return int(lower > 0) - int(upper < 0)
 
 
@@ -288,14 +301,27 @@ def _width(probability: float | None) -> float:
 def _describe(edge: _Edge) -> str:
     lines = []
     if len(edge.weights):
-        spread = f" ± {edge.weights.std():.1g}" if len(edge.weights) > 1 else ""
-        lines.append(f"{edge.weights.mean():.2g}{spread}")
+        lines.append(plus_minus(edge.weights.mean(), edge.spread))
     if edge.probability is not None and edge.probability < 0.995:
         lines.append(f"{edge.probability:.0%} likely")
     return "\n".join(lines)
 
 
-def _add_legend(ax: Axes, graph: nx.DiGraph) -> None:
+def _notes(graph: nx.DiGraph, ci_prob: float, labelled: bool) -> list[str]:
+    """Return the lines that say what the signs, the numbers and the probabilities are."""
+    edges, notes = nx.get_edge_attributes(graph, "edge").values(), []
+    if any(len(edge.weights) > 1 or edge.interval for edge in edges):
+        spread = "standard error" if any(edge.interval for edge in edges) else "sd"
+        notes.append(
+            f"Weights ± {spread}. " * labelled + f"Signs from {100 * ci_prob:g}% intervals."
+        )
+    if any(edge.probability is not None for edge in edges):
+        both = ", or of each of two arrows" * any(graph.has_edge(b, a) for a, b in graph.edges)
+        notes.append(f"Probabilities are of an edge in either direction{both}.")
+    return notes
+
+
+def _add_legend(ax: Axes, graph: nx.DiGraph, notes: list[str]) -> None:
     edges, signs, loops = (
         nx.get_edge_attributes(graph, k).values() for k in ("edge", "sign", "loop")
     )
@@ -317,15 +343,8 @@ def _add_legend(ax: Axes, graph: nx.DiGraph) -> None:
         keys.append(Line2D([], [], color="black", linestyle="--", label="direction undecided"))
     if any(edge.probability is not None for edge in edges):
         keys += [
-            Line2D([], [], color="black", linewidth=_width(chance), label=f"probability {chance}")
+            Line2D([], [], color="black", linewidth=_width(chance), label=f"{chance:.0%} likely")
             for chance in (0.5, 1)
         ]
     if keys:
-        ax.legend(
-            handles=keys,
-            ncols=3,
-            frameon=False,
-            fontsize=8,
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0.0),
-        )
+        caption_below(ax, keys, notes, 3)

@@ -10,7 +10,17 @@ from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.options import check_choice, check_limit
 from pm_gaussdep._shared.tables.frames import require_columns
-from pm_gaussdep.plots.style import COLORMAP, COLORS, HATCHES, MARKERS, as_text, get_axes
+from pm_gaussdep.plots.style import (
+    COLORMAP,
+    COLORS,
+    HATCHES,
+    MARKERS,
+    as_text,
+    get_axes,
+    inches_for,
+    legend_above,
+    wrapped,
+)
 from pm_gaussdep.sequences.information import SequenceEstimate
 from pm_gaussdep.sequences.inputs.states import readable
 from pm_gaussdep.sequences.variability import SequenceVariability
@@ -44,9 +54,9 @@ def plot_sequence_null(result: SequenceEstimate, *, ax: Axes | None = None) -> A
     ax.hist(result.null_draws, bins=30, color=COLORS[5], label="Null")
     ax.axvline(result.plugin, color=COLORS[1], label=f"Observed, p = {result.p_value:.2g}")
     ax.set(xlabel=f"Plug-in total correlation ({result.units})", ylabel="Resamples")
-    ax.set_title(textwrap.fill(result.null.capitalize(), 60), fontsize="medium")
-    ax.margins(y=0.25)
-    ax.legend(loc="upper left", framealpha=1)
+    ax.set_title(textwrap.fill(result.null.capitalize(), 60), fontsize="medium", pad=24)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    legend_above(ax)
     return ax
 
 
@@ -82,7 +92,7 @@ def plot_sequence_bias(result: SequenceEstimate, *, ax: Axes | None = None) -> A
     band = result.total_correlation - result.se, result.total_correlation + result.se
     ax.axhspan(*band, color="0.92", zorder=0, label="± 1 standard error")
     ax.set(xlabel="1,000 / number of tuples", ylabel=f"Total correlation ({result.units})")
-    ax.legend(fontsize="small")
+    legend_above(ax)
     return ax
 
 
@@ -112,18 +122,15 @@ def plot_sequence_markov_check(table: pd.DataFrame, *, ax: Axes | None = None) -
     'Events in a tuple, $r$'
     """
     require_columns(table, ["normalized", "p_value"])
-    ax = get_axes(ax)
+    ax = get_axes(ax, (max(6.4, 1 + 1.05 * len(table)), 4.0))
     ax.plot(table.index, table["normalized"], "o-", color=COLORS[0], label="Observed")
     expected = table.get("expected", np.full(len(table), table["normalized"].iloc[0]))
     ax.plot(table.index, expected, "s--", c="0.4", fillstyle="none", label="First-order chains")
-    top = np.maximum(table["normalized"], expected)
-    for length, p_value in table["p_value"].dropna().items():
-        text, point = f"p = {p_value:.2g}", (length, top[length])
-        ax.annotate(text, point, (0, 8), textcoords="offset points", ha="center")
-    ax.margins(0.12, 0.2)
+    ax.margins(0.12, 0.1)
     ax.set(xlabel="Events in a tuple, $r$", ylabel="Normalised total correlation, $C_r$")
-    ax.set_xticks(table.index)
-    ax.legend()
+    tests = ["" if np.isnan(p) else f"\np = {p:.2g}" for p in table["p_value"]]
+    ax.set_xticks(table.index, [f"{r}{test}" for r, test in zip(table.index, tests, strict=True)])
+    legend_above(ax)
     return ax
 
 
@@ -162,7 +169,7 @@ def plot_sequence_partition(table: pd.DataFrame, *, ax: Axes | None = None) -> A
     ax.set_xlabel(f"Total correlation ({table.attrs.get('units', 'units of the table')})")
     notes = [f"{100 * p:g}% intervals" for p in [table.attrs.get("ci_prob")] if p]
     notes += [f"drift is change between {w}" for w in [table.attrs.get("window")] if w]
-    ax.set_title("; ".join(notes), fontsize="medium")
+    ax.set_title(textwrap.fill("; ".join(notes), 66), fontsize="medium")
     return ax
 
 
@@ -187,25 +194,28 @@ def plot_sequence_transitions(table: pd.DataFrame, *, ax: Axes | None = None) ->
     'Next event'
     """
     check_limit("rows to draw", len(table), _MOST_ROWS, "Select some with .loc.")
-    ax = get_axes(ax)
-    values = table.to_numpy()
-    counted = values.dtype.kind in "iu"
-    image = ax.imshow(values, cmap=COLORMAP, vmin=0, aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label="Tuples" if counted else "Probability")
-    if values.size <= _MOST_LABELLED_CELLS:
-        for (row, column), value in np.ndenumerate(values):
-            color = "white" if value > 0.6 * values.max() else "black"
-            text = f"{value:,}" if counted else f"{value:.2f}"
-            ax.text(column, row, text, ha="center", va="center", color=color)
     nested = isinstance(table.index, pd.MultiIndex)
     states = [as_text(text) for text in readable(table.columns)]
     names = dict(zip(table.columns, states, strict=True))
     pasts = [
-        ", ".join(names.get(part, as_text(part)) for part in (past if nested else [past]))
+        " → ".join(names.get(part, as_text(part)) for part in (past if nested else [past]))
         for past in table.index
     ]
-    angle, side = (30, "right") if len(states) * max(map(len, states)) > 40 else (0, "center")
-    ax.set_xticks(range(len(states)), states, rotation=angle, ha=side)
+    labelled = table.size <= _MOST_LABELLED_CELLS
+    wide = max(4.8, (0.55 if labelled else 0.2) * len(states))
+    crowded = len(states) * inches_for(states) > wide
+    tall = max(2.8, 0.2 * len(table)) + crowded * inches_for(states)
+    ax = get_axes(ax, (1.7 + wide + inches_for(pasts), 0.9 + tall))
+    values = table.to_numpy()
+    counted = values.dtype.kind in "iu"
+    image = ax.imshow(values, cmap=COLORMAP, vmin=0, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="Tuples" if counted else "Probability")
+    if labelled:
+        for (row, column), value in np.ndenumerate(values):
+            color = "white" if value > 0.6 * np.nanmax(values) else "black"
+            text = f"{value:,}" if counted else f"{value:.2f}"
+            ax.text(column, row, text, ha="center", va="center", color=color)
+    ax.set_xticks(range(len(states)), states, rotation=90 * crowded)
     ax.set_yticks(range(len(table)), pasts)
     lag = table.attrs.get("lag", 1)
     ax.set_xlabel("Next event" if lag == 1 else f"{lag} events later")
@@ -250,7 +260,8 @@ def plot_sequence_variability(
     ax.axhspan(mean - sigma, mean + sigma, color="0.88", zorder=0, label="± σ between animals")
     edges = [mean - noisy, mean + noisy]
     ax.hlines(edges, 1, ranks[-1], color=COLORS[1], linestyle="--", label="± σ with sampling noise")
-    ax.set(xlabel="Animals, ranked", ylabel=f"Probability of {as_text(readable(states)[position])}")
+    ylabel = wrapped(f"Probability of {readable(states)[position]}", 36)
+    ax.set(xlabel="Animals, ranked", ylabel=ylabel)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(fontsize="small")
+    legend_above(ax)
     return ax

@@ -1,5 +1,7 @@
 """The figure of a learned graph's edge probabilities."""
 
+import textwrap
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -8,7 +10,7 @@ from pm_gaussdep._shared.labels import as_labels
 from pm_gaussdep._shared.options import check_choice, check_count
 from pm_gaussdep._shared.types import Floats, Ints, LabelsLike
 from pm_gaussdep.network.inputs.edges import read_graph
-from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes
+from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes, inches_for
 from pm_gaussdep.structure.result import StructurePosterior
 
 _MOST_ANNOTATED_NODES, _MOST_TICKS = 16, 50
@@ -60,10 +62,10 @@ def plot_edge_probabilities(
         shown = _neighbourhood(table.to_numpy(), places, most)
         title = "Around " + ", ".join(map(as_text, centres[:3])) + ", …" * (len(centres) > 3)
     size, children = len(shown), shown < len(result.nodes)
-    side = float(np.clip(2 + 0.3 * size, 4, 10))
+    side = float(np.clip(1.5 + 0.3 * size, 3.6, 10)) + inches_for(labels[k] for k in shown)
     ax = get_axes(ax, (side + 1, side))
     if size < len(table):
-        ax.set_title(f"{title}: {size:,} of {len(table):,} nodes")
+        ax.set_title(textwrap.fill(f"{title}: {size:,} of {len(table):,} nodes", 48), size="medium")
     values = np.ma.masked_array(table.to_numpy()[np.ix_(shown, shown)], np.eye(size, dtype=bool))
     values = values[:, children]
     image = ax.imshow(values, cmap=COLORMAP, vmin=0, vmax=1, interpolation="nearest")

@@ -1,9 +1,13 @@
 """The look that all figures share. Series differ by shape or dash, never by colour alone."""
 
+import math
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 
 #: Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -25,6 +29,65 @@ def get_axes(ax: Axes | None, figsize: tuple[float, float] = (6.4, 4.0)) -> Axes
 def as_text(label: object) -> str:
     """Return a user's label so that Matplotlib draws it as written, and not as mathematics."""
     return str(label).replace("$", r"\$") if plt.rcParams["text.parse_math"] else str(label)
+
+
+def wrapped(label: object, width: int) -> str:
+    """Return `as_text` in lines of about ``width`` letters, broken at spaces and underscores."""
+    lines = [""]
+    for word in re.split(r"(?<=[ _])", str(label)):
+        if lines[-1] and len((lines[-1] + word).rstrip()) > width:
+            lines.append("")
+        lines[-1] += word
+    return as_text("\n".join(line.rstrip() for line in lines))
+
+
+def longest_line(labels: Iterable[object]) -> int:
+    """Return the number of letters in the longest line of any label."""
+    return max((len(line) for label in labels for line in str(label).split("\n")), default=0)
+
+
+def inches_for(labels: Iterable[object], size: float = 10) -> float:
+    """Return about how wide the widest label is, in type of this size."""
+    return 0.58 * size * longest_line(labels) / 72
+
+
+def rounded(spread: float, *values: float) -> list[str]:
+    """Return numbers with only the digits that mean much beside this ``spread``."""
+    digits = -math.floor(math.log10(spread / 2)) if 0 < spread < math.inf else math.inf
+    if not -3 <= digits <= 6:
+        return [f"{value:.3g}" for value in values]
+    places = max(int(digits), 0)
+    return [f"{round(value, places) + 0.0:.{places}f}" for value in values]
+
+
+def plus_minus(value: float, spread: float) -> str:
+    """Return an estimate with its spread, if it has one."""
+    return " ± ".join(rounded(spread, value, spread)) if spread else f"{value:.3g}"
+
+
+def legend_above(ax: Axes, columns: int = 2, **options: Any) -> Legend:
+    """Put the legend over the axes, where it hides nothing."""
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+    return ax.legend(ncols=columns, frameon=False, fontsize="small", **place, **options)
+
+
+def caption_below(
+    ax: Axes, keys: list[Any], notes: Iterable[str], columns: int, drop: float = 4
+) -> None:
+    """Put a graph's legend ``drop`` points under it, headed by notes on its numbers."""
+    legend = ax.legend(
+        handles=keys,
+        title="\n".join(notes),
+        ncols=columns,
+        frameon=False,
+        fontsize=8,
+        title_fontsize=8,
+        handlelength=2.6,
+        borderaxespad=drop / 8,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0.0),
+    )
+    legend.get_title().set_multialignment("center")
 
 
 def series_style(number: int) -> dict[str, Any]:

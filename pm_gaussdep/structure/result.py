@@ -174,6 +174,7 @@ class StructurePosterior(SampledGraphs):
         unit, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
         nats = self._likelihood.gains(named.values(), simulations, random_seed, n_jobs, progressbar)
         table = rank_draws(nats / unit, label_index(named, "design"), ci_prob, tie=1e-9 / unit)
+        table.attrs["units"] = units
         return table.assign(mcse=table["sd"] / np.sqrt(simulations))
 
     def check(self) -> pd.DataFrame:

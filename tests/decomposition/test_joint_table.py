@@ -63,7 +63,9 @@ def test_the_lattice_is_that_of_proportional_fitting():
     np.testing.assert_allclose(lattice.models["information"], expected, atol=1e-9)
     unique = lattice.edges.query("minimum").groupby("adds")["value"].min()
     np.testing.assert_allclose(gd.pid(gd.JointTable(p), **PLACES)[1:3], unique, atol=1e-9)
-    assert "adds X0X1Y" in [t.get_text() for t in gd.plot_lattice(lattice).get_legend().texts]
+    assert "adds all three together" in [
+        t.get_text() for t in gd.plot_lattice(lattice).get_legend().texts
+    ]
 
 
 def test_a_fine_grid_gives_the_gaussian_atoms():

@@ -114,5 +114,5 @@ def test_the_graph_joins_the_variables_of_each_term(data):
     ax.figure.canvas.draw()
     assert ax.lines[0].get_xydata().tolist() == [[0, 0], [3, 0]]
     assert len(ax.lines) == 5
-    assert [text.get_text() for text in ax.texts] == ["0.5", "-2", r"cost_\$_per_\$", "y", "z"]
+    assert [text.get_text() for text in ax.texts] == [r"cost_\$_per_\$", "y", "z", "0.5", "-2"]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["positive", "negative"]

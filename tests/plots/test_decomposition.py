@@ -6,6 +6,7 @@ import pytest
 import pm_gaussdep as gd
 from case_studies import bone_calcium, pid_figures
 from tests.decomposition import reference as ref
+from tests.plots.helpers import on_lines
 
 DATA = ref.sample(ref.random_cov(5, 0), 200, 0, list("abcdy"))
 ROLES = {"sources": ("a", "b"), "target": "y"}
@@ -75,3 +76,27 @@ def test_labels_stay_text():
     for ax in axes:
         ax.figure.canvas.draw()
     assert axes[0].get_legend().get_texts()[0].get_text() == r"_cost_\$_per_\$"
+
+
+def test_atoms_and_lattices_use_the_names_of_the_columns():
+    def ticks(ax):
+        return [tick.get_text() for tick in ax.get_xticklabels()][1:3]
+
+    atoms = gd.pid(DATA.cov(), **ROLES)
+    assert ticks(gd.plot_pid(atoms)) == ["unique to\na", "unique to\nb"]
+    ax = gd.plot_pid(atoms.drop_attrs(), sources=("left", ["u", "v"]), target="y")
+    assert (ticks(ax), ax.get_title()) == (["unique to\nleft", "unique to\nu, v"], "About y")
+    with pytest.raises(gd.ModelError, match="two names"):
+        gd.plot_pid(atoms, sources="ab")
+    ax = gd.plot_lattice(gd.dependency_lattice(DATA.cov(), **ROLES))
+    boxes = {text.get_text()[:2]: text.get_text().split("\n")[1:] for text in ax.texts}
+    assert (boxes["M3"], boxes["M6"]) == (["a & y"], ["a & b", "b & y"])
+    assert not on_lines(ax, [text for text in ax.texts if " = " in text.get_text()])
+
+
+def test_a_difference_names_its_contrast_and_a_scan_its_measure():
+    idata = gd.pid_difference(DATA, condition=np.repeat(["on", "off"], 100), draws=20, **ROLES)
+    assert "Contrast: on - off" in gd.plot_pid(idata, var_name="difference").get_title()
+    ax = gd.plot_pid_scan(gd.pid_scan(DATA, target="y", measure="mmi", draws=0))
+    assert ax.images[0].colorbar.ax.get_ylabel() == "Synergy under MMI (bits)"
+    assert ax.get_title() == "Target y"  # with no draws there are no p-values to mark

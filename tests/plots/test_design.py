@@ -25,3 +25,16 @@ def test_labels_stay_text():
     ranking = gd.rank_designs(sem, gd.candidate_designs(sem.net, 10), given=[({}, 10)])
     for drawn in (ax, gd.plot_design_ranking(ranking), gd.plot_network(sem)):
         drawn.figure.canvas.draw()
+
+
+def test_intervals_state_their_level_and_a_graph_ranking_its_units():
+    sem = gd.SEM(gd.Network([("a", "b")]), 3, 1, 1)
+    quiet = {"random_seed": 1, "progressbar": False}
+    graphs = gd.sample_structure(sem.simulate([({}, 30)], 1)[0], draws=20, **quiet)
+    candidates = {"a off": [({"a": 0}, 2)]}
+    ranking = graphs.rank_designs(candidates, simulations=9, units="nats", ci_prob=0.8, **quiet)
+    ax = gd.plot_design_ranking(ranking)
+    assert ax.get_title() == "Means and 80% intervals"
+    assert ax.get_xlabel() == "Expected information about the graph (nats)"
+    ax = gd.plot_learning_curves({"strategy": ["a"] * 2, "experiments": [0, 0], "error": [1, 2]})
+    assert "standard error" in ax.get_legend().get_title().get_text()

@@ -11,6 +11,7 @@ from matplotlib.text import Text
 import pm_gaussdep as gd
 from benchmarks._networks import random_sem
 from tests.network.general import PATHWAY, random_model
+from tests.plots.helpers import faults
 from tests.structure.helpers import (
     NET,
     SEM,
@@ -47,7 +48,7 @@ def test_the_network_plot_takes_a_known_graph():
     )
     for ax in (gd.plot_network(gd.SEM(NET, 0, weights, 1)), gd.plot_network(NET, idata)):
         assert legend(ax) == ["raises", "lowers", "sign not known"]
-        assert "1 ± 0.1" in [text.get_text() for text in ax.texts]
+        assert "1.00 ± 0.10" in [text.get_text() for text in ax.texts]
     assert len(arrows(gd.plot_network(NET))) == 4
     assert len(arrows(gd.plot_network(gd.fit_network(NET, SEM.simulate([({}, 50)], 0)[0])))) == 4
     with pytest.raises(gd.ModelError, match="not str"):
@@ -110,4 +111,22 @@ def test_a_learned_graph_may_have_cycles_and_no_label_looks_like_a_p_value():
     assert len(arrows(ax)) == result.to_networkx(0.02).size()
     labels = " ".join(text.get_text() for text in ax.texts)
     assert "% likely" in labels
+    assert "in either direction, or of each of two" in ax.get_legend().get_title().get_text()
     assert "p =" not in labels
+
+
+def test_a_fitted_weight_has_a_sign_only_if_its_interval_says_so():
+    net = gd.Network([("a", "c"), ("b", "c")])
+    fit = gd.fit_network(net, gd.SEM(net, 0, [1, 0], 1).simulate([({}, 40)], 1)[0])
+    weak = fit.to_dataframe(0.99).loc["b -> c"]
+    assert weak["ci_lower"] < 0 < weak["ci_upper"]
+    ax = gd.plot_network(fit, ci_prob=0.99)
+    assert legend(ax) == ["raises", "sign not known"]
+    assert "standard error. Signs from 99% intervals" in ax.get_legend().get_title().get_text()
+    assert sum("±" in text.get_text() for text in ax.texts) == 2
+
+
+def test_labels_follow_axes_that_change_size():
+    ax = gd.plot_network(random_sem(8, 12, 1))
+    ax.figure.set_size_inches(4, 3.5)
+    assert not faults(ax)

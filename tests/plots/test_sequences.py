@@ -52,3 +52,15 @@ def test_labels_stay_text_and_bins_read_as_ranges():
     gd.plot_sequence_transitions(gd.sequence_transitions(animals, 3)).figure.canvas.draw()
     ax = gd.plot_sequence_transitions(gd.sequence_transitions([-3, 0, 3, 0], bins=[-1, 1]))
     assert [tick.get_text() for tick in ax.get_yticklabels()] == ["≤ -1", "-1 to 1", "> 1"]
+
+
+def test_the_figures_state_their_tests_windows_and_intervals(turns):
+    check = gd.sequence_markov_check(turns, draws=19, **QUIET)
+    ticks = gd.plot_sequence_markov_check(check).get_xticklabels()
+    assert ticks[1].get_text() == f"3\np = {check.loc[3, 'p_value']:.2g}"
+    parts = gd.sequence_partition(turns, window=25, draws=20, **QUIET | {"ci_prob": 0.8})
+    title = gd.plot_sequence_partition(parts).get_title()
+    assert "80% intervals" in title
+    assert "25" in title
+    few = gd.sequence_variability([list("LLR"), list("RRL"), list("LRL")], draws=10, **QUIET)
+    assert not (gd.plot_sequence_variability(few).get_xticks() % 1).any()
