@@ -1,6 +1,7 @@
 # Every target sets up .venv first. Set PYTHON to choose the interpreter, JOBS the workers.
 VENV := .venv
 RUN := $(VENV)/bin/python
+LOWEST ?= .venv-lowest
 JOBS ?= 2
 export MPLBACKEND ?= Agg
 # The matrices are small, and the tests and studies bring their own processes.
@@ -8,7 +9,7 @@ export OMP_NUM_THREADS ?= 1
 
 modules = $(subst /,.,$(basename $(sort $(wildcard $(1)/[a-z]*.py))))
 
-.PHONY: demo install data test test-slow lint docs tutorials case-studies bench studies clean
+.PHONY: demo install data test test-slow test-lowest lint docs tutorials case-studies bench studies clean
 
 demo: $(VENV)/.examples
 	$(RUN) -m case_studies.demo
@@ -23,6 +24,9 @@ test: install
 
 test-slow: install $(VENV)/.peers
 	$(RUN) -m pytest -n $(JOBS) --dist loadgroup -m slow
+
+test-lowest: $(LOWEST)/.built
+	$(LOWEST)/bin/python -m pytest -n $(JOBS) --dist loadgroup
 
 lint: install
 	$(RUN) -m ruff check .
@@ -56,10 +60,18 @@ studies: install $(VENV)/.peers
 		echo "== $$name"; $(RUN) -m $$name --n-jobs $(JOBS); done
 
 clean:
-	rm -rf $(VENV) build dist output site
+	rm -rf $(VENV) $(LOWEST) build dist output site
 
 $(VENV)/.dev $(VENV)/.examples $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@
+
+# pymc-extras is tested here, because it would hold .venv below the newest PyMC.
+$(LOWEST)/.built: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --disable-pip-version-check uv
+	$(RUN) -m uv venv --quiet --clear --python $(RUN) $(LOWEST)
+	$(RUN) -m uv pip install --python $(LOWEST) --resolution lowest-direct \
+		--editable ".[docs,test]" "pymc-extras>=0.15"
 	touch $@
 
 $(RUN):
