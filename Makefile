@@ -26,7 +26,7 @@ test-slow: install $(VENV)/.peers
 	$(RUN) -m pytest -n $(JOBS) --dist loadgroup -m slow
 
 test-lowest: $(LOWEST)/.built
-	$(LOWEST)/bin/python -m pytest -n $(JOBS) --dist loadgroup
+	$(LOWEST)/bin/python -m pytest -n $(JOBS) --dist loadgroup -m "not slow"
 
 lint: install
 	$(RUN) -m ruff check .

@@ -1,3 +1,4 @@
+import os
 import sys
 from unittest.mock import Mock
 
@@ -47,19 +48,32 @@ def published():
 
     def find(filename):
         if not (study_files.data_folder() / filename).exists():
-            pytest.skip(f"{filename} is not in GAUSSDEP_DATA; `make case-studies` fetches it")
+            pytest.skip(f"{filename} is not in GAUSSDEP_DATA; `make data` fetches it")
         return study_files.fetch(filename)
 
     return find
 
 
 @pytest.fixture(scope="session")
-def shared_data():
-    """Return a function from a path such as "sachs/cells.csv" to that file."""
+def dream4():
+    """Skip without the DREAM4 tables, for which `make data` knows no pinned public copy."""
+    return benchmark_files.shared_data("dream4") or pytest.skip("GAUSSDEP_DATASETS has no dream4")
 
-    def find(relative):
-        return benchmark_files.shared_data(relative) or pytest.skip(
-            f"{relative} is not in GAUSSDEP_DATASETS"
-        )
 
-    return find
+def _fail_if_skipped(report):
+    """With GAUSSDEP_NO_SKIPS set, as in CI, missing data or a missing package is a failure."""
+    if os.environ.get("GAUSSDEP_NO_SKIPS") and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"GAUSSDEP_NO_SKIPS is set. {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    return report if "dream4" in item.fixturenames else _fail_if_skipped(report)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_if_skipped((yield))

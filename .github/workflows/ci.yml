@@ -13,6 +13,8 @@ permissions:
 
 env:
   GAUSSDEP_DATA: ${{ github.workspace }}/output/data
+  # A test that lacks its data or a package fails instead of skipping; see tests/conftest.py.
+  GAUSSDEP_NO_SKIPS: "1"
 
 jobs:
   check:
@@ -41,8 +43,18 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
-      # `make data` fails if a published file is missing, so the tests that read them always run.
       - run: make data test PYTHON=python
+
+  lowest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+          cache: pip
+      - run: make data test-lowest PYTHON=python
 
   thorough:
     if: github.event_name == 'schedule' || github.event_name == 'workflow_dispatch'
@@ -54,4 +66,4 @@ jobs:
         with:
           python-version: "3.12"
           cache: pip
-      - run: make demo case-studies test-slow
+      - run: make data demo case-studies test-slow

@@ -1,5 +1,7 @@
 """Lags, autocorrelation and surrogates."""
 
+from importlib.metadata import distribution
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -59,8 +61,8 @@ def test_autocorrelation_gives_a_warning():
         )
 
 
-def test_resting_fmri(shared_data):
-    data = pd.read_csv(shared_data("resting_fmri/roi_timeseries.csv"))
+def test_resting_fmri():
+    data = pd.read_csv(distribution("nitime").locate_file("nitime/data/fmri_timeseries.csv"))
     roles = {"sources": ("LCau", "LPut"), "target": "LThal", "random_seed": 0}
     with pytest.warns(gd.ReliabilityWarning, match="autocorrelated"):
         naive = gd.pid_posterior(data, **roles).posterior

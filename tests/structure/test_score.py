@@ -200,8 +200,8 @@ def test_sachs(published):
 
 
 @misfit
-def test_dream4_size_10_beats_the_z_score(shared_data):
-    shared_data("dream4")
+@pytest.mark.usefixtures("dream4")
+def test_dream4_size_10_beats_the_z_score():
     runs = pd.DataFrame([structure_dream.run_network(10, k, "all", None) for k in (1, 2, 3)])
     means = runs.mean(numeric_only=True)
     assert (means["z AP"], means["z AUROC"]) == pytest.approx((0.60, 0.83), abs=0.005)
