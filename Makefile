@@ -70,7 +70,7 @@ $(VENV)/.dev $(VENV)/.examples $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(RU
 $(LOWEST)/.built: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --disable-pip-version-check uv
 	$(RUN) -m uv venv --quiet --clear --python $(RUN) $(LOWEST)
-	$(RUN) -m uv pip install --python $(LOWEST) --resolution lowest-direct \
+	$(RUN) -m uv pip install --python $(LOWEST) --resolution lowest-direct --compile-bytecode \
 		--editable ".[docs,test]" "pymc-extras>=0.15"
 	touch $@
 

@@ -8,6 +8,7 @@ theme:
 
 nav:
   - Overview: index.md
+  - Installing: installing.md
   - Tutorials:
       - A drug screen: tutorials/perturbation.md
       - A recording: tutorials/recording.md

@@ -3,7 +3,6 @@
 import argparse
 import os
 import re
-import resource
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -56,6 +55,8 @@ def process_peak() -> float:
     """Return the most memory that this whole process has held, in megabytes."""
     status = Path("/proc/self/status")
     if not status.exists():  # macOS, which counts in bytes
+        import resource  # Windows lacks it, and the tests import this module
+
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     # On Linux, getrusage would include the peak of the process that started this one.
     return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6

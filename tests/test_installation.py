@@ -38,13 +38,13 @@ def test_the_wheel_holds_the_package_alone(folder):
 
 @pytest.mark.parametrize("kind", ["*.whl", "*.tar.gz", "git"])
 def test_the_readme_example_runs_from_a_read_only_install(folder, kind):
-    python = folder / "env" / "bin" / "python"
+    python = folder / "env" / ("Scripts" if os.name == "nt" else "bin") / "python"
     # Only what a package cache and a compiler need is passed on; caches go to a new home.
     clean = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
     run(python, "-m", "pip", "uninstall", "-y", "pm_gaussdep", env=clean, cwd=folder)
     source = f"git+{ROOT.as_uri()}" if kind == "git" else next(folder.glob(kind))
     run(python, "-m", "pip", "install", "--no-compile", source, env=clean, cwd=folder)
-    package = next(folder.glob("env/lib/*/site-packages/pm_gaussdep"))
+    package = next(folder.glob("env/**/site-packages/pm_gaussdep"))
     # A file in place of each cache folder stops writes even for root, whom permissions do not.
     blocked = [Path(parent, "__pycache__") for parent, _, _ in os.walk(package)]
     for path in blocked:

@@ -153,7 +153,7 @@ def test_a_scan_agrees_with_the_posterior_and_with_anova():
     scan = gd.pid_scan(data, target=["s", "y"], **options)
     ends = np.quantile(draw(data, draws=4000), [0.05, 0.95], axis=0)
     for end, suffix in zip(ends, ("_lower", "_upper"), strict=True):
-        np.testing.assert_allclose(scan.loc[0, [a + suffix for a in ref.ATOMS]], end, atol=0.01)
+        np.testing.assert_allclose(scan[[a + suffix for a in ref.ATOMS]].loc[0], end, atol=0.01)
     anova = stats.f_oneway(*(rows["c"] for _, rows in data.groupby("s")))
     assert scan.loc[1, "redundant_p"] == pytest.approx(anova.pvalue)
     alone = gd.pid_scan(data, target="y", **options)
