@@ -23,9 +23,9 @@ import pymc as pm
 
 import pm_gaussdep as gd
 
-targets = {"MEKi": "ERK", "BRAFi": "ERK", "PI3Ki": "AKT", "AKTi": "AKT", "mTORi": "S6K"}
-drugs = list(targets)
-edges = [("ERK", "S6K"), ("AKT", "S6K"), *targets.items()]
+drugs = ["MEKi", "BRAFi", "PI3Ki", "AKTi", "mTORi"]
+edges = [("ERK", "S6K"), ("AKT", "S6K"), ("mTORi", "S6K")]
+edges += [("MEKi", "ERK"), ("BRAFi", "ERK"), ("PI3Ki", "AKT"), ("AKTi", "AKT")]
 textbook = gd.Network(edges, inputs=drugs)
 gd.plot_network(textbook)
 
@@ -33,7 +33,7 @@ gd.plot_network(textbook)
 # The drawing stands for one linear equation for each node. A node equals an intercept, plus each of
 # its parents times the **weight** of that edge, plus Gaussian noise:
 #
-# $$\text{S6K} = m + w_1 \text{ERK} + w_2 \text{AKT} + w_3 \text{mTORi} + \text{noise}$$
+# > S6K = m + w₁ × ERK + w₂ × AKT + w₃ × mTORi + noise
 #
 # The edges that are missing make the strongest claims. No path leads from mTORi to AKT, so this
 # network says that the drug leaves AKT alone. The data can contradict that.
@@ -47,13 +47,14 @@ gd.plot_network(textbook)
 # %%
 commit = "6bed6b941dad7c668f2f0d0daeb99ada2189b85d"
 source = f"https://raw.githubusercontent.com/sanderlab/CellBox/{commit}/data/"
-cache = Path(os.getenv("GAUSSDEP_DATA") or pooch.os_cache("pm_gaussdep"), "cellbox")
+folder = os.getenv("GAUSSDEP_DATA") or pooch.os_cache("pm_gaussdep")
+cache = Path(folder, "cellbox")
 files = {
     "node_Index.csv": "50226e121a63462864c61e6aaed9cf401295f0f21e458515f7c389203c6b606a",
     "expr.csv": "1989245afbfe4697ea4634a15fa8ba4ca61b3d89ba723e4fcc232aa20331f32f",
     "pert.csv": "e617bbde190d585f58e737484b66bcfceae13cbcf9d31fe967078bab0ef5ea57",
 }
-index, expr, pert = (pooch.retrieve(source + f, files[f], f, cache) for f in files)
+paths = {f: pooch.retrieve(source + f, files[f], f, cache) for f in files}
 
 # %% [markdown]
 # We need one row for each treatment, and one column for each node and input. A protein's column
@@ -62,14 +63,16 @@ index, expr, pert = (pooch.retrieve(source + f, files[f], f, cache) for f in fil
 #
 # The screen has seven more drugs. We treat five of them as noise. The inhibitors of PKC and CDK4
 # move S6K by routes outside our drawing, which would distort its weights, so we leave out the 24
-# treatments that contain them.
+# treatments that contain them. The check below could not have told us that, because it sees only
+# the columns that are in the network.
 
 # %%
-names = pd.read_csv(index, header=None)[0]
-levels = pd.read_csv(expr, names=names)[["MAPKpT202", "AKTpS473", "p70S6KpT389"]]
-doses = pd.read_csv(pert, names=names).abs()
+names = pd.read_csv(paths["node_Index.csv"], header=None)[0]
+levels = pd.read_csv(paths["expr.csv"], names=names)
+doses = pd.read_csv(paths["pert.csv"], names=names).abs()
 
-data = levels.set_axis(["ERK", "AKT", "S6K"], axis=1)
+proteins = {"MAPKpT202": "ERK", "AKTpS473": "AKT", "p70S6KpT389": "S6K"}
+data = levels[list(proteins)].rename(columns=proteins)
 data[drugs] = doses[["aMEK", "aBRAFm", "aPI3K", "aAKT", "amTOR"]]
 data = data[(doses["aPKC"] == 0) & (doses["aCDK4"] == 0)]
 print(len(data), "treatments")
@@ -142,7 +145,8 @@ gd.plot_network(draws, ci_prob=0.9)
 # %%
 without = gd.fit_network(mended, data.drop(22)).to_dataframe()
 print(without.loc[["mTORi -> AKT", "S6K -> AKT"], ["estimate", "se"]].round(2))
-print(gd.check_network(draws, data)[["kind", "node", "other", "size"]].round(2))
+findings = gd.check_network(draws, data)
+print(findings[["kind", "node", "other", "size"]].round(2))
 
 # %% [markdown]
 # The feedback shrinks but keeps its sign, and another extreme treatment takes over the warning: row
@@ -165,7 +169,9 @@ print(gd.check_network(draws, data)[["kind", "node", "other", "size"]].round(2))
 
 # %% alt="Four atoms with intervals; synergy and the part unique to AKT are the largest"
 roles = {"sources": ("ERK", "AKT"), "target": "S6K", "covariates": ["mTORi"]}
-atoms = gd.pid_posterior(data, **roles, random_seed=1, autocorrelation="ignore")
+atoms = gd.pid_posterior(
+    data, **roles, random_seed=1, autocorrelation="ignore"
+)
 gd.plot_pid(atoms, ci_prob=0.9)
 
 # %% [markdown]
@@ -185,16 +191,20 @@ gd.plot_pid(atoms, ci_prob=0.9)
 # experiments already done.
 
 # %% alt="Six candidate experiments by score; holding S6K low is far ahead"
-candidates = {f"more {drug}": [({drug: data[drug].max()}, 10)] for drug in drugs}
+candidates = {
+    f"more {drug}": [({drug: data[drug].max()}, 10)] for drug in drugs
+}
 candidates["hold S6K low"] = [({"S6K": -1.5}, 10)]
 done = gd.design_of(data, net=mended)
-ranking = gd.rank_designs(draws, candidates, done, target=("S6K", "AKT"), ci_prob=0.9)
+ranking = gd.rank_designs(
+    draws, candidates, done, target=("S6K", "AKT"), ci_prob=0.9
+)
 print(ranking.round(1))
 gd.plot_design_ranking(ranking)
 
 # %% [markdown]
 # A score is one over the variance of the estimate. Holding S6K low scores about 170, which means a
-# standard error near 0.08, and no drug gets below about 0.15. More mTORi helps least, although it
+# standard error near 0.08, and no drug gets below about 0.15. More mTORi hardly helps, although it
 # is the drug that revealed the problem: it moves both routes at once, so it cannot tell them apart.
 #
 # ## Conclusion

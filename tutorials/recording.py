@@ -57,7 +57,9 @@ axes[0].legend()
 medians = {}
 for title, (left, right) in toys.items():
     table = pd.DataFrame({"left": left, "right": right, "face": face})
-    toy = gd.pid_posterior(table, sources=("left", "right"), target="face", random_seed=1)
+    toy = gd.pid_posterior(
+        table, sources=("left", "right"), target="face", random_seed=1
+    )
     medians[title] = toy.posterior["pid"].median(["chain", "draw"]).to_series()
 print(pd.DataFrame(medians).round(2))
 
@@ -70,9 +72,10 @@ print(pd.DataFrame(medians).round(2))
 
 # %%
 commit = "53c07a324ee43902beb373db8062fad532d520bb"
-source = f"https://raw.githubusercontent.com/alexandrebarachant/muse-lsl/{commit}"
-source += "/data/visual/N170/subject1/session1/"
-cache = Path(os.getenv("GAUSSDEP_DATA") or pooch.os_cache("pm_gaussdep"), "muse_n170")
+source = "https://raw.githubusercontent.com/alexandrebarachant/muse-lsl/"
+source += f"{commit}/data/visual/N170/subject1/session1/"
+folder = os.getenv("GAUSSDEP_DATA") or pooch.os_cache("pm_gaussdep")
+cache = Path(folder, "muse_n170")
 runs = {
     "15.30.01": "f0b0732555601a258f0764f4c3f4d6d8826977893b4fd2a742199f34e2d3ca99",
     "15.32.50": "77d013eadb1af31e2f8aa07733e4027cf338119ca7bd5af054b10f2b92cf959e",
@@ -81,7 +84,7 @@ runs = {
     "15.42.33": "b8b2de836288ea2ee0fcff88261cf153fc69389c9780059041471d4f4921d15a",
     "15.45.08": "e80e5280bff9aef8ea05abff9e394c57623fcaad7685ed6b690766f139dacf11",
 }
-files = {f"data_2017-09-13-{start}.csv": checksum for start, checksum in runs.items()}
+files = {f"data_2017-09-13-{start}.csv": runs[start] for start in runs}
 paths = [pooch.retrieve(source + f, files[f], f, cache) for f in files]
 
 # %% [markdown]
@@ -104,10 +107,10 @@ def read_trials(path):
     voltage = signal.sosfiltfilt(band, run[channels], axis=0)
     marker = run["Marker0"].iloc[-window[0] : -window[-1]]  # whole trials only
     shown = marker[marker > 0].map({1: "house", 2: "face"})
-    return xr.DataArray(
-        voltage[shown.index.to_numpy()[:, None] + window],
-        {"picture": ("trial", list(shown)), "time": window / 256, "channel": channels},
-        ("trial", "time", "channel"),
+    trials = voltage[shown.index.to_numpy()[:, None] + window]
+    trials = xr.DataArray(trials, dims=("trial", "time", "channel"))
+    return trials.assign_coords(
+        picture=("trial", list(shown)), time=window / 256, channel=channels
     )
 
 
@@ -138,12 +141,17 @@ means.plot.line(x="time", col="channel", figsize=(8.5, 3))
 # with high values, and compares each with the largest cluster of every shuffle.
 
 # %% alt="Four atoms against time, with peaks near 0.21 s and 0.29 s and no synergy"
-roles = {"sources": ("TP9", "TP10"), "target": "picture", "sample_dim": "trial"}
+roles = {
+    "sources": ("TP9", "TP10"),
+    "target": "picture",
+    "sample_dim": "trial",
+}
 options = {"copula": True, "random_seed": 1}
 
 idata = gd.pid_posterior(eeg, **roles, **options)
 test = gd.pid_test(eeg, cluster="time", draws=999, **roles, **options)
-print(test.clusters.query("p_value <= 0.05").sort_values(["atom", "start"]).round(3))
+clusters = test.clusters.query("p_value <= 0.05")
+print(clusters.sort_values(["atom", "start"]).round(3).to_string(index=False))
 gd.plot_pid(idata, test=test, ci_prob=0.9)
 
 # %% [markdown]
@@ -171,7 +179,9 @@ total = idata.posterior["pid"].sum("atom").median(["chain", "draw"])
 peak = total.idxmax().item()
 print(f"The total peaks at {peak:.2f} s, with {total.max():.3f} bit")
 
-both = gd.pid_posterior(eeg.sel(time=peak), measure=["idep", "mmi"], **roles, **options)
+both = gd.pid_posterior(
+    eeg.sel(time=peak), measure=["idep", "mmi"], **roles, **options
+)
 print(az.summary(both, kind="stats", ci_prob=0.9, round_to=3))
 
 # %% [markdown]
