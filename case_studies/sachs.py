@@ -82,7 +82,7 @@ def fit(data: pd.DataFrame, do: pd.DataFrame) -> xr.DataTree:
         gd.PID("pid", sem, sources=("Erk", "PKA"), target="Akt")
         done = gd.design_of(data, do, groups="condition")
         gd.DesignScore("score", sem, CANDIDATES, done, intercepts="per_condition")
-        return pm.sample(2000, chains=4, random_seed=1)
+        return pm.sample(2000, chains=4, random_seed=1, progressbar=False)
 
 
 def summarise(report: Report, idata: xr.DataTree) -> None:

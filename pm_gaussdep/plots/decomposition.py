@@ -261,8 +261,8 @@ def plot_pid_scan(
         column = f"unique_{side}" if atom == "unique" else atom
         values[place], adjusted[place] = scan[column], scan.get(f"{column}_q", np.nan)
 
-    side = max(4.4, 1 + 0.13 * min(len(names), _MOST_TICKS)) + inches_for(names, 8)
-    ax = get_axes(ax, (side + 1.2, side))
+    tall = max(4.4, 1 + 0.13 * min(len(names), _MOST_TICKS)) + inches_for(names, 8)
+    ax = get_axes(ax, (tall + 1.2, tall))
     image = ax.imshow(values, cmap=COLORMAP, vmin=0, interpolation="nearest")
     used = scan["measure"].iloc[0] if "measure" in scan else scan.attrs.get("measure")
     under = f" under {_MEASURES[used]}" if used in _MEASURES and atom != "joint" else ""

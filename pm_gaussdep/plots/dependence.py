@@ -86,7 +86,7 @@ def plot_mininfo_graph(
     ax = get_axes(ax, (1.15 * side, side))
 
     signs, taken, pairs = [], list(points), [ends for ends in edges if len(ends) == 2]
-    taken += [point for ends in pairs for point in np.linspace(*points[list(ends)], 30)]
+    taken += [point for a, b in pairs for point in np.linspace(points[a], points[b], 30)]
     lines, texts = list[Floats](), list[str]()
     for ends, terms in sorted(edges.items(), key=lambda edge: len(edge[0])):
         signs.append(_sign(shown.iloc[terms]))
@@ -95,7 +95,7 @@ def plot_mininfo_graph(
             middle = _free_place(corners, np.array(taken))
             own = [np.array([corner, middle]) for corner in corners]
             own.sort(key=lambda line: -np.linalg.norm(line[1] - line[0]))  # the longest is labelled
-            taken += [point for line in own for point in np.linspace(*line, 20)]
+            taken += [point for corner in corners for point in np.linspace(corner, middle, 20)]
         for line in own:
             ax.plot(*line.T, linewidth=1 + 3 * strength[terms].max(), **_STYLES[signs[-1]])
         if len(ends) > 2:
@@ -131,7 +131,7 @@ def _places(
     graph = nx.empty_graph(len(names))
     graph.add_edges_from(ends[:2] for ends in edges)
     angles = 2 * np.pi * np.argsort(list(nx.dfs_preorder_nodes(graph))) / len(names)
-    return np.column_stack([-np.cos(angles), np.sin(angles)])
+    return np.column_stack([-np.cos(angles), np.sin(angles)]).round(9)
 
 
 def _free_place(corners: Floats, taken: Floats) -> Floats:

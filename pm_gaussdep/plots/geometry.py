@@ -108,7 +108,7 @@ def place_labels(
     reach = ((abs(normals) * sizes[:, None]).sum(axis=-1) + _GAPS[gap]) * (1 - 2 * side)
     offsets = normals * reach[..., None]
     spots, costs = anchors + offsets, {}
-    for edge in np.flatnonzero(sizes.any(axis=1)):
+    for edge in np.flatnonzero(sizes.any(axis=1)).tolist():
         own, size = spots[edge], sizes[edge]
         across, up = (abs(own[:, k, None, None] - lines[..., k]) - size[k] for k in (0, 1))
         gaps = np.maximum(across, up).min(axis=-1)

@@ -42,7 +42,7 @@ class EdgeLabels(Artist):
 
     def draw(self, renderer: RendererBase) -> None:
         """Place the labels, which then draw themselves."""
-        ax, dots = self._ax, renderer.points_to_pixels(1.0)
+        ax, dots = self._ax, np.asarray(renderer.points_to_pixels(1.0))
         view = [*ax.bbox.bounds, *ax.viewLim.bounds]
         if view == self._placed_for:
             return
