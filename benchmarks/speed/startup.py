@@ -1,42 +1,64 @@
-"""What a new user waits for: the import, and the main job with and without compiled caches."""
+"""What a new user waits for, with empty caches and with full ones, beside the first release."""
 
+import io
 import os
 import resource
 import subprocess
 import sys
+import tarfile
 import tempfile
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from benchmarks._common import ROOT, arguments, publish
+from benchmarks.speed.mininfo_release import RELEASE
 
-AFTER_PYMC = (
-    "import pymc, time; start = time.process_time(); {}; print(time.process_time() - start)"
-)
-IMPORTS = {
-    "`import pm_gaussdep`, after PyMC": "import pm_gaussdep",
-    "The same, and the names that the main job uses": (
-        "from pm_gaussdep import PID, SEM, DesignScore, GaussianNetwork, Network"
-    ),
-}
+WORKER = str(Path(__file__).with_name("_startup_worker.py"))
+SAMPLERS = {"nutpie": "nutpie", "pymc": "PyMC's NUTS"}
+COLUMNS = ["Release, cold (s)", "Current, cold (s)", "Release, warm (s)", "Current, warm (s)"]
 
 
-def run(code: str, **variables: str) -> tuple[str, float]:
-    """Return what a new process prints, and its processor seconds."""
+def seconds(command: list[str], variables: dict[str, str]) -> float:
+    """Return the processor time of a new Python process."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    command = [sys.executable, "-c", code]
-    done = subprocess.run(command, env=os.environ | variables, capture_output=True, check=True)
-    return done.stdout.decode(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    environment = os.environ | variables
+    subprocess.run([sys.executable, *command], env=environment, capture_output=True, check=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+
+
+def cold_and_warm(package: Path | str, model: str, sampler: str, quick: bool) -> list[float]:
+    """Time a model from empty caches, and again. A quick run is made once, with the usual ones."""
+    path = {"PYTHONPATH": str(package)}
+    if quick:
+        return [np.nan, seconds([WORKER, model, sampler, "20"], path)]
+    with tempfile.TemporaryDirectory() as cache:
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        return [seconds([WORKER, model, sampler, "1000"], path | caches) for _ in range(2)]
+
+
+def main(quick: bool = False, n_jobs: int | None = None) -> None:
+    """Measure and publish; everything runs on one core, whatever ``n_jobs``."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "pm_gaussdep"], cwd=ROOT)
+    rows = []
+    with tempfile.TemporaryDirectory() as release:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(release, filter="data")
+        for sampler, name in list(SAMPLERS.items())[: 1 if quick else None]:
+            whole, network = (
+                np.ravel([cold_and_warm(at, model, sampler, quick) for at in (release, ROOT)], "F")
+                for model in ("whole", "network")
+            )
+            cold, warm = cold_and_warm(ROOT, "plain", sampler, quick)
+            rows += [
+                [name, "The README's model", *whole],
+                [name, "Its network alone", *network],
+                [name, "Added by the PID and scores", *(whole - network)],
+                [name, "The network in plain PyMC", "", cold, "", warm],
+            ]
+    publish("startup", pd.DataFrame(rows, columns=["Sampler", "Model", *COLUMNS]), quick=quick)
 
 
 if __name__ == "__main__":
-    quick = arguments().quick
-    rows = [["`import pymc`", min(run("import pymc")[1] for _ in range(3))]]
-    for name, code in IMPORTS.items():
-        rows.append([name, min(float(run(AFTER_PYMC.format(code))[0]) for _ in range(3))])
-    job = (ROOT / "models/knockout_network.py").read_text()
-    with tempfile.TemporaryDirectory() as cache:
-        caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-        for name in () if quick else ("The main job, with empty caches", "The main job again"):
-            rows.append([name, run(job, **caches)[1]])
-    publish("startup", pd.DataFrame(rows, columns=["Step", "Seconds"]), quick=quick)
+    main(**vars(arguments()))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from pm_gaussdep._shared.types import Array, Floats
 
@@ -44,6 +45,11 @@ def compiled[F: Callable[..., object]](**options: object) -> Callable[[F], F]:
         return numba.njit(cache=True, **options)(function)
 
     return decorate
+
+
+def subroutine[F: Callable[..., object]](function: F) -> F:
+    """Let kernels call a function. It stays plain Python, and no wrapper is compiled for it."""
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
 def call_kernel(kernel: RowKernel, *arrays: Array) -> Floats:

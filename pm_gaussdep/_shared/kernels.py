@@ -1,5 +1,7 @@
 """Running a compiled kernel on numbers or on tensors."""
 
+from collections.abc import Callable
+
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.compiling import RowKernel, call_kernel
 from pm_gaussdep._shared.types import Array
@@ -12,3 +14,10 @@ def run_kernel(kernel: RowKernel, width: int, *arrays: Array) -> Array:
 
         return KernelOp(kernel, width)(*arrays)
     return call_kernel(kernel, *arrays)
+
+
+def with_shortcut(value: Array, kernel: Callable[..., Array], *arrays: Array) -> Array:
+    """Return the tensor ``value``, which Numba will get by compiling ``kernel(*arrays)``."""
+    from pm_gaussdep._shared.model.shortcuts import Shortcut
+
+    return Shortcut(kernel)(value, *arrays)

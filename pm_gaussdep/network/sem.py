@@ -314,7 +314,8 @@ class SEM(Displayed):
         self, mean: Array, effects: Array, fixed: Flags, given: Levels | LabelsLike, measured: bool
     ) -> tuple[Array, Array]:
         """Return the mean and covariance of the readings or the levels, given what was seen."""
-        readings = levels = moments.covariance(effects, self.sigma, fixed, len(self.net.hidden))
+        cov = moments.covariance(effects, self.sigma, fixed, len(self.net.hidden))
+        readings = levels = moments.quick_covariance(cov, self._graph, parameters_of(self), fixed)
         if (noise := noise_of(self)) is not None:
             readings = levels + (noise**2 * ~fixed)[..., None] * np.eye(len(fixed))
         cov = readings if measured else levels

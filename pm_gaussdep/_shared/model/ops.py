@@ -5,7 +5,7 @@ from importlib import import_module
 
 import numpy as np
 import pytensor.tensor as pt
-from numba.extending import overload
+from numba import objmode
 from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
@@ -80,23 +80,16 @@ class KernelOp(Op):
         outputs[0][0] = call_kernel(self.kernel, *inputs)
 
 
-def _copies(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Return contiguous, writable copies, for which the kernel is already compiled."""
-    return tuple(array.copy() for array in arrays)
-
-
-@overload(_copies, strict=False)
-def _compile_copies(arrays: Sequence[object]) -> Callable[..., tuple[Array, ...]]:
-    if not len(arrays):
-        return lambda arrays: ()
-    return lambda arrays: (arrays[0].copy(),) + _copies(arrays[1:])  # noqa: RUF005
-
-
 def _numba_kernel(op: KernelOp, node: Apply) -> Callable[..., Floats]:
-    kernel = op.kernel
+    # Calling through Python costs microseconds. Linked into a graph, a kernel would be optimised
+    # afresh, for seconds, with each of the functions that PyTensor wraps around it.
+    def on_host(arrays: tuple[Array, ...]) -> Floats:
+        return call_kernel(op.kernel, *arrays)
 
     def call(*arrays: Array) -> Floats:
-        return kernel(_copies(arrays))
+        with objmode(result="float64[:, ::1]"):
+            result = on_host(arrays)
+        return result
 
     return call
 

@@ -23,6 +23,7 @@ from pytensor.xtensor.indexing import Index
 from pytensor.xtensor.shape import Concat
 from pytensor.xtensor.type import XTensorType
 
+from pm_gaussdep._shared.model.shortcuts import Shortcut
 from pm_gaussdep._shared.model.values import current_shape, current_value
 from pm_gaussdep._shared.types import Array, Ints
 
@@ -55,6 +56,7 @@ _KEEP_AXES = (
     DeepCopyOp,
     CheckAndRaise,
     SpecifyShape,
+    Shortcut,
     extra_ops.CumOp,
     special.Softmax,
     special.LogSoftmax,

@@ -26,6 +26,7 @@ from pm_gaussdep.decomposition.inputs.covariance import (
 )
 from pm_gaussdep.decomposition.inputs.diagnosis import check_symmetric
 from pm_gaussdep.decomposition.inputs.factoring import Selection, select
+from pm_gaussdep.decomposition.model.shortcut import quick_atoms
 
 
 def PID(
@@ -95,7 +96,7 @@ def PID(
     model, measures, unit = pm.modelcontext(None), read_measures(measure), nats_per(units)
     found = read_covariance(cov, do, labels, measured)
     chosen = select(found, name_blocks(sources, target), given)
-    atoms = chosen.atoms(measures) / unit
+    atoms = quick_atoms(chosen, measures) / unit
     atoms = pt.as_tensor_variable(atoms[..., 0, :] if isinstance(measure, str) else atoms)
     if is_tensor(found.values) and not isinstance(cov, HasCovariance | tuple):
         _check_one_value(model, chosen)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from pm_gaussdep._shared.compiling import subroutine
 from pm_gaussdep._shared.kernels import run_kernel
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.types import Array, Flags, Floats
@@ -74,13 +75,15 @@ class Objective(NamedTuple):
         if isinstance(packed, DenseDesigns):
             models = with_noise(self.draws, self.noise)
             return run_kernel(dense_scores, width, *models, self.wanted, criterion, *packed.arrays)
-        draws, wanted = packed.reorder(self.draws), self.wanted[:, packed.order]
-        return run_kernel(scores, width, *draws, wanted, criterion, *packed.arrays)
+        rest = self.wanted[:, packed.order], criterion, *packed.arrays
+        return run_kernel(scores, width, *self.draws, packed.nodes, packed.edges, *rest)
 
     def always_singular(self, designs: Sequence[Sequence[Condition]]) -> Flags:
         """Tell which candidates leave a marked parameter open, whatever the parameters' values."""
         draws, noise, scaled = generic_case(self.graph, designs, self.noisy)
-        generic = self._replace(draws=draws, noise=noise, criterion="D")
+        # Any criterion would tell; E has a kernel of its own, and compiling one is enough.
+        criterion = "E" if self.criterion == "E" else "D"
+        generic = self._replace(draws=draws, noise=noise, criterion=criterion)
         return generic.scores(generic.pack(scaled))[0] == 0
 
     def scores_in_tasks(
@@ -104,9 +107,16 @@ class Objective(NamedTuple):
         )
 
 
-@kernel
 def scores(arrays: tuple[Array, ...]) -> Floats:
     """Return the score of the base design plus each candidate, for each draw."""
+    intercepts, weights, sigma, nodes, edges, wanted, criterion = arrays[:7]
+    draws = intercepts.take(nodes, 1), weights.take(edges, 1), sigma.take(nodes, 1)
+    return _scores((*draws, wanted, criterion, *arrays[7:]), True if criterion[0] == E else None)
+
+
+@kernel
+def _scores(arrays: tuple[Array, ...], spectral: bool | None) -> Floats:
+    """Score draws in the kernels' order. If ``spectral`` is None, Numba compiles no LAPACK."""
     draws, wanted, criterion = Parameters(*arrays[:3]), arrays[3], arrays[4][0]
     designs = DesignArrays(*arrays[5:])
     result = np.zeros((len(draws.sigma), len(designs.entries) - 2))
@@ -120,13 +130,18 @@ def scores(arrays: tuple[Array, ...]) -> Floats:
             for i in range(len(sums)):
                 sums[i] = base[i]
             add_design(sums, design, observed, designs)
-            result[draw, design - 1] = _score(work, sigma, own, criterion, designs)
+            result[draw, design - 1] = _score(work, sigma, own, criterion, designs, spectral)
     return result
 
 
-@kernel
+@subroutine
 def _score(
-    work: tuple[Floats, ...], sigma: Floats, wanted: Floats, criterion: int, designs: DesignArrays
+    work: tuple[Floats, ...],
+    sigma: Floats,
+    wanted: Floats,
+    criterion: int,
+    designs: DesignArrays,
+    spectral: bool | None,
 ) -> float:
     """Return the criterion for the parameters where ``wanted`` is not 0, or 0 if it is singular.
 
@@ -177,7 +192,7 @@ def _score(
                 total += np.log(pivots[a] / variance)
         if criterion == A:
             total += trace
-        elif criterion == E and trace > total:
+        elif spectral is not None and trace > total:
             total = max(
                 total, -variance * np.linalg.eigvalsh(block[start:parents, start:parents])[0]
             )

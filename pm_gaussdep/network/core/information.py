@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.compiling import compiled, subroutine
 from pm_gaussdep._shared.types import Array, Floats, Ints
 from pm_gaussdep.network.core.layout import Parameters
 
@@ -23,7 +23,7 @@ ALIASED = 1e-6
 #: Fewer rows than this are what rounding leaves when fractions of a row are added and removed.
 _NO_ROWS = 1e-9
 
-kernel = compiled(error_model="numpy")
+kernel = compiled(error_model="numpy", nogil=True)
 _inlined = njit(error_model="numpy", inline="always")
 
 
@@ -47,7 +47,7 @@ class DesignArrays(NamedTuple):
     per_condition: Ints
 
 
-@kernel
+@subroutine
 def observational_moments(draws: Parameters, draw: int, first: Ints, parent: Ints) -> Moments:
     """Return the mean, total effects and covariance with no intervention, by recursion."""
     size, weights = len(first) - 1, draws.weights[draw]
@@ -67,7 +67,7 @@ def observational_moments(draws: Parameters, draw: int, first: Ints, parent: Int
     return mean, effects, cov
 
 
-@kernel
+@subroutine
 def workspace(first: Ints) -> tuple[Floats, Floats, Floats, Floats]:
     """Return zeroed sums over the rows where each node is free, and room to sweep any one block.
 
@@ -81,7 +81,7 @@ def workspace(first: Ints) -> tuple[Floats, Floats, Floats, Floats]:
     return np.zeros(length), np.zeros((most, most)), np.zeros(most), np.zeros(most)
 
 
-@kernel
+@subroutine
 def add_design(
     sums: Floats, design: int | np.int64, observed: Moments, designs: DesignArrays
 ) -> None:

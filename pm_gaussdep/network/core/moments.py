@@ -3,8 +3,13 @@
 import numpy as np
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.kernels import with_shortcut
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.core.graph import Graph
+from pm_gaussdep.network.core.layout import Parameters
+
+#: Beyond this many variables LAPACK repays the time that it takes to compile.
+_LOOPS_UP_TO = 100
 
 
 def total_effects(weights: Floats) -> Floats:
@@ -92,6 +97,36 @@ def covariance(effects: Array, sigma: Array, fixed: Flags, hidden: int = 0) -> A
         return factor.mT @ factor
     loadings = effects[..., -hidden:, :size]
     return factor.mT @ factor + loadings.mT @ loadings
+
+
+def quick_covariance(cov: Array, graph: Graph, model: Parameters, fixed: Flags) -> Array:
+    """Return the `covariance` ``cov``, made quick to compile if it is of one acyclic model."""
+    size = len(graph.variables)
+    if not is_tensor(cov) or cov.ndim > 2 or size > _LOOPS_UP_TO or graph.loops(fixed):
+        return cov
+    order = graph.edge_table[2]
+    order = order[~fixed[graph.children[order]]]
+    edges = np.stack([graph.parents[order], graph.children[order], order])
+    varies = np.append(~fixed, np.arange(len(fixed), size) >= len(graph.columns))
+    return with_shortcut(cov, _covariance_by_paths, model.weights, model.sigma, edges, varies)
+
+
+def _covariance_by_paths(weights: Floats, sigma: Floats, edges: Ints, varies: Flags) -> Floats:
+    """Follow each variable's noise down ``edges``, whose rows are parent, child and weight."""
+    size = len(sigma)
+    cov = np.zeros((size, size))
+    for source in range(len(varies)):
+        if varies[source]:
+            reach = np.zeros(len(varies))
+            reach[source] = sigma[source] if source < size else 1.0
+            for at in range(edges.shape[1]):
+                reach[edges[1, at]] += weights[edges[2, at]] * reach[edges[0, at]]
+            for i in range(size):
+                own = reach[i]
+                if own != 0:
+                    for j in range(size):
+                        cov[i, j] += own * reach[j]
+    return cov
 
 
 def condition_on(
