@@ -1,7 +1,6 @@
 """Under Numba a covariance and its atoms come from small kernels, which must match the formulas."""
 
-import pickle
-
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
@@ -48,7 +47,7 @@ def test_atoms_match_those_of_numbers():
         {"sources": (4, 0), "target": 2, "measure": ref.MEASURES},
         {"sources": ([5, 1], [0, 6]), "target": [3, 2], "given": 4, "measure": ["mmi", "idep"]},
     ]
-    cov = pt.tensor("cov", shape=(7, 7))
+    cov = pt.specify_shape(pytensor.shared(np.eye(7)), (7, 7))
     function = pytensor.function([cov], [node(cov, **case) for case in cases], mode="NUMBA")
     scales = np.logspace(-6, 6, 7)
     for matrix in ref.random_cov(7, 0, (30,)):
@@ -74,7 +73,7 @@ def test_gradients_and_batches_use_the_graph(mode):
     def exact(weights):
         return gd.pid(gd.SEM(NET, 0, weights, SIGMA), **ROLES).to_numpy()
 
-    *inputs, atoms = pickle.loads(pickle.dumps((w, sigma, node(SEM, **ROLES))))
+    *inputs, atoms = cloudpickle.loads(cloudpickle.dumps((w, sigma, node(SEM, **ROLES))))
     steps = 1e-6 * np.eye(7)
     batch = vectorize_graph(atoms, {inputs[0]: inputs[0] + steps})
     outputs = [atoms, pt.grad(atoms[3], inputs[0]), batch]

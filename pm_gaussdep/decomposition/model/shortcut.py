@@ -31,7 +31,7 @@ def quick_atoms(chosen: Selection, measures: Sequence[str]) -> Array:
 
 
 def _atoms(cov: Floats, positions: Ints, ends: Ints, is_idep: Flags) -> Floats:
-    """Return atoms ``(measure, atom)`` as `core.atoms` does, or NaN if ``cov`` is not symmetric.
+    """Return atoms ``(measure, atom)`` as `core.atoms` does, or NaN if ``cov`` is no covariance.
 
     The conditions, the two sources and the target stop at these ``ends`` of ``positions``.
     """
@@ -58,7 +58,7 @@ def _atoms(cov: Floats, positions: Ints, ends: Ints, is_idep: Flags) -> Floats:
     markov = alone - _regress(_regress(given, x0)[0], x1)[1]
 
     first, second = np.maximum(first, 0.0), np.maximum(second, 0.0)
-    most = np.minimum(first, second)
+    most = np.nan if np.isnan(joint) else np.minimum(first, second)
     overlap = most - np.maximum(joint - np.maximum(first, second), 0.0)
     least = np.minimum(np.maximum(np.maximum(markov, overlap), 0.0), most)
     atoms = np.zeros((len(is_idep), 4))
