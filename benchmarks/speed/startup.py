@@ -1,11 +1,9 @@
 """What a new user waits for, with empty caches and with full ones, beside the first release."""
 
-import io
 import os
 import resource
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -13,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._common import ROOT, arguments, publish
-from benchmarks.speed.mininfo_release import RELEASE
+from benchmarks._release import released_package
 
 WORKER = str(Path(__file__).with_name("_startup_worker.py"))
 SAMPLERS = {"nutpie": "nutpie", "pymc": "PyMC's NUTS"}
@@ -35,16 +33,15 @@ def cold_and_warm(package: Path | str, model: str, sampler: str, quick: bool) ->
         return [np.nan, seconds([WORKER, model, sampler, "20"], path)]
     with tempfile.TemporaryDirectory() as cache:
         caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-        return [seconds([WORKER, model, sampler, "1000"], path | caches) for _ in range(2)]
+        found = [seconds([WORKER, model, sampler, "1000"], path | caches) for _ in range(2)]
+    print(package, model, sampler, np.round(found, 1), flush=True)
+    return found
 
 
 def main(quick: bool = False, n_jobs: int | None = None) -> None:
     """Measure and publish; everything runs on one core, whatever ``n_jobs``."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "pm_gaussdep"], cwd=ROOT)
     rows = []
-    with tempfile.TemporaryDirectory() as release:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(release, filter="data")
+    with released_package() as release:
         for sampler, name in list(SAMPLERS.items())[: 1 if quick else None]:
             whole, network = (
                 np.ravel([cold_and_warm(at, model, sampler, quick) for at in (release, ROOT)], "F")

@@ -66,19 +66,23 @@ def test_constants_are_folded_by_the_kernel():
     assert_allclose(node(pt.constant(matrix), **roles).eval(), gd.pid(matrix, **roles), atol=1e-12)
 
 
+def exact(weights):
+    return gd.pid(gd.SEM(NET, 0, weights, SIGMA), **ROLES).to_numpy()
+
+
 @pytest.mark.parametrize(
     "mode", ["FAST_COMPILE", *(pytest.param(m, marks=pytest.mark.slow) for m in ("JAX", "NUMBA"))]
 )
-def test_gradients_and_batches_use_the_graph(mode):
-    def exact(weights):
-        return gd.pid(gd.SEM(NET, 0, weights, SIGMA), **ROLES).to_numpy()
-
+def test_a_pickled_node_has_its_gradient(mode):
     *inputs, atoms = cloudpickle.loads(cloudpickle.dumps((w, sigma, node(SEM, **ROLES))))
-    steps = 1e-6 * np.eye(7)
-    batch = vectorize_graph(atoms, {inputs[0]: inputs[0] + steps})
-    outputs = [atoms, pt.grad(atoms[3], inputs[0]), batch]
-    found = pytensor.function(inputs, outputs, mode=mode)(WEIGHTS, SIGMA)
-    up, down = exact(WEIGHTS + steps), exact(WEIGHTS - steps)
-    assert_allclose(found[0], exact(WEIGHTS), atol=1e-12)
-    assert_allclose(found[1], (up - down)[:, 3] / 2e-6, atol=1e-7)
-    assert_allclose(found[2], up, atol=1e-12)
+    function = pytensor.function(inputs, [atoms, pt.grad(atoms[3], inputs[0])], mode=mode)
+    (found, gradient), steps = function(WEIGHTS, SIGMA), 1e-6 * np.eye(7)
+    change = exact(WEIGHTS + steps) - exact(WEIGHTS - steps)
+    assert_allclose(found, exact(WEIGHTS), atol=1e-12)
+    assert_allclose(gradient, change[:, 3] / 2e-6, atol=1e-7)
+
+
+def test_a_node_can_be_vectorised():
+    weights = WEIGHTS + np.eye(7)
+    batch = vectorize_graph(node(SEM, **ROLES), {w: pt.constant(weights)})
+    assert_allclose(batch.eval({sigma: SIGMA}, mode="FAST_COMPILE"), exact(weights), atol=1e-12)

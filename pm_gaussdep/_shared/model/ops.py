@@ -84,7 +84,7 @@ def _numba_kernel(op: KernelOp, node: Apply) -> Callable[..., Floats]:
     # Calling through Python costs microseconds. Linked into a graph, a kernel would be optimised
     # afresh, for seconds, with each of the functions that PyTensor wraps around it.
     def on_host(arrays: tuple[Array, ...]) -> Floats:
-        return call_kernel(op.kernel, *arrays)
+        return np.ascontiguousarray(call_kernel(op.kernel, *arrays), float)
 
     def call(*arrays: Array) -> Floats:
         with objmode(result="float64[:, ::1]"):
