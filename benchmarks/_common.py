@@ -41,6 +41,12 @@ def best_time(function: Callable[[], Any], repeats: int = 5, at_least: float = 0
     return min([first, *(time_calls(calls) for _ in range(repeats - 1))]) / calls
 
 
+def timed[T](function: Callable[[], T]) -> tuple[T, float]:
+    """Return what one call gives, and its processor time in seconds."""
+    start = time.process_time()
+    return function(), time.process_time() - start
+
+
 def peak_memory(function: Callable[[], Any]) -> float:
     """Return the most memory that Python and NumPy allocate during a call, in megabytes."""
     tracemalloc.start()

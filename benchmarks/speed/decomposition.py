@@ -79,7 +79,7 @@ def cost(task: str, function: Callable[[], Any]) -> dict[str, Any]:
 def sizes_table(shrink: int) -> pd.DataFrame:
     """Return time and memory at the usual size of each task, and at ten times that."""
     rows, quiet = [], {"progressbar": False, "random_seed": 0}
-    gd.pid_scan(RNG.normal(size=(50, 3)), target=0, **quiet)  # its imports are not its cost
+    gd.pid_scan(RNG.normal(size=(100, 20)), target=0, **quiet)  # loading its kernel is not timed
     for count in (95 // shrink, 300 // shrink):
         wide = RNG.normal(size=(500, count + 1))
         task = f"pid_scan, {count} sources ({count * (count - 1) // 2:,} pairs), 1,000 draws"

@@ -1,6 +1,5 @@
 """Speed of the minimum information model: swaps, effective draws, and growth with the rows."""
 
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 import pymc as pm
 
 import pm_gaussdep as gd
-from benchmarks._common import arguments, best_time, peak_memory, publish
+from benchmarks._common import arguments, best_time, peak_memory, publish, timed
 from case_studies import penguins
 from pm_gaussdep.mininfo.core.chain import SwapChain
 from pm_gaussdep.mininfo.core.tabulation import tabulate
@@ -108,12 +107,6 @@ def build_model(statistics: gd.Statistics) -> pm.Model:
         theta = pm.Normal("theta", 0, 5, dims="term")
         gd.MinInfo("table", theta, statistics, observed=statistics.encode())
     return model
-
-
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    """Return a result, and the processor time that it took."""
-    start = time.process_time()
-    return function(), time.process_time() - start
 
 
 def routes(data: pd.DataFrame, draws: int) -> pd.DataFrame:

@@ -62,7 +62,7 @@ def main(quick: bool = False, n_jobs: int | None = None) -> None:
             for title, (before, now) in cases.items():
                 rates = before[1] / before[0], now[1] / now[0]
                 rows.append([title, before[0], now[0], *rates, rates[1] / rates[0]])
-    columns = ["Route", "Release (s)", "Now (s)", "Release (ESS/s)", "Now (ESS/s)", "Ratio"]
+    columns = ["Route", "Release (s)", "Current (s)", "Release (ESS/s)", "Current (ESS/s)", "Ratio"]
     publish("mininfo-release", pd.DataFrame(rows, columns=columns), quick=quick)
 
 

@@ -66,7 +66,7 @@ def gradient_time(model: pm.Model) -> float:
 
 def compare(quick: bool) -> None:
     """Time each variant beside the plain model."""
-    small, large = ((4, 4, 90), (8, 9, 90)) if quick else (SMALL, LARGE)
+    small, large = ((6, 7, 90), (8, 9, 90)) if quick else (SMALL, LARGE)
     many = (*small[:2], 10 * small[2])
     cases = [(small, "constant"), (large, "constant"), (many, "constant")]
     cases += [(small, "group offsets"), (many, "group offsets")]
@@ -110,7 +110,7 @@ def end_to_end(quick: bool) -> None:
     """Compile from cold, then sample."""
     rows = []
     cases = [(SMALL, False, 1000), (SMALL, True, 1000), ((1000, 3000, 2000), False, 500)]
-    for size, plain, draws in [((4, 4, 90), False, 50)] if quick else cases:
+    for size, plain, draws in [((6, 7, 90), False, 50)] if quick else cases:
         with tempfile.TemporaryDirectory() as cache:
             cold, seconds, ess, peak = in_fresh_process(sample, *size, plain, draws, cache=cache)
         rows.append(["plain" if plain else "ours", *size, cold, seconds, ess / seconds, peak])

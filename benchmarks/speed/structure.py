@@ -4,7 +4,6 @@ Run as ``python -m benchmarks.speed.structure``.
 """
 
 import time
-from collections.abc import Callable
 from functools import partial
 from itertools import combinations, product
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import pm_gaussdep as gd
-from benchmarks._common import arguments, best_time, peak_memory, publish
+from benchmarks._common import arguments, best_time, peak_memory, publish, timed
 from benchmarks._networks import random_sem
 from pm_gaussdep.structure.core.chain import PartitionMCMC, run_chain
 from pm_gaussdep.structure.core.exact import ExactPosterior
@@ -45,12 +44,6 @@ def by_enumeration(scores: Scores) -> np.ndarray:
     graphs = graphs[~np.linalg.matrix_power(graphs.astype(np.float32), size).any(axis=(1, 2))]
     log_weights = graph_scores(scores, graphs)
     return np.average(graphs, axis=0, weights=np.exp(log_weights - log_weights.max()))
-
-
-def timed[T](function: Callable[[], T]) -> tuple[T, float]:
-    """Return what one call gives, and its processor time in seconds."""
-    start = time.process_time()
-    return function(), time.process_time() - start
 
 
 def compare_samplers(nodes: int, edges: int, observations: int, draws: int) -> dict[str, Any]:

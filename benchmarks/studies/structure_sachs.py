@@ -5,6 +5,7 @@ Run as ``python -m benchmarks.studies.structure_sachs``.
 
 from typing import Any
 
+import gies
 import numpy as np
 import pandas as pd
 
@@ -23,6 +24,26 @@ VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 
+def compare(graph: np.ndarray, truth: np.ndarray) -> dict[str, int]:
+    """Count the edges by kind. An edge left undirected counts as reversed."""
+    right, joined = graph & ~graph.T & truth, graph | graph.T
+    return {
+        "SHD": shd(graph, truth),
+        "Right": np.sum(right),
+        "Reversed": np.sum(joined & truth & ~right),
+        "Missing": np.sum(truth & ~joined),
+        "Extra": np.sum(np.triu(joined & ~truth & ~truth.T)),
+    }
+
+
+def with_gies(data: pd.DataFrame) -> np.ndarray:
+    """Return the class of graphs that GIES finds, with undirected edges marked both ways."""
+    conditions, names = dict(list(data.groupby("condition"))), _sachs.PROTEINS
+    tables = [table[names].to_numpy() for table in conditions.values()]
+    targets = [[names.index(node) for node in _sachs.TARGETS.get(key, [])] for key in conditions]
+    return gies.fit_bic(tables, targets)[0] != 0
+
+
 def main() -> None:
     """Fit each variant, and publish the distances and two figures of the default fit."""
     import matplotlib.pyplot as plt
@@ -35,17 +56,9 @@ def main() -> None:
         settings = {"groups": "condition", "random_seed": 0, "progressbar": False} | changes
         results.append(result := gd.sample_structure(data, do, **settings))
         graph = adjacency(result.nodes, result.to_networkx().edges)
-        rows.append(
-            {
-                "Fit": name,
-                "SHD": shd(graph, truth),
-                "Right": np.sum(graph & truth),
-                "Reversed": np.sum(graph & truth.T),
-                "Missing": np.sum(truth & ~graph & ~graph.T),
-                "Extra": np.sum(graph & ~truth & ~truth.T),
-                "Average precision": average_precision(result.edge_probability.to_numpy(), truth),
-            }
-        )
+        precision = average_precision(result.edge_probability.to_numpy(), truth)
+        rows.append({"Fit": name, **compare(graph, truth), "Average precision": precision})
+    rows.append({"Fit": "GIES", **compare(with_gies(data), truth), "Average precision": ""})
     publish("structure-sachs", pd.DataFrame(rows), quick=options.quick)
     if not options.quick:
         figure, axes = plt.subplots(
