@@ -148,7 +148,6 @@ def main(quick: bool = False, n_jobs: int | None = None) -> None:
                 "Warnings": sum(warned for part in parts for _, warned in part),
                 "80% intervals cover": f"{covered:.3f}",
                 "p of uniform ranks": f"{adjusted:.2g}",
-                "Passes": "yes" if adjusted > 0.01 else "no",
             }
         )
         print(rows[-1], flush=True)

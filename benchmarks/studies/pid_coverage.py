@@ -85,6 +85,21 @@ def summarise(cells: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def by_size(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return the lowest and mean coverage and the mean width, for each size and measure."""
+    columns = {}
+    for title, measure, method in [
+        ("Idep", "idep", "calibrated"),
+        ("MMI", "mmi", "calibrated"),
+        ("BROJA", "broja", "calibrated"),
+        ("Idep, conjugate", "idep", "conjugate"),
+    ]:
+        own = summarise(cells[cells["measure"] == measure], ["blocks", "rows"])
+        own = own.set_index(["blocks", "rows"])
+        columns[title] = own[f"{method}: lowest / mean"] + " / " + own[f"{method}: width"]
+    return pd.DataFrame(columns).reset_index()
+
+
 def main() -> None:
     """Run the study and publish its tables."""
     options = arguments()
@@ -100,10 +115,7 @@ def main() -> None:
 
 def report(cells: pd.DataFrame, quick: bool) -> None:
     """Publish the summaries of every cell."""
-    for measure in MEASURES:
-        own = cells[cells["measure"] == measure]
-        publish(f"pid_coverage_{measure}", summarise(own, ["blocks", "rows"]), quick=quick)
-    publish("pid_coverage_systems", summarise(cells, ["system"]), quick=quick)
+    publish("pid_coverage_sizes", by_size(cells), quick=quick)
     cells = cells.assign(**{"true atom": np.where(cells["truth"] == 0, "zero", "positive")})
     publish("pid_coverage_zeros", summarise(cells, ["true atom"]), quick=quick)
     worst = cells[cells["method"] == "calibrated"].nsmallest(5, "coverage")

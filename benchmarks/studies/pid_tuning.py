@@ -131,10 +131,11 @@ def search(kind: str, cases: list[Trial]) -> list[dict[str, object]]:
 
 
 def main() -> None:
-    """Search for every kind of target, and publish what was found."""
+    """Search for every kind of target, and publish the constants that would change."""
     quick = arguments().quick
     rows = [row for kind in CANDIDATES for row in search(kind, trials(kind, quick))]
-    publish("pid_tuning", pd.DataFrame(rows), quick=quick)
+    table = pd.DataFrame(rows)
+    publish("pid_tuning", table[table["best"] != table["in use"]], quick=quick)
 
 
 if __name__ == "__main__":

@@ -99,10 +99,29 @@ def markov(
     return rows
 
 
-def uniformity(p_values: pd.Series) -> str:
+def uniformity(p_values: pd.Series) -> dict[str, float]:
     """Return the share at or under 0.05, and a chi-squared test of ten equal bins."""
     counts = np.histogram(p_values - 1e-9, 10, (0, 1))[0]
-    return f"{sim.percent(p_values <= 0.05)} (p = {stats.chisquare(counts).pvalue:.2f})"
+    return {"rejects": (p_values <= 0.05).mean(), "uniform": stats.chisquare(counts).pvalue}
+
+
+def worst_biases(biases: pd.DataFrame) -> pd.DataFrame:
+    """Return for each correction the setting with the largest bias."""
+    worst = biases.loc[biases.groupby("Correction", sort=False)["size"].idxmax()]
+    return worst[["Correction", "Bias", "Setting"]].rename(columns={"Bias": "Largest bias"})
+
+
+def error_rates(tests: pd.DataFrame) -> pd.DataFrame:
+    """Return for each null the extremes over the settings."""
+    return pd.DataFrame(
+        {
+            "Null": null,
+            "Rejects": f"{own['rejects'].min():.1%} to {own['rejects'].max():.1%}",
+            "Least p of uniformity": f"{own['uniform'].min():.2f}",
+            "Most false warnings": f"{own['warned'].max():.1%}",
+        }
+        for null, own in tests.groupby("Null", sort=False)
+    )
 
 
 def main(quick: bool = False, n_jobs: int | None = None) -> None:
@@ -111,18 +130,12 @@ def main(quick: bool = False, n_jobs: int | None = None) -> None:
     bias, tests, chains = [], [], []
     for seed, (name, setting) in enumerate(INDEPENDENT.items()):
         found = sim.repeat(independent, setting, repeats, seed, n_jobs)
-        columns = CORRECTIONS | {"bootstrap": "Bootstrap"}
-        bias.append(
-            {"Setting": name} | {v: sim.with_error(found[k], 2) for k, v in columns.items()}
-        )
-        tests.append(
-            {
-                "Setting": name,
-                "Shuffle": uniformity(found["p_shuffle"]),
-                "Bootstrap": uniformity(found["p_bootstrap"]),
-                "False warnings": sim.percent(found["warned"]),
-            }
-        )
+        for key, title in (CORRECTIONS | {"bootstrap": "Bootstrap"}).items():
+            shown, size = sim.with_error(found[key], 2), abs(found[key].mean())
+            bias.append({"Setting": name, "Correction": title, "Bias": shown, "size": size})
+        for null in ("shuffle", "bootstrap"):
+            row = {"Null": null.title(), "warned": found["warned"].mean()}
+            tests.append(row | uniformity(found[f"p_{null}"]))
     for seed, (name, setting) in enumerate(CHAINS.items(), 100):
         found = sim.repeat(markov, setting, repeats, seed, n_jobs)
         chains.append(
@@ -131,8 +144,8 @@ def main(quick: bool = False, n_jobs: int | None = None) -> None:
             | {"Coverage": sim.percent(found["covered"])}
             | {"Coverage, equation 29": sim.percent(found["paper"])}
         )
-    publish("sequence-independent-bias", pd.DataFrame(bias), quick=quick)
-    publish("sequence-p-values", pd.DataFrame(tests), quick=quick)
+    publish("sequence-independent-bias", worst_biases(pd.DataFrame(bias)), quick=quick)
+    publish("sequence-p-values", error_rates(pd.DataFrame(tests)), quick=quick)
     publish("sequence-markov-bias", pd.DataFrame(chains), quick=quick)
 
 
