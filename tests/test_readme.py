@@ -1,0 +1,124 @@
+"""The README's headline figures are those of the benchmark pages' tables."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parent.parent
+NUMBER = re.compile(r"\d[\d,]*(?:\.\d+)?")
+#: A ratio of times varies between runs, so "about 90 times" stands for 69 to 117.
+ABOUT = 1.3
+
+
+def numbers(text):
+    return [float(found.replace(",", "")) for found in NUMBER.findall(text)]
+
+
+def table_in(text):
+    lines = re.findall(r"^\|(.*)\|$", text, re.MULTILINE)
+    header, _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines)
+    return pd.DataFrame(rows, columns=header)
+
+
+def results(name):
+    pages = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/benchmarks/*.md"))
+    return table_in(pages.split(f"<!-- results: {name} -->")[1].split("<!-- end results")[0])
+
+
+def cell(name, column, **where):
+    table = results(name)
+    [text] = table.loc[(table[list(where)] == pd.Series(where)).all(axis=1), column]
+    return numbers(text)
+
+
+def about(ratios):
+    """A measured ratio of times, how to print it, and whether a printed one is close enough."""
+    return [
+        (
+            f"{float(f'{ratio:.1g}' if f'{ratio:e}' > '3' else f'{ratio:.2g}'):,g}",
+            lambda printed, ratio=ratio: 1 / ABOUT <= printed / ratio <= ABOUT,
+        )
+        for ratio in ratios
+    ]
+
+
+def rounded(values, digits=0):
+    texts = [f"{value:.{digits}f}" for value in values]
+    return [(text, lambda printed, text=text: printed == float(text)) for text in texts]
+
+
+def screens():
+    def read(column):
+        return cell("responses-simulations", column, Nodes="100", Targeted="all, 50 cells")
+
+    precisions = rounded(read("Responses: AP") + read("LLC"), 2)
+    return precisions + rounded(read("Responses: sure edges true"))
+
+
+def coverage():
+    lowest, mean = zip(
+        *map(numbers, results("pid_held_out_gaussian")["lowest / mean"]), strict=True
+    )
+    return rounded([min(mean), max(mean), min(lowest)])
+
+
+def learning():
+    row = {"name": "peers-structure", "Nodes": "20", "Peer": "gies"}
+    distances = cell(column="Our SHD", **row) + cell(column="Their SHD", **row)
+    return rounded(distances, 1) + about(cell(column="Times faster", **row))
+
+
+def ranking():
+    precisions = cell("peers-portia", "Our AP", Genes="100") + cell(
+        "peers-portia", "Its AP", Genes="100"
+    )
+    return rounded(precisions, 2) + about(cell("peers-portia", "Times slower", Genes="100"))
+
+
+def scan():
+    task = "pid_scan, 4,950 pairs, with intervals and p-values"
+    return about(cell("recordings_speed", "times faster", task=task, baseline="frites"))
+
+
+#: How each row of the README's table begins, and the figures of its result, in order.
+FIGURES = {
+    "Network log-density": lambda: about(
+        cell("network gradient", "Times faster", Rows="7466", Data="constant")
+    ),
+    "Maximum likelihood": lambda: about(
+        cell("peers-fit", "Times faster", Nodes="10", Rows="10,000")
+    ),
+    "Learning a graph of 20": learning,
+    "Learning the Sachs": lambda: rounded(
+        cell("structure-sachs", "SHD", Fit="The defaults, with groups")
+        + cell("structure-sachs", "SHD", Fit="GIES")
+    ),
+    "Learning from a simulated screen": screens,
+    "Ranking the edges": ranking,
+    "PID of 4,950": scan,
+    "Coverage": coverage,
+}
+
+
+@pytest.fixture(scope="module")
+def headlines():
+    section = (ROOT / "README.md").read_text("utf-8").split("## Headline figures")[1]
+    return table_in(section.split("\n## ")[0])
+
+
+def test_every_headline_is_checked(headlines):
+    assert [what for what in headlines["What"] if not what.startswith(tuple(FIGURES))] == []
+    assert len(headlines) == len(FIGURES)
+
+
+@pytest.mark.parametrize("row", FIGURES)
+def test_headline_agrees_with_its_benchmark(row, headlines):
+    [result] = headlines.loc[headlines["What"].str.startswith(row), "Result"]
+    printed, measured = numbers(result), FIGURES[row]()
+    agree = len(printed) == len(measured) and all(
+        close(number) for number, (_, close) in zip(printed, measured, strict=True)
+    )
+    right = "; ".join(text for text, _ in measured)
+    assert agree, f'The README row "{row}..." says "{result}". Its figures should be: {right}'
