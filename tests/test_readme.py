@@ -1,6 +1,7 @@
 """The README's headline figures are those of the benchmark pages' tables."""
 
 import re
+from math import floor, log10
 from pathlib import Path
 
 import pandas as pd
@@ -34,19 +35,13 @@ def cell(name, column, **where):
 
 
 def about(ratios):
-    """A measured ratio of times, how to print it, and whether a printed one is close enough."""
-    return [
-        (
-            f"{float(f'{ratio:.1g}' if f'{ratio:e}' > '3' else f'{ratio:.2g}'):,g}",
-            lambda printed, ratio=ratio: 1 / ABOUT <= printed / ratio <= ABOUT,
-        )
-        for ratio in ratios
-    ]
+    """Return how to print each ratio of times, and the least and greatest number that will do."""
+    shown = [round(ratio, -floor(log10(ratio / 2))) for ratio in ratios]
+    return [(f"{x:,g}", r / ABOUT, r * ABOUT) for x, r in zip(shown, ratios, strict=True)]
 
 
 def rounded(values, digits=0):
-    texts = [f"{value:.{digits}f}" for value in values]
-    return [(text, lambda printed, text=text: printed == float(text)) for text in texts]
+    return [(f"{x:.{digits}f}", round(x, digits), round(x, digits)) for x in values]
 
 
 def screens():
@@ -71,10 +66,8 @@ def learning():
 
 
 def ranking():
-    precisions = cell("peers-portia", "Our AP", Genes="100") + cell(
-        "peers-portia", "Its AP", Genes="100"
-    )
-    return rounded(precisions, 2) + about(cell("peers-portia", "Times slower", Genes="100"))
+    ours, its, ratio = results("peers-portia").loc[0, ["Our AP", "Its AP", "Times slower"]]
+    return rounded(numbers(ours) + numbers(its), 2) + about(numbers(ratio))
 
 
 def scan():
@@ -118,7 +111,7 @@ def test_headline_agrees_with_its_benchmark(row, headlines):
     [result] = headlines.loc[headlines["What"].str.startswith(row), "Result"]
     printed, measured = numbers(result), FIGURES[row]()
     agree = len(printed) == len(measured) and all(
-        close(number) for number, (_, close) in zip(printed, measured, strict=True)
+        low <= number <= high for number, (_, low, high) in zip(printed, measured, strict=True)
     )
-    right = "; ".join(text for text, _ in measured)
+    right = "; ".join(text for text, *_ in measured)
     assert agree, f'The README row "{row}..." says "{result}". Its figures should be: {right}'

@@ -1,12 +1,9 @@
 """Effective draws a second on the penguins, beside the first release in the same run."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
-import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -15,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._common import ROOT, arguments, publish
+from benchmarks._release import released_package
 
-RELEASE = "7b4cbe0"
 NUTPIE = {"nuts_sampler": "nutpie"}
 ROUTES: dict[str, dict[str, Any]] = {
     "`ExchangeStep`, 2 chains": {"chains": 2},
@@ -44,12 +41,9 @@ def ask(workers: list[subprocess.Popen[str]], **options: Any) -> Any:
 
 def main(quick: bool = False, n_jobs: int | None = None) -> None:
     """Measure and publish; everything runs on one core, whatever ``n_jobs``."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "pm_gaussdep"], cwd=ROOT)
     seeds, draws, rows = range(1 if quick else 2), 20 if quick else 1000, []
     with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory())
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+        folder = stack.enter_context(released_package())
         workers = [stack.enter_context(start_worker(package)) for package in (folder, ROOT)]
         for options in ({}, NUTPIE):
             ask(workers, draws=20, tune=20, chains=1, random_seed=0, **options)
