@@ -9,6 +9,8 @@ import xarray as xr
 
 import pm_gaussdep as gd
 from benchmarks.studies._screens import FAILURES, simulate_screen
+from benchmarks.studies import structure_kinetics
+from benchmarks.studies.structure_dream import marks
 from pm_gaussdep.structure import draws
 from tests.structure.responses.helpers import LOOP, learn, simulate, weights_of
 
@@ -154,6 +156,29 @@ def test_units_change_nothing(looped):
     np.testing.assert_allclose(result.edge_probability, looped.edge_probability, atol=0.03)
     scaled = result.direct_effects() * units[:, None] / units
     np.testing.assert_allclose(scaled, looped.direct_effects(), atol=0.02)
+
+
+@pytest.mark.parametrize("precise", ["a", "b", "ab"])
+def test_a_tiny_noise_loses_no_edge_and_makes_none(precise):
+    edges = [("a", "b"), ("b", "c"), ("c", "d"), ("e", "f"), ("a", "f")]
+    sigma = {node: 1e-12 if node in precise else 1.0 for node in "abcdef"}
+    sem = gd.SEM(gd.Network(edges), 2.0, [0.8, -0.7, 0.6, 0.5, 0.5], sigma)
+    design = [({}, 200), *(({node: -2.0}, 40) for node in sigma)]
+    assert sure(learn(*sem.simulate(design, random_seed=1))) == set(edges)
+
+
+def test_without_replicates_the_seed_does_not_switch_the_misfit_off():
+    graph = structure_kinetics.random_graph(10, np.random.default_rng(0))
+    table = structure_kinetics.simulate(graph, 0)
+    design = {"do": marks(table, "knockout"), "shifts": marks(table, "knockdown")}
+    options = {"using": "responses", "chains": 1, "tune": 0, "draws": 8}
+    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):
+        fits = [
+            gd.sample_structure(table.iloc[:, 2:], **design, **options, random_seed=seed)
+            for seed in range(4)
+        ]
+    misfits = [fit.hyperparameters["misfit"] for fit in fits]
+    assert min(misfits) > max(misfits) / 2
 
 
 def test_cross_validation_beats_no_change_and_covers():
