@@ -138,7 +138,8 @@ def sample_structure(
         Graphs to keep from each chain, and the number of chains. Exact draws are independent.
     tune, thin : int
         For MCMC, the sweeps of warm-up and the sweeps between draws. A sweep visits every edge;
-        for responses, every edge into the next 64 nodes, or 32 in a graph of over 250.
+        for responses, every edge into the next 64 nodes, going at most four times round a small
+        graph, or into 32 nodes in a graph of over 250.
     random_seed : int or Generator, optional
     n_jobs : int, optional
         Workers for the chains, through joblib. The result does not depend on it.

@@ -62,8 +62,9 @@ def find_problems(
         found.append(Finding("few replicates", None, None, max(spare, 0), nan, text))
     if settings.misfit:
         text = (
-            f"The responses are not linear: a weight varies by {settings.misfit:.0%} of itself "
-            "between perturbations. Probabilities and predictions allow for that. Logs may help."
+            f"The responses may not be linear: a weight varies by {settings.misfit:.0%} of itself "
+            "between perturbations. Probabilities and predictions allow for that. If the readings "
+            "are intensities or expression levels, their square roots or logs may fit better."
         )
         found.append(Finding("misfit", None, None, settings.misfit, nan, text))
     if (share := settings.treatment_variance * np.median(screen.counts)) > _NOTABLE:

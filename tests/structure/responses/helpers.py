@@ -14,8 +14,8 @@ learn = partial(
     gd.sample_structure,
     using="responses",
     chains=2,
-    tune=200,
-    thin=4,
+    tune=50,
+    thin=1,
     random_seed=1,
     progressbar=False,
 )

@@ -32,7 +32,7 @@ def test_chains_agree_with_integration_over_the_prior(name):
     weights /= weights.sum()
     values = values[..., : 3 + count].reshape(len(values), -1)
     runs = [
-        run_chain(model, np.zeros(count), 50, 250, 10, seed)
+        run_chain(model, np.zeros(count), 15, 250, 3, seed)
         for seed in np.random.SeedSequence(2).spawn(12)
     ]
     draws = np.array([run.draws.toarray() for run in runs])
@@ -88,7 +88,7 @@ def test_simulation_based_calibration(repeats):
     ranks = []
     for truth, means in list(zip(*prior_draws(model, 2 * repeats, rng), strict=True))[:repeats]:
         own = with_responses(model, means, rng)
-        run = run_chain(own, np.zeros(2), 200, 9, 60, np.random.SeedSequence(rng.integers(2**32)))
+        run = run_chain(own, np.zeros(2), 50, 9, 15, np.random.SeedSequence(rng.integers(2**32)))
         draws = np.column_stack([run.draws.toarray()[:, [1, 2, 3, 5, 7, 9, 10, 11, 13]], run.fits])
         actual = np.append(
             truth[:, :5].ravel()[[1, 2, 3, 5, 7, 9, 10, 11, 13]], log_likelihood(own, means)

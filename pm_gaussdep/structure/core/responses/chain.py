@@ -12,6 +12,8 @@ from pm_gaussdep.structure.core.responses.state import ALWAYS, Model, State, bui
 
 #: A sweep updates the next so many nodes at most, and half as many past this size.
 _SWEEP, _LARGE = 64, 250
+#: It goes round a small graph several times, since a chain there changes modes slowly but cheaply.
+_MOST_PASSES = 4
 #: The products are computed afresh after this many passes over all nodes, or this many updates.
 _FRESH_PASSES, _FRESH_UPDATES = 8, 500
 #: Warm-up raises the likelihood's power by stages, from where the largest response has this
@@ -81,7 +83,7 @@ class Chain:
 
 def sweep_length(size: int) -> int:
     """Return how many nodes a sweep updates."""
-    return min(size, _SWEEP) if size <= _LARGE else _SWEEP // 2
+    return min(_MOST_PASSES * size, _SWEEP) if size <= _LARGE else _SWEEP // 2
 
 
 def run_chain(

@@ -7,7 +7,7 @@ from scipy.special import betaln, erfcx, softmax
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.structure.core.records import Prior
-from pm_gaussdep.structure.core.responses.chain import Chain
+from pm_gaussdep.structure.core.responses.chain import Chain, sweep_length
 from pm_gaussdep.structure.core.responses.screen import SET, Nuisance, Screen
 from pm_gaussdep.structure.core.responses.settings import (
     Settings,
@@ -21,8 +21,8 @@ REFINEMENTS = ("misfit", "treatment_variance", "hubs")
 ROUNDS = 8
 #: The pilot's chains, the states of each that a round looks at, and its passes of warm-up. A lone
 #: chain may settle on one explanation, and fit the misfits so that it stays the best.
-_PILOT, _LARGE_PILOT, _LARGE = (4, 4, 32), (1, 2, 16), 200
-#: The passes over all nodes between two states.
+_PILOT, _LARGE_PILOT, _LARGE = (8, 2, 32), (1, 2, 16), 200
+#: The passes between two states. A pass visits every node, and is at least one sweep.
 _PASSES = 2
 #: A refinement must raise the log-likelihood by this much.
 _EVIDENCE = 2.0
@@ -54,15 +54,15 @@ def tune(
     tuned = _first_guess(screen, given, "group_variance" in wanted)
     count, repeats, warm_up = _PILOT if size <= _LARGE else _LARGE_PILOT
     model, states = build_model(screen, prior, tuned), count * repeats
-    chains = [Chain(model, rng) for _ in range(count)]
+    chains, one_pass = [Chain(model, rng) for _ in range(count)], max(size, sweep_length(size))
     for chain in chains:
-        chain.warm_up(size * warm_up)
+        chain.warm_up(warm_up * one_pass)
     replicated = bool(np.median(screen.counts) >= _REPLICATED)
     for _ in range(ROUNDS):
         settings, nuisance = tuned.settings, tuned.nuisance(screen)
         scatter, exposure, misses, draws = np.zeros((size, size)), np.zeros(nominal.shape), [], []
         for chain in chains * repeats:
-            chain.advance(_PASSES * size)
+            chain.advance(_PASSES * one_pass)
             weights = chain.state.coefficients[:, :size].T.copy()
             means = chain.state.levels[:, : len(nominal)].T.copy()
             scatter += nuisance.residual_scatter(means) / states
