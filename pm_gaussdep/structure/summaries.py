@@ -19,6 +19,8 @@ type Pairs = list[tuple[int, int]]
 _DECIDED = 0.9
 #: Another explanation of a response leaves an edge undecided if it has this probability.
 _RIVAL = 0.1
+#: Against a likely detour, the priors alone can make an edge quite probable, but not this much.
+_SETTLED = 0.99
 
 
 def _check_threshold(threshold: float) -> None:
@@ -123,7 +125,7 @@ class CyclicSummary:
     @cached_property
     def reversible(self) -> Floats:
         """1 where only a new kind of experiment can decide the edge, and 0 elsewhere."""
-        rivals = (self._stray > _RIVAL) | ((self._detours > _RIVAL) & (self.edges < _DECIDED))
+        rivals = (self._stray > _RIVAL) | ((self._detours > _RIVAL) & (self.edges < _SETTLED))
         return ((~self._tested | rivals) & ~self._model.prior.required).astype(np.float64)
 
     @cached_property

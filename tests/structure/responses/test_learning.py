@@ -111,8 +111,8 @@ def test_what_the_design_cannot_decide_is_named_and_ranked_first():
     chain = {("a", "b"): 0.9, ("b", "c"): 0.9}
     data, do = simulate(chain, [{"a": -3}, {"d": -3}], hard=True)
     result = learn(data, do)
-    assert not sure(result)
     undecided = result.undecided_edges()
+    assert sure(result, 0.5) <= set(undecided.index)  # even a -> b, which the priors put at 0.9
     assert {frozenset(pair) for pair in undecided.index} >= {frozenset("bc"), frozenset("ab")}
     assert undecided["reason"].str.contains("needs a perturbation of [bc]").all()
     candidates = {node: [({node: -3.0}, 50)] for node in "abcd"} | {"none": [({}, 50)]}
