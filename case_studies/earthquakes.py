@@ -112,7 +112,7 @@ def main(quick: bool = False) -> None:
         alignment = np.abs(data.iloc[:, 2:5].to_numpy() @ vectors[:, 0])
         ax.scatter(data["km"], alignment, s=14, color=COLORS[0])
         ax.set(xscale="log", xlabel="Depth (km)", title=f"Axes from {construction}")
-    axes[0].set_ylabel("|cosine| between P and the first eigenvector")
+    axes[0].set_ylabel("|cosine| between P and\nthe first eigenvector")
     title = "Eigenvalues of A, tests of independence, and the posterior under N(0, 2 scales)"
     report.table("dependence", pd.DataFrame(rows).T, title, digits=5)
     report.figure("alignment", figure)

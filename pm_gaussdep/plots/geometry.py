@@ -13,10 +13,14 @@ _BENDS = np.array([0.0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.65, -0.65, 0.9, -
 #: The places along an edge that its label may take, the best first.
 _STOPS = np.array([0.5, 0.56, 0.44, 0.62, 0.38, 0.68, 0.32, 0.75, 0.25, 0.83, 0.17])
 #: The gaps in points between a label and its edge. Any but the first needs a line to point the way.
-_GAPS = np.array([4.0, 14.0, 24.0, 36.0, 50.0])
+_GAPS = np.array([5.0, 14.0, 24.0, 36.0, 50.0, 68.0, 90.0])
+#: The directions in which a label may stand from its edge; a near one takes the first two.
+_TURNS = np.radians([90, -90, 50, -50, 130, -130])
 _TRACE = np.linspace(0, 1, 60)
 #: Lines closer than this many points are hard to tell apart.
 _CLOSE = 5.0
+#: The room in points that an arrow's head needs.
+_HEAD = 16.0
 #: Beyond this many edges, each avoids only the nodes.
 _MOST_UNTANGLED = 120
 
@@ -68,11 +72,12 @@ def along(curves: Floats, stops: Floats) -> Floats:
 def route(
     ends: Sequence[tuple[int, int]], centres: Floats, halves: Floats, frame: Floats
 ) -> Floats:
-    """Return the straightest curve for each edge that keeps clear of nodes and other edges.
+    """Return the straightest curve for each edge that keeps clear of nodes, edges and heads.
 
     The nodes are boxes with these ``centres`` and half sizes, and ``frame`` holds two corners.
     """
     curves, drawn = np.zeros((len(ends), 3, 2)), np.empty((0, 2))
+    heads, tails = np.empty((2, 0, 2))
     for edge in np.argsort([np.hypot(*(centres[a] - centres[b])) for a, b in ends], kind="stable"):
         parent, child = ends[edge]
         start, stop = centres[parent], centres[child]
@@ -86,11 +91,22 @@ def route(
         lost = ((points < frame[0]) | (points > frame[1])).any(axis=-1)
         crowded = KDTree(drawn).query(points, distance_upper_bound=_CLOSE)[0] < _CLOSE
         cost = (shown * (5 * inside.any(axis=-1) + 10 * lost + 0.6 * crowded)).sum(axis=1)
+        tips = _tips(options, stop, halves[child] + _CLOSE)
+        roots = _tips(options, start, halves[parent] + _CLOSE)
+        for own, others, room in ((tips, heads, 1.0), (tips, tails, 0.6), (roots, heads, 0.6)):
+            cost += 14 * np.clip(1 - KDTree(others).query(own)[0] / (room * _HEAD), 0, 1)
         best = np.argmin(cost + 12 * abs(bends))
         curves[edge] = options[best]
         if len(ends) <= _MOST_UNTANGLED:
             drawn = np.vstack([drawn, points[best, shown[best]]])
+            heads, tails = np.vstack([heads, tips[best]]), np.vstack([tails, roots[best]])
     return curves
+
+
+def _tips(curves: Floats, centre: Floats, half: Floats) -> Floats:
+    """Return about where each curve, with an end at the centre of a box, meets its outline."""
+    back = curves[:, 1] - centre
+    return centre + back / np.maximum((abs(back) / half).max(axis=1, keepdims=True), 1e-12)
 
 
 def place_labels(
@@ -101,29 +117,41 @@ def place_labels(
     ``sizes`` are the labels' half sizes. A label stands beside its own line, and never on it.
     """
     lines = along(curves, np.linspace(0, 1, 120))
-    gap, side, stop = np.indices((len(_GAPS), 2, len(_STOPS))).reshape(3, -1)
+    choices = np.indices((len(_GAPS), len(_TURNS), len(_STOPS))).reshape(3, -1)
+    gap, turn, stop = choices[:, (choices[0] > 0) | (choices[1] < 2)]
     anchors = along(curves, _STOPS)[:, stop]
-    normals = (along(curves, _STOPS + 0.01)[:, stop] - anchors) @ np.array([[0, 1], [-1, 0]])
-    normals /= np.linalg.norm(normals, axis=-1, keepdims=True) + 1e-12
-    reach = ((abs(normals) * sizes[:, None]).sum(axis=-1) + _GAPS[gap]) * (1 - 2 * side)
-    offsets = normals * reach[..., None]
+    steps = along(curves, _STOPS + 0.01)[:, stop] - anchors
+    angles = np.arctan2(steps[..., 1], steps[..., 0]) + _TURNS[turn]
+    ways = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+    offsets = ways * ((abs(ways) * sizes[:, None]).sum(axis=-1) + _GAPS[gap])[..., None]
     spots, costs = anchors + offsets, {}
     for edge in np.flatnonzero(sizes.any(axis=1)).tolist():
         own, size = spots[edge], sizes[edge]
         across, up = (abs(own[:, k, None, None] - lines[..., k]) - size[k] for k in (0, 1))
         gaps = np.maximum(across, up).min(axis=-1)
-        cost = 20.0 * (gaps < 1.5).sum(axis=1) + stop / 5 + 4 * (gap > 0) + gap
+        cost = (
+            18.0 * np.clip(4 - gaps, 0, 2.5).sum(axis=1)
+            + stop / 5
+            + 4 * (gap > 0)
+            + gap
+            + (turn > 1)
+        )
         # A label as near to another line as to its own could belong to either.
         cost += np.clip(1 - np.delete(gaps, edge, axis=1) / 12, 0, 1).sum(axis=1) * 4
-        cost += 40 * ((own - size < frame[0]) | (own + size > frame[1])).any(axis=1)
-        cost += 40 * _touching(own, size + 1, centres, halves)
+        cost += 60 * ((own - size < frame[0]) | (own + size > frame[1])).any(axis=1)
+        cost += 60 * _touching(own, size + 1, centres, halves)
         costs[edge] = cost + 10 * _touching(anchors[edge], np.full(2, 8.0), centres, halves)
+    leaders = anchors[..., None, :] + offsets[..., None, :] * np.linspace(0, 1, 12)[:, None]
     chosen: dict[int, int] = {}
     for edge in [*costs] * 3:  # later rounds see the labels that came after
         others = [other for other in chosen if other != edge]
-        taken = spots[others, [chosen[other] for other in others]]
-        crowd = _touching(spots[edge], sizes[edge] + 2, taken, sizes[others])
-        chosen[edge] = int(np.argmin(costs[edge] + 40 * crowd))
+        theirs = others, [chosen[other] for other in others]
+        crowd = _touching(spots[edge], sizes[edge] + 2, spots[theirs], sizes[others])
+        # A line that points to a label should not strike out another.
+        strikes = _touching(leaders[edge].reshape(-1, 2), np.ones(2), spots[theirs], sizes[others])
+        struck = _touching(spots[edge], sizes[edge], leaders[theirs].reshape(-1, 2), np.ones(2))
+        crossed = strikes.reshape(len(gap), -1).any(axis=1) | (struck > 0)
+        chosen[edge] = int(np.argmin(costs[edge] + 60 * crowd + 15 * crossed))
     best = [chosen.get(edge, 0) for edge in range(len(curves))]
     return [(anchors[e, k], offsets[e, k], bool(gap[k])) for e, k in enumerate(best)]
 

@@ -12,7 +12,7 @@ from matplotlib.text import Text
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.plots import geometry
 
-_LEADER = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0, "color": "0.3"}
+_LEADER = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 3, "shrinkB": 0, "color": "0.3"}
 
 
 class EdgeLabels(Artist):

@@ -84,7 +84,7 @@ def plot_mininfo(
         table = _quantiles(posterior[var_name].stack(sample=("chain", "draw")).T.to_pandas(), prob)
     numbers = [
         ("{} ({} to {})" if low < high else "{}").format(
-            *rounded((high - low) / 4, middle, low, high)
+            *rounded((high - low) / 12, middle, low, high)
         )
         for low, middle, high in table.to_numpy()
     ]
@@ -140,7 +140,8 @@ def plot_mininfo_check(
     """Compare the observed sum of each term with its sums in predicted tables.
 
     Fitted terms agree by construction, so only terms that the model left out can show a misfit.
-    Give ``fitted`` to tell the two apart.
+    Give ``fitted`` to tell the two apart. The check is lenient, because the fitted terms vary
+    between predicted tables too. For a sharper test of a doubtful term, fit it.
 
     Parameters
     ----------

@@ -57,7 +57,7 @@ def rounded(spread: float, *values: float) -> list[str]:
     if not -3 <= digits <= 6:
         return [f"{value:.3g}" for value in values]
     places = max(int(digits), 0)
-    return [f"{round(value, places) + 0.0:.{places}f}" for value in values]
+    return [f"{value:.{places}f}" for value in values]
 
 
 def plus_minus(value: float, spread: float) -> str:

@@ -130,3 +130,12 @@ def test_labels_follow_axes_that_change_size():
     ax = gd.plot_network(random_sem(8, 12, 1))
     ax.figure.set_size_inches(4, 3.5)
     assert not faults(ax)
+
+
+@pytest.mark.filterwarnings("ignore::pm_gaussdep.IdentifiabilityWarning")
+def test_a_weight_that_the_design_leaves_open_has_no_sign_and_no_number():
+    net = gd.Network([("h", "a"), ("h", "b")], hidden="h")
+    fit = gd.fit_network(net, gd.SEM(net, 0, 1, 1).simulate([({}, 80)], 1)[0])
+    ax = gd.plot_network(fit)
+    assert legend(ax) == ["sign not known", "hidden cause"]
+    assert [text.get_text() for text in ax.texts] == ["a", "b", "h"]
