@@ -8,6 +8,10 @@ from pm_gaussdep._shared.types import Floats
 _COLLINEAR = 1e-14
 #: A standardised slope below this is rounding error, and names no cause.
 _SLOPE = 1e-5
+#: The relative error that storing and a few sums leave in a float64, and in a float32.
+_DOUBLE, _SINGLE = 1e-14, 1e-7
+#: A column with more than this share of its spread left is not determined, however coarse it is.
+_CLEARLY_FREE = 1e-3
 
 
 def centre(values: Floats) -> tuple[Floats, Floats]:
@@ -32,8 +36,26 @@ def find_dependence(centred: Floats) -> list[int]:
     return find_determined(factor, _COLLINEAR)
 
 
+def find_exact_dependence(values: Floats) -> list[int]:
+    """Do the same from uncentred data, counting only what holds to the rounding of their values.
+
+    No column may be constant. One whose fractions all fit in a float32 is taken to have been one.
+    """
+    centred = centre(values)[1]
+    norms = np.linalg.norm(centred, axis=0)
+    with np.errstate(over="ignore"):
+        single = (values.astype(np.float32) == values).all(axis=0) & (values % 1).any(axis=0)
+    errors = np.where(single, _SINGLE, _DOUBLE) * np.linalg.norm(values, axis=0) / norms
+    upper = np.linalg.qr(centred / norms, mode="r")
+    for last in np.flatnonzero(np.abs(np.diag(upper)) < _CLEARLY_FREE).tolist():
+        slopes = np.linalg.solve(upper[:last, :last], upper[:last, last])
+        if abs(upper[last, last]) <= np.linalg.norm(np.append(slopes, 1) * errors[: last + 1]):
+            return [*np.flatnonzero(np.abs(slopes) > _SLOPE).tolist(), last]
+    return []
+
+
 def find_determined(factor: Floats, share: float) -> list[int]:
-    """Do the same from the lower Cholesky factor of a correlation matrix.
+    """Do as `find_dependence` from the lower Cholesky factor of a correlation matrix.
 
     A column is determined if earlier ones leave it no more than ``share`` of its variance, or if
     the factorisation broke down there and left NaN on the diagonal.

@@ -112,6 +112,7 @@ class SelfCheck:
         table, groups = experiment.values[rows], experiment.groups[rows]
         table = table - pd.DataFrame(table).groupby(groups).transform("mean").to_numpy()
         nodes, inputs = table[:, :size], table[:, size:]
+        inputs = inputs / np.linalg.norm(inputs, axis=0).clip(1e-300)  # or units decide the rank
         nodes = nodes - inputs @ np.linalg.lstsq(inputs, nodes)[0]
         freedom = len(table) - len(np.unique(groups)) - inputs.shape[1]
         yield from factor_for_edges(nodes.T @ nodes, freedom, self._graph[:size, :size])

@@ -283,7 +283,7 @@ def _warn_if_coarse(experiment: Experiment, baseline: Baseline, nodes: list[Hash
     if coarse.any():
         warn(
             f"Some values of {join_labels(compress(nodes, coarse))} are so far from the rest, "
-            "about a million times the usual spread, that weak edges at these nodes may be missed. "
+            "over 1e12 times the usual spread, that rounding may hide weak edges at these nodes. "
             "Check for a code that marks missing values, or take logs.",
             ReliabilityWarning,
         )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pm_gaussdep._shared.errors import DataError, DataWarning, warn
 from pm_gaussdep._shared.labels import join_labels, label_index, plain, repeated, tidy
-from pm_gaussdep._shared.linalg import centre, find_dependence
+from pm_gaussdep._shared.linalg import centre, find_exact_dependence
 from pm_gaussdep._shared.tables.frames import require_columns
 from pm_gaussdep._shared.tables.kinds import MOST_CODES, holds_names
 from pm_gaussdep._shared.tables.near_misses import explain_text
@@ -151,7 +151,7 @@ def check_full_rank(values: Floats, labels: Sequence[Hashable]) -> None:
     centred = centre(values)[1]
     if flat := [label for label, v in zip(labels, centred.any(axis=0), strict=True) if not v]:
         raise DataError(f"Constant columns carry no information: {join_labels(flat)}. Drop them.")
-    if found := find_dependence(centred):
+    if found := find_exact_dependence(values):
         *others, last = (labels[position] for position in found)
         raise DataError(
             f"Collinear columns: {plain(last)!r} is a duplicate or an exact linear function of "

@@ -20,8 +20,8 @@ _LOUD_SPREAD, _FIRST_SHARE, _MOST_SHARE, _PRIOR_LOUD_ROWS = 3.0, 0.2, 0.5, 0.1
 _MOST_NARROWING = 3
 #: A node with fewer free rows has no baseline but its own settings.
 _FEWEST_ROWS = 3
-#: The prior's sum of squares must be at least this share of a column's, or rounding swallows it.
-RESOLUTION = 1e-12
+#: Rounding swallows less than this share of a column's sum of squares, even in doubled precision.
+RESOLUTION = 1e-28
 
 
 class Baseline(NamedTuple):

@@ -3,7 +3,8 @@
 A family is scored by a Cholesky factorisation that grows one parent at a time. The factor lives
 in a *stack*, whose row ``k`` describes the first ``k`` regressors, so that families with a common
 beginning share their work. Each parent brings ``1 << paired`` adjacent regressors. A prior
-that has a shape is factorised alongside, in the second half of the stack.
+that has a shape is factorised alongside, in the second half of the stack. If the cross-products
+have low parts, the factor is in doubled precision, and each of its numbers takes two columns.
 """
 
 import math
@@ -11,14 +12,25 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numba import int64
+from numba.extending import register_jitable
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.structure.core.doubled import (
+    Doubled,
+    above_rounding,
+    cholesky,
+    less_product,
+    over,
+    plus,
+    root,
+    times,
+)
 
 #: Prior degrees of freedom of the variance of a node with no parent; each parent adds one.
 PRIOR_FREEDOM = 3
-# The last four columns of a stack; the others hold the rows of the Cholesky factor.
-_SHAPE, _PROJECTION, _HALF_LOG_DETERMINANT, _RESIDUAL = -4, -3, -2, -1
+# The last six columns of a stack; the others hold the rows of the Cholesky factor.
+_SHAPE, _HALF_LOG_DETERMINANT, _PROJECTION, _RESIDUAL = -6, -5, -4, -2
 
 
 class Scores(NamedTuple):
@@ -28,6 +40,8 @@ class Scores(NamedTuple):
     #: added. The response stands in place of the node's own first regressor. If the prior
     #: has a shape, that matrix follows below, so that there are twice as many rows as columns.
     gram: Floats
+    #: The low parts of ``gram``, where scales are too far apart for floats. Otherwise empty.
+    low: Floats
     #: 1 if each parent has two regressors, its level and its activity; otherwise 0.
     paired: int
     #: Posterior degrees of freedom of each node's variance when it has no parent.
@@ -41,8 +55,18 @@ class Scores(NamedTuple):
     required: Flags
 
     def writeable(self) -> Self:
-        """Copy ``gram`` if a worker got it read-only, for which every kernel would recompile."""
-        return self._replace(gram=np.require(self.gram, requirements=["W", "E"]))
+        """Copy what a worker got read-only, for which every kernel would recompile."""
+        gram, low = (np.require(part, requirements=["W", "E"]) for part in (self.gram, self.low))
+        return self._replace(gram=gram, low=low)
+
+    def factors(self, child: int, columns: Ints) -> Floats:
+        """Return the lower Cholesky factor of the cross-products of each row of ``columns``."""
+        if not self.low.size:
+            return np.linalg.cholesky(self.gram[child][columns[:, :, None], columns[:, None]])
+        distinct, position = np.unique(columns, axis=0, return_inverse=True)
+        cells, least = (distinct[:, :, None], distinct[:, None]), np.zeros(columns.shape[1])
+        pairs = zip(self.gram[child][cells], self.low[child][cells], strict=True)
+        return np.array([cholesky(high, low, least) for high, low in pairs])[position]
 
 
 class Families(NamedTuple):
@@ -57,16 +81,26 @@ class Families(NamedTuple):
 
 
 @compiled()
-def new_stack(regressors: int) -> Floats:
+def new_stack(scores: Scores, regressors: int) -> Floats:
     """Allocate a stack for families with up to this many regressors."""
-    return np.zeros((2 * regressors + 2, regressors + 4))
+    return np.zeros((2 * regressors + 2, (regressors << (scores.low.size > 0)) + 6))
 
 
 @compiled(inline="always")
 def push_parent(
-    gram: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
+    gram: Floats, low: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
 ) -> None:
     """Extend a stack that holds ``parents[:size]`` by ``parents[size]``."""
+    if len(low):
+        _push_doubled(gram, low, paired, child, parents, size, stack)
+    else:
+        _push_floats(gram, paired, child, parents, size, stack)
+
+
+@compiled(inline="always")
+def _push_floats(
+    gram: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
+) -> None:
     half = len(stack) // 2
     for part in range(len(gram) // gram.shape[1]):
         first, top = part * gram.shape[1], part * half
@@ -94,18 +128,61 @@ def push_parent(
             stack[row - half, _SHAPE] = stack[row, _HALF_LOG_DETERMINANT] + expected
 
 
+@register_jitable
+def _read(stack: Floats, row: int, column: int) -> Doubled:
+    return stack[row, column], stack[row, column + 1]
+
+
+@compiled()
+def _push_doubled(
+    gram: Floats, low: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
+) -> None:
+    """Take the same steps as `_push_floats`, in doubled precision."""
+    half = len(stack) // 2
+    for part in range(len(gram) // gram.shape[1]):
+        first, top = part * gram.shape[1], part * half
+        for second in range(1 + paired):
+            new, depth = (parents[size] << paired) + second, (size << paired) + second
+            row, response = top + depth + 1, first + (child << paired)
+            variance = gram[first + new, new], low[first + new, new]
+            covariance = gram[response, new], low[response, new]
+            for a in range(depth):
+                old, earlier = first + (parents[a >> paired] << paired) + (a & paired), top + a + 1
+                entry = gram[old, new], low[old, new]
+                for b in range(0, 2 * a, 2):
+                    entry = less_product(entry, _read(stack, row, b), _read(stack, earlier, b))
+                entry = over(entry, _read(stack, earlier, 2 * a))
+                stack[row, 2 * a], stack[row, 2 * a + 1] = entry
+                variance = less_product(variance, entry, entry)
+                covariance = less_product(covariance, entry, _read(stack, earlier, _PROJECTION))
+            pivot = root(above_rounding(variance, gram[first + new, new]))
+            projection = over(covariance, pivot)
+            left = less_product(_read(stack, row - 1, _RESIDUAL), projection, projection)
+            left = above_rounding(left, stack[top, _RESIDUAL])
+            stack[row, 2 * depth], stack[row, 2 * depth + 1] = pivot
+            stack[row, _PROJECTION], stack[row, _PROJECTION + 1] = projection
+            stack[row, _RESIDUAL], stack[row, _RESIDUAL + 1] = left
+            volume = stack[row - 1, _HALF_LOG_DETERMINANT] + math.log(pivot[0])
+            stack[row, _HALF_LOG_DETERMINANT] = volume
+        if part:
+            expected = 0.5 * (PRIOR_FREEDOM + size + 1) * math.log(stack[row, _RESIDUAL])
+            stack[row - half, _SHAPE] = stack[row, _HALF_LOG_DETERMINANT] + expected
+
+
 @compiled()
 def fill_stack(
-    gram: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
+    gram: Floats, low: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
 ) -> None:
     """Factorise the family ``parents[:size]`` from the beginning."""
-    stack[0, _RESIDUAL] = gram[child << paired, child << paired]
-    if len(gram) > gram.shape[1]:
-        expected = gram[gram.shape[1] + (child << paired), child << paired]
-        stack[len(stack) // 2, _RESIDUAL] = expected
-        stack[0, _SHAPE] = 0.5 * PRIOR_FREEDOM * math.log(expected)
+    for part in range(len(gram) // gram.shape[1]):
+        top, response = part * (len(stack) // 2), part * gram.shape[1] + (child << paired)
+        stack[top, _RESIDUAL] = gram[response, child << paired]
+        if len(low):
+            stack[top, _RESIDUAL + 1] = low[response, child << paired]
+        if part:
+            stack[0, _SHAPE] = 0.5 * PRIOR_FREEDOM * math.log(stack[top, _RESIDUAL])
     for k in range(size):
-        push_parent(gram, paired, child, parents, k, stack)
+        push_parent(gram, low, paired, child, parents, k, stack)
 
 
 @compiled(inline="always")
@@ -125,10 +202,12 @@ def family_evidence(
     ``extra`` has shape (batch, regressor, row); the cross-products of its rows are added to
     ``scores.gram``; ``freedom`` and ``constant`` count them in. The result is (batch, family).
     """
-    gram, paired, (parents, sizes, _) = scores.gram[child], scores.paired, families
+    gram, low, paired = scores.gram[child], scores.low[child], scores.paired
+    parents, sizes, _ = families
     width = (parents.shape[1] + 1) << paired
     shaped = len(gram) > gram.shape[1]
-    stack, local = new_stack(width), np.empty(((1 + shaped) * width, width))
+    stack, local = new_stack(scores, width), np.empty(((1 + shaped) * width, width))
+    local_low = np.empty((len(local) if len(low) else 0, width))
     positions, columns = np.arange(width), np.empty(width, np.int64)
     result = np.empty((len(extra), len(sizes)))
     for batch in range(len(extra)):
@@ -145,7 +224,17 @@ def family_evidence(
                     if shaped:
                         entry = gram[gram.shape[1] + columns[a], columns[b]]
                         local[width + a, b] = local[width + b, a] = entry
-            fill_stack(local, paired, size, positions, size, stack)
+                    if len(low):
+                        total = gram[columns[a], columns[b]], low[columns[a], columns[b]]
+                        for row in range(extra.shape[2]):
+                            x, y = extra[batch, columns[a], row], extra[batch, columns[b], row]
+                            total = plus(total, times((x, 0.0), (y, 0.0)))
+                        local[a, b] = local[b, a] = total[0]
+                        local_low[a, b] = local_low[b, a] = total[1]
+                        if shaped:
+                            entry = low[gram.shape[1] + columns[a], columns[b]]
+                            local_low[width + a, b] = local_low[width + b, a] = entry
+            fill_stack(local, local_low, paired, size, positions, size, stack)
             result[batch, family] = log_evidence(stack, paired, size, freedom, constant[size])
     return result
 
@@ -153,12 +242,13 @@ def family_evidence(
 @compiled()
 def subset_evidence(scores: Scores, child: int, candidates: Ints) -> Floats:
     """Score every subset of ``candidates``; bit ``b`` of a position stands for candidate ``b``."""
-    gram, paired = scores.gram[child], scores.paired
+    gram, low, paired = scores.gram[child], scores.low[child], scores.paired
     freedom, constant = scores.freedom[child], scores.constant[child]
-    stack, parents = new_stack(len(candidates) << paired), np.zeros(len(candidates), np.int64)
+    stack = new_stack(scores, len(candidates) << paired)
+    parents = np.zeros(len(candidates), np.int64)
     result = np.empty(1 << len(candidates))
     size = int64(0)  # a bare 0 would compile every callee a second time
-    fill_stack(gram, paired, child, parents, size, stack)
+    fill_stack(gram, low, paired, child, parents, size, stack)
     result[0] = log_evidence(stack, paired, size, freedom, constant[size])
     for subset in range(1, len(result)):
         # Counting up clears the trailing ones and sets the next bit: pop those, push this.
@@ -167,7 +257,7 @@ def subset_evidence(scores: Scores, child: int, candidates: Ints) -> Floats:
             bit += 1
         size -= bit
         parents[size] = candidates[bit]
-        push_parent(gram, paired, child, parents, size, stack)
+        push_parent(gram, low, paired, child, parents, size, stack)
         size += 1
         result[subset] = log_evidence(stack, paired, size, freedom, constant[size])
     return result

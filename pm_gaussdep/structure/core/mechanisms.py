@@ -46,7 +46,7 @@ def draw_mechanisms(model: RowModel, graphs: Flags, rng: np.random.Generator) ->
             present = np.repeat(graphs[draws, :, child], 1 << scores.paired, axis=1)
             used = np.nonzero(present)[1].reshape(len(draws), size << scores.paired)
             columns = np.column_stack([used, np.full(len(draws), response)])
-            factor = np.linalg.cholesky(scores.gram[child][columns[:, :, None], columns[:, None]])
+            factor = scores.factors(child, columns)
             squares = rng.chisquare(scores.freedom[child] + size, len(draws))
             spread = factor[:, -1, -1] / np.sqrt(squares)
             rotated = factor[:, -1, :-1] + spread[:, None] * rng.standard_normal(used.shape)

@@ -81,13 +81,14 @@ def _gains(
     scores: Scores, beta: float, child: int, family: Ints, size: int, stack: Floats, options: Ints
 ) -> Floats:
     """Return the change in log weight from adding each of ``options`` to ``family[:size]``."""
-    gram, paired, freedom = scores.gram[child], scores.paired, scores.freedom[child]
-    fill_stack(gram, paired, child, family, size, stack)
+    gram, low = scores.gram[child], scores.low[child]
+    paired, freedom = scores.paired, scores.freedom[child]
+    fill_stack(gram, low, paired, child, family, size, stack)
     now = log_evidence(stack, paired, size, freedom, scores.constant[child, size])
     constant, gains = scores.constant[child, size + 1], np.empty(len(options))
     for k in range(len(options)):
         family[size] = options[k]
-        push_parent(gram, paired, child, family, size, stack)
+        push_parent(gram, low, paired, child, family, size, stack)
         gain = log_evidence(stack, paired, size + 1, freedom, constant) - now
         gains[k] = beta * gain + scores.log_odds[options[k], child]
     return gains
@@ -103,7 +104,7 @@ def update_edges(
     probability with less noise than counting does.
     """
     (parents, counts), n_nodes = graph, len(scores.gram)
-    stack, nodes = new_stack(n_nodes << scores.paired), np.arange(n_nodes)
+    stack, nodes = new_stack(scores, n_nodes << scores.paired), np.arange(n_nodes)
     free, gains = np.empty(n_nodes, np.int64), np.empty(0)
     for child in range(n_nodes):
         below = _members_above(parents, counts, nodes[child : child + 1])
@@ -154,7 +155,7 @@ def reverse_edges(
 ) -> None:
     """Redraw the direction of every edge that can be turned on its own."""
     (parents, counts), n_nodes = graph, len(scores.gram)
-    stack, nodes = new_stack(n_nodes << scores.paired), np.arange(n_nodes)
+    stack, nodes = new_stack(scores, n_nodes << scores.paired), np.arange(n_nodes)
     for first in range(n_nodes):
         for second in range(first):
             tail, head = first, second

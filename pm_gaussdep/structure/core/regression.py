@@ -7,14 +7,17 @@ from scipy.special import expit, gammaln
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.structure.core.baseline import RESOLUTION, Baseline
+from pm_gaussdep.structure.core.doubled import add, cross_products, scale
 from pm_gaussdep.structure.core.families import PRIOR_FREEDOM, Scores
 from pm_gaussdep.structure.core.records import Experiment, Prior
-from pm_gaussdep.structure.core.shapes import ROUNDING, prior_shapes
+from pm_gaussdep.structure.core.shapes import ROUNDING, prior_shapes, too_far_apart
 
 #: A target with more distinct values than this in one condition was measured, not clamped.
 _MOST_LEVELS = 10
 #: The group variance under which the prior's shape is found. It must not follow the tuned one.
 _SHAPE_GROUP_VARIANCE = 0.25
+#: Ordinary cross-products swallow a prior below this share of a column's sum of squares.
+_ORDINARY_RESOLUTION = 1e-12
 
 
 class Settings(NamedTuple):
@@ -42,8 +45,9 @@ class Settings(NamedTuple):
 class Moments(NamedTuple):
     """What each node's free rows give its regression, with the intercepts integrated out."""
 
-    #: Cross-products (node, regressor, regressor) about the weighted means (node, regressor).
+    #: Cross-products (layer, node, regressor, regressor); a second layer doubles their precision.
     scatter: Floats
+    #: The weighted means (node, regressor) about which they are taken.
     centre: Floats
     #: The noise variance over the variance of the mean.
     weight: Floats
@@ -86,8 +90,6 @@ class Regressions:
         order = np.lexsort(keys[::-1])
         self._starts = _starts(keys[:, order])
         self._values = self.standardize(experiment.values[order])
-        #: The smallest prior scale that rounding leaves intact.
-        self.least_prior_scale = min(1.0, RESOLUTION * (self._values**2).sum(axis=0).max())
         self._mask, self._touched = experiment.mask[order], experiment.touched[order]
         self._groups, self._loud = experiment.groups[order], baseline.loud[order]
 
@@ -108,11 +110,27 @@ class Regressions:
         self._reach[np.abs(self._reach) < 1e-6] = 1.0
         self._reach[self._inputs] = np.inf  # an input has no activity beside its dose
         self._cache: tuple[tuple[float, ...], Moments] | None = None
+        squares = (self._values**2).sum(axis=0)
+        plain = self._choose_precision(squares)
+        resolution = _ORDINARY_RESOLUTION if self._layers == 1 else RESOLUTION
+        #: The smallest prior scale that rounding leaves intact.
+        self.least_prior_scale = min(1.0, resolution * squares.max())
         #: Each node's prior sum of squares over ``prior_scale``, unless all are the identity.
-        self.shapes = None
-        if shaped:
-            plain = self.moments(Settings(group_variance=_SHAPE_GROUP_VARIANCE * self.grouped))
-            self.shapes = prior_shapes(plain.scatter, plain.rows)
+        self.shapes = prior_shapes(plain.scatter, plain.rows, squares) if shaped else None
+
+    def _choose_precision(self, squares: Floats) -> Moments:
+        """Take two layers only if the data need them, and return the plain model's moments."""
+        settings = Settings(group_variance=_SHAPE_GROUP_VARIANCE * self.grouped)
+        self._layers = 1
+        ordinary = self.moments(settings)
+        if too_far_apart(ordinary.scatter, ordinary.rows, squares):
+            self._layers = 2
+            precise = self._compute_moments(settings)
+            if too_far_apart(precise.scatter, precise.rows, squares):
+                self._cache = None
+                return precise
+            self._layers = 1
+        return ordinary
 
     def standardize(self, values: Floats) -> Floats:
         """Return values as deviations from the baseline, in units of its spread."""
@@ -145,18 +163,21 @@ class Regressions:
         moments = self.moments(settings)
         ridge = [settings.prior_scale, *([settings.activity**-2] if settings.paired else [])]
         ridges = np.tile(ridge, len(prior.allowed))
+        scatter, step = moments.scatter, 1 << settings.paired
+        unit = np.zeros((self._layers, 1, len(ridges), len(ridges)))
+        unit[0] = np.eye(len(ridges))
         if self.shapes is None:
-            gram = moments.scatter + np.diag(ridges)
+            gram = add(scatter, ridges * unit)
         else:
-            unit, step = np.eye(len(ridges)), 1 << settings.paired
-            shapes = np.tile(unit, (len(self.shapes), 1, 1))
-            shapes[:, ::step, ::step] = self.shapes
-            gram = np.hstack(
-                [moments.scatter * (1 + 2 * ROUNDING * unit) + ridges * shapes, shapes]
-            )
+            shapes = np.repeat(unit, len(prior.allowed), axis=1)
+            shapes[..., ::step, ::step] = self.shapes
+            if self._layers == 1:
+                scatter = scatter * (1 + 2 * ROUNDING * unit)
+            gram = np.concatenate([add(scatter, scale(shapes, ridges)), shapes], axis=2)
+        low = gram[1] if self._layers > 1 else np.empty((len(prior.allowed), 0, 0))
         freedom = moments.rows + PRIOR_FREEDOM
         constant = size_constants(freedom, settings, prior) + moments.log_factor[:, None]
-        return Scores(gram, settings.paired, freedom, constant, *prior[:3])
+        return Scores(gram[0], low, settings.paired, freedom, constant, *prior[:3])
 
     def moments(self, settings: Settings) -> Moments:
         """Return the moments, which are kept until a hyperparameter that they use changes."""
@@ -178,26 +199,26 @@ class Regressions:
             table = np.hstack([table, self._values])
         weights = np.where(self._loud, 1 / settings.loud_rows, 1.0)
         cell_weights, cell_means, deviations = _pool(table, weights, self._starts)
-        within = deviations.T @ deviations
+        within = cross_products(deviations, self._layers)
         cell_groups, free = self._groups[self._starts], ~self._mask[self._starts]
         shifted = free & self._touched[self._starts]
         ordinary = free & ~shifted
 
-        scatter, centre = np.empty((n_nodes, width, width)), np.zeros((n_nodes, width))
-        weight = np.zeros(n_nodes)
+        scatter = np.empty((self._layers, n_nodes, width, width))
+        centre, weight = np.zeros((n_nodes, width)), np.zeros(n_nodes)
         # Each shifted cell has a flat intercept of its own, which leaves only its inner scatter.
         rows = (~self._mask).sum(axis=0) - shifted.sum(axis=0) - ordinary.any(axis=0)
         log_factor = (np.log(weights).sum() - np.log(cell_weights) @ shifted) / 2
         log_factor -= rows * np.log(np.pi) / 2
-        scatter[self._inputs] = 0.0
+        scatter[:, self._inputs] = 0.0
         for node in np.flatnonzero(~self._inputs).tolist():
             columns = np.arange(width)
             if settings.measurement_noise:
                 columns[node << settings.paired] = width + node
-            scatter[node] = within[columns][:, columns]
+            scatter[:, node] = within[:, columns][:, :, columns]
             lost = deviations[self._mask[:, node]][:, columns]
             if lost.any():  # cells of one row have no inner scatter
-                scatter[node] -= lost.T @ lost
+                scatter[:, node] = add(scatter[:, node], -cross_products(lost, self._layers))
             if not (cells := ordinary[:, node]).any():
                 continue
             totals, means, among_cells = _pool(
@@ -207,7 +228,7 @@ class Regressions:
             one_run = np.zeros(1, int)
             [weight[node]], [centre[node]], among_groups = _pool(means, totals / dilution, one_run)
             between = np.vstack([among_cells, among_groups])
-            scatter[node] += between.T @ between
+            scatter[:, node] = add(scatter[:, node], cross_products(between, self._layers))
             log_factor[node] -= (np.log(dilution).sum() + np.log(weight[node])) / 2
         return Moments(scatter, centre, weight, rows.astype(float), log_factor)
 

@@ -46,7 +46,7 @@ def test_a_complete_graph_has_the_evidence_of_the_shaped_wishart():
     result = quick_fit(data, sparsity=0.0)
     posterior = RowPosterior(result.idata)
     regressions = posterior.model.regressions
-    prior = regressions.shapes[0] * posterior.settings.prior_scale
+    prior = regressions.shapes[0, 0] * posterior.settings.prior_scale
     scatter = 99 * np.cov(regressions.standardize(data.to_numpy()[:, posterior.order]).T)
     expected = (
         multigammaln(105 / 2, 4) - multigammaln(6 / 2, 4) - 2 * (99 * np.log(np.pi) + np.log(100))
@@ -58,6 +58,6 @@ def test_a_complete_graph_has_the_evidence_of_the_shaped_wishart():
 
 
 def test_scales_too_far_apart_give_a_warning():
-    sem = gd.SEM(gd.Network([("a", "b")]), 5, 1.0, [1e-8, 1])
+    sem = gd.SEM(gd.Network([("a", "b")]), 5, 1.0, [1e-14, 1])
     with pytest.warns(gd.ReliabilityWarning, match="'a' are so far from the rest"):
         quick_fit(*sem.simulate([({}, 100), ({"a": 0.0}, 10)], 0))

@@ -13,6 +13,8 @@ from pm_gaussdep.network.core.checks.regression import Regression
 _FEWEST_FOR_VARIANCE, _FEWEST_FOR_SHAPE = 4, 20
 #: Counts vary at least about as much as Poisson's; a rounded measurement may vary far less.
 _LEAST_DISPERSION = 0.5
+#: Floats much larger than this are whole numbers whatever they measure.
+_LARGEST_COUNT = 1e15
 
 
 def wrong_parameters(fit: Regression, node: int, nodes: int) -> Misfit:
@@ -97,6 +99,7 @@ def is_sorted(values: Floats, free: Flags, sets: RowSets) -> bool:
 def raw_counts(column: Floats, node: int) -> Iterator[Misfit]:
     """Report a node whose free values are counts. The size is their skewness."""
     whole = len(column) >= _FEWEST_FOR_SHAPE and column.min() >= 0 and not (column % 1).any()
+    whole = whole and column.max() < _LARGEST_COUNT
     if whole and np.ptp(column) > 1 and column.var() > _LEAST_DISPERSION * column.mean():
         skew = np.mean((column - column.mean()) ** 3) / column.std() ** 3
         yield Misfit("raw counts", node, -1, skew, 0.0, np.inf)

@@ -9,8 +9,10 @@ from scipy.special import betainc, chdtri
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.network.core.checks.records import Problem
 
-#: A regressor adds nothing if the others leave less than this share of its length.
+#: Sums over many rows are good to this share of their size.
 _ROUNDING = 1e-9
+#: A regressor adds nothing if the others leave less than this share of its length.
+_DETERMINED = 3e-14
 
 
 def beside(left: Floats, right: Floats) -> Floats:
@@ -63,16 +65,19 @@ class Regression:
     @property
     def testable(self) -> bool:
         """Whether enough is left to test anything on."""
-        return self.freedom > 2 and self.squares > _ROUNDING**3 * self.total
+        return self.freedom > 2 and self.squares > _DETERMINED**2 * self.total
 
     def add(self, column: Floats) -> None:
         """Include one more regressor, unless the others determine it."""
         length, column = np.linalg.norm(column * self._root), self._whiten(column)
+        if np.linalg.norm(column) <= _ROUNDING * length:  # the blocks' intercepts took it all
+            return
         for _ in range(2):  # Gram-Schmidt is accurate the second time
             column = column - self.basis @ (column @ self.basis)
-        if (left := np.linalg.norm(column)) > _ROUNDING * length:
+        if (left := np.linalg.norm(column)) > _DETERMINED * length:
             self.basis = beside(self.basis, column := column / left)
-            self.residual = self.residual - column * (column @ self.residual)
+            residual = self.residual - column * (column @ self.residual)
+            self.residual = residual - self.basis @ (residual @ self.basis)
             self.freedom, self._vectors = self.freedom - 1, None
 
     def additions(self, table: Floats | csr_array, squared: Floats | csr_array) -> Additions:
