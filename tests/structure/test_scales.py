@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.special import gammaln, softmax
 
 import pm_gaussdep as gd
+from benchmarks.studies import structure_dream
 from pm_gaussdep.structure.core import doubled
 from pm_gaussdep.structure.rows import RowPosterior
 from tests.structure.helpers import QUIET, all_graphs, fit, gene_table, misfit, quick_fit
@@ -159,10 +160,10 @@ def test_a_network_with_hardly_any_noise_is_found_and_ranked():
 @misfit
 @pytest.mark.parametrize("ratio", [1e-3, 1e-12])
 def test_a_precise_column_leaves_the_refinements_of_others_alone(ratio):
-    data, do, shifts = gene_table()
+    data = gene_table()
     p, q, noise = np.random.default_rng(0).standard_normal((3, len(data)))
     rough, precise = (
-        quick_fit(data.assign(p=p, q=q, total=p + q + sd * noise), do, shifts=shifts)
+        structure_dream.learn(data.assign(p=p, q=q, total=p + q + sd * noise), draws=10)
         for sd in (1, ratio)
     )
     assert rough.hyperparameters["measurement_noise"] > 0

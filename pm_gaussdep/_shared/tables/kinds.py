@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pm_gaussdep._shared.labels import tidy
+from pm_gaussdep._shared.types import Floats
 
 type Kind = Literal["numbers", "booleans", "categories", "numbers as text"]
 
@@ -53,6 +54,23 @@ def kind_of(column: pd.Series) -> Kind:
     )
     mostly = 2 * len(numbers) > len(levels) and 2 * numbers.sum() >= len(cells)
     return "numbers as text" if mostly or measured else "categories"
+
+
+def few_values(column: pd.Series, most: int = MOST_CODES) -> Floats:
+    """Return the distinct values of a column of numbers, or none if there are over ``most``."""
+    values = column.to_numpy()
+    if len(pd.unique(values[: 4 * most])) > most + 1:
+        return np.empty(0)
+    levels = pd.unique(values[~pd.isna(values)])
+    kinds = int, float, np.integer, np.floating, np.bool_
+    few = len(levels) <= most and all(isinstance(level, kinds) for level in levels)
+    return levels.astype(float) if few and np.isfinite(levels.astype(float)).all() else np.empty(0)
+
+
+def holds_codes(column: pd.Series, most: int) -> bool:
+    """Tell whether a column holds from two to ``most`` whole numbers, as codes for labels do."""
+    levels = few_values(column, most)
+    return len(levels) > 1 and not (levels % 1).any()
 
 
 def holds_names(column: pd.Series) -> bool:

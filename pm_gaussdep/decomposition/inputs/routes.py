@@ -12,7 +12,7 @@ from pm_gaussdep._shared.errors import DataError, DataWarning, LimitError, Model
 from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.tables.columns import factorize, numeric_matrix
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
-from pm_gaussdep._shared.tables.kinds import MOST_CODES, holds_text, kind_of
+from pm_gaussdep._shared.tables.kinds import MOST_CODES, few_values, holds_codes, holds_text, kind_of
 from pm_gaussdep._shared.tables.rows import name_row, refuse_covariance
 from pm_gaussdep._shared.types import Flags, Ints, LabelsLike, TableLike
 from pm_gaussdep.decomposition.inputs.blocks import (
@@ -127,32 +127,17 @@ def warn_of_lone_rows(roles: Roles, codes: Ints, labels: Sequence[Hashable]) -> 
         )
 
 
-def _few_values(column: pd.Series) -> np.ndarray:
-    """Return the distinct values of a column of numbers, or none if there are many."""
-    values = column.to_numpy()
-    if len(pd.unique(values[: 4 * MOST_CODES])) > MOST_CODES + 1:
-        return values[:0]
-    levels = pd.unique(values[~pd.isna(values)])
-    real = all(isinstance(level, int | float | np.integer | np.floating) for level in levels)
-    few = real and len(levels) <= MOST_CODES and np.isfinite(levels.astype(float)).all()
-    return levels.astype(float) if few else values[:0]
-
-
 def is_category(column: pd.Series, *, target: bool = False) -> bool:
     """Tell whether a column holds categories. A target of numbers does if it has two values."""
     if (kind := kind_of(column)) == "numbers":
-        return target and len(_few_values(column)) == 2 < len(column)
+        return target and len(few_values(column)) == 2 < len(column)
     return kind != "numbers as text" and all(isinstance(c, Hashable) for c in column.to_numpy())
 
 
 def warn_of_codes(frame: pd.DataFrame, labels: Sequence[Hashable]) -> None:
     """Warn of columns of a few whole numbers, which may be the codes of categories."""
-    found = {k: _few_values(frame[k]) for k in labels if kind_of(frame[k]) == "numbers"}
-    coded = [
-        label
-        for label, levels in found.items()
-        if 1 < len(levels) <= len(frame) / _RECURRING and not (levels % 1).any()
-    ]
+    most = min(MOST_CODES, len(frame) // _RECURRING)
+    coded = [k for k in labels if kind_of(frame[k]) == "numbers" and holds_codes(frame[k], most)]
     if coded:
         warn(
             f"Only a few whole numbers occur in {join_labels(coded)}. They are read as amounts, so "

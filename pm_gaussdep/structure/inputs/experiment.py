@@ -18,7 +18,7 @@ from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated
 from pm_gaussdep._shared.tables.columns import check_full_rank, check_no_empty_rows, numeric_matrix
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep._shared.tables.groups import group_columns, read_groups
-from pm_gaussdep._shared.tables.kinds import holds_names, looks_numeric
+from pm_gaussdep._shared.tables.kinds import holds_codes, holds_names, looks_numeric
 from pm_gaussdep._shared.tables.near_misses import explain_header
 from pm_gaussdep._shared.tables.rows import warn_of_constant_cells
 from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, LabelsLike, TableLike
@@ -102,10 +102,10 @@ def _warn_of_codes(frame: pd.DataFrame, labels: list[Hashable]) -> None:
     codes = [
         label
         for label, column in kept
-        if (column.dtype.kind in "biu" or column.dtype == "category")
-        and 1 < column.nunique() <= most
+        if holds_codes(column, most)
+        or (column.dtype == "category" and 1 < column.nunique() <= most)
     ]
-    if codes and any(column.dtype.kind == "f" for _, column in kept):
+    if codes and any(column.dtype.kind == "f" and label not in codes for label, column in kept):
         warn(
             f"{join_labels(codes)} became nodes, but hold only a few whole numbers, as a condition "
             "or a batch does. Pass such a column as groups=, or list the columns to use in nodes=.",

@@ -202,6 +202,8 @@ def test_the_progress_bar_can_be_silenced(capsys, shown):
 def test_a_numbered_condition_does_not_become_a_node_unnoticed():
     table = DATA.assign(line=np.repeat([1, 2], [30, 2]))
     with pytest.warns(gd.DataWarning, match="'line' became nodes"):
+        quick_fit(table.astype(float), DO)
+    with pytest.warns(gd.DataWarning, match="'line' became nodes"):
         quick_fit(table, DO)
     line = table["line"]
     for groups in (line.map({1: "wild type", 2: "a off"}), line.to_numpy().astype(str)):
