@@ -22,6 +22,8 @@ DESIGNS: dict[str, tuple[dict[str, float], int]] = {
     "8 nodes, 15 cells": ({"nodes": 8, "cells": 15}, 20),
     "8 nodes, conditions as groups": ({"nodes": 8, "grouped": True}, 10),
     "8 nodes, no intervention": ({"nodes": 8, "targeted": 0}, 20),
+    "The same, 5,000 rows": ({"nodes": 8, "targeted": 0, "controls": 5000}, 15),
+    "14 nodes, no intervention": ({"nodes": 14, "targeted": 0}, 5),
 }
 _SURE, _WRONG = 0.9, 0.8
 

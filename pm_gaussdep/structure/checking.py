@@ -1,6 +1,6 @@
 """The row model's check of itself: the likeliest graph, tested as a known network would be."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,11 @@ from pm_gaussdep._shared.influence import most_influential_cell
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.tables.rows import warn_of_influence
 from pm_gaussdep._shared.types import Flags, Floats
-from pm_gaussdep.network.core.checks.records import Misfit, Problem, find_sets
+from pm_gaussdep.network.core.checks.records import Problem, find_sets
 from pm_gaussdep.network.core.checks.search import find_misfits, rank_misfits
 from pm_gaussdep.network.findings import REMEDIES, Finding, Wording
 from pm_gaussdep.structure.core.confounding import factor_for_edges
+from pm_gaussdep.structure.core.feedback import Rival, feedback_for_edges
 from pm_gaussdep.structure.core.records import Experiment
 from pm_gaussdep.structure.core.regression import Settings
 
@@ -27,9 +28,10 @@ _NOISE_RATIO, _SKEW = 1.5, 0.5
 _MOVED = 0.4
 #: A printed total agrees with the sum to this share of the absolute values, its own included.
 _PRINTED = 0.005
+_WORST_R_HAT, _WORST_EDGE_ERROR = 1.05, 0.1
 
 #: Findings that the graph itself is wrong, the most telling first. A warning spells out one.
-_OF_THE_GRAPH = ("shared factor", "off target", "dependence", "diffuse")
+_OF_THE_GRAPH = ("shared factor", "feedback", "off target", "dependence", "diffuse")
 
 _RESPONSES = "using='responses' learns from the interventions alone, and is valid under"
 _REMEDIES = REMEDIES | {
@@ -44,15 +46,17 @@ _REMEDIES = REMEDIES | {
 }
 
 #: What the check cannot do without interventions. It is reported, and gives no warning.
-UNTESTED = "No node was set or shifted, so feedback and weak hidden causes could not be tested."
+UNTESTED = (
+    "No node was set or shifted, so most feedback and hidden causes would go unnoticed. They make "
+    "false edges look sure."
+)
 UNTESTED_FINDING = Finding(
     "untested",
     None,
     None,
     np.nan,
     np.nan,
-    f"{UNTESTED} A graph can imitate them, with false edges that look sure. Read the edges as "
-    "causes only if you can rule both out, or add interventions.",
+    f"{UNTESTED} Read the edges as causes only if you can rule both out, or add interventions.",
 )
 
 
@@ -60,7 +64,7 @@ class SelfCheck:
     """The findings for one graph. Nodes are in the experiment's order, with the inputs last."""
 
     def __init__(
-        self, experiment: Experiment, graph: Flags, settings: Settings, loud: Flags
+        self, experiment: Experiment, graph: Flags, allowed: Flags, settings: Settings, loud: Flags
     ) -> None:
         self._experiment, self._graph = experiment, graph
         values, mask, shifts, groups, inputs = experiment
@@ -77,14 +81,29 @@ class SelfCheck:
             weights=np.where(loud, 1 / settings.loud_rows, 1.0),
         )
         found, self._rows = find_misfits(self._problem, _LEVEL)
-        self.misfits = rank_misfits([*found, *self._factor()], _LEVEL)
+        scatter, freedom = self._untreated_scatter()
+        found += factor_for_edges(scatter, freedom, graph[:size, :size])
+        self.misfits = rank_misfits(found, _LEVEL)
+        # Interventions test for feedback far better, and a named cause needs no second one.
+        explained = any(misfit.kind in _OF_THE_GRAPH for misfit in self.misfits)
+        tested = explained or experiment.touched.any()
+        self._rival = None if tested else self._find_rival(scatter, freedom, allowed)
 
     def findings(
         self, columns: Sequence[Hashable], index: Sequence[Hashable], groups: Sequence[Hashable]
     ) -> list[Finding]:
         """Return the findings in words."""
         wording = Wording(self._problem, self._experiment.chosen, columns, index, groups)
-        return [wording.describe(misfit, _REMEDIES) for misfit in self.misfits]
+        found = [wording.describe(misfit, _REMEDIES) for misfit in self.misfits]
+        if self._rival:
+            members = [columns[node] for node in self._rival.members]
+            remedy = (
+                f"A graph with feedback among {join_labels(members)} explains the data better than "
+                "any acyclic one that was found. Feedback or a hidden cause does this. Only "
+                f"interventions can tell which; {_RESPONSES} both."
+            )
+            found.append(Finding("feedback", members[0], members[1], *self._rival[1:], remedy))
+        return found
 
     def warn_of_row(self, columns: Sequence[Hashable], index: Sequence[Hashable]) -> None:
         """Name the one row that most decides the result, if any does."""
@@ -102,24 +121,54 @@ class SelfCheck:
             if found and totals[found[1].row]:
                 warn_of_influence(found[1], values, index, [columns[found[0]]])
 
-    def _factor(self) -> Iterator[Misfit]:
-        """Try a factor in place of edges, on the rows with no target, within groups."""
+    def _find_rival(self, scatter: Floats, freedom: int, allowed: Flags) -> Rival | None:
+        """Try feedback in place of edges, in an order that does not depend on the columns'."""
+        order = self._experiment.canonical_order()
+        order = order[order < len(scatter)]
+        pairs = np.ix_(order, order)
+        rival = feedback_for_edges(scatter[pairs], freedom, self._graph[pairs], allowed[pairs])
+        return rival and rival._replace(members=sorted(order[rival.members].tolist()))
+
+    def _untreated_scatter(self) -> tuple[Floats, int]:
+        """Return the nodes' cross-products and their freedom, in the rows with no target.
+
+        The groups and the inputs are taken out.
+        """
         experiment, size = self._experiment, self._problem.parents.shape[1]
         rows = ~experiment.touched.any(axis=1) & (self._problem.weights == 1)
         rows[[row for _, row in self._rows]] = False
         if not rows.any():
-            return
+            return np.zeros((size, size)), 0
         table, groups = experiment.values[rows], experiment.groups[rows]
         table = table - pd.DataFrame(table).groupby(groups).transform("mean").to_numpy()
         nodes, inputs = table[:, :size], table[:, size:]
         inputs = inputs / np.linalg.norm(inputs, axis=0).clip(1e-300)  # or units decide the rank
         nodes = nodes - inputs @ np.linalg.lstsq(inputs, nodes)[0]
         freedom = len(table) - len(np.unique(groups)) - inputs.shape[1]
-        yield from factor_for_edges(nodes.T @ nodes, freedom, self._graph[:size, :size])
+        return nodes.T @ nodes, freedom
+
+
+def disagreement(r_hat: float, error: Floats, nodes: Sequence[Hashable]) -> list[Finding]:
+    """Return a finding if the chains have not mixed; ``error`` is that of each edge."""
+    if not (r_hat > _WORST_R_HAT or error.max() > _WORST_EDGE_ERROR):
+        return []
+    parent, child = (nodes[k] for k in np.unravel_index(error.argmax(), error.shape))
+    remedy = (
+        f"The chains disagree: R-hat is {r_hat:.2f}, and {(error > _WORST_EDGE_ERROR).sum()} edge "
+        f"probabilities have a standard error above {_WORST_EDGE_ERROR} (the largest is "
+        f"{error.max():.2f}, for {parent} -> {child}; see .idata['graph']['edge_mcse']). Raise "
+        "tune and thin, or add tiers or other constraints."
+    )
+    return [Finding("chains", parent, child, r_hat, np.nan, remedy)]
 
 
 def warn_of_findings(table: pd.DataFrame, refinements: Sequence[str] = ()) -> None:
-    """Warn if any finding is of a kind, and a size, that makes false edges look sure."""
+    """Warn if any finding is of a kind, and a size, that makes false edges look sure.
+
+    Chains that disagree may not have reached a graph that fits, so they then take the blame.
+    """
+    unmixed = " ".join(table["remedy"][table["kind"] == "chains"])
+    table = table[table["kind"] != "chains"]
     kind, size = table["kind"], table["size"].abs()
     serial = (kind == "autocorrelation") & (size > _SERIAL)
     grave = table[
@@ -131,15 +180,22 @@ def warn_of_findings(table: pd.DataFrame, refinements: Sequence[str] = ()) -> No
         | ((kind == "raw counts") & (table["size"] > _SKEW))
     ]
     if grave.empty:
+        if unmixed:
+            warn(unmixed, ReliabilityWarning)
         return
     worst = grave.drop_duplicates("kind")
     kinds = worst["kind"].tolist()
     causes = worst[worst["kind"].isin([kinds[0], *[k for k in _OF_THE_GRAPH if k in kinds][:1]])]
     found = ", ".join(f"{name} ({(grave['kind'] == name).sum()})" for name in worst["kind"])
     also = f", and the edges that depend on {join_labels(refinements)}" * bool(refinements)
+    opening = "These edge probabilities cannot be trusted, because the data do not fit the model."
+    if unmixed:
+        opening = (
+            f"{unmixed} The best graph so far also fails its check, perhaps only because the "
+            "chains have missed a better one. Act on what follows if it remains once they agree."
+        )
     warn(
-        f"These edge probabilities cannot be trusted, because the data do not fit the model. "
-        f"{' '.join(causes['remedy'])} result.check() lists every finding{also}: {found}.",
+        f"{opening} {' '.join(causes['remedy'])} result.check() lists every finding{also}: {found}.",
         ReliabilityWarning,
     )
 

@@ -184,8 +184,10 @@ class StructurePosterior(SampledGraphs):
         the kind ``"refinement"`` follow: the probability of the edge from ``node`` to ``other``
         owes ``size``, which is more than 0.4, to a refinement. Treat such an edge as undecided.
         Finding those takes a short refit for each refinement in use.
-        If no node was set or shifted, a last row, ``"untested"``, says that feedback and weak
-        hidden causes would have gone unnoticed.
+        A first row, ``"chains"``, means that the chains disagree, which alone may cause the others.
+        If no node was set or shifted, ``"feedback"`` means that a graph with loops fits better, by
+        ``size`` nats. A last row, ``"untested"``, then says that most feedback and hidden causes
+        would have gone unnoticed.
 
         For responses the kinds are these.
 

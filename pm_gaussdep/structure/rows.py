@@ -21,6 +21,7 @@ from pm_gaussdep.network.findings import Finding, findings_table
 from pm_gaussdep.structure.checking import (
     UNTESTED_FINDING,
     SelfCheck,
+    disagreement,
     refinement_findings,
     warn_of_findings,
 )
@@ -174,14 +175,17 @@ class RowPosterior:
             else range(constants.sizes["row"])
             for name in ("row_label", "group_label")
         )
-        return self._check.findings(columns, index, groups)
+        [r_hat] = read_attrs(self._idata, {"r_hat": 1.0}).values()
+        unmixed = disagreement(r_hat, self._idata["graph"]["edge_mcse"].to_numpy(), columns)
+        return [*unmixed, *self._check.findings(columns, index, groups)]
 
     @cached_property
     def _check(self) -> SelfCheck:
         scores = self._idata["sample_stats"]["lp"].to_numpy().ravel()
         graph = read_draws(self._idata, "edge")[np.argmax(scores > scores.max() - 1e-6)] > 0
         loud = self._idata["constant_data"]["loud"].to_numpy() > 0
-        return SelfCheck(read_inputs(self._idata)[0], graph, self.settings, loud)
+        experiment, prior = read_inputs(self._idata)
+        return SelfCheck(experiment, graph, prior.allowed, self.settings, loud)
 
     @property
     def _used(self) -> list[str]:

@@ -19,6 +19,7 @@ from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import Floats, GroupsLike, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.network.inputs.do import DoLike
 from pm_gaussdep.network.inputs.edges import read_graph
+from pm_gaussdep.structure.checking import disagreement
 from pm_gaussdep.structure.core import tuning
 from pm_gaussdep.structure.core.baseline import Baseline, finest_scale
 from pm_gaussdep.structure.core.mechanisms import draw_mechanisms
@@ -39,7 +40,6 @@ MAX_EXACT_NODES = 18
 MAX_WEIGHTS = 100_000_000
 
 _EXACT_BY_DEFAULT = 15
-_WORST_R_HAT, _WORST_EDGE_ERROR = 1.05, 0.1
 
 
 def sample_structure(
@@ -173,9 +173,9 @@ def sample_structure(
     ``"treatment_variance"`` (conditions that differ by more than their replicates imply).
     Hyperparameters are point estimates, so "exact" means exact given them.
 
-    For rows, chains × draws × nodes² may be 100 million. Scales may differ by a factor of about a
-    million: a node that interventions move further than that, in units of its noise, gives a
-    warning. A column that others determine to within 1e-7 of its spread is refused as collinear.
+    For rows, chains × draws × nodes² may be 100 million. A node's noise may be as small as 1e-12
+    of its spread; interventions that move it much further give a warning. A column that others
+    determine up to rounding, about 1e-14 of its values or 1e-7 in float32, is refused as collinear.
 
     For responses, there may be 1,000 inputs, 4,000 conditions, 4,000 groups and 64 parents of a
     node, and chains × draws × nodes may be 25 million. Set values that vary from row to row count
@@ -257,7 +257,6 @@ def sample_structure(
         fitted["group_label"] = "group_code", storable_labels(read_groups(frame, groups).labels)
     idata = to_datatree(labels, order, canonical, model.prior, sample, fitted)
     _warn_if_coarse(canonical, model.regressions.baseline, ordered)
-    _warn_if_unconverged(sample.r_hat, sample.edge_mcse, ordered)
     RowPosterior(idata).warn(labels, frame.index)
     return StructurePosterior(idata, nodes=labels)
 
@@ -290,13 +289,5 @@ def _warn_if_coarse(experiment: Experiment, baseline: Baseline, nodes: list[Hash
 
 
 def _warn_if_unconverged(r_hat: float, error: Floats, nodes: list[Hashable]) -> None:
-    if r_hat > _WORST_R_HAT or error.max() > _WORST_EDGE_ERROR:
-        parent, child = np.unravel_index(error.argmax(), error.shape)
-        warn(
-            f"The chains disagree: R-hat is {r_hat:.2f}, and "
-            f"{(error > _WORST_EDGE_ERROR).sum()} edge probabilities have a standard error above "
-            f"{_WORST_EDGE_ERROR} (the largest is {error.max():.2f}, for {nodes[parent]} -> "
-            f"{nodes[child]}; see .idata['graph']['edge_mcse']). Raise tune and thin, or add "
-            "tiers or other constraints.",
-            ReliabilityWarning,
-        )
+    for finding in disagreement(r_hat, error, nodes):
+        warn(finding.remedy, ReliabilityWarning)

@@ -37,8 +37,8 @@ def test_a_clean_result_has_no_findings(known):
 
 def test_a_result_without_interventions_says_what_was_not_tested(observed, known):
     assert list(observed.check()["kind"]) == ["untested"]
-    assert "could not be tested" in repr(observed)
-    assert "could not be tested" not in repr(known)
+    assert "would go unnoticed" in repr(observed)
+    assert "would go unnoticed" not in repr(known)
     ax = gd.plot_findings(observed.check())
     assert [text.get_text() for text in (*ax.get_yticklabels(), *ax.texts)] == ["all", ""]
 
@@ -52,6 +52,21 @@ def test_a_shared_depth_is_named_and_an_input_removes_it():
     edges = quick_fit(data.assign(depth=depth), inputs="depth").edge_probability
     assert edges.loc["depth"].min() > 0.99
     assert edges.drop("depth").max(axis=None) < 0.5
+
+
+def test_a_loop_that_no_acyclic_graph_draws_as_simply_is_found_without_interventions():
+    weights = np.zeros((8, 8))
+    weights[np.arange(4), np.arange(4, 8)] = 0.8  # each node of the ring has a cause of its own
+    weights[np.arange(4, 8), [5, 6, 7, 4]] = [0.7, -0.6, 0.7, 0.6]
+    noise = np.random.default_rng(0).standard_normal((5000, 8))
+    data = pd.DataFrame(noise @ np.linalg.inv(np.eye(8) - weights), columns=list("abcdwxyz"))
+    with pytest.warns(gd.ReliabilityWarning, match="feedback among 'w', 'x', 'y',? (and )?'z' ex"):
+        found = quick_fit(data).check().set_index("kind").loc["feedback"]
+    assert found["p_value"] <= 0.05
+
+    weights[7, 4] = 0.0
+    opened = quick_fit(pd.DataFrame(noise @ np.linalg.inv(np.eye(8) - weights)))
+    assert list(opened.check()["kind"]) == ["untested"]
 
 
 def test_a_true_hub_is_no_factor():

@@ -78,12 +78,16 @@ def test_a_larger_network_is_sampled_and_recovered():
     assert len(set(result.to_networkx().edges) ^ set(sem.net.edges)) <= 2
 
 
-@pytest.mark.filterwarnings("ignore:These edge probabilities cannot")  # nor do their graphs fit
 def test_chains_that_have_not_mixed_give_a_warning():
     data, _ = random_sem(25, 150, 0).simulate([({}, 20_000)], 0)
-    with pytest.warns(gd.ReliabilityWarning, match="chains disagree.*Raise tune"):
+    with pytest.warns(gd.ReliabilityWarning, match="^The chains disagree.*Raise tune") as seen:
         result = fit(data, tune=0, draws=8, thin=1, refinements=False)
     assert result.diagnostics["edge_mcse"] > 0.1
+    # The data are from the model, so only the chains are to blame for the graph's misfit.
+    [message] = [str(warning.message) for warning in seen]
+    assert "also fails its check" in message
+    assert "do not fit the model" not in message
+    assert result.check()["kind"].iloc[0] == "chains"
 
 
 def test_workers_do_not_change_the_draws():

@@ -158,17 +158,17 @@ def test_a_network_with_hardly_any_noise_is_found_and_ranked():
 
 
 @misfit
-@pytest.mark.parametrize("ratio", [1e-3, 1e-12])
+@pytest.mark.parametrize("ratio", [0.05, 1e-3, 1e-12])
 def test_a_precise_column_leaves_the_refinements_of_others_alone(ratio):
     data = gene_table()
     p, q, noise = np.random.default_rng(0).standard_normal((3, len(data)))
-    rough, precise = (
-        structure_dream.learn(data.assign(p=p, q=q, total=p + q + sd * noise), draws=10)
-        for sd in (1, ratio)
+    alone, beside = (
+        structure_dream.learn(own, draws=10, sparsity=1.5)
+        for own in (data, data.assign(p=p, q=q, total=p + q + ratio * noise))
     )
-    assert rough.hyperparameters["measurement_noise"] > 0
+    assert alone.hyperparameters["measurement_noise"] > 0
     np.testing.assert_allclose(
-        precise.edge_probability.iloc[:6, :6], rough.edge_probability.iloc[:6, :6], atol=0.1
+        beside.edge_probability.iloc[:6, :6], alone.edge_probability, atol=0.05
     )
 
 

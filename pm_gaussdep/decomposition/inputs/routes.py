@@ -12,7 +12,13 @@ from pm_gaussdep._shared.errors import DataError, DataWarning, LimitError, Model
 from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.tables.columns import factorize, numeric_matrix
 from pm_gaussdep._shared.tables.frames import as_frame, require_columns
-from pm_gaussdep._shared.tables.kinds import MOST_CODES, few_values, holds_codes, holds_text, kind_of
+from pm_gaussdep._shared.tables.kinds import (
+    MOST_CODES,
+    few_values,
+    holds_codes,
+    holds_text,
+    kind_of,
+)
 from pm_gaussdep._shared.tables.rows import name_row, refuse_covariance
 from pm_gaussdep._shared.types import Flags, Ints, LabelsLike, TableLike
 from pm_gaussdep.decomposition.inputs.blocks import (

@@ -18,18 +18,33 @@ _STARTS, _ROUNDS, _ROWS_PER_NODE = 2, 15, 3
 _RIDGE = 1e-9
 
 
+def can_compare(scatter: Floats, rows: int, graph: Flags) -> bool:
+    """Tell whether there are the edges and the rows to weigh a graph against a rival."""
+    enough = graph.sum() >= _FEWEST_EDGES and rows >= _ROWS_PER_NODE * len(graph)
+    return bool(enough and np.diag(scatter).all())
+
+
+def correlations(scatter: Floats) -> Floats:
+    """Return the correlation matrix, kept invertible."""
+    spread = np.sqrt(np.diag(scatter))
+    return scatter / spread / spread[:, None] + _RIDGE * np.eye(len(scatter))
+
+
+def price_of_weight(rows: int) -> float:
+    """Return what a weight must take from the log of a residual variance."""
+    return (np.log(rows) + 2) / rows
+
+
 def factor_for_edges(scatter: Floats, rows: int, graph: Flags) -> Iterator[Misfit]:
     """Compare ``graph`` with a factor plus some of its edges, by Schwarz's criterion.
 
     The finding's size is the share of the edges that the factor replaces, and its p-value the
     reciprocal of the approximate Bayes factor.
     """
-    size, spread = len(graph), np.sqrt(np.diag(scatter))
-    if graph.sum() < _FEWEST_EDGES or rows < _ROWS_PER_NODE * size or not spread.all():
+    if not can_compare(scatter, rows, graph):
         return
-    corr = scatter / spread / spread[:, None] + _RIDGE * np.eye(size)
-    price = (np.log(rows) + 2) / rows  # of a weight, in the log of a residual variance
-    weights, noise = _regress(corr, graph, price)
+    size, corr, price = len(graph), correlations(scatter), price_of_weight(rows)
+    weights, noise = prune_regressions(corr, graph, price)
     edges, plain = np.count_nonzero(weights), np.log(noise).sum() + size
     values, vectors = np.linalg.eigh(corr)
     for start in range(1, _STARTS + 1):
@@ -56,7 +71,9 @@ def _fit_factor(
         reading = system @ (loadings / noise) * variance  # turns a row into the factor's mean
         cross = corr @ reading
         cross = cross[:, None] / np.sqrt(variance + reading @ cross)
-        weights, noise = _regress(np.block([[corr, cross], [cross.T, 1.0]]), allowed, price)
+        weights, noise = prune_regressions(
+            np.block([[corr, cross], [cross.T, 1.0]]), allowed, price
+        )
         system, loadings = np.eye(size) - weights[:size], weights[size]
         if np.count_nonzero(loadings) < 3:
             break
@@ -65,7 +82,7 @@ def _fit_factor(
     return misfit, int(np.count_nonzero(weights[:size])), loadings
 
 
-def _regress(corr: Floats, allowed: Flags, price: float) -> tuple[Floats, Floats]:
+def prune_regressions(corr: Floats, allowed: Flags, price: float) -> tuple[Floats, Floats]:
     """Regress each node on its allowed parents, dropping in turn those not worth their price."""
     weights, noise = np.zeros(allowed.shape), np.ones(allowed.shape[1])
     for node, column in enumerate(allowed.T):

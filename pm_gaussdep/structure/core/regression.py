@@ -10,7 +10,7 @@ from pm_gaussdep.structure.core.baseline import RESOLUTION, Baseline
 from pm_gaussdep.structure.core.doubled import add, cross_products, scale
 from pm_gaussdep.structure.core.families import PRIOR_FREEDOM, Scores
 from pm_gaussdep.structure.core.records import Experiment, Prior
-from pm_gaussdep.structure.core.shapes import ROUNDING, prior_shapes, too_far_apart
+from pm_gaussdep.structure.core.shapes import ROUNDING, precise_columns, prior_shapes, too_far_apart
 
 #: A target with more distinct values than this in one condition was measured, not clamped.
 _MOST_LEVELS = 10
@@ -117,6 +117,10 @@ class Regressions:
         self.least_prior_scale = min(1.0, resolution * squares.max())
         #: Each node's prior sum of squares over ``prior_scale``, unless all are the identity.
         self.shapes = prior_shapes(plain.scatter, plain.rows, squares) if shaped else None
+        # Damping these would spoil their relation, and so rule out measurement noise for all.
+        self._undamped = np.zeros(len(used), dtype=bool)
+        if shaped and used.any():
+            self._undamped = precise_columns(plain.scatter, plain.rows, squares)
 
     def _choose_precision(self, squares: Floats) -> Moments:
         """Take two layers only if the data need them, and return the plain model's moments."""
@@ -145,7 +149,7 @@ class Regressions:
         passed = values
         if settings.measurement_noise:
             small = expit((settings.noise_range**2 - values**2) / 2)
-            passed = values * (1 - settings.measurement_noise * small * ~real)
+            passed = values * (1 - settings.measurement_noise * small * ~(real | self._undamped))
         if not settings.paired:
             return passed
         activity = np.broadcast_to(np.clip(levels / self._reach, -1, 1), passed.shape)

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pm_gaussdep._shared.types import Floats
+from pm_gaussdep._shared.types import Flags, Floats
 from pm_gaussdep.structure.core import doubled
 from pm_gaussdep.structure.core.baseline import RESOLUTION
 
@@ -27,6 +27,9 @@ ROUNDING = 1e-14
 #: Ordinary cross-products give log scores to about 1e-5 while no sum of squares is more than this
 #: many times the smallest variance.
 _ORDINARY_RANGE = 1e11
+#: A node is precise if others leave it less variance than this. Its relation includes the columns
+#: whose slopes are this many standard errors from 0.
+_PRECISE, _CLEAR_SLOPE = 0.02, 5.0
 
 
 def too_far_apart(scatter: Floats, rows: Floats, squares: Floats) -> bool:
@@ -55,6 +58,25 @@ def prior_shapes(scatter: Floats, rows: Floats, squares: Floats) -> Floats | Non
         if shape is not None:
             shapes[:, nodes], shaped = shape[:, None], True
     return shapes if shaped else None
+
+
+def precise_columns(scatter: Floats, rows: Floats, squares: Floats) -> Flags:
+    """Mark the columns of relations so tight that their readings can hold no measurement noise."""
+    found = np.zeros(len(squares), dtype=bool)
+    for nodes, own, count in _distinct(scatter, rows):
+        if (spare := count - len(squares)) < _SPARE_ROWS:
+            continue
+        if len(own) == 1:
+            precision = np.linalg.inv(own[0] + np.diag(ROUNDING * (1 + squares)))
+        else:
+            factor = np.vstack(_root(own, squares))
+            inverse = np.linalg.inv(factor[np.argsort((factor != 0).argmax(axis=1))])
+            precision = inverse @ inverse.T
+        diagonal = precision.diagonal()
+        tight = [node for node in nodes if diagonal[node] * (spare + 1) * _PRECISE > 1]
+        shares = precision[tight] ** 2 / np.outer(diagonal[tight], diagonal)
+        found |= (shares * (spare + 1 + _CLEAR_SLOPE**2) > _CLEAR_SLOPE**2).any(axis=0)
+    return found
 
 
 def _distinct(scatter: Floats, rows: Floats) -> Iterator[tuple[list[int], Floats, float]]:
