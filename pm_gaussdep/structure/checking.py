@@ -195,7 +195,8 @@ def warn_of_findings(table: pd.DataFrame, refinements: Sequence[str] = ()) -> No
             "chains have missed a better one. Act on what follows if it remains once they agree."
         )
     warn(
-        f"{opening} {' '.join(causes['remedy'])} result.check() lists every finding{also}: {found}.",
+        f"{opening} {' '.join(causes['remedy'])} "
+        f"result.check() lists every finding{also}: {found}.",
         ReliabilityWarning,
     )
 

@@ -57,7 +57,7 @@ def test_a_shared_depth_is_named_and_an_input_removes_it():
 def test_a_loop_that_no_acyclic_graph_draws_as_simply_is_found_without_interventions():
     weights = np.zeros((8, 8))
     weights[np.arange(4), np.arange(4, 8)] = 0.8  # each node of the ring has a cause of its own
-    weights[np.arange(4, 8), [5, 6, 7, 4]] = [0.7, -0.6, 0.7, 0.6]
+    weights[np.arange(4, 8), [5, 6, 7, 4]] = [0.8, -0.5, 0.4, 0.6]
     noise = np.random.default_rng(0).standard_normal((5000, 8))
     data = pd.DataFrame(noise @ np.linalg.inv(np.eye(8) - weights), columns=list("abcdwxyz"))
     with pytest.warns(gd.ReliabilityWarning, match="feedback among 'w', 'x', 'y',? (and )?'z' ex"):

@@ -48,7 +48,7 @@ def exact_edges(result, data, do, groups):
     """Score every graph by the manual's formula, with cross-products of the user's own numbers."""
     posterior = RowPosterior(result.idata)
     model, rank, size = posterior.model, posterior.rank, data.shape[1]
-    assert model.settings[2:4] == (0, 0) and model.settings.loud_rows == 1
+    assert model.settings[2:] == (0, 0, 3, 1)  # no other refinement
     values = exact(data.to_numpy()) / exact(model.regressions.baseline.scale[rank])
     scale, pooling = map(Fraction, model.settings[:2])
     groups, graphs = np.zeros(len(data)) if groups is None else groups, all_graphs(size)
@@ -118,7 +118,7 @@ def test_weights_and_predictions_resolve_the_tiny_effect(ratio, tmp_path):
     fit(data, do, chains=1).idata.to_netcdf(tmp_path / "result.nc")
     result = gd.StructurePosterior(xr.load_datatree(tmp_path / "result.nc"))
     free = data[~do["total"]]
-    p, q, a, total = exact(free[["p", "q", "a", "total"]].to_numpy().T)
+    p, q, total = exact(free[["p", "q", "total"]].to_numpy().T)
     left = ((total - p - q) / Fraction(ratio)).astype(float)
     design = np.column_stack([np.ones(len(free)), free[["p", "q", "a"]]])
     slopes, [squares], *_ = np.linalg.lstsq(design, left)

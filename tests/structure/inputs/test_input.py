@@ -98,7 +98,7 @@ def test_a_node_that_is_always_set_has_children_but_no_evidence_on_its_parents()
 @misfit
 def test_values_too_far_apart_to_resolve_give_a_warning():
     with pytest.warns(gd.ReliabilityWarning, match="values of 'a' are so far"):
-        result = quick_fit(DATA.assign(a=DATA["a"].mask(DO["a"], -1e12)), DO)
+        result = quick_fit(DATA.assign(a=DATA["a"].mask(DO["a"], -1e16)), DO)
     assert np.isfinite(result.edge_probability).all(axis=None)
 
 
