@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import pm_gaussdep as gd
-from benchmarks.studies._screens import FAILURES, simulate_screen
 from benchmarks.studies import structure_kinetics
+from benchmarks.studies._screens import FAILURES, simulate_screen
 from benchmarks.studies.structure_dream import marks
 from pm_gaussdep.structure import draws
 from tests.structure.responses.helpers import LOOP, learn, simulate, weights_of
