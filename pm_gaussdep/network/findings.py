@@ -51,9 +51,10 @@ REMEDIES = {
     "inputs=.",
     "influential row": "If it is a total or a slip, correct it or use data.drop(index=[{other}]). "
     "If it is real, compare fits without it.",
-    "curvature": "Take logs, or add a square or a product with data.assign and list it in inputs=.",
+    "curvature": "Take logs if the values are positive, or add a square or a product with "
+    "data.assign and list it in inputs=.",
     "unequal noise": "Take logs if noise grows with the level, or fit those rows on their own.",
-    "heavy tails": "Take logs, or limit the extremes with data.clip.",
+    "heavy tails": "Take logs if the values are positive, or limit the extremes with data.clip.",
     "autocorrelation": "Keep every few rows with data.iloc[::k]. If the rows drift, pass blocks of "
     "them as groups=.",
 }
