@@ -161,7 +161,8 @@ print(findings[["kind", "node", "other", "size"]].round(2))
 # child: one bit halves the standard deviation of your error. A **partial information
 # decomposition** (PID) splits what two sources say about a target into four parts, called
 # **atoms**. Information is *redundant* if either source gives it, *unique* to a source if only
-# that one gives it, and *synergy* if it takes both.
+# that one gives it, and *synergy* if it takes both. The default rule for the split is called Idep,
+# and [the next tutorial](recording.md) shows the atoms in pictures.
 #
 # `gd.pid_posterior` works from the table, so it does not depend on our drawing. We name mTORi as a
 # covariate, which removes its linear effect first. The rows are sorted by drug, so neighbours are
