@@ -152,7 +152,7 @@ def disagreement(r_hat: float, error: Floats, nodes: Sequence[Hashable]) -> list
     """Return a finding if the chains have not mixed; ``error`` is that of each edge."""
     if not (r_hat > _WORST_R_HAT or error.max() > _WORST_EDGE_ERROR):
         return []
-    parent, child = (nodes[k] for k in np.unravel_index(error.argmax(), error.shape))
+    parent, child = (nodes[int(k)] for k in np.unravel_index(error.argmax(), error.shape))
     remedy = (
         f"The chains disagree: R-hat is {r_hat:.2f}, and {(error > _WORST_EDGE_ERROR).sum()} edge "
         f"probabilities have a standard error above {_WORST_EDGE_ERROR} (the largest is "
@@ -187,7 +187,7 @@ def warn_of_findings(table: pd.DataFrame, refinements: Sequence[str] = ()) -> No
     kinds = worst["kind"].tolist()
     causes = worst[worst["kind"].isin([kinds[0], *[k for k in _OF_THE_GRAPH if k in kinds][:1]])]
     found = ", ".join(f"{name} ({(grave['kind'] == name).sum()})" for name in worst["kind"])
-    also = f", and the edges that depend on {join_labels(refinements)}" * bool(refinements)
+    also = f", and any edges that depend on {join_labels(refinements)}" * bool(refinements)
     opening = "These edge probabilities cannot be trusted, because the data do not fit the model."
     if unmixed:
         opening = (

@@ -170,7 +170,7 @@ def _search(
     """
     size, factor = len(corr), math.exp(price)
     table, trial, best = np.empty((size + 1, size + 1)), state.copy(), state[0].copy()
-    volume, now, cyclic, acyclic = 0.0, -np.inf, -np.inf, -1.0 * np.count_nonzero(state[0])
+    volume, now, cyclic, acyclic = 0.0, -np.inf, -np.inf, -float(np.count_nonzero(state[0]))
     for step in range(len(chances)):
         edge, weight, turn, accept = chances[step]
         tails, heads = np.nonzero(state[0])
@@ -191,7 +191,7 @@ def _search(
             for node in range(size):
                 if step == 0 or node in (first, second) or _on_loop(trial, node):
                     grown += _refit(corr, allowed, factor, trial, node, table)
-            before, score = score, 2 * grown / price - np.count_nonzero(trial[0])
+            before, score = score, 2 * grown / price - float(np.count_nonzero(trial[0]))
             if score < before + _SETTLED:
                 break
         if accept < math.exp(min(score - now, 0.0) / _TEMPERATURE):
