@@ -201,7 +201,10 @@ def _settings(
 
 
 def _describe(roles: Roles, route: Route, asked: Settings) -> dict[str, Any]:
-    return describe_blocks(roles.blocks) | {
+    given = {"covariates": ", ".join(map(str, roles.covariates))} if roles.covariates else {}
+    return {
+        **describe_blocks(roles.blocks),
+        **given,
         "measure": ", ".join(asked.measures),
         "method": "calibrated" if asked.calibrate else "conjugate",
         "estimator": route,

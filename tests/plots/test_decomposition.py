@@ -94,6 +94,11 @@ def test_atoms_and_lattices_use_the_names_of_the_columns():
     assert not on_lines(ax, [text for text in ax.texts if " = " in text.get_text()])
 
 
+def test_a_title_names_the_covariates():
+    idata = gd.pid_posterior(DATA, covariates=["c", "d"], draws=20, random_seed=0, **ROLES)
+    assert gd.plot_pid(idata).get_title().startswith("About y, given c, d")
+
+
 def test_a_difference_names_its_contrast_and_a_scan_its_measure():
     idata = gd.pid_difference(DATA, condition=np.repeat(["on", "off"], 100), draws=20, **ROLES)
     assert "Contrast: on - off" in gd.plot_pid(idata, var_name="difference").get_title()
