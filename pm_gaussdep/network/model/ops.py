@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import pytensor.tensor as pt
 from pytensor.graph import Apply, FunctionGraph, Op
+from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.scalar import Second
 from pytensor.tensor.elemwise import Elemwise
@@ -17,7 +18,8 @@ class RowsAndTotal(Op):
     """Stands for its first input, a density by row, whose sum is its second, cheaper, input.
 
     Samplers canonicalise the summed density before they differentiate it, and so get the total.
-    ``pm.compute_log_likelihood`` does not sum, and gets the rows.
+    ``pm.compute_log_likelihood`` does not sum, and gets the rows. Any axes of the total are
+    the leading axes of the rows, as when Pathfinder evaluates many points at once.
     """
 
     __props__ = ()
@@ -41,7 +43,7 @@ class RowsAndTotal(Op):
         """Differentiate through the total if every row has the same weight, as in ``pm.fit``."""
         rows, total = inputs
         if (weight := _spread_scalar(cotangents[0])) is not None:
-            return [pt.zeros_like(rows, opt=True), weight.astype(total.dtype)]
+            return [pt.zeros_like(rows, opt=True), pt.full_like(total, weight)]
         return [cotangents[0], pt.zeros_like(total, opt=True)]
 
 
@@ -53,13 +55,24 @@ def _spread_scalar(cotangent: Tensor) -> Tensor | None:
     return None
 
 
+@_vectorize_node.register(RowsAndTotal)
+def _vectorize(op: RowsAndTotal, node: Apply, rows: Tensor, total: Tensor) -> list[Tensor]:
+    batch = rows.ndim - node.inputs[0].ndim + node.inputs[1].ndim
+    return [op(rows, total) if total.broadcastable == rows.broadcastable[:batch] else rows]
+
+
 @register_canonicalize
 @node_rewriter([Sum])
 def gaussdep_use_total(fgraph: FunctionGraph, node: Apply) -> list[Array] | None:
     """Replace the sum of the rows by their total."""
     source = node.inputs[0].owner
-    if source and isinstance(source.op, RowsAndTotal) and node.outputs[0].ndim == 0:
-        return [source.inputs[1].astype(node.outputs[0].dtype)]
+    if not (source and isinstance(source.op, RowsAndTotal)):
+        return None
+    (rows, total), [result] = source.inputs, node.outputs
+    if result.ndim == 0:
+        return [(total.sum() if total.ndim else total).astype(result.dtype)]
+    if node.op.axis == tuple(range(total.ndim, rows.ndim)):
+        return [total.astype(result.dtype)]
     return None
 
 

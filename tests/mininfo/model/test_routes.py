@@ -14,6 +14,9 @@ from pm_gaussdep.mininfo.model.callers import sampling_request
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import assert_posterior, moments, two_by_two, two_by_two_posterior
 
+# PyMC 6.3 lacks the arguments of find_MAP that later versions ask for.
+pytestmark = pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
+
 FAST = {"mode": "FAST_COMPILE"}
 RUN = {"chains": 1, "cores": 1, "random_seed": 1, "quiet": True}
 #: Cells of a 2 by 2 table, and the mean and sd of the prior.
@@ -127,7 +130,7 @@ def test_the_warning_comes_before_sampling_and_can_be_an_error():
 
 ALGORITHMS = {
     "ADVI": lambda model: pm.fit(1, model=model, progressbar=False),
-    "MAP": lambda model: pm.find_MAP(model=model, jitter=False, return_inferencedata=True),
+    "MAP": lambda model: pm.find_MAP(model=model, progressbar=False),
     "SMC": lambda model: pm.sample_smc(20, model=model, chains=1, cores=1, progressbar=False),
     "NUTS outside the context": lambda model: pm.NUTS(model=model),
     "numpyro": lambda model: pm.sample(5, model=model, nuts_sampler="numpyro", **RUN),
@@ -187,10 +190,11 @@ def test_competence_still_finds_the_model_and_the_sampler_in_pymcs_frames(monkey
 
 
 def test_find_map_from_far_away():
-    options = {"return_inferencedata": True, "progressbar": False, "jitter": False}
-    found = pm.find_MAP(model=build_case(ORDINARY), initvals={"theta": [-20.0]}, **options)
+    model = build_case(ORDINARY)
+    model.set_initval(model["theta"], [-20.0])
+    found = pm.find_MAP(model=model, progressbar=False)
     mean, sd = two_by_two_posterior(*ORDINARY)
-    assert found.posterior["theta"].item() == pytest.approx(mean, abs=0.1 * sd)
+    assert found["theta"].item() == pytest.approx(mean, abs=0.1 * sd)
 
 
 @pytest.mark.slow
