@@ -36,7 +36,7 @@ def conjugate_model():
 
 
 def assert_exact(idata):
-    exact = gd.network_posterior(NET, DATA, DO, **PRIOR, draws=20_000, random_seed=1)
+    exact = gd.network_posterior(NET, DATA, DO, **PRIOR, draws=100_000, random_seed=1)
     found, expected = (az.summary(d, ["m", "w", "sigma"], round_to="none") for d in (idata, exact))
     assert (abs(found["mean"] - expected["mean"]) < 4 * found["mcse_mean"]).all()
     assert (abs(found["sd"] - expected["sd"]) < 4 * found["mcse_sd"]).all()
@@ -49,7 +49,7 @@ def assert_exact(idata):
 @pytest.fixture(scope="module")
 def fitted():
     model = cloudpickle.loads(cloudpickle.dumps(conjugate_model()))
-    return model, pm.sample(chains=2, cores=1, model=model, **QUIET)
+    return model, pm.sample(5000, chains=2, cores=1, model=model, **QUIET)
 
 
 @pytest.mark.xdist_group("network fit")
@@ -70,7 +70,7 @@ def test_other_samplers_find_the_exact_posterior(sampler):
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 @pytest.mark.xdist_group("network fit")
 def test_log_likelihood_by_row_feeds_model_comparison(fitted):
-    model, idata = fitted[0], fitted[1].copy()
+    model, idata = fitted[0], fitted[1].isel(draw=slice(1000))
     pm.compute_log_likelihood(idata, model=model, progressbar=False, **PYTHON)
     one = gd.SEM.from_posterior(NET, idata.isel(chain=1, draw=7))
     assert_allclose(idata.log_likelihood["x"][1, 7], reference.row_densities(one, DATA, DO))
@@ -87,7 +87,7 @@ def test_log_likelihood_by_row_feeds_model_comparison(fitted):
 
 @pytest.mark.xdist_group("network fit")
 def test_predictive_draws_honour_do(fitted):
-    model, idata = fitted
+    model, idata = fitted[0], fitted[1].isel(draw=slice(1000))
     drawn = pm.sample_posterior_predictive(idata, model, **QUIET).posterior_predictive["x"]
     assert drawn["node"].to_numpy().tolist() == [1, 2, 3]
     assert (drawn.to_numpy()[..., DO] == DATA.to_numpy()[DO]).all()
