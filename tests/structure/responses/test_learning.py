@@ -167,6 +167,14 @@ def test_a_tiny_noise_loses_no_edge_and_makes_none(precise):
     assert sure(learn(*sem.simulate(design, random_seed=1))) == set(edges)
 
 
+@pytest.mark.parametrize("sigma", [1e-9, 1e-12])
+def test_a_screen_with_next_to_no_noise_is_not_left_in_a_wrong_mode(sigma):
+    edges = [("a", "b"), ("b", "c"), ("a", "d")]
+    sem = gd.SEM(gd.Network(edges, nodes=list("abcde")), 3.0, [0.8, -0.6, 0.5], sigma)
+    data, do = sem.simulate([({}, 100), *(({node: 0.0}, 15) for node in "abcde")], 0)
+    assert sure(learn(data, do, random_seed=0), 0.1) == set(edges)
+
+
 def test_without_replicates_the_seed_does_not_switch_the_misfit_off():
     graph = structure_kinetics.random_graph(10, np.random.default_rng(0))
     table = structure_kinetics.simulate(graph, 0)

@@ -17,8 +17,8 @@ _MOST_PASSES = 4
 #: The products are computed afresh after this many passes over all nodes, or this many updates.
 _FRESH_PASSES, _FRESH_UPDATES = 8, 500
 #: Warm-up raises the likelihood's power by stages, from where the largest response has this
-#: squared z-score.
-_STAGES, _FIRST_SQUARE = 8, 30.0
+#: squared z-score. Very precise data get more stages, so that none multiplies it by more than this.
+_STAGES, _FIRST_SQUARE, _MOST_RISE = 8, 30.0, 3.0
 #: Sources that are always there start with this coefficient, since 0 would mean absent.
 _START = 1e-8
 
@@ -76,7 +76,8 @@ class Chain:
         model = self.model
         squares = model.responses**2 * np.outer(np.diag(model.precision), np.diag(model.design))
         first = _FIRST_SQUARE / max(squares.max(), _FIRST_SQUARE)
-        for heat in np.geomspace(first, 1, _STAGES, endpoint=False):
+        stages = max(_STAGES, int(-np.log(first) / np.log(_MOST_RISE)))
+        for heat in np.geomspace(first, 1, stages, endpoint=False):
             self.advance(updates // (2 * _STAGES), float(heat))
         self.advance(max(updates // 2, len(self._order)))
 
