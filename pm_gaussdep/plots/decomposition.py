@@ -166,13 +166,13 @@ def plot_pid(
         mark_places(ax, test, series[0][1], along, alpha)
         kind = "corrected" if test.cluster is None else "clusters with"
         note = "; ".join(filter(None, [note, f"bars: {kind} p ≤ {alpha:g}"]))
-    about, given, measure, contrast = (
+    about, others, measure, contrast = (
         _shared_name(series, key, _LONGEST_NAME)
         for key in ("target", "covariates", "measure", "contrast")
     )
     difference = var_name.startswith("difference")
     heading = [
-        about and f"About {about}" + (given and f", given {given}"),
+        about and f"About {about}" + (others and f", given {others}"),
         _MEASURES.get(measure, ""),
     ]
     lines = [
