@@ -116,7 +116,9 @@ class RowPosterior:
             weights -= activity * self.model.regressions.activity_slopes(self.settings)
             pairs = np.stack([weights * scale[:, None], activity], axis=2)
             coefficients = pairs.reshape(len(weights), -1, len(scale))
-        return Mechanisms(coefficients / scale, intercepts, read("sigma") / scale)
+        # Pickling may reorder other layouts, and so change the last digits on a worker.
+        parts = coefficients / scale, intercepts, read("sigma") / scale
+        return Mechanisms(*map(np.ascontiguousarray, parts))
 
     def reversible(self, graphs: Flags) -> Floats:
         """Return, for each pair, the share of ``graphs`` in which no data could direct its edge."""
