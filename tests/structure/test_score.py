@@ -157,7 +157,7 @@ def test_the_prior_is_as_stated():
     )
     assert sparse.log_score(edges) - flat.log_score(edges) == pytest.approx(-15)
     assert default.log_score(edges) - flat.log_score(edges) == pytest.approx(-3 * np.log(6 / 1.5))
-    assert sparse.edge_probability.sum(axis=None) < flat.edge_probability.sum(axis=None) / 10
+    assert sparse.edge_probability.sum().sum() < flat.edge_probability.sum().sum() / 10
 
 
 def test_linear_gaussian_data_get_the_plain_model():
