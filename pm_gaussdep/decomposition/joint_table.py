@@ -1,6 +1,7 @@
 """A joint distribution of categories."""
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,12 @@ from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import plain
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.tables.columns import real_array
-from pm_gaussdep.decomposition.inputs.probabilities import MAX_CELLS, batch_dims, variables_of
+from pm_gaussdep.decomposition.inputs.probabilities import (
+    MAX_CELLS,
+    batch_dims,
+    labelled_table,
+    variables_of,
+)
 
 #: Probabilities that were printed and typed in again sum to 1 within this.
 _ROUNDING = 0.01
@@ -57,7 +63,7 @@ class JointTable(Displayed):
         if not (sound := np.isfinite(values) & (values >= 0)).all():
             at = np.unravel_index(np.argmin(sound), values.shape)
             cell = {
-                dim: plain(table.get_index(dim)[k]) for dim, k in zip(table.dims, at, strict=True)
+                dim: plain(_levels(table, dim)[k]) for dim, k in zip(table.dims, at, strict=True)
             }
             raise DataError(
                 f"The table holds {values[at]} at {cell}. Probabilities must be finite and not "
@@ -88,9 +94,15 @@ class JointTable(Displayed):
             cells = cells[np.argsort(-values[cells])]
             heading += f"; the {MOST_ROWS} likeliest of {mean.size:,} cells"
         places = zip(mean.dims, np.unravel_index(cells, mean.shape), strict=True)
-        index = pd.MultiIndex.from_arrays([mean.get_index(dim)[at] for dim, at in places])
+        index = pd.MultiIndex.from_arrays([_levels(mean, dim)[at] for dim, at in places])
         column = "mean probability" if batch else "probability"
         return [heading, pd.DataFrame({column: values[cells]}, index.set_names(mean.dims))]
+
+
+def _levels(table: xr.DataArray, dim: Hashable) -> pd.Index:
+    if dim in table.coords and dim not in table.indexes:
+        return pd.Index(table.coords.variables[dim].to_numpy())
+    return table.get_index(dim)
 
 
 def _as_array(source: xr.DataArray | pd.Series | ArrayLike) -> xr.DataArray:
@@ -117,4 +129,4 @@ def _as_array(source: xr.DataArray | pd.Series | ArrayLike) -> xr.DataArray:
     check_limit("cells", math.prod(shape), MAX_CELLS, "Merge levels, or use fewer variables.")
     values = np.zeros(shape)
     values[codes] = real_array("probabilities", source)
-    return xr.DataArray(values, dict(zip(names, map(np.asarray, labels), strict=True)), names)
+    return labelled_table(values, dict(zip(names, map(np.asarray, labels), strict=True)))

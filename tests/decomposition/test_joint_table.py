@@ -148,3 +148,12 @@ def test_against_dit(empty):
     nodes = [((0,), (1,)), ((0,),), ((1,),), ((0, 1),)]
     expected = [theirs.get_pi(node) for node in nodes]
     np.testing.assert_allclose(gd.pid(gd.JointTable(p), **PLACES), expected, atol=1e-3)
+
+
+def test_variables_named_by_numbers_keep_their_levels():
+    rows = pd.DataFrame([["a", "x", "u"], ["a", "y", "v"], ["b", "x", "v"], ["b", "y", "u"]])
+    table = gd.JointTable(rows.value_counts())
+    assert gd.pid(table, sources=(0, 1), target=2).sel(atom="synergy") == pytest.approx(1)
+    assert "<th>v</th>" in table._repr_html_()
+    with pytest.raises(gd.DataError, match="{0: 'a', 1: 'x', 2: 'u'}"):
+        gd.JointTable(-rows.value_counts())

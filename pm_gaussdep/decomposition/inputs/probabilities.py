@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeGuard, runtime_checkable
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels, suggest
@@ -55,6 +56,15 @@ class Tables:
     blocks: list[list[Hashable]]
     dims: tuple[Hashable, ...]
     coords: Mapping[Hashable, xr.DataArray]
+
+
+def labelled_table(values: Floats, levels: Mapping[Hashable, ArrayLike]) -> xr.DataArray:
+    """Return a table whose dimensions are the keys of ``levels``, which may be numbers."""
+    # Before 2026.12, xarray can label a dimension that is named by a number, but not index it.
+    named = {dim: own for dim, own in levels.items() if isinstance(dim, str)}
+    others = {dim: xr.Variable([dim], own) for dim, own in levels.items() if dim not in named}
+    table = xr.DataArray(values, named, list(levels))
+    return table.assign_coords(xr.Coordinates(others, indexes={}))
 
 
 def batch_dims(table: xr.DataArray) -> tuple[Hashable, ...]:
