@@ -155,5 +155,5 @@ def test_variables_named_by_numbers_keep_their_levels():
     table = gd.JointTable(rows.value_counts())
     assert gd.pid(table, sources=(0, 1), target=2).sel(atom="synergy") == pytest.approx(1)
     assert "<th>v</th>" in table._repr_html_()
-    with pytest.raises(gd.DataError, match="{0: 'a', 1: 'x', 2: 'u'}"):
+    with pytest.raises(gd.DataError, match="0: 'a', 1: 'x', 2: 'u'"):
         gd.JointTable(-rows.value_counts())
