@@ -3,6 +3,9 @@
 Run as ``python -m benchmarks.speed.responses``.
 """
 
+import pickle
+import subprocess
+import sys
 from typing import Any
 
 import anndata
@@ -11,15 +14,33 @@ import pandas as pd
 from scipy import sparse
 
 from benchmarks._common import arguments, process_peak, publish
+from benchmarks._release import released_package
 from benchmarks.studies._responses import FIRST_SEED, plain_precisions, scores, timed_fit
 from benchmarks.studies._screens import FAILURES, simulate_screen
 
+#: Fits each screen that it is sent, and prints the processor time of the last.
+TIMER = """
+import pickle, sys, time
+import pm_gaussdep as gd
+for data, do in pickle.load(sys.stdin.buffer):
+    start = time.process_time()
+    gd.sample_structure(data, do, method="mcmc", random_seed=0, progressbar=False)
+print(time.process_time() - start)
+"""
 
-def measure(genes: int, cells: int, controls: int, **options: Any) -> dict[str, Any]:
+
+def time_release(nodes: int) -> float:
+    """Return the seconds that the release's row model takes on such a screen, once compiled."""
+    screens = [simulate_screen(size, FIRST_SEED, **FAILURES["all three"]) for size in (5, nodes)]
+    sent = pickle.dumps([screen[:2] for screen in screens])
+    with released_package() as folder:
+        command = [sys.executable, "-W", "ignore", "-c", TIMER]
+        return float(subprocess.check_output(command, input=sent, cwd=folder))
+
+
+def measure(genes: int, cells: int, released: float) -> dict[str, Any]:
     """Fit one screen with cycles, hidden factors and noise, given as a sparse AnnData."""
-    screen = simulate_screen(
-        genes, FIRST_SEED, cells=cells, controls=controls, **FAILURES["all three"]
-    )
+    screen = simulate_screen(genes, FIRST_SEED, cells=cells, controls=2000, **FAILURES["all three"])
     plain, truth, rows = plain_precisions(screen), screen.weights != 0, len(screen.data)
     names = np.where(screen.do.any(axis=1), screen.do.idxmax(axis=1), "control")
     data = anndata.AnnData(
@@ -28,20 +49,20 @@ def measure(genes: int, cells: int, controls: int, **options: Any) -> dict[str, 
         pd.DataFrame(index=screen.data.columns),
     )
     del screen
-    result, seconds, warned = timed_fit(data, "target", using="responses", **options)
+    result, seconds, warned = timed_fit(data, "target", using="responses")
     found = scores(result, truth)
     return {
-        "Options": ", ".join(f"`{name}={value}`" for name, value in options.items()) or "none",
         "Genes": f"{genes:,}",
         "Cells": f"{rows:,}",
         "CPU s": seconds,
+        "Over the release's 100 nodes": seconds / released,
         "Peak GB": process_peak() / 1000,
         "Result, MB": result.idata.nbytes / 1e6,
         "AP": found["AP"],
         "Sure edges true": f"{found['true']:,} of {found['sure']:,}",
         **plain,
         "R-hat": f"{result.diagnostics['r_hat']:.2f}",
-        "Chains disagree": "yes" if warned else "no",
+        "Chains disagree": "yes" if warned.disagree else "no",
     }
 
 
@@ -49,9 +70,9 @@ def main() -> None:
     """Publish the table. Sizes rise, so that the process's peak belongs to the latest."""
     quick = arguments().quick
     timed_fit(*simulate_screen(5, 0)[:2], using="responses", draws=8, tune=8)  # compile first
-    short = {"chains": 1, "tune": 250, "draws": 250, "thin": 1}
-    sizes = [(12, 20, 100, {})] if quick else [(500, 50, 2000, {}), (1000, 48, 2000, short)]
-    rows = [measure(*size, **options) for *size, options in sizes]
+    released = time_release(6 if quick else 100)
+    sizes = [(12, 20)] if quick else [(500, 50), (1000, 48)]
+    rows = [measure(genes, cells, released) for genes, cells in sizes]
     publish("responses-sizes", pd.DataFrame(rows), quick=quick)
 
 

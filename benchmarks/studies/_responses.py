@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,20 @@ FIRST_SEED = 7000
 SURE = 0.9
 
 
-def timed_fit(*args: Any, **options: Any) -> tuple[gd.StructurePosterior, float, bool]:
-    """Return a fit, its processor time, and whether it warned that its chains disagree."""
+class Warned(NamedTuple):
+    """Whether a fit warned that its chains disagree, and whether of anything else."""
+
+    disagree: bool
+    other: bool
+
+
+def timed_fit(*args: Any, **options: Any) -> tuple[gd.StructurePosterior, float, Warned]:
+    """Return a fit, its processor time, and what it warned of."""
     start = time.process_time()
     with warnings.catch_warnings(record=True, action="always") as seen:
         result = gd.sample_structure(*args, random_seed=0, progressbar=False, **options)
-    return result, time.process_time() - start, any("disagree" in str(w.message) for w in seen)
+    of_chains = ["chains disagree" in str(warning.message) for warning in seen]
+    return result, time.process_time() - start, Warned(any(of_chains), not all(of_chains))
 
 
 def scores(result: gd.StructurePosterior, truth: np.ndarray) -> dict[str, float]:
