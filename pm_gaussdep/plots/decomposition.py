@@ -170,6 +170,8 @@ def plot_pid(
         _shared_name(series, key, _LONGEST_NAME)
         for key in ("target", "covariates", "measure", "contrast")
     )
+    if not all("covariates" in atoms.attrs for _, atoms in series):
+        others = ""
     difference = var_name.startswith("difference")
     heading = [
         about and f"About {about}" + (others and f", given {others}"),

@@ -97,6 +97,8 @@ def test_atoms_and_lattices_use_the_names_of_the_columns():
 def test_a_title_names_the_covariates():
     idata = gd.pid_posterior(DATA, covariates=["c", "d"], draws=20, random_seed=0, **ROLES)
     assert gd.plot_pid(idata).get_title().startswith("About y, given c, d")
+    both = {"given": idata, "plain": gd.pid_posterior(DATA, draws=20, random_seed=0, **ROLES)}
+    assert gd.plot_pid(both).get_title().startswith("About y; ")
 
 
 def test_a_difference_names_its_contrast_and_a_scan_its_measure():
