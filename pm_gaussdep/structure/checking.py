@@ -13,10 +13,10 @@ from pm_gaussdep._shared.types import Flags, Floats
 from pm_gaussdep.network.core.checks.records import Problem, find_sets
 from pm_gaussdep.network.core.checks.search import find_misfits, rank_misfits
 from pm_gaussdep.network.findings import REMEDIES, Finding, Wording
-from pm_gaussdep.structure.core.confounding import factor_for_edges
-from pm_gaussdep.structure.core.feedback import Rival, feedback_for_edges
 from pm_gaussdep.structure.core.records import Experiment
 from pm_gaussdep.structure.core.regression import Settings
+from pm_gaussdep.structure.core.rivals.confounding import factor_for_edges
+from pm_gaussdep.structure.core.rivals.feedback import Rival, feedback_for_edges
 
 #: Higher than for a known graph, since a learned one has taken up the strongest chance findings.
 _LEVEL = 0.04

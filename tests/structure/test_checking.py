@@ -11,7 +11,7 @@ import xarray as xr
 
 import pm_gaussdep as gd
 from benchmarks.studies._screens import FAILURES, simulate_screen
-from pm_gaussdep.structure.core.confounding import factor_for_edges
+from pm_gaussdep.structure.core.rivals.confounding import factor_for_edges
 from tests.structure.helpers import QUIET, SEM, fit, misfit, quick_fit
 
 

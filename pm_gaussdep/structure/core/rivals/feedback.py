@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Flags, Floats
-from pm_gaussdep.structure.core.confounding import (
+from pm_gaussdep.structure.core.rivals.confounding import (
     can_compare,
     correlations,
     price_of_weight,
