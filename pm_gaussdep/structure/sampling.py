@@ -171,6 +171,7 @@ def sample_structure(
 
     Those for responses are ``"hubs"``, ``"misfit"`` (weights that vary between perturbations) and
     ``"treatment_variance"`` (conditions that differ by more than their replicates imply).
+    A screen without replicates always gets some misfit, since it cannot show that there is none.
     Hyperparameters are point estimates, so "exact" means exact given them.
 
     For rows, chains × draws × nodes² may be 100 million. A node's noise may be as small as 1e-12

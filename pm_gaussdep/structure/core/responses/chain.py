@@ -17,7 +17,7 @@ _MOST_PASSES = 4
 #: The products are computed afresh after this many passes over all nodes, or this many updates.
 _FRESH_PASSES, _FRESH_UPDATES = 8, 500
 #: Warm-up raises the likelihood's power by stages, from where the largest response has this
-#: squared z-score. Very precise data get more stages, so that none multiplies it by more than this.
+#: squared z-score. Very precise data get more stages, so that each multiplies it by about this.
 _STAGES, _FIRST_SQUARE, _MOST_RISE = 8, 30.0, 3.0
 #: Sources that are always there start with this coefficient, since 0 would mean absent.
 _START = 1e-8
