@@ -1,21 +1,9 @@
-"""Write one small file for each kind of stored result, and the values that it must give.
-
-``format_1`` was written by version 0.1.0, and is never written again. When a release changes what
-is stored, run ``python write_files.py <new folder>`` with that release on the path.
-"""
-
-import json
-import sys
-from pathlib import Path
-from shutil import make_archive
-from tempfile import TemporaryDirectory
+"""How commit 7b4cbe0 wrote the files in ``format_1``, and the questions that they must answer."""
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
-import xarray as xr
-from zarr.storage import ZipStore
 
 import pm_gaussdep as gd
 
@@ -24,6 +12,7 @@ EDGES = [(A, B), (A, Y), (B, Y)]
 ROLES = {"sources": (A, B), "target": Y}
 DESIGN = [({}, 40), ({B: 0.0}, 20)]
 CANDIDATES = {"2 → 0": [({B: 0.0}, 5)], "size → 1": [({A: 1.0}, 5)], "more": [({}, 5)]}
+ZARR = ("structure_mcmc", "model")
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
@@ -87,29 +76,6 @@ def make_results():
     return results
 
 
-def read(path):
-    if path.suffix == ".zip":
-        with ZipStore(path, mode="r") as store:
-            return xr.load_datatree(store, engine="zarr")
-    load = xr.load_dataarray if path.stem == "calibrate_pid" else xr.load_datatree
-    return load(path, engine="h5netcdf")
-
-
-def contents(stored):
-    """Return the dimensions, shape and sum (or labels) of every variable, by its path."""
-    tree = stored if isinstance(stored, xr.DataTree) else xr.DataTree(stored.to_dataset(name="pid"))
-    return {
-        f"{group.path}/{name}": f"{dict(variable.sizes)} "
-        + (
-            f"{np.nansum(variable.values, dtype=float):.6g}"
-            if variable.dtype.kind in "biuf"
-            else " ".join(map(str, variable.values.ravel()))
-        )
-        for group in tree.subtree
-        for name, variable in group.variables.items()
-    }
-
-
 def structure_answers(stored):
     result = gd.StructurePosterior(stored, nodes=NODES)
     return {
@@ -139,7 +105,7 @@ def network_answers(stored):
 
 
 def answers(name, stored):
-    """Return what users compute from a stored result, as ``{question: {cell: number}}``."""
+    """Return what users compute from a stored result, as ``{question: table}``."""
     if name.startswith("structure"):
         tables = structure_answers(stored)
     elif name == "network_posterior":
@@ -149,29 +115,4 @@ def answers(name, stored):
     else:
         atoms = stored if name == "calibrate_pid" else stored.posterior["pid"]
         tables = {"median": atoms.median(["chain", "draw"]).to_series()}
-    return {
-        question: {
-            f"{row} | {column}": float(value)
-            for column, values in pd.DataFrame(table).items()
-            for row, value in values.items()
-        }
-        for question, table in tables.items()
-    }
-
-
-def write(folder):
-    folder.mkdir()
-    expected = {}
-    for name, result in make_results().items():
-        result.to_netcdf(folder / f"{name}.nc", engine="h5netcdf")
-        expected[name] = {"contents": contents(result), "answers": answers(name, result)}
-        if name in ("structure_mcmc", "model"):
-            with TemporaryDirectory() as store:
-                result.to_zarr(store)
-                make_archive(str(folder / f"{name}.zarr"), "zip", store)
-    text = json.dumps(expected, indent=1, ensure_ascii=False)
-    (folder / "expected.json").write_text(text + "\n", encoding="utf-8")
-
-
-if __name__ == "__main__":
-    write(Path(__file__).parent / sys.argv[1])
+    return tables
