@@ -1,11 +1,14 @@
-"""Finding a row that a Gaussian fit cannot have produced, and that moves the fit by itself."""
+"""Rows that a Gaussian fit cannot have produced: one that moves the fit, and piles of ties."""
 
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betainc
 
-from pm_gaussdep._shared.types import Floats
+from pm_gaussdep._shared.errors import DataWarning, warn
+from pm_gaussdep._shared.labels import join_labels, plain
+from pm_gaussdep._shared.types import Flags, Floats
 
 #: The chance that any row of Gaussian data is reported, over all the regressions of one call.
 FALSE_ALARM = 0.002
@@ -14,6 +17,15 @@ FALSE_ALARM = 0.002
 LEAST_SHIFT = 2.0
 #: Rounding decides the result once a row leaves less than this share of a spread to the others.
 _ROUNDING = 1e-12
+#: The rows searched for a value that recurs. More would cost as much as a small fit.
+_SEARCHED = 2048
+#: A value stands out if it occurs this often, plus as many times the count of the value of this
+#: rank. Rounding makes all central values recur alike, and so raises the bar.
+_RECURS = 5
+#: With fewer distinct values than this a column is a code, and all of them recur.
+_FEWEST_VALUES = 10
+#: Tied rows matter once they are this share of the rows, wherever their value lies.
+_TIED_SHARE = 0.1
 
 
 class Influence(NamedTuple):
@@ -78,3 +90,62 @@ def most_influential_cell(
     scores = standard[:, [column]] / np.sqrt(len(standard))
     found = most_influential(scores, 1, dof, leverage, tests=standard.shape[1])
     return None if found is None else (column, found)
+
+
+def name_row(index: Sequence[Hashable], row: int) -> str:
+    """Return a row's label, with its position if that differs."""
+    label = plain(index[row])
+    return f"row {label!r}" + ("" if label == row else f" (position {row})")
+
+
+def warn_of_influence(
+    found: Influence, index: Sequence[Hashable], columns: Sequence[Hashable]
+) -> None:
+    """Name a row that decides a fit, and the ``columns`` in which it stands out."""
+    warn(
+        f"One row decides this result: {name_row(index, found.row)} lies {found.distance:,.0f} "
+        f"standard deviations from what the other rows imply for {join_labels(columns)}, and "
+        f"moves an estimate by {found.shift:,.0f} standard errors. If it is a total, a slip or a "
+        "code for a missing value, drop or correct it. If it is real, the data are not Gaussian: "
+        "transform them, or compare fits without it.",
+        DataWarning,
+    )
+
+
+def warn_of_constant_cells(
+    values: Floats, is_set: Flags | None, index: Sequence[Hashable], labels: Sequence[Hashable]
+) -> None:
+    """Name a measurement that has exactly one value in many rows where it was not set.
+
+    ``is_set`` is ``None`` for a model that knows no interventions.
+    """
+    remedy = (
+        "If that is an intervention or a code for a missing cell, drop those rows. If it is a "
+        "detection limit, pass copula=True."
+        if is_set is None
+        else "They are not marked as set. If they are an intervention, mark them in do; a "
+        "condition under two names is a common cause. If the value is a detection limit or a code "
+        "for a missing cell, the estimates for this node are biased."
+    )
+    is_set = np.zeros(values.shape, dtype=bool) if is_set is None else is_set
+    step = -(-len(values) // _SEARCHED)
+    ordered = np.sort(np.where(is_set[::step], np.nan, values[::step]).T.copy(), axis=1)
+    recurs = ordered[:, _RECURS - 1 :] == ordered[:, : 1 - _RECURS]
+    for column in np.flatnonzero(recurs.any(axis=1)).tolist():
+        free = ordered[column][~np.isnan(ordered[column])]
+        levels, counts = np.unique(free, return_counts=True)
+        if len(levels) < _FEWEST_VALUES or counts.max() < _RECURS * (1 + np.sort(counts)[-_RECURS]):
+            continue
+        level = levels[counts.argmax()]
+        rest = free[free != level]
+        share, distance = counts.max() / len(free), (level - rest.mean()) / rest.std()
+        if share < _TIED_SHARE and share * distance**2 < LEAST_SHIFT * np.sqrt(2 / len(values)):
+            continue
+        rows = np.flatnonzero((values[:, column] == level) & ~is_set[:, column]).tolist()
+        warn(
+            f"{plain(labels[column])!r} is exactly {level:g} in {len(rows):,} rows (rows "
+            f"{join_labels((index[row] for row in rows), 5)}), which a Gaussian measurement never "
+            f"is. {remedy}",
+            DataWarning,
+        )
+        return

@@ -1,17 +1,24 @@
-"""Labels of columns, nodes and levels: listing them, and guessing what was meant."""
+"""Labels of columns, nodes and levels: listing them in messages, and matching them exactly."""
 
 import difflib
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.types import Array, Ints, ValuesLike
 
 
 def plain(label: object) -> Any:
-    """Return a NumPy scalar as the Python value that it holds, for messages."""
+    """Return a NumPy scalar as the Python value that it holds."""
+    if isinstance(label, np.datetime64 | np.timedelta64):  # item() turns nanoseconds into an int
+        return pd.Index([label])[0]
     return label.item() if isinstance(label, np.generic) else label
 
 
@@ -79,3 +86,86 @@ def storable_labels(labels: Iterable[object]) -> list[Any]:
     if all(type(value) is int for value in values) or all(type(v) is float for v in values):
         return values
     return [str(value) for value in values]
+
+
+def label_text(label: Hashable) -> str:
+    """Return a label as coordinates spell it: a pair becomes ``"parent -> child"``."""
+    if isinstance(label, tuple) and len(label) == 2:
+        return f"{label[0]} -> {label[1]}"
+    return str(label)
+
+
+def find_labels(given: Sequence[Hashable], wanted: Sequence[Hashable]) -> Ints:
+    """Return the position in ``given`` of each wanted label, or -1.
+
+    This is the package's one matcher. Labels match by value, or else by their exact text, since
+    coordinates and files store labels of mixed types as text.
+    """
+    positions = np.full(len(wanted), -1)
+    left = {at: plain(label) for at, label in enumerate(given)}
+    for key in (plain, str, label_text):
+        if not len(unmatched := np.flatnonzero(positions < 0)):
+            break
+        where = {key(label): at for at, label in left.items()}
+        for at in unmatched.tolist():
+            positions[at] = where.get(key(plain(wanted[at])), -1)
+            left.pop(int(positions[at]), None)
+    return positions
+
+
+def match_labels(what: str, given: Sequence[Hashable], wanted: Sequence[Hashable]) -> Ints:
+    """Return the position in ``given`` of each wanted label; the two must hold the same ones."""
+    if twice := repeated(map(label_text, given)):
+        raise ModelError(f"{what} has duplicate labels: {join_labels(twice)}.")
+    positions = find_labels(given, wanted)
+    if absent := [label for label, at in zip(wanted, positions, strict=True) if at < 0]:
+        texts = [label_text(label) for label in given]
+        raise ModelError(
+            f"{what} has no entry for {join_labels(map(label_text, absent))}."
+            f"{suggest(absent[0], texts)} Its labels are {join_labels(texts)}."
+        )
+    if extra := [given[at] for at in np.setdiff1d(range(len(given)), positions)]:
+        raise ModelError(
+            f"{what} has entries that match nothing: {join_labels(extra)}."
+            f"{suggest(extra[0], wanted)} It needs one for each of {join_labels(wanted)}."
+        )
+    return positions
+
+
+def is_counter(dim: Hashable) -> bool:
+    """Tell whether a dimension is one that ArviZ or xarray named, and numbered, by default."""
+    return re.fullmatch(r"(.*_)?dim_\d+", str(dim)) is not None
+
+
+def merely_counts(labels: Sequence[Hashable], wanted: Sequence[Hashable] = ()) -> bool:
+    """Tell whether labels are 0, 1, 2 and so on, where those are not the ``wanted`` labels."""
+    return list(labels) == list(range(len(labels))) and set(labels) != set(wanted)
+
+
+def axis_labels(
+    values: ValuesLike, axis: int, wanted: Sequence[Hashable] = ()
+) -> list[Hashable] | None:
+    """Return the labels along an axis of pandas or xarray values, unless they merely count."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        labels = list(values.axes[axis])
+    elif isinstance(values, xr.DataArray) and values.ndim and values.dims[axis] in values.coords:
+        labels = list(values.get_index(values.dims[axis]))
+        counted = (list(range(start, start + len(labels))) for start in (0, 1))  # as ArviZ may
+        if is_counter(values.dims[axis]) and labels in counted:
+            return None
+    else:
+        return None
+    return None if merely_counts(labels, wanted) else labels
+
+
+def in_order(what: str, values: ValuesLike, wanted: Sequence[Hashable]) -> Array:
+    """Put a dict, or the last axis of pandas or xarray values, in the order of ``wanted``.
+
+    Values that have no labels are returned as they are.
+    """
+    if isinstance(values, Mapping):
+        items = list(values.values())
+        return [items[at] for at in match_labels(what, list(values), wanted)]
+    if (labels := axis_labels(values, -1, wanted)) is None:
+        return values
+    return np.asarray(values)[..., match_labels(what, labels, wanted)]

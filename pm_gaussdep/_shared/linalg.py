@@ -1,7 +1,11 @@
 """Centring columns, and finding those that others determine."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.labels import join_labels, plain
 from pm_gaussdep._shared.types import Floats
 
 #: A column is collinear when the others leave less than this share of its variance.
@@ -66,3 +70,21 @@ def find_determined(factor: Floats, share: float) -> list[int]:
     last = int(np.argmin(free))
     slopes = np.linalg.solve(factor[:last, :last].T, factor[last, :last])
     return [*np.flatnonzero(np.abs(slopes) > _SLOPE).tolist(), last]
+
+
+def check_full_rank(values: Floats, labels: Sequence[Hashable]) -> None:
+    """Refuse too few rows, and constant or collinear columns, by name."""
+    if len(values) <= len(labels):
+        raise DataError(
+            f"There are {len(values)} rows for the {len(labels)} columns {join_labels(labels)}; "
+            "there must be more rows than columns. Use fewer columns or more rows."
+        )
+    centred = centre(values)[1]
+    if flat := [label for label, v in zip(labels, centred.any(axis=0), strict=True) if not v]:
+        raise DataError(f"Constant columns carry no information: {join_labels(flat)}. Drop them.")
+    if found := find_exact_dependence(values):
+        *others, last = (labels[position] for position in found)
+        raise DataError(
+            f"Collinear columns: {plain(last)!r} is a duplicate or an exact linear function of "
+            f"{join_labels(others)}. Drop one of them."
+        )

@@ -5,14 +5,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cloudpickle
 import joblib
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph import vectorize_graph
 
 import pm_gaussdep as gd
-from pm_gaussdep._shared.compiling import compiled
-from pm_gaussdep._shared.kernels import run_kernel
+from pm_gaussdep._shared.arrays import backend
+from pm_gaussdep._shared.compiling import compiled, run_formula, run_kernel
 from pm_gaussdep._shared.parallel import run_tasks
 
 KERNEL = """
@@ -49,6 +52,30 @@ def test_a_kernel_gives_the_same_rows_in_a_graph(mode):
     rows, factors, tensor = np.arange(6.0).reshape(2, 3), np.array([2, 3]), pt.dmatrix()
     found = run_kernel(scale_rows, 2, tensor.T, factors).eval({tensor: rows}, mode=mode)
     assert (found == rows.T * factors).all()
+
+
+def log_diagonal(cov, scale):
+    ops = backend(cov, scale)
+    return scale * ops.xp.log(ops.diagonal(ops.cholesky(cov)))
+
+
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA", "JAX"])
+def test_a_formula_has_its_value_in_a_graph_and_nan_where_it_fails(mode):
+    cov = pt.tensor(shape=(2, 2))
+    value = run_formula(log_diagonal, cov, pt.constant(2.0))
+    cov, value = cloudpickle.loads(cloudpickle.dumps((cov, value)))
+    function = pytensor.function([cov], value, mode=mode)
+    np.testing.assert_allclose(function([[4, 2], [2, 10]]), np.log([4, 9]))
+    assert np.isnan(function([[1, 2], [2, 1]])).any()
+
+
+def test_a_formula_has_a_gradient_and_takes_batches():
+    size = pt.dscalar()
+    value = run_formula(log_diagonal, size * np.eye(2), size).sum()  # size * log(size)
+    slope = pytensor.grad(value, size).eval({size: 3.0}, mode="FAST_COMPILE")
+    assert slope == pytest.approx(np.log(3) + 1)
+    batch = vectorize_graph(value, {size: pt.constant([2.0, 3.0], dtype="float64")})
+    np.testing.assert_allclose(batch.eval(mode="FAST_COMPILE"), np.log([4, 27]))
 
 
 @pytest.mark.parametrize("backend", ["threading", "multiprocessing"])

@@ -1,11 +1,12 @@
-"""The one way to give an Op to Numba and JAX, and an Op for any compiled kernel."""
+"""The one way to give an Op to Numba and JAX, and Ops that call NumPy code."""
 
 from collections.abc import Callable, Sequence
-from importlib import import_module
 
+import joblib
+import numba
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
-from numba import objmode
 from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
@@ -16,7 +17,7 @@ from pytensor.link.numba.dispatch.basic import (
 )
 from pytensor.tensor.blockwise import Blockwise
 
-from pm_gaussdep._shared.compiling import RowKernel, call_kernel, checksum
+from pm_gaussdep._shared.compiling import checksum
 from pm_gaussdep._shared.types import Array, Floats, Tensor
 
 type Implementation[O] = Callable[[O, Apply], Callable[..., Array]]
@@ -48,46 +49,92 @@ def register_op[O: Op](
     optdb.register(f"gaussdep_{kind.__name__}_for_jax", dfs_rewriter(for_jax), "jax", position=100)
 
 
-class KernelOp(Op):
-    """Calls a kernel, which maps each row of its first input to ``width`` values.
+def host_call(function: Callable[..., Array], results: Array, *arrays: Array) -> Array:
+    """Call NumPy code from JAX, in float64 even where JAX itself has only float32.
 
-    The graph has one node whatever the size of the problem. There is no gradient.
+    ``results`` holds a ``jax.ShapeDtypeStruct`` for each array that the function returns.
+    """
+    import jax
+
+    def narrow(result: Array) -> Array:
+        return jax.ShapeDtypeStruct(result.shape, jax.dtypes.canonicalize_dtype(result.dtype))
+
+    def widen(array: Array) -> Array:
+        return np.asarray(array, {"f": np.float64, "i": np.int64}.get(array.dtype.kind))
+
+    def on_host(*own: Array) -> Array:
+        found = function(*map(widen, own))
+        return jax.tree.map(lambda value, kind: np.asarray(value, kind.dtype), found, results)
+
+    results = jax.tree.map(narrow, results)
+    return jax.pure_callback(on_host, results, *arrays, vmap_method="sequential")
+
+
+class KernelOp(Op):
+    """Calls a pure function of arrays, which returns one array of floats of a given ``shape``.
+
+    The graph has one node whatever the size of the problem, so there is little to compile. A
+    length of ``None`` stands for the rows of the first input. There is no gradient.
     """
 
-    __props__ = ("module", "function", "version", "width")
+    __props__ = ("key", "shape")
 
-    def __init__(self, kernel: RowKernel, width: int) -> None:
-        self.module, self.function = kernel.__module__, kernel.__name__
-        self.version, self.width = checksum(self.module), int(width)
-
-    @property
-    def kernel(self) -> RowKernel:
-        """The kernel, found by name so that a pickled Op still uses Numba's disk cache."""
-        return getattr(import_module(self.module), self.function)
+    def __init__(self, function: Callable[..., Array], shape: tuple[int | None, ...]) -> None:
+        self.function, self.shape, self.key = function, shape, joblib.hash(function)
 
     def make_node(self, *inputs: Array) -> Apply:
         """Wrap the inputs as tensors."""
         tensors = [pt.as_tensor_variable(array) for array in inputs]
-        shape = (tensors[0].type.shape[0], self.width)
+        shape = [tensors[0].type.shape[0] if n is None else n for n in self.shape]
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape)])
 
     def infer_shape(self, node: Apply, shapes: Sequence[Sequence[Tensor]]) -> list[Array]:
-        """Give the shape without running the kernel."""
-        return [(shapes[0][0], self.width)]
+        """Give the shape without calling the function."""
+        return [tuple(shapes[0][0] if n is None else n for n in self.shape)]
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
-        """Run the kernel from Python."""
-        outputs[0][0] = call_kernel(self.kernel, *inputs)
+        """Call the function."""
+        outputs[0][0] = self.evaluate(*inputs)
+
+    def evaluate(self, *arrays: Array) -> Floats:
+        """Return the function's value as a new contiguous array."""
+        with np.errstate(all="ignore"):
+            return np.array(self.function(*arrays), dtype=float, order="C")
+
+
+class FormulaOp(KernelOp):
+    """Calls a formula that takes tensors as well as numbers, and whose result has a fixed shape.
+
+    Values come from NumPy, which spares Numba tens of seconds of compiling linear algebra.
+    Gradients, and JAX, use the formula's graph.
+    """
+
+    def evaluate(self, *arrays: Array) -> Floats:
+        """Return the value, or NaN if a factorisation fails, as it would be in a graph."""
+        try:
+            return super().evaluate(*arrays)
+        except np.linalg.LinAlgError:
+            return np.full(np.array(self.shape, dtype=int), np.nan)
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: object, cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """Differentiate the formula's graph."""
+        apart = [one.copy() for one in inputs]  # one input may be computed from another
+        known = {self.function(*apart): cotangents[0]}
+        return pytensor.grad(None, apart, known_grads=known, disconnected_inputs="ignore")
 
 
 def _numba_kernel(op: KernelOp, node: Apply) -> Callable[..., Floats]:
     # Calling through Python costs microseconds. Linked into a graph, a kernel would be optimised
     # afresh, for seconds, with each of the functions that PyTensor wraps around it.
+    floats = numba.types.Array(numba.float64, len(op.shape), "C")
+
     def on_host(arrays: tuple[Array, ...]) -> Floats:
-        return np.ascontiguousarray(call_kernel(op.kernel, *arrays), float)
+        return op.evaluate(*arrays)
 
     def call(*arrays: Array) -> Floats:
-        with objmode(result="float64[:, ::1]"):
+        with numba.objmode(result=floats):
             result = on_host(arrays)
         return result
 
@@ -97,14 +144,20 @@ def _numba_kernel(op: KernelOp, node: Apply) -> Callable[..., Floats]:
 def _jax_kernel(op: KernelOp, node: Apply) -> Callable[..., Array]:
     import jax
 
-    def on_host(*arrays: Array) -> Floats:
-        return call_kernel(op.kernel, *arrays)
-
     def call(*arrays: Array) -> Array:
-        result = jax.ShapeDtypeStruct((arrays[0].shape[0], op.width), np.float64)
-        return jax.pure_callback(on_host, result, *arrays, vmap_method="sequential")
+        shape = [arrays[0].shape[0] if n is None else n for n in op.shape]
+        return host_call(op.evaluate, jax.ShapeDtypeStruct(shape, np.float64), *arrays)
 
     return call
 
 
+def _jax_formula(op: KernelOp, node: Apply) -> Callable[..., Array]:
+    from pymc.sampling.jax import get_jaxified_graph
+
+    inputs = [one.type() for one in node.inputs]
+    function = get_jaxified_graph(inputs, [op.function(*inputs)])
+    return lambda *arrays: function(*arrays)[0]
+
+
 register_op(KernelOp, numba=_numba_kernel, jax=_jax_kernel)
+register_op(FormulaOp, numba=_numba_kernel, jax=_jax_formula)

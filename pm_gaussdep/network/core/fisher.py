@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pm_gaussdep._shared.arrays import backend
-from pm_gaussdep._shared.kernels import run_kernel
+from pm_gaussdep._shared.compiling import run_kernel
 from pm_gaussdep._shared.options import check_choice
 from pm_gaussdep._shared.types import Array, Flags, Ints
 from pm_gaussdep.network.core.conditions import Condition

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pm_gaussdep._shared.kernels import run_kernel
+from pm_gaussdep._shared.compiling import run_kernel
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.types import Array, Flags, Floats
 from pm_gaussdep.network.core import dense

@@ -8,8 +8,9 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from pytensor.raise_op import CheckAndRaise
 
+from pm_gaussdep._shared.compiling import run_kernel
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.model.ops import KernelOp, register_op
+from pm_gaussdep._shared.model.ops import register_op
 from pm_gaussdep._shared.types import Array, Flags
 from pm_gaussdep.network.core.loops import settle
 from pm_gaussdep.network.core.simulation import propagate
@@ -53,8 +54,9 @@ def rows_from(normals: Array, given: RVInputs, features: Features) -> Array:
     weights, edges = given.weights[None], given.weights.shape[-1]
     if given.weights.ndim > 1:
         weights = pt.broadcast_to(given.weights, (*batch, edges)).reshape((pushes.shape[0], edges))
-    kernel = KernelOp(settle if features.loops else propagate, width)
-    rows = kernel(pushes, free, weights, given.edges)[:, :size].reshape((*batch, size))
+    kernel = settle if features.loops else propagate
+    rows = run_kernel(kernel, width, pushes, free, weights, given.edges)
+    rows = rows[:, :size].reshape((*batch, size))
     if features.noise:
         rows += given.noise * ~given.mask * normals[..., -size:]
     return pt.specify_shape(rows, (*normals.type.shape[:-1], size))

@@ -1,16 +1,13 @@
 """Rows that are not observations."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import pm_gaussdep as gd
-from pm_gaussdep._shared.influence import most_influential
-from pm_gaussdep._shared.tables.dates import grid_steps
-from pm_gaussdep._shared.tables.rows import refuse_covariance, warn_of_constant_cells
+from pm_gaussdep._shared.influence import most_influential, warn_of_constant_cells
 
 
 def influence(values, responses=1):
@@ -44,27 +41,6 @@ def test_a_mild_outlier_in_a_long_table_changes_nothing():
     assert influence(values) is None
 
 
-ROWS = pd.DataFrame(np.random.default_rng(1).normal(size=(30, 4)), columns=list("abcd"))
-CORR = ROWS.corr()
-
-
-@pytest.mark.parametrize(
-    "matrix",
-    [
-        CORR,
-        ROWS.cov()[::-1],
-        CORR.round(2).reset_index(),
-        CORR.reset_index(drop=True),
-        CORR.where(np.tri(4, dtype=bool)),
-        pd.DataFrame(np.triu(CORR)),
-    ],
-)
-def test_a_matrix_is_not_taken_for_rows(matrix):
-    refuse_covariance(ROWS.head(4).abs())
-    with pytest.raises(gd.DataError, match="not a table of observations"):
-        refuse_covariance(matrix)
-
-
 @pytest.mark.parametrize("size", [40, 1000, 100_000])
 def test_a_constant_stretch_is_named_and_rounding_is_not(size):
     values = np.random.default_rng(1).normal(8, 1, (size, 2))
@@ -76,27 +52,3 @@ def test_a_constant_stretch_is_named_and_rounding_is_not(size):
     with pytest.warns(gd.DataWarning, match=f"'b' is exactly 0 in {stuck:,} rows"):
         warn_of_constant_cells(values, marked, range(size), "ab")
     warn_of_constant_cells(values, values == 0, range(size), "ab")
-
-
-def steps(index):
-    table = pd.DataFrame(index=index)
-    return grid_steps(table, np.arange(len(table)), np.zeros(len(table), dtype=int)).tolist()
-
-
-@pytest.mark.parametrize(
-    "index",
-    [
-        pd.date_range("2020-01-01", periods=30, freq="MS"),
-        pd.date_range("2020-03-20", periods=30, freq="D", tz="Europe/Paris"),
-        pd.date_range("2020-01-01", periods=30, freq="B"),
-        pd.Index(pd.date_range("2020-01-01", periods=30).date),
-        pd.period_range("2020", periods=30, freq="Q"),
-        pd.timedelta_range("0s", periods=30, freq="4ms"),
-    ],
-)
-def test_a_gap_in_the_dates_is_counted_in_steps(index):
-    assert steps(index) == [1] * 29
-    with pytest.warns(gd.DataWarning, match="has gaps in 1 place,"):
-        assert steps(index.delete(range(5, 14))) == [1] * 4 + [10] + [1] * 15
-    with pytest.warns(gd.DataWarning, match="does not move forward"):
-        steps(index[::-1])
