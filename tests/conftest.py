@@ -1,11 +1,11 @@
 import os
 import sys
+from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from benchmarks import _common as benchmark_files
 from case_studies import _common as study_files
 
 settings.register_profile(
@@ -57,7 +57,8 @@ def published():
 @pytest.fixture(scope="session")
 def dream4():
     """Skip without the DREAM4 tables, for which `make data` knows no pinned public copy."""
-    return benchmark_files.shared_data("dream4") or pytest.skip("GAUSSDEP_DATASETS has no dream4")
+    folder = Path(os.environ.get("GAUSSDEP_DATASETS", ""), "dream4")
+    return folder if folder.exists() else pytest.skip("GAUSSDEP_DATASETS has no dream4")
 
 
 def _fail_if_skipped(report):

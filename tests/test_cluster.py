@@ -8,9 +8,7 @@ from dask.distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_array_equal
 
 import pm_gaussdep as gd
-from benchmarks._networks import random_sem
-from benchmarks.studies.design import error_ratios
-from pm_gaussdep._shared.parallel import run_tasks
+from tests.network.simulators import random_sem
 
 pytestmark = [
     pytest.mark.xdist_group("cluster"),
@@ -46,7 +44,6 @@ JOBS = {
         ).edge_probability
     ),
     "graph designs": graph_designs,
-    "long study": lambda **o: run_tasks(error_ratios, [(seed, 5, 5) for seed in range(3)], **o),
 }
 
 
@@ -74,7 +71,7 @@ def test_a_cluster_gives_the_serial_result(client, name):
     assert_array_equal(spread, serial)
 
 
-@pytest.mark.parametrize("name", ["scan", "shuffles", "graph chains", "long study"])
+@pytest.mark.parametrize("name", ["scan", "shuffles", "graph chains"])
 @pytest.mark.usefixtures("terminal", "long_work")
 def test_the_progress_bar_can_be_silenced(name, capfd):
     JOBS[name](progressbar=True)

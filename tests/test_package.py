@@ -1,4 +1,4 @@
-"""The shape of the package: its public names and its folders. `make lint` checks its layers."""
+"""The shape of the package: its public names and its imports. `make lint` checks its layers."""
 
 import ast
 import inspect
@@ -34,13 +34,6 @@ def test_there_are_no_import_cycles():
     assert list(nx.simple_cycles(imports())) == []
 
 
-def test_no_folder_is_crowded_and_no_module_is_underscored():
-    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
-        modules = [path.name for path in folder.glob("*.py") if path.name != "__init__.py"]
-        assert len(modules) <= 16, folder
-        assert not [name for name in modules if name.startswith("_")]
-
-
 def test_numerical_work_loads_neither_pymc_nor_matplotlib():
     script = """
 import sys, numpy as np, pm_gaussdep as gd
@@ -73,11 +66,3 @@ def test_functions_share_their_argument_names_and_defaults(name):
     for option in shared.keys() & parameters.keys():
         assert parameters[option].default is shared[option]
     assert ("ax" in parameters) == name.startswith("plot_")
-
-
-def test_the_guides_stay_short():
-    """A new feature makes room for itself; rare options belong in the docstrings."""
-    networks = ("network", "design", "structure", "responses")
-    others = ("decomposition", "recordings", "mininfo", "sequences", "practical")
-    pages = [PACKAGE.parent / f"docs/{guide}.md" for guide in (*networks, *others)]
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 9_072

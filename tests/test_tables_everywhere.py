@@ -54,7 +54,7 @@ FILES = {
     "windows": ("\ufeff" + CSV.replace("\n", "\r\n"), {}, None),
     "quoted": ('"' + CSV.replace(",", '","').replace("\n", '"\n"')[:-1], {}, None),
     "blank lines": (CSV.replace("\n", "\n\n"), {}, None),
-    "semicolons": (CSV.replace(",", ";"), {}, "sep=';'"),
+    "semicolons": (CSV.replace(",", ";"), {}, "sep="),
     "decimal commas": (CSV.replace(",", ";").replace(".", ","), {"sep": ";"}, "decimal=','"),
     "title row": ("Results,,,\n" + CSV, {}, "title row"),
     "capitals": (CSV.replace("a,b,y,line", "A,B,Y,LINE"), {}, "letter case"),

@@ -62,6 +62,8 @@ jobs:
     timeout-minutes: 180
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # the released programs are read from git
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"

@@ -9,8 +9,8 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish
-from benchmarks._networks import random_pathway, random_sem
 from pm_gaussdep.network.graph import graph_of
+from tests.network.simulators import random_pathway, random_sem
 
 
 def afresh(sem: gd.SEM, design: Any, blocks: list[Any]) -> float:

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, process_peak, publish
-from benchmarks._networks import confounded_pathway
 from pm_gaussdep._shared.types import Flags, Floats, Tensor
 from pm_gaussdep.network.graph import graph_of
+from tests.network.simulators import confounded_pathway
 
 #: Nodes, edges among them before the loops, knock-outs beside the control, and rows in each.
 SMALL, LARGE = (11, 17, 5, 1_250), (100, 250, 100, 100)

@@ -18,9 +18,9 @@ from pgmpy.parameter_estimator import LinearGaussianMLE
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, publish, shared_data, timed
-from benchmarks._networks import random_sem
 from benchmarks.studies import structure_dream
 from benchmarks.studies._structure_metrics import adjacency, average_precision, shd
+from tests.network.simulators import random_sem
 
 #: No default was set on networks from these seeds.
 FIRST_SEED = 9000

@@ -3,9 +3,6 @@
 Run as ``python -m benchmarks.speed.responses``.
 """
 
-import pickle
-import subprocess
-import sys
 from typing import Any
 
 import anndata
@@ -14,31 +11,17 @@ import pandas as pd
 from scipy import sparse
 
 from benchmarks._common import arguments, process_peak, publish
-from benchmarks._release import released_package
 from benchmarks.studies._responses import FIRST_SEED, plain_precisions, scores, timed_fit
 from benchmarks.studies._screens import FAILURES, simulate_screen
 
-#: Fits each screen that it is sent, and prints the processor time of the last.
-TIMER = """
-import pickle, sys, time
-import pm_gaussdep as gd
-for data, do in pickle.load(sys.stdin.buffer):
-    start = time.process_time()
-    gd.sample_structure(data, do, method="mcmc", random_seed=0, progressbar=False)
-print(time.process_time() - start)
-"""
 
-
-def time_release(nodes: int) -> float:
-    """Return the seconds that the release's row model takes on such a screen, once compiled."""
+def time_row_model(nodes: int) -> float:
+    """Return the seconds that the row model takes on such a screen, once compiled."""
     screens = [simulate_screen(size, FIRST_SEED, **FAILURES["all three"]) for size in (5, nodes)]
-    sent = pickle.dumps([screen[:2] for screen in screens])
-    with released_package() as folder:
-        command = [sys.executable, "-W", "ignore", "-c", TIMER]
-        return float(subprocess.check_output(command, input=sent, cwd=folder))
+    return [timed_fit(*screen[:2], using="rows", method="mcmc")[1] for screen in screens][-1]
 
 
-def measure(genes: int, cells: int, released: float) -> dict[str, Any]:
+def measure(genes: int, cells: int, by_rows: float) -> dict[str, Any]:
     """Fit one screen with cycles, hidden factors and noise, given as a sparse AnnData."""
     screen = simulate_screen(genes, FIRST_SEED, cells=cells, controls=2000, **FAILURES["all three"])
     plain, truth, rows = plain_precisions(screen), screen.weights != 0, len(screen.data)
@@ -55,7 +38,7 @@ def measure(genes: int, cells: int, released: float) -> dict[str, Any]:
         "Genes": f"{genes:,}",
         "Cells": f"{rows:,}",
         "CPU s": seconds,
-        "Over the release's 100 nodes": seconds / released,
+        "Over the row model's 100 nodes": seconds / by_rows,
         "Peak GB": process_peak() / 1000,
         "Result, MB": result.idata.nbytes / 1e6,
         "AP": found["AP"],
@@ -70,9 +53,9 @@ def main() -> None:
     """Publish the table. Sizes rise, so that the process's peak belongs to the latest."""
     quick = arguments().quick
     timed_fit(*simulate_screen(5, 0)[:2], using="responses", draws=8, tune=8)  # compile first
-    released = time_release(6 if quick else 100)
+    by_rows = time_row_model(6 if quick else 100)
     sizes = [(12, 20)] if quick else [(500, 50), (1000, 48)]
-    rows = [measure(genes, cells, released) for genes, cells in sizes]
+    rows = [measure(genes, cells, by_rows) for genes, cells in sizes]
     publish("responses-sizes", pd.DataFrame(rows), quick=quick)
 
 

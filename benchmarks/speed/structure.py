@@ -13,11 +13,11 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish, timed
-from benchmarks._networks import random_sem
 from pm_gaussdep.structure.core.chain import PartitionMCMC, run_chain
 from pm_gaussdep.structure.core.exact import ExactPosterior
 from pm_gaussdep.structure.core.families import Scores, graph_scores
 from pm_gaussdep.structure.rows import RowPosterior
+from tests.network.simulators import random_sem
 
 fit = partial(gd.sample_structure, random_seed=0, progressbar=False)
 

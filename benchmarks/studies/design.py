@@ -9,9 +9,9 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import ROOT, arguments, publish
-from benchmarks._networks import random_pathway, random_sem
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep.design.core import budget
+from tests.network.simulators import random_pathway, random_sem
 
 START, REPLICATES = 20, 10
 #: Name: the most targets in one experiment, and the levels to which they may be set.

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
-from benchmarks._networks import random_sem
+from tests.network.simulators import random_sem
 
 #: The checks were developed on seeds below this one.
 FIRST_SEED = 100_000

@@ -12,11 +12,11 @@ from joblib import parallel_config
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
-from benchmarks._networks import random_sem
 from pm_gaussdep.design.core import allocations, budget
 from pm_gaussdep.network.graph import graph_of
 from tests.network import reference
 from tests.network.reference import TOY, models, random_design
+from tests.network.simulators import random_sem
 
 SHARING = st.sampled_from(["shared", "per_condition"])
 GIVEN = [({}, 20)]

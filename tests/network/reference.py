@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pm_gaussdep as gd
-from benchmarks._networks import random_sem
+from tests.network.simulators import random_sem
 
 TOY = gd.SEM(
     gd.Network([(1, 2), (1, 3), (2, 3)]), [0.5, 1.2, 0.7], [-0.8, 0.9, 0.5], [0.3, 1.1, 0.6]

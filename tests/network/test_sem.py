@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
-from benchmarks._networks import random_sem
 from tests.network import reference
 from tests.network.reference import TOY, models, random_design
+from tests.network.simulators import random_sem
 
 
 @given(models(), st.integers(0, 999))

@@ -9,8 +9,8 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.text import Text
 
 import pm_gaussdep as gd
-from benchmarks._networks import random_sem
 from tests.network.general import PATHWAY, random_model
+from tests.network.simulators import random_sem
 from tests.plots.helpers import faults
 from tests.structure.helpers import (
     NET,

@@ -7,10 +7,10 @@ from scipy import stats
 from scipy.special import softmax
 
 import pm_gaussdep as gd
-from benchmarks._networks import random_sem
 from benchmarks.studies import structure_kinetics
 from pm_gaussdep.structure.core.families import graph_scores
 from pm_gaussdep.structure.rows import RowPosterior
+from tests.network.simulators import random_sem
 
 NET = gd.Network([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
 SEM = gd.SEM(NET, [4, 1, 8, 2], [0.8, -1.0, 0.5, 0.9], [1, 0.5, 0.7, 0.6])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pm_gaussdep as gd
-from benchmarks._networks import random_sem
 from pm_gaussdep.structure.storage import read_draws
+from tests.network.simulators import random_sem
 from tests.structure.helpers import (
     all_graphs,
     enumerate_posterior,

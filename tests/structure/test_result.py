@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pm_gaussdep as gd
-from benchmarks._networks import random_sem
+from tests.network.simulators import random_sem
 from tests.structure.helpers import (
     NET,
     QUIET,

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy.special import multigammaln
 
 import pm_gaussdep as gd
-from benchmarks._networks import random_sem
 from benchmarks.studies import structure_dream, structure_kinetics
 from benchmarks.studies._structure_metrics import adjacency, average_precision, shd
 from case_studies import _sachs
+from tests.network.simulators import random_sem
 from tests.structure.helpers import (
     chain_sem,
     enumerate_posterior,

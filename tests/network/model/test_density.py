@@ -12,9 +12,9 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.traversal import ancestors
 
 import pm_gaussdep as gd
-from benchmarks._networks import random_sem
 from pm_gaussdep.network.graph import graph_of
 from tests.network.reference import random_design, row_densities
+from tests.network.simulators import random_sem
 
 TRUTH = random_sem(5, 7, 3)
 NET = TRUTH.net

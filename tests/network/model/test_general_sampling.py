@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
-from benchmarks._networks import confounded_pathway
 from tests.network.general import PATHWAY, moments, row_densities
+from tests.network.simulators import confounded_pathway
 from tests.network.test_general_fit import DATA, DO, NET, NOISE
 
 pytestmark = pytest.mark.slow
