@@ -18,9 +18,17 @@ from pm_gaussdep._shared.types import Draws, Floats
 from pm_gaussdep.mininfo.fit import MinInfoFit
 from pm_gaussdep.mininfo.fitted import MinInfoModel
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
-from pm_gaussdep.plots.labels import EdgeLabels, straight
 from pm_gaussdep.plots.mininfo import SCALE_LABELS, as_result, selection_note, term_summary
-from pm_gaussdep.plots.style import COLORS, as_text, caption_below, get_axes, plus_minus, wrapped
+from pm_gaussdep.plots.style import (
+    COLORS,
+    EdgeLabels,
+    as_text,
+    caption_below,
+    get_axes,
+    plus_minus,
+    straight,
+    wrapped,
+)
 
 _MOST_LABELLED_EDGES, _MOST_LINES, _NAME_WIDTH = 20, 3, 18
 _STYLES: dict[str, dict[str, Any]] = {

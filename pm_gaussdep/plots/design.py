@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.options import check_count
-from pm_gaussdep._shared.tables.frames import as_frame, require_columns
 from pm_gaussdep._shared.types import TableLike
 from pm_gaussdep.plots.style import COLORS, as_text, get_axes, inches_for, series_style
 
@@ -40,23 +40,21 @@ def plot_design_ranking(
     >>> gd.plot_design_ranking(ranking).get_yticklabels()[0].get_text()
     'a=0'
     """
-    require_columns(ranking, ["mean", "ci_lower", "ci_upper", "prob_best"])
-    shown = ranking.sort_values("mean", ascending=False, kind="stable").head(
-        check_count("top", top)
-    )
+    shown = read_table(ranking, "ranking").to_frame(["mean", "ci_lower", "ci_upper", "prob_best"])
+    shown = shown.sort_values("mean", ascending=False, kind="stable").head(check_count("top", top))
     ax = get_axes(ax, (5.6 + inches_for(shown.index), max(1.5 + 0.3 * len(shown), 2.8)))
     if xlabel == _SCORE and "units" in ranking.attrs:
         xlabel = f"Expected information about the graph ({ranking.attrs['units']})"
     if "ci_prob" in ranking.attrs and (shown["ci_lower"] < shown["ci_upper"]).any():
         ax.set_title(f"Means and {100 * ranking.attrs['ci_prob']:g}% intervals", size="medium")
-    places = np.arange(len(shown))
-    ax.hlines(places, shown["ci_lower"], shown["ci_upper"], color=COLORS[0])
-    ax.plot(shown["mean"], places, "o", color=COLORS[0])
-    ax.set_yticks(places, [as_text(name) for name in shown.index])
+    heights = np.arange(len(shown))
+    ax.hlines(heights, shown["ci_lower"], shown["ci_upper"], color=COLORS[0])
+    ax.plot(shown["mean"], heights, "o", color=COLORS[0])
+    ax.set_yticks(heights, [as_text(name) for name in shown.index])
     cut = f" (best {len(shown)} of {len(ranking)})" * (len(shown) < len(ranking))
     ax.set(xlabel=xlabel, ylabel=f"Candidate{cut}", ylim=(len(shown) - 0.5, -0.5))
     right = ax.secondary_yaxis("right")
-    right.set_yticks(places, [f"{chance:.0%}" for chance in shown["prob_best"]])
+    right.set_yticks(heights, [f"{chance:.0%}" for chance in shown["prob_best"]])
     right.set_ylabel("Probability of being best")
     right.tick_params(length=0)
     return ax
@@ -83,8 +81,7 @@ def plot_learning_curves(
     >>> gd.plot_learning_curves(curves).get_xlabel()
     'Experiments run'
     """
-    table = as_frame(curves, "curves", used=["strategy", "experiments", "error"])
-    require_columns(table, ["strategy", "experiments", "error"])
+    table = read_table(curves, "curves").to_frame(["strategy", "experiments", "error"])
     ax, lines = get_axes(ax), []
     for number, (strategy, rows) in enumerate(table.groupby("strategy", sort=False)):
         errors, style = rows.groupby("experiments")["error"], series_style(number)

@@ -11,8 +11,16 @@ from matplotlib.typing import LineStyleType
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep.decomposition.inputs.blocks import ROLES
 from pm_gaussdep.decomposition.lattice import DependencyLattice
-from pm_gaussdep.plots.labels import EdgeLabels, straight
-from pm_gaussdep.plots.style import COLORS, as_text, caption_below, get_axes, inches_for, wrapped
+from pm_gaussdep.plots.style import (
+    COLORS,
+    EdgeLabels,
+    as_text,
+    caption_below,
+    get_axes,
+    inches_for,
+    straight,
+    wrapped,
+)
 
 _BLOCKS = ("X0", "X1", "Y")
 #: Longer names would not fit in the boxes, and go in a key.

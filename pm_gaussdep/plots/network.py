@@ -25,9 +25,9 @@ from pm_gaussdep.network.fit import NetworkFit
 from pm_gaussdep.network.graph import Network
 from pm_gaussdep.network.sem import SEM
 from pm_gaussdep.plots import geometry
-from pm_gaussdep.plots.labels import EdgeLabels
 from pm_gaussdep.plots.style import (
     COLORS,
+    EdgeLabels,
     as_text,
     caption_below,
     get_axes,

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.options import check_choice, check_limit
-from pm_gaussdep._shared.tables.frames import require_columns
 from pm_gaussdep.plots.style import (
     COLORMAP,
     COLORS,
@@ -121,7 +121,7 @@ def plot_sequence_markov_check(table: pd.DataFrame, *, ax: Axes | None = None) -
     >>> gd.plot_sequence_markov_check(check).get_xlabel()
     'Events in a tuple, $r$'
     """
-    require_columns(table, ["normalized", "p_value"])
+    read_table(table).positions(["normalized", "p_value"])
     ax = get_axes(ax, (max(6.4, 1 + 1.05 * len(table)), 4.0))
     ax.plot(table.index, table["normalized"], "o-", color=COLORS[0], label="Observed")
     expected = table.get("expected", np.full(len(table), table["normalized"].iloc[0]))
@@ -157,7 +157,7 @@ def plot_sequence_partition(table: pd.DataFrame, *, ax: Axes | None = None) -> A
     >>> gd.plot_sequence_partition(parts).get_xlabel()
     'Total correlation (bits)'
     """
-    require_columns(table, ["estimate", "ci_lower", "ci_upper"])
+    read_table(table).positions(["estimate", "ci_lower", "ci_upper"])
     ax = get_axes(ax, (6.4, 3.0))
     names = [as_text(part).capitalize() for part in table.index]
     colors = ["0.8" if part == "total" else COLORS[5] for part in table.index]
