@@ -29,10 +29,9 @@ from .decomposition.scan import pid_scan
 from .decomposition.selection import lattice_test, zero_probability
 from .decomposition.surrogates import pid_test
 from .design.allocation import DesignAllocation, optimize_design
-from .design.candidates import candidate_designs
-from .design.given import design_of
-from .design.model.deterministic import DesignScore
-from .design.scoring import rank_designs, score_designs
+from .design.candidates import candidate_designs, design_of
+from .design.model import DesignScore
+from .design.ranking import rank_designs, score_designs
 from .mininfo.check import check_mininfo
 from .mininfo.evidence import mininfo_evidence
 from .mininfo.fit import MinInfoFit, fit_mininfo
@@ -43,13 +42,13 @@ from .mininfo.model.exchange.step import ExchangeStep
 from .mininfo.selection import select_mininfo
 from .mininfo.simulate import simulate_mininfo
 from .mininfo.statistics import Statistics
-from .network.checking import check_network
-from .network.conditions import interventions
+from .network.checks.check import check_network
 from .network.conjugate import network_posterior
+from .network.do import Do
+from .network.experiment import interventions
 from .network.fit import NetworkFit, fit_network
-from .network.graph import Network
-from .network.inputs.do import Do
 from .network.model.distribution import GaussianNetwork
+from .network.network import Network
 from .network.sem import SEM
 from .plots.decomposition import plot_pid, plot_pid_scan
 from .plots.dependence import plot_mininfo_graph

@@ -9,7 +9,7 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish
-from pm_gaussdep.network.graph import graph_of
+from pm_gaussdep.network.network import graph_of
 from tests.network.simulators import random_pathway, random_sem
 
 

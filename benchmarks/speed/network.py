@@ -18,7 +18,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, process_peak, publish
-from pm_gaussdep.network.graph import graph_of
+from pm_gaussdep.network.network import graph_of
 from tests.network.simulators import random_sem
 
 SMALL, LARGE = (11, 17, 7_466), (100, 250, 10_000)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, process_peak, publish
 from pm_gaussdep._shared.types import Flags, Floats, Tensor
-from pm_gaussdep.network.graph import graph_of
+from pm_gaussdep.network.network import graph_of
 from tests.network.simulators import confounded_pathway
 
 #: Nodes, edges among them before the loops, knock-outs beside the control, and rows in each.

@@ -10,7 +10,7 @@ import pandas as pd
 import pm_gaussdep as gd
 from benchmarks._common import ROOT, arguments, publish
 from pm_gaussdep._shared.parallel import run_tasks
-from pm_gaussdep.design.core import budget
+from pm_gaussdep.design import allocation
 from tests.network.simulators import random_pathway, random_sem
 
 START, REPLICATES = 20, 10
@@ -161,9 +161,9 @@ def allocate(seed: int) -> list[float]:
         [({}, 5)],
         "DAE"[seed % 3],
     )
-    with patch.object(budget, "EXHAUSTIVE", 0):
+    with patch.object(allocation, "EXHAUSTIVE", 0):
         found = gd.optimize_design(*problem, progressbar=False)
-    with patch.object(budget, "EXHAUSTIVE", 10**7):
+    with patch.object(allocation, "EXHAUSTIVE", 10**7):
         best = gd.optimize_design(*problem, progressbar=False)
     return [found.score / best.score, found.efficiency]
 

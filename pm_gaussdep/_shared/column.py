@@ -139,22 +139,23 @@ class Column:
             f"Expected numbers in {self.what}, but it holds {cell!r} in {self.row(row)}. {remedy}"
         )
 
-    def categories(self, *, allow_missing: bool = False) -> Categories:
-        """Return the codes and the levels in use: in a categorical's own order, else sorted.
-
-        Levels that differ only by spaces or letter case give a warning.
-        """
+    def factorize(self) -> Categories:
+        """Return the codes and the levels in use: in a categorical's own order, else sorted."""
         try:
             codes, uniques = pd.factorize(self.cells, sort=True)
         except TypeError:  # levels of mixed types have no order
             codes, uniques = pd.factorize(self.cells)
+        return Categories(codes.astype(np.int64), [plain(level) for level in uniques])
+
+    def categories(self, *, allow_missing: bool = False) -> Categories:
+        """Return `factorize`, and warn of levels that differ only by spaces or letter case."""
+        codes, levels = self.factorize()
         if not allow_missing and (codes < 0).any():
             rows = join_labels(self.cells.index[codes < 0], 5)
             raise DataError(
                 f"Missing values in {self.what} (rows {rows}). Give every row a label, or drop "
                 "those rows; empty rows in a file are a common cause."
             )
-        levels = [plain(level) for level in uniques]
         texts = [level for level in levels if isinstance(level, str)]
         # Single letters in both cases, such as "L" and "l", are usually meant.
         keys = [tidy(text).casefold() if len(text) > 1 else text for text in texts]
@@ -166,7 +167,7 @@ class Column:
                 "for instance with .str.strip().str.lower().",
                 DataWarning,
             )
-        return Categories(codes.astype(np.int64), levels)
+        return Categories(codes, levels)
 
 
 def _is_real(cell: object) -> bool:
@@ -190,7 +191,7 @@ def as_series(values: Array, what: str, *, keep_order: bool = False) -> pd.Serie
         return _from_polars(nw.from_native(values, series_only=True))
     if isinstance(values, xr.DataArray) and values.ndim == 1:
         return values.to_series()
-    if hasattr(values, "null_count"):  # Arrow
+    if isinstance(getattr(values, "null_count", None), int):  # Arrow
         cells = values.to_pandas()
         if cells.dtype == "category" and not (keep_order or cells.cat.ordered):
             return cells.cat.reorder_categories(cells.cat.categories.sort_values())

@@ -157,12 +157,7 @@ class Table:
         if (missing := np.isnan(values)).any():
             self.check_no_empty_rows(np.arange(len(self))[rows][missing.all(axis=1)], allow_missing)
             if not allow_missing:
-                gappy = [k for k, some in zip(labels, missing.any(axis=0), strict=True) if some]
-                remedy = "Drop the empty column." if missing.all(axis=0).any() else missing_remedy
-                raise DataError(
-                    f"Missing values in {join_labels(gappy)} "
-                    f"(rows {join_labels(index[missing.any(axis=1)], 5)}). {remedy}"
-                )
+                self.check_complete(values, labels, missing_remedy, rows)
         if (row := find_total(values)) is not None:
             warn(
                 f"Row {plain(index[row])!r} holds the sum of the other rows in "
@@ -170,6 +165,18 @@ class Table:
                 DataWarning,
             )
         return values
+
+    def check_complete(
+        self, values: Floats, labels: Sequence[Hashable], remedy: str, rows: slice = _ALL
+    ) -> None:
+        """Refuse missing cells among ``values``, which hold the columns ``labels``."""
+        if (missing := np.isnan(values)).any():
+            gappy = [k for k, some in zip(labels, missing.any(axis=0), strict=True) if some]
+            raise DataError(
+                f"Missing values in {join_labels(gappy)} "
+                f"(rows {join_labels(self.index[rows][missing.any(axis=1)], 5)}). "
+                f"{'Drop the empty column.' if missing.all(axis=0).any() else remedy}"
+            )
 
     def check_no_empty_rows(self, rows: Ints, only_warn: bool = False) -> None:
         """Refuse any of ``rows`` that hold nothing, as a spreadsheet leaves below its data."""

@@ -10,24 +10,28 @@ import pandas as pd
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
-from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.labels import in_order, join_labels
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.ordering import in_order
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, LabelsLike, ValuesLike
-from pm_gaussdep.design.core import budget as search
-from pm_gaussdep.design.core.allocations import SLACK, Allocations, full_allocations
+from pm_gaussdep.design.exchange import (
+    EXHAUSTIVE,
+    SLACK,
+    Allocations,
+    Exchange,
+    full_allocations,
+    relax,
+)
 from pm_gaussdep.design.objective import Target, check_draws, read_objective
-from pm_gaussdep.network.core.identifiability import not_identified
-from pm_gaussdep.network.inputs.designs import (
+from pm_gaussdep.network.conditions import (
     Design,
     DesignList,
     name_candidates,
     read_candidates,
     read_design,
 )
-from pm_gaussdep.network.inputs.do import Levels
-from pm_gaussdep.network.inputs.open_parameters import what_would_identify
+from pm_gaussdep.network.do import Levels
+from pm_gaussdep.network.identifiability import not_identified, what_would_identify
 from pm_gaussdep.network.sem import SEM
 
 MAX_CONDITIONS = 5_000
@@ -170,12 +174,12 @@ def optimize_design(
             f"{what_would_identify(graph, twice, lost, objective.noisy, intercepts)} Add such "
             "conditions, give the experiments already done as given=, or choose parameters=."
         )
-    every = full_allocations(price, budget, search.EXHAUSTIVE)
+    every = full_allocations(price, budget, EXHAUSTIVE)
     with progress(3, "Splitting the budget", progressbar and every is None) as advance:
-        relaxed = search.relax(space, even)
+        relaxed = relax(space, even)
         advance()
         if every is None:
-            best = search.Exchange(space, relaxed).run()
+            best = Exchange(space, relaxed).run()
         else:
             best = every[np.argmax(space.after(0 * price, np.arange(len(price)), every))]
         advance()
@@ -185,7 +189,7 @@ def optimize_design(
                 "give the experiments already done as given=, or choose fewer parameters=."
             )
         # The whole-number split is a feasible start, so the relaxed optimum cannot fall below it.
-        splits = [relaxed, best, search.relax(space, best)]
+        splits = [relaxed, best, relax(space, best)]
         bounds = [space.score(split, relaxed=True) for split in splits]
         advance()
 

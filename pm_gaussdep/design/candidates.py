@@ -1,20 +1,24 @@
-"""Making the list of experiments that could be run."""
+"""The designs of experiments that could be run, and of one that is done."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import as_labels
+from pm_gaussdep._shared.containers import read_table
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.groups import read_groups
+from pm_gaussdep._shared.labels import as_labels, find_labels
 from pm_gaussdep._shared.options import check_count, check_limit
-from pm_gaussdep._shared.types import LabelsLike, ValuesLike
-from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.designs import MAX_CANDIDATES, DesignList
-from pm_gaussdep.network.inputs.do import check_level
-from pm_gaussdep.network.inputs.edges import read_graph
+from pm_gaussdep._shared.table import Table
+from pm_gaussdep._shared.types import GroupsLike, LabelsLike, TableLike, ValuesLike
+from pm_gaussdep.network.conditions import MAX_CANDIDATES, DesignList, ReadWithoutNetwork
+from pm_gaussdep.network.do import Do, DoReader, check_level, is_unlabelled
+from pm_gaussdep.network.experiment import Experiment, read_for_graph
+from pm_gaussdep.network.graph import Graph, read_graph
+from pm_gaussdep.network.network import Network, graph_of
 
 
 def candidate_designs(
@@ -110,3 +114,83 @@ def _name_levels(node: Hashable, values: list[float]) -> dict[str, float]:
         if len(named) == len(values):
             break
     return named
+
+
+def design_of(
+    data: TableLike,
+    do: Any = None,
+    *,
+    groups: GroupsLike | None = None,
+    net: Network | None = None,
+) -> DesignList:
+    """Return the design of the experiment that gave ``data``.
+
+    Parameters
+    ----------
+    data : table
+    do : optional
+        The interventions, in any form that `GaussianNetwork` takes.
+    groups : label, list of labels or vector, optional
+        Each row's condition. With it, rows of one group that set the same nodes form one entry,
+        with an array of values. Use this with ``intercepts="per_condition"``.
+    net : Network, optional
+        Needed to read the doses of inputs, to name the columns of an array, or to ignore targets
+        outside the network.
+
+    Returns
+    -------
+    list of (do, replicates)
+        One entry for each distinct intervention, in order of first appearance. A row with
+        missing cells counts as whole, so drop those first if there are many.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> gd.design_of({"a": [0, 0, 2], "b": [1, 3, 2]}, [{"a": 0}, {"a": 0}, {}])
+    [({'a': 0.0}, 2), ({}, 1)]
+    """
+    table, inputs = read_table(data), do.attrs.get("inputs", ()) if hasattr(do, "attrs") else ()
+    if net is None:
+        experiment = _read_targets(table, do, inputs, groups)
+        unread = frozenset(table.labels) - set(experiment.columns)
+    else:
+        experiment, unread = read_for_graph(graph_of(net), table, do, groups), frozenset()
+    labels, values, mask = experiment.columns, experiment.values, experiment.mask
+    is_input = np.arange(len(labels)) >= len(experiment.nodes)
+
+    levels = np.where(mask, values, 0.0) + 0.0  # adding 0.0 merges -0.0 with 0.0
+    keys = levels if groups is None else experiment.groups.codes
+    entries: dict[bytes, list[int]] = {}
+    for row, key in enumerate(np.column_stack([mask, keys])):
+        entries.setdefault(key.tobytes(), []).append(row)
+
+    def condition(rows: list[int]) -> dict[Hashable, Any]:
+        named = mask[rows[0]] & (~is_input | levels[rows].any(axis=0))
+        columns = {labels[j]: values[rows, j] for j in np.flatnonzero(named).tolist()}
+        found = {k: float(v[0]) if (v == v[0]).all() else v for k, v in columns.items()}
+        return ReadWithoutNetwork(found, unread) if unread else found
+
+    return [(condition(rows), len(rows)) for rows in entries.values()]
+
+
+def _read_targets(
+    table: Table, do: Any, inputs: Sequence[Hashable], groups: GroupsLike | None
+) -> Experiment:
+    """Read an experiment with no network, whose nodes are then the columns that ``do`` sets.
+
+    ``inputs`` are those that `SEM.simulate` noted on its table of interventions.
+    """
+    flags = do.mask if isinstance(do, Do) else do
+    if table.labelled and is_unlabelled(flags) and np.asarray(flags).dtype.kind in "biuf":
+        raise DataError(
+            "do has no column labels, so it is unclear which column it marks. Give it as a "
+            "DataFrame or, if it is in node order, as from net.align, pass net= as well."
+        )
+    labels = table.labels[: table.matrix_width]
+    marks = DoReader(labels, table=table).read(do)
+    targets = [labels[at] for at in np.unique(marks.columns)]
+    nodes = [label for label in targets if label not in inputs]
+    marks = marks._replace(columns=find_labels([*nodes, *inputs], labels)[marks.columns])
+    unshifted = DoReader(nodes, table=table).read(None)
+    grouping = read_groups(table, groups)
+    return Experiment(table, tuple(nodes), tuple(inputs), marks, unshifted, grouping)

@@ -1,80 +1,156 @@
-"""Marking interventions from a column of conditions."""
+"""Designs: lists of ``({node: value}, replicates)``, alone or as named candidates."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep._shared.labels import as_labels, join_labels, plain, suggest, tidy
-from pm_gaussdep._shared.tables.columns import check_no_empty_rows, factorize
-from pm_gaussdep._shared.tables.frames import as_column, as_frame, is_annotated, require_columns
-from pm_gaussdep._shared.types import ColumnLike, LabelsLike, TableLike
-from pm_gaussdep.network.inputs.do import read_experiment
+from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
+from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, LabelsLike
+from pm_gaussdep.network.do import Levels, check_level
+from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.parameters import plain_tensor
 
 
-def interventions(
-    data: TableLike, condition: ColumnLike, targets: Mapping[Any, LabelsLike]
-) -> pd.DataFrame:
-    """Mark the cells that were set, from a column that names each row's condition.
+class Condition(NamedTuple):
+    """One entry of a design, checked against a network."""
 
-    Parameters
-    ----------
-    data : table or AnnData
-        For an AnnData the conditions are in ``.obs``, and the targets are among ``.var_names``.
-    condition : label or vector
-        The column of conditions, or one condition for each row.
-    targets : mapping
-        From a condition to the column, or list of columns, that it sets. Conditions that are left
-        out are observational.
+    #: Positions in `Graph.columns` of the nodes that are set, parents first, and then the inputs.
+    targets: Ints
+    #: Shape ``(1, target)``, or ``(replicate, target)`` if the values differ by replicate.
+    values: Floats
+    replicates: int
 
-    Returns
-    -------
-    pandas.DataFrame
-        Boolean, with the index of ``data`` and all its columns but ``condition``.
 
-    Examples
-    --------
-    >>> import pm_gaussdep as gd
-    >>> data = {"line": ["wt", "ko"], "a": [1.2, 0.0], "b": [0.7, 0.1]}
-    >>> gd.interventions(data, "line", {"ko": ["a"]})
-           a      b
-    0  False  False
-    1   True  False
-    """
-    annotated: Any = data if is_annotated(data) else None
-    frame = (
-        as_frame(data, used=[condition, *targets.values()]) if annotated is None else annotated.obs
-    )
-    column = as_column(condition, frame, "condition")
-    if annotated is None:
-        check_no_empty_rows(frame)
-    codes, levels = factorize(column, "the condition")
-    by_label = isinstance(condition, Hashable) and condition in frame.columns
-    columns = frame.columns.drop([condition]) if by_label else frame.columns
-    columns = columns if annotated is None else pd.Index(annotated.var_names)
-    mask = np.zeros((len(frame), len(columns)), dtype=bool)
-    header = frame[columns] if annotated is None else pd.DataFrame(columns=columns)
-    unlisted = {
-        tidy(level).casefold().rstrip("."): level for level in levels if level not in targets
-    }
-    for level, nodes in targets.items():
-        if level not in levels:
-            raise DataError(
-                f"Unknown condition {plain(level)!r}: no row has it.{suggest(level, levels)} "
-                f"The conditions are {join_labels(levels, 12)}."
+def fixed_nodes(conditions: Iterable[Condition], n_nodes: int) -> Iterator[Flags]:
+    """Yield, for each condition, which nodes it sets."""
+    for condition in conditions:
+        fixed = np.zeros(n_nodes, dtype=bool)
+        fixed[condition.targets[condition.targets < n_nodes]] = True
+        yield fixed
+
+
+def design_rows(conditions: Sequence[Condition], n_nodes: int) -> tuple[Flags, Floats]:
+    """Return the mask and the values (0 where free) of a design, one row for each replicate."""
+    shape = (sum(condition.replicates for condition in conditions), n_nodes)
+    mask, values, start = np.zeros(shape, dtype=bool), np.zeros(shape), 0
+    for targets, levels, replicates in conditions:
+        rows = slice(start, start := start + replicates)
+        mask[rows, targets], values[rows, targets] = True, levels
+    return mask, values
+
+
+type Design = Sequence[tuple[Levels | None, int]]
+#: A design as the package returns it.
+type DesignList = list[tuple[dict[Hashable, Any], int]]
+type Candidates = Mapping[Any, Design] | Iterable[Design]
+
+MAX_CANDIDATES = 200_000
+
+
+class ReadWithoutNetwork(dict[Hashable, Any]):
+    """A condition that `design_of` read from a table, without knowing which columns are inputs."""
+
+    def __init__(self, levels: Any = (), unread: frozenset[Hashable] = frozenset()) -> None:
+        super().__init__(levels)
+        self._unread = unread
+
+    def _check(self, graph: Graph) -> None:
+        if lost := [label for label in graph.inputs if label in self._unread and label not in self]:
+            raise ModelError(
+                f"This design was read without the doses of {join_labels(lost)}, which would count "
+                "as 0. Pass the network, as in gd.design_of(data, do, net=net)."
             )
-        if (key := tidy(level).casefold()) in unlisted:
-            raise DataError(
-                f"Some rows have the condition {unlisted[key]!r}, which differs from {level!r} "
-                "only in letter case, a stray space or a dot, and would count as observational. "
-                "Correct them, or list that condition too, with [] if it sets nothing."
+
+
+def read_design(graph: Graph, design: Design) -> list[Condition]:
+    """Return the entries of a design that have any replicates."""
+    conditions, rank = [], np.append(graph.rank, np.arange(len(graph.nodes), len(graph.columns)))
+    for entry in [design] if isinstance(design, Mapping | str) else design:
+        is_pair = isinstance(entry, tuple | list) and len(entry) == 2
+        if not is_pair or not isinstance(entry[0], Mapping | None):
+            raise ModelError(
+                "A design is a list of (do, replicates), such as [({'Raf': 0.0}, 40), ({}, 10)]; "
+                f"got the entry {entry!r}."
             )
-        rows = np.flatnonzero(codes == levels.index(level))
-        labels = [] if nodes is None else as_labels(nodes, columns)
-        require_columns(header, labels, "column for the intervention target")
-        if isinstance(nodes, Mapping) and annotated is None:
-            read_experiment(labels, frame.iloc[rows], nodes)  # the stated values must be there
-        mask[np.ix_(rows, [columns.get_loc(label) for label in labels])] = True
-    return pd.DataFrame(mask, index=frame.index, columns=columns)
+        if isinstance(entry[0], ReadWithoutNetwork):
+            entry[0]._check(graph)
+        do, replicates = entry[0] or {}, check_count("replicates", entry[1], minimum=0)
+        targets = graph.positions(do, "intervention target")
+        levels = [check_level(node, value) for node, value in do.items()]
+        for node, level in zip(do, levels, strict=True):
+            if level.shape not in ((), (replicates,)):
+                raise ModelError(
+                    f"{node!r} has {level.size} values for {replicates} replicates. "
+                    "Give one value, or one for each replicate."
+                )
+        values = np.empty((replicates if any(v.ndim for v in levels) else 1, len(levels)))
+        for column, level in zip(values.T, levels, strict=True):
+            column[:] = level
+        order = np.argsort(rank[targets])
+        if replicates:
+            conditions.append(Condition(targets[order], values[:, order], replicates))
+    return conditions
+
+
+def read_condition(graph: Graph, do: Levels | None) -> tuple[Flags, Array]:
+    """Return which nodes one condition fixes, and the value of each column, 0 if not set."""
+    if not isinstance(do, Mapping | None):
+        raise ModelError(f"do must be one condition, as in {{node: 0.0}}, not {do!r}.")
+    do, every = do or {}, np.arange(len(graph.columns))
+    targets, values = graph.positions(do, "intervention target"), np.zeros(len(every))
+    for target, (node, value) in zip(targets, do.items(), strict=True):
+        values = values + _one_level("do", node, value) * (every == target)
+    return np.isin(every[: len(graph.nodes)], targets), values
+
+
+def read_seen(graph: Graph, given: Levels | LabelsLike, fixed: Flags) -> tuple[Ints, Array]:
+    """Return the nodes whose readings were seen, and their values; bare labels get the value 0."""
+    if isinstance(given, pd.Series):
+        given = dict(given)
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(as_labels(given, graph.nodes), 0.0)
+    seen = graph.positions(given, "given node")
+    for node, position in zip(given, seen, strict=True):
+        if position >= len(fixed):
+            raise ModelError(f"{node!r} is an input, which is chosen and not seen. Set it in do.")
+        if fixed[position]:
+            raise ModelError(f"{node!r} is both set by do and seen in given. Keep it in one.")
+    values = [_one_level("given", node, value) for node, value in given.items()]
+    return seen, backend(*values).xp.stack(values) if values else np.empty(0)
+
+
+def _one_level(what: str, node: Hashable, value: object) -> Array:
+    level: Array = plain_tensor(value) if is_tensor(value) else check_level(node, value, what)
+    if level.ndim:
+        raise ModelError(f"{what} must set {node!r} to one number here, not to an array.")
+    return level
+
+
+def name_candidates[T](candidates: Mapping[Any, T] | Iterable[T]) -> dict[Hashable, T]:
+    """Return candidates by name; those in a list are numbered from 0."""
+    named = dict(candidates if isinstance(candidates, Mapping) else enumerate(candidates))
+    if not named:
+        raise ModelError(
+            "The list of candidates is empty. Give at least one, as in "
+            "{'Raf off': [({'Raf': 0.0}, 40)]}, or make them with gd.candidate_designs."
+        )
+    check_limit("candidates", len(named), MAX_CANDIDATES, "Score them in several calls.")
+    if twice := repeated(map(str, named)):
+        raise ModelError(f"Duplicate candidate names: {join_labels(twice)}. Rename one.")
+    return named
+
+
+def read_candidates(graph: Graph, candidates: Candidates) -> dict[Hashable, list[Condition]]:
+    """Return named candidate designs, checked against a network."""
+    read = {}
+    for name, design in name_candidates(candidates).items():
+        try:
+            read[name] = read_design(graph, design)
+        except ModelError as error:
+            raise ModelError(f"In the candidate {name!r}: {error}") from None
+    return read

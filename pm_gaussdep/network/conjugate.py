@@ -3,27 +3,23 @@
 from collections.abc import Sized
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.linalg import centre
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.results import make_datatree
-from pm_gaussdep._shared.tables.columns import numeric_matrix
 from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
-from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.core.sufficient import Family
-from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.data import read_for_fit
-from pm_gaussdep.network.inputs.do import DoLike
-from pm_gaussdep.network.inputs.identification import warn_if_open
-from pm_gaussdep.network.inputs.parameters import read_vector
-from pm_gaussdep.network.inputs.rows import checked_families
+from pm_gaussdep.network.do import DoLike
+from pm_gaussdep.network.experiment import read_for_fit
+from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.network import Network, graph_of
+from pm_gaussdep.network.parameters import read_vector
 from pm_gaussdep.network.sem import MAX_CELLS
+from pm_gaussdep.network.sufficient import Family
+from pm_gaussdep.network.vetting import checked_families, warn_if_open
 
 
 def network_posterior(
@@ -98,12 +94,11 @@ def network_posterior(
             "There is no conjugate posterior with feedback, hidden causes or measurement noise. "
             "Sample gd.GaussianNetwork in a PyMC model, or use gd.fit_network for estimates."
         )
-    values, mask, frame = read_for_fit(graph, data, do)
-    if np.isnan(values).any():
-        remedy = "Drop those rows, or use gd.GaussianNetwork or gd.fit_network, which take them."
-        filled = pd.DataFrame(values, frame.index, label_index(graph.columns))
-        numeric_matrix(filled, graph.columns, missing_remedy=remedy)
-    summaries = checked_families(graph, values, mask, frame.index)
+    experiment = read_for_fit(graph, data, do)
+    values, mask = experiment.values, experiment.mask
+    remedy = "Drop those rows, or use gd.GaussianNetwork or gd.fit_network, which take them."
+    experiment.table.check_complete(values, graph.columns, remedy)
+    summaries = checked_families(graph, values, mask, experiment.table.index)
     warn_if_open(graph, summaries, mask)
     means, centred = centre(values)
     spreads = np.where(centred.any(axis=0), centred.std(axis=0), 1.0)

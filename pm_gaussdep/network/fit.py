@@ -14,15 +14,19 @@ from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.options import resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, Ints, TableLike, ValuesLike
-from pm_gaussdep.network.core.layout import Parameters
-from pm_gaussdep.network.core.sufficient import Family
-from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.data import read_for_fit
-from pm_gaussdep.network.inputs.do import DoLike
-from pm_gaussdep.network.inputs.identification import describe_open, open_parameters
-from pm_gaussdep.network.inputs.rows import checked_families, is_recursive
-from pm_gaussdep.network.numerical import fit_numerically
+from pm_gaussdep.network.do import DoLike
+from pm_gaussdep.network.experiment import read_for_fit
+from pm_gaussdep.network.maximum import fit_numerically
+from pm_gaussdep.network.network import Network, graph_of
+from pm_gaussdep.network.parameters import Parameters
 from pm_gaussdep.network.sem import SEM
+from pm_gaussdep.network.sufficient import Family
+from pm_gaussdep.network.vetting import (
+    checked_families,
+    describe_open,
+    is_recursive,
+    open_parameters,
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,11 +69,6 @@ class NetworkFit(Displayed):
     #: The rows in which each node is free and measured, if the fit is numerical.
     _rows: Ints | None = field(default=None, kw_only=True)
 
-    @property
-    def se(self) -> pd.Series:
-        """Standard errors of the weights and then the sigmas, as in `SEM.standard_errors`."""
-        return self._estimates()["se"].iloc[len(self.intercepts) :]
-
     def to_dataframe(self, ci_prob: float | None = None) -> pd.DataFrame:
         """Return every estimate with its standard error and a confidence interval.
 
@@ -80,16 +79,16 @@ class NetworkFit(Displayed):
         graph, table = graph_of(self.sem.net), self._estimates()
         tails = 0.5 + np.array([[-0.5], [0.5]]) * resolve_ci_prob(ci_prob)
         sigma, sigma_se = self.sigma.to_numpy(), self.sigma_se.to_numpy()
-        worth = (sigma / sigma_se) ** 2 / 2  # the rows that would give a plain sigma this error
-        rows = np.round(worth) if self._rows is None else self._rows
+        effective = (sigma / sigma_se) ** 2 / 2  # the rows that would give a plain sigma this error
+        rows = np.round(effective) if self._rows is None else self._rows
         df = rows - 1 - np.bincount(graph.children, graph.parents < len(graph.columns), len(rows))
         owner = np.append(np.arange(len(rows)), graph.children)  # of each intercept and weight
         estimate, se = table.to_numpy()[: len(owner)].T
         stretch = stdtrit(df, tails) * np.sqrt(rows / df)
         # A sigma that may be 0 gets a symmetric interval for its square.
         vague = np.sqrt((sigma**2 + 2 * sigma * sigma_se * stretch).clip(0))
-        ratio = worth / chdtri(np.maximum(worth * df / rows, 1), tails)
-        spread = np.where(worth * df / rows > 0.99, sigma * np.sqrt(ratio), vague)
+        ratio = effective / chdtri(np.maximum(effective * df / rows, 1), tails)
+        spread = np.where(effective * df / rows > 0.99, sigma * np.sqrt(ratio), vague)
         lower, upper = np.hstack([estimate + se * stretch[:, owner], spread])
         return table.assign(ci_lower=lower, ci_upper=upper)
 
@@ -150,13 +149,11 @@ def fit_network(
     {'a -> b': 2.0}
     """
     graph, noise = graph_of(net), _read_noise(net, measurement_sigma)
-    (values, mask, frame), noisy = read_for_fit(graph, data, do), bool(noise.any())
-    summaries = checked_families(graph, values, mask, frame.index, noisy=noisy)
+    experiment, noisy = read_for_fit(graph, data, do), bool(noise.any())
+    values, mask = experiment.values, experiment.mask
+    summaries = checked_families(graph, values, mask, experiment.table.index, noisy=noisy)
     found, free = open_parameters(graph, summaries, mask), (~mask & ~np.isnan(values)).sum(axis=0)
-    rows, exact = (
-        free[: len(noise)],
-        is_recursive(graph, noisy) and not np.isnan(values).any(),
-    )
+    rows, exact = free[: len(noise)], is_recursive(graph, noisy) and not np.isnan(values).any()
     if not exact:
         estimates, errors, loglik = fit_numerically(graph, values, mask, noise)
     elif found:

@@ -1,149 +1,245 @@
-"""The graph of a network, and the order that it gives to every vector."""
+"""A network's graph: its labels and arrays, checked and put in causal order."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import networkx as nx
-import pandas as pd
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
-from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
-from pm_gaussdep._shared.types import Flags, Floats, LabelsLike, TableLike
-from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.inputs.data import read_data
-from pm_gaussdep.network.inputs.do import DoLike
-from pm_gaussdep.network.inputs.edges import GraphLike, as_digraph, read_graph
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
+from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.types import Flags, Ints, LabelsLike
+
+type Edge = tuple[Hashable, Hashable]
 
 
-class Network(Displayed):
-    """A directed graph whose nodes are variables.
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Nodes and edges that are already checked. Arrays hold positions in `variables` or `edges`."""
 
-    Parameters
-    ----------
-    graph : networkx.DiGraph or iterable of (parent, child)
-        The edges, in any order, with any hashable labels.
-    name : str, optional
-        A prefix for the dimension names, so that two networks can share a model: ``"old"`` gives
-        ``old_node`` and ``old_edge``.
-    nodes : iterable, optional
-        Nodes to put first, in this order. This also adds nodes that have no edges.
-    feedback : bool, default False
-        Allow cycles. Each row of data is then an equilibrium of the equations.
-    inputs : label or list of labels, optional
-        What the experimenter chooses, such as a dose. Each is a column of the data, with no
-        parents, intercept or sigma. A condition sets it like a node, and it is 0 if not named.
-    hidden : label or list of labels, optional
-        Independent standard normal causes of two or more nodes, with no column and no parents.
-
-    Attributes
-    ----------
-    nodes : tuple
-        The measured nodes in order of first appearance: that of intercepts and sigmas.
-    edges : tuple of (parent, child)
-        The order of weights: as given, or that of ``graph.edges``. The edges from inputs and
-        hidden causes are among them.
-    inputs, hidden : tuple
-    feedback : bool
-
-    Examples
-    --------
-    >>> import pm_gaussdep as gd
-    >>> net = gd.Network([("Raf", "Mek"), ("PKA", "Raf")])
-    >>> net.coords
-    {'node': ['Raf', 'Mek', 'PKA'], 'edge': ['Raf -> Mek', 'PKA -> Raf']}
-    >>> loop = [("MEK", "ERK"), ("ERK", "MEK"), ("drug", "ERK")]
-    >>> gd.Network(loop, feedback=True, inputs="drug").nodes
-    ('MEK', 'ERK')
-    """
-
-    def __init__(
-        self,
-        graph: GraphLike,
-        name: str | None = None,
-        *,
-        nodes: Iterable[Hashable] = (),
-        feedback: bool = False,
-        inputs: LabelsLike = (),
-        hidden: LabelsLike = (),
-    ) -> None:
-        self.feedback = bool(feedback)
-        self._graph = read_graph(
-            graph, name, nodes=nodes, feedback=self.feedback, inputs=inputs, hidden=hidden
-        )
-        self.inputs, self.hidden = self._graph.inputs, self._graph.hidden
-        self.name, self.nodes, self.edges = name, self._graph.nodes, self._graph.edges
+    #: The measured nodes.
+    nodes: tuple[Hashable, ...]
+    edges: tuple[Edge, ...]
+    #: The nodes, upstream first, with the members of each loop together.
+    order: Ints
+    name: str | None = None
+    inputs: tuple[Hashable, ...] = ()
+    hidden: tuple[Hashable, ...] = ()
 
     @property
-    def coords(self) -> dict[str, list[Hashable]]:
-        """Coordinates for ``pm.Model``: ``node`` and ``edge``, or ``<name>_node`` and so on."""
-        graph, nodes = self._graph, storable_labels(self.nodes)
-        return {graph.dim("node"): nodes, graph.dim("edge"): [*graph.edge_labels]}
+    def columns(self) -> tuple[Hashable, ...]:
+        """What the data hold, and a condition may set: the nodes and then the inputs."""
+        return self.nodes + self.inputs
 
-    def to_networkx(self) -> nx.DiGraph:
-        """Return the graph as a new ``networkx.DiGraph``, with its inputs and hidden causes."""
-        return as_digraph(self._graph.variables, self.edges)
+    @property
+    def variables(self) -> tuple[Hashable, ...]:
+        """The nodes, the inputs and then the hidden causes."""
+        return self.columns + self.hidden
 
-    def align(self, data: TableLike, do: DoLike = None) -> tuple[Floats, Flags]:
-        """Return the values, and the mask of cells that were set, as arrays in node order.
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether there is no loop, input or hidden cause."""
+        return not (self.inputs or self.hidden or self.has_loops)
 
-        ``pm.Data``, ``pm.set_data`` and ``pm.observe`` drop labels and go by position, so give
-        them these arrays and never a table. The inputs have columns too, after the nodes, and are
-        marked as set in every row. With inputs the arrays are therefore wider than the dimension
-        ``node``: give ``pm.Data`` the ``dims=("row", "column")``, and give ``pm.observe`` the
-        nodes' columns alone.
+    @cached_property
+    def has_loops(self) -> bool:
+        """Whether any edge leads upstream."""
+        inner = self.parents < len(self.nodes)
+        return bool((self.rank[self.parents[inner]] > self.rank[self.children[inner]]).any())
 
-        Parameters
-        ----------
-        data : table
-            One column for each node and input; other columns are ignored. NaN marks a missing cell.
-        do : optional
-            The interventions, in any form that `GaussianNetwork` takes.
+    def loops(self, fixed: Flags | None = None) -> list[Ints]:
+        """Return the strongly connected components of two or more nodes that are not ``fixed``."""
+        if not self.has_loops:
+            return []
+        size = len(self.nodes)
+        kept = self.parents < size
+        if fixed is not None:
+            kept &= ~fixed[self.children]
+        ends = self.parents[kept], self.children[kept]
+        links = coo_array((np.ones(kept.sum()), ends), shape=(size, size))
+        labels = connected_components(links, connection="strong")[1]
+        return [np.flatnonzero(labels == k) for k in np.flatnonzero(np.bincount(labels) > 1)]
 
-        Examples
-        --------
-        >>> import pm_gaussdep as gd
-        >>> values, mask = gd.Network([("a", "b")]).align({"b": [2], "a": [0]}, [{"a": 0}])
-        >>> values.tolist(), mask.tolist()
-        ([[0.0, 2.0]], [[True, False]])
+    @cached_property
+    def rank(self) -> Ints:
+        """Each node's place in `order`."""
+        return np.argsort(self.order)
 
-        To predict through PyMC, hold both arrays in ``pm.Data``:
+    @cached_property
+    def variable_rank(self) -> Ints:
+        """Each variable's place in a causal order, in which inputs and hidden causes lead."""
+        roots = len(self.variables) - len(self.nodes)
+        return np.append(roots + self.rank, np.arange(roots))
 
-        >>> import pymc as pm
-        >>> net, dims = gd.Network([("a", "b")]), ("row", "node")
-        >>> data, do = gd.SEM(net, 0, 2, 1).simulate([({}, 20)], random_seed=1)
-        >>> values, mask = net.align(data, do)
-        >>> with pm.Model(coords=net.coords | {"row": data.index}) as model:
-        ...     sem = gd.SEM(net, 0.0, pm.Normal("w", dims="edge"), 1.0)
-        ...     values = pm.Data("values", values, dims=dims)
-        ...     mask = pm.Data("mask", mask, dims=dims)
-        ...     x = gd.GaussianNetwork("x", sem, gd.Do(mask, values), observed=values, dims=dims)
+    @cached_property
+    def parents(self) -> Ints:
+        """The variable at which each edge starts."""
+        return np.array([self._position[parent] for parent, _ in self.edges], dtype=np.int64)
 
-        After sampling, put a new condition in their place. The values of its free nodes do not
-        matter. ``pm.sample_posterior_predictive(idata, model, predictions=True)`` then draws it.
+    @cached_property
+    def children(self) -> Ints:
+        """The node at which each edge ends."""
+        return self.positions(child for _, child in self.edges)
 
-        >>> values, mask = net.align({"a": [3.0], "b": [0.0]}, {"a": 3.0})
-        >>> pm.set_data({"values": values, "mask": mask}, model, coords={"row": ["a high"]})
-        """
-        return read_data(self._graph, data, do)[:2]
+    @property
+    def edge_table(self) -> Ints:
+        """Three rows: each edge's parent, its child, and an order in which to follow edges."""
+        downstream = np.argsort(self.rank[self.children], kind="stable")
+        return np.stack([self.parents, self.children, downstream])
 
-    def __repr__(self) -> str:
-        options = {key: getattr(self, key) for key in ("name", "feedback", "inputs", "hidden")}
-        shown = "".join(
-            f", {key}=[{join_labels(value, 4)}]"
-            if isinstance(value, tuple)
-            else f", {key}={value!r}"
-            for key, value in options.items()
-            if value
+    @property
+    def edge_labels(self) -> list[str]:
+        """The edges as coordinates spell them."""
+        return [f"{parent} -> {child}" for parent, child in self.edges]
+
+    @property
+    def parameter_labels(self) -> list[str]:
+        """The weights and then the sigmas, as in the Fisher information."""
+        return [*self.edge_labels, *(f"sigma[{node}]" for node in self.nodes)]
+
+    def dim(self, kind: str) -> str:
+        """Return the name that a dimension, such as ``"node"`` or ``"edge"``, has in a model."""
+        return f"{self.name}_{kind}" if self.name else kind
+
+    @property
+    def node_dims(self) -> list[str]:
+        """The names that mark an axis of a model variable as one of nodes."""
+        return [f"{dim}{end}" for end in ("_aux", "") for dim in ("node", self.dim("node"))]
+
+    def positions(self, labels: Iterable[Hashable], role: str = "node") -> Ints:
+        """Return the position of each node or input, refusing any other label."""
+        try:
+            found = np.array([self._position[label] for label in labels], dtype=np.int64)
+        except KeyError as error:
+            [unknown] = error.args
+            inputs = f" The inputs are {join_labels(self.inputs, 12)}." * bool(self.inputs)
+            raise ModelError(
+                f"Unknown {role} {plain(unknown)!r}.{suggest(unknown, self.columns)} "
+                f"The nodes are {join_labels(self.nodes, 12)}.{inputs}"
+            ) from None
+        if self.hidden and found.max(initial=0) >= len(self.columns):
+            raise ModelError(
+                f"The {role} {self.variables[found.max()]!r} is a hidden cause, which can be "
+                "neither set nor seen. If it can be, make it a node or an input."
+            )
+        return found
+
+    @cached_property
+    def _position(self) -> dict[Hashable, int]:
+        return {label: position for position, label in enumerate(self.variables)}
+
+
+type GraphLike = nx.DiGraph | Iterable[Sequence[Hashable]]
+
+MAX_NODES = 5_000
+
+
+def read_graph(
+    source: GraphLike = (),
+    name: str | None = None,
+    *,
+    nodes: Iterable[Hashable] = (),
+    feedback: bool | None = None,
+    inputs: LabelsLike = None,
+    hidden: LabelsLike = None,
+) -> Graph:
+    """Check the arguments of `Network`. With only ``nodes``, the graph has no edges.
+
+    ``feedback`` is ``None`` for a caller that has no such option.
+    """
+    first = [plain(node) for node in nodes]
+    if twice := repeated(first):
+        raise ModelError(f"Duplicate nodes: {join_labels(twice)}. List each once.")
+    edges = read_edges(source)
+    ends = source.nodes if isinstance(source, nx.Graph) else (n for edge in edges for n in edge)
+    labels = tuple(dict.fromkeys([*first, *map(plain, ends)]))
+    if not labels:
+        raise ModelError("The graph has no nodes. For a graph without edges, give nodes=.")
+    check_limit("nodes", len(labels), MAX_NODES, "Model a part of the network at a time.")
+    digraph = as_digraph(labels, edges)
+    chosen, unseen = _read_roots(digraph, inputs, "input"), _read_roots(digraph, hidden, "hidden")
+    if twice := repeated(chosen + unseen):
+        raise ModelError(f"{join_labels(twice)} is listed twice in inputs and hidden. Keep one.")
+    digraph.remove_nodes_from(chosen + unseen)
+    graph = Graph(tuple(digraph), edges, _causal_order(digraph, feedback), name, chosen, unseen)
+    for what, texts in (("nodes", map(str, labels)), ("edges", graph.edge_labels)):
+        if twice := repeated(texts):
+            raise ModelError(f"Duplicate {what}: {join_labels(twice)}. Keep one of each.")
+    return graph
+
+
+def _read_roots(digraph: nx.DiGraph, given: LabelsLike, role: str) -> tuple[Hashable, ...]:
+    """Return the inputs or the hidden causes, which have children and no parents."""
+    labels = [] if given is None else as_labels(given, digraph)
+    what = "input" if role == "input" else "hidden cause"
+    for label in labels:
+        if label not in digraph or not digraph.degree[label]:
+            hint = "" if label in digraph else suggest(label, digraph)
+            raise ModelError(
+                f"The {what} {label!r} has no edge.{hint} Add an edge from it to each node on "
+                "which it acts."
+            )
+        if parents := list(digraph.predecessors(label)):
+            raise ModelError(
+                f"The edge {parents[0]} -> {label} leads into the {what} {label!r}, which can have "
+                f"no parents. Remove the edge, or measure {label!r} and make it a node."
+            )
+        if role == "hidden" and len(children := list(digraph.successors(label))) < 2:
+            raise ModelError(
+                f"The hidden cause {label!r} has only one child, {children[0]!r}, and cannot be "
+                "told from that node's own noise. Remove it, or give it another child."
+            )
+    if isinstance(given, set | frozenset):  # whose order changes from run to run
+        return tuple(label for label in digraph if label in given)
+    return tuple(labels)
+
+
+def read_edges(source: GraphLike) -> tuple[Edge, ...]:
+    """Return the ``(parent, child)`` pairs of a directed graph or of a list."""
+    if isinstance(source, nx.Graph):
+        if not source.is_directed():
+            raise ModelError("The graph is undirected. Give a networkx.DiGraph.")
+        source = source.edges()
+    edges = []
+    for edge in source:
+        if isinstance(edge, str) or not hasattr(edge, "__len__") or len(edge) != 2:
+            raise ModelError(
+                f"An edge must be a (parent, child) pair, not {edge!r}. For a table of edges, "
+                "give zip(table['source'], table['target'])."
+            )
+        parent, child = edge
+        edges.append((plain(parent), plain(child)))
+    return tuple(edges)
+
+
+def as_digraph(nodes: Iterable[Hashable], edges: Iterable[Edge]) -> nx.DiGraph:
+    """Return a ``networkx.DiGraph`` that keeps the order of the nodes."""
+    digraph = nx.DiGraph()
+    digraph.add_nodes_from(nodes)
+    digraph.add_edges_from(edges)
+    return digraph
+
+
+def _causal_order(digraph: nx.DiGraph, feedback: bool | None) -> Ints:
+    for node in nx.nodes_with_selfloops(digraph):
+        raise ModelError(
+            f"The graph has a self-loop, the cycle: {node} -> {node}. At equilibrium it only "
+            "rescales that node's other parameters, and no data can show it, so remove the edge."
         )
-        return f"Network({len(self.nodes)} nodes, {len(self.edges)} edges{shown})"
-
-    def _parts(self) -> Parts:
-        parents: dict[Hashable, list[Hashable]] = {node: [] for node in self.nodes}
-        for parent, child in self.edges:
-            parents[child].append(parent)
-        listed = [join_labels(own) for own in parents.values()]
-        return [repr(self), pd.DataFrame({"parents": listed}, label_index(parents, "node"))]
-
-
-def graph_of(net: Network) -> Graph:
-    """Return a network's arrays and labels, which are no part of its public face."""
-    return net._graph
+    position = {node: j for j, node in enumerate(digraph)}
+    if nx.is_directed_acyclic_graph(digraph):
+        return np.array([position[node] for node in nx.topological_sort(digraph)], dtype=np.int64)
+    if not feedback:
+        cycle = [parent for parent, _ in nx.find_cycle(digraph)]
+        option = ", or allow loops with feedback=True" * (feedback is not None)
+        raise ModelError(
+            f"The graph has a cycle: {' -> '.join(map(str, [*cycle, cycle[0]]))}. "
+            f"A Bayesian network has none, so remove one of these edges{option}."
+        )
+    merged = nx.condensation(nx.relabel_nodes(digraph, position))
+    members = (sorted(merged.nodes[part]["members"]) for part in nx.topological_sort(merged))
+    return np.concatenate(list(members), dtype=np.int64)

@@ -1,6 +1,7 @@
 """A network with parameters: a linear structural equation model."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -8,24 +9,41 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
-from pm_gaussdep._shared.display import Displayed, Parts
+from pm_gaussdep._shared.compiling import run_formula
+from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import label_index, storable_labels
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.results import posterior_dataset
-from pm_gaussdep._shared.types import Array, Draws, Flags, LabelsLike, RandomSeed, ValuesLike
-from pm_gaussdep.network.core import moments
-from pm_gaussdep.network.core.conditions import fixed_nodes
-from pm_gaussdep.network.core.layout import Parameters
-from pm_gaussdep.network.core.simulation import simulate_rows
-from pm_gaussdep.network.graph import Network, graph_of
-from pm_gaussdep.network.inputs.designs import Design, read_condition, read_design, read_seen
-from pm_gaussdep.network.inputs.do import Levels
-from pm_gaussdep.network.inputs.equilibrium import check_equilibrium, warn_if_held_in_check
-from pm_gaussdep.network.inputs.parameters import read_parameters
-from pm_gaussdep.network.inputs.posteriors import find_parameters, recorded_noise
-from pm_gaussdep.network.parameter_table import parameter_table
-from pm_gaussdep.network.precision import design_precision
+from pm_gaussdep._shared.types import (
+    Array,
+    Draws,
+    Flags,
+    Floats,
+    LabelsLike,
+    RandomSeed,
+    ValuesLike,
+)
+from pm_gaussdep.network import moments
+from pm_gaussdep.network.conditions import (
+    Design,
+    fixed_nodes,
+    read_condition,
+    read_design,
+    read_seen,
+)
+from pm_gaussdep.network.do import Levels
+from pm_gaussdep.network.equilibrium import simulate_rows
+from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.identifiability import design_precision
+from pm_gaussdep.network.moments import check_equilibrium, warn_if_held_in_check
+from pm_gaussdep.network.network import Network, graph_of
+from pm_gaussdep.network.parameters import (
+    Parameters,
+    find_parameters,
+    read_parameters,
+    recorded_noise,
+)
 
 #: The most numbers in one result: 4 GB.
 MAX_CELLS = 500_000_000
@@ -165,11 +183,12 @@ class SEM(Displayed):
             raise ModelError(
                 f"given must hold the values seen, as in {{node: 1.5}}, not {given!r}."
             )
-        fixed, values, effects = self._under(do)
+        fixed, values = self._under(do)
+        effects = moments.effects_under(self._graph, self.weights, fixed)
         ops = backend(effects, values)
         mean = moments.mean(ops.asarray(effects), ops.asarray(self.intercepts), fixed, values)
         if given is not None:
-            mean = self._moments(mean, effects, fixed, given, measured)[0]
+            mean = self._moments(mean, fixed, given, measured)[0]
         return self._label(mean, 1)
 
     def cov(
@@ -180,9 +199,9 @@ class SEM(Displayed):
         The arguments are those of `mean`. The values seen do not matter here, so ``given`` may
         also be a list of nodes.
         """
-        fixed, _, effects = self._under(do)
+        fixed = self._under(do)[0]
         centre = np.zeros(len(fixed))
-        return self._label(self._moments(centre, effects, fixed, given, measured)[1], 2)
+        return self._label(self._moments(centre, fixed, given, measured)[1], 2)
 
     def total_effects(self, do: Levels | None = None) -> Any:
         """Return how much each column's node moves when the row's node is set one unit higher.
@@ -194,12 +213,12 @@ class SEM(Displayed):
         through it, so with feedback its row is that of ``(I - W)⁻¹`` divided by the diagonal. For a
         push against which the loop can act, use an input.
         """
-        fixed, _, effects = self._under(do)
-        graph, ops = self._graph, backend(effects)
+        graph, fixed = self._graph, self._under(do)[0]
+        effects = moments.effects_under(graph, self.weights, fixed)
         if graph.has_loops:
             own = moments.own_effects(graph, self.weights, fixed, effects)
             warn_if_held_in_check(graph, own)
-            effects = effects / ops.xp.where(own > 0, own, np.nan)[..., :, None]
+            effects = effects / backend(effects).xp.where(own > 0, own, np.nan)[..., :, None]
         return self._label(effects[..., : len(fixed)], 2, rows=graph.variables)
 
     def fisher_information(self, design: Design, *, intercepts: str = "shared") -> Any:
@@ -303,19 +322,19 @@ class SEM(Displayed):
         models = 1 if self._batch is None else self._batch.size
         check_limit("numbers in the result", models * cells, MAX_CELLS, remedy)
 
-    def _under(self, do: Levels | None) -> tuple[Flags, Array, Array]:
-        """Return `read_condition`, and the effects under that condition."""
+    def _under(self, do: Levels | None) -> tuple[Flags, Array]:
+        """Return `read_condition`, once it is known to have an equilibrium."""
         self._check_size(len(self._graph.variables) ** 2, "Use fewer draws at a time.")
         fixed, values = read_condition(self._graph, do)
         check_equilibrium(self._graph, self.weights, [fixed])
-        return fixed, values, moments.effects_under(self._graph, self.weights, fixed)
+        return fixed, values
 
     def _moments(
-        self, mean: Array, effects: Array, fixed: Flags, given: Levels | LabelsLike, measured: bool
+        self, mean: Array, fixed: Flags, given: Levels | LabelsLike, measured: bool
     ) -> tuple[Array, Array]:
         """Return the mean and covariance of the readings or the levels, given what was seen."""
-        cov = moments.covariance(effects, self.sigma, fixed, len(self.net.hidden))
-        readings = levels = moments.quick_covariance(cov, self._graph, parameters_of(self), fixed)
+        formula = partial(moments.covariance_of, self._graph, fixed)
+        readings = levels = run_formula(formula, self.weights, self.sigma)
         if (noise := noise_of(self)) is not None:
             readings = levels + (noise**2 * ~fixed)[..., None] * np.eye(len(fixed))
         cov = readings if measured else levels
@@ -375,3 +394,13 @@ def rows_of(sem: SEM) -> tuple[Parameters, Array | None]:
 def batch_of(sem: SEM) -> xr.DataArray | None:
     """Return a blank array with the dimensions of a model's batch, or ``None`` for tensors."""
     return sem._batch
+
+
+def parameter_table(graph: Graph, rows: Parameters, noise: Floats | None) -> pd.DataFrame:
+    """Return each parameter's value, or its mean and sd over the rows of a batch."""
+    labels = [*(f"intercept[{node}]" for node in graph.nodes), *graph.parameter_labels]
+    parts = [rows.intercepts, rows.weights, rows.sigma]
+    if noise is not None:
+        labels += [f"measurement_sigma[{node}]" for node in graph.nodes]
+        parts.append(noise)
+    return describe_draws(np.hstack(parts), pd.Index(labels), "value")

@@ -22,7 +22,7 @@ from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
 from pm_gaussdep._shared.options import check_count, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, LabelsLike
 from pm_gaussdep.network.fit import NetworkFit
-from pm_gaussdep.network.graph import Network
+from pm_gaussdep.network.network import Network
 from pm_gaussdep.network.sem import SEM
 from pm_gaussdep.plots import geometry
 from pm_gaussdep.plots.style import (

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from pm_gaussdep._shared.labels import as_labels
 from pm_gaussdep._shared.options import check_choice, check_count
 from pm_gaussdep._shared.types import Floats, Ints, LabelsLike
-from pm_gaussdep.network.inputs.edges import read_graph
+from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes, inches_for
 from pm_gaussdep.structure.result import StructurePosterior
 

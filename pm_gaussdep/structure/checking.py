@@ -10,9 +10,9 @@ from pm_gaussdep._shared.influence import most_influential_cell
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.tables.rows import warn_of_influence
 from pm_gaussdep._shared.types import Flags, Floats
-from pm_gaussdep.network.core.checks.records import Problem, find_sets
-from pm_gaussdep.network.core.checks.search import find_misfits, rank_misfits
-from pm_gaussdep.network.findings import REMEDIES, Finding, Wording
+from pm_gaussdep.network.checks.findings import REMEDIES, Finding, Wording
+from pm_gaussdep.network.checks.residuals import Problem, find_sets
+from pm_gaussdep.network.checks.search import find_misfits, rank_misfits
 from pm_gaussdep.structure.core.records import Experiment
 from pm_gaussdep.structure.core.regression import Settings
 from pm_gaussdep.structure.core.rivals.confounding import factor_for_edges

@@ -6,7 +6,7 @@ import numpy as np
 
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.network.core.checks.records import MOST_LEVELS, find_sets
+from pm_gaussdep.network.checks.residuals import MOST_LEVELS, find_sets
 from pm_gaussdep.structure.core.mechanisms import batches, draw_mechanisms, propagate
 from pm_gaussdep.structure.core.records import Experiment, Prior
 from pm_gaussdep.structure.core.regression import RowModel

@@ -17,7 +17,7 @@ from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.types import Flags, Floats, Ints, RandomSeed
-from pm_gaussdep.network.findings import Finding, findings_table
+from pm_gaussdep.network.checks.findings import Finding, findings_table
 from pm_gaussdep.structure.checking import (
     UNTESTED_FINDING,
     SelfCheck,

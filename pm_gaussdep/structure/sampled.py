@@ -14,7 +14,7 @@ from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import label_index, plain
 from pm_gaussdep._shared.options import check_choice, check_count
 from pm_gaussdep._shared.types import Floats
-from pm_gaussdep.network.inputs.edges import as_digraph, read_graph
+from pm_gaussdep.network.graph import as_digraph, read_graph
 from pm_gaussdep.structure.checking import UNTESTED
 from pm_gaussdep.structure.draws import summarize_cells, unpack
 from pm_gaussdep.structure.responses.posterior import ResponsePosterior

@@ -17,8 +17,8 @@ from pm_gaussdep._shared.tables.frames import as_frame, is_annotated
 from pm_gaussdep._shared.tables.groups import read_groups
 from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import Floats, GroupsLike, LabelsLike, RandomSeed, TableLike
-from pm_gaussdep.network.inputs.do import DoLike
-from pm_gaussdep.network.inputs.edges import read_graph
+from pm_gaussdep.network.do import DoLike
+from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.structure.checking import disagreement
 from pm_gaussdep.structure.core import tuning
 from pm_gaussdep.structure.core.baseline import Baseline, finest_scale

@@ -12,8 +12,8 @@ from joblib import parallel_config
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
-from pm_gaussdep.design.core import allocations, budget
-from pm_gaussdep.network.graph import graph_of
+from pm_gaussdep.design import exchange
+from pm_gaussdep.network.network import graph_of
 from tests.network import reference
 from tests.network.reference import TOY, models, random_design
 from tests.network.simulators import random_sem
@@ -126,7 +126,7 @@ def test_allocation_against_exhaustive_search(seed, monkeypatch):
     assert exact.exhaustive
     assert exact.score == pytest.approx(best)
 
-    monkeypatch.setattr(budget, "EXHAUSTIVE", 0)
+    monkeypatch.setattr("pm_gaussdep.design.allocation.EXHAUSTIVE", 0)
     found = gd.optimize_design(sem, conditions, 12, costs, progressbar=False, **options)
     assert found.cost <= 12
     assert found.score == pytest.approx(best)
@@ -205,7 +205,7 @@ def test_a_posterior_over_graphs_ranks_in_its_own_way():
 def test_an_allocation_does_not_depend_on_the_workers(monkeypatch):
     sem, conditions, costs, options = problem(0)
     alone = gd.optimize_design(sem, conditions, 12, costs, **options)
-    monkeypatch.setattr(allocations, "_TASK_SIZE", 100)
+    monkeypatch.setattr(exchange, "_TASK_SIZE", 100)
     with parallel_config(backend="threading"):
         shared = gd.optimize_design(sem, conditions, 12, costs, n_jobs=2, **options)
     pd.testing.assert_frame_equal(shared.to_dataframe(), alone.to_dataframe())

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
-from pm_gaussdep.network.core.identifiability import never_identified, not_identified
-from pm_gaussdep.network.core.slepian_bangs import information_matrix, variances
-from pm_gaussdep.network.graph import graph_of
-from pm_gaussdep.network.inputs.designs import read_design
+from pm_gaussdep.network.conditions import read_design
+from pm_gaussdep.network.identifiability import never_identified, not_identified
+from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.sem import parameters_of
+from pm_gaussdep.network.slepian_bangs import information_matrix, variances
 from tests.network import general
 from tests.network.general import PATHWAY, general_models, rich_design
 from tests.network.reference import models

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
-from pm_gaussdep.network.core.sufficient import families
-from pm_gaussdep.network.graph import graph_of
+from pm_gaussdep.network.network import graph_of
+from pm_gaussdep.network.sufficient import families
 from tests.network.reference import CONDITIONS, MIXED, OBSERVED, TOY
 
 DESIGN = [(do, 40) for do in CONDITIONS]

@@ -1,110 +1,184 @@
-"""Matching the rows and the columns of tensors to those of the data, by label."""
+"""Matching the rows, columns and groups of tensors to those of the data, by declared labels."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
-import pymc as pm
+import pytensor.tensor as pt
 
-from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
-from pm_gaussdep._shared.labels import join_labels, plain, repeated
-from pm_gaussdep._shared.model.variables import Labelled
-from pm_gaussdep._shared.ordering import find_labels, loose_spelling
-from pm_gaussdep._shared.types import Array, Ints
-from pm_gaussdep.network.core.graph import Graph
+from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.column import Categories
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import find_labels, join_labels, merely_counts, plain, suggest
+from pm_gaussdep._shared.model.tensors import (
+    Labelled,
+    constant_value,
+    coordinate,
+    current_value,
+    root_model,
+)
+from pm_gaussdep._shared.types import Array, Ints, Tensor, ValuesLike
+from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.parameters import in_label_order, own_axis_last, read_vector
 
 #: The labels of the rows of data, or ``None`` if they have none.
 type Rows = Sequence[Hashable] | None
 
 
-def node_dims(graph: Graph) -> list[str]:
-    """Return the names that mark an axis as one of nodes."""
-    return [f"{dim}{end}" for dim in ("node", graph.dim("node")) for end in ("", "_aux")]
-
-
-def read_columns(what: str, value: Array, graph: Graph, columns: Sequence[Hashable]) -> Labelled:
-    """Read a tensor, and put its axis of ``columns`` last and in that order."""
-    read = Labelled.read(what, value)
-    if len(read.shape) == 2 and read.find_axis(columns, node_dims(graph)) == 0:
-        read = read.transpose([1, 0])
-    if read.shape and read.shape[-1] == len(columns):
-        order = read.order(-1, columns)
-        if (order != np.arange(len(order))).any():
-            return replace(read, tensor=read.tensor[..., order], trails=[*read.trails[:-1], []])
-    return read
-
-
-def read_table(what: str, value: Array, graph: Graph) -> Labelled:
+def read_columns(what: str, value: Array, graph: Graph) -> Labelled:
     """Read a tensor that has a column for each node, and perhaps then for each input."""
-    read = read_columns(what, value, graph, graph.columns)
-    if graph.inputs and read.shape[-1:] != (len(graph.columns),):
-        return read_columns(what, value, graph, graph.nodes)
+    read = Labelled.read(what, value)
+    for columns in (graph.columns, graph.nodes):
+        if len(columns) in read.shape:
+            moved = own_axis_last(read, columns, graph.node_dims)
+            if moved.shape[-1] == len(columns):
+                return moved.in_order(-1, columns)
     return read
 
 
-def row_labels(read: Labelled) -> list[Sequence[Hashable]]:
-    """Return every full set of labels that the first axis of a tensor certainly has."""
-    trails = [trail for trail in read.trails[0] if trail.certain and min(trail.positions) >= 0]
-    return list(dict.fromkeys(tuple(trail.labels) for trail in trails))
-
-
-def in_row_order(read: Labelled, rows: Rows) -> Array:
-    """Return a tensor with its first axis in the order of ``rows``."""
-    order = find_rows(read.what, row_labels(read), rows)
-    return read.tensor if order is None else read.tensor[order]
-
-
-def find_rows(what: str, labellings: Iterable[Sequence[Hashable]], rows: Rows) -> Ints | None:
-    """Return where each of the data's rows lies in ``what``, or ``None`` if nothing moves."""
-    orders = {_permutation(what, labels, rows) for labels in labellings if rows is not None}
-    if len(orders := orders - {None}) > 1:
-        raise ModelError(
-            f"{what} is computed from dimensions that list the rows in different orders. "
-            "List the coordinates in one order."
-        )
-    order = np.array(orders.pop() if orders else (), dtype=np.int64)
-    return None if (order == np.arange(len(order))).all() else order
-
-
-def _permutation(
-    what: str, labels: Sequence[Hashable], rows: Sequence[Hashable]
-) -> tuple[int, ...] | None:
-    given, wanted, counter = list(labels), list(rows), list(range(len(rows)))
-    if given == wanted:
-        return tuple(counter)
-    if len(given) != len(wanted):
-        return None
-    places = find_labels(given, wanted)
-    if (np.sort(places) == counter).all():
-        if counter in (given, wanted) and (places != counter).any():
-            warn(
-                f"The rows of {what} are labelled {join_labels(given, 4)} and those of the data "
-                f"{join_labels(wanted, 4)}. They are matched by label, though such numbers could "
-                "be positions. To remove the doubt, make the data's index the coordinate.",
-                DataWarning,
-            )
-        return tuple(places.tolist())
-    numbers = any(type(plain(label)) is int for label in (given[0], wanted[0]))
-    moved = ((places >= 0) & (places != counter)).any()
-    if Counter(given) == Counter(wanted) or (moved and not numbers):
-        cause = "repeat" if repeated(given) else "differ"
-        raise DataError(
-            f"The rows of {what} ({join_labels(given, 4)}) are not in the order of the data's "
-            f"({join_labels(wanted, 4)}), and cannot be matched because the labels {cause}. "
-            "Make the data's index the coordinate."
-        )
-    return None
-
-
-def node_order(graph: Graph, dim: str | None, model: pm.Model) -> Ints | None:
+def node_order(graph: Graph, dim: str | None) -> Ints | None:
     """Return the node that each label of a variable's last dimension names, unless in order."""
-    if (labels := model.coords.get(dim)) is None:
+    if (labels := coordinate(dim)) is None:
         return None
-    order = find_labels(graph.nodes, labels, loose_spelling)
+    order = find_labels(graph.nodes, labels)
     if sorted(order) != list(range(len(graph.nodes))):
         raise ModelError(
             f"The last of dims must list the network's nodes ({join_labels(graph.nodes)}), "
             f"not {join_labels(labels)}. Use net.coords."
         )
     return None if (order == np.arange(len(order))).all() else order
+
+
+def find_rows(what: str, labels: Rows, rows: Rows) -> Ints | None:
+    """Return where each of the data's ``rows`` lies among ``labels``, or ``None`` if none moves.
+
+    Two orders of the same labels are matched. Labels that have nothing to do with the data's,
+    and other whole numbers, go by position.
+    """
+    if labels is None or rows is None or len(labels) != len(rows) or list(labels) == list(rows):
+        return None
+    positions, counter = find_labels(labels, rows), np.arange(len(rows))
+    if (positions == counter).all():
+        return None
+    if (np.sort(positions) == counter).all():
+        if not (merely_counts(labels) or merely_counts(rows)):
+            return positions
+        cause = "such numbers could be labels or positions"
+    elif Counter(labels) == Counter(rows):
+        cause = "the labels repeat"
+    elif type(plain(labels[0])) is int or ((positions < 0) | (positions == counter)).all():
+        return None
+    else:
+        cause = "the labels differ"
+    raise DataError(
+        f"The rows of {what} ({join_labels(labels, 4)}) are not in the order of the data's "
+        f"({join_labels(rows, 4)}), and cannot be matched because {cause}. Make the data's index "
+        "the coordinate."
+    )
+
+
+def row_order(read: Labelled, rows: Rows) -> Ints | None:
+    """Return `find_rows` for a tensor's first axis. That of an expression is positional."""
+    if read.labels[0] is None and rows is not None:
+        inherited = (labels for axes in read.inherited for _, labels in axes)
+        if any(find_rows(read.what, labels, rows) is not None for labels in inherited):
+            read.check_positional(0, rows)
+    return find_rows(read.what, read.labels[0], rows)
+
+
+def in_row_order(read: Labelled, rows: Rows) -> Array:
+    """Return a tensor with its first axis in the order of ``rows``."""
+    order = row_order(read, rows)
+    return read.tensor if order is None else read.tensor[order]
+
+
+def read_offset(
+    graph: Graph, offset: ValuesLike | None, groups: Categories | Tensor | None, rows: Rows
+) -> tuple[Tensor, Tensor]:
+    """Return offsets of shape ``(group, node)``, and the group of each row (or 0 for all)."""
+    if offset is None and groups is not None:
+        raise ModelError(
+            "groups= has no effect without offset=, of shape (group, node). Give both, "
+            "for instance offset=pm.Normal('offset', dims=('condition', 'node'))."
+        )
+    if offset is None or isinstance(offset, Mapping | list | tuple):
+        offset = read_vector("offset", 0.0 if offset is None else offset, graph.nodes, "node")
+    read = Labelled.read("offset", offset)
+    if (
+        read.by_name
+        and len(read.shape) == 1
+        and read.find_axis(graph.nodes, graph.node_dims) is None
+    ):
+        table = read.tensor[:, None] * np.ones(len(graph.nodes))  # the same for every node
+    else:
+        read = own_axis_last(read, graph.nodes, graph.node_dims)
+        table = in_label_order(read, graph.nodes, "node")
+    if not is_tensor(offset):
+        read_vector("offset", current_value(table), graph.nodes, "node")  # refuses NaN
+    if table.ndim > 2 or (table.ndim == 1 and groups is not None):
+        raise ModelError(
+            f"offset has {table.ndim} dimensions, and must be (group, node) with groups=, "
+            "or (row, node) without."
+        )
+    if table.ndim == 1:
+        return table[None], pt.constant(0, dtype="int64")
+    if groups is None:
+        order = row_order(read, rows)
+        every = pt.arange(table.type.shape[0] or table.shape[0], dtype="int64")
+        return table, every if order is None else pt.constant(order)
+    if isinstance(groups, Categories):
+        return table, pt.constant(_group_rows(groups.levels, read)[groups.codes], dtype="int64")
+    if groups.ndim != 1 or not groups.dtype.startswith(("int", "uint")):
+        raise DataError("groups given as pm.Data must hold one whole number for each row.")
+    codes = in_row_order(Labelled.read("groups", groups), rows).astype("int64")
+    labels = read.labels[0]
+    if labels and type(labels[0]) is int and not merely_counts(labels):
+        raise DataError(
+            "groups given as pm.Data are positions among the offset's rows, and could be taken "
+            f"for their labels ({join_labels(labels)}). Give those rows text labels."
+        )
+    return table, pt.where(codes < 0, table.shape[0], codes)  # out of range, not wrapped
+
+
+def _group_rows(levels: Sequence[Hashable], offset: Labelled) -> Ints:
+    """Return each group's row of the offset: by label, else by its number, else in order."""
+    labels, length = offset.labels[0], offset.shape[0]
+    numbered = all(type(level) is int and 0 <= level < (length or np.inf) for level in levels)
+    rows = np.array(levels) if numbered else np.arange(len(levels))
+    if labels is None or (merely_counts(labels) and type(levels[0]) is not int):
+        _check_no_other_order(levels, rows, offset)
+        if not numbered and length not in (None, len(levels)):
+            raise ModelError(
+                f"offset has {length} rows, but there are {len(levels)} groups "
+                f"({join_labels(levels)}). Give it one row for each."
+            )
+        return rows
+    found = find_labels(labels, levels)
+    if numbered and found.max() < 0:
+        return rows
+    if absent := [level for level, row in zip(levels, found, strict=True) if row < 0]:
+        raise DataError(
+            f"offset has no row for the group {join_labels(absent)}.{suggest(absent[0], labels)} "
+            f"Its rows are {join_labels(labels)}."
+        )
+    if numbered and (found != rows).any():
+        raise DataError(
+            f"The groups {join_labels(levels)} could be positions or labels of the offset's rows "
+            f"({join_labels(labels)}). Give both of them text labels."
+        )
+    return found
+
+
+def _check_no_other_order(levels: Sequence[Hashable], rows: Ints, offset: Labelled) -> None:
+    """Refuse to read a variable's rows by position if the model lists the groups otherwise."""
+    offset.check_positional(0, levels)
+    model = root_model()
+    for dim in model.coords if model and constant_value(offset.tensor) is None else ():
+        if (labels := coordinate(dim)) and len(labels) == offset.shape[0]:
+            found = find_labels(labels, levels)
+            if found.min() >= 0 and (found != rows).any():
+                raise ModelError(
+                    f"The rows of offset have no labels, and the dimension {dim!r} lists the "
+                    f"groups in an order of its own ({join_labels(labels)}). Say which order it "
+                    f"follows with pm.Deterministic(name, offset, dims=({dim!r}, 'node'))."
+                )

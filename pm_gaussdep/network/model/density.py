@@ -1,122 +1,183 @@
-"""The compiled log-density of a network as PyTensor operations, with their gradients."""
+"""The log-density of a network as a PyTensor graph: by row, and summed at a cost free of rows."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import operator
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
-from pytensor.graph import Apply, Op
-from pytensor.tensor.basic import get_underlying_scalar_constant_value
+from pymc.distributions.dist_math import check_parameters
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.blockwise import Blockwise
 
-from pm_gaussdep._shared.model.ops import register_op
-from pm_gaussdep._shared.types import Array, Tensor
-from pm_gaussdep.network.core.density import ARGUMENTS, density, density_kernel
+from pm_gaussdep._shared.arrays import backend
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.model.tensors import constant_value
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
+from pm_gaussdep.network.do import AGREEMENT, Marks
+from pm_gaussdep.network.model.layout import RVInputs, check_rows, resized_together
+from pm_gaussdep.network.model.ops import NetworkDensity, RowsAndTotal
+from pm_gaussdep.network.sufficient import families, patterns
 
-#: The kernel has a gradient in this many of its first arguments.
-_SMOOTH = 5
-_INPUTS = "(r,c),(r,p),(e),(p),(p),(r),(r,p),(m,c),(s),(c,c),(k,e)"
-
-
-class NetworkDensity(Op):
-    """Gives each row's log-density or, if ``summed``, their total and then its gradients.
-
-    The inputs are those of the kernel in `core.density`. There are no second derivatives.
-    """
-
-    __props__ = ("summed",)
-
-    def __init__(self, summed: bool) -> None:
-        self.summed = summed
-        self.gufunc_signature = f"{_INPUTS}->{'(),(r,c),(r,p),(e),(p),(p)' if summed else '(r)'}"
-
-    def make_node(self, *inputs: Array) -> Apply:
-        """Give the inputs the kernel's types."""
-        typed = zip(inputs, ARGUMENTS.values(), strict=True)
-        tensors = [pt.as_tensor_variable(array).astype(dtype) for array, (dtype, _) in typed]
-        shapes = self.infer_shape(None, [tensor.type.shape for tensor in tensors])
-        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
-
-    def infer_shape(self, node: Apply | None, shapes: Sequence[Array]) -> list[Array]:
-        """Give the shapes without running the kernel."""
-        return [(), *shapes[:_SMOOTH]] if self.summed else [tuple(shapes[0])[:1]]
-
-    def evaluate(self, *arrays: Array) -> list[Array]:
-        """Return the outputs for numbers."""
-        rows, total, *gradients = density(*arrays)
-        return [total.reshape(()), *gradients] if self.summed else [rows]
-
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
-        """Run the kernel from Python."""
-        for storage, result in zip(outputs, self.evaluate(*inputs), strict=True):
-            storage[0] = result
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Leave out the counts, the patterns and the summaries."""
-        return [[at < _SMOOTH] * len(node.outputs) for at in range(len(node.inputs))]
-
-    def pullback(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-    ) -> list[Tensor]:
-        """Scale the total's gradients, or take those of a total with the cotangent as counts."""
-        smooth, (cotangent, *others) = inputs[:_SMOOTH], cotangents
-        if not all(isinstance(other.type, DisconnectedType) for other in others):
-            found = [grad_not_implemented(self, at, given) for at, given in enumerate(smooth)]
-        elif self.summed:
-            found = [cotangent * gradient for gradient in outputs[1:]]
-        elif get_underlying_scalar_constant_value(cotangent, raise_not_constant=False) == 0:
-            found = [given.zeros_like() for given in smooth]
-        else:
-            found = NetworkDensity(True)(*smooth, cotangent, *inputs[_SMOOTH + 1 :])[1:]
-        return [*found, *(disconnected_type() for _ in inputs[_SMOOTH:])]
+_HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
-def _for_numba(op: NetworkDensity, node: Apply) -> Callable[..., Array]:
-    import numba
+def log_density(value: Array, given: RVInputs) -> Array:
+    """Return the log-density of each row of ``value``, in which NaN marks a missing cell."""
+    check_rows(value, given)
+    by_row = value, given.mask, given.levels, given.doses, given.groups
+    fixed: list[Array] = [constant_value(part) for part in by_row]
+    if any(array is None for array in fixed):
+        return _symbolic_rows(value, given)
 
-    kernel, whole = density_kernel(), np.ascontiguousarray
+    *cells, doses, groups = fixed
+    batch = np.broadcast_shapes(*(part.shape[:-1] for part in (*cells, doses)), groups.shape)
+    shape = (*batch, cells[0].shape[-1])
+    values, mask, levels = (np.broadcast_to(part, shape).reshape(-1, shape[-1]) for part in cells)
+    names = [f"net.nodes[{position}]" for position in range(shape[-1])]
+    values = Marks.of(mask, levels).fill(values.astype(float), names, range(len(values)))
+    given = given._replace(mask=mask.reshape(shape))
+    general = any(given.features()) or np.isnan(values).any()
+    if general:
+        rows = _checked(rows_and_total(values.reshape(shape), given)[0], given)
+    else:
+        rows = _rows(values.reshape(shape), given)
+    if len(shape) != 2 or any(part.ndim > 1 for part in given.parameters):
+        return rows
 
-    @numba.njit
-    def run(a: tuple[Array, ...]) -> tuple[Array, ...]:
-        return kernel(
-            *(whole(a[0]), whole(a[1]), whole(a[2]), whole(a[3]), whole(a[4]), whole(a[5])),
-            *(whole(a[6]), whole(a[7]), whole(a[8]), whole(a[9]), whole(a[10])),
+    groups, doses = (
+        np.broadcast_to(groups, batch),
+        np.broadcast_to(doses, (*batch, doses.shape[-1])),
+    )
+    table = np.hstack([values, doses]) if doses.size else values
+    if general:
+        return RowsAndTotal()(rows, _checked(summarised_total(table, mask, groups, given), given))
+    if 2 * (groups.max(initial=0) + 1) > len(values):  # the summaries would be no smaller
+        return rows
+    return RowsAndTotal()(rows, _total(table, mask, groups, given))
+
+
+def _symbolic_rows(value: Array, given: RVInputs) -> Array:
+    # pm.Data refuses NaN, so most symbolic values can do without the kernel for missing cells.
+    roots = list(graph_inputs([value]))
+    held = [r.get_value(borrow=True) for r in roots if isinstance(r, SharedVariable)]
+    if any(np.ma.is_masked(array) for array in held):
+        raise DataError(
+            "pm.set_data was given missing cells, which pm.Data cannot hold. Use "
+            "freeze_dims_and_data(model), or give such data as a table or through pm.observe."
         )
+    held += [root.data for root in roots if isinstance(root, Constant)]
+    is_input = value.owner is None and not held
+    has_gaps = is_input or any(isinstance(a, np.ndarray) and np.isnan(a).any() for a in held)
+    value = resized_together(value, value, given)
+    stated = given.mask & ~pt.isnan(given.levels)
+    differs = pt.abs(value - given.levels) > AGREEMENT * pt.abs(given.levels)
+    filled = pt.where(stated, given.levels, value)
 
-    def rows(*arrays: Array) -> Array:
-        return run(arrays)[0]
+    sound = [~(stated & differs)] + [~pt.isnan(given.doses)] * bool(given.doses.type.shape[-1])
 
-    def total(*arrays: Array) -> Array:
-        found = run(arrays)
-        return np.asarray(found[1][0]), found[2], found[3], found[4], found[5], found[6]
+    def checked(result: Array) -> Array:
+        return check_parameters(result, *sound, msg="the data hold every input, and what do sets")
 
-    return total if op.summed else rows
-
-
-def _for_jax(op: NetworkDensity, node: Apply) -> Callable[..., Array]:
-    import jax
-
-    def on_host(which: NetworkDensity, *arrays: Array) -> Array:
-        shapes = which.infer_shape(None, [array.shape for array in arrays])
-        results = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-        return jax.pure_callback(which.evaluate, results, *arrays, vmap_method="sequential")
-
-    def forward(*arrays: Array) -> tuple[Array, Array]:
-        found = on_host(op, *arrays)
-        return (tuple(found), found[1:]) if op.summed else (found[0], arrays)
-
-    def backward(kept: Array, cotangent: Array) -> tuple[Array, ...]:
-        if op.summed:
-            found = [cotangent[0] * gradient for gradient in kept]
-        else:
-            found = on_host(NetworkDensity(True), *kept[:_SMOOTH], cotangent, *kept[_SMOOTH + 1 :])[
-                1:
-            ]
-        return (*found, *[None] * (len(ARGUMENTS) - _SMOOTH))
-
-    call: Any = jax.custom_vjp(lambda *arrays: forward(*arrays)[0])
-    call.defvjp(forward, backward)
-    return lambda *arrays: call(*map(jax.numpy.asarray, arrays))
+    if not (has_gaps or any(given.features())):
+        return checked(_rows(filled, given))
+    rows, total = rows_and_total(filled, given)
+    rows = checked(_checked(rows, given))
+    return rows if total is None else RowsAndTotal()(rows, checked(_checked(total, given)))
 
 
-register_op(NetworkDensity, numba=_for_numba, jax=_for_jax)
+def _rows(values: Array, given: RVInputs) -> Array:
+    """Return the log-density of complete rows of an acyclic network with independent noise."""
+    size, free = given.sigma.type.shape[-1], 1.0 - given.mask
+    columns = size + pt.as_tensor_variable(given.doses).type.shape[-1]
+    matrix = backend(given.weights).scatter(given.weights, given.edges[0], given.edges[1], columns)
+    product = operator.matmul if matrix.ndim == 2 else pt.vecmat
+    if columns > size:
+        matrix, driven = matrix[..., :size, :size], product(given.doses, matrix[..., size:, :size])
+    inherited = product(values, matrix) + driven if columns > size else product(values, matrix)
+    residuals = values - inherited - given.intercepts - given.offset[given.groups]
+    normaliser = (free * (pt.log(given.sigma) + _HALF_LOG_TWO_PI)).sum(axis=-1)
+    squares = ((residuals * (free / given.sigma)) ** 2).sum(axis=-1)
+    return _checked(-normaliser - 0.5 * squares, given)
+
+
+def _total(values: Floats, mask: Flags, groups: Ints, given: RVInputs) -> Array:
+    """Return the summed log-density of complete rows from their sufficient statistics.
+
+    A node's residual sum of squares is the part within groups, which its triangular factor gives
+    with one term for each parent and one that no weight can reduce, plus that of the group means.
+    """
+    edges = constant_value(given.edges)
+    assert edges is not None
+    summaries = list(families(edges, values, mask, groups))
+    counts = np.column_stack([family.counts for family in summaries]).astype(float)
+    own_means = np.column_stack([family.means[:, -1] for family in summaries])
+    squares: Array = np.array([family.factor[-1, -1] ** 2 for family in summaries])
+    offset = given.offset[: len(counts)]
+    gaps = (own_means - given.intercepts - offset).ravel()
+
+    if edges.size:
+        parent_means, response = np.zeros((len(counts), edges.shape[1])), np.zeros(edges.shape[1])
+        terms, columns, entries = [], [], []
+        for incoming, _, _, means, factor in summaries:
+            parent_means[:, incoming], response[incoming] = means[:, :-1], factor[:-1, -1]
+            upper = np.triu_indices(len(incoming))
+            terms.append(incoming[upper[0]])
+            columns.append(incoming[upper[1]])
+            entries.append(factor[upper])
+        fitted = np.concatenate(entries) * given.weights[np.concatenate(columns)]
+        within = pt.as_tensor_variable(response)[np.concatenate(terms)].inc(-fitted)
+        squares = pt.as_tensor_variable(squares)[edges[1]].inc(within**2)
+        # Flat indices fuse with their arithmetic, and compile faster than a slice and an index.
+        group, edge = np.indices(parent_means.shape).reshape(2, -1)
+        cells = group * counts.shape[1] + edges[1, edge]
+        gaps = gaps[cells].inc(-parent_means.ravel() * given.weights[edge])
+
+    squares = squares + (counts.ravel() * gaps**2).reshape(counts.shape).sum(axis=0)
+    by_node = counts.sum(axis=0) * (pt.log(given.sigma) + _HALF_LOG_TWO_PI)
+    return _checked(-(by_node + 0.5 * squares / given.sigma**2).sum(), given)
+
+
+def _checked(log_density: Array, given: RVInputs) -> Array:
+    checked = check_parameters(log_density, given.sigma > 0, msg="sigma > 0")
+    if constant_value(given.noise) is not None:
+        return checked
+    return check_parameters(checked, given.noise >= 0, msg="measurement_sigma >= 0")
+
+
+def rows_and_total(values: Array, given: RVInputs) -> tuple[Array, Array | None]:
+    """Return each row's log-density and, for one table and one model, their sum in one pass."""
+    size, inputs = given.sigma.type.shape[-1], given.doses.type.shape[-1]
+    parts = [values, given.intercepts + given.offset[given.groups], given.mask, given.doses]
+    parts = [pt.as_tensor_variable(part) for part in parts]
+    shared = [given.weights, given.sigma, given.noise]
+    blank: Array = sum(pt.zeros((*tuple(p.shape)[:-1], 1), dtype="bool") for p in parts + shared)
+    values, centres, mask, doses = (
+        pt.broadcast_to(part, (*tuple(blank.shape)[:-1], width))
+        for part, width in zip(parts, (size, size, size, inputs), strict=True)
+    )
+    tables = [pt.concatenate([values, doses], axis=-1) if inputs else values, centres, mask]
+    # The kernel takes a table for each model. If the models differ by row, so do the tables.
+    apart = values.ndim == 1 or any(p.ndim > 1 and not p.type.broadcastable[-2] for p in shared)
+    if apart:
+        tables = [table[..., None, :] for table in tables]
+    else:
+        shared = [p[..., 0, :] if p.ndim > 1 else p for p in shared]
+    rows, empty = tables[0].shape[-2], np.zeros((size + inputs, size + inputs))
+    summaries = empty[:0], pt.zeros(rows + 1, dtype="int64"), empty
+    arguments = (*tables[:2], *shared, pt.ones(rows), tables[2], *summaries, given.edges)
+    if tables[0].ndim > 2:
+        result = Blockwise(NetworkDensity(False))(*arguments)
+    else:
+        result = NetworkDensity(False)(*arguments)
+    if apart or values.ndim > 2:
+        return result[..., 0] if apart else result, None
+    return result, NetworkDensity(True)(*arguments)[0]
+
+
+def summarised_total(values: Floats, mask: Flags, groups: Ints, given: RVInputs) -> Array:
+    """Return the summed log-density of constant readings and inputs, from their `patterns`."""
+    found = patterns(values, mask, groups)
+    centres = given.intercepts + given.offset[found.groups]
+    parameters = given.weights, given.sigma, given.noise
+    return NetworkDensity(True)(found.means, centres, *parameters, *found.summaries, given.edges)[0]

@@ -10,32 +10,28 @@ from pymc.distributions.shape_utils import convert_dims, maybe_resize, rv_size_i
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import equal_computations
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pm_gaussdep._shared.arrays import is_tensor
-from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import storable_labels
-from pm_gaussdep._shared.model.values import constant_value
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.model.tensors import constant_value, coordinate, current_value
 from pm_gaussdep._shared.types import Array, GroupsLike, TableLike, Tensor, ValuesLike
-from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.graph import graph_of
-from pm_gaussdep.network.inputs.do import DoLike
-from pm_gaussdep.network.inputs.equilibrium import check_equilibrium
-from pm_gaussdep.network.inputs.rows import is_recursive
+from pm_gaussdep.network.do import DoLike
+from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.likelihood import check_dense_size
 from pm_gaussdep.network.model.axes import node_order
-from pm_gaussdep.network.model.do import distinct_masks
+from pm_gaussdep.network.model.density import log_density
 from pm_gaussdep.network.model.drawing import draw_rows, normals_needed, rows_from
-from pm_gaussdep.network.model.layout import RVInputs, Setting
-from pm_gaussdep.network.model.lengths import as_observed
-from pm_gaussdep.network.model.likelihood import log_density
-from pm_gaussdep.network.model.noise import record_noise
-from pm_gaussdep.network.model.observed import read_setting
+from pm_gaussdep.network.model.layout import RVInputs, Setting, as_observed
+from pm_gaussdep.network.model.observed import distinct_masks, read_setting
 from pm_gaussdep.network.model.start import start_at_equilibrium
+from pm_gaussdep.network.moments import check_equilibrium
+from pm_gaussdep.network.network import graph_of
+from pm_gaussdep.network.parameters import read_vector
 from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
-
-#: With loops, hidden causes or measurement noise, a gradient is cubic in the nodes.
-MAX_DENSE_NODES = 1_000
+from pm_gaussdep.network.vetting import is_recursive
 
 
 class GaussianNetworkRV(pm.SymbolicRandomVariable):
@@ -118,15 +114,16 @@ class GaussianNetwork(pm.Continuous):
     do : optional
         The interventions. A boolean table, true where a cell was set, as from `interventions`
         (the value is read from the data); one ``{node: value}`` for each row, or for all rows (the
-        data must hold that value, or NaN); or a `Do`, which is the form for drawing with no
+        data must hold that value, or NaN); a column that names each row's targets, as
+        ``"Raf"``, ``"Raf+Mek"`` or ``"control"``; or a `Do`, which is the form for drawing with no
         observed data. Without data it also sets the inputs, which are otherwise 0. A value may be
         a tensor, as in ``{"drug": pm.Data("dose", 1.0)}``.
     groups : label, list of labels, vector or pm.Data, optional
         Each row's group, which picks its row of ``offset``. Several columns give tuples. Groups
-        match by label if the offset has coordinates, or is computed from variables that do;
-        otherwise whole numbers are positions, and other labels go in sorted order. If the model's
-        coordinates then list the groups in another order, say which one the offset follows, with
-        ``pm.Deterministic(name, offset, dims=...)``. Groups in ``pm.Data`` are always positions.
+        match by label if the offset has ``dims`` with coordinates, which
+        ``pm.Deterministic(name, offset, dims=...)`` gives to any expression. Otherwise whole
+        numbers are positions, and other labels go in sorted order. Groups in ``pm.Data`` are
+        always positions.
     offset : tensor or table, optional
         Added to the intercepts: shape ``(group, node)`` with ``groups``, else ``(row, node)``.
         Labelled axes may come in either order. An offset passes on to the node's children.
@@ -158,7 +155,7 @@ class GaussianNetwork(pm.Continuous):
     - A knock-down that shifts one node: ``groups=treated``, which is 0 or 1, with
       ``offset=np.outer([0, 1], is_target) * pm.Normal("shift")``.
 
-    **Speed.** With constant data, sampling costs the same for any number of complete rows. With
+    **Speed.** With constant data, sampling costs the same for any number of rows. With
     ``pm.Data``, sample ``freeze_dims_and_data(model)``, from ``pymc.model.transform.optimization``,
     to get that back. An offset for each row also costs time for each row, so prefer ``groups``, or
     make a covariate an input. Minibatches rarely help. If you use them, pass the data, the mask
@@ -174,9 +171,9 @@ class GaussianNetwork(pm.Continuous):
     `SEM.from_posterior`. If it has a prior or is ``pm.Data``, keep it in the ``var_names`` of
     ``pm.sample``.
 
-    With loops, hidden causes or measurement noise, the limit is 1,000 nodes, and there are no
-    second derivatives, so ``pm.find_hessian`` fails. Under JAX that likelihood calls back to the
-    CPU, as do all predictive draws and design scores.
+    With loops, hidden causes, measurement noise or missing cells, the limit is 1,000 nodes, and
+    there are no second derivatives, so ``pm.find_hessian`` fails. Under JAX that likelihood calls
+    back to the CPU, as do all predictive draws and design scores.
 
     Examples
     --------
@@ -208,7 +205,7 @@ class GaussianNetwork(pm.Continuous):
         """Add the variable to the current model."""
         graph, model = graph_of(_check_sem(sem).net), pm.modelcontext(None)
         dims = list(convert_dims(kwargs.get("dims")) or ())
-        labels = model.coords.get(dims[-2]) if len(dims) > 1 else None
+        labels = coordinate(dims[-2]) if len(dims) > 1 else None
         if observed is None:
             kwargs.setdefault("default_transform", _HoldSetCells())
         elif parameters_of(sem).is_batch:
@@ -216,7 +213,7 @@ class GaussianNetwork(pm.Continuous):
                 "The SEM's parameters have leading dimensions, which are batches of models and "
                 "never rows of data. For intercepts that differ by row or group, use offset=."
             )
-        nodes = node_order(graph, dims[-1], model) if dims else None
+        nodes = node_order(graph, dims[-1]) if dims else None
         setting = read_setting(
             graph, observed, do, groups, offset, labels, noise_of(sem) is not None
         )
@@ -229,11 +226,13 @@ class GaussianNetwork(pm.Continuous):
                 if rows := leader.type.shape[0]:
                     kwargs["dims"] = _default_dims(model, name, graph, rows)
                 kwargs["shape"] = (rows or leader.shape[0], len(graph.nodes))
+            if (cells := constant_value(observed)) is not None and np.isnan(cells).any():
+                check_dense_size(len(graph.nodes))
             observed = as_observed(observed if nodes is None else observed[:, nodes])
+        noise = _record_noise(model, graph, noise_of(sem))
         variable = super().__new__(
-            cls, name, sem, setting, _nodes=nodes, observed=observed, **kwargs
+            cls, name, sem, setting, _nodes=nodes, _noise=noise, observed=observed, **kwargs
         )
-        record_noise(model, graph, noise_of(sem))
         if graph.has_loops and constant_value(weights := pt.as_tensor(sem.weights)) is None:
             start_at_equilibrium(model, graph, weights, distinct_masks(setting.mask))
         return variable
@@ -253,7 +252,7 @@ class GaussianNetwork(pm.Continuous):
         """
         graph = graph_of(_check_sem(sem).net)
         read = do if isinstance(do, Setting) else read_setting(graph, None, do, groups, offset)
-        noise = noise_of(sem)
+        noise = kwargs.pop("_noise", noise_of(sem))
         if graph.has_loops and not parameters_of(sem).is_batch:
             check_equilibrium(graph, _as_numbers(sem.weights), distinct_masks(read.mask))
         given = *parameters_of(sem), np.zeros(len(graph.nodes)) if noise is None else noise
@@ -279,8 +278,7 @@ def _check_sem(sem: object) -> SEM:
             f"Expected a gd.SEM(net, intercepts, weights, sigma), not {type(sem).__name__}."
         )
     if not is_recursive(graph_of(sem.net), noise_of(sem) is not None):
-        what = "nodes with loops, hidden causes or measurement noise"
-        check_limit(what, len(sem.nodes), MAX_DENSE_NODES, "Model a part of the network at a time.")
+        check_dense_size(len(sem.nodes))
     return sem
 
 
@@ -292,7 +290,46 @@ def _as_numbers(weights: Array) -> Array:
 def _default_dims(model: pm.Model, name: str, graph: Graph, rows: int) -> tuple[str, str] | None:
     """Label the columns of predictive draws, if the model has the network's coordinates."""
     node = graph.dim("node")
-    if list(model.coords.get(node) or ()) != storable_labels(graph.nodes):
+    if coordinate(node) != storable_labels(graph.nodes):
         return None
     model.add_coord(f"{model.name_for(name)}_row", length=rows)
     return f"{model.name_for(name)}_row", node
+
+
+def _record_noise(model: pm.Model, graph: Graph, noise: Array | None) -> Array | None:
+    """Add the noise to the model as a Deterministic, and return the variable for the rows to use.
+
+    A constant is also added as data, which ``pm.sample(var_names=...)`` cannot leave out. Noise
+    that can change leaves a mark there, so that draws without it are not taken to have none.
+    """
+    name, dim = graph.dim("measurement_sigma"), graph.dim("node")
+    existing = model.named_vars.get(model.name_for(name))
+    if existing is not None and not _is_same(graph, existing, noise):
+        warn(
+            f"The model's variable {name!r} is not this SEM's measurement_sigma, though "
+            "gd.SEM.from_posterior would take it to be. Rename it, or give the network a name.",
+            ReliabilityWarning,
+        )
+        return noise
+    if noise is None:
+        return None
+    noise = pt.as_tensor_variable(noise)
+    labelled = coordinate(dim) == storable_labels(graph.nodes)
+    dims = (*[None] * (noise.ndim - 1), dim) if labelled else None
+    if not any(model.name_for(f"{name}_{end}") in model.named_vars for end in ("record", "needed")):
+        if (fixed := constant_value(noise)) is None:
+            pm.Data(f"{name}_needed", np.array(1))
+        else:
+            pm.Data(f"{name}_record", np.array(fixed), dims=dims)
+    if existing is None:
+        return pm.Deterministic(name, noise, dims=dims)
+    return read_vector(name, existing, graph.nodes, "node")
+
+
+def _is_same(graph: Graph, existing: Array, noise: Array | None) -> bool:
+    if noise is None or not is_tensor(noise):
+        held = current_value(read_vector(existing.name, existing, graph.nodes, "node"))
+        return held is not None and np.allclose(held, 0.0 if noise is None else noise, atol=0)
+    if existing.owner and noise in existing.owner.inputs:
+        return True
+    return equal_computations([read_vector(existing.name, existing, graph.nodes, "node")], [noise])

@@ -12,11 +12,9 @@ from pm_gaussdep._shared.compiling import run_kernel
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.model.ops import register_op
 from pm_gaussdep._shared.types import Array, Flags
-from pm_gaussdep.network.core.loops import settle
-from pm_gaussdep.network.core.simulation import propagate
-from pm_gaussdep.network.inputs.equilibrium import warn_of_runaway
-from pm_gaussdep.network.model.layout import Features, RVInputs
-from pm_gaussdep.network.model.lengths import resized_together
+from pm_gaussdep.network.equilibrium import propagate, settle
+from pm_gaussdep.network.model.layout import Features, RVInputs, resized_together
+from pm_gaussdep.network.moments import warn_of_runaway
 
 _check_levels = CheckAndRaise(
     ModelError, "To draw, do must give the values that are set: use gd.Do(mask, values)."

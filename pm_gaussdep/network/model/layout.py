@@ -1,10 +1,17 @@
-"""The inputs of the network's random variable."""
+"""The inputs of the network's random variable, and checks that they describe the same rows."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
+import pytensor.tensor as pt
+from pymc.data import MinibatchOp
+from pytensor.graph import Variable, graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.type import RandomType
 
-from pm_gaussdep._shared.model.values import constant_value
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.model.tensors import constant_value, current_shape
 from pm_gaussdep._shared.types import Array, Ints
 
 
@@ -55,9 +62,9 @@ class RVInputs(NamedTuple):
     def reorder(self, nodes: Ints) -> Self:
         """Return the same network with its nodes in another order."""
         by_node = ("intercepts", "sigma", "noise", "offset", "mask", "levels")
-        places = np.arange(max(len(nodes), self.edges[0].max(initial=0) + 1))
-        places[nodes] = np.arange(len(nodes))
-        edges = np.vstack([places[self.edges[:2]], self.edges[2]])
+        moved = np.arange(max(len(nodes), self.edges[0].max(initial=0) + 1))
+        moved[nodes] = np.arange(len(nodes))
+        edges = np.vstack([moved[self.edges[:2]], self.edges[2]])
         return self._replace(edges=edges, **{k: getattr(self, k)[..., nodes] for k in by_node})
 
 
@@ -80,3 +87,66 @@ class Setting(NamedTuple):
         """Return the same rows in another order."""
         parts = self.by_row().items()
         return self._replace(**{k: v[rows] for k, v in parts if not v.type.broadcastable[0]})
+
+
+_RESIZE = "The data, do, groups and row coordinates must be pm.Data and be resized together."
+_check_resized = CheckAndRaise(DataError, _RESIZE)
+
+
+def _by_row(value: Array | None, given: RVInputs | Setting) -> dict[str, Array]:
+    """Return the parts whose first axis is the rows, by their names in messages."""
+    parts = {"the data": value, "do": given.mask}
+    for what, part in {"Do.values": given.levels, "the inputs": given.doses}.items():
+        if part is not value and not part.type.broadcastable[0]:
+            parts[what] = part
+    found = {what: part for what, part in parts.items() if part is not None and part.ndim == 2}
+    return found | ({"groups or offset": given.groups} if given.groups.ndim == 1 else {})
+
+
+def check_rows(value: Array | None, given: RVInputs | Setting) -> None:
+    """Refuse parts that now differ in their number of rows, or are not picked together."""
+    parts = _by_row(value, given)
+    lengths = {what: current_shape(part)[0] for what, part in parts.items()}
+    if len(set(lengths.values()) - {None}) > 1:
+        sizes = ", ".join(f"{n} in {what}" for what, n in lengths.items() if n is not None)
+        resizable = any(part.type.shape[0] is None for part in parts.values())
+        remedy = _RESIZE if resizable else "They must agree."
+        raise DataError(f"Mismatched lengths: the rows number {sizes}. {remedy}")
+    _check_minibatches(
+        parts | ({"groups or offset": given.offset} if _minibatches(given.offset) else {})
+    )
+
+
+def resized_together(result: Array, value: Array, given: RVInputs) -> Array:
+    """Return ``result``, checking when it is computed that the parts fit ``value``."""
+    if value.ndim < 2:
+        return result
+    parts = _by_row(None, given).values()
+    fits = [pt.eq(value.shape[-2], p.shape[0]) for p in parts if not p.type.broadcastable[0]]
+    return _check_resized(result, *fits) if fits else result
+
+
+def _minibatches(part: Array) -> set[Variable]:
+    """Return the random generator of each call to ``pm.Minibatch`` that picks a tensor's rows."""
+    nodes = [variable.owner for variable in ancestors([part])]
+    sources = {node.inputs[-1] for node in nodes if node and isinstance(node.op, MinibatchOp)}
+    return {source for source in sources if isinstance(source.type, RandomType)}
+
+
+def as_observed(table: Array) -> Array:
+    """Return columns taken from a minibatch as a minibatch, the only random data PyMC accepts."""
+    batches = [v for v in ancestors([table]) if v.owner and isinstance(v.owner.op, MinibatchOp)]
+    if len(batches) != 1 or batches[0] is table:
+        return table
+    inner = batches[0].type()
+    return MinibatchOp([inner], [graph_replace(table, {batches[0]: inner})])(batches[0])
+
+
+def _check_minibatches(parts: dict[str, Array]) -> None:
+    picks = {what: frozenset(_minibatches(part)) for what, part in parts.items()}
+    if len(set(picks.values())) > 1 or any(len(one) > 1 for one in picks.values()):
+        raise DataError(
+            f"The rows of {' and '.join(picks)} are not picked by the same minibatch, so they "
+            "would not belong together. Batch them in one call, as in "
+            "values, mask = pm.Minibatch(values, mask, batch_size=100)."
+        )

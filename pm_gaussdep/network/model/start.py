@@ -14,8 +14,8 @@ from scipy.optimize import minimize
 
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.types import Flags, Floats, Tensor
-from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.core.moments import has_equilibrium
+from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.moments import has_equilibrium
 
 #: Samplers move each starting coordinate by up to 1, and PyMC's own tries that 11 times. It then
 #: fails for under 1% of chains if this share of such trials has an equilibrium.

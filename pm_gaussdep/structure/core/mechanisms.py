@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.network.core.moments import total_effects
+from pm_gaussdep.network.moments import total_effects
 from pm_gaussdep.structure.core.regression import RowModel
 
 _NUMBERS_PER_BATCH = 2_000_000

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.network.core.conditions import Condition, design_rows
+from pm_gaussdep.network.conditions import Condition, design_rows
 
 
 class Experiment(NamedTuple):

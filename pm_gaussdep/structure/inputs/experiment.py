@@ -22,7 +22,8 @@ from pm_gaussdep._shared.tables.kinds import holds_codes, holds_names, looks_num
 from pm_gaussdep._shared.tables.near_misses import explain_header
 from pm_gaussdep._shared.tables.rows import warn_of_constant_cells
 from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, LabelsLike, TableLike
-from pm_gaussdep.network.inputs.do import (
+from pm_gaussdep.structure.core.records import Experiment
+from pm_gaussdep.structure.inputs.old_do import (
     Do,
     DoLike,
     is_labelled,
@@ -30,7 +31,6 @@ from pm_gaussdep.network.inputs.do import (
     read_do,
     read_experiment,
 )
-from pm_gaussdep.structure.core.records import Experiment
 
 #: A column of up to this many whole numbers is more likely a label than a measurement.
 _MOST_CODES = 20

@@ -14,8 +14,7 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
 from pm_gaussdep._shared.options import check_count
 from pm_gaussdep._shared.types import Flags, LabelsLike
-from pm_gaussdep.network.core.graph import Edge, Graph
-from pm_gaussdep.network.inputs.edges import GraphLike, read_edges, read_graph
+from pm_gaussdep.network.graph import Edge, Graph, GraphLike, read_edges, read_graph
 from pm_gaussdep.structure.core.records import Prior
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep.network.core.graph import Graph
-from pm_gaussdep.network.inputs.designs import name_candidates, read_condition, read_design
-from pm_gaussdep.network.inputs.do import Levels
+from pm_gaussdep.network.conditions import name_candidates, read_condition, read_design
+from pm_gaussdep.network.do import Levels
+from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.structure.core.records import Treatment
 
 type Conditions = Levels | Sequence[Levels | None] | Mapping[Any, Levels] | None

@@ -10,7 +10,7 @@ from scipy.special import stdtr
 from pm_gaussdep._shared.errors import DataWarning, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.types import Flags
-from pm_gaussdep.network.findings import Finding, findings_table
+from pm_gaussdep.network.checks.findings import Finding, findings_table
 from pm_gaussdep.structure.core.responses.moves import MOST_SOURCES
 from pm_gaussdep.structure.core.responses.screen import Screen
 from pm_gaussdep.structure.core.responses.settings import Tuned

@@ -10,7 +10,7 @@ from scipy import sparse
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import progress, run_tasks, spawn_seeds
 from pm_gaussdep._shared.types import Array, Floats, GroupsLike, LabelsLike, RandomSeed
-from pm_gaussdep.network.inputs.edges import read_graph
+from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.structure.core.responses import tuning
 from pm_gaussdep.structure.core.responses.chain import Run, run_chain, split_draws
 from pm_gaussdep.structure.core.responses.forecast import total_effects

@@ -12,7 +12,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.traversal import ancestors
 
 import pm_gaussdep as gd
-from pm_gaussdep.network.graph import graph_of
+from pm_gaussdep.network.network import graph_of
 from tests.network.reference import random_design, row_densities
 from tests.network.simulators import random_sem
 
@@ -82,7 +82,8 @@ def test_offsets(form, data):
     with pm.Model(coords=NET.coords | {"batch": table.index}) as model:
         if form in ("variable", "expression"):
             offset, groups = pm.Flat("offset", dims=("batch", "node")), "batch"
-            offset = offset if form == "variable" else 1.0 * offset
+            if form == "expression":
+                offset = pm.Deterministic("scaled", 1.0 * offset, dims=("batch", "node"))
             point = POINT | {"offset": table.to_numpy()}
         else:
             offset, groups = {
@@ -197,22 +198,14 @@ def test_a_reference_level_follows_the_models_coordinates():
     check(model, DATA, table.loc[BATCHES].to_numpy(), POINT | {"others": table[1:].to_numpy()})
 
 
-@pytest.mark.parametrize("form", ["scaled", "reference", "two columns", "two columns, sorted"])
+@pytest.mark.parametrize("form", ["two columns", "two columns, sorted"])
 def test_offsets_keep_their_labels(form):
     table = pd.DataFrame(np.arange(3.0)[:, None] * np.ones(5), ["c", "a", "b"], NET.nodes)
-    by_row, point, groups = table.loc[BATCHES].to_numpy(), POINT, "batch"
+    by_row, point, groups = table.loc[BATCHES].to_numpy(), POINT, ["late", "batch"]
     observed = DATA.assign(batch=BATCHES, late=BATCHES == "c")
-    with pm.Model(coords=NET.coords | {"batch": table.index, "other": ["b", "a"]}) as model:
-        if form == "scaled":
-            offset = pm.Flat("tau", dims="node") * pm.Flat("z", dims=("batch", "node"))
-            point = POINT | {"tau": np.full(5, 2.0), "z": table.to_numpy() / 2}
-        elif form == "reference":
-            offset = pt.concatenate([pt.zeros((1, 5)), pm.Flat("z", dims=("other", "node"))])
-            point = POINT | {"z": table.loc[["b", "a"]].to_numpy()}
-        else:
-            groups = ["late", "batch"]
-            offset = table.set_index([table.index == "c", table.index])
-            offset = offset if form == "two columns" else offset.sort_index().to_numpy()
+    offset = table.set_index([table.index == "c", table.index])
+    offset = offset if form == "two columns" else offset.sort_index().to_numpy()
+    with pm.Model(coords=NET.coords) as model:
         gd.GaussianNetwork("x", flat_sem(), DO, groups, offset, observed=observed)
     check(model, DATA, by_row, point)
 
@@ -221,7 +214,7 @@ def test_labels_in_an_expression_must_not_conflict():
     coords = {"one": list("cab"), "two": list("abc"), "upper": list("CAB")}
     with pm.Model(coords=NET.coords | coords | {"backwards": NET.nodes[::-1]}):
         one, two, upper = (pm.Flat(f"z_{dim}", dims=(dim, "node")) for dim in coords)
-        for offset, message in [(one + two, "another order"), (2 * upper, "letter case")]:
+        for offset, message in [(one + two, "Say which order"), (upper, "letter case")]:
             with pytest.raises(gd.GaussdepError, match=message):
                 gd.GaussianNetwork("x", TRUTH, DO, BATCHES, offset, observed=DATA)
 
@@ -237,9 +230,9 @@ def test_integer_groups_that_could_be_positions_or_labels():
         build([1, 2, 3], [1, 2, 4, 5])
     with pytest.raises(gd.DataError, match="no row for the group 3"):
         build([1, 2, 3], [0, 1, 2])
-    with pytest.warns(gd.DataWarning, match="read as labels"):
+    with pytest.raises(gd.DataError, match="positions or labels"):
         build([0, 1, 2], [2, 0, 1])
-    with pytest.warns(gd.DataWarning, match="are positions"):
+    with pytest.raises(gd.DataError, match="are positions"):
         build(lambda: pm.Data("groups", np.ones(len(DATA), dtype=int)), [1, 2])
 
 

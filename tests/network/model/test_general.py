@@ -13,10 +13,10 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.pytensorf import rewrite_pregrad
 
 import pm_gaussdep as gd
-from pm_gaussdep.network.core.density import density
-from pm_gaussdep.network.core.moments import has_equilibrium
-from pm_gaussdep.network.core.sufficient import patterns
-from pm_gaussdep.network.graph import graph_of
+from pm_gaussdep.network.likelihood import density
+from pm_gaussdep.network.moments import has_equilibrium
+from pm_gaussdep.network.network import graph_of
+from pm_gaussdep.network.sufficient import patterns
 from tests.network import reference
 from tests.network.general import PATHWAY, general_models, moments, random_model, row_densities
 from tests.network.model.test_density import largest_constant
@@ -319,7 +319,7 @@ def test_open_parameters_and_totals_are_named():
         pd.concat([DATA, DATA.sum().to_frame(99).T]),
         DO.reindex([*DO.index, 99], fill_value=False),
     )
-    with pm.Model(), pytest.warns(gd.DataWarning, match="row 99 .* sum of the other rows"):
+    with pm.Model(), pytest.warns(gd.DataWarning, match="Row 99 holds the sum of the other rows"):
         gd.GaussianNetwork("x", PATHWAY, do, observed=data)
 
 
@@ -333,7 +333,7 @@ def in_model(net, data, do):
     ("data", "message"),
     [
         (DATA.drop(columns="MEKi"), "no column for the input 'MEKi'"),
-        (DATA.to_numpy()[:, :4], "no column for the input 'EGF', 'MEKi'"),
+        (DATA.to_numpy()[:, :4], "4 unlabelled columns.*'EGF', 'MEKi'"),
         (DATA.assign(EGF=DATA["EGF"].mask(DATA.index == 3)), r"'EGF' \(rows 3\). An input is"),
         (DATA.assign(MEKi=1.0), "input 'MEKi' is constant"),
         (DATA.assign(load=np.nan), "hidden cause 'load' has a column"),

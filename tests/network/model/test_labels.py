@@ -41,12 +41,12 @@ def rows_of(model):
 
 
 OFFSETS = {
-    "expression": lambda: (GROUPS, 2 * held(BY_DAY / 2, "day", "node")),
-    "transposed": lambda: (GROUPS, held(BY_DAY, "node", "day") + 0),
+    "declared": lambda: (GROUPS, held(BY_DAY, "day", "node")),
+    "transposed": lambda: (GROUPS, held(BY_DAY, "node", "day")),
     "pymc.dims": lambda: (GROUPS, 1 * held(BY_DAY, "node", "day", make=pmd.Data)),
     "transposed table": lambda: (GROUPS, BY_DAY.T),
     "transposed array": lambda: (GROUPS, xr.DataArray(BY_DAY.T, dims=("gene", "day"))),
-    "rows": lambda: (None, 1 * held(BY_ROW, "row", "node")),
+    "rows": lambda: (None, held(BY_ROW, "row", "node")),
     "rows, pymc.dims": lambda: (None, held(BY_ROW, "node", "row", make=pmd.Data)),
     "rows, array": lambda: (None, xr.DataArray(BY_ROW.loc[MIXED])),
     "groups, pymc.dims": lambda: (
@@ -95,14 +95,24 @@ def test_the_variables_own_dimensions_label_the_right_values():
 def test_rows_in_doubt_are_named():
     data, do, offset = (table.reset_index(drop=True) for table in (DATA, DO, BY_ROW))
     with pm.Model(
-        coords={"row": data.index, "other": ["r1", "r0", *"abcdefghijklmnopqrstuv"]}
-    ) as m:
+        coords={"row": data.index, "mixed": MIXED, "other": ["r1", "r0", *"abcdefghijklmnopqrstuv"]}
+    ):
         with pytest.raises(gd.DataError, match="labels differ"):
             gd.GaussianNetwork("y", SEM, DO, observed=DATA, dims=("other", None))
         by_row = pm.Data("b", offset.to_numpy(), dims=("row", "node"))
-        with pytest.warns(gd.DataWarning, match="matched by label"):
+        with pytest.raises(gd.DataError, match="labels or positions"):
             gd.GaussianNetwork("x", SEM, do[::-1], offset=by_row, observed=data[::-1])
-    assert_allclose(rows_of(m), EXPECTED[::-1])
+        cells = pm.Data("c", BY_ROW.loc[MIXED].to_numpy(), dims=("mixed", "node"))
+        with pytest.raises(gd.ModelError, match="Say which order"):
+            gd.GaussianNetwork("x", SEM, DO, offset=2 * cells, observed=DATA)
+
+
+def test_an_intervention_on_the_measurement_noise_reaches_the_rows():
+    noisy = gd.SEM(NET, TOY.intercepts, TOY.weights, TOY.sigma, measurement_sigma=5.0)
+    with pm.Model(coords=NET.coords) as model:
+        gd.GaussianNetwork("x", noisy, DO, observed=DATA)
+    clean = pm.do(model, {"measurement_sigma": np.zeros(3)})
+    assert_allclose(rows_of(clean), row_densities(SEM, DATA, DO))
 
 
 def test_minibatches_must_pick_the_same_rows():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import rel_entr, softmax
 
-from pm_gaussdep.network.inputs.edges import read_graph
+from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.structure.core.families import distinct_families, node_evidence
 from pm_gaussdep.structure.core.information import information_gains, simulate
 from pm_gaussdep.structure.core.records import Experiment, treatment_rows

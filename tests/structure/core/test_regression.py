@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pm_gaussdep.network.inputs.edges import read_graph
+from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.structure.core.baseline import Baseline
 from pm_gaussdep.structure.core.families import graph_scores
 from pm_gaussdep.structure.core.records import Experiment

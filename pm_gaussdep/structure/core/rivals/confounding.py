@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pm_gaussdep._shared.types import Flags, Floats
-from pm_gaussdep.network.core.checks.records import Misfit, adjust
+from pm_gaussdep.network.checks.residuals import Misfit, adjust
 
 #: A factor needs three weights, so it cannot save any among fewer edges than this.
 _FEWEST_EDGES = 5

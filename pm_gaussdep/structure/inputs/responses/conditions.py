@@ -12,7 +12,7 @@ from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import plain
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.network.inputs.do import AGREEMENT
+from pm_gaussdep.network.do import AGREEMENT
 from pm_gaussdep.structure.core.responses.screen import SET, SHIFTED
 from pm_gaussdep.structure.inputs.responses.readings import Readings
 from pm_gaussdep.structure.inputs.responses.targets import Marks

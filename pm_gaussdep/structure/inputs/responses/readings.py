@@ -19,8 +19,8 @@ from pm_gaussdep._shared.tables.frames import (
 )
 from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import Array, Floats, GroupsLike, LabelsLike
-from pm_gaussdep.network.inputs.do import is_labelled, node_frame
 from pm_gaussdep.structure.inputs.experiment import find_nodes
+from pm_gaussdep.structure.inputs.old_do import is_labelled, node_frame
 
 #: The most cells that are dense at one time.
 BLOCK = 2_000_000

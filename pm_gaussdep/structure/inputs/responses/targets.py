@@ -14,8 +14,8 @@ from pm_gaussdep._shared.tables.columns import factorize
 from pm_gaussdep._shared.tables.frames import as_column, as_frame, check_same_index
 from pm_gaussdep._shared.tables.groups import read_groups
 from pm_gaussdep._shared.types import Array, Floats, Ints, LabelsLike
-from pm_gaussdep.network.inputs.do import Do, is_bare_array, is_labelled, read_do
 from pm_gaussdep.structure.inputs.experiment import read_shifts
+from pm_gaussdep.structure.inputs.old_do import Do, is_bare_array, is_labelled, read_do
 from pm_gaussdep.structure.inputs.responses.readings import Readings
 
 #: What control rows are usually called, in lower case and with letters only.

@@ -1,0 +1,101 @@
+"""Design scores as a Deterministic."""
+
+from itertools import chain
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import match_labels, storable_labels
+from pm_gaussdep._shared.model.tensors import coordinate
+from pm_gaussdep._shared.types import LabelsLike, Tensor
+from pm_gaussdep.design.criteria import Objective
+from pm_gaussdep.design.objective import check_criterion, choose_parameters, warn_singular
+from pm_gaussdep.network.conditions import (
+    Candidates,
+    Design,
+    fixed_nodes,
+    read_candidates,
+    read_design,
+)
+from pm_gaussdep.network.moments import check_equilibrium
+from pm_gaussdep.network.network import graph_of
+from pm_gaussdep.network.parameters import Parameters
+from pm_gaussdep.network.sem import SEM, parameters_of, rows_of
+
+
+def DesignScore(
+    name: str,
+    sem: SEM,
+    candidates: Candidates,
+    given: Design | None = None,
+    criterion: str = "D",
+    *,
+    parameters: LabelsLike = None,
+    intercepts: str = "shared",
+) -> Tensor:
+    """Add a Deterministic that scores each experiment one might run next. Higher is better.
+
+    Parameters
+    ----------
+    name : str
+        The variable's dimension is ``<name>_design``.
+    sem : SEM
+    candidates : mapping
+        From a name to a design, which is a list of ``(do, replicates)``.
+    given : design, optional
+        The experiments already done, from `design_of`. Each candidate is added to them.
+    criterion : {"D", "A", "E"}, default "D"
+        The geometric mean, harmonic mean or minimum of the eigenvalues of the Fisher information.
+        Each is a precision, so a ratio of scores is roughly a ratio of sample sizes. A and E depend
+        on the units of the nodes.
+    parameters : optional
+        Score only these, with the others as nuisance: ``"weights"``, ``"sigma"``, or a list of
+        ``(parent, child)`` pairs and labels such as ``"sigma[Mek]"``. What no design could
+        identify, as around a hidden cause with two children, is a nuisance unless it is named.
+    intercepts : {"shared", "per_condition"}, default "shared"
+        See `SEM.fisher_information`.
+
+    Notes
+    -----
+    A singular design scores 0, with a warning that names the parameters it cannot identify. The
+    score has no gradient, which a Deterministic does not need. It is NaN in a draw that has no
+    equilibrium under that design.
+
+    See Also
+    --------
+    score_designs : The same after sampling, with no refit.
+    rank_designs : The probability that each candidate is best.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pm_gaussdep as gd
+    >>> net = gd.Network([("a", "b")])
+    >>> with pm.Model(coords=net.coords) as model:
+    ...     sem = gd.SEM(net, 1.0, pm.Normal("w", dims="edge"), 1.0)
+    ...     score = gd.DesignScore("score", sem, {"a off": [({"a": 0.0}, 10)]}, given=[({}, 10)])
+    >>> model.coords["score_design"]
+    ('a off',)
+    """
+    graph, model = graph_of(sem.net), pm.modelcontext(None)
+    if parameters_of(sem).is_batch:
+        raise ModelError("DesignScore takes one model; for a batch of draws use gd.score_designs.")
+    designs, base = read_candidates(graph, candidates), read_design(graph, given or [])
+    dim = f"{model.name_for(name)}_design"
+    if listed := coordinate(dim):  # the model's own order stands
+        names = list(designs)
+        designs = {
+            names[at]: designs[names[at]] for at in match_labels("candidates", names, listed)
+        }
+    else:
+        model.add_coord(dim, storable_labels(list(designs)))
+    wanted, every = choose_parameters(graph, parameters), [base, *designs.values()]
+    check_equilibrium(graph, sem.weights, fixed_nodes(chain(*every), len(graph.nodes)))
+    rows, noise = rows_of(sem)
+    draws = Parameters(*map(pt.as_tensor_variable, rows))
+    objective = Objective(graph, draws, check_criterion(criterion), intercepts, wanted, noise)
+    singular = objective.always_singular(every)
+    warn_singular(objective, base, designs, singular)
+    scores = objective.scores(objective.pack(every))[0]
+    return pm.Deterministic(name, scores * ~singular, dims=dim)

@@ -1,0 +1,231 @@
+"""Scoring and ranking candidate experiments over posterior draws, with no refit."""
+
+from collections.abc import Callable
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.results import posterior_dataset, rank_draws
+from pm_gaussdep._shared.types import Draws, LabelsLike, RandomSeed
+from pm_gaussdep.design.objective import Target, check_draws, read_objective, warn_singular
+from pm_gaussdep.network.conditions import Candidates, Design, read_candidates, read_design
+from pm_gaussdep.network.sem import SEM
+from pm_gaussdep.network.slepian_bangs import DenseDesigns
+
+MAX_SCORES = 100_000_000
+#: The most work in one call on a network that is not plain: about an hour's.
+MAX_DENSE_WORK = 20_000_000_000
+#: Scores times their cost in one task: about a second's work, so that Ctrl-C is heard.
+_TASK_SIZE = 5_000_000
+
+
+@runtime_checkable
+class RanksDesigns(Protocol):
+    """A result that ranks candidates in its own way, as `StructurePosterior` does."""
+
+    @property
+    def rank_designs(self) -> Callable[..., pd.DataFrame]:
+        """The method that takes the candidates."""
+
+
+def score_designs(
+    sem: SEM,
+    candidates: Candidates,
+    given: Design | None = None,
+    criterion: str = "D",
+    *,
+    parameters: LabelsLike = None,
+    target: Target | None = None,
+    intercepts: str = "shared",
+    draws: int | None = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """Score candidate experiments at each posterior draw. Higher is better.
+
+    Parameters
+    ----------
+    sem : SEM
+        Draws from `SEM.from_posterior`, or a single model.
+    candidates, given, criterion, parameters, intercepts
+        As for `DesignScore`.
+    target : (cause, effect) or callable, optional
+        Score by the precision (one over the variance) of one quantity instead of ``criterion``. A
+        pair is a total effect. A function takes a batch of models and returns one number for each,
+        as ``lambda sem: gd.pid(sem, sources=..., target=...).sel(atom="synergy")`` does.
+    draws : int, optional
+        Use at most this many, evenly spaced. The default is all.
+    n_jobs : int, optional
+        Workers, through joblib. The result does not depend on it.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    xarray.DataArray
+        The batch dimensions of ``sem`` (``sample`` if thinned), then ``design``.
+
+    Notes
+    -----
+    Scores ignore the prior, and take ``measurement_sigma`` as known. A knock-down enters as an
+    input, or as a node that is set to a lower level.
+
+    One call takes at most 200,000 candidates and 100 million scores. With loops, inputs, hidden
+    causes or measurement noise, a network may have 3,000 intercepts, weights and sigmas together.
+    The cost of a score then grows with the cube of that number, and a call that would take more
+    than about an hour is refused.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> sem = gd.SEM(gd.Network([("a", "b")]), intercepts=3, weights=1, sigma=1)
+    >>> candidates = {"watch": [({}, 10)], "a off": [({"a": 0.0}, 10)]}
+    >>> scores = gd.score_designs(sem, candidates, [({}, 10)], target=("a", "b"))
+    >>> scores.to_series().round(1).to_dict()
+    {'watch': 19.0, 'a off': 54.5}
+    """
+    objective, batch = read_objective(sem, criterion, parameters, target, intercepts, draws)
+    designs = read_candidates(objective.graph, candidates)
+    base = read_design(objective.graph, given or [])
+    check_limit(
+        "scores", batch.size * len(designs), MAX_SCORES, "Thin the posterior with draws=200."
+    )
+    packed = objective.pack(every := [base, *designs.values()])
+    if dense := isinstance(packed, DenseDesigns):
+        remedy = "Thin the posterior with draws=, or score fewer candidates."
+        most = MAX_DENSE_WORK // packed.cost
+        check_limit("scores for a network of this size", batch.size * len(designs), most, remedy)
+    check_draws(objective, every, batch)
+    scores = objective.scores_in_tasks(packed, _TASK_SIZE, n_jobs, progressbar)
+    if dense and target is None:  # rounding error can pass for information
+        scores *= ~objective.always_singular(every)
+    warn_singular(objective, base, designs, (scores == 0).any(axis=0))
+    return xr.DataArray(
+        scores.reshape(*batch.shape, -1),
+        {**batch.coords, "design": storable_labels(list(designs))},
+        (*batch.dims, "design"),
+        name="score",
+        attrs={"criterion": objective.criterion},
+    )
+
+
+def rank_designs(
+    scores: SEM | RanksDesigns | Draws | xr.DataArray,
+    candidates: Candidates | None = None,
+    given: Design | None = None,
+    criterion: str = "D",
+    *,
+    var_name: str | None = None,
+    ci_prob: float | None = None,
+    parameters: LabelsLike = None,
+    target: Target | None = None,
+    intercepts: str = "shared",
+    draws: int | None = None,
+    simulations: int = 200,
+    units: str = "bits",
+    random_seed: RandomSeed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Rank candidate experiments by their expected score.
+
+    Parameters
+    ----------
+    scores : SEM, StructurePosterior, DataTree or DataArray
+        Draws of a model or of graphs, to be scored here; or scores that `DesignScore` or
+        `score_designs` gave.
+    candidates, n_jobs, progressbar
+        As for `score_designs`.
+    given, criterion, parameters, target, intercepts, draws
+        With a SEM, as for `score_designs`.
+    simulations, units, random_seed
+        With a posterior over graphs, as for `StructurePosterior.rank_designs`.
+    var_name : str, optional
+        With a DataTree, the `DesignScore` to rank, if there are several.
+    ci_prob : float, optional
+        The probability of the equal-tailed interval; by default ArviZ's.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Best first, with columns ``mean``, ``sd``, ``ci_lower``, ``ci_upper`` and ``prob_best``.
+        Scores move together from draw to draw, so intervals may overlap widely while one candidate
+        is almost surely best. Ties share a draw. Draws with no equilibrium are left out.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> net = gd.Network([("a", "b")])
+    >>> data, do = gd.SEM(net, 3, 1, 1).simulate([({}, 30)], random_seed=1)
+    >>> sem = gd.SEM.from_posterior(net, gd.network_posterior(net, data, random_seed=1))
+    >>> ranking = gd.rank_designs(sem, gd.candidate_designs(net, 10), gd.design_of(data, do))
+    >>> ranking.index[0]
+    'a=0'
+    """
+    designs = () if candidates is None else candidates
+    chosen = any(option is not None for option in (given, parameters, target, draws))
+    for_weights = chosen or (criterion, intercepts) != ("D", "shared")
+    if isinstance(scores, RanksDesigns):
+        if for_weights:
+            raise ModelError(
+                "A posterior over graphs ranks experiments by what they tell about the graph, and "
+                "takes no given, criterion, parameters, target, intercepts or draws. To rank them "
+                "for the weights, fit gd.Network(result.to_networkx()) first."
+            )
+        return scores.rank_designs(
+            designs,
+            simulations=simulations,
+            units=units,
+            ci_prob=ci_prob,
+            random_seed=random_seed,
+            n_jobs=n_jobs,
+            progressbar=progressbar,
+        )
+    if (simulations, units) != (200, "bits"):
+        raise ModelError("simulations and units apply only to the result of gd.sample_structure.")
+    if isinstance(scores, SEM):
+        scores = score_designs(
+            scores,
+            designs,
+            given,
+            criterion,
+            parameters=parameters,
+            target=target,
+            intercepts=intercepts,
+            draws=draws,
+            n_jobs=n_jobs,
+            progressbar=progressbar,
+        )
+    elif candidates is not None or for_weights:
+        raise ModelError(
+            "These scores are already computed. To score other candidates or criteria, pass "
+            "gd.SEM.from_posterior(net, idata); to pick a DesignScore, pass var_name=."
+        )
+    elif not isinstance(scores, xr.DataArray):
+        scores = _find_scores(posterior_dataset(scores), var_name)
+    dim = ([dim for dim in scores.dims if str(dim).endswith("design")] or scores.dims)[-1]
+    values = scores.transpose(..., dim).to_numpy().reshape(-1, scores.sizes[dim])
+    if (lost := np.isnan(values).any(axis=1)).any():
+        if lost.all():
+            raise DataError("No draw has an equilibrium under every candidate. Leave some out.")
+        if candidates is None:  # or else score_designs has just counted them
+            message = f"{lost.sum():,} of {len(lost):,} draws have a score of NaN"
+            warn(
+                f"{message}, as when there is no equilibrium, and are left out.", ReliabilityWarning
+            )
+        values = values[~lost]
+    return rank_draws(values, pd.Index(scores[dim].to_numpy(), name="design"), ci_prob)
+
+
+def _find_scores(draws: xr.Dataset, var_name: str | None) -> xr.DataArray:
+    names = [name for name in draws.data_vars if f"{name}_design" in draws[name].dims]
+    if var_name in names or (var_name is None and len(names) == 1):
+        return draws[var_name or names[0]]
+    raise DataError(
+        f"var_name must name one DesignScore; the draws hold {join_labels(names) or 'none'}. "
+        "Or pass gd.SEM.from_posterior(net, idata) with candidates."
+    )

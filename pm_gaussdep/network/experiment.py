@@ -1,0 +1,200 @@
+"""An experiment, read once for networks, designs and every model of the graph."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pm_gaussdep._shared.column import Categories
+from pm_gaussdep._shared.containers import read_observations, read_table
+from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
+from pm_gaussdep._shared.groups import read_groups
+from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, plain, suggest, tidy
+from pm_gaussdep._shared.table import Table
+from pm_gaussdep._shared.types import ColumnLike, Flags, Floats, GroupsLike, LabelsLike, TableLike
+from pm_gaussdep.network.do import DoLike, DoReader, Marks
+from pm_gaussdep.network.graph import Graph
+
+_UNKNOWN_INPUT = "An input is chosen and has no distribution: fill in 0 where it was not given."
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Readings, with the cells that were set or shifted, the inputs and the groups.
+
+    The dense arrays are made when first used. A large screen can instead be read from ``table``
+    in blocks of rows.
+    """
+
+    table: Table
+    nodes: tuple[Hashable, ...]
+    inputs: tuple[Hashable, ...]
+    #: Their columns count in `columns`.
+    do: Marks
+    shifts: Marks
+    groups: Categories
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """The nodes and then the inputs."""
+        return self.nodes + self.inputs
+
+    @cached_property
+    def values(self) -> Floats:
+        """The readings and inputs, of shape ``(row, column)``, with NaN for a missing reading."""
+        values = self.table.numbers(self.columns, allow_missing=True)
+        self.do.fill(values, self.columns, self.table.index)
+        size = len(self.nodes)
+        self.table.check_complete(values[:, size:], self.inputs, _UNKNOWN_INPUT)
+        return values
+
+    @cached_property
+    def doses(self) -> Floats:
+        """The inputs alone, of shape ``(row, input)``."""
+        return self.table.numbers(self.inputs, missing_remedy=_UNKNOWN_INPUT)
+
+    @cached_property
+    def mask(self) -> Flags:
+        """True where a node was set, and for every input; of shape ``(row, column)``."""
+        mask = np.zeros((len(self.table), len(self.columns)), dtype=bool)
+        mask[self.do.rows, self.do.columns] = mask[:, len(self.nodes) :] = True
+        return mask
+
+    def check_inputs_vary(self, doses: Floats) -> None:
+        """Refuse data to be fitted in which an input never changes."""
+        if flat := list(compress(self.inputs, np.ptp(doses, axis=0) == 0)):
+            raise DataError(
+                f"The input {join_labels(flat)} is constant in the data, so its weights cannot be "
+                "told from the intercepts. Add rows with another value, or leave it out."
+            )
+
+
+def read_experiment(
+    table: Table,
+    nodes: Sequence[Hashable],
+    do: DoLike = None,
+    *,
+    inputs: Sequence[Hashable] = (),
+    shifts: DoLike = None,
+    groups: GroupsLike = None,
+    control: LabelsLike = None,
+    refuse_outside: bool = False,
+) -> Experiment:
+    """Read any form of ``do``, ``shifts`` and ``groups`` against a table.
+
+    An array's columns are the nodes and then the inputs. A target that was measured but is no
+    node is ignored with a warning, or else refused.
+    """
+    columns = [*nodes, *inputs]
+    if not table.labelled and columns != table.labels and set(columns) == set(table.labels):
+        raise DataError(
+            f"An array's columns are read in node order ({join_labels(columns)}), so column i "
+            "would not be node i. Label the data: pd.DataFrame(data, columns=...)."
+        )
+    table = table.named(columns)
+    table.positions(nodes, "column for the node")
+    table.positions(inputs, "column for the input")
+    readers = [DoReader(nodes, inputs, table, what, control) for what in ("do", "shifts")]
+    sets, moves = readers[0].read(do), readers[1].read(shifts)
+    if outside := join_labels(readers[0].outside | readers[1].outside):
+        if refuse_outside:
+            raise ModelError(
+                f"The intervention targets {outside} are not among nodes=, and their rows are no "
+                "controls. Add them to nodes, or drop their rows."
+            )
+        warn(
+            f"do sets {outside}, outside the network, and those interventions are ignored. If they "
+            "can reach a node, add them to the graph or drop their rows.",
+            DataWarning,
+        )
+    set_cells, moved_cells = (marks.rows * len(columns) + marks.columns for marks in (sets, moves))
+    for cell in moved_cells[np.isin(moved_cells, set_cells) | (moves.columns >= len(nodes))]:
+        row, column = divmod(int(cell), len(columns))
+        raise DataError(
+            f"{columns[column]!r} is both set and shifted in row {plain(table.index[row])!r}. "
+            "Mark it in do or in shifts, not in both; an input cannot be shifted."
+        )
+    return Experiment(table, tuple(nodes), tuple(inputs), sets, moves, read_groups(table, groups))
+
+
+def read_for_graph(
+    graph: Graph, table: Table, do: DoLike = None, groups: GroupsLike = None
+) -> Experiment:
+    """Return `read_experiment` for a network, whose hidden causes may have no column."""
+    if seen := [cause for cause in graph.hidden if table.labelled and cause in table]:
+        raise DataError(
+            f"The hidden cause {join_labels(seen)} has a column in the data. If it was measured, "
+            "make it a node or an input. Otherwise drop the column, or rename the cause."
+        )
+    return read_experiment(table, graph.nodes, do, inputs=graph.inputs, groups=groups)
+
+
+def read_for_fit(
+    graph: Graph, data: TableLike, do: DoLike = None, groups: GroupsLike = None
+) -> Experiment:
+    """Return `read_for_graph`, refusing a table that cannot be observations of the network."""
+    experiment = read_for_graph(graph, read_observations(data), do, groups)
+    experiment.check_inputs_vary(experiment.values[:, len(graph.nodes) :])
+    return experiment
+
+
+def interventions(
+    data: TableLike, condition: ColumnLike, targets: Mapping[Any, LabelsLike]
+) -> pd.DataFrame:
+    """Mark the cells that were set, from a column that names each row's condition.
+
+    Parameters
+    ----------
+    data : table or AnnData
+        For an AnnData the conditions are in ``.obs``, and the targets are among ``.var_names``.
+    condition : label or vector
+        The column of conditions, or one condition for each row.
+    targets : mapping
+        From a condition to the column, or list of columns, that it sets. Conditions that are left
+        out are observational.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Boolean, with the index of ``data`` and all its columns but ``condition``.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> data = {"line": ["wt", "ko"], "a": [1.2, 0.0], "b": [0.7, 0.1]}
+    >>> gd.interventions(data, "line", {"ko": ["a"]})
+           a      b
+    0  False  False
+    1   True  False
+    """
+    table = read_table(data)
+    column = table.vector(condition, "condition")
+    table.check_no_empty_rows(np.flatnonzero(column.missing))
+    codes, levels = column.categories()
+    labels = [label for label in table.labels[: table.matrix_width] if label != column.label]
+    mask = np.zeros((len(table), len(labels)), dtype=bool)
+    unlisted = {tidy(k).casefold().rstrip("."): k for k in levels if k not in targets}
+    for level, nodes in targets.items():
+        if level not in levels:
+            raise DataError(
+                f"Unknown condition {plain(level)!r}: no row has it.{suggest(level, levels)} "
+                f"The conditions are {join_labels(levels, 12)}."
+            )
+        if (key := tidy(level).casefold()) in unlisted:
+            raise DataError(
+                f"Some rows have the condition {unlisted[key]!r}, which differs from {level!r} "
+                "only in letter case, a stray space or a dot, and would count as observational. "
+                "Correct them, or list that condition too, with [] if it sets nothing."
+            )
+        rows = np.flatnonzero(codes == levels.index(level))
+        own = [] if nodes is None else as_labels(nodes, labels)
+        table.positions(own, "column for the intervention target")
+        if isinstance(nodes, Mapping):  # the stated values must be there
+            readings = table.take(rows).numbers(own, allow_missing=True)
+            DoReader(own, table=table.take(rows)).read(nodes).fill(readings, own, table.index[rows])
+        mask[np.ix_(rows, [labels.index(label) for label in own])] = True
+    return pd.DataFrame(mask, index=table.index, columns=label_index(labels))

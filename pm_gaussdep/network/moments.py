@@ -1,0 +1,170 @@
+"""Total effects, means and covariances under an intervention, for numbers and tensors."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
+from pm_gaussdep.network.graph import Graph
+
+
+def total_effects(weights: Floats) -> Floats:
+    """Return ``(I - W)⁻¹`` for acyclic matrices ``(draw, parent, child)``, each in any order.
+
+    The diagonal is 1, and a pair with no path has exactly 0.
+    """
+    linked, depth = weights != 0, np.zeros(weights.shape[:2], dtype=np.int16)
+    for _ in range(weights.shape[1]):
+        above, depth = depth, (linked * (depth[:, :, None] + 1)).max(axis=1)
+        if np.array_equal(above, depth):
+            break
+    order, draw = np.argsort(depth), np.arange(len(weights))[:, None, None]
+    cells, effects = (draw, order[:, :, None], order[:, None]), np.empty(weights.shape)
+    effects[cells] = _sum_over_paths(weights[cells], weights.shape[1])
+    return effects
+
+
+def has_equilibrium(graph: Graph, weights: Array, fixed: Flags) -> Array:
+    """Tell, for each model, whether I - W has a positive determinant in every loop left free."""
+    ops, stable = backend(weights), np.True_
+    for loop in graph.loops(fixed):
+        inside = np.flatnonzero(np.isin(graph.parents, loop) & np.isin(graph.children, loop))
+        rows, columns = np.searchsorted(loop, [graph.parents[inside], graph.children[inside]])
+        system = np.eye(len(loop)) - ops.scatter(weights[..., inside], rows, columns, len(loop))
+        stable = (ops.xp.linalg.slogdet(system)[0] > 0) & stable
+    return stable
+
+
+def own_effects(graph: Graph, weights: Array, fixed: Flags, effects: Array) -> Array:
+    """Return the diagonal of `effects_under`, which is not positive where setting a node runs away.
+
+    It is the determinant with that node set, over the one with it free. If setting the node splits
+    its loop, two negative determinants could cancel, so all parts but the largest are checked.
+    """
+    ops, nodes = backend(effects), np.arange(len(fixed))
+    own = ops.diagonal(effects)
+    for loop in graph.loops(fixed):
+        outside = ~np.isin(nodes, loop)
+        for node in loop:
+            if smaller := sorted(graph.loops(outside | (nodes == node)), key=len)[:-1]:
+                stable = has_equilibrium(graph, weights, ~np.isin(nodes, np.concatenate(smaller)))
+                own = own * (stable[..., None] | (np.arange(len(graph.variables)) != node))
+    return own
+
+
+def effects_under(graph: Graph, weights: Array, fixed: Flags) -> Array:
+    """Return ``(I - W)⁻¹`` over `Graph.variables`, with the edges into ``fixed`` nodes cut.
+
+    A model that has no equilibrium gets NaN.
+    """
+    ops, size = backend(weights), len(graph.variables)
+    rank, cut = graph.variable_rank, weights * ~fixed[graph.children]
+    if looped := bool(graph.loops(fixed)):
+        stable = has_equilibrium(graph, weights, fixed)[..., None]
+        cut = ops.xp.where(stable, cut, 0.0)
+    ordered = ops.scatter(cut, rank[graph.parents], rank[graph.children], size)
+    effects = _sum_over_paths(ordered, size)[..., rank, :][..., rank]
+    return ops.xp.where(stable[..., None], effects, np.nan) if looped else effects
+
+
+def _sum_over_paths(ordered: Array, size: int) -> Array:
+    # In causal order the matrix is triangular but for its loops, so no rows are pivoted outside
+    # those: zeros stay exact and nodes on very different scales lose no precision.
+    return backend(ordered).solve(np.eye(size) - ordered, np.eye(size))
+
+
+def mean(effects: Array, intercepts: Array, fixed: Flags, values: Array) -> Array:
+    """Return the mean of every node, given `effects_under` the same intervention.
+
+    ``fixed`` marks nodes. ``values`` holds the nodes, with 0 where free, and then the inputs.
+    """
+    size, columns = len(fixed), values.type.shape[-1] if is_tensor(values) else len(values)
+    sources = intercepts * ~fixed + values[:size]
+    own = (effects[..., :size, :size] * sources[..., :, None]).sum(axis=-2)
+    return own + values[size:] @ effects[..., size:columns, :size] if columns > size else own
+
+
+def covariance(effects: Array, sigma: Array, fixed: Flags, hidden: int = 0) -> Array:
+    """Return the covariance of the nodes' levels, given `effects_under` the same intervention."""
+    size = len(fixed)
+    factor = effects[..., :size, :size] * (sigma * ~fixed)[..., :, None]
+    if not hidden:
+        return factor.mT @ factor
+    loadings = effects[..., -hidden:, :size]
+    return factor.mT @ factor + loadings.mT @ loadings
+
+
+def covariance_of(graph: Graph, fixed: Flags, weights: Array, sigma: Array) -> Array:
+    """Return `covariance` from the parameters, as a formula for `run_formula`."""
+    return covariance(effects_under(graph, weights, fixed), sigma, fixed, len(graph.hidden))
+
+
+def condition_on(
+    centre: Array, cov: Array, readings: Array, seen: Ints, values: Array
+) -> tuple[Array, Array]:
+    """Return a mean and covariance, given the ``values`` of the readings ``seen``.
+
+    ``cov`` is that of the levels or of the readings, and ``readings`` always of the readings.
+    """
+    ops = backend(centre, cov, values)
+    centre, cov, readings = map(ops.asarray, (centre, cov, readings))
+    cross = cov[..., seen, :]
+    slopes = ops.solve(readings[..., seen, :][..., seen], cross)
+    surprise = values - centre[..., seen]
+    left = cov - cross.mT @ slopes
+    return centre + (slopes * surprise[..., :, None]).sum(axis=-2), (left + left.mT) / 2
+
+
+def check_equilibrium(graph: Graph, weights: Array, conditions: Iterable[Flags]) -> Array:
+    """Check that the weights have an equilibrium with each of these sets of nodes fixed.
+
+    Return which models have, or just true for tensors and where there is no loop.
+    """
+    if is_tensor(weights) or not graph.has_loops:
+        return np.True_
+    stable = np.ones(weights.shape[:-1], dtype=bool)
+    for fixed in {fixed.tobytes(): fixed for fixed in conditions}.values():
+        stable &= has_equilibrium(graph, weights, fixed)
+        if not stable.ndim and not stable:
+            raise ModelError(_name_the_loop(graph, weights, fixed))
+    if not stable.all():
+        warn_of_runaway(~stable)
+    return stable
+
+
+def warn_of_runaway(lost: Flags) -> None:
+    """Count the draws that have no equilibrium. One alone may be the first of a series."""
+    which = f"{lost.sum():,} of {lost.size:,} draws" if lost.ndim else "Some draws"
+    warn(
+        f"{which} have no equilibrium, because positive feedback runs away, and give NaN. "
+        "Drop them, or narrow the prior of the loop.",
+        ReliabilityWarning,
+    )
+
+
+def warn_if_held_in_check(graph: Graph, diagonal: Array) -> None:
+    """Name the nodes without which a loop runs away, from the diagonal of ``(I - W)⁻¹``."""
+    if not is_tensor(diagonal) and (lost := diagonal <= 0).any():
+        names = join_labels(graph.nodes[j] for j in np.unique(np.nonzero(lost)[-1]))
+        draws = f" in {lost.any(axis=-1).sum():,} draws" * (lost.ndim > 1)
+        warn(
+            f"Setting {names} leaves no equilibrium{draws}, so total effects from there are NaN.",
+            ReliabilityWarning,
+        )
+
+
+def _name_the_loop(graph: Graph, weights: Array, fixed: Flags) -> str:
+    loop = next(
+        loop
+        for loop in graph.loops(fixed)
+        if not has_equilibrium(graph, weights, ~np.isin(range(len(fixed)), loop))
+    )
+    held = join_labels(graph.nodes[j] for j in np.flatnonzero(fixed))
+    return (
+        f"There is no equilibrium with {held or 'no node'} set: the positive feedback among "
+        f"{join_labels(graph.nodes[j] for j in loop)} runs away, because the determinant of "
+        "I - W there is not positive. Weaken those weights, or set one of those nodes."
+    )

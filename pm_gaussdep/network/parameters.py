@@ -1,0 +1,316 @@
+"""A network's parameters: read by label or else by position, and found among stored draws."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.column import real_array
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import (
+    axis_labels,
+    find_labels,
+    in_order,
+    is_counter,
+    join_labels,
+    match_labels,
+    merely_counts,
+)
+from pm_gaussdep._shared.types import Array, Draws, Tensor, ValuesLike
+from pm_gaussdep.network.graph import Graph
+
+
+class Parameters(NamedTuple):
+    """Numbers or tensors, by node or by edge on the last axis. Leading axes are batches."""
+
+    intercepts: Array
+    weights: Array
+    sigma: Array
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether there are leading axes."""
+        return any(part.ndim > 1 for part in self)
+
+    def batch_zeros(self) -> Array:
+        """Return zeros in the shape to which the leading axes broadcast."""
+        return sum(backend(*self).xp.zeros(tuple(part.shape)[:-1]) for part in self)
+
+    def as_rows(self) -> "Parameters":
+        """Return each part as a matrix, with one row for each model."""
+        if not self.is_batch:
+            return self.take(None)
+        zeros = self.batch_zeros()[..., None]
+        return Parameters(*((p + zeros).reshape((zeros.size, p.shape[-1])) for p in self))
+
+    def take(self, index: object) -> "Parameters":
+        """Index the batch of every part."""
+        return Parameters(*(part[index] for part in self))
+
+
+if TYPE_CHECKING:
+    from pm_gaussdep._shared.model.tensors import Labelled
+
+#: What each parameter has one entry for.
+_KINDS = {"intercepts": "node", "weights": "edge", "sigma": "node", "measurement_sigma": "node"}
+_OTHER = {"node": "edge", "edge": "node"}
+
+
+def read_parameters(graph: Graph, **given: ValuesLike) -> tuple[list[Array], xr.DataArray | None]:
+    """Return the arguments of `SEM` and, if all are numbers, a blank array like their batch."""
+    labels: dict[str, Sequence[Hashable]] = {"node": graph.nodes, "edge": graph.edge_labels}
+    arrays = {what: value for what, value in given.items() if isinstance(value, xr.DataArray)}
+    arrays = _share_batch_dims(graph, labels, arrays)
+    tensors = _read_tensors(graph, labels, {w: v for w, v in given.items() if is_tensor(v)})
+    parts = [
+        tensors[w] if w in tensors else read_vector(w, (given | arrays)[w], labels[kind], kind)
+        for w, kind in _KINDS.items()
+    ]
+    for what, part, rule in (("sigma", parts[2], "positive"), ("measurement_sigma", parts[3], "")):
+        if not is_tensor(part) and (bad := part <= 0 if rule else part < 0).any():
+            node = graph.nodes[np.argwhere(bad)[0, -1]]
+            raise ModelError(f"{what} must be {rule or '0 or more'}, and is not for {node!r}.")
+    if any(map(is_tensor, parts)):
+        ops, noise = backend(*parts), parts[3]
+        if noise.ndim > 1:  # the other three alone must show that this is a batch
+            parts[2] = ops.xp.broadcast_arrays(parts[2], noise)[0]
+        return [*map(ops.asarray, parts[:3]), noise], None
+    shapes = {what: part.shape[:-1] for what, part in zip(_KINDS, parts, strict=True)}
+    try:
+        blank = np.broadcast_to(False, np.broadcast_shapes(*shapes.values()))
+    except ValueError:
+        raise ModelError(f"The parameters' batch shapes do not broadcast: {shapes}.") from None
+    parts = [np.broadcast_to(part, (*blank.shape, part.shape[-1])) for part in parts]
+    for array in arrays.values():
+        if array.shape[:-1] == blank.shape:
+            return parts, array.sum(array.dims[-1:]).copy(data=blank)
+    return parts, xr.DataArray(blank, dims=[f"batch_{axis}" for axis in range(blank.ndim)])
+
+
+def _share_batch_dims(
+    graph: Graph, labels: Mapping[str, Sequence[Hashable]], given: dict[str, xr.DataArray]
+) -> dict[str, xr.DataArray]:
+    """Give the arrays the same batch dimensions, and their own axis last."""
+    arrays = {}
+    for what, value in given.items():
+        kind = _KINDS[what]
+        own = [dim for dim in value.dims if dim not in ("chain", "draw", "sample")]
+        named = [dim for dim in own if dim in (kind, graph.dim(kind))]
+        labelled = [d for d in own if _holds(value, value.dims.index(d), labels[kind])]
+        if not own:  # one value shared by every node or edge
+            value, own = value.expand_dims({kind: len(labels[kind])}), [kind]
+        dim = (named or labelled or own)[-1]
+        if not labelled and dim in (_OTHER[kind], graph.dim(_OTHER[kind])):
+            raise _wrong_kind(what)
+        if is_counter(dim):
+            value = value.drop_vars([dim], errors="ignore")
+        arrays[f"_{what}"] = value.rename({dim: f"_{what}"})
+    try:
+        aligned = xr.align(*arrays.values(), join="exact")
+    except ValueError as error:
+        raise ModelError(f"The parameters' batch dimensions do not match: {error}") from None
+    shared = zip(given, xr.broadcast(*aligned, exclude=list(arrays)), strict=True)
+    return {what: array.transpose(..., f"_{what}") for what, array in shared}
+
+
+def _holds(values: ValuesLike, axis: int, labels: Sequence[Hashable]) -> bool:
+    """Tell whether an axis of pandas or xarray values has just these labels, and not as a count."""
+    found = axis_labels(values, axis, labels) or []
+    counts = found == list(range(len(found)))
+    return not counts and len(found) == len(labels) and -1 not in find_labels(found, labels)
+
+
+def _wrong_kind(what: str) -> ModelError:
+    kind = _KINDS[what]
+    return ModelError(
+        f"{what} is labelled by {_OTHER[kind]}, but needs one entry for each {kind}. Give it "
+        f"dims={kind!r}; the order of the arguments is intercepts, weights, sigma."
+    )
+
+
+def _read_tensors(
+    graph: Graph, labels: Mapping[str, Sequence[Hashable]], given: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """Return the tensors in the network's order, with their batch dimensions matched by name."""
+    found = {}
+    for what, value in given.items():
+        kind, read = _KINDS[what], _labelled(what, value)
+        other = _OTHER[kind]
+        if read.dims and read.dims[-1] in (other, graph.dim(other)) and kind not in read.dims:
+            raise _wrong_kind(what)
+        found[what] = own_axis_last(read, labels[kind], (kind, graph.dim(kind)))
+    tensors = {w: in_label_order(read, labels[_KINDS[w]], _KINDS[w]) for w, read in found.items()}
+    batches = {what: read.dims[:-1] for what, read in found.items() if len(read.dims) > 1}
+    slots = {(dim, at) for dims in batches.values() for at, dim in enumerate(dims[::-1]) if dim}
+    names = list(dict.fromkeys(d for ds in sorted(batches.values(), key=len)[::-1] for d in ds))
+    if len(slots) == len(dict(slots)) and not all(found[what].by_name for what in batches):
+        return tensors
+    if None in names:
+        raise ModelError(
+            f"The parameters list their batch dimensions in different orders: {batches}. "
+            "Give every one of those dimensions a name, or transpose them to one order."
+        )
+    for what, dims in batches.items():
+        pattern = [dims.index(name) if name in dims else "x" for name in names]
+        if pattern != list(range(len(dims))):
+            tensors[what] = tensors[what].dimshuffle(*pattern, len(dims))
+    return tensors
+
+
+def _labelled(what: str, value: Array) -> "Labelled":
+    from pm_gaussdep._shared.model.tensors import Labelled
+
+    read = Labelled.read(what, value)
+    if read.tensor.dtype.startswith("complex"):
+        raise ModelError(f"{what} must be real, and is a tensor of type {read.tensor.dtype}.")
+    return read
+
+
+def plain_tensor(value: Array) -> Tensor:
+    """Return a tensor or a ``pymc.dims`` variable as a real tensor."""
+    return _labelled("A value", value).tensor
+
+
+def own_axis_last(read: "Labelled", labels: Sequence[Hashable], dims: Sequence[str]) -> "Labelled":
+    """Move the axis that is declared to hold ``labels`` to the end. With none, it is the last."""
+    if (axis := read.find_axis((), dims)) is None and not merely_counts(labels):
+        axis = read.find_axis(labels)
+    if axis is None and read.by_name and len(read.shape) > 1:
+        raise ModelError(
+            f"None of the dimensions of {read.what} ({join_labels(read.dims)}) is {dims[-1]!r} "
+            f"or is labelled {join_labels(labels)}. Use pm.Model(coords=net.coords)."
+        )
+    return read if axis is None else read.with_last(axis)
+
+
+def in_label_order(read: "Labelled", labels: Sequence[Hashable], kind: str) -> Tensor:
+    """Return a tensor whose last axis follows ``labels``; a scalar is repeated."""
+    ops = backend(read.tensor)
+    if read.shape:
+        _check_length(read.what, read.shape[-1], labels, kind)
+        tensor = ops.asarray(read.in_order(-1, labels).tensor)
+    else:
+        tensor = ops.xp.full((len(labels),), ops.asarray(read.tensor))
+    return ops.xp.specify_shape(tensor, (*[None] * (tensor.ndim - 1), len(labels)))
+
+
+def _check_length(what: str, length: int | None, labels: Sequence[Hashable], kind: str) -> None:
+    if length not in (None, len(labels)):
+        raise ModelError(
+            f"{what} has {length} entries on its last axis, but needs one for each {kind}: "
+            f"{len(labels)} ({join_labels(labels)})."
+        )
+
+
+def read_vector(what: str, given: ValuesLike, labels: Sequence[Hashable], kind: str) -> Array:
+    """Return numbers or a tensor whose last axis follows ``labels``; a scalar is repeated."""
+    if isinstance(given, pd.DataFrame) and _holds(given, 0, labels):
+        given = given if _holds(given, 1, labels) else given.T
+    value = in_order(what, given, labels)
+    if is_tensor(value):
+        read = own_axis_last(_labelled(what, value), labels, (kind,))
+        return in_label_order(read, labels, kind)
+    if isinstance(value, list | tuple) and any(map(is_tensor, value)):
+        entries = [plain_tensor(v) if is_tensor(v) else real_array(what, v) for v in value]
+        _check_length(what, len(entries), labels, kind)
+        _check_finite(what, np.array([is_tensor(v) or v.sum() for v in entries], float), labels)
+        ops = backend(*entries)
+        return ops.asarray(ops.xp.stack(entries, axis=-1))
+    value = np.array(real_array(what, value))
+    if not value.ndim:
+        value = np.full(len(labels), value)
+    _check_length(what, value.shape[-1], labels, kind)
+    _check_finite(what, value, labels)
+    return value
+
+
+def _check_finite(what: str, value: Array, labels: Sequence[Hashable]) -> None:
+    if (bad := ~np.isfinite(value)).any():
+        raise ModelError(f"{what} is not finite for {labels[np.argwhere(bad)[0, -1]]!r}.")
+
+
+_PAIR = ("parent", "child")
+#: What ``sample_structure`` calls the variables that `SEM.from_posterior` looks for.
+_STRUCTURE_NAMES = {"m": "intercept", "w": "weight"}
+#: The settings of ``sample_structure`` that take its model beyond a SEM unless they are 0.
+_BEYOND_A_SEM = ("activity", "measurement_noise")
+_REFIT = (
+    "Use the result's own predict and total_effects, or fit one graph with "
+    "gd.network_posterior(net, data, do)."
+)
+
+
+def find_parameters(graph: Graph, draws: xr.Dataset, **given: ValuesLike) -> dict[str, ValuesLike]:
+    """Replace each name among the arguments of `SEM` by that variable's draws."""
+    of_graphs = "weight" in draws and set(_PAIR) <= set(draws["weight"].dims)
+    for role, name in given.items():
+        if not isinstance(name, str):
+            continue
+        if of_graphs and name not in draws:
+            name = _STRUCTURE_NAMES.get(name, name)
+        if of_graphs and name == "weight":
+            given[role] = _weights_by_edge(graph, draws)
+        elif name in draws:
+            given[role] = draws[name]
+        elif role == "weights" and not graph.edges:
+            given[role] = 0.0
+        else:
+            raise DataError(
+                f"The draws have no variable {name!r}; they have "
+                f"{join_labels(draws.data_vars)}. Say which to use with {role}=."
+            )
+    return given
+
+
+def recorded_noise(
+    graph: Graph, idata: Draws, draws: xr.Dataset, sigma: ValuesLike = ""
+) -> ValuesLike:
+    """Return the ``measurement_sigma`` that a model left with its draws, or 0 if it had none.
+
+    A nested model prefixes its names, so the name of ``sigma`` says which model is meant.
+    """
+    name, sources = graph.dim("measurement_sigma"), [draws]
+    if isinstance(idata, xr.DataTree) and "constant_data" in idata.root.children:
+        sources.append(idata.root["constant_data"].to_dataset())
+    prefix = sigma.rpartition("::")[0] if isinstance(sigma, str) else ""
+    mark = f"{name}_needed"
+    for names, source in product([(name, f"{name}_record"), (mark,)], sources):
+        keys = [str(k) for k in source if str(k).split("::")[-1] in names]
+        own = [key for key in keys if key.rpartition("::")[0] == prefix]
+        keys = own or [key for key in keys if not prefix or "::" not in key]
+        if keys and mark in names:
+            raise DataError(
+                f"The model had measurement noise, but the draws leave out {name!r}. Keep it in "
+                "var_names, or give its variable or its values with measurement_sigma=."
+            )
+        if len(keys) > 1:
+            raise DataError(f"The draws hold {join_labels(keys)}. Choose with measurement_sigma=.")
+        if keys:
+            return source[keys[0]]
+    return 0.0
+
+
+def _weights_by_edge(graph: Graph, draws: xr.Dataset) -> xr.DataArray:
+    """Read matrices of weights, if the graph can hold every draw as it stands."""
+    if used := [name for name in _BEYOND_A_SEM if draws.attrs.get(name)]:
+        raise DataError(
+            f"These draws come from a model with {join_labels(used)}, which a SEM lacks. {_REFIT}"
+        )
+    if graph.inputs or graph.hidden:
+        raise DataError(f"Draws of graphs hold no weights for inputs or hidden causes. {_REFIT}")
+    order = {dim: match_labels("weight", draws[dim].values.tolist(), graph.nodes) for dim in _PAIR}
+    matrices = draws["weight"].isel(order).drop_vars(_PAIR).transpose(..., *_PAIR)
+    outside = (matrices.to_numpy() != 0).reshape(-1, *matrices.shape[-2:])
+    outside[:, graph.parents, graph.children] = False
+    if outside.any():
+        extra = [f"{graph.nodes[i]} -> {graph.nodes[j]}" for i, j in np.argwhere(outside.any(0))]
+        raise DataError(
+            f"Each draw has its own graph, and {outside.any(axis=(1, 2)).sum()} of {len(outside)} "
+            f"have edges that the network lacks: {join_labels(extra)}. {_REFIT}"
+        )
+    ends = (xr.DataArray(nodes, dims="edge") for nodes in (graph.parents, graph.children))
+    return matrices.isel(dict(zip(_PAIR, ends, strict=True)))
