@@ -156,13 +156,13 @@ class DoReader:
 
     def read(self, given: Array) -> Marks:
         """Return the cells that any form marks."""
-        source = given.mask if isinstance(given, Do) else given
+        source: Array = given.mask if isinstance(given, Do) else given
         if is_tensor(source) or (isinstance(given, Do) and is_tensor(given.values)):
             raise ModelError(f"This needs {self.what} as numbers, not pm.Data; use .get_value().")
         if isinstance(given, Do) and is_unlabelled(source) and np.ndim(source) == 2:
             # The arrays of a Do are in node order, whatever the order of the data's columns.
-            columns = self.labels if np.shape(source)[1] == len(self.labels) else self.nodes
-            source = replace(read_table(source).named(columns, "Do.mask"), labelled=True)
+            labels = self.labels if np.shape(source)[1] == len(self.labels) else self.nodes
+            source = replace(read_table(source).named(labels, "Do.mask"), labelled=True)
         marks = self._read_marks({} if source is None else source)
         if marks.length is None and self.table is not None:
             rows = np.repeat(np.arange(len(self.table)), len(marks.rows))
