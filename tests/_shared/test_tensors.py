@@ -1,6 +1,7 @@
 """Declared labels are matched, and expressions are positional or refused."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pymc.dims as pmd
 import pytensor.tensor as pt
@@ -101,3 +102,9 @@ def test_each_value_is_found_under_its_own_label(rows, columns, flip):
         found = Labelled.read("w", value.transpose("c", "r") if flip else value)
     found = found.with_last(found.find_axis(WANTED)).in_order(0, list("xyz")).in_order(1, WANTED)
     assert (found.tensor.eval(mode="FAST_COMPILE") == 2 * table).all()
+
+
+def test_a_series_whose_labels_count_is_matched_only_to_those_numbers():
+    values = Labelled.read("values", pd.Series([5.0, 6.0, 7.0]))
+    assert values.order(0, [2, 0, 1]).tolist() == [2, 0, 1]
+    assert values.order(0, [3, 1, 2]).tolist() == [0, 1, 2]

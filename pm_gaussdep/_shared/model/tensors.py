@@ -114,7 +114,8 @@ class Labelled:
         """Read a tensor, a ``pymc.dims`` variable, or numbers with any pandas or xarray labels."""
         if not is_tensor(value):
             tensor = pt.as_tensor(real_array(what, value))
-            own = tuple(axis_labels(value, axis) for axis in range(tensor.ndim))
+            # Labels that count are kept, since they may be wanted in another order.
+            own = tuple(axis_labels(value, k, range(n)) for k, n in enumerate(tensor.type.shape))
             names = tuple(getattr(value, "dims", [None] * tensor.ndim))
             return cls(what, tensor, tensor.type.shape, names, own, [])
         tensor = pt.as_tensor(value, allow_xtensor_conversion=True)
