@@ -26,6 +26,7 @@ from pm_gaussdep.network.parameters import Parameters
 from pm_gaussdep.network.slepian_bangs import (
     DenseArrays,
     DenseDesigns,
+    Information,
     Models,
     informations,
     with_noise,
@@ -213,21 +214,25 @@ def dense_scores(arrays: tuple[Array, ...]) -> Floats:
     models, wanted, criterion = Models(*arrays[:4]), arrays[4], arrays[5][0]
     designs = DenseArrays(*arrays[6:])
     wanted = np.pad(wanted, ((0, 0), (designs.sizes[0], 0)))  # intercepts are a nuisance
-    chosen = np.eye(wanted.shape[1])[:, wanted[0] != 0]
+    kept, nuisance = np.flatnonzero(wanted[0]), np.flatnonzero(wanted[0] == 0)
     result = np.full((len(models.sigma), len(designs.entries) - 2), np.nan)
     for draw, candidate, information in informations(models, designs):
-        gradients = wanted[draw % len(wanted), :, None] if criterion == TARGET else chosen
-        whitened, lost = information.whiten(gradients)
-        result[draw, candidate] = 0.0 if lost.any() else _precision(whitened, criterion)
+        if criterion == TARGET:
+            whitened, lost = information.whiten(wanted[draw % len(wanted), :, None])
+            result[draw, candidate] = 0.0 if lost.any() else 1 / (whitened**2).sum()
+        else:
+            result[draw, candidate] = _precision(information.profiled(kept, nuisance), criterion)
     return result
 
 
-def _precision(whitened: Floats, criterion: int) -> float:
-    """Return a criterion of the inverse of the covariance ``whitened.T @ whitened``."""
-    count = whitened.shape[1]
-    if criterion in (A, TARGET):
+def _precision(information: Information, criterion: int) -> float:
+    """Return the geometric mean, harmonic mean or minimum of an information's eigenvalues."""
+    count = len(information.units)
+    if criterion == D:
+        return np.exp(information.log_det() / count)
+    whitened, lost = information.whiten(np.eye(count))
+    if lost.any():
+        return 0.0
+    if criterion == A:
         return count / (whitened**2).sum()
-    cov = whitened.T @ whitened
-    if criterion == E:
-        return 1 / np.linalg.eigvalsh(cov)[-1]
-    return np.exp(-np.linalg.slogdet(cov)[1] / count)
+    return 1 / np.linalg.eigvalsh(whitened.T @ whitened)[-1]

@@ -16,7 +16,7 @@ from pm_gaussdep._shared.compiling import run_kernel
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Condition, fixed_nodes
-from pm_gaussdep.network.fisher import ALIASED, pack_conditions
+from pm_gaussdep.network.fisher import ALIASED, kernel, pack_conditions
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.parameters import Parameters
 
@@ -26,8 +26,8 @@ MAX_PARAMETERS = 3_000
 _SINGULAR = 1e-11
 #: A node's own intercept uses up this many rows, give or take rounding.
 _ONE_ROW = 1 + 1e-9
-#: The most numbers in a stack of information matrices, which then stays in the processor's cache.
-_CELLS = 200_000
+#: The most numbers in a stack of information matrices.
+_CELLS = 500_000
 
 
 class Models(NamedTuple):
@@ -78,6 +78,7 @@ class Information(NamedTuple):
         LAPACK's Cholesky factorisation with pivoting, which stops at the matrix's rank.
         """
         factor, order, rank, _ = dpstrf(self.matrix, tol=_SINGULAR, lower=True)
+        rank *= self.matrix.diagonal().max() > _SINGULAR  # LAPACK takes any positive first pivot
         scaled = (gradients * self.units[:, None])[order - 1]
         whitened = (
             dtrtrs(factor[:rank, :rank], scaled[:rank], lower=True)[0] if rank else scaled[:0]
@@ -95,12 +96,19 @@ class Information(NamedTuple):
         whitened, lost = self.whiten(np.eye(len(self.units)))
         return np.where(lost, np.inf, (whitened**2).sum(axis=0))
 
-    def profiled(self, skipped: int) -> Floats:
-        """Return, in their own units, the Schur complement for all but the first parameters."""
-        nuisance = Information(self.matrix[:skipped, :skipped], np.ones(skipped))
-        explained = nuisance.whiten(self.matrix[:skipped, skipped:])[0]
-        scale = 1 / np.where(self.units > 0, self.units, np.inf)[skipped:]
-        return (self.matrix[skipped:, skipped:] - explained.T @ explained) * np.outer(scale, scale)
+    def profiled(self, kept: Ints, nuisance: Ints) -> "Information":
+        """Return the information about the ``kept`` parameters alone: a Schur complement."""
+        rows = self.matrix[nuisance]
+        others = Information(rows[:, nuisance], np.ones(len(nuisance)))
+        explained = others.whiten(rows[:, kept])[0]
+        return Information(self.matrix[kept][:, kept] - explained.T @ explained, self.units[kept])
+
+    def log_det(self) -> float:
+        """Return the log determinant in the parameters' own units, or -inf if it is singular."""
+        factor, _, rank, _ = dpstrf(self.matrix, tol=_SINGULAR, lower=True)
+        if rank < len(factor) or factor[0, 0] ** 2 <= _SINGULAR:
+            return -np.inf
+        return 2 * np.log(factor.diagonal() / self.units).sum()
 
 
 class DenseDesigns(NamedTuple):
@@ -192,9 +200,12 @@ def variances(information: Floats) -> Floats:
 
 def _matrices(arrays: tuple[Array, ...]) -> Floats:
     models, designs = Models(*arrays[:4]), DenseArrays(*arrays[4:])
-    result = np.full((len(models.sigma), (len(designs.source) - designs.sizes[0]) ** 2), np.nan)
+    intercepts, kept = np.split(np.arange(len(designs.source)), [designs.sizes[0]])
+    result = np.full((len(models.sigma), len(kept) ** 2), np.nan)
     for draw, _, information in informations(models, designs, candidates=False):
-        result[draw] = information.profiled(designs.sizes[0]).ravel()
+        matrix, units = information.profiled(kept, intercepts)
+        scale = 1 / np.where(units > 0, units, np.inf)
+        result[draw] = (matrix * np.outer(scale, scale)).ravel()
     return result
 
 
@@ -244,53 +255,75 @@ def _sum_designs(
     diagonal, which are NaN with no equilibrium, and the free rows ``(design, node)``.
     """
     ends = designs.entries[chosen.start : chosen.stop + 1]
-    entries, draws, width = slice(ends[0], ends[-1]), len(models.sigma), len(designs.source)
-    conditions, which = np.unique(designs.entry_condition[entries], return_inverse=True)
-    rows, spent = np.zeros((2, len(chosen), len(conditions)))
-    cells = np.repeat(np.arange(len(chosen)), np.diff(ends)), which
-    np.add.at(rows, cells, designs.amounts[entries, 0])
-    np.add.at(spent, cells, designs.amounts[entries, 1])
-    matrices, terms = (
-        np.zeros((draws, len(chosen), width**2)),
-        np.zeros((draws, len(chosen), width)),
+    owners, nodes = np.repeat(np.arange(len(chosen)), np.diff(ends)), designs.sizes[0]
+    conditions = designs.entry_condition[ends[0] : ends[-1]]
+    amounts, draws = designs.amounts[ends[0] : ends[-1]], len(models.sigma)
+    terms, rows = (
+        np.zeros((draws, len(chosen), len(designs.source))),
+        np.zeros((len(chosen), nodes)),
     )
-    step = max(_CELLS // (draws * width**2), 1)
+    matrices, scale = np.zeros((*terms.shape, terms.shape[-1])), np.ones(terms[:, 0].shape)
+    scale[:, -nodes:] = models.sigma
+    np.add.at(rows, owners, amounts[:, :1] * designs.free[conditions])
+    step = max(_CELLS // (draws * (designs.sizes[2] + nodes) ** 2), 1)
     for some in (slice(at, at + step) for at in range(0, len(conditions), step)):
-        *parts, stable = _per_row(models, designs, conditions[some], centre)
-        for amounts, part in zip((rows[:, some], (rows - spent)[:, some]), parts, strict=True):
-            matrices += amounts @ part.reshape(draws, -1, width**2)
-            terms += np.abs(amounts) @ np.abs(np.diagonal(part, axis1=-2, axis2=-1))
-        terms[~stable @ (rows[:, some] != 0).T] = np.nan
-    return matrices.reshape(*terms.shape, width), terms, rows @ designs.free[conditions]
+        distinct, which = np.unique(conditions[some], return_inverse=True)
+        tables = _tables(models, designs, distinct, centre)
+        roles = designs.source, designs.sizes[2] + designs.child
+        _add_entries(matrices, terms, owners[some], which, amounts[some], *tables, *roles, scale)
+    return matrices, terms, rows
 
 
-def _per_row(
+@kernel
+def _add_entries(
+    matrices: Floats,
+    terms: Floats,
+    owners: Ints,
+    which: Ints,
+    amounts: Floats,
+    second: Floats,
+    products: Floats,
+    source: Ints,
+    child: Ints,
+    scale: Floats,
+) -> None:
+    """Add each entry's Slepian-Bangs terms, of its mean and of its covariance, to its design."""
+    for draw in range(len(matrices)):
+        for entry in range(len(owners)):
+            means, table = second[draw, which[entry]], products[draw, which[entry]]
+            matrix, rows = matrices[draw, owners[entry]], amounts[entry, 0]
+            freedom, term = rows - amounts[entry, 1], 0.0
+            for a in range(len(source)):
+                by_mean, by_source, by_child = means[source[a]], table[source[a]], table[child[a]]
+                for b in range(a + 1):
+                    s, j = source[b], child[b]
+                    spread = by_source[s] * by_child[j] + by_source[j] * by_child[s]
+                    term = rows * by_mean[s] * by_child[j] + freedom * spread
+                    term *= scale[draw, a] * scale[draw, b]
+                    matrix[a, b] = matrix[b, a] = matrix[a, b] + term
+                terms[draw, owners[entry], a] += abs(term)
+
+
+def _tables(
     models: Models, designs: DenseArrays, conditions: Ints, centre: Floats
-) -> tuple[Floats, Floats, Flags]:
-    """Return the information in one row's mean and in its covariance, and whether it is stable.
+) -> tuple[Floats, Floats]:
+    """Return the sources' second moments and `_products`, each ``(draw, condition, source, ...)``.
 
-    The leading axes are ``(draw, condition)``.
+    The moments are NaN where there is no equilibrium.
     """
     nodes, _, size = designs.sizes
     effects = _effects(models, designs, conditions)
-    stable = ~np.isnan(effects[..., 0, 0])
-    effects[~stable] = np.eye(size)
+    unstable = np.isnan(effects[..., 0, 0])
+    effects[unstable] = np.eye(size)
     mean, spread = _moments(models, designs, conditions, effects)
-    second = np.zeros((*stable.shape, size + nodes + 1, size + nodes + 1))
+    second = np.zeros((*unstable.shape, size + nodes + 1, size + nodes + 1))
     second[..., :size, :size] = spread
     if not designs.per_condition[0]:  # an intercept for this condition would absorb its mean
         sources = np.zeros(second.shape[:-1])
         sources[..., :size], sources[..., -1] = mean - centre[:, None], 1.0
         second += sources[..., None] * sources[..., None, :]
-    products = _products(models, designs, conditions, effects)
-    source, child = designs.source, size + designs.child
-    by_source = products.take(source, axis=-2)
-    by_child, mixed = products.take(child, axis=-2).take(child, axis=-1), by_source.take(child, -1)
-    of_mean = second.take(source, axis=-2).take(source, axis=-1) * by_child
-    of_cov = by_source.take(source, axis=-1) * by_child + mixed * mixed.mT
-    of_cov[..., -nodes:, :] *= models.sigma[:, None, :, None]
-    of_cov[..., -nodes:] *= models.sigma[:, None, None, :]
-    return of_mean, of_cov, stable
+    second[unstable] = np.nan
+    return second, _products(models, designs, conditions, effects)
 
 
 def _effects(models: Models, designs: DenseArrays, conditions: Ints) -> Floats:

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pm_gaussdep as gd
-from benchmarks.studies import network_checks as study
-from benchmarks.studies.network_checks import FAULTS, GENERAL, NET, faulty_data, general
+from tests.network.faults import FAULTS, GENERAL, NET, false_alarms, faulty_data, general
 
 TRUTH = gd.SEM(NET, 0, 0.7, 1)
 
@@ -44,7 +43,7 @@ def test_each_fault_comes_first(name):
     ["5 nodes, 20 rows, fitted", "The same, true parameters", "All four features, true parameters"],
 )
 def test_the_models_own_data_seldom_give_a_finding(name):
-    rate = float(study.false_alarms(name, range(40))["Any finding"].rstrip("%"))
+    rate = float(false_alarms(name, range(40))["Any finding"].rstrip("%"))
     assert rate <= 7.5  # at a rate of 2%, more than 3 of 40 has a chance under 1%
 
 
