@@ -63,13 +63,13 @@ def draw_from_table(table: Any, rng: np.random.Generator) -> Any:
     tabulation = tabulate(table, rng)
 
     def expand(theta: Any) -> Any:
-        value, gradient, information = tabulation.expand(theta)
+        value, gradient, information = tabulation.psi.expand(theta)
         return value - theta @ theta / 2, gradient - theta, information + np.eye(len(theta))
 
     mode, (_, _, curvature), _ = maximise(expand, tabulation.centre)
     proposal = stats.multivariate_t(mode, inverse(curvature), df=8)
     thetas = proposal.rvs(1500, random_state=rng)
-    logp = [-tabulation.reweight(theta).value - theta @ theta / 2 for theta in thetas]
+    logp = [-tabulation.psi.reweight(theta).value - theta @ theta / 2 for theta in thetas]
     return rng.choice(thetas, DRAWS, p=softmax(logp - proposal.logpdf(thetas)))
 
 

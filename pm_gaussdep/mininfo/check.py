@@ -124,8 +124,7 @@ def check_mininfo(
     elif pseudo is not None:
         slopes, remedy = pseudo, "Use gd.MinInfo in place of gd.PseudoMinInfo."
     else:
-        tabulation = seeded_tabulation(table)
-        slopes = np.array([tabulation.reweight(own).mean for own in chosen])
+        slopes = seeded_tabulation(table).evaluate(chosen)[1]
         remedy = "Use pm.sample(step=gd.ExchangeStep())."
 
     result = _effects(thetas, chosen, np.array(means) - slopes)

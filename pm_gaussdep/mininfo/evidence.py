@@ -92,7 +92,7 @@ def mininfo_evidence(
         return stats.norm.logpdf(theta, mean, scale).sum(axis=-1)
 
     def expand(theta: Floats) -> Expansion:
-        value, gradient, information = tabulation.expand(theta)
+        value, gradient, information = tabulation.psi.expand(theta)
         pull = (mean - theta) / scale**2
         return value + float(log_prior(theta)), gradient + pull, information + np.diag(scale**-2.0)
 
@@ -103,15 +103,15 @@ def mininfo_evidence(
         proposal = stats.multivariate_t(np.zeros(len(mode)), df=_DEGREES)
         standard = proposal.rvs(draws, random_state=rng).reshape(draws, -1)
         thetas = mode + standard @ root.T
-        reweighted = [tabulation.reweight(theta) for theta in thetas]
+        psi = tabulation.evaluate(thetas)[0]
         offset = error = 0.0
         if not tabulation.exact:
             # Ψ is tabulated well near the data, but its level, set at 0, only roughly.
             chain = SwapChain(table, rng, table.shuffled(rng), tick)
             gain, error = log_likelihood_ratio(chain, 0 * mode, tabulation.centre, draws)
-            offset = gain + tabulation.reweight(tabulation.centre).value
+            offset = gain + tabulation.psi.reweight(tabulation.centre).value
 
-    log_weights = log_prior(thetas) - [at.value for at in reweighted] - proposal.logpdf(standard)
+    log_weights = log_prior(thetas) - psi - proposal.logpdf(standard)
     total = float(logsumexp(log_weights))
     weights = np.exp(log_weights - total)
     if weights @ list(map(tabulation.trusts, thetas)) < 1 - 2 * TOLERATED:

@@ -27,7 +27,7 @@ def posterior(logp, **groups):
 
 def tabulated(mu, sigma):
     tabulation = seeded_tabulation(table_for(STATISTICS))
-    return stats.norm.logpdf(GRID, mu, sigma) - [tabulation.reweight([at]).value for at in GRID]
+    return stats.norm.logpdf(GRID, mu, sigma) - tabulation.evaluate(GRID[:, None])[0]
 
 
 def test_a_good_tabulation_passes():

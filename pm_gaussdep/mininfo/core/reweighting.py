@@ -133,6 +133,10 @@ def reweight_draws(
 
     A sampler calls this at every step, and memory is what limits it. So the draws are read once,
     a block at a time, and the totals rescaled whenever a larger exponent is met.
+
+    Call it from Python only. A compiled caller gets a copy that is optimised again, and so adds
+    in another order. Which copy a process then runs depends on what it has loaded from Numba's
+    cache, and two processes with one seed would disagree in the last digits.
     """
     buffer = np.empty(_BLOCK)
     top, total, noise = -np.inf, 0.0, 0.0
@@ -172,15 +176,3 @@ def reweight_draws(
     for k in range(len(theta)):
         mean[k] /= total
     return top + math.log(total), noise / total**2
-
-
-@compiled(nogil=True)
-def pooled_weights(sums: Floats, anchors: Floats, offsets: Floats) -> Floats:
-    """Return the log weights of `mbar` for rows of ``sums``, where Ψ at the anchors is known.
-
-    ``anchors`` has one column for each, and ``offsets`` is its log count of draws less its Ψ.
-    """
-    log_weights, spare = np.empty(len(sums)), np.empty(sums.shape[1])
-    for i in range(len(sums)):
-        log_weights[i] = -reweight_draws(anchors, offsets, offsets, sums[i], spare)[0]
-    return log_weights

@@ -1,25 +1,25 @@
 """Tabulating the normaliser Ψ around the data, and knowing where the tabulation holds."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 from scipy.stats import qmc
 
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.chain import Probe, SwapChain
 from pm_gaussdep.mininfo.core.mixing import whitener
-from pm_gaussdep.mininfo.core.potential import Tabulation
+from pm_gaussdep.mininfo.core.newton import Expansion
 from pm_gaussdep.mininfo.core.reweighting import (
+    Reweighted,
     WeightedDraws,
     enumerate_draws,
     mbar,
     merge_draws,
-    pooled_weights,
 )
 from pm_gaussdep.mininfo.core.scoring import (
     Estimate,
@@ -27,15 +27,6 @@ from pm_gaussdep.mininfo.core.scoring import (
     long_run,
     potential_difference,
     sample_path,
-)
-from pm_gaussdep.mininfo.core.surface import (
-    Surface,
-    bending_axes,
-    count_anchors,
-    fit_surface,
-    polynomial,
-    quadratic_surface,
-    rim_anchors,
 )
 
 MAX_TABULATED_CELLS, MAX_TABULATED_TERMS = 100_000, 20
@@ -45,18 +36,75 @@ TOLERATED = 0.04
 _MAX_LEVEL_ERROR = 0.5
 #: The most anchors on the path from independence, and the draws at each.
 _RUNGS, _RUNG_DRAWS = 120, 400
-#: The effective draws behind a surface. The mean of a posterior errs by their inverse square root.
-_SURFACE_DRAWS = 12_000
+#: Where stored draws are worth fewer independent ones than this, they are not trusted.
+_MIN_EFFECTIVE_DRAWS = 15
 #: A table gets a quarter of the draws and rungs if a sweep costs this many compiled swaps.
 _DEAR = 20_000
 #: A swap in NumPy costs this many compiled ones.
 _NUMPY_COST = 40
-#: Slower chains, in sweeps, are not given a surface.
-_MAX_SURFACE_TIME = 200
-#: Without a surface, anchors lie wider than the posterior by this over √terms, and still overlap.
+#: Anchors lie wider than the posterior by this over √terms, and still overlap.
 _WIDENING = 1.2
 #: Their number, and the draws at each, for up to so many terms.
 _CLOUDS = {1: (32, 500), 3: (64, 400), 6: (128, 300), 8: (256, 160), 20: (256, 360)}
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Ψ to second order about the θ of one run, and 0 at 0. It stands in for stored draws."""
+
+    run: Probe
+
+    def expand(self, theta: Floats) -> Expansion:
+        """Return the log-likelihood -Ψ at θ, its gradient, and the information."""
+        information = self.run.information
+        at_zero = self.run.mean - information @ self.run.theta
+        mean = at_zero + information @ theta
+        return -float(theta @ (at_zero + mean)) / 2, -mean, information
+
+    def reweight(self, theta: Floats) -> Reweighted:
+        """Return Ψ and its gradient at θ, which no draws support."""
+        value, gradient, _ = self.expand(theta)
+        return Reweighted(-value, -gradient, 0.0)
+
+
+@dataclass(frozen=True)
+class Tabulation:
+    """Ψ for one table, relative to its observed sums and to Ψ(0).
+
+    The likelihood is high at ``centre``, and has ``information`` there. Beyond ``low`` and
+    ``high`` nothing is trusted: all weight may rest on many copies of the most extreme table that
+    was seen, and the effective number of draws would not show it.
+    """
+
+    psi: WeightedDraws | Quadratic
+    centre: Floats
+    information: Floats
+    low: Floats
+    high: Floats
+
+    @property
+    def exact(self) -> bool:
+        """Whether every arrangement was enumerated."""
+        return bool(np.isinf(self.high).all())
+
+    @property
+    def rough(self) -> bool:
+        """Whether no θ but 0 is trusted."""
+        return bool((self.low == self.high).all())
+
+    def evaluate(self, thetas: Floats) -> tuple[Floats, Floats]:
+        """Return Ψ and its gradient at each row of ``thetas``, which has shape (count, terms)."""
+        values, means = np.empty(len(thetas)), np.empty(thetas.shape)
+        for row, theta in enumerate(thetas):
+            value, means[row], _ = self.psi.reweight(theta)
+            values[row] = value if theta.any() else 0.0
+        return values, means
+
+    def trusts(self, theta: Floats) -> bool:
+        """Return whether Ψ can be relied on at θ."""
+        if not ((self.low <= theta) & (theta <= self.high)).all():
+            return False
+        return not theta.any() or self.psi.reweight(theta).effective_draws >= _MIN_EFFECTIVE_DRAWS
 
 
 def within_limits(table: Table) -> bool:
@@ -75,9 +123,7 @@ def tabulate(table: Table, rng: np.random.Generator) -> Tabulation:
     """Run the inner chain around the conditional estimate and along the path to it from 0."""
     zero, cells = np.zeros(table.n_terms), table.n_rows * table.n_variables
     if (exact := enumerate_draws(table)) is not None:
-        information = exact.expand(zero)[2]
-        unused = quadratic_surface(zero, zero, information, 0.0)
-        return Tabulation(exact, unused, information, zero - np.inf, zero + np.inf)
+        return Tabulation(exact, zero, exact.expand(zero)[2], zero - np.inf, zero + np.inf)
     check_limit(
         "rows times variables for a tabulated normaliser",
         cells,
@@ -92,73 +138,23 @@ def tabulate(table: Table, rng: np.random.Generator) -> Tabulation:
     shuffled, each = SwapChain(table, rng, table.shuffled(rng)), _RUNG_DRAWS // thrift
     path = sample_path(shuffled, zero, estimate.theta, each, _RUNGS // thrift)
     path = [_thin(probe, each) for probe in path]
-    smooth = _with_surface(SwapChain(table, rng, chain.rows), estimate, path, thrift)
-    return smooth or _by_reweighting(chain, estimate, path, thrift)
+    return _by_reweighting(chain, estimate, path, thrift)
 
 
 def _approximate(table: Table, rng: np.random.Generator) -> Tabulation:
     """Return a quadratic from a few short runs. It is finite and cheap, and is never trusted."""
     probe, zero = find_centre(SwapChain(table, rng)).probe, np.zeros(table.n_terms)
-    surface = quadratic_surface(probe.theta, probe.mean, probe.information, np.inf)
-    unused = WeightedDraws(zero[:, None], np.zeros(1), np.ones(1))
-    return Tabulation(unused, surface, probe.information, zero, zero).levelled()
-
-
-def _normal_points(count: int, size: int, rng: np.random.Generator) -> Floats:
-    return ndtri(qmc.Sobol(size, rng=rng).random(count).clip(1e-6, 1 - 1e-6))
-
-
-def _with_surface(
-    chain: SwapChain, estimate: Estimate, path: Sequence[Probe], thrift: int
-) -> Tabulation | None:
-    """Fit a polynomial to short runs at many anchors; return ``None`` if none describes them."""
-    n_terms, probe, white = len(estimate.theta), estimate.probe, whitener(estimate.information)
-    if white.shape[1] < n_terms or probe.longest_time > _MAX_SURFACE_TIME:
-        return None
-    count, width = count_anchors(n_terms), 1.2 + 0.6 / math.sqrt(n_terms)
-    radius = width * math.sqrt(n_terms + 1.5 * math.sqrt(2 * n_terms))
-    z = width * _normal_points(count, n_terms, chain.rng)
-    sweeps = math.ceil(_SURFACE_DRAWS / thrift * probe.typical_time / (2 * count))
-
-    def visit_twice(points: Floats) -> tuple[Ints, Floats]:
-        order = np.concatenate([chain.rng.permutation(len(points)) for _ in range(2)])
-        anchors, settling = estimate.theta + points[order] @ white.T, 3 * probe.longest_time
-        return order, np.array(list(chain.visit(anchors, math.ceil(settling), sweeps)))
-
-    order, runs = visit_twice(z)
-    rotation = bending_axes(z[order], runs.mean(axis=1) @ white)
-    z, white = z @ rotation, white @ rotation
-    rim = rim_anchors(z[: count // 16], radius)
-    later, more = visit_twice(rim)
-    z, order, runs = np.vstack([z, rim]), np.append(order, count + later), np.vstack([runs, more])
-    cloud = estimate.theta + z @ white.T
-    if (fitted := fit_surface(z, order, runs.mean(axis=1) @ white, radius)) is None:
-        return None
-
-    levels = np.cumsum([0.0, *map(potential_difference, path, path[1:])])
-    surface = Surface(estimate.theta, np.linalg.inv(white), *fitted, radius, levels[-1])
-    # With many terms, stored draws reach little further than the surface, so few are kept.
-    spacing = math.ceil(probe.typical_time * (1 if n_terms <= 4 else 4))
-    kept = runs[:, ::spacing]
-    sums = np.concatenate([*(run.sums for run in path), *kept])
-    anchors = np.concatenate([[run.theta for run in path], cloud])
-    counts = [*(len(run.sums) for run in path), *[2 * kept.shape[1]] * len(z)]
-    potentials = np.concatenate([levels, levels[-1] + polynomial(z, *fitted)])
-    log_weights = pooled_weights(sums, anchors.T.copy(), np.log(counts) - potentials)
-    redundancy = [*map(_redundancy, path), np.full(kept[..., 0].size, 1.5)]
-    draws = merge_draws(sums, log_weights, np.concatenate(redundancy))
-    # The path, and not the draws' own total, ties them to the surface.
-    draws.log_weights[:] += logsumexp(log_weights)
-    return Tabulation(draws, surface, estimate.information, *_box(anchors, cloud)).levelled()
+    return Tabulation(Quadratic(probe), probe.theta, probe.information, zero, zero)
 
 
 def _by_reweighting(
     chain: SwapChain, estimate: Estimate, path: Sequence[Probe], thrift: int
 ) -> Tabulation:
-    """Pool long runs at fewer anchors, which assumes nothing about the shape of Ψ."""
+    """Run at a cloud of anchors about the estimate, and pool those draws with the path's."""
     n_terms, home, white = len(estimate.theta), chain.rows.copy(), whitener(estimate.information)
     count, each = next(size for most, size in _CLOUDS.items() if n_terms <= most)
-    normal = _normal_points(count, n_terms, chain.rng)[:, : white.shape[1]]
+    uniform = qmc.Sobol(n_terms, rng=chain.rng).random(count)[:, : white.shape[1]]
+    normal = ndtri(uniform.clip(1e-6, 1 - 1e-6))
     cloud = estimate.theta + (1 + _WIDENING / np.sqrt(n_terms)) * normal @ white.T
     runs, each = list(path), each // thrift
     for theta in cloud:
@@ -170,20 +166,14 @@ def _by_reweighting(
     joined = variance[[0, len(path) - 1]].min(axis=0) < _MAX_LEVEL_ERROR**2
     sums = np.concatenate([run.sums for run in runs])
     draws = merge_draws(sums, log_weights, np.concatenate(list(map(_redundancy, runs, joined))))
-    zero = np.zeros(n_terms)
-    unused = quadratic_surface(estimate.theta, zero, estimate.information, 0.0)
-    box = _box(anchors, cloud) if joined.any() else (zero, zero)
-    return Tabulation(draws, unused, estimate.information, *box)
+    margin = np.ptp(cloud, axis=0) / 2
+    box = np.array([anchors.min(axis=0) - margin, anchors.max(axis=0) + margin]) * joined.any()
+    return Tabulation(draws, estimate.theta, estimate.information, *box)
 
 
 def _redundancy(run: Probe, joined: bool = True) -> Floats:
     """Count the draws of an anchor that is cut off, or that did not mix, for nearly nothing."""
     return np.full(len(run.sums), run.typical_time if joined and run.effective_draws >= 10 else 1e3)
-
-
-def _box(anchors: Floats, cloud: Floats) -> tuple[Floats, Floats]:
-    margin = np.ptp(cloud, axis=0) / 2
-    return anchors.min(axis=0) - margin, anchors.max(axis=0) + margin
 
 
 def _thin(probe: Probe, count: int) -> Probe:

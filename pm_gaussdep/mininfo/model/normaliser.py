@@ -4,8 +4,7 @@ import weakref
 from functools import cached_property
 
 from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.core.potential import Tabulation
-from pm_gaussdep.mininfo.core.tabulation import seeded_tabulation
+from pm_gaussdep.mininfo.core.tabulation import Tabulation, seeded_tabulation
 
 #: Compiled code holds only a fingerprint. The Ops in a graph keep the normalisers alive.
 LIVING: weakref.WeakValueDictionary[int, "Normaliser"] = weakref.WeakValueDictionary()

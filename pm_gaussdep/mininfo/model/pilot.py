@@ -19,7 +19,7 @@ from pm_gaussdep.mininfo.model.potential import Psi
 REWRITE = "gaussdep_judge_normaliser"
 _MAX_PARAMETERS, _MAX_WORK = 500, 800
 #: Draws after which a run may stop, with the shares of them outside that pass it and that fail it.
-_REVIEWS = {20: (0.0, 1.0), 60: (0.0, 0.5), 150: (0.02, 0.25), 400: (0.1, 0.1)}
+_REVIEWS = {60: (0.0, 0.5), 150: (0.02, 0.25), 400: (0.1, 0.1)}
 
 
 class _Posterior:
@@ -74,7 +74,7 @@ def stays_trusted(model: pm.Model, ops: list[Psi]) -> bool | None:
         # A hierarchy's joint mode is in the neck of its funnel, so its scales are left to the run.
         scale = np.full(posterior.size, 0.1)
         position, curvature = find_mode(posterior, posterior.start, scale, posterior.direct)
-        state, rng, outside, near = posterior(position), np.random.default_rng(0), [], True
+        state, rng, outside = posterior(position), np.random.default_rng(0), []
         proposals.trajectory.value, ends = 0.7, np.cumsum([len(t.centre) for t in tables])
         for draw in range(1, max(_REVIEWS) + 1):
             if draw % 10 == 1:
@@ -83,8 +83,7 @@ def stays_trusted(model: pm.Model, ops: list[Psi]) -> bool | None:
             proposals.history.append(state.position)
             pairs = list(zip(tables, np.split(state.theta, ends[:-1]), strict=True))
             outside.append([not table.trusts(theta) for table, theta in pairs])
-            near &= all(table.on_surface(theta) for table, theta in pairs)
-            if draw in _REVIEWS and (near or draw > min(_REVIEWS)):
+            if draw in _REVIEWS:
                 share = np.mean(outside[draw // 5 :], axis=0).max()
                 low, high = _REVIEWS[draw if draw * posterior.size < _MAX_WORK else max(_REVIEWS)]
                 if not low < share < high:

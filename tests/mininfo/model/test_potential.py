@@ -1,5 +1,8 @@
 """The tabulated normaliser is accurate, smooth, and the same whoever evaluates it."""
 
+import gc
+import os
+import subprocess
 import sys
 
 import numpy as np
@@ -13,10 +16,10 @@ from scipy import stats
 
 import pm_gaussdep as gd
 from pm_gaussdep.mininfo.core.chain import SwapChain
-from pm_gaussdep.mininfo.core.surface import fit_gradient, polynomial
-from pm_gaussdep.mininfo.core.tabulation import seeded_tabulation, tabulate
+from pm_gaussdep.mininfo.core.tabulation import seeded_tabulation
 from pm_gaussdep.mininfo.statistics import table_for
-from tests.mininfo.exact import two_by_two
+from tests.mininfo.exact import assert_posterior, two_by_two, two_by_two_posterior
+from tests.mininfo.model.test_routes import build
 
 FAST = {"mode": "FAST_COMPILE"}
 
@@ -27,72 +30,94 @@ def tabulation(penguins):
 
 
 def at_distance(tabulation, distance, seed):
+    """Return a θ that lies so many standard errors from the estimate."""
     direction = np.random.default_rng(seed).normal(size=len(tabulation.centre))
     z = distance * direction / np.linalg.norm(direction)
-    return tabulation.centre + np.linalg.solve(tabulation.surface.root, z)
+    return tabulation.centre + np.linalg.solve(np.linalg.cholesky(tabulation.information).T, z)
 
 
-def test_a_polynomial_is_recovered_from_its_gradient():
-    z = np.random.default_rng(0).normal(size=(200, 3))
-    a, b, c = z.T
-    gradients = np.column_stack([6 * a**5 + b * c, a * c, a * b - 4 * c**3 + 2])
-    found = polynomial(z, *fit_gradient(z, gradients))
-    np.testing.assert_allclose(found, a**6 + a * b * c - c**4 + 2 * c, atol=1e-7)
-
-
-def test_the_surface_agrees_with_long_runs(penguins, tabulation):
+def test_the_tabulation_agrees_with_long_runs(penguins, tabulation):
     chain = SwapChain(table_for(penguins[1]), np.random.default_rng(0))
     for seed in range(4):
         theta = at_distance(tabulation, 3.0, seed)
-        assert tabulation.on_surface(theta)
-        error = chain.run(theta, 6000)[100:].mean(axis=0) - tabulation.reweight(theta).mean
-        # In standard errors, the run is good to 0.02 and the surface to about 0.04.
-        assert np.abs(np.linalg.solve(tabulation.surface.root.T, error)).max() < 0.18
+        assert tabulation.trusts(theta)
+        error = chain.run(theta, 6000)[100:].mean(axis=0) - tabulation.psi.reweight(theta).mean
+        # In standard errors, the run is good to 0.02 and the tabulation to about 0.04.
+        assert (
+            np.abs(np.linalg.solve(np.linalg.cholesky(tabulation.information), error)).max() < 0.18
+        )
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.floats(0, 14), st.integers(0, 100))
-def test_the_gradient_is_that_of_the_value_on_and_off_the_surface(tabulation, distance, seed):
+def test_the_gradient_is_that_of_the_value_near_and_far(tabulation, distance, seed):
     theta = at_distance(tabulation, distance, seed)
     up, down = (
-        [tabulation.reweight(theta + h).value for h in s * np.eye(8)] for s in (1e-6, -1e-6)
+        [tabulation.psi.reweight(theta + h).value for h in s * np.eye(8)] for s in (1e-6, -1e-6)
     )
     np.testing.assert_allclose(
-        np.subtract(up, down) / 2e-6, tabulation.reweight(theta).mean, atol=1e-4
+        np.subtract(up, down) / 2e-6, tabulation.psi.reweight(theta).mean, atol=1e-4
     )
 
 
-def test_the_penguins_get_a_surface_whatever_the_seed(penguins):
-    table = table_for(penguins[1])
-    assert all(tabulate(table, np.random.default_rng(seed)).surface.radius for seed in range(3))
-
-
-def test_separated_data_get_no_surface():
+def test_separated_data_against_the_exact_mean():
     found = seeded_tabulation(table_for(gd.Statistics(two_by_two(15, 0, 0, 15), "pairs")))
-    assert found.surface.radius == 0
     exact = stats.nchypergeom_fisher(30, 15, 15, np.exp(5))
-    assert found.reweight([5.0]).mean == pytest.approx(exact.mean() - 15, abs=0.05 * exact.std())
+    assert found.psi.reweight([5.0]).mean == pytest.approx(
+        exact.mean() - 15, abs=0.05 * exact.std()
+    )
 
 
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
-def test_each_back_end_gives_the_same_values_without_python(penguins, tabulation, mode):
+def test_each_back_end_gives_the_same_values(penguins, tabulation, mode):
     pytest.importorskip(mode.lower())
     statistics, theta = penguins[1], pt.dmatrix()
-    data = pytensor.shared(statistics.encode()) if mode == "NUMBA" else statistics.encode()
+    data = pytensor.shared(statistics.encode())
     value = pm.logp(gd.MinInfo.dist(theta, statistics), data)
     function = pytensor.function([theta], [value, pytensor.grad(value.sum(), theta)], mode=mode)
-    edge = tabulation.surface.radius + 0.5
-    thetas = np.array([at_distance(tabulation, r, s) for r in (1, edge, 30) for s in range(8)])
-    function(thetas)
-    files = []
-    sys.setprofile(lambda frame, *_: files.append(frame.f_code.co_filename))
+    thetas = np.array([at_distance(tabulation, r, s) for r in (1, 5, 30) for s in range(8)])
     values, gradients = function(thetas)
-    sys.setprofile(None)
-    assert not [name for name in files if "pm_gaussdep" in name]
-    expected = [tabulation.reweight(own) for own in thetas]
+    expected = [tabulation.psi.reweight(own) for own in thetas]
     constant = table_for(statistics).log_arrangements
     np.testing.assert_allclose(values, [-own.value - constant for own in expected], rtol=1e-10)
     np.testing.assert_allclose(gradients, [-own.mean for own in expected], rtol=1e-7, atol=1e-7)
+
+
+def test_jax_differentiates_psi_twice():
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_graph
+
+    statistics, theta = gd.Statistics(two_by_two(2, 1, 1, 3), "pairs"), pt.dvector()
+    value = pm.logp(gd.MinInfo.dist(theta, statistics), statistics.encode())
+    function = get_jaxified_graph([theta], [value])
+    hessian = jax.hessian(lambda at: function(at)[0])(np.array([0.7]))
+    assert hessian.item() == pytest.approx(-stats.nchypergeom_fisher(7, 3, 3, np.exp(0.7)).var())
+
+
+def test_a_model_compiled_for_nutpie_outlives_its_graph():
+    nutpie = pytest.importorskip("nutpie")
+    compiled = nutpie.compile_pymc_model(build(two_by_two(5, 2, 3, 6), 0.0, 1.0))
+    gc.collect()
+    idata = nutpie.sample(compiled, chains=2, cores=2, seed=1, progress_bar=False)
+    assert_posterior(idata, *two_by_two_posterior((5, 2, 3, 6), 0.0, 1.0))
+
+
+@pytest.mark.slow
+def test_psi_has_the_same_bits_whether_compiled_or_loaded_from_the_caches(tmp_path):
+    script = """
+import numpy as np, pymc as pm, pytensor, pytensor.tensor as pt, pm_gaussdep as gd
+rng, theta = np.random.default_rng(0), pt.dmatrix()
+statistics = gd.Statistics(rng.normal(size=(40, 3)), "pairs")
+value = pm.logp(gd.MinInfo.dist(theta, statistics), statistics.encode())
+slope = pytensor.function([theta], pytensor.grad(value.sum(), theta))
+print(slope(rng.normal(size=(99, 3))).tolist())
+"""
+    caches = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    cold, warm = (
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | caches)
+        for _ in range(2)
+    )
+    assert cold == warm
 
 
 def test_nuts_beside_the_exchange_step_sees_the_whole_log_density():

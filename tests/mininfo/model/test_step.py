@@ -1,3 +1,5 @@
+import os
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -114,7 +116,16 @@ def test_too_short_an_inner_run_warns_in_the_users_process(penguin_model, cores)
     assert (idata.sample_stats["inner_sweeps"] == 1).all()
 
 
-def test_one_seed_gives_the_same_draws_in_any_kind_of_process(mixed):
+@pytest.fixture
+def no_fastmath(monkeypatch):
+    """With fastmath, PyTensor's code may round one way when compiled and another when loaded."""
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    monkeypatch.setenv("PYTENSOR_FLAGS", f"{flags},numba__fastmath=False")  # for spawned chains
+    with pytensor.config.change_flags(numba__fastmath=False):
+        yield
+
+
+def test_one_seed_gives_the_same_draws_in_any_kind_of_process(mixed, no_fastmath):
     statistics = gd.Statistics(mixed, [("x", "y"), {"wave": lambda x, count: np.cos(x - count)}])
     with pm.Model(coords=statistics.coords):
         theta = pm.Normal("theta", 0, pm.HalfNormal("scale"), dims="term")
