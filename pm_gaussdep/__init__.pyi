@@ -68,12 +68,11 @@ from .plots.sequences import (
 from .plots.structure import plot_edge_probabilities
 from .sequences.events import Sequences
 from .sequences.information import SequenceEstimate, sequence_information
-from .sequences.lagged import sequence_transitions, sequence_tuples
-from .sequences.markov_check import sequence_markov_check
-from .sequences.model.deterministic import SequenceInformation
-from .sequences.model.distribution import MarkovSequence
-from .sequences.partition import sequence_partition
-from .sequences.variability import SequenceVariability, sequence_variability
+from .sequences.markov import sequence_markov_check
+from .sequences.model.markov_sequence import MarkovSequence
+from .sequences.model.transition import SequenceInformation
+from .sequences.tuples import sequence_transitions, sequence_tuples
+from .sequences.variability import SequenceVariability, sequence_partition, sequence_variability
 from .structure.result import StructurePosterior
 from .structure.sampling import sample_structure
 

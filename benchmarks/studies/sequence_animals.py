@@ -6,7 +6,8 @@ from scipy import stats
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
-from benchmarks.studies import _sequence_simulation as sim
+from benchmarks.studies._sequence_repeats import percent, repeat, with_error
+from tests.sequences import simulators as sim
 
 QUIET = {"ci_prob": 0.9, "draws": 199, "progressbar": False}
 #: Numbers of animals, and of events from each.
@@ -46,7 +47,7 @@ def with_memory(animals: int, events: int, count: int, rng: np.random.Generator)
     for _ in range(count):
         values = sim.run_chains(sim.leaning(rng.choice(leans, animals), 0.4), events, rng)
         groups = np.repeat(np.arange(animals), events)
-        found = gd.sequence_information(values.ravel(), 2, groups, random_seed=rng, **QUIET)
+        found = gd.sequence_information(values.ravel(), 2, groups=groups, random_seed=rng, **QUIET)
         reach = stats.norm.ppf(0.95) * found.standard_errors["equation_29"]
         rows.append(
             {
@@ -103,7 +104,7 @@ def all_three(count: int, rng: np.random.Generator) -> Rows:
         values[..., event] = rng.logistic(size=odds.shape) < odds
     groups = np.arange(5000) // 100
     return [
-        gd.sequence_partition(each.ravel(), 2, groups, random_seed=rng, window=20, **QUIET)
+        gd.sequence_partition(each.ravel(), 2, groups=groups, random_seed=rng, window=20, **QUIET)
         .stack()
         .to_dict()
         for each in values
@@ -115,41 +116,41 @@ def main(quick: bool = False, n_jobs: int | None = None) -> None:
     repeats = 4 if quick else 1000
     differing, remembering, drift = [], [], []
     for seed, size in enumerate(SIZES):
-        found = sim.repeat(no_memory, size, repeats, seed, n_jobs)
+        found = repeat(no_memory, size, repeats, seed, n_jobs)
         differing.append(
             {
                 "Animals × events": "{} × {}".format(*size),
                 "Equation 23": f"{found['exact'].mean():.4f}",
-                "Pooled less it": sim.with_error(found["pooled"] - found["exact"], 4),
-                "`sequence_variability` less it": sim.with_error(
+                "Pooled less it": with_error(found["pooled"] - found["exact"], 4),
+                "`sequence_variability` less it": with_error(
                     found["predicted"] - found["exact"], 4
                 ),
-                "Section 3.2 less it": sim.with_error(found["paper"] - found["exact"], 4),
-                "Test rejects": sim.percent(found["rejected"]),
-                "Coverage": sim.percent(found["covered"]),
+                "Section 3.2 less it": with_error(found["paper"] - found["exact"], 4),
+                "Test rejects": percent(found["rejected"]),
+                "Coverage": percent(found["covered"]),
             }
         )
     for seed, size in enumerate(SIZES, 10):
-        found = sim.repeat(with_memory, size, repeats, seed, n_jobs)
+        found = repeat(with_memory, size, repeats, seed, n_jobs)
         remembering.append(
             {
                 "Animals × events": "{} × {}".format(*size),
                 "True bits": found["truth"].mean(),
-                "Coverage": sim.percent(found["covered"]),
-                "Coverage, equation 29": sim.percent(found["paper"]),
-                "Test rejects": sim.percent(found["rejected"]),
+                "Coverage": percent(found["covered"]),
+                "Coverage, equation 29": percent(found["paper"]),
+                "Test rejects": percent(found["rejected"]),
             }
         )
     trials = {"Biases that differ and drift": drifting, "Intervals at rates that differ": renewal}
     for seed, (name, trial) in enumerate(trials.items(), 20):
-        found = sim.repeat(trial, (), repeats // 2, seed, n_jobs)
-        drift.append({"No memory": name} | (found <= 0.05).apply(sim.percent).to_dict())
-    found = sim.repeat(all_three, (), repeats // 2, 30, n_jobs)
+        found = repeat(trial, (), repeats // 2, seed, n_jobs)
+        drift.append({"No memory": name} | (found <= 0.05).apply(percent).to_dict())
+    found = repeat(all_three, (), repeats // 2, 30, n_jobs)
     parts = []
     for part in ("animals", "drift", "memory", "total"):
         mean = found[part, "estimate"].mean()
         covered = (found[part, "ci_lower"] <= mean) & (mean <= found[part, "ci_upper"])
-        parts.append({"Part": part, "Mean, bits": mean, "Coverage": sim.percent(covered)})
+        parts.append({"Part": part, "Mean, bits": mean, "Coverage": percent(covered)})
     publish("sequence-no-memory", pd.DataFrame(differing), quick=quick)
     publish("sequence-animal-coverage", pd.DataFrame(remembering), quick=quick)
     publish("sequence-drift", pd.DataFrame(drift), quick=quick)

@@ -9,7 +9,8 @@ from scipy import stats
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
-from benchmarks.studies import _sequence_simulation as sim
+from benchmarks.studies._sequence_repeats import percent, repeat, with_error
+from tests.sequences import simulators as sim
 
 TUPLES = 2000
 CORRECTIONS = {
@@ -129,20 +130,20 @@ def main(quick: bool = False, n_jobs: int | None = None) -> None:
     repeats = 10 if quick else 1000
     bias, tests, chains = [], [], []
     for seed, (name, setting) in enumerate(INDEPENDENT.items()):
-        found = sim.repeat(independent, setting, repeats, seed, n_jobs)
+        found = repeat(independent, setting, repeats, seed, n_jobs)
         for key, title in (CORRECTIONS | {"bootstrap": "Bootstrap"}).items():
-            shown, size = sim.with_error(found[key], 2), abs(found[key].mean())
+            shown, size = with_error(found[key], 2), abs(found[key].mean())
             bias.append({"Setting": name, "Correction": title, "Bias": shown, "size": size})
         for null in ("shuffle", "bootstrap"):
             row = {"Null": null.title(), "warned": found["warned"].mean()}
             tests.append(row | uniformity(found[f"p_{null}"]))
     for seed, (name, setting) in enumerate(CHAINS.items(), 100):
-        found = sim.repeat(markov, setting, repeats, seed, n_jobs)
+        found = repeat(markov, setting, repeats, seed, n_jobs)
         chains.append(
             {"Chain": name, "True bits": sim.true_information(*setting) / np.log(2)}
-            | {v: sim.with_error(found[k], 1) for k, v in CORRECTIONS.items()}
-            | {"Coverage": sim.percent(found["covered"])}
-            | {"Coverage, equation 29": sim.percent(found["paper"])}
+            | {v: with_error(found[k], 1) for k, v in CORRECTIONS.items()}
+            | {"Coverage": percent(found["covered"])}
+            | {"Coverage, equation 29": percent(found["paper"])}
         )
     publish("sequence-independent-bias", worst_biases(pd.DataFrame(bias)), quick=quick)
     publish("sequence-p-values", error_rates(pd.DataFrame(tests)), quick=quick)

@@ -10,8 +10,8 @@ from scipy.linalg import helmert
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
-from benchmarks.studies import _sequence_simulation as sim
 from pm_gaussdep._shared.parallel import run_tasks
+from tests.sequences import simulators as sim
 
 PARTS = ["pooled", "memory", "variability"]
 #: Animals, events from each, and ``condition_on``; then the spreads and carry-overs to simulate.

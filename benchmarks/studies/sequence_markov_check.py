@@ -5,7 +5,7 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
-from benchmarks.studies import _sequence_simulation as sim
+from benchmarks.studies._sequence_repeats import percent, repeat
 
 SIZES = [(200, 10), (40, 100)]
 #: The mean and the spread of the last event's effect on the log odds, and the effect of the one
@@ -42,8 +42,8 @@ def main() -> None:
     for animals, events in SIZES:
         for kind in KINDS:
             repeats = 2 if args.quick else 100 if KINDS[kind][-1] else 300
-            found = sim.repeat(trial, (animals, events, kind), repeats, len(rows), args.n_jobs)
-            rows.append([f"{animals} × {events}", kind, *map(sim.percent, map(found.get, found))])
+            found = repeat(trial, (animals, events, kind), repeats, len(rows), args.n_jobs)
+            rows.append([f"{animals} × {events}", kind, *map(percent, map(found.get, found))])
     columns = ["Animals × events", "Truth", "With `groups`", "One chain for all"]
     publish("sequence-markov-check", pd.DataFrame(rows, columns=columns), quick=args.quick)
 

@@ -21,8 +21,8 @@ from pm_gaussdep.plots.style import (
     legend_above,
     wrapped,
 )
+from pm_gaussdep.sequences.events import readable
 from pm_gaussdep.sequences.information import SequenceEstimate
-from pm_gaussdep.sequences.inputs.states import readable
 from pm_gaussdep.sequences.variability import SequenceVariability
 
 _MOST_ROWS = 256

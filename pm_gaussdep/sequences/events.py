@@ -1,26 +1,46 @@
-"""Sequences of events, read once and shared by every analysis."""
+"""Sequences of events: their values as states, read once and shared by every analysis.
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+A *state* is a category, or a bin of a measurement. Its *code* is its position among the states.
+"""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import pairwise
+from numbers import Real
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pm_gaussdep._shared.column import Column, as_series, real_array
+from pm_gaussdep._shared.containers import read_table, rows_only
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
-from pm_gaussdep._shared.types import ColumnLike, GroupsLike, Ints, TableLike
-from pm_gaussdep.sequences.core.layout import Events
-from pm_gaussdep.sequences.inputs.layout import read_layout, read_values
-from pm_gaussdep.sequences.inputs.states import encode, name_bins
+from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
+from pm_gaussdep._shared.labels import (
+    as_labels,
+    join_labels,
+    label_index,
+    repeated,
+    storable_labels,
+)
+from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.table import Table
+from pm_gaussdep._shared.types import ColumnLike, Floats, GroupsLike, Ints, TableLike
+from pm_gaussdep.sequences.timeline import numbers_or_seconds, read_timeline
+
+MAX_STATES = 65_536
+#: More distinct fractions than this are measurements, and need bins.
+_MOST_FRACTIONS = 12
+#: So are more whole numbers than this, if they fill under half of their range.
+_MOST_WHOLE_NUMBERS = 100
 
 
 class Sequences(Displayed):
     """Events in order, with the animals, tracks and times that they belong to.
 
-    The ``sequence_*`` functions take the arguments that they need themselves. Build a
-    ``Sequences`` to read them once, to see the bins, or to get the coordinates of a PyMC model.
+    The ``sequence_*`` functions take these arguments too, by keyword. Build a ``Sequences`` to read
+    them once, to see the bins, or to get the coordinates of a PyMC model.
 
     Parameters
     ----------
@@ -82,23 +102,26 @@ class Sequences(Displayed):
         data: TableLike | None = None,
         labels: Iterable[Hashable] | bool = False,
     ) -> None:
-        table, column, groups = read_values(values, groups, data, tracks, times)
-        self._layout = read_layout(table, groups, tracks, times)
-        codes, states, self.edges = encode(column, bins)
+        table, column, groups = read_values(values, data, groups, tracks, times)
+        self._timeline = read_timeline(table, groups, tracks, times)
+        if column.missing.all():
+            raise DataError("The sequence is empty: every value is missing.")
+        self.edges: Floats | None
+        codes, states, self.edges = _categorize(column) if bins is None else _bin(column, bins)
         if labels is not False and labels is not None:
             if bins is None:
                 raise ModelError("labels names the bins, so it needs bins=.")
-            states = name_bins(states, labels)
+            states = _rename_bins(states, labels)
         self.codes: Ints = codes.astype(np.int32)
         self.codes.flags.writeable = False
         self.states = tuple(states)
-        self.groups = self._layout.group_labels
+        self.groups = self._timeline.group_labels
 
     def __len__(self) -> int:
         return len(self.codes)
 
     def __repr__(self) -> str:
-        tracks = int(self._layout.track[-1]) + 1
+        tracks = int(self._timeline.track[-1]) + 1
         groups = f" of {len(self.groups):,} groups" if self.groups else ""
         missing = int((self.codes < 0).sum())
         return (
@@ -137,28 +160,207 @@ class Sequences(Displayed):
         >>> gd.Sequences([0.3, 2.5, 1.1, 0.2], bins=2).to_dataframe()["state"].tolist()
         ['(-inf, 0.3]', '(0.3, inf]', '(0.3, inf]', '(-inf, 0.3]']
         """
-        layout = self._layout
+        timeline = self._timeline
         columns = {
-            "state": pd.Categorical.from_codes(self.codes[layout.rows], label_index(self.states)),
-            "group": label_index(self.groups)[layout.group] if self.groups else None,
-            "track": layout.track,
-            "time": layout.times,
+            "state": pd.Categorical.from_codes(self.codes[timeline.rows], label_index(self.states)),
+            "group": label_index(self.groups)[timeline.group] if self.groups else None,
+            "track": timeline.track,
+            "time": timeline.times,
         }
         given = {name: column for name, column in columns.items() if column is not None}
-        return pd.DataFrame(given, index=layout.rows).sort_index().reset_index(drop=True)
+        return pd.DataFrame(given, index=timeline.rows).sort_index().reset_index(drop=True)
 
 
 #: One sequence or its label, a list or dict of sequences, or all of them already read.
 type EventsLike = Sequences | ColumnLike | Iterable[object]
 
 
-def as_events(
-    values: EventsLike, groups: GroupsLike = None, bins: ArrayLike | None = None, **columns: Any
-) -> Events:
-    """Return the arrays of ``Sequences``, or of their arguments."""
-    given = {"groups": groups, "bins": bins, **columns}
+class Reading(TypedDict, total=False):
+    """The arguments of `Sequences` that every analysis accepts, and passes on to it."""
+
+    groups: GroupsLike
+    bins: ArrayLike | None
+    tracks: GroupsLike
+    times: ColumnLike
+    data: TableLike | None
+    labels: Iterable[Hashable] | bool
+
+
+def as_sequences(values: EventsLike, reading: Reading) -> Sequences:
+    """Read the events, unless they are read already."""
+    if unknown := [name for name in reading if name not in Reading.__optional_keys__]:
+        raise TypeError(f"Got an unexpected keyword argument {unknown[0]!r}.")
     if not isinstance(values, Sequences):
-        values = Sequences(values, **given)
-    elif extra := [name for name, column in given.items() if column is not None]:
+        return Sequences(values, **reading)
+    if extra := [name for name, given in reading.items() if given is not None]:
         raise ModelError(f"The Sequences are already read: give {join_labels(extra)} to them.")
-    return Events(values._layout, values.codes, values.states, values.edges)
+    return values
+
+
+def read_values(
+    values: Any, data: TableLike | None, groups: GroupsLike, tracks: GroupsLike, times: ColumnLike
+) -> tuple[Table, Column, GroupsLike]:
+    """Return a table with a row for each event, the events' values, and their groups.
+
+    A list, dict or column of sequences is laid end to end, and gives the groups itself.
+    """
+    if data is not None:
+        table = read_table(data)
+        column = table.vector(values, "values")
+    elif isinstance(values, str):
+        raise DataError(
+            f"values is the text {values[:20]!r}. If it names a column, pass the table as data=; "
+            "if each letter is an event, pass list(values)."
+        )
+    elif len(shape := getattr(values, "shape", ())) == 2:
+        raise DataError(
+            f"values must be one sequence, not a table of shape {shape}. Name a column, as in "
+            "values='turn', data=table; or, for one animal in each row, pass list(array)."
+        )
+    elif isinstance(values, Mapping):
+        column = Column(pd.Series(list(values.values()), label_index(values), object), "values")
+    else:
+        column = Column.read(values, "values")
+        table = _rows_of(column, values, groups, tracks, times)
+    if not (isinstance(values, Mapping) or _holds_sequences(column)):
+        return table, column, groups
+    if groups is not None or (data is not None and (tracks is not None or times is not None)):
+        raise ModelError(
+            f"Each entry of {column.what} is a sequence, and so a group of its own. To use "
+            "groups=, tracks= or times=, give each event a row, as data.explode(...) does."
+        )
+    column, groups = _concatenate(column.cells)
+    return _rows_of(column), column, groups
+
+
+def _rows_of(column: Column, *vectors: object) -> Table:
+    """Return the rows of a lone column. The first Series among ``vectors`` gives their labels."""
+    series = [v for v in vectors if isinstance(v, pd.Series) and len(v) == len(column)]
+    return rows_only((series[0] if series else column.cells).index, indexed=bool(series))
+
+
+def _holds_sequences(column: Column) -> bool:
+    """Tell sequences from events by the first entry. A tuple is an event, as in ("left", 2)."""
+    if column.cells.dtype.kind != "O" or not len(column):
+        return False
+    first = column.cells.iloc[column.missing.argmin()]
+    return hasattr(first, "__len__") and not isinstance(first, str | bytes | tuple | frozenset)
+
+
+def _concatenate(sequences: pd.Series) -> tuple[Column, pd.Categorical]:
+    """Return sequences end to end, and each event's group: its label, if the labels are unique."""
+    if not sequences.index.is_unique or sequences.index.to_frame().isna().any(axis=None):
+        sequences = sequences.reset_index(drop=True)
+    parts = {k: as_series(part, f"sequence {k!r}") for k, part in sequences.dropna().items()}
+    filled = [part for part in parts.values() if len(part)] or [pd.Series([], dtype=float)]
+    owners = np.repeat(np.arange(len(parts)), [len(part) for part in parts.values()])
+    events = Column(pd.concat(filled, ignore_index=True), "values")
+    return events, pd.Categorical.from_codes(owners, label_index(parts))
+
+
+def _categorize(column: Column) -> tuple[Ints, list[Any], None]:
+    """Return each value's code (-1 if missing) and the states, which have no edges."""
+    states: list[Any]
+    try:
+        codes, states = column.categories(allow_missing=True)
+    except TypeError as error:
+        raise DataError(f"Each event must be one hashable category ({error}).") from None
+    if declared := column.declared_levels:  # which may include states that never occur
+        codes, states = column.cells.cat.codes.to_numpy(), declared
+    elif _is_measurement(column, states):
+        numbers_or_seconds(column)  # if the numbers are text, this says so
+        raise DataError(
+            f"The values look continuous: {len(states):,} distinct among {column.cells.count():,}. "
+            "Pass bins=5 for quantile bins, or a list of edges. If they are categories, pass "
+            "them as pd.Categorical(values)."
+        )
+    elif all(isinstance(state, float) and state.is_integer() for state in states):
+        states = [int(state) for state in states]  # a missing value turns integers to floats
+    check_limit("states", len(states), MAX_STATES, "Pass bins=, or merge rare categories.")
+    return codes, states, None
+
+
+def _is_measurement(column: Column, states: Sequence[Any]) -> bool:
+    """Tell whether distinct values are too many for categories, by the rule in `Sequences`."""
+    if len(states) <= _MOST_FRACTIONS:
+        return False
+    if all(isinstance(state, Real) for state in states):
+        scattered = len(states) > _MOST_WHOLE_NUMBERS and max(states) - min(states) > 2 * len(
+            states
+        )
+        return scattered or any(state % 1 for state in states)
+    written = sum(re.fullmatch(r"-?\d*[.,]\d+", str(state)) is not None for state in states)
+    return column.cells.dtype.kind in "cmM" or 2 * written > len(states)
+
+
+def _bin(column: Column, bins: ArrayLike) -> tuple[Ints, list[Any], Floats]:
+    """Return each value's bin (-1 if missing), the bins as intervals, and the edges between."""
+    values = numbers_or_seconds(column)
+    missing = np.isnan(values)
+    if isinstance(bins, Real | str):
+        edges = _quantile_edges(values[~missing], check_count("bins", bins, 2))
+    else:
+        edges = real_array("bins", bins)
+        if edges.ndim != 1 or not np.isfinite(edges).any() or not (np.diff(edges) > 0).all():
+            raise ModelError(f"bins must be a number of bins, or increasing edges, not {bins!r}.")
+        edges = edges[np.isfinite(edges)]
+    check_limit("bins", len(edges) + 1, MAX_STATES, "Use fewer.")
+    codes, states = np.searchsorted(edges, values), _intervals(edges)
+    codes[missing] = -1
+    counts = np.bincount(codes[~missing], minlength=len(states))
+    if empty := [states[code] for code in np.flatnonzero(counts == 0)]:
+        warn(
+            f"No value falls in the bins {join_labels(empty)}. Check the edges, and give only "
+            "those between bins.",
+            DataWarning,
+        )
+    return codes, states, edges
+
+
+def _quantile_edges(values: Floats, bins: int) -> Floats:
+    """Return upper edges that are themselves values, so that only ranks matter."""
+    check_limit("bins", bins, MAX_STATES, "Use fewer.")
+    ordered = np.sort(values)
+    below_top = int(np.searchsorted(ordered, ordered[-1])) - 1
+    if below_top < 0:
+        return np.empty(0)
+    ranks = np.arange(1, bins) * (len(ordered) - 1) // bins
+    edges = np.unique(ordered[np.minimum(ranks, below_top)])
+    if len(edges) < bins - 1:
+        warn(
+            f"Tied values leave {len(edges) + 1} of the {bins} bins asked for, because equal "
+            f"values always share a bin. The edges are {join_labels(edges)}. Ask for fewer bins, "
+            "or give the edges.",
+            DataWarning,
+        )
+    return edges
+
+
+def _intervals(edges: Floats) -> list[str]:
+    """Name each bin by its interval, with enough digits to tell the edges apart."""
+    for digits in (4, 8, 17):
+        ends = [f"{edge:.{digits}g}" for edge in (-np.inf, *edges, np.inf)]
+        if len(set(ends)) == len(ends):
+            break
+    return [f"({low}, {high}]" for low, high in pairwise(ends)]
+
+
+def _rename_bins(states: Sequence[str], labels: Iterable[Hashable] | bool) -> list[Hashable]:
+    """Return the names that ``labels`` gives the bins, lowest first."""
+    names = readable(states) if labels is True else as_labels(labels)
+    if len(names) != len(states) or repeated(names):
+        raise ModelError(
+            f"labels must give each of the {len(states)} bins ({join_labels(states)}) a name of "
+            f"its own, not {join_labels(names)}."
+        )
+    return list(names)
+
+
+def readable(states: Iterable[Hashable]) -> list[str]:
+    """Return states as text; a full set of bins reads as "≤ 1", "1 to 2" and "> 2"."""
+    texts = [str(state) for state in states]
+    ends = [found.groups() for text in texts if (found := re.fullmatch(r"\((\S+), (\S+)]", text))]
+    if not 1 < len(ends) == len(texts) or (ends[0][0], ends[-1][1]) != ("-inf", "inf"):
+        return texts
+    inner = [f"{low} to {high}" for low, high in ends[1:-1]]
+    return [f"≤ {ends[0][1]}", *inner, f"> {ends[-1][0]}"]

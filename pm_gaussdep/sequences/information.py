@@ -2,24 +2,28 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Literal, overload
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.options import check_choice, nats_per, resolve_ci_prob
-from pm_gaussdep._shared.types import ColumnLike, Floats, GroupsLike, RandomSeed, TableLike
-from pm_gaussdep.sequences.by_group import information_by_group
-from pm_gaussdep.sequences.core import bias, nulls, uncertainty
-from pm_gaussdep.sequences.core.counts import QUANTITIES, ratio
-from pm_gaussdep.sequences.core.resampling import Resampler
-from pm_gaussdep.sequences.events import EventsLike, as_events
-from pm_gaussdep.sequences.inputs.layout import Duration
-from pm_gaussdep.sequences.inputs.nulls import read_null, warn_about_null
-from pm_gaussdep.sequences.inputs.tuples import read_gaps, read_tuples, warn_if_sparse
+from pm_gaussdep._shared.types import Floats, RandomSeed
+from pm_gaussdep.sequences.entropies import QUANTITIES, ratio
+from pm_gaussdep.sequences.events import EventsLike, Reading, as_sequences
+from pm_gaussdep.sequences.nulls import Null, p_value, read_null, simulate
+from pm_gaussdep.sequences.timeline import Duration
+from pm_gaussdep.sequences.tuples import Tuples, read_tuples
+from pm_gaussdep.sequences.uncertainty import Resampler, StandardErrors, extrapolate, first_order
+
+_CORRECTIONS = ("none", "first_order", "null", "extrapolation")
+#: The attributes of each animal's estimate that go into the table by group.
+_BY_GROUP = "n_tuples total_correlation plugin se ci_lower ci_upper normalized excess p_value"
+#: Enough resamples for a mean whose error adds 1% to the variance of the estimate.
+_BIAS_DRAWS = 100
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,13 +92,13 @@ class SequenceEstimate(Displayed):
     standard_errors: pd.Series
     extrapolation: pd.Series
     length: int
+    lag: int
     n_tuples: int
     n_groups: int
     states: tuple[Hashable, ...]
     margins: str
     units: str
     _table: pd.DataFrame
-    lag: int = 1
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return the estimate, plug-in value, standard error and interval of each quantity.
@@ -122,24 +126,10 @@ class SequenceEstimate(Displayed):
         ]
 
 
-@overload
 def sequence_information(
-    values: EventsLike, *args: Any, by_group: Literal[True], **options: Any
-) -> pd.DataFrame: ...
-@overload
-def sequence_information(
-    values: EventsLike, *args: Any, by_group: Literal[False] = False, **options: Any
-) -> SequenceEstimate: ...
-def sequence_information(  # type: ignore[misc]  # the overloads abbreviate these arguments
     values: EventsLike,
     length: int = 2,
-    groups: GroupsLike = None,
-    bins: ArrayLike | None = None,
-    random_seed: RandomSeed = None,
     *,
-    tracks: GroupsLike = None,
-    times: ColumnLike = None,
-    data: TableLike | None = None,
     lag: int = 1,
     by_group: bool = False,
     overlap: bool = True,
@@ -153,8 +143,10 @@ def sequence_information(  # type: ignore[misc]  # the overloads abbreviate thes
     draws: int = 1000,
     ci_prob: float | None = None,
     units: str = "bits",
+    random_seed: RandomSeed = None,
     n_jobs: int | None = None,
     progressbar: bool = True,
+    **reading: Unpack[Reading],
 ) -> SequenceEstimate | pd.DataFrame:
     """Estimate and test the total correlation of ``length`` successive events.
 
@@ -164,12 +156,10 @@ def sequence_information(  # type: ignore[misc]  # the overloads abbreviate thes
 
     Parameters
     ----------
-    values, groups, bins, tracks, times, data
-        The events, as :class:`Sequences` takes them; or ``values`` is a ``Sequences``.
+    values : array-like, label, or Sequences
+        The events, as :class:`Sequences` takes them, or already read.
     length : int
         The number of events in a tuple.
-    random_seed : int or Generator, optional
-        Gives the same result for any ``n_jobs``.
     lag : int
         How far apart the events of a tuple are; 2 skips every other one. The events between
         them must be unbroken too, and within any limits on the gaps.
@@ -206,10 +196,15 @@ def sequence_information(  # type: ignore[misc]  # the overloads abbreviate thes
         The probability of the intervals; ArviZ's default if not given.
     units : {"bits", "nats"}
         The unit of information.
+    random_seed : int or Generator, optional
+        Gives the same result for any ``n_jobs``.
     n_jobs : int, optional
         The number of joblib workers.
     progressbar : bool
         Whether to show progress.
+    **reading
+        ``groups``, ``bins``, ``tracks``, ``times``, ``data`` and ``labels``, as for
+        :class:`Sequences`.
 
     Returns
     -------
@@ -250,79 +245,96 @@ def sequence_information(  # type: ignore[misc]  # the overloads abbreviate thes
     >>> result.ci_lower > 0.005, result.p_value > 0.05
     (True, True)
     """
-    scale, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
+    ci_prob, units = resolve_ci_prob(ci_prob), check_choice("units", units, ("bits", "nats"))
     resampler = Resampler(draws, random_seed, n_jobs, progressbar)
-    check_choice("correction", correction, ("first_order", "null", "extrapolation", "none"))
-    events = as_events(values, groups, bins, tracks=tracks, times=times, data=data)
-    allowed = read_gaps(events.layout, min_gap, max_gap)
-    tuples = read_tuples(events, length, overlap, margins, allowed, lag)
-    if by_group:
-        options = (null, within, window)
-        return information_by_group(tuples, correction, options, resampler, ci_prob, units)
-    tested, free = read_null(tuples, null, within, window), read_null(tuples, null, "all")
-    sparse = warn_if_sparse(tuples)
+    check_choice("correction", correction, _CORRECTIONS)
+    events = as_sequences(values, reading)
+    if by_group and not events.groups:
+        raise DataError("by_group=True needs groups=.")
+    in_range = events._timeline.gaps_in_range(min_gap, max_gap)
+    whole = read_tuples(events, length, lag, overlap, in_range, margins)
+    parts = dict(whole.split()) if by_group else {0: whole}
+    nulls = [read_null(tuples, within, window, null) for tuples in parts.values()]
+    if sparse := [group for group, tuples in parts.items() if tuples.is_sparse]:
+        parts[sparse[0]].warn_if_sparse([events.groups[group] for group in sparse if by_group])
 
-    requests = [(tested, resampler.draws)]
-    if len(free.bounds) < len(tested.bounds):
-        requests.append((free, min(resampler.draws, nulls.BIAS_DRAWS)))
-    resampled = nulls.simulate(requests, resampler)
-    null_draws, free_draws = resampled[0], resampled[-1]
+    found = [
+        _estimate(*each, correction, resampler, ci_prob, units, checked=not by_group)
+        for each in zip(parts.values(), nulls, simulate(nulls, resampler), strict=True)
+    ]
+    if not by_group:
+        return found[0]
+    rows = [{name: getattr(each, name) for name in _BY_GROUP.split()} for each in found]
+    table = pd.DataFrame(rows, list(parts)).reindex(range(len(events.groups)))
+    table["n_tuples"] = table["n_tuples"].fillna(0).astype(int)
+    table.attrs.update(units=units, ci_prob=ci_prob)
+    return table.set_axis(label_index(events.groups, "group"))
 
-    raw, corrected = tuples.tally.entropies(), bias.first_order(tuples)
-    plugin = float(raw.total_correlation)
-    curve = bias.extrapolate(tuples, resampler.rng)
-    corrections = pd.Series(
-        [plugin, corrected.total_correlation, plugin - free_draws.mean(), curve.limit],
-        ["none", "first_order", "null", "extrapolation"],
-    )
+
+def _estimate(
+    tuples: Tuples,
+    null: Null,
+    null_draws: Floats,
+    correction: str,
+    resampler: Resampler,
+    ci_prob: float,
+    units: str,
+    checked: bool,
+) -> SequenceEstimate:
+    """Correct the plug-in estimate in each way, find its error, and compare it with the null.
+
+    ``null_draws`` are in nats. Only a ``checked`` estimate warns of its corrections or its null.
+    """
+    # The "null" correction needs resamples of all events, which the test's own may be.
+    free, free_draws = read_null(tuples, "all", method=null.method), null_draws
+    if len(free.bounds) < len(null.bounds):
+        [free_draws] = simulate([free], resampler, min(resampler.draws, _BIAS_DRAWS))
+    raw, corrected = tuples.counts.entropies(), first_order(tuples)
+    plugin, curve = float(raw.total_correlation), extrapolate(tuples, resampler.rng)
+    totals = [plugin, corrected.total_correlation, plugin - free_draws.mean(), curve.limit]
+    total, scale = totals[_CORRECTIONS.index(correction)], nats_per(units)
+    corrections = pd.Series(np.array(totals) / scale, _CORRECTIONS, name="total_correlation")
+
     chosen = raw if correction == "none" else corrected
-    estimates = chosen.quantities()
-    estimates[:2] = corrections[correction], ratio(corrections[correction], chosen.ceiling)
-    errors = uncertainty.Errors(tuples, resampler)
-    intervals = errors.intervals(estimates, ci_prob)
-    table = pd.DataFrame(
-        np.c_[estimates, raw.quantities(), errors.se, intervals]
-        / np.array([[scale], [1], [scale], [scale]]),
-        index=pd.Index(QUANTITIES, name="quantity"),
-        columns=["estimate", "plugin", "se", "ci_lower", "ci_upper"],
-    )
+    estimates, errors = chosen.quantities(), StandardErrors(tuples, resampler)
+    estimates[:2] = total, ratio(total, chosen.ceiling)
+    table = np.c_[estimates, raw.quantities(), errors.se, errors.intervals(estimates, ci_prob)]
+    table /= [[scale], [1], [scale], [scale]]
+    if checked and not tuples.is_sparse:
+        noise = max(errors.se[0], free_draws.std(ddof=1))
+        simulation_error = np.hypot(curve.error, free_draws.std(ddof=1) / len(free_draws) ** 0.5)
+        _warn_if_apart(corrections, noise / scale, simulation_error / scale, units)
+    if checked:
+        null.warn_if_unfit(plugin, null_draws)
 
-    noise = max(errors.se[0], free_draws.std(ddof=1))
-    simulation_error = np.hypot(curve.error, free_draws.std(ddof=1) / len(free_draws) ** 0.5)
-    if not sparse:
-        _warn_if_apart(corrections / scale, noise / scale, simulation_error / scale, units)
-    warn_about_null(tested, plugin, null_draws)
-    first = {name: float(table[name].iloc[0]) for name in table.columns}
+    columns = ["estimate", "plugin", "se", "ci_lower", "ci_upper"]
+    sizes = pd.Index(curve.sizes, name="n_tuples")
     return SequenceEstimate(
-        total_correlation=first.pop("estimate"),
-        **first,
+        **dict(zip(QUANTITIES, table[:, 0].tolist(), strict=True)),
+        **dict(zip(columns[1:], table[0, 1:].tolist(), strict=True)),
         ci_prob=ci_prob,
-        normalized=float(estimates[1]),
-        entropy=float(estimates[2] / scale),
-        joint_entropy=float(estimates[3] / scale),
         excess=float(plugin - null_draws.mean()) / scale,
-        p_value=nulls.p_value(plugin, null_draws),
-        null=tested.description,
+        p_value=p_value(plugin, null_draws),
+        null=null.description,
         null_draws=null_draws / scale,
         correction=correction,
-        corrections=(corrections / scale).rename("total_correlation"),
+        corrections=corrections,
         se_method=errors.method,
         standard_errors=pd.Series({k: se[0] / scale for k, se in errors.all.items()}, name="se"),
-        extrapolation=pd.Series(
-            curve.means / scale, pd.Index(curve.sizes, name="n_tuples"), name="plugin"
-        ),
-        length=tuples.tally.cells.length,
+        extrapolation=pd.Series(curve.means / scale, sizes, name="plugin"),
+        length=tuples.counts.cells.length,
+        lag=tuples.lag,
         n_tuples=len(tuples),
         n_groups=tuples.n_animals,
-        states=events.states,
-        margins="pooled" if tuples.tally.cells.pooled else "separate",
+        states=tuples.states,
+        margins="pooled" if tuples.counts.cells.pooled else "separate",
         units=units,
-        _table=table,
-        lag=tuples.lag,
+        _table=pd.DataFrame(table, pd.Index(QUANTITIES, name="quantity"), columns),
     )
 
 
 def _warn_if_apart(corrections: pd.Series, se: float, simulation_error: float, units: str) -> None:
+    """Warn if the corrections differ by more than chance, the standard error and 1%."""
     corrected = corrections.drop("none")
     gap = corrected.max() - corrected.min() - 3 * simulation_error
     if gap > max(se, 0.01 * corrections["none"], 1e-12):

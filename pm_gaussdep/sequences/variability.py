@@ -1,31 +1,170 @@
-"""The information that differences between animals would give without any memory."""
+"""Information that is not memory: what differences between animals, and drift, account for.
+
+`sequence_partition` measures each cause by nested shuffles. `sequence_variability` predicts the
+part due to animals from their frequencies of states, by the equations of Lahiri (2011).
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import DataError, DataWarning, warn
-from pm_gaussdep._shared.labels import join_labels, label_index, repeated, suggest
+from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
+from pm_gaussdep._shared.labels import find_labels, join_labels, label_index, repeated, suggest
 from pm_gaussdep._shared.options import check_limit, nats_per, resolve_ci_prob
-from pm_gaussdep._shared.ordering import find_labels
-from pm_gaussdep._shared.types import Floats, GroupsLike, RandomSeed, TableLike
-from pm_gaussdep.sequences.core import uncertainty, variability
-from pm_gaussdep.sequences.core.counts import BATCH_CELLS, ratio
-from pm_gaussdep.sequences.core.layout import Events
-from pm_gaussdep.sequences.core.resampling import Resampler
-from pm_gaussdep.sequences.events import EventsLike, as_events
-from pm_gaussdep.sequences.inputs.layout import Duration, as_numbers
-from pm_gaussdep.sequences.inputs.tuples import read_tuples
+from pm_gaussdep._shared.types import Floats, RandomSeed
+from pm_gaussdep.sequences import uncertainty
+from pm_gaussdep.sequences.entropies import BATCH_CELLS, Entropies, entropy, ratio
+from pm_gaussdep.sequences.events import EventsLike, Reading, Sequences, as_sequences
+from pm_gaussdep.sequences.nulls import read_null, simulate
+from pm_gaussdep.sequences.timeline import Duration, numbers_or_seconds
+from pm_gaussdep.sequences.tuples import read_tuples
 
 type Durations = Mapping[Any, Duration] | pd.Series
 
 MAX_PAIR_CELLS = 50_000_000
+#: Each resample of the animals is scored on this many shuffles of each kind.
+_KEPT_SHUFFLES = 20
+
+
+def sequence_partition(
+    values: EventsLike,
+    length: int = 2,
+    *,
+    lag: int = 1,
+    window: Duration | None = None,
+    draws: int = 1000,
+    ci_prob: float | None = None,
+    units: str = "bits",
+    random_seed: RandomSeed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+    **reading: Unpack[Reading],
+) -> pd.DataFrame:
+    """Split the pooled total correlation into animal differences, drift and memory.
+
+    Each part is the information lost from one shuffle to a freer one. Shuffling within an
+    animal's windows removes ``memory``; within the animal, ``drift``; and over all events,
+    ``animals``, which leaves only bias. The parts add up to the ``total``.
+
+    Parameters
+    ----------
+    values : array-like, label, or Sequences
+        The events, as :class:`Sequences` takes them, or already read.
+    length : int
+        The number of events in a tuple.
+    window : float or timedelta, optional
+        A length of time, or a number of events if there are no ``times``. Slower change counts
+        as drift and faster change as memory, so try several. Without one, drift counts as memory.
+    lag, draws, ci_prob, units, random_seed, n_jobs, progressbar
+        As for :func:`sequence_information`.
+    **reading
+        ``groups``, ``bins``, ``tracks``, ``times``, ``data`` and ``labels``, as for
+        :class:`Sequences`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each part and the total, with ``estimate``, ``se``, ``ci_lower``, ``ci_upper``,
+        and the part's ``share`` of the total with ``share_lower`` and ``share_upper``. Errors
+        come from a bootstrap over the groups, or over blocks of a lone sequence. Shares are NaN
+        unless the total's interval is above 0.
+
+    Notes
+    -----
+    Information grows about as the square of a correlation, so causes that act together give
+    more than the sum of what each gives alone. The later part gets that surplus. A part is
+    negative if it works against the earlier ones, as alternation does. A window of few events
+    keeps neighbours together, and so counts part of the memory as drift.
+
+    Examples
+    --------
+    A bias that drifts from left to right, with no memory:
+
+    >>> import numpy as np
+    >>> import pm_gaussdep as gd
+    >>> rng = np.random.default_rng(0)
+    >>> animals = list(rng.random((20, 400)) < np.linspace(0.1, 0.9, 400))
+    >>> parts = gd.sequence_partition(animals, window=40, random_seed=0, progressbar=False)
+    >>> parts.index.tolist()
+    ['animals', 'drift', 'memory', 'total']
+    >>> bool(parts.loc["drift", "share"] > 0.8)
+    True
+    """
+    scale, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
+    resampler = uncertainty.Resampler(draws, random_seed, n_jobs, progressbar)
+    tuples = read_tuples(as_sequences(values, reading), length, lag)
+    grouped = tuples.n_animals > 1
+    if not grouped and window is None:
+        raise ModelError("There is nothing to split: give groups= of several animals, or window=.")
+    cluster = tuples.animals if grouped else tuples.blocks()
+    if (clusters := int(cluster[-1]) + 1) == 1:
+        raise DataError("There is only one tuple, which cannot be split. Use a shorter length.")
+
+    # Each part is what the next stage has over the stage of its name; the data come last.
+    stages = {"animals": read_null(tuples, "all")} if grouped else {}
+    if window is not None:
+        stages["drift"] = read_null(tuples, "groups")
+    stages["memory"] = read_null(tuples, "groups", window)
+    tuples.warn_if_sparse()
+    shuffled = simulate(list(stages.values()), resampler).mean(axis=1)
+    levels = np.r_[shuffled, tuples.counts.entropies().total_correlation]
+    estimate = _steps(levels)
+
+    tables = [(tuples.counts.cells, tuples.counts.by(cluster))]
+    for null in stages.values():
+        [seeds] = resampler.seeds(_KEPT_SHUFFLES, step=_KEPT_SHUFFLES)
+        counted = map(null.count, null.resamples(seeds))
+        tables += [(each.cells, each.by(cluster)) for each in counted]
+    replicates = _steps(_levels(uncertainty.bootstrap(tables, resampler)))
+    others = uncertainty.jackknife_weights(clusters) if grouped else np.empty((0, clusters))
+    left_out = _levels(uncertainty.weighted_quantities(tables, others))
+
+    critical = uncertainty.critical_value(ci_prob, clusters - 1)
+    se = uncertainty.bootstrap_error(replicates, clusters)
+    ends = estimate[:, None] + critical * se[:, None] * [-1, 1]
+    # The first part and the total are informations less their bias, not differences of two.
+    for part, level in ((0, 1), (-1, -1)):
+        error = uncertainty.root_error(levels[level], se[part], resampled=True)
+        around = uncertainty.root_interval(
+            levels[level], error, left_out[:, level], ci_prob, clusters - 1
+        )
+        most = max(tuples.counts.cells.most_information, levels[level])
+        ends[part] = np.minimum(around, most) - levels[0]
+    total = estimate[-1] if ends[-1, 0] > 0 else np.nan
+    share = estimate / total
+    # The delta method for a ratio, which a resampled total near 0 cannot upset.
+    share_se = uncertainty.bootstrap_error(replicates - share * replicates[:, -1:], clusters)
+    share_ends = share[:, None] + critical * share_se[:, None] / total * [-1, 1]
+    table = pd.DataFrame(
+        np.c_[np.c_[estimate, se, ends] / scale, share, share_ends],
+        index=pd.Index([*stages, "total"], name="part"),
+        columns=["estimate", "se", "ci_lower", "ci_upper", "share", "share_lower", "share_upper"],
+    )
+    table.attrs.update(units=units, ci_prob=ci_prob)
+    if window is not None:
+        table.attrs.update(window=tuples.timeline.windows(window)[1])
+    return table
+
+
+def _levels(found: Floats) -> Floats:
+    """Return the information of each stage and then of the data, as ``(resample, level)``.
+
+    ``found`` has shape ``(resample, table, quantity)``. The first table is that of the data, and
+    each stage's shuffles follow it.
+    """
+    shape = (len(found), found.shape[1] // _KEPT_SHUFFLES, _KEPT_SHUFFLES)
+    return np.c_[found[:, 1:, 0].reshape(shape).mean(axis=-1), found[:, 0, 0]]
+
+
+def _steps(levels: Floats) -> Floats:
+    """Return the rises along the last axis, and then their sum."""
+    return np.concatenate([np.diff(levels), levels[..., -1:] - levels[..., :1]], axis=-1)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -103,18 +242,15 @@ class SequenceVariability(Displayed):
 
 def sequence_variability(
     values: EventsLike,
-    groups: GroupsLike = None,
-    bins: ArrayLike | None = None,
-    random_seed: RandomSeed = None,
     *,
-    tracks: GroupsLike = None,
-    data: TableLike | None = None,
     durations: Durations | None = None,
     draws: int = 1000,
     ci_prob: float | None = None,
     units: str = "bits",
+    random_seed: RandomSeed = None,
     n_jobs: int | None = None,
     progressbar: bool = True,
+    **reading: Unpack[Reading],
 ) -> SequenceVariability:
     """Predict the information in pairs of events from differences between animals alone.
 
@@ -123,14 +259,17 @@ def sequence_variability(
 
     Parameters
     ----------
-    values, groups, bins, tracks, data
-        The events, as :class:`Sequences` takes them; or ``values`` is a ``Sequences``.
+    values : array-like, label, or Sequences
+        The events, as :class:`Sequences` takes them, or already read.
     durations : dict or Series, optional
         How long each group was watched. Animals are then weighted by their rate of events
         (equations 24 and 25). By default they are weighted by their number of pairs, as they
         are in :func:`sequence_information`.
-    random_seed, draws, ci_prob, units, n_jobs, progressbar
+    draws, ci_prob, units, random_seed, n_jobs, progressbar
         As for :func:`sequence_information`; only the bootstrap is random.
+    **reading
+        ``groups``, ``bins``, ``tracks``, ``times``, ``data`` and ``labels``, as for
+        :class:`Sequences`.
 
     Returns
     -------
@@ -148,22 +287,22 @@ def sequence_variability(
     (0.1, 0.3)
     """
     scale, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
-    resampler = Resampler(draws, random_seed, n_jobs, progressbar)
-    events = as_events(values, groups, bins, tracks=tracks, data=data)
-    counts, weights = _count_animals(events, durations)
+    resampler = uncertainty.Resampler(draws, random_seed, n_jobs, progressbar)
+    events = as_sequences(values, reading)
+    counts, weights = _count_states(events, durations)
     sizes = counts.sum(axis=1)
     frequencies = ratio(counts, sizes[:, None])
     used = weights > 0
     if (animals := int(used.sum())) < 2:
         raise DataError("Variability needs groups= with at least two animals that have a pair.")
 
-    mean, covariance = variability.moments(counts[used], weights[used])
-    joint = variability.pair_table(mean, covariance)
+    mean, covariance = _moments(counts[used], weights[used])
+    joint = _pair_table(mean, covariance)
     raw_joint = (weights[:, None] * frequencies).T @ frequencies
     noisy_sigma = np.sqrt(weights @ (frequencies - mean) ** 2)
-    found = variability.pair_entropies(joint)
+    found = _pair_entropies(joint)
 
-    statistic = partial(variability.information, counts[used], weights[used])
+    statistic = partial(_reweighted_information, counts[used], weights[used])
     replicates = resampler.bootstrap(statistic, animals, BATCH_CELLS // max(animals, joint.size))
     information = max(float(found.total_correlation), 0.0)
     error = float(uncertainty.bootstrap_error(np.sqrt(replicates), animals))
@@ -172,7 +311,7 @@ def sequence_variability(
     lower, upper = np.minimum(ends, np.log(len(mean))) / scale
 
     state = label_index(events.states, "state")
-    following, group = state.rename("next_state"), label_index(events.layout.group_labels, "group")
+    following, group = state.rename("next_state"), label_index(events.groups, "group")
     return SequenceVariability(
         information=information / scale,
         normalized=float(found.normalized),
@@ -180,7 +319,7 @@ def sequence_variability(
         ci_lower=float(lower),
         ci_upper=float(upper),
         ci_prob=ci_prob,
-        plugin=float(variability.pair_entropies(raw_joint).total_correlation) / scale,
+        plugin=float(_pair_entropies(raw_joint).total_correlation) / scale,
         mean=pd.Series(mean, state, name="mean"),
         sigma=pd.Series(np.sqrt(np.diag(covariance)), state, name="sigma"),
         sigma_plugin=pd.Series(noisy_sigma, state, name="sigma_plugin"),
@@ -193,35 +332,72 @@ def sequence_variability(
     )
 
 
-def _count_animals(events: Events, durations: Durations | None) -> tuple[Floats, Floats]:
-    """Return each animal's count of each state, and its weight."""
-    animals, states = max(len(events.layout.group_labels), 1), len(events.states)
+def _count_states(events: Sequences, durations: Durations | None) -> tuple[Floats, Floats]:
+    """Return counts of shape ``(animal, state)``, and the animals' weights, which add up to 1."""
+    animals, states = max(len(events.groups), 1), len(events.states)
     check_limit("groups times states squared", animals * states**2, MAX_PAIR_CELLS, "Use bins=.")
     tuples = read_tuples(events, 2)
-    group = tuples.layout.group.astype(np.int64)
+    group = tuples.timeline.group.astype(np.int64)
     cells = (group * states + tuples.codes)[tuples.present]
     counts = np.bincount(cells, minlength=animals * states).reshape(animals, states).astype(float)
     if durations is None or animals == 1:
         weights = np.bincount(group[tuples.starts], minlength=animals).astype(float)
     else:
         sizes = counts.sum(axis=1)
-        if (sizes == 1).any():
-            lone = [events.layout.group_labels[animal] for animal in np.flatnonzero(sizes == 1)]
+        if lone := [events.groups[animal] for animal in np.flatnonzero(sizes == 1)]:
             warn(f"The groups {join_labels(lone)} have one event, and get no weight.", DataWarning)
-        weights = (sizes > 1) * sizes / _read_durations(durations, events.layout.group_labels)
+        weights = (sizes > 1) * sizes / _read_durations(durations, events.groups)
     return counts, weights / weights.sum()
 
 
 def _read_durations(durations: Durations, groups: tuple[Hashable, ...]) -> Floats:
+    """Return each group's duration. Entries for other groups are allowed."""
     if not isinstance(durations, Mapping | pd.Series) or repeated(durations.keys()):
         raise DataError("durations must be a dict or Series with one entry for each group's label.")
     labels, values = list(durations.keys()), [value for _, value in durations.items()]
-    places = find_labels(labels, groups)
-    if absent := [groups[at] for at in np.flatnonzero(places < 0)]:
+    positions = find_labels(labels, groups)
+    if absent := [groups[at] for at in np.flatnonzero(positions < 0)]:
         hint = suggest(absent[0], labels)
         raise DataError(f"durations has no entry for the groups {join_labels(absent)}.{hint}")
-    column = pd.Series([values[at] for at in places], label_index(groups))
-    found = as_numbers(column, "durations")
-    if (found <= 0).any():
-        raise DataError(f"durations must be positive; see {join_labels(column.index[found <= 0])}.")
+    cells = pd.Series([values[at] for at in positions], label_index(groups))
+    found = numbers_or_seconds(Column(cells, "durations"))
+    if len(wrong := cells.index[~(found > 0)]):
+        raise DataError(f"durations must be positive; see {join_labels(wrong)}.")
     return found
+
+
+def _moments(counts: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and covariance of the animals' true probabilities, for batches of weights.
+
+    Two different events of an animal estimate a product of its probabilities without bias.
+    ``counts`` has shape ``(animal, state)``, and ``weights`` ``(..., animal)``.
+    """
+    sizes, identity = counts.sum(axis=1), np.eye(counts.shape[1])
+    weights = weights / weights.sum(axis=-1, keepdims=True)
+    mean = (weights / sizes) @ counts
+    pairs = counts[:, :, None] * (counts[:, None, :] - identity)
+    products = np.tensordot(weights / (sizes * (sizes - 1)), pairs, 1)
+    # Differences between animals cannot have a negative variance; an estimate of it can.
+    spreads, axes = np.linalg.eigh(products - mean[..., :, None] * mean[..., None, :])
+    spreads[spreads < 1e-15] = 0
+    return mean, (axes * spreads[..., None, :]) @ axes.swapaxes(-1, -2)
+
+
+def _pair_table(mean: Floats, covariance: Floats) -> Floats:
+    """Return the ``(..., state, next_state)`` probabilities of pairs (equation 21)."""
+    joint = np.maximum(mean[..., :, None] * mean[..., None, :] + covariance, 0)
+    return joint / joint.sum(axis=(-2, -1), keepdims=True)
+
+
+def _pair_entropies(joint: Floats) -> Entropies:
+    """Return the entropies of ``(..., state, next_state)`` probabilities."""
+    margins = np.stack([joint.sum(axis=-1), joint.sum(axis=-2)], axis=-2)
+    return Entropies(
+        entropy(joint.reshape(*joint.shape[:-2], joint.shape[-1] ** 2)), entropy(margins)
+    )
+
+
+def _reweighted_information(counts: Floats, weights: Floats, copies: Floats) -> Floats:
+    """Return equation 23 for each row of ``copies``, which says how often each animal counts."""
+    joint = _pair_table(*_moments(counts, copies * weights))
+    return _pair_entropies(joint).total_correlation.clip(min=0)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import pm_gaussdep as gd
-from benchmarks.studies import _sequence_simulation as sim
+from tests.sequences import simulators as sim
 from tests.sequences.reference import QUIET
 
 

@@ -4,9 +4,11 @@ import itertools
 from collections import Counter
 
 import numpy as np
+import pytest
 from scipy.stats import entropy
 
 QUIET = {"random_seed": 0, "progressbar": False, "ci_prob": 0.9}
+few_tuples = pytest.mark.filterwarnings("ignore::pm_gaussdep.ReliabilityWarning")
 
 
 def tuples_of(tracks, length, overlap=True):
@@ -59,3 +61,7 @@ def word_probabilities(table, length):
 def information_of(joint):
     single = joint.reshape(len(joint), -1).sum(axis=1)
     return joint.ndim * entropy(single, base=2) - entropy(joint.ravel(), base=2)
+
+
+def random_tables(order, *batch, states=3):
+    return np.random.default_rng(order).dirichlet(np.full(states, 2.0), (*batch, states**order))

@@ -1,33 +1,11 @@
-from collections import Counter
-from itertools import pairwise, product
-
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import pm_gaussdep as gd
-from benchmarks.studies import _sequence_simulation as sim
-from pm_gaussdep.sequences.core import markov, nulls
-from pm_gaussdep.sequences.events import as_events
-from pm_gaussdep.sequences.inputs.tuples import read_tuples
+from tests.sequences import simulators as sim
 from tests.sequences.reference import QUIET
-
-
-def test_shuffles_are_uniform_over_the_words_with_the_same_transitions():
-    word = (0, 1, 1, 2, 0, 1, 0, 2, 2)
-    alike = {
-        (0, *rest)
-        for rest in product(range(3), repeat=8)
-        if Counter(pairwise((0, *rest))) == Counter(pairwise(word))
-    }
-    tuples = read_tuples(as_events([[2, 1, None, 1, 0], list(word)]), 2)
-    drawn = np.array(
-        list(markov.keep_transitions(tuples, nulls.draw_seeds(np.random.default_rng(0), 4000)))
-    )
-    assert (drawn[:, :5] == [2, 1, 0, 1, 0]).all()
-    counts = Counter(map(tuple, drawn[:, 5:].tolist()))
-    assert set(counts) == alike
-    assert stats.chisquare(list(counts.values())).pvalue > 0.001
 
 
 def test_the_deviance_adds_up_over_animals():
@@ -41,11 +19,8 @@ def test_animals_that_differ_are_no_evidence_of_longer_memory():
     rng, found = np.random.default_rng(1), []
     for _ in range(30):
         animals = list(sim.run_chains(sim.leaning(rng.normal(size=40), 0.3), 60, rng))
-        found.append(
-            gd.sequence_markov_check(animals, 3, None, None, rng, draws=19, progressbar=False).loc[
-                3
-            ]
-        )
+        check = gd.sequence_markov_check(animals, 3, draws=19, random_seed=rng, progressbar=False)
+        found.append(check.loc[3])
     p_values = np.array([row["p_value"] for row in found])
     assert abs(p_values.mean() - 0.525) < 3.5 * (12 * 30) ** -0.5
     gaps = [row["normalized"] - row["expected"] for row in found]
@@ -64,8 +39,20 @@ def test_tracks_too_short_to_shuffle_warn():
         gd.sequence_markov_check(
             np.random.default_rng(3).integers(2, size=600),
             3,
-            np.arange(600) // 300,
+            groups=np.arange(600) // 300,
             tracks=np.arange(600) // 3,
             draws=20,
             **QUIET,
         )
+
+
+def test_markov_check_is_flat_for_a_chain_and_its_test_is_calibrated():
+    table = np.array([[0.6, 0.3, 0.1], [0.2, 0.5, 0.3], [0.3, 0.3, 0.4]])
+    chains = sim.run_chains(np.tile(table, (100, 1, 1)), 4000, np.random.default_rng(5))
+    checks = pd.concat([gd.sequence_markov_check(each, 3, **QUIET) for each in chains])
+    exact = sim.true_information(table) / stats.entropy(sim.stationary(table))
+    for length in (2, 3):
+        found = checks.loc[length, "normalized"]
+        assert abs(found.mean() - exact) < 4 * found.sem()
+    assert (checks.loc[3, "df"] == 12).all()
+    assert stats.kstest(checks.loc[3, "p_value"], "uniform").pvalue > 0.001

@@ -1,4 +1,4 @@
-"""Several columns together name a group or a track, in every function."""
+"""Groups and tracks, which several columns may name together, and gaps in dates."""
 
 import numpy as np
 import pandas as pd
@@ -59,3 +59,12 @@ def test_models_match_tables_to_groups_of_several_columns():
     labels, codes, plain = model.compile_logp(sum=False, mode="FAST_COMPILE")({})
     np.testing.assert_allclose([labels, codes], [plain, plain])
     np.testing.assert_allclose(found.eval(mode="FAST_COMPILE"), expected.eval(mode="FAST_COMPILE"))
+
+
+def test_gaps_in_a_dated_index_warn_unless_they_end_tracks():
+    days = pd.date_range("2020-01-01", periods=30).delete([10, 11])
+    values = pd.Series(DATA["x"].to_numpy()[:28], days)
+    for read in (gd.Sequences, gd.sequence_tuples):
+        with pytest.warns(gd.DataWarning, match="has gaps in 1 place"):
+            read(values)
+        read(values, tracks=days > "2020-01-11")

@@ -12,10 +12,11 @@ from pymc.logprob.utils import ParameterValueError
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph.basic import Constant
 from scipy import stats
+from scipy.special import logsumexp
 
 import pm_gaussdep as gd
-from benchmarks.studies import _sequence_simulation as sim
-from tests.sequences.reference import information_of, word_probabilities
+from tests.sequences import simulators as sim
+from tests.sequences.reference import random_tables, word_probabilities
 
 VALUES = np.array([0, 1, 2, 2, np.nan, 1, 0, 0, 2, 1, 1, 0, 2, 2, 1, 0])
 GROUPS = np.array(list("babababbbaabbbaa"))
@@ -28,10 +29,6 @@ def _interpreted(request):
     compiled = "compiled" in request.node.name
     with pytensor.config.change_flags(**{} if compiled else {"mode": "FAST_COMPILE"}):
         yield
-
-
-def random_tables(order, *batch, states=3):
-    return np.random.default_rng(order).dirichlet(np.full(states, 2.0), (*batch, states**order))
 
 
 def by_hand(tables, skip):
@@ -148,7 +145,7 @@ def test_states_and_groups_are_matched_by_label():
         (np.eye(3), {"condition_on": 16}, "No event is left"),
         (np.eye(3), {"groups": [0, 1]}, "Mismatched lengths"),
         (np.eye(3), {"shape": 2}, "one entry for each event"),
-        (pd.DataFrame(np.eye(3), [2, 7, 0]), {}, "not in the order"),
+        (pd.DataFrame(np.eye(3), [2, 7, 0]), {}, "no entry for '1'"),
         (np.eye(3) + 0j, {}, "real numbers"),
     ],
 )
@@ -157,73 +154,11 @@ def test_bad_models_are_explained(table, options, message):
         gd.MarkovSequence("x", table, observed=VALUES, **options)
 
 
-def test_reordered_rows_leave_unlabelled_columns_in_doubt():
-    with pm.Model(coords={"state": ["R", "L"]}):
-        right = pm.Beta("right", 1, 1, dims="state")
-        with pytest.raises(gd.ModelError, match="its states are taken in the order"):
-            gd.MarkovSequence("x", pt.stack([1 - right, right], axis=-1), observed=list("LLR"))
-
-
-def test_numbered_states_are_not_positions_when_one_never_occurs():
-    with pm.Model(coords={"state": [1, 2, 3]}) as model:
-        weights = pm.Data("weights", [6.0, 3.0, 1.0], dims="state")
-        gd.MarkovSequence("x", weights / 10, observed=[1, 1, 2], condition_on=0)
-    assert model.compile_logp()({}) == pytest.approx(np.log(0.6 * 0.6 * 0.3))
-
-
-@pytest.mark.parametrize("labels", [[1, 0], [True, False], [1.0, 0.0]])
-@pytest.mark.parametrize("dtype", [bool, int])
-def test_equal_labels_match_whatever_their_type(labels, dtype):
-    with pm.Model(coords={"state": labels}) as model:
-        table = pm.Data("table", [0.9, 0.1], dims="state")
-        gd.MarkovSequence("x", table, observed=np.array([1, 1, 0], dtype), condition_on=0)
-    assert model.compile_logp()({}) == pytest.approx(np.log(0.9 * 0.9 * 0.1))
-
-
 def test_unscored_first_events_of_short_tracks_warn():
     with pm.Model():
         table = pm.Dirichlet("table", np.ones((2, 3, 3)))
         with pytest.warns(gd.ReliabilityWarning, match="condition_on=0"):
             gd.MarkovSequence("x", table, observed=VALUES, groups=GROUPS)
-
-
-@pytest.mark.parametrize(
-    ("order", "length", "states"), [(0, 2, 3), (1, 2, 2), (1, 4, 3), (2, 3, 3), (3, 2, 2)]
-)
-def test_information_matches_enumeration(order, length, states):
-    tables, weights = random_tables(order, 3, states=states), np.array([0.5, 0.3, 0.2])
-    joints = np.array([word_probabilities(table, length) for table in tables])
-    each = np.array([information_of(joint) for joint in joints])
-    pooled = information_of(np.tensordot(weights, joints, 1))
-    with pm.Model():
-        batch = gd.SequenceInformation("batch", tables, length)
-        one = gd.SequenceInformation("one", tables[0], length, units="nats")
-        split = gd.SequenceInformation("split", tables, length, split=True, weights=10 * weights)
-    np.testing.assert_allclose(batch.eval(), each, atol=1e-12)
-    np.testing.assert_allclose(one.eval(), each[0] * np.log(2), atol=1e-12)
-    expected = [pooled, weights @ each, pooled - weights @ each]
-    np.testing.assert_allclose(split.eval(), expected, atol=1e-12)
-
-
-def test_variability_alone_is_equation_23_with_the_weights_of_the_data():
-    chances, weights = np.array([0.2, 0.7]), np.array([0.75, 0.25])
-    tables = np.stack([chances, 1 - chances], axis=-1)[:, None]
-    mean = weights @ chances
-    expected = sim.equation_23(mean, weights @ (chances - mean) ** 2)
-    for given in (gd.Sequences([[0, 1, 1, 0], [1, 0]]), {"b": 1, "a": 3}):
-        with pm.Model():
-            split = gd.SequenceInformation("x", tables, split=True, weights=given, units="nats")
-        np.testing.assert_allclose(split.eval(), [expected, 0, expected], atol=1e-12)
-
-
-def test_normalised_information_of_a_chain_is_the_same_for_a_long_tuple():
-    with pm.Model(coords={"animal": ["a", "b"], "last": range(3), "next": range(3)}) as model:
-        table = pm.Data("table", random_tables(1, 2), dims=("animal", "last", "next"))
-        short, long = (gd.SequenceInformation(f"c{n}", table, n, normalized=True) for n in (2, 500))
-        with pytest.raises(gd.LimitError):
-            gd.SequenceInformation("split", table, 500, split=True)
-    np.testing.assert_allclose(long.eval(), short.eval())
-    assert tuple(model.named_vars_to_dims["c2"]) == ("animal",)
 
 
 def second_order_model():
@@ -263,7 +198,7 @@ def test_loo_over_animals_prefers_the_true_order():
         with pm.Model():
             table = pm.Dirichlet("table", np.ones((2**order, 2)))
             gd.MarkovSequence("x", table, observed=values, groups=groups, condition_on=3)
-            words = gd.sequence_tuples(values, 4, groups).to_numpy()[:, 3 - order :]
+            words = gd.sequence_tuples(values, 4, groups=groups).to_numpy()[:, 3 - order :]
             counts = np.bincount(words @ 2 ** np.arange(order + 1)[::-1]).reshape(-1, 2)
             exact = np.stack([rng.dirichlet(1 + row, (2, 200)) for row in counts], axis=2)
             idata = az.from_dict({"posterior": {"table": exact}})
@@ -299,3 +234,55 @@ def test_compiled_sampling_recovers_the_conjugate_posterior(tmp_path):
     idata.to_netcdf(tmp_path / "fit.nc")
     with xr.open_datatree(tmp_path / "fit.nc") as saved:
         xr.testing.assert_equal(saved.posterior["second"], idata.posterior["second"])
+
+
+def test_the_log_likelihood_can_carry_the_labels_of_the_groups():
+    events = dict(zip(["ann", "bob", "cat"], [[0, 1, 2], [2, 2], [1, 0, 0, 1]], strict=True))
+    right = {
+        name: np.log(table[own[:-1], own[1:]]).sum()
+        for table, (name, own) in zip(random_tables(1, 3), events.items(), strict=True)
+    }
+    with pm.Model(coords={"fish": ["cat", "ann", "bob"]}):
+        tables = pm.Dirichlet("t", np.ones((3, 3, 3)))
+        gd.MarkovSequence("x", tables, observed=events, condition_on=1, dims="fish")
+        idata = az.from_dict({"posterior": {"t": np.tile(random_tables(1, 3), (1, 2, 1, 1, 1))}})
+        pm.compute_log_likelihood(idata, progressbar=False)
+        drawn = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=0)
+    found = idata.log_likelihood["x"].isel(chain=0, draw=0).to_series()
+    assert found.to_dict() == pytest.approx(right)
+    assert drawn.posterior_predictive["x"].sizes["x_event"] == 9
+
+
+def test_a_batch_counts_each_sequence_once():
+    tables, codes = random_tables(1, 3)[:2], np.random.default_rng(2).integers(3, size=(7, 6))
+    each = np.log(tables[:, codes[:, :-1], codes[:, 1:]]).sum(axis=-1)
+    parts = [gd.MarkovSequence.dist(table, n_events=6, condition_on=1) for table in tables]
+    with pm.Model() as model:
+        pm.Mixture("mixed", [0.3, 0.7], parts, observed=codes)
+        batch = gd.MarkovSequence("batch", tables[0], observed=codes)
+    mixed, plain = model.compile_logp(sum=False)({})
+    np.testing.assert_allclose(mixed, logsumexp(each.T + np.log([0.3, 0.7]), axis=1), strict=True)
+    np.testing.assert_allclose(plain, each[0], strict=True)
+    np.testing.assert_array_equal(pm.draw(batch, random_seed=0)[:, 0], codes[:, 0])
+    grouped = gd.MarkovSequence.dist(tables[0], groups=[0, 0, 0, 1, 1, 1], size=7)
+    assert pm.logp(grouped, codes).eval().shape == (7, 2)
+
+
+def test_only_whole_sequences_come_in_minibatches():
+    table, codes = random_tables(1, 3)[0], np.tile(np.int32([0, 1, 1, 2]), (10, 1))
+    with pm.Model() as model:
+        with pytest.raises(gd.ModelError, match="loses their order"):
+            gd.MarkovSequence("x", table, observed=pm.Minibatch(codes[0], batch_size=2))
+        gd.MarkovSequence("x", table, observed=pm.Minibatch(codes, batch_size=2), total_size=10)
+    assert model.compile_logp(sum=False)({})[0].sum() == pytest.approx(
+        10 * np.log(table[[0, 1, 1], [1, 1, 2]]).sum()
+    )
+
+
+@pytest.mark.parametrize("new", [[0, 1], [0, 1, 2, 1], [0, -1, -1, 1]])
+def test_codes_of_another_layout_are_refused(new):
+    with pm.Model() as model:
+        gd.MarkovSequence("x", random_tables(1, 3)[0], observed=pm.Data("codes", [0, 1, -1, 1]))
+        pm.set_data({"codes": new})
+    with pytest.raises(gd.DataError, match="same length, and -1 in the same places"):
+        model.compile_logp(sum=False)({})[0]

@@ -31,11 +31,13 @@ def test_tuples_match_shifting_in_pandas(bouts):
         f"{c}[t{-lag or ''}]": tracks[c].shift(lag) for c in ("angle", "kind") for lag in (2, 1, 0)
     }
     expected = pd.DataFrame(shifted).dropna()
-    by_label = gd.sequence_tuples(["angle", "kind"], 3, "fish", tracks="track", data=bouts)
+    by_label = gd.sequence_tuples(["angle", "kind"], 3, groups="fish", tracks="track", data=bouts)
     pd.testing.assert_frame_equal(by_label, expected)
-    pd.testing.assert_frame_equal(gd.sequence_tuples(bouts, 3, "fish", tracks="track"), expected)
+    pd.testing.assert_frame_equal(
+        gd.sequence_tuples(bouts, 3, groups="fish", tracks="track"), expected
+    )
     pd.testing.assert_frame_equal(bouts, before)
-    polars = gd.sequence_tuples(pl.from_pandas(bouts), 3, "fish", tracks="track")
+    polars = gd.sequence_tuples(pl.from_pandas(bouts), 3, groups="fish", tracks="track")
     np.testing.assert_array_equal(polars["angle[t-2]"], expected["angle[t-2]"])
 
 
@@ -56,7 +58,9 @@ def test_a_huge_table_of_tuples_is_refused():
 
 
 def test_transitions_match_counting_by_hand(bouts):
-    counts = gd.sequence_transitions("kind", 3, "fish", data=bouts, by_group=True, normalize=False)
+    counts = gd.sequence_transitions(
+        "kind", 3, groups="fish", data=bouts, by_group=True, normalize=False
+    )
     expected = Counter(
         (fish, *word)
         for fish, rows in bouts.groupby("fish")
@@ -65,7 +69,7 @@ def test_transitions_match_counting_by_hand(bouts):
     assert Counter(counts.stack().to_dict()) == expected
     assert counts.index.names == ["group", "state[t-2]", "state[t-1]"]
     pooled = counts.groupby(level=["state[t-2]", "state[t-1]"]).sum()
-    found = gd.sequence_transitions("kind", 3, "fish", data=bouts)
+    found = gd.sequence_transitions("kind", 3, groups="fish", data=bouts)
     pd.testing.assert_frame_equal(found, pooled.div(pooled.sum(axis=1), axis=0))
 
 
@@ -91,4 +95,13 @@ def test_tuples_feed_the_decomposition_and_the_minimum_information_model():
 def test_tuples_are_named_as_lag_table_names_them():
     data = pd.DataFrame({"x": np.arange(8.0) ** 2, "trial": np.arange(8) // 4})
     expected = gd.lag_table(data, {"x": [2, 1, 0]}, groups="trial").drop(columns=data.columns)
-    pd.testing.assert_frame_equal(gd.sequence_tuples("x", 3, "trial", data=data), expected)
+    pd.testing.assert_frame_equal(gd.sequence_tuples("x", 3, groups="trial", data=data), expected)
+
+
+def test_lagged_tuples_cross_no_break_and_need_not_overlap():
+    values = [0, 1, 2, 3, 4, 5, 6, None, 8, 9, 10]
+    pairs = gd.sequence_tuples(values, lag=2, overlap=False)
+    assert pairs.columns.tolist() == ["value[t-2]", "value[t]"]
+    assert pairs.to_numpy().tolist() == [[0, 2], [1, 3], [4, 6], [8, 10]]
+    with pytest.raises(gd.DataError, match="at lag 7 is longer"):
+        gd.sequence_tuples(values, lag=7)

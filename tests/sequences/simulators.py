@@ -1,20 +1,12 @@
 """Simulated chains and their exact information, written without the library that they test."""
 
 import itertools
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from pm_gaussdep import ReliabilityWarning
-from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
-
 type Array = NDArray[Any]
-
-_BATCH = 50
 
 
 def sticky(states: int, stay: float) -> Array:
@@ -76,33 +68,6 @@ def equation_23(mean: float, variance: float) -> float:
     )
 
 
-def repeat(
-    trial: Callable[..., list[dict[str, float]]],
-    setting: tuple[Any, ...],
-    repeats: int,
-    seed: int,
-    n_jobs: int | None,
-) -> pd.DataFrame:
-    """Gather the rows of ``trial(*setting, count, rng)``, which runs ``count`` repeats at once."""
-    counts = np.diff([*range(0, repeats, _BATCH), repeats])
-    seeds = spawn_seeds(seed, len(counts))
-    tasks = [(trial, setting, *task) for task in zip(counts, seeds, strict=True)]
-    return pd.DataFrame([row for rows in run_tasks(_quietly, tasks, n_jobs=n_jobs) for row in rows])
-
-
-def _quietly(
-    trial: Callable[..., Any], setting: tuple[Any, ...], count: int, seed: np.random.SeedSequence
-) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)
-        return trial(*setting, count, np.random.default_rng(seed))
-
-
-def with_error(values: pd.Series, digits: int) -> str:
-    """Return a mean with its Monte Carlo standard error."""
-    return f"{values.mean():.{digits}f} ± {values.sem():.{digits}f}"
-
-
-def percent(flags: pd.Series) -> str:
-    """Return how often something happened."""
-    return f"{flags.mean():.1%}"
+def chain(table: Array, events: int, seed: int = 0, count: int = 1) -> Array:
+    """Return ``count`` runs of one chain."""
+    return run_chains(np.tile(table, (count, 1, 1)), events, np.random.default_rng(seed))

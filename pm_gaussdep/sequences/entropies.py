@@ -1,7 +1,12 @@
-"""Tables of tuple counts, and the entropies of such tables. Everything here is in nats."""
+"""Counts of tuples, and their plug-in entropies. Everything here is in nats.
+
+The tuples of a sequence fill a contingency table with a *cell* for each combination of states.
+Only the cells that occur are stored. Equations are numbered as in Lahiri (2011), *Mutual
+information between successive reorientations*.
+"""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +14,12 @@ from scipy import sparse
 from pm_gaussdep._shared.arrays import backend
 from pm_gaussdep._shared.types import Array, Floats, Ints
 
+#: What an estimate reports, in the order of every last axis called ``quantity``.
+QUANTITIES = ("total_correlation", "normalized", "entropy", "joint_entropy")
 #: How many cells a batch of tables may hold at once.
 BATCH_CELLS = 2_000_000
+#: Keys are counted in an array that is up to this many times as long as they are, and else sorted.
+_SPARSEST = 4
 
 
 def entropy(probabilities: Array) -> Array:
@@ -34,7 +43,7 @@ class Entropies(NamedTuple):
 
     @property
     def total_correlation(self) -> Array:
-        """Equation 5."""
+        """The entropies of the positions, less that of the whole (equation 5)."""
         return self.margins.sum(axis=-1) - self.joint
 
     @property
@@ -44,7 +53,7 @@ class Entropies(NamedTuple):
 
     @property
     def normalized(self) -> Array:
-        """Equation 6, which is equation 8 when the margins are equal."""
+        """The share of the ceiling (equation 6, which is equation 8 for equal margins)."""
         return ratio(self.total_correlation, self.ceiling)
 
     def quantities(self) -> Floats:
@@ -53,19 +62,19 @@ class Entropies(NamedTuple):
         return np.stack([self.total_correlation, self.normalized, single, self.joint], axis=-1)
 
 
-QUANTITIES = ("total_correlation", "normalized", "entropy", "joint_entropy")
-
-
 @dataclass(frozen=True)
 class Cells:
-    """Distinct tuples in lexical order: ``symbols[position, cell]`` is a state's code."""
+    """Distinct tuples in lexical order: ``symbols[position, cell]`` is a state's code.
+
+    ``states`` is the number of states, and ``pooled`` says whether all positions share one margin.
+    """
 
     symbols: Ints
     states: int
     pooled: bool
 
     @classmethod
-    def complete(cls, states: int, length: int, pooled: bool) -> "Cells":
+    def complete(cls, states: int, length: int, pooled: bool) -> Self:
         """Return every possible tuple."""
         return cls(np.indices((states,) * length).reshape(length, -1), states, pooled)
 
@@ -110,7 +119,7 @@ class Cells:
         return max(1, BATCH_CELLS // max(self.size, self.length * self.states))
 
     def quantities(self, weights: Floats, table: sparse.csr_array) -> Floats:
-        """Return the ``QUANTITIES`` of ``(cluster, cell)`` counts, for each row of weights."""
+        """Add up ``(cluster, cell)`` counts by ``(row, cluster)`` weights: ``(row, quantity)``."""
         found = np.empty((len(weights), len(QUANTITIES)))
         for first in range(0, len(weights), self.batch_size):
             batch = slice(first, first + self.batch_size)
@@ -119,7 +128,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Tally:
+class Counts:
     """The tuples of a sequence: the cells that occur, each tuple's cell, and each cell's count."""
 
     cells: Cells
@@ -128,51 +137,59 @@ class Tally:
 
     @classmethod
     def of(
-        cls, codes: Ints, starts: Ints, states: int, length: int, pooled: bool, lag: int = 1
-    ) -> "Tally":
+        cls, codes: Ints, starts: Ints, states: int, length: int, pooled: bool, lag: int
+    ) -> Self:
         """Count the tuples that begin at ``starts``, whose events are ``lag`` apart.
 
-        Memory is in proportion to their number.
+        A tuple's key is its codes read as the digits of a number. Keys are replaced by their ranks
+        before they overflow, so memory is in proportion to the number of tuples at any length.
         """
         keys: Ints = np.zeros(len(starts), dtype=np.int64)
         span = 1
         for position in range(length):
             if span * states >= 2**63:
-                keys, span = _rank(keys, span)
+                keys = ranks(keys)
+                span = int(keys.max()) + 1
             keys *= states
             keys += codes[position * lag :][starts]
             span *= states
-        cell_of, size = _rank(keys, span)
-        example = np.empty(size, dtype=np.int64)
+        cell_of = ranks(keys)
+        counts = np.bincount(cell_of)
+        example = np.empty(len(counts), dtype=np.int64)
         example[cell_of] = starts
         symbols = np.stack([codes[position * lag :][example] for position in range(length)])
-        return cls(Cells(symbols, states, pooled), cell_of, np.bincount(cell_of))
+        return cls(Cells(symbols, states, pooled), cell_of, counts)
 
     def entropies(self) -> Entropies:
         """Return the plug-in entropies."""
         return self.cells.entropies(self.counts)
 
     def by(self, cluster: Ints) -> sparse.csr_array:
-        """Return the counts of each cluster of tuples, as ``(cluster, cell)``."""
-        size = self.cells.size
-        clusters = int(cluster.max()) + 1
-        keys = cluster.astype(np.int64) * size + self.cell_of
-        if clusters * size <= len(keys):
-            dense = np.bincount(keys, minlength=clusters * size).reshape(clusters, size)
-            return sparse.csr_array(dense.astype(float))
+        """Return ``(cluster, cell)`` counts, given each tuple's cluster."""
+        clusters, cells, counts = cross_tabulate(cluster, self.cell_of)
+        return sparse.csr_array((counts.astype(float), (clusters, cells)))
+
+
+def ranks(keys: Ints) -> Ints:
+    """Return non-negative keys as 0, 1, ..., in the same order and with none skipped."""
+    if keys.max() > _SPARSEST * len(keys):
+        return np.unique(keys, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
+
+
+def rank_pairs(first: Ints, second: Ints) -> Ints:
+    """Return the `ranks` of pairs of non-negative keys, in lexical order."""
+    return ranks(first.astype(np.int64, copy=False) * (int(second.max()) + 1) + second)
+
+
+def cross_tabulate(first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:
+    """Return both keys of each pair that occurs, in lexical order, and how often it does."""
+    width = int(second.max()) + 1
+    keys = first.astype(np.int64, copy=False) * width + second
+    if keys.max() > _SPARSEST * len(keys):
         keys, counts = np.unique(keys, return_counts=True)
-        return sparse.csr_array((counts.astype(float), np.divmod(keys, size)), (clusters, size))
-
-
-def _rank(keys: Ints, span: int) -> tuple[Ints, int]:
-    """Return the ranks of keys under ``span`` among the distinct keys, and their number."""
-    if span > 4 * len(keys):
-        distinct, ranks = np.unique(keys, return_inverse=True)
-        return ranks, len(distinct)
-    numbers = np.cumsum(np.bincount(keys) > 0) - 1
-    return numbers[keys], int(numbers[-1]) + 1
-
-
-def renumber(labels: Ints) -> Ints:
-    """Return non-negative labels as 0, 1, ..., in the same order and with none skipped."""
-    return _rank(labels, int(labels.max()) + 1)[0]
+    else:
+        counts = np.bincount(keys)
+        keys = np.flatnonzero(counts)
+        counts = counts[keys]
+    return keys // width, keys % width, counts

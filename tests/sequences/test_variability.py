@@ -1,11 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import pm_gaussdep as gd
-from benchmarks.studies import _sequence_simulation as sim
 from case_studies import worms
+from tests.sequences import simulators as sim
 from tests.sequences.reference import QUIET
 
 
@@ -44,31 +43,6 @@ def test_variability_of_several_states():
     exact = sim.true_information(np.repeat(chances[:, None], 3, axis=1)) / np.log(2)
     assert abs(found.information - exact) < 3 * found.se
     assert "400 groups" in repr(found)
-
-
-def test_intervals_cover_with_five_unlike_animals():
-    rng = np.random.default_rng(6)
-    leans = stats.norm(0, 0.7).ppf(np.linspace(0, 1, 501)[1:-1])
-    truth = sim.true_information(sim.leaning(leans, 0.4)) / np.log(2)
-    studies = sim.run_chains(sim.leaning(rng.choice(leans, 750), 0.4), 400, rng).reshape(150, -1)
-    found = [
-        gd.sequence_information(each, 2, np.arange(2000) // 400, draws=50, **QUIET)
-        for each in studies
-    ]
-    covered = sum(each.ci_lower <= truth <= each.ci_upper <= 1 for each in found)
-    assert stats.binomtest(covered, 150, 0.9, alternative="less").pvalue > 0.001
-
-
-def test_within_animal_test_keeps_its_size_on_short_tracks():
-    rng = np.random.default_rng(2)
-    rejected = 0
-    for _ in range(200):
-        values = rng.random((100, 10)) < rng.beta(3, 2, (100, 1))
-        found = gd.sequence_information(
-            values.ravel(), 2, np.arange(1000) // 10, random_seed=rng, draws=19, progressbar=False
-        )
-        rejected += found.p_value <= 0.1
-    assert stats.binomtest(rejected, 200, 0.1).pvalue > 0.001
 
 
 @pytest.mark.parametrize(
@@ -115,18 +89,6 @@ def test_partition_leaves_out_what_it_cannot_tell():
     assert alone.index.tolist() == ["drift", "memory", "total"]
     with pytest.raises(gd.ModelError, match="nothing to split"):
         gd.sequence_partition(values[0])
-
-
-def test_markov_check_is_flat_for_a_chain_and_its_test_is_calibrated():
-    table = np.array([[0.6, 0.3, 0.1], [0.2, 0.5, 0.3], [0.3, 0.3, 0.4]])
-    chains = sim.run_chains(np.tile(table, (100, 1, 1)), 4000, np.random.default_rng(5))
-    checks = pd.concat([gd.sequence_markov_check(each, 3, **QUIET) for each in chains])
-    exact = sim.true_information(table) / stats.entropy(sim.stationary(table))
-    for length in (2, 3):
-        found = checks.loc[length, "normalized"]
-        assert abs(found.mean() - exact) < 4 * found.sem()
-    assert (checks.loc[3, "df"] == 12).all()
-    assert stats.kstest(checks.loc[3, "p_value"], "uniform").pvalue > 0.001
 
 
 def test_worms_match_the_known_figures(published):

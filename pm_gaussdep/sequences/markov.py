@@ -1,0 +1,177 @@
+"""Does an event depend on more than the last one? Tests of a first-order chain for each animal."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pm_gaussdep._shared.errors import ReliabilityWarning, warn
+from pm_gaussdep._shared.options import check_count, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.types import Floats, Ints, RandomSeed
+from pm_gaussdep.sequences.entropies import Counts, cross_tabulate, rank_pairs, ratio
+from pm_gaussdep.sequences.events import EventsLike, Reading, as_sequences
+from pm_gaussdep.sequences.nulls import keep_transitions
+from pm_gaussdep.sequences.tuples import Tuples, read_tuples
+from pm_gaussdep.sequences.uncertainty import Resampler, Seeds, StandardErrors, first_order
+
+#: A task of this many events and draws takes a fraction of a second.
+_EVENTS_PER_TASK = 5_000_000
+#: Statistics that differ by less than this are tied.
+_ROUNDING = 1e-7
+
+
+def sequence_markov_check(
+    values: EventsLike,
+    max_length: int = 4,
+    *,
+    draws: int = 1000,
+    ci_prob: float | None = None,
+    units: str = "bits",
+    random_seed: RandomSeed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+    **reading: Unpack[Reading],
+) -> pd.DataFrame:
+    """Tabulate the normalised total correlation against the length of the tuple.
+
+    It is the same at every length for a first-order Markov chain. It rises if earlier events
+    matter too, and also if animals differ or drift, because a longer past then says more about
+    the animal and the time. So with several animals the test gives each its own chain: it
+    compares the data with shuffles that keep every track's count of each transition. That is
+    exact for tracks of any length. Drift still counts as memory.
+
+    Parameters
+    ----------
+    values : array-like, label, or Sequences
+        The events, as :class:`Sequences` takes them, or already read.
+    max_length : int
+        The longest tuple, at least 3.
+    draws, ci_prob, units, random_seed, n_jobs, progressbar
+        As for :func:`sequence_information`. Nothing is random for one animal. With several, every
+        event is shuffled ``draws`` times, so for millions of events lower ``draws`` or set
+        ``n_jobs``.
+    **reading
+        ``groups``, ``bins``, ``tracks``, ``times``, ``data`` and ``labels``, as for
+        :class:`Sequences`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each length from 2, with ``n_tuples``, ``total_correlation``, and
+        ``normalized`` with its ``se``, ``ci_lower`` and ``ci_upper``, corrected to first order.
+        ``deviance``, ``df`` and ``p_value`` test a first-order chain for each animal against one
+        that remembers the whole tuple; pairs have nothing to test, and get NaN. With several
+        animals ``p_value`` comes from the shuffles, and is at least ``1 / (draws + 1)``.
+        ``expected`` is what those first-order chains would give for ``normalized``.
+
+    Examples
+    --------
+    Each turn tends to repeat the one before last, which pairs cannot show:
+
+    >>> import numpy as np
+    >>> import pm_gaussdep as gd
+    >>> flips = np.random.default_rng(0).random((2000, 2)) < 0.2
+    >>> check = gd.sequence_markov_check((flips.cumsum(axis=0) % 2).ravel(), max_length=3)
+    >>> check["normalized"].abs().round(1).tolist(), bool(check.loc[3, "p_value"] < 0.001)
+    ([0.0, 0.1], True)
+    """
+    scale, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
+    resampler = Resampler(draws, random_seed, n_jobs, progressbar)
+    max_length, events = check_count("max_length", max_length, 3), as_sequences(values, reading)
+    longest = read_tuples(events, max_length)  # first, so that too great a length fails at once
+    longest.warn_if_sparse()
+    lengths, rows = [*(read_tuples(events, n) for n in range(2, max_length)), longest], {}
+    for length, tuples in enumerate(lengths, 2):
+        estimates, errors = first_order(tuples).quantities(), StandardErrors(tuples, resampler)
+        lower, upper = errors.intervals(estimates, ci_prob)[1]
+        deviance, df = _deviance(tuples.counts, tuples.animals) if length > 2 else (np.nan, np.nan)
+        rows[length] = {
+            "n_tuples": len(tuples),
+            "total_correlation": estimates[0] / scale,
+            "normalized": estimates[1],
+            "se": errors.se[1],
+            "ci_lower": lower,
+            "ci_upper": upper,
+            "deviance": deviance,
+            "df": df,
+            "p_value": 1.0 if df == 0 else special.chdtrc(df, deviance),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("length")
+    table["expected"] = table["normalized"].iloc[0]
+    if lengths[1].n_animals > 1:
+        p_values, excess, moved = _shuffle_test(lengths[1:], resampler)
+        table.loc[3:, "p_value"] = p_values
+        table.loc[3:, "expected"] = table.loc[3:, "normalized"] - excess
+        if not moved and (table["df"] > 0).any():
+            warn(
+                "No shuffle that keeps each track's transitions changed the tuples, so the test "
+                "has no power. The tracks are too short, or too regular.",
+                ReliabilityWarning,
+            )
+    table.attrs.update(units=units, ci_prob=ci_prob)
+    return table
+
+
+def _deviance(counted: Counts, animals: Ints | None = None) -> tuple[float, float]:
+    """Return the deviance of a first-order chain for each animal, or for all, and its freedom.
+
+    This is the G-test that a tuple's final event is independent of its earlier ones, given the last
+    before it. The degrees of freedom count only the pasts and pairs that occur.
+    """
+    cells, counts = counted.cells, counted.counts
+    owner: Ints = np.zeros(cells.size, dtype=np.int64)
+    cell: Ints = np.arange(cells.size)
+    if animals is not None:
+        owner, cell, counts = cross_tabulate(animals, counted.cell_of)
+    symbols = cells.symbols.astype(np.int64)
+    past_of_cell = np.cumsum(np.diff(symbols[:-1], prepend=-1).any(axis=0))
+    last = rank_pairs(owner, symbols[-2, cell])
+    pair = rank_pairs(last, symbols[-1, cell])
+    past = rank_pairs(owner, past_of_cell[cell])
+    totals = [counts, *(np.bincount(part, counts) for part in (last, past, pair))]
+    value = 2 * np.dot([special.xlogy(n, n).sum() for n in totals], [1, 1, -1, -1])
+
+    def free(part: Ints) -> Ints:
+        """Count, less one, the pasts or the pairs of each last event."""
+        last_of = np.empty(part.max() + 1, dtype=np.int64)
+        last_of[part] = last
+        return np.bincount(last_of) - 1
+
+    return max(float(value), 0.0), float(free(past) @ free(pair))
+
+
+def _shuffle_test(lengths: Sequence[Tuples], resampler: Resampler) -> tuple[Floats, Floats, bool]:
+    """Return each length's p-value and excess of C_r, and whether any shuffle made a difference.
+
+    The deviance within animals finds memory of any kind, and the pooled one, in either direction,
+    a weak memory that they share. The larger standard score is tested. The data and the shuffles
+    are standardised together, so they stay exchangeable and the test is exact.
+    """
+    codes = lengths[0].codes
+    step = int(np.clip(_EVENTS_PER_TASK // (len(codes) * len(lengths)), 10, 250))
+    tasks = [(lengths, seeds) for seeds in resampler.seeds(None, step)]
+    shuffled = resampler.run(_shuffled_statistics, tasks, "Shuffling")
+    found = np.concatenate([_statistics(codes, lengths)[None], shuffled])
+    deviances, normalized = found[..., :2], found[..., 2]
+    scores = ratio(deviances - deviances.mean(axis=0), deviances.std(axis=0), _ROUNDING)
+    largest = np.maximum(scores[..., 0], np.abs(scores[..., 1]))
+    p_values = (largest >= largest[0] - _ROUNDING).mean(axis=0)
+    return p_values, normalized[0] - normalized[1:].mean(axis=0), bool(scores.any())
+
+
+def _statistics(codes: Ints, lengths: Sequence[Tuples]) -> Floats:
+    """Return the deviance within animals, the pooled one, and C_r, as ``(length, 3)``."""
+    found = []
+    for tuples in lengths:
+        cells = tuples.counts.cells
+        counts = Counts.of(codes, tuples.starts, cells.states, cells.length, cells.pooled, lag=1)
+        within, pooled = _deviance(counts, tuples.animals)[0], _deviance(counts)[0]
+        found.append([within, pooled, counts.entropies().normalized])
+    return np.array(found)
+
+
+def _shuffled_statistics(lengths: Sequence[Tuples], seeds: Seeds) -> Floats:
+    """Return the `_statistics` of the shuffle for each seed, as ``(draw, length, 3)``."""
+    return np.array([_statistics(codes, lengths) for codes in keep_transitions(lengths[0], seeds)])

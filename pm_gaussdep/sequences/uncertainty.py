@@ -1,0 +1,268 @@
+"""The bias and the error of plug-in information, and intervals from them. In nats.
+
+Bias is found to first order in 1/N (Miller and Madow's correction), or by extrapolating from parts
+of the data. Standard errors come from the delta method, or from a bootstrap over *clusters* of
+tuples: the animals, or blocks of one sequence. Equations are numbered as in Lahiri (2011).
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse, special
+
+from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
+from pm_gaussdep._shared.types import Floats, RandomSeed
+from pm_gaussdep.sequences.entropies import BATCH_CELLS, QUANTITIES, Cells, Counts, Entropies, ratio
+from pm_gaussdep.sequences.tuples import BLOCK_MULTIPLE, Tuples
+
+#: Counts by ``(cluster, cell)``, each with its cells.
+type Tables = Sequence[tuple[Cells, sparse.csr_array]]
+#: Maps ``(row, cluster)`` weights to a result for each row.
+type Statistic = Callable[[Floats], Floats]
+#: The random state of each shuffle, of shape ``(draw, 3)``.
+type Seeds = NDArray[np.uint64]
+
+MAX_DRAWS = 10_000_000
+#: The extrapolation deals the data into each of these numbers of parts.
+_PARTS = (1, 2, 3, 4)
+#: The most random splits; the error that they leave is measured and allowed for.
+_SPLITS = 100
+#: The splits are fewer when they would visit more table entries than this.
+_ENTRIES = 20_000_000
+#: A longer series is summed in batches before its autocovariance is taken.
+_BATCHES = 8192
+#: Fewer animals than this can agree by chance, so their bootstrap is not trusted alone.
+_FEW_ANIMALS = 10
+#: With more animals than this, the bootstrap alone gives a high enough upper limit.
+_JACKKNIFE_ANIMALS = 200
+
+
+class Resampler:
+    """The draws, random numbers and workers that the resamplings of one analysis share.
+
+    Neither the tasks nor their seeds depend on the number of workers, and so no result does.
+    """
+
+    def __init__(self, draws: int, seed: RandomSeed, n_jobs: int | None, progressbar: bool) -> None:
+        self.draws = check_count("draws", draws, 2)
+        check_limit("draws", self.draws, MAX_DRAWS, "Use fewer.")
+        self.rng, self.n_jobs, self.progressbar = np.random.default_rng(seed), n_jobs, progressbar
+
+    def seeds(self, draws: int | None, step: int) -> list[Seeds]:
+        """Return a seed for each shuffle, ``step`` to a task; by default for all the draws."""
+        seeds = self.rng.integers(2**64, size=(draws or self.draws, 3), dtype=np.uint64)
+        return np.split(seeds, range(step, len(seeds), step))
+
+    def run(self, function: Callable[..., Floats], tasks: list[Any], description: str) -> Floats:
+        """Return ``function(*task)`` for each task, joined along the first axis."""
+        jobs, shown = self.n_jobs, self.progressbar
+        return np.concatenate(
+            run_tasks(function, tasks, n_jobs=jobs, progressbar=shown, description=description)
+        )
+
+    def bootstrap(self, statistic: Statistic, clusters: int, step: int) -> Floats:
+        """Return a statistic of each resample of the clusters, ``step`` resamples to a task."""
+        sizes = np.diff([*range(0, self.draws, max(step, 1)), self.draws])
+        seeds = spawn_seeds(self.rng, len(sizes))
+        tasks = [(statistic, clusters, *task) for task in zip(sizes, seeds, strict=True)]
+        return self.run(_replicate, tasks, "Bootstrap")
+
+
+def _replicate(statistic: Statistic, size: int, draws: int, seed: np.random.SeedSequence) -> Floats:
+    """Weight each of ``size`` clusters by how often it is drawn with replacement."""
+    picks = np.random.default_rng(seed).integers(size, size=(draws, size))
+    picks += size * np.arange(draws)[:, None]
+    copies = np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape)
+    return statistic(copies.astype(float))
+
+
+def first_order(tuples: Tuples) -> Entropies:
+    """Return the entropies less their bias of order 1/N under independence.
+
+    Equation 28 counts rN samples for a pooled margin. An event that is in m tuples enters the
+    margin m times, so the effective number is (Σm)² / Σm², whatever the overlap and the tracks.
+    """
+    cells, plugin, size = tuples.counts.cells, tuples.counts.entropies(), len(tuples)
+    samples = float(size)
+    if cells.pooled:
+        uses = np.zeros(len(tuples.codes))
+        for position in range(cells.length):
+            uses[position * tuples.lag :][tuples.starts] += 1
+        samples = (cells.length * size) ** 2 / float(uses @ uses)
+    corrected = Entropies(
+        plugin.joint + (cells.size - 1) / (2 * size),
+        plugin.margins + (tuples.states_used - 1) / (2 * samples),
+    )
+    # So few tuples occur in a near cycle that the formula would add information, past the ceiling.
+    return plugin if corrected.total_correlation > plugin.total_correlation else corrected
+
+
+class Extrapolation(NamedTuple):
+    """Mean total correlation at each sample size, its limit, and the limit's Monte Carlo error."""
+
+    sizes: Floats
+    means: Floats
+    limit: float
+    error: float
+
+
+def extrapolate(tuples: Tuples, rng: np.random.Generator) -> Extrapolation:
+    """Fit a quadratic in 1/N to the whole sample and to its halves, thirds and quarters.
+
+    The parts are random sets of blocks. Single tuples would lose the overlap, which changes the
+    bias, and consecutive halves would differ by any drift.
+    """
+    counts = tuples.counts
+    sizes = len(tuples) / np.array(_PARTS)
+    if len(tuples) < BLOCK_MULTIPLE:
+        return Extrapolation(sizes, np.full(len(sizes), np.nan), np.nan, np.nan)
+    table = counts.by(tuples.blocks())
+    blocks, cells = table.shape[0], counts.cells
+    splits = int(np.clip(_ENTRIES // (sum(_PARTS) * cells.symbols.size), 2, _SPLITS))
+    curves = np.full((len(_PARTS), splits), counts.entropies().total_correlation)
+    for curve, parts in zip(curves[1:], _PARTS[1:], strict=True):
+        part_of = rng.permuted(np.tile(np.arange(blocks) % parts, (splits, 1)), axis=1)
+        chosen = (part_of[:, None] == np.arange(parts)[:, None]).reshape(-1, blocks)
+        curve[:] = cells.quantities(chosen, table)[:, 0].reshape(splits, parts).mean(axis=1)
+    limits = np.polynomial.polynomial.polyfit(_PARTS, curves, 2)[0]
+    return Extrapolation(
+        sizes, curves.mean(axis=1), limits.mean(), limits.std(ddof=1) / splits**0.5
+    )
+
+
+class StandardErrors:
+    """Standard errors of the quantities by ``all`` methods, and the ``method`` and ``se`` in use.
+
+    That is the bootstrap over animals if there are several, and else the serial error.
+    """
+
+    def __init__(self, tuples: Tuples, resampler: Resampler) -> None:
+        self.counts, animals = tuples.counts, tuples.n_animals
+        self.all, self.method = delta_method(self.counts), "serial"
+        self.degrees, self.left_out = np.inf, np.empty((0, len(QUANTITIES)))
+        if animals > 1:
+            tables = [(self.counts.cells, self.counts.by(tuples.animals))]
+            self.all["bootstrap"] = bootstrap_error(bootstrap(tables, resampler)[:, 0], animals)
+            self.degrees = animals - 1
+            self.left_out = weighted_quantities(tables, jackknife_weights(animals))[:, 0]
+            if animals >= _FEW_ANIMALS or self.all["bootstrap"][0] >= self.all["serial"][0]:
+                self.method = "bootstrap"
+        self.se = self.all[self.method]
+
+    def intervals(self, estimates: Floats, ci_prob: float) -> Floats:
+        """Return ``(quantity, 2)`` intervals about corrected ``estimates``."""
+        plugin = self.counts.entropies().quantities()
+        half_widths = critical_value(ci_prob, self.degrees) * self.se
+        ends = np.c_[estimates - half_widths, estimates + half_widths]
+        for row, most in enumerate([self.counts.cells.most_information, 1.0]):
+            error = root_error(plugin[row], self.se[row], resampled=self.method == "bootstrap")
+            found = root_interval(plugin[row], error, self.left_out[:, row], ci_prob, self.degrees)
+            ends[row] = np.minimum(found, max(most, plugin[row])) + estimates[row] - plugin[row]
+        return ends
+
+
+def influence(counts: Counts) -> Floats:
+    """Return N times the derivatives by the counts (equation 31), as ``(quantity, cell)``."""
+    cells, found = counts.cells, counts.entropies()
+    probabilities = counts.counts / counts.counts.sum()
+    margins = np.broadcast_to(cells.margins(probabilities), (cells.length, cells.states))
+
+    def of_margin(position: int) -> Floats:
+        return -np.log(margins[position, cells.symbols[position]]) - found.margins[position]
+
+    joint = -np.log(probabilities) - found.joint
+    summed = sum(map(of_margin, range(cells.length)), np.zeros(cells.size))
+    single = summed / cells.length
+    largest = single if cells.pooled else of_margin(int(found.margins.argmax()))
+    total = summed - joint
+    normalized = ratio(total - found.normalized * (summed - largest), found.ceiling)
+    return np.stack([total, normalized, single, joint])
+
+
+def delta_method(counts: Counts) -> dict[str, Floats]:
+    """Return three standard errors of each quantity.
+
+    ``equation_29`` takes the counts as independent, ``multinomial`` takes only the tuples so,
+    and ``serial`` allows for correlation between tuples.
+    """
+    size = len(counts.cell_of)
+    probabilities, slopes = counts.counts / size, influence(counts)
+    firsts = np.arange(0, size, -(-size // _BATCHES))
+    batches = (np.add.reduceat(slope[counts.cell_of], firsts) for slope in slopes)
+    return {
+        "equation_29": np.sqrt(slopes**2 @ (probabilities * (1 - probabilities)) / size),
+        "multinomial": np.sqrt(slopes**2 @ probabilities / size),
+        "serial": np.sqrt([variance_of_sum(series) for series in batches]) / size,
+    }
+
+
+def variance_of_sum(series: Floats) -> float:
+    """Return the variance of the sum of a centred series, by Geyer's initial monotone sequence."""
+    # ArviZ's has a floor that overstates a strongly alternating series' variance 5 to 10 times.
+    size = 1 << (2 * len(series)).bit_length()
+    products = np.fft.irfft(np.abs(np.fft.rfft(series, size)) ** 2)
+    # Over all lags the products of a centred series cancel, so only the first quarter is used.
+    pairs = products[: 2 * (len(series) // 8 + 1)].reshape(-1, 2).sum(axis=1)
+    return max(float(2 * np.minimum.accumulate(pairs).clip(min=0).sum() - products[0]), 0.0)
+
+
+def weighted_quantities(tables: Tables, weights: Floats) -> Floats:
+    """Add up the clusters by each row of weights; return ``(row, table, quantity)``."""
+    return np.stack([cells.quantities(weights, table) for cells, table in tables], axis=1)
+
+
+def bootstrap(tables: Tables, resampler: Resampler) -> Floats:
+    """Resample the clusters of all tables together; return ``(draw, table, quantity)``."""
+    clusters = tables[0][1].shape[0]
+    step = min(BATCH_CELLS // clusters, *(cells.batch_size for cells, _ in tables))
+    return resampler.bootstrap(partial(weighted_quantities, tables), clusters, step)
+
+
+def jackknife_weights(animals: int) -> Floats:
+    """Return weights that keep all animals, then that leave out each; none if there are many."""
+    if animals > _JACKKNIFE_ANIMALS:
+        return np.empty((0, animals))
+    return 1 - np.eye(animals + 1, animals, -1)
+
+
+def bootstrap_error(replicates: Floats, clusters: int) -> Floats:
+    """Return the standard error over the first axis, undoing the bootstrap's factor (G - 1)/G."""
+    return replicates.std(axis=0, ddof=1) * np.sqrt(clusters / (clusters - 1))
+
+
+def critical_value(ci_prob: float, degrees: float) -> float:
+    """Return the half-width of Student's interval, in standard errors."""
+    return float(special.stdtrit(degrees, (1 + ci_prob) / 2))
+
+
+def root_error(information: float, se: float, *, resampled: bool) -> float:
+    """Return the standard error of the square root of an information.
+
+    If the root has error s, resamples of an information of 0 still spread by √2 s², and dividing
+    that by a root near 0 would have no bound. The floor gives s there.
+    """
+    return float(ratio(se, 2 * np.sqrt(max(information, se / 8**0.5 if resampled else 0.0))))
+
+
+def root_interval(
+    information: float, error: float, left_out: Floats, ci_prob: float, degrees: float
+) -> Floats:
+    """Return an interval for an information from the standard ``error`` of its square root.
+
+    Information is close to a squared correlation, so its error grows with it and the root's
+    does not. Part of that correlation is a variance between animals, which a few animals tend to
+    understate, and its error with it. The jackknife's values, ``left_out``, measure that part,
+    and the upper limit allows for its chi-squared distribution.
+    """
+    root = np.sqrt(max(information, 0.0))
+    below = above = critical_value(ci_prob, degrees) * error
+    if len(left_out):
+        animals, roots = len(left_out) - 1, np.sqrt(left_out.clip(min=0))
+        shortfall = max((animals - 1) * (roots[0] - roots[1:].mean()), 0.0)
+        stretch = (animals - 1) / special.chdtri(animals - 1, (1 + ci_prob) / 2)
+        above = shortfall + max(above, animals * shortfall * (stretch - 1))
+    return np.array([max(root - below, 0.0), root + above]) ** 2

@@ -1,0 +1,163 @@
+from collections import Counter
+from itertools import pairwise, permutations, product
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pm_gaussdep as gd
+from pm_gaussdep.sequences.nulls import keep_transitions, read_null
+from pm_gaussdep.sequences.tuples import read_tuples
+from tests.sequences import simulators as sim
+from tests.sequences.reference import QUIET, few_tuples, total_correlation, tuples_of
+
+
+def draw_seeds(seed, draws):
+    return np.random.default_rng(seed).integers(2**64, size=(draws, 3), dtype=np.uint64)
+
+
+@pytest.mark.parametrize("replace", [False, True])
+def test_every_arrangement_is_equally_likely(replace):
+    tuples = read_tuples(gd.Sequences(range(7), [0, 0, 0, 1, 1, 1, 1]), 2)
+    null = read_null(tuples, "groups", method="bootstrap" if replace else "shuffle")
+    seen = [events.tobytes() for events in null.resamples(draw_seeds(0, 40_000))]
+    assert all(max(each[:3]) < 3 <= min(each[3:]) for each in seen)
+    counts = Counter(each[3:] if replace else each for each in seen)
+    assert len(counts) == (4**4 if replace else 6 * 24)
+    assert stats.chisquare(list(counts.values())).pvalue > 0.001
+
+
+@pytest.mark.parametrize("length", [2, 3, 9])
+def test_compiled_counts_match_counting_the_shuffles_by_hand(length):
+    rng = np.random.default_rng(5)
+    values = np.where(rng.random(9001) < 0.01, np.nan, rng.integers(3, size=9001))
+    tuples = read_tuples(gd.Sequences(values, np.arange(9001) // 700), length)
+    null, seeds = read_null(tuples, "groups"), draw_seeds(rng, 2)
+    expected = []
+    for events in null.resamples(seeds):
+        assert Counter(events[:700][tuples.present[:700]]) == Counter(
+            values[:700][tuples.present[:700]]
+        )
+        words = [tuple(events[first : first + length].tolist()) for first in tuples.starts]
+        expected.append(total_correlation(words) * np.log(2))
+    np.testing.assert_allclose(null.information(seeds), expected, atol=1e-12)
+
+
+@few_tuples
+def test_p_value_matches_enumeration_with_ties_counted():
+    values = (0, 0, 0, 1, 1, 1, 0, 1)
+    everything = [total_correlation(tuples_of([p], 2)) for p in set(permutations(values))]
+    exact = np.mean(np.array(everything) >= total_correlation(tuples_of([values], 2)) - 1e-12)
+    found = gd.sequence_information(values, draws=20_000, **QUIET).p_value
+    assert abs(found - exact) < 4 * np.sqrt(exact * (1 - exact) / 20_000)
+
+
+@pytest.mark.parametrize("null", ["shuffle", "bootstrap"])
+def test_p_value_is_never_zero(null):
+    found = gd.sequence_information([0, 1, 2] * 200, null=null, draws=99, **QUIET)
+    assert (found.p_value, found.normalized) == (0.01, pytest.approx(1, abs=1e-4))
+
+
+def test_windows_separate_drift_from_memory():
+    values = np.random.default_rng(6).random(20_000) < np.linspace(0.1, 0.9, 20_000)
+    assert gd.sequence_information(values, draws=99, **QUIET).p_value == 0.01
+    by_events = gd.sequence_information(values, window=100, draws=99, **QUIET)
+    assert abs(by_events.excess) < 4 * by_events.null_draws.std() < by_events.total_correlation
+    times = pd.date_range("2020-01-01", periods=20_000, freq="s")
+    by_time = gd.sequence_information(
+        values, times=times, window=pd.Timedelta(seconds=100), draws=99, **QUIET
+    )
+    np.testing.assert_array_equal(by_time.null_draws, by_events.null_draws)
+
+
+def test_shuffling_within_tracks_keeps_differences_between_tracks():
+    rng = np.random.default_rng(7)
+    track = np.arange(4000) // 100
+    values = rng.random(4000) < rng.beta(2, 2, 40)[track]
+    options = {"groups": track % 2, "tracks": track, "draws": 99, **QUIET}
+    assert gd.sequence_information(values, **options).p_value == 0.01
+    found = gd.sequence_information(values, within="tracks", **options)
+    assert abs(found.excess) < 4 * found.null_draws.std()
+
+
+@pytest.mark.parametrize("times", [None, np.arange(6000) % 30])
+def test_windows_do_not_join_tracks_whose_clocks_restart(times):
+    event = np.arange(6000)
+    values = np.random.default_rng(0).random(6000) < np.tile(np.linspace(0.1, 0.9, 600), 10)
+    drifting = gd.Sequences(values, event // 600, tracks=event // 30, times=times)
+    found = gd.sequence_information(drifting, window=30, draws=99, **QUIET)
+    assert found.null.startswith("shuffle within tracks")
+    assert abs(found.excess) < 4 * found.null_draws.std() < found.total_correlation
+    parts = gd.sequence_partition(drifting, window=30, draws=99, **QUIET)
+    assert parts.loc["drift", "share"] > 0.9
+
+
+def test_windows_span_tracks_that_follow_each_other_in_time():
+    event = np.arange(600)
+    values = np.random.default_rng(0).integers(2, size=600)
+    options = {"groups": event // 300, "times": event % 300, "window": 30, "draws": 20, **QUIET}
+    found = gd.sequence_information(values, tracks=-(event // 10), **options)
+    assert found.null == "shuffle within groups, in time windows of 30"
+
+
+@pytest.mark.parametrize("stamp", ["start", "end"])
+def test_time_windows_do_not_invent_memory_in_intervals(stamp):
+    intervals = np.random.default_rng(8).exponential(size=100_000)
+    times = 1.7e9 + (intervals.cumsum() - intervals * (stamp == "start")).round(2)
+    found = gd.sequence_information(intervals, bins=4, times=times, window=3, draws=50, **QUIET)
+    assert "holding" in found.null
+    assert abs(found.excess) < 4 * found.null_draws.std()
+
+
+def test_gaps_select_tuples_and_keep_the_null_honest():
+    intervals = np.random.default_rng(9).integers(1, 6, size=6000)
+    times = 0.1 * (intervals.cumsum() - intervals)
+    found = gd.sequence_information(intervals, times=times, min_gap=0.2, max_gap=0.3, **QUIET)
+    pairs = [pair for pair in tuples_of([intervals.tolist()], 2) if pair[0] in (2, 3)]
+    assert (found.margins, found.n_tuples) == ("separate", len(pairs))
+    assert found.plugin == pytest.approx(total_correlation(pairs, pooled=False))
+    assert abs(found.excess) < 4 * found.null_draws.std()
+
+
+def test_nulls_that_cannot_test_the_data_warn():
+    rng = np.random.default_rng(13)
+    with pytest.warns(gd.ReliabilityWarning, match="no power"):
+        gd.sequence_information([[0] * 30, [1] * 30], **QUIET)
+    with pytest.warns(gd.ReliabilityWarning, match="Use null='shuffle'"):
+        gd.sequence_information(list(rng.integers(2, size=(100, 10))), null="bootstrap", **QUIET)
+    alternating = sim.run_chains(sim.leaning(np.tile([-1.5, 1.5], 10), -0.8), 300, rng)
+    with pytest.warns(gd.ReliabilityWarning, match="alternate"):
+        gd.sequence_information(list(alternating), **QUIET)
+
+
+def test_within_animal_test_keeps_its_size_on_short_tracks():
+    rng = np.random.default_rng(2)
+    rejected = 0
+    for _ in range(200):
+        values = rng.random((100, 10)) < rng.beta(3, 2, (100, 1))
+        found = gd.sequence_information(
+            values.ravel(),
+            2,
+            groups=np.arange(1000) // 10,
+            random_seed=rng,
+            draws=19,
+            progressbar=False,
+        )
+        rejected += found.p_value <= 0.1
+    assert stats.binomtest(rejected, 200, 0.1).pvalue > 0.001
+
+
+def test_shuffles_are_uniform_over_the_words_with_the_same_transitions():
+    word = (0, 1, 1, 2, 0, 1, 0, 2, 2)
+    alike = {
+        (0, *rest)
+        for rest in product(range(3), repeat=8)
+        if Counter(pairwise((0, *rest))) == Counter(pairwise(word))
+    }
+    tuples = read_tuples(gd.Sequences([[2, 1, None, 1, 0], list(word)]), 2)
+    drawn = np.array(list(keep_transitions(tuples, draw_seeds(0, 4000))))
+    assert (drawn[:, :5] == [2, 1, 0, 1, 0]).all()
+    counts = Counter(map(tuple, drawn[:, 5:].tolist()))
+    assert set(counts) == alike
+    assert stats.chisquare(list(counts.values())).pvalue > 0.001
