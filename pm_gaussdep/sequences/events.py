@@ -260,7 +260,6 @@ def _concatenate(sequences: pd.Series) -> tuple[Column, pd.Categorical]:
 
 def _categorize(column: Column) -> tuple[Ints, list[Any], None]:
     """Return each value's code (-1 if missing) and the states, which have no edges."""
-    states: list[Any]
     try:
         codes, states = column.categories(allow_missing=True)
     except TypeError as error:
@@ -275,7 +274,7 @@ def _categorize(column: Column) -> tuple[Ints, list[Any], None]:
             "them as pd.Categorical(values)."
         )
     elif all(isinstance(state, float) and state.is_integer() for state in states):
-        states = [int(state) for state in states]  # a missing value turns integers to floats
+        states = list(map(int, np.array(states)))  # a missing value turns integers to floats
     check_limit("states", len(states), MAX_STATES, "Pass bins=, or merge rare categories.")
     return codes, states, None
 

@@ -481,7 +481,10 @@ class _GroupSums(OpFromGraph):
 @register_canonicalize
 @node_rewriter([Sum])
 def _pool_counts_of_groups(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
-    """Add the groups' counts before they meet a shared table, when only the total is needed."""
+    """Add the groups' counts before they meet a shared table, when only the total is needed.
+
+    A gradient then costs the same for any number of animals.
+    """
     source = node.inputs[0].owner
     if source is None or not isinstance(source.op, _GroupSums) or node.outputs[0].ndim:
         return None
