@@ -144,6 +144,11 @@ class Column:
         try:
             codes, uniques = pd.factorize(self.cells, sort=True)
         except TypeError:  # levels of mixed types have no order
+            if odd := [at for at, cell in enumerate(self.cells) if not isinstance(cell, Hashable)]:
+                raise DataError(
+                    f"Expected one label in each row of {self.what}, but it holds "
+                    f"{self.cells.iloc[odd[0]]!r} in {self.row(odd[0])}. Convert it to text."
+                ) from None
             codes, uniques = pd.factorize(self.cells)
         return Categories(codes.astype(np.int64), [plain(level) for level in uniques])
 

@@ -232,11 +232,17 @@ class Table:
 
     def take(self, rows: Ints | Flags) -> Self:
         """Return some of the rows."""
+        kept = np.arange(len(self))[rows]
 
         def fetch(at: int) -> pd.Series:
             return self[self.labels[at]].cells.iloc[rows]
 
-        return replace(self, index=self.index[rows], fetch=fetch, block=_no_block)
+        def block(span: slice, columns: Ints) -> Array:
+            first, last = kept[span].min(initial=len(self) - 1), kept[span].max(initial=0)
+            around = self.block(slice(first, last + 1), columns)
+            return None if around is None else around[kept[span] - first]
+
+        return replace(self, index=self.index[rows], fetch=fetch, block=block)
 
     def spans(self, width: int) -> Iterator[slice]:
         """Yield blocks of rows that are small enough to hold densely, at ``width`` columns."""

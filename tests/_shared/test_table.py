@@ -166,3 +166,10 @@ def test_an_anndata_is_read_alike_in_memory_stored_and_lazy(hold, tmp_path, monk
         assert_allclose(table.numbers(["d", "a"], slice(3, 25)), ROWS[["d", "a"]][3:25])
         assert table["line"].categories().codes.tolist() == [1, 0] * 15
     stored.file.close()
+
+
+def test_some_rows_are_still_read_as_one_block():
+    values = np.arange(12.0).reshape(6, 2)
+    some = read_table(values).take(np.array([4, 1, 3]))
+    np.testing.assert_array_equal(some.block(slice(1, 3), np.array([1])), [[3], [7]])
+    np.testing.assert_array_equal(some.numbers([1, 0]), values[[4, 1, 3], ::-1])
