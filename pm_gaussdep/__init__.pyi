@@ -10,24 +10,27 @@ from ._shared.errors import (
     NotIdentifiedError,
     ReliabilityWarning,
 )
-from .decomposition.correction import calibrate_pid
 from .decomposition.informations import (
+    calibrate_pid,
     conditional_information,
     mutual_information,
     o_information,
+    pid,
     total_correlation,
 )
 from .decomposition.joint_table import JointTable
-from .decomposition.lags import lag_table
-from .decomposition.lattice import DependencyLattice, dependency_lattice
-from .decomposition.measures import pid
-from .decomposition.model.deterministic import PID
+from .decomposition.lattice import (
+    DependencyLattice,
+    dependency_lattice,
+    lattice_test,
+    zero_probability,
+)
+from .decomposition.model import PID
+from .decomposition.phiid import phiid, phiid_scan
 from .decomposition.posterior import pid_difference, pid_posterior
-from .decomposition.recordings.phiid import phiid, phiid_scan
-from .decomposition.recordings.results import PIDTest
 from .decomposition.scan import pid_scan
-from .decomposition.selection import lattice_test, zero_probability
-from .decomposition.surrogates import pid_test
+from .decomposition.series import lag_table
+from .decomposition.surrogates import PIDTest, pid_test
 from .design.allocation import DesignAllocation, optimize_design
 from .design.candidates import candidate_designs, design_of
 from .design.model import DesignScore

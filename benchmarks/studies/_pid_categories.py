@@ -10,8 +10,8 @@ from scipy.special import softmax
 
 import pm_gaussdep as gd
 from benchmarks.studies._pid_systems import Matrix
-from pm_gaussdep.decomposition.core import categorical, mixtures, tables
-from pm_gaussdep.decomposition.core.atoms import Informations, form_atoms
+from pm_gaussdep.decomposition import categorical, joint_table, mixtures
+from pm_gaussdep.decomposition.atoms import Informations, form_atoms
 
 MEASURES = ("idep", "mmi")
 DRAWS = 500
@@ -173,7 +173,7 @@ def mixture_atoms(system: Mixture) -> Matrix:
     """Return the true atoms ``(measure, atom)`` in bits."""
     gaps, root = (system.means[1:] - system.means[0]).T, np.linalg.cholesky(system.cov)
     left = mixtures.log_shares_left(root, gaps, system.shares, system.first, 2**15)
-    first, second, joint, m7 = -tables.entropy(system.shares, 1) * np.expm1(left)
+    first, second, joint, m7 = -joint_table.entropy(system.shares, 1) * np.expm1(left)
     if not system.cov[: system.first, system.first :].any():
         m7 = joint
     if np.allclose(np.linalg.solve(system.cov, gaps)[system.first :], 0):
@@ -246,7 +246,8 @@ def cells(kind: str, purpose: str, grid: list[tuple[int, int, int]]) -> Iterator
             if kind == "classes":
                 truth, draw = mixture_atoms(system), _draw_mixture
             else:
-                truth, draw = tables.table_atoms(system[None], MEASURES) / np.log(2), _draw_table
+                truth = joint_table.table_atoms(system[None], MEASURES) / np.log(2)
+                draw = _draw_table
             found = [draw(system, rows, rng) for _ in range(repeats)]
             fields = zip(*found, strict=True)
             stacked = type(found[0])(*(np.stack(field, axis=-2) for field in fields))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pm_gaussdep.decomposition.core.atoms import MEASURES, atoms_of_factor
+from pm_gaussdep.decomposition.atoms import MEASURES, atoms_of_factor
 
 type Matrix = NDArray[np.float64]
 type Sizes = tuple[int, int, int]

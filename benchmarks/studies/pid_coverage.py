@@ -6,8 +6,8 @@ import pandas as pd
 from benchmarks._common import arguments, publish
 from benchmarks.studies._pid_systems import SYSTEMS, Matrix, Sizes, percent, score, true_atoms
 from pm_gaussdep._shared.parallel import run_tasks
-from pm_gaussdep.decomposition.core import calibration
-from pm_gaussdep.decomposition.core.atoms import ATOMS, MEASURES, atoms_of_factor
+from pm_gaussdep.decomposition import calibration
+from pm_gaussdep.decomposition.atoms import ATOMS, MEASURES, atoms_of_factor
 
 #: Block sizes, numbers of rows, and repeats.
 GRID: list[tuple[Sizes, tuple[int, ...], int]] = [

@@ -9,8 +9,8 @@ from scipy.stats import binom
 from benchmarks._common import arguments, publish
 from benchmarks.studies import _pid_categories as categories
 from benchmarks.studies._pid_systems import HELD_OUT, Matrix, Sizes, percent, score, true_atoms
-from pm_gaussdep.decomposition.core import calibration
-from pm_gaussdep.decomposition.core.atoms import ATOMS, MEASURES
+from pm_gaussdep.decomposition import calibration
+from pm_gaussdep.decomposition.atoms import ATOMS, MEASURES
 
 #: Classes, rows and repeats.
 GRID = [

@@ -11,7 +11,7 @@ import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
 from benchmarks.studies._pid_systems import SYSTEMS, Matrix, Sizes, figures, roles, true_atoms
 from pm_gaussdep._shared.parallel import run_tasks
-from pm_gaussdep.decomposition.core.atoms import MEASURES
+from pm_gaussdep.decomposition.atoms import MEASURES
 
 REPEATS, DRAWS = 100, 300
 #: The model, the system, block sizes and rows.

@@ -11,7 +11,7 @@ import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
 from benchmarks.studies._pid_systems import SYSTEMS, Matrix, Sizes, figures, roles, true_atoms
 from pm_gaussdep._shared.parallel import run_tasks
-from pm_gaussdep.decomposition.core.atoms import ATOMS, MEASURES
+from pm_gaussdep.decomposition.atoms import ATOMS, MEASURES
 
 REPEATS = 200
 #: Dynamics, the system behind the innovations, block sizes, trials, and rows in each trial.

@@ -11,9 +11,9 @@ from scipy.signal import lfilter
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
 from benchmarks.studies._pid_systems import SYSTEMS, Matrix, Sizes, percent, roles
-from pm_gaussdep.decomposition.core.atoms import atoms_of_factor
-from pm_gaussdep.decomposition.core.mixtures import Classes, class_atoms
-from pm_gaussdep.decomposition.core.tables import table_atoms
+from pm_gaussdep.decomposition.atoms import atoms_of_factor, form_atoms
+from pm_gaussdep.decomposition.joint_table import table_atoms
+from pm_gaussdep.decomposition.mixtures import Classes, mixture_informations
 
 REPEATS, SLOW_REPEATS, NULL_REPEATS = 400, {5: 150, 30: 60}, 600
 MEASURES = ["idep", "mmi"]
@@ -64,7 +64,8 @@ def coverage(case: int, subjects: int, repeats: int, seed: int) -> tuple[Matrix,
         factors = subject_factors(cov, sizes, own)
         if is_class:
             classes = Classes(np.full(2, 5e8), np.array([0.5]), 1e9)
-            truths.append(class_atoms(factors, sizes, classes, MEASURES).mean(axis=0))
+            exact = mixture_informations(factors, sizes[0], classes, np.full(2, 0.5))
+            truths.append(form_atoms(exact, MEASURES).mean(axis=0))
         elif kind == "categories":
             truths.append(table_atoms(sign_tables(factors), MEASURES, 1e-9).mean(axis=0))
         else:

@@ -1,4 +1,4 @@
-"""Set the constants of calibration, in pm_gaussdep/decomposition/core/tuning.py.
+"""Set the constants of calibration, in pm_gaussdep/decomposition/calibration.py and categorical.py.
 
 Each constant in turn takes the value that does best on the tuning systems, until none changes.
 Coverage is reported on other systems, by pid_held_out.py. The search starts
@@ -14,8 +14,8 @@ import pandas as pd
 from benchmarks._common import arguments, publish
 from benchmarks.studies import _pid_categories as categories
 from benchmarks.studies._pid_systems import SYSTEMS, Matrix, Sizes, percent, true_atoms
-from pm_gaussdep.decomposition.core import calibration, tuning
-from pm_gaussdep.decomposition.core.atoms import MEASURES
+from pm_gaussdep.decomposition import calibration, categorical
+from pm_gaussdep.decomposition.atoms import MEASURES
 
 #: From nothing to intervals ``(repeat, 2, measure, atom)``, and the truth that they should cover.
 type Trial = tuple[Callable[[], Matrix], Matrix]
@@ -101,6 +101,7 @@ def judge(cases: list[Trial]) -> tuple[float, float, float]:
 
 def search(kind: str, cases: list[Trial]) -> list[dict[str, object]]:
     """Return each constant in use and the best value of it, and leave the module as it was."""
+    tuning = calibration if kind == "gaussian" else categorical
     in_use = {name: getattr(tuning, name) for name in CANDIDATES[kind]}
     tried: dict[tuple, tuple[float, float, float]] = {}
 

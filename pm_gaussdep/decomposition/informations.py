@@ -1,87 +1,237 @@
-"""Informations of a given distribution, for numbers and for tensors."""
+"""Atoms and informations of a given distribution: a covariance, or a table of probabilities.
+
+Each function reads its blocks with `covariance` or `joint_table`, applies a formula, and labels the
+result. A covariance may be numbers, a batch of posterior draws, or a tensor.
+"""
 
 from collections.abc import Hashable, Sequence
-from typing import TypedDict, Unpack, overload
+from functools import cache
 
 import numpy as np
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
-from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels
 from pm_gaussdep._shared.options import nats_per
-from pm_gaussdep._shared.types import Array, Floats, HasColumns, LabelsLike, Tensor
-from pm_gaussdep.decomposition.core.atoms import dependence, dependence_bias
-from pm_gaussdep.decomposition.core.recordings.phiid import (
-    from_total_correlations,
-    o_information_of_factor,
-)
-from pm_gaussdep.decomposition.core.tables import table_correlation
-from pm_gaussdep.decomposition.inputs.blocks import (
-    Blocks,
-    block_labels,
-)
-from pm_gaussdep.decomposition.inputs.covariance import (
-    Covariance,
-    CovarianceLike,
-    Do,
-    read_covariance,
-)
-from pm_gaussdep.decomposition.inputs.factoring import Selection, select
-from pm_gaussdep.decomposition.inputs.probabilities import (
-    JointLike,
-    Tables,
-    is_joint,
-    read_tables,
-    variables_of,
-)
+from pm_gaussdep._shared.types import Array, Floats, LabelsLike, RandomSeed
+from pm_gaussdep.decomposition import atoms, covariance, joint_table, roles
+from pm_gaussdep.decomposition.atoms import ATOMS
+from pm_gaussdep.decomposition.calibration import calibrate_covariances
+from pm_gaussdep.decomposition.covariance import Covariance, CovarianceLike, Do, select
+from pm_gaussdep.decomposition.joint_table import JointLike, Tables, is_joint, read_tables
+from pm_gaussdep.decomposition.roles import Blocks, Sources
 
-#: One value for each matrix, of the same kind as the covariance.
-type Information = float | Floats | xr.DataArray | Tensor
+_FEWEST_DRAWS = 10
 
 
-class _Options(TypedDict, total=False):
-    do: Do | None
-    labels: Sequence[Hashable] | None
-    sample_size: int | None
-    units: str
+def pid(
+    cov: CovarianceLike | JointLike,
+    *,
+    sources: Sources,
+    target: LabelsLike,
+    measure: str | Sequence[str] = "idep",
+    given: LabelsLike = None,
+    do: Do | None = None,
+    measured: bool = True,
+    labels: Sequence[Hashable] | None = None,
+    sample_size: int | None = None,
+    units: str = "bits",
+) -> Array:
+    """Split the information that two sources carry about a target into four atoms.
+
+    Parameters
+    ----------
+    cov : DataFrame, DataArray, array, tensor, SEM, or the output of ``pm.LKJCholeskyCov``
+        A covariance or correlation matrix; leading dimensions are batches. Only the chosen
+        variables need a positive definite covariance. A `JointTable`, or a minimum information
+        distribution or model, may stand in its place, for Idep and MMI. At most 10,000 variables
+        can be chosen.
+    sources : pair
+        Each is a label, a position, or a list of them. Integers are positions unless the
+        covariance has integer labels.
+    target : label, position, or list of them
+        What the sources inform about.
+    measure : {"idep", "mmi", "broja"}, or a list of them
+        A list adds the dimension ``measure``.
+    given : label, position, or list of them, optional
+        Variables to condition on.
+    do : dict, optional
+        An intervention ``{node: value}`` on a SEM. It may hold the doses of inputs.
+    measured : bool, default True
+        Decompose a SEM's readings. ``False`` takes the levels beneath its measurement noise.
+    labels : sequence, optional
+        Names for the variables of an array or tensor.
+    sample_size : int, optional
+        The number of rows behind a sample covariance. If given, the analytic bias correction is
+        applied to the informations before the atoms are formed.
+    units : {"bits", "nats"}
+        The unit of information.
+
+    Returns
+    -------
+    DataArray or tensor
+        The last dimension is ``atom``: redundant, unique_0, unique_1, synergy. The atoms are never
+        negative, and sum to the joint information. A tensor gives a tensor.
+
+    See Also
+    --------
+    PID : The same as a node of a PyMC model.
+    pid_posterior : Atoms with calibrated uncertainty, from a table.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> cov = [[1, -0.2, 0.7], [-0.2, 1, -0.7], [0.7, -0.7, 1]]
+    >>> gd.pid(cov, sources=(0, 1), target=2, measure=["idep", "mmi"]).to_pandas().round(4)
+    atom     redundant  unique_0  unique_1  synergy
+    measure
+    idep        0.1981    0.2877    0.2877   0.4504
+    mmi         0.4857    0.0000    0.0000   0.7380
+    """
+    measures, unit = roles.read_measures(measure), nats_per(units)
+    blocks = roles.name_blocks(sources, target)
+    if is_joint(cov):
+        if "broja" in measures or not measured:
+            raise ModelError("BROJA and measured=False do not apply to a table of probabilities.")
+        tables = read_tables(cov, blocks, given, do=do, labels=labels, sample_size=sample_size)
+        values = joint_table.table_atoms(tables.values, measures) / unit
+        return _label_atoms(values, tables, tables.blocks, measure, units)
+    chosen = select(covariance.read_covariance(cov, do, labels, measured), blocks, given)
+    sizes, dof = chosen.sizes, chosen.degrees(sample_size)
+    values = chosen.apply(lambda factor: atoms.atoms_of_factor(factor, sizes, measures, dof)) / unit
+    if is_tensor(values):
+        return values[..., 0, :] if isinstance(measure, str) else values
+    return _label_atoms(values, chosen.cov, chosen.blocks, measure, units)
 
 
-class _Given(_Options, total=False):
-    given: LabelsLike
+def _label_atoms(
+    values: Floats,
+    cov: Covariance | Tables,
+    blocks: list[list[Hashable]],
+    measure: str | Sequence[str],
+    units: str,
+) -> xr.DataArray:
+    """Label atoms of shape ``(..., measure, atom)`` that come from the batch of ``cov``."""
+    measures, single = roles.read_measures(measure), isinstance(measure, str)
+    values, blank = values[..., 0, :] if single else values, _blank(tuple(measures), single)
+    attrs = {"units": units, "measure": ", ".join(measures), **roles.describe_blocks(blocks)}
+    if values.ndim == blank.ndim and not cov.coords:
+        labelled = blank.copy(deep=False, data=values)
+        labelled.attrs = attrs
+        return labelled
+    batch = cov.dims or tuple(f"dim_{axis}" for axis in range(values.ndim - blank.ndim))
+    coords = {**cov.coords, **blank.coords}
+    return xr.DataArray(values, coords, (*batch, *blank.dims), name="pid", attrs=attrs)
 
 
-def _dependence(chosen: Selection, sample_size: int | None, units: str) -> Information:
-    unit, dof = nats_per(units), chosen.degrees(sample_size)
-    nats = chosen.apply(lambda factor: dependence(factor, chosen.sizes))
-    if dof is None:
-        return _label(backend(nats).xp.maximum(nats, 0) / unit, chosen.cov, units)
-    return _label((nats - dependence_bias(chosen.sizes, dof)) / unit, chosen.cov, units)
+@cache
+def _blank(measures: tuple[str, ...], single: bool) -> xr.DataArray:
+    """Return a result to copy: building its indexes takes longer than a small decomposition."""
+    coords = {"atom": list(ATOMS)} if single else {"measure": list(measures), "atom": list(ATOMS)}
+    return xr.DataArray(np.zeros([len(c) for c in coords.values()]), coords, list(coords), "pid")
 
 
-def _table_dependence(tables: Tables, units: str) -> Information:
-    nats = table_correlation(tables.values, len(tables.blocks))
-    return _label(nats / nats_per(units), tables, units)
+def calibrate_pid(
+    cov: CovarianceLike,
+    *,
+    estimate: CovarianceLike,
+    sources: Sources,
+    target: LabelsLike,
+    measure: str | Sequence[str] = "idep",
+    given: LabelsLike = None,
+    do: Do | None = None,
+    labels: Sequence[Hashable] | None = None,
+    units: str = "bits",
+    random_seed: RandomSeed = None,
+) -> xr.DataArray:
+    """Turn posterior draws of a covariance into atoms without the bias of a `PID` node.
+
+    Under a weak prior, noise raises an information twice: once in the data, and once in the draws.
+    The second rise can be measured from the draws, and both are removed. A prior also pulls on
+    an information, so the draws are first moved to the maximum likelihood estimate. That discards
+    what the prior knows: use this with priors that are meant to be weak.
+
+    Parameters
+    ----------
+    cov : SEM, DataArray or array
+        Posterior draws of one covariance, such as ``gd.SEM.from_posterior(...)`` or
+        ``idata.posterior["cov"]``. Use some hundreds at least.
+    estimate : SEM or covariance
+        The maximum likelihood fit of the same model: ``gd.fit_network(...).sem``, or
+        ``data.cov()`` if the covariance is unconstrained.
+    sources, target, measure, given, do, labels, units
+        As in `pid`.
+    random_seed : int or Generator, optional
+        The same seed gives the same draws.
+
+    Returns
+    -------
+    DataArray
+        The batch dimensions of ``cov``, then ``atom``.
+
+    Examples
+    --------
+    Twelve independent variables, whose atoms are all zero:
+
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> import pm_gaussdep as gd
+    >>> data = np.random.default_rng(0).normal(size=(100, 12))
+    >>> draws = stats.invwishart(100, data.T @ data).rvs(500, random_state=0)
+    >>> roles = {"sources": (range(4), range(4, 8)), "target": range(8, 12)}
+    >>> bool(gd.pid(draws, **roles).sel(atom="unique_0").quantile(0.05) > 0.05)
+    True
+    >>> atoms = gd.calibrate_pid(draws, estimate=np.cov(data.T), random_seed=0, **roles)
+    >>> float(atoms.sel(atom="unique_0").quantile(0.05))
+    0.0
+    """
+    measures, unit = roles.read_measures(measure), nats_per(units)
+    blocks = roles.name_blocks(sources, target)
+    found = covariance.read_covariance(cov, do, labels)
+    if is_tensor(found.values):
+        raise ModelError("calibrate_pid works on draws after sampling, not on tensors.")
+    batch = found.values.shape[:-2]
+    if len(batch) > (2 if found.dims in (None, ("chain", "draw"), ("draw", "chain")) else 1):
+        raise DataError(
+            f"cov must hold draws of one covariance, but has the batch {found.dims or batch}. "
+            "Select one entry of every dimension but chain and draw."
+        )
+    if np.prod(batch) < _FEWEST_DRAWS:
+        raise DataError(f"cov must hold posterior draws, but its batch shape is {batch}.")
+    chosen = select(found, blocks, given)
+    factors = chosen.apply().reshape(-1, sum(chosen.sizes), sum(chosen.sizes))
+    point = _read_estimate(estimate, do, found.labels)
+    if set(chosen.labels) <= set(point.labels or ()):  # positions count in cov, not in the estimate
+        blocks = dict(zip(blocks, chosen.blocks, strict=True))
+        given = chosen.labels[: chosen.conditions]
+    centre = select(point, blocks, given).apply()
+    rng = np.random.default_rng(random_seed)
+    values = calibrate_covariances(factors, centre, chosen.sizes, measures, rng) / unit
+    if not np.isfinite(values).all():
+        raise DataError("The draws are too widely spread to calibrate: use more rows of data.")
+    values = values.reshape(batch + values.shape[1:])
+    return _label_atoms(values, found, chosen.blocks, measure, units)
 
 
-def _label(value: Array, batch: Covariance | Tables, units: str) -> Information:
+def _read_estimate(
+    estimate: CovarianceLike, do: Do | None, labels: Sequence[Hashable] | None
+) -> Covariance:
+    if do and not isinstance(estimate, covariance.HasCovariance):
+        raise ModelError("With do, the estimate must be a SEM, to take the same intervention.")
+    point = covariance.read_covariance(estimate, do)
+    if is_tensor(point.values) or point.values.ndim != 2:
+        raise ModelError("estimate must be one covariance, of numbers.")
+    unlabelled = isinstance(estimate, np.ndarray | list)
+    return covariance.read_covariance(estimate, labels=labels) if unlabelled else point
+
+
+def _label(value: Array, batch: Covariance | Tables, units: str) -> Array:
     if batch.dims:
         return xr.DataArray(value, batch.coords, batch.dims, attrs={"units": units})
     return value if is_tensor(value) or np.ndim(value) else float(value)
 
 
-@overload
-def mutual_information(
-    cov: xr.DataArray, x: LabelsLike, y: LabelsLike, **options: Unpack[_Given]
-) -> float | xr.DataArray: ...
-@overload
-def mutual_information(
-    cov: HasColumns, x: LabelsLike, y: LabelsLike, **options: Unpack[_Given]
-) -> float: ...
-@overload
-def mutual_information(
-    cov: CovarianceLike | JointLike, x: LabelsLike, y: LabelsLike, **options: Unpack[_Given]
-) -> Information: ...
 def mutual_information(
     cov: CovarianceLike | JointLike,
     x: LabelsLike,
@@ -92,7 +242,7 @@ def mutual_information(
     labels: Sequence[Hashable] | None = None,
     sample_size: int | None = None,
     units: str = "bits",
-) -> Information:
+) -> Array:
     """Return the mutual information I(x; y) of two blocks of variables.
 
     Parameters
@@ -118,29 +268,11 @@ def mutual_information(
     >>> round(gd.mutual_information([[1, 0.7], [0.7, 1]], 0, 1), 4)
     0.4857
     """
-    if is_joint(cov):
-        options = {"do": do, "labels": labels, "sample_size": sample_size}
-        return _table_dependence(read_tables(cov, {"x": x, "y": y}, given, **options), units)
-    chosen = select(read_covariance(cov, do, labels), {"x": x, "y": y}, given)
-    return _dependence(chosen, sample_size, units)
+    return total_correlation(
+        cov, [x, y], given=given, do=do, labels=labels, sample_size=sample_size, units=units
+    )
 
 
-@overload
-def conditional_information(
-    cov: xr.DataArray, x: LabelsLike, y: LabelsLike, given: LabelsLike, **options: Unpack[_Options]
-) -> float | xr.DataArray: ...
-@overload
-def conditional_information(
-    cov: HasColumns, x: LabelsLike, y: LabelsLike, given: LabelsLike, **options: Unpack[_Options]
-) -> float: ...
-@overload
-def conditional_information(
-    cov: CovarianceLike | JointLike,
-    x: LabelsLike,
-    y: LabelsLike,
-    given: LabelsLike,
-    **options: Unpack[_Options],
-) -> Information: ...
 def conditional_information(
     cov: CovarianceLike | JointLike,
     x: LabelsLike,
@@ -151,7 +283,7 @@ def conditional_information(
     labels: Sequence[Hashable] | None = None,
     sample_size: int | None = None,
     units: str = "bits",
-) -> Information:
+) -> Array:
     """Return the conditional mutual information I(x; y | given).
 
     The arguments and the result are those of `mutual_information`.
@@ -169,20 +301,6 @@ def conditional_information(
     )
 
 
-@overload
-def total_correlation(
-    cov: xr.DataArray, variables: Sequence[LabelsLike] | None = None, **options: Unpack[_Given]
-) -> float | xr.DataArray: ...
-@overload
-def total_correlation(
-    cov: HasColumns, variables: Sequence[LabelsLike] | None = None, **options: Unpack[_Given]
-) -> float: ...
-@overload
-def total_correlation(
-    cov: CovarianceLike | JointLike,
-    variables: Sequence[LabelsLike] | None = None,
-    **options: Unpack[_Given],
-) -> Information: ...
 def total_correlation(
     cov: CovarianceLike | JointLike,
     variables: Sequence[LabelsLike] | None = None,
@@ -192,7 +310,7 @@ def total_correlation(
     labels: Sequence[Hashable] | None = None,
     sample_size: int | None = None,
     units: str = "bits",
-) -> Information:
+) -> Array:
     """Return the sum of the variables' entropies less their joint entropy.
 
     Parameters
@@ -216,13 +334,19 @@ def total_correlation(
     >>> round(gd.total_correlation([[1, 0.5, 0.5], [0.5, 1, 0.5], [0.5, 0.5, 1]]), 4)
     0.5
     """
+    unit = nats_per(units)
     if is_joint(cov):
-        blocks = _each_variable(variables, variables_of(cov), given)
+        blocks = _each_variable(variables, joint_table.variables_of(cov), given)
         tables = read_tables(cov, blocks, given, do=do, labels=labels, sample_size=sample_size)
-        return _table_dependence(tables, units)
-    found = read_covariance(cov, do, labels)
-    blocks = _each_variable(variables, found.labels, given, found.fixed)
-    return _dependence(select(found, blocks, given), sample_size, units)
+        nats = joint_table.table_correlation(tables.values, len(blocks))
+        return _label(nats / unit, tables, units)
+    found = covariance.read_covariance(cov, do, labels)
+    chosen = select(found, _each_variable(variables, found.labels, given, found.fixed), given)
+    dof = chosen.degrees(sample_size)
+    nats = chosen.apply(lambda factor: atoms.dependence(factor, chosen.sizes))
+    if dof is None:
+        return _label(backend(nats).xp.maximum(nats, 0) / unit, found, units)
+    return _label((nats - atoms.dependence_bias(chosen.sizes, dof)) / unit, found, units)
 
 
 def o_information(
@@ -234,7 +358,7 @@ def o_information(
     labels: Sequence[Hashable] | None = None,
     sample_size: int | None = None,
     units: str = "bits",
-) -> Information:
+) -> Array:
     """Return the O-information: redundancy less synergy among three or more variables.
 
     It has no target and needs no measure of redundancy. It is positive where the variables mostly
@@ -262,24 +386,27 @@ def o_information(
     >>> round(gd.o_information([[1, 0, 1], [0, 1, 1], [1, 1, 3]]), 4)
     -0.2075
     """
-    unit, name = nats_per(units), "O-information"
+    unit = nats_per(units)
     if is_joint(cov):
-        blocks = _each_variable(columns, variables_of(cov), given, (), name, 3)
+        blocks = _each_variable(columns, joint_table.variables_of(cov), given, fewest=3)
         tables = read_tables(cov, blocks, given, do=do, labels=labels, sample_size=sample_size)
-        count = len(blocks)
-        parts = [table_correlation(tables.values.sum(k - count), count - 1) for k in range(count)]
-        nats = from_total_correlations(table_correlation(tables.values, count), parts)
+        count, correlation = len(blocks), joint_table.table_correlation
+        parts = [correlation(tables.values.sum(k - count), count - 1) for k in range(count)]
+        nats = _from_total_correlations(correlation(tables.values, count), parts)
         return _label(nats / unit, tables, units)
-    found = read_covariance(cov, do, labels)
-    chosen = select(
-        found, _each_variable(columns, found.labels, given, found.fixed, name, 3), given
-    )
+    found = covariance.read_covariance(cov, do, labels)
+    chosen = select(found, _each_variable(columns, found.labels, given, found.fixed, 3), given)
     sizes, dof = chosen.sizes, chosen.degrees(sample_size)
-    nats = chosen.apply(lambda factor: o_information_of_factor(factor, sizes))
+    nats = chosen.apply(lambda factor: atoms.o_information_of_factor(factor, sizes))
     if dof is not None:
-        biases = [dependence_bias(sizes[:k] + sizes[k + 1 :], dof) for k in range(len(sizes))]
-        nats = nats - from_total_correlations(dependence_bias(sizes, dof), biases)
+        biases = [atoms.dependence_bias(sizes[:k] + sizes[k + 1 :], dof) for k in range(len(sizes))]
+        nats = nats - _from_total_correlations(atoms.dependence_bias(sizes, dof), biases)
     return _label(nats / unit, found, units)
+
+
+def _from_total_correlations(whole: Array, without_each: Sequence[Array]) -> Array:
+    """Return the O-information from the total correlations of all blocks, and of all but each."""
+    return sum(without_each, (2 - len(without_each)) * whole)
 
 
 def _each_variable(
@@ -287,16 +414,14 @@ def _each_variable(
     known: Sequence[Hashable] | None,
     given: LabelsLike,
     fixed: Sequence[Hashable] = (),
-    name: str = "Total correlation",
     fewest: int = 2,
 ) -> Blocks:
     if variables is None:
         if known is None:
             raise ModelError("The size of this tensor is not known; pass variables or labels.")
-        left_out = {*fixed, *block_labels(given, known)}
+        left_out = {*fixed, *roles.block_labels(given, known)}
         variables = [[label] for label in known if label not in left_out]
     blocks = {f"variable {number}": block for number, block in enumerate(as_labels(variables))}
     if len(blocks) < fewest:
-        count = {2: "two", 3: "three"}[fewest]
-        raise ModelError(f"{name} needs at least {count} variables, not {variables!r}.")
+        raise ModelError(f"This quantity needs at least {fewest} variables, not {variables!r}.")
     return blocks

@@ -1,27 +1,39 @@
-"""A joint distribution of categories."""
+"""Joint distributions of categories: `JointTable`, reading one, and its informations.
+
+The functions on arrays take tables of shape ``(..., stratum, first source, second source,
+target)`` and give nats. Leading dimensions are batches, and every information is conditional on
+the stratum. The models M7 and M8 are those of the dependency lattice of James, Emenheiser and
+Crutchfield (2018).
+"""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pm_gaussdep._shared.column import real_array
 from pm_gaussdep._shared.display import MOST_ROWS, Displayed, Parts
-from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import plain
 from pm_gaussdep._shared.options import check_limit
-from pm_gaussdep._shared.tables.columns import real_array
-from pm_gaussdep.decomposition.inputs.probabilities import (
-    MAX_CELLS,
-    batch_dims,
-    labelled_table,
-    variables_of,
-)
+from pm_gaussdep._shared.types import Floats, LabelsLike
+from pm_gaussdep.decomposition.atoms import Informations, clean_atoms
+from pm_gaussdep.decomposition.roles import Blocks, find_variables
 
+MAX_CELLS = 20_000_000
 #: Probabilities that were printed and typed in again sum to 1 within this.
 _ROUNDING = 0.01
+TINY = 1e-300
+#: Cells that are worked at one time.
+_CHUNK = 2**18
+_MOST_CYCLES = 2000
+#: Empty cells can send a potential to infinity. Products of two must stay finite.
+_LARGEST_POTENTIAL = 200.0
 
 
 class JointTable(Displayed):
@@ -93,8 +105,8 @@ class JointTable(Displayed):
             cells = np.argpartition(values, -MOST_ROWS)[-MOST_ROWS:]
             cells = cells[np.argsort(-values[cells])]
             heading += f"; the {MOST_ROWS} likeliest of {mean.size:,} cells"
-        places = zip(mean.dims, np.unravel_index(cells, mean.shape), strict=True)
-        index = pd.MultiIndex.from_arrays([_levels(mean, dim)[at] for dim, at in places])
+        levels = zip(mean.dims, np.unravel_index(cells, mean.shape), strict=True)
+        index = pd.MultiIndex.from_arrays([_levels(mean, dim)[at] for dim, at in levels])
         column = "mean probability" if batch else "probability"
         return [heading, pd.DataFrame({column: values[cells]}, index.set_names(mean.dims))]
 
@@ -130,3 +142,188 @@ def _as_array(source: xr.DataArray | pd.Series | ArrayLike) -> xr.DataArray:
     values = np.zeros(shape)
     values[codes] = real_array("probabilities", source)
     return labelled_table(values, dict(zip(names, map(np.asarray, labels), strict=True)))
+
+
+class HasProbability(Protocol):
+    """A distribution that holds its whole table, as a MinInfoJoint does."""
+
+    @property
+    def probability(self) -> xr.DataArray:
+        """One dimension for each variable."""
+
+
+@runtime_checkable
+class HasJoint(Protocol):
+    """A model that makes the table of a few of its columns, as a MinInfoModel does."""
+
+    @property
+    def columns(self) -> Sequence[Hashable]:
+        """The labels of all the columns."""
+
+    def joint(self, columns: Sequence[Hashable]) -> JointTable:
+        """Return the table whose dimensions have these labels, in any order."""
+
+
+type JointLike = JointTable | HasProbability | HasJoint
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Probabilities ``(..., stratum, *blocks)``: the levels of a block are on one axis."""
+
+    values: Floats
+    blocks: list[list[Hashable]]
+    dims: tuple[Hashable, ...]
+    coords: Mapping[Hashable, xr.DataArray]
+
+
+def labelled_table(values: Floats, levels: Mapping[Hashable, ArrayLike]) -> xr.DataArray:
+    """Return a table whose dimensions are the keys of ``levels``, which may be numbers."""
+    # Before 2026.12, xarray can label a dimension that is named by a number, but not index it.
+    named = {dim: own for dim, own in levels.items() if isinstance(dim, str)}
+    others = {dim: xr.Variable([dim], own) for dim, own in levels.items() if dim not in named}
+    table = xr.DataArray(values, named, list(levels))
+    return table.assign_coords(xr.Coordinates(others, indexes={}))
+
+
+def batch_dims(table: xr.DataArray) -> tuple[Hashable, ...]:
+    """Return the dimensions that count draws: chain and draw, or the two stacked."""
+    draws = {"chain", "draw"}
+    stacked = {dim for name in draws & set(table.coords) for dim in table[name].dims}
+    return tuple(dim for dim in table.dims if dim in draws | stacked)
+
+
+def _held(source: object) -> xr.DataArray | None:
+    found = (getattr(source, name, None) for name in ("probabilities", "probability"))
+    return next((table for table in found if isinstance(table, xr.DataArray)), None)
+
+
+def is_joint(source: object) -> TypeGuard[JointLike]:
+    """Tell a table of probabilities, or a model that gives one, from a covariance."""
+    if hasattr(source, "shape"):  # arrays and frames, whose attributes are slow to search
+        return False
+    return _held(source) is not None or isinstance(source, HasJoint)
+
+
+def variables_of(source: JointLike) -> list[Hashable]:
+    """Return the labels of all the variables."""
+    if (table := _held(source)) is not None:
+        return [dim for dim in table.dims if dim not in batch_dims(table)]
+    assert isinstance(source, HasJoint)
+    return list(source.columns)
+
+
+def read_tables(source: JointLike, blocks: Blocks, given: LabelsLike, **unused: object) -> Tables:
+    """Return the table of the named blocks. ``unused`` holds the options of a covariance."""
+    if stray := [name for name, value in unused.items() if value is not None]:
+        raise ModelError(
+            f"{stray[0]}= applies to a covariance, and not to a table of probabilities. For "
+            "estimates from rows of categories, use gd.pid_posterior."
+        )
+    chosen = find_variables({"given": given, **blocks}, variables_of(source), "The distribution")
+    labels = [label for block in chosen for label in block]
+    if (table := _held(source)) is None:
+        assert isinstance(source, HasJoint)
+        table = source.joint(labels).probabilities
+    dims = batch_dims(table)
+    shape = [math.prod(table.sizes[label] for label in block) for block in chosen]
+    check_limit("cells", math.prod(shape), MAX_CELLS, "Merge levels, or use fewer variables.")
+    values = table.transpose(*dims, *labels, ...).to_numpy()
+    if rest := tuple(range(len(dims) + len(labels), values.ndim)):
+        values = values.sum(axis=rest)
+    coords = {name: c for name, c in table.coords.items() if c.dims and set(c.dims) <= set(dims)}
+    return Tables(values.reshape(*values.shape[: len(dims)], *shape), chosen[1:], dims, coords)
+
+
+def entropy(tables: Floats, axes: int) -> Floats:
+    """Return the entropy of the last ``axes`` axes."""
+    flat = tables.reshape(*tables.shape[: tables.ndim - axes], -1)
+    return -np.vecdot(flat, np.log(flat + TINY))
+
+
+def table_correlation(tables: Floats, variables: int) -> Floats:
+    """Return the total correlation of the last axes, given the axis before them."""
+    axes = set(range(-variables, 0))
+    strata = entropy(tables.sum(axis=tuple(axes)), 1)
+    alone = sum(entropy(tables.sum(axis=tuple(axes - {axis})), 2) - strata for axis in axes)
+    return np.maximum(alone + strata - entropy(tables, variables + 1), 0)
+
+
+def table_informations(tables: Floats, tolerance: float | None = 1e-13) -> Informations:
+    """Return the five informations. ``tolerance=None`` leaves out M8, which MMI does not need."""
+    batch, shape = tables.shape[:-4], tables.shape[-4:]
+    flat, step = tables.reshape(-1, *shape), max(_CHUNK // math.prod(shape), 1)
+    parts = [_informations(flat[k : k + step], tolerance) for k in range(0, len(flat), step)]
+    first, second, joint, markov, pairwise = np.concatenate(parts, axis=1).reshape(5, *batch)
+    return Informations(first, second, joint, markov, np.zeros(batch), pairwise)
+
+
+def table_atoms(tables: Floats, measures: Sequence[str], tolerance: float = 1e-13) -> Floats:
+    """Return atoms of shape ``(..., measure, atom)``."""
+    needed = tolerance if "idep" in measures else None
+    return clean_atoms(table_informations(tables, needed), measures)
+
+
+def _informations(tables: Floats, tolerance: float | None) -> Floats:
+    sources = np.einsum("nzabc->nzab", tables)
+    one, other = np.einsum("nzabc->nzac", tables), np.einsum("nzabc->nzbc", tables)
+    target = np.einsum("nzac->nzc", one)
+    strata = entropy(target.sum(axis=-1), 1)
+    whole = entropy(target, 2) - strata
+    alone = [entropy(np.einsum("nzac->nza", margin), 2) for margin in (one, other)]
+    first, second = whole + alone[0] - entropy(one, 3), whole + alone[1] - entropy(other, 3)
+    joint = whole + entropy(sources, 3) - entropy(tables, 4)
+    under_m7 = one / (target[..., None, :] + TINY) @ other.mT
+    markov = alone[0] + alone[1] - strata - entropy(under_m7, 3)
+    pairwise = joint
+    if tolerance is not None:
+        ab, ay, by = (margin.reshape(-1, *margin.shape[2:]) for margin in (sources, one, other))
+        left = _pairwise_equivocation(ab, ay, by, tolerance)
+        pairwise = whole - left.reshape(len(tables), -1).sum(axis=1)
+        pairwise = np.minimum(np.maximum(pairwise, np.maximum(first, second)), joint)
+    return np.array([first, second, joint, markov, pairwise])
+
+
+def _pairwise_equivocation(sources: Floats, one: Floats, other: Floats, tolerance: float) -> Floats:
+    """Return H(Y | X0, X1) under M8, which keeps the three given margins.
+
+    There p(y | x0, x1) is proportional to exp(u[x0, y] + v[x1, y]), and iterative proportional
+    fitting finds u and v. Alone it needs millions of steps when empty cells put them at infinity,
+    so each two steps are extrapolated (SQUAREM: Varadhan and Roland, 2008).
+    """
+    split = one.shape[1]
+    margins = np.concatenate([one, other], axis=1)
+
+    def fit(potentials: Floats) -> tuple[Floats, Floats]:
+        """Take one step, and give the cross-entropy before it, which is never too low."""
+        scalings = np.exp(potentials) * (margins > 0)
+        u, v = scalings[:, :split], scalings[:, split:]
+        totals = u @ v.mT + TINY
+        loss = np.einsum("nab,nab->n", sources, np.log(totals))
+        loss -= np.einsum("nac,nac->n", margins, potentials)
+        u[:] = margins[:, :split] / (sources / totals @ v + TINY)
+        v[:] = margins[:, split:] / ((sources / (u @ v.mT + TINY)).mT @ u + TINY)
+        return np.log(np.where(scalings > 0, scalings, 1)), loss
+
+    found, active = np.full(len(margins), np.inf), np.arange(len(margins))
+    start, reach = np.zeros(margins.shape), np.full(len(margins), 4.0)
+    for _ in range(_MOST_CYCLES):
+        once, loss = fit(start)
+        going = (found[active] - loss > tolerance) & (loss > tolerance)
+        found[active] = np.minimum(found[active], loss)
+        if not going.all():
+            state = (active, sources, margins, start, once, reach)
+            active, sources, margins, start, once, reach = (part[going] for part in state)
+            if not len(active):
+                break
+        twice, loss = fit(once)
+        step, bend = once - start, twice - 2 * once + start
+        lengths = [np.einsum("nac,nac,nac->n", margins, part, part) for part in (step, bend)]
+        leap = np.clip(np.sqrt(lengths[0] / (lengths[1] + TINY)), 1, reach)[:, None, None]
+        guess = start + 2 * leap * step + leap**2 * bend
+        with np.errstate(over="ignore", invalid="ignore"):
+            settled, new = fit(guess.clip(-_LARGEST_POTENTIAL, _LARGEST_POTENTIAL))
+            better = (new <= loss) & (np.abs(settled).max(axis=(1, 2)) <= _LARGEST_POTENTIAL)
+        start = np.where(better[:, None, None], settled, twice)
+        reach = np.where(better, np.maximum(reach, 4 * leap[:, 0, 0]), 1 + leap[:, 0, 0] / 4)
+    return found

@@ -1,32 +1,35 @@
-"""The dependency lattice: maximum-entropy models, and the edges between them."""
+"""The dependency lattice of Kay and Ince (2018): its models, its edges, and tests of them.
 
-from collections.abc import Callable, Hashable, Sequence
+Each model keeps some of the three links among the two sources and the target, and otherwise has
+the most entropy. The Gaussian models are decomposable, so their determinants, parameters and
+marginal likelihoods are sums over cliques less sums over separators (Dawid and Lauritzen, 1993).
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import chdtrc, multigammaln, softmax
 
 from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.column import real_array
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import storable_labels
-from pm_gaussdep._shared.options import nats_per
-from pm_gaussdep._shared.types import Floats, Ints, LabelsLike
-from pm_gaussdep.decomposition.core import linalg as la
-from pm_gaussdep.decomposition.core.atoms import (
-    Informations,
-    Sizes,
-    block_slices,
-    informations,
-    residuals,
-)
-from pm_gaussdep.decomposition.core.tables import table_informations
-from pm_gaussdep.decomposition.inputs.blocks import ROLES, Sources, describe_blocks, name_blocks
-from pm_gaussdep.decomposition.inputs.covariance import CovarianceLike, Do, read_covariance
-from pm_gaussdep.decomposition.inputs.factoring import select
-from pm_gaussdep.decomposition.inputs.probabilities import JointLike, is_joint, read_tables
+from pm_gaussdep._shared.options import check_choice, nats_per
+from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
+from pm_gaussdep.decomposition import atoms, estimators, joint_table, roles
+from pm_gaussdep.decomposition import factors as la
+from pm_gaussdep.decomposition.atoms import ATOMS, TIES, Informations, Sizes
+from pm_gaussdep.decomposition.calibration import GaussianPosterior, Options, centred_posterior
+from pm_gaussdep.decomposition.covariance import CovarianceLike, Do, read_covariance, select
+from pm_gaussdep.decomposition.joint_table import JointLike
+from pm_gaussdep.decomposition.roles import ROLES, Sources, Systems
+
+type ModelPrior = Mapping[str, float] | Sequence[float] | None
 
 #: Blocks are numbered 0 (first source), 1 (second source) and 2 (target).
 type Clique = tuple[int, ...]
@@ -59,6 +62,11 @@ _EDGES = {
 }
 _BLOCKS = ("X0", "X1", "Y")
 
+#: The atoms that M1 to M6 make zero under every measure.
+_ZEROS = np.array(
+    [[1, 1, 1, 1], [1, 1, 1, 1], [1, 0, 1, 1], [1, 1, 0, 1], [0, 0, 1, 1], [0, 1, 0, 1]]
+)
+
 
 def constraints(model: str) -> set[Clique]:
     """Return the pairs of blocks whose joint distribution a model keeps."""
@@ -83,7 +91,7 @@ def over_cliques(term: Callable[[Ints], float], sizes: Sizes) -> pd.Series:
 
 def _maximum_entropy(cov: Floats, sizes: Sizes, model: str) -> Floats:
     """Keep the constrained blocks, and fill the rest with what passes through the third."""
-    fitted, blocks, kept = cov.copy(), block_slices(sizes), constraints(model)
+    fitted, blocks, kept = cov.copy(), atoms.block_slices(sizes), constraints(model)
     for one, other in {(0, 1), (0, 2), (1, 2)} - kept:
         a, b, via = blocks[one], blocks[other], blocks[3 - one - other]
         fitted[a, b] = 0
@@ -174,16 +182,16 @@ def dependency_lattice(
     h       M3    M7  X1Y  0.2877     True
     i       M4    M7  X0Y  0.2877     True
     """
-    blocks = name_blocks(sources, target)
-    if is_joint(cov):
-        tables = read_tables(cov, blocks, given, do=do, labels=labels)
+    blocks = roles.name_blocks(sources, target)
+    if joint_table.is_joint(cov):
+        tables = joint_table.read_tables(cov, blocks, given, do=do, labels=labels)
         if tables.values[..., 0, 0, 0, 0].size != 1:
             raise ModelError(
                 "The lattice needs one table. Average the draws, as in "
                 "gd.JointTable(table.probabilities.mean(['chain', 'draw']))."
             )
         one = tables.values.reshape(tables.values.shape[-4:])
-        return _lattice(table_informations(one), None, tables.blocks, units)
+        return _lattice(joint_table.table_informations(one), None, tables.blocks, units)
     found = read_covariance(cov, do, labels)
     if is_tensor(found.values) or found.values.ndim != 2:
         raise ModelError("The lattice needs one covariance of numbers: select or average draws.")
@@ -194,7 +202,7 @@ def dependency_lattice(
         [_maximum_entropy(whole, sizes, model) for model in MODELS],
         coords=[("model", list(MODELS)), ("variable", names), ("variable_aux", names)],
     )
-    five = informations(residuals(factor, sizes), sizes[2])
+    five = atoms.informations(atoms.residuals(factor, sizes), sizes[2])
     return _lattice(five, covariances, chosen.blocks, units)
 
 
@@ -215,10 +223,202 @@ def _lattice(
         links["m"] = ("M8", "M9", "X0X1Y")
     information = dict(zip(kept, np.maximum(nats, 0) / nats_per(units), strict=True))
     models = pd.DataFrame({"constraints": kept, "information": information}).rename_axis("model")
-    models.attrs.update(describe_blocks(blocks).items())
+    models.attrs.update(roles.describe_blocks(blocks).items())
     edges = pd.DataFrame.from_dict(links, "index", columns=["lower", "upper", "adds"])
     edges["value"] = edges["upper"].map(information) - edges["lower"].map(information)
     least = edges.groupby("adds")["value"].transform("min")
     tie = 1e-12 if pairwise is None else 1e-8  # M8 of a table is found by iteration
     edges["minimum"] = (edges["value"] <= least + tie) & edges["adds"].isin(["X0Y", "X1Y"])
     return DependencyLattice(covariances, models, edges.rename_axis("edge"), units)
+
+
+def _read(systems: Systems, autocorrelation: str) -> GaussianPosterior:
+    """Return the conjugate posterior of a table's covariance, which is that of M8."""
+    estimators.choose_estimator(
+        systems, "The lattice needs numbers; gd.pid_posterior takes categories."
+    )
+    [estimator] = estimators.read_estimators(estimators.GaussianEstimator, systems)
+    estimator.warn_of_fit()
+    estimator.sample.warn_of_tails()
+    return GaussianPosterior.fit(estimator, Options([], 0, autocorrelation, calibrate=False))
+
+
+def _log_determinants(sample: GaussianPosterior) -> pd.Series:
+    return over_cliques(
+        lambda at: 2 * atoms.log_volume_of_rows(sample.factors[0, at]), sample.sizes
+    )
+
+
+def _probabilities(
+    sample: GaussianPosterior, dof: float, prior: ModelPrior, models: Sequence[str]
+) -> pd.Series:
+    """Return posterior probabilities, under a hyper-inverse-Wishart prior worth a few rows."""
+    rows = np.sqrt(sum(sample.sizes))  # so that a correlation costs about what it does in the BIC
+
+    def penalty(positions: Ints) -> float:
+        size = len(positions)
+        gain = multigammaln((dof + size - 1) / 2, size) - multigammaln((rows + size - 1) / 2, size)
+        return gain - size**2 / 2 * np.log(dof / rows)
+
+    evidence = over_cliques(penalty, sample.sizes) - (dof - rows) / 2 * _log_determinants(sample)
+    weights = _read_model_prior(prior)[list(models)]
+    if not weights.any():
+        raise ModelError(f"model_prior gives no weight to any of {', '.join(models)}.")
+    with np.errstate(divide="ignore"):
+        return pd.Series(softmax(evidence[list(models)] + np.log(weights)), weights.index)
+
+
+def _read_model_prior(prior: ModelPrior) -> pd.Series:
+    if isinstance(prior, Mapping | pd.Series):
+        named = {check_choice("A model in model_prior", k, MODELS): v for k, v in prior.items()}
+        prior = [named.get(model, 0) for model in MODELS]
+    weights = np.ones(len(MODELS)) if prior is None else real_array("model_prior", prior)
+    if weights.shape != (len(MODELS),) or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ModelError("model_prior must give each of M1 to M8 a weight that is not negative.")
+    return pd.Series(weights, pd.Index(list(MODELS), name="model"))
+
+
+def lattice_test(
+    data: TableLike,
+    *,
+    sources: Sources,
+    target: LabelsLike,
+    within: str = "M8",
+    model_prior: ModelPrior = None,
+    covariates: LabelsLike = None,
+    copula: bool = False,
+    autocorrelation: str = "warn",
+    groups: GroupsLike = None,
+) -> pd.DataFrame:
+    """Test each model of the dependency lattice, and give its posterior probability.
+
+    Parameters
+    ----------
+    data, sources, target, covariates, copula, autocorrelation, groups
+        As in `pid_posterior`.
+    within : str
+        The larger model of each test. The default is the saturated model; any other gives the
+        nested tests, with a row for each model that it contains.
+    model_prior : dict or sequence, optional
+        Prior weights of M1 to M8, equal by default. A model that a dict leaves out gets none.
+
+    Returns
+    -------
+    DataFrame
+        One row a model: ``deviance``, ``df`` and ``p_value`` as in Appendix E of Kay and Ince;
+        ``p_bartlett``, from the deviance scaled to have its exact mean, which is the one to trust
+        with few rows or large blocks; ``probability``, among the rows shown; and ``constraints``.
+
+    Notes
+    -----
+    ``probability`` charges a model for every correlation in a block. It can therefore favour a
+    small model that the test rejects, most of all when a weak dependence is spread over large
+    blocks.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pm_gaussdep as gd
+    >>> a, u, v = np.random.default_rng(0).normal(size=(3, 200))
+    >>> data = {"a": a, "b": a + u, "y": a + v}
+    >>> gd.lattice_test(data, sources=("a", "b"), target="y")["probability"].idxmax()
+    'M5'
+    >>> gd.lattice_test(data, sources=("a", "b"), target="y", within="M5")["df"].to_dict()
+    {'M1': 2, 'M2': 1, 'M3': 1, 'M5': 0}
+    """
+    check_choice("within", within, MODELS)
+    sample = _read(
+        estimators.read_systems(data, (sources, target, covariates), groups, copula),
+        autocorrelation,
+    )
+    dof = sample.degrees().spread
+    models = [model for model in MODELS if constraints(model) <= constraints(within)]
+
+    def over_within(values: pd.Series) -> pd.Series:
+        return values[models] - values[within]
+
+    ratio = over_within(_log_determinants(sample)).clip(lower=0)
+    df = -over_within(over_cliques(lambda at: len(at) * (len(at) + 1) // 2, sample.sizes))
+    mean = over_within(over_cliques(lambda at: 2 * atoms.volume_bias(len(at), dof), sample.sizes))
+    tested = df > 0
+    return pd.DataFrame(
+        {
+            "deviance": (dof + 1) * ratio,
+            "df": df,
+            "p_value": chdtrc(df, (dof + 1) * ratio).where(tested, 1.0),
+            "p_bartlett": chdtrc(df, df * ratio / mean.where(tested, 1.0)).where(tested, 1.0),
+            "probability": _probabilities(sample, dof, model_prior, models),
+            "constraints": [describe(model) for model in models],
+        }
+    )
+
+
+def zero_probability(
+    data: TableLike,
+    *,
+    sources: Sources,
+    target: LabelsLike,
+    measure: str | Sequence[str] = "idep",
+    model_prior: ModelPrior = None,
+    draws: int = 4000,
+    covariates: LabelsLike = None,
+    copula: bool = False,
+    autocorrelation: str = "warn",
+    groups: GroupsLike = None,
+    random_seed: RandomSeed = None,
+) -> pd.Series | pd.DataFrame:
+    """Return the posterior probability that each atom is exactly zero, averaged over the lattice.
+
+    M1 to M6 make some atoms zero by their structure, as M7 does Idep's synergy. Within M7 and M8
+    an atom is also zero over whole regions of covariances, whose probability comes from draws.
+
+    Parameters
+    ----------
+    data, sources, target, measure, draws, covariates, copula, autocorrelation, groups, random_seed
+        As in `pid_posterior`.
+    model_prior : dict or sequence, optional
+        As in `lattice_test`.
+
+    Returns
+    -------
+    Series or DataFrame
+        One row for each atom; a list of measures gives one column for each.
+
+    Notes
+    -----
+    Do not count the zeros among the draws of `pid_posterior` in place of this. Calibration moves
+    draws onto zero so that intervals cover, and their share is not the probability of a zero.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pm_gaussdep as gd
+    >>> a, u, v = np.random.default_rng(0).normal(size=(3, 200))
+    >>> data = {"a": a, "b": a + u, "y": a + v}
+    >>> found = gd.zero_probability(data, sources=("a", "b"), target="y", random_seed=0)
+    >>> (found > 0.8).to_dict()
+    {'redundant': False, 'unique_0': False, 'unique_1': True, 'synergy': True}
+    """
+    measures, draws = roles.read_measures(measure), roles.read_draws(draws)
+    sample = _read(
+        estimators.read_systems(data, (sources, target, covariates), groups, copula),
+        autocorrelation,
+    )
+    degrees, rng = sample.degrees(), np.random.default_rng(random_seed)
+    weights = _probabilities(sample, degrees.spread, model_prior, list(MODELS)).to_numpy()
+    found, bias, _ = centred_posterior(
+        sample.factors[0], sample.sizes, degrees, draws, rng, broja="broja" in measures
+    )
+    lead, synergy = TIES @ found
+    nested = (found[-1] - np.mean(bias) - np.abs(lead) <= 1e-12) | (sample.sizes[2] == 1)
+    columns = {}
+    for name in measures:
+        regions = np.zeros((2, len(ATOMS)))  # within M7, then within M8
+        if name == "idep":
+            regions[:, 3] = 1, np.mean(synergy <= 0)
+        else:
+            as_mmi = nested | (name == "mmi")
+            regions[:, 1:3] = np.mean(as_mmi & (lead <= 0)), np.mean(as_mmi & (lead > 0))
+        columns[name] = np.minimum(weights @ np.vstack([_ZEROS, regions]), 1)
+    table = pd.DataFrame(columns, pd.Index(ATOMS, name="atom")).rename_axis(columns="measure")
+    return table[measure] if isinstance(measure, str) else table

@@ -1,40 +1,56 @@
-"""Posterior draws of a decomposition, straight from a table."""
+"""Posterior draws of a decomposition from a table or a recording, for conditions and subjects.
 
+The data become `Systems`, these an `Estimator`, and that a `Posterior`, which draws. With
+conditions or subjects, each set of rows takes that path by itself. docs/methods/recordings.md
+derives the mean of a population.
+"""
+
+import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.groups import read_groups
 from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
-from pm_gaussdep._shared.options import nats_per
+from pm_gaussdep._shared.options import check_limit, nats_per
+from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.results import make_datatree
-from pm_gaussdep._shared.tables.columns import factorize
-from pm_gaussdep._shared.tables.frames import as_column
+from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
     ColumnLike,
+    Flags,
+    Floats,
     GroupsLike,
     LabelsLike,
     RandomSeed,
     TableLike,
 )
-from pm_gaussdep.decomposition.core.atoms import ATOMS
-from pm_gaussdep.decomposition.estimators import Settings
-from pm_gaussdep.decomposition.inputs.blocks import (
-    Sources,
-    describe_blocks,
-    read_draws,
-    read_measures,
-)
-from pm_gaussdep.decomposition.inputs.covariance import CovarianceLike
-from pm_gaussdep.decomposition.inputs.recording import Recording, read_recording
-from pm_gaussdep.decomposition.inputs.routes import (
-    Roles,
-    Route,
-    choose_route,
-    gaussian_only,
-)
-from pm_gaussdep.decomposition.recordings.subjects import Study, draw_study
+from pm_gaussdep.decomposition import estimators, roles
+from pm_gaussdep.decomposition.atoms import ATOMS
+from pm_gaussdep.decomposition.calibration import GaussianPosterior, Options, Posterior
+from pm_gaussdep.decomposition.categorical import ClassPosterior, CountPosterior
+from pm_gaussdep.decomposition.covariance import CovarianceLike
+from pm_gaussdep.decomposition.roles import Sources, Systems
+
+MAX_NUMBERS = 250_000_000
+#: The posterior of each estimator, by its name.
+POSTERIORS: dict[str, Any] = {
+    "gaussian": GaussianPosterior,
+    "classes": ClassPosterior,
+    "categories": CountPosterior,
+}
+#: The fewest subjects in the coverage study.
+_FEWEST_SUBJECTS = 5
+#: The noise between subjects is widened by these shares, downward and upward: atoms are skewed.
+_WIDENING = (0.1, 0.4)
+#: The biases of two kinks can cancel in the draws. This share of a subject's error allows for it.
+_UNSHOWN = 0.12
+#: Each atom's variance is raised as if this many subjects varied as much as in the widest atom.
+_BORROWED = 1.0
 
 
 def pid_posterior(
@@ -75,7 +91,7 @@ def pid_posterior(
     sample_dim : str, optional
         The dimension of trials, if ``data`` is a Dataset or DataArray. Columns are then its
         variables, its coordinates, or labels along a dimension of channels. Every other dimension
-        of those, such as time, is kept, with one posterior at each place. The draws of two places
+        of those, such as time, is kept, with one posterior at each point. The draws of two points
         are independent, although their data are not: do not average or subtract them.
     subjects : column, coordinate, dimension or vector, optional
         The subject of each row. ``pid`` is then the mean of the atoms in the population that the
@@ -137,17 +153,18 @@ def pid_posterior(
     asked.
 
     BROJA, ``prior_cov``, `lattice_test` and `zero_probability` need numbers throughout, and
-    `pid_scan` needs sources of numbers. There, and in any mix that has no estimator, booleans and
-    numeric categories are read as Gaussian numbers with a warning, and text is refused.
+    `pid_scan` needs sources of numbers. There, and in any mix that has no estimator, categories are
+    refused, and a target of numbers is read as numbers even if it has two values. To read booleans
+    or ordered codes as amounts, convert them with ``.astype(float)``.
 
     A warning names a row that decides the result or is a class by itself, as a spreadsheet's total
     is, and a column that has exactly one value in many rows.
 
-    In a recording, each kind of warning is given once, for one place that deserves it. Places are
-    computed together, which is much faster than a loop unless the blocks have several columns. A
-    prior, ``autocorrelation="correct"``, a table of categories, or a covariate that changes with
-    time takes as long as a loop. The first long recording or scan compiles a kernel, which takes a
-    few seconds.
+    In a recording, each kind of warning is given once, and names points that deserve it. Points are
+    computed together, which is much faster than a loop unless the blocks have several columns.
+    ``autocorrelation="correct"``, a table of categories, or a covariate that changes with time
+    takes as long as a loop. The first long recording or scan compiles a kernel, which takes a few
+    seconds.
 
     The limits are 600 columns, with at least 3 more rows than columns and covariates; 2,000
     covariate columns and levels; 32 classes; 10,000 cells in a table of categories with its
@@ -164,84 +181,12 @@ def pid_posterior(
     >>> synergy.quantile([0.05, 0.95]).to_numpy().round(1)
     array([0.2, 0.3])
     """
-    options = copula, autocorrelation, calibrate, prior_cov, prior_rows, subjects is not None
-    asked, others = (
-        _settings(measure, draws, units, *options),
-        {"subjects": subjects, "groups": groups},
-    )
-    recording = read_recording(data, sample_dim, sources, target, covariates, others)
-    route = choose_route(recording.roles, gaussian_only(asked.measures, asked.has_prior))
-    study = draw_study(recording, route, {}, subjects, groups, asked, random_seed)
-    attrs = {"rows": len(recording.roles.frame), "effective_rows": study.worth[0]}
-    return _label(
-        study, recording, measure, units, _describe(recording.roles, route, asked) | attrs
-    )
-
-
-def _settings(
-    measure: str | Sequence[str],
-    draws: int,
-    units: str,
-    copula: bool,
-    autocorrelation: str,
-    calibrate: bool | None,
-    prior_cov: CovarianceLike | None,
-    prior_rows: float | None,
-    population: bool,
-) -> Settings:
-    nats_per(units)
-    has_prior = prior_cov is not None or prior_rows is not None
-    if calibrate and has_prior:
-        raise ModelError("Calibration would undo the prior. Leave out one or the other.")
-    calibrate = not has_prior if calibrate is None else calibrate
-    measures, draws = read_measures(measure), read_draws(draws)
-    return Settings(
-        measures, draws, copula, autocorrelation, calibrate, prior_cov, prior_rows, population
-    )
-
-
-def _describe(roles: Roles, route: Route, asked: Settings) -> dict[str, Any]:
-    given = {"covariates": ", ".join(map(str, roles.covariates))} if roles.covariates else {}
-    return {
-        **describe_blocks(roles.blocks),
-        **given,
-        "measure": ", ".join(asked.measures),
-        "method": "calibrated" if asked.calibrate else "conjugate",
-        "estimator": route,
-    }
-
-
-def _label(
-    study: Study,
-    recording: Recording,
-    measure: str | Sequence[str],
-    units: str,
-    attrs: dict[str, Any],
-    conditions: Sequence[Hashable] = (),
-) -> xr.DataTree:
-    """Return the draws of a study as one chain."""
-    coords = {"condition": conditions, "subject": study.subjects, "atom": ATOMS}
-    coords = {dim: labels for dim, labels in coords.items() if labels}
-    last = ["atom"] if isinstance(measure, str) else ["measure", "atom"]
-    coords["measure"] = read_measures(measure)
-    recording.refuse_dims("chain", "draw", *coords)
-    sizes = {dim: len(labels) for dim, labels in coords.items()} | recording.sizes
-    variables, dims = {}, {}
-    for suffix, atoms, own in (("", study.atoms, []), ("_subject", study.each, ["subject"])):
-        if atoms is not None:
-            atoms /= nats_per(units)
-            found = {"pid": (atoms, ["condition"] if conditions else [])}
-            if conditions:
-                found["difference"] = atoms[:, 0] - atoms[:, 1], []
-            for name, (values, lead) in found.items():
-                dims[name + suffix] = kept = [*lead, *own, *recording.sizes, *last]
-                variables[name + suffix] = values.reshape(1, len(values), *(sizes[d] for d in kept))
-    idata = make_datatree(variables, dims=dims, coords=coords, attrs=attrs)
-    if recording.coords:
-        idata["posterior"].coords.update(recording.coords)
-    for name in variables:
-        idata["posterior"].variables[name].attrs["units"] = units
-    return idata
+    calibrate = prior_cov is None and prior_rows is None if calibrate is None else calibrate
+    measures, draws = roles.read_measures(measure), roles.read_draws(draws)
+    options = Options(measures, draws, autocorrelation, calibrate, prior_cov, prior_rows)
+    named = sources, target, covariates
+    systems = estimators.read_systems(data, named, groups, copula, sample_dim, [subjects])
+    return _draw(systems, {}, subjects, options, measure, units, random_seed)
 
 
 def pid_difference(
@@ -308,12 +253,14 @@ def pid_difference(
     >>> bool(idata.posterior["difference"].sel(atom="synergy").quantile(0.05) > 0)
     True
     """
-    options = copula, autocorrelation, calibrate, prior_cov, prior_rows, subjects is not None
-    asked = _settings(measure, draws, units, *options)
-    others = {"condition": condition, "subjects": subjects, "groups": groups}
-    recording = read_recording(data, sample_dim, sources, target, covariates, others)
-    roles, frame = recording.roles, recording.roles.frame
-    codes, levels = factorize(as_column(condition, frame, "condition"), "the condition")
+    calibrate = prior_cov is None and prior_rows is None if calibrate is None else calibrate
+    measures, draws = roles.read_measures(measure), roles.read_draws(draws)
+    options = Options(measures, draws, autocorrelation, calibrate, prior_cov, prior_rows)
+    named = sources, target, covariates
+    systems = estimators.read_systems(
+        data, named, groups, copula, sample_dim, [condition, subjects]
+    )
+    codes, levels = systems.table.vector(condition, "condition").categories()
     pair = levels[::-1] if contrast is None else as_labels(contrast)
     if len(pair) != 2 or pair[0] == pair[1]:
         raise ModelError(
@@ -324,13 +271,209 @@ def pid_difference(
             f"No row has the condition {join_labels(absent)}.{suggest(absent[0], levels)} "
             f"The levels are {join_labels(levels)}."
         )
-    members = {level: codes == levels.index(level) for level in pair}
-    used = roles.subset(members[pair[0]] | members[pair[1]])
-    route = choose_route(used, gaussian_only(asked.measures, asked.has_prior))
-    study = draw_study(recording, route, members, subjects, groups, asked, random_seed)
-    attrs = _describe(roles, route, asked) | {
-        "rows": [int(rows.sum()) for rows in members.values()],
-        "effective_rows": study.worth,
-        "contrast": f"{pair[0]} - {pair[1]}",
+    conditions = {level: codes == levels.index(level) for level in pair}
+    return _draw(systems, conditions, subjects, options, measure, units, random_seed)
+
+
+def _draw(
+    systems: Systems,
+    conditions: dict[Hashable, Flags],
+    subjects: GroupsLike,
+    options: Options,
+    measure: str | Sequence[str],
+    units: str,
+    random_seed: RandomSeed,
+) -> xr.DataTree:
+    """Draw for the rows of each condition, or for all rows if there are none; and for subjects."""
+    unit, table = nats_per(units), systems.table
+    if subjects is not None and not options.calibrate:
+        raise ModelError(
+            "subjects= needs the calibrated posterior: the bias of each subject's atoms would not "
+            "average out. Leave out calibrate and the prior."
+        )
+    members = {} if subjects is None else _read_subjects(table, conditions, subjects)
+    axes = {"condition": conditions, "subject": members, "measure": options.measures, "atom": ATOMS}
+    coords: dict[str, list[Any]] = {dim: list(labels) for dim, labels in axes.items() if labels}
+    systems.refuse_dims("chain", "draw", *coords)
+    parts = (max(len(conditions), 1), max(len(members), 1))
+    shape = (*parts, len(systems), len(options.measures), len(ATOMS), options.draws)
+    remedy = "Use fewer draws, or select fewer time points or other points."
+    check_limit("numbers in the result", math.prod(shape), MAX_NUMBERS, remedy)
+
+    estimator, posteriors = _fit(systems, conditions, members, options)
+    seeds = spawn_seeds(random_seed, 3) if conditions or members else [random_seed]
+    rngs, each = [np.random.default_rng(seed) for seed in seeds], np.empty(shape)
+    bounds = np.empty((*parts, 4, *shape[2:-1]))
+    for at, fitted in zip(np.ndindex(parts), posteriors, strict=True):
+        _fill(each[at], bounds[at] if members else None, fitted, rngs[at[0]])
+    found = {"": np.moveaxis(each[:, 0], -1, 0)}
+    if members:
+        variances = np.array([[own.var(axis=-1) for own in condition] for condition in each])
+        mean = population_atoms(bounds, variances, options.draws, rngs[2])
+        ceiling = max(one.ceiling for fitted in posteriors for one in fitted)
+        mean = _under_ceiling(mean, ceiling) if np.isfinite(ceiling) else mean
+        found = {"": mean, "_subject": np.moveaxis(each, -1, 0)}
+    for atoms in found.values():
+        atoms /= unit
+
+    fewest = [min(one.effective_rows for one in fitted) for fitted in posteriors]
+    effective = np.reshape(fewest, parts).sum(axis=1).tolist()
+    attrs: dict[str, Any] = {
+        **roles.describe_blocks(systems.blocks[:3]),
+        **({"covariates": ", ".join(map(str, systems.blocks[3]))} if systems.blocks[3] else {}),
+        "measure": ", ".join(options.measures),
+        "method": "calibrated" if options.calibrate else "conjugate",
+        "estimator": estimator,
+        "rows": [int(rows.sum()) for rows in conditions.values()] or len(table),
+        "effective_rows": effective if conditions else effective[0],
+        **({"contrast": " - ".join(map(str, conditions))} if conditions else {}),
     }
-    return _label(study, recording, measure, units, attrs, pair)
+    last = ["atom"] if isinstance(measure, str) else ["measure", "atom"]
+    return _label(found, systems, coords, last, units, attrs)
+
+
+def _fit(
+    systems: Systems,
+    conditions: dict[Hashable, Flags],
+    subjects: dict[Hashable, Flags],
+    options: Options,
+) -> tuple[str, list[list[Posterior]]]:
+    """Return the estimator's name, and the posteriors of each subject in each condition."""
+    subsets: dict[str, Flags | None] = {"": None}
+    used = systems
+    if conditions:
+        subsets = {f"the condition {level!r}": rows for level, rows in conditions.items()}
+        used = replace(systems, table=systems.table.take(np.any([*conditions.values()], axis=0)))
+    if subjects:
+        subsets = {
+            f"the subject {name!r}{where and ' in '}{where}": own if rows is None else own & rows
+            for where, rows in subsets.items()
+            for name, own in subjects.items()
+        }
+    kind = estimators.choose_estimator(
+        used, estimators.gaussian_only(options.measures, options.has_prior)
+    )
+    apart = options.autocorrelation == "correct"  # each point has a memory of its own
+    posteriors: list[list[Posterior]] = [[] for _ in subsets]
+    seen: set[tuple[str, ...]] = set()
+    for fitted, (where, rows) in zip(posteriors, subsets.items(), strict=True):
+        with estimators.warnings_once(seen, where and f"For {where}"):
+            for one in estimators.read_estimators(kind, systems, rows, apart=apart):
+                one.warn_of_fit(len(subsets))
+                fitted.append(POSTERIORS[kind.name].fit(one, options))
+    return kind.name, posteriors
+
+
+def _fill(
+    draws: Floats, bounds: Floats | None, posteriors: list[Posterior], rng: np.random.Generator
+) -> None:
+    """Fill ``draws``, ``(system, measure, atom, draw)``, and any `Posterior.bias_bounds`."""
+    stop = 0
+    for posterior in posteriors:
+        start = stop
+        for atoms in posterior.draws(rng):
+            # Systems may share random numbers, so each begins at another one of its draws.
+            draws[stop], stop = np.roll(atoms, stop, axis=-1), stop + 1
+        if bounds is not None:
+            bounds[:, start:stop] = posterior.bias_bounds(draws[start:stop], rng)
+
+
+def _label(
+    found: dict[str, Floats],
+    systems: Systems,
+    coords: dict[str, list[Any]],
+    last: list[str],
+    units: str,
+    attrs: dict[str, Any],
+) -> xr.DataTree:
+    """Return draws ``(draw, condition, ...)`` as one chain; the keys end the variables' names."""
+    sizes = {dim: len(labels) for dim, labels in coords.items()} | systems.dims
+    variables, dims = {}, {}
+    for suffix, atoms in found.items():
+        own = [*(["subject"] if suffix else []), *systems.dims, *last]
+        kinds = {"pid": (atoms, own)}
+        if "condition" in coords:
+            kinds = {
+                "pid": (atoms, ["condition", *own]),
+                "difference": (atoms[:, 0] - atoms[:, 1], own),
+            }
+        for name, (values, kept) in kinds.items():
+            dims[name + suffix] = kept
+            variables[name + suffix] = values.reshape(1, len(values), *(sizes[d] for d in kept))
+    idata = make_datatree(variables, dims=dims, coords=coords, attrs=attrs)
+    if systems.coords:
+        idata["posterior"].coords.update(systems.coords)
+    for name in variables:
+        idata["posterior"].variables[name].attrs["units"] = units
+    return idata
+
+
+def _read_subjects(
+    table: Table, conditions: dict[Hashable, Flags], subjects: GroupsLike
+) -> dict[Hashable, Flags]:
+    """Return the rows of each subject, refusing any that lacks a condition."""
+    codes, names = read_groups(table, subjects, "subjects")
+    used = np.any([*conditions.values()], axis=0) if conditions else slice(None)
+    present = np.unique(codes[used]).tolist()
+    if len(present) < 2:
+        raise DataError(
+            f"A population needs several subjects, and there is only {join_labels(names)}. "
+            "Leave out subjects=."
+        )
+    for level, rows in conditions.items():
+        if lacking := [names[k] for k in np.setdiff1d(present, codes[rows])]:
+            raise DataError(
+                f"The subjects {join_labels(lacking)} have only one condition, with no trials in "
+                f"{level!r}. Conditions are paired within subjects, so leave those out. To compare "
+                "two groups of subjects, call gd.pid_posterior on each and subtract the draws."
+            )
+    if len(present) < _FEWEST_SUBJECTS:
+        warn(
+            f"There are {len(present)} subjects, and the population's intervals were verified from "
+            f"{_FEWEST_SUBJECTS}. They may cover less often than they claim.",
+            ReliabilityWarning,
+        )
+    return {names[k]: codes == k for k in present}
+
+
+def population_atoms(
+    bounds: Floats, variances: Floats, draws: int, rng: np.random.Generator
+) -> Floats:
+    """Return draws ``(draw, condition, ...)`` of the mean atoms of the population.
+
+    Noise averages out over subjects, and bias does not. What bias is left in a subject's atoms is
+    known only as a range, so every draw takes the same point between the `Posterior.bias_bounds`
+    of all subjects.
+
+    ``bounds`` is ``(condition, subject, 4, ...)``, and ``variances`` holds those of each subject's
+    own draws. The noise is Student's, with the covariance of the subjects across all that follows
+    their axis and across conditions, so that a difference between conditions is a paired one.
+    """
+    conditions, count, _, *shape = bounds.shape
+    bounds = bounds.reshape(conditions, count, 4, -1)
+    spread = bounds.mean(axis=2) - bounds.mean(axis=(1, 2))[:, None]
+    # A few subjects can agree by chance more closely than their own noise allows.
+    apart = spread - spread.mean(axis=0) if conditions > 1 else spread
+    seen = conditions * np.square(apart).sum(axis=1) / (count - 1)
+    own = variances.mean(axis=1).reshape(conditions, -1)
+    unseen = np.maximum(own / 2 - seen, 0)
+    # They can also all fall on the flat side of a kink, where only the other atoms show a spread.
+    by_atom = seen.reshape(conditions, -1, shape[-1])
+    borrowed = np.maximum(by_atom.max(axis=-1, keepdims=True) - by_atom, 0)
+    unseen += _BORROWED / count * borrowed.reshape(unseen.shape)
+    weights = rng.standard_normal((draws, count)) / np.sqrt(rng.chisquare(count - 1, (draws, 1)))
+    found = weights @ spread / np.sqrt(count)
+    found *= 1 + np.where(found < 0, *_WIDENING)
+    normals = np.tile(rng.standard_normal((conditions, draws, shape[-1])), by_atom.shape[1])
+    found += np.sqrt(unseen / count + _UNSHOWN**2 * own)[:, None] * normals
+    outer, inner = rng.random((2, conditions, draws))
+    shares = [a * b for a in (1 - outer, outer) for b in (1 - inner, inner)]
+    found += np.stack(shares, axis=-1) @ bounds.mean(axis=1)
+    return np.maximum(found, 0).swapaxes(0, 1).reshape(draws, conditions, *shape)
+
+
+def _under_ceiling(atoms: Floats, ceiling: float) -> Floats:
+    """Return the nearest atoms, along the last axis, that are not negative and sum to no more."""
+    totals = np.sort(atoms)[..., ::-1].cumsum(axis=-1)
+    cut = ((totals - ceiling) / np.arange(1, atoms.shape[-1] + 1)).max(axis=-1, keepdims=True)
+    return np.maximum(atoms - np.maximum(cut, 0), 0)

@@ -1,34 +1,30 @@
-"""Every pair of sources against one target or many."""
+"""Every pair of sources against one target or many: a batch of scalar systems, summarised."""
 
 import math
 from collections.abc import Hashable, Sequence
 from functools import partial
+from operator import methodcaller
 
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
+from pm_gaussdep._shared.containers import read_observations
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels, label_index
 from pm_gaussdep._shared.options import check_choice, check_limit, nats_per, resolve_ci_prob
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
-from pm_gaussdep._shared.tables.frames import require_columns
-from pm_gaussdep._shared.tables.groups import group_columns
-from pm_gaussdep._shared.tables.kinds import holds_names, holds_text, number_columns
-from pm_gaussdep._shared.types import GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
-from pm_gaussdep.decomposition.core.atoms import ATOMS
-from pm_gaussdep.decomposition.core.pvalues import ADJUSTMENTS, adjust
-from pm_gaussdep.decomposition.inputs import routes
-from pm_gaussdep.decomposition.inputs.blocks import (
-    block_labels,
-    check_blocks,
-    listed,
-    read_measures,
-    read_scan_draws,
-)
-from pm_gaussdep.decomposition.pairs import Scan, scan_class, scan_numbers
+from pm_gaussdep._shared.table import Table
+from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
+from pm_gaussdep.decomposition import estimators, roles
+from pm_gaussdep.decomposition.atoms import ATOMS
+from pm_gaussdep.decomposition.calibration import Options
+from pm_gaussdep.decomposition.posterior import POSTERIORS
+from pm_gaussdep.decomposition.roles import Systems
 
 MAX_ROWS = 2_000_000
+ADJUSTMENTS = ("fdr", "fdr_by", "holm", "none")
 _QUANTITIES = (*ATOMS, "joint")
+_PER_TASK = 1024
 
 
 def pid_scan(
@@ -61,8 +57,9 @@ def pid_scan(
     target : column, or list of columns
         Each is a separate target: a number, or a class as in `pid_posterior`.
     sources : list of columns, optional
-        The default is every column that is not a target, a covariate, in ``groups`` or a column
-        of names. A target may be listed too; it is then a source for the other targets.
+        The default is every column that is not a target, a covariate, in ``groups``, or of
+        categories or dates. Booleans are refused. A target may be listed too; it is then a source
+        for the other targets.
     draws : int
         The number of draws behind each interval. With 0 the table holds the estimates alone.
     ci_prob : float, optional
@@ -108,113 +105,100 @@ def pid_scan(
       source_0 source_1
     1        a        c
     """
-    measures, unit, draws = read_measures(measure), nats_per(units), read_scan_draws(draws)
-    ci_prob = resolve_ci_prob(ci_prob)
+    options = Options(roles.read_measures(measure), roles.read_scan_draws(draws), autocorrelation)
+    measures, unit, ci_prob = options.measures, nats_per(units), resolve_ci_prob(ci_prob)
     check_choice("adjustment", adjustment, ADJUSTMENTS)
-    sources, target, covariates = map(listed, (sources, target, covariates))
-    named = {"the sources": sources, "the target": target, "covariates": covariates}
-    frame = routes.read_table(data, named, groups, whole=sources is None)
-    sources, targets, covariates = _choose(frame, sources, target, covariates, groups)
-    labels = list(dict.fromkeys([*sources, *targets]))
-    triplets = _triplets(labels, len(sources), targets, len(measures))
-    classes = _class_targets(frame, sources, targets, routes.gaussian_only(measures))
-    run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar)
-    seed = spawn_seeds(random_seed, 1)[0]
-    scan = Scan(measures, draws, ci_prob, seed, copula, autocorrelation, groups, run)
-    found = np.empty((len(triplets), len(measures), len(_QUANTITIES), 4))
-    numbers = [label for label in targets if label not in classes]
-    roles = routes.Roles(frame, [sources, [], numbers], covariates)
-    if not classes:
-        found = scan_numbers(roles, triplets, scan)
-    elif numbers:
-        own = _triplets(list(dict.fromkeys([*sources, *numbers])), len(sources), numbers, 1)
-        rows = ~np.isin(triplets[:, 2], [labels.index(label) for label in classes])
-        found[rows] = scan_numbers(roles, own, scan)
-    for label in classes:
-        others = [source for source in sources if source != label]
-        roles = routes.Roles(frame, [others, [], [label]], covariates)
-        if len(others) > 1:
-            found[triplets[:, 2] == labels.index(label)] = scan_class(roles, scan)
+    table = read_observations(data)
+    named = {"the targets": target, "covariates": covariates}
+    targets, covariates = roles.find_columns(table, named)
+    sources = (
+        roles.other_columns(table, targets + covariates, groups) if sources is None else sources
+    )
+    sources, _ = roles.find_columns(table, {"the sources": sources, "covariates": covariates})
+    triplets = _triplets(table.positions(sources), table.positions(targets), len(measures))
+    _check_sources(table, sources)
+    ends = pd.unique(triplets[:, 2])  # a target that is one of only two sources has no pair
+    alone = (Systems.one(table, [[], [], [table.labels[at]], []]) for at in ends)
+    kinds = [estimators.choose_estimator(one, estimators.gaussian_only(measures)) for one in alone]
 
-    names = label_index(labels)
-    table: dict[str, pd.Index | np.ndarray] = {
-        role: names[np.repeat(triplets[:, k], len(measures))]
+    run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar)
+    work = methodcaller("summarise", ci_prob, spawn_seeds(random_seed, 1)[0])
+    found = np.empty((len(triplets), len(measures), len(_QUANTITIES), 4))
+    for kind in dict.fromkeys(kinds):
+        rows = np.flatnonzero(np.isin(triplets[:, 2], ends[[own is kind for own in kinds]]))
+        columns = np.hstack([triplets[rows], np.tile(table.positions(covariates), (len(rows), 1))])
+        blocks = [*([table.labels[at]] for at in columns[0, :3]), covariates]
+        tasks, step = [], _PER_TASK if draws else 16 * _PER_TASK
+        for one in estimators.read_estimators(
+            kind, Systems(table, blocks, columns, groups, copula)
+        ):
+            one.warn_of_fit(jointly=False)
+            posterior = POSTERIORS[kind.name].fit(
+                one, options, partial(run, description="Effective rows")
+            )
+            starts = range(0, len(posterior.factors), step)
+            tasks += [(posterior.part(slice(at, at + step)),) for at in starts]
+        found[rows] = np.concatenate(run(work, tasks, description="Pairs"))
+
+    codes, used = pd.factorize(triplets.ravel())
+    names, codes = label_index(table.labels[at] for at in used), codes.reshape(triplets.shape)
+    result: dict[str, pd.Index | np.ndarray] = {
+        role: names[np.repeat(codes[:, k], len(measures))]
         for role, k in (("target", 2), ("source_0", 0), ("source_1", 1))
     }
     if not isinstance(measure, str):
-        table["measure"] = np.tile(measures, len(triplets))
+        result["measure"] = np.tile(measures, len(triplets))
     parts = {"": found[..., 0] / unit}
-    if draws:
+    if options.draws:
         p_values = found[..., 3]
         joint = np.tile(adjust(p_values[:, :1, -1], adjustment), len(measures))
         parts |= {"_lower": found[..., 1] / unit, "_upper": found[..., 2] / unit, "_p": p_values}
         parts["_q"] = np.dstack([adjust(p_values[..., :-1], adjustment), joint])
     for k, name in enumerate(_QUANTITIES):
-        table |= {name + suffix: part[..., k].ravel() for suffix, part in parts.items()}
-    result = pd.DataFrame(table, copy=False)
-    result.attrs = {"units": units, "ci_prob": ci_prob, "adjustment": adjustment}
-    result.attrs["measure"] = ", ".join(measures)
-    return result
+        result |= {name + suffix: part[..., k].ravel() for suffix, part in parts.items()}
+    frame = pd.DataFrame(result, copy=False)
+    frame.attrs = {"units": units, "ci_prob": ci_prob, "adjustment": adjustment}
+    frame.attrs["measure"] = ", ".join(measures)
+    return frame
 
 
-def _choose(
-    frame: pd.DataFrame,
-    sources: LabelsLike,
-    target: LabelsLike,
-    covariates: LabelsLike,
-    groups: GroupsLike,
-) -> tuple[list[Hashable], list[Hashable], list[Hashable]]:
-    known = frame.columns.tolist()
-    targets, conditions = block_labels(target, known), block_labels(covariates, known)
-    if sources is None:
-        numbers = number_columns(frame)
-        trials = [column.name for column in group_columns(frame, groups)]
-        taken = {*targets, *conditions, *trials}
-        sources = [
-            k for k in known if k not in taken and (k in numbers or not holds_names(frame[k]))
-        ]
-    sources = block_labels(sources, known)
-    for role, block in (("the sources", sources), ("the targets", targets)):
-        check_blocks({role: block, "covariates": conditions}, optional="covariates")
-    return sources, targets, conditions
-
-
-def _triplets(labels: list[Hashable], sources: int, targets: list[Hashable], each: int) -> Ints:
-    """Return the positions of two sources and a target in each row; sources come first."""
-    position = {label: index for index, label in enumerate(labels)}
-    ends = [position[label] for label in targets]
-    count = sum(math.comb(sources - (end < sources), 2) for end in ends)
+def _triplets(sources: Ints, targets: Ints, measures: int) -> Ints:
+    """Return the columns ``(triplet, 3)`` of each pair of sources with each other target."""
+    count = sum(math.comb(len(sources) - both, 2) for both in np.isin(targets, sources).tolist())
     if not count:
         raise ModelError("A scan needs at least two sources besides the target.")
-    check_limit(
-        "rows in the scan", count * each, MAX_ROWS, "Scan fewer targets or sources at once."
-    )
-    first, second = np.triu_indices(sources, 1)
-    kept = ((end, (first != end) & (second != end)) for end in ends)
+    remedy = "Scan fewer targets or sources at once."
+    check_limit("rows in the scan", count * measures, MAX_ROWS, remedy)
+    first, second = sources[np.array(np.triu_indices(len(sources), 1))]
+    kept = ((end, (first != end) & (second != end)) for end in targets)
     rows = [np.column_stack([first[k], second[k], np.full(k.sum(), end)]) for end, k in kept]
     return np.concatenate(rows)
 
 
-def _class_targets(
-    frame: pd.DataFrame, sources: list[Hashable], targets: list[Hashable], obstacle: str
-) -> list[Hashable]:
-    """Return the targets that are read as classes, and warn of what is read as numbers."""
-    require_columns(frame, [label for label in [*sources, *targets] if label not in frame.columns])
-    numbers = number_columns(frame)
-    if levelled := [k for k in sources if k not in numbers and routes.is_category(frame[k])]:
-        advice = "A scan takes sources of numbers. For categories, use gd.pid_posterior."
-        if text := [label for label in levelled if holds_text(frame[label])]:
-            raise DataError(f"The sources {join_labels(text)} hold categories. {advice}")
-        warn(
-            f"The categories in {join_labels(levelled)} are read as Gaussian numbers, so the "
-            f"result depends on their codes. {advice}",
-            DataWarning,
+def _check_sources(table: Table, sources: list[Hashable]) -> None:
+    """Refuse sources of categories, and warn of any that may hold their codes."""
+    # A fraction in the first row clears most columns, which is faster than a look at each.
+    if len(table) and (first := table.block(slice(0, 1), table.positions(sources))) is not None:
+        sources = [sources[at] for at in np.flatnonzero(first[0] == np.rint(first[0]))]
+    if levelled := [label for label in sources if estimators.is_categorical(table[label])]:
+        raise DataError(
+            f"The sources {join_labels(levelled)} hold categories, and a scan takes sources of "
+            f"numbers. For categories, use gd.pid_posterior. {estimators.AS_NUMBERS}"
         )
-    # One look at the first row clears most columns, which is faster than a look at each.
-    first = zip(frame.columns.tolist(), frame.iloc[0].tolist() if len(frame) else (), strict=False)
-    fractional = {
-        k for k, cell in first if k in numbers and isinstance(cell, float) and cell % 1 > 0
-    }
-    routes.warn_of_codes(frame, [k for k in sources if k not in fractional])
-    each = (routes.Roles(frame, [[], [], [label]], []) for label in targets)
-    return [one.blocks[2][0] for one in each if routes.choose_route(one, obstacle) == "classes"]
+    estimators.warn_of_codes(table, sources)
+
+
+def adjust(p_values: Floats, method: str) -> Floats:
+    """Return p-values adjusted for their number, taking the whole array as one family."""
+    if method == "none":
+        return p_values
+    flat = p_values.ravel()
+    if method == "holm":
+        order = np.argsort(flat)
+        adjusted = np.empty(len(flat))
+        adjusted[order] = np.maximum.accumulate(flat[order] * np.arange(len(flat), 0, -1))
+        return np.minimum(adjusted, 1).reshape(p_values.shape)
+    from scipy.stats import false_discovery_control  # slow to import, and workers never need it
+
+    rates = false_discovery_control(flat, method="bh" if method == "fdr" else "by")
+    return np.reshape(rates, p_values.shape)

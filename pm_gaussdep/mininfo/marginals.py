@@ -12,7 +12,7 @@ from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
 from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.types import Floats, LabelsLike
-from pm_gaussdep.decomposition.inputs.probabilities import labelled_table
+from pm_gaussdep.decomposition.joint_table import labelled_table
 from pm_gaussdep.mininfo.core.arrangements import Table
 from pm_gaussdep.mininfo.core.fitted.cells import Cells
 from pm_gaussdep.mininfo.core.fitted.conditional import CELLS

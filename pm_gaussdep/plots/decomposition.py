@@ -1,12 +1,13 @@
 """Figures of partial information decompositions."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.errors import DataError, ModelError
@@ -14,10 +15,19 @@ from pm_gaussdep._shared.labels import as_labels, join_labels
 from pm_gaussdep._shared.options import check_choice, resolve_ci_prob
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Draws
-from pm_gaussdep.decomposition.inputs.blocks import ROLES
-from pm_gaussdep.decomposition.recordings.results import PIDTest
-from pm_gaussdep.plots.recordings import draw_curves, mark_places
-from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes, inches_for, series_style, wrapped
+from pm_gaussdep.decomposition.roles import ROLES
+from pm_gaussdep.decomposition.surrogates import PIDTest
+from pm_gaussdep.plots.style import (
+    COLORMAP,
+    COLORS,
+    LINESTYLES,
+    MARKERS,
+    as_text,
+    get_axes,
+    inches_for,
+    series_style,
+    wrapped,
+)
 
 type Atoms = Draws | xr.DataArray | Mapping[Any, Atoms]
 
@@ -26,6 +36,8 @@ _MOST_SERIES = 28
 _MOST_TICKS = 40
 _LONGEST_NAME = 72
 _MEASURES = {"idep": "Idep", "mmi": "MMI", "broja": "BROJA"}
+#: The height of a row of significant points, as a share of the axes.
+_ROW = 0.025
 
 
 def _series(result: Atoms, var_name: str, along: Hashable) -> Iterator[tuple[str, xr.DataArray]]:
@@ -43,8 +55,8 @@ def _series(result: Atoms, var_name: str, along: Hashable) -> Iterator[tuple[str
         raise DataError("Expected the result of gd.pid, gd.pid_posterior or a gd.PID node.")
     others = [dim for dim in result.dims if dim not in ("atom", along, *_SAMPLE_DIMS)]
     for index in np.ndindex(*(result.sizes[dim] for dim in others)):
-        place = dict(zip(others, index, strict=True))
-        yield ", ".join(str(result[d].to_numpy()[k]) for d, k in place.items()), result.isel(place)
+        cell = dict(zip(others, index, strict=True))
+        yield ", ".join(str(result[d].to_numpy()[k]) for d, k in cell.items()), result.isel(cell)
 
 
 def _time_dim(result: Atoms) -> Hashable:
@@ -156,14 +168,14 @@ def plot_pid(
     tall = max(4.2, 1.4 + 0.22 * sum(key.count("\n") + 1 for key in keys))
     ax = get_axes(ax, (7.2 + (0.7 + inches_for(keys) if keys else 0), tall))
     if curves:
-        draw_curves(ax, series, names, along, share)
+        _draw_curves(ax, series, names, along, share)
     else:
         _draw_points(ax, series, names, share)
     ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     if test:
         if len(series) > 1:
             raise DataError("A test marks one decomposition. Select one measure or condition.")
-        mark_places(ax, test, series[0][1], along, alpha)
+        _mark_significant(ax, test, series[0][1], along, alpha)
         kind = "corrected" if test.cluster is None else "clusters with"
         note = "; ".join(filter(None, [note, f"bars: {kind} p ≤ {alpha:g}"]))
     about, others, measure, contrast = (
@@ -194,14 +206,14 @@ def _draw_points(
     handles = []
     for number, (label, atoms) in enumerate(series):
         draws = atoms.transpose(..., "atom").to_numpy().reshape(-1, atoms.sizes["atom"])
-        places = np.arange(draws.shape[1]) + 0.6 * ((number + 0.5) / len(series) - 0.5)
+        positions = np.arange(draws.shape[1]) + 0.6 * ((number + 0.5) / len(series) - 0.5)
         style: dict[str, Any] = series_style(number) | {"linestyle": "none"}
         if number // 7 % 2:  # the shapes have run out
             style["markerfacecolor"] = "white"
         if share and len(draws) > 1:
             ends = np.quantile(draws, [(1 - share) / 2, (1 + share) / 2], axis=0)
-            ax.vlines(places, ends[0], ends[1], color=style["color"])
-        handles += ax.plot(places, np.median(draws, axis=0), label=as_text(label), **style)
+            ax.vlines(positions, ends[0], ends[1], color=style["color"])
+        handles += ax.plot(positions, np.median(draws, axis=0), label=as_text(label), **style)
     ax.set_xticks(range(len(names)), names)
     ax.set(xlabel="Atom", xlim=(-0.5, len(names) - 0.5))
     if series[0][0]:
@@ -260,9 +272,9 @@ def plot_pid_scan(
     codes, names = pd.factorize(pd.concat([scan["source_0"], scan["source_1"]]))
     first, second = codes.reshape(2, -1)
     values, adjusted = np.full((2, len(names), len(names)), np.nan)
-    for side, place in enumerate([(first, second), (second, first)]):
+    for side, cell in enumerate([(first, second), (second, first)]):
         column = f"unique_{side}" if atom == "unique" else atom
-        values[place], adjusted[place] = scan[column], scan.get(f"{column}_q", np.nan)
+        values[cell], adjusted[cell] = scan[column], scan.get(f"{column}_q", np.nan)
 
     tall = max(4.4, 1 + 0.13 * min(len(names), _MOST_TICKS)) + inches_for(names, 8)
     ax = get_axes(ax, (tall + 1.2, tall))
@@ -285,3 +297,81 @@ def plot_pid_scan(
         xlabel="Other source", ylabel="Unique to" if atom == "unique" else "Source", facecolor="0.8"
     )
     return ax
+
+
+def _axis(atoms: xr.DataArray, along: Hashable) -> np.ndarray:
+    positions = atoms[along].to_numpy()
+    if positions.dtype.kind == "m":
+        return positions / np.timedelta64(1, "s")
+    if positions.dtype.kind not in "iufM":
+        raise DataError(f"The coordinate {along!r} must hold numbers or times to draw along it.")
+    return positions
+
+
+def _draw_curves(
+    ax: Axes,
+    series: Sequence[tuple[str, xr.DataArray]],
+    names: Sequence[str],
+    along: Hashable,
+    ci_prob: float | None,
+) -> None:
+    """Draw a median for each atom, in a band unless ``ci_prob`` is None. Series get markers."""
+    if len(series) > len(MARKERS):
+        raise DataError(
+            f"There are {len(series)} decompositions along {along!r}; select 1 to {len(MARKERS)}, "
+            "as with result.posterior['pid'].sel(...)."
+        )
+    styles: list[dict[str, Any]] = [
+        {"color": COLORS[k], "linestyle": LINESTYLES[k % 4]} for k in range(len(names))
+    ]
+    handles, texts = [Line2D([], [], **style) for style in styles], list(names)
+    for (label, unsorted), shape in zip(series, MARKERS, strict=False):
+        atoms = unsorted.sortby(along) if along in unsorted.coords else unsorted
+        positions, marker = _axis(atoms, along), shape if len(series) > 1 else "none"
+        draws = (
+            atoms.transpose(..., "atom", along).to_numpy().reshape(-1, len(names), len(positions))
+        )
+        tail = (1 - (ci_prob or 0)) / 2
+        ends = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0).swapaxes(0, 1)
+        for (low, median, high), style in zip(ends, styles, strict=True):
+            if len(draws) > 1:
+                ax.fill_between(positions, low, high, color=style["color"], alpha=0.18, linewidth=0)
+            ax.plot(
+                positions, median, marker=marker, markevery=len(positions) // 20 + 1, ms=4, **style
+            )
+        if len(series) > 1:
+            handles.append(Line2D([], [], color="0.3", marker=marker, linestyle="none"))
+            texts.append(as_text(label))
+    ax.legend(handles, texts, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    coordinate = series[0][1][along]
+    unit = "s" if coordinate.dtype.kind == "m" else coordinate.attrs.get("units")
+    ax.set_xlabel(as_text(f"{along} ({unit})" if unit else along))
+    ax.margins(x=0)
+
+
+def _mark_significant(
+    ax: Axes, test: PIDTest, atoms: xr.DataArray, along: Hashable, alpha: float
+) -> None:
+    """Draw a row of bars under the curves for each atom, where the test passes ``alpha``."""
+    p_values = test.p_value
+    own = {
+        dim: atoms[dim].item()
+        for dim in p_values.dims
+        if dim in atoms.coords and not atoms[dim].ndim
+    }
+    p_values = p_values.sel(own)
+    if set(p_values.dims) != {"atom", along}:
+        raise DataError(
+            f"The test has the dimensions {join_labels(p_values.dims)}, and the figure needs "
+            f"{along!r} and 'atom' alone. Select the same entry of the others in the result."
+        )
+    p_values = p_values.sortby(along) if along in p_values.coords else p_values
+    positions = np.asarray(ax.convert_xunits(_axis(p_values, along)), dtype=float)
+    edges = np.r_[positions[0], (positions[1:] + positions[:-1]) / 2, positions[-1]]
+    names, (bottom, top) = atoms["atom"].to_numpy().tolist(), ax.get_ylim()
+    for row, name in enumerate(names):
+        passes = p_values.sel(atom=name).to_numpy() <= alpha
+        starts, stops = np.flatnonzero(np.diff(np.r_[0, passes, 0])).reshape(-1, 2).T
+        heights = np.full(len(starts), bottom - row * _ROW * (top - bottom))
+        ax.hlines(heights, edges[starts], edges[stops], color=COLORS[row], linewidth=3)
+    ax.set_ylim(bottom - len(names) * _ROW * (top - bottom), top)

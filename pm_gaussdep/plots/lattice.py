@@ -9,8 +9,8 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import LineStyleType
 
 from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep.decomposition.inputs.blocks import ROLES
 from pm_gaussdep.decomposition.lattice import DependencyLattice
+from pm_gaussdep.decomposition.roles import ROLES
 from pm_gaussdep.plots.style import (
     COLORS,
     EdgeLabels,

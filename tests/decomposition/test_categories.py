@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition.core import categorical, mixtures
+from pm_gaussdep.decomposition import categorical, mixtures
 from tests.decomposition import reference as ref
 
 ROLES = {"sources": ("a", "b"), "target": "s"}
@@ -211,24 +211,35 @@ def test_tuples_of_turns_go_straight_in():
     assert covers(found, [0, 0, 0, 1 - stats.entropy([0.2, 0.8], base=2)])
 
 
-NUMBERS = mixture().assign(s=lambda d: (d["s"] == "car") * 1.0)
+FLAGS = mixture().assign(s=lambda d: d["s"] == "car")
 
 
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (NUMBERS, {"measure": "broja"}, "BROJA has no estimator"),
-        (NUMBERS, {"prior_cov": np.eye(3), "prior_rows": 1}, "prior_cov needs"),
-        (NUMBERS.assign(a=NUMBERS["a"] > 0), {}, "MinInfoModel"),
-        (NUMBERS.assign(s=pd.Categorical(np.arange(600) * 7 % 40)), {}, "Too many classes"),
-        (NUMBERS.assign(s=np.arange(600) % 3), {}, r"astype\({'s': 'category'}\)"),
+        (FLAGS, {"measure": "broja"}, "'s'. BROJA has no estimator"),
+        (FLAGS, {"prior_cov": np.eye(3), "prior_rows": 1}, "prior_cov needs"),
+        (FLAGS.assign(a=FLAGS["a"] > 0, s=FLAGS["b"] + FLAGS["a"]), {}, "gd.fit_mininfo"),
+        (FLAGS.assign(s=pd.Categorical(np.arange(600) * 7 % 40)), {}, "Too many classes"),
     ],
 )
-def test_what_has_no_estimator_stays_gaussian_with_a_warning(data, options, message):
-    with pytest.warns(gd.DataWarning, match=message):
-        found = draw(data, **options)
+@pytest.mark.filterwarnings("ignore:Only a few whole")
+def test_categories_with_no_estimator_are_refused_until_made_numbers(data, options, message):
+    with pytest.raises(gd.GaussdepError, match=rf"{message}.*astype\(float\)"):
+        draw(data, **options)
     nudged = data.astype(float) + 1e-9 * np.random.default_rng(0).normal(size=data.shape)
+    found = draw(data.astype(float), **options)
     np.testing.assert_allclose(found, draw(nudged, **options), atol=1e-6)
+
+
+def test_a_scan_refuses_boolean_sources_and_codes_give_a_warning():
+    data = FLAGS.assign(c=FLAGS["a"] > 0)
+    with pytest.raises(gd.DataError, match=r"'c' hold categories.*astype\(float\)"):
+        gd.pid_scan(data, target="s", **QUIET)
+    with pytest.warns(gd.DataWarning, match="few whole numbers occur in 'c'"):
+        gd.pid_scan(data.astype({"c": float}), target="s", draws=0, **QUIET)
+    with pytest.warns(gd.DataWarning, match="few whole numbers occur in 's'"):
+        draw(FLAGS.assign(s=np.arange(600) % 3))
 
 
 DATA = mixture()
@@ -238,14 +249,14 @@ DATA = mixture()
     ("data", "options", "message"),
     [
         (DATA, {"measure": "broja"}, "BROJA"),
-        (DATA, {"sources": ("a", "s"), "target": "b"}, r"gd.pid\(model, sources=\('a', 's'\)"),
-        (DATA, {"target": DATA["s"]}, "vector of 600 values was given as the target"),
-        (DATA, {"target": np.arange(600) % 2}, "vector of 600"),
-        (DATA, {"sources": (DATA[["a"]].to_numpy(), "b")}, "given as source 0"),
+        (DATA, {"sources": ("a", "s"), "target": "b"}, r"categories \('s'\) and numbers"),
+        (DATA, {"target": DATA["s"]}, "in the target.*not a vector"),
+        (DATA, {"target": np.arange(600) % 2}, "not a vector"),
+        (DATA, {"sources": (DATA[["a"]].to_numpy(), "b")}, "flat list"),
         (DATA.assign(a=DATA["a"].astype(str)), {}, "stored as text"),
-        (DATA.assign(s=np.tile(["1", "2", "catch"], 200)), {}, "astype"),
+        (DATA.assign(s=np.tile(["1", "2", "catch"], 200)), {}, "'catch' in row 2"),
         (DATA.assign(s=DATA["s"].where(DATA.index != 7)), {}, r"Missing values .* \(rows 7\)"),
-        (DATA.assign(s=[[1, 2]] * 600), {}, r"such as \[1, 2\]"),
+        (DATA.assign(s=[[1, 2]] * 600), {}, r"holds \[1, 2\] in row 0"),
         (DATA.assign(s="face"), {}, "one class 'face'"),
         (DATA.assign(a=(DATA["s"] == "car") * 0.5), {}, "'a' do not vary within"),
         (DATA.assign(a=DATA["b"] + (DATA["s"] == "car")), {}, "within each class"),
@@ -253,17 +264,16 @@ DATA = mixture()
         (DATA.assign(**dict.fromkeys("abs", DATA.index.map(lambda k: f"c{k % 22}"))), {}, "10,648"),
     ],
 )
-def test_bad_input_is_named_and_no_class_is_called_missing(data, options, message):
-    with pytest.raises(gd.GaussdepError, match=message) as caught:
+def test_bad_input_is_named(data, options, message):
+    with pytest.raises(gd.GaussdepError, match=message):
         draw(data, **options)
-    assert "na_values" not in str(caught.value)
 
 
 def test_the_lattice_tests_point_to_the_posterior():
     with pytest.raises(gd.ModelError, match="pid_posterior"):
         gd.lattice_test(DATA, **ROLES)
-    with pytest.warns(gd.DataWarning, match="pid_posterior"):
-        gd.zero_probability(NUMBERS, draws=9, **ROLES)
+    with pytest.raises(gd.ModelError, match="pid_posterior"):
+        gd.zero_probability(FLAGS, draws=9, **ROLES)
 
 
 def test_samples_where_coverage_fell_short_give_a_warning():
@@ -272,7 +282,7 @@ def test_samples_where_coverage_fell_short_give_a_warning():
     with pytest.warns(gd.ReliabilityWarning, match="all but 4 of the rows"):
         draw(gate(lambda a, b: a ^ np.isin(np.arange(300), [3, 70, 150, 290]), 300))
     wide = mixture(np.zeros((2, 6)), 50, cov=np.eye(6)).assign(g=np.sin(np.arange(50.0) ** 2))
-    with pytest.warns(gd.ReliabilityWarning, match="8 for each column"):
+    with pytest.warns(gd.ReliabilityWarning, match="from 56 rows"):
         draw(wide, sources=(list("abc"), list("defg")))
 
 
@@ -309,8 +319,10 @@ def test_tied_sources_warn_only_under_mmi_in_short_samples(call):
 def test_a_total_or_an_empty_row_is_named_beside_a_class(call):
     data = DATA.assign(a=DATA["a"] + 5).set_axis(DATA.index + 1000)
     data.loc[5000] = [data["a"].sum(), data["b"].sum(), "Total"]
-    with pytest.warns(gd.DataWarning, match=r"row 5000 \(position 600\) has 'Total' in 's'"):
+    with pytest.warns(gd.DataWarning) as seen:
         call(data)
+    assert "row 5000 (position 600) has 'Total' in 's'" in str(seen[0].message)
+    assert "Row 5000 holds the sum" in str(seen[1].message)
     data.loc[5000] = np.nan
     with pytest.raises(gd.DataError, match="5000"):
         call(data)

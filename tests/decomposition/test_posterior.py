@@ -185,9 +185,13 @@ def test_a_warning_outside_the_verified_range(sizes, rows):
         (DATA[:2], {}, "Too few rows: there are 2 for the 3 columns 'a', 'b', 'y'.*Use more"),
         (DATA.assign(b=DATA["a"]), {}, "'b' is a duplicate.*of 'a'. Drop"),
         (DATA.assign(b=0.1), {}, "Constant columns.*'b'. Drop"),
-        (DATA.assign(y=DATA["a"] - DATA["b"]), {}, "target 'y'.*exact linear function of 'a', 'b'"),
-        (DATA.assign(y=DATA["a"] + DATA["b"]).astype("float32"), {}, "target 'y'"),
-        (DATA.assign(y=np.exp(DATA["a"])), {"copula": True}, "monotone.*of 'a',"),
+        (
+            DATA.assign(y=DATA["a"] - DATA["b"]),
+            {},
+            "'y' is a duplicate or an exact linear function of 'a', 'b'",
+        ),
+        (DATA.assign(y=DATA["a"] + DATA["b"]).astype("float32"), {}, "'y' is a duplicate"),
+        (DATA.assign(y=np.exp(DATA["a"])), {"copula": True}, "monotone.*of 'a'"),
         (
             DATA.assign(b=DATA["b"].mask(DATA.index == 7)),
             {},
@@ -262,7 +266,7 @@ def test_calibration_of_a_network_posterior_under_an_intervention():
 
 
 def test_the_copula_does_not_hide_an_exact_sum_or_take_an_outlier_for_one():
-    with pytest.raises(gd.DataError, match=r"target 'y' is collinear.*'a', 'b'"):
+    with pytest.raises(gd.DataError, match=r"'y' is a duplicate.*'a', 'b'"):
         draw(DATA.assign(y=2 * DATA["a"] - DATA["b"] + 3), copula=True)
     wild, tame = DATA.copy(), DATA.copy()
     wild.iloc[0], tame.iloc[0] = 1e12, 10.0

@@ -71,7 +71,7 @@ def test_autocorrelation_is_corrected_for_each_triplet():
     ("data", "options", "message"),
     [
         (DATA.assign(e=DATA["b"]), {}, "'e' is a duplicate.*'b'"),
-        (DATA.assign(y=DATA["b"] + DATA["d"]), {}, "target 'y'.*'b', 'd'"),
+        (DATA.assign(y=DATA["b"] + DATA["d"]), {}, "'y' is a duplicate.*'b', 'd'"),
         (DATA.assign(c=1.0), {}, "Constant.*'c'"),
         (DATA[["a", "y"]], {}, "at least two sources"),
         (DATA, {"adjustment": "bonf"}, "adjustment must be"),
@@ -98,3 +98,9 @@ def test_a_long_scan_has_the_intervals_of_a_short_one_and_estimates_come_alone()
     alone = gd.pid_scan(data, draws=0, **options)
     assert alone.shape[1] == 8
     np.testing.assert_allclose(alone, long[alone.columns])
+
+
+@pytest.mark.filterwarnings("ignore:Only a few whole")
+def test_a_target_that_leaves_no_pair_has_no_row():
+    table = scan(DATA.assign(z=(DATA["z"] > 0) * 1), target=["z", "y"], sources=["a", "z"], draws=0)
+    assert table["target"].tolist() == ["y"]

@@ -111,7 +111,7 @@ def test_a_decomposition_of_the_readings_or_of_the_levels():
     with pytest.warns(gd.ReliabilityWarning, match="1 of 2 draws"):
         atoms = gd.pid(gd.SEM(PATHWAY.net, 0, [[0.5] * 9, [2] * 9], 1), **roles)
     assert np.isnan(atoms).sum("atom").values.tolist() == [0, 4]
-    for source, message in [("MEKi", "is an input.*no variance"), ("load", "is a hidden cause")]:
+    for source, message in [("MEKi", "'MEKi'.*Inputs"), ("load", "'load'.*hidden causes")]:
         with pytest.raises(gd.ModelError, match=message):
             gd.pid(PATHWAY, sources=(source, "MEK"), target="ERK")
     with pytest.raises(gd.ModelError, match="needs a SEM"):

@@ -1,0 +1,257 @@
+"""The atoms of a decomposition, and the Gaussian formulas behind them (Kay and Ince, 2018).
+
+Every kind of distribution gives the same few `Informations`, from which `form_atoms` makes the
+atoms. Values are in nats, and nothing here is labelled or checked. One formula serves NumPy arrays
+and PyTensor tensors alike, and leading dimensions are batches.
+
+A covariance enters as its lower Cholesky factor, ordered first source, second source, target. The
+trailing block of a factor is the factor of the conditional covariance, so conditioning is slicing.
+The module ends with the biases and the p-values that normal theory gives a sample covariance.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import digamma, fdtrc, stdtr
+
+from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.types import Array, Floats
+from pm_gaussdep.decomposition import factors as la
+
+ATOMS = ("redundant", "unique_0", "unique_1", "synergy")
+MEASURES = ("idep", "mmi", "broja")
+#: Differences at whose zero a measure changes branch: I(X0; Y) - I(X1; Y), and Idep's synergy. The
+#: columns follow the first five fields of `Informations`.
+TIES = np.array([[1.0, -1, 0, 0, 0], [-1, -1, 1, 1, 0]])
+
+#: The number of columns in the first source, the second source and the target.
+type Sizes = Sequence[int]
+
+
+class Residuals(NamedTuple):
+    """Cholesky factors of the target's covariance given nothing, each source, and both."""
+
+    target: Array
+    first: Array
+    second: Array
+    joint: Array
+
+    def less(self, first: float, second: float, joint: float) -> "Residuals":
+        """Return residuals inflated evenly, so that the three informations fall by this much."""
+        width = self.target.shape[-1]
+        pairs = zip(self[1:], (first, second, joint), strict=True)
+        return Residuals(self.target, *(factor * np.exp(bias / width) for factor, bias in pairs))
+
+
+class Informations(NamedTuple):
+    """All that the atoms depend on, whichever kind of distribution gave it."""
+
+    first: Array  #: I(X0; Y)
+    second: Array  #: I(X1; Y)
+    joint: Array  #: I(X0, X1; Y)
+    markov: Array  #: I(X0; X1) under M7, where the sources are independent given the target
+    lesser: Array  #: the smaller unique information of BROJA; 0 unless it was asked for
+    #: I(X0, X1; Y) under M8, which keeps every pair; None where that is the distribution itself
+    pairwise: Array | None = None
+
+
+def block_slices(sizes: Sizes) -> list[slice]:
+    """Return the slices of consecutive blocks."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def residuals(factor: Array, sizes: Sizes) -> Residuals:
+    """Return what is left of the target's covariance after each regression."""
+    first, second, target = block_slices(sizes)
+    both = slice(0, second.stop)
+    joint = factor[..., target, target]
+    given_first = la.gram(factor[..., target, first.stop :])
+    marginal = given_first + la.gram(factor[..., target, first])
+    rows = factor[..., second, both]
+    cross = la.matmul(rows, factor[..., target, both].mT)
+    explained = la.solve_lower(la.cholesky(la.gram(rows)), cross)
+    given_second = marginal - la.gram(explained.mT)
+    return Residuals(
+        la.cholesky(marginal), la.cholesky(given_first), la.cholesky(given_second), joint
+    )
+
+
+def informations(left: Residuals, width: int, *, broja: bool = False) -> Informations:
+    """Return the informations about a target of ``width`` columns."""
+    whole = la.log_volume(left.target)
+    xp = backend(whole).xp
+    first, second, joint = (whole - la.log_volume(factor) for factor in left[1:])
+    ratio = la.solve_lower(left.first, left.second)
+    share = la.solve_lower(left.target, left.second)
+    # Under M7 the sources add their precisions; this is what the first adds to the second.
+    gain = la.gram(ratio.mT) - la.gram(share.mT) + np.eye(width)
+    markov = first - la.log_volume(la.cholesky(gain))
+    lesser = xp.zeros_like(first)
+    if broja and width > 1:
+        logs = la.log_singular_values(ratio)
+        lesser = xp.minimum(xp.maximum(logs, 0).sum(axis=-1), xp.maximum(-logs, 0).sum(axis=-1))
+    return Informations(first, second, joint, markov, lesser)
+
+
+def form_atoms(found: Informations, measures: Sequence[str]) -> Array:
+    """Return atoms of shape ``(..., measure, atom)``, which are never negative.
+
+    Informations that no covariance has, through rounding or a correction, are first moved to the
+    nearest bound. Each zero atom is a number less itself, and so is exactly zero.
+    """
+    xp = backend(found.first).xp
+    first, second = xp.maximum(found.first, 0), xp.maximum(found.second, 0)
+    most = xp.minimum(first, second)
+    overlap = most - xp.maximum(found.joint - xp.maximum(first, second), 0)
+    bound = overlap
+    if found.pairwise is not None:
+        bound = xp.maximum(first + second - found.pairwise, overlap)
+    least = xp.minimum(xp.maximum(xp.maximum(found.markov, bound), 0), most)
+
+    def redundancy(measure: str) -> Array:
+        if measure == "broja":
+            return xp.maximum(most - xp.maximum(found.lesser, 0), least)
+        return least if measure == "idep" else most
+
+    rows = [(r, first - r, second - r, r - overlap) for r in map(redundancy, measures)]
+    atoms = np.array(rows) if xp is np else xp.stack([xp.stack(row) for row in rows])
+    return atoms.transpose(*range(2, atoms.ndim), 0, 1)
+
+
+def clean_atoms(found: Informations, measures: Sequence[str]) -> Array:
+    """Return the atoms of numbers, with exact zeros in place of rounding errors."""
+    atoms = form_atoms(found, measures)
+    return atoms * (atoms > 1e-13)
+
+
+def atoms_of_factor(
+    factor: Array, sizes: Sizes, measures: Sequence[str], dof: float | None = None
+) -> Array:
+    """Return atoms of shape ``(..., measure, atom)``, less the bias of ``dof`` degrees."""
+    left = residuals(factor, sizes)
+    if dof is not None:
+        left = left.less(*plugin_biases(sizes, dof))
+    return form_atoms(informations(left, sizes[2], broja="broja" in measures), measures)
+
+
+def with_joint(atoms: Floats, axis: int = -1) -> Floats:
+    """Return the four atoms along ``axis`` and then their sum, the joint information."""
+    return np.concatenate([atoms, atoms.sum(axis=axis, keepdims=True)], axis=axis)
+
+
+def interval_ends(draws: Floats, ci_prob: float) -> Floats:
+    """Replace the last axis by the ends of an equal-tailed interval, sorting ``draws`` in place."""
+    draws.sort()  # several times faster than np.quantile
+    ends = (draws.shape[-1] - 1) * np.array([1 - ci_prob, 1 + ci_prob]) / 2
+    low, high = draws[..., ends.astype(int)], draws[..., ends.astype(int) + 1]
+    return low + ends % 1 * (high - low)
+
+
+def log_volume_of_rows(rows: Array) -> Array:
+    """Return half the log-determinant of the variables that some rows of a factor stand for."""
+    return la.log_volume(la.cholesky(la.gram(rows)))
+
+
+def dependence(factor: Array, sizes: Sizes) -> Array:
+    """Return the total correlation of consecutive blocks: for two, their mutual information."""
+    terms = [
+        log_volume_of_rows(factor[..., block, : block.stop])
+        - la.log_volume(factor[..., block, block])
+        for block in block_slices(sizes)[1:]
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def o_information_of_factor(factor: Array, sizes: Sizes) -> Array:
+    """Return the O-information of consecutive blocks (Rosas et al., 2019)."""
+    identity = np.eye(sum(sizes))
+    if not is_tensor(factor):
+        identity = np.broadcast_to(identity.astype(factor.dtype), factor.shape)
+    inverse = la.solve_lower(factor, identity)
+    # A block's entropy, and its entropy given the rest, which comes from the precision.
+    terms = [
+        log_volume_of_rows(factor[..., block, : block.stop])
+        - log_volume_of_rows(inverse[..., block.start :, block].mT)
+        for block in block_slices(sizes)
+    ]
+    return sum(terms, -2 * la.log_volume(factor))
+
+
+def volume_bias(size: int, dof: float) -> float:
+    """Return the mean of half the log-determinant of a Wishart matrix whose scale is I / 2."""
+    return float(digamma((dof - np.arange(size)) / 2).sum()) / 2
+
+
+def dependence_bias(sizes: Sizes, dof: float) -> float:
+    """Return the exact bias of `dependence` for a sample covariance, whatever the true one."""
+    return sum(volume_bias(size, dof) for size in sizes) - volume_bias(sum(sizes), dof)
+
+
+def plugin_biases(sizes: Sizes, dof: float | Sequence[float]) -> tuple[float, ...]:
+    """Return the biases of I(X0; Y), I(X1; Y) and I(X0, X1; Y); ``dof`` may differ for each."""
+    first, second, target = sizes
+    pairs = zip((first, second, first + second), np.broadcast_to(dof, 3), strict=True)
+    return tuple(dependence_bias((size, target), degrees) for size, degrees in pairs)
+
+
+def atom_p_values(p: Floats, q: Floats, r: Floats, dof: Floats, measure: str) -> Floats:
+    """Return p-values ``(triplet, 5)``: for the four atoms, then for the joint information.
+
+    The system is scalar, with the correlations p between the sources, and q and r of each with the
+    target. An atom is zero on a union of simple hypotheses about those. It is shown to be positive
+    only when all are rejected, so its p-value is the largest of theirs, as in an
+    intersection-union test.
+    """
+    first, second = _correlation_test(q, dof - 1), _correlation_test(r, dof - 1)
+    first_given = _correlation_test(_partial(q, p, r), dof - 2)
+    second_given = _correlation_test(_partial(r, p, q), dof - 2)
+    unique = np.maximum([first, second], [first_given, second_given])
+    synergy = np.maximum(first_given, second_given)
+    if measure == "idep":
+        near, far = _partial(p, q, r), _wald(_past_far_boundary, p, q, r, dof)
+        outside = np.maximum(_correlation_test(near, dof - 2), _two_sided(far, dof - 2))
+        synergy = np.where(near * far > 0, np.maximum(synergy, outside), 1.0)
+    else:  # MMI, which BROJA equals for a scalar target: a source is unique if it is the stronger
+        minus = _wald(lambda p, q, r: np.arctanh(q) - np.arctanh(r), p, q, r, dof)
+        plus = _wald(lambda p, q, r: np.arctanh(q) + np.arctanh(r), p, q, r, dof)
+        unequal = _two_sided(np.minimum(np.abs(minus), np.abs(plus)), dof - 2)
+        stronger = [np.abs(q) > np.abs(r), np.abs(r) > np.abs(q)]
+        unique = np.where(stronger, np.maximum(unique, unequal), 1.0)
+    unexplained = (1 - q**2) * (1 - _partial(r, p, q) ** 2)
+    joint = fdtrc(2, dof - 2, (1 / unexplained - 1) * (dof - 2) / 2)
+    return np.column_stack([np.maximum(first, second), *unique, synergy, joint])
+
+
+def _two_sided(t: Floats, dof: Floats) -> Floats:
+    return 2 * stdtr(dof, -np.abs(t))
+
+
+def _correlation_test(value: Floats, dof: Floats) -> Floats:
+    return _two_sided(value * np.sqrt(dof / (1 - value**2)), dof)
+
+
+def _partial(value: Floats, one: Floats, other: Floats) -> Floats:
+    return (value - one * other) / np.sqrt((1 - one**2) * (1 - other**2))
+
+
+def _wald(function: Callable[..., Floats], p: Floats, q: Floats, r: Floats, dof: Floats) -> Floats:
+    """Return the t statistic of a smooth function of the correlations, by the delta method."""
+    point = np.array([p, q, r])
+    steps = 1e-20j * np.eye(3)[..., None]
+    gp, gq, gr = (function(*(point + step)).imag / 1e-20 for step in steps)
+    one = np.ones_like(p)
+    corr = np.array([[one, p, q], [p, one, r], [q, r, one]])
+    # The gradient with respect to the covariance, whose diagonal rescales the correlations.
+    slope = np.array(
+        [[-gp * p - gq * q, gp, gq], [gp, -gp * p - gr * r, gr], [gq, gr, -gq * q - gr * r]]
+    )
+    product = np.einsum("ijn,jkn->ikn", slope, corr)
+    variance = np.einsum("ijn,jin->n", product, product) / 2 / (dof - 2)
+    return function(p, q, r) / np.sqrt(variance + 1e-300)
+
+
+def _past_far_boundary(p: Floats, q: Floats, r: Floats) -> Floats:
+    """Idep's synergy is zero for p between q r and the root of this function."""
+    return (p + q * r) * (q**2 + r**2 - 2 * (q * r) ** 2) - 2 * q * r * (1 - (q * r) ** 2)

@@ -1,1 +1,0 @@
-"""The mathematics of time series, of many tests, and of populations of subjects."""

@@ -1,1 +1,0 @@
-"""Decompositions along time, across subjects, and from the past of series to their future."""

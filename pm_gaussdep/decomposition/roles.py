@@ -1,0 +1,218 @@
+"""Which variables play which role: the two sources, the target, and those that are given.
+
+A *block* is the variables of one role. A *system* is one choice of columns for every block, and
+`Systems` is a batch of them: one for a plain table, one for each pair of a scan, or one for each
+time point of a recording.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_gaussdep._shared.containers import read_observations
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, suggest
+from pm_gaussdep._shared.options import check_choice, check_count, check_limit
+from pm_gaussdep._shared.table import Table
+from pm_gaussdep._shared.types import GroupsLike, Ints, LabelsLike, TableLike
+from pm_gaussdep.decomposition.atoms import MEASURES
+
+#: Two sources, each one label or several.
+type Sources = Iterable[LabelsLike]
+#: Blocks of variables, under the names that messages use.
+type Blocks = Mapping[str, LabelsLike]
+
+ROLES = ("source_0", "source_1", "target")
+MAX_VARIABLES = 10_000
+MAX_DRAWS = 1_000_000
+#: The blocks that may be empty.
+_OPTIONAL = ("given", "covariates")
+
+
+@dataclass(frozen=True)
+class Systems:
+    """A batch of systems among the columns of one table.
+
+    Attributes
+    ----------
+    blocks
+        The user's labels for the first source, the second source, the target and the covariates.
+    columns
+        Of shape ``(system, column)``: where the table has each system's columns, in that order.
+    groups, copula
+        As in `pid_posterior`: the trial of each row, and whether to take normal scores.
+    dims, coords
+        For a recording, the dimensions over which the batch runs, with their lengths and labels.
+    """
+
+    table: Table
+    blocks: list[list[Hashable]]
+    columns: Ints
+    groups: GroupsLike = None
+    copula: bool = False
+    dims: dict[Hashable, int] = field(default_factory=dict)
+    coords: dict[Hashable, xr.Variable] = field(default_factory=dict)
+
+    @classmethod
+    def one(cls, table: Table, blocks: list[list[Hashable]]) -> Self:
+        """Return a batch of one system, whose four blocks are columns of the table."""
+        return cls(table, blocks, table.positions(k for block in blocks for k in block)[None])
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of columns in each source and in the target."""
+        return [len(block) for block in self.blocks[:3]]
+
+    def labels(self, block: int, system: int = 0) -> list[Hashable]:
+        """Return the table's labels for one block of one system."""
+        start = sum(map(len, self.blocks[:block]))
+        own = self.columns[system, start : start + len(self.blocks[block])]
+        return [self.table.labels[at] for at in own]
+
+    def distinct(self, blocks: int) -> tuple[list[Hashable], Ints]:
+        """Return each column of the first few blocks once, and each system's positions in them."""
+        columns = self.columns[:, : sum(self.sizes[:blocks])]
+        members, used = pd.factorize(columns.ravel())
+        return [self.table.labels[at] for at in used], members.reshape(columns.shape)
+
+    def refuse_dims(self, *taken: str) -> None:
+        """Refuse dimensions or coordinates whose names the result needs."""
+        if clash := [name for name in taken if name in self.dims or name in self.coords]:
+            raise ModelError(
+                f"The result has a dimension {join_labels(clash)} of its own. Rename that of the "
+                f"data, as with data.rename({clash[0]}='{clash[0]}_'), or select from it."
+            )
+
+
+def read_measures(measure: str | Sequence[str]) -> list[str]:
+    """Return one measure, or several, as a list."""
+    measures = [check_choice("measure", str(one), MEASURES) for one in as_labels(measure)]
+    if not measures or repeated(measures):
+        raise ModelError(f"measure must name each measure once, not {measure!r}.")
+    return measures
+
+
+def read_draws(draws: int, minimum: int = 1) -> int:
+    """Return a checked number of draws."""
+    draws = check_count("draws", draws, minimum)
+    check_limit("draws", draws, MAX_DRAWS, "A few thousand are enough for an interval.")
+    return draws
+
+
+def read_scan_draws(draws: int) -> int:
+    """Return enough draws for an interval, or 0 for none."""
+    return read_draws(draws, 2 if read_draws(draws, 0) else 0)
+
+
+def read_pair(name: str, blocks: Sources) -> list[LabelsLike]:
+    """Return the two blocks of the argument ``name``."""
+    ordered = isinstance(blocks, Iterable) and not isinstance(blocks, str | set | Mapping)
+    pair = list(blocks) if ordered else []
+    if len(pair) != 2:
+        raise ModelError(
+            f"{name} must be a pair, not {blocks!r}. Write {name}=('a', 'b'), or "
+            f"{name}=(['a', 'b'], ['c']) when a {name[:-1]} has several variables."
+        )
+    return [listed(block) for block in pair]
+
+
+def name_blocks(sources: Sources, target: LabelsLike) -> Blocks:
+    """Return the three blocks of a decomposition under the names that messages use."""
+    first, second = read_pair("sources", sources)
+    return {"source 0": first, "source 1": second, "the target": listed(target)}
+
+
+def listed(block: LabelsLike) -> LabelsLike:
+    """Return a block in a form that can be read more than once."""
+    return list(block) if isinstance(block, Iterator) else block
+
+
+def describe_blocks(blocks: Iterable[Iterable[Hashable]]) -> dict[str, str]:
+    """Return the attributes by which a result records its sources and target."""
+    return {role: ", ".join(map(str, block)) for role, block in zip(ROLES, blocks, strict=True)}
+
+
+def block_labels(block: LabelsLike, known: Sequence[Hashable]) -> list[Hashable]:
+    """Return the labels in a block; integers are positions unless some label is an integer."""
+    if block is None:
+        return []
+    if isinstance(block, slice):
+        return list(known[block])
+    labels = as_labels(block, known)
+    if nested := [label for label in labels if not isinstance(label, Hashable)]:
+        raise ModelError(f"A block is one label or a flat list of them, and cannot hold {nested}.")
+    if not any(type(label) is int for label in labels) or any(type(k) is int for k in known):
+        return labels
+    positions = range(-len(known), len(known))
+    return [known[k] if type(k) is int and k in positions else k for k in labels]
+
+
+def check_blocks(blocks: Mapping[str, Sequence[Hashable]]) -> None:
+    """Refuse blocks that are empty, overlap or are huge."""
+    for role, labels in blocks.items():
+        if not labels and role not in _OPTIONAL:
+            raise ModelError(f"There is no variable in {role}. Name at least one.")
+        if twice := repeated(labels):
+            raise ModelError(
+                f"Duplicate labels in {role}: {join_labels(twice)}. Give names, each once, and not "
+                "a vector of values."
+            )
+    everything = [label for labels in blocks.values() for label in labels]
+    check_limit("variables", len(everything), MAX_VARIABLES, "Reduce each block first.")
+    if shared := repeated(everything):
+        roles = [role for role, labels in blocks.items() if shared[0] in labels]
+        raise ModelError(
+            f"The blocks overlap: {roles[0]} and {roles[1]} both hold {shared[0]!r}. A variable "
+            "can be in one block only."
+        )
+
+
+def find_variables(
+    blocks: Blocks, known: Sequence[Hashable], what: str, remedy: str = ""
+) -> list[list[Hashable]]:
+    """Return the checked labels of each block, among the variables of a distribution."""
+    chosen = {role: block_labels(block, known) for role, block in blocks.items()}
+    check_blocks(chosen)
+    present = set(known)
+    for role, labels in chosen.items():
+        if absent := [label for label in labels if label not in present]:
+            raise ModelError(
+                f"{what} has no variable {join_labels(absent)}, named in {role}."
+                f"{suggest(absent[0], known)} Its variables are {join_labels(known, 12)}.{remedy}"
+            )
+    return list(chosen.values())
+
+
+def find_columns(table: Table, blocks: Blocks) -> list[list[Hashable]]:
+    """Return the checked labels of each block, among the columns of a table."""
+    chosen = {role: block_labels(block, table.labels) for role, block in blocks.items()}
+    check_blocks(chosen)
+    return list(chosen.values())
+
+
+def other_columns(table: Table, taken: Iterable[Hashable], groups: GroupsLike) -> list[Hashable]:
+    """Return the columns that a scan takes by default: all measurements that have no other role."""
+    return table.measured({*taken, *(column.label for column in table.vectors(groups, "groups"))})
+
+
+def read_plain_table(data: TableLike, blocks: Blocks) -> Systems:
+    """Return the one system of a plain table, from its sources, target and covariates."""
+    wide = [data] if isinstance(data, np.ndarray | xr.DataArray) and data.ndim > 2 else []
+    if isinstance(data, xr.Dataset):
+        named = (label for block in blocks.values() for label in as_labels(block))
+        wide = [data[k] for k in data.data_vars.keys() & named if data[k].ndim > 1]
+    if wide:
+        raise DataError(
+            f"The data have the dimensions {getattr(wide[0], 'dims', wide[0].shape)}, and so are "
+            "no table. Pass an xarray object and name its dimension of trials, as in "
+            "sample_dim='trial'; the others are kept in the result."
+        )
+    table = read_observations(data)
+    return Systems.one(table, find_columns(table, blocks))
