@@ -139,6 +139,8 @@ class DoReader:
     outside
         The targets met so far that are columns of the data but neither nodes nor inputs. Their
         marks are left out.
+    read_names
+        Whether a column of targets was read, the only form that ``control`` applies to.
     """
 
     def __init__(
@@ -152,6 +154,7 @@ class DoReader:
         self.nodes, self.labels = list(nodes), [*nodes, *inputs]
         self.table, self.what, self.control = table, what, control
         self.outside: dict[Hashable, None] = {}
+        self.read_names = False
         self._positions = {label: at for at, label in enumerate(self.labels)}
 
     def read(self, given: Array) -> Marks:
@@ -302,6 +305,7 @@ class DoReader:
 
     def _from_names(self, column: Column) -> Marks:
         """Read names such as ``"Stat1"``, ``"Stat1+Irf1"`` and ``"control"``; a blank is none."""
+        self.read_names = True
         codes, levels = column.factorize()
         measured = () if self.table is None else self.table.labels[: self.table.matrix_width]
         known = {str(label): label for label in (*measured, *self.labels)}

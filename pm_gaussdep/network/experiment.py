@@ -20,14 +20,15 @@ from pm_gaussdep.network.do import DoLike, DoReader, Marks
 from pm_gaussdep.network.graph import Graph
 
 _UNKNOWN_INPUT = "An input is chosen and has no distribution: fill in 0 where it was not given."
+_UNKNOWN_READING = "Drop those rows with data.dropna(), or fill them in."
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
     """Readings, with the cells that were set or shifted, the inputs and the groups.
 
-    The dense arrays are made when first used. A large screen can instead be read from ``table``
-    in blocks of rows.
+    The dense arrays are made when first used. A large screen can instead be taken a `block` of
+    rows at a time.
     """
 
     table: Table
@@ -46,16 +47,23 @@ class Experiment:
     @cached_property
     def values(self) -> Floats:
         """The readings and inputs, of shape ``(row, column)``, with NaN for a missing reading."""
-        values = self.table.numbers(self.columns, allow_missing=True)
-        self.do.fill(values, self.columns, self.table.index)
-        size = len(self.nodes)
-        self.table.check_complete(values[:, size:], self.inputs, _UNKNOWN_INPUT)
-        return values
+        return self.block(slice(0, len(self.table)), allow_missing=True)
 
-    @cached_property
-    def doses(self) -> Floats:
-        """The inputs alone, of shape ``(row, input)``."""
-        return self.table.numbers(self.inputs, missing_remedy=_UNKNOWN_INPUT)
+    def block(self, rows: slice, *, allow_missing: bool = False) -> Floats:
+        """Return a run of rows of `values`, without reading the others."""
+        table, do = self.table, self.do
+        stated = not np.isnan(do.levels).all()  # do may then fill the gaps
+        values = table.numbers(self.nodes, rows, allow_missing=allow_missing or stated)
+        if self.inputs:  # read apart, since an AnnData keeps them outside its matrix
+            values = np.column_stack([values, *(table[k].numbers()[rows] for k in self.inputs)])
+        own = (rows.start <= do.rows) & (do.rows < rows.stop)
+        marks = Marks(do.rows[own] - rows.start, do.columns[own], do.levels[own], len(values))
+        marks.fill(values, self.columns, table.index[rows])
+        readings, doses = np.hsplit(values, [len(self.nodes)])
+        table.check_complete(doses, self.inputs, _UNKNOWN_INPUT, rows)
+        if not allow_missing:
+            table.check_complete(readings, self.nodes, _UNKNOWN_READING, rows)
+        return values
 
     @cached_property
     def mask(self) -> Flags:
@@ -100,6 +108,8 @@ def read_experiment(
     table.positions(inputs, "column for the input")
     readers = [DoReader(nodes, inputs, table, what, control) for what in ("do", "shifts")]
     sets, moves = readers[0].read(do), readers[1].read(shifts)
+    if control is not None and not any(reader.read_names for reader in readers):
+        raise ModelError("control names the control rows in a column of targets. Give do= as one.")
     if outside := join_labels(readers[0].outside | readers[1].outside):
         if refuse_outside:
             raise ModelError(

@@ -8,6 +8,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 import pm_gaussdep as gd
+from pm_gaussdep._shared.containers import read_table
+from pm_gaussdep.network.experiment import read_experiment
 
 NET = gd.Network([("a", "b"), ("b", "c")])
 DATA = pd.DataFrame(
@@ -133,3 +135,11 @@ def test_an_array_whose_order_is_in_doubt_is_not_read_silently():
         gd.Network([(1, 0)]).align(np.eye(2))
     with pytest.raises(gd.DataError, match="pass net="):
         gd.design_of(DATA[do.columns], MASK)
+
+
+def test_a_block_of_rows_has_the_values_that_do_states():
+    table = read_table(DATA.assign(a=[5.0, np.nan, np.nan], dose=[0.0, 1, 2]))
+    experiment = read_experiment(table, NET.nodes, [{}, {"a": 0.0}, {"a": 4.0}], inputs=["dose"])
+    assert_array_equal(experiment.block(slice(2, 4)), [[4, 1, 3, 2]])
+    with pytest.raises(gd.DataError, match=r"Missing values in 'a' \(rows 20\)"):
+        read_experiment(table, NET.nodes, [{}, {"a": 0.0}, {}]).block(slice(1, 3))
