@@ -76,7 +76,7 @@ from .sequences.model.markov_sequence import MarkovSequence
 from .sequences.model.transition import SequenceInformation
 from .sequences.tuples import sequence_transitions, sequence_tuples
 from .sequences.variability import SequenceVariability, sequence_partition, sequence_variability
-from .structure.result import StructurePosterior
+from .structure.posterior import StructurePosterior
 from .structure.sampling import sample_structure
 
 __version__: str

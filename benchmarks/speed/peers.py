@@ -19,8 +19,9 @@ from pgmpy.parameter_estimator import LinearGaussianMLE
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, publish, shared_data, timed
 from benchmarks.studies import structure_dream
-from benchmarks.studies._structure_metrics import adjacency, average_precision, shd
 from tests.network.simulators import random_sem
+from tests.structure.metrics import adjacency, average_precision, shd
+from tests.structure.simulators import learn_genes, marks
 
 #: No default was set on networks from these seeds.
 FIRST_SEED = 9000
@@ -103,16 +104,14 @@ def against_portia(size: int) -> dict[str, Any]:
     )
     table = table[table["kind"].isin(structure_dream.ROWS[100, "all"])]
     truth = adjacency(list(table.columns[2:]), edges.itertuples(index=False))
-    out, down = (
-        structure_dream.marks(table, kind).to_numpy() for kind in ("knockout", "knockdown")
-    )
+    out, down = (marks(table, kind).to_numpy() for kind in ("knockout", "knockdown"))
     dataset = portia.GeneExpressionDataset()
     for row, levels in enumerate(table.iloc[:, 2:].to_numpy()):
         genes = (np.flatnonzero(marked[row]).tolist() for marked in (out, down))
         dataset.add(portia.Experiment(row, levels, *genes))
     rank = partial(portia.run, dataset, verbose=False)
     ranking, peer = rank(), best_time(rank, 2)
-    result, own = timed(partial(structure_dream.learn, table))
+    result, own = timed(partial(learn_genes, table))
     return {
         "Genes": size,
         "PORTIA (s)": peer,

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from benchmarks._common import arguments, process_peak, publish
 from benchmarks.studies._responses import FIRST_SEED, plain_precisions, scores, timed_fit
-from benchmarks.studies._screens import FAILURES, simulate_screen
+from tests.structure.simulators import FAILURES, simulate_screen
 
 
 def time_row_model(nodes: int) -> float:

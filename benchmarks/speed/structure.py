@@ -13,10 +13,11 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish, timed
-from pm_gaussdep.structure.core.chain import PartitionMCMC, run_chain
-from pm_gaussdep.structure.core.exact import ExactPosterior
-from pm_gaussdep.structure.core.families import Scores, graph_scores
-from pm_gaussdep.structure.rows import RowPosterior
+from pm_gaussdep.structure.rows.families import Scores, graph_scores
+from pm_gaussdep.structure.rows.mcmc import PartitionMCMC, run_chain
+from pm_gaussdep.structure.rows.partitions import ExactPosterior
+from pm_gaussdep.structure.rows.row_model import RowModel
+from pm_gaussdep.structure.storage import Stored
 from tests.network.simulators import random_sem
 
 fit = partial(gd.sample_structure, random_seed=0, progressbar=False)
@@ -31,7 +32,7 @@ def experiment(nodes: int, edges: int, observations: int) -> tuple[pd.DataFrame,
 def scores_of(nodes: int, edges: int, observations: int) -> Scores:
     """Return the scores behind the posterior of a simulated experiment."""
     result = fit(*experiment(nodes, edges, observations), draws=8, chains=1)
-    return RowPosterior(result.idata).model.scores
+    return RowModel(Stored(result.idata)).bge.scores
 
 
 def by_enumeration(scores: Scores) -> np.ndarray:

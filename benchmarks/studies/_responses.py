@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pm_gaussdep as gd
-from benchmarks.studies._screens import Screen
-from benchmarks.studies._structure_metrics import average_precision
+from tests.structure.metrics import average_precision
+from tests.structure.simulators import Screen
 
 #: The defaults were set on networks from lower seeds.
 FIRST_SEED = 7000

@@ -10,10 +10,10 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import ROOT, arguments, publish
-from benchmarks.studies._structure_metrics import adjacency
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep.plots.style import get_axes, series_style
 from tests.network.simulators import random_sem
+from tests.structure.metrics import adjacency
 
 BINS = (0, 0.02, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 0.98, 1)
 CI_PROB = 0.9

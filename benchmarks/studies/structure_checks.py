@@ -10,7 +10,7 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
-from benchmarks.studies._screens import FAILURES, simulate_screen
+from tests.structure.simulators import FAILURES, simulate_screen
 
 #: The check was developed on seeds below this one.
 FIRST_SEED = 100_000

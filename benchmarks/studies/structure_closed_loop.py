@@ -12,9 +12,9 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import ROOT, arguments, publish
-from benchmarks.studies._structure_metrics import adjacency, expected_shd
 from pm_gaussdep._shared.parallel import run_tasks
 from tests.network.simulators import random_sem
+from tests.structure.metrics import adjacency, expected_shd
 
 NODES, EDGES, REPLICATES = 10, 15, 5
 #: The rows of observation before the first experiment, and the most nodes that one may set.

@@ -15,10 +15,17 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish, shared_data
-from benchmarks.studies._structure_metrics import adjacency, auroc, average_precision
 from pm_gaussdep._shared.parallel import run_tasks
+from tests.structure.metrics import (
+    WILD_TYPE,
+    adjacency,
+    auroc,
+    average_precision,
+    dual_errors,
+    z_scores,
+)
+from tests.structure.simulators import learn_genes
 
-WILD_TYPE = ["wildtype", "wildtype_t0"]
 #: The kinds of row that each fit sees. At size 100 the multifactorial rows belong to another
 #: challenge, and are left out.
 ROWS = {
@@ -29,32 +36,6 @@ ROWS = {
 }
 #: How many random halves of the knock-outs are tried on each network.
 HALVES = {10: 10, 100: 1}
-
-
-def marks(table: pd.DataFrame, kind: str) -> pd.DataFrame:
-    """Return which gene each row of this kind targets."""
-    genes = table.columns[2:]
-    return pd.DataFrame({g: (table["kind"] == kind) & (table["targets"] == g) for g in genes})
-
-
-def learn(table: pd.DataFrame, **options: Any) -> gd.StructurePosterior:
-    """Fit a table with the columns kind, targets and one for each gene, with the defaults."""
-    return gd.sample_structure(
-        table.iloc[:, 2:],
-        do=marks(table, "knockout"),
-        shifts=marks(table, "knockdown"),
-        random_seed=0,
-        progressbar=False,
-        **options,
-    )
-
-
-def z_scores(table: pd.DataFrame) -> np.ndarray:
-    """Return how far each knock-out moves each gene from the mean wild type, in its sds."""
-    levels, knocked = table.iloc[:, 2:], table["kind"] == "knockout"
-    wild = levels[table["kind"].isin(WILD_TYPE)].mean()
-    scores = (levels[knocked] - wild).abs() / levels[knocked].std()
-    return scores.set_axis(table["targets"][knocked]).reindex(levels.columns).fillna(0).to_numpy()
 
 
 def keep_half(table: pd.DataFrame, seed: Any) -> pd.DataFrame:
@@ -88,25 +69,6 @@ def cycle_costs(scores: dict[str, np.ndarray], truth: np.ndarray) -> dict[str, f
     return counts
 
 
-def dual_errors(
-    result: gd.StructurePosterior, table: pd.DataFrame, duals: pd.DataFrame
-) -> dict[str, float]:
-    """Return mean squared errors over the genes that are not knocked out, and the coverage."""
-    targets, truth = duals["targets"].str.split(";"), duals.iloc[:, 2:].to_numpy()
-    free = ~np.array([table.columns[2:].isin(pair) for pair in targets])
-    conditions = [dict.fromkeys(pair, 0.0) for pair in targets]
-    summary = result.predict(conditions, ci_prob=0.9, random_seed=0)
-    mean, low, high = (
-        summary[c].to_numpy().reshape(free.shape) for c in summary.columns[[0, 2, 3]]
-    )
-    wild = table[table["kind"].isin(WILD_TYPE)].iloc[:, 2:].mean()
-    singles = table[table["kind"] == "knockout"].set_index("targets").iloc[:, 1:]
-    added = np.array([singles.loc[pair].sum() - wild for pair in targets])
-    guesses = {"posterior": mean, "no change": wild.to_numpy(), "added": added}
-    errors = {name: ((guess - truth)[free] ** 2).mean() for name, guess in guesses.items()}
-    return errors | {"covered": ((low <= truth) & (truth <= high))[free].mean()}
-
-
 def run_network(size: int, number: int, rows: str, half: int | None) -> dict[str, Any]:
     """Fit one network on some of its rows, and measure the result."""
 
@@ -119,7 +81,7 @@ def run_network(size: int, number: int, rows: str, half: int | None) -> dict[str
     truth = adjacency(list(table.columns[2:]), read("edges").itertuples(index=False))
     start = time.process_time()
     with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):
-        result = learn(table)  # its diagnostics are published instead
+        result = learn_genes(table)  # its diagnostics are published instead
     record = {"Size": size, "Rows": rows, "Knock-outs": "all" if half is None else "half"}
     record |= {"network": number, "seconds": time.process_time() - start, **result.diagnostics}
     scores = {"posterior": result.edge_probability.to_numpy(), "z": z_scores(table)}

@@ -12,12 +12,17 @@ import pandas as pd
 
 from benchmarks._common import ROOT, arguments, publish, shared_data
 from benchmarks.studies._responses import FIRST_SEED, SURE, plain_precisions, scores, timed_fit
-from benchmarks.studies._screens import FAILURES, simulate_screen
-from benchmarks.studies._structure_metrics import adjacency, average_precision
-from benchmarks.studies.structure_dream import ROWS, dual_errors, marks, z_scores
-from benchmarks.studies.structure_kinetics import random_graph, simulate
+from benchmarks.studies.structure_dream import ROWS
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep.plots.style import series_style
+from tests.structure.metrics import adjacency, average_precision, dual_errors, z_scores
+from tests.structure.simulators import (
+    FAILURES,
+    marks,
+    random_graph,
+    simulate_kinetics,
+    simulate_screen,
+)
 
 DESIGNS = {"all, 50 cells": {}, "half, 50 cells": {"targeted": 0.5}, "all, 15 cells": {"cells": 15}}
 #: The number of networks of each size, and the largest that the row model is fitted to.
@@ -89,7 +94,7 @@ def run_single_replicates(
 def run_kinetics(genes: int, seed: int) -> dict[str, Any]:
     """Fit one simulated network with Hill kinetics."""
     graph = random_graph(genes, np.random.default_rng([seed, genes]))
-    return run_single_replicates(simulate(graph, seed), graph)
+    return run_single_replicates(simulate_kinetics(graph, seed), graph)
 
 
 def run_dream(size: int, number: int) -> dict[str, Any]:

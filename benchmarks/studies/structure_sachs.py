@@ -11,8 +11,8 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import ROOT, arguments, publish
-from benchmarks.studies._structure_metrics import adjacency, average_precision, shd
 from case_studies import _sachs
+from tests.structure.metrics import adjacency, average_precision, shd
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "The defaults, with groups": {},

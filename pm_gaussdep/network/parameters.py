@@ -239,7 +239,7 @@ _STRUCTURE_NAMES = {"m": "intercept", "w": "weight"}
 #: The settings of ``sample_structure`` that take its model beyond a SEM unless they are 0.
 _BEYOND_A_SEM = ("activity", "measurement_noise")
 _REFIT = (
-    "Use the result's own predict and total_effects, or fit one graph with "
+    "Use the result's own predict and effects, or fit one graph with "
     "gd.network_posterior(net, data, do)."
 )
 

@@ -35,7 +35,7 @@ from pm_gaussdep.plots.style import (
     plus_minus,
     wrapped,
 )
-from pm_gaussdep.structure.result import StructurePosterior
+from pm_gaussdep.structure.posterior import StructurePosterior
 
 type Drawable = StructurePosterior | xr.DataTree | SEM | NetworkFit | Network
 
@@ -149,10 +149,10 @@ def plot_network(
     longest, lines = longest_line(names.values()), max(n.count("\n") + 1 for n in names.values())
     side *= 1 + 0.2 * (min(lines, 4) - 1)
     abreast = max(int(56 * side / (size * (0.62 * longest + 2))), 2)
-    places = geometry.layers(graph, abreast) if pos is None else pos
-    if absent := [node for node in graph if node not in places]:
+    layout = geometry.layers(graph, abreast) if pos is None else pos
+    if absent := [node for node in graph if node not in layout]:
         raise ModelError(f"pos has no position for {join_labels(absent)}.")
-    points = np.array([places[node] for node in graph], dtype=float)
+    points = np.array([layout[node] for node in graph], dtype=float)
     tall = (
         np.clip((0.7 + 0.25 * lines) * np.ptp(points[:, 1]) + 1, 0.8 * side, 16)
         if pos is None

@@ -11,7 +11,7 @@ from pm_gaussdep._shared.options import check_choice, check_count
 from pm_gaussdep._shared.types import Floats, Ints, LabelsLike
 from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes, inches_for
-from pm_gaussdep.structure.result import StructurePosterior
+from pm_gaussdep.structure.posterior import StructurePosterior
 
 _MOST_ANNOTATED_NODES, _MOST_TICKS = 16, 50
 #: A node is no neighbour unless it is joined with this probability.
@@ -58,8 +58,8 @@ def plot_edge_probabilities(
         shown, title = _surest(table.to_numpy(), most), "The surest edges"
     else:
         centres = list(dict.fromkeys(as_labels(around, labels)))
-        places = read_graph(nodes=labels).positions(centres, "node in around:")
-        shown = _neighbourhood(table.to_numpy(), places, most)
+        positions = read_graph(nodes=labels).positions(centres, "node in around:")
+        shown = _neighbourhood(table.to_numpy(), positions, most)
         title = "Around " + ", ".join(map(as_text, centres[:3])) + ", …" * (len(centres) > 3)
     size, children = len(shown), shown < len(result.nodes)
     side = float(np.clip(1.5 + 0.3 * size, 3.6, 10)) + inches_for(labels[k] for k in shown)
@@ -72,9 +72,9 @@ def plot_edge_probabilities(
     ax.set_facecolor("0.8")
     label = "Probability of an edge" if direct else "Probability of a directed path"
     ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
-    for axis, places, turn in ((ax.xaxis, shown[children], 90), (ax.yaxis, shown, 0)):
-        ticks = range(0, len(places), -(-size // _MOST_TICKS))
-        axis.set_ticks(ticks, [as_text(labels[places[tick]]) for tick in ticks], rotation=turn)
+    for axis, positions, turn in ((ax.xaxis, shown[children], 90), (ax.yaxis, shown, 0)):
+        ticks = range(0, len(positions), -(-size // _MOST_TICKS))
+        axis.set_ticks(ticks, [as_text(labels[positions[tick]]) for tick in ticks], rotation=turn)
     ax.set(ylabel=str(table.index.name).title(), xlabel=str(table.columns.name).title())
     if size <= _MOST_ANNOTATED_NODES:
         for row, column in np.argwhere(values.filled(0) >= 0.095):

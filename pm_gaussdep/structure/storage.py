@@ -1,94 +1,223 @@
-"""The DataTree that holds a posterior over graphs, in the user's order and units."""
+"""The DataTree that holds a posterior over graphs, for any model.
+
+The dimensions ``node``, ``parent`` and ``child`` list the nodes and then the inputs, in the user's
+order. ``measured`` and ``measured_aux`` list the nodes alone. Values are in the user's units. Every
+model stores ``weight``, the prior and the `Marginals`, and adds variables of its own.
+
+Draws of matrices that are mostly empty travel as sparse arrays with one flattened matrix a row.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep._shared.labels import storable_labels
-from pm_gaussdep._shared.results import make_datatree
-from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.structure.core.records import Experiment, Prior, Sample
+from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.options import resolve_ci_prob
+from pm_gaussdep._shared.results import make_datatree, summarize_draws
+from pm_gaussdep._shared.types import Array, Floats, Ints
+from pm_gaussdep.network.graph import read_graph
+from pm_gaussdep.structure.prior import Prior
 
-GROUPS = {"posterior", "sample_stats", "graph", "observed_data", "constant_data"}
-PAIR, _CELL, _DRAW = ("parent", "child"), ("row", "node"), ("chain", "draw")
+#: By name, each variable's dimensions and values.
+type Variables = dict[str, tuple[str | tuple[str, ...], Array]]
+
+PAIR, DRAW, SQUARE = ("parent", "child"), ("chain", "draw"), ("measured", "measured_aux")
+#: Sparse draws of up to this many cells in all are stored whole, and summarised at one time.
+MAX_DENSE = 10_000_000
+_GROUPS = ("posterior", "sample_stats", "graph", "observed_data", "constant_data")
+_REARRANGED = (
+    "The nodes of this DataTree have been reordered or cut, so that its dimension {!r} ({}) "
+    "disagrees with the rest. Give the DataTree as sample_structure made it, and choose among the "
+    "nodes in the tables that the result returns."
+)
 
 
-def to_datatree(
-    nodes: Sequence[Hashable],
-    order: Ints,
-    experiment: Experiment,
-    prior: Prior,
-    sample: Sample,
-    fitted: xr.Dataset,
-) -> xr.DataTree:
-    """Label arrays in which node ``k`` is ``nodes[order[k]]``, and put them in the user's order.
+class Marginals(NamedTuple):
+    """The probabilities of edges and of paths, as (parent, child), and how precise they are."""
 
-    ``fitted`` is what the likelihood adds: draws along ``sample``, constants and attributes.
-    """
-    labels, graphs = storable_labels(nodes[k] for k in order), sample.graphs
-    coords = dict.fromkeys(("node", *PAIR), labels)
-    drawn = {str(name): v for name, v in fitted.items() if "sample" in v.dims}
-    posterior = {name: v.data.reshape(graphs.shape[:2] + v.shape[1:]) for name, v in drawn.items()}
-    posterior |= {"edge": graphs.astype(np.int8), "n_edges": graphs.sum(axis=(2, 3))}
-    dims = {name: list(map(str, v.dims[1:])) for name, v in drawn.items()} | {"edge": list(PAIR)}
-    inputs = {
-        "do": (_CELL, experiment.mask.astype(np.int8)),
-        "shift": (_CELL, experiment.shifts),
-        "group": ("row", experiment.groups),
-        "is_input": ("node", experiment.inputs.astype(np.int8)),
-        "rank": ("node", np.arange(len(nodes))),
-        "log_odds": (PAIR, prior.log_odds),
-        "allowed": (PAIR, prior.allowed.astype(np.int8)),
-        "required": (PAIR, prior.required.astype(np.int8)),
-    }
-    summaries = ("edge_probability", "ancestor_probability", "edge_mcse")
-    tables: dict[str, Mapping[str, object]] = {
-        "sample_stats": {"lp": (_DRAW, sample.log_scores)},
-        "graph": {name: (PAIR, getattr(sample, name)) for name in summaries},
-        "observed_data": {"data": (_CELL, experiment.values)},
-        "constant_data": inputs,
-    }
-    known = coords | dict(zip(_DRAW, map(np.arange, graphs.shape), strict=False))
-    groups = {name: xr.Dataset(table) for name, table in tables.items()}
-    groups["constant_data"].update(fitted.drop_vars(list(drawn)))
+    edge_probability: Floats
+    ancestor_probability: Floats
+    edge_mcse: Floats
+    r_hat: float
+    ess: float
+
+
+class Fit(NamedTuple):
+    """What a model hands over to be stored. Its column ``k`` is the user's ``order[k]``."""
+
+    order: Ints
+    prior: Prior
+    marginals: Marginals
+    #: The model's own variables, by group. Those of the posterior start with `DRAW`.
+    groups: Mapping[str, Variables]
+    #: Numbers and text, which any file can hold.
+    attrs: Mapping[str, str | float]
+    #: The labels of the model's own dimensions.
+    coords: Mapping[str, Sequence[Hashable]]
+
+
+def to_datatree(fit: Fit, columns: Sequence[Hashable], n_nodes: int, using: str) -> xr.DataTree:
+    """Label a fit, and put its ``columns``, of which ``n_nodes`` are nodes, in the user's order."""
+    prior, marginals = fit.prior, fit.marginals._asdict()
+    checks = {"r_hat": marginals.pop("r_hat"), "ess": marginals.pop("ess")}
+    groups = {name: xr.Dataset(fit.groups.get(name)) for name in _GROUPS}
+    groups["graph"].update({name: (PAIR, values) for name, values in marginals.items()})
+    groups["constant_data"] = groups["constant_data"].assign(
+        is_input=("node", (fit.order >= n_nodes).astype(np.int8)),
+        rank=("node", np.arange(len(columns))),
+        log_odds=(PAIR, prior.log_odds),
+        allowed=(PAIR, prior.allowed.astype(np.int8)),
+        required=(PAIR, prior.required.astype(np.int8)),
+    )
+    drawn = groups.pop("posterior")
+    if "weight" in drawn:
+        drawn["edge"] = (drawn["weight"] != 0).astype(np.int8)
+        drawn["n_edges"] = drawn["edge"].sum(PAIR, dtype=np.int64)
+    else:
+        drawn["n_edges"] = (drawn["weight_cell"] >= 0).sum("weight_slot")
+    labels, axes = storable_labels(columns[k] for k in fit.order), ("node", *PAIR)
+    coords = dict.fromkeys(axes, labels) | dict.fromkeys(SQUARE, labels[:n_nodes]) | {**fit.coords}
+    coords |= {dim: list(range(drawn.sizes[dim])) for dim in DRAW}
     for group in groups.values():
-        group.coords.update({dim: known[dim] for dim in known if dim in group.dims})
-    checks = {"r_hat": sample.r_hat, "ess": sample.ess, "max_parents": prior.max_parents}
-    attrs = fitted.attrs | checks
-    tree = make_datatree(posterior, dims=dims, coords=coords, attrs=attrs, groups=groups)
-    return tree.isel(dict.fromkeys(coords, np.argsort(order)))
+        group.coords.update({dim: coords[dim] for dim in coords if dim in group.dims})
+    attrs = {"using": using, "max_parents": prior.max_parents, **fit.attrs, **checks}
+    dims = {str(name): values.dims[2:] for name, values in drawn.items()}
+    arrays = {name: drawn[name].data for name in dims}
+    tree = make_datatree(arrays, dims=dims, coords=coords, attrs=attrs, groups=groups)
+    tree["posterior"].coords["node"] = labels
+    return tree.isel(dict.fromkeys(axes, np.argsort(fit.order)))
 
 
-def read_attrs[T: (float, str)](idata: xr.DataTree, defaults: Mapping[str, T]) -> dict[str, T]:
-    """Return attributes; one that is newer than the stored result takes its default."""
-    attrs = idata["posterior"].attrs
-    if "method" not in attrs:  # every release stores it, and defaults would give another model
-        raise DataError(
-            "The posterior group has lost its attributes, which hold the hyperparameters. Copy "
-            "them back from the original result, or save that with .to_netcdf or .to_zarr."
-        )
-    return {name: type(default)(attrs.get(name, default)) for name, default in defaults.items()}
+class Stored:
+    """A stored result whose labels have been checked, so that it can be read as arrays.
+
+    ``stored[name]`` is a variable or a coordinate of any group, with the chains end to end.
+
+    Attributes
+    ----------
+    nodes, inputs, columns
+        The labels. The columns are the nodes and then the inputs.
+    graph
+        A graph with every column as a node and no edge, which finds labels' positions.
+    """
+
+    def __init__(self, idata: xr.DataTree, nodes: Sequence[Hashable] | None = None) -> None:
+        if not isinstance(idata, xr.DataTree) or not set(idata.children) >= set(_GROUPS):
+            raise DataError(
+                "Expected the DataTree in the .idata of a gd.sample_structure result, with the "
+                f"groups {sorted(_GROUPS)}."
+            )
+        self._attrs = idata["posterior"].attrs
+        self._variables = {k: v for group in _GROUPS for k, v in idata[group].variables.items()}
+        labels = self["node"].tolist()
+        # Format 1 has no inputs.
+        is_input = self["is_input"] > 0 if "is_input" in self else np.zeros(len(labels), bool)
+        size = len(labels) - int(is_input.sum())
+        # A result with the dimension "measured" also has lists that count columns by position.
+        ranks = self["rank"] if "measured" in self else np.sort(self["rank"])
+        if is_input[:size].any() or (ranks != np.arange(len(ranks))).any():
+            raise DataError(_REARRANGED.format("node", join_labels(labels)))
+        expected = dict.fromkeys(("node", *PAIR), labels) | dict.fromkeys(SQUARE, labels[:size])
+        for dim, own in (item for group in _GROUPS for item in idata[group].coords.items()):
+            if dim in expected and own.to_numpy().tolist() != expected[str(dim)]:
+                raise DataError(_REARRANGED.format(dim, join_labels(own.to_numpy().flat)))
+        if nodes is not None and len(nodes) == size:
+            nodes = [*nodes, *labels[size:]]
+        if nodes is not None and list(map(str, nodes)) != list(map(str, labels)):
+            raise DataError(f"nodes must be those of the DataTree, in its order: {labels}.")
+        self.graph = read_graph(nodes=labels if nodes is None else nodes)
+        self.columns = self.graph.nodes
+        self.nodes, self.inputs = self.columns[:size], self.columns[size:]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._variables
+
+    def __getitem__(self, name: str) -> Array:
+        axes = (*DRAW, ..., "node", *PAIR, *SQUARE)
+        variable = self._variables[name].transpose(*axes, missing_dims="ignore")
+        values = np.atleast_1d(variable.to_numpy())
+        return values.reshape(-1, *values.shape[2:]) if variable.dims[:2] == DRAW else values
+
+    def attr[T: (float, str)](self, name: str, default: T) -> T:
+        """Return an attribute; one that is newer than the stored result takes its default."""
+        if "method" not in self._attrs:  # every release stores it; defaults are another model
+            raise DataError(
+                "The posterior group has lost its attributes, which hold the hyperparameters. Copy "
+                "them back from the original result, or save that with .to_netcdf or .to_zarr."
+            )
+        return type(default)(self._attrs.get(name, default))
+
+    def attrs(self, defaults: Mapping[str, float]) -> dict[str, float]:
+        """Return several numeric attributes."""
+        return {name: self.attr(name, default) for name, default in defaults.items()}
+
+    @property
+    def prior(self) -> Prior:
+        """The prior over graphs."""
+        most = int(self.attr("max_parents", len(self.columns) - 1.0))
+        return Prior(self["log_odds"], self["allowed"] > 0, self["required"] > 0, most)
+
+    @cached_property
+    def weights(self) -> sparse.csr_array:
+        """The weights, as (draw, parent × child)."""
+        return self.unpack("weight", len(self.columns) ** 2)
+
+    def unpack(self, name: str, length: int) -> sparse.csr_array:
+        """Return what `pack` stored, as (draw, cell). A matrix has ``length`` cells."""
+        if name in self:
+            return sparse.csr_array(self[name].reshape(-1, length))
+        cells, values = self[f"{name}_cell"], self[f"{name}_value"]
+        filled = cells >= 0
+        starts = np.append(0, filled.sum(axis=1).cumsum())
+        return sparse.csr_array((values[filled], cells[filled], starts), (len(cells), length))
 
 
-def read_inputs(idata: xr.DataTree) -> tuple[Experiment, Prior]:
-    """Return the data and the prior."""
-    kept = {name: array.to_numpy() for name, array in idata["constant_data"].data_vars.items()}
-    values = idata["observed_data"]["data"].to_numpy()
-    [most] = read_attrs(idata, {"max_parents": values.shape[1] - 1}).values()
-    prior = Prior(kept["log_odds"], kept["allowed"] > 0, kept["required"] > 0, int(most))
-    inputs = read_input_flags(idata)
-    return Experiment(values, kept["do"] > 0, kept["shift"], kept["group"], inputs), prior
+def pack(name: str, draws: sparse.csr_array, chains: int, dims: Mapping[str, int]) -> Variables:
+    """Return flattened matrices as one variable with these ``dims``, or if large as two lists.
+
+    ``<name>_cell`` then holds the flat positions that are not 0, padded with -1, and
+    ``<name>_value`` their values.
+    """
+    if draws.shape[0] * draws.shape[1] <= MAX_DENSE:
+        return {name: ((*DRAW, *dims), draws.toarray().reshape(chains, -1, *dims.values()))}
+    lengths = np.diff(draws.indptr)
+    filled = np.arange(max(lengths.max(), 1)) < lengths.reshape(chains, -1, 1)
+    cells, values = np.full(filled.shape, -1, np.int32), np.zeros(filled.shape)
+    cells[filled], values[filled] = draws.indices, draws.data
+    axes = *DRAW, f"{name}_slot"
+    return {f"{name}_cell": (axes, cells), f"{name}_value": (axes, values)}
 
 
-def read_input_flags(idata: xr.DataTree) -> Flags:
-    """Return which columns are inputs; a result of the first release has none."""
-    constants = idata["constant_data"]
-    return np.asarray(constants.get("is_input", 0 * constants["rank"])) > 0
+def rescale(draws: sparse.csr_array, factors: Floats) -> sparse.csr_array:
+    """Multiply each draw by a matrix of factors, cell by cell."""
+    values = draws.data * factors.ravel()[draws.indices]
+    return sparse.csr_array((values, draws.indices, draws.indptr), draws.shape)
 
 
-def read_draws(idata: xr.DataTree, name: str) -> Floats:
-    """Return a posterior variable with its chains end to end."""
-    values = idata["posterior"][name].transpose("chain", "draw", ...).to_numpy()
-    return values.reshape(-1, *values.shape[2:])
+def summarize_cells(
+    draws: sparse.csr_array | Floats, cells: Ints, index: pd.Index, ci_prob: float | None
+) -> pd.DataFrame:
+    """Return the mean, sd, interval and signs of some ``cells`` of draws of shape (draw, cell)."""
+    count, tail = draws.shape[0], (1 - resolve_ci_prob(ci_prob)) / 2
+    table, common = np.zeros((len(cells), 6)), np.arange(len(cells))
+    if not isinstance(draws, np.ndarray):
+        # A cell that is seldom filled has the interval (0, 0), and is never made dense.
+        draws, cells = sparse.csc_array(draws)[:, cells], common
+        mean, square = draws.sum(axis=0) / count, draws.power(2).sum(axis=0)
+        table[:, 0], table[:, 1] = mean, np.sqrt((square - count * mean**2).clip(0) / count)
+        table[:, 1] *= np.sqrt(count / max(count - 1, 1))
+        table[:, 4], table[:, 5] = (draws > 0).sum(axis=0) / count, (draws < 0).sum(axis=0) / count
+        common = np.flatnonzero(np.diff(draws.indptr) >= max(tail * (count - 1), 1))
+    for part in np.array_split(common, 1 + len(common) * count // MAX_DENSE):
+        block = draws[:, cells[part]]
+        block = block if isinstance(block, np.ndarray) else block.toarray()
+        table[part, :4] = summarize_draws(block, pd.Index(part), ci_prob)
+        table[part, 4], table[part, 5] = (block > 0).mean(axis=0), (block < 0).mean(axis=0)
+    names = ["mean", "sd", "ci_lower", "ci_upper", "prob_positive", "prob_negative"]
+    return pd.DataFrame(table, index, names)

@@ -78,12 +78,15 @@ def make_results():
 
 def structure_answers(stored):
     result = gd.StructurePosterior(stored, nodes=NODES)
+    direct = result.effects()["mean"].to_dict()
     return {
         "edge_probability": result.edge_probability,
         "ancestor_probability": result.ancestor_probability,
         "hyperparameters": result.hyperparameters,
         "diagnostics": result.diagnostics,
-        "direct_effects": result.direct_effects(),
+        "direct_effects": pd.DataFrame(
+            {c: {p: direct.get((p, c), 0.0) for p in NODES} for c in NODES}
+        ),
         "total_effects": result.effects("total", ci_prob=0.9),
         "undecided_edges": result.undecided_edges(),
         "best_graph": pd.Series({e[:2]: e[2] for e in result.best_graph().edges(data="weight")}),

@@ -7,10 +7,11 @@ from scipy import stats
 from scipy.special import softmax
 
 import pm_gaussdep as gd
-from benchmarks.studies import structure_kinetics
-from pm_gaussdep.structure.core.families import graph_scores
-from pm_gaussdep.structure.rows import RowPosterior
+from pm_gaussdep.structure.rows.families import graph_scores
+from pm_gaussdep.structure.rows.row_model import RowModel
+from pm_gaussdep.structure.storage import Stored
 from tests.network.simulators import random_sem
+from tests.structure.simulators import random_graph, simulate_kinetics
 
 NET = gd.Network([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
 SEM = gd.SEM(NET, [4, 1, 8, 2], [0.8, -1.0, 0.5, 0.9], [1, 0.5, 0.7, 0.6])
@@ -36,10 +37,21 @@ def reachable(graphs):
     return (np.linalg.matrix_power(graphs + np.eye(size), size) > 0) & ~np.eye(size, dtype=bool)
 
 
+def row_model(result):
+    return RowModel(Stored(result.idata))
+
+
+def mean_effects(result, kind):
+    """Return the square table of mean effects, whose diagonal is that of a `SEM`."""
+    like = result.edge_probability
+    table = result.effects(kind)["mean"].unstack().reindex_like(like)
+    return table.fillna(float(kind == "total"))
+
+
 def enumerate_posterior(result):
     """Return every graph, in the user's order, and its posterior probability."""
-    graphs, posterior = all_graphs(len(result.nodes)), RowPosterior(result.idata)
-    inner, model = posterior.canonical(graphs), posterior.model
+    graphs, posterior = all_graphs(len(result.nodes)), row_model(result)
+    inner, model = posterior.canonical(graphs), posterior.bge
     lawful = ((inner <= model.prior.allowed) & (inner >= model.prior.required)).all(axis=(1, 2))
     return graphs, softmax(np.where(lawful, graph_scores(model.scores, inner), -np.inf))
 
@@ -58,8 +70,8 @@ def equivalence_key(graph, targets=()):
 
 
 def gene_table():
-    graph = structure_kinetics.random_graph(6, np.random.default_rng(3))
-    return structure_kinetics.simulate(graph, 3)
+    graph = random_graph(6, np.random.default_rng(3))
+    return simulate_kinetics(graph, 3)
 
 
 def chain_sem(size=3, weight=1.0, mean=6.0):

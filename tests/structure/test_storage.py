@@ -1,6 +1,7 @@
 """What a result stores, and what comes back."""
 
 import pickle
+import warnings
 from itertools import combinations
 
 import arviz as az
@@ -10,13 +11,14 @@ import pytest
 import xarray as xr
 
 import pm_gaussdep as gd
-from pm_gaussdep.structure.core.mechanisms import draw_mechanisms
-from pm_gaussdep.structure.rows import RowPosterior, fitted_dataset
-from pm_gaussdep.structure.storage import read_draws
+from pm_gaussdep.structure.rows.mechanisms import draw_mechanisms
+from pm_gaussdep.structure.rows.row_model import RowModel, parameter_variables
+from pm_gaussdep.structure.storage import Stored
 from tests.structure.helpers import (
     QUIET,
     SEM,
     quick_fit,
+    row_model,
     small_experiment,
 )
 
@@ -46,15 +48,55 @@ def test_arviz_reads_the_draws(known):
 
 
 def test_stored_parameters_come_back_in_standard_units(genes):
-    posterior, idata = RowPosterior(genes.idata), genes.idata.copy(deep=True)
-    graphs = posterior.canonical(read_draws(idata, "edge") > 0)
-    drawn = draw_mechanisms(posterior.model, graphs, np.random.default_rng(0))
-    fitted = fitted_dataset(posterior.model, drawn)
+    posterior, idata = row_model(genes), genes.idata.copy(deep=True)
+    graphs = posterior.canonical(Stored(idata)["edge"] > 0)
+    drawn = draw_mechanisms(posterior.bge, graphs, np.random.default_rng(0))
+    fitted = xr.Dataset(
+        parameter_variables(posterior.bge, drawn, idata["posterior"].sizes["chain"])
+    )
     fitted = fitted.isel(dict.fromkeys(["node", "parent", "child"], posterior.rank))
     for name in ("weight", "activity", "intercept", "sigma"):
         idata["posterior"][name].data.flat = fitted[name].data
-    for again, part in zip(RowPosterior(idata).mechanisms(slice(None)), drawn, strict=True):
+    for again, part in zip(
+        RowModel(Stored(idata)).read_mechanisms(slice(None)), drawn, strict=True
+    ):
         np.testing.assert_allclose(again, part, atol=1e-9)
+
+
+@pytest.fixture(scope="module", params=["rows", "responses"])
+def dosed(request):
+    data, do = SEM.simulate([({}, 100), *(({node: 0.0}, 20) for node in "abc")], 0)
+    data["dose"] = np.arange(len(data)) % 2
+    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):  # few draws
+        return quick_fit(data, do, inputs="dose", using=request.param, tune=20)
+
+
+@pytest.mark.parametrize(
+    "selection",
+    [
+        {"node": [*"badc", "dose"]},
+        {"parent": [*"badc", "dose"]},
+        {"child": [*"badc", "dose"], "parent": [*"badc", "dose"]},
+        dict.fromkeys(["node", "parent", "child"], ("dose", *"abcd")),
+        {"node": [*"abc", "dose"]},
+    ],
+)
+def test_rearranged_nodes_are_refused(dosed, selection):
+    moved = dosed.idata.sel({dim: list(labels) for dim, labels in selection.items()})
+    with pytest.raises(gd.DataError, match="reordered or cut"):
+        gd.StructurePosterior(moved)
+
+
+def test_axes_are_read_by_their_names_and_draws_may_be_selected(dosed):
+    turned = gd.StructurePosterior(dosed.idata.map_over_datasets(lambda group: group.transpose()))
+    pd.testing.assert_frame_equal(turned.effects("total"), dosed.effects("total"))
+    pd.testing.assert_frame_equal(*(r.predict({"a": 1.0}, random_seed=0) for r in (turned, dosed)))
+    assert len(gd.StructurePosterior(dosed.idata.isel(draw=slice(4))).graphs()) == 4
+
+
+def test_arviz_finds_no_pointwise_likelihood(dosed):
+    with pytest.raises(TypeError, match="log likelihood not found"):
+        az.loo(dosed.idata)
 
 
 def test_settings_that_are_newer_than_a_stored_result_take_their_defaults():

@@ -1,1 +1,1 @@
-"""Learning a graph from responses to perturbations: its fit, its stored form and its answers."""
+"""The model of ``using="responses"``: graphs with cycles, from what perturbations did to means."""

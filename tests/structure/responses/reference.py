@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pm_gaussdep.structure.core.responses.state import ALWAYS, MOST_FEEDBACK, OPTIONAL, Model
+from pm_gaussdep.structure.responses.equations import ALWAYS, MAX_FEEDBACK, OPTIONAL, Density
 
 
 def small_model(responses, targets, *, extras=False, most=2, precision=1.0, slab=0.8):
@@ -22,8 +22,8 @@ def small_model(responses, targets, *, extras=False, most=2, precision=1.0, slab
     design = precision * np.linalg.inv(np.eye(count) + 0.5)
     responses, sources = np.array(responses, float).T.copy(), status.shape[1]
     odds, cohesion = np.full(sources, 0.7), np.full(sources, 0.5 * extras)
-    places, inverse = (status == OPTIONAL).sum(axis=0), np.linalg.inv(noise)
-    return Model(
+    trials, inverse = (status == OPTIONAL).sum(axis=0), np.linalg.inv(noise)
+    return Density(
         responses,
         inverse @ responses,
         inverse,
@@ -32,7 +32,7 @@ def small_model(responses, targets, *, extras=False, most=2, precision=1.0, slab
         variance,
         odds,
         cohesion,
-        places,
+        trials,
         most,
     )
 
@@ -47,7 +47,7 @@ def prior_draws(model, draws, rng):
     equations = np.eye(3) - values[..., :3]
     effects = np.linalg.inv(equations)
     gains = np.diagonal(effects, axis1=1, axis2=2)
-    kept = ((gains > 1 / MOST_FEEDBACK) & (gains < MOST_FEEDBACK)).all(axis=1)
+    kept = ((gains > 1 / MAX_FEEDBACK) & (gains < MAX_FEEDBACK)).all(axis=1)
     kept &= (np.linalg.det(equations) > 0) & (present[..., :3].sum(2) <= model.max_parents).all(1)
     means = effects @ (values[..., 3 : 3 + count] + values[..., 3 + count :])
     return values[kept], means[kept]

@@ -1,1 +1,0 @@
-"""The response model: a graph with cycles, learned from what the perturbations did."""

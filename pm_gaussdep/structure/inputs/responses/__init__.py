@@ -1,1 +1,0 @@
-"""Screens, as tables, AnnData or sparse matrices, reduced to sufficient statistics."""

@@ -1,0 +1,302 @@
+"""The response model as its sampler sees it, and the rank-one change of one node's equation.
+
+Arrays have one row for each of the p nodes. A node's *sources* are the p nodes, then a push by
+each of the C perturbations, and then a misfit in each perturbation. With W the weights and U the
+pushes plus the misfits, the mean responses are M = U R, where R = (I - W)⁻¹. The log-likelihood of
+the observed responses Y is -tr(Λ (Y - M) P (Y - M)ᵀ) / 2.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.structure.prior import Prior
+from pm_gaussdep.structure.responses.screen import Nuisance, Screen
+
+#: What `look_downstream` returns.
+type Downstream = tuple[Floats, Floats, float]
+
+#: What a source may be to a node.
+BARRED, OPTIONAL, ALWAYS = 0, 1, 2
+#: Feedback may amplify or damp a push on a node by at most this factor, R[j, j]. That keeps the
+#: network, and the network with any one node set, away from losing its equilibrium.
+MAX_FEEDBACK = 20.0
+#: A total effect below this is what rounding left of a path that is gone.
+_NO_PATH = 1e-11
+#: A change that reaches under one node in so many touches only their columns.
+_FEW = 12
+
+#: The prior expects this many targets of an input, and this many stray ones of a reagent.
+_INPUT_TARGETS, _STRAY_TARGETS = 1.5, 0.5
+#: The shape of the beta prior on an input's share of nodes: so small that it may reach them all.
+_INPUT_SHAPE = 0.5
+#: A covariate that moves this share of the nodes, and at least so many, by so many standard
+#: errors, has these odds of pushing each node itself.
+_MOST, _MANY, _MOVED, _COVARIATE_ODDS = 0.8, 6, 3.0, 100.0
+#: A nominal push has a prior this many times wider than the change that was seen in its target.
+_FREE_PUSH = 3.0
+#: Prior log odds are held within this, so that the odds are numbers.
+_SUREST = 300
+#: A misfit is modelled where its variance is this share of the noise's, and in so many of a
+#: node's responses at most.
+_LEAST_MISFIT, _MOST_MISFITS = 0.1, 32
+
+
+class ResponseHyperparameters(NamedTuple):
+    """The numbers that a pilot run chooses, in standard units."""
+
+    #: The prior standard deviation of a weight.
+    weight_scale: float = 0.5
+    #: By what share of itself a weight varies from one perturbation to another.
+    misfit: float = 0.0
+    #: The variance of a group's and of a treatment's own effect, over that of the noise.
+    group_variance: float = 0.0
+    treatment_variance: float = 0.0
+    #: What predictions add to the latter, for responses too faint for the graph to hold.
+    spare_variance: float = 0.0
+    #: The shape of the beta prior on each node's share of children; 0 if all have the same.
+    hub_shape: float = 0.0
+    #: 1 if a reagent may push other nodes than its targets.
+    off_target: float = 0.0
+
+
+class Estimates(NamedTuple):
+    """What the pilot run fixes. The posterior is conditional on it."""
+
+    hyper: ResponseHyperparameters
+    #: The covariance S of one row about its mean.
+    noise: Floats
+    #: As (perturbation, node), the variance of the misfit when ``hyper.misfit`` is 1.
+    exposure: Floats
+
+    def nuisance(self, screen: Screen, left_out: Ints | None = None) -> Nuisance:
+        """Return the screen's nuisance under these variances."""
+        variances = self.hyper.group_variance, self.hyper.treatment_variance
+        return Nuisance(screen, *variances, left_out)
+
+
+class Density(NamedTuple):
+    """The posterior density that is sampled: the likelihood and the prior, as arrays."""
+
+    #: Yᵀ and P Yᵀ, as (node, perturbation).
+    responses: Floats
+    whitened: Floats
+    #: P, among the nodes, and Λ, among the perturbations.
+    precision: Floats
+    design: Floats
+    #: As (node, source): BARRED, OPTIONAL or ALWAYS, and the variance of the coefficient's prior.
+    status: NDArray[np.int8]
+    variance: Floats
+    #: By source, for a beta-binomial prior Beta(a, b): a / b, 1 / b, and the number of trials.
+    odds: Floats
+    cohesion: Floats
+    optional_nodes: Ints
+    max_parents: int
+
+
+def nominal_targets(screen: Screen) -> Flags:
+    """Return which nodes each perturbation is known to push."""
+    return np.pad(screen.targets > 0, [(0, screen.n_inputs), (0, 0)])
+
+
+def build_density(
+    screen: Screen, prior: Prior, estimates: Estimates, left_out: Ints | None = None
+) -> Density:
+    """Return the likelihood and the prior, without the means of any treatments ``left_out``.
+
+    ``prior`` covers the nodes and then the inputs, whose edges are their pushes.
+    """
+    hyper, noise, exposure = estimates
+    responses, design = estimates.nuisance(screen, left_out).responses()
+    (count, size), nominal = responses.shape, nominal_targets(screen)
+    is_input = np.arange(count) >= len(screen.targets)
+    errors = np.diag(noise) / np.diag(design)[:, None]
+    # What was not measured to within the data's own spread says nothing of a push's size.
+    unit = np.where(is_input, _inverse_spread(screen, count), 1.0)[:, None]
+    seen = np.where(errors < 1e4 * unit, responses**2, 0.0) + np.minimum(errors, unit)
+
+    edges = np.where(prior.required, ALWAYS, OPTIONAL * prior.allowed)[:, :size]
+    pushes = np.where(nominal, ALWAYS, OPTIONAL * bool(hyper.off_target))
+    edges, pushes[is_input] = edges[:size], edges[size:]
+    strongest = np.where(nominal | is_input[:, None], seen, 0).max(axis=1, keepdims=True)
+    unknown = strongest * np.where(is_input, 1.0, hyper.weight_scale**2)[:, None]
+    misfit = hyper.misfit**2 * exposure
+    share = np.where(nominal, 0.0, misfit / errors)
+    enough = np.maximum(np.sort(share, axis=0)[-min(_MOST_MISFITS, count)], _LEAST_MISFIT)
+    status = np.vstack([edges, pushes, ALWAYS * (share >= enough)]).astype(np.int8)
+    slab = np.full((size, size), hyper.weight_scale**2)
+    variance = np.vstack([slab, np.where(nominal, _FREE_PUSH**2 * seen, unknown), misfit])
+
+    edge_odds = np.exp(prior.log_odds[:size, 0].clip(-_SUREST, _SUREST))
+    push_odds = np.where(is_input, _INPUT_TARGETS, _STRAY_TARGETS) / (size - 1)
+    # Only a node's own perturbation can show it to be a hub.
+    hubs = nominal.any(axis=0) / hyper.hub_shape if hyper.hub_shape else 0.0
+    # Left to the sparse prior, two nodes that follow a covariate alike would seem to be joined.
+    everywhere = (responses**2 > _MOVED**2 * errors).sum(axis=1) >= max(_MOST * size, _MANY)
+    push_odds[is_input] = np.where(
+        everywhere[is_input] & _is_covariate(screen), _COVARIATE_ODDS, push_odds[is_input]
+    )
+    odds = np.concatenate([edge_odds, push_odds, np.zeros(count)])
+    shared = np.where(is_input & (push_odds < _COVARIATE_ODDS), push_odds / _INPUT_SHAPE, 0.0)
+    cohesion = [edge_odds * hubs, shared, np.zeros(count)]
+    precision = np.linalg.inv(noise)
+    return Density(
+        responses.T.copy(),
+        precision @ responses.T,
+        (precision + precision.T) / 2,
+        design,
+        status.T.copy(),
+        variance.T.copy(),
+        odds,
+        np.concatenate(cohesion),
+        (status == OPTIONAL).sum(axis=1),
+        int(prior.max_parents),
+    )
+
+
+def _is_covariate(screen: Screen) -> Flags:
+    """Return which inputs vary within treatments, as only those with many values do."""
+    inputs = len(screen.counts) + np.arange(screen.n_inputs)
+    sums, squares = screen.gram[inputs, : len(screen.counts)], screen.gram[inputs, inputs]
+    return squares - sums**2 @ (1 / screen.counts) > 1e-10 * squares
+
+
+def _inverse_spread(screen: Screen, count: int) -> Floats:
+    """Return one over the variance of each perturbation's column."""
+    products, rows = screen.perturbations @ screen.gram, screen.counts.sum()
+    mean = products[:, screen.treatments].sum(axis=1) / rows
+    squares = (screen.perturbations * products).sum(axis=1).reshape(count) / rows
+    return 1 / (squares - mean**2)
+
+
+class State(NamedTuple):
+    """A graph with its coefficients, and the products that follow from them."""
+
+    #: As (node, source); 0 where a source is absent.
+    coefficients: Floats
+    #: Mᵀ beside Rᵀ.
+    levels: Floats
+    #: Mᵀ Λ M beside Mᵀ Λ.
+    gram: Floats
+    #: How many nodes each source reaches by choice.
+    degree: Ints
+    #: One number: the log-likelihood.
+    fit: Floats
+
+
+def build_state(density: Density, coefficients: Floats) -> State:
+    """Compute every product afresh, which also clears the rounding of many changes."""
+    size, count = density.responses.shape
+    effects = np.linalg.inv(np.eye(size) - coefficients[:, :size])
+    means = effects @ coefficients[:, size:].reshape(size, 2, count).sum(axis=1)
+    weighted, misses = means @ density.design, density.responses - means
+    fit = -np.vdot(misses @ density.design, density.precision @ misses) / 2
+    degree = ((coefficients != 0) & (density.status == OPTIONAL)).sum(axis=0)
+    levels, gram = np.hstack([means, effects]), np.hstack([weighted @ means.T, weighted])
+    return State(coefficients, levels, gram, degree, np.array([fit]))
+
+
+@compiled(fastmath=True, error_model="numpy")
+def add_scaled(total: Floats, factor: float, vector: Floats) -> None:
+    """Add ``factor * vector`` to ``total``; the vector may be the longer."""
+    for k in range(len(total)):
+        total[k] += factor * vector[k]
+
+
+@compiled(fastmath=True, error_model="numpy")
+def dot(short: Floats, vector: Floats) -> float:
+    """Return the product of a vector with the start of another."""
+    total = 0.0
+    for k in range(len(short)):
+        total += short[k] * vector[k]
+    return total
+
+
+@compiled(error_model="numpy")
+def prior_odds(density: Density, source: int, others: int) -> float:
+    """Return the odds that a source reaches a node, given how many ``others`` it reaches."""
+    cohesion, rest = density.cohesion[source], density.optional_nodes[source] - 1 - others
+    return (density.odds[source] + cohesion * others) / (1 + cohesion * rest)
+
+
+@compiled(error_model="numpy")
+def look_downstream(density: Density, state: State, node: int) -> Downstream:
+    """Return r, the effects of setting a node; (Y - M) P r; and r P r."""
+    size, count = density.responses.shape
+    reach, pull, miss = np.zeros(size), np.zeros(size), np.zeros(count)
+    for k in range(size):
+        effect = state.levels[k, count + node] / state.levels[node, count + node]
+        if abs(effect) > _NO_PATH:
+            reach[k] = effect
+            add_scaled(pull, effect, density.precision[k])
+            add_scaled(miss, effect, density.whitened[k])
+    for k in range(size):
+        add_scaled(miss, -pull[k], state.levels[k])
+    return reach, miss, dot(reach, pull)
+
+
+@compiled(error_model="numpy")
+def replace_equation(
+    density: Density, state: State, node: int, new: Floats, downstream: Downstream, most: float
+) -> bool:
+    """Give a node new coefficients, unless some node's feedback would pass the factor ``most``.
+
+    One column of I - W changes, so the state follows by Sherman and Morrison's formula. ``new`` has
+    an entry for each source, and ``downstream`` is what `look_downstream` gave.
+    """
+    size, count = density.responses.shape
+    reach, miss, curvature = downstream
+    levels, gram = state.levels, state.gram
+    loop = dot(reach, new)
+    if not 1 / most < 1 - loop < most:
+        return False
+    gain = 1 / (1 - loop)
+    # The change in the node's row of levels, and its products with all levels and pushes.
+    change, products = np.zeros(count + size), np.zeros(size + count)
+    add_scaled(change, -gain, levels[node])
+    add_scaled(products, -gain, gram[node])
+    change[count + node] += gain
+    for source in range(len(new)):
+        share = gain * new[source]
+        if share != 0 and source < size:
+            add_scaled(change, share, levels[source])
+            add_scaled(products, share, gram[source])
+        elif share != 0:
+            push = (source - size) % count
+            change[push] += share
+            add_scaled(products[size:], share, density.design[push])
+            for k in range(size):
+                products[k] += share * gram[k, size + push]
+    for k in range(size):
+        if not 1 / most < levels[k, count + k] + reach[k] * change[count + k] < most:
+            return False
+
+    # Taken from the same products as the rest, so that their rounding errors cannot grow.
+    square = -gain * products[node]
+    for source in range(len(new)):
+        if new[source] != 0:
+            column = source if source < size else size + (source - size) % count
+            square += gain * new[source] * products[column]
+    state.fit[0] += dot(miss, products[size:]) - curvature * square / 2
+    reached, found = np.empty(size, np.int64), 0
+    for k in range(size):
+        if reach[k] != 0:
+            add_scaled(levels[k], reach[k], change)
+            add_scaled(gram[k], reach[k], products)
+            reached[found], found = k, found + 1
+    for k in range(size):
+        share = products[k] + square * reach[k]
+        if found * _FEW < size:
+            for other in reached[:found]:
+                gram[k, other] += share * reach[other]
+        else:
+            add_scaled(gram[k, :size], share, reach)
+    old = state.coefficients[node]
+    for source in range(len(new)):
+        if density.status[node, source] == OPTIONAL:
+            state.degree[source] += int(new[source] != 0) - int(old[source] != 0)
+        old[source] = new[source]
+    return True

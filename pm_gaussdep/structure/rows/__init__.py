@@ -1,0 +1,1 @@
+"""The model of ``using="rows"``: acyclic graphs, scored by how the rows co-vary."""

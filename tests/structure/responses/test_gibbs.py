@@ -1,0 +1,98 @@
+"""The response model's sampler, against integration over the prior and against calibration."""
+
+import numpy as np
+import pytest
+from scipy.stats import chisquare
+
+from pm_gaussdep.structure.responses import gibbs
+from pm_gaussdep.structure.responses.equations import build_state
+from pm_gaussdep.structure.responses.gibbs import Chain, run_chain
+from tests.structure.responses.reference import (
+    log_likelihood,
+    prior_draws,
+    small_model,
+    with_responses,
+)
+
+LOOP = [[1.5, 1.2, -0.5], [0.9, 1.4, 0.3], [0.2, -0.8, -1.2]]
+CASES = {
+    "every node targeted": small_model(LOOP, [0, 1, 2], precision=2),
+    "one node targeted": small_model([[1.5, 1.8, -1.6]], [0], precision=6),
+    "hubs, strays and misfit": small_model(LOOP[:2], [0, 0], extras=True, precision=3),
+    "one parent at most": small_model(LOOP[:2], [0, 1], most=1, precision=3),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_chains_agree_with_integration_over_the_prior(name):
+    model, rng = CASES[name], np.random.default_rng(1)
+    count = len(model.design)
+    values, means = prior_draws(model, 200_000, rng)
+    weights = np.exp(log_likelihood(model, means))[:, None]
+    weights /= weights.sum()
+    values = values[..., : 3 + count].reshape(len(values), -1)
+    runs = [
+        run_chain(model, np.zeros(count), 15, 250, 3, seed)
+        for seed in np.random.SeedSequence(2).spawn(12)
+    ]
+    draws = np.array([run.draws.toarray() for run in runs])
+    chances = np.array([run.chances.mean(axis=0).ravel() for run in runs])
+    for found, exact in [
+        (chances, values != 0),
+        ((draws != 0).mean(axis=1), values != 0),
+        (draws.mean(axis=1), values),
+        ((draws**2).mean(axis=1), values**2),
+    ]:
+        expected = (weights * exact).sum(axis=0)
+        variance = (weights**2 * (exact - expected) ** 2).sum(axis=0) + found.var(0, ddof=1) / 12
+        assert (np.abs(found.mean(axis=0) - expected) <= 4.5 * np.sqrt(variance) + 1e-9).all()
+
+
+def test_reversals_alone_keep_the_prior():
+    """Started from exact draws, a valid move leaves them exact, however often it is made."""
+    model, rng = (
+        small_model([[0, 0, 0]], [0], extras=True, precision=1e-9),
+        np.random.default_rng(3),
+    )
+    model.variance[:, :3] *= [[1, 2, 0.5], [1, 1, 3], [0.5, 1, 1]]
+    model.odds[:3] = 0.2, 0.3, 1.0
+    before = prior_draws(model, 8_000, rng)[0]
+    after = before.copy()
+    for coefficients in after:
+        state = build_state(model, coefficients)
+        for _ in range(6):
+            gibbs.reverse_edge(model, state, 1.0, rng)
+    assert ((after != 0) != (before != 0)).any(axis=(1, 2)).mean() > 0.05
+    for feature in (np.sign, np.abs, lambda values: 1.0 * (values != 0)):
+        change = feature(after) - feature(before)
+        assert (
+            np.abs(change.mean(axis=0)) <= 4 * change.std(axis=0) / len(change) ** 0.5 + 1e-9
+        ).all()
+
+
+def test_rank_one_changes_track_the_products():
+    model = CASES["hubs, strays and misfit"]
+    chain = Chain(model, np.random.default_rng(4))
+    chain.advance(450)
+    fresh = build_state(model, chain.state.coefficients)
+    for kept, exact in zip(chain.state, fresh, strict=True):
+        np.testing.assert_allclose(kept, exact, atol=1e-8)
+    assert fresh.fit[0] == pytest.approx(log_likelihood(model, fresh.levels[:, :2]))
+
+
+@pytest.mark.parametrize("repeats", [150, pytest.param(3_000, marks=pytest.mark.slow)])
+def test_simulation_based_calibration(repeats):
+    """With sharp data and strong loops, where integration over the prior would fail."""
+    rng = np.random.default_rng(5)
+    model = small_model(LOOP[:2], [0, 1], extras=True, precision=60)
+    ranks = []
+    for truth, means in list(zip(*prior_draws(model, 2 * repeats, rng), strict=True))[:repeats]:
+        own = with_responses(model, means, rng)
+        run = run_chain(own, np.zeros(2), 50, 9, 15, np.random.SeedSequence(rng.integers(2**32)))
+        draws = np.column_stack([run.draws.toarray()[:, [1, 2, 3, 5, 7, 9, 10, 11, 13]], run.fits])
+        actual = np.append(
+            truth[:, :5].ravel()[[1, 2, 3, 5, 7, 9, 10, 11, 13]], log_likelihood(own, means)
+        )
+        ranks.append((draws < actual).sum(axis=0) + rng.integers((draws == actual).sum(axis=0) + 1))
+    p_values = [chisquare(np.bincount(own, minlength=10)).pvalue for own in np.transpose(ranks)]
+    assert min(p_values) > 0.001

@@ -1,0 +1,261 @@
+"""Learning from responses as a user would, against simulations whose truth is known."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pm_gaussdep as gd
+from pm_gaussdep.structure import storage
+from tests.structure.helpers import mean_effects
+from tests.structure.responses.helpers import LOOP, learn, simulate, weights_of
+from tests.structure.simulators import (
+    FAILURES,
+    marks,
+    random_graph,
+    simulate_kinetics,
+    simulate_screen,
+)
+
+SINGLES = [{"a": -3}, {"b": -3}, {"c": -3}, {"d": -3}]
+
+
+@pytest.fixture(scope="module")
+def looped():
+    data, do = simulate(LOOP, SINGLES, hard=True)
+    return learn(data, do)
+
+
+def sure(result, threshold=0.9):
+    table = result.edge_probability.stack()
+    return set(table.index[table > threshold])
+
+
+def test_a_loop_is_found_under_a_hidden_cause_and_noisy_readings(looped):
+    assert sure(looped) == sure(looped, 0.5) == set(LOOP)
+    table = looped.effects().loc[list(LOOP)]
+    assert (np.abs(table["mean"] - list(LOOP.values())) < 3.5 * table["sd"]).all()
+    assert looped.undecided_edges().empty
+    assert looped.check().empty
+    assert set(looped.best_graph().edges) == set(LOOP)
+    net = gd.Network(looped.to_networkx(), feedback=True)
+    assert set(net.edges) == set(LOOP)
+    assert "4 edges are likely" in repr(looped)
+
+
+def test_effects_and_predictions_are_those_of_the_equilibrium(looped):
+    sem = gd.SEM(gd.Network(list(LOOP), feedback=True), 0, list(LOOP.values()), 1)
+    totals = looped.effects("total")
+    exact = np.linalg.inv(np.eye(4) - weights_of(LOOP))
+    exact = pd.DataFrame(exact / np.diag(exact)[:, None], list("abcd"), list("abcd")).stack()
+    assert (np.abs(totals["mean"] - exact[totals.index]) <= 3.5 * totals["sd"] + 1e-9).all()
+    double = looped.predict({"a": 2.0, "c": -1.0}, random_seed=1)
+    truth = np.asarray(sem.mean({"a": 2.0, "c": -1.0}))
+    assert (np.abs(double["mean"] - truth) <= 3.5 * double["sd"] + 1e-9).all()
+    pushed = looped.predict(shifts={"b": 2.0}, random_seed=1)
+    truth = 2 * np.linalg.inv(np.eye(4) - weights_of(LOOP))[1]
+    assert (np.abs(pushed["mean"] - truth) < 3.5 * pushed["sd"]).all()
+    assert (pushed["pi_upper"] - pushed["pi_lower"] > 2).all()
+
+
+def test_strengths_of_weak_double_and_failed_guides():
+    pushes = [{"a": -0.8}, {"b": -2, "d": 1.5}, {"c": -3}, {"b": -1}, {"d": 0}]
+    data, shifts = simulate(LOOP, pushes, cells=[900, 100, 1, 400, 100])
+    result = learn(data, shifts=shifts)
+    table = result.perturbations()
+    truth = {("+".join(own), node): size for own in pushes for node, size in own.items()}
+    assert set(table.index) == set(truth)
+    assert (np.abs(table["mean"] - pd.Series(truth)[table.index]) < 3.5 * table["sd"]).all()
+    assert sure(result) <= set(LOOP)
+    weak = result.check().query("kind == 'weak perturbation'")
+    assert "d" in list(weak["other"])
+
+
+def test_an_input_finds_its_target_and_a_covariate_makes_no_edges():
+    data, do = simulate(LOOP, [{"a": -3}, {"c": -3}, {"d": -3}], hard=True, controls=800)
+    rng = np.random.default_rng(2)
+    drug, depth = rng.choice([0.0, 1, 2], len(data)) * ~do.any(axis=1), rng.normal(8, 1, len(data))
+    data += np.outer(1.5 * drug, np.linalg.inv(np.eye(4) - weights_of(LOOP))[1])
+    data += depth[:, None] * [1, 0.8, 1.2, 1]
+    result = learn(data.assign(drug=drug, depth=depth), shifts=do, inputs=["drug", "depth"])
+    assert {edge for edge in sure(result) if edge[0] != "depth"} == {*LOOP, ("drug", "b")}
+    found = result.perturbations().loc["drug", "b"]
+    assert abs(found["mean"] - 1.5) < 3.5 * found["sd"]
+    change = result.predict([{"depth": 8}, {"depth": 8, "drug": 1}], random_seed=1)["mean"]
+    assert change[1, "d"] - change[0, "d"] == pytest.approx(1.5 * -0.56 / 1.35, abs=0.1)
+    assert len(gd.plot_edge_probabilities(result).get_yticklabels()) == 6
+    assert "drug=1" in result.cross_validate(random_seed=1, progressbar=False).index
+
+
+def test_nodes_that_follow_a_covariate_alike_are_not_joined():
+    rng = np.random.default_rng(3)
+    depth, guide = rng.standard_normal(2_000), np.repeat(["control", "0"], 1_000)
+    data = pd.DataFrame(rng.standard_normal((2_000, 8)) + depth[:, None]).add_prefix("")
+    data["0"] -= guide == "0"
+    result = learn(data.assign(depth=depth), shifts=guide, inputs="depth", draws=200)
+    assert result.edge_probability.loc["depth"].min() > 0.9
+    assert result.edge_probability.drop(index=["depth", "0"]).max(axis=None) < 0.25  # prior 0.16
+
+
+def test_batches_are_not_taken_for_responses():
+    data, do = simulate(LOOP, SINGLES, hard=True)
+    batch = np.where(do.any(axis=1), do["d"], np.arange(len(do)) % 2)
+    data += np.outer(batch, [2.0, -1.5, 0, 0]) * ~do
+    assert sure(learn(data, do, batch)) == set(LOOP)
+    assert ("d", "a") in sure(learn(data, do, refinements=False), 0.5)
+    clean = simulate(LOOP, SINGLES, hard=True)[0]
+    assert sure(learn(clean, do, do @ np.arange(1, 5))) == set(LOOP)
+
+
+def test_what_the_design_cannot_decide_is_named_and_ranked_first():
+    chain = {("a", "b"): 0.9, ("b", "c"): 0.9}
+    data, do = simulate(chain, [{"a": -3}, {"d": -3}], hard=True)
+    result = learn(data, do)
+    undecided = result.undecided_edges()
+    assert sure(result, 0.5) <= set(undecided.index)  # even a -> b, which the priors put at 0.9
+    assert {frozenset(pair) for pair in undecided.index} >= {frozenset("bc"), frozenset("ab")}
+    assert undecided["reason"].str.contains("needs a perturbation of [bc]").all()
+    candidates = {node: [({node: -3.0}, 50)] for node in "abcd"} | {"none": [({}, 50)]}
+    gains = result.rank_designs(candidates, random_seed=1, progressbar=False)["mean"]
+    assert set(gains.index[:2]) == {"b", "c"}
+    assert gains["none"] == 0
+    assert gains.iloc[1] > 3 * gains["d"]
+
+
+def test_a_stray_push_needs_a_second_reagent():
+    edges = {("a", "b"): 0.8}
+    data, shifts = simulate(edges, [{"a": -3, "c": 2}, {"b": -3}, {"c": -3}, {"d": -3}, {"a": -3}])
+    shifts.loc[shifts["a"], "c"] = False
+    doses = shifts * np.where(np.arange(len(data)) < len(data) - 100, 1, 2)[:, None]
+    assert ("a", "c") in sure(learn(data[:-100], shifts=shifts[:-100]))
+    one = learn(data[:-100], shifts=shifts[:-100], off_target=True)
+    assert not sure(one)
+    assert set(one.undecided_edges()["reason"]) == {"needs a second reagent against a"}
+    two = learn(data, shifts=doses, off_target=True)
+    assert sure(two, 0.5) == set(edges)
+    assert two.undecided_edges().empty
+    assert two.perturbations().loc[("a shifted", "c"), "probability"] > 0.9
+    with pytest.warns(gd.ReliabilityWarning, match="off_target=True"):
+        learn(data, shifts=doses, refinements=False)
+
+
+def test_constraints_may_form_a_cycle():
+    data, do = simulate(LOOP, SINGLES, hard=True)
+    result = learn(
+        data, do, required=[("a", "d"), ("d", "a")], forbidden=[("a", "c")], max_parents=2
+    )
+    assert result.edge_probability.loc["d", "a"] == 1
+    assert result.edge_probability.loc["a", "c"] == 0
+    assert result.idata["posterior"]["edge"].sum("parent").max() == 2
+
+
+def test_units_change_nothing(looped):
+    data, do = simulate(LOOP, SINGLES, hard=True)
+    units = np.array([1e-6, 1, 1e5, 3])
+    result = learn(data * units + 7 * units, do)
+    np.testing.assert_allclose(result.edge_probability, looped.edge_probability, atol=0.03)
+    scaled = mean_effects(result, "direct") * units[:, None] / units
+    np.testing.assert_allclose(scaled, mean_effects(looped, "direct"), atol=0.02)
+
+
+@pytest.mark.parametrize("precise", ["a", "b", "ab"])
+def test_a_tiny_noise_loses_no_edge_and_makes_none(precise):
+    edges = [("a", "b"), ("b", "c"), ("c", "d"), ("e", "f"), ("a", "f")]
+    sigma = {node: 1e-12 if node in precise else 1.0 for node in "abcdef"}
+    sem = gd.SEM(gd.Network(edges), 2.0, [0.8, -0.7, 0.6, 0.5, 0.5], sigma)
+    design = [({}, 200), *(({node: -2.0}, 40) for node in sigma)]
+    assert sure(learn(*sem.simulate(design, random_seed=1))) == set(edges)
+
+
+@pytest.mark.parametrize("sigma", [1e-9, 1e-12])
+def test_a_screen_with_next_to_no_noise_is_not_left_in_a_wrong_mode(sigma):
+    edges = [("a", "b"), ("b", "c"), ("a", "d")]
+    sem = gd.SEM(gd.Network(edges, nodes=list("abcde")), 3.0, [0.8, -0.6, 0.5], sigma)
+    data, do = sem.simulate([({}, 100), *(({node: 0.0}, 15) for node in "abcde")], 0)
+    assert sure(learn(data, do, random_seed=0), 0.1) == set(edges)
+
+
+def test_without_replicates_the_seed_does_not_switch_the_misfit_off():
+    graph = random_graph(10, np.random.default_rng(0))
+    table = simulate_kinetics(graph, 0)
+    design = {"do": marks(table, "knockout"), "shifts": marks(table, "knockdown")}
+    options = {"using": "responses", "chains": 1, "tune": 0, "draws": 8}
+    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):
+        fits = [
+            gd.sample_structure(table.iloc[:, 2:], **design, **options, random_seed=seed)
+            for seed in range(4)
+        ]
+    misfits = [fit.hyperparameters["misfit"] for fit in fits]
+    assert min(misfits) > max(misfits) / 2
+
+
+def test_cross_validation_beats_no_change_and_covers():
+    doubles = [{"a": 2, "d": 2}, {"b": 2, "a": 1}, {"c": 3, "a": -2}, {"b": 3}, {"a": 3}]
+    result = learn(*simulate(LOOP, SINGLES + doubles, hard=True))
+    total = result.cross_validate(ci_prob=0.9, random_seed=1, progressbar=False).loc["all"]
+    assert total["rmse"] < total["no_change"] / 4
+    assert total["coverage"] >= 0.75
+
+
+@pytest.mark.parametrize("store", ["to_netcdf", "to_zarr"])
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
+def test_lists_of_weights_save_and_answer_as_whole_matrices_do(
+    looped, store, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(storage, "MAX_DENSE", 1_000)
+    listed = learn(*simulate(LOOP, SINGLES, hard=True))
+    assert "weight" not in listed.idata["posterior"]
+    getattr(listed.idata, store)(tmp_path / "saved")
+    engine = "zarr" if store == "to_zarr" else None
+    again = gd.StructurePosterior(xr.load_datatree(tmp_path / "saved", engine=engine))
+    for ask in ("effects", "perturbations", "check"):
+        pd.testing.assert_frame_equal(getattr(again, ask)(), getattr(looped, ask)())
+    pd.testing.assert_frame_equal(again.effects("total"), looped.effects("total"))
+    assert listed.idata["posterior"]["n_edges"].equals(looped.idata["posterior"]["n_edges"])
+    pd.testing.assert_frame_equal(*(r.predict({"a": 1}, random_seed=1) for r in (again, looped)))
+    dense = looped.idata["posterior"]["weight"].sel(parent="d", child="a").to_numpy()
+    row = again.effects(ci_prob=0.9).loc["d", "a"]
+    expected = dense.mean(), dense.std(ddof=1), *np.quantile(dense, [0.05, 0.95])
+    np.testing.assert_allclose(row[["mean", "sd", "ci_lower", "ci_upper"]], expected, atol=1e-12)
+
+
+def test_a_screen_with_every_failure():
+    screen = simulate_screen(14, 5000, **FAILURES["all three"])
+    chances = learn(screen.data, screen.do).edge_probability.to_numpy()
+    assert (screen.weights[chances > 0.9] != 0).all()
+    assert (chances[screen.weights != 0] > 0.5).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_workers_do_not_change_the_result(looped):
+    result = learn(*simulate(LOOP, SINGLES, hard=True), n_jobs=2)
+    pd.testing.assert_frame_equal(result.edge_probability, looped.edge_probability)
+
+
+def test_a_saturating_cascade_buys_fewer_edges_and_predicts_what_was_seen():
+    rng, size = np.random.default_rng(6), 7
+    target = np.repeat(np.arange(-1, size), 300)
+    levels = 0.2 * rng.standard_normal((len(target), size))
+    for node in range(size):
+        levels[:, node] += 1.5 * np.tanh(levels[:, node - 1]) * (node > 0)
+        levels[target == node, node] = -3
+    data, do = pd.DataFrame(levels), pd.DataFrame(target[:, None] == np.arange(size))
+    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):
+        plain, result = (learn(data, do, refinements=flag, draws=200) for flag in (False, True))
+    chain = {(node, node + 1) for node in range(size - 1)}
+    assert "misfit" in set(result.check()["kind"])
+    assert chain <= sure(result)
+    assert len(sure(result) - chain) < len(sure(plain) - chain)
+    predicted = result.predict({0: -3.0}, random_seed=1)["mean"]
+    np.testing.assert_allclose(predicted, data[target == 0].mean(), atol=0.15)
+
+
+def test_an_input_that_may_push_the_child_too_decides_no_edge():
+    net = gd.Network([("a", "b"), ("drug", "b"), ("drug", "c")], inputs=["drug"])
+    design = [({}, 200), ({"drug": 1.0}, 100), ({"a": 0.0}, 50)]
+    data, do = gd.SEM(net, 3, [0.7, 2, 2], 1).simulate(design, 0)
+    result = learn(data, do, inputs="drug")
+    assert 0.2 < result.edge_probability.loc["c", "b"] < 0.9  # drug -> c -> b fits as well
+    assert result.undecided_edges(0.2).loc[("c", "b"), "reason"] == "needs a perturbation of c"
