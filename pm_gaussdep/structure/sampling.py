@@ -203,6 +203,8 @@ def _find_columns(
             f"A graph needs at least two numeric columns, and there are {len(found)} among "
             f"{join_labels(table.labels)}."
         )
+    if len(table) < 3:
+        raise DataError(f"Learning a graph needs at least 3 rows, and there are {len(table)}.")
     return table, found, doses
 
 

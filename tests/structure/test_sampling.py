@@ -146,6 +146,7 @@ def reread(text, **options):
         (DATA.assign(d=2 * DATA["b"]), {}, "Collinear columns: 'd'"),
         (DATA[["a"]], {}, "at least two numeric columns"),
         (DATA[:2], {}, "at least 3 rows"),
+        (DATA[:0], {"do": DO[:0], "using": "responses"}, "there are 0"),
         (DATA, {"do": DO[::-1]}, "index of do does not match"),
         (DATA, {"shifts": DO[::-1]}, "index of shifts does not match"),
         (DATA, {"shifts": 2.0 * DO[::-1]}, "index of shifts does not match"),

@@ -447,8 +447,6 @@ def _read_rows(experiment: Experiment) -> Rows:
     table, nodes, size = experiment.table, experiment.nodes, len(experiment.nodes)
     values = experiment.block(slice(0, len(table)))
     readings, free = values[:, :size], ~experiment.mask[:, :size]
-    if len(values) < 3:
-        raise DataError(f"Learning a graph needs at least 3 rows, and there are {len(values)}.")
     experiment.check_inputs_vary(values[:, size:])
     measured = free.sum(axis=0) >= 2
     judged = np.ma.masked_array(readings, ~free & measured)
