@@ -36,14 +36,12 @@ from .design.candidates import candidate_designs, design_of
 from .design.model import DesignScore
 from .design.ranking import rank_designs, score_designs
 from .mininfo.check import check_mininfo
-from .mininfo.evidence import mininfo_evidence
-from .mininfo.fit import MinInfoFit, fit_mininfo
-from .mininfo.fitted import MinInfoModel
-from .mininfo.joint import MinInfoJoint, mininfo_joint
+from .mininfo.inference import MinInfoFit, fit_mininfo
+from .mininfo.margins import MinInfoJoint, mininfo_joint, simulate_mininfo
 from .mininfo.model.distribution import MinInfo, PseudoMinInfo
-from .mininfo.model.exchange.step import ExchangeStep
-from .mininfo.selection import select_mininfo
-from .mininfo.simulate import simulate_mininfo
+from .mininfo.model.step import ExchangeStep
+from .mininfo.prediction import MinInfoModel
+from .mininfo.selection import mininfo_evidence, select_mininfo
 from .mininfo.statistics import Statistics
 from .network.checks.check import check_network
 from .network.conjugate import network_posterior

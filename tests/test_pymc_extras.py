@@ -8,7 +8,7 @@ from scipy import stats
 
 import pm_gaussdep as gd
 from tests.mininfo.exact import two_by_two_posterior
-from tests.mininfo.model.test_routes import FAR_PRIOR, ORDINARY, build_case
+from tests.mininfo.model.test_reliability import FAR_PRIOR, ORDINARY, build_case
 
 pytestmark = [pytest.mark.pymc_extras, pytest.mark.xdist_group("pymc_extras")]
 

@@ -12,9 +12,9 @@ import pymc as pm
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish, timed
 from case_studies import penguins
-from pm_gaussdep.mininfo.core.chain import SwapChain
-from pm_gaussdep.mininfo.core.tabulation import tabulate
+from pm_gaussdep.mininfo.normaliser import tabulate
 from pm_gaussdep.mininfo.statistics import table_for
+from pm_gaussdep.mininfo.swaps import SwapChain
 
 PENGUIN_THETA = np.array([0.36, 1.32, 1.05, 1.23, 0.60, 2.85, 0.03, -0.80])
 QUIET: dict[str, Any] = {"random_seed": 1, "progressbar": False}

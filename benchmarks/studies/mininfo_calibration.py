@@ -18,10 +18,10 @@ from scipy.special import softmax
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
-from pm_gaussdep.mininfo.core.chain import SwapChain
-from pm_gaussdep.mininfo.core.newton import inverse, maximise
-from pm_gaussdep.mininfo.core.tabulation import tabulate
+from pm_gaussdep.mininfo.newton import inverse, maximise
+from pm_gaussdep.mininfo.normaliser import tabulate
 from pm_gaussdep.mininfo.statistics import table_for
+from pm_gaussdep.mininfo.swaps import SwapChain
 
 ROWS, DRAWS, BINS = 60, 49, 10
 TUNE, THIN = 100, 3

@@ -8,18 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.labels import find_labels, join_labels
 from pm_gaussdep._shared.options import check_count
-from pm_gaussdep._shared.ordering import find_labels
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Draws, Floats, RandomSeed, TableLike
-from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.core.chain import SHORTEST_RUN, SwapChain
-from pm_gaussdep.mininfo.core.scoring import MAX_PROBE, probe_length
-from pm_gaussdep.mininfo.core.tabulation import seeded_tabulation
-from pm_gaussdep.mininfo.fitted import MinInfoModel
-from pm_gaussdep.mininfo.inputs.options import product_spelling
+from pm_gaussdep.mininfo.arrangements import EncodedTable
+from pm_gaussdep.mininfo.estimation import MAX_PROBE, probe_length
+from pm_gaussdep.mininfo.normaliser import seeded_tabulation
+from pm_gaussdep.mininfo.prediction import MinInfoModel
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
+from pm_gaussdep.mininfo.swaps import SHORTEST_RUN, SwapChain
 
 #: What is tolerated beyond three Monte Carlo errors: in the mean, in sds, and in the log of the sd.
 _BIAS, _SPREAD = 0.1, 0.07
@@ -115,7 +113,8 @@ def check_mininfo(
         time = max(probe.longest_time for probe in probes)
         sweeps, means, used = math.ceil(_TIMES * min(time, _MAX_TIME)), [], []
         inner = _inner_sweeps(stats, observed, time) if exchange else 1
-        for run in chain.visit(chosen, 0, max(sweeps, inner) + sweeps):
+        for own in chosen:
+            run = chain.run(own, max(sweeps, inner) + sweeps)
             means.append(run[-sweeps:].mean(axis=0))
             used.append(run[inner - 1].copy())
             tick()
@@ -124,7 +123,8 @@ def check_mininfo(
     elif pseudo is not None:
         slopes, remedy = pseudo, "Use gd.MinInfo in place of gd.PseudoMinInfo."
     else:
-        slopes = seeded_tabulation(table).evaluate(chosen)[1]
+        psi = seeded_tabulation(table).psi
+        slopes = np.array([psi.reweight(own).mean for own in chosen])
         remedy = "Use pm.sample(step=gd.ExchangeStep())."
 
     result = _effects(thetas, chosen, np.array(means) - slopes)
@@ -148,6 +148,7 @@ def check_mininfo(
 
 
 def _coverage(stats: xr.Dataset) -> xr.DataArray:
+    """Return the length of the inner run at each draw, in autocorrelation times."""
     return stats["inner_sweeps"] / stats["inner_autocorrelation_time"]
 
 
@@ -159,13 +160,13 @@ def _inner_sweeps(stats: xr.Dataset, observed: xr.Dataset, time: float) -> int:
 
 
 def _pseudo_slopes(
-    constants: xr.Dataset, observed: xr.Dataset, table: Table, thetas: Floats
+    constants: xr.Dataset, observed: xr.Dataset, table: EncodedTable, thetas: Floats
 ) -> Floats | None:
     """Return the gradient of Ψ that any ``gd.PseudoMinInfo`` of these terms implies."""
     found = []
     for name, cov in constants.items():
         if str(name).endswith(_PSEUDO) and cov.shape == (table.n_terms,) * 2:
-            order = find_labels(cov[cov.dims[0]].values.tolist(), table.labels, product_spelling)
+            order = find_labels(cov[cov.dims[0]].values.tolist(), table.labels)
             if order.min() >= 0:
                 estimate = observed[str(name).removesuffix(_PSEUDO)].to_numpy()[order]
                 found.append(

@@ -1,175 +1,295 @@
-"""The model's joint distribution for finite margins, by Sinkhorn scaling (Appendix B)."""
+"""The joint table of a few of a model's columns, with the others summed out.
 
+`Marginal` does the sum on arrays, exactly or by simulation. `joint_table` chooses the bins, adds
+the labels, and says when the result should not be trusted.
+"""
+
+import itertools
 import math
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.sparse.csgraph import connected_components
+from scipy.special import entr
 
-from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import check_limit, nats_per
-from pm_gaussdep._shared.tables.columns import real_array
-from pm_gaussdep._shared.types import ValuesLike
-from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.core.sinkhorn import fisher_information, sinkhorn
-from pm_gaussdep.mininfo.inputs.options import term_vector
-from pm_gaussdep.mininfo.inputs.terms import TermsLike
-from pm_gaussdep.mininfo.statistics import Statistics, table_for
+from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
+from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.types import Floats, LabelsLike
+from pm_gaussdep.decomposition.joint_table import labelled_table
+from pm_gaussdep.mininfo.arrangements import EncodedTable
+from pm_gaussdep.mininfo.conditional import CELLS, population
+from pm_gaussdep.mininfo.encoding import MISSING, EncodedColumn, Encoding
+from pm_gaussdep.mininfo.sinkhorn import Cells, Energy, Mixture, Points, balance, make_cells
+from pm_gaussdep.mininfo.swaps import UNSETTLED, SwapChain
 
-MAX_GRID = 20_000_000
-MAX_VALUES = 2000
+#: The most numbers in one array of energies.
+MAX_ENERGIES = 2**24
+#: The grid of all connected variables is summed exactly if it has at most this many cells.
+_EXACT = 2**17
+#: Otherwise the others are simulated: this many rows for all draws, within these bounds for each.
+_SIMULATED, _FEWEST, _MOST = 200_000, 1000, 10_000
+_MAX_PROBE = 2000
+#: Every split of the axes is tried, for up to this many.
+_SPLIT = 10
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class MinInfoJoint(Displayed):
-    """The distribution p(x) = exp(θ·h(x) - Σ aᵢ(xᵢ) - ψ) Π rᵢ(xᵢ), from ``gd.mininfo_joint``.
+class Marginal:
+    """Plans the table of the ``chosen`` variables. ``cells`` has every variable's own."""
 
-    Attributes
-    ----------
-    probability : DataArray
-        p, with one dimension for each variable.
-    adjusting : dict of Series
-        The adjusting functions aᵢ, each with mean 0 under its margin, in nats.
-    potential : float
-        ψ, in nats.
-    mean : Series
-        The mean of each term, which is the gradient of ψ.
-    fisher_information : DataFrame
-        The information about θ in one row, which is the Hessian of ψ.
-    total_correlation : float
-        θ·mean - ψ, in ``units``.
-    units : str
-        ``"bits"`` or ``"nats"``.
-
-    Examples
-    --------
-    >>> import pm_gaussdep as gd
-    >>> coin = {0: 0.5, 1: 0.5}
-    >>> joint = gd.mininfo_joint({"x": coin, "y": coin}, "pairs", [0.0])
-    >>> joint.to_dataframe()["probability"].round(3).tolist()
-    [0.25, 0.25, 0.25, 0.25]
-    """
-
-    probability: xr.DataArray
-    adjusting: dict[Hashable, pd.Series]
-    potential: float
-    mean: pd.Series
-    fisher_information: pd.DataFrame
-    total_correlation: float
-    units: str
-
-    def to_dataframe(self) -> pd.DataFrame:
-        """Return the probability of each combination of values."""
-        return self.probability.to_dataframe()
-
-    def correlation(self, first: Hashable, second: Hashable) -> float:
-        """Return the Pearson correlation of two numeric variables."""
-        table = self.to_dataframe().reset_index()
-        cov = np.cov(table[first], table[second], aweights=table["probability"], ddof=0)
-        return float(cov[0, 1] / math.sqrt(cov[0, 0] * cov[1, 1]))
-
-    def _parts(self) -> Parts:
-        sizes = " by ".join(f"{size} ({dim})" for dim, size in self.probability.sizes.items())
-        return [
-            f"Minimum information distribution, {sizes}\n"
-            f"  total correlation: {self.total_correlation:.4g} {self.units}\n"
-            f"  potential: {self.potential:.4g}",
-            self.mean.to_frame(),
+    def __init__(self, table: EncodedTable, chosen: Sequence[int], cells: Sequence[Cells]) -> None:
+        self.table, self.chosen, self.cells = table, list(chosen), cells
+        linked = table.involves.T.astype(int) @ table.involves > 0
+        part = connected_components(linked)[1]
+        connected = np.flatnonzero(np.isin(part, part[self.chosen])).tolist()
+        self.others = [
+            int(j) for j in np.flatnonzero(linked[self.chosen].any(0)) if j not in chosen
         ]
+        self.axes = list(chosen)
+        if len(self.others) > 1 and self._size(connected) <= _EXACT:
+            self.axes, self.others = [*chosen, *(j for j in connected if j not in chosen)], []
+        #: Whether the variables next to the chosen ones are simulated, and not summed over.
+        self.simulated = len(self.others) > 1
+        self._terms = {
+            k: own.intersection(self.axes)
+            for k, term in enumerate(table.terms)
+            if (own := set(term.variables)).intersection(self.axes)
+        }
+        self._outward = [k for k in self._terms if table.involves[k, self.others].any()]
+        self._left, self._right = min(self._splits(), key=lambda split: self._size(*split))
+        rows = _FEWEST if self.simulated else self._size(self.others)
+        #: About how many energies one draw needs.
+        self.work = max(rows * self._size(self._left, self._right), self._size(self.axes))
+
+    def _size(self, *groups: Sequence[int]) -> int:
+        return sum(math.prod(len(self.cells[j].mass) for j in group) for group in groups)
+
+    def _splits(self) -> Iterator[tuple[list[int], list[int]]]:
+        """Yield the ways to part the axes so that no term joins both parts to other variables."""
+        yield self.axes, []
+        joined = {frozenset(self._terms[k]) for k in self._outward}
+        for count in range(1, len(self.axes) if self.others and len(self.axes) <= _SPLIT else 0):
+            for left in map(set, itertools.combinations(self.axes, count)):
+                if not any(own & left and own - left for own in joined):
+                    yield sorted(left), [j for j in self.axes if j not in left]
+
+    def tables(self, thetas: Floats, bootstrap: bool, rng: np.random.Generator) -> Iterator[Floats]:
+        """Yield the table at each θ. With ``bootstrap``, each has its own draw of the margins."""
+        order, width = [*self._left, *self._right], self._size(self._left, self._right)
+        size = max(min(_SIMULATED // len(thetas), MAX_ENERGIES // (2 * width), _MOST), _FEWEST)
+        rows = size if self.simulated else self._size(self.others)
+        check_limit("cells times rows", rows * width, MAX_ENERGIES, "Use fewer columns or bins.")
+        sweeps = self._sweeps(thetas.mean(axis=0), rng) if self.simulated else 0
+        start, weights, cells = None, None, dict(enumerate(self.cells))
+        for theta in thetas:
+            if bootstrap:
+                weights = rng.dirichlet(np.ones(self.table.n_rows))
+                cells = {j: self.cells[j].weighted(weights) for j in (*order, *self.others)}
+            if self.simulated:
+                chain = SwapChain(population(self.table, size, rng, weights), rng)
+                chain.run(theta, sweeps)
+                rest, mass = Points(chain.table.arrange(chain.rows)), np.full(size, 1 / size)
+            elif self.others:
+                rest, mass = cells[self.others[0]], cells[self.others[0]].mass
+            else:
+                rest, mass = Points(self.table.values[:1]), np.ones(1)
+            mixture = Mixture(mass, *self._energies(theta, rest, cells))
+            start, joint, _ = balance(mixture, [cells[j].mass for j in order], start)
+            yield np.einsum(joint, range(len(order)), [order.index(j) for j in self.chosen])
+
+    def _energies(self, theta: Floats, rest: Points, cells: Mapping[int, Cells]) -> list[Floats]:
+        def energy(which: Sequence[int], first: Points, variables: Sequence[int]) -> Floats:
+            axis_of = dict.fromkeys(self.others, 0) | {j: a for a, j in enumerate(variables, 1)}
+            axes = [first, *(cells[j] for j in variables)]
+            return Energy(self.table, which, axes, axis_of).at(theta)
+
+        inward = [k for k in self._terms if k not in self._outward]
+        between = energy(inward, Points(rest.values[:1]), [*self._left, *self._right])
+        left, right = (
+            energy([k for k in self._outward if self._terms[k] <= set(side)], rest, side)
+            for side in (self._left, self._right)
+        )
+        return [left, right, between[0]] if self._right else [left + between]
+
+    def _sweeps(self, theta: Floats, rng: np.random.Generator) -> int:
+        """Return the sweeps after which a table has forgotten the observed arrangement."""
+        chain = SwapChain(population(self.table, _FEWEST, rng, None), rng)
+        probe = chain.probe(theta, 100, _MAX_PROBE)
+        if probe.longest_time > _MAX_PROBE / 10:
+            warn(UNSETTLED, ReliabilityWarning)
+        return 5 + math.ceil(4 * min(probe.longest_time, _MAX_PROBE / 10))
 
 
-def mininfo_joint(
-    margins: Mapping[Hashable, ValuesLike],
-    terms: TermsLike,
-    theta: ValuesLike,
-    *,
-    reference: Mapping[Hashable, Hashable] | None = None,
-    units: str = "bits",
-) -> MinInfoJoint:
-    """Find the joint distribution with given finite margins and dependence.
-
-    Parameters
-    ----------
-    margins : dict
-        For each variable, its probabilities: a dict or Series indexed by the values, or a list for
-        the values 0, 1, ... They are scaled to sum to 1, so counts or a truncated mass function
-        will do. The limits are 2,000 values in all margins, and 20 million for cells × terms.
-    terms : list, dict or "pairs"
-        As for ``gd.Statistics``.
-    theta : array_like, dict or Series
-        One parameter for each term.
-    reference : dict, optional
-        Reference levels, as for ``gd.Statistics``.
-    units : {"bits", "nats"}
-        Of the total correlation.
-
-    Returns
-    -------
-    MinInfoJoint
-
-    Examples
-    --------
-    The largest correlation of Poisson variables with means 1 and 2 is about 0.94.
-
-    >>> from scipy import stats
-    >>> import pm_gaussdep as gd
-    >>> margins = {"x": stats.poisson.pmf(range(21), 1), "y": stats.poisson.pmf(range(21), 2)}
-    >>> round(gd.mininfo_joint(margins, [("x", "y")], [10]).correlation("x", "y"), 2)
-    0.94
-    """
-    per_unit = nats_per(units)
-    masses = {name: _read_margin(name, margin) for name, margin in margins.items()}
-    shape = [len(mass) for mass in masses.values()]
-    remedy = "Use coarser margins, or gd.simulate_mininfo."
-    check_limit("values in all the margins", sum(shape), MAX_VALUES, remedy)
-    rows = np.arange(max([*shape, len(shape) + 1]))  # never square, like a covariance
-    listing = {name: mass.index[rows % len(mass)] for name, mass in masses.items()}
-    own = table_for(Statistics(listing, terms, reference=reference, columns=list(masses)))
-    check_limit("cells times terms", math.prod(shape) * own.n_terms, MAX_GRID, remedy)
-    theta = term_vector(theta, own.labels, "theta")
-    table = Table(own.layout, own.terms, own.values, centred=False)
-    h = table.evaluate(np.indices(shape, dtype=np.int32).reshape(len(shape), -1))
-
-    targets = [mass.to_numpy() for mass in masses.values()]
-    log_scalings, probability = sinkhorn((theta @ h).reshape(shape), targets)
-    raw = [np.log(target) - own for target, own in zip(targets, log_scalings, strict=True)]
-    levels = [target @ a for target, a in zip(targets, raw, strict=True)]
-
-    index = pd.Index(table.labels, name="term")
-    mean, potential = h @ probability.ravel(), float(sum(levels))
-    coords = [(name, mass.index) for name, mass in masses.items()]
-    return MinInfoJoint(
-        probability=xr.DataArray(probability, coords, name="probability"),
-        adjusting={
-            name: pd.Series(a - level, index=mass.index, name=name)
-            for (name, mass), a, level in zip(masses.items(), raw, levels, strict=True)
-        },
-        potential=potential,
-        mean=pd.Series(mean, index=index, name="mean"),
-        fisher_information=pd.DataFrame(fisher_information(h, probability), index, index),
-        total_correlation=max(float(theta @ mean) - potential, 0.0) / per_unit,
-        units=units,
-    )
+#: The most cells in one table, in all its draws, and along all its axes.
+MAX_CELLS, MAX_NUMBERS, MAX_VALUES = 2**21, 2**26, 2000
+_BINS, _FEWEST_BINS, _VECTOR_CELLS = 32, 6, 256
+#: By default, bins keep the work of one draw to this, and draws the work of all to this.
+_WORK, _ALL_WORK, _DRAWS = 2**19, 2**23, 200
+#: Bins are too coarse if halving their number loses more than this many bits.
+_COARSE = 0.05
+#: Chance dependence among the columns of a vector is reported above this many bits.
+_CHANCE = 0.05
+#: Coverage was measured with at least so many rows, and so many for each term, for so many columns.
+VERIFIED_ROWS, VERIFIED_ROWS_PER_TERM, VERIFIED_COLUMNS = 100, 20, 3
 
 
-def _read_margin(name: Hashable, margin: Any) -> pd.Series:
-    if hasattr(margin, "rvs"):
+def joint_table(
+    encoding: Encoding,
+    table: EncodedTable,
+    theta: xr.DataArray,
+    names: LabelsLike,
+    bins: int | None,
+    draws: int | None,
+    bootstrap: bool,
+) -> xr.DataArray:
+    """Return probabilities with the batch dimensions of ``theta``, and one for each column."""
+    known = list(encoding.columns)
+    columns = encoding.find(known if names is None else as_labels(names, known))
+    labels = [column.label for column in columns]
+    if not labels or repeated(labels) or {"chain", "draw"}.intersection(labels):
         raise ModelError(
-            f"The margin of {name!r} must be finite: list its probabilities, as "
-            "distribution.pmf(range(21)) does, or use gd.simulate_mininfo."
+            f"A joint table needs distinct columns, none called 'chain' or 'draw'; got {labels}."
         )
-    if isinstance(margin, xr.DataArray | Mapping):
-        margin = margin.to_series() if isinstance(margin, xr.DataArray) else pd.Series(margin)
-    labels = margin.index if isinstance(margin, pd.Series) else None
-    mass = pd.Series(real_array(f"The margin of {name!r}", margin), labels)
-    if len(bad := mass.index[~(np.isfinite(mass) & (mass > 0)) | mass.index.duplicated()]):
-        raise DataError(
-            f"The margin of {name!r} must give each value one positive probability, and does not "
-            f"for {join_labels(bad)}. Leave out values that cannot occur."
+    grid = _Grid(encoding, table, columns, _BINS if bins is None else check_count("bins", bins, 2))
+    while (
+        bins is None and grid.bins > _FEWEST_BINS and (grid.size > _WORK or grid.plan.work > _WORK)
+    ):
+        grid = _Grid(encoding, table, columns, max(grid.bins * 4 // 5, _FEWEST_BINS))
+    remedy = "Choose fewer columns, or fewer bins."
+    check_limit("cells in a joint table", grid.size, MAX_CELLS, remedy)
+    check_limit("values of a joint table's columns", sum(grid.shape), MAX_VALUES, remedy)
+    default = min(max(_ALL_WORK // grid.plan.work, _DRAWS), MAX_NUMBERS // (2 * grid.size))
+    most = default if draws is None else check_count("draws", draws)
+    if theta.ndim > 1:
+        theta = theta.isel(draw=slice(None, None, math.ceil(theta[..., 0].size / most)))
+    thetas = theta.to_numpy().reshape(-1, table.n_terms)
+    check_limit("cells times draws", grid.size * len(thetas), MAX_NUMBERS, "Use fewer draws.")
+
+    probabilities = grid.tables(thetas, bootstrap)
+    if grid.binned and grid.bins > 3:
+        _warn_if_coarse(grid, _Grid(encoding, table, columns, grid.bins // 2), thetas.mean(axis=0))
+    _warn_if_sparse(grid, labels, table.n_rows)
+    if bootstrap:
+        _warn_if_unverified(table, labels, encoding)
+    coords = {dim: theta[dim].to_numpy() for dim in theta.dims[:-1]} | grid.coords
+    shaped = probabilities.reshape(*theta.shape[:-1], *grid.shape)
+    return labelled_table(shaped, coords).rename("probability")
+
+
+class _Grid:
+    """The cells of some columns at one number of bins."""
+
+    def __init__(
+        self, encoding: Encoding, table: EncodedTable, columns: Sequence[EncodedColumn], bins: int
+    ) -> None:
+        self.bins = bins
+        self._homes = encoding.variables_of([column.label for column in columns])
+        self._chosen = list(dict.fromkeys(self._homes))
+        #: The axes of each variable: several for the columns of a vector.
+        self.axes = [np.flatnonzero(np.equal(self._homes, j)).tolist() for j in self._chosen]
+        self._own = [make_cells([column], table, bins, fine_tails=False) for column in columns]
+        self._cells: list[Cells] = []
+        for j, own in enumerate(map(encoding.columns_of, encoding.variables)):
+            if len(own) == 1 and j in self._chosen:
+                self._cells.append(self._own[self._homes.index(j)])
+            else:
+                most = CELLS if len(own) == 1 else min(bins**2, _VECTOR_CELLS)
+                self._cells.append(make_cells(own, table, most, fine_tails=True))
+        self.shape = [len(cells.mass) for cells in self._own]
+        self.size = math.prod(self.shape)
+        pairs = list(zip(columns, self._own, strict=True))
+        self.coords: dict[Hashable, pd.Index] = {c.label: _labels(c, cells) for c, cells in pairs}
+        self.binned = [
+            column.label
+            for column, cells in pairs
+            if len(np.unique(table.values[:, column.slot])) > len(cells.mass)
+        ]
+        self.plan = Marginal(table, self._chosen, self._cells)
+
+    def tables(self, thetas: Floats, bootstrap: bool) -> Floats:
+        """Return the table of the columns at each θ."""
+        shares = [self._shares(j) for j in self._chosen]
+        order = np.argsort(np.argsort([self._chosen.index(j) for j in self._homes], kind="stable"))
+        result = np.empty((len(thetas), *self.shape))
+        for at, joint in enumerate(self.plan.tables(thetas, bootstrap, np.random.default_rng(0))):
+            for share in shares:
+                joint = np.tensordot(joint, share, (0, 0))
+            result[at] = joint.transpose(order) / joint.sum()
+        return result
+
+    def _shares(self, j: int) -> Floats:
+        """Return how each cell of a variable divides among the bins of its chosen columns."""
+        cells = self._cells[j]
+        own = [bins for bins, home in zip(self._own, self._homes, strict=True) if home == j]
+        shares = np.zeros([len(part.mass) for part in (cells, *own)])
+        codes = tuple(part.codes for part in (cells, *own))
+        np.add.at(shares, codes, 1 / cells.counts[cells.codes])
+        return shares
+
+
+def _labels(column: EncodedColumn, cells: Cells) -> pd.Index:
+    """Label each cell by its level, its one value, or the mean of its values."""
+    values = column.read(cells.values)
+    if column.levels is not None:
+        return label_index(MISSING if value is None else value for value in values.tolist())
+    own = cells.table[:, column.slot]
+    if np.array_equal(cells.values[cells.codes, column.slot], own):
+        return pd.Index(column.decode(cells.values).to_numpy())
+    return pd.Index(np.where(np.isnan(values), np.nan, cells.mean(own)))
+
+
+def _warn_if_coarse(fine: _Grid, coarse: _Grid, theta: Floats) -> None:
+    """Warn if the total correlation at one θ depends much on the number of bins."""
+
+    def total_correlation(grid: _Grid) -> float:
+        joint = grid.tables(theta[None], bootstrap=False)[0]
+        margins = (np.einsum(joint, range(joint.ndim), own) for own in grid.axes)
+        return (sum(entr(p).sum() for p in margins) - entr(joint).sum()) / math.log(2)
+
+    if (gain := abs(total_correlation(fine) - total_correlation(coarse))) > _COARSE:
+        warn(
+            f"{fine.bins} bins are coarse for the dependence of {join_labels(fine.binned)}: half "
+            f"as many change the total correlation by {gain:.2f} bit, and informations may be too "
+            "low by about that much. Use model.joint(columns, bins=...) with more, or choose "
+            "fewer columns.",
+            ReliabilityWarning,
         )
-    return (mass / mass.sum()).rename_axis(None)
+
+
+def _warn_if_sparse(grid: _Grid, labels: Sequence[Hashable], rows: int) -> None:
+    """Name columns of one vector whose table, a count of rows, has a large Miller-Madow bias."""
+    for axes in grid.axes:
+        shape = [grid.shape[axis] for axis in axes]
+        freedom = math.prod(shape) - sum(shape) + len(shape) - 1
+        if freedom / (2 * rows * math.log(2)) > _CHANCE:
+            warn(
+                f"The columns {join_labels(labels[axis] for axis in axes)} are in one vector, so "
+                f"their table is a count of {rows:,} rows in {math.prod(shape):,} cells. What they "
+                "say together about other columns is sound, but an information or atom that sets "
+                "them against each other is not. For that, make them separate variables, or use "
+                "model.joint(columns, bins=...) with fewer.",
+                ReliabilityWarning,
+            )
+
+
+def _warn_if_unverified(
+    table: EncodedTable, labels: Sequence[Hashable], encoding: Encoding
+) -> None:
+    """Warn outside the sizes at which the coverage of intervals was measured."""
+    if table.n_rows < max(VERIFIED_ROWS, VERIFIED_ROWS_PER_TERM * table.n_terms):
+        warn(
+            f"Intervals for informations were checked with at least {VERIFIED_ROWS} rows, and "
+            f"{VERIFIED_ROWS_PER_TERM} for each term. This model has {table.n_rows} rows for "
+            f"{table.n_terms} term{'s' * (table.n_terms > 1)}, so informations may come out too "
+            "large. Use more rows, or fewer terms.",
+            ReliabilityWarning,
+        )
+    elif len(labels) > VERIFIED_COLUMNS or not set(labels) <= set(encoding.variables):
+        warn(
+            f"Intervals for informations were checked for up to {VERIFIED_COLUMNS} columns, none "
+            f"of them in a vector, so their coverage for {join_labels(labels)} is not known. To "
+            "check it, refit the model to tables from model.simulate.",
+            ReliabilityWarning,
+        )

@@ -1,35 +1,358 @@
-"""The labelled work behind a model's predictions, scores and imputations."""
+"""A fitted minimum information model: predictions, scores, imputations and new rows."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from pm_gaussdep._shared.containers import read_table
+from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import join_labels, label_index
-from pm_gaussdep._shared.types import Flags, Floats, RandomSeed
-from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.core.fitted.cells import Cells
-from pm_gaussdep.mininfo.core.fitted.conditional import (
+from pm_gaussdep._shared.options import check_count, check_limit, resolve_ci_prob
+from pm_gaussdep._shared.results import posterior_dataset, summarize_draws
+from pm_gaussdep._shared.table import Table
+from pm_gaussdep._shared.types import (
+    Draws,
+    Flags,
+    Floats,
+    LabelsLike,
+    RandomSeed,
+    TableLike,
+    ValuesLike,
+)
+from pm_gaussdep.decomposition.joint_table import JointTable
+from pm_gaussdep.mininfo.arrangements import MAX_CELLS, EncodedTable
+from pm_gaussdep.mininfo.conditional import (
     CELLS,
     VECTOR_CELLS,
     Conditional,
+    complete,
     quantile_rows,
     restrict,
+    simulate,
 )
-from pm_gaussdep.mininfo.core.fitted.rows import complete
-from pm_gaussdep.mininfo.inputs.encoding import Column, Encoding
-from pm_gaussdep.mininfo.inputs.new_rows import find_columns, make_cells, read_rows
+from pm_gaussdep.mininfo.encoding import (
+    EncodedColumn,
+    cast_if_exact,
+    read_rows,
+)
+from pm_gaussdep.mininfo.joint import joint_table
+from pm_gaussdep.mininfo.sinkhorn import Cells, make_cells
+from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for, with_table
+from pm_gaussdep.mininfo.terms import read_draws
 
 
-class Predictor:
-    """Keeps each variable's conditional distribution, once it has been needed."""
+class MinInfoModel(Displayed):
+    """A distribution for whole rows: the dependence θ, with the margins of the fitted table.
 
-    def __init__(self, encoding: Encoding, table: Table, thetas: Floats) -> None:
-        self._encoding, self._table, self._thetas = encoding, table, thetas
-        self._columns = [encoding.columns_of(name) for name in encoding.variables]
+    Get one from ``fit.model`` or `from_posterior`. With draws of θ, predictions average over them,
+    and `joint` keeps them apart. ``gd.pid``, ``gd.mutual_information`` and their relatives take a
+    model in place of a covariance. `predict`, `impute` and `log_score` take the other columns'
+    joint distribution from the fitted rows, so θ must suit those rows.
+
+    Parameters
+    ----------
+    statistics : Statistics
+        The terms.
+    theta : array_like, dict, Series or DataArray
+        One parameter for each term, after any axes for chains and draws. Labels are matched.
+    data : table, optional
+        The table that θ was fitted to. The default is the statistics' own.
+    fixed_margins : bool
+        Whether `joint` gives every draw the table's own margins. If not, each has its own draw of
+        them, by the Bayesian bootstrap; without that, intervals for an information are too narrow.
+
+    Attributes
+    ----------
+    statistics : Statistics
+    theta : DataArray
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pm_gaussdep as gd
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 1000))
+    >>> statistics = gd.Statistics({"x": x, "y": x + noise}, "pairs")
+    >>> gd.MinInfoModel(statistics, [1.0]).predict({"x": [1.0]}, "y", ci_prob=0.68).round()
+       mean  pi_lower  pi_upper
+    0   1.0       0.0       2.0
+    """
+
+    def __init__(
+        self,
+        statistics: Statistics,
+        theta: ValuesLike,
+        *,
+        data: TableLike | None = None,
+        fixed_margins: bool = True,
+    ) -> None:
+        table = table_for(statistics, data)
+        self.statistics = with_table(statistics, table)
+        [dim] = statistics.coords
+        self.theta = read_draws(theta, table.labels, dim)
+        self._fixed_margins = fixed_margins
+        self._thetas = self.theta.to_numpy().reshape(-1, table.n_terms)
+        self._table, self._encoding = table, statistics._encoding
+        self._columns = [self._encoding.columns_of(name) for name in statistics.variables]
         self._conditionals: dict[tuple[int, int], Conditional] = {}
+
+    @classmethod
+    def from_posterior(
+        cls,
+        statistics: Statistics,
+        idata: Draws,
+        theta: str | xr.DataArray = "theta",
+        *,
+        data: TableLike | None = None,
+        group: str = "posterior",
+        fixed_margins: bool = False,
+    ) -> Self:
+        """Return the model with every draw of θ.
+
+        Parameters
+        ----------
+        statistics : Statistics
+        idata : DataTree or Dataset
+            From ``pm.sample``.
+        theta : str or DataArray
+            The variable that holds θ, or its draws.
+        data : table, optional
+            The default is the table that ``gd.MinInfo`` observed, or else the statistics' own.
+        group : str
+        fixed_margins : bool
+            As for the class. Here the default counts the margins as uncertain.
+        """
+        draws = posterior_dataset(idata, group)
+        if isinstance(theta, str) and theta not in draws:
+            raise DataError(
+                f"The draws have no variable {theta!r}; they have {join_labels(draws.data_vars)}. "
+                "Say which holds θ with theta=; an expression must be a pm.Deterministic."
+            )
+        if data is None and (values := fitted_table(idata, table_for(statistics))) is not None:
+            data = statistics.decode(values)
+        own = draws[theta] if isinstance(theta, str) else theta
+        return cls(statistics, own, data=data, fixed_margins=fixed_margins)
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """The columns of the model."""
+        return tuple(self._encoding.columns)
+
+    def __repr__(self) -> str:
+        draws = f"{len(self._thetas):,} draws of θ" if self.theta.ndim > 1 else "one θ"
+        return (
+            f"MinInfoModel of {self._table.n_rows:,} rows, with {draws}\n"
+            f"  columns: {join_labels(self.columns, 12)}\n"
+            f"  terms: {join_labels(self.statistics.terms, 12)}"
+        )
+
+    def _parts(self) -> Parts:
+        index = pd.Index(self.statistics.terms, name="term")
+        return [repr(self), describe_draws(self._thetas, index, "theta")]
+
+    def summary(self, ci_prob: float | None = None, *, scale: str = "raw") -> pd.DataFrame:
+        """Return the mean, standard deviation and interval of each term's θ.
+
+        ``scale`` is ``"raw"``, for the columns' units; ``"common"``, for θ over
+        ``statistics.scale``; or ``"partial_correlation"``, for the partial correlation that θ
+        would mean if the columns were Gaussian, with the variances that they have in the table.
+        """
+        values = rescale(self.statistics, self._thetas, scale)
+        return summarize_draws(values, self.statistics.scale.index, ci_prob)
+
+    def predict(
+        self,
+        table: TableLike,
+        column: Hashable,
+        ci_prob: float | None = None,
+        *,
+        draws: int = 100,
+        random_seed: RandomSeed = None,
+    ) -> pd.DataFrame:
+        """Predict one column of each row from the others.
+
+        Parameters
+        ----------
+        table : table
+            It needs the columns that share a term with ``column``. Their numbers may be new, and
+            gaps in them are averaged over. ``column`` itself is not read.
+        column : label
+            A column, or a vector. A vector's columns are predicted from the other variables alone.
+        ci_prob : float, optional
+            The probability of the intervals. The default is ArviZ's.
+        draws : int
+            The most draws of θ to average over, evenly spaced; and the imputations of any gaps.
+        random_seed : int or Generator, optional
+            Used only if there are gaps.
+
+        Returns
+        -------
+        DataFrame
+            With the table's index. A number gets ``mean``, and the prediction interval
+            ``pi_lower`` to ``pi_upper``, whose ends are observed values. A category gets the
+            probability of each level.
+        """
+        prob, draws = resolve_ci_prob(ci_prob), check_count("draws", draws)
+        new, j, rng = self._read(table), self._variable(column), np.random.default_rng(random_seed)
+        needed = self._neighbours(j)
+        rows, gaps = read_rows(self._encoding, self._table, new, needed)
+        if (lacking := gaps[:, needed].any(axis=1)).any():  # then the other columns matter too
+            given = [i for i, own in enumerate(self._columns) if all(c.label in new for c in own)]
+            rows, gaps = read_rows(self._encoding, self._table, new, set(given) - {j})
+        conditional, columns = self._conditional(j, draws), self._encoding.columns_of(column)
+        summaries = [_summarise(own, self._cells[j], prob) for own in columns]
+        labels = [label_index(own.levels or ("mean", "pi_lower", "pi_upper")) for own in columns]
+        results = [np.empty((len(new), len(own))) for own in labels]
+        for group in map(np.flatnonzero, (~lacking, lacking)):
+            for some in (group[part] for part in conditional.chunks(len(group))):
+                if lacking[some[0]]:
+                    p = np.zeros((len(some), len(self._allowed[j])))
+                    for draw in range(draws):
+                        whole = self._complete(rows[some], gaps[some], draw, draws, rng)
+                        p += conditional.probabilities(whole, draw % len(self._thetas)) / draws
+                else:
+                    p = conditional.probabilities(rows[some])
+                for result, summarise in zip(results, summaries, strict=True):
+                    result[some] = summarise(restrict(p, self._allowed[j]))
+        parts = zip(columns, results, labels, strict=True)
+        tables = {own.label: pd.DataFrame(result, new.index, names) for own, result, names in parts}
+        return tables[column] if column in tables else pd.concat(tables, axis=1)
+
+    def log_score(
+        self, table: TableLike, column: Hashable | None = None, *, draws: int = 100
+    ) -> pd.Series:
+        """Score how well the model predicts rows that it was not fitted to. Higher is better.
+
+        The score is log p(value | the other columns) - log p(value), in nats, so independence has
+        0 whatever the units, and any sets of terms are comparable on the same rows.
+
+        Parameters
+        ----------
+        table : table
+            Complete rows.
+        column : label, optional
+            The column or vector to score. The default sums the scores of all variables.
+        draws : int
+            The most draws of θ to average over.
+
+        Returns
+        -------
+        Series
+            With the table's index.
+        """
+        new, draws = self._read(table), check_count("draws", draws)
+        joined = np.flatnonzero(self._table.involves.any(axis=0)).tolist()
+        scored = joined if column is None else [self._variable(column)]
+        needed = sorted({i for j in scored for i in (j, *self._neighbours(j))})
+        rows, gaps = read_rows(self._encoding, self._table, new, needed)
+        if (lacking := gaps[:, needed].any(axis=1)).any():
+            raise DataError(
+                f"A score needs complete rows, and rows {join_labels(new.index[lacking], 5)} "
+                "have missing values. Drop them for every model that you compare."
+            )
+        total, n = np.zeros(len(new)), self._table.n_rows
+        for j in scored:
+            ratio, slots = self._conditional(j, draws).log_ratio(rows), self._table.layout.slots[j]
+            seen = np.all([np.isin(rows[:, s], self._table.values[:, s]) for s in slots], axis=0)
+            # A new value joins the margin as one more row, so none can score above log(n + 1).
+            total += np.where(seen, ratio, np.log(n + 1) - np.logaddexp(0, np.log(n) - ratio))
+        return pd.Series(total, new.index, name="log_score")
+
+    def impute(
+        self, table: TableLike, *, draws: int = 20, random_seed: RandomSeed = None
+    ) -> pd.DataFrame:
+        """Return copies of a table whose gaps are drawn given the rest of their rows.
+
+        Gaps are taken to be missing at random, and are filled with observed values. Other cells,
+        and columns outside the model, stay as they are.
+
+        Parameters
+        ----------
+        table : table
+            With every column of the model.
+        draws : int
+            Copies to return. Each uses its own draw of θ, if the model has draws.
+        random_seed : int or Generator, optional
+            Seed.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``draw`` and the table's index, so that ``.loc[0]`` is one copy.
+        """
+        new, draws = self._read(table), check_count("draws", draws)
+        remedy = "Ask for fewer draws, or pass only the rows with gaps."
+        check_limit("draws times cells", draws * len(new) * len(new.labels), MAX_CELLS, remedy)
+        every, rng = range(len(self._columns)), np.random.default_rng(random_seed)
+        rows, gaps = read_rows(self._encoding, self._table, new, every, gaps_are_levels=False)
+        gappy = [column for j in np.flatnonzero(gaps.any(axis=0)) for column in self._columns[j]]
+        copies = [new.to_frame() for _ in range(draws)]
+        for draw, copy in enumerate(copies):
+            whole = self._complete(rows, gaps, draw, draws, rng)
+            for column in gappy:
+                filled, given = column.decode(whole), new[column.label]
+                if not given.missing.all():  # an empty column has no type of its own
+                    filled = cast_if_exact(filled, given.cells.dtype)
+                copy[column.label] = filled.array
+        return pd.concat(copies, keys=range(draws), names=["draw"])
+
+    def simulate(self, n: int, *, random_seed: RandomSeed = None) -> pd.DataFrame:
+        """Return ``n`` new rows: observed values, matched anew with the model's dependence.
+
+        With draws of θ, the rows are spread over 40 of them.
+        """
+        n, rng = check_count("n", n), np.random.default_rng(random_seed)
+        cells = n * max(self._table.n_terms, len(self.columns))
+        check_limit("rows times terms or columns", cells, MAX_CELLS, "Draw fewer rows at a time.")
+        return self._encoding.decode(simulate(self._table, self._thetas, n, rng))
+
+    def joint(
+        self, columns: LabelsLike = None, *, bins: int | None = None, draws: int | None = None
+    ) -> JointTable:
+        """Return the joint table of a few columns, with the others summed out.
+
+        Parameters
+        ----------
+        columns : list of labels, optional
+            The default is all.
+        bins : int, optional
+            Quantile bins for a measurement, each labelled by its mean. The default is 32, or fewer
+            if the table would be large. A column with no more values than that keeps them. Six
+            measurements get 7 bins each, since a table may have 2 million cells, and 67 million in
+            all its draws.
+        draws : int, optional
+            The most draws of θ to keep, evenly spaced, under their own numbers. The default is
+            all for a small table, and about 200 for a large one.
+
+        Returns
+        -------
+        JointTable
+            The same call always gives the same table.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the bins are too coarse for the dependence, or a posterior has fewer rows or more
+            columns than its coverage was measured for.
+        """
+        bootstrap = self.theta.ndim > 1 and not self._fixed_margins
+        model = self._encoding, self._table, self.theta
+        return JointTable(joint_table(*model, columns, bins, draws, bootstrap))
+
+    def _read(self, table: TableLike) -> Table:
+        """Read new rows, refusing an array whose columns may have moved."""
+        fitted = self.statistics._array_shape
+        if fitted and isinstance(table, np.ndarray) and table.shape[1:] not in (fitted, ()):
+            raise DataError(
+                f"The columns of an array are known by their positions, so it needs all "
+                f"{fitted[0]} columns of the fitted table; its shape is {table.shape}. Put NaN in "
+                "those that you lack, or give a dict of columns."
+            )
+        return read_table(table, "table")
 
     @cached_property
     def _cells(self) -> list[Cells]:
@@ -47,6 +370,7 @@ class Predictor:
         ]
 
     def _conditional(self, j: int, draws: int) -> Conditional:
+        """Return variable ``j`` given the others, at ``draws`` evenly spaced draws of θ."""
         count = min(draws, len(self._thetas))
         if (j, count) not in self._conditionals:
             thetas = self._thetas[np.arange(count) * len(self._thetas) // count]
@@ -54,10 +378,11 @@ class Predictor:
         return self._conditionals[j, count]
 
     def _variable(self, name: Hashable) -> int:
-        find_columns(self._encoding, [name])
+        self._encoding.find([name])
         return self._encoding.variables_of([name])[0]
 
     def _neighbours(self, j: int) -> list[int]:
+        """Return the variables that share a term with variable ``j``."""
         involves = self._table.involves
         return [int(i) for i in np.flatnonzero(involves[involves[:, j]].any(axis=0)) if i != j]
 
@@ -67,103 +392,50 @@ class Predictor:
         conditional, draw = partial(self._conditional, draws=draws), draw % len(self._thetas)
         return complete(self._table, rows, gaps, conditional, self._allowed, draw, rng)
 
-    def predict(
-        self, frame: pd.DataFrame, name: Hashable, prob: float, draws: int, seed: RandomSeed
-    ) -> pd.DataFrame:
-        """Return the summary of a column, or of each column of a vector, for each row."""
-        j, rng = self._variable(name), np.random.default_rng(seed)
-        needed = self._neighbours(j)
-        rows, gaps = read_rows(self._encoding, self._table, frame, needed)
-        if (lacking := gaps[:, needed].any(axis=1)).any():  # then the other columns matter too
-            given = [i for i, own in enumerate(self._columns) if all(c.label in frame for c in own)]
-            rows, gaps = read_rows(self._encoding, self._table, frame, set(given) - {j})
-        conditional, columns = self._conditional(j, draws), self._encoding.columns_of(name)
-        summaries = [_Summary(column, self._cells[j], prob, len(frame)) for column in columns]
-        for group in map(np.flatnonzero, (~lacking, lacking)):
-            for some in (group[part] for part in conditional.chunks(len(group))):
-                if lacking[some[0]]:
-                    p = np.zeros((len(some), len(self._allowed[j])))
-                    for draw in range(draws):
-                        whole = self._complete(rows[some], gaps[some], draw, draws, rng)
-                        p += conditional.probabilities(whole, draw % len(self._thetas)) / draws
-                else:
-                    p = conditional.probabilities(rows[some])
-                for summary in summaries:
-                    summary.add(some, restrict(p, self._allowed[j]))
-        tables = {s.column.label: pd.DataFrame(s.values, frame.index, s.labels) for s in summaries}
-        return tables[name] if name in tables else pd.concat(tables, axis=1)
 
-    def score(self, frame: pd.DataFrame, name: Hashable | None, draws: int) -> pd.Series:
-        """Return each row's log ratio of conditional to marginal density."""
-        joined = np.flatnonzero(self._table.involves.any(axis=0)).tolist()
-        scored = joined if name is None else [self._variable(name)]
-        needed = sorted({i for j in scored for i in (j, *self._neighbours(j))})
-        rows, gaps = read_rows(self._encoding, self._table, frame, needed)
-        if (lacking := gaps[:, needed].any(axis=1)).any():
-            raise DataError(
-                f"A score needs complete rows, and rows {join_labels(frame.index[lacking], 5)} "
-                "have missing values. Drop them for every model that you compare."
-            )
-        total, n = np.zeros(len(frame)), self._table.n_rows
-        for j in scored:
-            ratio, slots = self._conditional(j, draws).log_ratio(rows), self._table.layout.slots[j]
-            seen = np.all([np.isin(rows[:, s], self._table.values[:, s]) for s in slots], axis=0)
-            # A new value joins the margin as one more row, so none can score above log(n + 1).
-            total += np.where(seen, ratio, np.log(n + 1) - np.logaddexp(0, np.log(n) - ratio))
-        return pd.Series(total, frame.index, name="log_score")
-
-    def impute(
-        self, frame: pd.DataFrame, draws: int, rng: np.random.Generator
-    ) -> list[pd.DataFrame]:
-        """Return completed copies of a table."""
-        every = range(len(self._columns))
-        rows, gaps = read_rows(self._encoding, self._table, frame, every, gaps_are_levels=False)
-        copies = []
-        for draw in range(draws):
-            whole, copy = self._complete(rows, gaps, draw, draws, rng), frame.copy()
-            for j in np.flatnonzero(gaps.any(axis=0)):
-                for column in self._columns[j]:
-                    copy[column.label] = _like(column.decode(whole), frame[column.label]).array
-            copies.append(copy)
-        return copies
+def fitted_table(idata: Draws, table: EncodedTable) -> Floats | None:
+    """Return the encoded table that ``gd.MinInfo`` observed, if the draws record one."""
+    root = idata.root if isinstance(idata, xr.DataTree) else None
+    if root is None or "observed_data" not in root.children:
+        return None
+    labels, counters = table.layout.labels, list(range(table.values.shape[1]))
+    labelled, bare = (
+        [
+            variable.to_numpy()
+            for variable in root["observed_data"].data_vars.values()
+            if variable.ndim == 2 and variable[variable.dims[1]].values.tolist() == columns
+        ]
+        for columns in (labels, counters)
+    )
+    # Without labels, a variable of the right width may as well be another likelihood's.
+    own = [np.array_equal(values, table.values) for values in labelled or bare]
+    if all(own):
+        return None
+    if len(labelled) == 1:
+        return labelled[0]
+    what = f"{len(own)} tables" if len(own) > 1 else "a table whose columns have no labels"
+    raise DataError(
+        f"These draws were fitted to {what}. Say whose margins the model has, with data=."
+    )
 
 
-def _like(filled: pd.Series, given: pd.Series) -> pd.Series:
-    """Give a completed column the type that it came in, if that type holds its values."""
-    if given.isna().all() or (
-        given.dtype == "category" and not filled.isin(given.cat.categories).all()
-    ):
-        return filled
-    try:
-        cast = filled.astype(given.dtype)
-    except (TypeError, ValueError):
-        return filled
-    return cast if (cast.astype(object) == filled.astype(object)).all() else filled
+def _summarise(column: EncodedColumn, cells: Cells, prob: float) -> Callable[[Floats], Floats]:
+    """Return a function from probabilities of shape (rows, cells) to a column's predictions.
 
+    They are the probabilities of its levels, or its mean and the ends of an interval.
+    """
+    own = cells.table[:, column.slot]
+    if column.levels is not None:
+        shares = np.transpose([cells.mean(own == k) for k in range(len(column.levels))])
+        return lambda probabilities: probabilities @ shares
+    # The cells of a vector are in no order, so sort them by this column.
+    means = cells.mean(own)
+    order = np.argsort(means, kind="stable")
+    rising = Cells(cells.table, own[:, None], np.argsort(order)[cells.codes])
 
-class _Summary:
-    """Collects a column's class probabilities, or its means and intervals."""
+    def summarise(probabilities: Floats) -> Floats:
+        levels, ordered = ((1 - prob) / 2, (1 + prob) / 2), probabilities[:, order]
+        ends = np.sort([own[quantile_rows(rising, ordered, level)] for level in levels], axis=0)
+        return np.column_stack([probabilities @ means, *ends])
 
-    def __init__(self, column: Column, cells: Cells, prob: float, count: int) -> None:
-        self.column, self._prob = column, prob
-        self._own = cells.table[:, column.slot]
-        if column.levels is None:
-            self.labels = pd.Index(["mean", "pi_lower", "pi_upper"])
-            self._means = cells.mean(self._own)[:, None]
-        else:
-            self.labels = label_index(column.levels)
-            self._means = np.transpose(
-                [cells.mean(self._own == k) for k in range(len(self.labels))]
-            )
-        # The cells of a vector are in no order, so sort them by this column.
-        self._order = np.argsort(cells.mean(self._own), kind="stable")
-        self._cells = Cells(cells.table, self._own[:, None], np.argsort(self._order)[cells.codes])
-        self.values = np.empty((count, len(self.labels)))
-
-    def add(self, rows: np.ndarray, probabilities: Floats) -> None:
-        self.values[rows, : self._means.shape[1]] = probabilities @ self._means
-        if self.column.levels is None:
-            ordered = probabilities[:, self._order]
-            levels = (1 - self._prob) / 2, (1 + self._prob) / 2
-            ends = [self._own[quantile_rows(self._cells, ordered, level)] for level in levels]
-            self.values[rows, 1:] = np.sort(np.transpose(ends), axis=1)
+    return summarise

@@ -1,7 +1,11 @@
-"""The canonical statistics h: which columns depend on each other, and how."""
+"""The canonical statistics h: which columns depend on each other, how, and on what scale.
+
+`Statistics` is this part's door. It reads the user's table and terms into an `EncodedTable`, which
+is all that the fits and samplers see.
+"""
 
 import copy
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,19 +13,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.arrays import is_tensor
+from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels
+from pm_gaussdep._shared.labels import as_labels, axis_labels, join_labels, match_labels
 from pm_gaussdep._shared.options import check_choice
-from pm_gaussdep._shared.ordering import axis_labels, match_labels
-from pm_gaussdep._shared.tables.frames import as_frame, require_columns
-from pm_gaussdep._shared.tables.rows import refuse_covariance
 from pm_gaussdep._shared.types import Array, Floats, TableLike
-from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.core.scales import partial_correlations, term_scales
-from pm_gaussdep.mininfo.inputs.encoding import learn_encoding, read_vectors, usable_rows
-from pm_gaussdep.mininfo.inputs.identification import check_identified
-from pm_gaussdep.mininfo.inputs.terms import TermsLike, expand_terms, named_columns, read_terms
+from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, check_identified, multiply
+from pm_gaussdep.mininfo.encoding import learn_encoding, read_vectors, usable_rows
+from pm_gaussdep.mininfo.terms import TermsLike, expand_terms, read_terms
 
 SCALES = ("raw", "common", "partial_correlation")
 
@@ -84,7 +84,8 @@ class Statistics(Displayed):
     A product may also be written as its label, ``"x:y"``. Centre the columns of a product of three
     or more, or the term mostly repeats the shorter products.
 
-    A function gets a category as its levels. It must be finite for every combination of the
+    A function gets a category as its levels, and whole columns at once, so write it with NumPy.
+    It must be finite for every combination of the
     columns' values, and must not look at other rows, as ``x - x.mean()`` does. Functions run in
     compiled code if their columns' distinct values have at most 8.4 million combinations in all, as
     two continuous columns of 2,896 rows do. Beyond that they run in NumPy, more slowly.
@@ -113,30 +114,29 @@ class Statistics(Displayed):
         columns: Sequence[Hashable] | None = None,
         name: str | None = None,
     ) -> None:
-        named = named_columns(
-            terms, vectors, list(columns) if isinstance(columns, Collection) else []
-        )
-        known = named and isinstance(columns, Collection | None)
-        frame = as_frame(data, used=[*named, columns, *(reference or {})] if known else ())
-        refuse_covariance(frame)
+        table = read_observations(data)
         check_choice("missing", missing, ("raise", "drop", "level"))
         self._dim = "term" if name is None else f"{name}_term"
-        groups = read_vectors(vectors, frame)
-        listed = [] if columns is None else as_labels(columns, frame.columns)
-        require_columns(frame, [*listed, *(reference or {})])
-        requests = read_terms(terms, frame, groups, listed or list(frame.columns))
-        used = {*listed, *(name for request in requests for name in request.names)}
+        groups = read_vectors(vectors or {}, table)
+        listed = [] if columns is None else as_labels(columns, table.labels)
+        table.positions([*listed, *(reference or {})])
+        home = {label: vector for vector, labels in groups.items() for label in labels}
+        paired = list(dict.fromkeys(home.get(label, label) for label in listed or table.labels))
+        families = read_terms(terms, table, [*table.labels, *groups], paired)
+        used = {*listed, *(name for family in families for name in family.names)}
         for vector, labels in groups.items():
             if vector in used or used.intersection(labels):
                 used.update(labels)
-        rows = usable_rows(frame, [label for label in frame.columns if label in used], missing)
-        self._encoding = encoding = learn_encoding(rows, groups, reference or {}, missing)
+        labels = [label for label in table.labels if label in used]
+        rows = usable_rows(table, labels, missing)
+        self._encoding = encoding = learn_encoding(rows, labels, groups, reference or {}, missing)
         values = encoding.encode(rows)
-        self._table = Table(encoding.layout, expand_terms(requests, encoding, values), values)
+        expanded = expand_terms(families, encoding, values)
+        self._table = EncodedTable(encoding.layout, expanded, values)
         # An array is a table in its own right only if the columns are labelled 0, 1, ...
-        by_position = list(frame.columns) == list(range(frame.shape[1]))
-        self._raw = frame.shape[1:] if by_position else None
-        self._dropped = len(frame) - len(rows)
+        width = len(table.labels)
+        self._array_shape = (width,) if list(table.labels) == list(range(width)) else None
+        self._dropped = len(table) - len(rows)
         self._scales: Floats | None = None
         check_identified(self._table)
 
@@ -210,13 +210,18 @@ class Statistics(Displayed):
         ndarray
             Shape (rows, columns). A category is stored as the position of its level.
         """
+        return self._read(data)[0]
+
+    def _read(self, data: TableLike | None) -> tuple[Floats, pd.Index | None]:
+        """Return an encoded table, and the labels of its rows if it has any."""
         if data is None:
-            return self._table.values.copy()
-        if isinstance(data, np.ndarray) and not data.dtype.names and data.shape[1:] != self._raw:
-            return self._encoding.check(data)
-        frame = as_frame(data, used=list(self._encoding.columns))
-        refuse_covariance(frame)
-        return self._encoding.encode(frame)
+            return self._table.values.copy(), None
+        shape = self._array_shape
+        if isinstance(data, np.ndarray) and not data.dtype.names and data.shape[1:] != shape:
+            return self._encoding.check(data), None
+        labels, missing = list(self._encoding.columns), self._encoding.missing
+        rows = usable_rows(read_observations(data), labels, missing)
+        return self._encoding.encode(rows), rows.index if rows.indexed else None
 
     def decode(self, draws: ArrayLike | xr.Dataset | xr.DataTree) -> pd.DataFrame:
         """Return draws of ``gd.MinInfo`` as tables, with the labels and types of the data.
@@ -241,8 +246,9 @@ class Statistics(Displayed):
             slots = self._table.layout.labels
             for axis, dim in reversed(list(enumerate(draws.dims))):
                 if set(given := axis_labels(draws, axis, slots) or []) & set(slots):
-                    places = match_labels("draws", given, slots)
-                    draws = draws.isel({dim: places}).transpose(..., dim)
+                    draws = draws.isel({dim: match_labels("draws", given, slots)}).transpose(
+                        ..., dim
+                    )
                     break
         values = self._encoding.check(draws)
         tables = self._encoding.decode(values.reshape(-1, values.shape[-1]))
@@ -269,27 +275,27 @@ class Statistics(Displayed):
         DataFrame
             One column for each term.
         """
-        table = Table(self._table.layout, self._table.terms, self.encode(data), centred=False)
-        index = None
-        if isinstance(data, pd.DataFrame):
-            index = usable_rows(data, list(self._encoding.columns), self._encoding.missing).index
+        values, index = self._read(data)
+        table = EncodedTable(self._table.layout, self._table.terms, values, centred=False)
         columns = pd.Index(self.terms, name=self._dim)
         return pd.DataFrame(table.evaluate(table.identity()).T, index=index, columns=columns)
 
 
-def table_for(statistics: Statistics, data: TableLike | None = None) -> Table:
+def table_for(statistics: Statistics, data: TableLike | None = None) -> EncodedTable:
     """Return the terms of ``statistics`` bound to ``data``, by default its own table."""
     if not isinstance(statistics, Statistics):
         raise ModelError(
             f"statistics must be gd.Statistics(data, terms), not {type(statistics).__name__}."
         )
+    if data is None:
+        return statistics._table
     table = statistics._table.with_values(statistics.encode(data))
     if table is not statistics._table:
         check_identified(table)
     return table
 
 
-def with_table(statistics: Statistics, table: Table) -> Statistics:
+def with_table(statistics: Statistics, table: EncodedTable) -> Statistics:
     """Return the statistics of a table that came from them, with other rows or fewer terms."""
     if table is statistics._table:
         return statistics
@@ -309,3 +315,114 @@ def rescale(statistics: Statistics, thetas: Floats, scale: str) -> Floats:
         if scale == "common"
         else partial_correlations(statistics._table, thetas, unit, statistics._encoding.gaps)
     )
+
+
+#: A function's spread is measured on at least this many rows, and copies of each observed value.
+_ROWS, _COPIES = 2**17, 8
+_CHUNK = 2**20
+
+#: For each measurement with gaps, the slot of its value, which is 0 at a gap, and of their flag.
+type Gaps = Mapping[int, int]
+
+
+def term_scales(table: EncodedTable, gaps: Gaps) -> Floats:
+    """Return 1 over the standard deviation of what is not additive in each term, at θ = 0."""
+    variance = [
+        _function_variance(table, k) if term.function else _product_variance(table, k, gaps)
+        for k, term in enumerate(table.terms)
+    ]
+    return np.array([value**-0.5 if value > 0 else 1.0 for value in variance])
+
+
+def _product_variance(table: EncodedTable, k: int, gaps: Gaps) -> float:
+    """Sum the variances of the interactions of two or more factors."""
+    constant, single, joint = 1.0, 0.0, 0.0
+    for factors in table.parts(table.terms[k]).values():
+        square, variance = _moments(table.values, factors, gaps)
+        joint = joint * (square + variance) + single * variance
+        constant, single = constant * square, single * square + constant * variance
+    return joint
+
+
+def _moments(values: Floats, factors: Sequence[Factor], gaps: Gaps) -> tuple[float, float]:
+    """Return the squared mean and the variance that one variable's factors count as having.
+
+    A level counts as a fair coin, or a rare one would make a huge log odds ratio seem moderate.
+    So does a gap in a measurement, but its θ must also make up for the 0 that stands there.
+    """
+    if all(level is not None for _, level in factors):
+        return 0.25, 0.25
+    for slot, flag in gaps.items():
+        if list(factors) == [(flag, None)]:
+            square, variance = _moments(values, [(slot, None)], gaps)
+            return (variance / (4 * variance + square),) * 2
+    flags = [gaps[slot] for slot, _ in factors if slot in gaps]
+    feature = multiply(values, factors)[~values[:, flags].any(axis=1)]
+    return feature.mean() ** 2, feature.var()
+
+
+def _function_variance(table: EncodedTable, k: int) -> float:
+    """Shuffle many copies of the table, and remove each variable's effect by backfitting."""
+    rng, copies = np.random.default_rng(0), max(_ROWS // table.n_rows, _COPIES)
+    rows = np.zeros((table.n_variables, copies * table.n_rows), dtype=np.int32)
+    codes, used = table.distinct[1], np.flatnonzero(table.involves[k])
+    for j in used:  # sorted first, so that the order of the rows does not matter
+        rows[j] = rng.permutation(np.repeat(np.argsort(codes[j]), copies))
+    residual, groups = table.evaluate(rows, [k])[0], [codes[j][rows[j]] for j in used]
+    for group in groups * 8:
+        residual -= (np.bincount(group, residual) / np.bincount(group))[group]
+    fitted = sum(group.max() for group in groups)
+    return residual @ residual / max(len(residual) - fitted, len(residual) / 2)
+
+
+def partial_correlations(table: EncodedTable, thetas: Floats, scales: Floats, gaps: Gaps) -> Floats:
+    """Return each θ as the partial correlation of Gaussian columns with the table's variances.
+
+    Products of two variables fill a precision matrix, whose diagonal those variances then fix.
+    Any other term counts as a pair of columns on its own, with θ in units of its scale. A
+    measurement counts as having its mean at its gaps.
+    """
+    common = thetas / scales
+    result = 2 * common / (1 + np.sqrt(1 + 4 * common**2))
+    nodes: dict[tuple[Factor, ...], int] = {}
+    edges = {
+        k: [nodes.setdefault(factors, len(nodes)) for factors in parts.values()]
+        for k, term in enumerate(table.terms)
+        if len(parts := table.parts(term)) == 2
+    }
+    if not edges:
+        return result
+    pairs, (first, second) = list(edges), np.transpose(list(edges.values()))
+    features, basis = [multiply(table.values, factors) for factors in nodes], np.eye(len(nodes))
+    for slot, flag in gaps.items():
+        value, gap = nodes.get(((slot, None),)), nodes.get(((flag, None),))
+        if value is not None and gap is not None:
+            mean = features[value][features[gap] == 0].mean()
+            features[value], basis[value, gap] = features[value] + mean * features[gap], -mean
+    basis *= [feature.std() for feature in features]
+    size = max(_CHUNK // len(nodes) ** 2, 1)
+    for start in range(0, len(thetas), size):
+        own = thetas[start : start + size, pairs]
+        coupling = np.zeros((len(own), len(nodes), len(nodes)))
+        coupling[:, first, second] = coupling[:, second, first] = own
+        coupling = basis.T @ coupling @ basis
+        standard, root = coupling[:, first, second], np.sqrt(_unit_diagonal(coupling))
+        result[start : start + size, pairs] = standard / root[:, first] / root[:, second]
+    return result
+
+
+def _unit_diagonal(coupling: Floats) -> Floats:
+    """Return each d for which diag(d) - coupling is the inverse of a correlation matrix.
+
+    It minimises Σ d - log det, which is self-concordant, so damped Newton steps always converge.
+    """
+    diagonal, identity = 1 + np.abs(coupling).sum(axis=-1), np.eye(coupling.shape[-1])
+    for _ in range(10_000):
+        cov = np.linalg.inv(diagonal[..., None] * identity - coupling)
+        gap = np.diagonal(cov, axis1=1, axis2=2) - 1
+        step = np.linalg.solve(cov**2, gap[..., None])[..., 0]
+        decrement = np.sqrt(np.abs((step * gap).sum(axis=1, keepdims=True)))
+        diagonal += step / (1 + decrement)
+        if decrement.max() < 1e-6:
+            break
+    return diagonal

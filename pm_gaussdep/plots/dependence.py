@@ -15,8 +15,8 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.options import resolve_ci_prob
 from pm_gaussdep._shared.types import Draws, Floats
-from pm_gaussdep.mininfo.fit import MinInfoFit
-from pm_gaussdep.mininfo.fitted import MinInfoModel
+from pm_gaussdep.mininfo.inference import MinInfoFit
+from pm_gaussdep.mininfo.prediction import MinInfoModel
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.plots.mininfo import SCALE_LABELS, as_result, selection_note, term_summary
 from pm_gaussdep.plots.style import (
@@ -86,7 +86,7 @@ def plot_mininfo_graph(
     edges: dict[tuple[int, ...], list[int]] = {}
     for k, term in enumerate(table_for(source.statistics).terms):
         edges.setdefault(tuple(sorted(set(term.variables))), []).append(k)
-    points = _places(names, list(edges), pos)
+    points = _positions(names, list(edges), pos)
     labelled = len(edges) <= _MOST_LABELLED_EDGES
     words = {ends: _describe(shown.iloc[terms]) * labelled for ends, terms in edges.items()}
     crowd = sum(map(len, words.values())) / 40 + 0.35 * len(edges) * labelled
@@ -98,12 +98,12 @@ def plot_mininfo_graph(
     lines, texts = list[Floats](), list[str]()
     for ends, terms in sorted(edges.items(), key=lambda edge: len(edge[0])):
         signs.append(_sign(shown.iloc[terms]))
-        own = [corners := points[list(ends)]]
+        own = [vertices := points[list(ends)]]
         if len(ends) > 2:
-            middle = _free_place(corners, np.array(taken))
-            own = [np.array([corner, middle]) for corner in corners]
+            middle = _free_point(vertices, np.array(taken))
+            own = [np.array([vertex, middle]) for vertex in vertices]
             own.sort(key=lambda line: -np.linalg.norm(line[1] - line[0]))  # the longest is labelled
-            taken += [point for corner in corners for point in np.linspace(corner, middle, 20)]
+            taken += [point for vertex in vertices for point in np.linspace(vertex, middle, 20)]
         for line in own:
             ax.plot(*line.T, linewidth=1 + 3 * strength[terms].max(), **_STYLES[signs[-1]])
         if len(ends) > 2:
@@ -129,7 +129,7 @@ def plot_mininfo_graph(
     return ax
 
 
-def _places(
+def _positions(
     names: tuple[Hashable, ...], edges: list[tuple[int, ...]], pos: Mapping[Any, ArrayLike] | None
 ) -> Floats:
     if pos is not None:
@@ -142,10 +142,10 @@ def _places(
     return np.column_stack([-np.cos(angles), np.sin(angles)]).round(9)
 
 
-def _free_place(corners: Floats, taken: Floats) -> Floats:
-    """Return the point near the middle of some corners that has room, or else the most."""
-    middle = corners.mean(axis=0)
-    options = np.vstack([middle, *(middle + share * (corners - middle) for share in (0.2, 0.4))])
+def _free_point(vertices: Floats, taken: Floats) -> Floats:
+    """Return the point near the middle of some vertices that has room, or else the most."""
+    middle = vertices.mean(axis=0)
+    options = np.vstack([middle, *(middle + share * (vertices - middle) for share in (0.2, 0.4))])
     room = np.linalg.norm(options[:, None] - taken, axis=-1).min(axis=1)
     return options[np.minimum(room, 0.1 * np.ptp(taken, axis=0).max()).argmax()]
 

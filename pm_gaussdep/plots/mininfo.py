@@ -11,8 +11,8 @@ from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.options import resolve_ci_prob
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import Draws, Flags, TableLike
-from pm_gaussdep.mininfo.fit import MinInfoFit
-from pm_gaussdep.mininfo.fitted import MinInfoModel
+from pm_gaussdep.mininfo.inference import MinInfoFit
+from pm_gaussdep.mininfo.prediction import MinInfoModel
 from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for
 from pm_gaussdep.plots.style import COLORS, as_text, get_axes, inches_for, legend_above, rounded
 

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pm_gaussdep as gd
-from pm_gaussdep.mininfo.core.tabulation import seeded_tabulation
+from pm_gaussdep.mininfo.normaliser import seeded_tabulation
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import moments, two_by_two, two_by_two_loglik, two_by_two_posterior
 
@@ -26,8 +26,8 @@ def posterior(logp, **groups):
 
 
 def tabulated(mu, sigma):
-    tabulation = seeded_tabulation(table_for(STATISTICS))
-    return stats.norm.logpdf(GRID, mu, sigma) - tabulation.evaluate(GRID[:, None])[0]
+    psi = seeded_tabulation(table_for(STATISTICS)).psi
+    return stats.norm.logpdf(GRID, mu, sigma) - [psi.reweight([at]).value for at in GRID]
 
 
 def test_a_good_tabulation_passes():

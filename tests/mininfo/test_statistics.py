@@ -51,13 +51,9 @@ def ratio(x, count):
     [
         [ratio],
         {"ratio": ratio},
-        [("ratio", ratio)],
-        [("ratio", lambda a, b: a / (1 + b), ["x", "count"])],
         {"ratio": (lambda a, b: a / (1 + b), ("x", "count"))},
-        {"ratio": (("x", "count"), lambda a, b: a / (1 + b))},
         {"ratio": lambda table: table["x"] / (1 + table["count"])},
         {"ratio": lambda row: row.x / (1 + row.count)},
-        {"ratio": lambda x, count: math.exp(-math.log1p(count)) * x if count else x},
     ],
 )
 def test_functions_in_every_natural_form(mixed, terms):
@@ -65,13 +61,14 @@ def test_functions_in_every_natural_form(mixed, terms):
     np.testing.assert_allclose(h["ratio"], mixed.x / (1 + mixed["count"]))
 
 
-def test_a_product_by_its_label_and_a_function_of_keywords(mixed):
-    h = gd.Statistics(mixed, ["x:y", {"ratio": lambda *, x, count: x / (1 + count)}]).evaluate()
-    np.testing.assert_allclose(h["x:y"], mixed.x * mixed.y)
-    np.testing.assert_allclose(h["ratio"], mixed.x / (1 + mixed["count"]))
+def test_a_product_by_its_label(mixed):
+    np.testing.assert_allclose(gd.Statistics(mixed, ["x:y"]).evaluate()["x:y"], mixed.x * mixed.y)
 
 
-@pytest.mark.parametrize("function", [lambda t: math.cos(t.x - t.y), lambda t: t.x.abs() * t.y])
+@pytest.mark.parametrize(
+    "function",
+    [lambda t: math.cos(t.x - t.y), lambda t: t.x.abs() * t.y, lambda x, y: x if y else 0],
+)
 def test_a_function_that_fails_on_the_table_is_named(mixed, function):
     with pytest.raises(gd.ModelError, match=r"'odd' failed on the table.*NumPy array"):
         gd.Statistics(mixed, {"odd": function})
@@ -109,7 +106,7 @@ def test_the_squares_of_a_unit_vector_are_dependent(mixed):
     with pytest.raises(gd.NotIdentifiedError, match="'x:u:u', 'x:v:v'"):
         gd.Statistics(data, [("x", "u", "u"), ("x", "v", "v")], vectors={"axis": ["u", "v"]})
     with pytest.raises(gd.NotIdentifiedError, match="Additive terms: 'u:v'"):
-        gd.Statistics(data, [("u", "v")], vectors=[("u", "v")])
+        gd.Statistics(data, [("u", "v")], vectors={"axis": ["u", "v"]})
 
 
 def test_rare_levels_and_distant_columns_are_not_mistaken_for_additive(mixed):
@@ -125,9 +122,11 @@ def test_rare_levels_and_distant_columns_are_not_mistaken_for_additive(mixed):
         (["x", "y"], gd.ModelError, "tuple of columns"),
         ([lambda x, y: x * y], gd.ModelError, "needs a name"),
         ([("x", "y"), ("x", "y")], gd.ModelError, "Duplicate terms: 'x:y'"),
+        ([("ratio", ratio)], gd.ModelError, "not a product or a function"),
+        ({"f": lambda *, x, y: x * y}, gd.ModelError, "which columns the term 'f' takes"),
         ([("x", "Y")], gd.DataError, "letter case"),
         ({"f": lambda x, y: (x - x.mean()) * y}, gd.ModelError, "'f' is not a function of one row"),
-        ({"f": lambda x, y: x @ y}, gd.ModelError, "'f' is constant"),
+        ({"f": lambda x, y: x @ y}, gd.ModelError, "'f' must return one number"),
         ({"f": lambda x, y: np.log(x - y + 1.9)}, gd.DataError, "'f' is not finite at x = "),
     ],
 )
@@ -209,7 +208,7 @@ def test_labels_may_be_integers_or_any_script(mixed):
     [
         ('x,y\n"1,5",2\n"2,5",1\n"0,5",7\n', "decimal comma"),
         ("x,y\n1.5,2\n2.5,1\n?,7\n0.1,3\n", "na_values"),
-        ("x;y\n1;2\n3;1\n", "sep=';'"),
+        ("x;y\n1;2\n3;1\n", "separator"),
         ("My table,\nx,y\n1,2\n3,1\n", "title row"),
         ("x,y\n1,2\n,\n3,1\n", "empty rows"),
     ],
@@ -225,7 +224,7 @@ def test_levels_that_nearly_match_give_a_warning(mixed):
 
 
 def test_limits():
-    with pytest.raises(gd.LimitError, match="terms: 780"):
+    with pytest.raises(gd.LimitError, match="each pair: 780"):
         gd.Statistics(np.zeros((5, 40)), "pairs")
     with pytest.raises(gd.LimitError, match="levels in column 'id'"):
         gd.Statistics({"id": [f"bird {i}" for i in range(300)], "x": range(300)}, "pairs")

@@ -1,6 +1,7 @@
 """The permutation likelihood as a PyMC distribution, and its fast approximation."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,27 +10,25 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution, _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.step_methods import STEP_METHODS
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Variable
 
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import join_labels, storable_labels
-from pm_gaussdep._shared.model.variables import Labelled
-from pm_gaussdep._shared.ordering import find_labels
+from pm_gaussdep._shared.labels import find_labels, join_labels, storable_labels
+from pm_gaussdep._shared.model.tensors import Labelled, coordinate, current_value
 from pm_gaussdep._shared.types import TableLike, Tensor, ValuesLike
-from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.inputs.options import read_estimator
-from pm_gaussdep.mininfo.model.exchange.step import ExchangeStep
-from pm_gaussdep.mininfo.model.normaliser import normaliser_of
-from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, log_likelihood
-from pm_gaussdep.mininfo.model.parameters import (
-    NO_MINIBATCHES,
-    check_columns,
-    read_observed,
-    read_theta,
-    term_spelling,
-)
+from pm_gaussdep.mininfo.arrangements import EncodedTable
+from pm_gaussdep.mininfo.inference import read_estimator
+from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, log_likelihood, normaliser_of
 from pm_gaussdep.mininfo.model.reliability import remember
+from pm_gaussdep.mininfo.model.step import ExchangeStep
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
+from pm_gaussdep.mininfo.terms import in_term_order
+
+_NO_MINIBATCHES = (
+    "gd.MinInfo cannot take a minibatch or total_size: its likelihood belongs to the whole table, "
+    "and is not a sum over rows. Give it fixed data, or use gd.PseudoMinInfo for a large table."
+)
 
 # First, so that it wins the tie with PyMC's own steps for a binary or categorical variable in θ.
 STEP_METHODS.insert(0, ExchangeStep)
@@ -55,8 +54,9 @@ class MinInfo(Distribution):
     name : str
         Name of the variable.
     theta : tensor_like
-        One parameter for each term, in the last dimension. Labels are matched, whether those of a
-        dict or Series or the coordinates of the variables that it is computed from.
+        One parameter for each term, in the last dimension. Labels are matched exactly: those of
+        a dict or Series, or a variable's ``dims``. Any other expression is read in the order of
+        ``statistics.terms``.
     statistics : Statistics
         The terms.
     observed : table, optional
@@ -71,7 +71,7 @@ class MinInfo(Distribution):
     ``pm.set_data`` works on a prior's parameters. To fit another table, build the model again with
     ``observed=other``; the same ``statistics`` will do. Minibatches are refused.
 
-    Ψ is tabulated when first needed, usually within a second, for nutpie, NumPyro, ``pm.NUTS``,
+    Ψ is tabulated when first needed, which takes seconds, for nutpie, NumPyro, ``pm.NUTS``,
     ``pm.find_MAP``, ``pm.fit``, ``pm.sample_smc`` and ``pm.logp``. It is accurate within several
     standard errors of the data's own estimate, and on the way from there to 0. Straying outside
     that region during warm-up is harmless, but ``pm.logp`` at a constant θ outside it warns. So
@@ -110,34 +110,20 @@ class MinInfo(Distribution):
         """Add the variable to the current model."""
         model = pm.modelcontext(None)
         if kwargs.get("total_size") is not None:
-            raise ModelError(NO_MINIBATCHES)
+            raise ModelError(_NO_MINIBATCHES)
         names = (dims,) if isinstance(dims, str) else tuple(dims or ())
-        stacked = isinstance(observed, np.ndarray) and observed.ndim > 2
         if observed is None:
             table = table_for(statistics)
-        elif isinstance(observed, Variable) or stacked:
+        elif isinstance(observed, Variable):
             table = table_for(statistics)
-            data = read_observed(observed, table)
-            observed = data.tensor
-            if len(data.shape) > 2 and not names and any(data.dims[:-2]):
-                names = data.dims
-            for axis, dim in enumerate(names[: len(data.shape) - 2]):
-                _check_batch(data, axis, model.coords.get(dim))
-            if not isinstance(observed, Constant):
-                kwargs["margins"] = observed
+            observed = kwargs["margins"] = _read_observed(observed, table)
         else:
             table = table_for(statistics, observed)
             observed = pt.constant(table.values.copy(), name, dtype="float64")
         if names:
-            check_columns("dims", model.coords.get(names[-1]), table)
-        theta = read_theta(theta, table.labels, names[:-2])
-        if observed is not None and theta.ndim - 1 > getattr(observed, "ndim", 2) - 2:
-            raise ModelError(
-                f"theta has {theta.ndim} dimensions, and one observed table takes a vector. "
-                "For several tables, give each its own gd.MinInfo and its own row of theta."
-            )
-        single = theta.ndim == 1 and getattr(observed, "ndim", 2) == 2
-        if dims is None and single and not {"size", "shape"} & set(kwargs):
+            _check_columns("dims", coordinate(names[-1]), table)
+        theta = _read_theta(theta, statistics, names[:-2], single=observed is not None)
+        if dims is None and theta.ndim == 1 and not {"size", "shape"} & set(kwargs):
             dims = tuple(f"{model.name_for(name)}_{axis}" for axis in ("row", "column"))
             model.add_coord(dims[0], range(table.n_rows))
             model.add_coord(dims[1], storable_labels(table.layout.labels))
@@ -145,11 +131,13 @@ class MinInfo(Distribution):
         return super().__new__(cls, name, theta, table, **kwargs)
 
     @classmethod
-    def dist(cls, theta: ValuesLike, statistics: Statistics | Table, **kwargs: Any) -> Tensor:
+    def dist(
+        cls, theta: ValuesLike, statistics: Statistics | EncodedTable, **kwargs: Any
+    ) -> Tensor:
         """Return the distribution over rearrangements of the statistics' own table."""
-        if not isinstance(statistics, Table):
-            statistics = table_for(statistics)
-            theta = read_theta(theta, statistics.labels)
+        if not isinstance(statistics, EncodedTable):
+            table = table_for(statistics)
+            theta, statistics = _read_theta(theta, statistics), table
         remember(pm.Model.get_context(error_if_none=False))
         margins = kwargs.pop("margins", statistics.values)
         return super().dist([theta, margins], normaliser=normaliser_of(statistics), **kwargs)
@@ -163,15 +151,6 @@ def _mininfo_logp(op: MinInfoRV, values: Sequence[Tensor], *inputs: Tensor, **_:
 @_support_point.register(MinInfoRV)
 def _mininfo_support_point(op: MinInfoRV, rv: Tensor, *inputs: Tensor) -> Tensor:
     return pt.broadcast_to(op.normaliser.table.values, rv.shape)
-
-
-def _check_batch(data: Labelled, axis: int, labels: Sequence[Hashable] | None) -> None:
-    """Refuse ``dims`` that would put observed tables under each other's labels."""
-    if labels and (data.order(axis, labels) != np.arange(len(labels))).any():
-        raise ModelError(
-            f"dims labels the tables {join_labels(labels)}, and observed has them in another "
-            "order. Give both the same dimension."
-        )
 
 
 def PseudoMinInfo(
@@ -226,21 +205,74 @@ def PseudoMinInfo(
     model = pm.modelcontext(None)
     table = table_for(statistics, observed)
     [(dim, terms)] = statistics.coords.items()
-    theta = read_theta(theta, terms)
-    if theta.ndim > 1:
-        raise ModelError(
-            f"theta has {theta.ndim} dimensions, and one observed table takes a vector. "
-            "For several tables, give each its own gd.PseudoMinInfo and its own row of theta."
-        )
-    fit = read_estimator(table, "ple", partners=partners, progressbar=progressbar).fit(table)
-    labels = list(model.coords.get(dim) or terms)
-    order = find_labels(terms, labels, term_spelling)
-    if sorted(order) != list(range(len(terms))):  # the model uses that dimension for other terms
-        dim, labels, order = f"{model.name_for(name)}_term", terms, np.arange(len(terms))
-    if labels != terms:
-        theta = theta[order]
-    cov = fit.cov[np.ix_(order, order)]
-    model.add_coords({dim: labels, f"{dim}_aux": labels})
+    theta = _read_theta(theta, statistics, single=True)
+    estimator = read_estimator(table, "ple", partners=partners, progressbar=progressbar)
+    estimate, cov = estimator.estimate(table)
+    if coordinate(dim) not in (None, terms):  # the model has other terms there, or another order
+        dim = f"{model.name_for(name)}_term"
+    model.add_coords({dim: terms, f"{dim}_aux": terms})
     pm.Data(f"{name}_pseudo_likelihood_approximation", cov, dims=(dim, f"{dim}_aux"))
-    chol = np.linalg.cholesky(cov)
-    return pm.MvNormal(name, theta, chol=chol, observed=fit.theta[order], dims=dim)
+    return pm.MvNormal(name, theta, chol=np.linalg.cholesky(cov), observed=estimate, dims=dim)
+
+
+def _read_theta(
+    values: ValuesLike,
+    statistics: Statistics,
+    batch: Sequence[str | None] = (),
+    single: bool = False,
+) -> Tensor:
+    """Return θ with the terms on its last axis, after the model's dimensions ``batch``.
+
+    For a ``single`` table, it must be a vector.
+    """
+    [(dim, terms)] = statistics.coords.items()
+    if keyed := isinstance(values, Mapping):
+        values = in_term_order(values, terms, "theta")
+    if isinstance(values, list | tuple) and any(map(is_tensor, values)):
+        values = pt.stack([pt.as_tensor(own, allow_xtensor_conversion=True) for own in values])
+    theta = Labelled.read("theta", values)
+    if keyed:  # the keys have settled the order, of the first axis
+        theta = replace(theta, inherited=[]).with_last(0)
+    elif not theta.shape:
+        theta = Labelled("theta", theta.tensor[None], (1,), (None,), (None,), [])
+    elif (axis := theta.find_axis(terms, [dim])) is not None:
+        theta = theta.with_last(axis)
+    if single and len(theta.shape) > 1:
+        raise ModelError(
+            f"theta has {len(theta.shape)} dimensions, and one observed table takes a vector. "
+            "For several tables, give each its own variable and its own row of theta."
+        )
+    if theta.shape[-1] not in (None, len(terms)):  # a bare input is checked when it gets a value
+        raise ModelError(
+            f"theta has {theta.shape[-1]} entries, and there are {len(terms)} terms: "
+            f"{join_labels(terms)}. Give its prior dims={dim!r}, in a model with "
+            "coords=statistics.coords."
+        )
+    for axis, labels in enumerate([terms, *map(coordinate, batch[::-1])][: len(theta.shape)], 1):
+        if labels and theta.shape[-axis] in (None, len(labels)):
+            theta = theta.in_order(-axis, labels)
+    shape = (*[None] * (len(theta.shape) - 1), len(terms))
+    return pt.specify_shape(theta.tensor.astype("float64"), shape)
+
+
+def _read_observed(observed: Tensor, table: EncodedTable) -> Tensor:
+    """Return an encoded table, which must be a rearrangement of ``table``."""
+    data = Labelled.read("observed", observed)
+    if data.by_name and (axis := data.find_axis(table.layout.labels)) is not None:
+        data = data.with_last(axis)
+    if (values := current_value(data.tensor)) is None:
+        raise ModelError(_NO_MINIBATCHES)
+    table.check_shape(values.shape)
+    _check_columns("observed", data.labels[-1], table)
+    table.locate(values)
+    return data.tensor
+
+
+def _check_columns(what: str, labels: Sequence[Hashable] | None, table: EncodedTable) -> None:
+    """Refuse labels for the columns of an encoded table, if they are in another order."""
+    found = find_labels(labels or [], table.layout.labels)
+    if ((found >= 0) & (found != np.arange(len(found)))).any():
+        raise ModelError(
+            f"{what} labels the columns {join_labels(labels or [])}, but an encoded table has them "
+            f"in the order {join_labels(table.layout.labels)}. List the coordinates in that order."
+        )

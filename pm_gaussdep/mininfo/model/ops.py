@@ -1,7 +1,12 @@
-"""The permutation likelihood in a graph: its sums, its log-density and its random variable."""
+"""The permutation likelihood in a graph: its normaliser, its log-density and its random variable.
 
-import zlib
+Terms may be any Python functions, and a tabulation is too large to compile in, so compiled code
+calls back to Python. It holds only the table's fingerprint, which lets PyTensor cache it.
+"""
+
+import weakref
 from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numba
@@ -11,162 +16,203 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.gradient import grad_undefined
-from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.op import Op
-from pytensor.raise_op import Assert
+from pytensor.graph import Apply, Constant, Op
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.model.ops import register_op
-from pm_gaussdep._shared.model.values import current_value
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.model.ops import host_call, register_op
+from pm_gaussdep._shared.model.tensors import current_value
 from pm_gaussdep._shared.types import Array, Floats, Tensor
-from pm_gaussdep.mininfo.core.arrangements import Table
-from pm_gaussdep.mininfo.core.chain import UNSETTLED, draw_arrangement
-from pm_gaussdep.mininfo.model.normaliser import LIVING, Normaliser
-from pm_gaussdep.mininfo.model.potential import Psi
+from pm_gaussdep.mininfo.arrangements import EncodedTable
+from pm_gaussdep.mininfo.estimation import Reweighted
+from pm_gaussdep.mininfo.normaliser import Tabulation, seeded_tabulation
+from pm_gaussdep.mininfo.swaps import draw_arrangement
 
-#: The place of θ among the inputs of a `MinInfoRV`.
+#: The position of θ among the inputs of a `MinInfoRV`.
 THETA = 2
-_RESIZED = "The pm.Data of a gd.MinInfo now holds another number of tables. Build the model again."
+#: The shapes that each method of a normaliser takes and gives, for k terms.
+_SIGNATURES = {
+    "psi": "(k)->()",
+    "mean": "(k)->(k)",
+    "information": "(k)->(k,k)",
+    "sums": "(i,j)->(k)",
+    "draw": "(i,j),(k),(s)->(n,c)",
+}
+_DERIVATIVES = {"psi": "mean", "mean": "information"}
+#: The normalisers by fingerprint. The Ops in a graph keep the normalisers alive.
+LIVING: weakref.WeakValueDictionary[int, "Normaliser"] = weakref.WeakValueDictionary()
+#: So do compiled functions, which may outlive their graph. A function must not refer to its
+#: normaliser, or Numba would pickle that into the code, and copy it at every call.
+_COMPILED = weakref.WeakKeyDictionary[object, "Normaliser"]()
 
 
-def _sums(cells: Floats, table: Table) -> Floats:
-    """Return the sums of the terms for a flattened rearrangement of the table."""
-    return table.evaluate(table.locate(table.unflatten(cells))).sum(axis=1) - table.observed
+def normaliser_of(table: EncodedTable) -> "Normaliser":
+    """Return the one normaliser for a table's contents."""
+    return LIVING.setdefault(table.fingerprint, Normaliser(table))
 
 
-def _draw(packed: Floats, table: Table) -> Floats:
-    """Return a rearranged table, given θ, a seed and the table's cells in one vector."""
-    theta, [seed], cells = np.split(packed, table.n_terms + np.arange(2))
-    if not np.isfinite(theta).all():
-        raise ModelError(f"theta must be finite to draw from gd.MinInfo, not {theta}.")
-    table = table.with_values(table.unflatten(cells))
-    rows, settled = draw_arrangement(table, theta, np.random.default_rng(int(seed)))
-    if not settled:
-        warn(UNSETTLED, ReliabilityWarning)
-    return table.arrange(rows).ravel()
+class Normaliser:
+    """A table, with its Ψ once that has been needed."""
+
+    def __init__(self, table: EncodedTable) -> None:
+        self.table = table
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return normaliser_of, (self.table,), vars(self)
+
+    @cached_property
+    def tabulation(self) -> Tabulation:
+        """Ψ, relative to the observed sums and to Ψ(0)."""
+        return seeded_tabulation(self.table)
+
+    def psi(self, theta: Floats) -> float:
+        """Return Ψ at θ, which is exactly 0 at 0."""
+        return _reweight(self.table.fingerprint, tuple(theta.tolist())).value * theta.any()
+
+    def mean(self, theta: Floats) -> Floats:
+        """Return the gradient of Ψ, which is the mean of the sums."""
+        return _reweight(self.table.fingerprint, tuple(theta.tolist())).mean
+
+    def information(self, theta: Floats) -> Floats:
+        """Return the Hessian of Ψ, which is the covariance of the sums."""
+        return self.tabulation.psi.expand(theta)[2]
+
+    def sums(self, values: Floats) -> Floats:
+        """Return the sums of the terms for a rearrangement of the table, less the observed sums."""
+        table = self.table
+        if np.array_equal(values, table.values):
+            return np.zeros(table.n_terms)
+        return table.evaluate(table.locate(values)).sum(axis=1) - table.observed
+
+    def draw(self, values: Floats, theta: Floats, seed: Floats) -> Floats:
+        """Return a rearrangement of any encoded table of this size, drawn at θ."""
+        if not np.isfinite(theta).all():
+            raise ModelError(f"theta must be finite to draw from gd.MinInfo, not {theta}.")
+        self.table.check_shape(values.shape)
+        table = self.table.with_values(values)
+        return table.arrange(draw_arrangement(table, theta, np.random.default_rng(int(seed[0]))))
 
 
-def answer(fingerprint: int, method: str, argument: Floats) -> Floats:
-    """Return the sums or a draw, for compiled code."""
-    return {"sums": _sums, "draw": _draw}[method](argument, LIVING[fingerprint].table)
+@lru_cache(maxsize=64)
+def _reweight(fingerprint: int, theta: tuple[float, ...]) -> Reweighted:
+    """Remember recent answers: a graph asks for Ψ and its gradient apart, and often at one θ."""
+    return LIVING[fingerprint].tabulation.psi.reweight(np.array(theta))
 
 
-class TableOp(Op):
-    """The ``sums`` or a ``draw`` of a normaliser's table, from one vector to another.
+def _answer(fingerprint: int, method: str, arrays: Sequence[Array]) -> Floats:
+    """Call a method of a living normaliser, and return a new array of floats."""
+    floats = [np.asarray(array, dtype=float) for array in arrays]
+    return np.array(getattr(LIVING[fingerprint], method)(*floats), order="C")
 
-    Terms may be any Python functions, so compiled code calls back for the answer. The answer for
-    the argument ``usual`` is compiled in, so a sampler never does.
+
+class NormaliserOp(Op):
+    """Calls one of the methods of a `Normaliser` that `_SIGNATURES` lists.
+
+    ``origin`` is the θ that it was made for, by which its model can be recognised when a graph is
+    compiled. ``in_model`` is as for `MinInfoRV`.
     """
 
-    __props__ = ("fingerprint", "method", "digest")
-    gufunc_signature = "(i)->(o)"
+    __props__ = ("fingerprint", "method")
 
-    def __init__(self, normaliser: Normaliser, method: str, usual: Floats | None = None) -> None:
-        self.normaliser, self.method, self.fingerprint = (
-            normaliser,
-            method,
-            normaliser.table.fingerprint,
-        )
-        self.size = normaliser.table.values.size if method == "draw" else normaliser.table.n_terms
-        self.usual = np.full(1, np.nan) if usual is None else np.array(usual, dtype=float)
-        self.known = np.zeros(self.size) if usual is None else self.answer(self.usual)
-        self.digest = zlib.crc32(self.usual.tobytes())
+    def __init__(
+        self,
+        normaliser: Normaliser,
+        method: str,
+        origin: Tensor | None = None,
+        in_model: bool = False,
+    ) -> None:
+        self.normaliser, self.method, table = normaliser, method, normaliser.table
+        self.fingerprint, self.origin, self.in_model = table.fingerprint, origin, in_model
+        self.gufunc_signature = _SIGNATURES[method]
+        axes = self.gufunc_signature.partition("->")[2].count("k")
+        self.shape = table.values.shape if method == "draw" else (table.n_terms,) * axes
 
-    def __str__(self) -> str:
-        return f"MinInfo{{{self.method}}}"
+    def derivative(self) -> "NormaliserOp":
+        """Return the Op for the next derivative of Ψ."""
+        return NormaliserOp(self.normaliser, _DERIVATIVES[self.method], self.origin, self.in_model)
 
-    def answer(self, argument: Array) -> Floats:
-        """Return the answer from Python."""
-        return answer(self.fingerprint, self.method, np.asarray(argument, dtype=float))
-
-    def make_node(self, argument: Array) -> Apply:
-        """Apply to a vector."""
-        vector = pt.as_tensor(argument).astype("float64")
-        return Apply(self, [vector], [pt.tensor(dtype="float64", shape=(self.size,))])
+    def make_node(self, *arrays: Array) -> Apply:
+        """Apply to one θ or table. `_Batched` applies it to many."""
+        result = pt.tensor(dtype="float64", shape=self.shape)
+        return Apply(self, [pt.as_tensor(array) for array in arrays], [result])
 
     def perform(self, node: Apply, inputs: Sequence[Floats], outputs: list[list[Floats]]) -> None:
         """Evaluate without compiling."""
-        usual = np.array_equal(inputs[0], self.usual)
-        outputs[0][0] = self.known.copy() if usual else self.answer(inputs[0])
+        outputs[0][0] = _answer(self.fingerprint, self.method, inputs)
 
-    def infer_shape(self, node: Apply, shapes: object) -> list[tuple[int]]:
-        """Give the length of the answer without asking for it."""
-        return [(self.size,)]
+    def infer_shape(self, node: Apply, shapes: object) -> list[tuple[int, ...]]:
+        """Give the shape of the answer without asking for it."""
+        return [self.shape]
 
     def do_constant_folding(self, fgraph: object, node: Apply) -> bool:
-        """Fold only the usual answer, because a rewrite would swallow errors and warnings."""
-        [argument] = node.inputs
-        return isinstance(argument, Constant) and np.array_equal(argument.data, self.usual)
+        """Decline: a rewrite would swallow errors and warnings, and tabulate Ψ unasked."""
+        return False
 
-    def pullback(self, inputs: list[Tensor], outputs: object, cotangents: object) -> list[Tensor]:
-        """Give no gradient: arrangements are discrete."""
-        return [grad_undefined(self, 0, inputs[0])]
+    def pullback(
+        self, inputs: list[Tensor], outputs: object, cotangents: list[Tensor]
+    ) -> list[Tensor]:
+        """Differentiate Ψ, twice at most. Arrangements are discrete, and have no gradient."""
+        if self.method not in _DERIVATIVES:
+            return [grad_undefined(self, k, array) for k, array in enumerate(inputs)]
+        product = self.derivative()(*inputs) * cotangents[0]
+        return [product.sum(axis=1) if self.shape else product]
 
 
-def _for_numba(op: TableOp, node: Apply) -> Callable[[Floats], Floats]:
-    fingerprint, method, known = (
-        op.fingerprint,
-        op.method,
-        op.known[: op.size * (op.method == "sums")],
-    )
-    # Numba cannot cache code with a constant of more than a megabyte.
-    pieces = tuple(np.array_split(op.usual, 1 + op.usual.size // 100_000))
+class _Batched(Blockwise):
+    """A `NormaliserOp` over any leading axes."""
 
-    def call(argument: Floats) -> Floats:
-        start, same = 0, True
-        for piece in pieces:
-            same = same and start + len(piece) <= len(argument)
-            for i in range(len(piece) if same else 0):
-                same &= argument[start + i] == piece[i]
-            start += len(piece)
-        if same and start == len(argument):
-            return known.copy()
-        own = argument.copy()
-        with numba.objmode(result="float64[::1]"):
-            result = answer(fingerprint, method, own)
+    do_constant_folding = NormaliserOp.do_constant_folding
+
+
+def _for_numba(op: NormaliserOp, node: Apply) -> Callable[..., Floats]:
+    fingerprint, method = op.fingerprint, op.method
+    floats = numba.types.Array(numba.float64, len(op.shape), "C")
+
+    def call(*arrays: Array) -> Floats:
+        with numba.objmode(result=floats):
+            result = _answer(fingerprint, method, arrays)
         return result
 
+    _COMPILED[call] = op.normaliser
     return call
 
 
-def _for_jax(op: TableOp, node: Apply) -> Callable[[Array], Array]:
+def _for_jax(op: NormaliserOp, node: Apply) -> Callable[..., Array]:
     import jax
 
-    def on_host(argument: Array) -> Array:
-        result = jax.ShapeDtypeStruct((op.size,), jax.numpy.result_type(float))
-        return jax.pure_callback(op.answer, result, argument, vmap_method="sequential")
+    def on_host(*arrays: Array) -> Floats:
+        return _answer(op.fingerprint, op.method, arrays)
 
-    return on_host
+    def call(*arrays: Array) -> Array:
+        return host_call(on_host, jax.ShapeDtypeStruct(op.shape, np.float64), *arrays)
+
+    if op.method not in _DERIVATIVES:
+        return call
+    smooth, derivative = jax.custom_jvp(call), _for_jax(op.derivative(), node)
+    smooth.defjvps(lambda direction, _, theta: derivative(theta) @ direction)
+    return smooth
 
 
-register_op(TableOp, numba=_for_numba, jax=_for_jax)
+register_op(NormaliserOp, numba=_for_numba, jax=_for_jax)
 
 
-def _apply(op: TableOp, argument: Tensor) -> Tensor:
-    """Apply ``op`` along the last axis."""
-    return op(argument) if argument.ndim == 1 else Blockwise(op)(argument)
+def psi_op(node: Apply) -> NormaliserOp | None:
+    """Return the Op of a node that gives Ψ or its gradient, for one θ or for a batch."""
+    op = getattr(node.op, "core_op", node.op)
+    return op if isinstance(op, NormaliserOp) and op.method in _DERIVATIVES else None
 
 
 def log_likelihood(rv: "MinInfoRV", value: Tensor, theta: Tensor) -> Tensor:
     """Return the conditional log-likelihood of encoded tables: one number for each."""
-    normaliser, table = rv.normaliser, rv.normaliser.table
-    flat, now = value.flatten(value.ndim - 1), current_value(value)
-    if isinstance(value, Constant):
-        cells = np.asarray(value.data, dtype=float).reshape((*value.data.shape[:-2], -1))
-        sums = pt.constant(np.apply_along_axis(_sums, -1, cells, table))
-    elif now is None or now.ndim > 3:
-        sums = _apply(TableOp(normaliser, "sums"), flat)
-    elif now.ndim == 2:
-        sums = TableOp(normaliser, "sums", now.ravel())(flat)
-    else:
-        flat = Assert(_RESIZED)(flat, pt.eq(value.shape[0], len(now)))
-        sums = pt.stack(
-            [TableOp(normaliser, "sums", own.ravel())(flat[k]) for k, own in enumerate(now)]
-        )
-    potential = Psi(normaliser, theta, rv.in_model).along_last_axis(theta)[0]
-    return (theta * sums).sum(axis=-1) - potential - table.log_arrangements
+    normaliser = rv.normaliser
+    sums = _Batched(NormaliserOp(normaliser, "sums"))(value)
+    if (now := current_value(value)) is not None:
+        # Refuse other data here, since a sampler may hide an error in compiled code.
+        known = np.vectorize(normaliser.sums, signature=_SIGNATURES["sums"])(now.astype(float))
+        sums = pt.constant(known, dtype="float64") if isinstance(value, Constant) else sums
+    psi = _Batched(NormaliserOp(normaliser, "psi", theta, rv.in_model))(theta)
+    return (theta * sums).sum(axis=-1) - psi - normaliser.table.log_arrangements
 
 
 class MinInfoRV(SymbolicRandomVariable):
@@ -200,11 +246,7 @@ class MinInfoRV(SymbolicRandomVariable):
         next_rng, seed = pt.random.uniform(
             0, 2.0**52, size=(*batch, 1), rng=rng, return_next_rng=True
         )
-        each = pt.broadcast_to(theta, (*batch, normaliser.table.n_terms))
-        cells = margins.flatten(margins.ndim - 1)
-        cells = pt.broadcast_to(cells, (*batch, cells.shape[-1]))
-        flat = _apply(TableOp(normaliser, "draw"), pt.concatenate([each, seed, cells], axis=-1))
-        draws = flat.reshape((*batch, *normaliser.table.values.shape))
+        draws = _Batched(NormaliserOp(normaliser, "draw"))(margins, theta, seed)
         op = cls(inputs=[rng, size, theta, margins], outputs=[next_rng, draws])
         op.normaliser, op.in_model = normaliser, in_model
         return op(rng, size, theta, margins)

@@ -83,7 +83,7 @@ def test_theta_matches_by_label_and_its_length_is_checked():
     with pm.Model(coords={"three": range(3)}):
         with pytest.raises(gd.ModelError, match="theta has 3 entries, and there are 2 terms"):
             gd.MinInfo("table", pm.Normal("theta", dims="three"), statistics, observed=SMALL)
-        with pytest.raises(gd.ModelError, match="'x:z' is not one"):
+        with pytest.raises(gd.ModelError, match="no entry for 'x:y'"):
             gd.MinInfo("table", {"x:z": 1}, statistics, observed=SMALL)
         with pytest.raises(gd.ModelError, match="each its own"):
             gd.MinInfo("table", np.ones((3, 2)), statistics, observed=SMALL)

@@ -22,50 +22,60 @@ FAST = {"mode": "FAST_COMPILE"}
 DATA = pd.DataFrame({"x": [0.3, -1.2, 0.8, 2.1], "y": [1, 0, 3, 2], "z": [0.5, -0.7, 0.1, 1.4]})
 STATISTICS = gd.Statistics(DATA, [("x", "y"), ("y", "z")])
 SUMS = all_sums(DATA.to_numpy().T, lambda x, y, z: [x * y, y * z])
-BACKWARDS = {"term": ["z:y", "x:y"], "site": ["north", "south"], "place": ["south", "north"]}
+BACKWARDS = {"term": ["y:z", "x:y"], "site": ["north", "south"], "place": ["south", "north"]}
 
 
 def exact(theta):
     return enumerated_loglik(SUMS, np.array(theta)) - 3 * gammaln(5)
 
 
-@pytest.mark.parametrize("family", [pm, pmd])
-def test_theta_is_matched_by_label_through_an_expression(family):
+@pytest.mark.parametrize(
+    "double",
+    [
+        lambda: 2 * pmd.Normal("z", dims="term"),
+        lambda: pm.Deterministic("theta", 2 * pm.Normal("z", dims="term"), dims="term"),
+        lambda: dict(zip(BACKWARDS["term"], 2 * pm.Normal("z", dims="term", shape=2), strict=True)),
+    ],
+    ids=["pymc.dims", "Deterministic", "dict"],
+)
+def test_theta_is_matched_by_its_declared_labels(double):
     with pm.Model(coords=BACKWARDS) as model:
-        theta = 2 * family.Normal("z", dims="term")
-        table = gd.MinInfo("table", theta, STATISTICS, observed=DATA)
-        step = gd.ExchangeStep(compile_kwargs=FAST)
+        table = gd.MinInfo("table", double(), STATISTICS, observed=DATA)
     point = {"z": np.array([-0.2, 0.35])}
     assert model.compile_logp(table, **FAST)(point) == pytest.approx(exact([0.7, -0.4]))
-    step._target.surrogate = np.zeros(2), np.zeros(2), np.eye(2)
-    np.testing.assert_allclose(step._target.read(point).theta, [0.7, -0.4])
+
+
+def test_an_expression_whose_ancestor_has_another_order_is_refused():
+    with pm.Model(coords=BACKWARDS), pytest.raises(gd.ModelError, match=r"pm\.Deterministic"):
+        gd.MinInfo("table", 2 * pm.Normal("z", dims="term"), STATISTICS, observed=DATA)
 
 
 @pytest.mark.parametrize(("family", "dim"), [(pm, "site"), (pm, "place"), (pmd, "site")])
 def test_a_batch_of_theta_is_matched_on_every_axis(family, dim):
     values = np.array([[-0.4, 0.2], [0.7, 1.1]])
-    with pm.Model(coords=BACKWARDS | {"row": range(4), "column": list("xyz")}) as model:
+    with pm.Model(coords=BACKWARDS | {"row": range(4), "column": list("xyz")}):
         theta = family.Data("theta", values, dims=("term", dim))
-        stack, dims = np.stack([STATISTICS.encode()] * 2), ("site", "row", "column")
-        table = gd.MinInfo("table", 1.0 * theta, STATISTICS, observed=stack, dims=dims)
+        table = gd.MinInfo("table", theta, STATISTICS, dims=("site", "row", "column"))
+    found = pm.logp(table, np.stack([STATISTICS.encode()] * 2)).eval(**FAST)
     expected = [exact([0.7, -0.4]), exact([1.1, 0.2])][:: 1 if dim == "site" else -1]
-    np.testing.assert_allclose(model.compile_logp(table, sum=False, **FAST)({})[0], expected)
+    np.testing.assert_allclose(found, expected)
 
 
 def test_the_pseudo_approximation_follows_the_models_coordinates(mixed):
     statistics = gd.Statistics(mixed, [("x", "y"), ("x", "count")])
     fit = gd.fit_mininfo(statistics, method="ple", progressbar=False)
     with pm.Model(coords={"term": ["x:count", "x:y"]}) as model:
-        theta = 2 * pm.Flat("z", dims="term")
+        theta = pm.Flat("theta", dims="term")
         estimate = gd.PseudoMinInfo("table", theta, statistics, progressbar=False)
     expected = stats.multivariate_normal.logpdf([1.0, 0.1], fit.theta, fit.cov)
-    assert model.compile_logp(**FAST)({"z": [0.05, 0.5]}) == pytest.approx(expected)
-    np.testing.assert_allclose(model.rvs_to_values[estimate].data, fit.theta.iloc[::-1])
+    assert model.compile_logp(**FAST)({"theta": [0.1, 1.0]}) == pytest.approx(expected)
+    np.testing.assert_allclose(model.rvs_to_values[estimate].data, fit.theta)
+    assert model.coords["table_term"] == statistics.terms
 
 
 def test_labels_that_conflict_are_refused():
     with pm.Model(coords={"term": ["y:z", "x:z"], "row": range(4), "column": list("zyx")}):
-        with pytest.raises(gd.ModelError, match="lacks 'x:y'"):
+        with pytest.raises(gd.ModelError, match="no entry for 'x:y'"):
             gd.MinInfo("table", pm.Normal("theta", dims="term"), STATISTICS, observed=DATA)
         with pytest.raises(gd.ModelError, match="in the order 'x', 'y', 'z'"):
             gd.MinInfo("table", [1, 1], STATISTICS, observed=DATA, dims=("row", "column"))

@@ -12,9 +12,9 @@ from scipy.special import expit, gammaln, logsumexp, softmax
 
 import pm_gaussdep as gd
 from case_studies import penguins as penguin_study
-from pm_gaussdep.mininfo.model import normaliser
-from pm_gaussdep.mininfo.model.exchange.auxiliary import Auxiliary
-from pm_gaussdep.mininfo.model.exchange.modes import choose_start
+from pm_gaussdep.mininfo.model.exchange import Auxiliary
+from pm_gaussdep.mininfo.model.ops import Normaliser
+from pm_gaussdep.mininfo.model.surrogate import Target, choose_start
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import (
     all_sums,
@@ -40,7 +40,7 @@ def observe(theta, cells=CELLS, name="table"):
 @pytest.fixture
 def no_table(monkeypatch):
     failing = property(lambda _: pytest.fail("tabulated"))
-    monkeypatch.setattr(normaliser.Normaliser, "tabulation", failing)
+    monkeypatch.setattr(Normaliser, "tabulation", failing)
 
 
 @pytest.fixture(scope="module")
@@ -100,11 +100,9 @@ def test_draws_and_statistics_survive_saving(penguins, penguin_model, penguin_dr
     assert tables.mass.corr(tables.flipper) == pytest.approx(data.mass.corr(data.flipper), abs=0.05)
 
 
-def test_the_progress_bar_shows_acceptance_and_mixing(penguin_model, capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "220")
+def test_sampling_with_pymcs_progress_bar(penguin_model, capsys):
     pm.sample(5, model=penguin_model, tune=5, chains=1, random_seed=1)
-    shown = capsys.readouterr().out
-    assert all(header in shown for header in ("Exchange accept", "Inner sweeps", "Inner τ"))
+    assert "Progress" in capsys.readouterr().out
 
 
 @pytest.mark.filterwarnings("default:The inner run")
@@ -208,10 +206,10 @@ def test_a_small_second_mode_of_the_prior_is_kept(no_table):
 def test_chains_start_in_different_modes(no_table):
     with pm.Model() as model:
         observe(pm.NormalMixture("theta", [0.8, 0.2], [0, 1], 0.02))
-        step = gd.ExchangeStep(compile_kwargs={"mode": "FAST_COMPILE"})
-    step._target.surrogate, start = (np.ones(1), np.zeros(1), np.eye(1)), model.initial_point()
-    rng, state = np.random.default_rng(0), step._target.read(start)
-    starts = [choose_start(step._target, state, rng)[0].position[0] for _ in range(8)]
+        target = Target(model, model.value_vars, model.initial_point(), {"mode": "FAST_COMPILE"})
+    target.surrogate = np.ones(1), np.zeros(1), np.eye(1)
+    rng, state = np.random.default_rng(0), target.read(model.initial_point())
+    starts = [choose_start(target, state, rng)[0].position[0] for _ in range(8)]
     assert set(np.round(starts)) == {0, 1}
 
 

@@ -1,1 +1,0 @@
-"""What a value of θ implies: conditional distributions, new rows, and joint tables."""

@@ -1,0 +1,297 @@
+"""A table of mixed columns as one array of floats, and back again.
+
+The array has one row for each observation. Its columns are called *slots*, since one column of the
+user's may need two. A *variable* is a column, or a vector of columns, that is rearranged as one.
+"""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pm_gaussdep._shared.column import Column, real_array
+from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
+from pm_gaussdep._shared.labels import (
+    as_labels,
+    join_labels,
+    plain,
+    repeated,
+    suggest,
+)
+from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.table import Table
+from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
+from pm_gaussdep.mininfo.arrangements import EncodedTable, Layout
+
+MAX_LEVELS = 200
+MISSING = "missing"
+
+
+@dataclass(frozen=True)
+class EncodedColumn:
+    """How one column is stored.
+
+    A categorical column takes one slot of the array, for the position of its level, where one
+    past the last level means missing. A numeric column takes one slot for its value and, if it
+    has gaps, a second that is 1 at a gap; the first then holds 0.
+    """
+
+    label: Hashable
+    slot: int
+    dtype: Any
+    levels: tuple[Hashable, ...] | None
+    reference: int
+    has_gaps: bool
+
+    @property
+    def slots(self) -> list[int]:
+        """Positions of this column in the array."""
+        return [self.slot, self.slot + 1][: 1 + (self.has_gaps and self.levels is None)]
+
+    def encode(self, column: Column) -> Floats:
+        """Return the slots of a column, with shape (rows, slots)."""
+        gaps = column.missing
+        if self.levels is None:
+            both = np.column_stack([np.where(gaps, 0.0, column.numbers()), gaps])
+            return both[:, : len(self.slots)]
+        cells = pd.Index(column.cells, dtype=object)
+        codes = pd.Index(self.levels, dtype=object).get_indexer(cells)
+        if len(unknown := np.flatnonzero((codes < 0) & ~gaps)):
+            level = plain(cells[unknown[0]])
+            raise DataError(
+                f"Column {self.label!r} holds the level {level!r} in {column.row(unknown[0])}, and "
+                f"the statistics know only {join_labels(self.levels)}.{suggest(level, self.levels)}"
+            )
+        return np.where(gaps, len(self.levels), codes).astype(float)[:, None]
+
+    def read(self, values: Floats) -> np.ndarray:
+        """Return the column as a function of it expects: floats, or the levels themselves."""
+        own = values[:, self.slot]
+        if self.levels is None:
+            return np.where(values[:, self.slot + 1] == 1, np.nan, own) if self.has_gaps else own
+        if self.has_gaps or len({type(level) for level in self.levels}) > 1:
+            return np.array([*self.levels, None], dtype=object)[own.astype(int)]
+        return np.array(self.levels)[own.astype(int)]
+
+    def decode(self, values: Floats) -> pd.Series:
+        """Return the column with the type that it came in, where that type can hold it."""
+        column = pd.Series(self.read(values))
+        return column.astype(self.dtype) if self.levels else cast_if_exact(column, self.dtype)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The columns of a table, and the variables: sets of columns that move together."""
+
+    columns: dict[Hashable, EncodedColumn]
+    variables: dict[Hashable, tuple[Hashable, ...]]
+    missing: str
+
+    @property
+    def layout(self) -> Layout:
+        """The label of each slot of the array, and the slots of each variable."""
+        labels = [
+            text
+            for label, column in self.columns.items()
+            for text in [str(label), f"{label}[{MISSING}]"][: len(column.slots)]
+        ]
+        slots = [[s for c in self.columns_of(name) for s in c.slots] for name in self.variables]
+        return Layout(labels, slots)
+
+    @property
+    def gaps(self) -> dict[int, int]:
+        """For each numeric column with gaps, the slot of its value and the slot that flags them."""
+        return {c.slot: c.slots[1] for c in self.columns.values() if len(c.slots) > 1}
+
+    def find(self, names: Sequence[Hashable]) -> list[EncodedColumn]:
+        """Return the columns for names that the user gave, each of a column or of a vector."""
+        known = [*self.columns, *self.variables]
+        for name in names:
+            if not isinstance(name, Hashable) or name not in known:
+                raise ModelError(
+                    f"The model has no column {name!r}.{suggest(name, known)} Its columns are "
+                    f"{join_labels(self.columns, 12)}; gd.Statistics takes more in columns=."
+                )
+        return [column for name in names for column in self.columns_of(name)]
+
+    def columns_of(self, name: Hashable) -> list[EncodedColumn]:
+        """Return the one column, or the columns of the vector, of this name."""
+        return [self.columns[label] for label in self.variables.get(name, [name])]
+
+    def variables_of(self, names: Sequence[Hashable]) -> list[int]:
+        """Return the position of the variable to which each column or vector belongs."""
+        home = {n: j for j, (name, own) in enumerate(self.variables.items()) for n in (name, *own)}
+        return [home[name] for name in names]
+
+    def read(self, names: Sequence[Hashable], values: Floats) -> list[np.ndarray]:
+        """Return what a function of ``names`` is given: a vector is one array of its columns."""
+        return [
+            self.columns[name].read(values)
+            if name in self.columns
+            else np.column_stack([column.read(values) for column in self.columns_of(name)])
+            for name in names
+        ]
+
+    def check(self, array: ArrayLike) -> Floats:
+        """Return a copy of some encoded tables, refusing any other array."""
+        values, labels = real_array("An encoded table", array), self.layout.labels
+        if values.ndim >= 2 and values.shape[-1] == len(labels) and np.isfinite(values).all():
+            counts = {c.slot: len(c.levels) + c.has_gaps for c in self.columns.values() if c.levels}
+            if all(np.isin(values[..., slot], range(n)).all() for slot, n in counts.items()):
+                return values
+        raise DataError(
+            f"An array of shape {values.shape} is not a table encoded by these statistics, with "
+            f"finite values in the columns {join_labels(labels)}. Pass a DataFrame, "
+            "whose columns match by label, or the result of statistics.encode(data)."
+        )
+
+    def encode(self, table: Table) -> Floats:
+        """Return the array for a table that has these columns, and only `usable_rows`."""
+        complete = [label for label, column in self.columns.items() if not column.has_gaps]
+        if gappy := [label for label in complete if table[label].missing.any()]:
+            raise DataError(
+                f"Missing values in {join_labels(gappy)}, which had none in the table that the "
+                "statistics were built from. Build gd.Statistics from this table."
+            )
+        return np.hstack([column.encode(table[label]) for label, column in self.columns.items()])
+
+    def decode(self, values: Floats) -> pd.DataFrame:
+        """Return the table for an array."""
+        return pd.DataFrame({label: c.decode(values) for label, c in self.columns.items()})
+
+
+def cast_if_exact(column: pd.Series, dtype: Any) -> pd.Series:
+    """Return a column with another type, if that type holds every value as it is."""
+    if isinstance(dtype, pd.CategoricalDtype) and not column.isin(dtype.categories).all():
+        return column
+    try:
+        cast = column.astype(dtype)
+    except (TypeError, ValueError):
+        return column
+    present = column.notna()
+    exact = cast.notna().equals(present) and cast[present].tolist() == column[present].tolist()
+    return cast if exact else column
+
+
+def usable_rows(table: Table, labels: Sequence[Hashable], missing: str) -> Table:
+    """Refuse, drop or keep the rows that have gaps in the columns ``labels``."""
+    table.positions(labels)
+    gaps = np.array([table[label].missing for label in labels])
+    if missing != "drop":
+        table.check_no_empty_rows(np.flatnonzero(gaps.all(axis=0)))
+    if gaps.any() and missing == "raise":
+        raise DataError(
+            f"Missing values in {join_labels(compress(labels, gaps.any(axis=1)))} (rows "
+            f"{join_labels(table.index[gaps.any(axis=0)], 5)}). Give gd.Statistics missing='drop' "
+            "to leave those rows out, or missing='level' to treat a gap as a level of its own."
+        )
+    if missing == "drop":
+        table = table.take(~gaps.any(axis=0))
+    if len(table) < 2:
+        raise DataError(f"Dependence needs at least 2 usable rows, and the data have {len(table)}.")
+    return table
+
+
+def learn_encoding(
+    table: Table,
+    labels: Sequence[Hashable],
+    vectors: Mapping[Hashable, Sequence[Hashable]],
+    reference: Mapping[Hashable, Hashable],
+    missing: str,
+) -> Encoding:
+    """Decide how to store the columns ``labels``. One with a ``reference`` level is a category."""
+    columns: dict[Hashable, EncodedColumn] = {}
+    variables: dict[Hashable, tuple[Hashable, ...]] = {}
+    home = {label: name for name, own in vectors.items() for label in own}
+    slot = 0
+    for label in labels:
+        column, levels, base = table[label], None, 0
+        if label in reference or column.kind in ("categories", "booleans"):
+            levels = tuple(column.categories(allow_missing=True).levels)
+            remedy = "Merge rare levels, or leave out a column that only identifies the rows."
+            check_limit(f"levels in column {label!r}", len(levels), MAX_LEVELS, remedy)
+            if label in reference and (level := reference[label]) not in levels:
+                raise ModelError(
+                    f"The reference level {level!r} does not occur in column {label!r}."
+                    f"{suggest(level, levels)} Its levels are {join_labels(levels)}."
+                )
+            base = levels.index(reference[label]) if label in reference else 0
+        has_gaps = bool(column.missing.any())
+        columns[label] = EncodedColumn(label, slot, column.cells.dtype, levels, base, has_gaps)
+        slot += len(columns[label].slots)
+        name = home.get(label, label)
+        variables[name] = tuple(vectors.get(name, [label]))
+    return Encoding(columns, variables, missing)
+
+
+def read_vectors(
+    vectors: Mapping[Hashable, LabelsLike], table: Table
+) -> dict[Hashable, list[Hashable]]:
+    """Return the columns of each vector."""
+    if not isinstance(vectors, Mapping):
+        raise ModelError("vectors must be a dict, such as {'wind': ['east', 'north']}.")
+    groups = {name: as_labels(labels, table.labels) for name, labels in vectors.items()}
+    members = [label for labels in groups.values() for label in labels]
+    table.positions(members)
+    if twice := repeated(members):
+        raise ModelError(f"A column can be in one vector only, once: {join_labels(twice)}.")
+    if bad := [name for name, labels in groups.items() if name in table or not labels]:
+        raise ModelError(
+            f"A vector needs some columns, and a name that is not a column's: {join_labels(bad)}."
+        )
+    return groups
+
+
+#: So many rows, whose median is so many ranges from the fitted values, are in other units.
+_MANY_ROWS, _FAR = 10, 2
+
+
+def read_rows(
+    encoding: Encoding,
+    fitted: EncodedTable,
+    table: Table,
+    variables: Collection[int],
+    *,
+    gaps_are_levels: bool = True,
+) -> tuple[Floats, Flags]:
+    """Return new rows for a fitted model, of which only ``variables`` are read.
+
+    The first result is encoded, with shape (rows, slots). The second has shape (rows, variables),
+    and tells which variables each row lacks; the first holds a typical value in their place.
+    """
+    values = np.tile(fitted.arrange(fitted.centre), (len(table), 1))
+    gaps = np.ones((len(table), fitted.n_variables), dtype=bool)
+    names = list(encoding.variables)
+    if not len(table):
+        raise DataError("The table has no rows.")
+    for j in variables:
+        columns = encoding.columns_of(names[j])
+        empty = np.array([table[column.label].missing for column in columns])
+        unknown = empty & [[not (column.has_gaps and gaps_are_levels)] for column in columns]
+        gaps[:, j] = unknown.any(axis=0)
+        if (partial := gaps[:, j] & ~empty.all(axis=0)).any():
+            raise DataError(
+                f"The vector {names[j]!r} is partly missing in rows "
+                f"{join_labels(table.index[partial], 5)}. The model does not describe how its "
+                "columns depend on each other, so give all of them or none."
+            )
+        for column, absent in zip(columns, empty, strict=True):
+            encoded = column.encode(table[column.label])
+            values[np.ix_(~gaps[:, j], column.slots)] = encoded[~gaps[:, j]]
+            if column.levels is None and (~absent).sum() >= _MANY_ROWS:
+                _warn_if_far(column, np.median(encoded[~absent, 0]), column.read(fitted.values))
+    return values, gaps
+
+
+def _warn_if_far(column: EncodedColumn, median: float, fitted: Floats) -> None:
+    low, high = np.nanmin(fitted), np.nanmax(fitted)
+    if max(low - median, median - high) > _FAR * (high - low):
+        warn(
+            f"Column {column.label!r} has the median {median:.4g}, and ran from {low:.4g} to "
+            f"{high:.4g} in the fitted table. Give it in the same units, centred and scaled alike.",
+            DataWarning,
+        )

@@ -1,1 +1,0 @@
-"""Tables, labels and options, checked and turned into arrays."""

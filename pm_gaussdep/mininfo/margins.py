@@ -1,0 +1,278 @@
+"""The model for margins that the user gives, where there are no data.
+
+Finite margins give the exact joint distribution (Appendix B of Sei and Yano), and any margins give
+simulated rows (their Remark 5).
+"""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from pm_gaussdep._shared.column import as_series, real_array
+from pm_gaussdep._shared.containers import read_observations
+from pm_gaussdep._shared.display import Displayed, Parts
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.options import check_count, check_limit, nats_per
+from pm_gaussdep._shared.types import RandomSeed, TableLike, ValuesLike
+from pm_gaussdep.mininfo.arrangements import MAX_CELLS, EncodedTable
+from pm_gaussdep.mininfo.sinkhorn import Mixture, balance, fisher_information, margins_of, spread
+from pm_gaussdep.mininfo.statistics import Statistics, table_for
+from pm_gaussdep.mininfo.swaps import draw_arrangement
+from pm_gaussdep.mininfo.terms import TermsLike, term_vector
+
+MAX_GRID = 20_000_000
+MAX_VALUES = 2000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MinInfoJoint(Displayed):
+    """The distribution p(x) = exp(θ·h(x) - Σ aᵢ(xᵢ) - ψ) Π rᵢ(xᵢ), from ``gd.mininfo_joint``.
+
+    Attributes
+    ----------
+    probability : DataArray
+        p, with one dimension for each variable.
+    adjusting : dict of Series
+        The adjusting functions aᵢ, each with mean 0 under its margin, in nats.
+    potential : float
+        ψ, in nats.
+    mean : Series
+        The mean of each term, which is the gradient of ψ.
+    fisher_information : DataFrame
+        The information about θ in one row, which is the Hessian of ψ.
+    total_correlation : float
+        θ·mean - ψ, in ``units``.
+    units : str
+        ``"bits"`` or ``"nats"``.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> coin = {0: 0.5, 1: 0.5}
+    >>> joint = gd.mininfo_joint({"x": coin, "y": coin}, "pairs", [0.0])
+    >>> joint.to_dataframe()["probability"].round(3).tolist()
+    [0.25, 0.25, 0.25, 0.25]
+    """
+
+    probability: xr.DataArray
+    adjusting: dict[Hashable, pd.Series]
+    potential: float
+    mean: pd.Series
+    fisher_information: pd.DataFrame
+    total_correlation: float
+    units: str
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Return the probability of each combination of values."""
+        return self.probability.to_dataframe()
+
+    def correlation(self, first: Hashable, second: Hashable) -> float:
+        """Return the Pearson correlation of two numeric variables."""
+        table = self.to_dataframe().reset_index()
+        cov = np.cov(table[first], table[second], aweights=table["probability"], ddof=0)
+        return float(cov[0, 1] / math.sqrt(cov[0, 0] * cov[1, 1]))
+
+    def _parts(self) -> Parts:
+        sizes = " by ".join(f"{size} ({dim})" for dim, size in self.probability.sizes.items())
+        return [
+            f"Minimum information distribution, {sizes}\n"
+            f"  total correlation: {self.total_correlation:.4g} {self.units}\n"
+            f"  potential: {self.potential:.4g}",
+            self.mean.to_frame(),
+        ]
+
+
+def mininfo_joint(
+    margins: Mapping[Hashable, ValuesLike],
+    terms: TermsLike,
+    theta: ValuesLike,
+    *,
+    reference: Mapping[Hashable, Hashable] | None = None,
+    units: str = "bits",
+) -> MinInfoJoint:
+    """Find the joint distribution with given finite margins and dependence.
+
+    Parameters
+    ----------
+    margins : dict
+        For each variable, its probabilities: a dict or Series indexed by the values, or a list for
+        the values 0, 1, ... They are scaled to sum to 1, so counts or a truncated mass function
+        will do. The limits are 2,000 values in all margins, and 20 million for cells × terms.
+    terms : list, dict or "pairs"
+        As for ``gd.Statistics``.
+    theta : array_like, dict or Series
+        One parameter for each term.
+    reference : dict, optional
+        Reference levels, as for ``gd.Statistics``.
+    units : {"bits", "nats"}
+        Of the total correlation.
+
+    Returns
+    -------
+    MinInfoJoint
+
+    Examples
+    --------
+    The largest correlation of Poisson variables with means 1 and 2 is about 0.94.
+
+    >>> from scipy import stats
+    >>> import pm_gaussdep as gd
+    >>> margins = {"x": stats.poisson.pmf(range(21), 1), "y": stats.poisson.pmf(range(21), 2)}
+    >>> round(gd.mininfo_joint(margins, [("x", "y")], [10]).correlation("x", "y"), 2)
+    0.94
+    """
+    per_unit = nats_per(units)
+    masses = {name: _read_margin(name, margin) for name, margin in margins.items()}
+    shape = [len(mass) for mass in masses.values()]
+    remedy = "Use coarser margins, or gd.simulate_mininfo."
+    check_limit("values in all the margins", sum(shape), MAX_VALUES, remedy)
+    rows = np.arange(max([*shape, len(shape) + 1]))  # never square, like a covariance
+    listing = {name: mass.index[rows % len(mass)] for name, mass in masses.items()}
+    own = table_for(Statistics(listing, terms, reference=reference, columns=list(masses)))
+    check_limit("cells times terms", math.prod(shape) * own.n_terms, MAX_GRID, remedy)
+    theta = term_vector(theta, own.labels, "theta")
+    table = EncodedTable(own.layout, own.terms, own.values, centred=False)
+    h = table.evaluate(np.indices(shape, dtype=np.int32).reshape(len(shape), -1))
+
+    targets = [mass.to_numpy() for mass in masses.values()]
+    energy = (theta @ h).reshape(shape)
+    # An additive part would only slow the scaling down, so it goes straight into the aᵢ.
+    additive = [sums * len(sums) / energy.size for sums in margins_of(energy)]
+    interaction = energy - spread(additive)
+    added, probability, _ = balance(Mixture(np.ones(1), interaction[None]), targets, None, 1e-10)
+    parts = np.split(added, np.cumsum(shape)[:-1])
+    parts[0] = parts[0] - logsumexp(interaction + spread(parts))
+    raw = [np.log(r) + mean - a for r, mean, a in zip(targets, additive, parts, strict=True)]
+    levels = [target @ a for target, a in zip(targets, raw, strict=True)]
+
+    index = pd.Index(table.labels, name="term")
+    mean, potential = h @ probability.ravel(), float(sum(levels))
+    coords = [(name, mass.index) for name, mass in masses.items()]
+    return MinInfoJoint(
+        probability=xr.DataArray(probability, coords, name="probability"),
+        adjusting={
+            name: pd.Series(a - level, index=mass.index, name=name)
+            for (name, mass), a, level in zip(masses.items(), raw, levels, strict=True)
+        },
+        potential=potential,
+        mean=pd.Series(mean, index=index, name="mean"),
+        fisher_information=pd.DataFrame(fisher_information(h, probability), index, index),
+        total_correlation=max(float(theta @ mean) - potential, 0.0) / per_unit,
+        units=units,
+    )
+
+
+def _read_margin(name: Hashable, margin: Any) -> pd.Series:
+    """Return the probability of each value, scaled to sum to 1."""
+    if hasattr(margin, "rvs"):
+        raise ModelError(
+            f"The margin of {name!r} must be finite: list its probabilities, as "
+            "distribution.pmf(range(21)) does, or use gd.simulate_mininfo."
+        )
+    if isinstance(margin, xr.DataArray | Mapping):
+        margin = margin.to_series() if isinstance(margin, xr.DataArray) else pd.Series(margin)
+    labels = margin.index if isinstance(margin, pd.Series) else None
+    mass = pd.Series(real_array(f"The margin of {name!r}", margin), labels)
+    if len(bad := mass.index[~(np.isfinite(mass) & (mass > 0)) | mass.index.duplicated()]):
+        raise DataError(
+            f"The margin of {name!r} must give each value one positive probability, and does not "
+            f"for {join_labels(bad)}. Leave out values that cannot occur."
+        )
+    return (mass / mass.sum()).rename_axis(None)
+
+
+def simulate_mininfo(
+    margins: TableLike,
+    terms: TermsLike,
+    theta: ValuesLike,
+    n: int,
+    *,
+    population: int | None = None,
+    random_seed: RandomSeed = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Draw a table with given margins and dependence.
+
+    A population is drawn from each margin on its own, rearranged at θ until its chain has
+    settled, and then sampled. The rows follow the model exactly only in the limit of a large
+    population; the error is of the order of 1/population.
+
+    Parameters
+    ----------
+    margins : dict or table
+        For each column: a frozen SciPy distribution, a function ``f(rng, size)``, or values to
+        resample. A table gives values for each of its columns. A margin with several numbers to a
+        draw, or that is itself a table, is a vector-valued variable.
+    terms : list, dict or "pairs"
+        As for ``gd.Statistics``.
+    theta : array_like, dict or Series
+        One parameter for each term.
+    n : int
+        Rows to return.
+    population : int, optional
+        Rows to rearrange. The default is the larger of ``n`` and 1,000.
+    random_seed : int or Generator, optional
+        Seed.
+    **options
+        Passed to ``gd.Statistics``, such as ``reference``.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> import pm_gaussdep as gd
+    >>> margins = {"x": stats.beta(10, 10), "y": stats.poisson(3)}
+    >>> ratio = {"ratio": lambda x, y: x / (1 + y)}
+    >>> data = gd.simulate_mininfo(margins, ratio, [100], 200, random_seed=1)
+    >>> bool(data["x"].corr(data["y"]) < -0.4)
+    True
+    """
+    n, rng = check_count("n", n), np.random.default_rng(random_seed)
+    size = max(n, 1000) if population is None else check_count("population", population, max(n, 2))
+    if not isinstance(margins, Mapping):
+        margins = dict(read_observations(margins, "margins").to_frame().items())
+    check_limit("rows times margins", size * len(margins), MAX_CELLS, "Draw fewer rows.")
+    columns: dict[Hashable, pd.Series] = {}
+    vectors: dict[Hashable, list[Hashable]] = {}
+    for name, margin in margins.items():
+        drawn = _draw_margin(name, margin, size, rng)
+        if isinstance(drawn, pd.DataFrame):
+            vectors[name] = list(drawn.columns)
+            columns.update(drawn.items())
+        else:
+            columns[name] = drawn
+    statistics = Statistics(columns, terms, vectors=vectors, columns=list(columns), **options)
+    table = table_for(statistics)
+    rows = draw_arrangement(table, term_vector(theta, table.labels, "theta"), rng)
+    return statistics.decode(table.arrange(rows[:, rng.choice(table.n_rows, n, replace=False)]))
+
+
+def _draw_margin(
+    name: Hashable, margin: Any, size: int, rng: np.random.Generator
+) -> pd.Series | pd.DataFrame:
+    """Return ``size`` independent values, as a table if the variable is a vector."""
+    has_rvs = hasattr(margin, "rvs")
+    if drawn := has_rvs or callable(margin):
+        margin = margin.rvs(size=size, random_state=rng) if has_rvs else margin(rng, size)
+    values: pd.Series | pd.DataFrame
+    if isinstance(margin, pd.DataFrame):
+        values = margin
+    elif np.ndim(margin) == 2:
+        values = pd.DataFrame(margin).rename(columns=lambda i: f"{name}[{i}]")
+    else:
+        values = as_series(margin, f"The margin of {name!r}")
+    if not len(values) or (drawn and len(values) != size):
+        raise ModelError(f"The margin of {name!r} gave {len(values)} values, not {size}.")
+    if not drawn:
+        values = values.take(rng.integers(len(values), size=size))
+    return values.reset_index(drop=True)

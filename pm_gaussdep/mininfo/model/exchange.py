@@ -1,0 +1,278 @@
+"""The exchange algorithm (Murray, Ghahramani and MacKay 2006), which needs no normaliser.
+
+A proposed θ is judged against an `Auxiliary` table, rearranged at that θ by the inner chain.
+`ExchangeChain` holds one chain's moves, its warm-up, and its checks on itself.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pymc.blocking import PointType
+from scipy.linalg import block_diag
+
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.mininfo.arrangements import EncodedTable
+from pm_gaussdep.mininfo.estimation import MAX_PROBE, find_centre, probe_length
+from pm_gaussdep.mininfo.model.surrogate import (
+    Proposals,
+    State,
+    Target,
+    acceptance,
+    choose_start,
+    expand,
+    find_mode,
+    has_valleys,
+    jump,
+)
+from pm_gaussdep.mininfo.swaps import SHORTEST_RUN, Probe, SwapChain
+
+#: An inner run lasts this many autocorrelation times.
+TIMES = 2.0
+MAX_SWEEPS = 2000
+#: Mixing varies with θ, so the time reported, and the time that a run covers, are high quantiles.
+_REPORTED, _COVERED = 0.7, 0.9
+#: The number of probes that the reported time rests on.
+RECENT = 10
+#: The variance that a bridge leaves in the log acceptance ratio. Less costs more than it gains.
+#: With many terms the surrogate's own errors refuse more proposals, so less is left.
+_NOISE, _NOISE_FOR_MANY, _MANY_TERMS = 2.5, 1.5, 20
+
+
+class Auxiliary:
+    """A rearrangement of one observed table, kept in equilibrium at the chain's current θ.
+
+    It also holds what probes of its inner chain have shown: a quadratic approximation to the
+    log-likelihood (``centre``, ``slope``, ``information``), and how long an inner run must be.
+    """
+
+    def __init__(self, table: EncodedTable, rng: np.random.Generator, sweeps: int | None) -> None:
+        self._chain = SwapChain(table, rng)
+        self._fixed = sweeps
+        #: The autocorrelation time of the inner chain, in sweeps.
+        self.time = 1.0
+        self.probes = [find_centre(self._chain).probe]
+        self.swap_rate = self._chain.swap_rate
+        self.refit(self.probes)
+
+    def probe(self, theta: Floats) -> None:
+        """Measure the inner chain at θ."""
+        length = max(probe_length(self._chain.table), math.ceil(10 * self.time))
+        found = self._chain.probe(theta, min(length, MAX_PROBE), MAX_PROBE)
+        self.swap_rate = self._chain.swap_rate
+        self.probes.append(found)
+        self.time = float(np.quantile([p.longest_time for p in self.probes[-RECENT:]], _REPORTED))
+
+    def refit(self, probes: Sequence[Probe]) -> None:
+        """Set the approximation and the length of the inner run from ``probes``."""
+        self.centre = np.mean([probe.theta for probe in probes], axis=0)
+        self.slope = -np.mean([probe.mean for probe in probes], axis=0)
+        self.information = np.mean([probe.information for probe in probes], axis=0)
+        self._typical_time = float(np.mean([probe.typical_time for probe in probes]))
+        times = [probe.longest_time for probe in probes]
+        self.time = float(np.quantile(times, _REPORTED))
+        if not all(probe.moved for probe in probes):
+            # Far out on separated data a term freezes. That says nothing of the run needed at the
+            # posterior's near edge, so ask every probe that did move, the first included.
+            times = [probe.longest_time for probe in self.probes if probe.moved] or times
+        needed = math.ceil(TIMES * np.quantile(times, _COVERED, method="higher"))
+        self.sweeps = self._fixed or min(needed, MAX_SWEEPS)
+
+    @property
+    def too_short(self) -> bool:
+        """Whether the inner run is too short for the latest measurements."""
+        return self.sweeps < SHORTEST_RUN * self.time
+
+    def compare(self, theta: Floats, proposal: Floats) -> tuple[float, Ints]:
+        """Return an estimate of the log-likelihood ratio, and the rows to keep if it is accepted.
+
+        A table is drawn at the proposal, then led back towards θ in small steps (Murray,
+        Ghahramani and MacKay 2006). Their number depends on the two points symmetrically, as
+        detailed balance requires.
+        """
+        chain, jump = self._chain, proposal - theta
+        if not jump.any():
+            return 0.0, chain.rows
+        distance = float(jump @ self.information @ jump)
+        noise = _NOISE if len(jump) <= _MANY_TERMS else _NOISE_FOR_MANY
+        levels = int(min(distance, 20 * (len(jump) + 5)) * self._typical_time / noise)
+        current, chain.rows = chain.rows, chain.rows.copy()
+        drawn = chain.run(proposal, self.sweeps)[-1]
+        rows = chain.rows.copy()
+        back = proposal - np.arange(1, levels + 1)[:, None] / (levels + 1) * jump
+        total = drawn + chain.follow(back).sum(axis=0) if levels else drawn
+        chain.rows = current
+        return float(-jump @ total / (levels + 1)), rows
+
+    def keep(self, rows: Ints) -> None:
+        """Adopt the rows of an accepted proposal."""
+        self._chain.rows = rows
+
+
+_PROBES_IN_WARM_UP, _MOVES_IN_WARM_UP = 30, 2
+_DRAWS_BETWEEN_CHECKS = 50
+#: A plain proposal that the surrogate puts this many nats lower is screened before any inner run.
+_HOPELESS = 6.0
+#: At the start: the most searches for a mode, each after a refit; then moves away from it.
+_MODE_SEARCHES, _SPREADING_MOVES = 12, 20
+
+
+class ExchangeChain:
+    """The state of one chain. It holds no compiled code, so that PyMC can copy it."""
+
+    def __init__(
+        self, target: Target, rng: np.random.Generator, sweeps: int | None, warm_up: int
+    ) -> None:
+        tables = target.tables()
+        self._rng = rng
+        self.auxiliaries = [Auxiliary(table, rng, sweeps) for table in tables]
+        ends = np.cumsum([table.n_terms for table in tables])
+        self._spans = [slice(end - t.n_terms, end) for end, t in zip(ends, tables, strict=True)]
+        self.proposals = Proposals(target.size)
+        self._between_refits = max(warm_up // _PROBES_IN_WARM_UP, 5)
+        self._iteration = 0
+        #: Whether the posterior has shown more than one mode.
+        self._jumps = False
+        self._surrogate = self._approximate()
+
+    def _approximate(self) -> tuple[Floats, Floats, Floats]:
+        return (
+            np.concatenate([auxiliary.centre for auxiliary in self.auxiliaries]),
+            np.concatenate([auxiliary.slope for auxiliary in self.auxiliaries]),
+            block_diag(*(auxiliary.information for auxiliary in self.auxiliaries)),
+        )
+
+    def advance(
+        self,
+        target: Target,
+        point: PointType,
+        levels: Mapping[str, int | None],
+        moves: int,
+        tune: bool,
+    ) -> tuple[PointType, float]:
+        """Return the next point, and the mean chance with which its proposals were accepted.
+
+        ``levels`` has the discrete variables, each with its number of values if that is known.
+        """
+        rng, proposals = self._rng, self.proposals
+        target.surrogate = self._surrogate
+        state = target.read(point)
+        if self._iteration == 0:
+            state = self._start(target, state, tune)
+        self._iteration += 1
+        chances, moves = [], min(moves, _MOVES_IN_WARM_UP) if tune else moves
+        for _ in range(moves if target.size else 0):
+            proposal = proposals.transition(target, state, rng, tune)
+            if proposal is state:
+                chances.append(0.0)
+                continue
+            state, chance = self._exchange(state, proposal, state.surrogate - proposal.surrogate)
+            chances.append(chance)
+            if tune:
+                proposals.trajectory.update(chance)
+        if self._jumps and (proposal := jump(target, state, rng)) is not state:
+            state, _ = self._exchange(state, proposal, state.surrogate - proposal.surrogate)
+        if target.size:
+            # A local move that owes nothing to the surrogate reaches tails that it misses.
+            proposal = proposals.walk(target, state, proposals.walk_scale.value, rng)
+            state, chance = self._screen_and_exchange(state, proposal)
+            if tune:
+                proposals.walk_scale.update(chance)
+        point = target.write(state.position, point)
+        for name, count in levels.items():
+            for index in np.ndindex(np.shape(point[name])):
+                offer = {**point, name: _redraw(point[name], index, count, rng)}
+                proposal = target.read(offer)
+                state, chance = self._screen_and_exchange(state, proposal)
+                point = offer if state is proposal else point
+                chances.append(chance)
+        if tune:
+            proposals.history.append(state.position)
+            if self._iteration % self._between_refits == 0:
+                self._refit(target, target.read(point))
+        elif self._iteration % _DRAWS_BETWEEN_CHECKS == 0:
+            self._probe(state.theta)
+            for auxiliary in self.auxiliaries:
+                del auxiliary.probes[:-RECENT]
+        return point, sum(chances) / len(chances)
+
+    def _exchange(self, state: State, proposal: State, known: float) -> tuple[State, float]:
+        """Accept on the likelihood ratio times exp(``known``); return the result and its chance."""
+        results = [
+            auxiliary.compare(state.theta[span], proposal.theta[span])
+            for auxiliary, span in zip(self.auxiliaries, self._spans, strict=True)
+        ]
+        chance = acceptance(known + sum(ratio for ratio, _ in results))
+        if self._rng.random() >= chance:
+            return state, chance
+        for auxiliary, (_, rows) in zip(self.auxiliaries, results, strict=True):
+            auxiliary.keep(rows)
+        return proposal, chance
+
+    def _screen_and_exchange(self, state: State, proposal: State) -> tuple[State, float]:
+        """Judge a symmetric proposal in two stages (delayed acceptance)."""
+        change = proposal.logp - state.logp
+        screen = math.copysign(max(abs(change) - _HOPELESS, 0.0), change)
+        if self._rng.random() >= acceptance(screen):
+            return state, 0.0
+        return self._exchange(
+            state, proposal, change - (proposal.surrogate - state.surrogate) - screen
+        )
+
+    def _probe(self, theta: Floats) -> None:
+        for auxiliary, span in zip(self.auxiliaries, self._spans, strict=True):
+            auxiliary.probe(theta[span])
+
+    def _refit(self, target: Target, state: State) -> None:
+        """Probe at the current θ, and fit everything to the later half of the warm-up so far."""
+        self._probe(state.theta)
+        for auxiliary in self.auxiliaries:
+            auxiliary.refit(auxiliary.probes[len(auxiliary.probes) // 2 :])
+        target.surrogate = self._surrogate = self._approximate()
+        if target.size:
+            self.proposals.reshape(expand(target, state.position, self.proposals.scale)[2])
+
+    def _start(self, target: Target, state: State, tune: bool) -> State:
+        """Return a state near the posterior, with the surrogate fitted there.
+
+        In a column's own units, the initial point may be thousands of standard errors away.
+        """
+        if state.logp == -np.inf:
+            raise ModelError(
+                "The model's log-density is not finite at the initial point, or theta is not. "
+                "Give pm.sample other initvals; model.debug() shows which term is at fault."
+            )
+        scale = np.full(target.size, 0.1)
+        if tune and target.size:
+            state, self._jumps = choose_start(target, state, self._rng)
+        for _ in range(_MODE_SEARCHES if tune and target.size else 0):
+            position, curvature = find_mode(target, state.position, scale)
+            scale, before, state = np.diag(curvature) ** -0.5, state, target(position)
+            moved = state.position - before.position
+            if moved @ curvature @ moved < 1 and len(self.auxiliaries[0].probes) > 1:
+                break
+            self._refit(target, state)
+        for _ in range(2):
+            self._refit(target, state)
+        state = target(state.position)
+        if tune and target.size:
+            # The surrogate alone spreads the chains out, and gives the step size a start.
+            for _ in range(_SPREADING_MOVES):
+                state = self.proposals.transition(target, state, self._rng, True)
+            self._refit(target, state)
+        state = target(state.position)
+        self._jumps = self._jumps or (target.size > 0 and has_valleys(target, state, self._rng))
+        return state
+
+
+def _redraw(
+    values: Ints, index: tuple[int, ...], count: int | None, rng: np.random.Generator
+) -> Ints:
+    """Return ``values`` with one entry changed by a symmetric proposal."""
+    changed = np.array(values)
+    if count is None:
+        changed[index] += rng.choice([-1, 1]) * rng.geometric(0.5)
+    else:
+        changed[index] = rng.integers(count)
+    return changed

@@ -1,1 +1,0 @@
-"""The exchange algorithm, which samples θ without the normaliser."""

@@ -1,0 +1,402 @@
+"""The surrogate posterior, from which the exchange step takes its proposals.
+
+An inner run is costly, so it should judge a proposal that is both distant and likely. Such
+proposals come from ordinary MCMC on a surrogate: the model's own priors, with a quadratic
+approximation for each likelihood (Liu's 2001 surrogate transitions). `Target` is that density, and
+`Proposals` moves on it. The functions at the end find its modes, and jump between them.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.blocking import DictToArrayBijection, PointType, RaveledVars
+from pymc.pytensorf import join_nonshared_inputs
+from pymc.vartypes import discrete_types
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+from pm_gaussdep._shared.types import Flags, Floats, Tensor
+from pm_gaussdep.mininfo.arrangements import EncodedTable
+from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV
+from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise
+
+#: The surrogate is quadratic up to a squared distance of about this many times the number of
+#: terms, and linear beyond. Like the true log-likelihood, it then has heavy tails.
+_QUADRATIC_RANGE = 10.0
+_POOL = 300
+
+
+class State(NamedTuple):
+    """The model at one position. ``logp`` includes ``surrogate``, in place of the likelihoods."""
+
+    position: Floats
+    logp: float
+    surrogate: float
+    theta: Floats
+    gradient: Floats
+
+
+class Density(Protocol):
+    """A log-density over positions, in which the likelihoods' part is known separately."""
+
+    size: int
+    differentiable: bool
+    #: The centre, slope and information of a quadratic approximation to the likelihoods.
+    surrogate: Sequence[Floats]
+
+    def __call__(self, position: Floats) -> State:
+        """Return the state at a position; its ``logp`` is -inf where anything is undefined."""
+
+
+def observed_tables(model: pm.Model) -> list[Tensor]:
+    """Return the observed ``gd.MinInfo`` variables of a model."""
+    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, MinInfoRV)]
+
+
+def theta_of(model: pm.Model, rv: Tensor) -> Tensor:
+    """Return the θ of a ``gd.MinInfo`` variable, as a function of the model's value variables."""
+    return model.replace_rvs_by_values([rv.owner.inputs[THETA]])[0]
+
+
+def inputs_of(model: pm.Model, graphs: Sequence[Tensor]) -> list[Tensor]:
+    """Return the value variables on which ``graphs`` depend."""
+    found = set(ancestors(graphs))
+    return [var for var in model.value_vars if var in found]
+
+
+def theta_inputs(model: pm.Model) -> list[Tensor]:
+    """Return the value variables on which any observed table's θ depends."""
+    return inputs_of(model, [theta_of(model, rv) for rv in observed_tables(model)])
+
+
+class Target:
+    """The terms of a model that depend on ``variables``, with a surrogate for each likelihood.
+
+    The continuous variables form one vector, the position. Every other variable that matters is
+    read from ``point``.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        variables: Sequence[Tensor],
+        point: PointType,
+        compile_kwargs: Mapping[str, object],
+    ) -> None:
+        def matters(graph: Tensor) -> bool:
+            return not set(variables).isdisjoint(ancestors([graph]))
+
+        likelihoods = [rv for rv in observed_tables(model) if matters(theta_of(model, rv))]
+        self._normalisers = [rv.owner.op.normaliser for rv in likelihoods]
+        data = [model.rvs_to_values[rv] for rv in likelihoods]
+        self._data = pytensor.function([], data, mode="FAST_COMPILE")
+        thetas = [
+            pt.broadcast_to(theta_of(model, rv), (*values.shape[:-2], own.table.n_terms)).ravel()
+            for rv, own, values in zip(likelihoods, self._normalisers, self._data(), strict=True)
+        ]
+        owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
+        terms = [
+            pt.as_tensor(term, allow_xtensor_conversion=True).sum()
+            for owner, term in zip(owners, model.logp(owners, sum=False), strict=True)
+            if owner not in likelihoods and matters(term)
+        ]
+        graphs = [pt.add(0.0, *terms).astype("float64"), pt.concatenate(thetas)]
+
+        continuous = [var for var in variables if var.dtype not in discrete_types]
+        others = [var for var in inputs_of(model, graphs) if var not in continuous]
+        self._continuous, self._others = (
+            {v.name: v.dtype for v in own} for own in (continuous, others)
+        )
+        start = _select(point, self._continuous)
+        flat, self._layout = DictToArrayBijection.map(start)
+        self.size = len(flat)
+        #: Positions drawn from the priors, from which chains start and take long jumps.
+        self.pool = np.column_stack(
+            [np.empty((_POOL, 0)), *(_draw_prior(model, v, start[v.name]) for v in continuous)]
+        )
+        # An empty vector makes the position float64, and gives one where all else is discrete.
+        pad = pt.dvector("empty padding")
+        graphs, position = join_nonshared_inputs(
+            {**start, pad.name: np.empty(0)}, graphs, [*continuous, pad]
+        )
+        self._fixed: PointType = {}
+        self.surrogate: Sequence[Floats] = ()
+
+        rest, theta = rewrite_graph(graphs, include=("canonicalize", "stabilize"))
+        centre, slope, information = pt.dvector(), pt.dvector(), pt.dmatrix()
+        offset, extent = theta - centre, _QUADRATIC_RANGE * theta.shape[0]
+        pull = (information * offset).sum(axis=1)
+        root = pt.sqrt(1 + (offset * pull).sum() / extent)
+        surrogate = (slope * offset).sum() - extent * (root - 1)
+        try:
+            gradient = pytensor.grad(rest + surrogate, position, disconnected_inputs="ignore")
+            self.differentiable = True
+        except (NotImplementedError, NullTypeGradError):
+            gradient, self.differentiable = pt.zeros_like(position), False
+        self._function = model.compile_fn(
+            [pt.concatenate([pt.stack([rest + surrogate, surrogate]), gradient, theta])],
+            inputs=[position, centre, slope, information, *others],
+            point_fn=False,
+            **{"on_unused_input": "ignore", **compile_kwargs},
+        )
+        self._function.trust_input = True
+
+    def tables(self) -> list[EncodedTable]:
+        """Return the tables as they are now observed, in the order of θ."""
+        tables = []
+        for normaliser, stack in zip(self._normalisers, self._data(), strict=True):
+            for values in np.asarray(stack, dtype=float).reshape(-1, *stack.shape[-2:]):
+                table = normaliser.table
+                tables.append(table.with_values(table.arrange(table.locate(values))))
+        return tables
+
+    def read(self, point: PointType) -> State:
+        """Return the state at ``point``, and hold its other variables fixed from now on."""
+        self._fixed = _select(point, self._others)
+        return self(DictToArrayBijection.map(_select(point, self._continuous)).data.astype(float))
+
+    def write(self, position: Floats, point: PointType) -> PointType:
+        """Return a copy of ``point`` with the continuous variables at ``position``."""
+        return DictToArrayBijection.rmap(RaveledVars(position, self._layout), dict(point))
+
+    def __call__(self, position: Floats) -> State:
+        """Return the state at a position; its ``logp`` is -inf where anything is undefined."""
+        out = np.array(self._function(position, *self.surrogate, *self._fixed.values())[0])
+        logp = float(out[0])
+        logp = logp if -np.inf < logp < np.inf else -np.inf
+        return State(position, logp, out[1], out[2 + self.size :], out[2 : 2 + self.size])
+
+
+def _draw_prior(model: pm.Model, var: Tensor, start: Floats) -> Floats:
+    """Return rows of draws of a value variable, or of points near its start if it has no draws."""
+    rv, rng = model.values_to_rvs[var], np.random.default_rng(list(var.name.encode()))
+    if (transform := model.rvs_to_transforms[rv]) is not None:
+        rv = transform.forward(rv, *rv.owner.inputs)
+    try:
+        with np.errstate(all="ignore"):
+            draws = pm.draw(rv, _POOL, random_seed=rng, mode="FAST_COMPILE")
+    except (NotImplementedError, ValueError):  # as for pm.Flat
+        draws = start + rng.standard_normal((_POOL, *start.shape))
+    return np.where(np.isfinite(draws), draws, start).reshape(_POOL, -1)
+
+
+def _select(point: PointType, dtypes: Mapping[str, str]) -> PointType:
+    return {name: np.asarray(point[name], dtype) for name, dtype in dtypes.items()}
+
+
+_MAX_LEAPFROGS = 64
+_MAX_WALK = 300
+#: Acceptance rates to tune for. An exchange is noisy, so even a short move often fails.
+_HAMILTONIAN_RATE, _WALK_RATE, _EXCHANGE_RATE = 0.85, 0.3, 0.3
+
+
+def acceptance(log_ratio: float) -> float:
+    """Return the Metropolis probability, which is 0 for an undefined ratio."""
+    return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
+
+
+class RobbinsMonro:
+    """A positive setting, adapted until an acceptance rate meets its aim."""
+
+    def __init__(self, value: float, aim: float, lowest: float, highest: float) -> None:
+        self.value, self._aim, self._lowest, self._highest = value, aim, lowest, highest
+        self._updates = 0
+
+    def update(self, rate: float) -> None:
+        """Take one Robbins-Monro step."""
+        self._updates += 1
+        value = self.value * math.exp(2 * (rate - self._aim) / (self._updates + 3) ** 0.55)
+        self.value = min(max(value, self._lowest), self._highest)
+
+
+class Proposals:
+    """Moves of the continuous variables, in coordinates that whiten the posterior."""
+
+    def __init__(self, size: int) -> None:
+        self.root = np.eye(size)
+        self.history: list[Floats] = []
+        self.step_size = RobbinsMonro(0.8 / max(size, 1) ** 0.25, _HAMILTONIAN_RATE, 1e-4, 1.0)
+        #: How far a surrogate transition goes, where 1 reaches an independent point.
+        self.trajectory = RobbinsMonro(1.0, _EXCHANGE_RATE, 0.1, 1.0)
+        self.walk_scale = RobbinsMonro(1.7 / max(size, 1) ** 0.5, _WALK_RATE, 1e-4, 5.0)
+        self._inner_scale = RobbinsMonro(2.0 / max(size, 1) ** 0.5, _WALK_RATE, 1e-4, 5.0)
+        self._curvatures: list[Floats] = []
+
+    @property
+    def scale(self) -> Floats:
+        """The standard deviation assumed for each coordinate."""
+        return np.linalg.norm(self.root, axis=1)
+
+    def reshape(self, curvature: Floats) -> None:
+        """Blend the recent positions' covariance with what the local curvature suggests."""
+        self._curvatures.append(curvature)
+        local = inverse(np.mean(self._curvatures[len(self._curvatures) // 2 :], axis=0))
+        recent = np.array(self.history[len(self.history) // 2 :]).reshape(-1, len(local))
+        centred = recent - recent.sum(axis=0) / max(len(recent), 1)
+        weight = 20 + 10 * len(local)
+        blend = (centred.T @ centred + weight * local) / (len(recent) + weight)
+        self.root = np.linalg.cholesky(blend + 1e-10 * np.diag(np.diag(blend)))
+
+    def walk(self, target: Density, state: State, scale: float, rng: np.random.Generator) -> State:
+        """Return a random-walk proposal."""
+        return target(state.position + scale * (self.root @ rng.standard_normal(target.size)))
+
+    def transition(
+        self, target: Density, state: State, rng: np.random.Generator, tune: bool
+    ) -> State:
+        """Return the result of a move that is reversible for the surrogate posterior."""
+        if target.differentiable:
+            return self._hamiltonian_step(target, state, rng, tune)
+        for _ in range(min(math.ceil(8 * target.size * self.trajectory.value**2), _MAX_WALK)):
+            proposal = self.walk(target, state, self._inner_scale.value, rng)
+            chance = acceptance(proposal.logp - state.logp)
+            state = proposal if rng.random() < chance else state
+            if tune:
+                self._inner_scale.update(chance)
+        return state
+
+    def _hamiltonian_step(
+        self, target: Density, start: State, rng: np.random.Generator, tune: bool
+    ) -> State:
+        """Take one Hamiltonian Monte Carlo step, of random length and step size."""
+        duration = self.trajectory.value * math.pi / 2 * (0.8 + 0.5 * rng.random())
+        size = self.step_size.value * (1.3 - rng.random() ** 2)
+        count = math.ceil(duration / size)
+        size, count = duration / count, min(count, _MAX_LEAPFROGS)
+        momentum = rng.standard_normal(target.size)
+        energy, state, root = momentum @ momentum / 2 - start.logp, start, size * self.root
+        with np.errstate(all="ignore"):
+            kick = state.gradient @ root / 2
+            for _ in range(count):
+                momentum += kick
+                state = target(state.position + root @ momentum)
+                if state.logp == -np.inf:
+                    break
+                kick = state.gradient @ root / 2
+                momentum += kick
+            chance = acceptance(float(energy - momentum @ momentum / 2) + state.logp)
+        if tune:
+            self.step_size.update(chance)
+        return state if rng.random() < chance else start
+
+
+#: The most searches from prior draws, and the most coordinates that they may have between them.
+_SEARCHES, _SEARCHED = 16, 400
+#: A mode with this many nats less mass than the best is no part of the posterior.
+_NEGLIGIBLE = 7.0
+#: Two points lie in different modes if the point between them is this many nats below both.
+_VALLEY = 2.0
+
+
+def expand(target: Density, position: Floats, scale: Floats) -> Expansion:
+    """Return a concave quadratic model of the surrogate posterior, by finite differences.
+
+    ``scale`` is a rough standard deviation for each coordinate.
+    """
+    (centre, slope, information), size = target.surrogate, target.size
+    here = target(position)
+    if here.logp == -np.inf:
+        return -np.inf, np.zeros(size), np.diag(scale**-2.0)
+    jacobian = np.zeros((len(centre), size))
+    gradient, curvature = np.zeros(size), np.zeros(size)
+    for i, step in enumerate(1e-2 * scale):
+        up, down = (target(position + s * (np.arange(size) == i)) for s in (step, -step))
+        if min(up.logp, down.logp) > -np.inf:
+            low, middle, high = (state.logp - state.surrogate for state in (down, here, up))
+            gradient[i] = (high - low) / (2 * step)
+            curvature[i] = abs(high - 2 * middle + low) / step**2
+        else:  # at the edge of the support
+            up, down = (state if state.logp > -np.inf else here for state in (up, down))
+        jacobian[:, i] = (up.theta - down.theta) / max((up.position - down.position)[i], step)
+    # The tail of a scale's logarithm is straight, and its slope is all that sets a length.
+    curvature = np.maximum(curvature, np.minimum(gradient**2, 1.0))
+    matrix = jacobian.T @ information @ jacobian + np.diag(curvature)
+    matrix += np.diag(np.where(np.diag(matrix) > 0, 1e-9 * np.diag(matrix), 1.0))
+    offset = here.theta - centre
+    value = here.logp - here.surrogate + offset @ (slope - information @ offset / 2)
+    return float(value), gradient + jacobian.T @ (slope - information @ offset), matrix
+
+
+def find_mode(
+    target: Density, start: Floats, scale: Floats, free: Flags | bool = True, iterations: int = 50
+) -> tuple[Floats, Floats]:
+    """Return a local mode over the ``free`` coordinates, and the curvature there."""
+
+    def model(position: Floats) -> Expansion:
+        value, gradient, curvature = expand(target, position, scale)
+        return value, gradient * free, curvature
+
+    position, (_, _, curvature), _ = maximise(model, start, 0.05, iterations)
+    return position, curvature
+
+
+def choose_start(target: Target, state: State, rng: np.random.Generator) -> tuple[State, bool]:
+    """Return one of the modes that matter, all with equal chance, and whether there are several.
+
+    Chains that begin in different modes let R-hat show if they fail to move between them. A mode
+    that only ``state`` leads to is the user's own choice, and is kept.
+    """
+    count = min(_SEARCHES, _SEARCHED // target.size)
+    if not count:
+        return state, False
+    modes: list[tuple[State, float]] = []
+    with np.errstate(all="ignore"):
+        for start in [*rng.choice(target.pool, count, replace=False), state.position]:
+            known = len(modes)
+            try:
+                position, curvature = find_mode(target, start, np.full(target.size, 0.1), True, 15)
+            except np.linalg.LinAlgError:  # a heavy-tailed prior's draw overflowed
+                continue
+            mode = target(position)
+            mass = mode.logp - np.linalg.slogdet(curvature)[1] / 2
+            if np.isfinite(mass):
+                same = [k for k, (other, _) in enumerate(modes) if not _apart(target, mode, other)]
+                if not same:
+                    modes.append((mode, mass))
+                elif mode.logp > modes[same[0]][0].logp:
+                    modes[same[0]] = mode, mass
+    best = max((mass for _, mass in modes), default=0.0)
+    good = [mode for mode, mass in modes if mass > best - _NEGLIGIBLE] or [state]
+    own = len(modes) > known and modes[-1][0] is good[-1]
+    return good[-1 if own else rng.integers(len(good))], len(good) > 1
+
+
+def _apart(target: Target, first: State, second: State) -> bool:
+    """Return whether a valley lies on the line between two states."""
+    lowest = min(first.logp, second.logp) - _VALLEY
+    step = second.position - first.position
+    return any(target(first.position + share * step).logp < lowest for share in (0.5, 0.2, 0.8))
+
+
+def _leap(target: Target, state: State, rng: np.random.Generator) -> State:
+    """Add the difference of two prior draws, mostly in one coordinate (ter Braak 2006).
+
+    That is symmetric, and leads from any mode of the prior to any other.
+    """
+    first, second = (rng.random(2) * len(target.pool)).astype(int)
+    step, only = target.pool[first] - target.pool[second], int(rng.random() * 1.25 * target.size)
+    if only < target.size:
+        step *= np.arange(target.size) == only
+    return target(state.position + step)
+
+
+def has_valleys(target: Target, state: State, rng: np.random.Generator) -> bool:
+    """Return whether leaps from a typical ``state`` find another mode that matters."""
+    with np.errstate(all="ignore"):
+        offers = (_leap(target, state, rng) for _ in range(min(200 + 50 * target.size, 2000)))
+        return any(o.logp > state.logp - _NEGLIGIBLE and _apart(target, state, o) for o in offers)
+
+
+def jump(target: Target, state: State, rng: np.random.Generator) -> State:
+    """Return the result of several leaps, which are reversible for the surrogate posterior."""
+    with np.errstate(all="ignore"):
+        for _ in range(min(10 + 5 * target.size, 100)):
+            offer = _leap(target, state, rng)
+            state = offer if rng.random() < acceptance(offer.logp - state.logp) else state
+    return state

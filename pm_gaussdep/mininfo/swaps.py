@@ -1,0 +1,418 @@
+"""The inner chain: Metropolis swaps that rearrange a table (Table 2 of Sei and Yano).
+
+`SwapChain` runs the compiled kernel `sweep`, and measures how fast it mixes.
+
+The rows are seated in random order, and now and then seated afresh. A sweep visits the variables
+in random order. Within one, it twice pairs the first half of the seats with the second half, turned
+by a random shift, and offers every pair a swap. The pairs are disjoint and contiguous, so the
+processor judges several at once. Each such matching is reversible, and every sequence of them is as
+likely as its reverse, so a run is reversible too. The bridged exchange step relies on that.
+
+The kernel's loops count in unsigned integers and take no slices; otherwise they would not
+vectorise.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit, uint64
+from scipy import fft
+
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.errors import ReliabilityWarning, warn
+from pm_gaussdep._shared.linalg import centre, find_dependence
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.mininfo.arrangements import EncodedTable
+from pm_gaussdep.mininfo.newton import whitener
+
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+FAST_MATH = {"reassoc", "contract", "nsz"}
+#: Simultaneous swaps are thinned to this share, lest the chain cycle where it would take them all.
+OFFERED = 0.9
+#: Rows in one half never meet, so the seating changes once in this many sweeps, at random.
+_SITTING = 8
+#: Arrays are padded to a multiple of the numbers in a vector register.
+_LANES = 8
+
+#: A table's features, starts and factors, the codes of its values, and its `Lookup`.
+type Terms = tuple[Floats, Ints, Ints, Ints, Floats, Ints, Ints]
+#: Where the two halves start, their length, and the shift of the second.
+type Matching = tuple[int, int, int, int]
+
+
+@njit(inline="always")
+def _mix(state: np.uint64) -> np.uint64:
+    """Return 64 random bits for a counter (SplitMix64; Steele, Lea and Flood 2014)."""
+    state = (state ^ (state >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> uint64(27))) * uint64(0x94D049BB133111EB)
+    return state ^ (state >> uint64(31))
+
+
+@njit(inline="always")
+def _below(bits: np.uint64, bound: int) -> np.uint64:
+    return ((bits >> uint64(32)) * uint64(bound)) >> uint64(32)
+
+
+@njit(inline="always")
+def exp_of_negative(x: float) -> float:
+    """Return exp(x) to about 1e-13, or exp(-64) if that is more. Unlike np.exp, it vectorises."""
+    y = (x if x > -64.0 else -64.0) * (1 / 256)
+    series = 1 / 720 + y * (1 / 5040 + y * (1 / 40320 + y * (1 / 362880 + y * (1 / 3628800))))
+    series = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * series)))))
+    return (((series**2) ** 2) ** 8) ** 8
+
+
+@njit(inline="always")
+def _stretch(matching: Matching, part: int) -> tuple[int, int, int, int]:
+    """Return the first pair, its two rows, and the count, before or after the shift wraps round."""
+    left, right, half, shift = matching
+    if part == 0:
+        return uint64(0), left, right + shift, half - shift
+    return half - shift, left + half - shift, right, shift
+
+
+@njit(inline="always")
+def _swap(values: Floats | Ints, which: int, accept: Floats, matching: Matching) -> None:
+    for part in range(2):
+        pair, s, t, count = _stretch(matching, part)
+        for i in range(count):
+            first, second, yes = values[which, s + i], values[which, t + i], accept[pair + i] > 0
+            values[which, s + i] = second if yes else first
+            values[which, t + i] = first if yes else second
+
+
+@njit(inline="always")
+def _shuffle(order: Ints, state: np.uint64) -> np.uint64:
+    """Shuffle in place, and return the generator's next state."""
+    for i in range(1, len(order)):
+        state += _GAMMA
+        other = _below(_mix(state), i + 1)
+        order[i], order[other] = order[other], order[i]
+    return state
+
+
+@njit(inline="always")
+def _product(current: Floats, factors: Ints, k: int, skip: int) -> int:
+    """Return a row of ``current`` with term ``k`` but for ``skip``; the last two are scratch."""
+    if factors.shape[1] == 2 or factors[k, 2] < 0:
+        return uint64(factors[k, 0] + factors[k, 1] - skip)
+    product, work = uint64(len(current)), uint64(len(current) - 1)
+    for position in range(factors.shape[1]):
+        if factors[k, position] < 0 or factors[k, position] == skip:
+            continue
+        f = uint64(factors[k, position])
+        if product == len(current):
+            product = f
+            continue
+        for i in range(uint64(current.shape[1])):
+            current[work, i] = current[product, i] * current[f, i]
+        product = work
+        work = uint64(2 * len(current) - 3) - work
+    return product
+
+
+@njit(inline="always")
+def _find_cells(out: Ints, at: int, terms: Terms, k: int, rows: Ints, skip: int) -> None:
+    """Write each row's position in the lookup table, leaving out the variable ``skip``."""
+    codes, offsets, strides = terms[3], terms[5], terms[6]
+    for i in range(out.shape[1]):
+        out[at, i] = offsets[k]
+    for j in range(len(rows)):
+        if strides[k, j] and j != skip:
+            for i in range(out.shape[1]):
+                out[at, i] += strides[k, j] * codes[j, uint64(rows[j, i])]
+
+
+@njit(inline="always")
+def _judge(gain: Floats, state: np.uint64) -> int:
+    """Replace each gain in log-density by 1 if its swap is accepted, or else 0; count the ones."""
+    accepted = 0
+    for i in range(uint64(len(gain))):
+        uniform = np.int64(_mix(state + (i + uint64(1)) * _GAMMA) >> uint64(11))
+        accept = uniform + 1 < OFFERED * 2.0**53 * exp_of_negative(gain[i] if gain[i] < 0 else 0.0)
+        gain[i] = accept
+        accepted += accept
+    return accepted
+
+
+@compiled(nogil=True, fastmath=FAST_MATH, error_model="numpy")
+def sweep(arrangement: Ints, terms: Terms, thetas: Floats, seed: int, sums: Floats) -> int:
+    """Sweep an arrangement in place once for each row of ``thetas``; return the swaps accepted.
+
+    The sums of the terms after each sweep are written to ``sums``.
+    """
+    features, starts, factors, codes, lookup, offsets, strides = terms
+    d, n, n_terms = len(arrangement), uint64(arrangement.shape[1]), len(factors)
+    half, padded = n >> uint64(1), uint64(-(-np.int64(n) // _LANES) * _LANES)
+    order, seats, rows = np.empty(d, np.int64), np.empty(n, np.uint32), np.empty((d, n), np.int32)
+    widest, tabulated = 0, 1
+    for j in range(d):
+        order[j], widest = j, max(widest, starts[j + 1] - starts[j])
+    for i in range(n):
+        seats[i] = i
+    for k in range(n_terms):
+        tabulated += offsets[k] >= 0
+    current, slopes = np.zeros((len(features) + 2, padded)), np.empty((widest, padded))
+    gain = np.empty(-(-np.int64(half) // _LANES) * _LANES)
+    bases, functions = np.empty((tabulated, n), np.int64), np.empty(tabulated, np.int64)
+    state, accepted, seated = _mix(uint64(seed)), 0, False
+    for number in range(len(thetas)):
+        if not seated:
+            state = _shuffle(seats, state)
+            for j in range(d):
+                for i in range(n):
+                    rows[j, i] = arrangement[j, seats[i]]
+                for f in range(starts[j], starts[j + 1]):
+                    for i in range(n):
+                        current[uint64(f), i] = features[uint64(f), np.uint32(rows[j, i])]
+        state = _shuffle(order, state)
+        for turn in range(d):
+            # The other variables stay put meanwhile, so each row's coefficients are fixed.
+            j, used = uint64(order[turn]), 0
+            first, width = starts[j], starts[order[turn] + 1] - starts[j]
+            for own in range(width):
+                for i in range(padded):
+                    slopes[own, i] = 0.0
+            for k in range(n_terms):
+                if strides[k, j]:
+                    _find_cells(bases, used, terms, k, rows, order[turn])
+                    functions[used] = k
+                    used += 1
+                for position in range(factors.shape[1]):
+                    f, weight = factors[k, position], thetas[number, k]
+                    if first <= f < first + width:
+                        other = _product(current, factors, k, f)
+                        for i in range(padded):
+                            slopes[uint64(f - first), i] += weight * current[other, i]
+            for _ in range(2):
+                state += _GAMMA
+                bits = _mix(state)
+                left = bits & n & uint64(1)  # an odd row out is the first or the last
+                matching = (left, left + half, half, _below(bits, half))
+                for i in range(uint64(len(gain))):
+                    gain[i] = 0.0 if i < half else -1e3
+                for part in range(2):
+                    pair, s, t, count = _stretch(matching, part)
+                    for own in range(width):
+                        at = uint64(first + own)
+                        for i in range(count):
+                            slope = slopes[own, t + i] - slopes[own, s + i]
+                            gain[pair + i] += (current[at, s + i] - current[at, t + i]) * slope
+                    for own in range(used):
+                        weight, stride = thetas[number, functions[own]], strides[functions[own], j]
+                        for i in range(count):
+                            mine = codes[j, uint64(rows[j, s + i])] * stride
+                            yours = codes[j, uint64(rows[j, t + i])] * stride
+                            here, there = bases[own, s + i], bases[own, t + i]
+                            before = lookup[uint64(here + mine)] + lookup[uint64(there + yours)]
+                            after = lookup[uint64(here + yours)] + lookup[uint64(there + mine)]
+                            gain[pair + i] += weight * (after - before)
+                accepted += _judge(gain, state)
+                state += uint64(len(gain)) * _GAMMA
+                for own in range(width):
+                    _swap(current, uint64(first + own), gain, matching)
+                _swap(rows, j, gain, matching)
+        for k in range(n_terms):
+            total = 0.0
+            if offsets[k] >= 0:
+                _find_cells(bases, 0, terms, k, rows, d)
+                for i in range(n):
+                    total += lookup[uint64(bases[0, i])]
+            else:
+                other = _product(current, factors, k, factors[k, 0])
+                for i in range(padded):
+                    total += current[uint64(factors[k, 0]), i] * current[other, i]
+            sums[number, k] = total
+        state += _GAMMA
+        seated = _below(_mix(state), _SITTING) > 0 and number + 1 < len(thetas)
+        for j in range(0 if seated else d):
+            for i in range(n):
+                arrangement[j, seats[i]] = rows[j, i]
+    return accepted
+
+
+def integrated_times(series: Floats) -> Floats:
+    """Return each column's integrated autocorrelation time, at least 1.
+
+    This is Geyer's (1992) initial monotone sequence estimate. ArviZ's takes 8 to 45 times as long.
+    """
+    length = len(series)
+    size = fft.next_fast_len(2 * length, real=True)
+    spectrum = np.abs(fft.rfft(series - series.mean(axis=0), size, axis=0)) ** 2
+    lags = fft.irfft(spectrum, size, axis=0)[: length - length % 2]
+    correlation = lags / np.where(lags[0] > 0, lags[0], np.inf)
+    pairs = np.minimum.accumulate(correlation[::2] + correlation[1::2], axis=0)
+    return np.maximum(2 * pairs.clip(min=0).sum(axis=0) - 1, 1.0)
+
+
+def autocorrelation_times(trace: Floats) -> tuple[float, float]:
+    """Return the longest autocorrelation time of any combination of columns, and a typical one.
+
+    Correlated statistics can each mix fast while their difference crawls. The slowest combination
+    is chosen on each half of the trace and timed on the other, so that noise is not mistaken
+    for it.
+    """
+    white = whitener(np.atleast_2d(np.cov(trace.T)))
+    if white.shape[1] == 0:
+        return 1.0, 1.0
+    series = (trace - trace.mean(axis=0)) @ white
+    times = integrated_times(np.column_stack([series, trace]))
+    longest, typical = times.max(), times[: series.shape[1]].mean()
+    if series.shape[1] > 1:
+        lag = max(int(longest / 3), 1)
+        halves = np.array_split(series, 2)
+        slowest = []
+        for chosen_on, timed_on in (halves, halves[::-1]):
+            lagged = chosen_on[lag:].T @ chosen_on[:-lag]
+            slowest.append(timed_on @ np.linalg.eigh(lagged + lagged.T)[1][:, -1])
+        longest = max(longest, integrated_times(np.concatenate(slowest)[:, None])[0])
+    return float(longest), float(typical)
+
+
+#: Compiled code returns to Python, and so hears Ctrl-C, after about this many operations.
+_WORK_PER_CALL = 2**25
+#: A probe lasts this many autocorrelation times, if it may.
+_TIMES_PER_PROBE = 40
+#: A draw of a whole table gives up waiting for its chain after this many sweeps.
+_MAX_SETTLING = 2**13
+#: The inner run of an exchange step is too short if it lasts fewer autocorrelation times.
+SHORTEST_RUN = 1.25
+
+UNSETTLED = (
+    f"A table was drawn before its chain had settled, after {_MAX_SETTLING:,} sweeps or more, so "
+    "it is only approximate. θ is so large that nearly every swap is refused: θ is in the units of "
+    "the columns, so scale it, or its prior, by their standard deviations."
+)
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A run at one θ that was long enough to measure the chain there.
+
+    ``sums`` has shape (sweeps, terms). The autocorrelation times are in sweeps.
+    """
+
+    theta: Floats
+    sums: Floats
+    longest_time: float
+    typical_time: float
+
+    @property
+    def mean(self) -> Floats:
+        """The mean of the sums."""
+        return self.sums.mean(axis=0)
+
+    @cached_property
+    def information(self) -> Floats:
+        """The covariance of the sums, which is the Fisher information G."""
+        return np.atleast_2d(np.cov(self.sums.T))
+
+    @cached_property
+    def moved(self) -> bool:
+        """Whether every combination of the terms moved, since separation may freeze just one."""
+        return bool(np.ptp(self.sums, axis=0).all()) and not find_dependence(centre(self.sums)[1])
+
+    @property
+    def effective_draws(self) -> float:
+        """The number of independent draws that the run is worth."""
+        return len(self.sums) / self.longest_time
+
+
+class SwapChain:
+    """The inner chain. All sums of terms are given less those of the observed table."""
+
+    def __init__(
+        self,
+        table: EncodedTable,
+        rng: np.random.Generator,
+        rows: Ints | None = None,
+        tick: Callable[[], None] | None = None,
+    ) -> None:
+        self.table, self.rng, self._tick = table, rng, tick
+        self.rows: Ints = table.identity() if rows is None else rows.astype(np.int32)
+        #: The share of swaps that the latest run accepted.
+        self.swap_rate = 0.0
+        lookup = table.lookup
+        self._arrays: Terms | None = None
+        if lookup is not None:
+            codes = table.distinct[1] if len(lookup.values) else np.zeros((len(self.rows), 1), int)
+            self._arrays = (table.features, table.starts, table.factors, codes, *lookup)
+        work = table.n_rows * (8 * table.n_variables + 2 * int(table.involves.sum()))
+        self.sweeps_per_call = max(_WORK_PER_CALL // work, 1)
+        magnitude = np.abs(table.evaluate(table.shuffled(np.random.default_rng(0)))).sum(axis=1)
+        self._rounding = 1e-13 * (magnitude + np.abs(table.observed))
+
+    def follow(self, thetas: Floats) -> Floats:
+        """Sweep once at each row of ``thetas``, and return the sums after each sweep."""
+        sums, accepted = np.empty(thetas.shape), 0
+        if self._arrays is None:
+            for theta, out in zip(thetas, sums, strict=True):
+                accepted += self._sweep_in_numpy(theta)
+                out[:] = self.table.evaluate(self.rows).sum(axis=1)
+        else:
+            for start in range(0, len(thetas), self.sweeps_per_call):
+                part = slice(start, start + self.sweeps_per_call)
+                seed = int(self.rng.random() * 2**53)
+                schedule = np.array(thetas[part], dtype=float, order="C")
+                accepted += sweep(self.rows, self._arrays, schedule, seed, sums[part])
+        self.swap_rate = accepted / max(len(thetas) * self.rows.size, 1)
+        sums -= self.table.observed
+        return sums
+
+    def run(self, theta: Floats, sweeps: int) -> Floats:
+        """Sweep at one θ, and return the sums after each sweep."""
+        return self.follow(theta[None].repeat(sweeps, axis=0))
+
+    def _sweep_in_numpy(self, theta: Floats) -> int:
+        """Sweep with functions too large to tabulate: disjoint pairs of rows swap all at once."""
+        table, rng, accepted = self.table, self.rng, 0
+        half = table.n_rows // 2
+        for j in rng.permutation(table.n_variables):
+            which = np.flatnonzero(table.involves[:, j]).tolist()
+            density = theta[which] @ table.evaluate(self.rows, which)
+            for _ in range(2):
+                s, t = rng.permutation(table.n_rows)[: 2 * half].reshape(2, half)
+                offer = self.rows.copy()
+                offer[j, s], offer[j, t] = self.rows[j, t], self.rows[j, s]
+                change = theta[which] @ table.evaluate(offer, which) - density
+                accept = change[s] + change[t] > -rng.standard_exponential(half)
+                accept &= rng.random(half) < OFFERED
+                moved = np.concatenate([s[accept], t[accept]])
+                self.rows[j, moved] = offer[j, moved]
+                density[moved] += change[moved]
+                accepted += int(accept.sum())
+        return accepted
+
+    def probe(self, theta: Floats, sweeps: int, most: int) -> Probe:
+        """Run at least ``sweeps`` sweeps, and up to ``most`` until its mixing can be judged.
+
+        The first fifth of the run is left out.
+        """
+        sums = self.run(theta, sweeps + sweeps // 4)
+        if self._tick:
+            self._tick()
+        while True:
+            kept = sums[len(sums) // 5 :]
+            # A frozen chain still shows the rounding error of sums taken in changing order.
+            kept = np.where(np.ptp(kept, axis=0) <= self._rounding, 0.0, kept - kept[0])
+            longest, typical = autocorrelation_times(kept)
+            if len(kept) >= min(_TIMES_PER_PROBE * longest, most):
+                return Probe(theta, kept + sums[len(sums) // 5], longest, typical)
+            sums = np.concatenate([sums, self.run(theta, len(sums))])
+
+
+def draw_arrangement(table: EncodedTable, theta: Floats, rng: np.random.Generator) -> Ints:
+    """Return an arrangement drawn at θ, from a shuffled one by annealing and then a long run."""
+    chain = SwapChain(table, rng, table.shuffled(rng))
+    if not theta.any():
+        return chain.rows
+    chain.follow(np.geomspace(0.01, 1, 32)[:, None] * theta)
+    probe = chain.probe(theta, 100, _MAX_SETTLING)
+    # The probe stopped when it liked what it saw; move on, so that this does not bias the draw.
+    chain.run(theta, 10 + math.ceil(min(4 * probe.longest_time, _MAX_SETTLING)))
+    if probe.effective_draws < _TIMES_PER_PROBE:
+        warn(UNSETTLED, ReliabilityWarning)
+    return chain.rows

@@ -1,0 +1,71 @@
+"""The tabulated normaliser is accurate and smooth."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+import pm_gaussdep as gd
+from pm_gaussdep.mininfo.estimation import WeightedDraws
+from pm_gaussdep.mininfo.normaliser import seeded_tabulation
+from pm_gaussdep.mininfo.statistics import table_for
+from pm_gaussdep.mininfo.swaps import SwapChain
+from tests.mininfo.exact import two_by_two
+
+
+@pytest.fixture(scope="module")
+def tabulation(penguins):
+    return seeded_tabulation(table_for(penguins[1]))
+
+
+def at_distance(tabulation, distance, seed):
+    """Return a θ that lies so many standard errors from the estimate."""
+    direction = np.random.default_rng(seed).normal(size=len(tabulation.centre))
+    z = distance * direction / np.linalg.norm(direction)
+    return tabulation.centre + np.linalg.solve(np.linalg.cholesky(tabulation.information).T, z)
+
+
+def test_the_tabulation_agrees_with_long_runs(penguins, tabulation):
+    chain = SwapChain(table_for(penguins[1]), np.random.default_rng(0))
+    for seed in range(4):
+        theta = at_distance(tabulation, 3.0, seed)
+        assert tabulation.trusts(theta)
+        error = chain.run(theta, 6000)[100:].mean(axis=0) - tabulation.psi.reweight(theta).mean
+        # In standard errors, the run is good to 0.02 and the tabulation to about 0.04.
+        assert (
+            np.abs(np.linalg.solve(np.linalg.cholesky(tabulation.information), error)).max() < 0.18
+        )
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.floats(0, 14), st.integers(0, 100))
+def test_the_gradient_is_that_of_the_value_near_and_far(tabulation, distance, seed):
+    theta = at_distance(tabulation, distance, seed)
+    up, down = (
+        [tabulation.psi.reweight(theta + h).value for h in s * np.eye(8)] for s in (1e-6, -1e-6)
+    )
+    np.testing.assert_allclose(
+        np.subtract(up, down) / 2e-6, tabulation.psi.reweight(theta).mean, atol=1e-4
+    )
+
+
+def test_separated_data_against_the_exact_mean():
+    found = seeded_tabulation(table_for(gd.Statistics(two_by_two(15, 0, 0, 15), "pairs")))
+    exact = stats.nchypergeom_fisher(30, 15, 15, np.exp(5))
+    assert found.psi.reweight([5.0]).mean == pytest.approx(
+        exact.mean() - 15, abs=0.05 * exact.std()
+    )
+
+
+@pytest.mark.parametrize("scale", [0.0, 0.3, 500.0])
+def test_compiled_reweighting_against_scipy(scale):
+    rng = np.random.default_rng(6)
+    sums, theta = rng.normal(size=(3, 5000)), scale * rng.normal(size=3)
+    log_weights, redundancy = rng.normal(size=5000), 1 + rng.random(5000)
+    tilt = WeightedDraws(sums, log_weights, redundancy).reweight(theta)
+    weights = softmax(theta @ sums + log_weights)
+    assert tilt.value == pytest.approx(logsumexp(theta @ sums + log_weights), rel=1e-12)
+    np.testing.assert_allclose(tilt.mean, sums @ weights, atol=1e-12)
+    assert tilt.effective_draws == pytest.approx(1 / (weights**2 @ redundancy))
