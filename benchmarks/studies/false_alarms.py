@@ -24,7 +24,7 @@ QUIET = {"random_seed": 1, "progressbar": False}
 ROLES = {"sources": ("a", "b"), "target": "y"}
 #: The functions, in any module of the package, whose time counts as checking.
 CHECKS = (
-    "refuse_covariance",
+    "find_total",
     "find_misfits",
     "warn_of_constant_cells",
     "warn_of_influence",

@@ -71,9 +71,11 @@ class Table:
         return isinstance(label, Hashable) and label in self._positions
 
     def __getitem__(self, label: Hashable) -> Column:
-        [at] = self.positions([label]).tolist()
+        return self._column(int(self.positions([label])[0]))
+
+    def _column(self, at: int) -> Column:
         if at not in self._columns:
-            what = f"column {plain(label)!r}"
+            what = f"column {plain(self.labels[at])!r}"
             cells = as_series(self.fetch(at), what)
             if len(cells) != len(self):
                 raise DataError(
@@ -84,9 +86,12 @@ class Table:
 
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
-        """Each label's position, or -1 for a label that occurs twice."""
-        found = {label: at for at, label in enumerate(self.labels)}
-        return found | dict.fromkeys(repeated(self.labels), -1)
+        """Each label's position, or -1 for one that occurs twice. A matrix hides its notes."""
+        found = {label: at for at, label in reversed(list(enumerate(self.labels)))}
+        width = self.matrix_width or len(self.labels)
+        return found | dict.fromkeys(
+            repeated(self.labels[:width]) + repeated(self.labels[width:]), -1
+        )
 
     def positions(self, labels: Iterable[Hashable], role: str = "column") -> Ints:
         """Return the position of each column, refusing labels that are absent or ambiguous."""
@@ -197,7 +202,8 @@ class Table:
             if not self.labels:
                 raise DataError(f"{what}={given!r} names a column, so pass the table as data=.")
             self.positions([given], f"{what} column")
-            return self[given]
+            # In an AnnData, this is a column of .obs even if a gene has the same name.
+            return self._column(len(self.labels) - 1 - list(self.labels)[::-1].index(given))
         cells = as_series(given, what)
         self.check_rows(cells.index, what, has_row_labels(given))
         return Column(cells.set_axis(self.index), what)
@@ -235,7 +241,7 @@ class Table:
         kept = np.arange(len(self))[rows]
 
         def fetch(at: int) -> pd.Series:
-            return self[self.labels[at]].cells.iloc[rows]
+            return self._column(at).cells.iloc[rows]
 
         def block(span: slice, columns: Ints) -> Array:
             first, last = kept[span].min(initial=len(self) - 1), kept[span].max(initial=0)
@@ -247,7 +253,7 @@ class Table:
     def spans(self, width: int) -> Iterator[slice]:
         """Yield blocks of rows that are small enough to hold densely, at ``width`` columns."""
         step = max(1, BLOCK // max(width, 1))
-        return (slice(start, start + step) for start in range(0, len(self), step))
+        return (slice(start, start + step) for start in range(0, len(self) or 1, step))
 
     def to_frame(self, labels: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """Return a copy of the columns with their own types, for a result."""

@@ -13,7 +13,15 @@ from pm_gaussdep._shared.column import Categories
 from pm_gaussdep._shared.containers import read_observations, read_table
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.groups import read_groups
-from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, plain, suggest, tidy
+from pm_gaussdep._shared.labels import (
+    as_labels,
+    join_labels,
+    label_index,
+    plain,
+    repeated,
+    suggest,
+    tidy,
+)
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import ColumnLike, Flags, Floats, GroupsLike, LabelsLike, TableLike
 from pm_gaussdep.network.do import DoLike, DoReader, Marks
@@ -106,6 +114,10 @@ def read_experiment(
     table = table.named(columns)
     table.positions(nodes, "column for the node")
     table.positions(inputs, "column for the input")
+    if twice := set(inputs) & set(repeated(table.labels)):
+        raise DataError(
+            f"The input {join_labels(twice)} is in both .obs and .var_names. Rename one."
+        )
     readers = [DoReader(nodes, inputs, table, what, control) for what in ("do", "shifts")]
     sets, moves = readers[0].read(do), readers[1].read(shifts)
     if control is not None and not any(reader.read_names for reader in readers):

@@ -173,3 +173,10 @@ def test_some_rows_are_still_read_as_one_block():
     some = read_table(values).take(np.array([4, 1, 3]))
     np.testing.assert_array_equal(some.block(slice(1, 3), np.array([1])), [[3], [7]])
     np.testing.assert_array_equal(some.numbers([1, 0]), values[[4, 1, 3], ::-1])
+
+
+def test_a_note_may_have_the_name_of_a_gene():
+    notes = pd.DataFrame({"a": ["wt", "ko"] * 15}).rename(index=str)
+    table = read_table(anndata.AnnData(ROWS.to_numpy(), notes, pd.DataFrame(index=ROWS.columns)))
+    assert_allclose(table.numbers(table.measured()), ROWS)
+    assert table.vector("a", "groups").categories().levels == ["ko", "wt"]
