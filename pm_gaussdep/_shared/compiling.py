@@ -1,10 +1,9 @@
-"""Compiling kernels with Numba, under cache keys that follow all their code, and running them."""
+"""Compiling kernels with Numba, under cache keys that follow all of their code."""
 
 import ast
 import zlib
 from collections.abc import Callable
-from functools import cache, partial
-from importlib import import_module
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,7 +11,6 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.types import Array, Floats
 
 #: A compiled function of one tuple of arrays, with one row of results for each row of the first.
@@ -57,32 +55,3 @@ def subroutine[F: Callable[..., object]](function: F) -> F:
 def call_kernel(kernel: RowKernel, *arrays: Array) -> Floats:
     """Call a kernel with contiguous, writable arrays, so that one compilation serves."""
     return kernel(tuple(np.require(array, None, ["C", "W"]) for array in arrays))
-
-
-def run_kernel(kernel: RowKernel, width: int, *arrays: Array) -> Array:
-    """Run a kernel now, or in a graph if any array is a tensor. It gives ``width`` values a row."""
-    if not any(map(is_tensor, arrays)):
-        return call_kernel(kernel, *arrays)
-    from pm_gaussdep._shared.model.ops import KernelOp
-
-    by_name = partial(_call_by_name, kernel.__module__, kernel.__name__)
-    return KernelOp(by_name, (None, int(width)))(*arrays)
-
-
-def _call_by_name(module: str, name: str, *arrays: Array) -> Floats:
-    """Find a kernel by its name, so that a pickled Op still uses Numba's disk cache."""
-    return call_kernel(getattr(import_module(module), name), *arrays)
-
-
-def run_formula(formula: Callable[..., Array], *arrays: Array) -> Array:
-    """Return ``formula(*arrays)``, for a formula that takes numbers or tensors of floats.
-
-    A graph gets one node, which is quick to compile, if the result's shape is known. The formula
-    must be a module's function, or a ``functools.partial`` of one.
-    """
-    value = formula(*arrays)
-    if not is_tensor(value) or None in value.type.shape:
-        return value
-    from pm_gaussdep._shared.model.ops import FormulaOp
-
-    return FormulaOp(formula, value.type.shape)(*arrays)

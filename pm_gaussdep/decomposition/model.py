@@ -12,8 +12,8 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pm_gaussdep._shared.arrays import is_tensor
-from pm_gaussdep._shared.compiling import run_formula
 from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.kernels import run_formula
 from pm_gaussdep._shared.labels import as_labels
 from pm_gaussdep._shared.model.tensors import Labelled, coordinate
 from pm_gaussdep._shared.options import nats_per

@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pm_gaussdep._shared.compiling import run_kernel, subroutine
+from pm_gaussdep._shared.compiling import subroutine
+from pm_gaussdep._shared.kernels import run_kernel
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.types import Array, Flags, Floats
 from pm_gaussdep.network.conditions import Condition

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
-from pm_gaussdep._shared.compiling import run_formula
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.kernels import run_formula
 from pm_gaussdep._shared.labels import label_index, storable_labels
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.results import posterior_dataset

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg.lapack import dpstrf, dtrtrs
 
-from pm_gaussdep._shared.compiling import run_kernel
+from pm_gaussdep._shared.kernels import run_kernel
 from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Condition, fixed_nodes

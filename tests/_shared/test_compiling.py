@@ -15,7 +15,8 @@ from pytensor.graph import vectorize_graph
 
 import pm_gaussdep as gd
 from pm_gaussdep._shared.arrays import backend
-from pm_gaussdep._shared.compiling import compiled, run_formula, run_kernel
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.kernels import run_formula, run_kernel
 from pm_gaussdep._shared.parallel import run_tasks
 
 KERNEL = """

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from pytensor.raise_op import CheckAndRaise
 
-from pm_gaussdep._shared.compiling import run_kernel
 from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.kernels import run_kernel
 from pm_gaussdep._shared.model.ops import register_op
 from pm_gaussdep._shared.types import Array, Flags
 from pm_gaussdep.network.equilibrium import propagate, settle

@@ -1,1 +1,0 @@
-"""The one door for users' tables, which are never modified."""
