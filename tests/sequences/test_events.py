@@ -102,7 +102,7 @@ def test_ties_stay_together_and_lost_bins_are_reported(sign):
         ([0, 1, 0], {"times": [0, 2, 1], "groups": list("aaa")}, "group 'a' are not sorted: row 2"),
         (np.arange(13) / 2, {}, "continuous.*bins"),
         (pd.to_timedelta(range(13), "s"), {}, "continuous.*bins"),
-        ([0, [1, 2]], {}, "hashable"),
+        ([0, [1, 2]], {}, "one label in each row"),
         ([[0, 1], 2], {}, "sequence 1"),
         (np.zeros((3, 1)), {}, "one sequence"),
         (RNG.normal(size=5000).round(1), {}, "continuous.*bins"),
