@@ -1,5 +1,6 @@
 """Declared labels are matched, and expressions are positional or refused."""
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -108,3 +109,14 @@ def test_a_series_whose_labels_count_is_matched_only_to_those_numbers():
     values = Labelled.read("values", pd.Series([5.0, 6.0, 7.0]))
     assert values.order(0, [2, 0, 1]).tolist() == [2, 0, 1]
     assert values.order(0, [3, 1, 2]).tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("make", [pm.Data, pmd.Data])
+def test_set_data_may_bring_new_rows_but_not_reorder_labels(make):
+    with pm.Model(coords=COORDS) as model:
+        order(make("y", np.zeros((3, 3)), dims=("day", "odd")))
+    for own in (cloudpickle.loads(cloudpickle.dumps(model)), model):
+        pm.set_data({"y": np.ones((2, 3))}, own, coords={"day": ["wed", "thu"]})
+        with pytest.raises(gd.ModelError, match="'odd' was matched by its labels"):
+            pm.set_data({"y": np.zeros((2, 3))}, own, coords={"odd": WANTED})
+        assert own["y"].get_value().all()

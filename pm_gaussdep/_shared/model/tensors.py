@@ -5,9 +5,10 @@ of its model. Any other expression is positional. It is refused if one of its an
 labels in another order, or if there is no model to ask about its named ancestors.
 """
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -125,6 +126,7 @@ class Labelled:
             for own, length in zip(map(coordinate, dims), shape, strict=True)
         )
         by_name = hasattr(value.type, "dims")
+        pin_labels(value)
         return cls(what, tensor, shape, dims, labels, _inherited(what, value), by_name)
 
     def order(self, axis: int, wanted: Sequence[Hashable]) -> Ints:
@@ -210,3 +212,30 @@ def _inherited(what: str, value: Variable) -> list[Axes]:
     settled = [k for k in model.named_vars.values() if all(declared_dims(k) or [None])]
     found = dict.fromkeys(tuple(declared_dims(k)) for k in ancestors([value], blockers=settled))
     return [[(dim, coordinate(dim)) for dim in dims] for dims in found if dims]
+
+
+def pin_labels(value: Variable, dim: str | None = None) -> None:
+    """Make ``pm.set_data`` refuse to reorder the labels of the ``pm.Data`` behind a tensor.
+
+    Labels are matched once, when the model is built, and PyMC has no hook for new coordinates. So
+    the data's ``set_value`` is wrapped. Other labels, as for new rows, pass, except on ``dim``.
+    """
+    if (model := root_model()) is None:
+        return
+    for data in graph_inputs([value]):
+        if isinstance(data, SharedVariable) and (dims := declared_dims(data)):
+            pinned = {own: model.coords.get(own) for own in dims}
+            data.set_value = partial(_set_if_unmoved, data.set_value, model.coords, pinned, dim)
+
+
+def _set_if_unmoved(
+    set_value: Array, coords: Mapping, pinned: Mapping, fixed: str | None, *args: Any, **kwargs: Any
+) -> None:
+    for dim, old in pinned.items():
+        if old and (new := coords[dim]) != old and (dim == fixed or set(new) == set(old)):
+            raise ModelError(
+                f"The dimension {dim!r} was matched by its labels ({join_labels(old)}) when the "
+                f"model was built, and cannot become {join_labels(new)}. Put the new values in "
+                "the old order and give the old coordinate, or build the model again."
+            )
+    set_value(*args, **kwargs)

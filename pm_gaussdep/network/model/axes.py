@@ -15,6 +15,7 @@ from pm_gaussdep._shared.model.tensors import (
     constant_value,
     coordinate,
     current_value,
+    pin_labels,
     root_model,
 )
 from pm_gaussdep._shared.types import Array, Ints, Tensor, ValuesLike
@@ -83,7 +84,9 @@ def row_order(read: Labelled, rows: Rows) -> Ints | None:
         inherited = (labels for axes in read.inherited for _, labels in axes)
         if any(find_rows(read.what, labels, rows) is not None for labels in inherited):
             read.check_positional(0, rows)
-    return find_rows(read.what, read.labels[0], rows)
+    if (order := find_rows(read.what, read.labels[0], rows)) is not None:
+        pin_labels(read.tensor, read.dims[0])
+    return order
 
 
 def in_row_order(read: Labelled, rows: Rows) -> Array:
