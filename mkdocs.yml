@@ -24,6 +24,7 @@ nav:
       - Minimum information models: mininfo.md
       - Successive events: sequences.md
       - Tables, files and clusters: practical.md
+      - Limits on size: limits.md
   - Formulas and sources:
       - Networks and design: methods/network.md
       - Learning the graph: methods/structure.md

@@ -42,7 +42,10 @@ def compiled[F: Callable[..., object]](**options: object) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         function.__qualname__ += f"_{checksum(function.__module__):08x}"
-        return numba.njit(cache=True, **options)(function)
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # Numba found no folder that it may write to
+            return numba.njit(**options)(function)
 
     return decorate
 

@@ -64,7 +64,7 @@ class NotIdentifiedError(GaussdepError):
 
 
 class LimitError(GaussdepError):
-    """A problem is past a stated size limit. Raised before anything is allocated.
+    """A problem is past one of the [limits](limits.md) on size. Raised before any costly work.
 
     Examples
     --------

@@ -7,11 +7,10 @@ import pandas as pd
 
 from pm_gaussdep._shared.errors import DataWarning, warn
 from pm_gaussdep._shared.groups import Tracks
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 
-MAX_TABLE_CELLS = 100_000_000
 #: A step may miss a whole number of the usual steps by this much, as rounded time stamps do.
 _JITTER = 0.12
 _DATED = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period")
@@ -106,11 +105,6 @@ def lag_name(label: Hashable, lag: int) -> str:
     return f"{label}[t{f'{-lag:+}' if lag else ''}]"
 
 
-def check_table_size(rows: int, columns: int) -> None:
-    """Refuse a table of lagged values that would be too large."""
-    check_limit("cells in the table", rows * columns, MAX_TABLE_CELLS, "Use fewer columns or lags.")
-
-
 def find_lag(clock: Ints, now: Ints, lag: int) -> Ints:
     """Return the position that is ``lag`` steps before each of ``now``, or -1 if there is none."""
     wanted = clock[now] - lag
@@ -133,7 +127,7 @@ def lagged_columns(
     ``rows`` arranges the table track by track, and ``now`` holds positions in that arrangement.
     Lags count those positions, or the steps of an increasing ``clock``.
     """
-    check_table_size(len(now), len(lags))
+    Limit.ARRAY.check(len(now) * len(lags), "Use fewer columns or lags.", "rows × lagged columns")
     now = now[np.argsort(rows[now])]
     columns = {
         lag_name(label, lag): table[label].cells.array.take(

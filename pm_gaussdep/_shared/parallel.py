@@ -6,6 +6,7 @@ from threading import Timer
 
 import numpy as np
 
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import RandomSeed
 
 #: Work that takes fewer seconds than this draws no progress bar.
@@ -60,6 +61,7 @@ def run_tasks[T](
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
+    Limit.WORKERS.check(n_jobs or 0, "Use n_jobs=-1 for all the cores.")
     tasks, results = list(tasks), []
     streams = get_active_backend()[0].supports_return_generator  # "multiprocessing" cannot
     parallel = Parallel(n_jobs, return_as="generator" if streams else "list")

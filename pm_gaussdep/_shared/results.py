@@ -1,5 +1,6 @@
-"""Draws as DataTrees, and summaries of draws as tables."""
+"""Draws as DataTrees, summaries of draws as tables, and their units and intervals."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -8,9 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pm_gaussdep import __version__
-from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep._shared.labels import storable_labels
-from pm_gaussdep._shared.options import resolve_ci_prob
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import check_choice, storable_labels
 from pm_gaussdep._shared.types import Draws, Floats
 
 
@@ -56,6 +56,22 @@ def posterior_dataset(idata: Draws, group: str = "posterior") -> xr.Dataset:
     raise DataError(
         f"Expected the DataTree that pm.sample returns, or a Dataset, not {type(idata).__name__}."
     )
+
+
+def resolve_ci_prob(ci_prob: float | None) -> float:
+    """Return the probability of an interval; ``None`` means ArviZ's current default."""
+    if ci_prob is None:
+        from arviz import rcParams
+
+        return float(rcParams["stats.ci_prob"])
+    if not 0 < ci_prob < 1:
+        raise ModelError(f"ci_prob must lie between 0 and 1, as 0.9 does, not {ci_prob!r}.")
+    return float(ci_prob)
+
+
+def nats_per(units: str) -> float:
+    """Return how many nats make one of ``units``; divide nats by it."""
+    return math.log(2) if check_choice("units", units, ("bits", "nats")) == "bits" else 1.0
 
 
 def summarize_draws(

@@ -28,8 +28,8 @@ from pm_gaussdep._shared.labels import (
     merely_counts,
     repeated,
 )
+from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.linalg import find_determined
-from pm_gaussdep._shared.options import check_count
 from pm_gaussdep._shared.types import Array, Floats, HasColumns, LabelsLike, Tensor
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.atoms import block_slices
@@ -259,7 +259,8 @@ class Selection:
             raise ModelError(
                 "sample_size corrects a sample covariance, and does not apply to tensors."
             )
-        return check_count("sample_size", sample_size, len(self.labels) + 3) - 1 - self.conditions
+        rows = check_count("sample_size", sample_size, len(self.labels) + 3, limit=None)
+        return rows - 1 - self.conditions
 
     def _checked_factor(self, matrices: Floats, start: int) -> Floats:
         """Factorise one matrix, or the part of the flattened batch that begins at ``start``."""

@@ -36,7 +36,7 @@ from pm_gaussdep._shared.errors import (
 from pm_gaussdep._shared.groups import read_groups, read_trials
 from pm_gaussdep._shared.influence import name_row
 from pm_gaussdep._shared.labels import join_labels, label_index
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, Ints, LabelsLike, TableLike
 from pm_gaussdep.decomposition import factors as la
@@ -56,8 +56,6 @@ from pm_gaussdep.decomposition.sample import (
     standardise,
 )
 
-MAX_CLASSES = 32
-MAX_CELLS = 10_000
 AS_NUMBERS = "To read a column as amounts, convert it with .astype(float)."
 #: Whole numbers look like codes if there are at most so many, each occurring so often on average.
 _MOST_CODES, _RECURRING = 12, 3
@@ -185,7 +183,7 @@ class ClassEstimator(GaussianEstimator):
         if len(levels) == 1:
             raise DataError(f"The target {named} has the one class {levels[0]!r}.")
         remedy = f"Merge rare classes. {AS_NUMBERS}"
-        check_limit(f"classes in {named}", len(levels), MAX_CLASSES, remedy)
+        Limit.CLASSES.check(len(levels), remedy, f"in {named}")
         _warn_of_lone_rows(table, rows, codes[None], target)
         indicators: dict[Hashable, Flags] = {
             f"{named} is {level!r}": codes == k for k, level in enumerate(levels) if k
@@ -278,7 +276,7 @@ class CountEstimator:
             shape = (own.max(axis=1) + 1).tolist()
             refuse_constant([k for at in range(3) if shape[1 + at] == 1 for k in blocks[at]])
             remedy = f"Merge rare levels. {AS_NUMBERS}"
-            check_limit("cells in the table of categories", math.prod(shape), MAX_CELLS, remedy)
+            Limit.CATEGORY_CELLS.check(math.prod(shape), remedy)
             codes.append(own)
             labels.append([label for block in blocks for label in block])
             _warn_of_lone_rows(table, rows, own[1:], labels[-1])

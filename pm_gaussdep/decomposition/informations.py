@@ -13,7 +13,7 @@ import xarray as xr
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels
-from pm_gaussdep._shared.options import nats_per
+from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, RandomSeed
 from pm_gaussdep.decomposition import atoms, covariance, joint_table, roles
 from pm_gaussdep.decomposition.atoms import ATOMS
@@ -45,8 +45,7 @@ def pid(
     cov : DataFrame, DataArray, array, tensor, SEM, or the output of ``pm.LKJCholeskyCov``
         A covariance or correlation matrix; leading dimensions are batches. Only the chosen
         variables need a positive definite covariance. A `JointTable`, or a minimum information
-        distribution or model, may stand in its place, for Idep and MMI. At most 10,000 variables
-        can be chosen.
+        distribution or model, may stand in its place, for Idep and MMI.
     sources : pair
         Each is a label, a position, or a list of them. Integers are positions unless the
         covariance has integer labels.

@@ -20,12 +20,11 @@ from pm_gaussdep._shared.column import real_array
 from pm_gaussdep._shared.display import MOST_ROWS, Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import plain
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Floats, LabelsLike
 from pm_gaussdep.decomposition.atoms import Informations, clean_atoms
 from pm_gaussdep.decomposition.roles import Blocks, find_variables
 
-MAX_CELLS = 20_000_000
 #: Probabilities that were printed and typed in again sum to 1 within this.
 _ROUNDING = 0.01
 TINY = 1e-300
@@ -48,8 +47,7 @@ class JointTable(Displayed):
     probabilities : DataArray, Series or array
         One dimension for each variable; ``chain`` and ``draw`` are batches. Cells may be 0, and
         counts are divided by their sum. A Series has one level of its index for each variable, as
-        ``data.value_counts()`` does. The variables of an array are named 0, 1, ... The limit is 20
-        million cells.
+        ``data.value_counts()`` does. The variables of an array are named 0, 1, ...
 
     Attributes
     ----------
@@ -138,7 +136,7 @@ def _as_array(source: xr.DataArray | pd.Series | ArrayLike) -> xr.DataArray:
         *(pd.factorize(k, True, use_na_sentinel=False) for k in levels), strict=True
     )
     shape = [len(own) for own in labels]
-    check_limit("cells", math.prod(shape), MAX_CELLS, "Merge levels, or use fewer variables.")
+    Limit.CELLS.check(math.prod(shape), "Merge levels, or use fewer variables.")
     values = np.zeros(shape)
     values[codes] = real_array("probabilities", source)
     return labelled_table(values, dict(zip(names, map(np.asarray, labels), strict=True)))
@@ -227,7 +225,7 @@ def read_tables(source: JointLike, blocks: Blocks, given: LabelsLike, **unused: 
         table = source.joint(labels).probabilities
     dims = batch_dims(table)
     shape = [math.prod(table.sizes[label] for label in block) for block in chosen]
-    check_limit("cells", math.prod(shape), MAX_CELLS, "Merge levels, or use fewer variables.")
+    Limit.CELLS.check(math.prod(shape), "Merge levels, or use fewer variables.")
     values = table.transpose(*dims, *labels, ...).to_numpy()
     if rest := tuple(range(len(dims) + len(labels), values.ndim)):
         values = values.sum(axis=rest)

@@ -18,8 +18,9 @@ from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.column import real_array
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import storable_labels
-from pm_gaussdep._shared.options import check_choice, nats_per
+from pm_gaussdep._shared.labels import check_choice, storable_labels
+from pm_gaussdep._shared.limits import check_count
+from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition import atoms, estimators, joint_table, roles
 from pm_gaussdep.decomposition import factors as la
@@ -399,7 +400,7 @@ def zero_probability(
     >>> (found > 0.8).to_dict()
     {'redundant': False, 'unique_0': False, 'unique_1': True, 'synergy': True}
     """
-    measures, draws = roles.read_measures(measure), roles.read_draws(draws)
+    measures, draws = roles.read_measures(measure), check_count("draws", draws)
     sample = _read(
         estimators.read_systems(data, (sources, target, covariates), groups, copula),
         autocorrelation,

@@ -16,7 +16,7 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.kernels import run_formula
 from pm_gaussdep._shared.labels import as_labels
 from pm_gaussdep._shared.model.tensors import Labelled, coordinate
-from pm_gaussdep._shared.options import nats_per
+from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import LabelsLike, Tensor
 from pm_gaussdep.decomposition import covariance
 from pm_gaussdep.decomposition.atoms import ATOMS, atoms_of_factor

@@ -12,14 +12,15 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from pm_gaussdep._shared import options
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.groups import Tracks, read_trials
-from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.labels import check_choice, join_labels, storable_labels
 from pm_gaussdep._shared.lags import find_lag, lag_name, read_clock
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.parallel import run_tasks
+from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
     Array,
@@ -40,7 +41,6 @@ from pm_gaussdep.decomposition.roles import Sources
 from pm_gaussdep.decomposition.sample import Rows, Sample, read_sample, refuse_constant, standardise
 from pm_gaussdep.decomposition.series import lagged_rows, memory, rows_with_lag
 
-MAX_SERIES = 1_500
 _FEWEST_ROWS = 7
 #: What the coverage study spans, in the effective rows of a series.
 _FEWEST_EFFECTIVE = 25
@@ -125,7 +125,7 @@ def phiid(
     >>> round(atoms.sel(atom="unique_0", target_atom="unique_1").item(), 4)
     0.4857
     """
-    unit = options.nats_per(units)
+    unit = nats_per(units)
     if is_joint(cov):
         raise ModelError("phiid needs a covariance, and does not take a table of probabilities.")
     names = ("source_0", "source_1", "target_0", "target_1")
@@ -166,8 +166,7 @@ def phiid_scan(
     Parameters
     ----------
     data : table
-        One column for each series, with rows in time order and evenly spaced. The limit is 1,500
-        series.
+        One column for each series, with rows in time order and evenly spaced.
     lag : int
         The number of rows from the past to the future.
     columns : list of columns, optional
@@ -198,10 +197,10 @@ def phiid_scan(
     >>> scan["synergy"].shape, round(scan["synergy"].median().item(), 1)
     ((4, 4), 0.4)
     """
-    unit, ci_prob = options.nats_per(units), options.resolve_ci_prob(ci_prob)
-    lag, draws = options.check_count("lag", lag), roles.read_scan_draws(draws)
+    unit, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
+    lag, draws = check_count("lag", lag, 1, Limit.ROWS), roles.read_scan_draws(draws)
     if isinstance(data, xr.DataArray | xr.Dataset) and sample_dim is not None:
-        data = data.transpose(options.check_choice("sample_dim", sample_dim, list(data.dims)), ...)
+        data = data.transpose(check_choice("sample_dim", sample_dim, list(data.dims)), ...)
     elif sample_dim is not None:
         raise ModelError("sample_dim names a dimension of an xarray object. Leave it out.")
     elif isinstance(data, xr.DataArray) and "time" in data.dims[1:]:
@@ -211,7 +210,7 @@ def phiid_scan(
     columns = roles.other_columns(table, covariates, groups) if columns is None else columns
     labels, _ = roles.find_columns(table, {"columns": columns, "covariates": covariates})
     remedy = "Each column is a series, and each row a time: transpose the data if need be."
-    options.check_limit("series", len(labels), MAX_SERIES, remedy)
+    Limit.SERIES.check(len(labels), remedy)
     if len(labels) < 2:
         raise ModelError(f"A scan needs at least two series, but has only {join_labels(labels)}.")
 

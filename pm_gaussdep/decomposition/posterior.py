@@ -16,9 +16,9 @@ import xarray as xr
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.groups import read_groups
 from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
-from pm_gaussdep._shared.options import check_limit, nats_per
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.parallel import spawn_seeds
-from pm_gaussdep._shared.results import make_datatree
+from pm_gaussdep._shared.results import make_datatree, nats_per
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
     ColumnLike,
@@ -36,7 +36,6 @@ from pm_gaussdep.decomposition.categorical import ClassPosterior, CountPosterior
 from pm_gaussdep.decomposition.covariance import CovarianceLike
 from pm_gaussdep.decomposition.roles import Sources, Systems
 
-MAX_NUMBERS = 250_000_000
 #: The posterior of each estimator, by its name.
 POSTERIORS: dict[str, Any] = {
     "gaussian": GaussianPosterior,
@@ -166,9 +165,8 @@ def pid_posterior(
     takes as long as a loop. The first long recording or scan compiles a kernel, which takes a few
     seconds.
 
-    The limits are 600 columns, with at least 3 more rows than columns and covariates; 2,000
-    covariate columns and levels; 32 classes; 10,000 cells in a table of categories with its
-    covariates; a million draws; and 250 million numbers in the result.
+    There must be at least 3 more rows than columns and covariates. See also the
+    [limits](limits.md) on size.
 
     Examples
     --------
@@ -182,7 +180,7 @@ def pid_posterior(
     array([0.2, 0.3])
     """
     calibrate = prior_cov is None and prior_rows is None if calibrate is None else calibrate
-    measures, draws = roles.read_measures(measure), roles.read_draws(draws)
+    measures, draws = roles.read_measures(measure), check_count("draws", draws)
     options = Options(measures, draws, autocorrelation, calibrate, prior_cov, prior_rows)
     named = sources, target, covariates
     systems = estimators.read_systems(data, named, groups, copula, sample_dim, [subjects])
@@ -254,7 +252,7 @@ def pid_difference(
     True
     """
     calibrate = prior_cov is None and prior_rows is None if calibrate is None else calibrate
-    measures, draws = roles.read_measures(measure), roles.read_draws(draws)
+    measures, draws = roles.read_measures(measure), check_count("draws", draws)
     options = Options(measures, draws, autocorrelation, calibrate, prior_cov, prior_rows)
     named = sources, target, covariates
     systems = estimators.read_systems(
@@ -298,7 +296,7 @@ def _draw(
     parts = (max(len(conditions), 1), max(len(members), 1))
     shape = (*parts, len(systems), len(options.measures), len(ATOMS), options.draws)
     remedy = "Use fewer draws, or select fewer time points or other points."
-    check_limit("numbers in the result", math.prod(shape), MAX_NUMBERS, remedy)
+    Limit.RESULT.check(math.prod(shape), remedy)
 
     estimator, posteriors = _fit(systems, conditions, members, options)
     seeds = spawn_seeds(random_seed, 3) if conditions or members else [random_seed]

@@ -14,8 +14,14 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
-from pm_gaussdep._shared.options import check_choice
+from pm_gaussdep._shared.labels import (
+    as_labels,
+    check_choice,
+    join_labels,
+    plain,
+    repeated,
+    suggest,
+)
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Ints, TableLike
 from pm_gaussdep.decomposition.roles import Blocks, Systems, check_blocks

@@ -15,8 +15,8 @@ import xarray as xr
 
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, suggest
-from pm_gaussdep._shared.options import check_choice, check_count, check_limit
+from pm_gaussdep._shared.labels import as_labels, check_choice, join_labels, repeated, suggest
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import GroupsLike, Ints, LabelsLike, TableLike
 from pm_gaussdep.decomposition.atoms import MEASURES
@@ -27,8 +27,6 @@ type Sources = Iterable[LabelsLike]
 type Blocks = Mapping[str, LabelsLike]
 
 ROLES = ("source_0", "source_1", "target")
-MAX_VARIABLES = 10_000
-MAX_DRAWS = 1_000_000
 #: The blocks that may be empty.
 _OPTIONAL = ("given", "covariates")
 
@@ -99,16 +97,9 @@ def read_measures(measure: str | Sequence[str]) -> list[str]:
     return measures
 
 
-def read_draws(draws: int, minimum: int = 1) -> int:
-    """Return a checked number of draws."""
-    draws = check_count("draws", draws, minimum)
-    check_limit("draws", draws, MAX_DRAWS, "A few thousand are enough for an interval.")
-    return draws
-
-
 def read_scan_draws(draws: int) -> int:
     """Return enough draws for an interval, or 0 for none."""
-    return read_draws(draws, 2 if read_draws(draws, 0) else 0)
+    return check_count("draws", draws, 2 if check_count("draws", draws, 0) else 0)
 
 
 def read_pair(name: str, blocks: Sources) -> list[LabelsLike]:
@@ -165,7 +156,7 @@ def check_blocks(blocks: Mapping[str, Sequence[Hashable]]) -> None:
                 "a vector of values."
             )
     everything = [label for labels in blocks.values() for label in labels]
-    check_limit("variables", len(everything), MAX_VARIABLES, "Reduce each block first.")
+    Limit.VARIABLES.check(len(everything), "Reduce each block first.")
     if shared := repeated(everything):
         roles = [role for role, labels in blocks.items() if shared[0] in labels]
         raise ModelError(

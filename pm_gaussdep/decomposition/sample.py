@@ -16,16 +16,14 @@ from scipy.special import ndtr, ndtri
 from pm_gaussdep._shared import influence
 from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import centre, find_determined
-from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition import series
 from pm_gaussdep.decomposition.atoms import Sizes
 
-MAX_COLUMNS = 600
-MAX_COVARIATES = 2_000
 #: A column is determined by others when they leave less than this share of its variance.
 #: It is far enough above rounding to catch a sum that was stored as float32.
 DETERMINED = 1e-12
@@ -267,7 +265,7 @@ def read_sample(
     A copula replaces them by their ``scores``. Any ``indicators`` then join every system.
     """
     remedy = "Use the leading principal components of a block, or gd.pid(data.cov()) for estimates."
-    check_limit("columns", members.shape[1], MAX_COLUMNS, remedy)
+    Limit.COLUMNS.check(members.shape[1], remedy)
     raw, basis = table.numbers(labels), _covariate_basis(table, covariates, copula)
     values = scores(raw) if copula else raw
     if indicators:
@@ -307,7 +305,7 @@ def _covariate_basis(table: Table, labels: Sequence[Hashable], copula: bool) -> 
     codes = [table[label].categories().codes for label in levelled]
     numbers = table.numbers([label for label in labels if label not in levelled])
     width = numbers.shape[1] + sum(int(code.max()) for code in codes)
-    check_limit("covariate columns and levels", width, MAX_COVARIATES, "Merge rare levels.")
+    Limit.COVARIATES.check(width, "Merge rare levels.")
     indicators = [code[:, None] == np.arange(1, code.max() + 1) for code in codes]
     design = np.hstack([normal_scores(numbers) if copula else numbers, *indicators])
     basis, strengths, _ = np.linalg.svd(standardise(design)[0], full_matrices=False)

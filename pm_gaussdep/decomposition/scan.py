@@ -10,9 +10,10 @@ import pandas as pd
 
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import join_labels, label_index
-from pm_gaussdep._shared.options import check_choice, check_limit, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.labels import check_choice, join_labels, label_index
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
+from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition import estimators, roles
@@ -21,7 +22,6 @@ from pm_gaussdep.decomposition.calibration import Options
 from pm_gaussdep.decomposition.posterior import POSTERIORS
 from pm_gaussdep.decomposition.roles import Systems
 
-MAX_ROWS = 2_000_000
 ADJUSTMENTS = ("fdr", "fdr_by", "holm", "none")
 _QUANTITIES = (*ATOMS, "joint")
 _PER_TASK = 1024
@@ -91,7 +91,7 @@ def pid_scan(
     The p-values assume Gaussian rows. When a column has only a few dozen non-zero values or fewer,
     confirm a discovery with `pid_test`, which stays valid for heavy tails and ties.
 
-    The result may have at most 2 million rows.
+    The result must be within the [limits](limits.md) on size.
 
     Examples
     --------
@@ -168,7 +168,7 @@ def _triplets(sources: Ints, targets: Ints, measures: int) -> Ints:
     if not count:
         raise ModelError("A scan needs at least two sources besides the target.")
     remedy = "Scan fewer targets or sources at once."
-    check_limit("rows in the scan", count * measures, MAX_ROWS, remedy)
+    Limit.SCAN_ROWS.check(count * measures, remedy)
     first, second = sources[np.array(np.triu_indices(len(sources), 1))]
     kept = ((end, (first != end) & (second != end)) for end in targets)
     rows = [np.column_stack([first[k], second[k], np.full(k.sum(), end)]) for end, k in kept]

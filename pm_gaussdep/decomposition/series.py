@@ -15,18 +15,11 @@ from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.groups import read_trials
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
-from pm_gaussdep._shared.lags import (
-    check_table_size,
-    find_lag,
-    lag_name,
-    lagged_columns,
-    read_clock,
-)
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.lags import find_lag, lag_name, lagged_columns, read_clock
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, TableLike
 from pm_gaussdep.decomposition.atoms import Sizes, block_slices
 
-MAX_LAGS = 100_000
 _SHORTEST_WINDOW = 5
 #: The chance that independent rows are taken for autocorrelated.
 _FALSE_ALARM = 1e-4
@@ -64,7 +57,7 @@ def lag_table(
     Raises
     ------
     LimitError
-        Past 100 million new cells, or 100,000 new columns.
+        Past the [limits](limits.md) on new cells and new columns.
 
     Examples
     --------
@@ -81,7 +74,7 @@ def lag_table(
         raise ModelError(f"lags must map columns to lags, as in {{'x': [1, 2]}}, not {lags!r}.")
     table.positions(lags)
     count = sum(len(some) if isinstance(some, Sized) else 1 for some in lags.values())
-    check_limit("lagged columns", count, MAX_LAGS, "Use fewer columns or lags.")
+    Limit.LAGS.check(count, "Use fewer columns or lags.")
     asked = [(label, lag) for label, some in lags.items() for lag in as_labels(some)]
     wanted = [(label, lag) for label, lag in asked if isinstance(lag, int)]
     if not wanted or len(wanted) < len(asked):
@@ -94,7 +87,7 @@ def lag_table(
     now: Ints = np.arange(len(table) if len(table) and back + ahead <= clock[-1] else 0)
     for lag in (back, -ahead):
         now = rows_with_lag(clock, trials.track, now, lag)
-    check_table_size(len(now), len(wanted))
+    Limit.ARRAY.check(len(now) * len(wanted), "Use fewer lags.", "rows × lagged columns")
     if len(now) and clock[-1] >= len(clock):  # only a gap can take a lag between those two
         for lag in set(steps):
             now = rows_with_lag(clock, trials.track, now, lag)

@@ -18,9 +18,10 @@ from scipy import ndimage
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError, held_warnings
-from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import check_choice, check_count, check_limit, nats_per
+from pm_gaussdep._shared.labels import check_choice, join_labels
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
+from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition import estimators, roles
 from pm_gaussdep.decomposition.atoms import ATOMS, clean_atoms, with_joint
@@ -29,7 +30,6 @@ from pm_gaussdep.decomposition.roles import ROLES, Sources, Systems
 
 type Surrogate = Callable[[Any, np.random.Generator], TableLike]
 
-MAX_ATOMS = 100_000_000
 _PER_TASK = 50
 #: Shuffled numbers held at one time.
 _CHUNK = 2**22
@@ -219,8 +219,7 @@ def pid_test(
     block_length : int, optional
         Rows in a block. The default is set from how long the autocorrelation lasts.
     draws : int
-        The number of surrogates, unless they are given as tables. The limits are a million, and 100
-        million for draws × points × measures × 5.
+        The number of surrogates, unless they are given as tables.
     groups : column, list of columns, or vector, optional
         The trial of each row. Rows never move out of their trial.
     n_jobs : int, optional
@@ -248,7 +247,8 @@ def pid_test(
     >>> float(test.p_value.sel(atom="joint"))
     0.001
     """
-    measures, unit, draws = roles.read_measures(measure), nats_per(units), roles.read_draws(draws)
+    measures, unit = roles.read_measures(measure), nats_per(units)
+    draws = check_count("draws", draws)
     moved = ROLES.index(check_choice("shuffle", shuffle, ROLES))
     named = null if isinstance(null, str) else ""
     if isinstance(null, str):
@@ -260,7 +260,7 @@ def pid_test(
     systems.refuse_dims("draw", "measure", "atom")
     _check_cluster(systems, cluster)
     remedy = "Use fewer draws, or select fewer time points or other points."
-    check_limit("surrogate atoms", draws * len(systems) * len(measures) * 5, MAX_ATOMS, remedy)
+    Limit.ARRAY.check(draws * len(systems) * len(measures) * 5, remedy, "surrogate atoms")
     kind = estimators.choose_estimator(systems, estimators.gaussian_only(measures))
     with estimators.warnings_once(set()):
         observed = list(estimators.read_estimators(kind, systems, for_test=True))
@@ -349,7 +349,7 @@ def _block_length(observed: list[Estimator], null: str, length: int | None) -> i
     elif length is None:
         length = 2 * max(1, *(one.memory() for one in observed))
     else:
-        length = check_count("block_length", length)
+        length = check_count("block_length", length, 1, Limit.ROWS)
     if np.bincount(observed[0].strata).max() <= (length or 1):
         raise ModelError(
             f"There is nothing to shuffle: no trial is longer than {length or 1} row(s). "

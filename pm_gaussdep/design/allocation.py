@@ -11,7 +11,7 @@ import pandas as pd
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import in_order, join_labels
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, LabelsLike, ValuesLike
 from pm_gaussdep.design.exchange import (
@@ -33,8 +33,6 @@ from pm_gaussdep.network.conditions import (
 from pm_gaussdep.network.do import Levels
 from pm_gaussdep.network.identifiability import not_identified, what_would_identify
 from pm_gaussdep.network.sem import SEM
-
-MAX_CONDITIONS = 5_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -124,7 +122,7 @@ def optimize_design(
         Draws from `SEM.from_posterior`, or a single model.
     conditions : mapping or list
         From a name to a ``{node: value}``. A design in its place, as from `candidate_designs`, is
-        bought whole, and counts as one replicate. There may be 5,000.
+        bought whole, and counts as one replicate.
     budget : float
     costs : float, mapping or list, default 1.0
         The cost of one replicate of each condition.
@@ -153,7 +151,7 @@ def optimize_design(
         name: [(option, 1)] if isinstance(option, Mapping | None) else list(option)
         for name, option in name_candidates(conditions).items()
     }
-    check_limit("conditions", len(named), MAX_CONDITIONS, "Shortlist them with gd.rank_designs.")
+    Limit.BUDGETED.check(len(named), "Shortlist them with gd.rank_designs.")
     prices = _read_costs(costs, list(named), budget)
     objective, batch = read_objective(sem, criterion, parameters, target, intercepts, draws)
     graph, open_ = objective.graph, prices <= budget * SLACK
@@ -228,4 +226,5 @@ def _read_costs(costs: ValuesLike, names: list[Hashable], budget: float) -> Floa
             f"The budget ({budget:g}) must be finite and cover the cheapest condition, "
             f"{names[int(prices.argmin())]!r}, which costs {prices.min():g}."
         )
+    Limit.ROWS.check(int(budget / prices.min()), "Lower the budget.", "that the budget buys")
     return prices

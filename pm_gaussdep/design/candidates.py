@@ -11,10 +11,10 @@ from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.groups import read_groups
 from pm_gaussdep._shared.labels import as_labels, find_labels
-from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import GroupsLike, LabelsLike, TableLike, ValuesLike
-from pm_gaussdep.network.conditions import MAX_CANDIDATES, DesignList, ReadWithoutNetwork
+from pm_gaussdep.network.conditions import DesignList, ReadWithoutNetwork
 from pm_gaussdep.network.do import Do, DoReader, check_level, is_unlabelled
 from pm_gaussdep.network.experiment import Experiment, read_for_graph
 from pm_gaussdep.network.graph import Graph, read_graph
@@ -62,8 +62,8 @@ def candidate_designs(
     ['observe', 'a=0', 'b=0', 'a=0, b=0']
     """
     graph = graph_of(net) if isinstance(net, Network) else read_graph(nodes=net)
-    replicates = check_count("replicates", replicates)
-    most = min(check_count("max_targets", max_targets), len(graph.columns))
+    replicates = check_count("replicates", replicates, 1, Limit.ROWS)
+    most = min(check_count("max_targets", max_targets, limit=None), len(graph.columns))
     barred = set(graph.positions(as_labels(exclude, graph.columns), "excluded node").tolist())
     allowed = {
         node: _name_levels(node, values)
@@ -75,7 +75,7 @@ def candidate_designs(
         counts[1:] = [
             n + len(options) * fewer for n, fewer in zip(counts[1:], counts, strict=False)
         ]
-    check_limit("candidates", sum(counts[1:]), MAX_CANDIDATES, "Allow fewer nodes or levels.")
+    Limit.CANDIDATES.check(sum(counts[1:]), "Allow fewer nodes or levels.")
     if not allowed:
         raise ModelError("The list of candidates is empty: every node is excluded or has no level.")
 

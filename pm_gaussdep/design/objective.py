@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import IdentifiabilityWarning, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import as_labels, join_labels, label_text, suggest
-from pm_gaussdep._shared.options import check_choice, check_count
+from pm_gaussdep._shared.labels import as_labels, check_choice, join_labels, label_text, suggest
+from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
 from pm_gaussdep.design.criteria import Objective
 from pm_gaussdep.network.conditions import Condition, fixed_nodes

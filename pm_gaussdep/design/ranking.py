@@ -9,7 +9,7 @@ import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels, storable_labels
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.results import posterior_dataset, rank_draws
 from pm_gaussdep._shared.types import Draws, LabelsLike, RandomSeed
 from pm_gaussdep.design.objective import Target, check_draws, read_objective, warn_singular
@@ -17,9 +17,6 @@ from pm_gaussdep.network.conditions import Candidates, Design, read_candidates, 
 from pm_gaussdep.network.sem import SEM
 from pm_gaussdep.network.slepian_bangs import DenseDesigns
 
-MAX_SCORES = 100_000_000
-#: The most work in one call on a network that is not plain: about an hour's.
-MAX_DENSE_WORK = 20_000_000_000
 #: Scores times their cost in one task: about a second's work, so that Ctrl-C is heard.
 _TASK_SIZE = 5_000_000
 
@@ -74,10 +71,8 @@ def score_designs(
     Scores ignore the prior, and take ``measurement_sigma`` as known. A knock-down enters as an
     input, or as a node that is set to a lower level.
 
-    One call takes at most 200,000 candidates and 100 million scores. With loops, inputs, hidden
-    causes or measurement noise, a network may have 3,000 intercepts, weights and sigmas together.
-    The cost of a score then grows with the cube of that number, and a call that would take more
-    than about an hour is refused.
+    With loops, inputs, hidden causes or measurement noise, the cost of a score grows with the cube
+    of the number of parameters. See the [limits](limits.md) on size.
 
     Examples
     --------
@@ -91,14 +86,11 @@ def score_designs(
     objective, batch = read_objective(sem, criterion, parameters, target, intercepts, draws)
     designs = read_candidates(objective.graph, candidates)
     base = read_design(objective.graph, given or [])
-    check_limit(
-        "scores", batch.size * len(designs), MAX_SCORES, "Thin the posterior with draws=200."
-    )
+    Limit.ARRAY.check(batch.size * len(designs), "Thin the posterior with draws=200.", "scores")
     packed = objective.pack(every := [base, *designs.values()])
     if dense := isinstance(packed, DenseDesigns):
         remedy = "Thin the posterior with draws=, or score fewer candidates."
-        most = MAX_DENSE_WORK // packed.cost
-        check_limit("scores for a network of this size", batch.size * len(designs), most, remedy)
+        Limit.SCORE_WORK.check(batch.size * len(designs) * packed.cost, remedy)
     check_draws(objective, every, batch)
     scores = objective.scores_in_tasks(packed, _TASK_SIZE, n_jobs, progressbar)
     if dense and target is None:  # rounding error can pass for information

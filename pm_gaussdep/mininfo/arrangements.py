@@ -15,11 +15,10 @@ from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import DataError, NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels, plain
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import find_dependence
-from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.types import Floats, Ints
 
-MAX_CELLS = 100_000_000
 #: Functions are tabulated for the compiled kernel if they take this many values at most.
 MAX_LOOKUP = 2**23
 _CHUNK = 2**18
@@ -115,7 +114,7 @@ class EncodedTable:
         self.labels = [term.label for term in terms]
         self.n_rows, self.n_terms, self.n_variables = len(values), len(terms), len(layout.slots)
         remedy = "Use fewer terms, or a random subset of the rows."
-        check_limit("rows times terms", self.n_rows * self.n_terms, MAX_CELLS, remedy)
+        Limit.ARRAY.check(self.n_rows * self.n_terms, remedy, "rows × terms")
         self._arguments = {t.family: t.function.read(values) for t in terms if t.function}
         self._build_features(centred)
         self.involves = np.array([np.isin(range(self.n_variables), t.variables) for t in terms])

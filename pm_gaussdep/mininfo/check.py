@@ -9,7 +9,7 @@ import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import find_labels, join_labels
-from pm_gaussdep._shared.options import check_count
+from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Draws, Floats, RandomSeed, TableLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable

@@ -22,12 +22,11 @@ from pm_gaussdep._shared.labels import (
     repeated,
     suggest,
 )
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable, Layout
 
-MAX_LEVELS = 200
 MISSING = "missing"
 
 
@@ -213,7 +212,7 @@ def learn_encoding(
         if label in reference or column.kind in ("categories", "booleans"):
             levels = tuple(column.categories(allow_missing=True).levels)
             remedy = "Merge rare levels, or leave out a column that only identifies the rows."
-            check_limit(f"levels in column {label!r}", len(levels), MAX_LEVELS, remedy)
+            Limit.LEVELS.check(len(levels), remedy, f"in column {label!r}")
             if label in reference and (level := reference[label]) not in levels:
                 raise ModelError(
                     f"The reference level {level!r} does not occur in column {label!r}."

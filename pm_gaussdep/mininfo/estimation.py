@@ -18,14 +18,13 @@ from scipy.special import expit, logsumexp, softmax
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.errors import NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import find_dependence
-from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise, whitener
 from pm_gaussdep.mininfo.swaps import FAST_MATH, Probe, SwapChain, exp_of_negative
 
-MAX_SWAPS = 1_000_000_000
 #: Contrasts held at a time, counting each term.
 _CHUNK = 2**17
 #: Pairs that suffice for a starting value, or for a first try at showing that an estimate exists.
@@ -50,7 +49,7 @@ class Contrasts:
         self.table, self._tick = table, tick
         self.pairs = every if pairs is None else min(pairs, every)
         remedy = "Pair each row with some of the others, as with partners=200."
-        check_limit("swaps", self.pairs * table.n_variables, MAX_SWAPS, remedy)
+        Limit.SWAPS.check(self.pairs * table.n_variables, remedy)
         self._order = np.random.default_rng(0).permutation(table.n_rows)
         self._own = table.evaluate(table.identity())
         small = self.pairs * int(table.involves.sum()) <= 2 * _CHUNK

@@ -10,10 +10,10 @@ from scipy import stats
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import check_choice, check_count, resolve_ci_prob
+from pm_gaussdep._shared.labels import check_choice, join_labels
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.parallel import progress
-from pm_gaussdep._shared.results import summarize_draws
+from pm_gaussdep._shared.results import resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Floats, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.estimation import (
@@ -98,8 +98,10 @@ def read_estimator(
         raise ModelError(f"regularization must be True or at least 0, not {regularization!r}.")
     if weight and method == "ple":
         raise ModelError("regularization needs method='cle': its prior is not conjugate to 'ple'.")
-    pairs = None if partners is None else check_count("partners", partners, 2) * table.n_rows // 2
+    each = None if partners is None else check_count("partners", partners, 2, Limit.ROWS)
+    pairs = None if each is None else each * table.n_rows // 2
     draws, rng = check_count("draws", draws, 50), np.random.default_rng(random_seed)
+    Limit.ARRAY.check(draws * table.n_terms, "Use fewer draws.", "draws × terms")
     if not weight:
         check_existence(table, pairs)
     return Estimator(method, weight, draws, pairs, int(rng.integers(2**63)), progressbar)
@@ -292,8 +294,7 @@ def fit_mininfo(
     method : {"cle", "ple"}
         Conditional maximum likelihood, by Monte Carlo scoring; or maximum pseudo-likelihood, which
         needs no simulation but is less precise, and whose cost grows as the rows squared. The
-        second has sandwich errors and Wald tests only, and a limit of a billion for pairs of rows ×
-        variables.
+        second has sandwich errors and Wald tests only.
     regularization : bool or float
         For ``"cle"``, the weight of a conjugate prior centred on independence, relative to the
         data's weight of 1. ``True`` is 1/n. With any weight above 0 an estimate exists. Even 1/n

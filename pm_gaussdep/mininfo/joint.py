@@ -16,7 +16,7 @@ from scipy.special import entr
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
-from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.types import Floats, LabelsLike
 from pm_gaussdep.decomposition.joint_table import labelled_table
 from pm_gaussdep.mininfo.arrangements import EncodedTable
@@ -80,7 +80,7 @@ class Marginal:
         order, width = [*self._left, *self._right], self._size(self._left, self._right)
         size = max(min(_SIMULATED // len(thetas), MAX_ENERGIES // (2 * width), _MOST), _FEWEST)
         rows = size if self.simulated else self._size(self.others)
-        check_limit("cells times rows", rows * width, MAX_ENERGIES, "Use fewer columns or bins.")
+        Limit.CELLS.check(rows * width, "Use fewer columns or bins.", "× rows summed over")
         sweeps = self._sweeps(thetas.mean(axis=0), rng) if self.simulated else 0
         start, weights, cells = None, None, dict(enumerate(self.cells))
         for theta in thetas:
@@ -122,11 +122,10 @@ class Marginal:
         return 5 + math.ceil(4 * min(probe.longest_time, _MAX_PROBE / 10))
 
 
-#: The most cells in one table, in all its draws, and along all its axes.
-MAX_CELLS, MAX_NUMBERS, MAX_VALUES = 2**21, 2**26, 2000
 _BINS, _FEWEST_BINS, _VECTOR_CELLS = 32, 6, 256
-#: By default, bins keep the work of one draw to this, and draws the work of all to this.
-_WORK, _ALL_WORK, _DRAWS = 2**19, 2**23, 200
+#: By default, bins keep the work of one draw to this, and draws keep the work and the cells of
+#: all to these.
+_WORK, _ALL_WORK, _ALL_CELLS, _DRAWS = 2**19, 2**23, 2**25, 200
 #: Bins are too coarse if halving their number loses more than this many bits.
 _COARSE = 0.05
 #: Chance dependence among the columns of a vector is reported above this many bits.
@@ -152,20 +151,21 @@ def joint_table(
         raise ModelError(
             f"A joint table needs distinct columns, none called 'chain' or 'draw'; got {labels}."
         )
-    grid = _Grid(encoding, table, columns, _BINS if bins is None else check_count("bins", bins, 2))
+    draws = None if draws is None else check_count("draws", draws)
+    bins = None if bins is None else check_count("bins", bins, 2, Limit.STATES)
+    grid = _Grid(encoding, table, columns, bins or _BINS)
     while (
         bins is None and grid.bins > _FEWEST_BINS and (grid.size > _WORK or grid.plan.work > _WORK)
     ):
         grid = _Grid(encoding, table, columns, max(grid.bins * 4 // 5, _FEWEST_BINS))
     remedy = "Choose fewer columns, or fewer bins."
-    check_limit("cells in a joint table", grid.size, MAX_CELLS, remedy)
-    check_limit("values of a joint table's columns", sum(grid.shape), MAX_VALUES, remedy)
-    default = min(max(_ALL_WORK // grid.plan.work, _DRAWS), MAX_NUMBERS // (2 * grid.size))
-    most = default if draws is None else check_count("draws", draws)
+    Limit.JOINT_CELLS.check(grid.size, remedy)
+    Limit.MARGIN_VALUES.check(sum(grid.shape), remedy)
+    most = draws or min(max(_ALL_WORK // grid.plan.work, _DRAWS), _ALL_CELLS // grid.size)
     if theta.ndim > 1:
         theta = theta.isel(draw=slice(None, None, math.ceil(theta[..., 0].size / most)))
     thetas = theta.to_numpy().reshape(-1, table.n_terms)
-    check_limit("cells times draws", grid.size * len(thetas), MAX_NUMBERS, "Use fewer draws.")
+    Limit.ARRAY.check(grid.size * len(thetas), "Use fewer draws.", "cells × draws")
 
     probabilities = grid.tables(thetas, bootstrap)
     if grid.binned and grid.bins > 3:

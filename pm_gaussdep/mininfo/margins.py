@@ -19,16 +19,14 @@ from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import check_count, check_limit, nats_per
+from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import RandomSeed, TableLike, ValuesLike
-from pm_gaussdep.mininfo.arrangements import MAX_CELLS, EncodedTable
+from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.sinkhorn import Mixture, balance, fisher_information, margins_of, spread
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.mininfo.swaps import draw_arrangement
 from pm_gaussdep.mininfo.terms import TermsLike, term_vector
-
-MAX_GRID = 20_000_000
-MAX_VALUES = 2000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -104,7 +102,7 @@ def mininfo_joint(
     margins : dict
         For each variable, its probabilities: a dict or Series indexed by the values, or a list for
         the values 0, 1, ... They are scaled to sum to 1, so counts or a truncated mass function
-        will do. The limits are 2,000 values in all margins, and 20 million for cells × terms.
+        will do. See the [limits](limits.md) on size.
     terms : list, dict or "pairs"
         As for ``gd.Statistics``.
     theta : array_like, dict or Series
@@ -132,11 +130,11 @@ def mininfo_joint(
     masses = {name: _read_margin(name, margin) for name, margin in margins.items()}
     shape = [len(mass) for mass in masses.values()]
     remedy = "Use coarser margins, or gd.simulate_mininfo."
-    check_limit("values in all the margins", sum(shape), MAX_VALUES, remedy)
+    Limit.MARGIN_VALUES.check(sum(shape), remedy)
     rows = np.arange(max([*shape, len(shape) + 1]))  # never square, like a covariance
     listing = {name: mass.index[rows % len(mass)] for name, mass in masses.items()}
     own = table_for(Statistics(listing, terms, reference=reference, columns=list(masses)))
-    check_limit("cells times terms", math.prod(shape) * own.n_terms, MAX_GRID, remedy)
+    Limit.CELLS.check(math.prod(shape) * own.n_terms, remedy, "× terms")
     theta = term_vector(theta, own.labels, "theta")
     table = EncodedTable(own.layout, own.terms, own.values, centred=False)
     h = table.evaluate(np.indices(shape, dtype=np.int32).reshape(len(shape), -1))
@@ -237,11 +235,12 @@ def simulate_mininfo(
     >>> bool(data["x"].corr(data["y"]) < -0.4)
     True
     """
-    n, rng = check_count("n", n), np.random.default_rng(random_seed)
-    size = max(n, 1000) if population is None else check_count("population", population, max(n, 2))
+    n, rng = check_count("n", n, 1, Limit.ROWS), np.random.default_rng(random_seed)
+    size = max(n, 1000) if population is None else population
+    size = check_count("population", size, max(n, 2), Limit.ROWS)
     if not isinstance(margins, Mapping):
         margins = dict(read_observations(margins, "margins").to_frame().items())
-    check_limit("rows times margins", size * len(margins), MAX_CELLS, "Draw fewer rows.")
+    Limit.ARRAY.check(size * len(margins), "Draw fewer rows.", "rows × margins")
     columns: dict[Hashable, pd.Series] = {}
     vectors: dict[Hashable, list[Hashable]] = {}
     for name, margin in margins.items():

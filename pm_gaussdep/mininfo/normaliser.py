@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from scipy.special import logsumexp, ndtri
 from scipy.stats import qmc
 
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Floats
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.estimation import (
@@ -29,7 +30,6 @@ from pm_gaussdep.mininfo.estimation import (
 from pm_gaussdep.mininfo.newton import Expansion, maximise, whitener
 from pm_gaussdep.mininfo.swaps import Probe, SwapChain
 
-MAX_TABULATED_CELLS, MAX_TABULATED_TERMS = 100_000, 20
 #: An anchor is cut off if Ψ there, relative to 0 or to the centre, is less sure than this.
 _MAX_LEVEL_ERROR = 0.5
 #: The most anchors on the path from independence, and the draws at each.
@@ -107,7 +107,7 @@ def tabulate(table: EncodedTable, rng: np.random.Generator) -> Tabulation:
     zero, cells = np.zeros(table.n_terms), table.n_rows * table.n_variables
     if (exact := enumerate_draws(table)) is not None:
         return Tabulation(exact, zero, exact.expand(zero)[2], zero - np.inf, zero + np.inf)
-    if cells > MAX_TABULATED_CELLS or table.n_terms > MAX_TABULATED_TERMS:
+    if cells > Limit.TABULATED_CELLS.size or table.n_terms > Limit.TABULATED_TERMS.size:
         # Finite and cheap, which is enough beside an exchange step. It is never trusted.
         probe = find_centre(SwapChain(table, rng)).probe
         return Tabulation(Quadratic(probe), probe.theta, probe.information, zero, zero)

@@ -12,8 +12,8 @@ from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import join_labels, label_index
-from pm_gaussdep._shared.options import check_count, check_limit, resolve_ci_prob
-from pm_gaussdep._shared.results import posterior_dataset, summarize_draws
+from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.results import posterior_dataset, resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
     Draws,
@@ -25,7 +25,7 @@ from pm_gaussdep._shared.types import (
     ValuesLike,
 )
 from pm_gaussdep.decomposition.joint_table import JointTable
-from pm_gaussdep.mininfo.arrangements import MAX_CELLS, EncodedTable
+from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.conditional import (
     CELLS,
     VECTOR_CELLS,
@@ -286,7 +286,7 @@ class MinInfoModel(Displayed):
         """
         new, draws = self._read(table), check_count("draws", draws)
         remedy = "Ask for fewer draws, or pass only the rows with gaps."
-        check_limit("draws times cells", draws * len(new) * len(new.labels), MAX_CELLS, remedy)
+        Limit.ARRAY.check(draws * len(new) * len(new.labels), remedy, "draws × cells")
         every, rng = range(len(self._columns)), np.random.default_rng(random_seed)
         rows, gaps = read_rows(self._encoding, self._table, new, every, gaps_are_levels=False)
         gappy = [column for j in np.flatnonzero(gaps.any(axis=0)) for column in self._columns[j]]
@@ -305,9 +305,9 @@ class MinInfoModel(Displayed):
 
         With draws of θ, the rows are spread over 40 of them.
         """
-        n, rng = check_count("n", n), np.random.default_rng(random_seed)
+        n, rng = check_count("n", n, 1, Limit.ROWS), np.random.default_rng(random_seed)
         cells = n * max(self._table.n_terms, len(self.columns))
-        check_limit("rows times terms or columns", cells, MAX_CELLS, "Draw fewer rows at a time.")
+        Limit.ARRAY.check(cells, "Draw fewer rows at a time.", "rows × terms or columns")
         return self._encoding.decode(simulate(self._table, self._thetas, n, rng))
 
     def joint(
@@ -322,8 +322,7 @@ class MinInfoModel(Displayed):
         bins : int, optional
             Quantile bins for a measurement, each labelled by its mean. The default is 32, or fewer
             if the table would be large. A column with no more values than that keeps them. Six
-            measurements get 7 bins each, since a table may have 2 million cells, and 67 million in
-            all its draws.
+            measurements get 7 bins each. See the [limits](limits.md) on size.
         draws : int, optional
             The most draws of θ to keep, evenly spaced, under their own numbers. The default is
             all for a small table, and about 200 for a large one.

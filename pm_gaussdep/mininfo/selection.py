@@ -11,15 +11,15 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pm_gaussdep._shared.errors import Held, ModelError, ReliabilityWarning, held_warnings, warn
-from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import check_choice, check_count, check_limit
+from pm_gaussdep._shared.labels import check_choice, join_labels
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.parallel import progress, run_tasks
 from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.estimation import log_likelihood_ratio
 from pm_gaussdep.mininfo.inference import MinInfoFit, read_estimator
 from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise
-from pm_gaussdep.mininfo.normaliser import MAX_TABULATED_CELLS, tabulate
+from pm_gaussdep.mininfo.normaliser import tabulate
 from pm_gaussdep.mininfo.statistics import Statistics, table_for, with_table
 from pm_gaussdep.mininfo.swaps import SwapChain
 from pm_gaussdep.mininfo.terms import term_positions, term_vector
@@ -138,8 +138,8 @@ def mininfo_evidence(
     """Return the marginal likelihood of a set of terms, under independent normal priors on θ.
 
     The tabulated likelihood is integrated by importance sampling, without MCMC over θ. For any
-    other prior, use ``pm.sample_smc`` on a model with ``gd.MinInfo``. The limits are 20 terms, and
-    100,000 for rows × variables.
+    other prior, use ``pm.sample_smc`` on a model with ``gd.MinInfo``. The
+    [limits](limits.md) on a tabulation apply.
 
     Parameters
     ----------
@@ -182,9 +182,8 @@ def mininfo_evidence(
     """
     table = table_for(statistics, data)
     remedy = "Compare the terms by the AIC of gd.fit_mininfo."
-    check_limit(
-        "rows times variables", table.n_rows * table.n_variables, MAX_TABULATED_CELLS, remedy
-    )
+    Limit.TABULATED_CELLS.check(table.n_rows * table.n_variables, remedy)
+    Limit.TABULATED_TERMS.check(table.n_terms, remedy)
     mean = term_vector(mu, table.labels, "mu", repeat=True)
     scale = term_vector(sigma, table.labels, "sigma", repeat=True)
     if (scale <= 0).any():

@@ -16,8 +16,13 @@ from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, axis_labels, join_labels, match_labels
-from pm_gaussdep._shared.options import check_choice
+from pm_gaussdep._shared.labels import (
+    as_labels,
+    axis_labels,
+    check_choice,
+    join_labels,
+    match_labels,
+)
 from pm_gaussdep._shared.types import Array, Floats, TableLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, check_identified, multiply
 from pm_gaussdep.mininfo.encoding import learn_encoding, read_vectors, usable_rows
@@ -90,7 +95,7 @@ class Statistics(Displayed):
     compiled code if their columns' distinct values have at most 8.4 million combinations in all, as
     two continuous columns of 2,896 rows do. Beyond that they run in NumPy, more slowly.
 
-    The limits are 500 terms, 200 levels of a category, and 100 million for rows × terms.
+    There are [limits](limits.md) on the terms, the levels of a category and rows × terms.
 
     Examples
     --------

@@ -23,6 +23,7 @@ from scipy import fft
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import centre, find_dependence
 from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.arrangements import EncodedTable
@@ -364,6 +365,7 @@ class SwapChain:
 
     def run(self, theta: Floats, sweeps: int) -> Floats:
         """Sweep at one θ, and return the sums after each sweep."""
+        Limit.RESULT.check(sweeps * len(theta), "Use fewer draws or sweeps.", "sweeps × terms")
         return self.follow(theta[None].repeat(sweeps, axis=0))
 
     def _sweep_in_numpy(self, theta: Floats) -> int:

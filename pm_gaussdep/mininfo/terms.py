@@ -31,13 +31,12 @@ from pm_gaussdep._shared.labels import (
     repeated,
     suggest,
 )
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, ValuesLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, Function, Term
 from pm_gaussdep.mininfo.encoding import MISSING, EncodedColumn, Encoding
 
-MAX_TERMS = 500
 _FEWER = "Use fewer terms or columns, or merge the rare levels of a category."
 
 _FORMS = (
@@ -71,7 +70,7 @@ def read_terms(
         match item:
             case str("pairs"):
                 count = math.comb(len(variables), 2)
-                check_limit("terms, counting one for each pair", count, MAX_TERMS, _FEWER)
+                Limit.TERMS.check(count, _FEWER, "counting one for each pair")
                 yield from (WrittenTerm(None, own) for own in itertools.combinations(variables, 2))
             case str() if ":" in item and item not in known:
                 yield WrittenTerm(label, tuple(item.split(":")))
@@ -149,7 +148,7 @@ def expand_terms(families: Sequence[WrittenTerm], encoding: Encoding, values: Fl
     outputs = [r.function and _expand_function(r, r.function, encoding, values) for r in families]
     both = list(zip(families, outputs, strict=True))
     count = sum(len(own) if own else _count_product(r, encoding) for r, own in both)
-    check_limit("terms", count, MAX_TERMS, _FEWER)
+    Limit.TERMS.check(count, _FEWER)
     terms = [term for r, own in both for term in own or _expand_product(r, encoding)]
     if twice := repeated(term.label for term in terms):
         raise ModelError(f"Duplicate terms: {join_labels(twice)}. Give each term once.")

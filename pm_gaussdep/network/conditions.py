@@ -9,7 +9,7 @@ import pandas as pd
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
-from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, LabelsLike
 from pm_gaussdep.network.do import Levels, check_level
 from pm_gaussdep.network.graph import Graph
@@ -49,8 +49,6 @@ type Design = Sequence[tuple[Levels | None, int]]
 type DesignList = list[tuple[dict[Hashable, Any], int]]
 type Candidates = Mapping[Any, Design] | Iterable[Design]
 
-MAX_CANDIDATES = 200_000
-
 
 class ReadWithoutNetwork(dict[Hashable, Any]):
     """A condition that `design_of` read from a table, without knowing which columns are inputs."""
@@ -79,7 +77,7 @@ def read_design(graph: Graph, design: Design) -> list[Condition]:
             )
         if isinstance(entry[0], ReadWithoutNetwork):
             entry[0]._check(graph)
-        do, replicates = entry[0] or {}, check_count("replicates", entry[1], minimum=0)
+        do, replicates = entry[0] or {}, check_count("replicates", entry[1], 0, Limit.ROWS)
         targets = graph.positions(do, "intervention target")
         levels = [check_level(node, value) for node, value in do.items()]
         for node, level in zip(do, levels, strict=True):
@@ -139,7 +137,7 @@ def name_candidates[T](candidates: Mapping[Any, T] | Iterable[T]) -> dict[Hashab
             "The list of candidates is empty. Give at least one, as in "
             "{'Raf off': [({'Raf': 0.0}, 40)]}, or make them with gd.candidate_designs."
         )
-    check_limit("candidates", len(named), MAX_CANDIDATES, "Score them in several calls.")
+    Limit.CANDIDATES.check(len(named), "Score them in several calls.")
     if twice := repeated(map(str, named)):
         raise ModelError(f"Duplicate candidate names: {join_labels(twice)}. Rename one.")
     return named

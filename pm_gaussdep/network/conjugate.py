@@ -8,8 +8,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
 from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.linalg import centre
-from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.results import make_datatree
 from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
 from pm_gaussdep.network.do import DoLike
@@ -17,7 +17,6 @@ from pm_gaussdep.network.experiment import read_for_fit
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.network import Network, graph_of
 from pm_gaussdep.network.parameters import read_vector
-from pm_gaussdep.network.sem import MAX_CELLS
 from pm_gaussdep.network.sufficient import Family
 from pm_gaussdep.network.vetting import checked_families, warn_if_open
 
@@ -84,9 +83,9 @@ def network_posterior(
     >>> round(float(idata.posterior["w"].mean()))
     2
     """
-    shape = (check_count("chains", chains), check_count("draws", draws))
-    cells = chains * draws * (len(net.edges) + 2 * len(net.nodes))
-    check_limit("numbers in the result", cells, MAX_CELLS, "Ask for fewer draws.")
+    chains = check_count("chains", chains, 1, Limit.WORKERS)
+    shape = chains, (draws := check_count("draws", draws, 1, Limit.RESULT))
+    Limit.RESULT.check(chains * draws * (len(net.edges) + 2 * len(net.nodes)), "Use fewer draws.")
     graph = graph_of(net)
     noisy = read_vector("measurement_sigma", measurement_sigma, net.nodes, "node").any()
     if graph.has_loops or graph.hidden or noisy:

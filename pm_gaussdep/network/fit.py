@@ -12,7 +12,8 @@ from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import label_index
-from pm_gaussdep._shared.options import resolve_ci_prob
+from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.results import resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, Ints, TableLike, ValuesLike
 from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.experiment import read_for_fit
@@ -113,8 +114,8 @@ def fit_network(
     """Fit a network by maximum likelihood.
 
     With loops, hidden causes, measurement noise or missing cells the maximum is found numerically,
-    from several starts, for at most 3,000 parameters. A warning says if another maximum fits about
-    as well. The first weight of each hidden cause is made positive.
+    from several starts, within the [limits](limits.md) on size. A warning says if another maximum
+    fits about as well. The first weight of each hidden cause is made positive.
 
     Parameters
     ----------
@@ -151,9 +152,13 @@ def fit_network(
     graph, noise = graph_of(net), _read_noise(net, measurement_sigma)
     experiment, noisy = read_for_fit(graph, data, do), bool(noise.any())
     values, mask = experiment.values, experiment.mask
+    if not (exact := is_recursive(graph, noisy) and not np.isnan(values).any()):
+        graph.check_size(True)
+        remedy = "Use gd.GaussianNetwork, or fit a part of the network at a time."
+        Limit.PARAMETERS.check(2 * len(graph.nodes) + len(graph.edges), remedy)
     summaries = checked_families(graph, values, mask, experiment.table.index, noisy=noisy)
     found, free = open_parameters(graph, summaries, mask), (~mask & ~np.isnan(values)).sum(axis=0)
-    rows, exact = free[: len(noise)], is_recursive(graph, noisy) and not np.isnan(values).any()
+    rows = free[: len(noise)]
     if not exact:
         estimates, errors, loglik = fit_numerically(graph, values, mask, noise)
     elif found:

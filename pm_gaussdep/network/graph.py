@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Flags, Ints, LabelsLike
 
 type Edge = tuple[Hashable, Hashable]
@@ -50,6 +50,11 @@ class Graph:
         """Whether any edge leads upstream."""
         inner = self.parents < len(self.nodes)
         return bool((self.rank[self.parents[inner]] > self.rank[self.children[inner]]).any())
+
+    def check_size(self, noisy_or_missing: bool) -> None:
+        """Refuse a large network whose likelihood is not one regression for each node."""
+        if noisy_or_missing or self.hidden or self.has_loops:
+            Limit.DENSE_NODES.check(len(self.nodes), "Model a part of the network at a time.")
 
     def loops(self, fixed: Flags | None = None) -> list[Ints]:
         """Return the strongly connected components of two or more nodes that are not ``fixed``."""
@@ -135,8 +140,6 @@ class Graph:
 
 type GraphLike = nx.DiGraph | Iterable[Sequence[Hashable]]
 
-MAX_NODES = 5_000
-
 
 def read_graph(
     source: GraphLike = (),
@@ -159,7 +162,7 @@ def read_graph(
     labels = tuple(dict.fromkeys([*first, *map(plain, ends)]))
     if not labels:
         raise ModelError("The graph has no nodes. For a graph without edges, give nodes=.")
-    check_limit("nodes", len(labels), MAX_NODES, "Model a part of the network at a time.")
+    Limit.NODES.check(len(labels), "Model a part of the network at a time.")
     digraph = as_digraph(labels, edges)
     chosen, unseen = _read_roots(digraph, inputs, "input"), _read_roots(digraph, hidden, "hidden")
     if twice := repeated(chosen + unseen):

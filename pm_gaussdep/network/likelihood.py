@@ -13,11 +13,9 @@ import numba
 import numpy as np
 
 from pm_gaussdep._shared.compiling import compiled
-from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.equilibrium import OPTIONS, hold, invert, prepare
 
-MAX_DENSE_NODES = 1_000
 _LOG_TWO_PI = np.log(2 * np.pi)
 #: The type and the number of axes of each argument of `_density`.
 ARGUMENTS = {
@@ -33,12 +31,6 @@ ARGUMENTS = {
     "scatter": ("float64", 2),
     "edges": ("int64", 2),
 }
-
-
-def check_dense_size(nodes: int) -> None:
-    """Refuse a network that is too large for this kernel, whose gradient is cubic in the nodes."""
-    what = "nodes with loops, hidden causes, measurement noise or missing cells"
-    check_limit(what, nodes, MAX_DENSE_NODES, "Model a part of the network at a time.")
 
 
 @cache

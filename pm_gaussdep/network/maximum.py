@@ -14,14 +14,13 @@ from pm_gaussdep._shared.errors import (
     warn,
 )
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Condition
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import explain_open, not_identified
 from pm_gaussdep.network.likelihood import density
 from pm_gaussdep.network.parameters import Parameters
-from pm_gaussdep.network.slepian_bangs import MAX_PARAMETERS, information_matrix, variances
+from pm_gaussdep.network.slepian_bangs import information_matrix, variances
 from pm_gaussdep.network.sufficient import Family, Patterns, conditions_of, families, patterns
 
 #: Starts for a likelihood that may have several maxima.
@@ -120,10 +119,6 @@ def fit_numerically(
 ) -> tuple[Parameters, Parameters, float]:
     """Return the estimates, their standard errors and the log-likelihood."""
     size, causes = len(graph.nodes), np.zeros(len(graph.hidden))
-    remedy = "Use gd.GaussianNetwork, or fit a part of the network at a time."
-    check_limit(
-        "parameters to fit numerically", 2 * size + len(graph.edges), MAX_PARAMETERS, remedy
-    )
     seen = (~mask & ~np.isnan(values))[:, :size].sum(axis=0)
     _check_enough_rows(graph, seen)
     centre, scale = np.nanmean(values, axis=0), np.nanstd(values, axis=0)

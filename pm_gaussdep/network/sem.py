@@ -13,7 +13,7 @@ from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.kernels import run_formula
 from pm_gaussdep._shared.labels import label_index, storable_labels
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import (
     Array,
@@ -45,9 +45,6 @@ from pm_gaussdep.network.parameters import (
     recorded_noise,
 )
 
-#: The most numbers in one result: 4 GB.
-MAX_CELLS = 500_000_000
-
 
 class SEM(Displayed):
     """A linear Gaussian network with its parameters.
@@ -75,7 +72,7 @@ class SEM(Displayed):
     such model is an error. In a batch those models give NaN and one warning, and tensors give NaN.
     The test does not prove stability: negative feedback that would oscillate is accepted.
 
-    One result may hold at most 500 million numbers.
+    The network and each result must be within the [limits](limits.md) on size.
 
     Examples
     --------
@@ -109,6 +106,7 @@ class SEM(Displayed):
             measurement_sigma=noise,
         )
         self.intercepts, self.weights, self.sigma, self.measurement_sigma = parts
+        self._graph.check_size(noise_of(self) is not None)
 
     @classmethod
     def from_posterior(
@@ -320,7 +318,7 @@ class SEM(Displayed):
 
     def _check_size(self, cells: int, remedy: str) -> None:
         models = 1 if self._batch is None else self._batch.size
-        check_limit("numbers in the result", models * cells, MAX_CELLS, remedy)
+        Limit.RESULT.check(models * cells, remedy)
 
     def _under(self, do: Levels | None) -> tuple[Flags, Array]:
         """Return `read_condition`, once it is known to have an equilibrium."""

@@ -13,15 +13,13 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf, dtrtrs
 
 from pm_gaussdep._shared.kernels import run_kernel
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Condition, fixed_nodes
 from pm_gaussdep.network.fisher import ALIASED, kernel, pack_conditions
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.parameters import Parameters
 
-#: Inverting the information is cubic in its size.
-MAX_PARAMETERS = 3_000
 #: A pivot below this share of the terms that were summed to form it is rounding error.
 _SINGULAR = 1e-11
 #: A node's own intercept uses up this many rows, give or take rounding.
@@ -126,13 +124,7 @@ class DenseDesigns(NamedTuple):
     ) -> Self:
         """Pack ``designs``, the first being the base. ``seen`` has a row for each condition."""
         size, variables = len(graph.nodes), len(graph.variables)
-        check_limit(
-            "intercepts, weights and sigmas for the Fisher information of a network with loops, "
-            "inputs, hidden causes or measurement noise",
-            2 * size + len(graph.edges),
-            MAX_PARAMETERS,
-            "Model a part of the network at a time.",
-        )
+        Limit.PARAMETERS.check(2 * size + len(graph.edges), "Model a part of the network.")
         conditions, packed = pack_conditions(designs, intercepts, pool=seen is None)
         free = ~np.array(list(fixed_nodes(conditions, size)), dtype=bool).reshape(-1, size)
         states, state = np.unique(free, axis=0, return_inverse=True)

@@ -14,11 +14,11 @@ from pm_gaussdep._shared.influence import (
     warn_of_influence,
 )
 from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import centre, find_dependence
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import explain_open, not_identified
-from pm_gaussdep.network.slepian_bangs import MAX_PARAMETERS
 from pm_gaussdep.network.sufficient import (
     Family,
     alike_rows,
@@ -142,7 +142,7 @@ def open_parameters(graph: Graph, summaries: Sequence[Family], mask: Flags) -> d
 
 def warn_if_design_open(graph: Graph, values: Floats, mask: Flags, noisy: bool) -> None:
     """Do what `warn_if_open` does, for a network whose nodes cannot be judged one by one."""
-    if 2 * len(graph.nodes) + len(graph.edges) > MAX_PARAMETERS:
+    if 2 * len(graph.nodes) + len(graph.edges) > Limit.PARAMETERS.size:
         return
     conditions = conditions_of(values, mask[:, : len(graph.nodes)])[0]
     if (lost := not_identified(graph, conditions, noisy)).any():

@@ -11,9 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels
-from pm_gaussdep._shared.options import check_choice, resolve_ci_prob
-from pm_gaussdep._shared.results import posterior_dataset
+from pm_gaussdep._shared.labels import as_labels, check_choice, join_labels
+from pm_gaussdep._shared.results import posterior_dataset, resolve_ci_prob
 from pm_gaussdep._shared.types import Draws
 from pm_gaussdep.decomposition.roles import ROLES
 from pm_gaussdep.decomposition.surrogates import PIDTest

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import resolve_ci_prob
+from pm_gaussdep._shared.results import resolve_ci_prob
 from pm_gaussdep._shared.types import Draws, Floats
 from pm_gaussdep.mininfo.inference import MinInfoFit
 from pm_gaussdep.mininfo.prediction import MinInfoModel

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.containers import read_table
-from pm_gaussdep._shared.options import check_count
+from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.types import TableLike
 from pm_gaussdep.plots.style import COLORS, as_text, get_axes, inches_for, series_style
 
@@ -41,7 +41,8 @@ def plot_design_ranking(
     'a=0'
     """
     shown = read_table(ranking, "ranking").to_frame(["mean", "ci_lower", "ci_upper", "prob_best"])
-    shown = shown.sort_values("mean", ascending=False, kind="stable").head(check_count("top", top))
+    top = check_count("top", top, limit=None)
+    shown = shown.sort_values("mean", ascending=False, kind="stable").head(top)
     ax = get_axes(ax, (5.6 + inches_for(shown.index), max(1.5 + 0.3 * len(shown), 2.8)))
     if xlabel == _SCORE and "units" in ranking.attrs:
         xlabel = f"Expected information about the graph ({ranking.attrs['units']})"

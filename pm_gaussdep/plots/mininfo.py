@@ -8,8 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.options import resolve_ci_prob
-from pm_gaussdep._shared.results import posterior_dataset
+from pm_gaussdep._shared.results import posterior_dataset, resolve_ci_prob
 from pm_gaussdep._shared.types import Draws, Flags, TableLike
 from pm_gaussdep.mininfo.inference import MinInfoFit
 from pm_gaussdep.mininfo.prediction import MinInfoModel

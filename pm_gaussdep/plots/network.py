@@ -19,7 +19,8 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
-from pm_gaussdep._shared.options import check_count, resolve_ci_prob
+from pm_gaussdep._shared.limits import check_count
+from pm_gaussdep._shared.results import resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, LabelsLike
 from pm_gaussdep.network.fit import NetworkFit
 from pm_gaussdep.network.network import Network
@@ -143,7 +144,7 @@ def plot_network(
     if max_nodes is None:
         bare = isinstance(source, Network) and idata is None
         max_nodes = len(whole) if bare or pos is not None else _MOST_NODES
-    graph, title = _choose(whole, around, check_count("max_nodes", max_nodes, minimum=2))
+    graph, title = _choose(whole, around, check_count("max_nodes", max_nodes, 2, limit=None))
     side, size = float(np.clip(2.3 * np.sqrt(len(graph)), 5, 16)), 10 if len(graph) <= 30 else 7
     names = {node: wrapped(node, _NAME_WIDTH) for node in graph}
     longest, lines = longest_line(names.values()), max(n.count("\n") + 1 for n in names.values())

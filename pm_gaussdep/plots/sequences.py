@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.containers import read_table
-from pm_gaussdep._shared.options import check_choice, check_limit
+from pm_gaussdep._shared.labels import check_choice
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep.plots.style import (
     COLORMAP,
     COLORS,
@@ -25,7 +26,6 @@ from pm_gaussdep.sequences.events import readable
 from pm_gaussdep.sequences.information import SequenceEstimate
 from pm_gaussdep.sequences.variability import SequenceVariability
 
-_MOST_ROWS = 256
 _MOST_LABELLED_CELLS = 150
 
 
@@ -193,7 +193,7 @@ def plot_sequence_transitions(table: pd.DataFrame, *, ax: Axes | None = None) ->
     >>> gd.plot_sequence_transitions(gd.sequence_transitions(list("LLRLR"))).get_xlabel()
     'Next event'
     """
-    check_limit("rows to draw", len(table), _MOST_ROWS, "Select some with .loc.")
+    Limit.PLOT_ROWS.check(len(table), "Select some with .loc.")
     nested = isinstance(table.index, pd.MultiIndex)
     states = [as_text(text) for text in readable(table.columns)]
     names = dict(zip(table.columns, states, strict=True))

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pm_gaussdep._shared.labels import as_labels
-from pm_gaussdep._shared.options import check_choice, check_count
+from pm_gaussdep._shared.labels import as_labels, check_choice
+from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.types import Floats, Ints, LabelsLike
 from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes, inches_for
@@ -53,7 +53,7 @@ def plot_edge_probabilities(
     table = result.edge_probability if direct else result.ancestor_probability
     table = table.reindex(columns=table.index.rename(table.columns.name), fill_value=0.0)
     labels = list(table.index)  # the inputs too
-    most = check_count("max_nodes", max_nodes, minimum=2)
+    most = check_count("max_nodes", max_nodes, 2, limit=None)
     if around is None:
         shown, title = _surest(table.to_numpy(), most), "The surest edges"
     else:

@@ -24,12 +24,11 @@ from pm_gaussdep._shared.labels import (
     repeated,
     storable_labels,
 )
-from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import ColumnLike, Floats, GroupsLike, Ints, TableLike
 from pm_gaussdep.sequences.timeline import numbers_or_seconds, read_timeline
 
-MAX_STATES = 65_536
 #: More distinct fractions than this are measurements, and need bins.
 _MOST_FRACTIONS = 12
 #: So are more whole numbers than this, if they fill under half of their range.
@@ -47,8 +46,8 @@ class Sequences(Displayed):
     values : array-like, label, or list, dict or Series of array-likes
         One category, of any hashable type, or one number for each event. A list, dict or Series of
         sequences holds one for each animal. A missing value ends a run of successive events, and
-        stays in place under a shuffle. A Python tuple counts as one event. The limits are 200
-        million events and 65,536 states.
+        stays in place under a shuffle. A Python tuple counts as one event. See the
+        [limits](limits.md) on size.
     groups : array-like, label or list of labels, optional
         The animal of each event: the unit of variability, of the bootstrap and of the
         log-likelihood. Rows of different animals may be interleaved. A list of labels, such as
@@ -275,7 +274,7 @@ def _categorize(column: Column) -> tuple[Ints, list[Any], None]:
         )
     elif all(isinstance(state, float) and state.is_integer() for state in states):
         states = list(map(int, np.array(states)))  # a missing value turns integers to floats
-    check_limit("states", len(states), MAX_STATES, "Pass bins=, or merge rare categories.")
+    Limit.STATES.check(len(states), "Pass bins=, or merge rare categories.")
     return codes, states, None
 
 
@@ -297,13 +296,13 @@ def _bin(column: Column, bins: ArrayLike) -> tuple[Ints, list[Any], Floats]:
     values = numbers_or_seconds(column)
     missing = np.isnan(values)
     if isinstance(bins, Real | str):
-        edges = _quantile_edges(values[~missing], check_count("bins", bins, 2))
+        edges = _quantile_edges(values[~missing], check_count("bins", bins, 2, Limit.STATES))
     else:
         edges = real_array("bins", bins)
         if edges.ndim != 1 or not np.isfinite(edges).any() or not (np.diff(edges) > 0).all():
             raise ModelError(f"bins must be a number of bins, or increasing edges, not {bins!r}.")
         edges = edges[np.isfinite(edges)]
-    check_limit("bins", len(edges) + 1, MAX_STATES, "Use fewer.")
+    Limit.STATES.check(len(edges) + 1, "Use fewer.")
     codes, states = np.searchsorted(edges, values), _intervals(edges)
     codes[missing] = -1
     counts = np.bincount(codes[~missing], minlength=len(states))
@@ -318,7 +317,6 @@ def _bin(column: Column, bins: ArrayLike) -> tuple[Ints, list[Any], Floats]:
 
 def _quantile_edges(values: Floats, bins: int) -> Floats:
     """Return upper edges that are themselves values, so that only ranks matter."""
-    check_limit("bins", bins, MAX_STATES, "Use fewer.")
     ordered = np.sort(values)
     below_top = int(np.searchsorted(ordered, ordered[-1])) - 1
     if below_top < 0:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import label_index
-from pm_gaussdep._shared.options import check_choice, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.labels import check_choice, label_index
+from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.sequences.entropies import QUANTITIES, ratio
 from pm_gaussdep.sequences.events import EventsLike, Reading, as_sequences
@@ -190,8 +190,7 @@ def sequence_information(
         Without ``times``, or if the clock restarts, each track has its own windows. A timedelta
         counts in seconds.
     draws : int
-        The number of resamples, for the null and for the bootstrap over groups. The limit is 10
-        million.
+        The number of resamples, for the null and for the bootstrap over groups.
     ci_prob : float, optional
         The probability of the intervals; ArviZ's default if not given.
     units : {"bits", "nats"}

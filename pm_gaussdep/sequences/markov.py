@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import special
 
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
-from pm_gaussdep._shared.options import check_count, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, Ints, RandomSeed
 from pm_gaussdep.sequences.entropies import Counts, cross_tabulate, rank_pairs, ratio
 from pm_gaussdep.sequences.events import EventsLike, Reading, as_sequences
@@ -79,7 +80,8 @@ def sequence_markov_check(
     """
     scale, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
     resampler = Resampler(draws, random_seed, n_jobs, progressbar)
-    max_length, events = check_count("max_length", max_length, 3), as_sequences(values, reading)
+    max_length = check_count("max_length", max_length, 3, Limit.LAGS)
+    events = as_sequences(values, reading)
     longest = read_tuples(events, max_length)  # first, so that too great a length fails at once
     longest.warn_if_sparse()
     lengths, rows = [*(read_tuples(events, n) for n in range(2, max_length)), longest], {}

@@ -17,14 +17,11 @@ from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.groups import read_tracks
 from pm_gaussdep._shared.lags import warn_of_gaps
-from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import ColumnLike, Flags, Floats, GroupsLike, Ints
 
 type Duration = float | datetime.timedelta | np.timedelta64
-
-MAX_EVENTS = 200_000_000
-MAX_TUPLE_ENTRIES = 1_000_000_000
 
 
 @dataclass(frozen=True)
@@ -93,7 +90,7 @@ class Timeline:
         Windows of time are counted from time 0, and windows of events from each track's start.
         """
         if self.times is None:
-            events = check_count("window, which counts events when there are no times,", window, 2)
+            events = check_count("window (in events, as there are no times)", window, 2, Limit.ROWS)
             return positions_in_runs(self.same_track) // events, f"windows of {events} events"
         if (width := _read_duration("window", window)) == 0:
             raise ModelError("window must be longer than 0.")
@@ -128,7 +125,7 @@ class Timeline:
         if not overlap:
             is_last &= (position // lag + 1) % length == 0
         entries = int(is_last.sum()) * length
-        check_limit("events in all tuples", entries, MAX_TUPLE_ENTRIES, "Use a shorter length.")
+        Limit.TUPLE_EVENTS.check(entries, "Use a shorter length.")
         return np.flatnonzero(is_last[reach:])
 
 
@@ -146,7 +143,7 @@ def read_timeline(
     """Arrange the rows of ``table`` by its columns, or by vectors that have its rows."""
     if len(table) == 0:
         raise DataError("The sequence is empty: there are no events to count.")
-    check_limit("events", len(table), MAX_EVENTS, "Analyse the animals in batches.")
+    Limit.EVENTS.check(len(table), "Analyse the animals in batches.")
     rows, group, track, labels = arranged = read_tracks(table, groups, tracks)
     if times is None:
         remedy = (

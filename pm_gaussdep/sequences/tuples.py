@@ -11,9 +11,9 @@ import xarray as xr
 
 from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
-from pm_gaussdep._shared.lags import MAX_TABLE_CELLS, lagged_columns
-from pm_gaussdep._shared.options import check_choice, check_count, check_limit
+from pm_gaussdep._shared.labels import as_labels, check_choice, join_labels, label_index, repeated
+from pm_gaussdep._shared.lags import lagged_columns
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import ColumnLike, Flags, GroupsLike, Ints, TableLike
 from pm_gaussdep.sequences.entropies import Counts, ranks
@@ -108,6 +108,10 @@ class Tuples:
             yield group, Tuples(part, self.states, codes, present, in_range, starts, lag, counts)
 
 
+def _read_shape(length: int, lag: int) -> tuple[int, int]:
+    return check_count("length", length, 2, Limit.LAGS), check_count("lag", lag, 1, Limit.ROWS)
+
+
 def read_tuples(
     events: Sequences,
     length: int,
@@ -117,7 +121,7 @@ def read_tuples(
     margins: str | None = None,
 ) -> Tuples:
     """Find and count the tuples. Margins are pooled by default, unless the gaps are restricted."""
-    length, lag = check_count("length", length, 2), check_count("lag", lag)
+    length, lag = _read_shape(length, lag)
     if margins is None:
         margins = "pooled" if in_range is None else "separate"
     pooled = check_choice("margins", margins, ("pooled", "separate")) == "pooled"
@@ -167,8 +171,7 @@ def sequence_transitions(
     Returns
     -------
     DataFrame
-        A row for each past that occurs, oldest event first, and a column for each next state. The
-        limit is 100 million cells.
+        A row for each past that occurs, oldest event first, and a column for each next state.
 
     Examples
     --------
@@ -176,7 +179,7 @@ def sequence_transitions(
     >>> gd.sequence_transitions(list("LLLLRLR")).loc["L"].to_dict()
     {'L': 0.6, 'R': 0.4}
     """
-    length, lag = check_count("length", length, 2), check_count("lag", lag)
+    length, lag = _read_shape(length, lag)
     events = as_sequences(values, reading)
     if by_group and not events.groups:
         raise DataError("by_group=True needs groups=.")
@@ -186,7 +189,7 @@ def sequence_transitions(
     pasts = Counts.of(codes, starts, states, length - 1, pooled=True, lag=lag)
     owner = timeline.group[starts].astype(np.int64) if by_group else 0
     keys, row = np.unique(owner * pasts.cells.size + pasts.cell_of, return_inverse=True)
-    check_limit("cells in the table", len(keys) * states, MAX_TABLE_CELLS, "Use fewer states.")
+    Limit.ARRAY.check(len(keys) * states, "Use fewer states.", "pasts × states")
     cell = row * states + codes[starts + (length - 1) * lag]
     counts = np.bincount(cell, minlength=len(keys) * states).reshape(-1, states)
 
@@ -243,8 +246,7 @@ def sequence_tuples(
     DataFrame
         For each feature, columns such as ``x[t-2]``, ``x[t-1]`` and ``x[t]``, named as by
         :func:`lag_table`. An unnamed sequence is called ``value``. Rows keep the index and the
-        order of the latest event. No tuple crosses a track or a missing value in any feature. The
-        limit is 100 million cells.
+        order of the latest event. No tuple crosses a track or a missing value in any feature.
 
     Examples
     --------
@@ -256,7 +258,7 @@ def sequence_tuples(
     3       -40.0       3.0
     4        12.0       7.0
     """
-    length, lag = check_count("length", length, 2), check_count("lag", lag)
+    length, lag = _read_shape(length, lag)
     table, features, labels, groups = _read_features(values, data, groups, tracks, times)
     if twice := repeated(map(str, labels)):
         raise DataError(f"The columns {join_labels(twice)} are given twice. Keep one of each.")

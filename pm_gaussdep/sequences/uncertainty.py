@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 
-from pm_gaussdep._shared.options import check_count, check_limit
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.sequences.entropies import BATCH_CELLS, QUANTITIES, Cells, Counts, Entropies, ratio
@@ -26,7 +26,6 @@ type Statistic = Callable[[Floats], Floats]
 #: The random state of each shuffle, of shape ``(draw, 3)``.
 type Seeds = NDArray[np.uint64]
 
-MAX_DRAWS = 10_000_000
 #: The extrapolation deals the data into each of these numbers of parts.
 _PARTS = (1, 2, 3, 4)
 #: The most random splits; the error that they leave is measured and allowed for.
@@ -48,8 +47,7 @@ class Resampler:
     """
 
     def __init__(self, draws: int, seed: RandomSeed, n_jobs: int | None, progressbar: bool) -> None:
-        self.draws = check_count("draws", draws, 2)
-        check_limit("draws", self.draws, MAX_DRAWS, "Use fewer.")
+        self.draws = check_count("draws", draws, 2, Limit.RESAMPLES)
         self.rng, self.n_jobs, self.progressbar = np.random.default_rng(seed), n_jobs, progressbar
 
     def seeds(self, draws: int | None, step: int) -> list[Seeds]:

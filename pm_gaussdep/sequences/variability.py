@@ -16,7 +16,8 @@ from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import find_labels, join_labels, label_index, repeated, suggest
-from pm_gaussdep._shared.options import check_limit, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.sequences import uncertainty
 from pm_gaussdep.sequences.entropies import BATCH_CELLS, Entropies, entropy, ratio
@@ -27,7 +28,6 @@ from pm_gaussdep.sequences.tuples import read_tuples
 
 type Durations = Mapping[Any, Duration] | pd.Series
 
-MAX_PAIR_CELLS = 50_000_000
 #: Each resample of the animals is scored on this many shuffles of each kind.
 _KEPT_SHUFFLES = 20
 
@@ -254,8 +254,8 @@ def sequence_variability(
 ) -> SequenceVariability:
     """Predict the information in pairs of events from differences between animals alone.
 
-    These are Lahiri's equations 15 to 25, for any number of states. Animals × states² may be at
-    most 50 million.
+    These are Lahiri's equations 15 to 25, for any number of states. There is a
+    [limit](limits.md) on animals × states².
 
     Parameters
     ----------
@@ -335,7 +335,7 @@ def sequence_variability(
 def _count_states(events: Sequences, durations: Durations | None) -> tuple[Floats, Floats]:
     """Return counts of shape ``(animal, state)``, and the animals' weights, which add up to 1."""
     animals, states = max(len(events.groups), 1), len(events.states)
-    check_limit("groups times states squared", animals * states**2, MAX_PAIR_CELLS, "Use bins=.")
+    Limit.ARRAY.check(animals * states**2, "Use bins=.", "groups × states²")
     tuples = read_tuples(events, 2)
     group = tuples.timeline.group.astype(np.int64)
     cells = (group * states + tuples.codes)[tuples.present]

@@ -11,10 +11,10 @@ from scipy.sparse import csc_array, csr_array
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import label_index
-from pm_gaussdep._shared.options import check_choice, check_count, nats_per, resolve_ci_prob
+from pm_gaussdep._shared.labels import check_choice, label_index
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
-from pm_gaussdep._shared.results import rank_draws, summarize_draws
+from pm_gaussdep._shared.results import nats_per, rank_draws, resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.network.checks.findings import findings_table
 from pm_gaussdep.network.graph import as_digraph
@@ -197,7 +197,7 @@ class StructurePosterior(Displayed):
     def graphs(self, count: int | None = None) -> list[nx.DiGraph]:
         """Return the sampled graphs, or ``count`` evenly spaced ones, with their drawn weights."""
         total = self._stored.weights.shape[0]
-        count = total if count is None else min(check_count("count", count), total)
+        count = total if count is None else min(check_count("count", count, limit=None), total)
         return [self._digraph(k * total // count) for k in range(count)]
 
     def perturbations(self, *, ci_prob: float | None = None) -> pd.DataFrame:
@@ -249,7 +249,7 @@ class StructurePosterior(Displayed):
             ``ci_upper`` describe the node's expected level, over graphs and parameters and, with
             groups, over the intercepts of a new group. ``pi_lower`` and ``pi_upper`` bound a single
             new measurement. Intervals assume the fitted equations, and can be too narrow if the
-            system is not linear. For rows, draws × conditions × nodes may be 100 million.
+            system is not linear.
         """
         ci_prob, index = resolve_ci_prob(ci_prob), label_index(self.nodes, "node")
         names, design = protocol.read_conditions(do, shifts)
@@ -284,7 +284,6 @@ class StructurePosterior(Displayed):
             ``{name: design}``, where a design is a list of ``({node: value}, replicates)``.
             Inputs are set like nodes, and an entry may end with shifts, as in
             ``({}, 20, {node: amount})``. With groups, each entry of a design is a new group.
-            For rows, a candidate may have 100,000 replicates.
         simulations : int, default 200
             How many posterior draws take a turn at being the truth. Every candidate is simulated
             on the same ones. Raise it to separate close candidates.
@@ -302,6 +301,7 @@ class StructurePosterior(Displayed):
         """
         named = protocol.read_candidates(self._stored.graph, self.inputs, candidates)
         simulations = check_count("simulations", simulations, minimum=2)
+        Limit.ARRAY.check(simulations * len(named), "Use fewer.", "simulations × candidates")
         unit, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
         run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar, description="Ranking")
         [seed] = spawn_seeds(random_seed, 1)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
-from pm_gaussdep._shared.options import check_count
+from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.types import Flags, Floats, Ints, LabelsLike
 from pm_gaussdep.network.graph import Graph, GraphLike, read_edges, read_graph
 from pm_gaussdep.network.network import Network
@@ -70,7 +70,7 @@ def read_prior(
             "sparsity is the log of the factor by which each edge lowers a graph's prior, and must "
             f"be a finite number (0 makes all graphs equally likely), not {sparsity!r}."
         )
-    limit = size - 1 if max_parents is None else check_count("max_parents", max_parents, minimum=0)
+    limit = size - 1 if max_parents is None else check_count("max_parents", max_parents, 0, None)
     needed, barred = read_adjacency(graph, required, "required"), read_adjacency(graph, forbidden)
     backward = _against_tiers(graph, tiers)
 

@@ -14,7 +14,6 @@ import pandas as pd
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, RandomSeed
 from pm_gaussdep.network import conditions
@@ -34,8 +33,6 @@ type Pairs = list[tuple[int, int]]
 #: `run_tasks`, with the user's workers and progress bar.
 type Runner = Callable[[Callable[..., Floats], list[tuple[Any, ...]]], list[Floats]]
 
-#: The most that draws × conditions × columns may be in one prediction.
-MAX_PREDICTED = 100_000_000
 #: A direction is decided once it has this share of the pair's probability.
 DECIDED = 0.9
 _WORST_R_HAT, _WORST_EDGE_ERROR = 1.05, 0.1
@@ -178,11 +175,6 @@ class GraphModel(Protocol):
 
     def perturbations(self, ci_prob: float | None) -> pd.DataFrame:
         """Return the table of `StructurePosterior.perturbations`, or refuse."""
-
-
-def check_prediction_size(values: int) -> None:
-    """Refuse a prediction of too many values."""
-    check_limit("predicted values", values, MAX_PREDICTED, "Ask for fewer conditions at a time.")
 
 
 def pool_chains(halves: Floats, paths: Floats, traces: Sequence[Floats]) -> Marginals:

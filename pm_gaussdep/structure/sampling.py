@@ -11,8 +11,8 @@ import pandas as pd
 from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.containers import read_observations, read_table
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
-from pm_gaussdep._shared.options import check_choice, check_count
+from pm_gaussdep._shared.labels import as_labels, check_choice, join_labels, repeated
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.network.do import DoLike, names_columns
@@ -143,7 +143,7 @@ def sample_structure(
         draws=check_count("draws", draws),
         tune=check_count("tune", tune, minimum=0),
         thin=check_count("thin", thin),
-        chains=check_count("chains", chains),
+        chains=check_count("chains", chains, 1, Limit.WORKERS),
         off_target=bool(check_choice("off_target", off_target, (False, True))),
         random_seed=random_seed,
         n_jobs=n_jobs,

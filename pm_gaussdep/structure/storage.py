@@ -18,8 +18,7 @@ from scipy import sparse
 
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import join_labels, storable_labels
-from pm_gaussdep._shared.options import resolve_ci_prob
-from pm_gaussdep._shared.results import make_datatree, summarize_draws
+from pm_gaussdep._shared.results import make_datatree, resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Array, Floats, Ints
 from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.structure.prior import Prior

@@ -42,6 +42,18 @@ def test_a_cached_kernel_notices_a_change_in_another_file(tmp_path):
     assert [line.split() for line in printed] == [[b"2", b"0"], [b"2", b"1"], [b"21", b"0"]]
 
 
+def test_a_kernel_compiles_where_no_cache_can_be_written(tmp_path):
+    (tmp_path / "toy").mkdir()
+    (tmp_path / "toy" / "kernel.py").write_text(KERNEL)
+    (tmp_path / "toy" / "settings.py").write_text("STEP = 1")
+    (blocked := tmp_path / "toy" / "__pycache__").touch()  # even root cannot write below a file
+    path = os.pathsep.join([str(tmp_path), str(Path(gd.__file__).parent.parent)])
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    command = [sys.executable, "-c", "from toy.kernel import advance; print(advance(1))"]
+    printed = subprocess.check_output(command, env=os.environ | homes | {"PYTHONPATH": path})
+    assert printed.strip() == b"2"
+
+
 @compiled()
 def scale_rows(arrays):
     rows, factors = arrays

@@ -224,9 +224,9 @@ def test_levels_that_nearly_match_give_a_warning(mixed):
 
 
 def test_limits():
-    with pytest.raises(gd.LimitError, match="each pair: 780"):
+    with pytest.raises(gd.LimitError, match=r"each pair\): 780"):
         gd.Statistics(np.zeros((5, 40)), "pairs")
-    with pytest.raises(gd.LimitError, match="levels in column 'id'"):
+    with pytest.raises(gd.LimitError, match=r"levels \(in column 'id'"):
         gd.Statistics({"id": [f"bird {i}" for i in range(300)], "x": range(300)}, "pairs")
 
 

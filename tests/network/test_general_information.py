@@ -143,8 +143,9 @@ def test_no_equilibrium_and_the_limit():
     assert np.isnan(errors).all("parameter").values.tolist() == [True, False]
     with pytest.raises(gd.ModelError, match="no equilibrium"):
         gd.SEM(LOOP.net, 1, 2, 1).fisher_information(design)
+    wide = gd.Network([(k, k + step) for k in range(800) for step in (1, 2)])
     with pytest.raises(gd.LimitError, match="3,000"):
-        gd.SEM(gd.Network([], nodes=range(1501)), 0, 0, 1, 0.1).standard_errors([({}, 9)])
+        gd.SEM(wide, 0, 0, 1, 0.1).standard_errors([({}, 9)])
 
 
 @pytest.mark.parametrize("dose", [1e-9, 1.0, 1e9])

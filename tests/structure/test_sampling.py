@@ -169,7 +169,7 @@ def test_bad_data_are_refused(data, options, message):
 @pytest.mark.parametrize(
     ("nodes", "options", "message"),
     [
-        (201, {}, "nodes: 201, where the limit is 200"),
+        (201, {}, "inputs: 201, where the limit is 200"),
         (19, {"method": "exact"}, "exact inference: 19.*method='mcmc'"),
         (100, {"draws": 20_000}, "fewer draws"),
     ],

@@ -75,7 +75,7 @@ class MinInfo(Distribution):
     ``pm.find_MAP``, ``pm.fit``, ``pm.sample_smc`` and ``pm.logp``. It is accurate within several
     standard errors of the data's own estimate, and on the way from there to 0. Straying outside
     that region during warm-up is harmless, but ``pm.logp`` at a constant θ outside it warns. So
-    does any of these algorithms past 20 terms, or past 100,000 for rows × variables.
+    does any of these algorithms past the [limits](limits.md) on a tabulation.
 
     The marginal likelihood from ``pm.sample_smc`` includes -d log n!, so give the statistics of
     every model that you compare the same ``columns``.

@@ -16,15 +16,14 @@ from pymc.vartypes import discrete_types
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.model.tensors import root_model
-from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.types import RandomSeed, Tensor
 from pm_gaussdep.mininfo.model.exchange import TIMES, Auxiliary, ExchangeChain
 from pm_gaussdep.mininfo.model.ops import LIVING
 from pm_gaussdep.mininfo.model.reliability import remember
 from pm_gaussdep.mininfo.model.surrogate import Target, observed_tables, theta_inputs
 
-MAX_PARAMETERS = 2000
 _NO_THETA = (
     "gd.ExchangeStep samples variables on which the theta of an observed gd.MinInfo depends, and "
     "the model has none. Add gd.MinInfo(..., observed=data) to the model first."
@@ -85,7 +84,7 @@ class ExchangeStep(BlockedStep):
     If the posterior has several modes, chains start in different ones and jump between them. The
     step reports no divergences, so read R-hat and the effective sample size.
 
-    The limits are 2,000 parameters, and 2,000 sweeps for a tuned inner run.
+    A tuned inner run stops growing at 2,000 sweeps. See also the [limits](limits.md) on size.
 
     Examples
     --------
@@ -149,7 +148,7 @@ class ExchangeStep(BlockedStep):
         point = model.initial_point() if initial_point is None else initial_point
         size = sum(np.size(point[var.name]) for var in self.vars)
         remedy = "Use gd.PseudoMinInfo, or fewer parameters."
-        check_limit("parameters for the exchange step", size, MAX_PARAMETERS, remedy)
+        Limit.EXCHANGE_PARAMETERS.check(size, remedy)
         self._target = Target(model, self.vars, point, compile_kwargs or {})
         self._levels = {
             var.name: _count_levels(model.values_to_rvs[var])

@@ -5,7 +5,7 @@ import pandas as pd
 
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, Ints, TableLike
 from pm_gaussdep.network.checks.findings import REMEDIES, Wording, findings_table
 from pm_gaussdep.network.checks.residuals import (
@@ -27,8 +27,6 @@ from pm_gaussdep.network.sem import SEM, batch_of, noise_of, rows_of
 
 #: A finding is reported below this p-value, which is adjusted for every test of the call.
 LEVEL = 0.02
-#: The most rows × nodes², which the time follows, and the most numbers held for patterns of cells.
-MAX_WORK, MAX_PATTERN_CELLS = 100_000_000_000, 50_000_000
 #: The draws of a batch that compete with its mean to stand for it.
 _DRAWS = 10
 
@@ -98,8 +96,7 @@ def check_network(
     | influential row | One row moves its estimates | The move, in standard errors |
     | parameters | The graph fits, but not with these numbers | Sd of the residuals, over sigma |
 
-    The limits are 100 billion for rows × nodes², and 50 million for patterns of set and missing
-    cells × nodes².
+    The time follows rows × nodes², which is among the [limits](limits.md) on size.
 
     Examples
     --------
@@ -122,14 +119,15 @@ def check_network(
     experiment = read_for_graph(graph, read_observations(data), do, groups)
     values, mask = experiment.values, experiment.mask
     remedy = "Check a sample of the rows, or a part of the network."
-    check_limit("rows × nodes²", len(values) * size**2, MAX_WORK, remedy)
+    Limit.CHECK_WORK.check(len(values) * size**2, remedy)
+    graph.check_size(gappy := bool(np.isnan(values).any()))
     codes, labels = experiment.groups
     free_groups = groups is not None and sem is fit_or_sem
     parents = np.zeros((len(graph.variables), size), dtype=bool)
     parents[graph.parents, graph.children] = True
     chosen = mask & ((np.arange(values.shape[1]) < size) | (values != 0))
     shifts = np.zeros((len(values), size))
-    if graph.hidden or graph.has_loops or noise_of(sem) is not None or np.isnan(values).any():
+    if graph.hidden or graph.has_loops or noise_of(sem) is not None or gappy:
         responses, levels, coupling, _ = _score(sem, values, mask, codes if free_groups else None)
     else:
         responses, levels, coupling = _residuals(sem, values, mask), values, None
@@ -203,7 +201,7 @@ def _score(sem: SEM, values: Floats, mask: Flags, groups: Ints | None) -> Innova
     kinds = max(pattern.max(), 0 if groups is None else groups.max()) + 1
     what = "patterns of set and missing cells (or groups) × nodes²"
     remedy = "Check a sample of the rows, or the complete ones."
-    check_limit(what, int(kinds) * len(graph.nodes) ** 2, MAX_PATTERN_CELLS, remedy)
+    Limit.ARRAY.check(int(kinds) * len(graph.nodes) ** 2, remedy, what)
     models = [[part.mean(axis=0) for part in draws]]
     if (count := len(draws[0])) > 1:
         picks = np.unique(np.linspace(0, count - 1, _DRAWS).astype(int))

@@ -20,7 +20,6 @@ from pm_gaussdep._shared.model.tensors import constant_value, coordinate, curren
 from pm_gaussdep._shared.types import Array, GroupsLike, TableLike, Tensor, ValuesLike
 from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.likelihood import check_dense_size
 from pm_gaussdep.network.model.axes import node_order
 from pm_gaussdep.network.model.density import log_density
 from pm_gaussdep.network.model.drawing import draw_rows, normals_needed, rows_from
@@ -31,7 +30,6 @@ from pm_gaussdep.network.moments import check_equilibrium
 from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.parameters import read_vector
 from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
-from pm_gaussdep.network.vetting import is_recursive
 
 
 class GaussianNetworkRV(pm.SymbolicRandomVariable):
@@ -171,9 +169,9 @@ class GaussianNetwork(pm.Continuous):
     `SEM.from_posterior`. If it has a prior or is ``pm.Data``, keep it in the ``var_names`` of
     ``pm.sample``.
 
-    With loops, hidden causes, measurement noise or missing cells, the limit is 1,000 nodes, and
-    there are no second derivatives, so ``pm.find_hessian`` fails. Under JAX that likelihood calls
-    back to the CPU, as do all predictive draws and design scores.
+    With loops, hidden causes, measurement noise or missing cells, the [limit](limits.md) on nodes
+    is lower, and there are no second derivatives, so ``pm.find_hessian`` fails. Under JAX that
+    likelihood calls back to the CPU, as do all predictive draws and design scores.
 
     Examples
     --------
@@ -226,8 +224,8 @@ class GaussianNetwork(pm.Continuous):
                 if rows := leader.type.shape[0]:
                     kwargs["dims"] = _default_dims(model, name, graph, rows)
                 kwargs["shape"] = (rows or leader.shape[0], len(graph.nodes))
-            if (cells := constant_value(observed)) is not None and np.isnan(cells).any():
-                check_dense_size(len(graph.nodes))
+            if (cells := constant_value(observed)) is not None:
+                graph.check_size(bool(np.isnan(cells).any()))
             observed = as_observed(observed if nodes is None else observed[:, nodes])
         noise = _record_noise(model, graph, noise_of(sem))
         variable = super().__new__(
@@ -277,8 +275,6 @@ def _check_sem(sem: object) -> SEM:
         raise ModelError(
             f"Expected a gd.SEM(net, intercepts, weights, sigma), not {type(sem).__name__}."
         )
-    if not is_recursive(graph_of(sem.net), noise_of(sem) is not None):
-        check_dense_size(len(sem.nodes))
     return sem
 
 

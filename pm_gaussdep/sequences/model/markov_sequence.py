@@ -32,13 +32,13 @@ from pm_gaussdep._shared.column import as_series
 from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import find_labels, join_labels, storable_labels
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.model.tensors import coordinate, current_shape
-from pm_gaussdep._shared.options import check_count, check_limit
 from pm_gaussdep._shared.types import Array, Flags, Ints, Tensor, ValuesLike
 from pm_gaussdep.sequences.entropies import cross_tabulate
 from pm_gaussdep.sequences.events import EventsLike, Sequences, as_sequences
 from pm_gaussdep.sequences.model.transition import ROW_SUM_TOLERANCE, Chains, Transition
-from pm_gaussdep.sequences.timeline import MAX_EVENTS, Timeline, positions_in_runs
+from pm_gaussdep.sequences.timeline import Timeline, positions_in_runs
 
 #: An event has no value, or is conditioned on, or counts in the log-density.
 MISSING, GIVEN, SCORED = range(3)
@@ -182,7 +182,7 @@ class MarkovSequence(pm.Discrete):
     states with ``Sequences.decode`` before you analyse them.
 
     The density, its gradient and the draws run under Numba and JAX. Where a stationary distribution
-    is needed, the limit is 1,024 pasts.
+    is needed, there is a [limit](limits.md) on the number of pasts.
 
     Examples
     --------
@@ -328,8 +328,8 @@ def _blank_timeline(n_events: int | None, reading: Any) -> Timeline:
         n_events = len(as_series(vector, f"{what}, when there is no data="))
     elif n_events is None:
         raise ModelError("Give the events as observed=, or their number as n_events= or groups=.")
-    check_limit("events", check_count("n_events", n_events), MAX_EVENTS, "Use fewer.")
-    return Sequences(np.zeros(int(n_events), dtype=np.int8), **reading)._timeline
+    n_events = check_count("n_events", n_events, 1, Limit.EVENTS)
+    return Sequences(np.zeros(n_events, dtype=np.int8), **reading)._timeline
 
 
 def _pop_reading(kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -345,7 +345,7 @@ def _prepare(
 
     ``present`` and the last axis of the codes ``given`` follow the rows of the data.
     """
-    skip, order = check_count("condition_on", skip, 0), table.order
+    skip, order = check_count("condition_on", skip, 0, Limit.ROWS), table.order
     if len(table.shape) > 3:
         raise ModelError(
             f"transition has shape {table.shape}, not (pasts, states) or (groups, pasts, states). "

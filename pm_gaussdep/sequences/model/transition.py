@@ -28,15 +28,14 @@ from pm_gaussdep._shared.labels import (
     repeated,
     suggest,
 )
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.model.tensors import Labelled, constant_value, coordinate
-from pm_gaussdep._shared.options import check_count, check_limit, nats_per
+from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Array, Ints, Tensor, ValuesLike
 from pm_gaussdep.sequences.entropies import Entropies, entropy, ratio
 from pm_gaussdep.sequences.events import Sequences
 
 PARTS = ("pooled", "memory", "variability")
-MAX_POOLED_CELLS = 10_000_000
-MAX_STATIONARY_PASTS = 1024
 #: Wide enough for rows that were computed in float32.
 ROW_SUM_TOLERANCE = 1e-5
 
@@ -60,7 +59,7 @@ class Chains:
     def balance(self) -> Array:
         """Return the matrices A for which Aπ = 1 at the stationary π; singular if π is not one."""
         remedy = "Use a lower order; a likelihood with condition_on=order has no such limit."
-        check_limit("pasts for a stationary distribution", self.pasts, MAX_STATIONARY_PASTS, remedy)
+        Limit.PASTS.check(self.pasts, remedy)
         moves, past = self.tables, np.arange(self.pasts)
         if self.order > 1:
             follows = past // self.states == past[:, None] % (self.pasts // self.states)
@@ -334,7 +333,7 @@ def SequenceInformation(
         Given a table for each animal, return three numbers along ``<name>_part``. ``pooled`` is the
         information in the tuples of all animals together; ``memory`` is the mean information within
         an animal; and ``variability`` is the difference, which is negative if the animals' memories
-        cancel. Animals × states^length may be at most 10 million.
+        cancel. There is a [limit](limits.md) on animals × states^length.
     weights : array-like or Sequences, optional
         With ``split``, each animal's share of the tuples; equal by default. Labels are matched to
         those of ``transition``. If it has none, a dict or Series is taken in sorted order.
@@ -365,7 +364,8 @@ def SequenceInformation(
     >>> abs(parts.eval(mode="FAST_COMPILE")).round(3).tolist()
     [0.096, 0.0, 0.096]
     """
-    model, scale, length = pm.modelcontext(None), nats_per(units), check_count("length", length, 2)
+    model, scale = pm.modelcontext(None), nats_per(units)
+    length = check_count("length", length, 2, Limit.LAGS)
     names = [dims] if isinstance(dims, str) else list(dims or ())
     table = Transition(transition)
     table.check_stationary()
@@ -385,7 +385,7 @@ def SequenceInformation(
             f"split=True needs a table for each animal, (groups, pasts, states), not {table.shape}."
         )
     cells = table.shape[0] * chains.states ** min(length, 64)
-    check_limit("groups times tuples", cells, MAX_POOLED_CELLS, "Use a shorter length.")
+    Limit.CELLS.check(cells, "Use a shorter length.", "groups × tuples")
     shares = _read_weights(weights, table, length)
     shares = shares / shares.sum()
     pooled = chains.pooled_entropies(shares, length)

@@ -16,7 +16,7 @@ from scipy.special import stdtr
 
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels, label_index
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.parallel import progress, spawn_seeds
 from pm_gaussdep._shared.types import Array, Flags, Floats, RandomSeed
 from pm_gaussdep.network.checks.findings import Finding
@@ -33,11 +33,6 @@ from pm_gaussdep.structure.responses.equations import (
 from pm_gaussdep.structure.responses.gibbs import MAX_SOURCES, Run, run_chain, split_draws
 from pm_gaussdep.structure.responses.screen import Description, Screen, read_screen
 from pm_gaussdep.structure.storage import DRAW, PAIR, SQUARE, Fit, Marginals, Stored, Variables
-
-MAX_NODES = 1_000
-MAX_INPUTS = 1_000
-#: The most that chains × draws × nodes may be: a result of about 1 GB.
-MAX_KEPT = 25_000_000
 
 #: Each task inverts the simulated graphs again, so tasks are large.
 _CANDIDATES_PER_TASK = 50
@@ -116,11 +111,11 @@ class ResponseModel:
         if nodes < 2:
             raise DataError("using='responses' needs at least two nodes beside the inputs.")
         remedy = "Choose the targeted genes, and those of most interest, with nodes=."
-        check_limit("nodes", nodes, MAX_NODES, remedy)
-        check_limit("inputs", inputs, MAX_INPUTS, "Give guides with known targets as shifts.")
+        Limit.SCREEN_NODES.check(nodes, remedy)
+        Limit.SCREEN_NODES.check(inputs, "Give guides with known targets as shifts.")
         kept = options.chains * options.draws * nodes
         remedy = "Keep fewer draws, and raise thin to run the chains as long."
-        check_limit("values (chains × draws × nodes)", kept, MAX_KEPT, remedy)
+        Limit.SCREEN_DRAWS.check(kept, remedy, "chains × draws × nodes")
         return "mcmc"
 
     @staticmethod
@@ -294,7 +289,7 @@ class ResponseModel:
     def predict(self, mask: Flags, values: Floats, shifts: Floats, seed: RandomSeed) -> Floats:
         """Draw expected levels, a new experiment's, and single measurements."""
         draws = len(forecast.thinned(len(self._baseline), len(self._units)))
-        protocol.check_prediction_size(draws * mask.size)
+        Limit.ARRAY.check(draws * mask.size, "Ask for fewer conditions.", "predicted values")
         levels, pushes = (values - self._centre) / self._units, shifts / self._units
         results = self._forecaster.predict(mask, levels, pushes, np.random.default_rng(seed))
         results *= self._units

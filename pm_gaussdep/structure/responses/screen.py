@@ -24,15 +24,10 @@ from pm_gaussdep._shared.influence import (
     warn_of_influence,
 )
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.options import check_limit
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.do import Marks
 from pm_gaussdep.network.experiment import Experiment
-
-#: The most conditions, and the most groups.
-MAX_CONDITIONS = MAX_GROUPS = 4_000
-#: Inputs are not centred, so a mean of more standard deviations than this would hide their effects.
-MAX_INPUT_OFFSET = 10_000
 
 #: What a condition does to a node.
 SET, SHIFTED = 1, 2
@@ -174,7 +169,7 @@ class _Survey(NamedTuple):
 def read_screen(experiment: Experiment) -> tuple[Screen, Description]:
     """Reduce an experiment to its sufficient statistics, in three passes over the rows."""
     size, total, (batch, batches) = len(experiment.nodes), len(experiment.table), experiment.groups
-    check_limit("groups", len(batches), MAX_GROUPS, "Merge batches that were run together.")
+    Limit.SCREEN_CONDITIONS.check(len(batches), "Merge batches that were run together.")
     do, own = experiment.do, experiment.do.columns < size  # an input that do names is only a dose
     sets = do._replace(rows=do.rows[own], columns=do.columns[own], levels=do.levels[own])
     untreated = np.ones(total, dtype=bool)
@@ -231,11 +226,11 @@ def _survey(experiment: Experiment, sets: Marks, untreated: Flags) -> _Survey:
 def _check_design(experiment: Experiment, untreated: Flags, doses: Floats) -> None:
     """Refuse a screen in which no response can be measured."""
     experiment.check_inputs_vary(doses)
-    offset = np.abs(doses.mean(axis=0)) > MAX_INPUT_OFFSET * doses.std(axis=0)
+    offset = np.abs(doses.mean(axis=0)) > Limit.INPUT_OFFSET.size * doses.std(axis=0)
     if far := join_labels(compress(experiment.inputs, offset)):
         raise DataError(
-            f"The inputs {far} lie over {MAX_INPUT_OFFSET:,} standard deviations from 0, as time "
-            "stamps do, so rounding would hide their effects. Subtract a typical value."
+            f"The inputs {far} lie over {Limit.INPUT_OFFSET.size:,} {Limit.INPUT_OFFSET.what}, "
+            "as time stamps do, so rounding would hide their effects. Subtract a typical value."
         )
     if untreated.all() and not experiment.inputs:
         raise DataError(
@@ -273,7 +268,7 @@ def _find_conditions(
     }
     distinct = {key: code for code, key in enumerate(sorted(set(keys.values())))}
     remedy = "Give reagents that share a target one number in shifts, or model part of the screen."
-    check_limit("conditions", len(distinct), MAX_CONDITIONS, remedy)
+    Limit.SCREEN_CONDITIONS.check(len(distinct), remedy)
     codes = np.full(len(experiment.table), -1)
     codes[list(keys)] = [distinct[key] for key in keys.values()]
     targets = np.zeros((len(distinct), len(experiment.nodes)), np.int8)
@@ -334,7 +329,7 @@ def _find_treatments(
     for used in (few, []):
         table = np.column_stack([codes, doses[:, used]])
         keys, treatments = np.unique(table, axis=0, return_inverse=True)
-        if len(keys) <= MAX_CONDITIONS + 1:
+        if len(keys) <= Limit.SCREEN_CONDITIONS.size + 1:
             break
     names = []
     for code, *levels in keys.tolist():

@@ -22,14 +22,11 @@ from scipy.special import expit, gammaln
 
 from pm_gaussdep._shared.errors import LimitError
 from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.structure.prior import Prior
 from pm_gaussdep.structure.rows.families import PRIOR_FREEDOM, Scores
 
-#: The most that the largest sum of squares of a column may be over the smallest of any direction,
-#: in standard units. Cross-products square the ratio of scales, so this allows a noise of a few
-#: millionths of a column's spread. Rounding would decide the scores beyond it.
-MAX_RANGE = 1e12
 #: Rounding swallows a prior below this share of a column's sum of squares.
 _RESOLUTION = 1e-12
 #: A relation is exact if its residuals are this share of the longest column, or less.
@@ -270,12 +267,12 @@ class Regressions:
             self._undamped = _precise_columns(plain, squares)
 
     def _check_range(self, plain: Moments, shaped: bool, labels: Sequence[Hashable]) -> str:
-        """Name the columns that pass `MAX_RANGE`, with the remedy; or return ``""``.
+        """Name the columns that pass `Limit.RANGE`, with the remedy; or return ``""``.
 
         An exact relation, as among inputs that sum to 1, does no harm, since it keeps the plain
         prior. Cross-products cannot tell it from a nearly exact one, but the rows themselves can.
         """
-        least = self._squares.max() / MAX_RANGE
+        least = self._squares.max() / Limit.RANGE.size
         cells = np.repeat(self._starts, np.diff(self._starts, append=len(self._values)))
         for [node, *_], scatter, count in _alike_nodes(plain):
             # Unless it follows the data, the prior gives every direction a sum of squares of 1.

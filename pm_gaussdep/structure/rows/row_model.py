@@ -23,8 +23,8 @@ from pm_gaussdep._shared.errors import (
 )
 from pm_gaussdep._shared.influence import warn_of_constant_cells
 from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import check_full_rank
-from pm_gaussdep._shared.options import check_limit
 from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, RandomSeed
 from pm_gaussdep.network.checks.findings import Finding, findings_table
@@ -44,14 +44,6 @@ from pm_gaussdep.structure.rows.regression import (
     Rows,
 )
 from pm_gaussdep.structure.storage import DRAW, PAIR, Fit, Stored, Variables
-
-#: The most nodes, with the inputs, for any method and for exact sums.
-MAX_NODES = 200
-MAX_EXACT_NODES = 18
-#: The most weights, chains × draws × nodes², that are kept: 800 MB.
-MAX_WEIGHTS = 100_000_000
-#: The most replicates in a candidate design.
-MAX_REPLICATES = 100_000
 
 _EXACT_BY_DEFAULT = 15
 _CANDIDATES_PER_TASK = 4
@@ -89,14 +81,14 @@ class RowModel:
         size, method = nodes + inputs, options.method
         if options.off_target:
             raise ModelError("off_target= goes with using='responses'.")
-        check_limit("nodes", size, MAX_NODES, "Choose the columns of interest with nodes=.")
+        Limit.ROW_NODES.check(size, "Choose the columns of interest with nodes=.")
         if method == "auto":
             method = "exact" if size <= _EXACT_BY_DEFAULT else "mcmc"
         if method == "exact":
-            check_limit("nodes for exact inference", size, MAX_EXACT_NODES, "Use method='mcmc'.")
+            Limit.EXACT_NODES.check(size, "Use method='mcmc'.")
         weights = options.chains * options.draws * size**2
         remedy = "Keep fewer draws, and raise thin to run the chains as long."
-        check_limit("weights (chains × draws × nodes²)", weights, MAX_WEIGHTS, remedy)
+        Limit.ARRAY.check(weights, remedy, "chains × draws × nodes²")
         return method
 
     @staticmethod
@@ -205,7 +197,7 @@ class RowModel:
         bge, mask, values = self.bge, self.canonical(mask), self.canonical(values)
         centre, scale, _ = bge.regressions.baseline
         n_draws, n_nodes = self._stored["sigma"].shape
-        protocol.check_prediction_size(n_draws * mask.size)
+        Limit.ARRAY.check(n_draws * mask.size, "Ask for fewer conditions.", "predicted values")
         levels = np.where(mask, bge.regressions.standardize(values), 0.0)
         shifts = self.canonical(shifts) / scale
         group, noise = np.random.default_rng(seed).standard_normal((2, n_draws, 1, n_nodes))
@@ -230,7 +222,7 @@ class RowModel:
     ) -> Floats:
         """Return the information gained about the graph, in nats, as (simulation, design)."""
         most = max(sum(c.replicates for c in design) for design in designs)
-        check_limit("replicates in a candidate", most, MAX_REPLICATES, "Scale the candidates down.")
+        Limit.REPLICATES.check(most, "Scale the candidates down.")
         moved = (
             [c._replace(targets=self.rank[c.targets], shifts=c.shifts[self.order]) for c in design]
             for design in designs

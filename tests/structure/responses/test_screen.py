@@ -116,8 +116,8 @@ REFUSED = {
     "'d' are not among nodes": lambda: learn(annotated(), "gene", nodes=list("abc")),
     "targets 'd' are not among": lambda: learn(DATA, DO, nodes=list("abc")),
     "no do column 'guide'": lambda: learn(annotated(), "guide"),
-    "Too many nodes: 1,001": lambda: learn(sparse.csr_array((10**6, 1_001)), "gene"),
-    "Too many values": lambda: learn(DATA, DO, draws=10**7),
+    "in a screen: 1,001": lambda: learn(sparse.csr_array((10**6, 1_001)), "gene"),
+    "Too many values": lambda: learn(DATA, DO, draws=10**6, chains=99),
     "Missing values in 'b'": lambda: learn(
         annotated(data=DATA.assign(b=DATA["b"].shift())), "gene"
     ),

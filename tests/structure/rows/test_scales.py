@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import gammaln, softmax
 
 import pm_gaussdep as gd
-from pm_gaussdep.structure.rows import regression
+from pm_gaussdep._shared.limits import Limit
 from tests.structure.helpers import (
     QUIET,
     all_graphs,
@@ -221,7 +221,7 @@ def test_exact_relations_among_inputs_do_no_harm():
 def test_a_stored_result_past_the_limit_still_predicts(monkeypatch):
     data, do, _ = table(1e-6, "set")
     with monkeypatch.context() as patch:
-        patch.setattr(regression, "MAX_RANGE", 1e14)
+        patch.setattr(Limit.RANGE, "size", 10**14)
         result = quick_fit(data, do)
     again = gd.StructurePosterior(result.idata)
     pd.testing.assert_frame_equal(*(r.predict({"p": 1.0}, random_seed=0) for r in (again, result)))
