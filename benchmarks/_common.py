@@ -80,7 +80,8 @@ def shared_data(relative: str) -> Path | None:
 def publish(name: str, table: pd.DataFrame, *, quick: bool = False) -> None:
     """Print a table and, unless ``quick``, put it in the manual's results block ``name``.
 
-    The index is left out. Floats get three significant digits; pass text for any other format.
+    A long table goes to ``docs/benchmarks/tables/<name>.csv``, if a page links to that file in
+    place of a block. The index is left out. Floats get three significant digits; pass text for any other format.
     """
     rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
     text = "\n".join("| " + " | ".join(map(_cell, row)) + " |" for row in rows)
@@ -94,6 +95,10 @@ def publish(name: str, table: pd.DataFrame, *, quick: bool = False) -> None:
         if found := block.search(content):
             new = f"{start}\n\n{text}\n\n<!-- end results -->"
             page.write_text(content.replace(found[0], new), encoding="utf-8")
+            return
+        if f"tables/{name}.csv" in content:
+            (folder := ROOT / "docs/benchmarks/tables").mkdir(exist_ok=True)
+            table.to_csv(folder / f"{name}.csv", index=False, float_format="%.4g")
             return
     raise LookupError(f"No page in docs/ has the block {start}")
 
