@@ -81,7 +81,7 @@ def publish(name: str, table: pd.DataFrame, *, quick: bool = False) -> None:
     """Print a table and, unless ``quick``, put it in the manual's results block ``name``.
 
     A long table goes to ``docs/benchmarks/tables/<name>.csv``, if a page links to that file in
-    place of a block. The index is left out. Floats get three significant digits; pass text for any other format.
+    place of a block. The index is left out. Floats are rounded; pass text for any other format.
     """
     rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
     text = "\n".join("| " + " | ".join(map(_cell, row)) + " |" for row in rows)
