@@ -2,6 +2,7 @@
 
 import functools
 import io
+import re
 import warnings
 
 import numpy as np
@@ -13,7 +14,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
-from tests.entry_points import ENTRY_POINTS, sample
+from tests.entry_points import ENTRY_POINTS, QUIET, experiment, sample
 
 DATA = sample()
 LABELS = ("a", "b", "y", "line")
@@ -61,6 +62,41 @@ FILES = {
     "padded header": (CSV.replace("a,b,y,line", "a ,b ,y ,line "), {}, "stray space"),
     "empty rows": (CSV + ",,,\n,,,\n", {}, "empty rows"),
     "total row": (CSV + "total,1,1,wt\n", {}, "'total' in row 90"),
+    "tabs": (CSV.replace(",", "\t"), {}, "sep="),
+    "units row": (CSV.replace("\n", "\nmg,mg,mg,wt\n", 1), {}, "'mg' in row 0"),
+    "brackets": (re.sub(r"(?m)^-([\d.]+)", r"(\1)", CSV), {}, r"holds '\([\d.]+\)'"),
+    "saved index": (pd.read_csv(io.StringIO(CSV)).to_csv(), {}, None),
+    "trailing separator": (CSV.replace("\n", ",\n"), {}, None),
+}
+
+
+def learn(data, using):
+    do = experiment(data, *LABELS)[2]
+    options = {"draws": 20, "tune": 5, "chains": 1, **QUIET}
+    return gd.sample_structure(data, do, using=using, **options).edge_probability
+
+
+#: These take all the columns, or only one, or none, so they cannot rely on the user's names.
+WHOLE_TABLE = {
+    "rows": lambda data: learn(data, "rows"),
+    "responses": lambda data: learn(data, "responses"),
+    "no do": lambda data: gd.sample_structure(data, draws=5, **QUIET).edge_probability,
+    "scan": lambda data: gd.pid_scan(data, target="y", draws=0)["synergy"],
+    "pairs": lambda data: gd.Statistics(data, "pairs").evaluate().sum(),
+}
+ONE_COLUMN = {
+    "design": lambda data: gd.design_of(data),
+    "states": lambda data: gd.Sequences("line", data=data),
+    "bins": lambda data: gd.Sequences(data["a"], bins=2),
+    "gaps dropped": lambda data: gd.Statistics(data, [("line", "a")], missing="drop"),
+}
+POSITIVE = DATA.assign(a=DATA["a"] + 1000, b=DATA["b"] + 500)
+SUMS, MEANS = (",".join(map(str, POSITIVE[[*NUMBERS]].agg(how))) for how in ("sum", "mean"))
+TOTALS = {
+    "labelled": f"{SUMS},Total\n",
+    "blank": f"{SUMS},\n",
+    "of one column": f"{POSITIVE['a'].sum()},,,Total\n",
+    "above the means": f"{SUMS},Total\n{MEANS},Mean\n",
 }
 
 
@@ -104,3 +140,50 @@ def test_a_file_is_read_right_or_the_cause_is_named(name, saved):
     else:
         with pytest.raises((gd.DataError, gd.DataWarning), match=message):
             answer(name, table, *LABELS)
+
+
+@pytest.mark.parametrize("footer", TOTALS)
+@pytest.mark.parametrize("name", [*ENTRY_POINTS, *WHOLE_TABLE, *ONE_COLUMN])
+def test_a_row_of_totals_is_named_whatever_the_job_reads(name, footer):
+    table = pd.read_csv(io.StringIO(POSITIVE.to_csv(index=False) + TOTALS[footer]))
+    job = (WHOLE_TABLE | ONE_COLUMN).get(name, lambda data: answer(name, data, *LABELS))
+    with pytest.raises(gd.DataWarning, match="Row 90 holds the sum"):
+        job(table)
+
+
+@pytest.mark.parametrize(
+    ("saved", "message"),
+    [
+        ("semicolons", "sep="),
+        ("title row", "title row"),
+        ("saved index", "index_col=0"),
+        ("units row", "'mg' in row 0"),
+        ("decimal commas", "decimal=','"),
+        ("brackets", "Expected numbers in column 'a'"),
+        ("empty rows", "empty rows"),
+        ("trailing separator", None),
+    ],
+)
+@pytest.mark.parametrize("name", WHOLE_TABLE)
+def test_a_job_on_all_the_columns_takes_no_stray_one_and_loses_none(name, saved, message):
+    table = pd.read_csv(io.StringIO(FILES[saved][0]), **FILES[saved][1])
+    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):  # few draws
+        if message is None:
+            clean = WHOLE_TABLE[name](pd.read_csv(io.StringIO(CSV)))
+            assert_allclose(WHOLE_TABLE[name](table), clean)
+        else:
+            with pytest.raises(gd.GaussdepError, match=message):
+                WHOLE_TABLE[name](table)
+
+
+@pytest.mark.parametrize("name", ["design", "states"])
+def test_an_empty_row_is_named_where_gaps_are_allowed(name):
+    table = pd.read_csv(io.StringIO(CSV.replace("ko\n", "ko\n,,,\n", 1)))
+    with pytest.warns(gd.DataWarning, match=r"empty rows \(3\)"):
+        ONE_COLUMN[name](table)
+
+
+def test_the_advice_on_missing_values_spares_rows_with_gaps_in_other_columns():
+    table = DATA.assign(a=DATA["a"].where(DATA.index != 3), notes=np.nan)
+    with pytest.raises(gd.DataError, match=r"in 'a' .*dropna\(subset="):
+        answer("pid_posterior", table, *LABELS)

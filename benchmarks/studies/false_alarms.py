@@ -16,15 +16,16 @@ import pymc as pm
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
 from pm_gaussdep._shared.parallel import run_tasks
+from pm_gaussdep._shared.table import Table
 
 #: The calls of a quick function for each number of rows.
 REPEATS = {20: 450, 100: 450, 1000: 300, 10_000: 120, 100_000: 30}
 NET = gd.Network([("a", "b"), ("a", "y"), ("b", "y"), ("y", "z")])
 QUIET = {"random_seed": 1, "progressbar": False}
 ROLES = {"sources": ("a", "b"), "target": "y"}
-#: The functions, in any module of the package, whose time counts as checking.
+#: The functions, in any module of the package or in `Table`, whose time counts as checking.
 CHECKS = (
-    "find_total",
+    "warn_of_total",
     "find_misfits",
     "warn_of_constant_cells",
     "warn_of_influence",
@@ -120,7 +121,7 @@ def added_time(name: str, rows: int) -> float:
     watch, shares = Stopwatch(), []
     modules = [m for key, m in sys.modules.items() if key.startswith("pm_gaussdep.")]
     with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
-        for module in modules:
+        for module in [*modules, Table]:
             for check in set(CHECKS) & set(vars(module)):
                 stack.enter_context(
                     mock.patch.object(module, check, watch.wrap(vars(module)[check]))

@@ -19,7 +19,7 @@ from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 type Kind = Literal["numbers", "booleans", "categories", "dates"]
 
 #: A number in any notation that a spreadsheet saves.
-_NUMBER = re.compile(r"[-+\u2212]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[(<>]?[-+\u2212]?[$€£]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)? ?[-)%€]?")
 
 
 class Categories(NamedTuple):
@@ -128,7 +128,7 @@ class Column:
             remedy = (
                 "Correct the cell, or drop the row if it is a note, a header or a total. A file "
                 "may need decimal=',' for decimal commas, thousands= for thousands separators, or "
-                "na_values= for marks of missing values."
+                "na_values= for marks of missing values. For categories, use .astype('category')."
             )
         else:
             remedy = (
@@ -153,7 +153,7 @@ class Column:
         return Categories(codes.astype(np.int64), [plain(level) for level in uniques])
 
     def categories(self, *, allow_missing: bool = False) -> Categories:
-        """Return `factorize`, and warn of levels that differ only by spaces or letter case."""
+        """Return `factorize`, and warn of levels that differ only by spaces, a dot or case."""
         codes, levels = self.factorize()
         if not allow_missing and (codes < 0).any():
             rows = join_labels(self.cells.index[codes < 0], 5)
@@ -163,13 +163,13 @@ class Column:
             )
         texts = [level for level in levels if isinstance(level, str)]
         # Single letters in both cases, such as "L" and "l", are usually meant.
-        keys = [tidy(text).casefold() if len(text) > 1 else text for text in texts]
+        keys = [tidy(text).casefold().rstrip(".") if len(text) > 1 else text for text in texts]
         if clash := repeated(keys):
             alike = [text for text, key in zip(texts, keys, strict=True) if key == clash[0]]
             warn(
                 f"The levels {join_labels(alike)} of {self.what} differ only in letter case or by "
-                "a stray space, and count as different. If they are one level, spell them alike, "
-                "for instance with .str.strip().str.lower().",
+                "a stray space or dot, and count as different. If they are one level, spell them "
+                "alike, for instance with .str.strip(' .').str.lower().",
                 DataWarning,
             )
         return Categories(codes, levels)

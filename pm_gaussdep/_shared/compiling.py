@@ -29,7 +29,7 @@ def checksum(module: str) -> int:
             names = [str(line.module)]
             if (parent := find_spec(names[0])) and parent.submodule_search_locations:
                 names = [f"{line.module}.{alias.name}" for alias in line.names]
-            for name in names:
+            for name in filter(find_spec, names):  # a package also holds plain values
                 total = zlib.crc32(checksum(name).to_bytes(4), total)
     return total
 

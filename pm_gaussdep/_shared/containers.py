@@ -12,17 +12,9 @@ from scipy import sparse
 
 from pm_gaussdep._shared.column import as_series
 from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep._shared.labels import (
-    find_labels,
-    plain,
-)
+from pm_gaussdep._shared.labels import find_labels, plain
 from pm_gaussdep._shared.table import BLOCK, Table, has_row_labels
 from pm_gaussdep._shared.types import Array, Ints
-
-
-def is_annotated(data: object) -> bool:
-    """Tell whether ``data`` is an AnnData, without importing that optional package."""
-    return all(hasattr(type(data), name) for name in ("obs", "var_names", "X"))
 
 
 def read_table(data: Array, what: str = "data") -> Table:
@@ -31,7 +23,8 @@ def read_table(data: Array, what: str = "data") -> Table:
         return data
     if isinstance(data, pd.DataFrame | pd.Series):
         return _from_frame(pd.DataFrame(data), labelled=True, indexed=True)
-    if is_annotated(data):
+    # An AnnData is known by its attributes, because the package is optional.
+    if all(hasattr(type(data), name) for name in ("obs", "var_names", "X")):
         return _from_anndata(data)
     if sparse.issparse(data) and data.ndim == 2:
         notes = pd.DataFrame(index=pd.RangeIndex(data.shape[0]))
@@ -66,8 +59,9 @@ def read_table(data: Array, what: str = "data") -> Table:
 
 
 def read_observations(data: Array, what: str = "data") -> Table:
-    """Return `read_table`, refusing a covariance matrix, whole or as a triangle."""
+    """Return `read_table`, naming a row of totals and refusing a covariance or its triangle."""
     table = read_table(data, what)
+    table.warn_of_total()
     if len(table) < 2 or len(table.labels) - len(table) not in (0, 1):  # 1 for a column of labels
         return table
     labels = [k for k in table.labels if table[k].cells.dtype.kind in "iuf"]

@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,6 @@ def plain(label: object) -> Any:
     if isinstance(label, np.datetime64 | np.timedelta64):  # item() turns nanoseconds into an int
         return pd.Index([label])[0]
     return label.item() if isinstance(label, np.generic) else label
-
-
-def check_choice[T](name: str, value: T, choices: Collection[T]) -> T:
-    """Return ``value`` if it is one of ``choices``."""
-    if value not in list(choices):
-        raise ModelError(
-            f"{name} must be one of {join_labels(choices)}, not {value!r}.{suggest(value, choices)}"
-        )
-    return value
 
 
 def as_labels(labels: object, known: Iterable[Hashable] = ()) -> list[Hashable]:

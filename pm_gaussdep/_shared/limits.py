@@ -1,13 +1,19 @@
-"""Every size at which the package refuses a problem. `docs/limits.md` lists them for users."""
+"""What an argument may be: every limit on size, and the checks of counts, choices and kinds.
 
-from enum import Enum, unique
+`docs/limits.md` lists the limits for users.
+"""
+
+from collections.abc import Collection, Sequence
+from enum import Enum
 from numbers import Integral, Real
 from typing import Any
 
-from pm_gaussdep._shared.errors import LimitError, ModelError
+import pandas as pd
+
+from pm_gaussdep._shared.errors import DataError, LimitError, ModelError
+from pm_gaussdep._shared.labels import join_labels, suggest
 
 
-@unique
 class Limit(Enum):
     """The largest ``size`` allowed, and ``what`` it counts. Check it before any costly work."""
 
@@ -73,6 +79,27 @@ class Limit(Enum):
         if size > (most := self.size):
             told = f"{self.what} ({detail})" if detail else self.what
             raise LimitError(f"Too many {told}: {size:,}, where the limit is {most:,}. {remedy}")
+
+
+def check_choice[T](name: str, value: T, choices: Collection[T]) -> T:
+    """Return ``value`` if it is one of ``choices``."""
+    if value not in list(choices):
+        raise ModelError(
+            f"{name} must be one of {join_labels(choices)}, not {value!r}.{suggest(value, choices)}"
+        )
+    return value
+
+
+def check_kind(given: Any, kind: type | Sequence[str], source: str) -> None:
+    """Refuse anything but this ``kind``: a class, or a DataFrame with these columns.
+
+    ``source`` says what makes one.
+    """
+    wanted: Any = kind if isinstance(kind, type) else pd.DataFrame
+    if not isinstance(given, wanted):
+        raise ModelError(f"Expected a {wanted.__name__} from {source}, not {type(given).__name__}.")
+    if not isinstance(kind, type) and (absent := [k for k in kind if k not in given]):
+        raise DataError(f"Expected the table from {source}, with columns {join_labels(absent)}.")
 
 
 def check_count(name: str, value: Any, minimum: int = 1, limit: Limit | None = Limit.DRAWS) -> int:

@@ -1,6 +1,6 @@
 """Centring columns, and finding those that others determine."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
@@ -72,19 +72,19 @@ def find_determined(factor: Floats, share: float) -> list[int]:
     return [*np.flatnonzero(np.abs(slopes) > _SLOPE).tolist(), last]
 
 
-def check_full_rank(values: Floats, labels: Sequence[Hashable]) -> None:
-    """Refuse too few rows, and constant or collinear columns, by name."""
-    if len(values) <= len(labels):
-        raise DataError(
-            f"There are {len(values)} rows for the {len(labels)} columns {join_labels(labels)}; "
-            "there must be more rows than columns. Use fewer columns or more rows."
-        )
-    centred = centre(values)[1]
-    if flat := [label for label, v in zip(labels, centred.any(axis=0), strict=True) if not v]:
-        raise DataError(f"Constant columns carry no information: {join_labels(flat)}. Drop them.")
-    if found := find_exact_dependence(values):
+def refuse_constant(labels: Iterable[Hashable], note: str = "") -> None:
+    """Refuse these columns, if there are any, for having one value."""
+    if flat := join_labels(labels):
+        raise DataError(f"Constant columns carry no information: {flat}{note}. Drop them.")
+
+
+def refuse_collinear(
+    found: list[int], labels: Sequence[Hashable], kind: str = "linear", where: str = ""
+) -> None:
+    """Refuse the columns, if there are any, that one of the searches above has ``found``."""
+    if found:
         *others, last = (labels[position] for position in found)
         raise DataError(
-            f"Collinear columns: {plain(last)!r} is a duplicate or an exact linear function of "
-            f"{join_labels(others)}. Drop one of them."
+            f"Collinear columns: {where}{plain(last)!r} is a duplicate or an exact {kind} function "
+            f"of {join_labels(others)}. Drop one of them, or use one that was measured apart."
         )

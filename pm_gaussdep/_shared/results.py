@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from pm_gaussdep import __version__
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import check_choice, storable_labels
+from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.types import Draws, Floats
 
 
@@ -56,6 +57,14 @@ def posterior_dataset(idata: Draws, group: str = "posterior") -> xr.Dataset:
     raise DataError(
         f"Expected the DataTree that pm.sample returns, or a Dataset, not {type(idata).__name__}."
     )
+
+
+def find_draws(draws: xr.Dataset, name: str, remedy: str) -> xr.DataArray:
+    """Return the draws of one variable."""
+    if name not in draws:
+        have = join_labels(draws.data_vars)
+        raise DataError(f"The draws have no variable {name!r}; they have {have}. {remedy}")
+    return draws[name]
 
 
 def resolve_ci_prob(ci_prob: float | None) -> float:

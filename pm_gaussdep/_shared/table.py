@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from typing import Self
 
 import numpy as np
@@ -27,11 +29,11 @@ from pm_gaussdep._shared.types import Array, Flags, Floats, GroupsLike, Ints
 BLOCK = 2_000_000
 #: A printed total agrees with the sum to this relative precision.
 _PRINTED = 1e-3
+#: A total runs across its table, so it is sought in this many leading columns of numbers, and only
+#: in a table with no more rows than a spreadsheet has.
+_SEARCHED, _SPREADSHEET = 16, 2**20
 _ALL = slice(None)
-
-
-def _no_block(rows: slice, columns: Ints) -> None:
-    return None
+_FILL = "Fill them in, or drop those rows with data.dropna(subset=[those columns])."
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class Table:
     labels: Sequence[Hashable]
     index: pd.Index
     fetch: Callable[[int], Array]
-    block: Callable[[slice, Ints], Array] = _no_block
+    block: Callable[[slice, Ints], Array] = lambda rows, columns: None
     labelled: bool = True
     indexed: bool = False
     matrix_width: int | None = None
@@ -99,9 +101,7 @@ class Table:
         if absent := [label for label in labels if label not in self]:
             raise DataError(
                 f"The data have no {role} {join_labels(absent)}.{suggest(absent[0], self.labels)} "
-                f"The columns are {join_labels(self.labels, 12)}. If a file has other columns "
-                "than these, read it with its separator (sep=), from its header and not a title "
-                "row (skiprows=), and with no column as the index."
+                f"{self.list_columns()}"
             )
         if twice := [label for label in labels if self._positions[label] < 0]:
             raise DataError(
@@ -109,6 +109,14 @@ class Table:
                 "the copies."
             )
         return np.array([self._positions[label] for label in labels], dtype=np.int64)
+
+    def list_columns(self) -> str:
+        """Say which columns there are, and why a file may seem to lack some."""
+        return (
+            f"The columns are {join_labels(self.labels, 12)}. If a file has other columns than "
+            "these, read it with its separator (sep=), from its header and not a title row "
+            "(skiprows=), and with no column as the index."
+        )
 
     def named(self, labels: Sequence[Hashable], what: str = "data") -> Self:
         """Return the table with ``labels`` in place of their text, or of an array's positions."""
@@ -129,6 +137,12 @@ class Table:
         labels = [label for label in self.labels[: self.matrix_width] if label not in besides]
         if self.block(slice(0, 1), self.positions(labels)) is None:
             labels = [label for label in labels if self[label].kind in ("numbers", "booleans")]
+        if not (named := self.with_names(labels)):
+            raise DataError(f"No column of numbers is left to analyse. {self.list_columns()}")
+        return named
+
+    def with_names(self, labels: Sequence[Hashable]) -> list[Hashable]:
+        """Return ``labels``, less empty columns with no header. Refuse others that have none."""
         nameless = [k for k in labels if re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|", str(k))]
         if filled := [label for label in nameless if not self[label].missing.all()]:
             raise DataError(
@@ -143,14 +157,10 @@ class Table:
         rows: slice = _ALL,
         *,
         allow_missing: bool = False,
-        missing_remedy: str = "Drop those rows with data.dropna(), or fill them in.",
-        role: str = "column",
+        missing_remedy: str = _FILL,
     ) -> Floats:
-        """Return columns as a new array of shape ``(row, column)``, refusing text and infinities.
-
-        A row that holds the total of the others gives a warning.
-        """
-        positions, index = self.positions(labels, role), self.index[rows]
+        """Return columns as a new ``(row, column)`` array, refusing text and infinities."""
+        positions, index = self.positions(labels), self.index[rows]
         if len(self) == 0:
             raise DataError("The data have no rows.")
         values = np.empty((len(index), len(labels)))
@@ -163,16 +173,10 @@ class Table:
             self.check_no_empty_rows(np.arange(len(self))[rows][missing.all(axis=1)], allow_missing)
             if not allow_missing:
                 self.check_complete(values, labels, missing_remedy, rows)
-        if (row := find_total(values)) is not None:
-            warn(
-                f"Row {plain(index[row])!r} holds the sum of the other rows in "
-                f"{join_labels(labels)}, as a spreadsheet's total does. Drop it.",
-                DataWarning,
-            )
         return values
 
     def check_complete(
-        self, values: Floats, labels: Sequence[Hashable], remedy: str, rows: slice = _ALL
+        self, values: Floats, labels: Sequence[Hashable], remedy: str = _FILL, rows: slice = _ALL
     ) -> None:
         """Refuse missing cells among ``values``, which hold the columns ``labels``."""
         if (missing := np.isnan(values)).any():
@@ -195,6 +199,25 @@ class Table:
         if not only_warn:
             raise DataError(message)
         warn(message, DataWarning)
+
+    def warn_of_total(self) -> None:
+        """Name a row that holds the sum of the others, whichever columns the caller will use."""
+        if self.matrix_width is not None or len(self) > _SPREADSHEET:
+            return
+        if (row := find_total(list(islice(self._columns_of_numbers(), _SEARCHED)))) is not None:
+            warn(
+                f"Row {plain(self.index[row])!r} holds the sum of the other rows, as a "
+                "spreadsheet's total does. If it is one, drop it.",
+                DataWarning,
+            )
+
+    def _columns_of_numbers(self) -> Iterator[Floats]:
+        """Yield each column of a numeric type, with 0 for a cell that holds no finite number."""
+        for at in range(len(self.labels)):
+            with suppress(DataError):  # a column is refused only when it is used
+                if (cells := self._column(at).cells).dtype.kind in "iuf":
+                    values = np.asarray(cells.array, dtype=float)
+                    yield np.where(np.isfinite(values), values, 0.0)
 
     def vector(self, given: Array, what: str) -> Column:
         """Return the column that the argument ``what`` names, or the vector that it is."""
@@ -258,23 +281,33 @@ class Table:
     def to_frame(self, labels: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """Return a copy of the columns with their own types, for a result."""
         labels = self.labels if labels is None else labels
-        frame = pd.DataFrame({at: self[k].cells.array for at, k in enumerate(labels)}, self.index)
+        cells = (self._column(at).cells.array for at in self.positions(labels).tolist())
+        frame = pd.DataFrame(dict(enumerate(cells)), self.index)
         return frame.set_axis(label_index(labels), axis=1)
 
 
-def find_total(values: Floats) -> int | None:
-    """Return a row that holds the sum of the others in every column that it fills, if any."""
-    if len(values) < 6 or not values.size:
-        return None
-    totals = np.einsum("ij->j", values)  # several times faster than sum(axis=0)
-    half = (np.nansum(values, axis=0) if np.isnan(totals).any() else totals) / 2
-    column = np.abs(half).argmax()
-    sizes = np.abs(np.nan_to_num(values[:, column]))
-    row = int(sizes.argmax())
-    agrees = ~(np.abs(values[row] - half) > _PRINTED * np.abs(half))
-    # Among small whole numbers, an ordinary row is often the sum of a few others.
-    stands_out = np.count_nonzero(sizes == sizes[row]) == 1 and np.count_nonzero(sizes) >= 6
-    return row if agrees.all() and stands_out else None
+def find_total(columns: Sequence[Floats]) -> int | None:
+    """Return a row that is the largest in one column, and a sum in most of those that it fills.
+
+    Its other cells may hold a mean or a count.
+    """
+    for lead in filter(len, columns):
+        row = int((sizes := np.abs(lead)).argmax())
+        # Among small whole numbers, an ordinary row is often the sum of a few others.
+        if _is_sum(lead, row) and np.count_nonzero(sizes == sizes[row]) == 1:
+            votes = [_is_sum(values, row) for values in columns if values[row]]
+            if 2 * sum(votes) > len(votes):
+                return row
+    return None
+
+
+def _is_sum(values: Floats, row: int) -> bool:
+    """Tell whether a cell is the sum of five or more: all the others, or all those above it."""
+    return any(
+        abs(part.sum() - 2 * values[row]) <= 2 * _PRINTED * abs(values[row])
+        and np.count_nonzero(part) > 5
+        for part in (values, values[: row + 1])
+    )
 
 
 def has_row_labels(values: object) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import check_choice
+from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.types import Floats, Ints, RandomSeed
 from pm_gaussdep.decomposition import atoms, series
 from pm_gaussdep.decomposition import factors as la

@@ -37,6 +37,7 @@ from pm_gaussdep._shared.groups import read_groups, read_trials
 from pm_gaussdep._shared.influence import name_row
 from pm_gaussdep._shared.labels import join_labels, label_index
 from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.linalg import refuse_constant
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, Ints, LabelsLike, TableLike
 from pm_gaussdep.decomposition import factors as la
@@ -52,7 +53,6 @@ from pm_gaussdep.decomposition.sample import (
     mixture_scores,
     normal_scores,
     read_sample,
-    refuse_constant,
     standardise,
 )
 
@@ -182,8 +182,7 @@ class ClassEstimator(GaussianEstimator):
         (codes, levels), named = _combine_levels(table, target), join_labels(target)
         if len(levels) == 1:
             raise DataError(f"The target {named} has the one class {levels[0]!r}.")
-        remedy = f"Merge rare classes. {AS_NUMBERS}"
-        Limit.CLASSES.check(len(levels), remedy, f"in {named}")
+        Limit.CLASSES.check(len(levels), f"Merge rare classes. {AS_NUMBERS}", f"in {named}")
         _warn_of_lone_rows(table, rows, codes[None], target)
         indicators: dict[Hashable, Flags] = {
             f"{named} is {level!r}": codes == k for k, level in enumerate(levels) if k
@@ -275,8 +274,7 @@ class CountEstimator:
             own = np.array([stratum, *(_combine_levels(table, block).codes for block in blocks)])
             shape = (own.max(axis=1) + 1).tolist()
             refuse_constant([k for at in range(3) if shape[1 + at] == 1 for k in blocks[at]])
-            remedy = f"Merge rare levels. {AS_NUMBERS}"
-            Limit.CATEGORY_CELLS.check(math.prod(shape), remedy)
+            Limit.CATEGORY_CELLS.check(math.prod(shape), f"Merge rare levels. {AS_NUMBERS}")
             codes.append(own)
             labels.append([label for block in blocks for label in block])
             _warn_of_lone_rows(table, rows, own[1:], labels[-1])
@@ -474,7 +472,7 @@ def choose_estimator(systems: Systems, obstacle: str = "") -> type[Estimator]:
         raise DataError(
             f"This mix of categories ({join_labels(declared)}) and numbers ({join_labels(mixed)}) "
             "has no estimator. Fit a minimum information model to it with gd.fit_mininfo, and pass "
-            "the model to gd.pid. If the numbers are codes, convert them with "
+            "the fit's .model to gd.pid. If the numbers are codes, convert them with "
             f".astype('category'). {AS_NUMBERS}"
         )
     warn_of_codes(table, labels if kind is GaussianEstimator else numbers)

@@ -18,8 +18,8 @@ from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.column import real_array
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import check_choice, storable_labels
-from pm_gaussdep._shared.limits import check_count
+from pm_gaussdep._shared.labels import storable_labels
+from pm_gaussdep._shared.limits import check_choice, check_count
 from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition import atoms, estimators, joint_table, roles

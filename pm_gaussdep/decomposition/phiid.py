@@ -16,9 +16,10 @@ from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.groups import Tracks, read_trials
-from pm_gaussdep._shared.labels import check_choice, join_labels, storable_labels
+from pm_gaussdep._shared.labels import join_labels, storable_labels
 from pm_gaussdep._shared.lags import find_lag, lag_name, read_clock
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count
+from pm_gaussdep._shared.linalg import refuse_constant
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.table import Table
@@ -38,7 +39,7 @@ from pm_gaussdep.decomposition.atoms import ATOMS, Sizes
 from pm_gaussdep.decomposition.covariance import CovarianceLike, Do, read_covariance, select
 from pm_gaussdep.decomposition.joint_table import is_joint
 from pm_gaussdep.decomposition.roles import Sources
-from pm_gaussdep.decomposition.sample import Rows, Sample, read_sample, refuse_constant, standardise
+from pm_gaussdep.decomposition.sample import Rows, Sample, read_sample, standardise
 from pm_gaussdep.decomposition.series import lagged_rows, memory, rows_with_lag
 
 _FEWEST_ROWS = 7
@@ -212,7 +213,7 @@ def phiid_scan(
     remedy = "Each column is a series, and each row a time: transpose the data if need be."
     Limit.SERIES.check(len(labels), remedy)
     if len(labels) < 2:
-        raise ModelError(f"A scan needs at least two series, but has only {join_labels(labels)}.")
+        raise ModelError(f"A scan needs two series, and has {len(labels)}. {table.list_columns()}")
 
     trials, count = read_trials(table, groups), len(labels)
     past, future, stretches = _lagged_positions(table, trials, lag)

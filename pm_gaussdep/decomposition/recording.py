@@ -14,14 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import (
-    as_labels,
-    check_choice,
-    join_labels,
-    plain,
-    repeated,
-    suggest,
-)
+from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
+from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Ints, TableLike
 from pm_gaussdep.decomposition.roles import Blocks, Systems, check_blocks
@@ -80,6 +74,7 @@ def read_recording(
         raise DataError(f"The dimension {join_labels(empty)} is empty. Check the selection.")
     dims = {dim: data.sizes[dim] for dim in used if dim not in rows}
     table, positions = _tabulate(data, arrays, dims, rows)
+    table.warn_of_total()
     coords = {k: c.variable for k, c in data.coords.items() if c.dims and set(c.dims) <= set(dims)}
     columns = np.column_stack([positions[label] for label in labels])
     return Systems(table, list(named.values()), columns, dims=dims, coords=coords)

@@ -15,8 +15,8 @@ import xarray as xr
 
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, check_choice, join_labels, repeated, suggest
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, suggest
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import GroupsLike, Ints, LabelsLike, TableLike
 from pm_gaussdep.decomposition.atoms import MEASURES

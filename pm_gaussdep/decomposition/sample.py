@@ -17,7 +17,7 @@ from pm_gaussdep._shared import influence
 from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit
-from pm_gaussdep._shared.linalg import centre, find_determined
+from pm_gaussdep._shared.linalg import centre, find_determined, refuse_collinear, refuse_constant
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.decomposition import factors as la
@@ -137,7 +137,8 @@ class Sample:
         factors = la.cholesky(self.scatters / len(self.values))
         for system in _singular(factors):
             kind = "monotone or linear" if self.copula else "linear"
-            _refuse_collinear(factors[system], self.names(system), kind, where)
+            found = find_determined(factors[system], DETERMINED)
+            refuse_collinear(found, self.names(system), kind, where)
         return factors
 
     def check_raw(self) -> None:
@@ -146,7 +147,7 @@ class Sample:
         for system in _singular(la.cholesky(scatters / len(self.raw))):
             rows = _even_rows(self.raw[:, self.members[system]])
             factor = la.cholesky(rows.T @ rows)
-            _refuse_collinear(factor, self.names(system), "linear")
+            refuse_collinear(find_determined(factor, DETERMINED), self.names(system))
 
     def warn_of_rows(self, factors: Floats | None, tests: int = 1) -> None:
         """Warn of a row that decides the result, or else of a pile of tied values.
@@ -291,12 +292,6 @@ def read_sample(
     return sample
 
 
-def refuse_constant(labels: Sequence[Hashable]) -> None:
-    """Refuse these columns, if there are any, for having one value."""
-    if labels:
-        raise DataError(f"Constant columns carry no information: {join_labels(labels)}. Drop them.")
-
-
 def _covariate_basis(table: Table, labels: Sequence[Hashable], copula: bool) -> Floats:
     """Return an orthonormal basis of the centred covariates, with a mean for each level."""
     if not labels:
@@ -323,13 +318,3 @@ def _even_rows(values: Floats) -> Floats:
     rows = (values - values[(spread / unit).max(axis=1).argmin()]) / unit
     rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1)
     return rows / np.linalg.norm(rows, axis=0)
-
-
-def _refuse_collinear(factor: Floats, labels: list[Hashable], kind: str, where: str = "") -> None:
-    """Name the columns that determine another, from the factor of their correlations."""
-    if found := find_determined(factor, DETERMINED):
-        *others, last = (labels[at] for at in found)
-        raise DataError(
-            f"Collinear columns: {where}{last!r} is a duplicate or an exact {kind} function of "
-            f"{join_labels(others)}. Drop one of them, or use a target that was measured apart."
-        )

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import check_choice, join_labels, label_index
-from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.labels import join_labels, label_index
+from pm_gaussdep._shared.limits import Limit, check_choice
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.table import Table
@@ -167,8 +167,7 @@ def _triplets(sources: Ints, targets: Ints, measures: int) -> Ints:
     count = sum(math.comb(len(sources) - both, 2) for both in np.isin(targets, sources).tolist())
     if not count:
         raise ModelError("A scan needs at least two sources besides the target.")
-    remedy = "Scan fewer targets or sources at once."
-    Limit.SCAN_ROWS.check(count * measures, remedy)
+    Limit.SCAN_ROWS.check(count * measures, "Scan fewer targets or sources at once.")
     first, second = sources[np.array(np.triu_indices(len(sources), 1))]
     kept = ((end, (first != end) & (second != end)) for end in targets)
     rows = [np.column_stack([first[k], second[k], np.full(k.sum(), end)]) for end, k in kept]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pm_gaussdep._shared.containers import read_table
+from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.groups import read_trials
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
@@ -69,7 +69,7 @@ def lag_table(
     2      1  12      11
     4      2  21      20
     """
-    table = read_table(data)
+    table = read_observations(data)
     if not isinstance(lags, Mapping) or not lags:
         raise ModelError(f"lags must map columns to lags, as in {{'x': [1, 2]}}, not {lags!r}.")
     table.positions(lags)

@@ -18,8 +18,8 @@ from scipy import ndimage
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError, held_warnings
-from pm_gaussdep._shared.labels import check_choice, join_labels
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
@@ -417,9 +417,10 @@ def _check_cluster(systems: Systems, cluster: Hashable) -> None:
     if cluster in systems.coords:
         index = systems.coords[cluster].to_index()
         ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
-        if index.dtype.kind not in "iufmM" or not ordered:
+        if (names := index.dtype.kind not in "iufmM") or not ordered:
+            mend = "drop_vars({!r}), if each lies beside the next" if names else "sortby({!r})"
             raise DataError(
                 f"Clusters need neighbours, but the coordinate {cluster!r} does not hold numbers "
-                f"or times in order. Sort it with data.sortby({cluster!r}), or leave out cluster= "
-                "to use the maximum statistic, which needs no order."
+                "or times in order. Leave out cluster= to use the maximum statistic, which needs "
+                f"no order. Or use data.{mend.format(cluster)}."
             )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._shared.containers import read_table
+from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.groups import read_groups
 from pm_gaussdep._shared.labels import as_labels, find_labels
@@ -149,7 +149,8 @@ def design_of(
     >>> gd.design_of({"a": [0, 0, 2], "b": [1, 3, 2]}, [{"a": 0}, {"a": 0}, {}])
     [({'a': 0.0}, 2), ({}, 1)]
     """
-    table, inputs = read_table(data), do.attrs.get("inputs", ()) if hasattr(do, "attrs") else ()
+    table = read_observations(data)
+    inputs = do.attrs.get("inputs", ()) if hasattr(do, "attrs") else ()
     if net is None:
         experiment = _read_targets(table, do, inputs, groups)
         unread = frozenset(table.labels) - set(experiment.columns)
@@ -186,6 +187,8 @@ def _read_targets(
             "do has no column labels, so it is unclear which column it marks. Give it as a "
             "DataFrame or, if it is in node order, as from net.align, pass net= as well."
         )
+    if do is None:  # the rows are only counted, and must all be rows of readings
+        table.numbers(table.measured()[:1], allow_missing=True)
     labels = table.labels[: table.matrix_width]
     marks = DoReader(labels, table=table).read(do)
     targets = [labels[at] for at in np.unique(marks.columns)]

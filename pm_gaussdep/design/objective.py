@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import IdentifiabilityWarning, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import as_labels, check_choice, join_labels, label_text, suggest
-from pm_gaussdep._shared.limits import check_count
+from pm_gaussdep._shared.labels import as_labels, join_labels, label_text, suggest
+from pm_gaussdep._shared.limits import check_choice, check_count
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
 from pm_gaussdep.design.criteria import Objective
 from pm_gaussdep.network.conditions import Condition, fixed_nodes
@@ -44,11 +44,7 @@ def read_objective(
     draws: int | None,
 ) -> tuple[Objective, xr.DataArray]:
     """Check the options of `score_designs`; also return a blank array like the draws kept."""
-    if not isinstance(sem, SEM) or (batch := batch_of(sem)) is None:
-        raise ModelError(
-            "This needs a SEM of numbers: gd.SEM.from_posterior(net, idata), or fit.sem. "
-            "Inside a model, use gd.DesignScore."
-        )
+    batch = batch_of(sem, "Inside a model, use gd.DesignScore.")
     graph, (rows, noise), kept = graph_of(sem.net), rows_of(sem), np.arange(batch.size)
     if draws is not None and check_count("draws", draws) < len(kept):
         kept = np.linspace(0, len(kept) - 1, draws).round().astype(int)

@@ -89,8 +89,7 @@ def score_designs(
     Limit.ARRAY.check(batch.size * len(designs), "Thin the posterior with draws=200.", "scores")
     packed = objective.pack(every := [base, *designs.values()])
     if dense := isinstance(packed, DenseDesigns):
-        remedy = "Thin the posterior with draws=, or score fewer candidates."
-        Limit.SCORE_WORK.check(batch.size * len(designs) * packed.cost, remedy)
+        Limit.SCORE_WORK.check(batch.size * len(designs) * packed.cost, "Score fewer at a time.")
     check_draws(objective, every, batch)
     scores = objective.scores_in_tasks(packed, _TASK_SIZE, n_jobs, progressbar)
     if dense and target is None:  # rounding error can pass for information

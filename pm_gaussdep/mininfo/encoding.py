@@ -15,13 +15,7 @@ from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.column import Column, real_array
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
-from pm_gaussdep._shared.labels import (
-    as_labels,
-    join_labels,
-    plain,
-    repeated,
-    suggest,
-)
+from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike

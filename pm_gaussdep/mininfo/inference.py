@@ -10,8 +10,8 @@ from scipy import stats
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import check_choice, join_labels
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.results import resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Floats, LabelsLike, RandomSeed, TableLike

@@ -13,7 +13,12 @@ from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import join_labels, label_index
 from pm_gaussdep._shared.limits import Limit, check_count
-from pm_gaussdep._shared.results import posterior_dataset, resolve_ci_prob, summarize_draws
+from pm_gaussdep._shared.results import (
+    find_draws,
+    posterior_dataset,
+    resolve_ci_prob,
+    summarize_draws,
+)
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
     Draws,
@@ -35,11 +40,7 @@ from pm_gaussdep.mininfo.conditional import (
     restrict,
     simulate,
 )
-from pm_gaussdep.mininfo.encoding import (
-    EncodedColumn,
-    cast_if_exact,
-    read_rows,
-)
+from pm_gaussdep.mininfo.encoding import EncodedColumn, cast_if_exact, read_rows
 from pm_gaussdep.mininfo.joint import joint_table
 from pm_gaussdep.mininfo.sinkhorn import Cells, make_cells
 from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for, with_table
@@ -127,14 +128,10 @@ class MinInfoModel(Displayed):
             As for the class. Here the default counts the margins as uncertain.
         """
         draws = posterior_dataset(idata, group)
-        if isinstance(theta, str) and theta not in draws:
-            raise DataError(
-                f"The draws have no variable {theta!r}; they have {join_labels(draws.data_vars)}. "
-                "Say which holds θ with theta=; an expression must be a pm.Deterministic."
-            )
+        remedy = "Say which holds θ with theta=; an expression must be a pm.Deterministic."
+        own = find_draws(draws, theta, remedy) if isinstance(theta, str) else theta
         if data is None and (values := fitted_table(idata, table_for(statistics))) is not None:
             data = statistics.decode(values)
-        own = draws[theta] if isinstance(theta, str) else theta
         return cls(statistics, own, data=data, fixed_margins=fixed_margins)
 
     @property

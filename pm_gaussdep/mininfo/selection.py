@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pm_gaussdep._shared.errors import Held, ModelError, ReliabilityWarning, held_warnings, warn
-from pm_gaussdep._shared.labels import check_choice, join_labels
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.parallel import progress, run_tasks
 from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable

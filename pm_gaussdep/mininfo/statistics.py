@@ -15,14 +15,9 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import (
-    as_labels,
-    axis_labels,
-    check_choice,
-    join_labels,
-    match_labels,
-)
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.labels import as_labels, axis_labels, join_labels, match_labels
+from pm_gaussdep._shared.limits import check_choice, check_kind
 from pm_gaussdep._shared.types import Array, Floats, TableLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, check_identified, multiply
 from pm_gaussdep.mininfo.encoding import learn_encoding, read_vectors, usable_rows
@@ -288,10 +283,7 @@ class Statistics(Displayed):
 
 def table_for(statistics: Statistics, data: TableLike | None = None) -> EncodedTable:
     """Return the terms of ``statistics`` bound to ``data``, by default its own table."""
-    if not isinstance(statistics, Statistics):
-        raise ModelError(
-            f"statistics must be gd.Statistics(data, terms), not {type(statistics).__name__}."
-        )
+    check_kind(statistics, Statistics, "gd.Statistics(data, terms)")
     if data is None:
         return statistics._table
     table = statistics._table.with_values(statistics.encode(data))

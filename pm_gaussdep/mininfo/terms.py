@@ -69,9 +69,9 @@ def read_terms(
     def read(item: object, label: str | None = None) -> Iterator[WrittenTerm]:
         match item:
             case str("pairs"):
-                count = math.comb(len(variables), 2)
+                count = math.comb(len(paired := table.with_names(variables)), 2)
                 Limit.TERMS.check(count, _FEWER, "counting one for each pair")
-                yield from (WrittenTerm(None, own) for own in itertools.combinations(variables, 2))
+                yield from (WrittenTerm(None, own) for own in itertools.combinations(paired, 2))
             case str() if ":" in item and item not in known:
                 yield WrittenTerm(label, tuple(item.split(":")))
             case Mapping():
@@ -90,7 +90,7 @@ def read_terms(
     if product or isinstance(terms, str | Mapping) or not isinstance(terms, Iterable):
         terms = [terms]
     if not (written := [family for item in terms for family in read(item)]):
-        raise ModelError(f"There are no terms. {_FORMS}")
+        raise ModelError(f"There are no terms. {_FORMS} {table.list_columns()}")
     table.positions(dict.fromkeys(n for term in written for n in term.names if n not in known))
     return written
 

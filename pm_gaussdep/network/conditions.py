@@ -1,6 +1,6 @@
 """Designs: lists of ``({node: value}, replicates)``, alone or as named candidates."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,12 +143,14 @@ def name_candidates[T](candidates: Mapping[Any, T] | Iterable[T]) -> dict[Hashab
     return named
 
 
-def read_candidates(graph: Graph, candidates: Candidates) -> dict[Hashable, list[Condition]]:
-    """Return named candidate designs, checked against a network."""
-    read = {}
+def read_candidates(
+    graph: Graph, candidates: Iterable[Any], read: Callable[[Graph, Any], list[Any]] = read_design
+) -> dict[Hashable, list[Any]]:
+    """Return named candidate designs, each checked against a network by ``read``."""
+    found = {}
     for name, design in name_candidates(candidates).items():
         try:
-            read[name] = read_design(graph, design)
+            found[name] = read(graph, design)
         except ModelError as error:
             raise ModelError(f"In the candidate {name!r}: {error}") from None
-    return read
+    return found

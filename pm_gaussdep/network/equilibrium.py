@@ -16,7 +16,7 @@ from pm_gaussdep.network.moments import effects_under
 from pm_gaussdep.network.parameters import Parameters
 
 #: Sums may be vectorised, while NaN and infinity keep their meaning.
-OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 #: An update loses precision, and the inverse is found afresh, once a node's effect on itself is
 #: this many times larger or smaller than 1. That effect does not depend on the nodes' units.
 _NEARLY_SINGULAR = 1e5

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pm_gaussdep._shared.column import Categories
-from pm_gaussdep._shared.containers import read_observations, read_table
+from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.groups import read_groups
 from pm_gaussdep._shared.labels import (
@@ -28,7 +28,6 @@ from pm_gaussdep.network.do import DoLike, DoReader, Marks
 from pm_gaussdep.network.graph import Graph
 
 _UNKNOWN_INPUT = "An input is chosen and has no distribution: fill in 0 where it was not given."
-_UNKNOWN_READING = "Drop those rows with data.dropna(), or fill them in."
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +69,7 @@ class Experiment:
         readings, doses = np.hsplit(values, [len(self.nodes)])
         table.check_complete(doses, self.inputs, _UNKNOWN_INPUT, rows)
         if not allow_missing:
-            table.check_complete(readings, self.nodes, _UNKNOWN_READING, rows)
+            table.check_complete(readings, self.nodes, rows=rows)
         return values
 
     @cached_property
@@ -155,11 +154,9 @@ def read_for_graph(
     return read_experiment(table, graph.nodes, do, inputs=graph.inputs, groups=groups)
 
 
-def read_for_fit(
-    graph: Graph, data: TableLike, do: DoLike = None, groups: GroupsLike = None
-) -> Experiment:
+def read_for_fit(graph: Graph, data: TableLike, do: DoLike = None) -> Experiment:
     """Return `read_for_graph`, refusing a table that cannot be observations of the network."""
-    experiment = read_for_graph(graph, read_observations(data), do, groups)
+    experiment = read_for_graph(graph, read_observations(data), do)
     experiment.check_inputs_vary(experiment.values[:, len(graph.nodes) :])
     return experiment
 
@@ -193,7 +190,7 @@ def interventions(
     0  False  False
     1   True  False
     """
-    table = read_table(data)
+    table = read_observations(data)
     column = table.vector(condition, "condition")
     table.check_no_empty_rows(np.flatnonzero(column.missing))
     codes, levels = column.categories()

@@ -14,7 +14,7 @@ from numba import njit
 from pm_gaussdep._shared.arrays import backend
 from pm_gaussdep._shared.compiling import compiled, subroutine
 from pm_gaussdep._shared.kernels import run_kernel
-from pm_gaussdep._shared.labels import check_choice
+from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Condition
 from pm_gaussdep.network.graph import Graph

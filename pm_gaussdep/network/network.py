@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 import networkx as nx
 import pandas as pd
 
-from pm_gaussdep._shared.containers import read_table
+from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike, TableLike
@@ -123,7 +123,7 @@ class Network(Displayed):
         >>> values, mask = net.align({"a": [3.0], "b": [0.0]}, {"a": 3.0})
         >>> pm.set_data({"values": values, "mask": mask}, model, coords={"row": ["a high"]})
         """
-        experiment = read_for_graph(self._graph, read_table(data), do)
+        experiment = read_for_graph(self._graph, read_observations(data), do)
         return experiment.values, experiment.mask
 
     def __repr__(self) -> str:

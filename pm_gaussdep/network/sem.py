@@ -13,7 +13,7 @@ from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.kernels import run_formula
 from pm_gaussdep._shared.labels import label_index, storable_labels
-from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.limits import Limit, check_kind
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import (
     Array,
@@ -94,8 +94,7 @@ class SEM(Displayed):
         sigma: ValuesLike,
         measurement_sigma: ValuesLike = 0.0,
     ) -> None:
-        if not isinstance(net, Network):
-            raise ModelError(f"net must be a gd.Network, not {type(net).__name__}; wrap it in one.")
+        check_kind(net, Network, "gd.Network(edges)")
         self.net, self._graph = net, graph_of(net)
         noise = 0.0 if measurement_sigma is None else measurement_sigma
         parts, self._batch = read_parameters(
@@ -281,11 +280,7 @@ class SEM(Displayed):
         >>> do["a"].tolist()
         [False, False, False, True, True]
         """
-        if self._batch is None:
-            raise ModelError(
-                "simulate needs numbers, and this SEM holds tensors. Use gd.SEM.from_posterior, "
-                "or gd.GaussianNetwork with pm.sample_prior_predictive."
-            )
+        batch = batch_of(self, "In a model, use gd.GaussianNetwork and pm.sample_prior_predictive.")
         graph, conditions = self._graph, read_design(self._graph, design)
         rows = sum(condition.replicates for condition in conditions)
         self._check_size(rows * len(graph.variables), "Simulate fewer rows.")
@@ -295,10 +290,10 @@ class SEM(Displayed):
         do = pd.DataFrame(mask, columns=label_index(self.nodes))
         if graph.inputs:
             do.attrs["inputs"] = graph.inputs  # for design_of
-        if not self._batch.ndim:
+        if not batch.ndim:
             return pd.DataFrame(data, columns=label_index(graph.columns)), do
-        coords = {**self._batch.coords, "node": storable_labels(graph.columns)}
-        return xr.DataArray(data, coords, (*self._batch.dims, "row", "node")), do
+        coords = {**batch.coords, "node": storable_labels(graph.columns)}
+        return xr.DataArray(data, coords, (*batch.dims, "row", "node")), do
 
     def __repr__(self) -> str:
         if self._batch is None:
@@ -389,8 +384,12 @@ def rows_of(sem: SEM) -> tuple[Parameters, Array | None]:
     return given.as_rows(), noise
 
 
-def batch_of(sem: SEM) -> xr.DataArray | None:
-    """Return a blank array with the dimensions of a model's batch, or ``None`` for tensors."""
+def batch_of(sem: object, otherwise: str) -> xr.DataArray:
+    """Return a blank array with the dimensions of a model's batch, refusing all but numbers."""
+    if not isinstance(sem, SEM) or sem._batch is None:
+        given = "a SEM of tensors" if isinstance(sem, SEM) else type(sem).__name__
+        remedy = f"Pass gd.SEM.from_posterior(net, idata), or fit.sem. {otherwise}"
+        raise ModelError(f"This needs a SEM of numbers, not {given}. {remedy}")
     return sem._batch
 
 

@@ -11,8 +11,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, check_choice, join_labels
-from pm_gaussdep._shared.results import posterior_dataset, resolve_ci_prob
+from pm_gaussdep._shared.labels import as_labels, join_labels
+from pm_gaussdep._shared.limits import check_choice, check_kind
+from pm_gaussdep._shared.results import find_draws, posterior_dataset, resolve_ci_prob
 from pm_gaussdep._shared.types import Draws
 from pm_gaussdep.decomposition.roles import ROLES
 from pm_gaussdep.decomposition.surrogates import PIDTest
@@ -43,7 +44,7 @@ def _series(result: Atoms, var_name: str, along: Hashable) -> Iterator[tuple[str
     """Yield a label and the atoms of each measure, condition or named result."""
     if isinstance(result, xr.DataTree | xr.Dataset):
         dataset = posterior_dataset(result)
-        result = dataset[check_choice("var_name", var_name, dataset.data_vars)]
+        result = find_draws(dataset, var_name, "var_name must name atoms, as from gd.PID.")
         result = result.assign_attrs(dataset.attrs | result.attrs)
     if isinstance(result, Mapping):
         for name, one in result.items():
@@ -257,6 +258,7 @@ def plot_pid_scan(
     >>> gd.plot_pid_scan(scan, atom="redundant").get_title()
     'Target 3; dots: adjusted p ≤ 0.05'
     """
+    check_kind(scan, ["target", "source_0", "source_1"], "gd.pid_scan")
     check_choice("atom", atom, ("synergy", "redundant", "unique", "joint"))
     for column, wanted in (("target", target), ("measure", measure)):
         levels = scan[column].unique().tolist() if column in scan else []

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.containers import read_table
-from pm_gaussdep._shared.limits import check_count
+from pm_gaussdep._shared.limits import check_count, check_kind
 from pm_gaussdep._shared.types import TableLike
 from pm_gaussdep.plots.style import COLORS, as_text, get_axes, inches_for, series_style
 
@@ -40,9 +40,9 @@ def plot_design_ranking(
     >>> gd.plot_design_ranking(ranking).get_yticklabels()[0].get_text()
     'a=0'
     """
-    shown = read_table(ranking, "ranking").to_frame(["mean", "ci_lower", "ci_upper", "prob_best"])
+    check_kind(ranking, ["mean", "ci_lower", "ci_upper", "prob_best"], "gd.rank_designs")
     top = check_count("top", top, limit=None)
-    shown = shown.sort_values("mean", ascending=False, kind="stable").head(top)
+    shown = ranking.sort_values("mean", ascending=False, kind="stable").head(top)
     ax = get_axes(ax, (5.6 + inches_for(shown.index), max(1.5 + 0.3 * len(shown), 2.8)))
     if xlabel == _SCORE and "units" in ranking.attrs:
         xlabel = f"Expected information about the graph ({ranking.attrs['units']})"

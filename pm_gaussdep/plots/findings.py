@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.limits import check_kind
 from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes, inches_for
 
 _MOST_NODES, _MOST_NAMES, _LONGEST_NAME = 25, 2, 36
@@ -33,9 +33,8 @@ def plot_findings(findings: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     >>> gd.plot_findings(gd.check_network(fit, data)).get_title()
     '1 finding'
     """
-    needed = {"kind", "node", "other", "size", "p_value"}
-    if not isinstance(findings, pd.DataFrame) or not needed <= set(findings.columns):
-        raise DataError("plot_findings takes the table from gd.check_network or result.check().")
+    needed = ["kind", "node", "other", "size", "p_value"]
+    check_kind(findings, needed, "gd.check_network or result.check()")
     rows, nodes = pd.factorize(findings["node"].map(lambda k: "all" if k is None else str(k)))
     columns, kinds = pd.factorize(findings["kind"])
     shape = min(len(nodes), _MOST_NODES), len(kinds)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.typing import LineStyleType
 
-from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.limits import check_kind
 from pm_gaussdep.decomposition.lattice import DependencyLattice
 from pm_gaussdep.decomposition.roles import ROLES
 from pm_gaussdep.plots.style import (
@@ -69,8 +69,7 @@ def plot_lattice(lattice: DependencyLattice, *, ax: Axes | None = None) -> Axes:
     >>> gd.plot_lattice(gd.dependency_lattice(cov, sources=(0, 1), target=2)).get_ylabel()
     'Pairwise constraints kept'
     """
-    if not isinstance(lattice, DependencyLattice):
-        raise DataError(f"Expected the result of gd.dependency_lattice, not {type(lattice)}.")
+    check_kind(lattice, DependencyLattice, "gd.dependency_lattice")
     given = {x: str(lattice.models.attrs.get(r, x)) for x, r in zip(_BLOCKS, ROLES, strict=True)}
     short = all(len(name) <= _LONGEST_NAME and not name.isdigit() for name in given.values())
     names = {block: as_text(name) if short else block for block, name in given.items()}

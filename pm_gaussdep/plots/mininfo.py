@@ -5,10 +5,11 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.results import posterior_dataset, resolve_ci_prob
+from pm_gaussdep._shared.results import find_draws, posterior_dataset, resolve_ci_prob
 from pm_gaussdep._shared.types import Draws, Flags, TableLike
 from pm_gaussdep.mininfo.inference import MinInfoFit
 from pm_gaussdep.mininfo.prediction import MinInfoModel
@@ -70,17 +71,14 @@ def plot_mininfo(
         label = "\n".join(
             [f"Estimate, {100 * prob:g}% confidence interval", *selection_note(result)]
         )
-    if isinstance(result, MinInfoFit | MinInfoModel) or statistics is not None or scale != "raw":
+    if not isinstance(result, xr.DataTree | xr.Dataset) or statistics is not None or scale != "raw":
         table = term_summary(as_result(result, statistics, var_name), scale, prob)
         table = table[["ci_lower", "middle", "ci_upper"]]
     else:
-        posterior = posterior_dataset(result)
-        if var_name not in posterior or posterior[var_name].ndim != 3:
-            raise DataError(
-                f"The posterior has no vector {var_name!r}. Give var_name, the variable that "
-                "holds one θ for each term."
-            )
-        table = _quantiles(posterior[var_name].stack(sample=("chain", "draw")).T.to_pandas(), prob)
+        remedy = "var_name must name the θ of a gd.MinInfo, with one entry for each term."
+        if (theta := find_draws(posterior_dataset(result), var_name, remedy)).ndim != 3:
+            raise DataError(f"The draws of {var_name!r} are no vector. {remedy}")
+        table = _quantiles(theta.stack(sample=("chain", "draw")).T.to_pandas(), prob)
     numbers = [
         ("{} ({} to {})" if low < high else "{}").format(
             *rounded((high - low) / 12, middle, low, high)
@@ -112,7 +110,7 @@ def as_result(
     if isinstance(result, MinInfoFit | MinInfoModel):
         return result
     if statistics is None:
-        raise ModelError("Draws do not record their terms' columns. Also give statistics=.")
+        raise ModelError("Give a gd.MinInfoFit, a gd.MinInfoModel, or draws with statistics=.")
     return MinInfoModel.from_posterior(statistics, result, var_name)
 
 
@@ -173,10 +171,9 @@ def plot_mininfo_check(
     """
     if not isinstance(tables, pd.DataFrame) or tables.index.nlevels < 2:
         raise DataError("tables must hold many tables, as statistics.decode(draws) returns them.")
-    prob = resolve_ci_prob(ci_prob)
+    prob, known = resolve_ci_prob(ci_prob), _fitted_terms(statistics, fitted)
     sums = statistics.evaluate(tables).groupby(level=list(range(tables.index.nlevels - 1))).sum()
     centre, spread = sums.mean(), sums.std().replace(0, 1)
-    known = _fitted_terms(statistics, fitted)
     order = np.argsort(known, kind="stable")
     table = _quantiles((sums - centre) / spread, prob).iloc[order]
     table.index = [
@@ -199,8 +196,6 @@ def _fitted_terms(statistics: Statistics, fitted: Statistics | None) -> Flags:
     def keys(own: Statistics) -> list[str | Counter[Hashable]]:
         return [t.label if t.function else Counter(t.names) for t in table_for(own).terms]
 
-    if not isinstance(fitted, Statistics | None):
-        raise ModelError(f"fitted must be the model's gd.Statistics, not {type(fitted).__name__}.")
     known = [] if fitted is None else keys(fitted)
     return np.array([key in known for key in keys(statistics)])
 

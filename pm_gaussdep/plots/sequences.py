@@ -8,9 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pm_gaussdep._shared.containers import read_table
-from pm_gaussdep._shared.labels import check_choice
-from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.limits import Limit, check_choice, check_kind
 from pm_gaussdep.plots.style import (
     COLORMAP,
     COLORS,
@@ -50,6 +49,7 @@ def plot_sequence_null(result: SequenceEstimate, *, ax: Axes | None = None) -> A
     >>> gd.plot_sequence_null(result).get_xlabel()
     'Plug-in total correlation (bits)'
     """
+    check_kind(result, SequenceEstimate, "gd.sequence_information")
     ax = get_axes(ax)
     ax.hist(result.null_draws, bins=30, color=COLORS[5], label="Null")
     ax.axvline(result.plugin, color=COLORS[1], label=f"Observed, p = {result.p_value:.2g}")
@@ -81,6 +81,7 @@ def plot_sequence_bias(result: SequenceEstimate, *, ax: Axes | None = None) -> A
     >>> gd.plot_sequence_bias(result).get_ylabel()
     'Total correlation (bits)'
     """
+    check_kind(result, SequenceEstimate, "gd.sequence_information")
     ax = get_axes(ax)
     inverse, values = 1000 / result.extrapolation.index.to_numpy(), result.extrapolation.to_numpy()
     ax.plot(inverse, values, "o-", color=COLORS[0], label="Plug-in, on parts of the data")
@@ -121,7 +122,7 @@ def plot_sequence_markov_check(table: pd.DataFrame, *, ax: Axes | None = None) -
     >>> gd.plot_sequence_markov_check(check).get_xlabel()
     'Events in a tuple, $r$'
     """
-    read_table(table).positions(["normalized", "p_value"])
+    check_kind(table, ["normalized", "p_value"], "gd.sequence_markov_check")
     ax = get_axes(ax, (max(6.4, 1 + 1.05 * len(table)), 4.0))
     ax.plot(table.index, table["normalized"], "o-", color=COLORS[0], label="Observed")
     expected = table.get("expected", np.full(len(table), table["normalized"].iloc[0]))
@@ -157,7 +158,7 @@ def plot_sequence_partition(table: pd.DataFrame, *, ax: Axes | None = None) -> A
     >>> gd.plot_sequence_partition(parts).get_xlabel()
     'Total correlation (bits)'
     """
-    read_table(table).positions(["estimate", "ci_lower", "ci_upper"])
+    check_kind(table, ["estimate", "ci_lower", "ci_upper"], "gd.sequence_partition")
     ax = get_axes(ax, (6.4, 3.0))
     names = [as_text(part).capitalize() for part in table.index]
     colors = ["0.8" if part == "total" else COLORS[5] for part in table.index]
@@ -193,6 +194,10 @@ def plot_sequence_transitions(table: pd.DataFrame, *, ax: Axes | None = None) ->
     >>> gd.plot_sequence_transitions(gd.sequence_transitions(list("LLRLR"))).get_xlabel()
     'Next event'
     """
+    values = np.asarray(table if isinstance(table, pd.DataFrame) else None)
+    counted = values.dtype.kind in "iu"
+    if not counted and (values.dtype.kind != "f" or (abs(values - 0.5) > 0.51).any()):
+        raise DataError("This plot takes the counts or probabilities from gd.sequence_transitions.")
     Limit.PLOT_ROWS.check(len(table), "Select some with .loc.")
     nested = isinstance(table.index, pd.MultiIndex)
     states = [as_text(text) for text in readable(table.columns)]
@@ -206,8 +211,6 @@ def plot_sequence_transitions(table: pd.DataFrame, *, ax: Axes | None = None) ->
     crowded = len(states) * inches_for(states) > wide
     tall = max(2.8, 0.2 * len(table)) + crowded * inches_for(states)
     ax = get_axes(ax, (1.7 + wide + inches_for(pasts), 0.9 + tall))
-    values = table.to_numpy()
-    counted = values.dtype.kind in "iu"
     image = ax.imshow(values, cmap=COLORMAP, vmin=0, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="Tuples" if counted else "Probability")
     if labelled:
@@ -248,6 +251,7 @@ def plot_sequence_variability(
     >>> gd.plot_sequence_variability(result, "L").get_ylabel()
     'Probability of L'
     """
+    check_kind(result, SequenceVariability, "gd.sequence_variability")
     states = list(result.sigma.index)
     state = result.sigma.idxmax() if state is None else check_choice("state", state, states)
     position = states.index(state)

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pm_gaussdep._shared.labels import as_labels, check_choice
-from pm_gaussdep._shared.limits import check_count
+from pm_gaussdep._shared.labels import as_labels
+from pm_gaussdep._shared.limits import check_choice, check_count
 from pm_gaussdep._shared.types import Floats, Ints, LabelsLike
 from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes, inches_for

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from pm_gaussdep._shared.column import Column, as_series, real_array
-from pm_gaussdep._shared.containers import read_table, rows_only
+from pm_gaussdep._shared.containers import read_observations, read_table, rows_only
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.labels import (
@@ -185,14 +185,16 @@ class Reading(TypedDict, total=False):
     labels: Iterable[Hashable] | bool
 
 
-def as_sequences(values: EventsLike, reading: Reading) -> Sequences:
+def as_sequences(values: EventsLike, reading: Reading, by_group: bool = False) -> Sequences:
     """Read the events, unless they are read already."""
     if unknown := [name for name in reading if name not in Reading.__optional_keys__]:
         raise TypeError(f"Got an unexpected keyword argument {unknown[0]!r}.")
     if not isinstance(values, Sequences):
-        return Sequences(values, **reading)
-    if extra := [name for name, given in reading.items() if given is not None]:
+        values = Sequences(values, **reading)
+    elif extra := [name for name, given in reading.items() if given is not None]:
         raise ModelError(f"The Sequences are already read: give {join_labels(extra)} to them.")
+    if by_group and not values.groups:
+        raise DataError("by_group=True needs groups=.")
     return values
 
 
@@ -204,8 +206,9 @@ def read_values(
     A list, dict or column of sequences is laid end to end, and gives the groups itself.
     """
     if data is not None:
-        table = read_table(data)
+        table = read_observations(data)
         column = table.vector(values, "values")
+        table.check_no_empty_rows(np.flatnonzero(column.missing), only_warn=True)
     elif isinstance(values, str):
         raise DataError(
             f"values is the text {values[:20]!r}. If it names a column, pass the table as data=; "
@@ -221,6 +224,7 @@ def read_values(
     else:
         column = Column.read(values, "values")
         table = _rows_of(column, values, groups, tracks, times)
+        read_table({"values": column.cells}).warn_of_total()
     if not (isinstance(values, Mapping) or _holds_sequences(column)):
         return table, column, groups
     if groups is not None or (data is not None and (tracks is not None or times is not None)):
@@ -259,10 +263,7 @@ def _concatenate(sequences: pd.Series) -> tuple[Column, pd.Categorical]:
 
 def _categorize(column: Column) -> tuple[Ints, list[Any], None]:
     """Return each value's code (-1 if missing) and the states, which have no edges."""
-    try:
-        codes, states = column.categories(allow_missing=True)
-    except TypeError as error:
-        raise DataError(f"Each event must be one hashable category ({error}).") from None
+    codes, states = column.categories(allow_missing=True)
     if declared := column.declared_levels:  # which may include states that never occur
         codes, states = column.cells.cat.codes.to_numpy(), declared
     elif _is_measurement(column, states):
@@ -283,9 +284,8 @@ def _is_measurement(column: Column, states: Sequence[Any]) -> bool:
     if len(states) <= _MOST_FRACTIONS:
         return False
     if all(isinstance(state, Real) for state in states):
-        scattered = len(states) > _MOST_WHOLE_NUMBERS and max(states) - min(states) > 2 * len(
-            states
-        )
+        span = max(states) - min(states)
+        scattered = len(states) > _MOST_WHOLE_NUMBERS and span > 2 * len(states)
         return scattered or any(state % 1 for state in states)
     written = sum(re.fullmatch(r"-?\d*[.,]\d+", str(state)) is not None for state in states)
     return column.cells.dtype.kind in "cmM" or 2 * written > len(states)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import check_choice, label_index
+from pm_gaussdep._shared.errors import ReliabilityWarning, warn
+from pm_gaussdep._shared.labels import label_index
+from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.sequences.entropies import QUANTITIES, ratio
@@ -247,9 +248,7 @@ def sequence_information(
     ci_prob, units = resolve_ci_prob(ci_prob), check_choice("units", units, ("bits", "nats"))
     resampler = Resampler(draws, random_seed, n_jobs, progressbar)
     check_choice("correction", correction, _CORRECTIONS)
-    events = as_sequences(values, reading)
-    if by_group and not events.groups:
-        raise DataError("by_group=True needs groups=.")
+    events = as_sequences(values, reading, by_group)
     in_range = events._timeline.gaps_in_range(min_gap, max_gap)
     whole = read_tuples(events, length, lag, overlap, in_range, margins)
     parts = dict(whole.split()) if by_group else {0: whole}

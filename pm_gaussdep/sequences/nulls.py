@@ -14,7 +14,7 @@ from numba import njit
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import check_choice
+from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.sequences.entropies import BATCH_CELLS, Cells, Counts, rank_pairs
 from pm_gaussdep.sequences.timeline import Duration

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._shared.containers import read_table
+from pm_gaussdep._shared.containers import read_observations, read_table
 from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import as_labels, check_choice, join_labels, label_index, repeated
+from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
 from pm_gaussdep._shared.lags import lagged_columns
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import ColumnLike, Flags, GroupsLike, Ints, TableLike
 from pm_gaussdep.sequences.entropies import Counts, ranks
@@ -180,9 +180,7 @@ def sequence_transitions(
     {'L': 0.6, 'R': 0.4}
     """
     length, lag = _read_shape(length, lag)
-    events = as_sequences(values, reading)
-    if by_group and not events.groups:
-        raise DataError("by_group=True needs groups=.")
+    events = as_sequences(values, reading, by_group)
     timeline, states = events._timeline, len(events.states)
     codes, in_range = events.codes[timeline.rows], timeline.gaps_in_range(min_gap, max_gap)
     starts = timeline.tuple_starts(codes >= 0, length, lag, overlap, in_range)
@@ -279,14 +277,14 @@ def _read_features(
     if isinstance(values, Sequences):
         raise DataError("Sequences keep only the states. Pass the values themselves.")
     if data is not None and not hasattr(values, "shape"):
-        table = read_table(data)
+        table = read_observations(data)
         return table, table, as_labels(values, table.labels), groups
     is_table = isinstance(values, dict | xr.Dataset) or len(getattr(values, "shape", ())) == 2
     if data is None and is_table:
-        table = read_table(values, "values")
+        table = read_observations(values, "values")
         roles = {"groups": groups, "tracks": tracks, "times": times}
         used = [column.label for role, v in roles.items() for column in table.vectors(v, role)]
-        return table, table, [label for label in table.labels if label not in used], groups
+        return table, table, table.with_names([k for k in table.labels if k not in used]), groups
     table, column, groups = read_values(values, data, groups, tracks, times)
     name = getattr(values, "name", None)
     label = "value" if name in (None, "") else name

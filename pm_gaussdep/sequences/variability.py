@@ -335,7 +335,7 @@ def sequence_variability(
 def _count_states(events: Sequences, durations: Durations | None) -> tuple[Floats, Floats]:
     """Return counts of shape ``(animal, state)``, and the animals' weights, which add up to 1."""
     animals, states = max(len(events.groups), 1), len(events.states)
-    Limit.ARRAY.check(animals * states**2, "Use bins=.", "groups × states²")
+    Limit.ARRAY.check(animals * states**2, "Merge states or bins.", "groups × states²")
     tuples = read_tuples(events, 2)
     group = tuples.timeline.group.astype(np.int64)
     cells = (group * states + tuples.codes)[tuples.present]

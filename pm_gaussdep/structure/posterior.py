@@ -11,12 +11,13 @@ from scipy.sparse import csc_array, csr_array
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import check_choice, label_index
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.labels import label_index
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.results import nats_per, rank_draws, resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.network.checks.findings import findings_table
+from pm_gaussdep.network.conditions import read_candidates
 from pm_gaussdep.network.graph import as_digraph
 from pm_gaussdep.structure import protocol
 from pm_gaussdep.structure.prior import EdgesLike, read_adjacency
@@ -255,10 +256,8 @@ class StructurePosterior(Displayed):
         names, design = protocol.read_conditions(do, shifts)
         if names:
             index = pd.MultiIndex.from_product([label_index(names, "condition"), index])
-        rows = protocol.treatment_rows(
-            protocol.read_treatments(self._stored.graph, self.inputs, design)
-        )
-        draws = self._model.predict(*rows, random_seed)
+        treatments = protocol.read_treatments(self._stored.graph, design, self.inputs)
+        draws = self._model.predict(*protocol.treatment_rows(treatments), random_seed)
         expected, level, measured = draws[..., : len(self.nodes)].reshape(3, -1, len(index))
         single = summarize_draws(measured, index, ci_prob)
         return summarize_draws(level, index, ci_prob).assign(
@@ -299,7 +298,8 @@ class StructurePosterior(Displayed):
             ``prob_best`` how often this candidate gains most. For responses, ``mean`` is the
             information about each node's set of parents, summed over the nodes.
         """
-        named = protocol.read_candidates(self._stored.graph, self.inputs, candidates)
+        read = partial(protocol.read_treatments, inputs=self.inputs)
+        named = read_candidates(self._stored.graph, candidates, read)
         simulations = check_count("simulations", simulations, minimum=2)
         Limit.ARRAY.check(simulations * len(named), "Use fewer.", "simulations × candidates")
         unit, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)

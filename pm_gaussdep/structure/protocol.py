@@ -245,7 +245,7 @@ def _named(what: str, given: Conditions) -> dict[Any, Any]:
     )
 
 
-def read_treatments(graph: Graph, inputs: Sequence[Hashable], design: Any) -> list[Treatment]:
+def read_treatments(graph: Graph, design: Any, inputs: Sequence[Hashable]) -> list[Treatment]:
     """Return a design's entries. ``graph`` has every column as a node; an unnamed input is 0."""
     found = []
     entries: Iterable[Any] = [design] if isinstance(design, Mapping | str) else design
@@ -267,16 +267,3 @@ def read_treatments(graph: Graph, inputs: Sequence[Hashable], design: Any) -> li
                 )
             found.append(Treatment(*condition, np.asarray(amounts, dtype=float)))
     return found
-
-
-def read_candidates(
-    graph: Graph, inputs: Sequence[Hashable], candidates: Candidates
-) -> dict[Hashable, list[Treatment]]:
-    """Return named candidate designs."""
-    read = {}
-    for name, design in conditions.name_candidates(candidates).items():
-        try:
-            read[name] = read_treatments(graph, inputs, design)
-        except ModelError as error:
-            raise ModelError(f"In the candidate {name!r}: {error}") from None
-    return read

@@ -11,8 +11,8 @@ import pandas as pd
 from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.containers import read_observations, read_table
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, check_choice, join_labels, repeated
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.network.do import DoLike, names_columns
@@ -200,8 +200,8 @@ def _find_columns(
         )
     if len(found) < 2 - bool(doses):
         raise DataError(
-            f"A graph needs at least two numeric columns, and there are {len(found)} among "
-            f"{join_labels(table.labels)}."
+            f"A graph needs at least two numeric columns, and there are {len(found)}. "
+            f"{table.list_columns()}"
         )
     if len(table) < 3:
         raise DataError(f"Learning a graph needs at least 3 rows, and there are {len(table)}.")

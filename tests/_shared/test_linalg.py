@@ -14,7 +14,7 @@ def test_the_collinear_columns_are_the_ones_named(seed, exponent, count):
     values = rng.normal(size=(20, 5))
     used = np.sort(rng.choice(4, count, replace=False))
     scale = 10.0 ** (exponent * rng.uniform(-1, 1, 5))
-    linalg.check_full_rank(values * scale, list("abcde"))
+    assert linalg.find_exact_dependence(values * scale) == []
     values[:, 4] = values[:, used] @ rng.uniform(0.5, 2, count) + 3
     centred = linalg.centre(values * scale)[1]
     assert_allclose(centred.mean(axis=0) / scale, 0, atol=1e-12)

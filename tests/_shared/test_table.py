@@ -133,15 +133,21 @@ def test_a_total_is_found_wherever_it_stands(seed, mean, width, row):
     values = np.random.default_rng(seed).normal(mean, 1, (40, width))
     assume(np.abs(values.sum(axis=0)).max() > np.abs(values).max())
     with pytest.warns(gd.DataWarning, match=f"Row {row} holds the sum"):
-        read_table(np.insert(values, row, values.sum(axis=0), axis=0)).numbers(range(width))
+        read_observations(np.insert(values, row, values.sum(axis=0), axis=0))
 
 
 def test_an_outlier_or_a_small_count_is_no_total():
     rng = np.random.default_rng(1)
     values = rng.normal(size=(3000, 3))
     values[100, 2] += 8
-    assert find_total(values - values.mean(axis=0)) is None
-    assert {find_total(1.0 * rng.poisson(0.2, (20, 1))) for _ in range(500)} == {None}
+    assert find_total(list((values - values.mean(axis=0)).T)) is None
+    assert {find_total([1.0 * rng.poisson(0.2, 20)]) for _ in range(500)} == {None}
+
+
+def test_a_total_may_hold_a_mean_and_the_search_refuses_no_unused_column():
+    table = {k: [*v, v.mean() if k == 0 else v.sum()] for k, v in enumerate(np.eye(3, 9) + 5)}
+    with pytest.warns(gd.DataWarning, match="Row 9 holds the sum"):
+        read_observations(table | {"note": "no column", "short": [1, 2]})
 
 
 def test_unnamed_columns_are_left_out_if_empty_and_else_refused():

@@ -321,8 +321,8 @@ def test_a_total_or_an_empty_row_is_named_beside_a_class(call):
     data.loc[5000] = [data["a"].sum(), data["b"].sum(), "Total"]
     with pytest.warns(gd.DataWarning) as seen:
         call(data)
-    assert "row 5000 (position 600) has 'Total' in 's'" in str(seen[0].message)
-    assert "Row 5000 holds the sum" in str(seen[1].message)
+    assert "row 5000 (position 600) has 'Total' in 's'" in str(seen[1].message)
+    assert "Row 5000 holds the sum" in str(seen[0].message)
     data.loc[5000] = np.nan
     with pytest.raises(gd.DataError, match="5000"):
         call(data)

@@ -183,6 +183,10 @@ def test_clusters_need_an_ordered_dimension():
     options = ROLES | {"target": "rating"}
     with pytest.raises(gd.DataError, match="sortby"):
         gd.pid_test(epochs().roll(time=2, roll_coords=True), cluster="time", **options)
+    named = epochs().assign_coords(time=lambda data: data["time"].astype(str))
+    with pytest.raises(gd.DataError, match=r"order\. Or use data.drop_vars\('time'\)"):
+        gd.pid_test(named, cluster="time", **options)
+    gd.pid_test(named.drop_vars("time"), cluster="time", draws=9, **options)
     with pytest.raises(gd.ModelError, match="cluster must be one of 'time'"):
         gd.pid_test(epochs(), cluster="trial", **options)
 

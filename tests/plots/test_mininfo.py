@@ -20,7 +20,7 @@ def test_the_check_marks_fitted_terms_however_they_were_written():
     assert ticks == ["flipper:sex[male]", "flipper:mass (fitted)", "mass:sex[male] (fitted)"]
     for before, after in zip(plain.lines, ax.lines, strict=True):
         np.testing.assert_array_equal(after.get_xdata(), np.array(before.get_xdata())[[1, 0, 2]])
-    with pytest.raises(gd.ModelError, match="fitted must be"):
+    with pytest.raises(gd.ModelError, match="Expected a Statistics"):
         gd.plot_mininfo_check(pairs, tables, fitted=["flipper:mass"])
 
 

@@ -155,7 +155,7 @@ def reread(text, **options):
         (DATA, {"groups": CONDITION[1:]}, "Mismatched lengths"),
         (reread(DATA.to_csv()), {}, "saved index"),
         (reread(DATA.to_csv(index=False, sep=";", decimal=","), sep=";"), {}, "decimal comma"),
-        (reread(DATA.to_csv(index=False, sep=";")), {}, "at least two numeric columns.*'a;b;c'"),
+        (reread(DATA.to_csv(index=False, sep=";")), {}, "No column of numbers.*'a;b;c'.*sep="),
         (reread("My study,,\n" + DATA.to_csv(index=False)), {}, "title row"),
         (reread(DATA.to_csv(index=False) + ",,\n"), {}, "empty rows"),
         (reread(DATA.to_csv(index=False) + "1,n.d.,2\n"), {}, "'b', but it holds 'n.d.' in row 32"),

@@ -147,8 +147,7 @@ class ExchangeStep(BlockedStep):
             )
         point = model.initial_point() if initial_point is None else initial_point
         size = sum(np.size(point[var.name]) for var in self.vars)
-        remedy = "Use gd.PseudoMinInfo, or fewer parameters."
-        Limit.EXCHANGE_PARAMETERS.check(size, remedy)
+        Limit.EXCHANGE_PARAMETERS.check(size, "Use gd.PseudoMinInfo, or fewer parameters.")
         self._target = Target(model, self.vars, point, compile_kwargs or {})
         self._levels = {
             var.name: _count_levels(model.values_to_rvs[var])

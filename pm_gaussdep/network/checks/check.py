@@ -109,12 +109,7 @@ def check_network(
     0  dependence    c     a
     """
     sem = fit_or_sem.sem if isinstance(fit_or_sem, NetworkFit) else fit_or_sem
-    if not isinstance(sem, SEM) or batch_of(sem) is None:
-        given = "a SEM of tensors" if isinstance(sem, SEM) else type(sem).__name__
-        raise ModelError(
-            f"check_network takes the result of gd.fit_network or a gd.SEM of numbers, not {given}."
-            " For draws, pass gd.SEM.from_posterior(net, idata)."
-        )
+    batch_of(sem, "The result of gd.fit_network will do too.")
     graph, size = graph_of(sem.net), len(sem.nodes)
     experiment = read_for_graph(graph, read_observations(data), do, groups)
     values, mask = experiment.values, experiment.mask

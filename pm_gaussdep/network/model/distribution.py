@@ -16,6 +16,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import storable_labels
+from pm_gaussdep._shared.limits import check_kind
 from pm_gaussdep._shared.model.tensors import constant_value, coordinate, current_value
 from pm_gaussdep._shared.types import Array, GroupsLike, TableLike, Tensor, ValuesLike
 from pm_gaussdep.network.do import DoLike
@@ -201,7 +202,8 @@ class GaussianNetwork(pm.Continuous):
         **kwargs: Any,
     ) -> Tensor:
         """Add the variable to the current model."""
-        graph, model = graph_of(_check_sem(sem).net), pm.modelcontext(None)
+        check_kind(sem, SEM, "gd.SEM(net, intercepts, weights, sigma)")
+        graph, model = graph_of(sem.net), pm.modelcontext(None)
         dims = list(convert_dims(kwargs.get("dims")) or ())
         labels = coordinate(dims[-2]) if len(dims) > 1 else None
         if observed is None:
@@ -248,7 +250,8 @@ class GaussianNetwork(pm.Continuous):
 
         Its shape is the SEM's batch shape, then the rows of ``do`` or ``offset``, then the nodes.
         """
-        graph = graph_of(_check_sem(sem).net)
+        check_kind(sem, SEM, "gd.SEM(net, intercepts, weights, sigma)")
+        graph = graph_of(sem.net)
         read = do if isinstance(do, Setting) else read_setting(graph, None, do, groups, offset)
         noise = kwargs.pop("_noise", noise_of(sem))
         if graph.has_loops and not parameters_of(sem).is_batch:
@@ -268,14 +271,6 @@ class GaussianNetwork(pm.Continuous):
         features = given.features()
         width = normals_needed(given.sigma.type.shape[-1], features)
         return rows_from(pt.zeros((*tuple(rv.shape)[:-1], width)), given, features)
-
-
-def _check_sem(sem: object) -> SEM:
-    if not isinstance(sem, SEM):
-        raise ModelError(
-            f"Expected a gd.SEM(net, intercepts, weights, sigma), not {type(sem).__name__}."
-        )
-    return sem
 
 
 def _as_numbers(weights: Array) -> Array:

@@ -25,6 +25,7 @@ from pm_gaussdep._shared.influence import (
 )
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.linalg import refuse_constant
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.do import Marks
 from pm_gaussdep.network.experiment import Experiment
@@ -217,8 +218,7 @@ def _survey(experiment: Experiment, sets: Marks, untreated: Flags) -> _Survey:
         whole &= (block == np.rint(block)).all(axis=0)
         if len(controls) < _SAMPLED_CONTROLS:
             controls = np.vstack([controls, block[untreated[span]]])[:_SAMPLED_CONTROLS]
-    if flat := join_labels(compress(experiment.nodes, low == high)):
-        raise DataError(f"Constant columns carry no information: {flat}. Drop them.")
+    refuse_constant(compress(experiment.nodes, low == high))
     counts = whole & (low >= 0) & (high > 1)
     return _Survey(total / len(untreated), seen, controls, doses, counts & (counts.mean() > 0.5))
 

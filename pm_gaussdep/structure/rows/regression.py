@@ -285,7 +285,7 @@ class Regressions:
                 return (
                     f"{labels[column]!r} holds {value[column]:g}, so far from its usual values "
                     "that rounding would hide the noise. Check for a code that marks missing "
-                    "values, take logs, or try using='responses'."
+                    "values, take logs, or for a screen with controls try using='responses'."
                 )
             free, keys = ~self._mask[:, node], np.where(self._touched[:, node], cells, -1)
             rows = pd.DataFrame(self._values[free])

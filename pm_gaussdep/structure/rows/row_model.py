@@ -24,7 +24,7 @@ from pm_gaussdep._shared.errors import (
 from pm_gaussdep._shared.influence import warn_of_constant_cells
 from pm_gaussdep._shared.labels import join_labels, storable_labels
 from pm_gaussdep._shared.limits import Limit
-from pm_gaussdep._shared.linalg import check_full_rank
+from pm_gaussdep._shared.linalg import find_exact_dependence, refuse_collinear, refuse_constant
 from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, RandomSeed
 from pm_gaussdep.network.checks.findings import Finding, findings_table
@@ -442,14 +442,12 @@ def _read_rows(experiment: Experiment) -> Rows:
     experiment.check_inputs_vary(values[:, size:])
     measured = free.sum(axis=0) >= 2
     judged = np.ma.masked_array(readings, ~free & measured)
-    if flat := list(compress(nodes, judged.min(axis=0) == judged.max(axis=0))):
-        raise DataError(
-            f"Constant columns carry no information: {join_labels(flat)} never vary unless they "
-            "are set. Drop them."
-        )
+    flat = compress(nodes, judged.min(axis=0) == judged.max(axis=0))
+    refuse_constant(flat, " never vary unless they are set")
     # Columns that the experimenter chose throughout may well be collinear.
     if len(values) > size and measured.any():
-        check_full_rank(readings[:, measured], list(compress(nodes, measured)))
+        found = find_exact_dependence(readings[:, measured])
+        refuse_collinear(found, list(compress(nodes, measured)))
     if not measured.all():
         warn(
             f"The data say nothing about the parents of {join_labels(compress(nodes, ~measured))}, "

@@ -25,7 +25,7 @@ def test_reweighting_equals_scoring_all_the_rows_afresh(genes, replicates):
     families = distinct_families(posterior.canonical(Stored(genes.idata)["edge"] > 0))
     truth, seed = posterior.read_mechanisms(slice(0, 1)), np.random.SeedSequence(0)
     entries = [({0: 0.0}, replicates), ({}, 1), ({1: 0.0, 2: 0.0}, 3), ({}, 4, {3: -0.4})]
-    design = read_treatments(read_graph(nodes=range(6)), (), entries)
+    design = read_treatments(read_graph(nodes=range(6)), entries, ())
     [[gain]] = information_gains(model, families, truth, [design], seed)
 
     rng, (mask, _, shifts) = np.random.default_rng(seed), treatment_rows(design)
