@@ -1,0 +1,38 @@
+"""Units against the known variance of a mean."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from pm_gaussdep._shared.units import Units, autocorrelation_time
+
+
+def test_independent_rows_are_their_own_units():
+    values = np.random.default_rng(1).normal(size=(500, 3))
+    units = Units.find(values)
+    assert units.kind == "rows"
+    np.testing.assert_allclose(units.covariance(values), 500 * np.cov(values.T))
+
+
+def test_a_series_has_the_long_run_variance_of_its_autoregression():
+    values = lfilter([1], [1, -0.8], np.random.default_rng(2).normal(size=(50_000, 1)), axis=0)
+    units = Units.find(values)
+    assert units.kind == "runs"
+    np.testing.assert_allclose(autocorrelation_time(values), 1.8 / 0.2, rtol=0.15)
+    # Runs of five autocorrelation times lose a tenth, and 1,100 of them have an error of 4%.
+    np.testing.assert_allclose(units.covariance(values / 50_000), 25 / 50_000, rtol=0.22)
+
+
+def test_enough_groups_are_the_units():
+    rng = np.random.default_rng(3)
+    groups = rng.permutation(np.repeat(np.arange(12), 20))
+    values = rng.normal(size=(12, 1))[groups]
+    means = [values[groups == group].mean() for group in range(12)]
+    found = Units.find(values, groups).covariance(values / 240)
+    np.testing.assert_allclose(found, np.var(means, ddof=1) / 12)
+
+
+def test_sorting_by_a_column_is_no_memory():
+    column = np.sort(np.random.default_rng(4).normal(size=1000))
+    influence = column[:, None] ** 2 + np.random.default_rng(5).normal(size=(1000, 1))
+    assert Units.find(influence).kind == "runs"
+    assert Units.find(influence, columns=[column]).kind == "rows"
