@@ -155,12 +155,49 @@ for name, dump in pickle.load(sys.stdin.buffer).items():
     found[name] = float(logp), pm.draw(model["x"], mode="FAST_COMPILE").shape
 print(json.dumps(found))
 """
+#: PyTensor turns off JAX's 64-bit numbers for the whole process, when it first compiles for JAX.
+SINGLE_PRECISION = """
+import jax, numpy as np, pytensor
+from pymc.pytensorf import rewrite_pregrad
+import pm_gaussdep as gd
+
+pytensor.config.floatX, pytensor.config.mode = "float32", "FAST_COMPILE"
+loop = gd.Network([("a", "b"), ("b", "a")], feedback=True)
+statistics = gd.Statistics({"x": [1, 2, 3, 4], "y": [1, 3, 2, 4]}, "pairs")
+with pm.Model() as model:
+    w = pm.Flat("w", shape=1)
+    sem = gd.SEM(loop, 0.0, w[0], 1.0, measurement_sigma=0.3)
+    rows = gd.GaussianNetwork("x", sem, observed=[[0.1, 1.0], [0.5, -1.0]])
+    table = gd.MinInfo("table", w, statistics, observed=statistics.encode())
+total = rewrite_pregrad(model.logp())
+outputs = [total, pytensor.grad(total, model.value_vars[0])]
+point = {"w": np.float32([0.4])}
+found, right = (model.compile_fn(outputs, mode=mode)(point) for mode in ("JAX", "FAST_COMPILE"))
+np.testing.assert_allclose(np.hstack(found), np.hstack(right), rtol=1e-4)
+
+fixed = pm.do(model, {"w": pytensor.shared(point["w"])})
+rows, table = pm.draw([fixed["x"], fixed["table"]], mode="JAX", random_seed=1)
+assert np.isfinite(rows).all() and sorted(table[:, 1]) == [1, 2, 3, 4]
+assert not jax.config.jax_enable_x64
+"""
 
 
-def test_a_fresh_process_has_every_density():
+@pytest.fixture(scope="module")
+def child():
+    """Run both scripts in one process, since importing PyMC takes seconds."""
     dumps = cloudpickle.dumps({name: cloudpickle.dumps(observed_model(name)) for name in CASES})
-    command = [sys.executable, "-c", CHILD, json.dumps(THETA.tolist())]
-    child = subprocess.run(command, input=dumps, capture_output=True, check=False)
-    assert child.returncode == 0, child.stderr.decode()
+    command = [sys.executable, "-c", CHILD + SINGLE_PRECISION, json.dumps(THETA.tolist())]
+    return subprocess.run(command, input=dumps, capture_output=True, check=False)
+
+
+@pytest.mark.xdist_group("child")
+def test_a_fresh_process_has_every_density(child):
+    assert child.stdout, child.stderr.decode()
     expected = {name: [pytest.approx(right(name)[0]), list(value_of(name).shape)] for name in CASES}
     assert json.loads(child.stdout) == expected
+
+
+@pytest.mark.xdist_group("child")
+def test_every_callback_runs_under_jax_in_single_precision(child):
+    pytest.importorskip("jax")
+    assert child.returncode == 0, child.stderr.decode()

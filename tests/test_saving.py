@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
@@ -112,3 +113,69 @@ np.savez(
         assert_allclose(found["mean"], gd.SEM.from_posterior(net, trees["model"]).mean({2: 0.0}))
         graphs = gd.StructurePosterior(trees["sample_structure"], nodes=net.nodes)
         assert_allclose(found["predicted"], graphs.predict({2: 0.0}, ci_prob=0.9, random_seed=1))
+
+
+ODD = {
+    "intervals": (pd.interval_range(0, 2), ["(0, 1]", "(1, 2]"]),
+    "time zone": (
+        pd.date_range("2020-01-01 01:00", periods=2, tz="Europe/Paris"),
+        pd.date_range("2020-01-01", periods=2),
+    ),
+    "categories": (pd.CategoricalIndex(["late", "early"]), ["late", "early"]),
+    "tuples": (pd.Index([(1, "a"), (2, "b")], tupleize_cols=False), ["(1, 'a')", "(2, 'b')"]),
+    "mixed": (pd.Index([1, "a/b"]), ["1", "a/b"]),
+    "booleans": (pd.Index([True, False]), [True, False]),
+    "nullable": (pd.Index([4, 5], dtype="Int64"), [4, 5]),
+}
+TRIALS = {"sources": ("a", "b"), "target": "y", "sample_dim": "trial", "random_seed": 1}
+
+
+def reopened(result, path):
+    """Pass a result through netCDF and then Zarr."""
+    load = xr.load_datatree if isinstance(result, xr.DataTree) else xr.load_dataarray
+    result.to_netcdf(path / "result.nc")
+    result.to_zarr(path / "result.zarr", mode="w")
+    xr.testing.assert_equal(load(path / "result.zarr", engine="zarr"), result)
+    xr.testing.assert_equal(loaded := load(path / "result.nc"), result)
+    return loaded
+
+
+def test_coordinates_of_any_kind_and_name_are_saved(tmp_path):
+    coords = {name: ("t/s", index) for name, (index, _) in ODD.items()}
+    coords["t/s"] = ("t/s", [0.1, 0.2], {"units": "s", "filter": None})
+    values = np.random.default_rng(0).normal(size=(60, 3, 2))
+    data = xr.DataArray(values, coords | {"channel": list("aby")}, ("trial", "channel", "t/s"))
+    weights = data.isel(trial=0, channel=0, drop=True).expand_dims("edge")
+    sem = gd.SEM(gd.Network([("a", "b")], "x/y", nodes="y"), 0, weights, 1)
+    covariances = xr.DataArray([np.eye(3)] * 2, coords, ("t/s", "one", "other"))
+    for result in (
+        gd.pid_posterior(data, draws=20, **TRIALS),
+        gd.pid_test(data, cluster="t/s", draws=19, progressbar=False, **TRIALS).p_value,
+        gd.pid(covariances, sources=(0, 1), target=2),
+        gd.total_correlation(covariances),
+        sem.mean(),
+    ):
+        loaded = reopened(result, tmp_path)
+        loaded = loaded["posterior"] if isinstance(loaded, xr.DataTree) else loaded
+        assert loaded["t_s"].attrs == {"units": "s"}
+        for name, (_, stored) in ODD.items():
+            assert list(loaded[name.replace(" ", "_")].to_index()) == list(stored)
+
+
+@pytest.mark.parametrize("kind", ["intervals", "time zone", "stacked"])
+def test_a_reopened_recording_is_drawn_along_any_coordinate(kind, tmp_path):
+    values, dims = np.random.default_rng(0).normal(size=(60, 3, 2)), ("trial", "channel", "time")
+    data = xr.DataArray(values, {"channel": list("aby"), "time": ODD.get(kind, [[1, 2]])[0]}, dims)
+    if kind == "stacked":
+        data = data.rename(time="step").expand_dims(band=["low"]).stack(time=("band", "step"))
+    idata = gd.pid_posterior(data, draws=20, **TRIALS)
+    line = gd.plot_pid(reopened(idata, tmp_path), ax=Figure().subplots()).lines[0]
+    assert_allclose(line.get_ydata(), idata.posterior["pid"][0, ..., 0].median("draw"))
+
+
+def test_names_and_levels_of_any_kind_are_saved(tmp_path):
+    net = gd.Network([LABELS[:2]], name="mg/L")
+    draws = reopened(gd.network_posterior(net, DATA, draws=2), tmp_path)
+    assert_allclose(gd.SEM.from_posterior(net, draws).weights, draws.posterior["w"])
+    levels = pd.DataFrame({name: index for name, (index, _) in ODD.items() if name != "mixed"})
+    reopened(gd.JointTable(levels.value_counts(sort=False)).probabilities, tmp_path)

@@ -103,7 +103,7 @@ def _from_frame(frame: pd.DataFrame, labelled: bool, indexed: bool) -> Table:
 
 def _from_columns(data: Mapping[Hashable, Array]) -> Table:
     vectors = [v for v in data.values() if hasattr(v, "__len__") and not isinstance(v, str)]
-    series = {label: v for label, v in data.items() if isinstance(v, pd.Series)}
+    series = {k: as_series(v, f"column {k!r}") for k, v in data.items() if has_row_labels(v)}
     counted = pd.RangeIndex(len(vectors[0]) if vectors else 0)
     index = next((column.index for column in series.values()), counted)
     table = Table(list(data), index, list(data.values()).__getitem__, indexed=bool(series))

@@ -14,6 +14,8 @@ import xarray as xr
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.types import Array, Ints, ValuesLike
 
+_PLAIN = (str, int, float, np.int64, np.float64)
+
 
 def plain(label: object) -> Any:
     """Return a NumPy scalar as the Python value that it holds."""
@@ -88,6 +90,47 @@ def storable_labels(labels: Iterable[object]) -> list[Any]:
     return [str(value) for value in values]
 
 
+def storable_name(name: Hashable) -> str:
+    """Return the name of a dimension or coordinate without slashes, which files take for paths."""
+    return str(name).replace("/", "_")
+
+
+def storable_values(labels: Array) -> np.ndarray:
+    """Return `storable_labels` of any shape as an array, keeping booleans, dates and durations.
+
+    Dates in a time zone become the same instants in UTC.
+    """
+    extended = isinstance(labels, xr.Variable) and not isinstance(labels.dtype, np.dtype)
+    values = np.asarray(labels.to_index() if extended else labels)
+    if values.dtype != object:
+        return values
+    index = label_index(values.flat)
+    index = index.tz_convert(None) if getattr(index, "tz", None) else index
+    flat = index.to_numpy()
+    return np.reshape(storable_labels(values.flat) if flat.dtype == object else flat, values.shape)
+
+
+def storable[T: (xr.Dataset, xr.DataArray)](result: T) -> T:
+    """Return a result with the user's coordinates in forms that netCDF and Zarr keep.
+
+    Those are `storable_values`, under a `storable_name`, with any attributes that are text or
+    numbers. A stacked dimension keeps its levels as plain coordinates, unless it stacks draws.
+    """
+    given = result.coords.variables
+    odd = {c.dims for c in given.values() if c.attrs or getattr(c.dtype, "hasobject", True)}
+    odd -= {given[name].dims for name in ("chain", "draw") if name in given}
+    coords: dict[Hashable, object] = {
+        name: (c.dims, storable_values(c), {k: v for k, v in c.attrs.items() if type(v) in _PLAIN})
+        for name, c in given.items()
+        if c.dims in odd
+    }
+    # A file lists the coordinates that are not dimensions with spaces between them.
+    names = {name: storable_name(name).replace(" ", "_") for name in given}
+    names |= {dim: storable_name(dim) for dim in result.dims}
+    result = result.drop_vars(list(coords)).assign_coords(coords)
+    return result.rename({old: new for old, new in names.items() if old != new})
+
+
 def label_text(label: Hashable) -> str:
     """Return a label as coordinates spell it: a pair becomes ``"parent -> child"``."""
     if isinstance(label, tuple) and len(label) == 2:
@@ -132,9 +175,11 @@ def match_labels(what: str, given: Sequence[Hashable], wanted: Sequence[Hashable
     return positions
 
 
-def is_counter(dim: Hashable) -> bool:
-    """Tell whether a dimension is one that ArviZ or xarray named, and numbered, by default."""
-    return re.fullmatch(r"(.*_)?dim_\d+", str(dim)) is not None
+def is_counter(values: xr.DataArray, dim: Hashable) -> bool:
+    """Tell whether ArviZ named a dimension and numbered it, from 0 or 1; it may have been cut."""
+    index = values.get_index(dim)
+    rising = index.dtype.kind == "i" and index.is_monotonic_increasing
+    return rising and re.fullmatch(r".+_dim_\d+", str(dim)) is not None
 
 
 def merely_counts(labels: Sequence[Hashable], wanted: Sequence[Hashable] = ()) -> bool:
@@ -149,13 +194,21 @@ def axis_labels(
     if isinstance(values, pd.Series | pd.DataFrame):
         labels = list(values.axes[axis])
     elif isinstance(values, xr.DataArray) and values.ndim and values.dims[axis] in values.coords:
-        labels = list(values.get_index(values.dims[axis]))
-        counted = (list(range(start, start + len(labels))) for start in (0, 1))  # as ArviZ may
-        if is_counter(values.dims[axis]) and labels in counted:
+        if is_counter(values, values.dims[axis]):
             return None
+        labels = list(values.get_index(values.dims[axis]))
     else:
         return None
     return None if merely_counts(labels, wanted) else labels
+
+
+def as_dict(values: ValuesLike) -> Any:
+    """Return a Series, or a vector of xarray's that has labels, as a dict; else what was given."""
+    if isinstance(values, xr.DataArray) and values.ndim == 1:
+        values = values.to_series() if axis_labels(values, 0, range(len(values))) else values
+    if isinstance(values, pd.Series) and (twice := repeated(values.index)):
+        raise ModelError(f"Duplicate labels: {join_labels(twice)}. Give each label one value.")
+    return dict(values.items()) if isinstance(values, pd.Series) else values
 
 
 def in_order(what: str, values: ValuesLike, wanted: Sequence[Hashable]) -> Array:

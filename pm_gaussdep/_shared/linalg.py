@@ -6,7 +6,7 @@ import numpy as np
 
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import join_labels, plain
-from pm_gaussdep._shared.types import Floats
+from pm_gaussdep._shared.types import Flags, Floats
 
 #: A column is collinear when the others leave less than this share of its variance.
 _COLLINEAR = 1e-14
@@ -40,16 +40,25 @@ def find_dependence(centred: Floats) -> list[int]:
     return find_determined(factor, _COLLINEAR)
 
 
+def was_single(values: Floats, axis: int | tuple[int, ...]) -> Flags:
+    """Tell where numbers have been rounded to float32, whatever their type is.
+
+    They all fit in one, and are not just whole numbers that it holds exactly.
+    """
+    with np.errstate(over="ignore"):
+        fits = (values.astype(np.float32) == values).all(axis)
+    return fits & ((values != values.round()) | (abs(values) > 2**24)).any(axis)
+
+
 def find_exact_dependence(values: Floats) -> list[int]:
     """Do the same from uncentred data, counting only what holds to the rounding of their values.
 
-    No column may be constant. One whose fractions all fit in a float32 is taken to have been one.
+    No column may be constant.
     """
     centred = centre(values)[1]
     norms = np.linalg.norm(centred, axis=0)
-    with np.errstate(over="ignore"):
-        single = (values.astype(np.float32) == values).all(axis=0) & (values % 1).any(axis=0)
-    errors = np.where(single, _SINGLE, _DOUBLE) * np.linalg.norm(values, axis=0) / norms
+    precision = np.where(was_single(values, 0), _SINGLE, _DOUBLE)
+    errors = precision * np.linalg.norm(values, axis=0) / norms
     upper = np.linalg.qr(centred / norms, mode="r")
     for last in np.flatnonzero(np.abs(np.diag(upper)) < _CLEARLY_FREE).tolist():
         slopes = np.linalg.solve(upper[:last, :last], upper[:last, last])

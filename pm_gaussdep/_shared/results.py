@@ -25,7 +25,7 @@ def make_datatree(
 ) -> xr.DataTree:
     """Return draws of shape ``(chain, draw, *dims[name])`` as a DataTree that ArviZ reads.
 
-    ``attrs`` go on the posterior group, and ``groups`` stand beside it.
+    ``attrs`` go on the posterior group, and ``groups`` stand beside it and share its labels.
     """
     dataset = xr.Dataset(
         {
@@ -38,10 +38,11 @@ def make_datatree(
             **(attrs or {}),
         },
     )
-    labels = {dim: storable_labels(c) for dim, c in (coords or {}).items() if dim in dataset.dims}
-    counters = {dim: list(range(dataset.sizes[dim])) for dim in ("chain", "draw")}
-    dataset = dataset.assign_coords(counters | labels)
-    return xr.DataTree.from_dict({"posterior": dataset, **(groups or {})})
+    labels = {dim: storable_labels(own) for dim, own in (coords or {}).items()}
+    labels |= {dim: list(range(dataset.sizes[dim])) for dim in ("chain", "draw")}
+    for group in (groups := {"posterior": dataset, **(groups or {})}).values():
+        group.coords.update({dim: own for dim, own in labels.items() if dim in group.dims})
+    return xr.DataTree.from_dict(groups)
 
 
 def posterior_dataset(idata: Draws, group: str = "posterior") -> xr.Dataset:

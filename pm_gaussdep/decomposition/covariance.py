@@ -29,7 +29,7 @@ from pm_gaussdep._shared.labels import (
     repeated,
 )
 from pm_gaussdep._shared.limits import check_count
-from pm_gaussdep._shared.linalg import find_determined
+from pm_gaussdep._shared.linalg import find_determined, was_single
 from pm_gaussdep._shared.types import Array, Floats, HasColumns, LabelsLike, Tensor
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.atoms import block_slices
@@ -45,7 +45,7 @@ type CovarianceLike = NumbersLike | HasCovariance | Tensor | Sequence[object]
 #: A function of Cholesky factors ``(..., p, p)``, which may be numbers or tensors.
 type Formula = Callable[[Array], Array]
 
-#: A variable is determined by others when they leave less than this share of its variance.
+#: The least eigenvalue that correlations may have. For those in float32 it is `_ROUNDING`.
 _SINGULAR = 1e-13
 #: The error that a correlation may have; float32 rounding passes.
 _ROUNDING = 1e-6
@@ -264,20 +264,27 @@ class Selection:
 
     def _checked_factor(self, matrices: Floats, start: int) -> Floats:
         """Factorise one matrix, or the part of the flattened batch that begins at ``start``."""
+        size = len(self.labels)
         if self.positions != list(range(matrices.shape[-1])):
             index = np.array(self.positions)
             matrices = matrices[..., index[:, None], index]
         matrices = matrices.astype(float, copy=False)
         matrices = la.pack(matrices) if matrices.ndim > 2 else matrices
-        factor = la.cholesky(matrices)
-        with np.errstate(invalid="ignore"):
-            sound = (la.diagonal(factor) ** 2 > _SINGULAR * la.diagonal(matrices)).all(axis=-1)
+        factor = tried = la.cholesky(matrices)
+        with np.errstate(all="ignore"):
+            # Rounding must not be all that keeps the correlations' least eigenvalue above 0. That
+            # is at least their determinant over e, which mostly spares the second factorisation.
+            shares = la.diagonal(factor) ** 2 / la.diagonal(matrices)
+            if not (shares.prod(axis=-1) > np.e * _ROUNDING).all():
+                least = np.where(was_single(matrices, (-2, -1)), _ROUNDING, _SINGULAR)
+                tried = la.cholesky(matrices * (1 - least[..., None, None] * np.eye(size)))
+            sound = (la.diagonal(tried) > 0).all(axis=-1)
             sound &= ~_asymmetric(matrices).any(axis=(-2, -1))
         if not sound.all():
-            bad, batch, size = int(np.argmin(sound)), self.cov.values.shape[:-2], len(self.labels)
+            bad, batch = int(np.argmin(sound)), self.cov.values.shape[:-2]
             index_text = tuple(map(int, np.unravel_index(start + bad, batch)))
             where = f" at batch index {index_text}" if batch else ""
-            matrix, factor = (part.reshape(-1, size, size)[bad] for part in (matrices, factor))
+            matrix, factor = (part.reshape(-1, size, size)[bad] for part in (matrices, tried))
             raise DataError(f"The covariance{where} {_diagnose(matrix, factor, self.labels)}")
         return factor
 
@@ -336,11 +343,12 @@ def _asymmetric(matrices: Array) -> Array:
     return _differ(matrices, matrices.mT, variances[..., None], variances[..., None, :])
 
 
-def check_symmetric(matrices: Floats, labels: Sequence[Hashable]) -> None:
-    """Refuse finite matrices that are not symmetric."""
-    for matrix in matrices.reshape(-1, *matrices.shape[-2:]):
+def check_symmetric(matrices: Floats, chosen: Selection) -> None:
+    """Refuse finite matrices that are not symmetric among the chosen variables."""
+    for whole in matrices.reshape(-1, *matrices.shape[-2:]):
+        matrix = whole[np.ix_(chosen.positions, chosen.positions)]
         if np.isfinite(matrix).all() and _asymmetric(matrix).any():
-            raise DataError(f"The covariance {_diagnose(matrix, matrix, labels)}")
+            raise DataError(f"The covariance {_diagnose(matrix, matrix, chosen.labels)}")
 
 
 def _diagnose(matrix: Floats, factor: Floats, labels: Sequence[Hashable]) -> str:
@@ -364,16 +372,16 @@ def _diagnose(matrix: Floats, factor: Floats, labels: Sequence[Hashable]) -> str
             f"is not positive definite: the variance of {join_labels(flat)} is not positive. "
             "A constant column, or a node fixed by do, carries no information; leave it out."
         )
-    factor = factor / np.sqrt(variances)[:, None]
-    *causes, last = find_determined(factor, _SINGULAR)
-    others = join_labels(labels[k] for k in causes)
-    if np.sum(factor[last, :last] ** 2) > 1 + _ROUNDING:  # more than all its variance is explained
+    scale = np.sqrt(variances)
+    *causes, last = find_determined(factor / scale[:, None], 0.0)
+    others, corr = join_labels(labels[k] for k in causes), matrix / scale / scale[:, None]
+    if np.linalg.eigvalsh(corr[: last + 1, : last + 1])[0] < -_ROUNDING:
         return (
             f"is not positive definite: no data can have these correlations of {labels[last]!r} "
             f"with {others}. Check the entries, and compute them all from the same rows."
         )
     return (
         f"is not positive definite: {labels[last]!r} is collinear with {others} (a duplicate or "
-        "an exact linear function). Drop one of them; "
+        "a linear function, to within rounding). Drop one of them; "
         "a sample covariance also needs more rows than columns."
     )

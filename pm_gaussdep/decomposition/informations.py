@@ -12,7 +12,7 @@ import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels
+from pm_gaussdep._shared.labels import as_labels, storable
 from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, RandomSeed
 from pm_gaussdep.decomposition import atoms, covariance, joint_table, roles
@@ -121,7 +121,7 @@ def _label_atoms(
         return labelled
     batch = cov.dims or tuple(f"dim_{axis}" for axis in range(values.ndim - blank.ndim))
     coords = {**cov.coords, **blank.coords}
-    return xr.DataArray(values, coords, (*batch, *blank.dims), name="pid", attrs=attrs)
+    return storable(xr.DataArray(values, coords, (*batch, *blank.dims), name="pid", attrs=attrs))
 
 
 @cache
@@ -227,7 +227,7 @@ def _read_estimate(
 
 def _label(value: Array, batch: Covariance | Tables, units: str) -> Array:
     if batch.dims:
-        return xr.DataArray(value, batch.coords, batch.dims, attrs={"units": units})
+        return storable(xr.DataArray(value, batch.coords, batch.dims, attrs={"units": units}))
     return value if is_tensor(value) or np.ndim(value) else float(value)
 
 

@@ -7,6 +7,7 @@ Crutchfield (2018).
 """
 
 import math
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeGuard, runtime_checkable
@@ -19,7 +20,7 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.column import real_array
 from pm_gaussdep._shared.display import MOST_ROWS, Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import plain
+from pm_gaussdep._shared.labels import plain, storable_values
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Floats, LabelsLike
 from pm_gaussdep.decomposition.atoms import Informations, clean_atoms
@@ -47,7 +48,8 @@ class JointTable(Displayed):
     probabilities : DataArray, Series or array
         One dimension for each variable; ``chain`` and ``draw`` are batches. Cells may be 0, and
         counts are divided by their sum. A Series has one level of its index for each variable, as
-        ``data.value_counts()`` does. The variables of an array are named 0, 1, ...
+        ``data.value_counts()`` does. The variables of an array are named 0, 1, ... A table that
+        includes its totals is refused.
 
     Attributes
     ----------
@@ -79,6 +81,7 @@ class JointTable(Displayed):
                 f"The table holds {values[at]} at {cell}. Probabilities must be finite and not "
                 "negative; write 0 for a combination that never occurs."
             )
+        _refuse_totals(table)
         axes = tuple(axis for axis, dim in enumerate(table.dims) if dim not in batch)
         totals = values.sum(axis=axes, keepdims=True)
         wrong = np.abs(totals - 1) > _ROUNDING
@@ -113,6 +116,31 @@ def _levels(table: xr.DataArray, dim: Hashable) -> pd.Index:
     if dim in table.coords and dim not in table.indexes:
         return pd.Index(table.coords.variables[dim].to_numpy())
     return table.get_index(dim)
+
+
+def _refuse_totals(table: xr.DataArray) -> None:
+    """Refuse a level that holds the sum of the other levels in every cell, as a margin does.
+
+    A true distribution can have one, as the sum of two coins does. So the level must be named like
+    a total. In a table that does not sum to 1, any text will do, and so will such a level in
+    every variable.
+    """
+    batch, found = batch_dims(table), {}
+    values = table.variable[dict.fromkeys(batch, 0)].to_numpy()
+    variables = [dim for dim in table.dims if dim not in batch]
+    for axis, dim in enumerate(variables):
+        rows = np.moveaxis(values, axis, 0)
+        at = rows.reshape(len(rows), -1).sum(axis=1).argmax()
+        if len(rows) > 2 and np.allclose(2 * rows[at], rows.sum(axis=0), 1e-3, 0):
+            found[dim] = plain(_levels(table, dim)[at])
+    texts = [level for level in found.values() if isinstance(level, str)]
+    doubtful = abs(values.sum() - 1) > _ROUNDING and (texts or len(found) == len(variables) > 1)
+    if doubtful or any(re.search(r"(?i)^all$|total", text) for text in texts):
+        raise DataError(
+            f"The levels {found} hold the sums of the others, as the totals of a table do. Drop "
+            "them, as with crosstab(margins=False). If they are true levels, divide the table by "
+            "its sum, and name none 'All' or 'Total'."
+        )
 
 
 def _as_array(source: xr.DataArray | pd.Series | ArrayLike) -> xr.DataArray:
@@ -178,10 +206,9 @@ class Tables:
 def labelled_table(values: Floats, levels: Mapping[Hashable, ArrayLike]) -> xr.DataArray:
     """Return a table whose dimensions are the keys of ``levels``, which may be numbers."""
     # Before 2026.12, xarray can label a dimension that is named by a number, but not index it.
-    named = {dim: own for dim, own in levels.items() if isinstance(dim, str)}
-    others = {dim: xr.Variable([dim], own) for dim, own in levels.items() if dim not in named}
-    table = xr.DataArray(values, named, list(levels))
-    return table.assign_coords(xr.Coordinates(others, indexes={}))
+    coords = {dim: xr.Variable([dim], storable_values(own)) for dim, own in levels.items()}
+    table = xr.DataArray(values, dims=list(levels)).assign_coords(xr.Coordinates(coords, {}))
+    return table.assign_coords({dim: own for dim, own in coords.items() if isinstance(dim, str)})
 
 
 def batch_dims(table: xr.DataArray) -> tuple[Hashable, ...]:

@@ -18,7 +18,7 @@ from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.column import real_array
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import storable_labels
+from pm_gaussdep._shared.labels import as_dict, storable_labels
 from pm_gaussdep._shared.limits import check_choice, check_count
 from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
@@ -270,7 +270,7 @@ def _probabilities(
 
 
 def _read_model_prior(prior: ModelPrior) -> pd.Series:
-    if isinstance(prior, Mapping | pd.Series):
+    if isinstance(prior := as_dict(prior), Mapping):
         named = {check_choice("A model in model_prior", k, MODELS): v for k, v in prior.items()}
         prior = [named.get(model, 0) for model in MODELS]
     weights = np.ones(len(MODELS)) if prior is None else real_array("model_prior", prior)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -14,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.kernels import run_formula
-from pm_gaussdep._shared.labels import as_labels
+from pm_gaussdep._shared.labels import as_labels, label_index, storable_values
 from pm_gaussdep._shared.model.tensors import Labelled, coordinate
 from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import LabelsLike, Tensor
@@ -112,7 +113,7 @@ def PID(
         if wanted and (given_labels or node.shape[axis] == len(wanted)):
             node = node.in_order(axis, wanted)
         elif given_labels:
-            model.add_coord(dim, given_labels)
+            model.add_coord(dim, pd.Index(storable_values(label_index(given_labels))))
     return pm.Deterministic(name, node.tensor, dims=tuple(named))
 
 
@@ -161,6 +162,4 @@ def _check_one_value(model: pm.Model, chosen: covariance.Selection) -> None:
     if set(model.basic_RVs).isdisjoint(ancestors([tensor])):
         replace(chosen, cov=replace(chosen.cov, values=value)).apply()
     else:  # a draw from a wide prior may be singular through no fault of the model
-        covariance.check_symmetric(
-            value[..., chosen.positions, :][..., chosen.positions], chosen.labels
-        )
+        covariance.check_symmetric(value, chosen)

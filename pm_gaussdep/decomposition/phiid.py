@@ -16,7 +16,7 @@ from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.groups import Tracks, read_trials
-from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.labels import join_labels, storable, storable_labels
 from pm_gaussdep._shared.lags import find_lag, lag_name, read_clock
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.linalg import refuse_constant
@@ -140,7 +140,7 @@ def phiid(
     attrs = {"units": units, "measure": "mmi"}
     attrs |= {role: ", ".join(map(str, b)) for role, b in zip(names, chosen.blocks, strict=True)}
     coords: dict[Hashable, object] = {**chosen.cov.coords, **_AXES}
-    return xr.DataArray(values, coords, (*batch, *_AXES), name="phiid", attrs=attrs)
+    return storable(xr.DataArray(values, coords, (*batch, *_AXES), name="phiid", attrs=attrs))
 
 
 def phiid_scan(

@@ -14,7 +14,15 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
+from pm_gaussdep._shared.labels import (
+    as_labels,
+    join_labels,
+    plain,
+    repeated,
+    storable,
+    storable_name,
+    suggest,
+)
 from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Ints, TableLike
@@ -75,9 +83,11 @@ def read_recording(
     dims = {dim: data.sizes[dim] for dim in used if dim not in rows}
     table, positions = _tabulate(data, arrays, dims, rows)
     table.warn_of_total()
-    coords = {k: c.variable for k, c in data.coords.items() if c.dims and set(c.dims) <= set(dims)}
+    kept: dict[Hashable, int] = {storable_name(dim): size for dim, size in dims.items()}
+    every = storable(data.coords.to_dataset()).variables
+    coords = {name: c for name, c in every.items() if c.dims and set(c.dims) <= set(kept)}
     columns = np.column_stack([positions[label] for label in labels])
-    return Systems(table, list(named.values()), columns, dims=dims, coords=coords)
+    return Systems(table, list(named.values()), columns, dims=kept, coords=coords)
 
 
 def _names(given: Any, trials: int) -> list[Hashable]:

@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError, held_warnings
-from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.labels import join_labels, storable_name
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.results import nats_per
@@ -258,7 +258,7 @@ def pid_test(
     read = partial(estimators.read_systems, groups=groups, copula=copula, sample_dim=sample_dim)
     systems = read(data, (sources, target, covariates))
     systems.refuse_dims("draw", "measure", "atom")
-    _check_cluster(systems, cluster)
+    _check_cluster(systems, cluster := cluster and storable_name(cluster))
     remedy = "Use fewer draws, or select fewer time points or other points."
     Limit.ARRAY.check(draws * len(systems) * len(measures) * 5, remedy, "surrogate atoms")
     kind = estimators.choose_estimator(systems, estimators.gaussian_only(measures))

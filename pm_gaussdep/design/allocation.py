@@ -10,7 +10,7 @@ import pandas as pd
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
-from pm_gaussdep._shared.labels import in_order, join_labels
+from pm_gaussdep._shared.labels import as_dict, in_order, join_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, LabelsLike, ValuesLike
@@ -214,8 +214,7 @@ def optimize_design(
 
 
 def _read_costs(costs: ValuesLike, names: list[Hashable], budget: float) -> Floats:
-    by_name = dict(costs) if isinstance(costs, pd.Series) else costs
-    prices = np.array(in_order("costs", by_name, names), dtype=float)
+    prices = np.array(in_order("costs", as_dict(costs), names), dtype=float)
     if prices.shape not in ((), (len(names),)):
         raise ModelError(f"There are {prices.size} costs for {len(names)} conditions.")
     prices = np.broadcast_to(prices, len(names))

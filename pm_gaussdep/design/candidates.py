@@ -5,12 +5,11 @@ from itertools import combinations, product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.groups import read_groups
-from pm_gaussdep._shared.labels import as_labels, find_labels
+from pm_gaussdep._shared.labels import as_dict, as_labels, find_labels
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import GroupsLike, LabelsLike, TableLike, ValuesLike
@@ -94,10 +93,8 @@ def _levels_by_node(
     found: dict[Hashable, list[float]] = {node: [] for node in graph.columns}
     undosed: tuple[Hashable, ...] = ()
     for level in levels if isinstance(levels, list | tuple | np.ndarray) else [levels]:
-        shared = not isinstance(level, Mapping | pd.Series)
-        by_node = (
-            dict(level) if isinstance(level, Mapping | pd.Series) else dict.fromkeys(found, level)
-        )
+        shared = not isinstance(level := as_dict(level), Mapping)
+        by_node = dict.fromkeys(found, level) if shared else level
         graph.positions(by_node, "intervention target")
         for node, values in by_node.items():
             own = check_level(node, values).ravel()

@@ -6,7 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import match_labels, storable_labels
+from pm_gaussdep._shared.labels import in_order, storable_labels
 from pm_gaussdep._shared.model.tensors import coordinate
 from pm_gaussdep._shared.types import LabelsLike, Tensor
 from pm_gaussdep.design.criteria import Objective
@@ -84,10 +84,7 @@ def DesignScore(
     designs, base = read_candidates(graph, candidates), read_design(graph, given or [])
     dim = f"{model.name_for(name)}_design"
     if listed := coordinate(dim):  # the model's own order stands
-        names = list(designs)
-        designs = {
-            names[at]: designs[names[at]] for at in match_labels("candidates", names, listed)
-        }
+        designs = dict(in_order("candidates", {item[0]: item for item in designs.items()}, listed))
     else:
         model.add_coord(dim, storable_labels(list(designs)))
     wanted, every = choose_parameters(graph, parameters), [base, *designs.values()]

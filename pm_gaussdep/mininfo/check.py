@@ -18,6 +18,7 @@ from pm_gaussdep.mininfo.normaliser import seeded_tabulation
 from pm_gaussdep.mininfo.prediction import MinInfoModel
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.mininfo.swaps import SHORTEST_RUN, SwapChain
+from pm_gaussdep.mininfo.terms import term_vector
 
 #: What is tolerated beyond three Monte Carlo errors: in the mean, in sds, and in the log of the sd.
 _BIAS, _SPREAD = 0.1, 0.07
@@ -166,12 +167,11 @@ def _pseudo_slopes(
     found = []
     for name, cov in constants.items():
         if str(name).endswith(_PSEUDO) and cov.shape == (table.n_terms,) * 2:
-            order = find_labels(cov[cov.dims[0]].values.tolist(), table.labels)
-            if order.min() >= 0:
-                estimate = observed[str(name).removesuffix(_PSEUDO)].to_numpy()[order]
-                found.append(
-                    np.linalg.solve(cov.values[np.ix_(order, order)], (thetas - estimate).T)
-                )
+            order = {dim: find_labels(list(cov.get_index(dim)), table.labels) for dim in cov.dims}
+            if np.min([*order.values()]) >= 0:
+                estimate = observed[str(name).removesuffix(_PSEUDO)]
+                centre = term_vector(estimate, table.labels, "The estimate")
+                found.append(np.linalg.solve(cov.isel(order), (thetas - centre).T))
     if len(found) > 1:
         raise DataError(
             f"These draws were fitted to {len(found)} gd.PseudoMinInfo tables with these terms. "

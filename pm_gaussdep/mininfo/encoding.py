@@ -4,6 +4,7 @@ The array has one row for each observation. Its columns are called *slots*, sinc
 user's may need two. A *variable* is a column, or a vector of columns, that is rearranged as one.
 """
 
+import json
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -11,11 +12,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.column import Column, real_array
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
-from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
+from pm_gaussdep._shared.labels import (
+    as_labels,
+    join_labels,
+    match_labels,
+    repeated,
+    suggest,
+)
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
@@ -54,7 +62,7 @@ class EncodedColumn:
         cells = pd.Index(column.cells, dtype=object)
         codes = pd.Index(self.levels, dtype=object).get_indexer(cells)
         if len(unknown := np.flatnonzero((codes < 0) & ~gaps)):
-            level = plain(cells[unknown[0]])
+            level = cells.tolist()[unknown[0]]
             raise DataError(
                 f"Column {self.label!r} holds the level {level!r} in {column.row(unknown[0])}, and "
                 f"the statistics know only {join_labels(self.levels)}.{suggest(level, self.levels)}"
@@ -66,7 +74,7 @@ class EncodedColumn:
         own = values[:, self.slot]
         if self.levels is None:
             return np.where(values[:, self.slot + 1] == 1, np.nan, own) if self.has_gaps else own
-        if self.has_gaps or len({type(level) for level in self.levels}) > 1:
+        if self.has_gaps or len(kinds := set(map(type, self.levels))) > 1 or tuple in kinds:
             return np.array([*self.levels, None], dtype=object)[own.astype(int)]
         return np.array(self.levels)[own.astype(int)]
 
@@ -94,6 +102,51 @@ class Encoding:
         ]
         slots = [[s for c in self.columns_of(name) for s in c.slots] for name in self.variables]
         return Layout(labels, slots)
+
+    @property
+    def coordinate(self) -> list[str]:
+        """The labels of the slots in draws, which must mean the same beside any other encoding.
+
+        A category's label lists its levels in the order of their codes, as ``sex["m", "f"]``.
+        """
+        labels = self.layout.labels
+        for column in self.categories:
+            texts = [str(level) for level in column.levels or ()]
+            labels[column.slot] += json.dumps(texts, ensure_ascii=False)
+        return labels
+
+    @property
+    def categories(self) -> list[EncodedColumn]:
+        """The columns that are stored as codes."""
+        return [column for column in self.columns.values() if column.levels]
+
+    def slots_along(self, draws: xr.DataArray, dim: Hashable) -> list[Hashable]:
+        """Return the labels along a dimension, less the levels that `coordinate` adds."""
+        names = [str(column.label) for column in self.categories]
+        return [
+            next((name for name in names if str(label).startswith(f'{name}["')), label)
+            for label in draws.get_index(dim)
+        ]
+
+    def align(self, draws: xr.DataArray) -> xr.DataArray:
+        """Return draws with any labelled slots last, in this encoding's order and with its codes.
+
+        A category whose label lists no levels keeps its codes.
+        """
+        slots = self.layout.labels
+        if not (dims := [d for d in draws.dims if set(self.slots_along(draws, d)) & set(slots)]):
+            return draws
+        order = match_labels("draws", self.slots_along(draws, dims[-1]), slots)
+        draws = draws.isel({dims[-1]: order}).transpose(..., dims[-1])
+        values = draws.to_numpy().copy()
+        for column in self.categories:
+            label = str(draws.get_index(dims[-1])[column.slot])
+            if label != self.coordinate[column.slot] and label != slots[column.slot]:
+                stored = json.loads(label.removeprefix(slots[column.slot]))
+                codes = match_labels(f"Column {column.label!r}", column.levels or (), stored)
+                own = values[..., column.slot]
+                own[:] = np.select([own == k for k in range(len(codes))], codes.tolist(), own)
+        return draws.copy(data=values)
 
     @property
     def gaps(self) -> dict[int, int]:
@@ -133,7 +186,7 @@ class Encoding:
         """Return a copy of some encoded tables, refusing any other array."""
         values, labels = real_array("An encoded table", array), self.layout.labels
         if values.ndim >= 2 and values.shape[-1] == len(labels) and np.isfinite(values).all():
-            counts = {c.slot: len(c.levels) + c.has_gaps for c in self.columns.values() if c.levels}
+            counts = {c.slot: len(c.levels or ()) + c.has_gaps for c in self.categories}
             if all(np.isin(values[..., slot], range(n)).all() for slot, n in counts.items()):
                 return values
         raise DataError(

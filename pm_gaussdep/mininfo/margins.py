@@ -18,7 +18,7 @@ from pm_gaussdep._shared.column import as_series, real_array
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.labels import join_labels, storable_values
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import RandomSeed, TableLike, ValuesLike
@@ -152,7 +152,7 @@ def mininfo_joint(
 
     index = pd.Index(table.labels, name="term")
     mean, potential = h @ probability.ravel(), float(sum(levels))
-    coords = [(name, mass.index) for name, mass in masses.items()]
+    coords = [(name, storable_values(mass.index)) for name, mass in masses.items()]
     return MinInfoJoint(
         probability=xr.DataArray(probability, coords, name="probability"),
         adjusting={

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
-from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels, label_index
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.results import (
@@ -30,7 +31,6 @@ from pm_gaussdep._shared.types import (
     ValuesLike,
 )
 from pm_gaussdep.decomposition.joint_table import JointTable
-from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.conditional import (
     CELLS,
     VECTOR_CELLS,
@@ -40,7 +40,7 @@ from pm_gaussdep.mininfo.conditional import (
     restrict,
     simulate,
 )
-from pm_gaussdep.mininfo.encoding import EncodedColumn, cast_if_exact, read_rows
+from pm_gaussdep.mininfo.encoding import EncodedColumn, Encoding, cast_if_exact, read_rows
 from pm_gaussdep.mininfo.joint import joint_table
 from pm_gaussdep.mininfo.sinkhorn import Cells, make_cells
 from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for, with_table
@@ -123,6 +123,8 @@ class MinInfoModel(Displayed):
             The variable that holds θ, or its draws.
         data : table, optional
             The default is the table that ``gd.MinInfo`` observed, or else the statistics' own.
+            It is needed if the draws hold a table other than the statistics' own, and do not list
+            its columns and levels.
         group : str
         fixed_margins : bool
             As for the class. Here the default counts the margins as uncertain.
@@ -130,8 +132,7 @@ class MinInfoModel(Displayed):
         draws = posterior_dataset(idata, group)
         remedy = "Say which holds θ with theta=; an expression must be a pm.Deterministic."
         own = find_draws(draws, theta, remedy) if isinstance(theta, str) else theta
-        if data is None and (values := fitted_table(idata, table_for(statistics))) is not None:
-            data = statistics.decode(values)
+        data = fitted_table(idata, statistics, own, data)
         return cls(statistics, own, data=data, fixed_margins=fixed_margins)
 
     @property
@@ -389,30 +390,68 @@ class MinInfoModel(Displayed):
         return complete(self._table, rows, gaps, conditional, self._allowed, draw, rng)
 
 
-def fitted_table(idata: Draws, table: EncodedTable) -> Floats | None:
-    """Return the encoded table that ``gd.MinInfo`` observed, if the draws record one."""
-    root = idata.root if isinstance(idata, xr.DataTree) else None
-    if root is None or "observed_data" not in root.children:
-        return None
-    labels, counters = table.layout.labels, list(range(table.values.shape[1]))
-    labelled, bare = (
-        [
-            variable.to_numpy()
-            for variable in root["observed_data"].data_vars.values()
-            if variable.ndim == 2 and variable[variable.dims[1]].values.tolist() == columns
-        ]
-        for columns in (labels, counters)
-    )
-    # Without labels, a variable of the right width may as well be another likelihood's.
-    own = [np.array_equal(values, table.values) for values in labelled or bare]
-    if all(own):
-        return None
-    if len(labelled) == 1:
-        return labelled[0]
-    what = f"{len(own)} tables" if len(own) > 1 else "a table whose columns have no labels"
+def fitted_table(
+    idata: Draws, statistics: Statistics, theta: xr.DataArray, data: TableLike | None
+) -> TableLike | None:
+    """Return ``data``, or else the table that ``gd.MinInfo`` observed if the draws record one.
+
+    A θ without labels is refused if that table shows that the terms were in another order.
+    """
+    own, encoding = table_for(statistics, data).values, statistics._encoding
+    root = idata.root.children if isinstance(idata, xr.DataTree) else {}
+    tables = [t for t in root.get("observed_data", xr.Dataset()).data_vars.values() if t.ndim == 2]
+    labelled = [
+        one.transpose(..., dim)
+        for one in tables
+        for dim in one.dims
+        if set(encoding.slots_along(one, dim)) == set(encoding.layout.labels)
+    ]
+    # Without these labels, a variable may as well be another likelihood's.
+    counters = list(range(own.shape[1]))
+    bare = [t for t in tables if "_column" in str(t.dims) or list(t[t.dims[1]].values) == counters]
+    tables = labelled or bare
+    found = [_read_stored(encoding, one, own, bool(labelled)) for one in tables]
+    moved = any(not _same(a, b.values) for a, b in zip(found, tables, strict=True) if a is not None)
+    if moved and not any(statistics.terms[0] in index for index in theta.indexes.values()):
+        raise DataError(
+            "θ has no labels, and was fitted with the columns or levels in another order. Build "
+            "the statistics from the table as it was then, or label θ with its terms."
+        )
+    if data is not None or all(values is own for values in found):
+        return data
+    if len(found) == 1 and found[0] is not None:
+        return statistics.decode(found[0])
+    what = f"{len(found)} tables" if len(found) > 1 else "a table that lists other labels, or none"
     raise DataError(
         f"These draws were fitted to {what}. Say whose margins the model has, with data=."
     )
+
+
+def _read_stored(
+    encoding: Encoding, table: xr.DataArray, own: Floats, labelled: bool
+) -> Floats | None:
+    """Return a stored table in this encoding: ``own`` if it is that, and ``None`` if in doubt.
+
+    Codes that come without their levels can be read only if they divide the rows as ``own`` does.
+    """
+    try:
+        values = (encoding.align(table) if labelled else table).to_numpy()
+    except ModelError:  # it has other levels
+        return None
+    named = table.get_index(table.dims[1])
+    if labelled and not any(str(column.label) in named for column in encoding.categories):
+        return own if _same(values, own) else values
+    if values.shape != own.shape:
+        return None
+    both = np.stack([values, own])
+    for one, column in product(both, encoding.categories):
+        one[:, column.slot] = pd.factorize(one[:, column.slot])[0]
+    return own if _same(*both) else None
+
+
+def _same(first: Floats, second: Floats) -> bool:
+    """Tell whether two tables agree, but for the last digits, which a CSV file may lose."""
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-12, atol=0)
 
 
 def _summarise(column: EncodedColumn, cells: Cells, prob: float) -> Callable[[Floats], Floats]:

@@ -16,7 +16,11 @@ from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep._shared.labels import as_labels, axis_labels, join_labels, match_labels
+from pm_gaussdep._shared.labels import (
+    as_labels,
+    join_labels,
+    storable_name,
+)
 from pm_gaussdep._shared.limits import check_choice, check_kind
 from pm_gaussdep._shared.types import Array, Floats, TableLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, check_identified, multiply
@@ -116,7 +120,7 @@ class Statistics(Displayed):
     ) -> None:
         table = read_observations(data)
         check_choice("missing", missing, ("raise", "drop", "level"))
-        self._dim = "term" if name is None else f"{name}_term"
+        self._dim = "term" if name is None else storable_name(f"{name}_term")
         groups = read_vectors(vectors or {}, table)
         listed = [] if columns is None else as_labels(columns, table.labels)
         table.positions([*listed, *(reference or {})])
@@ -158,8 +162,7 @@ class Statistics(Displayed):
     @property
     def reference(self) -> dict[Hashable, Hashable]:
         """The reference level of each category."""
-        columns = self._encoding.columns.values()
-        return {c.label: c.levels[c.reference] for c in columns if c.levels}
+        return {c.label: c.levels[c.reference] for c in self._encoding.categories if c.levels}
 
     @property
     def scale(self) -> pd.Series:
@@ -229,7 +232,9 @@ class Statistics(Displayed):
         Parameters
         ----------
         draws : array or DataArray
-            Shape (..., rows, columns), such as ``idata.posterior_predictive["table"]``.
+            Shape (..., rows, columns), such as ``idata.posterior_predictive["table"]``. Draws
+            are read by the columns and levels that their coordinate ``<name>_column`` lists. Where
+            nothing lists them, they must be in the order of these statistics.
 
         Returns
         -------
@@ -243,13 +248,7 @@ class Statistics(Displayed):
             [draws] = draws.data_vars.values()
         if isinstance(draws, xr.DataArray):
             draws = draws.transpose("chain", "draw", "sample", ..., missing_dims="ignore")
-            slots = self._table.layout.labels
-            for axis, dim in reversed(list(enumerate(draws.dims))):
-                if set(given := axis_labels(draws, axis, slots) or []) & set(slots):
-                    draws = draws.isel({dim: match_labels("draws", given, slots)}).transpose(
-                        ..., dim
-                    )
-                    break
+            draws = self._encoding.align(draws)
         values = self._encoding.check(draws)
         tables = self._encoding.decode(values.reshape(-1, values.shape[-1]))
         if values.ndim == 2:

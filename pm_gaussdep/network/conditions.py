@@ -4,11 +4,10 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
+from pm_gaussdep._shared.labels import as_dict, as_labels, join_labels, repeated
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, LabelsLike
 from pm_gaussdep.network.do import Levels, check_level
@@ -108,9 +107,7 @@ def read_condition(graph: Graph, do: Levels | None) -> tuple[Flags, Array]:
 
 def read_seen(graph: Graph, given: Levels | LabelsLike, fixed: Flags) -> tuple[Ints, Array]:
     """Return the nodes whose readings were seen, and their values; bare labels get the value 0."""
-    if isinstance(given, pd.Series):
-        given = dict(given)
-    if not isinstance(given, Mapping):
+    if not isinstance(given := as_dict(given), Mapping):
         given = dict.fromkeys(as_labels(given, graph.nodes), 0.0)
     seen = graph.positions(given, "given node")
     for node, position in zip(given, seen, strict=True):

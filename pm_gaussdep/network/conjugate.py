@@ -137,13 +137,12 @@ def network_posterior(
         intercepts[..., j] = centres[j] + drawn[..., 0] - drawn[..., 1:] @ centres[columns[:-1]]
 
     node, edge = graph.dim("node"), graph.dim("edge")
-    by_node = xr.Dataset({"log_marginal_likelihood": (node, evidence)}, {node: net.coords[node]})
     return make_datatree(
         {"m": intercepts, "w": weights, "sigma": sigma},
         dims={"m": [node], "w": [edge], "sigma": [node]},
         coords=net.coords,
         attrs={"log_marginal_likelihood": float(evidence.sum())},
-        groups={"marginal_likelihood": by_node},
+        groups={"marginal_likelihood": xr.Dataset({"log_marginal_likelihood": (node, evidence)})},
     )
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
+from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels, storable_name
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike, TableLike
 from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.experiment import read_for_graph
@@ -65,9 +65,9 @@ class Network(Displayed):
         inputs: LabelsLike = (),
         hidden: LabelsLike = (),
     ) -> None:
-        self.feedback = bool(feedback)
+        self.feedback, prefix = bool(feedback), name and storable_name(name)
         self._graph = read_graph(
-            graph, name, nodes=nodes, feedback=self.feedback, inputs=inputs, hidden=hidden
+            graph, prefix, nodes=nodes, feedback=self.feedback, inputs=inputs, hidden=hidden
         )
         self.inputs, self.hidden = self._graph.inputs, self._graph.hidden
         self.name, self.nodes, self.edges = name, self._graph.nodes, self._graph.edges

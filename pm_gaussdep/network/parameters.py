@@ -19,6 +19,7 @@ from pm_gaussdep._shared.labels import (
     join_labels,
     match_labels,
     merely_counts,
+    storable,
 )
 from pm_gaussdep._shared.types import Array, Draws, Tensor, ValuesLike
 from pm_gaussdep.network.graph import Graph
@@ -87,7 +88,7 @@ def read_parameters(graph: Graph, **given: ValuesLike) -> tuple[list[Array], xr.
     parts = [np.broadcast_to(part, (*blank.shape, part.shape[-1])) for part in parts]
     for array in arrays.values():
         if array.shape[:-1] == blank.shape:
-            return parts, array.sum(array.dims[-1:]).copy(data=blank)
+            return parts, storable(array.sum(array.dims[-1:]).copy(data=blank))
     return parts, xr.DataArray(blank, dims=[f"batch_{axis}" for axis in range(blank.ndim)])
 
 
@@ -106,7 +107,7 @@ def _share_batch_dims(
         dim = (named or labelled or own)[-1]
         if not labelled and dim in (_OTHER[kind], graph.dim(_OTHER[kind])):
             raise _wrong_kind(what)
-        if is_counter(dim):
+        if is_counter(value, dim):
             value = value.drop_vars([dim], errors="ignore")
         arrays[f"_{what}"] = value.rename({dim: f"_{what}"})
     try:

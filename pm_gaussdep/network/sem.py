@@ -12,7 +12,7 @@ from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.kernels import run_formula
-from pm_gaussdep._shared.labels import label_index, storable_labels
+from pm_gaussdep._shared.labels import as_dict, label_index, storable_labels
 from pm_gaussdep._shared.limits import Limit, check_kind
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import (
@@ -176,7 +176,7 @@ class SEM(Displayed):
         >>> sem.mean(do={"b": 2.0}).to_dict(), sem.mean(given={"b": 2.0}).to_dict()
         ({'a': 0.0, 'b': 2.0}, {'a': 1.0, 'b': 2.0})
         """
-        if not isinstance(given, Mapping | pd.Series | None):
+        if not isinstance(as_dict(given), Mapping | None):
             raise ModelError(
                 f"given must hold the values seen, as in {{node: 1.5}}, not {given!r}."
             )

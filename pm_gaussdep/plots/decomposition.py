@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels
+from pm_gaussdep._shared.labels import as_labels, join_labels, storable_name
 from pm_gaussdep._shared.limits import check_choice, check_kind
 from pm_gaussdep._shared.results import find_draws, posterior_dataset, resolve_ci_prob
 from pm_gaussdep._shared.types import Draws
@@ -137,7 +137,7 @@ def plot_pid(
     if test is not None and not isinstance(test, PIDTest):
         raise DataError(f"test must be the result of gd.pid_test, not {type(test).__name__}.")
     wanted = test.cluster if along is None and test else along
-    along = _time_dim(result) if wanted is None else wanted
+    along = _time_dim(result) if wanted is None else storable_name(wanted)
     series = list(_series(result, var_name, along))
     if not 0 < len(series) <= _MOST_SERIES:
         raise DataError(
@@ -153,14 +153,15 @@ def plot_pid(
     drawn = any(atoms.sizes.get(dim, 1) > 1 for _, atoms in series for dim in _SAMPLE_DIMS)
     share = resolve_ci_prob(ci_prob) if drawn else None
     note = f"Medians and {100 * share:g}% intervals" if share else ""
-    names = [as_text(name).replace("_", " ") for name in series[0][1]["atom"].to_numpy()]
+    order = series[0][1]["atom"].to_numpy()
+    names = [as_text(name).replace("_", " ") for name in order]
     if sources is not None and len(as_labels(sources)) != 2:
         raise ModelError(f"sources must be two names, not {sources!r}.")
     given = dict(zip(ROLES, [*(sources or (None, None)), target], strict=True))
     named = {
         role: ", ".join(map(str, as_labels(own))) for role, own in given.items() if own is not None
     }
-    series = [(label, atoms.assign_attrs(named)) for label, atoms in series]
+    series = [(label, atoms.sel(atom=order).assign_attrs(named)) for label, atoms in series]
     for side in "01":
         if source := _shared_name(series, f"source_{side}", 20):
             names = [f"unique to\n{source}" if name == f"unique {side}" else name for name in names]
@@ -300,13 +301,13 @@ def plot_pid_scan(
     return ax
 
 
-def _axis(atoms: xr.DataArray, along: Hashable) -> np.ndarray:
-    positions = atoms[along].to_numpy()
-    if positions.dtype.kind == "m":
-        return positions / np.timedelta64(1, "s")
-    if positions.dtype.kind not in "iufM":
-        raise DataError(f"The coordinate {along!r} must hold numbers or times to draw along it.")
-    return positions
+def _along(values: xr.DataArray, along: Hashable) -> tuple[xr.DataArray, np.ndarray]:
+    """Return values in the order of an axis, and their places. Text keeps the order that it has."""
+    if values[along].dtype.kind not in "iufmM":
+        return values, np.array([as_text(label) for label in values[along].to_numpy()])
+    values = values.sortby(values[along])
+    positions = values[along].to_numpy()
+    return values, positions / np.timedelta64(1, "s") if positions.dtype.kind == "m" else positions
 
 
 def _draw_curves(
@@ -327,8 +328,8 @@ def _draw_curves(
     ]
     handles, texts = [Line2D([], [], **style) for style in styles], list(names)
     for (label, unsorted), shape in zip(series, MARKERS, strict=False):
-        atoms = unsorted.sortby(along) if along in unsorted.coords else unsorted
-        positions, marker = _axis(atoms, along), shape if len(series) > 1 else "none"
+        atoms, positions = _along(unsorted, along)
+        marker = shape if len(series) > 1 else "none"
         draws = (
             atoms.transpose(..., "atom", along).to_numpy().reshape(-1, len(names), len(positions))
         )
@@ -366,8 +367,8 @@ def _mark_significant(
             f"The test has the dimensions {join_labels(p_values.dims)}, and the figure needs "
             f"{along!r} and 'atom' alone. Select the same entry of the others in the result."
         )
-    p_values = p_values.sortby(along) if along in p_values.coords else p_values
-    positions = np.asarray(ax.convert_xunits(_axis(p_values, along)), dtype=float)
+    p_values, places = _along(p_values, along)
+    positions = np.asarray(ax.convert_xunits(places), dtype=float)
     edges = np.r_[positions[0], (positions[1:] + positions[:-1]) / 2, positions[-1]]
     names, (bottom, top) = atoms["atom"].to_numpy().tolist(), ax.get_ylim()
     for row, name in enumerate(names):

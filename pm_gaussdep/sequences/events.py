@@ -25,7 +25,7 @@ from pm_gaussdep._shared.labels import (
     storable_labels,
 )
 from pm_gaussdep._shared.limits import Limit, check_count
-from pm_gaussdep._shared.table import Table
+from pm_gaussdep._shared.table import Table, has_row_labels
 from pm_gaussdep._shared.types import ColumnLike, Floats, GroupsLike, Ints, TableLike
 from pm_gaussdep.sequences.timeline import numbers_or_seconds, read_timeline
 
@@ -72,7 +72,7 @@ class Sequences(Displayed):
     Attributes
     ----------
     states, groups : tuple
-        Labels, in the order of every table: a categorical's own, or else sorted.
+        Labels, in the order of every table: a categorical's own or a dict's, or else sorted.
     codes : ndarray
         Each row's position in ``states``, or -1 where it is missing.
     edges : ndarray or None
@@ -236,10 +236,10 @@ def read_values(
     return _rows_of(column), column, groups
 
 
-def _rows_of(column: Column, *vectors: object) -> Table:
-    """Return the rows of a lone column. The first Series among ``vectors`` gives their labels."""
-    series = [v for v in vectors if isinstance(v, pd.Series) and len(v) == len(column)]
-    return rows_only((series[0] if series else column.cells).index, indexed=bool(series))
+def _rows_of(column: Column, *vectors: Any) -> Table:
+    """Return the rows of a lone column. The first of ``vectors`` with labels gives them."""
+    series = [v for v in vectors if has_row_labels(v) and np.shape(v) == (len(column),)]
+    return rows_only(as_series([*series, column.cells][0], "values").index, indexed=bool(series))
 
 
 def _holds_sequences(column: Column) -> bool:

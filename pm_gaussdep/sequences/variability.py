@@ -15,7 +15,7 @@ import pandas as pd
 from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
-from pm_gaussdep._shared.labels import find_labels, join_labels, label_index, repeated, suggest
+from pm_gaussdep._shared.labels import as_dict, find_labels, join_labels, label_index, suggest
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, RandomSeed
@@ -352,9 +352,9 @@ def _count_states(events: Sequences, durations: Durations | None) -> tuple[Float
 
 def _read_durations(durations: Durations, groups: tuple[Hashable, ...]) -> Floats:
     """Return each group's duration. Entries for other groups are allowed."""
-    if not isinstance(durations, Mapping | pd.Series) or repeated(durations.keys()):
+    if not isinstance(by_group := as_dict(durations), Mapping):
         raise DataError("durations must be a dict or Series with one entry for each group's label.")
-    labels, values = list(durations.keys()), [value for _, value in durations.items()]
+    labels, values = list(by_group), list(by_group.values())
     positions = find_labels(labels, groups)
     if absent := [groups[at] for at in np.flatnonzero(positions < 0)]:
         hint = suggest(absent[0], labels)

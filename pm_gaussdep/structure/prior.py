@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
+from pm_gaussdep._shared.labels import as_dict, as_labels, join_labels, repeated
 from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.types import Flags, Floats, Ints, LabelsLike
 from pm_gaussdep.network.graph import Graph, GraphLike, read_edges, read_graph
@@ -125,9 +125,7 @@ def read_adjacency(graph: Graph, edges: EdgesLike, what: str = "forbidden") -> F
 
 def _against_tiers(graph: Graph, tiers: TiersLike) -> Flags:
     """Mark the edges from a later tier to an earlier one. Nodes in no tier are unconstrained."""
-    if isinstance(tiers, xr.DataArray):
-        tiers = tiers.to_pandas()
-    if isinstance(tiers, Mapping | pd.Series):
+    if isinstance(tiers := as_dict(tiers), Mapping):
         members = list(tiers.items())
         if not all(isinstance(tier, Real) for _, tier in members):
             raise ModelError(

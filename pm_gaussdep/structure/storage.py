@@ -82,9 +82,6 @@ def to_datatree(fit: Fit, columns: Sequence[Hashable], n_nodes: int, using: str)
         drawn["n_edges"] = (drawn["weight_cell"] >= 0).sum("weight_slot")
     labels, axes = storable_labels(columns[k] for k in fit.order), ("node", *PAIR)
     coords = dict.fromkeys(axes, labels) | dict.fromkeys(SQUARE, labels[:n_nodes]) | {**fit.coords}
-    coords |= {dim: list(range(drawn.sizes[dim])) for dim in DRAW}
-    for group in groups.values():
-        group.coords.update({dim: coords[dim] for dim in coords if dim in group.dims})
     attrs = {"using": using, "max_parents": prior.max_parents, **fit.attrs, **checks}
     dims = {str(name): values.dims[2:] for name, values in drawn.items()}
     arrays = {name: drawn[name].data for name in dims}

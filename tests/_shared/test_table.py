@@ -1,6 +1,7 @@
 """The door for user data."""
 
 import io
+import tracemalloc
 
 import anndata
 import numpy as np
@@ -186,3 +187,19 @@ def test_a_note_may_have_the_name_of_a_gene():
     table = read_table(anndata.AnnData(ROWS.to_numpy(), notes, pd.DataFrame(index=ROWS.columns)))
     assert_allclose(table.numbers(table.measured()), ROWS)
     assert table.vector("a", "groups").categories().levels == ["ko", "wt"]
+
+
+@pytest.mark.parametrize("hold", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
+def test_choosing_genes_of_a_backed_anndata_leaves_the_others_on_disk(hold, tmp_path, monkeypatch):
+    monkeypatch.setattr("pm_gaussdep._shared.containers.BLOCK", 80_000)  # a small file will do
+    values = np.random.default_rng(0).random((600, 4000), dtype="float32")
+    anndata.AnnData(hold(values)).write_h5ad(tmp_path / "x.h5ad")
+    stored, genes = anndata.read_h5ad(tmp_path / "x.h5ad", backed="r"), range(7, 4000, 200)
+    net = gd.Network([], nodes=map(str, genes))
+    tracemalloc.start()
+    found = net.align(stored)[0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    stored.file.close()
+    assert_allclose(found, values[:, genes])
+    assert peak < values.nbytes / 4

@@ -111,3 +111,20 @@ def test_masked_and_complex_entries_are_refused_in_every_container():
             gd.mutual_information(wrap(hidden), 0, 1)
         with pytest.raises(gd.DataError, match="real numbers"):
             gd.mutual_information(wrap(wavy), 0, 1)
+
+
+@pytest.mark.parametrize("channels", [6, 32])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("hold", [np.asarray, pd.DataFrame, np.ndarray.tolist, lambda c: [c, c]])
+def test_the_rounding_of_float32_does_not_pass_for_rank(channels, dtype, hold):
+    for seed in range(10):
+        volts = np.random.default_rng(seed).normal(0, 1e-5, (2000, channels)).astype("float32")
+        assert np.max(gd.total_correlation(hold(np.cov(volts.T, dtype=dtype)))) < 0.3
+        referenced = volts - volts.mean(axis=1, keepdims=True)
+        with pytest.raises(gd.DataError, match="collinear"):
+            gd.total_correlation(hold(np.cov(referenced.T, dtype=dtype)))
+
+
+def test_float64_resolves_a_correlation_that_float32_cannot():
+    r = 1 - 1e-10
+    assert gd.mutual_information([[1, r], [r, 1]], 0, 1) == pytest.approx(-np.log2(2e-10) / 2)

@@ -157,3 +157,31 @@ def test_variables_named_by_numbers_keep_their_levels():
     assert "<th>v</th>" in table._repr_html_()
     with pytest.raises(gd.DataError, match="0: 'a', 1: 'x', 2: 'u'"):
         gd.JointTable(-rows.value_counts())
+
+
+COUNTS = pd.DataFrame([[90, 10], [20, 80]], list("xy"), list("pq"))
+ACROSS = COUNTS.assign(Summe=COUNTS.sum(axis=1))
+BOTH = pd.concat([ACROSS, ACROSS.sum().to_frame("All").T])
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        BOTH.stack(),
+        ACROSS.stack(),
+        BOTH.to_numpy(),
+        xr.DataArray(BOTH),
+        BOTH.stack() / 200,
+        BOTH.stack() / 800,
+    ],
+)
+def test_a_table_with_its_totals_is_refused(table):
+    with pytest.raises(gd.DataError, match="hold the sums of the others"):
+        gd.JointTable(table)
+
+
+def test_a_true_level_may_equal_the_sum_of_the_others():
+    coins = pd.DataFrame({"coin": [0, 0, 1, 1], "sum": [0, 1, 1, 2]})
+    named = coins.assign(sum=list("aeeb")).value_counts(normalize=True)
+    for table in (coins.value_counts(), named):
+        assert gd.mutual_information(gd.JointTable(table), "coin", "sum") == pytest.approx(0.5)

@@ -21,7 +21,9 @@ def posterior(logp, **groups):
     draws = np.random.default_rng(0).choice(GRID, (2, 1000, 1), p=softmax(logp))
     dims = {"theta": ["term"], "t": ["term"], "t_pseudo_likelihood_approximation": ["term", "aux"]}
     return az.from_dict(
-        {"posterior": {"theta": draws}, **groups}, dims=dims, coords=STATISTICS.coords
+        {"posterior": {"theta": draws}, **groups},
+        dims=dims,
+        coords=STATISTICS.coords | {"aux": list(STATISTICS.terms)},
     )
 
 

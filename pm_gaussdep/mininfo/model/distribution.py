@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import find_labels, join_labels, storable_labels
+from pm_gaussdep._shared.labels import find_labels, join_labels
 from pm_gaussdep._shared.model.tensors import Labelled, coordinate, current_value
 from pm_gaussdep._shared.types import TableLike, Tensor, ValuesLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable
@@ -64,7 +64,8 @@ class MinInfo(Distribution):
         ``statistics.encode(data)`` for a rearrangement of the statistics' own table. After
         ``pm.set_data``, any table of that size can be predicted.
     dims : tuple of str, optional
-        The default is ``<name>_row`` and ``<name>_column``.
+        The default is ``<name>_row`` and ``<name>_column``. The second lists each category with its
+        levels, as ``sex["male", "female"]``, so that stored draws keep their meaning.
 
     Notes
     -----
@@ -126,7 +127,7 @@ class MinInfo(Distribution):
         if dims is None and theta.ndim == 1 and not {"size", "shape"} & set(kwargs):
             dims = tuple(f"{model.name_for(name)}_{axis}" for axis in ("row", "column"))
             model.add_coord(dims[0], range(table.n_rows))
-            model.add_coord(dims[1], storable_labels(table.layout.labels))
+            model.add_coord(dims[1], statistics._encoding.coordinate)
         kwargs.update(observed=observed, dims=dims, in_model=True)
         return super().__new__(cls, name, theta, table, **kwargs)
 

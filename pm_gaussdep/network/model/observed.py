@@ -46,7 +46,7 @@ def is_symbolic(do: DoLike) -> bool:
 
 def index_of(table: Array) -> Rows:
     """Return the labels of the rows of a pandas or xarray table."""
-    return read_table(table).index if has_row_labels(table) and np.ndim(table) else None
+    return read_table(table).index if has_row_labels(table) else None
 
 
 def with_tensor_levels(graph: Graph, do: DoLike) -> DoLike:

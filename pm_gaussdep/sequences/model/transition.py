@@ -20,6 +20,7 @@ from pytensor.raise_op import CheckAndRaise
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import (
+    as_dict,
     find_labels,
     join_labels,
     label_index,
@@ -423,7 +424,7 @@ def _read_weights(weights: ValuesLike | Sequences | None, table: Transition, len
         starts = timeline.tuple_starts(weights.codes[timeline.rows] >= 0, length)
         counts = np.bincount(timeline.group[starts], minlength=len(groups))
         weights = pd.Series(counts[: len(groups)], groups)
-    elif isinstance(weights, dict | pd.Series):
+    elif isinstance(weights := as_dict(weights), dict):
         weights = pd.Series(weights).sort_index()  # as unlabelled tables have their groups
     given = Labelled.read("weights", weights)
     own = given.labels[0] if given.shape else None

@@ -133,7 +133,12 @@ def test_prior_predictive_tables_follow_set_data_and_survive_saving(mixed, tmp_p
     idata.to_zarr(tmp_path / "a.zarr")
     for name, engine in [("a.nc", None), ("a.zarr", "zarr")]:
         with xr.open_datatree(tmp_path / name, engine=engine) as loaded:
-            assert list(loaded.prior_predictive["table_column"]) == ["x", "y", "count", "kind"]
+            assert list(loaded.prior_predictive["table_column"]) == [
+                "x",
+                "y",
+                "count",
+                'kind["a", "b", "c"]',
+            ]
             pd.testing.assert_frame_equal(statistics.decode(loaded.prior_predictive), tables)
 
 
