@@ -1,103 +1,166 @@
-"""Which row follows which, by position or by date, and columns of earlier and later values."""
+"""The time axis of every function that lags, and columns of earlier and later values.
 
-from collections.abc import Hashable, Sequence
+`follow_dates` turns a table's dates into tracks whose rows are one step apart, oldest first. After
+it, a lag is a number of arranged rows, and nothing else needs to know of dates.
+"""
+
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._shared.errors import DataWarning, warn
-from pm_gaussdep._shared.groups import Tracks
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.groups import Tracks, read_trials
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.types import Floats, GroupsLike, Ints
 
-#: A step may miss a whole number of the usual steps by this much, as rounded time stamps do.
-_JITTER = 0.12
-_DATED = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period")
+#: A step may miss the usual one by this share, as rounded stamps and months' last working days do.
+_JITTER = 0.25
+_DATES = ("datetime64", "datetime", "date", "period")
 
 
-def read_clock(table: Table, tracks: Tracks) -> Ints:
-    """Return each arranged row's time, in steps that increase throughout.
+def follow_dates(table: Table, tracks: Tracks, events: bool = False) -> Tracks:
+    """Put each track in the order of the table's dates, and start a new one at each gap.
 
-    Rows are one step apart, unless the index holds evenly spaced dates with gaps. Those give a
-    warning, as do an index that is uneven or out of order, and gaps in a column of dates.
+    The dates are those of the index, or else of the columns, that change within a track. Without
+    any, the rows are taken to be in order and one step apart. Dates that repeat, or have no common
+    step, are refused unless they are the times of ``events``.
     """
-    steps = np.ones(max(len(tracks.rows) - 1, 0))
-    if (dates := _index_dates(table)) is not None:
-        ratios = _steps(dates, tracks)
-        if (backward := ratios <= 0).any():
-            remedy = "Sort the rows by time, and pass groups= if several series share the table."
-            _warn(dates, tracks, backward, "does not move forward", remedy)
-        elif not _on_grid(ratios):
-            remedy = "Lags count rows. Resample the rows evenly, or mark each stretch with groups=."
-            _warn(dates, tracks, ratios > 1.5, "has gaps", remedy)
-        else:
-            remedy = "To count lags in rows whatever the dates, use reset_index(drop=True)."
-            left_out = f"Rows whose lag falls in a gap are left out. {remedy}"
-            _warn(dates, tracks, ratios > 1.5, "has gaps", left_out)
-            steps = np.rint(ratios)
-    elif len(dated := [k for k in table.labels if table[k].cells.dtype.kind == "M"]) == 1:
-        remedy = "Lags count rows, and so cross them. Make the dates the index to skip them."
-        warn_of_gaps(table, tracks, remedy, pd.Index(table[dated[0]].cells, name=dated[0]))
-    return np.cumsum(np.r_[0, steps].astype(np.int64))[: len(tracks.rows)]
-
-
-def warn_of_gaps(table: Table, tracks: Tracks, remedy: str, dates: pd.Index | None = None) -> None:
-    """Warn if the index, or else ``dates``, is evenly spaced with gaps."""
-    dates = _index_dates(table) if dates is None else dates
-    if dates is not None and not dates.hasnans and _on_grid(ratios := _steps(dates, tracks)):
-        _warn(dates, tracks, ratios > 1.5, "has gaps", remedy)
-
-
-def _index_dates(table: Table) -> pd.Index | None:
-    levels = [table.index.get_level_values(k) for k in range(table.index.nlevels)]
-    dated = [level for level in levels if level.inferred_type in _DATED]
-    return dated[0] if len(dated) == 1 and len(table) and not dated[0].hasnans else None
-
-
-def _steps(dates: pd.Index, tracks: Tracks) -> Floats:
-    """Return each step between arranged rows in units of the shortest, with 1 between tracks."""
-    ticks, within = np.diff(calendar_ticks(dates[tracks.rows])), np.diff(tracks.track) == 0
-    forward = ticks[within & (ticks > 0)]
-    unit = forward[forward < 1.5 * forward.min()].mean() if len(forward) else 1.0
-    return np.where(within, ticks / unit, 1.0)
-
-
-def _on_grid(steps: Floats) -> bool:
-    return bool((steps > 0).all() and (np.abs(steps - np.rint(steps)) < _JITTER).all())
-
-
-def _warn(dates: pd.Index, tracks: Tracks, wrong: Flags, problem: str, remedy: str) -> None:
-    if wrong.any():
-        before, after = dates[tracks.rows[wrong.argmax() :][:2]]
-        warn(
-            f"The dated {'index' if dates.name is None else repr(dates.name)} {problem} in "
-            f"{wrong.sum():,} place{'s' * int(wrong.sum() > 1)}, the first from {before} to "
-            f"{after}. {remedy}",
-            DataWarning,
+    within = np.diff(tracks.track) == 0
+    found: dict[str, Tracks] = {}
+    problems: list[DataError] = []
+    for what, dates, in_index in _dated(table):
+        if not in_index and "the index" in found:
+            break
+        dates = dates[tracks.rows]
+        steps = np.diff(calendar_ticks(dates))[within]
+        in_order = (steps >= 0).all() or (steps <= 0).all()
+        # A date of birth never changes, and a column of reaction times is no clock.
+        if not (np.abs(steps) > 0).any() or not (in_order or in_index or dates.dtype.kind != "m"):
+            continue
+        if events and not in_order and not (np.abs(steps) > 0).all():
+            continue
+        try:
+            found[what] = _cut_at_gaps(tracks, dates, what, events)
+        except DataError as problem:  # other dates may serve, as a time does beside its day
+            problems.append(problem)
+    if problems and not found:
+        raise problems[0]
+    first, *others = found.values() or [tracks]
+    if not all(np.array_equal(first[:3], other[:3]) for other in others):
+        raise DataError(
+            f"The dates in {' and '.join(found)} give different time axes. Make the right ones the "
+            "index, with set_index."
         )
+    return first
+
+
+def _dated(table: Table) -> Iterator[tuple[str, pd.Index, bool]]:
+    """Yield each vector of dates: its name in messages, its values, and whether it is an index."""
+    for level in range(table.index.nlevels):
+        if (dates := as_dates(table.index.get_level_values(level))) is not None:
+            yield "the index", dates, True
+    for label in table.labels[table.matrix_width or 0 :]:
+        with suppress(DataError):  # a column is refused only when it is used
+            if (dates := as_dates(table[label].cells)) is not None:
+                yield table[label].what, dates, False
+
+
+def as_dates(values: pd.Index | pd.Series) -> pd.Index | None:
+    """Return dates, periods, durations or ISO 8601 text as an index of them, and else ``None``."""
+    if values.dtype.kind in "biufc" or not len(known := values.dropna()):
+        return None
+    cells = pd.Index(np.asarray(values) if values.dtype == "category" else values)
+    kind, first = cells.dropna().inferred_type, known.array[0]
+    if kind.startswith("timedelta"):
+        return pd.TimedeltaIndex(pd.to_timedelta(cells.to_numpy()))
+    if kind == "period":
+        return pd.PeriodIndex(cells)
+    if kind == "time":
+        return pd.to_timedelta(cells.astype(str), errors="coerce")
+    is_text = isinstance(first, str) and re.match(r"(1[6-9]|2[01])\d\d-\d\d($|-\d\d)", first)
+    if kind in _DATES or cells.dtype.kind == "M" or is_text:
+        for utc in (False, True):  # offsets that change with the season need a common zone
+            with suppress(ValueError):
+                return pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601", utc=utc))
+    return None
 
 
 def calendar_ticks(dates: pd.Index) -> Floats:
-    """Return dates as numbers, in the coarsest calendar unit that holds them all.
+    """Return dates as numbers, in the coarsest calendar unit that holds them all; NaN if missing.
 
     That is the month if they share a day of the month, the working day or the day if they share a
     time of day, and else the second.
     """
+    if dates.hasnans:
+        ticks = np.full(len(dates), np.nan)
+        ticks[dates.notna()] = calendar_ticks(dates.dropna())
+        return ticks
     if isinstance(dates, pd.PeriodIndex):
-        return dates.asi8.astype(float)
-    if dates.inferred_type.startswith("timedelta"):
-        return pd.TimedeltaIndex(dates).total_seconds().to_numpy()
+        dates = dates.to_timestamp()
+    if isinstance(dates, pd.TimedeltaIndex):
+        return dates.total_seconds().to_numpy()
     stamps = pd.DatetimeIndex(dates)
     local = stamps.tz_localize(None)
     if (local - local.normalize()).nunique() > 1:
-        return (stamps - stamps[0]).total_seconds().to_numpy()
+        return (stamps - stamps.min()).total_seconds().to_numpy()
     if local.is_month_end.all() or local.day.nunique() == 1:
         return (12.0 * local.year + local.month).to_numpy()
     days = local.to_numpy().astype("datetime64[D]")
-    if np.is_busday(days).all() and (np.abs(np.diff(days)).astype(int) == 1).any():
+    if np.is_busday(days).all() and (np.diff(np.unique(days)).astype(int) == 1).any():
         return np.busday_count(days.min(), days).astype(float)
     return days.astype(float)
+
+
+def _cut_at_gaps(tracks: Tracks, dates: pd.Index, what: str, events: bool) -> Tracks:
+    """Sort the tracks by their arranged ``dates``, and cut them wherever a step is long.
+
+    There is a common step if over half of the steps are alike, and none is shorter.
+    """
+    remedy = "or drop those dates if the rows are in order and one step apart."
+    if dates.hasnans:
+        raise DataError(f"Some dates are missing in {what}. Fill them in, {remedy}")
+    ticks = calendar_ticks(dates)
+    order = oldest_first(tracks.track, ticks)
+    order = order[np.lexsort((ticks[order], tracks.track))]
+    within, steps = np.diff(tracks.track) == 0, np.diff(ticks[order])
+    usual = np.quantile(steps[within], 0.5, method="higher")
+    odd, gaps = within & (steps <= (1 - _JITTER) * usual), within & (steps > (1 + _JITTER) * usual)
+    if odd.any() and not events:
+        repeats = within & (steps == 0)
+        before, after = dates[order[(repeats if repeats.any() else odd).argmax() :][:2]]
+        if repeats.any():
+            raise DataError(
+                f"The date {before} occurs twice in {what}. If several series share the table, "
+                f"name them with groups= or tracks=. Otherwise average the repeats, {remedy}"
+            )
+        raise DataError(
+            f"The dates in {what} have no common step: that from {before} to {after} is shorter "
+            f"than most. Even them out with data.resample(step).mean().dropna(), {remedy}"
+        )
+    track = tracks.track if odd.any() else np.r_[0, np.cumsum(~within | gaps)].astype(np.int32)
+    return tracks._replace(rows=tracks.rows[order], track=track)
+
+
+def read_series(table: Table, groups: GroupsLike) -> Tracks:
+    """Arrange the rows of a table of series by the trials in ``groups``, and by any dates."""
+    trials = read_trials(table, groups)
+    order = np.argsort(trials.group, kind="stable")  # by label, which reversed rows do not change
+    rows, group = trials.rows[order], trials.group[order]
+    dated = follow_dates(table, by_label := Tracks(rows, group, group, trials.group_labels))
+    return trials if dated is by_label else dated
+
+
+def oldest_first(track: Ints, times: Floats) -> Ints:
+    """Return positions that reverse each track whose times never rise, and fall at some point."""
+    steps = np.where(np.diff(track) == 0, np.diff(times), 0)
+    rises, falls = (np.bincount(track[1:], some, track[-1] + 1) for some in (steps > 0, steps < 0))
+    positions, sizes = np.arange(len(track)), np.bincount(track)
+    mirrored = (2 * np.cumsum(sizes) - sizes - 1)[track] - positions
+    return np.where(((rises == 0) & (falls > 0))[track], mirrored, positions)
 
 
 def lag_name(label: Hashable, lag: int) -> str:
@@ -105,34 +168,30 @@ def lag_name(label: Hashable, lag: int) -> str:
     return f"{label}[t{f'{-lag:+}' if lag else ''}]"
 
 
-def find_lag(clock: Ints, now: Ints, lag: int) -> Ints:
-    """Return the position that is ``lag`` steps before each of ``now``, or -1 if there is none."""
-    wanted = clock[now] - lag
-    if clock[-1] - clock[0] == len(clock) - 1:  # no gaps
-        found = np.clip(now - lag, 0, len(clock) - 1)
-    else:
-        found = np.searchsorted(clock, wanted).clip(max=len(clock) - 1)
-    return np.where(clock[found] == wanted, found, -1)
+def with_lags(track: Ints, back: int, ahead: int = 0) -> Ints:
+    """Return the arranged rows whose track has ``back`` rows before them and ``ahead`` after."""
+    span = min(back + ahead, len(track))
+    if not len(now := np.flatnonzero(track[span:] == track[: len(track) - span])):
+        raise DataError(
+            f"No track has the {back + ahead + 1} rows that these lags span: the longest has "
+            f"{np.bincount(track, minlength=1).max()}. A track is a trial, and ends at a gap in "
+            "the dates. Use shorter lags."
+        )
+    return now + back
 
 
 def lagged_columns(
-    table: Table,
-    lags: Sequence[tuple[Hashable, int]],
-    rows: Ints,
-    now: Ints,
-    clock: Ints | None = None,
+    table: Table, lags: Sequence[tuple[Hashable, int]], rows: Ints, track: Ints, now: Ints
 ) -> tuple[Ints, pd.DataFrame]:
-    """Return the rows that have all their lags, in the table's order, and the lagged columns.
+    """Return the table's rows at the arranged positions ``now``, and their lagged columns.
 
-    ``rows`` arranges the table track by track, and ``now`` holds positions in that arrangement.
-    Lags count those positions, or the steps of an increasing ``clock``.
+    ``rows`` and ``track`` are those of `Tracks`. The result keeps the table's order if time runs
+    forward in it, and otherwise comes track by track, oldest first.
     """
     Limit.ARRAY.check(len(now) * len(lags), "Use fewer columns or lags.", "rows × lagged columns")
-    now = now[np.argsort(rows[now])]
+    if (np.diff(rows)[np.diff(track) == 0] > 0).all():
+        now = now[np.argsort(rows[now])]
     columns = {
-        lag_name(label, lag): table[label].cells.array.take(
-            rows[now - lag if clock is None else find_lag(clock, now, lag)]
-        )
-        for label, lag in lags
+        lag_name(label, lag): table[label].cells.array.take(rows[now - lag]) for label, lag in lags
     }
     return rows[now], pd.DataFrame(columns, index=table.index[rows[now]])

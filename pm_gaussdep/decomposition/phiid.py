@@ -15,14 +15,13 @@ import xarray as xr
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.groups import Tracks, read_trials
+from pm_gaussdep._shared.groups import Tracks
 from pm_gaussdep._shared.labels import join_labels, storable, storable_labels
-from pm_gaussdep._shared.lags import find_lag, lag_name, read_clock
+from pm_gaussdep._shared.lags import lag_name, read_series, with_lags
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.linalg import refuse_constant
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
-from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
     Array,
     Floats,
@@ -40,7 +39,7 @@ from pm_gaussdep.decomposition.covariance import CovarianceLike, Do, read_covari
 from pm_gaussdep.decomposition.joint_table import is_joint
 from pm_gaussdep.decomposition.roles import Sources
 from pm_gaussdep.decomposition.sample import Rows, Sample, read_sample, standardise
-from pm_gaussdep.decomposition.series import lagged_rows, memory, rows_with_lag
+from pm_gaussdep.decomposition.series import lagged_rows, memory
 
 _FEWEST_ROWS = 7
 #: What the coverage study spans, in the effective rows of a series.
@@ -215,8 +214,8 @@ def phiid_scan(
     if len(labels) < 2:
         raise ModelError(f"A scan needs two series, and has {len(labels)}. {table.list_columns()}")
 
-    trials, count = read_trials(table, groups), len(labels)
-    past, future, stretches = _lagged_positions(table, trials, lag)
+    trials, count = read_series(table, groups), len(labels)
+    past, future, stretches = _lagged_positions(trials, lag)
     rows = Rows(trials.track, trials.rows, table.index)
     pairs = np.column_stack(np.triu_indices(count, 1))
     sample = read_sample(table.take(trials.rows), rows, labels, pairs, covariates, copula)
@@ -251,19 +250,19 @@ def phiid_scan(
     return xr.Dataset(variables, coords, attrs | {"rows": len(values)})
 
 
-def _lagged_positions(table: Table, trials: Tracks, lag: int) -> tuple[Ints, Ints, Ints]:
+def _lagged_positions(trials: Tracks, lag: int) -> tuple[Ints, Ints, Ints]:
     """Return the earlier and the later of each pair of arranged rows, and its unbroken stretch."""
-    clock, lengths = read_clock(table, trials), np.bincount(trials.track, minlength=1)
-    future = rows_with_lag(clock, trials.track, np.arange(len(table)), lag)
+    lengths = np.bincount(trials.group, minlength=1)
     remedy = f"a lag of {lag}. Use a shorter lag, or longer series."
     if trials.group_labels and lengths.min() <= lag:
-        group = trials.group_labels[trials.group[trials.track == lengths.argmin()][0]]
+        group = trials.group_labels[lengths.argmin()]
         raise DataError(f"The group {group!r} has {lengths.min()} rows, too few for {remedy}")
+    future = with_lags(trials.track, lag)
     if len(future) < _FEWEST_ROWS:
         raise DataError(
             f"There must be {_FEWEST_ROWS} pairs of rows, not {len(future)}, at {remedy}"
         )
-    return find_lag(clock, future, lag), future, np.cumsum(np.r_[0, np.diff(clock[future]) > 1])
+    return future - lag, future, np.cumsum(np.r_[0, np.diff(future) > 1])
 
 
 def _past_and_future(sample: Sample, past: Ints, future: Ints, lag: int) -> Floats:

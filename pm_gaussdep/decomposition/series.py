@@ -13,9 +13,8 @@ from scipy.special import ndtri
 
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.groups import read_trials
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
-from pm_gaussdep._shared.lags import find_lag, lag_name, lagged_columns, read_clock
+from pm_gaussdep._shared.lags import lag_name, lagged_columns, read_series, with_lags
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, TableLike
 from pm_gaussdep.decomposition.atoms import Sizes, block_slices
@@ -39,8 +38,8 @@ def lag_table(
     Parameters
     ----------
     data : table
-        Rows in time order, evenly spaced within each trial. If the index holds dates with gaps,
-        a lag is found by its date, and a warning says so.
+        Rows one step apart within each trial. [Dates](practical.md#dates) in the index or in a
+        column give their order and their gaps. Without dates, the rows must be in time order.
     lags : dict
         From a column to one lag or several. Lag 2 of ``"x"`` adds the column ``"x[t-2]"``, and
         lag -1 adds ``"x[t+1]"``.
@@ -51,8 +50,8 @@ def lag_table(
     -------
     DataFrame
         Every column of ``data`` and the new ones. The rows at the ends of each trial that lack a
-        lagged value are left out, as are those whose lag falls in a gap. The others keep their
-        index.
+        lagged value are left out, as are those whose lags cross a gap. The others keep their
+        index, and come oldest first.
 
     Raises
     ------
@@ -82,27 +81,10 @@ def lag_table(
     if twice := repeated([*table.labels, *(lag_name(*pair) for pair in wanted)]):
         raise ModelError(f"The table would have {join_labels(twice)} twice. Ask for a lag once.")
 
-    trials, steps = read_trials(table, groups), [0, *(lag for _, lag in wanted)]
-    back, ahead, clock = max(steps), -min(steps), read_clock(table, trials)
-    now: Ints = np.arange(len(table) if len(table) and back + ahead <= clock[-1] else 0)
-    for lag in (back, -ahead):
-        now = rows_with_lag(clock, trials.track, now, lag)
-    Limit.ARRAY.check(len(now) * len(wanted), "Use fewer lags.", "rows × lagged columns")
-    if len(now) and clock[-1] >= len(clock):  # only a gap can take a lag between those two
-        for lag in set(steps):
-            now = rows_with_lag(clock, trials.track, now, lag)
-    if not len(now):
-        raise DataError(
-            f"No trial has the {back + ahead + 1} rows that these lags span. Use shorter lags."
-        )
-    rows, added = lagged_columns(table, wanted, trials.rows, now, clock)
+    tracks, steps = read_series(table, groups), [0, *(lag for _, lag in wanted)]
+    now = with_lags(tracks.track, max(steps), -min(steps))
+    rows, added = lagged_columns(table, wanted, tracks.rows, tracks.track, now)
     return pd.concat([table.to_frame().iloc[rows], added], axis=1)
-
-
-def rows_with_lag(clock: Ints, trials: Ints, now: Ints, lag: int) -> Ints:
-    """Return those of the rows ``now`` whose trial has a row ``lag`` steps before them."""
-    found = find_lag(clock, now, lag) if len(now) else now
-    return now[(found >= 0) & (trials[found] == trials[now])]
 
 
 def lagged_rows(series: Floats, trials: Ints, lag: int) -> tuple[Floats, Floats]:

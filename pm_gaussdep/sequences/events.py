@@ -61,8 +61,9 @@ class Sequences(Displayed):
         The unbroken stretch of recording of each event. Labels may repeat between animals. Tuples
         never cross from one track to the next.
     times : array-like or label, optional
-        When each event happened, never decreasing within a track. Dates count in seconds. Times are
-        checked, and never used to sort.
+        When each event happened, never decreasing within a track. Dates count in seconds, and may
+        also run newest first. No gap in ``times`` ends a track. Without them, any
+        [dates](practical.md#dates) in the table give the order and the gaps.
     data : table, optional
         Where to find the arguments that are given as column labels.
     labels : list or bool, optional

@@ -16,7 +16,7 @@ import pandas as pd
 from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.groups import read_tracks
-from pm_gaussdep._shared.lags import warn_of_gaps
+from pm_gaussdep._shared.lags import as_dates, follow_dates, oldest_first
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import ColumnLike, Flags, Floats, GroupsLike, Ints
@@ -146,19 +146,20 @@ def read_timeline(
     Limit.EVENTS.check(len(table), "Analyse the animals in batches.")
     rows, group, track, labels = arranged = read_tracks(table, groups, tracks)
     if times is None:
-        remedy = (
-            "The events on both sides of a gap count as successive. Mark each unbroken stretch "
-            "with tracks=, or pass the dates as times= if that is meant."
-        )
-        warn_of_gaps(table, arranged, remedy)
-        return Timeline(*arranged, None)
+        return Timeline(*follow_dates(table, arranged, events=True), None)
     column = table.vector(times, "times")
     if column.missing.any():
         raise DataError(
             f"Missing values in {column.what}, first in {column.row(column.missing.argmax())}. "
             "Give every event a time, or drop those rows."
         )
-    clock = numbers_or_seconds(column)[rows]
+    if (dates := as_dates(column.cells)) is None:
+        clock = column.numbers()[rows]
+    else:
+        stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+        clock = numbers_or_seconds(Column(stamps.to_series(), column.what))[rows]
+        order = oldest_first(track, clock)
+        rows, clock = rows[order], clock[order]
     if len(backward := np.flatnonzero((np.diff(clock) < 0) & (np.diff(track) == 0))):
         before, after = rows[backward[0]], rows[backward[0] + 1]
         animal = f" of group {labels[group[backward[0]]]!r}" if labels else ""
@@ -168,7 +169,7 @@ def read_timeline(
             f"{column.cells.iloc[before]}. Sort the rows by time, or if the clock restarts, "
             "say where with groups= or tracks=."
         )
-    return Timeline(*arranged, clock)
+    return Timeline(rows, group, track, labels, clock)
 
 
 def numbers_or_seconds(column: Column) -> Floats:

@@ -267,7 +267,8 @@ def sequence_tuples(
     in_range = timeline.gaps_in_range(min_gap, max_gap)
     starts = timeline.tuple_starts(~missing[timeline.rows], length, lag, overlap, in_range)
     lags = [(label, back * lag) for label in labels for back in reversed(range(length))]
-    return lagged_columns(features, lags, timeline.rows, starts + (length - 1) * lag)[1]
+    now = starts + (length - 1) * lag
+    return lagged_columns(features, lags, timeline.rows, timeline.track, now)[1]
 
 
 def _read_features(

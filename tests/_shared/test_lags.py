@@ -5,14 +5,10 @@ import pandas as pd
 import pytest
 
 import pm_gaussdep as gd
-from pm_gaussdep._shared.containers import read_table
-from pm_gaussdep._shared.groups import read_trials
-from pm_gaussdep._shared.lags import read_clock
 
 
-def steps(index):
-    table = read_table(pd.DataFrame(index=index))
-    return np.diff(read_clock(table, read_trials(table, None))).tolist()
+def series(dates):
+    return pd.DataFrame({"x": np.arange(len(dates))}, dates)
 
 
 @pytest.mark.parametrize(
@@ -27,11 +23,47 @@ def steps(index):
         pd.date_range("2020-03-29", periods=30, freq="h", tz="Europe/Paris"),
         pd.date_range("2020-01-01", periods=30, freq="QE"),
         pd.to_timedelta(np.round(np.arange(30) / 60, 3), "s"),
+        pd.date_range("2020-01-01", periods=30, freq="BME"),
+        pd.Index(pd.date_range("2020-01-01", periods=30).strftime("%Y-%m-%d")),
+        pd.Index(pd.date_range("2020-01-01", periods=30, freq="min").time),
+        pd.Index(pd.date_range("2020-03-29", periods=30, freq="h", tz="Europe/Paris").astype(str)),
     ],
 )
-def test_a_gap_in_the_dates_is_counted_in_steps(index):
-    assert steps(index) == [1] * 29
-    with pytest.warns(gd.DataWarning, match="has gaps in 1 place,"):
-        assert steps(index.delete(range(5, 14))) == [1] * 4 + [10] + [1] * 15
-    with pytest.warns(gd.DataWarning, match="does not move forward"):
-        steps(index[::-1])
+def test_dates_give_the_order_and_the_gaps_wherever_they_stand(index):
+    table = series(index).iloc[np.r_[:5, 14:30]]
+    for rows in (table, table[::-1], table.sample(frac=1, random_state=0)):
+        tables = [rows, rows.reset_index()]
+        if index.dtype.kind == "m" or index.inferred_type == "time":  # a clock only if in order
+            tables = tables[: 2 if rows.x.diff().abs().median() == 1 else 1]
+        for each in tables:
+            for found in (gd.lag_table(each, {"x": 2}), gd.sequence_tuples("x", 3, data=each)):
+                assert found["x[t-2]"].tolist() == [0, 1, 2, *range(14, 28)]
+
+
+@pytest.mark.parametrize("minutes", [[5, 15, 60] * 5, [5, 10], [5] * 9 + [1]])
+def test_times_with_no_common_step_are_refused_except_for_events(minutes):
+    table = series(pd.Timestamp("2020") + pd.to_timedelta(np.cumsum([0, *minutes]), "min"))
+    with pytest.raises(gd.DataError, match=r"no common step.*resample"):
+        gd.lag_table(table, {"x": 1})
+    assert gd.sequence_tuples(table[::-1])["x[t-1]"].tolist() == list(range(len(minutes)))
+
+
+def test_each_trial_has_its_own_dates():
+    days = pd.date_range("2020", periods=4)
+    table = pd.DataFrame({"who": list("aaaabbbb"), "day": [*days, *days], "x": range(8)})
+    table["born"], table["wait"] = days[0], pd.to_timedelta([3, 1, 4, 1, 5, 9, 2, 6], "s")
+    expected = gd.lag_table(table, {"x": 1}, groups="who")
+    pd.testing.assert_frame_equal(gd.lag_table(table[::-1], {"x": 1}, groups="who"), expected)
+    assert expected["x[t-1]"].tolist() == [0, 1, 2, 4, 5, 6]
+    with pytest.raises(gd.DataError, match="occurs twice in column 'day'"):
+        gd.lag_table(table, {"x": 1})
+    with pytest.raises(gd.DataError, match="different time axes"):
+        gd.lag_table(table.assign(due=table["day"].to_numpy()[::-1]), {"x": 1}, groups="who")
+    with pytest.raises(gd.DataError, match="missing in column 'day'"):
+        gd.lag_table(table.assign(day=table["day"].where(table.x > 0)), {"x": 1}, groups="who")
+
+
+def test_events_at_the_same_date_are_reversed_with_the_rest():
+    table = series(pd.to_datetime(["2020-01-01", "2020-01-01", "2020-01-02", "2020-01-09"]))[::-1]
+    for times in (None, table.index):
+        assert gd.sequence_tuples(table["x"], times=times)["x[t-1]"].tolist() == [0, 1, 2]

@@ -133,7 +133,7 @@ def test_intervals_cover_on_independent_autoregressions():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (series(8), {"lag": 10}, "not 0, at a lag of 10"),
+        (series(8), {"lag": 10}, "No track has the 11 rows"),
         (series(12), {"lag": 10}, "7 pairs of rows, not 2"),
         (series(), {"lag": 3, "groups": ["a"] * 298 + ["b"] * 2}, "group 'b' has 2 rows"),
         (series().assign(time=range(300)), {}, r"'time' is a duplicate.*'time\[t-1\]'"),

@@ -61,10 +61,8 @@ def test_models_match_tables_to_groups_of_several_columns():
     np.testing.assert_allclose(found.eval(mode="FAST_COMPILE"), expected.eval(mode="FAST_COMPILE"))
 
 
-def test_gaps_in_a_dated_index_warn_unless_they_end_tracks():
+def test_gaps_in_a_dated_index_end_tracks_unless_they_are_times():
     days = pd.date_range("2020-01-01", periods=30).delete([10, 11])
     values = pd.Series(DATA["x"].to_numpy()[:28], days)
-    for read in (gd.Sequences, gd.sequence_tuples):
-        with pytest.warns(gd.DataWarning, match="has gaps in 1 place"):
-            read(values)
-        read(values, tracks=days > "2020-01-11")
+    assert gd.Sequences(values).to_dataframe()["track"].tolist() == [0] * 10 + [1] * 18
+    assert len(gd.sequence_tuples(values, times=days)) == 27
