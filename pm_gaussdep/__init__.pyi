@@ -50,6 +50,7 @@ from .network.experiment import interventions
 from .network.fit import NetworkFit, fit_network
 from .network.model.distribution import GaussianNetwork
 from .network.network import Network
+from .network.readings import Readings
 from .network.sem import SEM
 from .plots.decomposition import plot_pid, plot_pid_scan
 from .plots.dependence import plot_mininfo_graph
@@ -102,6 +103,7 @@ __all__ = [
     "ModelError",
     "Network",
     "NetworkFit",
+    "Readings",
     "NotIdentifiedError",
     "PIDTest",
     "PseudoMinInfo",

@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 import pm_gaussdep as gd
+from tests.network.general import row_densities
 from tests.sequences.reference import word_probabilities
 
 THETA = np.array([0.4, -0.3])
@@ -69,6 +70,53 @@ def network(missing=False, offset=False, noise=0.0, more=(), **options):
 
     table = np.column_stack([data, doses]) if net.inputs else data
     return Case(add, table, reference, (8,), {"set_data": "missing cells"} if missing else {})
+
+
+def network_by_group():
+    """Six rows of a -> b -> c with a link of a and c, in two groups that differ in everything."""
+    net, groups = gd.Network([("a", "b"), ("b", "c")], links=[("a", "c")]), np.array([0, 1] * 3)
+    own = np.array([[1.0], [0.6]])
+    data = np.random.default_rng(1).normal(size=(6, 3))
+    data[4:, 0], data[1, 1], do = 2.0, np.nan, [{}] * 4 + [{"a": 2.0}] * 2
+
+    def sem(theta, scale):
+        return gd.SEM(
+            net, scale * [1, 0, 2], theta * scale, scale * [1, 2, 1], correlations=scale / 2
+        )
+
+    def add(theta, **kwargs):
+        return gd.GaussianNetwork("x", sem(theta, own), do, groups, **kwargs)
+
+    def reference(theta):
+        values, mask = net.align(data, do)
+        parts = ((sem(theta, own[g]), values[groups == g], mask[groups == g]) for g in (0, 1))
+        return sum(row_densities(*part).sum() for part in parts)
+
+    return Case(add, data, reference, (6,), {"set_data": "missing cells"})
+
+
+def network_with_readings(counts):
+    """Four rows of a -> b -> c in which b is a count, or has a lower limit."""
+    net, grid = gd.Network([("a", "b"), ("b", "c")]), np.linspace(-12, 12, 24_001)
+    depth = np.array([1.0, 2, 3, 4])
+    readings = gd.Readings(counts="b", depth=depth) if counts else gd.Readings(lower={"b": 0.0})
+    data = np.array([[0.3, 0, -1], [1, 2, 0.5], [-0.4, 0, 0.1], [0.2, 3, 1]])
+
+    def add(theta, **kwargs):
+        sem = gd.SEM(net, 0.2, theta, 1.2)
+        return gd.GaussianNetwork("x", sem, [{}] * 4, readings=readings, **kwargs)
+
+    def reference(theta):
+        total = 0.0
+        for (a, b, c), exposure in zip(data, depth, strict=True):
+            levels = grid if counts else grid[:12_001] if b == 0 else np.array([b])
+            joint = stats.norm.pdf(a, 0.2, 1.2) * stats.norm.pdf(levels, 0.2 + theta[0] * a, 1.2)
+            joint *= stats.norm.pdf(c, 0.2 + theta[1] * levels, 1.2)
+            joint *= stats.poisson.pmf(b, exposure * np.exp(levels)) if counts else 1
+            total += np.log(np.trapezoid(joint, levels) if len(levels) > 1 else joint[0])
+        return total
+
+    return Case(add, data, reference, (4,))
 
 
 def mininfo():
@@ -142,4 +190,7 @@ CASES = {
         inputs=["u"],
     ),
     "network with noise": network(noise=0.4),
+    "network with a link, by group": network_by_group(),
+    "network with counts": network_with_readings(counts=True),
+    "network with a limit": network_with_readings(counts=False),
 }

@@ -29,7 +29,9 @@ def power(name: str, seeds: range) -> dict[str, object]:
         found, first = [], []
         for seed in seeds:
             data, do = faulty_data(kind, rows, seed)
-            table = gd.check_network(gd.fit_network(NET, data, do), data, do)
+            table = gd.check_network(
+                gd.fit_network(NET, data, do, readings=gd.Readings()), data, do
+            )
             right = (table["kind"] == kind) & table["node"].isin(list(nodes))
             found.append(right.any())
             first.append(right[:1].any())

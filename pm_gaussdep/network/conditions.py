@@ -76,7 +76,8 @@ def read_design(graph: Graph, design: Design) -> list[Condition]:
             )
         if isinstance(entry[0], ReadWithoutNetwork):
             entry[0]._check(graph)
-        do, replicates = entry[0] or {}, check_count("replicates", entry[1], 0, Limit.ROWS)
+        do = graph.encode(entry[0] or {})
+        replicates = check_count("replicates", entry[1], 0, Limit.ROWS)
         targets = graph.positions(do, "intervention target")
         levels = [check_level(node, value) for node, value in do.items()]
         for node, level in zip(do, levels, strict=True):
@@ -98,7 +99,7 @@ def read_condition(graph: Graph, do: Levels | None) -> tuple[Flags, Array]:
     """Return which nodes one condition fixes, and the value of each column, 0 if not set."""
     if not isinstance(do, Mapping | None):
         raise ModelError(f"do must be one condition, as in {{node: 0.0}}, not {do!r}.")
-    do, every = do or {}, np.arange(len(graph.columns))
+    do, every = graph.encode(do or {}), np.arange(len(graph.columns))
     targets, values = graph.positions(do, "intervention target"), np.zeros(len(every))
     for target, (node, value) in zip(targets, do.items(), strict=True):
         values = values + _one_level("do", node, value) * (every == target)

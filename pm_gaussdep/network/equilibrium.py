@@ -12,7 +12,7 @@ from pm_gaussdep._shared.compiling import call_kernel, compiled
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Condition, design_rows
 from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.moments import effects_under
+from pm_gaussdep.network.moments import correlation_matrix, effects_under
 from pm_gaussdep.network.parameters import Parameters
 
 #: Sums may be vectorised, while NaN and infinity keep their meaning.
@@ -209,6 +209,7 @@ def simulate_rows(
     graph: Graph,
     models: Parameters,
     noise: Floats | None,
+    correlations: Floats,
     conditions: Sequence[Condition],
     rng: np.random.Generator,
 ) -> tuple[Floats, Flags]:
@@ -217,6 +218,9 @@ def simulate_rows(
     mask, values = design_rows(conditions, columns)
     mask[:, size:] = True
     data = rng.standard_normal((*batch, len(mask), len(graph.variables)))
+    if graph.links:
+        factor = np.linalg.cholesky(correlation_matrix(graph.link_table, correlations, size))
+        data[..., :size] = data[..., :size] @ factor.mT
     data[..., :size] *= models.sigma[..., None, :]
     data[..., :size] += models.intercepts[..., None, :]
     np.copyto(data[..., :columns], values, where=mask)

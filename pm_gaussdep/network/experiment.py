@@ -1,20 +1,21 @@
 """An experiment, read once for networks, designs and every model of the graph."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pm_gaussdep._shared.column import Categories
-from pm_gaussdep._shared.containers import read_observations
+from pm_gaussdep._shared.column import Categories, as_series
+from pm_gaussdep._shared.containers import read_observations, rows_only
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.groups import read_groups
 from pm_gaussdep._shared.labels import (
     as_labels,
+    find_labels,
     join_labels,
     label_index,
     plain,
@@ -23,9 +24,19 @@ from pm_gaussdep._shared.labels import (
     tidy,
 )
 from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import ColumnLike, Flags, Floats, GroupsLike, LabelsLike, TableLike
+from pm_gaussdep._shared.types import (
+    Array,
+    ColumnLike,
+    Flags,
+    Floats,
+    GroupsLike,
+    Ints,
+    LabelsLike,
+    TableLike,
+)
 from pm_gaussdep.network.do import DoLike, DoReader, Marks
 from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.readings import Readings, Readout, read_readings
 
 _UNKNOWN_INPUT = "An input is chosen and has no distribution: fill in 0 where it was not given."
 
@@ -81,11 +92,16 @@ class Experiment:
 
     def check_inputs_vary(self, doses: Floats) -> None:
         """Refuse data to be fitted in which an input never changes."""
-        if flat := list(compress(self.inputs, np.ptp(doses, axis=0) == 0)):
-            raise DataError(
-                f"The input {join_labels(flat)} is constant in the data, so its weights cannot be "
-                "told from the intercepts. Add rows with another value, or leave it out."
-            )
+        check_inputs_vary(self.inputs, doses)
+
+
+def check_inputs_vary(inputs: Sequence[Hashable], doses: Floats) -> None:
+    """Refuse an input whose column of ``doses`` never changes."""
+    if flat := list(compress(inputs, np.ptp(doses, axis=0) == 0)):
+        raise DataError(
+            f"The input {join_labels(flat)} is constant in the data, so its weights cannot be "
+            "told from the intercepts. Add rows with another value, or leave it out."
+        )
 
 
 def read_experiment(
@@ -151,14 +167,91 @@ def read_for_graph(
             f"The hidden cause {join_labels(seen)} has a column in the data. If it was measured, "
             "make it a node or an input. Otherwise drop the column, or rename the cause."
         )
+    table = _with_indicators(graph, table)
+    do = graph.encode(do) if isinstance(do, Mapping) else do
     return read_experiment(table, graph.nodes, do, inputs=graph.inputs, groups=groups)
 
 
-def read_for_fit(graph: Graph, data: TableLike, do: DoLike = None) -> Experiment:
+def _with_indicators(graph: Graph, table: Table) -> Table:
+    """Return the table with a column of 0 and 1 for each level of a categorical input."""
+    added: dict[Hashable, Floats] = {}
+    for label in (label for label in graph.levels if label in table):
+        codes, levels = table[label].categories()
+        encoded = graph.encode({label: levels}).items()
+        added |= {name: own[codes] for name, own in encoded if name not in table}
+    width, columns = len(table.labels), list(added.values())
+
+    def fetch(at: int) -> Array:
+        return table.fetch(at) if at < width else columns[at - width]
+
+    def block(rows: slice, wanted: Ints) -> Array:
+        return table.block(rows, wanted) if (wanted < width).all() else None
+
+    return (
+        replace(table, labels=[*table.labels, *added], fetch=fetch, block=block) if added else table
+    )
+
+
+class Sample(NamedTuple):
+    """Observations of a network, as arrays with the columns `Graph.columns`."""
+
+    values: Floats
+    mask: Flags
+    groups: Categories
+    rows: Sequence[Hashable]
+    readout: Readout
+    #: Whether the user said how the levels were read.
+    declared: bool
+
+    @property
+    def levels(self) -> Floats:
+        """The values, with a rough log rate for each count."""
+        return self.readout.rough_levels(self.values, self.mask)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether no cell is a count or at a limit."""
+        return not (self.declared and self.readout.indirect(self.values, self.mask).any())
+
+    def take(self, rows: Flags) -> "Sample":
+        """Return some of the rows, as one group."""
+        groups, index = Categories(0 * self.groups.codes[rows], []), pd.Index(self.rows)[rows]
+        readout = self.readout._replace(depth=self.readout.depth[rows])
+        return Sample(self.values[rows], self.mask[rows], groups, index, readout, self.declared)
+
+
+def read_for_fit(
+    graph: Graph,
+    data: TableLike,
+    do: DoLike = None,
+    groups: GroupsLike = None,
+    readings: Readings | None = None,
+) -> Sample:
     """Return `read_for_graph`, refusing a table that cannot be observations of the network."""
-    experiment = read_for_graph(graph, read_observations(data), do)
-    experiment.check_inputs_vary(experiment.values[:, len(graph.nodes) :])
-    return experiment
+    experiment = read_for_graph(graph, read_observations(data), do, groups)
+    values, mask, marks, table = experiment.values, experiment.mask, experiment.do, experiment.table
+    readout = read_readings(readings, graph.nodes, table)
+    counted = np.append(readout.counted, np.zeros(len(graph.inputs), dtype=bool))
+    for node in np.unique(marks.columns[counted[marks.columns] & np.isnan(marks.levels)]):
+        if ((levels := values[mask[:, node], node]) >= 0).all() and not (levels % 1).any():
+            raise DataError(
+                f"{graph.nodes[node]!r} is counted, and a count does not say to what level it was "
+                "set. Give a knock-out its own column of 0 and 1, as an input with an edge to the "
+                "node; or state the log rate, with one {node: level} for each row as do."
+            )
+    if declared := readings is not None or bool(counted.any()):
+        values = readout.checked(values, mask, graph.nodes, table.index)
+    return Sample(values, mask, experiment.groups, table.index, readout, declared)
+
+
+def read_every_group(table: Table | None, groups: Array) -> Categories:
+    """Read the groups. One categorical column keeps its unused levels, which may have offsets."""
+    if table is None:
+        table = rows_only(as_series(groups, "groups").index, indexed=False)
+    found, columns = read_groups(table, groups), table.vectors(groups, "groups")
+    if len(columns) == 1 and (declared := columns[0].declared_levels):
+        return Categories(find_labels(declared, found.levels)[found.codes], declared)
+    return found
 
 
 def interventions(

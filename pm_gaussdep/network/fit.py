@@ -1,11 +1,9 @@
 """Maximum likelihood, in closed form where there is one (Nuel, Rau and Jaffrézic, section 4.2)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
 from scipy.special import chdtri, stdtrit
 
 from pm_gaussdep._shared.arrays import is_tensor
@@ -14,18 +12,17 @@ from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.results import resolve_ci_prob
-from pm_gaussdep._shared.types import Floats, Ints, TableLike, ValuesLike
+from pm_gaussdep._shared.types import Floats, GroupsLike, TableLike, ValuesLike
 from pm_gaussdep.network.do import DoLike
-from pm_gaussdep.network.experiment import read_for_fit
-from pm_gaussdep.network.maximum import fit_numerically
+from pm_gaussdep.network.experiment import check_inputs_vary, read_for_fit
+from pm_gaussdep.network.maximum import Estimates, fit_by_node, fit_numerically
 from pm_gaussdep.network.network import Network, graph_of
-from pm_gaussdep.network.parameters import Parameters
+from pm_gaussdep.network.readings import Readings
 from pm_gaussdep.network.sem import SEM
-from pm_gaussdep.network.sufficient import Family
 from pm_gaussdep.network.vetting import (
     checked_families,
+    count_parameters,
     describe_open,
-    is_recursive,
     open_parameters,
 )
 
@@ -36,11 +33,13 @@ class NetworkFit(Displayed):
 
     Attributes
     ----------
-    intercepts, weights, sigma : pandas.Series
-        Estimates, by node or by edge. ``sigma`` divides by the rows, so it is slightly low.
-    intercepts_se, weights_se, sigma_se : pandas.Series
-        Standard errors: from the observed information in closed form, and otherwise from the
-        expected information. A parameter that the design cannot identify has infinity.
+    intercepts, weights, sigma, correlations : pandas.Series
+        Estimates, by node, edge or link. ``sigma`` divides by the rows, so it is slightly low.
+        With groups, the intercepts are their average.
+    intercepts_se, weights_se, sigma_se, correlations_se : pandas.Series
+        Standard errors. A parameter that the design cannot identify has infinity.
+    offset : pandas.DataFrame or None
+        With groups, what each adds to the intercepts.
     loglik : float
         The maximised log-likelihood.
     sem : SEM
@@ -62,46 +61,42 @@ class NetworkFit(Displayed):
     intercepts: pd.Series
     weights: pd.Series
     sigma: pd.Series
+    correlations: pd.Series
     intercepts_se: pd.Series
     weights_se: pd.Series
     sigma_se: pd.Series
-    loglik: float
-    sem: SEM
-    #: The rows in which each node is free and measured, if the fit is numerical.
-    _rows: Ints | None = field(default=None, kw_only=True)
+    correlations_se: pd.Series
+    loglik: float = field(kw_only=True)
+    sem: SEM = field(kw_only=True)
+    offset: pd.DataFrame | None = field(kw_only=True)
+    _found: Estimates = field(kw_only=True)
+    _readings: Readings | None = field(kw_only=True)
 
     def to_dataframe(self, ci_prob: float | None = None) -> pd.DataFrame:
         """Return every estimate with its standard error and a confidence interval.
 
-        The intervals are those of least squares: Student's t, and chi-squared for a sigma.
-        They are exact for a fit in closed form, and otherwise hold for many rows.
-        ``ci_prob`` is their probability, by default ArviZ's.
+        The intervals use Student's t, with the degrees of freedom of each error, and Fisher's z
+        for a correlation. That of a sigma is chi-squared. ``ci_prob`` is their probability, by
+        default ArviZ's.
         """
-        graph, table = graph_of(self.sem.net), self._estimates()
+        (values, errors, freedom), size = self._found[:3], len(self.sigma)
         tails = 0.5 + np.array([[-0.5], [0.5]]) * resolve_ci_prob(ci_prob)
-        sigma, sigma_se = self.sigma.to_numpy(), self.sigma_se.to_numpy()
-        effective = (sigma / sigma_se) ** 2 / 2  # the rows that would give a plain sigma this error
-        rows = np.round(effective) if self._rows is None else self._rows
-        df = rows - 1 - np.bincount(graph.children, graph.parents < len(graph.columns), len(rows))
-        owner = np.append(np.arange(len(rows)), graph.children)  # of each intercept and weight
-        estimate, se = table.to_numpy()[: len(owner)].T
-        stretch = stdtrit(df, tails) * np.sqrt(rows / df)
+        reach = stdtrit(freedom, tails) * errors
+        ends, first = values + reach, size + len(self.weights)
+        sigmas, links = slice(first, first + size), slice(first + size, None)
+        ends[:, links] = np.tanh(np.arctanh(rho := values[links]) + reach[:, links] / (1 - rho**2))
+        # The degrees of freedom that would give a plain sigma this error.
+        unbiased = self._found.unbiased * values[sigmas]
+        effective = (unbiased / errors[sigmas]) ** 2 / 2
+        usual = unbiased * np.sqrt(effective / chdtri(np.maximum(effective, 1), tails))
         # A sigma that may be 0 gets a symmetric interval for its square.
-        vague = np.sqrt((sigma**2 + 2 * sigma * sigma_se * stretch).clip(0))
-        ratio = effective / chdtri(np.maximum(effective * df / rows, 1), tails)
-        spread = np.where(effective * df / rows > 0.99, sigma * np.sqrt(ratio), vague)
-        lower, upper = np.hstack([estimate + se * stretch[:, owner], spread])
-        return table.assign(ci_lower=lower, ci_upper=upper)
+        vague = np.sqrt((unbiased**2 + 2 * unbiased * reach[:, sigmas]).clip(0))
+        ends[:, sigmas] = np.where(effective > 0.99, usual, vague)
+        return self._estimates().assign(ci_lower=ends[0], ci_upper=ends[1])
 
     def _estimates(self) -> pd.DataFrame:
-        graph = graph_of(self.sem.net)
-        return pd.DataFrame(
-            {
-                "estimate": np.concatenate([self.intercepts, self.weights, self.sigma]),
-                "se": np.concatenate([self.intercepts_se, self.weights_se, self.sigma_se]),
-            },
-            index=[*(f"intercept[{node}]" for node in graph.nodes), *graph.parameter_labels],
-        )
+        columns = {"estimate": self._found.values, "se": self._found.errors}
+        return pd.DataFrame(columns, index=graph_of(self.sem.net).estimate_labels)
 
     def _parts(self) -> Parts:
         heading = f"Maximum likelihood fit of {self.sem.net}, loglik {self.loglik:.2f}"
@@ -109,13 +104,23 @@ class NetworkFit(Displayed):
 
 
 def fit_network(
-    net: Network, data: TableLike, do: DoLike = None, *, measurement_sigma: ValuesLike = 0.0
+    net: Network,
+    data: TableLike,
+    do: DoLike = None,
+    *,
+    groups: GroupsLike = None,
+    measurement_sigma: ValuesLike = 0.0,
+    readings: Readings | None = None,
 ) -> NetworkFit:
     """Fit a network by maximum likelihood.
 
-    With loops, hidden causes, measurement noise or missing cells the maximum is found numerically,
-    from several starts, within the [limits](limits.md) on size. A warning says if another maximum
-    fits about as well. The first weight of each hidden cause is made positive.
+    Each standard error is that of the observed information or, if it is larger, the sandwich's.
+    The sandwich holds under unequal noise and heavy tails. It treats ten or more ``groups``, or
+    else runs of neighbouring rows that are alike, as the independent units.
+
+    With loops, hidden causes, links, measurement noise, readings or missing cells the maximum is
+    found numerically, from several starts, within the [limits](limits.md) on size. A warning says
+    if another maximum fits about as well. The first weight of each hidden cause is made positive.
 
     Parameters
     ----------
@@ -124,8 +129,12 @@ def fit_network(
         One column for each node and input. Other columns are ignored. NaN is a missing cell.
     do : optional
         The interventions, in any form that `GaussianNetwork` takes.
+    groups : label, list of labels or vector, optional
+        Each row's batch. Every batch has intercepts of its own.
     measurement_sigma : numbers, default 0.0
         The known noise in each node's reading, as for `SEM`.
+    readings : Readings, optional
+        Counts and detection limits.
 
     Returns
     -------
@@ -150,30 +159,33 @@ def fit_network(
     {'a -> b': 2.0}
     """
     graph, noise = graph_of(net), _read_noise(net, measurement_sigma)
-    experiment, noisy = read_for_fit(graph, data, do), bool(noise.any())
-    values, mask = experiment.values, experiment.mask
-    if not (exact := is_recursive(graph, noisy) and not np.isnan(values).any()):
+    sample, noisy = read_for_fit(graph, data, do, groups, readings), bool(noise.any())
+    size, labels = len(graph.nodes), sample.groups.levels
+    check_inputs_vary(graph.inputs, sample.values[:, size:])
+    exact = graph.is_recursive and not noisy and sample.is_direct
+    if not (exact := exact and not np.isnan(sample.values).any()):
         graph.check_size(True)
         remedy = "Use gd.GaussianNetwork, or fit a part of the network at a time."
-        Limit.PARAMETERS.check(2 * len(graph.nodes) + len(graph.edges), remedy)
-    summaries = checked_families(graph, values, mask, experiment.table.index, noisy=noisy)
-    found, free = open_parameters(graph, summaries, mask), (~mask & ~np.isnan(values)).sum(axis=0)
-    rows = free[: len(noise)]
-    if not exact:
-        estimates, errors, loglik = fit_numerically(graph, values, mask, noise)
-    elif found:
+        Limit.PARAMETERS.check(count_parameters(graph) + size * max(len(labels) - 1, 0), remedy)
+    lost = open_parameters(graph, checked_families(graph, sample, noisy), sample.mask)
+    if exact and lost:
         raise NotIdentifiedError(
-            f"The design cannot identify {describe_open(found)}. Add rows where these nodes are "
+            f"The design cannot identify {describe_open(lost)}. Add rows where these nodes are "
             "free and their parents vary, or use gd.network_posterior or gd.GaussianNetwork, "
             "where such parameters keep their prior."
         )
-    else:
-        estimates, errors, loglik = _closed_form(summaries, rows, len(net.edges))
-    nodes = label_index(net.nodes, "node")
-    labels = 2 * (nodes, pd.Index(graph.edge_labels, name="edge"), nodes)
-    m, w, sigma, m_se, w_se, sigma_se = map(pd.Series, (*estimates, *errors), labels)
-    sem = SEM(net, *estimates, measurement_sigma=noise)
-    return NetworkFit(m, w, sigma, m_se, w_se, sigma_se, loglik, sem, _rows=None if exact else rows)
+    found = fit_by_node(graph, sample) if exact else fit_numerically(graph, sample, noise)
+    nodes, edges = label_index(net.nodes, "node"), pd.Index(graph.edge_labels, name="edge")
+    axes = nodes, edges, nodes, pd.Index(graph.link_labels, name="link")
+    values, errors = (np.split(part, np.cumsum([size, len(edges), size])) for part in found[:2])
+    return NetworkFit(
+        *map(pd.Series, values + errors, 2 * axes),
+        loglik=found.loglik,
+        sem=SEM(net, values[0], values[1], values[2], noise, correlations=values[3]),
+        offset=pd.DataFrame(found.offset, label_index(labels, "group"), nodes) if labels else None,
+        _found=found,
+        _readings=readings,
+    )
 
 
 def _read_noise(net: Network, measurement_sigma: ValuesLike) -> Floats:
@@ -185,23 +197,3 @@ def _read_noise(net: Network, measurement_sigma: ValuesLike) -> Floats:
             "gd.GaussianNetwork."
         )
     return noise
-
-
-def _closed_form(
-    summaries: Sequence[Family], rows: Ints, edges: int
-) -> tuple[Parameters, Parameters, float]:
-    """Regress each node on its parents; return the estimates, their errors and the maximum."""
-    intercepts, intercepts_se, sigma = np.zeros((3, len(rows)))
-    weights, weights_se = np.zeros((2, edges))
-    for j, (own, _, _, (means,), factor) in enumerate(summaries):
-        inverse = solve_triangular(factor[:-1, :-1], np.eye(len(own)))
-        weights[own] = inverse @ factor[:-1, -1]
-        intercepts[j] = means[-1] - means[:-1] @ weights[own]
-        sigma[j] = abs(factor[-1, -1]) / np.sqrt(rows[j])
-        weights_se[own] = sigma[j] * np.linalg.norm(inverse, axis=1)
-        intercepts_se[j] = sigma[j] * np.sqrt(1 / rows[j] + np.sum((means[:-1] @ inverse) ** 2))
-    return (
-        Parameters(intercepts, weights, sigma),
-        Parameters(intercepts_se, weights_se, sigma / np.sqrt(2 * rows)),
-        float(-rows @ (np.log(sigma) + 0.5 * np.log(2 * np.pi) + 0.5)),
-    )

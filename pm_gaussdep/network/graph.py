@@ -1,8 +1,9 @@
 """A network's graph: its labels and arrays, checked and put in causal order."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Self
 
 import networkx as nx
 import numpy as np
@@ -29,6 +30,10 @@ class Graph:
     name: str | None = None
     inputs: tuple[Hashable, ...] = ()
     hidden: tuple[Hashable, ...] = ()
+    #: The pairs of nodes whose noises are correlated.
+    links: tuple[Edge, ...] = ()
+    #: The levels of each categorical input. Each but the first has an indicator among `inputs`.
+    levels: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
@@ -42,8 +47,13 @@ class Graph:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether there is no loop, input or hidden cause."""
-        return not (self.inputs or self.hidden or self.has_loops)
+        """Whether there is no loop, input, hidden cause or link."""
+        return not self.inputs and self.is_recursive
+
+    @cached_property
+    def is_recursive(self) -> bool:
+        """Whether each node is a regression on its measured parents, with noise of its own."""
+        return not (self.hidden or self.links or self.has_loops)
 
     @cached_property
     def has_loops(self) -> bool:
@@ -53,7 +63,7 @@ class Graph:
 
     def check_size(self, noisy_or_missing: bool) -> None:
         """Refuse a large network whose likelihood is not one regression for each node."""
-        if noisy_or_missing or self.hidden or self.has_loops:
+        if noisy_or_missing or not self.is_recursive:
             Limit.DENSE_NODES.check(len(self.nodes), "Model a part of the network at a time.")
 
     def loops(self, fixed: Flags | None = None) -> list[Ints]:
@@ -102,9 +112,43 @@ class Graph:
         return [f"{parent} -> {child}" for parent, child in self.edges]
 
     @property
+    def link_table(self) -> Ints:
+        """Two rows: the ends of each link."""
+        return self.positions(end for link in self.links for end in link).reshape(-1, 2).T
+
+    @property
+    def link_labels(self) -> list[str]:
+        """The links as coordinates spell them."""
+        return [f"{one} <-> {other}" for one, other in self.links]
+
+    def with_links_as_causes(self) -> Self:
+        """Return the graph with a hidden cause for each link, whose edges come last."""
+        added = tuple((link, end) for link in self.links for end in link)
+        return replace(self, edges=self.edges + added, hidden=self.hidden + self.links, links=())
+
+    def encode(self, do: Mapping[Any, Any]) -> Mapping[Any, Any]:
+        """Return a condition with indicators in place of the level of any categorical input."""
+        encoded = {label: value for label, value in do.items() if label not in self.levels}
+        for label in (label for label in do if label in self.levels):
+            (levels, given) = self.levels[label], np.asarray(do[label], dtype=object)
+            if unknown := [level for level in given.flat if level not in levels]:
+                raise ModelError(
+                    f"The input {label!r} has no level {unknown[0]!r}."
+                    f"{suggest(unknown[0], levels)} Its levels are {join_labels(levels, 12)}."
+                )
+            encoded |= {f"{label}[{level}]": 1.0 * (given == level) for level in levels[1:]}
+        return encoded
+
+    @property
     def parameter_labels(self) -> list[str]:
         """The weights and then the sigmas, as in the Fisher information."""
         return [*self.edge_labels, *(f"sigma[{node}]" for node in self.nodes)]
+
+    @property
+    def estimate_labels(self) -> list[str]:
+        """The intercepts, the weights, the sigmas and then the correlations."""
+        intercepts = (f"intercept[{node}]" for node in self.nodes)
+        return [*intercepts, *self.parameter_labels, *self.link_labels]
 
     def dim(self, kind: str) -> str:
         """Return the name that a dimension, such as ``"node"`` or ``"edge"``, has in a model."""
@@ -149,6 +193,7 @@ def read_graph(
     feedback: bool | None = None,
     inputs: LabelsLike = None,
     hidden: LabelsLike = None,
+    links: Iterable[Sequence[Hashable]] = (),
 ) -> Graph:
     """Check the arguments of `Network`. With only ``nodes``, the graph has no edges.
 
@@ -159,6 +204,7 @@ def read_graph(
         raise ModelError(f"Duplicate nodes: {join_labels(twice)}. List each once.")
     edges = read_edges(source)
     ends = source.nodes if isinstance(source, nx.Graph) else (n for edge in edges for n in edge)
+    pairs = read_edges(links, "A link")
     labels = tuple(dict.fromkeys([*first, *map(plain, ends)]))
     if not labels:
         raise ModelError("The graph has no nodes. For a graph without edges, give nodes=.")
@@ -168,11 +214,47 @@ def read_graph(
     if twice := repeated(chosen + unseen):
         raise ModelError(f"{join_labels(twice)} is listed twice in inputs and hidden. Keep one.")
     digraph.remove_nodes_from(chosen + unseen)
-    graph = Graph(tuple(digraph), edges, _causal_order(digraph, feedback), name, chosen, unseen)
-    for what, texts in (("nodes", map(str, labels)), ("edges", graph.edge_labels)):
+    levels = _read_levels(inputs)
+    columns = {label: [f"{label}[{k}]" for k in own[1:]] for label, own in levels.items()}
+    edges = tuple((own, child) for parent, child in edges for own in columns.get(parent, [parent]))
+    chosen = tuple(own for label in chosen for own in columns.get(label, [label]))
+    order = _causal_order(digraph, feedback)
+    graph = Graph(tuple(digraph), edges, order, name, chosen, unseen, pairs, levels)
+    _check_links(graph)
+    for what, texts in (("nodes", map(str, graph.variables)), ("edges", graph.edge_labels)):
         if twice := repeated(texts):
             raise ModelError(f"Duplicate {what}: {join_labels(twice)}. Keep one of each.")
     return graph
+
+
+def _read_levels(inputs: object) -> dict[Hashable, list[Hashable]]:
+    """Return the levels of the categorical inputs, if a dict of inputs gives any."""
+    given = inputs.items() if isinstance(inputs, Mapping) else ()
+    levels = {label: as_labels(own) for label, own in given if own is not None}
+    for label, own in levels.items():
+        if len(own) < 2 or repeated(own):
+            raise ModelError(f"The input {label!r} needs two or more distinct levels, not {own}.")
+    return levels
+
+
+def _check_links(graph: Graph) -> None:
+    for link, label in zip(graph.links, graph.link_labels, strict=True):
+        for end in link:
+            if end in (*graph.inputs, *graph.levels, *graph.hidden):
+                what = "hidden cause" if end in graph.hidden else "input"
+                raise ModelError(
+                    f"The link {label} ends at the {what} {end!r}, which has no noise to "
+                    "correlate. Link two nodes, or add an edge from it."
+                )
+            if end not in graph.nodes:
+                raise ModelError(
+                    f"Unknown node {end!r} in the link {label}.{suggest(end, graph.nodes)} List a "
+                    "node that has no edge in nodes=."
+                )
+        if link[0] == link[1]:
+            raise ModelError(f"The link {label} joins a node to itself. Remove it.")
+    if repeated(map(frozenset, graph.links)):
+        raise ModelError("Duplicate links: a link has no direction, so list each pair once.")
 
 
 def _read_roots(digraph: nx.DiGraph, given: LabelsLike, role: str) -> tuple[Hashable, ...]:
@@ -201,7 +283,7 @@ def _read_roots(digraph: nx.DiGraph, given: LabelsLike, role: str) -> tuple[Hash
     return tuple(labels)
 
 
-def read_edges(source: GraphLike) -> tuple[Edge, ...]:
+def read_edges(source: GraphLike, what: str = "An edge") -> tuple[Edge, ...]:
     """Return the ``(parent, child)`` pairs of a directed graph or of a list."""
     if isinstance(source, nx.Graph):
         if not source.is_directed():
@@ -211,7 +293,7 @@ def read_edges(source: GraphLike) -> tuple[Edge, ...]:
     for edge in source:
         if isinstance(edge, str) or not hasattr(edge, "__len__") or len(edge) != 2:
             raise ModelError(
-                f"An edge must be a (parent, child) pair, not {edge!r}. For a table of edges, "
+                f"{what} must be a pair, such as (parent, child), not {edge!r}. For a table, "
                 "give zip(table['source'], table['target'])."
             )
         parent, child = edge

@@ -60,7 +60,15 @@ def not_identified(
     seen: Flags | None = None,
     intercepts: str = "shared",
 ) -> Flags:
-    """Mark the weights and sigmas that a design cannot identify, whatever their values."""
+    """Mark the weights and sigmas that a design cannot identify, whatever their values.
+
+    A link leaves the same weights open as a hidden cause of its two ends does.
+    """
+    if graph.links:
+        causes = graph.with_links_as_causes()
+        lost = not_identified(causes, conditions, noisy, seen, intercepts)
+        linked = np.isin(range(len(graph.nodes)), graph.link_table)
+        return np.append(lost[: len(graph.edges)], lost[len(causes.edges) :] & ~linked)
     draws, noise, designs = generic_case(graph, [conditions], noisy)
     if graph.is_plain and not noisy and seen is None:
         return np.isinf(PackedDesigns.build(graph, designs, intercepts).variances(draws)[0])
@@ -143,6 +151,9 @@ def explain_open(
     intercepts: str = "shared",
 ) -> str:
     """Return "cannot identify", the ``lost`` weights and sigmas, and `what_would_identify`."""
+    if graph.links:
+        lost = np.insert(lost, len(graph.edges), np.zeros(2 * len(graph.links), dtype=bool))
+        graph = graph.with_links_as_causes()
     advice = what_would_identify(graph, conditions, lost, noisy, intercepts)
     return f"cannot identify {_names(graph, lost)}. {advice}"
 

@@ -1,10 +1,15 @@
-"""Maximum likelihood by quasi-Newton steps, for a network that has no closed form."""
+"""Maximum likelihood and its errors: node by node in closed form, or else by quasi-Newton steps.
 
-from collections.abc import Sequence
+An error is that of the observed information or, where it is larger, the sandwich over `Units`.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
 from pm_gaussdep._shared.errors import (
@@ -15,61 +20,180 @@ from pm_gaussdep._shared.errors import (
 )
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.units import Units
 from pm_gaussdep.network.conditions import Condition
+from pm_gaussdep.network.experiment import Sample
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import explain_open, not_identified
 from pm_gaussdep.network.likelihood import density
-from pm_gaussdep.network.parameters import Parameters
-from pm_gaussdep.network.slepian_bangs import information_matrix, variances
-from pm_gaussdep.network.sufficient import Family, Patterns, conditions_of, families, patterns
+from pm_gaussdep.network.readings import Readout
+from pm_gaussdep.network.sufficient import (
+    Family,
+    Patterns,
+    conditions_of,
+    families,
+    patterns,
+    regressions,
+    single_rows,
+)
 
 #: Starts for a likelihood that may have several maxima.
 _STARTS = 10
 #: A search has converged once no slope exceeds this, in units of about one standard error.
 _FLAT = 0.02
-_SEARCH = {"maxcor": 40, "ftol": 1e-14, "gtol": 1e-8, "maxiter": 3000}
+_SEARCH = {"maxcor": 40, "ftol": 1e-14, "maxiter": 3000}
+#: A sigma below this share of its node's residual spread is at the boundary, 0.
+_BOUNDARY = 1e-3
+#: Another maximum is a rival if its log-likelihood is this close and a weight is this many
+#: standard errors away.
+_RIVAL_GAP, _RIVAL_DISTANCE = 2.0, 4.0
+#: The step of the differences that give the information, and the least curvature that they show.
+_STEP, _NO_CURVATURE = 1e-4, 1e-7
+#: Each row's scores cost the cube of the nodes. Past this work, or these many rows, neighbours are
+#: pooled, though into no fewer runs than the last number.
+_MOST_WORK, _MOST_RUNS, _FEWEST_RUNS = 10**8, 20_000, 500
+
+
+class Estimates(NamedTuple):
+    """The first three list the intercepts, the weights, the sigmas and then the correlations."""
+
+    values: Floats
+    errors: Floats
+    #: The degrees of freedom of each error.
+    freedom: Floats
+    #: Shape ``(group, node)``: what each group adds to the intercepts.
+    offset: Floats
+    loglik: float
+    #: The factor that takes each sigma from dividing by its rows to its degrees of freedom.
+    unbiased: Floats
+
+
+def widen(
+    errors: Floats, freedom: Floats, influence: Floats, groups: Ints, columns: Iterable[Floats]
+) -> tuple[Floats, Floats]:
+    """Return the model's errors and degrees of freedom, or the sandwich's where that is larger.
+
+    ``influence`` has shape ``(row, estimate)``, and the last two arguments go to `Units.find`.
+    """
+    units = Units.find(influence, groups, columns)
+    sandwich = np.sqrt(units.covariance(influence).diagonal())
+    fewer = np.where(sandwich > errors, np.minimum(freedom, units.count - 1), freedom)
+    return np.maximum(errors, sandwich), fewer
+
+
+def regress(
+    family: Family, centred: Floats, groups: Ints, origin: Floats | float = 0.0
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return a node's estimates by least squares, their usual errors, and the results of `widen`.
+
+    They list the intercept, the weights and the sigma. The intercept is the groups' average, with
+    the parents at ``origin``. Each residual is enlarged for its leverage (HC2, of MacKinnon and
+    White, 1985).
+    """
+    _, _, counts, means, factor = family
+    present, rows, parents = counts > 0, len(centred), len(factor) - 1
+    mean, freedom = means[present].mean(axis=0), rows - present.sum() - parents
+    inverse = solve_triangular(factor[:-1, :-1], np.eye(parents))
+    weights, spread = inverse @ factor[:-1, -1], abs(factor[-1, -1]) / np.sqrt(freedom)
+    basis, shares = centred[:, :-1] @ inverse, 1 / counts[groups]
+    room = 1 - shares - np.einsum("ij,ij->i", basis, basis)
+    residuals = centred @ np.append(-weights, 1) / np.sqrt(np.where(room > 1e-9, room, np.inf))
+    # Each estimate but the sigma is a weighted sum of the node's values.
+    linear = np.empty((parents + 2, rows))
+    linear[1:-1] = inverse @ basis.T
+    linear[0] = shares / present.sum() - (mean[:-1] - origin) @ linear[1:-1]
+    usual = spread * np.append(np.linalg.norm(linear[:-1], axis=1), (2 * freedom) ** -0.5)
+    linear[-1] = residuals * (1 - shares) / (2 * spread * (rows - present.sum()))
+    values = [mean[-1] - (mean[:-1] - origin) @ weights, *weights, spread * (freedom / rows) ** 0.5]
+    found = widen(usual, np.full(len(usual), freedom), (linear * residuals).T, groups, centred.T)
+    return np.array(values), usual, *found
+
+
+def fit_by_node(graph: Graph, sample: Sample) -> Estimates:
+    """Regress each node on its parents, over the rows where it is free."""
+    size, edges, groups = len(graph.nodes), len(graph.edges), sample.groups.codes
+    found, offset = np.zeros((3, 2 * size + edges)), np.zeros((groups.max() + 1, size))
+    mask, unbiased = sample.mask[:, :size], np.ones(size)
+    for node, (family, rows, centred) in enumerate(
+        regressions(graph.edge_table, sample.values, mask, groups)
+    ):
+        values, _, errors, freedom = regress(family, centred, groups[rows])
+        found[:, [node, *(size + family.edges), size + edges + node]] = values, errors, freedom
+        unbiased[node] = (
+            1 - (np.count_nonzero(family.counts) + len(family.edges)) / len(rows)
+        ) ** -0.5
+        gaps = family.means @ np.append(-values[1:-1], 1) - values[0]
+        offset[:, node] = np.where(family.counts > 0, gaps, 0.0)
+    by_row = np.log(found[0, -size:]) + 0.5 * np.log(2 * np.pi) + 0.5
+    return Estimates(
+        found[0], found[1], found[2], offset, float(-(~mask).sum(axis=0) @ by_row), unbiased
+    )
 
 
 class Maximum(NamedTuple):
     """Where one search ended."""
 
     loglik: float
-    parameters: Parameters
+    point: Floats
     converged: bool
+
+
+class Likelihood(NamedTuple):
+    """The likelihood of a point: each group's intercepts, the weights, sigmas and correlations."""
+
+    graph: Graph
+    noise: Floats
+    limits: Floats
+
+    def split(self, point: Floats) -> list[Floats]:
+        """Return views of a point's four parts."""
+        lengths = [len(self.graph.links), len(self.noise), len(self.graph.edges)]
+        return np.split(point, len(point) - np.cumsum(lengths)[::-1])
+
+    def evaluate(self, point: Floats, data: Patterns) -> tuple[float, tuple[Ints, Floats], Floats]:
+        """Return the total, each row's gradient in the intercepts, and each model's in the rest."""
+        (levels, weights, sigma, rho), size = self.split(point), len(self.noise)
+        own = np.tile(np.concatenate([weights, sigma, self.noise, rho]), (data.models[-1] + 1, 1))
+        tables = self.graph.edge_table, self.graph.link_table, self.limits
+        cells = data.groups[:, None] * size + np.arange(size)
+        _, total, _, by_row, by_model = density(
+            data.means, levels[cells], own, *data.summaries, *tables
+        )
+        known = len(weights) + size + np.arange(size)
+        return total[0], (cells, by_row), np.delete(by_model, known, axis=1)
+
+    def gradient(self, point: Floats, data: Patterns) -> tuple[float, Floats]:
+        """Return the total and its gradient."""
+        total, (cells, by_row), (rest,) = self.evaluate(point, data)
+        by_level = np.bincount(cells.ravel(), by_row.ravel(), len(point) - len(rest))
+        return total, np.append(by_level, rest)
 
 
 def least_squares(graph: Graph, summaries: Sequence[Family]) -> tuple[Floats, Floats]:
     """Return each node's regression weights and residual sd, for columns of about unit spread."""
     weights, spread = np.zeros(len(graph.edges)), np.ones(len(graph.nodes))
     for node, (edges, columns, counts, _, factor) in enumerate(summaries):
-        if counts.sum() > 2 * len(columns):
+        if counts.sum() > 2 * len(columns) + np.count_nonzero(counts) - 1:
             weights[edges] = np.linalg.lstsq(factor[:-1, :-1], factor[:-1, -1], rcond=1e-6)[0]
             spread[node] = max(abs(factor[-1, -1]) / np.sqrt(counts.sum()), 1e-7)
     return weights, spread
 
 
 def find_maxima(
-    graph: Graph, data: Patterns, noise: Floats, slopes: Floats, spread: Floats
+    likelihood: Likelihood, data: Patterns, start: Floats, units: Floats
 ) -> list[Maximum]:
     """Search from several starts, and return the best first.
 
-    The data are centred, with about unit spread. ``slopes`` and ``spread`` are `least_squares`,
-    which gives the first start and the units of the search. The likelihood depends on the square
-    of a sigma, so the search can end at 0 as at any other point.
+    The data are centred, with about unit spread. `least_squares` gives the first ``start`` and the
+    ``units`` of the search. The likelihood depends on the square of a sigma, so the search can end
+    at 0 as at any other point.
     """
-    size, rows = len(graph.nodes), data.counts.sum()
-    units, edges = np.concatenate([spread, spread[graph.children], spread]), graph.edge_table
-
-    def unpack(point: Floats) -> Parameters:
-        return Parameters(*np.split(point * units, [size, len(units) - size]))
+    graph, rows = likelihood.graph, data.counts.sum()
 
     def cost(point: Floats, wall: float) -> tuple[float, Floats]:
-        intercepts, weights, sigma = unpack(point)
-        centres = np.broadcast_to(intercepts, (len(data.means), size))
-        found = density(data.means, centres, weights, sigma, noise, *data.summaries, edges)
-        gradient = np.concatenate([found[3].sum(axis=0), found[4], found[5]]) * units / -rows
-        if np.isfinite(found[1][0]) and np.isfinite(gradient).all():
-            return found[1][0] / -rows, gradient
+        total, gradient = likelihood.gradient(point * units, data)
+        if np.isfinite(total) and np.isfinite(gradient).all():
+            return total / -rows, gradient * units / -rows
         return wall, np.zeros(len(point))  # the line search backs away from this, not from infinity
 
     rng, maxima = np.random.default_rng(0), []
@@ -77,100 +201,180 @@ def find_maxima(
     looped = np.zeros(len(graph.edges), dtype=bool)
     for loop in graph.loops():
         looped |= np.isin(graph.parents, loop) & np.isin(graph.children, loop)
-    several = hidden.any() or looped.any() or noise.any()
+    several = not graph.is_recursive or likelihood.noise.any()
+    options = _SEARCH | {"gtol": _FLAT / 1000 / np.sqrt(rows)}
     for attempt in range(_STARTS if several else 2):
-        shake = rng.normal(0, 0.5, len(slopes))
-        weights = slopes * ~looped if attempt == 1 else slopes + shake * (attempt > 1)
-        weights = np.where(hidden, shake * spread[graph.children], weights)
-        if attempt == 1 and not several:
-            weights = 0 * weights
-        point = np.concatenate([np.zeros(size), weights, spread]) / units
+        _, weights, spread, _ = likelihood.split(point := start.copy())
+        shake = rng.normal(0, 0.5, len(weights))
+        weights += shake * (attempt > 1)
+        weights[(attempt == 1) & (looped | (not several))] = 0.0
+        weights[hidden] = (shake * spread[graph.children])[hidden]
         for _ in range(40):
-            if np.isfinite(first := cost(point, np.inf)[0]):
+            if np.isfinite(first := cost(point / units, np.inf)[0]):
                 break
-            point[size:-size][looped] *= 0.7
+            weights[looped] *= 0.7
+        point = point / units
         for _ in range(3):  # a fresh memory of the curvature often frees a search that is stuck
-            end = minimize(cost, point, (first + 1,), "L-BFGS-B", jac=True, options=_SEARCH)
+            end = minimize(cost, point, (first + 1,), "L-BFGS-B", jac=True, options=options)
             point, slope = end.x, np.abs(end.jac).max() * np.sqrt(rows)
-            if slope < _FLAT / 100:
+            if slope < _FLAT / 10:
                 break
-        maxima.append(Maximum(-end.fun * rows, _tidy(graph, unpack(point)), slope < _FLAT))
+        maxima.append(Maximum(-end.fun * rows, _tidy(likelihood, point * units), slope < _FLAT))
     return sorted(maxima, key=lambda maximum: -maximum.loglik)
 
 
-def _tidy(graph: Graph, found: Parameters) -> Parameters:
+def _tidy(likelihood: Likelihood, point: Floats) -> Floats:
     """Make the sigmas positive, and the first weight of each hidden cause too."""
-    weights = found.weights.copy()
+    graph, (_, weights, sigma, rho) = likelihood.graph, likelihood.split(point)
     for cause in range(len(graph.columns), len(graph.variables)):
         own = np.flatnonzero(graph.parents == cause)
         weights[own] *= np.copysign(1.0, weights[own[0]])
-    return Parameters(found.intercepts, weights, np.abs(found.sigma))
+    rho *= np.sign(sigma)[graph.link_table].prod(axis=0)
+    np.abs(sigma, out=sigma)
+    return point
 
 
-#: A sigma below this share of its node's residual spread is at the boundary, 0.
-_BOUNDARY = 1e-3
-#: Another maximum is a rival if its log-likelihood is this close and a weight is this many
-#: standard errors away.
-_RIVAL_GAP, _RIVAL_DISTANCE = 2.0, 4.0
+def _covariance(
+    gradient: Callable[[Floats], Floats], point: Floats, steps: Floats
+) -> tuple[Floats, Floats]:
+    """Return a generalised inverse of the observed information, and the directions with none."""
+    slopes = [gradient(point - step) - gradient(point + step) for step in np.diag(steps)]
+    information = np.nan_to_num(np.array(slopes) / (2 * steps[:, None]))
+    roots = np.sqrt(np.abs(information.diagonal()))
+    roots = np.where(roots * steps > _STEP * _NO_CURVATURE, roots, 1 / steps)
+    values, vectors = np.linalg.eigh((information + information.T) / (2 * roots * roots[:, None]))
+    curved, vectors = np.abs(values) > _NO_CURVATURE, vectors / roots[:, None]
+    return vectors[:, curved] / np.abs(values[curved]) @ vectors[:, curved].T, vectors[:, ~curved]
 
 
-def fit_numerically(
-    graph: Graph, values: Floats, mask: Flags, noise: Floats
-) -> tuple[Parameters, Parameters, float]:
-    """Return the estimates, their standard errors and the log-likelihood."""
-    size, causes = len(graph.nodes), np.zeros(len(graph.hidden))
-    seen = (~mask & ~np.isnan(values))[:, :size].sum(axis=0)
-    _check_enough_rows(graph, seen)
-    centre, scale = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-    values, noise, mask = (values - centre) / scale, noise / scale[:size], mask[:, :size]
-    conditions, shown = conditions_of(values, mask, with_gaps=True)
-    lost = _check_identified(graph, conditions, bool(noise.any()), shown)
+def fit_numerically(graph: Graph, sample: Sample, noise: Floats) -> Estimates:
+    """Search for the maximum, in standard units."""
+    size, edges, groups = len(graph.nodes), len(graph.edges), sample.groups.codes
+    levels, mask, readout = sample.levels, sample.mask[:, :size], sample.readout
+    seen = ~mask & ~np.isnan(levels[:, :size])
+    present = Units(groups, "groups").sums(seen.astype(float)) > 0
+    freedom = _check_enough_rows(graph, seen.sum(axis=0), present.sum(axis=0))
+    centre, scale = np.nanmean(levels, axis=0), np.nanstd(levels, axis=0)
+    own, counts = scale[:size], readout.counted & ~mask
+    own[readout.counted] = 1.0  # a log rate has no units, and its origin goes into the gain
+    values = (levels := (levels - centre) / scale).copy()
+    values[:, :size][counts] = sample.values[:, :size][counts]
+    lower, upper = (readout.limits[:2] - centre[:size]) / own
+    readout = Readout(
+        lower, upper, np.exp(centre[:size] * readout.counted) * readout.gain, readout.depth
+    )
+    conditions, shown = conditions_of(levels, mask, with_gaps=True)
+    lost, problem = _check_identified(graph, conditions, bool(noise.any()), shown)
 
-    slopes, spread = least_squares(graph, list(families(graph.edge_table, values, mask)))
-    best, *others = find_maxima(graph, patterns(values, mask), noise, slopes, spread)
-    found = best.parameters._replace(sigma=np.maximum(best.parameters.sigma, 1e-5 * spread))
-    information = information_matrix(graph, found, noise, conditions, shown)
-    errors = np.sqrt(variances(information))
-    errors[size:][lost] = np.inf
-    _warn_of_doubts(graph, best, others, errors[size:], spread)
+    likelihood, data = (
+        Likelihood(graph, noise / own, readout.limits),
+        patterns(values, mask, groups, readout),
+    )
+    slopes, spread = least_squares(graph, list(families(graph.edge_table, levels, mask, groups)))
+    rest, count = np.zeros(len(graph.links)), len(present)
+    start = np.concatenate([np.zeros(count * size), slopes, spread, rest])
+    units = np.concatenate(
+        [np.tile(spread, count) * count**0.5, spread[graph.children], spread, rest + 1]
+    )
+    best, *others = find_maxima(likelihood, data, start, units)
+    intercepts, _, sigma, _ = likelihood.split(point := best.point.copy())
+    np.maximum(sigma, 1e-5 * spread, out=sigma)
+
+    # The information is about variances, since a sigma of 0 would hide what it shares with others.
+    squared = np.isin(range(len(point)), count * size + edges + np.arange(size))
+    steps = _STEP * np.where(squared, units**2, units)
+
+    def by_variance(at: Floats) -> Floats:
+        at = np.where(squared, np.sqrt(np.abs(at)), at)
+        return likelihood.gradient(at, data)[1] / np.where(squared, 2 * at, 1)
+
+    inside = np.where(squared, np.maximum(point**2, 2 * steps), point)
+    cov, flat = _covariance(by_variance, inside, steps)
+    to_sigma = 1 / np.where(squared, 2 * point, 1)
 
     # Back in the data's units, an intercept also holds its node's weights times the parents' means.
-    own, parents = scale[:size], np.append(scale, causes + 1)[graph.parents]
-    shifts = np.eye(size, len(information))
-    moves = np.append(centre, causes)[graph.parents] / parents
-    shifts[graph.children, size + np.arange(len(graph.edges))] = -moves
-    per_weight, roots = own[graph.children] / parents, np.sqrt(information.diagonal().clip(1e-300))
-    inverse = np.linalg.pinv(information / roots / roots[:, None], 1e-12, hermitian=True)
-    intercepts_se = np.sqrt((shifts / roots @ inverse * shifts / roots).sum(axis=1))
-    intercepts_se[((shifts != 0) & np.isinf(errors)).any(axis=1)] = np.inf
-    intercepts = centre[:size] + own * (shifts @ np.concatenate(found))
-    return (
-        Parameters(intercepts, found.weights * per_weight, found.sigma * own),
-        Parameters(intercepts_se * own, errors[size:-size] * per_weight, errors[-size:] * own),
-        float(best.loglik - seen @ np.log(own)),
+    causes = np.zeros(len(graph.hidden))
+    per_weight = own[graph.children] / np.append(scale, causes + 1)[graph.parents]
+    report = np.zeros((len(point) - (count - 1) * size, len(point)))
+    report[size:, count * size :] = np.diag(np.concatenate([per_weight, own, rest + 1]))
+    report[:size, : count * size] = np.hstack(
+        list(map(np.diag, own * present / present.sum(axis=0)))
+    )
+    report[graph.children, count * size + np.arange(edges)] = (
+        -np.append(centre, causes)[graph.parents] * per_weight
+    )
+    estimates = report @ point + np.append(centre[:size], np.zeros(len(report) - size))
+    gains = cov @ (report * to_sigma).T
+    owner = np.concatenate([np.arange(size), graph.children, np.arange(size), graph.link_table[0]])
+    stretch = np.sqrt(seen.sum(axis=0) / freedom)[owner]
+    errors = np.sqrt(np.einsum("ij,ji->i", report * to_sigma, gains)) * stretch
+
+    order = np.argsort(groups, kind="stable")
+    runs = min(int(np.clip(_MOST_WORK // size**3, _FEWEST_RUNS, _MOST_RUNS)), len(order))
+    run = np.arange(len(order)) * runs // len(order)
+    rows = single_rows(values[order], mask[order], run, readout.depth[order])
+    _, (cells, by_row), by_run = likelihood.evaluate(point, rows._replace(groups=groups[order]))
+    by_level = sparse.csr_array(
+        (by_row.ravel(), (run.repeat(size), cells.ravel())), (runs, count * size)
+    )
+    gains = gains * to_sigma[:, None] * stretch
+    influence = by_level @ gains[: count * size] + by_run @ gains[count * size :]
+    firsts = order[np.searchsorted(run, np.arange(runs))]
+    errors, freedom = widen(errors, freedom[owner], influence, groups[firsts], levels[firsts].T)
+
+    leak = np.linalg.norm(report * to_sigma @ flat, axis=1)
+    unseen = leak > 0.01 * np.abs(report * to_sigma) @ np.linalg.norm(flat, axis=1) + 1e-3 * errors
+    unseen[size : size + len(lost)] |= lost
+    errors[unseen] = np.inf
+    problem = problem or _open(graph, unseen)
+    gaps = [
+        np.abs(report @ (m.point - best.point)) > _RIVAL_DISTANCE * errors
+        for m in others
+        if m.converged and best.loglik - m.loglik < _RIVAL_GAP
+    ]
+    rivals = np.any([np.zeros(len(errors)), *gaps], axis=0)[size : size + edges]
+    _warn_of_doubts(graph, problem, best.converged, rivals, sigma < _BOUNDARY * spread)
+    intercepts = intercepts.reshape(count, size)
+    offset = (intercepts - (intercepts * present).sum(axis=0) / present.sum(axis=0)) * present * own
+    plain = seen & ~readout.indirect(values, mask)
+    return Estimates(
+        estimates,
+        errors,
+        freedom,
+        offset,
+        float(best.loglik - plain.sum(axis=0) @ np.log(own)),
+        stretch[:size],
     )
 
 
-def _check_enough_rows(graph: Graph, seen: Ints) -> None:
+def _open(graph: Graph, lost: Flags) -> str:
+    names = join_labels(compress(graph.estimate_labels, lost))
+    return f"The likelihood is flat along {names}." if lost.any() else ""
+
+
+def _check_enough_rows(graph: Graph, seen: Ints, groups: Ints) -> Floats:
+    """Return each node's residual degrees of freedom, and refuse any with none."""
     measured = graph.children[graph.parents < len(graph.columns)]
-    for node, rows, parents in zip(
-        graph.nodes, seen, np.bincount(measured, minlength=len(seen)), strict=True
-    ):
-        if rows < parents + 2:
-            raise NotIdentifiedError(
-                f"The data cannot identify the parameters of {node!r}, which is free and measured "
-                f"in {rows} rows and needs {parents + 2}. Add rows, or use gd.GaussianNetwork, "
-                "where such parameters keep their prior."
-            )
+    used = np.bincount(measured, minlength=len(seen)) + groups.clip(1)
+    for node in np.flatnonzero(seen <= used):
+        raise NotIdentifiedError(
+            f"The data cannot identify the parameters of {graph.nodes[node]!r}, which is free and "
+            f"measured in {seen[node]} rows and needs {used[node] + 1}. Add rows, or use "
+            "gd.GaussianNetwork, where such parameters keep their prior."
+        )
+    return (seen - used).astype(float)
 
 
 def _check_identified(
     graph: Graph, conditions: Sequence[Condition], noisy: bool, seen: Flags | None
-) -> Flags:
-    """Refuse a design that leaves anything open but a hidden cause's share of the variances."""
+) -> tuple[Flags, str]:
+    """Refuse a design that leaves anything open but a hidden cause's share of the variances.
+
+    Return which weights and sigmas are open, and words that say so.
+    """
     lost = not_identified(graph, conditions, noisy, seen)
     if not lost.any():
-        return lost
+        return lost, ""
     hidden = graph.parents >= len(graph.columns)
     harmless = np.append(hidden, np.isin(range(len(graph.nodes)), graph.children[hidden]))
     if seen is not None and not (lost == not_identified(graph, conditions, noisy)).all():
@@ -182,37 +386,30 @@ def _check_identified(
         raise NotIdentifiedError(
             f"{message} In gd.GaussianNetwork what is open rests on its prior."
         )
-    warn(f"{message} The estimates of what is open are arbitrary.", IdentifiabilityWarning)
-    return lost
+    return lost, message
 
 
 def _warn_of_doubts(
-    graph: Graph, best: Maximum, others: Sequence[Maximum], errors: Floats, spread: Floats
+    graph: Graph, unidentified: str, converged: bool, rivals: Flags, at_zero: Flags
 ) -> None:
     """Warn if standard errors at the best maximum do not tell the whole uncertainty."""
-    edges, measured = len(graph.edges), graph.parents < len(graph.columns)
-    at_zero = (best.parameters.sigma < _BOUNDARY * spread) & np.isfinite(errors[edges:])
-    rivals = np.zeros(edges, dtype=bool)
-    for other in others:
-        if other.converged and best.loglik - other.loglik < _RIVAL_GAP:
-            gaps = np.abs(other.parameters.weights - best.parameters.weights)
-            rivals |= measured & (gaps > _RIVAL_DISTANCE * errors[:edges])
-    if not best.converged:
-        problem = (
-            "The search for the maximum did not converge, as when a weight is barely identified"
-        )
-    elif rivals.any():
+    rivals, doubts = rivals & (graph.parents < len(graph.columns)), []
+    if not converged:
+        doubts.append("The search did not converge, as when a weight is barely identified.")
+    if rivals.any():
         names = join_labels(compress(graph.edge_labels, rivals))
-        problem = f"Another maximum fits about as well, with quite different values of {names}"
-    elif at_zero.any():
-        problem = (
-            f"The sigma of {join_labels(compress(graph.nodes, at_zero))} is estimated as 0, since "
-            "hidden causes or measurement_sigma account for all of its noise"
+        doubts.append(
+            f"Another maximum fits about as well, with quite different values of {names}."
         )
-    else:
-        return
-    warn(
-        f"{problem}. The standard errors may mislead: add data, or give the parameters priors in "
-        "gd.GaussianNetwork.",
-        ReliabilityWarning,
-    )
+    if at_zero.any():
+        doubts.append(
+            f"The sigma of {join_labels(compress(graph.nodes, at_zero))} is estimated as 0, since "
+            "hidden causes, measurement_sigma or counting account for all of its noise. For a "
+            "cause of just two nodes, links= has no such limit."
+        )
+    if doubts:
+        doubts.append("The errors may mislead: add data, or sample with gd.SEM.prior.")
+    if unidentified:
+        doubts.insert(0, f"{unidentified} The estimates of what is open are arbitrary.")
+    if doubts:
+        warn(" ".join(doubts), IdentifiabilityWarning if unidentified else ReliabilityWarning)

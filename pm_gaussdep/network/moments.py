@@ -87,19 +87,32 @@ def mean(effects: Array, intercepts: Array, fixed: Flags, values: Array) -> Arra
     return own + values[size:] @ effects[..., size:columns, :size] if columns > size else own
 
 
-def covariance(effects: Array, sigma: Array, fixed: Flags, hidden: int = 0) -> Array:
+def correlation_matrix(links: Ints, correlations: Array, size: int = 0) -> Array:
+    """Return the correlations of the nodes' noises. ``links`` is `Graph.link_table`."""
+    size = size or int(links.max()) + 1
+    half = backend(correlations).scatter(correlations, links[0], links[1], size)
+    return half + half.mT + np.eye(size)
+
+
+def covariance(
+    graph: Graph, effects: Array, sigma: Array, correlations: Array, fixed: Flags
+) -> Array:
     """Return the covariance of the nodes' levels, given `effects_under` the same intervention."""
     size = len(fixed)
-    factor = effects[..., :size, :size] * (sigma * ~fixed)[..., :, None]
-    if not hidden:
-        return factor.mT @ factor
-    loadings = effects[..., -hidden:, :size]
-    return factor.mT @ factor + loadings.mT @ loadings
+    mixed = factor = effects[..., :size, :size] * (sigma * ~fixed)[..., :, None]
+    if graph.links:
+        mixed = correlation_matrix(graph.link_table, correlations, size) @ factor
+    if not graph.hidden:
+        return factor.mT @ mixed
+    loadings = effects[..., len(graph.columns) :, :size]
+    return factor.mT @ mixed + loadings.mT @ loadings
 
 
-def covariance_of(graph: Graph, fixed: Flags, weights: Array, sigma: Array) -> Array:
+def covariance_of(
+    graph: Graph, fixed: Flags, weights: Array, sigma: Array, correlations: Array = None
+) -> Array:
     """Return `covariance` from the parameters, as a formula for `run_formula`."""
-    return covariance(effects_under(graph, weights, fixed), sigma, fixed, len(graph.hidden))
+    return covariance(graph, effects_under(graph, weights, fixed), sigma, correlations, fixed)
 
 
 def condition_on(

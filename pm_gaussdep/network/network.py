@@ -1,6 +1,6 @@
 """`Network`: a directed graph, and the order that it gives to every vector."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import networkx as nx
 import pandas as pd
@@ -31,8 +31,14 @@ class Network(Displayed):
     inputs : label or list of labels, optional
         What the experimenter chooses, such as a dose. Each is a column of the data, with no
         parents, intercept or sigma. A condition sets it like a node, and it is 0 if not named.
+        A dict gives the levels of categorical inputs, as in ``{"drug": ["none", "A", "B"],
+        "dose": None}``. Each level but the first becomes an input, such as ``"drug[A]"``, with
+        its own weights.
     hidden : label or list of labels, optional
         Independent standard normal causes of two or more nodes, with no column and no parents.
+    links : list of (node, node), optional
+        Pairs whose noises are correlated, as by a common cause of those two alone. Setting a node
+        cuts its links.
 
     Attributes
     ----------
@@ -41,7 +47,7 @@ class Network(Displayed):
     edges : tuple of (parent, child)
         The order of weights: as given, or that of ``graph.edges``. The edges from inputs and
         hidden causes are among them.
-    inputs, hidden : tuple
+    inputs, hidden, links : tuple
     feedback : bool
 
     Examples
@@ -64,19 +70,28 @@ class Network(Displayed):
         feedback: bool = False,
         inputs: LabelsLike = (),
         hidden: LabelsLike = (),
+        links: Iterable[Sequence[Hashable]] = (),
     ) -> None:
         self.feedback, prefix = bool(feedback), name and storable_name(name)
         self._graph = read_graph(
-            graph, prefix, nodes=nodes, feedback=self.feedback, inputs=inputs, hidden=hidden
+            graph,
+            prefix,
+            nodes=nodes,
+            feedback=self.feedback,
+            inputs=inputs,
+            hidden=hidden,
+            links=links,
         )
+        self.links = self._graph.links
         self.inputs, self.hidden = self._graph.inputs, self._graph.hidden
         self.name, self.nodes, self.edges = name, self._graph.nodes, self._graph.edges
 
     @property
     def coords(self) -> dict[str, list[Hashable]]:
-        """Coordinates for ``pm.Model``: ``node`` and ``edge``, or ``<name>_node`` and so on."""
+        """Coordinates for ``pm.Model``: ``node``, ``edge`` and any ``link``, after any name."""
         graph, nodes = self._graph, storable_labels(self.nodes)
-        return {graph.dim("node"): nodes, graph.dim("edge"): [*graph.edge_labels]}
+        coords = {graph.dim("node"): nodes, graph.dim("edge"): [*graph.edge_labels]}
+        return coords | ({graph.dim("link"): [*graph.link_labels]} if self.links else {})
 
     def to_networkx(self) -> nx.DiGraph:
         """Return the graph as a new ``networkx.DiGraph``, with its inputs and hidden causes."""
@@ -135,7 +150,8 @@ class Network(Displayed):
             for key, value in options.items()
             if value
         )
-        return f"Network({len(self.nodes)} nodes, {len(self.edges)} edges{shown})"
+        links = f", {len(self.links)} links" * bool(self.links)
+        return f"Network({len(self.nodes)} nodes, {len(self.edges)} edges{links}{shown})"
 
     def _parts(self) -> Parts:
         parents: dict[Hashable, list[Hashable]] = {node: [] for node in self.nodes}

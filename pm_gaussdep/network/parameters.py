@@ -1,7 +1,7 @@
 """A network's parameters: read by label or else by position, and found among stored draws."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from itertools import product
+from itertools import compress, product
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from pm_gaussdep._shared.labels import (
 )
 from pm_gaussdep._shared.types import Array, Draws, Tensor, ValuesLike
 from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.moments import correlation_matrix
 
 
 class Parameters(NamedTuple):
@@ -57,16 +58,34 @@ if TYPE_CHECKING:
     from pm_gaussdep._shared.model.tensors import Labelled
 
 #: What each parameter has one entry for.
-_KINDS = {"intercepts": "node", "weights": "edge", "sigma": "node", "measurement_sigma": "node"}
-_OTHER = {"node": "edge", "edge": "node"}
+_KINDS = {
+    "intercepts": "node",
+    "weights": "edge",
+    "sigma": "node",
+    "measurement_sigma": "node",
+    "correlations": "link",
+}
+_OTHER = {"node": "edge", "edge": "node", "link": "node"}
 
 
-def read_parameters(graph: Graph, **given: ValuesLike) -> tuple[list[Array], xr.DataArray | None]:
-    """Return the arguments of `SEM` and, if all are numbers, a blank array like their batch."""
+def read_parameters(
+    graph: Graph, **given: ValuesLike
+) -> tuple[list[Array], xr.DataArray | None, list["Labelled"]]:
+    """Return the arguments of `SEM` and, if all are numbers, a blank array like their batch.
+
+    Last come those that are batches of tensors, with what is declared about their axes.
+    """
     labels: dict[str, Sequence[Hashable]] = {"node": graph.nodes, "edge": graph.edge_labels}
+    labels["link"] = graph.link_labels
+    if isinstance(pairs := given["correlations"], Mapping):
+        known = dict(zip(graph.links, graph.link_labels, strict=True))
+        known |= {link[::-1]: label for link, label in known.items()}
+        given["correlations"] = {known.get(pair, pair): value for pair, value in pairs.items()}
+    elif not graph.links and (is_tensor(pairs) or np.any(pairs)):
+        raise ModelError("correlations needs links, as in gd.Network(edges, links=[('a', 'b')]).")
     arrays = {what: value for what, value in given.items() if isinstance(value, xr.DataArray)}
     arrays = _share_batch_dims(graph, labels, arrays)
-    tensors = _read_tensors(graph, labels, {w: v for w, v in given.items() if is_tensor(v)})
+    tensors, axes = _read_tensors(graph, labels, {w: v for w, v in given.items() if is_tensor(v)})
     parts = [
         tensors[w] if w in tensors else read_vector(w, (given | arrays)[w], labels[kind], kind)
         for w, kind in _KINDS.items()
@@ -75,11 +94,14 @@ def read_parameters(graph: Graph, **given: ValuesLike) -> tuple[list[Array], xr.
         if not is_tensor(part) and (bad := part <= 0 if rule else part < 0).any():
             node = graph.nodes[np.argwhere(bad)[0, -1]]
             raise ModelError(f"{what} must be {rule or '0 or more'}, and is not for {node!r}.")
+    if not is_tensor(parts[4]):
+        _check_correlations(graph, parts[4])
     if any(map(is_tensor, parts)):
-        ops, noise = backend(*parts), parts[3]
-        if noise.ndim > 1:  # the other three alone must show that this is a batch
-            parts[2] = ops.xp.broadcast_arrays(parts[2], noise)[0]
-        return [*map(ops.asarray, parts[:3]), noise], None
+        ops = backend(*parts)
+        for part in parts[3:]:
+            if part.ndim > 1:  # the first three alone must show that this is a batch
+                parts[2] = parts[2] + ops.xp.zeros((*tuple(part.shape)[:-1], 1))
+        return [*map(ops.asarray, parts[:3]), *parts[3:]], None, axes
     shapes = {what: part.shape[:-1] for what, part in zip(_KINDS, parts, strict=True)}
     try:
         blank = np.broadcast_to(False, np.broadcast_shapes(*shapes.values()))
@@ -88,8 +110,20 @@ def read_parameters(graph: Graph, **given: ValuesLike) -> tuple[list[Array], xr.
     parts = [np.broadcast_to(part, (*blank.shape, part.shape[-1])) for part in parts]
     for array in arrays.values():
         if array.shape[:-1] == blank.shape:
-            return parts, storable(array.sum(array.dims[-1:]).copy(data=blank))
-    return parts, xr.DataArray(blank, dims=[f"batch_{axis}" for axis in range(blank.ndim)])
+            return parts, storable(array.sum(array.dims[-1:]).copy(data=blank)), []
+    return parts, xr.DataArray(blank, dims=[f"batch_{axis}" for axis in range(blank.ndim)]), []
+
+
+def _check_correlations(graph: Graph, correlations: Array) -> None:
+    if graph.links:
+        values, vectors = np.linalg.eigh(correlation_matrix(graph.link_table, correlations))
+        for at in np.argwhere(values[..., 0] <= 0)[:1]:
+            involved = (np.abs(vectors[tuple(at)][:, 0]) > 1e-6)[graph.link_table].all(axis=0)
+            raise ModelError(
+                f"No covariance has the correlations of "
+                f"{join_labels(compress(graph.link_labels, involved))}, given that pairs without "
+                "a link are uncorrelated. Make them weaker, or add links."
+            )
 
 
 def _share_batch_dims(
@@ -135,8 +169,11 @@ def _wrong_kind(what: str) -> ModelError:
 
 def _read_tensors(
     graph: Graph, labels: Mapping[str, Sequence[Hashable]], given: Mapping[str, Tensor]
-) -> dict[str, Tensor]:
-    """Return the tensors in the network's order, with their batch dimensions matched by name."""
+) -> tuple[dict[str, Tensor], list["Labelled"]]:
+    """Return the tensors in the network's order, with their batch dimensions matched by name.
+
+    Also return those that have a batch, as they were read.
+    """
     found = {}
     for what, value in given.items():
         kind, read = _KINDS[what], _labelled(what, value)
@@ -146,10 +183,11 @@ def _read_tensors(
         found[what] = own_axis_last(read, labels[kind], (kind, graph.dim(kind)))
     tensors = {w: in_label_order(read, labels[_KINDS[w]], _KINDS[w]) for w, read in found.items()}
     batches = {what: read.dims[:-1] for what, read in found.items() if len(read.dims) > 1}
+    axes = [found[what] for what in batches]
     slots = {(dim, at) for dims in batches.values() for at, dim in enumerate(dims[::-1]) if dim}
     names = list(dict.fromkeys(d for ds in sorted(batches.values(), key=len)[::-1] for d in ds))
     if len(slots) == len(dict(slots)) and not all(found[what].by_name for what in batches):
-        return tensors
+        return tensors, axes
     if None in names:
         raise ModelError(
             f"The parameters list their batch dimensions in different orders: {batches}. "
@@ -159,7 +197,7 @@ def _read_tensors(
         pattern = [dims.index(name) if name in dims else "x" for name in names]
         if pattern != list(range(len(dims))):
             tensors[what] = tensors[what].dimshuffle(*pattern, len(dims))
-    return tensors
+    return tensors, axes
 
 
 def _labelled(what: str, value: Array) -> "Labelled":
@@ -251,13 +289,14 @@ def find_parameters(graph: Graph, draws: xr.Dataset, **given: ValuesLike) -> dic
     for role, name in given.items():
         if not isinstance(name, str):
             continue
+        name = graph.dim(name) if graph.dim(name) in draws else name
         if of_graphs and name not in draws:
             name = _STRUCTURE_NAMES.get(name, name)
         if of_graphs and name == "weight":
             given[role] = _weights_by_edge(graph, draws)
         elif name in draws:
             given[role] = draws[name]
-        elif role == "weights" and not graph.edges:
+        elif not {"weights": graph.edges, "correlations": graph.links}.get(role, True):
             given[role] = 0.0
         else:
             raise DataError(

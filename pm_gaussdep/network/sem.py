@@ -12,7 +12,13 @@ from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.kernels import run_formula
-from pm_gaussdep._shared.labels import as_dict, label_index, storable_labels
+from pm_gaussdep._shared.labels import (
+    as_dict,
+    find_labels,
+    join_labels,
+    label_index,
+    storable_labels,
+)
 from pm_gaussdep._shared.limits import Limit, check_kind
 from pm_gaussdep._shared.results import posterior_dataset
 from pm_gaussdep._shared.types import (
@@ -20,8 +26,10 @@ from pm_gaussdep._shared.types import (
     Draws,
     Flags,
     Floats,
+    GroupsLike,
     LabelsLike,
     RandomSeed,
+    TableLike,
     ValuesLike,
 )
 from pm_gaussdep.network import moments
@@ -32,9 +40,8 @@ from pm_gaussdep.network.conditions import (
     read_design,
     read_seen,
 )
-from pm_gaussdep.network.do import Levels
+from pm_gaussdep.network.do import DoLike, Levels
 from pm_gaussdep.network.equilibrium import simulate_rows
-from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import design_precision
 from pm_gaussdep.network.moments import check_equilibrium, warn_if_held_in_check
 from pm_gaussdep.network.network import Network, graph_of
@@ -44,6 +51,7 @@ from pm_gaussdep.network.parameters import (
     read_parameters,
     recorded_noise,
 )
+from pm_gaussdep.network.readings import Readings, read_readings
 
 
 class SEM(Displayed):
@@ -62,6 +70,8 @@ class SEM(Displayed):
     measurement_sigma : numbers or tensors, default 0.0
         The standard deviation, for each node, of noise in its reading that does not reach its
         children. A cell that was set is read exactly.
+    correlations : numbers or tensors, default 0.0
+        The correlation of the two noises, for each of the network's links.
 
     Notes
     -----
@@ -93,19 +103,80 @@ class SEM(Displayed):
         weights: ValuesLike,
         sigma: ValuesLike,
         measurement_sigma: ValuesLike = 0.0,
+        *,
+        correlations: ValuesLike = 0.0,
     ) -> None:
         check_kind(net, Network, "gd.Network(edges)")
         self.net, self._graph = net, graph_of(net)
         noise = 0.0 if measurement_sigma is None else measurement_sigma
-        parts, self._batch = read_parameters(
+        parts, self._batch, self._axes = read_parameters(
             self._graph,
             intercepts=intercepts,
             weights=weights,
             sigma=sigma,
             measurement_sigma=noise,
+            correlations=correlations,
         )
-        self.intercepts, self.weights, self.sigma, self.measurement_sigma = parts
+        self.intercepts, self.weights, self.sigma, self.measurement_sigma, self.correlations = parts
         self._graph.check_size(noise_of(self) is not None)
+
+    @classmethod
+    def prior(
+        cls,
+        net: Network,
+        data: TableLike,
+        do: DoLike = None,
+        *,
+        groups: GroupsLike = None,
+        vary: LabelsLike = None,
+        measurement_sigma: ValuesLike = 0.0,
+        readings: Readings | None = None,
+    ) -> Self:
+        """Add a prior that suits any units to the current model, and return the SEM that it gives.
+
+        The model gains the network's coordinates and the variables ``m``, ``w`` and ``sigma``, with
+        ``rho`` for any links, in the data's units. A network's name goes before each.
+
+        Parameters
+        ----------
+        net : Network
+        data : table
+            It gives only each column's mean and spread, and a guess at each node's noise.
+        do, groups, readings : optional
+            As for `GaussianNetwork`, which needs them too.
+        vary : str or list of str, optional
+            Which of ``"intercepts"``, ``"weights"``, ``"sigma"`` and ``"correlations"`` get a
+            dimension ``group``. With ``groups`` the default is the intercepts. Each is partly
+            pooled, by a spread that is learned for each node, edge or link.
+        measurement_sigma : numbers or tensors, default 0.0
+            As for `SEM`.
+
+        Notes
+        -----
+        The weights into a node share a learned scale, so that weights which are really 0 add
+        next to nothing to an information. The first weight of each hidden cause is positive. The
+        sampler starts near weights of 0, where every loop has an equilibrium. The other variables,
+        such as ``w_r2`` and ``w_spread``, are in standard units; the
+        [methods page](methods/network.md#the-default-prior) defines them.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pm_gaussdep as gd
+        >>> net = gd.Network([("a", "b")])
+        >>> data, _ = gd.SEM(net, 0, 2, 1).simulate([({}, 40)], random_seed=1)
+        >>> data["line"] = ["wt", "ko"] * 20
+        >>> with pm.Model() as model:
+        ...     sem = gd.SEM.prior(net, data, groups="line", vary=["intercepts", "weights"])
+        ...     x = gd.GaussianNetwork("x", sem, groups="line", observed=data)
+        >>> model.named_vars_to_dims["w"], model.coords["group"]
+        (('group', 'edge'), ('ko', 'wt'))
+        """
+        from pm_gaussdep.network.model.prior import default_prior
+
+        check_kind(net, Network, "gd.Network(edges)")
+        m, w, sigma, rho = default_prior(net, data, do, groups, vary, readings)
+        return cls(net, m, w, sigma, measurement_sigma, correlations=rho)
 
     @classmethod
     def from_posterior(
@@ -117,6 +188,7 @@ class SEM(Displayed):
         weights: ValuesLike = "w",
         sigma: ValuesLike = "sigma",
         measurement_sigma: ValuesLike | None = None,
+        correlations: ValuesLike = "rho",
         group: str = "posterior",
     ) -> Self:
         """Return a batch with one model for each draw.
@@ -128,7 +200,7 @@ class SEM(Displayed):
             From ``pm.sample``, `network_posterior` or a file. The ``idata`` of a `sample_structure`
             result is read too, if ``net`` has every edge that any draw has and the fitted model has
             no activity or measurement noise.
-        intercepts, weights, sigma : str, or values as for `SEM`
+        intercepts, weights, sigma, correlations : str, or values as for `SEM`
             The name of each variable in ``idata``, or values to use in its place.
         measurement_sigma : str, or values as for `SEM`, optional
             By default, what `GaussianNetwork` recorded with the draws, or else 0.
@@ -147,7 +219,35 @@ class SEM(Displayed):
         if (noise := measurement_sigma) is None:
             noise = recorded_noise(graph, idata, draws, sigma)
         given = {"intercepts": intercepts, "weights": weights, "sigma": sigma}
-        return cls(net, **find_parameters(graph, draws, **given, measurement_sigma=noise))
+        given |= {"measurement_sigma": noise, "correlations": correlations}
+        return cls(net, **find_parameters(graph, draws, **given))
+
+    def sel(self, **labels: Any) -> "SEM":
+        """Return the models of a batch that have these labels, such as one group's draws.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> import pm_gaussdep as gd
+        >>> weights = xr.DataArray([[1.0], [3.0]], {"group": ["wt", "ko"]}, ("group", "edge"))
+        >>> gd.SEM(gd.Network([("a", "b")]), 0, weights, 1).sel(group="ko").weights.tolist()
+        [3.0]
+        """
+        batch = batch_of(self, "")
+        for dim, label in labels.items():
+            if dim not in batch.dims:
+                raise ModelError(
+                    f"The SEM has no dimension {dim!r}, but {join_labels(batch.dims)}."
+                )
+            known = batch[dim].values.tolist()
+            if (at := find_labels(known, [label])[0]) < 0:
+                raise ModelError(f"No {dim} is {label!r}. The labels are {join_labels(known, 12)}.")
+            labels[dim] = at
+        parts = self.intercepts, self.weights, self.sigma, self.measurement_sigma, self.correlations
+        *chosen, rho = (
+            xr.DataArray(p, batch.coords, (*batch.dims, "own")).isel(labels) for p in parts
+        )
+        return SEM(self.net, *chosen, correlations=rho)
 
     @property
     def nodes(self) -> tuple[Hashable, ...]:
@@ -255,7 +355,9 @@ class SEM(Displayed):
         """
         return self._precision(design, intercepts, matrices=False)
 
-    def simulate(self, design: Design, random_seed: RandomSeed = None) -> tuple[Any, pd.DataFrame]:
+    def simulate(
+        self, design: Design, random_seed: RandomSeed = None, *, readings: Readings | None = None
+    ) -> tuple[Any, pd.DataFrame]:
         """Run an experiment on the model.
 
         Parameters
@@ -263,6 +365,8 @@ class SEM(Displayed):
         design : list of (do, replicates)
             A value in ``do`` may be an array with one entry for each replicate.
         random_seed : int or Generator, optional
+        readings : Readings, optional
+            Counts and limits. A ``depth`` is one number, or one for each row.
 
         Returns
         -------
@@ -286,7 +390,12 @@ class SEM(Displayed):
         self._check_size(rows * len(graph.variables), "Simulate fewer rows.")
         check_equilibrium(graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
         rng = np.random.default_rng(random_seed)
-        data, mask = simulate_rows(graph, parameters_of(self), noise_of(self), conditions, rng)
+        if (readout := read_readings(readings, self.nodes)).depth.shape not in ((), (rows,)):
+            raise ModelError(f"depth has {readout.depth.size} values for {rows} rows.")
+        models = parameters_of(self), noise_of(self), self.correlations
+        data, mask = simulate_rows(graph, *models, conditions, rng)
+        if readings is not None:
+            data[..., : len(self.nodes)] = readout.read(data[..., : len(self.nodes)], mask, rng)
         do = pd.DataFrame(mask, columns=label_index(self.nodes))
         if graph.inputs:
             do.attrs["inputs"] = graph.inputs  # for design_of
@@ -303,7 +412,7 @@ class SEM(Displayed):
     def _parts(self) -> Parts:
         if self._batch is None:
             return [repr(self)]
-        return [repr(self), parameter_table(self._graph, *rows_of(self))]
+        return [repr(self), parameter_table(self)]
 
     def _precision(self, design: Design, intercepts: str, matrices: bool) -> Any:
         graph, conditions = self._graph, read_design(self._graph, design)
@@ -326,8 +435,9 @@ class SEM(Displayed):
         self, mean: Array, fixed: Flags, given: Levels | LabelsLike, measured: bool
     ) -> tuple[Array, Array]:
         """Return the mean and covariance of the readings or the levels, given what was seen."""
+        linked = [self.correlations] if self._graph.links else []
         formula = partial(moments.covariance_of, self._graph, fixed)
-        readings = levels = run_formula(formula, self.weights, self.sigma)
+        readings = levels = run_formula(formula, self.weights, self.sigma, *linked)
         if (noise := noise_of(self)) is not None:
             readings = levels + (noise**2 * ~fixed)[..., None] * np.eye(len(fixed))
         cov = readings if measured else levels
@@ -384,6 +494,17 @@ def rows_of(sem: SEM) -> tuple[Parameters, Array | None]:
     return given.as_rows(), noise
 
 
+def group_dims(sem: SEM, *parts: Floats) -> list[str]:
+    """Return the labelled dimensions of a batch, other than draws, along which ``parts`` differ."""
+    batch = batch_of(sem, "")
+    return [
+        str(dim)
+        for axis, dim in enumerate(batch.dims)
+        if dim in batch.coords and dim not in ("chain", "draw", "sample")
+        if any(np.ptp(part, axis=axis).any() for part in parts)
+    ]
+
+
 def batch_of(sem: object, otherwise: str) -> xr.DataArray:
     """Return a blank array with the dimensions of a model's batch, refusing all but numbers."""
     if not isinstance(sem, SEM) or sem._batch is None:
@@ -393,10 +514,11 @@ def batch_of(sem: object, otherwise: str) -> xr.DataArray:
     return sem._batch
 
 
-def parameter_table(graph: Graph, rows: Parameters, noise: Floats | None) -> pd.DataFrame:
+def parameter_table(sem: SEM) -> pd.DataFrame:
     """Return each parameter's value, or its mean and sd over the rows of a batch."""
-    labels = [*(f"intercept[{node}]" for node in graph.nodes), *graph.parameter_labels]
-    parts = [rows.intercepts, rows.weights, rows.sigma]
+    graph, (rows, noise) = sem._graph, rows_of(sem)
+    labels = graph.estimate_labels
+    parts = [*rows, sem.correlations.reshape(len(rows.sigma), len(graph.links))]
     if noise is not None:
         labels += [f"measurement_sigma[{node}]" for node in graph.nodes]
         parts.append(noise)

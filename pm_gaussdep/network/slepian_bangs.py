@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg.lapack import dpstrf, dtrtrs
 
+from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.kernels import run_kernel
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
@@ -123,6 +124,11 @@ class DenseDesigns(NamedTuple):
         seen: Flags | None = None,
     ) -> Self:
         """Pack ``designs``, the first being the base. ``seen`` has a row for each condition."""
+        if graph.links:
+            raise ModelError(
+                "Designs cannot be scored for a network with links. Put a hidden cause of the two "
+                "nodes in the place of each link, which leaves the weights' errors as they are."
+            )
         size, variables = len(graph.nodes), len(graph.variables)
         Limit.PARAMETERS.check(2 * size + len(graph.edges), "Model a part of the network.")
         conditions, packed = pack_conditions(designs, intercepts, pool=seen is None)

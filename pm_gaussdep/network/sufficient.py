@@ -5,9 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import centre
-from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Condition
+from pm_gaussdep.network.likelihood import density
+from pm_gaussdep.network.readings import Readout
 
 
 class Family(NamedTuple):
@@ -81,29 +85,57 @@ class Patterns(NamedTuple):
     #: stacked, and ``factors[starts[k]:starts[k + 1]]`` goes with mean ``k``.
     factors: Floats
     starts: Ints
-    #: ``factors.T @ factors``.
+    #: The product of the factors with themselves, for each model.
     scatter: Floats
+    #: Each mean's row of parameters, and its depth.
+    models: Ints
+    depth: Floats
 
     @property
-    def summaries(self) -> tuple[Floats, Flags, Floats, Ints, Floats]:
+    def summaries(self) -> tuple[Array, ...]:
         """The arguments of the `density` kernel from ``counts`` to ``scatter``."""
-        return self.counts, self.mask, self.factors, self.starts, self.scatter
+        by_row = self.counts, self.models, self.depth, self.mask
+        return *by_row, self.factors, self.starts, self.scatter
 
 
-def alike_rows(flags: Flags) -> list[Ints]:
-    """Return the positions of the rows that have each distinct pattern of flags."""
-    packed = np.packbits(flags, axis=1)
+def single_rows(values: Array, mask: Array, models: Array, depth: Array) -> Patterns:
+    """Return rows, of numbers or tensors, as patterns that stand for one row each."""
+    xp, rows = backend(values).xp, values.shape[0]
+    columns = values.type.shape[1] if is_tensor(values) else values.shape[1]
+    none, starts = np.zeros((1, columns, columns)), xp.zeros(rows + 1, dtype="int64")
+    return Patterns(values, models, xp.ones(rows), mask, none[0, :0], starts, none, models, depth)
+
+
+def alike_rows(flags: Flags, groups: Ints | None = None) -> list[Ints]:
+    """Return the positions of the rows that have each distinct pattern of flags, group by group."""
+    packed: Array = np.packbits(flags, axis=1)
+    packed = packed if groups is None else np.column_stack([groups, packed])
     order = np.lexsort(packed.T[::-1])
     return np.split(order, 1 + np.flatnonzero(np.diff(packed[order], axis=0).any(axis=1)))
 
 
-def patterns(values: Floats, mask: Flags, groups: Ints | None = None) -> Patterns:
-    """Summarise the data for any network. The arrays are those of `families`."""
-    missing, codes = np.isnan(values), np.zeros(len(values), np.int64) if groups is None else groups
+def patterns(
+    values: Floats,
+    mask: Flags,
+    groups: Ints | None = None,
+    readout: Readout | None = None,
+    by_group: bool = False,
+) -> Patterns:
+    """Summarise the data for any network. The arrays are those of `families`.
+
+    A row with a count or a value at a limit stays by itself. ``by_group`` gives each group its own
+    row of parameters.
+    """
+    groups = np.zeros(len(values), np.int64) if groups is None else groups
+    readout = readout or Readout.plain(mask.shape[1], len(values))
+    indirect, models = readout.indirect(values, mask), groups * by_group
+    codes = np.where(indirect.any(axis=1), -1 - np.arange(len(values)), groups)
+    flags = np.hstack([mask, np.isnan(values), indirect])
     firsts, counts, means, lengths, factors = [], [], [], [], [values[:0]]
-    for rows in alike_rows(np.hstack([mask, missing])):
+    scatter = np.zeros((models.max(initial=0) + 1, values.shape[1], values.shape[1]))
+    for rows in alike_rows(flags, models):
         rows = rows[np.argsort(codes[rows], kind="stable")]
-        starts = np.flatnonzero(np.diff(codes[rows], prepend=-1))
+        starts = np.flatnonzero(np.diff(codes[rows], prepend=codes[rows[:1]] - 1))
         sizes, own = np.diff(starts, append=len(rows)), np.zeros(len(starts), dtype=np.int64)
         mean = values[rows[starts]]
         if len(starts) < len(rows):
@@ -111,6 +143,7 @@ def patterns(values: Floats, mask: Flags, groups: Ints | None = None) -> Pattern
             shift = np.add.reduceat(shifted, starts) / sizes[:, None]
             factors.append(np.linalg.qr(shifted - np.repeat(shift, sizes, axis=0), mode="r"))
             mean, own[0] = mean + shift, len(factors[-1])
+            scatter[models[rows[0]]] += factors[-1].T @ factors[-1]
         firsts.append(rows[starts])
         counts.append(sizes)
         means.append(mean)
@@ -118,13 +151,104 @@ def patterns(values: Floats, mask: Flags, groups: Ints | None = None) -> Pattern
     first, stacked = np.concatenate(firsts), np.vstack(factors)
     return Patterns(
         np.vstack(means),
-        codes[first],
+        groups[first],
         np.concatenate(counts).astype(float),
         mask[first],
         stacked,
         np.cumsum(np.concatenate([[0], *lengths])),
-        stacked.T @ stacked,
+        scatter,
+        models[first],
+        readout.depth[first],
     )
+
+
+class CountSummary(NamedTuple):
+    """The log-likelihood of one condition's counts, as a quadratic in the moments of its levels.
+
+    It is ``constant - |factor @ (moments - estimate) - gap|² / 2``. The moments are the nodes'
+    means where the chosen values are at their ``centre``, the slopes ``(column, node)`` on those
+    values, and the covariance ``(node, node)``, all flattened.
+    """
+
+    centre: Floats
+    estimate: Floats
+    factor: Floats
+    gap: Floats
+    constant: float
+
+
+#: A condition is summarised if it has this many rows for each of its moments, and for ten more.
+_ROWS_A_MOMENT = 10
+#: Scoring ends once it gains less log-likelihood than this, or after this many steps.
+_LEAST_GAIN, _SCORING_STEPS = 0.01, 100
+#: The likelihood is expanded where no direction has under this share of the rough spread.
+_LEAST_SPREAD = 0.01
+
+
+def summarise_counts(values: Floats, fixed: Flags, readout: Readout) -> CountSummary | None:
+    """Summarise rows that set the same nodes, or return ``None`` if they are too few for that.
+
+    The moments are estimated with no regard to any graph, by the scoring steps of Berndt, Hall,
+    Hall and Hausman (1974). Around them a row with the scores ``s`` has about the log-likelihood
+    ``s @ step - (s @ step)² / 2``, and the sum of those is a least-squares problem.
+    """
+    (rows, columns), size = values.shape, len(fixed)
+    free, chosen = np.flatnonzero(~fixed), np.append(fixed, np.ones(columns - size, dtype=bool))
+    causes, mean = np.flatnonzero(chosen & (np.ptp(values, axis=0) > 0)), values.mean(axis=0)
+    width, (left, right) = len(free), np.triu_indices(len(free), 1)
+    count = width * (2 + len(causes)) + len(left)
+    if rows < _ROWS_A_MOMENT * (count + 10) or rows * count > Limit.ARRAY.size:
+        return None
+    rough = readout.rough_levels(values, np.broadcast_to(fixed, (rows, size)))[:, free]
+    if np.isnan(rough).mean(axis=0).max() > 0.5 or not np.nanstd(values[:, free], axis=0).all():
+        return None
+    design, spread = (
+        np.column_stack([np.ones(rows), (values - mean)[:, causes]]),
+        np.nanstd(rough, 0),
+    )
+    blank = np.zeros((rows, width), dtype=bool)
+    data = single_rows(values[:, free], blank, np.arange(rows), readout.depth)
+    rest = *data.summaries, np.zeros((3, 0)), [left, right], readout.limits[:, free]
+
+    def evaluate(slopes: Floats, cov: Floats) -> tuple[float, Floats, Floats, Floats]:
+        """Return the log-likelihood, the point once its covariance is sound, and the scores."""
+        roots, vectors = np.linalg.eigh(cov / spread / spread[:, None])
+        vectors = vectors * spread[:, None]
+        cov = vectors * roots.clip(_LEAST_SPREAD**2) @ vectors.T
+        sigma = np.sqrt(cov.diagonal())
+        scale, ends = sigma[left] * sigma[right], np.eye(width)[left] + np.eye(width)[right]
+        own = np.tile(np.r_[sigma, 0 * sigma, cov[left, right] / scale], (rows, 1))
+        _, total, _, by_mean, by_own = density(data.means, design @ slopes, own, *rest)
+        by_pair = by_own[:, 2 * width :] / scale
+        by_variance = (by_own[:, :width] * sigma - by_pair * cov[left, right] @ ends) / sigma**2 / 2
+        by_slope = (design[:, :, None] * by_mean[:, None]).reshape(rows, -1)
+        return total[0], slopes, cov, np.hstack([by_slope, by_variance, by_pair])
+
+    start = np.linalg.lstsq(design, np.where(np.isnan(rough), np.nanmean(rough, axis=0), rough))[0]
+    residuals = np.nan_to_num(rough - design @ start)
+    total, slopes, cov, scores = evaluate(start, residuals.T @ residuals / rows)
+    pairs, length = (np.r_[:width, left], np.r_[:width, right]), 1.0
+    for _ in range(_SCORING_STEPS):
+        norms, change = np.linalg.norm(scores, axis=0).clip(1e-300), np.zeros(cov.shape)
+        step = length * np.linalg.lstsq(scores / norms, np.ones(rows))[0] / norms
+        change[pairs] = change.T[pairs] = step[slopes.size :]
+        trial = evaluate(slopes + step[: slopes.size].reshape(slopes.shape), cov + change)
+        if abs(trial[0] - total) < _LEAST_GAIN:
+            break
+        length = min(2 * length, 1.0) if trial[0] > total else length / 2
+        total, slopes, cov, scores = trial if trial[0] > total else (total, slopes, cov, scores)
+
+    # Each estimate's place among all the moments, which form a matrix with a column for each node.
+    by_slope = (np.append(0, 1 + causes)[:, None] * size + free).ravel()
+    places = np.append(by_slope, (1 + columns + free[pairs[0]]) * size + free[pairs[1]])
+    upper = np.linalg.qr(np.column_stack([scores, np.ones(rows)]), mode="r")[:-1]
+    estimate, factor = (
+        np.zeros((1 + columns + size) * size),
+        np.zeros((count, (1 + columns + size) * size)),
+    )
+    estimate[places], factor[:, places] = np.append(slopes, cov[pairs]), upper[:, :-1]
+    gap = upper[:, -1]
+    return CountSummary(np.where(chosen, mean, 0.0), estimate, factor, gap, total + gap @ gap / 2)
 
 
 def conditions_of(

@@ -1,6 +1,7 @@
 """Before a fit: rows that are not observations, and parameters that the data leave open."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import orth
@@ -17,8 +18,10 @@ from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import centre, find_dependence
 from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.network.experiment import Sample
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import explain_open, not_identified
+from pm_gaussdep.network.readings import refuse_undeclared
 from pm_gaussdep.network.sufficient import (
     Family,
     alike_rows,
@@ -31,40 +34,29 @@ from pm_gaussdep.network.sufficient import (
 _SINGULAR = 1e-9
 
 
-def checked_families(
-    graph: Graph,
-    values: Floats,
-    mask: Flags,
-    index: Sequence[Hashable],
-    *,
-    noisy: bool = False,
-    groups: Ints | None = None,
-) -> list[Family]:
-    """Summarise the data by node, and warn of a row that decides the fit or was set unmarked.
+def checked_families(graph: Graph, sample: Sample, noisy: bool = False) -> list[Family]:
+    """Summarise the data by node, and name a row that decides the fit or was set unmarked.
 
-    ``values`` and ``mask`` have the columns `Graph.columns`. Rows are judged against the means of
-    their ``groups``.
+    Rows are judged against the means of their groups.
     """
     size, summaries, found = len(graph.nodes), [], []
-    by_node = is_recursive(graph, noisy)
+    values, mask, direct = sample.levels, sample.mask, sample.is_direct
+    groups = sample.groups.codes if sample.groups.codes.any() else None
+    if not sample.declared:
+        refuse_undeclared(values, mask, graph.nodes)
+        warn_of_constant_cells(values[:, :size], mask[:, :size], sample.rows, graph.nodes)
+    by_node = graph.is_recursive and not noisy
     for family, rows, centred in regressions(graph.edge_table, values, mask[:, :size], groups):
         summaries.append(family)
-        if by_node and (
-            row := _in_family(family, centred, None if groups is None else groups[rows], size)
-        ):
+        own = None if groups is None else groups[rows]
+        if direct and by_node and (row := _in_family(family, centred, own, size)):
             found.append((row._replace(row=int(rows[row.row])), int(family.columns[-1])))
-    if not by_node:
+    if direct and not by_node:
         found = list(_in_conditions(values, mask, groups))
-    warn_of_constant_cells(values[:, :size], mask[:, :size], index, graph.nodes)
     if found:
         row, node = max(found, key=lambda pair: pair[0].shift)
-        warn_of_influence(row, index, [graph.nodes[node]])
+        warn_of_influence(row, sample.rows, [graph.nodes[node]])
     return summaries
-
-
-def is_recursive(graph: Graph, noisy: bool) -> bool:
-    """Tell whether the likelihood is one regression for each node, on its measured parents."""
-    return not (graph.has_loops or graph.hidden or noisy)
 
 
 def _in_family(
@@ -113,15 +105,16 @@ def open_parameters(graph: Graph, summaries: Sequence[Family], mask: Flags) -> d
     labels, found = graph.edge_labels, {}
     for j, (node, family) in enumerate(zip(graph.nodes, summaries, strict=True)):
         rows, parents = int(family.counts.sum()), len(family.edges)
+        spent = int((family.counts > 0).sum()) - 1  # on the intercepts of further groups
         every = [f"intercept[{node}]", *(labels[e] for e in family.edges), f"sigma[{node}]"]
-        if rows < min(parents + 2, int((~mask[:, j]).sum())):
+        if rows < min(parents + spent + 2, int((~mask[:, j]).sum())):
             continue  # rows with missing cells hold information that the summary lacks
         if rows == 0:
             found[f"{node!r} is set by intervention in every row"] = every
             continue
-        if rows < parents + 2:
-            reason = f"{node!r} is free in {rows} rows and needs {parents + 2}"
-            found[reason] = every[-1:] if rows > parents else every
+        if rows < parents + spent + 2:
+            reason = f"{node!r} is free in {rows} rows and needs {parents + spent + 2}"
+            found[reason] = every[-1:] if rows > parents + spent else every
             continue
         kept = list(range(parents + 1))
         while dependent := [kept[i] for i in find_dependence(family.factor[:, kept])]:
@@ -129,6 +122,7 @@ def open_parameters(graph: Graph, summaries: Sequence[Family], mask: Flags) -> d
             names = [graph.columns[column] for column in columns]
             state = "is constant" if len(names) == 1 else "are collinear"
             reason = f"{join_labels(names)} {state} in the rows where {node!r} is free"
+            reason += ", within each group" * bool(spent)
             # Dependence among values that were all chosen is a fault of the design.
             if dependent[-1] == parents or not mask[~mask[:, j]][:, columns].all():
                 raise DataError(
@@ -140,21 +134,24 @@ def open_parameters(graph: Graph, summaries: Sequence[Family], mask: Flags) -> d
     return found
 
 
-def warn_if_design_open(graph: Graph, values: Floats, mask: Flags, noisy: bool) -> None:
-    """Do what `warn_if_open` does, for a network whose nodes cannot be judged one by one."""
-    if 2 * len(graph.nodes) + len(graph.edges) > Limit.PARAMETERS.size:
-        return
-    conditions = conditions_of(values, mask[:, : len(graph.nodes)])[0]
-    if (lost := not_identified(graph, conditions, noisy)).any():
-        advice = explain_open(graph, conditions, lost, noisy)
-        warn(f"The data {advice} What is open rests on its prior.", IdentifiabilityWarning)
-
-
-def warn_if_open(graph: Graph, summaries: Sequence[Family], mask: Flags) -> None:
+def warn_if_open(graph: Graph, summaries: Sequence[Family], sample: Sample, noisy: bool) -> None:
     """Name the parameters whose posterior will be their prior, in whole or in part."""
-    if found := open_parameters(graph, summaries, mask):
-        message = f"The data cannot identify {describe_open(found)}. These rest on their prior."
-        warn(message, IdentifiabilityWarning)
+    size, problem = len(graph.nodes), ""
+    if empty := list(compress(graph.nodes, np.isnan(sample.values).all(axis=0))):
+        problem = f"cannot identify the scale or sign of {join_labels(empty)}, which is never read."
+    elif found := open_parameters(graph, summaries, sample.mask):
+        problem = f"cannot identify {describe_open(found)}."
+    elif (noisy or not graph.is_recursive) and count_parameters(graph) <= Limit.PARAMETERS.size:
+        conditions = conditions_of(sample.values, sample.mask[:, :size])[0]
+        if (lost := not_identified(graph, conditions, noisy)).any():
+            problem = explain_open(graph, conditions, lost, noisy)
+    if problem:
+        warn(f"The data {problem} What is open rests on its prior.", IdentifiabilityWarning)
+
+
+def count_parameters(graph: Graph) -> int:
+    """Return the number that `Limit.PARAMETERS` limits. A link is judged as a cause of its ends."""
+    return 2 * len(graph.nodes) + len(graph.edges) + 2 * len(graph.links)
 
 
 def describe_open(found: dict[str, list[str]], most: int = 8) -> str:

@@ -1,5 +1,7 @@
 """Networks with loops, inputs, hidden causes and measurement noise, and dense algebra for them."""
 
+import itertools
+
 import numpy as np
 from hypothesis import strategies as st
 from scipy import stats
@@ -23,7 +25,7 @@ PATHWAY = gd.SEM(
 )
 
 
-def random_model(seed, size=4, feedback=True, inputs=2, hidden=1, noise=0.3):
+def random_model(seed, size=4, feedback=True, inputs=2, hidden=1, noise=0.3, links=0):
     rng, nodes = np.random.default_rng(seed), [f"n{j}" for j in range(size)]
     pairs = [(a, b) for a in nodes for b in nodes if (a != b if feedback else a < b)]
     edges = [pair for pair in pairs if rng.random() < 0.4]
@@ -33,16 +35,22 @@ def random_model(seed, size=4, feedback=True, inputs=2, hidden=1, noise=0.3):
         edges += [(label, str(child)) for child in children]
     edges = [edges[at] for at in rng.permutation(len(edges))]
     order = rng.permutation(nodes).tolist()
-    net = gd.Network(edges, nodes=order, feedback=feedback, inputs=doses, hidden=causes)
+    linked = list(itertools.pairwise(nodes))[:links]
+    net = gd.Network(
+        edges, nodes=order, feedback=feedback, inputs=doses, hidden=causes, links=linked
+    )
     weights = rng.uniform(0.4, 1, len(edges)) * rng.choice([-1, 1], len(edges))
     weights /= [size - 1 if parent in nodes else 1 for parent, _ in edges]
     sigma, scale = rng.uniform(0.5, 1.5, (2, size))
-    return gd.SEM(net, rng.normal(size=size), weights, sigma, measurement_sigma=noise * scale)
+    intercepts, rho = rng.normal(size=size), rng.uniform(-0.5, 0.5, len(linked))
+    return gd.SEM(net, intercepts, weights, sigma, noise * scale, correlations=rho)
 
 
-def general_models():
+def general_models(links=0):
     options = st.booleans(), st.integers(0, 2), st.integers(0, 2), st.sampled_from([0.0, 0.4])
-    return st.builds(random_model, st.integers(0, 9999), st.integers(2, 5), *options)
+    return st.builds(
+        random_model, st.integers(0, 9999), st.integers(2, 5), *options, st.integers(0, links)
+    )
 
 
 def moments(sem, do, measured=True):
@@ -58,7 +66,11 @@ def moments(sem, do, measured=True):
     variance = [*(free * sem.sigma**2), *[0] * len(net.inputs), *[1] * len(net.hidden)]
     noise = np.diag(measured * free * sem.measurement_sigma**2)
     mean = solution @ [own.get(label, 0.0) for label in labels]
-    return mean, solution @ np.diag(variance) @ solution.T + noise
+    cov = np.diag(variance)
+    for link, rho in zip(net.links, sem.correlations, strict=True):
+        i, j = map(labels.index, link)
+        cov[i, j] = cov[j, i] = rho * np.sqrt(cov[i, i] * cov[j, j])
+    return mean, solution @ cov @ solution.T + noise
 
 
 def row_densities(sem, values, mask, offsets=None):
@@ -69,7 +81,9 @@ def row_densities(sem, values, mask, offsets=None):
         own = sem
         if offsets is not None:
             m = sem.intercepts + offsets[row]
-            own = gd.SEM(net, m, sem.weights, sem.sigma, sem.measurement_sigma)
+            own = gd.SEM(
+                net, m, sem.weights, sem.sigma, sem.measurement_sigma, correlations=sem.correlations
+            )
         mean, cov = moments(own, do | dict(zip(net.inputs, x[size:], strict=True)))
         seen = np.flatnonzero(~fixed & ~np.isnan(x[:size]))
         normal = len(seen) and stats.multivariate_normal(mean[seen], cov[np.ix_(seen, seen)])

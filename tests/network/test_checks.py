@@ -19,7 +19,7 @@ TRUTH = gd.SEM(NET, 0, 0.7, 1)
 
 def check(net, data, do=None, groups=None):
     with warnings.catch_warnings(action="ignore", category=gd.DataWarning):
-        fit = gd.fit_network(net, data, do)
+        fit = gd.fit_network(net, data, do, readings=gd.Readings())
     return gd.check_network(fit, data, do, groups)
 
 
@@ -78,7 +78,7 @@ def test_a_fit_has_no_offsets_so_its_groups_may_differ():
     data["f"] += 2.0 * (data["plate"] == "p3")
     table = check(NET, data, do, "plate")
     assert first(table) == ("off target", "f", "p3")
-    assert "offset=" in table["remedy"].iloc[0]
+    assert "groups=" in table["remedy"].iloc[0]
 
 
 def test_wrong_numbers_are_told_from_a_wrong_graph():
@@ -170,5 +170,5 @@ def test_an_input_that_acts_like_the_hidden_cause_is_found():
 def test_too_few_rows_are_not_taken_for_a_fit():
     data = TRUTH.simulate([({}, 40)], random_seed=1)[0] * 1000
     for rows, groups in ((data[:3], None), (data, np.arange(40))):
-        with pytest.warns(gd.ReliabilityWarning, match="Too few rows"):
-            assert gd.check_network(TRUTH, rows, groups=groups).empty
+        with pytest.raises(gd.DataError, match="Too few rows"):
+            gd.check_network(TRUTH, rows, groups=groups)

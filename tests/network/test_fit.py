@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import pm_gaussdep as gd
 from tests.network import reference
+from tests.network.departures import FAULTS
 from tests.network.reference import CONDITIONS, TOY, models, random_design
 
 DATA, DO = TOY.simulate([(do, 12) for do in CONDITIONS], random_seed=1)
@@ -16,19 +17,28 @@ FREE = TOY.simulate([({}, 30)], random_seed=1)[0]
 PRIOR = {"noise": 0.1 * DATA.std(ddof=0), "weight_scale": 1}
 
 
+def robust_errors(inputs, response):
+    """The larger of the usual standard errors and HC2, from the textbook's matrices."""
+    (rows, count), solver = inputs.shape, np.linalg.pinv(inputs)
+    left, room = response - inputs @ solver @ response, 1 - np.diag(inputs @ solver)
+    usual = left @ left / (rows - count) * (solver**2).sum(axis=1)
+    sandwich = rows * np.var(solver * left / np.sqrt(room), axis=1, ddof=1)
+    return np.sqrt(np.maximum(usual, sandwich))
+
+
 @given(models(), st.integers(0, 999))
 def test_fit_is_least_squares_on_the_free_rows(sem, seed):
     data, do = sem.simulate([({}, 12), *random_design(sem, seed)], random_seed=seed)
+    data, do = (table.sample(frac=1, random_state=seed) for table in (data, do))
     fit = gd.fit_network(sem.net, data.sample(frac=1, axis=1, random_state=seed), do)
     for node in sem.nodes:
         parents = [parent for parent, child in sem.net.edges if child == node]
         rows = data[~do[node]]
         inputs = np.column_stack([np.ones(len(rows)), rows[parents]])
         best = np.linalg.lstsq(inputs, rows[node])[0]
-        variance = np.mean((rows[node] - inputs @ best) ** 2)
         table = fit.to_dataframe().loc[[f"intercept[{node}]", *(f"{p} -> {node}" for p in parents)]]
         assert_allclose(table["estimate"], best, atol=1e-9)
-        assert_allclose(table["se"] ** 2, variance * np.diag(np.linalg.inv(inputs.T @ inputs)))
+        assert_allclose(table["se"], robust_errors(inputs, rows[node].to_numpy()))
     assert fit.loglik == pytest.approx(reference.row_densities(fit.sem, data, do).sum())
 
 
@@ -142,9 +152,57 @@ def test_the_default_prior_does_not_swamp_small_noise():
     assert_allclose(covered / repeats, 0.9, atol=3 * np.sqrt(0.09 / repeats))
 
 
+def test_the_learned_scale_is_a_mixture_of_fixed_ones():
+    data = gd.SEM(gd.Network([("a", "b")]), 0, 0.3, 1).simulate([({}, 25)], 1)[0]
+    options = {"location": 0, "scale": 1, "noise": 1, "draws": 1}
+    idata = gd.network_posterior(gd.Network([("a", "b")]), data, **options)
+
+    def density(root):  # the square root of a Beta(1/2, 1) variable is uniform
+        shape = np.eye(25) + 100 + root**2 / (1 - root**2) * np.outer(data["a"], data["a"])
+        return stats.multivariate_t(shape=shape, df=1).pdf(data["b"])
+
+    found = idata["marginal_likelihood"]["log_marginal_likelihood"].sel(node="b")
+    assert found == pytest.approx(np.log(integrate.quad(density, 0, 1, epsabs=0)[0]), abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:One row decides")
+@pytest.mark.parametrize("fault", FAULTS)
+def test_intervals_cover_when_the_noise_is_not_as_assumed(fault):
+    rng, repeats, covered = np.random.default_rng(0), 120, 0
+    net = gd.Network([("a", "b")])
+    for _ in range(repeats):
+        data, groups = FAULTS[fault](rng), "plate" if fault == "named plates" else None
+        ends = [gd.fit_network(net, data, groups=groups).to_dataframe(0.9).iloc[2, 2:]]
+        if fault != "gaps":
+            idata = gd.network_posterior(net, data, groups=groups, chains=1, random_seed=rng)
+            ends.append(np.quantile(idata.posterior["w"], [0.05, 0.95]))
+        covered += np.array([low < 0.5 < high for low, high in ends])
+    assert (covered >= stats.binom.ppf(0.002, repeats, 0.88)).all()
+
+
+def test_groups_are_dummy_variables():
+    data = FREE.assign(day=np.random.default_rng(0).choice(["a", "b", "c"], len(FREE)))
+    data[3] += 5 * (data["day"] == "b")
+    inputs = pd.get_dummies(data[[1, 2, "day"]].astype({"day": "category"}), dtype=float)
+    best = np.linalg.lstsq(inputs, data[3])[0]
+    gappy = pd.concat([data, data[:1].assign(day="a").replace({3: {data[3][0]: np.nan}})])
+    for table in (data, gappy):
+        fit = gd.fit_network(TOY.net, table, groups="day")
+        assert_allclose(fit.weights[["1 -> 3", "2 -> 3"]], best[:2], atol=1e-5)
+        assert_allclose(fit.intercepts[3] + fit.offset[3], best[2:], atol=1e-5)
+        assert gd.check_network(fit, table, groups="day").empty
+    draws = gd.network_posterior(TOY.net, data, groups="day", random_seed=1).posterior["m"]
+    assert draws.sel(node=3).mean(["chain", "draw"]).diff("group")[0] == pytest.approx(
+        best[3] - best[2], abs=0.01
+    )
+
+
 def test_intervals_are_those_of_least_squares():
-    table = gd.fit_network(TOY.net, DATA, DO).to_dataframe(ci_prob=0.9)[["ci_lower", "ci_upper"]]
-    x, y = DATA.loc[~DO[2], [1, 2]].to_numpy().T
+    x = np.repeat(np.arange(6.0), 2)[np.random.default_rng(0).permutation(12)]
+    y = x + (3 - abs(x - 2.5)) * np.where(pd.Series(x).duplicated(), 1, -1)  # quiet at the ends
+    fit = gd.fit_network(gd.Network([(1, 2)]), {1: x, 2: y})
+    table = fit.to_dataframe(ci_prob=0.9)[["ci_lower", "ci_upper"]]
     line, df = stats.linregress(x, y), len(x) - 2
     assert_allclose(table.loc["1 -> 2"], stats.t.interval(0.9, df, line.slope, line.stderr))
     expected = stats.t.interval(0.9, df, line.intercept, line.intercept_stderr)

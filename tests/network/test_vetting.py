@@ -45,8 +45,11 @@ def test_rows_that_are_not_observations_are_named(fit):
     data, do = TRUTH.simulate([({}, 100), ({"b": 0.0}, 60)], random_seed=1)
     fit(data, do)
     do.iloc[130:] = False
-    with pytest.warns(gd.DataWarning, match="'b' is exactly 0 in 30 rows"):
+    with pytest.raises(gd.DataError, match=r"'b' is exactly 0 in 30 rows.*mark those rows in do"):
         fit(data, do)
+    data, do = TRUTH.simulate([({}, 100), ({"b": 8.0}, 30)], random_seed=1)
+    with pytest.warns(gd.DataWarning, match="'b' is exactly 8 in 30 rows"):
+        fit(data)
 
 
 def test_an_offset_may_explain_a_row_but_not_a_total():

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from pm_gaussdep._shared.containers import read_observations
-from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, Ints, TableLike
 from pm_gaussdep.network.checks.findings import REMEDIES, Wording, findings_table
@@ -13,17 +14,20 @@ from pm_gaussdep.network.checks.residuals import (
     Misfit,
     Problem,
     Regression,
+    draw_levels,
     find_patterns,
     find_sets,
     innovations,
 )
 from pm_gaussdep.network.checks.search import find_misfits
 from pm_gaussdep.network.do import DoLike
-from pm_gaussdep.network.experiment import read_for_graph
+from pm_gaussdep.network.experiment import Sample, read_for_fit
 from pm_gaussdep.network.fit import NetworkFit
+from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.parameters import Parameters
-from pm_gaussdep.network.sem import SEM, batch_of, noise_of, rows_of
+from pm_gaussdep.network.readings import Readings
+from pm_gaussdep.network.sem import SEM, batch_of, group_dims, noise_of
 
 #: A finding is reported below this p-value, which is adjusted for every test of the call.
 LEVEL = 0.02
@@ -33,24 +37,29 @@ _DRAWS = 10
 _REMEDIES = REMEDIES | {
     "shared factor": "Add it with hidden=, as a parent of each; if it was measured, use inputs=.",
     "dependence": "Add the edge ({other}, {node}) or its reverse, with feedback=True if that "
-    "closes a loop; or add a common cause with hidden=.",
+    "closes a loop; or add a common cause with links=.",
+    "raw counts": "Pass readings=gd.Readings(counts=..., depth=...) to the fit and to the check.",
     "off target": "Give the reagent a column, list it in inputs= and add an edge from it to "
-    "{node}; or give the condition its own intercepts with groups= and offset= in "
-    "gd.GaussianNetwork.",
+    "{node}; or give the condition its own intercepts with groups=.",
     "diffuse": "If a reagent or an input moves many nodes a little, give it edges to them all, "
     "with inputs=. Otherwise try hidden=, measurement_sigma= or feedback=True.",
     "parameters": "Fit the network to these rows with gd.fit_network, or widen the priors. If the "
-    "model had offsets, pass its groups=.",
+    "model had groups, pass them too.",
 }
-_BATCH = "Give each group its own intercepts with groups= and offset= in gd.GaussianNetwork."
+_BATCH = "Give each group its own intercepts, with groups= in the fit or in gd.SEM.prior."
 _JOINED = (
-    "Their edge does not explain it. Add a common cause with hidden=, noisy readings with "
+    "Their edge does not explain it. Add a common cause with links=, noisy readings with "
     "measurement_sigma=, or the reverse edge with feedback=True."
 )
 
 
 def check_network(
-    fit_or_sem: NetworkFit | SEM, data: TableLike, do: DoLike = None, groups: GroupsLike = None
+    fit_or_sem: NetworkFit | SEM,
+    data: TableLike,
+    do: DoLike = None,
+    groups: GroupsLike = None,
+    *,
+    readings: Readings | None = None,
 ) -> pd.DataFrame:
     """Find where data depart from a network, and say what to do about it.
 
@@ -64,9 +73,12 @@ def check_network(
     do : optional
         The interventions, in any form that `GaussianNetwork` takes.
     groups : label, list of labels or vector, optional
-        Each row's batch or condition. With a `SEM`, each group has free intercepts, as the
-        offsets of `GaussianNetwork` give it. A `NetworkFit` has no offsets, so groups that differ
-        are reported.
+        Each row's batch or condition. Each group has free intercepts, unless a `NetworkFit` was
+        made without groups: then those that differ are reported. If other parameters vary by
+        group, each group is checked under its own, and the table gains a column ``group``.
+    readings : Readings, optional
+        Counts and detection limits; by default those of a `NetworkFit`. Their levels are drawn
+        once from the model, given the data, and then checked. Small counts thus reveal little.
 
     Returns
     -------
@@ -108,24 +120,61 @@ def check_network(
              kind node other
     0  dependence    c     a
     """
-    sem = fit_or_sem.sem if isinstance(fit_or_sem, NetworkFit) else fit_or_sem
+    sem, free_groups = fit_or_sem, groups is not None
+    if isinstance(sem, NetworkFit):
+        readings, free_groups = readings or sem._readings, sem.offset is not None
+        sem = _by_group(sem)
     batch_of(sem, "The result of gd.fit_network will do too.")
-    graph, size = graph_of(sem.net), len(sem.nodes)
-    experiment = read_for_graph(graph, read_observations(data), do, groups)
-    values, mask = experiment.values, experiment.mask
+    sample = read_for_fit(graph_of(sem.net), data, do, groups, readings)
     remedy = "Check a sample of the rows, or a part of the network."
-    Limit.CHECK_WORK.check(len(values) * size**2, remedy)
+    Limit.CHECK_WORK.check(len(sample.values) * len(sem.nodes) ** 2, remedy)
+    if (
+        dims := group_dims(sem, sem.intercepts, sem.weights, sem.sigma, sem.correlations)
+    ) and groups is None:
+        raise ModelError(f"The parameters vary by {dims[0]!r}. Pass each row's with groups=.")
+    if not dims or (
+        sample.is_direct and not group_dims(sem, sem.weights, sem.sigma, sem.correlations)
+    ):
+        return _check(sem, sample, free_groups, LEVEL)
+    (codes, labels), tables = sample.groups, []
+    for code, label in enumerate(labels):
+        found = _check(
+            sem.sel(**{dims[0]: label}), sample.take(codes == code), False, LEVEL / len(labels)
+        )
+        tables.append(
+            found.assign(p_value=found["p_value"] * len(labels), group=[label] * len(found))
+        )
+    return pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True)
+
+
+def _by_group(fit: NetworkFit) -> SEM:
+    """Return a fit's model, or one for each of its groups."""
+    if (offset := fit.offset) is None:
+        return fit.sem
+    coords = {"group": storable_labels(offset.index)}
+    intercepts = xr.DataArray(offset.to_numpy() + fit.sem.intercepts, coords, ("group", "node"))
+    rest = fit.sem.weights, fit.sem.sigma, fit.sem.measurement_sigma
+    return SEM(fit.sem.net, intercepts, *rest, correlations=fit.sem.correlations)
+
+
+def _check(sem: SEM, sample: Sample, free_groups: bool, level: float) -> pd.DataFrame:
+    graph, size, draws = graph_of(sem.net), len(sem.nodes), _draws(sem)
+    values, mask, (codes, labels) = sample[:3]
     graph.check_size(gappy := bool(np.isnan(values).any()))
-    codes, labels = experiment.groups
-    free_groups = groups is not None and sem is fit_or_sem
+    if not sample.is_direct:  # the levels must be judged by the very model that drew them
+        draws = [part[-1:] for part in draws]
+        *model, noise, rho = (part[0] for part in draws)
+        values = draw_levels(graph, Parameters(*model), noise, rho, sample)
     parents = np.zeros((len(graph.variables), size), dtype=bool)
     parents[graph.parents, graph.children] = True
     chosen = mask & ((np.arange(values.shape[1]) < size) | (values != 0))
     shifts = np.zeros((len(values), size))
-    if graph.hidden or graph.has_loops or noise_of(sem) is not None or gappy:
-        responses, levels, coupling, _ = _score(sem, values, mask, codes if free_groups else None)
+    if not graph.is_recursive or noise_of(sem) is not None or gappy:
+        responses, levels, coupling, _ = _score(
+            graph, draws, values, mask, codes if free_groups else None
+        )
     else:
-        responses, levels, coupling = _residuals(sem, values, mask), values, None
+        responses, levels, coupling = _residuals(graph, draws, values, mask), values, None
     problem = Problem(
         values=values,
         levels=levels,
@@ -139,22 +188,20 @@ def check_network(
         coupling=coupling,
         standard=True,
     )
-    _warn_if_untested(problem)
-    misfits = find_misfits(problem, LEVEL)[0]
-    wording = Wording(problem, chosen, graph.columns, experiment.table.index, labels)
+    _refuse_if_untested(problem)
+    misfits = find_misfits(problem, level)[0]
+    wording = Wording(problem, chosen, graph.columns, sample.rows, labels)
     return findings_table(wording.describe(m, _remedies(m, wording)) for m in misfits)
 
 
-def _warn_if_untested(problem: Problem) -> None:
+def _refuse_if_untested(problem: Problem) -> None:
     """Keep an empty table from passing for a fit where no node has the rows for any test."""
     none = np.empty((len(problem.levels), 0))
     for node, parents in enumerate(problem.parents.T):
         if Regression(problem, node, none).freedom > 2 + parents.sum():
             return
-    warn(
-        "Too few rows are free and measured to test any node, so finding nothing does not show "
-        "that the network fits. Check more rows, or fewer groups.",
-        ReliabilityWarning,
+    raise DataError(
+        "Too few rows are free and measured to test any node. Check more rows, or fewer groups."
     )
 
 
@@ -172,27 +219,29 @@ def _remedies(misfit: Misfit, wording: Wording) -> dict[str, str]:
 
 
 def _draws(sem: SEM) -> list[Floats]:
-    """Return the intercepts, weights, sigmas and measurement sigmas, one row for each model."""
-    rows, noise = rows_of(sem)
-    return [*rows, 0 * rows.sigma if noise is None else noise]
+    """Return the intercepts, weights, sigmas, noises and correlations, one row for each model."""
+    parts = sem.intercepts, sem.weights, sem.sigma, sem.measurement_sigma, sem.correlations
+    return [part.reshape(sem.sigma[..., 0].size, -1) for part in parts]
 
 
-def _residuals(sem: SEM, values: Floats, mask: Flags) -> Floats:
+def _residuals(graph: Graph, draws: list[Floats], values: Floats, mask: Flags) -> Floats:
     """Return the standardised residuals of a network whose nodes are independent regressions."""
-    graph, size = graph_of(sem.net), len(sem.nodes)
-    intercepts, weights, sigma, _ = (part.mean(axis=0) for part in _draws(sem))
+    size = len(graph.nodes)
+    intercepts, weights, sigma = (part.mean(axis=0) for part in draws[:3])
     matrix = np.zeros((values.shape[1], size))
     matrix[graph.parents, graph.children] = weights
     residuals = (values[:, :size] - intercepts - values @ matrix) / sigma
     return np.where(mask[:, :size], np.nan, residuals)
 
 
-def _score(sem: SEM, values: Floats, mask: Flags, groups: Ints | None) -> Innovations:
+def _score(
+    graph: Graph, draws: list[Floats], values: Floats, mask: Flags, groups: Ints | None
+) -> Innovations:
     """Return the innovations of the model that fits best, among a batch's mean and a few draws.
 
     The mean alone would not do: a hidden cause's sign is arbitrary, so its weights average to 0.
     """
-    graph, pattern, draws = graph_of(sem.net), find_patterns(values, mask), _draws(sem)
+    pattern = find_patterns(values, mask)
     kinds = max(pattern.max(), 0 if groups is None else groups.max()) + 1
     what = "patterns of set and missing cells (or groups) × nodes²"
     remedy = "Check a sample of the rows, or the complete ones."
@@ -202,7 +251,7 @@ def _score(sem: SEM, values: Floats, mask: Flags, groups: Ints | None) -> Innova
         picks = np.unique(np.linspace(0, count - 1, _DRAWS).astype(int))
         models += [[part[pick] for part in draws] for pick in picks]
     data = values, mask, pattern
-    scored = (innovations(graph, Parameters(*m[:3]), m[3], data, groups) for m in models)
+    scored = (innovations(graph, Parameters(*m[:3]), m[3], m[4], data, groups) for m in models)
     best = max(filter(None, scored), key=lambda found: found.log_likelihood, default=None)
     if best is None:
         raise ModelError(

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import betainc, chdtri
+from scipy.special import betainc, chdtri, log_ndtr, ndtri_exp, wrightomega
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network import moments
+from pm_gaussdep.network.experiment import Sample
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.parameters import Parameters
+from pm_gaussdep.network.sufficient import alike_rows
 
 #: The kinds of finding. Where p-values tie, a cause comes before its symptoms.
 KINDS = (
@@ -292,6 +294,7 @@ def innovations(
     graph: Graph,
     parameters: Parameters,
     noise: Floats,
+    correlations: Floats,
     data: tuple[Floats, Flags, Ints],
     groups: Ints | None,
 ) -> Innovations | None:
@@ -301,7 +304,9 @@ def innovations(
     """
     (values, mask, pattern), size = data, len(graph.nodes)
     by_pattern = np.split(np.argsort(pattern, kind="stable"), np.cumsum(np.bincount(pattern))[:-1])
-    parts = [_describe(graph, parameters, noise, values, mask, rows) for rows in by_pattern]
+    parts = [
+        _describe(graph, parameters, noise, correlations, values, mask, rows) for rows in by_pattern
+    ]
     if any(np.isnan(part.effects).any() for part in parts):
         return None
     if groups is not None:
@@ -323,7 +328,13 @@ def innovations(
 
 
 def _describe(
-    graph: Graph, parameters: Parameters, noise: Floats, values: Floats, mask: Flags, rows: Ints
+    graph: Graph,
+    parameters: Parameters,
+    noise: Floats,
+    correlations: Floats,
+    values: Floats,
+    mask: Flags,
+    rows: Ints,
 ) -> _Pattern:
     size, chosen = len(graph.nodes), mask[rows[0]]
     fixed = chosen[:size]
@@ -331,10 +342,55 @@ def _describe(
     effects = moments.effects_under(graph, parameters.weights, fixed)
     own = effects[:size, :size] * ~fixed[:, None]
     mean = np.where(chosen, values[rows], 0.0) @ effects[: len(chosen), :size]
-    cov = moments.covariance(effects, parameters.sigma, fixed, len(graph.hidden))
+    cov = moments.covariance(graph, effects, parameters.sigma, correlations, fixed)
     readings = np.where(np.isnan(cov), np.eye(size), cov + np.diag(noise**2))[seen][:, seen]
     precision, logged = np.linalg.inv(readings), -np.linalg.slogdet(readings)[1]
     return _Pattern(rows, seen, mean + parameters.intercepts @ own, own, cov, precision, logged)
+
+
+#: The sweeps of the Gibbs sampler that draws levels.
+_SWEEPS = 60
+
+
+def draw_levels(
+    graph: Graph, parameters: Parameters, noise: Floats, correlations: Floats, sample: Sample
+) -> Floats:
+    """Return the values with one draw of the level behind each count and each value at a limit.
+
+    If the model is right, the table is then a sample of its levels. A Gibbs sampler starts from
+    the model and visits one node at a time. For a count it proposes Student's t about the mode.
+    """
+    rng, levels, readout = np.random.default_rng(0), sample.values.copy(), sample.readout
+    indirect = readout.indirect(sample.values, sample.mask)
+    for rows in alike_rows(np.hstack([sample.mask, np.isnan(sample.values)])):
+        part = _describe(graph, parameters, noise, correlations, sample.values, sample.mask, rows)
+        cells, mean = np.ix_(rows, part.seen), part.mean[:, part.seen]
+        data, open_ = sample.values[cells], indirect[cells]
+        gaps = np.where(open_ & readout.counted[part.seen], 0.0, data - mean)
+        for at in np.tile(np.flatnonzero(open_.any(axis=0)), _SWEEPS):
+            own, node, precision = np.flatnonzero(open_[:, at]), part.seen[at], part.precision[at]
+            now, value, spread = gaps[own, at], data[own, at], precision[at] ** -0.5
+            centre = now - gaps[own] @ precision / precision[at]
+            if readout.counted[node]:
+                log_rate = np.log(readout.depth[rows[own]]) + mean[own, at] + centre
+                curved = wrightomega(log_rate + np.log(spread**2) + value * spread**2)
+                mode, unit = value * spread**2 - curved, spread / np.sqrt(1 + curved)
+                both = np.array([now - centre, mode + unit * rng.standard_t(4, len(own))])
+                target = (
+                    value * both
+                    - np.exp((log_rate + both).clip(max=700))
+                    - (both / spread) ** 2 / 2
+                )
+                old, new = target + 2.5 * np.log1p(((both - mode) / unit) ** 2 / 4)
+                gaps[own, at] = centre + np.where(
+                    old - new < rng.exponential(size=len(own)), both[1], both[0]
+                )
+            else:
+                side = np.where(value <= readout.lower[node], spread, -spread)
+                tail = log_ndtr((value - mean[own, at] - centre) / side)
+                gaps[own, at] = centre + side * ndtri_exp(tail - rng.exponential(size=len(own)))
+        levels[cells] = np.where(open_, mean + gaps, data)
+    return levels
 
 
 def _best_offsets(parts: list[_Pattern], values: Floats, groups: Ints) -> Floats:

@@ -14,13 +14,16 @@ from pm_gaussdep._shared.model.tensors import (
     Labelled,
     constant_value,
     coordinate,
+    current_shape,
     current_value,
     pin_labels,
     root_model,
 )
 from pm_gaussdep._shared.types import Array, Ints, Tensor, ValuesLike
 from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.parameters import in_label_order, own_axis_last, read_vector
+from pm_gaussdep.network.sem import SEM, parameters_of
 
 #: The labels of the rows of data, or ``None`` if they have none.
 type Rows = Sequence[Hashable] | None
@@ -95,14 +98,43 @@ def in_row_order(read: Labelled, rows: Rows) -> Array:
     return read.tensor if order is None else read.tensor[order]
 
 
+def _blank_batch(sem: SEM) -> Array:
+    """Return zeros with the batch of a SEM whose batch is of numbers, and then one more axis."""
+    if sem._batch is None:
+        return np.zeros((*current_shape(parameters_of(sem).batch_zeros()), 1))
+    return (0.0 * sem._batch).expand_dims("own", -1)
+
+
+def group_models(
+    sem: SEM, groups: Categories | Tensor, offset: ValuesLike | None, rows: Rows
+) -> tuple[Tensor, Tensor, Array]:
+    """Return `read_offset` for a SEM with a model for each group, and the model of each offset."""
+    first, *others = axes = sem._axes or [Labelled.read("the SEM", _blank_batch(sem))]
+    if any(len(read.shape) != 2 for read in axes):
+        raise ModelError("With groups=, the SEM's parameters may have one leading dimension only.")
+    size, graph = len(sem.nodes), graph_of(sem.net)
+    if not isinstance(groups, Categories):
+        blank = pt.zeros((first.tensor.shape[0], size))
+        return *read_offset(graph, blank if offset is None else offset, groups, rows), slice(None)
+    models = _group_rows(groups.levels, first)
+    if any((_group_rows(groups.levels, read) != models).any() for read in others):
+        raise ModelError("The SEM's parameters list the groups in different orders. Use one dim.")
+    table = pt.zeros((len(models), size))
+    if offset is not None:
+        each = Categories(np.arange(len(models)), groups.levels)
+        table, places = read_offset(graph, offset, each, None)
+        table = table[places]
+    return table, pt.constant(groups.codes, dtype="int64"), models
+
+
 def read_offset(
     graph: Graph, offset: ValuesLike | None, groups: Categories | Tensor | None, rows: Rows
 ) -> tuple[Tensor, Tensor]:
     """Return offsets of shape ``(group, node)``, and the group of each row (or 0 for all)."""
     if offset is None and groups is not None:
         raise ModelError(
-            "groups= has no effect without offset=, of shape (group, node). Give both, "
-            "for instance offset=pm.Normal('offset', dims=('condition', 'node'))."
+            "groups= has no effect unless the parameters vary by group. Use gd.SEM.prior(net, "
+            "data, groups=...), or give parameters, or offset=, with dims=('group', 'node')."
         )
     if offset is None or isinstance(offset, Mapping | list | tuple):
         offset = read_vector("offset", 0.0 if offset is None else offset, graph.nodes, "node")
@@ -152,7 +184,7 @@ def _group_rows(levels: Sequence[Hashable], offset: Labelled) -> Ints:
         _check_no_other_order(levels, rows, offset)
         if not numbered and length not in (None, len(levels)):
             raise ModelError(
-                f"offset has {length} rows, but there are {len(levels)} groups "
+                f"{offset.what} has {length} rows, but there are {len(levels)} groups "
                 f"({join_labels(levels)}). Give it one row for each."
             )
         return rows
@@ -161,13 +193,13 @@ def _group_rows(levels: Sequence[Hashable], offset: Labelled) -> Ints:
         return rows
     if absent := [level for level, row in zip(levels, found, strict=True) if row < 0]:
         raise DataError(
-            f"offset has no row for the group {join_labels(absent)}.{suggest(absent[0], labels)} "
-            f"Its rows are {join_labels(labels)}."
+            f"{offset.what} has no row for the group {join_labels(absent)}."
+            f"{suggest(absent[0], labels)} Its rows are {join_labels(labels)}."
         )
     if numbered and (found != rows).any():
         raise DataError(
-            f"The groups {join_labels(levels)} could be positions or labels of the offset's rows "
-            f"({join_labels(labels)}). Give both of them text labels."
+            f"The groups {join_labels(levels)} could be positions or labels of the rows of "
+            f"{offset.what} ({join_labels(labels)}). Give both of them text labels."
         )
     return found
 
@@ -181,7 +213,7 @@ def _check_no_other_order(levels: Sequence[Hashable], rows: Ints, offset: Labell
             found = find_labels(labels, levels)
             if found.min() >= 0 and (found != rows).any():
                 raise ModelError(
-                    f"The rows of offset have no labels, and the dimension {dim!r} lists the "
-                    f"groups in an order of its own ({join_labels(labels)}). Say which order it "
-                    f"follows with pm.Deterministic(name, offset, dims=({dim!r}, 'node'))."
+                    f"The rows of {offset.what} have no labels, and the dimension {dim!r} lists "
+                    f"the groups in an order of its own ({join_labels(labels)}). Say which order "
+                    f"it follows with pm.Deterministic(name, value, dims=({dim!r}, ...))."
                 )

@@ -8,7 +8,6 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.blockwise import Blockwise
 
 from pm_gaussdep._shared.arrays import backend
 from pm_gaussdep._shared.errors import DataError
@@ -17,7 +16,17 @@ from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.do import AGREEMENT, Marks
 from pm_gaussdep.network.model.layout import RVInputs, check_rows, resized_together
 from pm_gaussdep.network.model.ops import NetworkDensity, RowsAndTotal
-from pm_gaussdep.network.sufficient import families, patterns
+from pm_gaussdep.network.moments import correlation_matrix
+from pm_gaussdep.network.readings import Readout
+from pm_gaussdep.network.sufficient import (
+    CountSummary,
+    Patterns,
+    alike_rows,
+    families,
+    patterns,
+    single_rows,
+    summarise_counts,
+)
 
 _HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 
@@ -25,36 +34,42 @@ _HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 def log_density(value: Array, given: RVInputs) -> Array:
     """Return the log-density of each row of ``value``, in which NaN marks a missing cell."""
     check_rows(value, given)
-    by_row = value, given.mask, given.levels, given.doses, given.groups
+    by_row = value, given.mask, given.levels, given.doses, given.groups, given.depth
     fixed: list[Array] = [constant_value(part) for part in by_row]
     if any(array is None for array in fixed):
         return _symbolic_rows(value, given)
 
-    *cells, doses, groups = fixed
-    batch = np.broadcast_shapes(*(part.shape[:-1] for part in (*cells, doses)), groups.shape)
+    *cells, doses, groups, depth = fixed
+    batch = np.broadcast_shapes(
+        *(part.shape[:-1] for part in (*cells, doses)), groups.shape, depth.shape
+    )
     shape = (*batch, cells[0].shape[-1])
     values, mask, levels = (np.broadcast_to(part, shape).reshape(-1, shape[-1]) for part in cells)
     names = [f"net.nodes[{position}]" for position in range(shape[-1])]
     values = Marks.of(mask, levels).fill(values.astype(float), names, range(len(values)))
     given = given._replace(mask=mask.reshape(shape))
-    general = any(given.features()) or np.isnan(values).any()
+    general = any(given.features()) or given.by_group or np.isnan(values).any()
     if general:
         rows = _checked(rows_and_total(values.reshape(shape), given)[0], given)
     else:
         rows = _rows(values.reshape(shape), given)
-    if len(shape) != 2 or any(part.ndim > 1 for part in given.parameters):
+    if len(shape) != 2 or _is_batch(given):
         return rows
 
-    groups, doses = (
-        np.broadcast_to(groups, batch),
-        np.broadcast_to(doses, (*batch, doses.shape[-1])),
-    )
+    groups, depth = np.broadcast_to(groups, batch), np.broadcast_to(depth, batch)
+    doses = np.broadcast_to(doses, (*batch, doses.shape[-1]))
     table = np.hstack([values, doses]) if doses.size else values
     if general:
-        return RowsAndTotal()(rows, _checked(summarised_total(table, mask, groups, given), given))
+        readout = Readout.of(np.array(constant_value(given.limits)), depth)
+        total = summarised_total(table, mask, groups, readout, given)
+        return RowsAndTotal()(rows, _checked(total, given))
     if 2 * (groups.max(initial=0) + 1) > len(values):  # the summaries would be no smaller
         return rows
     return RowsAndTotal()(rows, _total(table, mask, groups, given))
+
+
+def _is_batch(given: RVInputs) -> bool:
+    return given.intercepts.ndim > 1 or any(part.ndim > 2 for part in given[1:5])
 
 
 def _symbolic_rows(value: Array, given: RVInputs) -> Array:
@@ -79,7 +94,7 @@ def _symbolic_rows(value: Array, given: RVInputs) -> Array:
     def checked(result: Array) -> Array:
         return check_parameters(result, *sound, msg="the data hold every input, and what do sets")
 
-    if not (has_gaps or any(given.features())):
+    if not (has_gaps or given.by_group or any(given.features())):
         return checked(_rows(filled, given))
     rows, total = rows_and_total(filled, given)
     rows = checked(_checked(rows, given))
@@ -88,7 +103,7 @@ def _symbolic_rows(value: Array, given: RVInputs) -> Array:
 
 def _rows(values: Array, given: RVInputs) -> Array:
     """Return the log-density of complete rows of an acyclic network with independent noise."""
-    size, free = given.sigma.type.shape[-1], 1.0 - given.mask
+    size, free, given = given.sigma.type.shape[-1], 1.0 - given.mask, given.for_rows()
     columns = size + pt.as_tensor_variable(given.doses).type.shape[-1]
     matrix = backend(given.weights).scatter(given.weights, given.edges[0], given.edges[1], columns)
     product = operator.matmul if matrix.ndim == 2 else pt.vecmat
@@ -107,7 +122,7 @@ def _total(values: Floats, mask: Flags, groups: Ints, given: RVInputs) -> Array:
     A node's residual sum of squares is the part within groups, which its triangular factor gives
     with one term for each parent and one that no weight can reduce, plus that of the group means.
     """
-    edges = constant_value(given.edges)
+    edges, given = constant_value(given.edges), given.for_rows()
     assert edges is not None
     summaries = list(families(edges, values, mask, groups))
     counts = np.column_stack([family.counts for family in summaries]).astype(float)
@@ -145,39 +160,95 @@ def _checked(log_density: Array, given: RVInputs) -> Array:
     return check_parameters(checked, given.noise >= 0, msg="measurement_sigma >= 0")
 
 
-def rows_and_total(values: Array, given: RVInputs) -> tuple[Array, Array | None]:
-    """Return each row's log-density and, for one table and one model, their sum in one pass."""
-    size, inputs = given.sigma.type.shape[-1], given.doses.type.shape[-1]
-    parts = [values, given.intercepts + given.offset[given.groups], given.mask, given.doses]
-    parts = [pt.as_tensor_variable(part) for part in parts]
-    shared = [given.weights, given.sigma, given.noise]
-    blank: Array = sum(pt.zeros((*tuple(p.shape)[:-1], 1), dtype="bool") for p in parts + shared)
-    values, centres, mask, doses = (
-        pt.broadcast_to(part, (*tuple(blank.shape)[:-1], width))
-        for part, width in zip(parts, (size, size, size, inputs), strict=True)
+def _parameters(given: RVInputs) -> Array:
+    """Return the weights, sigmas, noises and correlations side by side, for the kernel."""
+    blank = sum(pt.zeros((*tuple(part.shape)[:-1], 1)) for part in given[1:5])
+    return pt.concatenate([part + blank for part in given[1:5] if part.type.shape[-1]], axis=-1)
+
+
+def _arguments(found: Patterns, centres: Array, given: RVInputs) -> tuple[Array, ...]:
+    parameters = _parameters(given)
+    parameters = parameters.reshape((-1, parameters.shape[-1])) if _is_batch(given) else parameters
+    return (
+        found.means,
+        centres,
+        parameters,
+        *found.summaries,
+        given.edges,
+        given.links,
+        given.limits,
     )
-    tables = [pt.concatenate([values, doses], axis=-1) if inputs else values, centres, mask]
-    # The kernel takes a table for each model. If the models differ by row, so do the tables.
-    apart = values.ndim == 1 or any(p.ndim > 1 and not p.type.broadcastable[-2] for p in shared)
-    if apart:
-        tables = [table[..., None, :] for table in tables]
-    else:
-        shared = [p[..., 0, :] if p.ndim > 1 else p for p in shared]
-    rows, empty = tables[0].shape[-2], np.zeros((size + inputs, size + inputs))
-    summaries = empty[:0], pt.zeros(rows + 1, dtype="int64"), empty
-    arguments = (*tables[:2], *shared, pt.ones(rows), tables[2], *summaries, given.edges)
-    if tables[0].ndim > 2:
-        result = Blockwise(NetworkDensity(False))(*arguments)
-    else:
-        result = NetworkDensity(False)(*arguments)
-    if apart or values.ndim > 2:
-        return result[..., 0] if apart else result, None
-    return result, NetworkDensity(True)(*arguments)[0]
 
 
-def summarised_total(values: Floats, mask: Flags, groups: Ints, given: RVInputs) -> Array:
-    """Return the summed log-density of constant readings and inputs, from their `patterns`."""
-    found = patterns(values, mask, groups)
+def rows_and_total(values: Array, given: RVInputs) -> tuple[Array, Array | None]:
+    """Return each row's log-density and, for one table, their sum in one pass."""
+    size, inputs = given.sigma.type.shape[-1], given.doses.type.shape[-1]
+    shape = tuple(_parameters(given).shape)[:-2]
+    models = given.groups if given.by_group else 0
+    if shape:
+        models = pt.arange(pt.prod(shape), dtype="int64").reshape(shape)
+    parts = [values, given.intercepts + given.offset[given.groups], given.mask, given.doses]
+    parts = [*map(pt.as_tensor, parts), pt.as_tensor(models)[..., None], given.depth[..., None]]
+    blank: Array = sum(pt.zeros((*tuple(p.shape)[:-1], 1), dtype="bool") for p in parts)
+    batch = tuple(blank.shape)[:-1]
+
+    def flat(part: Array, width: int) -> Array:
+        whole = pt.broadcast_to(part, (*batch, width))
+        return whole if len(batch) == 1 else whole.reshape((-1, width))
+
+    values, centres, mask = (flat(part, size) for part in parts[:3])
+    values = pt.concatenate([values, flat(parts[3], inputs)], axis=-1) if inputs else values
+    models, depth = (flat(part, 1)[:, 0] for part in parts[4:])
+    arguments = _arguments(single_rows(values, mask, models, depth), centres, given)
+    rows = NetworkDensity(False)(*arguments)
+    if len(batch) == 1:
+        return rows, NetworkDensity(True)(*arguments)[0]
+    return pt.specify_shape(rows.reshape(batch), blank.type.shape[:-1]), None
+
+
+def summarised_total(
+    values: Floats, mask: Flags, groups: Ints, readout: Readout, given: RVInputs
+) -> Array:
+    """Return the summed log-density of constant readings and inputs, from their summaries."""
+    kept, summaries, leaders = np.ones(len(values), dtype=bool), [], []
+    for rows in alike_rows(mask, groups) if readout.counted.any() else ():
+        # One row stays with the kernel, which rules out what has no equilibrium or no covariance.
+        own = readout._replace(depth=readout.depth[rows[1:]])
+        if len(rows) > 1 and (summary := summarise_counts(values[rows[1:]], mask[rows[0]], own)):
+            kept[rows[1:]] = False
+            summaries.append(summary)
+            leaders.append(rows[0])
+    readout = readout._replace(depth=readout.depth[kept])
+    found = patterns(values[kept], mask[kept], groups[kept], readout, given.by_group)
     centres = given.intercepts + given.offset[found.groups]
-    parameters = given.weights, given.sigma, given.noise
-    return NetworkDensity(True)(found.means, centres, *parameters, *found.summaries, given.edges)[0]
+    total = NetworkDensity(True)(*_arguments(found, centres, given))[0]
+    if not summaries:
+        return total
+    given = given._replace(groups=groups[leaders], mask=mask[leaders])
+    return total + count_total(summaries, given.for_rows())
+
+
+def count_total(summaries: list[CountSummary], given: RVInputs) -> Array:
+    """Return the log-likelihood of summarised counts. ``given`` has a row for each summary."""
+    edges, (count, size), features = constant_value(given.edges), given.mask.shape, given.features()
+    assert edges is not None
+    columns, free = len(summaries[0].centre), 1.0 * ~given.mask
+    width, ops = columns + features.hidden, backend(given.weights)
+    cut = ops.scatter(given.weights * free[:, edges[1]], edges[0], edges[1], width)
+    effects = pt.linalg.inv(np.eye(width) - cut)[..., :size]
+    centres = np.array([summary.centre for summary in summaries])
+    pushes = (given.intercepts + given.offset[given.groups]) * free
+    means = pt.vecmat(pushes, effects[:, :size]) + pt.vecmat(centres, effects[:, :columns])
+    mixed = factor = effects[:, :size] * (given.sigma * free)[..., None]
+    if features.links:
+        mixed = correlation_matrix(given.links, given.correlations, size) @ factor
+    cov = factor.mT @ mixed + given.noise[..., None] ** 2 * np.eye(size)
+    if features.hidden:
+        cov += effects[:, columns:].mT @ effects[:, columns:]
+    moments = pt.concatenate([means[:, None], effects[:, :columns], cov], axis=1)
+    steps = moments.reshape((count, -1)) - np.array([summary.estimate for summary in summaries])
+    most = max(len(summary.gap) for summary in summaries)
+    factors = np.array([np.pad(s.factor, [(0, most - len(s.gap)), (0, 0)]) for s in summaries])
+    gaps = np.array([np.pad(s.gap, (0, most - len(s.gap))) for s in summaries])
+    misfit = (factors * steps[:, None]).sum(axis=-1) - gaps
+    return sum(summary.constant for summary in summaries) - (misfit**2).sum() / 2

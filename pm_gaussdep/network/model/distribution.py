@@ -14,7 +14,7 @@ from pytensor.graph.basic import equal_computations
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pm_gaussdep._shared.arrays import is_tensor
-from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.limits import check_kind
 from pm_gaussdep._shared.model.tensors import constant_value, coordinate, current_value
@@ -23,13 +23,13 @@ from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.model.axes import node_order
 from pm_gaussdep.network.model.density import log_density
-from pm_gaussdep.network.model.drawing import draw_rows, normals_needed, rows_from
+from pm_gaussdep.network.model.drawing import draw_rows, normals_needed, read_levels, rows_from
 from pm_gaussdep.network.model.layout import RVInputs, Setting, as_observed
 from pm_gaussdep.network.model.observed import distinct_masks, read_setting
-from pm_gaussdep.network.model.start import start_at_equilibrium
 from pm_gaussdep.network.moments import check_equilibrium
 from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.parameters import read_vector
+from pm_gaussdep.network.readings import Readings, Readout
 from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
 
 
@@ -37,7 +37,10 @@ class GaussianNetworkRV(pm.SymbolicRandomVariable):
     """The random variable behind `GaussianNetwork`; its inputs are `RVInputs`."""
 
     name = "gaussian_network"
-    extended_signature = "[rng],[size],(p),(e),(p),(p),(g,p),(),(p),(p),(q),(k,e)->[rng],(p)"
+    extended_signature = (
+        "[rng],[size],(p),(a,e),(b,p),(c,p),(d,l),(g,p),(),(p),(p),(q),(),(j,p),(k,e),(i,l)"
+        "->[rng],(p)"
+    )
     _print_name = ("GaussianNetwork", "\\operatorname{GaussianNetwork}")
 
     @classmethod
@@ -47,19 +50,15 @@ class GaussianNetworkRV(pm.SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         given, features = RVInputs(*(tensor.type() for tensor in tensors)), tensors.features()
         width = normals_needed(given.sigma.type.shape[-1], features)
+        own = given.for_rows()
         if rv_size_is_none(size):
-            parts = (
-                *given.parameters,
-                given.mask,
-                given.levels,
-                given.doses,
-                given.groups[..., None],
-            )
+            parts = [*own[:5], own.mask, own.levels, own.doses]
+            parts += [own.groups[..., None], own.depth[..., None]]
             centre, shape = sum(pt.zeros((*tuple(p.shape)[:-1], width)) for p in parts), None
         else:
             centre, shape = 0.0, (*tuple(size), width)
         next_rng, normals = pt.random.normal(centre, 1.0, size=shape, rng=rng, return_next_rng=True)
-        rows = draw_rows(normals, given, features)
+        next_rng, rows = read_levels(draw_rows(normals, own, features), own, features, next_rng)
         return cls(inputs=[rng, size, *given], outputs=[next_rng, rows])(rng, size, *tensors)
 
 
@@ -99,6 +98,11 @@ class _HoldSetCells(Transform):
         return pt.where(given.mask, given.levels, value)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
+        if (features := RVInputs(*inputs[2:]).features()).limits or features.counts:
+            raise ModelError(
+                "A sampler cannot move counts or censored values. Give observed=, or draw them "
+                "with pm.sample_prior_predictive or pm.sample_posterior_predictive."
+            )
         return (RVInputs(*inputs[2:]).mask * pm.logp(pm.Normal.dist(), value)).sum(axis=-1)
 
 
@@ -118,14 +122,18 @@ class GaussianNetwork(pm.Continuous):
         observed data. Without data it also sets the inputs, which are otherwise 0. A value may be
         a tensor, as in ``{"drug": pm.Data("dose", 1.0)}``.
     groups : label, list of labels, vector or pm.Data, optional
-        Each row's group, which picks its row of ``offset``. Several columns give tuples. Groups
-        match by label if the offset has ``dims`` with coordinates, which
+        Each row's group. It picks the row's parameters, if any of the SEM's has a leading dimension
+        of groups, and its row of ``offset``. Several columns give tuples. Groups match by label if
+        the variable has ``dims`` with coordinates, which
         ``pm.Deterministic(name, offset, dims=...)`` gives to any expression. Otherwise whole
         numbers are positions, and other labels go in sorted order. Groups in ``pm.Data`` are
         always positions.
     offset : tensor or table, optional
         Added to the intercepts: shape ``(group, node)`` with ``groups``, else ``(row, node)``.
         Labelled axes may come in either order. An offset passes on to the node's children.
+    readings : Readings, optional
+        Counts and detection limits. They are integrated out, so no variable is added for a cell.
+        A ``depth`` may be ``pm.Data``.
     observed : table or pm.Data, optional
         Columns match nodes and inputs by label, and other columns are ignored. NaN is a missing
         cell, which is marginalised exactly; an input, or a cell that was set, cannot be missing.
@@ -163,16 +171,17 @@ class GaussianNetwork(pm.Continuous):
     is slow: subtract a constant from each column, and from the values in ``do``.
 
     **Loops.** Weights with no equilibrium have zero density, and give NaN draws with one warning.
-    If the priors would start the sampler among them, they get initial values, and a message says
-    so.
+    `SEM.prior` starts the sampler where there is one. If your own prior is centred where there is
+    none, pass ``initvals=`` to ``pm.sample``.
 
     **Measurement noise.** A ``measurement_sigma`` is added to the model under that name, for
     `SEM.from_posterior`. If it has a prior or is ``pm.Data``, keep it in the ``var_names`` of
     ``pm.sample``.
 
-    With loops, hidden causes, measurement noise or missing cells, the [limit](limits.md) on nodes
-    is lower, and there are no second derivatives, so ``pm.find_hessian`` fails. Under JAX that
-    likelihood calls back to the CPU, as do all predictive draws and design scores.
+    With loops, hidden causes, links, measurement noise, readings, missing cells or weights that
+    vary by group, the [limit](limits.md) on nodes is lower, and there are no second derivatives, so
+    ``pm.find_hessian`` fails. Under JAX that likelihood calls back to the CPU, as do all
+    predictive draws and design scores.
 
     Examples
     --------
@@ -180,8 +189,8 @@ class GaussianNetwork(pm.Continuous):
     >>> import pm_gaussdep as gd
     >>> net = gd.Network([("a", "b")])
     >>> data, do = gd.SEM(net, 0, 2, 1).simulate([({}, 20), ({"a": 0.0}, 20)], random_seed=1)
-    >>> with pm.Model(coords=net.coords) as model:
-    ...     sem = gd.SEM(net, 0.0, pm.Normal("w", dims="edge"), pm.HalfNormal("sigma", dims="node"))
+    >>> with pm.Model() as model:
+    ...     sem = gd.SEM.prior(net, data, do)
     ...     x = gd.GaussianNetwork("x", sem, do=do, observed=data)
     >>> x.type.shape
     (40, 2)
@@ -198,6 +207,7 @@ class GaussianNetwork(pm.Continuous):
         groups: GroupsLike | Tensor = None,
         offset: ValuesLike | None = None,
         *,
+        readings: Readings | None = None,
         observed: TableLike | Tensor | None = None,
         **kwargs: Any,
     ) -> Tensor:
@@ -208,15 +218,14 @@ class GaussianNetwork(pm.Continuous):
         labels = coordinate(dims[-2]) if len(dims) > 1 else None
         if observed is None:
             kwargs.setdefault("default_transform", _HoldSetCells())
-        elif parameters_of(sem).is_batch:
+        elif parameters_of(sem).is_batch and groups is None:
             raise ModelError(
                 "The SEM's parameters have leading dimensions, which are batches of models and "
-                "never rows of data. For intercepts that differ by row or group, use offset=."
+                "never rows of data. If there is a model for each group, pass groups=. For "
+                "intercepts that differ by row, use offset=."
             )
         nodes = node_order(graph, dims[-1]) if dims else None
-        setting = read_setting(
-            graph, observed, do, groups, offset, labels, noise_of(sem) is not None
-        )
+        setting = read_setting(sem, observed, do, groups, offset, labels, readings)
         observed = setting.observed
         if observed is not None:
             if all(kwargs.get(option) is None for option in ("dims", "shape", "size")):
@@ -230,12 +239,9 @@ class GaussianNetwork(pm.Continuous):
                 graph.check_size(bool(np.isnan(cells).any()))
             observed = as_observed(observed if nodes is None else observed[:, nodes])
         noise = _record_noise(model, graph, noise_of(sem))
-        variable = super().__new__(
+        return super().__new__(
             cls, name, sem, setting, _nodes=nodes, _noise=noise, observed=observed, **kwargs
         )
-        if graph.has_loops and constant_value(weights := pt.as_tensor(sem.weights)) is None:
-            start_at_equilibrium(model, graph, weights, distinct_masks(setting.mask))
-        return variable
 
     @classmethod
     def dist(
@@ -244,6 +250,8 @@ class GaussianNetwork(pm.Continuous):
         do: DoLike = None,
         groups: GroupsLike | Tensor = None,
         offset: ValuesLike | None = None,
+        *,
+        readings: Readings | None = None,
         **kwargs: Any,
     ) -> Tensor:
         """Return the distribution outside a model, for ``pm.draw`` and ``pm.logp``.
@@ -252,25 +260,45 @@ class GaussianNetwork(pm.Continuous):
         """
         check_kind(sem, SEM, "gd.SEM(net, intercepts, weights, sigma)")
         graph = graph_of(sem.net)
-        read = do if isinstance(do, Setting) else read_setting(graph, None, do, groups, offset)
+        read = (
+            do
+            if isinstance(do, Setting)
+            else read_setting(sem, None, do, groups, offset, None, readings)
+        )
         noise = kwargs.pop("_noise", noise_of(sem))
         if graph.has_loops and not parameters_of(sem).is_batch:
             check_equilibrium(graph, _as_numbers(sem.weights), distinct_masks(read.mask))
         given = *parameters_of(sem), np.zeros(len(graph.nodes)) if noise is None else noise
-        vectors = [pt.as_tensor_variable(part).astype("float64") for part in given]
-        if read.by_row():
-            vectors = [v[..., None, :] if v.ndim > 1 else v for v in vectors]
-        inputs = RVInputs._make([*vectors, *read[1:], graph.edge_table])
+        intercepts, *vectors = (
+            pt.as_tensor(p).astype("float64") for p in (*given, sem.correlations)
+        )
+        shifts = read.offset
+        if read.models is not None:
+            if intercepts.ndim > 1:
+                intercepts, shifts = pt.zeros(len(graph.nodes)), shifts + intercepts[read.models]
+            vectors = [v[read.models] if v.ndim > 1 else v[None] for v in vectors]
+        else:
+            if read.by_row():
+                intercepts, *vectors = (
+                    v[..., None, :] if v.ndim > 1 else v for v in (intercepts, *vectors)
+                )
+            vectors = [v[..., None, :] for v in vectors]
+        tables = graph.edge_table, graph.link_table
+        inputs = RVInputs._make([intercepts, *vectors, shifts, *read[2:-1], *tables])
+        graph.check_size(
+            inputs.by_group or bool((read.limits != Readout.plain(len(graph.nodes)).limits).any())
+        )
         if (nodes := kwargs.pop("_nodes", None)) is not None:
             inputs = inputs.reorder(nodes)
         return super().dist(list(inputs), **kwargs)
 
     def support_point(rv: Array, size: Array, *inputs: Array) -> Array:
-        """Return the mean."""
-        given = RVInputs(*inputs)
+        """Return what the mean levels read as."""
+        given = RVInputs(*inputs).for_rows()
         features = given.features()
         width = normals_needed(given.sigma.type.shape[-1], features)
-        return rows_from(pt.zeros((*tuple(rv.shape)[:-1], width)), given, features)
+        means = rows_from(pt.zeros((*tuple(rv.shape)[:-1], width)), given, features)
+        return read_levels(means, given, features, None)[1]
 
 
 def _as_numbers(weights: Array) -> Array:
@@ -296,12 +324,10 @@ def _record_noise(model: pm.Model, graph: Graph, noise: Array | None) -> Array |
     name, dim = graph.dim("measurement_sigma"), graph.dim("node")
     existing = model.named_vars.get(model.name_for(name))
     if existing is not None and not _is_same(graph, existing, noise):
-        warn(
+        raise ModelError(
             f"The model's variable {name!r} is not this SEM's measurement_sigma, though "
-            "gd.SEM.from_posterior would take it to be. Rename it, or give the network a name.",
-            ReliabilityWarning,
+            "gd.SEM.from_posterior would take it to be. Rename it, or give the network a name."
         )
-        return noise
     if noise is None:
         return None
     noise = pt.as_tensor_variable(noise)

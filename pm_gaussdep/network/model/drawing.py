@@ -14,7 +14,8 @@ from pm_gaussdep._shared.model.ops import register_op
 from pm_gaussdep._shared.types import Array, Flags
 from pm_gaussdep.network.equilibrium import propagate, settle
 from pm_gaussdep.network.model.layout import Features, RVInputs, resized_together
-from pm_gaussdep.network.moments import warn_of_runaway
+from pm_gaussdep.network.moments import correlation_matrix, warn_of_runaway
+from pm_gaussdep.network.readings import LARGEST_RATE
 
 _check_levels = CheckAndRaise(
     ModelError, "To draw, do must give the values that are set: use gd.Do(mask, values)."
@@ -43,7 +44,11 @@ def rows_from(normals: Array, given: RVInputs, features: Features) -> Array:
     """Return the rows that standard ``normals``, of the full batch shape, lead to."""
     size, inputs = given.sigma.type.shape[-1], given.doses.type.shape[-1]
     width, batch = size + inputs + features.hidden, tuple(normals.shape)[:-1]
-    own = given.intercepts + given.offset[given.groups] + given.sigma * normals[..., :size]
+    noises = normals[..., :size]
+    if features.links:
+        matrix = correlation_matrix(given.links, given.correlations, size)
+        noises = (pt.linalg.cholesky(matrix) * noises[..., None, :]).sum(axis=-1)
+    own = given.intercepts + given.offset[given.groups] + given.sigma * noises
     parts = [pt.where(given.mask, given.levels, own)]
     parts += [pt.broadcast_to(given.doses, (*batch, inputs))] * bool(inputs)
     parts += [normals[..., size : size + features.hidden]] * bool(features.hidden)
@@ -58,6 +63,23 @@ def rows_from(normals: Array, given: RVInputs, features: Features) -> Array:
     if features.noise:
         rows += given.noise * ~given.mask * normals[..., -size:]
     return pt.specify_shape(rows, (*normals.type.shape[:-1], size))
+
+
+def read_levels(
+    levels: Array, given: RVInputs, features: Features, rng: Array
+) -> tuple[Array, Array]:
+    """Return the generator's next state, and what `Readout.read` gives. With none, counts round."""
+    lower, upper, gain, data = given.limits[0], given.limits[1], given.limits[2], levels
+    if features.limits:
+        data = pt.clip(levels, lower, upper)
+    if features.counts:
+        rates = pt.minimum(given.depth[..., None] * gain * pt.exp(levels), LARGEST_RATE)
+        rates = pt.where(pt.isnan(rates), 0.0, rates)
+        counts = pt.floor(rates)
+        if rng is not None:
+            rng, counts = pt.random.poisson(rates, rng=rng, return_next_rng=True)
+        data = pt.where((gain > 0) & ~pt.isnan(levels), counts, data)
+    return rng, data if data is levels else pt.where(given.mask, levels, data)
 
 
 class ReportRunaway(Op):

@@ -21,16 +21,21 @@ class Features(NamedTuple):
     loops: bool
     hidden: int
     noise: bool
+    links: int
+    limits: bool
+    counts: bool
 
 
 class RVInputs(NamedTuple):
     """The inputs of the random variable, in order."""
 
     intercepts: Array
+    #: These four have an axis of groups before their own, of length 1 if all groups share them.
     weights: Array
     sigma: Array
     #: ``measurement_sigma``.
     noise: Array
+    correlations: Array
     #: Shape ``(group, node)``, and each row's group. Row offsets are groups of one row.
     offset: Array
     groups: Array
@@ -39,33 +44,51 @@ class RVInputs(NamedTuple):
     levels: Array
     #: The value of each input.
     doses: Array
-    #: `Graph.edge_table`.
+    #: Each row's depth, and `Readout.limits`.
+    depth: Array
+    limits: Array
+    #: `Graph.edge_table` and `Graph.link_table`.
     edges: Array
+    links: Array
 
     @property
-    def parameters(self) -> tuple[Array, ...]:
-        """The four arguments of the `SEM`, whose leading axes are batches."""
-        return self[:4]
+    def by_group(self) -> bool:
+        """Whether any parameter but the intercepts differs among the groups."""
+        return not all(part.type.broadcastable[-2] for part in self[1:5])
+
+    def for_rows(self) -> Self:
+        """Return the inputs with each row's parameters in place of the axis of groups."""
+        own = (p[..., 0, :] if p.type.broadcastable[-2] else p[self.groups] for p in self[1:5])
+        return self._replace(**dict(zip(self._fields[1:5], own, strict=True)))
 
     def features(self) -> Features:
         """Read the kind of network from the inputs that are constants."""
-        edges, noise = constant_value(self.edges), constant_value(self.noise)
+        edges, noise, limits = map(constant_value, (self.edges, self.noise, self.limits))
         assert edges is not None
+        assert limits is not None
         size, (parents, children, order) = self.sigma.type.shape[-1], edges
         columns = size + self.doses.type.shape[-1]
         # Without loops, the order reaches every edge into a node before any that leaves it.
         last_in = np.full(max(columns, parents.max(initial=0) + 1), -1)
         np.maximum.at(last_in, children[order], np.arange(len(order)))
         loops = (last_in[parents[order]] > np.arange(len(order))).any()
-        return Features(bool(loops), len(last_in) - columns, noise is None or bool(noise.any()))
+        return Features(
+            bool(loops),
+            len(last_in) - columns,
+            noise is None or bool(noise.any()),
+            self.links.type.shape[-1],
+            bool(np.isfinite(limits[:2]).any()),
+            bool(limits[2].any()),
+        )
 
     def reorder(self, nodes: Ints) -> Self:
         """Return the same network with its nodes in another order."""
-        by_node = ("intercepts", "sigma", "noise", "offset", "mask", "levels")
+        by_node = ("intercepts", "sigma", "noise", "offset", "mask", "levels", "limits")
         moved = np.arange(max(len(nodes), self.edges[0].max(initial=0) + 1))
         moved[nodes] = np.arange(len(nodes))
         edges = np.vstack([moved[self.edges[:2]], self.edges[2]])
-        return self._replace(edges=edges, **{k: getattr(self, k)[..., nodes] for k in by_node})
+        parts = {name: getattr(self, name)[..., nodes] for name in by_node}
+        return self._replace(edges=edges, links=moved[self.links], **parts)
 
 
 class Setting(NamedTuple):
@@ -77,11 +100,19 @@ class Setting(NamedTuple):
     mask: Array
     levels: Array
     doses: Array
+    depth: Array
+    limits: Array
+    #: The row of the SEM's parameters for each row of ``offset``, if the SEM is one for each group.
+    models: Array
 
     def by_row(self) -> dict[str, Array]:
         """Return the parts that have one entry for each row."""
-        axes = {"observed": 2, "groups": 1, "mask": 2, "levels": 2, "doses": 2}
-        return {k: v for k, v in self._asdict().items() if v is not None and v.ndim == axes.get(k)}
+        axes = {"observed": 2, "groups": 1, "mask": 2, "levels": 2, "doses": 2, "depth": 1}
+        return {
+            k: v
+            for k, v in self._asdict().items()
+            if k in axes and v is not None and v.ndim == axes[k]
+        }
 
     def take(self, rows: Ints) -> Self:
         """Return the same rows in another order."""
@@ -100,7 +131,8 @@ def _by_row(value: Array | None, given: RVInputs | Setting) -> dict[str, Array]:
         if part is not value and not part.type.broadcastable[0]:
             parts[what] = part
     found = {what: part for what, part in parts.items() if part is not None and part.ndim == 2}
-    return found | ({"groups or offset": given.groups} if given.groups.ndim == 1 else {})
+    vectors = {"groups or offset": given.groups, "depth": given.depth}
+    return found | {what: part for what, part in vectors.items() if part.ndim == 1}
 
 
 def check_rows(value: Array | None, given: RVInputs | Setting) -> None:

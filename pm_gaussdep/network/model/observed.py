@@ -1,7 +1,7 @@
 """Observed data, interventions and offsets, as the tensors that the distribution takes."""
 
 from collections.abc import Mapping
-from itertools import compress
+from dataclasses import replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,34 +9,31 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 
 from pm_gaussdep._shared.arrays import is_tensor
-from pm_gaussdep._shared.column import Categories, as_series
-from pm_gaussdep._shared.containers import read_observations, read_table, rows_only
-from pm_gaussdep._shared.errors import (
-    DataError,
-    DataWarning,
-    IdentifiabilityWarning,
-    ModelError,
-    warn,
-)
-from pm_gaussdep._shared.groups import read_groups
-from pm_gaussdep._shared.labels import find_labels, join_labels
-from pm_gaussdep._shared.model.tensors import constant_value, current_shape, current_value
-from pm_gaussdep._shared.table import Table, has_row_labels
+from pm_gaussdep._shared.column import Categories
+from pm_gaussdep._shared.containers import read_observations, read_table
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.model.tensors import Labelled, constant_value, current_shape, current_value
+from pm_gaussdep._shared.table import has_row_labels
 from pm_gaussdep._shared.types import Array, Flags, Floats, ValuesLike
 from pm_gaussdep.network.conditions import read_condition
 from pm_gaussdep.network.do import AGREEMENT, Do, DoLike, DoReader, Marks
-from pm_gaussdep.network.experiment import read_for_fit
+from pm_gaussdep.network.experiment import Sample, read_every_group, read_for_fit
 from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.model.axes import Rows, find_rows, in_row_order, read_columns, read_offset
-from pm_gaussdep.network.model.layout import Setting, check_rows
-from pm_gaussdep.network.sufficient import alike_rows, families
-from pm_gaussdep.network.vetting import (
-    checked_families,
-    is_recursive,
-    open_parameters,
-    warn_if_design_open,
-    warn_if_open,
+from pm_gaussdep.network.model.axes import (
+    Rows,
+    find_rows,
+    group_models,
+    in_row_order,
+    read_columns,
+    read_offset,
 )
+from pm_gaussdep.network.model.layout import Setting, check_rows
+from pm_gaussdep.network.network import graph_of
+from pm_gaussdep.network.readings import Readings, Readout, read_readings, refuse_undeclared
+from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
+from pm_gaussdep.network.sufficient import alike_rows, families
+from pm_gaussdep.network.vetting import checked_families, warn_if_open
 
 
 def is_symbolic(do: DoLike) -> bool:
@@ -51,6 +48,7 @@ def index_of(table: Array) -> Rows:
 
 def with_tensor_levels(graph: Graph, do: DoLike) -> DoLike:
     """Return one condition that holds a tensor, such as a dose in ``pm.Data``, as a `Do`."""
+    do = graph.encode(do) if isinstance(do, Mapping) else do
     if not isinstance(do, Mapping) or not any(map(is_tensor, do.values())):
         return do
     values = read_condition(graph, do)[1]
@@ -174,53 +172,62 @@ def _check_flags(mask: Floats) -> None:
     if not np.isin(mask, (0, 1)).all():
         raise DataError(f"The pm.Data given as do holds numbers other than 0 and 1. {remedy}")
     if mask.dtype.kind == "f" and not mask.any():
-        warn(f"The pm.Data given as do holds only 0.0, so nothing is set. {remedy}", DataWarning)
+        raise DataError(f"The pm.Data given as do holds only 0.0, which sets nothing. {remedy}")
 
 
 def read_setting(
-    graph: Graph,
+    sem: SEM,
     data: Array,
     do: DoLike,
     groups: Array,
     offset: ValuesLike | None,
     labels: Rows = None,
-    noisy: bool = False,
+    readings: Readings | None = None,
 ) -> Setting:
     """Read and check all that has rows, and put them in the order of the variable's ``labels``."""
+    graph = graph_of(sem.net)
     values, table, rows, do = None, None, None, with_tensor_levels(graph, do)
-    if is_tensor(data):
-        values, rows = _tensor_data(graph, data)
-    elif data is not None:
-        experiment = read_for_fit(graph, data, None if is_symbolic(do) else do)
+    depth: Array = getattr(readings, "depth", None)
+    if readings is not None and is_tensor(depth):
+        readings = replace(readings, depth=1)
+    if data is None or is_tensor(data):
+        readout = read_readings(readings, graph.nodes)
+        values, rows = (None, None) if data is None else _tensor_data(graph, data)
+    else:
+        table = read_table(data)
+        sample = read_for_fit(graph, table, None if is_symbolic(do) else do, None, readings)
         # A constant is a tensor, which PyMC does not try to impute.
-        values, table = pt.constant(experiment.values, dtype="float64"), experiment.table
+        values, readout = pt.constant(sample.values, dtype="float64"), sample.readout
         rows = table.index if table.indexed else None
-        do = do if is_symbolic(do) else Do(pt.constant(experiment.mask), values)
+        do = do if is_symbolic(do) else Do(pt.constant(sample.mask), values)
     if groups is not None and not is_tensor(groups):
-        groups = _read_groups(table, groups)
+        groups = read_every_group(table, groups)
     if rows is None:
         rows = index_of(do.mask if isinstance(do, Do) else do)
     known = labels if rows is None else rows
+    if is_tensor(depth):
+        depth = in_row_order(Labelled.read("depth", depth), known) if depth.ndim else depth
+    else:  # one number suits any rows that are to be predicted
+        depth = readout.depth if np.ptp(readout.depth) else readout.depth.flat[0]
+    if parameters_of(sem).is_batch and groups is not None and (offset is None or data is not None):
+        *offsets, models = group_models(sem, groups, offset, known)
+    else:
+        *offsets, models = *read_offset(graph, offset, groups, known), None
     setting = Setting(
         None if values is None else node_part(graph, values),
-        *read_offset(graph, offset, groups, known),
+        offsets[0],
+        offsets[1],
         *do_tensors(graph, do, values, known),
+        pt.as_tensor(depth, dtype="float64") if not is_tensor(depth) else depth.astype("float64"),
+        readout.limits,
+        models,
     )
     check_rows(setting.observed, setting)
     if values is not None:
-        _check_data(graph, values, setting, known, groups is not None, noisy)
+        declared = readings is not None or bool(readout.counted.any())
+        _check_data(sem, values, setting, known, groups is not None, declared)
     order = find_rows("dims", labels, rows)
     return setting if order is None else setting.take(np.argsort(order))
-
-
-def _read_groups(table: Table | None, groups: Array) -> Categories:
-    """Read the groups. One categorical column keeps its unused levels, which may have offsets."""
-    if table is None:
-        table = rows_only(as_series(groups, "groups").index, indexed=False)
-    found, columns = read_groups(table, groups), table.vectors(groups, "groups")
-    if len(columns) == 1 and (declared := columns[0].declared_levels):
-        return Categories(find_labels(declared, found.levels)[found.codes], declared)
-    return found
 
 
 def _tensor_data(graph: Graph, data: Array) -> tuple[Array, Rows]:
@@ -235,13 +242,14 @@ def _tensor_data(graph: Graph, data: Array) -> tuple[Array, Rows]:
 
 
 def _check_data(
-    graph: Graph, table: Array, setting: Setting, index: Rows, grouped: bool, noisy: bool
+    sem: SEM, table: Array, setting: Setting, index: Rows, grouped: bool, declared: bool
 ) -> None:
     """Look for rows that are not observations, and for parameters that the data leave open."""
-    values, flags, doses = map(current_value, (table, setting.mask, setting.doses))
-    if values is None or flags is None:
+    parts = table, setting.mask, setting.doses, setting.depth
+    values, flags, doses, depth = map(current_value, parts)
+    if values is None or flags is None or depth is None:
         return
-    size = len(graph.nodes)
+    graph, size, noisy = graph_of(sem.net), len(sem.nodes), noise_of(sem) is not None
     if values.shape[1] < len(graph.columns):
         if doses is None:
             return
@@ -254,23 +262,17 @@ def _check_data(
         values = read_observations(values).numbers(range(values.shape[1]), allow_missing=True)
     if graph.inputs and doses is not None:
         Marks.of(mask[:, size:], doses).fill(values[:, size:].copy(), graph.inputs, index)
-    groups = current_value(setting.groups) if grouped else None
-    if setting.groups.ndim and groups is None:  # an offset for each row can explain any row
-        summaries = list(families(graph.edge_table, values, mask[:, :size]))
-    else:
-        summaries = checked_families(graph, values, mask, index, noisy=noisy, groups=groups)
-    if not is_final:  # pm.Data may hold placeholders
-        return
-    if empty := list(compress(graph.nodes, np.isnan(values).all(axis=0))):
-        warn(
-            f"Every value of {join_labels(empty)} is missing. Such a node is latent, and its "
-            "scale and sign are set by the prior alone.",
-            IdentifiabilityWarning,
-        )
-        return
-    if groups is not None:
-        summaries = list(families(graph.edge_table, values, mask[:, :size]))
-    if is_recursive(graph, noisy) or open_parameters(graph, summaries, mask):
-        warn_if_open(graph, summaries, mask)
-    else:
-        warn_if_design_open(graph, values, mask, noisy)
+    readout = Readout.of(setting.limits, np.broadcast_to(depth, len(values)))
+    if declared and not is_final:
+        readout.checked(values, mask, graph.nodes, index)
+    codes = current_value(setting.groups) if grouped else None
+    groups = Categories(np.zeros(len(values), dtype=np.int64) if codes is None else codes, [])
+    sample = Sample(values, mask, groups, index, readout, declared)
+    # An offset for each row can explain any row, and so can weights that vary.
+    if (codes is not None or not setting.groups.ndim) and sem.weights.ndim == sem.sigma.ndim == 1:
+        checked_families(graph, sample, noisy)
+    elif not declared:
+        refuse_undeclared(values, mask, graph.nodes)
+    if is_final:  # pm.Data may hold placeholders
+        summaries = list(families(graph.edge_table, sample.levels, mask[:, :size]))
+        warn_if_open(graph, summaries, sample, noisy)

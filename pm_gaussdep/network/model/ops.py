@@ -90,8 +90,8 @@ def gaussdep_use_rows(fgraph: FunctionGraph, node: Apply) -> list[Array]:
 
 
 #: The kernel has a gradient in this many of its first arguments.
-_SMOOTH = 5
-_INPUTS = "(r,c),(r,p),(e),(p),(p),(r),(r,p),(m,c),(s),(c,c),(k,e)"
+_SMOOTH = 3
+_INPUTS = "(r,c),(r,p),(g,t),(r),(r),(r),(r,p),(m,c),(s),(h,c,c),(k,e),(i,l),(j,p)"
 
 
 class NetworkDensity(Op):
@@ -104,7 +104,7 @@ class NetworkDensity(Op):
 
     def __init__(self, summed: bool) -> None:
         self.summed = summed
-        self.gufunc_signature = f"{_INPUTS}->{'(),(r,c),(r,p),(e),(p),(p)' if summed else '(r)'}"
+        self.gufunc_signature = f"{_INPUTS}->{'(),(r,c),(r,p),(g,t)' if summed else '(r)'}"
 
     def make_node(self, *inputs: Array) -> Apply:
         """Give the inputs the kernel's types."""
@@ -157,6 +157,7 @@ def _for_numba(op: NetworkDensity, node: Apply) -> Callable[..., Array]:
         return kernel(
             *(whole(a[0]), whole(a[1]), whole(a[2]), whole(a[3]), whole(a[4]), whole(a[5])),
             *(whole(a[6]), whole(a[7]), whole(a[8]), whole(a[9]), whole(a[10])),
+            *(whole(a[11]), whole(a[12])),
         )
 
     def rows(*arrays: Array) -> Array:
@@ -164,7 +165,7 @@ def _for_numba(op: NetworkDensity, node: Apply) -> Callable[..., Array]:
 
     def total(*arrays: Array) -> Array:
         found = run(arrays)
-        return np.asarray(found[1][0]), found[2], found[3], found[4], found[5], found[6]
+        return np.asarray(found[1][0]), found[2], found[3], found[4]
 
     return total if op.summed else rows
 

@@ -172,7 +172,7 @@ def test_a_negative_sigma_has_no_density():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"groups": BATCHES}, "no effect without offset"),
+        ({"groups": BATCHES}, "no effect unless the parameters vary"),
         ({"groups": BATCHES, "offset": np.zeros((2, 5))}, "2 rows, but there are 3 groups"),
         ({"groups": BATCHES, "offset": pd.DataFrame(0, list("ABC"), NET.nodes)}, "letter case"),
         ({"offset": np.zeros((3, 5))}, "Mismatched lengths"),

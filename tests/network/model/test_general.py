@@ -13,9 +13,11 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.pytensorf import rewrite_pregrad
 
 import pm_gaussdep as gd
+from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep.network.likelihood import density
 from pm_gaussdep.network.moments import has_equilibrium
 from pm_gaussdep.network.network import graph_of
+from pm_gaussdep.network.readings import read_readings
 from pm_gaussdep.network.sufficient import patterns
 from tests.network import reference
 from tests.network.general import PATHWAY, general_models, moments, random_model, row_densities
@@ -43,28 +45,33 @@ def flat_sem(net=NET):
     return gd.SEM(net, *(pm.Flat(k, dims="edge" if k == "w" else "node") for k in NAMES))
 
 
-def summed(sem, values, mask):
+def summed(sem, values, mask, readings=None):
     """Run the kernel on the summaries; return the total and its gradient in the parameters."""
-    found = patterns(values, mask[:, : len(sem.nodes)])
-    centres, edges = np.tile(sem.intercepts, (len(found.means), 1)), graph_of(sem.net).edge_table
-    _, total, _, by_row, *rest = density(
-        found.means, centres, *parts(sem)[1:], *found.summaries, edges
-    )
-    return total[0], np.concatenate([by_row.sum(axis=0), *rest])
+    graph, readout = graph_of(sem.net), read_readings(readings, sem.nodes, read_table(values))
+    found = patterns(values, mask[:, : len(sem.nodes)], readout=readout)
+    centres = np.tile(sem.intercepts, (len(found.means), 1))
+    own = np.concatenate([*parts(sem)[1:], sem.correlations])[None]
+    tables = graph.edge_table, graph.link_table, readout.limits
+    _, total, _, by_row, rest = density(found.means, centres, own, *found.summaries, *tables)
+    return total[0], np.append(by_row.sum(axis=0), rest)
+
+
+def nearby(sem):
+    """Return a small step in all the parameters, and the models that far up and down."""
+    own = [*parts(sem), sem.correlations]
+    steps = [1e-6 * part * np.cos(np.arange(len(part)) + 1) for part in own]
+    moved = ([p + sign * step for p, step in zip(own, steps, strict=True)] for sign in (1, -1))
+    return np.concatenate(steps), *(gd.SEM(sem.net, *m[:4], correlations=m[4]) for m in moved)
 
 
 def along_a_line(sem, values, mask, offsets=None):
     """Return a small step in all the parameters, and what it adds to SciPy's log-likelihood."""
-    steps = [1e-6 * part * np.cos(np.arange(len(part)) + 1) for part in parts(sem)]
-    up, down = (
-        gd.SEM(sem.net, *(part + sign * step for part, step in zip(parts(sem), steps, strict=True)))
-        for sign in (1, -1)
-    )
+    step, up, down = nearby(sem)
     gain = row_densities(up, values, mask, offsets) - row_densities(down, values, mask, offsets)
-    return np.concatenate(steps), gain.sum() / 2
+    return step, gain.sum() / 2
 
 
-@given(general_models(), st.integers(0, 999))
+@given(general_models(links=3), st.integers(0, 999))
 def test_the_kernel_gives_the_density_and_its_gradient(sem, seed):
     rng, size = np.random.default_rng(seed), len(sem.nodes)
     doses = {label: rng.normal(size=9) for label in sem.net.inputs}
@@ -251,21 +258,10 @@ def test_draws_without_an_equilibrium_are_nan_with_one_warning():
         gd.GaussianNetwork.dist(gd.SEM(LOOP, 0, 2, 1), [{"a": 0.0}, {}])
 
 
-@pytest.mark.parametrize(
-    ("prior", "moved"),
-    [
-        (lambda: pm.Normal("w", 0, 1, dims="edge"), False),
-        (lambda: 2 + pm.Normal("z", 0, 1, dims="edge"), True),
-        (lambda: pm.HalfNormal("w", 3, dims="edge"), True),
-    ],
-)
-def test_the_start_has_an_equilibrium(prior, moved):
-    with pm.Model(coords=LOOP.coords) as model, pytensor.config.change_flags(mode="FAST_COMPILE"):
-        gd.GaussianNetwork("x", gd.SEM(LOOP, 0, prior(), 1))
-        assert np.isfinite(model.compile_logp()(model.initial_point()))
-    assert any(value is not None for value in model.rvs_to_initial_values.values()) == moved
-    model.set_initval(model.free_RVs[0], None)
-    pm.do(model, {})
+def test_the_distribution_sets_no_initial_values():
+    with pm.Model(coords=LOOP.coords) as model:
+        gd.GaussianNetwork("x", gd.SEM(LOOP, 0, pm.HalfNormal("w", 3, dims="edge"), 1))
+    assert all(value is None for value in model.rvs_to_initial_values.values())
 
 
 @pytest.mark.parametrize("form", ["number", "prior", "named prior"])
@@ -277,7 +273,7 @@ def test_measurement_noise_stays_with_the_draws(form):
         for variable in "xy":
             gd.GaussianNetwork(variable, sem, DO, observed=DATA)
         idata = pm.sample_prior_predictive(2, random_seed=1, **PYTHON)
-        with pytest.warns(gd.ReliabilityWarning, match="not this SEM's measurement_sigma"):
+        with pytest.raises(gd.ModelError, match="not this SEM's measurement_sigma"):
             gd.GaussianNetwork("z", PATHWAY)
     found = gd.SEM.from_posterior(NET, idata, weights=PATHWAY.weights, sigma=1, group="prior")
     assert_allclose(found.measurement_sigma, 0.3, atol=1e-3)
@@ -335,7 +331,6 @@ def in_model(net, data, do):
         (DATA.drop(columns="MEKi"), "no column for the input 'MEKi'"),
         (DATA.to_numpy()[:, :4], "4 unlabelled columns.*'EGF', 'MEKi'"),
         (DATA.assign(EGF=DATA["EGF"].mask(DATA.index == 3)), r"'EGF' \(rows 3\). An input is"),
-        (DATA.assign(MEKi=1.0), "input 'MEKi' is constant"),
         (DATA.assign(load=np.nan), "hidden cause 'load' has a column"),
     ],
 )

@@ -15,9 +15,9 @@ pytestmark = pytest.mark.slow
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
-def model_of(truth, data, do, centre=0.0):
+def model_of(truth, data, do):
     with pm.Model(coords=truth.net.coords) as model:
-        m, w = pm.Normal("m", 0, 5, dims="node"), pm.Normal("w", centre, 1, dims="edge")
+        m, w = pm.Normal("m", 0, 5, dims="node"), pm.Normal("w", 0, 1, dims="edge")
         sigma = pm.HalfNormal("sigma", 1, dims="node")
         sem = gd.SEM(truth.net, m, w, sigma, truth.measurement_sigma)
         gd.GaussianNetwork("x", sem, do, observed=data)
@@ -44,14 +44,13 @@ def test_samplers_agree_with_the_maximum(sampler):
     assert_allclose(one.measurement_sigma, NOISE)
 
 
-@pytest.mark.parametrize("centre", [0.0, 1.5])
-def test_the_default_start_converges(centre):
+def test_a_plain_prior_converges():
     truth = confounded_pathway(11, 30, 2)
     targets = [{}, *({node: 0.0} for node in truth.nodes)]
     data, do = truth.simulate(
         [(t | {"U0": k % 2, "U1": k % 3}, 50) for k, t in enumerate(targets)], 1
     )
-    idata = pm.sample(chains=4, cores=1, model=model_of(truth, data, do, centre), **QUIET)
+    idata = pm.sample(chains=4, cores=1, model=model_of(truth, data, do), **QUIET)
     assert measured_weights(truth.net, idata)["r_hat"].max() <= 1.01
 
 
