@@ -31,8 +31,8 @@ from .decomposition.posterior import pid_difference, pid_posterior
 from .decomposition.scan import pid_scan
 from .decomposition.series import lag_table
 from .decomposition.surrogates import PIDTest, pid_test
-from .design.allocation import DesignAllocation, optimize_design
-from .design.candidates import candidate_designs, design_of
+from .design.allocation import DesignAllocation, least_budget, optimize_design
+from .design.candidates import candidate_designs, design_of, fewest_knockouts
 from .design.model import DesignScore
 from .design.ranking import rank_designs, score_designs
 from .mininfo.check import check_mininfo
@@ -44,6 +44,7 @@ from .mininfo.prediction import MinInfoModel
 from .mininfo.selection import mininfo_evidence, select_mininfo
 from .mininfo.statistics import Statistics
 from .network.checks.check import check_network
+from .network.conditions import Setup
 from .network.conjugate import network_posterior
 from .network.do import Do
 from .network.experiment import interventions
@@ -103,15 +104,16 @@ __all__ = [
     "ModelError",
     "Network",
     "NetworkFit",
-    "Readings",
     "NotIdentifiedError",
     "PIDTest",
     "PseudoMinInfo",
+    "Readings",
     "ReliabilityWarning",
     "SequenceEstimate",
     "SequenceInformation",
     "SequenceVariability",
     "Sequences",
+    "Setup",
     "Statistics",
     "StructurePosterior",
     "calibrate_pid",
@@ -121,11 +123,13 @@ __all__ = [
     "conditional_information",
     "dependency_lattice",
     "design_of",
+    "fewest_knockouts",
     "fit_mininfo",
     "fit_network",
     "interventions",
     "lag_table",
     "lattice_test",
+    "least_budget",
     "mininfo_evidence",
     "mininfo_joint",
     "mutual_information",

@@ -298,6 +298,11 @@ CASES = {
     "optimize_design": lambda s: gd.optimize_design(
         SEM, s.keys(CANDIDATES), 6, s.vector({"more": 1, "both": 3, "b off": 2}), given=DESIGN
     ).to_dataframe(),
+    "least_budget": lambda s: gd.least_budget(
+        SEM, s.keys(CANDIDATES), 0.15, s.vector({"more": 1, "both": 3, "b off": 2}), DESIGN
+    ).to_dataframe(),
+    "fewest_knockouts": lambda s: len(gd.fewest_knockouts(NET, s.keys(DESIGN))),
+    "Setup": lambda s: SEM.standard_errors([*DESIGN, (gd.Setup(s.keys(SET), batch=1), 5)]),
     "sample_structure": structure,
     "StructurePosterior": lambda s: gd.StructurePosterior(stored_graphs(s)).effects("total"),
     "StructurePosterior.log_score": lambda s: graphs().log_score(

@@ -67,6 +67,7 @@ CALLS = {
     "check_mininfo": call(gd.check_mininfo, THETAS, STATISTICS),
     "fit_mininfo": call(gd.fit_mininfo, STATISTICS),
     "lag_table": call(lambda lags: gd.lag_table(DATA, {"a": range(lags)})),
+    "least_budget": call(gd.least_budget, SEM, DESIGNS, 0.5),
     "mininfo_evidence": call(gd.mininfo_evidence, STATISTICS, sigma=STATISTICS.scale),
     "network_posterior": call(gd.network_posterior, NET, DATA),
     "optimize_design": call(gd.optimize_design, SEM, DESIGNS, budget=9, more="budget"),

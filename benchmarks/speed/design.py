@@ -1,5 +1,6 @@
-"""Scoring many candidates over many draws, beside building each Fisher matrix afresh."""
+"""Scoring designs beside plain NumPy, and searching for them beside pydoe."""
 
+import itertools
 import time
 from functools import partial
 from typing import Any
@@ -8,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 import pm_gaussdep as gd
-from benchmarks._common import arguments, best_time, peak_memory, publish
+from benchmarks._common import arguments, best_time, peak_memory, publish, timed
 from pm_gaussdep.network.network import graph_of
+from tests.design.textbook import MAXIMAL_DETERMINANTS, factorial, regression, surface
 from tests.network.simulators import random_pathway, random_sem
 
 
@@ -118,9 +120,55 @@ def measure_pathway(nodes: int) -> dict[str, Any]:
     }
 
 
+def measure_search(factors: int, runs: int, degree: int) -> dict[str, Any]:
+    """Choose runs from a two-level factorial or a quadratic surface, as pydoe's exchanges do."""
+    import pydoe
+
+    table = factorial(factors) if degree == 1 else surface(factors, 3)
+    sem, points = regression(table), table.to_numpy()[:, :factors]
+
+    def precision(rows: Any) -> float:  # the geometric mean that the D criterion is
+        matrix = pydoe.build_design_matrix(rows, degree)
+        return abs(np.linalg.det(matrix.T @ matrix)) ** (1 / matrix.shape[1])
+
+    plan, ours = timed(lambda: gd.optimize_design(sem, table, runs, progressbar=False))
+    found = precision(points.repeat(plan.replicates, axis=0))
+    peers = [
+        timed(partial(search, points, runs, degree, replicates=True))
+        for search in (pydoe.fedorov, pydoe.modified_fedorov, pydoe.detmax)
+    ]
+    rows, theirs = min(peers, key=lambda peer: (-round(precision(peer[0]), 9), peer[1]))
+    known = (
+        enumerate_surface(runs) if factors == degree == 2 else KNOWN.get((factors, runs, degree))
+    )
+    return {
+        "Problem": f"{factors} factors, {'linear' if degree == 1 else 'quadratic'}, {runs} runs",
+        "Ours over the optimum": f"{found / known:.3f}" if known else "",
+        "Ours over pydoe": f"{found / precision(rows):.3f}",
+        "Ours (s)": ours,
+        "pydoe (s)": theirs,
+    }
+
+
+#: The D criterion of the best two-level designs, by factors, runs and degree.
+KNOWN = {(n - 1, n, 1): MAXIMAL_DETERMINANTS[n] ** (2 / n) for n in (8, 9, 10, 11, 12)}
+KNOWN |= {(5, 8, 1): 8.0, (9, 12, 1): 12.0}
+
+
+def enumerate_surface(runs: int) -> float:
+    """Return the best D criterion of any choice of runs from the 3 × 3 grid."""
+    matrix = np.column_stack([np.ones(9), surface(2, 3)])
+    chosen = matrix[list(itertools.combinations_with_replacement(range(9), runs))]
+    return np.linalg.det(chosen.mT @ chosen).max() ** (1 / 6)
+
+
 if __name__ == "__main__":
     quick = arguments().quick
     sizes = [(10, 60, 5)] if quick else [(100, 500, 200), (100, 5000, 200)]
     publish("design scoring", pd.DataFrame([measure(*size) for size in sizes]), quick=quick)
     pathways = [measure_pathway(nodes) for nodes in ([10] if quick else [10, 30, 100])]
     publish("design pathways", pd.DataFrame(pathways), quick=quick)
+    problems = [*sorted(KNOWN), (2, 7, 2), (2, 10, 2), (3, 14, 2), (4, 20, 2), (5, 26, 2)]
+    measure_search(2, 4, 1)  # to load the compiled code
+    searches = [measure_search(*own) for own in (problems[:1] if quick else problems)]
+    publish("design search", pd.DataFrame(searches), quick=quick)

@@ -1,8 +1,8 @@
 """Whether chosen experiments pay, predicted errors hold, and budgets are split well."""
 
+import itertools
 import warnings
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 import pm_gaussdep as gd
 from benchmarks._common import ROOT, arguments, publish
 from pm_gaussdep._shared.parallel import run_tasks
-from pm_gaussdep.design import allocation
+from tests.network.reference import TOY
 from tests.network.simulators import random_pathway, random_sem
 
 START, REPLICATES = 20, 10
@@ -151,35 +151,85 @@ def study_pathway_errors(networks: int, repeats: int, n_jobs: int | None, quick:
 
 
 def allocate(seed: int) -> list[float]:
-    """Return the search's score over the exhaustive optimum, and its efficiency."""
-    sem, rng = random_sem(6, 8, seed), np.random.default_rng(seed)
-    problem = (
-        sem,
-        gd.candidate_designs(sem.net),
-        24,
-        rng.choice([1, 1.5, 2, 3, 4], 7),
-        [({}, 5)],
-        "DAE"[seed % 3],
-    )
-    with patch.object(allocation, "EXHAUSTIVE", 0):
-        found = gd.optimize_design(*problem, progressbar=False)
-    with patch.object(allocation, "EXHAUSTIVE", 10**7):
-        best = gd.optimize_design(*problem, progressbar=False)
-    return [found.score / best.score, found.efficiency]
+    """Return the search's share of the optimum, its efficiency, and any fall with the budget.
+
+    Every third problem is on the three-node network of Nuel, Rau and Jaffrézic.
+    """
+    rng, sem = np.random.default_rng(seed), TOY if seed % 9 < 3 else random_sem(5, 6, seed)
+    conditions = [{}, *({node: 0.0} for node in sem.nodes)]
+    costs, options = rng.choice([1, 1.5, 2, 3, 4], len(conditions)), ([({}, 5)], "DAE"[seed % 3])
+    counts = itertools.product(*(range(int(16 // cost) + 1) for cost in costs))
+    full = (own for own in counts if 0 <= 16 - costs @ own < costs.min())
+    designs = [list(zip(conditions, own, strict=True)) for own in full]
+    best = gd.score_designs(sem, designs, *options, progressbar=False).max().item()
+    plans = [gd.optimize_design(sem, conditions, b, costs, *options) for b in (15, 15.5, 16)]
+    fell = np.diff([plan.score for plan in plans]) < -1e-9 * best
+    return [plans[-1].score / best, plans[-1].efficiency, fell.sum()]
 
 
 def study_allocation(problems: int, n_jobs: int | None, quick: bool) -> None:
     """Check the search against scoring every allocation."""
-    tasks = [(seed,) for seed in range(problems)]
+    tasks, rows = [(seed,) for seed in range(99, 99 + problems)], []
     results = np.array(run_tasks(allocate, tasks, n_jobs=n_jobs, progressbar=True))
-    rows = []
     for offset, name in enumerate("DAE"):
-        share, efficiency = results[offset::3].T
-        rows.append(
-            [name, f"{(share > 1 - 1e-9).sum()} of {len(share)}", share.min(), efficiency.mean()]
-        )
-    columns = ["Criterion", "Optimum found", "Worst share of optimum", "Mean efficiency"]
+        share, efficiency, fell = results[offset::3].T
+        found = f"{(share > 1 - 1e-9).sum()} of {len(share)}"
+        falls = f"{fell.sum():.0f} of {2 * len(fell)}"
+        rows.append([name, found, share.min(), efficiency.mean(), falls])
+    columns = ["Criterion", "Optimum found", "Worst share", "Mean efficiency", "Falls with budget"]
     publish("design allocation", pd.DataFrame(rows, columns=columns), quick=quick)
+
+
+def carry_out(seed: int) -> list[float]:
+    """Plan from a pilot, run the plan, and return its cost, worst true error and squared errors."""
+    truth, rng = random_sem(4, 4, seed), np.random.default_rng([seed, 2])
+    net, conditions = truth.net, [{}, *({node: 0.0} for node in truth.nodes)]
+    with warnings.catch_warnings(action="ignore", category=gd.DataWarning):
+        pilot = net.align(*truth.simulate([({}, 30)], rng))
+        draws = gd.SEM.from_posterior(net, gd.network_posterior(net, *pilot, random_seed=rng))
+        done = gd.design_of(*pilot, net=net)
+        plan = gd.least_budget(draws, conditions, 0.05, [1, 3, 3, 3, 3], done, draws=30)
+        new = net.align(*truth.simulate(plan.design, rng))
+        fit = gd.fit_network(net, *map(np.vstack, zip(pilot, new, strict=True)))
+    errors = truth.standard_errors(done + plan.design)[:4]
+    return [plan.cost, errors.max(), np.mean(((fit.weights - truth.weights) / errors) ** 2)]
+
+
+def study_plans(pilots: int, n_jobs: int | None, quick: bool) -> None:
+    """See whether plans from `least_budget` give the errors that they promise."""
+    tasks = [(seed,) for seed in range(pilots)]
+    cost, worst, squares = np.array(run_tasks(carry_out, tasks, n_jobs=n_jobs, progressbar=True)).T
+    row = {
+        "Pilots": pilots,
+        "Median cost": np.median(cost),
+        "Reach 0.05": f"{np.mean(worst <= 0.05):.0%}",
+        "Largest error": worst.max(),
+        "Actual over predicted error": np.sqrt(squares.mean()),
+    }
+    publish("design plans", pd.DataFrame([row]), quick=quick)
+
+
+def kind_ratios(kind: str, spread: float, depth: float, repeats: int) -> list[Any]:
+    """Return the least and greatest `error_ratios` of the weights, with a link or with counts."""
+    edges, linked = [("drug", "a"), ("a", "b"), ("b", "c")], kind == "link"
+    net = gd.Network(edges, inputs="drug", links=[("a", "b")] * linked)
+    truth = gd.SEM(net, 0, [0.7, 0.6, -0.5], spread, correlations=[0.5] * linked)
+    readings = None if linked else gd.Readings(counts=True, depth=depth)
+    design = [(gd.Setup({"drug": dose}, readings=readings), 1000) for dose in (0.0, 1.0)]
+    tables = (truth.simulate(design, seed)[0] for seed in range(repeats))
+    with warnings.catch_warnings(action="ignore", category=gd.DataWarning):
+        weights = [gd.fit_network(net, table, readings=readings).weights for table in tables]
+    ratios = np.std(weights, axis=0, ddof=1) / truth.standard_errors(design)[:3]
+    return [kind, spread, "" if linked else depth, ratios.min(), ratios.max()]
+
+
+def study_kinds(repeats: int, n_jobs: int | None, quick: bool) -> None:
+    """Do as `study_errors` does, for a link and for counts."""
+    counts = itertools.product(["counts"], [0.3, 0.8], [1.0, 20.0])
+    tasks = [(*own, repeats) for own in [("link", 0.8, 0.0), *counts]]
+    rows = run_tasks(kind_ratios, tasks, n_jobs=n_jobs, progressbar=True)
+    columns = ["Kind", "Sigma", "Typical count", "Least", "Greatest"]
+    publish("design kinds", pd.DataFrame(rows, columns=columns), quick=quick)
 
 
 if __name__ == "__main__":
@@ -188,4 +238,6 @@ if __name__ == "__main__":
     study_closed_loop(*((2, 4) if options.quick else (50, 20)), *shared)
     study_errors(*((1, 10) if options.quick else (5, 400)), *shared)
     study_pathway_errors(*((1, 5) if options.quick else (3, 150)), *shared)
-    study_allocation(3 if options.quick else 90, *shared)
+    study_kinds(3 if options.quick else 100, *shared)
+    study_plans(1 if options.quick else 60, *shared)
+    study_allocation(3 if options.quick else 45, *shared)

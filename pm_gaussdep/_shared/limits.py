@@ -33,6 +33,9 @@ class Limit(Enum):
     CHECK_WORK = 100_000_000_000, "rows × nodes²"
     CANDIDATES = 200_000, "candidates"
     BUDGETED = 5_000, "conditions to share a budget"
+    BLOCKS = 200, "blocks in a plan"
+    KNOCKOUT_WORK = 50_000_000_000, "knock-outs × parameters³"
+    SEARCHES = 500, "sets of knock-outs to rule out"
     SCORE_WORK = 20_000_000_000, "operations to score designs"  # about an hour
     # Learning the graph
     ROW_NODES = 200, "nodes and inputs"

@@ -1,58 +1,64 @@
-"""Splitting a budget among conditions with different costs."""
+"""Splitting a budget among conditions, and the least budget that reaches a precision."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, count, islice
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
-from pm_gaussdep._shared.labels import as_dict, in_order, join_labels
-from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.labels import as_dict, in_order, join_labels, label_index
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, LabelsLike, ValuesLike
-from pm_gaussdep.design.exchange import (
-    EXHAUSTIVE,
-    SLACK,
-    Allocations,
-    Exchange,
-    full_allocations,
-    relax,
-)
+from pm_gaussdep.design.criteria import Objective
+from pm_gaussdep.design.exchange import RESTARTS, SLACK, Found, Search
 from pm_gaussdep.design.objective import Target, check_draws, read_objective
+from pm_gaussdep.design.tabulation import Allocations
 from pm_gaussdep.network.conditions import (
+    Candidates,
+    Condition,
     Design,
     DesignList,
+    after,
+    as_setup,
     name_candidates,
     read_candidates,
     read_design,
+    repeat_design,
 )
-from pm_gaussdep.network.do import Levels
 from pm_gaussdep.network.identifiability import not_identified, what_would_identify
 from pm_gaussdep.network.sem import SEM
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DesignAllocation(Displayed):
-    """The split of a budget that `optimize_design` returns.
+    """The plan that `optimize_design` or `least_budget` returns.
 
     Attributes
     ----------
     design : list of (do, replicates)
         The experiment to run.
+    plan : pandas.DataFrame
+        The same as a table: each condition to run, with its block, levels, replicates and cost.
     replicates : pandas.Series
         Whole replicates of each condition.
     relaxed : pandas.Series
         The best split if replicates could be divided.
     costs : pandas.Series
         The cost of one replicate of each condition.
-    score, relaxed_score : float
-        The expected score of each split, with the experiments already done.
-    exhaustive : bool
-        Whether every allocation was tried.
+    score : float
+        The expected score, with the experiments already done.
+    relaxed_score : float
+        A bound on the score of every split, even of fractions, from the equivalence theorem.
+    prob : float or None
+        From `least_budget`, the probability that the plan reaches the standard error.
 
     Examples
     --------
@@ -64,12 +70,13 @@ class DesignAllocation(Displayed):
     """
 
     design: DesignList
+    plan: pd.DataFrame
     replicates: pd.Series
     relaxed: pd.Series
     costs: pd.Series
     score: float
     relaxed_score: float
-    exhaustive: bool
+    prob: float | None = None
     _number_format = None
 
     @property
@@ -79,7 +86,7 @@ class DesignAllocation(Displayed):
 
     @property
     def efficiency(self) -> float:
-        """The score as a share of the relaxed optimum, which whole replicates cannot pass."""
+        """The score as a share of the bound. The best whole design may be below 1 too."""
         return self.score / self.relaxed_score
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -88,16 +95,17 @@ class DesignAllocation(Displayed):
         return pd.DataFrame({"replicates": self.replicates, "cost": spent, "relaxed": self.relaxed})
 
     def _parts(self) -> Parts:
+        chance = "" if self.prob is None else f"precise enough in {self.prob:.0%} of draws, "
         return [
-            f"Design costing {self.cost:g}: expected score {self.score:.4g}, "
+            f"Design costing {self.cost:g}: {chance}expected score {self.score:.4g}, "
             f"{self.efficiency:.1%} of the relaxed optimum",
-            self.to_dataframe().query("replicates > 0").round(2),
+            self.plan.round(4).astype(object).where(self.plan.notna(), ""),
         ]
 
 
 def optimize_design(
     sem: SEM,
-    conditions: Mapping[Any, Levels | Design | None] | Iterable[Levels | Design | None],
+    conditions: Candidates,
     budget: float,
     costs: ValuesLike = 1.0,
     given: Design | None = None,
@@ -106,33 +114,35 @@ def optimize_design(
     parameters: LabelsLike = None,
     target: Target | None = None,
     intercepts: str = "shared",
+    block_size: int | None = None,
     draws: int | None = 100,
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> DesignAllocation:
     """Split a budget among conditions, in whole replicates, to maximise the expected score.
 
-    Up to 3,000 allocations are all scored. A larger problem rounds the best fractional split, and
-    then trades replicates between conditions until no trade helps, so it may miss the optimum.
-    Among more than 20 conditions the trading stops at an efficiency of 99.9%.
+    The search finds the best split into fractions, rounds it, and trades replicates between
+    conditions, with restarts. The same call always gives the same plan.
 
     Parameters
     ----------
     sem : SEM
         Draws from `SEM.from_posterior`, or a single model.
-    conditions : mapping or list
-        From a name to a ``{node: value}``. A design in its place, as from `candidate_designs`, is
-        bought whole, and counts as one replicate.
+    conditions : mapping, list or DataFrame
+        From any name to a ``{node: value}``, or a table with a row for each condition. A design in
+        its place, as from `candidate_designs`, is bought whole, and counts as one replicate.
     budget : float
-    costs : float, mapping or list, default 1.0
-        The cost of one replicate of each condition.
+    costs : float, mapping, list or label, default 1.0
+        The cost of one replicate of each condition, or the column of the table that holds it.
     given, criterion, parameters, target, intercepts, progressbar
         As for `score_designs`.
+    block_size : int, optional
+        Run the new rows in blocks, such as plates, of at most this many. Each is a new batch.
     draws : int or None, default 100
         Average over at most this many draws, evenly spaced.
     n_jobs : int, optional
-        Workers, through joblib, for the steps that are large enough to share. The result does not
-        depend on it.
+        Workers, through joblib, to find each condition's information. The result does not depend
+        on it.
 
     Returns
     -------
@@ -147,83 +157,272 @@ def optimize_design(
     >>> best.replicates.to_dict()
     {'watch': 14, 'a off': 4}
     """
-    named = {
-        name: [(option, 1)] if isinstance(option, Mapping | None) else list(option)
-        for name, option in name_candidates(conditions).items()
-    }
-    Limit.BUDGETED.check(len(named), "Shortlist them with gd.rank_designs.")
-    prices = _read_costs(costs, list(named), budget)
     objective, batch = read_objective(sem, criterion, parameters, target, intercepts, draws)
-    graph, open_ = objective.graph, prices <= budget * SLACK
-    base, options = read_design(graph, given or []), read_candidates(graph, named)
-    usable, price = list(compress(options.values(), open_)), prices[open_]
-    if not (stable := check_draws(objective, [base, *usable], batch)).any():
-        raise ModelError("No draw has an equilibrium under every condition. Leave some out.")
-    objective = objective.take(stable)
-    space = Allocations(objective, [base, *usable], price, budget, n_jobs)
-
-    even = budget / price / len(price)
-    if not space.score(even + 2, relaxed=True):  # a sigma needs two rows
-        twice = [*base, *(condition for option in usable for condition in 2 * option)]
-        lost = not_identified(graph, twice, objective.noisy, intercepts=intercepts)
-        names = join_labels(compress(graph.parameter_labels, lost := lost & objective.involved))
+    problem = _Problem(objective, batch, conditions, costs, given, block_size, budget, n_jobs)
+    with progress(RESTARTS, "Splitting the budget", progressbar) as advance:
+        found = problem.search(budget).run(advance)
+    design = read_design(objective.graph, problem.design(found.whole))
+    if problem.is_singular(design):
         raise NotIdentifiedError(
-            f"No split of the budget can identify {names or 'the weights at these values'}. "
-            f"{what_would_identify(graph, twice, lost, objective.noisy, intercepts)} Add such "
-            "conditions, give the experiments already done as given=, or choose parameters=."
+            f"The best design found for a budget of {budget:g} cannot identify "
+            f"{problem.explain(design)[0]}, though a larger one could. Raise the budget, give the "
+            "experiments already done as given=, or choose fewer parameters=."
         )
-    every = full_allocations(price, budget, EXHAUSTIVE)
-    with progress(3, "Splitting the budget", progressbar and every is None) as advance:
-        relaxed = relax(space, even)
-        advance()
-        if every is None:
-            best = Exchange(space, relaxed).run()
-        else:
-            best = every[np.argmax(space.after(0 * price, np.arange(len(price)), every))]
-        advance()
-        if not (score := space.score(best)):
+    return problem.result(found)
+
+
+def least_budget(
+    sem: SEM,
+    conditions: Candidates,
+    standard_error: float,
+    costs: ValuesLike = 1.0,
+    given: Design | None = None,
+    *,
+    parameters: LabelsLike = None,
+    target: Target | Sequence[Target] | None = None,
+    prob: float = 0.9,
+    intercepts: str = "shared",
+    block_size: int | None = None,
+    draws: int | None = 100,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> DesignAllocation:
+    """Find the cheapest plan that gives chosen weights or effects a stated standard error.
+
+    Each budget is split so as to make the largest of their errors small, and the least budget that
+    suffices is found by bisection, in steps of the lowest cost. With the default costs, the plan's
+    ``cost`` is the number of rows needed.
+
+    Parameters
+    ----------
+    sem, conditions, costs, given, intercepts, block_size, draws, n_jobs, progressbar
+        As for `optimize_design`.
+    standard_error : float
+        The largest error that any of the chosen quantities may have.
+    parameters : optional
+        As for `score_designs`, but the default is all the weights.
+    target : (cause, effect), callable or a list of these, optional
+        Total effects or other functions, in place of ``parameters``.
+    prob : float, default 0.9
+        The errors depend on the unknown parameters. They must all be small enough in this share of
+        the draws of ``sem``.
+
+    Returns
+    -------
+    DesignAllocation
+        Its score is the expected precision of the quantity that is least precise. It is empty if
+        the experiments already done suffice.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> sem = gd.SEM(gd.Network([("drug", "a")], inputs="drug"), 0, weights=1, sigma=2)
+    >>> doses = {"none": {}, "full": {"drug": 1.0}}
+    >>> gd.least_budget(sem, doses, standard_error=0.5).replicates.to_dict()
+    {'none': 32, 'full': 32}
+    """
+    if not (isinstance(standard_error, Real) and 0 < standard_error < np.inf):
+        raise ModelError(f"standard_error must be a positive number, not {standard_error!r}.")
+    if not (isinstance(prob, Real) and 0 < prob <= 1):
+        raise ModelError(f"prob must be above 0 and at most 1, not {prob!r}.")
+    several = isinstance(target, list) and all(callable(t) or isinstance(t, tuple) for t in target)
+    first, *more = (target or [None]) if several else [target]
+    chosen = "weights" if parameters is None and first is None else parameters
+    objective, batch = read_objective(sem, "A", chosen, first, intercepts, draws, *more)
+    objective = objective._replace(criterion="worst")
+    problem = _Problem(objective, batch, conditions, costs, given, block_size, None, n_jobs)
+    step = problem.prices.min()
+
+    def chance(found: Found) -> float:
+        precisions = problem.space.scores(found.whole[None])
+        return float(np.mean(precisions * standard_error**2 * _ROUNDING >= 1))
+
+    nothing = np.zeros((1, len(problem.prices)))
+    best, low, high = Found(nothing, nothing, 0.0), 0, 0
+    with progress(None, "Seeking the least budget", progressbar) as advance:
+        while chance(best) < prob or high > low + 1:  # bisect with quick searches
+            steps = (low + high) // 2 if high else 4 * low + 1
+            Limit.ROWS.check(steps, "Ask for a larger standard_error.", "that would be needed")
+            if chance(found := problem.search(steps * step).run(advance, restarts=0)) >= prob:
+                best, high = found, steps
+            else:
+                low = steps
+        while high > 1 and chance(found := problem.search((high - 1) * step).run(advance)) >= prob:
+            best, high = found, high - 1
+    return problem.result(best, chance(best))
+
+
+#: An error that exceeds the stated one by less than this factor meets it.
+_ROUNDING = 1 + 1e-8
+
+
+class _Problem:
+    """The options that a budget can buy, read against a network and tabulated."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        batch: xr.DataArray,
+        conditions: Candidates,
+        costs: ValuesLike,
+        given: Design | None,
+        block_size: int | None,
+        budget: float | None,
+        n_jobs: int | None,
+    ) -> None:
+        column = costs if isinstance(costs, str) else None
+        self.named, graph = name_candidates(conditions, column), objective.graph
+        Limit.BUDGETED.check(len(self.named), "Shortlist them with gd.rank_designs.")
+        self.costs = _read_costs(costs, conditions, list(self.named), budget)
+        self.base = read_design(graph, given or [])
+        options = list(read_candidates(graph, self.named).values())
+        rows = np.array([sum(c.replicates for c in option) for option in options], dtype=float)
+        self.open = (rows > 0) & (self.costs <= (budget or np.inf) * SLACK)
+        self.block_size = block_size
+        if block_size is not None:
+            self._check_blocks(objective, options, rows)
+            self.base = [c._replace(batch=_DONE) if c.batch is None else c for c in self.base]
+        self.prices, self.rows = self.costs[self.open], rows[self.open]
+        options = list(compress(options, self.open))
+        if not (stable := check_draws(objective, [self.base, *options], batch)).any():
+            raise ModelError("No draw has an equilibrium under every condition. Leave some out.")
+        self.objective, designs = objective.take(stable), [self.base, *options]
+        self.space = Allocations(self.objective, designs, block_size is not None, n_jobs)
+        every = [
+            c if c.batch is None else c._replace(batch=(at, c.batch))
+            for at, option in enumerate(options)
+            for c in repeat_design(option, 2)  # a sigma needs two rows
+        ]
+        if self.is_singular(every):
+            names, advice = self.explain(every)
             raise NotIdentifiedError(
-                f"A budget of {budget:g} buys no design that identifies the parameters. Raise it, "
-                "give the experiments already done as given=, or choose fewer parameters=."
+                f"No split of the budget can identify {names}. {advice} Add such conditions, give "
+                "the experiments already done as given=, or choose parameters=."
             )
-        # The whole-number split is a feasible start, so the relaxed optimum cannot fall below it.
-        splits = [relaxed, best, relax(space, best)]
-        bounds = [space.score(split, relaxed=True) for split in splits]
-        advance()
 
-    table = pd.DataFrame({"whole": 0, "relaxed": 0.0}, pd.Index(list(named), name="condition"))
-    table.loc[open_, "whole"] = best.astype(int)
-    table.loc[open_, "relaxed"] = splits[int(np.argmax(bounds))]
-    return DesignAllocation(
-        design=[
-            (
-                {n: np.tile(v, units) if np.ndim(v) else v for n, v in (do or {}).items()},
-                rows * units,
+    def _check_blocks(
+        self, objective: Objective, options: list[list[Condition]], rows: Floats
+    ) -> None:
+        size = check_count("block_size", self.block_size, 2, Limit.ROWS)
+        if objective.intercepts != "shared" or any(c.batch is not None for o in options for c in o):
+            raise ModelError(
+                "block_size chooses the batches, so give the conditions none of their own, and "
+                "leave intercepts='shared'."
             )
-            for option, units in zip(named.values(), table["whole"].tolist(), strict=True)
-            for do, rows in option
-            if units
-        ],
-        replicates=table["whole"].rename("replicates"),
-        relaxed=table["relaxed"],
-        costs=pd.Series(prices, table.index, name="cost"),
-        score=score,
-        relaxed_score=max(bounds),
-        exhaustive=every is not None,
-    )
+        if large := list(compress(self.named, rows > size)):
+            raise ModelError(
+                f"{join_labels(large)} has more rows than a block of {size}. Give each condition "
+                "one replicate, and the search will choose how many."
+            )
+
+    def search(self, budget: float) -> Search:
+        """Return the search for one budget."""
+        if self.block_size is not None:
+            plates = budget * (self.rows / self.prices).max() / self.block_size
+            Limit.BLOCKS.check(int(np.ceil(plates / SLACK)), "Plan a few blocks, and repeat them.")
+        return Search(self.space, self.prices, budget, self.rows, self.block_size)
+
+    def is_singular(self, design: Sequence[Condition]) -> bool:
+        """Tell whether a design leaves something wanted open, with the runs already done."""
+        objective, designs = self.objective.take(slice(1)), [self.base, design]
+        if objective.wanted.ndim == 2:
+            return bool(objective.always_singular(designs)[0]) or not _score(objective, designs)
+        each = (objective.wanted[:, [k]] for k in range(objective.wanted.shape[1]))
+        return not all(
+            _score(objective._replace(criterion="target", wanted=own), designs) for own in each
+        )
+
+    def explain(self, design: Sequence[Condition]) -> tuple[str, str]:
+        """Name what a singular design leaves open, and say what would identify it."""
+        objective, whole = self.objective, after(self.base, design)
+        graph, noisy, intercepts = objective.graph, objective.noisy, objective.intercepts
+        lost = not_identified(graph, whole, noisy, intercepts=intercepts) & objective.involved
+        names = join_labels(compress(graph.parameter_labels, lost)) or "the weights at these values"
+        return names, what_would_identify(graph, whole, lost, noisy, intercepts)
+
+    def design(self, amounts: Floats) -> DesignList:
+        """Return an allocation ``(plate, option)`` as users write designs."""
+        return [entry for *_, entries in self._runs(amounts) for entry in entries]
+
+    def _runs(self, amounts: Floats) -> list[tuple[Hashable, Hashable, int, DesignList]]:
+        """Return the block, name, units and entries of each option that is bought."""
+        taken, names = {c.batch for c in self.base}, list(compress(self.named, self.open))
+        labels = (label for k in count(1) if (label := f"block {k}") not in taken)
+        blocks, runs = list(islice(labels, len(amounts))), []
+        for plate, at in np.argwhere(amounts):
+            units, entries = int(amounts[plate, at]), list[Any]()
+            for do, rows in self.named[names[at]]:
+                setup = as_setup(do)
+                setup.update({k: np.tile(v, units) for k, v in setup.items() if np.ndim(v)})
+                if self.block_size is not None:
+                    setup.batch = blocks[plate]
+                elif setup.batch is not None:
+                    setup.batch = names[at], setup.batch
+                entries.append((setup, rows * units))
+            runs.append((blocks[plate], names[at], units, entries))
+        return runs
+
+    def result(self, found: Found, prob: float | None = None) -> DesignAllocation:
+        """Label what a search found."""
+        index = label_index(self.named, "condition")
+        costs, (whole, relaxed) = (
+            pd.Series(self.costs, index, name="cost"),
+            np.zeros((2, len(index))),
+        )
+        whole[self.open], relaxed[self.open] = found.whole.sum(axis=0), found.relaxed.sum(axis=0)
+        runs, prices = self._runs(found.whole), dict(zip(self.named, self.costs, strict=True))
+        levels = [_columns(entries[0][0]) if len(entries) == 1 else {} for *_, entries in runs]
+        plan = pd.DataFrame(levels, label_index([run[1] for run in runs], "condition"))
+        if self.block_size is not None:
+            plan.insert(0, "block", [run[0] for run in runs], allow_duplicates=True)
+        plan["replicates"] = [units for _, _, units, _ in runs]
+        plan["cost"] = [units * prices[name] for _, name, units, _ in runs]
+        score = float(self.space.scores(found.whole[None]).mean())
+        return DesignAllocation(
+            design=self.design(found.whole),
+            plan=plan,
+            replicates=pd.Series(whole.astype(int), index, name="replicates"),
+            relaxed=pd.Series(relaxed, index, name="relaxed"),
+            costs=costs,
+            score=score,
+            relaxed_score=max(found.bound, score),
+            prob=prob,
+        )
 
 
-def _read_costs(costs: ValuesLike, names: list[Hashable], budget: float) -> Floats:
+#: The batch of the runs already done, if they have none and the new ones come in blocks.
+_DONE = "done"
+
+
+def _columns(setup: Any) -> dict[Hashable, Any]:
+    """Return what a plan shows of a condition: its levels, and any group and depth."""
+    extras = {"group": setup.group, "depth": getattr(setup.readings, "depth", None)}
+    return {k: v for k, v in (setup | extras).items() if v is not None and not np.ndim(v)}
+
+
+def _score(objective: Objective, designs: Sequence[Sequence[Condition]]) -> float:
+    criterion = "A" if objective.criterion == "worst" else objective.criterion
+    return objective._replace(criterion=criterion).scores(objective.pack(designs)).item()
+
+
+def _read_costs(
+    costs: ValuesLike, conditions: Candidates, names: list[Hashable], budget: float | None
+) -> Floats:
+    if isinstance(costs, str):
+        if not hasattr(conditions, "columns"):
+            raise ModelError(f"costs={costs!r} names a column, so give the conditions as a table.")
+        costs = read_table(conditions, "conditions").numbers([costs])[:, 0]
     prices = np.array(in_order("costs", as_dict(costs), names), dtype=float)
     if prices.shape not in ((), (len(names),)):
         raise ModelError(f"There are {prices.size} costs for {len(names)} conditions.")
     prices = np.broadcast_to(prices, len(names))
     if bad := list(compress(names, ~(np.isfinite(prices) & (prices > 0)))):
         raise ModelError(f"Costs must be positive and finite, and are not for {join_labels(bad)}.")
-    if not prices.min() <= budget * SLACK < np.inf:
-        raise ModelError(
-            f"The budget ({budget:g}) must be finite and cover the cheapest condition, "
-            f"{names[int(prices.argmin())]!r}, which costs {prices.min():g}."
-        )
-    Limit.ROWS.check(int(budget / prices.min()), "Lower the budget.", "that the budget buys")
+    if budget is not None:
+        if not prices.min() <= budget * SLACK < np.inf:
+            raise ModelError(
+                f"The budget ({budget:g}) must be finite and cover the cheapest condition, "
+                f"{names[int(prices.argmin())]!r}, which costs {prices.min():g}."
+            )
+        Limit.ROWS.check(int(budget / prices.min()), "Lower the budget.", "that the budget buys")
     return prices

@@ -12,6 +12,7 @@ from pm_gaussdep._shared.types import Array, Flags, Floats
 from pm_gaussdep.network.conditions import Condition
 from pm_gaussdep.network.fisher import (
     ALIASED,
+    Blocks,
     DesignArrays,
     PackedDesigns,
     add_design,
@@ -23,14 +24,13 @@ from pm_gaussdep.network.fisher import (
 )
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import generic_case
-from pm_gaussdep.network.parameters import Parameters
+from pm_gaussdep.network.parameters import Models, Parameters
 from pm_gaussdep.network.slepian_bangs import (
     DenseArrays,
     DenseDesigns,
     Information,
-    Models,
     informations,
-    with_noise,
+    needs_dense,
 )
 
 CRITERIA = ("D", "A", "E", "target")
@@ -46,53 +46,52 @@ class Objective(NamedTuple):
     """Draws of a model's parameters, and what a design should make precise."""
 
     graph: Graph
-    #: One row for each draw.
-    draws: Parameters
+    draws: Models
     criterion: str
     intercepts: str
-    #: One row that marks the weights and sigmas scored, or a target's gradient at each draw.
+    #: One row that marks the weights and sigmas scored, or the gradients of targets, of shape
+    #: ``(draw, target, parameter)``.
     wanted: Floats
-    #: The ``measurement_sigma`` of each draw, if there is any.
-    noise: Array | None = None
-
-    @property
-    def noisy(self) -> bool:
-        """Whether readings have noise of their own."""
-        return self.noise is not None
+    #: Whether readings have noise of their own.
+    noisy: bool
 
     @property
     def involved(self) -> Flags:
         """Which weights and sigmas matter in any draw."""
-        return self.wanted.any(axis=0)
+        return self.wanted.reshape(-1, self.wanted.shape[-1]).any(axis=0)
 
     def take(self, index: slice | Flags) -> Self:
         """Return the objective for some of the draws."""
         wanted = self.wanted[index] if len(self.wanted) > 1 else self.wanted
-        noise = None if self.noise is None else self.noise[index]
-        return self._replace(draws=self.draws.take(index), wanted=wanted, noise=noise)
+        return self._replace(draws=self.draws.take(index), wanted=wanted)
 
     def pack(self, designs: Sequence[Sequence[Condition]]) -> Packed:
         """Pack a base design and the candidates to add to it."""
-        if self.noisy or not self.graph.is_plain:
+        if needs_dense(self.graph, self.noisy, designs):
             return DenseDesigns.build(self.graph, designs, self.intercepts)
         return PackedDesigns.build(self.graph, designs, self.intercepts, last=self.involved)
 
     def scores(self, packed: Packed) -> Array:
         """Return numbers or a tensor of shape ``(draw, candidate)``."""
         criterion = np.array([CRITERIA.index(self.criterion)])
-        width = len(packed.arrays.entries) - 2
+        width, wanted = len(packed.arrays.entries) - 2, self.wanted.reshape(len(self.wanted), -1)
         if isinstance(packed, DenseDesigns):
-            models = with_noise(self.draws, self.noise)
-            return run_kernel(dense_scores, width, *models, self.wanted, criterion, *packed.arrays)
-        rest = self.wanted[:, packed.order], criterion, *packed.arrays
-        return run_kernel(scores, width, *self.draws, packed.nodes, packed.edges, *rest)
+            return run_kernel(dense_scores, width, *self.draws, wanted, criterion, *packed.arrays)
+        rest = wanted[:, packed.order], criterion, *packed.arrays
+        return run_kernel(scores, width, *self.draws[:3], packed.nodes, packed.edges, *rest)
+
+    def blocks(self, packed: Packed, closed: bool) -> list[Blocks]:
+        """Return each design's sums. If ``closed``, its open rows will be a batch of their own."""
+        if isinstance(packed, DenseDesigns):
+            return packed.blocks(self.draws, closed)
+        return packed.blocks(self.draws)
 
     def always_singular(self, designs: Sequence[Sequence[Condition]]) -> Flags:
         """Tell which candidates leave a marked parameter open, whatever the parameters' values."""
-        draws, noise, scaled = generic_case(self.graph, designs, self.noisy)
+        draws, scaled = generic_case(self.graph, designs, self.noisy)
         # Any criterion would tell; E has a kernel of its own, and compiling one is enough.
         criterion = "E" if self.criterion == "E" else "D"
-        generic = self._replace(draws=draws, noise=noise, criterion=criterion)
+        generic = self._replace(draws=draws, criterion=criterion)
         return generic.scores(generic.pack(scaled))[0] == 0
 
     def scores_in_tasks(
@@ -133,12 +132,14 @@ def _scores(arrays: tuple[Array, ...], spectral: bool | None) -> Floats:
     sums, base = work[0], np.zeros(len(work[0]))
     for draw in range(len(result)):
         observed = observational_moments(draws, draw, designs.first, designs.parent)
-        base[:], sigma, own = 0.0, draws.sigma[draw], wanted[draw if len(wanted) > 1 else 0]
-        add_design(base, np.int64(0), observed, designs)
+        sums[:], sigma, own = 0.0, draws.sigma[draw], wanted[draw if len(wanted) > 1 else 0]
+        add_design(work, np.int64(0), observed, designs)
+        for i in range(len(sums)):
+            base[i] = sums[i]
         for design in range(1, len(designs.entries) - 1):
             for i in range(len(sums)):
                 sums[i] = base[i]
-            add_design(sums, design, observed, designs)
+            add_design(work, design, observed, designs)
             result[draw, design - 1] = _score(work, sigma, own, criterion, designs, spectral)
     return result
 
@@ -156,12 +157,12 @@ def _score(
 
     Among the edges into a node, wanted ones come last. For a target, ``wanted`` is its gradient.
     """
-    first, edges, per_condition = designs.first, len(designs.parent), designs.per_condition[0]
-    sums, block, noise, pivots = work
+    first, edges = designs.first, len(designs.parent)
+    sums, _, block, noise, pivots = work
     total, chosen, at = 0.0, 0, 0
     for j in range(len(first) - 1):
         parents, variance = first[j + 1] - first[j], sigma[j] ** 2
-        own = fill_block(block, noise, sums, at, parents, per_condition) / variance
+        own = fill_block(block, noise, sums, at, parents) / variance
         at += 2 + parents * (parents + 2)
         if wanted[edges + j]:
             if not own:
@@ -212,15 +213,15 @@ def _score(
 
 def dense_scores(arrays: tuple[Array, ...]) -> Floats:
     """Return the score of the base design plus each candidate, or NaN with no equilibrium."""
-    models, wanted, criterion = Models(*arrays[:4]), arrays[4], arrays[5][0]
-    designs = DenseArrays(*arrays[6:])
-    wanted = np.pad(wanted, ((0, 0), (designs.sizes[0], 0)))  # intercepts are a nuisance
-    kept, nuisance = np.flatnonzero(wanted[0]), np.flatnonzero(wanted[0] == 0)
+    models, criterion, designs = Models(*arrays[:5]), arrays[6][0], DenseArrays(*arrays[7:])
+    wanted = arrays[5].reshape(len(arrays[5]), -1, designs.width - designs.intercepts)
+    wanted = np.pad(wanted, ((0, 0), (0, 0), (designs.intercepts, 0)))  # those are a nuisance
+    kept, nuisance = np.flatnonzero(wanted[0, 0]), np.flatnonzero(wanted[0, 0] == 0)
     result = np.full((len(models.sigma), len(designs.entries) - 2), np.nan)
     for draw, candidate, information in informations(models, designs):
         if criterion == TARGET:
-            whitened, lost = information.whiten(wanted[draw % len(wanted), :, None])
-            result[draw, candidate] = 0.0 if lost.any() else 1 / (whitened**2).sum()
+            whitened, lost = information.whiten(wanted[draw % len(wanted)].T)
+            result[draw, candidate] = 0.0 if lost.any() else len(lost) / (whitened**2).sum()
         else:
             result[draw, candidate] = _precision(information.profiled(kept, nuisance), criterion)
     return result

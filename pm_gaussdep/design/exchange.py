@@ -1,257 +1,170 @@
-"""The best split of a budget: an approximate design, then an exact one by exchange."""
+"""The best split of a budget: solve the continuous problem, round it, and exchange runs."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep.design.criteria import Objective
-from pm_gaussdep.network.conditions import Condition
+from pm_gaussdep.design.tabulation import Allocations
 
 #: Costs are compared with this relative slack, so that 3 × 0.1 fits in 0.3.
 SLACK = 1 + 1e-9
-#: Listing allocations recurses once for each option.
-_MOST_OPTIONS = 100
-#: Scores times nodes in one task: about 50 ms of work, below which a worker saves nothing.
-_TASK_SIZE = 300_000
+#: A design this close to the bound is good enough, whether continuous or whole.
+_ENOUGH = 1 - 1e-4
+#: An exchange must gain more than rounding error.
+_GAIN = 1 + 1e-9
+#: A step scores this many moves, which the gradient picks from all.
+_SHORTLIST = 4
+#: The restarts for each option and plate, and in all.
+_RESTARTS_EACH, RESTARTS = 4, 100
+#: No restart begins after this much work, which takes a few seconds. It is counted in numbers
+#: scored and not in time, so that a plan can be repeated. A call costs as much as `_CALL` numbers.
+_WORK, _CALL = 60_000_000, 10_000
+_ITERATIONS = 300
 
 
-class Allocations:
-    """Scores for so many units of each option, added to a base design and averaged over draws.
+class Found(NamedTuple):
+    """The best allocations ``(plate, option)`` in whole units and in fractions."""
 
-    The information's sums are additive, so a change is scored without redoing the allocation.
-    With ``relaxed``, units may be fractions.
-    """
+    whole: Floats
+    relaxed: Floats
+    #: No allocation has a higher mean score.
+    bound: float
+
+
+class Search:
+    """A search among options with ``costs``. With a ``block_size``, their ``rows`` fill plates."""
 
     def __init__(
-        self,
-        objective: Objective,
-        designs: Sequence[Sequence[Condition]],
-        costs: Floats,
-        budget: float,
-        n_jobs: int | None,
+        self, space: Allocations, costs: Floats, budget: float, rows: Floats, block_size: int | None
     ) -> None:
-        self.costs, self.budget = costs, budget
-        self._objective, self._packed, self._n_jobs = objective, objective.pack(designs), n_jobs
+        self._space, self._costs, self._budget = space, costs, budget * SLACK
+        self._rows, self._size = rows, np.inf if block_size is None else block_size
+        self._most, self._work = budget / costs, 0
+        self._rng = np.random.default_rng(0)
 
-    def score(self, amounts: Floats, relaxed: bool = False) -> float:
-        """Return the score of one allocation."""
-        return float(self.after_adding(amounts, np.zeros(1, dtype=np.int64), 0.0, relaxed)[0])
-
-    def after_adding(
-        self, start: Floats, options: Ints, units: Floats | float, relaxed: bool = False
-    ) -> Floats:
-        """Score ``start`` with units of each option added, one option at a time."""
-        changes = np.broadcast_to(units, options.shape)
-        return self.after(start, options[:, None], changes[:, None], relaxed)
-
-    def after(self, start: Floats, options: Ints, changes: Floats, relaxed: bool = False) -> Floats:
-        """Score ``start`` after each row i, which adds ``changes[i, k]`` of ``options[i, k]``."""
-        arrays, options = self._packed.arrays, np.broadcast_to(options, changes.shape)
-        base = arrays.entries[1]
-        _, bought, paid = self._entries(0 * start, np.arange(len(start)), start, relaxed)
-        counts, own, amounts = self._entries(start, options.ravel(), changes.ravel(), relaxed)
-        ends = np.cumsum([0, base + len(bought), *counts.reshape(options.shape).sum(axis=1)])
-        arrays = arrays._replace(
-            entries=ends.astype(np.int64),
-            entry_condition=np.concatenate([np.arange(base), bought, own]),
-            amounts=np.concatenate([arrays.amounts[:base], paid, amounts]),
-        )
-        packed = self._packed._replace(arrays=arrays)  # type: ignore[arg-type]
-        return self._objective.scores_in_tasks(packed, _TASK_SIZE, self._n_jobs).mean(axis=0)
-
-    def _entries(
-        self, start: Floats, options: Ints, change: Floats, relaxed: bool
-    ) -> tuple[Ints, Ints, Floats]:
-        """Return how many entries each change has, their conditions, and their amounts."""
-        arrays = self._packed.arrays
-        firsts = arrays.entries[options + 1]
-        counts = (arrays.entries[options + 2] - firsts) * (change != 0)
-        own = np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-        # An intercept is paid for with the first replicate; the relaxation spreads that cost.
-        opened = (start[options] + change > 0) - 1.0 * (start[options] > 0)
-        spent = change / (self.budget / self.costs[options]) if relaxed else opened
-        rows = arrays.amounts[own, 0] * np.repeat(change, counts)
-        return counts, own, np.column_stack([rows, np.repeat(arrays.per_condition * spent, counts)])
-
-
-def full_allocations(costs: Floats, budget: float, most: int) -> Floats | None:
-    """Return every allocation to which no unit can be added, or ``None`` if there are too many."""
-    if len(costs) > _MOST_OPTIONS:
-        return None
-    order = np.argsort(-costs, kind="stable")
-
-    def extend(taken: list[int], left: float) -> Iterator[list[int]]:
-        affordable = int(left // costs[order[len(taken)]])
-        if len(taken) == len(costs) - 1:  # the cheapest option takes what remains
-            yield [*taken, affordable]
-            return
-        for units in range(affordable + 1):
-            yield from extend([*taken, units], left - units * costs[order[len(taken)]])
-
-    found = list(islice(extend([], budget * SLACK), most + 1))
-    return None if len(found) > most else np.array(found, dtype=float)[:, np.argsort(order)]
-
-
-#: Up to this many allocations are simply all scored.
-EXHAUSTIVE = 3_000
-#: More options than this make a wide search, which gives up the last digits for speed.
-_WIDE = 20
-
-#: A share of the budget: the step of the gradient, and the least that counts as in use.
-_STEP, _LEAST_SHARE = 1e-7, 1e-9
-#: SLSQP's work is cubic in the options, so they are first thinned to this many; a step drops
-#: those below this fraction of the largest share.
-_WORKING_SET, _NEGLIGIBLE = 40, 1e-3
-#: The options that join the working set in each round.
-_ENTERING = 10
-#: By the equivalence theorem, slopes this close put the log score as close to its optimum.
-_GAP = 1e-5
-#: The gain in log score that ends the rounds, and SLSQP's own tolerance. The E criterion has kinks,
-#: along which a wide search would creep for minutes.
-_TOLERANCES, _WIDE_TOLERANCES = (1e-8, 1e-9), (1e-3, 1e-6)
-#: Caps on the thinning steps, the rounds and SLSQP's iterations, which those kinks can reach.
-_THINNINGS, _ROUNDS, _ITERATIONS = 30, 25, 60
-
-#: A wide exchange stops at this efficiency. Any exchange must gain more than rounding error.
-_ENOUGH, _GAIN = 0.999, 1 + 1e-10
-#: A trade that leaves money over may win only once that is spent, so this many leaders are filled.
-_LEADERS = 8
-#: A neighbourhood frees up to this many units of each option in use, admits this many unused
-#: options, and is searched if it has at most this many allocations.
-_FREED, _ADMITTED, _NEIGHBOURS = 3, 2, 1_000
-
-
-def relax(space: Allocations, start: Floats) -> Floats:
-    """Return the best allocation if units could be divided.
-
-    Shares of the budget are optimised over a working set, to which the options with the steepest
-    gain are added until none is steeper than those in use.
-    """
-    units, every = space.budget / space.costs, np.arange(len(space.costs))
-
-    def gains(shares: Floats, among: Ints) -> tuple[float, Floats]:
-        """Return the log score and its gradient in the shares of the options ``among``."""
-        steps = np.append(_STEP * units[among], 0.0)
-        scores = space.after_adding(shares * units, np.append(among, 0), steps, relaxed=True)
-        logs = np.log(np.maximum(scores, np.finfo(float).tiny))
-        return logs[-1], (logs[:-1] - logs[-1]) / _STEP
-
-    def loss(own: Floats, among: Ints) -> tuple[float, Floats]:
-        score, slopes = gains(np.bincount(among, np.maximum(own, 0.0), len(every)), among)
-        return -score, -slopes
-
-    least_gain, tolerance = _WIDE_TOLERANCES if len(every) > _WIDE else _TOLERANCES
-    shares = start / units / (start / units).sum()
-    for _ in range(_THINNINGS):  # the multiplicative algorithm thins without becoming singular
-        if (shares > 0).sum() <= _WORKING_SET:
-            break
-        moved = shares * np.maximum(gains(shares, every)[1], 0.0) ** 2
-        moved[moved < _NEGLIGIBLE * moved.max()] = 0.0
-        if not moved.any() or not space.score(moved / moved.sum() * units, relaxed=True):
-            break
-        shares = moved / moved.sum()
-    for _ in range(_ROUNDS):
-        score, slopes = gains(shares, every)
-        if slopes.max() - slopes @ shares < _GAP:
-            break
-        among = np.union1d(np.flatnonzero(shares > 0), np.argsort(-slopes)[:_ENTERING])
-        found = minimize(
-            loss,
-            shares[among],
-            args=(among,),
-            jac=True,
-            method="SLSQP",
-            bounds=[(0, 1)] * len(among),
-            constraints={"type": "eq", "fun": lambda x: x.sum() - 1, "jac": np.ones_like},
-            options={"maxiter": _ITERATIONS, "ftol": tolerance},
-        ).x
-        trial = np.bincount(among, np.where(found > _LEAST_SHARE, found, 0.0), len(every))
-        gained = gains(trial / trial.sum(), every[:0])[0] - score
-        if gained > 0:
-            shares = trial / trial.sum()
-        if gained < least_gain:
-            break
-    return shares * units
-
-
-class Exchange:
-    """A local search in whole units, from a fractional allocation rounded down.
-
-    Trades and respending each find optima that the other misses.
-    """
-
-    def __init__(self, space: Allocations, relaxed: Floats) -> None:
-        self.space, self.relaxed, self.costs = space, relaxed, space.costs
-        self.budget, self.every = space.budget * SLACK, np.arange(len(relaxed))
-        self.shortlist, self.enough = self.every, np.inf
-        if len(relaxed) > _WIDE:  # trade only among the options that are nearly worth buying
-            bound = space.score(relaxed, relaxed=True)
-            gain = space.after_adding(relaxed, self.every, 1.0, relaxed=True) - bound
-            near = [*np.argsort(-gain / self.costs)[:_WIDE], np.argmin(self.costs)]
-            self.shortlist, self.enough = np.union1d(np.flatnonzero(relaxed), near), _ENOUGH * bound
-
-    def run(self) -> Floats:
-        """Return the best allocation found."""
-        best, most = self._climb(np.floor(self.relaxed * SLACK)), self.budget // self.costs
-        # Where each condition costs an intercept, one alone can beat every mixture near it.
-        alone = self.space.after_adding(0 * most, self.every, most)
-        if alone.max() > self.space.score(best):
-            return self._climb(most * (self.every == np.argmax(alone)))
-        return best
-
-    def _climb(self, amounts: Floats) -> Floats:
-        """Move to a better neighbour while there is one, trying the cheaper search first."""
-        amounts = self._fill(amounts)
-        while (score := self.space.score(amounts)) < self.enough:
-            for search in (self._trade, self._respend):
-                if self.space.score(trial := search(amounts)) > score * _GAIN:
-                    amounts = self._fill(trial)
-                    break
-            else:
+    def run(self, advance: Callable[[], None], restarts: int = RESTARTS) -> Found:
+        """Return the best allocation found, from the rounded optimum and from restarts near it."""
+        relaxed, bound = self._relax(1)
+        if (plates := int(np.ceil((relaxed @ self._rows).item() / self._size / SLACK))) > 1:
+            relaxed, bound = self._relax(plates)
+        best, score = self._exchange(np.floor(relaxed * SLACK), bound)
+        for _ in range(min(restarts, _RESTARTS_EACH * best.size)):
+            if score >= _ENOUGH * bound or self._work > _WORK:
                 break
+            trial, found = self._exchange(self._disturb(best, relaxed), bound)
+            if found * _GAIN >= score:  # moving among equals helps to leave a plateau
+                best, score = trial, found
+            advance()
+        return Found(best, relaxed, float(max(bound, score)))
+
+    def _relax(self, plates: int) -> tuple[Floats, float]:
+        """Return the best allocation if units could be divided, and a bound on every score.
+
+        The score is concave in the options' shares of the budget, so equal plates are best, and no
+        allocation lies above the tangent plane: the equivalence theorem of Kiefer and Wolfowitz.
+        """
+        count, best, score, bound = len(self._costs), 0 * self._costs, 0.0, np.inf
+
+        def allocation(shares: Floats) -> Floats:
+            return np.tile(shares * self._most / plates, (plates, 1))
+
+        def loss(weights: Floats) -> tuple[float, Floats]:
+            nonlocal best, score, bound
+            total = weights.sum() or 1.0
+            value, slopes = self._space.slopes(allocation(weights / total), self._most, whole=False)
+            gains = slopes[0] * self._most - slopes[0] * self._most @ weights / total
+            best, score = (weights / total, value) if value > score else (best, score)
+            bound = min(bound, value + gains.max())
+            return -count * np.log(value), -count * gains / (value * total)
+
+        def stop(intermediate_result: OptimizeResult) -> None:
+            if score >= _ENOUGH**0.1 * bound:
+                raise StopIteration
+
+        options = {"maxfun": _ITERATIONS, "ftol": 1e-12, "gtol": 0.0}
+        bounds = [(0, None)] * count
+        minimize(
+            loss,
+            np.ones(count),
+            (),
+            "L-BFGS-B",
+            True,
+            bounds=bounds,
+            callback=stop,
+            options=options,
+        )
+        return allocation(best), bound
+
+    def _exchange(self, amounts: Floats, bound: float) -> tuple[Floats, float]:
+        """Trade each option in use for a better one, while any gains (Cook and Nachtsheim 1980)."""
+        amounts, score = self._fill(amounts)
+        untried = list(self._rng.permutation(np.argwhere(amounts)))
+        while untried and score < _ENOUGH * bound:
+            trial, found = self._fill(self._trade(amounts, *untried.pop()))
+            if found > score * _GAIN:
+                amounts, score = trial, found
+                untried = list(self._rng.permutation(np.argwhere(amounts)))
+        return amounts, score
+
+    def _trade(self, amounts: Floats, plate: int, out: int) -> Floats:
+        """Give up all units of one option, or just enough, for the best other one."""
+        fewer = self._add(amounts, plate, out, -1)
+        allowed = self._room(self._add(amounts, plate, out, -amounts[plate, out]))
+        allowed[plate, out] = 0
+        trials = []
+        for at, option in self._shortlist(fewer, allowed):
+            needed = (self._costs[option] - self._budget + self._spent(amounts)) / self._costs[out]
+            for given in {max(np.ceil(needed), 1), amounts[plate, out]}:
+                freed = self._add(amounts, plate, out, -given)
+                trials.append(self._add(freed, at, option, self._room(freed)[at, option]))
+        return trials[np.argmax(self._scores(trials))] if trials else amounts
+
+    def _fill(self, amounts: Floats) -> tuple[Floats, float]:
+        """Spend what is left where it gains most for its cost, and return the score too."""
+        while (room := self._room(amounts)).any():
+            steps = np.maximum(room // (np.count_nonzero(amounts) + 2), 1)
+            moves = self._shortlist(amounts, room)
+            trials = [self._add(amounts, at, option, steps[at, option]) for at, option in moves]
+            now, *scores = self._scores([amounts, *trials])
+            gains = (scores - now) / (steps * self._costs)[tuple(moves.T)]
+            amounts = trials[np.argmax(gains)]
+        return amounts, float(self._scores([amounts])[0])
+
+    def _disturb(self, amounts: Floats, relaxed: Floats) -> Floats:
+        """Drop some units and buy a few at random, favouring those of the relaxed optimum."""
+        rng, used = self._rng, np.count_nonzero(amounts)
+        amounts = np.maximum(amounts - rng.poisson(rng.exponential(), amounts.shape), 0.0)
+        chances = relaxed + relaxed.mean()
+        for _ in range(rng.integers(used) + 1):
+            if (open_ := chances * (self._room(amounts) > 0)).any():
+                amounts.flat[rng.choice(amounts.size, p=open_.ravel() / open_.sum())] += 1
         return amounts
 
-    def _fill(self, amounts: Floats) -> Floats:
-        """Spend what is left, a unit at a time, where it gains most for its cost."""
-        costs, shortlist = self.costs, self.shortlist
-        while len(open_ := shortlist[costs[shortlist] <= self.budget - amounts @ costs]):
-            scores = self.space.after_adding(amounts, open_, 1.0)
-            gain = (scores - self.space.score(amounts)) / costs[open_]
-            if not scores.any():  # still singular: follow the fractional allocation
-                gain = (self.relaxed - amounts)[open_]
-            amounts = amounts + (self.every == open_[np.argmax(gain)])
-        return amounts
+    def _shortlist(self, amounts: Floats, room: Floats) -> Ints:
+        """Return the plates and options with room whose slopes are steepest for their cost."""
+        self._work += 2 * (_CALL + len(amounts) * self._space.size)
+        slopes = self._space.slopes(amounts, self._most, whole=True)[1] / self._costs
+        return np.argwhere(room)[np.argsort(-slopes[room > 0])[:_SHORTLIST]]
 
-    def _trade(self, amounts: Floats) -> Floats:
-        """Return the best exchange of units of one option for units of another (Fedorov)."""
-        costs, left, rows = self.costs[self.shortlist], self.budget - amounts @ self.costs, []
-        for out in np.flatnonzero(amounts):
-            # Give up one unit, two, or all; and just enough to afford one of the other.
-            needed = np.ceil((costs - left) / self.costs[out])
-            for given in (1.0, 2.0, amounts[out], needed):
-                removed = np.clip(given, 1, amounts[out])
-                added = (left + removed * self.costs[out]) // costs
-                row = np.column_stack(np.broadcast_arrays(out, self.shortlist, -removed, added))
-                rows.append(row[(added > 0) & (self.shortlist != out)])
-        moves = np.unique(np.vstack(rows), axis=0)
-        options, steps = moves[:, :2].astype(np.int64), moves[:, 2:]
-        leaders = np.argsort(-self.space.after(amounts, options, steps))[:_LEADERS]
-        trials = (amounts + np.bincount(options[k], steps[k], len(amounts)) for k in leaders)
-        return max(map(self._fill, trials), key=self.space.score, default=amounts)
+    def _scores(self, trials: list[Floats]) -> Floats:
+        self._work += _CALL + len(trials) * len(trials[0]) * self._space.size
+        return self._space.scores(np.array(trials)).mean(axis=1)
 
-    def _respend(self, amounts: Floats) -> Floats:
-        """Take a few units from every option in use, and return the best way to spend that."""
-        unused = np.flatnonzero(amounts + self.relaxed == 0)
-        loss = self.space.score(amounts) - self.space.after_adding(amounts, unused, 1.0)
-        admitted = unused[np.argsort(loss / self.costs[unused])[:_ADMITTED]]
-        used = np.union1d(np.flatnonzero(amounts + self.relaxed), admitted)
-        for freed in range(_FREED, 0, -1):
-            kept = np.maximum(amounts - freed, 0.0)
-            left = float(self.budget - kept @ self.costs) / SLACK
-            if (ways := full_allocations(self.costs[used], left, _NEIGHBOURS)) is not None:
-                kept[used] += ways[np.argmax(self.space.after(kept, used, ways))]
-                return kept
-        return amounts
+    def _room(self, amounts: Floats) -> Floats:
+        """Return how many more units of each option would fit on each plate."""
+        space = (self._size - amounts @ self._rows)[:, None] / self._rows
+        return np.floor(
+            np.minimum(space, (self._budget - self._spent(amounts)) / self._costs)
+        ).clip(0)
+
+    def _spent(self, amounts: Floats) -> float:
+        return float(amounts.sum(axis=0) @ self._costs)
+
+    @staticmethod
+    def _add(amounts: Floats, plate: int, option: int, units: float) -> Floats:
+        changed = amounts.copy()
+        changed[plate, option] += units
+        return changed

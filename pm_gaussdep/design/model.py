@@ -14,14 +14,14 @@ from pm_gaussdep.design.objective import check_criterion, choose_parameters, war
 from pm_gaussdep.network.conditions import (
     Candidates,
     Design,
+    extrapolates,
     fixed_nodes,
     read_candidates,
     read_design,
 )
 from pm_gaussdep.network.moments import check_equilibrium
-from pm_gaussdep.network.network import graph_of
-from pm_gaussdep.network.parameters import Parameters
-from pm_gaussdep.network.sem import SEM, parameters_of, rows_of
+from pm_gaussdep.network.parameters import Models
+from pm_gaussdep.network.sem import SEM, models_of, noise_of, parameters_of
 
 
 def DesignScore(
@@ -41,8 +41,11 @@ def DesignScore(
     name : str
         The variable's dimension is ``<name>_design``.
     sem : SEM
-    candidates : mapping
-        From a name to a design, which is a list of ``(do, replicates)``.
+    candidates : mapping, list or DataFrame
+        From any name to a design, which is a list of ``(do, replicates)``; a bare ``do`` is one
+        row. A table has a row for each candidate and a column for each node or input, with an
+        empty cell where nothing is set, and may have the columns ``replicates``, ``group`` and,
+        if all nodes are counted, ``depth``.
     given : design, optional
         The experiments already done, from `design_of`. Each candidate is added to them.
     criterion : {"D", "A", "E"}, default "D"
@@ -50,8 +53,9 @@ def DesignScore(
         Each is a precision, so a ratio of scores is roughly a ratio of sample sizes. A and E depend
         on the units of the nodes.
     parameters : optional
-        Score only these, with the others as nuisance: ``"weights"``, ``"sigma"``, or a list of
-        ``(parent, child)`` pairs and labels such as ``"sigma[Mek]"``. What no design could
+        Score only these, with the others as nuisance: ``"weights"``, ``"sigma"``,
+        ``"correlations"``, or a list of ``(parent, child)`` pairs and labels such as
+        ``"sigma[Mek]"``. What no design could
         identify, as around a hidden cause with two children, is a nuisance unless it is named.
     intercepts : {"shared", "per_condition"}, default "shared"
         See `SEM.fisher_information`.
@@ -78,7 +82,7 @@ def DesignScore(
     >>> model.coords["score_design"]
     ('a off',)
     """
-    graph, model = graph_of(sem.net), pm.modelcontext(None)
+    (graph, rows, _), model = models_of(sem), pm.modelcontext(None)
     if parameters_of(sem).is_batch:
         raise ModelError("DesignScore takes one model; for a batch of draws use gd.score_designs.")
     designs, base = read_candidates(graph, candidates), read_design(graph, given or [])
@@ -89,10 +93,11 @@ def DesignScore(
         model.add_coord(dim, storable_labels(list(designs)))
     wanted, every = choose_parameters(graph, parameters), [base, *designs.values()]
     check_equilibrium(graph, sem.weights, fixed_nodes(chain(*every), len(graph.nodes)))
-    rows, noise = rows_of(sem)
-    draws = Parameters(*map(pt.as_tensor_variable, rows))
-    objective = Objective(graph, draws, check_criterion(criterion), intercepts, wanted, noise)
+    draws, noisy = Models(*map(pt.as_tensor_variable, rows)), noise_of(sem) is not None
+    objective = Objective(graph, draws, check_criterion(criterion), intercepts, wanted, noisy)
     singular = objective.always_singular(every)
     warn_singular(objective, base, designs, singular)
+    if (beyond := extrapolates(graph, given, designs.values())) is not None:
+        pm.Data(f"{name}_extrapolates", beyond, dims=dim)
     scores = objective.scores(objective.pack(every))[0]
     return pm.Deterministic(name, scores * ~singular, dims=dim)

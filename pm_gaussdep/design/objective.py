@@ -1,7 +1,9 @@
 """Reading the draws, and the quantity to make precise, over which designs are scored."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 from itertools import chain, compress
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,7 +14,7 @@ from pm_gaussdep._shared.labels import as_labels, join_labels, label_text, sugge
 from pm_gaussdep._shared.limits import check_choice, check_count
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
 from pm_gaussdep.design.criteria import Objective
-from pm_gaussdep.network.conditions import Condition, fixed_nodes
+from pm_gaussdep.network.conditions import Condition, after, fixed_nodes
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import (
     never_identified,
@@ -20,9 +22,9 @@ from pm_gaussdep.network.identifiability import (
     what_would_identify,
 )
 from pm_gaussdep.network.moments import check_equilibrium, effects_under
-from pm_gaussdep.network.network import Network, graph_of
-from pm_gaussdep.network.parameters import Parameters
-from pm_gaussdep.network.sem import SEM, batch_of, rows_of
+from pm_gaussdep.network.network import Network
+from pm_gaussdep.network.parameters import Models
+from pm_gaussdep.network.sem import SEM, batch_of, models_of, noise_of, sem_of
 
 #: A ``(cause, effect)`` pair, or a function that gives one number for each model in a batch.
 type Target = Sequence[Hashable] | Callable[[SEM], ArrayLike]
@@ -42,10 +44,16 @@ def read_objective(
     target: Target | None,
     intercepts: str,
     draws: int | None,
+    *more: Target,
 ) -> tuple[Objective, xr.DataArray]:
-    """Check the options of `score_designs`; also return a blank array like the draws kept."""
-    batch = batch_of(sem, "Inside a model, use gd.DesignScore.")
-    graph, (rows, noise), kept = graph_of(sem.net), rows_of(sem), np.arange(batch.size)
+    """Check the options of `score_designs`; also return a blank array like the draws kept.
+
+    ``more`` are further targets.
+    """
+    batch_of(sem, "Inside a model, use gd.DesignScore.")
+    graph, rows, batch = models_of(sem)
+    assert batch is not None
+    kept = np.arange(batch.size)
     if draws is not None and check_count("draws", draws) < len(kept):
         kept = np.linspace(0, len(kept) - 1, draws).round().astype(int)
     check_criterion(criterion)
@@ -54,12 +62,13 @@ def read_objective(
     elif parameters is not None:
         raise ModelError("Give parameters= or target=, not both.")
     else:
-        weights = rows.weights[kept] if batch.ndim else sem.weights
-        stable = check_equilibrium(graph, weights, [_held(graph, target)])
-        kept = kept[np.broadcast_to(stable, kept.shape)]
-        own = np.zeros(rows.sigma.shape) if noise is None else noise
-        gradient = np.array([_gradient(sem.net, rows.take(k), own[k], target) for k in kept])
-        moves = gradient.any(axis=-1)
+        targets = [target, *more]
+        kept = kept[_stable(graph, rows.take(kept), batch, [_held(graph, t) for t in targets])]
+        each = (rows.take([k]) for k in kept)
+        gradient = np.array(
+            [np.vstack([_gradient(sem.net, graph, own, t) for t in targets]) for own in each]
+        )
+        moves = gradient.any(axis=-1).all(axis=-1)
         if not moves.any():
             raise ModelError(
                 "The target does not change with the weights or sigmas, so no experiment can "
@@ -75,18 +84,23 @@ def read_objective(
         criterion, wanted, kept = "target", gradient[moves], kept[moves]
     if len(kept) < batch.size:
         rows, batch = rows.take(kept), xr.DataArray(np.zeros(len(kept), bool), {"sample": kept})
-        noise = None if noise is None else noise[kept]
-    return Objective(graph, rows, criterion, intercepts, wanted, noise), batch
+    return Objective(graph, rows, criterion, intercepts, wanted, noise_of(sem) is not None), batch
 
 
 def check_draws(
     objective: Objective, designs: Sequence[Sequence[Condition]], batch: xr.DataArray
 ) -> Flags:
     """Return which draws have an equilibrium in every condition, and say if any has none."""
-    graph, weights = objective.graph, objective.draws.weights
-    fixed = fixed_nodes(chain(*designs), len(graph.nodes))
-    stable = check_equilibrium(graph, weights if batch.ndim else weights[0], fixed)
-    return np.broadcast_to(stable, len(weights))
+    fixed = fixed_nodes(chain(*designs), len(objective.graph.nodes))
+    return _stable(objective.graph, objective.draws, batch, fixed)
+
+
+def _stable(graph: Graph, draws: Models, batch: xr.DataArray, fixed: Iterable[Flags]) -> Flags:
+    weights = draws.weights[:, graph.slots[:, : len(graph.edges)]]
+    stable = check_equilibrium(
+        graph, weights if batch.ndim or graph.groups else weights[0, 0], fixed
+    )
+    return np.broadcast_to(stable, weights.shape[:2]).all(axis=1)
 
 
 def _held(graph: Graph, target: Target) -> Flags:
@@ -100,42 +114,46 @@ def _held(graph: Graph, target: Target) -> Flags:
     return np.arange(len(graph.nodes)) == graph.positions(target, "target node")[0]
 
 
-def _gradient(net: Network, draw: Parameters, noise: Floats, target: Target) -> Floats:
-    """Return the gradient of a target in the weights and sigmas, at one draw."""
+def _gradient(net: Network, graph: Graph, draw: Models, target: Target) -> Floats:
+    """Return the gradients of a target at one draw, with a row for each group that has one."""
     if callable(target):
-        return _central_differences(net, draw, noise, target)
-    graph = graph_of(net)
+        return _central_differences(net, graph, draw, target)
     (cause, effect), held = graph.positions(target), _held(graph, target)
-    effects = effects_under(graph, draw.weights, held)
-    paths = effects[cause, graph.parents] * effects[graph.children, effect]
-    return np.append(paths * ~held[graph.children], 0 * draw.sigma)
+    edges, gradient = (
+        graph.slots[:, : len(graph.edges)],
+        np.zeros((len(graph.slots), graph.slots.max() + 1)),
+    )
+    effects = effects_under(graph, draw.weights[0, edges], held)
+    paths = effects[:, cause, graph.parents] * effects[:, graph.children, effect]
+    np.put_along_axis(gradient, edges, paths * ~held[graph.children], axis=1)
+    return gradient
 
 
 def _central_differences(
-    net: Network, draw: Parameters, noise: Floats, target: Callable[[SEM], ArrayLike]
+    net: Network, graph: Graph, draw: Models, target: Callable[[SEM], ArrayLike]
 ) -> Floats:
-    graph, sigma = graph_of(net), draw.sigma
+    sigma, weights = draw.sigma[0, : len(graph.nodes)], draw.weights[0, : len(graph.edges)]
     spread = np.append(sigma, np.ones(len(graph.variables) - len(sigma)))
-    sizes = _STEP * np.concatenate([sigma[graph.children] / spread[graph.parents], sigma])
+    scales = sigma[graph.children] / spread[graph.parents]
     # A dose may be in any units, so only its own weight tells the scale.
-    dosed = (graph.parents >= len(sigma)) & (graph.parents < len(graph.columns))
-    own = np.flatnonzero(dosed & (draw.weights != 0))
-    sizes[own] = _STEP * np.abs(draw.weights[own])
+    dosed = (graph.parents >= len(sigma)) & (graph.parents < len(graph.columns)) & (weights != 0)
+    scales[dosed] = np.abs(weights[dosed])
+    sizes = _STEP * graph.spread(np.concatenate([scales, sigma, np.ones(len(graph.links))]))
     # The last step moves all the intercepts, by unequal amounts, to see whether they matter.
-    intercepts = np.zeros((len(sizes) + 1, len(sigma)))
-    intercepts[-1] = _STEP * sigma * np.sqrt(2 + np.arange(len(sigma)))
-    steps = intercepts, *np.hsplit(np.eye(len(sizes) + 1, len(sizes)) * sizes, [len(graph.edges)])
-    points = Parameters(
-        *(np.vstack([at + by, at - by]) for at, by in zip(draw, steps, strict=True))
-    )
-    values, size = [], max(_BATCH_CELLS // len(sigma) ** 2, 2)
+    intercepts = np.zeros((len(sizes) + 1, count := draw.intercepts.size))
+    intercepts[-1] = _STEP * np.resize(sigma, count) * np.sqrt(2 + np.arange(count))
+    ends = np.cumsum([draw.weights.size, draw.sigma.size])
+    steps = intercepts, *np.hsplit(np.eye(len(sizes) + 1, len(sizes)) * sizes, ends), 0 * intercepts
+    points = Models(*(np.vstack([at + by, at - by]) for at, by in zip(draw, steps, strict=True)))
+    values, size = [], max(_BATCH_CELLS // count // len(sigma), 2)
     for start in range(0, len(points.sigma), size):
         batch = points.take(slice(start, start + size))
-        values.append(np.asarray(target(SEM(net, *batch, noise)), dtype=float))
-        if values[-1].shape != (count := len(batch.sigma),) or not np.isfinite(values[-1]).all():
+        values.append(np.asarray(target(sem_of(net, graph, batch)), dtype=float))
+        if values[-1].shape != (len(batch.sigma),) or not np.isfinite(values[-1]).all():
             raise ModelError(
                 "target must return one finite number for each model in a batch, but gave shape "
-                f"{values[-1].shape} for {count}. Select one, as with .sel(atom='synergy')."
+                f"{values[-1].shape} for {len(batch.sigma)}. Select one, as with "
+                ".sel(atom='synergy')."
             )
     up, down = np.concatenate(values).reshape(2, -1)
     change = np.where(np.abs(up - down) > _ROUNDING * np.abs(up).max(), up - down, 0.0)
@@ -156,14 +174,18 @@ def check_criterion(criterion: str) -> str:
 
 
 def choose_parameters(graph: Graph, parameters: LabelsLike) -> Floats:
-    """Mark, in one row over the weights and then the sigmas, those that ``parameters`` names.
+    """Mark, in one row over `Graph.parameter_labels`, those that ``parameters`` names.
 
-    What no design could identify is left as a nuisance, unless it is named or is all there is.
+    What no design could identify is left as a nuisance, unless it is named or is all there is. A
+    label without a group means that parameter in every group.
     """
     labels, possible = graph.parameter_labels, ~never_identified(graph)
-    positions: dict[str, int | slice] = {label: position for position, label in enumerate(labels)}
-    positions |= {"weights": slice(len(graph.edges)), "sigma": slice(len(graph.edges), None)}
-    chosen = ["weights", "sigma"] if parameters is None else as_labels(parameters, graph.edges)
+    kinds = np.split(graph.slots, np.cumsum([len(graph.edges), len(graph.nodes)]), axis=1)
+    sets = dict(zip(("weights", "sigma", "correlations"), kinds, strict=True))
+    plain = replace(graph, varying=(False,) * 3).parameter_labels
+    positions: dict[str, Any] = dict(zip(plain, graph.slots.T, strict=True))
+    positions |= {label: position for position, label in enumerate(labels)} | sets
+    chosen = list(sets) if parameters is None else as_labels(parameters, graph.edges)
     wanted = np.zeros(len(labels), dtype=bool)
     for label in map(label_text, chosen):
         if label not in positions:
@@ -172,7 +194,7 @@ def choose_parameters(graph: Graph, parameters: LabelsLike) -> Floats:
                 f"(parent, child) pairs, or labels such as {join_labels([labels[0], labels[-1]])}."
             )
         wanted[positions[label]] = True
-        possible[positions[label]] |= isinstance(positions[label], int)
+        possible[positions[label]] |= label not in sets
     if not wanted.any():
         raise ModelError("parameters is empty. Name at least one weight or sigma.")
     return np.array([wanted & possible if (wanted & possible).any() else wanted], dtype=float)
@@ -189,7 +211,7 @@ def warn_singular(
         return
     graph, parts, advice = objective.graph, [], ""
     for name, design in singular[:_DESIGNS_NAMED]:
-        whole, noisy, intercepts = [*base, *design], objective.noisy, objective.intercepts
+        whole, noisy, intercepts = after(base, design), objective.noisy, objective.intercepts
         lost = not_identified(graph, whole, noisy, intercepts=intercepts) & objective.involved
         names = join_labels(compress(graph.parameter_labels, lost))
         parts.append(f"{name!r} cannot identify {names or 'the weights at these values'}")

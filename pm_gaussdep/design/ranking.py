@@ -1,19 +1,26 @@
 """Scoring and ranking candidate experiments over posterior draws, with no refit."""
 
 from collections.abc import Callable
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.results import posterior_dataset, rank_draws
 from pm_gaussdep._shared.types import Draws, LabelsLike, RandomSeed
 from pm_gaussdep.design.objective import Target, check_draws, read_objective, warn_singular
-from pm_gaussdep.network.conditions import Candidates, Design, read_candidates, read_design
+from pm_gaussdep.network.conditions import (
+    Candidates,
+    Design,
+    extrapolates,
+    name_candidates,
+    read_candidates,
+    read_design,
+)
 from pm_gaussdep.network.sem import SEM
 from pm_gaussdep.network.slepian_bangs import DenseDesigns
 
@@ -95,9 +102,12 @@ def score_designs(
     if dense and target is None:  # rounding error can pass for information
         scores *= ~objective.always_singular(every)
     warn_singular(objective, base, designs, (scores == 0).any(axis=0))
+    coords: dict[Any, Any] = {**batch.coords, "design": storable_labels(list(designs))}
+    if (beyond := extrapolates(objective.graph, given, designs.values())) is not None:
+        coords["extrapolates"] = "design", beyond
     return xr.DataArray(
         scores.reshape(*batch.shape, -1),
-        {**batch.coords, "design": storable_labels(list(designs))},
+        coords,
         (*batch.dims, "design"),
         name="score",
         attrs={"criterion": objective.criterion},
@@ -146,6 +156,8 @@ def rank_designs(
         Best first, with columns ``mean``, ``sd``, ``ci_lower``, ``ci_upper`` and ``prob_best``.
         Scores move together from draw to draw, so intervals may overlap widely while one candidate
         is almost surely best. Ties share a draw. Draws with no equilibrium are left out.
+        If ``given`` came from `design_of`, the column ``extrapolates`` marks each candidate that
+        sets a level outside the range of those data, where the model has never been tested.
 
     Examples
     --------
@@ -179,6 +191,7 @@ def rank_designs(
     if (simulations, units) != (200, "bits"):
         raise ModelError("simulations and units apply only to the result of gd.sample_structure.")
     if isinstance(scores, SEM):
+        designs = name_candidates(designs)
         scores = score_designs(
             scores,
             designs,
@@ -197,7 +210,7 @@ def rank_designs(
             "gd.SEM.from_posterior(net, idata); to pick a DesignScore, pass var_name=."
         )
     elif not isinstance(scores, xr.DataArray):
-        scores = _find_scores(posterior_dataset(scores), var_name)
+        scores = _find_scores(scores, var_name)
     dim = ([dim for dim in scores.dims if str(dim).endswith("design")] or scores.dims)[-1]
     values = scores.transpose(..., dim).to_numpy().reshape(-1, scores.sizes[dim])
     if (lost := np.isnan(values).any(axis=1)).any():
@@ -209,13 +222,20 @@ def rank_designs(
                 f"{message}, as when there is no equilibrium, and are left out.", ReliabilityWarning
             )
         values = values[~lost]
-    return rank_draws(values, pd.Index(scores[dim].to_numpy(), name="design"), ci_prob)
+    names = label_index(scores[dim].to_numpy() if candidates is None else designs, "design")
+    ranking = rank_draws(values, names, ci_prob)
+    if "extrapolates" in scores.coords:
+        ranking["extrapolates"] = pd.Series(scores["extrapolates"].to_numpy(), names, bool)
+    return ranking
 
 
-def _find_scores(draws: xr.Dataset, var_name: str | None) -> xr.DataArray:
+def _find_scores(idata: Draws, var_name: str | None) -> xr.DataArray:
+    draws = posterior_dataset(idata)
     names = [name for name in draws.data_vars if f"{name}_design" in draws[name].dims]
     if var_name in names or (var_name is None and len(names) == 1):
-        return draws[var_name or names[0]]
+        scores = draws[var_name or names[0]]
+        marks = getattr(idata, "constant_data", {}).get(f"{scores.name}_extrapolates")
+        return scores if marks is None else scores.assign_coords(extrapolates=marks)
     raise DataError(
         f"var_name must name one DesignScore; the draws hold {join_labels(names) or 'none'}. "
         "Or pass gd.SEM.from_posterior(net, idata) with candidates."

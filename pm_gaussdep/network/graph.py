@@ -1,9 +1,9 @@
 """A network's graph: its labels and arrays, checked and put in causal order."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
 from pm_gaussdep._shared.limits import Limit
-from pm_gaussdep._shared.types import Flags, Ints, LabelsLike
+from pm_gaussdep._shared.types import Array, Flags, Ints, LabelsLike
 
 type Edge = tuple[Hashable, Hashable]
 
@@ -34,6 +34,10 @@ class Graph:
     links: tuple[Edge, ...] = ()
     #: The levels of each categorical input. Each but the first has an indicator among `inputs`.
     levels: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
+    #: For designs: the groups that have parameters of their own, and whether the weights, the
+    #: sigmas and the correlations are among those.
+    groups: tuple[Hashable, ...] = ()
+    varying: tuple[bool, ...] = (False, False, False)
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
@@ -47,8 +51,8 @@ class Graph:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether there is no loop, input, hidden cause or link."""
-        return not self.inputs and self.is_recursive
+        """Whether there is no loop, input, hidden cause or link, and no parameter of a group."""
+        return not (self.inputs or self.groups) and self.is_recursive
 
     @cached_property
     def is_recursive(self) -> bool:
@@ -121,11 +125,6 @@ class Graph:
         """The links as coordinates spell them."""
         return [f"{one} <-> {other}" for one, other in self.links]
 
-    def with_links_as_causes(self) -> Self:
-        """Return the graph with a hidden cause for each link, whose edges come last."""
-        added = tuple((link, end) for link in self.links for end in link)
-        return replace(self, edges=self.edges + added, hidden=self.hidden + self.links, links=())
-
     def encode(self, do: Mapping[Any, Any]) -> Mapping[Any, Any]:
         """Return a condition with indicators in place of the level of any categorical input."""
         encoded = {label: value for label, value in do.items() if label not in self.levels}
@@ -139,16 +138,41 @@ class Graph:
             encoded |= {f"{label}[{level}]": 1.0 * (given == level) for level in levels[1:]}
         return encoded
 
+    @cached_property
+    def slots(self) -> Ints:
+        """For each group, where its weights, sigmas and correlations are in `parameter_labels`."""
+        groups, parts, start = np.arange(len(self.groups) or 1)[:, None], [], 0
+        for own, varies in zip((self.edges, self.nodes, self.links), self.varying, strict=True):
+            parts.append(start + np.arange(len(own)) + groups * varies * len(own))
+            start += len(own) * (len(groups) if varies else 1)
+        return np.hstack(parts)
+
+    def spread(self, values: Array) -> Array:
+        """Return an entry for each of `parameter_labels`, given one for each of a group's."""
+        found = np.empty(self.slots.max() + 1, dtype=np.asarray(values).dtype)
+        found[self.slots] = values
+        return found
+
+    @property
+    def parameter_children(self) -> Ints:
+        """The node on which each of `parameter_labels` acts."""
+        return self.spread([*self.children, *range(len(self.nodes)), *self.link_table[1]])
+
     @property
     def parameter_labels(self) -> list[str]:
-        """The weights and then the sigmas, as in the Fisher information."""
-        return [*self.edge_labels, *(f"sigma[{node}]" for node in self.nodes)]
+        """The weights, the sigmas and then the correlations, as in the Fisher information."""
+        kinds = self.edge_labels, [f"sigma[{node}]" for node in self.nodes], self.link_labels
+        return [
+            label + ending
+            for labels, varies in zip(kinds, self.varying, strict=True)
+            for ending in ([f" in {group}" for group in self.groups] if varies else [""])
+            for label in labels
+        ]
 
     @property
     def estimate_labels(self) -> list[str]:
-        """The intercepts, the weights, the sigmas and then the correlations."""
-        intercepts = (f"intercept[{node}]" for node in self.nodes)
-        return [*intercepts, *self.parameter_labels, *self.link_labels]
+        """The intercepts, and then `parameter_labels`."""
+        return [*(f"intercept[{node}]" for node in self.nodes), *self.parameter_labels]
 
     def dim(self, kind: str) -> str:
         """Return the name that a dimension, such as ``"node"`` or ``"edge"``, has in a model."""

@@ -368,7 +368,7 @@ def _check_enough_rows(graph: Graph, seen: Ints, groups: Ints) -> Floats:
 def _check_identified(
     graph: Graph, conditions: Sequence[Condition], noisy: bool, seen: Flags | None
 ) -> tuple[Flags, str]:
-    """Refuse a design that leaves anything open but a hidden cause's share of the variances.
+    """Refuse a design that leaves open more than links and hidden causes' share of variance.
 
     Return which weights and sigmas are open, and words that say so.
     """
@@ -376,7 +376,8 @@ def _check_identified(
     if not lost.any():
         return lost, ""
     hidden = graph.parents >= len(graph.columns)
-    harmless = np.append(hidden, np.isin(range(len(graph.nodes)), graph.children[hidden]))
+    harmless = np.isin(graph.parameter_children, graph.children[hidden])
+    harmless[: len(hidden)], harmless[len(hidden) + len(graph.nodes) :] = hidden, True
     if seen is not None and not (lost == not_identified(graph, conditions, noisy)).all():
         names = join_labels(compress(graph.parameter_labels, lost))
         message = f"With these cells missing the data cannot identify {names}."

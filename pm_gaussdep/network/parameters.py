@@ -54,6 +54,23 @@ class Parameters(NamedTuple):
         return Parameters(*(part[index] for part in self))
 
 
+class Models(NamedTuple):
+    """Whole models, as designs take them, with a row for each draw.
+
+    With `Graph.groups`, each group in turn has intercepts, noise, and whatever else varies.
+    """
+
+    intercepts: Array
+    weights: Array
+    sigma: Array
+    correlations: Array
+    noise: Array
+
+    def take(self, index: object) -> "Models":
+        """Index the draws of every part."""
+        return Models(*(part[index] for part in self))
+
+
 if TYPE_CHECKING:
     from pm_gaussdep._shared.model.tensors import Labelled
 

@@ -1,6 +1,7 @@
 """A network with parameters: a linear structural equation model."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -39,13 +40,16 @@ from pm_gaussdep.network.conditions import (
     read_condition,
     read_design,
     read_seen,
+    reading_rows,
 )
 from pm_gaussdep.network.do import DoLike, Levels
 from pm_gaussdep.network.equilibrium import simulate_rows
+from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import design_precision
 from pm_gaussdep.network.moments import check_equilibrium, warn_if_held_in_check
 from pm_gaussdep.network.network import Network, graph_of
 from pm_gaussdep.network.parameters import (
+    Models,
     Parameters,
     find_parameters,
     read_parameters,
@@ -333,6 +337,9 @@ class SEM(Displayed):
         A warning names any parameters that the design cannot identify, and the knock-outs that
         would. ``measurement_sigma`` counts as known. The result has no gradient.
 
+        If weights, sigmas or correlations vary along a dimension ``group``, each group's are
+        parameters of their own, with labels such as ``"a -> b in ko"``; see `Setup`.
+
         Examples
         --------
         >>> import pm_gaussdep as gd
@@ -366,7 +373,8 @@ class SEM(Displayed):
             A value in ``do`` may be an array with one entry for each replicate.
         random_seed : int or Generator, optional
         readings : Readings, optional
-            Counts and limits. A ``depth`` is one number, or one for each row.
+            Counts and limits, in place of any that the design states. A ``depth`` is one number,
+            or one for each row.
 
         Returns
         -------
@@ -394,11 +402,15 @@ class SEM(Displayed):
             raise ModelError(f"depth has {readout.depth.size} values for {rows} rows.")
         models = parameters_of(self), noise_of(self), self.correlations
         data, mask = simulate_rows(graph, *models, conditions, rng)
-        if readings is not None:
-            data[..., : len(self.nodes)] = readout.read(data[..., : len(self.nodes)], mask, rng)
+        levels, (unread, depth) = (
+            data[..., : len(self.nodes)],
+            reading_rows(conditions, len(self.nodes)),
+        )
+        if readings is None:
+            readout = readout._replace(gain=depth.repeat([c.replicates for c in conditions], 0))
+        levels[:] = readout.read(levels, mask, rng)
+        levels[..., unread.repeat([c.replicates for c in conditions], 0) & ~mask] = np.nan
         do = pd.DataFrame(mask, columns=label_index(self.nodes))
-        if graph.inputs:
-            do.attrs["inputs"] = graph.inputs  # for design_of
         if not batch.ndim:
             return pd.DataFrame(data, columns=label_index(graph.columns)), do
         coords = {**batch.coords, "node": storable_labels(graph.columns)}
@@ -415,10 +427,14 @@ class SEM(Displayed):
         return [repr(self), parameter_table(self)]
 
     def _precision(self, design: Design, intercepts: str, matrices: bool) -> Any:
-        graph, conditions = self._graph, read_design(self._graph, design)
-        check_equilibrium(graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
-        found = design_precision(graph, *rows_of(self), conditions, intercepts, matrices=matrices)
-        return self._label_parameters(found)
+        graph, models, batch = models_of(self)
+        conditions = read_design(graph, design)
+        check_equilibrium(self._graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
+        noisy = noise_of(self) is not None
+        rows = design_precision(graph, models, noisy, conditions, intercepts, matrices=matrices)
+        draws = parameters_of(self).batch_zeros() if batch is None else batch
+        values = rows.reshape((*draws.shape, *tuple(rows.shape)[1:])) if draws.ndim else rows[0]
+        return self._label(values, 1 + matrices, "parameter", graph.parameter_labels, batch=batch)
 
     def _check_size(self, cells: int, remedy: str) -> None:
         models = 1 if self._batch is None else self._batch.size
@@ -450,12 +466,6 @@ class SEM(Displayed):
         open_ = ~np.isin(range(len(fixed)), seen)  # the rest is known, and not only to rounding
         return mean, cov * np.outer(open_, open_)
 
-    def _label_parameters(self, rows: Array) -> Any:
-        """Give results with one row for each model their batch dimensions and labels."""
-        batch = parameters_of(self).batch_zeros()
-        values = rows.reshape((*batch.shape, *tuple(rows.shape)[1:])) if batch.ndim else rows[0]
-        return self._label(values, rows.ndim - 1, "parameter", self._graph.parameter_labels)
-
     def _label(
         self,
         values: Array,
@@ -463,16 +473,17 @@ class SEM(Displayed):
         dim: str = "node",
         labels: Sequence[Hashable] | None = None,
         rows: Sequence[Hashable] | None = None,
+        batch: xr.DataArray | None = None,
     ) -> Any:
         """Label the last ``axes`` axes of numbers; tensors pass through."""
-        if self._batch is None or is_tensor(values):
+        if (batch := self._batch if batch is None else batch) is None or is_tensor(values):
             return values
         labels = self.nodes if labels is None else labels
         sides = [rows or labels, labels][:axes]
-        if not self._batch.ndim:
+        if not batch.ndim:
             return (pd.Series if axes == 1 else pd.DataFrame)(values, *map(label_index, sides))
         own = dict(zip((dim, f"{dim}_aux"), map(storable_labels, sides), strict=False))
-        return xr.DataArray(values, {**self._batch.coords, **own}, (*self._batch.dims, *own))
+        return xr.DataArray(values, {**batch.coords, **own}, (*batch.dims, *own))
 
 
 def noise_of(sem: SEM) -> Array | None:
@@ -486,12 +497,50 @@ def parameters_of(sem: SEM) -> Parameters:
     return Parameters(sem.intercepts, sem.weights, sem.sigma)
 
 
-def rows_of(sem: SEM) -> tuple[Parameters, Array | None]:
-    """Return the parameters and `noise_of`, each with one row for each model of the batch."""
-    given, noise = parameters_of(sem), noise_of(sem)
-    if noise is not None:
-        noise = given._replace(sigma=noise + 0 * sem.sigma).as_rows().sigma
-    return given.as_rows(), noise
+def models_of(sem: SEM) -> tuple[Graph, Models, xr.DataArray | None]:
+    """Return a model as designs take it, and a blank array like its draws unless they are tensors.
+
+    If groups differ in more than their intercepts, they become part of the graph.
+    """
+    graph, batch, zeros = sem._graph, sem._batch, parameters_of(sem).batch_zeros()[..., None]
+    parts = [*parameters_of(sem), sem.correlations, sem.measurement_sigma]
+    parts = [part + zeros for part in parts] if zeros.ndim > 1 else parts
+    if batch is not None and (dim := graph.dim("group")) in group_dims(sem, *parts[1:4]):
+        varying = [dim in group_dims(sem, part) for part in parts[1:4]]
+        graph = replace(graph, groups=tuple(batch[dim].values.tolist()), varying=tuple(varying))
+        parts = [
+            np.moveaxis(part, batch.dims.index(dim), -2)[..., : None if varies else 1, :]
+            for part, varies in zip(parts, [True, *varying, True], strict=True)
+        ]
+        batch = batch.isel({dim: 0}, drop=True)
+        return graph, Models(*(p.reshape(batch.size, p.size // batch.size) for p in parts)), batch
+    rows = (p.reshape((zeros.size, p.shape[-1])) if zeros.ndim > 1 else p[None] for p in parts)
+    return graph, Models(*rows), batch
+
+
+def sem_of(net: Network, graph: Graph, models: Models) -> SEM:
+    """Undo `models_of`, to give a batch with one dimension, and another for any groups."""
+    parts: list[Array] = list(models)
+    if graph.groups:
+        dim, widths = graph.dim("group"), (graph.nodes, graph.edges, graph.nodes, graph.links)
+        blank = xr.DataArray(np.zeros(len(graph.groups)), {dim: list(graph.groups)}, dim)
+        copies = [len(blank) if varies else 1 for varies in (True, *graph.varying, True)]
+        parts = [
+            xr.DataArray(
+                part.reshape(len(part), count, len(own)) + blank.values[:, None],
+                blank.coords,
+                ("batch_0", dim, kind),
+            )
+            for part, count, own, kind in zip(
+                parts,
+                copies,
+                (*widths, graph.nodes),
+                ("node", "edge", "node", "link", "node"),
+                strict=True,
+            )
+        ]
+    intercepts, weights, sigma, correlations, noise = parts
+    return SEM(net, intercepts, weights, sigma, noise, correlations=correlations)
 
 
 def group_dims(sem: SEM, *parts: Floats) -> list[str]:
@@ -516,10 +565,10 @@ def batch_of(sem: object, otherwise: str) -> xr.DataArray:
 
 def parameter_table(sem: SEM) -> pd.DataFrame:
     """Return each parameter's value, or its mean and sd over the rows of a batch."""
-    graph, (rows, noise) = sem._graph, rows_of(sem)
-    labels = graph.estimate_labels
-    parts = [*rows, sem.correlations.reshape(len(rows.sigma), len(graph.links))]
-    if noise is not None:
-        labels += [f"measurement_sigma[{node}]" for node in graph.nodes]
-        parts.append(noise)
-    return describe_draws(np.hstack(parts), pd.Index(labels), "value")
+    labels, parts = sem._graph.estimate_labels, [*parameters_of(sem), sem.correlations]
+    if noise_of(sem) is not None:
+        labels += [f"measurement_sigma[{node}]" for node in sem.nodes]
+        parts.append(sem.measurement_sigma)
+    return describe_draws(
+        np.concatenate(parts, -1).reshape(-1, len(labels)), pd.Index(labels), "value"
+    )

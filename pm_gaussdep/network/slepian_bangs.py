@@ -1,52 +1,51 @@
 """The Fisher information of any network: the Slepian-Bangs sum over a design's conditions.
 
-The parameters are the intercepts, the weights and then the sigmas. Each acts on one node, its
-child, through one source: a variable for a weight, the node's own noise for a sigma, and the
-constant 1 for an intercept. Sources are numbered in that order. Unlike the information of a plain
-network, this has no blocks to exploit.
+A group's parameters are its intercepts, weights, sigmas and then correlations. Each acts on one
+node, its child, through one source: a variable for a weight, the noise of the link's other end for
+a correlation, the node's own noise for a sigma, and the constant 1 for an intercept. Sources are
+numbered in that order; without links the two kinds of noise are the same. Unlike the information
+of a plain network, this has no blocks to exploit.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf, dtrtrs
 
-from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.kernels import run_kernel
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
-from pm_gaussdep.network.conditions import Condition, fixed_nodes
-from pm_gaussdep.network.fisher import ALIASED, kernel, pack_conditions
+from pm_gaussdep.network.conditions import Condition, fixed_nodes, reading_rows
+from pm_gaussdep.network.fisher import ALIASED, Blocks, kernel, pack_conditions
 from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.parameters import Parameters
+from pm_gaussdep.network.moments import correlation_matrix
+from pm_gaussdep.network.parameters import Models
 
 #: A pivot below this share of the terms that were summed to form it is rounding error.
 _SINGULAR = 1e-11
 #: A node's own intercept uses up this many rows, give or take rounding.
 _ONE_ROW = 1 + 1e-9
+#: Log rates are held within this, so that their powers stay finite.
+_LARGEST_LOG = 100.0
 #: The most numbers in a stack of information matrices.
 _CELLS = 500_000
-
-
-class Models(NamedTuple):
-    """One row of parameters for each draw."""
-
-    intercepts: Floats
-    weights: Floats
-    sigma: Floats
-    noise: Floats
 
 
 class DenseArrays(NamedTuple):
     """A graph and its designs. The last seven fields are those of `fisher.DesignArrays`."""
 
-    #: The numbers of nodes, of nodes and inputs, and of all variables.
+    #: The numbers of nodes, of nodes and inputs, of all variables, and of edges.
     sizes: Ints
-    #: Each parameter's source and child, and each variable's place in a causal order.
+    #: The source and child of each of a group's parameters, and each variable's causal rank.
     source: Ints
     child: Ints
     rank: Ints
+    #: Shape (group, parameter): positions in the information, where all intercepts come first.
+    slots: Ints
+    #: Each condition's group, and of shape (condition, node) its depths, or 0 where not counted.
+    group: Ints
+    depth: Floats
     #: Shape (condition, node): whether it is free, whether it is also seen, and the number of the
     #: loop that it is in, counting from 1, or 0.
     free: Ints
@@ -56,9 +55,19 @@ class DenseArrays(NamedTuple):
     target_node: Ints
     levels: Floats
     entries: Ints
-    entry_condition: Ints
-    amounts: Floats
-    per_condition: Ints
+    rows: Floats
+    batch: Ints
+    share: Floats
+
+    @property
+    def intercepts(self) -> int:
+        """The number of intercepts in the information."""
+        return int(self.sizes[0]) * len(self.slots)
+
+    @property
+    def width(self) -> int:
+        """The number of all parameters in the information."""
+        return int(self.slots.max()) + 1
 
 
 class Information(NamedTuple):
@@ -124,27 +133,31 @@ class DenseDesigns(NamedTuple):
         seen: Flags | None = None,
     ) -> Self:
         """Pack ``designs``, the first being the base. ``seen`` has a row for each condition."""
-        if graph.links:
-            raise ModelError(
-                "Designs cannot be scored for a network with links. Put a hidden cause of the two "
-                "nodes in the place of each link, which leaves the weights' errors as they are."
-            )
-        size, variables = len(graph.nodes), len(graph.variables)
-        Limit.PARAMETERS.check(2 * size + len(graph.edges), "Model a part of the network.")
+        size, variables, links = len(graph.nodes), len(graph.variables), graph.link_table
+        lead = np.arange(size * len(graph.slots)).reshape(-1, size)
+        slots = np.hstack([lead, lead.size + graph.slots])
+        Limit.PARAMETERS.check(slots.max() + 1, "Model a part of the network.")
         conditions, packed = pack_conditions(designs, intercepts, pool=seen is None)
         free = ~np.array(list(fixed_nodes(conditions, size)), dtype=bool).reshape(-1, size)
+        missing, depth = reading_rows(conditions, size)
+        seen = free & ~missing & (True if seen is None else seen)
         states, state = np.unique(free, axis=0, return_inverse=True)
         loop, nodes = np.zeros(states.shape, dtype=np.int64), np.arange(size)
         for row, own in zip(loop, states, strict=True):
             for number, members in enumerate(graph.loops(~own), 1):
                 row[members] = number
+        noises = variables + nodes + size * bool(graph.links)
+        constant = np.full(size, noises[-1] + 1)
         arrays = DenseArrays(
-            sizes=np.array([size, len(graph.columns), variables]),
-            source=np.concatenate([0 * nodes + variables + size, graph.parents, variables + nodes]),
-            child=np.concatenate([nodes, graph.children, nodes]),
+            sizes=np.array([size, len(graph.columns), variables, len(graph.edges)]),
+            source=np.concatenate([constant, graph.parents, noises, variables + links[0]]),
+            child=np.concatenate([nodes, graph.children, nodes, links[1]]),
             rank=graph.variable_rank,
+            slots=slots,
+            group=np.array([condition.group for condition in conditions], dtype=np.int64),
+            depth=depth,
             free=free.astype(np.int64),
-            seen=(free if seen is None else free & seen).astype(np.int64),
+            seen=seen.astype(np.int64),
             loop=loop[state],
             **packed,
         )
@@ -153,52 +166,68 @@ class DenseDesigns(NamedTuple):
     @property
     def cost(self) -> int:
         """The work of one score, in units of one node's in a plain network."""
-        return len(self.arrays.source) * (1 + len(self.arrays.source) ** 2 // 1000)
+        return self.arrays.width * (1 + self.arrays.width**2 // 1000)
 
-    def matrices(self, draws: Parameters, noise: Array | None) -> Array:
-        """Return the base design's information about the weights and sigmas, for each draw."""
-        size = len(self.arrays.source) - int(self.arrays.sizes[0])
-        values = run_kernel(_matrices, size**2, *with_noise(draws, noise), *self.arrays)
-        return values.reshape((-1, size, size))
+    def matrices(self, models: Models) -> Array:
+        """Return the base design's information about all but the intercepts, for each draw."""
+        size = self.arrays.width - self.arrays.intercepts
+        return run_kernel(_matrices, size**2, *models, *self.arrays).reshape((-1, size, size))
 
-    def variances(self, draws: Parameters, noise: Array | None) -> Array:
-        """Return the base design's Cramér-Rao variances of the weights and sigmas, by draw."""
-        size = len(self.arrays.source) - int(self.arrays.sizes[0])
-        return run_kernel(_variances, size, *with_noise(draws, noise), *self.arrays)
+    def variances(self, models: Models) -> Array:
+        """Return the base design's Cramér-Rao variances of all but the intercepts, by draw."""
+        size = self.arrays.width - self.arrays.intercepts
+        return run_kernel(_variances, size, *models, *self.arrays)
+
+    @property
+    def block_cells(self) -> int:
+        """The numbers in the `blocks` of one design and one draw."""
+        return self.arrays.width**2
+
+    def blocks(self, models: Models, closed: bool) -> list[Blocks]:
+        """Return each design's sums as one block. If ``closed``, its open rows will be a batch."""
+        designs, every = self.arrays, range(len(self.arrays.entries) - 1)
+        centre = _centre(models, designs)
+        total = _sum_designs(models, designs, every, centre)[0].swapaxes(0, 1)[:, :, None]
+        within, rows = np.zeros((2, *total.shape[:3], 1, 1))
+        if closed:  # no rows, and minus one spent for each, leave the terms of the covariance
+            open_rows = designs.rows * (designs.batch == 0)
+            spent = designs._replace(rows=0 * open_rows, batch=0 * designs.batch, share=-open_rows)
+            within = _sum_designs(models, spent, every, centre)[0].swapaxes(0, 1)[:, :, None]
+            rows.T[:] = np.diff(np.append(0, open_rows.cumsum())[designs.entries])
+        parameters = np.arange(designs.width - designs.intercepts)
+        return [Blocks(total, within, rows, parameters[None])]
 
 
-def with_noise(draws: Parameters, noise: Array | None) -> Models:
-    """Return rows of parameters as the kernels take them."""
-    return Models(*draws, 0.0 * draws.sigma if noise is None else noise)
+def needs_dense(graph: Graph, noisy: bool, designs: Iterable[Sequence[Condition]]) -> bool:
+    """Tell whether the information has no block for each node."""
+    return noisy or not graph.is_plain or any(c.missing or c.depth for own in designs for c in own)
+
+
+def residual_map(matrices: Floats, count: int) -> Floats:
+    """Return J, where J'MJ is the information M with its first ``count`` parameters profiled out.
+
+    ``matrices`` has shape ``(..., k, k)`` and J ``(..., k, k - count)``. A ridge stands in for a
+    generalised inverse, and changes the Schur complement only in the second order.
+    """
+    own, size = matrices[..., :count, :count], matrices.shape[-1] - count
+    ridge = np.eye(count) * np.where(own > 0, _SINGULAR * own, 1.0)
+    slopes = np.linalg.solve(own + ridge, matrices[..., :count, count:])
+    return np.concatenate(
+        [-slopes, np.broadcast_to(np.eye(size), (*own.shape[:-2], size, size))], -2
+    )
 
 
 def information_matrix(
-    graph: Graph,
-    model: Parameters,
-    noise: Floats | None,
-    conditions: Sequence[Condition],
-    seen: Flags | None = None,
-    intercepts: str = "shared",
+    graph: Graph, model: Models, conditions: Sequence[Condition], intercepts: str = "shared"
 ) -> Floats:
-    """Return one model's information about its intercepts, weights and sigmas.
-
-    ``seen`` marks, for each condition, the nodes that are not missing.
-    """
-    arrays = DenseDesigns.build(graph, [conditions], intercepts, seen).arrays
-    models = with_noise(model.as_rows(), None if noise is None else noise[None])
-    return _sum_designs(models, arrays, range(1), np.zeros((1, arrays.sizes[2])))[0][0, 0]
-
-
-def variances(information: Floats) -> Floats:
-    """Return the diagonal of the inverse, with infinity for a parameter that is not estimable."""
-    diagonal = np.diag(information)
-    units = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    return Information(information * np.outer(units, units), units).variances()
+    """Return the first draw's information about its intercepts and `Graph.parameter_labels`."""
+    arrays = DenseDesigns.build(graph, [conditions], intercepts).arrays
+    return _sum_designs(model, arrays, range(1), np.zeros((1, arrays.sizes[2])))[0][0, 0]
 
 
 def _matrices(arrays: tuple[Array, ...]) -> Floats:
-    models, designs = Models(*arrays[:4]), DenseArrays(*arrays[4:])
-    intercepts, kept = np.split(np.arange(len(designs.source)), [designs.sizes[0]])
+    models, designs = Models(*arrays[:5]), DenseArrays(*arrays[5:])
+    intercepts, kept = np.split(np.arange(designs.width), [designs.intercepts])
     result = np.full((len(models.sigma), len(kept) ** 2), np.nan)
     for draw, _, information in informations(models, designs, candidates=False):
         matrix, units = information.profiled(kept, intercepts)
@@ -208,10 +237,10 @@ def _matrices(arrays: tuple[Array, ...]) -> Floats:
 
 
 def _variances(arrays: tuple[Array, ...]) -> Floats:
-    models, designs = Models(*arrays[:4]), DenseArrays(*arrays[4:])
-    result = np.full((len(models.sigma), len(designs.source) - designs.sizes[0]), np.nan)
+    models, designs = Models(*arrays[:5]), DenseArrays(*arrays[5:])
+    result = np.full((len(models.sigma), designs.width - designs.intercepts), np.nan)
     for draw, _, information in informations(models, designs, candidates=False):
-        result[draw] = information.variances()[designs.sizes[0] :]
+        result[draw] = information.variances()[designs.intercepts :]
     return result
 
 
@@ -221,55 +250,94 @@ def informations(
     """Yield each draw and candidate that have an equilibrium, with their information.
 
     That is of the base design plus the candidate or, without ``candidates``, of the base alone.
-    The variables are centred at their means in the first condition, which keeps precision and
-    changes only what the intercepts mean.
     """
-    count, width = (len(designs.entries) - 2) if candidates else 1, len(designs.source)
+    count, width = (len(designs.entries) - 2) if candidates else 1, designs.width
+    child = np.empty(width, dtype=np.int64)
+    child[designs.slots] = designs.child
     room = max(_CELLS // width**2, 1)
     step = max(room // max(count, 1), 1)
     for first in range(0, len(models.sigma), step):
-        some = Models(*(part[first : first + step] for part in models))
-        leading = np.arange(min(len(designs.free), 1))
-        means = _moments(some, designs, leading, _effects(some, designs, leading))[0]
-        centre = np.nan_to_num(means).sum(axis=1)
+        some = models.take(slice(first, first + step))
+        centre = _centre(some, designs)
         base = _sum_designs(some, designs, range(1), centre)
         for start in range(0, count, room):
             own = range(1 + start, 1 + min(start + room, count))
             added: Array = _sum_designs(some, designs, own, centre) if candidates else (0, 0, 0)
             matrices, terms, rows = (ours + more for ours, more in zip(base, added, strict=True))
-            usable = (terms > 0) & (rows[:, designs.child] > _ONE_ROW)
+            usable = (terms > 0) & (rows[:, child] > _ONE_ROW)
             units = np.where(usable, terms, np.inf) ** -0.5
             matrices *= units[..., None] * units[..., None, :]
             for draw, at in np.argwhere(~np.isnan(terms).any(axis=-1)):
                 yield first + draw, start + at, Information(matrices[draw, at], units[draw, at])
 
 
+def _by_condition(models: Models, designs: DenseArrays, conditions: Ints) -> Models:
+    """Return the model of each condition's group, with the axes ``(draw, condition, ...)``."""
+    nodes, edges, slots = *designs.sizes[[0, 3]], designs.slots[designs.group[conditions]]
+    parts = np.split(np.hstack(models[:4])[:, slots], np.cumsum([nodes, edges, nodes]), axis=-1)
+    return Models._make([*parts, models.noise[:, slots[:, :nodes]]])
+
+
+def _centre(models: Models, designs: DenseArrays) -> Floats:
+    """Return the variables' means in the first condition, of shape ``(draw, variable)``.
+
+    Centring there keeps precision, and changes only what the intercepts mean.
+    """
+    leading = np.arange(min(len(designs.free), 1))
+    own = _by_condition(models, designs, leading)
+    means = _moments(own, designs, leading, _effects(own, designs, leading))[0]
+    return np.nan_to_num(means).sum(axis=1)
+
+
 def _sum_designs(
     models: Models, designs: DenseArrays, chosen: range, centre: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Sum the conditions of some designs.
+    """Sum the conditions of some designs, with the intercepts of their batches profiled out.
 
     Return the information ``(draw, design, parameter, parameter)``, the absolute terms of its
     diagonal, which are NaN with no equilibrium, and the free rows ``(design, node)``.
     """
-    ends = designs.entries[chosen.start : chosen.stop + 1]
-    owners, nodes = np.repeat(np.arange(len(chosen)), np.diff(ends)), designs.sizes[0]
-    conditions = designs.entry_condition[ends[0] : ends[-1]]
-    amounts, draws = designs.amounts[ends[0] : ends[-1]], len(models.sigma)
-    terms, rows = (
-        np.zeros((draws, len(chosen), len(designs.source))),
-        np.zeros((len(chosen), nodes)),
-    )
-    matrices, scale = np.zeros((*terms.shape, terms.shape[-1])), np.ones(terms[:, 0].shape)
-    scale[:, -nodes:] = models.sigma
-    np.add.at(rows, owners, amounts[:, :1] * designs.free[conditions])
-    step = max(_CELLS // (draws * (designs.sizes[2] + nodes) ** 2), 1)
-    for some in (slice(at, at + step) for at in range(0, len(conditions), step)):
-        distinct, which = np.unique(conditions[some], return_inverse=True)
-        tables = _tables(models, designs, distinct, centre)
-        roles = designs.source, designs.sizes[2] + designs.child
-        _add_entries(matrices, terms, owners[some], which, amounts[some], *tables, *roles, scale)
+    ends, lead = designs.entries[chosen.start : chosen.stop + 1], designs.intercepts
+    owners, every = np.repeat(np.arange(len(chosen)), np.diff(ends)), np.arange(ends[0], ends[-1])
+    rows = np.zeros((len(chosen), designs.sizes[0]))
+    np.add.at(rows, owners, designs.rows[every, None] * designs.free[every])
+    # A condition that is a batch by itself needs no Schur complement: its mean is left out.
+    batches = designs.batch[every] * (designs.share[every] != 1)
+    rest = batches == 0
+    matrices, terms = _sum_conditions(models, designs, every[rest], owners[rest], len(rows), centre)
+    for own in (batches == batch for batch in np.unique(batches[~rest])):
+        matrix, more = _sum_conditions(models, designs, every[own], 0 * owners[own], 1, centre)
+        residuals, owner = residual_map(matrix, lead), owners[own][:1]
+        matrices[:, owner, lead:, lead:] += residuals.mT @ matrix @ residuals
+        terms[:, owner, lead:] += more[..., lead:]
     return matrices, terms, rows
+
+
+def _sum_conditions(
+    models: Models, designs: DenseArrays, conditions: Ints, owners: Ints, count: int, centre: Floats
+) -> tuple[Floats, Floats]:
+    """Add each condition to its owner, one of ``count``; see `_sum_designs`."""
+    (nodes, _, size, _), draws = designs.sizes, len(models.sigma)
+    terms = np.zeros((draws, count, designs.width))
+    matrices = np.zeros((*terms.shape, designs.width))
+    amounts = np.column_stack([designs.rows[conditions], designs.share[conditions]])
+    step = max(_CELLS // (draws * (size + nodes) ** 2), 1)
+    for some in (slice(at, at + step) for at in range(0, len(conditions), step)):
+        own, (one, other) = _by_condition(models, designs, conditions[some]), _links(designs)
+        pairs = own.sigma[..., one] * own.sigma[..., other]
+        scale = np.dstack(
+            [np.ones_like(own.intercepts), np.ones_like(own.weights), own.sigma, pairs]
+        )
+        roles = designs.source, size + designs.child, designs.slots[designs.group[conditions[some]]]
+        tables = _tables(own, designs, conditions[some], centre)
+        _add_entries(matrices, terms, owners[some], amounts[some], *tables, *roles, scale.copy())
+    return matrices, terms
+
+
+def _links(designs: DenseArrays) -> Ints:
+    """Return `Graph.link_table`."""
+    nodes, _, size, edges = designs.sizes
+    return np.array([designs.source - size, designs.child])[:, 2 * nodes + edges :]
 
 
 @kernel
@@ -277,29 +345,29 @@ def _add_entries(
     matrices: Floats,
     terms: Floats,
     owners: Ints,
-    which: Ints,
     amounts: Floats,
     second: Floats,
     products: Floats,
     source: Ints,
     child: Ints,
+    slots: Ints,
     scale: Floats,
 ) -> None:
     """Add each entry's Slepian-Bangs terms, of its mean and of its covariance, to its design."""
     for draw in range(len(matrices)):
         for entry in range(len(owners)):
-            means, table = second[draw, which[entry]], products[draw, which[entry]]
+            means, table = second[draw, entry], products[draw, entry]
             matrix, rows = matrices[draw, owners[entry]], amounts[entry, 0]
-            freedom, term = rows - amounts[entry, 1], 0.0
+            freedom, term, at, by = rows - amounts[entry, 1], 0.0, slots[entry], scale[draw, entry]
             for a in range(len(source)):
                 by_mean, by_source, by_child = means[source[a]], table[source[a]], table[child[a]]
                 for b in range(a + 1):
                     s, j = source[b], child[b]
                     spread = by_source[s] * by_child[j] + by_source[j] * by_child[s]
                     term = rows * by_mean[s] * by_child[j] + freedom * spread
-                    term *= scale[draw, a] * scale[draw, b]
-                    matrix[a, b] = matrix[b, a] = matrix[a, b] + term
-                terms[draw, owners[entry], a] += abs(term)
+                    term *= by[a] * by[b]
+                    matrix[at[a], at[b]] = matrix[at[b], at[a]] = matrix[at[a], at[b]] + term
+                terms[draw, owners[entry], at[a]] += abs(term)
 
 
 def _tables(
@@ -307,30 +375,30 @@ def _tables(
 ) -> tuple[Floats, Floats]:
     """Return the sources' second moments and `_products`, each ``(draw, condition, source, ...)``.
 
-    The moments are NaN where there is no equilibrium.
+    The moments are NaN where there is no equilibrium. ``models`` is from `_by_condition`.
     """
-    nodes, _, size = designs.sizes
+    size, constant = designs.sizes[2], designs.source[0]
     effects = _effects(models, designs, conditions)
     unstable = np.isnan(effects[..., 0, 0])
     effects[unstable] = np.eye(size)
     mean, spread = _moments(models, designs, conditions, effects)
-    second = np.zeros((*unstable.shape, size + nodes + 1, size + nodes + 1))
+    second = np.zeros((*unstable.shape, constant + 1, constant + 1))
     second[..., :size, :size] = spread
-    if not designs.per_condition[0]:  # an intercept for this condition would absorb its mean
-        sources = np.zeros(second.shape[:-1])
-        sources[..., :size], sources[..., -1] = mean - centre[:, None], 1.0
-        second += sources[..., None] * sources[..., None, :]
+    sources = np.zeros(second.shape[:-1])
+    sources[..., :size], sources[..., -1] = mean - centre[:, None], 1.0
+    sources[:, designs.share[conditions] == 1] = 0.0  # its own intercepts absorb its mean
+    second += sources[..., None] * sources[..., None, :]
     second[unstable] = np.nan
-    return second, _products(models, designs, conditions, effects)
+    return second, _products(models, designs, conditions, effects, mean)
 
 
 def _effects(models: Models, designs: DenseArrays, conditions: Ints) -> Floats:
     """Return ``(I - W)⁻¹`` over the variables for each draw and condition, or NaN if unstable."""
-    nodes, _, size = designs.sizes
-    parents, children = designs.source[nodes:-nodes], designs.child[nodes:-nodes]
+    nodes, _, size, edges = designs.sizes
+    parents, children = designs.source[nodes:][:edges], designs.child[nodes:][:edges]
     system = np.tile(np.eye(size), (len(models.sigma), len(conditions), 1, 1))
     free, loops = designs.free[conditions], designs.loop[conditions]
-    system[..., parents, children] = -models.weights[:, None] * free[:, children]
+    system[..., parents, children] = -models.weights * free[:, children]
     stable = np.ones(system.shape[:2], dtype=bool)
     for number in range(1, loops.max(initial=0) + 1):
         inside = (loops == number)[:, None] & (loops == number)[..., None]
@@ -355,26 +423,48 @@ def _moments(
     own = np.where(used, starts + slots, 0)
     levels = designs.levels[own] * used[..., None]
     reach = effects[:, np.arange(len(conditions))[:, None], designs.target_node[own]]
-    pushes = models.intercepts[:, None] * designs.free[conditions]
+    pushes = models.intercepts * designs.free[conditions]
     mean = np.vecmat(pushes, effects[..., :nodes, :]) + np.vecmat(levels[..., 0], reach)
     return mean, reach.mT @ levels[..., 1:] @ reach
 
 
-def _products(models: Models, designs: DenseArrays, conditions: Ints, effects: Floats) -> Floats:
+def _products(
+    models: Models, designs: DenseArrays, conditions: Ints, effects: Floats, mean: Floats
+) -> Floats:
     """Return Z' Σ⁻¹ Z, where Σ is the covariance of the readings that a condition shows.
 
-    Z has a column for each source: a variable's covariance with the readings, or a node's effects.
+    Z has a column for each source: a variable's covariance with the readings, a node's effects or,
+    with links, its noise's covariance with the readings over its variance.
     """
-    nodes, columns, size = designs.sizes
+    nodes, columns, size, _ = designs.sizes
     free, seen = designs.free[conditions], designs.seen[conditions]
     scale = np.zeros(effects.shape[:-1])
-    scale[..., :nodes], scale[..., columns:] = models.sigma[:, None] * free, 1.0
+    scale[..., :nodes], scale[..., columns:] = models.sigma * free, 1.0
     loadings = effects * scale[..., None]
-    shown = loadings[..., :nodes] * seen[:, None]
-    own = np.where(seen, models.noise[:, None], 1.0)[..., None] * np.eye(nodes)
+    table = np.zeros((*effects.shape[:2], nodes, designs.source[0] + 1))
+    if models.correlations.shape[-1]:
+        root = np.linalg.cholesky(correlation_matrix(_links(designs), models.correlations, nodes))
+        loadings[..., :nodes, :] = root.mT @ loadings[..., :nodes, :]
+        shared = root @ loadings[..., :nodes, :nodes] * (free / models.sigma)[..., None]
+        table[..., size + nodes : -1] = (shared * seen[:, None]).mT
+    shown, noise = loadings[..., :nodes] * seen[:, None], models.noise**2
+    if (depth := designs.depth[conditions]).any():
+        noise = noise + _counting_noise(depth, mean[..., :nodes], (shown**2).sum(axis=-2) + noise)
+    own = np.sqrt(np.where(seen, noise, 1.0))[..., None] * np.eye(nodes)
     factor = np.linalg.qr(np.concatenate([shown, own], axis=-2), mode="r")  # Σ = R'R
-    table = np.zeros((*effects.shape[:2], nodes, size + nodes + 1))
     table[..., :size] = shown.mT @ loadings
-    table[..., size:-1] = (effects[..., :nodes, :nodes] * free[..., None] * seen[:, None]).mT
+    reach = effects[..., :nodes, :nodes] * free[..., None] * seen[:, None]
+    table[..., size : size + nodes] = reach.mT
     whitened = np.linalg.inv(factor).mT @ table
     return whitened.mT @ whitened
+
+
+def _counting_noise(depth: Floats, mean: Floats, variance: Floats) -> Floats:
+    """Return the variance of the normal noise that blurs a level as much as counting it does.
+
+    A count over its mean λ has the variance ``exp(v) - 1 + 1/λ`` (Aitchison and Ho, 1989), and the
+    fits use such ratios. Of that, the level's own variance v is signal.
+    """
+    mean, variance = mean.clip(-_LARGEST_LOG, _LARGEST_LOG), variance.clip(max=_LARGEST_LOG)
+    counts = np.where(depth > 0, depth, 1.0) * np.exp(mean + variance / 2)
+    return (depth > 0) * (1 / counts + np.expm1(variance) - variance)

@@ -150,8 +150,8 @@ def warn_if_open(graph: Graph, summaries: Sequence[Family], sample: Sample, nois
 
 
 def count_parameters(graph: Graph) -> int:
-    """Return the number that `Limit.PARAMETERS` limits. A link is judged as a cause of its ends."""
-    return 2 * len(graph.nodes) + len(graph.edges) + 2 * len(graph.links)
+    """Return the number that `Limit.PARAMETERS` limits."""
+    return 2 * len(graph.nodes) + len(graph.edges) + len(graph.links)
 
 
 def describe_open(found: dict[str, list[str]], most: int = 8) -> str:

@@ -51,6 +51,10 @@ def plot_design_ranking(
     heights = np.arange(len(shown))
     ax.hlines(heights, shown["ci_lower"], shown["ci_upper"], color=COLORS[0])
     ax.plot(shown["mean"], heights, "o", color=COLORS[0])
+    if "extrapolates" in shown and (beyond := shown["extrapolates"].to_numpy()).any():
+        means, label = shown["mean"][beyond], "Beyond the observed levels"
+        ax.plot(means, heights[beyond], "o", color=COLORS[0], mfc="white", label=label)
+        ax.legend(frameon=False, fontsize="small", loc="lower right")
     ax.set_yticks(heights, [as_text(name) for name in shown.index])
     cut = f" (best {len(shown)} of {len(ranking)})" * (len(shown) < len(ranking))
     ax.set(xlabel=xlabel, ylabel=f"Candidate{cut}", ylim=(len(shown) - 0.5, -0.5))

@@ -265,5 +265,5 @@ def read_treatments(graph: Graph, design: Any, inputs: Sequence[Hashable]) -> li
                     f"{join_labels(both)} cannot be shifted, being set already or an input. Give "
                     "its value in do."
                 )
-            found.append(Treatment(*condition, np.asarray(amounts, dtype=float)))
+            found.append(Treatment(*condition[:3], np.asarray(amounts, dtype=float)))
     return found

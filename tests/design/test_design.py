@@ -1,6 +1,3 @@
-import itertools
-import warnings
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -8,15 +5,12 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from joblib import parallel_config
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
-from pm_gaussdep.design import exchange
 from pm_gaussdep.network.network import graph_of
 from tests.network import reference
 from tests.network.reference import TOY, models, random_design
-from tests.network.simulators import random_sem
 
 SHARING = st.sampled_from(["shared", "per_condition"])
 GIVEN = [({}, 20)]
@@ -106,53 +100,6 @@ def test_candidates():
     assert found["1=0.2501, 2=0"] == [({1: 0.2501, 2: 0.0}, 5)]
 
 
-def problem(seed):
-    rng = np.random.default_rng(seed)
-    truth = random_sem(4, 4, seed)
-    sem = gd.SEM(truth.net, truth.intercepts, rng.normal(truth.weights, 0.2, (3, 4)), truth.sigma)
-    options = {"criterion": "DAE"[seed % 3], "intercepts": ["shared", "per_condition"][seed % 2]}
-    conditions = [{}, *({node: 0.0} for node in sem.nodes)]
-    return sem, conditions, rng.choice([1, 1.5, 2, 3], 5), {"given": [({}, 3)], **options}
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_allocation_against_exhaustive_search(seed, monkeypatch):
-    sem, conditions, costs, options = problem(seed)
-    counts = itertools.product(*(range(int(12 // cost) + 1) for cost in costs))
-    designs = [list(zip(conditions, n, strict=True)) for n in counts if 9 <= costs @ n <= 12]
-    with warnings.catch_warnings(action="ignore", category=gd.IdentifiabilityWarning):
-        best = gd.score_designs(sem, designs, **options).mean("batch_0").max().item()
-    exact = gd.optimize_design(sem, conditions, 12, costs, **options)
-    assert exact.exhaustive
-    assert exact.score == pytest.approx(best)
-
-    monkeypatch.setattr("pm_gaussdep.design.allocation.EXHAUSTIVE", 0)
-    found = gd.optimize_design(sem, conditions, 12, costs, progressbar=False, **options)
-    assert found.cost <= 12
-    assert found.score == pytest.approx(best)
-    assert found.score == pytest.approx(gd.score_designs(sem, [found.design], **options).mean())
-    assert found.efficiency <= 1
-
-
-def test_the_relaxed_optimum_of_one_slope():
-    # The information is (N - 1)/N · n + 9 n (N - n)/N for n observed rows; n = 5/9 N at large N.
-    sem = gd.SEM(gd.Network([("a", "b")]), intercepts=3, weights=1, sigma=1)
-    found = gd.optimize_design(sem, [{}, {"a": 0.0}], 90_000, target=("a", "b"), progressbar=False)
-    assert_allclose(found.relaxed, [50_000, 40_000], rtol=1e-3)
-    assert found.efficiency == pytest.approx(1)
-
-
-def test_allocation_among_many_conditions_beats_even_and_single_ones():
-    sem = random_sem(10, 15, 1)
-    candidates = gd.candidate_designs(sem.net, 2, max_targets=2)
-    found = gd.optimize_design(sem, candidates, len(candidates), given=GIVEN, progressbar=False)
-    others = [[(d[0][0], 2 * len(candidates))] for d in candidates.values()]
-    others.append([design[0] for design in candidates.values()])
-    assert found.score > gd.score_designs(sem, others, GIVEN).max()
-    assert sum(rows for _, rows in found.design) == 2 * len(candidates)
-    assert 0.99 < found.efficiency <= 1
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -168,7 +115,10 @@ def test_allocation_among_many_conditions_beats_even_and_single_ones():
         (lambda: gd.optimize_design(TOY, {"wt": {}}, 9, {"WT": 1}), "letter case"),
         (lambda: gd.optimize_design(TOY, {"wt": {}}, 9, 0), "positive"),
         (lambda: gd.optimize_design(TOY, [{3: 0.0}], 9), r"can identify '1 -> 3'"),
-        (lambda: gd.optimize_design(TOY, [{}], 1), "buys no design"),
+        (
+            lambda: gd.optimize_design(TOY, [{}], 1),
+            "best design found for a budget of 1 cannot identify '1 -> 2'",
+        ),
         (lambda: gd.score_designs(TOY, {"x": [({4: 0}, 1)]}), "candidate 'x': Unknown"),
         (lambda: gd.score_designs(TOY, [GIVEN], criterion="d"), "one of 'D'"),
         (lambda: gd.score_designs(TOY, [GIVEN], parameters=[(3, 1)]), "Unknown parameter '3 -> 1'"),
@@ -200,15 +150,6 @@ def test_a_posterior_over_graphs_ranks_in_its_own_way():
     )
     with pytest.raises(gd.ModelError, match="takes no given"):
         gd.rank_designs(result, candidates, GIVEN)
-
-
-def test_an_allocation_does_not_depend_on_the_workers(monkeypatch):
-    sem, conditions, costs, options = problem(0)
-    alone = gd.optimize_design(sem, conditions, 12, costs, **options)
-    monkeypatch.setattr(exchange, "_TASK_SIZE", 100)
-    with parallel_config(backend="threading"):
-        shared = gd.optimize_design(sem, conditions, 12, costs, n_jobs=2, **options)
-    pd.testing.assert_frame_equal(shared.to_dataframe(), alone.to_dataframe())
 
 
 def test_several_columns_may_name_the_groups_of_a_design():

@@ -1,12 +1,14 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
+from pm_gaussdep.network.conditions import read_design
+from pm_gaussdep.network.identifiability import _hitting_set, not_identified
+from pm_gaussdep.network.network import graph_of
 from tests.network import general, reference
 from tests.network.general import PATHWAY, rich_design
 
@@ -121,12 +123,11 @@ def test_a_decomposition_of_the_readings_or_of_the_levels():
 def test_the_design_of_data_holds_their_doses():
     design = [({}, 4), ({"EGF": 2.0}, 3), ({"MEK": 0.0, "MEKi": 1.0}, 2)]
     data, do = PATHWAY.simulate(design, random_seed=1)
-    plain = pd.DataFrame(do.to_numpy(), columns=do.columns)
-    assert gd.design_of(data, do) == gd.design_of(data, plain, net=PATHWAY.net) == design
-    [(doses, rows), _] = gd.design_of(data, plain, groups=np.zeros(9), net=PATHWAY.net)
+    assert gd.design_of(data, do, net=PATHWAY.net) == design
+    [(doses, rows), _] = gd.design_of(data, do, groups=np.zeros(9), net=PATHWAY.net)
     assert (list(doses), doses["EGF"].tolist(), rows) == (["EGF"], [0] * 4 + [2] * 3, 7)
-    with pytest.raises(gd.ModelError, match="without the doses of 'EGF', 'MEKi'"):
-        PATHWAY.standard_errors(gd.design_of(data, plain) + BASE)
+    found, right = (PATHWAY.standard_errors(own + BASE) for own in (gd.design_of(data, do), design))
+    assert_allclose(found, right)
 
 
 def test_predicted_standard_errors_match_simulated_experiments():
@@ -151,3 +152,32 @@ def test_a_target_does_not_depend_on_the_units_of_a_dose(unit):
         return gd.score_designs(sem, [[({}, 20), ({"drug": dose}, 20)]], target=potency)
 
     assert_allclose(score(unit), score(1.0), rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_fewest_knockouts_against_trying_every_set(seed):
+    rng = np.random.default_rng(seed)
+    edges = [pair for pair in itertools.permutations(range(5), 2) if rng.random() < 0.6]
+    net = gd.Network(edges, nodes=range(5), feedback=True)
+    graph = graph_of(net)
+
+    def identifies(knockouts):
+        design = read_design(graph, [(do, 3) for do in [{}, *knockouts]])
+        return not not_identified(graph, design).any()
+
+    found, singles = gd.fewest_knockouts(net), [{node: 0.0} for node in net.nodes]
+    assert identifies(found)
+    assert not found or not any(map(identifies, itertools.combinations(singles, len(found) - 1)))
+    assert gd.fewest_knockouts(net, [(do, 3) for do in found]) == []
+
+
+def test_a_hitting_set_beats_the_greedy_cover():
+    sets = [{1, 2, 4, 5}, {0, 1, 2}, {3, 4, 5}, {0}, {3}]
+    found = _hitting_set(lambda own: len(set().union(*(sets[k] for k in own))) == 6, 5, [0, 3, 4])
+    assert found == [1, 2]
+
+
+def test_knockouts_that_cannot_help_are_refused():
+    assert gd.fewest_knockouts(reference.TOY.net) == []
+    with pytest.raises(gd.NotIdentifiedError, match="'h -> a'"):
+        gd.fewest_knockouts(CONFOUNDED.net, parameters=[("h", "a")])

@@ -92,12 +92,13 @@ def row_densities(sem, values, mask, offsets=None):
 
 
 def fisher(sem, design, per_condition=False, missing=()):
-    """Slepian-Bangs row by row, by central differences, over intercepts, weights and sigmas."""
-    size, point = len(sem.nodes), np.concatenate([sem.intercepts, sem.weights, sem.sigma])
+    """Slepian-Bangs row by row, by central differences, over the intercepts and the rest."""
+    parts = [sem.intercepts, sem.weights, sem.sigma, sem.correlations]
+    point, ends = np.concatenate(parts), np.cumsum([len(part) for part in parts])[:-1]
     steps, total = 1e-6 * np.eye(len(point)), 0.0
     nearby = [
-        gd.SEM(sem.net, *np.split(at, [size, -size]), sem.measurement_sigma)
-        for at in [point, *(point + steps), *(point - steps)]
+        gd.SEM(sem.net, *own[:3], sem.measurement_sigma, correlations=own[3])
+        for own in (np.split(at, ends) for at in [point, *(point + steps), *(point - steps)])
     ]
     for do, count in design:
         seen = [j for j, node in enumerate(sem.nodes) if node not in (*do, *missing)]

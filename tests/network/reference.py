@@ -81,7 +81,9 @@ def fisher(sem, design, per_condition=False):
     for entry, (do, count) in enumerate(design):
         for k in range(count):
             own = {node: np.broadcast_to(value, count)[k] for node, value in do.items()}
-            rows.append((own, entry if per_condition else 0, *moments(sem, own)))
+            rows.append(
+                (own, entry if per_condition else getattr(do, "batch", None), *moments(sem, own))
+            )
     edges = sem.net.edges
     result = np.zeros((len(edges) + len(sem.nodes),) * 2)
     for j, node in enumerate(sem.nodes):
@@ -97,7 +99,8 @@ def fisher(sem, design, per_condition=False):
         into = [e for e, edge in enumerate(edges) if edge[1] == node]
         parents = [sem.nodes.index(edges[e][0]) for e in into]
         result[np.ix_(into, into)] = scatter[np.ix_(parents, parents)] / sem.sigma[j] ** 2
-        result[len(edges) + j, len(edges) + j] = (2 * len(free) - 3 * len(groups)) / sem.sigma[
+        sizes = np.array([sum(row[1] == group for row in free) for group in groups])
+        result[-len(sem.nodes) + j, len(edges) + j] = (2 * sizes - 3).clip(0).sum() / sem.sigma[
             j
         ] ** 2
     return result

@@ -12,8 +12,8 @@ import pm_gaussdep as gd
 from pm_gaussdep.network.conditions import read_design
 from pm_gaussdep.network.identifiability import never_identified, not_identified
 from pm_gaussdep.network.network import graph_of
-from pm_gaussdep.network.sem import parameters_of
-from pm_gaussdep.network.slepian_bangs import information_matrix, variances
+from pm_gaussdep.network.sem import models_of, parameters_of
+from pm_gaussdep.network.slepian_bangs import information_matrix
 from tests.network import general
 from tests.network.general import PATHWAY, general_models, rich_design
 from tests.network.reference import models
@@ -24,7 +24,7 @@ DESIGN = rich_design(PATHWAY)
 
 
 @settings(max_examples=15)
-@given(general_models(), st.sampled_from(["shared", "per_condition"]))
+@given(general_models(links=2), st.sampled_from(["shared", "per_condition"]))
 def test_information_matches_finite_differences(sem, intercepts):
     if graph_of(sem.net).is_plain and not sem.measurement_sigma.any():
         return
@@ -44,13 +44,10 @@ def test_information_matches_finite_differences(sem, intercepts):
 
 def test_missing_cells_and_intercepts():
     graph, design = graph_of(PATHWAY.net), [*DESIGN, ({"EGF": 1.0}, 7)]
-    seen = np.ones((len(design), 4), dtype=bool)
-    seen[-1, 1] = False
-    model, noise = parameters_of(PATHWAY), PATHWAY.measurement_sigma
-    found = information_matrix(graph, model, noise, read_design(graph, design), seen)
+    unread = [*DESIGN, (gd.Setup({"EGF": 1.0}, missing="MEK"), 7)]
+    found = information_matrix(graph, models_of(PATHWAY)[1], read_design(graph, unread))
     last = general.fisher(PATHWAY, design[-1:], missing=["MEK"])
     assert_allclose(found, general.fisher(PATHWAY, DESIGN) + last, atol=1e-6)
-    assert_allclose(variances(found), np.diag(np.linalg.inv(found)))
 
 
 @given(models())

@@ -48,7 +48,7 @@ def test_an_edge_beside_a_link_needs_an_intervention():
 def test_a_link_whose_ends_are_never_read_together_is_open():
     net = gd.Network([], nodes=["a", "b"], links=[("a", "b")])
     data = gd.SEM(net, 0, 0, 1).simulate([({}, 60)], random_seed=1)[0]
-    with pytest.warns(gd.IdentifiabilityWarning, match="flat along 'a <-> b'"):
+    with pytest.warns(gd.IdentifiabilityWarning, match="cannot identify 'a <-> b'"):
         fit = gd.fit_network(net, data.mask(np.arange(60)[:, None] % 2 == [0, 1]))
     assert np.isinf(fit.to_dataframe()["se"]).tolist() == [False] * 4 + [True]
 
