@@ -78,7 +78,9 @@ def fit(data: pd.DataFrame, do: pd.DataFrame) -> xr.DataTree:
             weights=pm.Normal("w", 0, 1, dims="edge"),
             sigma=pm.HalfNormal("sigma", 1, dims="node"),
         )
-        gd.GaussianNetwork("x", sem, do=do, groups="condition", offset=levels, observed=data)
+        # The floor of the intensities counts as a reading here. benchmarks/studies/network_real.py
+        # takes it as a detection limit, which costs time for each cell that is on it.
+        gd.GaussianNetwork("x", sem, do, "condition", levels, readings=gd.Readings(), observed=data)
         gd.PID("pid", sem, sources=("Erk", "PKA"), target="Akt")
         done = gd.design_of(data, do, groups="condition")
         gd.DesignScore("score", sem, CANDIDATES, done, intercepts="per_condition")

@@ -1,4 +1,4 @@
-"""A network measured on several days, with a partly pooled offset for each day. Simulated data."""
+"""A network measured on several days, with partly pooled intercepts for each. Simulated data."""
 
 import arviz as az
 import numpy as np
@@ -9,27 +9,17 @@ import pm_gaussdep as gd
 
 rng = np.random.default_rng(1)
 net = gd.Network([("a", "b"), ("b", "c")])
-days = ["Mon", "Tue", "Wed", "Thu", "Fri"]
 tables = [
     gd.SEM(net, rng.normal(1, 0.5, 3), [0.8, -0.6], 0.4)
     .simulate([({}, 40)], rng)[0]
     .assign(day=day)
-    for day in days
+    for day in ["Mon", "Tue", "Wed", "Thu", "Fri"]
 ]
 data = pd.concat(tables, ignore_index=True)
 
-with pm.Model(coords=net.coords | {"day": days}):
-    sem = gd.SEM(
-        net,
-        intercepts=pm.Normal("m", 0, 5, dims="node"),
-        weights=pm.Normal("w", 0, 1, dims="edge"),
-        sigma=pm.HalfNormal("sigma", 1, dims="node"),
-    )
-    # Offsets that sum to zero over the days leave m as the average intercept.
-    spread = pm.HalfNormal("spread", 1)
-    by_node = pm.ZeroSumNormal("by_node", spread, dims=("node", "day"))
-    offset = pm.Deterministic("offset", by_node.T, dims=("day", "node"))
-    gd.GaussianNetwork("x", sem, groups="day", offset=offset, observed=data)
+with pm.Model():
+    sem = gd.SEM.prior(net, data, groups="day")
+    gd.GaussianNetwork("x", sem, groups="day", observed=data)
     idata = pm.sample(random_seed=1)
 
-print(az.summary(idata, var_names=["w", "spread"]))
+print(az.summary(idata, var_names=["w", "m"]))

@@ -59,7 +59,7 @@ from .plots.design import plot_design_ranking, plot_learning_curves
 from .plots.findings import plot_findings
 from .plots.lattice import plot_lattice
 from .plots.mininfo import plot_mininfo, plot_mininfo_check
-from .plots.network import plot_network
+from .plots.network import plot_groups, plot_network
 from .plots.sequences import (
     plot_sequence_bias,
     plot_sequence_markov_check,
@@ -151,6 +151,7 @@ __all__ = [
     "plot_mininfo",
     "plot_mininfo_check",
     "plot_mininfo_graph",
+    "plot_groups",
     "plot_network",
     "plot_pid",
     "plot_pid_scan",

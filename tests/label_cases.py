@@ -10,8 +10,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
+from pytensor.graph import graph_replace
 
 import pm_gaussdep as gd
 from tests.entry_points import QUIET
@@ -131,6 +133,21 @@ def network(s, inner):
     with inner():
         groups = s.column(FREE["line"])
         return gd.GaussianNetwork("x", gd.SEM(NET, *parts), do, groups, offset, observed=data)
+
+
+@in_model
+def default_prior(s, inner):
+    (data, do), groups = experiment(s), s.column(FREE["line"])
+    gd.SEM.prior(NET, data, do, groups=groups)
+    model = pm.modelcontext(None)
+    ones = {v: pt.constant(np.ones(v.eval().shape)) for v in model.free_RVs}
+    fixed = graph_replace(model["m"], ones, strict=False)
+    return pm.Deterministic("x", fixed, dims=("group", "node"))
+
+
+def by_line(s, **options):
+    weights = xr.DataArray([[1, 2, 3], [0, 2, 5.0]], {"line": ["p", "o"], "edge": list(W)})
+    return gd.SEM(NET, M, s.array(weights, **options), SIGMA)
 
 
 @in_model
@@ -268,6 +285,12 @@ CURVES = pd.DataFrame({"strategy": [*"xxyy"], "experiments": [1, 2] * 2, "error"
 CASES = {
     "SEM": lambda s: sem(s).cov(),
     "SEM.from_posterior": lambda s: batch(s).mean(),
+    "SEM.prior": default_prior,
+    "SEM.sel": lambda s: by_line(s).sel(line="o").cov(),
+    "Readings": lambda s: SEM.simulate(
+        DESIGN, 1, readings=gd.Readings(lower=s.vector(SET), upper=s.keys({"y": 1.0, "a": 2.0}))
+    ),
+    "plot_groups": plot(gd.plot_groups, lambda s: by_line(s, keep=["line"])),
     "SEM.mean": lambda s: [SEM.mean(s.keys(SET)), SEM.mean(given=s.vector(SET))],
     "SEM.cov": lambda s: sem(s).cov(given=s.vector(SET), measured=False),
     "SEM.total_effects": lambda s: SEM.total_effects(s.keys(SET)),

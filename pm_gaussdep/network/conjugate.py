@@ -17,7 +17,7 @@ from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.experiment import read_for_fit
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.maximum import regress
-from pm_gaussdep.network.network import Network, graph_of
+from pm_gaussdep.network.network import Network, graph_of, with_levels_of
 from pm_gaussdep.network.parameters import read_vector
 from pm_gaussdep.network.readings import Readings
 from pm_gaussdep.network.sufficient import Family, regressions
@@ -113,6 +113,7 @@ def network_posterior(
     """
     chains = check_count("chains", chains, 1, Limit.WORKERS)
     shape = chains, (draws := check_count("draws", draws, 1, Limit.RESULT))
+    net = with_levels_of(net, data)
     graph, size = graph_of(net), len(net.nodes)
     noisy = read_vector("measurement_sigma", measurement_sigma, net.nodes, "node").any()
     sample = read_for_fit(graph, data, do, groups, readings)

@@ -172,6 +172,19 @@ def hold(
 
 
 @compiled(**OPTIONS)
+def _oscillates(system: Floats, fixed: Flags) -> bool:
+    """Tell whether the free nodes fail the test of `moments.has_equilibrium`."""
+    cut = np.zeros(system.shape, np.complex128)
+    for i in range(len(fixed)):
+        for j in range(len(fixed)):
+            cut[i, j] = 1.0 * (i == j) if fixed[j] else system[i, j]
+    unstable = False
+    for value in np.linalg.eigvals(cut):
+        unstable |= value.real <= 0
+    return unstable
+
+
+@compiled(**OPTIONS)
 def settle(arrays: tuple[Array, ...]) -> Floats:
     """Do for a network with loops what `propagate` does; a row with no equilibrium gets NaN."""
     inputs, free, weights, edges = arrays
@@ -190,6 +203,8 @@ def settle(arrays: tuple[Array, ...]) -> Floats:
             fixed[node], push[node] = not free[row, node], inputs[row, node]
         if changed:
             effects, log_det = hold(prepared, edges, fixed)
+            if log_det > -np.inf and _oscillates(prepared[0], fixed):
+                log_det = -np.inf
         for edge in range(weights.shape[1]):
             parent = edges[0, edge]
             if parent >= size or fixed[parent]:

@@ -175,8 +175,16 @@ def read_for_graph(
 def _with_indicators(graph: Graph, table: Table) -> Table:
     """Return the table with a column of 0 and 1 for each level of a categorical input."""
     added: dict[Hashable, Floats] = {}
+    for label in (k for k in graph.inputs if k in table and table[k].kind == "categories"):
+        raise DataError(
+            f"The input {label!r} holds categories, and this network has one weight for it. Give "
+            f"gd.Network inputs={{{label!r}: {table[label].factorize().levels}}}, or use "
+            "gd.SEM.prior. For amounts, convert the column with .astype(float)."
+        )
     for label in (label for label in graph.levels if label in table):
-        codes, levels = table[label].categories()
+        (codes, levels), known = table[label].categories(), list(map(str, graph.levels[label]))
+        if graph.levels[label][0] is None and sum(str(k) not in known for k in levels) == 1:
+            levels = [level if str(level) in known else None for level in levels]
         encoded = graph.encode({label: levels}).items()
         added |= {name: own[codes] for name, own in encoded if name not in table}
     width, columns = len(table.labels), list(added.values())

@@ -16,7 +16,7 @@ from pm_gaussdep._shared.types import Floats, GroupsLike, TableLike, ValuesLike
 from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.experiment import check_inputs_vary, read_for_fit
 from pm_gaussdep.network.maximum import Estimates, fit_by_node, fit_numerically
-from pm_gaussdep.network.network import Network, graph_of
+from pm_gaussdep.network.network import Network, graph_of, with_levels_of
 from pm_gaussdep.network.readings import Readings
 from pm_gaussdep.network.sem import SEM
 from pm_gaussdep.network.vetting import (
@@ -158,6 +158,7 @@ def fit_network(
     >>> gd.fit_network(net, data, do).weights.round().to_dict()
     {'a -> b': 2.0}
     """
+    net = with_levels_of(net, data)
     graph, noise = graph_of(net), _read_noise(net, measurement_sigma)
     sample, noisy = read_for_fit(graph, data, do, groups, readings), bool(noise.any())
     size, labels = len(graph.nodes), sample.groups.levels

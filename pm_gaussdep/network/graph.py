@@ -33,6 +33,7 @@ class Graph:
     #: The pairs of nodes whose noises are correlated.
     links: tuple[Edge, ...] = ()
     #: The levels of each categorical input. Each but the first has an indicator among `inputs`.
+    #: Draws do not name the first, which is then ``None``.
     levels: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
     #: For designs: the groups that have parameters of their own, and whether the weights, the
     #: sigmas and the correlations are among those.
@@ -125,15 +126,26 @@ class Graph:
         """The links as coordinates spell them."""
         return [f"{one} <-> {other}" for one, other in self.links]
 
+    def with_levels(self, levels: Mapping[Hashable, Sequence[Hashable]]) -> Self:
+        """Return the graph with an indicator for each level but the first of these inputs."""
+        for label, own in levels.items():
+            if len(own) < 2 or repeated(own):
+                raise ModelError(f"The input {label!r} needs two or more distinct levels: {own}.")
+        names = {label: [f"{label}[{level}]" for level in own[1:]] for label, own in levels.items()}
+        edges = tuple((own, child) for at, child in self.edges for own in names.get(at, [at]))
+        inputs = tuple(own for label in self.inputs for own in names.get(label, [label]))
+        return replace(self, edges=edges, inputs=inputs, levels={**self.levels, **levels})
+
     def encode(self, do: Mapping[Any, Any]) -> Mapping[Any, Any]:
         """Return a condition with indicators in place of the level of any categorical input."""
         encoded = {label: value for label, value in do.items() if label not in self.levels}
         for label in (label for label in do if label in self.levels):
-            (levels, given) = self.levels[label], np.asarray(do[label], dtype=object)
-            if unknown := [level for level in given.flat if level not in levels]:
+            levels, given = list(map(str, self.levels[label])), np.asarray(do[label]).astype(str)
+            if unknown := np.setdiff1d(given, levels).tolist():
                 raise ModelError(
-                    f"The input {label!r} has no level {unknown[0]!r}."
-                    f"{suggest(unknown[0], levels)} Its levels are {join_labels(levels, 12)}."
+                    f"The input {label!r} has no level {unknown[0]!r}.{suggest(unknown[0], levels)}"
+                    f" It has weights for {join_labels(levels[1:], 12)}; for its first level, "
+                    "leave it out."
                 )
             encoded |= {f"{label}[{level}]": 1.0 * (given == level) for level in levels[1:]}
         return encoded
@@ -238,27 +250,15 @@ def read_graph(
     if twice := repeated(chosen + unseen):
         raise ModelError(f"{join_labels(twice)} is listed twice in inputs and hidden. Keep one.")
     digraph.remove_nodes_from(chosen + unseen)
-    levels = _read_levels(inputs)
-    columns = {label: [f"{label}[{k}]" for k in own[1:]] for label, own in levels.items()}
-    edges = tuple((own, child) for parent, child in edges for own in columns.get(parent, [parent]))
-    chosen = tuple(own for label in chosen for own in columns.get(label, [label]))
     order = _causal_order(digraph, feedback)
-    graph = Graph(tuple(digraph), edges, order, name, chosen, unseen, pairs, levels)
+    graph = Graph(tuple(digraph), edges, order, name, chosen, unseen, pairs)
+    if isinstance(inputs, Mapping):
+        graph = graph.with_levels({k: as_labels(v) for k, v in inputs.items() if v is not None})
     _check_links(graph)
     for what, texts in (("nodes", map(str, graph.variables)), ("edges", graph.edge_labels)):
         if twice := repeated(texts):
             raise ModelError(f"Duplicate {what}: {join_labels(twice)}. Keep one of each.")
     return graph
-
-
-def _read_levels(inputs: object) -> dict[Hashable, list[Hashable]]:
-    """Return the levels of the categorical inputs, if a dict of inputs gives any."""
-    given = inputs.items() if isinstance(inputs, Mapping) else ()
-    levels = {label: as_labels(own) for label, own in given if own is not None}
-    for label, own in levels.items():
-        if len(own) < 2 or repeated(own):
-            raise ModelError(f"The input {label!r} needs two or more distinct levels, not {own}.")
-    return levels
 
 
 def _check_links(graph: Graph) -> None:

@@ -3,13 +3,13 @@
 An error is that of the observed information or, where it is larger, the sandwich over `Units`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import minimize
 
 from pm_gaussdep._shared.errors import (
@@ -235,116 +235,123 @@ def _tidy(likelihood: Likelihood, point: Floats) -> Floats:
 
 
 def _covariance(
-    gradient: Callable[[Floats], Floats], point: Floats, steps: Floats
+    likelihood: Likelihood, data: Patterns, point: Floats, units: Floats
 ) -> tuple[Floats, Floats]:
-    """Return a generalised inverse of the observed information, and the directions with none."""
-    slopes = [gradient(point - step) - gradient(point + step) for step in np.diag(steps)]
+    """Return a generalised inverse of the observed information, and the directions with none.
+
+    Differences are taken in variances, since a sigma of 0 would hide what it shares with others.
+    """
+    squared = np.isin(range(len(point)), likelihood.split(np.arange(len(point), dtype=float))[2])
+    steps = _STEP * np.where(squared, units**2, units)
+    inside = np.where(squared, np.maximum(point**2, 2 * steps), point)
+
+    def gradient(at: Floats) -> Floats:
+        at = np.where(squared, np.sqrt(np.abs(at)), at)
+        return likelihood.gradient(at, data)[1] / np.where(squared, 2 * at, 1)
+
+    slopes = [gradient(inside - step) - gradient(inside + step) for step in np.diag(steps)]
     information = np.nan_to_num(np.array(slopes) / (2 * steps[:, None]))
     roots = np.sqrt(np.abs(information.diagonal()))
     roots = np.where(roots * steps > _STEP * _NO_CURVATURE, roots, 1 / steps)
     values, vectors = np.linalg.eigh((information + information.T) / (2 * roots * roots[:, None]))
-    curved, vectors = np.abs(values) > _NO_CURVATURE, vectors / roots[:, None]
+    curved = np.abs(values) > _NO_CURVATURE
+    vectors /= (roots * np.where(squared, 2 * point, 1))[:, None]
     return vectors[:, curved] / np.abs(values[curved]) @ vectors[:, curved].T, vectors[:, ~curved]
 
 
+def _standardise(sample: Sample, size: int) -> tuple[Sample, Floats, Floats]:
+    """Return the sample with levels of about mean 0 and sd 1, and each column's mean and scale.
+
+    Counts stay as they are: a log rate has no units, and its mean goes into the gain.
+    """
+    levels, readout = sample.levels, sample.readout
+    centre, scale = np.nanmean(levels, axis=0), np.nanstd(levels, axis=0)
+    scale[:size][readout.counted] = 1.0
+    values, counts = (levels - centre) / scale, readout.counted & ~sample.mask[:, :size]
+    values[:, :size][counts] = sample.values[:, :size][counts]
+    lower, upper = (readout.limits[:2] - centre[:size]) / scale[:size]
+    gain = readout.gain * np.exp(centre[:size] * readout.counted)
+    readout = Readout(lower, upper, gain, readout.depth)
+    return sample._replace(values=values, readout=readout), centre, scale
+
+
+def _in_data_units(graph: Graph, centre: Floats, scale: Floats, shares: Floats) -> Floats:
+    """Return the matrix that takes a point to `Estimates.values`, less the nodes' means.
+
+    An intercept is the groups' average, by their ``shares``, less its weights times the parents'
+    means.
+    """
+    own, hidden = scale[: len(graph.nodes)], (0, len(graph.hidden))
+    per_weight = own[graph.children] / np.pad(scale, hidden, constant_values=1)[graph.parents]
+    rest = np.diag(np.concatenate([per_weight, own, np.ones(len(graph.links))]))
+    matrix = block_diag(np.hstack([np.diag(own * share) for share in shares]), rest)
+    weights = shares.size + np.arange(len(graph.edges))
+    matrix[graph.children, weights] = -np.pad(centre, hidden)[graph.parents] * per_weight
+    return matrix
+
+
+def _influence(
+    likelihood: Likelihood, sample: Sample, point: Floats, gains: Floats
+) -> tuple[Floats, Ints]:
+    """Return the scores of each row, or run of rows, times ``gains``, and each one's first row."""
+    size, order = len(likelihood.noise), np.argsort(sample.groups.codes, kind="stable")
+    runs = min(int(np.clip(_MOST_WORK // size**3, _FEWEST_RUNS, _MOST_RUNS)), len(order))
+    run, depth = np.arange(len(order)) * runs // len(order), sample.readout.depth[order]
+    rows = single_rows(sample.values[order], sample.mask[order, :size], run, depth)
+    rows = rows._replace(groups=sample.groups.codes[order])
+    _, (cells, by_row), by_run = likelihood.evaluate(point, rows)
+    levels = len(point) - by_run.shape[1]
+    by_level = sparse.csr_array((by_row.ravel(), (run.repeat(size), cells.ravel())), (runs, levels))
+    firsts = order[np.searchsorted(run, np.arange(runs))]
+    return by_level @ gains[:levels] + by_run @ gains[levels:], firsts
+
+
 def fit_numerically(graph: Graph, sample: Sample, noise: Floats) -> Estimates:
-    """Search for the maximum, in standard units."""
-    size, edges, groups = len(graph.nodes), len(graph.edges), sample.groups.codes
-    levels, mask, readout = sample.levels, sample.mask[:, :size], sample.readout
-    seen = ~mask & ~np.isnan(levels[:, :size])
+    """Search for the maximum in standard units, and give it its errors in the data's."""
+    size, groups = len(graph.nodes), sample.groups.codes
+    mask = sample.mask[:, :size]
+    seen = ~mask & ~np.isnan(sample.values[:, :size])
     present = Units(groups, "groups").sums(seen.astype(float)) > 0
     freedom = _check_enough_rows(graph, seen.sum(axis=0), present.sum(axis=0))
-    centre, scale = np.nanmean(levels, axis=0), np.nanstd(levels, axis=0)
-    own, counts = scale[:size], readout.counted & ~mask
-    own[readout.counted] = 1.0  # a log rate has no units, and its origin goes into the gain
-    values = (levels := (levels - centre) / scale).copy()
-    values[:, :size][counts] = sample.values[:, :size][counts]
-    lower, upper = (readout.limits[:2] - centre[:size]) / own
-    readout = Readout(
-        lower, upper, np.exp(centre[:size] * readout.counted) * readout.gain, readout.depth
-    )
-    conditions, shown = conditions_of(levels, mask, with_gaps=True)
+    sample, centre, scale = _standardise(sample, size)
+    conditions, shown = conditions_of(levels := sample.levels, mask, with_gaps=True)
     lost, problem = _check_identified(graph, conditions, bool(noise.any()), shown)
 
-    likelihood, data = (
-        Likelihood(graph, noise / own, readout.limits),
-        patterns(values, mask, groups, readout),
-    )
+    likelihood = Likelihood(graph, noise / scale[:size], sample.readout.limits)
+    data = patterns(sample.values, mask, groups, sample.readout)
     slopes, spread = least_squares(graph, list(families(graph.edge_table, levels, mask, groups)))
-    rest, count = np.zeros(len(graph.links)), len(present)
-    start = np.concatenate([np.zeros(count * size), slopes, spread, rest])
-    units = np.concatenate(
-        [np.tile(spread, count) * count**0.5, spread[graph.children], spread, rest + 1]
-    )
+    by_group, ones = np.tile(spread, len(present)) * len(present) ** 0.5, np.ones(len(graph.links))
+    start = np.concatenate([0 * by_group, slopes, spread, 0 * ones])
+    units = np.concatenate([by_group, spread[graph.children], spread, ones])
     best, *others = find_maxima(likelihood, data, start, units)
     intercepts, _, sigma, _ = likelihood.split(point := best.point.copy())
     np.maximum(sigma, 1e-5 * spread, out=sigma)
 
-    # The information is about variances, since a sigma of 0 would hide what it shares with others.
-    squared = np.isin(range(len(point)), count * size + edges + np.arange(size))
-    steps = _STEP * np.where(squared, units**2, units)
-
-    def by_variance(at: Floats) -> Floats:
-        at = np.where(squared, np.sqrt(np.abs(at)), at)
-        return likelihood.gradient(at, data)[1] / np.where(squared, 2 * at, 1)
-
-    inside = np.where(squared, np.maximum(point**2, 2 * steps), point)
-    cov, flat = _covariance(by_variance, inside, steps)
-    to_sigma = 1 / np.where(squared, 2 * point, 1)
-
-    # Back in the data's units, an intercept also holds its node's weights times the parents' means.
-    causes = np.zeros(len(graph.hidden))
-    per_weight = own[graph.children] / np.append(scale, causes + 1)[graph.parents]
-    report = np.zeros((len(point) - (count - 1) * size, len(point)))
-    report[size:, count * size :] = np.diag(np.concatenate([per_weight, own, rest + 1]))
-    report[:size, : count * size] = np.hstack(
-        list(map(np.diag, own * present / present.sum(axis=0)))
-    )
-    report[graph.children, count * size + np.arange(edges)] = (
-        -np.append(centre, causes)[graph.parents] * per_weight
-    )
-    estimates = report @ point + np.append(centre[:size], np.zeros(len(report) - size))
-    gains = cov @ (report * to_sigma).T
+    report = _in_data_units(graph, centre, scale, shares := present / present.sum(axis=0))
+    cov, flat = _covariance(likelihood, data, point, units)
     owner = np.concatenate([np.arange(size), graph.children, np.arange(size), graph.link_table[0]])
-    stretch = np.sqrt(seen.sum(axis=0) / freedom)[owner]
-    errors = np.sqrt(np.einsum("ij,ji->i", report * to_sigma, gains)) * stretch
-
-    order = np.argsort(groups, kind="stable")
-    runs = min(int(np.clip(_MOST_WORK // size**3, _FEWEST_RUNS, _MOST_RUNS)), len(order))
-    run = np.arange(len(order)) * runs // len(order)
-    rows = single_rows(values[order], mask[order], run, readout.depth[order])
-    _, (cells, by_row), by_run = likelihood.evaluate(point, rows._replace(groups=groups[order]))
-    by_level = sparse.csr_array(
-        (by_row.ravel(), (run.repeat(size), cells.ravel())), (runs, count * size)
-    )
-    gains = gains * to_sigma[:, None] * stretch
-    influence = by_level @ gains[: count * size] + by_run @ gains[count * size :]
-    firsts = order[np.searchsorted(run, np.arange(runs))]
-    errors, freedom = widen(errors, freedom[owner], influence, groups[firsts], levels[firsts].T)
-
-    leak = np.linalg.norm(report * to_sigma @ flat, axis=1)
-    unseen = leak > 0.01 * np.abs(report * to_sigma) @ np.linalg.norm(flat, axis=1) + 1e-3 * errors
+    stretch, gains = np.sqrt(seen.sum(axis=0) / freedom)[owner], cov @ report.T
+    errors = np.sqrt(np.einsum("ij,ji->i", report, gains)) * stretch
+    influence, rows = _influence(likelihood, sample, point, gains * stretch)
+    errors, freedom = widen(errors, freedom[owner], influence, groups[rows], levels[rows].T)
+    # An estimate is open if it moves along a flat direction by more than rounding would.
+    slack = 0.01 * np.abs(report) @ np.linalg.norm(flat, axis=1) + 1e-3 * errors
+    unseen = np.linalg.norm(report @ flat, axis=1) > slack
     unseen[size : size + len(lost)] |= lost
     errors[unseen] = np.inf
-    problem = problem or _open(graph, unseen)
-    gaps = [
-        np.abs(report @ (m.point - best.point)) > _RIVAL_DISTANCE * errors
-        for m in others
-        if m.converged and best.loglik - m.loglik < _RIVAL_GAP
-    ]
-    rivals = np.any([np.zeros(len(errors)), *gaps], axis=0)[size : size + edges]
-    _warn_of_doubts(graph, problem, best.converged, rivals, sigma < _BOUNDARY * spread)
-    intercepts = intercepts.reshape(count, size)
-    offset = (intercepts - (intercepts * present).sum(axis=0) / present.sum(axis=0)) * present * own
-    plain = seen & ~readout.indirect(values, mask)
-    return Estimates(
-        estimates,
-        errors,
-        freedom,
-        offset,
-        float(best.loglik - plain.sum(axis=0) @ np.log(own)),
-        stretch[:size],
-    )
+
+    rivals = np.zeros(len(errors), dtype=bool)
+    for other in others:
+        if other.converged and best.loglik - other.loglik < _RIVAL_GAP:
+            rivals |= np.abs(report @ (other.point - best.point)) > _RIVAL_DISTANCE * errors
+    doubts = best.converged, rivals[size : size + len(slopes)], sigma < _BOUNDARY * spread
+    _warn_of_doubts(graph, problem or _open(graph, unseen), *doubts)
+    intercepts = intercepts.reshape(present.shape)
+    offset = (intercepts - (intercepts * shares).sum(axis=0)) * present * scale[:size]
+    plain = seen & ~sample.readout.indirect(sample.values, mask)
+    loglik = float(best.loglik - plain.sum(axis=0) @ np.log(scale[:size]))
+    estimates = report @ point + np.pad(centre[:size], (0, len(report) - size))
+    return Estimates(estimates, errors, freedom, offset, loglik, stretch[:size])
 
 
 def _open(graph: Graph, lost: Flags) -> str:

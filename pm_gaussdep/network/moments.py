@@ -10,6 +10,9 @@ from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.graph import Graph
 
+#: An eigenvalue of I - W with a smaller real part is 0 but for rounding.
+_MARGIN = 1e-10
+
 
 def total_effects(weights: Floats) -> Floats:
     """Return ``(I - W)⁻¹`` for acyclic matrices ``(draw, parent, child)``, each in any order.
@@ -28,14 +31,30 @@ def total_effects(weights: Floats) -> Floats:
 
 
 def has_equilibrium(graph: Graph, weights: Array, fixed: Flags) -> Array:
-    """Tell, for each model, whether I - W has a positive determinant in every loop left free."""
+    """Tell, for each model, whether every loop that is left free settles.
+
+    It does if all eigenvalues of I - W have a positive real part, as when each node relaxes
+    towards its equation at one rate. Otherwise it runs away or oscillates.
+    """
     ops, stable = backend(weights), np.True_
     for loop in graph.loops(fixed):
         inside = np.flatnonzero(np.isin(graph.parents, loop) & np.isin(graph.children, loop))
         rows, columns = np.searchsorted(loop, [graph.parents[inside], graph.children[inside]])
         system = np.eye(len(loop)) - ops.scatter(weights[..., inside], rows, columns, len(loop))
-        stable = (ops.xp.linalg.slogdet(system)[0] > 0) & stable
+        stable = _settles(system) & stable
     return stable
+
+
+def _settles(system: Array) -> Array:
+    if is_tensor(system):
+        xp = backend(system).xp
+        return xp.real(xp.linalg.eig(system)[0]).min(axis=-1) > _MARGIN
+    # Most loops would settle even if all their weights were positive, which is far quicker to tell.
+    system, size = np.nan_to_num(system), system.shape[-1]
+    worst = (2 - _MARGIN) * np.eye(size) - np.abs(system)
+    settles = np.array((np.linalg.solve(worst, np.ones(size)) > 0).all(axis=-1))
+    settles[~settles] = np.linalg.eigvals(system[~settles]).real.min(axis=-1) > _MARGIN
+    return settles
 
 
 def own_effects(graph: Graph, weights: Array, fixed: Flags, effects: Array) -> Array:
@@ -148,12 +167,12 @@ def check_equilibrium(graph: Graph, weights: Array, conditions: Iterable[Flags])
     return stable
 
 
-def warn_of_runaway(lost: Flags) -> None:
+def warn_of_runaway(lost: Flags, when: str = "") -> None:
     """Count the draws that have no equilibrium. One alone may be the first of a series."""
-    which = f"{lost.sum():,} of {lost.size:,} draws" if lost.ndim else "Some draws"
+    which = f"{lost.sum():,} of {lost.size:,} draws" if lost.ndim else "Some models"
     warn(
-        f"{which} have no equilibrium, because positive feedback runs away, and give NaN. "
-        "Drop them, or narrow the prior of the loop.",
+        f"{which} have no equilibrium{when}, because feedback runs away or oscillates, and give "
+        "NaN. Drop them, or narrow the prior of the loop.",
         ReliabilityWarning,
     )
 
@@ -162,11 +181,7 @@ def warn_if_held_in_check(graph: Graph, diagonal: Array) -> None:
     """Name the nodes without which a loop runs away, from the diagonal of ``(I - W)⁻¹``."""
     if not is_tensor(diagonal) and (lost := diagonal <= 0).any():
         names = join_labels(graph.nodes[j] for j in np.unique(np.nonzero(lost)[-1]))
-        draws = f" in {lost.any(axis=-1).sum():,} draws" * (lost.ndim > 1)
-        warn(
-            f"Setting {names} leaves no equilibrium{draws}, so total effects from there are NaN.",
-            ReliabilityWarning,
-        )
+        warn_of_runaway(np.asarray(lost.any(axis=-1)), f" once {names} is set")
 
 
 def _name_the_loop(graph: Graph, weights: Array, fixed: Flags) -> str:
@@ -177,7 +192,8 @@ def _name_the_loop(graph: Graph, weights: Array, fixed: Flags) -> str:
     )
     held = join_labels(graph.nodes[j] for j in np.flatnonzero(fixed))
     return (
-        f"There is no equilibrium with {held or 'no node'} set: the positive feedback among "
-        f"{join_labels(graph.nodes[j] for j in loop)} runs away, because the determinant of "
-        "I - W there is not positive. Weaken those weights, or set one of those nodes."
+        f"There is no equilibrium with {held or 'no node'} set: the feedback among "
+        f"{join_labels(graph.nodes[j] for j in loop)} runs away or oscillates, because an "
+        "eigenvalue of W there has a real part of 1 or more. Weaken those weights, or set one of "
+        "those nodes."
     )

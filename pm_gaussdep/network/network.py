@@ -1,11 +1,13 @@
 """`Network`: a directed graph, and the order that it gives to every vector."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from copy import copy
 
 import networkx as nx
 import pandas as pd
+import xarray as xr
 
-from pm_gaussdep._shared.containers import read_observations
+from pm_gaussdep._shared.containers import read_observations, read_table
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels, storable_name
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike, TableLike
@@ -31,9 +33,10 @@ class Network(Displayed):
     inputs : label or list of labels, optional
         What the experimenter chooses, such as a dose. Each is a column of the data, with no
         parents, intercept or sigma. A condition sets it like a node, and it is 0 if not named.
-        A dict gives the levels of categorical inputs, as in ``{"drug": ["none", "A", "B"],
-        "dose": None}``. Each level but the first becomes an input, such as ``"drug[A]"``, with
-        its own weights.
+        If its column holds categories, each level but the first becomes an input with its own
+        weights, such as ``"drug[A]"``. The fits and `SEM.prior` read the levels from the data. To
+        choose the first, or to write the weights yourself, give a dict, as in
+        ``{"drug": ["none", "A", "B"], "dose": None}``.
     hidden : label or list of labels, optional
         Independent standard normal causes of two or more nodes, with no column and no parents.
     links : list of (node, node), optional
@@ -159,6 +162,31 @@ class Network(Displayed):
             parents[child].append(parent)
         listed = [join_labels(own) for own in parents.values()]
         return [repr(self), pd.DataFrame({"parents": listed}, label_index(parents, "node"))]
+
+
+def with_levels_of(net: Network, data: TableLike) -> Network:
+    """Return the network with the levels of any input whose column holds categories."""
+    table = read_table(data)
+    found = {k: table[k] for k in net.inputs if k in table and table[k].kind == "categories"}
+    return _with_levels(net, {label: own.factorize().levels for label, own in found.items()})
+
+
+def with_levels_in(net: Network, draws: xr.Dataset) -> Network:
+    """Return the network with the levels that the edges of its draws name."""
+    edges = getattr(draws.coords.get(net._graph.dim("edge")), "values", ())
+    parents, found = dict.fromkeys(str(edge).partition(" -> ")[0] for edge in edges), {}
+    for label in (label for label in net.inputs if str(label) not in parents):
+        if own := [k[len(f"{label}[") : -1] for k in parents if k.startswith(f"{label}[")]:
+            found[label] = [None, *own]
+    return _with_levels(net, found)
+
+
+def _with_levels(net: Network, levels: Mapping[Hashable, Sequence[Hashable]]) -> Network:
+    if levels:
+        net = copy(net)
+        net._graph = net._graph.with_levels(levels)
+        net.inputs, net.edges = net._graph.inputs, net._graph.edges
+    return net
 
 
 def graph_of(net: Network) -> Graph:

@@ -47,7 +47,7 @@ from pm_gaussdep.network.equilibrium import simulate_rows
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import design_precision
 from pm_gaussdep.network.moments import check_equilibrium, warn_if_held_in_check
-from pm_gaussdep.network.network import Network, graph_of
+from pm_gaussdep.network.network import Network, graph_of, with_levels_in, with_levels_of
 from pm_gaussdep.network.parameters import (
     Models,
     Parameters,
@@ -82,9 +82,9 @@ class SEM(Displayed):
     Methods return a tensor if any parameter is one. For numbers they return a Series or DataFrame,
     or a DataArray if there are batches.
 
-    A loop has no equilibrium unless the determinant of I - W over its free nodes is positive. One
-    such model is an error. In a batch those models give NaN and one warning, and tensors give NaN.
-    The test does not prove stability: negative feedback that would oscillate is accepted.
+    A loop has no equilibrium if it runs away or oscillates: if an eigenvalue of W over its free
+    nodes has a real part of 1 or more. One such model is an error. In a batch those models give NaN
+    and one warning, and tensors give NaN.
 
     The network and each result must be within the [limits](limits.md) on size.
 
@@ -179,6 +179,7 @@ class SEM(Displayed):
         from pm_gaussdep.network.model.prior import default_prior
 
         check_kind(net, Network, "gd.Network(edges)")
+        net = with_levels_of(net, data)
         m, w, sigma, rho = default_prior(net, data, do, groups, vary, readings)
         return cls(net, m, w, sigma, measurement_sigma, correlations=rho)
 
@@ -219,7 +220,8 @@ class SEM(Displayed):
         >>> gd.SEM.from_posterior(net, idata).mean({"a": 0.0}).dims
         ('chain', 'draw', 'node')
         """
-        graph, draws = graph_of(net), posterior_dataset(idata, group)
+        draws = posterior_dataset(idata, group)
+        graph = graph_of(net := with_levels_in(net, draws))
         if (noise := measurement_sigma) is None:
             noise = recorded_noise(graph, idata, draws, sigma)
         given = {"intercepts": intercepts, "weights": weights, "sigma": sigma}

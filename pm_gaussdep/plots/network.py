@@ -24,7 +24,7 @@ from pm_gaussdep._shared.results import resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, LabelsLike
 from pm_gaussdep.network.fit import NetworkFit
 from pm_gaussdep.network.network import Network
-from pm_gaussdep.network.sem import SEM
+from pm_gaussdep.network.sem import SEM, batch_of, group_dims
 from pm_gaussdep.plots import geometry
 from pm_gaussdep.plots.style import (
     COLORS,
@@ -32,8 +32,10 @@ from pm_gaussdep.plots.style import (
     as_text,
     caption_below,
     get_axes,
+    inches_for,
     longest_line,
     plus_minus,
+    series_style,
     wrapped,
 )
 from pm_gaussdep.structure.posterior import StructurePosterior
@@ -181,6 +183,70 @@ def plot_network(
     return ax
 
 
+def plot_groups(
+    sem: SEM, *, ci_prob: float | None = None, top: int = 12, ax: Axes | None = None
+) -> Axes:
+    """Draw each group's weights with their intervals, for the edges that differ most clearly.
+
+    The edges are ranked by the furthest that any group lies from the groups' mean, in posterior
+    standard deviations. A filled marker has an interval for that difference which excludes 0.
+
+    Parameters
+    ----------
+    sem : SEM
+        From `SEM.from_posterior`, for a model whose weights vary by group.
+    ci_prob : float, optional
+        The probability of the intervals.
+    top : int, default 12
+        How many edges to show.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import pm_gaussdep as gd
+    >>> weights = xr.DataArray([[1.0, 2], [1, 3]], {"group": ["wt", "ko"]}, ("group", "edge"))
+    >>> sem = gd.SEM(gd.Network([("a", "b"), ("b", "c")]), 0, weights, 1)
+    >>> gd.plot_groups(sem).get_yticklabels()[0].get_text()
+    'b → c'
+    """
+    batch, ci_prob = batch_of(sem, ""), resolve_ci_prob(ci_prob)
+    if len(dims := group_dims(sem, sem.weights)) != 1:
+        raise ModelError(
+            "plot_groups needs weights that vary along one labelled dimension, as from "
+            "gd.SEM.prior(net, data, groups=..., vary=['intercepts', 'weights'])."
+        )
+    labels, ends = batch[dims[0]].values, [0.5 - ci_prob / 2, 0.5 + ci_prob / 2]
+    draws = np.moveaxis(sem.weights, batch.dims.index(dims[0]), -2)
+    draws = draws.reshape(-1, *draws.shape[-2:])
+    gaps = draws - draws.mean(axis=1, keepdims=True)
+    clarity = (np.abs(gaps.mean(axis=0)) / gaps.std(axis=0).clip(1e-12)).max(axis=0)
+    shown = np.argsort(-clarity, kind="stable")[: check_count("top", top, limit=None)]
+    names = [" → ".join(map(as_text, sem.net.edges[edge])) for edge in shown]
+    tall = np.clip(1.6 + len(shown) * (0.2 + 0.09 * len(labels)), 2.8, 20)
+    ax = get_axes(ax, (5.4 + inches_for(names) + inches_for(labels), tall))
+    differs = np.sign(np.quantile(gaps[..., shown], ends, axis=0)).prod(axis=0) > 0
+    for at, (label, clear) in enumerate(zip(labels, differs, strict=True)):
+        own, heights = (
+            draws[:, at, shown],
+            np.arange(len(shown)) + 0.8 * ((at + 0.5) / len(labels) - 0.5),
+        )
+        style = series_style(at) | {"linestyle": "", "markersize": 5}
+        ax.hlines(heights, *np.quantile(own, ends, axis=0), color=style["color"], linewidth=1)
+        ax.plot(own.mean(axis=0), heights, markerfacecolor="white", **style)
+        ax.plot(own.mean(axis=0)[clear], heights[clear], label=as_text(label), **style)
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(shown)), names)
+    for line in range(1, len(shown), 2):
+        ax.axhspan(line - 0.5, line + 0.5, color="0.95", zorder=-1)
+    cut = f" ({len(shown)} of {len(clarity)})" * (len(shown) < len(clarity))
+    ax.set(xlabel=f"Weight, with {100 * ci_prob:g}% interval", ylabel=f"Edge{cut}")
+    ax.set_ylim(len(shown) - 0.5, -0.5)
+    ax.set_title("Filled: differs from the mean of the groups", size="medium")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
 def _draw_edges(
     ax: Axes, graph: nx.DiGraph, boxes: Mapping[Hashable, Text], size: float, labelled: bool
 ) -> None:
@@ -257,6 +323,11 @@ def _known_edges(source: object, ci_prob: float) -> tuple[Network, list[_Edge]]:
             for weight, error, low, high in table.to_numpy()
         ]
     if isinstance(source, SEM) and not is_tensor(source.weights):
+        for dim in group_dims(source, source.weights):
+            raise ModelError(
+                f"The weights vary by {dim!r}. Draw one network with sem.sel({dim}=...), where sem "
+                "is gd.SEM.from_posterior(net, idata), or compare them with gd.plot_groups(sem)."
+            )
         return source.net, [_Edge(np.ravel(draws)) for draws in np.moveaxis(source.weights, -1, 0)]
     if isinstance(source, Network):
         return source, [_Edge(np.empty(0))] * len(source.edges)

@@ -90,7 +90,7 @@ def test_setting_a_node_can_remove_the_equilibrium():
     sem = gd.SEM(net, 0, [2, 1, 2, -1], 1)  # c holds the loop of a and b in check
     with pytest.raises(gd.ModelError, match="no equilibrium with 'c' set"):
         sem.cov({"c": 0.0})
-    with pytest.warns(gd.ReliabilityWarning, match="Setting 'c' leaves no equilibrium"):
+    with pytest.warns(gd.ReliabilityWarning, match="no equilibrium once 'c' is set"):
         assert sem.total_effects().isna().all(axis=1).tolist() == [False, False, True]
 
 
@@ -135,8 +135,8 @@ def test_bad_input(call, message):
 def test_setting_a_node_can_leave_two_loops_that_both_run_away():
     pairs = [("x", "a"), ("x", "c"), ("a", "b"), ("c", "d")]
     net = gd.Network([*pairs, *(pair[::-1] for pair in pairs)], feedback=True)
-    weights = np.array([[0.1, 0.1, w, w, 0.1, 0.1, 1, 1] for w in (2, 0.5)])
-    with pytest.warns(gd.ReliabilityWarning, match="Setting 'x'.* in 1 draws"):
+    weights = np.array([[1, 1, 2, 3, 5.25, -11, 1, 1], [0.1, 0.1, 0.5, 0.5, 0.1, 0.1, 1, 1]])
+    with pytest.warns(gd.ReliabilityWarning, match="1 of 2 draws have no equilibrium once 'x'"):
         found = gd.SEM(net, 0, weights, 1).total_effects().to_numpy()
     assert np.isnan(found[:, 0]).all(axis=1).tolist() == [True, False]
     symbolic = gd.SEM(net, 0, pt.as_tensor(weights[0]), 1).total_effects()

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
@@ -91,6 +92,28 @@ def test_a_categorical_input_has_a_weight_for_each_level_but_one():
     assert_allclose(gd.fit_network(net, data).weights[:2], means[["A", "B"]] - means["none"])
     with pytest.raises(gd.ModelError, match="'drug' has no level 'C'"):
         gd.fit_network(net, data.replace({"drug": {"B": "C"}}))
+    bare = gd.Network([("drug", "a"), ("a", "b")], inputs="drug")
+    assert_allclose(gd.fit_network(bare, data).weights[:2], means[["B", "none"]] - means["A"])
+    draws = gd.SEM.from_posterior(bare, gd.network_posterior(bare, data, random_seed=1))
+    assert draws.mean({"drug": "B"}).sel(node="a").mean() == pytest.approx(means["B"], abs=0.1)
+    assert gd.check_network(draws, data).empty
+    with pm.Model(), pytest.raises(gd.DataError, match=r"inputs=\{'drug': \['A', 'B', 'none'\]\}"):
+        gd.GaussianNetwork("x", gd.SEM(bare, 0, 1, 1), observed=data)
+
+
+def test_a_loop_that_oscillates_has_no_equilibrium():
+    """A ring of three settles while its gain is above -8, by the secant condition."""
+    ring = gd.Network([("a", "b"), ("b", "c"), ("c", "a")], feedback=True)
+    with pytest.raises(gd.ModelError, match="runs away or oscillates"):
+        gd.SEM(ring, 1, [2, 2, -2.01], 1).mean()
+    assert gd.SEM(ring, 1, [2, 2, -2.01], 1).mean({"a": 0.0}).tolist() == [0, 1, 3]
+    weights = np.array([[2, 2, -1.99], [2, 2, -2.01]])
+    with pytest.warns(gd.ReliabilityWarning, match="1 of 2 draws"):
+        assert np.isnan(gd.SEM(ring, 1, weights, 1).mean())[:, 0].values.tolist() == [False, True]
+    with pytest.warns(gd.ReliabilityWarning, match="1 of 2 draws"):
+        drawn = pm.draw(gd.GaussianNetwork.dist(gd.SEM(ring, 1, weights, 1)), mode="FAST_COMPILE")
+    means = gd.SEM(ring, 1, pt.as_tensor(weights), 1).mean().eval(mode="FAST_COMPILE")
+    assert np.isnan([drawn, means])[..., 0].tolist() == [[False, True]] * 2
 
 
 @pytest.mark.slow

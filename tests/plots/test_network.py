@@ -139,3 +139,19 @@ def test_a_weight_that_the_design_leaves_open_has_no_sign_and_no_number():
     ax = gd.plot_network(fit)
     assert legend(ax) == ["sign not known", "hidden cause"]
     assert [text.get_text() for text in ax.texts] == ["a", "b", "h"]
+
+
+def test_groups_are_compared_and_never_pooled():
+    means = np.array([[0.5, 1.0], [0.5, -1.0]])
+    draws = np.random.default_rng(0).normal(means, 0.1, (200, 2, 2))
+    weights = xr.DataArray(draws, {"line": ["A", "B"]}, ("draw", "line", "edge"))
+    sem = gd.SEM(gd.Network([("a", "b"), ("b", "c")]), 0, weights, 1)
+    with pytest.raises(gd.ModelError, match=r"vary by 'line'.*plot_groups"):
+        gd.plot_network(sem)
+    assert len(arrows(gd.plot_network(sem.sel(line="B")))) == 2
+    ax = gd.plot_groups(sem)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["b → c", "a → b"]
+    filled = {line.get_label(): line.get_xdata().round(1).tolist() for line in ax.lines[1:4:2]}
+    assert filled == {"A": [1.0], "B": [-1.0]}
+    with pytest.raises(gd.ModelError, match="needs weights that vary"):
+        gd.plot_groups(sem.sel(line="A"))

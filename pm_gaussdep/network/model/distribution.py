@@ -170,7 +170,8 @@ class GaussianNetwork(pm.Continuous):
     refused. If the parents' means are far from 0, intercepts and weights are correlated and NUTS
     is slow: subtract a constant from each column, and from the values in ``do``.
 
-    **Loops.** Weights with no equilibrium have zero density, and give NaN draws with one warning.
+    **Loops.** Weights whose feedback runs away have zero density. They give NaN draws with one
+    warning, as do weights that oscillate.
     `SEM.prior` starts the sampler where there is one. If your own prior is centred where there is
     none, pass ``initvals=`` to ``pm.sample``.
 

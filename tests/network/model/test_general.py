@@ -99,7 +99,10 @@ def test_every_loop_that_is_left_needs_an_equilibrium(seed):
     for mask in rng.random((30, 1, 6)) < 0.25:
         weights = rng.normal(0, 1.5, len(base.weights))
         total = summed(gd.SEM(base.net, 0, weights, 1), np.ones((1, 6)), mask)[0]
-        assert (total > -np.inf) == has_equilibrium(graph_of(base.net), weights, mask[0])
+        graph, system = graph_of(base.net), np.eye(6)
+        system[graph.parents, graph.children] = -weights
+        signs = [np.linalg.det(system[np.ix_(loop, loop)]) > 0 for loop in graph.loops(mask[0])]
+        assert (total > -np.inf) == all(signs) >= has_equilibrium(graph, weights, mask[0])
 
 
 def test_two_runaway_loops_do_not_cancel_and_a_cut_loop_may_be_singular():
