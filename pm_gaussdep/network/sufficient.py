@@ -176,6 +176,11 @@ class CountSummary(NamedTuple):
     gap: Floats
     constant: float
 
+    def padded(self, rows: int) -> "CountSummary":
+        """Return the same quadratic with so many rows, the new ones being 0."""
+        more = (0, rows - len(self.gap))
+        return self._replace(factor=np.pad(self.factor, [more, (0, 0)]), gap=np.pad(self.gap, more))
+
 
 #: A condition is summarised if it has this many rows for each of its moments, and for ten more.
 _ROWS_A_MOMENT = 10

@@ -225,20 +225,22 @@ def summarised_total(
     if not summaries:
         return total
     given = given._replace(groups=groups[leaders], mask=mask[leaders])
-    return total + count_total(summaries, given.for_rows())
+    most = max(len(summary.gap) for summary in summaries)
+    padded = (summary.padded(most) for summary in summaries)
+    stacked = CountSummary._make(map(np.array, zip(*padded, strict=True)))
+    return total + count_total(stacked, given.for_rows())
 
 
-def count_total(summaries: list[CountSummary], given: RVInputs) -> Array:
-    """Return the log-likelihood of summarised counts. ``given`` has a row for each summary."""
+def count_total(summaries: CountSummary, given: RVInputs) -> Array:
+    """Return the log-likelihood of summarised counts. Both have a row for each condition."""
     edges, (count, size), features = constant_value(given.edges), given.mask.shape, given.features()
     assert edges is not None
-    columns, free = len(summaries[0].centre), 1.0 * ~given.mask
+    columns, free = summaries.centre.shape[1], 1.0 * ~given.mask
     width, ops = columns + features.hidden, backend(given.weights)
     cut = ops.scatter(given.weights * free[:, edges[1]], edges[0], edges[1], width)
     effects = pt.linalg.inv(np.eye(width) - cut)[..., :size]
-    centres = np.array([summary.centre for summary in summaries])
     pushes = (given.intercepts + given.offset[given.groups]) * free
-    means = pt.vecmat(pushes, effects[:, :size]) + pt.vecmat(centres, effects[:, :columns])
+    means = pt.vecmat(pushes, effects[:, :size]) + pt.vecmat(summaries.centre, effects[:, :columns])
     mixed = factor = effects[:, :size] * (given.sigma * free)[..., None]
     if features.links:
         mixed = correlation_matrix(given.links, given.correlations, size) @ factor
@@ -246,9 +248,6 @@ def count_total(summaries: list[CountSummary], given: RVInputs) -> Array:
     if features.hidden:
         cov += effects[:, columns:].mT @ effects[:, columns:]
     moments = pt.concatenate([means[:, None], effects[:, :columns], cov], axis=1)
-    steps = moments.reshape((count, -1)) - np.array([summary.estimate for summary in summaries])
-    most = max(len(summary.gap) for summary in summaries)
-    factors = np.array([np.pad(s.factor, [(0, most - len(s.gap)), (0, 0)]) for s in summaries])
-    gaps = np.array([np.pad(s.gap, (0, most - len(s.gap))) for s in summaries])
-    misfit = (factors * steps[:, None]).sum(axis=-1) - gaps
-    return sum(summary.constant for summary in summaries) - (misfit**2).sum() / 2
+    steps = moments.reshape((count, -1)) - summaries.estimate
+    misfit = (summaries.factor * steps[:, None]).sum(axis=-1) - summaries.gap
+    return np.sum(summaries.constant) - (misfit**2).sum() / 2
