@@ -215,15 +215,14 @@ def dense_scores(arrays: tuple[Array, ...]) -> Floats:
     """Return the score of the base design plus each candidate, or NaN with no equilibrium."""
     models, criterion, designs = Models(*arrays[:5]), arrays[6][0], DenseArrays(*arrays[7:])
     wanted = arrays[5].reshape(len(arrays[5]), -1, designs.width - designs.intercepts)
-    wanted = np.pad(wanted, ((0, 0), (0, 0), (designs.intercepts, 0)))  # those are a nuisance
-    kept, nuisance = np.flatnonzero(wanted[0, 0]), np.flatnonzero(wanted[0, 0] == 0)
+    kept = None if criterion == TARGET else wanted[0, 0] != 0
     result = np.full((len(models.sigma), len(designs.entries) - 2), np.nan)
-    for draw, candidate, information in informations(models, designs):
+    for draw, candidate, information in informations(models, designs, kept):
         if criterion == TARGET:
             whitened, lost = information.whiten(wanted[draw % len(wanted)].T)
             result[draw, candidate] = 0.0 if lost.any() else len(lost) / (whitened**2).sum()
         else:
-            result[draw, candidate] = _precision(information.profiled(kept, nuisance), criterion)
+            result[draw, candidate] = _precision(information, criterion)
     return result
 
 

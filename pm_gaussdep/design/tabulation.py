@@ -15,7 +15,7 @@ from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.design.criteria import Objective
 from pm_gaussdep.network.conditions import Condition, free_rows, repeat_design
-from pm_gaussdep.network.slepian_bangs import residual_map
+from pm_gaussdep.network.slepian_bangs import profile
 
 #: Added to an information whose diagonal is about 1, so that singular designs can be ranked.
 _RIDGE = 1e-11
@@ -163,9 +163,8 @@ class _Group(NamedTuple):
         ``lone`` marks the nodes that are free in one row at most, which their intercept uses up.
         """
         size, share = self.children.shape[1], 1 / np.maximum(rows, 2.0)
-        information = total - within * share
-        residuals = residual_map(information, total.shape[-1] - size)
-        information = (residuals.mT @ information @ residuals).sum(axis=1)
+        information, slopes = profile(total - within * share, total.shape[-1] - size)
+        information = information.sum(axis=1)
         terms = np.abs(total.diagonal(0, -2, -1)[..., -size:]).sum(axis=1) + self.typical
         units = terms[..., None] ** -0.5
         kept = units * np.where(lone[:, None, self.children, None], _RIDGE**0.5, 1.0)
@@ -174,7 +173,8 @@ class _Group(NamedTuple):
         solved = np.linalg.solve(scaled, functions := units * self.functions)
 
         def backward(pull: Floats) -> list[Floats]:
-            lifted = residuals @ (kept * solved)[:, None]
+            own = (kept * solved)[:, None].repeat(total.shape[1], axis=1)
+            lifted = np.concatenate([-slopes @ own, own], axis=-2)
             slope = lifted @ pull[:, None] @ lifted.mT
             by_within = -slope * share if within.shape == total.shape else 0 * within
             by_rows = (slope * within).sum(axis=(-2, -1), keepdims=True) * share**2 * (rows > 2)

@@ -121,7 +121,10 @@ def add_design(
     mean, effects, cov = observed
     size, end = len(mean), entries[design + 1]
     for condition in range(entries[design], end):
-        rows, sums = designs.rows[condition], work[1] if batch[condition] else work[0]
+        rows, alone = designs.rows[condition], share[condition] == 1
+        pending = batch[condition] and not alone  # a lone condition is closed as it is added
+        sums = work[1] if pending else work[0]
+        open_rows, freedom = rows * (1 - alone), (rows - 1) * alone
         start = targets[condition]
         count = targets[condition + 1] - start
         shape = (count, size)
@@ -145,14 +148,15 @@ def add_design(
                 for i in range(size):
                     partner[t, i] -= 0.5 * cov[node, target_node[start + u]] * reach[u, i]
                     spread[t, i] += levels[start + t, 1 + u] * reach[u, i]
-        if share[condition] == 1:  # an intercept for this condition absorbs its shift
+        if alone:  # an intercept for this condition absorbs its shift
             shift[:] = 0.0
 
         at = 0
         for j in range(size):
             parents = first[j + 1] - first[j]
             if free[j]:
-                sums[at] += rows
+                sums[at] += open_rows
+                sums[at + 1] += max(2 * freedom - 1, 0.0)
                 pair = at + 2 + parents
                 for a in range(parents):
                     i = parent[first[j] + a]
@@ -163,11 +167,12 @@ def add_design(
                         for t in range(count):
                             within -= partner[t, i] * reach[t, k] + reach[t, i] * partner[t, k]
                             between += reach[t, i] * spread[t, k]
-                        sums[pair] += rows * within * free[i] * free[k]
-                        sums[pair + 1] += rows * between
+                        within *= free[i] * free[k]
+                        sums[pair] += open_rows * within
+                        sums[pair + 1] += rows * between + freedom * within
                         pair += 2
             at += 2 + parents * (parents + 2)
-        if batch[condition] and (condition + 1 == end or batch[condition + 1] != batch[condition]):
+        if pending and (condition + 1 == end or batch[condition + 1] != batch[condition]):
             _close_batch(work, first)
 
 

@@ -24,6 +24,8 @@ from pm_gaussdep.network.parameters import Models
 
 #: A pivot below this share of the terms that were summed to form it is rounding error.
 _SINGULAR = 1e-11
+#: This share of a nuisance parameter's information is added to it, well above rounding error.
+_RIDGE = 1e-13
 #: A node's own intercept uses up this many rows, give or take rounding.
 _ONE_ROW = 1 + 1e-9
 #: Log rates are held within this, so that their powers stay finite.
@@ -103,13 +105,6 @@ class Information(NamedTuple):
         """Return each parameter's Cramér-Rao variance, or infinity if it is not estimable."""
         whitened, lost = self.whiten(np.eye(len(self.units)))
         return np.where(lost, np.inf, (whitened**2).sum(axis=0))
-
-    def profiled(self, kept: Ints, nuisance: Ints) -> "Information":
-        """Return the information about the ``kept`` parameters alone: a Schur complement."""
-        rows = self.matrix[nuisance]
-        others = Information(rows[:, nuisance], np.ones(len(nuisance)))
-        explained = others.whiten(rows[:, kept])[0]
-        return Information(self.matrix[kept][:, kept] - explained.T @ explained, self.units[kept])
 
     def log_det(self) -> float:
         """Return the log determinant in the parameters' own units, or -inf if it is singular."""
@@ -203,18 +198,17 @@ def needs_dense(graph: Graph, noisy: bool, designs: Iterable[Sequence[Condition]
     return noisy or not graph.is_plain or any(c.missing or c.depth for own in designs for c in own)
 
 
-def residual_map(matrices: Floats, count: int) -> Floats:
-    """Return J, where J'MJ is the information M with its first ``count`` parameters profiled out.
+def profile(matrices: Floats, count: int) -> tuple[Floats, Floats]:
+    """Profile the first ``count`` parameters out of informations of shape ``(..., k, k)``.
 
-    ``matrices`` has shape ``(..., k, k)`` and J ``(..., k, k - count)``. A ridge stands in for a
-    generalised inverse, and changes the Schur complement only in the second order.
+    Return the Schur complements, and the slopes ``(..., count, k - count)`` of the others on those.
+    A ridge stands in for a generalised inverse, and its first-order effect is taken back.
     """
-    own, size = matrices[..., :count, :count], matrices.shape[-1] - count
-    ridge = np.eye(count) * np.where(own > 0, _SINGULAR * own, 1.0)
-    slopes = np.linalg.solve(own + ridge, matrices[..., :count, count:])
-    return np.concatenate(
-        [-slopes, np.broadcast_to(np.eye(size), (*own.shape[:-2], size, size))], -2
-    )
+    own, cross = matrices[..., :count, :count], matrices[..., :count, count:]
+    diagonal = own.diagonal(0, -2, -1)[..., None]
+    ridge = np.where(diagonal > 0, _RIDGE * diagonal, 1.0)
+    slopes = np.linalg.solve(own + ridge * np.eye(count), cross)
+    return matrices[..., count:, count:] - slopes.mT @ (cross + ridge * slopes), slopes
 
 
 def information_matrix(
@@ -227,10 +221,8 @@ def information_matrix(
 
 def _matrices(arrays: tuple[Array, ...]) -> Floats:
     models, designs = Models(*arrays[:5]), DenseArrays(*arrays[5:])
-    intercepts, kept = np.split(np.arange(designs.width), [designs.intercepts])
-    result = np.full((len(models.sigma), len(kept) ** 2), np.nan)
-    for draw, _, information in informations(models, designs, candidates=False):
-        matrix, units = information.profiled(kept, intercepts)
+    result = np.full((len(models.sigma), (designs.width - designs.intercepts) ** 2), np.nan)
+    for draw, _, (matrix, units) in informations(models, designs, candidates=False):
         scale = 1 / np.where(units > 0, units, np.inf)
         result[draw] = (matrix * np.outer(scale, scale)).ravel()
     return result
@@ -240,20 +232,25 @@ def _variances(arrays: tuple[Array, ...]) -> Floats:
     models, designs = Models(*arrays[:5]), DenseArrays(*arrays[5:])
     result = np.full((len(models.sigma), designs.width - designs.intercepts), np.nan)
     for draw, _, information in informations(models, designs, candidates=False):
-        result[draw] = information.variances()[designs.intercepts :]
+        result[draw] = information.variances()
     return result
 
 
 def informations(
-    models: Models, designs: DenseArrays, candidates: bool = True
+    models: Models, designs: DenseArrays, kept: Flags | None = None, candidates: bool = True
 ) -> Iterator[tuple[int, int, Information]]:
     """Yield each draw and candidate that have an equilibrium, with their information.
 
     That is of the base design plus the candidate or, without ``candidates``, of the base alone.
+    The intercepts are profiled out, and so are any other parameters that are not ``kept``.
     """
     count, width = (len(designs.entries) - 2) if candidates else 1, designs.width
     child = np.empty(width, dtype=np.int64)
     child[designs.slots] = designs.child
+    marks = np.pad(
+        np.ones(width - designs.intercepts, bool) if kept is None else kept, (designs.intercepts, 0)
+    )
+    order, nuisance = np.argsort(marks, kind="stable"), width - marks.sum()
     room = max(_CELLS // width**2, 1)
     step = max(room // max(count, 1), 1)
     for first in range(0, len(models.sigma), step):
@@ -267,7 +264,9 @@ def informations(
             usable = (terms > 0) & (rows[:, child] > _ONE_ROW)
             units = np.where(usable, terms, np.inf) ** -0.5
             matrices *= units[..., None] * units[..., None, :]
-            for draw, at in np.argwhere(~np.isnan(terms).any(axis=-1)):
+            matrices = matrices if marks[nuisance:].all() else matrices[..., order[:, None], order]
+            matrices, units = profile(matrices, nuisance)[0], units[..., marks]
+            for draw, at in np.argwhere(~np.isnan(terms).any(axis=-1)).tolist():
                 yield first + draw, start + at, Information(matrices[draw, at], units[draw, at])
 
 
@@ -307,9 +306,8 @@ def _sum_designs(
     matrices, terms = _sum_conditions(models, designs, every[rest], owners[rest], len(rows), centre)
     for own in (batches == batch for batch in np.unique(batches[~rest])):
         matrix, more = _sum_conditions(models, designs, every[own], 0 * owners[own], 1, centre)
-        residuals, owner = residual_map(matrix, lead), owners[own][:1]
-        matrices[:, owner, lead:, lead:] += residuals.mT @ matrix @ residuals
-        terms[:, owner, lead:] += more[..., lead:]
+        matrices[:, owners[own][:1], lead:, lead:] += profile(matrix, lead)[0]
+        terms[:, owners[own][:1], lead:] += more[..., lead:]
     return matrices, terms, rows
 
 
