@@ -163,6 +163,9 @@ def main(quick: bool = False) -> None:
     report.table("windows", windows, "Memory by window, beside simulated worms (bits)", 4)
     report.figure("partition", draw(events, parts, windows))
 
+    unasked = gd.sequence_partition(worms, **options)
+    report.table("default", unasked, f"With the default: a {unasked.attrs['null']}", 4)
+
     atoms = without_bins(intervals, 100 if quick else 1000)
     title = "Without bins: Gaussian decomposition of information about the next interval (bits)"
     report.table("without_bins", atoms, title, 4)

@@ -127,9 +127,9 @@ class ReliabilityWarning(GaussdepWarning):
     >>> import warnings
     >>> import pm_gaussdep as gd
     >>> with warnings.catch_warnings(record=True, action="always") as seen:
-    ...     found = gd.sequence_information(list("LLRLRRL"), progressbar=False, random_seed=1)
+    ...     found = gd.sequence_information([[0] * 9, [1] * 9], progressbar=False, random_seed=1)
     >>> print(seen[0].category.__name__, seen[0].message)
-    ReliabilityWarning Too few tuples for the bins: 6 tuples for 2 states...
+    ReliabilityWarning No shuffle made any difference, so the test has no power...
     """
 
 

@@ -169,7 +169,7 @@ def plot_sequence_partition(table: pd.DataFrame, *, ax: Axes | None = None) -> A
     ax.yaxis.set_inverted(True)
     ax.set_xlabel(f"Total correlation ({table.attrs.get('units', 'units of the table')})")
     notes = [f"{100 * p:g}% intervals" for p in [table.attrs.get("ci_prob")] if p]
-    notes += [f"drift is change between {w}" for w in [table.attrs.get("window")] if w]
+    notes += [f"memory is lost in a {null}" for null in [table.attrs.get("null")] if null]
     ax.set_title(textwrap.fill("; ".join(notes), 66), fontsize="medium")
     return ax
 

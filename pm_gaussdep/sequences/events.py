@@ -297,20 +297,23 @@ def _bin(column: Column, bins: ArrayLike) -> tuple[Ints, list[Any], Floats]:
     values = numbers_or_seconds(column)
     missing = np.isnan(values)
     if isinstance(bins, Real | str):
-        edges = _quantile_edges(values[~missing], check_count("bins", bins, 2, Limit.STATES))
+        asked = check_count("bins", bins, 2, Limit.STATES)
+        edges = _quantile_edges(values[~missing], asked)
     else:
         edges = real_array("bins", bins)
         if edges.ndim != 1 or not np.isfinite(edges).any() or not (np.diff(edges) > 0).all():
             raise ModelError(f"bins must be a number of bins, or increasing edges, not {bins!r}.")
         edges = edges[np.isfinite(edges)]
+        asked = len(edges) + 1
     Limit.STATES.check(len(edges) + 1, "Use fewer.")
     codes, states = np.searchsorted(edges, values), _intervals(edges)
     codes[missing] = -1
     counts = np.bincount(codes[~missing], minlength=len(states))
-    if empty := [states[code] for code in np.flatnonzero(counts == 0)]:
+    if len(edges) and (filled := np.count_nonzero(counts)) < asked:
         warn(
-            f"No value falls in the bins {join_labels(empty)}. Check the edges, and give only "
-            "those between bins.",
+            f"The values fill {filled} of the {asked} bins asked for: "
+            f"{join_labels(states[code] for code in np.flatnonzero(counts))}. Equal values always "
+            "share a bin. Ask for fewer bins, or give only edges that lie between values.",
             DataWarning,
         )
     return codes, states, edges
@@ -324,13 +327,6 @@ def _quantile_edges(values: Floats, bins: int) -> Floats:
         return np.empty(0)
     ranks = np.arange(1, bins) * (len(ordered) - 1) // bins
     edges = np.unique(ordered[np.minimum(ranks, below_top)])
-    if len(edges) < bins - 1:
-        warn(
-            f"Tied values leave {len(edges) + 1} of the {bins} bins asked for, because equal "
-            f"values always share a bin. The edges are {join_labels(edges)}. Ask for fewer bins, "
-            "or give the edges.",
-            DataWarning,
-        )
     return edges
 
 

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.sequences.entropies import QUANTITIES, ratio
 from pm_gaussdep.sequences.events import EventsLike, Reading, as_sequences
-from pm_gaussdep.sequences.nulls import Null, p_value, read_null, simulate
+from pm_gaussdep.sequences.nulls import Null, read_null, simulate, warn_if_powerless
 from pm_gaussdep.sequences.timeline import Duration
 from pm_gaussdep.sequences.tuples import Tuples, read_tuples
 from pm_gaussdep.sequences.uncertainty import Resampler, StandardErrors, extrapolate, first_order
@@ -46,7 +45,8 @@ class SequenceEstimate(Displayed):
     excess : float
         ``plugin`` less its mean under the null: what the null does not account for.
     p_value : float
-        One-sided, and at least ``1 / (draws + 1)``.
+        At least ``1 / (draws + 1)``. Unless all events trade places, it is two-sided, because
+        alternation can leave less information than the null has.
     null : str
         How the sequence was resampled.
     null_draws : ndarray
@@ -137,9 +137,9 @@ def sequence_information(
     min_gap: Duration | None = None,
     max_gap: Duration | None = None,
     margins: str | None = None,
-    correction: str = "first_order",
+    correction: str | None = None,
     null: str = "shuffle",
-    within: str = "groups",
+    within: str | None = None,
     window: Duration | None = None,
     draws: int = 1000,
     ci_prob: float | None = None,
@@ -152,8 +152,8 @@ def sequence_information(
     """Estimate and test the total correlation of ``length`` successive events.
 
     For pairs this is the mutual information. The estimate pools all animals, so differences
-    between them add to it. The null keeps those differences: ``excess`` and ``p_value`` concern
-    what is left, which is memory or drift. With a ``window`` they leave out slow drift too.
+    between them add to it. The null keeps those differences, slow drift, and whatever ten or more
+    trials share at each time. ``excess`` and ``p_value`` concern what is left, which is memory.
 
     Parameters
     ----------
@@ -176,20 +176,23 @@ def sequence_information(
     margins : {"pooled", "separate"}, optional
         One distribution for all positions of a tuple (Lahiri's equation 8), or one for each
         (equation 6). The default is pooled, unless the gaps are restricted.
-    correction : {"first_order", "null", "extrapolation", "none"}
+    correction : {"first_order", "null", "extrapolation", "none"}, optional
         Which gives ``total_correlation``; all are in ``corrections``. ``"null"`` subtracts the
-        mean of resamples of all events, whatever ``within`` and ``window`` are.
+        mean of resamples of all events, whatever ``within`` and ``window`` are. That is the default
+        with under five tuples for each possible one, and the extrapolation is with more. The
+        default's interval reaches as far as that of either.
     null : {"shuffle", "bootstrap"}
-        Resample without or with replacement. Only the shuffle is an exact test. Keep the bootstrap,
-        which the paper uses, for ``within="all"``: within short tracks it is far too conservative,
-        and warns.
-    within : {"groups", "tracks", "all"}
-        Which events may trade places under the null.
+        Resample without or with replacement. Only the shuffle is an exact test. The bootstrap,
+        which the paper uses, draws within groups by default, and is refused if they are small.
+    within : {"groups", "tracks", "times", "all"}, optional
+        Let all events of an animal, of a track or of a time trade places, or all events. Only a
+        ``window`` then allows for drift. Without ``times``, an event's time is its place in its
+        track.
     window : float or timedelta, optional
-        Also keep each event in its window of this much time, or of this many events if there are no
+        Keep each event in its window of this much time, or of this many events if there are no
         ``times``. A window spans an animal's tracks only if ``times`` put them one after another.
-        Without ``times``, or if the clock restarts, each track has its own windows. A timedelta
-        counts in seconds.
+        A timedelta counts in seconds. By default the length of each track and the strength of the
+        memory choose a number of events, which the result's ``null`` reports.
     draws : int
         The number of resamples, for the null and for the bootstrap over groups.
     ci_prob : float, optional
@@ -216,8 +219,7 @@ def sequence_information(
     Warns
     -----
     ReliabilityWarning
-        If there are too few tuples for the bins, the corrections disagree by more than a
-        standard error and 1%, or the null cannot test these data.
+        If no shuffle changes the information, so that the test has no power.
 
     See Also
     --------
@@ -247,20 +249,18 @@ def sequence_information(
     """
     ci_prob, units = resolve_ci_prob(ci_prob), check_choice("units", units, ("bits", "nats"))
     resampler = Resampler(draws, random_seed, n_jobs, progressbar)
-    check_choice("correction", correction, _CORRECTIONS)
+    check_choice("correction", correction or "none", _CORRECTIONS)
     events = as_sequences(values, reading, by_group)
     in_range = events._timeline.gaps_in_range(min_gap, max_gap)
     whole = read_tuples(events, length, lag, overlap, in_range, margins)
     parts = dict(whole.split()) if by_group else {0: whole}
-    nulls = [read_null(tuples, within, window, null) for tuples in parts.values()]
-    if sparse := [group for group, tuples in parts.items() if tuples.is_sparse]:
-        parts[sparse[0]].warn_if_sparse([events.groups[group] for group in sparse if by_group])
-
+    nulls = [read_null(tuples, resampler, within, window, null) for tuples in parts.values()]
     found = [
-        _estimate(*each, correction, resampler, ci_prob, units, checked=not by_group)
+        _estimate(*each, correction, resampler, ci_prob, units)
         for each in zip(parts.values(), nulls, simulate(nulls, resampler), strict=True)
     ]
     if not by_group:
+        warn_if_powerless(found[0].plugin, found[0].null_draws)
         return found[0]
     rows = [{name: getattr(each, name) for name in _BY_GROUP.split()} for each in found]
     table = pd.DataFrame(rows, list(parts)).reindex(range(len(events.groups)))
@@ -269,42 +269,55 @@ def sequence_information(
     return table.set_axis(label_index(events.groups, "group"))
 
 
+class Corrected:
+    """The quantities of some tuples less their bias, with errors and intervals, in nats.
+
+    Attributes
+    ----------
+    totals, name
+        The total correlation under each correction, and the one in use.
+    table
+        The estimate, plug-in value, standard error and interval of each of the ``QUANTITIES``.
+    """
+
+    def __init__(
+        self, tuples: Tuples, resampler: Resampler, ci_prob: float, name: str | None = None
+    ) -> None:
+        free = read_null(tuples, resampler, "all")
+        floor = simulate([free], resampler, min(resampler.draws, _BIAS_DRAWS)).mean()
+        raw, corrected = tuples.counts.entropies(), first_order(tuples)
+        plugin, self.curve = float(raw.total_correlation), extrapolate(tuples, resampler.rng)
+        totals = [plugin, corrected.total_correlation, plugin - floor, self.curve.limit]
+        self.totals = pd.Series(totals, _CORRECTIONS, float, "total_correlation")
+        self.errors = StandardErrors(tuples, resampler)
+        # The shuffle is right for independent events at any size, and the extrapolation for any
+        # dependence, given enough tuples.
+        self.name = name or ("null" if tuples.is_sparse else "extrapolation")
+        chosen = raw if name == "none" else corrected
+
+        def quantities(correction: str) -> Floats:
+            total = min(self.totals[correction], max(raw.ceiling, chosen.ceiling))
+            return np.r_[total, ratio(total, chosen.ceiling), chosen.quantities()[2:]]
+
+        rivals = [name] if name else ["null", "extrapolation"]
+        ends = np.array([self.errors.intervals(quantities(each), ci_prob) for each in rivals])
+        ends = np.c_[np.fmin.reduce(ends[..., 0]), np.fmax.reduce(ends[..., 1])]
+        self.table = np.c_[quantities(self.name), raw.quantities(), self.errors.se, ends]
+
+
 def _estimate(
     tuples: Tuples,
     null: Null,
     null_draws: Floats,
-    correction: str,
+    correction: str | None,
     resampler: Resampler,
     ci_prob: float,
     units: str,
-    checked: bool,
 ) -> SequenceEstimate:
-    """Correct the plug-in estimate in each way, find its error, and compare it with the null.
-
-    ``null_draws`` are in nats. Only a ``checked`` estimate warns of its corrections or its null.
-    """
-    # The "null" correction needs resamples of all events, which the test's own may be.
-    free, free_draws = read_null(tuples, "all", method=null.method), null_draws
-    if len(free.bounds) < len(null.bounds):
-        [free_draws] = simulate([free], resampler, min(resampler.draws, _BIAS_DRAWS))
-    raw, corrected = tuples.counts.entropies(), first_order(tuples)
-    plugin, curve = float(raw.total_correlation), extrapolate(tuples, resampler.rng)
-    totals = [plugin, corrected.total_correlation, plugin - free_draws.mean(), curve.limit]
-    total, scale = totals[_CORRECTIONS.index(correction)], nats_per(units)
-    corrections = pd.Series(np.array(totals) / scale, _CORRECTIONS, name="total_correlation")
-
-    chosen = raw if correction == "none" else corrected
-    estimates, errors = chosen.quantities(), StandardErrors(tuples, resampler)
-    estimates[:2] = total, ratio(total, chosen.ceiling)
-    table = np.c_[estimates, raw.quantities(), errors.se, errors.intervals(estimates, ci_prob)]
-    table /= [[scale], [1], [scale], [scale]]
-    if checked and not tuples.is_sparse:
-        noise = max(errors.se[0], free_draws.std(ddof=1))
-        simulation_error = np.hypot(curve.error, free_draws.std(ddof=1) / len(free_draws) ** 0.5)
-        _warn_if_apart(corrections, noise / scale, simulation_error / scale, units)
-    if checked:
-        null.warn_if_unfit(plugin, null_draws)
-
+    """Correct the plug-in estimate, and compare it with the ``null_draws``, which are in nats."""
+    found, scale = Corrected(tuples, resampler, ci_prob, correction), nats_per(units)
+    table, errors, curve = found.table / [[scale], [1], [scale], [scale]], found.errors, found.curve
+    plugin = float(found.totals["none"])
     columns = ["estimate", "plugin", "se", "ci_lower", "ci_upper"]
     sizes = pd.Index(curve.sizes, name="n_tuples")
     return SequenceEstimate(
@@ -312,11 +325,11 @@ def _estimate(
         **dict(zip(columns[1:], table[0, 1:].tolist(), strict=True)),
         ci_prob=ci_prob,
         excess=float(plugin - null_draws.mean()) / scale,
-        p_value=p_value(plugin, null_draws),
+        p_value=null.p_value(plugin, null_draws),
         null=null.description,
         null_draws=null_draws / scale,
-        correction=correction,
-        corrections=corrections,
+        correction=found.name,
+        corrections=found.totals / scale,
         se_method=errors.method,
         standard_errors=pd.Series({k: se[0] / scale for k, se in errors.all.items()}, name="se"),
         extrapolation=pd.Series(curve.means / scale, sizes, name="plugin"),
@@ -329,17 +342,3 @@ def _estimate(
         units=units,
         _table=pd.DataFrame(table, pd.Index(QUANTITIES, name="quantity"), columns),
     )
-
-
-def _warn_if_apart(corrections: pd.Series, se: float, simulation_error: float, units: str) -> None:
-    """Warn if the corrections differ by more than chance, the standard error and 1%."""
-    corrected = corrections.drop("none")
-    gap = corrected.max() - corrected.min() - 3 * simulation_error
-    if gap > max(se, 0.01 * corrections["none"], 1e-12):
-        listed = ", ".join(f"{name} {value:.4g}" for name, value in corrected.items())
-        warn(
-            f"The bias corrections disagree by more than the standard error of {se:.2g} {units}: "
-            f"{listed}. The sample is too small for an expansion in 1/N, or the dependence is "
-            "too strong for a correction that assumes none. Use a shorter length or fewer bins.",
-            ReliabilityWarning,
-        )

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, Ints, RandomSeed
 from pm_gaussdep.sequences.entropies import Counts, cross_tabulate, rank_pairs, ratio
 from pm_gaussdep.sequences.events import EventsLike, Reading, as_sequences
-from pm_gaussdep.sequences.nulls import keep_transitions
+from pm_gaussdep.sequences.information import Corrected
+from pm_gaussdep.sequences.nulls import default_windows, keep_transitions, warn_if_powerless
+from pm_gaussdep.sequences.timeline import Duration
 from pm_gaussdep.sequences.tuples import Tuples, read_tuples
-from pm_gaussdep.sequences.uncertainty import Resampler, Seeds, StandardErrors, first_order
+from pm_gaussdep.sequences.uncertainty import Resampler, Seeds
 
 #: A task of this many events and draws takes a fraction of a second.
 _EVENTS_PER_TASK = 5_000_000
@@ -27,6 +28,7 @@ def sequence_markov_check(
     values: EventsLike,
     max_length: int = 4,
     *,
+    window: Duration | None = None,
     draws: int = 1000,
     ci_prob: float | None = None,
     units: str = "bits",
@@ -39,9 +41,9 @@ def sequence_markov_check(
 
     It is the same at every length for a first-order Markov chain. It rises if earlier events
     matter too, and also if animals differ or drift, because a longer past then says more about
-    the animal and the time. So with several animals the test gives each its own chain: it
-    compares the data with shuffles that keep every track's count of each transition. That is
-    exact for tracks of any length. Drift still counts as memory.
+    the animal and the time. So the test gives each window of each track its own chain: it
+    compares the data with shuffles that keep every window's count of each transition. That is
+    exact for windows of any length.
 
     Parameters
     ----------
@@ -49,10 +51,11 @@ def sequence_markov_check(
         The events, as :class:`Sequences` takes them, or already read.
     max_length : int
         The longest tuple, at least 3.
+    window : float or timedelta, optional
+        As for :func:`sequence_information`. The default is longer with more than two states.
     draws, ci_prob, units, random_seed, n_jobs, progressbar
-        As for :func:`sequence_information`. Nothing is random for one animal. With several, every
-        event is shuffled ``draws`` times, so for millions of events lower ``draws`` or set
-        ``n_jobs``.
+        As for :func:`sequence_information`. Every event is shuffled ``draws`` times, so for
+        millions of events lower ``draws`` or set ``n_jobs``.
     **reading
         ``groups``, ``bins``, ``tracks``, ``times``, ``data`` and ``labels``, as for
         :class:`Sequences`.
@@ -61,10 +64,10 @@ def sequence_markov_check(
     -------
     DataFrame
         A row for each length from 2, with ``n_tuples``, ``total_correlation``, and
-        ``normalized`` with its ``se``, ``ci_lower`` and ``ci_upper``, corrected to first order.
-        ``deviance``, ``df`` and ``p_value`` test a first-order chain for each animal against one
-        that remembers the whole tuple; pairs have nothing to test, and get NaN. With several
-        animals ``p_value`` comes from the shuffles, and is at least ``1 / (draws + 1)``.
+        ``normalized`` with its ``se``, ``ci_lower`` and ``ci_upper``, corrected for bias.
+        ``deviance`` and ``df`` compare a first-order chain for each animal with one that remembers
+        the whole tuple; pairs have nothing to test, and get NaN. ``p_value`` comes from the
+        shuffles, and is at least ``1 / (draws + 1)``.
         ``expected`` is what those first-order chains would give for ``normalized``.
 
     Examples
@@ -74,7 +77,7 @@ def sequence_markov_check(
     >>> import numpy as np
     >>> import pm_gaussdep as gd
     >>> flips = np.random.default_rng(0).random((2000, 2)) < 0.2
-    >>> check = gd.sequence_markov_check((flips.cumsum(axis=0) % 2).ravel(), max_length=3)
+    >>> check = gd.sequence_markov_check((flips.cumsum(axis=0) % 2).ravel(), 3, random_seed=0)
     >>> check["normalized"].abs().round(1).tolist(), bool(check.loc[3, "p_value"] < 0.001)
     ([0.0, 0.1], True)
     """
@@ -83,36 +86,31 @@ def sequence_markov_check(
     max_length = check_count("max_length", max_length, 3, Limit.LAGS)
     events = as_sequences(values, reading)
     longest = read_tuples(events, max_length)  # first, so that too great a length fails at once
-    longest.warn_if_sparse()
+    # Each state is then left as often in a window as if there were two.
+    stretch = max(len(events.states) / 2, 1)
+    number, words = (
+        default_windows(longest, stretch) if window is None else longest.timeline.windows(window)
+    )
     lengths, rows = [*(read_tuples(events, n) for n in range(2, max_length)), longest], {}
     for length, tuples in enumerate(lengths, 2):
-        estimates, errors = first_order(tuples).quantities(), StandardErrors(tuples, resampler)
-        lower, upper = errors.intervals(estimates, ci_prob)[1]
+        found = Corrected(tuples, resampler, ci_prob).table
+        normalized, _, se, lower, upper = found[1]
         deviance, df = _deviance(tuples.counts, tuples.animals) if length > 2 else (np.nan, np.nan)
         rows[length] = {
             "n_tuples": len(tuples),
-            "total_correlation": estimates[0] / scale,
-            "normalized": estimates[1],
-            "se": errors.se[1],
+            "total_correlation": found[0, 0] / scale,
+            "normalized": normalized,
+            "se": se,
             "ci_lower": lower,
             "ci_upper": upper,
             "deviance": deviance,
             "df": df,
-            "p_value": 1.0 if df == 0 else special.chdtrc(df, deviance),
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("length")
-    table["expected"] = table["normalized"].iloc[0]
-    if lengths[1].n_animals > 1:
-        p_values, excess, moved = _shuffle_test(lengths[1:], resampler)
-        table.loc[3:, "p_value"] = p_values
-        table.loc[3:, "expected"] = table.loc[3:, "normalized"] - excess
-        if not moved and (table["df"] > 0).any():
-            warn(
-                "No shuffle that keeps each track's transitions changed the tuples, so the test "
-                "has no power. The tracks are too short, or too regular.",
-                ReliabilityWarning,
-            )
-    table.attrs.update(units=units, ci_prob=ci_prob)
+    p_values, excess = _shuffle_test(lengths[1:], number, resampler)
+    table["p_value"] = np.r_[np.nan, p_values]
+    table["expected"] = table["normalized"] - np.r_[0, excess]
+    table.attrs.update(units=units, ci_prob=ci_prob, window=words)
     return table
 
 
@@ -144,8 +142,10 @@ def _deviance(counted: Counts, animals: Ints | None = None) -> tuple[float, floa
     return max(float(value), 0.0), float(free(past) @ free(pair))
 
 
-def _shuffle_test(lengths: Sequence[Tuples], resampler: Resampler) -> tuple[Floats, Floats, bool]:
-    """Return each length's p-value and excess of C_r, and whether any shuffle made a difference.
+def _shuffle_test(
+    lengths: Sequence[Tuples], window: Ints, resampler: Resampler
+) -> tuple[Floats, Floats]:
+    """Return each length's p-value and excess of C_r.
 
     The deviance within animals finds memory of any kind, and the pooled one, in either direction,
     a weak memory that they share. The larger standard score is tested. The data and the shuffles
@@ -153,14 +153,15 @@ def _shuffle_test(lengths: Sequence[Tuples], resampler: Resampler) -> tuple[Floa
     """
     codes = lengths[0].codes
     step = int(np.clip(_EVENTS_PER_TASK // (len(codes) * len(lengths)), 10, 250))
-    tasks = [(lengths, seeds) for seeds in resampler.seeds(None, step)]
+    tasks = [(lengths, window, seeds) for seeds in resampler.seeds(None, step)]
     shuffled = resampler.run(_shuffled_statistics, tasks, "Shuffling")
     found = np.concatenate([_statistics(codes, lengths)[None], shuffled])
+    warn_if_powerless(found[0], shuffled)
     deviances, normalized = found[..., :2], found[..., 2]
     scores = ratio(deviances - deviances.mean(axis=0), deviances.std(axis=0), _ROUNDING)
     largest = np.maximum(scores[..., 0], np.abs(scores[..., 1]))
     p_values = (largest >= largest[0] - _ROUNDING).mean(axis=0)
-    return p_values, normalized[0] - normalized[1:].mean(axis=0), bool(scores.any())
+    return p_values, normalized[0] - normalized[1:].mean(axis=0)
 
 
 def _statistics(codes: Ints, lengths: Sequence[Tuples]) -> Floats:
@@ -174,6 +175,7 @@ def _statistics(codes: Ints, lengths: Sequence[Tuples]) -> Floats:
     return np.array(found)
 
 
-def _shuffled_statistics(lengths: Sequence[Tuples], seeds: Seeds) -> Floats:
+def _shuffled_statistics(lengths: Sequence[Tuples], window: Ints, seeds: Seeds) -> Floats:
     """Return the `_statistics` of the shuffle for each seed, as ``(draw, length, 3)``."""
-    return np.array([_statistics(codes, lengths) for codes in keep_transitions(lengths[0], seeds)])
+    shuffles = keep_transitions(lengths[0], window, seeds)
+    return np.array([_statistics(codes, lengths) for codes in shuffles])

@@ -1,8 +1,8 @@
 """Null hypotheses: which events may trade places, and the information when they do.
 
 A `Null` resamples the events within *strata*, and so keeps whatever the strata explain: an animal's
-bias, or its drift between windows. `read_null` turns the user's options into strata, and is the
-only function that a new kind of null needs to change. `keep_transitions` is the null of the Markov
+bias, or its drift between windows. An `AlignedNull` also keeps what trials share at each time.
+`read_null` turns the user's options into either. `keep_transitions` is the null of the Markov
 check. The compiled loops are at the end.
 """
 
@@ -13,11 +13,19 @@ import pandas as pd
 from numba import njit
 
 from pm_gaussdep._shared.compiling import compiled
-from pm_gaussdep._shared.errors import ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.sequences.entropies import BATCH_CELLS, Cells, Counts, rank_pairs
-from pm_gaussdep.sequences.timeline import Duration
+from pm_gaussdep._shared.units import FEWEST
+from pm_gaussdep.sequences.entropies import (
+    BATCH_CELLS,
+    Cells,
+    Counts,
+    cross_tabulate,
+    rank_pairs,
+    ratio,
+)
+from pm_gaussdep.sequences.timeline import Duration, positions_in_runs
 from pm_gaussdep.sequences.tuples import Tuples
 from pm_gaussdep.sequences.uncertainty import Resampler, Seeds
 
@@ -30,10 +38,12 @@ _EVENTS_PER_TASK = 50_000_000
 _DRAWS_PER_TASK = 250
 #: Holding events in place costs a little power, so it takes clear evidence.
 _GAP_TEST_LEVEL = 0.01
-#: Fewer resamples than this can all agree, or understate their spread, by chance.
+#: Fewer resamples than this can all agree by chance.
 _ENOUGH_DRAWS = 20
-#: Data this many standard deviations under the null's mean are not there by chance.
-_FAR = 4
+#: The least and the most independent events in a default window.
+_WINDOW = (4, 30)
+#: Each round of swaps parts half to three quarters of the neighbours that are still together.
+_ROUNDS = 4
 
 
 class Null:
@@ -105,58 +115,161 @@ class Null:
             most = min(_EVENTS_PER_TASK // len(self.codes), BATCH_CELLS // size)
         return int(np.clip(most, 4, _DRAWS_PER_TASK))
 
-    def warn_if_unfit(self, observed: float, resampled: Floats) -> None:
-        """Warn if the information of the resamples cannot test that of the data."""
-        enough = len(resampled) >= _ENOUGH_DRAWS
-        strata, events = len(self.bounds) - 1, int(self.bounds[-1])
-        # With replacement, a stratum of n events gains a correlation of 1/n, in errors of 1/√N.
-        gain = strata * ((self.states - 1) / events) ** 0.5
-        if enough and np.abs(resampled - observed).max() < _ROUNDING:
-            problem = (
-                "never changed the information, so the test has no power. Each group or window is "
-                "constant or too short."
-            )
-        elif self.method == "bootstrap" and strata > 1 and gain > 0.5:
-            problem = (
-                f"draws from about {events / strata:.0f} events at a time, whose chance "
-                "differences add information: the excess is too low and the p-value too high. Use "
-                "null='shuffle'."
-            )
-        elif enough and observed < resampled.mean() - _FAR * resampled.std() - _ROUNDING:
-            problem = (
-                "has far more information than the data, which a one-sided p-value does not show. "
-                "Events that alternate within an animal cancel the likeness that comes from "
-                "differences between animals. See gd.sequence_transitions(..., by_group=True)."
-            )
-        else:
-            return
-        warn(f"The null ({self.description}) {problem}", ReliabilityWarning)
+    def p_value(self, observed: float, resampled: Floats) -> float:
+        """Return the share of the resamples, and the data themselves, that are as extreme.
+
+        Strata hold information of their own, which alternation cancels. So with several strata,
+        too little information counts as too much does.
+        """
+        values = np.r_[observed, resampled]
+        if len(self.bounds) > 2:
+            values = np.abs(values - values.mean())
+        return float(np.mean(values >= values[0] - _ROUNDING))
+
+
+class AlignedNull(Null):
+    """A shuffle within each trial's windows that also keeps the count of each state at each time.
+
+    It is exact if log odds are the sum of a term for the trial's window and one for the time, as
+    when animals differ, drift, and all answer a stimulus. Two trials that hold the same two events
+    in opposite orders swap them. Every resample is some rounds of such swaps away from one hub,
+    which is as far from the data, so the two are exchangeable however well the swaps mix (Besag
+    and Clifford, 1989).
+
+    Attributes
+    ----------
+    places
+        Where each event stands in the flattened ``hub``, of shape ``(time, trial)``.
+    edges
+        Where each window begins among the times, and where the last one ends.
+    """
+
+    def __init__(self, tuples: Tuples, time: Ints, window: Ints, words: str, seed: Seeds) -> None:
+        trial = tuples.timeline.track - tuples.timeline.track[0]
+        super().__init__(tuples, rank_pairs(trial, window), "shuffle", words)
+        self.hub = np.full((time.max() + 1, trial[-1] + 1), -1, dtype=np.int16)
+        self.places = time.astype(np.int64) * self.hub.shape[1] + trial
+        self.hub.ravel()[self.places[tuples.present]] = tuples.codes[tuples.present]
+        of_time = np.empty(len(self.hub), dtype=np.int64)
+        of_time[time] = window
+        self.edges = np.flatnonzero(np.diff(of_time, prepend=-1, append=-1))
+        _swap_in_pairs(self.hub, self.edges, self.states, seed)
+
+    def resamples(self, seeds: Seeds) -> Iterator[Ints]:
+        """Yield the sequence resampled with each seed."""
+        for seed in np.array(seeds):
+            _swap_in_pairs(grid := np.array(self.hub), np.array(self.edges), self.states, seed)
+            yield grid.clip(min=0).astype(self.codes.dtype).take(self.places)
 
 
 def read_null(
-    tuples: Tuples, within: str, window: Duration | None = None, method: str = "shuffle"
+    tuples: Tuples,
+    resampler: Resampler,
+    within: str | None = None,
+    window: Duration | None = None,
+    method: str = "shuffle",
 ) -> Null:
-    """Return the null that resamples ``within`` each group or track, and within each window."""
+    """Return the null that resamples ``within`` groups, tracks or times, and within each window.
+
+    With no ``within``, a shuffle keeps all but memory: animals, drift, and what trials share.
+    """
     check_choice("null", method, ("shuffle", "bootstrap"))
-    timeline = tuples.timeline
-    units = {"groups": timeline.group, "tracks": timeline.track, "all": 0 * timeline.group}
-    stratum = units[check_choice("within", within, units)]
+    timeline, for_memory = tuples.timeline, within is None and method == "shuffle"
+    within = check_choice("within", within or "groups", ("groups", "tracks", "times", "all"))
+    number, windows, held = None, "", None
+    if window is not None:
+        number, windows = timeline.windows(window)
+        held = _held_at_edges(tuples, number) if within != "times" else None
+    # The first window of one track is not at the same time as the first of another.
+    if within == "groups" and (not timeline.tracks_share_a_clock() if windows else for_memory):
+        within = "tracks"
+    if for_memory and held is None and (time := _common_times(tuples)) is not None:
+        if number is None:
+            number, windows = default_windows(tuples, time=time)
+        words = f"within tracks, in {windows}, keeping what the tracks share at each time"
+        return AlignedNull(tuples, time, number, words, resampler.seeds(1, 1)[0][0])
+    if for_memory and number is None:
+        number, windows = default_windows(tuples)
+
+    stratum = {"groups": timeline.group, "tracks": timeline.track}.get(within, 0 * timeline.group)
     description = "of all events" if stratum[-1] == 0 else f"within {within}"
+    if within == "times":
+        stratum, description = stratum if windows else timeline.clock(), "across tracks"
+        description += "" if windows else ", at each time"
     if tuples.in_range is not None:
         # A value may depend on the gaps beside it, so it trades places only with events whose
         # gaps are chosen alike. Each position of a tuple then keeps its distribution.
         kind = np.r_[0, timeline.same_track * (1 + tuples.in_range), 0]
         stratum = rank_pairs(stratum, 3 * kind[:-1] + kind[1:])
-    if window is not None:
-        if within == "groups" and not timeline.tracks_share_a_clock():
-            # The first window of one track is not at the same time as the first of another.
-            stratum, description = rank_pairs(stratum, timeline.track), "within tracks"
-        number, windows = timeline.windows(window)
+    if number is not None:
         stratum, description = rank_pairs(stratum, number), f"{description}, in {windows}"
-        if (held := _held_at_edges(tuples, number)) is not None:
-            stratum = rank_pairs(stratum, np.cumsum(held) * held)
-            description += ", holding events whose gap spans two windows"
-    return Null(tuples, stratum, method, description)
+    if held is not None:
+        stratum = rank_pairs(stratum, np.cumsum(held) * held)
+        description += ", holding events whose gap spans two windows"
+    null = Null(tuples, stratum, method, description)
+    # With replacement, a stratum of n events gains a correlation of 1/n, in errors of 1/√N.
+    strata, events = len(null.bounds) - 1, int(null.bounds[-1])
+    if method == "bootstrap" and strata > 1 and 4 * strata**2 * (null.states - 1) > events:
+        raise ModelError(
+            f"A bootstrap {description} would draw from about {events / strata:.0f} events at a "
+            "time, whose chance differences add information. Use null='shuffle', or within='all'."
+        )
+    return null
+
+
+def default_windows(
+    tuples: Tuples, stretch: float = 1, time: Ints | None = None
+) -> tuple[Ints, str]:
+    """Return the number of each event's window within its track, and the windows in words.
+
+    A window of w events in a track of n keeps 2/w of the neighbours together, and leaves (w/n)² of
+    a steady drift. Both vanish with √n independent events in a window, and 30 are enough. Events
+    are independent an autocorrelation time apart, as Cohen's kappa within tracks gives it.
+
+    Windows are ``stretch`` times as long as that. Tracks with a common ``time`` share theirs.
+    """
+    timeline, codes = tuples.timeline, tuples.codes
+    track, linked = timeline.track - timeline.track[0], timeline.links(tuples.present)
+    owners, _, counts = cross_tabulate(track[tuples.present], codes[tuples.present])
+    pairs = np.bincount(track[1:], linked)[: owners[-1] + 1]
+    sizes = np.bincount(owners, counts)
+    alike = ratio(np.bincount(owners, counts * (counts - 1.0)), sizes * (sizes - 1))
+    changes = np.count_nonzero(linked & (codes[1:] != codes[:-1]))
+    memory = max(2 * float(pairs @ (1 - alike)) / max(changes, 1) - 1, 1)
+
+    if time is None:
+        time, length = positions_in_runs(timeline.same_track), np.bincount(track)[track]
+    else:
+        length = np.full(len(time), time.max() + 1)
+    count = np.rint(length / (stretch * memory * np.sqrt(length).clip(*_WINDOW))).clip(min=1)
+    words = f"windows of about {np.mean(length / count):.0f} events"
+    return (time * count // length).astype(np.int64), words
+
+
+def _common_times(tuples: Tuples) -> Ints | None:
+    """Return each event's `Timeline.clock`, if enough tracks have an event at each time.
+
+    Fewer than ten would pass a tenth of their memory for what they share, and with under two for
+    each pair of states, few could swap.
+    """
+    timeline = tuples.timeline
+    tracks = int(timeline.track[-1] - timeline.track[0]) + 1
+    least = max(FEWEST, len(tuples.states) ** 2 / 2, tracks / 2)
+    if tracks < least or tuples.in_range is not None:
+        return None
+    time = timeline.clock()
+    repeats = (timeline.same_track & (np.diff(time) == 0)).any()
+    return None if repeats or len(time) < least * (time.max() + 1) else time
+
+
+def warn_if_powerless(observed: Floats | float, resampled: Floats) -> None:
+    """Warn if no resample, along the first axis, differs from the data."""
+    if len(resampled) >= _ENOUGH_DRAWS and np.allclose(resampled, observed, 1e-9, _ROUNDING):
+        warn(
+            "No shuffle made any difference, so the test has no power. The tracks or windows are "
+            "too short, or too regular. Use longer ones.",
+            ReliabilityWarning,
+        )
 
 
 def _held_at_edges(tuples: Tuples, window: Ints) -> Flags | None:
@@ -196,18 +309,14 @@ def simulate(nulls: Sequence[Null], resampler: Resampler, draws: int | None = No
     return resampler.run(Null.information, tasks, "Resampling").reshape(len(nulls), -1)
 
 
-def p_value(observed: float, null: Floats) -> float:
-    """Return the share of the resamples, and the data themselves, with as much information."""
-    return float((1 + np.count_nonzero(null >= observed - _ROUNDING)) / (1 + len(null)))
-
-
-def keep_transitions(tuples: Tuples, seeds: Seeds) -> Iterator[Ints]:
+def keep_transitions(tuples: Tuples, window: Ints, seeds: Seeds) -> Iterator[Ints]:
     """Yield shuffles in which each run keeps its first event and its count of each transition.
 
-    Under any first-order chain these are equally likely. Each is an Euler path through a graph
-    that has a node for each state of each run, and an edge for each transition.
+    A run ends with its ``window``. Under any first-order chain for each window, these are equally
+    likely. Each is an Euler path through a graph that has a node for each state of each run, and
+    an edge for each transition.
     """
-    linked = tuples.timeline.links(tuples.present)
+    linked = tuples.timeline.links(tuples.present) & (window[1:] == window[:-1])
     nodes = rank_pairs(np.cumsum(np.r_[0, ~linked]), tuples.codes).astype(np.int64)
     code_of = np.empty(nodes.max() + 1, dtype=tuples.codes.dtype)
     code_of[nodes] = tuples.codes
@@ -280,6 +389,46 @@ def _resample(source: Ints, bounds: Ints, replace: bool, seed: Ints, out: Ints) 
                 event += _ONE
 
 
+@njit(inline="always")
+def _shuffle(values: Ints, start: int, stop: int, state: State) -> State:
+    """Shuffle ``values[start:stop]`` in place."""
+    for slot in range(start + 1, stop):
+        bits, state = _advance(state)
+        pick, state = _below(np.uint64(slot - start + 1), bits & _LOW, state)
+        other = start + np.int64(pick)
+        values[slot], values[other] = values[other], values[slot]
+    return state
+
+
+@compiled(nogil=True)
+def _swap_in_pairs(grid: Ints, edges: Ints, states: int, seed: Ints) -> None:
+    """Swap events of a ``(time, trial)`` grid within windows, keeping each time's counts.
+
+    A round pairs the times of each window at random. It then pairs the trials that hold the same
+    two states at those times, and exchanges their orders. So a round is its own inverse.
+    """
+    state = (seed[0], seed[1], seed[2], _ONE)
+    times, trials = np.arange(grid.shape[0]), np.arange(grid.shape[1])
+    waiting = np.empty(states * states, dtype=np.int64)
+    for _ in range(_ROUNDS):
+        state = _shuffle(trials, 0, len(trials), state)
+        for window in range(len(edges) - 1):
+            state = _shuffle(times, edges[window], edges[window + 1], state)
+            for slot in range(edges[window], edges[window + 1] - 1, 2):
+                first, second = times[slot], times[slot + 1]
+                waiting[:] = -1
+                for trial in trials:
+                    one, two = grid[first, trial], grid[second, trial]
+                    if min(one, two) >= 0:
+                        # A trial with no partner yet swaps with itself, which spares a branch.
+                        kind = min(one, two) * states + max(one, two)
+                        other = trial if waiting[kind] < 0 else waiting[kind]
+                        waiting[kind] = trial if other == trial else -1
+                        grid[first, trial] = grid[first, other]
+                        grid[second, trial] = grid[second, other]
+                        grid[first, other], grid[second, other] = one, two
+
+
 @compiled(nogil=True)
 def _euler_paths(
     targets: Ints, bounds: Ints, nodes: Ints, runs: Ints, seed: Ints, out: Ints
@@ -311,11 +460,7 @@ def _euler_paths(
         if last_exit[node] >= 0:
             stop -= 1
             edges[last_exit[node]], edges[stop] = edges[stop], edges[last_exit[node]]
-        for edge in range(start + 1, stop):
-            bits, state = _advance(state)
-            pick, state = _below(np.uint64(edge - start + 1), bits & _LOW, state)
-            other = start + np.int64(pick)
-            edges[edge], edges[other] = edges[other], edges[edge]
+        state = _shuffle(edges, start, stop, state)
     unused = bounds.copy()
     for run in range(len(runs) - 1):
         node = out[runs[run]] = nodes[runs[run]]

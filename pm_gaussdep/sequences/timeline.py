@@ -71,6 +71,12 @@ class Timeline:
         order = np.lexsort((ends, starts, group))
         return not (same_animal & (starts[order[1:]] < ends[order[:-1]])).any()
 
+    def clock(self) -> Ints:
+        """Return the rank of each event's time; without times, its place in its track."""
+        if self.times is None:
+            return positions_in_runs(self.same_track)
+        return np.unique(self.times, return_inverse=True)[1]
+
     def gaps_in_range(self, min_gap: Duration | None, max_gap: Duration | None) -> Flags | None:
         """Return whether the time to each next event is in range, or ``None`` for no range."""
         if min_gap is None and max_gap is None:

@@ -1,6 +1,6 @@
 """Tuples of successive events: chosen and counted for the estimators, or laid out as tables."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Unpack
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.containers import read_observations, read_table
-from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
 from pm_gaussdep._shared.lags import lagged_columns
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
@@ -72,19 +72,6 @@ class Tuples:
         """Whether there are too few tuples for the cells."""
         log_cells = np.log(np.broadcast_to(self.states_used, self.counts.cells.length)).sum()
         return bool(np.log(len(self) / _TUPLES_PER_CELL) < log_cells - 1e-9)
-
-    def warn_if_sparse(self, groups: Sequence[Hashable] = ()) -> None:
-        """Warn if there are too few tuples for the cells; these may be the first of ``groups``."""
-        if self.is_sparse:
-            where = f" in the groups {join_labels(groups)}; the first has" if groups else ":"
-            warn(
-                f"Too few tuples for the bins{where} {len(self):,} tuples for "
-                f"{self.states_used.max()} states at length {self.counts.cells.length}, where "
-                f"{_TUPLES_PER_CELL} for each possible tuple are needed. Bias corrections and "
-                "intervals are unreliable; a shuffle's p-value still holds. Use a shorter length "
-                "or fewer states (bins=, if the values are measurements).",
-                ReliabilityWarning,
-            )
 
     def blocks(self) -> Ints:
         """Return each tuple's block, among about √N consecutive blocks and at most 240."""

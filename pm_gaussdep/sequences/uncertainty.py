@@ -28,7 +28,7 @@ type Seeds = NDArray[np.uint64]
 
 #: The extrapolation deals the data into each of these numbers of parts.
 _PARTS = (1, 2, 3, 4)
-#: The most random splits; the error that they leave is measured and allowed for.
+#: The most random splits.
 _SPLITS = 100
 #: The splits are fewer when they would visit more table entries than this.
 _ENTRIES = 20_000_000
@@ -100,12 +100,11 @@ def first_order(tuples: Tuples) -> Entropies:
 
 
 class Extrapolation(NamedTuple):
-    """Mean total correlation at each sample size, its limit, and the limit's Monte Carlo error."""
+    """Mean total correlation at each sample size, and its limit."""
 
     sizes: Floats
     means: Floats
     limit: float
-    error: float
 
 
 def extrapolate(tuples: Tuples, rng: np.random.Generator) -> Extrapolation:
@@ -117,7 +116,7 @@ def extrapolate(tuples: Tuples, rng: np.random.Generator) -> Extrapolation:
     counts = tuples.counts
     sizes = len(tuples) / np.array(_PARTS)
     if len(tuples) < BLOCK_MULTIPLE:
-        return Extrapolation(sizes, np.full(len(sizes), np.nan), np.nan, np.nan)
+        return Extrapolation(sizes, np.full(len(sizes), np.nan), np.nan)
     table = counts.by(tuples.blocks())
     blocks, cells = table.shape[0], counts.cells
     splits = int(np.clip(_ENTRIES // (sum(_PARTS) * cells.symbols.size), 2, _SPLITS))
@@ -126,10 +125,8 @@ def extrapolate(tuples: Tuples, rng: np.random.Generator) -> Extrapolation:
         part_of = rng.permuted(np.tile(np.arange(blocks) % parts, (splits, 1)), axis=1)
         chosen = (part_of[:, None] == np.arange(parts)[:, None]).reshape(-1, blocks)
         curve[:] = cells.quantities(chosen, table)[:, 0].reshape(splits, parts).mean(axis=1)
-    limits = np.polynomial.polynomial.polyfit(_PARTS, curves, 2)[0]
-    return Extrapolation(
-        sizes, curves.mean(axis=1), limits.mean(), limits.std(ddof=1) / splits**0.5
-    )
+    means = curves.mean(axis=1)
+    return Extrapolation(sizes, means, np.polynomial.polynomial.polyfit(_PARTS, means, 2)[0])
 
 
 class StandardErrors:

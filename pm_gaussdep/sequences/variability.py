@@ -14,7 +14,7 @@ import pandas as pd
 
 from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
+from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import as_dict, find_labels, join_labels, label_index, suggest
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
@@ -60,7 +60,8 @@ def sequence_partition(
         The number of events in a tuple.
     window : float or timedelta, optional
         A length of time, or a number of events if there are no ``times``. Slower change counts
-        as drift and faster change as memory, so try several. Without one, drift counts as memory.
+        as drift and faster change as memory. By default the data choose it. What ten or more
+        trials share at each time, such as the answer to a stimulus, is drift however fast it is.
     lag, draws, ci_prob, units, random_seed, n_jobs, progressbar
         As for :func:`sequence_information`.
     **reading
@@ -73,7 +74,7 @@ def sequence_partition(
         A row for each part and the total, with ``estimate``, ``se``, ``ci_lower``, ``ci_upper``,
         and the part's ``share`` of the total with ``share_lower`` and ``share_upper``. Errors
         come from a bootstrap over the groups, or over blocks of a lone sequence. Shares are NaN
-        unless the total's interval is above 0.
+        unless the total's interval is above 0. ``attrs["null"]`` names the shuffle for memory.
 
     Notes
     -----
@@ -90,7 +91,7 @@ def sequence_partition(
     >>> import pm_gaussdep as gd
     >>> rng = np.random.default_rng(0)
     >>> animals = list(rng.random((20, 400)) < np.linspace(0.1, 0.9, 400))
-    >>> parts = gd.sequence_partition(animals, window=40, random_seed=0, progressbar=False)
+    >>> parts = gd.sequence_partition(animals, random_seed=0, progressbar=False)
     >>> parts.index.tolist()
     ['animals', 'drift', 'memory', 'total']
     >>> bool(parts.loc["drift", "share"] > 0.8)
@@ -100,18 +101,16 @@ def sequence_partition(
     resampler = uncertainty.Resampler(draws, random_seed, n_jobs, progressbar)
     tuples = read_tuples(as_sequences(values, reading), length, lag)
     grouped = tuples.n_animals > 1
-    if not grouped and window is None:
-        raise ModelError("There is nothing to split: give groups= of several animals, or window=.")
     cluster = tuples.animals if grouped else tuples.blocks()
     if (clusters := int(cluster[-1]) + 1) == 1:
         raise DataError("There is only one tuple, which cannot be split. Use a shorter length.")
 
     # Each part is what the next stage has over the stage of its name; the data come last.
-    stages = {"animals": read_null(tuples, "all")} if grouped else {}
-    if window is not None:
-        stages["drift"] = read_null(tuples, "groups")
-    stages["memory"] = read_null(tuples, "groups", window)
-    tuples.warn_if_sparse()
+    within = {"animals": "all", "drift": "groups", "memory": None}
+    stages = {
+        part: read_null(tuples, resampler, within[part], window if part == "memory" else None)
+        for part in list(within)[not grouped :]
+    }
     shuffled = simulate(list(stages.values()), resampler).mean(axis=1)
     levels = np.r_[shuffled, tuples.counts.entropies().total_correlation]
     estimate = _steps(levels)
@@ -146,9 +145,7 @@ def sequence_partition(
         index=pd.Index([*stages, "total"], name="part"),
         columns=["estimate", "se", "ci_lower", "ci_upper", "share", "share_lower", "share_upper"],
     )
-    table.attrs.update(units=units, ci_prob=ci_prob)
-    if window is not None:
-        table.attrs.update(window=tuples.timeline.windows(window)[1])
+    table.attrs.update(units=units, ci_prob=ci_prob, null=stages["memory"].description)
     return table
 
 
@@ -264,7 +261,7 @@ def sequence_variability(
     durations : dict or Series, optional
         How long each group was watched. Animals are then weighted by their rate of events
         (equations 24 and 25). By default they are weighted by their number of pairs, as they
-        are in :func:`sequence_information`.
+        are in :func:`sequence_information`. An animal with one event has no weight.
     draws, ci_prob, units, random_seed, n_jobs, progressbar
         As for :func:`sequence_information`; only the bootstrap is random.
     **reading
@@ -344,8 +341,6 @@ def _count_states(events: Sequences, durations: Durations | None) -> tuple[Float
         weights = np.bincount(group[tuples.starts], minlength=animals).astype(float)
     else:
         sizes = counts.sum(axis=1)
-        if lone := [events.groups[animal] for animal in np.flatnonzero(sizes == 1)]:
-            warn(f"The groups {join_labels(lone)} have one event, and get no weight.", DataWarning)
         weights = (sizes > 1) * sizes / _read_durations(durations, events.groups)
     return counts, weights / weights.sum()
 

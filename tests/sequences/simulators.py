@@ -71,3 +71,13 @@ def equation_23(mean: float, variance: float) -> float:
 def chain(table: Array, events: int, seed: int = 0, count: int = 1) -> Array:
     """Return ``count`` runs of one chain."""
     return run_chains(np.tile(table, (count, 1, 1)), events, np.random.default_rng(seed))
+
+
+def turns(odds: Array, carry_over: float, rng: np.random.Generator) -> Array:
+    """Return binary events with ``(..., event)`` log odds, to which the last adds ±carry_over."""
+    noise = rng.logistic(size=odds.shape)
+    values = noise < odds
+    for event in range(1, odds.shape[-1] if carry_over else 0):
+        pull = carry_over * (2 * values[..., event - 1] - 1)
+        values[..., event] = noise[..., event] < odds[..., event] + pull
+    return values

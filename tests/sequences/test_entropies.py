@@ -62,8 +62,7 @@ def test_a_long_tuple_needs_little_memory():
     values = np.random.default_rng(10).integers(50, size=1000).tolist() * 2
     gd.sequence_information([0, 1] * 20, **QUIET)
     tracemalloc.start()
-    with pytest.warns(gd.ReliabilityWarning, match="Too few tuples"):
-        found = gd.sequence_information(values, 40, draws=5, **QUIET)
+    found = gd.sequence_information(values, 40, draws=5, **QUIET)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 50e6
@@ -72,7 +71,6 @@ def test_a_long_tuple_needs_little_memory():
 
 def test_more_than_256_states():
     values = np.random.default_rng(11).integers(300, size=3000).tolist()
-    with pytest.warns(gd.ReliabilityWarning, match="Too few tuples"):
-        found = gd.sequence_information(values, draws=50, **QUIET)
+    found = gd.sequence_information(values, draws=50, **QUIET)
     assert found.plugin == pytest.approx(total_correlation(tuples_of([values], 2)))
     assert abs(found.excess) < 4 * found.null_draws.std()

@@ -78,7 +78,7 @@ def test_quantile_bins_match_pandas_and_depend_only_on_ranks(size):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_ties_stay_together_and_lost_bins_are_reported(sign):
     values = sign * np.r_[np.zeros(70), np.arange(1, 31)]
-    with pytest.warns(gd.DataWarning, match="Tied values leave . of the 5 bins"):
+    with pytest.warns(gd.DataWarning, match="values fill . of the 5 bins"):
         events = gd.Sequences(values, bins=5)
     assert set(events.codes[:70]).isdisjoint(events.codes[70:])
     assert len(set(events.codes[:70])) == 1
@@ -207,7 +207,7 @@ def test_edges_lie_between_bins_whatever_the_data():
     values = [-30, -10, 0, 10, 30]
     for edges in ([-10, 10], [-np.inf, -10, 10, np.inf]):
         assert gd.Sequences(values, bins=edges).codes.tolist() == [0, 0, 1, 1, 2]
-    with pytest.warns(gd.DataWarning, match="No value falls.*only those between bins"):
+    with pytest.warns(gd.DataWarning, match="fill 2 of the 4 bins"):
         assert gd.Sequences(values, bins=[-40, 0, 40]).codes.tolist() == [1, 1, 1, 2, 2]
 
 

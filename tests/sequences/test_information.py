@@ -26,10 +26,14 @@ def test_corrections_are_unbiased_and_p_values_uniform_under_independence():
     assert stats.chisquare(counts).pvalue > 0.001
 
 
-def test_corrections_that_disagree_warn():
-    values = np.random.default_rng(12).choice(30, 5000, p=np.r_[0.71, np.full(29, 0.01)])
-    with pytest.warns(gd.ReliabilityWarning, match="corrections disagree"):
-        gd.sequence_information(values, **QUIET)
+def test_the_default_correction_holds_for_sparse_tuples():
+    values = np.random.default_rng(12).integers(6, size=(40, 300))
+    found = [gd.sequence_information(each, 3, draws=30, **QUIET) for each in values]
+    estimates = [each.total_correlation for each in found]
+    assert abs(np.mean(estimates)) < 3.5 * stats.sem(estimates)
+    assert sum(each.ci_lower <= 0 <= each.ci_upper for each in found) >= stats.binom.ppf(
+        0.001, 40, 0.9
+    )
 
 
 def test_units_seed_and_workers():
@@ -71,10 +75,11 @@ def test_a_lag_pairs_events_that_far_apart(lag):
 
 def test_each_animal_gets_what_it_would_get_alone():
     animals = {"b": TURNS, "a": RNG.integers(2, size=500), "lone": [1], "still": [0] * 30}
-    table = gd.sequence_information(animals, lag=2, by_group=True, draws=99, **QUIET)
+    options = {"lag": 2, "correction": "first_order", "draws": 99, **QUIET}
+    table = gd.sequence_information(animals, by_group=True, **options)
     assert table["n_tuples"].to_dict() == {"b": 1198, "a": 498, "lone": 0, "still": 28}
     for name in "ab":
-        alone = gd.sequence_information(animals[name], lag=2, draws=99, **QUIET)
+        alone = gd.sequence_information(animals[name], **options)
         for column in table.columns.drop(["excess", "p_value"]):
             assert table.loc[name, column] == pytest.approx(getattr(alone, column))
     assert table.loc[["b", "still"], "p_value"].tolist() == [0.01, 1]

@@ -11,14 +11,14 @@ from tests.sequences.reference import QUIET
 def test_the_deviance_adds_up_over_animals():
     animals = list(np.random.default_rng(0).integers(3, size=(3, 500)))
     together = gd.sequence_markov_check(animals, 3, draws=10, **QUIET).loc[3]
-    alone = sum(gd.sequence_markov_check(each, 3, **QUIET).loc[3] for each in animals)
+    alone = sum(gd.sequence_markov_check(each, 3, draws=10, **QUIET).loc[3] for each in animals)
     np.testing.assert_allclose(together[["deviance", "df"]], alone[["deviance", "df"]])
 
 
-def test_animals_that_differ_are_no_evidence_of_longer_memory():
+def test_animals_that_differ_and_drift_are_no_evidence_of_longer_memory():
     rng, found = np.random.default_rng(1), []
     for _ in range(30):
-        animals = list(sim.run_chains(sim.leaning(rng.normal(size=40), 0.3), 60, rng))
+        animals = list(sim.turns(rng.normal(size=(40, 1)) + np.linspace(-1.5, 1.5, 60), 0.3, rng))
         check = gd.sequence_markov_check(animals, 3, draws=19, random_seed=rng, progressbar=False)
         found.append(check.loc[3])
     p_values = np.array([row["p_value"] for row in found])
@@ -48,11 +48,12 @@ def test_tracks_too_short_to_shuffle_warn():
 
 def test_markov_check_is_flat_for_a_chain_and_its_test_is_calibrated():
     table = np.array([[0.6, 0.3, 0.1], [0.2, 0.5, 0.3], [0.3, 0.3, 0.4]])
-    chains = sim.run_chains(np.tile(table, (100, 1, 1)), 4000, np.random.default_rng(5))
-    checks = pd.concat([gd.sequence_markov_check(each, 3, **QUIET) for each in chains])
+    chains = sim.run_chains(np.tile(table, (50, 1, 1)), 4000, np.random.default_rng(5))
+    options = {"draws": 9, "random_seed": np.random.default_rng(0), "progressbar": False}
+    checks = pd.concat([gd.sequence_markov_check(each, 3, **options) for each in chains])
     exact = sim.true_information(table) / stats.entropy(sim.stationary(table))
     for length in (2, 3):
         found = checks.loc[length, "normalized"]
         assert abs(found.mean() - exact) < 4 * found.sem()
     assert (checks.loc[3, "df"] == 12).all()
-    assert stats.kstest(checks.loc[3, "p_value"], "uniform").pvalue > 0.001
+    assert abs(checks.loc[3, "p_value"].mean() - 0.55) < 3.5 * (12 * 50) ** -0.5

@@ -7,10 +7,13 @@ import pytest
 from scipy import stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.sequences.nulls import keep_transitions, read_null
+from pm_gaussdep.sequences.nulls import Null, keep_transitions, read_null
 from pm_gaussdep.sequences.tuples import read_tuples
+from pm_gaussdep.sequences.uncertainty import Resampler
 from tests.sequences import simulators as sim
 from tests.sequences.reference import QUIET, few_tuples, total_correlation, tuples_of
+
+RESAMPLER = Resampler(2, 0, None, False)
 
 
 def draw_seeds(seed, draws):
@@ -20,7 +23,7 @@ def draw_seeds(seed, draws):
 @pytest.mark.parametrize("replace", [False, True])
 def test_every_arrangement_is_equally_likely(replace):
     tuples = read_tuples(gd.Sequences(range(7), [0, 0, 0, 1, 1, 1, 1]), 2)
-    null = read_null(tuples, "groups", method="bootstrap" if replace else "shuffle")
+    null = Null(tuples, tuples.timeline.group, "bootstrap" if replace else "shuffle", "")
     seen = [events.tobytes() for events in null.resamples(draw_seeds(0, 40_000))]
     assert all(max(each[:3]) < 3 <= min(each[3:]) for each in seen)
     counts = Counter(each[3:] if replace else each for each in seen)
@@ -33,7 +36,7 @@ def test_compiled_counts_match_counting_the_shuffles_by_hand(length):
     rng = np.random.default_rng(5)
     values = np.where(rng.random(9001) < 0.01, np.nan, rng.integers(3, size=9001))
     tuples = read_tuples(gd.Sequences(values, np.arange(9001) // 700), length)
-    null, seeds = read_null(tuples, "groups"), draw_seeds(rng, 2)
+    null, seeds = read_null(tuples, RESAMPLER, "groups"), draw_seeds(rng, 2)
     expected = []
     for events in null.resamples(seeds):
         assert Counter(events[:700][tuples.present[:700]]) == Counter(
@@ -49,7 +52,7 @@ def test_p_value_matches_enumeration_with_ties_counted():
     values = (0, 0, 0, 1, 1, 1, 0, 1)
     everything = [total_correlation(tuples_of([p], 2)) for p in set(permutations(values))]
     exact = np.mean(np.array(everything) >= total_correlation(tuples_of([values], 2)) - 1e-12)
-    found = gd.sequence_information(values, draws=20_000, **QUIET).p_value
+    found = gd.sequence_information(values, within="all", draws=20_000, **QUIET).p_value
     assert abs(found - exact) < 4 * np.sqrt(exact * (1 - exact) / 20_000)
 
 
@@ -61,9 +64,10 @@ def test_p_value_is_never_zero(null):
 
 def test_windows_separate_drift_from_memory():
     values = np.random.default_rng(6).random(20_000) < np.linspace(0.1, 0.9, 20_000)
-    assert gd.sequence_information(values, draws=99, **QUIET).p_value == 0.01
-    by_events = gd.sequence_information(values, window=100, draws=99, **QUIET)
-    assert abs(by_events.excess) < 4 * by_events.null_draws.std() < by_events.total_correlation
+    assert gd.sequence_information(values, within="all", draws=99, **QUIET).p_value == 0.01
+    for window in (None, 100):
+        by_events = gd.sequence_information(values, window=window, draws=99, **QUIET)
+        assert abs(by_events.excess) < 4 * by_events.null_draws.std() < by_events.total_correlation
     times = pd.date_range("2020-01-01", periods=20_000, freq="s")
     by_time = gd.sequence_information(
         values, times=times, window=pd.Timedelta(seconds=100), draws=99, **QUIET
@@ -76,7 +80,7 @@ def test_shuffling_within_tracks_keeps_differences_between_tracks():
     track = np.arange(4000) // 100
     values = rng.random(4000) < rng.beta(2, 2, 40)[track]
     options = {"groups": track % 2, "tracks": track, "draws": 99, **QUIET}
-    assert gd.sequence_information(values, **options).p_value == 0.01
+    assert gd.sequence_information(values, within="groups", **options).p_value == 0.01
     found = gd.sequence_information(values, within="tracks", **options)
     assert abs(found.excess) < 4 * found.null_draws.std()
 
@@ -120,15 +124,52 @@ def test_gaps_select_tuples_and_keep_the_null_honest():
     assert abs(found.excess) < 4 * found.null_draws.std()
 
 
-def test_nulls_that_cannot_test_the_data_warn():
-    rng = np.random.default_rng(13)
+def test_nulls_that_cannot_test_the_data_say_so():
     with pytest.warns(gd.ReliabilityWarning, match="no power"):
         gd.sequence_information([[0] * 30, [1] * 30], **QUIET)
-    with pytest.warns(gd.ReliabilityWarning, match="Use null='shuffle'"):
-        gd.sequence_information(list(rng.integers(2, size=(100, 10))), null="bootstrap", **QUIET)
-    alternating = sim.run_chains(sim.leaning(np.tile([-1.5, 1.5], 10), -0.8), 300, rng)
-    with pytest.warns(gd.ReliabilityWarning, match="alternate"):
-        gd.sequence_information(list(alternating), **QUIET)
+    short = list(np.random.default_rng(13).integers(2, size=(100, 10)))
+    with pytest.raises(gd.ModelError, match="Use null='shuffle'"):
+        gd.sequence_information(short, null="bootstrap", **QUIET)
+
+
+def test_alternation_that_cancels_differences_between_animals_is_found():
+    tables = sim.leaning(np.tile([-1.5, 1.5], 10), -0.8)
+    animals = list(sim.run_chains(tables, 300, np.random.default_rng(13)))
+    found = gd.sequence_information(animals, draws=99, **QUIET)
+    assert (found.excess < 0, found.p_value) == (True, 0.01)
+
+
+def test_swaps_keep_each_window_and_each_time():
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random((12, 40)) < 0.05, -1, rng.integers(3, size=(12, 40)))
+    tuples = read_tuples(gd.Sequences(list(np.where(values < 0, np.nan, values))), 2)
+    null = read_null(tuples, RESAMPLER, window=10)
+    for events in null.resamples(draw_seeds(0, 5)):
+        grid = np.where(values < 0, -1, events.reshape(12, 40).astype(int))
+        assert (grid != values).mean() > 0.4
+        np.testing.assert_array_equal(np.sort(grid, axis=0), np.sort(values, axis=0))
+        np.testing.assert_array_equal(*(np.sort(x.reshape(-1, 10)) for x in (grid, values)))
+
+
+@pytest.mark.parametrize(("within", "spread"), [(None, 0.7), ("times", 0)])
+def test_a_burst_locked_to_the_stimulus_is_not_memory(within, spread):
+    rng = np.random.default_rng(1)
+    odds = rng.normal(0, spread, (60, 30, 1)) + np.where(abs(np.arange(40) - 12) < 3, 2, -2)
+    options = {"draws": 19, "random_seed": rng, "progressbar": False}
+    p_values = [
+        gd.sequence_information(list(trials), within=within, **options).p_value
+        for trials in sim.turns(odds, 0, rng)
+    ]
+    assert abs(np.mean(p_values) - 0.525) < 3.5 * (12 * 60) ** -0.5
+    for carry_over in (0, 0.8):
+        trials = sim.turns(odds[:4].reshape(-1, 40), carry_over, rng)
+        parts = gd.sequence_partition(list(trials), **options)
+        assert (parts.loc["memory", "estimate"] > 3 * parts.loc["memory", "se"]) == bool(carry_over)
+
+
+def test_default_windows_grow_with_the_memory():
+    parts = gd.sequence_partition(sim.chain(sim.sticky(2, 0.97), 20_000)[0], draws=20, **QUIET)
+    assert parts.loc["memory", "share"] > 0.98
 
 
 def test_within_animal_test_keeps_its_size_on_short_tracks():
@@ -156,7 +197,7 @@ def test_shuffles_are_uniform_over_the_words_with_the_same_transitions():
         if Counter(pairwise((0, *rest))) == Counter(pairwise(word))
     }
     tuples = read_tuples(gd.Sequences([[2, 1, None, 1, 0], list(word)]), 2)
-    drawn = np.array(list(keep_transitions(tuples, draw_seeds(0, 4000))))
+    drawn = np.array(list(keep_transitions(tuples, tuples.timeline.track, draw_seeds(0, 4000))))
     assert (drawn[:, :5] == [2, 1, 0, 1, 0]).all()
     counts = Counter(map(tuple, drawn[:, 5:].tolist()))
     assert set(counts) == alike

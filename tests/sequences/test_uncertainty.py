@@ -36,10 +36,12 @@ def test_equation_31_matches_finite_differences(margins):
 def test_first_order_bias_is_what_independent_sequences_show(states, length, options, expected):
     values = np.random.default_rng(1).integers(states, size=12_000)
     found = gd.sequence_information(
-        values, length, null="bootstrap", units="nats", **options, **QUIET
+        values, length, null="bootstrap", within="all", units="nats", **options, **QUIET
     )
     scale = 2 * found.n_tuples
-    assert scale * (found.plugin - found.total_correlation) == pytest.approx(expected, rel=1e-3)
+    assert scale * (found.plugin - found.corrections["first_order"]) == pytest.approx(
+        expected, rel=1e-3
+    )
     simulated = scale * found.null_draws
     assert abs(simulated.mean() - expected) < 4 * stats.sem(simulated)
 
@@ -82,8 +84,10 @@ def test_two_identical_animals_do_not_give_a_zero_error():
 
 def test_upper_limit_stays_small_when_the_plugin_value_is_almost_zero():
     values, groups = np.random.default_rng(0).integers(2, size=(300, 600)), np.arange(600) // 10
-    found = [gd.sequence_information(each, 2, groups=groups, draws=50, **QUIET) for each in values]
-    least = min(found, key=lambda each: each.plugin)
+    flattest = min(
+        values, key=lambda x: total_correlation(tuples_of(x.reshape(-1, 10).tolist(), 2))
+    )
+    least = gd.sequence_information(flattest, groups=groups, draws=50, **QUIET)
     assert least.plugin < 1e-6
     # The correlation of 540 independent pairs has a standard error of 1/√540.
     expected = stats.t.ppf(0.95, 59) ** 2 / (2 * 540 * np.log(2))

@@ -75,7 +75,7 @@ def test_partition_finds_a_lone_cause(cause):
     assert (others["estimate"].abs() < 3.5 * others["se"] + leak).all()
     assert (parts["ci_upper"] - parts["estimate"] < 4 * parts["se"]).all()
     assert parts["estimate"].drop("total").sum() == pytest.approx(parts.loc["total", "estimate"])
-    pooled = gd.sequence_information(list(values), draws=100, **QUIET)
+    pooled = gd.sequence_information(list(values), correction="null", draws=100, **QUIET)
     assert parts.loc["total", "estimate"] == pytest.approx(pooled.total_correlation, abs=1e-5)
     assert parts.loc["total", "se"] == pytest.approx(pooled.se, rel=0.35)
 
@@ -83,18 +83,16 @@ def test_partition_finds_a_lone_cause(cause):
 def test_partition_leaves_out_what_it_cannot_tell():
     values = np.random.default_rng(4).integers(2, size=(12, 200))
     parts = gd.sequence_partition(list(values), draws=50, **QUIET)
-    assert parts.index.tolist() == ["animals", "memory", "total"]
+    assert parts.index.tolist() == ["animals", "drift", "memory", "total"]
     assert parts["share"].isna().all()
-    alone = gd.sequence_partition(values[0], window=20, draws=50, **QUIET)
+    alone = gd.sequence_partition(values[0], draws=50, **QUIET)
     assert alone.index.tolist() == ["drift", "memory", "total"]
-    with pytest.raises(gd.ModelError, match="nothing to split"):
-        gd.sequence_partition(values[0])
 
 
 def test_worms_match_the_known_figures(published):
     intervals = worms.read_intervals(published("N2_cumevents_matrix.mat"))
     events = gd.Sequences("interval", "worm", 4, data=intervals)
-    found = gd.sequence_information(events, draws=200, **QUIET)
+    found = gd.sequence_information(events, within="groups", draws=200, **QUIET)
     assert len(intervals) == 41_162 - 1631
     assert round(found.plugin, 3) == 0.040
     assert round(found.null_draws.mean(), 3) == 0.003

@@ -30,11 +30,12 @@ from pytensor.tensor.rewriting.basic import register_canonicalize
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.column import as_series
 from pm_gaussdep._shared.containers import read_table
-from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import find_labels, join_labels, storable_labels
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.model.tensors import coordinate, current_shape
 from pm_gaussdep._shared.types import Array, Flags, Ints, Tensor, ValuesLike
+from pm_gaussdep._shared.units import FEWEST
 from pm_gaussdep.sequences.entropies import cross_tabulate
 from pm_gaussdep.sequences.events import EventsLike, Sequences, as_sequences
 from pm_gaussdep.sequences.model.transition import ROW_SUM_TOLERANCE, Chains, Transition
@@ -152,10 +153,10 @@ class MarkovSequence(pm.Discrete):
     condition_on : int, optional
         How many events at each start are taken as given: they are not scored, and predictive draws
         repeat them. The default is 1 for observed data, whatever the order, so that models of
-        different orders score the same events; without data it is 0. Scored events with too short a
-        past follow the stationary distribution. Use 0 when animals have their own tables and under
-        about 10 events each. To compare orders without assuming stationarity, give every model the
-        highest order compared.
+        different orders score the same events; without data it is 0. It is also 0 for ten or more
+        groups of under 10 events on average, whose first events say much about them. Scored events
+        with too short a past follow the stationary distribution. To compare orders without assuming
+        stationarity, give every model the highest order compared.
     n_events : int, optional
         The length, if there are no data, groups, tracks or dims to give it.
     **kwargs
@@ -222,10 +223,10 @@ class MarkovSequence(pm.Discrete):
         if n_events not in (None, length := len(timeline.rows)):
             raise DataError(f"Mismatched lengths: n_events is {n_events} for {length} events.")
         given = observed if is_tensor(observed) else codes
-        skip = 1 if condition_on is None else condition_on
+        # The data alone decide, so that all models of them score the same events.
+        many_short = FEWEST <= len(timeline.group_labels) > length / _SHORT_GROUP
+        skip = int(not many_short) if condition_on is None else condition_on
         inputs = _prepare(table, timeline, codes.reshape(-1, length)[0] >= 0, given, skip)
-        if condition_on is None:
-            _warn_if_short(table, timeline)
         kwargs["dims"] = _label_groups(name, kwargs.get("dims"), timeline)
         return super().__new__(cls, name, inputs, observed=given, **kwargs)
 
@@ -374,20 +375,6 @@ def _prepare(
     return _Inputs(
         table.tables, pt.constant(np.array(index, dtype=np.int32)), pt.as_tensor_variable(given)
     )
-
-
-def _warn_if_short(table: Transition, timeline: Timeline) -> None:
-    """Warn if unscored first events would bias the tables that animals have of their own."""
-    own_tables = len(table.shape) == 3 and table.shape[0] > 1 and table.shape[1] > 1
-    each = len(timeline.rows) / max(len(timeline.group_labels), 1)
-    if own_tables and table.numbers is None and each < _SHORT_GROUP:
-        warn(
-            f"Each group has its own table and only about {each:.0f} events. A track's first "
-            "event says something about its animal, and leaving it unscored makes differences "
-            "between animals look like memory. Pass condition_on=0 to score it, or "
-            "condition_on=1 if the tracks do not start in the stationary distribution.",
-            ReliabilityWarning,
-        )
 
 
 def _of_length(codes: Tensor, length: int) -> Tensor:

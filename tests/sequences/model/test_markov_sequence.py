@@ -154,11 +154,11 @@ def test_bad_models_are_explained(table, options, message):
         gd.MarkovSequence("x", table, observed=VALUES, **options)
 
 
-def test_unscored_first_events_of_short_tracks_warn():
-    with pm.Model():
-        table = pm.Dirichlet("table", np.ones((2, 3, 3)))
-        with pytest.warns(gd.ReliabilityWarning, match="condition_on=0"):
-            gd.MarkovSequence("x", table, observed=VALUES, groups=GROUPS)
+def test_first_events_of_many_short_groups_are_scored():
+    values = np.random.default_rng(0).integers(2, size=40)
+    with pm.Model() as model:
+        gd.MarkovSequence("x", np.full((2, 2), 0.5), observed=values, groups=np.arange(40) // 4)
+    assert model.compile_logp(mode="FAST_COMPILE")({}) == pytest.approx(40 * np.log(0.5))
 
 
 def second_order_model():
