@@ -22,6 +22,7 @@ nav:
       - Information decomposition: decomposition.md
       - Recordings: recordings.md
       - Minimum information models: mininfo.md
+      - Series: time.md
       - Successive events: sequences.md
       - Tables, files and clusters: practical.md
       - Limits on size: limits.md

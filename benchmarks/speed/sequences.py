@@ -59,7 +59,7 @@ def scaling(sizes: list[int]) -> pd.DataFrame:
     for size in sizes:
         values, groups = np.random.default_rng(0).integers(5, size=size), np.arange(size) // 1000
         call = partial(gd.sequence_information, values, groups=groups, draws=100, **QUIET)
-        seconds, megabytes = best_time(call, repeats=1 if size > 10**6 else 3), peak_memory(call)
+        seconds, megabytes = best_time(call, repeats=1), peak_memory(call)
         rows.append(
             {
                 "Events": f"{size:,}",
@@ -108,7 +108,7 @@ def likelihood(sizes: list[int]) -> pd.DataFrame:
 def main(quick: bool = False) -> None:
     """Measure and publish."""
     publish("sequence-shuffles", shuffles(20 if quick else 1000), quick=quick)
-    publish("sequence-scaling", scaling([10**4] if quick else [10**5, 10**6, 10**7]), quick=quick)
+    publish("sequence-scaling", scaling([10**4] if quick else [10**5, 10**6]), quick=quick)
     publish("sequence-likelihood", likelihood([10**3] if quick else [10**4, 10**6]), quick=quick)
 
 

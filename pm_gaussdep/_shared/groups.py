@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_gaussdep._shared.column import Categories
+from pm_gaussdep._shared.column import Categories, Column
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain
 from pm_gaussdep._shared.table import Table
@@ -18,7 +18,11 @@ _SINGLE_RUNS = 1 / 3
 
 def read_groups(table: Table, groups: GroupsLike | None, what: str = "groups") -> Categories:
     """Read any form of ``groups``. Several columns give tuples as levels, and none no level."""
-    parts = [column.categories() for column in table.vectors(groups, what)]
+    return _combine(table, table.vectors(groups, what))
+
+
+def _combine(table: Table, columns: list[Column]) -> Categories:
+    parts = [column.categories() for column in columns]
     if len(parts) < 2:
         return parts[0] if parts else Categories(np.zeros(len(table), dtype=np.int64), [])
     keys, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
@@ -48,9 +52,11 @@ def read_tracks(
     return Tracks(rows, group[rows].astype(np.int32), track, tuple(labels))
 
 
-def read_trials(table: Table, groups: GroupsLike | None) -> Tracks:
+def read_trials(table: Table, groups: GroupsLike | None, tracks: GroupsLike = None) -> Tracks:
     """Arrange trials in the order in which they begin, refusing labels that are used again."""
-    group, labels = read_groups(table, groups)
+    group, labels = _combine(
+        table, table.vectors(groups, "groups") + table.vectors(tracks, "tracks")
+    )
     starts = np.flatnonzero(np.diff(group, prepend=-1))
     first = np.unique(group[starts], return_index=True)[1]
     again = np.delete(starts, first)

@@ -41,7 +41,11 @@ def follow_dates(table: Table, tracks: Tracks, events: bool = False) -> Tracks:
         # A date of birth never changes, and a column of reaction times is no clock.
         if not (np.abs(steps) > 0).any() or not (in_order or in_index or dates.dtype.kind != "m"):
             continue
-        if events and not in_order and not (np.abs(steps) > 0).all():
+        if (
+            events
+            and not in_order
+            and pd.MultiIndex.from_arrays([tracks.track, dates]).has_duplicates
+        ):
             continue
         try:
             found[what] = _cut_at_gaps(tracks, dates, what, events)
@@ -121,6 +125,8 @@ def _cut_at_gaps(tracks: Tracks, dates: pd.Index, what: str, events: bool) -> Tr
     There is a common step if over half of the steps are alike, and none is shorter.
     """
     remedy = "or drop those dates if the rows are in order and one step apart."
+    if dates.hasnans and events:
+        return tracks
     if dates.hasnans:
         raise DataError(f"Some dates are missing in {what}. Fill them in, {remedy}")
     ticks = calendar_ticks(dates)
@@ -145,12 +151,14 @@ def _cut_at_gaps(tracks: Tracks, dates: pd.Index, what: str, events: bool) -> Tr
     return tracks._replace(rows=tracks.rows[order], track=track)
 
 
-def read_series(table: Table, groups: GroupsLike) -> Tracks:
-    """Arrange the rows of a table of series by the trials in ``groups``, and by any dates."""
-    trials = read_trials(table, groups)
+def read_series(
+    table: Table, groups: GroupsLike, tracks: GroupsLike = None, events: bool = False
+) -> Tracks:
+    """Arrange the rows of a table of series by their trials, and then as `follow_dates` does."""
+    trials = read_trials(table, groups, tracks)
     order = np.argsort(trials.group, kind="stable")  # by label, which reversed rows do not change
     rows, group = trials.rows[order], trials.group[order]
-    dated = follow_dates(table, by_label := Tracks(rows, group, group, trials.group_labels))
+    dated = follow_dates(table, by_label := Tracks(rows, group, group, trials.group_labels), events)
     return trials if dated is by_label else dated
 
 
@@ -166,6 +174,12 @@ def oldest_first(track: Ints, times: Floats) -> Ints:
 def lag_name(label: Hashable, lag: int) -> str:
     """Return ``"x[t-2]"`` for lag 2 of ``"x"``."""
     return f"{label}[t{f'{-lag:+}' if lag else ''}]"
+
+
+def split_lag(label: Hashable) -> tuple[Hashable, int]:
+    """Undo `lag_name`. Any other label has the lag 0."""
+    found = re.fullmatch(r"(.+)\[t([-+][1-9]\d*)]", label) if isinstance(label, str) else None
+    return (found[1], -int(found[2])) if found else (label, 0)
 
 
 def with_lags(track: Ints, back: int, ahead: int = 0) -> Ints:

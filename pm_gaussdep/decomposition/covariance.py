@@ -99,7 +99,12 @@ def read_covariance(
         values = source.cov(do) if measured else source.cov(do, measured=False)
         found = Covariance(values, None) if is_tensor(values) else _read_numbers(values)
         fixed = () if do is None else tuple(do.keys())
-        return replace(found, labels=list(source.nodes), fixed=fixed, of_network=of_network)
+        return replace(
+            found,
+            labels=list(getattr(source, "states", source.nodes)),
+            fixed=fixed,
+            of_network=of_network,
+        )
     if do is not None and len(do):
         raise ModelError("do needs a SEM: a covariance does not say what an intervention changes.")
     labels = None if labels is None else as_labels(labels)

@@ -166,6 +166,8 @@ def split_rows(*keys: Array) -> list[Ints]:
 
 def read_design(graph: Graph, design: Design) -> list[Condition]:
     """Return the entries of a design that have any replicates."""
+    if graph.lags:
+        raise ModelError("Designs for a network with lags are compared by sem.standard_errors.")
     conditions, rank = [], np.append(graph.rank, np.arange(len(graph.nodes), len(graph.columns)))
     measured = cache(partial(_read_data, graph))
     for entry in [design] if isinstance(design, Mapping | str) else design:

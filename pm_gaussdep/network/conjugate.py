@@ -40,6 +40,7 @@ def network_posterior(
     *,
     groups: GroupsLike = None,
     readings: Readings | None = None,
+    tracks: GroupsLike = None,
     draws: int = 1000,
     chains: int = 4,
     location: ValuesLike | None = None,
@@ -75,6 +76,8 @@ def network_posterior(
         The interventions, in any form that `GaussianNetwork` takes.
     groups : label, list of labels or vector, optional
         Each row's batch. Each has intercepts of its own, so ``m`` gets a dimension ``group``.
+    tracks : label, list of labels or vector, optional
+        For a network with lags, each row's unbroken [series](time.md) within its group.
     readings : Readings, optional
         ``gd.Readings()`` says that every column is plain. Counts and values at a limit are refused.
     draws, chains : int
@@ -116,7 +119,7 @@ def network_posterior(
     net = with_levels_of(net, data)
     graph, size = graph_of(net), len(net.nodes)
     noisy = read_vector("measurement_sigma", measurement_sigma, net.nodes, "node").any()
-    sample = read_for_fit(graph, data, do, groups, readings)
+    sample = read_for_fit(graph, data, do, groups, readings, tracks)
     values, (codes, labels), count = sample.values, sample.groups, len(sample.groups.levels) or 1
     Limit.RESULT.check(chains * draws * (len(net.edges) + (count + 1) * size), "Use fewer draws.")
     if not graph.is_recursive or noisy or not sample.is_direct:

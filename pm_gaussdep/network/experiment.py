@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pm_gaussdep._shared.column import Categories, as_series
-from pm_gaussdep._shared.containers import read_observations, rows_only
+from pm_gaussdep._shared.containers import read_observations, read_table, rows_only
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
 from pm_gaussdep._shared.groups import read_groups
 from pm_gaussdep._shared.labels import (
@@ -23,6 +23,7 @@ from pm_gaussdep._shared.labels import (
     suggest,
     tidy,
 )
+from pm_gaussdep._shared.lags import read_series, with_lags
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
     Array,
@@ -200,6 +201,39 @@ def _with_indicators(graph: Graph, table: Table) -> Table:
     )
 
 
+def with_past(
+    graph: Graph,
+    data: TableLike,
+    do: DoLike = None,
+    groups: GroupsLike = None,
+    tracks: GroupsLike = None,
+    any_dates: bool = False,
+) -> tuple[TableLike, DoLike, GroupsLike]:
+    """Return the rows whose past is known, with a column for each parent from the past.
+
+    The first `Graph.lags` rows of each track are left out, as are those with a missing cell among
+    those parents. ``do`` and ``groups`` follow the rows. A table that has the columns is returned.
+    """
+    if not graph.lags:
+        if tracks is not None:
+            raise ModelError("tracks names unbroken series, so the network needs lags=.")
+        return data, do, groups
+    table, present = read_table(data), graph.without_past()
+    if graph.past and all(label in table for label in graph.columns[len(present.columns) :]):
+        return data, do, groups
+    whole = read_for_graph(present, table, do)
+    series, (column, lag) = read_series(table, groups, tracks, any_dates), graph.past_table
+    now = with_lags(series.track, graph.lags)
+    past = whole.values[series.rows[now[:, None] - lag], column]
+    rows = series.rows[now[known := ~np.isnan(past).any(axis=1)]]
+    index, cells = table.index[rows], np.hstack([whole.values[rows], past[known]])
+    mask = pd.DataFrame(whole.mask[rows, : len(graph.nodes)], index, label_index(graph.nodes))
+    if groups is not None:
+        codes, levels = read_every_group(table, groups)
+        groups = pd.Categorical.from_codes(codes[rows], label_index(levels))
+    return pd.DataFrame(cells, index, label_index(graph.columns)), mask, groups
+
+
 class Sample(NamedTuple):
     """Observations of a network, as arrays with the columns `Graph.columns`."""
 
@@ -234,8 +268,10 @@ def read_for_fit(
     do: DoLike = None,
     groups: GroupsLike = None,
     readings: Readings | None = None,
+    tracks: GroupsLike = None,
 ) -> Sample:
     """Return `read_for_graph`, refusing a table that cannot be observations of the network."""
+    data, do, groups = with_past(graph, data, do, groups, tracks)
     experiment = read_for_graph(graph, read_observations(data), do, groups)
     values, mask, marks, table = experiment.values, experiment.mask, experiment.do, experiment.table
     readout = read_readings(readings, graph.nodes, table)
@@ -249,6 +285,11 @@ def read_for_fit(
             )
     if declared := readings is not None or bool(counted.any()):
         values = readout.checked(values, mask, graph.nodes, table.index)
+        if graph.lags and readout.indirect(values, mask).any():
+            raise ModelError(
+                "A lagged network needs the levels of the past, which counts and values at a limit "
+                "do not give. Transform the columns, and pass readings=gd.Readings()."
+            )
     return Sample(values, mask, experiment.groups, table.index, readout, declared)
 
 

@@ -111,6 +111,7 @@ def fit_network(
     groups: GroupsLike = None,
     measurement_sigma: ValuesLike = 0.0,
     readings: Readings | None = None,
+    tracks: GroupsLike = None,
 ) -> NetworkFit:
     """Fit a network by maximum likelihood.
 
@@ -133,6 +134,8 @@ def fit_network(
         Each row's batch. Every batch has intercepts of its own.
     measurement_sigma : numbers, default 0.0
         The known noise in each node's reading, as for `SEM`.
+    tracks : label, list of labels or vector, optional
+        For a network with lags, each row's unbroken [series](time.md) within its group.
     readings : Readings, optional
         Counts and detection limits.
 
@@ -160,7 +163,7 @@ def fit_network(
     """
     net = with_levels_of(net, data)
     graph, noise = graph_of(net), _read_noise(net, measurement_sigma)
-    sample, noisy = read_for_fit(graph, data, do, groups, readings), bool(noise.any())
+    sample, noisy = read_for_fit(graph, data, do, groups, readings, tracks), bool(noise.any())
     size, labels = len(graph.nodes), sample.groups.levels
     check_inputs_vary(graph.inputs, sample.values[:, size:])
     exact = graph.is_recursive and not noisy and sample.is_direct

@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
-from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.lags import lag_name, split_lag
+from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.types import Array, Flags, Ints, LabelsLike
 
 type Edge = tuple[Hashable, Hashable]
@@ -35,10 +36,33 @@ class Graph:
     #: The levels of each categorical input. Each but the first has an indicator among `inputs`.
     #: Draws do not name the first, which is then ``None``.
     levels: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
+    #: How many rows of each track are taken as given.
+    lags: int = 0
+    #: The column and the lag of each parent from the past. These parents are the last `inputs`.
+    past: tuple[tuple[Hashable, int], ...] = ()
     #: For designs: the groups that have parameters of their own, and whether the weights, the
     #: sigmas and the correlations are among those.
     groups: tuple[Hashable, ...] = ()
     varying: tuple[bool, ...] = (False, False, False)
+
+    @property
+    def states(self) -> tuple[Hashable, ...]:
+        """The nodes, and then the nodes at each lag."""
+        steps = range(1, self.lags + 1)
+        return self.nodes + tuple(lag_name(node, lag) for lag in steps for node in self.nodes)
+
+    @property
+    def past_table(self) -> Ints:
+        """Two rows: the position in `columns`, and the lag, of each parent from the past."""
+        pairs = [(self._position[label], lag) for label, lag in self.past]
+        return np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+
+    def without_past(self) -> Self:
+        """Return a lagged graph as only the columns that a table of series holds, with no edges."""
+        if not self.lags:
+            return self
+        inputs = self.inputs[: len(self.inputs) - len(self.past)]
+        return replace(self, edges=(), inputs=inputs, lags=0, past=())
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
@@ -230,6 +254,7 @@ def read_graph(
     inputs: LabelsLike = None,
     hidden: LabelsLike = None,
     links: Iterable[Sequence[Hashable]] = (),
+    lags: int = 0,
 ) -> Graph:
     """Check the arguments of `Network`. With only ``nodes``, the graph has no edges.
 
@@ -242,23 +267,52 @@ def read_graph(
     ends = source.nodes if isinstance(source, nx.Graph) else (n for edge in edges for n in edge)
     pairs = read_edges(links, "A link")
     labels = tuple(dict.fromkeys([*first, *map(plain, ends)]))
+    lags = check_count("lags", lags, 0, Limit.LAGS)
+    past = _read_past(labels, edges, lags)
+    labels = tuple(dict.fromkeys([*(past[k][0] if k in past else k for k in labels), *past]))
     if not labels:
         raise ModelError("The graph has no nodes. For a graph without edges, give nodes=.")
     Limit.NODES.check(len(labels), "Model a part of the network at a time.")
     digraph = as_digraph(labels, edges)
-    chosen, unseen = _read_roots(digraph, inputs, "input"), _read_roots(digraph, hidden, "hidden")
+    lagged = [label for label, _ in past.values()]
+    chosen = _read_roots(digraph, inputs, "input", lagged) + tuple(past)
+    unseen = _read_roots(digraph, hidden, "hidden")
     if twice := repeated(chosen + unseen):
         raise ModelError(f"{join_labels(twice)} is listed twice in inputs and hidden. Keep one.")
     digraph.remove_nodes_from(chosen + unseen)
     order = _causal_order(digraph, feedback)
     graph = Graph(tuple(digraph), edges, order, name, chosen, unseen, pairs)
+    graph = replace(graph, lags=lags, past=tuple(past.values()))
+    Limit.NODES.check(len(graph.nodes) * (lags + 1), "Use fewer lags.", "nodes at all lags")
     if isinstance(inputs, Mapping):
         graph = graph.with_levels({k: as_labels(v) for k, v in inputs.items() if v is not None})
+    for label in (label for label in lagged if label in unseen or label in graph.levels):
+        raise ModelError(f"{label!r} is hidden or categorical, so its past cannot be a parent.")
     _check_links(graph)
     for what, texts in (("nodes", map(str, graph.variables)), ("edges", graph.edge_labels)):
         if twice := repeated(texts):
             raise ModelError(f"Duplicate {what}: {join_labels(twice)}. Keep one of each.")
     return graph
+
+
+def _read_past(
+    labels: Sequence[Hashable], edges: Sequence[Edge], lags: int
+) -> dict[Hashable, tuple[Hashable, int]]:
+    """Return the column and the lag that each label such as ``"x[t-1]"`` names."""
+    past, by_text = {}, {str(label): label for label in labels}
+    children = {child for _, child in edges}
+    for label in labels if lags else ():
+        column, lag = split_lag(label)
+        if lag and label in children:
+            raise ModelError(
+                f"The child {label!r} has a lag. A child is always the present: shift the edge in "
+                f"time so that it ends at {column!r}."
+            )
+        if not 0 <= lag <= lags:
+            raise ModelError(f"The parent {label!r} must be 1 to lags={lags} steps in the past.")
+        if lag:
+            past[label] = by_text.get(str(column), column), lag
+    return past
 
 
 def _check_links(graph: Graph) -> None:
@@ -281,12 +335,14 @@ def _check_links(graph: Graph) -> None:
         raise ModelError("Duplicate links: a link has no direction, so list each pair once.")
 
 
-def _read_roots(digraph: nx.DiGraph, given: LabelsLike, role: str) -> tuple[Hashable, ...]:
+def _read_roots(
+    digraph: nx.DiGraph, given: LabelsLike, role: str, lagged: Sequence[Hashable] = ()
+) -> tuple[Hashable, ...]:
     """Return the inputs or the hidden causes, which have children and no parents."""
     labels = [] if given is None else as_labels(given, digraph)
     what = "input" if role == "input" else "hidden cause"
     for label in labels:
-        if label not in digraph or not digraph.degree[label]:
+        if label not in digraph or not (digraph.degree[label] or label in lagged):
             hint = "" if label in digraph else suggest(label, digraph)
             raise ModelError(
                 f"The {what} {label!r} has no edge.{hint} Add an edge from it to each node on "

@@ -12,7 +12,7 @@ from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels, storable_name
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike, TableLike
 from pm_gaussdep.network.do import DoLike
-from pm_gaussdep.network.experiment import read_for_graph
+from pm_gaussdep.network.experiment import read_for_graph, with_past
 from pm_gaussdep.network.graph import Graph, GraphLike, as_digraph, read_graph
 
 
@@ -42,6 +42,9 @@ class Network(Displayed):
     links : list of (node, node), optional
         Pairs whose noises are correlated, as by a common cause of those two alone. Setting a node
         cuts its links.
+    lags : int, default 0
+        How far back a parent may be, when the rows are a [series](time.md). A parent is then named
+        as in ``"x[t-2]"``, and counts among the ``inputs``. Without ``lags`` that is plain text.
 
     Attributes
     ----------
@@ -74,6 +77,7 @@ class Network(Displayed):
         inputs: LabelsLike = (),
         hidden: LabelsLike = (),
         links: Iterable[Sequence[Hashable]] = (),
+        lags: int = 0,
     ) -> None:
         self.feedback, prefix = bool(feedback), name and storable_name(name)
         self._graph = read_graph(
@@ -84,8 +88,9 @@ class Network(Displayed):
             inputs=inputs,
             hidden=hidden,
             links=links,
+            lags=lags,
         )
-        self.links = self._graph.links
+        self.links, self.lags = self._graph.links, self._graph.lags
         self.inputs, self.hidden = self._graph.inputs, self._graph.hidden
         self.name, self.nodes, self.edges = name, self._graph.nodes, self._graph.edges
 
@@ -141,11 +146,14 @@ class Network(Displayed):
         >>> values, mask = net.align({"a": [3.0], "b": [0.0]}, {"a": 3.0})
         >>> pm.set_data({"values": values, "mask": mask}, model, coords={"row": ["a high"]})
         """
+        data, do, _ = with_past(self._graph, data, do)
         experiment = read_for_graph(self._graph, read_observations(data), do)
         return experiment.values, experiment.mask
 
     def __repr__(self) -> str:
-        options = {key: getattr(self, key) for key in ("name", "feedback", "inputs", "hidden")}
+        options = {
+            key: getattr(self, key) for key in ("name", "feedback", "inputs", "hidden", "lags")
+        }
         shown = "".join(
             f", {key}=[{join_labels(value, 4)}]"
             if isinstance(value, tuple)

@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
-from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.kernels import run_formula
 from pm_gaussdep._shared.labels import (
     as_dict,
@@ -20,8 +21,9 @@ from pm_gaussdep._shared.labels import (
     label_index,
     storable_labels,
 )
-from pm_gaussdep._shared.limits import Limit, check_kind
-from pm_gaussdep._shared.results import posterior_dataset
+from pm_gaussdep._shared.lags import read_series
+from pm_gaussdep._shared.limits import Limit, check_count, check_kind
+from pm_gaussdep._shared.results import posterior_dataset, summarize_draws
 from pm_gaussdep._shared.types import (
     Array,
     Draws,
@@ -33,7 +35,7 @@ from pm_gaussdep._shared.types import (
     TableLike,
     ValuesLike,
 )
-from pm_gaussdep.network import moments
+from pm_gaussdep.network import lagged, moments
 from pm_gaussdep.network.conditions import (
     Design,
     fixed_nodes,
@@ -44,6 +46,7 @@ from pm_gaussdep.network.conditions import (
 )
 from pm_gaussdep.network.do import DoLike, Levels
 from pm_gaussdep.network.equilibrium import simulate_rows
+from pm_gaussdep.network.experiment import read_for_graph
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import design_precision
 from pm_gaussdep.network.moments import check_equilibrium, warn_if_held_in_check
@@ -56,6 +59,9 @@ from pm_gaussdep.network.parameters import (
     recorded_noise,
 )
 from pm_gaussdep.network.readings import Readings, read_readings
+
+#: A forecast summarises at least this many paths.
+_PATHS = 4000
 
 
 class SEM(Displayed):
@@ -123,6 +129,8 @@ class SEM(Displayed):
         )
         self.intercepts, self.weights, self.sigma, self.measurement_sigma, self.correlations = parts
         self._graph.check_size(noise_of(self) is not None)
+        if net.lags and noise_of(self) is not None:
+            raise ModelError("A network with lags reads its past exactly: drop measurement_sigma.")
 
     @classmethod
     def prior(
@@ -260,10 +268,15 @@ class SEM(Displayed):
         """The nodes of the network, in the order of every result."""
         return self.net.nodes
 
+    @property
+    def states(self) -> tuple[Hashable, ...]:
+        """The labels of `cov`: the nodes, and then in a network with lags the nodes at each lag."""
+        return self._graph.states
+
     def mean(
         self, do: Levels | None = None, given: Levels | None = None, *, measured: bool = True
     ) -> Any:
-        """Return the mean of each node.
+        """Return the mean of each node; with lags, the one at which it settles.
 
         Parameters
         ----------
@@ -289,10 +302,11 @@ class SEM(Displayed):
         fixed, values = self._under(do)
         effects = moments.effects_under(self._graph, self.weights, fixed)
         ops = backend(effects, values)
-        mean = moments.mean(ops.asarray(effects), ops.asarray(self.intercepts), fixed, values)
+        formula = partial(lagged.stationary_mean, self._graph) if self.net.lags else moments.mean
+        mean = formula(ops.asarray(effects), ops.asarray(self.intercepts), fixed, values)
         if given is not None:
             mean = self._moments(mean, fixed, given, measured)[0]
-        return self._label(mean, 1)
+        return self._label(mean[..., : len(fixed)] if self.net.lags else mean, 1)
 
     def cov(
         self, do: Levels | None = None, given: Levels | LabelsLike = None, *, measured: bool = True
@@ -301,10 +315,13 @@ class SEM(Displayed):
 
         The arguments are those of `mean`. The values seen do not matter here, so ``given`` may
         also be a list of nodes.
+
+        With lags this is the stationary covariance of the `states`. Weights that are not stationary
+        are an error in one model, and give NaN in a batch or a tensor.
         """
         fixed = self._under(do)[0]
-        centre = np.zeros(len(fixed))
-        return self._label(self._moments(centre, fixed, given, measured)[1], 2)
+        centre = np.zeros(len(self.states))
+        return self._label(self._moments(centre, fixed, given, measured)[1], 2, labels=self.states)
 
     def total_effects(self, do: Levels | None = None) -> Any:
         """Return how much each column's node moves when the row's node is set one unit higher.
@@ -314,9 +331,10 @@ class SEM(Displayed):
 
         An entry equals ``mean({cause: 1}) - mean({cause: 0})``. Setting a node cuts the loops
         through it, so with feedback its row is that of ``(I - W)⁻¹`` divided by the diagonal. For a
-        push against which the loop can act, use an input.
+        push against which the loop can act, use an input. With lags these are the effects within
+        one step, and `response` gives the later ones.
         """
-        graph, fixed = self._graph, self._under(do)[0]
+        graph, fixed = self._graph, self._under(do, settled=False)[0]
         effects = moments.effects_under(graph, self.weights, fixed)
         if graph.has_loops:
             own = moments.own_effects(graph, self.weights, fixed, effects)
@@ -330,6 +348,7 @@ class SEM(Displayed):
         Parameters
         ----------
         design : list of (do, replicates)
+            With lags, each entry is a track of that length, which is stationary under its ``do``.
         intercepts : {"shared", "per_condition"}, default "shared"
             The intercepts are profiled out: one for each node, or one for each node in each entry
             of the design, as when conditions are run in separate batches.
@@ -372,7 +391,8 @@ class SEM(Displayed):
         Parameters
         ----------
         design : list of (do, replicates)
-            A value in ``do`` may be an array with one entry for each replicate.
+            A value in ``do`` may be an array with one entry for each replicate. With lags, the
+            entries follow each other in one track, which starts untreated and stationary.
         random_seed : int or Generator, optional
         readings : Readings, optional
             Counts and limits, in place of any that the design states. A ``depth`` is one number,
@@ -395,7 +415,7 @@ class SEM(Displayed):
         [False, False, False, True, True]
         """
         batch = batch_of(self, "In a model, use gd.GaussianNetwork and pm.sample_prior_predictive.")
-        graph, conditions = self._graph, read_design(self._graph, design)
+        graph, conditions = self._graph, read_design(self._graph.without_past(), design)
         rows = sum(condition.replicates for condition in conditions)
         self._check_size(rows * len(graph.variables), "Simulate fewer rows.")
         check_equilibrium(graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
@@ -403,7 +423,12 @@ class SEM(Displayed):
         if (readout := read_readings(readings, self.nodes)).depth.shape not in ((), (rows,)):
             raise ModelError(f"depth has {readout.depth.size} values for {rows} rows.")
         models = parameters_of(self), noise_of(self), self.correlations
-        data, mask = simulate_rows(graph, *models, conditions, rng)
+        if graph.lags:
+            start = lagged.untreated_start(graph, models[0], self.correlations, rng)
+            data, mask = lagged.run(graph, models[0], self.correlations, conditions, start, rng)
+            graph = graph.without_past()
+        else:
+            data, mask = simulate_rows(graph, *models, conditions, rng)
         levels, (unread, depth) = (
             data[..., : len(self.nodes)],
             reading_rows(conditions, len(self.nodes)),
@@ -418,6 +443,106 @@ class SEM(Displayed):
         coords = {**batch.coords, "node": storable_labels(graph.columns)}
         return xr.DataArray(data, coords, (*batch.dims, "row", "node")), do
 
+    def response(self, do: Levels | Design | None, steps: int | None = None) -> Any:
+        """Return the path of each node's mean after an intervention begins, in a lagged network.
+
+        The path starts from the untreated stationary mean, and the intervention acts from step 1.
+
+        Parameters
+        ----------
+        do : dict, or list of (do, steps)
+            One condition, or several that follow each other, as in ``[({"a": 1.0}, 1), ({}, 20)]``.
+        steps : int, optional
+            How long one condition lasts.
+
+        Returns
+        -------
+        DataFrame or DataArray
+            With a row for each step and a column for each node, after any batch dimensions.
+
+        Examples
+        --------
+        >>> import pm_gaussdep as gd
+        >>> net = gd.Network([("a[t-1]", "b"), ("b[t-1]", "b")], lags=1)
+        >>> gd.SEM(net, 0, [1, 0.5], 1).response({"a": 1.0}, 4)["b"].tolist()
+        [0.0, 1.0, 1.5, 1.75]
+        """
+        batch, path = batch_of(self, ""), self._path(do, steps, None, None)
+        step = pd.RangeIndex(1, path.shape[-2] + 1, name="step")
+        if not batch.ndim:
+            return pd.DataFrame(path, step, label_index(self.nodes))
+        coords = {**batch.coords, "step": step, "node": storable_labels(self.nodes)}
+        return xr.DataArray(path, coords, (*batch.dims, "step", "node"))
+
+    def forecast(
+        self,
+        data: TableLike,
+        steps: int | None = None,
+        do: Levels | Design | None = None,
+        *,
+        ci_prob: float | None = None,
+        random_seed: RandomSeed = None,
+    ) -> pd.DataFrame:
+        """Continue a series, with intervals that hold the noise and the spread of the draws.
+
+        Parameters
+        ----------
+        data : table
+            One track. Its latest ``lags`` rows are the start, and must be complete.
+        steps, do
+            As for `response`. An input that ``do`` does not name is 0.
+        ci_prob : float, optional
+            The probability of the intervals; ArviZ's default if not given.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``ci_lower`` and ``ci_upper`` of at least 4,000 simulated paths, with
+            a row for each node and step.
+
+        Examples
+        --------
+        >>> import pm_gaussdep as gd
+        >>> sem = gd.SEM(gd.Network([("a[t-1]", "a")], lags=1), 0, 0.5, 0.1)
+        >>> sem.forecast({"a": [7.0, 8.0]}, 3, random_seed=0).loc["a", "mean"].round(1).tolist()
+        [4.0, 2.0, 1.0]
+        """
+        if dims := group_dims(self, self.intercepts, self.weights, self.sigma):
+            raise ModelError(f"The parameters vary by {dims[0]!r}. Choose one with sem.sel.")
+        table, present, lags = read_observations(data), self._graph.without_past(), self.net.lags
+        series = read_series(table, None)
+        latest = series.rows[series.track == series.track.max(initial=0)][::-1][:lags][::-1]
+        start = read_for_graph(present, table).values[latest]
+        if len(start) < lags or np.isnan(start).any():
+            raise DataError(f"A forecast starts from the latest {lags} rows, with no gap or NaN.")
+        paths = self._path(do, steps, start, np.random.default_rng(random_seed)).mT
+        axes = [label_index(self.nodes), range(1, paths.shape[-1] + 1)]
+        index = pd.MultiIndex.from_product(axes, names=["node", "step"])
+        return summarize_draws(paths.reshape(-1, len(index)), index, ci_prob)
+
+    def _path(self, do: Any, steps: int | None, start: Floats | None, rng: Any) -> Floats:
+        """Return the nodes' mean path from the stationary mean, or random ones from a ``start``."""
+        graph, models, batch = self._graph, parameters_of(self), batch_of(self, "")
+        if not graph.lags:
+            raise ModelError("This follows a network in time, so it needs gd.Network(..., lags=).")
+        if (steps is None) != isinstance(do, list):
+            raise ModelError("Give steps with one condition, or a list of (do, steps) without it.")
+        design = do if steps is None else [(do, check_count("steps", steps, 1, Limit.ROWS))]
+        conditions, copies = (
+            read_design(graph.without_past(), design),
+            1 if rng is None else -(-_PATHS // batch.size),
+        )
+        rows = copies * sum(condition.replicates for condition in conditions)
+        self._check_size(rows * len(graph.variables), "Use fewer steps.")
+        check_equilibrium(graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
+        if start is None:
+            start = lagged.untreated_start(graph, models, self.correlations, None)
+        else:
+            start = np.broadcast_to(start, (copies, *batch.shape, *start.shape))
+        path = lagged.run(graph, models, self.correlations, conditions, start, rng)[0]
+        return path[..., : len(self.nodes)]
+
     def __repr__(self) -> str:
         if self._batch is None:
             return f"SEM({self.net}, tensors)"
@@ -430,7 +555,15 @@ class SEM(Displayed):
 
     def _precision(self, design: Design, intercepts: str, matrices: bool) -> Any:
         graph, models, batch = models_of(self)
-        conditions = read_design(graph, design)
+        conditions = read_design(graph.without_past(), design)
+        if graph.lags:
+            if batch_of(self, "").ndim or intercepts != "shared":
+                raise ModelError(
+                    "With lags this needs one model, as fit.sem is, and shared intercepts."
+                )
+            conditions = lagged.settled_rows(
+                graph, parameters_of(self), self.correlations, conditions
+            )
         check_equilibrium(self._graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
         noisy = noise_of(self) is not None
         rows = design_precision(graph, models, noisy, conditions, intercepts, matrices=matrices)
@@ -442,11 +575,14 @@ class SEM(Displayed):
         models = 1 if self._batch is None else self._batch.size
         Limit.RESULT.check(models * cells, remedy)
 
-    def _under(self, do: Levels | None) -> tuple[Flags, Array]:
+    def _under(self, do: Levels | None, settled: bool = True) -> tuple[Flags, Array]:
         """Return `read_condition`, once it is known to have an equilibrium."""
-        self._check_size(len(self._graph.variables) ** 2, "Use fewer draws at a time.")
+        width = max(len(self._graph.variables), len(self.states))
+        self._check_size(width**2, "Use fewer draws at a time.")
         fixed, values = read_condition(self._graph, do)
         check_equilibrium(self._graph, self.weights, [fixed])
+        if self.net.lags and settled:
+            lagged.check_stationary(self._graph, self.weights, fixed)
         return fixed, values
 
     def _moments(
@@ -454,12 +590,18 @@ class SEM(Displayed):
     ) -> tuple[Array, Array]:
         """Return the mean and covariance of the readings or the levels, given what was seen."""
         linked = [self.correlations] if self._graph.links else []
-        formula = partial(moments.covariance_of, self._graph, fixed)
-        readings = levels = run_formula(formula, self.weights, self.sigma, *linked)
+        graph = self._graph
+        of = lagged.stationary_covariance if graph.lags else moments.covariance_of
+        readings = levels = run_formula(
+            partial(of, graph, fixed), self.weights, self.sigma, *linked
+        )
+        if graph.lags:  # any of the states can be seen
+            fixed = np.tile(fixed, graph.lags + 1)
+            graph = Graph(graph.states, (), np.arange(len(fixed)))
         if (noise := noise_of(self)) is not None:
             readings = levels + (noise**2 * ~fixed)[..., None] * np.eye(len(fixed))
         cov = readings if measured else levels
-        seen, values = read_seen(self._graph, () if given is None else given, fixed)
+        seen, values = read_seen(graph, () if given is None else given, fixed)
         if not len(seen):
             return mean, cov
         mean, cov = moments.condition_on(mean, cov, readings, seen, values)

@@ -60,6 +60,7 @@ def check_network(
     groups: GroupsLike = None,
     *,
     readings: Readings | None = None,
+    tracks: GroupsLike = None,
 ) -> pd.DataFrame:
     """Find where data depart from a network, and say what to do about it.
 
@@ -76,6 +77,8 @@ def check_network(
         Each row's batch or condition. Each group has free intercepts, unless a `NetworkFit` was
         made without groups: then those that differ are reported. If other parameters vary by
         group, each group is checked under its own, and the table gains a column ``group``.
+    tracks : label, list of labels or vector, optional
+        For a network with lags, each row's unbroken [series](time.md) within its group.
     readings : Readings, optional
         Counts and detection limits; by default those of a `NetworkFit`. Their levels are drawn
         once from the model, given the data, and then checked. Small counts thus reveal little.
@@ -125,7 +128,7 @@ def check_network(
         readings, free_groups = readings or sem._readings, sem.offset is not None
         sem = _by_group(sem)
     batch_of(sem, "The result of gd.fit_network will do too.")
-    sample = read_for_fit(graph_of(sem.net), data, do, groups, readings)
+    sample = read_for_fit(graph_of(sem.net), data, do, groups, readings, tracks)
     remedy = "Check a sample of the rows, or a part of the network."
     Limit.CHECK_WORK.check(len(sample.values) * len(sem.nodes) ** 2, remedy)
     if (

@@ -20,6 +20,7 @@ from pm_gaussdep._shared.limits import check_kind
 from pm_gaussdep._shared.model.tensors import constant_value, coordinate, current_value
 from pm_gaussdep._shared.types import Array, GroupsLike, TableLike, Tensor, ValuesLike
 from pm_gaussdep.network.do import DoLike
+from pm_gaussdep.network.experiment import with_past
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.model.axes import node_order
 from pm_gaussdep.network.model.density import log_density
@@ -131,6 +132,9 @@ class GaussianNetwork(pm.Continuous):
     offset : tensor or table, optional
         Added to the intercepts: shape ``(group, node)`` with ``groups``, else ``(row, node)``.
         Labelled axes may come in either order. An offset passes on to the node's children.
+    tracks : label, list of labels or vector, optional
+        For a network with lags, each row's unbroken [series](time.md) within its group.
+        The first ``lags`` rows of each are taken as given, and predictive draws are one step ahead.
     readings : Readings, optional
         Counts and detection limits. They are integrated out, so no variable is added for a cell.
         A ``depth`` may be ``pm.Data``.
@@ -208,6 +212,7 @@ class GaussianNetwork(pm.Continuous):
         groups: GroupsLike | Tensor = None,
         offset: ValuesLike | None = None,
         *,
+        tracks: GroupsLike = None,
         readings: Readings | None = None,
         observed: TableLike | Tensor | None = None,
         **kwargs: Any,
@@ -226,6 +231,10 @@ class GaussianNetwork(pm.Continuous):
                 "intercepts that differ by row, use offset=."
             )
         nodes = node_order(graph, dims[-1]) if dims else None
+        if observed is not None and not is_tensor(observed):
+            observed, do, groups = with_past(graph, observed, do, groups, tracks)
+        elif tracks is not None:
+            raise ModelError("tracks needs observed= as a table. net.align lays out the past.")
         setting = read_setting(sem, observed, do, groups, offset, labels, readings)
         observed = setting.observed
         if observed is not None:

@@ -186,6 +186,8 @@ def read_setting(
 ) -> Setting:
     """Read and check all that has rows, and put them in the order of the variable's ``labels``."""
     graph = graph_of(sem.net)
+    if graph.lags and data is None:
+        raise ModelError("A lagged network's rows need observed= for their past. Use sem.simulate.")
     values, table, rows, do = None, None, None, with_tensor_levels(graph, do)
     depth: Array = getattr(readings, "depth", None)
     if readings is not None and is_tensor(depth):

@@ -27,7 +27,7 @@ from pm_gaussdep._shared.types import (
 )
 from pm_gaussdep.network.conjugate import EXPLAINED, column_scales
 from pm_gaussdep.network.do import DoLike
-from pm_gaussdep.network.experiment import Sample, read_every_group, read_for_fit
+from pm_gaussdep.network.experiment import Sample, read_every_group, read_for_fit, with_past
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.maximum import least_squares
 from pm_gaussdep.network.network import Network, graph_of
@@ -126,7 +126,10 @@ def default_prior(
     readings: Readings | None,
 ) -> tuple[Array, Array, Array, Array]:
     """Add the variables of `SEM.prior` to the model; return ``m``, ``w``, ``sigma``, ``rho``."""
-    graph, model, table = graph_of(net), pm.modelcontext(None), read_table(data)
+    graph, model = graph_of(net), pm.modelcontext(None)
+    # Only scales are taken from the data, so a few lags that cross tracks do no harm.
+    data, do, groups = with_past(graph, data, do, groups, any_dates=True)
+    table = read_table(data)
     sample = read_for_fit(graph, table, do, groups, readings)
     if not sample.declared:
         refuse_undeclared(sample.values, sample.mask, graph.nodes)

@@ -1,0 +1,172 @@
+"""A network with lags as a process in time: its stationary moments, and its paths.
+
+One step is a network whose inputs include the past. Solving it gives a vector autoregression,
+``x[t] = c + past @ A + noise``. The *state* is the nodes now and at every lag, in the order of
+`Graph.states`, and moves by the companion matrix (Lütkepohl, 2005, section 2.1).
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.types import Array, Flags, Floats
+from pm_gaussdep.network import moments
+from pm_gaussdep.network.conditions import Condition, design_rows, fixed_nodes
+from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.parameters import Parameters
+
+#: A process is stationary if it forgets its start within 2 to this power of steps.
+_DOUBLINGS = 24
+_FORGOTTEN = 1e-30
+
+
+def _companion(graph: Graph, effects: Array) -> Array:
+    """Return F, for which the next state is ``state @ F`` plus what enters at the present."""
+    size, width, (column, lag) = len(graph.nodes), len(graph.states), graph.past_table
+    reads = (np.arange(width)[:, None] == (lag - 1) * size + column) & (column < size)
+    weights = effects[..., len(graph.columns) - len(lag) : len(graph.columns), :size]
+    return (1.0 * reads) @ weights @ np.eye(size, width) + np.eye(width, k=size)
+
+
+def _accumulate(companion: Array, total: Array, both_sides: bool) -> Array:
+    """Sum ``total @ Fᵏ``, or ``Fᵏᵀ @ total @ Fᵏ``, over all k by doubling; NaN if it diverges."""
+    xp = backend(companion, total).xp
+    with np.errstate(all="ignore"):
+        for _ in range(_DOUBLINGS):
+            total = total + (companion.mT @ total if both_sides else total) @ companion
+            companion = companion @ companion
+            forgotten = abs(companion).sum(axis=(-2, -1)) < _FORGOTTEN
+            if not is_tensor(forgotten) and forgotten.all():
+                break
+    return xp.where(forgotten[..., None, None], total, np.nan)
+
+
+def stationary_covariance(
+    graph: Graph, fixed: Flags, weights: Array, sigma: Array, correlations: Array = None
+) -> Array:
+    """Return the covariance of the state, as a formula for `run_formula`."""
+    effects = moments.effects_under(graph, weights, fixed)
+    present = np.eye(len(fixed), len(graph.states))
+    noise = present.T @ moments.covariance(graph, effects, sigma, correlations, fixed) @ present
+    total = _accumulate(_companion(graph, effects), noise, both_sides=True)
+    return (total + total.mT) / 2
+
+
+def stationary_mean(
+    graph: Graph, effects: Array, intercepts: Array, fixed: Flags, values: Array
+) -> Array:
+    """Return the mean of the state, under a condition that has always held."""
+    size, column = len(fixed), graph.past_table[0]
+    own = np.arange(len(graph.columns) - len(column))
+    held = values[np.r_[own, column]] * np.r_[own >= 0, column >= size]  # an input's past is itself
+    step = moments.mean(effects, intercepts, fixed, held) @ np.eye(size, len(graph.states))
+    return _accumulate(_companion(graph, effects), step[..., None, :], both_sides=False)[..., 0, :]
+
+
+def check_stationary(graph: Graph, weights: Array, fixed: Flags) -> None:
+    """Refuse one set of weights under which the series grow, naming those that grow most."""
+    if is_tensor(weights) or weights.ndim > 1:
+        return
+    companion = _companion(graph, moments.effects_under(graph, weights, fixed))
+    if np.isnan(_accumulate(companion, companion[:1], both_sides=False)).any():
+        roots, modes = np.linalg.eig(companion.T)
+        shares = np.abs(modes[: len(fixed), np.abs(roots).argmax()])
+        nodes = (graph.nodes[j] for j in np.flatnonzero(shares > 1e-6 * shares.max()))
+        raise ModelError(
+            f"These weights are not stationary: {join_labels(nodes)} never settle, because the "
+            f"largest root is {np.abs(roots).max():.4g} and must be under 1. Weaken the weights "
+            "from the past, or model the series' differences. A forecast needs no stationarity."
+        )
+
+
+def run(
+    graph: Graph,
+    models: Parameters,
+    correlations: Floats,
+    conditions: Sequence[Condition],
+    start: Floats,
+    rng: np.random.Generator | None,
+) -> tuple[Floats, Flags]:
+    """Return a path ``(*batch, step, column)`` of the nodes and inputs, and the nodes that are set.
+
+    The conditions follow each other. ``start`` holds the ``lags`` rows before them, oldest first,
+    and its leading axes give the batch. Without ``rng`` the path is that of the mean.
+    """
+    size, (column, lag), columns = len(graph.nodes), graph.past_table, len(graph.columns)
+    mask, values = design_rows(conditions, columns)
+    mask[:, size:], own = True, columns - len(lag)
+    shape = (*start.shape[:-2], len(mask), len(graph.variables))
+    pushes = np.zeros(shape) if rng is None else rng.standard_normal(shape)
+    if graph.links:
+        matrix = moments.correlation_matrix(graph.link_table, correlations, size)
+        pushes[..., :size] = pushes[..., :size] @ np.linalg.cholesky(matrix).mT
+    pushes[..., :size] *= models.sigma[..., None, :]
+    pushes[..., :size] += models.intercepts[..., None, :]
+    np.copyto(pushes[..., :columns], values, where=mask)
+
+    patterns, codes = np.unique(mask[:, :size], axis=0, return_inverse=True)
+    effects = [moments.effects_under(graph, models.weights, each)[..., :own] for each in patterns]
+    path = np.concatenate([start, pushes[..., :own]], axis=-2)
+    for step, code in enumerate(codes.tolist()):
+        pushes[..., step, own:columns] = path[..., graph.lags + step - lag, column]
+        path[..., graph.lags + step, :] = (pushes[..., step, None, :] @ effects[code])[..., 0, :]
+    path = path[..., graph.lags :, :]
+    np.copyto(path, values[:, :own], where=mask[:, :own])
+    return path, mask[:, :size]
+
+
+def untreated_start(
+    graph: Graph, models: Parameters, correlations: Floats, rng: np.random.Generator | None
+) -> Floats:
+    """Draw a ``start`` for `run` from the stationary distribution; without ``rng``, its mean."""
+    size, free = len(graph.nodes), np.zeros(len(graph.nodes), dtype=bool)
+    check_stationary(graph, models.weights, free)
+    effects = moments.effects_under(graph, models.weights, free)
+    state = stationary_mean(graph, effects, models.intercepts, free, np.zeros(len(graph.columns)))
+    if rng is not None:
+        cov = stationary_covariance(graph, free, models.weights, models.sigma, correlations)
+        factor = np.linalg.cholesky(np.where(np.isnan(cov), np.eye(cov.shape[-1]), cov))
+        state = state + (factor @ rng.standard_normal((*state.shape, 1)))[..., 0]
+    start = np.zeros((*state.shape[:-1], graph.lags, len(graph.columns) - len(graph.past)))
+    start[..., :size] = state[..., size:].reshape(start[..., :size].shape)[..., ::-1, :]
+    return start
+
+
+def settled_rows(
+    graph: Graph, model: Parameters, correlations: Floats, tracks: Sequence[Condition]
+) -> list[Condition]:
+    """Return conditions that have the Fisher information of stationary tracks.
+
+    That depends on the past only through its mean and covariance. So the scored rows of like
+    tracks get doses of the past that have those moments exactly, from orthogonal cosines.
+    """
+    size, (column, lag), found = len(graph.nodes), graph.past_table, []
+    keys = [(*track.targets, *track.values.flat, *track[3:]) for track in tracks]
+    rows = Counter[tuple[object, ...]]()
+    for key, track in zip(keys, tracks, strict=True):
+        rows[key] += max(track.replicates - graph.lags, 0)
+    for key, track in dict(zip(keys, tracks, strict=True)).items():
+        if len(track.values) > 1 or (count := rows[key]) <= len(lag):
+            raise ModelError(
+                f"Each condition must hold one level, and its tracks over {len(lag)} rows beyond "
+                f"the first {graph.lags} of each. Make them longer."
+            )
+        [fixed], values = fixed_nodes([track], size), np.zeros(len(graph.columns))
+        values[track.targets] = track.values[0]
+        check_stationary(graph, model.weights, fixed)
+        effects = moments.effects_under(graph, model.weights, fixed)
+        state, of_node = lag * size + column.clip(max=size - 1), column < size
+        mean = stationary_mean(graph, effects, model.intercepts, fixed, values)[state]
+        cov = stationary_covariance(graph, fixed, model.weights, model.sigma, correlations)
+        spreads, axes = np.linalg.eigh(cov[np.ix_(state, state)])
+        waves = np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, range(1, len(lag) + 1)))
+        doses = mean + (waves * np.sqrt(2 * spreads.clip(min=0))) @ axes.T
+        held = ~of_node | fixed[column.clip(max=size - 1)]
+        levels = np.c_[np.tile(track.values, (count, 1)), np.where(held, values[column], doses)]
+        targets = np.r_[track.targets, len(graph.columns) - len(lag) : len(graph.columns)]
+        found.append(track._replace(targets=targets, values=levels, replicates=count))
+    return found
