@@ -39,6 +39,7 @@ COV = FREE[[*NODES, "c"]].cov()
 ROLES = {"sources": ("a", "b"), "target": "y"}
 COUNTS = FREE.assign(a=FREE["a"] > -1.5, b=FREE["line"], y=FREE["kind"])[NODES].value_counts()
 DRAWS = gd.network_posterior(NET, ROWS, DO, draws=50, chains=2, **SEED)
+LAGGED = gd.SEM(gd.Network([("a[t-1]", "b"), ("b[t-1]", "y")], lags=1), 1, 0.5, 1)
 BATCH = gd.SEM.from_posterior(NET, DRAWS)
 RECORDING = xr.DataArray(
     np.random.default_rng(5).normal(size=(40, 3, 2)).cumsum(axis=1),
@@ -293,6 +294,8 @@ CASES = {
     "plot_groups": plot(gd.plot_groups, lambda s: by_line(s, keep=["line"])),
     "SEM.mean": lambda s: [SEM.mean(s.keys(SET)), SEM.mean(given=s.vector(SET))],
     "SEM.cov": lambda s: sem(s).cov(given=s.vector(SET), measured=False),
+    "SEM.response": lambda s: LAGGED.response(s.keys(SET), 3),
+    "SEM.forecast": lambda s: LAGGED.forecast(s.table(FREE), 2, s.keys(SET), **SEED),
     "SEM.total_effects": lambda s: SEM.total_effects(s.keys(SET)),
     "SEM.fisher_information": lambda s: SEM.fisher_information(s.keys(DESIGN)),
     "SEM.standard_errors": lambda s: SEM.standard_errors(s.keys(DESIGN)),

@@ -20,6 +20,7 @@ DATA = sample()[["a", "b", "y"]]
 LINE = sample()["line"]
 NET = gd.Network([("a", "y"), ("b", "y")])
 SEM = gd.SEM(NET, 0, 0.5, 1)
+LAGGED = gd.SEM(gd.Network([("a[t-1]", "y")], lags=1), 0, 0.5, 1)
 DESIGNS = {"observe": [({}, 5)], "a off": [({"a": 0.0}, 5)]}
 ROLES = {"data": DATA, "sources": ("a", "b"), "target": "y"}
 STATISTICS = gd.Statistics(DATA, [("a", "b")])
@@ -57,7 +58,10 @@ CALLS = {
     "MinInfoModel.log_score": call(MODEL.log_score, DATA),
     "MinInfoModel.predict": call(MODEL.predict, DATA, "a"),
     "MinInfoModel.simulate": call(MODEL.simulate),
+    "Network": call(gd.Network, NET.edges),
     "PseudoMinInfo": call(gd.PseudoMinInfo, "x", [0.0], STATISTICS, observed=DATA),
+    "SEM.forecast": call(LAGGED.forecast, DATA),
+    "SEM.response": call(LAGGED.response, {}),
     "SEM.simulate": call(lambda rows: SEM.simulate([({}, rows)]), more="rows"),
     "SEM.standard_errors": call(lambda rows: SEM.standard_errors([({}, rows)]), more="rows"),
     "SequenceInformation": call(gd.SequenceInformation, "x", TRANSITION),

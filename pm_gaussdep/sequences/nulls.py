@@ -234,7 +234,7 @@ def default_windows(
     pairs = np.bincount(track[1:], linked)[: owners[-1] + 1]
     sizes = np.bincount(owners, counts)
     alike = ratio(np.bincount(owners, counts * (counts - 1.0)), sizes * (sizes - 1))
-    changes = np.count_nonzero(linked & (codes[1:] != codes[:-1]))
+    changes = int(np.count_nonzero(linked & (codes[1:] != codes[:-1])))
     memory = max(2 * float(pairs @ (1 - alike)) / max(changes, 1) - 1, 1)
 
     if time is None:
