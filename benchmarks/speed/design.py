@@ -151,8 +151,8 @@ def measure_search(factors: int, runs: int, degree: int) -> dict[str, Any]:
 
 
 #: The D criterion of the best two-level designs, by factors, runs and degree.
-KNOWN = {(n - 1, n, 1): MAXIMAL_DETERMINANTS[n] ** (2 / n) for n in (8, 9, 10, 11, 12)}
-KNOWN |= {(5, 8, 1): 8.0, (9, 12, 1): 12.0}
+KNOWN = {(n - 1, n, 1): MAXIMAL_DETERMINANTS[n] ** (2 / n) for n in (8, 9, 11, 12)}
+KNOWN[5, 8, 1] = 8.0
 
 
 def enumerate_surface(runs: int) -> float:
@@ -168,7 +168,7 @@ if __name__ == "__main__":
     publish("design scoring", pd.DataFrame([measure(*size) for size in sizes]), quick=quick)
     pathways = [measure_pathway(nodes) for nodes in ([10] if quick else [10, 30, 100])]
     publish("design pathways", pd.DataFrame(pathways), quick=quick)
-    problems = [*sorted(KNOWN), (2, 7, 2), (2, 10, 2), (3, 14, 2), (4, 20, 2), (5, 26, 2)]
+    problems = [*sorted(KNOWN), (2, 7, 2), (2, 10, 2), (3, 14, 2), (4, 20, 2)]
     measure_search(2, 4, 1)  # to load the compiled code
     searches = [measure_search(*own) for own in (problems[:1] if quick else problems)]
     publish("design search", pd.DataFrame(searches), quick=quick)

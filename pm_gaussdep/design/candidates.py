@@ -1,6 +1,7 @@
 """The designs of experiments that could be run, and of one that is done."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from copy import copy
 from itertools import combinations, compress, product
 from math import prod
 from numbers import Real
@@ -19,8 +20,8 @@ from pm_gaussdep.design.objective import choose_parameters
 from pm_gaussdep.network.conditions import (
     Design,
     DesignList,
+    Record,
     Setup,
-    observed_range,
     read_design,
     split_rows,
 )
@@ -142,7 +143,7 @@ def _observed_levels(
     graph: Graph, data: TableLike, readings: Readings | None
 ) -> dict[Hashable, list[float]]:
     """Return each node's lowest value, and the ends of each input's range other than 0."""
-    ends = np.column_stack(observed_range(graph, read_observations(data), readings))
+    ends = np.column_stack(Record(read_observations(data), readings).range(graph))
     wanted = np.where(np.arange(len(ends))[:, None] < len(graph.nodes), [True, False], ends != 0)
     return {
         label: own[kept].tolist()
@@ -263,7 +264,7 @@ def design_of(
     >>> gd.design_of({"a": [0, 0, 2], "b": [1, 3, 2]}, [{"a": 0}, {"a": 0}, {}])
     [({'a': 0.0}, 2), ({}, 1)]
     """
-    table = read_observations(data)
+    table, record = read_observations(data), Record(copy(data), readings)
     if net is None:
         experiment = _read_targets(table, do, groups)
     else:
@@ -281,7 +282,7 @@ def design_of(
             missing=list(compress(labels, gaps[rows[0]])),
             readings=readings,
         )
-        found._source = table, rows
+        found._source = record, rows
         return found
 
     return [

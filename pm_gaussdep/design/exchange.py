@@ -21,7 +21,7 @@ _SHORTLIST = 4
 _RESTARTS_EACH, RESTARTS = 4, 100
 #: No restart begins after this much work, which takes a few seconds. It is counted in numbers
 #: scored and not in time, so that a plan can be repeated. A call costs as much as `_CALL` numbers.
-_WORK, _CALL = 60_000_000, 10_000
+_WORK, _CALL = 45_000_000, 10_000
 _ITERATIONS = 300
 
 
@@ -44,6 +44,8 @@ class Search:
         self._rows, self._size = rows, np.inf if block_size is None else block_size
         self._most, self._work = budget / costs, 0
         self._rng = np.random.default_rng(0)
+        #: By `_key`: the scores found so far, and the allocations that no trade improves.
+        self._known, self._settled = dict[int, float](), set[int]()
 
     def run(self, advance: Callable[[], None], restarts: int = RESTARTS) -> Found:
         """Return the best allocation found, from the rounded optimum and from restarts near it."""
@@ -102,11 +104,12 @@ class Search:
         """Trade each option in use for a better one, while any gains (Cook and Nachtsheim 1980)."""
         amounts, score = self._fill(amounts)
         untried = list(self._rng.permutation(np.argwhere(amounts)))
-        while untried and score < _ENOUGH * bound:
+        while untried and score < _ENOUGH * bound and _key(amounts) not in self._settled:
             trial, found = self._fill(self._trade(amounts, *untried.pop()))
             if found > score * _GAIN:
                 amounts, score = trial, found
                 untried = list(self._rng.permutation(np.argwhere(amounts)))
+        self._settled.add(_key(amounts))
         return amounts, score
 
     def _trade(self, amounts: Floats, plate: int, out: int) -> Floats:
@@ -150,8 +153,14 @@ class Search:
         return np.argwhere(room)[np.argsort(-slopes[room > 0])[:_SHORTLIST]]
 
     def _scores(self, trials: list[Floats]) -> Floats:
-        self._work += _CALL + len(trials) * len(trials[0]) * self._space.size
-        return self._space.scores(np.array(trials)).mean(axis=1)
+        keys = list(map(_key, trials))
+        if new := {
+            key: own for key, own in zip(keys, trials, strict=True) if key not in self._known
+        }:
+            self._work += _CALL + len(new) * len(trials[0]) * self._space.size
+            scores = self._space.scores(np.array(list(new.values()))).mean(axis=1)
+            self._known.update(zip(new, scores, strict=True))
+        return np.array([self._known[key] for key in keys])
 
     def _room(self, amounts: Floats) -> Floats:
         """Return how many more units of each option would fit on each plate."""
@@ -168,3 +177,7 @@ class Search:
         changed = amounts.copy()
         changed[plate, option] += units
         return changed
+
+
+def _key(amounts: Floats) -> int:
+    return hash(amounts.tobytes())

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.parallel import run_tasks
@@ -94,7 +93,8 @@ class Allocations:
         plates = trials.shape[:2]
         factors = np.concatenate([np.full((*plates, 1), 1 / plates[1]), trials, opened], axis=-1)
         factors = factors.reshape(-1, factors.shape[-1])[:, : len(self._table)]
-        flat = np.hsplit(sparse.csr_array(factors) @ self._table, self._ends[:-1])
+        used = factors.any(axis=0) if whole else slice(None)
+        flat = np.hsplit(factors[:, used] @ self._table[used], self._ends[:-1])
         sums = [own.reshape(*plates, *shape) for own, shape in zip(flat, self._shapes, strict=True)]
         lone = (self._free[0] + trials.sum(axis=1) @ self._free[1:] <= 1) & whole
         each = zip(self._groups, sums[::3], sums[1::3], sums[2::3], strict=True)

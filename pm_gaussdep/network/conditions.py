@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +14,6 @@ from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_dict, as_labels, join_labels, repeated
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
-from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, LabelsLike, TableLike
 from pm_gaussdep.network.do import Levels, check_level
 from pm_gaussdep.network.experiment import read_for_graph
@@ -97,6 +97,25 @@ type Candidates = (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The data behind a design, as the user gave them, so that the design can be pickled."""
+
+    data: TableLike
+    readings: Readings | None
+
+    def read(self, graph: Graph) -> tuple[Floats, Readout]:
+        """Return the values of `Graph.columns`, and how they were read."""
+        experiment = read_for_graph(graph, read_table(self.data))
+        return experiment.values, read_readings(self.readings, graph.nodes, experiment.table)
+
+    def range(self, graph: Graph) -> tuple[Floats, Floats]:
+        """Return the lowest and highest level of each column, with rough log rates for counts."""
+        values, readout = self.read(graph)
+        levels = readout.rough_levels(values, np.zeros(values.shape, dtype=bool))
+        return np.fmin.reduce(levels), np.fmax.reduce(levels)
+
+
 class Setup(dict[Hashable, Any]):
     """A condition of a design, with how its rows are run and read.
 
@@ -139,7 +158,7 @@ class Setup(dict[Hashable, Any]):
         super().__init__(do or {})
         self.batch, self.missing, self.group, self.readings = batch, missing, group, readings
         #: From `design_of`: the data and this entry's rows, to be read once the network is known.
-        self._source: tuple[Table, Ints] | None = None
+        self._source: tuple[Record, Ints] | None = None
 
     def __repr__(self) -> str:
         given = {k: v for k, v in vars(self).items() if k[0] != "_" and v not in (None, (), [])}
@@ -169,7 +188,7 @@ def read_design(graph: Graph, design: Design) -> list[Condition]:
     if graph.lags:
         raise ModelError("Designs for a network with lags are compared by sem.standard_errors.")
     conditions, rank = [], np.append(graph.rank, np.arange(len(graph.nodes), len(graph.columns)))
-    measured = cache(partial(_read_data, graph))
+    measured = cache(partial(Record.read, graph=graph))
     for entry in [design] if isinstance(design, Mapping | str) else design:
         is_pair = isinstance(entry, tuple | list) and len(entry) == 2
         if not is_pair or not isinstance(entry[0], Mapping | None):
@@ -225,17 +244,12 @@ def _set_up(
         readout = read_readings(setup.readings, graph.nodes)
         found = [condition._replace(depth=_depths(readout, ...))]
     else:
-        values, readout = measured(setup._source[0], setup.readings)
+        values, readout = measured(setup._source[0])
         found = _as_measured(condition, values, readout, setup._source[1])
     if group is None or not graph.groups:
         return [c._replace(group=at) for c in found for at in range(len(graph.groups) or 1)]
     at = graph.groups.index(check_choice("group", group, graph.groups))
     return [c._replace(group=at) for c in found]
-
-
-def _read_data(graph: Graph, table: Table, readings: Readings | None) -> tuple[Floats, Readout]:
-    experiment = read_for_graph(graph, table)
-    return experiment.values, read_readings(readings, graph.nodes, experiment.table)
 
 
 def _depths(readout: Readout, rows: Any) -> tuple[float, ...]:
@@ -263,6 +277,8 @@ def _as_measured(
     unset = np.ones(len(every), dtype=bool)
     unset[condition.targets] = False
     inputs, gaps = every[unset & (every >= len(readout.gain))], np.isnan(data[rows]) & unset
+    if not (len(inputs) or gaps.any() or readout.gain.any()):
+        return [condition]
     values = np.broadcast_to(condition.values, (len(rows), len(condition.targets)))
     values = np.column_stack([values, data[rows[:, None], inputs]])
     # The noise of a count depends on the doses, and outside a batch each dose is a condition.
@@ -279,21 +295,14 @@ def _as_measured(
     ]
 
 
-def observed_range(graph: Graph, table: Table, readings: Readings | None) -> tuple[Floats, Floats]:
-    """Return the lowest and highest level of each column, with rough log rates for counts."""
-    values, readout = _read_data(graph, table, readings)
-    levels = readout.rough_levels(values, np.zeros(values.shape, dtype=bool))
-    return np.fmin.reduce(levels), np.fmax.reduce(levels)
-
-
 def extrapolates(
     graph: Graph, given: Design | None, designs: Iterable[Sequence[Condition]]
 ) -> Flags | None:
     """Mark the designs that go beyond the levels in the data behind ``given``, if it has any."""
     setups = (do for do, _ in given or [] if isinstance(do, Setup))
-    if not (sources := {(do._source[0], do.readings) for do in setups if do._source}):
+    if not (sources := {do._source[0] for do in setups if do._source}):
         return None
-    ends = np.vstack([observed_range(graph, *source) for source in sources])
+    ends = np.vstack([source.range(graph) for source in sources])
     low, high = np.fmin.reduce(ends), np.fmax.reduce(ends)
     for targets, values, *_ in read_design(graph, given or []):
         low[targets] = np.fmin(low[targets], values.min(axis=0))

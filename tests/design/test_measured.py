@@ -1,5 +1,7 @@
 """A design holds what was really measured: batches, missing cells, doses and their range."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -56,6 +58,13 @@ def test_a_missing_parent_in_a_plain_network():
     found = TOY.fisher_information(gd.design_of(data, do))
     assert_allclose(found, general.profiled(right, 3), atol=1e-5)
     assert repr(gd.design_of(data, net=TOY.net)) == "[({}, 20), (Setup({}, missing=[2]), 10)]"
+
+
+def test_a_design_outlives_its_data_and_can_be_pickled():
+    data, do = PATHWAY.simulate(rich_design(PATHWAY), random_seed=1)
+    done, right = gd.design_of(data, do), PATHWAY.standard_errors(rich_design(PATHWAY))
+    data["EGF"] = 0.0
+    assert_allclose(PATHWAY.standard_errors(pickle.loads(pickle.dumps(done))), right)
 
 
 def test_new_runs_are_a_new_batch():
