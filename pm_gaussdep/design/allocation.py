@@ -351,14 +351,15 @@ class _Problem:
         blocks, runs = list(islice(labels, len(amounts))), []
         for plate, at in np.argwhere(amounts):
             units, entries = int(amounts[plate, at]), list[Any]()
+            tracks, length = (units, 1) if self.objective.graph.lags else (1, units)
             for do, rows in self.named[names[at]]:
                 setup = as_setup(do)
-                setup.update({k: np.tile(v, units) for k, v in setup.items() if np.ndim(v)})
+                setup.update({k: np.tile(v, length) for k, v in setup.items() if np.ndim(v)})
                 if self.block_size is not None:
                     setup.batch = blocks[plate]
                 elif setup.batch is not None:
                     setup.batch = names[at], setup.batch
-                entries.append((setup, rows * units))
+                entries += [(setup, rows * length)] * tracks
             runs.append((blocks[plate], names[at], units, entries))
         return runs
 
@@ -371,7 +372,7 @@ class _Problem:
         )
         whole[self.open], relaxed[self.open] = found.whole.sum(axis=0), found.relaxed.sum(axis=0)
         runs, prices = self._runs(found.whole), dict(zip(self.named, self.costs, strict=True))
-        levels = [_columns(entries[0][0]) if len(entries) == 1 else {} for *_, entries in runs]
+        levels = [_columns(own[0][0]) if len(self.named[k]) == 1 else {} for _, k, _, own in runs]
         plan = pd.DataFrame(levels, label_index([run[1] for run in runs], "condition"))
         if self.block_size is not None:
             plan.insert(0, "block", [run[0] for run in runs], allow_duplicates=True)

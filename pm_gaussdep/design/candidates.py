@@ -87,7 +87,7 @@ def candidate_designs(
     >>> list(gd.candidate_designs(net, grid={"a": [-1, 1], "b": [None, 0]}))
     ['a=-1', 'a=-1, b=0', 'a=1', 'a=1, b=0']
     """
-    graph = graph_of(net) if isinstance(net, Network) else read_graph(nodes=net)
+    graph = graph_of(net).without_past() if isinstance(net, Network) else read_graph(nodes=net)
     replicates = check_count("replicates", replicates, 1, Limit.ROWS)
     if grid is not None:
         if levels is not None or max_targets != 1 or len(as_labels(exclude, graph.columns)):
@@ -232,6 +232,7 @@ def design_of(
     do: Any = None,
     *,
     groups: GroupsLike | None = None,
+    tracks: GroupsLike | None = None,
     net: Network | None = None,
     readings: Readings | None = None,
 ) -> DesignList:
@@ -246,6 +247,8 @@ def design_of(
         Each row's batch, such as its plate or day. A batch has intercepts of its own, so its rows
         are compared only with each other, and new runs count as a new batch. For a model whose
         weights vary by group, these are its groups, with any batches as a second column.
+    tracks : label, list of labels or vector, optional
+        For a network with lags, each row's unbroken series.
     net : Network, optional
         Names the columns of an array, and lets targets outside the network be ignored. The doses
         of inputs and the missing cells count with or without it, but are printed only with it.
@@ -268,7 +271,7 @@ def design_of(
     if net is None:
         experiment = _read_targets(table, do, groups)
     else:
-        experiment = read_for_graph(graph_of(net), table, do, groups)
+        experiment = read_for_graph(graph_of(net).without_past(), table, do, groups)
     labels, values, mask = experiment.columns, experiment.values, experiment.mask
     is_input, (codes, batches) = np.arange(len(labels)) >= len(experiment.nodes), experiment.groups
     levels, gaps = np.where(mask, values, 0.0), np.isnan(values) & (net is not None)
@@ -285,9 +288,8 @@ def design_of(
         found._source = record, rows
         return found
 
-    return [
-        (setup(rows), len(rows)) for rows in split_rows(mask, gaps, codes if batches else levels)
-    ]
+    keys = mask, gaps, codes if batches else levels, read_groups(table, tracks, "tracks").codes
+    return [(setup(rows), len(rows)) for rows in split_rows(*keys)]
 
 
 def _read_targets(table: Table, do: Any, groups: GroupsLike | None) -> Experiment:

@@ -19,7 +19,7 @@ from pm_gaussdep.network.conditions import (
     read_candidates,
     read_design,
 )
-from pm_gaussdep.network.moments import check_equilibrium
+from pm_gaussdep.network.lagged import check_settles
 from pm_gaussdep.network.parameters import Models
 from pm_gaussdep.network.sem import SEM, models_of, noise_of, parameters_of
 
@@ -92,7 +92,7 @@ def DesignScore(
     else:
         model.add_coord(dim, storable_labels(list(designs)))
     wanted, every = choose_parameters(graph, parameters), [base, *designs.values()]
-    check_equilibrium(graph, sem.weights, fixed_nodes(chain(*every), len(graph.nodes)))
+    check_settles(graph, sem.weights, fixed_nodes(chain(*every), len(graph.nodes)))
     draws, noisy = Models(*map(pt.as_tensor_variable, rows)), noise_of(sem) is not None
     objective = Objective(graph, draws, check_criterion(criterion), intercepts, wanted, noisy)
     singular = objective.always_singular(every)

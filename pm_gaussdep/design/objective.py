@@ -21,7 +21,8 @@ from pm_gaussdep.network.identifiability import (
     not_identified,
     what_would_identify,
 )
-from pm_gaussdep.network.moments import check_equilibrium, effects_under
+from pm_gaussdep.network.lagged import check_settles
+from pm_gaussdep.network.moments import effects_under
 from pm_gaussdep.network.network import Network
 from pm_gaussdep.network.parameters import Models
 from pm_gaussdep.network.sem import SEM, batch_of, models_of, noise_of, sem_of
@@ -97,9 +98,7 @@ def check_draws(
 
 def _stable(graph: Graph, draws: Models, batch: xr.DataArray, fixed: Iterable[Flags]) -> Flags:
     weights = draws.weights[:, graph.slots[:, : len(graph.edges)]]
-    stable = check_equilibrium(
-        graph, weights if batch.ndim or graph.groups else weights[0, 0], fixed
-    )
+    stable = check_settles(graph, weights if batch.ndim or graph.groups else weights[0, 0], fixed)
     return np.broadcast_to(stable, weights.shape[:2]).all(axis=1)
 
 

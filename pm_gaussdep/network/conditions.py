@@ -186,7 +186,7 @@ def split_rows(*keys: Array) -> list[Ints]:
 def read_design(graph: Graph, design: Design) -> list[Condition]:
     """Return the entries of a design that have any replicates."""
     if graph.lags:
-        raise ModelError("Designs for a network with lags are compared by sem.standard_errors.")
+        return _scored_rows(read_design(graph.without_past(), design), graph.lags)
     conditions, rank = [], np.append(graph.rank, np.arange(len(graph.nodes), len(graph.columns)))
     measured = cache(partial(Record.read, graph=graph))
     for entry in [design] if isinstance(design, Mapping | str) else design:
@@ -219,6 +219,16 @@ def read_design(graph: Graph, design: Design) -> list[Condition]:
 
 
 _PLAIN = Setup()
+
+
+def _scored_rows(tracks: Sequence[Condition], lags: int) -> list[Condition]:
+    """Return each condition of a series as a track, less the first rows, which are not scored."""
+    if any(len(track.values) > 1 or track.depth for track in tracks):
+        raise ModelError(
+            "With lags, each entry of a design is a track that holds one level of each node or "
+            "input that it sets, and has no counts. Give each level its own entry."
+        )
+    return [c._replace(replicates=c.replicates - lags) for c in tracks if c.replicates > lags]
 
 
 def _set_up(
@@ -299,6 +309,7 @@ def extrapolates(
     graph: Graph, given: Design | None, designs: Iterable[Sequence[Condition]]
 ) -> Flags | None:
     """Mark the designs that go beyond the levels in the data behind ``given``, if it has any."""
+    graph = graph.without_past()
     setups = (do for do, _ in given or [] if isinstance(do, Setup))
     if not (sources := {do._source[0] for do in setups if do._source}):
         return None

@@ -32,7 +32,9 @@ def generic_case(
     input that some condition leaves at 0 is only stretched.
     """
     rng, size, columns = np.random.default_rng(0), len(graph.nodes), len(graph.columns)
-    inner = graph.parents < size
+    inner = (graph.parents < size) | np.isin(
+        graph.parents, range(columns - len(graph.past), columns)
+    )
     # The weights from nodes into any node sum to less than 1, so there is always an equilibrium.
     parents = np.where(inner, np.bincount(graph.children, inner, size)[graph.children], 1)
     copies = [len(graph.slots) if varies else 1 for varies in graph.varying]
@@ -169,7 +171,7 @@ def identifying_knockouts(
     Untreated rows and any doses of the inputs are taken as given, with the ``conditions``.
     """
     size, units = len(graph.nodes), _dose_units(graph, conditions)
-    doses = [(k,) for k in range(size, len(graph.columns))]
+    doses = [(k,) for k in range(size, len(graph.columns) - len(graph.past))]
     base = [*conditions, *(_option(own, units) for own in [(), *doses])]
     if not (wanted := wanted & not_identified(graph, base)).any():
         return [], wanted
@@ -236,7 +238,7 @@ def _search(
     size, work = len(graph.nodes), (2 * len(graph.nodes) + len(graph.edges)) ** 3
     nodes = np.unique(graph.parameter_children[lost])
     near = np.union1d(nodes, graph.parents[np.isin(graph.children, nodes)])
-    doses = [(k,) for k in range(size, len(graph.columns))]
+    doses = [(k,) for k in range(size, len(graph.columns) - len(graph.past))]
     singles = [(), *((j,) for j in range(size)), *doses]
     pairs = [*singles, *combinations(near[near < size].tolist(), 2)]
     chosen, left, tried = list[tuple[int, ...]](), lost, False

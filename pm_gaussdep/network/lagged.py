@@ -5,17 +5,16 @@ One step is a network whose inputs include the past. Solving it gives a vector a
 `Graph.states`, and moves by the companion matrix (Lütkepohl, 2005, section 2.1).
 """
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.types import Array, Flags, Floats
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network import moments
-from pm_gaussdep.network.conditions import Condition, design_rows, fixed_nodes
+from pm_gaussdep.network.conditions import Condition, design_rows
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.parameters import Parameters
 
@@ -26,9 +25,16 @@ _FORGOTTEN = 1e-30
 
 def _companion(graph: Graph, effects: Array) -> Array:
     """Return F, for which the next state is ``state @ F`` plus what enters at the present."""
-    size, width, (column, lag) = len(graph.nodes), len(graph.states), graph.past_table
+    own = slice(len(graph.columns) - len(graph.past), len(graph.columns))
+    return _shift(
+        graph.past_table, graph.lags, len(graph.nodes), effects[..., own, : len(graph.nodes)]
+    )
+
+
+def _shift(past: Ints, lags: int, size: int, weights: Array) -> Array:
+    """Return `_companion` from the effects ``(..., parent from the past, node)`` within a step."""
+    (column, lag), width = past, size * (lags + 1)
     reads = (np.arange(width)[:, None] == (lag - 1) * size + column) & (column < size)
-    weights = effects[..., len(graph.columns) - len(lag) : len(graph.columns), :size]
     return (1.0 * reads) @ weights @ np.eye(size, width) + np.eye(width, k=size)
 
 
@@ -69,10 +75,8 @@ def stationary_mean(
 
 def check_stationary(graph: Graph, weights: Array, fixed: Flags) -> None:
     """Refuse one set of weights under which the series grow, naming those that grow most."""
-    if is_tensor(weights) or weights.ndim > 1:
-        return
-    companion = _companion(graph, moments.effects_under(graph, weights, fixed))
-    if np.isnan(_accumulate(companion, companion[:1], both_sides=False)).any():
+    if not is_tensor(weights) and weights.ndim == 1 and not is_stationary(graph, weights, fixed):
+        companion = _companion(graph, moments.effects_under(graph, weights, fixed))
         roots, modes = np.linalg.eig(companion.T)
         shares = np.abs(modes[: len(fixed), np.abs(roots).argmax()])
         nodes = (graph.nodes[j] for j in np.flatnonzero(shares > 1e-6 * shares.max()))
@@ -136,37 +140,39 @@ def untreated_start(
     return start
 
 
-def settled_rows(
-    graph: Graph, model: Parameters, correlations: Floats, tracks: Sequence[Condition]
-) -> list[Condition]:
-    """Return conditions that have the Fisher information of stationary tracks.
+def past_moments(past: Ints, weights: Floats, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """Return the stationary mean and covariance of the parents from the past, or NaN if none.
 
-    That depends on the past only through its mean and covariance. So the scored rows of like
-    tracks get doses of the past that have those moments exactly, from orthogonal cosines.
+    ``past`` is `Graph.past_table`, and ``weights`` is as for `_shift`. ``mean`` is that of the
+    nodes and inputs, and ``cov`` that of the nodes, in a step whose past is 0.
     """
-    size, (column, lag), found = len(graph.nodes), graph.past_table, []
-    keys = [(*track.targets, *track.values.flat, *track[3:]) for track in tracks]
-    rows = Counter[tuple[object, ...]]()
-    for key, track in zip(keys, tracks, strict=True):
-        rows[key] += max(track.replicates - graph.lags, 0)
-    for key, track in dict(zip(keys, tracks, strict=True)).items():
-        if len(track.values) > 1 or (count := rows[key]) <= len(lag):
-            raise ModelError(
-                f"Each condition must hold one level, and its tracks over {len(lag)} rows beyond "
-                f"the first {graph.lags} of each. Make them longer."
-            )
-        [fixed], values = fixed_nodes([track], size), np.zeros(len(graph.columns))
-        values[track.targets] = track.values[0]
-        check_stationary(graph, model.weights, fixed)
-        effects = moments.effects_under(graph, model.weights, fixed)
-        state, of_node = lag * size + column.clip(max=size - 1), column < size
-        mean = stationary_mean(graph, effects, model.intercepts, fixed, values)[state]
-        cov = stationary_covariance(graph, fixed, model.weights, model.sigma, correlations)
-        spreads, axes = np.linalg.eigh(cov[np.ix_(state, state)])
-        waves = np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, range(1, len(lag) + 1)))
-        doses = mean + (waves * np.sqrt(2 * spreads.clip(min=0))) @ axes.T
-        held = ~of_node | fixed[column.clip(max=size - 1)]
-        levels = np.c_[np.tile(track.values, (count, 1)), np.where(held, values[column], doses)]
-        targets = np.r_[track.targets, len(graph.columns) - len(lag) : len(graph.columns)]
-        found.append(track._replace(targets=targets, values=levels, replicates=count))
-    return found
+    (column, lag), size = past, cov.shape[-1]
+    companion, of_node = _shift(past, lag.max() - 1, size, weights), column < size
+    present, held = np.eye(size, companion.shape[-1]), mean[..., column] * ~of_node
+    step = (mean[..., :size] + np.vecmat(held, weights)) @ present
+    picks = (np.arange(present.shape[1])[:, None] == (lag - 1) * size + column) & of_node
+    mean = _accumulate(companion, step[..., None, :], both_sides=False)[..., 0, :] @ picks + held
+    return mean, picks.T @ _accumulate(
+        companion, present.T @ cov @ present, both_sides=True
+    ) @ picks
+
+
+def is_stationary(graph: Graph, weights: Floats, fixed: Flags) -> Flags:
+    """Tell which of a batch of weights let the series settle."""
+    companion = _companion(graph, moments.effects_under(graph, weights, fixed))
+    return ~np.isnan(_accumulate(companion, companion[..., :1, :], both_sides=False)[..., 0, 0])
+
+
+def check_settles(graph: Graph, weights: Array, conditions: Iterable[Flags]) -> Array:
+    """Do as `moments.check_equilibrium`, and with lags also demand that the series settle."""
+    conditions = list({fixed.tobytes(): fixed for fixed in conditions}.values())
+    stable = moments.check_equilibrium(graph, weights, conditions)
+    if is_tensor(weights) or not graph.lags:
+        return stable
+    settles = np.ones(weights.shape[:-1], dtype=bool)
+    for fixed in conditions:
+        check_stationary(graph, weights, fixed)
+        settles &= is_stationary(graph, weights, fixed)
+    if (stable & ~settles).any():
+        moments.warn_of_runaway(stable & ~settles)
+    return stable & settles

@@ -555,16 +555,8 @@ class SEM(Displayed):
 
     def _precision(self, design: Design, intercepts: str, matrices: bool) -> Any:
         graph, models, batch = models_of(self)
-        conditions = read_design(graph.without_past(), design)
-        if graph.lags:
-            if batch_of(self, "").ndim or intercepts != "shared":
-                raise ModelError(
-                    "With lags this needs one model, as fit.sem is, and shared intercepts."
-                )
-            conditions = lagged.settled_rows(
-                graph, parameters_of(self), self.correlations, conditions
-            )
-        check_equilibrium(self._graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
+        conditions = read_design(graph, design)
+        lagged.check_settles(self._graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
         noisy = noise_of(self) is not None
         rows = design_precision(graph, models, noisy, conditions, intercepts, matrices=matrices)
         draws = parameters_of(self).batch_zeros() if batch is None else batch

@@ -19,6 +19,7 @@ from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Condition, fixed_nodes, reading_rows
 from pm_gaussdep.network.fisher import ALIASED, Blocks, kernel, pack_conditions
 from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.lagged import past_moments
 from pm_gaussdep.network.moments import correlation_matrix
 from pm_gaussdep.network.parameters import Models
 
@@ -43,6 +44,8 @@ class DenseArrays(NamedTuple):
     source: Ints
     child: Ints
     rank: Ints
+    #: `Graph.past_table`.
+    past: Ints
     #: Shape (group, parameter): positions in the information, where all intercepts come first.
     slots: Ints
     #: Each condition's group, and of shape (condition, node) its depths, or 0 where not counted.
@@ -132,7 +135,9 @@ class DenseDesigns(NamedTuple):
         lead = np.arange(size * len(graph.slots)).reshape(-1, size)
         slots = np.hstack([lead, lead.size + graph.slots])
         Limit.PARAMETERS.check(slots.max() + 1, "Model a part of the network.")
-        conditions, packed = pack_conditions(designs, intercepts, pool=seen is None)
+        conditions, packed = pack_conditions(
+            designs, intercepts, pool=seen is None and not graph.lags
+        )
         free = ~np.array(list(fixed_nodes(conditions, size)), dtype=bool).reshape(-1, size)
         missing, depth = reading_rows(conditions, size)
         seen = free & ~missing & (True if seen is None else seen)
@@ -148,6 +153,7 @@ class DenseDesigns(NamedTuple):
             source=np.concatenate([constant, graph.parents, noises, variables + links[0]]),
             child=np.concatenate([nodes, graph.children, nodes, links[1]]),
             rank=graph.variable_rank,
+            past=graph.past_table,
             slots=slots,
             group=np.array([condition.group for condition in conditions], dtype=np.int64),
             depth=depth,
@@ -380,6 +386,15 @@ def _tables(
     unstable = np.isnan(effects[..., 0, 0])
     effects[unstable] = np.eye(size)
     mean, spread = _moments(models, designs, conditions, effects)
+    loadings = _loadings(models, designs, conditions, effects)
+    if designs.past.size:  # a step is informed by its past as by doses with the same moments
+        nodes, columns = designs.sizes[:2]
+        reach, own = (
+            effects[..., columns - designs.past.shape[1] : columns, :],
+            loadings[..., :nodes],
+        )
+        before, cov = past_moments(designs.past, reach[..., :nodes], mean, own.mT @ own)
+        mean, spread = mean + np.vecmat(before, reach), spread + reach.mT @ cov @ reach
     second = np.zeros((*unstable.shape, constant + 1, constant + 1))
     second[..., :size, :size] = spread
     sources = np.zeros(second.shape[:-1])
@@ -387,7 +402,7 @@ def _tables(
     sources[:, designs.share[conditions] == 1] = 0.0  # its own intercepts absorb its mean
     second += sources[..., None] * sources[..., None, :]
     second[unstable] = np.nan
-    return second, _products(models, designs, conditions, effects, mean)
+    return second, _products(models, designs, conditions, effects, loadings, mean)
 
 
 def _effects(models: Models, designs: DenseArrays, conditions: Ints) -> Floats:
@@ -426,32 +441,45 @@ def _moments(
     return mean, reach.mT @ levels[..., 1:] @ reach
 
 
+def _loadings(models: Models, designs: DenseArrays, conditions: Ints, effects: Floats) -> Floats:
+    """Return L, where L'L is the variables' covariance given the doses."""
+    nodes, columns = designs.sizes[:2]
+    scale = np.zeros(effects.shape[:-1])
+    scale[..., :nodes], scale[..., columns:] = models.sigma * designs.free[conditions], 1.0
+    loadings = effects * scale[..., None]
+    if models.correlations.shape[-1]:
+        root = np.linalg.cholesky(correlation_matrix(_links(designs), models.correlations, nodes))
+        loadings[..., :nodes, :] = root.mT @ loadings[..., :nodes, :]
+    return loadings
+
+
 def _products(
-    models: Models, designs: DenseArrays, conditions: Ints, effects: Floats, mean: Floats
+    models: Models,
+    designs: DenseArrays,
+    conditions: Ints,
+    effects: Floats,
+    loadings: Floats,
+    mean: Floats,
 ) -> Floats:
     """Return Z' Σ⁻¹ Z, where Σ is the covariance of the readings that a condition shows.
 
     Z has a column for each source: a variable's covariance with the readings, a node's effects or,
     with links, its noise's covariance with the readings over its variance.
     """
-    nodes, columns, size, _ = designs.sizes
+    nodes, _, size, _ = designs.sizes
     free, seen = designs.free[conditions], designs.seen[conditions]
-    scale = np.zeros(effects.shape[:-1])
-    scale[..., :nodes], scale[..., columns:] = models.sigma * free, 1.0
-    loadings = effects * scale[..., None]
+    reach = effects[..., :nodes, :nodes] * free[..., None] * seen[:, None]
     table = np.zeros((*effects.shape[:2], nodes, designs.source[0] + 1))
     if models.correlations.shape[-1]:
-        root = np.linalg.cholesky(correlation_matrix(_links(designs), models.correlations, nodes))
-        loadings[..., :nodes, :] = root.mT @ loadings[..., :nodes, :]
-        shared = root @ loadings[..., :nodes, :nodes] * (free / models.sigma)[..., None]
-        table[..., size + nodes : -1] = (shared * seen[:, None]).mT
+        linked = correlation_matrix(_links(designs), models.correlations, nodes)
+        shared = linked * models.sigma[..., None, :] / models.sigma[..., None]
+        table[..., size + nodes : -1] = (shared @ reach).mT
     shown, noise = loadings[..., :nodes] * seen[:, None], models.noise**2
     if (depth := designs.depth[conditions]).any():
         noise = noise + _counting_noise(depth, mean[..., :nodes], (shown**2).sum(axis=-2) + noise)
     own = np.sqrt(np.where(seen, noise, 1.0))[..., None] * np.eye(nodes)
     factor = np.linalg.qr(np.concatenate([shown, own], axis=-2), mode="r")  # Σ = R'R
     table[..., :size] = shown.mT @ loadings
-    reach = effects[..., :nodes, :nodes] * free[..., None] * seen[:, None]
     table[..., size : size + nodes] = reach.mT
     whitened = np.linalg.inv(factor).mT @ table
     return whitened.mT @ whitened

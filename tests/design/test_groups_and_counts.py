@@ -112,3 +112,19 @@ def test_rare_genes_need_depth_and_common_ones_cells(level, best):
     sem = gd.SEM(gd.Network([("a", "b")]), [level, level / 2], 0.5, 0.5)
     plan = gd.optimize_design(sem, options, 1100, "price", parameters="weights").plan
     assert plan.set_index("depth")["cost"].idxmax() == best
+
+
+def test_tracks_of_an_autoregression():
+    net = gd.Network([("a[t-1]", "a"), ("drug", "a")], inputs="drug", lags=1)
+    sem, given = gd.SEM(net, 1, [[0.6, 0.0], [-0.3, 0.0], [1.1, 0.0]], 2), [({"drug": 1.0}, 11)]
+    with pytest.warns(gd.ReliabilityWarning, match="1 of 3 draws"):
+        scores = gd.score_designs(sem, [[({}, 21)] * 2], given, parameters=[("a[t-1]", "a")])
+    assert_allclose(scores[:, 0], [50 / (1 - 0.6**2), 50 / (1 - 0.3**2), np.nan])
+    options = pd.DataFrame({"replicates": [2, 6], "price": [2, 6]})
+    one = gd.SEM(net, 1, [0.6, 0.0], 2)
+    plan = gd.optimize_design(one, options, 18, "price", given, parameters=[("a[t-1]", "a")])
+    assert plan.design == [({}, 6)] * 3
+    data = pd.DataFrame({"a": np.arange(18.0) % 5, "drug": 0.0, "trial": np.arange(18) // 6})
+    done = gd.design_of(data, tracks="trial")
+    assert_allclose(one.standard_errors(done + given), one.standard_errors(plan.design + given))
+    assert list(gd.candidate_designs(net)) == ["observe", "a=0", "drug=1"]

@@ -129,7 +129,7 @@ def test_weights_that_are_not_stationary_are_refused_alone_and_nan_in_a_batch():
         (lambda: gd.SEM(NET, 0, 0, 1, 0.5), "drop measurement_sigma"),
         (lambda: gd.GaussianNetwork.dist(SEM), "Use sem.simulate"),
         (lambda: SEM.forecast(SERIES[:1], 3), "latest 2 rows"),
-        (lambda: gd.score_designs(SEM, [[({}, 9)]]), "compared by sem.standard_errors"),
+        (lambda: gd.score_designs(SEM, [[({"a": np.arange(9)}, 9)]]), "holds one level"),
         (lambda: SEM.response({"a": 1.0}), "Give steps"),
     ],
 )
