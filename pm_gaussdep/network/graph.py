@@ -275,7 +275,8 @@ def read_graph(
     Limit.NODES.check(len(labels), "Model a part of the network at a time.")
     digraph = as_digraph(labels, edges)
     lagged = [label for label, _ in past.values()]
-    chosen = _read_roots(digraph, inputs, "input", lagged) + tuple(past)
+    listed = _read_roots(digraph, inputs, "input", lagged)  # a learned graph lists its past too
+    chosen = (*(label for label in listed if label not in past), *past)
     unseen = _read_roots(digraph, hidden, "hidden")
     if twice := repeated(chosen + unseen):
         raise ModelError(f"{join_labels(twice)} is listed twice in inputs and hidden. Keep one.")

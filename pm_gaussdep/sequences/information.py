@@ -13,9 +13,8 @@ from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.sequences.entropies import QUANTITIES, ratio
-from pm_gaussdep.sequences.events import EventsLike, Reading, as_sequences
+from pm_gaussdep.sequences.events import Duration, EventsLike, Reading, as_sequences
 from pm_gaussdep.sequences.nulls import Null, read_null, simulate, warn_if_powerless
-from pm_gaussdep.sequences.timeline import Duration
 from pm_gaussdep.sequences.tuples import Tuples, read_tuples
 from pm_gaussdep.sequences.uncertainty import Resampler, StandardErrors, extrapolate, first_order
 

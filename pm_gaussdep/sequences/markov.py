@@ -11,10 +11,9 @@ from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, Ints, RandomSeed
 from pm_gaussdep.sequences.entropies import Counts, cross_tabulate, rank_pairs, ratio
-from pm_gaussdep.sequences.events import EventsLike, Reading, as_sequences
+from pm_gaussdep.sequences.events import Duration, EventsLike, Reading, as_sequences
 from pm_gaussdep.sequences.information import Corrected
 from pm_gaussdep.sequences.nulls import default_windows, keep_transitions, warn_if_powerless
-from pm_gaussdep.sequences.timeline import Duration
 from pm_gaussdep.sequences.tuples import Tuples, read_tuples
 from pm_gaussdep.sequences.uncertainty import Resampler, Seeds
 

@@ -25,7 +25,7 @@ from pm_gaussdep.sequences.entropies import (
     rank_pairs,
     ratio,
 )
-from pm_gaussdep.sequences.timeline import Duration, positions_in_runs
+from pm_gaussdep.sequences.events import Duration, positions_in_runs
 from pm_gaussdep.sequences.tuples import Tuples
 from pm_gaussdep.sequences.uncertainty import Resampler, Seeds
 

@@ -17,8 +17,16 @@ from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import ColumnLike, Flags, GroupsLike, Ints, TableLike
 from pm_gaussdep.sequences.entropies import Counts, ranks
-from pm_gaussdep.sequences.events import EventsLike, Reading, Sequences, as_sequences, read_values
-from pm_gaussdep.sequences.timeline import Duration, Timeline, read_timeline
+from pm_gaussdep.sequences.events import (
+    Duration,
+    EventsLike,
+    Reading,
+    Sequences,
+    Timeline,
+    as_sequences,
+    read_timeline,
+    read_values,
+)
 
 #: Expansions in 1/N need about this many tuples for each possible cell.
 _TUPLES_PER_CELL = 5

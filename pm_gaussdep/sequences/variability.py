@@ -21,9 +21,15 @@ from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.sequences import uncertainty
 from pm_gaussdep.sequences.entropies import BATCH_CELLS, Entropies, entropy, ratio
-from pm_gaussdep.sequences.events import EventsLike, Reading, Sequences, as_sequences
+from pm_gaussdep.sequences.events import (
+    Duration,
+    EventsLike,
+    Reading,
+    Sequences,
+    as_sequences,
+    numbers_or_seconds,
+)
 from pm_gaussdep.sequences.nulls import read_null, simulate
-from pm_gaussdep.sequences.timeline import Duration, numbers_or_seconds
 from pm_gaussdep.sequences.tuples import read_tuples
 
 type Durations = Mapping[Any, Duration] | pd.Series

@@ -37,9 +37,14 @@ from pm_gaussdep._shared.model.tensors import coordinate, current_shape
 from pm_gaussdep._shared.types import Array, Flags, Ints, Tensor, ValuesLike
 from pm_gaussdep._shared.units import FEWEST
 from pm_gaussdep.sequences.entropies import cross_tabulate
-from pm_gaussdep.sequences.events import EventsLike, Sequences, as_sequences
+from pm_gaussdep.sequences.events import (
+    EventsLike,
+    Sequences,
+    Timeline,
+    as_sequences,
+    positions_in_runs,
+)
 from pm_gaussdep.sequences.model.transition import ROW_SUM_TOLERANCE, Chains, Transition
-from pm_gaussdep.sequences.timeline import Timeline, positions_in_runs
 
 #: An event has no value, or is conditioned on, or counts in the log-density.
 MISSING, GIVEN, SCORED = range(3)
