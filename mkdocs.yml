@@ -44,7 +44,6 @@ nav:
       - Information decomposition: benchmarks/decomposition.md
       - Recordings: benchmarks/recordings.md
       - Minimum information models: benchmarks/mininfo.md
-      - Predictions of those models: benchmarks/mininfo-model.md
       - Successive events: benchmarks/sequences.md
       - Checks of fit: benchmarks/checks.md
       - False alarms: benchmarks/false_alarms.md

@@ -91,7 +91,7 @@ def main(quick: bool = False) -> None:
         values, vectors = principal_axes(fit.theta)
         run = {"tune": 30, "draws": 30} if quick else {}
         with pm.Model(coords=statistics.coords):
-            theta = pm.Normal("theta", 0, 2 * statistics.scale, dims="term")
+            theta = statistics.prior("theta")
             gd.MinInfo("table", theta, statistics, observed=statistics.encode())
             idata = pm.sample(chains=2, cores=1, random_seed=1, quiet=True, **run)
         thetas = idata.posterior["theta"].to_numpy().reshape(-1, len(statistics))
@@ -113,7 +113,7 @@ def main(quick: bool = False) -> None:
         ax.scatter(data["km"], alignment, s=14, color=COLORS[0])
         ax.set(xscale="log", xlabel="Depth (km)", title=f"Axes from {construction}")
     axes[0].set_ylabel("|cosine| between P and\nthe first eigenvector")
-    title = "Eigenvalues of A, tests of independence, and the posterior under N(0, 2 scales)"
+    title = "Eigenvalues of A, tests of independence, and the posterior under the default prior"
     report.table("dependence", pd.DataFrame(rows).T, title, digits=5)
     report.figure("alignment", figure)
 

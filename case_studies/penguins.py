@@ -60,7 +60,7 @@ def predict_held_out(report: Report, quick: bool) -> None:
     selected = gd.select_mininfo(gd.Statistics(train, "pairs"), random_seed=1, progressbar=False)
     statistics = selected.statistics
     with pm.Model(coords=statistics.coords):
-        theta = pm.Normal("theta", 0, 2 * statistics.scale, dims="term")
+        theta = statistics.prior("theta")
         gd.MinInfo("table", theta, statistics, observed=train)
         run = {"tune": 30, "draws": 30} if quick else {"tune": 300, "draws": 300}
         idata = pm.sample(chains=2, random_seed=1, quiet=True, cores=1, **run)
@@ -161,7 +161,7 @@ def main(quick: bool = False) -> None:
     fit = gd.fit_mininfo(statistics, **effort)
     run = {"tune": 30, "draws": 30} if quick else {}
     with pm.Model(coords=statistics.coords):
-        theta = pm.Normal("theta", 0, 5 * statistics.scale, dims="term")
+        theta = statistics.prior("theta")
         gd.MinInfo("table", theta, statistics, observed=data)
         idata = pm.sample(chains=2, random_seed=1, quiet=True, cores=1, **run)
         some = idata.isel(draw=slice(None, None, 10))
@@ -171,7 +171,7 @@ def main(quick: bool = False) -> None:
     table = pd.DataFrame(PRINTED.values(), fit.theta.index, ["paper", "paper_se"])
     table = table.assign(estimate=fit.theta, se=fit.se)
     table = table.join(summary[["mean", "sd", "ess_bulk", "r_hat"]])
-    title = "With two three-way terms: Table S.8, our estimate, the posterior under N(0, 5 scales)"
+    title = "With two three-way terms: Table S.8, our estimate, and the posterior"
     report.table("posterior", table, title, digits=2)
     sampler = idata.sample_stats.to_dataset().mean()
     negative = (idata.posterior["theta"].sel(term=statistics.terms[-1]) < 0).mean()
@@ -180,7 +180,7 @@ def main(quick: bool = False) -> None:
         inner run was {sampler["inner_sweeps"]:.0f} sweeps, for an autocorrelation time of
         {sampler["inner_autocorrelation_time"]:.1f}."""
     )
-    report.figure("posterior", gd.plot_mininfo(idata, statistics=statistics, scale="common"))
+    report.figure("posterior", gd.plot_mininfo(idata, statistics=statistics))
 
     # The terms that selection dropped were not fitted, so they make a fair check.
     tables = statistics.decode(predictive.posterior_predictive["table"])

@@ -13,7 +13,7 @@ tables = dict(list(penguins.groupby("species")))
 
 statistics = gd.Statistics(penguins, "pairs", columns=["depth", "mass", "sex"])
 with pm.Model(coords={**statistics.coords, "species": list(tables)}):
-    typical = pm.Normal("typical", 0, 3 * statistics.scale, dims="term")
+    typical = statistics.prior("typical")
     spread = pm.HalfNormal("spread", statistics.scale, dims="term")
     offset = pm.Normal("offset", dims=("species", "term"))
     theta = pm.Deterministic("theta", typical + spread * offset, dims=("species", "term"))

@@ -23,7 +23,7 @@ data = gd.simulate_mininfo(margins, terms, [0.4, 1.0, -0.5, 1.5], 150, random_se
 
 statistics = gd.Statistics(data, terms, reference={"habitat": "forest"})
 with pm.Model(coords=statistics.coords):
-    theta = pm.Normal("theta", 0, 2 * statistics.scale, dims="term")
+    theta = statistics.prior("theta")
     gd.MinInfo("table", theta, statistics, observed=data)
     idata = pm.sample(random_seed=1)
     predictive = pm.sample_posterior_predictive(

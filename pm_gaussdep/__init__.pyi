@@ -36,12 +36,12 @@ from .design.candidates import candidate_designs, design_of, fewest_knockouts
 from .design.model import DesignScore
 from .design.ranking import rank_designs, score_designs
 from .mininfo.check import check_mininfo
-from .mininfo.inference import MinInfoFit, fit_mininfo
+from .mininfo.inference import MinInfoFit, fit_mininfo, select_mininfo
 from .mininfo.margins import MinInfoJoint, mininfo_joint, simulate_mininfo
 from .mininfo.model.distribution import MinInfo, PseudoMinInfo
 from .mininfo.model.step import ExchangeStep
+from .mininfo.normaliser import mininfo_evidence
 from .mininfo.prediction import MinInfoModel
-from .mininfo.selection import mininfo_evidence, select_mininfo
 from .mininfo.statistics import Statistics
 from .network.checks.check import check_network
 from .network.conditions import Setup

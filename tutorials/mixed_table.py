@@ -83,9 +83,9 @@ sex_only = gd.Statistics(birds, with_sex, columns=list(birds))
 
 # %% [markdown]
 # The PyMC model has a prior for θ, and `gd.MinInfo` as its likelihood. The size of θ depends on the
-# units of its columns, so no single prior would suit both grams and millimetres. `statistics.scale`
-# gives, for each term, the θ of a moderate dependence, and we allow twice that as the prior's
-# standard deviation.
+# units of its columns, so no single prior would suit both grams and millimetres. `statistics.prior`
+# sizes each term's prior by the θ of a moderate dependence, and has heavy tails, which leave a
+# strong dependence to the data.
 #
 # There are far too many shuffles to add up, so `pm.sample` picks a special step for θ, the exchange
 # algorithm, which compares the real table with simulated ones. You read its results as usual.
@@ -94,7 +94,7 @@ sex_only = gd.Statistics(birds, with_sex, columns=list(birds))
 # %%
 def fit(statistics):
     with pm.Model(coords=statistics.coords) as model:
-        theta = pm.Normal("theta", 0, 2 * statistics.scale, dims="term")
+        theta = statistics.prior("theta")
         gd.MinInfo("table", theta, statistics, observed=birds)
         idata = pm.sample(chains=2, cores=1, random_seed=1, progressbar=False)
     return model, idata
@@ -107,7 +107,7 @@ print(az.summary(first)[["mean", "sd", "ess_bulk", "r_hat"]])
 # A category enters a product as 1 or 0, here 1 for a male. Every θ is at least four standard
 # deviations above zero, so males are larger in all four ways. A term with sex reads like a
 # coefficient of a logistic regression: with the other measurements fixed, one more millimetre of
-# bill depth adds about 1.65 to the log odds that the bird is male.
+# bill depth adds about 1.6 to the log odds that the bird is male.
 #
 # ## Check it
 #

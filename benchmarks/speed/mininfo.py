@@ -1,4 +1,4 @@
-"""Speed of the minimum information model: swaps, effective draws, and growth with the rows."""
+"""Speed of the minimum information model: swaps, effective draws, rows and gaps."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,9 +10,8 @@ import pandas as pd
 import pymc as pm
 
 import pm_gaussdep as gd
-from benchmarks._common import arguments, best_time, peak_memory, publish, timed
+from benchmarks._common import arguments, best_time, publish, timed
 from case_studies import penguins
-from pm_gaussdep.mininfo.normaliser import tabulate
 from pm_gaussdep.mininfo.statistics import table_for
 from pm_gaussdep.mininfo.swaps import SwapChain
 
@@ -52,14 +51,6 @@ def as_vector(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *row: np.array([function(*row)])
 
 
-def enlarge(data: pd.DataFrame, rows: int) -> pd.DataFrame:
-    """Return more penguins, by resampling with a little noise."""
-    rng = np.random.default_rng(0)
-    more = data.sample(rows, replace=True, random_state=rng, ignore_index=True)
-    numbers = more.select_dtypes("number")
-    return more.assign(**(numbers + 0.1 * rng.standard_normal(numbers.shape)))
-
-
 def sweep_time(statistics: gd.Statistics, theta: Any) -> tuple[float, int]:
     """Return the time of one sweep, and the swaps in it."""
     chain = SwapChain(table_for(statistics), np.random.default_rng(0))
@@ -75,9 +66,8 @@ def swaps(data: pd.DataFrame) -> pd.DataFrame:
         "Products: the penguins' 8 terms": (data, penguins.TERMS, penguin_terms, PENGUIN_THETA),
         "`x / (1 + y)`, 1,000 rows, tabulated": (counts, [ratio], as_vector(ratio), [10.0]),
     }
-    for n in (300, 3000):
-        normal = dict(zip("xyz", rng.normal(size=(3, n)), strict=True))
-        cases[f"`cos(x - y) * z`, {n:,} rows, in NumPy"] = (normal, [wave], as_vector(wave), [1.0])
+    normal = dict(zip("xyz", rng.normal(size=(3, 3000)), strict=True))
+    cases["`cos(x - y) * z`, 3,000 rows, in NumPy"] = (normal, [wave], as_vector(wave), [1.0])
     rows = []
     for name, (table, terms, h, theta) in cases.items():
         statistics, theta = gd.Statistics(table, terms), np.array(theta)
@@ -114,64 +104,36 @@ def routes(data: pd.DataFrame, draws: int) -> pd.DataFrame:
     statistics = gd.Statistics(data, penguins.TERMS)
     model = build_model(statistics)
     sample = partial(pm.sample, model=model, chains=2, cores=1, random_seed=1, quiet=True)
-    nutpie = partial(sample, nuts_sampler="nutpie")
-    for warm in (sample, nutpie):
-        warm(draws=5, tune=20)
+    sample(draws=5, tune=20)
     runs = {
         "Textbook exchange algorithm on our kernel": partial(
             plain_exchange, statistics, 40 * draws
         ),
         "`ExchangeStep`": partial(sample, draws=draws),
-        "nutpie on the tabulation": partial(nutpie, draws=draws),
     }
-    building = timed(partial(tabulate, table_for(statistics), np.random.default_rng(0)))[1]
     rows = []
     for name, run in runs.items():
         idata, seconds = timed(run)
-        seconds += building if "nutpie" in name else 0
         ess = float(az.ess(idata)["theta"].min())
         rows.append([name, seconds, round(ess), ess / seconds])
     return pd.DataFrame(rows, columns=["Route", "Seconds", "Least bulk ESS", "ESS a second"])
 
 
-def growth(data: pd.DataFrame, sizes: list[int]) -> pd.DataFrame:
-    """Measure a sweep's time, the memory to prepare and run it, and the wait for Ctrl-C."""
+def growth(sizes: list[int]) -> pd.DataFrame:
+    """Time a default fit of three columns, whole and with a fifth of the cells hidden."""
 
-    def prepare_and_run(table: pd.DataFrame) -> SwapChain:
-        chain = SwapChain(table_for(gd.Statistics(table, penguins.TERMS)), np.random.default_rng(0))
-        chain.run(PENGUIN_THETA, 2)
-        return chain
+    def fit(values: Any) -> gd.MinInfoFit:
+        return gd.fit_mininfo(gd.Statistics(values, "pairs"), **QUIET)
 
-    rows = []
+    rng, rows = np.random.default_rng(0), []
     for n in sizes:
-        table = enlarge(data, n)
-        seconds, count = sweep_time(gd.Statistics(table, penguins.TERMS), PENGUIN_THETA)
-        memory = peak_memory(partial(prepare_and_run, table))
-        deaf = seconds * prepare_and_run(table).sweeps_per_call
-        rows.append([f"{n:,}", seconds * 1e3, seconds / count * 1e9, memory, deaf * 1e3])
-    columns = ["Rows", "Sweep (ms)", "ns a swap", "Peak memory (MB)", "Wait for Ctrl-C (ms)"]
-    return pd.DataFrame(rows, columns=columns)
-
-
-def tasks(data: pd.DataFrame, draws: int) -> pd.DataFrame:
-    """Time the usual tasks on the penguins, and on ten times as many."""
-    columns: dict[str, Any] = {}
-    for table in (data, enlarge(data, 10 * len(data))):
-        statistics = gd.Statistics(table, penguins.TERMS)
-        with build_model(statistics) as model:
-            step = gd.ExchangeStep()
-        run = {"tune": draws, "chains": 1, "random_seed": 1, "quiet": True}
-        jobs = {
-            "Conditional estimate": partial(gd.fit_mininfo, statistics, **QUIET),
-            "Pseudo-likelihood estimate": partial(gd.fit_mininfo, statistics, None, "ple", **QUIET),
-            f"`ExchangeStep`, {draws} + {draws} draws": partial(
-                pm.sample, draws, step=step, model=model, **run
-            ),
-        }
-        columns["Task"] = list(jobs)
-        columns[f"{len(table):,} rows (s)"] = [timed(job)[1] for job in jobs.values()]
-    columns["Peak memory at the larger (MB)"] = [peak_memory(job) for job in jobs.values()]
-    return pd.DataFrame(columns)
+        whole = rng.multivariate_normal(np.zeros(3), (1 + np.eye(3)) / 2, n)
+        holes = np.where(rng.random(whole.shape) < 0.2, np.nan, whole)
+        holes[:, 0] = np.where(np.isnan(holes).all(axis=1), whole[:, 0], holes[:, 0])
+        plain, gappy = (timed(partial(fit, values))[1] for values in (whole, holes))
+        rows.append([f"{n:,}", plain, gappy, gappy / plain, plain / n * 1e6, gappy / n * 1e6])
+    columns = ["Rows", "Complete (s)", "With gaps (s)", "Ratio"]
+    return pd.DataFrame(rows, columns=[*columns, "Complete (µs a row)", "With gaps (µs a row)"])
 
 
 def main(quick: bool = False, n_jobs: int | None = None) -> None:
@@ -180,8 +142,7 @@ def main(quick: bool = False, n_jobs: int | None = None) -> None:
     publish("mininfo-swaps", swaps(data), quick=quick)
     publish("mininfo-routes", routes(data, 50 if quick else 1000), quick=quick)
     sizes = [1000] if quick else [1000, 10_000, 100_000]
-    publish("mininfo-growth", growth(data, sizes), quick=quick)
-    publish("mininfo-tasks", tasks(data, 10 if quick else 200), quick=quick)
+    publish("mininfo-growth", growth(sizes), quick=quick)
 
 
 if __name__ == "__main__":

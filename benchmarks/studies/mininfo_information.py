@@ -14,7 +14,7 @@ from benchmarks._common import arguments, publish
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 
 ROLES = {"sources": ("x0", "x1"), "target": "y"}
-NAMES = ["x0", "x1", "y", "u", "v"]
+NAMES = ["x0", "x1", "y"]
 MEANS, RATES = np.array([0, 1, 1.5]), np.array([1.0, 2.5, 1.5])
 CORRELATED = np.array([[1, 0.3, 0.6], [0.3, 1, 0.5], [0.6, 0.5, 1]])
 IRRELEVANT = np.array([[1, 0, 0.6], [0, 1, 0], [0.6, 0, 1]])
@@ -29,7 +29,7 @@ class System(NamedTuple):
     draw: Callable[[int, np.random.Generator], pd.DataFrame]
     terms: object = "pairs"
     theta: list[float] | None = None
-    rows: tuple[int, ...] = (100, 1000)
+    rows: tuple[int, ...] = (200,)
 
 
 def gaussian(cov: np.ndarray, n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -51,14 +51,17 @@ def mixed(n: int, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(columns).assign(y=pd.Categorical(y))
 
 
+def unrelated(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Draw two measurements and a category, all independent."""
+    return gaussian(np.eye(2), n, rng).assign(y=pd.Categorical(rng.choice(6, n)))
+
+
 SYSTEMS = {
     "Gaussian": System(partial(gaussian, CORRELATED)),
-    "Gaussian, one source irrelevant": System(partial(gaussian, IRRELEVANT), rows=(300,)),
-    "Product": System(
-        product, ["pairs", "x0:x1:y", "x0:x0:x1:x1"], [0, 0, 0, 1, -0.5], (100, 250, 1000)
-    ),
+    "Gaussian, one source irrelevant": System(partial(gaussian, IRRELEVANT)),
+    "Product": System(product, ["pairs", "x0:x1:y", "x0:x0:x1:x1"], [0, 0, 0, 1, -0.5], (500,)),
     "Measurement, count and class": System(mixed, theta=[0, *MEANS[1:], *np.log(RATES[1:])]),
-    "Three of five Gaussian columns": System(partial(gaussian, (1 + np.eye(5)) / 2), rows=(200,)),
+    "Six unrelated levels": System(unrelated, theta=[0] * 11),
 }
 
 
@@ -68,7 +71,8 @@ def true_atoms(name: str) -> np.ndarray:
     if isinstance((system := SYSTEMS[name]).draw, partial):
         cov = system.draw.args[0]
         return gd.pid(cov, labels=NAMES[: len(cov)], **ROLES).to_numpy()
-    statistics = gd.Statistics(system.draw(400_000, np.random.default_rng(0)), system.terms)
+    rng = np.random.default_rng(0)
+    statistics = gd.Statistics(system.draw(100_000, rng), system.terms, copula=False)
     return gd.pid(gd.MinInfoModel(statistics, system.theta).joint(bins=120), **ROLES).to_numpy()
 
 
@@ -95,7 +99,7 @@ def binning() -> pd.DataFrame:
         for r in (0.5, 0.9, 0.98, 0.995)
     }
     system = SYSTEMS["Product"]
-    statistics = gd.Statistics(product(400_000, np.random.default_rng(0)), system.terms)
+    statistics = gd.Statistics(product(100_000, np.random.default_rng(0)), system.terms)
     cases["Product"] = gd.MinInfoModel(statistics, system.theta), true_atoms("Product").sum()
     rows = []
     for name, (model, truth) in cases.items():
@@ -113,7 +117,7 @@ def main() -> None:
     """Publish both tables."""
     options = arguments()
     publish("mininfo-binning", binning(), quick=options.quick)
-    rows, repeats = [], 2 if options.quick else 40
+    rows, repeats = [], 2 if options.quick else 20
     for number, (name, system) in enumerate(SYSTEMS.items()):
         truth = np.append(atoms := true_atoms(name), atoms.sum())
         for n in system.rows:

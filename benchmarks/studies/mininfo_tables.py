@@ -1,4 +1,4 @@
-"""Tables 3, 5 and 7 of Sei and Yano, at the paper's 1,000 repeats."""
+"""Tables 3, 5 and 7 of Sei and Yano."""
 
 from collections.abc import Callable
 from functools import partial
@@ -41,7 +41,7 @@ def ratio(x: Any, y: Any) -> Any:
 
 def errors(data: Any, terms: Any, theta: Any, rng: np.random.Generator) -> dict[str, Any]:
     """Return each estimator's errors, and whether its 95% intervals cover the truth."""
-    statistics = gd.Statistics(data, terms)
+    statistics = gd.Statistics(data, terms, copula=False)
     found = {}
     for method in ("cle", "ple"):
         fit = gd.fit_mininfo(statistics, data, method, random_seed=rng, progressbar=False)
@@ -113,7 +113,7 @@ def by_parameter(results: dict[str, Any], printed: dict[str, Any], keys: list[st
 
 def main(quick: bool = False, n_jobs: int | None = None) -> None:
     """Run the three experiments and publish their tables."""
-    count = 5 if quick else 1000
+    count = 5 if quick else 100
     results = repeat(gaussian, 3, count, n_jobs)
     table = by_parameter(results, PRINTED_3, ["CLE", "MLE", "PLE"])
     publish("mininfo-table-3", table, quick=quick)

@@ -62,7 +62,7 @@ class Limit(Enum):
     LEVELS = 200, "levels"
     SWAPS = 1_000_000_000, "swaps"
     EXCHANGE_PARAMETERS = 2_000, "parameters for the exchange step"
-    TABULATED_TERMS = 20, "terms to tabulate"
+    TABULATED_TERMS = 15, "terms to tabulate"
     TABULATED_CELLS = 100_000, "rows × variables to tabulate"
     JOINT_CELLS = 2**21, "cells in a model's joint table"
     MARGIN_VALUES = 2_000, "values in all the margins"

@@ -1,7 +1,7 @@
 """Checking a finished posterior against fresh runs of the inner chain."""
 
 import math
-from contextlib import suppress
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,11 @@ from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Draws, Floats, RandomSeed, TableLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.estimation import MAX_PROBE, probe_length
-from pm_gaussdep.mininfo.normaliser import seeded_tabulation
+from pm_gaussdep.mininfo.inference import widening
+from pm_gaussdep.mininfo.normaliser import check_tabulable, seeded_tabulation
 from pm_gaussdep.mininfo.prediction import MinInfoModel
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
-from pm_gaussdep.mininfo.swaps import SHORTEST_RUN, SwapChain
+from pm_gaussdep.mininfo.swaps import SwapChain
 from pm_gaussdep.mininfo.terms import term_vector
 
 #: What is tolerated beyond three Monte Carlo errors: in the mean, in sds, and in the log of the sd.
@@ -43,7 +44,7 @@ def check_mininfo(
     At some of the draws, fresh runs of the inner chain measure the slope of the log-likelihood.
     That is compared with the slope that the sampler had: from the inner run of
     ``gd.ExchangeStep``, from ``gd.PseudoMinInfo``, or else from the tabulated normaliser. It does
-    not check that the sampler converged, which is what R-hat is for.
+    not check that the sampler converged, which is what R-hat is for. A table with gaps is refused.
 
     Parameters
     ----------
@@ -81,7 +82,7 @@ def check_mininfo(
     >>> import arviz as az
     >>> import numpy as np
     >>> import pm_gaussdep as gd
-    >>> statistics = gd.Statistics({"x": [1, 2, 3, 4, 5, 6], "y": [1, 3, 2, 4, 6, 5]}, "pairs")
+    >>> statistics = gd.Statistics({"x": [1, 2, 3, 4, 5, 6], "y": [1, 3, 2, 4, 6, 5]}, "x:y")
     >>> theta = np.random.default_rng(0).normal(0.8, 0.4, (2, 100, 1))
     >>> idata = az.from_dict({"posterior": {"theta": theta}})  # stands for pm.sample()
     >>> gd.check_mininfo(idata, statistics, random_seed=1, progressbar=False)["reliable"].to_dict()
@@ -95,89 +96,63 @@ def check_mininfo(
             "made the draws. To check only some of them, give those as theta=."
         )
     table, rng = table_for(fitted.statistics), np.random.default_rng(random_seed)
+    if table.gaps.any():
+        raise DataError("The check needs a table without gaps, whose likelihood has one slope.")
     thetas = fitted.theta.to_numpy().reshape(-1, table.n_terms)
     if len(thetas) < _FEWEST_DRAWS:
         raise DataError(f"The check needs at least {_FEWEST_DRAWS} draws of θ, not {len(thetas)}.")
     chosen = rng.permutation(thetas)[: check_count("draws", draws, _FEWEST_DRAWS)]
-    found = {name: group.to_dataset() for name, group in groups.items()}
-    stats, observed = (found.get(name, xr.Dataset()) for name in ("sample_stats", "observed_data"))
-    pseudo = _pseudo_slopes(found.get("constant_data", xr.Dataset()), observed, table, chosen)
-    exchange = pseudo is None and "inner_sweeps" in stats
-    if pseudo is None and data is None:
-        with suppress(DataError):  # as pm.Data, a rearrangement shares the statistics' tabulation
-            (own := table_for(statistics)).locate(table.values)
-            table = own
+    stretch, stats = widening(table), groups.get("sample_stats", xr.Dataset())
+    matrix, at = stretch[:, :-1], chosen @ stretch[:, :-1].T + stretch[:, -1]
 
     with progress(len(chosen), "Checking", progressbar) as tick:
         chain, length = SwapChain(table, rng), probe_length(table)
-        probes = [chain.probe(own, length, MAX_PROBE) for own in chosen[:8]]
-        time = max(probe.longest_time for probe in probes)
-        sweeps, means, used = math.ceil(_TIMES * min(time, _MAX_TIME)), [], []
-        inner = _inner_sweeps(stats, observed, time) if exchange else 1
-        for own in chosen:
+        probes = [chain.probe(own, length, MAX_PROBE) for own in at[:8]]
+        if (time := max(probe.longest_time for probe in probes)) > _MAX_TIME:
+            raise DataError("The inner chain hardly moves at these θ, so they cannot be checked.")
+        sweeps, means, used, inner = math.ceil(_TIMES * time), [], [], 1
+        if exchange := "inner_sweeps" in stats:
+            inner = int(stats["inner_sweeps"].min())
+            if sum(own.ndim > 1 for own in groups.get("observed_data", {}).values()) > 1:
+                # The run that is recorded may be another table's.
+                inner = math.ceil(inner / stats["inner_autocorrelation_time"].median() * time)
+        for own in at:
             run = chain.run(own, max(sweeps, inner) + sweeps)
             means.append(run[-sweeps:].mean(axis=0))
             used.append(run[inner - 1].copy())
             tick()
-    if exchange:
-        slopes, remedy = np.array(used), f"Use gd.ExchangeStep(sweeps={math.ceil(3 * time)})."
-    elif pseudo is not None:
+    if (pseudo := _pseudo_slopes(groups, table, chosen)) is not None:
         slopes, remedy = pseudo, "Use gd.MinInfo in place of gd.PseudoMinInfo."
+    elif exchange:
+        slopes, remedy = used @ matrix, f"Use gd.ExchangeStep(sweeps={math.ceil(3 * time)})."
     else:
+        check_tabulable(table, remedy := "Use pm.sample(step=gd.ExchangeStep()).")
         psi = seeded_tabulation(table).psi
-        slopes = np.array([psi.reweight(own).mean for own in chosen])
-        remedy = "Use pm.sample(step=gd.ExchangeStep())."
+        slopes = [psi.reweight(own).mean for own in at] @ matrix
 
-    result = _effects(thetas, chosen, np.array(means) - slopes)
+    result = _effects(thetas, chosen, means @ matrix - slopes)
     result.index = pd.Index(table.labels, name=next(iter(statistics.coords)))
-    problem = ""
     if len(off := result[~result["reliable"]]):
-        problem = (
+        warn(
             f"The posterior of {join_labels(off.index)} is off: means by up to about "
             f"{off['bias'].abs().max():.2g} standard deviations, and standard deviations by up to "
-            f"{(off['sd_ratio'] - 1).abs().max():.0%}. {remedy}"
+            f"{(off['sd_ratio'] - 1).abs().max():.0%}. {remedy}",
+            ReliabilityWarning,
         )
-    elif time > _MAX_TIME:
-        problem = "The inner chain hardly moves at these θ, so the posterior cannot be checked."
-        result["reliable"] = False
-    elif exchange and (_coverage(stats) < SHORTEST_RUN).any():
-        problem = f"The inner run of the exchange step was too short at some draws. {remedy}"
-        result["reliable"] = False
-    if problem:
-        warn(problem, ReliabilityWarning)
     return result
 
 
-def _coverage(stats: xr.Dataset) -> xr.DataArray:
-    """Return the length of the inner run at each draw, in autocorrelation times."""
-    return stats["inner_sweeps"] / stats["inner_autocorrelation_time"]
-
-
-def _inner_sweeps(stats: xr.Dataset, observed: xr.Dataset, time: float) -> int:
-    """Return the length of this table's inner run; of several, only the tightest is recorded."""
-    if sum(math.prod(own.shape[:-2]) for own in observed.values() if own.ndim > 1) > 1:
-        return math.ceil(float(_coverage(stats).median()) * min(time, _MAX_TIME))
-    return int(stats["inner_sweeps"].min())
-
-
 def _pseudo_slopes(
-    constants: xr.Dataset, observed: xr.Dataset, table: EncodedTable, thetas: Floats
+    groups: Mapping[str, xr.DataTree], table: EncodedTable, thetas: Floats
 ) -> Floats | None:
-    """Return the gradient of Ψ that any ``gd.PseudoMinInfo`` of these terms implies."""
-    found = []
-    for name, cov in constants.items():
-        if str(name).endswith(_PSEUDO) and cov.shape == (table.n_terms,) * 2:
-            order = {dim: find_labels(list(cov.get_index(dim)), table.labels) for dim in cov.dims}
-            if np.min([*order.values()]) >= 0:
-                estimate = observed[str(name).removesuffix(_PSEUDO)]
-                centre = term_vector(estimate, table.labels, "The estimate")
-                found.append(np.linalg.solve(cov.isel(order), (thetas - centre).T))
-    if len(found) > 1:
-        raise DataError(
-            f"These draws were fitted to {len(found)} gd.PseudoMinInfo tables with these terms. "
-            "Drop the others' covariances from a copy of constant_data, and check each in turn."
-        )
-    return found[0].T if found else None
+    """Return the gradient of Ψ that the first ``gd.PseudoMinInfo`` of these terms implies."""
+    for name, cov in groups.get("constant_data", xr.Dataset()).data_vars.items():
+        order = {dim: find_labels(list(cov.get_index(dim)), table.labels) for dim in cov.dims}
+        if str(name).endswith(_PSEUDO) and np.min([*order.values()]) >= 0:
+            estimate = groups["observed_data"][str(name).removesuffix(_PSEUDO)]
+            centre = term_vector(estimate, table.labels, "The estimate")
+            return np.linalg.solve(cov.isel(order), (thetas - centre).T).T
+    return None
 
 
 def _effects(thetas: Floats, chosen: Floats, errors: Floats) -> pd.DataFrame:

@@ -1,15 +1,15 @@
-"""What θ implies for single rows: one variable given the others, gaps, and new rows.
+"""What θ implies for single rows: one variable given the others, and new rows.
 
-A variable's conditional distribution is p(v | rest) ∝ exp(θ·h(v, rest) + a(v)). Gaps are drawn
-from those by Gibbs sampling. Rows are encoded, with shape (rows, slots).
+A variable's conditional distribution is p(v | rest) ∝ exp(θ·h(v, rest) + a(v)). Rows are encoded,
+with shape (rows, slots).
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.sinkhorn import Cells, Energy, Mixture, Points, balance, softmax_rows
 from pm_gaussdep.mininfo.swaps import draw_arrangement
@@ -59,14 +59,6 @@ class Conditional:
         draws = range(len(self.thetas)) if draw is None else [draw]
         return sum((self._given(energy, one)[0] for one in draws), np.zeros(())) / len(draws)
 
-    def sample(self, rows: Floats, draw: int, allowed: Floats, rng: np.random.Generator) -> Ints:
-        """Return, for each row, a row of the table whose value is drawn given it."""
-        found = []
-        for part in self.chunks(len(rows)):
-            p = self.probabilities(rows[part], draw)
-            found.append(quantile_rows(self.cells, restrict(p, allowed), rng.random((len(p), 1))))
-        return np.concatenate(found)
-
     def log_ratio(self, rows: Floats) -> Floats:
         """Return the log of p(v | rest) / p(v) for each row's own v, averaged over θ.
 
@@ -99,15 +91,7 @@ def _representatives(cells: Cells) -> tuple[Ints, Floats]:
     return shuffled[cells.starts[codes] + within], (cells.mass / taken)[codes]
 
 
-def restrict(probabilities: Floats, allowed: Floats) -> Floats:
-    """Condition each row on the cells where ``allowed`` is 1."""
-    if allowed.all():
-        return probabilities
-    kept = (probabilities + 1e-300) * allowed
-    return kept / kept.sum(axis=1, keepdims=True)
-
-
-def quantile_rows(cells: Cells, probabilities: Floats, level: Floats | float) -> Ints:
+def quantile_rows(cells: Cells, probabilities: Floats, level: float) -> Ints:
     """Return the row of the table that holds a quantile of each distribution over the cells."""
     cumulative = probabilities.cumsum(axis=1)
     wanted = level * cumulative[:, -1:]
@@ -116,76 +100,8 @@ def quantile_rows(cells: Cells, probabilities: Floats, level: Floats | float) ->
     return cells.member(at[1], 1 - above)
 
 
-#: Gibbs sweeps over a row with several gaps, and the observed rows among which it finds a start.
-_SWEEPS, _DONORS = 12, 128
-#: Before those, the offers to swap all its gaps at once, and the observed rows that make them.
-_SWAPS, _PARTNERS = 48, 2048
-#: Rows with several gaps that are filled at a time.
-_FILLED = 2048
 #: New rows are taken from rearranged tables at least this long, and at this many values of θ.
 _POPULATION, _BLOCKS = 1000, 40
-
-
-def complete(
-    table: EncodedTable,
-    rows: Floats,
-    gaps: Flags,
-    conditional: Callable[[int], Conditional],
-    allowed: Sequence[Floats],
-    draw: int,
-    rng: np.random.Generator,
-) -> Floats:
-    """Return rows whose variables are drawn, at one θ, wherever ``gaps`` is true.
-
-    One gap is drawn exactly. Several are first drawn together from observed rows, because the
-    Gibbs sampling that follows moves slowly between clusters and along strong dependence.
-    """
-    rows, several = rows.copy(), gaps.sum(axis=1) > 1
-    for start in range(0, int(several.sum()), _FILLED):
-        some = np.flatnonzero(several)[start : start + _FILLED]
-        theta = conditional(int(gaps[some[0]].argmax())).thetas[draw]
-        rows[some] = _borrow(table, rows[some], gaps[some], theta, rng)
-    for sweep in range(_SWEEPS if several.any() else 1):
-        for j, slots in enumerate(table.layout.slots):
-            if len(some := np.flatnonzero(gaps[:, j] & (several | (sweep == 0)))):
-                drawn = conditional(j).sample(rows[some], draw, allowed[j], rng)
-                rows[np.ix_(some, slots)] = table.values[np.ix_(drawn, slots)]
-    return rows
-
-
-def _borrow(
-    table: EncodedTable, rows: Floats, gaps: Flags, theta: Floats, rng: np.random.Generator
-) -> Floats:
-    """Fill each row's gaps from one observed row: a near one, and then any that it swaps with.
-
-    If observed rows are draws from the model, a swap with one is a Metropolis step for the gaps'
-    joint conditional distribution, in which every adjusting function cancels.
-    """
-    partners = table.values[rng.choice(table.n_rows, min(table.n_rows, _PARTNERS), replace=False)]
-    source = _nearest(table, partners[:_DONORS], rows, gaps, rng)
-    both = EncodedTable(table.layout, table.terms, np.vstack([partners, rows]))
-    own = len(partners) + np.arange(len(rows))
-    which = np.flatnonzero(table.involves[:, gaps.any(axis=0)].any(axis=1)).tolist()
-    for _ in range(_SWAPS):
-        other = rng.integers(len(partners), size=len(rows))
-        pairs = [(other, own), (source, other), (source, own), (other, other)]
-        terms = both.evaluate(np.hstack([np.where(gaps.T, *pair) for pair in pairs]), which)
-        gain = [1, 1, -1, -1] @ (theta[which] @ terms).reshape(4, -1)
-        source = np.where(rng.exponential(size=len(rows)) > -gain, other, source)
-    return both.arrange(np.where(gaps.T, source, own))
-
-
-def _nearest(
-    table: EncodedTable, donors: Floats, rows: Floats, gaps: Flags, rng: np.random.Generator
-) -> Ints:
-    """Return, for each row, a donor that is close to it in the variables that it has."""
-    absent = np.empty(rows.shape, dtype=bool)
-    for j, slots in enumerate(table.layout.slots):
-        absent[:, slots] = gaps[:, [j]]
-    mean, spread = donors.mean(axis=0), donors.std(axis=0)
-    theirs, ours = ((v - mean) / np.where(spread > 0, spread, 1) for v in (donors, rows))
-    distance = ~absent @ theirs.T**2 - 2 * (~absent * ours) @ theirs.T
-    return (distance + 0.1 * rng.random(distance.shape)).argmin(axis=1)
 
 
 def population(
@@ -195,7 +111,7 @@ def population(
     order = rng.permutation(table.n_rows)
     edges = np.cumsum(np.ones(table.n_rows) if weights is None else weights[order])
     picked = np.searchsorted(edges, (np.arange(size) + rng.random()) / size * edges[-1])
-    return table.with_values(table.values[order[picked]])
+    return table.with_values(table.values[order[picked]], table.scores)
 
 
 def simulate(table: EncodedTable, thetas: Floats, n: int, rng: np.random.Generator) -> Floats:

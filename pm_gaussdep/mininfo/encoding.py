@@ -1,7 +1,7 @@
 """A table of mixed columns as one array of floats, and back again.
 
-The array has one row for each observation. Its columns are called *slots*, since one column of the
-user's may need two. A *variable* is a column, or a vector of columns, that is rearranged as one.
+The array has one row for each observation. Its columns are called *slots*, and hold NaN at the
+gaps. A *variable* is a column, or a vector of columns, that is rearranged as one.
 """
 
 import json
@@ -16,14 +16,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.column import Column, real_array
-from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
-from pm_gaussdep._shared.labels import (
-    as_labels,
-    join_labels,
-    match_labels,
-    repeated,
-    suggest,
-)
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import as_labels, join_labels, match_labels, repeated, suggest
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
@@ -36,72 +30,73 @@ MISSING = "missing"
 class EncodedColumn:
     """How one column is stored.
 
-    A categorical column takes one slot of the array, for the position of its level, where one
-    past the last level means missing. A numeric column takes one slot for its value and, if it
-    has gaps, a second that is 1 at a gap; the first then holds 0.
+    A category is stored as the position of its level. With ``gap_is_level``, a gap is one past the
+    last level. An ``ordered`` category can enter a product by its scores.
     """
 
     label: Hashable
     slot: int
     dtype: Any
-    levels: tuple[Hashable, ...] | None
-    reference: int
-    has_gaps: bool
+    levels: tuple[Hashable, ...] | None = None
+    reference: int = 0
+    gap_is_level: bool = False
+    ordered: bool = False
 
-    @property
-    def slots(self) -> list[int]:
-        """Positions of this column in the array."""
-        return [self.slot, self.slot + 1][: 1 + (self.has_gaps and self.levels is None)]
-
-    def encode(self, column: Column) -> Floats:
-        """Return the slots of a column, with shape (rows, slots)."""
+    def encode(self, column: Column, remedy: str = "") -> Floats:
+        """Return the slot of a column. ``remedy`` is added to the refusal of an unknown level."""
         gaps = column.missing
         if self.levels is None:
-            both = np.column_stack([np.where(gaps, 0.0, column.numbers()), gaps])
-            return both[:, : len(self.slots)]
+            return column.numbers()
         cells = pd.Index(column.cells, dtype=object)
         codes = pd.Index(self.levels, dtype=object).get_indexer(cells)
         if len(unknown := np.flatnonzero((codes < 0) & ~gaps)):
             level = cells.tolist()[unknown[0]]
             raise DataError(
                 f"Column {self.label!r} holds the level {level!r} in {column.row(unknown[0])}, and "
-                f"the statistics know only {join_labels(self.levels)}.{suggest(level, self.levels)}"
+                f"the statistics know only {join_labels(self.levels)}."
+                f"{suggest(level, self.levels)}{remedy}"
             )
-        return np.where(gaps, len(self.levels), codes).astype(float)[:, None]
+        return np.where(gaps, float(len(self.levels)) if self.gap_is_level else np.nan, codes)
 
     def read(self, values: Floats) -> np.ndarray:
         """Return the column as a function of it expects: floats, or the levels themselves."""
         own = values[:, self.slot]
         if self.levels is None:
-            return np.where(values[:, self.slot + 1] == 1, np.nan, own) if self.has_gaps else own
-        if self.has_gaps or len(kinds := set(map(type, self.levels))) > 1 or tuple in kinds:
-            return np.array([*self.levels, None], dtype=object)[own.astype(int)]
-        return np.array(self.levels)[own.astype(int)]
+            return own
+        plain = len(kinds := set(map(type, self.levels))) == 1 and tuple not in kinds
+        if plain and not (self.gap_is_level or np.isnan(own).any()):
+            return np.array(self.levels)[own.astype(int)]
+        return np.array([*self.levels, None], dtype=object)[np.nan_to_num(own, nan=-1).astype(int)]
 
     def decode(self, values: Floats) -> pd.Series:
         """Return the column with the type that it came in, where that type can hold it."""
         column = pd.Series(self.read(values))
-        return column.astype(self.dtype) if self.levels else cast_if_exact(column, self.dtype)
+        return cast_if_exact(column, self.dtype)
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """The columns of a table, and the variables: sets of columns that move together."""
+    """The columns of a table, and the variables: sets of columns that move together.
+
+    The columns ``groups`` belong to no variable.
+    """
 
     columns: dict[Hashable, EncodedColumn]
     variables: dict[Hashable, tuple[Hashable, ...]]
+    groups: Sequence[Hashable]
     missing: str
 
     @property
     def layout(self) -> Layout:
-        """The label of each slot of the array, and the slots of each variable."""
-        labels = [
-            text
-            for label, column in self.columns.items()
-            for text in [str(label), f"{label}[{MISSING}]"][: len(column.slots)]
-        ]
-        slots = [[s for c in self.columns_of(name) for s in c.slots] for name in self.variables]
-        return Layout(labels, slots)
+        """The label of each slot of the array, and the slots of each variable and of the groups."""
+        slots = [[column.slot for column in self.columns_of(name)] for name in self.variables]
+        grouping = [self.columns[label].slot for label in self.groups]
+        return Layout(list(map(str, self.columns)), slots, grouping)
+
+    @property
+    def modelled(self) -> list[Hashable]:
+        """The labels of the columns that belong to a variable."""
+        return [label for label in self.columns if label not in self.groups]
 
     @property
     def coordinate(self) -> list[str]:
@@ -148,19 +143,14 @@ class Encoding:
                 own[:] = np.select([own == k for k in range(len(codes))], codes.tolist(), own)
         return draws.copy(data=values)
 
-    @property
-    def gaps(self) -> dict[int, int]:
-        """For each numeric column with gaps, the slot of its value and the slot that flags them."""
-        return {c.slot: c.slots[1] for c in self.columns.values() if len(c.slots) > 1}
-
     def find(self, names: Sequence[Hashable]) -> list[EncodedColumn]:
         """Return the columns for names that the user gave, each of a column or of a vector."""
-        known = [*self.columns, *self.variables]
+        known = [*self.modelled, *self.variables]
         for name in names:
             if not isinstance(name, Hashable) or name not in known:
                 raise ModelError(
                     f"The model has no column {name!r}.{suggest(name, known)} Its columns are "
-                    f"{join_labels(self.columns, 12)}; gd.Statistics takes more in columns=."
+                    f"{join_labels(self.modelled, 12)}; gd.Statistics takes more in columns=."
                 )
         return [column for name in names for column in self.columns_of(name)]
 
@@ -185,9 +175,11 @@ class Encoding:
     def check(self, array: ArrayLike) -> Floats:
         """Return a copy of some encoded tables, refusing any other array."""
         values, labels = real_array("An encoded table", array), self.layout.labels
-        if values.ndim >= 2 and values.shape[-1] == len(labels) and np.isfinite(values).all():
-            counts = {c.slot: len(c.levels or ()) + c.has_gaps for c in self.categories}
-            if all(np.isin(values[..., slot], range(n)).all() for slot, n in counts.items()):
+        if values.ndim >= 2 and values.shape[-1] == len(labels) and not np.isinf(values).any():
+            sizes = {c.slot: len(c.levels or ()) + c.gap_is_level for c in self.categories}
+            known = np.nan_to_num(values) if self.missing in ("fit", "level") else values
+            coded = all(np.isin(known[..., slot], range(n)).all() for slot, n in sizes.items())
+            if coded and not np.isnan(known).any():
                 return values
         raise DataError(
             f"An array of shape {values.shape} is not a table encoded by these statistics, with "
@@ -197,13 +189,23 @@ class Encoding:
 
     def encode(self, table: Table) -> Floats:
         """Return the array for a table that has these columns, and only `usable_rows`."""
-        complete = [label for label, column in self.columns.items() if not column.has_gaps]
-        if gappy := [label for label in complete if table[label].missing.any()]:
+        for label in self.groups:
+            table[label].categories()  # refuses a row that has no group
+        for name in self.variables:
+            self.gaps_of(table, name)
+        return np.column_stack([own.encode(table[label]) for label, own in self.columns.items()])
+
+    def gaps_of(self, table: Table, name: Hashable) -> Flags:
+        """Return the rows that lack a variable. A gap that is a level does not count."""
+        empty = np.array([table[column.label].missing for column in self.columns_of(name)])
+        gaps = (empty & [[not column.gap_is_level] for column in self.columns_of(name)]).any(axis=0)
+        if (partial := gaps & ~empty.all(axis=0)).any():
             raise DataError(
-                f"Missing values in {join_labels(gappy)}, which had none in the table that the "
-                "statistics were built from. Build gd.Statistics from this table."
+                f"The vector {name!r} is partly missing in rows "
+                f"{join_labels(table.index[partial], 5)}. The model does not describe how its "
+                "columns depend on each other, so give all of them or none."
             )
-        return np.hstack([column.encode(table[label]) for label, column in self.columns.items()])
+        return gaps
 
     def decode(self, values: Floats) -> pd.DataFrame:
         """Return the table for an array."""
@@ -212,7 +214,7 @@ class Encoding:
 
 def cast_if_exact(column: pd.Series, dtype: Any) -> pd.Series:
     """Return a column with another type, if that type holds every value as it is."""
-    if isinstance(dtype, pd.CategoricalDtype) and not column.isin(dtype.categories).all():
+    if isinstance(dtype, pd.CategoricalDtype) and not column.dropna().isin(dtype.categories).all():
         return column
     try:
         cast = column.astype(dtype)
@@ -232,8 +234,8 @@ def usable_rows(table: Table, labels: Sequence[Hashable], missing: str) -> Table
     if gaps.any() and missing == "raise":
         raise DataError(
             f"Missing values in {join_labels(compress(labels, gaps.any(axis=1)))} (rows "
-            f"{join_labels(table.index[gaps.any(axis=0)], 5)}). Give gd.Statistics missing='drop' "
-            "to leave those rows out, or missing='level' to treat a gap as a level of its own."
+            f"{join_labels(table.index[gaps.any(axis=0)], 5)}). Leave missing= at its default to "
+            "fit them, or give missing='drop' to leave those rows out."
         )
     if missing == "drop":
         table = table.take(~gaps.any(axis=0))
@@ -247,15 +249,19 @@ def learn_encoding(
     labels: Sequence[Hashable],
     vectors: Mapping[Hashable, Sequence[Hashable]],
     reference: Mapping[Hashable, Hashable],
+    groups: Sequence[Hashable],
     missing: str,
 ) -> Encoding:
     """Decide how to store the columns ``labels``. One with a ``reference`` level is a category."""
     columns: dict[Hashable, EncodedColumn] = {}
     variables: dict[Hashable, tuple[Hashable, ...]] = {}
     home = {label: name for name, own in vectors.items() for label in own}
-    slot = 0
-    for label in labels:
-        column, levels, base = table[label], None, 0
+    for slot, label in enumerate(labels):
+        column, dtype = table[label], table[label].cells.dtype
+        columns[label] = EncodedColumn(label, slot, dtype)
+        if label in groups:
+            columns[label] = EncodedColumn(label, slot, dtype, tuple(column.categories().levels))
+            continue
         if label in reference or column.kind in ("categories", "booleans"):
             levels = tuple(column.categories(allow_missing=True).levels)
             remedy = "Merge rare levels, or leave out a column that only identifies the rows."
@@ -266,12 +272,13 @@ def learn_encoding(
                     f"{suggest(level, levels)} Its levels are {join_labels(levels)}."
                 )
             base = levels.index(reference[label]) if label in reference else 0
-        has_gaps = bool(column.missing.any())
-        columns[label] = EncodedColumn(label, slot, column.cells.dtype, levels, base, has_gaps)
-        slot += len(columns[label].slots)
+            extra = missing == "level" and bool(column.missing.any())
+            ordered = getattr(dtype, "ordered", False) and len(levels) > 2
+            ordered &= not extra and label not in reference
+            columns[label] = EncodedColumn(label, slot, dtype, levels, base, extra, ordered)
         name = home.get(label, label)
         variables[name] = tuple(vectors.get(name, [label]))
-    return Encoding(columns, variables, missing)
+    return Encoding(columns, variables, groups, missing)
 
 
 def read_vectors(
@@ -292,17 +299,8 @@ def read_vectors(
     return groups
 
 
-#: So many rows, whose median is so many ranges from the fitted values, are in other units.
-_MANY_ROWS, _FAR = 10, 2
-
-
 def read_rows(
-    encoding: Encoding,
-    fitted: EncodedTable,
-    table: Table,
-    variables: Collection[int],
-    *,
-    gaps_are_levels: bool = True,
+    encoding: Encoding, fitted: EncodedTable, table: Table, variables: Collection[int]
 ) -> tuple[Floats, Flags]:
     """Return new rows for a fitted model, of which only ``variables`` are read.
 
@@ -314,30 +312,39 @@ def read_rows(
     names = list(encoding.variables)
     if not len(table):
         raise DataError("The table has no rows.")
+    for label in encoding.groups if fitted.groups.any() else ():
+        table[label].categories()  # refuses a row that has no group
+        values[:, encoding.columns[label].slot] = encoding.columns[label].encode(table[label])
+    dropped = " A level that only rows with gaps hold is lost with missing='drop'."
     for j in variables:
-        columns = encoding.columns_of(names[j])
-        empty = np.array([table[column.label].missing for column in columns])
-        unknown = empty & [[not (column.has_gaps and gaps_are_levels)] for column in columns]
-        gaps[:, j] = unknown.any(axis=0)
-        if (partial := gaps[:, j] & ~empty.all(axis=0)).any():
-            raise DataError(
-                f"The vector {names[j]!r} is partly missing in rows "
-                f"{join_labels(table.index[partial], 5)}. The model does not describe how its "
-                "columns depend on each other, so give all of them or none."
-            )
-        for column, absent in zip(columns, empty, strict=True):
-            encoded = column.encode(table[column.label])
-            values[np.ix_(~gaps[:, j], column.slots)] = encoded[~gaps[:, j]]
-            if column.levels is None and (~absent).sum() >= _MANY_ROWS:
-                _warn_if_far(column, np.median(encoded[~absent, 0]), column.read(fitted.values))
+        gaps[:, j] = encoding.gaps_of(table, names[j])
+        for column in encoding.columns_of(names[j]):
+            encoded = column.encode(table[column.label], dropped * (encoding.missing == "drop"))
+            values[~gaps[:, j], column.slot] = encoded[~gaps[:, j]]
+            if column.levels is None:
+                _refuse_far(table[column.label], fitted.values[:, column.slot])
     return values, gaps
 
 
-def _warn_if_far(column: EncodedColumn, median: float, fitted: Floats) -> None:
-    low, high = np.nanmin(fitted), np.nanmax(fitted)
-    if max(low - median, median - high) > _FAR * (high - low):
-        warn(
-            f"Column {column.label!r} has the median {median:.4g}, and ran from {low:.4g} to "
-            f"{high:.4g} in the fitted table. Give it in the same units, centred and scaled alike.",
-            DataWarning,
+#: So many new values have a median that can be trusted.
+_MANY_ROWS = 10
+
+
+def _refuse_far(column: Column, fitted: Floats) -> None:
+    """Refuse a value a whole range outside the fitted ones, or many whose median is half as far.
+
+    On the long side of a skewed column, the range counts as many times over as that side is longer.
+    """
+    low, mean, high, values = fitted.min(), fitted.mean(), fitted.max(), column.numbers()
+    if low == high:
+        return
+    skew = (high - mean) / (mean - low)
+    outside = np.maximum((low - values) * min(skew, 1), (values - high) / max(skew, 1))
+    outside = outside[rows := np.flatnonzero(~column.missing)] / (high - low)
+    if (outside > 1).any() or (len(rows) >= _MANY_ROWS and np.median(outside) > 0.5):
+        row = rows[outside.argmax()]
+        raise DataError(
+            f"Column {column.label!r} holds {values[row]:.4g} in {column.row(row)}, and ran from "
+            f"{low:.4g} to {high:.4g} in the fitted table. The model does not extrapolate. Give "
+            "the column in the same units, or leave out such rows."
         )

@@ -3,6 +3,7 @@
 Besag's pseudo-likelihood compares the observed table with every table that is one swap away. It
 needs no simulation, tells whether an estimate exists, and gives a start for the conditional
 estimate. That is found by Monte Carlo Fisher scoring, and likelihood ratios by path sampling.
+`widen` adds to an estimate's covariance what the likelihood leaves out.
 """
 
 import math
@@ -13,17 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit
 
-from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.errors import NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import find_dependence
 from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep.mininfo.arrangements import EncodedTable
+from pm_gaussdep._shared.units import Units
+from pm_gaussdep.mininfo.arrangements import EncodedTable, normal_edges
 from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise, whitener
-from pm_gaussdep.mininfo.swaps import FAST_MATH, Probe, SwapChain, exp_of_negative
+from pm_gaussdep.mininfo.swaps import Probe, SwapChain
 
 #: Contrasts held at a time, counting each term.
 _CHUNK = 2**17
@@ -38,19 +39,20 @@ type Chunk = tuple[Ints, Ints, Ints, Floats]
 class Contrasts:
     """The contrasts u = h(observed) - h(after one swap), a chunk at a time.
 
-    The rows stand in a circle, in random order, and each is paired with its next neighbour, then
-    its next but one, and so on. So any first ``pairs`` pairs use all rows equally.
+    The rows of a group stand in a circle, in random order, and each is paired with its next
+    neighbour, then its next but one, and so on. So any first ``pairs`` pairs use all rows equally.
     """
 
     def __init__(
         self, table: EncodedTable, pairs: int | None = None, tick: Callable[[], None] = lambda: None
     ) -> None:
-        every = table.n_rows * (table.n_rows - 1) // 2
+        every = table.n_rows * (int(np.bincount(table.groups).max()) // 2)
         self.table, self._tick = table, tick
         self.pairs = every if pairs is None else min(pairs, every)
         remedy = "Pair each row with some of the others, as with partners=200."
         Limit.SWAPS.check(self.pairs * table.n_variables, remedy)
-        self._order = np.random.default_rng(0).permutation(table.n_rows)
+        order = np.random.default_rng(0).permutation(table.n_rows)
+        self._order = order[np.argsort(table.groups[order], kind="stable")]
         self._own = table.evaluate(table.identity())
         small = self.pairs * int(table.involves.sum()) <= 2 * _CHUNK
         self._kept = list(self._compute()) if small else None
@@ -67,9 +69,13 @@ class Contrasts:
     def _compute(self) -> Iterator[Chunk]:
         table, n = self.table, self.table.n_rows
         size = _CHUNK // max(table.involves.sum(axis=0).max(), table.n_variables)
+        groups, sizes = table.groups[self._order], np.bincount(table.groups)
+        circle, place = sizes[groups], np.arange(n) - (np.cumsum(sizes) - sizes)[groups]
         for start in range(0, self.pairs, size):
             shift, seat = np.divmod(np.arange(start, min(start + size, self.pairs)), n)
-            s, t = self._order[seat], self._order[(seat + shift + 1) % n]
+            new = 2 * (shift * circle[seat] + place[seat]) < circle[seat] * (circle[seat] - 1)
+            other = seat - place[seat] + (place[seat] + shift + 1) % circle[seat]
+            s, t = self._order[seat[new]], self._order[other[new]]
             first, second = (np.tile(rows, (table.n_variables, 1)) for rows in (s, t))
             for j in np.flatnonzero(table.involves.any(axis=0)):
                 which = np.flatnonzero(table.involves[:, j])
@@ -101,7 +107,7 @@ def rough_estimate(table: EncodedTable) -> Floats:
 
 
 def pseudo_estimate(swaps: Contrasts) -> tuple[Floats, Floats]:
-    """Return the estimate, which must exist, and its sandwich covariance."""
+    """Return the estimate, which must exist, and each row's influence on it: (rows, terms)."""
     table = swaps.table
     tolerance = 1e-12 * swaps.pairs / table.n_rows
     theta, (_, _, curvature), converged = maximise(swaps.expand, rough_estimate(table), tolerance)
@@ -114,8 +120,8 @@ def pseudo_estimate(swaps: Contrasts) -> tuple[Floats, Floats]:
     for s, t, which, u in swaps:
         for k, score in zip(which, u * expit(-theta[which] @ u), strict=True):
             scores[k] += np.bincount(s, score, table.n_rows) + np.bincount(t, score, table.n_rows)
-    influence = inverse(curvature) @ scores
-    return theta, influence @ influence.T
+    # A pair's score went to both its rows, so a group's sum would count it twice.
+    return theta, (scores.T - group_means(table, scores.T) / 2) @ inverse(curvature)
 
 
 def surely_exists(table: EncodedTable) -> bool:
@@ -126,8 +132,15 @@ def surely_exists(table: EncodedTable) -> bool:
 def check_existence(table: EncodedTable, pairs: int | None = None) -> None:
     """Refuse data whose pseudo-likelihood has no maximum (Lemma 4).
 
-    If it has one, so has the conditional likelihood (Theorem 4).
+    If it has one, so has the conditional likelihood (Theorem 4). With gaps, each family of terms is
+    checked alone, on the rows that hold its columns.
     """
+    if table.gaps.any():
+        for family, variables in {term.family: term.variables for term in table.terms}.items():
+            terms = [term for term in table.terms if term.family == family]
+            whole = table.values[~table.gaps[variables].any(axis=0)]
+            check_existence(EncodedTable(table.layout, terms, whole), pairs)
+        return
     swaps_include_few = pairs is None or pairs >= Contrasts.few(table).pairs
     if swaps_include_few and surely_exists(table):
         return
@@ -177,9 +190,6 @@ def _separating_terms(swaps: Contrasts) -> list[int]:
     return []
 
 
-_BLOCK = 1024
-
-
 class Reweighted(NamedTuple):
     """Stored draws reweighted to one θ: Ψ, its gradient, and the draws that they are worth."""
 
@@ -201,73 +211,26 @@ class WeightedDraws:
     log_weights: Floats
     redundancy: Floats
 
+    def _weigh(self, theta: Floats) -> tuple[float, Floats]:
+        """Return Ψ at θ, and the draws' weights there."""
+        weights = theta @ self.sums + self.log_weights
+        top = weights.max()
+        np.exp(np.maximum(weights - top, -60.0, out=weights), out=weights)
+        total = weights.sum()
+        return float(top + np.log(total)), weights / total
+
     def reweight(self, theta: Floats) -> Reweighted:
         """Return Ψ and its gradient at θ."""
-        mean = np.zeros(len(theta))
-        theta = np.array(theta, dtype=float)
-        value, noise = reweight_draws(self.sums, self.log_weights, self.redundancy, theta, mean)
-        return Reweighted(value, mean, math.inf if noise == 0 else 1 / noise)
+        value, weights = self._weigh(theta)
+        noise = float(weights**2 @ self.redundancy)
+        return Reweighted(value, self.sums @ weights, math.inf if noise == 0 else 1 / noise)
 
     def expand(self, theta: Floats) -> Expansion:
         """Return the log-likelihood -Ψ at θ, its gradient, and the information."""
-        exponents = theta @ self.sums + self.log_weights
-        weights = softmax(exponents)
+        value, weights = self._weigh(theta)
         mean = self.sums @ weights
         centred = self.sums - mean[:, None]
-        return -float(logsumexp(exponents)), -mean, (centred * weights) @ centred.T
-
-
-@compiled(nogil=True, fastmath=FAST_MATH, error_model="numpy")
-def reweight_draws(
-    sums: Floats, log_weights: Floats, redundancy: Floats, theta: Floats, mean: Floats
-) -> tuple[float, float]:
-    """Return log Σ exp(θ·h + b) and Σ redundancy·w², and write the mean of h to ``mean``.
-
-    A sampler calls this at every step, and memory is what limits it. So the draws are read once,
-    a block at a time, and the totals rescaled whenever a larger exponent is met.
-
-    Call it from Python only. A compiled caller gets a copy that is optimised again, and so adds
-    in another order. Which copy a process then runs depends on what it has loaded from Numba's
-    cache, and two processes with one seed would disagree in the last digits.
-    """
-    buffer = np.empty(_BLOCK)
-    top, total, noise = -np.inf, 0.0, 0.0
-    for k in range(len(theta)):
-        mean[k] = 0.0
-    for start in range(0, len(log_weights), _BLOCK):
-        stop = min(start + _BLOCK, len(log_weights))
-        weights, own = buffer[: stop - start], log_weights[start:stop]
-        for i in range(len(weights)):
-            weights[i] = own[i]
-        for k in range(len(theta)):
-            own, slope = sums[k, start:stop], theta[k]
-            for i in range(len(weights)):
-                weights[i] += slope * own[i]
-        higher = 0
-        for i in range(len(weights)):
-            higher += weights[i] > top
-        if higher:
-            before = top
-            for i in range(len(weights)):
-                top = max(top, weights[i])
-            shrink = math.exp(before - top)
-            total, noise = total * shrink, noise * shrink**2
-            for k in range(len(theta)):
-                mean[k] *= shrink
-        own = redundancy[start:stop]
-        for i in range(len(weights)):
-            weights[i] = exp_of_negative(weights[i] - top)
-        for i in range(len(weights)):
-            total += weights[i]
-            noise += weights[i] ** 2 * own[i]
-        for k in range(len(theta)):
-            own, moment = sums[k, start:stop], 0.0
-            for i in range(len(weights)):
-                moment += weights[i] * own[i]
-            mean[k] += moment
-    for k in range(len(theta)):
-        mean[k] /= total
-    return top + math.log(total), noise / total**2
+        return -value, -mean, (centred * weights) @ centred.T
 
 
 #: No probe waits longer than this many sweeps to see its chain mix.
@@ -284,11 +247,15 @@ _RUNGS = 30
 
 @dataclass(frozen=True)
 class Estimate:
-    """A root of the score, the information there, and the run that gave them."""
+    """A root of the score, the information there, and the run that gave them.
+
+    ``target`` is the mean of the sums at the root, which is 0 without regularization.
+    """
 
     theta: Floats
     information: Floats
     probe: Probe
+    target: Floats
     converged: bool
 
 
@@ -302,7 +269,9 @@ def long_run(chain: SwapChain, theta: Floats, draws: int, time: float) -> Probe:
     return chain.probe(theta, math.ceil(draws * min(time, _MAX_THINNING)), MAX_PROBE)
 
 
-def solve(chain: SwapChain, regularization: float = 0.0, draws: int = 0) -> Estimate:
+def solve(
+    chain: SwapChain, regularization: float = 0.0, draws: int = 0, start: Floats | None = None
+) -> Estimate:
     """Find the θ at which the terms have their observed sums on average.
 
     ``regularization`` is the weight λ of the conjugate prior, centred on independence. With
@@ -315,9 +284,9 @@ def solve(chain: SwapChain, regularization: float = 0.0, draws: int = 0) -> Esti
         shuffled = SwapChain(table, chain.rng, table.shuffled(chain.rng))
         independent = shuffled.run(target, max(probe_length(table), draws)).mean(axis=0)
         target = independent * regularization / (1 + regularization)
-    probe, converged = _approach(chain, rough_estimate(table), target)
+    probe, converged = _approach(chain, rough_estimate(table) if start is None else start, target)
     if not (draws and converged):
-        return Estimate(probe.theta, probe.information, probe, converged)
+        return Estimate(probe.theta, probe.information, probe, target, converged)
     theta = probe.theta
     for _ in range(_MAX_REFINEMENTS):
         probe = long_run(chain, theta, draws, probe.longest_time)
@@ -330,8 +299,8 @@ def solve(chain: SwapChain, regularization: float = 0.0, draws: int = 0) -> Esti
             continue
         theta = theta + shift
         if shift @ information @ shift < 0.5 + 2 * table.n_terms / probe.effective_draws:
-            return Estimate(theta, information, probe, True)
-    return Estimate(theta, probe.information, probe, False)
+            return Estimate(theta, information, probe, target, True)
+    return Estimate(theta, probe.information, probe, target, False)
 
 
 def find_centre(chain: SwapChain, draws: int = 0) -> Estimate:
@@ -414,3 +383,119 @@ def log_likelihood_ratio(
         for width, probe in zip(widths, probes, strict=True)
     )
     return -sum(map(potential_difference, probes, probes[1:])), math.sqrt(variance)
+
+
+def group_means(table: EncodedTable, values: Floats) -> Floats:
+    """Return, for each row of ``values``, the mean over its group."""
+    sums = Units(table.groups, "groups").sums(values)
+    return (sums / np.bincount(table.groups)[:, None])[table.groups]
+
+
+def interactions(table: EncodedTable, fitted_on: Ints) -> Floats:
+    """Return each row's terms less an additive fit and their group's mean: (rows, terms).
+
+    That is nearly the row's share of the score (Lemma S.7). The fit is quadratic in each feature
+    and column, and is made on the arrangement ``fitted_on``.
+    """
+
+    def design(rows: Ints) -> list[Floats]:
+        features = np.take_along_axis(table.features, rows[table.feature_owner], axis=1)
+        own = np.column_stack([features.T, table.arrange(rows)])
+        own = (own - own.mean(axis=0)) / np.where(np.ptp(own, axis=0) > 0, own.std(axis=0), 1)
+        both = np.hstack([own, own**2]), table.evaluate(rows).T
+        return [one - group_means(table, one) for one in both]
+
+    (basis, terms), (x, y) = design(table.identity()), design(fitted_on)
+    return terms - basis @ (inverse(x.T @ x) @ (x.T @ y))
+
+
+def find_units(table: EncodedTable, completed: EncodedTable) -> Units:
+    """Return which rows of a table are independent, given the same table without gaps."""
+    columns = np.delete(table.given, table.layout.grouping, axis=1)
+    unsorted = not _is_sorted(columns[~table.gaps.any(axis=0)])
+    scores = interactions(completed, completed.identity()) * unsorted
+    return Units.find(scores, table.groups, columns.T)
+
+
+def _is_sorted(rows: Floats) -> bool:
+    """Tell whether rows were sorted by two columns, or listed from counts; that is no memory."""
+    steps, half = np.diff(rows, axis=0), len(rows) / 2
+    for first, column in enumerate(rows.T):
+        within = steps[steps[:, first] == 0]
+        one_way = (within >= 0).all(axis=0) ^ (within <= 0).all(axis=0)
+        if one_way.any() and len(np.unique(column)) == len(rows) - len(within) <= half:
+            return True
+    blocks = steps.any(axis=1).sum() + 1
+    return bool(blocks <= half and blocks == len(np.unique(rows, axis=0)))
+
+
+#: Tables from which each group's expected sums are found.
+_TABLES = 40
+
+
+def row_scores(chain: SwapChain, theta: Floats) -> Floats:
+    """Return each row's share of the conditional score; the shares of a group add up to its own."""
+    table, sweeps = chain.table, chain.settle(theta) // 2
+    # Fitted on the observed rows of a series, the additive part would take up some of its noise.
+    scores, excess = interactions(table, chain.rows), table.evaluate(table.identity())
+    for _ in range(_TABLES):
+        chain.run(theta, sweeps)
+        excess -= table.evaluate(chain.rows) / _TABLES
+    return scores + group_means(table, excess.T)
+
+
+def _through_scores(table: EncodedTable, theta: Floats) -> Floats:
+    """Return each row's influence on θ by way of the ranks, with shape (rows, terms).
+
+    Ranks fix the spread of a column's scores, where the population's scores would spread a little
+    more or less. θ shrinks or grows to make up for that.
+    """
+    influence = np.zeros((table.n_rows, table.n_terms))
+    for slot, (_, codes) in table.ranked.items():
+        if len(scores := table.scores[slot][1]) > 2:
+            below = np.cumsum(normal_edges(np.bincount(codes)) * np.diff(scores))
+            own = (scores**2 - np.append(0, below))[codes] / np.sum(scores[codes] ** 2)
+            powers = [term.scored.count(slot) for term in table.terms]
+            influence += np.outer(own - own.mean(), powers * theta)
+    return influence
+
+
+class Errors(NamedTuple):
+    """An estimate, with the covariance that its likelihood implies, and its whole covariance.
+
+    Dependent rows multiplied each term's variance by its ``inflation``, and leave that many degrees
+    of ``freedom``.
+    """
+
+    theta: Floats
+    plain: Floats
+    cov: Floats
+    inflation: Floats
+    freedom: float
+
+
+#: The degrees of freedom of independent rows, which makes t and F into the normal and χ².
+MANY = 1e10
+
+
+def widen(
+    table: EncodedTable,
+    completed: EncodedTable,
+    theta: Floats,
+    influence: Callable[[], Floats],
+    within: Floats,
+    between: Floats | float = 0.0,
+) -> Errors:
+    """Allow for the error of the scores, and for rows that are not independent.
+
+    ``within`` is the covariance of a complete table's estimate, and ``between`` what gaps add. Each
+    term gets the larger of its own variance and the sandwich over `Units`. The whole sandwich would
+    be singular with fewer units than terms.
+    """
+    ranks, units = _through_scores(completed, theta), find_units(table, completed)
+    cov, inflation, freedom = within + ranks.T @ ranks, np.ones(len(theta)), MANY
+    if units.kind != "rows":
+        sandwich = units.covariance(influence() + ranks)
+        inflation, freedom = np.maximum(np.diag(sandwich) / np.diag(cov), 1), units.count - 1
+    cov = (cov + between) * np.sqrt(np.outer(inflation, inflation))
+    return Errors(theta, within + between, cov, inflation, freedom)

@@ -1,30 +1,28 @@
-"""Point estimates of θ, with standard errors and tests."""
+"""Point estimates of θ, with standard errors and tests, and backward selection of the terms."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections import Counter
+from collections.abc import Collection, Hashable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError, ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
-from pm_gaussdep._shared.parallel import progress
+from pm_gaussdep._shared.parallel import progress, run_tasks
 from pm_gaussdep._shared.results import resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Floats, LabelsLike, RandomSeed, TableLike
+from pm_gaussdep.mininfo import estimation
 from pm_gaussdep.mininfo.arrangements import EncodedTable
-from pm_gaussdep.mininfo.estimation import (
-    Contrasts,
-    check_existence,
-    log_likelihood_ratio,
-    long_run,
-    pseudo_estimate,
-    solve,
-)
-from pm_gaussdep.mininfo.newton import inverse
+from pm_gaussdep.mininfo.estimation import Errors, long_run, row_scores, widen
+from pm_gaussdep.mininfo.gaps import GapChain, solve_with_gaps
+from pm_gaussdep.mininfo.newton import inverse, whitener
 from pm_gaussdep.mininfo.prediction import MinInfoModel
 from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for, with_table
 from pm_gaussdep.mininfo.swaps import SwapChain
@@ -48,34 +46,41 @@ class Estimator:
 
     def fit(self, statistics: Statistics) -> "MinInfoFit":
         """Return the labelled estimate for the statistics' own table."""
-        theta, cov = self.estimate(table_for(statistics))
+        errors = self.estimate(table_for(statistics))
         index = pd.Index(statistics.terms, name="term")
-        labelled = pd.Series(theta, index, name="theta"), pd.DataFrame(cov, index, index)
+        theta = pd.Series(errors.theta, index, name="theta")
         dropped = pd.DataFrame({"aic_change": []}, index[:0])
-        return MinInfoFit(*labelled, dropped, statistics, self)
+        cov = pd.DataFrame(errors.cov, index, index)
+        return MinInfoFit(theta, cov, dropped, statistics, self, errors)
 
-    def estimate(self, table: EncodedTable) -> tuple[Floats, Floats]:
+    def estimate(self, table: EncodedTable) -> Errors:
         """Return the estimate for a table, where it must exist, and its covariance."""
+        if not table.terms:
+            return Errors(np.zeros(0), np.eye(0), np.eye(0), np.ones(0), estimation.MANY)
         with progress(None, METHODS[self.method], self.progressbar) as tick:
             if self.method == "ple":
-                return pseudo_estimate(Contrasts(table, self.pairs, tick))
-            draws = max(self.draws, _DRAWS_TO_FIT * table.n_terms)
-            chain = SwapChain(table, np.random.default_rng([self.seed, 0]), tick=tick)
-            estimate = solve(chain, self.regularization, draws)
-        if not estimate.converged:
-            raise NotIdentifiedError(
-                "Monte Carlo scoring did not converge: the data are nearly separated, or the "
-                "dependence so strong that nearly every swap is refused. Use a larger "
-                "regularization, fewer terms, or method='ple'."
-            )
-        if (found := estimate.probe.effective_draws) < draws / 10:
-            warn(
-                f"The inner chain mixes slowly, and gave {found:.0f} effective draws where {draws} "
-                "were asked for. The estimate and its standard errors are noisy: ask for more "
-                "draws, or use regularization.",
-                ReliabilityWarning,
-            )
-        return estimate.theta, inverse(estimate.information) / (1 + self.regularization)
+                swaps = estimation.Contrasts(table, self.pairs, tick)
+                theta, influence = estimation.pseudo_estimate(swaps)
+                return widen(table, table, theta, lambda: influence, influence.T @ influence)
+            chain = GapChain(table, np.random.default_rng([self.seed, 0]), tick=tick)
+            if (found := self._solve(chain)) is None:
+                raise NotIdentifiedError(
+                    "Monte Carlo scoring did not converge: the data are nearly separated, the "
+                    "dependence so strong that nearly every swap is refused, or too much is "
+                    "missing. Use a larger regularization, or fewer terms."
+                )
+            (theta, within, between), whole = found, chain.completed()
+            scores = partial(row_scores, SwapChain(whole, chain.rng), theta)
+            return widen(table, whole, theta, lambda: scores() @ within, within, between)
+
+    def _solve(self, chain: GapChain) -> tuple[Floats, Floats, Floats] | None:
+        """Return θ, its covariance for a complete table, and what gaps and simulation add."""
+        if chain.table.gaps.any():
+            return solve_with_gaps(chain, self.regularization, self.draws)
+        draws = max(self.draws, _DRAWS_TO_FIT * chain.table.n_terms)
+        found = estimation.solve(chain, self.regularization, draws)
+        cov = inverse(found.information) / (1 + self.regularization)
+        return (found.theta, cov, cov / found.probe.effective_draws) if found.converged else None
 
 
 def _squared_distance(vector: Floats, cov: Floats, which: list[int]) -> float:
@@ -98,20 +103,51 @@ def read_estimator(
         raise ModelError(f"regularization must be True or at least 0, not {regularization!r}.")
     if weight and method == "ple":
         raise ModelError("regularization needs method='cle': its prior is not conjugate to 'ple'.")
+    if method == "ple" and table.gaps.any():
+        raise ModelError(
+            "The pseudo-likelihood cannot fit missing cells. Use method='cle' or gd.MinInfo, or "
+            "give gd.Statistics missing='drop'."
+        )
     each = None if partners is None else check_count("partners", partners, 2, Limit.ROWS)
     pairs = None if each is None else each * table.n_rows // 2
     draws, rng = check_count("draws", draws, 50), np.random.default_rng(random_seed)
     Limit.ARRAY.check(draws * table.n_terms, "Use fewer draws.", "draws × terms")
     if not weight:
-        check_existence(table, pairs)
+        estimation.check_existence(table, pairs)
     return Estimator(method, weight, draws, pairs, int(rng.integers(2**63)), progressbar)
+
+
+def widening(table: EncodedTable) -> Floats:
+    """Return [M, b] such that the likelihood at Mθ + b has the whole covariance of a fit.
+
+    This is the adjustment of Chandler and Bate (2007). It changes nothing for raw products of
+    independent rows, or if the table has no estimate to stretch the likelihood about.
+    """
+    ranked = any(len(levels) > 2 for levels, _ in table.scores.values())
+    plain = not (ranked or table.groups.any() or table.gaps.any())
+    same = np.eye(table.n_terms, table.n_terms + 1)
+    if plain and estimation.find_units(table, table).kind == "rows":
+        return same
+    for weight in (False, True):
+        with suppress(NotIdentifiedError):
+            estimator = read_estimator(table, "cle", weight, 500, 200, table.fingerprint, False)
+            errors = estimator.estimate(table)
+            white = whitener(errors.plain)
+            ratios, axes = np.linalg.eigh(white.T @ errors.cov @ white)
+            change = errors.plain @ white @ (axes * (ratios**-0.5 - 1)) @ (white @ axes).T
+            return same + np.column_stack([change, -change @ errors.theta])
+    return same
 
 
 #: Normal draws of an estimate, to carry its error to a partial correlation.
 _DRAWS = 4000
+_NO_LIKELIHOOD = (
+    "A likelihood needs a table without gaps, and its tests need method='cle'. Use wald_test, "
+    "which rests on the covariance alone."
+)
 _SELECTED = (
-    "These rows also chose the terms, so the p-values are too small and the intervals too narrow.\n"
-    "To test a term, fit these terms to other rows."
+    "Tests come from the fit of all candidates, and allow for their number. Intervals take no\n"
+    "account of the selection."
 )
 
 
@@ -124,7 +160,8 @@ class MinInfoFit(Displayed):
     theta : Series
         The estimate for each term.
     cov : DataFrame
-        Its covariance: the inverse information, or the sandwich for the pseudo-likelihood.
+        Its covariance: the inverse information, or the sandwich for the pseudo-likelihood. It also
+        allows for gaps, for the error of normal scores, and for groups or runs of dependent rows.
     dropped : DataFrame
         The terms that selection removed, in order, each with the change in AIC.
     statistics : Statistics
@@ -146,13 +183,17 @@ class MinInfoFit(Displayed):
     dropped: pd.DataFrame
     statistics: Statistics
     _estimator: Estimator
-    _selected: bool = False
+    _errors: Errors
+    #: After selection, the fit of all the candidates.
+    _searched: "MinInfoFit | None" = None
     _number_format = "{:.3g}"
 
     @cached_property
     def model(self) -> MinInfoModel:
-        """The model at the estimate, for predictions. It takes no account of θ's errors."""
-        return MinInfoModel(self.statistics, self.theta)
+        """The model at the estimate, for predictions. Only `impute` allows for θ's errors."""
+        model = MinInfoModel(self.statistics, self.theta.to_numpy())
+        model._root = np.linalg.cholesky(self._errors.cov)
+        return model
 
     @property
     def method(self) -> str:
@@ -169,7 +210,8 @@ class MinInfoFit(Displayed):
         """The conditional log-likelihood at the estimate, less that of independence, in nats.
 
         It is found by path sampling when first asked for. Being relative to independence, it is
-        comparable between fits to the same rows, even if their terms use different columns.
+        comparable between fits to the same rows, even if their terms use different columns. A table
+        with gaps has none.
         """
         return self._loglik[0]
 
@@ -180,21 +222,25 @@ class MinInfoFit(Displayed):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, which is 0 for independence. Lower is better."""
-        return 2 * len(self.theta) - 2 * self.loglik
+        """Akaike's criterion, which is 0 for independence. Lower is better.
+
+        With dependent rows, each term counts as many times as they multiplied its variance.
+        """
+        return 2 * float(self._errors.inflation.sum()) - 2 * self.loglik
 
     def to_dataframe(self, ci_prob: float | None = None, *, scale: str = "raw") -> pd.DataFrame:
         """Return each term's estimate, standard error, interval and Wald test.
 
         ``scale`` is ``"raw"``, ``"common"`` or ``"partial_correlation"``, as for
-        `MinInfoModel.summary`. It changes no test.
+        `MinInfoModel.summary`. It changes no test. After selection, ``z`` and ``p_value`` come from
+        the fit of all candidates, and ``p_value`` is multiplied by their number.
         """
-        theta, se = self.theta, self.se
-        half, z = stats.norm.ppf((1 + resolve_ci_prob(ci_prob)) / 2) * se, theta / se
+        theta, se, tested = self.theta, self.se, self._searched or self
+        half = stats.t.ppf((1 + resolve_ci_prob(ci_prob)) / 2, self._errors.freedom) * se
         table = pd.DataFrame(
             {"theta": theta, "se": se, "ci_lower": theta - half, "ci_upper": theta + half}
         )
-        if scale == "partial_correlation":
+        if scale == "partial_correlation" and len(theta):
             root = np.linalg.cholesky(self.cov)
             noise = np.random.default_rng(0).normal(size=(_DRAWS, len(theta))) @ root.T
             draws = rescale(self.statistics, theta.to_numpy() + noise, scale)
@@ -202,23 +248,31 @@ class MinInfoFit(Displayed):
             table[:] = summarize_draws(draws, theta.index, ci_prob).assign(mean=middle).to_numpy()
         else:
             table[:] = rescale(self.statistics, table.to_numpy().T, scale).T
-        return table.assign(z=z, p_value=2 * stats.norm.sf(np.abs(z)))
+        z = (tested.theta / tested.se)[theta.index]
+        tries = len(tested.theta) if self._searched else 1
+        p_value = 2 * tries * stats.t.sf(np.abs(z), tested._errors.freedom)
+        return table.assign(z=z, p_value=np.minimum(p_value, 1))
 
     def _parts(self) -> Parts:
-        weight = self._estimator.regularization
-        title = f"{METHODS[self.method]}, {table_for(self.statistics).n_rows} rows"
+        weight, table = self._estimator.regularization, table_for(self.statistics)
+        title = f"{METHODS[self.method]}, {table.n_rows} rows"
         title += f", regularised with weight {weight:.3g}" if weight else ""
-        table = self.to_dataframe(0.5).drop(columns=["ci_lower", "ci_upper"])
-        lines: Parts = [title, table]
+        if self._errors.freedom < estimation.MANY:
+            kind = "groups" if self._errors.freedom == table.groups.max() else "runs of neighbours"
+            title += f", with errors from {self._errors.freedom + 1} {kind}"
+        shown = self.to_dataframe(0.5).drop(columns=["ci_lower", "ci_upper"])
+        lines: Parts = [title, shown if len(shown) else "No term is left."]
         if len(self.dropped):
             lines.append(f"Dropped: {join_labels(self.dropped.index, 20)}")
-        return [*lines, _SELECTED] if self._selected else lines
+        return [*lines, _SELECTED] if self._searched else lines
 
     def wald_test(self, terms: LabelsLike = None) -> pd.Series:
         """Test that the θ of ``terms`` are 0; the default, all terms, tests independence.
 
         A term is given by its label, or as it was given to ``gd.Statistics``, which takes in every
-        level of a category. The result holds ``statistic``, ``df`` and ``p_value``.
+        level of a category. The result holds ``statistic``, ``df`` and ``p_value``. After
+        selection, the test is made in the fit of all candidates, and the p-value of chosen terms is
+        multiplied by the number of ways to choose as many.
         """
         return self._test("wald", terms)
 
@@ -231,26 +285,29 @@ class MinInfoFit(Displayed):
         return self._test("likelihood_ratio", terms)
 
     def _test(self, kind: str, terms: LabelsLike) -> pd.Series:
-        """Compare a statistic for some θ being 0 with its χ² distribution."""
-        table = table_for(self.statistics)
+        """Compare a statistic for some θ being 0 with its χ² or F distribution."""
+        fit = self._searched or self
+        table = table_for(fit.statistics)
         tested = term_positions(table, terms)
         if kind == "wald":
-            statistic = _squared_distance(self.theta.to_numpy(), self.cov.to_numpy(), tested)
-        else:
-            statistic = max(self._against_null(kind, table, tested), 0.0)
-        p_value = stats.chi2.sf(statistic, len(tested))
+            statistic = _squared_distance(fit._errors.theta, fit._errors.cov, tested)
+        else:  # with the first-order correction of Rao and Scott
+            statistic = max(fit._against_null(kind, table, tested), 0.0)
+            statistic /= fit._errors.inflation[tested].mean()
+        p_value = stats.f.sf(statistic / len(tested), len(tested), fit._errors.freedom)
+        if self._searched:
+            families = [term.family for term in table.terms]
+            ways = math.comb(len(set(families)), len({families[k] for k in tested}))
+            p_value = min(p_value * ways, 1.0)
         return pd.Series({"statistic": statistic, "df": len(tested), "p_value": p_value}, name=kind)
 
     def _against_null(self, kind: str, table: EncodedTable, tested: list[int]) -> float:
         """Fit the terms that are not tested, and return the score or likelihood-ratio statistic."""
-        if self.method != "cle":
-            raise ModelError(
-                "Score and likelihood-ratio tests need method='cle'. The pseudo-likelihood is not "
-                "a likelihood; use wald_test, which rests on its sandwich covariance."
-            )
+        if self.method != "cle" or table.gaps.any():
+            raise ModelError(_NO_LIKELIHOOD)
         null, estimator = np.zeros(table.n_terms), self._estimator
         if kept := [k for k in range(len(null)) if k not in tested]:
-            null[kept] = estimator.estimate(table.with_terms(kept))[0]
+            null[kept] = estimator.estimate(table.with_terms(kept)).theta
         if kind == "likelihood_ratio":
             return 2 * (self._gain_over(null) if kept else self._loglik)[0]
         chain = SwapChain(table, np.random.default_rng([estimator.seed, 1, *tested]))
@@ -262,14 +319,17 @@ class MinInfoFit(Displayed):
 
     @cached_property
     def _loglik(self) -> tuple[float, float]:
-        return self._gain_over(np.zeros(len(self.theta)))
+        if table_for(self.statistics).gaps.any():
+            raise ModelError(_NO_LIKELIHOOD)
+        return self._gain_over(np.zeros(len(self.theta))) if len(self.theta) else (0.0, 0.0)
 
     def _gain_over(self, start: Floats) -> tuple[float, float]:
         """Return the log-likelihood at the estimate less that at ``start``, and its error."""
         rng = np.random.default_rng([self._estimator.seed, 2])
         with progress(None, "Path sampling", self._estimator.progressbar) as tick:
             chain = SwapChain(table_for(self.statistics), rng, tick=tick)
-            return log_likelihood_ratio(chain, start, self.theta.to_numpy(), self._estimator.draws)
+            end, draws = self._errors.theta, self._estimator.draws
+            return estimation.log_likelihood_ratio(chain, start, end, draws)
 
 
 def fit_mininfo(
@@ -285,6 +345,9 @@ def fit_mininfo(
 ) -> MinInfoFit:
     """Estimate θ, with no model for any margin.
 
+    Missing cells are fitted, as missing at random. If the statistics have ten or more ``groups``,
+    or neighbouring rows resemble each other as in a series, the errors and tests allow for that.
+
     Parameters
     ----------
     statistics : Statistics
@@ -294,14 +357,14 @@ def fit_mininfo(
     method : {"cle", "ple"}
         Conditional maximum likelihood, by Monte Carlo scoring; or maximum pseudo-likelihood, which
         needs no simulation but is less precise, and whose cost grows as the rows squared. The
-        second has sandwich errors and Wald tests only.
+        second has sandwich errors and Wald tests only, and refuses gaps.
     regularization : bool or float
         For ``"cle"``, the weight of a conjugate prior centred on independence, relative to the
         data's weight of 1. ``True`` is 1/n. With any weight above 0 an estimate exists. Even 1/n
         can shrink θ severalfold when the dependence is as strong as a correlation of 0.99.
     draws : int
         Effective draws of the inner chain. The Monte Carlo error of ``"cle"`` is about
-        1/√draws standard errors.
+        1/√draws standard errors, or a few times that with gaps. The errors include it.
     partners : int, optional
         For ``"ple"`` and for the check that an estimate exists, compare each row with about this
         many others, and not with all.
@@ -325,10 +388,91 @@ def fit_mininfo(
     >>> import pm_gaussdep as gd
     >>> x, noise = np.random.default_rng(0).normal(size=(2, 1000))
     >>> data = {"x": x, "y": x + noise}  # θ is minus the off-diagonal precision: 1
-    >>> fit = gd.fit_mininfo(gd.Statistics(data, "pairs"), data, "ple", progressbar=False)
+    >>> fit = gd.fit_mininfo(gd.Statistics(data, "x:y"), data, "ple", progressbar=False)
     >>> print(fit.theta["x:y"].round(1))
     1.0
     """
     table = table_for(statistics, data)
     options = regularization, draws, partners, random_seed, progressbar
     return read_estimator(table, method, *options).fit(with_table(statistics, table))
+
+
+def select_mininfo(
+    statistics: Statistics,
+    data: TableLike | None = None,
+    method: str = "cle",
+    *,
+    test: str = "wald",
+    keep: Collection[Hashable] = (),
+    regularization: bool | float = False,
+    draws: int = 2000,
+    partners: int | None = None,
+    n_jobs: int | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> MinInfoFit:
+    """Remove terms one at a time, for as long as that lowers the AIC.
+
+    The levels of a category go together, and a product stays while a longer one contains it.
+    The result may have no term at all. Its p-values allow for the search, and its standard errors
+    and intervals do not.
+
+    Parameters
+    ----------
+    statistics, data, method, regularization, draws, partners, random_seed, progressbar
+        As for ``gd.fit_mininfo``.
+    test : {"wald", "score", "likelihood_ratio"}
+        The statistic that stands for the loss in twice the log-likelihood. ``"wald"`` needs one
+        fit a step; the others need one for each candidate.
+    keep : list, optional
+        Terms that must stay.
+    n_jobs : int, optional
+        Workers for the candidates' fits, as in joblib. The result does not depend on it.
+
+    Returns
+    -------
+    MinInfoFit
+        The fit of the terms that are left; ``dropped`` lists the others. Its ``statistics`` hold
+        those terms, for a PyMC model.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pm_gaussdep as gd
+    >>> x, noise, z = np.random.default_rng(0).normal(size=(3, 100))
+    >>> statistics = gd.Statistics({"x": x, "y": x + noise, "z": z}, "pairs")
+    >>> gd.select_mininfo(statistics, method="ple", progressbar=False).theta.index.tolist()
+    ['x:y']
+    """
+    check_choice("test", test, ("wald", "score", "likelihood_ratio"))
+    table = table_for(statistics, data)
+    options = regularization, draws, partners, random_seed, progressbar
+    estimator = read_estimator(table, method, *options)
+    fixed = {table.terms[k].family for k in term_positions(table, keep)} if len(keep) else set()
+    fit = full = estimator.fit(with_table(statistics, table))
+    dropped = {}
+    while candidates := [name for name in _removable(table) if name not in fixed]:
+        results = run_tasks(
+            replace(fit, _estimator=replace(estimator, progressbar=False))._test,
+            [(test, name) for name in candidates],
+            n_jobs=1 if test == "wald" else n_jobs,
+            progressbar=progressbar and test != "wald",
+            description="Testing terms",
+        )
+        changes = [result["statistic"] - 2 * result["df"] for result in results]
+        if min(changes) >= 0:
+            break
+        worst = candidates[changes.index(min(changes))]
+        dropped[worst] = min(changes)
+        table = table.with_terms([k for k, term in enumerate(table.terms) if term.family != worst])
+        fit = estimator.fit(with_table(statistics, table))
+    history = pd.Series(dropped, dtype=float, name="aic_change").rename_axis("term")
+    return replace(fit, dropped=history.to_frame(), _searched=full)
+
+
+def _removable(table: EncodedTable) -> list[str]:
+    """Return the families of terms that no other product contains."""
+    families = {term.family: term for term in table.terms}
+    products = {name: Counter(t.names) for name, t in families.items() if t.function is None}
+    inside = {name for name, own in products.items() if any(own < o for o in products.values())}
+    return [name for name in families if name not in inside]

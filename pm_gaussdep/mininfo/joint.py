@@ -11,6 +11,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.optimize import nnls
 from scipy.sparse.csgraph import connected_components
 from scipy.special import entr
 
@@ -22,8 +23,9 @@ from pm_gaussdep.decomposition.joint_table import labelled_table
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.conditional import CELLS, population
 from pm_gaussdep.mininfo.encoding import MISSING, EncodedColumn, Encoding
+from pm_gaussdep.mininfo.newton import inverse, whitener
 from pm_gaussdep.mininfo.sinkhorn import Cells, Energy, Mixture, Points, balance, make_cells
-from pm_gaussdep.mininfo.swaps import UNSETTLED, SwapChain
+from pm_gaussdep.mininfo.swaps import SwapChain
 
 #: The most numbers in one array of energies.
 MAX_ENERGIES = 2**24
@@ -31,7 +33,6 @@ MAX_ENERGIES = 2**24
 _EXACT = 2**17
 #: Otherwise the others are simulated: this many rows for all draws, within these bounds for each.
 _SIMULATED, _FEWEST, _MOST = 200_000, 1000, 10_000
-_MAX_PROBE = 2000
 #: Every split of the axes is tried, for up to this many.
 _SPLIT = 10
 
@@ -81,7 +82,9 @@ class Marginal:
         size = max(min(_SIMULATED // len(thetas), MAX_ENERGIES // (2 * width), _MOST), _FEWEST)
         rows = size if self.simulated else self._size(self.others)
         Limit.CELLS.check(rows * width, "Use fewer columns or bins.", "× rows summed over")
-        sweeps = self._sweeps(thetas.mean(axis=0), rng) if self.simulated else 0
+        if self.simulated:
+            pilot = SwapChain(population(self.table, _FEWEST, rng, None), rng)
+            sweeps = pilot.settle(thetas.mean(axis=0))
         start, weights, cells = None, None, dict(enumerate(self.cells))
         for theta in thetas:
             if bootstrap:
@@ -113,14 +116,6 @@ class Marginal:
         )
         return [left, right, between[0]] if self._right else [left + between]
 
-    def _sweeps(self, theta: Floats, rng: np.random.Generator) -> int:
-        """Return the sweeps after which a table has forgotten the observed arrangement."""
-        chain = SwapChain(population(self.table, _FEWEST, rng, None), rng)
-        probe = chain.probe(theta, 100, _MAX_PROBE)
-        if probe.longest_time > _MAX_PROBE / 10:
-            warn(UNSETTLED, ReliabilityWarning)
-        return 5 + math.ceil(4 * min(probe.longest_time, _MAX_PROBE / 10))
-
 
 _BINS, _FEWEST_BINS, _VECTOR_CELLS = 32, 6, 256
 #: By default, bins keep the work of one draw to this, and draws keep the work and the cells of
@@ -130,8 +125,6 @@ _WORK, _ALL_WORK, _ALL_CELLS, _DRAWS = 2**19, 2**23, 2**25, 200
 _COARSE = 0.05
 #: Chance dependence among the columns of a vector is reported above this many bits.
 _CHANCE = 0.05
-#: Coverage was measured with at least so many rows, and so many for each term, for so many columns.
-VERIFIED_ROWS, VERIFIED_ROWS_PER_TERM, VERIFIED_COLUMNS = 100, 20, 3
 
 
 def joint_table(
@@ -144,7 +137,7 @@ def joint_table(
     bootstrap: bool,
 ) -> xr.DataArray:
     """Return probabilities with the batch dimensions of ``theta``, and one for each column."""
-    known = list(encoding.columns)
+    known = encoding.modelled
     columns = encoding.find(known if names is None else as_labels(names, known))
     labels = [column.label for column in columns]
     if not labels or repeated(labels) or {"chain", "draw"}.intersection(labels):
@@ -164,15 +157,13 @@ def joint_table(
     most = draws or min(max(_ALL_WORK // grid.plan.work, _DRAWS), _ALL_CELLS // grid.size)
     if theta.ndim > 1:
         theta = theta.isel(draw=slice(None, None, math.ceil(theta[..., 0].size / most)))
-    thetas = theta.to_numpy().reshape(-1, table.n_terms)
+    thetas = theta.to_numpy().reshape(math.prod(theta.shape[:-1]), table.n_terms)
     Limit.ARRAY.check(grid.size * len(thetas), "Use fewer draws.", "cells × draws")
 
     probabilities = grid.tables(thetas, bootstrap)
     if grid.binned and grid.bins > 3:
         _warn_if_coarse(grid, _Grid(encoding, table, columns, grid.bins // 2), thetas.mean(axis=0))
     _warn_if_sparse(grid, labels, table.n_rows)
-    if bootstrap:
-        _warn_if_unverified(table, labels, encoding)
     coords = {dim: theta[dim].to_numpy() for dim in theta.dims[:-1]} | grid.coords
     shaped = probabilities.reshape(*theta.shape[:-1], *grid.shape)
     return labelled_table(shaped, coords).rename("probability")
@@ -237,7 +228,7 @@ def _labels(column: EncodedColumn, cells: Cells) -> pd.Index:
     own = cells.table[:, column.slot]
     if np.array_equal(cells.values[cells.codes, column.slot], own):
         return pd.Index(column.decode(cells.values).to_numpy())
-    return pd.Index(np.where(np.isnan(values), np.nan, cells.mean(own)))
+    return pd.Index(cells.mean(own))
 
 
 def _warn_if_coarse(fine: _Grid, coarse: _Grid, theta: Floats) -> None:
@@ -274,22 +265,24 @@ def _warn_if_sparse(grid: _Grid, labels: Sequence[Hashable], rows: int) -> None:
             )
 
 
-def _warn_if_unverified(
-    table: EncodedTable, labels: Sequence[Hashable], encoding: Encoding
-) -> None:
-    """Warn outside the sizes at which the coverage of intervals was measured."""
-    if table.n_rows < max(VERIFIED_ROWS, VERIFIED_ROWS_PER_TERM * table.n_terms):
-        warn(
-            f"Intervals for informations were checked with at least {VERIFIED_ROWS} rows, and "
-            f"{VERIFIED_ROWS_PER_TERM} for each term. This model has {table.n_rows} rows for "
-            f"{table.n_terms} term{'s' * (table.n_terms > 1)}, so informations may come out too "
-            "large. Use more rows, or fewer terms.",
-            ReliabilityWarning,
-        )
-    elif len(labels) > VERIFIED_COLUMNS or not set(labels) <= set(encoding.variables):
-        warn(
-            f"Intervals for informations were checked for up to {VERIFIED_COLUMNS} columns, none "
-            f"of them in a vector, so their coverage for {join_labels(labels)} is not known. To "
-            "check it, refit the model to tables from model.simulate.",
-            ReliabilityWarning,
-        )
+def recentre(table: EncodedTable, thetas: Floats) -> Floats:
+    """Shrink posterior draws of θ, so that the informations that they imply can be 0.
+
+    An information grows as θ squared. In standard deviations, a family of k terms has a square that
+    is too large by k for the estimate's error, and by k again for the spread of the draws. Each
+    family is scaled to take off 2k, or to 0. That is done for all at once by the nonnegative
+    garrote (Breiman 1995), so that terms which can stand in for each other are not all lost.
+    """
+    cov = np.atleast_2d(np.cov(thetas.T))
+    families = pd.factorize(np.array([term.family for term in table.terms]))[0]
+    members = np.equal.outer(families, range(families.max() + 1))
+    squares = (thetas @ inverse(cov * np.equal.outer(families, families)) * thetas) @ members
+    excess, white = 2 * members.sum(axis=0), whitener(cov)
+    # For independent families, this penalty gives each the factor √(1 - excess / square).
+    penalties = excess / (1 + np.sqrt(1 - excess / np.maximum(squares, excess)))
+    result = thetas.copy()
+    for theta, penalty in zip(result, penalties, strict=True):
+        parts = white.T @ (theta[:, None] * members)
+        wanted = parts.sum(axis=1) - np.linalg.lstsq(parts.T, penalty)[0]
+        theta *= nnls(parts, wanted)[0][families]
+    return result

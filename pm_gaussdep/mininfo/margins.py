@@ -22,7 +22,7 @@ from pm_gaussdep._shared.labels import join_labels, storable_values
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import RandomSeed, TableLike, ValuesLike
-from pm_gaussdep.mininfo.arrangements import EncodedTable
+from pm_gaussdep.mininfo.arrangements import EncodedTable, normal_scores
 from pm_gaussdep.mininfo.sinkhorn import Mixture, balance, fisher_information, margins_of, spread
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.mininfo.swaps import draw_arrangement
@@ -93,6 +93,7 @@ def mininfo_joint(
     theta: ValuesLike,
     *,
     reference: Mapping[Hashable, Hashable] | None = None,
+    copula: bool | None = None,
     units: str = "bits",
 ) -> MinInfoJoint:
     """Find the joint distribution with given finite margins and dependence.
@@ -107,8 +108,8 @@ def mininfo_joint(
         As for ``gd.Statistics``.
     theta : array_like, dict or Series
         One parameter for each term.
-    reference : dict, optional
-        Reference levels, as for ``gd.Statistics``.
+    reference, copula : optional
+        As for ``gd.Statistics``. Normal scores are those of the margins.
     units : {"bits", "nats"}
         Of the total correlation.
 
@@ -133,13 +134,18 @@ def mininfo_joint(
     Limit.MARGIN_VALUES.check(sum(shape), remedy)
     rows = np.arange(max([*shape, len(shape) + 1]))  # never square, like a covariance
     listing = {name: mass.index[rows % len(mass)] for name, mass in masses.items()}
-    own = table_for(Statistics(listing, terms, reference=reference, columns=list(masses)))
+    statistics = Statistics(listing, terms, reference=reference, copula=copula, columns=[*masses])
+    own = table_for(statistics)
     Limit.CELLS.check(math.prod(shape) * own.n_terms, remedy, "× terms")
     theta = term_vector(theta, own.labels, "theta")
-    table = EncodedTable(own.layout, own.terms, own.values, centred=False)
+    targets = [mass.to_numpy() for mass in masses.values()]
+    scores = {
+        slot: (levels, normal_scores(np.bincount(codes[: shape[slot]], targets[slot])))
+        for slot, (levels, codes) in own.ranked.items()
+    }
+    table = EncodedTable(own.layout, own.terms, own.values, scores, centred=False)
     h = table.evaluate(np.indices(shape, dtype=np.int32).reshape(len(shape), -1))
 
-    targets = [mass.to_numpy() for mass in masses.values()]
     energy = (theta @ h).reshape(shape)
     # An additive part would only slow the scaling down, so it goes straight into the aᵢ.
     additive = [sums * len(sums) / energy.size for sums in margins_of(energy)]

@@ -2,7 +2,7 @@
 
 Ψ is the log of a sum over all arrangements. A tiny table's are enumerated. Otherwise the inner
 chain is run at *anchors*, which are values of θ around the estimate and on the path to it from 0,
-and all their draws are pooled by multistate reweighting. A table past the limits gets a quadratic.
+and all their draws are pooled by multistate reweighting. `mininfo_evidence` integrates the result.
 """
 
 import itertools
@@ -11,24 +11,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+import pandas as pd
+from scipy import stats
 from scipy.special import logsumexp, ndtri
-from scipy.stats import qmc
 
-from pm_gaussdep._shared.limits import Limit
-from pm_gaussdep._shared.types import Floats
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.parallel import progress
+from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
+from pm_gaussdep.mininfo import estimation
 from pm_gaussdep.mininfo.arrangements import EncodedTable
-from pm_gaussdep.mininfo.estimation import (
-    Estimate,
-    Reweighted,
-    WeightedDraws,
-    find_centre,
-    long_run,
-    potential_difference,
-    sample_path,
-)
-from pm_gaussdep.mininfo.newton import Expansion, maximise, whitener
+from pm_gaussdep.mininfo.estimation import Estimate, WeightedDraws, long_run, potential_difference
+from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise, whitener
+from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.mininfo.swaps import Probe, SwapChain
+from pm_gaussdep.mininfo.terms import term_vector
 
 #: An anchor is cut off if Ψ there, relative to 0 or to the centre, is less sure than this.
 _MAX_LEVEL_ERROR = 0.5
@@ -43,40 +40,20 @@ _NUMPY_COST = 40
 #: Anchors lie wider than the posterior by this over √terms, and still overlap.
 _WIDENING = 1.2
 #: Their number, and the draws at each, for up to so many terms.
-_CLOUDS = {1: (32, 500), 3: (64, 400), 6: (128, 300), 8: (256, 160), 20: (256, 360)}
-
-
-@dataclass(frozen=True)
-class Quadratic:
-    """Ψ to second order about the θ of one run, and 0 at 0. It stands in for stored draws."""
-
-    run: Probe
-
-    def expand(self, theta: Floats) -> Expansion:
-        """Return the log-likelihood -Ψ at θ, its gradient, and the information."""
-        information = self.run.information
-        at_zero = self.run.mean - information @ self.run.theta
-        mean = at_zero + information @ theta
-        return -float(theta @ (at_zero + mean)) / 2, -mean, information
-
-    def reweight(self, theta: Floats) -> Reweighted:
-        """Return Ψ and its gradient at θ, which no draws support."""
-        value, gradient, _ = self.expand(theta)
-        return Reweighted(-value, -gradient, 0.0)
+_CLOUDS = {1: (32, 500), 3: (64, 400), 6: (128, 300), 8: (256, 160), 15: (256, 360)}
 
 
 @dataclass(frozen=True)
 class Tabulation:
     """Ψ for one table, relative to its observed sums and to Ψ(0).
 
-    The likelihood is high at ``centre``, and has ``information`` there. Beyond ``low`` and
+    The likelihood is high at ``centre``. Beyond ``low`` and
     ``high`` nothing is trusted: all weight may rest on many copies of the most extreme table that
     was seen, and the effective number of draws would not show it.
     """
 
-    psi: WeightedDraws | Quadratic
+    psi: WeightedDraws
     centre: Floats
-    information: Floats
     low: Floats
     high: Floats
 
@@ -85,16 +62,25 @@ class Tabulation:
         """Whether every arrangement was enumerated."""
         return bool(np.isinf(self.high).all())
 
-    @property
-    def rough(self) -> bool:
-        """Whether no θ but 0 is trusted."""
-        return bool((self.low == self.high).all())
-
     def trusts(self, theta: Floats) -> bool:
         """Return whether Ψ can be relied on at θ."""
         if not ((self.low <= theta) & (theta <= self.high)).all():
             return False
         return not theta.any() or self.psi.reweight(theta).effective_draws >= _MIN_EFFECTIVE_DRAWS
+
+
+def can_tabulate(table: EncodedTable) -> bool:
+    """Tell whether a table is complete, and within the limits on a tabulation."""
+    small = table.n_rows * table.n_variables <= Limit.TABULATED_CELLS.size
+    return small and table.n_terms <= Limit.TABULATED_TERMS.size and not table.gaps.any()
+
+
+def check_tabulable(table: EncodedTable, remedy: str) -> None:
+    """Refuse a table for which `can_tabulate` is false."""
+    if table.gaps.any():
+        raise ModelError(f"The normaliser of a table with gaps cannot be tabulated. {remedy}")
+    Limit.TABULATED_CELLS.check(table.n_rows * table.n_variables, remedy)
+    Limit.TABULATED_TERMS.check(table.n_terms, remedy)
 
 
 def seeded_tabulation(table: EncodedTable) -> Tabulation:
@@ -105,17 +91,17 @@ def seeded_tabulation(table: EncodedTable) -> Tabulation:
 def tabulate(table: EncodedTable, rng: np.random.Generator) -> Tabulation:
     """Run the inner chain around the conditional estimate and along the path to it from 0."""
     zero, cells = np.zeros(table.n_terms), table.n_rows * table.n_variables
+    if not can_tabulate(table):
+        # Ψ = 0 is finite and never trusted, which is enough beside an exchange step.
+        flat = WeightedDraws(zero[:, None], np.zeros(1), np.ones(1))
+        return Tabulation(flat, zero, zero, zero)
     if (exact := enumerate_draws(table)) is not None:
-        return Tabulation(exact, zero, exact.expand(zero)[2], zero - np.inf, zero + np.inf)
-    if cells > Limit.TABULATED_CELLS.size or table.n_terms > Limit.TABULATED_TERMS.size:
-        # Finite and cheap, which is enough beside an exchange step. It is never trusted.
-        probe = find_centre(SwapChain(table, rng)).probe
-        return Tabulation(Quadratic(probe), probe.theta, probe.information, zero, zero)
+        return Tabulation(exact, zero, zero - np.inf, zero + np.inf)
     divisor = 4 if cells * (_NUMPY_COST if table.lookup is None else 1) > _SLOW_SWEEP else 1
     chain = SwapChain(table, rng)
-    estimate = find_centre(chain, draws=500)
+    estimate = estimation.find_centre(chain, draws=500)
     shuffled, each = SwapChain(table, rng, table.shuffled(rng)), _RUNG_DRAWS // divisor
-    path = sample_path(shuffled, zero, estimate.theta, each, _RUNGS // divisor)
+    path = estimation.sample_path(shuffled, zero, estimate.theta, each, _RUNGS // divisor)
     path = [_thin(probe, each) for probe in path]
     return _pool(chain, estimate, path, divisor)
 
@@ -124,7 +110,7 @@ def _pool(chain: SwapChain, estimate: Estimate, path: Sequence[Probe], divisor: 
     """Run at a cloud of anchors about the estimate, and pool those draws with the path's."""
     n_terms, home, white = len(estimate.theta), chain.rows.copy(), whitener(estimate.information)
     count, each = next(size for most, size in _CLOUDS.items() if n_terms <= most)
-    uniform = qmc.Sobol(n_terms, rng=chain.rng).random(count)[:, : white.shape[1]]
+    uniform = stats.qmc.Sobol(n_terms, rng=chain.rng).random(count)[:, : white.shape[1]]
     normal = ndtri(uniform.clip(1e-6, 1 - 1e-6))
     cloud = estimate.theta + (1 + _WIDENING / np.sqrt(n_terms)) * normal @ white.T
     runs, each = list(path), each // divisor
@@ -133,13 +119,16 @@ def _pool(chain: SwapChain, estimate: Estimate, path: Sequence[Probe], divisor: 
         runs.append(_thin(long_run(chain, theta, each, estimate.probe.typical_time), each))
 
     anchors = np.array([run.theta for run in runs])
-    log_weights, variance = mbar(anchors, [run.sums for run in runs], _guess_potentials(runs))
+    guess = np.cumsum([0, *map(potential_difference, path, path[1:])])
+    around = [guess[-1] + potential_difference(path[-1], run) for run in runs[len(path) :]]
+    log_weights, variance = mbar(anchors, [run.sums for run in runs], np.append(guess, around))
     joined = variance[[0, len(path) - 1]].min(axis=0) < _MAX_LEVEL_ERROR**2
     sums = np.concatenate([run.sums for run in runs])
-    draws = merge_draws(sums, log_weights, np.concatenate(list(map(_redundancy, runs, joined))))
+    redundancy = np.concatenate(list(map(_redundancy, runs, joined)))
+    draws = WeightedDraws(sums.T.copy(), log_weights - logsumexp(log_weights), redundancy)
     margin = np.ptp(cloud, axis=0) / 2
     box = np.array([anchors.min(axis=0) - margin, anchors.max(axis=0) + margin]) * joined.any()
-    return Tabulation(draws, estimate.theta, estimate.information, *box)
+    return Tabulation(draws, estimate.theta, *box)
 
 
 def _redundancy(run: Probe, joined: bool = True) -> Floats:
@@ -155,22 +144,6 @@ def _thin(probe: Probe, count: int) -> Probe:
     return Probe(probe.theta, sums, *times)
 
 
-def _guess_potentials(runs: Sequence[Probe]) -> Floats:
-    """Return Ψ at each anchor, integrated from the first along links between near neighbours."""
-    thetas, means = np.array([run.theta for run in runs]), np.array([run.mean for run in runs])
-    products = thetas @ means.T
-    # The symmetric Kullback-Leibler divergence; SciPy would read 0 as no link.
-    divergence = np.add.outer(np.diag(products), np.diag(products)) - products - products.T
-    tree = minimum_spanning_tree(np.abs(divergence) + 1e-6)
-    order, parents = breadth_first_order(tree, 0, directed=False)
-    potentials = np.zeros(len(runs))
-    for number in order[1:]:
-        potentials[number] = potentials[parents[number]] + potential_difference(
-            runs[parents[number]], runs[number]
-        )
-    return potentials
-
-
 #: Tables with at most this many arrangements, up to the order of the rows, are enumerated.
 MAX_ENUMERATED = 50_000
 _CHUNK = 2**18
@@ -178,33 +151,18 @@ _CHUNK = 2**18
 _PULL = 1e-3
 
 
-def merge_draws(sums: Floats, log_weights: Floats, redundancy: Floats) -> WeightedDraws:
-    """Merge draws (the rows of ``sums``) that are equal, and scale the weights so that Ψ(0) = 0."""
-    spread = np.ptp(sums, axis=0)
-    keys = np.round(sums / np.where(spread > 0, spread, 1.0) * 1e11)
-    _, first, group, count = np.unique(
-        keys, axis=0, return_index=True, return_inverse=True, return_counts=True
-    )
-    # Equal draws have equal weights.
-    merged = log_weights[first] + np.log(count)
-    return WeightedDraws(
-        np.ascontiguousarray(sums[first].T),
-        merged - logsumexp(merged),
-        np.bincount(group.ravel(), redundancy) / count**2,
-    )
-
-
 def enumerate_draws(table: EncodedTable) -> WeightedDraws | None:
-    """Return every arrangement of a table, or ``None`` if there are too many."""
+    """Return every arrangement of a table, or ``None`` if it has groups or there are too many."""
     n, d = table.n_rows, table.n_variables
-    if (d - 1) * math.lgamma(n + 1) > math.log(MAX_ENUMERATED):
+    if table.groups.any() or (d - 1) * math.lgamma(n + 1) > math.log(MAX_ENUMERATED):
         return None
     orders = np.array(list(itertools.permutations(range(n))))
     # The order of the rows changes no sum, so the first variable stays where it is.
     choice = np.indices((1, *[len(orders)] * (d - 1))).reshape(d, -1)
     values = table.evaluate(orders[choice].reshape(d, -1))
-    sums = values.reshape(table.n_terms, -1, n).sum(axis=2).T - table.observed
-    return merge_draws(sums, np.zeros(len(sums)), np.zeros(len(sums)))
+    sums = values.reshape(table.n_terms, -1, n).sum(axis=2) - table.observed[:, None]
+    even = np.zeros(sums.shape[1])
+    return WeightedDraws(sums, even - np.log(len(even)), even)
 
 
 def mbar(anchors: Floats, draws: Sequence[Floats], guess: Floats) -> tuple[Floats, Floats]:
@@ -241,3 +199,112 @@ def mbar(anchors: Floats, draws: Sequence[Floats], guess: Floats) -> tuple[Float
         return log_weights, np.full(curvature.shape, np.inf)
     cov = np.linalg.inv(curvature)
     return log_weights, np.add.outer(np.diag(cov), np.diag(cov)) - 2 * cov
+
+
+#: The degrees of freedom of the importance distribution, whose tails must be the heavier.
+_DEGREES = 6
+#: The share of a posterior that may lie where the tabulation is not trusted.
+_UNTRUSTED = 0.08
+
+
+def mininfo_evidence(
+    statistics: Statistics,
+    data: TableLike | None = None,
+    *,
+    sigma: ValuesLike,
+    mu: ValuesLike = 0.0,
+    draws: int = 2000,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> pd.Series:
+    """Return the marginal likelihood of a set of terms, under independent normal priors on θ.
+
+    The tabulated likelihood is integrated by importance sampling, without MCMC over θ. For any
+    other prior, use ``pm.sample_smc`` on a model with ``gd.MinInfo``. The
+    [limits](limits.md) on a tabulation apply.
+
+    Parameters
+    ----------
+    statistics : Statistics
+        The terms.
+    data : table, optional
+        The default is the table that the statistics were built from.
+    sigma, mu : float or array_like
+        The priors' standard deviations and means: one number, or one for each term. The answer
+        depends on ``sigma`` however much data there is, so it has no default. Start from
+        ``statistics.scale``, which makes the answer the same in any units.
+    draws : int
+        Importance draws, and effective draws at each point of the path from independence.
+    random_seed : int or Generator, optional
+        Seed.
+    progressbar : bool
+        Show progress.
+
+    Returns
+    -------
+    Series
+        In nats. ``log_bayes_factor`` is against independence: compare sets of terms on the same
+        rows by its differences. ``se`` is its Monte Carlo error. ``log_marginal_likelihood`` is
+        lower by d log n!, and so is comparable only between models with the same d variables.
+
+    Raises
+    ------
+    ModelError
+        If the table has gaps, its rows form a series, or the posterior lies where the tabulation
+        cannot be trusted.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> statistics = gd.Statistics({"x": [1, 2, 3, 4, 5, 6], "y": [1, 3, 2, 4, 6, 5]}, "x:y")
+    >>> sigma = 2 * statistics.scale
+    >>> evidence = gd.mininfo_evidence(statistics, sigma=sigma, random_seed=1, progressbar=False)
+    >>> print(evidence["log_bayes_factor"].round())
+    2.0
+    """
+    table = table_for(statistics, data)
+    remedy = "Compare the terms by the tests of gd.fit_mininfo, or on held-out rows."
+    check_tabulable(table, remedy)
+    if estimation.find_units(table, table).kind == "runs":
+        raise ModelError(f"The rows form a series, which a Bayes factor would overrate. {remedy}")
+    mean = term_vector(mu, table.labels, "mu", repeat=True)
+    scale = term_vector(sigma, table.labels, "sigma", repeat=True)
+    if (scale <= 0).any():
+        raise ModelError(f"sigma is a standard deviation and must be positive, not {sigma!r}.")
+    draws, rng = check_count("draws", draws, 100), np.random.default_rng(random_seed)
+
+    def log_prior(theta: Floats) -> Floats:
+        return stats.norm.logpdf(theta, mean, scale).sum(axis=-1)
+
+    def expand(theta: Floats) -> Expansion:
+        value, gradient, information = tabulation.psi.expand(theta)
+        pull = (mean - theta) / scale**2
+        return value + float(log_prior(theta)), gradient + pull, information + np.diag(scale**-2.0)
+
+    with progress(None, "Marginal likelihood", progressbar) as tick:
+        tabulation = tabulate(table, rng)
+        mode, (_, _, curvature), _ = maximise(expand, centre := tabulation.centre, 1e-6)
+        root = np.linalg.cholesky(inverse(curvature))
+        proposal = stats.multivariate_t(np.zeros(len(mode)), df=_DEGREES)
+        standard = proposal.rvs(draws, random_state=rng).reshape(draws, -1)
+        thetas = mode + standard @ root.T
+        psi = [tabulation.psi.reweight(theta).value for theta in thetas]
+        offset = error = 0.0
+        if not tabulation.exact:
+            # Ψ is tabulated well near the data, but its level, set at 0, only roughly.
+            chain = SwapChain(table, rng, table.shuffled(rng), tick)
+            gain, error = estimation.log_likelihood_ratio(chain, 0 * mode, centre, draws)
+            offset = gain + tabulation.psi.reweight(centre).value
+
+    log_weights = log_prior(thetas) - psi - proposal.logpdf(standard)
+    total = float(logsumexp(log_weights))
+    weights = np.exp(log_weights - total)
+    if weights @ list(map(tabulation.trusts, thetas)) < 1 - _UNTRUSTED:
+        raise ModelError(
+            "The posterior lies where the tabulated normaliser is not reliable, as with many terms "
+            f"or a prior far from the data. {remedy}"
+        )
+    factor = total - math.log(draws) + np.log(np.diag(root)).sum() + offset
+    se = math.sqrt(error**2 + weights @ weights - 1 / draws)
+    marginal = factor - table.log_arrangements
+    return pd.Series({"log_bayes_factor": factor, "se": se, "log_marginal_likelihood": marginal})

@@ -1,7 +1,8 @@
 """A fitted minimum information model: predictions, scores, imputations and new rows."""
 
+import math
 from collections.abc import Callable, Hashable
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 from typing import Self
 
@@ -12,7 +13,7 @@ import xarray as xr
 from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import join_labels, label_index
+from pm_gaussdep._shared.labels import as_labels, find_labels, join_labels, label_index
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.results import (
     find_draws,
@@ -21,30 +22,31 @@ from pm_gaussdep._shared.results import (
     summarize_draws,
 )
 from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import (
-    Draws,
-    Flags,
-    Floats,
-    LabelsLike,
-    RandomSeed,
-    TableLike,
-    ValuesLike,
-)
+from pm_gaussdep._shared.types import Draws, Floats, LabelsLike, RandomSeed, TableLike, ValuesLike
 from pm_gaussdep.decomposition.joint_table import JointTable
+from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.conditional import (
     CELLS,
     VECTOR_CELLS,
     Conditional,
-    complete,
     quantile_rows,
-    restrict,
     simulate,
 )
 from pm_gaussdep.mininfo.encoding import EncodedColumn, Encoding, cast_if_exact, read_rows
-from pm_gaussdep.mininfo.joint import joint_table
+from pm_gaussdep.mininfo.gaps import complete, impute
+from pm_gaussdep.mininfo.joint import joint_table, recentre
 from pm_gaussdep.mininfo.sinkhorn import Cells, make_cells
-from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for, with_table
+from pm_gaussdep.mininfo.statistics import (
+    Statistics,
+    rescale,
+    table_for,
+    with_table,
+    without_scores,
+)
 from pm_gaussdep.mininfo.terms import read_draws
+
+#: Beside a table's own name, that of the constant that counts the scores in each of its terms.
+RECORD = "_normal_scores"
 
 
 class MinInfoModel(Displayed):
@@ -53,7 +55,12 @@ class MinInfoModel(Displayed):
     Get one from ``fit.model`` or `from_posterior`. With draws of θ, predictions average over them,
     and `joint` keeps them apart. ``gd.pid``, ``gd.mutual_information`` and their relatives take a
     model in place of a covariance. `predict`, `impute` and `log_score` take the other columns'
-    joint distribution from the fitted rows, so θ must suit those rows.
+    joint distribution from the fitted rows, so θ must suit those rows. New values far outside the
+    fitted range are refused.
+
+    If the fitted table has gaps, its margins are those of a completed copy. If it has ``groups``,
+    each has its own margins: `impute` reads each row's group, and for the other methods you choose
+    one with `for_group`.
 
     Parameters
     ----------
@@ -66,6 +73,7 @@ class MinInfoModel(Displayed):
     fixed_margins : bool
         Whether `joint` gives every draw the table's own margins. If not, each has its own draw of
         them, by the Bayesian bootstrap; without that, intervals for an information are too narrow.
+        The draws of θ then count as a posterior, and `joint` removes their upward bias.
 
     Attributes
     ----------
@@ -77,7 +85,7 @@ class MinInfoModel(Displayed):
     >>> import numpy as np
     >>> import pm_gaussdep as gd
     >>> x, noise = np.random.default_rng(0).normal(size=(2, 1000))
-    >>> statistics = gd.Statistics({"x": x, "y": x + noise}, "pairs")
+    >>> statistics = gd.Statistics({"x": x, "y": x + noise}, "x:y")
     >>> gd.MinInfoModel(statistics, [1.0]).predict({"x": [1.0]}, "y", ci_prob=0.68).round()
        mean  pi_lower  pi_upper
     0   1.0       0.0       2.0
@@ -95,9 +103,11 @@ class MinInfoModel(Displayed):
         self.statistics = with_table(statistics, table)
         [dim] = statistics.coords
         self.theta = read_draws(theta, table.labels, dim)
-        self._fixed_margins = fixed_margins
-        self._thetas = self.theta.to_numpy().reshape(-1, table.n_terms)
-        self._table, self._encoding = table, statistics._encoding
+        self._fixed_margins, self._posterior = fixed_margins, not fixed_margins
+        self._thetas = self.theta.to_numpy().reshape(math.prod(self.theta.shape[:-1]), -1)
+        #: For an estimate, a root of its covariance.
+        self._root = np.zeros((table.n_terms, 0))
+        self._fitted, self._encoding = table, statistics._encoding
         self._columns = [self._encoding.columns_of(name) for name in statistics.variables]
         self._conditionals: dict[tuple[int, int], Conditional] = {}
 
@@ -113,6 +123,9 @@ class MinInfoModel(Displayed):
         fixed_margins: bool = False,
     ) -> Self:
         """Return the model with every draw of θ.
+
+        Draws record which of their terms multiplied normal scores. Those that record none are read
+        with ``copula=False``, whatever the statistics say.
 
         Parameters
         ----------
@@ -132,18 +145,33 @@ class MinInfoModel(Displayed):
         draws = posterior_dataset(idata, group)
         remedy = "Say which holds θ with theta=; an expression must be a pm.Deterministic."
         own = find_draws(draws, theta, remedy) if isinstance(theta, str) else theta
+        statistics = _as_recorded(idata, statistics)
         data = fitted_table(idata, statistics, own, data)
-        return cls(statistics, own, data=data, fixed_margins=fixed_margins)
+        model = cls(statistics, own, data=data, fixed_margins=fixed_margins)
+        model._posterior &= group == "posterior"
+        return model
+
+    def for_group(self, group: Hashable) -> Self:
+        """Return the model with one group's margins. Several columns name a group by a tuple."""
+        table, names = self._completed, list(self._encoding.groups)
+        keys = self._encoding.decode(table.values)[names].itertuples(index=False, name=None)
+        wanted = tuple(as_labels(group)) if len(names) > 1 else (group,)
+        if not any(rows := [key == wanted for key in keys]):
+            raise ModelError(f"The fitted table has no group {group!r} in the columns {names}.")
+        own = with_table(self.statistics, table.with_values(table.values[rows], table.scores))
+        model = type(self)(own, self.theta, fixed_margins=self._fixed_margins)
+        model._posterior, model._root = self._posterior, self._root
+        return model
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
         """The columns of the model."""
-        return tuple(self._encoding.columns)
+        return tuple(self._encoding.modelled)
 
     def __repr__(self) -> str:
         draws = f"{len(self._thetas):,} draws of θ" if self.theta.ndim > 1 else "one θ"
         return (
-            f"MinInfoModel of {self._table.n_rows:,} rows, with {draws}\n"
+            f"MinInfoModel of {self._fitted.n_rows:,} rows, with {draws}\n"
             f"  columns: {join_labels(self.columns, 12)}\n"
             f"  terms: {join_labels(self.statistics.terms, 12)}"
         )
@@ -205,17 +233,18 @@ class MinInfoModel(Displayed):
         summaries = [_summarise(own, self._cells[j], prob) for own in columns]
         labels = [label_index(own.levels or ("mean", "pi_lower", "pi_upper")) for own in columns]
         results = [np.empty((len(new), len(own))) for own in labels]
+        fitted, thetas = self._table, conditional.thetas[np.arange(draws) % len(conditional.thetas)]
         for group in map(np.flatnonzero, (~lacking, lacking)):
             for some in (group[part] for part in conditional.chunks(len(group))):
                 if lacking[some[0]]:
-                    p = np.zeros((len(some), len(self._allowed[j])))
-                    for draw in range(draws):
-                        whole = self._complete(rows[some], gaps[some], draw, draws, rng)
+                    copies = impute(fitted, fitted.scores, rows[some], gaps[some], thetas, rng)
+                    p = np.zeros((len(some), len(conditional.cells.mass)))
+                    for draw, whole in enumerate(copies):
                         p += conditional.probabilities(whole, draw % len(self._thetas)) / draws
                 else:
                     p = conditional.probabilities(rows[some])
                 for result, summarise in zip(results, summaries, strict=True):
-                    result[some] = summarise(restrict(p, self._allowed[j]))
+                    result[some] = summarise(p)
         parts = zip(columns, results, labels, strict=True)
         tables = {own.label: pd.DataFrame(result, new.index, names) for own, result, names in parts}
         return tables[column] if column in tables else pd.concat(tables, axis=1)
@@ -266,14 +295,15 @@ class MinInfoModel(Displayed):
         """Return copies of a table whose gaps are drawn given the rest of their rows.
 
         Gaps are taken to be missing at random, and are filled with observed values. Other cells,
-        and columns outside the model, stay as they are.
+        and columns outside the model, stay as they are. Each copy has its own θ and its own
+        margins, so results from the copies can be pooled by Rubin's rules.
 
         Parameters
         ----------
         table : table
-            With every column of the model.
+            With every column of the model, and any ``groups``.
         draws : int
-            Copies to return. Each uses its own draw of θ, if the model has draws.
+            Copies to return. θ comes from the posterior, or from the errors of a fit.
         random_seed : int or Generator, optional
             Seed.
 
@@ -286,13 +316,17 @@ class MinInfoModel(Displayed):
         remedy = "Ask for fewer draws, or pass only the rows with gaps."
         Limit.ARRAY.check(draws * len(new) * len(new.labels), remedy, "draws × cells")
         every, rng = range(len(self._columns)), np.random.default_rng(random_seed)
-        rows, gaps = read_rows(self._encoding, self._table, new, every, gaps_are_levels=False)
+        rows, gaps = read_rows(self._encoding, self._fitted, new, every)
         gappy = [column for j in np.flatnonzero(gaps.any(axis=0)) for column in self._columns[j]]
         copies = [new.to_frame() for _ in range(draws)]
-        for draw, copy in enumerate(copies):
-            whole = self._complete(rows, gaps, draw, draws, rng)
+        thetas = self._thetas[np.arange(draws) * len(self._thetas) // draws]
+        thetas = thetas + rng.standard_normal((draws, self._root.shape[1])) @ self._root.T
+        some, scores = gaps.any(axis=1), self._completed.scores
+        drawn = impute(self._fitted, scores, rows[some], gaps[some], thetas, rng) if gappy else []
+        for copy, whole in zip(copies, drawn, strict=False):
+            rows[some] = whole
             for column in gappy:
-                filled, given = column.decode(whole), new[column.label]
+                filled, given = column.decode(rows), new[column.label]
                 if not given.missing.all():  # an empty column has no type of its own
                     filled = cast_if_exact(filled, given.cells.dtype)
                 copy[column.label] = filled.array
@@ -328,16 +362,19 @@ class MinInfoModel(Displayed):
         Returns
         -------
         JointTable
-            The same call always gives the same table.
+            The same call always gives the same table. For a posterior, the draws of θ are first
+            shrunk, by what their own noise would add to an information, so that it can be 0.
 
         Warns
         -----
         ReliabilityWarning
-            If the bins are too coarse for the dependence, or a posterior has fewer rows or more
-            columns than its coverage was measured for.
+            If the bins are too coarse for the dependence, or for the columns of a vector.
         """
         bootstrap = self.theta.ndim > 1 and not self._fixed_margins
-        model = self._encoding, self._table, self.theta
+        theta = self.theta
+        if self._posterior and len(self._thetas) > self._table.n_terms > 0:
+            theta = theta.copy(data=recentre(self._table, self._thetas).reshape(theta.shape))
+        model = self._encoding, self._table, theta
         return JointTable(joint_table(*model, columns, bins, draws, bootstrap))
 
     def _read(self, table: TableLike) -> Table:
@@ -352,18 +389,24 @@ class MinInfoModel(Displayed):
         return read_table(table, "table")
 
     @cached_property
+    def _completed(self) -> EncodedTable:
+        return complete(self._fitted, self._thetas.mean(axis=0), np.random.default_rng(0))
+
+    @property
+    def _table(self) -> EncodedTable:
+        """The table whose margins the model has."""
+        if self._fitted.groups.any():
+            raise ModelError(
+                "Each group has margins of its own. Choose one with model.for_group(label), or fit "
+                "without groups= to describe all of them together."
+            )
+        return self._completed
+
+    @cached_property
     def _cells(self) -> list[Cells]:
         return [
             make_cells(own, self._table, CELLS if len(own) == 1 else VECTOR_CELLS, fine_tails=True)
             for own in self._columns
-        ]
-
-    @cached_property
-    def _allowed(self) -> list[Floats]:
-        """For each variable, 1 at the cells that hold values, and 0 at the level of a gap."""
-        return [
-            np.prod([pd.notna(column.read(cells.values)) for column in own], axis=0, dtype=float)
-            for own, cells in zip(self._columns, self._cells, strict=True)
         ]
 
     def _conditional(self, j: int, draws: int) -> Conditional:
@@ -383,11 +426,24 @@ class MinInfoModel(Displayed):
         involves = self._table.involves
         return [int(i) for i in np.flatnonzero(involves[involves[:, j]].any(axis=0)) if i != j]
 
-    def _complete(
-        self, rows: Floats, gaps: Flags, draw: int, draws: int, rng: np.random.Generator
-    ) -> Floats:
-        conditional, draw = partial(self._conditional, draws=draws), draw % len(self._thetas)
-        return complete(self._table, rows, gaps, conditional, self._allowed, draw, rng)
+
+def _as_recorded(idata: Draws, statistics: Statistics) -> Statistics:
+    """Return statistics that use normal scores just as the draws did, or refuse them."""
+    root = idata.root.children if isinstance(idata, xr.DataTree) else {}
+    own = [len(term.scored) for term in table_for(statistics).terms]
+    records = [
+        record.to_numpy()[order].tolist()
+        for name, record in root.get("constant_data", xr.Dataset()).data_vars.items()
+        if str(name).endswith(RECORD)
+        and (order := find_labels(list(record.to_series().index), statistics.terms)).min() >= 0
+    ]
+    if records and own not in records:
+        raise ModelError(
+            "These draws were fitted with normal scores in other terms than these statistics have "
+            "them. Give gd.Statistics the terms and the copula= that the fit had."
+        )
+    unrecorded = "observed_data" in root and not records
+    return without_scores(statistics) if unrecorded and any(own) else statistics
 
 
 def fitted_table(
@@ -397,7 +453,7 @@ def fitted_table(
 
     A θ without labels is refused if that table shows that the terms were in another order.
     """
-    own, encoding = table_for(statistics, data).values, statistics._encoding
+    own, encoding = table_for(statistics, data).given, statistics._encoding
     root = idata.root.children if isinstance(idata, xr.DataTree) else {}
     tables = [t for t in root.get("observed_data", xr.Dataset()).data_vars.values() if t.ndim == 2]
     labelled = [
@@ -451,7 +507,7 @@ def _read_stored(
 
 def _same(first: Floats, second: Floats) -> bool:
     """Tell whether two tables agree, but for the last digits, which a CSV file may lose."""
-    return first.shape == second.shape and np.allclose(first, second, rtol=1e-12, atol=0)
+    return first.shape == second.shape and np.allclose(first, second, 1e-12, 0, equal_nan=True)
 
 
 def _summarise(column: EncodedColumn, cells: Cells, prob: float) -> Callable[[Floats], Floats]:
@@ -462,7 +518,8 @@ def _summarise(column: EncodedColumn, cells: Cells, prob: float) -> Callable[[Fl
     own = cells.table[:, column.slot]
     if column.levels is not None:
         shares = np.transpose([cells.mean(own == k) for k in range(len(column.levels))])
-        return lambda probabilities: probabilities @ shares
+        # With missing="level", these are the probabilities given that there is a value.
+        return lambda probabilities: (p := probabilities @ shares) / p.sum(axis=1, keepdims=True)
     # The cells of a vector are in no order, so sort them by this column.
     means = cells.mean(own)
     order = np.argsort(means, kind="stable")

@@ -18,9 +18,9 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
-from pm_gaussdep._shared.errors import ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, Term, call_function, multiply
+from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, Term, call_function
 from pm_gaussdep.mininfo.encoding import EncodedColumn
 from pm_gaussdep.mininfo.newton import inverse
 
@@ -31,9 +31,9 @@ class Points:
     def __init__(self, values: Floats) -> None:
         self.values = values
 
-    def feature(self, factors: Sequence[Factor]) -> Floats:
+    def feature(self, table: EncodedTable, factors: Sequence[Factor]) -> Floats:
         """Return the product of some factors at each point."""
-        return multiply(self.values, factors)
+        return table.multiply(factors, self.values)
 
 
 class Cells(Points):
@@ -65,9 +65,9 @@ class Cells(Points):
         """Return the mean over each cell of one number for each row."""
         return np.bincount(self.codes, self._weights * column) / self.mass
 
-    def feature(self, factors: Sequence[Factor]) -> Floats:
+    def feature(self, table: EncodedTable, factors: Sequence[Factor]) -> Floats:
         """Return the mean of the product of some factors over each cell."""
-        return self.mean(multiply(self.table, factors))
+        return self.mean(table.multiply(factors, self.table))
 
     def member(self, cells: Ints, shares: Floats) -> Ints:
         """Return the row that lies a given share of the way through each of some cells."""
@@ -79,7 +79,7 @@ def partition(key: Floats, most: int, *, fine_tails: bool = False) -> Ints:
     """Return a cell for each row of ``key``: one for each distinct row, if there are few enough.
 
     Otherwise one column is cut at quantiles, which are evenly spaced or, with ``fine_tails``,
-    closer towards both ends. Equal values stay together, and NaN has the last cell to itself.
+    closer towards both ends. Equal values stay together.
     Rows of several columns join the nearest of ``most`` of them.
     """
     if key.shape[1] > 1:
@@ -90,25 +90,22 @@ def partition(key: Floats, most: int, *, fine_tails: bool = False) -> Ints:
     levels, codes, counts = np.unique(key[:, 0], return_inverse=True, return_counts=True)
     if len(levels) <= most:
         return codes
-    rank = (np.cumsum(counts) - counts / 2) / counts[~np.isnan(levels)].sum()
-    position = np.arccos(1 - 2 * rank.clip(max=1)) / np.pi if fine_tails else rank
-    bins = np.where(np.isnan(levels), most, np.floor(position * most))
-    return np.unique(bins, return_inverse=True)[1][codes]
+    rank = (np.cumsum(counts) - counts / 2) / len(key)
+    position = np.arccos(1 - 2 * rank) / np.pi if fine_tails else rank
+    return np.unique(np.floor(position * most), return_inverse=True)[1][codes]
 
 
 def make_cells(
     columns: Sequence[EncodedColumn], table: EncodedTable, most: int, fine_tails: bool
 ) -> Cells:
     """Gather the values of one variable into about ``most`` cells. Levels are never merged."""
-    if len(columns) == 1 and columns[0].levels is None:
-        key = columns[0].read(table.values)[:, None]
-    elif len(columns) == 1:
-        key, most = table.values[:, columns[0].slots], table.n_rows
-    else:
-        key = table.values[:, [slot for column in columns for slot in column.slots]]
-        apart = [1 if s == c.slot and c.levels is None else 1e3 for c in columns for s in c.slots]
+    key = table.values[:, [column.slot for column in columns]]
+    if len(columns) > 1:
+        apart = [1 if column.levels is None else 1e3 for column in columns]
         key = key / np.where(np.ptp(key, axis=0) > 0, key.std(axis=0), 1) * apart
-    return Cells(table.values, np.nan_to_num(key), partition(key, most, fine_tails=fine_tails))
+    elif columns[0].levels is not None:
+        most = table.n_rows
+    return Cells(table.values, key, partition(key, most, fine_tails=fine_tails))
 
 
 class Energy:
@@ -126,9 +123,8 @@ class Energy:
         axis_of: Mapping[int, int],
     ) -> None:
         self.shape = tuple(len(points.values) for points in axes)
-        self._axes, self._axis_of = axes, axis_of
+        self._table, self._axes, self._axis_of = table, axes, axis_of
         self._centre = Points(table.arrange(table.centre))
-        owner = {slot: j for j, slots in enumerate(table.layout.slots) for slot in slots}
         products: dict[tuple[int, ...], dict[int, list[Floats]]] = {}
         functions: dict[str, list[int]] = {}
         for k in which:
@@ -137,7 +133,7 @@ class Energy:
             if len(used) > 1 and term.function:
                 functions.setdefault(term.family, []).append(k)
             elif len(used) > 1:
-                parts = [[f for f in term.factors if axis_of[owner[f[0]]] == a] for a in used]
+                parts = [[f for f in term.factors if axis_of[table.owner(f[0])] == a] for a in used]
                 products.setdefault(used, {})[k] = self._features(used, parts)
         self._products = [
             (used, list(own), [np.column_stack(side) for side in zip(*own.values(), strict=True)])
@@ -149,7 +145,8 @@ class Energy:
 
     def _features(self, used: Sequence[int], parts: Sequence[Sequence[Factor]]) -> list[Floats]:
         return [
-            self._axes[axis].feature(part) - (self._centre.feature(part) if len(used) == 2 else 0)
+            self._axes[axis].feature(self._table, part)
+            - (self._centre.feature(self._table, part) if len(used) == 2 else 0)
             for axis, part in zip(used, parts, strict=True)
         ]
 
@@ -219,7 +216,7 @@ def overlaps(joint: Floats) -> Floats:
     )
 
 
-#: The relative error left in the margins: by an early stage, and before a warning.
+#: The relative error left in the margins: by an early stage, and at the most.
 _ROUGH, _TOLERATED = 1e-2, 1e-2
 _TINY = 1e-300
 
@@ -269,11 +266,9 @@ def balance(
         found = _newton(weaker, targets, start, tolerance if strength == 1 else _ROUGH)
         start = 4 * found.adjusting - 3 * logs
     if not found.error < _TOLERATED:
-        warn(
-            "The model's margins could not be matched to the table's, so this result is not "
-            "reliable. θ is so large that the distribution is nearly degenerate: compare it with "
-            "statistics.scale.",
-            ReliabilityWarning,
+        raise ModelError(
+            "The model's margins could not be matched to the table's. θ is so large that the "
+            "distribution is nearly degenerate: compare it with statistics.scale."
         )
     return found
 

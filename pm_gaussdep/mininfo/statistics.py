@@ -15,15 +15,11 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep._shared.labels import (
-    as_labels,
-    join_labels,
-    storable_name,
-)
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import as_labels, join_labels, storable_name
 from pm_gaussdep._shared.limits import check_choice, check_kind
-from pm_gaussdep._shared.types import Array, Floats, TableLike
-from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, check_identified, multiply
+from pm_gaussdep._shared.types import Array, Floats, LabelsLike, TableLike, Tensor
+from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, check_identified
 from pm_gaussdep.mininfo.encoding import learn_encoding, read_vectors, usable_rows
 from pm_gaussdep.mininfo.terms import TermsLike, expand_terms, read_terms
 
@@ -48,28 +44,36 @@ class Statistics(Displayed):
     ----------
     data : table
         One row for each observation. Text, categorical and boolean columns are categories; the
-        others are numbers, and keep their units.
+        others are numbers.
     terms : list, dict or "pairs"
         Each entry of a list is one of:
 
         - a tuple of columns to multiply, such as ``("x", "y")`` or ``("x", "x", "z")``;
-        - ``"pairs"``, for the product of every pair of variables;
+        - ``"pairs"``, for the product of the normal scores of every pair of variables;
         - ``{name: function}``, where the function's arguments are named after columns, or it has
           one argument, the table; or ``{name: (function, columns)}``. It gets NumPy arrays and
           returns one number, or one vector, for each row.
 
         A category gives one term for each level but its reference, and a vector one for each of
-        its columns.
+        its columns. An ordered category gives one term, for its normal scores.
     reference : dict, optional
         The reference level of categories. The default is the first: in a categorical's own order,
-        else in sorted order. A numeric column named here becomes a category.
+        else in sorted order. A numeric or ordered column named here gets a term for each level.
     vectors : dict, optional
         ``{name: columns}`` for variables of several columns, which are rearranged together. A term
         may name the vector or its columns.
-    missing : {"raise", "drop", "level"}
-        Refuse missing values, leave their rows out, or treat a gap as a level of its own. With
-        ``"level"``, a numeric column gains a term such as ``x:y[missing]``, and a function sees
-        ``NaN`` or ``None``.
+    missing : {"fit", "drop", "level", "raise"}
+        By default, gaps are taken to be missing at random, and are fitted along with θ. ``"drop"``
+        leaves their rows out, and ``"raise"`` refuses them. ``"level"`` makes a gap in a category a
+        level of its own, for an answer such as "does not apply"; gaps in numbers are still fitted.
+    copula : bool, optional
+        Whether products multiply normal scores, which no increasing transformation of a column
+        changes. By default ``"pairs"`` does, and a product that you name multiplies the numbers
+        themselves. With ``False``, an ordered category gets a term for each level. A function
+        always sees the values.
+    groups : label or list of labels, optional
+        Columns that name clusters of rows, such as sites or families. Rows are shuffled only within
+        a group, so each group has its own margins, and θ is the dependence within groups.
     columns : list, optional
         The columns of the model. The default is those that the terms use, where ``"pairs"`` uses
         all. A column that is in no term is independent of the others.
@@ -114,35 +118,50 @@ class Statistics(Displayed):
         *,
         reference: Mapping[Hashable, Hashable] | None = None,
         vectors: Mapping[Hashable, Sequence[Hashable]] | None = None,
-        missing: str = "raise",
+        missing: str = "fit",
+        copula: bool | None = None,
+        groups: LabelsLike = None,
         columns: Sequence[Hashable] | None = None,
         name: str | None = None,
     ) -> None:
         table = read_observations(data)
-        check_choice("missing", missing, ("raise", "drop", "level"))
+        check_choice("missing", missing, ("fit", "drop", "level", "raise"))
+        check_choice("copula", copula, (None, True, False))
         self._dim = "term" if name is None else storable_name(f"{name}_term")
-        groups = read_vectors(vectors or {}, table)
+        members = read_vectors(vectors or {}, table)
         listed = [] if columns is None else as_labels(columns, table.labels)
+        grouping = [] if groups is None else as_labels(groups, table.labels)
+        if len(grouping) == len(table) and not all(label in table for label in grouping):
+            raise ModelError("groups must be labels of columns. Add the groups to the table.")
+        table.positions(grouping, "groups column")
         table.positions([*listed, *(reference or {})])
-        home = {label: vector for vector, labels in groups.items() for label in labels}
-        paired = list(dict.fromkeys(home.get(label, label) for label in listed or table.labels))
-        families = read_terms(terms, table, [*table.labels, *groups], paired)
-        used = {*listed, *(name for family in families for name in family.names)}
-        for vector, labels in groups.items():
-            if vector in used or used.intersection(labels):
+        home = {label: vector for vector, labels in members.items() for label in labels}
+        paired = dict.fromkeys(home.get(k, k) for k in listed or table.labels if k not in grouping)
+        self._families = read_terms(terms, table, [*table.labels, *members], list(paired))
+        used = {name for family in self._families for name in family.names}
+        for vector, labels in members.items():
+            if not {*used, *listed}.isdisjoint([vector, *labels]):
                 used.update(labels)
-        labels = [label for label in table.labels if label in used]
+        if clash := used.intersection(grouping):
+            raise ModelError(
+                f"The groups {join_labels(clash)} are in a term. Each group has its own margins "
+                "already: remove the term, or leave out groups=."
+            )
+        labels = [label for label in table.labels if label in {*used, *listed, *grouping}]
         rows = usable_rows(table, labels, missing)
-        self._encoding = encoding = learn_encoding(rows, labels, groups, reference or {}, missing)
-        values = encoding.encode(rows)
-        expanded = expand_terms(families, encoding, values)
-        self._table = EncodedTable(encoding.layout, expanded, values)
+        self._encoding = learn_encoding(rows, labels, members, reference or {}, grouping, missing)
+        self._table = self._expand(self._encoding.encode(rows), copula)
         # An array is a table in its own right only if the columns are labelled 0, 1, ...
         width = len(table.labels)
         self._array_shape = (width,) if list(table.labels) == list(range(width)) else None
         self._dropped = len(table) - len(rows)
         self._scales: Floats | None = None
         check_identified(self._table)
+
+    def _expand(self, values: Floats, copula: bool | None) -> EncodedTable:
+        complete = EncodedTable(self._encoding.layout, [], values).values
+        terms = expand_terms(self._families, self._encoding, complete, copula)
+        return EncodedTable(self._encoding.layout, terms, values)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -161,22 +180,45 @@ class Statistics(Displayed):
 
     @property
     def reference(self) -> dict[Hashable, Hashable]:
-        """The reference level of each category."""
-        return {c.label: c.levels[c.reference] for c in self._encoding.categories if c.levels}
+        """The reference level of each category whose levels are in a product."""
+        coded = {slot for term in self._table.terms for slot, level in term.factors if level >= 0}
+        columns = [c for c in self._encoding.categories if c.slot in coded]
+        return {c.label: c.levels[c.reference] for c in columns if c.levels}
 
     @property
     def scale(self) -> pd.Series:
-        """For each term, the θ of a moderate dependence, in the columns' own units.
+        """For each term, the θ of a moderate dependence, in the term's own units.
 
-        Use it to size priors: ``pm.Normal("theta", 0, statistics.scale, dims="term")``. For the
-        product of two measurements it is 1 / (sd₁ sd₂), which gives a correlation of 0.62. In
-        general it is 1 over the standard deviation, under independence, of the part of the term
+        `prior` is built on it, and priors of your own should be. For the product of two numbers
+        or scores it is 1 / (sd₁ sd₂), which gives a correlation of 0.62. In general
+        it is 1 over the standard deviation, under independence, of the part of the term
         that is not additive. In a product, a level of a category counts as a fair coin. For two
         Gaussian columns, 2, 5 and 10 scales give correlations of 0.78, 0.90 and 0.95.
         """
         if self._scales is None:
-            self._scales = term_scales(self._table, self._encoding.gaps)
+            self._scales = term_scales(self._table)
         return _Scales(self._scales.copy(), pd.Index(self.terms, name=self._dim), name="scale")
+
+    def prior(self, name: str) -> Tensor:
+        """Add a prior for θ to the current model: Cauchy about 0, with twice `scale`.
+
+        Its heavy tails leave a strong dependence to the data, where a normal prior would shrink it
+        and make up for that with false links. They also put some draws from the prior itself so far
+        out that no table can be drawn at them.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import pm_gaussdep as gd
+        >>> statistics = gd.Statistics({"x": [0.2, 0.5, 0.9], "y": [3, 0, 1]}, "pairs")
+        >>> with pm.Model() as model:
+        ...     theta = statistics.prior("theta")
+        >>> model.coords["term"]
+        ('x:y',)
+        """
+        from pm_gaussdep.mininfo.model.prior import default_prior
+
+        return default_prior(name, self.scale)
 
     def __len__(self) -> int:
         return self._table.n_terms
@@ -188,6 +230,12 @@ class Statistics(Displayed):
             f"  variables: {join_labels(self.variables, 12)}",
             f"  terms: {join_labels(self.terms, 12)}",
         ]
+        if gaps := self._table.gaps.sum():
+            lines[0] += f", with {gaps} gaps"
+        if self._encoding.groups:
+            lines[0] += f", in {self._table.groups.max() + 1} groups"
+        if scored := [self._table.layout.labels[slot] for slot in sorted(self._table.scores)]:
+            lines.append(f"  normal scores of: {join_labels(scored, 12)}")
         if self.reference:
             lines.append(f"  reference levels: {self.reference}")
         return "\n".join(lines)
@@ -211,14 +259,15 @@ class Statistics(Displayed):
         Returns
         -------
         ndarray
-            Shape (rows, columns). A category is stored as the position of its level.
+            Shape (rows, columns). A category is stored as the position of its level, and a gap
+            as NaN.
         """
         return self._read(data)[0]
 
     def _read(self, data: TableLike | None) -> tuple[Floats, pd.Index | None]:
         """Return an encoded table, and the labels of its rows if it has any."""
         if data is None:
-            return self._table.values.copy(), None
+            return self._table.given.copy(), None
         shape = self._array_shape
         if isinstance(data, np.ndarray) and not data.dtype.names and data.shape[1:] != shape:
             return self._encoding.check(data), None
@@ -272,12 +321,16 @@ class Statistics(Displayed):
         Returns
         -------
         DataFrame
-            One column for each term.
+            One column for each term, which is NaN where the row lacks one of its columns. Scores
+            are those of the statistics' own table.
         """
         values, index = self._read(data)
-        table = EncodedTable(self._table.layout, self._table.terms, values, centred=False)
-        columns = pd.Index(self.terms, name=self._dim)
-        return pd.DataFrame(table.evaluate(table.identity()).T, index=index, columns=columns)
+        own, gaps = self._table, np.isnan(values)
+        values = np.where(gaps, own.values[0], values)
+        table = EncodedTable(own.layout, own.terms, values, own.scores, centred=False)
+        lacking = own.involves @ [gaps[:, slots].any(axis=1) for slots in own.layout.slots]
+        terms = np.where(lacking, np.nan, table.evaluate(table.identity()))
+        return pd.DataFrame(terms.T, index=index, columns=pd.Index(self.terms, name=self._dim))
 
 
 def table_for(statistics: Statistics, data: TableLike | None = None) -> EncodedTable:
@@ -297,8 +350,16 @@ def with_table(statistics: Statistics, table: EncodedTable) -> Statistics:
         return statistics
     other = copy.copy(statistics)
     other._table, other._scales = table, None
-    other._dropped *= table.values is statistics._table.values
+    other._dropped *= table.given is statistics._table.given
     return other
+
+
+def without_scores(statistics: Statistics) -> Statistics:
+    """Return the statistics as ``copula=False`` would have made them."""
+    table, kept = statistics._table, {term.family for term in statistics._table.terms}
+    raw = statistics._expand(table.given, False)
+    which = [k for k, term in enumerate(raw.terms) if term.family in kept]
+    return with_table(statistics, raw.with_terms(which))
 
 
 def rescale(statistics: Statistics, thetas: Floats, scale: str) -> Floats:
@@ -306,55 +367,37 @@ def rescale(statistics: Statistics, thetas: Floats, scale: str) -> Floats:
     if check_choice("scale", scale, SCALES) == "raw":
         return thetas
     unit = statistics.scale.to_numpy()
-    return (
-        thetas / unit
-        if scale == "common"
-        else partial_correlations(statistics._table, thetas, unit, statistics._encoding.gaps)
-    )
+    if scale == "common":
+        return thetas / unit
+    return partial_correlations(statistics._table, thetas, unit)
 
 
 #: A function's spread is measured on at least this many rows, and copies of each observed value.
 _ROWS, _COPIES = 2**17, 8
 _CHUNK = 2**20
 
-#: For each measurement with gaps, the slot of its value, which is 0 at a gap, and of their flag.
-type Gaps = Mapping[int, int]
 
-
-def term_scales(table: EncodedTable, gaps: Gaps) -> Floats:
+def term_scales(table: EncodedTable) -> Floats:
     """Return 1 over the standard deviation of what is not additive in each term, at θ = 0."""
     variance = [
-        _function_variance(table, k) if term.function else _product_variance(table, k, gaps)
+        _function_variance(table, k) if term.function else _product_variance(table, k)
         for k, term in enumerate(table.terms)
     ]
     return np.array([value**-0.5 if value > 0 else 1.0 for value in variance])
 
 
-def _product_variance(table: EncodedTable, k: int, gaps: Gaps) -> float:
-    """Sum the variances of the interactions of two or more factors."""
+def _product_variance(table: EncodedTable, k: int) -> float:
+    """Sum the variances of the interactions of two or more factors.
+
+    A level counts as a fair coin, or a rare one would make a huge log odds ratio seem moderate.
+    """
     constant, single, joint = 1.0, 0.0, 0.0
     for factors in table.parts(table.terms[k]).values():
-        square, variance = _moments(table.values, factors, gaps)
+        feature, levels = table.multiply(factors), all(level >= 0 for _, level in factors)
+        square, variance = (0.25, 0.25) if levels else (feature.mean() ** 2, feature.var())
         joint = joint * (square + variance) + single * variance
         constant, single = constant * square, single * square + constant * variance
     return joint
-
-
-def _moments(values: Floats, factors: Sequence[Factor], gaps: Gaps) -> tuple[float, float]:
-    """Return the squared mean and the variance that one variable's factors count as having.
-
-    A level counts as a fair coin, or a rare one would make a huge log odds ratio seem moderate.
-    So does a gap in a measurement, but its θ must also make up for the 0 that stands there.
-    """
-    if all(level is not None for _, level in factors):
-        return 0.25, 0.25
-    for slot, flag in gaps.items():
-        if list(factors) == [(flag, None)]:
-            square, variance = _moments(values, [(slot, None)], gaps)
-            return (variance / (4 * variance + square),) * 2
-    flags = [gaps[slot] for slot, _ in factors if slot in gaps]
-    feature = multiply(values, factors)[~values[:, flags].any(axis=1)]
-    return feature.mean() ** 2, feature.var()
 
 
 def _function_variance(table: EncodedTable, k: int) -> float:
@@ -371,12 +414,11 @@ def _function_variance(table: EncodedTable, k: int) -> float:
     return residual @ residual / max(len(residual) - fitted, len(residual) / 2)
 
 
-def partial_correlations(table: EncodedTable, thetas: Floats, scales: Floats, gaps: Gaps) -> Floats:
+def partial_correlations(table: EncodedTable, thetas: Floats, scales: Floats) -> Floats:
     """Return each θ as the partial correlation of Gaussian columns with the table's variances.
 
     Products of two variables fill a precision matrix, whose diagonal those variances then fix.
-    Any other term counts as a pair of columns on its own, with θ in units of its scale. A
-    measurement counts as having its mean at its gaps.
+    Any other term counts as a pair of columns on its own, with θ in units of its scale.
     """
     common = thetas / scales
     result = 2 * common / (1 + np.sqrt(1 + 4 * common**2))
@@ -389,20 +431,13 @@ def partial_correlations(table: EncodedTable, thetas: Floats, scales: Floats, ga
     if not edges:
         return result
     pairs, (first, second) = list(edges), np.transpose(list(edges.values()))
-    features, basis = [multiply(table.values, factors) for factors in nodes], np.eye(len(nodes))
-    for slot, flag in gaps.items():
-        value, gap = nodes.get(((slot, None),)), nodes.get(((flag, None),))
-        if value is not None and gap is not None:
-            mean = features[value][features[gap] == 0].mean()
-            features[value], basis[value, gap] = features[value] + mean * features[gap], -mean
-    basis *= [feature.std() for feature in features]
+    spread = np.array([table.multiply(factors).std() for factors in nodes])
     size = max(_CHUNK // len(nodes) ** 2, 1)
     for start in range(0, len(thetas), size):
-        own = thetas[start : start + size, pairs]
-        coupling = np.zeros((len(own), len(nodes), len(nodes)))
-        coupling[:, first, second] = coupling[:, second, first] = own
-        coupling = basis.T @ coupling @ basis
-        standard, root = coupling[:, first, second], np.sqrt(_unit_diagonal(coupling))
+        standard = thetas[start : start + size, pairs] * spread[first] * spread[second]
+        coupling = np.zeros((len(standard), len(nodes), len(nodes)))
+        coupling[:, first, second] = coupling[:, second, first] = standard
+        root = np.sqrt(_unit_diagonal(coupling))
         result[start : start + size, pairs] = standard / root[:, first] / root[:, second]
     return result
 

@@ -2,6 +2,8 @@
 
 `SwapChain` runs the compiled kernel `sweep`, and measures how fast it mixes.
 
+Groups are independent given θ, so each is run on its own.
+
 The rows are seated in random order, and now and then seated afresh. A sweep visits the variables
 in random order. Within one, it twice pairs the first half of the seats with the second half, turned
 by a random shift, and offers every pair a swap. The pairs are disjoint and contiguous, so the
@@ -25,12 +27,12 @@ from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import centre, find_dependence
-from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.newton import whitener
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
-FAST_MATH = {"reassoc", "contract", "nsz"}
+_FAST_MATH = {"reassoc", "contract", "nsz"}
 #: Simultaneous swaps are thinned to this share, lest the chain cycle where it would take them all.
 OFFERED = 0.9
 #: Rows in one half never meet, so the seating changes once in this many sweeps, at random.
@@ -40,6 +42,8 @@ _LANES = 8
 
 #: A table's features, starts and factors, the codes of its values, and its `Lookup`.
 type Terms = tuple[Floats, Ints, Ints, Ints, Floats, Ints, Ints]
+#: The rows, group by group; where each group starts; and the cells that may not move, if any.
+type Seating = tuple[Ints, Ints, Flags]
 #: Where the two halves start, their length, and the shift of the second.
 type Matching = tuple[int, int, int, int]
 
@@ -58,7 +62,7 @@ def _below(bits: np.uint64, bound: int) -> np.uint64:
 
 
 @njit(inline="always")
-def exp_of_negative(x: float) -> float:
+def _exp_of_negative(x: float) -> float:
     """Return exp(x) to about 1e-13, or exp(-64) if that is more. Unlike np.exp, it vectorises."""
     y = (x if x > -64.0 else -64.0) * (1 / 256)
     series = 1 / 720 + y * (1 / 5040 + y * (1 / 40320 + y * (1 / 362880 + y * (1 / 3628800))))
@@ -133,27 +137,46 @@ def _judge(gain: Floats, state: np.uint64) -> int:
     accepted = 0
     for i in range(uint64(len(gain))):
         uniform = np.int64(_mix(state + (i + uint64(1)) * _GAMMA) >> uint64(11))
-        accept = uniform + 1 < OFFERED * 2.0**53 * exp_of_negative(gain[i] if gain[i] < 0 else 0.0)
+        accept = uniform + 1 < OFFERED * 2.0**53 * _exp_of_negative(gain[i] if gain[i] < 0 else 0.0)
         gain[i] = accept
         accepted += accept
     return accepted
 
 
-@compiled(nogil=True, fastmath=FAST_MATH, error_model="numpy")
-def sweep(arrangement: Ints, terms: Terms, thetas: Floats, seed: int, sums: Floats) -> int:
+@compiled(nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+def sweep(
+    arrangement: Ints, seating: Seating, terms: Terms, thetas: Floats, seed: int, sums: Floats
+) -> int:
     """Sweep an arrangement in place once for each row of ``thetas``; return the swaps accepted.
 
-    The sums of the terms after each sweep are written to ``sums``.
+    The sums of the terms after each sweep are added to ``sums``.
     """
+    (members, bounds, fixed), accepted = seating, 0
+    for group in range(len(bounds) - 1):
+        seats = members[bounds[group] : bounds[group + 1]].copy()
+        accepted += _sweep_group(arrangement, seats, fixed, terms, thetas, seed + group, sums)
+    return accepted
+
+
+# Inlined, since a separate copy would round in another way when it is loaded from the cache.
+@njit(inline="always")
+def _sweep_group(
+    arrangement: Ints,
+    seats: Ints,
+    fixed: Flags,
+    terms: Terms,
+    thetas: Floats,
+    seed: int,
+    sums: Floats,
+) -> int:
     features, starts, factors, codes, lookup, offsets, strides = terms
-    d, n, n_terms = len(arrangement), uint64(arrangement.shape[1]), len(factors)
+    d, n, n_terms = len(arrangement), uint64(len(seats)), len(factors)
     half, padded = n >> uint64(1), uint64(-(-np.int64(n) // _LANES) * _LANES)
-    order, seats, rows = np.empty(d, np.int64), np.empty(n, np.uint32), np.empty((d, n), np.int32)
+    order, rows = np.empty(d, np.int64), np.empty((d, n), np.int32)
+    barred = np.empty((len(fixed), n))
     widest, tabulated = 0, 1
     for j in range(d):
         order[j], widest = j, max(widest, starts[j + 1] - starts[j])
-    for i in range(n):
-        seats[i] = i
     for k in range(n_terms):
         tabulated += offsets[k] >= 0
     current, slopes = np.zeros((len(features) + 2, padded)), np.empty((widest, padded))
@@ -169,6 +192,9 @@ def sweep(arrangement: Ints, terms: Terms, thetas: Floats, seed: int, sums: Floa
                 for f in range(starts[j], starts[j + 1]):
                     for i in range(n):
                         current[uint64(f), i] = features[uint64(f), np.uint32(rows[j, i])]
+            for j in range(len(fixed)):
+                for i in range(n):
+                    barred[j, i] = 1e300 * fixed[j, seats[i]]
         state = _shuffle(order, state)
         for turn in range(d):
             # The other variables stay put meanwhile, so each row's coefficients are fixed.
@@ -197,6 +223,9 @@ def sweep(arrangement: Ints, terms: Terms, thetas: Floats, seed: int, sums: Floa
                     gain[i] = 0.0 if i < half else -1e3
                 for part in range(2):
                     pair, s, t, count = _stretch(matching, part)
+                    if len(fixed):
+                        for i in range(count):
+                            gain[pair + i] -= barred[j, s + i] + barred[j, t + i]
                     for own in range(width):
                         at = uint64(first + own)
                         for i in range(count):
@@ -226,7 +255,7 @@ def sweep(arrangement: Ints, terms: Terms, thetas: Floats, seed: int, sums: Floa
                 other = _product(current, factors, k, factors[k, 0])
                 for i in range(padded):
                     total += current[uint64(factors[k, 0]), i] * current[other, i]
-            sums[number, k] = total
+            sums[number, k] += total
         state += _GAMMA
         seated = _below(_mix(state), _SITTING) > 0 and number + 1 < len(thetas)
         for j in range(0 if seated else d):
@@ -279,14 +308,6 @@ _WORK_PER_CALL = 2**25
 _TIMES_PER_PROBE = 40
 #: A draw of a whole table gives up waiting for its chain after this many sweeps.
 _MAX_SETTLING = 2**13
-#: The inner run of an exchange step is too short if it lasts fewer autocorrelation times.
-SHORTEST_RUN = 1.25
-
-UNSETTLED = (
-    f"A table was drawn before its chain had settled, after {_MAX_SETTLING:,} sweeps or more, so "
-    "it is only approximate. θ is so large that nearly every swap is refused: θ is in the units of "
-    "the columns, so scale it, or its prior, by their standard deviations."
-)
 
 
 @dataclass(frozen=True)
@@ -323,45 +344,52 @@ class Probe:
 
 
 class SwapChain:
-    """The inner chain. All sums of terms are given less those of the observed table."""
+    """The inner chain. All sums of terms are given less those of the observed table.
+
+    ``rows`` is the arrangement to start from. The cells at which ``fixed`` is true never move.
+    """
 
     def __init__(
         self,
         table: EncodedTable,
         rng: np.random.Generator,
         rows: Ints | None = None,
-        tick: Callable[[], None] | None = None,
+        tick: Callable[[], None] = lambda: None,
+        fixed: Flags | None = None,
     ) -> None:
-        self.table, self.rng, self._tick = table, rng, tick
-        self.rows: Ints = table.identity() if rows is None else rows.astype(np.int32)
+        self.table, self.rng, self.tick = table, rng, tick
+        self.rows: Ints = table.identity() if rows is None else rows.astype(np.int32, order="C")
         #: The share of swaps that the latest run accepted.
         self.swap_rate = 0.0
-        lookup = table.lookup
-        self._arrays: Terms | None = None
-        if lookup is not None:
-            codes = table.distinct[1] if len(lookup.values) else np.zeros((len(self.rows), 1), int)
-            self._arrays = (table.features, table.starts, table.factors, codes, *lookup)
-        work = table.n_rows * (8 * table.n_variables + 2 * int(table.involves.sum()))
+        self._groups = table.groups[self.rows[0]]
+        self._fixed = np.empty((0, 0), dtype=bool) if fixed is None else np.ascontiguousarray(fixed)
+        members = np.argsort(self._groups, kind="stable").astype(np.uint32)
+        self._seating = members, np.append(0, np.cumsum(np.bincount(self._groups))), self._fixed
+        work = len(members) * (8 * table.n_variables + 2 * int(table.involves.sum()))
         self.sweeps_per_call = max(_WORK_PER_CALL // work, 1)
-        magnitude = np.abs(table.evaluate(table.shuffled(np.random.default_rng(0)))).sum(axis=1)
-        self._rounding = 1e-13 * (magnitude + np.abs(table.observed))
+
+    @cached_property
+    def _rounding(self) -> Floats:
+        shuffled = self.table.evaluate(self.table.shuffled(np.random.default_rng(0)))
+        return 1e-13 * (np.abs(shuffled).sum(axis=1) + np.abs(self.table.observed))
 
     def follow(self, thetas: Floats) -> Floats:
         """Sweep once at each row of ``thetas``, and return the sums after each sweep."""
-        sums, accepted = np.empty(thetas.shape), 0
-        if self._arrays is None:
+        table, sums, accepted = self.table, np.zeros(thetas.shape), 0
+        if (lookup := table.lookup) is None:
             for theta, out in zip(thetas, sums, strict=True):
                 accepted += self._sweep_in_numpy(theta)
-                out[:] = self.table.evaluate(self.rows).sum(axis=1)
+                out[:] = table.evaluate(self.rows).sum(axis=1)
         else:
+            codes = table.distinct[1] if len(lookup.values) else np.zeros((len(self.rows), 1), int)
+            terms = table.features, table.starts, table.factors, codes, *lookup
             for start in range(0, len(thetas), self.sweeps_per_call):
                 part = slice(start, start + self.sweeps_per_call)
                 seed = int(self.rng.random() * 2**53)
                 schedule = np.array(thetas[part], dtype=float, order="C")
-                accepted += sweep(self.rows, self._arrays, schedule, seed, sums[part])
+                accepted += sweep(self.rows, self._seating, terms, schedule, seed, sums[part])
         self.swap_rate = accepted / max(len(thetas) * self.rows.size, 1)
-        sums -= self.table.observed
-        return sums
+        return sums - table.observed
 
     def run(self, theta: Floats, sweeps: int) -> Floats:
         """Sweep at one θ, and return the sums after each sweep."""
@@ -371,17 +399,20 @@ class SwapChain:
     def _sweep_in_numpy(self, theta: Floats) -> int:
         """Sweep with functions too large to tabulate: disjoint pairs of rows swap all at once."""
         table, rng, accepted = self.table, self.rng, 0
-        half = table.n_rows // 2
+        half = len(self._groups) // 2
         for j in rng.permutation(table.n_variables):
             which = np.flatnonzero(table.involves[:, j]).tolist()
             density = theta[which] @ table.evaluate(self.rows, which)
             for _ in range(2):
-                s, t = rng.permutation(table.n_rows)[: 2 * half].reshape(2, half)
+                order = np.argsort(self._groups + rng.random(len(self._groups)))
+                s, t = np.roll(order, rng.integers(2))[: 2 * half].reshape(half, 2).T
                 offer = self.rows.copy()
                 offer[j, s], offer[j, t] = self.rows[j, t], self.rows[j, s]
                 change = theta[which] @ table.evaluate(offer, which) - density
                 accept = change[s] + change[t] > -rng.standard_exponential(half)
-                accept &= rng.random(half) < OFFERED
+                accept &= (rng.random(half) < OFFERED) & (self._groups[s] == self._groups[t])
+                if len(self._fixed):
+                    accept &= ~(self._fixed[j, s] | self._fixed[j, t])
                 moved = np.concatenate([s[accept], t[accept]])
                 self.rows[j, moved] = offer[j, moved]
                 density[moved] += change[moved]
@@ -394,8 +425,7 @@ class SwapChain:
         The first fifth of the run is left out.
         """
         sums = self.run(theta, sweeps + sweeps // 4)
-        if self._tick:
-            self._tick()
+        self.tick()
         while True:
             kept = sums[len(sums) // 5 :]
             # A frozen chain still shows the rounding error of sums taken in changing order.
@@ -405,16 +435,24 @@ class SwapChain:
                 return Probe(theta, kept + sums[len(sums) // 5], longest, typical)
             sums = np.concatenate([sums, self.run(theta, len(sums))])
 
+    def settle(self, theta: Floats) -> int:
+        """Run at θ until the chain has settled; return the sweeps in which it forgets its past."""
+        probe = self.probe(theta, 100, _MAX_SETTLING)
+        if probe.effective_draws < _TIMES_PER_PROBE:
+            warn(
+                f"A table was drawn before its chain had settled, after {_MAX_SETTLING:,} sweeps "
+                "or more, so it is only approximate. θ is so large that nearly every swap is "
+                "refused: compare it, or its prior, with statistics.scale.",
+                ReliabilityWarning,
+            )
+        return 5 + math.ceil(4 * min(probe.longest_time, _MAX_SETTLING / _TIMES_PER_PROBE))
+
 
 def draw_arrangement(table: EncodedTable, theta: Floats, rng: np.random.Generator) -> Ints:
     """Return an arrangement drawn at θ, from a shuffled one by annealing and then a long run."""
     chain = SwapChain(table, rng, table.shuffled(rng))
-    if not theta.any():
-        return chain.rows
-    chain.follow(np.geomspace(0.01, 1, 32)[:, None] * theta)
-    probe = chain.probe(theta, 100, _MAX_SETTLING)
-    # The probe stopped when it liked what it saw; move on, so that this does not bias the draw.
-    chain.run(theta, 10 + math.ceil(min(4 * probe.longest_time, _MAX_SETTLING)))
-    if probe.effective_draws < _TIMES_PER_PROBE:
-        warn(UNSETTLED, ReliabilityWarning)
+    if theta.any():
+        chain.follow(np.geomspace(0.01, 1, 32)[:, None] * theta)
+        # The probe stopped when it liked what it saw; move on, so that this does not bias the draw.
+        chain.run(theta, chain.settle(theta))
     return chain.rows

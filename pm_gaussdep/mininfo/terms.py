@@ -34,8 +34,8 @@ from pm_gaussdep._shared.labels import (
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, ValuesLike
-from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, Function, Term
-from pm_gaussdep.mininfo.encoding import MISSING, EncodedColumn, Encoding
+from pm_gaussdep.mininfo.arrangements import SCORE, VALUE, EncodedTable, Factor, Function, Term
+from pm_gaussdep.mininfo.encoding import MISSING, Encoding
 
 _FEWER = "Use fewer terms or columns, or merge the rare levels of a category."
 
@@ -51,11 +51,15 @@ type TermsLike = str | Formula | Iterable[object]
 
 
 class WrittenTerm(NamedTuple):
-    """A term as the user wrote it. ``names`` are columns or vectors."""
+    """A term as the user wrote it. ``names`` are columns or vectors.
+
+    ``paired`` tells that it came from ``"pairs"``.
+    """
 
     label: str | None
     names: tuple[Hashable, ...]
     function: Formula | None = None
+    paired: bool = False
 
 
 def read_terms(
@@ -71,7 +75,8 @@ def read_terms(
             case str("pairs"):
                 count = math.comb(len(paired := table.with_names(variables)), 2)
                 Limit.TERMS.check(count, _FEWER, "counting one for each pair")
-                yield from (WrittenTerm(None, own) for own in itertools.combinations(paired, 2))
+                for own in itertools.combinations(paired, 2):
+                    yield WrittenTerm(None, own, paired=True)
             case str() if ":" in item and item not in known:
                 yield WrittenTerm(label, tuple(item.split(":")))
             case Mapping():
@@ -143,31 +148,34 @@ def _named_failure(label: str) -> Iterator[None]:
         ) from error
 
 
-def expand_terms(families: Sequence[WrittenTerm], encoding: Encoding, values: Floats) -> list[Term]:
-    """Return one term for each level of a category, part of a vector and output of a function."""
+def expand_terms(
+    families: Sequence[WrittenTerm], encoding: Encoding, values: Floats, copula: bool | None
+) -> list[Term]:
+    """Return one term for each level of a category, part of a vector and output of a function.
+
+    ``values`` is an encoded table without gaps, on which functions are tried.
+    """
     outputs = [r.function and _expand_function(r, r.function, encoding, values) for r in families]
     both = list(zip(families, outputs, strict=True))
-    count = sum(len(own) if own else _count_product(r, encoding) for r, own in both)
+    count = sum(len(own) if own else _count_product(r, encoding, copula) for r, own in both)
     Limit.TERMS.check(count, _FEWER)
-    terms = [term for r, own in both for term in own or _expand_product(r, encoding)]
+    terms = [term for r, own in both for term in own or _expand_product(r, encoding, copula)]
     if twice := repeated(term.label for term in terms):
         raise ModelError(f"Duplicate terms: {join_labels(twice)}. Give each term once.")
     return terms
 
 
-def _count_product(written: WrittenTerm, encoding: Encoding) -> int:
+def _count_product(written: WrittenTerm, encoding: Encoding, copula: bool | None) -> int:
     """Return the number of statistics in a product, without listing them."""
     return math.prod(
-        math.comb(sum(len(_factors(c)) for c in encoding.columns_of(name)) + power - 1, power)
+        math.comb(len(_factors(written, name, encoding, copula)) + power - 1, power)
         for name, power in Counter(written.names).items()
     )
 
 
-def _expand_product(written: WrittenTerm, encoding: Encoding) -> list[Term]:
+def _expand_product(written: WrittenTerm, encoding: Encoding, copula: bool | None) -> list[Term]:
     """Return a statistic for each way of choosing one factor from each name."""
-    options = [
-        [f for c in encoding.columns_of(name) for f in _factors(c)] for name in written.names
-    ]
+    options = [_factors(written, name, encoding, copula) for name in written.names]
     family = written.label or ":".join(map(str, written.names))
     # A repeated vector gives each product twice, as (a, b) and (b, a); keep the first.
     labels: dict[tuple[Factor, ...], str] = {}
@@ -180,15 +188,21 @@ def _expand_product(written: WrittenTerm, encoding: Encoding) -> list[Term]:
     return [Term(label, family, written.names, variables, own) for own, label in labels.items()]
 
 
-def _factors(column: EncodedColumn) -> list[tuple[str, Factor]]:
-    """Return the labelled factors of a column: its value, or each level but the reference."""
-    if column.levels is None:
-        gap: list[tuple[str, Factor]] = [(f"{column.label}[{MISSING}]", (column.slot + 1, None))]
-        return [(str(column.label), (column.slot, None)), *gap[: column.has_gaps]]
-    levels = [*column.levels, *[MISSING][: column.has_gaps]]
-    # A column with one level keeps it, so that its terms are refused as constant, not lost.
-    codes = [code for code in range(len(levels)) if code != column.reference] or [0]
-    return [(f"{column.label}[{levels[code]}]", (column.slot, code)) for code in codes]
+def _factors(
+    written: WrittenTerm, name: Hashable, encoding: Encoding, copula: bool | None
+) -> list[tuple[str, Factor]]:
+    """Return labelled factors: each column's value or score, or its levels but the reference."""
+    factors = []
+    for column in encoding.columns_of(name):
+        scored = (written.paired or column.ordered) if copula is None else copula
+        if column.levels is None or (column.ordered and scored):
+            factors.append((str(column.label), (column.slot, SCORE if scored else VALUE)))
+            continue
+        levels = [*column.levels, *[MISSING][: column.gap_is_level]]
+        # A column with one level keeps it, so that its terms are refused as constant, not lost.
+        codes = [code for code in range(len(levels)) if code != column.reference] or [0]
+        factors += [(f"{column.label}[{levels[code]}]", (column.slot, code)) for code in codes]
+    return factors
 
 
 def _expand_function(
@@ -290,7 +304,7 @@ def read_draws(theta: ValuesLike, terms: Sequence[str], dim: str) -> xr.DataArra
         each = [real_array("theta", own) for own in in_term_order(theta, terms, "theta")]
         theta = np.stack(np.broadcast_arrays(*each), axis=-1)
     values = np.array(real_array("theta", in_term_order(theta, terms, "theta")), ndmin=1)
-    if values.shape[-1] != len(terms) or values.ndim > 3 or not values.size:
+    if values.shape[-1] != len(terms) or values.ndim > 3 or 0 in values.shape[:-1]:
         raise ModelError(
             f"theta must hold one number for each of the {len(terms)} terms {join_labels(terms)}, "
             f"after any axes for chains and draws; its shape is {values.shape}."

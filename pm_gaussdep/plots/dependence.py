@@ -115,7 +115,7 @@ def plot_mininfo_graph(
         ax.text(x, y, wrapped(name, _NAME_WIDTH), ha="center", va="center", bbox=box)
         for name, (x, y) in zip(names, points, strict=True)
     ]
-    EdgeLabels(ax, straight(np.array(lines)), texts, nodes, 8)
+    EdgeLabels(ax, straight(np.reshape(lines, (-1, 2, 2))), texts, nodes, 8)
     ax.update_datalim(points)
     ax.margins(0.16, 0.04 + 0.035 * max(node.get_text().count("\n") + 1 for node in nodes))
     ax.set_axis_off()

@@ -26,7 +26,7 @@ SCALE_LABELS = {
 def plot_mininfo(
     result: MinInfoFit | MinInfoModel | Draws,
     *,
-    scale: str = "raw",
+    scale: str | None = None,
     statistics: Statistics | None = None,
     var_name: str = "theta",
     ci_prob: float | None = None,
@@ -34,15 +34,15 @@ def plot_mininfo(
 ) -> Axes:
     """Draw each term's θ with its interval, and write them beside it.
 
-    A raw θ is in the units of its columns, so a strong dependence can lie close to 0. To compare
-    terms, choose another ``scale``.
+    A raw θ is in the units of its columns, so terms are shown on a common scale by default.
 
     Parameters
     ----------
     result : MinInfoFit, MinInfoModel or DataTree
         An estimate, or draws from the posterior.
-    scale : {"raw", "common", "partial_correlation"}
-        As for `MinInfoModel.summary`.
+    scale : {"raw", "common", "partial_correlation"}, optional
+        As for `MinInfoModel.summary`. The default is ``"common"``, or ``"raw"`` for draws that come
+        without ``statistics``.
     statistics : Statistics, optional
         The terms, which a DataTree needs for any scale but ``"raw"``.
     var_name : str
@@ -71,7 +71,9 @@ def plot_mininfo(
         label = "\n".join(
             [f"Estimate, {100 * prob:g}% confidence interval", *selection_note(result)]
         )
-    if not isinstance(result, xr.DataTree | xr.Dataset) or statistics is not None or scale != "raw":
+    bare = isinstance(result, xr.DataTree | xr.Dataset) and statistics is None
+    scale = scale or ("raw" if bare else "common")
+    if isinstance(result, MinInfoFit | MinInfoModel) or not bare or scale != "raw":
         table = term_summary(as_result(result, statistics, var_name), scale, prob)
         table = table[["ci_lower", "middle", "ci_upper"]]
     else:
@@ -99,7 +101,7 @@ def plot_mininfo(
 
 def selection_note(result: MinInfoFit | MinInfoModel) -> list[str]:
     """Return the caveat that goes with the intervals of selected terms, if these were."""
-    selected = isinstance(result, MinInfoFit) and result._selected
+    selected = isinstance(result, MinInfoFit) and result._searched is not None
     return ["The intervals take no account of selection."] * selected
 
 
@@ -120,7 +122,7 @@ def term_summary(result: MinInfoFit | MinInfoModel, scale: str, prob: float) -> 
         table = result.to_dataframe(prob, scale=scale)
         return table.rename(columns={"theta": "middle", "se": "spread"})
     terms = list(result.statistics.terms)
-    values = rescale(result.statistics, result.theta.to_numpy().reshape(-1, len(terms)), scale)
+    values = rescale(result.statistics, result._thetas, scale)
     table = _quantiles(pd.DataFrame(values, columns=terms), prob)
     return table.set_axis(["ci_lower", "middle", "ci_upper"], axis=1).assign(spread=values.std(0))
 
@@ -171,6 +173,8 @@ def plot_mininfo_check(
     """
     if not isinstance(tables, pd.DataFrame) or tables.index.nlevels < 2:
         raise DataError("tables must hold many tables, as statistics.decode(draws) returns them.")
+    if (own := statistics.evaluate(data)).isna().any(axis=None):
+        raise DataError("The observed table has gaps. Give data= one copy from model.impute.")
     prob, known = resolve_ci_prob(ci_prob), _fitted_terms(statistics, fitted)
     sums = statistics.evaluate(tables).groupby(level=list(range(tables.index.nlevels - 1))).sum()
     centre, spread = sums.mean(), sums.std().replace(0, 1)
@@ -180,7 +184,7 @@ def plot_mininfo_check(
         f"{t} (fitted)" if k else t for t, k in zip(table.index, known[order], strict=True)
     ]
     ax = _draw_intervals(table, f"Predicted, {100 * prob:g}% interval", ax)
-    observed = ((statistics.evaluate(data).sum() - centre) / spread).iloc[order]
+    observed = ((own.sum() - centre) / spread).iloc[order]
     ax.plot(observed, range(len(observed)), "x", color=COLORS[1], ms=8, mew=2, label="Observed")
     if known.any():
         band = len(known) - known.sum() - 0.5, len(known) - 0.5
@@ -212,5 +216,5 @@ def _draw_intervals(table: pd.DataFrame, label: str, ax: Axes | None, beside: fl
     errors = np.maximum([middle - low, high - middle], 0)
     ax.errorbar(middle, rows, xerr=errors, fmt="o", ms=4, color=COLORS[0], label=label, zorder=1)
     ax.set_yticks(rows, [as_text(term) for term in table.index])
-    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
     return ax

@@ -92,12 +92,12 @@ def test_big_results_are_cut_short():
     assert (len(shown), shown[0]) == (MOST_ROWS, ["4", "5", "6", "0.1"])
 
 
-def test_selection_says_that_it_spoils_p_values_even_if_it_drops_nothing():
+def test_selection_says_how_it_tests_even_if_it_drops_nothing():
     statistics = gd.Statistics(DATA, [("x", "y")])
     selected = gd.select_mininfo(statistics, method="ple", **QUIET)
-    assert "p-values are too small" in repr(selected)
-    assert "p-values are too small" in selected._repr_html_()
-    assert "too small" not in repr(gd.fit_mininfo(statistics, method="ple", **QUIET))
+    assert "fit of all candidates" in repr(selected)
+    assert "fit of all candidates" in selected._repr_html_()
+    assert "candidates" not in repr(gd.fit_mininfo(statistics, method="ple", **QUIET))
 
 
 def work():

@@ -14,7 +14,7 @@ from tests.mininfo.exact import moments, two_by_two, two_by_two_loglik, two_by_t
 CELLS = (60, 40, 35, 65)
 STATISTICS = gd.Statistics(two_by_two(*CELLS), "pairs")
 QUIET = {"random_seed": 1, "progressbar": False}
-GRID = np.linspace(-6, 4, 2001)
+GRID = np.linspace(-6, 5, 2201)
 
 
 def posterior(logp, **groups):
@@ -48,14 +48,15 @@ def test_the_bias_under_a_far_prior_is_measured():
     assert found["bias"] == pytest.approx((mean - true_mean) / sd, rel=0.1)
 
 
-@pytest.mark.parametrize("sweeps", [1, 12])
+@pytest.mark.parametrize("sweeps", [1, 100])
 def test_exchange_draws_are_judged_by_their_inner_run(sweeps, recwarn):
-    logp = two_by_two_loglik(CELLS, GRID) + stats.norm.logpdf(GRID, -4, 0.1)
+    rare = (5, 10, 10, 175)
+    logp, statistics = two_by_two_loglik(rare, GRID), gd.Statistics(two_by_two(*rare), "pairs")
     sample_stats = {"inner_sweeps": sweeps, "inner_autocorrelation_time": 2.0}
     idata = posterior(
         logp, sample_stats={k: np.full((2, 1000), v) for k, v in sample_stats.items()}
     )
-    assert gd.check_mininfo(idata, STATISTICS, **QUIET)["reliable"].item() == (sweeps > 1)
+    assert gd.check_mininfo(idata, statistics, **QUIET)["reliable"].item() == (sweeps > 1)
     assert ["sweeps=" in str(warning.message) for warning in recwarn] == [True] * (sweeps == 1)
 
 

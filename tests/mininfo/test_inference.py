@@ -64,7 +64,7 @@ def test_nested_tests_against_enumeration():
 def test_gaussian_data_give_minus_the_precision(method):
     cov = 0.5 ** np.abs(np.subtract.outer(range(3), range(3)))
     data = np.random.default_rng(0).multivariate_normal(np.zeros(3), cov, 400)
-    found = fit(data, method=method)
+    found = gd.fit_mininfo(gd.Statistics(data, "pairs", copula=False), method=method, **QUIET)
     precision = np.linalg.inv(np.cov(data.T))[np.triu_indices(3, 1)]
     # By the paper's Table 3, "ple" differs from the Gaussian estimate by a third of an error.
     allowed = {"cle": 0.25, "ple": 1.0}[method] * found.se
@@ -85,8 +85,10 @@ def test_penguins(penguins):
 @pytest.mark.parametrize("method", ["cle", "ple"])
 def test_units_and_origins_change_nothing(method):
     raw = penguin_study.load()[["bill_depth", "mass", "sex"]]
-    standard = fit(penguin_study.standardize(raw), method=method)
-    found = fit(raw.assign(mass=raw.mass * 1e3 + 1e12), method=method)
+    standard, found = (
+        gd.fit_mininfo(gd.Statistics(own, "pairs", copula=False), method=method, **QUIET)
+        for own in (penguin_study.standardize(raw), raw.assign(mass=raw.mass * 1e3 + 1e12))
+    )
     depth, mass = raw.bill_depth.std(), raw.mass.std() * 1e3
     rescaled = found.theta * [depth * mass, depth, mass]
     np.testing.assert_array_less(np.abs(rescaled - standard.theta), 1.5 * NOISE * standard.se)

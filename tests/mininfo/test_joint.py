@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pm_gaussdep as gd
+from pm_gaussdep.mininfo.joint import recentre
+from pm_gaussdep.mininfo.statistics import table_for
 
 ROLES = {"sources": ("x0", "x1"), "target": "x2"}
 
@@ -19,7 +21,7 @@ def gaussian_model(size, rows=2000, **options):
     normal = rng.multivariate_normal(np.zeros(size), loadings @ loadings.T + np.eye(size), rows)
     data = pd.DataFrame(normal).add_prefix("x")
     theta = -np.linalg.inv(data.cov(ddof=0))[np.triu_indices(size, 1)]
-    return gd.MinInfoModel(gd.Statistics(data, "pairs"), theta, **options), data.cov()
+    return gd.MinInfoModel(gd.Statistics(data, "pairs", copula=False), theta, **options), data.cov()
 
 
 @pytest.mark.parametrize(("size", "error"), [(3, 0.008), (4, 0.008), (6, 0.02)])
@@ -75,7 +77,7 @@ def test_draws_carry_the_uncertainty_of_the_margins():
     """With it, the spread of the information is that of Fisher's z: r / (√n log 2)."""
     n, r, rng = 500, 0.8, np.random.default_rng(0)
     data = rng.multivariate_normal([0, 0], [[1, r], [r, 1]], n)
-    statistics = gd.Statistics(data, "pairs")
+    statistics = gd.Statistics(data, "pairs", copula=False)
     r = np.corrcoef(data.T)[0, 1]
     common = rng.normal(r, np.sqrt((1 + r**2) / n), (2, 200, 1)) / (1 - r**2)
     draws = xr.Dataset({"theta": (("chain", "draw", "term"), common * statistics.scale.item())})
@@ -89,17 +91,35 @@ def test_draws_carry_the_uncertainty_of_the_margins():
     assert gd.mutual_information(fixed, 0, 1)[0, 1] == pytest.approx(one, abs=1e-5)
 
 
+def normal_posterior(data):
+    fit = gd.fit_mininfo(gd.Statistics(data, "pairs"), draws=300, random_seed=1, progressbar=False)
+    draws = np.random.default_rng(0).multivariate_normal(fit.theta, fit.cov, 100)
+    return gd.MinInfoModel(fit.statistics, draws, fixed_margins=False)
+
+
+def test_the_information_of_unrelated_columns_can_be_zero():
+    lowest = []
+    for rng in map(np.random.default_rng, range(5)):
+        data = {"x": rng.normal(size=200), "kind": rng.choice(list("abcdef"), 200)}
+        lowest.append(gd.mutual_information(normal_posterior(data), "x", "kind").quantile(0.05))
+    assert max(lowest) < 1e-6
+
+
+def test_terms_that_stand_in_for_each_other_keep_their_information():
+    common, *noise = np.random.default_rng(0).normal(size=(4, 150))
+    data = {"a": common + 0.1 * noise[0], "b": common + 0.1 * noise[1], "y": common + noise[2]}
+    model = normal_posterior(data)
+    slopes = recentre(table_for(model.statistics), model.theta.to_numpy())[:, 1:].sum(axis=1)
+    before = model.theta.to_numpy()[:, 1:].sum(axis=1)
+    assert slopes.mean() == pytest.approx(before.mean(), abs=before.std() / 2)
+    assert slopes.min() > 0.5 * before.min()
+
+
 def test_warnings_and_limits():
     normal = stats.norm.ppf(np.linspace(0.001, 0.999, 999))
     statistics = gd.Statistics({"x": normal, "y": normal}, "pairs")
     with pytest.warns(gd.ReliabilityWarning, match="32 bins are coarse"):
         gd.MinInfoModel(statistics, 500).joint()
-    few = gd.Statistics({"x": normal[::20], "y": normal[::20]}, "pairs")
-    with pytest.warns(gd.ReliabilityWarning, match="50 rows for 1 term"):
-        gd.MinInfoModel(few, [[0.5], [0.6]], fixed_margins=False).joint()
-    four = gd.Statistics(np.random.default_rng(0).integers(2, size=(200, 4)), "pairs")
-    with pytest.warns(gd.ReliabilityWarning, match="up to 3 columns"):
-        gd.MinInfoModel(four, np.zeros((2, 6)), fixed_margins=False).joint()
     model = gaussian_model(20, 100)[0]
     with pytest.raises(gd.LimitError, match="fewer columns"):
         gd.total_correlation(model)

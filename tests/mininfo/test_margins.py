@@ -51,10 +51,17 @@ def test_mean_and_information_are_derivatives_of_the_potential():
         np.testing.assert_allclose(slope, joint.fisher_information.iloc[k], atol=1e-5)
 
 
+def test_pairs_take_the_scores_of_the_margins():
+    grid = np.linspace(-6, 6, 121)[::-1]
+    margin = pd.Series(stats.norm.pdf(grid), np.exp(grid))
+    joint = gd.mininfo_joint({"x": margin, "y": margin}, "pairs", 0.6 / 0.64, units="nats")
+    assert joint.total_correlation == pytest.approx(-np.log(0.64) / 2, abs=1e-3)
+
+
 def test_a_fine_grid_gives_the_gaussian():
     grid = np.linspace(-6, 6, 121)
     margin = pd.Series(stats.norm.pdf(grid), grid)
-    joint = gd.mininfo_joint({"x": margin, "y": margin}, "pairs", 0.6 / 0.64, units="nats")
+    joint = gd.mininfo_joint({"x": margin, "y": margin}, "x:y", 0.6 / 0.64, units="nats")
     assert joint.correlation("x", "y") == pytest.approx(0.6, abs=1e-5)
     assert joint.total_correlation == pytest.approx(-np.log(0.64) / 2, abs=1e-5)
 

@@ -23,8 +23,9 @@ def tabulation(penguins):
 def at_distance(tabulation, distance, seed):
     """Return a θ that lies so many standard errors from the estimate."""
     direction = np.random.default_rng(seed).normal(size=len(tabulation.centre))
+    information = tabulation.psi.expand(tabulation.centre)[2]
     z = distance * direction / np.linalg.norm(direction)
-    return tabulation.centre + np.linalg.solve(np.linalg.cholesky(tabulation.information).T, z)
+    return tabulation.centre + np.linalg.solve(np.linalg.cholesky(information).T, z)
 
 
 def test_the_tabulation_agrees_with_long_runs(penguins, tabulation):
@@ -35,7 +36,12 @@ def test_the_tabulation_agrees_with_long_runs(penguins, tabulation):
         error = chain.run(theta, 6000)[100:].mean(axis=0) - tabulation.psi.reweight(theta).mean
         # In standard errors, the run is good to 0.02 and the tabulation to about 0.04.
         assert (
-            np.abs(np.linalg.solve(np.linalg.cholesky(tabulation.information), error)).max() < 0.18
+            np.abs(
+                np.linalg.solve(
+                    np.linalg.cholesky(tabulation.psi.expand(tabulation.centre)[2]), error
+                )
+            ).max()
+            < 0.18
         )
 
 
@@ -60,7 +66,7 @@ def test_separated_data_against_the_exact_mean():
 
 
 @pytest.mark.parametrize("scale", [0.0, 0.3, 500.0])
-def test_compiled_reweighting_against_scipy(scale):
+def test_reweighting_against_scipy(scale):
     rng = np.random.default_rng(6)
     sums, theta = rng.normal(size=(3, 5000)), scale * rng.normal(size=3)
     log_weights, redundancy = rng.normal(size=5000), 1 + rng.random(5000)

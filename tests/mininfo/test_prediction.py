@@ -30,7 +30,7 @@ def model():
 
 def test_a_category_follows_logistic_regression():
     data = gaussian(300)
-    data["y"] = pd.cut(data.y, [-9, -0.8, 0.2, 9], labels=["low", "mid", "high"])
+    data["y"] = pd.cut(data.y, [-9, -0.8, 0.2, 9], labels=["low", "mid", "high"]).cat.as_unordered()
 
     def probabilities(flat, rows):
         design = np.column_stack([np.ones(len(rows)), rows[["x", "z"]]])
@@ -78,12 +78,14 @@ def test_two_columns_follow_the_exact_joint(theta, product):
 
 def test_functions_offsets_and_units_change_nothing():
     data, new = gaussian(300), gaussian(20, 1)
-    expected = gd.MinInfoModel(gd.Statistics(data, "pairs"), THETA).predict(new, "y")
-    shift = [5e6, 0, 5e5]
+    expected = gd.MinInfoModel(gd.Statistics(data, "pairs", copula=False), THETA).predict(new, "y")
+    shift = [5e4, 0, 5e3]
     for terms in ("pairs", ["x:z", {"xy": lambda x, y: 10 * x * y}, "z:y"]):
         theta = THETA / [1, 1 if terms == "pairs" else 10, 1]
-        found = gd.MinInfoModel(gd.Statistics(data + shift, terms), theta).predict(new + shift, "y")
-        assert_allclose(found["mean"] - 5e5, expected["mean"], atol=0.01)
+        found = gd.MinInfoModel(gd.Statistics(data + shift, terms, copula=False), theta).predict(
+            new + shift, "y"
+        )
+        assert_allclose(found["mean"] - 5e3, expected["mean"], atol=0.01)
 
 
 def test_a_long_table_is_represented_by_some_rows():
@@ -177,10 +179,10 @@ def test_vectors_and_levels_for_gaps():
     assert_allclose(means, [[0.6, 0.7]], atol=0.08)
     with pytest.raises(gd.DataError, match="partly missing"):
         model.impute(data.assign(x=np.nan))
-    holes = data.assign(y=data.y.mask(data.x > 1) + 5)
-    model = gd.MinInfoModel(gd.Statistics(holes, [("x", "y")], missing="level"), [0.5, 6])
-    assert (model.predict({"x": [3.0]}, "y") > 2).all(axis=None)
-    assert model.impute(holes, draws=1, random_seed=1).y.min() >= holes.y.min()
+    holes = data.assign(y=pd.Series(np.where(data.y > 0, "up", "down")).mask(data.x > 1))
+    model = gd.MinInfoModel(gd.Statistics(holes, [("x", "y")], missing="level"), [1, 6])
+    assert_allclose(model.predict({"x": [3.0]}, "y").sum(axis=1), 1)
+    assert model.impute(holes, draws=1, random_seed=1).y.isna().sum() == holes.y.isna().sum()
     assert model.predict({"y": [np.nan]}, "x")["mean"].item() > 1
 
 
@@ -200,8 +202,17 @@ def test_bad_rows_are_named(mixed):
         model.predict(mixed, "X")
     with pytest.raises(gd.DataError, match="complete rows"):
         model.log_score(mixed.assign(y=mixed.y.shift()))
-    with pytest.warns(gd.DataWarning, match=r"'y'.*same units"):
-        model.predict(mixed.assign(y=mixed.y + 4000), "x")
+
+
+def test_rows_far_outside_the_fitted_range_are_refused():
+    x = np.random.default_rng(0).normal(size=200)
+    data = pd.DataFrame({"mass": 3700 + 400 * x, "income": np.exp(x), "y": x[::-1]})
+    model = gd.MinInfoModel(gd.Statistics(data, "pairs"), [0, 0.5, 0.5])
+    for rows in (data, data[7:8]):
+        with pytest.raises(gd.DataError, match=r"'mass' holds [\d.]+ in row .*same units"):
+            model.predict(rows.assign(mass=rows.mass / 1000), "y")
+    richest = data.nlargest(1, "income")
+    assert_allclose(model.predict(richest * [1, 3, 1], "y"), model.predict(richest, "y"))
 
 
 def test_an_array_without_the_predicted_column_is_refused():

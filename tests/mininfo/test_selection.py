@@ -28,6 +28,7 @@ def test_selection_keeps_levels_together_and_products_nested(mixed, test):
     assert list(chosen.dropped.index) == ["x:kind"]
 
 
+@pytest.mark.slow
 def test_selection_is_the_same_for_any_number_of_workers(mixed):
     terms = [("x", "y"), ("x", "kind"), {"wave": lambda x, count: np.cos(x - count)}]
     statistics, options = gd.Statistics(mixed, terms), {"test": "score", "draws": 200, **QUIET}
@@ -35,6 +36,29 @@ def test_selection_is_the_same_for_any_number_of_workers(mixed):
     assert len(alone.dropped) > 0
     pd.testing.assert_frame_equal(shared.dropped, alone.dropped)
     pd.testing.assert_series_equal(shared.theta, alone.theta)
+
+
+def test_selection_may_end_with_no_term():
+    data = pd.DataFrame(np.random.default_rng(2).normal(size=(100, 3)), columns=list("xyz"))
+    chosen = gd.select_mininfo(gd.Statistics(data, "pairs"), draws=200, **QUIET)
+    assert (len(chosen.theta), len(chosen.dropped), chosen.aic) == (0, 3, 0)
+    assert "No term is left" in repr(chosen)
+    assert chosen.wald_test()["df"] == 3
+    model = chosen.model
+    np.testing.assert_allclose(model.predict(data, "x")["mean"], data.x.mean())
+    assert gd.mutual_information(model, "x", "y") == pytest.approx(0, abs=1e-9)
+    assert model.impute(data[:3].assign(x=np.nan), draws=2).x.isin(data.x).all()
+    assert model.simulate(5).shape == (5, 3)
+    assert not gd.plot_mininfo(chosen).get_yticklabels()
+    assert {text.get_text() for text in gd.plot_mininfo_graph(chosen).texts} >= set("xyz")
+
+
+def test_p_values_allow_for_the_search(mixed):
+    statistics, options = gd.Statistics(mixed, "pairs"), {"method": "ple", **QUIET}
+    chosen, full = gd.select_mininfo(statistics, **options), gd.fit_mininfo(statistics, **options)
+    expected = (len(statistics) * full.to_dataframe()["p_value"]).clip(upper=1)
+    np.testing.assert_allclose(chosen.to_dataframe()["p_value"], expected[chosen.theta.index])
+    assert chosen.wald_test("x:y")["p_value"] == pytest.approx(10 * full.wald_test("x:y").p_value)
 
 
 @pytest.mark.parametrize("cells", [(60, 40, 35, 65), (2, 1, 1, 3)])
@@ -47,7 +71,7 @@ def test_evidence_against_quadrature(cells):
     assert found["se"] < 0.06
 
 
-def test_evidence_warns_when_the_prior_is_far_from_the_data():
+def test_evidence_is_refused_when_the_prior_is_far_from_the_data():
     statistics = gd.Statistics(two_by_two(60, 40, 35, 65), "pairs")
-    with pytest.warns(gd.ReliabilityWarning, match="may be too high"):
+    with pytest.raises(gd.ModelError, match="not reliable"):
         gd.mininfo_evidence(statistics, mu=-4, sigma=0.1, draws=200, **QUIET)

@@ -135,12 +135,16 @@ def test_bad_terms(mixed, terms, error, message):
         gd.Statistics(mixed, terms)
 
 
-def test_missing_values_are_refused_dropped_or_a_level(mixed):
+def test_missing_values_are_fitted_refused_dropped_or_a_level(mixed):
     mixed.loc[[1, 2], "y"] = np.nan
     mixed.loc[[2, 5, 7], "kind"] = None
     before, terms = mixed.copy(), [("x", "y"), ("x", "kind")]
     with pytest.raises(gd.DataError, match=r"Missing values in 'y', 'kind'.*missing='drop'"):
-        gd.Statistics(mixed, terms)
+        gd.Statistics(mixed, terms, missing="raise")
+    fitted = gd.Statistics(mixed, terms)
+    assert "40 rows, with 5 gaps" in repr(fitted)
+    np.testing.assert_allclose(fitted.evaluate()["x:y"], mixed.x * mixed.y)
+    pd.testing.assert_frame_equal(fitted.decode(fitted.encode()), mixed[["x", "y", "kind"]])
     assert len(gd.Statistics(mixed, [("x", "count")]).encode()) == 40
 
     dropped = gd.Statistics(mixed, terms, missing="drop")
@@ -149,7 +153,7 @@ def test_missing_values_are_refused_dropped_or_a_level(mixed):
 
     kept = gd.Statistics(mixed, terms, missing="level")
     h = kept.evaluate()
-    np.testing.assert_allclose(h["x:y[missing]"], mixed.x * mixed.y.isna())
+    assert "x:y[missing]" not in h
     np.testing.assert_allclose(h["x:kind[missing]"], mixed.x * mixed.kind.isna())
     pd.testing.assert_frame_equal(kept.decode(kept.encode()), mixed[["x", "y", "kind"]])
     pd.testing.assert_frame_equal(mixed, before)

@@ -59,6 +59,25 @@ def test_the_chain_visits_arrangements_as_enumeration_says(case, monkeypatch):
     assert stats.chisquare(counts, expected * len(drawn)).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("in_numpy", [False, True])
+def test_groups_are_rearranged_apart(in_numpy, monkeypatch):
+    monkeypatch.setattr(arrangements, "MAX_LOOKUP", 10 if in_numpy else 1000)
+    x, y = np.random.default_rng(0).normal(size=(2, 10))
+    site = np.array(list("abcabdabac"))
+    statistics = gd.Statistics({"x": x, "y": y, "s": site}, {"f": lambda x, y: x * y}, groups="s")
+    mean = variance = 0
+    for own in (site == name for name in "abcd"):
+        sums = all_sums([x[own], y[own]], lambda x, y: [x * y])[:, 0]
+        weights = softmax(0.7 * sums)
+        mean += weights @ sums - sums[0]
+        variance += weights @ sums**2 - (weights @ sums) ** 2
+    chain = SwapChain(table_for(statistics), np.random.default_rng(1))
+    run = chain.probe(np.array([0.7]), 800 if in_numpy else 20_000, 1)
+    assert run.mean == pytest.approx(mean, abs=4 * np.sqrt(variance / run.effective_draws))
+    assert run.information == pytest.approx(variance, rel=4 * np.sqrt(2 / run.effective_draws))
+    assert (site[chain.rows] == site).all()
+
+
 def test_two_binary_columns_follow_fishers_distribution():
     table = table_for(gd.Statistics(two_by_two(60, 40, 35, 65), "pairs"))
     both = 60 + SwapChain(table, np.random.default_rng(2)).run(np.array([1.5]), 100_000)[::5, 0]

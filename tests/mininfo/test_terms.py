@@ -97,7 +97,7 @@ def test_complex_values_are_refused(hold):
 def test_masked_values_are_missing(mixed):
     with pytest.raises(gd.ModelError, match="finite"):
         gd.mininfo_joint(MARGINS, "pairs", np.ma.array([1, 2, 3], mask=[0, 1, 0]))
-    statistics = gd.Statistics(mixed, [("x", "y")])
+    statistics = gd.Statistics(mixed, [("x", "y")], missing="raise")
     with pytest.raises(gd.DataError, match="finite"):
         statistics.encode(np.ma.masked_greater(statistics.encode(), 1))
     with pytest.raises(gd.DataError, match="not finite"):

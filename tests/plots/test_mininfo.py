@@ -37,7 +37,7 @@ def test_the_labels_of_the_graph_stay_off_its_lines():
 def test_a_raw_theta_too_small_to_see_is_written_out():
     statistics = gd.Statistics(BIRDS, [("flipper", "mass"), ("bill_depth", "sex")])
     selected = gd.select_mininfo(statistics, method="ple", progressbar=False)
-    ax = gd.plot_mininfo(selected, ci_prob=0.9)
+    ax = gd.plot_mininfo(selected, scale="raw", ci_prob=0.9)
     written = ax.child_axes[0].get_yticklabels()[0].get_text()
     numbers = [float(word.strip("()")) for word in written.split() if word != "to"]
     row = selected.to_dataframe(0.9).iloc[0]

@@ -20,8 +20,9 @@ from pm_gaussdep._shared.types import TableLike, Tensor, ValuesLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.inference import read_estimator
 from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, log_likelihood, normaliser_of
-from pm_gaussdep.mininfo.model.reliability import remember
-from pm_gaussdep.mininfo.model.step import ExchangeStep
+from pm_gaussdep.mininfo.model.prior import term_dim
+from pm_gaussdep.mininfo.model.step import ExchangeStep, remember
+from pm_gaussdep.mininfo.prediction import RECORD
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.mininfo.terms import in_term_order
 
@@ -45,9 +46,13 @@ class MinInfo(Distribution):
     ``statistics.decode`` gives it back its labels. A table has one log-likelihood, not one for
     each row, so leave-one-out comparison does not apply: see ``gd.mininfo_evidence``.
 
-    ``pm.sample()`` gives the variables in θ to ``gd.ExchangeStep``. Any other algorithm uses a
-    tabulated Ψ, and is warned before it starts if the posterior lies where that cannot be trusted.
-    ``gd.check_mininfo`` checks the finished draws.
+    ``pm.sample()`` gives the variables in θ to ``gd.ExchangeStep``, which also fits missing cells.
+    Any other algorithm uses a tabulated Ψ, and is refused before it starts if the table has gaps,
+    or if the posterior lies where Ψ cannot be trusted.
+
+    With normal scores or dependent rows, this likelihood would be too sure of θ. For an observed
+    table it is stretched about its maximum, until it has the errors of ``gd.fit_mininfo``. If terms
+    have scores, the model gains the constant ``<name>_normal_scores``, so that its draws say which.
 
     Parameters
     ----------
@@ -75,8 +80,8 @@ class MinInfo(Distribution):
     Ψ is tabulated when first needed, which takes seconds, for nutpie, NumPyro, ``pm.NUTS``,
     ``pm.find_MAP``, ``pm.fit``, ``pm.sample_smc`` and ``pm.logp``. It is accurate within several
     standard errors of the data's own estimate, and on the way from there to 0. Straying outside
-    that region during warm-up is harmless, but ``pm.logp`` at a constant θ outside it warns. So
-    does any of these algorithms past the [limits](limits.md) on a tabulation.
+    that region during warm-up is harmless, but ``pm.logp`` at a constant θ outside it is refused.
+    So is any of these algorithms past the [limits](limits.md) on a tabulation.
 
     The marginal likelihood from ``pm.sample_smc`` includes -d log n!, so give the statistics of
     every model that you compare the same ``columns``.
@@ -88,7 +93,7 @@ class MinInfo(Distribution):
     >>> data = {"x": [0.2, 0.5, 0.9, 0.4], "y": [3, 0, 1, 2]}
     >>> statistics = gd.Statistics(data, [("x", "y")])
     >>> with pm.Model(coords=statistics.coords) as model:
-    ...     theta = pm.Normal("theta", 0, statistics.scale, dims="term")
+    ...     theta = statistics.prior("theta")
     ...     table = gd.MinInfo("table", theta, statistics, observed=data)
     >>> logp = model.compile_logp(table, mode="FAST_COMPILE")
     >>> print(logp({"theta": [0.0]}).round(3))  # -2 log 4!
@@ -120,7 +125,7 @@ class MinInfo(Distribution):
             observed = kwargs["margins"] = _read_observed(observed, table)
         else:
             table = table_for(statistics, observed)
-            observed = pt.constant(table.values.copy(), name, dtype="float64")
+            observed = pt.constant(table.given.copy(), name, dtype="float64")
         if names:
             _check_columns("dims", coordinate(names[-1]), table)
         theta = _read_theta(theta, statistics, names[:-2], single=observed is not None)
@@ -128,6 +133,7 @@ class MinInfo(Distribution):
             dims = tuple(f"{model.name_for(name)}_{axis}" for axis in ("row", "column"))
             model.add_coord(dims[0], range(table.n_rows))
             model.add_coord(dims[1], statistics._encoding.coordinate)
+        _record_scores(name, statistics)
         kwargs.update(observed=observed, dims=dims, in_model=True)
         return super().__new__(cls, name, theta, table, **kwargs)
 
@@ -140,7 +146,7 @@ class MinInfo(Distribution):
             table = table_for(statistics)
             theta, statistics = _read_theta(theta, statistics), table
         remember(pm.Model.get_context(error_if_none=False))
-        margins = kwargs.pop("margins", statistics.values)
+        margins = kwargs.pop("margins", statistics.given)
         return super().dist([theta, margins], normaliser=normaliser_of(statistics), **kwargs)
 
 
@@ -168,8 +174,8 @@ def PseudoMinInfo(
     The pseudo-likelihood counts each row about n times, so a posterior made from it directly is
     far too narrow. Instead, its estimate is taken as normal about θ, with the sandwich
     covariance. That suits large tables, and priors that do not contradict the data. It runs under
-    any sampler, JAX included. Results carry the label: ``constant_data`` holds the covariance as
-    ``<name>_pseudo_likelihood_approximation``.
+    any sampler, JAX included, and refuses a table with gaps. Results carry the label:
+    ``constant_data`` holds the covariance as ``<name>_pseudo_likelihood_approximation``.
 
     Parameters
     ----------
@@ -198,22 +204,27 @@ def PseudoMinInfo(
     >>> data = {"x": [0.2, 0.5, 0.9, 0.4, 0.7], "y": [3, 0, 1, 2, 2]}
     >>> statistics = gd.Statistics(data, [("x", "y")])
     >>> with pm.Model(coords=statistics.coords) as model:
-    ...     theta = pm.Normal("theta", 0, statistics.scale, dims="term")
+    ...     theta = statistics.prior("theta")
     ...     estimate = gd.PseudoMinInfo("table", theta, statistics, progressbar=False)
     >>> [variable.name for variable in model.data_vars]
     ['table_pseudo_likelihood_approximation']
     """
     model = pm.modelcontext(None)
     table = table_for(statistics, observed)
-    [(dim, terms)] = statistics.coords.items()
     theta = _read_theta(theta, statistics, single=True)
     estimator = read_estimator(table, "ple", partners=partners, progressbar=progressbar)
-    estimate, cov = estimator.estimate(table)
-    if coordinate(dim) not in (None, terms):  # the model has other terms there, or another order
-        dim = f"{model.name_for(name)}_term"
-    model.add_coords({dim: terms, f"{dim}_aux": terms})
-    pm.Data(f"{name}_pseudo_likelihood_approximation", cov, dims=(dim, f"{dim}_aux"))
-    return pm.MvNormal(name, theta, chol=np.linalg.cholesky(cov), observed=estimate, dims=dim)
+    errors, dim = estimator.estimate(table), term_dim(name, statistics.scale.index)
+    model.add_coord(f"{dim}_aux", statistics.terms)
+    pm.Data(f"{name}_pseudo_likelihood_approximation", errors.cov, dims=(dim, f"{dim}_aux"))
+    _record_scores(name, statistics)
+    root = np.linalg.cholesky(errors.cov)
+    return pm.MvNormal(name, theta, chol=root, observed=errors.theta, dims=dim)
+
+
+def _record_scores(name: str, statistics: Statistics) -> None:
+    """Let draws tell how many normal scores each term multiplied, if any term did."""
+    if any(counts := [len(term.scored) for term in table_for(statistics).terms]):
+        pm.Data(name + RECORD, counts, dims=term_dim(name, statistics.scale.index))
 
 
 def _read_theta(
@@ -227,6 +238,8 @@ def _read_theta(
     For a ``single`` table, it must be a vector.
     """
     [(dim, terms)] = statistics.coords.items()
+    if not terms:
+        raise ModelError("These statistics have no term, so there is no θ to sample.")
     if keyed := isinstance(values, Mapping):
         values = in_term_order(values, terms, "theta")
     if isinstance(values, list | tuple) and any(map(is_tensor, values)):

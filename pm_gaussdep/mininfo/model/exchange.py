@@ -5,7 +5,7 @@ A proposed θ is judged against an `Auxiliary` table, rearranged at that θ by t
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from pymc.blocking import PointType
@@ -15,22 +15,21 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.estimation import MAX_PROBE, find_centre, probe_length
+from pm_gaussdep.mininfo.gaps import GapChain
 from pm_gaussdep.mininfo.model.surrogate import (
     Proposals,
     State,
     Target,
     acceptance,
-    choose_start,
     expand,
     find_mode,
-    has_valleys,
     jump,
 )
-from pm_gaussdep.mininfo.swaps import SHORTEST_RUN, Probe, SwapChain
+from pm_gaussdep.mininfo.swaps import Probe, SwapChain
 
-#: An inner run lasts this many autocorrelation times.
-TIMES = 2.0
-MAX_SWEEPS = 2000
+#: An inner run lasts this many autocorrelation times, and is lengthened if it falls to this many.
+TIMES, _FEWEST_TIMES = 2.0, 1.5
+MAX_SWEEPS = 10_000
 #: Mixing varies with θ, so the time reported, and the time that a run covers, are high quantiles.
 _REPORTED, _COVERED = 0.7, 0.9
 #: The number of probes that the reported time rests on.
@@ -48,8 +47,8 @@ class Auxiliary:
     """
 
     def __init__(self, table: EncodedTable, rng: np.random.Generator, sweeps: int | None) -> None:
-        self._chain = SwapChain(table, rng)
-        self._fixed = sweeps
+        self._chain = GapChain(table, rng)
+        self._fewest = sweeps or 1
         #: The autocorrelation time of the inner chain, in sweeps.
         self.time = 1.0
         self.probes = [find_centre(self._chain).probe]
@@ -77,12 +76,31 @@ class Auxiliary:
             # posterior's near edge, so ask every probe that did move, the first included.
             times = [probe.longest_time for probe in self.probes if probe.moved] or times
         needed = math.ceil(TIMES * np.quantile(times, _COVERED, method="higher"))
-        self.sweeps = self._fixed or min(needed, MAX_SWEEPS)
+        self.sweeps = max(self._fewest, min(needed, MAX_SWEEPS))
 
-    @property
-    def too_short(self) -> bool:
-        """Whether the inner run is too short for the latest measurements."""
-        return self.sweeps < SHORTEST_RUN * self.time
+    def check(self, theta: Floats) -> None:
+        """After warm-up, measure the inner chain again, and lengthen a run that is too short."""
+        self.probe(theta)
+        del self.probes[:-RECENT]
+        if self.sweeps >= _FEWEST_TIMES * self.time:
+            return
+        if _FEWEST_TIMES * self.time > MAX_SWEEPS:
+            raise ModelError(
+                f"gd.ExchangeStep would need an inner run of over {MAX_SWEEPS:,} sweeps, since "
+                "nearly every swap is refused at this θ. A column nearly determines another: drop "
+                "one, or use a prior with light tails, such as pm.Normal(..., 0, statistics.scale)."
+            )
+        self.sweeps = math.ceil(TIMES * self.time)
+
+    def refill(self, theta: Floats) -> None:
+        """Draw any gaps given θ, and move the approximation to the table so completed.
+
+        The new slope is measured apart from the current θ, on which proposals must not depend.
+        """
+        if self._chain.table.gaps.any():
+            self._chain.refill(theta, 2 * self.sweeps)
+            sums = SwapChain(self._chain.table, self._chain.rng).run(self.centre, 4 * self.sweeps)
+            self.slope = -sums[self.sweeps :].mean(axis=0)
 
     def compare(self, theta: Floats, proposal: Floats) -> tuple[float, Ints]:
         """Return an estimate of the log-likelihood ratio, and the rows to keep if it is accepted.
@@ -111,7 +129,7 @@ class Auxiliary:
 
 
 _PROBES_IN_WARM_UP, _MOVES_IN_WARM_UP = 30, 2
-_DRAWS_BETWEEN_CHECKS = 50
+_DRAWS_BETWEEN_CHECKS, _DRAWS_BETWEEN_JUMPS = 50, 2
 #: A plain proposal that the surrogate puts this many nats lower is screened before any inner run.
 _HOPELESS = 6.0
 #: At the start: the most searches for a mode, each after a refit; then moves away from it.
@@ -124,17 +142,16 @@ class ExchangeChain:
     def __init__(
         self, target: Target, rng: np.random.Generator, sweeps: int | None, warm_up: int
     ) -> None:
-        tables = target.tables()
         self._rng = rng
-        self.auxiliaries = [Auxiliary(table, rng, sweeps) for table in tables]
-        ends = np.cumsum([table.n_terms for table in tables])
-        self._spans = [slice(end - t.n_terms, end) for end, t in zip(ends, tables, strict=True)]
+        self.auxiliaries = [Auxiliary(table, rng, sweeps) for table in target.tables()]
+        self._ends = np.cumsum([len(auxiliary.centre) for auxiliary in self.auxiliaries])[:-1]
         self.proposals = Proposals(target.size)
         self._between_refits = max(warm_up // _PROBES_IN_WARM_UP, 5)
         self._iteration = 0
-        #: Whether the posterior has shown more than one mode.
-        self._jumps = False
-        self._surrogate = self._approximate()
+
+    def _each(self, theta: Floats) -> Iterator[tuple[Auxiliary, Floats]]:
+        """Pair each table's auxiliary with its part of θ."""
+        return zip(self.auxiliaries, np.split(theta, self._ends, axis=-1), strict=True)
 
     def _approximate(self) -> tuple[Floats, Floats, Floats]:
         return (
@@ -156,7 +173,7 @@ class ExchangeChain:
         ``levels`` has the discrete variables, each with its number of values if that is known.
         """
         rng, proposals = self._rng, self.proposals
-        target.surrogate = self._surrogate
+        target.surrogate = self._approximate()
         state = target.read(point)
         if self._iteration == 0:
             state = self._start(target, state, tune)
@@ -171,7 +188,8 @@ class ExchangeChain:
             chances.append(chance)
             if tune:
                 proposals.trajectory.update(chance)
-        if self._jumps and (proposal := jump(target, state, rng)) is not state:
+        leaps = target.size and self._iteration % _DRAWS_BETWEEN_JUMPS == 0
+        if leaps and (proposal := jump(target, state, rng)) is not state:
             state, _ = self._exchange(state, proposal, state.surrogate - proposal.surrogate)
         if target.size:
             # A local move that owes nothing to the surrogate reaches tails that it misses.
@@ -192,17 +210,16 @@ class ExchangeChain:
             if self._iteration % self._between_refits == 0:
                 self._refit(target, target.read(point))
         elif self._iteration % _DRAWS_BETWEEN_CHECKS == 0:
-            self._probe(state.theta)
-            for auxiliary in self.auxiliaries:
-                del auxiliary.probes[:-RECENT]
+            for auxiliary, theta in self._each(state.theta):
+                auxiliary.check(theta)
+        for auxiliary, theta in self._each(state.theta):
+            auxiliary.refill(theta)
         return point, sum(chances) / len(chances)
 
     def _exchange(self, state: State, proposal: State, known: float) -> tuple[State, float]:
         """Accept on the likelihood ratio times exp(``known``); return the result and its chance."""
-        results = [
-            auxiliary.compare(state.theta[span], proposal.theta[span])
-            for auxiliary, span in zip(self.auxiliaries, self._spans, strict=True)
-        ]
+        both = np.stack([state.theta, proposal.theta])
+        results = [auxiliary.compare(*thetas) for auxiliary, thetas in self._each(both)]
         chance = acceptance(known + sum(ratio for ratio, _ in results))
         if self._rng.random() >= chance:
             return state, chance
@@ -220,16 +237,12 @@ class ExchangeChain:
             state, proposal, change - (proposal.surrogate - state.surrogate) - screen
         )
 
-    def _probe(self, theta: Floats) -> None:
-        for auxiliary, span in zip(self.auxiliaries, self._spans, strict=True):
-            auxiliary.probe(theta[span])
-
     def _refit(self, target: Target, state: State) -> None:
         """Probe at the current θ, and fit everything to the later half of the warm-up so far."""
-        self._probe(state.theta)
-        for auxiliary in self.auxiliaries:
+        for auxiliary, theta in self._each(state.theta):
+            auxiliary.probe(theta)
             auxiliary.refit(auxiliary.probes[len(auxiliary.probes) // 2 :])
-        target.surrogate = self._surrogate = self._approximate()
+        target.surrogate = self._approximate()
         if target.size:
             self.proposals.reshape(expand(target, state.position, self.proposals.scale)[2])
 
@@ -244,8 +257,6 @@ class ExchangeChain:
                 "Give pm.sample other initvals; model.debug() shows which term is at fault."
             )
         scale = np.full(target.size, 0.1)
-        if tune and target.size:
-            state, self._jumps = choose_start(target, state, self._rng)
         for _ in range(_MODE_SEARCHES if tune and target.size else 0):
             position, curvature = find_mode(target, state.position, scale)
             scale, before, state = np.diag(curvature) ** -0.5, state, target(position)
@@ -260,10 +271,9 @@ class ExchangeChain:
             # The surrogate alone spreads the chains out, and gives the step size a start.
             for _ in range(_SPREADING_MOVES):
                 state = self.proposals.transition(target, state, self._rng, True)
+                state = jump(target, state, self._rng)
             self._refit(target, state)
-        state = target(state.position)
-        self._jumps = self._jumps or (target.size > 0 and has_valleys(target, state, self._rng))
-        return state
+        return target(state.position)
 
 
 def _redraw(

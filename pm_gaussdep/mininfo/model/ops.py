@@ -5,6 +5,7 @@ calls back to Python. It holds only the table's fingerprint, which lets PyTensor
 """
 
 import weakref
+import zlib
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -26,6 +27,8 @@ from pm_gaussdep._shared.model.tensors import current_value
 from pm_gaussdep._shared.types import Array, Floats, Tensor
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.estimation import Reweighted
+from pm_gaussdep.mininfo.gaps import complete
+from pm_gaussdep.mininfo.inference import widening
 from pm_gaussdep.mininfo.normaliser import Tabulation, seeded_tabulation
 from pm_gaussdep.mininfo.swaps import draw_arrangement
 
@@ -37,6 +40,7 @@ _SIGNATURES = {
     "mean": "(k)->(k)",
     "information": "(k)->(k,k)",
     "sums": "(i,j)->(k)",
+    "widening": "(i,j)->(k,m)",
     "draw": "(i,j),(k),(s)->(n,c)",
 }
 _DERIVATIVES = {"psi": "mean", "mean": "information"}
@@ -57,6 +61,7 @@ class Normaliser:
 
     def __init__(self, table: EncodedTable) -> None:
         self.table = table
+        self._widenings: dict[int, Floats] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
         return normaliser_of, (self.table,), vars(self)
@@ -80,18 +85,27 @@ class Normaliser:
 
     def sums(self, values: Floats) -> Floats:
         """Return the sums of the terms for a rearrangement of the table, less the observed sums."""
-        table = self.table
-        if np.array_equal(values, table.values):
-            return np.zeros(table.n_terms)
-        return table.evaluate(table.locate(values)).sum(axis=1) - table.observed
+        return self.table.evaluate(self.table.locate(values)).sum(axis=1) - self.table.observed
+
+    def widening(self, values: Floats) -> Floats:
+        """Return [M, b] for an observed table, whose likelihood is to be taken at Mθ + b."""
+        if (key := zlib.crc32(values.tobytes())) not in self._widenings:
+            self._widenings[key] = widening(self.observing(values))
+        return self._widenings[key]
+
+    def observing(self, values: Floats) -> EncodedTable:
+        """Return the table for a rearrangement of this one."""
+        table, rows = self.table, self.table.locate(values)
+        return table if table.gaps.any() else table.with_values(table.arrange(rows))
 
     def draw(self, values: Floats, theta: Floats, seed: Floats) -> Floats:
-        """Return a rearrangement of any encoded table of this size, drawn at θ."""
+        """Return a rearrangement of any encoded table of this size, drawn at θ, gaps and all."""
         if not np.isfinite(theta).all():
             raise ModelError(f"theta must be finite to draw from gd.MinInfo, not {theta}.")
         self.table.check_shape(values.shape)
-        table = self.table.with_values(values)
-        return table.arrange(draw_arrangement(table, theta, np.random.default_rng(int(seed[0]))))
+        rng = np.random.default_rng(int(seed[0]))
+        table = complete(self.table.with_values(values), theta, rng)
+        return table.arrange(draw_arrangement(table, theta, rng))
 
 
 @lru_cache(maxsize=64)
@@ -125,8 +139,9 @@ class NormaliserOp(Op):
         self.normaliser, self.method, table = normaliser, method, normaliser.table
         self.fingerprint, self.origin, self.in_model = table.fingerprint, origin, in_model
         self.gufunc_signature = _SIGNATURES[method]
-        axes = self.gufunc_signature.partition("->")[2].count("k")
-        self.shape = table.values.shape if method == "draw" else (table.n_terms,) * axes
+        sizes = {"k": table.n_terms, "m": table.n_terms + 1, "n": table.n_rows}
+        sizes["c"], axes = table.values.shape[1], self.gufunc_signature.partition("->")[2]
+        self.shape = tuple(sizes[axis] for axis in axes if axis in sizes)
 
     def derivative(self) -> "NormaliserOp":
         """Return the Op for the next derivative of Ψ."""
@@ -203,6 +218,16 @@ def psi_op(node: Apply) -> NormaliserOp | None:
     return op if isinstance(op, NormaliserOp) and op.method in _DERIVATIVES else None
 
 
+def widened(rv: "MinInfoRV", value: Tensor, theta: Tensor) -> Tensor:
+    """Return the θ at which to take an observed table's likelihood, to widen it as a fit is."""
+    now = current_value(value) if rv.in_model and value.ndim == 2 else None
+    if now is None or not (known := rv.normaliser.widening(now.astype(float)))[:, -1].any():
+        return theta
+    fixed = isinstance(value, Constant)
+    both = pt.as_tensor(known if fixed else NormaliserOp(rv.normaliser, "widening")(value))
+    return (both[:, :-1] * theta[..., None, :]).sum(axis=-1) + both[:, -1]
+
+
 def log_likelihood(rv: "MinInfoRV", value: Tensor, theta: Tensor) -> Tensor:
     """Return the conditional log-likelihood of encoded tables: one number for each."""
     normaliser = rv.normaliser
@@ -211,7 +236,8 @@ def log_likelihood(rv: "MinInfoRV", value: Tensor, theta: Tensor) -> Tensor:
         # Refuse other data here, since a sampler may hide an error in compiled code.
         known = np.vectorize(normaliser.sums, signature=_SIGNATURES["sums"])(now.astype(float))
         sums = pt.constant(known, dtype="float64") if isinstance(value, Constant) else sums
-    psi = _Batched(NormaliserOp(normaliser, "psi", theta, rv.in_model))(theta)
+    op, theta = NormaliserOp(normaliser, "psi", theta, rv.in_model), widened(rv, value, theta)
+    psi = _Batched(op)(theta)
     return (theta * sums).sum(axis=-1) - psi - normaliser.table.log_arrangements
 
 

@@ -1,32 +1,41 @@
-"""The exchange algorithm as a PyMC step method, and how ``pm.sample`` comes to choose it."""
+"""The exchange algorithm as a PyMC step method, and which sampler a model may have.
 
-import math
+``pm.sample`` is led to choose the exchange step. Any other algorithm rests on the tabulated Ψ, and
+is refused where that cannot be trusted. PyMC has no hook that every sampler passes, so the guard is
+a PyTensor rewriter that changes nothing. When a graph can move the θ of a tabulated Ψ, it makes a
+short pilot run of the exchange step, to see where the true posterior lies.
+"""
+
 import traceback
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsDict, StatsType
-from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pymc.vartypes import discrete_types
+from pytensor.compile import SharedVariable, get_mode, optdb
+from pytensor.graph import FunctionGraph
+from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
-from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.limits import Limit, check_count
-from pm_gaussdep._shared.model.tensors import root_model
+from pm_gaussdep._shared.model.tensors import constant_value, root_model
 from pm_gaussdep._shared.types import RandomSeed, Tensor
-from pm_gaussdep.mininfo.model.exchange import TIMES, Auxiliary, ExchangeChain
-from pm_gaussdep.mininfo.model.ops import LIVING
-from pm_gaussdep.mininfo.model.reliability import remember
-from pm_gaussdep.mininfo.model.surrogate import Target, observed_tables, theta_inputs
+from pm_gaussdep.mininfo.model.exchange import ExchangeChain
+from pm_gaussdep.mininfo.model.ops import LIVING, NormaliserOp, psi_op
+from pm_gaussdep.mininfo.model.surrogate import Target, inputs_of, observed_tables, theta_inputs
+from pm_gaussdep.mininfo.normaliser import check_tabulable
 
 _NO_THETA = (
     "gd.ExchangeStep samples variables on which the theta of an observed gd.MinInfo depends, and "
-    "the model has none. Add gd.MinInfo(..., observed=data) to the model first."
+    "has none. Add gd.MinInfo(..., observed=data) first, and leave other variables to other steps."
 )
 
 
@@ -36,7 +45,6 @@ class ExchangeState(StepMethodState):
 
     tune: bool
     chain: ExchangeChain | None
-    warned: bool
 
 
 class ExchangeStep(BlockedStep):
@@ -44,9 +52,10 @@ class ExchangeStep(BlockedStep):
 
     ``pm.sample()`` chooses it without being asked, beside NUTS for the other variables. Each
     proposal is judged against a table rearranged at the proposed θ, so the normaliser cancels.
-    Warm-up tunes the proposals, and the length of the inner run that draws that table; both are
-    then frozen. Too short an inner run gives a wrong posterior that looks converged, so its
-    autocorrelation time is measured throughout, and a ``ReliabilityWarning`` says if it is.
+    Warm-up tunes the proposals, and the length of the inner run that draws that table. Too short
+    an inner run gives a wrong posterior that looks converged, so its autocorrelation time is
+    measured throughout, and the run is lengthened whenever it needs to be. Missing cells are drawn
+    once for each draw of θ.
 
     The sampler statistics are ``exchange_acceptance``; ``exchange_step_size``, of the proposals;
     ``inner_sweeps``, the length of the inner run; ``inner_autocorrelation_time``, in sweeps; and
@@ -58,7 +67,7 @@ class ExchangeStep(BlockedStep):
     vars : list, optional
         The default is every variable on which a θ depends, continuous or discrete.
     sweeps : int, optional
-        A fixed length for the inner run. One sweep offers each cell of the table a swap.
+        The least length of the inner run. One sweep offers each cell of the table a swap.
     moves : int
         Distant proposals for each draw. More give less autocorrelation, at the same cost each.
     model, rng, initial_point, compile_kwargs, blocked
@@ -68,9 +77,7 @@ class ExchangeStep(BlockedStep):
     -----
     In a healthy run, the sampler statistics are as follows.
 
-    - ``inner_sweeps`` is at least twice ``inner_autocorrelation_time``. Below 1.25 times, you get
-      the warning. From a chain in another process it comes through PyMC's log, which ``quiet=True``
-      hides.
+    - ``inner_sweeps`` is at least twice ``inner_autocorrelation_time``, or nearly.
     - ``inner_autocorrelation_time`` is 1 to 10, or far more with rare levels or very strong
       dependence.
     - ``inner_acceptance`` is well above 0. Near 0, the table is frozen.
@@ -81,10 +88,10 @@ class ExchangeStep(BlockedStep):
     Options may also be given as ``pm.sample(exchange={"sweeps": 50})``. If this step has every
     variable there is no NUTS step, and PyMC refuses ``target_accept``.
 
-    If the posterior has several modes, chains start in different ones and jump between them. The
-    step reports no divergences, so read R-hat and the effective sample size.
+    If the posterior has several modes, chains jump between them. The step
+    reports no divergences, so read R-hat and the effective sample size.
 
-    A tuned inner run stops growing at 2,000 sweeps. See also the [limits](limits.md) on size.
+    An inner run of over 10,000 sweeps is refused. See also the [limits](limits.md) on size.
 
     Examples
     --------
@@ -111,7 +118,6 @@ class ExchangeStep(BlockedStep):
         "inner_sweeps": (np.int64, []),
         "inner_autocorrelation_time": (np.float64, []),
         "inner_acceptance": (np.float64, []),
-        "warning": (SamplerWarning, None),
     }
     _state_class = ExchangeState
 
@@ -141,10 +147,7 @@ class ExchangeStep(BlockedStep):
         parents = theta_inputs(model)
         self.vars = parents if vars is None else get_value_vars_from_user_vars(vars, model)
         if set(parents).isdisjoint(self.vars):
-            raise ModelError(
-                f"gd.ExchangeStep was given {join_labels(var.name for var in self.vars)}, on which "
-                "the theta of no observed gd.MinInfo depends. Leave that to another step."
-            )
+            raise ModelError(_NO_THETA)
         point = model.initial_point() if initial_point is None else initial_point
         size = sum(np.size(point[var.name]) for var in self.vars)
         Limit.EXCHANGE_PARAMETERS.check(size, "Use gd.PseudoMinInfo, or fewer parameters.")
@@ -154,10 +157,6 @@ class ExchangeStep(BlockedStep):
             for var in self.vars
             if var.dtype in discrete_types
         }
-        for table in self._target.tables() if self._sweeps else ():
-            auxiliary = Auxiliary(table, np.random.default_rng(0), self._sweeps)
-            if auxiliary.too_short:
-                _warn_too_short(auxiliary)
         self.blocked = blocked
         self.setup_chain(get_random_generator(rng), self.default_tune_steps, 0)
 
@@ -166,7 +165,6 @@ class ExchangeStep(BlockedStep):
         super().setup_chain(rng, tune, draws)
         self.tune, self._warm_up = tune > 0, tune
         self.chain: ExchangeChain | None = None
-        self.warned = False
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         """Return the next point of the chain, and its statistics."""
@@ -181,14 +179,7 @@ class ExchangeStep(BlockedStep):
             "inner_sweeps": worst.sweeps,
             "inner_autocorrelation_time": worst.time,
             "inner_acceptance": worst.swap_rate,
-            "warning": None,
         }
-        if worst.too_short and not (self.tune or self.warned):
-            self.warned = True
-            # PyMC logs this in the user's process, where a worker's own warning may not be seen.
-            stats["warning"] = SamplerWarning(
-                WarningType.BAD_PARAMS, _warn_too_short(worst), "warn"
-            )
         return point, [stats]
 
     @staticmethod
@@ -203,18 +194,6 @@ class ExchangeStep(BlockedStep):
         if model is None or external or model.rvs_to_values.get(var) not in theta_inputs(model):
             return Competence.INCOMPATIBLE
         return Competence.IDEAL
-
-
-def _warn_too_short(auxiliary: Auxiliary) -> str:
-    """Warn of an inner run that is too short, and return the message."""
-    message = (
-        f"The inner run of gd.ExchangeStep is too short: {auxiliary.sweeps} sweeps, where the "
-        f"autocorrelation time is {auxiliary.time:.1f}. The posterior may be wrong even if it "
-        f"looks converged. Use gd.ExchangeStep(sweeps={math.ceil(1.5 * TIMES * auxiliary.time)}"
-        "), or a prior that keeps θ from values at which nearly every swap is refused."
-    )
-    warn(message, ReliabilityWarning)
-    return message
 
 
 def _count_levels(rv: Tensor) -> int | None:
@@ -240,3 +219,88 @@ def _sampling_request() -> tuple[pm.Model | None, bool]:
                 external = frame.f_locals.get("nuts_sampler") not in (None, "pymc")
                 break
     return model, external
+
+
+#: PyMC often compiles outside a model's context, so models are recognised by their variables.
+_MODELS: weakref.WeakSet[pm.Model] = weakref.WeakSet()
+_REMEDY = "Use plain pm.sample(), or step=gd.ExchangeStep(), which needs no tabulation."
+_UNRELIABLE = (
+    "The tabulated normaliser of gd.MinInfo is not reliable at the θ where it would be used. This "
+    f"happens with many terms, separated data, or a prior far from the data. {_REMEDY}"
+)
+_UNCHECKED = (
+    "The tabulated normaliser of gd.MinInfo could not be checked against the prior. That takes an "
+    f"observed gd.MinInfo, and a call made inside `with model:`. {_REMEDY}"
+)
+_REWRITE = "gaussdep_judge_normaliser"
+#: The warm-up and the draws of a pilot run, and the share of them that may be untrusted.
+_WARM_UP, _DRAWS, _OUTSIDE = 40, 150, 0.1
+
+
+def remember(model: pm.Model | None) -> None:
+    """Note a model in which a ``gd.MinInfo`` may later be compiled."""
+    _MODELS.update([model.root] if model else [])
+
+
+class _Judge(GraphRewriter):
+    """Judges each Ψ whose θ is a constant, or one that the function can move."""
+
+    def add_requirements(self, fgraph: FunctionGraph) -> None:
+        """Judge before any rewriting, during which errors would be swallowed."""
+        free = [var for var in fgraph.inputs if not isinstance(var, SharedVariable)]
+        # PyMC's Gibbs steps take every variable as an input, and move only the discrete ones.
+        moving = {var for var in free if getattr(var, "dtype", "").startswith("int")} or set(free)
+        moving |= {var for var in fgraph.inputs if isinstance(var.type, RandomType)}
+        moved: list[NormaliserOp] = []
+        for node in fgraph.apply_nodes:
+            if (op := psi_op(node)) is None:
+                continue
+            if (fixed := constant_value(node.inputs[0])) is not None:
+                thetas = fixed.reshape(-1, fixed.shape[-1])
+                if not all(map(op.normaliser.tabulation.trusts, thetas)):
+                    raise ModelError(_UNRELIABLE)
+            elif not moving.isdisjoint(ancestors(node.inputs)):
+                check_tabulable(op.normaliser.table, _REMEDY)
+                moved += [] if op.normaliser.tabulation.exact else [op]
+        if moved:
+            _judge(moved)
+
+    def apply(self, fgraph: FunctionGraph) -> None:
+        """Change nothing."""
+
+
+optdb.register(_REWRITE, _Judge(), "fast_run", "fast_compile", position=0)
+
+
+def _judge(ops: list[NormaliserOp]) -> None:
+    """Find the model that some normalisers belong to, and refuse it unless they can be trusted."""
+    sources, context = set(ancestors([op.origin for op in ops])), pm.Model.get_context(False)
+    models = [model for model in _MODELS if sources.intersection(model.value_vars)]
+    models += [context.root] if context else [m for m in _MODELS if sources & set(m.free_RVs)]
+    if not (models or any(op.in_model for op in ops)):
+        return  # a function compiled by hand has no prior to judge
+    observed = [rv.owner.op.normaliser for model in models[:1] for rv in observed_tables(model)]
+    if any(op.normaliser not in observed for op in ops):
+        raise ModelError(_UNCHECKED)
+    if _share_untrusted(models[0], [op.normaliser for op in ops]) > _OUTSIDE:
+        raise ModelError(_UNRELIABLE)
+
+
+def _share_untrusted(model: pm.Model, normalisers: Sequence[object]) -> float:
+    """Sample the variables that are connected to θ; return the worst table's untrusted share."""
+    reach = [set(inputs_of(model, [term])) for term in model.logp(sum=False)]
+    found = set(theta_inputs(model))
+    while more := set().union(*(own for own in reach if own & found)) - found:
+        found |= more
+    variables, point = [v for v in model.value_vars if v in found], model.initial_point(0)
+    mode = {"mode": get_mode("FAST_COMPILE").excluding(_REWRITE)}
+    step = ExchangeStep(variables, moves=2, model=model, initial_point=point, compile_kwargs=mode)
+    step.setup_chain(np.random.default_rng(0), _WARM_UP, _DRAWS)
+    target, outside = step._target, []
+    ends = np.cumsum([own.table.n_terms for own in target.normalisers])[:-1]
+    for draw in range(_WARM_UP + _DRAWS):
+        step.tune = draw < _WARM_UP
+        point = step.step(point)[0]
+        pairs = zip(target.normalisers, np.split(target.read(point).theta, ends), strict=True)
+        outside.append([own in normalisers and not own.tabulation.trusts(t) for own, t in pairs])
+    return float(np.mean(outside[_WARM_UP:], axis=0).max())

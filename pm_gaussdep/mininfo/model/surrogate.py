@@ -3,12 +3,13 @@
 An inner run is costly, so it should judge a proposal that is both distant and likely. Such
 proposals come from ordinary MCMC on a surrogate: the model's own priors, with a quadratic
 approximation for each likelihood (Liu's 2001 surrogate transitions). `Target` is that density, and
-`Proposals` moves on it. The functions at the end find its modes, and jump between them.
+`Proposals` moves on it. The functions at the end find a mode, and jump between modes.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -21,9 +22,9 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
-from pm_gaussdep._shared.types import Flags, Floats, Tensor
+from pm_gaussdep._shared.types import Floats, Tensor
 from pm_gaussdep.mininfo.arrangements import EncodedTable
-from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV
+from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, widened
 from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise
 
 #: The surrogate is quadratic up to a squared distance of about this many times the number of
@@ -40,18 +41,6 @@ class State(NamedTuple):
     surrogate: float
     theta: Floats
     gradient: Floats
-
-
-class Density(Protocol):
-    """A log-density over positions, in which the likelihoods' part is known separately."""
-
-    size: int
-    differentiable: bool
-    #: The centre, slope and information of a quadratic approximation to the likelihoods.
-    surrogate: Sequence[Floats]
-
-    def __call__(self, position: Floats) -> State:
-        """Return the state at a position; its ``logp`` is -inf where anything is undefined."""
 
 
 def observed_tables(model: pm.Model) -> list[Tensor]:
@@ -93,12 +82,12 @@ class Target:
             return not set(variables).isdisjoint(ancestors([graph]))
 
         likelihoods = [rv for rv in observed_tables(model) if matters(theta_of(model, rv))]
-        self._normalisers = [rv.owner.op.normaliser for rv in likelihoods]
+        self.normalisers = [rv.owner.op.normaliser for rv in likelihoods]
         data = [model.rvs_to_values[rv] for rv in likelihoods]
         self._data = pytensor.function([], data, mode="FAST_COMPILE")
         thetas = [
-            pt.broadcast_to(theta_of(model, rv), (*values.shape[:-2], own.table.n_terms)).ravel()
-            for rv, own, values in zip(likelihoods, self._normalisers, self._data(), strict=True)
+            widened(rv.owner.op, values, theta_of(model, rv))
+            for rv, values in zip(likelihoods, data, strict=True)
         ]
         owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         terms = [
@@ -116,7 +105,7 @@ class Target:
         start = _select(point, self._continuous)
         flat, self._layout = DictToArrayBijection.map(start)
         self.size = len(flat)
-        #: Positions drawn from the priors, from which chains start and take long jumps.
+        #: Positions drawn from the priors, from which chains take long jumps.
         self.pool = np.column_stack(
             [np.empty((_POOL, 0)), *(_draw_prior(model, v, start[v.name]) for v in continuous)]
         )
@@ -126,6 +115,7 @@ class Target:
             {**start, pad.name: np.empty(0)}, graphs, [*continuous, pad]
         )
         self._fixed: PointType = {}
+        #: The centre, slope and information of a quadratic approximation to the likelihoods.
         self.surrogate: Sequence[Floats] = ()
 
         rest, theta = rewrite_graph(graphs, include=("canonicalize", "stabilize"))
@@ -149,12 +139,8 @@ class Target:
 
     def tables(self) -> list[EncodedTable]:
         """Return the tables as they are now observed, in the order of θ."""
-        tables = []
-        for normaliser, stack in zip(self._normalisers, self._data(), strict=True):
-            for values in np.asarray(stack, dtype=float).reshape(-1, *stack.shape[-2:]):
-                table = normaliser.table
-                tables.append(table.with_values(table.arrange(table.locate(values))))
-        return tables
+        pairs = zip(self.normalisers, self._data(), strict=True)
+        return [own.observing(np.asarray(values, dtype=float)) for own, values in pairs]
 
     def read(self, point: PointType) -> State:
         """Return the state at ``point``, and hold its other variables fixed from now on."""
@@ -243,12 +229,12 @@ class Proposals:
         blend = (centred.T @ centred + weight * local) / (len(recent) + weight)
         self.root = np.linalg.cholesky(blend + 1e-10 * np.diag(np.diag(blend)))
 
-    def walk(self, target: Density, state: State, scale: float, rng: np.random.Generator) -> State:
+    def walk(self, target: Target, state: State, scale: float, rng: np.random.Generator) -> State:
         """Return a random-walk proposal."""
         return target(state.position + scale * (self.root @ rng.standard_normal(target.size)))
 
     def transition(
-        self, target: Density, state: State, rng: np.random.Generator, tune: bool
+        self, target: Target, state: State, rng: np.random.Generator, tune: bool
     ) -> State:
         """Return the result of a move that is reversible for the surrogate posterior."""
         if target.differentiable:
@@ -262,7 +248,7 @@ class Proposals:
         return state
 
     def _hamiltonian_step(
-        self, target: Density, start: State, rng: np.random.Generator, tune: bool
+        self, target: Target, start: State, rng: np.random.Generator, tune: bool
     ) -> State:
         """Take one Hamiltonian Monte Carlo step, of random length and step size."""
         duration = self.trajectory.value * math.pi / 2 * (0.8 + 0.5 * rng.random())
@@ -286,15 +272,7 @@ class Proposals:
         return state if rng.random() < chance else start
 
 
-#: The most searches from prior draws, and the most coordinates that they may have between them.
-_SEARCHES, _SEARCHED = 16, 400
-#: A mode with this many nats less mass than the best is no part of the posterior.
-_NEGLIGIBLE = 7.0
-#: Two points lie in different modes if the point between them is this many nats below both.
-_VALLEY = 2.0
-
-
-def expand(target: Density, position: Floats, scale: Floats) -> Expansion:
+def expand(target: Target, position: Floats, scale: Floats) -> Expansion:
     """Return a concave quadratic model of the surrogate posterior, by finite differences.
 
     ``scale`` is a rough standard deviation for each coordinate.
@@ -323,80 +301,23 @@ def expand(target: Density, position: Floats, scale: Floats) -> Expansion:
     return float(value), gradient + jacobian.T @ (slope - information @ offset), matrix
 
 
-def find_mode(
-    target: Density, start: Floats, scale: Floats, free: Flags | bool = True, iterations: int = 50
-) -> tuple[Floats, Floats]:
-    """Return a local mode over the ``free`` coordinates, and the curvature there."""
-
-    def model(position: Floats) -> Expansion:
-        value, gradient, curvature = expand(target, position, scale)
-        return value, gradient * free, curvature
-
-    position, (_, _, curvature), _ = maximise(model, start, 0.05, iterations)
+def find_mode(target: Target, start: Floats, scale: Floats) -> tuple[Floats, Floats]:
+    """Return a local mode, and the curvature there."""
+    position, (_, _, curvature), _ = maximise(partial(expand, target, scale=scale), start, 0.05, 50)
     return position, curvature
 
 
-def choose_start(target: Target, state: State, rng: np.random.Generator) -> tuple[State, bool]:
-    """Return one of the modes that matter, all with equal chance, and whether there are several.
-
-    Chains that begin in different modes let R-hat show if they fail to move between them. A mode
-    that only ``state`` leads to is the user's own choice, and is kept.
-    """
-    count = min(_SEARCHES, _SEARCHED // target.size)
-    if not count:
-        return state, False
-    modes: list[tuple[State, float]] = []
-    with np.errstate(all="ignore"):
-        for start in [*rng.choice(target.pool, count, replace=False), state.position]:
-            known = len(modes)
-            try:
-                position, curvature = find_mode(target, start, np.full(target.size, 0.1), True, 15)
-            except np.linalg.LinAlgError:  # a heavy-tailed prior's draw overflowed
-                continue
-            mode = target(position)
-            mass = mode.logp - np.linalg.slogdet(curvature)[1] / 2
-            if np.isfinite(mass):
-                same = [k for k, (other, _) in enumerate(modes) if not _apart(target, mode, other)]
-                if not same:
-                    modes.append((mode, mass))
-                elif mode.logp > modes[same[0]][0].logp:
-                    modes[same[0]] = mode, mass
-    best = max((mass for _, mass in modes), default=0.0)
-    good = [mode for mode, mass in modes if mass > best - _NEGLIGIBLE] or [state]
-    own = len(modes) > known and modes[-1][0] is good[-1]
-    return good[-1 if own else rng.integers(len(good))], len(good) > 1
-
-
-def _apart(target: Target, first: State, second: State) -> bool:
-    """Return whether a valley lies on the line between two states."""
-    lowest = min(first.logp, second.logp) - _VALLEY
-    step = second.position - first.position
-    return any(target(first.position + share * step).logp < lowest for share in (0.5, 0.2, 0.8))
-
-
-def _leap(target: Target, state: State, rng: np.random.Generator) -> State:
-    """Add the difference of two prior draws, mostly in one coordinate (ter Braak 2006).
-
-    That is symmetric, and leads from any mode of the prior to any other.
-    """
-    first, second = (rng.random(2) * len(target.pool)).astype(int)
-    step, only = target.pool[first] - target.pool[second], int(rng.random() * 1.25 * target.size)
-    if only < target.size:
-        step *= np.arange(target.size) == only
-    return target(state.position + step)
-
-
-def has_valleys(target: Target, state: State, rng: np.random.Generator) -> bool:
-    """Return whether leaps from a typical ``state`` find another mode that matters."""
-    with np.errstate(all="ignore"):
-        offers = (_leap(target, state, rng) for _ in range(min(200 + 50 * target.size, 2000)))
-        return any(o.logp > state.logp - _NEGLIGIBLE and _apart(target, state, o) for o in offers)
-
-
 def jump(target: Target, state: State, rng: np.random.Generator) -> State:
-    """Return the result of several leaps, which are reversible for the surrogate posterior."""
+    """Return the result of several leaps, which are reversible for the surrogate posterior.
+
+    A leap adds the difference of two prior draws, mostly in one coordinate (ter Braak 2006). That
+    is symmetric, and leads from any mode of the prior to any other.
+    """
+    count, size = min(10 + 5 * target.size, 40), target.size
+    first, second = target.pool[rng.integers(_POOL, size=(2, count))]
+    only = rng.integers(size + -(-size // 4), size=(count, 1))
     with np.errstate(all="ignore"):
-        for _ in range(min(10 + 5 * target.size, 100)):
-            offer = _leap(target, state, rng)
+        for step in (first - second) * ((only == np.arange(size)) | (only >= size)):
+            offer = target(state.position + step)
             state = offer if rng.random() < acceptance(offer.logp - state.logp) else state
     return state

@@ -51,7 +51,7 @@ def test_the_table_of_psi_and_its_derivatives_against_the_exact_likelihood():
         assert hessian == pytest.approx(-exact.var(), rel=0.08)
         difference = function([at + 1e-5])[0] - function([at - 1e-5])[0]
         assert difference / 2e-5 == pytest.approx(gradient.item(), abs=1e-5)
-    with pytest.warns(gd.ReliabilityWarning, match="ExchangeStep"):
+    with pytest.raises(gd.ModelError, match="ExchangeStep"):
         logp([-4.0], statistics, statistics.encode())
 
 
@@ -153,10 +153,7 @@ def test_the_pseudo_approximation_is_labelled_and_has_sandwich_errors(mixed):
     assert "table_pseudo_likelihood_approximation" in model.named_vars
 
 
-def test_too_large_a_table_gets_a_rough_normaliser_and_a_warning():
+def test_too_large_a_table_has_no_tabulated_density():
     statistics = gd.Statistics(np.random.default_rng(0).normal(size=(60_000, 2)), "pairs")
-    with pytest.warns(gd.ReliabilityWarning, match="ExchangeStep"):
-        found = logp([0.01], statistics, statistics.encode()) + 2 * gammaln(60_001)
-    x, y = (statistics.encode() - statistics.encode().mean(axis=0)).T
-    # Under weak dependence the sum is normal. A few hundred sweeps give its variance to 10%.
-    assert found == pytest.approx(0.01 * x @ y - 0.01**2 * (x @ x) * (y @ y) / 120_000, abs=1)
+    with pytest.raises(gd.ModelError, match="ExchangeStep"):
+        logp([0.01], statistics, statistics.encode())

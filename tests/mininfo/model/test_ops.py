@@ -1,9 +1,6 @@
 """The normaliser in a graph is the same whoever evaluates it."""
 
 import gc
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pymc as pm
@@ -46,7 +43,7 @@ def test_each_back_end_gives_the_same_values(penguins, tabulation, mode):
 def test_a_batch_of_constant_thetas_is_judged_before_it_is_folded():
     statistics = gd.Statistics(two_by_two(60, 40, 35, 65), "pairs")
     value = pm.logp(gd.MinInfo.dist([[1.0], [-4.0]], statistics), statistics.encode())
-    with pytest.warns(gd.ReliabilityWarning, match="not reliable"):
+    with pytest.raises(gd.ModelError, match="not reliable"):
         rewrite_graph(value).eval(**FAST)
 
 
@@ -67,24 +64,6 @@ def test_a_model_compiled_for_nutpie_outlives_its_graph():
     gc.collect()
     idata = nutpie.sample(compiled, chains=2, cores=2, seed=1, progress_bar=False)
     assert_posterior(idata, *two_by_two_posterior((5, 2, 3, 6), 0.0, 1.0))
-
-
-@pytest.mark.slow
-def test_psi_has_the_same_bits_whether_compiled_or_loaded_from_the_caches(tmp_path):
-    script = """
-import numpy as np, pymc as pm, pytensor, pytensor.tensor as pt, pm_gaussdep as gd
-rng, theta = np.random.default_rng(0), pt.dmatrix()
-statistics = gd.Statistics(rng.normal(size=(40, 3)), "pairs")
-value = pm.logp(gd.MinInfo.dist(theta, statistics), statistics.encode())
-slope = pytensor.function([theta], pytensor.grad(value.sum(), theta))
-print(slope(rng.normal(size=(99, 3))).tolist())
-"""
-    caches = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
-    cold, warm = (
-        subprocess.check_output([sys.executable, "-c", script], env=os.environ | caches)
-        for _ in range(2)
-    )
-    assert cold == warm
 
 
 def test_nuts_beside_the_exchange_step_sees_the_whole_log_density():

@@ -1,6 +1,6 @@
 """No way of fitting the model returns a wrong posterior silently."""
 
-import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pymc as pm
@@ -26,7 +26,7 @@ SEPARATED = ((15, 0, 0, 15), 0.0, 5.0)
 
 
 def build(data, mu, sigma):
-    statistics = gd.Statistics(data, "pairs")
+    statistics = gd.Statistics(data, "pairs", copula=False)
     with pm.Model(coords=statistics.coords) as model:
         theta = pm.Normal("theta", pm.Data("mu", mu), pm.Data("sigma", sigma), dims="term")
         gd.MinInfo("table", theta, statistics, observed=data)
@@ -58,6 +58,10 @@ EXCHANGE_ROUTES = ["plain", "model=m", "var_names", "ExchangeStep"]
 TABLE_ROUTES = ["NUTS", "Metropolis", "nutpie"]
 
 
+def first_is_quick(values):
+    return [values[0], *(pytest.param(own, marks=pytest.mark.slow) for own in values[1:])]
+
+
 @pytest.mark.parametrize("case", [FAR_PRIOR, SEPARATED], ids=["far prior", "separated"])
 @pytest.mark.parametrize("route", EXCHANGE_ROUTES)
 def test_the_exchange_step_is_chosen_and_is_right(route, case):
@@ -66,7 +70,7 @@ def test_the_exchange_step_is_chosen_and_is_right(route, case):
     assert_posterior(idata, *two_by_two_posterior(*case))
 
 
-@pytest.mark.parametrize("route", ["plain", *TABLE_ROUTES])
+@pytest.mark.parametrize("route", ["plain", *first_is_quick(TABLE_ROUTES)])
 def test_the_exact_posterior_at_200_rows(route):
     draws = {"plain": 3000, "Metropolis": 12_000}.get(route, 6000)
     idata = sample(build_case(ORDINARY), route, draws=draws, tune=400)
@@ -74,58 +78,59 @@ def test_the_exact_posterior_at_200_rows(route):
     assert_posterior(idata, *two_by_two_posterior(*ORDINARY), sd_within=0.05)
 
 
-@pytest.mark.parametrize("route", TABLE_ROUTES)
+@pytest.mark.parametrize("route", first_is_quick(TABLE_ROUTES[::-1]))
 def test_the_table_is_right_for_separated_data(route):
     idata = sample(build_case(SEPARATED), route, draws=1500)
     assert_posterior(idata, *two_by_two_posterior(*SEPARATED))
 
 
-@pytest.mark.parametrize("route", ["NUTS", "Metropolis", "Slice", "nutpie, var_names"])
-def test_the_table_warns_of_a_far_prior_each_time(route):
+@pytest.mark.parametrize("route", ["NUTS", "Slice", "nutpie, var_names"])
+def test_the_table_is_refused_for_a_far_prior(route):
     model = build_case(ORDINARY)
     model.compile_logp(**FAST)
     pm.set_data({"mu": -4.0, "sigma": 0.1}, model=model)
-    for _ in range(2):
-        with pytest.raises(gd.ReliabilityWarning, match=r"step=gd.ExchangeStep\(\)"):
-            sample(model, route)
+    with pytest.raises(gd.ModelError, match=r"step=gd.ExchangeStep\(\)"):
+        sample(model, route)
 
 
-@pytest.mark.parametrize("route", [pytest.param("plain", marks=pytest.mark.slow), "NUTS"])
-@pytest.mark.parametrize(("kind", "sigma"), [("equal", 5.0), ("threshold", 10.0)])
+@pytest.mark.parametrize("route", first_is_quick(["NUTS", "plain"]))
+@pytest.mark.parametrize(
+    ("kind", "sigma"), [("equal", 5.0), pytest.param("threshold", 10.0, marks=pytest.mark.slow)]
+)
 def test_separated_measurements_whose_likelihood_is_skewed(route, kind, sigma):
     x = np.random.default_rng(0).normal(size=100)
     data = {"x": x, "y": x if kind == "equal" else x > 0}
     # The slope of the log-likelihood is a mean at fixed θ, which needs neither route.
-    chain = SwapChain(table_for(gd.Statistics(data, "pairs")), np.random.default_rng(0))
+    chain = SwapChain(table_for(gd.Statistics(data, "x:y")), np.random.default_rng(0))
     grid = np.linspace(2, 50, 49)
     slopes = [-chain.run(np.array([theta]), 4000)[500:].mean() for theta in grid]
     logp = cumulative_simpson(slopes, x=grid, initial=0) - (grid / sigma) ** 2 / 2
     assert_posterior(sample(build(data, 0.0, sigma), route), *moments(grid, logp), slack=0.03)
 
 
+@pytest.mark.slow
 def test_a_long_approach_in_the_columns_own_units_raises_no_alarm():
     data = penguin_study.load()[["bill_depth", "flipper", "mass"]]
-    fit = gd.fit_mininfo(gd.Statistics(data, "pairs"), random_seed=1, progressbar=False)
+    fit = gd.fit_mininfo(
+        gd.Statistics(data, "pairs", copula=False), random_seed=1, progressbar=False
+    )
     idata = sample(build(data, 0.0, 5.0), "nutpie", tune=300)
     assert_posterior(idata, fit.theta.to_numpy(), fit.se.to_numpy(), slack=0.15)
 
 
 @pytest.mark.parametrize("beside_exchange", [False, True])
-def test_separate_steps_for_separate_variables_still_warn(beside_exchange):
+def test_separate_steps_for_separate_variables_are_still_refused(beside_exchange):
     statistics = gd.Statistics(two_by_two(*FAR_PRIOR[0]), "pairs")
     with pm.Model() as model:
         theta = pm.Normal("a", -2, 0.1) + pm.Normal("b", -2, 0.1)
         gd.MinInfo("table", theta, statistics, observed=statistics.encode())
-        with pytest.raises(gd.ReliabilityWarning, match="not reliable"):
+        with pytest.raises(gd.ModelError, match="not reliable"):
             pm.Metropolis([model["a"]] if beside_exchange else None)
 
 
-def test_the_warning_comes_before_sampling_and_can_be_an_error():
-    nutpie = pytest.importorskip("nutpie")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", gd.ReliabilityWarning)
-        with pytest.raises(gd.ReliabilityWarning, match="not reliable"):
-            nutpie.compile_pymc_model(build_case(FAR_PRIOR))
+def test_the_refusal_comes_before_sampling():
+    with pytest.raises(gd.ModelError, match="not reliable"):
+        pytest.importorskip("nutpie").compile_pymc_model(build_case(FAR_PRIOR))
 
 
 ALGORITHMS = {
@@ -138,19 +143,19 @@ ALGORITHMS = {
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_every_algorithm_is_warned_of_a_far_prior(name):
+def test_every_algorithm_is_refused_for_a_far_prior(name):
     if name == "numpyro":
         pytest.importorskip("numpyro")
-    with pytest.raises(gd.ReliabilityWarning, match="not reliable"):
+    with pytest.raises(gd.ModelError, match="not reliable"):
         ALGORITHMS[name](build_case(FAR_PRIOR))
 
 
 def test_a_copy_of_a_model_is_never_judged_by_the_originals_prior():
     original = build_case(ORDINARY)
     copy = pm.do(original, {"mu": -4.0, "sigma": 0.1})
-    with pytest.raises(gd.ReliabilityWarning, match="could not be checked"):
+    with pytest.raises(gd.ModelError, match="could not be checked"):
         pm.NUTS(model=copy)
-    with copy, pytest.raises(gd.ReliabilityWarning, match="not reliable"):
+    with copy, pytest.raises(gd.ModelError, match="not reliable"):
         pm.NUTS()
 
 
@@ -161,7 +166,7 @@ def test_steps_that_cannot_move_theta_raise_no_alarm():
             assert step([pm.modelcontext(None)[name]], compile_kwargs=FAST).vars
 
 
-@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("centred", first_is_quick([True, False]))
 @pytest.mark.parametrize("mean", [0.0, -3.0])
 def test_a_hierarchical_prior_is_judged_with_its_scale_free(penguins, centred, mean):
     data, statistics = penguins
@@ -172,9 +177,8 @@ def test_a_hierarchical_prior_is_judged_with_its_scale_free(penguins, centred, m
         else:
             theta = mean + scale * pm.Normal("z", dims="term")
         gd.MinInfo("table", theta, statistics, observed=data)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        model.compile_logp(**FAST)
-    assert [warning.category for warning in caught] == [gd.ReliabilityWarning] * bool(mean)
+    with pytest.raises(gd.ModelError, match="not reliable") if mean else nullcontext():
+        assert np.isfinite(model.compile_logp(**FAST)(model.initial_point()))
 
 
 def test_a_copy_of_a_model_gets_the_exchange_step_outside_its_context():
@@ -225,9 +229,7 @@ def many_terms():
     return data, build(data, 0.0, 1.0)
 
 
-@pytest.mark.parametrize(
-    "route", ["plain", *(pytest.param(r, marks=pytest.mark.slow) for r in EXCHANGE_ROUTES[1:])]
-)
+@pytest.mark.parametrize("route", first_is_quick(EXCHANGE_ROUTES))
 def test_the_exchange_step_handles_45_terms(many_terms, route):
     data, model = many_terms
     # With normal margins, the posterior of minus the precision's off-diagonal is nearly Wishart.
@@ -245,6 +247,6 @@ def test_the_exchange_step_handles_45_terms(many_terms, route):
 
 
 @pytest.mark.parametrize("route", TABLE_ROUTES)
-def test_the_table_warns_with_45_terms(many_terms, route):
-    with pytest.raises(gd.ReliabilityWarning, match="many terms"):
+def test_the_table_is_refused_with_45_terms(many_terms, route):
+    with pytest.raises(gd.LimitError, match="terms to tabulate: 45"):
         sample(many_terms[1], route)

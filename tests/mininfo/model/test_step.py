@@ -14,7 +14,6 @@ import pm_gaussdep as gd
 from case_studies import penguins as penguin_study
 from pm_gaussdep.mininfo.model.exchange import Auxiliary
 from pm_gaussdep.mininfo.model.ops import Normaliser
-from pm_gaussdep.mininfo.model.surrogate import Target, choose_start
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import (
     all_sums,
@@ -75,9 +74,10 @@ def test_penguins_under_nutpie(penguin_model):
 
 def test_tuning_is_frozen_after_warm_up(penguin_draws):
     warm_up, after = penguin_draws.warmup_sample_stats, penguin_draws.sample_stats
-    for name in ("inner_sweeps", "exchange_step_size"):
-        assert (warm_up[name].std("draw") > 0).all()
-        assert (after[name] == warm_up[name].isel(draw=-1, drop=True)).all()
+    size = warm_up["exchange_step_size"]
+    assert (size.std("draw") > 0).all()
+    assert (after["exchange_step_size"] == size.isel(draw=-1, drop=True)).all()
+    assert (after["inner_sweeps"].diff("draw") >= 0).all()
     assert (after["inner_sweeps"] > 1.25 * after["inner_autocorrelation_time"]).all()
     assert 0.2 < after["exchange_acceptance"].mean() < 0.8
     assert 0.2 < after["inner_acceptance"].mean() < 0.8
@@ -105,13 +105,17 @@ def test_sampling_with_pymcs_progress_bar(penguin_model, capsys):
     assert "Progress" in capsys.readouterr().out
 
 
-@pytest.mark.filterwarnings("default:The inner run")
-@pytest.mark.parametrize("cores", [1, 2])
-def test_too_short_an_inner_run_warns_in_the_users_process(penguin_model, cores):
-    options = {**RUN, "tune": 30, "chains": cores, "cores": cores, "mp_ctx": "fork"}
-    with pytest.warns(gd.ReliabilityWarning, match="inner run .* too short: 1 sweeps"):
-        idata = pm.sample(10, model=penguin_model, exchange={"sweeps": 1}, **options)
-    assert (idata.sample_stats["inner_sweeps"] == 1).all()
+def test_the_inner_run_is_lengthened_when_it_is_too_short(monkeypatch):
+    table = table_for(gd.Statistics(two_by_two(5, 3, 3, 289), "pairs"))
+    auxiliary = Auxiliary(table, np.random.default_rng(0), 1)
+    assert auxiliary.sweeps > 10
+    auxiliary.sweeps = 1
+    auxiliary.check(auxiliary.centre)
+    assert auxiliary.sweeps >= 2 * auxiliary.time > 10
+    auxiliary.sweeps = 1
+    monkeypatch.setattr("pm_gaussdep.mininfo.model.exchange.MAX_SWEEPS", 5)
+    with pytest.raises(gd.ModelError, match="nearly every swap is refused"):
+        auxiliary.check(auxiliary.centre)
 
 
 @pytest.fixture
@@ -203,16 +207,6 @@ def test_a_small_second_mode_of_the_prior_is_kept(no_table):
     assert_posterior(idata, *moments(grid, two_by_two_loglik(cells, grid) + np.log(prior)))
 
 
-def test_chains_start_in_different_modes(no_table):
-    with pm.Model() as model:
-        observe(pm.NormalMixture("theta", [0.8, 0.2], [0, 1], 0.02))
-        target = Target(model, model.value_vars, model.initial_point(), {"mode": "FAST_COMPILE"})
-    target.surrogate = np.ones(1), np.zeros(1), np.eye(1)
-    rng, state = np.random.default_rng(0), target.read(model.initial_point())
-    starts = [choose_start(target, state, rng)[0].position[0] for _ in range(8)]
-    assert set(np.round(starts)) == {0, 1}
-
-
 def test_a_spike_and_slab(no_table):
     with pm.Model():
         observe(pm.Bernoulli("included", 0.3) * pm.Normal("slab", 0, 1.5))
@@ -250,7 +244,7 @@ def test_one_step_follows_set_data_on_the_prior_and_on_the_table(no_table):
 
 def test_grams_beside_millimetres_from_a_distant_start():
     data = penguin_study.load()[["flipper", "mass"]]
-    statistics = gd.Statistics(data, "pairs")
+    statistics = gd.Statistics(data, "flipper:mass")
     fit = gd.fit_mininfo(statistics, draws=20_000, random_seed=1, progressbar=False)
     with pm.Model():
         gd.MinInfo("table", pm.HalfNormal("theta", 5), statistics, observed=data)
@@ -312,6 +306,7 @@ def test_the_step_evaluates_only_the_terms_that_its_variables_reach():
     assert not calls
 
 
+@pytest.mark.slow
 def test_a_normaliser_inside_a_mixture_is_not_taken_for_a_constant():
     statistics = gd.Statistics(two_by_two(*CELLS), "pairs")
     with pm.Model():

@@ -1,0 +1,143 @@
+"""Normal scores, ordered categories, groups and series."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import signal, stats
+
+import pm_gaussdep as gd
+from pm_gaussdep.mininfo.arrangements import normal_scores
+from tests.mininfo.exact import two_by_two
+
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+@given(st.lists(st.integers(1, 50), min_size=3, max_size=8))
+def test_a_score_is_the_mean_of_a_truncated_normal(counts):
+    edges = stats.norm.ppf(np.cumsum([0, *counts]) / sum(counts))
+    expected = stats.truncnorm.mean(edges[:-1], edges[1:])
+    assert_allclose(normal_scores(np.array(counts)), expected, atol=1e-9)
+
+
+def test_pairs_are_unchanged_by_increasing_transformations(mixed):
+    data = mixed.assign(flag=mixed.flag.astype(int))
+    bent = data.assign(x=np.exp(3 * data.x), count=data["count"] ** 2, flag=5 * data.flag + 2)
+    first, second = (gd.fit_mininfo(gd.Statistics(t, "pairs"), **QUIET) for t in (data, bent))
+    pd.testing.assert_frame_equal(first.to_dataframe(), second.to_dataframe())
+    assert_allclose(first.model.predict(data, "y"), second.model.predict(bent, "y"))
+
+
+def test_copula_chooses_for_all_products(mixed):
+    # Quantiles at mid-ranks are within 5% of the scores, and furthest at the extremes.
+    scores = stats.norm.ppf((mixed[["x", "y"]].rank() - 0.5) / 40).prod(axis=1)
+    for terms, copula, scored in [
+        ("pairs", None, True),
+        ("x:y", None, False),
+        ("x:y", True, True),
+        ("pairs", False, False),
+    ]:
+        found = gd.Statistics(mixed, terms, copula=copula).evaluate()["x:y"]
+        assert_allclose(found, scores if scored else mixed.x * mixed.y, rtol=0.1 * scored + 1e-9)
+
+
+def test_an_ordered_category_is_one_column_of_scores(mixed):
+    ordered = mixed.astype({"kind": pd.CategoricalDtype(["c", "a", "b"], ordered=True)})
+    coded = mixed.assign(kind=ordered.kind.cat.codes)
+    pd.testing.assert_frame_equal(*(gd.Statistics(t, "pairs").evaluate() for t in (ordered, coded)))
+    assert gd.Statistics(ordered, "x:kind").terms == ("x:kind",)
+    for options in ({"copula": False}, {"reference": {"kind": "c"}}):
+        assert gd.Statistics(ordered, "x:kind", **options).terms == ("x:kind[a]", "x:kind[b]")
+    model = gd.MinInfoModel(gd.Statistics(ordered, "x:kind"), [1.0])
+    assert model.predict({"x": [-1, 1]}, "kind").diff().iloc[1].is_monotonic_increasing
+
+
+def test_the_error_of_the_scores_is_counted():
+    """A normal-scores correlation has the variance (1 - r²)² / n, and θ is r / (1 - r²)."""
+    data = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 1000)
+    fit = gd.fit_mininfo(gd.Statistics(np.exp(data), "pairs"), **QUIET)
+    r = np.corrcoef(data.T)[0, 1]
+    assert fit.theta.item() == pytest.approx(r / (1 - r**2), abs=fit.se.item() / 2)
+    assert fit.se.item() == pytest.approx((1 + r**2) / (1 - r**2) / np.sqrt(1000), rel=0.07)
+
+
+def clusters(count, size, spread=0.0):
+    """Return y = slope x + noise within sites, whose means run against that."""
+    rng, site = np.random.default_rng(0), np.arange(count * size) % count
+    x, noise = rng.normal(size=(2, len(site)))
+    slopes, shift = 0.5 + spread * rng.normal(size=count), 3 * rng.normal(size=count)[site]
+    return pd.DataFrame({"x": x + shift, "y": slopes[site] * x + noise - shift, "site": site})
+
+
+@pytest.mark.parametrize("method", ["cle", "ple"])
+@pytest.mark.parametrize(("count", "size"), [(4, 100), (200, 4)])
+def test_groups_have_their_own_margins(count, size, method):
+    statistics = gd.Statistics(clusters(count, size), "x:y", groups="site")
+    fit = gd.fit_mininfo(statistics, method=method, draws=500, **QUIET)
+    assert fit.theta.item() == pytest.approx(0.5, abs=3 * fit.se.item())
+    assert 1 <= fit.se.item() / np.sqrt(1.5 / count / (size - 1)) + 0.15 < 2
+
+
+@pytest.mark.parametrize("method", ["cle", "ple"])
+def test_errors_allow_for_groups_that_differ(method):
+    data = clusters(30, 60, spread=0.5)
+    fit = gd.fit_mininfo(gd.Statistics(data, "x:y", groups="site"), None, method, **QUIET)
+    assert "errors from 30 groups" in repr(fit)
+    # The jackknife of the Gaussian estimate, which is minus the off-diagonal of the precision.
+    within = data[["x", "y"]] - data.groupby("site").transform("mean")
+    left_out = [np.linalg.inv(within[data.site != k].cov())[0, 1] for k in range(30)]
+    assert fit.se.item() == pytest.approx(np.sqrt(29) * np.std(left_out), rel=0.25)
+
+
+def test_a_model_with_groups_predicts_within_one():
+    data = clusters(4, 200).assign(
+        half=lambda rows: rows.site // 2, site=lambda rows: rows.site % 2
+    )
+    model = gd.MinInfoModel(gd.Statistics(data, "x:y", groups=["half", "site"]), [0.5])
+    assert model.columns == ("x", "y")
+    with pytest.raises(gd.ModelError, match="for_group"):
+        model.predict(data, "y")
+    with pytest.raises(gd.ModelError, match="no group"):
+        model.for_group((2, 0))
+    own = data.query("half == 1 and site == 0")
+    predicted = model.for_group((1, 0)).predict(own, "y")["mean"]
+    assert predicted.mean() == pytest.approx(own.y.mean())
+    assert np.polyfit(own.x, predicted, 1)[0] == pytest.approx(0.5, abs=0.08)
+    assert model.impute(own.assign(y=np.nan), draws=2, random_seed=1).y.isin(own.y).all()
+
+
+def test_bad_groups_are_refused():
+    data = clusters(4, 20).assign(height=lambda rows: rows.site**2)
+    with pytest.raises(gd.NotIdentifiedError, match=r"'x:height'.*within any groups"):
+        gd.Statistics(data, ["x:y", "x:height"], groups="site")
+    with pytest.raises(gd.ModelError, match="'site' are in a term"):
+        gd.Statistics(data, "x:site", groups="site")
+    with pytest.raises(gd.DataError, match="Missing values in column 'site'"):
+        gd.Statistics(data.assign(site=data.site.shift()), "x:y", groups="site")
+    with pytest.raises(gd.ModelError, match="labels of columns"):
+        gd.Statistics(data, "x:y", groups=data.site)
+
+
+@pytest.mark.parametrize("method", ["cle", "ple"])
+def test_errors_allow_for_a_series(method):
+    """Bartlett's formula gives the variance of the correlation of unrelated series."""
+    noise = np.random.default_rng(0).normal(size=(4000, 2))
+    statistics = gd.Statistics(signal.lfilter([1], [1, -0.8], noise, axis=0), "pairs")
+    fit = gd.fit_mininfo(statistics, method=method, draws=200, partners=50, **QUIET)
+    assert "runs of neighbours" in repr(fit)
+    assert fit.se.item() == pytest.approx(np.sqrt(1.64 / 0.36 / 4000), rel=0.2)
+    if method == "cle":
+        assert fit.score_test().statistic == pytest.approx(fit.wald_test().statistic, abs=0.5)
+        with pytest.raises(gd.ModelError, match="form a series"):
+            gd.mininfo_evidence(statistics, sigma=1)
+
+
+def test_a_sorted_table_is_no_series():
+    counted = two_by_two(60, 40, 35, 65)
+    in_blocks = pd.concat([counted[100:135], counted[:100], counted[135:]]).iloc[::-1]
+    by_two = clusters(3, 100).eval("x = x + y / 2").sort_values(["site", "x"])[["site", "x"]]
+    for table in (counted, in_blocks, by_two):
+        fit = gd.fit_mininfo(gd.Statistics(table, "pairs"), draws=50, **QUIET)
+        assert "errors from" not in repr(fit)
