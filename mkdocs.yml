@@ -42,7 +42,6 @@ nav:
       - Learning the graph: benchmarks/structure.md
       - Learning from responses: benchmarks/responses.md
       - Information decomposition: benchmarks/decomposition.md
-      - Recordings: benchmarks/recordings.md
       - Minimum information models: benchmarks/mininfo.md
       - Successive events: benchmarks/sequences.md
       - Checks of fit: benchmarks/checks.md

@@ -46,7 +46,7 @@ def main(quick: bool = False) -> None:
         "TP10, behind the left and the right ear."
     )
     roles = {"sources": ("TP9", "TP10"), "target": "picture", "sample_dim": "trial"}
-    options = {"copula": True, "random_seed": 1, **roles}
+    options = {"random_seed": 1, **roles}
     idata = gd.pid_posterior(eeg, draws=200 if quick else 4000, **options)
     test = gd.pid_test(
         eeg, cluster="time", draws=49 if quick else 999, progressbar=False, **options

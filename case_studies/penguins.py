@@ -4,8 +4,6 @@ Data: Gorman, Williams and Fraser (2014), from the palmerpenguins package of Hor
 Gorman (2020), CC0.
 """
 
-import warnings
-
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -124,10 +122,7 @@ def decompose_species(report: Report, quick: bool) -> None:
     tables, found = {}, {}
     for pair in pairs:
         # The file lists the birds by nest, a female beside a male: they are sorted, not a series.
-        with warnings.catch_warnings(record=True, action="always") as seen:
-            found[pair] = gd.pid_posterior(birds, sources=pair, autocorrelation="ignore", **options)
-        for warning in seen:
-            report.say(str(warning.message))
+        found[pair] = gd.pid_posterior(birds, sources=pair, autocorrelation="ignore", **options)
         ends = found[pair].posterior["pid"].quantile([0.5, 0.05, 0.95], ["chain", "draw"])
         tables[" and ".join(pair)] = ends.T.to_pandas().set_axis(
             ["median", "lower", "upper"], axis=1

@@ -85,16 +85,15 @@ def control_windows(events: pd.DataFrame, repeats: int) -> pd.DataFrame:
 
 
 def without_bins(intervals: pd.DataFrame, draws: int) -> pd.DataFrame:
-    """Split what the last interval and the clock say about the next interval, as normal scores."""
-    columns = intervals[["interval", "start"]]
-    scores = (columns.rank() / (len(columns) + 1)).apply(stats.norm.ppf)
-    pairs = gd.sequence_tuples(scores, groups=intervals["worm"], overlap=False)
+    """Split what the last interval and the clock say about the next interval."""
+    pairs = gd.sequence_tuples(
+        intervals[["interval", "start"]], groups=intervals["worm"], overlap=False
+    )
     found = gd.pid_posterior(
         pairs,
         sources=("interval[t-1]", "start[t]"),
         target="interval[t]",
         groups=intervals.loc[pairs.index, "worm"],
-        autocorrelation="correct",
         draws=draws,
         random_seed=2011,
     )

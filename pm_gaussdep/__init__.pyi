@@ -27,9 +27,9 @@ from .decomposition.lattice import (
 )
 from .decomposition.model import PID
 from .decomposition.phiid import phiid, phiid_scan
-from .decomposition.posterior import pid_difference, pid_posterior
+from .decomposition.posterior import information_posterior, pid_difference, pid_posterior
+from .decomposition.recording import lag_table
 from .decomposition.scan import pid_scan
-from .decomposition.series import lag_table
 from .decomposition.surrogates import PIDTest, pid_test
 from .design.allocation import DesignAllocation, least_budget, optimize_design
 from .design.candidates import candidate_designs, design_of, fewest_knockouts
@@ -126,6 +126,7 @@ __all__ = [
     "fewest_knockouts",
     "fit_mininfo",
     "fit_network",
+    "information_posterior",
     "interventions",
     "lag_table",
     "lattice_test",

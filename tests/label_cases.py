@@ -364,6 +364,9 @@ CASES = {
             **SEED,
         ),
     ],
+    "information_posterior": lambda s: gd.information_posterior(
+        recording(s), "a", "y", given="b", sample_dim="trial", draws=20, **SEED
+    ),
     "pid_difference": lambda s: gd.pid_difference(
         s.table(FREE), condition=s.column(FREE["line"]), draws=20, **ROLES, **SEED
     ),

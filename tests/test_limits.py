@@ -76,6 +76,7 @@ CALLS = {
     "network_posterior": call(gd.network_posterior, NET, DATA),
     "optimize_design": call(gd.optimize_design, SEM, DESIGNS, budget=9, more="budget"),
     "phiid_scan": call(gd.phiid_scan, DATA),
+    "information_posterior": call(gd.information_posterior, DATA, "a", "y"),
     "pid_difference": call(gd.pid_difference, condition=LINE, **ROLES),
     "pid_posterior": call(gd.pid_posterior, **ROLES),
     "pid_scan": call(gd.pid_scan, DATA, target="y"),

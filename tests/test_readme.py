@@ -53,9 +53,8 @@ def screens():
 
 
 def coverage():
-    lowest, mean = zip(
-        *map(numbers, results("pid_held_out_gaussian")["lowest / mean"]), strict=True
-    )
+    entries = results("pid_coverage").iloc[:, 1:].to_numpy().ravel()
+    mean, lowest = zip(*(numbers(entry) for entry in entries if entry), strict=True)
     return rounded([min(mean), max(mean), min(lowest)])
 
 

@@ -61,6 +61,7 @@ MAKERS = {
     "pid_posterior": lambda: gd.pid_posterior(
         DATA, measure=["idep", "mmi"], draws=50, **ROLES, random_seed=1
     ),
+    "information_posterior": lambda: gd.information_posterior(DATA, *LABELS[:2], draws=50),
     "pid_difference": lambda: gd.pid_difference(
         pd.concat([DATA, DATA], ignore_index=True),
         condition="line",

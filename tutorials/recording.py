@@ -131,10 +131,10 @@ means.plot.line(x="time", col="channel", figsize=(8.5, 3))
 # ## Atoms against time
 #
 # The call is the one that we used on the simulated trials. `sample_dim` names the dimension that
-# holds the repeats, and we get a separate posterior at every time. It needs no MCMC, so there are
+# holds the repeats, and we get a posterior at every time. It needs no MCMC, so there are
 # no chains to check. The model takes the voltages to be Gaussian for each kind of picture, and
-# `copula=True` first replaces them by Gaussian values of the same rank, so that a few wild trials
-# cannot decide the result.
+# first replaces them by Gaussian values of the same rank, so that a few wild trials cannot
+# decide the result.
 #
 # With 181 times, some atoms will look large by chance. `gd.pid_test` shuffles the pictures among
 # the trials to see what chance can do. It finds **clusters**, which are runs of neighbouring times
@@ -146,10 +146,10 @@ roles = {
     "target": "picture",
     "sample_dim": "trial",
 }
-options = {"copula": True, "random_seed": 1}
+options = {"random_seed": 1}
 
 idata = gd.pid_posterior(eeg, **roles, **options)
-test = gd.pid_test(eeg, cluster="time", draws=999, **roles, **options)
+test = gd.pid_test(eeg, cluster="time", progressbar=False, **roles, **options)
 clusters = test.clusters.query("p_value <= 0.05")
 print(clusters.sort_values(["atom", "start"]).round(3).to_string(index=False))
 gd.plot_pid(idata, test=test, ci_prob=0.9)
@@ -162,8 +162,8 @@ gd.plot_pid(idata, test=test, ci_prob=0.9)
 #
 # Read the bars under the curves with care. Each says that the electrodes carry information
 # somewhere in that period, and only the bands say how much of it is which atom. The p-values allow
-# for the many times, but not for our looking at several atoms. One weak cluster lies at 0.03 s,
-# which is too early for the brain to have recognised a face. It is probably chance, or the work of
+# for the many times, but not for our looking at several atoms. One weak cluster lies just before
+# the picture, when the brain cannot have recognised a face. It is probably chance, or the work of
 # our filter, which spreads a response backward in time. We rely only on the three strong periods.
 #
 # ## A closer look at the peak

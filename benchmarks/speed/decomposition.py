@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, peak_memory, publish
-from benchmarks.studies._pid_systems import SYSTEMS, Matrix, roles
+from benchmarks.studies._pid_systems import Matrix, roles
 
 RNG = np.random.default_rng(0)
 
@@ -43,23 +42,6 @@ def scalar_batches(count: int) -> tuple[float, float]:
     return loop, best_time(lambda: gd.pid(covs, **options)) / count
 
 
-def against_nuts(draws: int) -> tuple[float, float]:
-    """Return the seconds for draws from an LKJ model, compiled already, and from ours."""
-    import nutpie
-
-    cov = SYSTEMS["dense, strong"]((3, 2, 2), RNG)
-    data = RNG.multivariate_normal(np.zeros(7), cov, 200)
-    data = (data - data.mean(axis=0)) / data.std(axis=0)
-    with pm.Model() as model:
-        chol = pm.LKJCholeskyCov("chol", n=7, eta=1, sd_dist=pm.Exponential.dist(1))[0]
-        pm.MvNormal("x", pm.Normal("mean", shape=7), chol=chol, observed=data)
-    compiled = nutpie.compile_pymc_model(model)
-    start = time.process_time()
-    nutpie.sample(compiled, draws=draws // 4, chains=4, cores=1, seed=0, progress_bar=False)
-    nuts = time.process_time() - start
-    return nuts, best_time(lambda: gd.pid_posterior(data, draws=draws, **roles((3, 2, 2))))
-
-
 def large_blocks(width: int) -> tuple[float, float]:
     """Return the seconds for the Cholesky factors behind Idep, and for the decomposition."""
     cov = random_covs(3 * width)
@@ -77,28 +59,25 @@ def cost(task: str, function: Callable[[], Any]) -> dict[str, Any]:
 
 
 def sizes_table(shrink: int) -> pd.DataFrame:
-    """Return time and memory at the usual size of each task, and at ten times that."""
+    """Return time and memory for long tables, and for other tasks at a usual size."""
     rows, quiet = [], {"progressbar": False, "random_seed": 0}
-    gd.pid_scan(RNG.normal(size=(100, 20)), target=0, **quiet)  # loading its kernel is not timed
-    for count in (95 // shrink, 300 // shrink):
-        wide = RNG.normal(size=(500, count + 1))
-        task = f"pid_scan, {count} sources ({count * (count - 1) // 2:,} pairs), 1,000 draws"
-        rows.append(cost(task, partial(gd.pid_scan, wide, target=0, ci_prob=0.9, **quiet)))
-    for scale in (1, 10):
-        length, draws = 10_000 * scale // shrink, 4000 * scale // shrink
-        data, tens = RNG.normal(size=(length, 30)), roles((10, 10, 10))
-        task = f"pid_posterior, blocks of 10, {length:,} rows, {draws:,} draws"
-        rows.append(cost(task, partial(gd.pid_posterior, data, draws=draws, **tens)))
-        task = f"pid_test, scalars, {length // 10:,} rows, 999 permutations"
-        short = data[: length // 10]
-        rows.append(cost(task, partial(gd.pid_test, short, **roles((1, 1, 1)), **quiet)))
-        covs = random_covs(3, 10 * length)
-        rows.append(
-            cost(f"pid, {len(covs):,} scalar systems", partial(gd.pid, covs, **roles((1, 1, 1))))
-        )
-    return pd.DataFrame(rows).sort_values(
-        "task", key=lambda t: t.str.split(",").str[0], kind="stable"
-    )
+    for length in (100_000 // shrink, 1_000_000 // shrink):
+        data = pd.DataFrame(RNG.normal(size=(length, 3)))
+        classes = pd.concat([data[[0, 1]], data[2] > 0], axis=1)
+        tables = {"measurements": data, "a class target": classes}
+        for kind, table in tables.items():
+            task = f"pid_posterior, {kind}, {length:,} rows"
+            rows.append(cost(task, partial(gd.pid_posterior, table, **roles((1, 1, 1)))))
+    data, wide = RNG.normal(size=(10_000 // shrink, 30)), RNG.normal(size=(500, 300 // shrink + 1))
+    tasks = {
+        "pid_posterior, 1,000 rows": partial(gd.pid_posterior, data[:1000], **roles((1, 1, 1))),
+        "pid_posterior, blocks of 10, 10,000 rows": partial(
+            gd.pid_posterior, data, **roles((10,) * 3)
+        ),
+        "pid_test, 1,000 rows": partial(gd.pid_test, data[:1000], **roles((1, 1, 1)), **quiet),
+        "pid_scan, 44,850 pairs, 500 rows": partial(gd.pid_scan, wide, target=0, **quiet),
+    }
+    return pd.DataFrame(rows + [cost(*task) for task in tasks.items()])
 
 
 def main() -> None:
@@ -111,8 +90,6 @@ def main() -> None:
         ),
         ("Blocks of 500", "their Cholesky factors"): large_blocks(500 // shrink),
     }
-    if not quick:
-        timings["4,000 draws, blocks (3, 2, 2)", "LKJ under nutpie"] = against_nuts(4000)
     rows = [
         (task, baseline, theirs, ours, theirs / ours)
         for (task, baseline), (theirs, ours) in timings.items()

@@ -22,7 +22,6 @@ from pm_gaussdep._shared.table import Table
 REPEATS = {20: 450, 100: 450, 1000: 300, 10_000: 120, 100_000: 30}
 NET = gd.Network([("a", "b"), ("a", "y"), ("b", "y"), ("y", "z")])
 QUIET = {"random_seed": 1, "progressbar": False}
-ROLES = {"sources": ("a", "b"), "target": "y"}
 #: The functions, in any module of the package or in `Table`, whose time counts as checking.
 CHECKS = (
     "warn_of_total",
@@ -41,29 +40,12 @@ def in_model(data: pd.DataFrame, do: pd.DataFrame | None) -> None:
         gd.GaussianNetwork("x", sem, do=do, observed=data)
 
 
-def difference(data: pd.DataFrame, **options: Any) -> None:
-    """Compare the even rows with the odd."""
-    halves = data.assign(half=np.arange(len(data)) % 2)
-    gd.pid_difference(halves, condition="half", random_seed=1, **ROLES, **options)
-
-
 #: Each function, whether it takes ``do``, its share of the repeats, and options that shorten it.
 FUNCTIONS: dict[str, tuple[Callable[..., object], bool, float, dict[str, int]]] = {
     "fit_network": (functools.partial(gd.fit_network, NET), True, 1, {}),
     "network_posterior": (functools.partial(gd.network_posterior, NET), True, 1, {"draws": 5}),
     "GaussianNetwork": (in_model, True, 0.5, {}),
     "sample_structure": (functools.partial(gd.sample_structure, **QUIET), True, 0.3, {"draws": 5}),
-    "pid_posterior": (
-        functools.partial(gd.pid_posterior, random_seed=1, **ROLES),
-        False,
-        0.5,
-        {"draws": 20},
-    ),
-    "pid_difference": (difference, False, 0.3, {"draws": 20}),
-    "pid_test": (functools.partial(gd.pid_test, **ROLES, **QUIET), False, 0.3, {"draws": 2}),
-    "pid_scan": (functools.partial(gd.pid_scan, target="y", **QUIET), False, 0.3, {"draws": 20}),
-    "phiid_scan": (functools.partial(gd.phiid_scan, **QUIET), False, 0.3, {"draws": 20}),
-    "lattice_test": (functools.partial(gd.lattice_test, **ROLES), False, 1, {}),
 }
 
 

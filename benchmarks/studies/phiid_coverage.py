@@ -11,7 +11,7 @@ import pm_gaussdep as gd
 from benchmarks._common import arguments, publish, shared_data
 from benchmarks.studies._pid_systems import Matrix, percent
 
-REPEATS = 200
+REPEATS = 100
 #: The coefficients of each lag, side by side, and the correlation of the innovations.
 PROCESSES: dict[str, tuple[Any, float]] = {
     "white noise": (np.zeros((2, 2)), 0),
@@ -51,7 +51,7 @@ def coverage(process: str, design: tuple[int, int, int], repeats: int, seed: int
     options = {"groups": np.repeat(range(design[0]), design[1]), "progressbar": False}
     covered = np.zeros((4, 4))
     for table in tables:
-        with warnings.catch_warnings(action="ignore", category=gd.GaussdepWarning):
+        with warnings.catch_warnings(action="ignore", category=gd.DataWarning):
             scan = gd.phiid_scan(table, design[2], ci_prob=0.9, random_seed=rng, **options)
         low, high = (scan[f"phiid_{end}"].to_numpy()[0, 1] for end in ("lower", "upper"))
         covered += (low <= truth + 1e-12) & (truth - 1e-12 <= high)

@@ -1,127 +1,192 @@
-"""Coverage and width of 90% intervals: calibrated, uncorrected conjugate, and bootstrap."""
+"""Coverage of posterior information, and the size of its tests, for each kind of column and row."""
+
+import warnings
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from benchmarks._common import arguments, publish
-from benchmarks.studies._pid_systems import SYSTEMS, Matrix, Sizes, percent, score, true_atoms
+import pm_gaussdep as gd
+from benchmarks._common import arguments, publish, shared_data
+from benchmarks.studies import _pid_mixes as mixes
+from benchmarks.studies._pid_systems import Matrix, percent
 from pm_gaussdep._shared.parallel import run_tasks
-from pm_gaussdep.decomposition import calibration
-from pm_gaussdep.decomposition.atoms import ATOMS, MEASURES, atoms_of_factor
+from pm_gaussdep.decomposition.atoms import ATOMS
 
-#: Block sizes, numbers of rows, and repeats.
-GRID: list[tuple[Sizes, tuple[int, ...], int]] = [
-    ((1, 1, 1), (50, 200, 1000, 100_000), 1000),
-    ((3, 2, 2), (50,), 400),
-    ((5, 5, 5), (75, 200, 1000), 400),
-    ((10, 1, 5), (80,), 400),
-    ((10, 10, 10), (150, 1000), 400),
-]
-DRAWS = 500
-#: The two baselines fail by wide margins, so they get a tenth of the repeats and fewer draws.
-BASELINE_SHARE, BASELINE_DRAWS = 10, 200
-MOST_BOOTSTRAP_ROWS = 1000
+SIZES, REPEATS, NULL_REPEATS = (50, 300, 2000), 60, 100
+QUIET = {"progressbar": False, "random_seed": 0}
 
 
-def bootstrap(data: Matrix, sizes: Sizes, rng: np.random.Generator) -> Matrix:
-    """Return the plug-in atoms of resampled rows."""
-    resampled = data[rng.integers(len(data), size=(BASELINE_DRAWS, len(data)))]
-    means = resampled.mean(axis=1, keepdims=True)
-    covs = resampled.mT @ resampled / len(data) - means.mT * means
-    return atoms_of_factor(np.linalg.cholesky(covs), sizes, MEASURES)
+def coverage(system: mixes.System, kind: str, rows: int, repeats: int, seed: int) -> pd.DataFrame:
+    """Return the coverage and width of each atom's 90% interval, and the share of refusals."""
+    rng, ends = np.random.default_rng(seed), []
+    options = {"measure": mixes.MEASURES, "draws": 500, "random_seed": rng, **system.roles}
+    for _ in range(repeats):
+        try:
+            with warnings.catch_warnings(action="ignore", category=gd.DataWarning):
+                found = gd.pid_posterior(**mixes.draw(system, kind, rows, rng), **options)
+        except gd.DataError:
+            continue
+        ends.append(np.quantile(found.posterior["pid"][0], [0.05, 0.95], axis=0))
+    low, high = np.swapaxes(ends, 0, 1)
+    covered = (low <= system.truth + 1e-9) & (system.truth - 1e-9 <= high)
+    table = pd.DataFrame(product(mixes.MEASURES, ATOMS), columns=["measure", "atom"])
+    table["truth"], table["coverage"] = system.truth.ravel(), covered.mean(axis=0).ravel()
+    return table.assign(width=(high - low).mean(axis=0).ravel(), refused=1 - len(ends) / repeats)
 
 
-def run_cell(system: str, sizes: Sizes, rows: int, repeats: int) -> pd.DataFrame:
-    """Return the coverage and width of each method, measure and atom in one system."""
-    rng = np.random.default_rng([list(SYSTEMS).index(system), *sizes, rows])
-    cov, size = SYSTEMS[system](sizes, rng), sum(sizes)
-    root, degrees = np.linalg.cholesky(cov), calibration.Degrees.independent(rows - 1)
-    ends: dict[str, list[Matrix]] = {"calibrated": [], "conjugate": [], "bootstrap": []}
-    estimates = []
-    for repeat in range(repeats):
-        found = {}
-        baselines = repeat % BASELINE_SHARE == 0
-        if baselines and rows <= MOST_BOOTSTRAP_ROWS:
-            data = rng.normal(size=(rows, size)) @ root.T
-            factor = np.linalg.cholesky(np.cov(data.T))
-            found["bootstrap"] = bootstrap(data, sizes, rng)
-        else:  # the sample covariance is all that matters, so draw it directly
-            bartlett = np.diag(np.sqrt(rng.chisquare(rows - 1 - np.arange(size))))
-            factor = root @ (bartlett + np.tril(rng.normal(size=(size, size)), -1))
-        if baselines:
-            plain = calibration.conjugate(factor, sizes, rows - 1, BASELINE_DRAWS, rng, broja=True)
-            found["conjugate"] = calibration.atoms_of_coordinates(plain, MEASURES, sizes[2])
-        found["calibrated"] = calibration.calibrated_atoms(
-            factor, sizes, degrees, MEASURES, DRAWS, rng
-        )
-        for method, draws in found.items():
-            ends[method].append(np.quantile(draws, [0.05, 0.95], axis=0) / np.log(2))
-        estimates.append(factor)
+def coverage_tables(quick: bool, n_jobs: int | None) -> dict[str, pd.DataFrame]:
+    """Return every cell of the study, and its summaries."""
+    keys, tasks = [], []
+    for family, systems in mixes.held_out().items():
+        kinds = [k for k in mixes.ROWS if k != "skewed" or family not in ("categories", "counts")]
+        for name, kind, rows in product(systems, kinds, SIZES[1:2] if quick else SIZES):
+            keys.append((family, name, kind, rows))
+            tasks.append((systems[name], kind, rows, 1 if quick else REPEATS, len(keys)))
+    parts = run_tasks(coverage, tasks, n_jobs=n_jobs, progressbar=True)
+    names = ["columns", "system", "kind", "rows"]
+    cells = pd.concat(parts, keys=keys, names=names).reset_index(names)
 
-    corrected = atoms_of_factor(np.array(estimates), sizes, MEASURES, rows - 1) / np.log(2)
-    spread = np.diff(np.quantile(corrected, [0.05, 0.95], axis=0), axis=0).ravel()
-    truth = true_atoms(cov, sizes)
-    labels = pd.MultiIndex.from_product([MEASURES, ATOMS], names=["measure", "atom"])
-    tables = [
-        score(np.array(found_ends), truth).set_index(labels).assign(method=method, spread=spread)
-        for method, found_ends in ends.items()
-        if found_ends
+    def summary(own: pd.DataFrame) -> str:
+        atoms = own.groupby(["system", "measure", "atom"])["coverage"].mean()
+        return f"{percent(own['coverage'].mean())} / {percent(atoms.min())}"
+
+    families = cells.groupby(["columns", "kind"], sort=False).apply(summary).unstack(sort=False)
+    sizes = [
+        {
+            "rows": rows,
+            "mean": percent(own["coverage"].mean()),
+            "atoms above zero": percent(own.query("truth > 0")["coverage"].mean()),
+            "lowest cell": percent(own["coverage"].min()),
+            "cells under 75%": f"{(own['coverage'] < 0.75).sum()} of {len(own)}",
+            "refused": f"{own['refused'].mean():.1%}",
+        }
+        for rows, own in cells.groupby("rows")
     ]
-    return pd.concat(tables).reset_index().assign(system=system, blocks=str(sizes), rows=rows)
+    tables = {"pid_coverage": families.fillna("").reset_index(), "pid_cells": cells}
+    return tables | {"pid_coverage_rows": pd.DataFrame(sizes)}
 
 
-def summarise(cells: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    """Return for each method the lowest and mean coverage, and the mean width."""
-    rows = []
-    for key, group in cells.groupby(keys, sort=False):
-        row = dict(zip(keys, key, strict=True))
-        for method in ("calibrated", "conjugate", "bootstrap"):
-            own = group[group["method"] == method]
-            cover = f"{percent(own['coverage'].min())} / {percent(own['coverage'].mean())}"
-            row[f"{method}: lowest / mean"] = cover if len(own) else "not run"
-            row[f"{method}: width"] = f"{own['width'].mean():.3f}" if len(own) else ""
-        row["sampling range"] = f"{group['spread'].mean():.3f}"
-        rows.append(row)
-    return pd.DataFrame(rows)
+def _unrelated(family: str, u: Matrix) -> pd.DataFrame:
+    """Make four correlated sources, and a target that is independent of them."""
+    u = np.column_stack([(u[:, :4] + u[:, 4:5] / 2) / np.sqrt(1.25), u[:, 5]])
+    data = pd.DataFrame(u, columns=list("abcdy"))
+    if family == "sparse counts":
+        return pd.DataFrame(
+            stats.poisson.ppf(stats.norm.cdf(u), 0.3), columns=data.columns, dtype=int
+        )
+    cut = {"measurements": "", "a class target": "y", "categories": "abcdy"}[family]
+    return data.assign(**{k: pd.cut(data[k], [-np.inf, -0.4, 0.4, np.inf]) for k in cut})
 
 
-def by_size(cells: pd.DataFrame) -> pd.DataFrame:
-    """Return the lowest and mean coverage and the mean width, for each size and measure."""
-    columns = {}
-    for title, measure, method in [
-        ("Idep", "idep", "calibrated"),
-        ("MMI", "mmi", "calibrated"),
-        ("BROJA", "broja", "calibrated"),
-        ("Idep, conjugate", "idep", "conjugate"),
+def rejections(family: str, kind: str, repeats: int, seed: int) -> dict[str, Any]:
+    """Return how often tests at 5% reject a true null, over tables of 50 and of 300 rows."""
+    rng, found = np.random.default_rng(seed), []
+    system = mixes.System(lambda u: _unrelated(family, u), 6, mixes.ROLES, np.zeros(0))
+    for rows in np.repeat(SIZES[:2], repeats):
+        table, options = mixes.draw(system, kind, rows, rng), QUIET | {"random_seed": rng}
+        try:
+            test = gd.pid_test(**table, **mixes.ROLES, draws=19, **options)
+            scan = gd.pid_scan(**table, target="y", draws=2, **options)
+            lattice = np.nan
+            if family == "measurements":
+                lattice = gd.lattice_test(**table, **mixes.ROLES).loc["M2", "p_value"] <= 0.05
+        except gd.GaussdepError:
+            continue
+        p, q = scan["joint_p"] <= 0.05, scan["joint_q"] <= 0.05
+        found.append([test.p_value.sel(atom="joint").item() <= 0.05, p.mean(), q.any(), lattice])
+    names = ("pid_test", "pid_scan, a pair", "pid_scan, any discovery", "lattice_test")
+    rates = zip(names, np.mean(found, axis=0), strict=True)
+    return {"columns": family, "kind": kind, **{k: round(rate, 3) for k, rate in rates}}
+
+
+def peak(angle: Matrix) -> Matrix:
+    """Return a tuning curve whose height is 1."""
+    return np.exp(2 * np.cos(angle) - 2)
+
+
+def curves(repeats: int) -> pd.DataFrame:
+    """Return the share of the information that is found in curved dependence."""
+    normal, angle = stats.norm(), stats.uniform(-np.pi, 2 * np.pi)
+    shapes = {
+        "a parabola": (normal, lambda x: stats.norm(x**2, 0.5)),
+        "a sine": (normal, lambda x: stats.norm(np.sin(2 * x), 0.4)),
+        "a spread that changes": (normal, lambda x: stats.norm(0, np.exp(0.7 * x.clip(-2, 2)))),
+        "spikes tuned to an angle": (angle, lambda x: stats.poisson(15 + 25 * peak(x))),
+        "sparse spikes, two peaks": (angle, lambda x: stats.poisson(3 * peak(2 * x))),
+    }
+    rng, table = np.random.default_rng(0), []
+    for name, (cause, effect) in shapes.items():
+        nodes, counts = cause.ppf((np.arange(2000) + 0.5) / 2000), cause is angle
+        levels = np.arange(120) if counts else np.arange(-20, 20, 0.02)
+        shares = (effect(nodes).pmf if counts else effect(nodes).pdf)(levels[:, None])
+        truth = (stats.entropy(shares.sum(axis=1)) - stats.entropy(shares).mean()) / np.log(2)
+        row = {"dependence": name, "bits": truth}
+        for rows in (100, *SIZES[1:]):
+            samples = (
+                {"x": effect(x).rvs(random_state=rng), "y": x}
+                for x in cause.rvs((repeats, rows), rng)
+            )
+            each = [
+                gd.information_posterior(k, "x", "y", draws=500, random_seed=0) for k in samples
+            ]
+            found = np.mean([one.posterior["information"].median() for one in each])
+            row[f"{rows} rows"] = percent(found / truth)
+        table.append(row)
+    return pd.DataFrame(table)
+
+
+def reaches(spikes: pd.DataFrame) -> pd.DataFrame:
+    """Return what the neurons of motor cortex say about the direction of a reach."""
+    neurons = [name for name in spikes.filter(regex=r"^n\d") if spikes[name].nunique() > 1]
+    directions = [own for _, own in spikes.groupby("direction")]
+    tuned = np.array(
+        [stats.kruskal(*(own[k] for own in directions)).pvalue < 1e-3 for k in neurons]
+    )
+    shuffled = np.random.default_rng(0).permutation(spikes["direction"])
+    table = []
+    for name, direction, options in [
+        ("a number", spikes["direction"], {}),
+        ("a category", spikes["direction"].astype("category"), {}),
+        ("a number, with curves=False", spikes["direction"], {"curves": False}),
+        ("shuffled", shuffled, {}),
     ]:
-        own = summarise(cells[cells["measure"] == measure], ["blocks", "rows"])
-        own = own.set_index(["blocks", "rows"])
-        columns[title] = own[f"{method}: lowest / mean"] + " / " + own[f"{method}: width"]
-    return pd.DataFrame(columns).reset_index()
+        data = spikes.assign(direction=direction)
+        each = (
+            gd.information_posterior(data, k, "direction", random_seed=0, **options)
+            for k in neurons
+        )
+        low, middle = np.transpose(
+            [np.quantile(k.posterior["information"], [0.05, 0.5]) for k in each]
+        )
+        row = {"direction": name, f"found among the {tuned.sum()} tuned": (low[tuned] > 0).sum()}
+        row[f"among the other {(~tuned).sum()}"] = (low[~tuned] > 0).sum()
+        table.append(
+            row | {"median bits, tuned": np.median(middle[tuned]), "most bits": middle.max()}
+        )
+    return pd.DataFrame(table)
 
 
 def main() -> None:
-    """Run the study and publish its tables."""
+    """Run the studies and publish their tables."""
     options = arguments()
-    tasks = [
-        (system, sizes, rows, 2 if options.quick else repeats)
-        for sizes, counts, repeats in GRID
-        for rows in counts
-        for system in (list(SYSTEMS)[:2] if options.quick else SYSTEMS)
-    ]
-    cells = pd.concat(run_tasks(run_cell, tasks, n_jobs=options.n_jobs, progressbar=True))
-    report(cells, options.quick)
-
-
-def report(cells: pd.DataFrame, quick: bool) -> None:
-    """Publish the summaries of every cell."""
-    publish("pid_coverage_sizes", by_size(cells), quick=quick)
-    cells = cells.assign(**{"true atom": np.where(cells["truth"] == 0, "zero", "positive")})
-    publish("pid_coverage_zeros", summarise(cells, ["true atom"]), quick=quick)
-    worst = cells[cells["method"] == "calibrated"].nsmallest(5, "coverage")
-    worst = worst.assign(coverage=[f"{value:.1%}" for value in worst["coverage"]])
-    columns = ["system", "blocks", "rows", "measure", "atom", "truth", "coverage"]
-    publish("pid_coverage_worst", worst[columns], quick=quick)
+    quick = options.quick
+    warnings.simplefilter("ignore", gd.DataWarning)
+    for name, table in coverage_tables(quick, options.n_jobs).items():
+        publish(name, table, quick=quick)
+    cases = list(
+        product(("measurements", "a class target", "categories", "sparse counts"), mixes.ROWS)
+    )
+    cases = [case for case in cases if case[1] != "skewed" or case[0] == "measurements"]
+    tasks = [(*case, 1 if quick else NULL_REPEATS, seed) for seed, case in enumerate(cases)]
+    sizes = pd.DataFrame(run_tasks(rejections, tasks, n_jobs=options.n_jobs, progressbar=True))
+    publish("pid_rejections", sizes.fillna(""), quick=quick)
+    publish("pid_curves", curves(1 if quick else 20), quick=quick)
+    if path := shared_data("reach_spikes/counts.csv"):
+        spikes = pd.read_csv(path)
+        publish("pid_reaches", reaches(spikes.iloc[:, :12] if quick else spikes), quick=quick)
 
 
 if __name__ == "__main__":

@@ -18,8 +18,8 @@ REPEATS, DRAWS = 100, 300
 CASES: list[tuple[str, str, Sizes, int]] = [
     ("LKJ", "near tie", (1, 1, 1), 100),
     ("LKJ", "relay", (1, 1, 1), 100),
-    ("LKJ", "one channel", (5, 5, 5), 100),
-    ("LKJ", "dense, strong", (5, 5, 5), 100),
+    ("full network", "tied synergy", (1, 1, 1), 100),
+    ("full network", "dense, strong", (5, 5, 5), 100),
     ("full network", "one channel", (5, 5, 5), 100),
     ("full network", "dense, weak", (5, 5, 5), 100),
     ("full network", "one channel", (5, 5, 5), 1000),

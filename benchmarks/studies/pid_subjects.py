@@ -11,11 +11,10 @@ from scipy.signal import lfilter
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
 from benchmarks.studies._pid_systems import SYSTEMS, Matrix, Sizes, percent, roles
-from pm_gaussdep.decomposition.atoms import atoms_of_factor, form_atoms
+from pm_gaussdep.decomposition.atoms import atoms_of_factor
 from pm_gaussdep.decomposition.joint_table import table_atoms
-from pm_gaussdep.decomposition.mixtures import Classes, mixture_informations
 
-REPEATS, SLOW_REPEATS, NULL_REPEATS = 400, {5: 150, 30: 60}, 600
+REPEATS, SLOW_REPEATS, NULL_REPEATS = 150, {5: 100, 30: 40}, 300
 MEASURES = ["idep", "mmi"]
 #: The typical system, block sizes, the kind of study, how far subjects differ (the spread of the
 #: log of each source's gain), and the trials of each.
@@ -38,6 +37,17 @@ def sign_tables(factors: Matrix) -> Matrix:
         angle = np.arcsin(cov[:, i, j] / np.sqrt(cov[:, i, i] * cov[:, j, j]))
         tables += np.multiply.outer(angle, signs[i] * signs[j]) / (4 * np.pi)
     return tables[:, None]
+
+
+def class_tables(factors: Matrix) -> Matrix:
+    """Return tables of two sources on a grid, whose target is -1 or 1 in place of normal."""
+    cov, axis = factors @ factors.mT, np.linspace(-6, 6, 25)
+    slopes = cov[:, :2, 2]
+    precision = np.linalg.inv(cov[:, :2, :2] - slopes[..., None] * slopes[:, None])
+    a, b, y = np.meshgrid(axis, axis, [-1, 1], indexing="ij")
+    left = np.array([a, b]) - np.multiply.outer(slopes, y)
+    tables = np.exp(-np.einsum("niabc,nij,njabc->nabc", left, precision, left) / 2)
+    return (tables / tables.sum(axis=(1, 2, 3), keepdims=True))[:, None]
 
 
 def subject_factors(cov: Matrix, sizes: Sizes, gains: Matrix) -> Matrix:
@@ -63,9 +73,7 @@ def coverage(case: int, subjects: int, repeats: int, seed: int) -> tuple[Matrix,
     for own in [gains * changes, gains][not paired :]:
         factors = subject_factors(cov, sizes, own)
         if is_class:
-            classes = Classes(np.full(2, 5e8), np.array([0.5]), 1e9)
-            exact = mixture_informations(factors, sizes[0], classes, np.full(2, 0.5))
-            truths.append(form_atoms(exact, MEASURES).mean(axis=0))
+            truths.append(table_atoms(class_tables(factors[:4000]), MEASURES, 1e-7).mean(axis=0))
         elif kind == "categories":
             truths.append(table_atoms(sign_tables(factors), MEASURES, 1e-9).mean(axis=0))
         else:

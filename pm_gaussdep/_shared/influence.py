@@ -113,21 +113,14 @@ def warn_of_influence(
 
 
 def warn_of_constant_cells(
-    values: Floats, is_set: Flags | None, index: Sequence[Hashable], labels: Sequence[Hashable]
+    values: Floats, is_set: Flags, index: Sequence[Hashable], labels: Sequence[Hashable]
 ) -> None:
-    """Name a measurement that has exactly one value in many rows where it was not set.
-
-    ``is_set`` is ``None`` for a model that knows no interventions.
-    """
+    """Name a measurement that has exactly one value in many rows where it was not set."""
     remedy = (
-        "If that is an intervention or a code for a missing cell, drop those rows. If it is a "
-        "detection limit, pass copula=True."
-        if is_set is None
-        else "They are not marked as set. If they are an intervention, mark them in do; a "
+        "They are not marked as set. If they are an intervention, mark them in do; a "
         "condition under two names is a common cause. If the value is a detection limit or a code "
         "for a missing cell, the estimates for this node are biased."
     )
-    is_set = np.zeros(values.shape, dtype=bool) if is_set is None else is_set
     step = -(-len(values) // _SEARCHED)
     ordered = np.sort(np.where(is_set[::step], np.nan, values[::step]).T.copy(), axis=1)
     recurs = ordered[:, _RECURS - 1 :] == ordered[:, : 1 - _RECURS]

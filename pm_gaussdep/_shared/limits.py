@@ -52,7 +52,6 @@ class Limit(Enum):
     # Decomposition
     VARIABLES = 10_000, "variables"
     COLUMNS = 600, "columns"
-    COVARIATES = 2_000, "covariate columns and levels"
     CLASSES = 32, "classes"
     CATEGORY_CELLS = 10_000, "cells in a table of categories"
     SCAN_ROWS = 2_000_000, "rows in a scan"

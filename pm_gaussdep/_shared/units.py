@@ -15,12 +15,15 @@ from scipy.special import ndtri
 
 from pm_gaussdep._shared.types import Floats, Ints
 
-#: Fewer groups than this cannot show their own spread, and a series is cut into no fewer runs.
+#: Fewer groups than this cannot show their own spread.
 FEWEST = 10
-#: A run is this many autocorrelation times long.
-_RUN = 5
+#: A run is five autocorrelation times long. It may shrink to two, so that a short series has
+#: `FEWEST` runs; a still shorter one has down to half as many.
+_RUN, _SHORT_RUN = 5, 2
 #: The chance that independent rows are taken for a series.
 _FALSE_ALARM = 0.002
+#: Numbers that are transformed at one time.
+_CHUNK = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,8 @@ class Units:
                 break
         if (time := autocorrelation_time(influence)) == 1:
             return cls(rows, "rows")
-        count = min(max(int(len(rows) / (_RUN * time)), FEWEST), len(rows))
+        short = np.clip(len(rows) / (_SHORT_RUN * time), FEWEST // 2, FEWEST)
+        count = min(int(max(len(rows) / (_RUN * time), short)), len(rows))
         return cls(rows * count // len(rows), "runs")
 
     @property
@@ -61,6 +65,13 @@ class Units:
         rows = np.arange(len(self.codes))
         return sparse.csr_array((np.ones(len(rows)), (self.codes, rows))) @ values
 
+    def pooled(self, most: int) -> Ints:
+        """Return for each row one of ``most`` pools of whole units, or of fewer if units are fewer.
+
+        Units are dealt out in a fixed, scrambled order, so that no pool follows a design's cycle.
+        """
+        return np.random.default_rng(0).permutation(self.count)[self.codes] % most
+
     def covariance(self, influence: Floats) -> Floats:
         """Return the sandwich covariance of estimates whose errors are the columns' sums."""
         sums = self.sums(influence - influence.mean(axis=0))
@@ -72,19 +83,27 @@ def autocorrelation_time(values: Floats) -> float:
 
     Each column's autocorrelations are summed up to the first that chance could explain.
     """
-    size, centred = len(values), values - values.mean(axis=0)
-    length = fft.next_fast_len(2 * size, real=True)
-    power = np.abs(fft.rfft(centred, length, axis=0)) ** 2
-    products = fft.irfft(power, length, axis=0)[: size // 4 + 1]
-    correlations = products[1:] / np.where(products[0] > 0, products[0], np.inf)
-    clear = correlations > -ndtri(_FALSE_ALARM / values.shape[1]) / np.sqrt(size)
-    return 1 + 2 * float((correlations * np.cumprod(clear, axis=0)).sum(axis=0).max())
+    size, time = len(values), 1.0
+    length = fft.next_fast_len(size + size // 4 + 1, real=True)
+    for some in np.array_split(values, min(values.size // _CHUNK + 1, values.shape[1]), axis=1):
+        power = np.abs(fft.rfft(some - some.mean(axis=0), length, axis=0)) ** 2
+        products = fft.irfft(power, length, axis=0)[: size // 4 + 1]
+        correlations = products[1:] / np.where(products[0] > 0, products[0], np.inf)
+        clear = correlations > -ndtri(_FALSE_ALARM / values.shape[1]) / np.sqrt(size)
+        sums = (correlations * np.cumprod(clear, axis=0)).sum(axis=0)
+        time = max(time, 1 + 2 * float(sums.max()))
+    return time
 
 
 def _less_trend(values: Floats, column: Floats) -> Floats:
-    """Remove from ``values`` a quartic in a column's normal scores."""
-    ranks = np.searchsorted(np.sort(column), column) + np.searchsorted(
-        np.sort(column), column, "right"
-    )
-    basis = np.vander(ndtri(ranks / (2 * len(column))), 5)
-    return values - basis @ np.linalg.lstsq(basis, values)[0]
+    """Remove from ``values`` a quartic in a column's normal scores, or a mean for each few values.
+
+    A column of ``values`` that is all trend becomes zero, since the error of the fit is smooth.
+    """
+    _, level, counts = np.unique(column, return_inverse=True, return_counts=True)
+    if len(counts) * FEWEST <= len(column):
+        left = values - (Units(level, "groups").sums(values) / counts[:, None])[level]
+    else:
+        basis = np.vander(ndtri((np.cumsum(counts) - counts / 2)[level] / len(column)), 5)
+        left = values - basis @ np.linalg.lstsq(basis, values)[0]
+    return left * (left.var(axis=0) > 0.01 * values.var(axis=0))

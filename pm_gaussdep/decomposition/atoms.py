@@ -6,15 +6,15 @@ and PyTensor tensors alike, and leading dimensions are batches.
 
 A covariance enters as its lower Cholesky factor, ordered first source, second source, target. The
 trailing block of a factor is the factor of the conditional covariance, so conditioning is slicing.
-The module ends with the biases and the p-values that normal theory gives a sample covariance.
+The module ends with the biases that normal theory gives a sample covariance.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, fdtrc, stdtr
+from scipy.special import digamma
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.types import Array, Floats
@@ -22,9 +22,6 @@ from pm_gaussdep.decomposition import factors as la
 
 ATOMS = ("redundant", "unique_0", "unique_1", "synergy")
 MEASURES = ("idep", "mmi", "broja")
-#: Differences at whose zero a measure changes branch: I(X0; Y) - I(X1; Y), and Idep's synergy. The
-#: columns follow the first five fields of `Informations`.
-TIES = np.array([[1.0, -1, 0, 0, 0], [-1, -1, 1, 1, 0]])
 
 #: The number of columns in the first source, the second source and the target.
 type Sizes = Sequence[int]
@@ -179,9 +176,9 @@ def o_information_of_factor(factor: Array, sizes: Sizes) -> Array:
     return sum(terms, -2 * la.log_volume(factor))
 
 
-def volume_bias(size: int, dof: float) -> float:
+def volume_bias(size: int, dof: Array) -> Array:
     """Return the mean of half the log-determinant of a Wishart matrix whose scale is I / 2."""
-    return float(digamma((dof - np.arange(size)) / 2).sum()) / 2
+    return digamma(np.subtract.outer(dof, np.arange(size)) / 2).sum(axis=-1) / 2
 
 
 def dependence_bias(sizes: Sizes, dof: float) -> float:
@@ -189,69 +186,7 @@ def dependence_bias(sizes: Sizes, dof: float) -> float:
     return sum(volume_bias(size, dof) for size in sizes) - volume_bias(sum(sizes), dof)
 
 
-def plugin_biases(sizes: Sizes, dof: float | Sequence[float]) -> tuple[float, ...]:
-    """Return the biases of I(X0; Y), I(X1; Y) and I(X0, X1; Y); ``dof`` may differ for each."""
+def plugin_biases(sizes: Sizes, dof: float) -> tuple[float, ...]:
+    """Return the biases of I(X0; Y), I(X1; Y) and I(X0, X1; Y)."""
     first, second, target = sizes
-    pairs = zip((first, second, first + second), np.broadcast_to(dof, 3), strict=True)
-    return tuple(dependence_bias((size, target), degrees) for size, degrees in pairs)
-
-
-def atom_p_values(p: Floats, q: Floats, r: Floats, dof: Floats, measure: str) -> Floats:
-    """Return p-values ``(triplet, 5)``: for the four atoms, then for the joint information.
-
-    The system is scalar, with the correlations p between the sources, and q and r of each with the
-    target. An atom is zero on a union of simple hypotheses about those. It is shown to be positive
-    only when all are rejected, so its p-value is the largest of theirs, as in an
-    intersection-union test.
-    """
-    first, second = _correlation_test(q, dof - 1), _correlation_test(r, dof - 1)
-    first_given = _correlation_test(_partial(q, p, r), dof - 2)
-    second_given = _correlation_test(_partial(r, p, q), dof - 2)
-    unique = np.maximum([first, second], [first_given, second_given])
-    synergy = np.maximum(first_given, second_given)
-    if measure == "idep":
-        near, far = _partial(p, q, r), _wald(_past_far_boundary, p, q, r, dof)
-        outside = np.maximum(_correlation_test(near, dof - 2), _two_sided(far, dof - 2))
-        synergy = np.where(near * far > 0, np.maximum(synergy, outside), 1.0)
-    else:  # MMI, which BROJA equals for a scalar target: a source is unique if it is the stronger
-        minus = _wald(lambda p, q, r: np.arctanh(q) - np.arctanh(r), p, q, r, dof)
-        plus = _wald(lambda p, q, r: np.arctanh(q) + np.arctanh(r), p, q, r, dof)
-        unequal = _two_sided(np.minimum(np.abs(minus), np.abs(plus)), dof - 2)
-        stronger = [np.abs(q) > np.abs(r), np.abs(r) > np.abs(q)]
-        unique = np.where(stronger, np.maximum(unique, unequal), 1.0)
-    unexplained = (1 - q**2) * (1 - _partial(r, p, q) ** 2)
-    joint = fdtrc(2, dof - 2, (1 / unexplained - 1) * (dof - 2) / 2)
-    return np.column_stack([np.maximum(first, second), *unique, synergy, joint])
-
-
-def _two_sided(t: Floats, dof: Floats) -> Floats:
-    return 2 * stdtr(dof, -np.abs(t))
-
-
-def _correlation_test(value: Floats, dof: Floats) -> Floats:
-    return _two_sided(value * np.sqrt(dof / (1 - value**2)), dof)
-
-
-def _partial(value: Floats, one: Floats, other: Floats) -> Floats:
-    return (value - one * other) / np.sqrt((1 - one**2) * (1 - other**2))
-
-
-def _wald(function: Callable[..., Floats], p: Floats, q: Floats, r: Floats, dof: Floats) -> Floats:
-    """Return the t statistic of a smooth function of the correlations, by the delta method."""
-    point = np.array([p, q, r])
-    steps = 1e-20j * np.eye(3)[..., None]
-    gp, gq, gr = (function(*(point + step)).imag / 1e-20 for step in steps)
-    one = np.ones_like(p)
-    corr = np.array([[one, p, q], [p, one, r], [q, r, one]])
-    # The gradient with respect to the covariance, whose diagonal rescales the correlations.
-    slope = np.array(
-        [[-gp * p - gq * q, gp, gq], [gp, -gp * p - gr * r, gr], [gq, gr, -gq * q - gr * r]]
-    )
-    product = np.einsum("ijn,jkn->ikn", slope, corr)
-    variance = np.einsum("ijn,jin->n", product, product) / 2 / (dof - 2)
-    return function(p, q, r) / np.sqrt(variance + 1e-300)
-
-
-def _past_far_boundary(p: Floats, q: Floats, r: Floats) -> Floats:
-    """Idep's synergy is zero for p between q r and the root of this function."""
-    return (p + q * r) * (q**2 + r**2 - 2 * (q * r) ** 2) - 2 * q * r * (1 - (q * r) ** 2)
+    return tuple(dependence_bias((size, target), dof) for size in (first, second, first + second))

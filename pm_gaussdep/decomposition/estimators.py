@@ -1,514 +1,432 @@
-"""Informations from the rows of a table, by the estimator that suits the kinds of its columns.
+"""Informations from weighted rows, for any mix of columns and for a batch of systems.
 
-======================  =====================  ====================================
-Sources and target      Estimator              Weighted sums over rows
-======================  =====================  ====================================
-Numbers                 `GaussianEstimator`    Covariances
-Numbers, and a class    `ClassEstimator`       Covariances with the class indicators
-Categories              `CountEstimator`       Counts in the cells of a table
-======================  =====================  ====================================
+`read_systems` finds the columns, `sample.read_sample` scores them, and `read_estimators` decides
+which of them index cells. An `Estimator` then gives the *coordinates* that all atoms depend on, as
+an array ``(6, system, weighting)`` in nats:
 
-Each serves a batch of `Systems`, so that a table, a recording, a scan and a test take one path:
-`read_systems`, `choose_estimator`, and then `read_estimators`.
+0. I(X0; Y)
+1. I(X1; Y)
+2. I(X0, X1; Y)
+3. I(X0; X1) under M7
+4. What I(X0, X1; Y) has beyond its value under M8
+5. The smaller unique information of BROJA
+
+Blocks come in the order covariates, first source, second source, target.
 """
 
 import math
-import re
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import ClassVar, Protocol, Self
+from typing import Self
 
 import numpy as np
-import pandas as pd
 
-from pm_gaussdep._shared.column import Categories, Column
-from pm_gaussdep._shared.errors import (
-    DataError,
-    DataWarning,
-    Held,
-    ModelError,
-    ReliabilityWarning,
-    held_warnings,
-    warn,
-)
-from pm_gaussdep._shared.groups import read_groups, read_trials
-from pm_gaussdep._shared.influence import name_row
-from pm_gaussdep._shared.labels import join_labels, label_index
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit
-from pm_gaussdep._shared.linalg import refuse_constant
-from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, Ints, LabelsLike, TableLike
+from pm_gaussdep._shared.linalg import find_determined, refuse_collinear, refuse_constant
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
+from pm_gaussdep._shared.units import FEWEST
+from pm_gaussdep.decomposition import atoms, mixtures
 from pm_gaussdep.decomposition import factors as la
-from pm_gaussdep.decomposition import mixtures, series
-from pm_gaussdep.decomposition.atoms import Informations, block_slices, informations, residuals
-from pm_gaussdep.decomposition.joint_table import TINY, table_informations
-from pm_gaussdep.decomposition.recording import read_recording
-from pm_gaussdep.decomposition.roles import Sources, Systems, listed, name_blocks, read_plain_table
-from pm_gaussdep.decomposition.sample import (
-    DETERMINED,
-    Rows,
-    Sample,
-    mixture_scores,
-    normal_scores,
-    read_sample,
-    standardise,
+from pm_gaussdep.decomposition.cells import (
+    CHUNK,
+    Fit,
+    attenuated,
+    cell_sums,
+    distinct,
+    scores_within,
 )
+from pm_gaussdep.decomposition.curves import find_cuts, quantile_bins
+from pm_gaussdep.decomposition.joint_table import table_informations
+from pm_gaussdep.decomposition.roles import Systems
+from pm_gaussdep.decomposition.sample import AS_NUMBERS, DETERMINED, Sample, singular
 
-AS_NUMBERS = "To read a column as amounts, convert it with .astype(float)."
-#: Whole numbers look like codes if there are at most so many, each occurring so often on average.
-_MOST_CODES, _RECURRING = 12, 3
-#: Covariances clearly differ if chance gives the difference less often than this, and ignoring it
-#: loses this many nats a row, as it does when one variance is 1.8 times the other.
-_CHANCE, _LOSS = 1e-3, 0.02
-#: Autocorrelation matters to a table when it raises the variance of an information by this factor.
-_MATTERS = 1.5
-#: Proportional fitting stops at this gain in nats, far below the standard error of any table.
-_TOLERANCE = 1e-7
-
-
-class Estimator(Protocol):
-    """Informations from weighted rows, for a batch of systems. A plain table is a batch of one."""
-
-    #: The name that results record.
-    name: ClassVar[str]
-
-    @classmethod
-    def read(cls, systems: Systems, rows: Rows, for_test: bool = False) -> Self:
-        """Read and check systems that share their covariates, and any class.
-
-        If they are read ``for_test``, no column's transform may depend on another block.
-        """
-
-    @property
-    def strata(self) -> Ints:
-        """For each row, the set within which a shuffle may move it. Sets follow one another."""
-
-    def informations(self, weights: Floats, measures: Sequence[str]) -> Informations:
-        """Return what the measures need, each ``(weighting, system)``, in nats.
-
-        ``weights`` is ``(weighting, row)`` and positive. Equal weights give the plug-in estimate.
-        """
-
-    def shuffled(self, block: int, orders: Ints, measures: Sequence[str]) -> Informations:
-        """Return the same with the rows of one block in each of ``orders``, ``(order, row)``."""
-
-    def memory(self) -> int:
-        """Return a number of lags that holds the autocorrelation of the rows."""
-
-    def warn_of_fit(self, tests: int = 1, *, jointly: bool = True) -> None:
-        """Warn of rows or classes that the model cannot have produced.
-
-        ``tests`` estimators share the chance of a false alarm. Unless ``jointly``, rows are judged
-        in each column alone, which is quicker when many systems share a column.
-        """
-
-    def warn_of_order(self, remedy: str = "") -> None:
-        """Warn if the rows are autocorrelated enough to matter."""
+#: How a column is read: as a measurement, as so many of its levels (the last taking in any more),
+#: or as `CUT` plus a number of quantile bins.
+MEASURED, CUT = 0, 1_000_000
+#: A count may lose its highest levels, if they hold no more than this share of the rows.
+_TAIL = 0.15
+#: Counts index cells only while that leaves this many rows to a cell.
+_ROWS_PER_CELL = 2
+#: A target of numbers is a class if it has at most so many values, each in so many rows.
+_MOST_CODES, _RECURRING = 12, 5
+#: A table is refused if more than this share of its rows have a cell to themselves.
+_ALONE = 0.5
+#: The most measurements in a target for which Idep's grid is fine enough.
+_WIDEST = 2
 
 
 @dataclass(frozen=True)
-class GaussianEstimator:
-    """The `Estimator` for sources and a target that are jointly normal."""
+class Estimator:
+    """Systems whose blocks have the same numbers of measurements and of levels.
 
-    name: ClassVar[str] = "gaussian"
-    sample: Sample
-    sizes: list[int]
-    factors: Floats  #: of the correlations, ``(system, k, k)``
-    blocks: list[list[Hashable]]  #: those of `Systems`
-
-    @classmethod
-    def read(cls, systems: Systems, rows: Rows, for_test: bool = False) -> Self:
-        """Read the columns, refusing any that are constant or collinear."""
-        labels, members = systems.distinct(3)
-        sample = read_sample(
-            systems.table, rows, labels, members, systems.labels(3), systems.copula
-        )
-        factors = sample.checked_factors()
-        if systems.copula:
-            sample.check_raw()
-        return cls(sample, systems.sizes, factors, systems.blocks)
-
-    @property
-    def strata(self) -> Ints:
-        """The trials."""
-        return self.sample.rows.trials
-
-    def informations(self, weights: Floats, measures: Sequence[str]) -> Informations:
-        """Return the informations of the weighted covariances."""
-        return self._of(self.sample.covariances(weights), weights, measures)
-
-    def shuffled(self, block: int, orders: Ints, measures: Sequence[str]) -> Informations:
-        """Return the informations of the shuffled covariances."""
-        found = self.sample.shuffled_covariances(block_slices(self.sizes)[block], orders)
-        return self._of(found, np.ones((1, len(self.strata))), measures)
-
-    def _of(self, covariances: Floats, weights: Floats, measures: Sequence[str]) -> Informations:
-        left = residuals(la.cholesky(covariances), self.sizes)
-        return informations(left, self.sizes[2], broja="broja" in measures)
-
-    def memory(self) -> int:
-        """Return the lags over which any column is autocorrelated."""
-        return series.memory(self.sample.values, self.strata)
-
-    def warn_of_fit(self, tests: int = 1, *, jointly: bool = True) -> None:
-        """Warn of a stray row, or of a pile of ties."""
-        self.sample.warn_of_rows(self.factors if jointly else None, tests)
-
-    def warn_of_order(self, remedy: str = "") -> None:
-        """Warn if two blocks are autocorrelated."""
-        self.sample.warn_of_order(self.sizes, remedy)
-
-
-@dataclass(frozen=True)
-class ClassEstimator(GaussianEstimator):
-    """The `Estimator` for a class as the target, and sources that are normal within each class.
-
-    The target's columns are the indicators of every class but the first. Their covariances with the
-    sources hold the class means, so the weighted sums are those of a Gaussian target.
+    Attributes
+    ----------
+    systems
+        Their positions in the whole batch.
+    values, measured
+        Columns ``(column, row)``, of which the first holds ones, and each system's among them.
+    codes, coded
+        Columns of levels, and the one of each block: ``(system, 4)``.
+    sizes, levels
+        The measurements and the levels in each block.
+    inflation
+        For each system, how far dependent rows and heavy tails raise a chi-square.
+    ranked
+        The independent rows behind normal scores, if their noise is to be allowed for.
     """
 
-    name: ClassVar[str] = "classes"
-    within: Sample  #: the sources less their class means
-    within_factors: Floats
-    classes: mixtures.Classes
+    systems: Ints
+    values: Floats
+    measured: Ints
     codes: Ints
-
-    @classmethod
-    def read(cls, systems: Systems, rows: Rows, for_test: bool = False) -> Self:
-        """Read the columns, refusing any that are constant or collinear within the classes."""
-        table, target, covariates = systems.table, systems.labels(2), systems.labels(3)
-        (codes, levels), named = _combine_levels(table, target), join_labels(target)
-        if len(levels) == 1:
-            raise DataError(f"The target {named} has the one class {levels[0]!r}.")
-        Limit.CLASSES.check(len(levels), f"Merge rare classes. {AS_NUMBERS}", f"in {named}")
-        _warn_of_lone_rows(table, rows, codes[None], target)
-        indicators: dict[Hashable, Flags] = {
-            f"{named} is {level!r}": codes == k for k, level in enumerate(levels) if k
-        }
-        scores = normal_scores if for_test else partial(mixture_scores, codes=codes)
-        labels, members = systems.distinct(2)
-        sample = read_sample(
-            table, rows, labels, members, covariates, systems.copula, scores, indicators
-        )
-        (values, classes), scale = np.hsplit(sample.values, [len(labels)]), sample.scale
-        basis, strengths, _ = np.linalg.svd(classes, full_matrices=False)
-        if strengths[-1] ** 2 < DETERMINED * len(values):
-            raise DataError(
-                f"The covariates {join_labels(covariates)} tell some classes of {named} apart "
-                "exactly. Drop the covariate that does."
-            )
-        sources = replace(
-            sample, labels=labels, values=values, members=members, scale=scale[: len(labels)]
-        )
-        within, fixed = sources.without(basis)
-        if fixed:
-            raise DataError(
-                f"The sources {join_labels(fixed)} do not vary within the classes of {named}. "
-                "Drop them, or make every column categorical."
-            )
-        within_factors = within.checked_factors(where="within each class, ")
-        if systems.copula:
-            sources.check_raw()
-        factors = la.cholesky(sample.scatters / len(values))
-        model = mixtures.Classes(np.bincount(codes).astype(float), scale[len(labels) :], within.dof)
-        sizes = [*systems.sizes[:2], len(indicators)]
-        return cls(sample, sizes, factors, systems.blocks, within, within_factors, model, codes)
+    coded: Ints
+    sizes: tuple[int, ...]
+    levels: tuple[int, ...]
+    inflation: Floats
+    ranked: float = 0.0
 
     @property
-    def indicators(self) -> Floats:
-        """The standardised indicators of the classes, ``(row, class - 1)``."""
-        return self.sample.values[:, -self.sizes[2] :]
+    def name(self) -> str:
+        """The name that results record."""
+        if math.prod(self.levels[1:]) == 1 and self.sizes[1] and self.sizes[3]:
+            return "gaussian"
+        if not sum(self.sizes):
+            return "categories"
+        return "classes" if not self.sizes[3] and math.prod(self.levels[1:3]) == 1 else "mixed"
 
-    def _of(self, covariances: Floats, weights: Floats, measures: Sequence[str]) -> Informations:
-        shares = np.array([[np.bincount(self.codes, own) / own.sum()] for own in weights])
-        factors = la.cholesky(covariances)
-        return mixtures.mixture_informations(factors, self.sizes[0], self.classes, shares)
+    def part(self, chosen: slice | Ints) -> Self:
+        """Return some of the systems."""
+        names = ("systems", "measured", "coded", "inflation")
+        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
-    def memory(self) -> int:
-        """Return the lags over which any source is autocorrelated about its class means."""
-        return series.memory(self.within.values, self.strata)
+    def compact(self) -> Self:
+        """Return the estimator without the columns that none of its systems use."""
+        values, codes = np.union1d(0, self.measured), np.union1d(0, self.coded)
+        measured, coded = np.searchsorted(values, self.measured), np.searchsorted(codes, self.coded)
+        found = replace(self, values=self.values[values], codes=self.codes[codes])
+        return replace(found, measured=measured, coded=coded)
 
-    def warn_of_fit(self, tests: int = 1, *, jointly: bool = True) -> None:
-        """Warn of a stray row, of a pile of ties, or of classes that differ in their covariance."""
-        within = self.within
-        within.warn_of_rows(self.within_factors if jointly else None, tests)
-        loss, p_values = mixtures.unequal_covariances(within.values, self.codes, within.members)
-        if len(clear := np.flatnonzero((p_values * tests * len(loss) < _CHANCE) & (loss > _LOSS))):
-            warn(
-                f"The covariances of {join_labels(within.names(clear[loss[clear].argmax()]))} "
-                f"clearly differ between the classes of {join_labels(self.blocks[2])}. The "
-                "estimate gives them one covariance, so it sees only how their means differ, and "
-                "its intervals may miss. Transform the sources, cut them into categories with "
-                "pd.qcut, or fit a gd.MinInfoModel with terms of the class and two sources.",
-                ReliabilityWarning,
-            )
+    def parts(self, numbers: int, chunk: int = CHUNK) -> Iterator[Self]:
+        """Yield runs of systems that fit in a chunk, if each takes so many numbers."""
+        step = chunk // numbers + 1
+        return (self.part(slice(at, at + step)) for at in range(0, len(self.systems), step))
 
-    def warn_of_order(self, remedy: str = "") -> None:
-        """Warn if two blocks are autocorrelated, as rows merely sorted by class are not."""
-        values = np.hstack([self.within.values, self.indicators])
-        replace(self.sample, values=values).warn_of_order(self.sizes, remedy)
+    def cells(self) -> tuple[Ints, Ints]:
+        """Return the different columns of cells, and the one of each system."""
+        keys, which = distinct(self.coded)
+        return np.ravel_multi_index(tuple(self.codes[keys.T]), self.levels), which
 
+    def sums(self, pools: Ints | None = None, weights: Floats | None = None) -> Floats:
+        """Return the sums of `Fit.of`. ``weights`` is ``(weighting, pool)``."""
+        (cells, which), count = self.cells(), math.prod(self.levels)
+        if pools is None or weights is None:
+            return cell_sums(self.values, self.measured, cells, which, count)[..., None]
+        size = weights.shape[1]
+        sums = cell_sums(self.values, self.measured, cells * size + pools, which, count * size)
+        return (sums.reshape(-1, size) @ weights.T).reshape(*sums.shape[:3], count, -1)
 
-@dataclass(frozen=True)
-class CountEstimator:
-    """The `Estimator` for sources and a target of categories. The covariates make strata."""
+    def apply(self, formula: Callable[[Floats], Floats], pools: Ints, weights: Floats) -> Floats:
+        """Return a formula of the Cholesky factor given the covariates, averaged over strata."""
+        found, given, width = [], self.sizes[0], sum(self.sizes) + 1
+        for part in self.parts(max(weights.shape) * self.levels[0] * width**2):
+            fit = Fit.of(part.sums(pools, weights))
+            cov = fit.covariances(fit.first().differ(part.inflation))
+            own = formula(la.cholesky(cov)[..., given:, given:])
+            if self.ranked:  # put back what scores lose, which no weighting of them can show
+                weaker = la.cholesky(attenuated(cov[:, :, :1], self.ranked))
+                own += own[..., :1] - formula(weaker[..., given:, given:])
+            found.append(own[..., 0, :] if own.shape[-2] == 1 else (own * fit.shares).sum(axis=-2))
+        return np.concatenate(found, axis=-2)
 
-    name: ClassVar[str] = "categories"
-    #: Of shape ``(system, 4, row)``: the stratum, the two sources and the target.
-    codes: Ints
-    trials: Ints
-    labels: list[list[Hashable]]  #: of each system's sources and target
-    #: The rows in the order of `strata`, which are the strata of the covariates in each trial.
-    order: Ints
-    strata: Ints
+    def informations(self, pools: Ints, weights: Floats, measures: Sequence[str]) -> Floats:
+        """Return the coordinates that the measures need. The first weighting must be all ones.
 
-    @classmethod
-    def read(cls, systems: Systems, rows: Rows, for_test: bool = False) -> Self:
-        """Read the levels, refusing a constant block and a table of too many cells."""
-        table, codes, labels = systems.table, [], []
-        stratum = _combine_levels(table, systems.labels(3)).codes
-        for system in range(len(systems)):
-            blocks = [systems.labels(block, system) for block in range(3)]
-            own = np.array([stratum, *(_combine_levels(table, block).codes for block in blocks)])
-            shape = (own.max(axis=1) + 1).tolist()
-            refuse_constant([k for at in range(3) if shape[1 + at] == 1 for k in blocks[at]])
-            Limit.CATEGORY_CELLS.check(math.prod(shape), f"Merge rare levels. {AS_NUMBERS}")
-            codes.append(own)
-            labels.append([label for block in blocks for label in block])
-            _warn_of_lone_rows(table, rows, own[1:], labels[-1])
-        strata = np.unique([rows.trials, stratum], axis=1, return_inverse=True)[1].ravel()
-        order = np.argsort(strata, kind="stable")
-        return cls(np.array(codes), rows.trials, labels, order, strata[order])
-
-    def informations(self, weights: Floats, measures: Sequence[str]) -> Informations:
-        """Return the informations of the weighted counts."""
-        tables = ([count_cells(codes, own) for own in weights] for codes in self.codes)
-        return self._of(tables, measures)
-
-    def shuffled(self, block: int, orders: Ints, measures: Sequence[str]) -> Informations:
-        """Return the informations of the shuffled counts."""
-        parts = (np.split(codes[:, self.order], [1 + block, 2 + block]) for codes in self.codes)
-        tables = (
-            [count_cells([*before, moved[order], *after]) for order in orders]
-            for before, [moved], after in parts
-        )
-        return self._of(tables, measures)
-
-    def _of(self, tables: Iterator[list[Floats]], measures: Sequence[str]) -> Informations:
-        """Take each system alone, since their tables may differ in shape."""
-        tolerance = _TOLERANCE if "idep" in measures else None
-        each = (np.array([table / table.sum() for table in own]) for own in tables)
-        found = [np.array(table_informations(shares, tolerance)) for shares in each]
-        return Informations(*np.stack(found, axis=-1))
-
-    def memory(self) -> int:
-        """Return the lags over which the commonest level of any block is autocorrelated."""
-        columns = self.codes[:, 1:].reshape(-1, len(self.trials))
-        indicators = np.column_stack([own == np.bincount(own).argmax() for own in columns])
-        return series.memory(standardise(indicators.astype(float))[0], self.trials)
-
-    def inflation(self, system: int) -> tuple[float, bool]:
-        """Return the inflation of one system's informations, and whether it is certain.
-
-        It is that of the pointwise informations, each less the mean of its row's target.
+        ``pools`` numbers the rows, and ``weights`` is ``(weighting, pool)``.
         """
-        counts, pointwise = count_cells(self.codes[system]), []
-        for axes in ((2,), (1,), ()):
-            margin = counts.sum(axis=axes, keepdims=True)
-            logs = np.log(margin / (margin.sum(axis=-1, keepdims=True) + TINY) + TINY)
-            totals = [part.sum(axis=(1, 2), keepdims=True) for part in (counts * logs, counts)]
-            centred = np.broadcast_to(logs - totals[0] / (totals[1] + TINY), counts.shape)
-            pointwise.append(centred[tuple(self.codes[system])])
-        return series.mean_inflation(np.column_stack(pointwise), self.trials)
+        if self.name == "gaussian":
+            sizes, broja = self.sizes[1:], "broja" in measures
+            return self.apply(lambda factor: coordinates(factor, sizes, broja), pools, weights)
+        found, idep = [], "idep" in measures
+        each = None if self.name == "categories" else weights.astype(np.float32)[:, pools]
+        for part in self._runs(max(weights.shape)):
+            sums = part.sums(pools, weights)
+            if each is None:
+                found.append(_of_table(sums[0, 0].mT, self.levels, idep))
+            else:
+                apart = Fit.of(sums[..., :1]).differ(part.inflation)
+                found.append(_of_mixture(part, sums, apart, each, idep))
+        return np.hstack(found)
 
-    def warn_of_fit(self, tests: int = 1, *, jointly: bool = True) -> None:
-        """Give no warning: a table of probabilities can produce any rows."""
+    def relabelled(self, orders: Ints, measures: Sequence[str]) -> Floats:
+        """Return the same for each order of a class that all systems share, ``(order, row)``.
 
-    def warn_of_order(self, remedy: str = "") -> None:
-        """Warn of the first system whose informations are clearly autocorrelated."""
-        for system, labels in enumerate(self.labels):
-            factor, certain = self.inflation(system)
-            if certain and factor > _MATTERS:
-                where = f"{join_labels(labels)} (each is worth {1 / factor:.2f} of a row)"
-                series.warn_of_autocorrelation(where, remedy)
-                return
+        The measurements stay where they are, so an order is worked as a weighting is.
+        """
+        [cells], found = self.cells()[0], []
+        inside = 1.0 * (cells[orders.T][:, None] == np.arange(math.prod(self.levels))[:, None])
+        for part in self._runs(len(orders)):
+            own = part.values[np.pad(part.measured, ((0, 0), (1, 0))).T]
+            sums = np.tensordot(own[:, None] * own, inside, 1)
+            apart, each = Fit.of(sums).differ(part.inflation), np.ones(orders.shape, np.float32)
+            found.append(_of_mixture(part, sums, apart, each, "idep" in measures))
+        return np.hstack(found)
 
+    def _runs(self, weightings: int) -> Iterator[Self]:
+        each = max(self.values.shape[1] * bool(sum(self.sizes)), mixtures.grid_size(self.sizes))
+        return self.parts(weightings * math.prod(self.levels) * each, 4 * CHUNK)
 
-def count_cells(codes: Ints | Sequence[Ints], weights: Floats | None = None) -> Floats:
-    """Return the table of the weights, or the counts, of codes ``(axis, row)``."""
-    shape = tuple(own.max() + 1 for own in codes)
-    cells = np.ravel_multi_index(tuple(codes), shape)
-    return np.bincount(cells, weights, math.prod(shape)).reshape(shape).astype(float)
+    def parameters(self) -> tuple[Floats, Flags]:
+        """Count the parameters ``(6, system)`` that are 0 if a coordinate is, given the covariates.
 
+        Also tell which systems have a covariance for each cell.
+        """
+        apart = np.zeros(len(self.systems), dtype=bool)
+        if math.prod(self.levels) > 1:
+            parts = self.parts(math.prod(self.levels) * (sum(self.sizes) + 1) ** 2)
+            apart = np.vstack([Fit.of(k.sums()).differ(k.inflation) for k in parts])[:, 0]
 
-def _combine_levels(table: Table, labels: Sequence[Hashable]) -> Categories:
-    """Return a code for each combination of levels.
+        def count(*blocks: int) -> Floats:
+            cells = math.prod(self.levels[block] for block in (0, *blocks))
+            width = sum(self.sizes[block] for block in (0, *blocks))
+            return cells * (1.0 + width) + np.where(apart, cells, 1) * math.comb(width + 1, 2)
 
-    Codes follow the order in which the combinations first appear, so no result depends on a name.
-    """
-    codes, parts = np.zeros(len(table), dtype=np.int64), [table[k].categories() for k in labels]
-    for part in parts:
-        codes = pd.factorize(codes * len(part.levels) + part.codes)[0]
-    first = np.unique(codes, return_index=True)[1]
-    names = [tuple(levels[own[row]] for own, levels in parts) for row in first]
-    return Categories(codes, [name[0] if len(name) == 1 else name for name in names])
+        own = [count(*k, 3) - count(*k) - count(3) + count() for k in ((1,), (2,), (1, 2))]
+        return np.array([*own, 0 * apart, own[2] - own[0] - own[1], 0 * apart]), apart
 
-
-def _warn_of_lone_rows(table: Table, rows: Rows, codes: Ints, labels: Sequence[Hashable]) -> None:
-    """Name a row that shares its level with no other, in each of ``codes``: ``(block, row)``."""
-    lone = np.flatnonzero(np.all([np.bincount(own)[own] == 1 for own in codes], axis=0))
-    if len(lone):
-        levels = join_labels(table[label].cells.iloc[lone[-1]] for label in labels)
-        others = f" (other such rows: {len(lone) - 1})" if len(lone) > 1 else ""
-        row = name_row(rows.index, int(rows.positions[lone[-1]]))
-        warn(
-            f"A category rests on one row: only {row} has {levels} in {join_labels(labels)}"
-            f"{others}. If it is a spreadsheet's total, a blank line or a slip, drop or correct "
-            "it, for it counts as information. If it is real, merge rare levels.",
-            DataWarning,
-        )
+    def rare_cells(self) -> Floats:
+        """Count for each system the cells that hold one row, and up to two that hold none."""
+        counts = [part.sums()[0, 0, ..., 0] for part in self.parts(math.prod(self.levels))]
+        return np.hstack([(k == 1).sum(axis=1) + (k == 0).sum(axis=1).clip(max=2) for k in counts])
 
 
-def read_systems(
-    data: TableLike,
-    roles: tuple[Sources, LabelsLike, LabelsLike],
-    groups: GroupsLike = None,
-    copula: bool = False,
-    sample_dim: Hashable = None,
-    others: Sequence[object] = (),
-) -> Systems:
-    """Return the systems of a table or a recording, from its sources, target and covariates.
-
-    ``others`` are any arguments besides ``groups`` that label the trials of a recording.
-    """
-    blocks = {**name_blocks(*roles[:2]), "covariates": listed(roles[2])}
-    if sample_dim is None:
-        systems = read_plain_table(data, blocks)
+def coordinates(factor: Floats, sizes: Sequence[int], broja: bool) -> Floats:
+    """Return the coordinates of Gaussian blocks. The second source may be empty."""
+    found = np.zeros((6, *factor.shape[:-2]))
+    if not sizes[1]:
+        found[0] = found[2] = atoms.dependence(factor, sizes[::2])
     else:
-        systems = read_recording(data, blocks, sample_dim, [*others, groups])
-    return replace(systems, groups=groups, copula=copula)
+        left = atoms.residuals(factor, sizes)
+        found[[0, 1, 2, 3, 5]] = atoms.informations(left, sizes[2], broja=broja)[:5]
+    return found
 
 
-def read_estimators[E: Estimator](
-    kind: type[E],
-    systems: Systems,
-    chosen: Flags | None = None,
-    *,
-    apart: bool = False,
-    for_test: bool = False,
-) -> Iterator[E]:
-    """Yield estimators that cover the systems in order, from the ``chosen`` rows or from all.
+def _of_table(counts: Floats, levels: tuple[int, ...], idep: bool) -> Floats:
+    rows = counts.sum(axis=-1, keepdims=True)
+    tables = (counts / rows).reshape(*counts.shape[:2], *levels)
+    tolerance = 1e-4 / rows.max() if idep else None  # far below the change that one row makes
+    first, second, joint, markov, lesser, pairwise = table_informations(tables, tolerance)
+    return np.array([first, second, joint, markov, joint - pairwise, lesser])
 
-    One estimator takes each run of systems that share their covariates and any class, which is
-    usually the whole batch. With ``apart``, each system has its own.
+
+def _of_mixture(one: Estimator, sums: Floats, apart: Flags, each: Array, idep: bool) -> Floats:
+    """Return the coordinates of the cells' ``sums``; ``each`` weights the rows, as those did."""
+    fit, rows = Fit.of(sums), (one.values[one.measured], one.codes[one.coded])
+    model = mixtures.Mixture(fit.shares, fit.means, fit.covariances(apart), one.sizes, one.levels)
+
+    def predicted(*known: int) -> Floats:
+        """Return the mean log probability of the target, given the covariates and some sources."""
+        both = ((0, *known, 3), (0, *known))
+        return np.subtract(*(mixtures.log_score(model, k, sums, rows, each) for k in both))
+
+    found, alone = np.zeros((6, len(apart), len(each))), predicted()
+    found[0] = found[2] = predicted(1) - alone
+    if one.sizes[2] or one.levels[2] > 1:
+        found[1], found[2] = predicted(2) - alone, predicted(1, 2) - alone
+        # With one covariance and one block of categories, the density is a product over pairs.
+        needed = apart | (np.count_nonzero(np.array(one.levels[1:]) > 1) > 1)
+        beyond = np.flatnonzero(needed.any(axis=1))
+        if idep:
+            found[3] = mixtures.markov_ratio(model) * found[0] * found[1]
+        if idep and len(beyond):
+            found[4, beyond] = mixtures.beyond_pairs(model.part(beyond)) * needed[beyond]
+    return found
+
+
+def read_estimators(
+    systems: Systems, sample: Sample, measures: Sequence[str] = (), *, for_test: bool = False
+) -> tuple[list[Estimator], Ints]:
+    """Return estimators that cover the systems, and how each column ``(system, column)`` is read.
+
+    If they are read ``for_test``, no column's scores depend on another column.
     """
-    table, groups = systems.table, systems.groups
-    positions = np.arange(len(table)) if chosen is None else np.flatnonzero(chosen)
-    if not len(positions):
-        raise DataError("The data have no rows.")
-    if chosen is not None and groups is not None:  # other rows may use the same trials again
-        codes, names = read_groups(table, groups)
-        groups = label_index(names)[codes[chosen]]
-    trials = read_trials(table if chosen is None else table.take(positions), groups)
-    rows = Rows(trials.track, positions[trials.rows], table.index)
-    arranged = table.take(rows.positions)
-    shared = systems.columns[:, sum(systems.sizes[: 2 if kind is ClassEstimator else 3]) :]
-    starts = np.flatnonzero(np.diff(shared, axis=0).any(axis=1) | apart) + 1
-    for columns in np.split(systems.columns, starts):
-        yield kind.read(replace(systems, table=arranged, columns=columns), rows, for_test)
-
-
-@contextmanager
-def warnings_once(seen: set[tuple[str, ...]], where: str = "") -> Iterator[None]:
-    """Give each kind of warning once, while many estimators are read; ``seen`` remembers them.
-
-    ``where`` names the rows being read, and goes before their errors and warnings.
-    """
-    held: Held = []
-    try:
-        with held_warnings(held):
-            yield
-    except DataError as error:
-        raise (DataError(f"{where}: {error}") if where else error) from None
-    finally:
-        for message, category in held:
-            # Warnings are of one kind if they begin alike, apart from labels and numbers.
-            kind = tuple(re.findall("[A-Za-z]+", re.sub("'[^']*'", "", message))[:3])
-            if kind not in seen:
-                seen.add(kind)
-                warn(f"{where}, and perhaps elsewhere: {message}" if where else message, category)
-
-
-def choose_estimator(systems: Systems, obstacle: str = "") -> type[Estimator]:
-    """Return the estimator for these kinds of column, or refuse categories that have none.
-
-    ``obstacle`` says what in the call, if anything, needs a Gaussian target. A target of numbers
-    that has two values is a class, wherever that has an estimator.
-    """
-    table, (first, second, target, covariates) = systems.table, map(systems.labels, range(4))
-    labels = [*first, *second, *target]
-    declared = [label for label in labels if is_categorical(table[label])]
-    targets = systems.columns[:, len(first) + len(second) : len(labels)].T
-    two_valued = [
-        label
-        for label, every in zip(target, targets, strict=True)
-        if label not in declared
-        and all(len(_few_values(table[table.labels[at]], 2)) == 2 < len(table) for at in set(every))
-    ]
-    numbers = [label for label in labels if label not in declared + two_valued]
-    mixed = numbers + [label for label in covariates if not is_categorical(table[label])]
-    kind: type[Estimator] = GaussianEstimator
-    if not obstacle and numbers == first + second:
-        kind = ClassEstimator
-    elif not obstacle and not mixed:
-        kind = CountEstimator
-    elif declared and (numbers == first + second or not mixed):
-        raise ModelError(
-            f"There are categories in {join_labels(declared)}. {obstacle} {AS_NUMBERS}"
-        )
-    elif declared:
+    within = systems.copula and not for_test
+    plan, found = _first_plan(sample, systems.curves), []
+    first = sample.members[:, sample.sizes[0] :]
+    if not systems.scanned:
+        refuse_constant(sample.names(np.unique(first[sample.scale[first] == 0])))
+    target = np.unique(sample.members[:, -1])
+    if not for_test and sample.units.kind != "groups" and sample.fixed_in_groups(target):
         raise DataError(
-            f"This mix of categories ({join_labels(declared)}) and numbers ({join_labels(mixed)}) "
-            "has no estimator. Fit a minimum information model to it with gd.fit_mininfo, and pass "
-            "the fit's .model to gd.pid. If the numbers are codes, convert them with "
-            f".astype('category'). {AS_NUMBERS}"
+            f"Too few independent units: {join_labels(sample.names(target))} has one value in each "
+            f"of only {sample.trials[-1] + 1} groups, and an interval needs {FEWEST}. gd.pid_test "
+            "needs no more. If the rows of a group are independent, leave out groups=."
         )
-    warn_of_codes(table, labels if kind is GaussianEstimator else numbers)
-    return kind
+    starts = np.cumsum(sample.sizes) - 1
+    single = [at for at, size in zip(starts[1:], sample.sizes[1:], strict=True) if size == 1]
+    for one in list(_estimators(sample, plan, np.arange(len(plan)), within)):
+        _check(one, sample, plan, systems.copula)
+        cut = np.zeros(len(one.systems), dtype=bool)
+        if systems.curves:
+            kept = np.flatnonzero(plan[one.systems[0]] == MEASURED)
+            bins = _search(one, np.flatnonzero(np.isin(kept, single)).tolist(), systems.scanned)
+            plan[one.systems[:, None], kept], cut = bins + CUT * (bins > 0), bins.any(axis=1)
+        found += [] if cut.all() else [one.part(np.flatnonzero(~cut))]
+        found += _estimators(sample, plan, one.systems[cut], within) if cut.any() else []
+    for one in found:
+        if "broja" in measures:
+            refuse_cells(one, sample, plan, "BROJA needs numbers; 'idep' and 'mmi' do not.")
+        elif "idep" in measures and one.sizes[3] > _WIDEST:
+            obstacle = f"Idep then needs a target of up to {_WIDEST} measurements; 'mmi' does not."
+            refuse_cells(one, sample, plan, obstacle)
+    ranked = sample.rows / math.sqrt(sample.inflation) * within
+    return [replace(one, ranked=ranked) for one in found], plan
 
 
-def is_categorical(column: Column) -> bool:
-    """Tell whether a column holds text, booleans or declared categories."""
-    return column.kind in ("categories", "booleans")
-
-
-def _few_values(column: Column, most: int) -> Floats:
-    """Return the distinct numbers of a column, or none if there are more than ``most``."""
-    values = column.numbers()
-    for some in (values[: 4 * most], values):  # the first rows settle most columns
-        if len(levels := pd.unique(some[~np.isnan(some)])) > most:
-            return values[:0]
-    return levels
-
-
-def warn_of_codes(table: Table, labels: Sequence[Hashable]) -> None:
-    """Warn of columns of a few whole numbers, which may be the codes of categories."""
-    most = min(_MOST_CODES, len(table) // _RECURRING)
-    levels = {label: _few_values(table[label], most) for label in labels}
-    if coded := [label for label, own in levels.items() if len(own) > 1 and not (own % 1).any()]:
-        warn(
-            f"Only a few whole numbers occur in {join_labels(coded)}. They are read as amounts, so "
-            "their order and spacing matter. If they are codes for categories, convert them with "
-            ".astype('category'), or in xarray put words in their place. If they are counts or "
-            "ratings, this reading is the right one.",
-            DataWarning,
+def refuse_cells(one: Estimator, sample: Sample, plan: Ints, obstacle: str) -> None:
+    """Refuse sources or a target that are not jointly Gaussian, where ``obstacle`` needs that."""
+    if one.name != "gaussian":
+        own = (one.systems[0], slice(sample.sizes[0], None))
+        columns = sample.members[own][plan[own] != MEASURED]
+        remedy = "If the dependence is known to be monotone, pass curves=False."
+        raise ModelError(
+            f"There are categories, few values or curved dependence in "
+            f"{join_labels(sample.names(columns))}. {obstacle} "
+            f"{AS_NUMBERS if sample.declared[columns].any() else ''} {remedy}"
         )
 
 
-def gaussian_only(measures: Sequence[str], has_prior: bool = False) -> str:
-    """Return the obstacle that these options put in the way of a target of categories."""
-    if "broja" in measures:
-        return "BROJA has no estimator for categories; measure='idep' and 'mmi' have one."
-    return "prior_cov needs a Gaussian target; leave it out for categories." if has_prior else ""
+def describe(sample: Sample, plan: Ints) -> str:
+    """Say which columns of numbers became categories, and in how many levels or bins."""
+    changed = (plan != MEASURED) & ~sample.declared[sample.members]
+    pairs = dict(zip(sample.members[changed].tolist(), plan[changed].tolist(), strict=True))
+    counts = {at: f"{k % CUT} {'bins' if k > CUT else 'levels'}" for at, k in pairs.items()}
+    return ", ".join(f"{sample.labels[at]}: {count}" for at, count in counts.items())
+
+
+def _first_plan(sample: Sample, curves: bool) -> Ints:
+    """Return which columns index cells: categories, and counts that leave enough rows to a cell."""
+    levels = sample.levels[sample.members]
+    cells = sample.declared[sample.members] | (sample.scale[sample.members] == 0)
+    if not curves:
+        return levels * cells
+    if sample.sizes[3] == 1:
+        targets, which = np.unique(sample.members[:, -1], return_inverse=True)
+        coded = [
+            0 < sample.levels[at] <= _MOST_CODES
+            and np.unique(sample.values[at], return_counts=True)[1].min() >= _RECURRING
+            for at in targets
+        ]
+        cells[:, -1] |= np.array(coded)[which]
+    room = min(sample.rows / _ROWS_PER_CELL, Limit.CATEGORY_CELLS.size)
+    room = room / np.where(cells, levels, 1.0).prod(axis=1)
+    most = (room ** (1 / np.maximum((~cells).sum(axis=1), 1))).astype(np.int64)[:, None]
+    bulk = np.full(len(sample.levels), np.inf)
+    for at in np.flatnonzero(sample.levels):
+        bulk[at] = min(np.quantile(sample.codes[at], 1 - _TAIL) + 2, sample.levels[at])
+    for at in np.unique(sample.members[:, : sample.sizes[0]]):
+        # Merged values of a covariate would leave part of its effect in.
+        whole = sample.levels[at] and sample.levels[at] == len(np.unique(sample.values[at]))
+        bulk[at] = sample.levels[at] if whole else np.inf
+    fits = bulk[sample.members] <= most
+    return np.where(cells, levels, np.minimum(levels, most) * fits)
+
+
+def _estimators(sample: Sample, plan: Ints, systems: Ints, within: bool) -> Iterator[Estimator]:
+    """Yield an estimator for each shape of model among some systems."""
+    members, plan, blocks = sample.members[systems], plan[systems], atoms.block_slices(sample.sizes)
+    codes: list[Ints] = [np.zeros(sample.rows, dtype=np.int64)]
+    coded = np.zeros((len(systems), 4), dtype=np.int64)
+    for block, span in enumerate(blocks):
+        if plan[:, span].any():
+            pairs = np.hstack([members[:, span] * (plan[:, span] > 0), plan[:, span]])
+            keys, which = distinct(pairs)
+            coded[:, block] = len(codes) + which
+            codes += [_block_codes(sample, *np.split(key, 2)) for key in keys]
+    store, values = np.array(codes), np.vstack([np.ones(sample.rows), sample.values])
+    tails = np.maximum((np.vecdot(values**2, values**2) / sample.rows - 1) / 2, 1)
+    shapes, which = distinct(np.hstack([plan == MEASURED, (store.max(axis=1) + 1)[coded]]))
+    for number, shape in enumerate(shapes):
+        own, kept, levels = which == number, shape[:-4] > 0, tuple(shape[-4:].tolist())
+        Limit.CATEGORY_CELLS.check(math.prod(levels), f"Merge rare levels. {AS_NUMBERS}")
+        sizes, measured = tuple(int(kept[span].sum()) for span in blocks), members[own][:, kept] + 1
+        inflation = sample.inflation * tails[measured].max(axis=1, initial=1)
+        one = Estimator(systems[own], values, measured, store, coded[own], sizes, levels, inflation)
+        yield _normal_within(one) if within and math.prod(levels) > 1 and kept.any() else one
+
+
+def _block_codes(sample: Sample, columns: Ints, plan: Ints) -> Ints:
+    """Return one code for each combination of a block's levels and bins that occurs."""
+    parts = [np.zeros(sample.rows, dtype=np.int64)]
+    for at, how in zip(columns[plan > 0], plan[plan > 0], strict=True):
+        if how > CUT:
+            parts.append(quantile_bins(sample.values[[at]], how - CUT)[0])
+        else:
+            parts.append(np.minimum(sample.codes[at], how - 1))
+    return distinct(np.column_stack(parts))[1]
+
+
+def _normal_within(one: Estimator) -> Estimator:
+    """Return the estimator with scores that are normal within the cells of each system."""
+    (cells, which), count = one.cells(), math.prod(one.levels)
+    pairs = np.broadcast_arrays(one.measured, which[:, None])
+    keys, at = distinct(np.reshape(pairs, (2, -1)).T)
+    step = CHUNK // (cells.shape[1] + 48 * count) + 1
+    runs = np.split(keys, range(step, len(keys), step))
+    scores = [scores_within(one.values[run[:, 0]], cells[run[:, 1]], count) for run in runs]
+    values = np.vstack([one.values[0], *scores])
+    return replace(one, values=values, measured=1 + at.reshape(one.measured.shape))
+
+
+def _search(one: Estimator, allowed: list[int], scanned: bool) -> Ints:
+    """Return `find_cuts`. A scan searches the pairs in which one source alone shows a curve."""
+    bins, chosen = np.zeros(one.measured.shape, dtype=np.int64), np.arange(len(one.systems))
+    if scanned and allowed:
+        curved = np.zeros(len(chosen), dtype=bool)
+        for other in (1, 2):
+            kept = np.repeat(range(4), one.sizes) != other
+            coded = one.coded * (np.arange(4) != other)
+            _, which = distinct(np.hstack([one.measured[:, kept], coded]))
+            levels = tuple(1 if block == other else k for block, k in enumerate(one.levels))
+            alone = replace(one, measured=one.measured[:, kept], coded=coded, levels=levels)
+            alone = alone.part(np.unique(which, return_index=True)[1])
+            own = list(range(one.sizes[0], kept.sum()))
+            curved |= _search(alone, own, False).any(axis=1)[which]
+        chosen = chosen[curved]
+    if len(chosen):
+        part = one.part(chosen)
+        bins[chosen] = find_cuts(part.values, part.measured, *part.cells(), allowed, part.inflation)
+    return bins
+
+
+def _check(one: Estimator, sample: Sample, plan: Ints, copula: bool) -> None:
+    """Refuse cells that are nearly all empty, and measurements that are determined within them."""
+    for part in one.parts(math.prod(one.levels) * (sum(one.sizes) + 1) ** 2):
+        fit = Fit.of(part.sums())
+        alone = (fit.counts == 1).sum(axis=(1, 2))
+        sparse = (alone > _ALONE * sample.rows) | (fit.dof[:, 0, 0] <= fit.width)
+        if sparse.any():
+            at = sparse.argmax()
+            raise DataError(
+                f"Too many cells: {_names(sample, plan, part.systems[at])} split the "
+                f"{sample.rows} rows among {(fit.counts[at] >= 1).sum()} combinations, of which "
+                f"{alone[at]} have one row. Merge rare levels, or use more rows. {AS_NUMBERS}"
+            )
+        factors = la.cholesky(fit.shared)[:, 0, 0]
+        for at in singular(factors)[:1]:
+            system, found = part.systems[at], find_determined(factors[at], DETERMINED)
+            labels = sample.names(sample.members[system][plan[system] == MEASURED])
+            cells = _names(sample, plan, system)
+            if len(found) == 1:
+                raise DataError(
+                    f"{labels[found[0]]!r} does not vary within the levels of {cells}. Drop it, "
+                    "or make it categorical."
+                )
+            kind, where = "monotone or linear" if copula else "linear", f"within {cells}, "
+            refuse_collinear(found, labels, kind, cells and where)
+
+
+def _names(sample: Sample, plan: Ints, system: int) -> str:
+    """Name the columns that index a system's cells."""
+    return join_labels(sample.names(sample.members[system][plan[system] != MEASURED]))

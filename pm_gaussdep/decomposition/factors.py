@@ -5,29 +5,21 @@ For a long batch of small matrices LAPACK spends longer on the calls than on the
 those are worked a row at a time across the batch, which is fastest when the batch runs along
 memory (see `pack`). The same row-wise code serves a small tensor that has been split into an object
 array of its entries (see `entries`), whose gradient then compiles about ten times sooner.
-
-The last section draws random factors from the Wishart distribution and its inverse.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from numpy.typing import DTypeLike
 from scipy.linalg import blas, lapack, solve_triangular
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
-from pm_gaussdep._shared.types import Array, Floats, Ints
+from pm_gaussdep._shared.types import Array, Floats
 
 #: The widest matrix that is worked across the batch, and the batch per row that repays it.
 _SMALL = 40
 _BATCH_PER_ROW = 2
-#: One product is taken in place of many small ones if it has at most this many times their
-#: entries, or this many in all.
-_SURPLUS, _FEW_ENTRIES = 8, 2**15
-#: Numbers in the random factors that are held at one time.
-_CHUNK = 2**18
 
 
 def _is_one_matrix(matrices: Array) -> bool:
@@ -89,20 +81,6 @@ def matmul(left: Array, right: Array) -> Array:
 def gram(rows: Array) -> Array:
     """Return ``rows @ rows.T`` for each matrix."""
     return matmul(rows, rows.mT)
-
-
-def cross_products(values: Floats, members: Ints) -> Floats:
-    """Return the cross-products ``(system, k, k)`` of columns of ``values``, ``(row, column)``.
-
-    ``members`` is ``(system, k)``, and lists the columns of each system. The systems of a scan
-    share their columns and take one product. Those of a recording do not, and are taken in halves.
-    """
-    at, used = pd.factorize(members.ravel())
-    if len(used) ** 2 > max(_SURPLUS * members.size * members.shape[1], _FEW_ENTRIES):
-        return np.concatenate([cross_products(values, half) for half in np.array_split(members, 2)])
-    own = values if np.array_equal(used, np.arange(values.shape[1])) else values[:, used]
-    at = np.ascontiguousarray(at.reshape(members.shape).T)
-    return np.moveaxis((own.T @ own)[at[:, None], at], -1, 0)
 
 
 def cholesky(matrices: Array) -> Array:
@@ -169,40 +147,10 @@ def log_singular_values(matrices: Array) -> Array:
     return xp.log(xp.linalg.svd(xp.where(broken, 1.0, matrices), compute_uv=False))
 
 
-def _bartlett(degrees: Floats, pairs: int, rng: np.random.Generator) -> Floats:
-    """Return Bartlett's (1933) factors of Wishart matrices, ``(2 * pairs, size, size)``.
-
-    Draws ``2k`` and ``2k + 1`` mirror each other. Each has the exact distribution, and half the
-    difference and half the sum of a pair separate first-order from second-order noise.
-    """
-    size = len(degrees)
-    factors = zeros((2 * pairs,), size, size)
-    for row in range(size):
-        normals = rng.standard_normal((row, pairs)).T
-        factors[0::2, row, :row] = normals
-        factors[1::2, row, :row] = -normals
-        # Mirror the chi variates by rank.
-        ordered = np.sqrt(np.sort(rng.chisquare(degrees[row], 2 * pairs)))
-        ranks = rng.permutation(pairs)
-        ranks = np.where(rng.random(pairs) < 0.5, ranks, -1 - ranks)
-        factors[0::2, row, row] = ordered[ranks]
-        factors[1::2, row, row] = ordered[-1 - ranks]
-    return factors
-
-
-def chunks(draws: int, size: int) -> Iterator[int]:
-    """Yield numbers of pairs that add up to at least ``draws`` draws."""
-    pairs, step = -(-draws // 2), max(_CHUNK // (2 * size**2), 1)
-    parts = -(-pairs // step)
-    return (pairs // parts + (part < pairs % parts) for part in range(parts))
-
-
-def sampling_noise(size: int, dof: float, pairs: int, rng: np.random.Generator) -> Floats:
-    """Return factors of sample covariances with ``dof`` degrees, when the true one is I."""
-    return pack(_bartlett(dof - np.arange(size, dtype=float), pairs, rng) / np.sqrt(dof))
-
-
-def posterior_noise(size: int, dof: float, pairs: int, rng: np.random.Generator) -> Floats:
-    """Return factors of inverse-Wishart covariances, when the sample covariance is I."""
-    inverse = pack(_bartlett(dof - np.arange(size, dtype=float)[::-1], pairs, rng))
-    return solve_lower(inverse, np.broadcast_to(np.sqrt(dof) * np.eye(size), inverse.shape))
+def posterior_noise(size: int, dof: float, draws: int, rng: np.random.Generator) -> Floats:
+    """Return Bartlett's (1933) factors of inverse-Wishart draws, if the sample covariance is I."""
+    inverse = np.tril(rng.standard_normal((draws, size, size)), -1)
+    inverse[:, range(size), range(size)] = np.sqrt(
+        rng.chisquare(dof - np.arange(size)[::-1], (draws, size))
+    )
+    return solve_lower(pack(inverse), np.broadcast_to(np.sqrt(dof) * np.eye(size), inverse.shape))

@@ -16,9 +16,11 @@ from pm_gaussdep._shared.labels import as_labels, storable
 from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, RandomSeed
 from pm_gaussdep.decomposition import atoms, covariance, joint_table, roles
+from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.atoms import ATOMS
-from pm_gaussdep.decomposition.calibration import calibrate_covariances
+from pm_gaussdep.decomposition.calibration import atoms_of, calibrate_draws
 from pm_gaussdep.decomposition.covariance import Covariance, CovarianceLike, Do, select
+from pm_gaussdep.decomposition.estimators import coordinates
 from pm_gaussdep.decomposition.joint_table import JointLike, Tables, is_joint, read_tables
 from pm_gaussdep.decomposition.roles import Blocks, Sources
 
@@ -205,8 +207,12 @@ def calibrate_pid(
         blocks = dict(zip(blocks, chosen.blocks, strict=True))
         given = chosen.labels[: chosen.conditions]
     centre = select(point, blocks, given).apply()
-    rng = np.random.default_rng(random_seed)
-    values = calibrate_covariances(factors, centre, chosen.sizes, measures, rng) / unit
+    # Keep the draws' scatter about their mean, and move it to the estimate.
+    whiten = np.tril(np.linalg.inv(la.cholesky(la.gram(factors).mean(axis=0))))
+    both = (la.matmul(centre @ whiten, la.pack(factors)), centre[None])
+    drawn, best = (coordinates(k, chosen.sizes, "broja" in measures)[:, None] for k in both)
+    drawn = calibrate_draws(drawn, best, np.random.default_rng(random_seed))
+    values = np.moveaxis(atoms_of(drawn, measures)[0], -1, 0) / unit
     if not np.isfinite(values).all():
         raise DataError("The draws are too widely spread to calibrate: use more rows of data.")
     values = values.reshape(batch + values.shape[1:])

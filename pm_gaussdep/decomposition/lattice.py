@@ -6,7 +6,7 @@ marginal likelihoods are sums over cliques less sums over separators (Dawid and 
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -21,14 +21,26 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_dict, storable_labels
 from pm_gaussdep._shared.limits import check_choice, check_count
 from pm_gaussdep._shared.results import nats_per
-from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
-from pm_gaussdep.decomposition import atoms, estimators, joint_table, roles
+from pm_gaussdep._shared.types import (
+    Array,
+    Floats,
+    GroupsLike,
+    Ints,
+    LabelsLike,
+    RandomSeed,
+    TableLike,
+)
+from pm_gaussdep.decomposition import atoms, calibration, joint_table, roles
 from pm_gaussdep.decomposition import factors as la
-from pm_gaussdep.decomposition.atoms import ATOMS, TIES, Informations, Sizes
-from pm_gaussdep.decomposition.calibration import GaussianPosterior, Options, centred_posterior
+from pm_gaussdep.decomposition.atoms import ATOMS, Informations, Sizes
+from pm_gaussdep.decomposition.calibration import POOLS, TIES, Jackknife, Noise, leave_one_out
+from pm_gaussdep.decomposition.cells import Fit
 from pm_gaussdep.decomposition.covariance import CovarianceLike, Do, read_covariance, select
+from pm_gaussdep.decomposition.estimators import Estimator, read_estimators, refuse_cells
 from pm_gaussdep.decomposition.joint_table import JointLike
+from pm_gaussdep.decomposition.recording import read_systems
 from pm_gaussdep.decomposition.roles import ROLES, Sources, Systems
+from pm_gaussdep.decomposition.sample import Sample, read_sample
 
 type ModelPrior = Mapping[str, float] | Sequence[float] | None
 
@@ -79,15 +91,14 @@ def describe(model: str) -> str:
     return ", ".join("".join(_BLOCKS[b] for b in clique) for clique in MODELS[model][0])
 
 
-def over_cliques(term: Callable[[Ints], float], sizes: Sizes) -> pd.Series:
+def over_cliques(term: Callable[[Ints], Array], sizes: Sizes) -> Floats:
     """Return for each model the sum of ``term(positions)`` over cliques, less over separators."""
     owner = np.repeat([0, 1, 2], sizes)
 
-    def total(parts: list[Clique]) -> float:
+    def total(parts: list[Clique]) -> Array:
         return sum(term(np.flatnonzero(np.isin(owner, part))) for part in parts)
 
-    values = [total(cliques) - total(separators) for cliques, separators in MODELS.values()]
-    return pd.Series(values, pd.Index(list(MODELS), name="model"))
+    return np.array([total(cliques) - total(separators) for cliques, separators in MODELS.values()])
 
 
 def _maximum_entropy(cov: Floats, sizes: Sizes, model: str) -> Floats:
@@ -233,40 +244,40 @@ def _lattice(
     return DependencyLattice(covariances, models, edges.rename_axis("edge"), units)
 
 
-def _read(systems: Systems, autocorrelation: str) -> GaussianPosterior:
-    """Return the conjugate posterior of a table's covariance, which is that of M8."""
-    estimators.choose_estimator(
-        systems, "The lattice needs numbers; gd.pid_posterior takes categories."
-    )
-    [estimator] = estimators.read_estimators(estimators.GaussianEstimator, systems)
-    estimator.warn_of_fit()
-    estimator.sample.warn_of_tails()
-    return GaussianPosterior.fit(estimator, Options([], 0, autocorrelation, calibrate=False))
+def _read(systems: Systems) -> tuple[Estimator, Sample, Jackknife, float]:
+    """Return the estimator, the sample, each model's half log-determinant, and their freedom."""
+    sample = read_sample(systems)
+    [one], plan = read_estimators(systems, sample)
+    refuse_cells(one, sample, plan, "The lattice needs numbers; gd.pid_posterior does not.")
 
+    def volumes(factor: Floats) -> Floats:
+        return over_cliques(lambda at: atoms.log_volume_of_rows(factor[..., at, :]), one.sizes[1:])
 
-def _log_determinants(sample: GaussianPosterior) -> pd.Series:
-    return over_cliques(
-        lambda at: 2 * atoms.log_volume_of_rows(sample.factors[0, at]), sample.sizes
-    )
+    pools = sample.units.pooled(POOLS)
+    shared = replace(one, inflation=np.array([np.inf]), ranked=0)  # one covariance, as it is
+    found = Jackknife.of(shared.apply(volumes, pools, leave_one_out(pools)))
+    return one, sample, found, float(Fit.of(one.sums()).dof.item() - one.sizes[0])
 
 
 def _probabilities(
-    sample: GaussianPosterior, dof: float, prior: ModelPrior, models: Sequence[str]
+    volumes: Jackknife, sizes: Sizes, dof: float, prior: ModelPrior, models: Sequence[str]
 ) -> pd.Series:
     """Return posterior probabilities, under a hyper-inverse-Wishart prior worth a few rows."""
-    rows = np.sqrt(sum(sample.sizes))  # so that a correlation costs about what it does in the BIC
+    rows = np.sqrt(sum(sizes))  # so that a correlation costs about what it does in the BIC
 
     def penalty(positions: Ints) -> float:
         size = len(positions)
         gain = multigammaln((dof + size - 1) / 2, size) - multigammaln((rows + size - 1) / 2, size)
         return gain - size**2 / 2 * np.log(dof / rows)
 
-    evidence = over_cliques(penalty, sample.sizes) - (dof - rows) / 2 * _log_determinants(sample)
+    evidence = over_cliques(penalty, sizes) - (dof - rows) * volumes.estimate.ravel()
     weights = _read_model_prior(prior)[list(models)]
     if not weights.any():
         raise ModelError(f"model_prior gives no weight to any of {', '.join(models)}.")
     with np.errstate(divide="ignore"):
-        return pd.Series(softmax(evidence[list(models)] + np.log(weights)), weights.index)
+        return pd.Series(
+            softmax(evidence[np.isin(list(MODELS), models)] + np.log(weights)), weights.index
+        )
 
 
 def _read_model_prior(prior: ModelPrior) -> pd.Series:
@@ -287,16 +298,17 @@ def lattice_test(
     within: str = "M8",
     model_prior: ModelPrior = None,
     covariates: LabelsLike = None,
-    copula: bool = False,
-    autocorrelation: str = "warn",
+    copula: bool = True,
+    curves: bool = True,
+    autocorrelation: str = "correct",
     groups: GroupsLike = None,
 ) -> pd.DataFrame:
     """Test each model of the dependency lattice, and give its posterior probability.
 
     Parameters
     ----------
-    data, sources, target, covariates, copula, autocorrelation, groups
-        As in `pid_posterior`.
+    data, sources, target, covariates, copula, curves, autocorrelation, groups
+        As in `pid_posterior`. The sources and the target must be measurements.
     within : str
         The larger model of each test. The default is the saturated model; any other gives the
         nested tests, with a row for each model that it contains.
@@ -306,9 +318,10 @@ def lattice_test(
     Returns
     -------
     DataFrame
-        One row a model: ``deviance``, ``df`` and ``p_value`` as in Appendix E of Kay and Ince;
-        ``p_bartlett``, from the deviance scaled to have its exact mean, which is the one to trust
-        with few rows or large blocks; ``probability``, among the rows shown; and ``constraints``.
+        One row a model. ``deviance`` and ``df`` are as in Appendix E of Kay and Ince, from the
+        effective rows. ``p_bartlett`` scales the deviance to have its exact mean. ``p_value`` is
+        the same for independent rows; for series and groups it takes that mean from their units.
+        ``probability`` is among the rows shown, and ``constraints`` names the links kept.
 
     Notes
     -----
@@ -328,30 +341,32 @@ def lattice_test(
     {'M1': 2, 'M2': 1, 'M3': 1, 'M5': 0}
     """
     check_choice("within", within, MODELS)
-    sample = _read(
-        estimators.read_systems(data, (sources, target, covariates), groups, copula),
-        autocorrelation,
-    )
-    dof = sample.degrees().spread
+    systems = read_systems(data, roles.name_blocks(sources, target), covariates, groups=groups)
+    systems = replace(systems, copula=copula, curves=curves, autocorrelation=autocorrelation)
+    _, sample, volumes, dof = _read(systems)
+    sizes, dof = systems.sizes, max(dof / sample.inflation, sum(systems.sizes))
     models = [model for model in MODELS if constraints(model) <= constraints(within)]
-
-    def over_within(values: pd.Series) -> pd.Series:
-        return values[models] - values[within]
-
-    ratio = over_within(_log_determinants(sample)).clip(lower=0)
-    df = -over_within(over_cliques(lambda at: len(at) * (len(at) + 1) // 2, sample.sizes))
-    mean = over_within(over_cliques(lambda at: 2 * atoms.volume_bias(len(at), dof), sample.sizes))
-    tested = df > 0
-    return pd.DataFrame(
-        {
-            "deviance": (dof + 1) * ratio,
-            "df": df,
-            "p_value": chdtrc(df, (dof + 1) * ratio).where(tested, 1.0),
-            "p_bartlett": chdtrc(df, df * ratio / mean.where(tested, 1.0)).where(tested, 1.0),
-            "probability": _probabilities(sample, dof, model_prior, models),
-            "constraints": [describe(model) for model in models],
-        }
-    )
+    unit = pd.DataFrame(np.eye(len(MODELS)), list(MODELS))
+    contrasts = (unit.loc[models] - unit.loc[within]).to_numpy()
+    excess = volumes.combined(contrasts)
+    ratio = excess.estimate.ravel().clip(min=0)
+    df = -contrasts @ over_cliques(lambda at: len(at) * (len(at) + 1) // 2, sizes)
+    mean = contrasts @ over_cliques(lambda at: atoms.volume_bias(len(at), dof), sizes)
+    free, tested = np.maximum(df, 1), df > 0
+    p_value = bartlett = np.where(tested, chdtrc(free, df * ratio / np.where(tested, mean, 1)), 1)
+    if sample.units.kind != "rows":
+        p_value = np.where(
+            tested, excess.p_values(df[:, None], sample.units, sample.inflation).ravel(), 1
+        )
+    columns = {
+        "deviance": 2 * (dof + 1) * ratio,
+        "df": df.astype(int),
+        "p_value": p_value,
+        "p_bartlett": bartlett,
+        "probability": _probabilities(volumes, sizes, dof, model_prior, models),
+        "constraints": [describe(model) for model in models],
+    }
+    return pd.DataFrame(columns, pd.Index(models, name="model"))
 
 
 def zero_probability(
@@ -363,8 +378,9 @@ def zero_probability(
     model_prior: ModelPrior = None,
     draws: int = 4000,
     covariates: LabelsLike = None,
-    copula: bool = False,
-    autocorrelation: str = "warn",
+    copula: bool = True,
+    curves: bool = True,
+    autocorrelation: str = "correct",
     groups: GroupsLike = None,
     random_seed: RandomSeed = None,
 ) -> pd.Series | pd.DataFrame:
@@ -375,10 +391,12 @@ def zero_probability(
 
     Parameters
     ----------
-    data, sources, target, measure, draws, covariates, copula, autocorrelation, groups, random_seed
-        As in `pid_posterior`.
+    data, sources, target, measure, draws, covariates, copula, curves, autocorrelation, groups
+        As in `pid_posterior`. The sources and the target must be measurements.
     model_prior : dict or sequence, optional
         As in `lattice_test`.
+    random_seed : int or Generator, optional
+        The same seed gives the same result.
 
     Returns
     -------
@@ -401,17 +419,15 @@ def zero_probability(
     {'redundant': False, 'unique_0': False, 'unique_1': True, 'synergy': True}
     """
     measures, draws = roles.read_measures(measure), check_count("draws", draws)
-    sample = _read(
-        estimators.read_systems(data, (sources, target, covariates), groups, copula),
-        autocorrelation,
-    )
-    degrees, rng = sample.degrees(), np.random.default_rng(random_seed)
-    weights = _probabilities(sample, degrees.spread, model_prior, list(MODELS)).to_numpy()
-    found, bias, _ = centred_posterior(
-        sample.factors[0], sample.sizes, degrees, draws, rng, broja="broja" in measures
-    )
-    lead, synergy = TIES @ found
-    nested = (found[-1] - np.mean(bias) - np.abs(lead) <= 1e-12) | (sample.sizes[2] == 1)
+    systems = read_systems(data, roles.name_blocks(sources, target), covariates, groups=groups)
+    systems = replace(systems, copula=copula, curves=curves, autocorrelation=autocorrelation)
+    one, sample, volumes, dof = _read(systems)
+    sizes, dof = systems.sizes, max(dof / sample.inflation, sum(systems.sizes))
+    weights = _probabilities(volumes, sizes, dof, model_prior, list(MODELS)).to_numpy()
+    spread = calibration.jackknife([one], sample.units, measures)
+    noise = Noise.draw(spread.influence.shape[-1], draws, np.random.default_rng(random_seed))
+    found = calibration.centred_draws(spread, noise)[:, 0]
+    (lead, synergy), nested = TIES @ found, found[5] <= np.abs(spread.bias[5, 0])
     columns = {}
     for name in measures:
         regions = np.zeros((2, len(ATOMS)))  # within M7, then within M8

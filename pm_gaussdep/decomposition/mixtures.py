@@ -1,196 +1,267 @@
-"""Informations about a class, in nats, when the sources are Gaussian within each class.
+"""Informations among blocks that hold both categories and measurements.
 
-The classes share one covariance, as in linear discriminant analysis. Their means are given as
-``gaps`` from that of the first class, of shape ``(..., column, class - 1)``. Leading dimensions are
-batches. An information is the entropy of the class less what the sources leave of it, which is an
-integral: tabulated for two classes, and taken by quadrature for more.
+Leaving out a category makes a conditional Gaussian a mixture, whose entropy has no closed form. So
+I(X; Y | Z) is the mean over the rows of the fitted log p(y | x, z) / p(y | z). That is exact if the
+model is right, and loses only in the second order if it is not. Idep's models M7 and M8 are not the
+rows' distribution, and are fitted on a grid.
+
+Blocks are numbered 0 (covariates), 1 and 2 (sources) and 3 (target). Cells run over the levels of
+those four, and measurements come in that order.
 """
 
 import math
+from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import ndtri
 
 from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.decomposition import factors as la
-from pm_gaussdep.decomposition.atoms import Informations, volume_bias
-from pm_gaussdep.decomposition.joint_table import entropy
+from pm_gaussdep.decomposition.atoms import block_slices
+from pm_gaussdep.decomposition.cells import CHUNK, EMPTY
 
-#: Points of integration about each class: for an estimate, a surrogate, and one draw of many.
-FINE, MEDIUM, COARSE = 4096, 256, 32
-#: Numbers that are worked at one time.
-_CHUNK = 2**16
-#: The table for two classes spans these values of log(1 + distance²) and of the absolute log odds.
-_FARTHEST, _LONGEST_ODDS = 6.0, 16.0
-_STEPS = (256, 160)
-_LEAST_SHARE = 1e-30
+type Blocks = tuple[int, ...]
 
-
-class Classes(NamedTuple):
-    """How a class target enters a sample: as indicators of every class but the first."""
-
-    counts: Floats  #: the rows in each class
-    scale: Floats  #: the standard deviations that were divided out of the indicators
-    dof: float  #: of the covariance within classes
-    efficiency: float = 1.0  #: the effective rows, as a share of the rows
+#: The nodes for one measurement and how far out they reach; for several; and for covariates.
+_LINE, _REACH, _CLOUD, _CONTEXTS = 12, 3.0, 48, 4
+#: Cycles of proportional fitting. Their number is fixed, so that the result is smooth in weights.
+_CYCLES = 3
+#: Up to this many rows, single precision is far finer than the sampling error, and much faster.
+_SINGLE_UP_TO = 10_000
 
 
-class Fit(NamedTuple):
-    """The estimates of the model."""
+@dataclass(frozen=True)
+class Mixture:
+    """Fitted cells, with the batch ``(system, cell, weighting)``."""
 
-    root: Floats  #: the Cholesky factor of the covariance within classes
-    gaps: Floats
-    error: Floats  #: a factor of the covariance of one column's gaps, if its variance is 1
+    shares: Floats
+    means: Floats  #: ``(..., k, 1)``
+    covariances: Floats  #: ``(..., k, k)``, perhaps one for all cells
+    sizes: tuple[int, ...]  #: the measurements in each block
+    levels: tuple[int, ...]  #: the levels in each block
+
+    def columns(self, blocks: Blocks) -> Ints:
+        """Return the positions of some blocks' measurements."""
+        spans = block_slices(self.sizes)
+        return np.array([at for k in blocks for at in range(spans[k].start, spans[k].stop)], int)
+
+    def part(self, chosen: Ints) -> "Mixture":
+        """Return some of the systems."""
+        shares, means = self.shares[chosen], self.means[chosen]
+        return Mixture(shares, means, self.covariances[chosen], self.sizes, self.levels)
+
+    def margin(self, blocks: Blocks) -> tuple[Floats, Floats]:
+        """Return the means and covariances of some blocks' measurements."""
+        at = self.columns(blocks)
+        return la.pack(self.means[..., at, :]), la.pack(self.covariances[..., at[:, None], at])
 
 
-def fit_classes(factor: Floats, classes: Classes) -> Fit:
-    """Return the fit from the factor of the correlations of the sources and the indicators."""
-    corr, split = la.gram(factor), factor.shape[-1] - len(classes.counts) + 1
-    rows, scale = classes.counts.sum(), classes.scale[..., None]
-    whiten = np.linalg.inv(la.cholesky(corr[..., split:, split:]))
-    explained = corr[..., :split, split:] @ whiten.mT
-    within = (corr[..., :split, :split] - explained @ explained.mT) * (rows / classes.dof)
-    error = whiten.mT / scale / np.sqrt(rows * classes.efficiency)
-    return Fit(la.cholesky(within), explained @ whiten / scale.mT, error)
+def _monomials(points: Floats) -> Floats:
+    """Return 1, x and the products of x, along the axis before the last, which runs over points."""
+    one, other = np.tril_indices(points.shape[-2])
+    ones = np.ones((*points.shape[:-2], 1, points.shape[-1]), points.dtype)
+    return np.concatenate([ones, points, points[..., one, :] * points[..., other, :]], axis=-2)
 
 
-def log_shares_left(root: Floats, gaps: Floats, shares: Floats, first: int, points: int) -> Floats:
-    """Return the log of the share of the class's entropy that is left, along a new first axis.
+def _coefficients(shares: Floats, means: Floats, cov: Floats) -> Floats:
+    """Return the log of a share times a normal density, as coefficients of `_monomials`."""
+    size, root = cov.shape[-1], la.cholesky(cov)
+    precision = la.gram(la.solve_lower(root, np.broadcast_to(np.eye(size), root.shape)).mT)
+    slopes, (one, other) = la.matmul(precision, means), np.tril_indices(size)
+    constant = (
+        np.log(shares) - la.log_volume(root) - np.einsum("...ij,...ij->...", slopes, means) / 2
+    )
+    bends = precision[..., one, other] * np.where(one == other, -0.5, -1)
+    found = np.empty((1 + size + len(one), *constant.shape)).transpose(1, 2, 3, 0)
+    found[..., 0], found[..., 1 : 1 + size], found[..., 1 + size :] = (
+        constant,
+        slopes[..., 0],
+        bends,
+    )
+    return found
 
-    It is left by the first source, which has ``first`` columns; by the second; by both; and by
-    both under M7, which drops their covariance within a class.
+
+def log_score(
+    model: Mixture, blocks: Blocks, sums: Floats, rows: tuple[Floats, Ints], weights: Floats
+) -> Floats:
+    """Return the weighted mean log density ``(system, weighting)`` of some blocks, less a constant.
+
+    ``sums`` are those that were fitted. ``rows`` holds the measurements ``(system, k, row)`` and
+    the levels ``(system, 4, row)``. ``weights`` is ``(weighting, row)``.
     """
-    both = la.solve_lower(root, gaps)
-    one = both[..., :first, :]
-    other = la.solve_lower(la.cholesky(la.gram(root[..., first:, :])), gaps[..., first:, :])
-    whitened = (one, other, both, np.concatenate([one, other], axis=-2))
-    if gaps.shape[-1] == 1:
-        return _two_classes(np.array([np.square(w[..., 0]).sum(axis=-1) for w in whitened]), shares)
-    return np.array([_many_classes(w, shares, points) for w in whitened])
+    at, (systems, _, count) = model.columns(blocks), model.shares.shape
+    hidden = [block for block in range(4) if block not in blocks]
+    known = [model.levels[block] for block in blocks]
 
+    def arranged(array: Floats) -> Floats:
+        """Turn ``(system, cell, weighting, q)`` to ``(system, hidden, weighting, known, q)``."""
+        cube = array.reshape(systems, *model.levels, count, -1)
+        cube = cube.transpose(0, *(1 + k for k in hidden), 5, *(1 + k for k in blocks), 6)
+        return cube.reshape(systems, -1, count, math.prod(known), array.shape[-1])
 
-def mixture_informations(
-    factor: Floats, first: int, classes: Classes, shares: Floats
-) -> Informations:
-    """Return the plug-in informations of a factor as in `fit_classes`, or NaN if it is singular.
+    if not len(at):
+        shares = arranged(model.shares[..., None]).sum(axis=1)[..., 0]
+        return np.vecdot(shares, np.log(shares))
+    terms = _coefficients(model.shares, *model.margin(blocks))
+    if math.prod(known) == model.shares.shape[1]:  # no mixture, so the sums are all that matters
+        one, other = (1 + at[side] for side in np.tril_indices(len(at)))
+        totals = np.concatenate([sums[0, :1], sums[0, 1 + at], sums[one, other]])
+        return np.einsum("qscw,scwq->sw", totals, terms) / weights.sum(axis=1)
 
-    The first source has ``first`` columns, and ``shares`` is ``(..., class)``.
-    """
-    sound = np.isfinite(la.log_volume(factor))
-    fit = fit_classes(np.where(sound[..., None, None], factor, np.eye(factor.shape[-1])), classes)
-    left = np.where(sound, log_shares_left(fit.root, fit.gaps, shares, first, MEDIUM), np.nan)
-    one, other, joint, under_m7 = -entropy(shares, 1) * np.expm1(left)
-    return Informations(one, other, joint, one + other - under_m7, 0)
-
-
-def unequal_covariances(within: Floats, codes: Ints, members: Ints) -> tuple[Floats, Floats]:
-    """Return for each system the nats a row that one covariance loses, and a p-value.
-
-    ``within`` is ``(row, column)``, less the class means, and ``members`` is ``(system, column)``.
-    This is Box's (1949) test, scaled to have its exact mean and divided by the kurtosis, which
-    would otherwise set it off. Classes with too few rows for a covariance are left out.
-    """
-    width, counts = members.shape[1], np.bincount(codes)
-    if len(large := np.flatnonzero(counts > width + 2)) < 2:
-        return np.zeros(len(members)), np.ones(len(members))
-    dofs = (counts[large] - 1).tolist()
-    pooled, apart = np.zeros((len(members), width, width)), np.zeros(len(members))
-    fourth = np.zeros(within.shape[1])
-
-    def volume(scatter: Floats, dof: int) -> Floats:
-        return dof * la.log_volume(la.cholesky(scatter / dof + 1e-9 * np.eye(width)))
-
-    def bias(dof: int) -> float:
-        return dof * (volume_bias(width, dof) - width * np.log(dof) / 2)
-
-    for level, dof in zip(large, dofs, strict=True):
-        rows = within[codes == level]
-        scatter, squares = la.cross_products(rows, members), np.square(rows)
-        pooled, apart = pooled + scatter, apart + volume(scatter, dof)
-        fourth += np.square(squares / (squares.sum(axis=0) / dof + 1e-9)).sum(axis=0)
-    expected = bias(sum(dofs)) - sum(map(bias, dofs))
-    tails = np.maximum((fourth[members].mean(axis=1) / sum(dofs) - 1) / 2, 1)
-    ratio = (volume(pooled, sum(dofs)) - apart) / tails
-    df = (len(large) - 1) * math.comb(width + 1, 2)
-    return (ratio - expected) / sum(dofs), chdtrc(df, df * np.maximum(ratio, 0) / expected)
+    precision = np.float32 if weights.shape[1] <= _SINGLE_UP_TO else np.float64
+    terms, found = arranged(terms).astype(precision), np.zeros((systems, count))
+    flat = terms.reshape(systems, terms.shape[1] * count, -1)
+    level = np.ravel_multi_index(tuple(rows[1][:, block] for block in blocks), known)
+    step = max(CHUNK // (systems * max(flat.shape[1:])), 256)
+    for span in (slice(start, start + step) for start in range(0, weights.shape[1], step)):
+        inside = level[:, None, None, span] == np.arange(math.prod(known))[:, None, None]
+        points = inside * _monomials(rows[0][:, at, span].astype(precision))[:, None]
+        logs = (flat @ points.reshape(systems, flat.shape[2], -1)).reshape(*terms.shape[:3], -1)
+        top = logs.max(axis=1)
+        logs -= top[:, None]
+        np.exp(logs, out=logs)
+        found += np.vecdot(np.log(logs.sum(axis=1)) + top, weights[:, span])
+    return found / weights.sum(axis=1)
 
 
 @cache
-def _two_class_table() -> Floats:
-    """Tabulate the log share left, less its leading term, which is an eighth of distance²."""
-    distance = np.sqrt(np.expm1(np.linspace(0, _FARTHEST, _STEPS[0] + 1)))[:, None, None]
-    odds = np.linspace(0, _LONGEST_ODDS, _STEPS[1] + 1)[:, None]
-    # Midway between the classes, the log likelihood ratio is the distance times a normal variate.
-    reach = np.minimum(8, 50 / (distance + 1e-9))
-    normal = reach * np.linspace(-1, 1, 81)
-    ratio = np.abs(distance * normal + odds)
-    terms = 2 * np.cosh(ratio / 2) * np.log1p(np.exp(-ratio)) + ratio * np.exp(-ratio / 2)
-    integral = np.log((terms * np.exp(-(normal**2) / 2) * reach).sum(axis=-1))
-    return integral - integral[0]
+def _rule(size: int, covariates: bool = False) -> tuple[Floats, Floats]:
+    """Return nodes ``(size, node)`` for standardised measurements, and the log of their volumes."""
+    if size == 0:
+        return np.zeros((0, 1)), np.zeros(1)
+    if size == 1 and not covariates:
+        return np.linspace(-_REACH, _REACH, _LINE)[None], np.zeros(_LINE)
+    if size == 1:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_CONTEXTS)
+        return nodes[None], np.log(weights) + nodes**2 / 2
+    from scipy.stats import qmc  # slow to import
+
+    half = max((2 * _CONTEXTS if covariates else _CLOUD) // 2, size)
+    nodes = ndtri(qmc.Halton(size, rng=0).random(half)).T
+    nodes = np.linalg.solve(np.linalg.cholesky(nodes @ nodes.T / half), np.hstack([nodes, -nodes]))
+    return nodes, np.square(nodes).sum(axis=0) / 2
 
 
-@cache
-def _two_class_rises() -> Floats:
-    return np.diff(_two_class_table(), append=0)
+def grid_size(sizes: tuple[int, ...]) -> int:
+    """Return the nodes that a cell has, over all four blocks."""
+    return math.prod(len(_rule(size, not block)[1]) for block, size in enumerate(sizes))
 
 
-def _two_classes(squares: Floats, shares: Floats) -> Floats:
-    """Interpolate in the table; ``squares`` are the squared distances between the classes."""
-    table, odds = _two_class_table(), np.abs(np.log(shares[..., 0] / shares[..., 1]))
-    down = np.fmin(np.log1p(squares) / _FARTHEST, 1 - 1e-9) * _STEPS[0]
-    across = np.fmin(odds / _LONGEST_ODDS, 1 - 1e-9) * _STEPS[1]
-    row, column, width = down.astype(int), across.astype(int), table.shape[1]
-    cell, across = row * width + column, across - column
-    rise = _two_class_rises()
-    near, far = (table.take(at) + rise.take(at) * across for at in (cell, cell + width))
-    return np.maximum(near + (down - row) * (far - near) - squares / 8, np.log(_LEAST_SHARE))
+def _moments(shares: Floats, means: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and the covariance of a mixture over axis 1, keeping that axis."""
+    weights = (shares / shares.sum(axis=1, keepdims=True))[..., None, None]
+    mean = (weights * means).sum(axis=1, keepdims=True)
+    spread = weights * (cov + (means - mean) * (means - mean).mT)
+    return mean, spread.sum(axis=1, keepdims=True)
 
 
-@cache
-def _normal_rule(dimensions: int, points: int) -> tuple[Floats, Floats]:
-    """Return nodes and weights that have the first three moments of a standard normal.
+def _contexts(model: Mixture) -> Mixture:
+    """Return the sources and target in each stratum, at each node of the measured covariates.
 
-    Classes that are far apart overlap only in their tails, so the nodes are spread out.
+    The batch becomes ``(system × stratum, cell, weighting × node)``. Each block is standardised
+    there, and blurred by the spacing of its nodes, so that no cell falls between them.
     """
-    if dimensions == 1:
-        count = 3 * math.isqrt(points) + 1
-        nodes = np.linspace(-1, 1, count)[:, None] * min(count**0.5, 9)
-        weights = np.exp(-(nodes[:, 0] ** 2) / 2)
-    else:  # a Kronecker sequence, from the generalised golden ratio
-        ratio, spread = 2.0, 1 + 1 / dimensions
-        for _ in range(40):
-            ratio = (1 + ratio) ** (1 / (dimensions + 1))
-        counter = np.arange(1, max(points // 2, 3 * dimensions) + 1)[:, None]
-        half = ndtri((0.5 + counter / ratio ** np.arange(1, dimensions + 1)) % 1)
-        if dimensions > 7:  # its first points then lie near a plane
-            half = np.random.default_rng(0).standard_normal(half.shape)
-        nodes = spread * np.concatenate([half, -half])
-        weights = np.exp(-np.square(nodes).sum(axis=1) * (1 - spread**-2) / 2)
-    weights /= weights.sum()
-    return nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T * weights @ nodes)).T, weights
+    given, batch = model.sizes[0], model.shares.shape
+
+    def by_stratum(array: Floats) -> Floats:
+        whole = np.broadcast_to(array, batch + array.shape[3:])
+        return whole.reshape(batch[0] * model.levels[0], -1, *array.shape[2:])
+
+    shares, means, cov = map(by_stratum, (model.shares, model.means, model.covariances))
+    if given:
+        (nodes, volumes), root = _rule(given, True), la.cholesky(cov)
+        mean, whole = _moments(shares, means[..., :given, :], cov[..., :given, :given])
+        scale, own = la.cholesky(whole), root[..., :given, :given]
+        white = la.solve_lower(own, mean + scale @ nodes - means[..., :given, :])
+        logs = (la.log_volume(scale) - la.log_volume(own))[..., None] + volumes
+        density = np.exp(np.maximum(logs - np.square(white).sum(axis=-2) / 2, -60))
+        shares = (shares[..., None] * density).reshape(*shares.shape[:2], -1)
+        means = (means[..., given:, :] + root[..., given:, :given] @ white).mT
+        means = means.reshape(*shares.shape, -1, 1)
+        cov = np.repeat(la.gram(root[..., given:, given:]), len(volumes), axis=2)
+    sizes = (0, *model.sizes[1:])
+    owner = np.repeat(range(4), sizes)
+    mean, whole = _moments(shares, means, cov)
+    root = la.cholesky(whole * (owner[:, None] == owner))
+    whiten = la.solve_lower(root, np.broadcast_to(np.eye(len(owner)), root.shape))
+    cov = la.matmul(la.matmul(whiten, cov), whiten.mT)
+    cov += np.eye(len(owner)) * (2 * _REACH / (_LINE - 1)) ** 2 / 12
+    return Mixture(shares, la.matmul(whiten, means - mean), cov, sizes, (1, *model.levels[1:]))
 
 
-def _many_classes(gaps: Floats, shares: Floats, points: int) -> Floats:
-    """Average the entropy of the class given a point, over the points about each class."""
-    batch, count = gaps.shape[:-2], gaps.shape[-1] + 1
-    if gaps.shape[-2] >= count:  # only the space that the means span matters
-        inner = la.gram(gaps.mT)
-        gaps = la.cholesky(inner * (1 + 1e-10 * np.eye(count - 1)) + 1e-30 * np.eye(count - 1)).mT
-    nodes, weights = _normal_rule(gaps.shape[-2], points)
-    means = np.zeros((count, gaps.shape[-2], math.prod(batch)))
-    means[1:] = gaps.reshape(-1, *gaps.shape[-2:]).T
-    prior = np.broadcast_to(shares, (*batch, count)).reshape(-1, count).T
-    left, step = np.zeros(prior.shape[1]), max(_CHUNK // (count * len(nodes)), 1)
-    for start in range(0, len(left), step):
-        own, share = means[..., start : start + step], prior[:, start : start + step]
-        along = nodes @ own
-        for k in range(count):
-            offsets = np.log(share / share[k]) - np.square(own - own[k]).sum(axis=1) / 2
-            logits = along - along[k] + offsets[:, None]
-            odds = np.exp(np.maximum(logits, -100, out=logits))
-            total = odds.sum(axis=0)
-            doubt = np.log(total) - np.einsum("knb,knb->nb", odds, logits) / total
-            left[start : start + step] += share[k] * (weights @ doubt)
-    return np.log(np.clip(left / entropy(prior.T, 1), _LEAST_SHARE, 1)).reshape(batch)
+@cache
+def _grid(sizes: tuple[int, ...]) -> tuple[Floats, list[int]]:
+    """Return the `_monomials` of all combinations of the blocks' nodes, then their log volumes."""
+    rules = [_rule(size) for size in sizes]
+    index = np.indices(shape := [len(volumes) for _, volumes in rules]).reshape(len(sizes), -1)
+    points = np.vstack([nodes[:, at] for (nodes, _), at in zip(rules, index, strict=True)])
+    volumes = sum(own[at] for (_, own), at in zip(rules, index, strict=True))
+    return np.vstack([_monomials(points), volumes]).astype(np.float32), shape
+
+
+def _tabulate(model: Mixture, blocks: Blocks) -> Floats:
+    """Return the probabilities ``(context, *blocks)`` of the levels and nodes of some blocks."""
+    points, nodes = _grid(tuple(model.sizes[block] for block in blocks))
+    shares = model.shares / model.shares.sum(axis=1, keepdims=True)
+    terms = np.log(shares)[..., None]
+    if len(model.columns(blocks)):
+        terms = _coefficients(shares, *model.margin(blocks))
+    terms = np.concatenate([terms, np.ones((*shares.shape, 1))], axis=-1).swapaxes(1, 2)
+    logs = terms.astype(np.float32, order="C").reshape(-1, len(points)) @ points
+    table = np.exp(np.maximum(logs, -25, out=logs), out=logs).reshape(-1, *model.levels[1:], *nodes)
+    table = table.sum(axis=tuple({1, 2, 3} - set(blocks))) if len(blocks) < 3 else table
+    table = table.transpose(0, *(1 + np.arange(2 * len(blocks)).reshape(2, -1).T.ravel()))
+    table = table.reshape(-1, *(model.levels[k] * n for k, n in zip(blocks, nodes, strict=True)))
+    return table / table.sum(axis=tuple(range(1, table.ndim)), keepdims=True)
+
+
+def _average(values: Floats, model: Mixture, contexts: Mixture) -> Floats:
+    """Average over the contexts of each system and weighting."""
+    weights = contexts.shares.sum(axis=1)
+    weights = weights.reshape(len(model.shares), model.levels[0], model.shares.shape[2], -1)
+    return (weights * values.reshape(weights.shape)).sum(axis=(1, 3)) / weights.sum(axis=(1, 3))
+
+
+def _dependence(table: Floats) -> Floats:
+    """Return the information between the axes of each table, exact to rounding when it is small."""
+    apart = np.einsum("na,nb->nab", np.einsum("nab->na", table), np.einsum("nab->nb", table))
+    return np.einsum("nab,nab->n", table, np.log(table / apart)) + np.einsum(
+        "nab->n", apart - table
+    )
+
+
+def markov_ratio(model: Mixture) -> Floats:
+    """Return I(X0; X1) under M7, over the product of I(X0; Y) and I(X1; Y), all on a grid.
+
+    The errors of the grid, and those of the model, nearly cancel in this ratio.
+    """
+    contexts = _contexts(model)
+    one, other = (_tabulate(contexts, (source, 3)).astype(float) for source in (1, 2))
+    under_m7 = one @ (other / np.einsum("nbc->nc", other)[:, None]).mT
+    found = (_average(_dependence(table), model, contexts) for table in (under_m7, one, other))
+    markov, first, second = (np.maximum(own, 0) for own in found)
+    return markov / (first * second + 1e-12)
+
+
+def beyond_pairs(model: Mixture) -> Floats:
+    """Return what I(X0, X1; Y) has beyond its value under M8, which keeps every pair of blocks.
+
+    Under M8, p(y | x0, x1) is proportional to u[x0, y] v[x1, y]. Iterative proportional fitting
+    starts from the additive part of the log table, which is exact if nothing lies beyond it.
+    """
+    contexts = _contexts(model)
+    table = _tabulate(contexts, (1, 2, 3))
+    sources, one, other = (np.einsum(f"nabc->n{kept}", table) for kept in ("ab", "ac", "bc"))
+    logs = np.log(table)
+    entropy = np.einsum("nabc,nabc->n", table, logs) - (sources * np.log(sources)).sum(axis=(1, 2))
+    start = np.einsum("nabc,na->nbc", logs, one.sum(axis=2))
+    start -= np.einsum("nbc,nb->nc", start, other.sum(axis=2))[:, None]
+    v = np.exp(np.maximum(start - start.max(axis=2, keepdims=True), -25))
+    u = one / v.sum(axis=1, keepdims=True)
+    for _ in range(_CYCLES):
+        u = one / (sources / (u @ v.mT + EMPTY) @ v)
+        v = other / ((sources / (u @ v.mT + EMPTY)).mT @ u)
+    pairs = ((sources, u @ v.mT + EMPTY), (-one, u), (-other, v))
+    loss = sum(np.einsum("nab,nab->n", margin, np.log(fitted)) for margin, fitted in pairs)
+    return _average(entropy + loss, model, contexts)

@@ -22,7 +22,7 @@ from pm_gaussdep._shared.types import LabelsLike, Tensor
 from pm_gaussdep.decomposition import covariance
 from pm_gaussdep.decomposition.atoms import ATOMS, atoms_of_factor
 from pm_gaussdep.decomposition.covariance import Covariance, CovarianceLike, Do
-from pm_gaussdep.decomposition.roles import Sources, name_blocks, read_measures
+from pm_gaussdep.decomposition.roles import Sources, describe_blocks, name_blocks, read_measures
 
 
 def PID(
@@ -62,7 +62,9 @@ def PID(
     Returns
     -------
     TensorVariable
-        The last dimension is ``atom``: redundant, unique_0, unique_1, synergy.
+        The last dimension is ``atom``: redundant, unique_0, unique_1, synergy. The model also
+        gets the data ``<name>_widths``, the number of variables in each block, from whose
+        coordinate `plot_pid` reads the names of the sources and the target.
 
     See Also
     --------
@@ -114,6 +116,10 @@ def PID(
             node = node.in_order(axis, wanted)
         elif given_labels:
             model.add_coord(dim, pd.Index(storable_values(label_index(given_labels))))
+    # Only numbers reach a trace, so the blocks' names go there as the coordinate of a constant.
+    roles = model.name_for(f"{name}_role")
+    model.add_coord(roles, list(describe_blocks(chosen.blocks).values()))
+    pm.Data(f"{name}_widths", np.array(chosen.sizes), dims=roles)
     return pm.Deterministic(name, node.tensor, dims=tuple(named))
 
 

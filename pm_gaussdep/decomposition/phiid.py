@@ -1,12 +1,11 @@
 """Integrated information decomposition (Mediano et al., 2021), of a covariance or of many series.
 
 In a scan, the rows of a pair hold the past of both series and then their future. Successive rows
-overlap and are autocorrelated, so their covariance is not Wishart, and its errors come from
-Bartlett's formula. docs/methods/recordings.md has the steps.
+overlap and are autocorrelated, so the errors of its nine informations come from the jackknife
+of `calibration`. docs/methods/recordings.md has the steps.
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,14 +13,14 @@ import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.containers import read_observations
-from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.groups import Tracks
 from pm_gaussdep._shared.labels import join_labels, storable, storable_labels
 from pm_gaussdep._shared.lags import lag_name, read_series, with_lags
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
-from pm_gaussdep._shared.linalg import refuse_constant
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
+from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
     Array,
     Floats,
@@ -32,47 +31,51 @@ from pm_gaussdep._shared.types import (
     TableLike,
     Tensor,
 )
+from pm_gaussdep._shared.units import FEWEST
 from pm_gaussdep.decomposition import atoms, roles
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.atoms import ATOMS, Sizes
+from pm_gaussdep.decomposition.calibration import SCAN_POOLS, Jackknife, Noise, leave_one_out
+from pm_gaussdep.decomposition.cells import distinct
 from pm_gaussdep.decomposition.covariance import CovarianceLike, Do, read_covariance, select
+from pm_gaussdep.decomposition.estimators import Estimator, read_estimators
 from pm_gaussdep.decomposition.joint_table import is_joint
-from pm_gaussdep.decomposition.roles import Sources
-from pm_gaussdep.decomposition.sample import Rows, Sample, read_sample, standardise
-from pm_gaussdep.decomposition.series import lagged_rows, memory
-
-_FEWEST_ROWS = 7
-#: What the coverage study spans, in the effective rows of a series.
-_FEWEST_EFFECTIVE = 25
+from pm_gaussdep.decomposition.roles import Sources, Systems
+from pm_gaussdep.decomposition.sample import (
+    AS_NUMBERS,
+    DETERMINED,
+    Sample,
+    find_units,
+    is_sorted,
+    less_covariates,
+    read_sample,
+    standardise,
+)
 
 _AXES: dict[Hashable, list[str]] = {"atom": list(ATOMS), "target_atom": list(ATOMS)}
-#: A task takes the pairs between two runs of this many series.
-_RUN = 20
-
-_SCALARS = (1, 1, 1, 1)
-#: Draws that are held at one time.
-_CHUNK = 2**12
-#: The errors are widened by this share, because their variance is itself an estimate.
-_WIDENING = 0.15
+_PER_TASK = 512
 #: On a tie, the draws lie this many times as far from the truth as from the estimate, on average.
 _TIE_BIAS = 2 + np.sqrt(2)
-_ROW, _COLUMN = np.tril_indices(4)
 
 
 def _moebius(shared: Array, first: Array, second: Array, joint: Array) -> list[Array]:
     return [shared, first - shared, second - shared, joint - first - second + shared]
 
 
-def phiid_atoms(factor: Array, sizes: Sizes) -> Array:
-    """Return atoms ``(..., atom, target_atom)`` under MMI, for two sources and two targets."""
+def nine_informations(factor: Array, sizes: Sizes) -> list[list[Array]]:
+    """Return what each source, and both, say about each target and about both."""
     split, volume = sizes[2], atoms.log_volume_of_rows
     whole, *given = (
         [la.log_volume(f[..., :split, :split]), volume(f[..., split:, :]), la.log_volume(f)]
         for f in atoms.residuals(factor, (*sizes[:2], split + sizes[3]))
     )
-    xp = backend(whole[0]).xp
-    # Each source, and both, about each target and both. A redundancy is the lesser of two.
-    rows = [[before - after for before, after in zip(whole, row, strict=True)] for row in given]
+    return [[before - after for before, after in zip(whole, row, strict=True)] for row in given]
+
+
+def phiid_atoms(rows: Array) -> Array:
+    """Return atoms ``(..., atom, target_atom)`` under MMI, from the `nine_informations`."""
+    xp = backend(rows[0][0]).xp
+    # A redundancy is the lesser of two.
     rows = [[xp.minimum(*row[:2]), *row] for row in rows]
     rows.insert(0, [xp.minimum(*pair) for pair in zip(*rows[:2], strict=True)])
     by_target = [_moebius(*column) for column in zip(*rows, strict=True)]
@@ -132,7 +135,9 @@ def phiid(
     blocks = [*roles.read_pair("sources", sources), *roles.read_pair("targets", targets)]
     named = {role.replace("_", " "): block for role, block in zip(names, blocks, strict=True)}
     chosen = select(read_covariance(cov, do, labels), named, given)
-    values = chosen.apply(lambda factor: phiid_atoms(factor, chosen.sizes)) / unit
+    values = (
+        chosen.apply(lambda factor: phiid_atoms(nine_informations(factor, chosen.sizes))) / unit
+    )
     if is_tensor(values):
         return values
     batch = chosen.cov.dims or tuple(f"dim_{axis}" for axis in range(values.ndim - 2))
@@ -151,7 +156,7 @@ def phiid_scan(
     draws: int = 500,
     ci_prob: float | None = None,
     covariates: LabelsLike = None,
-    copula: bool = False,
+    copula: bool = True,
     groups: GroupsLike = None,
     units: str = "bits",
     random_seed: RandomSeed = None,
@@ -160,8 +165,8 @@ def phiid_scan(
 ) -> xr.Dataset:
     """Decompose what every pair of series says about its own future, as `phiid` does.
 
-    The intervals allow for autocorrelation. They assume stationary Gaussian series, and hold one
-    at a time.
+    The intervals allow for autocorrelation. They assume stationary series whose dependence is
+    monotone, and hold one at a time.
 
     Parameters
     ----------
@@ -185,7 +190,7 @@ def phiid_scan(
     Dataset
         ``redundancy`` (redundant to redundant) and ``synergy`` (synergy to synergy) are symmetric
         matrices over ``series`` and ``series_aux``, with NaN on the diagonal. ``phiid`` holds all
-        16 atoms, with ``series`` as number 0. These are plug-in estimates, and each has an
+        16 atoms, with ``series`` as number 0. These are corrected for bias, and each has an
         interval, such as ``synergy_lower`` and ``synergy_upper``.
 
     Examples
@@ -214,28 +219,16 @@ def phiid_scan(
     if len(labels) < 2:
         raise ModelError(f"A scan needs two series, and has {len(labels)}. {table.list_columns()}")
 
-    trials, count = read_series(table, groups), len(labels)
-    past, future, stretches = _lagged_positions(trials, lag)
-    rows = Rows(trials.track, trials.rows, table.index)
-    pairs = np.column_stack(np.triu_indices(count, 1))
-    sample = read_sample(table.take(trials.rows), rows, labels, pairs, covariates, copula)
-    values = _past_and_future(sample, past, future, lag)
-    sample.warn_of_rows(None)
-    if draws:
-        sample.warn_of_tails()
-    lags = _memories(sample, len(values)) + lag if draws else np.zeros(count, dtype=int)
-
-    half = np.random.default_rng(random_seed).standard_normal((10, (draws + 1) // 2))
-    work = partial(pair_intervals, values, stretches, np.hstack([half, -half]), ci_prob)
-    tile = pairs[:, 0] // _RUN * count + pairs[:, 1] // _RUN
-    order = np.argsort(tile, kind="stable")
-    tiles = np.split(pairs[order], np.flatnonzero(np.diff(tile[order])) + 1)
-    tasks = [(np.hstack([p, p + count]), lags[p].max(axis=1)) for p in tiles]
+    count, pairs = len(labels), np.column_stack(np.triu_indices(len(labels), 1))
+    one, pools = _read_pairs(table, labels, covariates, pairs, lag, groups, copula)
+    noise = Noise.draw(pools.max() + 1, draws, np.random.default_rng(random_seed), np.float32)
+    work = partial(_summarise, pools, noise if draws else None, ci_prob)
+    tasks = [(part.compact(),) for part in one.parts(1, _PER_TASK)]
     parts = run_tasks(work, tasks, n_jobs=n_jobs, progressbar=progressbar, description="Pairs")
 
     found, swap = np.full((len(parts[0]), count, count, 4, 4), np.nan), [0, 2, 1, 3]
-    for own, part in zip(tiles, parts, strict=True):
-        first, second = own.T
+    for (own,), part in zip(tasks, parts, strict=True):
+        first, second = pairs[own.systems].T
         found[:, first, second] = part / unit
         found[:, second, first] = part[..., swap, :][..., swap] / unit
     sides = ("series", "series_aux")
@@ -247,110 +240,86 @@ def phiid_scan(
     attrs = {"units": units, "measure": "mmi", "lag": lag, "ci_prob": ci_prob}
     coords: dict[Hashable, object] = dict.fromkeys(sides, storable_labels(labels))
     coords.update(_AXES)
-    return xr.Dataset(variables, coords, attrs | {"rows": len(values)})
+    return xr.Dataset(variables, coords, attrs | {"rows": len(pools)})
 
 
-def _lagged_positions(trials: Tracks, lag: int) -> tuple[Ints, Ints, Ints]:
-    """Return the earlier and the later of each pair of arranged rows, and its unbroken stretch."""
-    lengths = np.bincount(trials.group, minlength=1)
-    remedy = f"a lag of {lag}. Use a shorter lag, or longer series."
+def _later_rows(trials: Tracks, lag: int) -> Ints:
+    """Return the arranged rows that have a row ``lag`` steps before them."""
+    lengths, remedy = np.bincount(trials.group, minlength=1), "Use a shorter lag, or longer series."
     if trials.group_labels and lengths.min() <= lag:
-        group = trials.group_labels[lengths.argmin()]
-        raise DataError(f"The group {group!r} has {lengths.min()} rows, too few for {remedy}")
-    future = with_lags(trials.track, lag)
-    if len(future) < _FEWEST_ROWS:
         raise DataError(
-            f"There must be {_FEWEST_ROWS} pairs of rows, not {len(future)}, at {remedy}"
+            f"The group {trials.group_labels[lengths.argmin()]!r} has {lengths.min()} rows, too "
+            f"few for a lag of {lag}. {remedy}"
         )
-    return future - lag, future, np.cumsum(np.r_[0, np.diff(future) > 1])
-
-
-def _past_and_future(sample: Sample, past: Ints, future: Ints, lag: int) -> Floats:
-    """Return the standardised past of every series, and then the future of every series."""
-    values, scale = standardise(np.hstack([sample.values[past], sample.values[future]]))
-    names = [*(lag_name(label, lag) for label in sample.labels), *sample.labels]
-    refuse_constant([names[at] for at in np.flatnonzero(scale == 0)])
-    members = np.hstack([sample.members, sample.members + len(sample.labels)])
-    for part in np.array_split(members, len(members) // 2**16 + 1):
-        replace(sample, labels=names, values=values, members=part).checked_factors()
-    return values
-
-
-def _memories(sample: Sample, rows: int) -> Ints:
-    """Return the lags over which each series is autocorrelated, and warn of any that is short."""
-    trials, inflation = sample.rows.trials, np.ones(len(sample.labels))
-    lags = np.array([memory(column[:, None], trials) for column in sample.values.T])
-    for lag in range(1, lags.max() + 1):
-        later, earlier = lagged_rows(sample.values, trials, lag)
-        inflation += 2 * (lag <= lags) * (np.einsum("ij,ij->j", later, earlier) / rows) ** 2
-    if len(short := np.flatnonzero(rows / inflation < _FEWEST_EFFECTIVE)):
-        warn(
-            f"The series {join_labels(sample.labels[k] for k in short)} are worth as few as "
-            f"{rows / inflation.max():.0f} independent rows, and the intervals were verified from "
-            f"{_FEWEST_EFFECTIVE}. They may cover less often than they claim. Remove slow trends, "
-            "or use longer series.",
-            ReliabilityWarning,
+    if len(later := with_lags(trials.track, lag)) < FEWEST:
+        raise DataError(
+            f"There must be {FEWEST} pairs of rows, not {len(later)}, at a lag of {lag}. {remedy}"
         )
-    return lags
+    return later
 
 
-def _errors(autocov: Floats, rows: int) -> tuple[Floats, Floats]:
-    """Return the bias of the slopes and log variances of whitened rows, and a covariance's root.
+def _read_pairs(
+    table: Table,
+    labels: list[Hashable],
+    covariates: list[Hashable],
+    pairs: Ints,
+    lag: int,
+    groups: GroupsLike,
+    copula: bool,
+) -> tuple[Estimator, Ints]:
+    """Return the estimator of each pair's past and future, less the covariates, and its pools."""
+    future, count = _later_rows(trials := read_series(table, groups), lag), len(labels)
+    columns = np.array([table.positions([label, *covariates]) for label in labels])
+    alone = Systems(table, [[], [], labels[:1], covariates], columns, None, copula, False, "ignore")
+    sample = read_sample(alone)
+    own, given = sample.members[:, -1], sample.members[0, :-1]
+    if named := join_labels(sample.names(own[sample.declared[own]])):
+        raise DataError(f"The series {named} hold categories, and ΦID needs numbers. {AS_NUMBERS}")
+    levelled, measured = given[sample.declared[given]], given[~sample.declared[given]]
+    strata = distinct(np.column_stack([sample.trials, *sample.codes[levelled]]))[1]
+    left = less_covariates(sample.values[own], strata, sample.values[measured])[:, trials.rows]
+    if named := join_labels(sample.names([k for k in own if is_sorted(sample.values[k])])):
+        raise DataError(f"The series {named} only rise or fall, as a clock does. Leave them out.")
+    values, scale = standardise(np.vstack([left[:, future - lag], left[:, future]]))
+    members, none = np.hstack([pairs, pairs + count]), np.zeros(2 * count, dtype=np.int64)
+    units, inflation = find_units(values, members, trials.group[future], [], independent=False)
+    lagged = Sample(
+        labels=[*(lag_name(label, lag) for label in labels), *labels],
+        members=members,
+        sizes=[0, 1, 1, 2],
+        values=values,
+        scale=scale * (scale**2 > DETERMINED),
+        codes=none[:, None],
+        levels=none,
+        declared=none > 0,
+        trials=trials.group[future],
+        units=units,
+        inflation=inflation,
+    )
+    return read_estimators(alone, lagged)[0][0], units.pooled(SCAN_POOLS)
 
-    They fill a lower triangle. ``autocov`` is ``(pair, lag, 4, 4)``, from lag 0.
-    """
-    both_ways = np.concatenate([autocov, autocov[:, 1:].mT], axis=1)
-    flat = both_ways.reshape(len(autocov), -1, 16)
-    products = (flat.mT @ flat).reshape(-1, 4, 4, 4, 4)
-    bartlett = (np.einsum("nikjm->nijkm", products) + np.einsum("nimjk->nijkm", products)) / rows
-    values, vectors = np.linalg.eigh(bartlett[:, _ROW[:, None], _COLUMN[:, None], _ROW, _COLUMN])
-    root = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.mT
-    # One part of the bias comes of removing the means, and one of dividing by noisy variances.
-    curvature = np.einsum("nikjk,jk->nij", bartlett, np.tri(4))
-    curvature -= np.einsum("niiii,ij->nij", bartlett, np.eye(4)) / 2
-    return -(both_ways.sum(axis=1) / rows + curvature)[:, _ROW, _COLUMN], root
 
+def _summarise(pools: Ints, noise: Noise | None, ci_prob: float, one: Estimator) -> Floats:
+    """Return ``(3, pair, atom, target_atom)``: the atoms, and the ends of their intervals."""
 
-def _moved_atoms(factor: Floats, errors: Floats) -> Floats:
-    """Return atoms ``(pair, 4, 4, draw)`` after moving the slopes and the log variances."""
-    noise = la.zeros(errors.shape[::2], 4, 4)
-    for error, i, j in zip(errors.swapaxes(0, 1), _ROW, _COLUMN, strict=True):
-        noise[..., i, j] = np.exp(error / 2) if i == j else error * noise[..., j, j]
-    return np.moveaxis(phiid_atoms(la.matmul(factor[:, None], noise), _SCALARS), 1, -1)
+    def nine(factor: Floats) -> Floats:
+        return np.concatenate(nine_informations(factor, (1, 1, 1, 1)))
 
+    def sixteen(informations: Floats) -> Floats:
+        return np.moveaxis(phiid_atoms(informations.reshape(3, 3, *informations.shape[1:])), 1, -1)
 
-def pair_intervals(
-    series: Floats, trials: Ints, normals: Floats, ci_prob: float, pairs: Ints, lags: Ints
-) -> Floats:
-    """Return ``(3, pair, atom, target_atom)``: the plug-in atoms, and their intervals.
-
-    ``pairs`` holds the four columns of ``series`` for each pair, ``lags`` how long each pair's
-    autocorrelation lasts, and ``normals`` ten standard normal variates for each draw.
-    """
-    used, pairs = np.unique(pairs, return_inverse=True)
-    series, rows, cells = series[:, used], len(series), (pairs[:, :, None], pairs[:, None])
-    factor = la.cholesky((series.T @ series / rows)[cells])
-    estimate = phiid_atoms(factor, _SCALARS)
-    if not normals.size:
+    found = Jackknife.of(one.apply(nine, pools, leave_one_out(pools)))
+    estimate = sixteen((found.estimate - found.bias).clip(min=0))[..., 0]
+    if noise is None:
         return estimate[None]
-    autocov = np.zeros((len(pairs), lags.max() + 1, 4, 4))
-    autocov[:, 0] = np.eye(4)
-    whiten = np.linalg.inv(factor)
-    for lag in range(1, min(int(lags.max()), rows - 1) + 1):
-        later, earlier = lagged_rows(series, trials, lag)
-        moment = (later.T @ earlier / rows)[cells] * (lag <= lags)[:, None, None]
-        autocov[:, lag] = whiten @ moment @ whiten.mT
-    bias, root = _errors(autocov, rows)
-
-    found, step = np.empty((3, *estimate.shape)), max(_CHUNK // normals.shape[1], 1)
-    for start in range(0, len(pairs), step):
-        part = slice(start, start + step)
-        errors = (1 + _WIDENING) * root[part] @ normals - bias[part, :, None]
-        draws = _moved_atoms(factor[part], errors)
-        found[:2, part] = np.moveaxis(atoms.interval_ends(draws, ci_prob), -1, 0)
-        found[2, part] = draws[..., draws.shape[-1] // 2]
-    centre = _moved_atoms(factor, -bias[..., None])[..., 0]
-    return np.stack([estimate, *_allow_for_kinks(centre, *found)])
+    ends = np.empty((3, *estimate.shape))
+    for run in found.runs(noise):
+        errors = (own := found.part(run)).errors(noise)
+        errors += own.curvature(errors) + (own.estimate - own.bias).astype(errors.dtype)
+        draws = sixteen(errors.clip(min=0))
+        ends[:2, run] = np.moveaxis(atoms.interval_ends(draws, ci_prob), -1, 0)
+        ends[2, run] = draws[..., draws.shape[-1] // 2]
+    return np.stack([estimate, *_allow_for_kinks(estimate, *ends)])
 
 
 def _allow_for_kinks(

@@ -1,25 +1,25 @@
 """Posterior draws of a decomposition from a table or a recording, for conditions and subjects.
 
-The data become `Systems`, these an `Estimator`, and that a `Posterior`, which draws. With
-conditions or subjects, each set of rows takes that path by itself. docs/methods/recordings.md
-derives the mean of a population.
+The data become `Systems`, these estimators, and those a `Jackknife`, from which draws are made.
+With conditions or subjects, each set of rows takes that path by itself.
 """
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
+from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.groups import read_groups
-from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.labels import as_labels, join_labels, storable_name, suggest
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.results import make_datatree, nats_per
-from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
     ColumnLike,
     Flags,
@@ -29,27 +29,22 @@ from pm_gaussdep._shared.types import (
     RandomSeed,
     TableLike,
 )
-from pm_gaussdep.decomposition import estimators, roles
+from pm_gaussdep.decomposition import calibration, population, roles
+from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.atoms import ATOMS
-from pm_gaussdep.decomposition.calibration import GaussianPosterior, Options, Posterior
-from pm_gaussdep.decomposition.categorical import ClassPosterior, CountPosterior
-from pm_gaussdep.decomposition.covariance import CovarianceLike
-from pm_gaussdep.decomposition.roles import Sources, Systems
-
-#: The posterior of each estimator, by its name.
-POSTERIORS: dict[str, Any] = {
-    "gaussian": GaussianPosterior,
-    "classes": ClassPosterior,
-    "categories": CountPosterior,
-}
-#: The fewest subjects in the coverage study.
-_FEWEST_SUBJECTS = 5
-#: The noise between subjects is widened by these shares, downward and upward: atoms are skewed.
-_WIDENING = (0.1, 0.4)
-#: The biases of two kinks can cancel in the draws. This share of a subject's error allows for it.
-_UNSHOWN = 0.12
-#: Each atom's variance is raised as if this many subjects varied as much as in the widest atom.
-_BORROWED = 1.0
+from pm_gaussdep.decomposition.calibration import Jackknife, Noise, atoms_of
+from pm_gaussdep.decomposition.cells import CHUNK, Fit
+from pm_gaussdep.decomposition.covariance import CovarianceLike, read_covariance, select
+from pm_gaussdep.decomposition.estimators import (
+    Estimator,
+    coordinates,
+    describe,
+    read_estimators,
+    refuse_cells,
+)
+from pm_gaussdep.decomposition.recording import read_systems
+from pm_gaussdep.decomposition.roles import Blocks, Sources, Systems
+from pm_gaussdep.decomposition.sample import Sample, read_sample
 
 
 def pid_posterior(
@@ -59,11 +54,13 @@ def pid_posterior(
     target: LabelsLike,
     sample_dim: Hashable = None,
     subjects: GroupsLike = None,
+    average: LabelsLike = None,
     measure: str | Sequence[str] = "idep",
     draws: int = 4000,
     covariates: LabelsLike = None,
-    copula: bool = False,
-    autocorrelation: str = "warn",
+    copula: bool | None = None,
+    curves: bool = True,
+    autocorrelation: str = "correct",
     groups: GroupsLike = None,
     calibrate: bool | None = None,
     prior_cov: CovarianceLike | None = None,
@@ -73,16 +70,15 @@ def pid_posterior(
 ) -> xr.DataTree:
     """Draw from the posterior of a partial information decomposition, without MCMC.
 
-    The conjugate posterior of an information is biased upward, badly so for large blocks. By
-    default it is calibrated, so that equal-tailed intervals cover the true atoms as often as they
-    claim. A `ReliabilityWarning` says when the data are outside the range where that was shown.
+    Noise looks like information, so an ordinary posterior lies too high. These draws are
+    calibrated, so that equal-tailed intervals cover the true atoms about as often as they claim.
+    They allow for series, groups, skew, outliers and curved dependence without being asked.
 
     Parameters
     ----------
     data : table
-        One row for each observation. Text, boolean and categorical columns are categories, and so
-        is a target of numbers that has two values. The sources may be numbers with a target of
-        either kind, or every column may be categories.
+        One row for each observation, in time order if there is one. Any column may hold
+        measurements, counts, booleans or categories.
     sources : pair
         Each is a column, or a list of columns.
     target : column, or list of columns
@@ -90,34 +86,37 @@ def pid_posterior(
     sample_dim : str, optional
         The dimension of trials, if ``data`` is a Dataset or DataArray. Columns are then its
         variables, its coordinates, or labels along a dimension of channels. Every other dimension
-        of those, such as time, is kept, with one posterior at each point. The draws of two points
-        are independent, although their data are not: do not average or subtract them.
+        of those, such as time, is kept. The draws of all points are joint.
     subjects : column, coordinate, dimension or vector, optional
         The subject of each row. ``pid`` is then the mean of the atoms in the population that the
         subjects come from, and ``pid_subject`` holds each subject's own posterior.
+    average : str, or list of them, optional
+        Kept dimensions, such as ``"time"``, to average over. The informations are averaged before
+        the atoms are formed, so that a window of noise does not add up to a finding.
     measure : {"idep", "mmi", "broja"}, or a list of them
         A list adds the dimension ``measure``; the measures then share their draws. BROJA needs
-        a target of numbers.
+        sources and a target of measurements.
     draws : int
         The number of draws, all in one chain.
     covariates : column, or list of columns, optional
-        Columns to condition on. Text and categorical columns get one mean for each level. With a
-        class target they are taken out of the sources; in a table of categories they are strata.
-        Make numeric codes categorical first.
-    copula : bool
-        Replace each column by its normal scores first. Tied values stay tied. With a class target
-        the scores are normal within each class. This removes skew and the pull of outliers.
-    autocorrelation : {"warn", "correct", "ignore"}
-        What to do about rows that depend on their neighbours. ``"correct"`` estimates how many
-        independent rows they are worth. It assumes stationary series. Independent rows that are
-        sorted can set off the warning; pass ``"ignore"`` for those.
+        Columns to condition on. Each combination of the categories among them is a stratum.
+    copula : bool, optional
+        Whether to replace measurements by normal scores, which removes skew and the pull of
+        outliers. ``False`` takes them to be normal as they are. The default is to take scores
+        unless the posterior is uncalibrated.
+    curves : bool
+        ``False`` assumes that all numbers depend on each other monotonically, so that none is read
+        as a category or cut into bins. That gives narrower intervals if it is true.
+    autocorrelation : {"correct", "ignore"}
+        By default, rows that resemble their neighbours count in runs. ``"ignore"`` states that the
+        order of the rows means nothing, as in a table that is sorted by some other column.
     groups : column, list of columns, or vector, optional
-        The trial of each row. Autocorrelation is measured within trials only. Trials follow one
-        another, or take turns row by row. Their means are not removed unless the column is in
-        ``covariates`` too.
+        The trial, animal or other independent unit of each row. Ten or more set the uncertainty.
+        Their means are not removed unless the column is in ``covariates`` too.
     calibrate : bool, optional
-        ``False`` gives the plain conjugate posterior. The default is to calibrate unless there is a
-        prior. Without ``prior_cov`` the prior is Jeffreys'.
+        ``False`` gives the plain conjugate posterior of measurements, under Jeffreys' prior, and
+        draws about the uncorrected estimate if there are categories. The default is to calibrate
+        unless there is a prior.
     prior_cov : covariance, optional
         The centre of an inverse-Wishart prior, in the units of the data (of the normal scores,
         with ``copula``). It is labelled, or else in the order first source, second, target.
@@ -132,12 +131,14 @@ def pid_posterior(
     -------
     DataTree
         ``posterior["pid"]`` has dimensions (chain, draw, atom), with any that are kept before
-        ``atom``. Each draw is a valid decomposition. The attribute ``estimator`` records the model
-        that the kinds of column chose, and ``effective_rows`` how many independent rows the
-        ``rows`` are worth.
+        ``atom``. Each draw is a valid decomposition. The attribute ``estimator`` is
+        ``"gaussian"``, ``"classes"``, ``"categories"`` or ``"mixed"``, and ``cut`` lists any
+        numbers that were read as categories. ``effective_rows`` says how many independent rows
+        the ``rows`` are worth.
 
     See Also
     --------
+    information_posterior : Mutual and conditional information, in the same way.
     lag_table : Lagged sources and targets.
     zero_probability : The probability that an atom is exactly zero.
 
@@ -146,26 +147,10 @@ def pid_posterior(
     Use equal-tailed intervals. Highest-density intervals were not checked, and suit these draws
     badly, since many are exactly zero.
 
-    With a class target, no draw exceeds the entropy of the classes, and their names do not matter.
-    When every column is categories, the covariates must be too, cells may be empty, and lagged
-    columns such as those of `sequence_tuples` are corrected for autocorrelation without being
-    asked.
+    No category is read as a number, and the names of categories do not matter. To read booleans or
+    ordered codes as amounts, convert them with ``.astype(float)`` and pass ``curves=False``.
 
-    BROJA, ``prior_cov``, `lattice_test` and `zero_probability` need numbers throughout, and
-    `pid_scan` needs sources of numbers. There, and in any mix that has no estimator, categories are
-    refused, and a target of numbers is read as numbers even if it has two values. To read booleans
-    or ordered codes as amounts, convert them with ``.astype(float)``.
-
-    A warning names a row that decides the result or is a class by itself, as a spreadsheet's total
-    is, and a column that has exactly one value in many rows.
-
-    In a recording, each kind of warning is given once, and names points that deserve it. Points are
-    computed together, which is much faster than a loop unless the blocks have several columns.
-    ``autocorrelation="correct"``, a table of categories, or a covariate that changes with time
-    takes as long as a loop. The first long recording or scan compiles a kernel, which takes a few
-    seconds.
-
-    There must be at least 3 more rows than columns and covariates. See also the
+    There must be at least 10 rows, and 3 more than there are columns. See also the
     [limits](limits.md) on size.
 
     Examples
@@ -179,12 +164,75 @@ def pid_posterior(
     >>> synergy.quantile([0.05, 0.95]).to_numpy().round(1)
     array([0.2, 0.3])
     """
-    calibrate = prior_cov is None and prior_rows is None if calibrate is None else calibrate
-    measures, draws = roles.read_measures(measure), check_count("draws", draws)
-    options = Options(measures, draws, autocorrelation, calibrate, prior_cov, prior_rows)
-    named = sources, target, covariates
-    systems = estimators.read_systems(data, named, groups, copula, sample_dim, [subjects])
-    return _draw(systems, {}, subjects, options, measure, units, random_seed)
+    options = _Options(measure, draws, average, calibrate, prior_cov, prior_rows, units)
+    blocks, reading = roles.name_blocks(sources, target), (copula, curves, autocorrelation, groups)
+    systems = read_systems(
+        data, blocks, covariates, sample_dim, [subjects], **options.reading(*reading)
+    )
+    return _draw(systems, {}, subjects, options, random_seed)
+
+
+def information_posterior(
+    data: TableLike,
+    x: LabelsLike,
+    y: LabelsLike,
+    *,
+    given: LabelsLike = None,
+    sample_dim: Hashable = None,
+    subjects: GroupsLike = None,
+    average: LabelsLike = None,
+    draws: int = 4000,
+    copula: bool | None = None,
+    curves: bool = True,
+    autocorrelation: str = "correct",
+    groups: GroupsLike = None,
+    calibrate: bool | None = None,
+    prior_cov: CovarianceLike | None = None,
+    prior_rows: float | None = None,
+    units: str = "bits",
+    random_seed: RandomSeed = None,
+) -> xr.DataTree:
+    """Draw from the posterior of the mutual information I(x; y), or of I(x; y | given).
+
+    The draws are calibrated as those of `pid_posterior` are, for any mix of columns.
+
+    Parameters
+    ----------
+    data : table
+        One row for each observation, in time order if there is one.
+    x, y : column, or list of columns
+        The two blocks. If one is a stimulus or a class that is coded in numbers, make it ``y``.
+    given : column, or list of columns, optional
+        Columns to condition on.
+    sample_dim, subjects, average, draws, copula, curves, autocorrelation, groups
+        As in `pid_posterior`.
+    calibrate, prior_cov, prior_rows, units, random_seed
+        Likewise.
+
+    Returns
+    -------
+    DataTree
+        ``posterior["information"]`` has dimensions (chain, draw), and any that are kept. With
+        ``subjects``, ``posterior["information_subject"]`` holds each subject's own.
+
+    Examples
+    --------
+    A neuron that is tuned to an angle has no correlation with it:
+
+    >>> import numpy as np
+    >>> import pm_gaussdep as gd
+    >>> rng = np.random.default_rng(0)
+    >>> angle = rng.uniform(-np.pi, np.pi, 600)
+    >>> data = {"spikes": rng.poisson(20 + 15 * np.cos(angle)), "angle": angle}
+    >>> idata = gd.information_posterior(data, "spikes", "angle", random_seed=1)
+    >>> bool(idata.posterior["information"].quantile(0.05) > 1)
+    True
+    """
+    options = _Options(None, draws, average, calibrate, prior_cov, prior_rows, units)
+    blocks: Blocks = {"x": roles.listed(x), "nothing": None, "y": roles.listed(y)}
+    reading = options.reading(copula, curves, autocorrelation, groups)
+    systems = read_systems(data, blocks, given, sample_dim, [subjects], **reading)
+    return _draw(systems, {}, subjects, options, random_seed)
 
 
 def pid_difference(
@@ -196,11 +244,13 @@ def pid_difference(
     contrast: Sequence[Hashable] | None = None,
     sample_dim: Hashable = None,
     subjects: GroupsLike = None,
+    average: LabelsLike = None,
     measure: str | Sequence[str] = "idep",
     draws: int = 4000,
     covariates: LabelsLike = None,
-    copula: bool = False,
-    autocorrelation: str = "warn",
+    copula: bool | None = None,
+    curves: bool = True,
+    autocorrelation: str = "correct",
     groups: GroupsLike = None,
     calibrate: bool | None = None,
     prior_cov: CovarianceLike | None = None,
@@ -210,8 +260,9 @@ def pid_difference(
 ) -> xr.DataTree:
     """Draw the atoms of two conditions, and their difference.
 
-    The two sets of rows are taken to be independent samples, unless ``subjects`` pairs them. Each
-    is calibrated by itself, so conditions of unequal size do not differ merely through their bias.
+    The two sets of rows are taken to be independent samples, unless ``subjects`` pairs them, or
+    both hold the same ``groups``. Each is calibrated by itself, so conditions of unequal size do
+    not differ merely through their bias.
 
     Parameters
     ----------
@@ -225,9 +276,9 @@ def pid_difference(
     subjects : column, coordinate, dimension or vector, optional
         The subject of each row. Every subject needs both conditions. ``difference`` is then the
         population's mean difference, and ``difference_subject`` each subject's.
-    sources, target, sample_dim, measure, draws, covariates, copula, autocorrelation, groups
+    sources, target, sample_dim, average, measure, draws, covariates, copula, curves
         As in `pid_posterior`.
-    calibrate, prior_cov, prior_rows, units, random_seed
+    autocorrelation, groups, calibrate, prior_cov, prior_rows, units, random_seed
         Likewise; a prior applies to each condition.
 
     Returns
@@ -251,12 +302,10 @@ def pid_difference(
     >>> bool(idata.posterior["difference"].sel(atom="synergy").quantile(0.05) > 0)
     True
     """
-    calibrate = prior_cov is None and prior_rows is None if calibrate is None else calibrate
-    measures, draws = roles.read_measures(measure), check_count("draws", draws)
-    options = Options(measures, draws, autocorrelation, calibrate, prior_cov, prior_rows)
-    named = sources, target, covariates
-    systems = estimators.read_systems(
-        data, named, groups, copula, sample_dim, [condition, subjects]
+    options = _Options(measure, draws, average, calibrate, prior_cov, prior_rows, units)
+    blocks, reading = roles.name_blocks(sources, target), (copula, curves, autocorrelation, groups)
+    systems = read_systems(
+        data, blocks, covariates, sample_dim, [condition, subjects], **options.reading(*reading)
     )
     codes, levels = systems.table.vector(condition, "condition").categories()
     pair = levels[::-1] if contrast is None else as_labels(contrast)
@@ -270,208 +319,227 @@ def pid_difference(
             f"The levels are {join_labels(levels)}."
         )
     conditions = {level: codes == levels.index(level) for level in pair}
-    return _draw(systems, conditions, subjects, options, measure, units, random_seed)
+    return _draw(systems, conditions, subjects, options, random_seed)
+
+
+@dataclass
+class _Options:
+    """The checked options of a posterior. With no ``measure``, it is of one information."""
+
+    measure: str | Sequence[str] | None
+    draws: int
+    average: LabelsLike
+    calibrate: bool | None
+    prior_cov: CovarianceLike | None
+    prior_rows: float | None
+    units: str
+    measures: list[str] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.measures = roles.read_measures("mmi" if self.measure is None else self.measure)
+        self.draws = check_count("draws", self.draws)
+        has_prior = self.prior_cov is not None or self.prior_rows is not None
+        self.calibrate = not has_prior if self.calibrate is None else self.calibrate
+        weighted = isinstance(self.prior_rows, Real) and 0 < float(self.prior_rows) < np.inf
+        if has_prior and self.calibrate:
+            raise ModelError("Calibration would undo the prior. Leave out one or the other.")
+        if has_prior and (self.prior_cov is None or not weighted):
+            raise ModelError("A prior needs both prior_cov and a positive number prior_rows.")
+
+    def reading(
+        self, copula: bool | None, curves: bool, autocorrelation: str, groups: GroupsLike
+    ) -> dict[str, Any]:
+        """Return the options of `Systems`. A conjugate posterior takes numbers as they are."""
+        scores = self.calibrate if copula is None else copula
+        options = {"autocorrelation": autocorrelation, "groups": groups}
+        return {"copula": bool(scores), "curves": bool(curves and self.calibrate), **options}
 
 
 def _draw(
     systems: Systems,
     conditions: dict[Hashable, Flags],
     subjects: GroupsLike,
-    options: Options,
-    measure: str | Sequence[str],
-    units: str,
+    options: _Options,
     random_seed: RandomSeed,
 ) -> xr.DataTree:
     """Draw for the rows of each condition, or for all rows if there are none; and for subjects."""
-    unit, table = nats_per(units), systems.table
-    if subjects is not None and not options.calibrate:
+    unit, table = nats_per(options.units), systems.table
+    named = [] if options.average is None else map(storable_name, as_labels(options.average))
+    averaged = [check_choice("average", dim, systems.dims) for dim in named]
+    if (subjects is not None or averaged) and not options.calibrate:
         raise ModelError(
-            "subjects= needs the calibrated posterior: the bias of each subject's atoms would not "
-            "average out. Leave out calibrate and the prior."
+            "subjects= and average= need the calibrated posterior, since a bias does not average "
+            "out. Leave out calibrate and the prior."
         )
-    members = {} if subjects is None else _read_subjects(table, conditions, subjects)
+    members = {} if subjects is None else population.read_subjects(table, conditions, subjects)
     axes = {"condition": conditions, "subject": members, "measure": options.measures, "atom": ATOMS}
     coords: dict[str, list[Any]] = {dim: list(labels) for dim, labels in axes.items() if labels}
     systems.refuse_dims("chain", "draw", *coords)
+    dims = {dim: size for dim, size in systems.dims.items() if dim not in averaged}
     parts = (max(len(conditions), 1), max(len(members), 1))
-    shape = (*parts, len(systems), len(options.measures), len(ATOMS), options.draws)
+    shape = (*parts, math.prod(dims.values()), len(options.measures), len(ATOMS), options.draws)
     remedy = "Use fewer draws, or select fewer time points or other points."
     Limit.RESULT.check(math.prod(shape), remedy)
 
-    estimator, posteriors = _fit(systems, conditions, members, options)
-    seeds = spawn_seeds(random_seed, 3) if conditions or members else [random_seed]
-    rngs, each = [np.random.default_rng(seed) for seed in seeds], np.empty(shape)
-    bounds = np.empty((*parts, 4, *shape[2:-1]))
-    for at, fitted in zip(np.ndindex(parts), posteriors, strict=True):
-        _fill(each[at], bounds[at] if members else None, fitted, rngs[at[0]])
-    found = {"": np.moveaxis(each[:, 0], -1, 0)}
+    each, bounds = np.empty(shape), np.empty((*parts, 4, *shape[2:-1]))
+    seeds, facts = spawn_seeds(random_seed, math.prod(parts) + 1), []
+    group = read_groups(table, systems.groups).codes
+    seed_of: dict[bytes, np.random.SeedSequence] = {}
+    subsets = _subsets(conditions, members, len(table))
+    for at, seed, (where, rows) in zip(np.ndindex(parts), seeds, subsets, strict=False):
+        try:
+            sample = read_sample(systems, rows)
+            fitted, plan = read_estimators(systems, sample, options.measures)
+        except DataError as error:
+            raise (DataError(f"For {where}: {error}") if where else error) from None
+        if sample.units.kind == "groups":  # the same groups get the same weights, which pairs them
+            seed = seed_of.setdefault(pd.unique(group[rows]).tobytes(), seed)
+        rng, most = np.random.default_rng(seed), calibration.ceilings(fitted)
+        if options.prior_rows:
+            refuse_cells(fitted[0], sample, plan, "prior_cov needs numbers; leave it out.")
+        if not options.calibrate and fitted[0].name == "gaussian":
+            each[at] = _conjugate(fitted[0], sample, systems, options, rng)
+        else:
+            found = calibration.jackknife(fitted, sample.units, options.measures)
+            *averages, most = (_mean(k, systems.dims, averaged) for k in (*found, most))
+            own = bounds[at] if members else None
+            _fill(each[at], own, Jackknife(*averages), most, options, rng)
+        names = [one.name for one in fitted]
+        facts.append((names, describe(sample, plan), sample.rows / sample.inflation, most[2].max()))
+
+    estimators, cuts, effective, ceilings = zip(*facts, strict=True)
+    drawn = {"": np.moveaxis(each[:, 0], -1, 0)}
     if members:
-        variances = np.array([[own.var(axis=-1) for own in condition] for condition in each])
-        mean = population_atoms(bounds, variances, options.draws, rngs[2])
-        ceiling = max(one.ceiling for fitted in posteriors for one in fitted)
-        mean = _under_ceiling(mean, ceiling) if np.isfinite(ceiling) else mean
-        found = {"": mean, "_subject": np.moveaxis(each, -1, 0)}
-    for atoms in found.values():
+        rng, ceiling = np.random.default_rng(seeds[-1]), max(ceilings)
+        if options.measure is None:
+            bounds, each = bounds[..., 1:2], each[..., 1:2, :]
+        mean = population.mean_atoms(bounds, each.var(axis=-1), options.draws, rng)
+        mean = population.under_ceiling(mean, ceiling) if np.isfinite(ceiling) else mean
+        drawn = {"": mean, "_subject": np.moveaxis(each, -1, 0)}
+    for atoms in drawn.values():
         atoms /= unit
-
-    fewest = [min(one.effective_rows for one in fitted) for fitted in posteriors]
-    effective = np.reshape(fewest, parts).sum(axis=1).tolist()
+    worth = np.reshape(effective, parts).sum(axis=1).tolist()
     attrs: dict[str, Any] = {
-        **roles.describe_blocks(systems.blocks[:3]),
-        **({"covariates": ", ".join(map(str, systems.blocks[3]))} if systems.blocks[3] else {}),
-        "measure": ", ".join(options.measures),
         "method": "calibrated" if options.calibrate else "conjugate",
-        "estimator": estimator,
+        "estimator": ", ".join(sorted({name for own in estimators for name in own})),
         "rows": [int(rows.sum()) for rows in conditions.values()] or len(table),
-        "effective_rows": effective if conditions else effective[0],
-        **({"contrast": " - ".join(map(str, conditions))} if conditions else {}),
+        "effective_rows": worth if conditions else worth[0],
+        "cut": ", ".join(filter(None, dict.fromkeys(cuts))),
+        "contrast": " - ".join(map(str, conditions)),
+        "average": ", ".join(map(str, averaged)),
     }
-    last = ["atom"] if isinstance(measure, str) else ["measure", "atom"]
-    return _label(found, systems, coords, last, units, attrs)
+    kept = {name: c for name, c in systems.coords.items() if set(c.dims) <= set(dims)}
+    return _label(drawn, replace(systems, dims=dims, coords=kept), coords, options, attrs)
 
 
-def _fit(
-    systems: Systems,
-    conditions: dict[Hashable, Flags],
-    subjects: dict[Hashable, Flags],
-    options: Options,
-) -> tuple[str, list[list[Posterior]]]:
-    """Return the estimator's name, and the posteriors of each subject in each condition."""
-    subsets: dict[str, Flags | None] = {"": None}
-    used = systems
-    if conditions:
-        subsets = {f"the condition {level!r}": rows for level, rows in conditions.items()}
-        used = replace(systems, table=systems.table.take(np.any([*conditions.values()], axis=0)))
-    if subjects:
-        subsets = {
-            f"the subject {name!r}{where and ' in '}{where}": own if rows is None else own & rows
-            for where, rows in subsets.items()
-            for name, own in subjects.items()
-        }
-    kind = estimators.choose_estimator(
-        used, estimators.gaussian_only(options.measures, options.has_prior)
-    )
-    apart = options.autocorrelation == "correct"  # each point has a memory of its own
-    posteriors: list[list[Posterior]] = [[] for _ in subsets]
-    seen: set[tuple[str, ...]] = set()
-    for fitted, (where, rows) in zip(posteriors, subsets.items(), strict=True):
-        with estimators.warnings_once(seen, where and f"For {where}"):
-            for one in estimators.read_estimators(kind, systems, rows, apart=apart):
-                one.warn_of_fit(len(subsets))
-                fitted.append(POSTERIORS[kind.name].fit(one, options))
-    return kind.name, posteriors
+def _subsets(
+    conditions: dict[Hashable, Flags], subjects: dict[Hashable, Flags], rows: int
+) -> list[tuple[str, Flags]]:
+    """Return the rows of each subject in each condition, and the words that name them."""
+    outer = [(f"the condition {level!r}", own) for level, own in conditions.items()]
+    outer = outer or [("", np.ones(rows, dtype=bool))]
+    inner = [
+        (f"the subject {name!r}{where and ' in '}{where}", own & chosen)
+        for where, chosen in outer
+        for name, own in subjects.items()
+    ]
+    return inner or outer
+
+
+def _mean(values: Floats, dims: dict[Hashable, int], averaged: list[Hashable]) -> Floats:
+    """Average an array ``(quantity, system, k)`` over some of the systems' dimensions."""
+    cube = values.reshape(len(values), *dims.values(), -1)
+    axes = tuple(1 + at for at, dim in enumerate(dims) if dim in averaged)
+    return cube.mean(axis=axes).reshape(len(values), -1, values.shape[-1])
 
 
 def _fill(
-    draws: Floats, bounds: Floats | None, posteriors: list[Posterior], rng: np.random.Generator
+    atoms: Floats,
+    bounds: Floats | None,
+    found: Jackknife,
+    most: Floats,
+    options: _Options,
+    rng: np.random.Generator,
 ) -> None:
-    """Fill ``draws``, ``(system, measure, atom, draw)``, and any `Posterior.bias_bounds`."""
-    stop = 0
-    for posterior in posteriors:
-        start = stop
-        for atoms in posterior.draws(rng):
-            # Systems may share random numbers, so each begins at another one of its draws.
-            draws[stop], stop = np.roll(atoms, stop, axis=-1), stop + 1
+    """Fill ``atoms``, ``(system, measure, atom, draw)``, and any `population.bias_bounds`."""
+    noise = Noise.draw(found.influence.shape[-1], options.draws, rng)
+    for run in found.runs(noise):
+        own = found.part(run)
+        if options.calibrate:
+            draws = calibration.calibrated_draws(own, noise)
+        else:
+            draws = calibration.centred_draws(own, noise) + own.bias
+        atoms[run] = atoms_of(draws[..., : options.draws], options.measures, most[:, run])
         if bounds is not None:
-            bounds[:, start:stop] = posterior.bias_bounds(draws[start:stop], rng)
+            bounds[:, run] = population.bias_bounds(own, noise, options.measures)
+
+
+def _conjugate(
+    one: Estimator, sample: Sample, systems: Systems, options: _Options, rng: np.random.Generator
+) -> Floats:
+    """Return atoms ``(system, measure, atom, draw)`` of inverse-Wishart draws."""
+    fit, given, sizes = Fit.of(one.sums()), one.sizes[0], one.sizes[1:]
+    dof = (fit.dof.max() - given) / sample.inflation
+    scatter = la.gram(la.cholesky(fit.shared)[:, 0, 0, given:, given:]) * fit.dof.max()
+    scatter /= sample.inflation
+    if options.prior_cov is not None and options.prior_rows:
+        root = _read_prior(options.prior_cov, [k for own in systems.blocks[:3] for k in own])
+        scales = sample.scale[sample.members[:, -sum(sizes) :], None]
+        scatter, dof = (
+            scatter + options.prior_rows * la.gram(root / scales),
+            dof + options.prior_rows,
+        )
+    found, step = [], CHUNK // sum(sizes) ** 2 + 1
+    for factor in la.cholesky(scatter):
+        counts = np.diff([*range(0, options.draws, step), options.draws])
+        noise = (la.posterior_noise(sum(sizes), max(dof, sum(sizes)), k, rng) for k in counts)
+        parts = [
+            coordinates(la.matmul(factor, k), sizes, "broja" in options.measures) for k in noise
+        ]
+        found.append(np.hstack(parts))
+    return atoms_of(np.stack(found, axis=1), options.measures)
+
+
+def _read_prior(cov: CovarianceLike, labels: list[Hashable]) -> Floats:
+    """Return the factor of a covariance that has these labels, or else this order."""
+    prior = read_covariance(cov)
+    if prior.values.ndim != 2:
+        raise ModelError(f"prior_cov must be one matrix, but has shape {prior.values.shape}.")
+    if not hasattr(cov, "columns") and prior.labels == list(range(len(prior.values))):
+        prior = read_covariance(prior.values, labels=labels)
+    return select(prior, {"prior_cov": labels}).apply()
 
 
 def _label(
     found: dict[str, Floats],
     systems: Systems,
     coords: dict[str, list[Any]],
-    last: list[str],
-    units: str,
-    attrs: dict[str, Any],
+    options: _Options,
+    facts: dict[str, Any],
 ) -> xr.DataTree:
     """Return draws ``(draw, condition, ...)`` as one chain; the keys end the variables' names."""
+    name, last = "pid", ["atom"] if isinstance(options.measure, str) else ["measure", "atom"]
+    first, second, target, given = (", ".join(map(str, block)) for block in systems.blocks)
+    attrs = dict(zip(roles.ROLES, (first, second, target), strict=True))
+    attrs |= {"covariates": given, "measure": ", ".join(options.measures)}
+    if options.measure is None:  # the one source has all the information
+        name, last, attrs = "information", [], {"x": first, "y": target, "given": given}
+        found = {suffix: atoms.sum(axis=-1) for suffix, atoms in found.items()}
     sizes = {dim: len(labels) for dim, labels in coords.items()} | systems.dims
     variables, dims = {}, {}
     for suffix, atoms in found.items():
         own = [*(["subject"] if suffix else []), *systems.dims, *last]
-        kinds = {"pid": (atoms, own)}
+        kinds = {name: (atoms, own)}
         if "condition" in coords:
-            kinds = {
-                "pid": (atoms, ["condition", *own]),
-                "difference": (atoms[:, 0] - atoms[:, 1], own),
-            }
-        for name, (values, kept) in kinds.items():
-            dims[name + suffix] = kept
-            variables[name + suffix] = values.reshape(1, len(values), *(sizes[d] for d in kept))
+            difference = atoms[:, 0] - atoms[:, 1]
+            kinds = {name: (atoms, ["condition", *own]), "difference": (difference, own)}
+        for kind, (values, kept) in kinds.items():
+            dims[kind + suffix] = kept
+            variables[kind + suffix] = values.reshape(1, len(values), *(sizes[d] for d in kept))
+    attrs = {key: value for key, value in (attrs | facts).items() if value != ""}
     idata = make_datatree(variables, dims=dims, coords=coords, attrs=attrs)
     if systems.coords:
         idata["posterior"].coords.update(systems.coords)
-    for name in variables:
-        idata["posterior"].variables[name].attrs["units"] = units
+    for kind in variables:
+        idata["posterior"].variables[kind].attrs["units"] = options.units
     return idata
-
-
-def _read_subjects(
-    table: Table, conditions: dict[Hashable, Flags], subjects: GroupsLike
-) -> dict[Hashable, Flags]:
-    """Return the rows of each subject, refusing any that lacks a condition."""
-    codes, names = read_groups(table, subjects, "subjects")
-    used = np.any([*conditions.values()], axis=0) if conditions else slice(None)
-    present = np.unique(codes[used]).tolist()
-    if len(present) < 2:
-        raise DataError(
-            f"A population needs several subjects, and there is only {join_labels(names)}. "
-            "Leave out subjects=."
-        )
-    for level, rows in conditions.items():
-        if lacking := [names[k] for k in np.setdiff1d(present, codes[rows])]:
-            raise DataError(
-                f"The subjects {join_labels(lacking)} have only one condition, with no trials in "
-                f"{level!r}. Conditions are paired within subjects, so leave those out. To compare "
-                "two groups of subjects, call gd.pid_posterior on each and subtract the draws."
-            )
-    if len(present) < _FEWEST_SUBJECTS:
-        warn(
-            f"There are {len(present)} subjects, and the population's intervals were verified from "
-            f"{_FEWEST_SUBJECTS}. They may cover less often than they claim.",
-            ReliabilityWarning,
-        )
-    return {names[k]: codes == k for k in present}
-
-
-def population_atoms(
-    bounds: Floats, variances: Floats, draws: int, rng: np.random.Generator
-) -> Floats:
-    """Return draws ``(draw, condition, ...)`` of the mean atoms of the population.
-
-    Noise averages out over subjects, and bias does not. What bias is left in a subject's atoms is
-    known only as a range, so every draw takes the same point between the `Posterior.bias_bounds`
-    of all subjects.
-
-    ``bounds`` is ``(condition, subject, 4, ...)``, and ``variances`` holds those of each subject's
-    own draws. The noise is Student's, with the covariance of the subjects across all that follows
-    their axis and across conditions, so that a difference between conditions is a paired one.
-    """
-    conditions, count, _, *shape = bounds.shape
-    bounds = bounds.reshape(conditions, count, 4, -1)
-    spread = bounds.mean(axis=2) - bounds.mean(axis=(1, 2))[:, None]
-    # A few subjects can agree by chance more closely than their own noise allows.
-    apart = spread - spread.mean(axis=0) if conditions > 1 else spread
-    seen = conditions * np.square(apart).sum(axis=1) / (count - 1)
-    own = variances.mean(axis=1).reshape(conditions, -1)
-    unseen = np.maximum(own / 2 - seen, 0)
-    # They can also all fall on the flat side of a kink, where only the other atoms show a spread.
-    by_atom = seen.reshape(conditions, -1, shape[-1])
-    borrowed = np.maximum(by_atom.max(axis=-1, keepdims=True) - by_atom, 0)
-    unseen += _BORROWED / count * borrowed.reshape(unseen.shape)
-    weights = rng.standard_normal((draws, count)) / np.sqrt(rng.chisquare(count - 1, (draws, 1)))
-    found = weights @ spread / np.sqrt(count)
-    found *= 1 + np.where(found < 0, *_WIDENING)
-    normals = np.tile(rng.standard_normal((conditions, draws, shape[-1])), by_atom.shape[1])
-    found += np.sqrt(unseen / count + _UNSHOWN**2 * own)[:, None] * normals
-    outer, inner = rng.random((2, conditions, draws))
-    shares = [a * b for a in (1 - outer, outer) for b in (1 - inner, inner)]
-    found += np.stack(shares, axis=-1) @ bounds.mean(axis=1)
-    return np.maximum(found, 0).swapaxes(0, 1).reshape(draws, conditions, *shape)
-
-
-def _under_ceiling(atoms: Floats, ceiling: float) -> Floats:
-    """Return the nearest atoms, along the last axis, that are not negative and sum to no more."""
-    totals = np.sort(atoms)[..., ::-1].cumsum(axis=-1)
-    cut = ((totals - ceiling) / np.arange(1, atoms.shape[-1] + 1)).max(axis=-1, keepdims=True)
-    return np.maximum(atoms - np.maximum(cut, 0), 0)

@@ -2,17 +2,19 @@
 
 A recording becomes one wide table of trials, with a column for each channel at each point. That
 column's label prints as ``'Fz' at time=0.3``, so every error and warning names its point.
+`lag_table` is the other way to bring time into a table: earlier values become columns.
 """
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence, Sized
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import (
     as_labels,
@@ -23,10 +25,11 @@ from pm_gaussdep._shared.labels import (
     storable_name,
     suggest,
 )
-from pm_gaussdep._shared.limits import check_choice
+from pm_gaussdep._shared.lags import lag_name, lagged_columns, read_series, with_lags
+from pm_gaussdep._shared.limits import Limit, check_choice
 from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import Array, Ints, TableLike
-from pm_gaussdep.decomposition.roles import Blocks, Systems, check_blocks
+from pm_gaussdep._shared.types import Array, GroupsLike, Ints, LabelsLike, TableLike
+from pm_gaussdep.decomposition.roles import Blocks, Systems, check_blocks, listed, read_plain_table
 
 type Recording = xr.Dataset | xr.DataArray
 
@@ -48,6 +51,25 @@ class _AtPoint:
         texts = (f"{value:.6g}" if isinstance(value, float) else repr(value) for value in values)
         where = ", ".join(f"{dim}={text}" for dim, text in zip(self.indexes, texts, strict=True))
         return f"{self.label!r} at {where}"
+
+
+def read_systems(
+    data: TableLike,
+    blocks: Blocks,
+    covariates: LabelsLike,
+    sample_dim: Hashable = None,
+    others: Sequence[object] = (),
+    **options: Any,
+) -> Systems:
+    """Return the systems of a table or a recording, with the ``options`` of `Systems`.
+
+    ``others`` are any arguments besides ``groups`` that label the trials of a recording.
+    """
+    blocks = {**blocks, "covariates": listed(covariates)}
+    if sample_dim is None:
+        return replace(read_plain_table(data, blocks), **options)
+    marks = [*others, options.get("groups")]
+    return replace(read_recording(data, blocks, sample_dim, marks), **options)
 
 
 def read_recording(
@@ -177,3 +199,60 @@ def _refuse_flat(values: Array, names: list[_AtPoint]) -> None:
             f"{join_labels((names[point] for point in flat), 3)}. A baseline of one sample does "
             "this, as does padding. Leave out those points, with data.sel or data.drop_sel."
         )
+
+
+def lag_table(
+    data: TableLike, lags: Mapping[Hashable, int | Sequence[int]], *, groups: GroupsLike = None
+) -> pd.DataFrame:
+    """Add earlier or later values of columns to a table, without crossing a trial boundary.
+
+    Parameters
+    ----------
+    data : table
+        Rows one step apart within each trial. [Dates](practical.md#dates) in the index or in a
+        column give their order and their gaps. Without dates, the rows must be in time order.
+    lags : dict
+        From a column to one lag or several. Lag 2 of ``"x"`` adds the column ``"x[t-2]"``, and
+        lag -1 adds ``"x[t+1]"``.
+    groups : label, list of labels, or vector, optional
+        The trial of each row. Trials follow one another, or take turns row by row.
+
+    Returns
+    -------
+    DataFrame
+        Every column of ``data`` and the new ones. The rows at the ends of each trial that lack a
+        lagged value are left out, as are those whose lags cross a gap. The others keep their
+        index, and come oldest first.
+
+    Raises
+    ------
+    LimitError
+        Past the [limits](limits.md) on new cells and new columns.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> data = {"trial": [1, 1, 1, 2, 2], "x": [10, 11, 12, 20, 21]}
+    >>> gd.lag_table(data, {"x": 1}, groups="trial")
+       trial   x  x[t-1]
+    1      1  11      10
+    2      1  12      11
+    4      2  21      20
+    """
+    table = read_observations(data)
+    if not isinstance(lags, Mapping) or not lags:
+        raise ModelError(f"lags must map columns to lags, as in {{'x': [1, 2]}}, not {lags!r}.")
+    table.positions(lags)
+    count = sum(len(some) if isinstance(some, Sized) else 1 for some in lags.values())
+    Limit.LAGS.check(count, "Use fewer columns or lags.")
+    asked = [(label, lag) for label, some in lags.items() for lag in as_labels(some)]
+    wanted = [(label, lag) for label, lag in asked if isinstance(lag, int)]
+    if not wanted or len(wanted) < len(asked):
+        raise ModelError(f"Lags must be whole numbers of rows, not {lags!r}.")
+    if twice := repeated([*table.labels, *(lag_name(*pair) for pair in wanted)]):
+        raise ModelError(f"The table would have {join_labels(twice)} twice. Ask for a lag once.")
+
+    tracks, steps = read_series(table, groups), [0, *(lag for _, lag in wanted)]
+    now = with_lags(tracks.track, max(steps), -min(steps))
+    rows, added = lagged_columns(table, wanted, tracks.rows, tracks.track, now)
+    return pd.concat([table.to_frame().iloc[rows], added], axis=1)

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, suggest
@@ -28,7 +28,7 @@ type Blocks = Mapping[str, LabelsLike]
 
 ROLES = ("source_0", "source_1", "target")
 #: The blocks that may be empty.
-_OPTIONAL = ("given", "covariates")
+_OPTIONAL = ("given", "covariates", "nothing")
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,10 @@ class Systems:
         The user's labels for the first source, the second source, the target and the covariates.
     columns
         Of shape ``(system, column)``: where the table has each system's columns, in that order.
-    groups, copula
-        As in `pid_posterior`: the trial of each row, and whether to take normal scores.
+    groups, copula, curves, autocorrelation
+        As in `pid_posterior`.
+    scanned
+        Whether these are the pairs of a scan, in which a column may be constant.
     dims, coords
         For a recording, the dimensions over which the batch runs, with their lengths and labels.
     """
@@ -51,7 +53,10 @@ class Systems:
     blocks: list[list[Hashable]]
     columns: Ints
     groups: GroupsLike = None
-    copula: bool = False
+    copula: bool = True
+    curves: bool = True
+    autocorrelation: str = "correct"
+    scanned: bool = False
     dims: dict[Hashable, int] = field(default_factory=dict)
     coords: dict[Hashable, xr.Variable] = field(default_factory=dict)
 
@@ -60,6 +65,9 @@ class Systems:
         """Return a batch of one system, whose four blocks are columns of the table."""
         return cls(table, blocks, table.positions(k for block in blocks for k in block)[None])
 
+    def __post_init__(self) -> None:
+        check_choice("autocorrelation", self.autocorrelation, ("correct", "ignore"))
+
     def __len__(self) -> int:
         return len(self.columns)
 
@@ -67,18 +75,6 @@ class Systems:
     def sizes(self) -> list[int]:
         """The number of columns in each source and in the target."""
         return [len(block) for block in self.blocks[:3]]
-
-    def labels(self, block: int, system: int = 0) -> list[Hashable]:
-        """Return the table's labels for one block of one system."""
-        start = sum(map(len, self.blocks[:block]))
-        own = self.columns[system, start : start + len(self.blocks[block])]
-        return [self.table.labels[at] for at in own]
-
-    def distinct(self, blocks: int) -> tuple[list[Hashable], Ints]:
-        """Return each column of the first few blocks once, and each system's positions in them."""
-        columns = self.columns[:, : sum(self.sizes[:blocks])]
-        members, used = pd.factorize(columns.ravel())
-        return [self.table.labels[at] for at in used], members.reshape(columns.shape)
 
     def refuse_dims(self, *taken: str) -> None:
         """Refuse dimensions or coordinates whose names the result needs."""
@@ -188,9 +184,26 @@ def find_columns(table: Table, blocks: Blocks) -> list[list[Hashable]]:
     return list(chosen.values())
 
 
-def other_columns(table: Table, taken: Iterable[Hashable], groups: GroupsLike) -> list[Hashable]:
-    """Return the columns that a scan takes by default: all measurements that have no other role."""
-    return table.measured({*taken, *(column.label for column in table.vectors(groups, "groups"))})
+def other_columns(
+    table: Table, taken: Iterable[Hashable], groups: GroupsLike, *, categories: bool = False
+) -> list[Hashable]:
+    """Return the columns that a scan takes by default: all that have no other role.
+
+    With ``categories``, that includes text, unless it has one value or mostly names single rows.
+    """
+    taken = {*taken, *(column.label for column in table.vectors(groups, "groups"))}
+    if not categories:
+        return table.measured(taken)
+
+    def varies(column: Column) -> bool:
+        if column.kind == "categories":
+            return 1 < column.cells.nunique() <= len(table) / 2
+        return column.kind != "dates"
+
+    labels = [label for label in table.labels[: table.matrix_width] if label not in taken]
+    if table.block(slice(0, 1), table.positions(labels)) is None:
+        labels = [label for label in labels if varies(table[label])]
+    return table.with_names(labels) or table.measured(taken)  # which says why there is none
 
 
 def read_plain_table(data: TableLike, blocks: Blocks) -> Systems:

@@ -1,314 +1,259 @@
-"""The measured columns of a batch of systems: scored, standardised, and less their covariates.
+"""The columns of a batch of systems, as scores and codes, and the independent units of their rows.
 
-A `Sample` holds each column once, however many systems share it, and so each check is made once,
-whether the batch is one table, the pairs of a scan or the time points of a recording.
+A `Sample` holds each column once, however many systems share it, whether the batch is one table,
+the pairs of a scan or the time points of a recording. Arrays of columns are ``(column, row)``.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, Self
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from pm_gaussdep._shared import influence
-from pm_gaussdep._shared.errors import DataError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.errors import DataError
+from pm_gaussdep._shared.groups import read_groups, read_trials
+from pm_gaussdep._shared.labels import join_labels, label_index
 from pm_gaussdep._shared.limits import Limit
-from pm_gaussdep._shared.linalg import centre, find_determined, refuse_collinear, refuse_constant
+from pm_gaussdep._shared.linalg import centre, find_determined, refuse_collinear
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.units import FEWEST, Units
 from pm_gaussdep.decomposition import factors as la
-from pm_gaussdep.decomposition import series
-from pm_gaussdep.decomposition.atoms import Sizes
+from pm_gaussdep.decomposition.cells import Fit, cell_sums, distinct
+from pm_gaussdep.decomposition.roles import Systems
 
+AS_NUMBERS = "To read a column as amounts, convert it with .astype(float)."
 #: A column is determined by others when they leave less than this share of its variance.
 #: It is far enough above rounding to catch a sum that was stored as float32.
 DETERMINED = 1e-12
-#: Excess kurtosis is reported when it matters, and is this many standard errors beyond that.
-_KURTOSIS, _STANDARD_ERRORS = 1.5, 8
-#: The search for a mixture ends when no mean moves by this much, or when the classes lie this far
-#: apart, in standard deviations.
-_SETTLED, _FAR, _MOST_ROUNDS = 1e-3, 12, 200
-
-
-class Rows(NamedTuple):
-    """The rows in use, arranged trial after trial."""
-
-    trials: Ints
-    positions: Ints  #: of each in the user's table
-    index: pd.Index  #: of the user's table
+#: Numbers with more values than this, once the rare ones are pooled, are always measurements.
+MOST_LEVELS = 16
+#: A series must be worth this many independent rows.
+_FEWEST_EFFECTIVE = 6
+#: Memory is sought in at most this many columns, evenly spread over the batch.
+_WATCHED = 256
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Columns of mean 0 and variance 1, with the covariates regressed out.
+    """The rows in use, arranged trial after trial.
 
     Attributes
     ----------
-    values
-        Of shape ``(row, column)``.
     members
-        Of shape ``(system, k)``: the columns of each system.
+        Of shape ``(system, column)``: the covariates, the two sources and the target.
+    sizes
+        The number of columns in each of those four blocks.
+    values
+        Standardised scores or numbers. A category has the indicator of its commonest level.
     scale
         The standard deviations that were divided out.
-    basis
-        An orthonormal basis ``(row, covariate)`` of what was regressed out, besides the mean.
-    raw
-        The measurements as the table has them.
-    copula
-        Whether ``values`` come from their normal scores.
+    codes, levels
+        Each column as a category, and its number of levels: 0 if it has too many values for that.
+    declared
+        Whether each column holds text, booleans or categories.
+    inflation
+        The factor by which dependent rows raise the variance of a correlation.
     """
 
-    rows: Rows
     labels: list[Hashable]
-    values: Floats
     members: Ints
+    sizes: list[int]
+    values: Floats
     scale: Floats
-    basis: Floats
-    raw: Floats
-    copula: bool
+    codes: Ints
+    levels: Ints
+    declared: Flags
+    trials: Ints
+    units: Units
+    inflation: float
+
+    def __post_init__(self) -> None:
+        if self.rows / self.inflation < _FEWEST_EFFECTIVE and self.units.kind == "runs":
+            raise DataError(
+                f"Too few independent units: the rows of {join_labels(self.labels)} are so "
+                f"autocorrelated that they are worth {self.rows / self.inflation:.1f}. Remove slow "
+                "trends, by filtering or differencing. If the rows are independent and merely "
+                "sorted, pass autocorrelation='ignore'."
+            )
 
     @property
-    def dof(self) -> int:
-        """The degrees of freedom of a covariance, were the rows independent."""
-        return len(self.values) - 1 - self.basis.shape[1]
+    def rows(self) -> int:
+        """The number of rows."""
+        return len(self.trials)
 
-    @cached_property
-    def by_system(self) -> Floats:
-        """The values of each system, as ``(system, k, row)``."""
-        return self.values.T[self.members]
+    def fixed_in_groups(self, columns: Ints) -> bool:
+        """Tell whether there are groups, and some columns all have one value in each of them."""
+        inside, stores = np.diff(self.trials) == 0, (self.values, self.codes)
+        changes = (np.diff(store[columns])[:, inside].any() for store in stores)
+        return bool(self.trials[-1]) and not any(changes)
 
-    @cached_property
-    def scatters(self) -> Floats:
-        """The cross-products of each system, as ``(system, k, k)``."""
-        return la.cross_products(self.values, self.members)
-
-    def names(self, system: int | np.integer = 0) -> list[Hashable]:
-        """Return the labels of one system's columns."""
-        return [self.labels[at] for at in self.members[system]]
-
-    def without(self, basis: Floats) -> tuple[Self, list[Hashable]]:
-        """Regress out an orthonormal basis; also name the columns of which nothing is left."""
-        values, left = standardise(self.values - basis @ (basis.T @ self.values))
-        gone = [self.labels[at] for at in np.flatnonzero(left**2 < DETERMINED)]
-        basis = np.hstack([self.basis, basis])
-        return replace(self, values=values, scale=self.scale * left, basis=basis), gone
-
-    def covariances(self, weights: Floats) -> Floats:
-        """Return each system's covariance given the covariates, by weighted least squares.
-
-        Positive ``weights`` of shape ``(weighting, row)`` give ``(weighting, system, k, k)``.
-        """
-        design, found = np.column_stack([np.ones(len(self.values)), self.basis]), []
-        for root in np.sqrt(weights / weights.sum(axis=1, keepdims=True))[..., None]:
-            basis, values = np.linalg.qr(root * design)[0], root * self.values
-            found.append(la.cross_products(values - basis @ (basis.T @ values), self.members))
-        return np.array(found)
-
-    def shuffled_covariances(self, moved: slice, orders: Ints) -> Floats:
-        """Return the same with the rows of the ``moved`` columns in each order, ``(order, row)``.
-
-        The residuals move, and the covariates are regressed out of them again (Freedman and Lane,
-        1983).
-        """
-        (systems, size, rows), moving = self.by_system.shape, self.by_system[:, moved]
-        if (self.members[:, moved] == self.members[0, moved]).all():  # one block serves them all
-            moving = moving[:1]
-        block = np.take(moving, orders, axis=-1)  # system, column, order, row
-        flat, found = (
-            block.reshape(len(block), -1, rows),
-            la.zeros((len(orders), systems), size, size),
-        )
-        found[...] = self.scatters
-        again = (flat @ self.basis).reshape(*block.shape[:3], self.basis.shape[1])
-        again = again.transpose(2, 0, 1, 3)
-        own = found[..., moved, moved] - again @ again.mT
-        cross = (flat @ self.by_system.mT).reshape(systems, -1, len(orders), size)
-        cross = cross.transpose(2, 0, 1, 3)
-        found[..., moved, :], found[..., moved] = cross, cross.mT
-        found[..., moved, moved] = own
-        return found / rows
-
-    def checked_factors(self, where: str = "") -> Floats:
-        """Return the Cholesky factors ``(system, k, k)`` of the correlations, or refuse."""
-        factors = la.cholesky(self.scatters / len(self.values))
-        for system in _singular(factors):
-            kind = "monotone or linear" if self.copula else "linear"
-            found = find_determined(factors[system], DETERMINED)
-            refuse_collinear(found, self.names(system), kind, where)
-        return factors
-
-    def check_raw(self) -> None:
-        """Refuse an exact linear relation, which normal scores would pass off as a close one."""
-        scatters = la.cross_products(standardise(self.raw)[0], self.members)
-        for system in _singular(la.cholesky(scatters / len(self.raw))):
-            rows = _even_rows(self.raw[:, self.members[system]])
-            factor = la.cholesky(rows.T @ rows)
-            refuse_collinear(find_determined(factor, DETERMINED), self.names(system))
-
-    def warn_of_rows(self, factors: Floats | None, tests: int = 1) -> None:
-        """Warn of a row that decides the result, or else of a pile of tied values.
-
-        With ``factors``, each system's columns are judged together, and otherwise each column is
-        judged alone. ``tests`` samples like this one share the chance of a false alarm.
-        """
-        values, columns = self.values, np.arange(len(self.labels))
-        leverage = 1 / len(values) + np.einsum("ij,ij->i", self.basis, self.basis)
-        if factors is None:
-            cell = influence.most_influential_cell(values, self.dof, leverage)
-            found = cell[1] if cell else None
-        else:
-            scores = np.linalg.inv(factors * np.sqrt(len(values))) @ self.by_system
-            worst = np.einsum("skn,skn->sn", scores, scores).max(axis=1).argmax()
-            columns, tests = self.members[worst], tests * len(scores)
-            found = influence.most_influential(
-                scores[worst].T, len(columns), self.dof, leverage, tests
-            )
-        _, positions, index = self.rows
-        if found:
-            far = np.abs(values[found.row, columns])
-            named = [self.labels[at] for at in columns[far >= far.max() / 2]]
-            influence.warn_of_influence(found._replace(row=int(positions[found.row])), index, named)
-        elif not self.copula:
-            influence.warn_of_constant_cells(self.raw, None, index[positions], self.labels)
-
-    def warn_of_order(self, sizes: Sizes, remedy: str = "") -> None:
-        """Warn if some system is autocorrelated in two of its blocks, which have these sizes.
-
-        A correlation suffers only if both of its sides are autocorrelated, so one is not enough.
-        """
-        found, values = series.autocorrelated_columns(self.values, self.rows.trials)
-        if len(found) < 2:
-            return
-        blocks = np.add.reduceat(np.isin(self.members, found), np.cumsum([0, *sizes[:-1]]), axis=1)
-        if (named := np.isin(found, self.members[np.count_nonzero(blocks, axis=1) > 1])).any():
-            where = join_labels(self.labels[at] for at in found[named])
-            largest = max(values[named], key=abs)
-            series.warn_of_autocorrelation(f"{where} (up to {largest:.2f})", remedy)
-
-    def warn_of_tails(self) -> None:
-        """Warn of tails or ties that normal theory cannot bear."""
-        excess = np.mean(np.square(np.square(self.values)), axis=0) - 3
-        limit = _KURTOSIS + _STANDARD_ERRORS * np.sqrt(24 / len(self.values))
-        if heavy := np.flatnonzero(excess > limit).tolist():
-            remedy = (
-                "Most of their values are tied; gd.pid_test gives p-values that hold all the same."
-                if self.copula
-                else "Look for outliers, or pass copula=True."
-            )
-            warn(
-                f"The columns {join_labels(self.labels[at] for at in heavy)} are far from normal "
-                f"(excess kurtosis up to {excess.max():.1f}), so intervals may be too narrow and "
-                f"p-values too small. {remedy}",
-                ReliabilityWarning,
-            )
+    def names(self, columns: Sequence[int] | Ints) -> list[Hashable]:
+        """Return the labels of some columns."""
+        return [self.labels[at] for at in columns]
 
 
 def standardise(values: Floats) -> tuple[Floats, Floats]:
     """Return columns of mean 0 and variance 1 (or 0, if constant), and their former scales."""
-    centred = centre(values)[1]
-    scale = np.sqrt(np.mean(centred**2, axis=0))
-    return centred / np.where(scale > 0, scale, 1), scale
+    centred = centre(values.T)[1].T
+    scale = np.sqrt(np.vecdot(centred, centred) / values.shape[1])
+    centred /= np.where(scale > 0, scale, 1)[:, None]
+    return centred, scale
 
 
 def normal_scores(values: Floats) -> Floats:
     """Replace each column by the normal quantiles of its ranks; tied values share their mean."""
-    quantiles = ndtri(np.arange(1, len(values) + 1) / (len(values) + 1))
-    scores, columns = np.empty(values.shape), np.ascontiguousarray(values.T)
-    order = columns.argsort()
-    np.put_along_axis(scores.T, order, quantiles, axis=1)
-    for index in np.flatnonzero((np.diff(np.take_along_axis(columns, order, 1)) == 0).any(axis=1)):
-        _, level, counts = np.unique(columns[index], return_inverse=True, return_counts=True)
-        scores[:, index] = (np.add.reduceat(quantiles, np.cumsum(counts) - counts) / counts)[level]
+    rows = values.shape[1]
+    quantiles, scores = ndtri(np.arange(1, rows + 1) / (rows + 1)), np.empty(values.shape)
+    order = values.argsort()
+    np.put_along_axis(scores, order, quantiles, axis=1)
+    for index in np.flatnonzero((np.diff(np.take_along_axis(values, order, 1)) == 0).any(axis=1)):
+        _, level, counts = np.unique(values[index], return_inverse=True, return_counts=True)
+        scores[index] = (np.add.reduceat(quantiles, np.cumsum(counts) - counts) / counts)[level]
     return scores
 
 
-def mixture_scores(values: Floats, codes: Ints) -> Floats:
-    """Replace each column by the quantiles of its ranks in a mixture of one normal for each class.
-
-    Plain normal scores would squeeze the gap between classes that are far apart. The means of the
-    mixture are those of the scores, so the two are found in turn.
-    """
-    counts, levels = np.bincount(codes), np.arange(1, len(values) + 1) / (len(values) + 1)
-    normal, scores = ndtri(levels), np.empty(values.shape)
-    for index, column in enumerate(values.T):
-        _, level, ties = np.unique(column, return_inverse=True, return_counts=True)
-        quantiles, means = normal, np.zeros(len(counts))
-        for _ in range(_MOST_ROUNDS):
-            own = (np.add.reduceat(quantiles, np.cumsum(ties) - ties) / ties)[level]
-            before, means = means, np.bincount(codes, own) / counts
-            spread = np.sqrt(np.square(own - means[codes]).sum() / (len(own) - len(counts)))
-            means = (means - means[0]) / max(spread, 1e-300)
-            if np.abs(means - before).max() < _SETTLED or np.ptp(means) > _FAR * len(counts):
-                break
-            grid = np.linspace(means.min() - 6, means.max() + 6, 200)
-            below = ndtr(grid[:, None] - means) @ counts / len(own)
-            quantiles = np.interp(normal, ndtri(below.clip(1e-15, 1 - 1e-15)), grid)
-        scores[:, index] = own
-    return scores
+def _pooled_levels(column: Floats) -> Ints:
+    """Return codes for the values of a count, in which a rare value joins its neighbour."""
+    _, level, counts = np.unique(column, return_inverse=True, return_counts=True)
+    least = max(math.sqrt(len(column)) / 4, 2) if len(counts) > 2 else 1
+    totals, ends = np.r_[0, np.cumsum(counts)], [0]
+    while len(ends) <= MOST_LEVELS + 1 and totals[ends[-1]] + least <= len(column):
+        ends.append(int(np.searchsorted(totals, totals[ends[-1]] + least)))
+    return np.searchsorted(ends[1:-1], level, side="right")
 
 
-def read_sample(
-    table: Table,
-    rows: Rows,
-    labels: list[Hashable],
-    members: Ints,
-    covariates: Sequence[Hashable],
-    copula: bool,
-    scores: Callable[[Floats], Floats] = normal_scores,
-    indicators: Mapping[Hashable, Flags] | None = None,
-) -> Sample:
-    """Return the checked columns ``labels`` of a table that has been arranged as ``rows`` says.
+def arrange(systems: Systems, chosen: Flags | None = None) -> tuple[Table, Ints, Ints]:
+    """Return the ``chosen`` rows, trial after trial, with their trials and their positions."""
+    table, groups = systems.table, systems.groups
+    positions = np.arange(len(table)) if chosen is None else np.flatnonzero(chosen)
+    if not len(positions):
+        raise DataError("The data have no rows.")
+    if chosen is not None and groups is not None:  # other rows may use the same trials again
+        codes, names = read_groups(table, groups)
+        groups = label_index(names)[codes[chosen]]
+    trials = read_trials(table if chosen is None else table.take(positions), groups)
+    return table.take(positions[trials.rows]), trials.track, positions[trials.rows]
 
-    A copula replaces them by their ``scores``. Any ``indicators`` then join every system.
-    """
+
+def read_sample(systems: Systems, chosen: Flags | None = None) -> Sample:
+    """Return the checked columns of the systems, in the ``chosen`` rows or in all."""
+    table, trials, positions = arrange(systems, chosen)
+    sizes, rows = [len(systems.blocks[3]), *systems.sizes], len(trials)
     remedy = "Use the leading principal components of a block, or gd.pid(data.cov()) for estimates."
-    Limit.COLUMNS.check(members.shape[1], remedy)
-    raw, basis = table.numbers(labels), _covariate_basis(table, covariates, copula)
-    values = scores(raw) if copula else raw
-    if indicators:
-        added = np.arange(len(labels), len(labels) + len(indicators))
-        values, labels = np.column_stack([values, *indicators.values()]), [*labels, *indicators]
-        members = np.column_stack([members, np.tile(added, (len(members), 1))])
-    if len(raw) < (needed := members.shape[1] + basis.shape[1] + 3):
-        also = f" and the covariates {join_labels(covariates)}" if covariates else ""
+    Limit.COLUMNS.check(sum(sizes), remedy)
+    members, used = pd.factorize(np.roll(systems.columns, sizes[0], axis=1).ravel())
+    members, labels = members.reshape(systems.columns.shape), [table.labels[at] for at in used]
+    if rows < (needed := max(sum(sizes) + 3, FEWEST)):
         raise DataError(
-            f"Too few rows: there are {len(raw)} for the {members.shape[1]} columns "
-            f"{join_labels(labels[at] for at in members[0])}{also}, which need at least {needed}. "
+            f"Too few rows: there are {rows} for the {sum(sizes)} columns "
+            f"{join_labels(labels[at] for at in members[0])}, which need at least {needed}. "
             "Use more rows, or fewer columns, such as the leading principal components of a block."
         )
-    values, scale = standardise(values)
-    refuse_constant([labels[at] for at in np.flatnonzero(scale == 0)])
-    sample = Sample(rows, labels, values, members, scale, basis[:, :0], raw, copula)
-    sample, gone = sample.without(basis) if covariates else (sample, [])
-    if gone:
-        raise DataError(
-            f"The covariates {join_labels(covariates)} determine {join_labels(gone)} exactly, "
-            "and leave nothing to analyse. Drop that column, or the covariate that fixes it."
-        )
-    return sample
+    declared = _declared(systems.table, used)
+    raw, codes = np.empty((len(used), rows)), np.zeros((len(used), rows), dtype=np.int32)
+    raw[~declared] = table.numbers([labels[at] for at in np.flatnonzero(~declared)]).T
+    for at in np.flatnonzero(declared):  # coded as they first appear, so that no name matters
+        raw[at] = codes[at] = pd.factorize(table[labels[at]].categories().codes)[0]
+    _refuse_lone_rows(table, labels, codes, [k for k in set(members[:, -1]) if declared[k]])
+    some = np.sort(raw[:, :: rows // 512 + 1])
+    tied = 2 * np.count_nonzero(np.diff(some), axis=1) < some.shape[1]
+    for at in np.flatnonzero(tied & ~declared):
+        codes[at] = _pooled_levels(raw[at])
+    levels = codes.max(axis=1) + 1
+    levels *= declared | (tied & (levels <= MOST_LEVELS))
+    ordered = [column.copy() for column in raw if is_sorted(column)]
+    for at in np.flatnonzero(declared):
+        raw[at] = codes[at] == np.bincount(codes[at]).argmax()
+
+    values, scale = standardise(normal_scores(raw) if systems.copula else raw)
+    if systems.copula:
+        _refuse_linear(raw, members[(levels[members] == 0).all(axis=1), sizes[0] :], labels)
+    elif len(free := np.flatnonzero(levels == 0)) and (
+        cell := influence.most_influential_cell(values[free].T, rows - 1, 1 / rows)
+    ):
+        found = cell[1]._replace(row=int(positions[cell[1].row]))
+        influence.warn_of_influence(found, systems.table.index, [labels[free[cell[0]]]])
+    units, inflation = find_units(
+        values, members, trials, ordered, systems.autocorrelation == "ignore"
+    )
+    return Sample(
+        labels, members, sizes, values, scale, codes, levels, declared, trials, units, inflation
+    )
 
 
-def _covariate_basis(table: Table, labels: Sequence[Hashable], copula: bool) -> Floats:
-    """Return an orthonormal basis of the centred covariates, with a mean for each level."""
-    if not labels:
-        return np.zeros((len(table), 0))
-    levelled = [label for label in labels if table[label].kind == "categories"]
-    codes = [table[label].categories().codes for label in levelled]
-    numbers = table.numbers([label for label in labels if label not in levelled])
-    width = numbers.shape[1] + sum(int(code.max()) for code in codes)
-    Limit.COVARIATES.check(width, "Merge rare levels.")
-    indicators = [code[:, None] == np.arange(1, code.max() + 1) for code in codes]
-    design = np.hstack([normal_scores(numbers) if copula else numbers, *indicators])
-    basis, strengths, _ = np.linalg.svd(standardise(design)[0], full_matrices=False)
-    return basis[:, strengths**2 > DETERMINED * len(table)]
+def find_units(
+    values: Floats, members: Ints, trials: Ints, ordered: Sequence[Floats], independent: bool
+) -> tuple[Units, float]:
+    """Return the independent units, and how far they raise the variance of a correlation.
+
+    To first order, an information moves with the products of the target and the other columns.
+    Memory is sought in those and in the columns themselves, where it shows sooner. ``ordered``
+    holds any column by which the rows are sorted.
+    """
+    rows, members = len(trials), members[:: members.size // _WATCHED + 1]
+    if independent and trials[-1] + 1 < FEWEST:
+        return Units(np.arange(rows), "rows"), 1.0
+    ends = np.broadcast_arrays(members[:, :-1], members[:, -1:])
+    left, right = distinct(np.reshape(ends, (2, -1)).T)[0].T
+    watched = values[np.r_[left, np.unique(members)]]
+    watched[: len(left)] *= values[right]
+    units = Units.find(watched.T, trials, ordered)
+    if units.kind == "rows":
+        return units, 1.0
+    products = standardise(watched[: len(left)])[0].T
+    return units, max(float(np.diag(units.covariance(products)).mean()) / rows, 1.0)
 
 
-def _singular(factors: Floats) -> Ints:
+def is_sorted(column: Floats) -> bool:
+    """Tell whether a column only rises, or only falls."""
+    steps = np.diff(column)
+    return bool(column[0] != column[-1] and (steps.min() >= 0 or steps.max() <= 0))
+
+
+def _declared(table: Table, used: Ints) -> Flags:
+    """Tell which columns hold text, booleans or declared categories."""
+    # A fraction in the first row clears most columns, which is faster than a look at each.
+    first = table.block(slice(0, 1), used)
+    found = np.ones(len(used), dtype=bool) if first is None else first[0] == np.rint(1.0 * first[0])
+    found[found] = [table[table.labels[k]].kind in ("categories", "booleans") for k in used[found]]
+    return found
+
+
+def _refuse_lone_rows(
+    table: Table, labels: list[Hashable], codes: Ints, columns: list[int]
+) -> None:
+    """Refuse a class that has one row, as a spreadsheet's total or a slip does."""
+    for at in columns:
+        Limit.CLASSES.check(codes[at].max() + 1, "Merge rare classes.", f"in {labels[at]!r}")
+        if len(lone := np.flatnonzero(np.bincount(codes[at])[codes[at]] == 1)):
+            column = table[labels[at]]
+            raise DataError(
+                f"The class {join_labels(column.cells.iloc[lone[-1:]])} of {labels[at]!r} has only "
+                f"{column.row(lone[-1])}. If it is a spreadsheet's total or a slip, drop or "
+                "correct it. If it is real, merge it with another class."
+            )
+
+
+def singular(factors: Floats) -> Ints:
+    """Return the systems in whose factor ``(system, k, k)`` a column is determined by others."""
     return np.flatnonzero(~(la.diagonal(factors) ** 2 > DETERMINED).all(axis=1))
+
+
+def _refuse_linear(raw: Floats, members: Ints, labels: list[Hashable]) -> None:
+    """Refuse an exact linear relation, which normal scores would pass off as a close one."""
+    values, nothing = np.vstack([np.ones(raw.shape[1]), standardise(raw)[0]]), raw[:1] * 0
+    for some in np.array_split(members, members.size * members.shape[1] // 2**20 + 1):
+        if not len(some):
+            return
+        sums = cell_sums(values, some + 1, nothing.astype(int), np.zeros(len(some), dtype=int), 1)
+        for own in some[singular(la.cholesky(Fit.of(sums[..., None]).shared)[:, 0, 0])]:
+            rows = _even_rows(raw[own].T)
+            found = find_determined(la.cholesky(rows.T @ rows), DETERMINED)
+            refuse_collinear(found, [labels[at] for at in own])
 
 
 def _even_rows(values: Floats) -> Floats:
@@ -318,3 +263,11 @@ def _even_rows(values: Floats) -> Floats:
     rows = (values - values[(spread / unit).max(axis=1).argmin()]) / unit
     rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1)
     return rows / np.linalg.norm(rows, axis=0)
+
+
+def less_covariates(values: Floats, strata: Ints, covariates: Floats) -> Floats:
+    """Return columns less a mean for each stratum, and less their regression on the covariates."""
+    both = np.vstack([values, covariates]).T
+    both = both - (Units(strata, "groups").sums(both) / np.bincount(strata)[:, None])[strata]
+    own, design = both[:, : len(values)], both[:, len(values) :]
+    return (own - design @ np.linalg.lstsq(design, own)[0]).T

@@ -1,26 +1,28 @@
 """Every pair of sources against one target or many: a batch of scalar systems, summarised."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from operator import methodcaller
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from pm_gaussdep._shared.containers import read_observations
-from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import join_labels, label_index
+from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.limits import Limit, check_choice
-from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
+from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
-from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
-from pm_gaussdep.decomposition import estimators, roles
-from pm_gaussdep.decomposition.atoms import ATOMS
-from pm_gaussdep.decomposition.calibration import Options
-from pm_gaussdep.decomposition.posterior import POSTERIORS
+from pm_gaussdep._shared.units import Units
+from pm_gaussdep.decomposition import calibration, roles
+from pm_gaussdep.decomposition.atoms import ATOMS, interval_ends, with_joint
+from pm_gaussdep.decomposition.calibration import SCAN_POOLS, Noise, atoms_of
+from pm_gaussdep.decomposition.estimators import Estimator, read_estimators
 from pm_gaussdep.decomposition.roles import Systems
+from pm_gaussdep.decomposition.sample import read_sample
 
 ADJUSTMENTS = ("fdr", "fdr_by", "holm", "none")
 _QUANTITIES = (*ATOMS, "joint")
@@ -33,12 +35,13 @@ def pid_scan(
     target: LabelsLike,
     sources: LabelsLike = None,
     measure: str | Sequence[str] = "idep",
-    draws: int = 1000,
+    draws: int = 500,
     ci_prob: float | None = None,
     adjustment: str = "fdr",
     covariates: LabelsLike = None,
-    copula: bool = False,
-    autocorrelation: str = "warn",
+    copula: bool = True,
+    curves: bool = True,
+    autocorrelation: str = "correct",
     groups: GroupsLike = None,
     units: str = "bits",
     random_seed: RandomSeed = None,
@@ -55,11 +58,11 @@ def pid_scan(
     data : table
         One row for each observation.
     target : column, or list of columns
-        Each is a separate target: a number, or a class as in `pid_posterior`.
+        Each is a separate target, of any kind.
     sources : list of columns, optional
         The default is every column that is not a target, a covariate, in ``groups``, or of
-        categories or dates. Booleans are refused. A target may be listed too; it is then a source
-        for the other targets.
+        dates, names of rows or one word throughout. A target may be listed too; it is then a source
+        for the other targets. A constant source, such as a silent neuron, has no information.
     draws : int
         The number of draws behind each interval. With 0 the table holds the estimates alone.
     ci_prob : float, optional
@@ -67,7 +70,7 @@ def pid_scan(
     adjustment : {"fdr", "fdr_by", "holm", "none"}
         The control for multiple comparisons: the false discovery rate by Benjamini and Hochberg,
         the same under any dependence (Benjamini and Yekutieli), or the family-wise error rate.
-    measure, covariates, copula, autocorrelation, groups, units, random_seed
+    measure, covariates, copula, curves, autocorrelation, groups, units, random_seed
         As in `pid_posterior`.
     n_jobs : int, optional
         The number of joblib workers. It does not change the result.
@@ -79,17 +82,17 @@ def pid_scan(
     DataFrame
         One row for each ``target``, ``source_0`` and ``source_1`` (and ``measure``, for a list).
         Each atom, and their sum ``joint``, has five columns, such as: ``synergy``, the
-        bias-corrected estimate; ``synergy_lower`` and ``synergy_upper``, its calibrated interval,
-        which is not adjusted; ``synergy_p``, the p-value for its being zero; and ``synergy_q``,
+        bias-corrected estimate; ``synergy_lower`` and ``synergy_upper``, its calibrated interval;
+        ``synergy_p``, the p-value for its being zero; and ``synergy_q``,
         the adjusted p-value. All the atoms of the table are one family, and ``joint`` is another.
 
     Notes
     -----
-    Select pairs by the adjusted p-values. The estimates of pairs that you select for being large
-    are too large.
+    Select pairs by the adjusted p-values. The largest of many estimates are too large, so the lower
+    end of each interval allows for its rank in the table: the intervals of the best pairs cover as
+    often as they claim, however many of them you take (Benjamini and Yekutieli, 2005).
 
-    The p-values assume Gaussian rows. When a column has only a few dozen non-zero values or fewer,
-    confirm a discovery with `pid_test`, which stays valid for heavy tails and ties.
+    Curves are sought in a pair if one of its sources shows one by itself.
 
     The result must be within the [limits](limits.md) on size.
 
@@ -105,40 +108,30 @@ def pid_scan(
       source_0 source_1
     1        a        c
     """
-    options = Options(roles.read_measures(measure), roles.read_scan_draws(draws), autocorrelation)
-    measures, unit, ci_prob = options.measures, nats_per(units), resolve_ci_prob(ci_prob)
+    measures, draws = roles.read_measures(measure), roles.read_scan_draws(draws)
+    unit, ci_prob = nats_per(units), resolve_ci_prob(ci_prob)
     check_choice("adjustment", adjustment, ADJUSTMENTS)
     table = read_observations(data)
     named = {"the targets": target, "covariates": covariates}
     targets, covariates = roles.find_columns(table, named)
-    sources = (
-        roles.other_columns(table, targets + covariates, groups) if sources is None else sources
-    )
+    if sources is None:
+        sources = roles.other_columns(table, targets + covariates, groups, categories=True)
     sources, _ = roles.find_columns(table, {"the sources": sources, "covariates": covariates})
     triplets = _triplets(table.positions(sources), table.positions(targets), len(measures))
-    _check_sources(table, sources)
-    ends = pd.unique(triplets[:, 2])  # a target that is one of only two sources has no pair
-    alone = (Systems.one(table, [[], [], [table.labels[at]], []]) for at in ends)
-    kinds = [estimators.choose_estimator(one, estimators.gaussian_only(measures)) for one in alone]
-
-    run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar)
-    work = methodcaller("summarise", ci_prob, spawn_seeds(random_seed, 1)[0])
-    found = np.empty((len(triplets), len(measures), len(_QUANTITIES), 4))
-    for kind in dict.fromkeys(kinds):
-        rows = np.flatnonzero(np.isin(triplets[:, 2], ends[[own is kind for own in kinds]]))
-        columns = np.hstack([triplets[rows], np.tile(table.positions(covariates), (len(rows), 1))])
-        blocks = [*([table.labels[at]] for at in columns[0, :3]), covariates]
-        tasks, step = [], _PER_TASK if draws else 16 * _PER_TASK
-        for one in estimators.read_estimators(
-            kind, Systems(table, blocks, columns, groups, copula)
-        ):
-            one.warn_of_fit(jointly=False)
-            posterior = POSTERIORS[kind.name].fit(
-                one, options, partial(run, description="Effective rows")
-            )
-            starts = range(0, len(posterior.factors), step)
-            tasks += [(posterior.part(slice(at, at + step)),) for at in starts]
-        found[rows] = np.concatenate(run(work, tasks, description="Pairs"))
+    columns = np.hstack([triplets, np.tile(table.positions(covariates), (len(triplets), 1))])
+    blocks = [*([table.labels[at]] for at in triplets[0]), covariates]
+    systems = Systems(table, blocks, columns, groups, copula, curves, autocorrelation, True)
+    sample = read_sample(systems)
+    fitted = read_estimators(systems, sample, measures)[0]
+    parts = [part for one in fitted for part in one.parts(1, _PER_TASK)]
+    pools = min(sample.units.count, SCAN_POOLS)
+    noise = Noise.draw(pools, draws, np.random.default_rng(random_seed), np.float32)
+    work = partial(
+        _summarise, sample.units, sample.inflation, measures, noise if draws else None, ci_prob
+    )
+    tasks = [(replace(part.compact(), systems=np.arange(len(part.systems))),) for part in parts]
+    done = run_tasks(work, tasks, n_jobs=n_jobs, progressbar=progressbar, description="Pairs")
+    found = np.concatenate(done)[np.argsort(np.concatenate([part.systems for part in parts]))]
 
     codes, used = pd.factorize(triplets.ravel())
     names, codes = label_index(table.labels[at] for at in used), codes.reshape(triplets.shape)
@@ -148,14 +141,14 @@ def pid_scan(
     }
     if not isinstance(measure, str):
         result["measure"] = np.tile(measures, len(triplets))
-    parts = {"": found[..., 0] / unit}
-    if options.draws:
-        p_values = found[..., 3]
+    summaries = {"": found[..., 0] / unit}
+    if draws:
+        lower, p_values = _allow_for_selection(found, ci_prob, pools - 1), found[..., 3]
         joint = np.tile(adjust(p_values[:, :1, -1], adjustment), len(measures))
-        parts |= {"_lower": found[..., 1] / unit, "_upper": found[..., 2] / unit, "_p": p_values}
-        parts["_q"] = np.dstack([adjust(p_values[..., :-1], adjustment), joint])
+        summaries |= {"_lower": lower / unit, "_upper": found[..., 2] / unit, "_p": p_values}
+        summaries["_q"] = np.dstack([adjust(p_values[..., :-1], adjustment), joint])
     for k, name in enumerate(_QUANTITIES):
-        result |= {name + suffix: part[..., k].ravel() for suffix, part in parts.items()}
+        result |= {name + suffix: part[..., k].ravel() for suffix, part in summaries.items()}
     frame = pd.DataFrame(result, copy=False)
     frame.attrs = {"units": units, "ci_prob": ci_prob, "adjustment": adjustment}
     frame.attrs["measure"] = ", ".join(measures)
@@ -174,17 +167,44 @@ def _triplets(sources: Ints, targets: Ints, measures: int) -> Ints:
     return np.concatenate(rows)
 
 
-def _check_sources(table: Table, sources: list[Hashable]) -> None:
-    """Refuse sources of categories, and warn of any that may hold their codes."""
-    # A fraction in the first row clears most columns, which is faster than a look at each.
-    if len(table) and (first := table.block(slice(0, 1), table.positions(sources))) is not None:
-        sources = [sources[at] for at in np.flatnonzero(first[0] == np.rint(first[0]))]
-    if levelled := [label for label in sources if estimators.is_categorical(table[label])]:
-        raise DataError(
-            f"The sources {join_labels(levelled)} hold categories, and a scan takes sources of "
-            f"numbers. For categories, use gd.pid_posterior. {estimators.AS_NUMBERS}"
-        )
-    estimators.warn_of_codes(table, sources)
+def _summarise(
+    units: Units,
+    inflation: float,
+    measures: list[str],
+    noise: Noise | None,
+    ci_prob: float,
+    one: Estimator,
+) -> Floats:
+    """Return ``(system, measure, 5, 4)``.
+
+    For the atoms and their sum, these are the estimate, an interval's ends, and a p-value.
+    """
+    found = calibration.jackknife([one], units, measures, SCAN_POOLS)
+    most, table = calibration.ceilings([one]), np.zeros((len(one.systems), len(measures), 5, 4))
+    table[..., :1] = with_joint(atoms_of(found.estimate - found.bias, measures, most), axis=2)
+    if noise is not None:
+        for run in found.runs(noise):
+            draws = calibration.calibrated_draws(found.part(run), noise)
+            atoms = with_joint(atoms_of(draws, measures, most[:, run]), axis=2)
+            table[run, ..., 1:3] = interval_ends(atoms, ci_prob)
+        for k, measure in enumerate(measures):
+            table[:, k, :, 3] = calibration.atom_p_values(found, one, units, inflation, measure)
+    return table
+
+
+def _allow_for_selection(found: Floats, ci_prob: float, dof: int) -> Floats:
+    """Return lower ends that hold the false coverage rate of any number of the largest estimates.
+
+    The pair of rank r among m gets r / m of the usual chance of a miss. That lies beyond the draws,
+    so the end is moved out as Student's t is, on the scale of the root. It is 0 wherever a test
+    at that level allows 0.
+    """
+    estimate, lower, tail = np.sqrt(found[..., 0]), np.sqrt(found[..., 1]), (1 - ci_prob) / 2
+    ranks = np.arange(1, len(found) + 1)
+    stretch = stdtrit(dof, tail * ranks / len(found)) / stdtrit(dof, tail) - 1
+    order = (-estimate).argsort(axis=0, kind="stable").argsort(axis=0)
+    lower = np.maximum(lower - stretch[order] * np.maximum(estimate - lower, 0), 0)
+    return lower**2 * (found[..., 3] <= 2 * tail * ranks[order] / len(found))
 
 
 def adjust(p_values: Floats, method: str) -> Floats:

@@ -6,15 +6,15 @@ surrogate, so the tests are exact. Over many points, p-values come from the maxi
 arrays ``(draw, point, quantity)`` in which draw 0 is the data, and each quantity is its own family.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import ndimage
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError, held_warnings
@@ -22,17 +22,32 @@ from pm_gaussdep._shared.labels import join_labels, storable_name
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.results import nats_per
-from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
-from pm_gaussdep.decomposition import estimators, roles
-from pm_gaussdep.decomposition.atoms import ATOMS, clean_atoms, with_joint
-from pm_gaussdep.decomposition.estimators import Estimator
+from pm_gaussdep._shared.types import (
+    Flags,
+    Floats,
+    GroupsLike,
+    Ints,
+    LabelsLike,
+    RandomSeed,
+    TableLike,
+)
+from pm_gaussdep._shared.units import FEWEST, Units
+from pm_gaussdep.decomposition import roles
+from pm_gaussdep.decomposition.atoms import ATOMS, block_slices, with_joint
+from pm_gaussdep.decomposition.calibration import atoms_of
+from pm_gaussdep.decomposition.cells import CHUNK, distinct
+from pm_gaussdep.decomposition.estimators import Estimator, read_estimators
+from pm_gaussdep.decomposition.recording import read_systems
 from pm_gaussdep.decomposition.roles import ROLES, Sources, Systems
+from pm_gaussdep.decomposition.sample import Sample, less_covariates, read_sample
 
 type Surrogate = Callable[[Any, np.random.Generator], TableLike]
 
 _PER_TASK = 50
-#: Shuffled numbers held at one time.
-_CHUNK = 2**22
+#: A category moves among this many rows that are alike in what the covariates say of it.
+_NEIGHBOURS = 8
+#: A step along a coordinate is a gap if it is this many times the steps on either side.
+_GAP = 1.5
 #: A point joins a cluster when its statistic is in this upper share of its own surrogates.
 CLUSTER_SHARE = 0.05
 ROUNDING = 1e-12
@@ -81,7 +96,7 @@ class PIDTest(Displayed):
             return self.p_uncorrected
         statistics = self._statistics()
         if self.cluster is not None:
-            statistics = cluster_masses(statistics, self.observed.sizes[self.cluster])[0]
+            statistics = cluster_masses(statistics, self._joined)[0]
         return self._labelled(against_largest(statistics)).transpose(*self.observed.dims)
 
     @property
@@ -98,7 +113,7 @@ class PIDTest(Displayed):
         """
         if self.cluster is None:
             raise ModelError("There are no clusters: pass cluster='time' to gd.pid_test.")
-        masses, labels = cluster_masses(self._statistics(), self.observed.sizes[self.cluster])
+        masses, labels = cluster_masses(self._statistics(), self._joined)
         columns = {"label": labels, "mass": masses[0], "p_value": against_largest(masses)}
         found = xr.Dataset({name: self._labelled(values) for name, values in columns.items()})
         table = found.reset_coords(drop=True).to_dataframe()
@@ -136,6 +151,16 @@ class PIDTest(Displayed):
         kept = [dim for dim in self.observed.dims if dim not in _OWN]
         return sorted(kept, key=lambda dim: dim == self.cluster)
 
+    @property
+    def _joined(self) -> Flags:
+        """Whether each point along the clusters' dimension is a neighbour of the one before."""
+        places = self.observed[self.cluster].to_numpy()
+        steps = np.abs(
+            np.diff(places).astype(float) if places.dtype.kind != "u" else np.diff(1.0 * places)
+        )
+        beside = np.minimum(np.r_[np.inf, steps[:-1]], np.r_[steps[1:], np.inf])
+        return np.r_[False, steps <= _GAP * beside[: len(steps)]]
+
     def _statistics(self) -> Floats:
         """Return the data and then the surrogates, as ``(draw, point, quantity)``."""
         observed = self.observed.transpose(*self._kept, ...)
@@ -156,21 +181,20 @@ def against_largest(statistics: Floats) -> Floats:
     return (len(ordered) - below) / len(ordered)
 
 
-def cluster_masses(statistics: Floats, length: int) -> tuple[Floats, Ints]:
+def cluster_masses(statistics: Floats, joined: Flags) -> tuple[Floats, Ints]:
     """Return the mass of the cluster that holds each point, and the labels of the data's clusters.
 
-    Points come in lines of ``length`` neighbours. A cluster is a run of them above their
-    thresholds, and its mass is their summed excess over those thresholds. Label 0 is no cluster.
+    Points come in lines, and ``joined`` says which in a line are neighbours of the one before. A
+    cluster is a run of neighbours above their thresholds, and its mass is their summed excess over
+    those thresholds. Label 0 is no cluster.
     """
     threshold = np.quantile(statistics, 1 - CLUSTER_SHARE, axis=0, method="lower")
     masses, own = np.empty(statistics.shape), np.empty(statistics.shape[1:], dtype=int)
-    along = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]])
     for quantity in range(statistics.shape[-1]):
-        with np.errstate(invalid="ignore"):  # tied columns can make surrogates infinite
-            excess = statistics[..., quantity] - threshold[:, quantity]
-        labels = ndimage.label(excess.reshape(-1, length) > ROUNDING, along)[0].reshape(
-            excess.shape
-        )
+        excess = statistics[..., quantity] - threshold[:, quantity]
+        above = excess.reshape(-1, len(joined)) > ROUNDING
+        starts = above & ~(np.roll(above, 1, axis=1) & joined)
+        labels = (np.cumsum(starts) * above.ravel()).reshape(excess.shape)
         sums = np.bincount(labels.ravel(), np.where(labels, excess, 0).ravel())
         masses[..., quantity], own[:, quantity] = sums[labels], labels[0]
     return masses, own
@@ -183,13 +207,14 @@ def pid_test(
     target: LabelsLike,
     sample_dim: Hashable = None,
     cluster: Hashable = None,
-    null: str | Surrogate | Iterable[TableLike] = "permutation",
+    null: str | Surrogate | Iterable[TableLike] | None = None,
     shuffle: str = "target",
     block_length: int | None = None,
     measure: str | Sequence[str] = "idep",
     draws: int = 999,
     covariates: LabelsLike = None,
-    copula: bool = False,
+    copula: bool = True,
+    curves: bool = True,
     groups: GroupsLike = None,
     units: str = "bits",
     random_seed: RandomSeed = None,
@@ -203,17 +228,19 @@ def pid_test(
 
     Parameters
     ----------
-    data, sources, target, sample_dim, measure, covariates, copula, units, random_seed
-        As in `pid_posterior`. With covariates, the residuals are shuffled; in a table of
-        categories, rows move within their strata.
+    data, sources, target, sample_dim, measure, covariates, copula, curves, units, random_seed
+        As in `pid_posterior`. With covariates, the residuals of measurements are shuffled, and
+        categories move among rows whose covariates are alike.
     cluster : str, optional
         A kept dimension, such as time, whose neighbouring points form clusters. The p-values are
         then those of a cluster permutation test. Otherwise they come from the maximum statistic.
-        Either way they hold over all points together, since whole trials are shuffled.
-    null : {"permutation", "block", "circular"}, callable, or iterable of tables
-        ``"permutation"`` suits independent rows. ``"block"`` permutes runs of rows and
-        ``"circular"`` rotates them, so that autocorrelation is kept. Your own surrogates are
-        tables with the columns of ``data``, or a function ``(table, rng) -> table``.
+        Either way they hold over all points together, since whole trials are shuffled. A cluster
+        stops at a gap in the coordinate.
+    null : {"permutation", "block", "circular"}, callable, or iterable of tables, optional
+        By default, what moves is what is independent: single rows, a series by rotation, or whole
+        groups. ``"permutation"`` moves single rows, ``"block"`` runs of them, and ``"circular"``
+        rotates them, each within any groups. Your own surrogates are tables with the columns of
+        ``data``, or a function ``(table, rng) -> table``.
     shuffle : {"target", "source_0", "source_1"}
         The block whose rows move, all its columns together.
     block_length : int, optional
@@ -221,7 +248,8 @@ def pid_test(
     draws : int
         The number of surrogates, unless they are given as tables.
     groups : column, list of columns, or vector, optional
-        The trial of each row. Rows never move out of their trial.
+        The trial of each row. Rows move within their trials. By default whole trials change places
+        instead, if the shuffled block is constant in each, or if ten or more each hold a series.
     n_jobs : int, optional
         The number of joblib workers. It does not change the result.
     progressbar : bool
@@ -249,44 +277,38 @@ def pid_test(
     """
     measures, unit = roles.read_measures(measure), nats_per(units)
     draws = check_count("draws", draws)
-    moved = ROLES.index(check_choice("shuffle", shuffle, ROLES))
-    named = null if isinstance(null, str) else ""
+    moved = 1 + ROLES.index(check_choice("shuffle", shuffle, ROLES))
     if isinstance(null, str):
         check_choice("null", null, ("permutation", "block", "circular"))
-    if block_length is not None and named != "block":
+    if block_length is not None and not (isinstance(null, str) and null == "block"):
         raise ModelError("block_length applies only to null='block'.")
-    read = partial(estimators.read_systems, groups=groups, copula=copula, sample_dim=sample_dim)
-    systems = read(data, (sources, target, covariates))
+    read = partial(read_systems, sample_dim=sample_dim, copula=copula, curves=curves)
+    systems = read(data, roles.name_blocks(sources, target), covariates, groups=groups)
     systems.refuse_dims("draw", "measure", "atom")
     _check_cluster(systems, cluster := cluster and storable_name(cluster))
     remedy = "Use fewer draws, or select fewer time points or other points."
     Limit.ARRAY.check(draws * len(systems) * len(measures) * 5, remedy, "surrogate atoms")
-    kind = estimators.choose_estimator(systems, estimators.gaussian_only(measures))
-    with estimators.warnings_once(set()):
-        observed = list(estimators.read_estimators(kind, systems, for_test=True))
-        for one in observed:
-            one.warn_of_fit()
-            if named == "permutation":
-                one.warn_of_order("Use null='circular' or null='block'.")
+    sample = read_sample(systems)
+    observed = read_estimators(systems, sample, measures, for_test=True)[0]
 
     run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar, description="Surrogates")
-    if named:
-        length = _block_length(observed, named, block_length)
+    if null is None or isinstance(null, str):
+        scheme = _choose_scheme(sample, moved, null, block_length)
         counts = [min(_PER_TASK, draws - start) for start in range(0, draws, _PER_TASK)]
-        step = max(_CHUNK // (systems.columns.size * (len(systems.table) + sum(systems.sizes))), 1)
         tasks = zip(counts, spawn_seeds(random_seed, len(counts)), strict=True)
-        parts = run(partial(_shuffled_atoms, observed, measures, moved, length, step), tasks)
-        kinds = {"circular": "circular shifts", "block": f"permutations in blocks of {length}"}
-        description = f"{kinds.get(named, 'permutations')} of {shuffle}"
+        movers = [mover for one in observed for mover in _movers(one, moved, scheme)]
+        parts = run(partial(_shuffled_atoms, movers, measures, moved), tasks)
+        description = f"{scheme.name} of {shuffle}"
     else:
         whole = systems.table.to_frame() if callable(null) and sample_dim is None else data
         items = _own_surrogates(null, whole, draws, random_seed)
-        again = partial(read, roles=(systems.blocks[:2], *systems.blocks[2:]), groups=None)
-        work = partial(_own_atoms, again, _points(systems), kind, measures)
+        blocks = roles.name_blocks(systems.blocks[:2], systems.blocks[2])
+        again = partial(read, blocks=blocks, covariates=systems.blocks[3])
+        work = partial(_own_atoms, again, _points(systems), measures)
         parts = run(work, [(items[at : at + _PER_TASK],) for at in range(0, len(items), _PER_TASK)])
         description = "surrogates of your own"
 
-    atoms = with_joint(np.concatenate([_plug_in_atoms(observed, measures), *parts]) / unit)
+    atoms = with_joint(np.concatenate([_observed_atoms(observed, measures), *parts]) / unit)
     labelled = xr.DataArray(
         atoms.reshape(len(atoms), *systems.dims.values(), *atoms.shape[2:]),
         {**systems.coords, "measure": measures, "atom": [*ATOMS, "joint"]},
@@ -298,70 +320,154 @@ def pid_test(
     return PIDTest(labelled[0], labelled[1:], description, cluster)
 
 
-def _plug_in_atoms(observed: Iterable[Estimator], measures: list[str]) -> Floats:
-    """Return the atoms ``(1, system, measure, atom)`` of equally weighted rows."""
-    each = (one.informations(np.ones((1, len(one.strata))), measures) for one in observed)
-    return np.concatenate([clean_atoms(found, measures) for found in each], axis=1)
+def _plug_in_atoms(one: Estimator, measures: list[str], orders: Ints | None = None) -> Floats:
+    """Return the atoms ``(order, system, measure, atom)``: of the rows, or of a class's orders."""
+    pools = np.zeros(one.values.shape[1], dtype=np.int64)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if orders is None:
+            found = one.informations(pools, np.ones((1, 1)), measures)
+        else:
+            found = one.relabelled(orders, measures)
+        atoms = np.moveaxis(atoms_of(found, measures), -1, 0)
+    # Heavily tied columns can coincide after a shuffle; their information has no bound.
+    return np.nan_to_num(atoms, nan=1e9, posinf=1e9)
 
 
-def shuffled_rows(
-    strata: Ints, block_length: int | None, count: int, rng: np.random.Generator
-) -> Ints:
-    """Return ``count`` orders of the rows: blocks permuted in each stratum, or else a rotation."""
-    lengths = np.bincount(strata)
-    start = (np.cumsum(lengths) - lengths)[strata]
-    step = np.arange(len(strata)) - start
-    if block_length is None:
-        shifts = rng.integers(lengths, size=(count, len(lengths)))
-        return start + (step + shifts[:, strata]) % lengths[strata]
-    block = np.cumsum(step % block_length == 0) - 1
-    keys = strata + rng.random((count, block[-1] + 1))[:, block]
-    return np.argsort(keys, axis=1, kind="stable" if block_length > 1 else None)
+def _observed_atoms(observed: list[Estimator], measures: list[str]) -> Floats:
+    """Return the atoms ``(1, system, measure, atom)`` of all the systems, in order."""
+    order = np.argsort(np.concatenate([one.systems for one in observed]))
+    return np.concatenate([_plug_in_atoms(one, measures) for one in observed], axis=1)[:, order]
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How rows are shuffled: each stays in its stratum, and moves with the others of its block.
+
+    With no ``blocks``, each stratum is rotated. With ``lead``, the moved columns are constant in a
+    block, so its first row can fill another block of any length.
+    """
+
+    name: str
+    strata: Ints
+    blocks: Ints | None
+    lead: bool = False
+
+    def orders(self, count: int, rng: np.random.Generator) -> Ints:
+        """Return ``count`` orders of the rows, as ``(order, row)``."""
+        rows, lengths = np.argsort(self.strata, kind="stable"), np.bincount(self.strata)
+        strata, found = self.strata[rows], np.empty((count, len(rows)), dtype=np.int64)
+        if self.blocks is None:
+            start = (np.cumsum(lengths) - lengths)[strata]
+            shifts = rng.integers(lengths, size=(count, len(lengths)))[:, strata]
+            found[:, rows] = rows[start + (np.arange(len(rows)) - start + shifts) % lengths[strata]]
+            return found
+        if self.lead:
+            first = np.unique(self.blocks, return_index=True)[1]
+            among = Scheme("", pd.factorize(self.strata[first])[0], np.arange(len(first)))
+            return first[among.orders(count, rng)][:, self.blocks]
+        keys = strata + rng.random((count, self.blocks[-1] + 1))[:, self.blocks[rows]]
+        single = self.blocks[-1] + 1 == len(rows)
+        found[:, rows] = rows[np.argsort(keys, axis=1, kind=None if single else "stable")]
+        return found
+
+
+def _choose_scheme(sample: Sample, block: int, null: str | None, length: int | None) -> Scheme:
+    """Return the shuffle that was asked for, or else the one that keeps the rows' dependence."""
+    trials, rows = sample.trials.astype(np.int64), np.arange(sample.rows)
+    units, whole = sample.units, np.zeros_like(rows)
+    if trials[-1]:
+        columns = np.unique(sample.members[:, block_slices(sample.sizes)[block]])
+        fixed = sample.fixed_in_groups(columns)
+        if fixed and null is None:
+            return Scheme("permutations of whole groups", whole, trials, lead=True)
+        if fixed:
+            raise ModelError(
+                f"There is nothing to shuffle: {join_labels(sample.names(columns))} is constant "
+                "within each group. Leave out null=, and whole groups will change places."
+            )
+        watched = sample.values[:: len(sample.values) // 256 + 1]
+        units = Units.find(less_covariates(watched, trials, watched[:0]).T)
+    if null is None and units.kind == "runs" and trials[-1] + 1 >= FEWEST:
+        return Scheme("permutations of whole groups", whole, trials)
+    if null == "circular" or (null is None and units.kind == "runs"):
+        return Scheme("circular shifts", trials, None)
+    if null != "block":
+        return Scheme("permutations", trials, rows)
+    length = sample.rows // units.count if length is None else length
+    if np.bincount(trials).max() <= check_count("block_length", length, 1, Limit.ROWS):
+        raise ModelError(
+            f"There is nothing to shuffle: no trial is longer than {length} row(s). "
+            "Use a smaller block_length or longer groups."
+        )
+    starts = (rows - np.searchsorted(trials, trials)) % length == 0
+    return Scheme(f"permutations in blocks of {length}", trials, np.cumsum(starts) - 1)
+
+
+def _movers(one: Estimator, block: int, scheme: Scheme) -> list[tuple[Estimator, Floats, Scheme]]:
+    """Split systems by their covariates, and return what may move in each without its relation.
+
+    That is the residuals of the measurements (Freedman and Lane, 1983), and categories within a
+    scheme whose strata hold rows that are alike.
+    """
+    given, found = one.sizes[0], []
+    keys, which = distinct(np.column_stack([one.coded[:, 0], one.measured[:, :given]]))
+    for number, (stratum, *covariates) in enumerate(keys):
+        part, own = one.part(np.flatnonzero(which == number)).compact(), scheme
+        strata, design, moving = one.codes[stratum], one.values[covariates], part.values
+        if given or stratum:
+            moving = less_covariates(part.values, strata, design)
+        if part.levels[block] > 1 and (given or stratum):
+            levels = part.codes[part.coded[0, block]]
+            indicators = 1.0 * (levels == np.arange(part.levels[block])[:, None])
+            fitted = indicators - less_covariates(indicators, strata, design)
+            lead = np.linalg.svd(fitted - fitted.mean(axis=1, keepdims=True), False)[2][0]
+            alike = lead.argsort(kind="stable").argsort() // _NEIGHBOURS * bool(given)
+            own = replace(own, strata=distinct(np.column_stack([own.strata, strata, alike]))[1])
+        found.append((part, moving, own))
+    return found
 
 
 def _shuffled_atoms(
-    observed: list[Estimator],
+    movers: list[tuple[Estimator, Floats, Scheme]],
     measures: list[str],
     block: int,
-    length: int | None,
-    step: int,
     count: int,
     seed: RandomSeed,
 ) -> Floats:
-    """Return the atoms ``(count, system, measure, atom)`` of shuffles, ``step`` at a time."""
-    each = []
-    for one in observed:
-        rng, parts = np.random.default_rng(seed), []
+    """Return the atoms ``(count, system, measure, atom)`` of shuffles."""
+    found = np.empty((count, sum(len(one.systems) for one, *_ in movers), len(measures), 4))
+    for one, moving, scheme in movers:
+        rng, used = np.random.default_rng(seed), len(one.values) + math.prod(one.levels)
+        shared = one.name == "classes" and block == 3 and len(one.cells()[0]) == 1
+        step = 16 * CHUNK // (one.values.shape[1] * (math.prod(one.levels) if shared else used)) + 1
         for start in range(0, count, step):
-            orders = shuffled_rows(one.strata, length, min(step, count - start), rng)
-            with np.errstate(invalid="ignore", divide="ignore"):
-                parts.append(clean_atoms(one.shuffled(block, orders, measures), measures))
-        each.append(np.concatenate(parts))
-    atoms = np.concatenate(each, axis=1)
-    # Heavily tied columns can coincide after a shuffle; their information is infinite.
-    return np.where(np.isfinite(atoms), atoms, np.inf)
+            orders = scheme.orders(size := min(step, count - start), rng)
+            if shared:
+                atoms = _plug_in_atoms(one, measures, orders)
+            else:
+                atoms = _plug_in_atoms(_copies(one, block, moving, orders), measures)
+            found[start : start + size, one.systems] = atoms.reshape(size, -1, len(measures), 4)
+    return found
 
 
-def _block_length(observed: list[Estimator], null: str, length: int | None) -> int | None:
-    """Return the rows that move together, or ``None`` for a rotation."""
-    if null != "block":
-        length = 1 if null == "permutation" else None
-    elif length is None:
-        length = 2 * max(1, *(one.memory() for one in observed))
-    else:
-        length = check_count("block_length", length, 1, Limit.ROWS)
-    if np.bincount(observed[0].strata).max() <= (length or 1):
-        raise ModelError(
-            f"There is nothing to shuffle: no trial is longer than {length or 1} row(s). "
-            "Use a smaller block_length or longer groups."
-        )
-    return length
+def _copies(one: Estimator, block: int, moving: Floats, orders: Ints) -> Estimator:
+    """Return a copy of every system for each order of a block's rows."""
+    span, count = block_slices(one.sizes)[block], len(orders)
+    columns, place = np.unique(one.measured[:, span], return_inverse=True)
+    levels, level = np.unique(one.coded[:, block], return_inverse=True)
+    values = (one.values[columns] - moving[columns])[:, None] + moving[columns][:, orders]
+    order, system = np.divmod(np.arange(count * len(one.systems)), len(one.systems))
+    found = replace(one.part(system), values=np.vstack([one.values, *values]))
+    found.measured[:, span] = len(one.values) + place[system] * count + order[:, None]
+    if one.levels[block] == 1:
+        return found
+    found.coded[:, block] = len(one.codes) + level[system] * count + order
+    return replace(found, codes=np.vstack([one.codes, *one.codes[levels][:, orders]]))
 
 
 def _own_atoms(
     read: Callable[[TableLike], Systems],
     points: dict[Hashable, list[Hashable]],
-    kind: type[Estimator],
     measures: list[str],
     surrogates: Sequence[Any],
 ) -> Floats:
@@ -373,11 +479,8 @@ def _own_atoms(
                 systems = read(surrogate)
                 if list(_points(systems).items()) != list(points.items()):
                     raise DataError(f"It must have the data's {join_labels(points)}, in order.")
-                found.append(
-                    _plug_in_atoms(
-                        estimators.read_estimators(kind, systems, for_test=True), measures
-                    )
-                )
+                fitted = read_estimators(systems, read_sample(systems), measures, for_test=True)[0]
+                found.append(_observed_atoms(fitted, measures))
     except DataError as error:
         raise DataError(f"In a surrogate: {error}") from None
     return np.concatenate(found)

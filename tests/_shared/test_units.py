@@ -36,3 +36,11 @@ def test_sorting_by_a_column_is_no_memory():
     influence = column[:, None] ** 2 + np.random.default_rng(5).normal(size=(1000, 1))
     assert Units.find(influence).kind == "runs"
     assert Units.find(influence, columns=[column]).kind == "rows"
+
+
+def test_pools_hold_whole_units_in_even_numbers():
+    units = Units(np.repeat(np.arange(30), 3), "groups")
+    pools = units.pooled(10).reshape(30, 3)
+    assert (pools == pools[:, :1]).all()
+    assert np.bincount(pools[:, 0]).tolist() == [3] * 10
+    assert units.pooled(64).max() == 29

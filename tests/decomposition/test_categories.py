@@ -1,6 +1,5 @@
-"""A class as the target, and tables of categories."""
+"""Any mix of categories, counts and measurements, and curved dependence."""
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -9,10 +8,9 @@ import polars as pl
 import pytest
 import xarray as xr
 from scipy import stats
-from scipy.special import logsumexp
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition import categorical, mixtures
+from benchmarks.studies import _pid_mixes as mixes
 from tests.decomposition import reference as ref
 
 ROLES = {"sources": ("a", "b"), "target": "s"}
@@ -64,36 +62,6 @@ def test_a_long_sample_gives_the_atoms_of_its_system(means, shares):
     assert found.std(axis=0).max() < 0.006
 
 
-@pytest.mark.parametrize(
-    ("count", "width", "spread"), [(2, 3, 2), (5, 1, 3), (8, 6, 1), (12, 14, 0.5)]
-)
-def test_the_integrals_agree_with_simulation(count, width, spread):
-    rng = np.random.default_rng(0)
-    means, shares = spread * rng.normal(size=(count, width + 1)), rng.dirichlet([3] * count)
-    labels = rng.choice(count, 50_000, p=shares)
-    points = means[labels] + rng.normal(size=(len(labels), width + 1))
-    logs = np.log(shares) + points[:, :width] @ means[:, :width].T
-    logs -= np.square(means[:, :width]).sum(axis=1) / 2
-    losses = logsumexp(logs, axis=1) - logs[np.arange(len(labels)), labels]
-    gaps = (means[1:] - means[0]).T
-    left = mixtures.log_shares_left(np.eye(width + 1), gaps, shares, width, mixtures.FINE)[0]
-    error = 4 * stats.sem(losses)
-    assert np.exp(left) * stats.entropy(shares) == pytest.approx(losses.mean(), abs=error)
-
-
-def test_a_batch_gives_what_its_members_do():
-    factors = np.linalg.cholesky([ref.random_cov(6, seed) for seed in range(6)]).reshape(2, 3, 6, 6)
-    factors /= np.linalg.norm(factors, axis=-1, keepdims=True)
-    classes = mixtures.Classes(np.array([30.0, 40, 30]), np.array([0.49, 0.46]), 97)
-
-    def posterior(factor):
-        rng = np.random.default_rng(0)
-        found = categorical.draw_classes(factor, (3, 1, 2), classes, 501, rng)
-        return categorical.calibrate_classes(found, rng).joint
-
-    np.testing.assert_allclose(posterior(factors)[1, 2], posterior(factors[1, 2]), atol=1e-9)
-
-
 def test_labels_change_nothing():
     data = mixture()
     codes = data["s"].map({"face": 2, "house": 0, "car": 1})
@@ -108,11 +76,11 @@ def test_separate_classes_give_their_entropy_and_no_more():
     assert np.median(joint) > 1.5
 
 
-def test_the_copula_keeps_the_gap_between_classes():
+def test_scores_keep_the_gap_between_classes():
     means = np.array([[0, 0], [3, 2]])
     data = mixture(means, 2000)
-    bent = draw(data.assign(a=np.exp(data["a"]), b=data["b"] ** 3), copula=True)
-    np.testing.assert_allclose(bent, draw(data, copula=True))
+    bent = draw(data.assign(a=np.exp(data["a"]), b=data["b"] ** 3))
+    np.testing.assert_allclose(bent, draw(data))
     assert covers(bent, on_a_grid(means, [0.5, 0.5]))
 
 
@@ -120,44 +88,99 @@ def test_covariates_are_taken_out_of_the_sources():
     data = mixture(rows=3000).assign(z=np.random.default_rng(1).normal(size=3000))
     moved = data.assign(a=data["a"] + 5 * data["z"])
     assert covers(draw(moved, covariates="z"), on_a_grid(MEANS, [1 / 3] * 3))
-    with pytest.warns(gd.ReliabilityWarning, match="predict the class"):
-        draw(data.assign(z=data["z"] + 2 * (data["s"] == "car")), covariates="z")
 
 
-def test_unequal_covariances_give_a_warning_and_sorted_rows_do_not():
-    data = mixture().sort_values("s")
-    draw(data)
-    data.loc[data["s"] == "car", "a"] *= 2
-    for call in (
-        draw,
-        partial(gd.pid_scan, target="s", **QUIET),
-        partial(gd.pid_test, **ROLES, **QUIET),
-    ):
-        with pytest.warns(gd.ReliabilityWarning, match="'a', 'b' clearly differ"):
-            call(data, draws=9)
+@pytest.mark.filterwarnings("ignore:One row decides")
+def test_the_rare_values_of_a_covariate_are_not_merged():
+    rng = np.random.default_rng(0)
+    dose = np.r_[np.zeros(380), np.arange(1, 21)][rng.permutation(400)]
+    data = {"x": dose + rng.normal(size=400), "y": dose + rng.normal(size=400), "z": dose}
+    assert covers(information(data, given="z", copula=False), 0)
+
+
+def test_what_a_covariate_says_of_the_class_is_not_counted():
+    data = mixture(np.array([[0, 0], [1.5, 0]]), 4000, cov=np.eye(2))
+    data["z"] = np.random.default_rng(1).normal(size=4000) + 2 * (data["s"] == "face")
+    alone, both = (on_a_grid(np.array([[0, 0], [k, 0]]), [0.5] * 2, np.eye(2)) for k in (2, 2.5))
+    assert covers(draw(data, covariates="z"), both - alone)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        mixes.cells("y", [0.5, 0.5], [[0, 0], [0.8, 0.5]], [[1, 1], [2, 1.5]], [0, 0.6]),
+        mixes.cells("a", [0.7, 0.3], [[0, -2], [0, 2]], 1, 0.6),
+        mixes.cells("b", [0.5, 0.5], 0, 1, [0.6, -0.6]),
+        mixes.poisson([0.1, 0.8], [0.1, 0.5]),
+        mixes.poisson([10, 15, 22], [20, 14, 20]),
+    ],
+    ids=["unequal spread", "a category as a source", "opposed slopes", "sparse", "high rates"],
+)
+def test_any_mix_has_the_atoms_of_its_exact_table(system):
+    data = mixes.draw(system, "skewed", 5000, np.random.default_rng(0))["data"]
+    found = draw(data, target="y", measure=["idep", "mmi"])
+    assert covers(found, system.truth)
+    assert found.std(axis=0).max() < 0.025
+
+
+def test_a_product_has_the_atoms_of_its_exact_table():
+    a, b, noise = np.random.default_rng(0).normal(size=(3, 20_000))
+    found = gd.pid_posterior({"a": a, "b": b, "s": a * b + noise}, random_seed=0, **ROLES).posterior
+    assert found.attrs["estimator"] == "mixed"
+    assert "bins" in found.attrs["cut"]
+    exact = [0.014, 0.077, 0.077, 0.308]  # by proportional fitting on a fine grid
+    np.testing.assert_allclose(found["pid"].median(["chain", "draw"]), exact, atol=0.03)
+
+
+def information(data, x="x", y="y", **options):
+    found = gd.information_posterior(data, x, y, random_seed=0, **options)
+    return found.posterior["information"].to_numpy()[0]
+
+
+def test_a_parabola_is_found_unless_curves_are_ruled_out():
+    x, noise = np.random.default_rng(0).normal(size=(2, 3000))
+    nodes, levels = np.linspace(-6, 6, 1201), np.linspace(-4, 40, 1101)
+    density = stats.norm.pdf(levels[:, None], nodes**2, 0.5) @ stats.norm.pdf(nodes) * 0.01
+    truth = (stats.entropy(density) + np.log(0.04) - stats.norm(0, 0.5).entropy()) / np.log(2)
+    data = {"x": x, "y": x**2 + noise / 2}
+    assert 0.8 * truth < np.median(information(data)) < 1.05 * truth
+    assert np.median(information(data, curves=False)) < 0.01
+    with pytest.raises(gd.ModelError, match=r"curved dependence in 'x'.*BROJA.*curves=False"):
+        draw(data | {"b": noise[::-1]}, sources=("x", "b"), target="y", measure="broja")
+
+
+def test_conditional_information_takes_blocks():
+    cov = ref.random_cov(6, 0)
+    data, roles = ref.sample(cov, 5000, 0), {"x": [0, 1], "y": 2, "given": [3, 4, 5]}
+    assert covers(information(data, **roles), gd.conditional_information(cov, **roles))
+    plain = information(data, calibrate=False, **roles)
+    assert covers(plain, gd.conditional_information(data.cov(), **roles))
+
+
+def test_a_stimulus_says_the_same_as_a_number_and_as_a_category():
+    rng = np.random.default_rng(0)
+    y = 45 * rng.integers(8, size=160)
+    data = pd.DataFrame({"x": rng.poisson(12 - 8 * np.cos(np.radians(y))), "y": y})
+    np.testing.assert_allclose(information(data), information(data.astype({"y": "category"})))
+
+
+def test_a_boolean_says_no_more_than_one_bit():
+    x = np.arange(400) % 2 == 0
+    found = information({"x": x, "y": 20 * x + np.random.default_rng(0).normal(size=400)})
+    assert 0.9 < np.median(found) <= found.max() <= 1 + 1e-12
+
+
+def test_subjects_have_a_mean_information():
+    x, noise = np.random.default_rng(0).normal(size=(2, 3000))
+    data = {"x": x, "y": x + noise, "who": np.arange(3000) // 300}
+    assert covers(information(data, subjects="who"), 0.5)
 
 
 @pytest.mark.parametrize("data", [mixture(rows=200), gate(np.logical_or, 200, 0.1)])
 def test_repeated_rows_are_worth_no_more(data):
     repeated = data.loc[data.index.repeat(4)]
-    with pytest.warns(gd.ReliabilityWarning, match="autocorrelated"):
-        draw(repeated)
-    attrs = gd.pid_posterior(repeated, autocorrelation="correct", draws=9, **ROLES).posterior.attrs
+    attrs = gd.pid_posterior(repeated, draws=9, **ROLES).posterior.attrs
     assert 120 < attrs["effective_rows"] < 330
-
-
-def test_a_scan_agrees_with_the_posterior_and_with_anova():
-    data = mixture().assign(c=np.random.default_rng(1).normal(size=600))
-    data["y"] = data["c"] + np.random.default_rng(2).normal(size=600)
-    options = {"sources": list("abc"), "ci_prob": 0.9, "draws": 4000, **QUIET}
-    scan = gd.pid_scan(data, target=["s", "y"], **options)
-    ends = np.quantile(draw(data, draws=4000), [0.05, 0.95], axis=0)
-    for end, suffix in zip(ends, ("_lower", "_upper"), strict=True):
-        np.testing.assert_allclose(scan[[a + suffix for a in ref.ATOMS]].loc[0], end, atol=0.01)
-    anova = stats.f_oneway(*(rows["c"] for _, rows in data.groupby("s")))
-    assert scan.loc[1, "redundant_p"] == pytest.approx(anova.pvalue)
-    alone = gd.pid_scan(data, target="y", **options)
-    np.testing.assert_allclose(scan["synergy_upper"][3:], alone["synergy_upper"])
 
 
 def test_scan_p_values_hold_where_atoms_are_zero():
@@ -181,7 +204,7 @@ def test_differences_and_surrogates(data):
     assert covers(draw(data), test.observed[:4].to_numpy())
     assert gd.pid_test(noise, draws=99, **ROLES, **QUIET).p_value.sel(atom="joint") > 0.05
     np.testing.assert_allclose(
-        gd.pid_test(data, null=[data], **ROLES, **QUIET).null[0], test.observed
+        gd.pid_test(data, null=[data], **ROLES, **QUIET).null[0], test.observed, atol=1e-6
     )
 
 
@@ -214,34 +237,6 @@ def test_tuples_of_turns_go_straight_in():
 FLAGS = mixture().assign(s=lambda d: d["s"] == "car")
 
 
-@pytest.mark.parametrize(
-    ("data", "options", "message"),
-    [
-        (FLAGS, {"measure": "broja"}, "'s'. BROJA has no estimator"),
-        (FLAGS, {"prior_cov": np.eye(3), "prior_rows": 1}, "prior_cov needs"),
-        (FLAGS.assign(a=FLAGS["a"] > 0, s=FLAGS["b"] + FLAGS["a"]), {}, "gd.fit_mininfo"),
-        (FLAGS.assign(s=pd.Categorical(np.arange(600) * 7 % 40)), {}, "Too many classes"),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:Only a few whole")
-def test_categories_with_no_estimator_are_refused_until_made_numbers(data, options, message):
-    with pytest.raises(gd.GaussdepError, match=rf"{message}.*astype\(float\)"):
-        draw(data, **options)
-    nudged = data.astype(float) + 1e-9 * np.random.default_rng(0).normal(size=data.shape)
-    found = draw(data.astype(float), **options)
-    np.testing.assert_allclose(found, draw(nudged, **options), atol=1e-6)
-
-
-def test_a_scan_refuses_boolean_sources_and_codes_give_a_warning():
-    data = FLAGS.assign(c=FLAGS["a"] > 0)
-    with pytest.raises(gd.DataError, match=r"'c' hold categories.*astype\(float\)"):
-        gd.pid_scan(data, target="s", **QUIET)
-    with pytest.warns(gd.DataWarning, match="few whole numbers occur in 'c'"):
-        gd.pid_scan(data.astype({"c": float}), target="s", draws=0, **QUIET)
-    with pytest.warns(gd.DataWarning, match="few whole numbers occur in 's'"):
-        draw(FLAGS.assign(s=np.arange(600) % 3))
-
-
 DATA = mixture()
 
 
@@ -249,7 +244,17 @@ DATA = mixture()
     ("data", "options", "message"),
     [
         (DATA, {"measure": "broja"}, "BROJA"),
-        (DATA, {"sources": ("a", "s"), "target": "b"}, r"categories \('s'\) and numbers"),
+        (DATA, {"prior_cov": np.eye(3), "prior_rows": 1}, r"'s'. prior_cov needs.*astype"),
+        (
+            mixture(np.zeros((2, 4)), cov=np.eye(4)),
+            {"sources": ("s", "a"), "target": list("bcd")},
+            "Idep then needs a target of up to 2",
+        ),
+        (
+            DATA[:60].assign(a=[f"c{k % 29}" for k in range(60)], b=list("pqrs" * 15)),
+            {},
+            "Too many cells: 'a', 'b', 's'",
+        ),
         (DATA, {"target": DATA["s"]}, "in the target.*not a vector"),
         (DATA, {"target": np.arange(600) % 2}, "not a vector"),
         (DATA, {"sources": (DATA[["a"]].to_numpy(), "b")}, "flat list"),
@@ -257,9 +262,9 @@ DATA = mixture()
         (DATA.assign(s=np.tile(["1", "2", "catch"], 200)), {}, "'catch' in row 2"),
         (DATA.assign(s=DATA["s"].where(DATA.index != 7)), {}, r"Missing values .* \(rows 7\)"),
         (DATA.assign(s=[[1, 2]] * 600), {}, r"holds \[1, 2\] in row 0"),
-        (DATA.assign(s="face"), {}, "one class 'face'"),
-        (DATA.assign(a=(DATA["s"] == "car") * 0.5), {}, "'a' do not vary within"),
-        (DATA.assign(a=DATA["b"] + (DATA["s"] == "car")), {}, "within each class"),
+        (DATA.assign(s="face"), {}, "Constant.*'s'"),
+        (DATA.assign(a=(DATA["s"] == "car") * 0.5), {"curves": False}, "'a' does not vary within"),
+        (DATA.assign(a=DATA["b"] + (DATA["s"] == "car")), {"copula": False}, "within 's', 'b'"),
         (DATA.assign(s=[f"c{k % 33}" for k in range(600)]), {}, "33, where the limit is 32"),
         (DATA.assign(**dict.fromkeys("abs", DATA.index.map(lambda k: f"c{k % 22}"))), {}, "10,648"),
     ],
@@ -276,16 +281,6 @@ def test_the_lattice_tests_point_to_the_posterior():
         gd.zero_probability(FLAGS, draws=9, **ROLES)
 
 
-def test_samples_where_coverage_fell_short_give_a_warning():
-    with pytest.warns(gd.ReliabilityWarning, match="all but 0 of the rows"):
-        draw(gate(lambda a, b: a, 60))
-    with pytest.warns(gd.ReliabilityWarning, match="all but 4 of the rows"):
-        draw(gate(lambda a, b: a ^ np.isin(np.arange(300), [3, 70, 150, 290]), 300))
-    wide = mixture(np.zeros((2, 6)), 50, cov=np.eye(6)).assign(g=np.sin(np.arange(50.0) ** 2))
-    with pytest.warns(gd.ReliabilityWarning, match="from 56 rows"):
-        draw(wide, sources=(list("abc"), list("defg")))
-
-
 def over_time(data, call=gd.pid_posterior, **options):
     recording = data.rename_axis("trial").to_xarray()
     recording["b"] = recording["b"] * xr.DataArray([1, 2], dims="time")
@@ -296,57 +291,18 @@ SCAN = partial(gd.pid_scan, target="s", draws=9, **QUIET)
 TEST = partial(gd.pid_test, draws=9, **ROLES, **QUIET)
 
 
-@pytest.mark.parametrize("call", [draw, SCAN, partial(over_time, draws=9)])
-def test_nearly_separate_classes_warn_only_in_short_samples(call):
-    apart = np.array([[0, 0], [0, 5]])
-    with pytest.warns(gd.ReliabilityWarning, match="nearly separates"):
-        call(mixture(apart, 60))
-    call(mixture(apart, 120))
-    call(mixture(apart / 4, 60))
-
-
-@pytest.mark.parametrize("call", [draw, SCAN, partial(over_time, draws=9)])
-def test_tied_sources_warn_only_under_mmi_in_short_samples(call):
-    tied = np.array([[0, 0], [1.8, 1.8]])
-    with pytest.warns(gd.ReliabilityWarning, match="equally good"):
-        call(mixture(tied, 200), measure="mmi")
-    call(mixture(tied, 200))
-    call(mixture(tied, 600), measure="mmi")
-    call(mixture(tied * [0.3, 1.5], 200), measure="mmi")
-
-
 @pytest.mark.parametrize("call", [draw, TEST, SCAN, partial(over_time, draws=9)])
 def test_a_total_or_an_empty_row_is_named_beside_a_class(call):
     data = DATA.assign(a=DATA["a"] + 5).set_axis(DATA.index + 1000)
     data.loc[5000] = [data["a"].sum(), data["b"].sum(), "Total"]
-    with pytest.warns(gd.DataWarning) as seen:
+    with (
+        pytest.warns(gd.DataWarning, match="Row 5000 holds the sum"),
+        pytest.raises(gd.DataError, match="class 'Total' of 's' has only row 5000"),
+    ):
         call(data)
-    assert "row 5000 (position 600) has 'Total' in 's'" in str(seen[1].message)
-    assert "Row 5000 holds the sum" in str(seen[0].message)
     data.loc[5000] = np.nan
     with pytest.raises(gd.DataError, match="5000"):
         call(data)
-
-
-@pytest.mark.parametrize("call", [draw, TEST])
-def test_a_total_or_an_empty_row_is_named_among_categories(call):
-    data = gate(np.logical_or, error=0.1).map({True: "yes", False: "no"}.get)
-    data.loc[400] = ["Total", "all", "all"]
-    with pytest.warns(gd.DataWarning, match="row 400 has 'Total'"):
-        call(data)
-    data.loc[400] = None
-    with pytest.raises(gd.DataError, match=r"\(rows 400\)"):
-        call(data)
-
-
-@pytest.mark.parametrize(("column", "value"), [("a", 900.0), ("s", "slip")])
-def test_a_difference_counts_rows_in_the_table_given(column, value):
-    data = DATA.assign(state=np.tile(["on", "off"], 300), block=np.arange(600) // 2 % 3)
-    data.loc[501, column] = value
-    data.index += 1000
-    with warnings.catch_warnings(record=True, action="always") as seen:
-        gd.pid_difference(data, condition="state", groups="block", draws=9, **ROLES)
-    assert "row 1501 (position 501)" in str(seen[0].message)
 
 
 def test_polars_categories_may_look_like_numbers():

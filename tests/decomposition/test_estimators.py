@@ -4,11 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition import estimators
-from pm_gaussdep.decomposition.atoms import form_atoms
-from pm_gaussdep.decomposition.factors import cross_products
+from pm_gaussdep.decomposition import calibration
+from pm_gaussdep.decomposition.cells import cell_sums
+from pm_gaussdep.decomposition.estimators import read_estimators
+from pm_gaussdep.decomposition.recording import read_systems
+from pm_gaussdep.decomposition.roles import name_blocks
+from pm_gaussdep.decomposition.sample import read_sample
 from tests.decomposition import reference as ref
 
 MEASURES = ["idep", "mmi"]
@@ -16,61 +21,59 @@ NUMBERS = ref.sample(np.eye(4) + 2, 150, 0, list("abyz"))
 TABLES = {
     "gaussian": NUMBERS,
     "classes": NUMBERS.assign(y=pd.qcut(NUMBERS["y"], 3, labels=list("pqr"))),
+    "mixed": NUMBERS.assign(b=NUMBERS["b"] > 0),
     "categories": NUMBERS > 0,
 }
-WEIGHTS = np.random.default_rng(0).integers(1, 5, size=(2, 150))
+WEIGHTS = np.vstack([np.ones(150), np.random.default_rng(0).integers(1, 5, size=150)])
 
 
 def read(data, **options):
-    systems = estimators.read_systems(data, (("a", "b"), "y", "z"), **options)
-    [estimator] = estimators.read_estimators(estimators.choose_estimator(systems), systems)
-    return estimator
+    blocks = name_blocks(("a", "b"), "y")
+    systems = read_systems(data, blocks, "z", copula=False, curves=False, **options)
+    return read_estimators(systems, read_sample(systems))[0]
 
 
-def atoms(data, weights=None, **options):
-    estimator = read(data, **options)
-    weights = np.ones((1, len(estimator.strata))) if weights is None else weights
-    return form_atoms(estimator.informations(weights, MEASURES), MEASURES)
+def atoms(data, **options):
+    found = calibration.replicate(read(data, **options), np.arange(150), MEASURES, WEIGHTS)
+    return calibration.atoms_of(found, MEASURES)
 
 
 def test_weights_give_the_atoms_of_a_weighted_covariance_or_table():
     roles = {"sources": ("a", "b"), "target": "y", "given": "z", "measure": MEASURES}
-    weights = np.random.default_rng(1).dirichlet(np.ones(150), 1)
-    cov = np.cov(NUMBERS.T, aweights=weights[0])
+    cov = np.cov(NUMBERS.T, aweights=WEIGHTS[1])
     expected = gd.pid(cov, labels=list("abyz"), units="nats", **roles)
-    np.testing.assert_allclose(atoms(NUMBERS, weights)[0, 0], expected, atol=1e-12)
-    shares = TABLES["categories"].assign(w=weights[0]).groupby(list("abyz"))["w"].sum()
-    expected = gd.pid(gd.JointTable(shares), units="nats", **roles)
-    np.testing.assert_allclose(atoms(TABLES["categories"], weights)[0, 0], expected, atol=1e-6)
-
-
-@pytest.mark.parametrize("name", TABLES)
-def test_a_weight_counts_as_repeating_the_row(name):
-    data = TABLES[name]
-    assert read(data).name == name
-    found = atoms(data, WEIGHTS)
-    assert found.shape == (2, 1, 2, 4)
-    for own, weights in zip(found, WEIGHTS, strict=True):
-        # The covariance within classes is unbiased, by a factor that depends on the number of rows.
-        tolerance = 4 / 150 if name == "classes" else 1e-9
-        repeated = atoms(data.loc[data.index.repeat(weights)])[0]
-        np.testing.assert_allclose(own, repeated, rtol=2 * tolerance, atol=1e-9)
-    assert np.abs(found[0] - found[1]).max() > 0.01
+    np.testing.assert_allclose(atoms(NUMBERS)[0, ..., 1], expected, atol=1e-12)
+    counts = TABLES["categories"].assign(w=WEIGHTS[1]).groupby(list("abyz"))["w"].sum()
+    expected = gd.pid(gd.JointTable(counts), units="nats", **roles)
+    np.testing.assert_allclose(atoms(TABLES["categories"])[0, ..., 1], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", TABLES)
 def test_each_system_of_a_batch_has_the_informations_of_its_table(name):
     first = TABLES[name]
-    tables = [first, first.assign(a=np.roll(first["a"], 1)), first.assign(a=first["b"][::-1].array)]
+    assert read(first)[0].name == name
+    tables = [first, first.assign(a=np.roll(first["a"], 1))]
     recording = xr.Dataset({label: ("trial", first[label].to_numpy()) for label in "byz"})
     recording["a"] = ("time", "trial"), np.array([table["a"] for table in tables])
-    expected = np.concatenate([atoms(table, WEIGHTS) for table in tables], axis=1)
-    np.testing.assert_allclose(atoms(recording, WEIGHTS, sample_dim="trial"), expected, atol=1e-12)
+    expected = np.concatenate([atoms(table) for table in tables])
+    np.testing.assert_allclose(atoms(recording, sample_dim="trial"), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize(("columns", "systems"), [(3, 1), (20, 500), (900, 300)])
-def test_cross_products_whether_or_not_systems_share_columns(columns, systems):
-    rng = np.random.default_rng(0)
-    values, members = rng.normal(size=(8, columns)), rng.integers(columns, size=(systems, 3))
-    expected = np.einsum("rsi,rsj->sij", values[:, members], values[:, members])
-    np.testing.assert_allclose(cross_products(values, members), expected, atol=1e-12)
+def test_the_jackknife_of_a_variance_is_unbiased_and_that_of_a_mean_has_its_error():
+    values, weights = NUMBERS["a"].to_numpy(), calibration.leave_one_out(np.arange(150))
+    mean, square = (weights @ values**k / weights.sum(axis=1) for k in (1, 2))
+    found = calibration.Jackknife.of(np.array([[mean], [square - mean**2]]))
+    assert (found.estimate - found.bias)[1].item() == pytest.approx(values.var(ddof=1))
+    assert found.variance[0].item() == pytest.approx(values.var(ddof=1) / 150)
+
+
+@given(st.integers(0, 999), st.integers(1, 3), st.integers(1, 40), st.integers(1, 6))
+def test_cell_sums_whether_or_not_systems_share_columns(seed, partitions, cells, systems):
+    rng = np.random.default_rng(seed)
+    values = np.vstack([np.ones(9), rng.normal(size=(5, 9))])
+    members, which = rng.integers(1, 6, (systems, 2)), rng.integers(partitions, size=systems)
+    codes, own = rng.integers(cells, size=(partitions, 9)), values[np.c_[0 * which, members]]
+    expected = np.einsum("sir,sjr,src->ijsc", own, own, np.eye(cells)[codes[which]])
+    np.testing.assert_allclose(
+        cell_sums(values, members, codes, which, cells), expected, atol=1e-12
+    )

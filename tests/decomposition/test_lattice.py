@@ -7,6 +7,12 @@ import pm_gaussdep as gd
 from tests.decomposition import reference as ref
 
 SCALARS = {"sources": (0, 1), "target": 2}
+AS_PAPER = {"copula": False, "curves": False}
+
+
+def paper_p(data, **roles):
+    table = gd.lattice_test(data, **AS_PAPER, **roles)
+    return pd.Series(stats.chi2.sf(table["deviance"], table["df"]), table.index)
 
 
 def exactly(cov, rows):
@@ -48,31 +54,28 @@ def test_which_edge_is_least():
 
 
 def test_p_values_of_examples_4_and_5():
-    p = gd.lattice_test(exactly(ref.equicorrelated(-0.1125, 0.6492, -0.6915), 50), **SCALARS)[
-        "p_value"
-    ]
+    p = paper_p(exactly(ref.equicorrelated(-0.1125, 0.6492, -0.6915), 50), **SCALARS)
     assert (p[:6] < 1e-11).all()
     assert p["M7"] == pytest.approx(1.3e-6, rel=0.04)  # printed as 3e-5
-    p = gd.lattice_test(exactly(ref.equicorrelated(0.8484, 0.6383, 0.7168), 84), **SCALARS)[
-        "p_value"
-    ]
+    p = paper_p(exactly(ref.equicorrelated(0.8484, 0.6383, 0.7168), 84), **SCALARS)
     assert (p[["M1", "M3", "M4", "M7"]] < 1e-14).all()
     assert p["M2"] == pytest.approx(5.3e-14, rel=0.01, abs=0)  # printed as below 1e-14
     assert p["M5"] == pytest.approx(3e-5, abs=0.5e-5)
     assert p["M6"] == pytest.approx(0.45, abs=0.005)
 
 
-@pytest.mark.filterwarnings("ignore:One row decides", "ignore:Only a few whole")
+@pytest.mark.filterwarnings("ignore:One row decides")
 def test_p_values_of_example_6(published):
     women = ref.read_women(published("bones.csv"))
-    options = {"target": ref.CALCIUM}  # sorted by age, which alone gives no warning
-    p = gd.lattice_test(women, sources=(ref.BODY, ref.DIAMETERS), **options)["p_value"][:7]
+    options = {"target": ref.CALCIUM}  # sorted by age, which is no memory
+    p = paper_p(women, sources=(ref.BODY, ref.DIAMETERS), **options)[:7]
     assert p.min() == pytest.approx(2e-14, abs=0.5e-14)  # printed as all below 1e-20
     assert p.max() == pytest.approx(1.7e-4, abs=0.05e-4)
-    table = gd.lattice_test(women, sources=(ref.BODY, ref.STRENGTHS), **options)
-    assert table.loc["M5", "p_value"] == pytest.approx(0.98, abs=0.005)
-    assert table["p_value"].drop(["M5", "M8"]).max() < 3.5e-5
-    assert table["probability"].idxmax() == "M5"
+    options["sources"] = ref.BODY, ref.STRENGTHS
+    p = paper_p(women, **options)
+    assert p["M5"] == pytest.approx(0.98, abs=0.005)
+    assert p.drop(["M5", "M8"]).max() < 3.5e-5
+    assert gd.lattice_test(women, **options)["probability"].idxmax() == "M5"
 
 
 def test_deviances_are_likelihood_ratios():
@@ -80,16 +83,13 @@ def test_deviances_are_likelihood_ratios():
     data = ref.sample(ref.random_cov(7, 1), 40, 0)
     models = ref.lattice_models(data.cov(ddof=0).to_numpy(), sizes)
     fit = np.array([stats.multivariate_normal(data.mean(), m).logpdf(data).sum() for m in models])
-    table = gd.lattice_test(data, **ref.roles(sizes))
+    table = gd.lattice_test(data, copula=False, **ref.roles(sizes))
     np.testing.assert_allclose(table["deviance"], 2 * (fit[7] - fit), atol=1e-7)
     assert table["df"].tolist() == [16, 10, 10, 12, 4, 6, 6, 0]
     assert table["probability"].sum() == pytest.approx(1)
-    nested = gd.lattice_test(data, within="M7", **ref.roles(sizes))
+    nested = gd.lattice_test(data, within="M7", copula=False, **ref.roles(sizes))
     assert nested["df"].to_dict() == {"M1": 10, "M3": 4, "M4": 6, "M7": 0}
     np.testing.assert_allclose(nested["deviance"], 2 * (fit[6] - fit[[0, 2, 3, 6]]), atol=1e-7)
-    np.testing.assert_allclose(
-        nested["p_value"][:3], stats.chi2.sf(nested["deviance"], nested["df"])[:3]
-    )
 
 
 def test_probabilities_match_marginal_likelihoods_by_bayes_theorem():
@@ -105,15 +105,15 @@ def test_probabilities_match_marginal_likelihoods_by_bayes_theorem():
         return likelihood + prior - stats.invwishart(dof + k - 1, s).logpdf(np.eye(k))
 
     a, b, y = ref.split(sizes)
-    found = gd.lattice_test(data, **ref.roles(sizes))["probability"]
+    found = gd.lattice_test(data, copula=False, **ref.roles(sizes))["probability"]
     whole = evidence(a + b + y)
     assert np.log(found["M2"] / found["M8"]) == pytest.approx(evidence(a + b) + evidence(y) - whole)
     assert np.log(found["M7"] / found["M8"]) == pytest.approx(
         evidence(a + y) + evidence(b + y) - evidence(y) - whole
     )
-    weighted = gd.lattice_test(data, model_prior={"M7": 3, "M8": 1}, **ref.roles(sizes))[
-        "probability"
-    ]
+    weighted = gd.lattice_test(
+        data, copula=False, model_prior={"M7": 3, "M8": 1}, **ref.roles(sizes)
+    )["probability"]
     assert weighted["M7"] / weighted["M8"] == pytest.approx(3 * found["M7"] / found["M8"])
     with pytest.raises(gd.ModelError, match="model_prior"):
         gd.lattice_test(data, model_prior=[1, 2], **ref.roles(sizes))
@@ -144,5 +144,5 @@ def test_bartlett_p_values_hold_with_large_blocks():
         gd.lattice_test(ref.sample(np.eye(15), 30, k), **options).loc["M5"] for k in range(100)
     ]
     found = pd.DataFrame(found)
-    assert stats.kstest(found["p_bartlett"], "uniform").pvalue > 0.01
-    assert stats.kstest(found["p_value"], "uniform").pvalue < 1e-6
+    assert stats.kstest(found["p_value"], "uniform").pvalue > 0.01
+    assert stats.kstest(stats.chi2.sf(found["deviance"], 25), "uniform").pvalue < 1e-6

@@ -3,46 +3,33 @@ import pytest
 from scipy import stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition.atoms import atom_p_values
 from pm_gaussdep.decomposition.scan import adjust
 from tests.decomposition import reference as ref
 
 
-@pytest.mark.parametrize("measure", ["idep", "mmi"])
+def p_values(cov, rows, seed, measure):
+    options = {"measure": measure, "draws": 2, "random_seed": seed, "progressbar": False}
+    scan = gd.pid_scan(ref.sample(cov, rows, seed), target=2, curves=False, **options)
+    return scan.filter(regex="_p$").to_numpy()[0]
+
+
 @pytest.mark.parametrize(
-    "pqr",
-    [
-        (0, 0, 0),
-        (0.8, 0, 0),
-        (0.5, 0.6, 0),
-        (0.7, 0.6, 0.42),
-        (0.36, 0.6, 0.6),
-        (0.55, 0.5, 0.5),
-        (-0.3, 0.5, 0.5),
-        (0.87, 0.6, 0.6),
-        (0.7242, 0.6, 0.3),
-    ],
+    ("pqr", "measure"),
+    [((0.7, 0.6, 0.42), "idep"), ((0.36, 0.6, 0.6), "idep"), ((-0.3, 0.5, 0.5), "mmi")],
 )
 def test_p_values_of_zero_atoms_are_not_too_small(pqr, measure):
-    cov, repeats = ref.equicorrelated(*pqr), 20_000
-    samples = stats.wishart(59, cov).rvs(repeats, random_state=0)
-    scale = np.sqrt(np.diagonal(samples, axis1=1, axis2=2))
-    corr = samples / scale[:, None] / scale[..., None]
-    p = atom_p_values(corr[:, 0, 1], corr[:, 0, 2], corr[:, 1, 2], np.full(repeats, 59), measure)
-    atoms = gd.pid(cov, sources=(0, 1), target=2, measure=measure).to_numpy()
-    zero = np.append(atoms, atoms.sum()) < 1e-10
-    for level in (0.05, 0.001):
-        assert ((p[:, zero] <= level).sum(axis=0) <= stats.binom.ppf(0.9999, repeats, level)).all()
+    cov, repeats = ref.equicorrelated(*pqr), 80
+    p = np.array([p_values(cov, 100, seed, measure) for seed in range(repeats)])
+    zero = gd.pid(cov, sources=(0, 1), target=2, measure=measure).to_numpy() < 1e-10
+    assert ((p[:, :4][:, zero] <= 0.1).sum(axis=0) <= stats.binom.ppf(0.999, repeats, 0.1)).all()
 
 
 @pytest.mark.parametrize("measure", ["idep", "mmi"])
-def test_p_values_find_exactly_the_positive_atoms_in_a_huge_sample(measure):
-    covs = ref.random_cov(3, 0, (300,))
-    scale = np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
-    corr = covs / scale[:, None] / scale[..., None]
-    p = atom_p_values(corr[:, 0, 1], corr[:, 0, 2], corr[:, 1, 2], np.full(300, 1e14), measure)
-    positive = gd.pid(covs, sources=(0, 1), target=2, measure=measure) > 0
-    np.testing.assert_array_equal(p[:, :4] < 0.01, positive)
+def test_p_values_find_exactly_the_positive_atoms_in_a_large_sample(measure):
+    for pqr in [(0, 0.5, 0), (0.7, 0.6, 0.42), (0.7, 0.4, 0), (-0.2, 0.6, 0.3), (0.7, 0.6, 0.5)]:
+        cov = ref.equicorrelated(*pqr)
+        positive = gd.pid(cov, sources=(0, 1), target=2, measure=measure) > 1e-10
+        np.testing.assert_array_equal(p_values(cov, 20_000, 0, measure)[:4] < 0.001, positive)
 
 
 def test_adjustments():

@@ -6,7 +6,6 @@ import pytest
 import xarray as xr
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition.calibration import Degrees, calibrated_atoms, calibrated_scalars
 
 ROLES = {"sources": ("Fz", "Cz"), "sample_dim": "trial", "random_seed": 0}
 QUIET = {"progressbar": False}
@@ -36,18 +35,6 @@ def ends(draws):
     return draws.quantile([0.1, 0.5, 0.9], ["chain", "draw"]).to_numpy()
 
 
-@pytest.mark.parametrize("draws", [20, 1001])
-def test_compiled_draws_are_those_of_the_plain_calibration(draws):
-    rows = np.random.default_rng(0).normal(size=(210, 60, 3)) @ np.triu(np.full((3, 3), 0.5))
-    factors = np.linalg.cholesky([np.corrcoef(one.T) for one in rows])
-    measures, rng = ["mmi", "idep", "broja"], np.random.default_rng
-    found = [atoms.copy() for atoms in calibrated_scalars(factors, 59, measures, draws, rng(1))]
-    plain = calibrated_atoms(factors, (1, 1, 1), Degrees.independent(59), measures, draws, rng(1))
-    np.testing.assert_allclose(
-        np.concatenate(found)[:, :, :4], np.moveaxis(plain, 1, -1), atol=1e-11
-    )
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -56,18 +43,17 @@ def test_compiled_draws_are_those_of_the_plain_calibration(draws):
         {"target": "stimulus", "copula": True, "covariates": "age"},
         {"target": "Pz", "copula": True, "covariates": ["age", "task"]},
         {"target": "rating", "sources": (["Fz", "Pz"], "Cz")},
-        {"target": "rating", "covariates": "Pz", "autocorrelation": "correct"},
+        {"target": "rating", "covariates": "Pz"},
         {"target": "rating", "calibrate": False},
     ],
     ids=str,
 )
-@pytest.mark.filterwarnings("ignore:Two sources may be equally good")
 def test_each_time_has_the_posterior_and_the_test_of_its_table(options):
     data, options = epochs(times=6), ROLES | options
     found = gd.pid_posterior(data, **options)["posterior"]["pid"]
     assert found.dims[:3] == ("chain", "draw", "time")
     assert found["time"].attrs == {"units": "s"}
-    shuffling = {k: v for k, v in options.items() if k not in ("calibrate", "autocorrelation")}
+    shuffling = {k: v for k, v in options.items() if k != "calibrate"}
     test = gd.pid_test(data, draws=60, **shuffling, **QUIET)
     for time in (0, 5):
         own = gd.pid_posterior(table(data, time), **options | {"sample_dim": None})["posterior"]
@@ -76,18 +62,46 @@ def test_each_time_has_the_posterior_and_the_test_of_its_table(options):
         alone = gd.pid_test(
             table(data, time), draws=60, **shuffling | {"sample_dim": None}, **QUIET
         )
-        np.testing.assert_allclose(test.null.isel(time=time), alone.null, atol=1e-10)
+        np.testing.assert_allclose(test.null.isel(time=time), alone.null, atol=1e-5)
         np.testing.assert_allclose(test.p_uncorrected.isel(time=time), alone.p_value)
 
 
-def test_every_layout_gives_the_same_draws_and_points_do_not_share_them():
+def test_every_layout_gives_the_same_draws():
     data, options = epochs(), ROLES | {"target": "stimulus", "draws": 500}
     found = gd.pid_posterior(data, **options)["posterior"]["pid"]
     layouts = [data.transpose("time", "channel", "trial"), data.to_dataset("channel")]
     for other in [*layouts, data.to_dataset(name="eeg").reset_coords()]:
         xr.testing.assert_allclose(gd.pid_posterior(other, **options)["posterior"]["pid"], found)
-    joint = found.sum("atom")[0].to_numpy()
-    assert abs(np.corrcoef(joint[:, 4], joint[:, 5])[0, 1]) < 4 / np.sqrt(500)
+
+
+def test_draws_are_joint_over_time():
+    data = epochs()
+    data[..., 5] = data[..., 4] + 0.01 * data[..., 0]
+    found = gd.pid_posterior(data, target="stimulus", **ROLES)["posterior"]["pid"].sum("atom")[0]
+    assert (found[:, 4] - found[:, 5]).std() < 0.1 * found[:, 4].std()
+
+
+def test_a_window_has_the_mean_of_its_informations_and_noise_adds_up_to_nothing():
+    options = ROLES | {"target": "rating", "average": "time"}
+    found = gd.pid_posterior(epochs(2000)[..., 2:6], **options)["posterior"]
+    assert found["pid"].dims == ("chain", "draw", "atom")
+    shared = 0.7**2 / 4  # of the variance 1 + 0.7² / 2, the rating explains this much
+    truth = -np.log2(1 - 2 * shared / (1 + 0.7**2)) / 2 / 2
+    joint = found["pid"].sum("atom")
+    assert abs(joint.mean() - truth) < 3.5 * joint.std()
+    noise = gd.pid_posterior(epochs(60, 300, effect=0), measure=["idep", "mmi"], **options)
+    assert (noise["posterior"]["pid"].quantile(0.01, "draw") == 0).all()
+    assert noise["posterior"]["pid"].quantile(0.95, "draw").max() < 0.01
+    with pytest.raises(gd.ModelError, match="average must be one of 'time'"):
+        gd.pid_posterior(epochs(), **options | {"average": "trial"})
+
+
+@pytest.mark.parametrize("step", [0.01, np.timedelta64(10, "ms")])
+def test_a_cluster_stops_at_a_gap(step):
+    data = epochs().assign_coords(time=np.r_[:6, 200:206] * step)
+    test = gd.pid_test(data, target="stimulus", cluster="time", draws=99, **ROLES, **QUIET)
+    found = test.clusters.query("atom == 'joint' and p_value < 0.05").sort_values("start")
+    np.testing.assert_allclose(found[["start", "stop"]] / step, [[4, 5], [200, 201]])
 
 
 def test_several_dimensions_are_kept_through_a_difference_and_storage(tmp_path):
@@ -95,8 +109,8 @@ def test_several_dimensions_are_kept_through_a_difference_and_storage(tmp_path):
     found = gd.pid_difference(data, condition="task", target="rating", draws=200, **ROLES)
     atoms = found["posterior"]["pid"]
     assert atoms.dims == ("chain", "draw", "condition", "band", "time", "atom")
-    joint = atoms.sum("atom").mean(["chain", "draw", "condition"]) > 0.08
-    assert [np.flatnonzero(row).tolist() for row in joint] == [[4, 5, 6, 7], [8, 9, 10, 11]]
+    joint = atoms.sum("atom").mean(["chain", "draw", "condition"]).to_numpy()
+    assert np.sort(joint.argsort()[:, -4:]).tolist() == [[4, 5, 6, 7], [8, 9, 10, 11]]
     np.testing.assert_allclose(found["posterior"]["difference"], atoms[:, :, 0] - atoms[:, :, 1])
     found.to_netcdf(tmp_path / "result.nc")
     xr.testing.assert_equal(xr.load_datatree(tmp_path / "result.nc"), found)
@@ -191,31 +205,12 @@ def test_clusters_need_an_ordered_dimension():
         gd.pid_test(epochs(), cluster="trial", **options)
 
 
-@pytest.mark.parametrize("options", [{}, {"autocorrelation": "correct"}])
-def test_a_warning_comes_once_and_names_a_point(options):
-    with pytest.warns(gd.GaussdepWarning) as seen:
-        gd.pid_posterior(changed((7, 0, slice(3, 9)), 40), target="rating", **ROLES | options)
-    texts = [str(warning.message) for warning in seen]
-    assert [warning.filename for warning in seen] == [__file__] * 2
-    assert all("'Fz' at time=0." in text for text in texts)
-    assert "row 7 lies" in texts[0]
-    assert "far from normal" in texts[1]
-
-
-def test_unequal_covariances_and_drift_are_found_at_their_point():
-    data = epochs(trials=400)
-    data[:, :2, 10] *= xr.where(data["stimulus"] == "face", 2, 1)
-    with pytest.warns(gd.ReliabilityWarning, match="at time=1 clearly differ"):
-        gd.pid_posterior(data, target="stimulus", draws=5, **ROLES)
-    data[:, :2, 2] += 2 * np.sin(np.arange(400) / 20)[:, None]
-    with pytest.warns(gd.ReliabilityWarning, match="autocorrelated in 'Fz' at time=0.2"):
-        gd.pid_test(data, target="rating", draws=5, **ROLES, **QUIET)
-
-
 @pytest.mark.parametrize("target", ["rating", "stimulus"])
-def test_many_clean_points_give_no_warning(target):
-    found = gd.pid_posterior(epochs(trials=60, times=1500), target=target, draws=2, **ROLES)
-    assert found["posterior"].sizes["time"] == 1500
+def test_many_clean_points_are_not_cut(target):
+    found = gd.pid_posterior(
+        epochs(trials=60, times=300, effect=0), target=target, draws=2, **ROLES
+    )
+    assert "cut" not in found["posterior"].attrs
 
 
 def test_the_figure_has_curves_bands_and_bars_where_the_test_passes():

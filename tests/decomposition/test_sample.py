@@ -30,8 +30,7 @@ def messages(call, data):
 def test_rows_that_are_not_observations_are_named(call):
     assert not messages(call, DATA)
     total = pd.concat([DATA, DATA.sum().to_frame("Total").T])
-    assert "row 'Total'" in messages(call, total)
-    assert "'b' is exactly 0 in" in messages(call, DATA.assign(b=DATA["b"] * (DATA.index > 59)))
+    assert "Row 'Total'" in messages(call, total)
     with pytest.raises(gd.DataError, match="correlation matrix"):
         call(DATA.corr(), **ROLES)
 

@@ -8,8 +8,6 @@ import pytest
 from scipy import signal, stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.decomposition.atoms import plugin_biases
-from pm_gaussdep.decomposition.series import inflation
 from tests.decomposition import reference as ref
 
 ROLES = {"sources": ("a", "b"), "target": "y"}
@@ -47,33 +45,44 @@ def test_lags_match_a_grouped_shift():
             gd.lag_table(data, lags, groups=groups)
 
 
-def test_autocorrelation_gives_a_warning():
-    data = smooth(COV, 250, 0, memory=0.5)
-    for function in (gd.pid_posterior, gd.lattice_test, gd.zero_probability):
-        with pytest.warns(gd.ReliabilityWarning, match="autocorrelated in 'a', 'b', 'y'"):
-            function(data, **ROLES)
-        function(data, autocorrelation="ignore", **ROLES)
-    with pytest.warns(gd.ReliabilityWarning, match="circular"):
-        run_test(data)
-    gd.pid_posterior(data, groups=np.arange(250), autocorrelation="correct", **ROLES)
-    with pytest.raises(gd.DataError, match="so autocorrelated"):
-        gd.pid_posterior(
-            smooth(np.eye(30), 100, 0, 0.95), autocorrelation="correct", **ref.roles((10, 10, 10))
-        )
+def test_a_drift_is_refused_and_a_sorted_table_is_no_series():
+    data = ref.sample(COV, 600, 0, list("aby"))
+    drifting = data.add(np.repeat([0, 30, 0, -30, 0], 120), axis=0)
+    with pytest.raises(gd.DataError, match=r"Too few independent units.*'a', 'b', 'y'"):
+        gd.pid_posterior(drifting, copula=False, **ROLES)
+    gd.pid_posterior(drifting, autocorrelation="ignore", draws=9, **ROLES)
+    classes = data.assign(y=pd.qcut(data["y"], 8, list("pqrstuvw")))
+    for table in (data.sort_values("y"), data.sort_values("a"), classes.sort_values("y")):
+        assert gd.pid_posterior(table, draws=9, **ROLES).posterior.attrs["effective_rows"] == 600
+
+
+def test_groups_that_differ_widen_the_interval_as_their_means_imply():
+    means = ref.sample(COV, 40, 0, list("aby"))
+    copies = means.loc[np.tile(range(40), 10)] + 1e-6 * ref.sample(np.eye(3), 400, 1).to_numpy()
+    options = ROLES | {"random_seed": 0, "copula": False, "curves": False}
+    grouped = gd.pid_posterior(copies, groups=copies.index.to_numpy(), **options).posterior
+    alone = gd.pid_posterior(means, **options).posterior
+    spreads = [found["pid"].sum("atom").std().item() for found in (grouped, alone)]
+    assert spreads[0] == pytest.approx(spreads[1], rel=0.1)
+
+
+def test_the_lattice_allows_for_a_series():
+    found = [gd.lattice_test(smooth(np.eye(3), 500, k), **ROLES).loc["M1"] for k in range(40)]
+    assert sum(row["p_value"] < 0.1 for row in found) <= stats.binom.ppf(0.999, 40, 0.1)
+    assert gd.lattice_test(smooth(COV, 2000, 0), **ROLES).loc["M1", "p_value"] < 0.001
 
 
 def test_resting_fmri():
     data = pd.read_csv(distribution("nitime").locate_file("nitime/data/fmri_timeseries.csv"))
     roles = {"sources": ("LCau", "LPut"), "target": "LThal", "random_seed": 0}
-    with pytest.warns(gd.ReliabilityWarning, match="autocorrelated"):
-        naive = gd.pid_posterior(data, **roles).posterior
-    mended = gd.pid_posterior(data, autocorrelation="correct", **roles).posterior
-    assert 50 < mended.attrs["effective_rows"] < 150
+    naive = gd.pid_posterior(data, autocorrelation="ignore", **roles).posterior
+    mended = gd.pid_posterior(data, **roles).posterior
+    assert 50 < mended.attrs["effective_rows"] < len(data)
     assert mended["pid"].sum("atom").std() > naive["pid"].sum("atom").std()
 
 
 def test_effective_rows_match_bartletts_formula():
-    found = gd.pid_posterior(smooth(COV, 40_000, 0, 0.6), autocorrelation="correct", **ROLES)
+    found = gd.pid_posterior(smooth(COV, 40_000, 0, 0.6), **ROLES)
     expected = 40_000 * (1 - 0.6**2) / (1 + 0.6**2)
     assert found.posterior.attrs["effective_rows"] == pytest.approx(expected, rel=0.08)
 
@@ -104,20 +113,3 @@ def test_a_lag_is_found_by_its_date(lags):
 def test_a_table_past_the_limit_is_refused_at_once(lags):
     with pytest.raises(gd.LimitError):
         gd.lag_table({"a": np.arange(1e5)}, {"a": lags})
-
-
-def test_predicted_bias_matches_simulation_when_columns_differ_in_memory():
-    sizes, rows, rng = (3, 3, 3), 600, np.random.default_rng(0)
-    memories = np.repeat([0.8, 0.0, 0.6], 3)
-
-    def series(*shape):
-        made = [signal.lfilter([1], [1, -m], rng.normal(size=shape)) for m in memories]
-        made = np.stack(made, axis=-1)[..., 50:, :]
-        return made - made.mean(axis=-2, keepdims=True)
-
-    factors = inflation(series(50_050), np.zeros(50_000, int), sizes, 20)[1]
-    samples = series(300, rows + 50)
-    a, b, y = ref.split(sizes)
-    for source, bias in zip((a, b, a + b), plugin_biases(sizes, rows / factors), strict=True):
-        found = gd.mutual_information(samples.mT @ samples, source, y, units="nats")
-        assert abs(found.mean() - bias) < 4 * stats.sem(found)

@@ -80,6 +80,3 @@ def test_bad_subjects_are_named():
         gd.pid_posterior(data, calibrate=False, **ROLES)
     with pytest.warns(gd.ReliabilityWarning, match="3 subjects"):
         gd.pid_posterior(data[:360], **ROLES)
-    with pytest.warns(gd.ReliabilityWarning, match="For the subject 's5'.* 20 rows") as seen:
-        gd.pid_posterior(data[:620], **ROLES)
-    assert len(seen) == 1

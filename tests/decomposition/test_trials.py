@@ -15,17 +15,16 @@ SORTED = smooth(COV, 800, 0, memory=0.6).assign(
 )
 TURNS = SORTED.iloc[np.arange(800).reshape(4, 200).T.ravel()]
 OPTIONS = ROLES | {"groups": ["subject", "trial"], "covariates": "z"}
-CORRECT = OPTIONS | {"autocorrelation": "correct"}
 DRAWS = {"draws": 50, "random_seed": 0}
 QUIET = DRAWS | {"progressbar": False}
 CALLS = {
-    "posterior": lambda data: gd.pid_posterior(data, **CORRECT, **DRAWS).posterior["pid"],
+    "posterior": lambda data: gd.pid_posterior(data, **OPTIONS, **DRAWS).posterior["pid"],
     "difference": lambda data: gd.pid_difference(
-        data, condition="state", **CORRECT, **DRAWS
+        data, condition="state", **OPTIONS, **DRAWS
     ).posterior["pid"],
-    "lattice": lambda data: gd.lattice_test(data, **CORRECT)["deviance"],
-    "zeros": lambda data: gd.zero_probability(data, **CORRECT, **DRAWS),
-    "scan": lambda data: gd.pid_scan(data, **CORRECT | {"sources": None}, **QUIET).iloc[:, 3:],
+    "lattice": lambda data: gd.lattice_test(data, **OPTIONS)["deviance"],
+    "zeros": lambda data: gd.zero_probability(data, **OPTIONS, **DRAWS),
+    "scan": lambda data: gd.pid_scan(data, **OPTIONS | {"sources": None}, **QUIET).iloc[:, 3:],
     "block": lambda data: gd.pid_test(data, null="block", **OPTIONS, **QUIET).null,
     "circular": lambda data: gd.pid_test(data, null="circular", **OPTIONS, **QUIET).null,
 }
@@ -37,8 +36,8 @@ def test_results_do_not_change(name):
 
 
 def test_autocorrelation_is_found_within_them():
-    with pytest.warns(gd.ReliabilityWarning, match="autocorrelated in 'a', 'b', 'y'"):
-        gd.pid_posterior(TURNS, **OPTIONS, **DRAWS)
+    found = gd.pid_posterior(TURNS, **OPTIONS, **DRAWS).posterior
+    assert 250 < found.attrs["effective_rows"] < 550  # Bartlett's formula gives 376
 
 
 def test_lags_match_a_grouped_shift():

@@ -55,6 +55,7 @@ def test_bone_calcium_study(published, tmp_path):
     for name in bone_calcium.ANALYSES:
         table = pd.read_csv(tmp_path / "output" / "bone_calcium" / f"{name}_atoms.csv")
         np.testing.assert_allclose(table["plug_in"][:8], table["paper"][:8], atol=1e-4)
+        table = table.query("measure != 'broja'")  # whose bias sample_size= does not remove
         assert table["corrected"].between(table["lower_90"], table["upper_90"]).all()
 
 
@@ -107,3 +108,17 @@ def test_a_difference_names_its_contrast_and_a_scan_its_measure():
     ax = gd.plot_pid_scan(gd.pid_scan(DATA, target="y", measure="mmi", draws=0))
     assert ax.images[0].colorbar.ax.get_ylabel() == "Synergy under MMI (bits)"
     assert ax.get_title() == "Target y"  # with no draws there are no p-values to mark
+
+
+def test_a_node_of_a_model_keeps_the_names_of_its_blocks():
+    import pymc as pm
+
+    with pm.Model():
+        scale = pm.HalfNormal("scale")
+        gd.PID("atoms", scale * DATA.cov().to_numpy(), labels=list(DATA), **ROLES)
+        idata = pm.sample_prior_predictive(
+            5, random_seed=0, compile_kwargs={"mode": "FAST_COMPILE"}
+        )
+    idata["posterior"] = idata["prior"]
+    ticks = [text.get_text() for text in gd.plot_pid(idata, var_name="atoms").get_xticklabels()]
+    assert ticks[1:3] == ["unique to\na", "unique to\nb"]

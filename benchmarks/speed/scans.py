@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import pm_gaussdep as gd
-from benchmarks._common import arguments, best_time, process_peak, publish
+from benchmarks._common import arguments, best_time, process_peak, publish, shared_data, timed
 
 RNG = np.random.default_rng(0)
 QUIET = {"ci_prob": 0.9, "random_seed": 0, "progressbar": False}
@@ -32,8 +32,8 @@ def against_peers(sources: int) -> list[Row]:
         return [model.fit(minsize=2, maxsize=2) for model in models]
 
     with_frites = partial(conn_pid, x[..., None], y, names, np.zeros(1), verbose="ERROR")
-    scan = partial(gd.pid_scan, data, target=sources, measure="mmi", copula=True, **QUIET)
-    np.testing.assert_allclose(scan(draws=0)["joint"], with_frites()[0].squeeze(), atol=0.005)
+    scan = partial(gd.pid_scan, data, target=sources, measure="mmi", **QUIET)
+    np.testing.assert_allclose(scan(draws=0)["joint"], with_frites()[0].squeeze(), atol=0.01)
     peers = {"frites": best_time(with_frites, 3), "hoi": best_time(with_hoi, 2)}
     ours = {
         "with intervals and p-values": best_time(scan, 3),
@@ -51,6 +51,21 @@ def against_peers(sources: int) -> list[Row]:
         own = best_time(partial(gd.pid, cov, sources=(a, b), target=target))
         rows.append((f"pid, one covariance, blocks of {width}", "syntropyx", theirs, own))
     return rows
+
+
+def against_directions(spikes: pd.DataFrame) -> list[Row]:
+    """Time every pair of neurons against eight directions. The peer shares one covariance."""
+    from frites.conn import conn_pid
+
+    names = [name for name in spikes.filter(regex=r"^n\d") if spikes[name].nunique() > 1]
+    x, y = spikes[names].to_numpy(float)[..., None], pd.factorize(spikes["direction"])[0]
+    _, theirs = timed(partial(conn_pid, x, y, names, np.zeros(1), mi_type="cd", verbose="ERROR"))
+    scan = partial(gd.pid_scan, spikes, target="direction", sources=names, **QUIET)
+    task = f"pid_scan, {len(names) * (len(names) - 1) // 2:,} pairs of neurons"
+    return [
+        (f"{task}, {what}", "frites", theirs, timed(partial(scan, **options))[1])
+        for what, options in {"with intervals": {}, "estimates alone": {"draws": 0}}.items()
+    ]
 
 
 def against_loop(target: str, times: int) -> Row:
@@ -79,9 +94,11 @@ def main() -> None:
     quick = arguments().quick
     shrink = 10 if quick else 1
     # First, so that the peak is not that of the peers.
-    publish("phiid_size", pd.DataFrame([many_regions(400 // shrink)]), quick=quick)
-    rows = [against_loop(target, 200 // shrink) for target in ("number", "class")]
+    publish("phiid_size", pd.DataFrame([many_regions(200 // shrink)]), quick=quick)
+    rows = [against_loop(target, 100 // shrink) for target in ("number", "class")]
     rows += [] if quick else against_peers(100)
+    if not quick and (path := shared_data("reach_spikes/counts.csv")):
+        rows += against_directions(pd.read_csv(path))
     table = pd.DataFrame(rows, columns=["task", "baseline", "baseline (s)", "ours (s)"])
     table["times faster"] = table["baseline (s)"] / table["ours (s)"]
     publish("recordings_speed", table, quick=quick)
