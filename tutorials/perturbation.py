@@ -165,13 +165,14 @@ print(findings[["kind", "node", "other", "size"]].round(2))
 # and [the next tutorial](recording.md) shows the atoms in pictures.
 #
 # `gd.pid_posterior` works from the table, so it does not depend on our drawing. We name mTORi as a
-# covariate, which removes its linear effect first. The rows are sorted by drug, so neighbours are
-# alike, and the last option says that they are not a time series.
+# covariate, which removes its effect first. With so few rows, `curves=False` keeps every column a
+# measurement, where cutting one into bins would lose much of what it says. The rows are sorted by
+# drug, so neighbours are alike, and the last option says that they are not a time series.
 
-# %% alt="Four atoms with intervals; synergy and the part unique to AKT are the largest"
+# %% alt="Four atoms with intervals; synergy is the largest"
 roles = {"sources": ("ERK", "AKT"), "target": "S6K", "covariates": ["mTORi"]}
 atoms = gd.pid_posterior(
-    data, **roles, random_seed=1, autocorrelation="ignore"
+    data, **roles, random_seed=1, curves=False, autocorrelation="ignore"
 )
 gd.plot_pid(atoms, ci_prob=0.9)
 
