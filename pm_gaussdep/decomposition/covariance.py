@@ -280,7 +280,7 @@ class Selection:
             # Rounding must not be all that keeps the correlations' least eigenvalue above 0. That
             # is at least their determinant over e, which mostly spares the second factorisation.
             shares = la.diagonal(factor) ** 2 / la.diagonal(matrices)
-            if not (shares.prod(axis=-1) > np.e * _ROUNDING).all():
+            if not (shares.prod(axis=-1) > math.e * _ROUNDING).all():
                 least = np.where(was_single(matrices, (-2, -1)), _ROUNDING, _SINGULAR)
                 tried = la.cholesky(matrices * (1 - least[..., None, None] * np.eye(size)))
             sound = (la.diagonal(tried) > 0).all(axis=-1)

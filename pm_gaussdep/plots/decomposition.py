@@ -44,7 +44,7 @@ def _series(result: Atoms, var_name: str, along: Hashable) -> Iterator[tuple[str
     """Yield a label and the atoms of each measure, condition or named result."""
     if isinstance(result, xr.DataTree | xr.Dataset):
         dataset = posterior_dataset(result)
-        constants: Any = result.get("constant_data", {})
+        constants: Any = result.get("constant_data") or {}
         if (widths := constants.get(f"{var_name}_widths")) is not None:  # of a gd.PID node
             names = widths[widths.dims[0]].to_numpy().tolist()
             dataset = dataset.assign_attrs(dict(zip(ROLES, names, strict=True)))
