@@ -40,7 +40,6 @@ nav:
       - Networks: benchmarks/network.md
       - Design: benchmarks/design.md
       - Learning the graph: benchmarks/structure.md
-      - Learning from responses: benchmarks/responses.md
       - Information decomposition: benchmarks/decomposition.md
       - Minimum information models: benchmarks/mininfo.md
       - Successive events: benchmarks/sequences.md

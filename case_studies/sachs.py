@@ -130,18 +130,21 @@ def report_findings(report: Report, name: str, subject: str, findings: pd.DataFr
 def learn(report: Report, data: pd.DataFrame, do: pd.DataFrame, quick: bool) -> None:
     """Learn the graph from the cells, and find the experiment that would settle most of it."""
     with reporting_warnings(report):
-        draws = 25 if quick else 500
-        result = gd.sample_structure(data, do, "condition", draws=draws, random_seed=1)
-    learned, published = set(result.to_networkx().edges), set(EDGES)
-    distance = len({frozenset(edge) for edge in learned ^ published})
+        draws, tune = (25, 20) if quick else (500, None)
+        result = gd.sample_structure(
+            data, groups="condition", shifts=do, random_seed=1, draws=draws, tune=tune
+        )
+    joined = result.adjacency_probability.stack().loc[lambda chances: chances > 0.5].index
+    pairs, published = set(map(frozenset, joined)), set(map(frozenset, EDGES))
     report.say(
-        f"""Learning the graph gives {len(learned)} edges, of which {len(learned & published)} are
-        among the paper's 17 and {len(learned & {(b, a) for a, b in published})} are the paper's
-        reversed: a structural Hamming distance of {distance}."""
+        f"""The drugs enter as shifts, since they do not cut their targets from their parents.
+        {len(pairs)} pairs are probably joined, of which {len(pairs & published)} are among the
+        paper's 17. For {len(result.undecided_edges())} of them, the data do not decide between an
+        edge either way and a hidden cause. Each drug moves many proteins, so its mean says little
+        about any one edge."""
     )
-    report.table("edges", result.effects().query("probability > 0.1"), "Learned edges")
     report.figure("learned_network", gd.plot_network(result))
-    report.figure("edge_probability", gd.plot_edge_probabilities(result))
+    report.figure("adjacency", gd.plot_edge_probabilities(result, kind="adjacency"))
     report_findings(report, "learned_misfit", "The learned graph", result.check())
     errors = result.cross_validate(random_seed=1)
     report.table("cross_validation", errors, "Predicting each target's cells from the others", 2)
@@ -150,7 +153,7 @@ def learn(report: Report, data: pd.DataFrame, do: pd.DataFrame, quick: bool) -> 
         assuming no change gives {errors.loc["all", "no_change"]:.2f}. With the findings above, read
         the edges as pairs that vary together, and not as proof of a direction."""
     )
-    report.table("undecided", result.undecided_edges(), "Edges of undecided direction", 2)
+    report.table("undecided", result.undecided_edges(), "What the data leave open", 2)
     ranking = result.rank_designs(CANDIDATES, simulations=10 if quick else 200, random_seed=1)
     report.table("next_experiment", ranking, "Expected information about the graph, in bits", 2)
     report.figure("next_experiment", gd.plot_design_ranking(ranking))

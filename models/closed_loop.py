@@ -9,12 +9,12 @@ net = gd.Network(
     [("PKC", "PKA"), ("PKA", "Raf"), ("Raf", "Mek"), ("Mek", "Erk"), ("PKC", "Jnk"), ("Erk", "Akt")]
 )
 laboratory = gd.SEM(net, intercepts=2.0, weights=[0.8, -0.6, 0.9, 0.7, 0.5, 0.6], sigma=0.5)
-candidates = {f"{node} off": [({node: 0.0}, 5)] for node in net.nodes}
+candidates = {f"{node} off": [({node: 0.0}, 20)] for node in net.nodes}
 
 data, do = laboratory.simulate([({}, 200)], random_seed=0)
 result = gd.sample_structure(data, do, random_seed=0, progressbar=False)
 
-for step in range(1, 6):
+for step in range(1, 5):
     undecided = result.undecided_edges()
     if undecided.empty:
         break

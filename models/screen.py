@@ -7,7 +7,8 @@ from scipy import sparse
 
 import pm_gaussdep as gd
 
-# A simulated screen stands in for anndata.read_h5ad(...). Guides knock down six of twelve genes.
+# A simulated screen stands in for anndata.read_h5ad(...). Guides knock down six of twelve genes,
+# and a receptor that was not measured.
 rng, genes = np.random.default_rng(0), [f"G{k}" for k in range(12)]
 edges = {
     (0, 1): 0.8,
@@ -20,29 +21,24 @@ edges = {
 }
 weights = np.zeros((12, 12))
 weights[*np.transpose(list(edges))] = list(edges.values())
-target = rng.choice(["non-targeting", *genes[:6]], 4_000, p=[0.4, *[0.1] * 6])
+target = rng.choice(["non-targeting", "receptor", *genes[:6]], 4_000, p=[0.3, *[0.1] * 7])
 batch, depth = rng.integers(2, size=4_000), rng.normal(0, 0.4, 4_000)
 pushes = -0.8 * (target[:, None] == genes) + 0.3 * rng.standard_normal((4_000, 12))
+pushes[:, 3] -= 0.8 * (target == "receptor")
 levels = pushes @ np.linalg.inv(np.eye(12) - weights) + rng.normal(0, 0.2, (2, 12))[batch]
 adata = anndata.AnnData(
     sparse.csr_matrix(rng.poisson(np.exp(3 + levels + depth[:, None])).astype(np.float32)),
-    obs=pd.DataFrame({"gene": target, "batch": batch, "log_depth": depth}).rename(index=str),
+    obs=pd.DataFrame({"gene": target, "batch": batch, "total": np.exp(depth)}).rename(index=str),
     var=pd.DataFrame(index=genes),
 )
 
-# Take logs, which keeps the matrix sparse. With a whole transcriptome, log_depth is the log of
-# each cell's total count, and nodes= chooses the genes.
-adata.X = adata.X.log1p()
+# The counts go in as they are. With a whole transcriptome, nodes= chooses the genes, and the others
+# give each cell's depth, so that readings= is not needed.
+readings = gd.Readings(counts=True, depth="total")
 result = gd.sample_structure(
-    adata,
-    shifts="gene",
-    groups="batch",
-    inputs="log_depth",
-    using="responses",
-    random_seed=1,
-    progressbar=False,
+    adata, shifts="gene", groups="batch", readings=readings, random_seed=1, progressbar=False
 )
-print(result.effects().drop(index="log_depth", level="parent").head(10).round(2))
+print(result)
 strengths = result.perturbations().query("nominal")["mean"]
 print(strengths.round(2))
 print(result.undecided_edges()["reason"])

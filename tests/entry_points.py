@@ -35,7 +35,7 @@ def next_experiment(*args):
 
 def structure(data, a, b, y, *rest):
     do = experiment(data, a, b, y, *rest)[2]
-    return gd.sample_structure(data, do, nodes=[a, b, y], draws=5, **QUIET).edge_probability
+    return gd.sample_structure(data, do, nodes=[a, b, y], draws=5, tune=2, **QUIET).edge_probability
 
 
 def triplet(function, **options):

@@ -229,7 +229,7 @@ def predicted_tables(s):
 
 @cache
 def graphs():
-    return gd.sample_structure(ROWS, DO, draws=20, **QUIET)
+    return gd.sample_structure(ROWS, DO, using="rows", draws=20, **QUIET)
 
 
 def stored_graphs(s):
@@ -241,7 +241,7 @@ def structure(s):
     banned = pd.DataFrame(np.eye(3, k=-1, dtype=bool), NODES, NODES)
     prior = {"forbidden": s.frame(banned), "tiers": s.vector({"b": 0, "a": 0, "y": 1})}
     groups = s.column(FREE["line"])
-    fit = gd.sample_structure(*experiment(s), groups, refinements=False, draws=2, **prior, **QUIET)
+    fit = gd.sample_structure(*experiment(s), groups, tune=2, draws=2, chains=1, **prior, **QUIET)
     return fit.edge_probability
 
 

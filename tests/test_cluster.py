@@ -25,7 +25,7 @@ CANDIDATES = gd.candidate_designs(TRUTH.net, 5)
 
 
 def graph_designs(**options):
-    result = gd.sample_structure(CELLS, draws=20, random_seed=1, progressbar=False)
+    result = gd.sample_structure(CELLS, draws=20, tune=20, random_seed=1, progressbar=False)
     return result.rank_designs(CANDIDATES, simulations=20, random_seed=1, **options)
 
 

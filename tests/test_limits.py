@@ -32,7 +32,7 @@ THETAS = az.from_dict({"posterior": {"theta": np.zeros((1, 30, 1))}})
 
 @functools.cache
 def structure():
-    return gd.sample_structure(DATA, draws=5, **QUIET)
+    return gd.sample_structure(DATA, draws=5, tune=2, **QUIET)
 
 
 def rank_designs(**options):

@@ -44,29 +44,10 @@ def rounded(values, digits=0):
     return [(f"{x:.{digits}f}", round(x, digits), round(x, digits)) for x in values]
 
 
-def screens():
-    def read(column):
-        return cell("responses-simulations", column, Nodes="100", Targeted="all, 50 cells")
-
-    precisions = rounded(read("Responses: AP") + read("LLC"), 2)
-    return precisions + rounded(read("Responses: sure edges true"))
-
-
 def coverage():
     entries = results("pid_coverage").iloc[:, 1:].to_numpy().ravel()
     mean, lowest = zip(*(numbers(entry) for entry in entries if entry), strict=True)
     return rounded([min(mean), max(mean), min(lowest)])
-
-
-def learning():
-    row = {"name": "peers-structure", "Nodes": "20", "Peer": "gies"}
-    distances = cell(column="Our SHD", **row) + cell(column="Their SHD", **row)
-    return rounded(distances, 1) + about(cell(column="Times faster", **row))
-
-
-def ranking():
-    ours, its, ratio = results("peers-portia").loc[0, ["Our AP", "Its AP", "Times slower"]]
-    return rounded(numbers(ours) + numbers(its), 2) + about(numbers(ratio))
 
 
 def scan():
@@ -82,13 +63,10 @@ FIGURES = {
     "Maximum likelihood": lambda: about(
         cell("peers-fit", "Times faster", Nodes="10", Rows="10,000")
     ),
-    "Learning a graph of 20": learning,
+    "Learning simulated graphs": lambda: rounded(cell("structure-totals", "Default", Fits="All")),
     "Learning the Sachs": lambda: rounded(
-        cell("structure-sachs", "SHD", Fit="The defaults, with groups")
-        + cell("structure-sachs", "SHD", Fit="GIES")
+        cell("structure-sachs", "Joined pairs in the paper", Fit="Default")
     ),
-    "Learning from a simulated screen": screens,
-    "Ranking the edges": ranking,
     "PID of 4,950": scan,
     "Coverage": coverage,
 }

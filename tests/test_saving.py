@@ -56,7 +56,9 @@ MAKERS = {
     "model": everything_in_one_model,
     "network_posterior": lambda: gd.network_posterior(*experiment(DATA, *LABELS), draws=5),
     "sample_structure": lambda: (
-        gd.sample_structure(DATA, experiment(DATA, *LABELS)[2], "line", draws=5, **QUIET).idata
+        gd.sample_structure(
+            DATA, experiment(DATA, *LABELS)[2], "line", draws=5, tune=2, **QUIET
+        ).idata
     ),
     "pid_posterior": lambda: gd.pid_posterior(
         DATA, measure=["idep", "mmi"], draws=50, **ROLES, random_seed=1

@@ -80,7 +80,7 @@ def learn(data, using):
 WHOLE_TABLE = {
     "rows": lambda data: learn(data, "rows"),
     "responses": lambda data: learn(data, "responses"),
-    "no do": lambda data: gd.sample_structure(data, draws=5, **QUIET).edge_probability,
+    "no do": lambda data: gd.sample_structure(data, draws=5, tune=2, **QUIET).edge_probability,
     "scan": lambda data: gd.pid_scan(data, target="y", draws=0)["synergy"],
     "pairs": lambda data: gd.Statistics(data, "pairs").evaluate().sum(),
 }

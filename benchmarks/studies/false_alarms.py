@@ -45,7 +45,6 @@ FUNCTIONS: dict[str, tuple[Callable[..., object], bool, float, dict[str, int]]] 
     "fit_network": (functools.partial(gd.fit_network, NET), True, 1, {}),
     "network_posterior": (functools.partial(gd.network_posterior, NET), True, 1, {"draws": 5}),
     "GaussianNetwork": (in_model, True, 0.5, {}),
-    "sample_structure": (functools.partial(gd.sample_structure, **QUIET), True, 0.3, {"draws": 5}),
 }
 
 

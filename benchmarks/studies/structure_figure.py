@@ -1,4 +1,4 @@
-"""The README's figure: a graph learned from a simulated screen, which passes its own check.
+"""The README's figure: a graph learned from simulated knock-outs, which passes its own check.
 
 Run as ``python -m benchmarks.studies.structure_figure``.
 """

@@ -39,6 +39,7 @@ class Limit(Enum):
     SCORE_WORK = 20_000_000_000, "operations to score designs"  # about an hour
     # Learning the graph
     ROW_NODES = 200, "nodes and inputs"
+    MIXED_TERMS = 1_000, "distinct shifts, and groups that hold several conditions"
     EXACT_NODES = 18, "nodes for exact inference"
     REPLICATES = 100_000, "replicates in a candidate"
     #: The largest sum of squares of a column over the smallest of any direction, in standard units.

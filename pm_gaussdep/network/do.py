@@ -133,6 +133,8 @@ class DoReader:
         ``"do"`` or ``"shifts"``. The numbers in a table of shifts are doses, and true is 1.
     control
         The names of control rows in a column of targets, if not the usual ones.
+    strangers
+        If given, it receives the rows of each named target that is neither a node nor an input.
 
     Attributes
     ----------
@@ -150,11 +152,12 @@ class DoReader:
         table: Table | None = None,
         what: str = "do",
         control: LabelsLike = None,
+        strangers: dict[str, Flags] | None = None,
     ) -> None:
         self.nodes, self.labels = list(nodes), [*nodes, *inputs]
         self.table, self.what, self.control = table, what, control
         self.outside: dict[Hashable, None] = {}
-        self.read_names = False
+        self.read_names, self.strangers = False, strangers
         self._positions = {label: at for at, label in enumerate(self.labels)}
 
     def read(self, given: Array) -> Marks:
@@ -304,13 +307,17 @@ class DoReader:
         return marks._replace(reagents=list(reagents))
 
     def _from_names(self, column: Column) -> Marks:
-        """Read names such as ``"Stat1"``, ``"Stat1+Irf1"`` and ``"control"``; a blank is none."""
+        """Read names such as ``"Stat1"``, ``"Stat1+Irf1"`` and ``"control"``.
+
+        A blank is a control only if no row is named as one, since it may be a cell with no guide.
+        """
         self.read_names = True
         codes, levels = column.factorize()
         measured = () if self.table is None else self.table.labels[: self.table.matrix_width]
         known = {str(label): label for label in (*measured, *self.labels)}
         controls = None if self.control is None else set(map(str, as_labels(self.control)))
         targets = sparse.lil_array((len(levels) + 1, len(self.labels)))
+        blank, named = column.missing.copy(), False
         for code, level in enumerate(levels):
             # Blanks turn whole numbers into floats.
             text = str(int(level) if isinstance(level, float) and level.is_integer() else level)
@@ -319,6 +326,13 @@ class DoReader:
                 letters = re.sub(r"[\W_]", "", tidy(name).casefold())
                 usual = letters in CONTROLS and name not in known
                 if not name or (usual if controls is None else name in controls):
+                    named |= bool(letters)
+                    blank |= (codes == code) & (
+                        name == text.strip() and not letters and name not in (controls or ())
+                    )
+                    continue
+                if self.strangers is not None and known.get(name) not in self._positions:
+                    self.strangers[name] = self.strangers.get(name, False) | (codes == code)
                     continue
                 if name not in known:
                     raise ModelError(
@@ -329,6 +343,12 @@ class DoReader:
                     )
                 if (at := self._column(known[name])) >= 0:
                     targets[code, at] = 1
+        if named and blank.any() and "" not in (controls or ()):
+            raise DataError(
+                f"{blank.sum():,} rows have no target in {self.what}, while others are named as "
+                "controls. A cell with no guide call may hold any guide, so drop those rows. If "
+                "they are controls, name them so."
+            )
         rows, columns = targets.tocsr()[codes % (len(levels) + 1)].nonzero()
         unstated = np.full(len(rows), np.nan)
         return Marks(rows.astype(np.int64), columns.astype(np.int64), unstated, len(column))

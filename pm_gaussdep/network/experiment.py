@@ -115,11 +115,12 @@ def read_experiment(
     groups: GroupsLike = None,
     control: LabelsLike = None,
     refuse_outside: bool = False,
+    strangers: dict[str, Flags] | None = None,
 ) -> Experiment:
     """Read any form of ``do``, ``shifts`` and ``groups`` against a table.
 
     An array's columns are the nodes and then the inputs. A target that was measured but is no
-    node is ignored with a warning, or else refused.
+    node is ignored with a warning, or else refused. ``strangers`` is as for `DoReader`.
     """
     columns = [*nodes, *inputs]
     if not table.labelled and columns != table.labels and set(columns) == set(table.labels):
@@ -134,7 +135,9 @@ def read_experiment(
         raise DataError(
             f"The input {join_labels(twice)} is in both .obs and .var_names. Rename one."
         )
-    readers = [DoReader(nodes, inputs, table, what, control) for what in ("do", "shifts")]
+    readers = [
+        DoReader(nodes, inputs, table, what, control, strangers) for what in ("do", "shifts")
+    ]
     sets, moves = readers[0].read(do), readers[1].read(shifts)
     if control is not None and not any(reader.read_names for reader in readers):
         raise ModelError("control names the control rows in a column of targets. Give do= as one.")

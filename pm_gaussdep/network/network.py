@@ -74,15 +74,18 @@ class Network(Displayed):
         *,
         nodes: Iterable[Hashable] = (),
         feedback: bool = False,
-        inputs: LabelsLike = (),
+        inputs: LabelsLike = None,
         hidden: LabelsLike = (),
-        links: Iterable[Sequence[Hashable]] = (),
+        links: Iterable[Sequence[Hashable]] | None = None,
         lags: int = 0,
     ) -> None:
-        self.feedback, prefix = bool(feedback), name and storable_name(name)
+        notes = graph.graph if isinstance(graph, nx.Graph) else {}  # as a learned graph has
+        inputs = notes.get("inputs", ()) if inputs is None else inputs
+        links = notes.get("links", ()) if links is None else links
+        self.feedback = bool(feedback or notes.get("feedback"))
         self._graph = read_graph(
             graph,
-            prefix,
+            name and storable_name(name),
             nodes=nodes,
             feedback=self.feedback,
             inputs=inputs,

@@ -6,13 +6,14 @@ from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.special import log_ndtr, ndtri_exp, wrightomega
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.influence import name_row
 from pm_gaussdep._shared.labels import as_dict, as_labels, find_labels, join_labels, suggest
 from pm_gaussdep._shared.limits import check_kind
 from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import Array, ColumnLike, Flags, Floats, LabelsLike, ValuesLike
+from pm_gaussdep._shared.types import Array, ColumnLike, Flags, Floats, Ints, LabelsLike, ValuesLike
 
 #: NumPy draws no Poisson count with a much larger mean.
 LARGEST_RATE = 1e15
@@ -127,6 +128,35 @@ class Readout(NamedTuple):
             counts = rng.poisson(np.nan_to_num(rates).clip(max=LARGEST_RATE))
             data = np.where(self.counted & ~np.isnan(levels), counts, data)
         return np.where(mask, levels, data)
+
+    def redraw(
+        self,
+        node: int,
+        rows: Ints,
+        data: Floats,
+        now: Floats,
+        mean: Floats,
+        sd: Array,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Draw a node's levels in some rows, which are normal but for their readings ``data``.
+
+        A reading is a count, is at a limit, or is NaN. For a count this is a Metropolis step from
+        the levels ``now``, which proposes Student's t about the mode.
+        """
+        missing, chances = np.isnan(data), -rng.exponential(size=len(rows))
+        side = np.where(data <= self.lower[node], sd, -sd)
+        tail = np.where(missing | self.counted[node], 0, log_ndtr((data - mean) / side))
+        drawn = mean + side * ndtri_exp(tail + chances)
+        if not self.counted[node]:
+            return drawn
+        counts, log_rate = np.nan_to_num(data), np.log(self.depth[rows] * self.gain[node]) + mean
+        curved = wrightomega(log_rate + np.log(sd**2) + counts * sd**2)
+        mode, unit = counts * sd**2 - curved, sd / np.sqrt(1 + curved)
+        both = np.array([now - mean, mode + unit * rng.standard_t(4, len(rows))])
+        target = counts * both - np.exp((log_rate + both).clip(max=700)) - (both / sd) ** 2 / 2
+        old, new = target + 2.5 * np.log1p(((both - mode) / unit) ** 2 / 4)
+        return np.where(missing, drawn, mean + np.where(new - old > chances, both[1], both[0]))
 
     def checked(
         self, values: Floats, mask: Flags, nodes: Sequence[Hashable], index: Sequence[Hashable]

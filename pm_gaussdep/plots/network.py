@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Mapping
+from textwrap import fill
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -44,11 +45,12 @@ type Drawable = StructurePosterior | xr.DataTree | SEM | NetworkFit | Network
 
 _MOST_LABELLED_EDGES = _MOST_NODES = 20
 _NAME_WIDTH = 16
-#: For each sign: the colour, the arrow's head, and the marker and words of the legend.
+#: For each sign, and for a link: the colour, the arrow's head, and the legend's marker and words.
 _SIGNS = {
     1: (COLORS[0], ArrowStyle("-|>"), ">", "raises"),
     -1: (COLORS[1], ArrowStyle("-[", widthB=0.4, lengthB=0.0), "|", "lowers"),
     0: ("0.45", ArrowStyle("->"), "4", "sign not known"),
+    2: ("0.2", ArrowStyle("<|-|>"), "d", "link (hidden cause)"),
 }
 _BOXES: dict[str, dict[str, Any]] = {
     "node": {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.25"},
@@ -67,6 +69,7 @@ class _Edge(NamedTuple):
     #: The standard error and the confidence interval of a single estimate.
     error: float = 0.0
     interval: tuple[float, float] | None = None
+    link: bool = False
 
     @property
     def spread(self) -> float:
@@ -77,7 +80,7 @@ class _Edge(NamedTuple):
     def sureness(self) -> tuple[float, float]:
         """The probability, and then the weight in units of its spread."""
         if not len(self.weights):
-            return 0.0, 0.0
+            return round(self.probability or 0.0, 2), 0.0
         return round(self.probability or 1.0, 2), abs(self.weights.mean()) / (self.spread or 1.0)
 
 
@@ -109,8 +112,9 @@ def plot_network(
 
     An arrow raises its child and a bar lowers it. A grey open arrow has a weight whose interval
     includes 0. For a learned graph, the width shows the probability that the pair is joined, and
-    a dashed line a direction that the data do not decide. Inputs are grey rectangles, hidden
-    causes are dotted ellipses with dotted edges, and the edges of a loop lie on a yellow band.
+    a dashed line what the data do not decide. A line with two heads is a link. Inputs are grey
+    rectangles, hidden causes are dotted ellipses with dotted edges, and the edges of a loop lie on
+    a yellow band.
 
     Parameters
     ----------
@@ -171,8 +175,7 @@ def plot_network(
     low, high = points.min(axis=0) - margins, points.max(axis=0) + margins
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set_axis_off()
-    if title:
-        ax.set_title(title, size=10)
+    ax.set_title("\n".join(filter(None, [title, fill(whole.graph.get("verdict", ""))])), size=10)
     for _, _, own in graph.edges(data=True):
         own["sign"] = _sign(own["edge"], ci_prob)
     labelled = graph.size() <= _MOST_LABELLED_EDGES if edge_labels is None else edge_labels
@@ -310,6 +313,17 @@ def _read_network(
     nx.set_node_attributes(graph, kinds, "kind")
     part = {n: k for k, nodes in enumerate(nx.strongly_connected_components(graph)) for n in nodes}
     nx.set_edge_attributes(graph, {(a, b): part[a] == part[b] for a, b in graph.edges}, "loop")
+    if isinstance(source, StructurePosterior):
+        summary = source._model.summary
+        for link in graph.graph["links"]:
+            ends, at = (
+                link[:: -1 if graph.has_edge(*link) else 1],
+                source._stored.graph.positions(link),
+            )
+            edge = _Edge(np.empty(0), summary.adjacent[*at], summary.undecided[*at], link=True)
+            if not graph.has_edge(*ends):  # a pair has room for two lines
+                graph.add_edge(*ends, edge=edge, loop=False)
+        graph.graph["verdict"] = source._verdict
     return graph
 
 
@@ -359,7 +373,7 @@ def _choose(graph: nx.DiGraph, around: LabelsLike, most: int) -> tuple[nx.DiGrap
 
 def _sign(edge: _Edge, ci_prob: float) -> int:
     if not len(edge.weights):
-        return 0
+        return 2 * edge.link
     lower, upper = edge.interval or np.quantile(
         edge.weights, [0.5 - ci_prob / 2, 0.5 + ci_prob / 2]
     )
@@ -389,7 +403,7 @@ def _notes(graph: nx.DiGraph, ci_prob: float, labelled: bool) -> list[str]:
         )
     if any(edge.probability is not None for edge in edges):
         both = ", or of each of two arrows" * any(graph.has_edge(b, a) for a, b in graph.edges)
-        notes.append(f"Probabilities are of an edge in either direction{both}.")
+        notes.append(f"Probabilities are of an edge either way or a link{both}.")
     return notes
 
 
@@ -412,7 +426,7 @@ def _add_legend(ax: Axes, graph: nx.DiGraph, notes: list[str]) -> None:
         ring: dict[str, Any] = {"marker": "o", "markersize": 9, "markerfacecolor": "white"}
         keys.append(Line2D([], [], color="0.25", linestyle=":", label="hidden cause", **ring))
     if any(edge.undecided for edge in edges):
-        keys.append(Line2D([], [], color="black", linestyle="--", label="direction undecided"))
+        keys.append(Line2D([], [], color="black", linestyle="--", label="undecided"))
     if any(edge.probability is not None for edge in edges):
         keys += [
             Line2D([], [], color="black", linewidth=_width(chance), label=f"{chance:.0%} likely")

@@ -16,6 +16,12 @@ from pm_gaussdep.structure.posterior import StructurePosterior
 _MOST_ANNOTATED_NODES, _MOST_TICKS = 16, 50
 #: A node is no neighbour unless it is joined with this probability.
 _NEIGHBOUR = 0.1
+_KINDS = {
+    "edge": "an edge",
+    "adjacency": "an edge either way, or a link",
+    "link": "a link",
+    "ancestor": "a directed path",
+}
 
 
 def plot_edge_probabilities(
@@ -31,8 +37,8 @@ def plot_edge_probabilities(
     Parameters
     ----------
     result : StructurePosterior or its DataTree
-    kind : {"edge", "ancestor"}
-        Show direct edges, or directed paths of any length.
+    kind : {"edge", "adjacency", "link", "ancestor"}
+        Show direct edges, pairs that are joined in any way, links, or directed paths of any length.
     around : node or list of nodes, optional
         Show only these, and the nodes joined to them with a probability of at least 0.1.
     max_nodes : int, default 20
@@ -49,8 +55,7 @@ def plot_edge_probabilities(
     """
     if not isinstance(result, StructurePosterior):
         result = StructurePosterior(result)
-    direct = check_choice("kind", kind, ("edge", "ancestor")) == "edge"
-    table = result.edge_probability if direct else result.ancestor_probability
+    table = getattr(result, f"{check_choice('kind', kind, _KINDS)}_probability")
     table = table.reindex(columns=table.index.rename(table.columns.name), fill_value=0.0)
     labels = list(table.index)  # the inputs too
     most = check_count("max_nodes", max_nodes, 2, limit=None)
@@ -64,14 +69,14 @@ def plot_edge_probabilities(
     size, children = len(shown), shown < len(result.nodes)
     side = float(np.clip(1.5 + 0.3 * size, 3.6, 10)) + inches_for(labels[k] for k in shown)
     ax = get_axes(ax, (side + 1, side))
-    if size < len(table):
-        ax.set_title(textwrap.fill(f"{title}: {size:,} of {len(table):,} nodes", 48), size="medium")
+    lines = [f"{title}: {size:,} of {len(table):,} nodes"] * (size < len(table))
+    lines += filter(None, [result._verdict])
+    ax.set_title("\n".join(textwrap.fill(line, 48) for line in lines), size="medium")
     values = np.ma.masked_array(table.to_numpy()[np.ix_(shown, shown)], np.eye(size, dtype=bool))
     values = values[:, children]
     image = ax.imshow(values, cmap=COLORMAP, vmin=0, vmax=1, interpolation="nearest")
     ax.set_facecolor("0.8")
-    label = "Probability of an edge" if direct else "Probability of a directed path"
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
+    ax.figure.colorbar(image, ax=ax, label=f"Probability of {_KINDS[kind]}", shrink=0.8)
     for axis, positions, turn in ((ax.xaxis, shown[children], 90), (ax.yaxis, shown, 0)):
         ticks = range(0, len(positions), -(-size // _MOST_TICKS))
         axis.set_ticks(ticks, [as_text(labels[positions[tick]]) for tick in ticks], rotation=turn)

@@ -11,7 +11,7 @@ from scipy.sparse import csc_array, csr_array
 
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import label_index
+from pm_gaussdep._shared.labels import join_labels, label_index
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.results import nats_per, rank_draws, resolve_ci_prob, summarize_draws
@@ -19,15 +19,20 @@ from pm_gaussdep._shared.types import Floats, RandomSeed
 from pm_gaussdep.network.checks.findings import findings_table
 from pm_gaussdep.network.conditions import read_candidates
 from pm_gaussdep.network.graph import as_digraph
-from pm_gaussdep.structure import protocol
+from pm_gaussdep.structure import forecast, protocol
+from pm_gaussdep.structure.mixed.mixed_model import MixedModel
 from pm_gaussdep.structure.prior import EdgesLike, read_adjacency
 from pm_gaussdep.structure.protocol import Candidates, Conditions, Fold, GraphModel
 from pm_gaussdep.structure.responses.response_model import ResponseModel
 from pm_gaussdep.structure.rows.row_model import RowModel
-from pm_gaussdep.structure.storage import PAIR, Stored, summarize_cells
+from pm_gaussdep.structure.storage import PAIR, Stored, rescale, summarize_cells
 
 #: The models, by the name that ``using=`` takes and a result stores.
-MODELS: dict[str, type[GraphModel]] = {"rows": RowModel, "responses": ResponseModel}
+MODELS: dict[str, type[GraphModel]] = {
+    "mixed": MixedModel,
+    "responses": ResponseModel,
+    "rows": RowModel,
+}
 
 
 class StructurePosterior(Displayed):
@@ -37,9 +42,9 @@ class StructurePosterior(Displayed):
     Weights are per unit of the parent's measured level. If a drug blocks a protein while its
     measured level rises, the signs of that protein's edges follow the level.
 
-    A result for rows holds the data, and one for responses their sums of squares, so predictions
-    and rankings work after reloading. For responses past about 150 nodes, paths, total effects and
-    predictions use a part of the draws, at least 200; ``effects("total")`` needs 1.6 GB on 1,000.
+    A result holds the data, or for responses their sums of squares, so predictions and rankings
+    work after reloading. Past about 150 nodes, paths, total effects and predictions use a part of
+    the draws, at least 200; ``effects("total")`` needs 1.6 GB on 1,000.
 
     Parameters
     ----------
@@ -52,9 +57,10 @@ class StructurePosterior(Displayed):
     Attributes
     ----------
     idata : xarray.DataTree
-        All of the fitted state. Its posterior has ``edge``, ``weight``, ``intercept``, ``sigma``
-        and ``n_edges``, one graph with its parameters for each draw. For responses it has
-        ``baseline`` and ``push`` in place of the intercepts and sigmas. Past 10 million cells it
+        All of the fitted state. Its posterior has ``edge``, ``weight`` and ``n_edges``, one graph
+        with its weights for each draw. The mixed model adds each node's untreated ``baseline``,
+        the ``sigma`` of its noise, and the ``correlation`` of linked pairs. Responses add
+        ``baseline`` and ``push``, and rows ``intercept`` and ``sigma``. Past 10 million cells it
         lists the weights that are not 0, in ``weight_cell`` (a flat position) and ``weight_value``.
     nodes, inputs : tuple
 
@@ -64,11 +70,11 @@ class StructurePosterior(Displayed):
     >>> sem = gd.SEM(gd.Network([("a", "b")]), 3, 1, 1)
     >>> data, _ = sem.simulate([({}, 100)], random_seed=1)
     >>> result = gd.sample_structure(data, random_seed=1, progressbar=False)
-    >>> gd.StructurePosterior(result.idata).edge_probability.round(2)
+    >>> gd.StructurePosterior(result.idata).adjacency_probability.round(2)
     child     a    b
     parent
-    a       0.0  0.5
-    b       0.5  0.0
+    a       0.0  1.0
+    b       1.0  0.0
     """
 
     _number_format = "{:.3g}"
@@ -84,9 +90,27 @@ class StructurePosterior(Displayed):
         return self._stored.attr("method", "")
 
     @property
+    def using(self) -> str:
+        """The model: ``"mixed"``, ``"responses"`` or ``"rows"``."""
+        return self._stored.attr("using", "rows")
+
+    @property
     def edge_probability(self) -> pd.DataFrame:
         """The probability that the row's node is a parent of the column's."""
         return self._square(self._stored["edge_probability"])
+
+    @property
+    def link_probability(self) -> pd.DataFrame:
+        """The probability that two nodes have correlated noise, as a hidden cause of both gives.
+
+        Only the mixed model has links. A pair may have both an edge and a link.
+        """
+        return self._square(self._model.summary.links)
+
+    @property
+    def adjacency_probability(self) -> pd.DataFrame:
+        """The probability that two nodes are joined: by an edge either way, or by a link."""
+        return self._square(self._model.summary.adjacent)
 
     @property
     def ancestor_probability(self) -> pd.DataFrame:
@@ -95,17 +119,18 @@ class StructurePosterior(Displayed):
 
     @property
     def hyperparameters(self) -> pd.Series:
-        """The values that empirical Bayes chose; the manual's methods page defines them."""
+        """The fitted variances and scales; the manual's methods pages define them."""
         return pd.Series(self._model.hyperparameters)
 
     @property
     def diagnostics(self) -> pd.Series:
         """How far to trust the draws.
 
-        ``r_hat`` and ``ess`` are the worse of those of the graphs' log posterior (for responses,
-        the log-likelihood) and of their number of edges. ``edge_mcse`` is the largest standard
-        error of an edge probability, from the disagreement among half-chains. Exact results have
-        independent draws and no error.
+        ``edge_mcse`` is the largest standard error of an edge probability, from the disagreement
+        among independent runs. Sampling goes on until it is at most 0.1, within a budget. ``r_hat``
+        and ``ess`` are the worse of those of the log-likelihood and of the number of edges. Runs
+        that settle on different explanations raise R-hat, and ``edge_mcse`` allows for them.
+        Exact results have independent draws and no error.
         """
         checks = self._stored.attrs({"r_hat": np.nan, "ess": np.nan})
         return pd.Series(checks | {"edge_mcse": self._stored["edge_mcse"].max()})
@@ -123,10 +148,12 @@ class StructurePosterior(Displayed):
         draws: csr_array | Floats = self._stored.weights
         probability, width = self.edge_probability, len(self._columns)
         if check_choice("kind", kind, ("direct", "total")) == "total":
-            count, batches = self._model.total_effects()
-            probability = self.ancestor_probability
-            rows = (draw.ravel() for batch in batches for draw in batch)
-            draws = np.fromiter(rows, np.dtype((float, width**2)), count)
+            # Standard units tell a small effect from rounding.
+            units = np.append(self._stored["scale"], np.ones(width))[:width]
+            ratios, probability = units[:, None] / units, self.ancestor_probability
+            batches = forecast.total_effects(rescale(self._stored.weights, ratios), width)
+            rows = (draw.ravel() for batch in batches for draw in batch / ratios)
+            draws = np.fromiter(rows, np.dtype((float, width**2)))
         pairs = ~np.eye(width, len(self.nodes), dtype=bool)
         index = pd.MultiIndex.from_product([probability.index, probability.columns])
         cells = np.ravel_multi_index(np.nonzero(pairs), (width, width))
@@ -139,43 +166,49 @@ class StructurePosterior(Displayed):
         return self.effects("direct", ci_prob=ci_prob)
 
     def undecided_edges(self, threshold: float = 0.5) -> pd.DataFrame:
-        """List the pairs that are probably joined, but in a direction the data do not decide.
+        """List the pairs that are probably joined, but in a way that the data do not decide.
 
         Returns
         -------
         pandas.DataFrame
             Indexed by the pair, in its likelier direction. ``adjacent`` is the probability of
-            either edge, and exceeds ``threshold``; ``forward`` and ``backward`` split it.
-            ``reversible`` is the share of the graphs with this pair in which an equivalent graph
-            has it the other way round. Near 1, only a new kind of experiment can decide; near 0,
-            more replicates can. A pair is listed if ``reversible`` exceeds a half, or if neither
-            direction has nine tenths of ``adjacent``.
+            either edge or a link, and exceeds ``threshold``. ``forward``, ``backward`` and ``link``
+            are the probabilities of each. A pair is listed unless one of them has nine tenths of
+            ``adjacent``, and also if ``reversible`` exceeds a half. Where ``reversible`` is near 1,
+            only a new kind of experiment can decide; near 0, more replicates can. ``reason`` says
+            what is needed.
 
             For responses, ``reversible`` is 1 for an edge that the design cannot decide, however
-            likely sparsity makes it, and a column ``reason`` says what would.
+            likely sparsity makes it. For rows, it is the share of the graphs with this pair in
+            which an equivalent graph has it the other way round, and there is no ``reason``.
         """
         summary, labels = self._model.summary, self._index()
-        pairs, reasons = summary.open_pairs(_check_threshold(threshold))
+        pairs = summary.open_pairs(_check_threshold(threshold))
         tails, heads = np.array(pairs, dtype=int).reshape(-1, 2).T
         columns = {
             "adjacent": summary.adjacent[tails, heads],
-            "forward": self._stored["edge_probability"][tails, heads],
-            "backward": self._stored["edge_probability"][heads, tails],
+            "forward": summary.edges[tails, heads],
+            "backward": summary.edges[heads, tails],
+            "link": summary.links[tails, heads],
         }
         index = pd.MultiIndex.from_arrays([labels[tails], labels[heads]], names=PAIR)
-        return pd.DataFrame({**columns, **reasons}, index)
+        return pd.DataFrame(columns | summary.reasons(pairs), index)
 
     def to_networkx(self, threshold: float = 0.5) -> nx.DiGraph:
         """Return a graph of the pairs joined with probability above ``threshold``.
 
-        Each takes its likelier direction. For rows it is turned if it would close a cycle of
-        likelier edges; for responses, both edges are there if both pass ``threshold``. Edges
-        have the attributes ``probability`` (of this direction), ``adjacent`` (of either),
-        ``undecided``, and, given that the edge is there, its mean ``weight`` and ``prob_positive``.
+        Each takes its likelier direction, or both if their loop passes ``threshold``. An edge below
+        it, or any edge for rows, is turned if it would close a loop. Edges have the attributes
+        ``probability`` (of this direction), ``adjacent``, ``undecided``, and, given that the edge
+        is there, its mean ``weight`` and ``prob_positive``.
+
+        Pairs that are more likely a link than an edge are in ``graph.graph["links"]``. `Network`
+        takes the graph as it is, with its links, inputs and loops.
+        An input with no edge is left out.
         """
         summary, graph = self._model.summary, as_digraph(self._columns, ())
-        edges = self._stored["edge_probability"]
-        for i, j in summary.shown(_check_threshold(threshold)):
+        edges, (pairs, links) = summary.edges, summary.shown(_check_threshold(threshold))
+        for i, j in pairs:
             present = self._edge_draws(self._columns[i], self._columns[j])
             graph.add_edge(
                 self._columns[i],
@@ -186,12 +219,16 @@ class StructurePosterior(Displayed):
                 weight=float(present.mean()) if len(present) else 0.0,
                 prob_positive=float((present > 0).mean()) if len(present) else 0.5,
             )
+        graph.graph["links"] = [(self._columns[i], self._columns[j]) for i, j in links]
+        graph.remove_nodes_from([label for label in self.inputs if not graph.degree[label]])
+        graph.graph["inputs"] = [label for label in self.inputs if label in graph]
+        graph.graph["feedback"] = not nx.is_directed_acyclic_graph(graph)
         return graph
 
     def best_graph(self) -> nx.DiGraph:
-        """Return the sampled graph of highest posterior probability; equivalent ones tie.
+        """Return the sampled graph with the fewest wrong edges to be expected.
 
-        For responses, it is the sampled graph with the fewest wrong edges to be expected.
+        For rows, it is that of highest posterior probability; equivalent ones tie.
         """
         return self._digraph(self._model.summary.best)
 
@@ -218,7 +255,7 @@ class StructurePosterior(Displayed):
         """Return a graph's log posterior probability, up to a constant; -inf if it is ruled out.
 
         ``graph`` is a DiGraph, a `Network`, ``(parent, child)`` pairs or a boolean table.
-        Responses have no such score.
+        Only ``using="rows"`` has such a score.
         """
         return self._model.log_score(read_adjacency(self._stored.graph, graph, "graph's"))
 
@@ -292,11 +329,12 @@ class StructurePosterior(Displayed):
         Returns
         -------
         pandas.DataFrame
-            Best first. ``mean`` is the mutual information between the graph and the result, with
-            Monte Carlo error ``mcse``; it cannot exceed the log of the number of draws. ``sd``,
-            ``ci_lower`` and ``ci_upper`` give the spread of the gain over possible results, and
-            ``prob_best`` how often this candidate gains most. For responses, ``mean`` is the
-            information about each node's set of parents, summed over the nodes.
+            Best first. ``mean`` is the information about each node's set of parents, summed over
+            the nodes, with Monte Carlo error ``mcse``. It counts what the candidate's mean
+            responses show, such as whether a pair is an edge or a link. For rows, it is the mutual
+            information between the whole graph and the result, and cannot exceed the log of the
+            number of draws. ``sd``, ``ci_lower`` and ``ci_upper`` give the spread of the gain over
+            possible results, and ``prob_best`` how often this candidate gains most.
         """
         read = partial(protocol.read_treatments, inputs=self.inputs)
         named = read_candidates(self._stored.graph, candidates, read)
@@ -313,19 +351,16 @@ class StructurePosterior(Displayed):
     def check(self) -> pd.DataFrame:
         """List the reasons to doubt this result, worst first; the table is empty if there are none.
 
-        The columns and kinds are those of `check_network`, applied to the likeliest graph. Rows of
-        the kind ``"refinement"`` follow: the probability of the edge from ``node`` to ``other``
-        owes ``size``, which is more than 0.4, to a refinement. Treat such an edge as undecided.
-        Finding those takes a short refit for each refinement in use.
-        A first row, ``"chains"``, means that the chains disagree, which alone may cause the others.
-        If no node was set or shifted, a last row, ``"untested"``, says that most feedback and
-        hidden causes would have gone unnoticed.
+        The columns and kinds are those of `check_network`, applied to the best graph. The mixed
+        model leaves out the kinds that it allows for, and tests the complete rows with no target;
+        it does not test counts or censored readings. A first row, ``"chains"``, means that some
+        edge probability is still imprecise at the end of the budget.
 
         For responses the kinds are these.
 
         | ``kind`` | Meaning | The fit warns |
         | --- | --- | --- |
-        | raw counts | The columns hold counts | Yes |
+        | raw counts | The columns seem to hold counts, which ``readings=`` did not declare | Yes |
         | off target | No sampled graph explains a response, as when two guides disagree | Yes |
         | dense | A node has reached the limit on parents | Yes |
         | few replicates | The noise is hardly measured | No |
@@ -345,17 +380,19 @@ class StructurePosterior(Displayed):
     ) -> pd.DataFrame:
         """Leave out one condition at a time, learn again, and predict its mean at the other nodes.
 
-        For responses, a prediction also uses what the condition's own targets read. Each condition
-        takes one short chain, so give a large screen ``n_jobs``.
+        A prediction also uses what the condition's own targets read. Replicates of one reagent are
+        left out together. Each condition takes a short chain, so give a large screen ``n_jobs``.
 
         Returns
         -------
         pandas.DataFrame
             A row for each condition, and a last one, ``"all"``. ``rmse`` is the root mean squared
-            error in the data's units. Beside it are the errors of two guesses that need no graph:
-            ``no_change`` from the untreated rows, and the ``mean_response`` to the other
-            conditions. ``coverage`` is the share of the observed means inside their intervals,
-            and should be near ``ci_prob``.
+            error in the data's units. Beside it are the errors of guesses that need no graph.
+            ``no_change`` is from the rows with no target and the same inputs, or else from the
+            untreated rows. ``mean_response`` is that to the other conditions. For a combination,
+            ``additive`` is the sum of its single effects, and its last row covers only the
+            conditions that have one. ``coverage`` is the share of the observed means inside their
+            intervals, and should be near ``ci_prob``.
         """
         ci_prob, folds = resolve_ci_prob(ci_prob), self._model.folds()
         if not folds:
@@ -371,26 +408,47 @@ class StructurePosterior(Displayed):
         )
 
     def _parts(self) -> Parts:
-        checks, graph, summary = self.diagnostics, self.to_networkx(), self._model.summary
-        how = "exact"
-        if self.method == "mcmc":
-            how = f"MCMC, R-hat {checks['r_hat']:.2f}, edge error up to {checks['edge_mcse']:.2f}"
+        graph, summary = self.to_networkx(), self._model.summary
+        error = f"edge error up to {self.diagnostics['edge_mcse']:.2f}"
+        how, undecided = error if self.method == "mcmc" else "exact", len(self.undecided_edges())
+        arrows = {(i, j): "--" if open_ else "->" for i, j, open_ in graph.edges(data="undecided")}
+        rows = {}
+        for (parent, child), arrow in [
+            *arrows.items(),
+            *((k, "<->") for k in graph.graph["links"]),
+        ]:
+            i, j = self._stored.graph.positions([parent, child])
+            rows[f"{parent} {'--' if summary.undecided[i, j] else arrow} {child}"] = {
+                "adjacent": summary.adjacent[i, j],
+                "forward": summary.edges[i, j],
+                "backward": summary.edges[j, i],
+                "link": summary.links[i, j],
+                "weight": graph.get_edge_data(parent, child, {}).get("weight", np.nan),
+            }
         lines: Parts = [
-            f"Graphs on {len(self.nodes)} nodes ({how}; {self._stored.weights.shape[0]:,} draws)",
-            summary.headline.format(shown=graph.size(), undecided=len(self.undecided_edges())),
+            f"Graphs on {len(self.nodes)} nodes (using={self.using!r}; "
+            f"{self._stored.weights.shape[0]:,} draws, {how})",
+            f"{len(rows)} edges or links are likely; {undecided} (--) are undecided.",
         ]
-        rows = {
-            f"{parent} {'--' if edge['undecided'] else '->'} {child}": edge
-            for parent, child, edge in graph.edges(data=True)
-        }
         if rows:
-            table = pd.DataFrame(rows.values(), list(rows))[["adjacent", "probability", "weight"]]
+            table = pd.DataFrame(rows.values(), list(rows)).round(3)
+            table = table if self.using == "mixed" else table.drop(columns="link")
             lines.append(table.sort_values("adjacent", ascending=False, kind="stable"))
-        return [*lines, *summary.caveats]
+        if count := int(self._stored.attr("unmeasured_targets", 0.0)):
+            lines.append(
+                f"Targets that are no nodes became inputs: {join_labels(self.inputs[-count:], 30)}."
+            )
+        return [*lines, *summary.caveats, *filter(None, [self._verdict])]
+
+    @cached_property
+    def _verdict(self) -> str:
+        """What a printed result or a figure says if the fit failed its check, or else ``""``."""
+        kinds = ", ".join(dict.fromkeys(finding.kind for finding in self._model.doubts()))
+        return kinds and f"This fit failed its check ({kinds}); see .check()."
 
     @cached_property
     def _model(self) -> GraphModel:
-        return MODELS[self._stored.attr("using", "rows")](self._stored)
+        return MODELS[self.using](self._stored)
 
     @cached_property
     def _by_edge(self) -> csc_array:
@@ -431,21 +489,50 @@ def _predict_fold(
     return np.vstack([draws.mean(axis=0), interval])
 
 
+def _guesses(folds: Sequence[Fold]) -> Floats:
+    """Return each fold's control, and the sum of its single effects or NaN: (2, fold, column).
+
+    A fold's parts are its targets and its doses. Several targets are added within their doses.
+    """
+    size, seen = (
+        len(folds[0].targeted) - len(folds[0].doses),
+        dict[frozenset[object], list[Floats]](),
+    )
+    parts = [
+        (
+            frozenset[object](np.flatnonzero(fold.targeted[:size]).tolist()),
+            frozenset[object]((k, f"{dose:.8g}") for k, dose in enumerate(fold.doses) if dose),
+        )
+        for fold in folds
+    ]
+    for fold, (targets, doses) in zip(folds, parts, strict=True):
+        seen.setdefault(targets | doses, []).append(fold.observed)
+    means, found = {key: np.mean(own, axis=0) for key, own in seen.items()}, []
+    for fold, (targets, doses) in zip(folds, parts, strict=True):
+        control = means.get(doses, fold.control) if targets else fold.control
+        shared, start = (doses, control) if len(targets) > 1 else (frozenset(), fold.control)
+        singles = [
+            means.get(shared | {part}, np.nan) - start for part in (targets | doses) - shared
+        ]
+        found.append([control, start + (sum(singles) if len(singles) > 1 else np.nan)])
+    return np.swapaxes(found, 0, 1)
+
+
 def _score_folds(folds: Sequence[Fold], predictions: Floats) -> pd.DataFrame:
     """Return the errors and the coverage of predictions (fold, 3, column), and of all together."""
     predicted, lower, upper = predictions.swapaxes(0, 1)
-    observed, control = np.array([(f.observed, f.control) for f in folds]).swapaxes(0, 1)
-    scored = ~np.array([fold.targeted for fold in folds])
-    responses = (observed - control) * scored
+    observed, (control, added) = np.array([fold.observed for fold in folds]), _guesses(folds)
+    scored = ~np.array([fold.targeted for fold in folds]) & ~np.isnan(observed - control)
+    responses = np.where(scored, observed - control, 0)
     usual = (responses.sum(axis=0) - responses) / (scored.sum(axis=0) - scored).clip(1)
     cells = {
         "rmse": (observed - predicted) ** 2,
         "no_change": responses**2,
         "mean_response": (responses - usual) ** 2,
+        "additive": (observed - added) ** 2,
         "coverage": (lower <= observed) & (observed <= upper),
     }
-    index = label_index([*(fold.name for fold in folds), "all"], "condition")
-    sums = {name: np.where(scored, part, 0).sum(axis=1) for name, part in cells.items()}
-    table = pd.DataFrame({name: np.append(own, own.sum()) for name, own in sums.items()}, index)
-    table = table.div(np.append(scored.sum(axis=1), scored.sum()), axis=0)
+    frames = {name: pd.DataFrame(np.where(scored, part, np.nan)) for name, part in cells.items()}
+    means = {name: [*own.mean(axis=1), own.stack().mean()] for name, own in frames.items()}
+    table = pd.DataFrame(means, label_index([*(fold.name for fold in folds), "all"], "condition"))
     return (table**0.5).assign(coverage=table["coverage"].to_numpy())

@@ -21,6 +21,9 @@ type TiersLike = Iterable[LabelsLike] | Mapping[Any, float] | pd.Series | xr.Dat
 
 #: The default prior expects a little under this many edges for each node of a large graph.
 EDGES_PER_NODE = 1.5
+#: Feedback may amplify or damp a push on a node by at most this factor, R[j, j]. That keeps the
+#: network, and the network with any one node set, away from losing its equilibrium.
+MAX_FEEDBACK = 20.0
 #: What a result calls the columns of its square tables. A table with these rows is transposed.
 _CHILD_AXES = ("child", "effect")
 

@@ -1,16 +1,19 @@
 """What `sample_structure` and `StructurePosterior` ask of a model of the graph.
 
 `GraphModel` is the interface. Beside it are the records that pass through it, the readers that
-make them from users' conditions and designs, and the diagnostics that all samplers share.
+make them from users' conditions and designs, and the running of chains, which all samplers share.
 Arrays run over the *columns*: the nodes and then the inputs, in the user's order and units.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple
 
+import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels
@@ -21,6 +24,7 @@ from pm_gaussdep.network.checks.findings import Finding
 from pm_gaussdep.network.do import Levels
 from pm_gaussdep.network.experiment import Experiment
 from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.readings import Readout
 from pm_gaussdep.structure.prior import Prior
 from pm_gaussdep.structure.storage import Fit, Marginals, Stored
 
@@ -35,7 +39,12 @@ type Runner = Callable[[Callable[..., Floats], list[tuple[Any, ...]]], list[Floa
 
 #: A direction is decided once it has this share of the pair's probability.
 DECIDED = 0.9
-_WORST_R_HAT, _WORST_EDGE_ERROR = 1.05, 0.1
+#: More chains are run until no edge probability has a larger standard error than this.
+_EDGE_ERROR = 0.1
+#: The budget is so many runs, and so many runs × columns.
+_MOST_RUNS, _MOST_WORK = 32, 3_200
+#: Each half of a chain needs four draws for R-hat.
+_FEWEST_DRAWS = 8
 
 
 class Options(NamedTuple):
@@ -49,14 +58,84 @@ class Options(NamedTuple):
     thin: int
     chains: int = 1
     off_target: bool = False
+    readout: Readout | None = None
     random_seed: RandomSeed = None
     n_jobs: int | None = 1
     progressbar: bool = False
 
-    def run_chains[T](self, chain: Callable[..., T], tasks: list[tuple[Any, ...]]) -> list[T]:
-        """Run ``chain`` once for each tuple of arguments, on the user's workers."""
-        run = partial(run_tasks, n_jobs=self.n_jobs, progressbar=self.progressbar)
-        return run(chain, tasks, description="Sampling graphs")
+
+def sample_on(
+    chain: Callable[..., Sequence[Array]],
+    arguments: tuple[object, ...],
+    options: Options,
+    seed: np.random.SeedSequence,
+    legs: int = 1,
+) -> tuple[list[Array], Floats]:
+    """Run fresh chains until the edge probabilities are precise, or the budget is spent.
+
+    ``chain(*arguments, tune, draws, thin, seed)`` returns arrays with a row for each draw. The
+    first is sparse, and holds the flattened weights. A chain is run as so many ``legs``, each with
+    its own warm-up. Fresh runs help more than longer ones, since graphs have many separate modes.
+
+    Returns
+    -------
+    draws
+        Those arrays, for ``chains × draws`` draws taken evenly from all runs. An array that has
+        one row for a whole run keeps them all.
+    error
+        Each edge probability's standard error, from the spread among runs or among their halves.
+    """
+    run = partial(run_tasks, n_jobs=options.n_jobs, progressbar=options.progressbar)
+    runs, batch = list[Sequence[Array]](), options.chains * legs
+    lengths = options.tune, max(-(-options.draws // legs), 2), options.thin
+    while True:
+        tasks = [(*arguments, *lengths, own) for own in seed.spawn(batch)]
+        runs += run(chain, tasks, description="Sampling graphs")
+        present, half = [own[0] != 0 for own in runs], lengths[1] // 2
+        halves = np.array([[own[:half].mean(axis=0), own[half:].mean(axis=0)] for own in present])
+        shares = halves.reshape(2 * len(runs), -1), *[halves.mean(axis=1)] * (len(runs) > 1)
+        error = np.max([own.std(axis=0, ddof=1) / np.sqrt(len(own)) for own in shares], axis=0)
+        width = round(len(error) ** 0.5)
+        if error.max() <= _EDGE_ERROR or len(runs) + batch > min(_MOST_RUNS, _MOST_WORK / width):
+            break
+    count, total = options.chains * options.draws, len(runs) * lengths[1]
+    kept = np.arange(count) * total // count
+    stacks = (
+        sparse.vstack(parts, "csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+        for parts in zip(*runs, strict=True)
+    )
+    return [s[kept] if s.shape[0] == total else s for s in stacks], error.reshape(width, width)
+
+
+def pool_draws(weights: sparse.csr_array, paths: Floats, error: Floats, fits: Floats) -> Marginals:
+    """Return the marginals of what `sample_on` kept, given the share of draws with each path.
+
+    R-hat and the effective sample size are ArviZ's, and the worse of those of the number of edges
+    and of ``fits``, which has the shape (chain, draw).
+    """
+    from arviz_stats.base import array_stats
+
+    enough = fits.shape[1] >= _FEWEST_DRAWS
+    r_hat, ess = (1.0, float(fits.size)) if enough else (np.nan, np.nan)
+    for trace in (fits, np.diff(weights.indptr).reshape(fits.shape).astype(float)):
+        if enough and np.ptp(trace) > 0:
+            split = trace if len(trace) > 1 else trace[:, : trace.shape[1] // 2 * 2].reshape(2, -1)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                r_hat = float(np.fmax(r_hat, array_stats.rhat(split, method="z_scale")))
+                ess = float(np.fmin(ess, array_stats.ess(trace)))
+    edges = shares_of(weights)
+    # Paths may come from a part of the draws, and a path is at least as likely as its edge.
+    return Marginals(edges, np.maximum(paths * (1 - np.eye(len(paths))), edges), error, r_hat, ess)
+
+
+def shares_of(draws: sparse.csr_array) -> Floats:
+    """Return the share of flattened square matrices in which each cell is not 0."""
+    return (draws != 0).sum(axis=0).reshape(round(draws.shape[1] ** 0.5), -1) / draws.shape[0]
+
+
+def are_levels(values: Floats) -> bool:
+    """Tell whether the values of a set node are chosen levels, which recur, or noisy readings."""
+    return len(np.unique(values)) <= len(values) / 2
 
 
 class Treatment(NamedTuple):
@@ -68,6 +147,9 @@ class Treatment(NamedTuple):
     replicates: int
     #: What is added to each column's equation, in its own units.
     shifts: Floats
+
+
+type Designs = Sequence[Sequence[Treatment]]
 
 
 def treatment_rows(design: Sequence[Treatment]) -> tuple[Flags, Floats, Floats]:
@@ -87,31 +169,96 @@ class Fold(NamedTuple):
     control: Floats
     #: What the condition sets or shifts, and the inputs. These are not scored.
     targeted: Flags
+    #: For each input, its level if that is part of the condition, and otherwise 0.
+    doses: Floats
 
 
-class Summary(Protocol):
-    """A model's way to reduce its sampled graphs to one. The arrays are (parent, child)."""
+class Summary:
+    """The reduction of sampled graphs to one. The arrays are (parent, child).
 
-    #: The probability of an edge either way.
-    adjacent: Floats
-    #: The draw that best stands for all.
-    best: int
-    #: A template for the counts of ``shown`` and ``undecided`` edges, and lines to print below.
-    headline: str
-    caveats: list[str]
+    Attributes
+    ----------
+    edges, links, adjacent
+        The probabilities of an edge, of a link, and of an edge either way or a link.
+    targeted
+        The columns that were set or shifted, and the inputs.
+    caveats
+        Lines to print below the graph.
+    """
 
-    @property
+    def __init__(self, stored: Stored, targeted: Flags) -> None:
+        self.stored, self.targeted, self.caveats = stored, targeted, list[str]()
+        self.edges, width = stored["edge_probability"], len(targeted)
+        links, present = stored.unpack("correlation", width**2) != 0, stored.weights != 0
+        turned = present[:, np.arange(width**2).reshape(width, width).T.ravel()]
+        self.links, self._both = shares_of(links), shares_of(present * turned)
+        # The edges of an exact or a released result are not just those of its draws.
+        overlap = shares_of(present) + shares_of(turned) - shares_of(present + turned + links)
+        surest = np.maximum(self.edges, self.edges.T)
+        self.adjacent = np.clip(self.edges + self.edges.T - overlap, surest, 1)
+
+    @cached_property
+    def best(self) -> int:
+        """The draw that best stands for all: that with the fewest wrong edges to be expected."""
+        return int(np.argmax((self.stored.weights != 0) @ (self.edges.ravel() - 0.5)))
+
+    @cached_property
+    def reversible(self) -> Floats:
+        """1 where only a new kind of experiment can decide an edge, and 0 elsewhere."""
+        return (self._split & ~self.targeted[:, None]).astype(np.float64)
+
+    @cached_property
     def undecided(self) -> Flags:
         """The edges that the data leave open."""
+        return self._split | (self.reversible > 0.5)
 
-    def shown(self, threshold: float) -> Pairs:
-        """Return the edges of the summary graph, likeliest first."""
+    @property
+    def _split(self) -> Flags:
+        """The pairs that surely have neither one edge, nor a link alone."""
+        alone = self.adjacent - self.edges - self.edges.T
+        return np.max([self.edges, self.edges.T, alone], axis=0) < DECIDED * self.adjacent
 
-    def open_pairs(self, threshold: float) -> tuple[Pairs, Mapping[str, Array]]:
-        """Return the likely but undecided edges, and columns that say what would decide them."""
+    def joined(self, threshold: float) -> Pairs:
+        """Return the likelier edge of each pair above ``threshold``, or both for a loop."""
+        edges = self.edges
+        likelier = (edges > edges.T) | np.triu(edges == edges.T, 1)
+        chosen = np.argwhere((self._both > threshold) | (likelier & (self.adjacent > threshold)))
+        return [(i, j) for i, j in chosen[np.argsort(-edges[*chosen.T], kind="stable")].tolist()]
+
+    def shown(self, threshold: float) -> tuple[Pairs, Pairs]:
+        """Return the edges and the links of the summary graph, likeliest first.
+
+        A pair is a link if that is likelier than its edges together. An edge is turned if it would
+        close a loop, unless it is above ``threshold`` and loops are possible.
+        """
+        graph, pairs = nx.empty_graph(len(self.edges), nx.DiGraph), []
+        linked = (self.links > self.edges + self.edges.T) | (self.links > max(threshold, DECIDED))
+        for i, j in self.joined(threshold):
+            if self.edges[i, j] > threshold or not linked[i, j]:
+                turn = self._turnable(i, j, threshold) and nx.has_path(graph, j, i)
+                pairs.append((j, i) if turn else (i, j))
+                graph.add_edge(*pairs[-1])
+        links = np.argwhere(np.triu(linked & (self.adjacent > threshold)))
+        return pairs, [(i, j) for i, j in links.tolist()]
+
+    def _turnable(self, parent: int, child: int, threshold: float) -> bool:
+        return self.edges[parent, child] <= threshold and self.edges[child, parent] > 0
+
+    def open_pairs(self, threshold: float) -> Pairs:
+        """Return the undecided pairs that are joined with a probability above ``threshold``."""
+        return [pair for pair in self.joined(threshold) if self.undecided[pair]]
+
+    def reasons(self, pairs: Pairs) -> dict[str, Array]:
+        """Return the further columns of `StructurePosterior.undecided_edges`."""
+        reversible = np.array([self.reversible[pair] for pair in pairs])
+        return {"reversible": reversible, "reason": [self._reason(*pair) for pair in pairs]}
+
+    def _reason(self, parent: int, child: int) -> str:
+        needed = f"a perturbation of {self.stored.columns[parent]}"
+        return f"needs {needed if self.reversible[parent, child] else 'more replicates'}"
 
 
-class GraphModel(Protocol):
+class GraphModel(ABC):
     """A likelihood for graphs, with its sampler.
 
     The class fits an experiment. An instance is made from what was stored, and from nothing else,
@@ -119,99 +266,81 @@ class GraphModel(Protocol):
     """
 
     #: The names that ``refinements=`` takes.
-    refinements: ClassVar[tuple[str, ...]]
+    refinements: ClassVar[tuple[str, ...]] = ()
     #: Whether a graph may have cycles.
-    feedback: ClassVar[bool]
-    #: Whether rows with no target are controls, so that no target may be left out of the nodes.
-    needs_controls: ClassVar[bool]
+    feedback: ClassVar[bool] = True
+    #: The defaults of ``tune`` and ``thin``.
+    effort: ClassVar[tuple[int, int]] = 500, 2
     hyperparameters: Mapping[str, float]
 
-    def __init__(self, stored: Stored) -> None: ...
+    def __init__(self, stored: Stored) -> None:
+        self.stored = stored
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out what is cached, which a worker has no use for or builds again."""
+        return {k: v for k, v in vars(self).items() if not hasattr(type(self), k)}
 
     @staticmethod
-    def choose_method(nodes: int, inputs: int, options: Options) -> str:
-        """Return ``"exact"`` or ``"mcmc"``, refusing options and sizes before any data are read."""
-
-    @staticmethod
+    @abstractmethod
     def fit(experiment: Experiment, prior: Prior, options: Options) -> Fit:
         """Sample the posterior."""
 
+    @abstractmethod
     def predict(self, mask: Flags, values: Floats, shifts: Floats, seed: RandomSeed) -> Floats:
         """Draw expected levels, a new group's, and single measurements.
 
         The arguments are (condition, column), and the result is (3, draw, condition, column).
         """
 
+    @abstractmethod
     def gains(
-        self,
-        designs: Sequence[Sequence[Treatment]],
-        simulations: int,
-        seed: np.random.SeedSequence,
-        run: Runner,
+        self, designs: Designs, simulations: int, seed: np.random.SeedSequence, run: Runner
     ) -> Floats:
         """Return the information gained about the graph, in nats, as (simulation, design)."""
 
-    def findings(self) -> list[Finding]:
-        """Return every reason to doubt the result, worst first."""
-
-    def warn(self) -> None:
-        """Give the warnings of a new fit."""
-
-    @property
+    @cached_property
+    @abstractmethod
     def summary(self) -> Summary:
         """The summary of the sampled graphs."""
 
-    def total_effects(self) -> tuple[int, Iterator[Floats]]:
-        """Return how many draws are used, and batches (draw, cause, effect) of total effects."""
-
+    @abstractmethod
     def folds(self) -> list[Fold]:
         """Return the conditions that can be left out."""
 
+    @abstractmethod
     def predict_fold(self, number: int, seed: np.random.SeedSequence) -> Floats:
         """Refit without one of `folds`; draw its observed mean, as (draw, column)."""
 
+    @abstractmethod
+    def doubts(self) -> list[Finding]:
+        """Return those `findings` that the probabilities do not allow for."""
+
+    def findings(self) -> list[Finding]:
+        """Return every reason to doubt the result, worst first. This one holds for any model."""
+        error, columns = self.stored["edge_mcse"], self.stored.columns
+        parent, child = (columns[k] for k in divmod(int(error.argmax()), len(error)))
+        remedy = (
+            f"The chains disagree: {(error > _EDGE_ERROR).sum()} edge probabilities have a "
+            f"standard error above {_EDGE_ERROR} (the largest is {error.max():.2f}, for {parent} "
+            f"-> {child}; see .idata['graph']['edge_mcse']). Raise chains, or add tiers or other "
+            "constraints."
+        )
+        found = Finding("chains", parent, child, error.max(), np.nan, remedy)
+        return [found] if error.max() > _EDGE_ERROR else []
+
+    def warn_of_data(self) -> None:  # noqa: B027
+        """Give those warnings about single rows that need the fitted graph."""
+
     def log_score(self, edges: Flags) -> float:
         """Return the log posterior weight of an adjacency matrix, or refuse if there is none."""
+        raise ModelError(
+            "Only with using='rows' has a graph a closed-form score. Compare graphs by "
+            "edge_probability, or by how often they occur in graphs()."
+        )
 
     def perturbations(self, ci_prob: float | None) -> pd.DataFrame:
         """Return the table of `StructurePosterior.perturbations`, or refuse."""
-
-
-def pool_chains(halves: Floats, paths: Floats, traces: Sequence[Floats]) -> Marginals:
-    """Combine Markov chains, and measure their disagreement.
-
-    ``halves`` holds the edge probabilities of each half-chain, as (half, parent, child), and
-    ``paths`` the share of draws with each directed path. R-hat and the effective sample size are
-    ArviZ's, and the worst among the ``traces``, each of shape (chain, draw).
-    """
-    from arviz_stats.base import array_stats
-
-    r_hat, ess = 1.0, float(traces[0].size)
-    for trace in traces:
-        if np.ptp(trace) > 0:
-            split = trace if len(trace) > 1 else trace[:, : trace.shape[1] // 2 * 2].reshape(2, -1)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                r_hat = float(np.fmax(r_hat, array_stats.rhat(split, method="z_scale")))
-                ess = float(np.fmin(ess, array_stats.ess(trace)))
-    edges, error = halves.mean(axis=0), halves.std(axis=0, ddof=1) / np.sqrt(len(halves))
-    # The edge estimate is the finer one, and a path is at least as likely as its edge.
-    ancestors = np.maximum(paths * (1 - np.eye(len(paths))), edges)
-    return Marginals(edges, ancestors, error, r_hat, ess)
-
-
-def disagreement(stored: Stored) -> list[Finding]:
-    """Return a finding if the chains have not mixed."""
-    r_hat, error = stored.attr("r_hat", 1.0), stored["edge_mcse"]
-    if not (r_hat > _WORST_R_HAT or error.max() > _WORST_EDGE_ERROR):
-        return []
-    parent, child = (stored.columns[k] for k in divmod(int(error.argmax()), len(error)))
-    remedy = (
-        f"The chains disagree: R-hat is {r_hat:.2f}, and {(error > _WORST_EDGE_ERROR).sum()} edge "
-        f"probabilities have a standard error above {_WORST_EDGE_ERROR} (the largest is "
-        f"{error.max():.2f}, for {parent} -> {child}; see .idata['graph']['edge_mcse']). Raise "
-        "tune and thin, or add tiers or other constraints."
-    )
-    return [Finding("chains", parent, child, r_hat, np.nan, remedy)]
+        raise ModelError("Only using='responses' reports the strength of each perturbation.")
 
 
 def read_conditions(do: Conditions, shifts: Conditions) -> tuple[list[Hashable], Design]:

@@ -1,6 +1,8 @@
 """`sample_structure`: from the user's table and options to the posterior over graphs."""
 
+import difflib
 import math
+import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -10,21 +12,34 @@ import pandas as pd
 
 from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.containers import read_observations, read_table
-from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import Array, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
+from pm_gaussdep._shared.types import (
+    Array,
+    Flags,
+    GroupsLike,
+    Ints,
+    LabelsLike,
+    RandomSeed,
+    TableLike,
+)
 from pm_gaussdep.network.do import DoLike, names_columns
-from pm_gaussdep.network.experiment import read_experiment
+from pm_gaussdep.network.experiment import Experiment, read_experiment
 from pm_gaussdep.network.graph import read_graph
+from pm_gaussdep.network.readings import Readings, Readout, read_readings
 from pm_gaussdep.structure.posterior import MODELS, StructurePosterior
 from pm_gaussdep.structure.prior import EdgesLike, TiersLike, read_prior
 from pm_gaussdep.structure.protocol import Options
 from pm_gaussdep.structure.storage import to_datatree
 
-#: Each half of a chain needs four draws for R-hat.
-_FEWEST_MCMC_DRAWS = 8
+#: Up to this many columns, the row model sums over all graphs.
+_EXACT_BY_DEFAULT = 15
+#: A design is a screen if it targets this share of the nodes.
+_MOST_NODES = 0.75
+#: A target's name is a slip for a node's if it is this similar.
+_SLIP = 0.8
 
 
 def sample_structure(
@@ -34,8 +49,10 @@ def sample_structure(
     *,
     shifts: DoLike = None,
     inputs: LabelsLike | TableLike = None,
-    using: str = "rows",
+    using: str = "auto",
+    readings: Readings | None = None,
     control: LabelsLike = None,
+    gene_symbols: Hashable = None,
     off_target: bool = False,
     nodes: LabelsLike = None,
     required: EdgesLike = None,
@@ -48,8 +65,8 @@ def sample_structure(
     method: str = "auto",
     draws: int = 500,
     chains: int = 4,
-    tune: int = 500,
-    thin: int = 2,
+    tune: int | None = None,
+    thin: int | None = None,
     random_seed: RandomSeed = None,
     n_jobs: int | None = None,
     progressbar: bool = True,
@@ -61,12 +78,14 @@ def sample_structure(
     Parameters
     ----------
     data : table, AnnData or sparse matrix
-        One column for each node, with no missing values. In an AnnData the nodes are in ``.X``,
-        and other arguments may name columns of ``.obs``.
+        One column for each node. Only the mixed model takes missing cells. In an AnnData the nodes
+        are in ``.X``, and other arguments may name columns of ``.obs``.
     do : optional
         The cells that were set: a dense or sparse boolean table, one ``{node: value}`` for each
         row, a `Do`, or a column that names each row's targets, as ``"Stat1"``, ``"Stat1+Irf1"`` or
-        ``"control"``. In ``["gene", "guide"]``, the second column tells reagents apart.
+        ``"control"``. In ``["gene", "guide"]``, the second column tells reagents apart. A named
+        target that is no node becomes an input, unless it looks like a slip for a node's name;
+        list it in ``inputs`` if it is not.
     groups : label, list of labels or vector, optional
         Each row's condition or batch. Groups get partly pooled intercepts.
     shifts : optional
@@ -74,13 +93,22 @@ def sample_structure(
         the forms of ``do``. Numbers only tell doses apart.
     inputs : label, list of labels or table, optional
         Doses or covariates, which may be parents of any node and have no parents.
-    using : {"rows", "responses"}
-        ``"rows"`` reads an acyclic graph from how the rows co-vary. ``"responses"`` uses only what
-        the interventions did to the means, and allows for cycles, hidden causes and noisy readings.
+    using : {"auto", "mixed", "responses", "rows"}
+        ``"mixed"`` allows for loops and hidden causes, and reads both the interventions and how the
+        rows co-vary. ``"responses"`` allows for the same, and uses only what the interventions did
+        to the means. ``"rows"`` assumes that there are no loops and no hidden causes, and gives
+        sharper answers. ``"auto"`` takes responses for a screen with controls, and otherwise the
+        mixed model. A screen has at least 3 targets for every 4 nodes, or mostly single replicates,
+        or counts, or over 200 columns.
+    readings : Readings, optional
+        Counts and detection limits. By default the whole numbers of an AnnData are counts.
+        Responses take counts, and rows neither.
     control : label or list of labels, optional
         What a column of targets calls the control rows. By default: "control", "ctrl",
         "non-targeting", "NT", "NTC", "WT", "wild type", "none" or "unperturbed", in any letter
-        case. A blank is always a control.
+        case. Blanks are controls only if no row has such a name, or if ``""`` is listed.
+    gene_symbols : label, optional
+        The column of an AnnData's ``.var`` that names the genes, in place of ``.var_names``.
     off_target : bool, default False
         For responses, let each reagent also push nodes that are not its targets.
     nodes : list, optional
@@ -97,18 +125,20 @@ def sample_structure(
     max_parents : int, optional
     group_variance : float, optional
         The variance of a group's intercept over the noise variance. By default it is estimated,
-        which two or three groups hardly allow.
+        which two or three groups hardly allow. Responses then take nothing from the means of a
+        group with no controls.
     refinements : bool or list of str, default True
-        The departures from the plain model that may be used where they raise the evidence. For
-        rows: ``"prior_scale"``, ``"loud_rows"``, ``"activity"``, ``"measurement_noise"`` and
-        ``"hubs"``. For responses: ``"misfit"``, ``"treatment_variance"`` and ``"hubs"``. The
-        manual's pages on methods define them.
+        What the fit may adapt to the data. For responses: ``"misfit"``, ``"treatment_variance"``
+        and ``"hubs"``. For rows: ``"prior_scale"``. The manual's pages on methods define them.
     method : {"auto", "exact", "mcmc"}
-        ``"auto"`` sums over all graphs for up to 15 nodes. Responses always use MCMC.
+        For rows, ``"auto"`` sums over all graphs for up to 15 nodes. The others always use MCMC.
     draws, chains : int
-        Graphs to keep from each chain, and the number of chains. Exact draws are independent.
-    tune, thin : int
-        For MCMC, the sweeps of warm-up and the sweeps between draws.
+        The result keeps ``draws`` graphs for each chain. Further chains are run and pooled until no
+        edge probability has a standard error above 0.1, up to 32 runs in all, or 3,200 divided by
+        the number of columns if that is fewer. A chain of the mixed model is four runs.
+    tune, thin : int, optional
+        The sweeps of warm-up in each run, and between draws. By default they are 160 and 1 for the
+        mixed model, 250 and 1 for responses, and 500 and 2 for rows.
     random_seed : int or Generator, optional
     n_jobs : int, optional
         Workers for the chains, through joblib. The result does not depend on it.
@@ -121,65 +151,166 @@ def sample_structure(
     Warns
     -----
     ReliabilityWarning
-        If the data do not fit the model; see `StructurePosterior.check`. Or if the chains
-        disagree: R-hat exceeds 1.05, or an edge probability has a standard error above 0.1.
+        If the data do not fit the model, or the chains still disagree at the end of the budget;
+        see `StructurePosterior.check`.
 
     Examples
     --------
-    Observation cannot tell ``a -> b`` from ``b -> a``. One knock-out can.
+    Observation cannot tell ``a -> b`` from ``b -> a``, or from a hidden cause. Knock-outs can.
 
     >>> import pm_gaussdep as gd
     >>> sem = gd.SEM(gd.Network([("a", "b")]), intercepts=[8, 0], weights=[1], sigma=1)
-    >>> data, do = sem.simulate([({}, 100), ({"a": 0.0}, 1)], random_seed=1)
+    >>> data, do = sem.simulate([({}, 100), ({"a": 0.0}, 5)], random_seed=1)
     >>> result = gd.sample_structure(data, do, random_seed=1, progressbar=False)
-    >>> float(result.edge_probability.loc["a", "b"].round(2))
+    >>> float(result.edge_probability.loc["a", "b"].round(1))
     1.0
     """
-    model = MODELS[check_choice("using", using, MODELS)]
+    check_choice("using", using, ("auto", *MODELS))
+    table = _rename_genes(read_observations(data), data, gene_symbols)
+    named = [marks for marks in (do, shifts) if names_columns(marks, table)]
+    table, nodes, doses, extra = _find_columns(table, nodes, inputs, groups, named)
+    _check_size(using, len(nodes), len(doses))
+    readout = read_readings(readings, nodes, table)
+    table = table if extra is None else _join(table, extra)
+    experiment, unmeasured = _read_experiment(
+        table,
+        nodes,
+        doses,
+        do=do,
+        shifts=shifts,
+        groups=groups,
+        control=control,
+        refuse_outside=using == "responses",
+    )
+    if using == "auto":
+        using = _choose_model(experiment, unmeasured, readout, off_target)
+    _check_size(using, len(nodes), len(experiment.inputs))
+    model, width = MODELS[using], len(experiment.columns)
     options = Options(
         refinements=_read_refinements(refinements, model.refinements),
         group_variance=_check_group_variance(group_variance, groups),
-        method=check_choice("method", method, ("auto", "exact", "mcmc")),
+        method=_choose_method(using, method, width),
         draws=check_count("draws", draws),
-        tune=check_count("tune", tune, minimum=0),
-        thin=check_count("thin", thin),
+        tune=check_count("tune", model.effort[0] if tune is None else tune, minimum=0),
+        thin=check_count("thin", model.effort[1] if thin is None else thin),
         chains=check_count("chains", chains, 1, Limit.WORKERS),
         off_target=bool(check_choice("off_target", off_target, (False, True))),
+        readout=None
+        if readings is None and using == "responses" and not readout.gain.any()
+        else readout,
         random_seed=random_seed,
         n_jobs=n_jobs,
         progressbar=progressbar,
     )
-    table, nodes, doses = _find_columns(read_observations(data), nodes, inputs, groups, do, shifts)
-    options = options._replace(method=model.choose_method(len(nodes), len(doses), options))
-    if options.method == "mcmc":
-        check_count("draws", draws, minimum=_FEWEST_MCMC_DRAWS)
-    graph = read_graph(nodes=[*nodes, *doses])
-    prior = read_prior(
-        graph, required, forbidden, tiers, sparsity, max_parents, len(doses), model.feedback
+    _check_options(using, options, width)
+    graph = read_graph(nodes=experiment.columns)
+    constraints = required, forbidden, tiers, sparsity, max_parents
+    fit = model.fit(
+        experiment, read_prior(graph, *constraints, width - len(nodes), model.feedback), options
     )
-    experiment = read_experiment(
-        table,
-        nodes,
-        do,
-        inputs=doses,
-        shifts=shifts,
-        groups=groups,
-        control=control,
-        refuse_outside=model.needs_controls,
-    )
-    idata = to_datatree(model.fit(experiment, prior, options), graph.nodes, len(nodes), using)
-    result = StructurePosterior(idata, nodes=graph.nodes)
-    result._model.warn()
+    attrs: dict[str, str | float] = {
+        "using": using,
+        "method": options.method,
+        "unmeasured_targets": unmeasured,
+    }
+    result = StructurePosterior(to_datatree(fit, graph.nodes, len(nodes), attrs), nodes=graph.nodes)
+    result._model.warn_of_data()
+    if doubts := result._model.doubts():
+        remedies = {finding.kind: finding.remedy for finding in reversed(doubts)}
+        warn(
+            f"These edge probabilities cannot be trusted. {' '.join([*remedies.values()][:-3:-1])} "
+            f"{result._verdict}",
+            ReliabilityWarning,
+        )
     return result
 
 
+def _choose_model(
+    experiment: Experiment, unmeasured: int, readout: Readout, off_target: bool
+) -> str:
+    """Choose by the design: responses for a screen with controls, and otherwise the mixed model."""
+    size, total = len(experiment.nodes), len(experiment.table)
+    rows, columns, kinds = np.hstack(
+        [
+            [*marks[:2], 0 * marks.rows + k]
+            for k, marks in enumerate((experiment.do, experiment.shifts))
+        ]
+    )
+    rows, columns, kinds = (own[columns < size] for own in (rows, columns, kinds))
+    conditions = pd.Series(2 * columns + kinds).groupby(rows).agg(frozenset)
+    if off_target or len(experiment.columns) > Limit.ROW_NODES.size:
+        return "responses"
+    is_screen = (
+        len(conditions) + unmeasured > 0
+        and len(conditions) < total
+        and (
+            len(np.unique(columns)) + unmeasured >= _MOST_NODES * size
+            or conditions.nunique() > total / 3
+            or readout.counted.any()
+        )
+    )
+    if not is_screen or np.isfinite(readout.limits[:2]).any() or size < 2 or total < 5:
+        return "mixed"
+    blocks = (experiment.block(span, allow_missing=True) for span in experiment.table.spans(size))
+    return "mixed" if any(np.isnan(block).any() for block in blocks) else "responses"
+
+
+def _check_size(using: str, nodes: int, inputs: int) -> None:
+    """Refuse a graph that is too large, before any data are read."""
+    if using in ("mixed", "rows"):
+        Limit.ROW_NODES.check(nodes + inputs, "Choose the columns of interest with nodes=.")
+    Limit.SCREEN_NODES.check(
+        nodes, "Choose the targets, and the genes of most interest, with nodes=."
+    )
+    Limit.SCREEN_NODES.check(inputs, "Give guides with known targets as shifts.")
+    if using == "responses" and nodes < 2:
+        raise DataError("using='responses' needs at least two nodes beside the inputs.")
+
+
+def _choose_method(using: str, method: str, width: int) -> str:
+    if check_choice("method", method, ("auto", "exact", "mcmc")) == "auto":
+        return "exact" if using == "rows" and width <= _EXACT_BY_DEFAULT else "mcmc"
+    if method == "exact" and using != "rows":
+        raise ModelError("Only using='rows' has an exact method. Give that, or leave method= out.")
+    if method == "exact":
+        Limit.EXACT_NODES.check(width, "Use method='mcmc'.")
+    return method
+
+
+def _check_options(using: str, options: Options, width: int) -> None:
+    """Refuse what this model cannot do."""
+    if options.off_target and using != "responses":
+        raise ModelError("off_target= goes with using='responses'.")
+    readout = options.readout or Readout.plain(0)
+    censored, counted = np.isfinite(readout.limits[:2]).any(), readout.counted.any()
+    if (censored and using != "mixed") or (counted and using == "rows"):
+        raise ModelError(
+            f"using={using!r} cannot allow for these readings. Use using='mixed', or pass "
+            "readings=gd.Readings() to take every value as a plain measurement."
+        )
+    kept, remedy = options.chains * options.draws * width, "Keep fewer draws, and raise thin."
+    Limit.SCREEN_DRAWS.check(kept, remedy, "chains × draws × nodes")
+    Limit.ARRAY.check(kept * width * (using == "rows"), remedy, "chains × draws × nodes²")
+
+
+def _rename_genes(table: Table, data: Array, column: Hashable) -> Table:
+    if column is None:
+        return table
+    notes = data.var if hasattr(data, "var_names") else pd.DataFrame()
+    names = notes[check_choice("gene_symbols", column, notes.columns)]
+    return replace(table, labels=[*names, *table.labels[len(names) :]])
+
+
 def _find_columns(
-    table: Table, nodes: LabelsLike, inputs: Array, groups: GroupsLike, do: DoLike, shifts: DoLike
-) -> tuple[Table, list[Hashable], list[Hashable]]:
-    """Return a table that holds the nodes and the inputs, and the labels of both."""
+    table: Table, nodes: LabelsLike, inputs: Array, groups: GroupsLike, named: list[Array]
+) -> tuple[Table, list[Hashable], list[Hashable], Table | None]:
+    """Return the table, the labels of the nodes and of the inputs, and any table of the inputs.
+
+    ``named`` holds the labels of the columns of targets.
+    """
     apart = isinstance(inputs, Mapping) or len(getattr(inputs, "shape", ())) == 2
     doses = [] if apart or inputs is None else as_labels(inputs, table.labels)
-    targets = [k for marks in (do, shifts) if names_columns(marks, table) for k in as_labels(marks)]
+    targets = [k for marks in named for k in as_labels(marks)]
     if nodes is None:
         found = table.measured([*doses, *targets])
         for grouping in table.vectors(groups, "groups"):
@@ -190,9 +321,8 @@ def _find_columns(
     picks = nodes is None or doses or len(found) != len(table.labels)
     if not table.labelled and picks and all(label in table for label in [*found, *doses]):
         table = replace(table, labelled=True)
-    if apart:
-        extra = read_table(inputs, "inputs")
-        table, doses = _join(table.named(found), extra), list(extra.labels)
+    if extra := read_table(inputs, "inputs") if apart else None:
+        doses = list(extra.labels)
     if twice := repeated([*found, *doses]) or repeated([*found, *dict.fromkeys(targets)]):
         raise ModelError(
             f"{join_labels(twice)} is listed twice among the nodes, the inputs and the columns of "
@@ -205,7 +335,56 @@ def _find_columns(
         )
     if len(table) < 3:
         raise DataError(f"Learning a graph needs at least 3 rows, and there are {len(table)}.")
-    return table, found, doses
+    for label in doses:
+        if label in (own := extra or table) and own[label].kind not in ("numbers", "booleans"):
+            raise DataError(
+                f"The input {label!r} does not hold numbers. Pass categories as groups=, or as one "
+                "column of 0 and 1 for each level but one. Convert amounts with .astype(float)."
+            )
+    return table.named(found) if apart else table, found, doses, extra
+
+
+def _read_experiment(
+    table: Table, nodes: list[Hashable], doses: list[Hashable], **roles: Array
+) -> tuple[Experiment, int]:
+    """Read the experiment, with a last input of 0 and 1 for each named target that is no node.
+
+    Also return how many those are. ``doses`` may list them, to say that they are not slips.
+    """
+    found, given = dict[str, Flags](), [label for label in doses if label in table]
+    experiment = read_experiment(table, nodes, inputs=given, strangers=found, **roles)
+    table.positions([label for label in doses if label not in found], "column for the input")
+    for name in found:
+        if name not in doses and name not in table and (meant := _near_miss(name, nodes)):
+            raise ModelError(
+                f"Unknown intervention target {name!r}. Did you mean {meant!r}? If it is another "
+                f"target, which was not measured, pass inputs=[{name!r}]."
+            )
+    if found:
+        treated = [*experiment.do.rows, *experiment.shifts.rows]
+        if np.delete(np.any([*found.values()], axis=0), treated).all():
+            raise ModelError(
+                f"Unknown intervention target {join_labels(found)}, and no row is a control. If "
+                "the controls have a name of their own, give it as control=."
+            )
+        marks = read_table({name: 1.0 * found[name] for name in sorted(found)})
+        table, inputs = _join(experiment.table, marks), (*given, *marks.labels)
+        experiment = replace(experiment, table=table, inputs=inputs)
+    return experiment, len(found)
+
+
+def _near_miss(name: str, nodes: list[Hashable]) -> Hashable | None:
+    """Return the node that a target's name seems to be a slip for, or a guide against.
+
+    Genes of one family differ in their numbers, as JAK1 and JAK2 do, so that is no slip.
+    """
+    plain = {re.sub(r"[\W_]", "", str(node).casefold()): node for node in nodes}
+    for text in (name, re.sub(r"(?i)((?<=\d)g|[\W_](s?g)?)\d+$", "", name)):
+        letters, numbers = re.sub(r"[\W_]", "", text.casefold()), re.findall(r"\d+", text)
+        alike = [own for own in plain if re.findall(r"\d+", own) == numbers]
+        for close in difflib.get_close_matches(letters, alike, n=1, cutoff=_SLIP):
+            return plain[close]
+    return None
 
 
 def _holds(table: Table, label: Hashable, grouping: Column) -> bool:

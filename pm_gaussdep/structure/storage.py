@@ -7,7 +7,7 @@ model stores ``weight``, the prior and the `Marginals`, and adds variables of it
 Draws of matrices that are mostly empty travel as sparse arrays with one flattened matrix a row.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -61,7 +61,9 @@ class Fit(NamedTuple):
     coords: Mapping[str, Sequence[Hashable]]
 
 
-def to_datatree(fit: Fit, columns: Sequence[Hashable], n_nodes: int, using: str) -> xr.DataTree:
+def to_datatree(
+    fit: Fit, columns: Sequence[Hashable], n_nodes: int, attrs: Mapping[str, str | float]
+) -> xr.DataTree:
     """Label a fit, and put its ``columns``, of which ``n_nodes`` are nodes, in the user's order."""
     prior, marginals = fit.prior, fit.marginals._asdict()
     checks = {"r_hat": marginals.pop("r_hat"), "ess": marginals.pop("ess")}
@@ -82,7 +84,7 @@ def to_datatree(fit: Fit, columns: Sequence[Hashable], n_nodes: int, using: str)
         drawn["n_edges"] = (drawn["weight_cell"] >= 0).sum("weight_slot")
     labels, axes = storable_labels(columns[k] for k in fit.order), ("node", *PAIR)
     coords = dict.fromkeys(axes, labels) | dict.fromkeys(SQUARE, labels[:n_nodes]) | {**fit.coords}
-    attrs = {"using": using, "max_parents": prior.max_parents, **fit.attrs, **checks}
+    attrs = {**attrs, "max_parents": prior.max_parents, **fit.attrs, **checks}
     dims = {str(name): values.dims[2:] for name, values in drawn.items()}
     arrays = {name: drawn[name].data for name in dims}
     tree = make_datatree(arrays, dims=dims, coords=coords, attrs=attrs, groups=groups)
@@ -165,9 +167,11 @@ class Stored:
         return self.unpack("weight", len(self.columns) ** 2)
 
     def unpack(self, name: str, length: int) -> sparse.csr_array:
-        """Return what `pack` stored, as (draw, cell). A matrix has ``length`` cells."""
+        """Return what `pack` stored, as (draw, cell), or zeros. A matrix has ``length`` cells."""
         if name in self:
             return sparse.csr_array(self[name].reshape(-1, length))
+        if f"{name}_cell" not in self:
+            return sparse.csr_array((len(self["n_edges"]), length))
         cells, values = self[f"{name}_cell"], self[f"{name}_value"]
         filled = cells >= 0
         starts = np.append(0, filled.sum(axis=1).cumsum())
@@ -188,6 +192,16 @@ def pack(name: str, draws: sparse.csr_array, chains: int, dims: Mapping[str, int
     cells[filled], values[filled] = draws.indices, draws.data
     axes = *DRAW, f"{name}_slot"
     return {f"{name}_cell": (axes, cells), f"{name}_value": (axes, values)}
+
+
+def flatten(matrices: Iterable[Array]) -> sparse.csr_array:
+    """Return matrices as the rows of a sparse array, holding one of them at a time."""
+    cells, values = [], []
+    for matrix in matrices:
+        cells.append(np.flatnonzero(matrix != 0))
+        values.append(matrix.flat[cells[-1]])
+    parts = np.concatenate(values), np.concatenate(cells), np.cumsum([0, *map(len, cells)])
+    return sparse.csr_array(parts, shape=(len(cells), matrix.size))
 
 
 def rescale(draws: sparse.csr_array, factors: Floats) -> sparse.csr_array:

@@ -37,7 +37,7 @@ def test_the_network_plot_shows_signs_and_undecided_edges():
     assert heads == ["BracketB", "CurveFilledB", "CurveFilledB", "CurveFilledB"]
     ax = gd.plot_network(observed.idata, pos={"a": (0, 0), "b": (1, 0), "c": (2, 0)})
     assert [arrow.get_linestyle() for arrow in arrows(ax)] == ["--", "--"]
-    assert "direction undecided" in legend(ax)
+    assert "undecided" in legend(ax)
     assert not arrows(gd.plot_network(quick_fit(np.random.default_rng(0).normal(size=(99, 3)))))
 
 
@@ -111,7 +111,7 @@ def test_a_learned_graph_may_have_cycles_and_no_label_looks_like_a_p_value():
     assert len(arrows(ax)) == result.to_networkx(0.02).size()
     labels = " ".join(text.get_text() for text in ax.texts)
     assert "% likely" in labels
-    assert "in either direction, or of each of two" in ax.get_legend().get_title().get_text()
+    assert "or a link, or of each of two" in ax.get_legend().get_title().get_text()
     assert "p =" not in labels
 
 

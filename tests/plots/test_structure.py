@@ -25,7 +25,9 @@ def ticks(ax):
 
 def test_labels_stay_text():
     sem = gd.SEM(gd.Network([("cost_$_per_$", "_b"), ("_b", "c")], nodes=["d"]), 0, 1, 1)
-    result = gd.sample_structure(sem.simulate([({}, 50)], 1)[0], random_seed=1, progressbar=False)
+    result = gd.sample_structure(
+        sem.simulate([({}, 50)], 1)[0], using="rows", random_seed=1, progressbar=False
+    )
     ax = gd.plot_edge_probabilities(result, around="cost_$_per_$", max_nodes=2)
     ax.figure.canvas.draw()
     assert ticks(ax) == [r"cost_\$_per_\$", "_b"]
@@ -34,7 +36,9 @@ def test_labels_stay_text():
 def test_a_large_graph_is_cut_to_its_surest_edges_or_to_a_neighbourhood():
     net = gd.Network([("g3", "g7"), ("g7", "g8"), ("g1", "g5")], nodes=[f"g{k}" for k in range(9)])
     data, do = gd.SEM(net, 3, 1, 1).simulate([({}, 300), ({"g3": 0, "g1": 0}, 50)], 1)
-    result = gd.sample_structure(data, do, sparsity=5, random_seed=1, progressbar=False)
+    result = gd.sample_structure(
+        data, do, using="rows", sparsity=5, random_seed=1, progressbar=False
+    )
     ax = gd.plot_edge_probabilities(result, max_nodes=5)
     assert ticks(ax) == ["g1", "g3", "g5", "g7", "g8"]
     assert "5 of 9" in ax.get_title()

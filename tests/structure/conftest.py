@@ -17,6 +17,5 @@ observed = pytest.fixture(observed_result, scope="session", name="observed")
 @pytest.fixture(scope="session")
 def genes():
     with warnings.catch_warnings(action="ignore", category=gd.GaussdepWarning):  # nonlinear data
-        result = learn_genes(gene_table(), draws=100)
-    assert result.hyperparameters[["activity", "measurement_noise"]].all()
+        result = learn_genes(gene_table(), using="rows", draws=100)
     return result

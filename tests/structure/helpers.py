@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.special import softmax
 
 import pm_gaussdep as gd
-from pm_gaussdep.structure.rows.families import graph_scores
 from pm_gaussdep.structure.rows.row_model import RowModel
+from pm_gaussdep.structure.rows.score import graph_scores
 from pm_gaussdep.structure.storage import Stored
 from tests.network.simulators import random_sem
 from tests.structure.simulators import random_graph, simulate_kinetics
@@ -19,7 +19,7 @@ QUIET = {"random_seed": 0, "progressbar": False}
 #: For tests whose data break the model on purpose, and so are rightly warned of.
 misfit = pytest.mark.filterwarnings("ignore::pm_gaussdep.GaussdepWarning")
 
-fit = partial(gd.sample_structure, random_seed=0, progressbar=False)
+fit = partial(gd.sample_structure, using="rows", random_seed=0, progressbar=False)
 quick_fit = partial(fit, draws=10, chains=1)
 
 

@@ -13,6 +13,7 @@ from pm_gaussdep._shared.types import RandomSeed
 FAILURES: dict[str, dict[str, float]] = {
     "no failure": {},
     "cycles": {"cycles": True},
+    "hidden pairs": {"pairs": 5 / 12},
     "hidden factors": {"factors": 3},
     "measurement noise": {"noise": 0.5},
     "all three": {"cycles": True, "factors": 3, "noise": 0.5},
@@ -46,16 +47,20 @@ def simulate_screen(
     random_seed: RandomSeed,
     *,
     cycles: bool = False,
+    pairs: float = 0.0,
     factors: int = 0,
     noise: float = 0.0,
     targeted: float = 1.0,
     cells: int = 50,
     controls: int = 500,
+    shift: bool = False,
 ) -> Screen:
     """Set a share ``targeted`` of the nodes to -3, one at a time, in ``cells`` rows each.
 
     Every node has unit noise. Each hidden factor loads on a random half of the nodes, with normal
     loadings of sd 0.7. ``noise`` is the sd of the error in reading a cell that was not set.
+    There are ``pairs`` hidden causes for each node, with two loadings of ±U(0.6, 1). With ``shift``
+    the targets are pushed by -3 instead, and ``do`` marks them.
     """
     rng = np.random.default_rng(random_seed)
     weights = random_weights(nodes, cycles, rng)
@@ -66,11 +71,14 @@ def simulate_screen(
     mask = target[:, None] == np.arange(nodes)
     effects = np.linalg.inv(np.eye(nodes) - weights)
     values = rng.standard_normal(mask.shape) + rng.standard_normal((len(mask), factors)) @ loadings
-    values = values @ effects
-    for node in targets:  # setting a node is pushing it by just enough, row by row
+    for _ in range(round(pairs * nodes)):
+        both = rng.choice([-1, 1], 2) * rng.uniform(0.6, 1, 2)
+        values[:, rng.choice(nodes, 2, replace=False)] += rng.standard_normal((len(mask), 1)) * both
+    values = (values + _LEVEL * shift * mask) @ effects
+    for node in () if shift else targets:  # setting a node is pushing it by just enough, row by row
         rows = target == node
         values[rows] += np.outer(_LEVEL - values[rows, node], effects[node] / effects[node, node])
-    values = np.where(mask, _LEVEL, values + noise * rng.standard_normal(mask.shape))
+    values = np.where(mask & (not shift), _LEVEL, values + noise * rng.standard_normal(mask.shape))
     labels = [f"G{node}" for node in range(nodes)]
     return Screen(pd.DataFrame(values, columns=labels), pd.DataFrame(mask, columns=labels), weights)
 

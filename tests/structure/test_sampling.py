@@ -98,11 +98,6 @@ def test_a_node_that_is_always_set_has_children_but_no_evidence_on_its_parents()
     assert result.predict({"a": 2.0})["mean"]["c"] == pytest.approx(2, abs=1)
 
 
-def test_values_too_far_apart_to_resolve_are_refused():
-    with pytest.raises(gd.LimitError, match=r"'a' holds -1e\+16, so far"):
-        quick_fit(DATA.assign(a=DATA["a"].mask(DO["a"], -1e16)), DO)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -115,15 +110,18 @@ def test_values_too_far_apart_to_resolve_are_refused():
         ({"tiers": {"early": ["a"]}}, "map each node to a number"),
         ({"tiers": [["A"]]}, "letter case"),
         ({"forbidden": [("a", "z")]}, "forbidden edges: 'z'"),
-        ({"required": ("a", "b")}, r"\(parent, child\) pair"),
+        ({"required": ("a", "b")}, r"pair, such as \(parent"),
         ({"sparsity": np.inf}, "sparsity .* finite"),
         ({"method": "order"}, "method must be one of"),
-        ({"refinements": ["hub"]}, "Did you mean 'hubs'"),
+        ({"refinements": ["prior"]}, "must be one of 'prior_scale'"),
         ({"draws": 0}, "draws must be"),
         ({"group_variance": 1.0}, "without groups"),
         ({"group_variance": -1.0, "groups": CONDITION}, "at least 0"),
         ({"shifts": [{"z": 1}] * 32}, "'z' in shifts"),
         ({"required": pd.DataFrame({"source": ["b"], "target": ["a"]})}, "True or False.*zip"),
+        ({"using": "mixed", "method": "exact"}, "Only using='rows'"),
+        ({"readings": gd.Readings(lower=-9)}, "cannot allow for these readings"),
+        ({"gene_symbols": "name"}, "gene_symbols must be"),
         ({"control": "GFP"}, "control names the control rows"),
         ({"off_target": True}, "goes with using='responses'"),
     ],
@@ -266,7 +264,7 @@ FORMS = {
 }
 
 
-@pytest.fixture(scope="module", params=["rows", "responses"])
+@pytest.fixture(scope="module", params=["rows", "responses", "mixed"])
 def screened(request):
     def learn(data, do=None, **options):
         options = {"inputs": "dose", "using": request.param, "tune": 10} | options
@@ -276,9 +274,8 @@ def screened(request):
         return learn, learn(SCREEN, SET)
 
 
-@pytest.mark.filterwarnings("ignore:The chains disagree")
 @pytest.mark.parametrize("form", FORMS)
-def test_both_models_take_every_container_and_form_of_do(screened, form):
+def test_all_models_take_every_container_and_form_of_do(screened, form):
     (learn, expected), (data, do, options) = screened, FORMS[form]
     pd.testing.assert_frame_equal(learn(data, do, **options).effects(), expected.effects())
 
@@ -292,6 +289,7 @@ def test_each_reagent_is_a_shift_of_its_own():
     assert named.idata.identical(numbered.idata)
 
 
+@misfit
 def test_nodes_may_pick_an_arrays_columns_by_position():
     picked = quick_fit(DATA.to_numpy()[:30], nodes=[2, 0]).edge_probability
     np.testing.assert_allclose(picked, quick_fit(DATA[:30], nodes=["c", "a"]).edge_probability)

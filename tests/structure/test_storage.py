@@ -11,14 +11,10 @@ import pytest
 import xarray as xr
 
 import pm_gaussdep as gd
-from pm_gaussdep.structure.rows.mechanisms import draw_mechanisms
-from pm_gaussdep.structure.rows.row_model import RowModel, parameter_variables
-from pm_gaussdep.structure.storage import Stored
 from tests.structure.helpers import (
     QUIET,
     SEM,
     quick_fit,
-    row_model,
     small_experiment,
 )
 
@@ -47,23 +43,7 @@ def test_arviz_reads_the_draws(known):
     np.testing.assert_allclose(summary["mean"], SEM.sigma, rtol=0.05)
 
 
-def test_stored_parameters_come_back_in_standard_units(genes):
-    posterior, idata = row_model(genes), genes.idata.copy(deep=True)
-    graphs = posterior.canonical(Stored(idata)["edge"] > 0)
-    drawn = draw_mechanisms(posterior.bge, graphs, np.random.default_rng(0))
-    fitted = xr.Dataset(
-        parameter_variables(posterior.bge, drawn, idata["posterior"].sizes["chain"])
-    )
-    fitted = fitted.isel(dict.fromkeys(["node", "parent", "child"], posterior.rank))
-    for name in ("weight", "activity", "intercept", "sigma"):
-        idata["posterior"][name].data.flat = fitted[name].data
-    for again, part in zip(
-        RowModel(Stored(idata)).read_mechanisms(slice(None)), drawn, strict=True
-    ):
-        np.testing.assert_allclose(again, part, atol=1e-9)
-
-
-@pytest.fixture(scope="module", params=["rows", "responses"])
+@pytest.fixture(scope="module", params=["rows", "responses", "mixed"])
 def dosed(request):
     data, do = SEM.simulate([({}, 100), *(({node: 0.0}, 20) for node in "abc")], 0)
     data["dose"] = np.arange(len(data)) % 2

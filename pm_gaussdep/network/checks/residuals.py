@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import betainc, chdtri, log_ndtr, ndtri_exp, wrightomega
+from scipy.special import betainc, chdtri
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network import moments
@@ -358,7 +358,7 @@ def draw_levels(
     """Return the values with one draw of the level behind each count and each value at a limit.
 
     If the model is right, the table is then a sample of its levels. A Gibbs sampler starts from
-    the model and visits one node at a time. For a count it proposes Student's t about the mode.
+    the model and visits one node at a time.
     """
     rng, levels, readout = np.random.default_rng(0), sample.values.copy(), sample.readout
     indirect = readout.indirect(sample.values, sample.mask)
@@ -371,24 +371,8 @@ def draw_levels(
             own, node, precision = np.flatnonzero(open_[:, at]), part.seen[at], part.precision[at]
             now, value, spread = gaps[own, at], data[own, at], precision[at] ** -0.5
             centre = now - gaps[own] @ precision / precision[at]
-            if readout.counted[node]:
-                log_rate = np.log(readout.depth[rows[own]]) + mean[own, at] + centre
-                curved = wrightomega(log_rate + np.log(spread**2) + value * spread**2)
-                mode, unit = value * spread**2 - curved, spread / np.sqrt(1 + curved)
-                both = np.array([now - centre, mode + unit * rng.standard_t(4, len(own))])
-                target = (
-                    value * both
-                    - np.exp((log_rate + both).clip(max=700))
-                    - (both / spread) ** 2 / 2
-                )
-                old, new = target + 2.5 * np.log1p(((both - mode) / unit) ** 2 / 4)
-                gaps[own, at] = centre + np.where(
-                    old - new < rng.exponential(size=len(own)), both[1], both[0]
-                )
-            else:
-                side = np.where(value <= readout.lower[node], spread, -spread)
-                tail = log_ndtr((value - mean[own, at] - centre) / side)
-                gaps[own, at] = centre + side * ndtri_exp(tail - rng.exponential(size=len(own)))
+            normal = mean[own, at] + now, mean[own, at] + centre, spread
+            gaps[own, at] = readout.redraw(node, rows[own], value, *normal, rng) - mean[own, at]
         levels[cells] = np.where(open_, mean + gaps, data)
     return levels
 

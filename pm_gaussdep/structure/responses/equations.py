@@ -6,6 +6,7 @@ pushes plus the misfits, the mean responses are M = U R, where R = (I - W)⁻¹.
 the observed responses Y is -tr(Λ (Y - M) P (Y - M)ᵀ) / 2.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +22,6 @@ type Downstream = tuple[Floats, Floats, float]
 
 #: What a source may be to a node.
 BARRED, OPTIONAL, ALWAYS = 0, 1, 2
-#: Feedback may amplify or damp a push on a node by at most this factor, R[j, j]. That keeps the
-#: network, and the network with any one node set, away from losing its equilibrium.
-MAX_FEEDBACK = 20.0
 #: A total effect below this is what rounding left of a path that is gone.
 _NO_PATH = 1e-11
 #: A change that reaches under one node in so many touches only their columns.
@@ -61,6 +59,8 @@ class ResponseHyperparameters(NamedTuple):
     hub_shape: float = 0.0
     #: 1 if a reagent may push other nodes than its targets.
     off_target: float = 0.0
+    #: 1 if a group with no controls has a free effect, which could pass for any response.
+    free_groups: float = 0.0
 
 
 class Estimates(NamedTuple):
@@ -72,10 +72,12 @@ class Estimates(NamedTuple):
     #: As (perturbation, node), the variance of the misfit when ``hyper.misfit`` is 1.
     exposure: Floats
 
-    def nuisance(self, screen: Screen, left_out: Ints | None = None) -> Nuisance:
+    def nuisance(self, screen: Screen, left_out: Sequence[int] = ()) -> Nuisance:
         """Return the screen's nuisance under these variances."""
         variances = self.hyper.group_variance, self.hyper.treatment_variance
-        return Nuisance(screen, *variances, left_out)
+        alone = ~screen.gram[screen.groups][:, screen.controls].any(axis=1)
+        free = screen.groups[alone & bool(self.hyper.free_groups)]
+        return Nuisance(screen, *variances, [*free, *left_out])
 
 
 class Density(NamedTuple):
@@ -103,7 +105,7 @@ def nominal_targets(screen: Screen) -> Flags:
 
 
 def build_density(
-    screen: Screen, prior: Prior, estimates: Estimates, left_out: Ints | None = None
+    screen: Screen, prior: Prior, estimates: Estimates, left_out: Sequence[int] = ()
 ) -> Density:
     """Return the likelihood and the prior, without the means of any treatments ``left_out``.
 
@@ -137,7 +139,7 @@ def build_density(
     # Left to the sparse prior, two nodes that follow a covariate alike would seem to be joined.
     everywhere = (responses**2 > _MOVED**2 * errors).sum(axis=1) >= max(_MOST * size, _MANY)
     push_odds[is_input] = np.where(
-        everywhere[is_input] & _is_covariate(screen), _COVARIATE_ODDS, push_odds[is_input]
+        everywhere[is_input] & screen.is_covariate, _COVARIATE_ODDS, push_odds[is_input]
     )
     odds = np.concatenate([edge_odds, push_odds, np.zeros(count)])
     shared = np.where(is_input & (push_odds < _COVARIATE_ODDS), push_odds / _INPUT_SHAPE, 0.0)
@@ -155,13 +157,6 @@ def build_density(
         (status == OPTIONAL).sum(axis=1),
         int(prior.max_parents),
     )
-
-
-def _is_covariate(screen: Screen) -> Flags:
-    """Return which inputs vary within treatments, as only those with many values do."""
-    inputs = len(screen.counts) + np.arange(screen.n_inputs)
-    sums, squares = screen.gram[inputs, : len(screen.counts)], screen.gram[inputs, inputs]
-    return squares - sums**2 @ (1 / screen.counts) > 1e-10 * squares
 
 
 def _inverse_spread(screen: Screen, count: int) -> Floats:

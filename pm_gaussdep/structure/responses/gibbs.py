@@ -7,6 +7,7 @@ and on one a Metropolis step corrects it. The likelihood is raised to the power 
 inverse temperature.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import sparse
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.structure.prior import MAX_FEEDBACK
 from pm_gaussdep.structure.responses import equations
 from pm_gaussdep.structure.responses.equations import (
     ALWAYS,
@@ -23,7 +25,7 @@ from pm_gaussdep.structure.responses.equations import (
     add_scaled,
     dot,
 )
-from pm_gaussdep.structure.responses.screen import Screen
+from pm_gaussdep.structure.storage import flatten
 
 #: The most optional sources that one node may have at a time.
 MAX_SOURCES = 64
@@ -33,8 +35,8 @@ _RESCALED = 0.1
 #: precision and score given no source, given those that are always there, and given a chosen set.
 _REACH, _OVERLAP, _VARIANCE, _ODDS, _WEIGHT, _BARE, _FIXED, _GIVEN = 0, 1, 2, 3, 4, 5, 7, 9
 
-#: A sweep updates the next so many nodes at most, and half as many past this size.
-_SWEEP, _LARGE = 64, 250
+#: A sweep updates the next so many nodes at most.
+_SWEEP = 64
 #: It goes round a small graph several times, since a chain there changes modes slowly but cheaply.
 _MOST_PASSES = 4
 #: The products are computed afresh after this many passes over all nodes, or this many updates.
@@ -49,11 +51,10 @@ _START = 1e-8
 class Run(NamedTuple):
     """What a chain returns."""
 
-    #: One row for each draw, holding the flattened (node, source) coefficients but for misfits.
-    draws: sparse.csr_array
+    #: Flattened, one draw to a row: (parent, child) among nodes and inputs, and (condition, node).
+    weights: sparse.csr_array
+    pushes: sparse.csr_array
     fits: Floats
-    #: From each half of the chain, the probability of each source: (2, node, source).
-    chances: Floats
     #: For each draw, the sum of the mean responses weighted by the given shares: (draw, node).
     sums: Floats
 
@@ -66,7 +67,6 @@ class Chain:
     def __init__(self, density: Density, rng: np.random.Generator) -> None:
         self._rng, self._updates = rng, 0
         self._order = rng.permutation(len(density.status))
-        self._unrecorded = np.zeros((0, 0))
         self.adopt(density, np.zeros(density.status.shape))
 
     def adopt(self, density: Density, coefficients: Floats | None = None) -> None:
@@ -81,23 +81,17 @@ class Chain:
         )
         self.state, self._stale = equations.build_state(self.density, kept), 0
 
-    def advance(self, updates: int, beta: float = 1.0, chances: Floats | None = None) -> Floats:
-        """Update so many nodes, adding to ``chances``; return the visits to each node."""
+    def advance(self, updates: int, beta: float = 1.0) -> None:
+        """Update so many nodes."""
         size = len(self._order)
         nodes = self._order[np.arange(self._updates, self._updates + updates) % size]
         self._updates += updates
-        chances = self._unrecorded if chances is None else chances
         period = max(_FRESH_PASSES * size, _FRESH_UPDATES)
         for start in range(0, updates, period):
             if self._stale >= period:
-                self.state, self._stale = (
-                    equations.build_state(self.density, self.state.coefficients),
-                    0,
-                )
-            part = nodes[start : start + period]
-            update_nodes(self.density, self.state, part, beta, self._rng, chances)
-            self._stale += len(part)
-        return np.bincount(nodes, minlength=size).astype(float)
+                self.adopt(self.density)
+            update_nodes(self.density, self.state, nodes[start : start + period], beta, self._rng)
+            self._stale += min(period, updates - start)
 
     def warm_up(self, updates: int) -> None:
         """Bring the likelihood in by stages, so that the strongest responses shape the graph."""
@@ -114,54 +108,45 @@ class Chain:
 
 def sweep_length(size: int) -> int:
     """Return how many nodes a sweep updates."""
-    return min(_MOST_PASSES * size, _SWEEP) if size <= _LARGE else _SWEEP // 2
+    return min(_MOST_PASSES * size, _SWEEP)
 
 
 def run_chain(
-    density: Density, shares: Floats, tune: int, draws: int, thin: int, seed: np.random.SeedSequence
+    density: Density,
+    shares: Floats,
+    conditions: int,
+    tune: int,
+    draws: int,
+    thin: int,
+    seed: np.random.SeedSequence,
 ) -> Run:
-    """Warm up for ``tune`` sweeps, and keep a draw after every ``thin`` more."""
-    size, count = density.responses.shape
-    chain = Chain(density, np.random.default_rng(seed))
-    sweep, width = sweep_length(size), size + count
-    chain.warm_up(tune * sweep)
-    chances, visits = np.zeros((2, *density.status.shape)), np.zeros((2, size, 1))
-    cells, values, fits, sums = [], [], np.empty(draws), np.empty((draws, size))
-    for draw in range(draws):
-        half = 2 * draw // draws
-        visits[half, :, 0] += chain.advance(thin * sweep, chances=chances[half])
-        kept = chain.state.coefficients[:, :width]
-        cells.append(np.flatnonzero(kept != 0))
-        values.append(kept[np.divmod(cells[-1], width)])
-        fits[draw], sums[draw] = chain.state.fit[0], chain.state.levels[:, :count] @ shares
-    starts = np.cumsum([0, *map(len, cells)])
-    table = sparse.csr_array(
-        (np.concatenate(values), np.concatenate(cells), starts), shape=(draws, size * width)
-    )
-    # A short chain on a large graph may not reach a node in one of its halves.
-    chances = np.where(visits > 0, chances[..., :width] / np.maximum(visits, 1), kept != 0)
-    chances[:, density.status[:, :width] == ALWAYS] = 1.0
-    return Run(table, fits, chances, sums)
+    """Warm up for ``tune`` sweeps, and keep a draw after every ``thin`` more.
 
-
-def split_draws(draws: sparse.csr_array, screen: Screen) -> tuple[sparse.csr_array, ...]:
-    """Return a run's flattened weights (parent, child) and pushes (condition, node).
-
-    The weights are among the nodes and then the inputs, since an input's pushes are its edges.
+    The perturbations after the ``conditions`` are inputs, whose pushes are their edges.
     """
-    size, conditions, cells = len(screen.scale), len(screen.targets), draws.tocoo()
-    width = size + screen.n_inputs
-    node, source = np.divmod(cells.col.astype(np.int64), width + conditions)
+    size, count = density.responses.shape
+    chain, kept = Chain(density, np.random.default_rng(seed)), []
+    chain.warm_up(tune * sweep_length(size))
+
+    def states() -> Iterator[Floats]:
+        for _ in range(draws):
+            chain.advance(thin * sweep_length(size))
+            kept.append((chain.state.fit[0], chain.state.levels[:, :count] @ shares))
+            yield chain.state.coefficients[:, : size + count]
+
+    cells, width = flatten(states()).tocoo(), size + count - conditions
+    node, source = np.divmod(cells.col.astype(np.int64), size + count)
     is_push = (source >= size) & (source < size + conditions)
     parent = np.where(source < size, source, source - conditions)
     layouts = (
         (~is_push, parent * width + node, width**2),
         (is_push, (source - size) * size + node, conditions * size),
     )
-    return tuple(
-        sparse.csr_array((cells.data[own], (cells.row[own], at[own])), (draws.shape[0], length))
+    weights, pushes = (
+        sparse.csr_array((cells.data[own], (cells.row[own], at[own])), (draws, length))
         for own, at, length in layouts
     )
+    return Run(weights, pushes, *map(np.array, zip(*kept, strict=True)))
 
 
 class Regression(NamedTuple):
@@ -286,27 +271,6 @@ def _weigh(density: Density, state: State, fit: Regression, slots: Ints, skip: i
 
 
 @compiled(error_model="numpy")
-def _record(density: Density, state: State, fit: Regression, slots: Ints, chances: Floats) -> None:
-    """Add each source's probability given the rest, or its presence if a loop makes that hard."""
-    table, held, looped = fit.table, 0, 0
-    for k in range(len(fit.sources)):
-        if state.coefficients[fit.node, fit.sources[k]] != 0:
-            held, looped = held + int(k >= fit.always), looped + int(table[_REACH, k] != 0)
-    for slot in range(-1, len(slots)):
-        if slot >= 0 and slots[slot] < 0:
-            continue
-        if looped:
-            if slot >= 0:
-                chances[fit.sources[slots[slot]]] += 1
-        elif slot >= 0 or held < len(slots):
-            none = _weigh(density, state, fit, slots, slot)
-            first, last = (slots[slot], slots[slot] + 1) if slot >= 0 else (0, len(fit.sources))
-            for k in range(first, last):
-                if table[_REACH, k] == 0 and table[_WEIGHT, k] > 0:
-                    chances[fit.sources[k]] += table[_WEIGHT, k] / (table[_WEIGHT, k] + none)
-
-
-@compiled(error_model="numpy")
 def _choose_sources(
     density: Density, state: State, fit: Regression, slots: Ints, rng: np.random.Generator
 ) -> None:
@@ -349,14 +313,9 @@ def _log_correction(
 
 @compiled(error_model="numpy")
 def _update_node(
-    density: Density,
-    state: State,
-    node: int,
-    beta: float,
-    rng: np.random.Generator,
-    chances: Floats,
+    density: Density, state: State, node: int, beta: float, rng: np.random.Generator
 ) -> None:
-    """Draw one node's sources and coefficients. ``chances`` is (node, source), or has no rows."""
+    """Draw one node's sources and coefficients."""
     downstream, old = equations.look_downstream(density, state, node), state.coefficients[node]
     stretch = np.exp(3 * rng.random() - 1) if rng.random() < _RESCALED else 1.0
     fit = _regress(density, state, node, downstream, beta, stretch)
@@ -368,12 +327,6 @@ def _update_node(
             if slots[slot] < 0:
                 slots[slot] = k
                 break
-    if len(chances) and stretch == 1:
-        _record(density, state, fit, slots, chances[node])
-    elif len(chances):
-        for k in slots:
-            if k >= 0:
-                chances[node, fit.sources[k]] += 1
     _choose_sources(density, state, fit, slots, rng)
 
     taken, depth = np.arange(len(fit.factor)), fit.always
@@ -395,9 +348,7 @@ def _update_node(
         ratio = _log_correction(density, node, new, gain, stretch)
         ratio -= _log_correction(density, node, old, 1 / (1 - dot(downstream[0], old)), stretch)
         if np.log(rng.random()) < ratio:
-            equations.replace_equation(
-                density, state, node, new, downstream, equations.MAX_FEEDBACK
-            )
+            equations.replace_equation(density, state, node, new, downstream, MAX_FEEDBACK)
 
 
 @compiled(error_model="numpy")
@@ -445,9 +396,7 @@ def reverse_edge(density: Density, state: State, beta: float, rng: np.random.Gen
     before, done = state.fit[0], 0
     for node, values in ((child, new_below), (parent, new_above)):
         downstream = equations.look_downstream(density, state, node)
-        if not equations.replace_equation(
-            density, state, node, values, downstream, equations.MAX_FEEDBACK
-        ):
+        if not equations.replace_equation(density, state, node, values, downstream, MAX_FEEDBACK):
             break
         done += 1
     if done < 2 or np.log(rng.random()) >= ratio + beta * (state.fit[0] - before):
@@ -459,15 +408,10 @@ def reverse_edge(density: Density, state: State, beta: float, rng: np.random.Gen
 
 @compiled(error_model="numpy")
 def update_nodes(
-    density: Density,
-    state: State,
-    nodes: Ints,
-    beta: float,
-    rng: np.random.Generator,
-    chances: Floats,
+    density: Density, state: State, nodes: Ints, beta: float, rng: np.random.Generator
 ) -> None:
     """Update these nodes in turn, with the likelihood raised to the power ``beta``."""
     for node in nodes:
-        _update_node(density, state, node, beta, rng, chances)
+        _update_node(density, state, node, beta, rng)
         if rng.random() < 0.5:
             reverse_edge(density, state, beta, rng)

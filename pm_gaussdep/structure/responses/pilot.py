@@ -19,7 +19,7 @@ from pm_gaussdep.structure.responses.equations import (
     State,
 )
 from pm_gaussdep.structure.responses.gibbs import Chain, sweep_length
-from pm_gaussdep.structure.responses.screen import SET, Nuisance, Screen
+from pm_gaussdep.structure.responses.screen import REPLICATED, SET, Nuisance, Screen
 
 REFINEMENTS: tuple[str, ...] = ("misfit", "treatment_variance", "hubs")
 ROUNDS = 8
@@ -39,8 +39,6 @@ _PRIOR_EDGES = 5
 _PRIOR_ROWS = 10
 #: With fewer replicates than this, the first guess at the noise also uses typical responses.
 _ENOUGH_REPLICATES, _MEDIAN_SQUARE = 30, 0.455
-#: With fewer rows than this in a typical treatment, a linear fit cannot be checked.
-_REPLICATED = 3
 #: In finding the perturbation that moves a node most, its own counts this many times over.
 _OWN_PERTURBATION = 4
 
@@ -61,7 +59,7 @@ def run_pilot(
     chains, one_pass = [Chain(density, rng) for _ in range(count)], max(size, sweep_length(size))
     for chain in chains:
         chain.warm_up(warm_up * one_pass)
-    replicated = bool(np.median(screen.counts) >= _REPLICATED)
+    replicated = bool(np.median(screen.counts) >= REPLICATED)
     for _ in range(ROUNDS):
         hyper, nuisance = estimates.hyper, estimates.nuisance(screen)
         scatter, exposure, misses, draws = np.zeros((size, size)), np.zeros(nominal.shape), [], []
@@ -70,7 +68,7 @@ def run_pilot(
             weights = chain.state.coefficients[:, :size].T.copy()
             means = chain.state.levels[:, : len(nominal)].T.copy()
             scatter += nuisance.residual_scatter(means) / states
-            exposure += _exposure(weights, means, nominal) / states
+            exposure += _exposure(weights, _pushed(chain.state, len(nominal)), nominal) / states
             misses.append(_misfit_scores(density, chain.state, estimates, nominal))
             draws.append((weights, means))
 
@@ -177,12 +175,20 @@ def _anchors(means: Floats, nominal: Flags) -> Flags:
     return np.arange(len(means))[:, None] == best
 
 
+def _pushed(state: State, count: int) -> Floats:
+    """Return the responses that the pushes and the graph give, without any misfit."""
+    size = len(state.levels)
+    return (state.levels[:, count:] @ state.coefficients[:, size : size + count]).T
+
+
 def _exposure(weights: Floats, means: Floats, nominal: Flags) -> Floats:
     """Sum the squares of what each parent passes on, except under its anchor.
 
-    A weight is the slope under the parent's anchor, so it cannot misfit there.
+    A weight is the slope under the parent's anchor, so it cannot misfit there. Nor can an input
+    misfit: it may push any node, and a misfit would hide such a push.
     """
-    return np.where(nominal, 0.0, np.where(_anchors(means, nominal), 0, means**2) @ weights**2)
+    passed = np.where(_anchors(means, nominal), 0, means**2) @ weights**2
+    return passed * (nominal.any(axis=1, keepdims=True) & ~nominal)
 
 
 def _misfit_scores(density: Density, state: State, estimates: Estimates, nominal: Flags) -> Floats:
@@ -199,7 +205,7 @@ def _misfit_scores(density: Density, state: State, estimates: Estimates, nominal
     direct = np.where(nominal & _anchors(means, nominal), means, 0.0)
     optional = density.status[:, :size].T == equations.OPTIONAL
     gaps += state.coefficients[:, size + count :].T + direct @ (weights * optional)
-    exposure = _exposure(weights, means, nominal)
+    exposure = _exposure(weights, _pushed(state, count), nominal)
     cells = exposure > 0.1 * errors
     slab = (direct**2 @ optional)[cells] * estimates.hyper.weight_scale**2
     odds = density.odds[0]

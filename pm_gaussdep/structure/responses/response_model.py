@@ -4,9 +4,9 @@ A result stores sufficient statistics, and no rows. Arguments and answers are in
 over the nodes and then the inputs. Inside, nodes are in standard units, and inputs keep their own.
 """
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator
 from functools import cached_property
-from itertools import batched, compress
+from itertools import compress
 from typing import ClassVar
 
 import numpy as np
@@ -14,28 +14,27 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import stdtr
 
-from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import join_labels, label_index
-from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.parallel import progress, spawn_seeds
-from pm_gaussdep._shared.types import Array, Flags, Floats, RandomSeed
+from pm_gaussdep._shared.types import Flags, Floats
 from pm_gaussdep.network.checks.findings import Finding
 from pm_gaussdep.network.experiment import Experiment
-from pm_gaussdep.structure import protocol, storage
+from pm_gaussdep.structure import forecast, protocol, storage
+from pm_gaussdep.structure.forecast import CyclicModel, Forecaster, SeenMisfits
 from pm_gaussdep.structure.prior import Prior
-from pm_gaussdep.structure.protocol import Fold, Options, Pairs, Runner, Treatment
-from pm_gaussdep.structure.responses import forecast, pilot
+from pm_gaussdep.structure.protocol import Fold, Options, Pairs, Summary
+from pm_gaussdep.structure.responses import pilot
 from pm_gaussdep.structure.responses.equations import (
     Estimates,
     ResponseHyperparameters,
     build_density,
 )
-from pm_gaussdep.structure.responses.gibbs import MAX_SOURCES, Run, run_chain, split_draws
+from pm_gaussdep.structure.responses.gibbs import MAX_SOURCES, run_chain, sweep_length
 from pm_gaussdep.structure.responses.screen import Description, Screen, read_screen
-from pm_gaussdep.structure.storage import DRAW, PAIR, SQUARE, Fit, Marginals, Stored, Variables
+from pm_gaussdep.structure.storage import DRAW, PAIR, SQUARE, Fit, Stored, Variables
 
-#: Each task inverts the simulated graphs again, so tasks are large.
-_CANDIDATES_PER_TASK = 50
+#: A refit keeps so many draws, after a warm-up of at least so many sweeps and passes.
+_DRAWS, _SWEEPS, _PASSES = 200, 60, 16
 #: A target that is not nominal is listed if it has this probability.
 _LISTED = 0.1
 #: The chance that a fit to data from the model reports any response as off its equation.
@@ -45,12 +44,9 @@ _JUDGED_DRAWS = 10
 _FEWEST_REPLICATES = 3
 #: A treatment's own effect is reported from this share of the variance of a typical mean.
 _NOTABLE = 0.5
-_COUNTS_REMEDY = (
-    "Divide each row by its total, scale it and take np.log1p, as scanpy's normalize_total and "
-    "log1p do; or take np.log1p alone, and give the log of each row's total as one of inputs=."
-)
 _FINDINGS = {
-    "raw counts": "{node!r} holds counts, whose noise grows with their mean. " + _COUNTS_REMEDY,
+    "raw counts": "{node!r} holds whole numbers. If they are counts, pass "
+    "readings=gd.Readings(counts=True, depth=...), and if not, readings=gd.Readings().",
     "off target": "Under {other!r}, {node!r} lies {size:+.1f} standard errors from what any "
     "sampled graph implies. If reagents may have other targets, use off_target=True. Otherwise a "
     "constraint may rule out a true edge, or the response is not linear.",
@@ -59,13 +55,13 @@ _FINDINGS = {
     "few replicates": "Hardly any row repeats another, so the noise is judged only by what the "
     "graph leaves over, and weak edges may be missed. Add control rows.",
     "misfit": "The responses may not be linear: a weight varies by {size:.0%} of itself between "
-    "perturbations. Probabilities and predictions allow for that. If the readings are intensities "
-    "or expression levels, their square roots or logs may fit better.",
+    "perturbations. Probabilities and predictions allow for that.",
     "treatment variance": "Treatments differ from the graph's predictions by {size:.2g} times the "
     "variance that their replicates imply. Probabilities allow for that. If they were run in "
     "batches, give those as groups=.",
     "weak perturbation": "{other!r} did not clearly move its target {node!r}, so it says little "
-    "about that node's edges. Use a stronger reagent or more replicates.",
+    "about that node's edges. Use a stronger reagent or more replicates, and put controls in "
+    "each of its groups.",
 }
 #: Another explanation of a response leaves an edge undecided if it has this probability.
 _RIVAL = 0.1
@@ -73,15 +69,15 @@ _RIVAL = 0.1
 _SETTLED = 0.99
 
 
-class ResponseModel:
+class ResponseModel(CyclicModel):
     """The response model behind a stored result."""
 
     refinements: ClassVar[tuple[str, ...]] = pilot.REFINEMENTS
-    feedback: ClassVar[bool] = True
-    needs_controls: ClassVar[bool] = True
+    effort: ClassVar[tuple[int, int]] = 250, 1
 
     def __init__(self, stored: Stored) -> None:
-        self.stored, self.prior, scale = stored, stored.prior, stored["scale"]
+        super().__init__(stored)
+        self.prior, scale = stored.prior, stored["scale"]
         self.conditions = stored["condition"].tolist() if "condition" in stored else []
         self.screen = Screen(
             stored["design_products"],
@@ -94,109 +90,70 @@ class ResponseModel:
             len(stored.inputs),
         )
         self.hyperparameters = stored.attrs(ResponseHyperparameters()._asdict())
-        self.estimates = Estimates(
-            ResponseHyperparameters(**self.hyperparameters),
-            stored["noise_covariance"] / np.outer(scale, scale),
-            stored["exposure"] / scale**2,
-        )
-        self._units = np.append(scale, np.ones(len(stored.inputs)))
-        self._centre = np.append(self.screen.centre, np.zeros(len(stored.inputs)))
-        self._baseline = (stored["baseline"] - self.screen.centre) / scale
-
-    @staticmethod
-    def choose_method(nodes: int, inputs: int, options: Options) -> str:
-        """Refuse what is too large. The method is always MCMC."""
-        if options.method == "exact":
-            raise ModelError("using='responses' has no exact method. Leave method= out.")
-        if nodes < 2:
-            raise DataError("using='responses' needs at least two nodes beside the inputs.")
-        remedy = "Choose the targeted genes, and those of most interest, with nodes=."
-        Limit.SCREEN_NODES.check(nodes, remedy)
-        Limit.SCREEN_NODES.check(inputs, "Give guides with known targets as shifts.")
-        kept = options.chains * options.draws * nodes
-        remedy = "Keep fewer draws, and raise thin to run the chains as long."
-        Limit.SCREEN_DRAWS.check(kept, remedy, "chains × draws × nodes")
-        return "mcmc"
+        hyper = ResponseHyperparameters(**self.hyperparameters)
+        self.hyperparameters["power"] = self.power.exponent
+        self.estimates = Estimates(hyper, self.covariance, stored["exposure"] / scale**2)
 
     @staticmethod
     def fit(experiment: Experiment, prior: Prior, options: Options) -> Fit:
         """Choose the hyperparameters in a pilot run, and then run the chains."""
-        screen, names = read_screen(experiment)
+        screen, names = read_screen(experiment, options.readout)
         # A hub's edges would be cheaper than the stray pushes that they must be weighed against.
         wanted = set(options.refinements) - ({"hubs"} if options.off_target else set())
         given = ResponseHyperparameters(off_target=float(options.off_target))
         if len(screen.groups) and options.group_variance is None:
             wanted.add("group_variance")
+            given = given._replace(free_groups=1.0)
         elif len(screen.groups):
             given = given._replace(group_variance=options.group_variance or 0.0)
-        pilot_seed, baseline_seed, *seeds = spawn_seeds(options.random_seed, 2 + options.chains)
+        pilot_seed, baseline_seed, seed = spawn_seeds(options.random_seed, 3)
         with progress(pilot.ROUNDS, "Fitting hyperparameters", options.progressbar) as advance:
             rng = np.random.default_rng(pilot_seed)
             estimates = pilot.run_pilot(screen, prior, given, wanted, rng, advance)
         density = build_density(screen, prior, estimates)
         level, shares, variance = estimates.nuisance(screen).baseline()
-        tasks = [(density, shares, options.tune, options.draws, options.thin, s) for s in seeds]
-        runs = options.run_chains(run_chain, tasks)
-
-        weights, pushes = split_draws(sparse.vstack([run.draws for run in runs], "csr"), screen)
-        sums, fits = np.array([run.sums for run in runs]), np.array([run.fits for run in runs])
+        arguments = density, shares, len(screen.targets)
+        (weights, pushes, fits, sums), error = protocol.sample_on(
+            run_chain, arguments, options, seed
+        )
+        fits, sums = fits.reshape(options.chains, -1), sums.reshape(options.chains, -1, len(level))
         errors = np.random.default_rng(baseline_seed).standard_normal(sums.shape)
         baseline = level - sums + errors @ np.linalg.cholesky(variance * estimates.noise).T
         groups = _variables(screen, names, estimates, weights, pushes, baseline)
         # ArviZ would take the plain name for pointwise values.
         groups["sample_stats"] = {"total_log_likelihood": (DRAW, fits)}
-        attrs = {"method": "mcmc", **estimates.hyper._asdict()}
+        attrs = estimates.hyper._asdict() | {"power": names.power.exponent}
         coords = {"condition": names.conditions, "treatment": names.treatments}
-        order = np.arange(len(experiment.columns))
-        return Fit(order, prior, _marginals(screen, runs, weights), groups, attrs, coords)
+        marginals = protocol.pool_draws(
+            weights, forecast.path_shares(weights, len(error)), error, fits
+        )
+        return Fit(np.arange(len(error)), prior, marginals, groups, attrs, coords)
 
     @cached_property
-    def summary(self) -> "CyclicSummary":
+    def summary(self) -> "ResponseSummary":
         """The summary of the sampled graphs."""
-        return CyclicSummary(self)
-
-    @cached_property
-    def weights(self) -> sparse.csr_array:
-        """The flattened weights of each draw, in standard units."""
-        return storage.rescale(self.stored.weights, self._units[:, None] / self._units)
+        return ResponseSummary(self)
 
     @cached_property
     def pushes(self) -> sparse.csr_array:
         """The flattened (condition, node) pushes of each draw, in the user's units."""
-        if not self.conditions:
-            return sparse.csr_array((self.weights.shape[0], 0))
         return self.stored.unpack("push", self.screen.targets.size)
 
     @cached_property
     def push_probability(self) -> Floats:
         """The probability that a condition pushes a node."""
         counts = (self.pushes != 0).sum(axis=0)
-        return counts.reshape(self.screen.targets.shape) / len(self._baseline)
+        return counts.reshape(self.screen.targets.shape) / len(self.baseline)
 
     @cached_property
     def effective(self) -> Flags:
         """The nominal targets, as (condition, node), that surely moved."""
         signs = self.pushes.sign().sum(axis=0).reshape(self.screen.targets.shape)
-        return (np.abs(signs) > 0.95 * len(self._baseline)) & (self.screen.targets > 0)
-
-    def total_effects(self) -> tuple[int, Iterator[Floats]]:
-        """Return how many draws are used, and batches of their total effects."""
-        units = self._units
-        batches = (
-            b * (units / units[:, None]) for b in forecast.total_effects(self.weights, len(units))
-        )
-        return len(forecast.thinned(len(self._baseline), len(units))), batches
-
-    def log_score(self, edges: Flags) -> float:
-        """Refuse, since the weights of a loop cannot be integrated out."""
-        raise ModelError(
-            "With using='responses' a graph has no closed-form score. Compare graphs by "
-            "edge_probability, or by how often they occur in graphs()."
-        )
+        return (np.abs(signs) > 0.95 * len(self.baseline)) & (self.screen.targets > 0)
 
     def perturbations(self, ci_prob: float | None) -> pd.DataFrame:
         """Return each perturbation's push on its nominal and its likely targets."""
-        screen, width, columns = self.screen, len(self._units), self.stored.columns
+        screen, width, columns = self.screen, len(self.units), self.stored.columns
         size, names = len(screen.scale), [*self.conditions, *columns[len(screen.scale) :]]
         cells = (np.arange(size, width)[:, None] * width + np.arange(size)).ravel()
         of_inputs = storage.rescale(self.weights[:, cells], np.tile(screen.scale, screen.n_inputs))
@@ -219,6 +176,16 @@ class ResponseModel:
 
     def findings(self) -> list[Finding]:
         """Return the model's checks of its own assumptions, worst first."""
+        return super().findings() + self._findings
+
+    def doubts(self) -> list[Finding]:
+        """Return the findings that the probabilities do not allow for."""
+        return [
+            f for f in self.findings() if f.kind in ("chains", "raw counts", "off target", "dense")
+        ]
+
+    @cached_property
+    def _findings(self) -> list[Finding]:
         screen, columns, hyper, found = self.screen, self.stored.columns, self.estimates.hyper, []
 
         def add(
@@ -230,7 +197,7 @@ class ResponseModel:
         for node in compress(columns, self.stored["holds_counts"]):
             add("raw counts", node)
         found += sorted(self._gaps(), key=lambda finding: finding.p_value)
-        parents = np.bincount(self.weights.indices % len(columns)) / len(self._baseline)
+        parents = np.bincount(self.weights.indices % len(columns)) / len(self.baseline)
         for child in np.flatnonzero(parents > MAX_SOURCES - 2).tolist():
             add("dense", columns[child], size=parents[child])
         if (spare := screen.counts.sum() - len(self.estimates.exposure) - 1) < _FEWEST_REPLICATES:
@@ -246,7 +213,7 @@ class ResponseModel:
     def _gaps(self) -> Iterator[Finding]:
         """Yield the responses that the sampled graphs cannot explain."""
         screen, estimates, weights = self.screen, self.estimates, self.weights
-        size, width = len(screen.scale), len(self._units)
+        size, width = len(screen.scale), len(self.units)
         responses, design = estimates.nuisance(screen).responses()
         gaps, errors = np.zeros((2, *responses.shape))
         for draw in np.arange(_JUDGED_DRAWS) * weights.shape[0] // _JUDGED_DRAWS:
@@ -267,73 +234,41 @@ class ResponseModel:
             text = _FINDINGS["off target"].format(node=node, other=name, size=score)
             yield Finding("off target", node, name, score, chances[row, column], text)
 
-    def warn(self) -> None:
-        """Warn if the chains disagree, and of findings that the probabilities do not allow for."""
-        for unmixed in protocol.disagreement(self.stored):
-            warn(unmixed.remedy, ReliabilityWarning)
-        found = self.findings()
-        if counts := [finding.node for finding in found if finding.kind == "raw counts"]:
-            warn(
-                f"{join_labels(counts, 3)} hold raw counts, whose noise grows with their mean and "
-                f"with sequencing depth. {_COUNTS_REMEDY}",
-                DataWarning,
+    def forecaster(self) -> Forecaster:
+        """Return what simulates new experiments."""
+        hyper, screen = self.estimates.hyper, self.screen
+        nuisance, seen = self.estimates.nuisance(screen), None
+        if hyper.misfit:
+            (responses, design), misfit = (
+                nuisance.responses(),
+                hyper.misfit**2 * self.estimates.exposure,
             )
-        if grave := [finding for finding in found if finding.kind in ("off target", "dense")]:
-            nodes = join_labels(dict.fromkeys(finding.node for finding in grave), 5)
-            warn(
-                f"The edges into {nodes} cannot be trusted. {grave[0].remedy} result.check() "
-                "lists every finding.",
-                ReliabilityWarning,
-            )
-
-    def predict(self, mask: Flags, values: Floats, shifts: Floats, seed: RandomSeed) -> Floats:
-        """Draw expected levels, a new experiment's, and single measurements."""
-        draws = len(forecast.thinned(len(self._baseline), len(self._units)))
-        Limit.ARRAY.check(draws * mask.size, "Ask for fewer conditions.", "predicted values")
-        levels, pushes = (values - self._centre) / self._units, shifts / self._units
-        results = self._forecaster.predict(mask, levels, pushes, np.random.default_rng(seed))
-        results *= self._units
-        results += self._centre
-        results[:, :, mask] = values[mask]
-        return results
-
-    def gains(
-        self,
-        designs: Sequence[Sequence[Treatment]],
-        simulations: int,
-        seed: np.random.SeedSequence,
-        run: Runner,
-    ) -> Floats:
-        """Return the information gained about parent sets, in nats, as (simulation, design)."""
-        arms = ([arm for entry in design for arm in self._arms(entry)] for design in designs)
-        tasks = [(chunk, simulations, seed) for chunk in batched(arms, _CANDIDATES_PER_TASK)]
-        return np.vstack(run(self._forecaster.gains, tasks)).T
-
-    @property
-    def _forecaster(self) -> forecast.Forecaster:
-        variance = self.estimates.nuisance(self.screen).baseline()[2]
-        seen = forecast.find_seen_misfits(self.screen, self.estimates)
-        return forecast.Forecaster(self.weights, self._baseline, self.estimates, variance, seen)
-
-    def _arms(self, entry: Treatment) -> Iterator[forecast.Arm]:
-        """Yield one arm for each distinct row of set values."""
-        held = np.isin(np.arange(len(self._units)), entry.targets)
-        for row, count in zip(*np.unique(entry.values, axis=0, return_counts=True), strict=True):
-            values = self._centre.copy()
-            values[entry.targets] = row
-            replicates = count * entry.replicates // len(entry.values)
-            yield forecast.Arm(
-                held, (values - self._centre) / self._units, entry.shifts / self._units, replicates
-            )
+            shares = misfit / (misfit + np.diag(self.covariance) / np.diag(design)[:, None])
+            seen, alone = SeenMisfits(*np.zeros((2, *self.covariance.shape))), screen.targets > 0
+            for condition, target in np.argwhere(alone & (alone.sum(axis=1, keepdims=True) == 1)):
+                if abs(responses[condition, target]) > abs(seen.responses[target, target]):
+                    seen.responses[target], seen.shares[target] = (
+                        responses[condition],
+                        shares[condition],
+                    )
+        between = hyper.group_variance + hyper.treatment_variance + hyper.spare_variance
+        shared = nuisance.baseline()[2] + hyper.treatment_variance
+        return Forecaster(
+            self.weights, self.baseline, self.covariance, between, shared, hyper.misfit, seen
+        )
 
     def folds(self) -> list[Fold]:
         """Return the treatments that can be left out: all but the first control."""
         screen, names = self.screen, self.stored["treatment"].tolist()
-        means = forecast.treatment_means(screen) * self._units + self._centre
+        means = self.power.undo(screen.means * self.units + self.centre)
         targeted = np.vstack([screen.targets > 0, np.zeros(len(screen.scale), bool)])
         targeted = np.pad(targeted, [(0, 0), (0, screen.n_inputs)], constant_values=True)
+        control, doses = (
+            means[self._reference],
+            screen.doses,
+        )
         return [
-            Fold(names[k], means[k], means[self._reference], targeted[screen.condition[k]])
+            Fold(names[k], means[k], control, targeted[screen.condition[k]], doses[k])
             for k in range(len(names))
             if k != self._reference
         ]
@@ -341,31 +276,21 @@ class ResponseModel:
     def predict_fold(self, number: int, seed: np.random.SeedSequence) -> Floats:
         """Refit without one treatment; draw its observed mean, as (draw, column)."""
         treatment = number + (number >= self._reference)
-        draws = forecast.predict_left_out(self.screen, self.prior, self.estimates, treatment, seed)
-        return draws * self._units + self._centre
+        draws = _predict_left_out(self.screen, self.prior, self.estimates, treatment, seed)
+        return self.power.undo(draws * self.units + self.centre)
 
     @cached_property
     def _reference(self) -> int:
-        """The treatment that has no condition and, of those, no dose or else the most rows."""
-        names = self.stored["treatment"]
-        untreated = self.screen.condition < 0
-        return int(np.lexsort([self.screen.counts, names == "control", untreated])[-1])
+        """The largest of the controls."""
+        return int(max(self.screen.controls, key=lambda k: self.screen.counts[k]))
 
 
-class CyclicSummary:
-    """The `Summary` of graphs in which both edges of a pair may be there."""
-
-    headline = "{shown} edges are likely; {undecided} are undecided."
+class ResponseSummary(Summary):
+    """The `Summary` of graphs that were read from the means alone."""
 
     def __init__(self, model: ResponseModel) -> None:
+        super().__init__(model.stored, np.ones(len(model.units), dtype=bool))
         self._model, self._paths = model, model.stored["ancestor_probability"]
-        self.edges = edges = model.stored["edge_probability"]
-        present, width = model.weights != 0, len(edges)
-        turned = present[:, np.arange(width**2).reshape(width, width).T.ravel()]
-        both = (present * turned).sum(axis=0).reshape(width, width) / present.shape[0]
-        self.adjacent = np.clip(edges + edges.T - both, np.maximum(edges, edges.T), 1)
-        self.best = int(np.argmax(present @ (edges.ravel() - 0.5)))
-        self.caveats = list[str]()
 
     @cached_property
     def _tested(self) -> Flags:
@@ -399,28 +324,13 @@ class CyclicSummary:
         # Roughly, the probability that the row acts on the column through an untested parent.
         detours = self._paths @ (self.edges * ~self._tested)
         rivals = (self._stray > _RIVAL) | ((detours > _RIVAL) & (self.edges < _SETTLED))
-        return ((~self._tested | rivals) & ~self._model.prior.required).astype(np.float64)
+        prior = self._model.prior
+        return 1.0 * ((~self._tested | rivals) & prior.allowed & ~prior.required)
 
-    @cached_property
-    def undecided(self) -> Flags:
-        """The edges that the design cannot decide, or whose direction is open."""
-        split = np.maximum(self.edges, self.edges.T) < protocol.DECIDED * self.adjacent
-        return (split | (self.reversible > 0)) & self._model.prior.allowed
-
-    def shown(self, threshold: float) -> Pairs:
-        """Return the edges above ``threshold``, and the likelier edge of other pairs above it."""
-        edges = self.edges
-        likelier = (edges > edges.T) | np.triu(edges == edges.T, 1)
-        chosen = np.argwhere((edges > threshold) | (likelier & (self.adjacent > threshold)))
-        return [(i, j) for i, j in chosen[np.argsort(-edges[*chosen.T], kind="stable")].tolist()]
-
-    def open_pairs(self, threshold: float) -> tuple[Pairs, Mapping[str, Array]]:
+    def open_pairs(self, threshold: float) -> Pairs:
         """Return the undecided edges that, with their rivals, are above ``threshold``."""
-        stray = self._stray * self._model.prior.allowed
-        pairs = [*self.shown(threshold), *map(tuple, np.argwhere(self.edges + stray > threshold))]
-        pairs = [pair for pair in dict.fromkeys(pairs) if self.undecided[pair]]
-        reversible = np.array([self.reversible[pair] for pair in pairs])
-        return pairs, {"reversible": reversible, "reason": [self._reason(*pair) for pair in pairs]}
+        rivalled = np.argwhere((self.edges + self._stray > threshold) & self.undecided).tolist()
+        return list(dict.fromkeys([*super().open_pairs(threshold), *((i, j) for i, j in rivalled)]))
 
     def _reason(self, parent: int, child: int) -> str:
         """Say why an edge is undecided."""
@@ -435,18 +345,41 @@ class CyclicSummary:
         return "needs more replicates"
 
 
-def _marginals(screen: Screen, runs: Sequence[Run], weights: sparse.csr_array) -> Marginals:
-    """Pool the chains' probabilities of sources, and count the paths in their draws."""
-    size, width = len(screen.scale), len(screen.scale) + screen.n_inputs
-    sources = np.append(np.arange(size), np.arange(size, width) + len(screen.targets))
-    halves = np.concatenate([run.chances[..., sources] for run in runs]).mT
-    paths = np.zeros((width, width))
-    for batch in forecast.total_effects(weights, width):
-        paths += (batch != 0).sum(axis=0)
-    fits = np.array([run.fits for run in runs])
-    traces = [fits, np.diff(weights.indptr).reshape(fits.shape).astype(float)]
-    halves = np.pad(halves, [(0, 0), (0, 0), (0, screen.n_inputs)])
-    return protocol.pool_chains(halves, paths / len(forecast.thinned(fits.size, width)), traces)
+def _predict_left_out(
+    screen: Screen, prior: Prior, estimates: Estimates, treatment: int, seed: np.random.SeedSequence
+) -> Floats:
+    """Draw a treatment's mean, given the other treatments and what its own targets read.
+
+    The hyperparameters stay those of the whole fit.
+    """
+    size, condition = len(screen.scale), screen.condition[treatment]
+    observed, width = screen.means[treatment], size + screen.n_inputs
+    held, exposure = np.arange(width) >= size, estimates.exposure.copy()
+    if condition >= 0:
+        held[:size] = screen.targets[condition] > 0
+        exposure[condition] *= (screen.condition == condition).sum() > 1
+    density = build_density(screen, prior, estimates._replace(exposure=exposure), [treatment])
+    # The treatment's own effect, given responses M, is estimated as gap - shares M.
+    nuisance = estimates.nuisance(screen)
+    products = nuisance.absorb(screen.gram[:, treatment])
+    gap = nuisance.absorb(screen.cross)[treatment] / products[treatment]
+    shares = screen.perturbations @ products / products[treatment]
+    chain_seed, noise_seed = seed.spawn(2)
+    tune = max(_SWEEPS, _PASSES * size // sweep_length(size))
+    run = run_chain(density, shares, len(screen.targets), tune, _DRAWS, 1, chain_seed)
+
+    rng, padding = np.random.default_rng(noise_seed), [(0, 0), (0, screen.n_inputs)]
+    root = np.linalg.cholesky(estimates.noise / products[treatment]).T
+    centre = np.pad((observed[:size] - gap)[None], padding)
+    centre[0, size:] = observed[size:]
+    parts = []
+    for batch in forecast.equilibria(run.weights, width, np.arange(_DRAWS)):
+        expected = centre + np.pad(run.sums[batch.draws], padding)
+        moved = batch.hold(expected, held, observed) - centre
+        noise = np.pad(rng.standard_normal((len(moved), size)) @ root, padding)
+        noise += batch.misfit(moved, estimates.hyper.misfit, rng)
+        parts.append(batch.hold(expected + noise, held, observed))
+    return np.vstack(parts)
 
 
 def _variables(
@@ -466,6 +399,7 @@ def _variables(
     constants: Variables = {
         "centre": ("measured", screen.centre),
         "scale": ("measured", scale),
+        "typical": ("measured", names.power.typical),
         "holds_counts": ("measured", names.holds_counts.astype(np.int8)),
         "noise_covariance": (SQUARE, estimates.noise * square),
         "exposure": (("perturbation", "measured"), estimates.exposure * scale**2),

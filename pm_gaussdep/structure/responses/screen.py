@@ -7,7 +7,7 @@ A *condition* is a pattern of set and shifted nodes. A *perturbation* is a condi
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -29,6 +29,9 @@ from pm_gaussdep._shared.linalg import refuse_constant
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.do import Marks
 from pm_gaussdep.network.experiment import Experiment
+from pm_gaussdep.network.readings import Readout
+from pm_gaussdep.structure.forecast import Power
+from pm_gaussdep.structure.protocol import are_levels
 
 #: What a condition does to a node.
 SET, SHIFTED = 1, 2
@@ -41,6 +44,12 @@ _SAMPLED_CONTROLS = 2_000
 _SET_LEVELS = 4
 #: An input with more values than this is a covariate, and defines no treatments.
 _INPUT_LEVELS = 12
+#: What is added to each total of counts, and the steps that fit their rates.
+_PRIOR_COUNT, _FITTING_STEPS = 0.5, 20
+#: With fewer rows than this in a treatment, neither its noise nor a linear fit can be checked.
+REPLICATED = 3
+#: The powers that are tried, the degrees of freedom of the noise, and what stands in for a 0.
+_POWERS, _TAILS, _FLOOR = (1.0, 0.75, 0.5), 4, 0.01
 
 #: A target, what is done to it, and the level or dose that tells conditions apart.
 type _Mark = tuple[int, int, float]
@@ -80,6 +89,29 @@ class Screen(NamedTuple):
         return np.arange(len(self.condition) + self.n_inputs, len(self.gram))
 
     @property
+    def means(self) -> Floats:
+        """Each treatment's mean of the nodes and then of the inputs."""
+        doses = self.gram[self.treatments, len(self.counts) : len(self.counts) + self.n_inputs]
+        return np.hstack([self.cross[self.treatments], doses]) / self.counts[:, None]
+
+    @property
+    def is_covariate(self) -> Flags:
+        """Which inputs vary within treatments, as only those with many values do."""
+        squares = np.diag(self.gram)[len(self.counts) :][: self.n_inputs]
+        return squares - self.counts @ self.means[:, len(self.scale) :] ** 2 > 1e-10 * squares
+
+    @property
+    def doses(self) -> Floats:
+        """Each treatment's inputs, with 0 for a covariate."""
+        return self.means[:, len(self.scale) :] * ~self.is_covariate
+
+    @property
+    def controls(self) -> Ints:
+        """The treatments with no condition, and with as few doses as any of those."""
+        given = np.where(self.condition < 0, np.count_nonzero(self.doses, axis=1), np.inf)
+        return np.flatnonzero(given == given.min())
+
+    @property
     def perturbations(self) -> sparse.csr_array:
         """The sums of the columns of D that give each perturbation: (perturbation, column)."""
         treated, inputs = np.flatnonzero(self.condition >= 0), np.arange(self.n_inputs)
@@ -92,8 +124,8 @@ class Screen(NamedTuple):
 class Nuisance:
     """The intercept and the random effects of groups and treatments, ready to be integrated out.
 
-    Each effect's covariance is its variance times that of the noise. A treatment that is
-    ``left_out`` has an effect with a flat prior, which takes its mean out of the likelihood.
+    Each effect's covariance is its variance times that of the noise. The ``flat`` columns of the
+    design have a flat prior instead, which takes their mean out of the likelihood.
     """
 
     def __init__(
@@ -101,13 +133,12 @@ class Nuisance:
         screen: Screen,
         group_variance: float,
         treatment_variance: float,
-        left_out: Ints | None = None,
+        flat: Sequence[int] = (),
     ) -> None:
         ridge = np.full(len(screen.gram), np.inf)
         ridge[screen.groups] = 1 / group_variance if group_variance else np.inf
         ridge[screen.treatments] = 1 / treatment_variance if treatment_variance else np.inf
-        if left_out is not None:
-            ridge[left_out] = _FLAT * screen.counts[left_out]
+        ridge[[*flat]] = _FLAT * np.diag(screen.gram)[[*flat]]
         random, everything = np.flatnonzero(np.isfinite(ridge)), np.zeros((1, len(ridge)))
         everything[0, screen.treatments] = 1
         picks = sparse.vstack([everything, sparse.eye_array(len(ridge), format="csr")[random]])
@@ -148,17 +179,18 @@ class Nuisance:
 
 
 class Description(NamedTuple):
-    """The names of a `Screen`'s conditions and treatments, and which nodes hold raw counts."""
+    """The names of a `Screen`'s conditions and treatments, and how its nodes were read."""
 
     conditions: list[str]
     treatments: list[str]
+    #: The nodes that seem to hold counts, though none were declared.
     holds_counts: Flags
+    power: Power
 
 
 class _Survey(NamedTuple):
     """What a first pass over the rows finds."""
 
-    centre: Floats
     #: The value of each cell that was set.
     seen: Floats
     #: Some untreated rows, as (row, node), and the inputs of all rows.
@@ -167,8 +199,11 @@ class _Survey(NamedTuple):
     holds_counts: Flags
 
 
-def read_screen(experiment: Experiment) -> tuple[Screen, Description]:
-    """Reduce an experiment to its sufficient statistics, in three passes over the rows."""
+def read_screen(experiment: Experiment, readout: Readout | None) -> tuple[Screen, Description]:
+    """Reduce an experiment to its sufficient statistics, in a few passes over the rows.
+
+    ``readout`` is ``None`` if the user declared no readings and none were found.
+    """
     size, total, (batch, batches) = len(experiment.nodes), len(experiment.table), experiment.groups
     Limit.SCREEN_CONDITIONS.check(len(batches), "Merge batches that were run together.")
     do, own = experiment.do, experiment.do.columns < size  # an input that do names is only a dose
@@ -185,18 +220,91 @@ def read_screen(experiment: Experiment) -> tuple[Screen, Description]:
     if len(batches) > 1:
         parts.append(sparse.eye_array(len(batches), format="csr")[batch])
     design = sparse.csr_array(sparse.hstack(parts))
-    cross, scatter = np.zeros((design.shape[1], size)), np.zeros((size, size))
+    power = Power(1.0, np.zeros(size))
+    counted, levels = readout is not None and bool(readout.counted.any()), None
+    if readout is not None and counted:
+        levels, targets = _count_levels(experiment, readout, codes), SHIFTED * targets.clip(max=1)
+    elif total < REPLICATED * len(treatments):
+        power = _choose_power(experiment)
+    cross, scatter, start = np.zeros((design.shape[1], size)), np.zeros((size, size)), None
     for span, readings, _ in _blocks(experiment):
-        block = readings - survey.centre
+        block = power.apply(readings) if levels is None else levels(span, readings)
+        start = block.mean(axis=0) if start is None else start
+        block -= start
         cross += design[span].T @ block
         scatter += block.T @ block
+    mean = cross[: len(treatments)].sum(axis=0) / total
+    cross, scatter = (
+        cross - np.outer(design.sum(axis=0), mean),
+        scatter - total * np.outer(mean, mean),
+    )
     scale = np.sqrt(np.diag(scatter) / total)
     products = (design.T @ design).toarray(), cross / scale, scatter / np.outer(scale, scale)
-    screen = Screen(*products, survey.centre, scale, condition, targets, len(experiment.inputs))
-    if not survey.holds_counts.any():
+    screen = Screen(*products, start + mean, scale, condition, targets, len(experiment.inputs))
+    undeclared = survey.holds_counts & (readout is None)
+    if not (counted or undeclared.any() or power.typical.any()):
         _warn_of_rows(experiment, screen, design)
         _warn_of_ties(experiment, survey, untreated)
-    return screen, Description(conditions, treatments, survey.holds_counts)
+    return screen, Description(conditions, treatments, undeclared, power)
+
+
+def _choose_power(experiment: Experiment) -> Power:
+    """Return the power under which the untargeted readings of all nodes look most like Student's t.
+
+    Where a response is a single reading, noise that grows with the level would pass for a weak
+    edge. Most readings are no response at all, and their skew shows that growth.
+    """
+    size, values = len(experiment.nodes), experiment.values.copy()
+    typical = np.median(values[:, :size], axis=0) * (values[:, :size].min(axis=0) >= 0)
+    for marks in (experiment.do, experiment.shifts):
+        values[marks.rows, marks.columns] = np.nan
+    ratios = pd.DataFrame(values[:, :size][:, typical > 0] / typical[typical > 0] + _FLOOR)
+    scores = {}
+    for exponent in _POWERS:
+        gaps = ratios**exponent / exponent
+        gaps, spread = gaps - gaps.median(), gaps.std()
+        for _ in range(_FITTING_STEPS):  # EM for the centre and the scale
+            weights = (_TAILS + 1) / (_TAILS + (gaps / spread) ** 2)
+            gaps -= (weights * gaps).sum() / weights.sum()
+            spread = (weights * gaps**2).mean() ** 0.5
+        fits = (exponent - 1) * np.log(ratios) - np.log(spread + 1e-300)
+        fits -= (_TAILS + 1) / 2 * np.log1p((gaps / spread) ** 2 / _TAILS)
+        scores[exponent] = np.nansum(fits) - (exponent != 1) * np.log(values.size)
+    best = max(scores, key=scores.__getitem__)
+    return Power(best, typical * (best != 1))
+
+
+def _count_levels(
+    experiment: Experiment, readout: Readout, treatment: Ints
+) -> Callable[[slice, Floats], Floats]:
+    """Return what turns a block's counts into the working responses of a Poisson regression.
+
+    A rate is a treatment's times a group's, found by iterative proportional fitting. A treatment's
+    working responses have its log rate as their mean. Their spread gives the error of that, however
+    much the counts are overdispersed.
+    """
+    group, depth, totals = experiment.groups.codes, readout.depth, []
+    members = [sparse.eye_array(own.max() + 1, format="csr")[own] for own in (treatment, group)]
+    for span, block, _ in _blocks(experiment):
+        readout.checked(
+            block, np.zeros(block.shape, bool), experiment.nodes, experiment.table.index[span]
+        )
+        totals.append([own[span].T @ (block * readout.counted) for own in members])
+    by_treatment, by_group = (
+        np.sum(own, axis=0) + _PRIOR_COUNT for own in zip(*totals, strict=True)
+    )
+    exposure, factors = members[0].T @ (members[1] * depth[:, None]), np.ones(by_group.shape)
+    for _ in range(_FITTING_STEPS):
+        rates = by_treatment / (exposure @ factors)
+        factors = by_group / (exposure.T @ rates)
+    typical = np.bincount(treatment, depth) / np.bincount(treatment)
+
+    def levels(span: slice, block: Floats) -> Floats:
+        rate = rates[treatment[span]] * factors[group[span]]
+        residuals = (block / rate - depth[span, None]) / typical[treatment[span], None]
+        return np.where(readout.counted, np.log(rate) + residuals, block)
+
+    return levels
 
 
 def _blocks(experiment: Experiment) -> Iterator[tuple[slice, Floats, Floats]]:
@@ -208,19 +316,18 @@ def _blocks(experiment: Experiment) -> Iterator[tuple[slice, Floats, Floats]]:
 
 def _survey(experiment: Experiment, sets: Marks, untreated: Flags) -> _Survey:
     size, doses = len(experiment.nodes), np.empty((len(untreated), len(experiment.inputs)))
-    total, seen, controls = np.zeros(size), np.empty(len(sets.rows)), np.zeros((0, size))
+    seen, controls = np.empty(len(sets.rows)), np.zeros((0, size))
     low, high, whole = np.full(size, np.inf), np.full(size, -np.inf), np.ones(size, dtype=bool)
     for span, block, given in _blocks(experiment):
         inside, doses[span] = (span.start <= sets.rows) & (sets.rows < span.stop), given
         seen[inside] = block[sets.rows[inside] - span.start, sets.columns[inside]]
-        total += block.sum(axis=0)
         low, high = np.minimum(low, block.min(axis=0)), np.maximum(high, block.max(axis=0))
         whole &= (block == np.rint(block)).all(axis=0)
         if len(controls) < _SAMPLED_CONTROLS:
             controls = np.vstack([controls, block[untreated[span]]])[:_SAMPLED_CONTROLS]
     refuse_constant(compress(experiment.nodes, low == high))
     counts = whole & (low >= 0) & (high > 1)
-    return _Survey(total / len(untreated), seen, controls, doses, counts & (counts.mean() > 0.5))
+    return _Survey(seen, controls, doses, counts & (counts.mean() > 0.5))
 
 
 def _check_design(experiment: Experiment, untreated: Flags, doses: Floats) -> None:
@@ -235,7 +342,7 @@ def _check_design(experiment: Experiment, untreated: Flags, doses: Floats) -> No
     if untreated.all() and not experiment.inputs:
         raise DataError(
             "using='responses' learns from what interventions did, and there are no interventions "
-            "here. Mark them with do=, shifts= or inputs=, or keep using='rows'."
+            "here. Mark them with do=, shifts= or inputs=, or leave using= out."
         )
     if not untreated.any() or (
         untreated.all()
@@ -286,7 +393,7 @@ def _set_levels(sets: Marks, survey: _Survey) -> Floats:
     """Return a level for each set cell, or infinity where levels do not tell conditions apart.
 
     Sorting rows by a noisy reading would bring the hidden causes back. So only stated values
-    count, or a few exact ones in a column that is otherwise continuous.
+    count, or a few that recur exactly in a column that is otherwise continuous.
     """
     steps = np.diff(np.sort(survey.controls, axis=0), axis=0)
     continuous = (steps == 0).sum(axis=0) <= len(steps) / 10
@@ -297,7 +404,7 @@ def _set_levels(sets: Marks, survey: _Survey) -> Floats:
             if stated:
                 edges = np.quantile(values, np.arange(_SET_LEVELS) / _SET_LEVELS)
                 levels[cells] = edges[np.searchsorted(edges, values, "right") - 1]
-        elif stated or continuous[node]:
+        elif stated or (continuous[node] and are_levels(values)):
             levels[cells] = values
     return levels
 

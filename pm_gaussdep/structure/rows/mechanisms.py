@@ -11,10 +11,16 @@ import numpy as np
 from scipy.special import entr, softmax
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.network.moments import total_effects
+from pm_gaussdep.structure.observations import Rows
 from pm_gaussdep.structure.protocol import Treatment, treatment_rows
-from pm_gaussdep.structure.rows.families import Families, Scores, family_evidence, node_evidence
-from pm_gaussdep.structure.rows.regression import BGe, Rows, size_constants
+from pm_gaussdep.structure.rows.score import (
+    BGe,
+    Families,
+    Scores,
+    family_evidence,
+    node_evidence,
+    size_constants,
+)
 
 _NUMBERS_PER_BATCH = 2_000_000
 #: The most rows of a left-out condition that are simulated.
@@ -96,12 +102,6 @@ def propagate(
     return values, regressors
 
 
-def total_effect_batches(weights: Floats | Flags) -> Iterator[Floats]:
-    """Yield the total effects of weights (draw, parent, child), in batches that stay small."""
-    for batch in batches(len(weights), weights[0].size):
-        yield total_effects(weights[batch].astype(float))
-
-
 def draw_means(model: BGe, graphs: Flags, held: Rows, rng: np.random.Generator) -> Floats:
     """Draw the mean of new rows, as (graph, column) in the user's units.
 
@@ -122,7 +122,7 @@ def draw_means(model: BGe, graphs: Flags, held: Rows, rng: np.random.Generator) 
             model, own, mask, np.where(mask, levels, 0.0), noise, held=(shifted, levels)
         )
         means[batch] = values[0].mean(axis=1)
-    return model.regressions.baseline.centre + model.regressions.baseline.scale * means
+    return model.regressions.centre + model.regressions.scale * means
 
 
 def information_gains(
@@ -163,7 +163,7 @@ def simulate(
     noise = np.sqrt(model.hyper.group_variance) * rng.standard_normal((n_draws, 1, n_nodes))
     noise = noise + rng.standard_normal((len(mask), n_draws, n_nodes)).swapaxes(0, 1)
     values, regressors = propagate(
-        model, mechanisms, mask, levels, noise, shifts / model.regressions.baseline.scale
+        model, mechanisms, mask, levels, noise, shifts / model.regressions.scale
     )
     return np.concatenate([regressors, values], axis=2)
 

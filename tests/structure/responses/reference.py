@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pm_gaussdep.structure.responses.equations import ALWAYS, MAX_FEEDBACK, OPTIONAL, Density
+from pm_gaussdep.structure.prior import MAX_FEEDBACK
+from pm_gaussdep.structure.responses.equations import ALWAYS, OPTIONAL, Density
 
 
 def small_model(responses, targets, *, extras=False, most=2, precision=1.0, slab=0.8):

@@ -23,6 +23,12 @@ CASES = {
 }
 
 
+def by_source(run):
+    """Return a run's coefficients as (draw, node × source)."""
+    parts = [part.toarray().reshape(len(run.fits), -1, 3) for part in (run.weights, run.pushes)]
+    return np.concatenate(parts, axis=1).mT.reshape(len(run.fits), -1)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_chains_agree_with_integration_over_the_prior(name):
     model, rng = CASES[name], np.random.default_rng(1)
@@ -32,13 +38,11 @@ def test_chains_agree_with_integration_over_the_prior(name):
     weights /= weights.sum()
     values = values[..., : 3 + count].reshape(len(values), -1)
     runs = [
-        run_chain(model, np.zeros(count), 15, 250, 3, seed)
+        run_chain(model, np.zeros(count), count, 15, 250, 3, seed)
         for seed in np.random.SeedSequence(2).spawn(12)
     ]
-    draws = np.array([run.draws.toarray() for run in runs])
-    chances = np.array([run.chances.mean(axis=0).ravel() for run in runs])
+    draws = np.array([by_source(run) for run in runs])
     for found, exact in [
-        (chances, values != 0),
         ((draws != 0).mean(axis=1), values != 0),
         (draws.mean(axis=1), values),
         ((draws**2).mean(axis=1), values**2),
@@ -88,8 +92,8 @@ def test_simulation_based_calibration(repeats):
     ranks = []
     for truth, means in list(zip(*prior_draws(model, 2 * repeats, rng), strict=True))[:repeats]:
         own = with_responses(model, means, rng)
-        run = run_chain(own, np.zeros(2), 50, 9, 15, np.random.SeedSequence(rng.integers(2**32)))
-        draws = np.column_stack([run.draws.toarray()[:, [1, 2, 3, 5, 7, 9, 10, 11, 13]], run.fits])
+        run = run_chain(own, np.zeros(2), 2, 50, 9, 15, np.random.SeedSequence(rng.integers(2**32)))
+        draws = np.column_stack([by_source(run)[:, [1, 2, 3, 5, 7, 9, 10, 11, 13]], run.fits])
         actual = np.append(
             truth[:, :5].ravel()[[1, 2, 3, 5, 7, 9, 10, 11, 13]], log_likelihood(own, means)
         )

@@ -9,10 +9,19 @@ import xarray as xr
 
 import pm_gaussdep as gd
 from pm_gaussdep.structure import storage
-from tests.structure.helpers import mean_effects
+from tests.structure.helpers import mean_effects, misfit
+from tests.structure.metrics import (
+    WILD_TYPE,
+    adjacency,
+    auroc,
+    average_precision,
+    dual_errors,
+    z_scores,
+)
 from tests.structure.responses.helpers import LOOP, learn, simulate, weights_of
 from tests.structure.simulators import (
     FAILURES,
+    learn_genes,
     marks,
     random_graph,
     simulate_kinetics,
@@ -40,9 +49,9 @@ def test_a_loop_is_found_under_a_hidden_cause_and_noisy_readings(looped):
     assert looped.undecided_edges().empty
     assert looped.check().empty
     assert set(looped.best_graph().edges) == set(LOOP)
-    net = gd.Network(looped.to_networkx(), feedback=True)
+    net = gd.Network(looped.to_networkx())
     assert set(net.edges) == set(LOOP)
-    assert "4 edges are likely" in repr(looped)
+    assert "4 edges or links are likely" in repr(looped)
 
 
 def test_effects_and_predictions_are_those_of_the_equilibrium(looped):
@@ -106,7 +115,9 @@ def test_batches_are_not_taken_for_responses():
     assert sure(learn(data, do, batch)) == set(LOOP)
     assert ("d", "a") in sure(learn(data, do, refinements=False), 0.5)
     clean = simulate(LOOP, SINGLES, hard=True)[0]
-    assert sure(learn(clean, do, do @ np.arange(1, 5))) == set(LOOP)
+    own = do @ np.arange(1, 5)  # no batch but the first has controls
+    assert not sure(learn(clean, do, own))
+    assert sure(learn(clean, do, own, group_variance=0.001)) == set(LOOP)
 
 
 def test_what_the_design_cannot_decide_is_named_and_ranked_first():
@@ -259,3 +270,72 @@ def test_an_input_that_may_push_the_child_too_decides_no_edge():
     result = learn(data, do, inputs="drug")
     assert 0.2 < result.edge_probability.loc["c", "b"] < 0.9  # drug -> c -> b fits as well
     assert result.undecided_edges(0.2).loc[("c", "b"), "reason"] == "needs a perturbation of c"
+
+
+def test_the_misfit_does_not_swallow_the_response_to_an_unmeasured_target():
+    """Four targets switch off one hidden pathway, which moves every gene."""
+    rng, genes = np.random.default_rng(0), list("abcde")
+    pathway, own = np.array([0.4, -0.8, -0.7, -1.0, 0.5]), np.eye(5)
+    means = {"control": 0 * pathway, "receptor": pathway}
+    means |= {gene: (0.8 + 0.2 * k) * pathway - 0.5 * own[k] for k, gene in enumerate("abc")}
+    target = np.repeat(list(means), 600)
+    data = np.array([means[name] for name in target]) + rng.normal(0, 0.5, (len(target), 5))
+    totals = learn(pd.DataFrame(data, columns=genes), target).effects("total").loc["receptor"]
+    assert totals.loc["d", "probability"] > 0.9
+    assert totals.loc["d", "mean"] == pytest.approx(-1, abs=0.1)
+
+
+@misfit
+@pytest.mark.parametrize("power", [1.0, 0.5])
+def test_noise_that_grows_with_the_level_is_evened_out(power):
+    rng, size = np.random.default_rng(0), 24
+    target = np.r_[[-1] * 10, np.tile(np.arange(size), 2)]
+    strength = np.r_[np.zeros(10), np.repeat([0.9, 0.5], size)]
+    roots = 1 + rng.normal(0, 0.15, (len(target), size))
+    roots -= strength[:, None] * (target[:, None] == np.arange(size))
+    data = pd.DataFrame((3 * roots.clip(0)) ** (1 / power))
+    shifts = strength[:, None] * (target[:, None] == np.arange(size))
+    result = learn(data, shifts=shifts, draws=20, tune=10)
+    assert result.hyperparameters["power"] == power
+    predicted = result.predict(ci_prob=0.9, random_seed=0)
+    np.testing.assert_allclose(predicted["mean"].mean(), 3 ** (1 / power), rtol=0.05)
+
+
+def test_cross_validation_adds_single_effects_within_each_input():
+    pairs = [{"a": -3}, {"c": 2}, {"a": -3, "c": 2}]
+    parts = [simulate({}, pairs, cells=20, controls=20, seed=seed) for seed in (0, 1)]
+    data, shifts = (pd.concat(own, ignore_index=True) for own in zip(*parts, strict=True))
+    data = data.assign(ligand=np.repeat([0, 1], 80), b=data["b"] + 5 * (data.index >= 80))
+    table = learn(data, shifts=shifts, inputs="ligand", draws=20).cross_validate(progressbar=False)
+    control, a, c, both = data[["b", "d"]][80:].to_numpy().reshape(4, 20, 2).mean(axis=1)
+    for column, guess in ("no_change", control), ("additive", a + c - control):
+        error = np.sqrt(np.mean((both - guess) ** 2))
+        assert table.loc["a+c, ligand=1", column] == pytest.approx(error)
+    assert np.isnan(table.loc["a", "additive"])
+
+
+@pytest.mark.parametrize("using", ["responses", "rows", "mixed"])
+def test_noisy_triplicates_are_one_condition(using):
+    data, do = simulate({}, [{"a": -3}], cells=3, controls=12)
+    table = learn(data, do, using=using, draws=8).cross_validate(random_seed=0, progressbar=False)
+    assert len(table) == 2
+
+
+@misfit
+def test_dream4_size_10_beats_the_z_score(dream4):
+    runs = []
+    for number in (1, 2, 3):
+        table, edges, duals = (
+            pd.read_csv(dream4 / f"size10_net{number}_{part}.csv")
+            for part in ("expression", "edges", "dual_knockouts")
+        )
+        table = table[table["kind"].isin([*WILD_TYPE, "knockout", "knockdown"])]
+        truth = adjacency(list(table.columns[2:]), edges.itertuples(index=False))
+        result, z = learn_genes(table, chains=2, tune=100, draws=100), z_scores(table)
+        ranks = {"z AP": average_precision(z, truth), "z AUROC": auroc(z, truth)}
+        ranks["posterior AP"] = average_precision(result.edge_probability.to_numpy(), truth)
+        runs.append(ranks | dual_errors(result, table, duals))
+    means = pd.DataFrame(runs).mean()
+    assert (means["z AP"], means["z AUROC"]) == pytest.approx((0.60, 0.83), abs=0.005)
+    assert means["posterior AP"] > means["z AP"]
+    assert means["posterior"] < means["no change"]

@@ -34,7 +34,7 @@ def annotated(matrix=sparse.csr_matrix, data=DATA):
 def statistics(data, do, nodes=None, control=None):
     opened = containers.read_table(data)
     nodes = opened.measured(["gene"]) if nodes is None else nodes
-    return read_screen(read_experiment(opened, nodes, do, control=control))
+    return read_screen(read_experiment(opened, nodes, do, control=control), None)
 
 
 TARGETS = {"a": "a", "b": "b", "c+d": ["c", "d"]}
@@ -108,12 +108,16 @@ REFUSED = {
     "no control rows: every": lambda: learn(
         DATA.join(1 * DO.add_suffix("i"))[60:], inputs=["ai", "bi", "ci"], nodes=NODES
     ),
-    "Unknown intervention target 'A'.*letter case": lambda: learn(DATA, NAMES.replace("a", "A")),
+    "Unknown intervention target 'A'. Did you mean 'a'": lambda: learn(
+        DATA, NAMES.replace("a", "A")
+    ),
     "Unknown intervention target 'e'": lambda: learn(DATA, DO.rename(columns={"a": "e"})),
     "Unknown intervention target 'GFP'.*control=": lambda: learn(
         DATA, NAMES.replace("non-targeting", "GFP")
     ),
-    "'d' are not among nodes": lambda: learn(annotated(), "gene", nodes=list("abc")),
+    "5 rows have no target in do": lambda: learn(DATA, NAMES.mask(DATA.index < 5)),
+    "6 rows have no target in do": lambda: learn(DATA, NAMES.mask(DATA.index < 6, "?")),
+    "Pass categories as groups=": lambda: learn(DATA.assign(kind=NAMES), DO, inputs="kind"),
     "targets 'd' are not among": lambda: learn(DATA, DO, nodes=list("abc")),
     "no do column 'guide'": lambda: learn(annotated(), "guide"),
     "in a screen: 1,001": lambda: learn(sparse.csr_array((10**6, 1_001)), "gene"),
@@ -125,12 +129,12 @@ REFUSED = {
     "both set and shifted": lambda: learn(DATA, DO, shifts=DO),
     "index of do": lambda: learn(DATA, DO[::-1]),
     "but the data hold": lambda: learn(DATA, gd.Do(DO, 0.0)),
-    "no exact method": lambda: learn(DATA, DO, method="exact"),
+    "has an exact method": lambda: learn(DATA, DO, method="exact"),
     "control names": lambda: learn(DATA, DO, control="GFP"),
     "at least two nodes": lambda: learn(DATA, nodes=["a"], inputs="b"),
     "using must be": lambda: gd.sample_structure(DATA, DO, using="response"),
     "correlation matrix": lambda: learn(DATA.corr(), DO[:4]),
-    "no closed-form score": lambda: learn(DATA, DO).log_score([]),
+    "a closed-form score": lambda: learn(DATA, DO).log_score([]),
 }
 
 
@@ -140,17 +144,46 @@ def test_bad_input_is_refused(message):
         REFUSED[message]()
 
 
-def test_raw_counts_warn_with_the_remedy():
+def test_whole_numbers_in_a_plain_table_warn_with_the_remedy():
     counts = pd.DataFrame(np.random.default_rng(1).poisson(np.exp(DATA / 4)), columns=NODES)
-    with pytest.warns(gd.DataWarning, match="raw counts.*log1p"):
-        result = learn(annotated(data=counts), shifts="gene")
+    with pytest.warns(gd.ReliabilityWarning, match="whole numbers.*counts=True"):
+        result = learn(counts, shifts=NAMES)
     assert set(result.check().query("kind == 'raw counts'")["node"]) == set(NODES)
     statistics(np.log1p(counts), NAMES)
 
 
+def test_raw_counts_in_unbalanced_batches_give_the_weights_of_the_levels():
+    rng, genes = np.random.default_rng(0), ["Stat1", "Jak2", "Irf1", "Actb"]
+    gene = np.repeat(["NT", "Stat1", "Jak1", "Irf1"], 1_500)
+    batch = rng.random(len(gene)) < np.where(gene == "Irf1", 0.9, 0.3)
+    levels = 0.3 * rng.standard_normal((len(gene), 4)) + [0, 0, 0, 4]
+    levels[:, :3] -= 1.5 * (gene[:, None] == ["Stat1", "Jak1", "Irf1"])  # Jak1 acts on Jak2
+    levels[:, 2] += 0.8 * levels[:, 0]
+    levels[:, 1] += 1.5 * batch
+    counts = rng.poisson(np.exp(levels + 0.5 * rng.standard_normal((len(gene), 1))))
+    notes = pd.DataFrame({"gene": gene, "batch": batch}).rename(index=str)
+    cells = anndata.AnnData(
+        sparse.csr_array(counts), notes, pd.DataFrame({"name": genes}, [*"wxyz"])
+    )
+    result = learn(cells, "gene", "batch", nodes=genes[:3], gene_symbols="name", using="auto")
+    assert (result.using, result.inputs) == ("responses", ("Jak1",))
+    assert "became inputs: 'Jak1'" in repr(result)
+    sure = result.effects().query("probability > 0.9").sort_values("mean")
+    assert set(sure.index) == {("Stat1", "Irf1"), ("Jak1", "Jak2")}
+    assert (abs(sure["mean"] - [-1.5, 0.8]) < 3.5 * sure["sd"]).all()
+
+
+@pytest.mark.parametrize("slip", ["stat1", "Stta1", "Stat1_g2", "Stat1g2", "Stat-1"])
+def test_a_near_miss_of_a_name_is_refused_unless_it_is_listed(slip):
+    data, names = DATA.rename(columns={"a": "Stat1"}), NAMES.replace("a", slip)
+    with pytest.raises(gd.ModelError, match="Did you mean 'Stat1'"):
+        learn(data, names)
+    assert learn(data, names, inputs=slip, draws=8).inputs == (slip,)
+
+
 def test_rows_that_are_not_observations_are_named():
     with pytest.warns(gd.DataWarning, match="[Rr]ow 'Total'"):
-        statistics(pd.concat([DATA + 5, (DATA + 5).sum().to_frame("Total").T]), [*NAMES, ""])
+        statistics(pd.concat([DATA + 5, (DATA + 5).sum().to_frame("Total").T]), [*NAMES, "NT"])
     with pytest.warns(gd.DataWarning, match="'b' is exactly -3 in 30 rows"):
         statistics(DATA, DO.assign(b=False))
 

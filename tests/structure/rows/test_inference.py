@@ -1,9 +1,12 @@
 """Exact sums, exact draws and the Markov chain, against enumeration."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import pm_gaussdep as gd
+from pm_gaussdep.structure import protocol
 from pm_gaussdep.structure.storage import Stored
 from tests.network.simulators import random_sem
 from tests.structure.helpers import (
@@ -78,15 +81,14 @@ def test_a_larger_network_is_sampled_and_recovered():
     assert len(set(result.to_networkx().edges) ^ set(sem.net.edges)) <= 2
 
 
-def test_chains_that_have_not_mixed_give_a_warning():
-    data, _ = random_sem(25, 150, 0).simulate([({}, 20_000)], 0)
-    with pytest.warns(gd.ReliabilityWarning, match="^The chains disagree.*Raise tune") as seen:
-        result = fit(data, tune=0, draws=8, thin=1, refinements=False)
-    assert result.diagnostics["edge_mcse"] > 0.1
-    # The data are from the model, so only the chains are to blame for the graph's misfit.
-    [message] = [str(warning.message) for warning in seen]
-    assert "also fails its check" in message
-    assert "do not fit the model" not in message
+def test_chains_that_disagree_are_joined_by_more_within_a_budget(monkeypatch):
+    data, _ = random_sem(18, 90, 0).simulate([({}, 20_000)], 0)
+    options = {"tune": 0, "draws": 8, "thin": 1, "refinements": False}
+    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):
+        assert fit(data, **options).diagnostics["edge_mcse"] <= 0.1
+    monkeypatch.setattr(protocol, "_MOST_RUNS", 4)
+    with pytest.warns(gd.ReliabilityWarning, match="The chains disagree.*Raise chains"):
+        result = fit(data, **options)
     assert result.check()["kind"].iloc[0] == "chains"
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pm_gaussdep.structure.rows import mcmc
+from pm_gaussdep.structure.rows import partitions
 from pm_gaussdep.structure.rows.partitions import ExactPosterior, build_tables
 from tests.structure.helpers import (
     enumerate_posterior,
@@ -29,10 +29,10 @@ def test_moves_keep_the_posterior_when_candidates_and_blocks_are_too_small(block
     for start, end in zip(starts, ends, strict=True):
         graph = np.argsort(~start.T, axis=1, kind="stable").copy(), start.sum(axis=0)
         if blocks:
-            mcmc.update_blocks(tables, chances + chances.T, 3, graph, rng)
+            partitions.update_blocks(tables, chances + chances.T, 3, graph, rng)
         if edges:
-            mcmc.reverse_edges(scores, 1.0, graph, rng)
-            mcmc.update_edges(scores, 1.0, graph, rng, np.zeros((4, 4)))
+            partitions.reverse_edges(scores, 1.0, graph, rng)
+            partitions.update_edges(scores, 1.0, graph, rng, np.zeros((4, 4)))
         for child, (parents, count) in enumerate(zip(*graph, strict=True)):
             end[parents[:count], child] = True
     assert (starts != ends).any(axis=(1, 2)).mean() > 0.5

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from pm_gaussdep.network.graph import read_graph
+from pm_gaussdep.structure.observations import Rows
 from pm_gaussdep.structure.prior import read_prior
-from pm_gaussdep.structure.rows.families import graph_scores
-from pm_gaussdep.structure.rows.regression import Baseline, Regressions, RowHyperparameters, Rows
+from pm_gaussdep.structure.rows.score import Regressions, RowHyperparameters, graph_scores
 from tests.structure.helpers import all_graphs
 
 
@@ -28,7 +28,10 @@ def test_the_score_is_a_product_of_multivariate_t_densities(hyper):
     mask[:3, 0], mask[2:4, 1], shifts[5:8, 2], groups[5:8] = True, True, 1, 0
     regressions = Regressions(
         Rows(values, mask, shifts, groups, np.zeros(3, bool), "abc"),
-        Baseline(np.zeros(3), np.ones(3), loud),
+        np.zeros(3),
+        np.ones(3),
+        False,
+        loud,
     )
     prior = read_prior(read_graph(nodes=range(3)), None, None, None, 0.4, None)
 

@@ -15,13 +15,11 @@ from tests.structure.helpers import (
     QUIET,
     all_graphs,
     fit,
-    gene_table,
     mean_effects,
     misfit,
     quick_fit,
     row_model,
 )
-from tests.structure.simulators import learn_genes
 
 RATIOS = [1e-3, 1e-4, 1e-5]
 EDGES = [("p", "total"), ("q", "total"), ("a", "total"), ("a", "b")]
@@ -57,7 +55,7 @@ def exact_edges(result, data, do, groups):
     posterior = row_model(result)
     model, rank, size = posterior.bge, posterior.rank, data.shape[1]
     assert model.hyper[2:] == (0, 0, 3, 1)  # no other refinement
-    values = exact(data.to_numpy()) / exact(model.regressions.baseline.scale[rank])
+    values = exact(data.to_numpy()) / exact(model.regressions.scale[rank])
     scale, pooling = map(Fraction, model.hyper[:2])
     groups, graphs = np.zeros(len(data)) if groups is None else groups, all_graphs(size)
     logs = (graphs * model.prior.log_odds[np.ix_(rank, rank)]).sum(axis=(1, 2))
@@ -153,23 +151,8 @@ def test_a_network_with_hardly_any_noise_is_found_and_ranked():
     for result in results:
         assert set(result.to_networkx().edges) == {("a", "b"), ("b", "c"), ("a", "d")}
         np.testing.assert_allclose(result.edge_probability, results[0].edge_probability, atol=0.02)
-        assert set(result.check()["kind"]) <= {"refinement"}
+        assert result.check().empty
         assert np.isfinite(result.rank_designs(candidates, simulations=5, **QUIET)).all(axis=None)
-
-
-@misfit
-@pytest.mark.parametrize("ratio", [0.05, 1e-3, 1e-4])
-def test_a_precise_column_leaves_the_refinements_of_others_alone(ratio):
-    data = gene_table()
-    p, q, noise = np.random.default_rng(0).standard_normal((3, len(data)))
-    alone, beside = (
-        learn_genes(own, draws=10, sparsity=1.5)
-        for own in (data, data.assign(p=p, q=q, total=p + q + ratio * noise))
-    )
-    assert alone.hyperparameters["measurement_noise"] > 0
-    np.testing.assert_allclose(
-        beside.edge_probability.iloc[:6, :6], alone.edge_probability, atol=0.05
-    )
 
 
 @pytest.mark.parametrize("ratio", [1.0, 1e-5])
@@ -204,12 +187,6 @@ def test_the_limit_on_noise_does_not_tighten_with_more_rows():
     assert min(found.loc[edge] for edge in EDGES) > 0.9
 
 
-@misfit
-def test_a_plain_prior_needs_no_limit_on_noise():
-    found = quick_fit(*table(1e-9, "set"), refinements=False).edge_probability
-    assert found.loc[["p", "q"], "total"].min() > 0.99
-
-
 def test_exact_relations_among_inputs_do_no_harm():
     data = table(1.0, "observed")[0].assign(x=np.arange(120) % 2, y=1 - np.arange(120) % 2)
     data["b"] += 3 * data["x"]
@@ -226,5 +203,3 @@ def test_a_stored_result_past_the_limit_still_predicts(monkeypatch):
     again = gd.StructurePosterior(result.idata)
     pd.testing.assert_frame_equal(*(r.predict({"p": 1.0}, random_seed=0) for r in (again, result)))
     assert repr(again) == repr(result)
-    with pytest.raises(gd.LimitError):
-        again.log_score(EDGES)

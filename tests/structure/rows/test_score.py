@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from scipy.special import multigammaln
 
 import pm_gaussdep as gd
-from case_studies import _sachs
 from tests.network.simulators import random_sem
 from tests.structure.helpers import (
     chain_sem,
@@ -22,16 +21,7 @@ from tests.structure.helpers import (
     misfit,
     quick_fit,
 )
-from tests.structure.metrics import (
-    WILD_TYPE,
-    adjacency,
-    auroc,
-    average_precision,
-    dual_errors,
-    shd,
-    z_scores,
-)
-from tests.structure.simulators import learn_genes, simulate_kinetics
+from tests.structure.simulators import learn_genes
 
 
 def test_a_complete_graph_has_the_normal_wishart_evidence():
@@ -59,7 +49,6 @@ def test_equivalent_graphs_get_equal_probability(case):
         data = (data - data.mean()).mul(np.where(np.arange(60) < 10, 6, 1), axis=0)
     result = quick_fit(data, do, groups)
     assert (result.hyperparameters["group_variance"] > 0) == (case == "groups")
-    assert (result.hyperparameters["loud_rows"] > 1) == (case == "heavy tails")
     classes = defaultdict(list)
     for graph, probability in zip(*enumerate_posterior(result), strict=True):
         classes[equivalence_key(graph, targets)].append(probability)
@@ -79,9 +68,8 @@ def test_units_origins_and_column_order_change_nothing(method, seed):
     shift = scale * rng.uniform(-1e4, 1e4, 6)
     moved = table.assign(**(table[genes] * scale + shift))
     moved = moved[["kind", "targets", *rng.permutation(genes)]]
-    options = {"method": method, "draws": 150, "chains": 2, "tune": 48}
+    options = {"using": "rows", "method": method, "draws": 150, "chains": 2, "tune": 48}
     first, second = (learn_genes(t, **options) for t in (table, moved))
-    assert first.hyperparameters[["activity", "measurement_noise"]].any()
 
     for name in ("edge_probability", "ancestor_probability"):
         np.testing.assert_allclose(
@@ -169,60 +157,9 @@ def test_the_prior_is_as_stated():
     assert sparse.edge_probability.sum().sum() < flat.edge_probability.sum().sum() / 10
 
 
-def test_linear_gaussian_data_get_the_plain_model():
-    sem = random_sem(8, 10, 0)
-    data, do = sem.simulate([({}, 100), *(({node: 0.0}, 5) for node in sem.nodes)], 0)
-    used = quick_fit(data, do).hyperparameters
-    assert not used[["activity", "measurement_noise", "hub_shape"]].any()
-    assert used["loud_rows"] == 1
-
-
 def test_a_nearly_exact_relation_keeps_its_small_noise():
     sem = gd.SEM(gd.Network([("a", "b"), ("b", "c")]), 3, 1.0, [1, 0.01, 0.01])
     result = fit(*sem.simulate([({}, 200), ({"a": 0.0}, 5), ({"b": 0.0}, 5)], 0))
     sigma = result.idata["posterior"]["sigma"].mean(("chain", "draw"))
     np.testing.assert_allclose(sigma, sem.sigma, rtol=0.2)
     assert set(result.to_networkx().edges) == set(sem.net.edges)
-
-
-@misfit
-def test_refinements_find_hubs_behind_measurement_noise():
-    graph = np.zeros((30, 30), dtype=bool)
-    graph[0, 1:14] = graph[1, 12:24] = graph[24, 25] = True
-    table = simulate_kinetics(graph, 0)
-    options = {"draws": 200, "chains": 1, "tune": 48}
-    refined = learn_genes(table, **options)
-    plain = learn_genes(table, refinements=False, **options)
-    assert refined.hyperparameters[["measurement_noise", "hub_shape"]].all()
-    precision = average_precision(refined.edge_probability.to_numpy(), graph)
-    assert precision > average_precision(plain.edge_probability.to_numpy(), graph)
-    assert precision > average_precision(z_scores(table), graph)
-
-
-@misfit
-def test_sachs(published):
-    published("sachs.2005.continuous.txt")
-    data = _sachs.load()
-    do = gd.interventions(data, "condition", _sachs.TARGETS)
-    result = quick_fit(data, do, "condition")
-    assert shd(result.edge_probability.to_numpy() > 0.5, adjacency(result.nodes, _sachs.EDGES)) < 10
-
-
-@misfit
-def test_dream4_size_10_beats_the_z_score(dream4):
-    runs = []
-    for number in (1, 2, 3):
-        table, edges, duals = (
-            pd.read_csv(dream4 / f"size10_net{number}_{part}.csv")
-            for part in ("expression", "edges", "dual_knockouts")
-        )
-        table = table[table["kind"].isin([*WILD_TYPE, "knockout", "knockdown", "multifactorial"])]
-        truth = adjacency(list(table.columns[2:]), edges.itertuples(index=False))
-        result, z = learn_genes(table), z_scores(table)
-        ranks = {"z AP": average_precision(z, truth), "z AUROC": auroc(z, truth)}
-        ranks["posterior AP"] = average_precision(result.edge_probability.to_numpy(), truth)
-        runs.append(ranks | dual_errors(result, table, duals))
-    means = pd.DataFrame(runs).mean()
-    assert (means["z AP"], means["z AUROC"]) == pytest.approx((0.60, 0.83), abs=0.005)
-    assert means["posterior AP"] > means["z AP"]
-    assert means["posterior"] < means["no change"]

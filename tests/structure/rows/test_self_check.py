@@ -1,6 +1,5 @@
 """The fit's check of itself, cross-validation, and inputs and shifts."""
 
-import ast
 import warnings
 from pathlib import Path
 
@@ -10,7 +9,6 @@ import pytest
 import xarray as xr
 
 import pm_gaussdep as gd
-from pm_gaussdep.structure.rows.self_check import factor_for_edges
 from tests.structure.helpers import QUIET, SEM, fit, mean_effects, misfit, quick_fit
 from tests.structure.simulators import (
     FAILURES,
@@ -21,7 +19,7 @@ from tests.structure.simulators import (
 @pytest.mark.parametrize("failure", ["cycles", "hidden factors", "all three"])
 def test_feedback_and_hidden_causes_give_a_warning(failure):
     data, do, _ = simulate_screen(8, 1, **FAILURES[failure])
-    with pytest.warns(gd.ReliabilityWarning, match="cannot be trusted.*using='responses'"):
+    with pytest.warns(gd.ReliabilityWarning, match="cannot be trusted.*leave out using='rows'"):
         result = quick_fit(data, do)
     assert result.check()["p_value"].iloc[0] < 1e-3
 
@@ -38,48 +36,14 @@ def test_a_clean_result_has_no_findings(known):
     assert known.check().empty
 
 
-def test_a_result_without_interventions_says_what_was_not_tested(observed, known):
-    assert list(observed.check()["kind"]) == ["untested"]
-    assert "would go unnoticed" in repr(observed)
-    assert "would go unnoticed" not in repr(known)
-    ax = gd.plot_findings(observed.check())
-    assert [text.get_text() for text in (*ax.get_yticklabels(), *ax.texts)] == ["all", ""]
-
-
-def test_a_shared_depth_is_named_and_an_input_removes_it():
-    rng = np.random.default_rng(0)
-    depth = rng.standard_normal(3000)
-    data = pd.DataFrame(rng.standard_normal((3000, 6)) + depth[:, None], columns=list("abcdef"))
-    with pytest.warns(gd.ReliabilityWarning, match="One hidden factor.*inputs="):
-        quick_fit(data)
-    edges = quick_fit(data.assign(depth=depth), inputs="depth").edge_probability
-    assert edges.loc["depth"].min() > 0.99
-    assert edges.drop("depth").max(axis=None) < 0.5
-
-
-def test_a_true_hub_is_no_factor():
-    star = np.zeros((8, 8), dtype=bool)
-    star[0, 1:] = True
-    data = np.random.default_rng(0).standard_normal((2000, 8)) @ (np.eye(8) + star)
-    assert not list(factor_for_edges(data.T @ data, 2000, star))
-
-
-@misfit
-def test_edges_that_depend_on_a_refinement_are_listed(genes):
-    found = genes.check().query("kind == 'refinement'")
-    worst = found.iloc[0]
-    allowed = ast.literal_eval(worst["remedy"].rpartition("refinements=")[2].rstrip("."))
-    kept = genes.idata["constant_data"]
-    data, do, shifts = (
-        part.to_pandas()
-        for part in (genes.idata["observed_data"]["data"], kept["do"], kept["shift"])
-    )
-    change = (
-        genes.edge_probability
-        - quick_fit(data, do, shifts=shifts, refinements=allowed).edge_probability
-    )
-    assert abs(worst["size"]) > 0.4
-    assert change.loc[worst["node"], worst["other"]] == pytest.approx(worst["size"], abs=1e-6)
+def test_a_result_says_what_it_assumes_and_whether_it_failed(observed):
+    assert "assumes that there are no loops" in repr(observed)
+    with pytest.warns(gd.ReliabilityWarning):
+        failed = quick_fit(*simulate_screen(6, 1, **FAILURES["all three"])[:2])
+    for result in (observed, failed):
+        titles = gd.plot_network(result).get_title(), gd.plot_edge_probabilities(result).get_title()
+        for text in (repr(result), *titles):
+            assert ("failed its check" in text) == (result is failed)
 
 
 def test_cross_validation_beats_the_guesses_and_matches_a_refit():
@@ -135,7 +99,7 @@ def test_an_input_finds_its_target_and_orients_the_edges(dosed, tmp_path):
     dosed.idata.to_netcdf(tmp_path / "dosed.nc")
     again = gd.StructurePosterior(xr.load_datatree(tmp_path / "dosed.nc"), nodes=dosed.nodes)
     pd.testing.assert_frame_equal(again.edge_probability, dosed.edge_probability)
-    assert list(again.check()["kind"]) == ["untested"]
+    assert again.check().empty
     table = again.cross_validate(**QUIET)
     assert list(table.index) == ["drug=1", "drug=2", "all"]
     assert table.loc["all", "rmse"] < 0.2
@@ -192,8 +156,8 @@ def test_bad_shifts_are_refused(dosed):
 def test_results_of_the_first_release_check_themselves(name):
     path = Path(__file__).parents[2] / f"release/format_1/structure_{name}.nc"
     result = gd.StructurePosterior(xr.load_datatree(path))
-    assert ("off target" in set(result.check()["kind"])) == (name == "activity")
-    assert np.isfinite(result.cross_validate(**QUIET)).all(axis=None)
+    assert "chains" not in set(result.check()["kind"])
+    assert np.isfinite(result.cross_validate(**QUIET).drop(columns="additive")).all(axis=None)
 
 
 def test_a_knock_down_is_left_out_and_held_at_its_own_values():
@@ -223,6 +187,6 @@ def test_the_checks_survive_thin_designs(case, rows):
     if case == "binary":
         data["c"] = np.arange(rows) == 0
     result = quick_fit(data, **options)
-    assert np.isfinite(result.check().query("kind != 'untested'")["size"]).all()
+    assert np.isfinite(result.check()["size"]).all()
     if rows == 5 and case in ("always shifted", "binary"):
-        assert np.isfinite(result.cross_validate(**QUIET)).all(axis=None)
+        assert np.isfinite(result.cross_validate(**QUIET).drop(columns="additive")).all(axis=None)

@@ -57,6 +57,6 @@ def test_a_complete_graph_has_the_evidence_of_the_shaped_wishart():
 
 
 def test_scales_too_far_apart_are_refused():
-    sem = gd.SEM(gd.Network([("a", "b")]), 5, 1.0, [1e-14, 1])
-    with pytest.raises(gd.LimitError, match="so far from its usual values"):
+    sem = gd.SEM(gd.Network([("a", "b")]), 5, 1.0, [1e-9, 1])
+    with pytest.raises(gd.LimitError, match="'a' is so nearly exact"):
         quick_fit(*sem.simulate([({}, 100), ({"a": 0.0}, 10)], 0))

@@ -1,52 +1,227 @@
-"""From the rows of an experiment to the cross-products of every node's regression.
+"""The closed-form score of a *family*, which is one node and a set of its parents.
 
-Three steps lead to the `Scores` of all families. `find_baseline` gives each column a standard
-unit. `Regressions` takes each node's free rows, and integrates out the intercepts of groups and
-shifts. `BGe` adds a Wishart prior.
+It is the Bayesian Gaussian equivalent (BGe) score of Geiger and Heckerman (2002). `Regressions`
+takes each node's free rows, and integrates out the intercepts of groups and shifts. `BGe` adds a
+Wishart prior, which gives the `Scores` of all families.
+
+A score needs the determinant and the residual of the family's cross-products. Both come from a
+Cholesky factorisation that grows one parent at a time. The factor lives in a *stack*, whose row
+``k`` describes the first ``k`` regressors, so that families with a common beginning share their
+work. Each parent brings ``1 << paired`` adjacent regressors.
 
 The plain prior's sum of squares is a multiple of the identity. Along a direction in which the data
 vary far less than that, it would hide the fit; where they vary far more, it would make edges dear.
 So the prior may have a *shape*, in which only such directions follow the data. Nodes that are free
-in the same rows share it, so equivalent graphs keep equal scores.
+in the same rows share it, so equivalent graphs keep equal scores. It is factorised in the second
+half of the stack.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
+from numba import int64
 from scipy.special import expit, gammaln
 
-from pm_gaussdep._shared.errors import LimitError
-from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.structure.observations import Rows
 from pm_gaussdep.structure.prior import Prior
-from pm_gaussdep.structure.rows.families import PRIOR_FREEDOM, Scores
+
+#: Prior degrees of freedom of the variance of a node with no parent; each parent adds one.
+PRIOR_FREEDOM = 3
+# The last four columns of a stack; the others hold the rows of the Cholesky factor.
+_SHAPE, _HALF_LOG_DETERMINANT, _PROJECTION, _RESIDUAL = -4, -3, -2, -1
+
+
+class Scores(NamedTuple):
+    """Everything that the posterior over graphs depends on."""
+
+    #: ``gram[j]`` holds the centred cross-products of node ``j``'s regression, with the prior's
+    #: added. The response stands in place of the node's own first regressor. If the prior
+    #: has a shape, that matrix follows below, so that there are twice as many rows as columns.
+    gram: Floats
+    #: 1 if each parent has two regressors, its level and its activity; otherwise 0.
+    paired: int
+    #: Posterior degrees of freedom of each node's variance when it has no parent.
+    freedom: Floats
+    #: The part of the log marginal likelihood that depends only on (node, number of parents).
+    constant: Floats
+    #: What each edge adds to the log prior weight of a graph. The row is the parent.
+    log_odds: Floats
+    #: Which edges may be present, and which must be.
+    allowed: Flags
+    required: Flags
+
+    def writeable(self) -> Self:
+        """Copy what a worker got read-only, for which every kernel would recompile."""
+        return self._replace(gram=np.require(self.gram, requirements=["W", "E"]))
+
+
+class Families(NamedTuple):
+    """The distinct parent sets that one node has in a collection of graphs.
+
+    ``parents[f, :sizes[f]]`` are the members of set ``f``; graph ``g`` has set ``of_graph[g]``.
+    """
+
+    parents: Ints
+    sizes: Ints
+    of_graph: Ints
+
+
+@compiled()
+def new_stack(regressors: int) -> Floats:
+    """Allocate a stack for families with up to this many regressors."""
+    return np.zeros((2 * regressors + 2, regressors + 4))
+
+
+@compiled(inline="always")
+def push_parent(
+    gram: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
+) -> None:
+    """Extend a stack that holds ``parents[:size]`` by ``parents[size]``."""
+    half = len(stack) // 2
+    for part in range(len(gram) // gram.shape[1]):
+        first, top = part * gram.shape[1], part * half
+        for second in range(1 + paired):
+            new, depth = (parents[size] << paired) + second, (size << paired) + second
+            row = top + depth + 1
+            variance, covariance = gram[first + new, new], gram[first + (child << paired), new]
+            for a in range(depth):
+                entry = gram[first + (parents[a >> paired] << paired) + (a & paired), new]
+                for b in range(a):
+                    entry -= stack[row, b] * stack[top + a + 1, b]
+                entry /= stack[top + a + 1, a]
+                stack[row, a] = entry
+                variance -= entry * entry
+                covariance -= entry * stack[top + a + 1, _PROJECTION]
+            pivot = math.sqrt(variance)
+            stack[row, depth] = pivot
+            stack[row, _PROJECTION] = covariance / pivot
+            volume = stack[row - 1, _HALF_LOG_DETERMINANT] + math.log(pivot)
+            stack[row, _HALF_LOG_DETERMINANT] = volume
+            stack[row, _RESIDUAL] = stack[row - 1, _RESIDUAL] - covariance * covariance / variance
+        if part:
+            expected = 0.5 * (PRIOR_FREEDOM + size + 1) * math.log(stack[row, _RESIDUAL])
+            stack[row - half, _SHAPE] = stack[row, _HALF_LOG_DETERMINANT] + expected
+
+
+@compiled()
+def fill_stack(
+    gram: Floats, paired: int, child: int, parents: Ints, size: int, stack: Floats
+) -> None:
+    """Factorise the family ``parents[:size]`` from the beginning."""
+    for part in range(len(gram) // gram.shape[1]):
+        top, response = part * (len(stack) // 2), part * gram.shape[1] + (child << paired)
+        stack[top, _RESIDUAL] = gram[response, child << paired]
+        if part:
+            stack[0, _SHAPE] = 0.5 * PRIOR_FREEDOM * math.log(stack[top, _RESIDUAL])
+    for k in range(size):
+        push_parent(gram, paired, child, parents, k, stack)
+
+
+@compiled(inline="always")
+def log_evidence(stack: Floats, paired: int, size: int, freedom: float, constant: float) -> float:
+    """Return the log marginal likelihood of the first ``size`` parents in the stack."""
+    misfit = 0.5 * (freedom + size) * math.log(stack[size << paired, _RESIDUAL])
+    constant += stack[size << paired, _SHAPE]
+    return constant - stack[size << paired, _HALF_LOG_DETERMINANT] - misfit
+
+
+@compiled()
+def family_evidence(
+    scores: Scores, child: int, families: Families, extra: Floats, freedom: float, constant: Floats
+) -> Floats:
+    """Score one node's families, once for each batch of further rows.
+
+    ``extra`` has shape (batch, regressor, row); the cross-products of its rows are added to
+    ``scores.gram``; ``freedom`` and ``constant`` count them in. The result is (batch, family).
+    """
+    gram, paired = scores.gram[child], scores.paired
+    parents, sizes, _ = families
+    width = (parents.shape[1] + 1) << paired
+    shaped = len(gram) > gram.shape[1]
+    stack, local = new_stack(width), np.empty(((1 + shaped) * width, width))
+    positions, columns = np.arange(width), np.empty(width, np.int64)
+    result = np.empty((len(extra), len(sizes)))
+    for batch in range(len(extra)):
+        for family in range(len(sizes)):
+            size = sizes[family]
+            for a in range((size << paired) + 1):
+                node = parents[family, a >> paired] if a >> paired < size else child
+                columns[a] = (node << paired) + (a & paired)
+                for b in range(a + 1):
+                    entry = gram[columns[a], columns[b]]
+                    for row in range(extra.shape[2]):
+                        entry += extra[batch, columns[a], row] * extra[batch, columns[b], row]
+                    local[a, b] = local[b, a] = entry
+                    if shaped:
+                        entry = gram[gram.shape[1] + columns[a], columns[b]]
+                        local[width + a, b] = local[width + b, a] = entry
+            fill_stack(local, paired, size, positions, size, stack)
+            result[batch, family] = log_evidence(stack, paired, size, freedom, constant[size])
+    return result
+
+
+@compiled()
+def subset_evidence(scores: Scores, child: int, candidates: Ints) -> Floats:
+    """Score every subset of ``candidates``; bit ``b`` of a position stands for candidate ``b``."""
+    gram, paired = scores.gram[child], scores.paired
+    freedom, constant = scores.freedom[child], scores.constant[child]
+    stack = new_stack(len(candidates) << paired)
+    parents = np.zeros(len(candidates), np.int64)
+    result = np.empty(1 << len(candidates))
+    size = int64(0)  # a bare 0 would compile every callee a second time
+    fill_stack(gram, paired, child, parents, size, stack)
+    result[0] = log_evidence(stack, paired, size, freedom, constant[size])
+    for subset in range(1, len(result)):
+        # Counting up clears the trailing ones and sets the next bit: pop those, push this.
+        bit = 0
+        while not subset >> bit & 1:
+            bit += 1
+        size -= bit
+        parents[size] = candidates[bit]
+        push_parent(gram, paired, child, parents, size, stack)
+        size += 1
+        result[subset] = log_evidence(stack, paired, size, freedom, constant[size])
+    return result
+
+
+def distinct_families(graphs: Flags) -> list[Families]:
+    """Collect each node's parent sets from adjacency matrices (graph, parent, child)."""
+    found = []
+    for child in range(graphs.shape[2]):
+        packed = np.ascontiguousarray(np.packbits(graphs[:, :, child], axis=1))
+        keys = packed.view(f"V{packed.shape[1]}").ravel()
+        _, first, of_graph = np.unique(keys, return_index=True, return_inverse=True)
+        members = graphs[first, :, child]
+        sizes = members.sum(axis=1)
+        parents = np.argsort(~members, axis=1, kind="stable")[:, : sizes.max()]
+        found.append(Families(np.ascontiguousarray(parents), sizes, of_graph))
+    return found
+
+
+def node_evidence(scores: Scores, families: list[Families]) -> Floats:
+    """Return the log marginal likelihood of each node in each graph, as (node, graph)."""
+    nothing = np.empty((1, scores.gram.shape[2], 0))
+    rows = []
+    for child, own in enumerate(families):
+        terms = scores.freedom[child], scores.constant[child]
+        rows.append(family_evidence(scores, child, own, nothing, *terms)[0, own.of_graph])
+    return np.array(rows)
+
+
+def graph_scores(scores: Scores, graphs: Flags) -> Floats:
+    """Return each graph's log posterior weight: log marginal likelihood plus log prior weight."""
+    evidence = node_evidence(scores, distinct_families(graphs)).sum(axis=0)
+    return evidence + np.einsum("gij,ij->g", graphs, scores.log_odds)
+
 
 #: Rounding swallows a prior below this share of a column's sum of squares.
 _RESOLUTION = 1e-12
-#: A relation is exact if its residuals are this share of the longest column, or less.
-_EXACT = 1e-14
-#: A column is named as part of a relation if it has this weight in the unit vector.
-_INVOLVED = 0.05
-
-_ITERATIONS = 15
-_IQR_OF_NORMAL = 1.349
-#: Prior chance that a free cell is far from its baseline, in a row with and without a target.
-_DISTURBED = (0.2, 0.02)
-#: A disturbed cell follows Student's t with 3 df, whose peak is this share of the normal's.
-_DISTURBED_SPREAD, _T_PEAK = 5.0, 0.92
-#: Loud rows are a minority. Their share starts here, and a part of a row keeps it above 0.
-_LOUD_SPREAD, _FIRST_SHARE, _MOST_SHARE, _PRIOR_LOUD_ROWS = 3.0, 0.2, 0.5, 0.1
-#: The bulk may be at most this many times narrower than its quartiles say, or ties collapse it.
-_MOST_NARROWING = 3
-#: A node with fewer free rows has no baseline but its own settings.
-_FEWEST_ROWS = 3
-
 #: A target with more distinct values than this in one condition was measured, not clamped.
 _MOST_LEVELS = 10
 #: The group variance under which the prior's shape is found. It must not follow the tuned one.
@@ -63,106 +238,11 @@ _ROUNDING = 1e-14
 _PRECISE, _CLEAR_SLOPE = 0.02, 5.0
 
 
-class Rows(NamedTuple):
-    """An experiment as dense arrays (row, column), in any order of the columns."""
-
-    values: Floats
-    #: True where a cell was set.
-    mask: Flags
-    #: Non-zero where a node was shifted; different numbers mean different shifts.
-    shifts: Floats
-    #: Each row's group, from 0; all -1 if there are no groups.
-    groups: Ints
-    #: Which columns are inputs. These are set in every row, and have no parents.
-    inputs: Flags
-    labels: Sequence[Hashable]
-
-    @property
-    def touched(self) -> Flags:
-        """The cells of nodes that were set or shifted."""
-        return (self.mask & ~self.inputs) | (self.shifts != 0)
-
-    @property
-    def chosen(self) -> Flags:
-        """The cells of nodes that were set, and those of inputs that are not 0."""
-        return self.mask & (~self.inputs | (self.values != 0))
-
-    @property
-    def treated(self) -> Flags:
-        """The rows that have a target, or an input that is not 0."""
-        return (self.chosen | self.touched).any(axis=1)
-
-    def select(self, kept: Flags) -> Self:
-        """Return some of the rows."""
-        values, mask, shifts, groups, inputs, labels = self
-        return type(self)(values[kept], mask[kept], shifts[kept], groups[kept], inputs, labels)
-
-    def canonical_order(self) -> Ints:
-        """Order the nodes by the shape of their data, which units and labels do not change.
-
-        Working in this order makes even the random parts of a result independent of the order
-        in which the columns came.
-        """
-        centred = self.values - self.values.mean(axis=0)
-        return np.argsort(np.log1p(centred**2 / centred.var(axis=0)).mean(axis=0), kind="stable")
-
-    def take(self, order: Ints) -> Self:
-        """Return the same data with the nodes in another order."""
-        values, mask, shifts = self.values[:, order], self.mask[:, order], self.shifts[:, order]
-        labels = [self.labels[column] for column in order]
-        return type(self)(values, mask, shifts, self.groups, self.inputs[order], labels)
-
-
-class Baseline(NamedTuple):
-    """Each node's level and spread when undisturbed, and the rows that are noisier than most."""
-
-    centre: Floats
-    scale: Floats
-    loud: Flags
-
-
-def find_baseline(data: Rows) -> Baseline:
-    """Fit each column as a normal bulk plus disturbed cells, setting aside rows that are loud.
-
-    Knock-outs move their descendants far, so the plain mean and standard deviation describe the
-    design more than the noise. The result follows any shift or rescaling of a column.
-    """
-    values, touched = data.values, data.touched
-    usable = ~touched | ((~touched).sum(axis=0) < _FEWEST_ROWS)
-    free = np.where(usable, values, np.nan)
-    lower, centre, upper = np.nanquantile(free, [0.25, 0.5, 0.75], axis=0)
-    start = np.where(upper > lower, (upper - lower) / _IQR_OF_NORMAL, values.std(axis=0))
-    start[start == 0] = 1.0  # leaving out a condition can leave a column constant
-    scale, least = start, start / _MOST_NARROWING
-
-    treated = data.treated
-    chance = np.where(treated, *_DISTURBED)[:, None]
-    share = _FIRST_SHARE
-    for _ in range(_ITERATIONS):
-        deviations = values - centre
-        squares = (deviations / scale) ** 2
-        # Densities in units of the standard normal's peak.
-        far = chance * _T_PEAK / _DISTURBED_SPREAD / (1 + squares / (3 * _DISTURBED_SPREAD**2)) ** 2
-        quiet = (1 - chance) * np.exp(-squares / 2)
-        noisy = (1 - chance) * np.exp(-squares / (2 * _LOUD_SPREAD**2)) / _LOUD_SPREAD
-        log_ratio = (np.log((noisy + far) / (quiet + far)) * usable).sum(axis=1)
-        loud = ~treated * expit(np.log(share / (1 - share)) + log_ratio)
-        share = min(_MOST_SHARE, (loud.sum() + _PRIOR_LOUD_ROWS) / ((~treated).sum() + 1))
-
-        weights = quiet / (quiet + far) * usable * (1 - loud[:, None])
-        total = np.maximum(weights.sum(axis=0), 1.0)
-        step = (weights * deviations).sum(axis=0) / total
-        scatter = (weights * (deviations - step) ** 2).sum(axis=0)
-        centre = centre + step
-        # The quartiles' spread counts as half a row.
-        scale = np.maximum(np.sqrt((scatter + start**2 / 2) / (total - 0.5)), least)
-    doses = data.inputs & (np.ptp(values, axis=0) > 0)
-    centre[doses], scale[doses] = values[:, doses].mean(axis=0), values[:, doses].std(axis=0)
-    return Baseline(centre, scale, loud > 0.5)
-
-
 class RowHyperparameters(NamedTuple):
-    """The hyperparameters. These defaults give the plain Bayesian Gaussian equivalent score."""
+    """The hyperparameters. These defaults give the plain Bayesian Gaussian equivalent score.
+
+    A fit chooses the first two. Results stored by version 0.1 may hold the others.
+    """
 
     #: The prior's sum of squares for each standardised column.
     prior_scale: float = 1.0
@@ -223,86 +303,31 @@ def _pool(rows: Floats, weights: Floats, starts: Ints) -> tuple[Floats, Floats, 
 class Regressions:
     """The data in standard units, sorted into *cells*: rows with one group and the same targets."""
 
-    def __init__(self, data: Rows, baseline: Baseline, shaped: bool = False) -> None:
-        self.baseline, self._inputs = baseline, data.inputs
-        self.grouped = bool(data.groups.max() > 0)
+    def __init__(
+        self, data: Rows, centre: Floats, scale: Floats, shaped: bool, loud: Flags | None = None
+    ) -> None:
+        self.centre, self.scale, self._inputs = centre, scale, data.inputs
         used = data.touched.any(axis=0)
         keys = np.vstack([data.groups, data.mask.T[used], data.shifts.T[used]])
         order = np.lexsort(keys[::-1])
         self._starts = _starts(keys[:, order])
         self._values = self.standardize(data.values[order])
         self._mask, self._touched = data.mask[order], data.touched[order]
-        self._groups, self._loud = data.groups[order], baseline.loud[order]
-
-        #: Whether each node was ever set or shifted, and whether any was set at all.
-        self.targeted, self.any_set = used, bool((self._mask & self._touched).any())
-        #: The number of rows that have no target, and so may be loud.
-        self.untreated = int((~data.treated).sum())
-        #: Whether a target varies within a named condition, as a drug's does, and is only nominal.
-        self.expects_activity = False
-        self._levels = np.where(self._mask, self._values, 0.0)
-        stops = [*self._starts[1:], len(order)]
-        for cell, node in np.argwhere(self._mask[self._starts] & ~self._inputs):
-            levels = self._levels[self._starts[cell] : stops[cell], node]
-            if len(np.unique(levels)) > _MOST_LEVELS:
-                levels[:], self.expects_activity = levels.mean(), self.grouped
-        furthest = np.abs(self._levels).argmax(axis=0)
-        self._reach = self._levels[furthest, np.arange(len(used))]
-        self._reach[np.abs(self._reach) < 1e-6] = 1.0
-        self._reach[self._inputs] = np.inf  # an input has no activity beside its dose
+        self._groups = data.groups[order]
+        self._loud = np.zeros(len(order), bool) if loud is None else loud[order]
         self._cache: tuple[tuple[float, ...], Moments] | None = None
-        self._squares = squares = (self._values**2).sum(axis=0)
+        squares, grouped = (self._values**2).sum(axis=0), data.groups.max() > 0
         #: The smallest prior scale that rounding leaves intact.
-        self.least_prior_scale = min(1.0, _RESOLUTION * squares.max())
-        plain = self.moments(
-            RowHyperparameters(group_variance=_SHAPE_GROUP_VARIANCE * self.grouped)
-        )
-        #: Why rounding would decide the scores, if it would. Stored draws can still be used.
-        self._refusal = self._check_range(plain, shaped, data.labels)
+        self.least_prior_scale = _RESOLUTION * squares.max()
+        plain = self.moments(RowHyperparameters(group_variance=_SHAPE_GROUP_VARIANCE * grouped))
         #: Each node's prior sum of squares over ``prior_scale``, unless all are the identity.
         self.shapes = _prior_shapes(plain) if shaped else None
-        # Damping these would spoil their relation, and so rule out measurement noise for all.
-        self._undamped = np.zeros(len(used), dtype=bool)
-        if shaped and used.any():
-            self._undamped = _precise_columns(plain, squares)
-
-    def _check_range(self, plain: Moments, shaped: bool, labels: Sequence[Hashable]) -> str:
-        """Name the columns that pass `Limit.RANGE`, with the remedy; or return ``""``.
-
-        An exact relation, as among inputs that sum to 1, does no harm, since it keeps the plain
-        prior. Cross-products cannot tell it from a nearly exact one, but the rows themselves can.
-        """
-        least = self._squares.max() / Limit.RANGE.size
-        cells = np.repeat(self._starts, np.diff(self._starts, append=len(self._values)))
-        for [node, *_], scatter, count in _alike_nodes(plain):
-            # Unless it follows the data, the prior gives every direction a sum of squares of 1.
-            floor = 0 if shaped and count >= len(labels) + _SPARE_ROWS else 1
-            if max(np.linalg.eigvalsh(scatter)[0], floor) > least:
-                continue
-            if least > 1:
-                row, column = divmod(int(np.abs(self._values).argmax()), len(labels))
-                value = self.baseline.centre + self.baseline.scale * self._values[row]
-                return (
-                    f"{labels[column]!r} holds {value[column]:g}, so far from its usual values "
-                    "that rounding would hide the noise. Check for a code that marks missing "
-                    "values, take logs, or for a screen with controls try using='responses'."
-                )
-            free, keys = ~self._mask[:, node], np.where(self._touched[:, node], cells, -1)
-            rows = pd.DataFrame(self._values[free])
-            rows -= rows.groupby(keys[free]).transform("mean")  # each shift has its own intercept
-            _, lengths, directions = np.linalg.svd(rows, full_matrices=False)
-            exact = lengths**2 < _EXACT**2 * self._squares.max()
-            for direction in directions[(lengths**2 < least) & ~exact]:
-                related = join_labels(sorted(compress(labels, abs(direction) > _INVOLVED), key=str))
-                return (
-                    f"A linear relation among {related} is so nearly exact that rounding would "
-                    "hide its noise. Drop one of them, or replace it by its residual."
-                )
-        return ""
+        # Damping these would spoil their relation.
+        self._undamped = _precise_columns(plain, squares) & shaped
 
     def standardize(self, values: Floats) -> Floats:
         """Return values as deviations from the baseline, in units of its spread."""
-        return (values - self.baseline.centre) / self.baseline.scale
+        return (values - self.centre) / self.scale
 
     def regressors(
         self, hyper: RowHyperparameters, values: Floats, real: Flags, levels: Floats
@@ -318,7 +343,7 @@ class Regressions:
             passed = values * (1 - hyper.measurement_noise * small * ~(real | self._undamped))
         if not hyper.paired:
             return passed
-        activity = np.broadcast_to(np.clip(levels / self._reach, -1, 1), passed.shape)
+        activity = np.broadcast_to(np.clip(levels / self._settings[1], -1, 1), passed.shape)
         return np.stack([passed, activity], axis=-1).reshape(*passed.shape[:-1], -1)
 
     def activity_slopes(self, hyper: RowHyperparameters) -> Floats:
@@ -326,12 +351,10 @@ class Regressions:
         regressors = self._own_regressors(hyper)
         passed, activity = regressors[:, ::2], regressors[:, 1::2]
         slopes = (passed * activity).sum(axis=0) / np.maximum((passed**2).sum(axis=0), 1.0)
-        return (slopes / self.baseline.scale)[:, None]
+        return (slopes / self.scale)[:, None]
 
     def scores(self, hyper: RowHyperparameters, prior: Prior) -> Scores:
         """Return the scores of all families under these hyperparameters."""
-        if self._refusal:
-            raise LimitError(self._refusal)
         moments, step = self.moments(hyper), 1 << hyper.paired
         ridge = [hyper.prior_scale, *([hyper.activity**-2] if hyper.paired else [])]
         ridges = np.tile(ridge, len(prior.allowed))
@@ -355,12 +378,22 @@ class Regressions:
             self._cache = key, self._compute_moments(hyper)
         return self._cache[1]
 
+    @cached_property
+    def _settings(self) -> tuple[Floats, Floats]:
+        """The level of each set cell, and each column's furthest, for which the activity is 1."""
+        levels, stops = np.where(self._mask, self._values, 0.0), [*self._starts[1:], None]
+        for cell, node in np.argwhere(self._mask[self._starts] & ~self._inputs):
+            if len(np.unique(own := levels[self._starts[cell] : stops[cell], node])) > _MOST_LEVELS:
+                own[:] = own.mean()
+        reach = levels[np.abs(levels).argmax(axis=0), np.arange(len(self._inputs))]
+        return levels, np.where(self._inputs, np.inf, np.where(np.abs(reach) < 1e-6, 1.0, reach))
+
     def _own_regressors(self, hyper: RowHyperparameters) -> Floats:
         real = self._touched | self._inputs | (self._loud[:, None] & (hyper.loud_rows > 1))
-        return self.regressors(hyper, self._values, real, self._levels)
+        return self.regressors(hyper, self._values, real, self._settings[0])
 
     def _compute_moments(self, hyper: RowHyperparameters) -> Moments:
-        n_nodes = len(self.targeted)
+        n_nodes = len(self._inputs)
         width = n_nodes << hyper.paired
         table = self._own_regressors(hyper)
         if hyper.measurement_noise:  # a response then differs from the node's own regressor

@@ -1,22 +1,24 @@
-"""What draws of a graph with cycles imply for treatments that the fit has not seen.
+"""What draws of a graph, which may have cycles, imply for treatments that the fit has not seen.
 
 That is total effects, predicted levels, and the information that an experiment would give.
 Everything is in standard units, and ``weights`` holds one flattened (parent, child) matrix a row.
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import batched
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import rel_entr, softmax
 
-from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.structure.prior import Prior
-from pm_gaussdep.structure.responses.equations import Estimates, build_density
-from pm_gaussdep.structure.responses.gibbs import run_chain, split_draws, sweep_length
-from pm_gaussdep.structure.responses.screen import Screen
+from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.types import Flags, Floats, Ints, RandomSeed
+from pm_gaussdep.structure.protocol import Designs, GraphModel, Runner, Treatment
+from pm_gaussdep.structure.storage import Stored, rescale
 
 #: Work that inverts each draw thins the draws to this many cells, but keeps so many draws.
 _MOST_CELLS, _FEWEST_DRAWS = 50_000_000, 200
@@ -24,8 +26,8 @@ _MOST_CELLS, _FEWEST_DRAWS = 50_000_000, 200
 _BATCH = 2_000_000
 #: A total effect below this, in standard units, is rounding where there is no path.
 _NO_PATH = 1e-12
-#: A refit keeps so many draws, after a warm-up of at least so many sweeps and passes.
-_DRAWS, _SWEEPS, _PASSES = 200, 60, 16
+#: Each task inverts the simulated graphs again, so tasks are large.
+_CANDIDATES_PER_TASK = 50
 #: The draws that are reweighted: this many nodes' equations in all, and no more draws than this.
 _EQUATIONS, _MOST_DRAWS = 20_000, 1_000
 #: A node is passed over if no draw's prediction for it can differ by this many standard errors.
@@ -75,18 +77,6 @@ class SeenMisfits(NamedTuple):
         return pushes * ~held
 
 
-def find_seen_misfits(screen: Screen, estimates: Estimates) -> SeenMisfits:
-    """Return what single perturbations did beyond the linear graph."""
-    responses, design = estimates.nuisance(screen).responses()
-    misfit = estimates.hyper.misfit**2 * estimates.exposure
-    shares = misfit / (misfit + np.diag(estimates.noise) / np.diag(design)[:, None])
-    found, single = np.zeros((2, *estimates.noise.shape)), (screen.targets > 0).sum(axis=1) == 1
-    for condition, target in np.argwhere(screen.targets * single[:, None]):
-        if abs(responses[condition, target]) > abs(found[0, target, target]):
-            found[:, target] = responses[condition], shares[condition]
-    return SeenMisfits(*found)
-
-
 def thinned(draws: int, size: int) -> Ints:
     """Return the evenly spaced draws that are inverted, in a graph of ``size`` nodes."""
     count = min(draws, max(_MOST_CELLS // size**2, _FEWEST_DRAWS))
@@ -108,50 +98,10 @@ def total_effects(weights: sparse.csr_array, size: int) -> Iterator[Floats]:
         yield batch.effects / np.diagonal(batch.effects, axis1=1, axis2=2)[..., None]
 
 
-def treatment_means(screen: Screen) -> Floats:
-    """Return each treatment's mean of the nodes and then of the inputs."""
-    own = screen.treatments
-    doses = screen.gram[own, len(own) : len(own) + screen.n_inputs]
-    return np.hstack([screen.cross[own], doses]) / screen.counts[:, None]
-
-
-def predict_left_out(
-    screen: Screen, prior: Prior, estimates: Estimates, treatment: int, seed: np.random.SeedSequence
-) -> Floats:
-    """Draw a treatment's mean, given the other treatments and what its own targets read.
-
-    The hyperparameters stay those of the whole fit.
-    """
-    size, condition = len(screen.scale), screen.condition[treatment]
-    observed, width = treatment_means(screen)[treatment], size + screen.n_inputs
-    held, exposure = np.arange(width) >= size, estimates.exposure.copy()
-    if condition >= 0:
-        held[:size] = screen.targets[condition] > 0
-        exposure[condition] *= (screen.condition == condition).sum() > 1
-    density = build_density(
-        screen, prior, estimates._replace(exposure=exposure), np.array([treatment])
-    )
-    # The treatment's own effect, given responses M, is estimated as gap - shares M.
-    nuisance = estimates.nuisance(screen)
-    products = nuisance.absorb(screen.gram[:, treatment])
-    gap = nuisance.absorb(screen.cross)[treatment] / products[treatment]
-    shares = screen.perturbations @ products / products[treatment]
-    chain_seed, noise_seed = seed.spawn(2)
-    tune = max(_SWEEPS, _PASSES * size // sweep_length(size))
-    run = run_chain(density, shares, tune, _DRAWS, 1, chain_seed)
-
-    rng, padding = np.random.default_rng(noise_seed), [(0, 0), (0, screen.n_inputs)]
-    root = np.linalg.cholesky(estimates.noise / products[treatment]).T
-    centre = np.pad((observed[:size] - gap)[None], padding)
-    centre[0, size:] = observed[size:]
-    parts = []
-    for batch in equilibria(split_draws(run.draws, screen)[0], width, np.arange(_DRAWS)):
-        expected = centre + np.pad(run.sums[batch.draws], padding)
-        moved = batch.hold(expected, held, observed) - centre
-        noise = np.pad(rng.standard_normal((len(moved), size)) @ root, padding)
-        noise += batch.misfit(moved, estimates.hyper.misfit, rng)
-        parts.append(batch.hold(expected + noise, held, observed))
-    return np.vstack(parts)
+def path_shares(weights: sparse.csr_array, size: int) -> Floats:
+    """Return the share of the draws with a directed path from the row's node to the column's."""
+    found = sum((batch != 0).sum(axis=0) for batch in total_effects(weights, size))
+    return np.divide(found, len(thinned(weights.shape[0], size)))
 
 
 class Arm(NamedTuple):
@@ -197,10 +147,14 @@ class Forecaster(NamedTuple):
     weights: sparse.csr_array
     #: The nodes' levels with no perturbation, as (draw, node).
     baseline: Floats
-    estimates: Estimates
-    #: The variance of the controls' mean, over that of one row.
-    control_variance: float
-    seen: SeenMisfits
+    #: The covariance of an untreated row.
+    covariance: Floats
+    #: Over that, the variance of a new group's levels, and of a new response of very many rows.
+    between: float
+    shared: float
+    #: By what share of itself a weight varies between perturbations, and how it was seen to.
+    misfit: float = 0.0
+    seen: SeenMisfits | None = None
 
     def predict(
         self, mask: Flags, values: Floats, shifts: Floats, rng: np.random.Generator
@@ -209,10 +163,9 @@ class Forecaster(NamedTuple):
 
         The columns are the nodes and then the inputs, which ``mask`` always holds.
         """
-        weights, baseline, (hyper, covariance, _), _, seen = self
+        weights, baseline, covariance, between, _, misfit, seen = self
         size, width = len(covariance), mask.shape[1]
         root, parts = np.linalg.cholesky(covariance).T, []
-        apart = np.sqrt(hyper.group_variance + hyper.treatment_variance + hyper.spare_variance)
         for batch in equilibria(weights, width, thinned(weights.shape[0], width)):
             padding = [(0, 0), (0, 0), (0, width - size)]
             own, noise = np.pad(rng.standard_normal((2, len(batch.draws), size)) @ root, padding)
@@ -220,11 +173,11 @@ class Forecaster(NamedTuple):
             results = np.empty((3, len(start), *mask.shape))
             for row, (held, level, shift) in enumerate(zip(mask, values, shifts, strict=True)):
                 expected = batch.hold(start + shift @ batch.effects, held, level)
-                if hyper.misfit:
+                if seen:
                     pushes = seen.misfit(batch, expected - start, held | (shift != 0), held)
                     expected = batch.hold(expected + batch.spread(pushes), held, level)
                 moved = np.where(np.arange(width) < size, expected - start, 0.0)
-                new = expected + apart * own + batch.misfit(moved, hyper.misfit, rng)
+                new = expected + np.sqrt(between) * own + batch.misfit(moved, misfit, rng)
                 results[:, :, row] = (
                     expected,
                     *(batch.hold(x, held, level) for x in (new, new + noise)),
@@ -243,7 +196,7 @@ class Forecaster(NamedTuple):
         the reweighted distribution of the node's parent set from the present one, summed over the
         nodes. Reweighting whole graphs would single out one draw in all but the smallest screens.
         """
-        weights, baseline, (hyper, covariance, _), control_variance, _ = self
+        weights, baseline, covariance, _, shared, misfit, _ = self
         size, width = len(covariance), math.isqrt(weights.shape[1])
         count = min(len(baseline), np.clip(_EQUATIONS // size, _FEWEST_DRAWS, _MOST_DRAWS))
         draws = np.arange(count) * len(baseline) // count
@@ -259,7 +212,6 @@ class Forecaster(NamedTuple):
                     row[done : done + len(start)] = levels - start
             done += len(start)
 
-        shared = control_variance + hyper.treatment_variance
         gains = np.zeros((len(designs), simulations))
         for gain, design, table in zip(gains, designs, responses, strict=True):
             noise = np.random.default_rng(seed).standard_normal((len(design), size, simulations))
@@ -272,11 +224,9 @@ class Forecaster(NamedTuple):
                         continue
                     predicted, cells = family.weights @ levels, (truths, np.arange(simulations))
                     variance = np.full((count, 1), error) + np.zeros(simulations)
-                    if hyper.misfit:
-                        exposure = (
-                            family.weights.power(2) @ (levels.T * (family.parents < size)).T ** 2
-                        )
-                        variance += hyper.misfit**2 * exposure
+                    if misfit:
+                        squares = levels**2 * (family.parents < size)[:, None]
+                        variance += misfit**2 * family.weights.power(2) @ squares
                     seen = predicted[cells] + np.sqrt(variance[cells]) * normal
                     fit = -((seen - predicted) ** 2 / variance + np.log(variance)) / 2
                     scores = fit if scores is None else scores + fit
@@ -284,3 +234,80 @@ class Forecaster(NamedTuple):
                     before = family.sets.sum(axis=1)[:, None] / count
                     gain += rel_entr(family.sets @ softmax(scores, axis=0), before).sum(axis=0)
         return gains.clip(0)
+
+
+class Power(NamedTuple):
+    """Box and Cox's transformation, scaled so that it keeps the units at a typical level."""
+
+    exponent: float
+    #: For each column; 0 for one that stays as it is.
+    typical: Floats
+
+    def apply(self, values: Floats) -> Floats:
+        """Return values (..., column) on the scale where their noise is even."""
+        ratios = (values / np.where(self.typical, self.typical, 1)).clip(0)
+        bent = self.typical * (1 + (ratios**self.exponent - 1) / self.exponent)
+        return np.where(self.typical, bent, values)
+
+    def undo(self, values: Floats) -> Floats:
+        """Return the inverse of `apply`."""
+        ratios = 1 + self.exponent * (values / np.where(self.typical, self.typical, 1) - 1)
+        return np.where(self.typical, self.typical * ratios.clip(0) ** (1 / self.exponent), values)
+
+
+class CyclicModel(GraphModel):
+    """A model with draws of weights and of untreated levels, which answers by its `Forecaster`.
+
+    Its arguments and answers are in the user's units. Inside, inputs keep theirs.
+    """
+
+    def __init__(self, stored: Stored) -> None:
+        super().__init__(stored)
+        padding = 0, len(stored.inputs)
+        self.units = np.pad(stored["scale"], padding, constant_values=1)
+        self.centre = np.pad(stored["centre"], padding)
+        typical = stored["typical"] if "typical" in stored else 0 * stored["centre"]
+        self.power = Power(stored.attr("power", 1.0), np.pad(typical, padding))
+        self.baseline = (stored["baseline"] - stored["centre"]) / stored["scale"]
+        self.covariance = stored["noise_covariance"] / np.outer(stored["scale"], stored["scale"])
+
+    @abstractmethod
+    def forecaster(self) -> Forecaster:
+        """Return what simulates new experiments."""
+
+    @cached_property
+    def weights(self) -> sparse.csr_array:
+        """The flattened weights of each draw, in standard units."""
+        return rescale(self.stored.weights, self.units[:, None] / self.units)
+
+    def predict(self, mask: Flags, values: Floats, shifts: Floats, seed: RandomSeed) -> Floats:
+        """Draw expected levels, a new experiment's, and single measurements."""
+        draws = len(thinned(len(self.baseline), len(self.units)))
+        Limit.ARRAY.check(draws * mask.size, "Ask for fewer conditions.", "predicted values")
+        levels, pushes = (self.power.apply(values) - self.centre) / self.units, shifts / self.units
+        results = self.forecaster().predict(mask, levels, pushes, np.random.default_rng(seed))
+        for part in results:
+            part[:] = self.power.undo(part * self.units + self.centre)
+        results[:, :, mask] = values[mask]
+        return results
+
+    def gains(
+        self, designs: Designs, simulations: int, seed: np.random.SeedSequence, run: Runner
+    ) -> Floats:
+        """Return the information gained about parent sets, in nats, as (simulation, design)."""
+        arms = ([arm for entry in design for arm in self._arms(entry)] for design in designs)
+        tasks = [(chunk, simulations, seed) for chunk in batched(arms, _CANDIDATES_PER_TASK)]
+        return np.vstack(run(self.forecaster().gains, tasks)).T
+
+    def _arms(self, entry: Treatment) -> Iterator[Arm]:
+        """Yield one arm for each distinct row of set values."""
+        held = np.isin(np.arange(len(self.units)), entry.targets)
+        for row, count in zip(*np.unique(entry.values, axis=0, return_counts=True), strict=True):
+            values, replicates = self.centre.copy(), count * entry.replicates // len(entry.values)
+            values[entry.targets] = row
+            yield Arm(
+                held,
+                (self.power.apply(values) - self.centre) / self.units,
+                entry.shifts / self.units,
+                replicates,
+            )

@@ -1,0 +1,341 @@
+"""The mixed model's Markov chain: the rows that it works on, and all moves but a node's own.
+
+The rows of each *cell*, which is one condition in one group, are split into their mean and their
+deviations from it. The cell's random effect only lowers the weight of the mean. The deviations of
+one pattern of set nodes are rotated into a few rows with the same cross-products, so that the cost
+does not grow with the data. Everything is in standard units.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logit
+
+from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.network.readings import Readout
+from pm_gaussdep.structure.mixed.regressions import Density, State, combine, update_nodes
+from pm_gaussdep.structure.prior import EDGES_PER_NODE, Prior
+from pm_gaussdep.structure.storage import flatten
+
+#: The prior variance of a weight.
+WEIGHT_VARIANCE = 0.5
+#: There is a hidden factor for every so many nodes, up to a limit.
+_NODES_PER_FACTOR, _MOST_FACTORS = 3, 4
+#: The precisions of a factor's loadings and of the groups' effects are χ²(1) over these.
+FACTOR_SPREAD, GROUP_SPREAD = 0.001, 0.1
+#: The variances that a cell's effect may have, over that of a row. Its sd is half-Cauchy, with
+#: one scale for a treated cell, and another for a cell that is a whole group.
+CELL_VARIANCES, _CELL_SCALES = np.geomspace(1e-5, 1e4, 64), np.array([[0.05], [1.0]])
+CELL_PRIOR = np.log(CELL_VARIANCES) / 2 - np.log(_CELL_SCALES**2 + CELL_VARIANCES)
+#: The share of linked pairs is beta-distributed, with this first shape.
+LINK_SHAPE = 2.0
+#: Warm-up starts with the weight of this many rows beyond the columns, and anneals for this share.
+_FIRST_ROWS, _ANNEALED = 30, 0.7
+#: The factors keep their first variance for this share of warm-up, or edges would starve them.
+_FIRST_VARIANCE, _HELD = 0.1, 0.25
+#: The cells' effects keep theirs for this share, or they would take up every response.
+_CELLS_HELD = 0.1
+#: An update looks at about this many columns at random, at so many of the most correlated, and at
+#: those that were joined to the node in warm-up, whose chance fades and grows at these rates.
+_STRANGERS, _CORRELATED, _MEMORY, _FRESH = 6, 3, 0.97, 0.3
+
+
+class Gaps(NamedTuple):
+    """The levels that were not read exactly."""
+
+    #: As (row, node): which they are, and what was read.
+    hidden: Flags
+    readings: Floats
+    readout: Readout
+    #: What turns standard units into those of the readout.
+    centre: Floats
+    scale: Floats
+
+
+class Cells(NamedTuple):
+    """The data, sorted into cells."""
+
+    #: As (row, column), the nodes and then the inputs; and each row's cell.
+    values: Floats
+    cell: Ints
+    #: Each cell's free nodes, and the kind of its effect: a row of `CELL_PRIOR`, or -1 for none.
+    free: Flags
+    kind: Ints
+    #: As (cell, term): the intercept, then the pushes, and then the groups with several cells.
+    design: Floats
+    #: The node of each push.
+    pushed: Ints
+    #: The columns and the terms at which the baseline is taken, and whether that is a new group.
+    reference: Floats
+    new_group: bool
+    gaps: Gaps | None
+
+
+class Traces(NamedTuple):
+    """A chain's draws, one to a row. The sparse ones are flattened (parent, child) matrices."""
+
+    weights: sparse.csr_array
+    correlations: sparse.csr_array
+    #: The covariance of an untreated row. This has a single row, the mean over the draws.
+    covariance: Floats
+    #: Each node's level with no target, the sd of its own noise, and the factors' share beside it.
+    baseline: Floats
+    sigma: Floats
+    factor_share: Floats
+    #: The variances of the effects of treatments and of groups, and the share of linked pairs.
+    hyper: Floats
+    #: The log-likelihood of the rows with all that is imputed, up to a constant.
+    fit: Floats
+
+
+class Chain:
+    """A chain that starts with only the required edges. ``group_variance`` fixes that variance."""
+
+    def __init__(
+        self, cells: Cells, prior: Prior, group_variance: float | None, rng: np.random.Generator
+    ) -> None:
+        self.cells, self.rng, self.values = cells, rng, cells.values.copy()
+        size, width, pushes = cells.free.shape[1], cells.values.shape[1], len(cells.pushed)
+        self.size, self.width, self.known = size, width, width + cells.design.shape[1]
+        self.factors = min(size // _NODES_PER_FACTOR, _MOST_FACTORS)
+        self.sources = sources = self.known + self.factors
+        self.groups, self._fixed = slice(width + 1 + pushes, self.known), group_variance
+        self.sizes = np.bincount(cells.cell).astype(float)
+        self._averages = sparse.csr_array(
+            (1 / self.sizes[cells.cell], (cells.cell, np.arange(len(cells.cell))))
+        )
+        free, self.pattern = np.unique(cells.free, axis=0, return_inverse=True)
+        starts = self._lay_out(free)
+
+        log_odds = np.full((size, sources), np.inf)
+        edges = np.where(prior.required, np.inf, np.where(prior.allowed, prior.log_odds, -np.inf))
+        log_odds[:, :width] = edges[:, :size].T
+        log_odds[:, width + 1 : self.groups.start][cells.pushed != np.arange(size)[:, None]] *= -1
+        counts = np.bincount(self.pattern, self.sizes)
+        self.density = Density(starts, free, counts, log_odds, width, int(prior.max_parents))
+        variance, coefficients = np.full(log_odds.shape, WEIGHT_VARIANCE), np.zeros(log_odds.shape)
+        variance[:, width : self.groups.start] = 100 * (1 + np.abs(cells.values).max()) ** 2
+        variance[:, self.known :] = _FIRST_VARIANCE
+        coefficients[:, :width] = 1e-8 * prior.required[:, :size].T  # 0 would mean absent
+        table, gram = np.zeros((sources + size, starts[-1])), np.zeros((sources + size,) * 2)
+        self.state = State(table, gram, coefficients, variance, *np.tile(np.eye(size), (3, 1, 1)))
+        self.cell_variance, self.link_share = np.zeros(3), min(EDGES_PER_NODE / size, 0.5)
+        self.cell_variance[1] = 1.0 if group_variance is None else group_variance
+        self._heat = 1.0
+        self.load(self.values)
+
+        closeness = np.abs(np.corrcoef(self.values.T + 1e-9 * rng.random(self.values.T.shape)))
+        near = (-closeness).argsort(axis=1).argsort(axis=1) <= _CORRELATED
+        self._strangers = _STRANGERS / width + (near | near.T)[:size]
+        self._joined = np.zeros((size, width))
+
+    def _lay_out(self, free: Flags) -> Ints:
+        """Give each pattern its rows: the means, the rotated deviations, and those left empty.
+
+        Rotation leaves all further rows empty but for their imputed values, whose cross-products
+        are Wishart. One row for each imputed value holds Bartlett's factor of those.
+        """
+        cells = np.bincount(self.pattern)
+        freedom = np.bincount(self.pattern, self.sizes).astype(int) - cells
+        self._latents = self.factors + int((~free).sum(axis=1).max())
+        kept = np.minimum(freedom, self.width)
+        empty = np.minimum(freedom - kept, self._latents)
+        starts = np.append(0, np.cumsum(cells + kept + empty))
+        self._mean_rows = np.empty(len(self.pattern), int)
+        self._rotated, bartlett = [], []
+        for k, first in enumerate(starts[:-1] + cells):
+            self._mean_rows[self.pattern == k] = np.arange(starts[k], first)
+            members = np.flatnonzero(self.pattern[self.cells.cell] == k)
+            self._rotated.append((members, slice(first, first + kept[k])))
+            bartlett += [
+                (a, first + kept[k] + a, freedom[k] - kept[k] - a) for a in range(empty[k])
+            ]
+        self._bartlett = np.array(bartlett, int).reshape(-1, 3).T
+        self._upper = np.ones((self._latents, starts[-1]))
+        self._upper[:, self._bartlett[1]] = np.arange(self._latents)[:, None] > self._bartlett[0]
+        # As (pattern, slot, node): which node's noise each further imputed value is.
+        slots = np.arange(1, 1 + self._latents - self.factors)[:, None]
+        self._slots = 1.0 * (((~free).cumsum(axis=1)[:, None] == slots) & ~free[:, None])
+        self._set_rows = np.nonzero(np.repeat(self._slots, np.diff(starts), axis=0))
+        self._free_rows = np.repeat(free, np.diff(starts), axis=0).T.copy()
+        return starts
+
+    def load(self, values: Floats) -> None:
+        """Take the means and the deviations from these rows."""
+        table, means = self.state.table, self._averages @ values
+        self._means, deviations = (
+            np.hstack([means, self.cells.design]).T,
+            values - means[self.cells.cell],
+        )
+        self._within = np.zeros((self.known, self.known))
+        for members, rows in self._rotated:
+            scatter = deviations[members].T @ deviations[members]
+            squares, axes = np.linalg.eigh(scatter)
+            table[: self.width, rows] = (axes * np.sqrt(squares.clip(0)))[:, ::-1][
+                :, : rows.stop - rows.start
+            ]
+            self._within[: self.width, : self.width] += scatter
+        self._weigh_means()
+
+    def _weigh_means(self) -> None:
+        # Annealing pretends that there are fewer rows, and leaves the cells' effects as they are.
+        self._weights = 1 / (1 / self.sizes + self._heat * self.cell_variance[self.cells.kind])
+        rows = self._means * np.sqrt(self._weights)
+        self.state.table[: self.known, self._mean_rows] = rows
+        self.state.gram[: self.known, : self.known] = self._within + rows @ rows.T
+
+    def sweep(self, passes: int = 1, warmth: float = 1.0) -> None:
+        """Draw all that is imputed, then every node ``passes`` times, and then the scales.
+
+        ``warmth`` is the share of warm-up that is done, which brings the likelihood in gradually.
+        """
+        state, rng, size = self.state, self.rng, self.size
+        if warmth < 1:
+            first = min(1.0, (_FIRST_ROWS + self.width) / len(self.values))
+            self._heat = first ** max(1 - warmth / _ANNEALED, 0)
+            self._weigh_means()
+        state.precision[:] = np.linalg.inv(state.noise)
+        state.effects[:] = np.linalg.inv(np.eye(size) - state.coefficients[:, :size].T)
+        if self.cells.gaps is not None:
+            self._impute_levels(self.cells.gaps)
+        self._impute_noise()
+        heat, odds = self._heat, logit(self.link_share)
+        nodes = np.concatenate([rng.permutation(size) for _ in range(passes)])
+        update_nodes(self.density, state, nodes, self._strangers + self._joined, odds, heat, rng)
+        self._update_scales(warmth > _HELD)
+        if warmth >= _CELLS_HELD and (self.cells.kind >= 0).any():
+            self._update_cell_variances()
+
+    def warm_up(self, sweeps: int) -> None:
+        """Anneal, and learn which pairs to look at."""
+        for done in range(sweeps):
+            self.sweep(warmth=done / sweeps)
+            joined = self.state.coefficients[:, : self.width] != 0
+            joined[:, : self.size] |= joined[:, : self.size].T | (self.state.noise != 0)
+            self._joined = _MEMORY * self._joined + _FRESH * joined
+        self._heat = 1.0
+        self._weigh_means()
+
+    def _equations(self) -> Floats:
+        """Return what turns the known columns into each node's noise plus its factors."""
+        return np.eye(self.size, self.known) - self.state.coefficients[:, : self.known]
+
+    def _impute_noise(self) -> None:
+        """Draw the factors, and the noise that each set node would have had, in every row."""
+        state, rng, (starts, free, *_), factors = self.state, self.rng, self.density, self.factors
+        if not self._latents:
+            return
+        loadings = state.coefficients[:, self.known :].T
+        slopes = np.concatenate([-loadings * free[:, None], self._slots], axis=1)
+        pulls = slopes @ state.precision
+        # A slot that a pattern does not need gets a standard normal, which nothing uses.
+        own = np.hstack([np.ones((len(free), factors)), 1 - self._slots.sum(axis=2)])
+        covariance = np.linalg.inv(pulls @ slopes.mT + own[:, None] * np.eye(self._latents))
+        gains, roots = -covariance @ pulls * free[:, None], np.linalg.cholesky(covariance)
+        residuals = combine(self._equations(), state.table, 0, starts[-1])
+        latents = rng.standard_normal(self._upper.shape) * self._upper
+        latents[*self._bartlett[:2]] = np.sqrt(rng.chisquare(self._bartlett[2]))
+        for gain, root, rows in zip(gains, roots, map(slice, starts, starts[1:]), strict=False):
+            latents[:, rows] = gain @ residuals[:, rows] + root @ latents[:, rows]
+        rows, slots, nodes = self._set_rows
+        state.table[self.sources + nodes, rows] = latents[factors + slots, rows]
+        state.table[self.known : self.sources] = latents[:factors]
+        products = latents[:factors] @ state.table[: self.sources].T
+        state.gram[self.known : self.sources, : self.sources] = products
+        state.gram[: self.sources, self.known : self.sources] = products.T
+
+    def _update_scales(self, factors: bool) -> None:
+        """Draw the share of links, the variance of the groups, and perhaps those of the factors."""
+        state, rng, size = self.state, self.rng, self.size
+        links, pairs = (np.count_nonzero(state.noise) - size) / 2, size * (size - 1) / 2
+        unlinked = LINK_SHAPE * max((size - 1) / EDGES_PER_NODE, 1)
+        self.link_share = rng.beta(LINK_SHAPE + links, unlinked + pairs - links)
+        if factors:
+            squares = FACTOR_SPREAD + (state.coefficients[:, self.known :] ** 2).sum(axis=0)
+            state.variance[:, self.known :] = squares / rng.chisquare(1 + size, self.factors)
+        offsets = state.coefficients[:, self.groups]
+        drawn = (GROUP_SPREAD + (offsets**2).sum()) / rng.chisquare(1 + offsets.size)
+        state.variance[:, self.groups] = drawn if self._fixed is None else max(self._fixed, 1e-12)
+
+    def _update_cell_variances(self) -> None:
+        state, rng, kind = self.state, self.rng, self.cells.kind
+        means = state.table[self.known :, self._mean_rows]
+        scores, noise = means[: self.factors], means[self.factors :]
+        squares = (scores**2).sum(axis=0) + (state.precision @ noise * noise).sum(axis=0)
+        spreads = 1 / (self._heat * self.sizes) + CELL_VARIANCES[:, None]
+        fits = -(squares / self._weights / spreads + len(means) * np.log(spreads)) / 2
+        for k in range(2 if self._fixed is None else 1):
+            noisy = fits @ (kind == k) + CELL_PRIOR[k] + rng.gumbel(size=len(fits))
+            self.cell_variance[k] = CELL_VARIANCES[noisy.argmax()]
+        self._weigh_means()
+
+    def covariance(self) -> Floats:
+        """Return the covariance of the noise plus the factors."""
+        loadings = self.state.coefficients[:, self.known :]
+        return self.state.noise + loadings @ loadings.T
+
+    def _impute_levels(self, gaps: Gaps) -> None:
+        """Draw each cell's effect, and then the hidden levels of one node after another."""
+        rng, values, cell, free = self.rng, self.values, self.cells.cell, self.density.free
+        covariance, equations = self.covariance(), self._equations()
+        both = free[:, None] & free[:, :, None]
+        precisions = np.linalg.inv(np.where(both, covariance, np.eye(self.size))) * both
+        residuals = values @ equations[:, : self.width].T
+        residuals += (self.cells.design @ equations[:, self.width :].T)[cell]
+        shares = 1 - (self._weights / self.sizes)[:, None]
+        errors = rng.standard_normal(self.cells.free.shape) @ np.linalg.cholesky(covariance).T
+        errors *= np.sqrt(shares.clip(0) / self.sizes[:, None])
+        residuals -= (shares * (self._averages @ residuals) + errors)[cell]
+        for node in np.flatnonzero(gaps.hidden.any(axis=0)).tolist():
+            rows, slopes = np.flatnonzero(gaps.hidden[:, node]), equations[:, node]
+            pulls, old = (precisions @ slopes)[self.pattern[cell[rows]]], values[rows, node]
+            variance = 1 / (pulls @ slopes)
+            mean = old - np.einsum("rn,rn->r", residuals[rows], pulls) * variance
+            centre, scale = gaps.centre[node], gaps.scale[node]
+            normal = centre + scale * old, centre + scale * mean, scale * np.sqrt(variance)
+            new = gaps.readout.redraw(node, rows, gaps.readings[rows, node], *normal, rng)
+            new = (new - centre) / scale
+            values[rows, node] = new
+            residuals[np.ix_(rows, slopes != 0)] += np.outer(new - old, slopes[slopes != 0])
+        self.load(values)
+
+
+def run_chain(
+    cells: Cells,
+    prior: Prior,
+    group_variance: float | None,
+    tune: int,
+    draws: int,
+    thin: int,
+    seed: np.random.SeedSequence,
+) -> Traces:
+    """Warm up for ``tune`` sweeps, and keep a draw after every ``thin`` more."""
+    chain = Chain(cells, prior, group_variance, np.random.default_rng(seed))
+    chain.warm_up(tune)
+    state, size, width, kept = chain.state, chain.size, chain.width, []
+    present = [(cells.kind == 0).any(), (cells.kind == 1).any(), chain.groups.start < chain.known]
+    covariance, matrices = np.zeros((size, size)), np.zeros((2, width, width))
+
+    def graphs() -> Iterator[Floats]:
+        for _ in range(draws):
+            for _ in range(thin):
+                chain.sweep()
+            total, sigma = chain.covariance(), np.sqrt(state.noise.diagonal())
+            covariance[:] += state.effects.T @ total @ state.effects / draws
+            baseline = state.coefficients[:, : chain.known] @ cells.reference @ state.effects
+            scales = present * np.append(
+                chain.cell_variance[:2], state.variance[0, chain.known - 1]
+            )
+            squares = np.vdot(state.precision, state.gram[chain.sources :, chain.sources :])
+            volume = np.linalg.slogdet(state.effects.T @ state.noise @ state.effects)[1]
+            hyper = scales[0], max(scales[1:]), chain.link_share
+            fit = -(squares + len(cells.values) * volume) / 2
+            kept.append((baseline, sigma, 1 - sigma**2 / total.diagonal(), hyper, fit))
+            matrices[0, :, :size] = state.coefficients[:, :width].T
+            matrices[1, :size, :size] = state.noise / np.outer(sigma, sigma) * (1 - np.eye(size))
+            yield matrices
+
+    flat, rest = flatten(graphs()), map(np.array, zip(*kept, strict=True))
+    return Traces(flat[:, : width**2], flat[:, width**2 :], covariance[None], *rest)
