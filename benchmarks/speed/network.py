@@ -48,9 +48,7 @@ def build(nodes: int, edges: int, rows: int, variant: str = "constant", plain: b
                 mean += offset if groups is None else offset[groups]
             pm.Potential("x", (pm.logp(pm.Normal.dist(mean, sigma), values) * ~mask).sum())
             return model
-        if variant == "1% of cells missing":
-            values[(rng.random(values.shape) < 0.01) & ~mask] = np.nan
-        elif variant.startswith("pm.Data"):
+        if variant.startswith("pm.Data"):
             values, mask = pm.Data("values", values), pm.Data("mask", mask)
         gd.GaussianNetwork("x", gd.SEM(net, m, w, sigma), mask, groups, offset, observed=values)
     return freeze_dims_and_data(model) if variant == "pm.Data, frozen" else model
@@ -70,9 +68,7 @@ def compare(quick: bool) -> None:
     many = (*small[:2], 10 * small[2])
     cases = [(small, "constant"), (large, "constant"), (many, "constant")]
     cases += [(small, "group offsets"), (many, "group offsets")]
-    cases += [
-        (small, v) for v in ("pm.Data", "pm.Data, frozen", "row offsets", "1% of cells missing")
-    ]
+    cases += [(small, v) for v in ("pm.Data", "pm.Data, frozen", "row offsets")]
     baselines: dict[Any, float] = {}
     rows = []
     for size, variant in cases:

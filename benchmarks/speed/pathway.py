@@ -1,81 +1,95 @@
-"""The likelihood with loops, inputs, a hidden cause and measurement noise, beside plain PyMC."""
+"""How a network's cost grows with its rows, and its sampling beside pathmc."""
 
+import time
+import warnings
+from typing import Any
+
+import arviz as az
 import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 
 import pm_gaussdep as gd
-from benchmarks._common import arguments, best_time, process_peak, publish
-from pm_gaussdep._shared.types import Flags, Floats, Tensor
-from pm_gaussdep.network.network import graph_of
-from tests.network.simulators import confounded_pathway
+from benchmarks._common import arguments, best_time, publish
+from tests.network.simulators import random_sem
 
-#: Nodes, edges among them before the loops, knock-outs beside the control, and rows in each.
-SMALL, LARGE = (11, 17, 5, 1_250), (100, 250, 100, 100)
+NODES, EDGES, GROUPS = 11, 17, 9
 
 
-def multivariate_normals(sem: gd.SEM, values: Floats, mask: Flags, rows: int) -> Tensor:
-    """Return the log-likelihood as one multivariate normal for each condition.
-
-    Conditions of one size share batched operations, which run as fast as separate ``pm.MvNormal``
-    variables and compile in a fraction of the time.
-    """
-    graph, size, total = graph_of(sem.net), len(sem.nodes), 0.0
-    matrix = pt.zeros((len(graph.variables), size))[graph.parents, graph.children].set(sem.weights)
-    tables, flags = values.reshape(-1, rows, values.shape[1]), mask[::rows]
-    for part in (slice(1), slice(1, None)):
-        free = np.array([np.flatnonzero(~own) for own in flags[part]])
-        eye, chosen = np.eye(free.shape[1]), tables[part, 0] * flags[part]
-        effects = pt.linalg.inv(eye - matrix[free[:, :, None], free[:, None]])
-        pushes = pt.take_along_axis(sem.intercepts + chosen @ matrix[:-1], pt.as_tensor(free), 1)
-        spread, shared = sem.sigma[free][..., None] * effects, matrix[-1][free][:, None] @ effects
-        noise = eye * sem.measurement_sigma[free][:, None] ** 2
-        factor = pt.linalg.cholesky(spread.mT @ spread + shared.mT @ shared + noise)
-        gaps = np.take_along_axis(tables[part], free[:, None], 2) - pushes[:, None] @ effects
-        scores = pt.linalg.solve_triangular(factor, gaps.mT, lower=True, b_ndim=2)
-        log_det = pt.log(pt.diagonal(factor, axis1=-2, axis2=-1) * np.sqrt(2 * np.pi)).sum()
-        total -= 0.5 * (scores**2).sum() + rows * log_det
-    return total
-
-
-def measure(nodes: int, edges: int, knocked: int, rows: int, plain: bool) -> tuple[float, Floats]:
-    """Return the seconds that nutpie's function takes, and its log-density and gradient."""
-    truth = confounded_pathway(nodes, edges, 1)
-    net, targets = truth.net, [{}, *({node: 0.0} for node in truth.nodes[:knocked])]
-    design = [(do | {"U0": k % 2, "U1": k % 3}, rows) for k, do in enumerate(targets)]
-    data, do = truth.simulate(design, random_seed=1)
-    with pm.Model(coords=net.coords) as model:
-        m, w = pm.Normal("m", 0, 5, dims="node"), pm.Normal("w", 0, 1, dims="edge")
-        sem = gd.SEM(net, m, w, pm.HalfNormal("sigma", 1, dims="node"), truth.measurement_sigma)
-        if plain:
-            pm.Potential("x", multivariate_normals(sem, *net.align(data, do), rows))
-        else:
-            gd.GaussianNetwork("x", sem, do, observed=data)
-    compiled = nutpie.compile_pymc_model(model, var_names=["m"])
-    function, point = compiled.logp_func, np.full(compiled.n_dim, 0.1)
-    function.trust_input = True
-    return best_time(lambda: function(point), repeats=7), np.hstack(function(point))
+def build(rows: int, variant: str) -> pm.Model:
+    """Return a model of an experiment with six knock-outs."""
+    base = random_sem(NODES, EDGES, 1)
+    links = [base.nodes[:2], base.nodes[2:4]] * ("links" in variant)
+    net, share = gd.Network(base.net.edges, nodes=base.nodes, links=links), rows // GROUPS
+    design = [({node: -0.5}, share) for node in net.nodes[:6]] + [({}, rows - 6 * share)]
+    truth, readings = gd.SEM(net, 0, base.weights / 2, 0.5), None
+    if variant == "counts":
+        readings = gd.Readings(counts=True, depth=3)
+    elif variant == "1% of cells at a limit":
+        cells = truth.simulate(design, random_seed=1)[0]
+        readings = gd.Readings(upper=cells.quantile(0.99))
+    values, mask = net.align(*truth.simulate(design, random_seed=1, readings=readings))
+    groups = np.arange(rows) % GROUPS if "group" in variant else None
+    with pm.Model(coords=net.coords | {"group": range(GROUPS)}) as model:
+        lead = ("group",) * (groups is not None)
+        m, w = pm.Normal("m", 0, 5, dims=(*lead, "node")), pm.Normal("w", dims=(*lead, "edge"))
+        sigma = pm.HalfNormal("sigma", 1, dims="node")
+        rho = pm.Uniform("rho", -1, 1, dims="link") if links else 0.0
+        sem = gd.SEM(net, m, w, sigma, correlations=rho)
+        gd.GaussianNetwork("x", sem, mask, groups, readings=readings, observed=values)
+    return model
 
 
-def main(quick: bool) -> None:
-    """Time our model at two numbers of rows, and then the plain one, which needs more memory."""
-    sizes = [(5, 6, 2, 30)] if quick else [SMALL, LARGE]
-    ours = [(*measure(*size, plain=False), process_peak()) for size in sizes]
-    table = []
-    for size, (seconds, result, peak) in zip(sizes, ours, strict=True):
-        tenfold = measure(*size[:3], 10 * size[3], plain=False)[0]
-        baseline, expected = measure(*size, plain=True)
-        np.testing.assert_allclose(result, expected, rtol=1e-6, atol=1e-6)
-        shape = [size[0], size[2] + 1, (size[2] + 1) * size[3]]
-        table.append(
-            [*shape, 1e6 * seconds, 1e6 * baseline, baseline / seconds, tenfold / seconds, peak]
-        )
-    columns = ["Nodes", "Conditions", "Rows", "Ours (µs)", "Plain (µs)", "Times faster"]
-    columns += ["Our cost for ten times the rows", "Our peak memory (MB)"]
-    publish("pathway gradient", pd.DataFrame(table, columns=columns), quick=quick)
+def gradient_time(model: pm.Model) -> float:
+    """Return the microseconds for the compiled density and gradient."""
+    function = model.logp_dlogp_function(ravel_inputs=True)._pytensor_function
+    point = np.full(sum(value.size for value in model.initial_point().values()), 0.1)
+    return 1e6 * best_time(lambda: function(point))
+
+
+def gradients(quick: bool) -> None:
+    """Time each variant at two sizes."""
+    variants = ["weights by group, and links", "counts", "1% of cells at a limit"]
+    sizes = (90, 180) if quick else (10_000, 50_000)
+    rows = [[variant, *(gradient_time(build(n, variant)) for n in sizes)] for variant in variants]
+    columns = ["Data", "10,000 rows (µs)", "50,000 rows (µs)"]
+    publish("network rows", pd.DataFrame(rows, columns=columns), quick=quick)
+
+
+def draws_a_second(model: pm.Model, names: list[str], draws: int) -> list[Any]:
+    """Return the seconds to sample, and the least bulk ESS for each of them."""
+    compiled = nutpie.compile_pymc_model(model, var_names=names)
+    start = time.process_time()
+    idata = nutpie.sample(compiled, draws=draws, chains=2, cores=1, seed=1, progress_bar=False)
+    seconds = time.process_time() - start
+    ess = az.ess(idata, var_names=names).to_dataset().min().to_array().min()
+    return [seconds, float(ess) / seconds]
+
+
+def beside_pathmc(quick: bool) -> None:
+    """Sample the same linear model with each library's default prior."""
+    import pathmc
+
+    base, draws = random_sem(NODES, EDGES, 2), 50 if quick else 500
+    names = {node: f"x{at}" for at, node in enumerate(base.nodes)}
+    net = gd.Network([(names[a], names[b]) for a, b in base.net.edges], nodes=names.values())
+    data = base.simulate([({}, 200 if quick else 10_000)], 1)[0].rename(columns=names)
+    with pm.Model() as ours:
+        gd.GaussianNetwork("x", gd.SEM.prior(net, data), observed=data)
+    parents = {child: [a for a, b in net.edges if b == child] for _, child in net.edges}
+    formula = "\n".join(f"{child} ~ {' + '.join(own)}" for child, own in parents.items())
+    theirs = pathmc.model(formula, data=data).pymc_model
+    free = [rv.name for rv in theirs.free_RVs]
+    rows = [
+        ["pm_gaussdep", *draws_a_second(ours, ["m", "w", "sigma"], draws)],
+        ["pathmc", *draws_a_second(theirs, free, draws)],
+    ]
+    table = pd.DataFrame(rows, columns=["Library", "Sampling (s)", "Least ESS a second"])
+    publish("network pathmc", table, quick=quick)
 
 
 if __name__ == "__main__":
-    main(arguments().quick)
+    warnings.simplefilter("ignore", gd.IdentifiabilityWarning)
+    beside_pathmc(arguments().quick)
+    gradients(arguments().quick)

@@ -75,10 +75,17 @@ def widen(
 
     ``influence`` has shape ``(row, estimate)``, and the last two arguments go to `Units.find`.
     """
-    units = Units.find(influence, groups, columns)
-    sandwich = np.sqrt(units.covariance(influence).diagonal())
-    fewer = np.where(sandwich > errors, np.minimum(freedom, units.count - 1), freedom)
-    return np.maximum(errors, sandwich), fewer
+    units, squares = Units.find(influence, groups, columns), influence**2
+    if units.kind == "rows":
+        sandwich, fewer = np.sqrt(squares.sum(axis=0)), freedom
+    else:
+        # A fit leans towards each unit by its share of the information, which hides that much of
+        # its error. Unequal shares also count as fewer units (Bell and McCaffrey, 2002).
+        shares = (units.sums(squares) / squares.sum(axis=0).clip(1e-300)).clip(max=0.5)
+        sandwich = np.linalg.norm(units.sums(influence) / (1 - shares), axis=0)
+        sandwich *= np.sqrt(1 - 1 / units.count)
+        fewer = np.minimum(freedom, 1 / (shares**2).sum(axis=0).clip(1e-300) - 1)
+    return np.maximum(errors, sandwich), np.where(sandwich > errors, fewer, freedom)
 
 
 def regress(

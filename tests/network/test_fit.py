@@ -22,7 +22,7 @@ def robust_errors(inputs, response):
     (rows, count), solver = inputs.shape, np.linalg.pinv(inputs)
     left, room = response - inputs @ solver @ response, 1 - np.diag(inputs @ solver)
     usual = left @ left / (rows - count) * (solver**2).sum(axis=1)
-    sandwich = rows * np.var(solver * left / np.sqrt(room), axis=1, ddof=1)
+    sandwich = solver**2 @ (left**2 / room)
     return np.sqrt(np.maximum(usual, sandwich))
 
 
