@@ -244,7 +244,7 @@ STUDIES = {
     "network errors": (errors, 200),
     "network ranks": (ranks, 100),
     "network convergence": (convergence, 10),
-    "network informations": (informations, 60),
+    "network informations": (informations, 40),
     "network readings": (readings, 60),
     "network latent levels": (latent_levels, 1000),
 }
