@@ -63,7 +63,7 @@ def draws_a_second(model: pm.Model, names: list[str], draws: int) -> list[Any]:
     start = time.process_time()
     idata = nutpie.sample(compiled, draws=draws, chains=2, cores=1, seed=1, progress_bar=False)
     seconds = time.process_time() - start
-    ess = az.ess(idata, var_names=names).to_dataset().min().to_array().min()
+    ess = az.ess(idata, var_names=names).to_dataset().min().to_dataarray().min()
     return [seconds, float(ess) / seconds]
 
 

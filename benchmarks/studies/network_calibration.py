@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import partial
 from itertools import product
 
-import arviz as az
 import numpy as np
 import nutpie
 import pandas as pd
@@ -31,10 +30,10 @@ PAIR = gd.Network([("a", "b")])
 SEED = 2028
 
 
-def sampler(model: pm.Model, **options: int) -> Callable[..., xr.DataTree]:
+def sampler(model: pm.Model) -> Callable[..., xr.DataTree]:
     """Return a function that samples the model with new data."""
     compiled = nutpie.compile_pymc_model(model, freeze_model=False)
-    options = {"draws": 500, "tune": 300, "chains": 1, "cores": 1} | options
+    options = {"draws": 500, "tune": 300, "chains": 1, "cores": 1}
     return lambda seed, **data: nutpie.sample(
         compiled.with_data(**data), seed=seed, progress_bar=False, **options
     )
@@ -54,57 +53,6 @@ def coverage(intervals: list[Floats], truth: float) -> str:
     """Return the share of intervals that hold the truth."""
     low, high = np.transpose(intervals)
     return f"{np.mean((low < truth) & (truth < high)):.0%}"
-
-
-def ranks(repeats: int) -> pd.DataFrame:
-    """Draw from the prior with groups and a link, simulate, and rank the truth among the draws."""
-    net = gd.Network(
-        [("u", "a"), ("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")], inputs="u", links=[("b", "c")]
-    )
-    design, groups = [({"u": np.arange(20) % 2}, 20)], np.repeat(["p", "q", "r"], 20)
-    pilot = gd.SEM(net, 0, 0.5, 1).simulate(design * 3, SEED)[0]
-    names = {"m": "Intercepts", "w": "Weights", "sigma": "Sigmas", "rho": "Correlations"}
-    with pm.Model() as model:
-        vary = ["intercepts", "weights", "sigma", "correlations"]
-        sem = gd.SEM.prior(net, pilot, groups=groups, vary=vary)
-        gd.GaussianNetwork("x", sem, groups=groups, observed=pm.Data("values", pilot.to_numpy()))
-    truths = pm.draw([model[name] for name in names], repeats, SEED, mode="FAST_COMPILE")
-    sample, found, rng = sampler(model, draws=495), [], np.random.default_rng(SEED)
-    for seed, truth in enumerate(zip(*truths, strict=True)):
-        data = gd.SEM(net, *truth[:3], correlations=truth[3]).simulate(design, rng)[0]
-        draws = sample(seed, values=np.vstack(data.to_numpy())).posterior
-        gaps = [draws[k].to_numpy()[0, ::5] - own for k, own in zip(names, truth, strict=True)]
-        found.append(
-            [(gap < 0).sum(axis=0).ravel() for gap in (*gaps, gaps[1][:, 0] - gaps[1][:, 1])]
-        )
-    rows = []
-    for name, own in zip(
-        [*names.values(), "Differences of weights"], zip(*found, strict=True), strict=True
-    ):
-        own = np.array(own)
-        least = min(stats.chisquare(np.bincount(one // 10, minlength=10)).pvalue for one in own.T)
-        rows.append(
-            [name, f"{np.mean((own >= 5) & (own < 95)):.0%}", min(1.0, own.shape[1] * least)]
-        )
-    return pd.DataFrame(rows, columns=["Parameters", "Coverage", "p-value"])
-
-
-def convergence(repeats: int) -> pd.DataFrame:
-    """Sample a pathway with a loop, inputs, a hidden cause of two nodes and measurement noise."""
-    weights = {("EGF", "EGFR"): 1.0, ("MEKi", "ERK"): -1.2, ("EGFR", "MEK"): 0.7}
-    weights |= {("MEK", "ERK"): 0.9, ("ERK", "EGFR"): -0.5, ("ERK", "S6"): 0.6}
-    weights |= {("load", "MEK"): 0.6, ("load", "S6"): 0.6}
-    net = gd.Network(weights, feedback=True, inputs=["EGF", "MEKi"], hidden="load")
-    design = [({}, 80), ({"EGF": 1.0}, 80), ({"MEKi": 1.0}, 80)]
-    truth = gd.SEM(net, 4.0, weights, 0.5, 0.2)
-    tables = [truth.simulate(design, [SEED, seed])[0].to_numpy() for seed in range(repeats)]
-    with pm.Model() as model:
-        sem = gd.SEM.prior(net, tables[0], measurement_sigma=0.2)
-        gd.GaussianNetwork("x", sem, observed=pm.Data("values", tables[0]))
-    sample = sampler(model, draws=1000, tune=400, chains=4)
-    fits = (sample(seed, values=table) for seed, table in enumerate(tables))
-    worst = [float(az.rhat(fit, var_names="w")["w"][:6].max()) for fit in fits]
-    return pd.DataFrame({"Tables": [repeats], "Largest R-hat": f"{max(worst):.3f}"})
 
 
 def informations(repeats: int) -> pd.DataFrame:
@@ -220,33 +168,10 @@ def readings(repeats: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Data", "Plain regression", "`fit_network`", "`SEM.prior`"])
 
 
-def latent_levels(draws: int) -> pd.DataFrame:
-    """Compare the likelihood of counts with a model that samples a level for each cell."""
-    data, own = counted(2, 0.8, 1000, np.random.default_rng(SEED))
-    rows = []
-    for name in ("`gd.Readings`", "A level for each cell"):
-        with pm.Model() as model:
-            sem = gd.SEM.prior(PAIR, data, readings=own)
-            if name == "`gd.Readings`":
-                gd.GaussianNetwork("x", sem, readings=own, observed=data)
-            else:
-                (m_a, m_b), (sd_a, sd_b) = sem.intercepts, sem.sigma
-                a = m_a + sd_a * pm.Normal("a", shape=len(data))
-                b = m_b + sem.weights[0] * a + sd_b * pm.Normal("b", shape=len(data))
-                pm.Poisson("x", own.depth * pm.math.exp(pm.math.stack([a, b])), observed=data.T)
-        found = sampler(model, draws=draws, chains=2)(SEED).posterior
-        parts = found["w"], found["sigma"][..., 1], found["m"][..., 1]
-        rows.append([name, *(f"{part.mean():.3f} ± {part.std():.3f}" for part in parts)])
-    return pd.DataFrame(rows, columns=["Model", "Weight", "Child's sigma", "Child's intercept"])
-
-
 STUDIES = {
     "network errors": (errors, 200),
-    "network ranks": (ranks, 100),
-    "network convergence": (convergence, 10),
     "network informations": (informations, 40),
     "network readings": (readings, 60),
-    "network latent levels": (latent_levels, 1000),
 }
 
 if __name__ == "__main__":

@@ -112,7 +112,9 @@ def regress(
     usual = spread * np.append(np.linalg.norm(linear[:-1], axis=1), (2 * freedom) ** -0.5)
     linear[-1] = residuals * (1 - shares) / (2 * spread * (rows - present.sum()))
     values = [mean[-1] - (mean[:-1] - origin) @ weights, *weights, spread * (freedom / rows) ** 0.5]
-    found = widen(usual, np.full(len(usual), freedom), (linear * residuals).T, groups, centred.T)
+    influence = linear * residuals
+    influence[-1] -= influence[-1].mean()
+    found = widen(usual, np.full(len(usual), freedom), influence.T, groups, centred.T)
     return np.array(values), usual, *found
 
 
