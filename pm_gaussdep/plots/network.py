@@ -234,7 +234,7 @@ def plot_groups(
             draws[:, at, shown],
             np.arange(len(shown)) + 0.8 * ((at + 0.5) / len(labels) - 0.5),
         )
-        style = series_style(at) | {"linestyle": "", "markersize": 5}
+        style: dict[str, Any] = series_style(at) | {"linestyle": "", "markersize": 5}
         ax.hlines(heights, *np.quantile(own, ends, axis=0), color=style["color"], linewidth=1)
         ax.plot(own.mean(axis=0), heights, markerfacecolor="white", **style)
         ax.plot(own.mean(axis=0)[clear], heights[clear], label=as_text(label), **style)
