@@ -42,6 +42,7 @@ nav:
       - Learning the graph: benchmarks/structure.md
       - Information decomposition: benchmarks/decomposition.md
       - Minimum information models: benchmarks/mininfo.md
+      - Series: benchmarks/time.md
       - Successive events: benchmarks/sequences.md
       - Checks of fit: benchmarks/checks.md
       - False alarms: benchmarks/false_alarms.md

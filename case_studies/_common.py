@@ -29,6 +29,12 @@ PUBLISHED = {
         "",
         "794cd5673f9d40ec9bdd5bebfb25e47b9f014604421b11e6c6a226078bb1c889",
     ),
+    "SFI-heartRate_breathVol_bloodOx.txt": (
+        "jlizier/jidt",
+        "d773508cf9cd76f00c05ed41fd273cc868f79ca3",
+        "demos/data/",
+        "1a8cc9b64defec0a58a90400b323017fbe6715b07e2de9f983bbae75435e3fb6",
+    ),
     "Mechsol_format.csv": (
         "kyanostat/min-info",
         "f3a0ff19a31c5503b31bfe915b0cbad0909c8fc9",

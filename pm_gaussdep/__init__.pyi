@@ -31,6 +31,7 @@ from .decomposition.posterior import information_posterior, pid_difference, pid_
 from .decomposition.recording import lag_table
 from .decomposition.scan import pid_scan
 from .decomposition.surrogates import PIDTest, pid_test
+from .decomposition.transfer import transfer_entropy
 from .design.allocation import DesignAllocation, least_budget, optimize_design
 from .design.candidates import candidate_designs, design_of, fewest_knockouts
 from .design.model import DesignScore
@@ -53,7 +54,7 @@ from .network.model.distribution import GaussianNetwork
 from .network.network import Network
 from .network.readings import Readings
 from .network.sem import SEM
-from .plots.decomposition import plot_pid, plot_pid_scan
+from .plots.decomposition import plot_pid, plot_pid_scan, plot_transfer_entropy
 from .plots.dependence import plot_mininfo_graph
 from .plots.design import plot_design_ranking, plot_learning_curves
 from .plots.findings import plot_findings
@@ -162,6 +163,7 @@ __all__ = [
     "plot_sequence_partition",
     "plot_sequence_transitions",
     "plot_sequence_variability",
+    "plot_transfer_entropy",
     "rank_designs",
     "sample_structure",
     "score_designs",
@@ -174,5 +176,6 @@ __all__ = [
     "sequence_variability",
     "simulate_mininfo",
     "total_correlation",
+    "transfer_entropy",
     "zero_probability",
 ]

@@ -60,6 +60,9 @@ ENTRY_POINTS = {
     "information_posterior": lambda data, a, b, y, *_: posterior_mean(
         gd.information_posterior(data, a, y, given=b, draws=50, random_seed=1)
     ),
+    "transfer_entropy": lambda data, a, b, y, *_: posterior_mean(
+        gd.transfer_entropy(data, source=a, target=y, given=b, draws=50, random_seed=1)
+    ),
     "lattice_test": lambda *args: triplet(gd.lattice_test)(*args)["deviance"],
     "pid_test": lambda *args: triplet(gd.pid_test, draws=19, **QUIET)(*args).to_dataframe(),
     "pid_scan": lambda *args: triplet(gd.pid_scan, draws=50, **QUIET)(*args).filter(like="synergy"),

@@ -380,6 +380,9 @@ CASES = {
     ),
     "zero_probability": lambda s: gd.zero_probability(s.table(FREE), draws=50, **ROLES, **SEED),
     "phiid_scan": lambda s: gd.phiid_scan(s.table(FREE), draws=0, progressbar=False),
+    "transfer_entropy": lambda s: gd.transfer_entropy(
+        s.table(FREE), source=["a", "b"], target="y", given="c", draws=50, **SEED
+    ),
     "lag_table": lambda s: gd.lag_table(
         s.table(FREE), s.keys({"a": [0, 1], "y": 2}), groups=s.column(FREE["line"])
     ),
@@ -476,6 +479,7 @@ CASES = {
         gd.plot_design_ranking, frame_of(lambda: gd.rank_designs(BATCH, CANDIDATES, DESIGN))
     ),
     "plot_findings": plot(gd.plot_findings, frame_of(lambda: CASES["check_network"](Shuffle()))),
+    "plot_transfer_entropy": plot(gd.plot_transfer_entropy, lambda s: CASES["transfer_entropy"](s)),
     "plot_pid_scan": plot(
         gd.plot_pid_scan, frame_of(lambda: gd.pid_scan(FREE, target="y", draws=50, **QUIET))
     ),

@@ -44,6 +44,7 @@ STUDIES = {
     "demo": None,
     "earthquakes": "Mechsol_format.csv",
     "faces": "muse_n170/data_2017-09-13-15.30.01.csv",
+    "heart_breath": "SFI-heartRate_breathVol_bloodOx.txt",
     "penguins": None,
     "pid_figures": None,
     "sachs": "sachs.2005.continuous.txt",

@@ -75,6 +75,7 @@ CALLS = {
     "mininfo_evidence": call(gd.mininfo_evidence, STATISTICS, sigma=STATISTICS.scale),
     "network_posterior": call(gd.network_posterior, NET, DATA),
     "optimize_design": call(gd.optimize_design, SEM, DESIGNS, budget=9, more="budget"),
+    "transfer_entropy": call(gd.transfer_entropy, DATA),
     "phiid_scan": call(gd.phiid_scan, DATA),
     "information_posterior": call(gd.information_posterior, DATA, "a", "y"),
     "pid_difference": call(gd.pid_difference, condition=LINE, **ROLES),

@@ -322,6 +322,12 @@ def pid_difference(
     return _draw(systems, conditions, subjects, options, random_seed)
 
 
+def draw_informations(systems: Systems, draws: int, random_seed: RandomSeed) -> xr.DataTree:
+    """Return the group ``posterior`` of `information_posterior` for a batch of systems, in nats."""
+    options = _Options(None, draws, None, None, None, None, "nats")
+    return _draw(systems, {}, None, options, random_seed).children["posterior"]
+
+
 @dataclass
 class _Options:
     """The checked options of a posterior. With no ``measure``, it is of one information."""

@@ -34,6 +34,7 @@ type Atoms = Draws | xr.DataArray | Mapping[Any, Atoms]
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_SERIES = 28
 _MOST_TICKS = 40
+_MOST_PAIRS = 20
 _LONGEST_NAME = 72
 _MEASURES = {"idep": "Idep", "mmi": "MMI", "broja": "BROJA"}
 #: The height of a row of significant points, as a share of the axes.
@@ -381,3 +382,63 @@ def _mark_significant(
         heights = np.full(len(starts), bottom - row * _ROW * (top - bottom))
         ax.hlines(heights, edges[starts], edges[stops], color=COLORS[row], linewidth=3)
     ax.set_ylim(bottom - len(names) * _ROW * (top - bottom), top)
+
+
+def plot_transfer_entropy(
+    idata: Draws, *, ci_prob: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Show the transfer entropy of each pair: as intervals, or as a matrix for over 20 pairs.
+
+    Parameters
+    ----------
+    idata : DataTree
+        From :func:`transfer_entropy`.
+    ci_prob : float, optional
+        The probability of the intervals; ArviZ's default if not given.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pm_gaussdep as gd
+    >>> flow = gd.transfer_entropy(np.random.default_rng(0).normal(size=(300, 2)), random_seed=0)
+    >>> gd.plot_transfer_entropy(flow).get_xlabel()
+    'Transfer entropy (bits), 89% intervals'
+    """
+    remedy = "This plot takes the result of gd.transfer_entropy."
+    if not isinstance(idata, xr.DataTree | xr.Dataset):
+        raise DataError(remedy)
+    found, ci_prob = posterior_dataset(idata), resolve_ci_prob(ci_prob)
+    draws, sides = find_draws(found, "transfer_entropy", remedy), ("source", "target")
+    if others := set(draws.dims) - {*sides, "chain", "draw"}:
+        raise ModelError(f"Select one {join_labels(others)}, with idata.posterior.sel.")
+    for side in (side for side in sides if side not in draws.dims):
+        draws = draws.expand_dims(side if side in draws.coords else {side: [found.attrs[side]]})
+    levels = [(1 - ci_prob) / 2, 0.5, (1 + ci_prob) / 2]
+    ends = draws.transpose("chain", "draw", *sides).to_numpy()
+    shown = ~np.isnan(ends).all(axis=(0, 1))  # a series is not paired with itself
+    low, middle, high = np.nanquantile(np.where(shown, ends, 0), levels, axis=(0, 1))
+    sources, targets = ([as_text(k) for k in draws[side].to_numpy()] for side in sides)
+    label = f"Transfer entropy ({draws.attrs.get('units', 'bits')})"
+    if shown.sum() <= _MOST_PAIRS:
+        names = [f"{sources[i]} → {targets[j]}" for i, j in np.argwhere(shown)]
+        ax = get_axes(ax, (5 + inches_for(names), 1.2 + 0.3 * len(names)))
+        ax.hlines(names, low[shown], high[shown], color=COLORS[0])
+        ax.plot(middle[shown], names, "o", color=COLORS[0])
+        ax.axvline(0, color="black", linewidth=0.8)
+        ax.set(xlabel=f"{label}, {100 * ci_prob:g}% intervals", ylim=(len(names) - 0.5, -0.5))
+        return ax
+    ax = get_axes(ax, (6.6 + inches_for(sources), 5.6 + inches_for(targets)))
+    ax.figure.colorbar(ax.imshow(middle, cmap=COLORMAP, vmin=0, aspect="auto"), ax=ax, label=label)
+    ax.plot(*np.argwhere(low > 0).T[::-1], ".", color=COLORS[1], markersize=4)
+    step = max(middle.shape) // _MOST_TICKS + 1
+    ax.set_xticks(range(0, len(targets), step), targets[::step], rotation=90, fontsize="small")
+    ax.set_yticks(range(0, len(sources), step), sources[::step], fontsize="small")
+    ax.set(xlabel="Target", ylabel="Source")
+    ax.set_title(f"A dot marks a {100 * ci_prob:g}% interval above 0", fontsize="medium")
+    return ax

@@ -1,0 +1,114 @@
+"""Calibration and speed of transfer entropy, and the speed of a lagged network's gradient."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import signal
+
+import pm_gaussdep as gd
+from benchmarks._common import arguments, best_time, publish, timed
+
+ROWS, BURN = 1000, 200
+
+
+def system(order: int, driver: bool, rng: np.random.Generator) -> gd.SEM:
+    """Return an autoregression in which x drives y at a random lag, and z may drive both."""
+    weights = {}
+    for node in "xyz" if driver else "xy":
+        own = np.zeros(0)
+        for partial_correlation in rng.uniform(0.15, 0.55, order) * rng.choice([-1, 1], order):
+            own = np.r_[own - partial_correlation * own[::-1], partial_correlation]
+        weights |= {(f"{node}[t-{lag}]", node): weight for lag, weight in enumerate(own, 1)}
+    weights[f"x[t-{rng.integers(order) + 1}]", "y"] = rng.uniform(0.15, 0.5)
+    if driver:
+        weights |= {(f"z[t-{rng.integers(order) + 1}]", child): 0.6 for child in "xy"}
+    return gd.SEM(gd.Network(weights, lags=order), 0, list(weights.values()), 1)
+
+
+def autoregression(order: int, driver: bool, trend: bool, rng: np.random.Generator) -> list[bool]:
+    """Return whether the interval covers, and whether each direction is found."""
+    sem, given = system(order, driver, rng), "z" if driver else None
+    truth = gd.transfer_entropy(sem, source="x", target="y", given=given).posterior
+    data, time = sem.simulate([({}, ROWS)], rng)[0], np.linspace(0, 1, ROWS)[:, None]
+    if trend:
+        wave = np.sin(2 * np.pi * (rng.uniform(0.5, 1.5) * time + rng.random()))
+        data += (3 * time + wave) * data.std().to_numpy()
+    return judge(data, given, truth["transfer_entropy"].item(), rng)
+
+
+def weak_driver(rng: np.random.Generator) -> list[bool]:
+    """Do the same for a weak effect on a target with a long memory."""
+    net = gd.Network([("x[t-1]", "x"), ("y[t-1]", "y"), ("x[t-1]", "y")], lags=1)
+    sem = gd.SEM(net, 0, [0.5, 0.95, 0.15], 1)
+    truth = gd.transfer_entropy(sem, source="x", target="y").posterior["transfer_entropy"].item()
+    return judge(sem.simulate([({}, 1200)], rng)[0], None, truth, rng)
+
+
+def judge(data: pd.DataFrame, given: str | None, truth: float, rng: Any) -> list[bool]:
+    """Score the 90% intervals of a system in which only x drives y."""
+    draws = gd.transfer_entropy(data, given=given, draws=500, random_seed=rng).posterior
+    low, high = draws["transfer_entropy"].fillna(0).quantile([0.05, 0.95], ["chain", "draw"]).values
+    return [low[0, 1] <= truth <= high[0, 1], low[0, 1] > 0, low[1, 0] > 0]
+
+
+def calibration(repeats: int, seed: int) -> pd.DataFrame:
+    """Return the shares of `judge` in each case."""
+    cases: dict[str, Callable[..., list[bool]]] = {
+        f"Order {order}": partial(autoregression, order, False, False) for order in range(1, 6)
+    }
+    cases["Order 3, common driver given"] = partial(autoregression, 3, True, False)
+    cases["Order 2, shared slow trend"] = partial(autoregression, 2, False, True)
+    cases["Weak effect on a slow target"] = weak_driver
+    rng = np.random.default_rng(seed)
+    rows = [
+        [name, *(f"{share:.1%}" for share in np.mean([case(rng) for _ in range(repeats)], axis=0))]
+        for name, case in cases.items()
+    ]
+    return pd.DataFrame(rows, columns=["Case", "Covers", "True direction", "False direction"])
+
+
+def all_pairs(channels: int) -> pd.DataFrame:
+    """Time every pair of a recording, beside frites."""
+    from frites.conn import conn_te
+
+    noise = np.random.default_rng(0).normal(size=(40, channels, 100))
+    recording = signal.lfilter([1], [1, -0.6, 0.3], noise)
+    gd.transfer_entropy(recording[:, :3], random_seed=0)
+    found, ours = timed(lambda: gd.transfer_entropy(recording, random_seed=0))
+    delay = found.posterior.attrs["target_lags"]
+    # frites works pair by pair, so it is timed on a few channels and scaled.
+    few = min(channels, 12)
+    peer = partial(conn_te, times=np.arange(100), max_delay=delay, n_jobs=1, verbose=False)
+    theirs = timed(lambda: peer(recording[:, :few], roi=list(map(str, range(few)))))[1]
+    theirs *= channels * (channels - 1) / few / (few - 1)
+    row = {"Channels": channels, "Lags": delay, "Ours, with intervals (s)": ours}
+    return pd.DataFrame([row | {"`frites.conn.conn_te` (s)": theirs}])
+
+
+def gradients(sizes: list[int]) -> pd.DataFrame:
+    """Time one log-density and gradient of a lagged network, for series of several lengths."""
+    sem, rows = system(3, True, np.random.default_rng(0)), []
+    for size in sizes:
+        data = sem.simulate([({}, size)], 0)[0]
+        with pm.Model() as model:
+            gd.GaussianNetwork("x", gd.SEM.prior(sem.net, data), observed=data)
+        function = model.logp_dlogp_function(ravel_inputs=True)
+        function.set_extra_values({})
+        point = np.concatenate([value.ravel() for value in model.initial_point().values()])
+        rows.append({"Rows": f"{size:,}", "µs": 1e6 * best_time(partial(function, point))})
+    return pd.DataFrame(rows)
+
+
+def main(quick: bool = False) -> None:
+    """Run the studies and publish their tables."""
+    publish("transfer-calibration", calibration(2 if quick else 200, 2026), quick=quick)
+    publish("transfer-speed", all_pairs(4 if quick else 64), quick=quick)
+    publish("lagged-gradient", gradients([300] if quick else [1000, 100_000]), quick=quick)
+
+
+if __name__ == "__main__":
+    main(arguments().quick)
