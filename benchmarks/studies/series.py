@@ -1,5 +1,6 @@
-"""Calibration and speed of transfer entropy, and the speed of a lagged network's gradient."""
+"""Series: transfer entropy, learned graphs, and the speed of a lagged network's gradient."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -103,10 +104,59 @@ def gradients(sizes: list[int]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def hidden_driver(memory: float, rng: np.random.Generator) -> dict[str, list[int]]:
+    """Return each method's true and sure edges, and the edges there are, in one random system."""
+    from tigramite import data_processing, pcmci
+    from tigramite.independence_tests.parcorr import ParCorr
+
+    nodes = list("abcde")
+    weights = {(f"{node}[t-1]", node): rng.uniform(0.2, 0.6) for node in nodes}
+    pairs = [(parent, child) for parent in nodes for child in nodes if parent < child]
+    for parent, child in rng.permutation(pairs)[:5].tolist():
+        lag = rng.integers(3)
+        weights[f"{parent}[t-{lag}]" if lag else parent, child] = rng.uniform(
+            0.25, 0.5
+        ) * rng.choice([-1, 1])
+    true = {edge for edge in weights if edge[0][0] != edge[1]}
+    weights |= {("h", child): 0.7 for child in rng.choice(nodes, 2, replace=False).tolist()}
+    sem = gd.SEM(gd.Network([*weights, ("h[t-1]", "h")], lags=2), 0, [*weights.values(), memory], 1)
+    data = sem.simulate([({}, 500)], rng)[0][nodes]
+
+    with warnings.catch_warnings(action="ignore"):
+        ours = gd.sample_structure(data, lags=2, draws=100, random_seed=rng, progressbar=False)
+        peer = pcmci.PCMCI(data_processing.DataFrame(data.to_numpy()), ParCorr())
+        marks = peer.run_pcmciplus(tau_max=2, pc_alpha=0.01)["graph"]
+    chances = ours.edge_probability.stack()
+    found = {
+        "`sample_structure`": set(chances.index[chances > 0.9]),
+        "PCMCI+": {
+            (f"{nodes[i]}[t-{lag}]" if lag else nodes[i], nodes[j])
+            for i, j, lag in np.argwhere(marks == "-->")
+        },
+    }
+    between = {name: {edge for edge in own if edge[0][0] != edge[1]} for name, own in found.items()}
+    return {name: [len(own & true), len(own), len(true)] for name, own in between.items()}
+
+
+def graphs(repeats: int) -> pd.DataFrame:
+    """Return the share of sure edges that are true, and of true edges that are sure."""
+    rng, rows = np.random.default_rng(2026), []
+    for memory in (0.0, 0.7):
+        runs = [hidden_driver(memory, rng) for _ in range(repeats)]
+        for name in runs[0]:
+            right, sure, true = np.sum([run[name] for run in runs], axis=0)
+            rows.append(
+                [memory, name, f"{right} of {sure} ({right / sure:.0%})", f"{right / true:.0%}"]
+            )
+    columns = ["Driver's autocorrelation", "Method", "Sure edges that are true", "True edges found"]
+    return pd.DataFrame(rows, columns=columns)
+
+
 def main(quick: bool = False) -> None:
     """Run the studies and publish their tables."""
     publish("transfer-calibration", calibration(2 if quick else 200, 2026), quick=quick)
     publish("transfer-speed", all_pairs(4 if quick else 64), quick=quick)
+    publish("series-graphs", graphs(1 if quick else 15), quick=quick)
     publish("lagged-gradient", gradients([300] if quick else [1000, 100_000]), quick=quick)
 
 

@@ -13,7 +13,9 @@ import pandas as pd
 from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.containers import read_observations, read_table
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
+from pm_gaussdep._shared.groups import Tracks
+from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
+from pm_gaussdep._shared.lags import lag_name, read_series, with_lags
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
@@ -25,7 +27,7 @@ from pm_gaussdep._shared.types import (
     RandomSeed,
     TableLike,
 )
-from pm_gaussdep.network.do import DoLike, names_columns
+from pm_gaussdep.network.do import DoLike, Marks, names_columns
 from pm_gaussdep.network.experiment import Experiment, read_experiment
 from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.network.readings import Readings, Readout, read_readings
@@ -49,6 +51,8 @@ def sample_structure(
     *,
     shifts: DoLike = None,
     inputs: LabelsLike | TableLike = None,
+    lags: int = 0,
+    tracks: GroupsLike = None,
     using: str = "auto",
     readings: Readings | None = None,
     control: LabelsLike = None,
@@ -93,6 +97,11 @@ def sample_structure(
         the forms of ``do``. Numbers only tell doses apart.
     inputs : label, list of labels or table, optional
         Doses or covariates, which may be parents of any node and have no parents.
+    lags : int, default 0
+        For a [series](time.md), how far back a parent may be. The nodes' earlier values become
+        inputs, such as ``"x[t-1]"``, and the first ``lags`` rows of each track are taken as given.
+    tracks : label, list of labels or vector, optional
+        With ``lags``, each row's unbroken series within its group.
     using : {"auto", "mixed", "responses", "rows"}
         ``"mixed"`` allows for loops and hidden causes, and reads both the interventions and how the
         rows co-vary. ``"responses"`` allows for the same, and uses only what the interventions did
@@ -168,7 +177,7 @@ def sample_structure(
     check_choice("using", using, ("auto", *MODELS))
     table = _rename_genes(read_observations(data), data, gene_symbols)
     named = [marks for marks in (do, shifts) if names_columns(marks, table)]
-    table, nodes, doses, extra = _find_columns(table, nodes, inputs, groups, named)
+    table, nodes, doses, extra = _find_columns(table, nodes, inputs, [groups, tracks], named)
     _check_size(using, len(nodes), len(doses))
     readout = read_readings(readings, nodes, table)
     table = table if extra is None else _join(table, extra)
@@ -182,6 +191,21 @@ def sample_structure(
         control=control,
         refuse_outside=using == "responses",
     )
+    if (lags := check_count("lags", lags, 0, Limit.ROW_NODES)) or tracks is not None:
+        if (
+            not lags
+            or using == "responses"
+            or readout.counted.any()
+            or np.isfinite(readout.limits[:2]).any()
+        ):
+            raise ModelError(
+                "A series needs lags=, plain measurements, and using='mixed' or 'rows'. Transform "
+                "any counts, and pass readings=gd.Readings()."
+            )
+        using = "mixed" if using == "auto" else using
+        _check_size(using, len(nodes), len(nodes) * lags)
+        experiment = _with_past(experiment, lags, read_series(experiment.table, groups, tracks))
+        readout = read_readings(Readings(), nodes, experiment.table)
     if using == "auto":
         using = _choose_model(experiment, unmeasured, readout, off_target)
     _check_size(using, len(nodes), len(experiment.inputs))
@@ -302,18 +326,18 @@ def _rename_genes(table: Table, data: Array, column: Hashable) -> Table:
 
 
 def _find_columns(
-    table: Table, nodes: LabelsLike, inputs: Array, groups: GroupsLike, named: list[Array]
+    table: Table, nodes: LabelsLike, inputs: Array, labelling: list[GroupsLike], named: list[Array]
 ) -> tuple[Table, list[Hashable], list[Hashable], Table | None]:
     """Return the table, the labels of the nodes and of the inputs, and any table of the inputs.
 
-    ``named`` holds the labels of the columns of targets.
+    ``labelling`` holds the groups and tracks, and ``named`` the labels of the columns of targets.
     """
     apart = isinstance(inputs, Mapping) or len(getattr(inputs, "shape", ())) == 2
     doses = [] if apart or inputs is None else as_labels(inputs, table.labels)
     targets = [k for marks in named for k in as_labels(marks)]
     if nodes is None:
         found = table.measured([*doses, *targets])
-        for grouping in table.vectors(groups, "groups"):
+        for grouping in (own for given in labelling for own in table.vectors(given, "groups")):
             found = [label for label in found if not _holds(table, label, grouping)]
     else:
         found = as_labels(nodes, table.labels)
@@ -371,6 +395,27 @@ def _read_experiment(
         table, inputs = _join(experiment.table, marks), (*given, *marks.labels)
         experiment = replace(experiment, table=table, inputs=inputs)
     return experiment, len(found)
+
+
+def _with_past(experiment: Experiment, lags: int, series: Tracks) -> Experiment:
+    """Return the rows whose past is known, with the nodes at each lag as the first inputs."""
+    now, nodes, steps = with_lags(series.track, lags), experiment.nodes, range(1, lags + 1)
+    past = experiment.values[series.rows[now[:, None] - steps], : len(nodes)].reshape(len(now), -1)
+    rows = series.rows[now[known := ~np.isnan(past).any(axis=1)]]
+    names = [lag_name(node, lag) for lag in steps for node in nodes]
+    place = np.full(len(experiment.table), -1)
+    place[rows] = np.arange(len(rows))
+
+    def moved(marks: Marks) -> Marks:
+        kept = (place[marks.rows] >= 0) & (marks.columns < len(nodes))
+        return Marks(place[marks.rows[kept]], marks.columns[kept], marks.levels[kept], len(rows))
+
+    inputs, cells = (*names, *experiment.inputs), experiment.values[rows]
+    cells = np.hstack([cells[:, : len(nodes)], past[known], cells[:, len(nodes) :]])
+    frame = pd.DataFrame(cells, experiment.table.index[rows], label_index(nodes + inputs))
+    groups = experiment.groups._replace(codes=experiment.groups.codes[rows])
+    do, shifts = moved(experiment.do), moved(experiment.shifts)
+    return Experiment(read_table(frame), nodes, inputs, do, shifts, groups)
 
 
 def _near_miss(name: str, nodes: list[Hashable]) -> Hashable | None:
