@@ -55,7 +55,7 @@ def test_every_public_result_is_listed():
         for name, own in classes.items()
         if not issubclass(own, Exception) and ".model." not in own.__module__
     }
-    assert plain == {*RESULTS, "Do", "Readings"}
+    assert plain == {*RESULTS, "Do", "Readings", "Setup"}
 
 
 @pytest.mark.parametrize("name", RESULTS)
