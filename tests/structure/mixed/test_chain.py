@@ -150,7 +150,35 @@ def test_the_cross_products_follow_the_table():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="Some ranks are not uniform: slow mixing, or a fault in a move.")
+def test_a_chain_that_starts_in_the_posterior_stays_there():
+    """The truth is a draw from its own data's posterior, so exact moves change no mean."""
+    rng, cells, changes = np.random.default_rng(2), np.repeat(range(3), [12, 9, 3]), []
+    draws = prior_draws(2_000, rng)
+    for k in range(800):
+        truth = {name: own[[k]] for name, own in draws.items()}
+        values = simulate(truth, cells, rng)
+        data = Cells(values, cells, FREE, KIND, DESIGN, np.array([1]), None, True, None)
+        chain = Chain(data, PRIOR, None, rng)
+        state, own = chain.state, chain.state.coefficients
+        own[:] = np.vstack([truth["weights"][0], truth["terms"][0], truth["loadings"]]).T
+        state.noise[:], state.variance[:, 3:5] = truth["noise"][0], DESIGN_VARIANCE
+        chain.cell_variance[0] = truth["cell"][0]
+        chain._weigh_means()
+        chain._update_scales(factors=True)
+        for _ in range(20):
+            chain.sweep()
+        after = features(
+            own[None, :, :3].mT, state.noise[None], own[None, :, -1], chain.cell_variance[:1]
+        )
+        before = of_prior(truth)
+        changes.append(
+            np.sign([after - before, abs(after) - abs(before), 1.0 * (after != 0) - (before != 0)])
+        )
+    assert (abs(np.sum(changes, axis=0)) <= 4 * np.sqrt(np.square(changes).sum(axis=0))).all()
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(reason="Short runs mix too slowly between a strong factor and the nodes' noise.")
 @pytest.mark.parametrize("readings", ["plain", "gaps"])
 def test_simulation_based_calibration(readings):
     """With enough rows to be rotated; and with a count, a limit and missing cells."""
