@@ -42,13 +42,6 @@ class Parameters(NamedTuple):
         """Return zeros in the shape to which the leading axes broadcast."""
         return sum(backend(*self).xp.zeros(tuple(part.shape)[:-1]) for part in self)
 
-    def as_rows(self) -> "Parameters":
-        """Return each part as a matrix, with one row for each model."""
-        if not self.is_batch:
-            return self.take(None)
-        zeros = self.batch_zeros()[..., None]
-        return Parameters(*((p + zeros).reshape((zeros.size, p.shape[-1])) for p in self))
-
     def take(self, index: object) -> "Parameters":
         """Index the batch of every part."""
         return Parameters(*(part[index] for part in self))
