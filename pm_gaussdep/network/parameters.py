@@ -296,6 +296,11 @@ _REFIT = (
 def find_parameters(graph: Graph, draws: xr.Dataset, **given: ValuesLike) -> dict[str, ValuesLike]:
     """Replace each name among the arguments of `SEM` by that variable's draws."""
     of_graphs = "weight" in draws and set(_PAIR) <= set(draws["weight"].dims)
+    if of_graphs and "factor_share" in draws:
+        raise DataError(
+            f"These graphs allow for hidden factors, which this SEM would lack. {_REFIT} If there "
+            "are no loops or hidden causes, learn the graph with using='rows'."
+        )
     for role, name in given.items():
         if not isinstance(name, str):
             continue

@@ -211,8 +211,8 @@ class SEM(Displayed):
         net : Network
         idata : DataTree or Dataset
             From ``pm.sample``, `network_posterior` or a file. The ``idata`` of a `sample_structure`
-            result is read too, if ``net`` has every edge that any draw has and the fitted model has
-            no activity or measurement noise.
+            result is read too, if it has ``using="rows"`` and ``net`` has every edge that any draw
+            has.
         intercepts, weights, sigma, correlations : str, or values as for `SEM`
             The name of each variable in ``idata``, or values to use in its place.
         measurement_sigma : str, or values as for `SEM`, optional

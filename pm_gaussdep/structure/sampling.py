@@ -375,7 +375,8 @@ def _read_experiment(
 
     Also return how many those are. ``doses`` may list them, to say that they are not slips.
     """
-    found, given = dict[str, Flags](), [label for label in doses if label in table]
+    found = dict[str, Flags]()
+    given = [label for label in doses if label in table or not table.labelled]
     experiment = read_experiment(table, nodes, inputs=given, strangers=found, **roles)
     table.positions([label for label in doses if label not in found], "column for the input")
     for name in found:

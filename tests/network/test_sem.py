@@ -159,9 +159,10 @@ def test_default_dimensions_are_positions_even_for_integer_nodes():
 
 def test_from_posterior_reads_draws_of_graphs_that_the_network_holds():
     data = TOY.simulate([({}, 200)], random_seed=1)[0][[3, 1, 2]]
-    result = gd.sample_structure(
-        data, tiers=[[1], [2], [3]], draws=50, random_seed=1, progressbar=False
-    )
+    options = {"tiers": [[1], [2], [3]], "draws": 50, "random_seed": 1, "progressbar": False}
+    result = gd.sample_structure(data, using="rows", **options)
+    with pytest.raises(gd.DataError, match="using='rows'"):
+        gd.SEM.from_posterior(TOY.net, result.idata.posterior.dataset.assign(factor_share=0.5))
     sem = gd.SEM.from_posterior(TOY.net, result.idata)
     expected = result.predict({1: 2.0}, random_seed=1)["mean"].loc[[1, 2, 3]]
     assert_allclose(sem.mean({1: 2.0}).mean(["chain", "draw"]), expected)
