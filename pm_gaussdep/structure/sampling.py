@@ -378,7 +378,7 @@ def _read_experiment(
     found = dict[str, Flags]()
     given = [label for label in doses if label in table or not table.labelled]
     experiment = read_experiment(table, nodes, inputs=given, strangers=found, **roles)
-    table.positions([label for label in doses if label not in found], "column for the input")
+    experiment.table.positions([k for k in doses if k not in found], "column for the input")
     for name in found:
         if name not in doses and name not in table and (meant := _near_miss(name, nodes)):
             raise ModelError(
