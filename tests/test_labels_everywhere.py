@@ -139,7 +139,7 @@ def test_the_numbers_that_arviz_counts_with_are_no_labels(origin):
 def test_a_sparse_do_follows_the_columns_of_the_data():
     data, marks = ROWS[["y", "b", "a"]], sparse.csr_array(DO[["y", "b", "a"]].to_numpy())
     assert_array_equal(NET.align(data, marks)[1], DO)
-    fit = gd.sample_structure(data, marks, nodes=sorted(NODES), draws=2, **QUIET)
+    fit = gd.sample_structure(data, marks, nodes=sorted(NODES), using="rows", draws=2, **QUIET)
     assert_same(cells(fit.edge_probability), cells(graphs().edge_probability))
 
 

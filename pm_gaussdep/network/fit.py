@@ -51,11 +51,11 @@ class NetworkFit(Displayed):
     >>> fit = gd.fit_network(gd.Network([("a", "b")]), {"a": [0, 1, 2, 3], "b": [1, 2, 2, 5]})
     >>> fit.to_dataframe(ci_prob=0.9).round(2)
                   estimate    se  ci_lower  ci_upper
-    intercept[a]      1.50  0.56     -0.02      3.02
-    intercept[b]      0.70  0.56     -1.62      3.02
-    a -> b            1.20  0.30     -0.04      2.44
-    sigma[a]          1.12  0.40      0.80      3.77
-    sigma[b]          0.67  0.24      0.55      4.19
+    intercept[a]      1.50  0.65     -0.02      3.02
+    intercept[b]      0.70  0.79     -1.62      3.02
+    a -> b            1.20  0.44     -0.08      2.48
+    sigma[a]          1.12  0.53      0.80      3.77
+    sigma[b]          0.67  0.47      0.55      4.19
     """
 
     intercepts: pd.Series

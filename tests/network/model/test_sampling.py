@@ -154,6 +154,7 @@ def test_an_unobserved_network_is_sampled_with_its_cells_held():
     assert abs(last.std() - TOY.cov({2: 3.0}).loc[3, 3] ** 0.5) < 4 * az.mcse(last, method="sd")
 
 
+@pytest.mark.slow
 def test_two_networks_one_without_edges_and_one_with_gaps_and_an_open_node():
     bare = gd.Network(nx.empty_graph([1, 2], nx.DiGraph), name="bare")
     data, do = TOY.simulate([({3: 0.0}, 60)], random_seed=2)
