@@ -271,7 +271,8 @@ class _Problem:
         n_jobs: int | None,
     ) -> None:
         column = costs if isinstance(costs, str) else None
-        self.named, graph = name_candidates(conditions, column), objective.graph
+        graph = objective.graph
+        self.named = name_candidates(graph, conditions, column)
         Limit.BUDGETED.check(len(self.named), "Shortlist them with gd.rank_designs.")
         self.costs = _read_costs(costs, conditions, list(self.named), budget)
         self.base = read_design(graph, given or [])

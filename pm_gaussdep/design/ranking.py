@@ -21,6 +21,7 @@ from pm_gaussdep.network.conditions import (
     read_candidates,
     read_design,
 )
+from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.sem import SEM
 from pm_gaussdep.network.slepian_bangs import DenseDesigns
 
@@ -191,7 +192,7 @@ def rank_designs(
     if (simulations, units) != (200, "bits"):
         raise ModelError("simulations and units apply only to the result of gd.sample_structure.")
     if isinstance(scores, SEM):
-        designs = name_candidates(designs)
+        designs = name_candidates(graph_of(scores.net), designs)
         scores = score_designs(
             scores,
             designs,

@@ -359,7 +359,7 @@ def _one_level(what: str, node: Hashable, value: object) -> Array:
     return level
 
 
-def name_candidates(candidates: Any, besides: Hashable = None) -> dict[Hashable, Any]:
+def name_candidates(graph: Graph, candidates: Any, besides: Hashable = None) -> dict[Hashable, Any]:
     """Return candidates by name, each as a design. Those in a list are numbered from 0.
 
     A table has a row for each, in which an empty cell sets nothing. It may have the columns
@@ -370,7 +370,7 @@ def name_candidates(candidates: Any, besides: Hashable = None) -> dict[Hashable,
         if twice := repeated(table.index):
             raise ModelError(f"Duplicate candidate names: {join_labels(twice)}. Reset the index.")
         rows = table.to_frame([k for k in table.labels if k != besides]).to_dict("index")
-        candidates = {name: [_table_entry(row)] for name, row in rows.items()}
+        candidates = {name: [_table_entry(graph, row)] for name, row in rows.items()}
     given = candidates.items() if isinstance(candidates, Mapping) else enumerate(candidates)
     named = {k: [(v, 1)] if isinstance(v, Mapping | None) else v for k, v in given}
     if not named:
@@ -384,9 +384,16 @@ def name_candidates(candidates: Any, besides: Hashable = None) -> dict[Hashable,
     return named
 
 
-def _table_entry(row: dict[Hashable, Any]) -> tuple[Setup, int]:
+def _table_entry(graph: Graph, row: dict[Hashable, Any]) -> tuple[Setup, int]:
+    """Read one row of candidates. A column that names a node or an input is never an option."""
     do = {label: cell for label, cell in row.items() if pd.notna(cell)}
-    replicates, group, depth = do.pop("replicates", 1), do.pop("group", None), do.pop("depth", None)
+    names = {"replicates", "group", "depth"} - {*graph.columns, *graph.levels}
+    options = {name: do.pop(name) for name in names if name in do}
+    replicates, group, depth = (
+        options.get("replicates", 1),
+        options.get("group"),
+        options.get("depth"),
+    )
     readings = None if depth is None else Readings(counts=True, depth=depth)
     return Setup(do, group=group, readings=readings), replicates
 
@@ -396,7 +403,7 @@ def read_candidates(
 ) -> dict[Hashable, list[Any]]:
     """Return named candidate designs, each checked against a network by ``read``."""
     found = {}
-    for name, design in name_candidates(candidates).items():
+    for name, design in name_candidates(graph, candidates).items():
         try:
             found[name] = read(graph, design)
         except ModelError as error:

@@ -128,3 +128,30 @@ def test_tracks_of_an_autoregression():
     done = gd.design_of(data, tracks="trial")
     assert_allclose(one.standard_errors(done + given), one.standard_errors(plan.design + given))
     assert list(gd.candidate_designs(net)) == ["observe", "a=0", "drug=1"]
+
+
+@pytest.mark.parametrize("name", ["depth", "group", "replicates"])
+def test_an_input_may_have_the_name_of_an_option(name):
+    sem = gd.SEM(gd.Network([(name, "y")], inputs=name), 0, 1, 1)
+    best = gd.optimize_design(sem, pd.DataFrame({name: [1.0, 2.0, 3.0]}), 8)
+    assert best.design == [({name: 1.0}, 4), ({name: 3.0}, 4)]
+
+
+def test_groups_against_simulated_experiments():
+    repeats, errors = 80, LINES.standard_errors([(do, 100) for do, _ in DOSES])
+    for name in ("wt", "ko"):
+        tables = (
+            LINES.sel(group=name).simulate([(do, 100) for do, _ in DOSES], k)[0]
+            for k in range(repeats)
+        )
+        spread = np.std([gd.fit_network(CHAIN, table).weights for table in tables], axis=0)
+        assert_allclose(spread, errors.filter(like=f"in {name}"), rtol=3.5 / np.sqrt(2 * repeats))
+
+
+def test_a_track_against_simulated_experiments():
+    net = gd.Network([("a[t-1]", "a"), ("a[t-1]", "b"), ("b[t-1]", "b")], lags=1)
+    sem, design, repeats = gd.SEM(net, 1, [0.6, 0.5, -0.3], 1), [({}, 300)], 80
+    fits = [gd.fit_network(net, sem.simulate(design, k)[0]).weights for k in range(repeats)]
+    assert_allclose(
+        np.std(fits, axis=0), sem.standard_errors(design)[:3], rtol=3.5 / np.sqrt(2 * repeats)
+    )
