@@ -1,10 +1,12 @@
 """Does an event depend on more than the last one? Tests of a first-order chain for each animal."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 from scipy import special
 
 from pm_gaussdep._shared.limits import Limit, check_count
@@ -13,9 +15,15 @@ from pm_gaussdep._shared.types import Floats, Ints, RandomSeed
 from pm_gaussdep.sequences.entropies import Counts, cross_tabulate, rank_pairs, ratio
 from pm_gaussdep.sequences.events import Duration, EventsLike, Reading, as_sequences
 from pm_gaussdep.sequences.information import Corrected
-from pm_gaussdep.sequences.nulls import default_windows, keep_transitions, warn_if_powerless
+from pm_gaussdep.sequences.nulls import (
+    common_times,
+    default_windows,
+    warn_if_powerless,
+    window_edges,
+)
+from pm_gaussdep.sequences.shuffles import euler_paths
 from pm_gaussdep.sequences.tuples import Tuples, read_tuples
-from pm_gaussdep.sequences.uncertainty import Resampler, Seeds
+from pm_gaussdep.sequences.uncertainty import Resampler
 
 #: A task of this many events and draws takes a fraction of a second.
 _EVENTS_PER_TASK = 5_000_000
@@ -51,7 +59,8 @@ def sequence_markov_check(
     max_length : int
         The longest tuple, at least 3.
     window : float or timedelta, optional
-        As for :func:`sequence_information`. The default is longer with more than two states.
+        As for :func:`sequence_information`. The default is longer with more than two states, and
+        shorter wherever ten or more trials change together, as they do after a stimulus.
     draws, ci_prob, units, random_seed, n_jobs, progressbar
         As for :func:`sequence_information`. Every event is shuffled ``draws`` times, so for
         millions of events lower ``draws`` or set ``n_jobs``.
@@ -85,11 +94,7 @@ def sequence_markov_check(
     max_length = check_count("max_length", max_length, 3, Limit.LAGS)
     events = as_sequences(values, reading)
     longest = read_tuples(events, max_length)  # first, so that too great a length fails at once
-    # Each state is then left as often in a window as if there were two.
-    stretch = max(len(events.states) / 2, 1)
-    number, words = (
-        default_windows(longest, stretch) if window is None else longest.timeline.windows(window)
-    )
+    number, words = _steady_windows(longest) if window is None else longest.timeline.windows(window)
     lengths, rows = [*(read_tuples(events, n) for n in range(2, max_length)), longest], {}
     for length, tuples in enumerate(lengths, 2):
         found = Corrected(tuples, resampler, ci_prob).table
@@ -111,6 +116,35 @@ def sequence_markov_check(
     table["expected"] = table["normalized"] - np.r_[0, excess]
     table.attrs.update(units=units, ci_prob=ci_prob, window=words)
     return table
+
+
+def _steady_windows(tuples: Tuples) -> tuple[Ints, str]:
+    """Return the default windows, cut wherever tracks on one clock change together.
+
+    No shuffle could keep both each time's transitions and each track's, and still move enough
+    events. So a window is halved for as long as Akaike's criterion prefers frequencies of the
+    states for each of its times to one set for them all.
+    """
+    # Each state is then left as often in a window as if there were two.
+    states, time = len(tuples.states), common_times(tuples)
+    number, words = default_windows(tuples, max(states / 2, 1), time)
+    if time is None:
+        return number, words
+    counts = np.zeros((time.max() + 1, states))
+    np.add.at(counts, (time, tuples.codes), tuples.present)
+    alone = np.r_[0, np.cumsum(_log_likelihood(counts))]
+    edges = window_edges(time, number)
+    while True:
+        gain = np.diff(alone[edges]) - _log_likelihood(np.add.reduceat(counts, edges[:-1]))
+        unsteady = gain > (np.diff(edges) - 1) * (states - 1) + _ROUNDING
+        if not unsteady.any():
+            return np.searchsorted(edges, time, "right"), f"{words}, less where the tracks change"
+        edges = np.union1d(edges, ((edges[1:] + edges[:-1]) // 2)[unsteady])
+
+
+def _log_likelihood(counts: Floats) -> Floats:
+    """Return the greatest log-likelihood of each row of counts."""
+    return special.xlogy(counts, ratio(counts, counts.sum(axis=1, keepdims=True))).sum(axis=1)
 
 
 def _deviance(counted: Counts, animals: Ints | None = None) -> tuple[float, float]:
@@ -152,8 +186,8 @@ def _shuffle_test(
     """
     codes = lengths[0].codes
     step = int(np.clip(_EVENTS_PER_TASK // (len(codes) * len(lengths)), 10, 250))
-    tasks = [(lengths, window, seeds) for seeds in resampler.seeds(None, step)]
-    shuffled = resampler.run(_shuffled_statistics, tasks, "Shuffling")
+    work = [(window, resampler.draws, step)]
+    shuffled = resampler.run(partial(_shuffled_statistics, lengths), work, "Shuffling")
     found = np.concatenate([_statistics(codes, lengths)[None], shuffled])
     warn_if_powerless(found[0], shuffled)
     deviances, normalized = found[..., :2], found[..., 2]
@@ -174,7 +208,29 @@ def _statistics(codes: Ints, lengths: Sequence[Tuples]) -> Floats:
     return np.array(found)
 
 
-def _shuffled_statistics(lengths: Sequence[Tuples], window: Ints, seeds: Seeds) -> Floats:
-    """Return the `_statistics` of the shuffle for each seed, as ``(draw, length, 3)``."""
-    shuffles = keep_transitions(lengths[0], window, seeds)
+def _shuffled_statistics(
+    lengths: Sequence[Tuples], window: Ints, rng: Generator, draws: int
+) -> Floats:
+    """Return the `_statistics` of each shuffle, as ``(draw, length, 3)``."""
+    shuffles = keep_transitions(lengths[0], window, rng, draws)
     return np.array([_statistics(codes, lengths) for codes in shuffles])
+
+
+def keep_transitions(tuples: Tuples, window: Ints, rng: Generator, draws: int) -> Iterator[Ints]:
+    """Yield shuffles in which each run keeps its first event and its count of each transition.
+
+    A run ends with its ``window``. Under any first-order chain for each window, these are equally
+    likely. Each is an Euler path through a graph that has a node for each state of each run, and
+    an edge for each transition.
+    """
+    linked = tuples.timeline.links(tuples.present) & (window[1:] == window[:-1])
+    nodes = rank_pairs(np.cumsum(np.r_[0, ~linked]), tuples.codes).astype(np.int64)
+    code_of = np.empty(nodes.max() + 1, dtype=tuples.codes.dtype)
+    code_of[nodes] = tuples.codes
+    sources = nodes[:-1][linked]
+    targets = nodes[1:][linked][np.argsort(sources, kind="stable")]
+    bounds = np.r_[0, np.cumsum(np.bincount(sources, minlength=len(code_of)))]
+    runs, out = np.flatnonzero(np.r_[True, ~linked, True]), np.empty_like(nodes)
+    for _ in range(draws):
+        euler_paths(targets, bounds, nodes, runs, rng, out)
+        yield code_of[out]

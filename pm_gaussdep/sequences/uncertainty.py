@@ -5,12 +5,12 @@ of the data. Standard errors come from the delta method, or from a bootstrap ove
 tuples: the animals, or blocks of one sequence. Equations are numbered as in Lahiri (2011).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.random import SFC64, Generator
 from scipy import sparse, special
 
 from pm_gaussdep._shared.limits import Limit, check_count
@@ -23,8 +23,8 @@ from pm_gaussdep.sequences.tuples import BLOCK_MULTIPLE, Tuples
 type Tables = Sequence[tuple[Cells, sparse.csr_array]]
 #: Maps ``(row, cluster)`` weights to a result for each row.
 type Statistic = Callable[[Floats], Floats]
-#: The random state of each shuffle, of shape ``(draw, 3)``.
-type Seeds = NDArray[np.uint64]
+#: What to resample, how many draws to make of it, and how many of them in one task.
+type Work = tuple[Any, int, int]
 
 #: The extrapolation deals the data into each of these numbers of parts.
 _PARTS = (1, 2, 3, 4)
@@ -48,34 +48,36 @@ class Resampler:
 
     def __init__(self, draws: int, seed: RandomSeed, n_jobs: int | None, progressbar: bool) -> None:
         self.draws = check_count("draws", draws, 2, Limit.RESAMPLES)
-        self.rng, self.n_jobs, self.progressbar = np.random.default_rng(seed), n_jobs, progressbar
+        # Shuffles need 64 raw bits at a time, which not every user's generator gives.
+        self.rng = Generator(SFC64(spawn_seeds(seed, 1)[0]))
+        self.n_jobs, self.progressbar = n_jobs, progressbar
 
-    def seeds(self, draws: int | None, step: int) -> list[Seeds]:
-        """Return a seed for each shuffle, ``step`` to a task; by default for all the draws."""
-        seeds = self.rng.integers(2**64, size=(draws or self.draws, 3), dtype=np.uint64)
-        return np.split(seeds, range(step, len(seeds), step))
+    def run(self, function: Callable[..., Floats], work: Iterable[Work], what: str) -> Floats:
+        """Return ``function(subject, rng, draws)`` for each piece of work, joined along the draws.
 
-    def run(self, function: Callable[..., Floats], tasks: list[Any], description: str) -> Floats:
-        """Return ``function(*task)`` for each task, joined along the first axis."""
-        jobs, shown = self.n_jobs, self.progressbar
-        return np.concatenate(
-            run_tasks(function, tasks, n_jobs=jobs, progressbar=shown, description=description)
+        The draws of each subject are made ``step`` at a time, each step with its own generator.
+        """
+        steps = [
+            (subject, min(step, draws - done))
+            for subject, draws, step in work
+            for done in range(0, draws, step)
+        ]
+        rngs = self.rng.spawn(len(steps))
+        tasks = [(subject, rng, draws) for (subject, draws), rng in zip(steps, rngs, strict=True)]
+        found = run_tasks(
+            function, tasks, n_jobs=self.n_jobs, progressbar=self.progressbar, description=what
         )
+        return np.concatenate(found)
 
     def bootstrap(self, statistic: Statistic, clusters: int, step: int) -> Floats:
         """Return a statistic of each resample of the clusters, ``step`` resamples to a task."""
-        sizes = np.diff([*range(0, self.draws, max(step, 1)), self.draws])
-        seeds = spawn_seeds(self.rng, len(sizes))
-        tasks = [(statistic, clusters, *task) for task in zip(sizes, seeds, strict=True)]
-        return self.run(_replicate, tasks, "Bootstrap")
+        work = [(statistic, self.draws, max(step, 1))]
+        return self.run(partial(_replicate, clusters), work, "Bootstrap")
 
 
-def _replicate(statistic: Statistic, size: int, draws: int, seed: np.random.SeedSequence) -> Floats:
-    """Weight each of ``size`` clusters by how often it is drawn with replacement."""
-    picks = np.random.default_rng(seed).integers(size, size=(draws, size))
-    picks += size * np.arange(draws)[:, None]
-    copies = np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape)
-    return statistic(copies.astype(float))
+def _replicate(clusters: int, statistic: Statistic, rng: Generator, draws: int) -> Floats:
+    """Weight each cluster by how often it is drawn with replacement."""
+    return statistic(rng.multinomial(clusters, np.full(clusters, 1 / clusters), draws) * 1.0)
 
 
 def first_order(tuples: Tuples) -> Entropies:
@@ -107,7 +109,7 @@ class Extrapolation(NamedTuple):
     limit: float
 
 
-def extrapolate(tuples: Tuples, rng: np.random.Generator) -> Extrapolation:
+def extrapolate(tuples: Tuples, rng: Generator) -> Extrapolation:
     """Fit a quadratic in 1/N to the whole sample and to its halves, thirds and quarters.
 
     The parts are random sets of blocks. Single tuples would lose the overlap, which changes the

@@ -123,8 +123,7 @@ def sequence_partition(
 
     tables = [(tuples.counts.cells, tuples.counts.by(cluster))]
     for null in stages.values():
-        [seeds] = resampler.seeds(_KEPT_SHUFFLES, step=_KEPT_SHUFFLES)
-        counted = map(null.count, null.resamples(seeds))
+        counted = map(null.count, null.resamples(resampler.rng, _KEPT_SHUFFLES))
         tables += [(each.cells, each.by(cluster)) for each in counted]
     replicates = _steps(_levels(uncertainty.bootstrap(tables, resampler)))
     others = uncertainty.jackknife_weights(clusters) if grouped else np.empty((0, clusters))

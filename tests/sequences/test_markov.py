@@ -15,10 +15,15 @@ def test_the_deviance_adds_up_over_animals():
     np.testing.assert_allclose(together[["deviance", "df"]], alone[["deviance", "df"]])
 
 
-def test_animals_that_differ_and_drift_are_no_evidence_of_longer_memory():
+@pytest.mark.parametrize(
+    "course",
+    [np.linspace(-1.5, 1.5, 60), np.where(abs(np.arange(60) - 22) < 4, 2, -1.5)],
+    ids=["drift", "burst"],
+)
+def test_animals_that_differ_and_change_together_show_no_longer_memory(course):
     rng, found = np.random.default_rng(1), []
     for _ in range(30):
-        animals = list(sim.turns(rng.normal(size=(40, 1)) + np.linspace(-1.5, 1.5, 60), 0.3, rng))
+        animals = list(sim.turns(rng.normal(size=(40, 1)) + course, 0.3, rng))
         check = gd.sequence_markov_check(animals, 3, draws=19, random_seed=rng, progressbar=False)
         found.append(check.loc[3])
     p_values = np.array([row["p_value"] for row in found])

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.sequences.nulls import Null, keep_transitions, read_null
+from pm_gaussdep.sequences.markov import keep_transitions
+from pm_gaussdep.sequences.nulls import Null, read_null
 from pm_gaussdep.sequences.tuples import read_tuples
 from pm_gaussdep.sequences.uncertainty import Resampler
 from tests.sequences import simulators as sim
@@ -16,15 +17,15 @@ from tests.sequences.reference import QUIET, few_tuples, total_correlation, tupl
 RESAMPLER = Resampler(2, 0, None, False)
 
 
-def draw_seeds(seed, draws):
-    return np.random.default_rng(seed).integers(2**64, size=(draws, 3), dtype=np.uint64)
+def draws(count):
+    return np.random.default_rng(0), count
 
 
 @pytest.mark.parametrize("replace", [False, True])
 def test_every_arrangement_is_equally_likely(replace):
     tuples = read_tuples(gd.Sequences(range(7), [0, 0, 0, 1, 1, 1, 1]), 2)
     null = Null(tuples, tuples.timeline.group, "bootstrap" if replace else "shuffle", "")
-    seen = [events.tobytes() for events in null.resamples(draw_seeds(0, 40_000))]
+    seen = [events.tobytes() for events in null.resamples(*draws(40_000))]
     assert all(max(each[:3]) < 3 <= min(each[3:]) for each in seen)
     counts = Counter(each[3:] if replace else each for each in seen)
     assert len(counts) == (4**4 if replace else 6 * 24)
@@ -36,15 +37,15 @@ def test_compiled_counts_match_counting_the_shuffles_by_hand(length):
     rng = np.random.default_rng(5)
     values = np.where(rng.random(9001) < 0.01, np.nan, rng.integers(3, size=9001))
     tuples = read_tuples(gd.Sequences(values, np.arange(9001) // 700), length)
-    null, seeds = read_null(tuples, RESAMPLER, "groups"), draw_seeds(rng, 2)
+    null = read_null(tuples, RESAMPLER, "groups")
     expected = []
-    for events in null.resamples(seeds):
+    for events in null.resamples(*draws(2)):
         assert Counter(events[:700][tuples.present[:700]]) == Counter(
             values[:700][tuples.present[:700]]
         )
         words = [tuple(events[first : first + length].tolist()) for first in tuples.starts]
         expected.append(total_correlation(words) * np.log(2))
-    np.testing.assert_allclose(null.information(seeds), expected, atol=1e-12)
+    np.testing.assert_allclose(null.information(*draws(2)), expected, atol=1e-12)
 
 
 @few_tuples
@@ -144,7 +145,7 @@ def test_swaps_keep_each_window_and_each_time():
     values = np.where(rng.random((12, 40)) < 0.05, -1, rng.integers(3, size=(12, 40)))
     tuples = read_tuples(gd.Sequences(list(np.where(values < 0, np.nan, values))), 2)
     null = read_null(tuples, RESAMPLER, window=10)
-    for events in null.resamples(draw_seeds(0, 5)):
+    for events in null.resamples(*draws(5)):
         grid = np.where(values < 0, -1, events.reshape(12, 40).astype(int))
         assert (grid != values).mean() > 0.4
         np.testing.assert_array_equal(np.sort(grid, axis=0), np.sort(values, axis=0))
@@ -197,7 +198,7 @@ def test_shuffles_are_uniform_over_the_words_with_the_same_transitions():
         if Counter(pairwise((0, *rest))) == Counter(pairwise(word))
     }
     tuples = read_tuples(gd.Sequences([[2, 1, None, 1, 0], list(word)]), 2)
-    drawn = np.array(list(keep_transitions(tuples, tuples.timeline.track, draw_seeds(0, 4000))))
+    drawn = np.array(list(keep_transitions(tuples, tuples.timeline.track, *draws(4000))))
     assert (drawn[:, :5] == [2, 1, 0, 1, 0]).all()
     counts = Counter(map(tuple, drawn[:, 5:].tolist()))
     assert set(counts) == alike
