@@ -32,8 +32,8 @@ from .decomposition.recording import lag_table
 from .decomposition.scan import pid_scan
 from .decomposition.surrogates import PIDTest, pid_test
 from .decomposition.transfer import transfer_entropy
-from .design.allocation import DesignAllocation, least_budget, optimize_design
-from .design.candidates import candidate_designs, design_of, fewest_knockouts
+from .design.allocation import DesignAllocation, fewest_knockouts, least_budget, optimize_design
+from .design.measured import design_of
 from .design.model import DesignScore
 from .design.ranking import rank_designs, score_designs
 from .mininfo.check import check_mininfo
@@ -44,6 +44,7 @@ from .mininfo.model.step import ExchangeStep
 from .mininfo.normaliser import mininfo_evidence
 from .mininfo.prediction import MinInfoModel
 from .mininfo.statistics import Statistics
+from .network.candidates import candidate_designs
 from .network.checks.check import check_network
 from .network.conditions import Setup
 from .network.conjugate import network_posterior

@@ -14,26 +14,29 @@ from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import as_dict, in_order, join_labels, label_index
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.limits import Limit, check_count, check_kind
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, LabelsLike, ValuesLike
 from pm_gaussdep.design.criteria import Objective
 from pm_gaussdep.design.exchange import RESTARTS, SLACK, Found, Search
-from pm_gaussdep.design.objective import Target, check_draws, read_objective
+from pm_gaussdep.design.objective import Target, check_draws, choose_parameters, read_objective
 from pm_gaussdep.design.tabulation import Allocations
+from pm_gaussdep.network.candidates import Candidates, name_candidates, read_candidates
 from pm_gaussdep.network.conditions import (
-    Candidates,
     Condition,
     Design,
     DesignList,
+    Setup,
     after,
-    as_setup,
-    name_candidates,
-    read_candidates,
     read_design,
     repeat_design,
 )
-from pm_gaussdep.network.identifiability import not_identified, what_would_identify
+from pm_gaussdep.network.identifiability import (
+    identifying_knockouts,
+    not_identified,
+    what_would_identify,
+)
+from pm_gaussdep.network.network import Network, graph_of
 from pm_gaussdep.network.sem import SEM
 
 
@@ -252,6 +255,54 @@ def least_budget(
     return problem.result(best, chance(best))
 
 
+def fewest_knockouts(
+    net: Network,
+    given: Design | None = None,
+    *,
+    parameters: LabelsLike = None,
+    max_targets: int = 1,
+) -> list[dict[Hashable, float]]:
+    """Return a smallest set of knock-outs that would identify a network's parameters.
+
+    They come on top of untreated rows and of several doses of each input. The answer holds for
+    almost all values of the parameters. Other sets of the same size may do as well.
+
+    Parameters
+    ----------
+    net : Network
+    given : design, optional
+        The experiments already done.
+    parameters : optional
+        As for `DesignScore`. The default is all that any design could identify.
+    max_targets : int, default 1
+        The most nodes that one experiment may knock out.
+
+    Returns
+    -------
+    list of {node: 0.0}
+        One condition for each experiment. It is empty if none is needed.
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> net = gd.Network([("a", "b"), ("h", "a"), ("h", "b")], hidden="h")
+    >>> gd.fewest_knockouts(net)
+    [{'a': 0.0}]
+    """
+    check_kind(net, Network, "gd.Network(edges)")
+    graph = graph_of(net)
+    most = min(check_count("max_targets", max_targets, limit=None), len(graph.nodes))
+    wanted, done = choose_parameters(graph, parameters)[0] > 0, read_design(graph, given or [])
+    found, lost = identifying_knockouts(graph, done, wanted, most)
+    if lost.any():
+        raise NotIdentifiedError(
+            f"No knock-outs of up to {most} at a time can identify "
+            f"{join_labels(compress(graph.parameter_labels, lost))}. Raise max_targets, or leave "
+            "those out with parameters=."
+        )
+    return [{graph.nodes[j]: 0.0 for j in own} for own in found]
+
+
 #: An error that exceeds the stated one by less than this factor meets it.
 _ROUNDING = 1 + 1e-8
 
@@ -354,7 +405,7 @@ class _Problem:
             units, entries = int(amounts[plate, at]), list[Any]()
             tracks, length = (units, 1) if self.objective.graph.lags else (1, units)
             for do, rows in self.named[names[at]]:
-                setup = as_setup(do)
+                setup = do.copy() if isinstance(do, Setup) else Setup(do)
                 setup.update({k: np.tile(v, length) for k, v in setup.items() if np.ndim(v)})
                 if self.block_size is not None:
                     setup.batch = blocks[plate]

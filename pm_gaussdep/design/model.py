@@ -10,15 +10,10 @@ from pm_gaussdep._shared.labels import in_order, storable_labels
 from pm_gaussdep._shared.model.tensors import coordinate
 from pm_gaussdep._shared.types import LabelsLike, Tensor
 from pm_gaussdep.design.criteria import Objective
+from pm_gaussdep.design.measured import extrapolates
 from pm_gaussdep.design.objective import check_criterion, choose_parameters, warn_singular
-from pm_gaussdep.network.conditions import (
-    Candidates,
-    Design,
-    extrapolates,
-    fixed_nodes,
-    read_candidates,
-    read_design,
-)
+from pm_gaussdep.network.candidates import Candidates, read_candidates
+from pm_gaussdep.network.conditions import Design, fixed_nodes, read_design
 from pm_gaussdep.network.lagged import check_settles
 from pm_gaussdep.network.parameters import Models
 from pm_gaussdep.network.sem import SEM, models_of, noise_of, parameters_of

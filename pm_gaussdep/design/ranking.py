@@ -12,15 +12,10 @@ from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.results import posterior_dataset, rank_draws
 from pm_gaussdep._shared.types import Draws, LabelsLike, RandomSeed
+from pm_gaussdep.design.measured import extrapolates
 from pm_gaussdep.design.objective import Target, check_draws, read_objective, warn_singular
-from pm_gaussdep.network.conditions import (
-    Candidates,
-    Design,
-    extrapolates,
-    name_candidates,
-    read_candidates,
-    read_design,
-)
+from pm_gaussdep.network.candidates import Candidates, name_candidates, read_candidates
+from pm_gaussdep.network.conditions import Design, read_design
 from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.sem import SEM
 from pm_gaussdep.network.slepian_bangs import DenseDesigns

@@ -66,14 +66,13 @@ def not_identified(
     graph: Graph,
     conditions: Sequence[Condition],
     noisy: bool = False,
-    seen: Flags | None = None,
     intercepts: str = "shared",
 ) -> Flags:
     """Mark the `Graph.parameter_labels` that a design cannot identify, whatever their values."""
     model, designs = generic_case(graph, [conditions], noisy)
-    if seen is None and not needs_dense(graph, noisy, [conditions]):
+    if not needs_dense(graph, noisy, [conditions]):
         return np.isinf(PackedDesigns.build(graph, designs, intercepts).variances(model)[0])
-    return np.isinf(DenseDesigns.build(graph, designs, intercepts, seen).variances(model)[0])
+    return np.isinf(DenseDesigns.build(graph, designs, intercepts).variances(model)[0])
 
 
 def never_identified(graph: Graph) -> Flags:

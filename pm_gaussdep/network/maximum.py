@@ -323,8 +323,8 @@ def fit_numerically(graph: Graph, sample: Sample, noise: Floats) -> Estimates:
     present = Units(groups, "groups").sums(seen.astype(float)) > 0
     freedom = _check_enough_rows(graph, seen.sum(axis=0), present.sum(axis=0))
     sample, centre, scale = _standardise(sample, size)
-    conditions, shown = conditions_of(levels := sample.levels, mask, with_gaps=True)
-    lost, problem = _check_identified(graph, conditions, bool(noise.any()), shown)
+    conditions = conditions_of(levels := sample.levels, mask, with_gaps=True)
+    lost, problem = _check_identified(graph, conditions, bool(noise.any()))
 
     likelihood = Likelihood(graph, noise / scale[:size], sample.readout.limits)
     data = patterns(sample.values, mask, groups, sample.readout)
@@ -382,19 +382,19 @@ def _check_enough_rows(graph: Graph, seen: Ints, groups: Ints) -> Floats:
 
 
 def _check_identified(
-    graph: Graph, conditions: Sequence[Condition], noisy: bool, seen: Flags | None
+    graph: Graph, conditions: Sequence[Condition], noisy: bool
 ) -> tuple[Flags, str]:
     """Refuse a design that leaves open more than links and hidden causes' share of variance.
 
     Return which weights and sigmas are open, and words that say so.
     """
-    lost = not_identified(graph, conditions, noisy, seen)
+    lost = not_identified(graph, conditions, noisy)
     if not lost.any():
         return lost, ""
     hidden = graph.parents >= len(graph.columns)
     harmless = np.isin(graph.parameter_children, graph.children[hidden])
     harmless[: len(hidden)], harmless[len(hidden) + len(graph.nodes) :] = hidden, True
-    if seen is not None and not (lost == not_identified(graph, conditions, noisy)).all():
+    if (lost != not_identified(graph, [c._replace(missing=()) for c in conditions], noisy)).any():
         names = join_labels(compress(graph.parameter_labels, lost))
         message = f"With these cells missing the data cannot identify {names}."
     else:

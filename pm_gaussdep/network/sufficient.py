@@ -256,13 +256,12 @@ def summarise_counts(values: Floats, fixed: Flags, readout: Readout) -> CountSum
     return CountSummary(np.where(chosen, mean, 0.0), estimate, factor, gap, total + gap @ gap / 2)
 
 
-def conditions_of(
-    values: Floats, mask: Flags, with_gaps: bool = False
-) -> tuple[list[Condition], Flags | None]:
-    """Return the design that data followed and, ``with_gaps``, the nodes that each entry shows."""
+def conditions_of(values: Floats, mask: Flags, with_gaps: bool = False) -> list[Condition]:
+    """Return the design that data followed, and ``with_gaps`` the cells that were missing."""
     size, conditions = mask.shape[1], []
     missing = np.isnan(values[:, :size]) & with_gaps
-    for rows in (entries := alike_rows(np.hstack([mask, missing]))):
+    for rows in alike_rows(np.hstack([mask, missing])):
         targets = np.append(np.flatnonzero(mask[rows[0]]), np.arange(size, values.shape[1]))
-        conditions.append(Condition(targets, values[np.ix_(rows, targets)], len(rows)))
-    return conditions, ~missing[[rows[0] for rows in entries]] if missing.any() else None
+        levels, gaps = values[np.ix_(rows, targets)], np.flatnonzero(missing[rows[0]])
+        conditions.append(Condition(targets, levels, len(rows), missing=tuple(gaps.tolist())))
+    return conditions

@@ -142,7 +142,7 @@ def warn_if_open(graph: Graph, summaries: Sequence[Family], sample: Sample, nois
     elif found := open_parameters(graph, summaries, sample.mask):
         problem = f"cannot identify {describe_open(found)}."
     elif (noisy or not graph.is_recursive) and count_parameters(graph) <= Limit.PARAMETERS.size:
-        conditions = conditions_of(sample.values, sample.mask[:, :size])[0]
+        conditions = conditions_of(sample.values, sample.mask[:, :size])
         if (lost := not_identified(graph, conditions, noisy)).any():
             problem = explain_open(graph, conditions, lost, noisy)
     if problem:

@@ -263,7 +263,6 @@ class ModelOfRows(GraphModel):
             groups=groups.clip(0),
             group_variance=self.hyperparameters["group_variance"],
             shifts=shifts[:, :size],
-            weights=np.ones(len(values)),
         )
         misfits, far = find_misfits(problem, _LEVEL)
         index = list(compress(self._labels("row_label"), rows))

@@ -16,8 +16,8 @@ from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.results import nats_per, rank_draws, resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Floats, RandomSeed
+from pm_gaussdep.network.candidates import read_candidates
 from pm_gaussdep.network.checks.findings import findings_table
-from pm_gaussdep.network.conditions import read_candidates
 from pm_gaussdep.network.graph import as_digraph
 from pm_gaussdep.structure import forecast, protocol
 from pm_gaussdep.structure.mixed.mixed_model import MixedModel

@@ -76,6 +76,8 @@ def test_a_budget_goes_to_the_group_that_lacks_rows():
         LINES.standard_errors(gd.design_of(data))
     with pytest.raises(gd.ModelError, match="'wt', 'ko'"):
         LINES.standard_errors([(gd.Setup(group="KO"), 5)])
+    with pytest.raises(gd.ModelError, match="group='wt', but here no weight"):
+        gd.optimize_design(LINES.sel(group="ko"), options, 20)
 
 
 def counted(depth, rows):

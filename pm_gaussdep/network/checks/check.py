@@ -187,7 +187,6 @@ def _check(sem: SEM, sample: Sample, free_groups: bool, level: float) -> pd.Data
         groups=codes * free_groups,
         group_variance=np.inf if free_groups else 0.0,
         shifts=shifts,
-        weights=np.ones(len(values)),
         coupling=coupling,
         standard=True,
     )

@@ -84,8 +84,6 @@ class Problem(NamedTuple):
     group_variance: float
     #: Shape (row, node): each value but 0 gives its rows a free intercept in each group.
     shifts: Floats
-    #: Each row's precision.
-    weights: Floats
     #: ``None`` for an acyclic graph with independent noise, where a response is independent of
     #: everything but its descendants.
     coupling: Coupling | None = None
@@ -155,7 +153,7 @@ class Regression:
 
     def __init__(self, problem: Problem, node: int, parents: Floats) -> None:
         self.scored = ~np.isnan(problem.responses[:, node])
-        self._weights = problem.weights * self.scored
+        self._weights = 1.0 * self.scored
         self._root = np.sqrt(self._weights)
         self._blocks: csr_array | None = None
         #: The residual and the basis in the rows' own units, kept until a regressor is added.
