@@ -9,14 +9,22 @@ from pm_gaussdep._shared.compiling import RowKernel, call_kernel
 from pm_gaussdep._shared.types import Array, Floats
 
 
-def run_kernel(kernel: RowKernel, width: int, *arrays: Array) -> Array:
-    """Run a kernel now, or in a graph if any array is a tensor. It gives ``width`` values a row."""
+def run_function(function: Callable[..., Floats], shape: tuple[int, ...], *arrays: Array) -> Array:
+    """Call a function now, or in a graph if any array is a tensor.
+
+    It gives an array of this ``shape`` for each row of the first, and can be pickled.
+    """
     if not any(map(is_tensor, arrays)):
-        return call_kernel(kernel, *arrays)
+        return function(*arrays)
     from pm_gaussdep._shared.model.ops import KernelOp
 
+    return KernelOp(function, (None, *map(int, shape)))(*arrays)
+
+
+def run_kernel(kernel: RowKernel, width: int, *arrays: Array) -> Array:
+    """Do as `run_function` for a compiled kernel, which gives ``width`` values a row."""
     by_name = partial(_call_by_name, kernel.__module__, kernel.__name__)
-    return KernelOp(by_name, (None, int(width)))(*arrays)
+    return run_function(by_name, (width,), *arrays)
 
 
 def _call_by_name(module: str, name: str, *arrays: Array) -> Floats:

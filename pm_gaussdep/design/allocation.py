@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from itertools import compress, count, islice
+from itertools import chain, compress, count
 from numbers import Real
 from typing import Any
 
@@ -17,25 +17,24 @@ from pm_gaussdep._shared.labels import as_dict, in_order, join_labels, label_ind
 from pm_gaussdep._shared.limits import Limit, check_count, check_kind
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, LabelsLike, ValuesLike
-from pm_gaussdep.design.criteria import Objective
-from pm_gaussdep.design.exchange import RESTARTS, SLACK, Found, Search
-from pm_gaussdep.design.objective import Target, check_draws, choose_parameters, read_objective
-from pm_gaussdep.design.tabulation import Allocations
+from pm_gaussdep.design.objective import (
+    Objective,
+    Target,
+    check_draws,
+    choose_parameters,
+    read_objective,
+)
+from pm_gaussdep.design.search import RESTARTS, SLACK, Allocations, Found, Search
 from pm_gaussdep.network.candidates import Candidates, name_candidates, read_candidates
 from pm_gaussdep.network.conditions import (
     Condition,
     Design,
     DesignList,
     Setup,
-    after,
     read_design,
     repeat_design,
 )
-from pm_gaussdep.network.identifiability import (
-    identifying_knockouts,
-    not_identified,
-    what_would_identify,
-)
+from pm_gaussdep.network.identifiability import identifying_knockouts, name_parameters
 from pm_gaussdep.network.network import Network, graph_of
 from pm_gaussdep.network.sem import SEM
 
@@ -164,14 +163,12 @@ def optimize_design(
     problem = _Problem(objective, batch, conditions, costs, given, block_size, budget, n_jobs)
     with progress(RESTARTS, "Splitting the budget", progressbar) as advance:
         found = problem.search(budget).run(advance)
-    design = read_design(objective.graph, problem.design(found.whole))
-    if problem.is_singular(design):
+    if fault := problem.fault(read_design(objective.graph, (plan := problem.result(found)).design)):
         raise NotIdentifiedError(
-            f"The best design found for a budget of {budget:g} cannot identify "
-            f"{problem.explain(design)[0]}, though a larger one could. Raise the budget, give the "
-            "experiments already done as given=, or choose fewer parameters=."
+            f"The best design found for a budget of {budget:g} {fault} A larger budget would do, "
+            "as may the experiments already done, as given=, or fewer parameters=."
         )
-    return problem.result(found)
+    return plan
 
 
 def least_budget(
@@ -297,7 +294,7 @@ def fewest_knockouts(
     if lost.any():
         raise NotIdentifiedError(
             f"No knock-outs of up to {most} at a time can identify "
-            f"{join_labels(compress(graph.parameter_labels, lost))}. Raise max_targets, or leave "
+            f"{name_parameters(graph, lost)}. Raise max_targets, or leave "
             "those out with parameters=."
         )
     return [{graph.nodes[j]: 0.0 for j in own} for own in found]
@@ -332,7 +329,19 @@ class _Problem:
         self.open = (rows > 0) & (self.costs <= (budget or np.inf) * SLACK)
         self.block_size = block_size
         if block_size is not None:
-            self._check_blocks(objective, options, rows)
+            size = check_count("block_size", block_size, 2, Limit.ROWS)
+            if objective.intercepts != "shared" or any(
+                c.batch is not None for c in chain(*options)
+            ):
+                raise ModelError(
+                    "block_size chooses the batches, so give the conditions none of their own, and "
+                    "leave intercepts='shared'."
+                )
+            if large := list(compress(self.named, rows > size)):
+                raise ModelError(
+                    f"{join_labels(large)} has more rows than a block of {size}. Give each "
+                    "condition one replicate, and the search will choose how many."
+                )
             self.base = [c._replace(batch=_DONE) if c.batch is None else c for c in self.base]
         self.prices, self.rows = self.costs[self.open], rows[self.open]
         options = list(compress(options, self.open))
@@ -345,26 +354,10 @@ class _Problem:
             for at, option in enumerate(options)
             for c in repeat_design(option, 2)  # a sigma needs two rows
         ]
-        if self.is_singular(every):
-            names, advice = self.explain(every)
+        if fault := self.fault(every):
             raise NotIdentifiedError(
-                f"No split of the budget can identify {names}. {advice} Add such conditions, give "
-                "the experiments already done as given=, or choose parameters=."
-            )
-
-    def _check_blocks(
-        self, objective: Objective, options: list[list[Condition]], rows: Floats
-    ) -> None:
-        size = check_count("block_size", self.block_size, 2, Limit.ROWS)
-        if objective.intercepts != "shared" or any(c.batch is not None for o in options for c in o):
-            raise ModelError(
-                "block_size chooses the batches, so give the conditions none of their own, and "
-                "leave intercepts='shared'."
-            )
-        if large := list(compress(self.named, rows > size)):
-            raise ModelError(
-                f"{join_labels(large)} has more rows than a block of {size}. Give each condition "
-                "one replicate, and the search will choose how many."
+                f"However the budget is split, the design {fault} Add such conditions, give the "
+                "experiments already done as given=, or choose parameters=."
             )
 
     def search(self, budget: float) -> Search:
@@ -374,69 +367,44 @@ class _Problem:
             Limit.BLOCKS.check(int(np.ceil(plates / SLACK)), "Plan a few blocks, and repeat them.")
         return Search(self.space, self.prices, budget, self.rows, self.block_size)
 
-    def is_singular(self, design: Sequence[Condition]) -> bool:
-        """Tell whether a design leaves something wanted open, with the runs already done."""
-        objective, designs = self.objective.take(slice(1)), [self.base, design]
-        if objective.wanted.ndim == 2:
-            return bool(objective.always_singular(designs)[0]) or not _score(objective, designs)
-        each = (objective.wanted[:, [k]] for k in range(objective.wanted.shape[1]))
-        return not all(
-            _score(objective._replace(criterion="target", wanted=own), designs) for own in each
-        )
+    def fault(self, design: Sequence[Condition]) -> str:
+        """Say what a design, with the runs already done, "cannot identify", if anything."""
+        first = self.objective.take(slice(1))
+        singular = first.scores(first.pack([self.base, design])).item() == 0
+        return self.objective.explain(self.base, design) if singular else ""
 
-    def explain(self, design: Sequence[Condition]) -> tuple[str, str]:
-        """Name what a singular design leaves open, and say what would identify it."""
-        objective, whole = self.objective, after(self.base, design)
-        graph, noisy, intercepts = objective.graph, objective.noisy, objective.intercepts
-        lost = not_identified(graph, whole, noisy, intercepts=intercepts) & objective.involved
-        names = join_labels(compress(graph.parameter_labels, lost)) or "the weights at these values"
-        return names, what_would_identify(graph, whole, lost, noisy, intercepts)
-
-    def design(self, amounts: Floats) -> DesignList:
-        """Return an allocation ``(plate, option)`` as users write designs."""
-        return [entry for *_, entries in self._runs(amounts) for entry in entries]
-
-    def _runs(self, amounts: Floats) -> list[tuple[Hashable, Hashable, int, DesignList]]:
-        """Return the block, name, units and entries of each option that is bought."""
-        taken, names = {c.batch for c in self.base}, list(compress(self.named, self.open))
-        labels = (label for k in count(1) if (label := f"block {k}") not in taken)
-        blocks, runs = list(islice(labels, len(amounts))), []
-        for plate, at in np.argwhere(amounts):
-            units, entries = int(amounts[plate, at]), list[Any]()
-            tracks, length = (units, 1) if self.objective.graph.lags else (1, units)
-            for do, rows in self.named[names[at]]:
-                setup = do.copy() if isinstance(do, Setup) else Setup(do)
-                setup.update({k: np.tile(v, length) for k, v in setup.items() if np.ndim(v)})
-                if self.block_size is not None:
-                    setup.batch = blocks[plate]
-                elif setup.batch is not None:
-                    setup.batch = names[at], setup.batch
-                entries += [(setup, rows * length)] * tracks
-            runs.append((blocks[plate], names[at], units, entries))
-        return runs
+    def _entries(self, name: Hashable, units: int, block: Hashable) -> DesignList:
+        """Return so many units of an option as users write designs. With lags each is a track."""
+        (tracks, length), entries = (units, 1) if self.objective.graph.lags else (1, units), []
+        for do, rows in self.named[name]:
+            setup = do.copy() if isinstance(do, Setup) else Setup(do)
+            setup.update({k: np.tile(v, length) for k, v in setup.items() if np.ndim(v)})
+            if self.block_size is not None:
+                setup.batch = block
+            elif setup.batch is not None:
+                setup.batch = name, setup.batch
+            entries += [(setup, rows * length)] * tracks
+        return list(entries)
 
     def result(self, found: Found, prob: float | None = None) -> DesignAllocation:
         """Label what a search found."""
-        index = label_index(self.named, "condition")
-        costs, (whole, relaxed) = (
-            pd.Series(self.costs, index, name="cost"),
-            np.zeros((2, len(index))),
-        )
-        whole[self.open], relaxed[self.open] = found.whole.sum(axis=0), found.relaxed.sum(axis=0)
-        runs, prices = self._runs(found.whole), dict(zip(self.named, self.costs, strict=True))
-        levels = [_columns(own[0][0]) if len(self.named[k]) == 1 else {} for _, k, _, own in runs]
-        plan = pd.DataFrame(levels, label_index([run[1] for run in runs], "condition"))
+        index, taken = label_index(self.named, "condition"), {c.batch for c in self.base}
+        whole, relaxed = np.zeros((len(found.whole), len(index)), dtype=int), np.zeros(len(index))
+        whole[:, self.open], relaxed[self.open] = found.whole, found.relaxed.sum(axis=0)
+        labels = (label for k in count(1) if (label := f"block {k}") not in taken)
+        plates, bought = np.nonzero(whole)
+        blocks, units = np.array([next(labels) for _ in whole])[plates], whole[plates, bought]
+        runs = list(map(self._entries, index[bought], units.tolist(), blocks.tolist()))
+        plan = pd.DataFrame([_columns(entries) for entries in runs], index[bought])
         if self.block_size is not None:
-            plan.insert(0, "block", [run[0] for run in runs], allow_duplicates=True)
-        plan["replicates"] = [units for _, _, units, _ in runs]
-        plan["cost"] = [units * prices[name] for _, name, units, _ in runs]
+            plan.insert(0, "block", blocks, allow_duplicates=True)
         score = float(self.space.scores(found.whole[None]).mean())
         return DesignAllocation(
-            design=self.design(found.whole),
-            plan=plan,
-            replicates=pd.Series(whole.astype(int), index, name="replicates"),
+            design=list(chain(*runs)),
+            plan=plan.assign(replicates=units, cost=units * self.costs[bought]),
+            replicates=pd.Series(whole.sum(axis=0), index, name="replicates"),
             relaxed=pd.Series(relaxed, index, name="relaxed"),
-            costs=costs,
+            costs=pd.Series(self.costs, index, name="cost"),
             score=score,
             relaxed_score=max(found.bound, score),
             prob=prob,
@@ -447,15 +415,13 @@ class _Problem:
 _DONE = "done"
 
 
-def _columns(setup: Any) -> dict[Hashable, Any]:
-    """Return what a plan shows of a condition: its levels, and any group and depth."""
-    extras = {"group": setup.group, "depth": getattr(setup.readings, "depth", None)}
-    return {k: v for k, v in (setup | extras).items() if v is not None and not np.ndim(v)}
-
-
-def _score(objective: Objective, designs: Sequence[Sequence[Condition]]) -> float:
-    criterion = "A" if objective.criterion == "worst" else objective.criterion
-    return objective._replace(criterion=criterion).scores(objective.pack(designs)).item()
+def _columns(entries: list[tuple[Any, int]]) -> dict[Hashable, Any]:
+    """Return what a plan shows of an option with one condition: its levels, group and depth."""
+    setup = entries[0][0]
+    options = {"group": setup.group, "depth": getattr(setup.readings, "depth", None)}
+    shown = setup | {k: v for k, v in options.items() if v is not None}
+    alone = all(do is setup for do, _ in entries)
+    return {k: v for k, v in shown.items() if alone and not np.ndim(v)}
 
 
 def _read_costs(

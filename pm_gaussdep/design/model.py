@@ -7,13 +7,14 @@ import pytensor.tensor as pt
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import in_order, storable_labels
+from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.model.tensors import coordinate
 from pm_gaussdep._shared.types import LabelsLike, Tensor
-from pm_gaussdep.design.criteria import Objective
 from pm_gaussdep.design.measured import extrapolates
-from pm_gaussdep.design.objective import check_criterion, choose_parameters, warn_singular
+from pm_gaussdep.design.objective import CRITERIA, Objective, choose_parameters
 from pm_gaussdep.network.candidates import Candidates, read_candidates
 from pm_gaussdep.network.conditions import Design, fixed_nodes, read_design
+from pm_gaussdep.network.identifiability import generic_case
 from pm_gaussdep.network.lagged import check_settles
 from pm_gaussdep.network.parameters import Models
 from pm_gaussdep.network.sem import SEM, models_of, noise_of, parameters_of
@@ -89,10 +90,10 @@ def DesignScore(
     wanted, every = choose_parameters(graph, parameters), [base, *designs.values()]
     check_settles(graph, sem.weights, fixed_nodes(chain(*every), len(graph.nodes)))
     draws, noisy = Models(*map(pt.as_tensor_variable, rows)), noise_of(sem) is not None
-    objective = Objective(graph, draws, check_criterion(criterion), intercepts, wanted, noisy)
-    singular = objective.always_singular(every)
-    warn_singular(objective, base, designs, singular)
+    check_choice("criterion", criterion, CRITERIA)
+    objective = Objective(graph, draws, criterion, intercepts, wanted, noisy)
+    generic, packed = generic_case(graph, every, noisy, intercepts, objective.involved)
+    objective.warn_singular(base, designs, objective._replace(draws=generic).scores(packed)[0] == 0)
     if (beyond := extrapolates(graph, given, designs.values())) is not None:
         pm.Data(f"{name}_extrapolates", beyond, dims=dim)
-    scores = objective.scores(objective.pack(every))[0]
-    return pm.Deterministic(name, scores * ~singular, dims=dim)
+    return pm.Deterministic(name, objective.scores(objective.pack(every))[0], dims=dim)

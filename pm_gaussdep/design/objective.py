@@ -1,9 +1,10 @@
-"""Reading the draws, and the quantity to make precise, over which designs are scored."""
+"""What a design should make precise, and its score by the D, A, E or c criterion."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain, compress
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -12,15 +13,11 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.errors import IdentifiabilityWarning, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import as_labels, join_labels, label_text, suggest
 from pm_gaussdep._shared.limits import check_choice, check_count
-from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
-from pm_gaussdep.design.criteria import Objective
-from pm_gaussdep.network.conditions import Condition, after, fixed_nodes
+from pm_gaussdep._shared.types import Array, Flags, Floats, LabelsLike
+from pm_gaussdep.network.conditions import Condition, fixed_nodes
+from pm_gaussdep.network.fisher import Blocks, Designs
 from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.identifiability import (
-    never_identified,
-    not_identified,
-    what_would_identify,
-)
+from pm_gaussdep.network.identifiability import explain_open, never_identified, not_identified
 from pm_gaussdep.network.lagged import check_settles
 from pm_gaussdep.network.moments import effects_under
 from pm_gaussdep.network.network import Network
@@ -30,12 +27,98 @@ from pm_gaussdep.network.sem import SEM, batch_of, models_of, noise_of, sem_of
 #: A ``(cause, effect)`` pair, or a function that gives one number for each model in a batch.
 type Target = Sequence[Hashable] | Callable[[SEM], ArrayLike]
 
+CRITERIA = ("D", "A", "E")
 #: A difference below this share of a target's value is rounding error.
 _ROUNDING = 1e-13
 #: The step of the central differences, in each parameter's natural scale.
 _STEP = 1e-5
 #: The most numbers in the covariances that a target is given at once.
 _BATCH_CELLS = 4_000_000
+
+
+class Objective(NamedTuple):
+    """Draws of a model's parameters, and what a design should make precise."""
+
+    graph: Graph
+    draws: Models
+    criterion: str
+    intercepts: str
+    #: One row that marks the parameters scored, or the gradients of targets, of shape
+    #: ``(draw, target, parameter)``.
+    wanted: Floats
+    #: Whether readings have noise of their own.
+    noisy: bool
+
+    @property
+    def involved(self) -> Flags:
+        """Which parameters matter in any draw."""
+        return self.wanted.reshape(-1, self.wanted.shape[-1]).any(axis=0)
+
+    def take(self, index: slice | Flags) -> Self:
+        """Return the objective for some of the draws."""
+        wanted = self.wanted[index] if len(self.wanted) > 1 else self.wanted
+        return self._replace(draws=self.draws.take(index), wanted=wanted)
+
+    def pack(self, designs: Sequence[Sequence[Condition]]) -> Designs:
+        """Pack a base design and the candidates to add to it."""
+        return Designs(self.graph, designs, self.noisy, self.intercepts, self.involved)
+
+    def scores(self, packed: Designs) -> Array:
+        """Return numbers or a tensor ``(draw, candidate)``: 0 if singular, NaN if unstable."""
+        if self.wanted.ndim == 3:
+            return packed.apply(partial(_target_scores, self.wanted), self.draws)
+        return packed.apply(partial(_scores, self.criterion, self.wanted[0]), self.draws)
+
+    def explain(self, base: Sequence[Condition], design: Sequence[Condition]) -> str:
+        """Say what a singular candidate "cannot identify", and what would."""
+        new = (c if c.batch is None else c._replace(batch=("new", c.batch)) for c in design)
+        graph, whole, options = self.graph, [*base, *new], (self.noisy, self.intercepts)
+        if not (lost := not_identified(graph, whole, *options) & self.involved).any():
+            return "cannot identify the weights at these values."
+        return explain_open(graph, whole, lost, *options)
+
+    def warn_singular(
+        self, base: Sequence[Condition], designs: dict[Hashable, list[Condition]], singular: Flags
+    ) -> None:
+        """Warn of the candidates that score 0, and explain the first."""
+        if names := list(compress(designs, singular)):
+            warn(
+                f"Singular designs get the worst score, 0: {join_labels(names)}. {names[0]!r} "
+                f"{self.explain(base, designs[names[0]])} A knock-out says nothing about its own "
+                "node: add the experiments already done with given=, or score fewer parameters=.",
+                IdentifiabilityWarning,
+            )
+
+
+def _scores(criterion: str, wanted: Floats, found: list[Blocks], _: slice) -> Floats:
+    """Return the geometric mean, harmonic mean or least eigenvalue of the ``wanted`` information.
+
+    As the wanted parameters come last, their pivots are those of that information, and their
+    vectors are a root of its inverse.
+    """
+    logs, variances = [], []
+    for blocks in found:
+        (vectors, pivots), own = blocks.factorise(), wanted[blocks.parameters]
+        with np.errstate(divide="ignore"):
+            logs.append(np.log(pivots[..., -own.shape[1] :][..., own > 0]).sum(axis=-1))
+        if criterion == "E":
+            root = np.nan_to_num(vectors * own[:, None])
+            variances.append(np.linalg.eigvalsh(root.mT @ root).max(axis=(2, 3)))
+        elif criterion != "D":
+            variances.append(np.einsum("...bij,...bij,bj->...", vectors, vectors, own))
+    geometric = np.exp(sum(logs) / wanted.sum())
+    if criterion == "D":
+        return geometric
+    mean = np.max(variances, axis=0) if criterion == "E" else sum(variances) / wanted.sum()
+    return np.sign(geometric) / np.maximum(mean, 1e-300)
+
+
+def _target_scores(gradients: Floats, found: list[Blocks], draws: slice) -> Floats:
+    """Return one over the mean variance of the targets."""
+    each = (
+        own.variances(np.moveaxis(gradients[draws][..., own.parameters], 1, -1)) for own in found
+    )
+    return 1 / sum(variances.sum(axis=2) for variances in each).mean(axis=-1)
 
 
 def read_objective(
@@ -57,7 +140,7 @@ def read_objective(
     kept = np.arange(batch.size)
     if draws is not None and check_count("draws", draws) < len(kept):
         kept = np.linspace(0, len(kept) - 1, draws).round().astype(int)
-    check_criterion(criterion)
+    check_choice("criterion", criterion, CRITERIA)
     if target is None:
         wanted = choose_parameters(graph, parameters)
     elif parameters is not None:
@@ -164,14 +247,6 @@ def _central_differences(
     return change[:-1] / (2 * sizes)
 
 
-_DESIGNS_NAMED = 3
-
-
-def check_criterion(criterion: str) -> str:
-    """Return a criterion that users may ask for."""
-    return check_choice("criterion", criterion, ("D", "A", "E"))
-
-
 def choose_parameters(graph: Graph, parameters: LabelsLike) -> Floats:
     """Mark, in one row over `Graph.parameter_labels`, those that ``parameters`` names.
 
@@ -197,30 +272,3 @@ def choose_parameters(graph: Graph, parameters: LabelsLike) -> Floats:
     if not wanted.any():
         raise ModelError("parameters is empty. Name at least one weight or sigma.")
     return np.array([wanted & possible if (wanted & possible).any() else wanted], dtype=float)
-
-
-def warn_singular(
-    objective: Objective,
-    base: Sequence[Condition],
-    designs: dict[Hashable, list[Condition]],
-    is_singular: Flags,
-) -> None:
-    """Warn of candidates that score 0, naming the wanted parameters that they leave open."""
-    if not (singular := list(compress(designs.items(), is_singular))):
-        return
-    graph, parts, advice = objective.graph, [], ""
-    for name, design in singular[:_DESIGNS_NAMED]:
-        whole, noisy, intercepts = after(base, design), objective.noisy, objective.intercepts
-        lost = not_identified(graph, whole, noisy, intercepts=intercepts) & objective.involved
-        names = join_labels(compress(graph.parameter_labels, lost))
-        parts.append(f"{name!r} cannot identify {names or 'the weights at these values'}")
-        if lost.any() and not advice and (noisy or not graph.is_plain):
-            advice = f" For {name!r}: {what_would_identify(graph, whole, lost, noisy, intercepts)}"
-    if len(singular) > _DESIGNS_NAMED:
-        parts.append(f"and {len(singular) - _DESIGNS_NAMED} more")
-    warn(
-        f"Singular designs get the worst score, 0: {'; '.join(parts)}.{advice} A knock-out says "
-        "nothing about its own node: add the experiments already done with given=, add "
-        "observational rows, or score fewer parameters with parameters=.",
-        IdentifiabilityWarning,
-    )

@@ -1,6 +1,7 @@
 """Scoring and ranking candidate experiments over posterior draws, with no refit."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -10,18 +11,20 @@ import xarray as xr
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels, label_index, storable_labels
 from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.results import posterior_dataset, rank_draws
 from pm_gaussdep._shared.types import Draws, LabelsLike, RandomSeed
 from pm_gaussdep.design.measured import extrapolates
-from pm_gaussdep.design.objective import Target, check_draws, read_objective, warn_singular
+from pm_gaussdep.design.objective import Objective, Target, check_draws, read_objective
 from pm_gaussdep.network.candidates import Candidates, name_candidates, read_candidates
 from pm_gaussdep.network.conditions import Design, read_design
 from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.sem import SEM
-from pm_gaussdep.network.slepian_bangs import DenseDesigns
 
 #: Scores times their cost in one task: about a second's work, so that Ctrl-C is heard.
 _TASK_SIZE = 5_000_000
+#: Even quick scores are split this finely, so that every worker gets some.
+_DRAWS_PER_TASK = 250
 
 
 @runtime_checkable
@@ -91,13 +94,17 @@ def score_designs(
     base = read_design(objective.graph, given or [])
     Limit.ARRAY.check(batch.size * len(designs), "Thin the posterior with draws=200.", "scores")
     packed = objective.pack(every := [base, *designs.values()])
-    if dense := isinstance(packed, DenseDesigns):
-        Limit.SCORE_WORK.check(batch.size * len(designs) * packed.cost, "Score fewer at a time.")
+    if packed.dense:
+        Limit.SCORE_WORK.check(
+            batch.size * len(designs) * packed.form.cost, "Score fewer at a time."
+        )
     check_draws(objective, every, batch)
-    scores = objective.scores_in_tasks(packed, _TASK_SIZE, n_jobs, progressbar)
-    if dense and target is None:  # rounding error can pass for information
-        scores *= ~objective.always_singular(every)
-    warn_singular(objective, base, designs, (scores == 0).any(axis=0))
+    room = _TASK_SIZE // (len(designs) * packed.form.cost)
+    size, show = min(max(room, 1), _DRAWS_PER_TASK), progressbar and batch.size > max(room, 1)
+    tasks = [(objective.take(slice(at, at + size)), packed) for at in range(0, batch.size, size)]
+    run = partial(run_tasks, n_jobs=n_jobs, progressbar=show, description="Scoring designs")
+    scores = np.concatenate(run(Objective.scores, tasks))
+    objective.warn_singular(base, designs, (scores == 0).any(axis=0))
     coords: dict[Any, Any] = {**batch.coords, "design": storable_labels(list(designs))}
     if (beyond := extrapolates(objective.graph, given, designs.values())) is not None:
         coords["extrapolates"] = "design", beyond

@@ -2,9 +2,11 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError
@@ -34,25 +36,81 @@ class Condition(NamedTuple):
     #: If any node is counted, the depth of each node, with 0 for the others.
     depth: tuple[float, ...] = ()
 
+    @classmethod
+    def observe(cls, replicates: int) -> Self:
+        """Return rows with no intervention."""
+        return cls(np.empty(0, dtype=np.int64), np.empty((1, 0)), replicates)
+
+
+def pool(graph: Graph, conditions: Sequence[Condition]) -> list[Condition]:
+    """Merge conditions that differ only in their levels, and keep only the moments of those.
+
+    The first row of `Condition.values` is then the mean, and the rest are a root of the covariance.
+    Levels stay apart if they decide the noise of a count, or the past of a track.
+    """
+    alike, pooled = dict[Hashable, list[Condition]](), []
+    for at, c in enumerate(conditions):
+        key = at if c.depth or graph.lags else (c.targets.tobytes(), *c[3:])
+        alike.setdefault(key, []).append(c)
+    for first, *rest in alike.values():
+        if rest or len(first.values) > 1:
+            own = [first, *rest]
+            values = np.vstack([c.values for c in own])
+            rows = np.hstack([np.full(len(c.values), c.replicates / len(c.values)) for c in own])
+            shares, shifted = rows / rows.sum(), values - values[0]  # a constant has no spread
+            root = np.linalg.qr((shifted - shares @ shifted) * np.sqrt(shares)[:, None], mode="r")
+            moments = np.vstack([values[0] + shares @ shifted, root])
+            first = first._replace(values=moments, replicates=round(rows.sum()))
+        pooled.append(first)
+    return pooled
+
+
+class Entries(NamedTuple):
+    """Conditions from `pool` as arrays, with a row for each."""
+
+    #: The list that each came from.
+    owner: Ints
+    rows: Floats
+    #: Shape (entry, node).
+    free: Flags
+    #: Shape (entry, point, column): the mean levels, and then a root of their covariance.
+    levels: Floats
+    missing: Flags
+    depth: Floats
+    group: Ints
+
+    @classmethod
+    def of(cls, graph: Graph, lists: Sequence[Sequence[Condition]]) -> Self:
+        """Lay out several lists of conditions."""
+        every, size = list(chain(*lists)), len(graph.nodes)
+        points = max((len(c.values) for c in every), default=1)
+        levels = np.zeros((len(every), points, len(graph.columns)))
+        free = np.ones((len(every), len(graph.columns)), dtype=bool)
+        for at, (targets, values, *_) in enumerate(every):
+            levels[at][: len(values), targets], free[at][targets] = values, False
+        owner = np.repeat(np.arange(len(lists)), list(map(len, lists)))
+        rows = np.array([c.replicates for c in every], dtype=float)
+        group = np.array([c.group for c in every], dtype=np.int64)
+        return cls(owner, rows, free[:, :size], levels, *reading_rows(every, size), group)
+
+    def free_rows(self, count: int) -> Floats:
+        """Return, for each of ``count`` owners and each node, the rows in which it is not set."""
+        cells = self.owner, np.arange(len(self.rows))
+        return csr_array((self.rows, cells), shape=(count, len(self.rows))) @ self.free
+
+    def take(self, index: slice) -> Self:
+        """Return some of the entries."""
+        return self._make(part[index] for part in self)
+
 
 def reading_rows(conditions: Sequence[Condition], n_nodes: int) -> tuple[Flags, Floats]:
     """Return which nodes are missing, and their depths, each of shape ``(condition, node)``."""
     depth = np.zeros((len(conditions), n_nodes))
     missing = depth > 0
     for at, condition in enumerate(conditions):
-        missing[at, list(condition.missing)], depth[at] = True, condition.depth or 0.0
+        if condition.missing or condition.depth:
+            missing[at, list(condition.missing)], depth[at] = True, condition.depth or 0.0
     return missing, depth
-
-
-def free_rows(conditions: Sequence[Condition], n_nodes: int) -> Floats:
-    """Return, for each node, the number of rows in which it is not set."""
-    fixed = np.array(list(fixed_nodes(conditions, n_nodes)), dtype=bool).reshape(-1, n_nodes)
-    return np.array([condition.replicates for condition in conditions], dtype=float) @ ~fixed
-
-
-def after(base: Sequence[Condition], design: Sequence[Condition]) -> list[Condition]:
-    """Join a candidate to the runs already done, with which it shares no labelled batch."""
-    return [*base, *(c if c.batch is None else c._replace(batch=("new", c.batch)) for c in design)]
 
 
 def repeat_design(conditions: Sequence[Condition], times: int) -> list[Condition]:

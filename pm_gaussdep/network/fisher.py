@@ -1,446 +1,358 @@
-"""The Fisher information of an acyclic network, for many designs (Nuel, Rau and Jaffrézic).
+"""The Fisher information of many designs at many draws, as blocks that are factorised alike.
 
-Nodes are numbered in causal order, and edges by their child. The information is block diagonal,
-with one block for the weights into each node and one entry for each sigma, so no kernel forms the
-whole matrix.
+A plain network has a small block for the weights into each node, and one for each sigma (Nuel, Rau
+and Jaffrézic). At 100 nodes that is hundreds of times quicker than the one block of
+`slepian_bangs`, which every other network has.
 """
 
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
+from itertools import batched, chain
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from pm_gaussdep._shared.arrays import backend
 from pm_gaussdep._shared.compiling import compiled, subroutine
-from pm_gaussdep._shared.kernels import run_kernel
+from pm_gaussdep._shared.kernels import run_function
 from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
-from pm_gaussdep.network.conditions import Condition
+from pm_gaussdep.network.conditions import Condition, Entries, pool
 from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.parameters import Models, Parameters
-
-type Moments = tuple[Floats, Floats, Floats]
+from pm_gaussdep.network.parameters import Models
+from pm_gaussdep.network.slepian_bangs import SlepianBangs
 
 #: A pivot below this share of the terms that were summed to form it is rounding error.
 _SINGULAR = 1e-12
-#: A dependence between weights, in units of their standard errors, that is not rounding error.
+#: A dependence between parameters, in units of their standard errors, that is not rounding error.
 ALIASED = 1e-6
-
-kernel = compiled(error_model="numpy", nogil=True)
-_inlined = njit(error_model="numpy", inline="always")
-
-
-class DesignArrays(NamedTuple):
-    """A graph and its designs, as the kernels read them."""
-
-    #: The edges into node j are ``first[j]:first[j + 1]``; ``parent`` is where each starts.
-    first: Ints
-    parent: Ints
-    #: Condition c sets the nodes ``target_node[targets[c]:targets[c + 1]]``.
-    targets: Ints
-    target_node: Ints
-    #: For each target: its mean level, then its covariance with the condition's targets.
-    levels: Floats
-    #: Design d has the conditions ``entries[d]:entries[d + 1]``. Design 0 is added to each other.
-    entries: Ints
-    #: Each condition's rows, and its batch. Batch 0 is open: all designs share its intercepts. Any
-    #: other has intercepts of its own, and its conditions lie together.
-    rows: Floats
-    batch: Ints
-    #: Each condition's share of the rows of its batch, or 0 in the open one.
-    share: Floats
+#: This share of an intercept's information is added to it, well above rounding error.
+_RIDGE = 1e-13
+#: The most numbers in a stack of blocks.
+_CELLS = 500_000
 
 
 class Blocks(NamedTuple):
     """Equally large blocks of the information, as sums to which every condition adds.
 
-    The information is ``total - within / rows``, with the leading intercepts then profiled out.
+    A block begins with any intercepts. The sums have the axes ``(design, draw, block, k, k)``, or
+    broadcast to them.
     """
 
-    #: Shape ``(design, draw, block, k, k)``, or ending in 1, 1 for a single number.
     total: Floats
+    #: The part of the total that the covariances give. The intercepts use up a share of it, which
+    #: is one over ``rows``.
     within: Floats
     rows: Floats
-    #: Shape ``(block, parameter)``: positions among `Graph.parameter_labels`.
+    #: The diagonal of the total before any intercepts were taken out, which sets its precision.
+    terms: Floats
+    #: Shape ``(block, parameter)``: the positions among `Graph.parameter_labels` of the rest.
     parameters: Ints
 
+    @property
+    def information(self) -> Floats:
+        """The information about the intercepts and the parameters."""
+        return self.total - self.within / np.maximum(self.rows, 1.0)
 
-@subroutine
-def observational_moments(draws: Parameters, draw: int, first: Ints, parent: Ints) -> Moments:
-    """Return the mean, total effects and covariance with no intervention, by recursion."""
-    size, weights = len(first) - 1, draws.weights[draw]
-    mean, effects, cov = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
-    for j in range(size):
-        mean[j], effects[j, j] = draws.intercepts[draw, j], 1.0
-        for edge in range(first[j], first[j + 1]):
-            mean[j] += weights[edge] * mean[parent[edge]]
-            for i in range(j):
-                effects[i, j] += weights[edge] * effects[i, parent[edge]]
-                cov[j, i] += weights[edge] * cov[parent[edge], i]
-        cov[j, j] = draws.sigma[draw, j] ** 2
-        for edge in range(first[j], first[j + 1]):
-            cov[j, j] += weights[edge] * cov[j, parent[edge]]
-        for i in range(j):
-            cov[i, j] = cov[j, i]
-    return mean, effects, cov
+    def profiled(self) -> Floats:
+        """Return the information about the parameters alone, with 0 for mere rounding error."""
+        size = self.parameters.shape[1]
+        matrices = profile(self.information, self.terms.shape[-1] - size)[0]
+        kept = matrices.diagonal(0, -2, -1) > _SINGULAR * self.terms[..., -size:]
+        return matrices * (kept[..., None] & kept[..., None, :])
+
+    def factorise(self) -> tuple[Floats, Floats]:
+        """Return the parameters' columns of the vectors that `_factorise` gives, and its pivots.
+
+        Where a pivot is positive, its vector is one row of a root of the parameters' covariance.
+        Where it is 0, the design cannot see a move along its vector.
+        """
+        shape, size = self.terms.shape, self.terms.shape[-1]
+        matrices = np.ascontiguousarray(self.information.reshape(-1, size, size))
+        vectors, pivots = _factorise(matrices, np.ascontiguousarray(self.terms.reshape(-1, size)))
+        return vectors.reshape(*shape, size)[..., -self.parameters.shape[1] :], pivots.reshape(
+            shape
+        )
+
+    def variances(self, gradients: Floats | None = None) -> Floats:
+        """Return the Cramér-Rao variances of linear functions, or infinity for any not estimable.
+
+        ``gradients`` has the axes ``(draw, block, parameter, function)``. Without them the
+        functions are the parameters.
+        """
+        vectors, pivots = self.factorise()
+        lengths = 1 / self.terms[..., -vectors.shape[-1] :].clip(_TINY)
+        if gradients is not None:
+            vectors, lengths = vectors @ gradients, np.vecmat(lengths, gradients**2)
+        variances, unseen = (np.vecmat(own, vectors**2) for own in (pivots != 0, pivots == 0))
+        return np.where(unseen > ALIASED**2 * lengths, np.inf, variances)
 
 
-@subroutine
-def workspace(first: Ints) -> tuple[Floats, ...]:
-    """Return zeroed sums for a design and for one batch, and room to sweep any one block.
+#: The terms of a parameter about which no condition says anything.
+_TINY = 1e-150
 
-    The sums run over the rows where each node is free. For each node in turn they are: the rows,
-    the information about its sigma from closed batches, the shift of each parent's mean, and for
-    each pair of parents their covariance and the product of their shifts. The information of
-    closed batches is added to those products.
+
+@compiled(error_model="numpy", nogil=True, fastmath={"reassoc", "contract"})
+def _factorise(matrices: Floats, terms: Floats) -> tuple[Floats, Floats]:
+    """Return the inverse of each Cholesky factor, by Gram-Schmidt, and the squared pivots.
+
+    A parameter that earlier ones span gets the pivot 0. Its row is then a null vector, of length 1
+    in the units that ``terms`` set. LAPACK would refuse such a matrix, and is slow on small ones.
     """
-    length = most = 0
-    for j in range(len(first) - 1):
-        parents = first[j + 1] - first[j]
-        length, most = length + 2 + parents * (parents + 2), max(most, parents)
-    return (
-        np.zeros(length),
-        np.zeros(length),
-        np.zeros((most, most)),
-        np.zeros(most),
-        np.zeros(most),
-    )
+    vectors, pivots = np.zeros(matrices.shape), np.zeros(terms.shape)
+    for at in range(len(matrices)):
+        for a in range(terms.shape[1]):
+            vectors[at, a, a], pivot, length = 1.0, matrices[at, a, a], 0.0
+            for b in range(a):
+                if pivots[at, b]:
+                    product = 0.0
+                    for i in range(b + 1):
+                        product += vectors[at, b, i] * matrices[at, a, i]
+                    for i in range(b + 1):
+                        vectors[at, a, i] -= product * vectors[at, b, i]
+                    pivot -= product**2
+            for i in range(a + 1):
+                length += vectors[at, a, i] ** 2 * (terms[at, i] + _TINY)
+            pivots[at, a] = 0.0 if pivot <= _SINGULAR * length else pivot
+            scale = 1 / np.sqrt(pivots[at, a] or length)
+            for i in range(a + 1):
+                vectors[at, a, i] *= scale
+    return vectors, pivots
 
 
-@subroutine
-def add_design(
-    work: tuple[Floats, ...], design: int | np.int64, observed: Moments, designs: DesignArrays
-) -> None:
-    """Add a design's conditions to the sums of a `workspace`.
+def profile(matrices: Floats, count: int) -> tuple[Floats, Floats]:
+    """Profile the first ``count`` parameters out of informations of shape ``(..., k, k)``.
 
-    Setting the nodes S to v moves any row x to x + (v - x[S]) @ reach, so a condition is a
-    low-rank change to the observational moments and needs no matrix inverse.
+    Return the Schur complements, and the slopes ``(..., count, k - count)`` of the others on those.
+    A ridge stands in for a generalised inverse, and its first-order effect is taken back.
     """
-    first, parent, targets, target_node, levels, entries, _, batch, share = designs
-    mean, effects, cov = observed
-    size, end = len(mean), entries[design + 1]
-    for condition in range(entries[design], end):
-        rows, alone = designs.rows[condition], share[condition] == 1
-        pending = batch[condition] and not alone  # a lone condition is closed as it is added
-        sums = work[1] if pending else work[0]
-        open_rows, freedom = rows * (1 - alone), (rows - 1) * alone
-        start = targets[condition]
-        count = targets[condition + 1] - start
-        shape = (count, size)
-        reach, partner, spread = np.zeros(shape), np.zeros(shape), np.zeros(shape)
-        shift, free = np.zeros(size), np.ones(size)
-        for t in range(count - 1, -1, -1):
-            node = target_node[start + t]
-            free[node] = 0.0
-            for i in range(node, size):
-                reach[t, i] = effects[node, i]
-            for u in range(t + 1, count):
-                through = effects[node, target_node[start + u]]
-                for i in range(size):
-                    reach[t, i] -= through * reach[u, i]
-        for t in range(count):
-            node = target_node[start + t]
-            for i in range(size):
-                shift[i] += (levels[start + t, 0] - mean[node]) * reach[t, i]
-                partner[t, i] = cov[node, i]
-            for u in range(count):
-                for i in range(size):
-                    partner[t, i] -= 0.5 * cov[node, target_node[start + u]] * reach[u, i]
-                    spread[t, i] += levels[start + t, 1 + u] * reach[u, i]
-        if alone:  # an intercept for this condition absorbs its shift
-            shift[:] = 0.0
-
-        at = 0
-        for j in range(size):
-            parents = first[j + 1] - first[j]
-            if free[j]:
-                sums[at] += open_rows
-                sums[at + 1] += max(2 * freedom - 1, 0.0)
-                pair = at + 2 + parents
-                for a in range(parents):
-                    i = parent[first[j] + a]
-                    sums[at + 2 + a] += rows * shift[i]
-                    for b in range(a + 1):
-                        k = parent[first[j] + b]
-                        within, between = cov[i, k], shift[i] * shift[k]
-                        for t in range(count):
-                            within -= partner[t, i] * reach[t, k] + reach[t, i] * partner[t, k]
-                            between += reach[t, i] * spread[t, k]
-                        within *= free[i] * free[k]
-                        sums[pair] += open_rows * within
-                        sums[pair + 1] += rows * between + freedom * within
-                        pair += 2
-            at += 2 + parents * (parents + 2)
-        if pending and (condition + 1 == end or batch[condition + 1] != batch[condition]):
-            _close_batch(work, first)
+    own, cross = matrices[..., :count, :count], matrices[..., :count, count:]
+    diagonal = own.diagonal(0, -2, -1)[..., None]
+    ridge = np.where(diagonal > 0, _RIDGE * diagonal, 1.0)
+    slopes = np.linalg.solve(own + ridge * np.eye(count), cross)
+    return matrices[..., count:, count:] - slopes.mT @ (cross + ridge * slopes), slopes
 
 
-@subroutine
-def _close_batch(work: tuple[Floats, ...], first: Ints) -> None:
-    """Move a batch's information, less what its own intercepts absorb, to the design's sums."""
-    sums, batch, block, noise, _ = work
-    at = 0
-    for j in range(len(first) - 1):
-        parents = first[j + 1] - first[j]
-        sums[at + 1] += fill_block(block, noise, batch, at, parents)
-        at += 2 + parents
-        for a in range(parents):
-            for b in range(a + 1):
-                if block[a, a] > noise[a] and block[b, b] > noise[b]:
-                    sums[at + 1] += block[a, b]
-                at += 2
-    batch[:] = 0.0
+class Designs:
+    """A base design and then candidates to add to it, ready to evaluate at any parameters.
 
-
-@_inlined
-def fill_block(block: Floats, noise: Floats, sums: Floats, at: int, parents: int) -> float:
-    """Write one node's information about its weights, and return that about its sigma.
-
-    Both are times sigma squared. ``noise`` gets the size below which a pivot counts as zero.
+    The ``wanted`` parameters come last in their blocks, and a block with none is left out.
     """
-    rows = sums[at]
-    share = 1.0 / rows if rows else 0.0
-    pair = at + 2 + parents
-    for a in range(parents):
-        for b in range(a + 1):
-            centring = sums[at + 2 + a] * sums[at + 2 + b] * share
-            block[a, b] = block[b, a] = (1.0 - share) * sums[pair] + sums[pair + 1] - centring
-            pair += 2
-        noise[a] = _SINGULAR * (abs(sums[pair - 2]) + abs(sums[pair - 1]))
-    return max(2.0 * rows - 3.0, 0.0) + sums[at + 1]
 
-
-@_inlined
-def sweep(block: Floats, noise: Floats, pivots: Floats, size: int) -> None:
-    """Turn ``block`` into minus a generalised inverse, skipping columns that earlier ones span.
-
-    A skipped column gets pivot 0, and is left holding its coefficients on the others.
-    """
-    for a in range(size):
-        pivots[a] = block[a, a] if block[a, a] > noise[a] else 0.0
-        if pivots[a]:
-            inverse = 1.0 / pivots[a]
-            for b in range(size):
-                if b != a:
-                    ratio = block[b, a] * inverse
-                    for c in range(size):
-                        if c != a:
-                            block[b, c] -= ratio * block[a, c]
-            for b in range(size):
-                block[a, b] = block[b, a] = block[b, a] * inverse
-            block[a, a] = -inverse
-
-
-@kernel
-def information(arrays: tuple[Array, ...]) -> Floats:
-    """Return, for each draw, the non-zero Fisher information of the base design.
-
-    That is each node's block, flattened, then one entry for each sigma, and last the Cramér-Rao
-    variance of each weight and sigma, which is infinite if it is not identified.
-    """
-    draws, designs = Parameters(*arrays[:3]), DesignArrays(*arrays[3:])
-    first, parent = designs.first, designs.parent
-    size, edges, cells = len(first) - 1, len(parent), 0
-    for j in range(size):
-        cells += (first[j + 1] - first[j]) ** 2
-    result = np.zeros((len(draws.sigma), cells + size + edges + size))
-    work = workspace(first)
-    sums, _, block, noise, pivots = work
-    for draw in range(len(result)):
-        sums[:], out = 0.0, result[draw]
-        add_design(work, np.int64(0), observational_moments(draws, draw, first, parent), designs)
-        at = cell = 0
-        for j in range(size):
-            parents, variance = first[j + 1] - first[j], draws.sigma[draw, j] ** 2
-            own = fill_block(block, noise, sums, at, parents) / variance
-            out[cells + j] = own
-            out[cells + size + edges + j] = 1.0 / own if own else np.inf
-            for a in range(parents):
-                for b in range(parents):
-                    if block[a, a] > noise[a] and block[b, b] > noise[b]:
-                        out[cell] = block[a, b] / variance
-                    cell += 1
-            sweep(block, noise, pivots, parents)
-            for a in range(parents):
-                bound = -block[a, a] * variance if pivots[a] else np.inf
-                for b in range(parents):
-                    if not pivots[b] and block[a, b] ** 2 * noise[a] > ALIASED**2 * noise[b]:
-                        bound = np.inf
-                out[cells + size + first[j] + a] = bound
-            at += 2 + parents * (parents + 2)
-    return result
-
-
-@kernel
-def _sums(arrays: tuple[Array, ...]) -> Floats:
-    """Return the sums of each design alone, shaped ``(design, draw, sum)``."""
-    draws, designs = Parameters(*arrays[:3]), DesignArrays(*arrays[3:])
-    work = workspace(designs.first)
-    result = np.zeros((len(designs.entries) - 1, len(draws.sigma), len(work[0])))
-    for draw in range(len(draws.sigma)):
-        observed = observational_moments(draws, draw, designs.first, designs.parent)
-        for design in range(len(result)):
-            add_design(work, design, observed, designs)
-            for i in range(len(work[0])):
-                result[design, draw, i], work[0][i] = work[0][i], 0.0
-    return result
-
-
-#: Pooling spells out an entry's rows, so an entry with more than these stays apart.
-_MOST_POOLED = 100
-
-
-class PackedDesigns(NamedTuple):
-    """A base design and candidates to add to it, ready to evaluate at any parameters."""
-
-    #: The positions of the graph's edges and nodes, in the kernels' order.
-    edges: Ints
-    nodes: Ints
-    arrays: DesignArrays
-
-    @classmethod
-    def build(
-        cls,
+    def __init__(
+        self,
         graph: Graph,
         designs: Sequence[Sequence[Condition]],
-        intercepts: str,
-        last: Flags | None = None,
-    ) -> Self:
-        """Pack ``designs``, the first being the base. Weights marked ``last`` end their block."""
-        packed = pack_conditions(designs, intercepts)[1]
-        packed["target_node"] = graph.rank[packed["target_node"]]
-        child = graph.rank[graph.children]
-        edges = np.lexsort((0 * child if last is None else last[: len(child)], child))
-        first = _starts(np.bincount(child, minlength=len(graph.nodes)))
-        arrays = DesignArrays(first, graph.rank[graph.parents][edges], **packed)
-        return cls(edges, graph.order, arrays)
+        noisy: bool,
+        intercepts: str = "shared",
+        wanted: Flags | None = None,
+    ) -> None:
+        apart = check_choice("intercepts", intercepts, ("shared", "per_condition")) != "shared"
+        self._graph, self.count, self._children = graph, len(designs) - 1, graph.parameter_children
+        #: Each design's conditions by batch. The one called None is open: all designs share it.
+        self._batches = [_by_batch(graph, design, apart) for design in designs]
+        wanted = np.ones(len(self._children), dtype=bool) if wanted is None else wanted
+        self.dense = (
+            noisy or not graph.is_plain or any(c.missing or c.depth for c in chain(*designs))
+        )
+        origin = Entries.of(graph, [pool(graph, [next(chain(*designs), Condition.observe(1))])])
+        self.form = SlepianBangs(graph, wanted, origin) if self.dense else _Plain(graph, wanted)
 
-    @property
-    def order(self) -> Ints:
-        """Positions among `Graph.parameter_labels`, in the kernels' order."""
-        return np.concatenate([self.edges, len(self.edges) + self.nodes])
+    @cached_property
+    def free_rows(self) -> Floats:
+        """For each design and parameter, the number of rows in which its node is not set."""
+        entries = Entries.of(self._graph, [[*chain(*own.values())] for own in self._batches])
+        return entries.free_rows(self.count + 1)[:, self._children]
 
-    @property
-    def cost(self) -> int:
-        """The work of one score, in units of one node's."""
-        return len(self.nodes)
-
-    def reorder(self, draws: Models) -> Parameters:
-        """Put rows of parameters in the kernels' order."""
-        intercepts, weights, sigma = draws[:3]
-        return Parameters(intercepts[:, self.nodes], weights[:, self.edges], sigma[:, self.nodes])
-
-    def information(self, draws: Models) -> tuple[Array, Array]:
-        """Return the base design's non-zero information, and its Cramér-Rao variances, by draw.
-
-        A parameter that is not identified has an infinite variance.
-        """
-        cells, order = len(self._cells()[0]), self.order
-        values = run_kernel(information, cells + len(order), *self.reorder(draws), *self.arrays)
-        return values[:, :cells], values[:, cells + np.argsort(order)]
-
-    def variances(self, draws: Models) -> Array:
-        """Return the base design's Cramér-Rao variances, shaped ``(draw, parameter)``."""
-        return self.information(draws)[1]
-
-    def matrices(self, draws: Models) -> Array:
-        """Return the base design's Fisher information, shaped ``(draw, parameter, parameter)``."""
-        values = self.information(draws)[0]
-        return backend(values).scatter(values, *self._cells(), len(self.order))
-
-    def blocks(self, draws: Models) -> list[Blocks]:
-        """Return each design's sums, with a block for each node's intercept, weights and sigma."""
-        ordered, first, found = self.reorder(draws), self.arrays.first, []
-        sums = _sums((*(np.ascontiguousarray(part) for part in ordered), *self.arrays))
-        counts = np.diff(first)
-        starts = _starts(2 + counts * (counts + 2))
-        for count in np.unique(counts):
-            nodes, (a, b) = np.flatnonzero(counts == count), np.tril_indices(count)
-            own = sums[..., starts[nodes, None] + np.arange(2 + count * (count + 2))]
-            rows, closed, shifts, pairs = np.split(own, [1, 2, 2 + count], axis=-1)
-            total, within = np.zeros((2, *own.shape[:-1], count + 2, count + 2))
-            total[..., 0, :-1] = total[..., :-1, 0] = np.concatenate([rows, shifts], axis=-1)
-            within[..., 1 + a, 1 + b] = within[..., 1 + b, 1 + a] = pairs[..., ::2]
-            total[..., 1 + a, 1 + b] = total[..., 1 + b, 1 + a] = pairs[..., ::2] + pairs[..., 1::2]
-            total[..., -1, -1:], within[..., -1, -1:] = 2 * rows + closed, 3 * rows
-            edges = self.edges[first[nodes, None] + np.arange(count)]
-            parameters = np.column_stack([edges, len(self.edges) + self.nodes[nodes]])
-            variance = ordered.sigma[:, nodes, None, None] ** 2
-            found.append(Blocks(total / variance, within / variance, rows[..., None], parameters))
+    def sums(
+        self, draws: Models, chosen: slice = slice(None), closed: bool = False
+    ) -> list[Blocks]:
+        """Return the sums of some designs, each alone. If ``closed``, open rows will be a batch."""
+        designs = self._batches[chosen]
+        found = self._sums(draws, [design.get(None, []) for design in designs], closed)
+        rest = [(at, v) for at, own in enumerate(designs) for k, v in own.items() if k is not None]
+        for some in batched(rest, max(_CELLS // (len(draws.sigma) * self.form.cells), 1)):
+            owners, batches = zip(*some, strict=True)
+            for blocks, own in zip(found, self._sums(draws, batches, True), strict=True):
+                size = blocks.parameters.shape[1]
+                for at, matrices, terms in zip(owners, own.profiled(), own.terms, strict=True):
+                    blocks.total[at, ..., -size:, -size:] += matrices
+                    blocks.terms[at, ..., -size:] += terms[..., -size:]
         return found
 
-    @property
-    def block_cells(self) -> int:
-        """The numbers in the `blocks` of one design and one draw."""
-        return 2 * int(((np.diff(self.arrays.first) + 2) ** 2).sum())
+    def _sums(
+        self, draws: Models, batches: Sequence[list[Condition]], closed: bool
+    ) -> list[Blocks]:
+        found = self.form.sums(draws, Entries.of(self._graph, batches), len(batches), closed)
+        return [
+            Blocks(total, within, rows, total.diagonal(0, -2, -1).copy(), parameters)
+            for (total, within, rows), parameters in zip(found, self.form.parameters, strict=True)
+        ]
 
-    def _cells(self) -> tuple[Ints, Ints]:
-        """Return the row and column of each entry that the information kernel gives."""
-        blocks, sigmas = np.split(self.edges, self.arrays.first[1:-1]), len(self.edges) + self.nodes
-        rows = [np.repeat(block, len(block)) for block in blocks]
-        columns = [np.tile(block, len(block)) for block in blocks]
-        return np.concatenate([*rows, sigmas]), np.concatenate([*columns, sigmas])
+    def apply(
+        self, function: Callable[[list[Blocks], slice], Floats], draws: Models, *shape: int
+    ) -> Array:
+        """Return numbers or a tensor ``(draw, candidate, *shape)``, a few designs at a time.
+
+        ``function`` takes the sums of the base design plus some candidates, and the draws that they
+        are for. It gives an array ``(candidate, draw, *shape)``.
+        """
+        return run_function(partial(self._apply, function, shape), (self.count, *shape), *draws)
+
+    def _apply(self, function: Callable[..., Floats], shape: Ints, *arrays: Floats) -> Floats:
+        draws, result = Models(*arrays), np.empty((self.count, len(arrays[0]), *shape))
+        room = max(_CELLS // self.form.cells, 1)
+        step = max(room // self.count, 1)
+        for some in (slice(first, first + step) for first in range(0, len(draws.sigma), step)):
+            base = self.sums(own := draws.take(some), slice(1))
+            for start in range(0, self.count, room):
+                found = self.sums(own, chosen := slice(1 + start, 1 + start + room))
+                for blocks, done in zip(found, base, strict=True):
+                    for part, more in zip(blocks[:4], done[:4], strict=True):
+                        part += more
+                if self.dense:  # a node's intercept uses up a lone row, as plain sums know
+                    self._drop(found[0], self.free_rows[0] + self.free_rows[chosen] <= 1)
+                result[start : start + room, some] = function(found, some)
+        return result.swapaxes(0, 1)
+
+    @staticmethod
+    def _drop(blocks: Blocks, lost: Flags) -> None:
+        """Clear the information about the ``lost`` parameters of each design, but keep NaN."""
+        design, place = np.nonzero(lost[:, blocks.parameters[0]])
+        blocks.total[design, :, :, place - lost.shape[1]] *= 0
+        blocks.total[design, ..., place - lost.shape[1]] *= 0
+
+    def variances(self, draws: Models) -> Array:
+        """Return the first candidate's Cramér-Rao variances, shaped ``(draw, parameter)``."""
+        return self.apply(self._variances, draws, len(self._children))[:, 0]
+
+    def _variances(self, found: list[Blocks], _: slice) -> Floats:
+        result = np.empty((*found[0].terms.shape[:2], len(self._children)))
+        for blocks in found:
+            result[..., blocks.parameters] = blocks.variances()
+        return result
+
+    def matrices(self, draws: Models) -> Array:
+        """Return the first candidate's information, shaped ``(draw, parameter, parameter)``."""
+        return self.apply(self._matrices, draws, *[len(self._children)] * 2)[:, 0]
+
+    def _matrices(self, found: list[Blocks], _: slice) -> Floats:
+        result = np.zeros((*found[0].terms.shape[:2], *[len(self._children)] * 2))
+        for blocks in found:
+            at = blocks.parameters
+            result[..., at[:, :, None], at[:, None, :]] = blocks.profiled()
+        return result
 
 
-def pack_conditions(
-    designs: Sequence[Sequence[Condition]], intercepts: str, pool: bool = True
-) -> tuple[list[Condition], dict[str, Array]]:
-    """Return the designs' conditions in one list, and the fields of `DesignArrays` for them."""
-    separate = check_choice("intercepts", intercepts, ("shared", "per_condition")) != "shared"
-    conditions, entries, batch, share = list[Condition](), [0], list[int](), list[float]()
-    for design in designs:
-        batches = dict[Hashable, list[Condition]]()
-        for condition in design:
-            label = object() if separate and condition.batch is None else condition.batch
-            batches.setdefault(label, []).append(condition)
-        for label, members in batches.items():
-            members, rows = _pool(members) if pool else members, sum(c.replicates for c in members)
-            conditions += members
-            batch += [0 if label is None else len(conditions)] * len(members)
-            share += [0.0 if label is None else c.replicates / rows for c in members]
-        entries.append(len(conditions))
-    counts = [len(condition.targets) for condition in conditions]
-    starts = _starts(counts)
-    levels = np.zeros((starts[-1], 1 + max(counts, default=0)))
-    nodes = np.zeros(starts[-1], dtype=np.int64)
-    for start, count, (targets, values, *_) in zip(starts, counts, conditions, strict=False):
-        nodes[start : start + count] = targets
-        levels[start : start + count, 0] = values[0]
-        if len(values) > 1 and count:
-            shifted = values - values[0]  # a level that never varies has exactly no spread
-            levels[start : start + count, 0] += shifted.mean(axis=0)
-            levels[start : start + count, 1 : 1 + count] = np.cov(shifted.T, ddof=0)
-    return conditions, {
-        "targets": starts,
-        "target_node": nodes,
-        "levels": levels,
-        "entries": np.array(entries, dtype=np.int64),
-        "rows": np.array([condition.replicates for condition in conditions], dtype=float),
-        "batch": np.array(batch, dtype=np.int64),
-        "share": np.array(share, dtype=float),
-    }
-
-
-def _starts(counts: Sequence[int] | Ints) -> Ints:
-    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
-
-
-def _pool(design: list[Condition]) -> list[Condition]:
-    """Merge the many small entries that a measured, varying level gives: they cost a pass each."""
-    if len(design) < 2:
-        return design
-    pooled, alike = [], dict[Hashable, list[Condition]]()
+def _by_batch(graph: Graph, design: Sequence[Condition], apart: bool) -> dict[Hashable, Array]:
+    batches = dict[Hashable, list[Condition]]()
     for condition in design:
-        if (
-            condition.replicates > _MOST_POOLED or condition.depth
-        ):  # a count's noise follows its level
-            pooled.append(condition)
-        else:
-            alike.setdefault((condition.targets.tobytes(), *condition[3:]), []).append(condition)
-    for group in alike.values():
-        values = np.concatenate(
-            [np.broadcast_to(c.values, (c.replicates, len(c.targets))) for c in group]
-        )
-        pooled.append(group[0]._replace(values=values, replicates=len(values)))
-    return pooled
+        label = object() if apart and condition.batch is None else condition.batch
+        batches.setdefault(label, []).append(condition)
+    return {label: pool(graph, members) for label, members in batches.items()}
+
+
+class _Plain:
+    """A block for each node's intercept and weights, grouped by size, and one for each sigma."""
+
+    def __init__(self, graph: Graph, wanted: Flags) -> None:
+        size, (weights, sigmas) = len(graph.nodes), np.split(wanted, [len(graph.edges)])
+        child, parent = np.r_[:size, graph.children], np.r_[np.full(size, size), graph.parents]
+        self._edges = np.lexsort((np.r_[np.zeros(size), weights], child))
+        first = np.searchsorted(child[self._edges], np.arange(size + 1))
+        widths = np.diff(first) * np.isin(range(size), graph.children[weights])
+        self._starts = np.full(size, -1)
+        self._groups = [np.flatnonzero(widths == own) for own in np.unique(widths[widths > 0])]
+        self.parameters, self._end = list[Ints](), 0
+        for nodes, width in ((nodes, widths[nodes[0]]) for nodes in self._groups):
+            self.parameters.append(self._edges[first[nodes, None] + np.arange(1, width)] - size)
+            self._starts[nodes] = self._end + np.arange(len(nodes)) * width**2
+            self._end += len(nodes) * width**2
+        self._sigmas = np.flatnonzero(sigmas)
+        self.parameters += [len(weights) + self._sigmas[:, None]] if sigmas.any() else []
+        self._layout = graph.order, first, parent[self._edges].astype(np.uint32), self._starts
+        self.cells, self.cost = 2 * (self._end + size), size
+
+    def sums(self, draws: Models, entries: Entries, count: int, closed: bool) -> list[list[Floats]]:
+        """Return the first three fields of `Blocks`, for each of ``count`` owners."""
+        flat, found = np.zeros((2, count, len(draws.sigma), self._end)), []
+        weights = np.hstack(draws[:2]).take(self._edges, 1)
+        _add_moments(flat, *entries[:4], weights, draws.sigma.copy(), *self._layout)
+        rows = entries.free_rows(count)[:, None, :, None, None]
+        for nodes, parameters in zip(self._groups, self.parameters, strict=False):
+            width, start = parameters.shape[1] + 1, self._starts[nodes[0]]
+            part = flat[..., start : start + len(nodes) * width**2]
+            found.append([*part.reshape(*flat.shape[:3], -1, width, width), rows[:, :, nodes]])
+        if len(nodes := self._sigmas):  # 2N - 3 is twice the rows, less one and a half of them
+            total = 2 * rows[:, :, nodes] / draws.sigma[:, nodes, None, None] ** 2
+            found.append([total, total.copy(), rows[:, :, nodes] / 1.5])
+        return found
+
+
+@compiled(error_model="numpy", nogil=True)
+def _add_moments(
+    sums: Floats,
+    owner: Ints,
+    rows: Floats,
+    free: Flags,
+    levels: Floats,
+    every_weight: Floats,
+    sigma: Floats,
+    order: Ints,
+    first: Ints,
+    parent: Ints,
+    starts: Ints,
+) -> None:
+    """Add the moments of 1 and of each free node's parents, over its variance, to the sums.
+
+    The edges into node j are ``first[j]:first[j + 1]``, and its block begins at ``starts[j]``. Its
+    first edge stands for its intercept, and comes from the last variable, which is constant. A
+    covariance is found afresh only if it may have ``moved`` since the entry before.
+    """
+    size, width = len(order), levels.shape[1]
+    cov, points = np.zeros((size + 1, size + 1)), np.zeros((width, size + 1))
+    centre, moved = np.ones(size + 1), np.zeros(size + 1, np.bool_)
+    points[0, size] = 1.0
+    for draw in range(len(sigma)):
+        weights, variances = every_weight[draw], sigma[draw] ** 2
+        for j in order:  # means are measured from those with no intervention, to keep precision
+            centre[j] = 0.0
+            for edge in range(first[j], first[j + 1]):
+                centre[j] += weights[edge] * centre[parent[edge]]
+        for entry in range(len(owner)):
+            total, within = sums[0, owner[entry], draw], sums[1, owner[entry], draw]
+            for j in order:
+                moved[j] = entry == 0 or free[entry, j] != free[entry - 1, j]
+                start, end = first[j], first[j + 1] if free[entry, j] else first[j]
+                for p in range(width):
+                    point = 0.0 if free[entry, j] else levels[entry, p, j] - centre[j] * (p == 0)
+                    for edge in range(start + 1, end):
+                        point += weights[edge] * points[p, parent[edge]]
+                        moved[j] |= moved[parent[edge]]
+                    points[p, j] = point
+                if moved[j]:
+                    _move(cov, j, weights, parent, start + 1, end, variances[j] * free[entry, j])
+                at, share = starts[j], rows[entry] / variances[j]
+                for a in range(start, end if at >= 0 else 0):
+                    for b in range(start, end):
+                        second = spread = cov[parent[a], parent[b]]
+                        for p in range(width):
+                            second += points[p, parent[a]] * points[p, parent[b]]
+                        total[at] += share * second
+                        within[at] += share * spread
+                        at += 1
+
+
+@subroutine
+def _move(
+    cov: Floats, j: int, weights: Floats, parent: Ints, start: int, end: int, own: float
+) -> None:
+    """Write node j's covariances from those of its parents, and its ``own`` variance."""
+    row = np.zeros(len(cov))
+    for edge in range(start, end):
+        for i in range(len(cov)):
+            row[i] += weights[edge] * cov[parent[edge], i]
+    row[j] = own
+    for edge in range(start, end):
+        row[j] += weights[edge] * row[parent[edge]]
+    for i in range(len(cov)):
+        cov[i, j] = cov[j, i] = row[i]

@@ -1,7 +1,7 @@
 """What a design can identify, from the rank of its information at generic parameters."""
 
 from collections.abc import Callable, Sequence
-from itertools import combinations, compress
+from itertools import chain, combinations, compress
 from math import comb
 from typing import Any
 
@@ -14,27 +14,29 @@ from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Array, Flags, Floats
 from pm_gaussdep.network.conditions import Condition
-from pm_gaussdep.network.fisher import ALIASED, PackedDesigns
+from pm_gaussdep.network.fisher import ALIASED, Designs
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.parameters import Models
-from pm_gaussdep.network.slepian_bangs import DenseDesigns, information_matrix, needs_dense
 
 #: An eigenvalue below this share of an information's largest entry is rounding error.
 _NULL = 1e-11
+_MOST_NAMED = 20
 
 
 def generic_case(
-    graph: Graph, designs: Sequence[Sequence[Condition]], noisy: bool = False
-) -> tuple[Models, list[list[Condition]]]:
+    graph: Graph,
+    designs: Sequence[Sequence[Condition]],
+    noisy: bool,
+    intercepts: str,
+    wanted: Flags | None = None,
+) -> tuple[Models, Designs]:
     """Return one model and the designs on their scale, singular only if all would be.
 
     Moving and stretching one node's levels keeps every linear dependence among the levels. An
     input that some condition leaves at 0 is only stretched.
     """
     rng, size, columns = np.random.default_rng(0), len(graph.nodes), len(graph.columns)
-    inner = (graph.parents < size) | np.isin(
-        graph.parents, range(columns - len(graph.past), columns)
-    )
+    inner = (graph.parents < columns) & ~np.isin(graph.parents, _doses(graph))
     # The weights from nodes into any node sum to less than 1, so there is always an equilibrium.
     parents = np.where(inner, np.bincount(graph.children, inner, size)[graph.children], 1)
     copies = [len(graph.slots) if varies else 1 for varies in graph.varying]
@@ -53,26 +55,27 @@ def generic_case(
     def scaled(c: Condition) -> Condition:  # counts blur a level, as any noise does, but hide none
         return c._replace(values=(low[c.targets] - c.values) / span[c.targets], depth=())
 
-    sigma, intercepts, noise = rng.uniform(0.5, 1.5, (3, len(graph.slots), size))
+    sigma, means, noise = rng.uniform(0.5, 1.5, (3, len(graph.slots), size))
     noisy = noisy or any(condition.depth for design in designs for condition in design)
     # Each node's correlations sum to less than 1, so they are those of a covariance.
     most = np.bincount(graph.link_table.ravel()).max(initial=1)
     correlations = rng.uniform(0.3, 0.7, (copies[2], len(graph.links))) / most
-    parts = intercepts, weights, sigma[: copies[1]], correlations, noise / 3 * noisy
-    return Models(*(p.reshape(1, -1) for p in parts)), [list(map(scaled, own)) for own in designs]
+    parts = means, weights, sigma[: copies[1]], correlations, noise / 3 * noisy
+    packed = Designs(graph, [list(map(scaled, own)) for own in designs], noisy, intercepts, wanted)
+    return Models(*(part.reshape(1, -1) for part in parts)), packed
+
+
+def _doses(graph: Graph) -> range:
+    """Return the columns of the inputs, other than the past."""
+    return range(len(graph.nodes), len(graph.columns) - len(graph.past))
 
 
 def not_identified(
-    graph: Graph,
-    conditions: Sequence[Condition],
-    noisy: bool = False,
-    intercepts: str = "shared",
+    graph: Graph, conditions: Sequence[Condition], noisy: bool = False, intercepts: str = "shared"
 ) -> Flags:
     """Mark the `Graph.parameter_labels` that a design cannot identify, whatever their values."""
-    model, designs = generic_case(graph, [conditions], noisy)
-    if not needs_dense(graph, noisy, [conditions]):
-        return np.isinf(PackedDesigns.build(graph, designs, intercepts).variances(model)[0])
-    return np.isinf(DenseDesigns.build(graph, designs, intercepts).variances(model)[0])
+    model, designs = generic_case(graph, [[], conditions], noisy, intercepts)
+    return np.isinf(designs.variances(model)[0])
 
 
 def never_identified(graph: Graph) -> Flags:
@@ -89,42 +92,37 @@ def never_identified(graph: Graph) -> Flags:
         nodes, edges = tuple(graph.nodes[j] for j in children), tuple(graph.edges[e] for e in own)
         links = tuple(graph.links[at] for at in inside)
         factors = Graph(nodes, edges, np.arange(len(nodes)), hidden=graph.hidden, links=links)
-        watch = Condition(np.empty(0, dtype=np.int64), np.empty((1, 0)), 2)
         after = len(graph.edges) + np.append(children, len(graph.nodes) + inside)
-        lost[np.append(own, after)] = not_identified(factors, [watch])
+        lost[np.append(own, after)] = not_identified(factors, [Condition.observe(2)])
     return graph.spread(lost)
 
 
-def complete_design(
+def _complete(
     graph: Graph,
-    conditions: Sequence[Condition],
-    options: Sequence[Condition],
+    designs: Sequence[Sequence[Condition]],
     wanted: Flags,
-    noisy: bool,
-    intercepts: str,
+    noisy: bool = False,
+    intercepts: str = "shared",
     fewest: bool = False,
 ) -> tuple[list[int], Flags]:
-    """Choose options that identify what they can of the ``wanted`` weights and sigmas.
+    """Choose options, which follow a base design, to identify what they can of what is ``wanted``.
 
     Return their positions, of which none can be spared, and the wanted ones that stay open. With
-    ``fewest``, go on from that greedy choice to a smallest one.
+    ``fewest``, go on from that greedy choice to a smallest one. The network must not be plain.
     """
-    model, (base, options) = generic_case(graph, [conditions, options], noisy)
-
-    def information(design: Sequence[Condition]) -> Floats:
-        matrix = information_matrix(graph, model, design, intercepts)
-        return matrix / (matrix.max() or 1.0)
-
-    basis = _null_space(information(base))
-    gains = [basis.T @ information([option]) @ basis for option in options]
+    model, packed = generic_case(graph, designs, noisy, intercepts)
+    every = (packed.sums(model, slice(at, at + 1))[0].total[0, 0, 0] for at in range(len(designs)))
+    scaled, options = (matrix / (matrix.max() or 1.0) for matrix in every), range(packed.count)
+    basis = _null_space(next(scaled))
+    gains = [basis.T @ matrix @ basis for matrix in scaled]
 
     def still_open(chosen: Sequence[int]) -> tuple[Flags, int]:
         null = basis @ _null_space(sum((gains[at] for at in chosen), 0 * gains[0]))
         moves = np.linalg.norm(null[len(graph.nodes) :], axis=1) > 10 * ALIASED
         return moves & wanted, null.shape[1]
 
-    alone = [still_open([at]) for at in range(len(options))]
-    ranked = sorted(range(len(options)), key=lambda at: (alone[at][0].sum(), alone[at][1]))
+    alone = [still_open([at]) for at in options]
+    ranked = sorted(options, key=lambda at: (alone[at][0].sum(), alone[at][1]))
     hopeless, chosen, (lost, nullity) = still_open(ranked)[0], list[int](), still_open([])
     for at in ranked:
         if (lost == hopeless).all():
@@ -162,6 +160,27 @@ def _hitting_set(suffices: Callable[[list[int]], Any], count: int, known: list[i
     return known
 
 
+def _null_space(information: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(information)
+    return vectors[:, values < _NULL]
+
+
+def _options(
+    graph: Graph, conditions: Sequence[Condition], targets: Sequence[Sequence[int]]
+) -> list[list[Condition]]:
+    """Return a design for each set of targets: knock-outs, or doses on the scale of those given."""
+    units = np.zeros(len(graph.columns))
+    for own, values, *_ in conditions:
+        units[own] = np.maximum(units[own], np.abs(values).max(axis=0))
+    levels = np.outer([1.0, 2.0, 3.0], np.where(units > 0, units, 1.0))
+    levels[:, : len(graph.nodes)] = 0.0
+    return [[Condition(np.array(own, np.int64), levels[:, list(own)], 3)] for own in targets]
+
+
+def _work(graph: Graph, options: int) -> int:
+    return options * (2 * len(graph.nodes) + len(graph.edges)) ** 3
+
+
 def identifying_knockouts(
     graph: Graph, conditions: Sequence[Condition], wanted: Flags, most: int
 ) -> tuple[list[tuple[int, ...]], Flags]:
@@ -169,25 +188,17 @@ def identifying_knockouts(
 
     Untreated rows and any doses of the inputs are taken as given, with the ``conditions``.
     """
-    size, units = len(graph.nodes), _dose_units(graph, conditions)
-    doses = [(k,) for k in range(size, len(graph.columns) - len(graph.past))]
-    base = [*conditions, *(_option(own, units) for own in [(), *doses])]
-    if not (wanted := wanted & not_identified(graph, base)).any():
+    size, doses = (
+        len(graph.nodes),
+        _options(graph, conditions, [(), *combinations(_doses(graph), 1)]),
+    )
+    if not (wanted := wanted & not_identified(graph, base := [*chain(conditions, *doses)])).any():
         return [], wanted
-    work = sum(comb(size, k + 1) for k in range(most)) * (2 * size + len(graph.edges)) ** 3
+    work = _work(graph, sum(comb(size, k + 1) for k in range(most)))
     Limit.KNOCKOUT_WORK.check(work, "Model a part of the network, or lower max_targets.")
     targets = [own for k in range(most) for own in combinations(range(size), k + 1)]
-    options = [_option(own, units) for own in targets]
-    chosen, lost = complete_design(graph, base, options, wanted, False, "shared", fewest=True)
+    chosen, lost = _complete(graph, [base, *_options(graph, base, targets)], wanted, fewest=True)
     return [targets[at] for at in chosen], lost
-
-
-def _null_space(information: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(information)
-    return vectors[:, values < _NULL]
-
-
-_MOST_NAMED = 20
 
 
 def explain_open(
@@ -197,110 +208,52 @@ def explain_open(
     noisy: bool = False,
     intercepts: str = "shared",
 ) -> str:
-    """Return "cannot identify", the ``lost`` weights and sigmas, and `what_would_identify`."""
-    advice = what_would_identify(graph, conditions, lost, noisy, intercepts)
-    return f"cannot identify {_names(graph, lost)}. {advice}"
-
-
-def what_would_identify(
-    graph: Graph, conditions: Sequence[Condition], lost: Flags, noisy: bool, intercepts: str
-) -> str:
-    """Say which further conditions would identify the ``lost`` parameters, or that none would."""
+    """Return "cannot identify", the ``lost`` parameters, and which conditions would, if any."""
+    sentences, never = [f"cannot identify {name_parameters(graph, lost)}."], never_identified(graph)
     if graph.groups:
-        return "Each group needs rows that would identify its own parameters."
+        return f"{sentences[0]} Each group needs rows that would identify its own parameters."
     if graph.is_plain and not noisy:
         return (
-            "Each node must be free in at least two rows, and its parents must vary there, as "
-            "they do in rows with no intervention."
+            f"{sentences[0]} Each node must be free and read in at least two rows, and its parents "
+            "must vary there, as they do in rows with no intervention."
         )
-    never, sentences = lost & never_identified(graph), []
-    if (rest := lost & ~never).any():
-        subject = _names(graph, rest) if never.any() else "them"
-        sentences.append(_search(graph, conditions, rest, subject, noisy, intercepts))
-    if never.any():
-        sentences.append(
-            f"No knock-out would identify {_names(graph, never) if rest.any() else 'them'}: the "
-            "data show only the covariance that hidden causes and sigmas give together. The other "
-            "parameters do not suffer from that."
-        )
+
+    def say(subject: str, marked: Flags, more: str = "") -> None:
+        if marked.any():
+            names = "them" if (marked == lost).all() else name_parameters(graph, marked)
+            sentences.append(f"{subject} would identify {names}{more}.")
+
+    left = rest = lost & ~never
+    targets = [(), *combinations(range(_doses(graph).stop), 1)]
+    if rest.any() and _work(graph, len(targets)) <= Limit.KNOCKOUT_WORK.size:
+        options = _options(graph, conditions, targets)
+        chosen, left = _complete(graph, [conditions, *options], rest, noisy, intercepts)
+        say(_describe(graph, [targets[at] for at in chosen]), rest & ~left)
+    say("Setting their parents, one at a time and together, to several levels", left)
+    say("No knock-out", lost & never, _ONLY_TOGETHER)
     return " ".join(sentences)
 
 
-def _search(
-    graph: Graph,
-    conditions: Sequence[Condition],
-    lost: Flags,
-    subject: str,
-    noisy: bool,
-    intercepts: str,
-) -> str:
-    size, work = len(graph.nodes), (2 * len(graph.nodes) + len(graph.edges)) ** 3
-    nodes = np.unique(graph.parameter_children[lost])
-    near = np.union1d(nodes, graph.parents[np.isin(graph.children, nodes)])
-    doses = [(k,) for k in range(size, len(graph.columns) - len(graph.past))]
-    singles = [(), *((j,) for j in range(size)), *doses]
-    pairs = [*singles, *combinations(near[near < size].tolist(), 2)]
-    chosen, left, tried = list[tuple[int, ...]](), lost, False
-    units = _dose_units(graph, conditions)
-    for targets in (singles, pairs):
-        if left.any() and len(targets) * work <= Limit.KNOCKOUT_WORK.size:
-            options = [_option(own, units) for own in targets]
-            at, left = complete_design(graph, conditions, options, lost, noisy, intercepts)
-            chosen, tried = [targets[k] for k in at], True
-    several = "Setting their parents, one at a time and together, to several levels would identify"
-    if not tried or (left == lost).all():
-        return f"{several} {subject}."
-    if not chosen:
-        return f"More rows of the same conditions would identify {subject}."
-    found = _names(graph, lost & ~left) if left.any() else subject
-    rest = f" {several} {_names(graph, left)}." * bool(left.any())
-    return f"Adding {_describe(graph, chosen)} would identify {found}.{rest}"
-
-
-def _dose_units(graph: Graph, conditions: Sequence[Condition]) -> Floats:
-    """Return 0 for each node, and for each input its largest dose so far, or else 1."""
-    largest = np.zeros(len(graph.columns))
-    for targets, values, *_ in conditions:
-        largest[targets] = np.maximum(largest[targets], np.abs(values).max(axis=0))
-    return np.where(largest > 0, largest, 1.0) * (np.arange(len(largest)) >= len(graph.nodes))
-
-
-def _option(targets: tuple[int, ...], units: Floats) -> Condition:
-    """Return a knock-out of these nodes, or several doses of an input."""
-    values = np.outer([1.0, 2.0, 3.0], units[list(targets)])
-    return Condition(np.array(targets, dtype=np.int64), values, len(values))
+_ONLY_TOGETHER = (
+    ": the data show only the covariance that hidden causes and sigmas give together. The other "
+    "parameters do not suffer from that"
+)
 
 
 def _describe(graph: Graph, chosen: Sequence[tuple[int, ...]]) -> str:
-    single = [own[0] for own in chosen if len(own) == 1]
-    nodes = [graph.nodes[j] for j in single if j < len(graph.nodes)]
-    inputs = [graph.columns[j] for j in single if j >= len(graph.nodes)]
-    parts = ["rows with no intervention"] * (() in chosen)
-    if nodes:
+    labels, parts = [graph.columns[j] for j in chain(*chosen)], []
+    if () in chosen:
+        parts.append("rows with no intervention")
+    if nodes := [label for label in labels if label in graph.nodes]:
         each = "each of " * (len(nodes) > 1)
         parts.append(f"a knock-out of {each}{join_labels(nodes, _MOST_NAMED)}")
-    parts += [
-        f"a double knock-out of {graph.nodes[own[0]]!r} with {graph.nodes[own[1]]!r}"
-        for own in chosen
-        if len(own) == 2
-    ]
-    if inputs:
+    if inputs := [label for label in labels if label in graph.inputs]:
         parts.append(f"several doses of {join_labels(inputs, _MOST_NAMED)}")
-    return " and ".join(parts)
+    return f"Adding {' and '.join(parts)}" if parts else "More rows of the same conditions"
 
 
-def warn_of_special_values(graph: Graph, lost: Flags) -> None:
-    """Name what is open only at the values of some models; ``lost`` has a row for each."""
-    if lost.any():
-        warn(
-            f"The design cannot identify {_names(graph, lost.any(axis=0))} at the values of "
-            f"{lost.any(axis=1).sum():,} of the {len(lost):,} models, though it could at others. "
-            "A weight of 0 is the usual cause.",
-            IdentifiabilityWarning,
-        )
-
-
-def _names(graph: Graph, marked: Flags) -> str:
+def name_parameters(graph: Graph, marked: Flags) -> str:
+    """List the ``marked`` ones of `Graph.parameter_labels`."""
     return join_labels(compress(graph.parameter_labels, marked), _MOST_NAMED)
 
 
@@ -314,16 +267,18 @@ def design_precision(
     matrices: bool,
 ) -> Array:
     """Return each draw's Fisher information or standard errors, and warn of what stays open."""
-    if (lost := not_identified(graph, conditions, noisy, intercepts=intercepts)).any():
+    if (lost := not_identified(graph, conditions, noisy, intercepts)).any():
         reasons = explain_open(graph, conditions, lost, noisy, intercepts)
         warn(f"The design is singular: it {reasons}", IdentifiabilityWarning)
-    if not needs_dense(graph, noisy, [conditions]):
-        plain = PackedDesigns.build(graph, [conditions], intercepts)
-        return plain.matrices(draws) if matrices else plain.variances(draws) ** 0.5
-    packed = DenseDesigns.build(graph, [conditions], intercepts)
+    packed = Designs(graph, [[], conditions], noisy, intercepts)
     if matrices:
         return packed.matrices(draws)
     variances = packed.variances(draws) + np.where(lost, np.inf, 0.0)
-    if not is_tensor(variances):
-        warn_of_special_values(graph, np.isinf(variances) & ~lost)
+    if not is_tensor(variances) and (special := np.isinf(variances) & ~lost).any():
+        warn(
+            f"The design cannot identify {name_parameters(graph, special.any(axis=0))} at the "
+            f"values of {special.any(axis=1).sum():,} of the {len(special):,} models, though it "
+            "could at others. A weight of 0 is the usual cause.",
+            IdentifiabilityWarning,
+        )
     return variances**0.5

@@ -10,7 +10,7 @@ from joblib import parallel_config
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
-from pm_gaussdep.design import tabulation
+from pm_gaussdep.design import search
 from pm_gaussdep.design.objective import read_objective
 from pm_gaussdep.network.conditions import read_design
 from tests.design.textbook import MAXIMAL_DETERMINANTS, factorial, regression, surface
@@ -51,7 +51,7 @@ def test_the_table_gives_the_scores_and_their_slopes(sem, plates, criterion):
     options = {"criterion": "D" if target else criterion, "target": target}
     objective = read_objective(sem, options["criterion"], None, target, "shared", None)[0]
     designs = [[], *(read_design(objective.graph, [(do, 1)]) for do, _ in single_rows(design))]
-    space = tabulation.Allocations(objective, designs, plates > 1, None)
+    space = search.Allocations(objective, designs, plates > 1, None)
     amounts = np.random.default_rng(1).integers(2, 9, (plates, len(designs) - 1)).astype(float)
     spelled = [
         (gd.Setup(do, batch=plate if plates > 1 else None), int(rows))
@@ -119,7 +119,7 @@ def test_many_conditions_beat_even_and_single_ones():
 def test_the_workers_change_nothing(monkeypatch):
     sem, conditions, costs, options = problem(0)
     alone = gd.optimize_design(sem, conditions, 12, costs, **options)
-    monkeypatch.setattr(tabulation, "_DRAWS_PER_TASK", 1)
+    monkeypatch.setattr(search, "_DRAWS_PER_TASK", 1)
     with parallel_config(backend="threading"):
         shared = gd.optimize_design(sem, conditions, 12, costs, n_jobs=2, **options)
     pd.testing.assert_frame_equal(shared.to_dataframe(), alone.to_dataframe())
@@ -192,7 +192,7 @@ def test_no_smaller_budget_reaches_the_error(chosen):
         (lambda: gd.least_budget(TOY, [{}], 0), "standard_error must be"),
         (lambda: gd.least_budget(TOY, [{}], 0.1, prob=90), "prob must be"),
         (lambda: gd.least_budget(TOY, [{}], 1e-9), "larger standard_error"),
-        (lambda: gd.least_budget(TOY, [{3: 0.0}], 0.1), "can identify '1 -> 3'"),
+        (lambda: gd.least_budget(TOY, [{3: 0.0}], 0.1), "However.*cannot identify '1 -> 3'"),
         (lambda: gd.optimize_design(TOY, [{}], 9, "cost"), "as a table"),
         (lambda: gd.optimize_design(TOY, {1: [0.0, 1.0]}, 9), "grid="),
         (lambda: gd.optimize_design(TOY, pd.DataFrame({"x": [1.0]}), 9), "Unknown.*'x'"),

@@ -114,7 +114,7 @@ def test_candidates():
         ),
         (lambda: gd.optimize_design(TOY, {"wt": {}}, 9, {"WT": 1}), "letter case"),
         (lambda: gd.optimize_design(TOY, {"wt": {}}, 9, 0), "positive"),
-        (lambda: gd.optimize_design(TOY, [{3: 0.0}], 9), r"can identify '1 -> 3'"),
+        (lambda: gd.optimize_design(TOY, [{3: 0.0}], 9), r"However.*cannot identify '1 -> 3'"),
         (
             lambda: gd.optimize_design(TOY, [{}], 1),
             "best design found for a budget of 1 cannot identify '1 -> 2'",

@@ -12,8 +12,7 @@ import pm_gaussdep as gd
 from pm_gaussdep.network.conditions import read_design
 from pm_gaussdep.network.identifiability import never_identified, not_identified
 from pm_gaussdep.network.network import graph_of
-from pm_gaussdep.network.sem import models_of, parameters_of
-from pm_gaussdep.network.slepian_bangs import information_matrix
+from pm_gaussdep.network.sem import parameters_of
 from tests.network import general
 from tests.network.general import PATHWAY, general_models, rich_design
 from tests.network.reference import models
@@ -42,12 +41,12 @@ def test_information_matches_finite_differences(sem, intercepts):
     assert_allclose(errors[~lost] ** 2, bound[~lost], rtol=1e-5)
 
 
-def test_missing_cells_and_intercepts():
-    graph, design = graph_of(PATHWAY.net), [*DESIGN, ({"EGF": 1.0}, 7)]
+def test_missing_cells():
+    design = [*DESIGN, ({"EGF": 1.0}, 7)]
     unread = [*DESIGN, (gd.Setup({"EGF": 1.0}, missing="MEK"), 7)]
-    found = information_matrix(graph, models_of(PATHWAY)[1], read_design(graph, unread))
     last = general.fisher(PATHWAY, design[-1:], missing=["MEK"])
-    assert_allclose(found, general.fisher(PATHWAY, DESIGN) + last, atol=1e-6)
+    right = general.profiled(general.fisher(PATHWAY, DESIGN) + last, 4)
+    assert_allclose(PATHWAY.fisher_information(unread), right, atol=1e-6)
 
 
 @given(models())
