@@ -9,6 +9,7 @@ coordinates of `estimators`, as arrays ``(coordinate, system, draw)``. docs/meth
 derives each step.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
@@ -189,6 +190,10 @@ def jackknife(
             found.doubt[np.ix_([2, 4], one.systems, [0])] = (
                 -one.rare_cells()[:, None] / 2 / len(pools)
             )
+        # Only the user can say whether a stray row is an error, so the draws span both answers.
+        for some in one.trimmed() if math.prod(one.levels) == 1 else ():
+            without = some.informations(0 * pools, np.ones((1, 1)), measures)
+            found.doubt[:, some.systems, :1] += without - found.estimate[:, some.systems]
     return found
 
 

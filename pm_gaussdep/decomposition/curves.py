@@ -1,118 +1,136 @@
-"""Finding curved dependence: which measurements to cut into quantile bins, and into how many.
+"""Finding curved dependence: along which measurements, and with how many terms of a spline.
 
-A column that is cut becomes a category, so each bin has its own means, and perhaps its own
-covariance, for the other columns. That shows tuning curves and products. A cut is made only where
-it clearly raises the log score, and then has the number of bins with the best penalised score
-(Akaike, 1974).
+A column along which the others bend is put on a grid of fine bins, which index cells as a category
+does. The cells are not free: they follow a `Curve`, of which straight dependence is a special case.
+That shows tuning curves and products. A curve is taken only where it clearly raises the log score,
+and then has the number of terms with the best penalised score (Akaike, 1974).
 """
 
 from itertools import combinations
 
 import numpy as np
-from scipy.special import chdtri, entr
+from scipy.special import chdtri
 
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep.decomposition.cells import CHUNK, Fit, cell_sums, distinct
+from pm_gaussdep.decomposition import factors as la
+from pm_gaussdep.decomposition.cells import (
+    CHUNK,
+    Curve,
+    Fit,
+    cell_sums,
+    distinct,
+    fine_bins,
+    volume_shortfall,
+    without_strays,
+)
 
-#: The numbers of bins that are tried, for one column and for each of two. Coarse bins are unions of
-#: the finest, so one pass over the rows serves them all.
-_BINS = {1: (3, 4, 6, 8, 12, 16, 24, 48), 2: (3, 4, 6, 12)}
-#: A cell has at least this many rows on average, and twice as many if it holds measurements.
-_ROWS_PER_CELL = 3
-#: The chance that anything is cut in a batch whose dependence is all straight.
-_FALSE_CUT = 0.002
+#: The numbers of terms that are tried, for one column and for each of two.
+_TERMS = {1: (3, 4, 6, 9, 14, 24), 2: (3, 4, 6, 8)}
+#: A term has at least this many rows on average, and twice as many if there are measurements.
+_ROWS_PER_TERM = 2
+#: The chance that any curve is found in a batch whose dependence is all straight.
+_FALSE_CURVE = 0.002
 
 
-def quantile_bins(values: Floats, bins: int) -> Ints:
-    """Return bins of equal counts for columns ``(column, row)``. Tied values share their bin."""
-    ordered = np.sort(values)
-    twice = [
-        np.searchsorted(order, own) + np.searchsorted(order, own, "right")
-        for order, own in zip(ordered, values, strict=True)
-    ]
-    return np.array(twice) * bins // (2 * values.shape[1])
-
-
-def find_cuts(
-    values: Floats, members: Ints, cells: Ints, which: Ints, allowed: list[int], inflation: Floats
+def find_curves(
+    values: Floats,
+    members: Ints,
+    cells: Ints,
+    which: Ints,
+    given: int,
+    allowed: list[int],
+    inflation: Floats,
 ) -> Ints:
-    """Return the bins ``(system, k)`` of each measurement, or 0 where it stays whole.
+    """Return the terms ``(system, k)`` of each measurement's spline, or 0 where it has none.
 
-    The first four arguments are those of `cell_sums`. ``allowed`` lists the positions that may be
-    cut, and ``inflation`` says for each system how far dependent rows and ties raise a chi-square.
+    The first four arguments are those of `cell_sums`, and the first ``given`` measurements are
+    covariates. ``allowed`` lists the positions that may have a spline, and ``inflation`` says for
+    each system how far dependent rows and ties raise a chi-square.
     """
-    cuts, count = np.zeros(members.shape, dtype=np.int64), int(cells.max()) + 1
-    rows, tests = values.shape[1], len(members) * len(allowed) * len(_BINS[1])
-    most = (
-        min(rows / _ROWS_PER_CELL / (1 + (members.shape[1] > 1)), Limit.CATEGORY_CELLS.size) / count
-    )
-    if not allowed or most < _BINS[1][0] or (count == 1 and members.shape[1] == 1):
-        return cuts
-    used, at = np.unique(members[:, allowed], return_inverse=True)
-    finest = dict(zip(allowed, at.T, strict=True))
-    ranks = quantile_bins(values[used], _BINS[1][-1])
-    step = CHUNK // (rows + count * _BINS[1][-1] * members.shape[1] ** 2) + 1
-    for start in range(0, len(members), step):
-        own = np.arange(start, min(start + step, len(members)))
-        sums = cell_sums(values, members[own], cells, which[own], count)
-        straight, best = np.zeros((2, len(members))), np.zeros(len(members))
-        straight[:, own] = _score(sums[..., None], inflation[own])
-        for size, options in _BINS.items():
-            tried = [bins for bins in options if bins**size <= most]
-            for chosen in combinations(allowed, size) if tried and len(own) else ():
-                keys, key = distinct(np.column_stack([which, *(finest[k] for k in chosen)])[own])
-                codes, fine = cells[keys[:, 0]], options[-1]
-                for column in keys.T[1:]:
-                    codes = codes * fine + ranks[column] * fine // _BINS[1][-1]
-                rest = np.delete(members[own], chosen, axis=1)
-                sums = cell_sums(values, rest, codes, key, count * fine**size)
-                merged = _merge(sums.reshape(*sums.shape[:3], count, *[fine] * size), tried, size)
-                scores = _score(merged, np.repeat(inflation[own], len(tried)))
-                gain, added = scores.reshape(2, len(own), -1) - straight[:, own, None]
-                ratio = 2 * gain + added  # of likelihoods: a chi-square, if nothing is curved
-                clear = ratio > chdtri(np.maximum(added, 1), _FALSE_CUT / tests)
-                penalised = (ratio / 2 - added) * clear
-                won = penalised.max(axis=1) > best[own]
-                best[own[won]], bins = penalised.max(axis=1)[won], penalised.argmax(axis=1)[won]
-                cuts[own[won]] = np.outer(np.take(tried, bins), np.isin(range(len(cuts.T)), chosen))
-            own = own[best[own] > 0]  # two columns are cut only where one has helped
-    return cuts
+    found, best = np.zeros(members.shape, dtype=np.int64), np.zeros(len(members))
+    count, rows, width = int(cells.max()) + 1, values.shape[1], members.shape[1]
+    most, active = rows / _ROWS_PER_TERM / (1 + (width > 1)) / count, np.arange(len(members))
+    chance = _FALSE_CURVE / max(len(members) * len(allowed) * len(_TERMS[1]), 1)
+    for size, options in _TERMS.items():
+        choices, bins = np.array([*combinations(allowed, size)]), Curve.bins(rows, size)
+        tried = [terms for terms in options if terms**size <= most and 2 * terms <= bins]
+        if not (len(choices) and tried) or count * bins**size > Limit.CATEGORY_CELLS.size:
+            break
+        # Each choice of columns becomes a system, with those columns next to the covariates.
+        orders = [[*dict.fromkeys([*range(given), *own, *range(width)])] for own in choices]
+        step = 4 * CHUNK // len(choices) // (rows + count * bins**size * width**2) + 1
+        for own in (active[at : at + step] for at in range(0, len(active), step)):
+            columns, kept = values, members[own]
+            if count == 1:  # a few wild values would pass for a spread that grows in the tails
+                columns, kept, _ = without_strays(columns, kept)
+            each, arranged = np.repeat(own, len(choices)), kept[:, orders].reshape(-1, width)
+            chosen, scale = np.arange(given, given + size), inflation[each]
+            sums = cell_sums(columns, arranged, cells, which[each], count)
+            straight = _given_covariates(sums[..., None], None, given, size, scale)
+            noise = _noise_of_scores(Fit.of(sums[..., None]).shared[:, 0, 0], chosen)
+            keys, key = distinct(np.column_stack([which[each], arranged[:, chosen]]))
+            codes = cells[keys[:, 0]]
+            for column in keys.T[1:]:
+                codes = codes * bins + fine_bins(columns[column], bins)
+            rest = np.delete(arranged, chosen, axis=1)
+            sums = cell_sums(columns, rest, codes, key, count * bins**size)[..., None]
+            curves = [Curve.of((count, *[bins] * size), (0, *[terms] * size)) for terms in tried]
+            scores = [_given_covariates(sums, curve, given, 0, scale) for curve in curves]
+            ratio, added = np.stack(scores, axis=-1) - straight[..., None]
+            clear = ratio > chdtri(np.maximum(added, 1), chance) * noise[:, None]
+            penalised = ((ratio / 2 - added) * clear).reshape(len(own), -1)
+            won = penalised.max(axis=1) > best[own]
+            choice, terms = np.divmod(penalised.argmax(axis=1)[won], len(tried))
+            best[own[won]], found[own[won]] = penalised.max(axis=1)[won], 0
+            found[own[won, None], choices[choice]] = np.take(tried, terms)[:, None]
+        active = active[best[active] > 0]  # two columns get a spline only where one has helped
+    return found
 
 
-def _merge(sums: Floats, tried: list[int], size: int) -> Floats:
-    """Give each system a copy for each number of bins, on the last ``size`` axes, padded with 0."""
-    fine = sums.shape[-1]
-    joins = np.eye(max(tried))[np.outer(tried, range(fine)) // fine][:, None]
-    if size == 2:
-        merged = joins.mT @ sums[:, :, :, None] @ joins
-    else:
-        merged = (
-            (sums.reshape(-1, fine) @ np.hstack(joins[:, 0]))
-            .reshape(*sums.shape[:4], len(tried), -1)
-            .swapaxes(3, 4)
-        )
-    return merged.reshape(*sums.shape[:2], -1, *merged.shape[4:])
+def _noise_of_scores(cov: Floats, chosen: Ints) -> Floats:
+    """Return the factor by which the errors of normal scores raise the chi-square of a curve.
+
+    A column's error is mostly a parabola in its score, times its sample skewness. That passes for
+    curved dependence where little else is left, as in a sum that has hardly any noise.
+    """
+    scale = np.sqrt(la.diagonal(cov))
+    corr = cov / scale[..., None] / scale[:, None]
+    along = corr[..., chosen] ** 2
+    return (2 + np.vecdot(along, np.linalg.inv(corr) * corr**3 @ along, axis=1).max(axis=1)) / 3
 
 
-def _score(sums: Floats, inflation: Floats) -> Floats:
-    """Return the unbiased nats by which a model beats independence, and its parameters.
+def _given_covariates(
+    sums: Floats, curve: Curve | None, given: int, chosen: int, inflation: Floats
+) -> Floats:
+    """Return `_score`, without what the covariates owe to the cells and the next measurements.
 
-    ``sums`` is ``(k + 1, k + 1, system, cell, *bins)``, of standardised measurements.
+    A covariate that is far from normal, such as a dose, would otherwise call for a curve itself.
+    """
+    found = _score(sums, curve, inflation)
+    if given:
+        both, alone = slice(1 + given + chosen), np.r_[0, 1 + given : 1 + given + chosen]
+        found -= _score(sums[both, both], curve, inflation)
+        found += _score(sums[np.ix_(alone, alone)], curve, inflation)
+    return found
+
+
+def _score(sums: Floats, curve: Curve | None, inflation: Floats) -> Floats:
+    """Return the ratio of likelihoods by which a model beats independence, and its parameters.
+
+    ``sums`` are those of `Fit.of`, of standardised measurements. The ratio is a chi-square if the
+    parameters are all zero.
     """
     counts, width = sums[0, 0], len(sums) - 1
-    rows, axes = counts[0].sum(), set(range(1, counts.ndim))
-    margins = [counts.sum(axis=tuple(axes - {axis})) for axis in axes]
-    flat = counts.reshape(len(counts), -1)
-    score = rows * (sum(entr(own / rows).sum(axis=1) for own in margins) - entr(flat / rows).sum(1))
-    seen = np.array([np.count_nonzero(own, axis=1) for own in margins])
-    parameters = seen.prod(axis=0) - 1.0 - (seen - 1).sum(axis=0)
-    score -= parameters / 2
+    rows, (ratio, parameters) = counts[0].sum(), np.zeros((2, len(counts)))
+    if curve:
+        ratio = 2 * np.vecdot(counts, np.log(curve.ratios(counts)), axis=1)[:, 0]
+        parameters = curve.parameters(counts)
     if width:
-        fit = Fit.of(sums.reshape(*sums.shape[:3], -1, 1))
-        gain, added = np.squeeze(fit.gain_apart(), axis=-1)
-        apart = (gain + added / 2) / inflation > added
-        score += gain * apart - rows * fit.volume()
-        parameters += (np.count_nonzero(flat, axis=1) - 1) * width + added * apart
-        parameters += width * (width - 1) / 2
-    return np.array([(score + parameters / 2) / inflation - parameters / 2, parameters])
+        fit = Fit.of(sums, curve)
+        (box, added), dof = np.squeeze(fit.box_test(), axis=-1), fit.dof[:, 0, 0]
+        apart, own = box / inflation > 2 * added, (rows - 1 - dof + (width - 1) / 2) * width
+        volume = la.log_volume(la.cholesky(fit.shared))[:, 0, 0] - volume_shortfall(width, dof)
+        ratio += own - (dof + rows) * volume + box * apart
+        parameters += own + added * apart
+    return np.array([ratio / inflation, parameters])

@@ -31,19 +31,23 @@ from pm_gaussdep.decomposition import atoms, mixtures
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.cells import (
     CHUNK,
+    EMPTY,
+    Curve,
     Fit,
     attenuated,
     cell_sums,
     distinct,
+    fine_bins,
     scores_within,
+    without_strays,
 )
-from pm_gaussdep.decomposition.curves import find_cuts, quantile_bins
+from pm_gaussdep.decomposition.curves import find_curves
 from pm_gaussdep.decomposition.joint_table import table_informations
 from pm_gaussdep.decomposition.roles import Systems
 from pm_gaussdep.decomposition.sample import AS_NUMBERS, DETERMINED, Sample, singular
 
 #: How a column is read: as a measurement, as so many of its levels (the last taking in any more),
-#: or as `CUT` plus a number of quantile bins.
+#: or as `CUT` plus the terms of a spline along its fine bins.
 MEASURED, CUT = 0, 1_000_000
 #: A count may lose its highest levels, if they hold no more than this share of the rows.
 _TAIL = 0.15
@@ -69,8 +73,8 @@ class Estimator:
         Columns ``(column, row)``, of which the first holds ones, and each system's among them.
     codes, coded
         Columns of levels, and the one of each block: ``(system, 4)``.
-    sizes, levels
-        The measurements and the levels in each block.
+    sizes, levels, terms
+        The measurements and the levels in each block, and the terms of any spline along those.
     inflation
         For each system, how far dependent rows and heavy tails raise a chi-square.
     ranked
@@ -84,17 +88,25 @@ class Estimator:
     coded: Ints
     sizes: tuple[int, ...]
     levels: tuple[int, ...]
+    terms: tuple[int, ...]
     inflation: Floats
     ranked: float = 0.0
 
     @property
     def name(self) -> str:
         """The name that results record."""
+        if self.curve:
+            return "curved"
         if math.prod(self.levels[1:]) == 1 and self.sizes[1] and self.sizes[3]:
             return "gaussian"
         if not sum(self.sizes):
             return "categories"
         return "classes" if not self.sizes[3] and math.prod(self.levels[1:3]) == 1 else "mixed"
+
+    @property
+    def curve(self) -> Curve | None:
+        """The spline that the cells follow, if any."""
+        return Curve.of(self.levels, self.terms) if any(self.terms) else None
 
     def part(self, chosen: slice | Ints) -> Self:
         """Return some of the systems."""
@@ -155,7 +167,7 @@ class Estimator:
             if each is None:
                 found.append(_of_table(sums[0, 0].mT, self.levels, idep))
             else:
-                apart = Fit.of(sums[..., :1]).differ(part.inflation)
+                apart = Fit.of(sums[..., :1], self.curve).differ(part.inflation)
                 found.append(_of_mixture(part, sums, apart, each, idep))
         return np.hstack(found)
 
@@ -185,15 +197,22 @@ class Estimator:
         apart = np.zeros(len(self.systems), dtype=bool)
         if math.prod(self.levels) > 1:
             parts = self.parts(math.prod(self.levels) * (sum(self.sizes) + 1) ** 2)
-            apart = np.vstack([Fit.of(k.sums()).differ(k.inflation) for k in parts])[:, 0]
+            apart = np.vstack([Fit.of(k.sums(), k.curve).differ(k.inflation) for k in parts])[:, 0]
 
         def count(*blocks: int) -> Floats:
-            cells = math.prod(self.levels[block] for block in (0, *blocks))
+            cells = math.prod(self.terms[block] or self.levels[block] for block in (0, *blocks))
             width = sum(self.sizes[block] for block in (0, *blocks))
             return cells * (1.0 + width) + np.where(apart, cells, 1) * math.comb(width + 1, 2)
 
         own = [count(*k, 3) - count(*k) - count(3) + count() for k in ((1,), (2,), (1, 2))]
         return np.array([*own, 0 * apart, own[2] - own[0] - own[1], 0 * apart]), apart
+
+    def trimmed(self) -> Iterator[Self]:
+        """Yield those systems of measurements alone that have stray rows, without them."""
+        for part in self.parts(self.values.shape[1] * sum(self.sizes), 4 * CHUNK):
+            values, measured, at = without_strays(part.values, part.measured)
+            if len(at):
+                yield replace(part, values=values, measured=measured).part(at)
 
     def rare_cells(self) -> Floats:
         """Count for each system the cells that hold one row, and up to two that hold none."""
@@ -222,7 +241,9 @@ def _of_table(counts: Floats, levels: tuple[int, ...], idep: bool) -> Floats:
 
 def _of_mixture(one: Estimator, sums: Floats, apart: Flags, each: Array, idep: bool) -> Floats:
     """Return the coordinates of the cells' ``sums``; ``each`` weights the rows, as those did."""
-    fit, rows = Fit.of(sums), (one.values[one.measured], one.codes[one.coded])
+    fit, rows = Fit.of(sums, curve := one.curve), (one.values[one.measured], one.codes[one.coded])
+    if curve:
+        fit = fit._replace(counts=curve.independent(fit.counts) * curve.ratios(fit.counts) + EMPTY)
     model = mixtures.Mixture(fit.shares, fit.means, fit.covariances(apart), one.sizes, one.levels)
 
     def predicted(*known: int) -> Floats:
@@ -298,10 +319,10 @@ def refuse_cells(one: Estimator, sample: Sample, plan: Ints, obstacle: str) -> N
 
 
 def describe(sample: Sample, plan: Ints) -> str:
-    """Say which columns of numbers became categories, and in how many levels or bins."""
+    """Say which columns of numbers became categories or got a spline, with its levels or terms."""
     changed = (plan != MEASURED) & ~sample.declared[sample.members]
     pairs = dict(zip(sample.members[changed].tolist(), plan[changed].tolist(), strict=True))
-    counts = {at: f"{k % CUT} {'bins' if k > CUT else 'levels'}" for at, k in pairs.items()}
+    counts = {at: f"{k % CUT} {'terms' if k > CUT else 'levels'}" for at, k in pairs.items()}
     return ", ".join(f"{sample.labels[at]}: {count}" for at, count in counts.items())
 
 
@@ -337,34 +358,37 @@ def _estimators(sample: Sample, plan: Ints, systems: Ints, within: bool) -> Iter
     """Yield an estimator for each shape of model among some systems."""
     members, plan, blocks = sample.members[systems], plan[systems], atoms.block_slices(sample.sizes)
     codes: list[Ints] = [np.zeros(sample.rows, dtype=np.int64)]
-    coded = np.zeros((len(systems), 4), dtype=np.int64)
+    coded, terms = np.zeros((2, len(systems), 4), dtype=np.int64)
+    bins = np.where((plan > CUT).sum(axis=1) > 1, *(Curve.bins(sample.rows, k) for k in (2, 1)))
     for block, span in enumerate(blocks):
         if plan[:, span].any():
             pairs = np.hstack([members[:, span] * (plan[:, span] > 0), plan[:, span]])
+            terms[:, block] = (plan[:, span.start] - CUT).clip(0)
+            pairs = np.column_stack([pairs, bins * (terms[:, block] > 0)])
             keys, which = distinct(pairs)
             coded[:, block] = len(codes) + which
-            codes += [_block_codes(sample, *np.split(key, 2)) for key in keys]
+            codes += [_block_codes(sample, *np.split(key[:-1], 2), key[-1]) for key in keys]
     store, values = np.array(codes), np.vstack([np.ones(sample.rows), sample.values])
     tails = np.maximum((np.vecdot(values**2, values**2) / sample.rows - 1) / 2, 1)
-    shapes, which = distinct(np.hstack([plan == MEASURED, (store.max(axis=1) + 1)[coded]]))
+    counts = np.where(terms, bins[:, None], (store.max(axis=1) + 1)[coded])
+    shapes, which = distinct(np.hstack([plan == MEASURED, counts, terms]))
     for number, shape in enumerate(shapes):
-        own, kept, levels = which == number, shape[:-4] > 0, tuple(shape[-4:].tolist())
+        own, kept = which == number, shape[:-8] > 0
+        levels, spline = map(tuple, shape[-8:].reshape(2, 4).tolist())
         Limit.CATEGORY_CELLS.check(math.prod(levels), f"Merge rare levels. {AS_NUMBERS}")
         sizes, measured = tuple(int(kept[span].sum()) for span in blocks), members[own][:, kept] + 1
         inflation = sample.inflation * tails[measured].max(axis=1, initial=1)
-        one = Estimator(systems[own], values, measured, store, coded[own], sizes, levels, inflation)
+        one = Estimator(
+            systems[own], values, measured, store, coded[own], sizes, levels, spline, inflation
+        )
         yield _normal_within(one) if within and math.prod(levels) > 1 and kept.any() else one
 
 
-def _block_codes(sample: Sample, columns: Ints, plan: Ints) -> Ints:
-    """Return one code for each combination of a block's levels and bins that occurs."""
-    parts = [np.zeros(sample.rows, dtype=np.int64)]
-    for at, how in zip(columns[plan > 0], plan[plan > 0], strict=True):
-        if how > CUT:
-            parts.append(quantile_bins(sample.values[[at]], how - CUT)[0])
-        else:
-            parts.append(np.minimum(sample.codes[at], how - 1))
-    return distinct(np.column_stack(parts))[1]
+def _block_codes(sample: Sample, columns: Ints, plan: Ints, bins: int) -> Ints:
+    """Return a column's fine ``bins``, or one code for each combination of a block's levels."""
+    if bins:
+        return fine_bins(sample.values[columns], bins)[0]
+    return distinct(np.minimum(sample.codes[columns].T, np.maximum(plan - 1, 0)))[1]
 
 
 def _normal_within(one: Estimator) -> Estimator:
@@ -374,13 +398,15 @@ def _normal_within(one: Estimator) -> Estimator:
     keys, at = distinct(np.reshape(pairs, (2, -1)).T)
     step = CHUNK // (cells.shape[1] + 48 * count) + 1
     runs = np.split(keys, range(step, len(keys), step))
-    scores = [scores_within(one.values[run[:, 0]], cells[run[:, 1]], count) for run in runs]
+    scores = [
+        scores_within(one.values[run[:, 0]], cells[run[:, 1]], count, one.curve) for run in runs
+    ]
     values = np.vstack([one.values[0], *scores])
     return replace(one, values=values, measured=1 + at.reshape(one.measured.shape))
 
 
 def _search(one: Estimator, allowed: list[int], scanned: bool) -> Ints:
-    """Return `find_cuts`. A scan searches the pairs in which one source alone shows a curve."""
+    """Return `find_curves`. A scan searches the pairs in which one source alone shows a curve."""
     bins, chosen = np.zeros(one.measured.shape, dtype=np.int64), np.arange(len(one.systems))
     if scanned and allowed:
         curved = np.zeros(len(chosen), dtype=bool)
@@ -394,9 +420,11 @@ def _search(one: Estimator, allowed: list[int], scanned: bool) -> Ints:
             own = list(range(one.sizes[0], kept.sum()))
             curved |= _search(alone, own, False).any(axis=1)[which]
         chosen = chosen[curved]
-    if len(chosen):
+    if len(chosen) and allowed and (math.prod(one.levels) > 1 or sum(one.sizes) > 1):
         part = one.part(chosen)
-        bins[chosen] = find_cuts(part.values, part.measured, *part.cells(), allowed, part.inflation)
+        bins[chosen] = find_curves(
+            part.values, part.measured, *part.cells(), one.sizes[0], allowed, part.inflation
+        )
     return bins
 
 

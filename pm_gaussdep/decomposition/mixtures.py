@@ -101,8 +101,8 @@ def log_score(
         return cube.reshape(systems, -1, count, math.prod(known), array.shape[-1])
 
     if not len(at):
-        shares = arranged(model.shares[..., None]).sum(axis=1)[..., 0]
-        return np.vecdot(shares, np.log(shares))
+        shares, counts = (arranged(k[..., None]).sum(axis=1) for k in (model.shares, sums[0, 0]))
+        return np.vecdot(counts[..., 0], np.log(shares[..., 0])) / weights.sum(axis=1)
     terms = _coefficients(model.shares, *model.margin(blocks))
     if math.prod(known) == model.shares.shape[1]:  # no mixture, so the sums are all that matters
         one, other = (1 + at[side] for side in np.tril_indices(len(at)))

@@ -106,7 +106,7 @@ def pid_posterior(
         unless the posterior is uncalibrated.
     curves : bool
         ``False`` assumes that all numbers depend on each other monotonically, so that none is read
-        as a category or cut into bins. That gives narrower intervals if it is true.
+        as a category or gets a spline. That gives narrower intervals if it is true.
     autocorrelation : {"correct", "ignore"}
         By default, rows that resemble their neighbours count in runs. ``"ignore"`` states that the
         order of the rows means nothing, as in a table that is sorted by some other column.
@@ -132,9 +132,9 @@ def pid_posterior(
     DataTree
         ``posterior["pid"]`` has dimensions (chain, draw, atom), with any that are kept before
         ``atom``. Each draw is a valid decomposition. The attribute ``estimator`` is
-        ``"gaussian"``, ``"classes"``, ``"categories"`` or ``"mixed"``, and ``cut`` lists any
-        numbers that were read as categories. ``effective_rows`` says how many independent rows
-        the ``rows`` are worth.
+        ``"gaussian"``, ``"classes"``, ``"categories"``, ``"mixed"`` or ``"curved"``, and ``cut``
+        lists any numbers that were read as categories or got a spline. ``effective_rows`` says how
+        many independent rows the ``rows`` are worth.
 
     See Also
     --------

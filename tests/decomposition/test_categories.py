@@ -124,12 +124,40 @@ def test_any_mix_has_the_atoms_of_its_exact_table(system):
 
 
 def test_a_product_has_the_atoms_of_its_exact_table():
-    a, b, noise = np.random.default_rng(0).normal(size=(3, 20_000))
+    a, b, noise = np.random.default_rng(0).normal(size=(3, 6000))
     found = gd.pid_posterior({"a": a, "b": b, "s": a * b + noise}, random_seed=0, **ROLES).posterior
-    assert found.attrs["estimator"] == "mixed"
-    assert "bins" in found.attrs["cut"]
+    assert found.attrs["estimator"] == "curved"
+    assert "terms" in found.attrs["cut"]
     exact = [0.014, 0.077, 0.077, 0.308]  # by proportional fitting on a fine grid
     np.testing.assert_allclose(found["pid"].median(["chain", "draw"]), exact, atol=0.03)
+
+
+def test_a_curve_in_few_rows_keeps_the_straight_dependence_beside_it():
+    rng, found = np.random.default_rng(0), []
+    for a, s, noise in rng.normal(size=(12, 3, 65)):
+        data = {"a": s**2 + a / 2, "b": s + noise / 4, "s": s}
+        result = gd.pid_posterior(data, draws=200, random_seed=0, **ROLES).posterior
+        atoms = result["pid"].sel(atom=["redundant", "unique_1"]).sum("atom")
+        found += [atoms.median()] if result.attrs["estimator"] == "curved" else []
+    assert len(found) > 8
+    assert np.mean(found) == pytest.approx(np.log2(17) / 2, abs=0.3)
+
+
+@pytest.mark.parametrize(("rows", "noise", "wild"), [(100, 0.1, 0), (2000, 0.7, 3)])
+def test_the_errors_of_scores_are_not_taken_for_a_curve(rows, noise, wild):
+    for a, b, own in np.random.default_rng(0).normal(size=(8, 3, rows)):
+        own[[10, 50, 90][:wild]] = 1e9
+        found = gd.pid_posterior({"a": a, "b": b, "s": a + b + noise * own}, draws=9, **ROLES)
+        assert found.posterior.attrs["estimator"] == "gaussian"
+
+
+def test_a_dose_that_is_mostly_zero_calls_for_no_curve():
+    rng, dose = np.random.default_rng(0), np.r_[np.zeros(54), np.full(10, 2.2), 3.5]
+    a, b, noise = rng.normal(size=(3, 65))
+    z = rng.permutation(dose)
+    data = {"a": a, "b": b, "s": a + b + noise / 2 - 2 * z, "z": z}
+    straight = draw(data, covariates="z", curves=False)
+    np.testing.assert_array_equal(draw(data, covariates="z"), straight)
 
 
 def information(data, x="x", y="y", **options):

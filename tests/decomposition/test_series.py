@@ -74,7 +74,7 @@ def test_the_lattice_allows_for_a_series():
 
 def test_resting_fmri():
     data = pd.read_csv(distribution("nitime").locate_file("nitime/data/fmri_timeseries.csv"))
-    roles = {"sources": ("LCau", "LPut"), "target": "LThal", "random_seed": 0}
+    roles = {"sources": ("LCau", "LPut"), "target": "LThal", "curves": False, "random_seed": 0}
     naive = gd.pid_posterior(data, autocorrelation="ignore", **roles).posterior
     mended = gd.pid_posterior(data, **roles).posterior
     assert 50 < mended.attrs["effective_rows"] < len(data)
