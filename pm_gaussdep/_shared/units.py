@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
-from scipy import fft, sparse
-from scipy.special import ndtri
+from scipy import sparse
+from scipy.special import chdtri, ndtri
 
 from pm_gaussdep._shared.types import Floats, Ints
 
@@ -21,9 +21,9 @@ FEWEST = 10
 #: `FEWEST` runs; a still shorter one has down to half as many.
 _RUN, _SHORT_RUN = 5, 2
 #: The chance that independent rows are taken for a series.
-_FALSE_ALARM = 0.002
-#: Numbers that are transformed at one time.
-_CHUNK = 2**21
+_FALSE_ALARM = 0.004
+#: Blocks stop growing at this many autocorrelation times, or once they are fewer than this.
+_WINDOW, _FEWEST_BLOCKS = 10, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,18 +81,24 @@ class Units:
 def autocorrelation_time(values: Floats) -> float:
     """Return the longest integrated autocorrelation time among columns, or 1 if none shows any.
 
-    Each column's autocorrelations are summed up to the first that chance could explain.
+    The rows are summed in blocks that double in length (Flyvbjerg and Petersen, 1989). Memory makes
+    the sums vary more than those of independent rows, by a ratio that tends to the time sought.
+    Long blocks thus show a weak memory, such as a batch effect, that no single lag does.
     """
-    size, time = len(values), 1.0
-    length = fft.next_fast_len(size + size // 4 + 1, real=True)
-    for some in np.array_split(values, min(values.size // _CHUNK + 1, values.shape[1]), axis=1):
-        power = np.abs(fft.rfft(some - some.mean(axis=0), length, axis=0)) ** 2
-        products = fft.irfft(power, length, axis=0)[: size // 4 + 1]
-        correlations = products[1:] / np.where(products[0] > 0, products[0], np.inf)
-        clear = correlations > -ndtri(_FALSE_ALARM / values.shape[1]) / np.sqrt(size)
-        sums = (correlations * np.cumprod(clear, axis=0)).sum(axis=0)
-        time = max(time, 1 + 2 * float(sums.max()))
-    return time
+    (size, columns), length = values.shape, 1
+    sums, time, shorter = values - values.mean(axis=0), np.ones(columns), np.ones(columns)
+    variance = np.einsum("ij,ij->j", sums, sums) / max(size - 1, 1)
+    while len(sums) >= _FEWEST_BLOCKS:
+        pairs, length = sums[1:] + sums[:-1], 2 * length
+        expected = variance * len(pairs) * length * (1 - length / size)
+        ratio = np.einsum("ij,ij->j", pairs, pairs) / np.where(variance > 0, expected, np.inf)
+        freedom = size / (0.5 if length == 2 else 0.75 * length)  # of blocks that overlap by half
+        clear = ratio * freedom > chdtri(freedom, _FALSE_ALARM / length / columns)
+        clear &= (time == 1) | (length <= _WINDOW * time)
+        # The ratio falls short in proportion to 1 / length, so two lengths give its limit.
+        time = np.where(clear, np.maximum(2 * ratio - shorter, time), time)
+        sums, shorter = pairs[::2], ratio
+    return float(time.max())
 
 
 def _less_trend(values: Floats, column: Floats) -> Floats:

@@ -44,3 +44,14 @@ def test_pools_hold_whole_units_in_even_numbers():
     assert (pools == pools[:, :1]).all()
     assert np.bincount(pools[:, 0]).tolist() == [3] * 10
     assert units.pooled(64).max() == 29
+
+
+def test_a_weak_batch_effect_is_seen_and_independent_rows_seldom_seem_a_series():
+    """Batches hold a tenth of the variance, so no one lag is clear; the time is 1 + 31 / 10."""
+    rng = np.random.default_rng(5)
+    noise = rng.normal(size=(200, 768, 1))
+    batches = rng.normal(size=(200, 24, 1)).repeat(32, axis=1)
+    times = np.array([autocorrelation_time(values) for values in 3 * noise + batches])
+    assert np.mean(times > 1) > 0.85
+    np.testing.assert_allclose(np.median(times), 4.1, rtol=0.25)
+    assert sum(autocorrelation_time(values) > 1 for values in noise) <= 4
