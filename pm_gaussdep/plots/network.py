@@ -1,7 +1,9 @@
 """The drawing of a network, known or learned."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from functools import partial
+from itertools import chain
 from textwrap import fill
 from typing import Any, NamedTuple
 
@@ -20,11 +22,13 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
+from pm_gaussdep._shared.lags import split_lag
 from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.results import resolve_ci_prob
-from pm_gaussdep._shared.types import Floats, LabelsLike
+from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
 from pm_gaussdep.network.fit import NetworkFit
-from pm_gaussdep.network.network import Network
+from pm_gaussdep.network.graph import as_digraph
+from pm_gaussdep.network.network import Network, graph_of
 from pm_gaussdep.network.sem import SEM, batch_of, group_dims
 from pm_gaussdep.plots import geometry
 from pm_gaussdep.plots.style import (
@@ -36,6 +40,7 @@ from pm_gaussdep.plots.style import (
     inches_for,
     longest_line,
     plus_minus,
+    rounded,
     series_style,
     wrapped,
 )
@@ -55,33 +60,77 @@ _SIGNS = {
 _BOXES: dict[str, dict[str, Any]] = {
     "node": {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.25"},
     "input": {"boxstyle": "square,pad=0.35", "facecolor": "0.85", "edgecolor": "0.0"},
+    "earlier value": {"boxstyle": "round,pad=0.35", "facecolor": "0.95", "linestyle": "--"},
     "hidden cause": {"boxstyle": "ellipse,pad=0.3", "facecolor": "white", "linestyle": ":"},
 }
-#: The band behind each edge that lies on a cycle.
-_LOOP: dict[str, Any] = {"linewidth": 6.5, "foreground": "#F7E9A0"}
+#: The bands that may lie behind an edge, the widest first.
+_LOOP, _DIFFERS = "in a loop", "differs by group"
+_BANDS = {
+    _LOOP: withStroke(linewidth=8, foreground="#F7E9A0"),
+    _DIFFERS: withStroke(linewidth=5.5, foreground="#D9B8E8"),
+}
 
 
 class _Edge(NamedTuple):
-    #: Draws of the weight, given that the edge is there; none if there are no parameters.
-    weights: Floats
+    """One line of the drawing: an edge with its weight, or a link with its correlation."""
+
+    ends: tuple[Hashable, Hashable]
+    link: bool = False
+    #: NaN if there is no estimate. For a learned graph they assume that the edge is there.
+    mean: float = np.nan
+    spread: float = 0.0
+    interval: Sequence[float] = (0, 0)
     probability: float | None = None
     undecided: bool = False
-    #: The standard error and the confidence interval of a single estimate.
-    error: float = 0.0
-    interval: tuple[float, float] | None = None
-    link: bool = False
+    #: The lowest and the highest of the groups' means, if they clearly differ.
+    span: Sequence[float] = ()
+
+    def with_draws(self, draws: Floats, ci_prob: float) -> "_Edge":
+        """Summarise draws of shape ``(draw, group)``. The interval holds that of every group."""
+        if not len(draws):
+            return self
+        average, each = draws.mean(axis=1), draws.mean(axis=0)
+        lower, upper = _interval(draws, ci_prob)
+        differs = _excludes_zero(draws - average[:, None], ci_prob).any() and np.ptp(each)
+        summary = self._replace(mean=average.mean(), spread=(average - average[0]).std())
+        span = (each.min(), each.max()) if differs else ()
+        return summary._replace(interval=(lower.min(), upper.max()), span=span)
 
     @property
-    def spread(self) -> float:
-        """The standard error, or the standard deviation of the draws."""
-        return self.error or (float(self.weights.std()) if len(self.weights) > 1 else 0.0)
+    def sign(self) -> int:
+        """The key in `_SIGNS`."""
+        return 2 if self.link else int(self.interval[0] > 0) - int(self.interval[1] < 0)
 
     @property
     def sureness(self) -> tuple[float, float]:
         """The probability, and then the weight in units of its spread."""
-        if not len(self.weights):
-            return round(self.probability or 0.0, 2), 0.0
-        return round(self.probability or 1.0, 2), abs(self.weights.mean()) / (self.spread or 1.0)
+        return round(self.probability or 1, 2), np.nan_to_num(abs(self.mean) / (self.spread or 1))
+
+    @property
+    def label(self) -> str:
+        """The estimate, and any probability that rounds to less than 1."""
+        lines = [] if np.isnan(self.mean) else [plus_minus(self.mean, self.spread)]
+        if self.span:
+            lines = [" to ".join(rounded(self.spread, *self.span))]
+        if self.probability is not None and self.probability < 0.995:
+            lines.append(f"{self.probability:.0%} likely")
+        return "correlation\n" * (self.link and not np.isnan(self.mean)) + "\n".join(lines)
+
+
+def _interval(draws: Floats, ci_prob: float) -> Floats:
+    return np.quantile(draws, [0.5 - ci_prob / 2, 0.5 + ci_prob / 2], axis=0)
+
+
+def _excludes_zero(draws: Floats, ci_prob: float) -> Flags:
+    return np.sign(_interval(draws, ci_prob)).prod(axis=0) > 0
+
+
+def _by_group(sem: SEM, values: Floats, dims: Sequence[str]) -> Floats:
+    """Return one of a SEM's parameters with the shape ``(draw, group, entry)``."""
+    batch = batch_of(sem, "")
+    values = np.moveaxis(values, [batch.dims.index(dim) for dim in dims], range(-len(dims) - 1, -1))
+    groups = int(np.prod([batch.sizes[dim] for dim in dims]))
+    return values.reshape(batch.size // groups, groups, values.shape[-1])
 
 
 class _Through(ConnectionStyle.Arc3):
@@ -113,8 +162,12 @@ def plot_network(
     An arrow raises its child and a bar lowers it. A grey open arrow has a weight whose interval
     includes 0. For a learned graph, the width shows the probability that the pair is joined, and
     a dashed line what the data do not decide. A line with two heads is a link. Inputs are grey
-    rectangles, hidden causes are dotted ellipses with dotted edges, and the edges of a loop lie on
-    a yellow band.
+    rectangles, earlier values have dashed boxes, and hidden causes are dotted ellipses with dotted
+    edges. The edges of a loop lie on a yellow band.
+
+    If weights vary by group, an edge has a sign only if all groups share it. One on which some
+    group clearly differs lies on a purple band, and its label gives the range of the groups.
+    `plot_groups` shows each group's weight.
 
     Parameters
     ----------
@@ -146,11 +199,14 @@ def plot_network(
     ['raises', 'lowers']
     """
     ci_prob = resolve_ci_prob(ci_prob)
-    whole = _read_network(source, idata, threshold, ci_prob)
+    kinds, edges, verdict = _read_network(source, idata, threshold, ci_prob)
     if max_nodes is None:
         bare = isinstance(source, Network) and idata is None
-        max_nodes = len(whole) if bare or pos is not None else _MOST_NODES
-    graph, title = _choose(whole, around, check_count("max_nodes", max_nodes, 2, limit=None))
+        max_nodes = len(kinds) if bare or pos is not None else _MOST_NODES
+    graph = as_digraph(kinds, (edge.ends for edge in edges if not edge.link))
+    loop = {n: k for k, nodes in enumerate(nx.strongly_connected_components(graph)) for n in nodes}
+    most = check_count("max_nodes", max_nodes, 2, limit=None)
+    edges, title = _choose(graph, edges, around, most)
     side, size = float(np.clip(2.3 * np.sqrt(len(graph)), 5, 16)), 10 if len(graph) <= 30 else 7
     names = {node: wrapped(node, _NAME_WIDTH) for node in graph}
     longest, lines = longest_line(names.values()), max(n.count("\n") + 1 for n in names.values())
@@ -160,29 +216,36 @@ def plot_network(
     if absent := [node for node in graph if node not in layout]:
         raise ModelError(f"pos has no position for {join_labels(absent)}.")
     points = np.array([layout[node] for node in graph], dtype=float)
-    tall = (
-        np.clip((0.7 + 0.25 * lines) * np.ptp(points[:, 1]) + 1, 0.8 * side, 16)
-        if pos is None
-        else 0.8 * side
-    )
-    ax = get_axes(ax, (side, tall))
+    lowest = 0.8 * side
+    tall = np.clip((0.7 + 0.25 * lines) * np.ptp(points[:, 1]) + 1, lowest, 16)
+    ax = get_axes(ax, (side, tall if pos is None else lowest))
+    style: dict[str, Any] = {"ha": "center", "va": "center", "size": size, "zorder": 2}
     boxes = {
-        node: ax.text(x, y, names[node], ha="center", va="center", size=size, bbox=_BOXES[kind])
-        for (node, kind), (x, y) in zip(graph.nodes(data="kind"), points, strict=True)
+        node: ax.text(x, y, names[node], bbox=_BOXES[kinds[node]], **style)
+        for node, (x, y) in zip(graph, points, strict=True)
     }
     spans = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
     margins = spans * [0.18, 0.08]
     low, high = points.min(axis=0) - margins, points.max(axis=0) + margins
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set_axis_off()
-    ax.set_title("\n".join(filter(None, [title, fill(whole.graph.get("verdict", ""))])), size=10)
-    for _, _, own in graph.edges(data=True):
-        own["sign"] = _sign(own["edge"], ci_prob)
-    labelled = graph.size() <= _MOST_LABELLED_EDGES if edge_labels is None else edge_labels
-    _add_legend(ax, graph, _notes(graph, ci_prob, labelled))
+    ax.set_title("\n".join(filter(None, [title, fill(verdict)])), size=10)
+    bands = [
+        [_LOOP] * (not edge.link and loop[edge.ends[0]] == loop[edge.ends[1]])
+        + [_DIFFERS] * bool(edge.span)
+        for edge in edges
+    ]
+    labelled = len(edges) <= _MOST_LABELLED_EDGES if edge_labels is None else edge_labels
+    notes = _notes(edges, ci_prob, labelled, isinstance(source, NetworkFit))
+    _add_legend(ax, edges, {*chain(*bands), *map(kinds.get, graph)}, notes)
     with warnings.catch_warnings():  # this only measures text; drawing it warns of the font
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        _draw_edges(ax, graph, boxes, size, labelled)
+        arrows = _draw_edges(ax, edges, boxes, size, labelled)
+    for arrow, edge, own in zip(arrows, edges, bands, strict=True):
+        solid = ":" if kinds[edge.ends[0]] == "hidden cause" else "-"
+        arrow.set(linestyle="--" if edge.undecided else solid, linewidth=_width(edge.probability))
+        # After the boxes, whose outlines are known only once drawn; and no band covers an edge.
+        arrow.set(zorder=2.4 if own else 2.5, path_effects=[_BANDS[band] for band in own])
     return ax
 
 
@@ -219,23 +282,19 @@ def plot_groups(
             "plot_groups needs weights that vary along one labelled dimension, as from "
             "gd.SEM.prior(net, data, groups=..., vary=['intercepts', 'weights'])."
         )
-    labels, ends = batch[dims[0]].values, [0.5 - ci_prob / 2, 0.5 + ci_prob / 2]
-    draws = np.moveaxis(sem.weights, batch.dims.index(dims[0]), -2)
-    draws = draws.reshape(-1, *draws.shape[-2:])
+    labels, draws = batch[dims[0]].values, _by_group(sem, sem.weights, dims)
     gaps = draws - draws.mean(axis=1, keepdims=True)
     clarity = (np.abs(gaps.mean(axis=0)) / gaps.std(axis=0).clip(1e-12)).max(axis=0)
     shown = np.argsort(-clarity, kind="stable")[: check_count("top", top, limit=None)]
     names = [" → ".join(map(as_text, sem.net.edges[edge])) for edge in shown]
     tall = np.clip(1.6 + len(shown) * (0.2 + 0.09 * len(labels)), 2.8, 20)
     ax = get_axes(ax, (5.4 + inches_for(names) + inches_for(labels), tall))
-    differs = np.sign(np.quantile(gaps[..., shown], ends, axis=0)).prod(axis=0) > 0
+    differs = _excludes_zero(gaps[..., shown], ci_prob)
     for at, (label, clear) in enumerate(zip(labels, differs, strict=True)):
-        own, heights = (
-            draws[:, at, shown],
-            np.arange(len(shown)) + 0.8 * ((at + 0.5) / len(labels) - 0.5),
-        )
+        own = draws[:, at, shown]
+        heights = np.arange(len(shown)) + 0.8 * ((at + 0.5) / len(labels) - 0.5)
         style: dict[str, Any] = series_style(at) | {"linestyle": "", "markersize": 5}
-        ax.hlines(heights, *np.quantile(own, ends, axis=0), color=style["color"], linewidth=1)
+        ax.hlines(heights, *_interval(own, ci_prob), color=style["color"], linewidth=1)
         ax.plot(own.mean(axis=0), heights, markerfacecolor="white", **style)
         ax.plot(own.mean(axis=0)[clear], heights[clear], label=as_text(label), **style)
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
@@ -251,47 +310,36 @@ def plot_groups(
 
 
 def _draw_edges(
-    ax: Axes, graph: nx.DiGraph, boxes: Mapping[Hashable, Text], size: float, labelled: bool
-) -> None:
-    for box in boxes.values():
-        box.set_zorder(2)
+    ax: Axes, edges: Sequence[_Edge], boxes: Mapping[Hashable, Text], size: float, labelled: bool
+) -> list[FancyArrowPatch]:
     ax.get_figure(root=True).draw_without_rendering()  # type: ignore[union-attr]
     dots, position = ax.figure.dpi / 72, {node: k for k, node in enumerate(boxes)}
-    outlines = {node: box.get_bbox_patch() or Patch() for node, box in boxes.items()}
-    halves = np.array([patch.get_window_extent().size for patch in outlines.values()]) / (2 * dots)
-    centres = ax.transData.transform([box.get_position() for box in boxes.values()]) / dots
-    ends = [(position[parent], position[child]) for parent, child in graph.edges]
-    frame = ax.bbox.get_points() / dots
+    outlines = [box.get_bbox_patch() or Patch() for box in boxes.values()]
+    halves = np.array([patch.get_window_extent().size for patch in outlines]) / (2 * dots)
+    places = [box.get_position() for box in boxes.values()]
+    ends = [(position[edge.ends[0]], position[edge.ends[1]]) for edge in edges]
+    centres, frame = ax.transData.transform(places) / dots, ax.bbox.get_points() / dots
     curves = geometry.route(ends, centres, halves, frame)
-    in_data = ax.transData.inverted().transform
-    for (parent, child, own), curve in zip(graph.edges(data=True), curves, strict=True):
-        edge, (color, head, _, _) = own["edge"], _SIGNS[own["sign"]]
-        arrow = FancyArrowPatch(
-            boxes[parent].get_position(),
-            boxes[child].get_position(),
-            connectionstyle=_Through(in_data(curve[1] * dots), ax),
-            patchA=outlines[parent],
-            patchB=outlines[child],
-            shrinkB=4,
+    curves = ax.transData.inverted().transform(curves.reshape(-1, 2) * dots).reshape(curves.shape)
+    arrows = []
+    for edge, (parent, child), curve in zip(edges, ends, curves, strict=True):
+        color, head, _, _ = _SIGNS[edge.sign]
+        arrow = FancyArrowPatch(places[parent], places[child], shrinkB=4, color=color)
+        arrow.set(
+            connectionstyle=_Through(curve[1], ax), arrowstyle=head, mutation_scale=1.5 * size
         )
-        arrow.set(color=color, arrowstyle=head, mutation_scale=1.5 * size)
-        solid = ":" if graph.nodes[parent]["kind"] == "hidden cause" else "-"
-        arrow.set(linestyle="--" if edge.undecided else solid, linewidth=_width(edge.probability))
-        # After the boxes, whose outlines are known only once drawn; and no band covers an edge.
-        arrow.set_zorder(2.4 if own["loop"] else 2.5)
-        if own["loop"]:
-            arrow.set_path_effects([withStroke(**_LOOP)])
+        arrow.set(patchA=outlines[parent], patchB=outlines[child])
         ax.add_patch(arrow)
-    if labelled and graph.size():
-        texts = [_describe(edge) for _, _, edge in graph.edges(data="edge")]
-        controls = in_data(curves.reshape(-1, 2) * dots).reshape(curves.shape)
-        EdgeLabels(ax, controls, texts, list(boxes.values()), size - 2.5)
+        arrows.append(arrow)
+    if labelled and edges:
+        EdgeLabels(ax, curves, [edge.label for edge in edges], list(boxes.values()), size - 2.5)
+    return arrows
 
 
 def _read_network(
     source: Drawable, idata: xr.DataTree | None, threshold: float, ci_prob: float
-) -> nx.DiGraph:
-    """Return a graph whose nodes have a ``kind``, and whose edges an ``edge`` and a ``loop``."""
+) -> tuple[dict[Hashable, str], list[_Edge], str]:
+    """Return each variable's key in `_BOXES`, the lines, and any verdict on a learned graph."""
     if isinstance(source, xr.DataTree):
         source = StructurePosterior(source)
     if idata is not None:
@@ -299,138 +347,97 @@ def _read_network(
             raise ModelError("idata goes with a gd.Network, as in plot_network(net, idata).")
         source = SEM.from_posterior(source, idata, intercepts=0, sigma=1, measurement_sigma=0)
     if isinstance(source, StructurePosterior):
-        graph = source.to_networkx(threshold)
-        for parent, child, own in graph.edges(data=True):
-            chance = own["probability" if graph.has_edge(child, parent) else "adjacent"]
-            own["edge"] = _Edge(source._edge_draws(parent, child), chance, own["undecided"])
-        kinds = dict.fromkeys(graph, "input") | dict.fromkeys(source.nodes, "node")
-    else:
-        net, edges = _known_edges(source, ci_prob)
-        graph = net.to_networkx()
-        nx.set_edge_attributes(graph, dict(zip(net.edges, edges, strict=True)), "edge")
-        roles = zip(_BOXES, (net.nodes, net.inputs, net.hidden), strict=True)
-        kinds = {label: kind for kind, labels in roles for label in labels}
-    nx.set_node_attributes(graph, kinds, "kind")
-    part = {n: k for k, nodes in enumerate(nx.strongly_connected_components(graph)) for n in nodes}
-    nx.set_edge_attributes(graph, {(a, b): part[a] == part[b] for a, b in graph.edges}, "loop")
-    if isinstance(source, StructurePosterior):
-        summary = source._model.summary
-        for link in graph.graph["links"]:
-            ends, at = (
-                link[:: -1 if graph.has_edge(*link) else 1],
-                source._stored.graph.positions(link),
-            )
-            edge = _Edge(np.empty(0), summary.adjacent[*at], summary.undecided[*at], link=True)
-            if not graph.has_edge(*ends):  # a pair has room for two lines
-                graph.add_edge(*ends, edge=edge, loop=False)
-        graph.graph["verdict"] = source._verdict
-    return graph
-
-
-def _known_edges(source: object, ci_prob: float) -> tuple[Network, list[_Edge]]:
+        return *_learned_graph(source, threshold, ci_prob), source._verdict
+    sem = source.sem if isinstance(source, NetworkFit) else source
+    net = sem.net if isinstance(sem, SEM) and not is_tensor(sem.weights) else sem
+    if not isinstance(net, Network):
+        raise ModelError(
+            "plot_network draws a gd.sample_structure result, a gd.Network, or a gd.SEM that holds "
+            f"numbers (see gd.SEM.from_posterior), not {type(source).__name__}."
+        )
+    graph, edges = graph_of(net), [*map(_Edge, net.edges), *(_Edge(k, True) for k in net.links)]
     if isinstance(source, NetworkFit):
-        table = source.to_dataframe(ci_prob).iloc[len(source.intercepts) : -len(source.sigma)]
-        return source.sem.net, [
-            _Edge(
-                np.array([weight] if np.isfinite(error) else []), error=error, interval=(low, high)
-            )
-            for weight, error, low, high in table.to_numpy()
-        ]
-    if isinstance(source, SEM) and not is_tensor(source.weights):
-        for dim in group_dims(source, source.weights):
-            raise ModelError(
-                f"The weights vary by {dim!r}. Draw one network with sem.sel({dim}=...), where sem "
-                "is gd.SEM.from_posterior(net, idata), or compare them with gd.plot_groups(sem)."
-            )
-        return source.net, [_Edge(np.ravel(draws)) for draws in np.moveaxis(source.weights, -1, 0)]
-    if isinstance(source, Network):
-        return source, [_Edge(np.empty(0))] * len(source.edges)
-    raise ModelError(
-        "plot_network draws a gd.sample_structure result, a gd.Network, or a gd.SEM that holds "
-        f"numbers (see gd.SEM.from_posterior), not {type(source).__name__}."
-    )
+        table = source.to_dataframe(ci_prob).loc[graph.edge_labels + graph.link_labels]
+        for at, (mean, error, *ends) in enumerate(table.to_numpy()):
+            if np.isfinite(error):
+                edges[at] = edges[at]._replace(mean=mean, spread=error, interval=ends)
+    elif isinstance(source, SEM):
+        values = np.concatenate([source.weights, source.correlations], axis=-1)
+        draws = _by_group(source, values, group_dims(source, values))
+        edges = [edge.with_draws(draws[..., at], ci_prob) for at, edge in enumerate(edges)]
+    counts = len(net.nodes), len(net.inputs) - len(graph.past), len(graph.past), len(net.hidden)
+    return dict(zip(graph.variables, np.repeat(list(_BOXES), counts), strict=True)), edges, ""
 
 
-def _choose(graph: nx.DiGraph, around: LabelsLike, most: int) -> tuple[nx.DiGraph, str]:
-    """Return the part of a graph to show, and a title that says what it is."""
+def _learned_graph(
+    source: StructurePosterior, threshold: float, ci_prob: float
+) -> tuple[dict[Hashable, str], list[_Edge]]:
+    graph, summary, edges = source.to_networkx(threshold), source._model.summary, []
+    for parent, child, own in graph.edges(data=True):
+        chance = own["probability" if graph.has_edge(child, parent) else "adjacent"]
+        edge = _Edge((parent, child), probability=chance, undecided=own["undecided"])
+        edges.append(edge.with_draws(source._edge_draws(parent, child)[:, None], ci_prob))
+    for link in graph.graph["links"]:
+        at = tuple(source._stored.graph.positions(link))
+        edges.append(
+            _Edge(link, True, probability=summary.adjacent[at], undecided=summary.undecided[at])
+        )
+    kinds = {node: "earlier value" if split_lag(node)[1] else "input" for node in graph}
+    return kinds | dict.fromkeys(source.nodes, "node"), edges
+
+
+def _choose(
+    graph: nx.DiGraph, edges: list[_Edge], around: LabelsLike, most: int
+) -> tuple[list[_Edge], str]:
+    """Cut the graph to the nodes that are shown; return their lines, and a title that says so."""
     if around is None and len(graph) <= most:
-        return graph, ""
+        return edges, ""
     centre = [] if around is None else as_labels(around, graph)
     if unknown := [node for node in centre if node not in graph]:
         raise ModelError(f"Unknown node {unknown[0]!r} in around.{suggest(unknown[0], graph)}")
-    edges = [pair for pair in graph.edges if around is None or set(pair) & set(centre)]
-    shown = set(centre)
-    for pair in sorted(edges, key=lambda pair: graph.edges[pair]["edge"].sureness, reverse=True):
-        if len(shown | set(pair)) <= most:
-            shown |= set(pair)
-    shown = shown or set(list(graph)[:most])
-    part = graph.copy()
-    part.remove_nodes_from(set(graph) - shown)
+    shown, size = set(centre), len(graph)
+    for edge in sorted(edges, key=lambda edge: edge.sureness, reverse=True):
+        if (around is None or set(edge.ends) & set(centre)) and len(shown | set(edge.ends)) <= most:
+            shown |= set(edge.ends)
+    graph.remove_nodes_from(set(graph) - (shown or set(list(graph)[:most])))
+    kept = [edge for edge in edges if shown.issuperset(edge.ends)]
     what = f"Around {', '.join(map(as_text, centre))}" if centre else "The surest edges"
-    counts = f"{len(part)} of {len(graph):,} nodes, {part.size()} of {graph.size():,} edges"
-    return part, f"{what}: {counts}"
-
-
-def _sign(edge: _Edge, ci_prob: float) -> int:
-    if not len(edge.weights):
-        return 2 * edge.link
-    lower, upper = edge.interval or np.quantile(
-        edge.weights, [0.5 - ci_prob / 2, 0.5 + ci_prob / 2]
-    )
-    return int(lower > 0) - int(upper < 0)
+    return kept, f"{what}: {len(graph)} of {size:,} nodes, {len(kept)} of {len(edges):,} edges"
 
 
 def _width(probability: float | None) -> float:
     return 1.6 if probability is None else 0.3 + 2.0 * probability**2
 
 
-def _describe(edge: _Edge) -> str:
-    lines = []
-    if len(edge.weights):
-        lines.append(plus_minus(edge.weights.mean(), edge.spread))
-    if edge.probability is not None and edge.probability < 0.995:
-        lines.append(f"{edge.probability:.0%} likely")
-    return "\n".join(lines)
-
-
-def _notes(graph: nx.DiGraph, ci_prob: float, labelled: bool) -> list[str]:
+def _notes(edges: Sequence[_Edge], ci_prob: float, labelled: bool, fitted: bool) -> list[str]:
     """Return the lines that say what the signs, the numbers and the probabilities are."""
-    edges, notes = nx.get_edge_attributes(graph, "edge").values(), []
-    if any(len(edge.weights) > 1 or edge.interval for edge in edges):
-        spread = "standard error" if any(edge.interval for edge in edges) else "sd"
-        notes.append(
-            f"Weights ± {spread}. " * labelled + f"Signs from {100 * ci_prob:g}% intervals."
-        )
+    notes, pairs = [], {edge.ends for edge in edges if not edge.link}
+    if any(edge.spread for edge in edges):
+        numbers = f"Weights ± {'standard error' if fitted else 'sd'}. " * labelled
+        notes.append(f"{numbers}Signs from {100 * ci_prob:g}% intervals.")
+    if labelled and any(edge.span for edge in edges):
+        notes.append("A range runs from the lowest group to the highest.")
     if any(edge.probability is not None for edge in edges):
-        both = ", or of each of two arrows" * any(graph.has_edge(b, a) for a, b in graph.edges)
+        both = ", or of each of two arrows" * any(pair[::-1] in pairs for pair in pairs)
         notes.append(f"Probabilities are of an edge either way or a link{both}.")
     return notes
 
 
-def _add_legend(ax: Axes, graph: nx.DiGraph, notes: list[str]) -> None:
-    edges, signs, loops = (
-        nx.get_edge_attributes(graph, k).values() for k in ("edge", "sign", "loop")
-    )
+def _add_legend(ax: Axes, edges: Sequence[_Edge], used: Collection[Any], notes: list[str]) -> None:
+    """Explain the edges' looks, and the bands and boxes that are ``used``."""
     keys: list[Artist] = [
         Line2D([], [], color=color, marker=marker, markersize=8, markeredgewidth=1.5, label=words)
         for sign, (color, _, marker, words) in _SIGNS.items()
-        if sign in signs
+        if any(edge.sign == sign for edge in edges)
     ]
-    if any(loops):
-        band = [withStroke(**_LOOP)]
-        keys.append(Line2D([], [], color="black", path_effects=band, label="in a loop"))
-    kinds = nx.get_node_attributes(graph, "kind").values()
-    if "input" in kinds:
-        keys.append(Patch(facecolor=_BOXES["input"]["facecolor"], edgecolor="0.0", label="input"))
-    if "hidden cause" in kinds:
-        ring: dict[str, Any] = {"marker": "o", "markersize": 9, "markerfacecolor": "white"}
-        keys.append(Line2D([], [], color="0.25", linestyle=":", label="hidden cause", **ring))
+    line = partial(Line2D, [], [], color="black")
+    keys += [line(path_effects=[band], label=k) for k, band in _BANDS.items() if k in used]
+    for kind in (kind for kind in _BOXES if kind in used and kind != "node"):
+        look = {"edgecolor": "black", **_BOXES[kind], "label": kind}
+        keys.append(Patch(**{key: value for key, value in look.items() if key != "boxstyle"}))
     if any(edge.undecided for edge in edges):
-        keys.append(Line2D([], [], color="black", linestyle="--", label="undecided"))
+        keys.append(line(linestyle="--", label="undecided"))
     if any(edge.probability is not None for edge in edges):
-        keys += [
-            Line2D([], [], color="black", linewidth=_width(chance), label=f"{chance:.0%} likely")
-            for chance in (0.5, 1)
-        ]
+        keys += [line(linewidth=_width(p), label=f"{p:.0%} likely") for p in (0.5, 1)]
     if keys:
         caption_below(ax, keys, notes, 3)

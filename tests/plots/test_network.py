@@ -141,13 +141,29 @@ def test_a_weight_that_the_design_leaves_open_has_no_sign_and_no_number():
     assert [text.get_text() for text in ax.texts] == ["a", "b", "h"]
 
 
+def test_links_and_earlier_values_are_drawn():
+    net = gd.Network([("a[t-1]", "a"), ("a", "b"), ("b[t-1]", "b")], links=[("a", "b")], lags=1)
+    sem = gd.SEM(net, 0, 0.5, 1, correlations=-0.6)
+    fit = gd.fit_network(net, sem.simulate([({}, 300)], 1)[0])
+    for source in (net, sem, fit):
+        ax = gd.plot_network(source)
+        assert legend(ax)[1:] == ["link (hidden cause)", "earlier value"]
+        assert len(arrows(ax)) == 4
+        assert not faults(ax)
+    assert f"correlation\n{fit.correlations.item():.2f} ±" in ax.texts[-1].get_text()
+
+
 def test_groups_are_compared_and_never_pooled():
     means = np.array([[0.5, 1.0], [0.5, -1.0]])
     draws = np.random.default_rng(0).normal(means, 0.1, (200, 2, 2))
     weights = xr.DataArray(draws, {"line": ["A", "B"]}, ("draw", "line", "edge"))
     sem = gd.SEM(gd.Network([("a", "b"), ("b", "c")]), 0, weights, 1)
-    with pytest.raises(gd.ModelError, match=r"vary by 'line'.*plot_groups"):
-        gd.plot_network(sem)
+    ax = gd.plot_network(sem)
+    assert legend(ax) == ["raises", "sign not known", "differs by group"]
+    assert [bool(arrow.get_path_effects()) for arrow in arrows(ax)] == [False, True]
+    assert [float(end) for end in ax.texts[-1].get_text().split(" to ")] == pytest.approx(
+        [-1, 1], abs=0.03
+    )
     assert len(arrows(gd.plot_network(sem.sel(line="B")))) == 2
     ax = gd.plot_groups(sem)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["b → c", "a → b"]
