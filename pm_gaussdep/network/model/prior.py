@@ -94,27 +94,32 @@ class _Units(NamedTuple):
     #: Each node's mean, and that of each edge's parent, over the rows in which the node is free.
     own_mean: Floats
     parent_mean: Floats
-    #: Each node's residual sd over its scale, and twice the standard error of a correlation.
+    #: Each node's residual sd over its scale: that of its level, and with any counting noise.
     noise: Floats
+    read_noise: Floats
+    #: About twice the standard error of a correlation, and of a weight or a mean.
     error: Floats
+    weight_error: Floats
 
     @classmethod
     def of(cls, graph: Graph, sample: Sample) -> "_Units":
         """Regress each node on its parents, in standard units."""
         centre, scale = column_scales(levels := sample.levels)
-        mask = sample.mask[:, : len(graph.nodes)]
+        mask = sample.mask[:, : (size := len(graph.nodes))]
         summaries = list(families(graph.edge_table, standard := (levels - centre) / scale, mask))
-        own_mean, parent_mean = np.zeros(len(graph.nodes)), np.zeros(len(graph.edges))
+        own_mean, parent_mean = np.zeros(size), np.zeros(len(graph.edges))
         for node, (edges, columns, _, (means,), _) in enumerate(summaries):
             *parent_mean[edges], own_mean[node] = centre[columns] + scale[columns] * means
         if sample.groups.codes.any():
             summaries = list(families(graph.edge_table, standard, mask, sample.groups.codes))
         rows = np.array([family.counts.sum() for family in summaries])
-        scale, noise = (
-            np.append(scale, np.ones(len(graph.hidden))),
-            least_squares(graph, summaries)[1],
-        )
-        return cls(scale, own_mean, parent_mean, noise, 2 / np.sqrt(rows + 1))
+        noise, error = least_squares(graph, summaries)[1], 2 / np.sqrt(rows + 1)
+        # Counting adds about the inverse of the mean count to the variance of a log rate.
+        counts = np.where(mask, 0.0, np.nan_to_num(sample.values[:, :size])).sum(axis=0)
+        counting = sample.readout.counted * rows / counts.clip(1)
+        read_noise = np.sqrt(noise**2 + counting / scale[:size] ** 2)
+        scale = np.append(scale, np.ones(len(graph.hidden)))
+        return cls(scale, own_mean, parent_mean, noise, read_noise, error, read_noise * error)
 
 
 def default_prior(
@@ -166,9 +171,10 @@ def default_prior(
         children = graph.children[measured]
         _, child, parents = np.unique(children, return_inverse=True, return_counts=True)
         r2 = pm.Beta(name("w_r2"), *EXPLAINED, shape=len(parents))
-        scale = pt.exp(log_noise)[children] * pt.sqrt(r2 / (1 - r2) / parents)[child]
+        # Against the noise of the readings, weights that those cannot show are not shrunk to 0.
+        scale = units.read_noise[children] * pt.sqrt(r2 / (1 - r2) / parents)[child]
         # Starting weights that sum to under 1 give every loop an equilibrium.
-        error = np.minimum((units.noise * units.error)[children], 0.5 / parents[child])
+        error = np.minimum(units.weight_error[children], 0.5 / parents[child])
         average = _normal(name("w_standard"), scale, error, len(measured))
         ratios = units.scale[children] / units.scale[graph.parents[measured]]
         own = by_group(average, "weights", "w", error) * ratios
@@ -183,7 +189,7 @@ def default_prior(
         sigma = noise / pt.sqrt(1 + _place(loadings**2, children, size))
         weights = weights + _place(sigma[..., children] * loadings, hidden, len(graph.edges))
     level = pm.Normal(name("m_standard"), 0, _LEVEL, dims=name("node"))
-    level = by_group(level, "intercepts", "m", units.noise * units.error)
+    level = by_group(level, "intercepts", "m", units.weight_error)
     intercepts = record("m", units.own_mean + level * units.scale[:size] - shift, "node")
     if graph.links:
         most = np.bincount(graph.link_table.ravel()).max()
