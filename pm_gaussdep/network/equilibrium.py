@@ -1,19 +1,13 @@
-"""The equilibrium of a network with some nodes held fixed, and rows drawn from it.
+"""The equilibrium of a network with some nodes held fixed, compiled for the likelihood.
 
 The system is ``I - W`` among the nodes. It is inverted once, and each set node then changes the
 inverse by rank one. `moments` has the same mathematics for NumPy and PyTensor.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from pm_gaussdep._shared.compiling import call_kernel, compiled
-from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
-from pm_gaussdep.network.conditions import Condition, design_rows
-from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.moments import correlation_matrix, effects_under
-from pm_gaussdep.network.parameters import Parameters
+from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.types import Flags, Floats, Ints
 
 #: Sums may be vectorised, while NaN and infinity keep their meaning.
 OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
@@ -169,103 +163,3 @@ def hold(
                 effects[i, j] = 1.0 * (i == j) if fixed[i] or fixed[j] else system[i, j]
         sign, log_det = invert(effects, np.bool_(True))
     return effects, log_det if sign > 0 and _smaller_loops_settle(system, edges, fixed) else -np.inf
-
-
-@compiled(**OPTIONS)
-def _oscillates(system: Floats, fixed: Flags) -> bool:
-    """Tell whether the free nodes fail the test of `moments.has_equilibrium`."""
-    cut = np.zeros(system.shape, np.complex128)
-    for i in range(len(fixed)):
-        for j in range(len(fixed)):
-            cut[i, j] = 1.0 * (i == j) if fixed[j] else system[i, j]
-    unstable = False
-    for value in np.linalg.eigvals(cut):
-        unstable |= value.real <= 0
-    return unstable
-
-
-@compiled(**OPTIONS)
-def settle(arrays: tuple[Array, ...]) -> Floats:
-    """Do for a network with loops what `propagate` does; a row with no equilibrium gets NaN."""
-    inputs, free, weights, edges = arrays
-    values, size = inputs.copy(), free.shape[1]
-    fixed, push = np.zeros(size, np.bool_), np.zeros(size)
-    prepared = (np.zeros((0, 0)), np.zeros((0, 0)), 0.0, 0.0)
-    effects, log_det = prepared[0], 0.0
-    for row in range(len(values)):
-        own, changed = row if len(weights) > 1 else 0, row == 0
-        for edge in range(weights.shape[1] if own else 0):
-            changed |= weights[own, edge] != weights[own - 1, edge]
-        if changed:
-            prepared = prepare(weights[own], edges, size)
-        for node in range(size):
-            changed |= fixed[node] == free[row, node]
-            fixed[node], push[node] = not free[row, node], inputs[row, node]
-        if changed:
-            effects, log_det = hold(prepared, edges, fixed)
-            if log_det > -np.inf and _oscillates(prepared[0], fixed):
-                log_det = -np.inf
-        for edge in range(weights.shape[1]):
-            parent = edges[0, edge]
-            if parent >= size or fixed[parent]:
-                push[edges[1, edge]] += weights[own, edge] * inputs[row, parent]
-        for j in range(size):
-            values[row, j] = 0.0 if log_det > -np.inf else np.nan
-        for i in range(size):
-            for j in range(0 if fixed[i] else size):
-                values[row, j] += push[i] * effects[i, j]
-        for j in range(size):
-            if fixed[j]:
-                values[row, j] = inputs[row, j]
-    return values
-
-
-def simulate_rows(
-    graph: Graph,
-    models: Parameters,
-    noise: Floats | None,
-    correlations: Floats,
-    conditions: Sequence[Condition],
-    rng: np.random.Generator,
-) -> tuple[Floats, Flags]:
-    """Return readings and inputs, shaped ``(*batch, row, column)``, and the nodes that were set."""
-    size, columns, batch = len(graph.nodes), len(graph.columns), models.sigma.shape[:-1]
-    mask, values = design_rows(conditions, columns)
-    mask[:, size:] = True
-    data = rng.standard_normal((*batch, len(mask), len(graph.variables)))
-    if graph.links:
-        factor = np.linalg.cholesky(correlation_matrix(graph.link_table, correlations, size))
-        data[..., :size] = data[..., :size] @ factor.mT
-    data[..., :size] *= models.sigma[..., None, :]
-    data[..., :size] += models.intercepts[..., None, :]
-    np.copyto(data[..., :columns], values, where=mask)
-    mask, edges = mask[:, :size], graph.edge_table
-    if graph.has_loops:
-        patterns, codes = np.unique(mask, axis=0, return_inverse=True)
-        for code, fixed in enumerate(patterns):
-            effects = effects_under(graph, models.weights, fixed)[..., :size]
-            data[..., codes == code, :size] = data[..., codes == code, :] @ effects
-        np.copyto(data[..., :size], values[:, :size], where=mask)
-    else:
-        for at in np.ndindex(batch):
-            data[at] = call_kernel(propagate, data[at], ~mask, models.weights[at][None], edges)
-    if noise is not None:
-        data[..., :size] += noise[..., None, :] * ~mask * rng.standard_normal(batch + mask.shape)
-    return data[..., :columns], mask
-
-
-@compiled(error_model="numpy")
-def propagate(arrays: tuple[Array, ...]) -> Floats:
-    """Return rows of ``inputs`` plus the effect of each node's parents, where it is ``free``.
-
-    ``weights`` has one row, or one for each row of ``inputs``. ``edges`` is `Graph.edge_table`.
-    """
-    inputs, free, weights, edges = arrays
-    values = inputs.copy()
-    for row in range(len(values)):
-        own = row if len(weights) > 1 else 0
-        for edge in edges[2]:
-            parent, child = edges[0, edge], edges[1, edge]
-            if free[row, child]:
-                values[row, child] += weights[own, edge] * values[row, parent]
-    return values

@@ -1,11 +1,11 @@
-"""A network with lags as a process in time: its stationary moments, and its paths.
+"""A network with lags as a process in time: its stationary moments.
 
 One step is a network whose inputs include the past. Solving it gives a vector autoregression,
 ``x[t] = c + past @ A + noise``. The *state* is the nodes now and at every lag, in the order of
 `Graph.states`, and moves by the companion matrix (Lütkepohl, 2005, section 2.1).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,9 +14,7 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network import moments
-from pm_gaussdep.network.conditions import Condition, design_rows
 from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.parameters import Parameters
 
 #: A process is stationary if it forgets its start within 2 to this power of steps.
 _DOUBLINGS = 24
@@ -87,59 +85,6 @@ def check_stationary(graph: Graph, weights: Array, fixed: Flags) -> None:
         )
 
 
-def run(
-    graph: Graph,
-    models: Parameters,
-    correlations: Floats,
-    conditions: Sequence[Condition],
-    start: Floats,
-    rng: np.random.Generator | None,
-) -> tuple[Floats, Flags]:
-    """Return a path ``(*batch, step, column)`` of the nodes and inputs, and the nodes that are set.
-
-    The conditions follow each other. ``start`` holds the ``lags`` rows before them, oldest first,
-    and its leading axes give the batch. Without ``rng`` the path is that of the mean.
-    """
-    size, (column, lag), columns = len(graph.nodes), graph.past_table, len(graph.columns)
-    mask, values = design_rows(conditions, columns)
-    mask[:, size:], own = True, columns - len(lag)
-    shape = (*start.shape[:-2], len(mask), len(graph.variables))
-    pushes = np.zeros(shape) if rng is None else rng.standard_normal(shape)
-    if graph.links:
-        matrix = moments.correlation_matrix(graph.link_table, correlations, size)
-        pushes[..., :size] = pushes[..., :size] @ np.linalg.cholesky(matrix).mT
-    pushes[..., :size] *= models.sigma[..., None, :]
-    pushes[..., :size] += models.intercepts[..., None, :]
-    np.copyto(pushes[..., :columns], values, where=mask)
-
-    patterns, codes = np.unique(mask[:, :size], axis=0, return_inverse=True)
-    effects = [moments.effects_under(graph, models.weights, each)[..., :own] for each in patterns]
-    path = np.concatenate([start, pushes[..., :own]], axis=-2)
-    for step, code in enumerate(codes.tolist()):
-        pushes[..., step, own:columns] = path[..., graph.lags + step - lag, column]
-        path[..., graph.lags + step, :] = (pushes[..., step, None, :] @ effects[code])[..., 0, :]
-    path = path[..., graph.lags :, :]
-    np.copyto(path, values[:, :own], where=mask[:, :own])
-    return path, mask[:, :size]
-
-
-def untreated_start(
-    graph: Graph, models: Parameters, correlations: Floats, rng: np.random.Generator | None
-) -> Floats:
-    """Draw a ``start`` for `run` from the stationary distribution; without ``rng``, its mean."""
-    size, free = len(graph.nodes), np.zeros(len(graph.nodes), dtype=bool)
-    check_stationary(graph, models.weights, free)
-    effects = moments.effects_under(graph, models.weights, free)
-    state = stationary_mean(graph, effects, models.intercepts, free, np.zeros(len(graph.columns)))
-    if rng is not None:
-        cov = stationary_covariance(graph, free, models.weights, models.sigma, correlations)
-        factor = np.linalg.cholesky(np.where(np.isnan(cov), np.eye(cov.shape[-1]), cov))
-        state = state + (factor @ rng.standard_normal((*state.shape, 1)))[..., 0]
-    start = np.zeros((*state.shape[:-1], graph.lags, len(graph.columns) - len(graph.past)))
-    start[..., :size] = state[..., size:].reshape(start[..., :size].shape)[..., ::-1, :]
-    return start
-
-
 def past_moments(past: Ints, weights: Floats, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
     """Return the stationary mean and covariance of the parents from the past, or NaN if none.
 
@@ -152,9 +97,8 @@ def past_moments(past: Ints, weights: Floats, mean: Floats, cov: Floats) -> tupl
     step = (mean[..., :size] + np.vecmat(held, weights)) @ present
     picks = (np.arange(present.shape[1])[:, None] == (lag - 1) * size + column) & of_node
     mean = _accumulate(companion, step[..., None, :], both_sides=False)[..., 0, :] @ picks + held
-    return mean, picks.T @ _accumulate(
-        companion, present.T @ cov @ present, both_sides=True
-    ) @ picks
+    cov = _accumulate(companion, present.T @ cov @ present, both_sides=True)
+    return mean, picks.T @ cov @ picks
 
 
 def is_stationary(graph: Graph, weights: Floats, fixed: Flags) -> Flags:

@@ -7,27 +7,11 @@ import numpy as np
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
+from pm_gaussdep._shared.types import Array, Flags, Ints
 from pm_gaussdep.network.graph import Graph
 
 #: An eigenvalue of I - W with a smaller real part is 0 but for rounding.
 _MARGIN = 1e-10
-
-
-def total_effects(weights: Floats) -> Floats:
-    """Return ``(I - W)⁻¹`` for acyclic matrices ``(draw, parent, child)``, each in any order.
-
-    The diagonal is 1, and a pair with no path has exactly 0.
-    """
-    linked, depth = weights != 0, np.zeros(weights.shape[:2], dtype=np.int16)
-    for _ in range(weights.shape[1]):
-        above, depth = depth, (linked * (depth[:, :, None] + 1)).max(axis=1)
-        if np.array_equal(above, depth):
-            break
-    order, draw = np.argsort(depth), np.arange(len(weights))[:, None, None]
-    cells, effects = (draw, order[:, :, None], order[:, None]), np.empty(weights.shape)
-    effects[cells] = _sum_over_paths(weights[cells], weights.shape[1])
-    return effects
 
 
 def has_equilibrium(graph: Graph, weights: Array, fixed: Flags) -> Array:
@@ -41,20 +25,21 @@ def has_equilibrium(graph: Graph, weights: Array, fixed: Flags) -> Array:
         inside = np.flatnonzero(np.isin(graph.parents, loop) & np.isin(graph.children, loop))
         rows, columns = np.searchsorted(loop, [graph.parents[inside], graph.children[inside]])
         system = np.eye(len(loop)) - ops.scatter(weights[..., inside], rows, columns, len(loop))
-        stable = _settles(system) & stable
+        stable = settles(system) & stable
     return stable
 
 
-def _settles(system: Array) -> Array:
+def settles(system: Array) -> Array:
+    """Tell whether all eigenvalues of each matrix have a positive real part."""
     if is_tensor(system):
         xp = backend(system).xp
         return xp.real(xp.linalg.eig(system)[0]).min(axis=-1) > _MARGIN
     # Most loops would settle even if all their weights were positive, which is far quicker to tell.
     system, size = np.nan_to_num(system), system.shape[-1]
     worst = (2 - _MARGIN) * np.eye(size) - np.abs(system)
-    settles = np.array((np.linalg.solve(worst, np.ones(size)) > 0).all(axis=-1))
-    settles[~settles] = np.linalg.eigvals(system[~settles]).real.min(axis=-1) > _MARGIN
-    return settles
+    stable = np.array((np.linalg.solve(worst, np.ones(size)) > 0).all(axis=-1))
+    stable[~stable] = np.linalg.eigvals(system[~stable]).real.min(axis=-1) > _MARGIN
+    return stable
 
 
 def own_effects(graph: Graph, weights: Array, fixed: Flags, effects: Array) -> Array:
@@ -85,14 +70,10 @@ def effects_under(graph: Graph, weights: Array, fixed: Flags) -> Array:
         stable = has_equilibrium(graph, weights, fixed)[..., None]
         cut = ops.xp.where(stable, cut, 0.0)
     ordered = ops.scatter(cut, rank[graph.parents], rank[graph.children], size)
-    effects = _sum_over_paths(ordered, size)[..., rank, :][..., rank]
-    return ops.xp.where(stable[..., None], effects, np.nan) if looped else effects
-
-
-def _sum_over_paths(ordered: Array, size: int) -> Array:
     # In causal order the matrix is triangular but for its loops, so no rows are pivoted outside
     # those: zeros stay exact and nodes on very different scales lose no precision.
-    return backend(ordered).solve(np.eye(size) - ordered, np.eye(size))
+    effects = ops.solve(np.eye(size) - ordered, np.eye(size))[..., rank, :][..., rank]
+    return ops.xp.where(stable[..., None], effects, np.nan) if looped else effects
 
 
 def mean(effects: Array, intercepts: Array, fixed: Flags, values: Array) -> Array:

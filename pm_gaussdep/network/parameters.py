@@ -1,6 +1,7 @@
 """A network's parameters: read by label or else by position, and found among stored draws."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from itertools import compress, product
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -48,7 +49,7 @@ class Parameters(NamedTuple):
 
 
 class Models(NamedTuple):
-    """Whole models, as designs take them, with a row for each draw.
+    """Whole models. Designs take them `flattened`, with a row for each draw.
 
     With `Graph.groups`, each group in turn has intercepts, noise, and whatever else varies.
     """
@@ -62,6 +63,50 @@ class Models(NamedTuple):
     def take(self, index: object) -> "Models":
         """Index the draws of every part."""
         return Models(*(part[index] for part in self))
+
+    def flattened(
+        self, graph: Graph, batch: xr.DataArray | None
+    ) -> tuple[Graph, "Models", xr.DataArray | None]:
+        """Give a batch one row for each draw, and also return its graph and its blank array.
+
+        If groups differ in more than their intercepts, they become part of the graph.
+        """
+        zeros, dim = Parameters(*self[:3]).batch_zeros()[..., None], graph.dim("group")
+        if zeros.ndim == 1:
+            return graph, self.take(None), batch
+        parts = [part + zeros for part in self]
+        if batch is None or dim not in varying_dims(batch, *parts[1:4]):
+            return graph, Models(*(p.reshape((zeros.size, p.shape[-1])) for p in parts)), batch
+        varying = tuple(dim in varying_dims(batch, part) for part in parts[1:4])
+        graph = replace(graph, groups=tuple(batch[dim].values.tolist()), varying=varying)
+        parts = [
+            np.moveaxis(part, batch.dims.index(dim), -2)[..., : None if varies else 1, :]
+            for part, varies in zip(parts, [True, *varying, True], strict=True)
+        ]
+        batch = batch.isel({dim: 0}, drop=True)
+        return graph, Models(*(p.reshape(batch.size, p.size // batch.size) for p in parts)), batch
+
+    def by_group(self, graph: Graph) -> "Models":
+        """Undo `flattened` for a graph with groups, which become a labelled dimension."""
+        dim, count = graph.dim("group"), len(graph.groups)
+        parts = (
+            part.reshape(len(part), count, part.shape[1] // count)
+            if varies
+            else part[:, None].repeat(count, axis=1)
+            for part, varies in zip(self, (True, *graph.varying, True), strict=True)
+        )
+        coords, dims = {dim: list(graph.groups)}, ("batch_0", dim, "own")
+        return Models(*(xr.DataArray(part, coords, dims) for part in parts))
+
+
+def varying_dims(batch: xr.DataArray, *parts: Array) -> list[str]:
+    """Return the labelled dimensions of a batch, other than draws, along which ``parts`` differ."""
+    return [
+        str(dim)
+        for axis, dim in enumerate(batch.dims)
+        if dim in batch.coords and dim not in ("chain", "draw", "sample")
+        if any(np.ptp(part, axis=axis).any() for part in parts)
+    ]
 
 
 if TYPE_CHECKING:

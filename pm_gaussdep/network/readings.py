@@ -106,7 +106,9 @@ class Readout(NamedTuple):
     def rough_levels(self, values: Floats, mask: Flags) -> Floats:
         """Return the values with a stand-in for each count's level: a guide to scale, and no more.
 
-        The stand-ins are log rates, moved and stretched to the `count_moments` of their node.
+        The stand-ins are log rates, moved and stretched to the mean and variance of the levels. For
+        Poisson log-normal counts with the rates ``r`` (Aitchison and Ho, 1989) that variance is
+        ``log(E r² / (E r)²)``, and ``count * (count - 1)`` estimates ``(r * depth)²``.
         """
         rough = values.copy() if self.counted.any() else values
         for node in np.flatnonzero(self.counted):
@@ -114,8 +116,8 @@ class Readout(NamedTuple):
             counts, depth = values[rows, node], self.depth[rows] * self.gain[node]
             rough[rows, node] = logs = np.log((counts + 0.5) / depth)
             if counts.any() and np.ptp(logs):
-                variance = count_moments(counts[:, None], depth)[0].cov.item()
-                variance = max(variance, _LEAST_VARIANCE)
+                ratio = (counts * (counts - 1) / depth).sum() * depth.sum() / counts.sum() ** 2
+                variance = np.log(max(ratio, np.exp(_LEAST_VARIANCE)))
                 mean = np.log(counts.sum() / depth.sum()) - variance / 2
                 rough[rows, node] = mean + (logs - logs.mean()) / logs.std() * np.sqrt(variance)
         return rough
@@ -298,33 +300,3 @@ def refuse_undeclared(values: Floats, mask: Flags, nodes: Sequence[Hashable]) ->
                     f"{float(end)!r}}}). If it was set there, mark those rows in do; if it is a "
                     f"code for a missing cell, make it NaN. {plain}"
                 )
-
-
-class LevelMoments(NamedTuple):
-    """The mean ``(node,)`` and covariance ``(node, node)`` of levels, or rows of the same."""
-
-    mean: Floats
-    cov: Floats
-
-
-def count_moments(counts: Floats, depth: Floats) -> tuple[LevelMoments, LevelMoments]:
-    """Estimate the moments of the levels behind one condition's counts, of shape ``(row, node)``.
-
-    For Poisson log-normal counts (Aitchison and Ho, 1989) with the rates ``r``, the levels have
-    the covariance ``log(E[r_i r_j] / (E r_i E r_j))``. Products of counts, less the counts on the
-    diagonal, estimate ``E[r_i r_j]`` times the squared depth. The matrix may be indefinite, and
-    an entry is not finite if its products are all 0.
-
-    Also return each row's influence values, whose sums are the estimates' errors.
-    """
-    products = counts[:, :, None] * (counts[:, None, :] - np.eye(counts.shape[1]))
-    products /= depth[:, None, None]  # rows then count in proportion to their depth
-    share = depth / depth.sum()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        first, second = (np.log(own.sum(axis=0) / depth.sum()) for own in (counts, products))
-        by_first = counts / counts.sum(axis=0) - share[:, None]
-        by_second = products / products.sum(axis=0) - share[:, None, None]
-        cov = second - first - first[:, None]
-        by_cov = by_second - by_first[:, :, None] - by_first[:, None, :]
-        by_mean = by_first - by_cov.diagonal(axis1=1, axis2=2) / 2
-        return LevelMoments(first - cov.diagonal() / 2, cov), LevelMoments(by_mean, by_cov)

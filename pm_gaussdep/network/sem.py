@@ -1,7 +1,6 @@
 """A network with parameters: a linear structural equation model."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -10,9 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
-from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
-from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.kernels import run_formula
 from pm_gaussdep._shared.labels import (
     as_dict,
@@ -21,8 +19,7 @@ from pm_gaussdep._shared.labels import (
     label_index,
     storable_labels,
 )
-from pm_gaussdep._shared.lags import read_series
-from pm_gaussdep._shared.limits import Limit, check_count, check_kind
+from pm_gaussdep._shared.limits import Limit, check_kind
 from pm_gaussdep._shared.results import posterior_dataset, summarize_draws
 from pm_gaussdep._shared.types import (
     Array,
@@ -35,18 +32,15 @@ from pm_gaussdep._shared.types import (
     TableLike,
     ValuesLike,
 )
-from pm_gaussdep.network import lagged, moments
+from pm_gaussdep.network import lagged, moments, simulation
 from pm_gaussdep.network.conditions import (
     Design,
     fixed_nodes,
     read_condition,
     read_design,
     read_seen,
-    reading_rows,
 )
 from pm_gaussdep.network.do import DoLike, Levels
-from pm_gaussdep.network.equilibrium import simulate_rows
-from pm_gaussdep.network.experiment import read_for_graph
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import design_precision
 from pm_gaussdep.network.moments import check_equilibrium, warn_if_held_in_check
@@ -57,11 +51,9 @@ from pm_gaussdep.network.parameters import (
     find_parameters,
     read_parameters,
     recorded_noise,
+    varying_dims,
 )
-from pm_gaussdep.network.readings import Readings, read_readings
-
-#: A forecast summarises at least this many paths.
-_PATHS = 4000
+from pm_gaussdep.network.readings import Readings
 
 
 class SEM(Displayed):
@@ -257,11 +249,8 @@ class SEM(Displayed):
             if (at := find_labels(known, [label])[0]) < 0:
                 raise ModelError(f"No {dim} is {label!r}. The labels are {join_labels(known, 12)}.")
             labels[dim] = at
-        parts = self.intercepts, self.weights, self.sigma, self.measurement_sigma, self.correlations
-        *chosen, rho = (
-            xr.DataArray(p, batch.coords, (*batch.dims, "own")).isel(labels) for p in parts
-        )
-        return SEM(self.net, *chosen, correlations=rho)
+        parts = (xr.DataArray(part, batch.coords, (*batch.dims, "own")) for part in self._models)
+        return sem_of(self.net, self._graph, Models(*(part.isel(labels) for part in parts)))
 
     @property
     def nodes(self) -> tuple[Hashable, ...]:
@@ -415,33 +404,10 @@ class SEM(Displayed):
         [False, False, False, True, True]
         """
         batch = batch_of(self, "In a model, use gd.GaussianNetwork and pm.sample_prior_predictive.")
-        graph, conditions = self._graph, read_design(self._graph.without_past(), design)
-        rows = sum(condition.replicates for condition in conditions)
-        self._check_size(rows * len(graph.variables), "Simulate fewer rows.")
-        check_equilibrium(graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
         rng = np.random.default_rng(random_seed)
-        if (readout := read_readings(readings, self.nodes)).depth.shape not in ((), (rows,)):
-            raise ModelError(f"depth has {readout.depth.size} values for {rows} rows.")
-        models = parameters_of(self), noise_of(self), self.correlations
-        if graph.lags:
-            start = lagged.untreated_start(graph, models[0], self.correlations, rng)
-            data, mask = lagged.run(graph, models[0], self.correlations, conditions, start, rng)
-            graph = graph.without_past()
-        else:
-            data, mask = simulate_rows(graph, *models, conditions, rng)
-        levels, (unread, depth) = (
-            data[..., : len(self.nodes)],
-            reading_rows(conditions, len(self.nodes)),
-        )
-        if readings is None:
-            readout = readout._replace(gain=depth.repeat([c.replicates for c in conditions], 0))
-        levels[:] = readout.read(levels, mask, rng)
-        levels[..., unread.repeat([c.replicates for c in conditions], 0) & ~mask] = np.nan
+        data, mask = simulation.simulate(self._graph, self._models, design, readings, rng)
         do = pd.DataFrame(mask, columns=label_index(self.nodes))
-        if not batch.ndim:
-            return pd.DataFrame(data, columns=label_index(graph.columns)), do
-        coords = {**batch.coords, "node": storable_labels(graph.columns)}
-        return xr.DataArray(data, coords, (*batch.dims, "row", "node")), do
+        return _label_rows(data, batch, self._graph.without_past().columns), do
 
     def response(self, do: Levels | Design | None, steps: int | None = None) -> Any:
         """Return the path of each node's mean after an intervention begins, in a lagged network.
@@ -467,12 +433,9 @@ class SEM(Displayed):
         >>> gd.SEM(net, 0, [1, 0.5], 1).response({"a": 1.0}, 4)["b"].tolist()
         [0.0, 1.0, 1.5, 1.75]
         """
-        batch, path = batch_of(self, ""), self._path(do, steps, None, None)
+        batch, path = batch_of(self, ""), simulation.paths(self._graph, self._models, do, steps)
         step = pd.RangeIndex(1, path.shape[-2] + 1, name="step")
-        if not batch.ndim:
-            return pd.DataFrame(path, step, label_index(self.nodes))
-        coords = {**batch.coords, "step": step, "node": storable_labels(self.nodes)}
-        return xr.DataArray(path, coords, (*batch.dims, "step", "node"))
+        return _label_rows(path, batch, self.nodes, step)
 
     def forecast(
         self,
@@ -510,38 +473,11 @@ class SEM(Displayed):
         """
         if dims := group_dims(self, self.intercepts, self.weights, self.sigma):
             raise ModelError(f"The parameters vary by {dims[0]!r}. Choose one with sem.sel.")
-        table, present, lags = read_observations(data), self._graph.without_past(), self.net.lags
-        series = read_series(table, None)
-        latest = series.rows[series.track == series.track.max(initial=0)][::-1][:lags][::-1]
-        start = read_for_graph(present, table).values[latest]
-        if len(start) < lags or np.isnan(start).any():
-            raise DataError(f"A forecast starts from the latest {lags} rows, with no gap or NaN.")
-        paths = self._path(do, steps, start, np.random.default_rng(random_seed)).mT
+        rng = np.random.default_rng(random_seed)
+        paths = simulation.paths(self._graph, self._models, do, steps, data, rng).mT
         axes = [label_index(self.nodes), range(1, paths.shape[-1] + 1)]
         index = pd.MultiIndex.from_product(axes, names=["node", "step"])
         return summarize_draws(paths.reshape(-1, len(index)), index, ci_prob)
-
-    def _path(self, do: Any, steps: int | None, start: Floats | None, rng: Any) -> Floats:
-        """Return the nodes' mean path from the stationary mean, or random ones from a ``start``."""
-        graph, models, batch = self._graph, parameters_of(self), batch_of(self, "")
-        if not graph.lags:
-            raise ModelError("This follows a network in time, so it needs gd.Network(..., lags=).")
-        if (steps is None) != isinstance(do, list):
-            raise ModelError("Give steps with one condition, or a list of (do, steps) without it.")
-        design = do if steps is None else [(do, check_count("steps", steps, 1, Limit.ROWS))]
-        conditions, copies = (
-            read_design(graph.without_past(), design),
-            1 if rng is None else -(-_PATHS // batch.size),
-        )
-        rows = copies * sum(condition.replicates for condition in conditions)
-        self._check_size(rows * len(graph.variables), "Use fewer steps.")
-        check_equilibrium(graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
-        if start is None:
-            start = lagged.untreated_start(graph, models, self.correlations, None)
-        else:
-            start = np.broadcast_to(start, (copies, *batch.shape, *start.shape))
-        path = lagged.run(graph, models, self.correlations, conditions, start, rng)[0]
-        return path[..., : len(self.nodes)]
 
     def __repr__(self) -> str:
         if self._batch is None:
@@ -551,7 +487,16 @@ class SEM(Displayed):
     def _parts(self) -> Parts:
         if self._batch is None:
             return [repr(self)]
-        return [repr(self), parameter_table(self)]
+        labels, parts = self._graph.estimate_labels, self._models[:4]
+        if noise_of(self) is not None:
+            labels += [f"measurement_sigma[{node}]" for node in self.nodes]
+            parts = self._models
+        draws = np.concatenate(parts, -1).reshape(-1, len(labels))
+        return [repr(self), describe_draws(draws, pd.Index(labels), "value")]
+
+    @property
+    def _models(self) -> Models:
+        return Models(*parameters_of(self), self.correlations, self.measurement_sigma)
 
     def _precision(self, design: Design, intercepts: str, matrices: bool) -> Any:
         graph, models, batch = models_of(self)
@@ -622,6 +567,17 @@ class SEM(Displayed):
         return xr.DataArray(values, {**batch.coords, **own}, (*batch.dims, *own))
 
 
+def _label_rows(
+    values: Floats, batch: xr.DataArray, columns: Sequence[Hashable], steps: pd.Index | None = None
+) -> Any:
+    """Return one model's rows, or steps, as a table, and those of a batch as a DataArray."""
+    if not batch.ndim:
+        return pd.DataFrame(values, steps, label_index(columns))
+    dim, own = ("row", {}) if steps is None else ("step", {"step": steps})
+    coords = {**batch.coords, **own, "node": storable_labels(columns)}
+    return xr.DataArray(values, coords, (*batch.dims, dim, "node"))
+
+
 def noise_of(sem: SEM) -> Array | None:
     """Return a model's ``measurement_sigma``, or ``None`` if it is known to be 0."""
     noise = sem.measurement_sigma
@@ -634,60 +590,19 @@ def parameters_of(sem: SEM) -> Parameters:
 
 
 def models_of(sem: SEM) -> tuple[Graph, Models, xr.DataArray | None]:
-    """Return a model as designs take it, and a blank array like its draws unless they are tensors.
-
-    If groups differ in more than their intercepts, they become part of the graph.
-    """
-    graph, batch, zeros = sem._graph, sem._batch, parameters_of(sem).batch_zeros()[..., None]
-    parts = [*parameters_of(sem), sem.correlations, sem.measurement_sigma]
-    parts = [part + zeros for part in parts] if zeros.ndim > 1 else parts
-    if batch is not None and (dim := graph.dim("group")) in group_dims(sem, *parts[1:4]):
-        varying = [dim in group_dims(sem, part) for part in parts[1:4]]
-        graph = replace(graph, groups=tuple(batch[dim].values.tolist()), varying=tuple(varying))
-        parts = [
-            np.moveaxis(part, batch.dims.index(dim), -2)[..., : None if varies else 1, :]
-            for part, varies in zip(parts, [True, *varying, True], strict=True)
-        ]
-        batch = batch.isel({dim: 0}, drop=True)
-        return graph, Models(*(p.reshape(batch.size, p.size // batch.size) for p in parts)), batch
-    rows = (p.reshape((zeros.size, p.shape[-1])) if zeros.ndim > 1 else p[None] for p in parts)
-    return graph, Models(*rows), batch
+    """Return `Models.flattened` for a SEM."""
+    return sem._models.flattened(sem._graph, sem._batch)
 
 
 def sem_of(net: Network, graph: Graph, models: Models) -> SEM:
     """Undo `models_of`, to give a batch with one dimension, and another for any groups."""
-    parts: list[Array] = list(models)
-    if graph.groups:
-        dim, widths = graph.dim("group"), (graph.nodes, graph.edges, graph.nodes, graph.links)
-        blank = xr.DataArray(np.zeros(len(graph.groups)), {dim: list(graph.groups)}, dim)
-        copies = [len(blank) if varies else 1 for varies in (True, *graph.varying, True)]
-        parts = [
-            xr.DataArray(
-                part.reshape(len(part), count, len(own)) + blank.values[:, None],
-                blank.coords,
-                ("batch_0", dim, kind),
-            )
-            for part, count, own, kind in zip(
-                parts,
-                copies,
-                (*widths, graph.nodes),
-                ("node", "edge", "node", "link", "node"),
-                strict=True,
-            )
-        ]
-    intercepts, weights, sigma, correlations, noise = parts
-    return SEM(net, intercepts, weights, sigma, noise, correlations=correlations)
+    models = models.by_group(graph) if graph.groups else models
+    return SEM(net, *models[:3], models.noise, correlations=models.correlations)
 
 
 def group_dims(sem: SEM, *parts: Floats) -> list[str]:
-    """Return the labelled dimensions of a batch, other than draws, along which ``parts`` differ."""
-    batch = batch_of(sem, "")
-    return [
-        str(dim)
-        for axis, dim in enumerate(batch.dims)
-        if dim in batch.coords and dim not in ("chain", "draw", "sample")
-        if any(np.ptp(part, axis=axis).any() for part in parts)
-    ]
+    """Return `varying_dims` for a SEM of numbers."""
+    return varying_dims(batch_of(sem, ""), *parts)
 
 
 def batch_of(sem: object, otherwise: str) -> xr.DataArray:
@@ -697,14 +612,3 @@ def batch_of(sem: object, otherwise: str) -> xr.DataArray:
         remedy = f"Pass gd.SEM.from_posterior(net, idata), or fit.sem. {otherwise}"
         raise ModelError(f"This needs a SEM of numbers, not {given}. {remedy}")
     return sem._batch
-
-
-def parameter_table(sem: SEM) -> pd.DataFrame:
-    """Return each parameter's value, or its mean and sd over the rows of a batch."""
-    labels, parts = sem._graph.estimate_labels, [*parameters_of(sem), sem.correlations]
-    if noise_of(sem) is not None:
-        labels += [f"measurement_sigma[{node}]" for node in sem.nodes]
-        parts.append(sem.measurement_sigma)
-    return describe_draws(
-        np.concatenate(parts, -1).reshape(-1, len(labels)), pd.Index(labels), "value"
-    )

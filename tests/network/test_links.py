@@ -110,7 +110,7 @@ def test_a_loop_that_oscillates_has_no_equilibrium():
     weights = np.array([[2, 2, -1.99], [2, 2, -2.01]])
     with pytest.warns(gd.ReliabilityWarning, match="1 of 2 draws"):
         assert np.isnan(gd.SEM(ring, 1, weights, 1).mean())[:, 0].values.tolist() == [False, True]
-    with pytest.warns(gd.ReliabilityWarning, match="1 of 2 draws"):
+    with pytest.warns(gd.ReliabilityWarning, match="no equilibrium"):
         drawn = pm.draw(gd.GaussianNetwork.dist(gd.SEM(ring, 1, weights, 1)), mode="FAST_COMPILE")
     means = gd.SEM(ring, 1, pt.as_tensor(weights), 1).mean().eval(mode="FAST_COMPILE")
     assert np.isnan([drawn, means])[..., 0].tolist() == [[False, True]] * 2

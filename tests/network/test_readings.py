@@ -12,7 +12,7 @@ from pymc.pytensorf import rewrite_pregrad
 from scipy import integrate, special, stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.network.readings import count_moments
+from pm_gaussdep.network.readings import read_readings
 from tests.network.general import general_models, moments, random_model
 from tests.network.model.test_density import largest_constant
 from tests.network.model.test_general import nearby, summed
@@ -114,17 +114,13 @@ def test_the_fit_recovers_the_weight_and_passes_its_check(readings):
     assert gd.check_network(lacking, data)["kind"].iloc[0] == "dependence"
 
 
-def test_moments_of_counts_and_their_errors():
-    rng, (mean, cov) = np.random.default_rng(0), moments(gd.SEM(NET, 0.5, 0.8, 0.4), {})
-    scores = []
-    for _ in range(200):
-        depth = rng.uniform(1, 3, 2000)
-        counts = rng.poisson(depth[:, None] * np.exp(rng.multivariate_normal(mean, cov, 2000)))
-        found, influence = count_moments(counts, depth)
-        gaps = np.append(found.mean - mean, found.cov - cov)
-        scores.append(gaps / np.append(*(np.linalg.norm(own, axis=0) for own in influence)))
-    assert_allclose(np.mean(scores, axis=0), 0, atol=0.4)
-    assert_allclose(np.std(scores, axis=0), 1, atol=0.2)
+def test_rough_levels_have_the_mean_and_spread_of_the_levels():
+    rng = np.random.default_rng(0)
+    depth = rng.uniform(1, 3, 50_000)
+    counts = rng.poisson(depth * np.exp(rng.normal(-0.5, 0.6, len(depth))))[:, None]
+    readout = read_readings(gd.Readings(counts=True, depth=depth), ["a"])
+    rough = readout.rough_levels(1.0 * counts, counts < 0)
+    assert_allclose([rough.mean(), rough.std()], [-0.5, 0.6], atol=0.025)
 
 
 def test_an_anndata_of_whole_numbers_holds_counts():

@@ -74,7 +74,7 @@ class KernelOp(Op):
     """Calls a pure function of arrays, which returns one array of floats of a given ``shape``.
 
     The graph has one node whatever the size of the problem, so there is little to compile. A
-    length of ``None`` stands for the rows of the first input. There is no gradient.
+    length of ``None`` stands for that of the same axis of the first input. There is no gradient.
     """
 
     __props__ = ("key", "shape")
@@ -85,12 +85,16 @@ class KernelOp(Op):
     def make_node(self, *inputs: Array) -> Apply:
         """Wrap the inputs as tensors."""
         tensors = [pt.as_tensor_variable(array) for array in inputs]
-        shape = [tensors[0].type.shape[0] if n is None else n for n in self.shape]
+        shape = self.shape_for(tensors[0].type.shape)
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape)])
 
     def infer_shape(self, node: Apply, shapes: Sequence[Sequence[Tensor]]) -> list[Array]:
         """Give the shape without calling the function."""
-        return [tuple(shapes[0][0] if n is None else n for n in self.shape)]
+        return [self.shape_for(shapes[0])]
+
+    def shape_for(self, first: Array) -> tuple[Array, ...]:
+        """Return the result's shape, given that of the first input."""
+        return tuple(first[axis] if n is None else n for axis, n in enumerate(self.shape))
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
         """Call the function."""
@@ -145,7 +149,7 @@ def _jax_kernel(op: KernelOp, node: Apply) -> Callable[..., Array]:
     import jax
 
     def call(*arrays: Array) -> Array:
-        shape = [arrays[0].shape[0] if n is None else n for n in op.shape]
+        shape = op.shape_for(arrays[0].shape)
         return host_call(op.evaluate, jax.ShapeDtypeStruct(shape, np.float64), *arrays)
 
     return call

@@ -1,6 +1,7 @@
 """The PyMC distribution of rows of data from a network."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import equal_computations
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.limits import check_kind
+from pm_gaussdep._shared.model.ops import KernelOp
 from pm_gaussdep._shared.model.tensors import constant_value, coordinate, current_value
 from pm_gaussdep._shared.types import Array, GroupsLike, TableLike, Tensor, ValuesLike
 from pm_gaussdep.network.do import DoLike
@@ -24,14 +27,24 @@ from pm_gaussdep.network.experiment import with_past
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.model.axes import node_order
 from pm_gaussdep.network.model.density import log_density
-from pm_gaussdep.network.model.drawing import draw_rows, normals_needed, read_levels, rows_from
-from pm_gaussdep.network.model.layout import RVInputs, Setting, as_observed
+from pm_gaussdep.network.model.layout import (
+    Features,
+    RVInputs,
+    Setting,
+    as_observed,
+    resized_together,
+)
 from pm_gaussdep.network.model.observed import distinct_masks, read_setting
 from pm_gaussdep.network.moments import check_equilibrium
 from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.parameters import read_vector
-from pm_gaussdep.network.readings import Readings, Readout
+from pm_gaussdep.network.readings import LARGEST_RATE, Readings, Readout
 from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
+from pm_gaussdep.network.simulation import predictive_rows
+
+_check_levels = CheckAndRaise(
+    ModelError, "To draw, do must give the values that are set: use gd.Do(mask, values)."
+)
 
 
 class GaussianNetworkRV(pm.SymbolicRandomVariable):
@@ -50,8 +63,7 @@ class GaussianNetworkRV(pm.SymbolicRandomVariable):
         tensors = RVInputs(*map(pt.as_tensor_variable, inputs))
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         given, features = RVInputs(*(tensor.type() for tensor in tensors)), tensors.features()
-        width = normals_needed(given.sigma.type.shape[-1], features)
-        own = given.for_rows()
+        own, width = given.for_rows(), _normals_needed(given, features)
         if rv_size_is_none(size):
             parts = [*own[:5], own.mask, own.levels, own.doses]
             parts += [own.groups[..., None], own.depth[..., None]]
@@ -59,8 +71,35 @@ class GaussianNetworkRV(pm.SymbolicRandomVariable):
         else:
             centre, shape = 0.0, (*tuple(size), width)
         next_rng, normals = pt.random.normal(centre, 1.0, size=shape, rng=rng, return_next_rng=True)
-        next_rng, rows = read_levels(draw_rows(normals, own, features), own, features, next_rng)
+        mask, levels = (resized_together(part, normals, own) for part in (own.mask, own.levels))
+        levels = _check_levels(levels, ~(mask & pt.isnan(levels)).any())
+        checked = given._replace(mask=mask, levels=levels)
+        next_rng, rows = _draw(resized_together(normals, normals, own), checked, features, next_rng)
         return cls(inputs=[rng, size, *given], outputs=[next_rng, rows])(rng, size, *tensors)
+
+
+def _normals_needed(given: RVInputs, features: Features) -> int:
+    return 2 * given.sigma.type.shape[-1] + given.doses.type.shape[-1] + features.hidden
+
+
+def _draw(normals: Array, given: RVInputs, features: Features, rng: Array) -> tuple[Array, Array]:
+    """Return the generator's next state, and what ``normals`` read as. With none, counts round."""
+    own, size = given.for_rows(), given.sigma.type.shape[-1]
+    op = KernelOp(partial(predictive_rows, features.loops), (*[None] * (normals.ndim - 1), size))
+    models = own.intercepts + own.offset[own.groups], given.weights, own.sigma, own.correlations
+    rest = own.noise, own.groups, own.mask, own.levels, own.doses, own.edges, own.links
+    data = levels = op(normals, *models, *rest)
+    lower, upper, gain = own.limits[0], own.limits[1], own.limits[2]
+    if features.limits:
+        data = pt.clip(levels, lower, upper)
+    if features.counts:
+        rates = pt.minimum(own.depth[..., None] * gain * pt.exp(levels), LARGEST_RATE)
+        rates = pt.where(pt.isnan(rates), 0.0, rates)
+        counts = pt.floor(rates)
+        if rng is not None:
+            rng, counts = pt.random.poisson(rates, rng=rng, return_next_rng=True)
+        data = pt.where((gain > 0) & ~pt.isnan(levels), counts, data)
+    return rng, data if data is levels else pt.where(own.mask, levels, data)
 
 
 @_logprob.register(GaussianNetworkRV)
@@ -304,11 +343,9 @@ class GaussianNetwork(pm.Continuous):
 
     def support_point(rv: Array, size: Array, *inputs: Array) -> Array:
         """Return what the mean levels read as."""
-        given = RVInputs(*inputs).for_rows()
-        features = given.features()
-        width = normals_needed(given.sigma.type.shape[-1], features)
-        means = rows_from(pt.zeros((*tuple(rv.shape)[:-1], width)), given, features)
-        return read_levels(means, given, features, None)[1]
+        given = RVInputs(*inputs)
+        width = _normals_needed(given, features := given.features())
+        return _draw(pt.zeros((*tuple(rv.shape)[:-1], width)), given, features, None)[1]
 
 
 def _as_numbers(weights: Array) -> Array:

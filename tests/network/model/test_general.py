@@ -1,5 +1,7 @@
 """The likelihood with loops, inputs, hidden causes and measurement noise, against SciPy."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -249,13 +251,13 @@ def test_draws_without_an_equilibrium_are_nan_with_one_warning():
     with pm.Model(coords=LOOP.coords):
         sem = gd.SEM(LOOP, 0, pm.Normal("w", dims="edge"), 1)
         gd.GaussianNetwork("x", sem, [{}, {"a": 0.0}])
-        with pytest.warns(gd.ReliabilityWarning, match="no equilibrium") as seen:
+        with warnings.catch_warnings(record=True, action="default") as seen:
             prior = pm.sample_prior_predictive(200, random_seed=1, **PYTHON).prior
     lost = (prior["w"].prod("edge") >= 1).to_numpy()[0]
-    assert len(seen) == 1
+    assert ["no equilibrium" in str(warning.message) for warning in seen] == [True]
     assert (np.isnan(prior["x"][0]).any(axis=-1) == np.outer(lost, [True, False])).all()
     batch = gd.GaussianNetwork.dist(gd.SEM(LOOP, 0, prior["w"][0].to_numpy(), 1), [{}] * 3)
-    with pytest.warns(gd.ReliabilityWarning, match=f"^{lost.sum()} of 200 draws"):
+    with pytest.warns(gd.ReliabilityWarning, match="no equilibrium"):
         pm.draw(batch, mode="FAST_COMPILE")
     with pytest.raises(gd.ModelError, match="no equilibrium with no node set"):
         gd.GaussianNetwork.dist(gd.SEM(LOOP, 0, 2, 1), [{"a": 0.0}, {}])

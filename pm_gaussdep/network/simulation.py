@@ -1,0 +1,220 @@
+"""Rows drawn from a network: each at its equilibrium or, with lags, one after another.
+
+`SEM.simulate` and the predictive draws of `GaussianNetwork` share this code.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pm_gaussdep._shared.arrays import backend
+from pm_gaussdep._shared.containers import read_observations
+from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.lags import read_series
+from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, TableLike
+from pm_gaussdep.network import lagged, moments
+from pm_gaussdep.network.conditions import (
+    Condition,
+    Design,
+    design_rows,
+    fixed_nodes,
+    read_design,
+    reading_rows,
+)
+from pm_gaussdep.network.do import Levels
+from pm_gaussdep.network.experiment import read_for_graph
+from pm_gaussdep.network.graph import Graph
+from pm_gaussdep.network.parameters import Models
+from pm_gaussdep.network.readings import Readings, read_readings
+from pm_gaussdep.network.sufficient import alike_rows
+
+#: A forecast summarises at least this many paths.
+_PATHS = 4000
+
+
+def _pushes(normals: Floats, models: Models, links: Ints, mask: Flags, values: Floats) -> Floats:
+    """Turn standard normals ``(..., variable)`` into what each variable is before its parents act.
+
+    ``values`` holds the levels of the nodes that ``mask`` sets, and then the inputs.
+    """
+    size = mask.shape[-1]
+    noises = normals[..., :size]
+    if links.size:
+        matrix = moments.correlation_matrix(links, models.correlations, size)
+        noises = np.matvec(np.linalg.cholesky(matrix), noises)
+    own = noises * models.sigma + models.intercepts
+    normals[..., :size] = np.where(mask, values[..., :size], own)
+    normals[..., size : values.shape[-1]] = values[..., size:]
+    return normals
+
+
+def _propagate(pushes: Floats, weights: Floats, edges: Ints, mask: Flags) -> Floats:
+    """Return the levels of an acyclic network, by following each edge in turn."""
+    levels, free = np.moveaxis(pushes, -1, 0).copy(), ~mask.T
+    for parent, child, edge in zip(*edges[:2, edges[2]].tolist(), edges[2].tolist(), strict=True):
+        levels[child] += weights[..., edge] * free[child] * levels[parent]
+    return np.moveaxis(levels[: len(free)], 0, -1)
+
+
+def _settle(pushes: Floats, weights: Floats, edges: Ints, mask: Flags, groups: Ints) -> Floats:
+    """Return the levels of a network with loops, or NaN where it has no equilibrium.
+
+    ``weights`` has an axis of groups before its own. Rows that are alike share one solution.
+    """
+    (width, size), levels = (pushes.shape[-1], mask.shape[-1]), pushes.copy()
+    fixed, groups = np.broadcast_arrays(np.atleast_2d(mask), groups[..., None])
+    alike = alike_rows(fixed, groups[:, 0]) if len(fixed) else []
+    firsts = [rows[0] for rows in alike]
+    cut = weights[..., groups[firsts, 0], :] * ~fixed[firsts][:, edges[1]]
+    systems = np.eye(width) - backend().scatter(cut, edges[0], edges[1], width)
+    systems[lost := ~moments.settles(systems)] = np.eye(width)
+    effects = np.where(lost[..., None, None], np.nan, np.linalg.inv(systems))
+    for entry, rows in enumerate(alike):
+        at = (..., rows, slice(None)) if len(alike) > 1 else (...,)
+        levels[at] = np.vecmat(pushes[at], effects[..., entry, :, :])
+    return np.where(mask, pushes[..., :size], levels[..., :size])
+
+
+def predictive_rows(looped: bool, normals: Floats, *arrays: Array) -> Floats:
+    """Return the readings that standard normals give, for the variables and then for any noise.
+
+    The ``arrays`` are each row's `Models`, whose weights keep their axis of groups, and then the
+    groups, the mask, the levels, the doses, the edges and the links of `RVInputs`.
+    """
+    models, (groups, mask, levels, doses, edges, links) = Models(*arrays[:5]), arrays[5:]
+    size, weights = mask.shape[-1], models.weights
+    values = [np.broadcast_to(v, (*normals.shape[:-1], v.shape[-1])) for v in (levels, doses)]
+    pushes = _pushes(normals[..., :-size].copy(), models, links, mask, np.concatenate(values, -1))
+    groups = np.asarray(groups if weights.shape[-2] > 1 else 0)
+    if not looped:
+        rows = _propagate(pushes, weights[..., groups, :], edges, mask)
+    elif np.isnan(rows := _settle(pushes, weights, edges, mask, groups)).any():
+        # PyMC calls this for each draw, and Python shows the same words only once.
+        moments.warn_of_runaway(np.True_)
+    return rows + models.noise * ~mask * normals[..., -size:]
+
+
+def _checked_rows(
+    graph: Graph, models: Models, conditions: Sequence[Condition], copies: int
+) -> int:
+    """Return the number of a design's rows, if they fit in memory and have an equilibrium."""
+    rows, count = sum(entry.replicates for entry in conditions), models.sigma[..., 0].size
+    Limit.RESULT.check(
+        count * copies * rows * len(graph.variables), "Simulate fewer rows or steps."
+    )
+    moments.check_equilibrium(graph, models.weights, fixed_nodes(conditions, len(graph.nodes)))
+    return rows
+
+
+def simulate(
+    graph: Graph,
+    models: Models,
+    design: Design,
+    readings: Readings | None,
+    rng: np.random.Generator,
+) -> tuple[Floats, Flags]:
+    """Return readings and inputs, shaped ``(*batch, row, column)``, and the nodes that were set."""
+    conditions, size = read_design(graph.without_past(), design), len(graph.nodes)
+    rows = _checked_rows(graph, models, conditions, 1)
+    if (readout := read_readings(readings, graph.nodes)).depth.shape not in ((), (rows,)):
+        raise ModelError(f"depth has {readout.depth.size} values for {rows} rows.")
+    mask, values = design_rows(conditions, len(graph.columns))
+    mask, by_row, edges = mask[:, :size], models.take(np.s_[..., None, :]), graph.edge_table
+    if graph.lags:
+        data = _run(graph, models, conditions, _untreated_start(graph, models, rng), rng)
+    else:
+        normals = rng.standard_normal((*models.sigma.shape[:-1], rows, len(graph.variables)))
+        pushes = _pushes(normals, by_row, graph.link_table, mask, values)
+        data = pushes[..., : len(graph.columns)]
+        data[..., :size] = (
+            _settle(pushes, by_row.weights[..., None, :], edges, mask, np.array(0))
+            if graph.has_loops
+            else _propagate(pushes, by_row.weights, edges, mask)
+        )
+    levels, replicates = data[..., :size], [entry.replicates for entry in conditions]
+    unread, depth = (part.repeat(replicates, 0) for part in reading_rows(conditions, size))
+    if models.noise.any():
+        levels += by_row.noise * ~mask * rng.standard_normal(levels.shape)
+    if readings is None:
+        readout = readout._replace(gain=depth)
+    levels[:] = readout.read(levels, mask, rng)
+    levels[..., unread & ~mask] = np.nan
+    return data, mask
+
+
+def paths(
+    graph: Graph,
+    models: Models,
+    do: Levels | Design | None,
+    steps: int | None,
+    data: TableLike | None = None,
+    rng: np.random.Generator | None = None,
+) -> Floats:
+    """Return the nodes' mean path from the stationary mean, or random paths that continue data."""
+    if not graph.lags:
+        raise ModelError("This follows a network in time, so it needs gd.Network(..., lags=).")
+    if (steps is None) != isinstance(do, list):
+        raise ModelError("Give steps with one condition, or a list of (do, steps) without it.")
+    design: Array = do if steps is None else [(do, check_count("steps", steps, 1, Limit.ROWS))]
+    conditions = read_design(graph.without_past(), design)
+    copies = 1 if data is None else -(-_PATHS // models.sigma[..., 0].size)
+    _checked_rows(graph, models, conditions, copies)
+    if data is None:
+        start = _untreated_start(graph, models, None)
+    else:
+        start = _latest_rows(graph, data)
+        start = np.broadcast_to(start, (copies, *models.sigma.shape[:-1], *start.shape))
+    return _run(graph, models, conditions, start, rng)[..., : len(graph.nodes)]
+
+
+def _latest_rows(graph: Graph, data: TableLike) -> Floats:
+    series = read_series(table := read_observations(data), None)
+    latest = series.rows[series.track == series.track.max(initial=0)][-graph.lags :]
+    start = read_for_graph(graph.without_past(), table).values[latest]
+    if len(start) < graph.lags or np.isnan(start).any():
+        raise DataError(f"A forecast starts from the latest {graph.lags} rows, with no gap or NaN.")
+    return start
+
+
+def _untreated_start(graph: Graph, models: Models, rng: np.random.Generator | None) -> Floats:
+    """Draw a ``start`` for `_run` from the stationary distribution; without ``rng``, its mean."""
+    size, free = len(graph.nodes), np.zeros(len(graph.nodes), dtype=bool)
+    lagged.check_stationary(graph, models.weights, free)
+    effects, none = moments.effects_under(graph, models.weights, free), np.zeros(len(graph.columns))
+    state = lagged.stationary_mean(graph, effects, models.intercepts, free, none)
+    if rng is not None:
+        cov = lagged.stationary_covariance(graph, free, *models[1:4])
+        factor = np.linalg.cholesky(np.where(np.isnan(cov), np.eye(cov.shape[-1]), cov))
+        state = state + np.matvec(factor, rng.standard_normal(state.shape))
+    start = np.zeros((*state.shape[:-1], graph.lags, len(graph.columns) - len(graph.past)))
+    start[..., :size] = state[..., size:].reshape(start[..., :size].shape)[..., ::-1, :]
+    return start
+
+
+def _run(
+    graph: Graph,
+    models: Models,
+    conditions: Sequence[Condition],
+    start: Floats,
+    rng: np.random.Generator | None,
+) -> Floats:
+    """Return a path ``(*batch, step, column)`` of the nodes and inputs.
+
+    The conditions follow each other. ``start`` holds the ``lags`` rows before them, oldest first,
+    and its leading axes give the batch. Without ``rng`` the path is that of the mean.
+    """
+    size, (column, lag), columns = len(graph.nodes), graph.past_table, len(graph.columns)
+    mask, values = design_rows(conditions, columns)
+    mask[:, size:], own = True, columns - len(lag)
+    shape = (*start.shape[:-2], len(mask), len(graph.variables))
+    normals = np.zeros(shape) if rng is None else rng.standard_normal(shape)
+    by_row = models.take(np.s_[..., None, :])
+    pushes = _pushes(normals, by_row, graph.link_table, mask[:, :size], values)
+    patterns, codes = np.unique(mask[:, :size], axis=0, return_inverse=True)
+    effects = [moments.effects_under(graph, models.weights, each)[..., :own] for each in patterns]
+    path = np.concatenate([start, pushes[..., :own]], axis=-2)
+    for step, code in enumerate(codes.tolist()):
+        pushes[..., step, own:columns] = path[..., graph.lags + step - lag, column]
+        path[..., graph.lags + step, :] = np.vecmat(pushes[..., step, :], effects[code])
+    return np.where(mask[:, :own], values[:, :own], path[..., graph.lags :, :])
