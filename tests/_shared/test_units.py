@@ -53,5 +53,5 @@ def test_a_weak_batch_effect_is_seen_and_independent_rows_seldom_seem_a_series()
     batches = rng.normal(size=(200, 24, 1)).repeat(32, axis=1)
     times = np.array([autocorrelation_time(values) for values in 3 * noise + batches])
     assert np.mean(times > 1) > 0.85
-    np.testing.assert_allclose(np.median(times), 4.1, rtol=0.25)
+    assert 4.1 / 2 < np.median(times) < 4.1, "the window ends before the batches do"
     assert sum(autocorrelation_time(values) > 1 for values in noise) <= 4
