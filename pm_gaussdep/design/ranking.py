@@ -108,13 +108,8 @@ def score_designs(
     coords: dict[Any, Any] = {**batch.coords, "design": storable_labels(list(designs))}
     if (beyond := extrapolates(objective.graph, given, designs.values())) is not None:
         coords["extrapolates"] = "design", beyond
-    return xr.DataArray(
-        scores.reshape(*batch.shape, -1),
-        coords,
-        (*batch.dims, "design"),
-        name="score",
-        attrs={"criterion": objective.criterion},
-    )
+    dims, attrs = (*batch.dims, "design"), {"criterion": objective.criterion}
+    return xr.DataArray(scores.reshape(*batch.shape, -1), coords, dims, "score", attrs)
 
 
 def rank_designs(
@@ -173,8 +168,10 @@ def rank_designs(
     'a=0'
     """
     designs = () if candidates is None else candidates
-    chosen = any(option is not None for option in (given, parameters, target, draws))
-    for_weights = chosen or (criterion, intercepts) != ("D", "shared")
+    run: dict[str, Any] = {"n_jobs": n_jobs, "progressbar": progressbar}
+    chosen: dict[str, Any] = {"parameters": parameters, "target": target, "draws": draws}
+    for_weights = any(option is not None for option in (given, *chosen.values()))
+    for_weights |= (criterion, intercepts) != ("D", "shared")
     if isinstance(scores, RanksDesigns):
         if for_weights:
             raise ModelError(
@@ -182,31 +179,13 @@ def rank_designs(
                 "takes no given, criterion, parameters, target, intercepts or draws. To rank them "
                 "for the weights, fit gd.Network(result.to_networkx()) first."
             )
-        return scores.rank_designs(
-            designs,
-            simulations=simulations,
-            units=units,
-            ci_prob=ci_prob,
-            random_seed=random_seed,
-            n_jobs=n_jobs,
-            progressbar=progressbar,
-        )
+        run |= {"ci_prob": ci_prob, "random_seed": random_seed}
+        return scores.rank_designs(designs, simulations=simulations, units=units, **run)
     if (simulations, units) != (200, "bits"):
         raise ModelError("simulations and units apply only to the result of gd.sample_structure.")
     if isinstance(scores, SEM):
-        designs = name_candidates(graph_of(scores.net), designs)
-        scores = score_designs(
-            scores,
-            designs,
-            given,
-            criterion,
-            parameters=parameters,
-            target=target,
-            intercepts=intercepts,
-            draws=draws,
-            n_jobs=n_jobs,
-            progressbar=progressbar,
-        )
+        designs, run["intercepts"] = name_candidates(graph_of(scores.net), designs), intercepts
+        scores = score_designs(scores, designs, given, criterion, **chosen, **run)
     elif candidates is not None or for_weights:
         raise ModelError(
             "These scores are already computed. To score other candidates or criteria, pass "
@@ -216,17 +195,13 @@ def rank_designs(
         scores = _find_scores(scores, var_name)
     dim = ([dim for dim in scores.dims if str(dim).endswith("design")] or scores.dims)[-1]
     values = scores.transpose(..., dim).to_numpy().reshape(-1, scores.sizes[dim])
-    if (lost := np.isnan(values).any(axis=1)).any():
-        if lost.all():
-            raise DataError("No draw has an equilibrium under every candidate. Leave some out.")
-        if candidates is None:  # or else score_designs has just counted them
-            message = f"{lost.sum():,} of {len(lost):,} draws have a score of NaN"
-            warn(
-                f"{message}, as when there is no equilibrium, and are left out.", ReliabilityWarning
-            )
-        values = values[~lost]
+    if (lost := np.isnan(values).any(axis=1)).all():
+        raise DataError("No draw has an equilibrium under every candidate. Leave some out.")
+    if lost.any() and candidates is None:  # or else score_designs has just counted them
+        message = f"{lost.sum():,} of {len(lost):,} draws have a score of NaN"
+        warn(f"{message}, as when there is no equilibrium, and are left out.", ReliabilityWarning)
     names = label_index(scores[dim].to_numpy() if candidates is None else designs, "design")
-    ranking = rank_draws(values, names, ci_prob)
+    ranking = rank_draws(values[~lost], names, ci_prob)
     if "extrapolates" in scores.coords:
         ranking["extrapolates"] = pd.Series(scores["extrapolates"].to_numpy(), names, bool)
     return ranking

@@ -133,7 +133,8 @@ def level_range(graph: Graph, table: Table, readings: Readings | None) -> Floats
     """Return the lowest and the highest level of each column, with rough log rates for counts."""
     experiment = read_for_graph(graph, table)
     readout = read_readings(readings, graph.nodes, experiment.table)
-    levels = readout.rough_levels(experiment.values, experiment.mask)
+    values = experiment.values  # in a column of counts, any other number is a level that was set
+    levels = readout.rough_levels(values, (values < 0) | (values % 1 > 0))
     return np.array([np.fmin.reduce(levels), np.fmax.reduce(levels)])
 
 

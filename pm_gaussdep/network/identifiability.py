@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from itertools import chain, combinations, compress
 from math import comb
-from typing import Any
 
 import numpy as np
 from scipy.optimize import milp
@@ -108,7 +107,7 @@ def _complete(
     """Choose options, which follow a base design, to identify what they can of what is ``wanted``.
 
     Return their positions, of which none can be spared, and the wanted ones that stay open. With
-    ``fewest``, go on from that greedy choice to a smallest one. The network must not be plain.
+    ``fewest``, go on from that choice to a smallest one. The network must not be plain.
     """
     model, packed = generic_case(graph, designs, noisy, intercepts)
     every = (packed.sums(model, slice(at, at + 1))[0].total[0, 0, 0] for at in range(len(designs)))
@@ -121,23 +120,17 @@ def _complete(
         moves = np.linalg.norm(null[len(graph.nodes) :], axis=1) > 10 * ALIASED
         return moves & wanted, null.shape[1]
 
-    alone = [still_open([at]) for at in options]
-    ranked = sorted(options, key=lambda at: (alone[at][0].sum(), alone[at][1]))
-    hopeless, chosen, (lost, nullity) = still_open(ranked)[0], list[int](), still_open([])
-    for at in ranked:
-        if (lost == hopeless).all():
-            break
-        if (trial := still_open([*chosen, at]))[1] < nullity:
-            chosen, (lost, nullity) = [*chosen, at], trial
-    for at in chosen[::-1]:
-        if (still_open(fewer := [other for other in chosen if other != at])[0] == lost).all():
+    def suffices(some: Sequence[int]) -> bool:
+        return bool((still_open(some)[0] == lost).all())
+
+    alone, lost = [still_open([at]) for at in options], still_open(chosen := list(options))[0]
+    for at in sorted(options, key=lambda at: (alone[at][0].sum(), alone[at][1]))[::-1]:
+        if suffices(fewer := [other for other in chosen if other != at]):
             chosen = fewer
-    if fewest:
-        chosen = _hitting_set(lambda own: (still_open(own)[0] == lost).all(), len(options), chosen)
-    return sorted(chosen), lost
+    return _hitting_set(suffices, len(options), chosen) if fewest else chosen, lost
 
 
-def _hitting_set(suffices: Callable[[list[int]], Any], count: int, known: list[int]) -> list[int]:
+def _hitting_set(suffices: Callable[[list[int]], bool], count: int, known: list[int]) -> list[int]:
     """Return a smallest set of ``count`` options that suffices, given one that is ``known`` to.
 
     A set that fails is grown for as long as it fails, and any answer needs an option outside it.
@@ -147,10 +140,8 @@ def _hitting_set(suffices: Callable[[list[int]], Any], count: int, known: list[i
     while len(chosen) < len(known):
         if suffices(chosen):
             return chosen
-        Limit.SEARCHES.check(
-            len(demands) + 1,
-            f"The fewest is from {len(chosen)} to {len(known)}. Name some parameters= at a time.",
-        )
+        bounds = f"The fewest is from {len(chosen)} to {len(known)}."
+        Limit.SEARCHES.check(len(demands) + 1, f"{bounds} Name some parameters= at a time.")
         for at in range(count):
             if at not in chosen and not suffices([*chosen, at]):
                 chosen.append(at)

@@ -10,6 +10,7 @@ Arrays have the leading axes ``(draw, condition)``, unless they are the same for
 """
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.limits import Limit
@@ -21,7 +22,7 @@ from pm_gaussdep.network.moments import correlation_matrix, effects_under
 from pm_gaussdep.network.parameters import Models
 
 #: Log rates are held within this, so that their powers stay finite.
-_LARGEST_LOG = 100.0
+_LARGEST = 100.0
 #: The most numbers in a stack of tables.
 _CELLS = 500_000
 
@@ -169,9 +170,11 @@ def _add_entries(
 def _counting_noise(depth: Floats, mean: Floats, variance: Floats) -> Floats:
     """Return the variance of the normal noise that blurs a level as much as counting it does.
 
-    A count over its mean λ has the variance ``exp(v) - 1 + 1/λ`` (Aitchison and Ho, 1989), and the
-    fits use such ratios. Of that, the level's own variance v is signal.
+    A count with the mean λ reads its level as if with the noise 1/λ, and so tells ``1/(v + 1/λ)``
+    about the mean of levels whose variance is v. The one noise that tells as much on average is
+    the mean of 1/λ under those weights, which is found by Gauss-Hermite quadrature.
     """
-    mean, variance = mean.clip(-_LARGEST_LOG, _LARGEST_LOG), variance.clip(max=_LARGEST_LOG)
-    counts = np.where(depth > 0, depth, 1.0) * np.exp(mean + variance / 2)
-    return (depth > 0) * (1 / counts + np.expm1(variance) - variance)
+    points, weights = hermegauss(15)
+    levels = (mean[..., None] + np.sqrt(variance)[..., None] * points).clip(-_LARGEST, _LARGEST)
+    noises = np.exp(-levels) / np.where(depth > 0, depth, 1.0)[..., None]
+    return (depth > 0) * np.average(noises, -1, weights / (variance[..., None] + noises))

@@ -157,3 +157,12 @@ def test_a_track_against_simulated_experiments():
     assert_allclose(
         np.std(fits, axis=0), sem.standard_errors(design)[:3], rtol=3.5 / np.sqrt(2 * repeats)
     )
+
+
+@pytest.mark.parametrize(("sigma", "depth"), [(0.8, 20), (1.2, 3)])
+def test_counts_of_wide_levels_against_the_curvature_of_their_likelihood(sigma, depth):
+    design = counted(depth, 1000)
+    data = gd.SEM(CHAIN, 0, [0.7, 0.6], sigma).simulate(design, 1)[0]
+    fit = gd.fit_network(CHAIN, data, readings=design[0][0].readings)
+    errors = fit.sem.standard_errors(design)
+    assert_allclose(errors, fit.to_dataframe().loc[errors.index].iloc[:, 1], rtol=0.1)

@@ -7,25 +7,15 @@ import xarray as xr
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import storable_labels
 from pm_gaussdep._shared.limits import Limit
-from pm_gaussdep._shared.types import Flags, Floats, GroupsLike, Ints, TableLike
+from pm_gaussdep._shared.types import GroupsLike, TableLike
+from pm_gaussdep.network.checks import residuals
 from pm_gaussdep.network.checks.findings import REMEDIES, Wording, findings_table
-from pm_gaussdep.network.checks.residuals import (
-    Innovations,
-    Misfit,
-    Problem,
-    Regression,
-    draw_levels,
-    find_patterns,
-    find_sets,
-    innovations,
-)
 from pm_gaussdep.network.checks.search import find_misfits
 from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.experiment import Sample, read_for_fit
 from pm_gaussdep.network.fit import NetworkFit
-from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.network import graph_of
-from pm_gaussdep.network.parameters import Parameters
+from pm_gaussdep.network.parameters import Models
 from pm_gaussdep.network.readings import Readings
 from pm_gaussdep.network.sem import SEM, batch_of, group_dims, noise_of
 
@@ -131,22 +121,16 @@ def check_network(
     sample = read_for_fit(graph_of(sem.net), data, do, groups, readings, tracks)
     remedy = "Check a sample of the rows, or a part of the network."
     Limit.CHECK_WORK.check(len(sample.values) * len(sem.nodes) ** 2, remedy)
-    if (
-        dims := group_dims(sem, sem.intercepts, sem.weights, sem.sigma, sem.correlations)
-    ) and groups is None:
+    shapes = sem.weights, sem.sigma, sem.correlations
+    if (dims := group_dims(sem, sem.intercepts, *shapes)) and groups is None:
         raise ModelError(f"The parameters vary by {dims[0]!r}. Pass each row's with groups=.")
-    if not dims or (
-        sample.is_direct and not group_dims(sem, sem.weights, sem.sigma, sem.correlations)
-    ):
+    if not dims or (sample.is_direct and not group_dims(sem, *shapes)):
         return _check(sem, sample, free_groups, LEVEL)
     (codes, labels), tables = sample.groups, []
     for code, label in enumerate(labels):
-        found = _check(
-            sem.sel(**{dims[0]: label}), sample.take(codes == code), False, LEVEL / len(labels)
-        )
-        tables.append(
-            found.assign(p_value=found["p_value"] * len(labels), group=[label] * len(found))
-        )
+        own, count = sem.sel(**{dims[0]: label}), len(labels)
+        found = _check(own, sample.take(codes == code), False, LEVEL / count)
+        tables.append(found.assign(p_value=found["p_value"] * count, group=[label] * len(found)))
     return pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True)
 
 
@@ -161,57 +145,54 @@ def _by_group(fit: NetworkFit) -> SEM:
 
 
 def _check(sem: SEM, sample: Sample, free_groups: bool, level: float) -> pd.DataFrame:
-    graph, size, draws = graph_of(sem.net), len(sem.nodes), _draws(sem)
+    graph, size, models = graph_of(sem.net), len(sem.nodes), _models(sem)
     values, mask, (codes, labels) = sample[:3]
     graph.check_size(gappy := bool(np.isnan(values).any()))
     if not sample.is_direct:  # the levels must be judged by the very model that drew them
-        draws = [part[-1:] for part in draws]
-        *model, noise, rho = (part[0] for part in draws)
-        values = draw_levels(graph, Parameters(*model), noise, rho, sample)
-    parents = np.zeros((len(graph.variables), size), dtype=bool)
+        values = residuals.draw_levels(graph, (models := models[-1:])[0], sample)
+    weights = np.zeros((len(graph.variables), size))
+    weights[graph.parents, graph.children] = models[0].weights
+    if graph.is_recursive and noise_of(sem) is None and not gappy:  # independent regressions
+        left = (values[:, :size] - models[0].intercepts - values @ weights) / models[0].sigma
+        responses, levels, coupling = np.where(mask[:, :size], np.nan, left), values, None
+    else:
+        groups = codes if free_groups else None
+        scored = (residuals.innovations(graph, own, values, mask, groups) for own in models)
+        if not (best := max(filter(None, scored), key=lambda found: found[0], default=None)):
+            raise ModelError(
+                "These weights give a loop no equilibrium under some condition of the data, so no "
+                "rows can come from them. Weaken the loop, or fit it with gd.fit_network."
+            )
+        responses, levels, coupling = best[1:]
+    parents, shifts = np.zeros(weights.shape, dtype=bool), np.zeros((len(values), size))
     parents[graph.parents, graph.children] = True
     chosen = mask & ((np.arange(values.shape[1]) < size) | (values != 0))
-    shifts = np.zeros((len(values), size))
-    if not graph.is_recursive or noise_of(sem) is not None or gappy:
-        responses, levels, coupling, _ = _score(
-            graph, draws, values, mask, codes if free_groups else None
-        )
-    else:
-        responses, levels, coupling = _residuals(graph, draws, values, mask), values, None
-    problem = Problem(
+    problem = residuals.Problem(
         values=values,
         levels=levels,
         responses=responses,
         parents=parents[: len(graph.columns)],
-        sets=find_sets(values, chosen, shifts, codes),
+        sets=residuals.find_sets(values, chosen, shifts, codes),
         groups=codes * free_groups,
         group_variance=np.inf if free_groups else 0.0,
         shifts=shifts,
         coupling=coupling,
         standard=True,
     )
-    _refuse_if_untested(problem)
-    misfits = find_misfits(problem, level)[0]
+    bare = (residuals.Regression(problem, node, values[:, :0]) for node in range(size))
+    if all(fit.freedom <= 2 + own.sum() for fit, own in zip(bare, problem.parents.T, strict=True)):
+        raise DataError(  # or an empty table would pass for a fit
+            "Too few rows are free and measured to test any node. Check more rows, or fewer groups."
+        )
     wording = Wording(problem, chosen, graph.columns, sample.rows, labels)
-    return findings_table(wording.describe(m, _remedies(m, wording)) for m in misfits)
+    misfits = find_misfits(problem, level)[0]
+    return findings_table(wording.describe(m, _remedies(wording, *m[:3])) for m in misfits)
 
 
-def _refuse_if_untested(problem: Problem) -> None:
-    """Keep an empty table from passing for a fit where no node has the rows for any test."""
-    none = np.empty((len(problem.levels), 0))
-    for node, parents in enumerate(problem.parents.T):
-        if Regression(problem, node, none).freedom > 2 + parents.sum():
-            return
-    raise DataError(
-        "Too few rows are free and measured to test any node. Check more rows, or fewer groups."
-    )
-
-
-def _remedies(misfit: Misfit, wording: Wording) -> dict[str, str]:
+def _remedies(wording: Wording, kind: str, node: int, other: int) -> dict[str, str]:
     """Return the remedies, with the one for this finding fitted to its place in the graph."""
-    kind, node, other = misfit[:3]
     parents = wording.problem.parents
-    if kind == "off target" and wording.in_group(misfit):
+    if kind == "off target" and other >= wording.problem.sets.conditions:
         return {kind: _BATCH}
     if kind == "dependence" and other >= parents.shape[1]:
         return {kind: "Add the edge ({other}, {node})."}
@@ -220,44 +201,13 @@ def _remedies(misfit: Misfit, wording: Wording) -> dict[str, str]:
     return _REMEDIES
 
 
-def _draws(sem: SEM) -> list[Floats]:
-    """Return the intercepts, weights, sigmas, noises and correlations, one row for each model."""
-    parts = sem.intercepts, sem.weights, sem.sigma, sem.measurement_sigma, sem.correlations
-    return [part.reshape(sem.sigma[..., 0].size, -1) for part in parts]
+def _models(sem: SEM) -> list[Models]:
+    """Return a batch's mean and a few of its draws, of which the best will stand for it.
 
-
-def _residuals(graph: Graph, draws: list[Floats], values: Floats, mask: Flags) -> Floats:
-    """Return the standardised residuals of a network whose nodes are independent regressions."""
-    size = len(graph.nodes)
-    intercepts, weights, sigma = (part.mean(axis=0) for part in draws[:3])
-    matrix = np.zeros((values.shape[1], size))
-    matrix[graph.parents, graph.children] = weights
-    residuals = (values[:, :size] - intercepts - values @ matrix) / sigma
-    return np.where(mask[:, :size], np.nan, residuals)
-
-
-def _score(
-    graph: Graph, draws: list[Floats], values: Floats, mask: Flags, groups: Ints | None
-) -> Innovations:
-    """Return the innovations of the model that fits best, among a batch's mean and a few draws.
-
-    The mean alone would not do: a hidden cause's sign is arbitrary, so its weights average to 0.
+    The mean alone would not do: a hidden cause's sign is arbitrary, so its weights can cancel.
     """
-    pattern = find_patterns(values, mask)
-    kinds = max(pattern.max(), 0 if groups is None else groups.max()) + 1
-    what = "patterns of set and missing cells (or groups) × nodes²"
-    remedy = "Check a sample of the rows, or the complete ones."
-    Limit.ARRAY.check(int(kinds) * len(graph.nodes) ** 2, remedy, what)
-    models = [[part.mean(axis=0) for part in draws]]
-    if (count := len(draws[0])) > 1:
-        picks = np.unique(np.linspace(0, count - 1, _DRAWS).astype(int))
-        models += [[part[pick] for part in draws] for pick in picks]
-    data = values, mask, pattern
-    scored = (innovations(graph, Parameters(*m[:3]), m[3], m[4], data, groups) for m in models)
-    best = max(filter(None, scored), key=lambda found: found.log_likelihood, default=None)
-    if best is None:
-        raise ModelError(
-            "These weights give a loop no equilibrium under some condition of the data, so no "
-            "rows can come from them. Weaken the loop, or fit it with gd.fit_network."
-        )
-    return best
+    parts = sem.intercepts, sem.weights, sem.sigma, sem.correlations, sem.measurement_sigma
+    count = sem.sigma[..., 0].size
+    draws = Models(*(part.reshape(count, -1) for part in parts))
+    picks = np.unique(np.linspace(0, count - 1, _DRAWS).astype(int)) if count > 1 else ()
+    return [Models(*(part.mean(axis=0) for part in draws)), *map(draws.take, picks)]

@@ -71,10 +71,6 @@ class Wording:
     index: Sequence[Hashable]
     groups: Sequence[Hashable]
 
-    def in_group(self, misfit: Misfit) -> bool:
-        """Tell whether a finding about a set of rows is about a group, and not a condition."""
-        return misfit.other >= self.problem.sets.conditions
-
     def describe(self, misfit: Misfit, remedies: Mapping[str, str]) -> Finding:
         """Label a finding. A remedy may use ``{node}`` and ``{other}``."""
         kind, node, where = misfit.kind, self.columns[misfit.node], ""
@@ -95,7 +91,7 @@ class Wording:
     def _name_set(self, misfit: Misfit) -> tuple[Hashable, str]:
         """Return a group's label or a condition's targets, and a phrase that locates its rows."""
         problem = self.problem
-        if self.in_group(misfit):
+        if misfit.other >= problem.sets.conditions:
             label = plain(self.groups[misfit.other - problem.sets.conditions])
             return label, f"in group {label!r}"
         rows = problem.sets.rows(misfit.other)

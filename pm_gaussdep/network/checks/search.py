@@ -11,22 +11,24 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import betainc
+from scipy.sparse.csgraph import shortest_path
+from scipy.special import betainc, chdtr, chdtrc, fdtr, fdtrc, ndtr
 
 from pm_gaussdep._shared.influence import Influence, most_influential
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.network.checks import departures
-from pm_gaussdep.network.checks.departures import pool_innovations, pool_regressions, shared_factor
 from pm_gaussdep.network.checks.residuals import (
-    KINDS,
     Misfit,
     Problem,
     Regression,
-    adjust,
+    Regressors,
+    RowSets,
     beside,
-    descendants,
+    pool_innovations,
+    pool_regressions,
 )
 
+#: Half of the false alarms go to the tests that pool all nodes, and the rest to nine other kinds.
+_POOLED_SHARE, _SHARE = 1 / 2, 1 / 18
 #: The most findings about one node's equation, and the most of them that are single rows.
 _MOST_STEPS, _MOST_ROWS = 8, 3
 #: Products of parents are tried for a node with up to this many.
@@ -35,21 +37,23 @@ _MOST_INTERACTING = 6
 _ROW_SHARE = 0.75
 
 
-class Candidates(NamedTuple):
+class _Candidates(NamedTuple):
     """Regressors that should add nothing, as (candidate, row), and what each would mean."""
 
     kind: str
-    table: Floats | csr_array
-    squared: Floats | csr_array
+    table: Regressors
+    squared: Regressors
     others: Ints
     eligible: Flags
 
 
-class _Step(NamedTuple):
-    """A finding, and the regressor that would take it up."""
+#: A finding, and the regressor that would take it up.
+type _Step = tuple[Misfit, Floats]
 
-    misfit: Misfit
-    column: Floats
+
+def _adjust(p_value: float, tests: int, share: float = _SHARE) -> float:
+    """Return Bonferroni's bound over all kinds, for one of the ``tests`` of one kind."""
+    return min(1.0, float(p_value) * tests / share)
 
 
 def find_misfits(
@@ -68,7 +72,7 @@ def find_misfits(
         responses[rows] = np.nan
         again = _Search(problem._replace(responses=responses), level).run()
         found = [m for m in found if m.kind in own] + [m for m in again if m.kind not in own]
-    return rank_misfits(found, level), search.rows
+    return _significant(found, level), search.rows
 
 
 class _Search:
@@ -99,9 +103,10 @@ class _Search:
         """Return the findings, worst first."""
         problem, size = self._problem, self._size
         nodes = [node for node, fit in enumerate(self._fits) if fit.testable]
-        found, scores = [], np.zeros((size, size))
+        scores, cells = np.zeros((size, size)), zip(problem.values.T, self._scored.T, strict=False)
+        found = [m for j, (values, free) in enumerate(cells) for m in _raw_counts(values[free], j)]
         first = {node: self._next_step(node, self._fits[node], scores[node]) for node in nodes}
-        strengths = {node: step.misfit.strength for node, step in first.items() if step}
+        strengths = {node: step[0].strength for node, step in first.items() if step}
         fits = dict(enumerate(self._fits))
         for node in sorted(strengths, key=lambda node: -strengths[node]):
             fits[node], own = self._select(node)
@@ -111,28 +116,33 @@ class _Search:
         if nodes:
             joined = problem.parents[:size] | problem.parents[:size].T
             rows = float(np.median([self._fits[node].freedom for node in nodes]))
-            found += shared_factor((scores + scores.T) / 2, joined, rows, min(pairs, default=1.0))
-        placed = {misfit.kind for misfit in rank_misfits(found, self._level)}
+            found += _shared_factor((scores + scores.T) / 2, joined, rows, min(pairs, default=1.0))
+        placed = {misfit.kind for misfit in _significant(found, self._level)}
         if nodes and not placed & {"dependence", "off target", "shared factor"}:
             if problem.coupling is None:
-                found += pool_regressions(problem, {k: fits[k] for k in nodes}, self._residuals)
+                pooled = pool_regressions(problem, {k: fits[k] for k in nodes}, self._residuals)
             else:
                 left = [self._residuals[k] if self._sound[k] else fits[k].residual for k in fits]
-                found += pool_innovations(problem, problem.coupling, np.transpose(left))
-        ordered = departures.is_sorted(problem.values[:, :size], self._scored, problem.sets)
+                pooled = pool_innovations(problem, problem.coupling, np.transpose(left))
+            for node, total, count in pooled:
+                p_value = _adjust(chdtrc(count, total), 2, _POOLED_SHARE)
+                found.append(Misfit("diffuse", node, -1, total / count, p_value, total - count))
+        ordered = _is_sorted(problem.values[:, :size], self._scored, problem.sets)
         for node, fit in fits.items():
-            found += departures.raw_counts(problem.values[self._scored[:, node], node], node)
             if fit.testable:
-                found += departures.uneven_noise(fit, problem.sets, node, size)
-                found += () if ordered else departures.autocorrelation(fit, node, size)
+                found += _uneven_noise(fit, problem.sets, node, size)
+                found += () if ordered else _autocorrelation(fit, node, size)
             if problem.standard and node in nodes and self._sound[node]:
-                found.append(departures.wrong_parameters(fit, node, size))
-        return rank_misfits(found, self._level)
+                found.append(_wrong_parameters(fit, node, size))
+        return _significant(found, self._level)
 
     def _share_tables(self) -> None:
         """Build the candidates of a plain network, which are the same for every node."""
         size, scored = self._size, self._scored.T
-        self._below = descendants(self._problem.parents)
+        #: Whether a directed path of any length, 0 too, leads from one node to another.
+        self._below = (
+            shortest_path(csr_array(self._problem.parents[:size]), unweighted=True) < np.inf
+        )
         self._residuals = np.array([fit.residual for fit in self._fits])
         self._residuals /= np.linalg.norm(self._residuals, axis=1, keepdims=True).clip(1e-300)
         # A descendant's level echoes the node. Its own noise, and the values it was set to, do not.
@@ -158,7 +168,7 @@ class _Search:
         levels = levels - echo[columns] / self._spread[columns, None]
         return levels, self._residuals - echo[len(self._levels) :]
 
-    def _candidates(self, node: int) -> Iterator[Candidates]:
+    def _candidates(self, node: int) -> Iterator[_Candidates]:
         """Yield the residuals first, and then the other tables."""
         columns, nodes = np.arange(len(self._levels)), np.arange(self._size)
         sound, usable = self._sound & (nodes != node), columns != node
@@ -168,22 +178,22 @@ class _Search:
         else:
             own, others = self._apart(node, columns)
             levels, squares, residuals = (own, own**2), (own**2, own**4), (others, others**2)
-        yield Candidates("dependence", *residuals, nodes, sound)
+        yield _Candidates("dependence", *residuals, nodes, sound)
         if self._problem.coupling is None:
             was_set = ~self._scored.all(axis=0)
-            yield Candidates("dependence", *sources, nodes, sound & self._below[node] & was_set)
-        yield Candidates("curvature", *squares, columns, usable)
+            yield _Candidates("dependence", *sources, nodes, sound & self._below[node] & was_set)
+        yield _Candidates("curvature", *squares, columns, usable)
         parents = np.flatnonzero(self._problem.parents[:, node]).tolist()
         terms = [[parent] * 3 for parent in parents]
         terms += map(list, combinations(parents[:_MOST_INTERACTING], 2))
         if terms:
             table = np.array([levels[0][term].prod(axis=0) for term in terms])
             firsts = np.array([term[0] for term in terms])
-            yield Candidates("curvature", table, table**2, firsts, firsts >= 0)
-        yield Candidates("dependence", *levels, columns, usable)
+            yield _Candidates("curvature", table, table**2, firsts, firsts >= 0)
+        yield _Candidates("dependence", *levels, columns, usable)
         members = self._problem.sets.members
         sets = np.arange(members.shape[0])
-        yield Candidates("off target", members, members, sets, sets >= 0)
+        yield _Candidates("off target", members, members, sets, sets >= 0)
 
     def _next_step(self, node: int, fit: Regression, scores: Floats | None = None) -> _Step | None:
         """Return the best addition, if any is significant; later candidates win a tie.
@@ -191,7 +201,7 @@ class _Search:
         ``scores`` receives the z-score of the correlation with each other node's residual.
         """
         tables = [table for table in self._candidates(node) if len(table.others)]
-        tests = {kind: sum(t.eligible.sum() for t in tables if t.kind == kind) for kind in KINDS}
+        tests = {k: sum(t.eligible.sum() for t in tables if t.kind == k) for k, *_ in tables}
         best, spread = None, np.sqrt(fit.squares / fit.freedom)
         for kind, table, squared, others, eligible in tables:
             product, left, whole = fit.additions(table, squared)
@@ -202,9 +212,9 @@ class _Search:
             at = int(np.argmax(shares))
             share = min(shares[at], 1 - 1e-15)
             p_value = betainc((fit.freedom - 1) / 2, 0.5, 1 - share)
-            p_value = adjust(p_value, self._size * max(tests[kind], 1))
+            p_value = _adjust(p_value, self._size * max(tests[kind], 1))
             strength = -fit.freedom * np.log1p(-share)
-            if p_value < self._level and (not best or strength > best.misfit.strength * (1 - 1e-6)):
+            if p_value < self._level and (not best or strength > best[0].strength * (1 - 1e-6)):
                 size = np.copysign(share**0.5, product[at])
                 if isinstance(table, csr_array):
                     column = table[[at]].toarray()[0]
@@ -212,9 +222,9 @@ class _Search:
                     size /= np.sqrt((1 - share) * fit.freedom / (fit.freedom - 1))
                 else:
                     column = table[at]
-                best = _Step(Misfit(kind, node, int(others[at]), size, p_value, strength), column)
+                best = Misfit(kind, node, int(others[at]), size, p_value, strength), column
         row = self._row_step(node, fit)
-        beaten = best and row and row.misfit.strength < best.misfit.strength * _ROW_SHARE
+        beaten = best and row and row[0].strength < best[0].strength * _ROW_SHARE
         return best if beaten or not row else row
 
     def _row_step(self, node: int, fit: Regression) -> _Step | None:
@@ -224,12 +234,12 @@ class _Search:
         if found is None or found.row in self._single_conditions:
             return None
         strength = fit.freedom * np.log1p(found.distance**2 / (fit.freedom - 1))
-        p_value = adjust(found.p_value, self._size)
+        p_value = _adjust(found.p_value, self._size)
         if p_value >= self._level:
             return None
         self.rows[node, found.row] = found
         misfit = Misfit("influential row", node, found.row, found.shift, p_value, strength)
-        return _Step(misfit, (np.arange(len(scores)) == found.row).astype(float))
+        return misfit, (np.arange(len(scores)) == found.row).astype(float)
 
     def _select(self, node: int) -> tuple[Regression, list[Misfit]]:
         """Add what is missing, one step at a time. Return the fit for the noise, and the findings.
@@ -241,24 +251,148 @@ class _Search:
         while len(found) < _MOST_STEPS and rows < _MOST_ROWS and fit.testable:
             if (step := self._next_step(node, fit)) is None:
                 break
-            found.append(step.misfit)
-            fit.add(step.column)
-            rows += (is_row := step.misfit.kind == "influential row")
+            misfit, column = step
+            found.append(misfit)
+            fit.add(column)
+            rows += (is_row := misfit.kind == "influential row")
             if not is_row or rows == 1:
-                for_noise.add(step.column)
+                for_noise.add(column)
         return for_noise, found
 
 
-def rank_misfits(misfits: list[Misfit], level: float) -> list[Misfit]:
+def _significant(misfits: list[Misfit], level: float) -> list[Misfit]:
     """Return the significant findings, worst first, and only the worst for any pair or row."""
     kept: dict[object, Misfit] = {}
-    for misfit in sorted(misfits, key=lambda m: (m.p_value, -m.strength, KINDS.index(m.kind))):
-        ends = {
-            "dependence": frozenset((misfit.node, misfit.other)),
-            "influential row": misfit.other,
-            "shared factor": None,
-            "diffuse": None,
-        }
+    for misfit in sorted(misfits, key=lambda m: (m.p_value, -m.strength)):
+        kind, node, other = misfit[:3]
+        about = {"dependence": frozenset((node, other)), "influential row": other, "diffuse": None}
         if misfit.p_value < level:
-            kept.setdefault((misfit.kind, ends.get(misfit.kind, misfit[1:3])), misfit)
+            kept.setdefault((kind, about.get(kind, (node, other))), misfit)
     return list(kept.values())
+
+
+#: Below these degrees of freedom the approximations for a variance, and for a shape, are poor.
+_FEWEST_FOR_VARIANCE, _FEWEST_FOR_SHAPE = 4, 20
+#: Counts vary at least about as much as Poisson's; a rounded measurement may vary far less.
+_LEAST_DISPERSION = 0.5
+#: Floats much larger than this are whole numbers whatever they measure.
+_LARGEST_COUNT = 1e15
+
+
+def _wrong_parameters(fit: Regression, node: int, nodes: int) -> Misfit:
+    """Test that a response is standard normal as it stands, with nothing left for its parents."""
+    explained, count = max(fit.total - fit.squares, 0.0), fit.basis.shape[1]
+    p_values = (
+        chdtrc(count, explained) if count else 1.0,
+        chdtrc(fit.scored.sum(), fit.total),  # a fitted sigma divides by all the rows
+        chdtr(fit.freedom, fit.squares),
+    )
+    ratio = fit.total / (fit.freedom + count)
+    strength = explained + fit.freedom * (ratio - 1 - np.log(ratio))
+    return Misfit("parameters", node, -1, ratio**0.5, _adjust(min(p_values), 3 * nodes), strength)
+
+
+def _uneven_noise(fit: Regression, sets: RowSets, node: int, nodes: int) -> Iterator[Misfit]:
+    """Compare each set's variance with the rest's, and then test the tails within the sets."""
+    members, residual = sets.members, fit.residual
+    room = np.where(fit.scored, 1 - fit.leverage - (fit.basis**2).sum(axis=1), 0.0)
+    usable = room > 1e-6
+    standard = residual / np.sqrt(np.where(usable, room, 1.0))
+    standard *= np.sqrt(fit.freedom / fit.squares)
+    counts = (members @ fit.scored).clip(1)
+    own, freedom = members @ residual**2, members @ room
+    inner = own - (members @ residual) ** 2 / counts
+    others = fit.freedom - freedom
+    freedom = freedom - fit.additions(members, members)[1] / counts
+    tested = np.flatnonzero(np.minimum(freedom, others) >= _FEWEST_FOR_VARIANCE)
+    rest = (fit.squares - own[tested]).clip(1e-300) / others[tested]
+    ratios = inner[tested].clip(1e-300) / freedom[tested] / rest
+    for number in tested[freedom[tested] >= _FEWEST_FOR_SHAPE]:
+        rows = sets.rows(number)
+        standard[rows] /= np.sqrt(np.mean(standard[rows][usable[rows]] ** 2)) or 1.0
+    squares = standard[usable] ** 2
+    kurtosis = np.mean(squares**2) / np.mean(squares) ** 2
+    if len(tested):
+        # Box's correction: heavy tails make a variance as noisy as one from fewer rows.
+        degrees = np.array([freedom[tested], others[tested]]) * 2 / (max(kurtosis, 3) - 1)
+        p_values = 2 * np.minimum(fdtr(*degrees, ratios), fdtrc(*degrees, ratios))
+        strengths = np.log(ratios) ** 2 / (2 / degrees).sum(axis=0)
+        at = np.lexsort((-strengths, p_values))[0]
+        p_value = _adjust(p_values[at], nodes * len(tested))
+        yield Misfit("unequal noise", node, tested[at], ratios[at] ** 0.5, p_value, strengths[at])
+    if fit.freedom >= _FEWEST_FOR_SHAPE:
+        from scipy.stats import kurtosistest  # slow to import
+
+        score = kurtosistest(standard[usable]).statistic  # Anscombe and Glynn's
+        yield Misfit("heavy tails", node, -1, kurtosis - 3, _adjust(ndtr(-score), nodes), score**2)
+
+
+def _autocorrelation(fit: Regression, node: int, nodes: int) -> Iterator[Misfit]:
+    """Test the correlation of successive rows, less what the regression alone puts there."""
+    pairs, rows = int((fit.scored[1:] & fit.scored[:-1]).sum()), fit.scored.sum()
+    if min(pairs, fit.freedom) >= _FEWEST_FOR_SHAPE:
+        product = float(fit.residual[1:] @ fit.residual[:-1]) / fit.squares * fit.freedom
+        product += (fit.basis[1:] * fit.basis[:-1]).sum()
+        if product < 0:  # the intercepts' share depends on the order of the rows; allow the most
+            product = min(product + fit.leverage.sum(), 0.0)
+        score, size = product / np.sqrt(pairs), product / pairs * rows / fit.freedom
+        p_value = _adjust(2 * ndtr(-abs(score)), nodes)
+        yield Misfit("autocorrelation", node, -1, np.clip(size, -1, 1), p_value, score**2)
+
+
+def _is_sorted(values: Floats, free: Flags, sets: RowSets) -> bool:
+    """Tell whether a measurement puts the rows of each set in order, so that they are no series."""
+    signature = np.sqrt(np.arange(sets.members.shape[0]) + np.pi) @ sets.members
+    together = (np.diff(signature) == 0)[:, None] & free[1:] & free[:-1]
+    steps = np.where(together, np.diff(values, axis=0), 0.0)
+    rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    return bool(((rises * falls == 0) & (rises + falls >= _FEWEST_FOR_SHAPE)).any())
+
+
+def _raw_counts(column: Floats, node: int) -> Iterator[Misfit]:
+    """Report a node whose free values are counts. The size is their skewness."""
+    whole = len(column) >= _FEWEST_FOR_SHAPE and column.min() >= 0 and not (column % 1).any()
+    whole = whole and column.max() < _LARGEST_COUNT
+    if whole and np.ptp(column) > 1 and column.var() > _LEAST_DISPERSION * column.mean():
+        skew = np.mean((column - column.mean()) ** 3) / column.std() ** 3
+        yield Misfit("raw counts", node, -1, skew, 0.0, np.inf)
+
+
+#: The factor must explain this share of the dependence beyond chance.
+_LEAST_SHARE = 0.6
+#: Without its strongest node it must still show this clearly, or that node merely lacks edges.
+_LEAST_SCORE = 3.0
+#: A node is a member if its loading is this many standard errors from 0.
+_MEMBER, _ITERATIONS = 2.5, 100
+
+
+def _shared_factor(scores: Floats, joined: Flags, rows: float, p_value: float) -> Iterator[Misfit]:
+    """Fit one factor to z-scores for the correlations between residuals, from so many ``rows``.
+
+    The pairs that are ``joined`` say little, since an edge takes up their correlation. ``p_value``
+    is that of the strongest single pair; the largest eigenvalue may show more.
+    """
+    size = len(scores)
+    apart = ~joined & ~np.eye(size, dtype=bool)
+    scores = np.where(apart, scores, 0.0)
+    if size < 3 or apart.sum() < 6:
+        return
+    values, vectors = np.linalg.eigh(scores)
+    beyond = max(values[-1] - 2 * np.sqrt(size) - size / np.sqrt(rows), 0.0)
+    p_value = min(p_value, _adjust(np.exp(-(beyond**2) / 4), 1))  # Gaussian concentration
+    if p_value == 1 or values[-1] <= 0:
+        return
+    loadings = vectors[:, -1] * np.sqrt(values[-1])
+    for _ in range(_ITERATIONS):  # least squares, a damped step at a time
+        loadings = (loadings + scores @ loadings / (apart @ loadings**2).clip(1e-12)) / 2
+    fitted = np.outer(loadings, loadings) * apart
+    pairs, total = apart.sum() / 2, (scores**2).sum() / 2
+    left = ((scores - fitted) ** 2).sum() / 2
+    share = 1 - max(left - max(pairs - size, 0), 0) / max(total - pairs, 1e-9)
+    sureness = np.sqrt((fitted**2).sum(axis=1))
+    order = np.argsort(-sureness)
+    rest = np.ix_(order[1:], order[1:])
+    clear = (scores * fitted)[rest].sum() > _LEAST_SCORE * np.sqrt(2 * (fitted[rest] ** 2).sum())
+    members = tuple(order[sureness[order] > _MEMBER].tolist())
+    if share >= _LEAST_SHARE and clear and len(members) > 2:
+        yield Misfit("shared factor", members[0], members[1], share, p_value, np.inf, members)
