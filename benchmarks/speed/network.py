@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import arviz as az
@@ -13,11 +14,16 @@ import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.model.transform.optimization import freeze_dims_and_data
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.traversal import applys_between
 
 import pm_gaussdep as gd
-from benchmarks._common import arguments, best_time, process_peak, publish
+from benchmarks._common import arguments, best_time, process_peak, publish, timed
+from pm_gaussdep.network.likelihood import density_kernel
+from pm_gaussdep.network.model.ops import NetworkDensity
 from pm_gaussdep.network.network import graph_of
 from tests.network.simulators import random_sem
 
@@ -67,8 +73,7 @@ def compare(quick: bool) -> None:
     small, large = ((6, 7, 90), (8, 9, 90)) if quick else (SMALL, LARGE)
     many = (*small[:2], 10 * small[2])
     cases = [(small, "constant"), (large, "constant"), (many, "constant")]
-    cases += [(small, "group offsets"), (many, "group offsets")]
-    cases += [(small, v) for v in ("pm.Data", "pm.Data, frozen", "row offsets")]
+    cases += [(small, v) for v in ("group offsets", "pm.Data", "pm.Data, frozen", "row offsets")]
     baselines: dict[Any, float] = {}
     rows = []
     for size, variant in cases:
@@ -79,6 +84,46 @@ def compare(quick: bool) -> None:
         rows.append([*size, variant, 1e6 * ours, 1e6 * baselines[key], baselines[key] / ours])
     columns = ["Nodes", "Edges", "Rows", "Data", "Ours (µs)", "Plain (µs)", "Times faster"]
     publish("network gradient", pd.DataFrame(rows, columns=columns), quick=quick)
+
+
+def likelihood_time(kind: str, cells: int, rows: int) -> list[float]:
+    """Return the seconds to summarise a table, and for each gradient of its likelihood after that.
+
+    The second times the one operation of the sampled graph that is given any data.
+    """
+    net = gd.Network([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")], links=[("b", "c")])
+    readings = gd.Readings(counts=True, depth=3) if kind == "Counts" else gd.Readings()
+    data = gd.SEM(net, 0, 0.5, 0.6, correlations=0.3).simulate([({}, rows)], 1, readings=readings)[
+        0
+    ]
+    if kind == "At a limit":
+        readings = gd.Readings(lower={"b": (limit := np.sort(data["b"])[cells - 1])})
+        data["b"] = data["b"].clip(lower=limit)
+    elif kind == "Missing":
+        picked = np.random.default_rng(1).permutation(data.size) < cells
+        data = data.mask(picked.reshape(data.shape))
+    options = {"groups": np.arange(rows) % 3, "readings": readings}
+    with pm.Model() as model:
+        sem = gd.SEM.prior(net, data, vary=["intercepts", "weights"], **options)
+        gd.GaussianNetwork("x", sem, observed=data, **options)
+    total, once = timed(lambda: rewrite_pregrad(model.logp()))
+    [node] = [node for node in applys_between([], [total]) if isinstance(node.op, NetworkDensity)]
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        inputs = model.compile_fn(node.inputs, inputs=model.value_vars, on_unused_input="ignore")
+        arrays = inputs(model.initial_point())
+    return [once, best_time(lambda: node.op.evaluate(*arrays))]
+
+
+def growth(quick: bool) -> None:
+    """Time a model with groups and a link, as its rows and its special cells grow."""
+    cases = [("Plain", 0), ("Counts", 0), *product(("At a limit", "Missing"), (50, 500))]
+    density_kernel()
+    rows = []
+    for kind, cells in cases:
+        few, many = (likelihood_time(kind, cells, n) for n in (2_000, 2_000 if quick else 50_000))
+        rows.append([kind, cells or "all", 1e6 * few[1], 1e6 * many[1], many[0]])
+    columns = ["Readings", "Cells", "2,000 rows (µs)", "50,000 rows (µs)", "Their summary (s)"]
+    publish("network growth", pd.DataFrame(rows, columns=columns), quick=quick)
 
 
 def sample(nodes: int, edges: int, rows: int, plain: bool, draws: int) -> list[float]:
@@ -117,4 +162,5 @@ def end_to_end(quick: bool) -> None:
 
 if __name__ == "__main__":
     compare(arguments().quick)
+    growth(arguments().quick)
     end_to_end(arguments().quick)

@@ -36,6 +36,8 @@ ARGUMENTS = {
     "factors": ("float64", 2),
     "starts": ("int64", 1),
     "scatter": ("float64", 3),
+    "leaders": ("int64", 1),
+    "quadratics": ("float64", 3),
     "edges": ("int64", 2),
     "links": ("int64", 2),
     "limits": ("float64", 2),
@@ -69,6 +71,8 @@ def _density(
     factors: Floats,
     starts: Ints,
     scatter: Floats,
+    leaders: Ints,
+    quadratics: Floats,
     edges: Ints,
     links: Ints,
     limits: Floats,
@@ -82,6 +86,7 @@ def _density(
     In the total a row stands for ``counts`` rows, and brings the deviations
     ``factors[starts[row]:starts[row + 1]]``. If there are any, the rows of each model are
     together, and ``scatter[model]`` is the product of its deviations. Otherwise it is one 0 matrix.
+    Each of the rows ``leaders`` also brings one of the ``quadratics`` of `_add_quadratic`.
     """
     by_row, total, start = np.zeros(len(values)), 0.0, 0
     d_values, d_centres = np.zeros(values.shape), np.zeros(centres.shape)
@@ -98,6 +103,14 @@ def _density(
             (by_row[own], d_values[own], d_centres[own], d_parameters[model]),
         )
         start = stop
+    for at in range(len(leaders)):
+        row = leaders[at]
+        total += _add_quadratic(
+            quadratics[at],
+            (values[row], centres[row], mask[row]),
+            (parameters[models[row]], edges, links),
+            (d_centres[row], d_parameters[models[row]]),
+        )
     return by_row, np.full(1, total), d_values, d_centres, d_parameters
 
 
@@ -194,12 +207,7 @@ def _add_model(by_rows: Array, summaries: Array, model: Array, results: Array) -
     for i in range(size):
         for j in range(size):
             excess[i, j] += pooled[i, j] - count * precision[i, j]
-        d_sigma[i] += sigma[i] * excess[i, i]
-    for link in range(len(rho)):
-        i, j = links[0, link], links[1, link]
-        d_rho[link] += excess[i, j] * sigma[i] * sigma[j]
-        d_sigma[i] += excess[i, j] * rho[link] * sigma[j]
-        d_sigma[j] += excess[i, j] * rho[link] * sigma[i]
+    _add_noise_gradient(excess, sigma, rho, links, d_sigma, d_rho)
     d_loadings = loadings @ excess
     for node in range(size):
         d_noise[node] += _dot(d_loadings[node], slopes[node])
@@ -212,6 +220,81 @@ def _add_model(by_rows: Array, summaries: Array, model: Array, results: Array) -
             if parent < size:
                 d_weights[edge] -= noise[parent] * d_loadings[parent, child]
     return total
+
+
+@subroutine
+def _add_noise_gradient(
+    excess: Floats, sigma: Floats, rho: Floats, links: Ints, d_sigma: Floats, d_rho: Floats
+) -> None:
+    """Pass on ``excess``, which is twice the gradient in the covariance of the noises."""
+    for i in range(len(sigma)):
+        d_sigma[i] += sigma[i] * excess[i, i]
+    for link in range(len(rho)):
+        i, j = links[0, link], links[1, link]
+        d_rho[link] += excess[i, j] * sigma[i] * sigma[j]
+        d_sigma[i] += excess[i, j] * rho[link] * sigma[j]
+        d_sigma[j] += excess[i, j] * rho[link] * sigma[i]
+
+
+@compiled(**OPTIONS)
+def _add_quadratic(quadratic: Floats, row: Array, model: Array, results: Array) -> float:
+    """Return ``-|quadratic @ (moments, 1)|² / 2`` for one row's condition, and add its gradient.
+
+    The moments have a column for each node. Their rows are the mean, its slopes on each column
+    of the data, and the covariance. They are ``sources @ effects``, where ``effects`` is (I - W)⁻¹.
+    """
+    (values, centres, mask), (parameters, edges, links) = row, model
+    (d_centres, d_parameters), size, columns = results, len(mask), len(values)
+    weights, sigma, noise, rho = _split(parameters, edges.shape[1], size)
+    d_weights, d_sigma, d_noise, d_rho = _split(d_parameters, edges.shape[1], size)
+    width, first = _count_variables(edges, columns), 1 + columns
+    effects, cov, sources = np.eye(width), np.eye(width), np.zeros((first + size, width))
+    for j in range(columns):
+        free = j < size and not mask[j]
+        sources[0, j], sources[1 + j, j] = centres[j] if free else values[j], 1.0
+        cov[j, j] = sigma[j] ** 2 if free else 0.0
+    for link in range(len(rho)):
+        i, j = links[0, link], links[1, link]
+        cov[i, j] = cov[j, i] = rho[link] * np.sqrt(cov[i, i] * cov[j, j])
+    for edge in range(len(weights)):
+        effects[edges[0, edge], edges[1, edge]] = 0.0 if mask[edges[1, edge]] else -weights[edge]
+    invert(effects, np.bool_(True))
+    mixed = effects.T @ cov
+    for i in range(size):
+        for j in range(width):
+            sources[first + i, j] = mixed[i, j]
+    moments, flat = sources @ effects, np.ones(quadratic.shape[1])
+    for i in range(first + size):
+        for j in range(size):
+            flat[i * size + j] = moments[i, j] + (noise[j] ** 2 if i == first + j else 0.0)
+    misfit = quadratic @ flat
+
+    # The gradient in the moments counts the covariance twice, once for each factor of effects.
+    slopes, by_moment = misfit @ quadratic, np.zeros(moments.shape)
+    for i in range(first + size):
+        for j in range(size):
+            mirror = slopes[(first + j) * size + i - first] if i >= first else 0.0
+            by_moment[i, j] = -slopes[i * size + j] - mirror
+    by_source = by_moment @ effects.T
+    by_weight, excess = moments.T @ by_source, np.zeros((size, size))
+    for edge in range(len(weights)):
+        if not mask[edges[1, edge]]:
+            d_weights[edge] += by_weight[edges[0, edge], edges[1, edge]]
+    for i in range(size):
+        d_noise[i] += noise[i] * by_moment[first + i, i]
+        d_centres[i] += 0.0 if mask[i] else by_source[0, i]
+        for j in range(size):
+            for k in range(0 if mask[i] or mask[j] else size):
+                excess[i, j] += effects[i, k] * by_source[first + k, j]
+    _add_noise_gradient(excess, sigma, rho, links, d_sigma, d_rho)
+    return -0.5 * _dot(misfit, misfit)
+
+
+@subroutine
+def _count_variables(edges: Ints, columns: int) -> int:
+    for parent in edges[0]:
+        columns = max(columns, parent + 1)
+    return columns
 
 
 @compiled(**OPTIONS)
@@ -360,9 +443,7 @@ def _system(
 
     The slopes have a row for each column of the data, and then one for each equation alone.
     """
-    size, variables = len(sigma), columns
-    for edge in range(len(weights)):
-        variables = max(variables, edges[0, edge] + 1)
+    size, variables = len(sigma), _count_variables(edges, columns)
     slopes = np.zeros((columns + size, size))
     loadings = np.zeros((size + variables - columns, size))
     for node in range(size):

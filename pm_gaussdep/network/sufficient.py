@@ -90,12 +90,17 @@ class Patterns(NamedTuple):
     #: Each mean's row of parameters, and its depth.
     models: Ints
     depth: Floats
+    #: The means that also stand for the rest of a condition's counts, and each one's `_quadratic`.
+    leaders: Ints = np.zeros(0, dtype=np.int64)
+    quadratics: Floats = np.zeros((0, 0, 0))
+    #: What those add to the log-likelihood besides.
+    constant: float = 0.0
 
     @property
     def summaries(self) -> tuple[Array, ...]:
-        """The arguments of the `density` kernel from ``counts`` to ``scatter``."""
+        """The arguments of the `density` kernel from ``counts`` to ``quadratics``."""
         by_row = self.counts, self.models, self.depth, self.mask
-        return *by_row, self.factors, self.starts, self.scatter
+        return *by_row, self.factors, self.starts, self.scatter, self.leaders, self.quadratics
 
 
 def single_rows(values: Array, mask: Array, models: Array, depth: Array) -> Patterns:
@@ -120,11 +125,12 @@ def patterns(
     groups: Ints | None = None,
     readout: Readout | None = None,
     by_group: bool = False,
+    summarise_counts: bool = False,
 ) -> Patterns:
     """Summarise the data for any network. The arrays are those of `families`.
 
-    A row with a count or a value at a limit stays by itself. ``by_group`` gives each group its own
-    row of parameters.
+    A row with a count or a value at a limit stays by itself, unless ``summarise_counts`` lets an
+    approximation stand for a large condition. ``by_group`` gives each group its own parameters.
     """
     groups = np.zeros(len(values), np.int64) if groups is None else groups
     readout = readout or Readout.plain(mask.shape[1], len(values))
@@ -133,7 +139,19 @@ def patterns(
     flags = np.hstack([mask, np.isnan(values), indirect])
     firsts, counts, means, lengths, factors = [], [], [], [], [values[:0]]
     scatter = np.zeros((models.max(initial=0) + 1, values.shape[1], values.shape[1]))
-    for rows in alike_rows(flags, models):
+    kept, leaders, quadratics, constant = np.ones(len(values), dtype=bool), [], [], 0.0
+    for rows in alike_rows(mask, groups) if summarise_counts and readout.counted.any() else ():
+        # One row stays with the kernel, which rules out what has no equilibrium or no covariance.
+        leader = rows[indirect[rows].any(axis=1).argmax()]
+        rows = rows[rows != leader]
+        read = readout._replace(depth=readout.depth[rows])
+        found = _quadratic(values[rows], values[leader], mask[leader], read)
+        if found and codes[leader] < 0:
+            kept[rows], constant = False, constant + found[1]
+            leaders.append(leader)
+            quadratics.append(found[0])
+    for rows in alike_rows(flags[kept := np.flatnonzero(kept)], models[kept]):
+        rows = kept[rows]
         rows = rows[np.argsort(codes[rows], kind="stable")]
         starts = np.flatnonzero(np.diff(codes[rows], prepend=codes[rows[:1]] - 1))
         sizes, own = np.diff(starts, append=len(rows)), np.zeros(len(starts), dtype=np.int64)
@@ -149,6 +167,7 @@ def patterns(
         means.append(mean)
         lengths.append(own)
     first, stacked = np.concatenate(firsts), np.vstack(factors)
+    most = max(map(len, quadratics), default=0)
     return Patterns(
         np.vstack(means),
         groups[first],
@@ -159,27 +178,10 @@ def patterns(
         scatter,
         models[first],
         readout.depth[first],
+        np.array([np.argmax(first == leader) for leader in leaders], dtype=np.int64),
+        np.array([np.pad(own, [(0, most - len(own)), (0, 0)]) for own in quadratics], ndmin=3),
+        constant,
     )
-
-
-class CountSummary(NamedTuple):
-    """The log-likelihood of one condition's counts, as a quadratic in the moments of its levels.
-
-    It is ``constant - |factor @ (moments - estimate) - gap|² / 2``. The moments are the nodes'
-    means where the chosen values are at their ``centre``, the slopes ``(column, node)`` on those
-    values, and the covariance ``(node, node)``, all flattened.
-    """
-
-    centre: Floats
-    estimate: Floats
-    factor: Floats
-    gap: Floats
-    constant: float
-
-    def padded(self, rows: int) -> "CountSummary":
-        """Return the same quadratic with so many rows, the new ones being 0."""
-        more = (0, rows - len(self.gap))
-        return self._replace(factor=np.pad(self.factor, [more, (0, 0)]), gap=np.pad(self.gap, more))
 
 
 #: A condition is summarised if it has this many rows for each of its moments, and for ten more.
@@ -190,8 +192,14 @@ _LEAST_GAIN, _SCORING_STEPS = 0.01, 100
 _LEAST_SPREAD = 0.01
 
 
-def summarise_counts(values: Floats, fixed: Flags, readout: Readout) -> CountSummary | None:
+def _quadratic(
+    values: Floats, origin: Floats, fixed: Flags, readout: Readout
+) -> tuple[Floats, float] | None:
     """Summarise rows that set the same nodes, or return ``None`` if they are too few for that.
+
+    Their log-likelihood is about ``constant - |quadratic @ (moments, 1)|² / 2``. The moments are
+    the nodes' means where the chosen values are those of the row ``origin``, the slopes
+    ``(column, node)`` on those values, and the covariance ``(node, node)``, all flattened.
 
     The moments are estimated with no regard to any graph, by the scoring steps of Berndt, Hall,
     Hall and Hausman (1974). Around them a row with the scores ``s`` has about the log-likelihood
@@ -199,7 +207,7 @@ def summarise_counts(values: Floats, fixed: Flags, readout: Readout) -> CountSum
     """
     (rows, columns), size = values.shape, len(fixed)
     free, chosen = np.flatnonzero(~fixed), np.append(fixed, np.ones(columns - size, dtype=bool))
-    causes, mean = np.flatnonzero(chosen & (np.ptp(values, axis=0) > 0)), values.mean(axis=0)
+    causes = np.flatnonzero(chosen & (values != origin).any(axis=0))
     width, (left, right) = len(free), np.triu_indices(len(free), 1)
     count = width * (2 + len(causes)) + len(left)
     if rows < _ROWS_A_MOMENT * (count + 10) or rows * count > Limit.ARRAY.size:
@@ -207,10 +215,8 @@ def summarise_counts(values: Floats, fixed: Flags, readout: Readout) -> CountSum
     rough = readout.rough_levels(values, np.broadcast_to(fixed, (rows, size)))[:, free]
     if np.isnan(rough).mean(axis=0).max() > 0.5 or not np.nanstd(values[:, free], axis=0).all():
         return None
-    design, spread = (
-        np.column_stack([np.ones(rows), (values - mean)[:, causes]]),
-        np.nanstd(rough, 0),
-    )
+    design = np.column_stack([np.ones(rows), (values - origin)[:, causes]])
+    spread = np.nanstd(rough, axis=0)
     blank = np.zeros((rows, width), dtype=bool)
     data = single_rows(values[:, free], blank, np.arange(rows), readout.depth)
     rest = *data.summaries, np.zeros((3, 0)), [left, right], readout.limits[:, free]
@@ -247,13 +253,10 @@ def summarise_counts(values: Floats, fixed: Flags, readout: Readout) -> CountSum
     by_slope = (np.append(0, 1 + causes)[:, None] * size + free).ravel()
     places = np.append(by_slope, (1 + columns + free[pairs[0]]) * size + free[pairs[1]])
     upper = np.linalg.qr(np.column_stack([scores, np.ones(rows)]), mode="r")[:-1]
-    estimate, factor = (
-        np.zeros((1 + columns + size) * size),
-        np.zeros((count, (1 + columns + size) * size)),
-    )
-    estimate[places], factor[:, places] = np.append(slopes, cov[pairs]), upper[:, :-1]
-    gap = upper[:, -1]
-    return CountSummary(np.where(chosen, mean, 0.0), estimate, factor, gap, total + gap @ gap / 2)
+    factor, gap = upper[:, :-1], upper[:, -1]
+    quadratic = np.zeros((count, (1 + columns + size) * size + 1))
+    quadratic[:, places], quadratic[:, -1] = factor, -factor @ np.append(slopes, cov[pairs]) - gap
+    return quadratic, total + gap @ gap / 2
 
 
 def conditions_of(values: Floats, mask: Flags, with_gaps: bool = False) -> list[Condition]:

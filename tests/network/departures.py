@@ -25,8 +25,8 @@ def series(rng):
     return table(*lfilter([1], [1, -0.85], rng.normal(size=(2, ROWS + 100)))[:, 100:])
 
 
-def plates(rng):
-    return table(*rng.normal(size=(2, ROWS)) + rng.normal(size=(2, 12))[:, PLATE])
+def plates(rng, size=1.0):
+    return table(*rng.normal(size=(2, ROWS)) + size * rng.normal(size=(2, 12))[:, PLATE])
 
 
 def gaps(rng):

@@ -102,6 +102,17 @@ def test_summarised_counts_agree_with_their_rows():
     assert np.diff(totals, 2) == pytest.approx(np.diff(exact, 2), rel=0.1)
 
 
+def test_the_gradient_of_summarised_counts_follows_their_density():
+    sem = random_model(3, size=3, links=1)
+    readings = gd.Readings(counts=sem.nodes[:2], depth=5)
+    design = [({"u0": np.linspace(0, 1, 300)}, 300), ({sem.nodes[0]: 0.5, "u1": 1.0}, 300)]
+    given = *sem.net.align(*sem.simulate(design, 1, readings=readings)), readings, True
+    (step, up, down), (total, gradient) = nearby(sem), summed(sem, *given)
+    assert total != summed(sem, *given[:3])[0]
+    gain = (summed(up, *given)[0] - summed(down, *given)[0]) / 2
+    assert gradient @ step == pytest.approx(gain, rel=1e-4)
+
+
 @pytest.mark.parametrize("readings", [COUNTS, gd.Readings(lower=0.3)])
 def test_the_fit_recovers_the_weight_and_passes_its_check(readings):
     data = TRUTH.simulate([({}, 1500)], 1, readings=readings)[0]

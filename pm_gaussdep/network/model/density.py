@@ -16,17 +16,8 @@ from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.do import AGREEMENT, Marks
 from pm_gaussdep.network.model.layout import RVInputs, check_rows, resized_together
 from pm_gaussdep.network.model.ops import NetworkDensity, RowsAndTotal
-from pm_gaussdep.network.moments import correlation_matrix
 from pm_gaussdep.network.readings import Readout
-from pm_gaussdep.network.sufficient import (
-    CountSummary,
-    Patterns,
-    alike_rows,
-    families,
-    patterns,
-    single_rows,
-    summarise_counts,
-)
+from pm_gaussdep.network.sufficient import Patterns, families, patterns, single_rows
 
 _HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 
@@ -61,8 +52,8 @@ def log_density(value: Array, given: RVInputs) -> Array:
     table = np.hstack([values, doses]) if doses.size else values
     if general:
         readout = Readout.of(np.array(constant_value(given.limits)), depth)
-        total = summarised_total(table, mask, groups, readout, given)
-        return RowsAndTotal()(rows, _checked(total, given))
+        found = patterns(table, mask, groups, readout, given.by_group, summarise_counts=True)
+        return RowsAndTotal()(rows, _checked(summarised_total(found, given), given))
     if 2 * (groups.max(initial=0) + 1) > len(values):  # the summaries would be no smaller
         return rows
     return RowsAndTotal()(rows, _total(table, mask, groups, given))
@@ -169,15 +160,14 @@ def _parameters(given: RVInputs) -> Array:
 def _arguments(found: Patterns, centres: Array, given: RVInputs) -> tuple[Array, ...]:
     parameters = _parameters(given)
     parameters = parameters.reshape((-1, parameters.shape[-1])) if _is_batch(given) else parameters
-    return (
-        found.means,
-        centres,
-        parameters,
-        *found.summaries,
-        given.edges,
-        given.links,
-        given.limits,
-    )
+    tables = given.edges, given.links, given.limits
+    return found.means, centres, parameters, *found.summaries, *tables
+
+
+def summarised_total(found: Patterns, given: RVInputs) -> Array:
+    """Return the summed log-density of constant readings and inputs, from their summaries."""
+    centres = given.intercepts + given.offset[found.groups]
+    return NetworkDensity(True)(*_arguments(found, centres, given))[0] + found.constant
 
 
 def rows_and_total(values: Array, given: RVInputs) -> tuple[Array, Array | None]:
@@ -204,50 +194,3 @@ def rows_and_total(values: Array, given: RVInputs) -> tuple[Array, Array | None]
     if len(batch) == 1:
         return rows, NetworkDensity(True)(*arguments)[0]
     return pt.specify_shape(rows.reshape(batch), blank.type.shape[:-1]), None
-
-
-def summarised_total(
-    values: Floats, mask: Flags, groups: Ints, readout: Readout, given: RVInputs
-) -> Array:
-    """Return the summed log-density of constant readings and inputs, from their summaries."""
-    kept, summaries, leaders = np.ones(len(values), dtype=bool), [], []
-    for rows in alike_rows(mask, groups) if readout.counted.any() else ():
-        # One row stays with the kernel, which rules out what has no equilibrium or no covariance.
-        own = readout._replace(depth=readout.depth[rows[1:]])
-        if len(rows) > 1 and (summary := summarise_counts(values[rows[1:]], mask[rows[0]], own)):
-            kept[rows[1:]] = False
-            summaries.append(summary)
-            leaders.append(rows[0])
-    readout = readout._replace(depth=readout.depth[kept])
-    found = patterns(values[kept], mask[kept], groups[kept], readout, given.by_group)
-    centres = given.intercepts + given.offset[found.groups]
-    total = NetworkDensity(True)(*_arguments(found, centres, given))[0]
-    if not summaries:
-        return total
-    given = given._replace(groups=groups[leaders], mask=mask[leaders])
-    most = max(len(summary.gap) for summary in summaries)
-    padded = (summary.padded(most) for summary in summaries)
-    stacked = CountSummary._make(map(np.array, zip(*padded, strict=True)))
-    return total + count_total(stacked, given.for_rows())
-
-
-def count_total(summaries: CountSummary, given: RVInputs) -> Array:
-    """Return the log-likelihood of summarised counts. Both have a row for each condition."""
-    edges, (count, size), features = constant_value(given.edges), given.mask.shape, given.features()
-    assert edges is not None
-    columns, free = summaries.centre.shape[1], 1.0 * ~given.mask
-    width, ops = columns + features.hidden, backend(given.weights)
-    cut = ops.scatter(given.weights * free[:, edges[1]], edges[0], edges[1], width)
-    effects = pt.linalg.inv(np.eye(width) - cut)[..., :size]
-    pushes = (given.intercepts + given.offset[given.groups]) * free
-    means = pt.vecmat(pushes, effects[:, :size]) + pt.vecmat(summaries.centre, effects[:, :columns])
-    mixed = factor = effects[:, :size] * (given.sigma * free)[..., None]
-    if features.links:
-        mixed = correlation_matrix(given.links, given.correlations, size) @ factor
-    cov = factor.mT @ mixed + given.noise[..., None] ** 2 * np.eye(size)
-    if features.hidden:
-        cov += effects[:, columns:].mT @ effects[:, columns:]
-    moments = pt.concatenate([means[:, None], effects[:, :columns], cov], axis=1)
-    steps = moments.reshape((count, -1)) - summaries.estimate
-    misfit = (summaries.factor * steps[:, None]).sum(axis=-1) - summaries.gap
-    return np.sum(summaries.constant) - (misfit**2).sum() / 2

@@ -91,7 +91,7 @@ def gaussdep_use_rows(fgraph: FunctionGraph, node: Apply) -> list[Array]:
 
 #: The kernel has a gradient in this many of its first arguments.
 _SMOOTH = 3
-_INPUTS = "(r,c),(r,p),(g,t),(r),(r),(r),(r,p),(m,c),(s),(h,c,c),(k,e),(i,l),(j,p)"
+_INPUTS = "(r,c),(r,p),(g,t),(r),(r),(r),(r,p),(m,c),(s),(h,c,c),(n),(o,u,v),(k,e),(i,l),(j,p)"
 
 
 class NetworkDensity(Op):
@@ -157,7 +157,7 @@ def _for_numba(op: NetworkDensity, node: Apply) -> Callable[..., Array]:
         return kernel(
             *(whole(a[0]), whole(a[1]), whole(a[2]), whole(a[3]), whole(a[4]), whole(a[5])),
             *(whole(a[6]), whole(a[7]), whole(a[8]), whole(a[9]), whole(a[10])),
-            *(whole(a[11]), whole(a[12])),
+            *(whole(a[11]), whole(a[12]), whole(a[13]), whole(a[14])),
         )
 
     def rows(*arrays: Array) -> Array:

@@ -86,7 +86,7 @@ class _Fold(Transform):
         return pt.zeros_like(value)
 
 
-class _Units(NamedTuple):
+class Scales(NamedTuple):
     """What the prior takes from the data."""
 
     #: Each variable's standard deviation.
@@ -102,7 +102,7 @@ class _Units(NamedTuple):
     weight_error: Floats
 
     @classmethod
-    def of(cls, graph: Graph, sample: Sample) -> "_Units":
+    def of(cls, graph: Graph, sample: Sample) -> "Scales":
         """Regress each node on its parents, in standard units."""
         centre, scale = column_scales(levels := sample.levels)
         mask = sample.mask[:, : (size := len(graph.nodes))]
@@ -145,7 +145,7 @@ def default_prior(
         raise ModelError("For parameters to vary, groups= must put the rows in two or more groups.")
     Limit.ARRAY.check(len(labels) ** 2, "Use fewer groups.", "groups²")
     model.add_coords(net.coords | ({graph.dim("group"): storable_labels(labels)} if varied else {}))
-    units, name, size = _Units.of(graph, sample), graph.dim, len(graph.nodes)
+    units, name, size = Scales.of(graph, sample), graph.dim, len(graph.nodes)
 
     def by_group(mean: Tensor, what: str, short: str, error: Floats) -> Tensor:
         """Return a parameter plus, if it varies, deviations that sum to 0 over the groups."""
@@ -162,7 +162,7 @@ def default_prior(
         return pm.Deterministic(name(short), value, dims=dims)
 
     # A node's noise is its own and that of its hidden causes together, which the data show well.
-    log_noise = pm.Normal(name("sigma_log"), np.log(units.noise), _LOG_NOISE, dims=name("node"))
+    log_noise = pm.Normal(name("sigma_log"), pt.log(units.noise), _LOG_NOISE, dims=name("node"))
     noise = pt.exp(by_group(log_noise, "sigma", "sigma", units.error)) * units.scale[:size]
     measured = np.flatnonzero(graph.parents < len(graph.columns))
     hidden = np.flatnonzero(graph.parents >= len(graph.columns))

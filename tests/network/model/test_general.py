@@ -47,15 +47,15 @@ def flat_sem(net=NET):
     return gd.SEM(net, *(pm.Flat(k, dims="edge" if k == "w" else "node") for k in NAMES))
 
 
-def summed(sem, values, mask, readings=None):
+def summed(sem, values, mask, readings=None, summarise=False):
     """Run the kernel on the summaries; return the total and its gradient in the parameters."""
     graph, readout = graph_of(sem.net), read_readings(readings, sem.nodes, read_table(values))
-    found = patterns(values, mask[:, : len(sem.nodes)], readout=readout)
+    found = patterns(values, mask[:, : len(sem.nodes)], readout=readout, summarise_counts=summarise)
     centres = np.tile(sem.intercepts, (len(found.means), 1))
     own = np.concatenate([*parts(sem)[1:], sem.correlations])[None]
     tables = graph.edge_table, graph.link_table, readout.limits
     _, total, _, by_row, rest = density(found.means, centres, own, *found.summaries, *tables)
-    return total[0], np.append(by_row.sum(axis=0), rest)
+    return total[0] + found.constant, np.append(by_row.sum(axis=0), rest)
 
 
 def nearby(sem):
