@@ -8,83 +8,28 @@ its variables from one group, and never from a gap.
 import copy
 import hashlib
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import gammaln, ndtri
 
 from pm_gaussdep._shared.errors import DataError, NotIdentifiedError
-from pm_gaussdep._shared.labels import join_labels, plain
+from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import find_dependence
-from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep.mininfo.encoding import Encoding
+from pm_gaussdep.mininfo.terms import SCORE, VALUE, Factor, Term
 
 #: Functions are tabulated for the compiled kernel if they take this many values at most.
 MAX_LOOKUP = 2**23
 _CHUNK = 2**18
 
-#: A slot of the encoded table, and the level that it must equal, or else `VALUE` or `SCORE`.
-type Factor = tuple[int, int]
-VALUE, SCORE = -1, -2
 #: For each slot that is scored, its distinct values and their scores.
 type Scores = dict[int, tuple[Floats, Floats]]
 #: A gap takes a value of its own group, so a group with a gap needs this many.
 FEWEST_VALUES = 10
-
-
-class Function(NamedTuple):
-    """A user's function of some columns, and what ``read``s those from an encoded table."""
-
-    formula: Callable[..., ArrayLike]
-    read: Callable[[Floats], list[np.ndarray]]
-
-    def __call__(self, arguments: Sequence[np.ndarray]) -> Floats:
-        """Return the function of ``arguments``, which it cannot alter."""
-        with np.errstate(all="ignore"):
-            result = np.asanyarray(self.formula(*(a.copy() for a in arguments)))
-        if result.dtype.kind == "c":
-            raise DataError("A term is complex. Give its real and imaginary parts as two terms.")
-        return np.asarray(np.ma.filled(result.astype(float, copy=False), np.nan))
-
-
-class Term(NamedTuple):
-    """One statistic: a product of ``factors``, or one ``output`` of a function.
-
-    The terms that the user wrote as one, such as the levels of a category, share a ``family``.
-    ``names`` are its columns or vectors, and ``variables`` the variables that they belong to.
-    """
-
-    label: str
-    family: str
-    names: tuple[Hashable, ...]
-    variables: list[int]
-    factors: tuple[Factor, ...] = ()
-    function: Function | None = None
-    output: int | None = None
-
-    @property
-    def scored(self) -> list[int]:
-        """The slots whose normal scores it multiplies."""
-        return [slot for slot, level in self.factors if level == SCORE]
-
-
-class Layout(NamedTuple):
-    """The label of each slot of an encoded table, the slots of each variable, and the groups'."""
-
-    labels: list[str]
-    slots: list[list[int]]
-    grouping: list[int]
-
-
-class Lookup(NamedTuple):
-    """Tabulated functions: term ``k`` is ``values[offsets[k] + strides[k] @ codes]``."""
-
-    values: Floats
-    offsets: Ints
-    strides: Ints
 
 
 def normal_edges(counts: Floats | Ints) -> Floats:
@@ -116,70 +61,46 @@ def pick_rows(
     return order[np.searchsorted(totals, picked, "right")]
 
 
-def _scored(factors: Sequence[Factor]) -> bool:
-    return any(level == SCORE for _, level in factors)
-
-
-def call_function(term: Term, arguments: Sequence[np.ndarray]) -> Floats:
-    """Return the outputs of a term's function, refusing any that is not finite."""
-    assert term.function is not None
-    result = term.function(arguments)
-    if not np.isfinite(result).all():
-        at = np.argwhere(~np.isfinite(result))[0][0]
-        where = zip(term.names, arguments, strict=True)
-        raise DataError(
-            f"The term {term.family!r} is not finite at "
-            f"{', '.join(f'{name} = {plain(a[at])}' for name, a in where)}. It must be finite "
-            "for every combination of the columns' values, not only for the observed rows."
-        )
-    return result
-
-
 class EncodedTable:
     """An encoded table of data, with its terms.
 
-    A product is stored as one feature for each of its variables. With ``centred``, the features
-    of a product of two variables have their means removed. That changes the term by an additive
-    function, so not the model, and keeps precision when a column lies far from 0.
+    A product is stored as one feature for each of its variables. The features of a product of two
+    variables have their means removed. That changes the term by an additive function, so not the
+    model, and keeps precision when a column lies far from 0.
 
     ``given`` has NaN at its gaps. In ``values``, each gap holds an observed value of its group,
     taken at random, and `filled` gives it another. ``scores`` default to the table's own.
     """
 
     def __init__(
-        self,
-        layout: Layout,
-        terms: Sequence[Term],
-        given: Floats,
-        scores: Scores | None = None,
-        *,
-        centred: bool = True,
+        self, encoding: Encoding, terms: Sequence[Term], given: Floats, scores: Scores | None = None
     ) -> None:
-        self.layout, self.terms, self.given, self.values = layout, tuple(terms), given, given
-        self.labels = [term.label for term in terms]
-        self.n_rows, self.n_terms, self.n_variables = len(given), len(terms), len(layout.slots)
+        self.encoding, self.terms, self.given, self.values = encoding, tuple(terms), given, given
+        self.labels, self.gaps = [term.label for term in terms], encoding.gaps(given)
+        self.n_rows, self.n_terms, self.n_variables = len(given), len(terms), len(self.gaps)
         remedy = "Use fewer terms, or a random subset of the rows."
         Limit.ARRAY.check(self.n_rows * self.n_terms, remedy, "rows × terms")
         #: The group of each row, counting from 0.
         self.groups = np.zeros(self.n_rows, dtype=np.int64)
-        if layout.grouping:
-            self.groups = np.unique(given[:, layout.grouping], False, True, axis=0)[1]
-        self.gaps: Flags = np.array([np.isnan(given[:, own]).any(axis=1) for own in layout.slots])
+        if encoding.grouping:
+            self.groups = np.unique(given[:, encoding.grouping], False, True, axis=0)[1]
         self._identity: Ints = np.tile(np.arange(len(given), dtype=np.int32), (len(self.gaps), 1))
         if self.gaps.any():
             self.values = self.arrange(self._borrow_values())
-        self._arguments = {t.family: t.function.read(self.values) for t in terms if t.function}
+        functions = {term.family: term.names for term in terms if term.function}
+        self._arguments = {k: encoding.read(names, self.values) for k, names in functions.items()}
         #: For each slot that is scored, its distinct values, and each row's position among them.
         self.ranked = {
             slot: np.unique(self.values[:, slot], return_inverse=True)
             for slot in {slot for term in terms for slot in term.scored}
         }
         self.scores = scores or self._score(self._identity)
-        self._build_features(centred)
+        self._plan_features()
+        self._build_features()
+        #: Whether each term reads each variable.
         self.involves = np.zeros((self.n_terms, self.n_variables), dtype=bool)
         for row, term in zip(self.involves, terms, strict=True):
             row[term.variables] = True
-        self.observed = self.evaluate(self.identity()).sum(axis=1)
 
     def __deepcopy__(self, memo: object) -> "EncodedTable":
         return self  # it never changes, and PyMC copies a step's state at will
@@ -187,24 +108,20 @@ class EncodedTable:
     def _borrow_values(self) -> Ints:
         """Return an arrangement that gives each gap an observed value of its group."""
         rows, rng = self.identity(), np.random.default_rng(0)
-        for own, gaps, slots in zip(rows, self.gaps, self.layout.slots, strict=True):
+        for own, gaps, name in zip(rows, self.gaps, self.encoding.variables, strict=True):
             fewest = np.bincount(self.groups, ~gaps)[self.groups[gaps]].min(initial=np.inf)
             if fewest < FEWEST_VALUES:
                 raise DataError(
-                    f"Column {self.layout.labels[slots[0]]!r} has gaps, and only {fewest:.0f} "
+                    f"Column {name!r} has gaps, and only {fewest:.0f} "
                     f"values in the table or in one group. Fitting gaps takes {FEWEST_VALUES}. "
                     "Give gd.Statistics missing='drop', or merge the small groups."
                 )
             own[gaps] = pick_rows(self.groups, self.groups[gaps], rng, 1.0 - gaps)
         return rows
 
-    def owner(self, slot: int) -> int:
-        """Return the variable that a slot belongs to."""
-        return next(j for j, slots in enumerate(self.layout.slots) if slot in slots)
-
     def _score(self, rows: Ints) -> Scores:
         return {
-            slot: (levels, normal_scores(np.bincount(codes[rows[self.owner(slot)]])))
+            slot: (levels, normal_scores(np.bincount(codes[rows[self.encoding.owner[slot]]])))
             for slot, (levels, codes) in self.ranked.items()
         }
 
@@ -213,62 +130,71 @@ class EncodedTable:
 
         A value between two of the table's gets a score between theirs, and one outside the nearest.
         """
-        product = np.ones(self.n_rows if values is None else len(values))
+        values = self.values if values is None else values
+        product = np.ones(len(values))
         for slot, level in factors:
-            column = (self.values if values is None else values)[:, slot]
-            if level != SCORE:
-                product *= column if level == VALUE else column == level
-            elif values is None:
-                levels, codes = self.ranked[slot]
-                product *= np.interp(levels, *self.scores[slot])[codes]
+            if level == SCORE:
+                product *= np.interp(values[:, slot], *self.scores[slot])
             else:
-                product *= np.interp(column, *self.scores[slot])
+                product *= values[:, slot] if level == VALUE else values[:, slot] == level
         return product
 
     def parts(self, term: Term) -> dict[int, tuple[Factor, ...]]:
         """Return the factors of a product that belong to each variable."""
-        parts: dict[int, tuple[Factor, ...]] = {}
-        for factor in term.factors:
-            j = self.owner(factor[0])
-            parts[j] = (*parts.get(j, ()), factor)
-        return parts
+        owner = self.encoding.owner
+        used = dict.fromkeys(owner[slot] for slot, _ in term.factors)
+        return {j: tuple(own for own in term.factors if owner[own[0]] == j) for j in used}
 
     @cached_property
-    def centre(self) -> Ints:
-        """An arrangement of one row, in which each variable has its median."""
-        orders = [np.lexsort(self.values[:, slots].T) for slots in self.layout.slots]
-        return np.array([[order[self.n_rows // 2]] for order in orders])
+    def centre(self) -> Floats:
+        """One encoded row, in which each variable has its median."""
+        orders = np.array([np.lexsort(self.values[:, slots].T) for slots in self.encoding.slots])
+        return self.arrange(orders[:, [self.n_rows // 2]])
 
-    def _build_features(self, centred: bool) -> None:
-        """Store each distinct factor of the products once, in an array (features, rows)."""
+    def fill(self, values: Floats) -> Floats:
+        """Return encoded rows with a typical value at each gap."""
+        return np.where(np.isnan(values), self.centre, values)
+
+    def _plan_features(self) -> None:
+        """List each distinct part of the products once: its variable, factors, and if centred."""
         keys = [
-            [(j, own, centred and len(parts) == 2 and not _scored(own)) for j, own in parts.items()]
+            [(j, own, len(parts) == 2) for j, own in parts.items()]
             for parts in map(self.parts, self.terms)
         ]
-        distinct = sorted(dict.fromkeys(key for term in keys for key in term), key=lambda k: k[0])
-        self.features = np.ones((len(distinct), self.n_rows))
-        for feature, (_, factors, centre) in zip(self.features, distinct, strict=True):
-            feature[:] = self.multiply(factors)
-            if centre:
-                feature -= math.fsum(feature) / self.n_rows
-        self._scored_features = {f: key[1] for f, key in enumerate(distinct) if _scored(key[1])}
-        self.feature_owner = np.array([key[0] for key in distinct], dtype=np.int64)
+        self._keys = sorted({key for own in keys for key in own})
+        self.feature_owner = np.array([key[0] for key in self._keys], dtype=np.int64)
         #: Variable ``j`` has the features ``starts[j]:starts[j + 1]``.
         self.starts = np.searchsorted(self.feature_owner, np.arange(self.n_variables + 1))
         #: The features that each term multiplies, padded with -1.
         self.factors = np.full((self.n_terms, max([2, *map(len, keys)])), -1)
-        position = {key: f for f, key in enumerate(distinct)}
-        for k, parts_of_term in enumerate(keys):
-            self.factors[k, : len(parts_of_term)] = [position[key] for key in parts_of_term]
+        for row, own in zip(self.factors, keys, strict=True):
+            row[: len(own)] = list(map(self._keys.index, own))
+
+    def _build_features(self) -> None:
+        """Store those parts in an array (features, rows), and the observed sums of the terms."""
+        self.features = np.empty((len(self._keys), self.n_rows))
+        for feature, (_, factors, centred) in zip(self.features, self._keys, strict=True):
+            feature[:] = self.multiply(factors)
+            feature -= centred * feature.mean()
+        self.observed = self.evaluate(self._identity).sum(axis=1)
 
     def with_values(self, values: Floats, scores: Scores | None = None) -> "EncodedTable":
         """Return the same terms for another encoded table."""
         same = scores is None and np.array_equal(values, self.given, equal_nan=True)
-        return self if same else EncodedTable(self.layout, self.terms, values, scores)
+        return self if same else EncodedTable(self.encoding, self.terms, values, scores)
 
-    def with_terms(self, keep: Sequence[int]) -> "EncodedTable":
-        """Return the same table with some of the terms."""
-        return EncodedTable(self.layout, [self.terms[k] for k in keep], self.given)
+    def with_terms(self, terms: Sequence[Term]) -> "EncodedTable":
+        """Return the same table with other terms."""
+        return EncodedTable(self.encoding, terms, self.given)
+
+    def resampled(
+        self, size: int, rng: np.random.Generator, weights: Floats | None = None
+    ) -> "EncodedTable":
+        """Return a table of ``size`` of its rows, each as nearly as possible in its proportion."""
+        order = rng.permutation(self.n_rows)
+        edges = np.cumsum(np.ones(self.n_rows) if weights is None else weights[order])
+        picked = np.searchsorted(edges, (np.arange(size) + rng.random()) / size * edges[-1])
+        return self.with_values(self.values[order[picked]], self.scores)
 
     def filled(self, rows: Ints) -> "EncodedTable":
         """Return a cheap copy that counts ``rows``, with other values at the gaps, as observed.
@@ -276,11 +202,8 @@ class EncodedTable:
         Its scores are those of the completed margins. Its ``values`` are still the old ones.
         """
         other = copy.copy(self)
-        other._identity, other.features = rows, self.features.copy()
-        other.scores = self._score(rows)
-        for f, factors in self._scored_features.items():
-            other.features[f] = other.multiply(factors)
-        other.observed = other.evaluate(rows).sum(axis=1)
+        other._identity, other.scores = rows, self._score(rows)
+        other._build_features()
         return other
 
     @property
@@ -301,7 +224,7 @@ class EncodedTable:
     def arrange(self, rows: Ints) -> Floats:
         """Return the encoded table for an arrangement."""
         values = self.values[rows[0]]
-        for own, slots in zip(rows, self.layout.slots, strict=True):
+        for own, slots in zip(rows, self.encoding.slots, strict=True):
             values[:, slots] = self.values[np.ix_(own, slots)]
         return values
 
@@ -323,8 +246,8 @@ class EncodedTable:
         for precision in (np.float64, np.float32):  # PyMC may have rounded them to its floatX
             with np.errstate(over="ignore"):
                 known = self.given.astype(precision)
-                for own, slots in zip(rows, self.layout.slots, strict=True):
-                    keys = slots + self.layout.grouping
+                for own, slots in zip(rows, self.encoding.slots, strict=True):
+                    keys = slots + self.encoding.grouping
                     own[np.lexsort(values[:, keys].T)] = np.lexsort(known[:, keys].T)
                 if np.array_equal(self.arrange(rows).astype(precision), values):
                     return rows
@@ -352,9 +275,18 @@ class EncodedTable:
                 continue
             if term.family not in outputs:
                 pairs = zip(self._arguments[term.family], term.variables, strict=True)
-                outputs[term.family] = call_function(term, [own[rows[j]] for own, j in pairs])
-            whole = outputs[term.family]
-            out[:] = whole if term.output is None else whole[:, term.output]
+                outputs[term.family] = term.call([own[rows[j]] for own, j in pairs])
+            out[:] = outputs[term.family][:, term.output]
+        return result
+
+    def terms_at(self, values: Floats) -> Floats:
+        """Return the terms, with nothing centred, for any encoded rows: (terms, rows)."""
+        result = np.empty((self.n_terms, len(values)))
+        for out, term in zip(result, self.terms, strict=True):
+            if term.function:
+                out[:] = term.call(self.encoding.read(term.names, values))[:, term.output]
+            else:
+                out[:] = self.multiply(term.factors, values)
         return result
 
     @cached_property
@@ -362,45 +294,38 @@ class EncodedTable:
         """For each variable, a row that holds each distinct value; and each row's value's code."""
         found = [
             np.unique(self.values[:, slots], True, True, axis=0 if len(slots) > 1 else None)
-            for slots in self.layout.slots
+            for slots in self.encoding.slots
         ]
         return [first for _, first, _ in found], np.array([code.ravel() for *_, code in found])
 
     @cached_property
-    def lookup(self) -> Lookup | None:
-        """Every value of the function terms, or ``None`` if there are too many to hold."""
-        offsets = np.full(self.n_terms, -1)
-        strides = np.zeros((self.n_terms, self.n_variables), dtype=np.int64)
-        cells = 0
-        for k, term in enumerate(self.terms):
-            if term.function is not None:
-                offsets[k], size = cells, 1
-                for j in np.flatnonzero(self.involves[k])[::-1]:
-                    strides[k, j], size = size, size * len(self.distinct[0][j])
-                    if cells + size > MAX_LOOKUP:
-                        return None
-                cells += size
-        functions = np.flatnonzero(offsets >= 0).tolist()
-        chunks = [self.evaluate(rows, [k])[0] for k in functions for rows in self._grid(k)]
-        return Lookup(np.concatenate([np.empty(0), *chunks]), offsets, strides)
+    def lookup(self) -> tuple[Floats, Ints, Ints] | None:
+        """Every value of the function terms, or ``None`` if there are too many to hold.
 
-    def _grid(self, k: int) -> Iterator[Ints]:
-        """Yield, in chunks, every combination of the values that term ``k`` reads."""
-        firsts = self.distinct[0]
-        shape = [len(f) if used else 1 for f, used in zip(firsts, self.involves[k], strict=True)]
-        for start in range(0, math.prod(shape), _CHUNK):
-            codes = np.unravel_index(np.arange(start, min(start + _CHUNK, math.prod(shape))), shape)
-            yield np.array([first[code] for first, code in zip(firsts, codes, strict=True)])
+        Term ``k`` is ``values[offsets[k] + strides[k] @ codes]``, or a product if its offset is -1.
+        """
+        firsts, functions = self.distinct[0], [k for k, t in enumerate(self.terms) if t.function]
+        shapes = np.where(self.involves[functions], list(map(len, firsts)), 1)
+        if shapes.prod(axis=1, dtype=float).sum() > MAX_LOOKUP:
+            return None
+        offsets, strides = np.full(self.n_terms, -1), np.zeros(self.involves.shape, dtype=np.int64)
+        values = [np.empty(0)]
+        for k, shape in zip(functions, shapes, strict=True):
+            offsets[k] = sum(map(len, values))
+            strides[k] = self.involves[k] * (np.cumprod(shape) // shape)
+            for cells in np.array_split(np.arange(shape.prod()), shape.prod() // _CHUNK + 1):
+                codes = np.unravel_index(cells, shape, order="F")
+                values.append(self.evaluate(np.array(list(map(np.take, firsts, codes))), [k])[0])
+        return np.concatenate(values), offsets, strides
 
     @cached_property
     def fingerprint(self) -> int:
         """A number that two tables share only if their data and their terms agree."""
-        digest = hashlib.sha256(repr((self.labels, self.layout, self.values.shape)).encode())
-        digest.update(np.ascontiguousarray(self.given))
-        digest.update(repr([term.factors for term in self.terms]).encode())
         rows = np.random.default_rng(0).integers(self.n_rows, size=(self.n_variables, 20_000))
-        rows = np.hstack([rows, self._identity])
-        digest.update(self.evaluate(rows) if self.lookup is None else self.lookup.values)
+        layout = self.encoding.labels, self.encoding.slots, self.encoding.grouping
+        digest = hashlib.sha256(repr((layout, [(t.label, t.factors) for t in self.terms])).encode())
+        digest.update(np.ascontiguousarray(self.given))
+        digest.update((self.lookup or [self.evaluate(np.hstack([rows, self._identity]))])[0])
         return int.from_bytes(digest.digest()[:7])
 
 
@@ -418,16 +343,13 @@ def check_identified(table: EncodedTable) -> None:
     """
     if unseen := [t.label for t in table.terms if (~table.gaps[t.variables]).all(0).sum() < 2]:
         raise NotIdentifiedError(f"No two rows have a value of {join_labels(unseen)}: remove it.")
-    rng = np.random.default_rng(0)
-    size = 4000 + 40 * table.n_terms
-    first, second = np.array([rng.choice(f, (2, size)) for f in table.distinct[0]]).swapaxes(0, 1)
+    rng, size = np.random.default_rng(0), 4000 + 40 * table.n_terms
+    observed = np.resize(rng.permutation(table.n_rows), size)
+    groups = np.tile(table.groups[observed], (2, 1))
+    rarity = [1 / np.bincount(codes)[codes] for codes in table.distinct[1]]
+    first, second = np.stack([pick_rows(table.groups, groups, rng, own) for own in rarity], axis=1)
     # The observed rows catch a function that is not 0 only on or near them.
-    observed = rng.permutation(table.n_rows)[: size // 2]
-    first[:, : len(observed)] = observed
-    if table.groups.any():
-        wanted = np.broadcast_to(table.groups[first[0]], first.shape)
-        first = np.where(table.groups[first] == wanted, first, pick_rows(table.groups, wanted, rng))
-        second = pick_rows(table.groups, wanted, rng)
+    first[:, : size // 2] = observed[: size // 2]
     swap = rng.random(first.shape) < 0.5
     contrasts = np.zeros((table.n_terms, size))
     low, high = np.full(table.n_terms, np.inf), np.full(table.n_terms, -np.inf)

@@ -15,11 +15,11 @@ from pm_gaussdep._shared.types import Draws, Floats, RandomSeed, TableLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.estimation import MAX_PROBE, probe_length
 from pm_gaussdep.mininfo.inference import widening
-from pm_gaussdep.mininfo.normaliser import check_tabulable, seeded_tabulation
+from pm_gaussdep.mininfo.normaliser import check_tabulable, tabulate
 from pm_gaussdep.mininfo.prediction import MinInfoModel
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.mininfo.swaps import SwapChain
-from pm_gaussdep.mininfo.terms import term_vector
+from pm_gaussdep.mininfo.terms import term_values
 
 #: What is tolerated beyond three Monte Carlo errors: in the mean, in sds, and in the log of the sd.
 _BIAS, _SPREAD = 0.1, 0.07
@@ -127,7 +127,7 @@ def check_mininfo(
         slopes, remedy = used @ matrix, f"Use gd.ExchangeStep(sweeps={math.ceil(3 * time)})."
     else:
         check_tabulable(table, remedy := "Use pm.sample(step=gd.ExchangeStep()).")
-        psi = seeded_tabulation(table).psi
+        psi = tabulate(table, table.fingerprint).psi
         slopes = [psi.reweight(own).mean for own in at] @ matrix
 
     result = _effects(thetas, chosen, means @ matrix - slopes)
@@ -150,7 +150,7 @@ def _pseudo_slopes(
         order = {dim: find_labels(list(cov.get_index(dim)), table.labels) for dim in cov.dims}
         if str(name).endswith(_PSEUDO) and np.min([*order.values()]) >= 0:
             estimate = groups["observed_data"][str(name).removesuffix(_PSEUDO)]
-            centre = term_vector(estimate, table.labels, "The estimate")
+            centre = term_values(estimate, table.labels, "The estimate")
             return np.linalg.solve(cov.isel(order), (thetas - centre).T).T
     return None
 

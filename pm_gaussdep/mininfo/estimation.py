@@ -22,15 +22,18 @@ from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import find_dependence
 from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep._shared.units import Units
-from pm_gaussdep.mininfo.arrangements import EncodedTable, normal_edges
+from pm_gaussdep.mininfo.arrangements import EncodedTable, normal_edges, pick_rows
 from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise, whitener
 from pm_gaussdep.mininfo.swaps import Probe, SwapChain
+from pm_gaussdep.mininfo.terms import SCORE
 
 #: Contrasts held at a time, counting each term.
 _CHUNK = 2**17
 #: Pairs that suffice for a starting value, or for a first try at showing that an estimate exists.
 _FEW_PAIRS = 5000
 _CONSTRAINTS = 400
+#: Partners for each row, from which its influence is found well enough.
+_PARTNERS = 60
 
 #: Two vectors of rows, some terms, and those terms' contrasts with shape (terms, pairs).
 type Chunk = tuple[Ints, Ints, Ints, Floats]
@@ -58,9 +61,9 @@ class Contrasts:
         self._kept = list(self._compute()) if small else None
 
     @classmethod
-    def few(cls, table: EncodedTable) -> "Contrasts":
+    def few(cls, table: EncodedTable, partners: int = 4) -> "Contrasts":
         """Return enough swaps for a rough answer."""
-        return cls(table, max(_FEW_PAIRS, 2 * table.n_rows, 50 * table.n_terms))
+        return cls(table, max(_FEW_PAIRS, partners * table.n_rows // 2, 50 * table.n_terms))
 
     def __iter__(self) -> Iterator[Chunk]:
         self._tick()
@@ -99,6 +102,17 @@ class Contrasts:
             curvature[np.ix_(which, which)] += (u * (small / (1 + small) ** 2)) @ u.T
         return value, gradient, curvature
 
+    def influence(self, theta: Floats) -> Floats:
+        """Return each row's influence on an estimate near θ, with shape (rows, terms)."""
+        n, groups = self.table.n_rows, self.table.groups
+        scores = np.zeros((len(theta), n))
+        for s, t, which, u in self:
+            for k, score in zip(which, u * expit(-theta[which] @ u), strict=True):
+                scores[k] += np.bincount(s, score, n) + np.bincount(t, score, n)
+        # A pair's score went to both its rows, so a group's sum would count it twice.
+        means = Units(groups, "groups").sums(scores.T) / np.bincount(groups)[:, None]
+        return (scores.T - means[groups] / 2) @ inverse(self.expand(theta)[2])
+
 
 def rough_estimate(table: EncodedTable) -> Floats:
     """Return a quick estimate that is finite for any data."""
@@ -106,22 +120,16 @@ def rough_estimate(table: EncodedTable) -> Floats:
     return maximise(expand, np.zeros(table.n_terms), tolerance=1e-2)[0]
 
 
-def pseudo_estimate(swaps: Contrasts) -> tuple[Floats, Floats]:
-    """Return the estimate, which must exist, and each row's influence on it: (rows, terms)."""
-    table = swaps.table
-    tolerance = 1e-12 * swaps.pairs / table.n_rows
-    theta, (_, _, curvature), converged = maximise(swaps.expand, rough_estimate(table), tolerance)
+def pseudo_estimate(swaps: Contrasts) -> Floats:
+    """Return the estimate, which must exist."""
+    tolerance = 1e-12 * swaps.pairs / swaps.table.n_rows
+    theta, _, converged = maximise(swaps.expand, rough_estimate(swaps.table), tolerance)
     if not converged:
         raise NotIdentifiedError(
             "The pseudo-likelihood is too flat to maximise. The data are nearly separated or the "
             "terms nearly dependent: use fewer terms, or gd.MinInfo with a prior."
         )
-    scores = np.zeros((table.n_terms, table.n_rows))
-    for s, t, which, u in swaps:
-        for k, score in zip(which, u * expit(-theta[which] @ u), strict=True):
-            scores[k] += np.bincount(s, score, table.n_rows) + np.bincount(t, score, table.n_rows)
-    # A pair's score went to both its rows, so a group's sum would count it twice.
-    return theta, (scores.T - group_means(table, scores.T) / 2) @ inverse(curvature)
+    return theta
 
 
 def surely_exists(table: EncodedTable) -> bool:
@@ -139,7 +147,7 @@ def check_existence(table: EncodedTable, pairs: int | None = None) -> None:
         for family, variables in {term.family: term.variables for term in table.terms}.items():
             terms = [term for term in table.terms if term.family == family]
             whole = table.values[~table.gaps[variables].any(axis=0)]
-            check_existence(EncodedTable(table.layout, terms, whole), pairs)
+            check_existence(EncodedTable(table.encoding, terms, whole), pairs)
         return
     swaps_include_few = pairs is None or pairs >= Contrasts.few(table).pairs
     if swaps_include_few and surely_exists(table):
@@ -164,9 +172,7 @@ def _separating_terms(swaps: Contrasts) -> list[int]:
     white = whitener(scatter / swaps.pairs)
     scale = np.sqrt(np.diag(scatter))
     if white.shape[1] < n_terms:
-        values, vectors = np.linalg.eigh(scatter / np.outer(*[np.where(scale > 0, scale, 1)] * 2))
-        root = vectors.T * np.sqrt(np.where(values > 1e-12 * values[-1], values, 0))[:, None]
-        return find_dependence(root) or list(range(n_terms))
+        return find_dependence(scatter / (scale[:, None] + 1e-300)) or list(range(n_terms))
     gain = white.T @ total
     if np.abs(gain).max() < 1e-9:
         return []
@@ -237,9 +243,9 @@ class WeightedDraws:
 MAX_PROBE = 40_000
 #: A long run is cut short after this many sweeps for each draw that was asked of it.
 _MAX_THINNING = 200
-_MAX_PROBES, _MAX_REFINEMENTS = 80, 5
-#: A run reweighted to less than this share of its draws is too far from the root to refine it.
-_MIN_OVERLAP = 0.05
+_MAX_PROBES = 80
+#: Squared distances from the root, in standard errors: near enough to stop, and to reweight.
+_NEAR, _WITHIN_REACH = 0.1, 0.5
 #: Runs on a path are this many standard errors apart, so that a cubic joins them closely.
 _SPACING = 0.7
 _RUNGS = 30
@@ -284,23 +290,17 @@ def solve(
         shuffled = SwapChain(table, chain.rng, table.shuffled(chain.rng))
         independent = shuffled.run(target, max(probe_length(table), draws)).mean(axis=0)
         target = independent * regularization / (1 + regularization)
-    probe, converged = _approach(chain, rough_estimate(table) if start is None else start, target)
+    theta = rough_estimate(table) if start is None else start
+    probe, converged = _approach(chain, theta, target, probe_length(table), _NEAR)
+    if draws and converged:
+        length = math.ceil(draws * min(probe.longest_time, _MAX_THINNING))
+        probe, converged = _approach(chain, probe.theta, target, length, _WITHIN_REACH)
     if not (draws and converged):
         return Estimate(probe.theta, probe.information, probe, target, converged)
-    theta = probe.theta
-    for _ in range(_MAX_REFINEMENTS):
-        probe = long_run(chain, theta, draws, probe.longest_time)
-        even = np.zeros(len(probe.sums))
-        stored = WeightedDraws(np.ascontiguousarray((probe.sums - target).T), even, even + 1)
-        shift, (_, _, information), found = maximise(stored.expand, np.zeros(table.n_terms))
-        if not found or stored.reweight(shift).effective_draws < _MIN_OVERLAP * len(even):
-            probe, converged = _approach(chain, theta, target)
-            theta = probe.theta
-            continue
-        theta = theta + shift
-        if shift @ information @ shift < 0.5 + 2 * table.n_terms / probe.effective_draws:
-            return Estimate(theta, information, probe, target, True)
-    return Estimate(theta, probe.information, probe, target, False)
+    even = np.zeros(len(probe.sums))
+    stored = WeightedDraws(np.ascontiguousarray((probe.sums - target).T), even, even + 1)
+    shift, (_, _, information), found = maximise(stored.expand, np.zeros(table.n_terms))
+    return Estimate(probe.theta + shift * found, information, probe, target, found)
 
 
 def find_centre(chain: SwapChain, draws: int = 0) -> Estimate:
@@ -310,10 +310,11 @@ def find_centre(chain: SwapChain, draws: int = 0) -> Estimate:
     return solve(chain, 1 / chain.table.n_rows, draws)
 
 
-def _approach(chain: SwapChain, theta: Floats, target: Floats) -> tuple[Probe, bool]:
-    """Take Fisher scoring steps, halving those that fail, until only noise is left."""
-    n_terms, length = len(theta), probe_length(chain.table)
-    best, size = None, 1.0
+def _approach(
+    chain: SwapChain, theta: Floats, target: Floats, length: int, near: float
+) -> tuple[Probe, bool]:
+    """Take Fisher scoring steps from runs of some ``length``, halving those that fail."""
+    n_terms, best, size = len(theta), None, 1.0
     for _ in range(_MAX_PROBES):
         before = chain.rows.copy()
         probe = chain.probe(theta, length, MAX_PROBE)
@@ -331,7 +332,7 @@ def _approach(chain: SwapChain, theta: Floats, target: Floats) -> tuple[Probe, b
                 theta = (best.theta + theta) / 2
                 continue
         gap = (target - probe.mean) @ white
-        if gap @ gap < 0.1 + noise:
+        if gap @ gap < near + noise:
             return probe, True
         best, size = probe, min(2 * size, 1.0)
         theta = theta + size * white @ gap
@@ -385,36 +386,17 @@ def log_likelihood_ratio(
     return -sum(map(potential_difference, probes, probes[1:])), math.sqrt(variance)
 
 
-def group_means(table: EncodedTable, values: Floats) -> Floats:
-    """Return, for each row of ``values``, the mean over its group."""
-    sums = Units(table.groups, "groups").sums(values)
-    return (sums / np.bincount(table.groups)[:, None])[table.groups]
+def row_influence(table: EncodedTable, theta: Floats | None = None) -> Floats:
+    """Return each row's influence on θ, by the pseudo-likelihood, which is nearly efficient."""
+    swaps = Contrasts.few(table, _PARTNERS)
+    return swaps.influence(rough_estimate(table) if theta is None else theta)
 
 
-def interactions(table: EncodedTable, fitted_on: Ints) -> Floats:
-    """Return each row's terms less an additive fit and their group's mean: (rows, terms).
-
-    That is nearly the row's share of the score (Lemma S.7). The fit is quadratic in each feature
-    and column, and is made on the arrangement ``fitted_on``.
-    """
-
-    def design(rows: Ints) -> list[Floats]:
-        features = np.take_along_axis(table.features, rows[table.feature_owner], axis=1)
-        own = np.column_stack([features.T, table.arrange(rows)])
-        own = (own - own.mean(axis=0)) / np.where(np.ptp(own, axis=0) > 0, own.std(axis=0), 1)
-        both = np.hstack([own, own**2]), table.evaluate(rows).T
-        return [one - group_means(table, one) for one in both]
-
-    (basis, terms), (x, y) = design(table.identity()), design(fitted_on)
-    return terms - basis @ (inverse(x.T @ x) @ (x.T @ y))
-
-
-def find_units(table: EncodedTable, completed: EncodedTable) -> Units:
-    """Return which rows of a table are independent, given the same table without gaps."""
-    columns = np.delete(table.given, table.layout.grouping, axis=1)
+def find_units(table: EncodedTable, influence: Floats) -> Units:
+    """Return which rows of a table are independent."""
+    columns = np.delete(table.given, table.encoding.grouping, axis=1)
     unsorted = not _is_sorted(columns[~table.gaps.any(axis=0)])
-    scores = interactions(completed, completed.identity()) * unsorted
-    return Units.find(scores, table.groups, columns.T)
+    return Units.find(influence * unsorted, table.groups, columns.T)
 
 
 def _is_sorted(rows: Floats) -> bool:
@@ -427,21 +409,6 @@ def _is_sorted(rows: Floats) -> bool:
             return True
     blocks = steps.any(axis=1).sum() + 1
     return bool(blocks <= half and blocks == len(np.unique(rows, axis=0)))
-
-
-#: Tables from which each group's expected sums are found.
-_TABLES = 40
-
-
-def row_scores(chain: SwapChain, theta: Floats) -> Floats:
-    """Return each row's share of the conditional score; the shares of a group add up to its own."""
-    table, sweeps = chain.table, chain.settle(theta) // 2
-    # Fitted on the observed rows of a series, the additive part would take up some of its noise.
-    scores, excess = interactions(table, chain.rows), table.evaluate(table.identity())
-    for _ in range(_TABLES):
-        chain.run(theta, sweeps)
-        excess -= table.evaluate(chain.rows) / _TABLES
-    return scores + group_means(table, excess.T)
 
 
 def _through_scores(table: EncodedTable, theta: Floats) -> Floats:
@@ -460,14 +427,40 @@ def _through_scores(table: EncodedTable, theta: Floats) -> Floats:
     return influence
 
 
+#: Resamples from which the bias of the scores is found.
+_RESAMPLES = 12
+
+
+def lost_to_ranks(table: EncodedTable, theta: Floats, rng: np.random.Generator) -> Floats:
+    """Return how much of θ is lost because ranks give only noisy values of the population's scores.
+
+    The bootstrap imitates that. A resample's pseudo-likelihood is compared under the table's scores
+    and under its own, with θ rescaled to their spreads, so that only the noise differs.
+    """
+    slots = [slot for slot, (levels, _) in table.scores.items() if len(levels) > 2]
+    powers = np.array([[term.scored.count(slot) for slot in slots] for term in table.terms])
+    if not slots:
+        return np.zeros(len(theta))
+    slopes = []
+    for _ in range(_RESAMPLES):
+        values = table.values[pick_rows(table.groups, table.groups, rng)]
+        for own in (table.with_values(values, table.scores), table.with_values(values)):
+            spreads = [[t.multiply([(k, SCORE)]).std() + 1e-9 for k in slots] for t in (table, own)]
+            factor = np.prod(np.divide(*spreads) ** powers, axis=1)
+            slopes.append(Contrasts.few(own).expand(theta * factor)[1] * factor)
+    curvature = Contrasts.few(table).expand(theta)[2]
+    return inverse(curvature) @ np.mean(np.subtract(slopes[::2], slopes[1::2]), axis=0)
+
+
 class Errors(NamedTuple):
     """An estimate, with the covariance that its likelihood implies, and its whole covariance.
 
     Dependent rows multiplied each term's variance by its ``inflation``, and leave that many degrees
-    of ``freedom``.
+    of ``freedom``. The likelihood is highest at ``peak``, which differs from θ by its bias.
     """
 
     theta: Floats
+    peak: Floats
     plain: Floats
     cov: Floats
     inflation: Floats
@@ -482,7 +475,7 @@ def widen(
     table: EncodedTable,
     completed: EncodedTable,
     theta: Floats,
-    influence: Callable[[], Floats],
+    influence: Floats,
     within: Floats,
     between: Floats | float = 0.0,
 ) -> Errors:
@@ -492,10 +485,14 @@ def widen(
     term gets the larger of its own variance and the sandwich over `Units`. The whole sandwich would
     be singular with fewer units than terms.
     """
-    ranks, units = _through_scores(completed, theta), find_units(table, completed)
+    ranks, units = _through_scores(completed, theta), find_units(table, influence)
     cov, inflation, freedom = within + ranks.T @ ranks, np.ones(len(theta)), MANY
     if units.kind != "rows":
-        sandwich = units.covariance(influence() + ranks)
+        sandwich = units.covariance(influence + ranks)
         inflation, freedom = np.maximum(np.diag(sandwich) / np.diag(cov), 1), units.count - 1
+    if units.kind == "runs":
+        # Runs of L rows miss what spans their ends: (τ - 1/τ) / 2L of a geometric memory of time τ.
+        missed = (inflation - 1 / inflation) * units.count / (2 * table.n_rows)
+        inflation = inflation * (1 + missed)
     cov = (cov + between) * np.sqrt(np.outer(inflation, inflation))
-    return Errors(theta, within + between, cov, inflation, freedom)
+    return Errors(theta, theta, within + between, cov, inflation, freedom)

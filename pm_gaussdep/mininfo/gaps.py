@@ -21,8 +21,8 @@ from pm_gaussdep.mininfo.swaps import SwapChain, integrated_times
 
 def swap_gaps(chain: SwapChain, rows: Ints, gaps: Flags, theta: Floats, sweeps: int) -> Ints:
     """Return the arrangement ``rows`` after its gaps have swapped with the rows of ``chain``."""
-    fixed = np.hstack([~gaps, np.zeros(chain.rows.shape, dtype=bool)])
-    both = SwapChain(chain.table, chain.rng, np.hstack([rows, chain.rows]), fixed=fixed)
+    free = np.hstack([gaps, np.ones(chain.rows.shape, dtype=bool)])
+    both = SwapChain(chain.table, chain.rng, np.hstack([rows, chain.rows]), free=free)
     both.run(theta, sweeps)
     return both.rows[:, : rows.shape[1]]
 
@@ -149,28 +149,19 @@ _OFFERS = 6
 
 
 def impute(
-    table: EncodedTable,
-    scores: Scores,
-    rows: Floats,
-    gaps: Flags,
-    thetas: Floats,
-    rng: np.random.Generator,
+    table: EncodedTable, scores: Scores, rows: Floats, thetas: Floats, rng: np.random.Generator
 ) -> Iterator[Floats]:
-    """Yield copies of new encoded ``rows``, each with its own θ and its own draw of the margins.
-
-    ``gaps`` has shape (rows, variables), and tells which variables to draw.
-    """
-    both = table.with_values(np.vstack([table.values, rows]), scores)
-    groups, gaps = both.groups[: table.n_rows], gaps.T
-    wanted = both.groups[table.n_rows :]
+    """Yield copies of new encoded ``rows``, each with its own θ and its own draw of the margins."""
+    gaps = table.encoding.gaps(rows)
+    both = table.with_values(np.vstack([table.values, table.fill(rows)]), scores)
+    groups, wanted = np.split(both.groups, [table.n_rows])
     sizes = np.bincount(groups, minlength=both.groups.max() + 1)
     if len(sizes) > 1 and sizes[wanted].min() < FEWEST_VALUES:
         raise DataError(
             f"A gap is filled from its own group, which needs {FEWEST_VALUES} rows in the fitted "
             "table. Merge the small groups, or fit without groups=."
         )
-    own = both.identity()[:, table.n_rows :]
-    own = np.where(gaps, pick_rows(groups, wanted, rng), own)
+    own = np.where(gaps, pick_rows(groups, wanted, rng), both.identity()[:, table.n_rows :])
     sweeps = SwapChain(table, rng).settle(thetas.mean(axis=0)) + _FOR_TAILS if thetas.any() else 1
     for number, chain in enumerate(completions(table, thetas, rng)):
         theta, donors = thetas[number], chain.table.identity()

@@ -1,11 +1,11 @@
 """Point estimates of θ, with standard errors and tests, and backward selection of the terms."""
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Collection, Hashable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,14 @@ from pm_gaussdep._shared.results import resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Floats, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.mininfo import estimation
 from pm_gaussdep.mininfo.arrangements import EncodedTable
-from pm_gaussdep.mininfo.estimation import Errors, long_run, row_scores, widen
+from pm_gaussdep.mininfo.estimation import (
+    MANY,
+    Errors,
+    long_run,
+    lost_to_ranks,
+    row_influence,
+    widen,
+)
 from pm_gaussdep.mininfo.gaps import GapChain, solve_with_gaps
 from pm_gaussdep.mininfo.newton import inverse, whitener
 from pm_gaussdep.mininfo.prediction import MinInfoModel
@@ -33,35 +40,48 @@ METHODS = {"cle": "Conditional maximum likelihood", "ple": "Maximum pseudo-likel
 _DRAWS_TO_FIT, _DRAWS_TO_TEST = 30, 50
 
 
-@dataclass(frozen=True)
 class Estimator:
-    """The options of ``gd.fit_mininfo``. Each use has a generator of its own, from ``seed``."""
+    """The options of ``gd.fit_mininfo``, checked against a table, which must have an estimate.
 
-    method: str
-    regularization: float
-    draws: int
-    pairs: int | None
-    seed: int
-    progressbar: bool
+    Each use has a generator of its own, from ``seed``.
+    """
 
-    def fit(self, statistics: Statistics) -> "MinInfoFit":
-        """Return the labelled estimate for the statistics' own table."""
-        errors = self.estimate(table_for(statistics))
-        index = pd.Index(statistics.terms, name="term")
-        theta = pd.Series(errors.theta, index, name="theta")
-        dropped = pd.DataFrame({"aic_change": []}, index[:0])
-        cov = pd.DataFrame(errors.cov, index, index)
-        return MinInfoFit(theta, cov, dropped, statistics, self, errors)
+    def __init__(
+        self,
+        table: EncodedTable,
+        method: str,
+        regularization: bool | float = False,
+        draws: int = 2000,
+        partners: int | None = None,
+        random_seed: RandomSeed = None,
+        progressbar: bool = True,
+    ) -> None:
+        self.method, self.progressbar = check_choice("method", method, METHODS), progressbar
+        self.weight = 1 / table.n_rows if regularization is True else float(regularization or 0)
+        if not 0 <= self.weight < math.inf:
+            raise ModelError(f"regularization must be True or at least 0, not {regularization!r}.")
+        if method == "ple" and (self.weight or table.gaps.any()):
+            raise ModelError(
+                "The pseudo-likelihood cannot fit missing cells, and takes no regularization. Use "
+                "method='cle' or gd.MinInfo, or give gd.Statistics missing='drop'."
+            )
+        each = None if partners is None else check_count("partners", partners, 2, Limit.ROWS)
+        self.pairs = None if each is None else each * table.n_rows // 2
+        self.draws = check_count("draws", draws, 50)
+        self.seed = int(np.random.default_rng(random_seed).integers(2**63))
+        Limit.ARRAY.check(self.draws * table.n_terms, "Use fewer draws.", "draws × terms")
+        if not self.weight:
+            estimation.check_existence(table, self.pairs)
 
     def estimate(self, table: EncodedTable) -> Errors:
         """Return the estimate for a table, where it must exist, and its covariance."""
         if not table.terms:
-            return Errors(np.zeros(0), np.eye(0), np.eye(0), np.ones(0), estimation.MANY)
+            return Errors(np.zeros(0), np.zeros(0), np.eye(0), np.eye(0), np.ones(0), MANY)
         with progress(None, METHODS[self.method], self.progressbar) as tick:
             if self.method == "ple":
                 swaps = estimation.Contrasts(table, self.pairs, tick)
-                theta, influence = estimation.pseudo_estimate(swaps)
-                return widen(table, table, theta, lambda: influence, influence.T @ influence)
+                influence = swaps.influence(theta := estimation.pseudo_estimate(swaps))
+                return widen(table, table, theta, influence, influence.T @ influence)
             chain = GapChain(table, np.random.default_rng([self.seed, 0]), tick=tick)
             if (found := self._solve(chain)) is None:
                 raise NotIdentifiedError(
@@ -70,16 +90,16 @@ class Estimator:
                     "missing. Use a larger regularization, or fewer terms."
                 )
             (theta, within, between), whole = found, chain.completed()
-            scores = partial(row_scores, SwapChain(whole, chain.rng), theta)
-            return widen(table, whole, theta, lambda: scores() @ within, within, between)
+            errors = widen(table, whole, theta, row_influence(whole, theta), within, between)
+            return errors._replace(theta=theta + lost_to_ranks(whole, theta, chain.rng))
 
     def _solve(self, chain: GapChain) -> tuple[Floats, Floats, Floats] | None:
         """Return θ, its covariance for a complete table, and what gaps and simulation add."""
         if chain.table.gaps.any():
-            return solve_with_gaps(chain, self.regularization, self.draws)
+            return solve_with_gaps(chain, self.weight, self.draws)
         draws = max(self.draws, _DRAWS_TO_FIT * chain.table.n_terms)
-        found = estimation.solve(chain, self.regularization, draws)
-        cov = inverse(found.information) / (1 + self.regularization)
+        found = estimation.solve(chain, self.weight, draws)
+        cov = inverse(found.information) / (1 + self.weight)
         return (found.theta, cov, cov / found.probe.effective_draws) if found.converged else None
 
 
@@ -87,38 +107,8 @@ def _squared_distance(vector: Floats, cov: Floats, which: list[int]) -> float:
     return float(vector[which] @ inverse(cov[np.ix_(which, which)]) @ vector[which])
 
 
-def read_estimator(
-    table: EncodedTable,
-    method: str,
-    regularization: bool | float = False,
-    draws: int = 2000,
-    partners: int | None = None,
-    random_seed: RandomSeed = None,
-    progressbar: bool = True,
-) -> Estimator:
-    """Check the options of ``gd.fit_mininfo``, and that the table has an estimate under them."""
-    check_choice("method", method, METHODS)
-    weight = 1 / table.n_rows if regularization is True else float(regularization or 0)
-    if not 0 <= weight < math.inf:
-        raise ModelError(f"regularization must be True or at least 0, not {regularization!r}.")
-    if weight and method == "ple":
-        raise ModelError("regularization needs method='cle': its prior is not conjugate to 'ple'.")
-    if method == "ple" and table.gaps.any():
-        raise ModelError(
-            "The pseudo-likelihood cannot fit missing cells. Use method='cle' or gd.MinInfo, or "
-            "give gd.Statistics missing='drop'."
-        )
-    each = None if partners is None else check_count("partners", partners, 2, Limit.ROWS)
-    pairs = None if each is None else each * table.n_rows // 2
-    draws, rng = check_count("draws", draws, 50), np.random.default_rng(random_seed)
-    Limit.ARRAY.check(draws * table.n_terms, "Use fewer draws.", "draws × terms")
-    if not weight:
-        estimation.check_existence(table, pairs)
-    return Estimator(method, weight, draws, pairs, int(rng.integers(2**63)), progressbar)
-
-
 def widening(table: EncodedTable) -> Floats:
-    """Return [M, b] such that the likelihood at Mθ + b has the whole covariance of a fit.
+    """Return [M, b] such that the likelihood at Mθ + b has the estimate and covariance of a fit.
 
     This is the adjustment of Chandler and Bate (2007). It changes nothing for raw products of
     independent rows, or if the table has no estimate to stretch the likelihood about.
@@ -126,16 +116,17 @@ def widening(table: EncodedTable) -> Floats:
     ranked = any(len(levels) > 2 for levels, _ in table.scores.values())
     plain = not (ranked or table.groups.any() or table.gaps.any())
     same = np.eye(table.n_terms, table.n_terms + 1)
-    if plain and estimation.find_units(table, table).kind == "rows":
+    if plain and estimation.find_units(table, row_influence(table)).kind == "rows":
         return same
     for weight in (False, True):
         with suppress(NotIdentifiedError):
-            estimator = read_estimator(table, "cle", weight, 500, 200, table.fingerprint, False)
+            estimator = Estimator(table, "cle", weight, 500, 200, table.fingerprint, False)
             errors = estimator.estimate(table)
             white = whitener(errors.plain)
             ratios, axes = np.linalg.eigh(white.T @ errors.cov @ white)
             change = errors.plain @ white @ (axes * (ratios**-0.5 - 1)) @ (white @ axes).T
-            return same + np.column_stack([change, -change @ errors.theta])
+            shift = errors.peak - errors.theta - change @ errors.theta
+            return same + np.column_stack([change, shift])
     return same
 
 
@@ -151,7 +142,6 @@ _SELECTED = (
 )
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class MinInfoFit(Displayed):
     """An estimate of θ, from ``gd.fit_mininfo`` or ``gd.select_mininfo``.
 
@@ -178,15 +168,17 @@ class MinInfoFit(Displayed):
     ['statistic', 'df', 'p_value']
     """
 
-    theta: pd.Series
-    cov: pd.DataFrame
-    dropped: pd.DataFrame
-    statistics: Statistics
-    _estimator: Estimator
-    _errors: Errors
-    #: After selection, the fit of all the candidates.
-    _searched: "MinInfoFit | None" = None
     _number_format = "{:.3g}"
+
+    def __init__(self, statistics: Statistics, estimator: Estimator) -> None:
+        self.statistics, self._table, self._estimator = statistics, table_for(statistics), estimator
+        self._errors = estimator.estimate(self._table)
+        index = pd.Index(statistics.terms, name="term")
+        self.theta = pd.Series(self._errors.theta, index, name="theta")
+        self.cov = pd.DataFrame(self._errors.cov, index, index)
+        self.dropped = pd.DataFrame({"aic_change": []}, index[:0])
+        #: After selection, the fit of all the candidates.
+        self._searched: MinInfoFit | None = None
 
     @cached_property
     def model(self) -> MinInfoModel:
@@ -254,10 +246,10 @@ class MinInfoFit(Displayed):
         return table.assign(z=z, p_value=np.minimum(p_value, 1))
 
     def _parts(self) -> Parts:
-        weight, table = self._estimator.regularization, table_for(self.statistics)
+        weight, table = self._estimator.weight, self._table
         title = f"{METHODS[self.method]}, {table.n_rows} rows"
         title += f", regularised with weight {weight:.3g}" if weight else ""
-        if self._errors.freedom < estimation.MANY:
+        if self._errors.freedom < MANY:
             kind = "groups" if self._errors.freedom == table.groups.max() else "runs of neighbours"
             title += f", with errors from {self._errors.freedom + 1} {kind}"
         shown = self.to_dataframe(0.5).drop(columns=["ci_lower", "ci_upper"])
@@ -287,27 +279,27 @@ class MinInfoFit(Displayed):
     def _test(self, kind: str, terms: LabelsLike) -> pd.Series:
         """Compare a statistic for some θ being 0 with its χ² or F distribution."""
         fit = self._searched or self
-        table = table_for(fit.statistics)
-        tested = term_positions(table, terms)
+        if not (tested := term_positions(fit._table.terms, terms)):
+            raise ModelError("There are no terms to test.")
         if kind == "wald":
             statistic = _squared_distance(fit._errors.theta, fit._errors.cov, tested)
         else:  # with the first-order correction of Rao and Scott
-            statistic = max(fit._against_null(kind, table, tested), 0.0)
+            statistic = max(fit._against_null(kind, tested), 0.0)
             statistic /= fit._errors.inflation[tested].mean()
         p_value = stats.f.sf(statistic / len(tested), len(tested), fit._errors.freedom)
         if self._searched:
-            families = [term.family for term in table.terms]
+            families = [term.family for term in fit._table.terms]
             ways = math.comb(len(set(families)), len({families[k] for k in tested}))
             p_value = min(p_value * ways, 1.0)
         return pd.Series({"statistic": statistic, "df": len(tested), "p_value": p_value}, name=kind)
 
-    def _against_null(self, kind: str, table: EncodedTable, tested: list[int]) -> float:
+    def _against_null(self, kind: str, tested: list[int]) -> float:
         """Fit the terms that are not tested, and return the score or likelihood-ratio statistic."""
+        table, null, estimator = self._table, np.zeros(len(self.theta)), self._estimator
         if self.method != "cle" or table.gaps.any():
             raise ModelError(_NO_LIKELIHOOD)
-        null, estimator = np.zeros(table.n_terms), self._estimator
         if kept := [k for k in range(len(null)) if k not in tested]:
-            null[kept] = estimator.estimate(table.with_terms(kept)).theta
+            null[kept] = estimator.estimate(table.with_terms([table.terms[k] for k in kept])).peak
         if kind == "likelihood_ratio":
             return 2 * (self._gain_over(null) if kept else self._loglik)[0]
         chain = SwapChain(table, np.random.default_rng([estimator.seed, 1, *tested]))
@@ -319,7 +311,7 @@ class MinInfoFit(Displayed):
 
     @cached_property
     def _loglik(self) -> tuple[float, float]:
-        if table_for(self.statistics).gaps.any():
+        if self._table.gaps.any():
             raise ModelError(_NO_LIKELIHOOD)
         return self._gain_over(np.zeros(len(self.theta))) if len(self.theta) else (0.0, 0.0)
 
@@ -327,9 +319,8 @@ class MinInfoFit(Displayed):
         """Return the log-likelihood at the estimate less that at ``start``, and its error."""
         rng = np.random.default_rng([self._estimator.seed, 2])
         with progress(None, "Path sampling", self._estimator.progressbar) as tick:
-            chain = SwapChain(table_for(self.statistics), rng, tick=tick)
-            end, draws = self._errors.theta, self._estimator.draws
-            return estimation.log_likelihood_ratio(chain, start, end, draws)
+            chain, end = SwapChain(self._table, rng, tick=tick), self._errors.peak
+            return estimation.log_likelihood_ratio(chain, start, end, self._estimator.draws)
 
 
 def fit_mininfo(
@@ -393,8 +384,8 @@ def fit_mininfo(
     1.0
     """
     table = table_for(statistics, data)
-    options = regularization, draws, partners, random_seed, progressbar
-    return read_estimator(table, method, *options).fit(with_table(statistics, table))
+    estimator = Estimator(table, method, regularization, draws, partners, random_seed, progressbar)
+    return MinInfoFit(with_table(statistics, table), estimator)
 
 
 def select_mininfo(
@@ -422,8 +413,8 @@ def select_mininfo(
     statistics, data, method, regularization, draws, partners, random_seed, progressbar
         As for ``gd.fit_mininfo``.
     test : {"wald", "score", "likelihood_ratio"}
-        The statistic that stands for the loss in twice the log-likelihood. ``"wald"`` needs one
-        fit a step; the others need one for each candidate.
+        The statistic that stands for the loss in twice the log-likelihood. ``"wald"`` needs
+        only a few fits in all; the others need one for each candidate at each step.
     keep : list, optional
         Terms that must stay.
     n_jobs : int, optional
@@ -445,34 +436,33 @@ def select_mininfo(
     ['x:y']
     """
     check_choice("test", test, ("wald", "score", "likelihood_ratio"))
-    table = table_for(statistics, data)
-    options = regularization, draws, partners, random_seed, progressbar
-    estimator = read_estimator(table, method, *options)
-    fixed = {table.terms[k].family for k in term_positions(table, keep)} if len(keep) else set()
-    fit = full = estimator.fit(with_table(statistics, table))
-    dropped = {}
-    while candidates := [name for name in _removable(table) if name not in fixed]:
-        results = run_tasks(
-            replace(fit, _estimator=replace(estimator, progressbar=False))._test,
-            [(test, name) for name in candidates],
-            n_jobs=1 if test == "wald" else n_jobs,
-            progressbar=progressbar and test != "wald",
-            description="Testing terms",
-        )
-        changes = [result["statistic"] - 2 * result["df"] for result in results]
-        if min(changes) >= 0:
-            break
-        worst = candidates[changes.index(min(changes))]
-        dropped[worst] = min(changes)
-        table = table.with_terms([k for k, term in enumerate(table.terms) if term.family != worst])
-        fit = estimator.fit(with_table(statistics, table))
-    history = pd.Series(dropped, dtype=float, name="aic_change").rename_axis("term")
-    return replace(fit, dropped=history.to_frame(), _searched=full)
+    table, dropped = table_for(statistics, data), {}
+    fixed = {table.terms[k].family for k in term_positions(table.terms, keep)}
+    estimator = Estimator(table, method, regularization, draws, partners, random_seed, progressbar)
+    fit = full = MinInfoFit(with_table(statistics, table), estimator)
+    while gone := _eliminate(fit, test, fixed, 1 if test == "wald" else n_jobs):
+        dropped |= gone
+        table = table.with_terms([term for term in table.terms if term.family not in gone])
+        fit = MinInfoFit(with_table(statistics, table), estimator)
+    fit, history = copy.copy(fit), pd.Series(dropped, dtype=float).rename_axis("term")
+    fit.dropped, fit._searched = history.to_frame("aic_change"), full
+    return fit
 
 
-def _removable(table: EncodedTable) -> list[str]:
-    """Return the families of terms that no other product contains."""
-    families = {term.family: term for term in table.terms}
-    products = {name: Counter(t.names) for name, t in families.items() if t.function is None}
-    inside = {name for name, own in products.items() if any(own < o for o in products.values())}
-    return [name for name in families if name not in inside]
+def _eliminate(fit: MinInfoFit, test: str, fixed: set[str], n_jobs: int | None) -> dict[str, float]:
+    """Return the families that can go, in turn, each with the change in AIC.
+
+    All are tested within this one fit (Lawless and Singhal 1978).
+    """
+    gone: dict[str, float] = {}
+    while True:
+        left = {term.family: term for term in fit._table.terms if term.family not in gone}
+        products = {name: Counter(t.names) for name, t in left.items() if t.function is None}
+        inside = {name for name, own in products.items() if any(own < k for k in products.values())}
+        candidates = [name for name in left if name not in inside | fixed]
+        tasks = [(test, [*gone, name]) for name in candidates]
+        results = run_tasks(fit._test, tasks, n_jobs=n_jobs, progressbar=False)
+        changes = [own["statistic"] - 2 * own["df"] - sum(gone.values()) for own in results]
+        if min(changes, default=0) >= 0:
+            return gone
+        gone[candidates[np.argmin(changes)]] = min(changes)

@@ -1,4 +1,4 @@
-"""The joint table of a few of a model's columns, with the others summed out.
+"""The joint table of a few of a model's variables, with the others summed out.
 
 `Marginal` does the sum on arrays, exactly or by simulation. `joint_table` chooses the bins, adds
 the labels, and says when the result should not be trusted.
@@ -6,7 +6,7 @@ the labels, and says when the result should not be trusted.
 
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,9 @@ from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.types import Floats, LabelsLike
 from pm_gaussdep.decomposition.joint_table import labelled_table
 from pm_gaussdep.mininfo.arrangements import EncodedTable
-from pm_gaussdep.mininfo.conditional import CELLS, population
-from pm_gaussdep.mininfo.encoding import MISSING, EncodedColumn, Encoding
+from pm_gaussdep.mininfo.encoding import MISSING, EncodedColumn
 from pm_gaussdep.mininfo.newton import inverse, whitener
-from pm_gaussdep.mininfo.sinkhorn import Cells, Energy, Mixture, Points, balance, make_cells
+from pm_gaussdep.mininfo.sinkhorn import CELLS, Cells, Energy, Mixture, Points, balance, margins_of
 from pm_gaussdep.mininfo.swaps import SwapChain
 
 #: The most numbers in one array of energies.
@@ -35,20 +34,24 @@ _EXACT = 2**17
 _SIMULATED, _FEWEST, _MOST = 200_000, 1000, 10_000
 #: Every split of the axes is tried, for up to this many.
 _SPLIT = 10
+#: A vector gets the square of the number of bins, up to this many.
+_VECTOR_CELLS = 256
 
 
 class Marginal:
-    """Plans the table of the ``chosen`` variables. ``cells`` has every variable's own."""
+    """Plans the table of the ``chosen`` variables, in which a measurement has so many ``bins``."""
 
-    def __init__(self, table: EncodedTable, chosen: Sequence[int], cells: Sequence[Cells]) -> None:
-        self.table, self.chosen, self.cells = table, list(chosen), cells
+    def __init__(self, table: EncodedTable, chosen: Sequence[int], bins: int) -> None:
+        self.table, self.chosen, self.bins, self.cells = table, list(chosen), bins, []
+        for j, slots in enumerate(table.encoding.slots):
+            most = min(bins**2, _VECTOR_CELLS) if len(slots) > 1 else bins if j in chosen else CELLS
+            self.cells.append(Cells(table, j, most, fine_tails=j not in chosen))
+        self.shape = [len(self.cells[j].mass) for j in chosen]
         linked = table.involves.T.astype(int) @ table.involves > 0
         part = connected_components(linked)[1]
         connected = np.flatnonzero(np.isin(part, part[self.chosen])).tolist()
-        self.others = [
-            int(j) for j in np.flatnonzero(linked[self.chosen].any(0)) if j not in chosen
-        ]
-        self.axes = list(chosen)
+        near = np.flatnonzero(linked[self.chosen].any(axis=0)).tolist()
+        self.axes, self.others = list(chosen), [j for j in near if j not in chosen]
         if len(self.others) > 1 and self._size(connected) <= _EXACT:
             self.axes, self.others = [*chosen, *(j for j in connected if j not in chosen)], []
         #: Whether the variables next to the chosen ones are simulated, and not summed over.
@@ -76,14 +79,20 @@ class Marginal:
                 if not any(own & left and own - left for own in joined):
                     yield sorted(left), [j for j in self.axes if j not in left]
 
-    def tables(self, thetas: Floats, bootstrap: bool, rng: np.random.Generator) -> Iterator[Floats]:
+    def total_correlation(self, theta: Floats) -> float:
+        """Return the total correlation of the table at one θ, in bits."""
+        [joint] = self.tables(theta[None], bootstrap=False)
+        return (sum(entr(p).sum() for p in margins_of(joint)) - entr(joint).sum()) / math.log(2)
+
+    def tables(self, thetas: Floats, bootstrap: bool) -> Iterator[Floats]:
         """Yield the table at each θ. With ``bootstrap``, each has its own draw of the margins."""
+        rng = np.random.default_rng(0)
         order, width = [*self._left, *self._right], self._size(self._left, self._right)
         size = max(min(_SIMULATED // len(thetas), MAX_ENERGIES // (2 * width), _MOST), _FEWEST)
         rows = size if self.simulated else self._size(self.others)
         Limit.CELLS.check(rows * width, "Use fewer columns or bins.", "× rows summed over")
         if self.simulated:
-            pilot = SwapChain(population(self.table, _FEWEST, rng, None), rng)
+            pilot = SwapChain(self.table.resampled(_FEWEST, rng), rng)
             sweeps = pilot.settle(thetas.mean(axis=0))
         start, weights, cells = None, None, dict(enumerate(self.cells))
         for theta in thetas:
@@ -91,7 +100,7 @@ class Marginal:
                 weights = rng.dirichlet(np.ones(self.table.n_rows))
                 cells = {j: self.cells[j].weighted(weights) for j in (*order, *self.others)}
             if self.simulated:
-                chain = SwapChain(population(self.table, size, rng, weights), rng)
+                chain = SwapChain(self.table.resampled(size, rng, weights), rng)
                 chain.run(theta, sweeps)
                 rest, mass = Points(chain.table.arrange(chain.rows)), np.full(size, 1 / size)
             elif self.others:
@@ -100,7 +109,7 @@ class Marginal:
                 rest, mass = Points(self.table.values[:1]), np.ones(1)
             mixture = Mixture(mass, *self._energies(theta, rest, cells))
             start, joint, _ = balance(mixture, [cells[j].mass for j in order], start)
-            yield np.einsum(joint, range(len(order)), [order.index(j) for j in self.chosen])
+            yield np.einsum(joint, range(len(order)), list(map(order.index, self.chosen)))
 
     def _energies(self, theta: Floats, rest: Points, cells: Mapping[int, Cells]) -> list[Floats]:
         def energy(which: Sequence[int], first: Points, variables: Sequence[int]) -> Floats:
@@ -117,18 +126,15 @@ class Marginal:
         return [left, right, between[0]] if self._right else [left + between]
 
 
-_BINS, _FEWEST_BINS, _VECTOR_CELLS = 32, 6, 256
+_BINS, _FEWEST_BINS = 32, 6
 #: By default, bins keep the work of one draw to this, and draws keep the work and the cells of
 #: all to these.
 _WORK, _ALL_WORK, _ALL_CELLS, _DRAWS = 2**19, 2**23, 2**25, 200
 #: Bins are too coarse if halving their number loses more than this many bits.
 _COARSE = 0.05
-#: Chance dependence among the columns of a vector is reported above this many bits.
-_CHANCE = 0.05
 
 
 def joint_table(
-    encoding: Encoding,
     table: EncodedTable,
     theta: xr.DataArray,
     names: LabelsLike,
@@ -136,133 +142,67 @@ def joint_table(
     draws: int | None,
     bootstrap: bool,
 ) -> xr.DataArray:
-    """Return probabilities with the batch dimensions of ``theta``, and one for each column."""
-    known = encoding.modelled
-    columns = encoding.find(known if names is None else as_labels(names, known))
-    labels = [column.label for column in columns]
-    if not labels or repeated(labels) or {"chain", "draw"}.intersection(labels):
+    """Return probabilities with the batch dimensions of ``theta``, and one for each variable."""
+    known = table.encoding.variables
+    labels = list(known) if names is None else as_labels(names, known)
+    chosen = list(map(table.encoding.variable, labels))
+    if not labels or repeated(labels) or not set(labels) <= set(known) - {"chain", "draw"}:
         raise ModelError(
-            f"A joint table needs distinct columns, none called 'chain' or 'draw'; got {labels}."
+            "A joint table needs distinct variables, none called 'chain' or 'draw', and takes a "
+            f"vector whole, by its name. Got {labels}; the variables are {join_labels(known)}."
         )
     draws = None if draws is None else check_count("draws", draws)
     bins = None if bins is None else check_count("bins", bins, 2, Limit.STATES)
-    grid = _Grid(encoding, table, columns, bins or _BINS)
-    while (
-        bins is None and grid.bins > _FEWEST_BINS and (grid.size > _WORK or grid.plan.work > _WORK)
-    ):
-        grid = _Grid(encoding, table, columns, max(grid.bins * 4 // 5, _FEWEST_BINS))
-    remedy = "Choose fewer columns, or fewer bins."
-    Limit.JOINT_CELLS.check(grid.size, remedy)
-    Limit.MARGIN_VALUES.check(sum(grid.shape), remedy)
-    most = draws or min(max(_ALL_WORK // grid.plan.work, _DRAWS), _ALL_CELLS // grid.size)
+    plan = _choose_bins(table, chosen, bins, theta.mean(theta.dims[:-1]).to_numpy())
+    size = math.prod(plan.shape)
+    most = draws or min(max(_ALL_WORK // plan.work, _DRAWS), _ALL_CELLS // size)
     if theta.ndim > 1:
         theta = theta.isel(draw=slice(None, None, math.ceil(theta[..., 0].size / most)))
     thetas = theta.to_numpy().reshape(math.prod(theta.shape[:-1]), table.n_terms)
-    Limit.ARRAY.check(grid.size * len(thetas), "Use fewer draws.", "cells × draws")
-
-    probabilities = grid.tables(thetas, bootstrap)
-    if grid.binned and grid.bins > 3:
-        _warn_if_coarse(grid, _Grid(encoding, table, columns, grid.bins // 2), thetas.mean(axis=0))
-    _warn_if_sparse(grid, labels, table.n_rows)
-    coords = {dim: theta[dim].to_numpy() for dim in theta.dims[:-1]} | grid.coords
-    shaped = probabilities.reshape(*theta.shape[:-1], *grid.shape)
-    return labelled_table(shaped, coords).rename("probability")
+    Limit.ARRAY.check(size * len(thetas), "Use fewer draws.", "cells × draws")
+    tables = np.reshape(list(plan.tables(thetas, bootstrap)), (*theta.shape[:-1], *plan.shape))
+    coords = {dim: theta[dim].to_numpy() for dim in theta.dims[:-1]}
+    for name, j in zip(labels, chosen, strict=True):
+        coords[name] = _labels(known[name], plan.cells[j], table.values)
+    return labelled_table(tables, coords).rename("probability")
 
 
-class _Grid:
-    """The cells of some columns at one number of bins."""
-
-    def __init__(
-        self, encoding: Encoding, table: EncodedTable, columns: Sequence[EncodedColumn], bins: int
-    ) -> None:
-        self.bins = bins
-        self._homes = encoding.variables_of([column.label for column in columns])
-        self._chosen = list(dict.fromkeys(self._homes))
-        #: The axes of each variable: several for the columns of a vector.
-        self.axes = [np.flatnonzero(np.equal(self._homes, j)).tolist() for j in self._chosen]
-        self._own = [make_cells([column], table, bins, fine_tails=False) for column in columns]
-        self._cells: list[Cells] = []
-        for j, own in enumerate(map(encoding.columns_of, encoding.variables)):
-            if len(own) == 1 and j in self._chosen:
-                self._cells.append(self._own[self._homes.index(j)])
-            else:
-                most = CELLS if len(own) == 1 else min(bins**2, _VECTOR_CELLS)
-                self._cells.append(make_cells(own, table, most, fine_tails=True))
-        self.shape = [len(cells.mass) for cells in self._own]
-        self.size = math.prod(self.shape)
-        pairs = list(zip(columns, self._own, strict=True))
-        self.coords: dict[Hashable, pd.Index] = {c.label: _labels(c, cells) for c, cells in pairs}
-        self.binned = [
-            column.label
-            for column, cells in pairs
-            if len(np.unique(table.values[:, column.slot])) > len(cells.mass)
-        ]
-        self.plan = Marginal(table, self._chosen, self._cells)
-
-    def tables(self, thetas: Floats, bootstrap: bool) -> Floats:
-        """Return the table of the columns at each θ."""
-        shares = [self._shares(j) for j in self._chosen]
-        order = np.argsort(np.argsort([self._chosen.index(j) for j in self._homes], kind="stable"))
-        result = np.empty((len(thetas), *self.shape))
-        for at, joint in enumerate(self.plan.tables(thetas, bootstrap, np.random.default_rng(0))):
-            for share in shares:
-                joint = np.tensordot(joint, share, (0, 0))
-            result[at] = joint.transpose(order) / joint.sum()
-        return result
-
-    def _shares(self, j: int) -> Floats:
-        """Return how each cell of a variable divides among the bins of its chosen columns."""
-        cells = self._cells[j]
-        own = [bins for bins, home in zip(self._own, self._homes, strict=True) if home == j]
-        shares = np.zeros([len(part.mass) for part in (cells, *own)])
-        codes = tuple(part.codes for part in (cells, *own))
-        np.add.at(shares, codes, 1 / cells.counts[cells.codes])
-        return shares
-
-
-def _labels(column: EncodedColumn, cells: Cells) -> pd.Index:
-    """Label each cell by its level, its one value, or the mean of its values."""
-    values = column.read(cells.values)
-    if column.levels is not None:
-        return label_index(MISSING if value is None else value for value in values.tolist())
-    own = cells.table[:, column.slot]
-    if np.array_equal(cells.values[cells.codes, column.slot], own):
-        return pd.Index(column.decode(cells.values).to_numpy())
-    return pd.Index(cells.mean(own))
-
-
-def _warn_if_coarse(fine: _Grid, coarse: _Grid, theta: Floats) -> None:
-    """Warn if the total correlation at one θ depends much on the number of bins."""
-
-    def total_correlation(grid: _Grid) -> float:
-        joint = grid.tables(theta[None], bootstrap=False)[0]
-        margins = (np.einsum(joint, range(joint.ndim), own) for own in grid.axes)
-        return (sum(entr(p).sum() for p in margins) - entr(joint).sum()) / math.log(2)
-
-    if (gain := abs(total_correlation(fine) - total_correlation(coarse))) > _COARSE:
-        warn(
-            f"{fine.bins} bins are coarse for the dependence of {join_labels(fine.binned)}: half "
-            f"as many change the total correlation by {gain:.2f} bit, and informations may be too "
-            "low by about that much. Use model.joint(columns, bins=...) with more, or choose "
-            "fewer columns.",
-            ReliabilityWarning,
-        )
-
-
-def _warn_if_sparse(grid: _Grid, labels: Sequence[Hashable], rows: int) -> None:
-    """Name columns of one vector whose table, a count of rows, has a large Miller-Madow bias."""
-    for axes in grid.axes:
-        shape = [grid.shape[axis] for axis in axes]
-        freedom = math.prod(shape) - sum(shape) + len(shape) - 1
-        if freedom / (2 * rows * math.log(2)) > _CHANCE:
+def _choose_bins(
+    table: EncodedTable, chosen: Sequence[int], bins: int | None, theta: Floats
+) -> Marginal:
+    """Return a plan. Default bins are cut to what is affordable, or doubled while too coarse."""
+    plan = Marginal(table, chosen, bins or _BINS)
+    while bins is None and plan.bins > _FEWEST_BINS and plan.work > _WORK:
+        plan = Marginal(table, chosen, max(plan.bins * 4 // 5, _FEWEST_BINS))
+    remedy = "Choose fewer columns, or fewer bins."
+    Limit.JOINT_CELLS.check(math.prod(plan.shape), remedy)
+    Limit.MARGIN_VALUES.check(sum(plan.shape), remedy)
+    found = Marginal(table, chosen, max(plan.bins // 2, 2)).total_correlation(theta)
+    while plan.shape != [len(table.distinct[0][j]) for j in chosen]:
+        coarser, found = found, plan.total_correlation(theta)
+        if found - coarser < _COARSE:
+            break
+        finer = Marginal(table, chosen, 2 * plan.bins)
+        if bins or finer.bins > CELLS or finer.work > _WORK:
             warn(
-                f"The columns {join_labels(labels[axis] for axis in axes)} are in one vector, so "
-                f"their table is a count of {rows:,} rows in {math.prod(shape):,} cells. What they "
-                "say together about other columns is sound, but an information or atom that sets "
-                "them against each other is not. For that, make them separate variables, or use "
-                "model.joint(columns, bins=...) with fewer.",
+                f"{plan.bins} bins are coarse for this dependence: half as many lose "
+                f"{found - coarser:.2f} bit, and informations may be too low by about that much. "
+                "Use model.joint(columns, bins=...) with more, or choose fewer columns.",
                 ReliabilityWarning,
             )
+            break
+        plan = finer
+    return plan
+
+
+def _labels(columns: Sequence[EncodedColumn], cells: Cells, values: Floats) -> pd.Index:
+    """Label each cell by its level, its one value, the mean of its values, or a vector's values."""
+    column, typical = columns[0], [own.decode(cells.values).tolist() for own in columns]
+    if len(columns) > 1:
+        return label_index(zip(*typical, strict=True))
+    if np.array_equal(cells.values[cells.codes, column.slot], own := values[:, column.slot]):
+        return label_index(MISSING if pd.isna(value) is True else value for value in typical[0])
+    return pd.Index(cells.mean(own))
 
 
 def recentre(table: EncodedTable, thetas: Floats) -> Floats:

@@ -21,12 +21,13 @@ from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels, storable_values
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.results import nats_per
-from pm_gaussdep._shared.types import RandomSeed, TableLike, ValuesLike
-from pm_gaussdep.mininfo.arrangements import EncodedTable, normal_scores
-from pm_gaussdep.mininfo.sinkhorn import Mixture, balance, fisher_information, margins_of, spread
+from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
+from pm_gaussdep.mininfo.arrangements import normal_scores
+from pm_gaussdep.mininfo.newton import inverse
+from pm_gaussdep.mininfo.sinkhorn import Mixture, balance, margins_of, overlaps, spread
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.mininfo.swaps import draw_arrangement
-from pm_gaussdep.mininfo.terms import TermsLike, term_vector
+from pm_gaussdep.mininfo.terms import TermsLike, term_values
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -137,14 +138,14 @@ def mininfo_joint(
     statistics = Statistics(listing, terms, reference=reference, copula=copula, columns=[*masses])
     own = table_for(statistics)
     Limit.CELLS.check(math.prod(shape) * own.n_terms, remedy, "× terms")
-    theta = term_vector(theta, own.labels, "theta")
+    theta = term_values(theta, own.labels, "theta")
     targets = [mass.to_numpy() for mass in masses.values()]
     scores = {
         slot: (levels, normal_scores(np.bincount(codes[: shape[slot]], targets[slot])))
         for slot, (levels, codes) in own.ranked.items()
     }
-    table = EncodedTable(own.layout, own.terms, own.values, scores, centred=False)
-    h = table.evaluate(np.indices(shape, dtype=np.int32).reshape(len(shape), -1))
+    cells = own.arrange(np.indices(shape, dtype=np.int32).reshape(len(shape), -1))
+    h = own.with_values(own.values, scores).terms_at(cells)
 
     energy = (theta @ h).reshape(shape)
     # An additive part would only slow the scaling down, so it goes straight into the aᵢ.
@@ -156,7 +157,7 @@ def mininfo_joint(
     raw = [np.log(r) + mean - a for r, mean, a in zip(targets, additive, parts, strict=True)]
     levels = [target @ a for target, a in zip(targets, raw, strict=True)]
 
-    index = pd.Index(table.labels, name="term")
+    index = pd.Index(own.labels, name="term")
     mean, potential = h @ probability.ravel(), float(sum(levels))
     coords = [(name, storable_values(mass.index)) for name, mass in masses.items()]
     return MinInfoJoint(
@@ -167,10 +168,18 @@ def mininfo_joint(
         },
         potential=potential,
         mean=pd.Series(mean, index=index, name="mean"),
-        fisher_information=pd.DataFrame(fisher_information(h, probability), index, index),
+        fisher_information=pd.DataFrame(_fisher_information(h, probability), index, index),
         total_correlation=max(float(theta @ mean) - potential, 0.0) / per_unit,
         units=units,
     )
+
+
+def _fisher_information(h: Floats, joint: Floats) -> Floats:
+    """Return the covariance of what an additive function leaves of the rows of h (Lemma S.7)."""
+    cross = np.array([np.concatenate(margins_of(term.reshape(joint.shape) * joint)) for term in h])
+    fitted, splits = cross @ inverse(overlaps(joint)), np.cumsum(joint.shape)[:-1]
+    residual = h - [spread(np.split(row, splits)).ravel() for row in fitted]
+    return (residual * joint.ravel()) @ residual.T
 
 
 def _read_margin(name: Hashable, margin: Any) -> pd.Series:
@@ -247,37 +256,25 @@ def simulate_mininfo(
     if not isinstance(margins, Mapping):
         margins = dict(read_observations(margins, "margins").to_frame().items())
     Limit.ARRAY.check(size * len(margins), "Draw fewer rows.", "rows × margins")
-    columns: dict[Hashable, pd.Series] = {}
-    vectors: dict[Hashable, list[Hashable]] = {}
-    for name, margin in margins.items():
-        drawn = _draw_margin(name, margin, size, rng)
-        if isinstance(drawn, pd.DataFrame):
-            vectors[name] = list(drawn.columns)
-            columns.update(drawn.items())
-        else:
-            columns[name] = drawn
+    drawn = {name: _draw_margin(name, margin, size, rng) for name, margin in margins.items()}
+    columns = {label: column for own in drawn.values() for label, column in own.items()}
+    vectors = {name: list(own) for name, own in drawn.items() if name not in own}
     statistics = Statistics(columns, terms, vectors=vectors, columns=list(columns), **options)
     table = table_for(statistics)
-    rows = draw_arrangement(table, term_vector(theta, table.labels, "theta"), rng)
+    rows = draw_arrangement(table, term_values(theta, table.labels, "theta"), rng)
     return statistics.decode(table.arrange(rows[:, rng.choice(table.n_rows, n, replace=False)]))
 
 
-def _draw_margin(
-    name: Hashable, margin: Any, size: int, rng: np.random.Generator
-) -> pd.Series | pd.DataFrame:
-    """Return ``size`` independent values, as a table if the variable is a vector."""
+def _draw_margin(name: Hashable, margin: Any, size: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Return ``size`` independent values of a variable, in one column or in a vector's."""
     has_rvs = hasattr(margin, "rvs")
     if drawn := has_rvs or callable(margin):
         margin = margin.rvs(size=size, random_state=rng) if has_rvs else margin(rng, size)
-    values: pd.Series | pd.DataFrame
-    if isinstance(margin, pd.DataFrame):
-        values = margin
-    elif np.ndim(margin) == 2:
-        values = pd.DataFrame(margin).rename(columns=lambda i: f"{name}[{i}]")
-    else:
-        values = as_series(margin, f"The margin of {name!r}")
-    if not len(values) or (drawn and len(values) != size):
-        raise ModelError(f"The margin of {name!r} gave {len(values)} values, not {size}.")
-    if not drawn:
-        values = values.take(rng.integers(len(values), size=size))
-    return values.reset_index(drop=True)
+    if np.ndim(margin) != 2:
+        margin = as_series(margin, f"The margin of {name!r}").to_frame(name)
+    elif not isinstance(margin, pd.DataFrame):
+        margin = pd.DataFrame(margin).rename(columns=lambda i: f"{name}[{i}]")
+    if not len(margin) or (drawn and len(margin) != size):
+        raise ModelError(f"The margin of {name!r} gave {len(margin)} values, not {size}.")
+    rows = np.arange(size) if drawn else rng.integers(len(margin), size=size)
+    return margin.take(rows).reset_index(drop=True)

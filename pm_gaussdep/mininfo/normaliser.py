@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 from scipy.special import logsumexp, ndtri
 
-from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.errors import GaussdepError, ModelError
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
@@ -25,7 +25,7 @@ from pm_gaussdep.mininfo.estimation import Estimate, WeightedDraws, long_run, po
 from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise, whitener
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.mininfo.swaps import Probe, SwapChain
-from pm_gaussdep.mininfo.terms import term_vector
+from pm_gaussdep.mininfo.terms import term_values
 
 #: An anchor is cut off if Ψ there, relative to 0 or to the centre, is less sure than this.
 _MAX_LEVEL_ERROR = 0.5
@@ -69,41 +69,30 @@ class Tabulation:
         return not theta.any() or self.psi.reweight(theta).effective_draws >= _MIN_EFFECTIVE_DRAWS
 
 
-def can_tabulate(table: EncodedTable) -> bool:
-    """Tell whether a table is complete, and within the limits on a tabulation."""
-    small = table.n_rows * table.n_variables <= Limit.TABULATED_CELLS.size
-    return small and table.n_terms <= Limit.TABULATED_TERMS.size and not table.gaps.any()
-
-
 def check_tabulable(table: EncodedTable, remedy: str) -> None:
-    """Refuse a table for which `can_tabulate` is false."""
+    """Refuse a table that has gaps, or is past the limits on a tabulation."""
     if table.gaps.any():
         raise ModelError(f"The normaliser of a table with gaps cannot be tabulated. {remedy}")
     Limit.TABULATED_CELLS.check(table.n_rows * table.n_variables, remedy)
     Limit.TABULATED_TERMS.check(table.n_terms, remedy)
 
 
-def seeded_tabulation(table: EncodedTable) -> Tabulation:
-    """Return the Ψ of ``gd.MinInfo``. It is seeded by the data, so every process gets the same."""
-    return tabulate(table, np.random.default_rng(table.fingerprint))
-
-
-def tabulate(table: EncodedTable, rng: np.random.Generator) -> Tabulation:
+def tabulate(table: EncodedTable, random_seed: RandomSeed) -> Tabulation:
     """Run the inner chain around the conditional estimate and along the path to it from 0."""
     zero, cells = np.zeros(table.n_terms), table.n_rows * table.n_variables
-    if not can_tabulate(table):
+    try:
+        check_tabulable(table, "")
+    except GaussdepError:
         # Ψ = 0 is finite and never trusted, which is enough beside an exchange step.
-        flat = WeightedDraws(zero[:, None], np.zeros(1), np.ones(1))
-        return Tabulation(flat, zero, zero, zero)
+        return Tabulation(WeightedDraws(zero[:, None], np.zeros(1), np.ones(1)), zero, zero, zero)
     if (exact := enumerate_draws(table)) is not None:
         return Tabulation(exact, zero, zero - np.inf, zero + np.inf)
     divisor = 4 if cells * (_NUMPY_COST if table.lookup is None else 1) > _SLOW_SWEEP else 1
-    chain = SwapChain(table, rng)
+    chain = SwapChain(table, rng := np.random.default_rng(random_seed))
     estimate = estimation.find_centre(chain, draws=500)
     shuffled, each = SwapChain(table, rng, table.shuffled(rng)), _RUNG_DRAWS // divisor
     path = estimation.sample_path(shuffled, zero, estimate.theta, each, _RUNGS // divisor)
-    path = [_thin(probe, each) for probe in path]
-    return _pool(chain, estimate, path, divisor)
+    return _pool(chain, estimate, [_thin(probe, each) for probe in path], divisor)
 
 
 def _pool(chain: SwapChain, estimate: Estimate, path: Sequence[Probe], divisor: int) -> Tabulation:
@@ -131,7 +120,7 @@ def _pool(chain: SwapChain, estimate: Estimate, path: Sequence[Probe], divisor: 
     return Tabulation(draws, estimate.theta, *box)
 
 
-def _redundancy(run: Probe, joined: bool = True) -> Floats:
+def _redundancy(run: Probe, joined: bool) -> Floats:
     """Count the draws of an anchor that is cut off, or that did not mix, for nearly nothing."""
     return np.full(len(run.sums), run.typical_time if joined and run.effective_draws >= 10 else 1e3)
 
@@ -265,10 +254,12 @@ def mininfo_evidence(
     table = table_for(statistics, data)
     remedy = "Compare the terms by the tests of gd.fit_mininfo, or on held-out rows."
     check_tabulable(table, remedy)
-    if estimation.find_units(table, table).kind == "runs":
+    if estimation.find_units(table, estimation.row_influence(table)).kind == "runs":
         raise ModelError(f"The rows form a series, which a Bayes factor would overrate. {remedy}")
-    mean = term_vector(mu, table.labels, "mu", repeat=True)
-    scale = term_vector(sigma, table.labels, "sigma", repeat=True)
+    mean, scale = (
+        term_values([own] * table.n_terms if np.isscalar(own) else own, table.labels, name)
+        for name, own in {"mu": mu, "sigma": sigma}.items()
+    )
     if (scale <= 0).any():
         raise ModelError(f"sigma is a standard deviation and must be positive, not {sigma!r}.")
     draws, rng = check_count("draws", draws, 100), np.random.default_rng(random_seed)

@@ -1,7 +1,7 @@
 """A fitted minimum information model: predictions, scores, imputations and new rows."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 from itertools import product
 from typing import Self
@@ -13,7 +13,7 @@ import xarray as xr
 from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, find_labels, join_labels, label_index
+from pm_gaussdep._shared.labels import as_labels, find_labels, join_labels
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.results import (
     find_draws,
@@ -25,28 +25,18 @@ from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Draws, Floats, LabelsLike, RandomSeed, TableLike, ValuesLike
 from pm_gaussdep.decomposition.joint_table import JointTable
 from pm_gaussdep.mininfo.arrangements import EncodedTable
-from pm_gaussdep.mininfo.conditional import (
-    CELLS,
-    VECTOR_CELLS,
-    Conditional,
-    quantile_rows,
-    simulate,
-)
-from pm_gaussdep.mininfo.encoding import EncodedColumn, Encoding, cast_if_exact, read_rows
+from pm_gaussdep.mininfo.encoding import Encoding, cast_if_exact, refuse_far
 from pm_gaussdep.mininfo.gaps import complete, impute
 from pm_gaussdep.mininfo.joint import joint_table, recentre
-from pm_gaussdep.mininfo.sinkhorn import Cells, make_cells
-from pm_gaussdep.mininfo.statistics import (
-    Statistics,
-    rescale,
-    table_for,
-    with_table,
-    without_scores,
-)
+from pm_gaussdep.mininfo.sinkhorn import Conditional
+from pm_gaussdep.mininfo.statistics import Statistics, rescale, table_for, with_table
+from pm_gaussdep.mininfo.swaps import draw_arrangement
 from pm_gaussdep.mininfo.terms import read_draws
 
 #: Beside a table's own name, that of the constant that counts the scores in each of its terms.
 RECORD = "_normal_scores"
+#: New rows are taken from rearranged tables at least this long, and at this many values of θ.
+_POPULATION, _BLOCKS = 1000, 40
 
 
 class MinInfoModel(Displayed):
@@ -108,7 +98,7 @@ class MinInfoModel(Displayed):
         #: For an estimate, a root of its covariance.
         self._root = np.zeros((table.n_terms, 0))
         self._fitted, self._encoding = table, statistics._encoding
-        self._columns = [self._encoding.columns_of(name) for name in statistics.variables]
+        self._columns = list(self._encoding.variables.values())
         self._conditionals: dict[tuple[int, int], Conditional] = {}
 
     @classmethod
@@ -165,8 +155,8 @@ class MinInfoModel(Displayed):
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
-        """The columns of the model."""
-        return tuple(self._encoding.modelled)
+        """The columns of the model. A vector counts as one, under its name."""
+        return self.statistics.variables
 
     def __repr__(self) -> str:
         draws = f"{len(self._thetas):,} draws of θ" if self.theta.ndim > 1 else "one θ"
@@ -223,31 +213,22 @@ class MinInfoModel(Displayed):
             probability of each level.
         """
         prob, draws = resolve_ci_prob(ci_prob), check_count("draws", draws)
-        new, j, rng = self._read(table), self._variable(column), np.random.default_rng(random_seed)
-        needed = self._neighbours(j)
-        rows, gaps = read_rows(self._encoding, self._table, new, needed)
-        if (lacking := gaps[:, needed].any(axis=1)).any():  # then the other columns matter too
+        new, fitted, j = self._read(table), self._table, self._encoding.variable(column)
+        conditional, needed = self._conditional(j, draws), self._neighbours(j)
+        rows = self._encode(new, needed)
+        if (lacking := self._encoding.gaps(rows)[needed].any(axis=0)).any():
+            # Then the other columns matter too.
             given = [i for i, own in enumerate(self._columns) if all(c.label in new for c in own)]
-            rows, gaps = read_rows(self._encoding, self._table, new, set(given) - {j})
-        conditional, columns = self._conditional(j, draws), self._encoding.columns_of(column)
-        summaries = [_summarise(own, self._cells[j], prob) for own in columns]
-        labels = [label_index(own.levels or ("mean", "pi_lower", "pi_upper")) for own in columns]
-        results = [np.empty((len(new), len(own))) for own in labels]
-        fitted, thetas = self._table, conditional.thetas[np.arange(draws) % len(conditional.thetas)]
-        for group in map(np.flatnonzero, (~lacking, lacking)):
-            for some in (group[part] for part in conditional.chunks(len(group))):
-                if lacking[some[0]]:
-                    copies = impute(fitted, fitted.scores, rows[some], gaps[some], thetas, rng)
-                    p = np.zeros((len(some), len(conditional.cells.mass)))
-                    for draw, whole in enumerate(copies):
-                        p += conditional.probabilities(whole, draw % len(self._thetas)) / draws
-                else:
-                    p = conditional.probabilities(rows[some])
-                for result, summarise in zip(results, summaries, strict=True):
-                    result[some] = summarise(p)
-        parts = zip(columns, results, labels, strict=True)
-        tables = {own.label: pd.DataFrame(result, new.index, names) for own, result, names in parts}
-        return tables[column] if column in tables else pd.concat(tables, axis=1)
+            rows = self._encode(new, set(given) - {j})
+        each = range(len(conditional.thetas))
+        p = conditional.probabilities(fitted.fill(rows), each)
+        if lacking.any():
+            order, rng = np.resize(each, draws), np.random.default_rng(random_seed)
+            copies = impute(fitted, fitted.scores, rows[lacking], conditional.thetas[order], rng)
+            p[lacking] = sum(map(conditional.probabilities, copies, order[:, None])) / draws
+        tables = {c.label: conditional.summarise(c, p, prob) for c in self._encoding.find(column)}
+        result = tables[column] if column in tables else pd.concat(tables, axis=1)
+        return result.set_axis(new.index)
 
     def log_score(
         self, table: TableLike, column: Hashable | None = None, *, draws: int = 100
@@ -273,17 +254,17 @@ class MinInfoModel(Displayed):
         """
         new, draws = self._read(table), check_count("draws", draws)
         joined = np.flatnonzero(self._table.involves.any(axis=0)).tolist()
-        scored = joined if column is None else [self._variable(column)]
+        scored = joined if column is None else [self._encoding.variable(column)]
         needed = sorted({i for j in scored for i in (j, *self._neighbours(j))})
-        rows, gaps = read_rows(self._encoding, self._table, new, needed)
-        if (lacking := gaps[:, needed].any(axis=1)).any():
+        rows = self._encode(new, needed)
+        if (lacking := self._encoding.gaps(rows)[needed].any(axis=0)).any():
             raise DataError(
                 f"A score needs complete rows, and rows {join_labels(new.index[lacking], 5)} "
                 "have missing values. Drop them for every model that you compare."
             )
-        total, n = np.zeros(len(new)), self._table.n_rows
+        rows, total, n = self._table.fill(rows), np.zeros(len(new)), self._table.n_rows
         for j in scored:
-            ratio, slots = self._conditional(j, draws).log_ratio(rows), self._table.layout.slots[j]
+            ratio, slots = self._conditional(j, draws).log_ratio(rows), self._encoding.slots[j]
             seen = np.all([np.isin(rows[:, s], self._table.values[:, s]) for s in slots], axis=0)
             # A new value joins the margin as one more row, so none can score above log(n + 1).
             total += np.where(seen, ratio, np.log(n + 1) - np.logaddexp(0, np.log(n) - ratio))
@@ -315,14 +296,13 @@ class MinInfoModel(Displayed):
         new, draws = self._read(table), check_count("draws", draws)
         remedy = "Ask for fewer draws, or pass only the rows with gaps."
         Limit.ARRAY.check(draws * len(new) * len(new.labels), remedy, "draws × cells")
-        every, rng = range(len(self._columns)), np.random.default_rng(random_seed)
-        rows, gaps = read_rows(self._encoding, self._fitted, new, every)
-        gappy = [column for j in np.flatnonzero(gaps.any(axis=0)) for column in self._columns[j]]
+        rows, rng = self._encode(new, range(len(self._columns))), np.random.default_rng(random_seed)
+        gappy = [c for own in self._columns for c in own if np.isnan(rows[:, c.slot]).any()]
         copies = [new.to_frame() for _ in range(draws)]
         thetas = self._thetas[np.arange(draws) * len(self._thetas) // draws]
         thetas = thetas + rng.standard_normal((draws, self._root.shape[1])) @ self._root.T
-        some, scores = gaps.any(axis=1), self._completed.scores
-        drawn = impute(self._fitted, scores, rows[some], gaps[some], thetas, rng) if gappy else []
+        some, scores = self._encoding.gaps(rows).any(axis=0), self._completed.scores
+        drawn = impute(self._fitted, scores, rows[some], thetas, rng) if gappy else []
         for copy, whole in zip(copies, drawn, strict=False):
             rows[some] = whole
             for column in gappy:
@@ -340,7 +320,12 @@ class MinInfoModel(Displayed):
         n, rng = check_count("n", n, 1, Limit.ROWS), np.random.default_rng(random_seed)
         cells = n * max(self._table.n_terms, len(self.columns))
         Limit.ARRAY.check(cells, "Draw fewer rows at a time.", "rows × terms or columns")
-        return self._encoding.decode(simulate(self._table, self._thetas, n, rng))
+        thetas, blocks = rng.permutation(self._thetas)[: min(n, _BLOCKS)], []
+        for theta, own in zip(thetas, np.array_split(range(n), len(thetas)), strict=True):
+            source = self._table.resampled(max(_POPULATION, len(own)), rng)
+            rows = source.arrange(draw_arrangement(source, theta, rng))
+            blocks.append(rng.choice(rows, len(own), replace=False))
+        return self._encoding.decode(rng.permutation(np.concatenate(blocks)))
 
     def joint(
         self, columns: LabelsLike = None, *, bins: int | None = None, draws: int | None = None
@@ -350,11 +335,12 @@ class MinInfoModel(Displayed):
         Parameters
         ----------
         columns : list of labels, optional
-            The default is all.
+            The default is all. A vector is one axis, whose cells gather nearby values.
         bins : int, optional
             Quantile bins for a measurement, each labelled by its mean. The default is 32, or fewer
-            if the table would be large. A column with no more values than that keeps them. Six
-            measurements get 7 bins each. See the [limits](limits.md) on size.
+            if the table would be large, or up to 128 if the dependence is very strong. A column
+            with no more values than that keeps them. Six measurements get 7 bins each. See the
+            [limits](limits.md) on size.
         draws : int, optional
             The most draws of θ to keep, evenly spaced, under their own numbers. The default is
             all for a small table, and about 200 for a large one.
@@ -368,14 +354,13 @@ class MinInfoModel(Displayed):
         Warns
         -----
         ReliabilityWarning
-            If the bins are too coarse for the dependence, or for the columns of a vector.
+            If the bins are too coarse for the dependence, and there is no room for more.
         """
         bootstrap = self.theta.ndim > 1 and not self._fixed_margins
         theta = self.theta
         if self._posterior and len(self._thetas) > self._table.n_terms > 0:
             theta = theta.copy(data=recentre(self._table, self._thetas).reshape(theta.shape))
-        model = self._encoding, self._table, theta
-        return JointTable(joint_table(*model, columns, bins, draws, bootstrap))
+        return JointTable(joint_table(self._table, theta, columns, bins, draws, bootstrap))
 
     def _read(self, table: TableLike) -> Table:
         """Read new rows, refusing an array whose columns may have moved."""
@@ -386,7 +371,19 @@ class MinInfoModel(Displayed):
                 f"{fitted[0]} columns of the fitted table; its shape is {table.shape}. Put NaN in "
                 "those that you lack, or give a dict of columns."
             )
-        return read_table(table, "table")
+        if not len(new := read_table(table, "table")):
+            raise DataError("The table has no rows.")
+        return new
+
+    def _encode(self, new: Table, variables: Iterable[int]) -> Floats:
+        """Return new rows, in which all but ``variables`` and any groups are gaps."""
+        columns, fitted = [column for j in variables for column in self._columns[j]], self._fitted
+        groups = self._encoding.groups if fitted.groups.any() else ()
+        rows = self._encoding.encode(new, [*groups, *(column.label for column in columns)])
+        for column in columns:
+            if not column.levels:
+                refuse_far(new[column.label], fitted.values[:, column.slot])
+        return rows
 
     @cached_property
     def _completed(self) -> EncodedTable:
@@ -402,24 +399,13 @@ class MinInfoModel(Displayed):
             )
         return self._completed
 
-    @cached_property
-    def _cells(self) -> list[Cells]:
-        return [
-            make_cells(own, self._table, CELLS if len(own) == 1 else VECTOR_CELLS, fine_tails=True)
-            for own in self._columns
-        ]
-
     def _conditional(self, j: int, draws: int) -> Conditional:
         """Return variable ``j`` given the others, at ``draws`` evenly spaced draws of θ."""
         count = min(draws, len(self._thetas))
         if (j, count) not in self._conditionals:
             thetas = self._thetas[np.arange(count) * len(self._thetas) // count]
-            self._conditionals[j, count] = Conditional(self._table, j, self._cells[j], thetas)
+            self._conditionals[j, count] = Conditional(self._table, j, thetas)
         return self._conditionals[j, count]
-
-    def _variable(self, name: Hashable) -> int:
-        self._encoding.find([name])
-        return self._encoding.variables_of([name])[0]
 
     def _neighbours(self, j: int) -> list[int]:
         """Return the variables that share a term with variable ``j``."""
@@ -443,7 +429,7 @@ def _as_recorded(idata: Draws, statistics: Statistics) -> Statistics:
             "them. Give gd.Statistics the terms and the copula= that the fit had."
         )
     unrecorded = "observed_data" in root and not records
-    return without_scores(statistics) if unrecorded and any(own) else statistics
+    return statistics._without_scores() if unrecorded and any(own) else statistics
 
 
 def fitted_table(
@@ -460,7 +446,7 @@ def fitted_table(
         one.transpose(..., dim)
         for one in tables
         for dim in one.dims
-        if set(encoding.slots_along(one, dim)) == set(encoding.layout.labels)
+        if set(encoding.slots_along(one, dim)) == set(encoding.labels)
     ]
     # Without these labels, a variable may as well be another likelihood's.
     counters = list(range(own.shape[1]))
@@ -508,26 +494,3 @@ def _read_stored(
 def _same(first: Floats, second: Floats) -> bool:
     """Tell whether two tables agree, but for the last digits, which a CSV file may lose."""
     return first.shape == second.shape and np.allclose(first, second, 1e-12, 0, equal_nan=True)
-
-
-def _summarise(column: EncodedColumn, cells: Cells, prob: float) -> Callable[[Floats], Floats]:
-    """Return a function from probabilities of shape (rows, cells) to a column's predictions.
-
-    They are the probabilities of its levels, or its mean and the ends of an interval.
-    """
-    own = cells.table[:, column.slot]
-    if column.levels is not None:
-        shares = np.transpose([cells.mean(own == k) for k in range(len(column.levels))])
-        # With missing="level", these are the probabilities given that there is a value.
-        return lambda probabilities: (p := probabilities @ shares) / p.sum(axis=1, keepdims=True)
-    # The cells of a vector are in no order, so sort them by this column.
-    means = cells.mean(own)
-    order = np.argsort(means, kind="stable")
-    rising = Cells(cells.table, own[:, None], np.argsort(order)[cells.codes])
-
-    def summarise(probabilities: Floats) -> Floats:
-        levels, ordered = ((1 - prob) / 2, (1 + prob) / 2), probabilities[:, order]
-        ends = np.sort([own[quantile_rows(rising, ordered, level)] for level in levels], axis=0)
-        return np.column_stack([probabilities @ means, *ends])
-
-    return summarise

@@ -5,7 +5,8 @@ such axes. `balance` then finds the adjusting functions aᵢ that give each axis
 
 It does so for a mixture over fixed rows: row t, of weight w(t), gives the grid the distribution
 exp(energy(t, x) + Σ aᵢ(xᵢ)) / Z(t). With one row, this is Sinkhorn's problem. With many, the rows
-are one more margin, which is met exactly at every step.
+are one more margin, which is met exactly at every step. If those rows are the table's own, the
+result is `Conditional`: one variable given the others.
 """
 
 import copy
@@ -15,14 +16,17 @@ from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
 from pm_gaussdep._shared.errors import ModelError
+from pm_gaussdep._shared.labels import label_index
+from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, Term, call_function
+from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.encoding import EncodedColumn
-from pm_gaussdep.mininfo.newton import inverse
+from pm_gaussdep.mininfo.terms import Factor, Term
 
 
 class Points:
@@ -37,23 +41,26 @@ class Points:
 
 
 class Cells(Points):
-    """The rows of a table, grouped by ``codes``, which count in the order of ``key``.
+    """The rows of a table, grouped by the value of one variable into about ``most`` cells.
 
-    A product sees the mean of its factors over a cell. A function sees one observed value, the
-    nearest to the cell's mean, because it need not be defined between observed values.
+    Levels are never merged. A product sees the mean of its factors over a cell. A function sees one
+    observed value, the nearest to the cell's mean, because it need not be defined between them.
     """
 
-    def __init__(self, table: Floats, key: Floats, codes: Ints) -> None:
-        self.table, self.key, self.codes = table, key, codes
-        self._weights = np.full(len(table), 1 / len(table))
-        self.mass = np.bincount(codes, self._weights)
-        self.counts = np.bincount(codes)
-        self.starts = np.cumsum(self.counts) - self.counts
-        #: The rows, cell by cell, and in rising order within each.
-        self.order = np.lexsort((key[:, 0], codes))
+    def __init__(self, table: EncodedTable, variable: int, most: int, fine_tails: bool) -> None:
+        columns = list(table.encoding.variables.values())[variable]
+        key = table.values[:, [column.slot for column in columns]]
+        if len(columns) > 1:
+            apart = [1e3 if column.levels else 1 for column in columns]
+            key = key / np.where(np.ptp(key, axis=0) > 0, key.std(axis=0), 1) * apart
+        elif columns[0].levels:
+            most = table.n_rows
+        self.codes = codes = partition(key, most, fine_tails)
+        self.counts, self._weights = np.bincount(codes), np.full(len(key), 1 / len(key))
+        self.mass = self.counts / len(key)
         distance = np.sum([(own - self.mean(own)[codes]) ** 2 for own in key.T], axis=0)
-        self.typical = np.lexsort((key[:, 0], distance, codes))[self.starts]
-        super().__init__(table[self.typical])
+        nearest = np.lexsort((key[:, 0], distance, codes))[np.cumsum(self.counts) - self.counts]
+        super().__init__(table.values[nearest])
 
     def weighted(self, weights: Floats) -> Self:
         """Return the same cells for rows of these weights, which sum to 1."""
@@ -67,15 +74,10 @@ class Cells(Points):
 
     def feature(self, table: EncodedTable, factors: Sequence[Factor]) -> Floats:
         """Return the mean of the product of some factors over each cell."""
-        return self.mean(table.multiply(factors, self.table))
-
-    def member(self, cells: Ints, shares: Floats) -> Ints:
-        """Return the row that lies a given share of the way through each of some cells."""
-        within = np.clip((shares * self.counts[cells]).astype(int), 0, self.counts[cells] - 1)
-        return self.order[self.starts[cells] + within]
+        return self.mean(table.multiply(factors))
 
 
-def partition(key: Floats, most: int, *, fine_tails: bool = False) -> Ints:
+def partition(key: Floats, most: int, fine_tails: bool) -> Ints:
     """Return a cell for each row of ``key``: one for each distinct row, if there are few enough.
 
     Otherwise one column is cut at quantiles, which are evenly spaced or, with ``fine_tails``,
@@ -95,19 +97,6 @@ def partition(key: Floats, most: int, *, fine_tails: bool = False) -> Ints:
     return np.unique(np.floor(position * most), return_inverse=True)[1][codes]
 
 
-def make_cells(
-    columns: Sequence[EncodedColumn], table: EncodedTable, most: int, fine_tails: bool
-) -> Cells:
-    """Gather the values of one variable into about ``most`` cells. Levels are never merged."""
-    key = table.values[:, [column.slot for column in columns]]
-    if len(columns) > 1:
-        apart = [1 if column.levels is None else 1e3 for column in columns]
-        key = key / np.where(np.ptp(key, axis=0) > 0, key.std(axis=0), 1) * apart
-    elif columns[0].levels is not None:
-        most = table.n_rows
-    return Cells(table.values, key, partition(key, most, fine_tails=fine_tails))
-
-
 class Energy:
     """The terms ``which`` of a table, up to a sum of functions of single axes.
 
@@ -124,7 +113,7 @@ class Energy:
     ) -> None:
         self.shape = tuple(len(points.values) for points in axes)
         self._table, self._axes, self._axis_of = table, axes, axis_of
-        self._centre = Points(table.arrange(table.centre))
+        self._centre = Points(table.centre)
         products: dict[tuple[int, ...], dict[int, list[Floats]]] = {}
         functions: dict[str, list[int]] = {}
         for k in which:
@@ -133,8 +122,7 @@ class Energy:
             if len(used) > 1 and term.function:
                 functions.setdefault(term.family, []).append(k)
             elif len(used) > 1:
-                parts = [[f for f in term.factors if axis_of[table.owner(f[0])] == a] for a in used]
-                products.setdefault(used, {})[k] = self._features(used, parts)
+                products.setdefault(used, {})[k] = [self._feature(term, a, used) for a in used]
         self._products = [
             (used, list(own), [np.column_stack(side) for side in zip(*own.values(), strict=True)])
             for used, own in products.items()
@@ -143,30 +131,25 @@ class Energy:
             (own, self._tabulate([table.terms[k] for k in own])) for own in functions.values()
         ]
 
-    def _features(self, used: Sequence[int], parts: Sequence[Sequence[Factor]]) -> list[Floats]:
-        return [
-            self._axes[axis].feature(self._table, part)
-            - (self._centre.feature(self._table, part) if len(used) == 2 else 0)
-            for axis, part in zip(used, parts, strict=True)
-        ]
+    def _feature(self, term: Term, axis: int, used: Sequence[int]) -> Floats:
+        """Return the product of a term's factors along one of the axes that it uses."""
+        owner = self._table.encoding.owner
+        part = [factor for factor in term.factors if self._axis_of[owner[factor[0]]] == axis]
+        origin = self._centre.feature(self._table, part) if len(used) == 2 else 0
+        return self._axes[axis].feature(self._table, part) - origin
 
     def _tabulate(self, family: Sequence[Term]) -> Floats:
         """Return a function's outputs, on a last axis, less their additive part."""
-        term = family[0]
-        assert term.function is not None
+        term, encoding = family[0], self._table.encoding
         homes = [self._axis_of[j] for j in term.variables]
-        read = {axis: term.function.read(self._axes[axis].values) for axis in set(homes)}
-        centre = term.function.read(self._centre.values)
+        read = {axis: encoding.read(term.names, self._axes[axis].values) for axis in set(homes)}
+        centre = encoding.read(term.names, self._centre.values)
 
         def along(*varied: int) -> Floats:
             shape = [size if axis in varied else 1 for axis, size in enumerate(self.shape)]
             at = np.indices(shape).reshape(len(shape), -1)
-            arguments = [
-                (read[axis] if axis in varied else centre)[i][at[axis]]
-                for i, axis in enumerate(homes)
-            ]
-            outputs = call_function(term, arguments).reshape(*shape, -1)
-            return outputs[..., [own.output or 0 for own in family]]
+            given = [(read[a] if a in varied else centre)[i][at[a]] for i, a in enumerate(homes)]
+            return term.call(given)[:, [own.output for own in family]].reshape(*shape, -1)
 
         origin = along()
         return along(*read) - origin - sum(along(axis) - origin for axis in read)
@@ -185,14 +168,6 @@ class Energy:
         if len(parts) == 1 and parts[0].shape == self.shape:
             return parts[0]
         return sum(parts, np.zeros(self.shape))
-
-
-def fisher_information(h: Floats, joint: Floats) -> Floats:
-    """Return the covariance of what an additive function leaves of the rows of h (Lemma S.7)."""
-    cross = np.array([np.concatenate(margins_of(term.reshape(joint.shape) * joint)) for term in h])
-    fitted, splits = cross @ inverse(overlaps(joint)), np.cumsum(joint.shape)[:-1]
-    residual = h - [spread(np.split(row, splits)).ravel() for row in fitted]
-    return (residual * joint.ravel()) @ residual.T
 
 
 def spread(parts: Sequence[Floats]) -> Floats:
@@ -253,10 +228,8 @@ def balance(
     Sinkhorn's iteration crawls when the dependence is strong, so Newton's method takes its place,
     and the dependence is raised in stages. ``tolerance`` is the relative error left in the margins.
     """
-    if (
-        start is not None
-        and (found := _newton(mixture, targets, start, tolerance)).error < tolerance
-    ):
+    found = None if start is None else _newton(mixture, targets, start, tolerance)
+    if found and found.error < tolerance:
         return found
     energies = [part for part in mixture[1:] if part is not None]
     stages = max(math.ceil(math.log2(1 + sum(map(np.ptp, energies))) / 2) - 1, 1)
@@ -265,7 +238,7 @@ def balance(
         weaker = Mixture(mixture.weights, *(strength * part for part in energies))
         found = _newton(weaker, targets, start, tolerance if strength == 1 else _ROUGH)
         start = 4 * found.adjusting - 3 * logs
-    if not found.error < _TOLERATED:
+    if not (found and found.error < _TOLERATED):
         raise ModelError(
             "The model's margins could not be matched to the table's. θ is so large that the "
             "distribution is nearly degenerate: compare it with statistics.scale."
@@ -336,3 +309,77 @@ def _newton(
         adjusting = adjusting + move
     error = np.abs(np.concatenate(margins_of(here[1])) / dual.wanted - 1).max()
     return Balance(adjusting, here[1], float(error))
+
+
+#: The cells of a measurement, and of a vector of them.
+CELLS, _VECTOR_CELLS = 128, 512
+#: Rows times cells: the most from which a(v) is found, and the most predicted at a time.
+_BALANCED, _CHUNK = 2**20, 2**16
+#: Rows scored at a time. Each is evaluated with the values of all of them.
+_SCORED = 128
+
+
+class Conditional:
+    """p(v | rest) ∝ exp(θ·h(v, rest) + a(v)) over a variable's cells, for each row of ``thetas``.
+
+    a(v) makes the distributions given the table's own rows average to the variable's margin. A long
+    table is represented by evenly spaced rows, in the order of their cells.
+    """
+
+    def __init__(self, table: EncodedTable, variable: int, thetas: Floats) -> None:
+        most = CELLS if len(table.encoding.slots[variable]) == 1 else _VECTOR_CELLS
+        self.table, self.cells, self.thetas = table, Cells(table, variable, most, True), thetas
+        self._which = np.flatnonzero(table.involves[:, variable]).tolist()
+        self._axis_of = {j: int(j == variable) for j in range(table.n_variables)}
+        step = math.ceil(table.n_rows * len(self.cells.mass) / _BALANCED)
+        self._rows = table.values[np.argsort(self.cells.codes, kind="stable")[step // 2 :: step]]
+        self._own, start = self._energy(self._rows, self.cells), None
+        self._adjusting = np.empty((len(thetas), len(self.cells.mass)))
+        for theta, adjusting in zip(thetas, self._adjusting, strict=True):
+            mixture = Mixture(np.full(len(self._rows), 1 / len(self._rows)), self._own.at(theta))
+            adjusting[:] = start = balance(mixture, [self.cells.mass], start).adjusting
+
+    def _energy(self, rest: Floats, values: Points) -> Energy:
+        return Energy(self.table, self._which, [Points(rest), values], self._axis_of)
+
+    def _given(self, energy: Energy, draw: int) -> tuple[Floats, Floats]:
+        return softmax_rows(energy.at(self.thetas[draw]) + self._adjusting[draw])
+
+    def probabilities(self, rows: Floats, draws: Sequence[int]) -> Floats:
+        """Return the probability of each cell given each encoded row, averaged over some draws."""
+        size = len(rows) * len(self.cells.mass)
+        Limit.ARRAY.check(size, "Predict fewer rows at a time.", "rows × values")
+        energies = (self._energy(k, self.cells) for k in np.array_split(rows, size // _CHUNK + 1))
+        sums = [sum(self._given(energy, k)[0] for k in draws) for energy in energies]
+        return np.vstack(sums) / len(draws)
+
+    def summarise(self, column: EncodedColumn, probabilities: Floats, prob: float) -> pd.DataFrame:
+        """Return the probabilities of a column's levels, or its mean and an interval."""
+        cells, own = self.cells, self.table.values[:, column.slot]
+        if levels := column.levels:
+            shares = np.inner(probabilities, [cells.mean(own == k) for k in range(len(levels))])
+            # With missing="level", these are the probabilities given that there is a value.
+            return pd.DataFrame(shares / shares.sum(axis=1)[:, None], None, label_index(levels))
+        # The cells of a vector are in no order, so sort them by this column.
+        order = np.argsort(means := cells.mean(own), kind="stable")
+        rising = own[np.lexsort((own, np.argsort(order)[cells.codes]))]
+        edges = np.cumulative_sum(cells.counts[order], include_initial=True)
+        below = np.cumulative_sum(probabilities[:, order], axis=1, include_initial=True)
+        ranks = [np.interp([(1 - prob) / 2, (1 + prob) / 2], row, edges) for row in below]
+        lower, upper = np.sort(rising.take(np.array(ranks, dtype=int), mode="clip")).T
+        return pd.DataFrame({"mean": probabilities @ means, "pi_lower": lower, "pi_upper": upper})
+
+    def log_ratio(self, rows: Floats) -> Floats:
+        """Return the log of p(v | rest) / p(v) for each row's own v, averaged over θ.
+
+        The equation that a(v) solves at the observed values defines it at any other.
+        """
+        totals, ratios = [self._given(self._own, k)[1] for k in range(len(self.thetas))], []
+        for some in np.array_split(rows, math.ceil(len(rows) / _SCORED)):
+            usual, paired = self._energy(some, self.cells), self._energy(some, Points(some))
+            extended, logs = self._energy(self._rows, Points(some)), []
+            for draw, (theta, total) in enumerate(zip(self.thetas, totals, strict=True)):
+                adjusting = np.log(len(total)) - softmax_rows(extended.at(theta).T - total)[1]
+                logs.append(paired.at(theta).diagonal() + adjusting - self._given(usual, draw)[1])
+            ratios.append(np.logaddexp.reduce(logs))
+        return np.concatenate(ratios) - np.log(len(self.thetas))

@@ -5,7 +5,8 @@ is all that the fits and samplers see.
 """
 
 import copy
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,13 @@ from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, storable_name
+from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, storable_name
 from pm_gaussdep._shared.limits import check_choice, check_kind
+from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, TableLike, Tensor
-from pm_gaussdep.mininfo.arrangements import EncodedTable, Factor, check_identified
-from pm_gaussdep.mininfo.encoding import learn_encoding, read_vectors, usable_rows
-from pm_gaussdep.mininfo.terms import TermsLike, expand_terms, read_terms
+from pm_gaussdep.mininfo.arrangements import EncodedTable, check_identified
+from pm_gaussdep.mininfo.encoding import Encoding, usable_rows
+from pm_gaussdep.mininfo.terms import Factor, TermsLike, expand_terms, read_terms
 
 SCALES = ("raw", "common", "partial_correlation")
 
@@ -128,28 +130,27 @@ class Statistics(Displayed):
         check_choice("missing", missing, ("fit", "drop", "level", "raise"))
         check_choice("copula", copula, (None, True, False))
         self._dim = "term" if name is None else storable_name(f"{name}_term")
-        members = read_vectors(vectors or {}, table)
         listed = [] if columns is None else as_labels(columns, table.labels)
         grouping = [] if groups is None else as_labels(groups, table.labels)
         if len(grouping) == len(table) and not all(label in table for label in grouping):
             raise ModelError("groups must be labels of columns. Add the groups to the table.")
         table.positions(grouping, "groups column")
         table.positions([*listed, *(reference or {})])
-        home = {label: vector for vector, labels in members.items() for label in labels}
-        paired = dict.fromkeys(home.get(k, k) for k in listed or table.labels if k not in grouping)
-        self._families = read_terms(terms, table, [*table.labels, *members], list(paired))
+        # Each variable, with its columns. Those that the terms or `columns` name are modelled.
+        every = _read_variables(table, vectors or {})
+        home = {label: name for name, own in every.items() for label in own}
+        paired = list(dict.fromkeys(home[k] for k in listed or table.labels if k not in grouping))
+        self._families = read_terms(terms, table, [*table.labels, *every], paired)
         used = {name for family in self._families for name in family.names}
-        for vector, labels in members.items():
-            if not {*used, *listed}.isdisjoint([vector, *labels]):
-                used.update(labels)
         if clash := used.intersection(grouping):
             raise ModelError(
                 f"The groups {join_labels(clash)} are in a term. Each group has its own margins "
                 "already: remove the term, or leave out groups=."
             )
-        labels = [label for label in table.labels if label in {*used, *listed, *grouping}]
-        rows = usable_rows(table, labels, missing)
-        self._encoding = learn_encoding(rows, labels, members, reference or {}, grouping, missing)
+        used |= {*listed} - {*grouping}
+        variables = {name: own for name, own in every.items() if used & {name, *own}}
+        rows = usable_rows(table, [*chain(*variables.values()), *grouping], missing)
+        self._encoding = Encoding(rows, variables, grouping, reference or {}, missing)
         self._table = self._expand(self._encoding.encode(rows), copula)
         # An array is a table in its own right only if the columns are labelled 0, 1, ...
         width = len(table.labels)
@@ -159,9 +160,14 @@ class Statistics(Displayed):
         check_identified(self._table)
 
     def _expand(self, values: Floats, copula: bool | None) -> EncodedTable:
-        complete = EncodedTable(self._encoding.layout, [], values).values
+        complete = EncodedTable(self._encoding, [], values).values
         terms = expand_terms(self._families, self._encoding, complete, copula)
-        return EncodedTable(self._encoding.layout, terms, values)
+        return EncodedTable(self._encoding, terms, values)
+
+    def _without_scores(self) -> "Statistics":
+        """Return the statistics as ``copula=False`` would have made them."""
+        raw, kept = self._expand(self._table.given, False), {t.family for t in self._table.terms}
+        return with_table(self, raw.with_terms([term for term in raw.terms if term.family in kept]))
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -183,7 +189,7 @@ class Statistics(Displayed):
         """The reference level of each category whose levels are in a product."""
         coded = {slot for term in self._table.terms for slot, level in term.factors if level >= 0}
         columns = [c for c in self._encoding.categories if c.slot in coded]
-        return {c.label: c.levels[c.reference] for c in columns if c.levels}
+        return {c.label: c.levels[c.reference] for c in columns}
 
     @property
     def scale(self) -> pd.Series:
@@ -216,7 +222,7 @@ class Statistics(Displayed):
         >>> model.coords["term"]
         ('x:y',)
         """
-        from pm_gaussdep.mininfo.model.prior import default_prior
+        from pm_gaussdep.mininfo.model.distribution import default_prior
 
         return default_prior(name, self.scale)
 
@@ -234,7 +240,7 @@ class Statistics(Displayed):
             lines[0] += f", with {gaps} gaps"
         if self._encoding.groups:
             lines[0] += f", in {self._table.groups.max() + 1} groups"
-        if scored := [self._table.layout.labels[slot] for slot in sorted(self._table.scores)]:
+        if scored := [self._encoding.labels[slot] for slot in sorted(self._table.scores)]:
             lines.append(f"  normal scores of: {join_labels(scored, 12)}")
         if self.reference:
             lines.append(f"  reference levels: {self.reference}")
@@ -302,7 +308,7 @@ class Statistics(Displayed):
         tables = self._encoding.decode(values.reshape(-1, values.shape[-1]))
         if values.ndim == 2:
             return tables
-        levels: list[Iterable[Hashable]] = [range(size) for size in values.shape[:-1]]
+        levels: list[ArrayLike] = [range(size) for size in values.shape[:-1]]
         names = {3: ["draw"], 4: ["chain", "draw"]}.get(values.ndim, [None] * (values.ndim - 2))
         if isinstance(draws, xr.DataArray):
             names = [str(dim) for dim in draws.dims[:-2]]
@@ -324,13 +330,28 @@ class Statistics(Displayed):
             One column for each term, which is NaN where the row lacks one of its columns. Scores
             are those of the statistics' own table.
         """
-        values, index = self._read(data)
-        own, gaps = self._table, np.isnan(values)
-        values = np.where(gaps, own.values[0], values)
-        table = EncodedTable(own.layout, own.terms, values, own.scores, centred=False)
-        lacking = own.involves @ [gaps[:, slots].any(axis=1) for slots in own.layout.slots]
-        terms = np.where(lacking, np.nan, table.evaluate(table.identity()))
+        (values, index), table = self._read(data), self._table
+        terms = table.terms_at(table.fill(values))
+        terms[table.involves @ self._encoding.gaps(values)] = np.nan
         return pd.DataFrame(terms.T, index=index, columns=pd.Index(self.terms, name=self._dim))
+
+
+def _read_variables(
+    table: Table, vectors: Mapping[Hashable, LabelsLike]
+) -> dict[Hashable, list[Hashable]]:
+    """Return the columns of each vector, and each other column on its own, in the table's order."""
+    if not isinstance(vectors, Mapping):
+        raise ModelError("vectors must be a dict, such as {'wind': ['east', 'north']}.")
+    members = {name: as_labels(labels, table.labels) for name, labels in vectors.items()}
+    table.positions(chain(*members.values()))
+    if twice := repeated(chain(*members.values())):
+        raise ModelError(f"A column can be in one vector only, once: {join_labels(twice)}.")
+    if bad := [name for name, labels in members.items() if name in table or not labels]:
+        raise ModelError(
+            f"A vector needs some columns, and a name that is not a column's: {join_labels(bad)}."
+        )
+    home = {label: name for name, labels in members.items() for label in labels}
+    return {home.get(k, k): members[home[k]] if k in home else [k] for k in table.labels}
 
 
 def table_for(statistics: Statistics, data: TableLike | None = None) -> EncodedTable:
@@ -352,14 +373,6 @@ def with_table(statistics: Statistics, table: EncodedTable) -> Statistics:
     other._table, other._scales = table, None
     other._dropped *= table.given is statistics._table.given
     return other
-
-
-def without_scores(statistics: Statistics) -> Statistics:
-    """Return the statistics as ``copula=False`` would have made them."""
-    table, kept = statistics._table, {term.family for term in statistics._table.terms}
-    raw = statistics._expand(table.given, False)
-    which = [k for k, term in enumerate(raw.terms) if term.family in kept]
-    return with_table(statistics, raw.with_terms(which))
 
 
 def rescale(statistics: Statistics, thetas: Floats, scale: str) -> Floats:

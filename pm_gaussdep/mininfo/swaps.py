@@ -2,13 +2,12 @@
 
 `SwapChain` runs the compiled kernel `sweep`, and measures how fast it mixes.
 
-Groups are independent given θ, so each is run on its own.
-
-The rows are seated in random order, and now and then seated afresh. A sweep visits the variables
-in random order. Within one, it twice pairs the first half of the seats with the second half, turned
-by a random shift, and offers every pair a swap. The pairs are disjoint and contiguous, so the
-processor judges several at once. Each such matching is reversible, and every sequence of them is as
-likely as its reverse, so a run is reversible too. The bridged exchange step relies on that.
+The rows of each group are seated in random order, and now and then seated afresh. A sweep visits
+the variables in random order. Within one, it twice pairs the first half of a group's seats with the
+second half, turned by a random shift, and offers every pair a swap. The pairs are disjoint and
+contiguous, so the processor judges several at once. Each such matching is reversible, and every
+sequence of them is as likely as its reverse, so a run is reversible too. The bridged exchange step
+relies on that.
 
 The kernel's loops count in unsigned integers and take no slices; otherwise they would not
 vectorise.
@@ -37,15 +36,11 @@ _FAST_MATH = {"reassoc", "contract", "nsz"}
 OFFERED = 0.9
 #: Rows in one half never meet, so the seating changes once in this many sweeps, at random.
 _SITTING = 8
-#: Arrays are padded to a multiple of the numbers in a vector register.
-_LANES = 8
 
-#: A table's features, starts and factors, the codes of its values, and its `Lookup`.
+#: A table's features, starts and factors, the codes of its values, and its lookup of functions.
 type Terms = tuple[Floats, Ints, Ints, Ints, Floats, Ints, Ints]
-#: The rows, group by group; where each group starts; and the cells that may not move, if any.
+#: The rows, group by group; where each group starts; and the cells that may move.
 type Seating = tuple[Ints, Ints, Flags]
-#: Where the two halves start, their length, and the shift of the second.
-type Matching = tuple[int, int, int, int]
 
 
 @njit(inline="always")
@@ -71,25 +66,6 @@ def _exp_of_negative(x: float) -> float:
 
 
 @njit(inline="always")
-def _stretch(matching: Matching, part: int) -> tuple[int, int, int, int]:
-    """Return the first pair, its two rows, and the count, before or after the shift wraps round."""
-    left, right, half, shift = matching
-    if part == 0:
-        return uint64(0), left, right + shift, half - shift
-    return half - shift, left + half - shift, right, shift
-
-
-@njit(inline="always")
-def _swap(values: Floats | Ints, which: int, accept: Floats, matching: Matching) -> None:
-    for part in range(2):
-        pair, s, t, count = _stretch(matching, part)
-        for i in range(count):
-            first, second, yes = values[which, s + i], values[which, t + i], accept[pair + i] > 0
-            values[which, s + i] = second if yes else first
-            values[which, t + i] = first if yes else second
-
-
-@njit(inline="always")
 def _shuffle(order: Ints, state: np.uint64) -> np.uint64:
     """Shuffle in place, and return the generator's next state."""
     for i in range(1, len(order)):
@@ -101,46 +77,46 @@ def _shuffle(order: Ints, state: np.uint64) -> np.uint64:
 
 @njit(inline="always")
 def _product(current: Floats, factors: Ints, k: int, skip: int) -> int:
-    """Return a row of ``current`` with term ``k`` but for ``skip``; the last two are scratch."""
+    """Return a row of ``current`` that holds term ``k`` but for ``skip``. The last is scratch."""
     if factors.shape[1] == 2 or factors[k, 2] < 0:
         return uint64(factors[k, 0] + factors[k, 1] - skip)
-    product, work = uint64(len(current)), uint64(len(current) - 1)
+    scratch, begun = uint64(len(current) - 1), False
     for position in range(factors.shape[1]):
-        if factors[k, position] < 0 or factors[k, position] == skip:
-            continue
-        f = uint64(factors[k, position])
-        if product == len(current):
-            product = f
-            continue
-        for i in range(uint64(current.shape[1])):
-            current[work, i] = current[product, i] * current[f, i]
-        product = work
-        work = uint64(2 * len(current) - 3) - work
-    return product
+        f = factors[k, position]
+        if f >= 0 and f != skip:
+            for i in range(uint64(current.shape[1])):
+                current[scratch, i] = current[uint64(f), i] * (current[scratch, i] if begun else 1)
+            begun = True
+    return scratch
 
 
 @njit(inline="always")
-def _find_cells(out: Ints, at: int, terms: Terms, k: int, rows: Ints, skip: int) -> None:
-    """Write each row's position in the lookup table, leaving out the variable ``skip``."""
-    codes, offsets, strides = terms[3], terms[5], terms[6]
-    for i in range(out.shape[1]):
-        out[at, i] = offsets[k]
-    for j in range(len(rows)):
-        if strides[k, j] and j != skip:
-            for i in range(out.shape[1]):
-                out[at, i] += strides[k, j] * codes[j, uint64(rows[j, i])]
+def _move_cells(cells: Ints, terms: Terms, functions: Ints, rows: Ints, j: int, sign: int) -> None:
+    """Add variable ``j`` to each row's position in the lookup of each function, or take it off."""
+    codes, strides = terms[3], terms[6]
+    for at, k in enumerate(functions):
+        for i in range(cells.shape[1]):
+            cells[at, i] += sign * strides[k, j] * codes[j, uint64(rows[j, i])]
 
 
 @njit(inline="always")
-def _judge(gain: Floats, state: np.uint64) -> int:
-    """Replace each gain in log-density by 1 if its swap is accepted, or else 0; count the ones."""
+def _judge(gain: Floats, count: int, state: np.uint64) -> int:
+    """Replace gains in log-density by 1 if their swap is accepted, or else 0; count the ones."""
     accepted = 0
-    for i in range(uint64(len(gain))):
+    for i in range(count):
         uniform = np.int64(_mix(state + (i + uint64(1)) * _GAMMA) >> uint64(11))
         accept = uniform + 1 < OFFERED * 2.0**53 * _exp_of_negative(gain[i] if gain[i] < 0 else 0.0)
         gain[i] = accept
         accepted += accept
     return accepted
+
+
+@njit(inline="always")
+def _swap(values: Floats | Ints, which: int, accept: Floats, s: int, t: int, count: int) -> None:
+    for i in range(count):
+        first, second, yes = values[which, s + i], values[which, t + i], accept[i] > 0
+        values[which, s + i] = second if yes else first
+        values[which, t + i] = first if yes else second
 
 
 @compiled(nogil=True, fastmath=_FAST_MATH, error_model="numpy")
@@ -149,119 +125,88 @@ def sweep(
 ) -> int:
     """Sweep an arrangement in place once for each row of ``thetas``; return the swaps accepted.
 
-    The sums of the terms after each sweep are added to ``sums``.
+    The sums of the terms after each sweep are written to ``sums``.
     """
-    (members, bounds, fixed), accepted = seating, 0
-    for group in range(len(bounds) - 1):
-        seats = members[bounds[group] : bounds[group + 1]].copy()
-        accepted += _sweep_group(arrangement, seats, fixed, terms, thetas, seed + group, sums)
-    return accepted
-
-
-# Inlined, since a separate copy would round in another way when it is loaded from the cache.
-@njit(inline="always")
-def _sweep_group(
-    arrangement: Ints,
-    seats: Ints,
-    fixed: Flags,
-    terms: Terms,
-    thetas: Floats,
-    seed: int,
-    sums: Floats,
-) -> int:
     features, starts, factors, codes, lookup, offsets, strides = terms
-    d, n, n_terms = len(arrangement), uint64(len(seats)), len(factors)
-    half, padded = n >> uint64(1), uint64(-(-np.int64(n) // _LANES) * _LANES)
-    order, rows = np.empty(d, np.int64), np.empty((d, n), np.int32)
-    barred = np.empty((len(fixed), n))
-    widest, tabulated = 0, 1
-    for j in range(d):
-        order[j], widest = j, max(widest, starts[j + 1] - starts[j])
-    for k in range(n_terms):
-        tabulated += offsets[k] >= 0
-    current, slopes = np.zeros((len(features) + 2, padded)), np.empty((widest, padded))
-    gain = np.empty(-(-np.int64(half) // _LANES) * _LANES)
-    bases, functions = np.empty((tabulated, n), np.int64), np.empty(tabulated, np.int64)
-    state, accepted, seated = _mix(uint64(seed)), 0, False
-    for number in range(len(thetas)):
+    seats, bounds, free = seating[0].copy(), seating[1], seating[2]
+    d, n, functions = len(arrangement), uint64(len(seats)), np.nonzero(offsets >= 0)[0]
+    # By seat: the arrangement, the features, and the position in the lookup of each function.
+    rows, barred, gain = np.empty_like(arrangement), np.empty((d, n)), np.empty(n)
+    current, slopes = np.empty((len(features) + 1, n)), np.empty((len(features), n))
+    cells = np.empty((len(functions), n), np.int64)
+    order, state, accepted, seated = np.arange(d), _mix(uint64(seed)), 0, False
+    for number, theta in enumerate(thetas):
         if not seated:
-            state = _shuffle(seats, state)
-            for j in range(d):
+            cells[:] = 0
+            for group in range(len(bounds) - 1):
+                state = _shuffle(seats[bounds[group] : bounds[group + 1]], state)
+        for j in range(0 if seated else d):
+            for i in range(n):
+                rows[j, i], barred[j, i] = arrangement[j, seats[i]], 1e300 * (1 - free[j, seats[i]])
+            for f in range(uint64(starts[j]), uint64(starts[j + 1])):
                 for i in range(n):
-                    rows[j, i] = arrangement[j, seats[i]]
-                for f in range(starts[j], starts[j + 1]):
-                    for i in range(n):
-                        current[uint64(f), i] = features[uint64(f), np.uint32(rows[j, i])]
-            for j in range(len(fixed)):
-                for i in range(n):
-                    barred[j, i] = 1e300 * fixed[j, seats[i]]
+                    current[f, i] = features[f, np.uint32(rows[j, i])]
+            _move_cells(cells, terms, functions, rows, j, 1)
         state = _shuffle(order, state)
         for turn in range(d):
             # The other variables stay put meanwhile, so each row's coefficients are fixed.
-            j, used = uint64(order[turn]), 0
-            first, width = starts[j], starts[order[turn] + 1] - starts[j]
-            for own in range(width):
-                for i in range(padded):
-                    slopes[own, i] = 0.0
-            for k in range(n_terms):
-                if strides[k, j]:
-                    _find_cells(bases, used, terms, k, rows, order[turn])
-                    functions[used] = k
-                    used += 1
+            j, first, last = uint64(order[turn]), starts[order[turn]], starts[order[turn] + 1]
+            for f in range(uint64(first), uint64(last)):
+                for i in range(n):
+                    slopes[f, i] = 0.0
+            for k in range(len(factors)):
                 for position in range(factors.shape[1]):
-                    f, weight = factors[k, position], thetas[number, k]
-                    if first <= f < first + width:
-                        other = _product(current, factors, k, f)
-                        for i in range(padded):
-                            slopes[uint64(f - first), i] += weight * current[other, i]
-            for _ in range(2):
+                    own, weight = factors[k, position], theta[k]
+                    if first <= own < last:
+                        rest = _product(current, factors, k, own)
+                        for i in range(n):
+                            slopes[uint64(own), i] += weight * current[rest, i]
+            _move_cells(cells, terms, functions, rows, j, -1)
+            for matching in range(2 * len(bounds) - 2):
                 state += _GAMMA
-                bits = _mix(state)
-                left = bits & n & uint64(1)  # an odd row out is the first or the last
-                matching = (left, left + half, half, _below(bits, half))
-                for i in range(uint64(len(gain))):
-                    gain[i] = 0.0 if i < half else -1e3
-                for part in range(2):
-                    pair, s, t, count = _stretch(matching, part)
-                    if len(fixed):
+                bits, begin, end = _mix(state), bounds[matching // 2], bounds[matching // 2 + 1]
+                half, odd = (end - begin) >> uint64(1), (end - begin) & uint64(1)
+                left = begin + (bits & odd)  # an odd row out is the first or the last
+                by, right = _below(bits, half), left + half
+                # Seats s + i and t + i are paired, before and after the shift wraps round.
+                for s, t, count in (left, right + by, half - by), (right - by, right, by):
+                    for i in range(count):
+                        gain[i] = -barred[j, s + i] - barred[j, t + i]
+                    for f in range(uint64(first), uint64(last)):
                         for i in range(count):
-                            gain[pair + i] -= barred[j, s + i] + barred[j, t + i]
-                    for own in range(width):
-                        at = uint64(first + own)
-                        for i in range(count):
-                            slope = slopes[own, t + i] - slopes[own, s + i]
-                            gain[pair + i] += (current[at, s + i] - current[at, t + i]) * slope
-                    for own in range(used):
-                        weight, stride = thetas[number, functions[own]], strides[functions[own], j]
-                        for i in range(count):
-                            mine = codes[j, uint64(rows[j, s + i])] * stride
-                            yours = codes[j, uint64(rows[j, t + i])] * stride
-                            here, there = bases[own, s + i], bases[own, t + i]
+                            slope = slopes[f, t + i] - slopes[f, s + i]
+                            gain[i] += (current[f, s + i] - current[f, t + i]) * slope
+                    for at, k in enumerate(functions):
+                        for i in range(count if strides[k, j] else uint64(0)):
+                            mine = codes[j, uint64(rows[j, s + i])] * strides[k, j] + offsets[k]
+                            yours = codes[j, uint64(rows[j, t + i])] * strides[k, j] + offsets[k]
+                            here, there = cells[at, s + i], cells[at, t + i]
                             before = lookup[uint64(here + mine)] + lookup[uint64(there + yours)]
                             after = lookup[uint64(here + yours)] + lookup[uint64(there + mine)]
-                            gain[pair + i] += weight * (after - before)
-                accepted += _judge(gain, state)
-                state += uint64(len(gain)) * _GAMMA
-                for own in range(width):
-                    _swap(current, uint64(first + own), gain, matching)
-                _swap(rows, j, gain, matching)
-        for k in range(n_terms):
-            total = 0.0
-            if offsets[k] >= 0:
-                _find_cells(bases, 0, terms, k, rows, d)
+                            gain[i] += theta[k] * (after - before)
+                    accepted += _judge(gain, count, state)
+                    state += count * _GAMMA
+                    for f in range(uint64(first), uint64(last)):
+                        _swap(current, f, gain, s, t, count)
+                    _swap(rows, j, gain, s, t, count)
+            _move_cells(cells, terms, functions, rows, j, 1)
+        for k in range(len(factors)):
+            if offsets[k] < 0:
+                rest, total = _product(current, factors, k, factors[k, 0]), 0.0
                 for i in range(n):
-                    total += lookup[uint64(bases[0, i])]
-            else:
-                other = _product(current, factors, k, factors[k, 0])
-                for i in range(padded):
-                    total += current[uint64(factors[k, 0]), i] * current[other, i]
-            sums[number, k] += total
+                    total += current[uint64(factors[k, 0]), i] * current[rest, i]
+                sums[number, k] = total
+        for at, k in enumerate(functions):
+            sums[number, k] = lookup[cells[at] + offsets[k]].sum()
         state += _GAMMA
         seated = _below(_mix(state), _SITTING) > 0 and number + 1 < len(thetas)
         for j in range(0 if seated else d):
             for i in range(n):
                 arrangement[j, seats[i]] = rows[j, i]
     return accepted
+
+
+# Inlined, since a separate copy would round in another way when it is loaded from the cache.
 
 
 def integrated_times(series: Floats) -> Floats:
@@ -346,7 +291,7 @@ class Probe:
 class SwapChain:
     """The inner chain. All sums of terms are given less those of the observed table.
 
-    ``rows`` is the arrangement to start from. The cells at which ``fixed`` is true never move.
+    ``rows`` is the arrangement to start from. If given, only the cells that are ``free`` move.
     """
 
     def __init__(
@@ -355,16 +300,17 @@ class SwapChain:
         rng: np.random.Generator,
         rows: Ints | None = None,
         tick: Callable[[], None] = lambda: None,
-        fixed: Flags | None = None,
+        free: Flags | None = None,
     ) -> None:
         self.table, self.rng, self.tick = table, rng, tick
         self.rows: Ints = table.identity() if rows is None else rows.astype(np.int32, order="C")
         #: The share of swaps that the latest run accepted.
         self.swap_rate = 0.0
         self._groups = table.groups[self.rows[0]]
-        self._fixed = np.empty((0, 0), dtype=bool) if fixed is None else np.ascontiguousarray(fixed)
+        self._free = np.ones(self.rows.shape, bool) if free is None else np.ascontiguousarray(free)
         members = np.argsort(self._groups, kind="stable").astype(np.uint32)
-        self._seating = members, np.append(0, np.cumsum(np.bincount(self._groups))), self._fixed
+        bounds = np.append(0, np.cumsum(np.bincount(self._groups))).astype(np.uint64)
+        self._seating = members, bounds, self._free
         work = len(members) * (8 * table.n_variables + 2 * int(table.involves.sum()))
         self.sweeps_per_call = max(_WORK_PER_CALL // work, 1)
 
@@ -381,7 +327,7 @@ class SwapChain:
                 accepted += self._sweep_in_numpy(theta)
                 out[:] = table.evaluate(self.rows).sum(axis=1)
         else:
-            codes = table.distinct[1] if len(lookup.values) else np.zeros((len(self.rows), 1), int)
+            codes = table.distinct[1] if len(lookup[0]) else np.zeros((len(self.rows), 1), int)
             terms = table.features, table.starts, table.factors, codes, *lookup
             for start in range(0, len(thetas), self.sweeps_per_call):
                 part = slice(start, start + self.sweeps_per_call)
@@ -411,8 +357,7 @@ class SwapChain:
                 change = theta[which] @ table.evaluate(offer, which) - density
                 accept = change[s] + change[t] > -rng.standard_exponential(half)
                 accept &= (rng.random(half) < OFFERED) & (self._groups[s] == self._groups[t])
-                if len(self._fixed):
-                    accept &= ~(self._fixed[j, s] | self._fixed[j, t])
+                accept &= self._free[j, s] & self._free[j, t]
                 moved = np.concatenate([s[accept], t[accept]])
                 self.rows[j, moved] = offer[j, moved]
                 density[moved] += change[moved]

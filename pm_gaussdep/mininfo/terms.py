@@ -7,10 +7,7 @@ each level of a category, column of a vector, and output of a function.
 import inspect
 import itertools
 import math
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,21 +17,11 @@ from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.column import real_array
-from pm_gaussdep._shared.errors import GaussdepError, ModelError
-from pm_gaussdep._shared.labels import (
-    as_labels,
-    find_labels,
-    in_order,
-    join_labels,
-    match_labels,
-    plain,
-    repeated,
-    suggest,
-)
+from pm_gaussdep._shared.errors import DataError, GaussdepError, ModelError
+from pm_gaussdep._shared.labels import as_labels, in_order, join_labels, plain, repeated, suggest
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, ValuesLike
-from pm_gaussdep.mininfo.arrangements import SCORE, VALUE, EncodedTable, Factor, Function, Term
 from pm_gaussdep.mininfo.encoding import MISSING, Encoding
 
 _FEWER = "Use fewer terms or columns, or merge the rare levels of a category."
@@ -48,6 +35,65 @@ _FORMS = (
 type Formula = Callable[..., ArrayLike]
 #: ``"pairs"``, a product, a function, or a list or dict of those, as ``gd.Statistics`` describes.
 type TermsLike = str | Formula | Iterable[object]
+
+
+#: A slot of the encoded table, and the level that it must equal, or else `VALUE` or `SCORE`.
+type Factor = tuple[int, int]
+VALUE, SCORE = -1, -2
+
+
+class Term(NamedTuple):
+    """One statistic: a product of ``factors``, or one ``output`` of a function.
+
+    The terms that the user wrote as one, such as the levels of a category, share a ``family``.
+    ``names`` are its columns or vectors, and ``variables`` the variables that they belong to.
+    """
+
+    label: str
+    family: str
+    names: tuple[Hashable, ...]
+    variables: list[int]
+    factors: tuple[Factor, ...] = ()
+    function: Formula | None = None
+    output: int = 0
+
+    @property
+    def scored(self) -> list[int]:
+        """The slots whose normal scores it multiplies."""
+        return [slot for slot, level in self.factors if level == SCORE]
+
+    def call(self, arguments: Sequence[np.ndarray]) -> Floats:
+        """Return all the outputs of its function, with shape (rows, outputs)."""
+        assert self.function is not None
+        result = _call(self.family, self.function, [own.copy() for own in arguments])
+        if result.ndim not in (1, 2) or len(result) != len(arguments[0]):
+            raise ModelError(
+                f"The term {self.family!r} must return one number, or one vector, for each of the "
+                f"{len(arguments[0])} rows; it returned shape {result.shape}."
+            )
+        if not np.isfinite(result).all():
+            at = np.argwhere(~np.isfinite(result))[0][0]
+            where = zip(self.names, arguments, strict=True)
+            raise DataError(
+                f"The term {self.family!r} is not finite at "
+                f"{', '.join(f'{name} = {plain(a[at])}' for name, a in where)}. It must be finite "
+                "for every combination of the columns' values, not only for the observed rows."
+            )
+        return result if result.ndim == 2 else result[:, None]
+
+
+def _call(label: str, function: Formula, arguments: Sequence[object]) -> Floats:
+    """Call a user's function, and say which term it is if it fails."""
+    try:
+        with np.errstate(all="ignore"):
+            return real_array(f"The term {label!r}", function(*arguments))
+    except GaussdepError:
+        raise
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ModelError(
+            f"The term {label!r} failed on the table, which gives it each column as a NumPy "
+            f"array: {error}. Use NumPy functions, such as np.cos and np.where."
+        ) from error
 
 
 class WrittenTerm(NamedTuple):
@@ -114,8 +160,7 @@ def _read_function(
     if len(names) != 1 or names[0] in known:
         return WrittenTerm(label, tuple(names), function)
     seen: dict[Hashable, np.ndarray] = {}
-    with _named_failure(label), np.errstate(all="ignore"):
-        function(_Columns(lambda name: seen.setdefault(name, table[name].cells.to_numpy())))
+    _call(label, function, [_Columns(lambda k: seen.setdefault(k, table[k].cells.to_numpy()))])
     names = list(seen)
     return WrittenTerm(
         label, tuple(names), lambda *arrays: function(_Columns(lambda n: arrays[names.index(n)]))
@@ -134,20 +179,6 @@ class _Columns:
     __getattr__ = __getitem__
 
 
-@contextmanager
-def _named_failure(label: str) -> Iterator[None]:
-    """Say which term's function failed when it was first called."""
-    try:
-        yield
-    except GaussdepError:
-        raise
-    except (AttributeError, TypeError, ValueError) as error:
-        raise ModelError(
-            f"The term {label!r} failed on the table, which gives it each column as a NumPy "
-            f"array: {error}. Use NumPy functions, such as np.cos and np.where."
-        ) from error
-
-
 def expand_terms(
     families: Sequence[WrittenTerm], encoding: Encoding, values: Floats, copula: bool | None
 ) -> list[Term]:
@@ -155,28 +186,21 @@ def expand_terms(
 
     ``values`` is an encoded table without gaps, on which functions are tried.
     """
-    outputs = [r.function and _expand_function(r, r.function, encoding, values) for r in families]
-    both = list(zip(families, outputs, strict=True))
-    count = sum(len(own) if own else _count_product(r, encoding, copula) for r, own in both)
-    Limit.TERMS.check(count, _FEWER)
-    terms = [term for r, own in both for term in own or _expand_product(r, encoding, copula)]
+    terms: list[Term] = []
+    for own in families:
+        expanded = own.function and _expand_function(own, encoding, values)
+        terms += expanded or _expand_product(own, encoding, copula)
+    Limit.TERMS.check(len(terms), _FEWER)
     if twice := repeated(term.label for term in terms):
         raise ModelError(f"Duplicate terms: {join_labels(twice)}. Give each term once.")
     return terms
-
-
-def _count_product(written: WrittenTerm, encoding: Encoding, copula: bool | None) -> int:
-    """Return the number of statistics in a product, without listing them."""
-    return math.prod(
-        math.comb(len(_factors(written, name, encoding, copula)) + power - 1, power)
-        for name, power in Counter(written.names).items()
-    )
 
 
 def _expand_product(written: WrittenTerm, encoding: Encoding, copula: bool | None) -> list[Term]:
     """Return a statistic for each way of choosing one factor from each name."""
     options = [_factors(written, name, encoding, copula) for name in written.names]
     family = written.label or ":".join(map(str, written.names))
+    Limit.TERMS.check(math.prod(map(len, options)), _FEWER, f"in {family!r}")
     # A repeated vector gives each product twice, as (a, b) and (b, a); keep the first.
     labels: dict[tuple[Factor, ...], str] = {}
     for choice in itertools.product(*options):
@@ -184,7 +208,7 @@ def _expand_product(written: WrittenTerm, encoding: Encoding, copula: bool | Non
         labels.setdefault(factors, ":".join(text for text, _ in choice))
     if written.label is not None:
         labels = {f: family if len(labels) == 1 else f"{family}[{t}]" for f, t in labels.items()}
-    variables = encoding.variables_of(written.names)
+    variables = list(map(encoding.variable, written.names))
     return [Term(label, family, written.names, variables, own) for own, label in labels.items()]
 
 
@@ -193,9 +217,9 @@ def _factors(
 ) -> list[tuple[str, Factor]]:
     """Return labelled factors: each column's value or score, or its levels but the reference."""
     factors = []
-    for column in encoding.columns_of(name):
+    for column in encoding.find(name):
         scored = (written.paired or column.ordered) if copula is None else copula
-        if column.levels is None or (column.ordered and scored):
+        if not column.levels or (column.ordered and scored):
             factors.append((str(column.label), (column.slot, SCORE if scored else VALUE)))
             continue
         levels = [*column.levels, *[MISSING][: column.gap_is_level]]
@@ -205,35 +229,22 @@ def _factors(
     return factors
 
 
-def _expand_function(
-    written: WrittenTerm, formula: Formula, encoding: Encoding, values: Floats
-) -> list[Term]:
+def _expand_function(written: WrittenTerm, encoding: Encoding, values: Floats) -> list[Term]:
     """Return a statistic for each output, having tried the function on the encoded ``values``."""
-    label, names, rows = str(written.label), written.names, len(values)
-    function = Function(formula, partial(encoding.read, names))
-    if not (arguments := function.read(values)):
-        raise ModelError(f"The term {label!r} is constant: it reads no column. {_FORMS}")
-    with _named_failure(label):
-        whole = function(arguments)
-    if whole.ndim not in (1, 2) or len(whole) != rows or not whole.size:
-        raise ModelError(
-            f"The term {label!r} must return one number, or one vector, for each of the {rows} "
-            f"rows; it returned shape {whole.shape}."
-        )
-    for some in (np.arange(rows)[::-2], np.array([0, 0, rows - 1])):
-        part = function([argument[some] for argument in arguments])
-        if part.shape != whole[some].shape or not np.allclose(
-            part, whole[some], rtol=1e-9, atol=0, equal_nan=True
-        ):
+    label, names = str(written.label), written.names
+    term = Term(label, label, names, list(map(encoding.variable, names)), (), written.function)
+    if not names or not (whole := term.call(encoding.read(names, values))).size:
+        raise ModelError(f"The term {label!r} reads no column, or returns nothing. {_FORMS}")
+    for some in (np.arange(len(values))[::-2], np.array([0, 0, -1])):
+        part = term.call(encoding.read(names, values[some]))
+        if part.shape != whole[some].shape or not np.allclose(part, whole[some], 1e-9, 0):
             raise ModelError(
                 f"The term {label!r} is not a function of one row: its value depends on the other "
                 "rows, as a mean, a rank or a random number does. Centre, scale or rank the "
                 "columns in the table itself."
             )
-    term = Term(label, label, names, encoding.variables_of(names), function=function)
-    if whole.ndim == 1:
-        return [term]
-    return [term._replace(label=f"{label}[{i}]", output=i) for i in range(whole.shape[1])]
+    outputs = [term._replace(label=f"{label}[{i}]", output=i) for i in range(whole.shape[1])]
+    return outputs if len(outputs) > 1 else [term]
 
 
 def in_term_order(values: ValuesLike, terms: Sequence[str], what: str) -> Array:
@@ -241,42 +252,42 @@ def in_term_order(values: ValuesLike, terms: Sequence[str], what: str) -> Array:
 
     A dict becomes a list, and may give the product ``"x:y"`` as ``("x", "y")``.
     """
-    if not isinstance(values, Mapping):
-        return in_order(what, values, terms)
-    labels = [":".join(map(str, key)) if isinstance(key, tuple) else key for key in values]
-    entries = list(values.values())
-    return [entries[at] for at in match_labels(what, labels, terms)]
+    if isinstance(values, Mapping):
+        keys = [":".join(map(str, key)) if isinstance(key, tuple) else key for key in values]
+        if twice := repeated(keys):
+            raise ModelError(f"{what} has duplicate labels: {join_labels(twice)}.")
+        values = dict(zip(keys, values.values(), strict=True))
+    return in_order(what, values, terms)
 
 
-def term_vector(
-    values: ValuesLike, terms: Sequence[str], what: str, *, repeat: bool = False
-) -> Floats:
-    """Return one finite number for each term; with ``repeat``, one number serves for all."""
-    vector = real_array(what, in_term_order(values, terms, what))
-    if vector.ndim == 0:
-        vector = np.full(len(terms) if repeat else 1, vector)
-    if vector.shape != (len(terms),) or not np.isfinite(vector).all():
-        raise ModelError(
-            f"{what} must hold one finite number for each of the {len(terms)} terms "
-            f"{join_labels(terms)}; got {values!r}."
-        )
-    return vector
-
-
-def term_positions(table: EncodedTable, terms: LabelsLike) -> list[int]:
+def term_positions(known: Sequence[Term], terms: LabelsLike) -> list[int]:
     """Return the positions of terms given by label, family or columns; ``None`` means all."""
-    known = table.terms
-    found: set[int] = set()
-    for name in table.labels if terms is None else as_labels(terms, [t.names for t in known]):
+    labels, found = [term.label for term in known], set[int]()
+    for name in labels if terms is None else as_labels(terms, [term.names for term in known]):
         if not (hits := {k for k, t in enumerate(known) if name in (t.label, t.family, t.names)}):
             raise ModelError(
-                f"There is no term {name!r}.{suggest(name, table.labels)} "
-                f"The terms are {join_labels(table.labels, 20)}."
+                f"There is no term {name!r}.{suggest(name, labels)} "
+                f"The terms are {join_labels(labels, 20)}."
             )
         found |= hits
-    if not found:
-        raise ModelError("There are no terms to test.")
     return sorted(found)
+
+
+def term_values(values: ValuesLike, terms: Sequence[str], what: str, axes: int = 1) -> Floats:
+    """Return one finite number for each term, along the last of at most so many ``axes``."""
+    if is_tensor(values):
+        raise ModelError(f"{what} must be numbers. Sample first, and use the draws.")
+    ordered = in_term_order(values, terms, what)
+    if isinstance(values, Mapping):
+        ordered = np.stack(np.broadcast_arrays(*(real_array(what, k) for k in ordered)), axis=-1)
+    array = np.array(real_array(what, ordered), ndmin=1)
+    fits = array.shape[-1] == len(terms) and array.ndim <= axes and all(array.shape[:-1])
+    if not (fits and np.isfinite(array).all()):
+        raise ModelError(
+            f"{what} must hold one finite number for each of the {len(terms)} terms "
+            f"{join_labels(terms)}; its shape is {array.shape}."
+        )
+    return array
 
 
 _BATCH = ("chain", "draw", "sample")
@@ -284,10 +295,6 @@ _BATCH = ("chain", "draw", "sample")
 
 def read_draws(theta: ValuesLike, terms: Sequence[str], dim: str) -> xr.DataArray:
     """Return θ with the dimension ``dim``, after ``draw`` or ``chain`` and ``draw`` in a batch."""
-    if is_tensor(theta):
-        raise ModelError(
-            "theta must be numbers. Sample first, and use MinInfoModel.from_posterior."
-        )
     coords: dict[str, object] = {dim: list(terms)}
     if isinstance(theta, xr.DataArray):
         if len(others := [d for d in theta.dims if d not in _BATCH]) > 1:
@@ -298,19 +305,9 @@ def read_draws(theta: ValuesLike, terms: Sequence[str], dim: str) -> xr.DataArra
         theta = theta if others else theta.expand_dims(dim)
         theta = theta.transpose(*_BATCH, ..., missing_dims="ignore")
         coords |= {d: theta[d].to_numpy() for d in _BATCH[:2] if d in theta.dims}
-    elif isinstance(theta, pd.DataFrame) and (find_labels(list(theta.index), terms) >= 0).any():
+    elif isinstance(theta, pd.DataFrame) and theta.index.isin(terms).any():
         theta = theta.T
-    elif isinstance(theta, Mapping):
-        each = [real_array("theta", own) for own in in_term_order(theta, terms, "theta")]
-        theta = np.stack(np.broadcast_arrays(*each), axis=-1)
-    values = np.array(real_array("theta", in_term_order(theta, terms, "theta")), ndmin=1)
-    if values.shape[-1] != len(terms) or values.ndim > 3 or 0 in values.shape[:-1]:
-        raise ModelError(
-            f"theta must hold one number for each of the {len(terms)} terms {join_labels(terms)}, "
-            f"after any axes for chains and draws; its shape is {values.shape}."
-        )
-    if not np.isfinite(values).all():
-        raise ModelError("theta must be finite, and holds a missing or infinite value.")
-    dims = (*_BATCH[3 - values.ndim : 2], dim)
-    counters = {d: np.arange(size) for d, size in zip(dims, values.shape, strict=True)}
-    return xr.DataArray(values, {d: coords.get(d, counters[d]) for d in dims}, dims, name="theta")
+    values = term_values(theta, terms, "theta", 3)
+    sizes = dict(zip((*_BATCH[3 - values.ndim : 2], dim), values.shape, strict=True))
+    coords = {d: coords.get(d, range(size)) for d, size in sizes.items()}
+    return xr.DataArray(values, coords, list(sizes), name="theta")

@@ -4,6 +4,8 @@ import pytest
 
 import pm_gaussdep as gd
 from case_studies import penguins as study
+from pm_gaussdep.mininfo.normaliser import tabulate
+from pm_gaussdep.mininfo.statistics import table_for
 
 
 @pytest.fixture(scope="session")
@@ -11,6 +13,11 @@ def penguins():
     """Return the Adelie penguins, standardised, and the statistics of Table S.8."""
     data = study.standardize(study.load())
     return data, gd.Statistics(data, study.TERMS)
+
+
+@pytest.fixture(scope="session")
+def tabulation(penguins):
+    return tabulate(table := table_for(penguins[1]), table.fingerprint)
 
 
 @pytest.fixture

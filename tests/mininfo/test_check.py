@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pm_gaussdep as gd
-from pm_gaussdep.mininfo.normaliser import seeded_tabulation
+from pm_gaussdep.mininfo.normaliser import tabulate
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import moments, two_by_two, two_by_two_loglik, two_by_two_posterior
 
@@ -28,7 +28,7 @@ def posterior(logp, **groups):
 
 
 def tabulated(mu, sigma):
-    psi = seeded_tabulation(table_for(STATISTICS)).psi
+    psi = tabulate(table := table_for(STATISTICS), table.fingerprint).psi
     return stats.norm.logpdf(GRID, mu, sigma) - [psi.reweight([at]).value for at in GRID]
 
 

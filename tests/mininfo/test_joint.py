@@ -62,15 +62,18 @@ def test_other_columns_are_summed_out_exactly(chosen, terms):
     assert gd.total_correlation(exact) == pytest.approx(exact.total_correlation)
 
 
-def test_a_column_of_a_vector_and_a_category():
+def test_a_vector_is_one_axis():
     rng = np.random.default_rng(0)
     kind = rng.choice(["b", "a"], 200)
     data = pd.DataFrame({"u": rng.integers(3, size=200), "w": rng.integers(2, size=200), "k": kind})
-    statistics = gd.Statistics(data, [("v", "k")], vectors={"v": ["u", "w"]})
-    table = gd.MinInfoModel(statistics, [0.7, -1]).joint(["w", "k", "u"]).probabilities
-    assert_allclose(table.sum("k"), pd.crosstab(data.w, data.u, normalize=True), atol=1e-6)
+    model = gd.MinInfoModel(gd.Statistics(data, [("v", "k")], vectors={"v": ["u", "w"]}), [0.7, -1])
+    table, margin = model.joint(["k", "v"]).probabilities, data.groupby(["u", "w"]).size() / 200
+    assert list(table.v) == list(map(str, margin.index))
+    assert_allclose(table.sum("k"), margin, atol=1e-6)
     odds = np.log(table.sel(k="b") / table.sel(k="a"))
-    assert_allclose(odds - odds[0, 0], -1 * odds.w + 0.7 * odds.u, atol=1e-6)
+    assert_allclose(odds - odds[0], np.array(list(margin.index)) @ [0.7, -1], atol=1e-6)
+    with pytest.raises(gd.ModelError, match="takes a vector whole"):
+        model.joint(["u", "k"])
 
 
 def test_draws_carry_the_uncertainty_of_the_margins():
@@ -119,7 +122,7 @@ def test_warnings_and_limits():
     normal = stats.norm.ppf(np.linspace(0.001, 0.999, 999))
     statistics = gd.Statistics({"x": normal, "y": normal}, "pairs")
     with pytest.warns(gd.ReliabilityWarning, match="32 bins are coarse"):
-        gd.MinInfoModel(statistics, 500).joint()
+        gd.MinInfoModel(statistics, 500).joint(bins=32)
     model = gaussian_model(20, 100)[0]
     with pytest.raises(gd.LimitError, match="fewer columns"):
         gd.total_correlation(model)
@@ -127,11 +130,15 @@ def test_warnings_and_limits():
         model.joint(["x0", "z"])
 
 
-def test_chance_dependence_within_a_vector_is_not_taken_for_coarse_bins():
-    x, z, noise = np.random.default_rng(0).normal(size=(3, 200))
+def test_the_information_of_a_vector_of_measurements():
+    x, z, noise = np.random.default_rng(0).normal(size=(3, 2000))
     data = {"x": x, "z": z, "y": (x + z) / 2 + noise}
     model = gd.MinInfoModel(gd.Statistics(data, [("v", "y")], vectors={"v": ["x", "z"]}), [0.5] * 2)
-    with pytest.warns(gd.ReliabilityWarning, match="200 rows in 1,024 cells") as caught:
-        found = gd.mutual_information(model, ["x", "z"], "y")
-    assert len(caught) == 1
-    assert found == pytest.approx(np.log2(1.5) / 2, abs=0.06)
+    assert gd.mutual_information(model, "v", "y") == pytest.approx(np.log2(1.5) / 2, abs=0.02)
+
+
+def test_a_very_strong_dependence_gets_more_bins():
+    normal, r = stats.norm.ppf((np.arange(5000) + 0.5) / 5000), 0.995
+    model = gd.MinInfoModel(gd.Statistics({"x": normal, "y": normal}, "pairs"), r / (1 - r**2))
+    # With 32 bins, it would be 0.06 bit too low.
+    assert gd.mutual_information(model, "x", "y") == pytest.approx(-np.log2(1 - r**2) / 2, abs=0.03)

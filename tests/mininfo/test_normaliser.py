@@ -9,15 +9,10 @@ from scipy.special import logsumexp, softmax
 
 import pm_gaussdep as gd
 from pm_gaussdep.mininfo.estimation import WeightedDraws
-from pm_gaussdep.mininfo.normaliser import seeded_tabulation
+from pm_gaussdep.mininfo.normaliser import tabulate
 from pm_gaussdep.mininfo.statistics import table_for
 from pm_gaussdep.mininfo.swaps import SwapChain
 from tests.mininfo.exact import two_by_two
-
-
-@pytest.fixture(scope="module")
-def tabulation(penguins):
-    return seeded_tabulation(table_for(penguins[1]))
 
 
 def at_distance(tabulation, distance, seed):
@@ -58,7 +53,7 @@ def test_the_gradient_is_that_of_the_value_near_and_far(tabulation, distance, se
 
 
 def test_separated_data_against_the_exact_mean():
-    found = seeded_tabulation(table_for(gd.Statistics(two_by_two(15, 0, 0, 15), "pairs")))
+    found = tabulate(table_for(gd.Statistics(two_by_two(15, 0, 0, 15), "pairs")), 1)
     exact = stats.nchypergeom_fisher(30, 15, 15, np.exp(5))
     assert found.psi.reweight([5.0]).mean == pytest.approx(
         exact.mean() - 15, abs=0.05 * exact.std()

@@ -13,12 +13,12 @@ MARGINS = {"x": [0.2, 0.8], "y": [0.5, 0.3, 0.2], "z": [0.4, 0.6]}
 
 @pytest.mark.parametrize(
     ("columns", "terms", "count"),
-    [(9, "pairs", "882"), (2, [("site", "site", "x0")], "4,465")],
+    [(9, "pairs", ": 882"), (2, [("site", "site", "x0")], r" \(in .site:site:x0.\): 8,836")],
 )
 def test_the_limit_gives_the_real_count(columns, terms, count):
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(950, columns))).add_prefix("x")
     table["site"] = np.repeat([f"s{i}" for i in range(95)], 10)
-    with pytest.raises(gd.LimitError, match=f"terms: {count},"):
+    with pytest.raises(gd.LimitError, match=f"terms{count},"):
         gd.Statistics(table, terms)
 
 

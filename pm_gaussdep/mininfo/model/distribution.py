@@ -1,10 +1,11 @@
-"""The permutation likelihood as a PyMC distribution, and its fast approximation."""
+"""The permutation likelihood as a PyMC distribution, its fast approximation and its prior."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution, _support_point
@@ -18,9 +19,8 @@ from pm_gaussdep._shared.labels import find_labels, join_labels
 from pm_gaussdep._shared.model.tensors import Labelled, coordinate, current_value
 from pm_gaussdep._shared.types import TableLike, Tensor, ValuesLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable
-from pm_gaussdep.mininfo.inference import read_estimator
+from pm_gaussdep.mininfo.inference import Estimator
 from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, log_likelihood, normaliser_of
-from pm_gaussdep.mininfo.model.prior import term_dim
 from pm_gaussdep.mininfo.model.step import ExchangeStep, remember
 from pm_gaussdep.mininfo.prediction import RECORD
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
@@ -212,13 +212,27 @@ def PseudoMinInfo(
     model = pm.modelcontext(None)
     table = table_for(statistics, observed)
     theta = _read_theta(theta, statistics, single=True)
-    estimator = read_estimator(table, "ple", partners=partners, progressbar=progressbar)
+    estimator = Estimator(table, "ple", partners=partners, progressbar=progressbar)
     errors, dim = estimator.estimate(table), term_dim(name, statistics.scale.index)
     model.add_coord(f"{dim}_aux", statistics.terms)
     pm.Data(f"{name}_pseudo_likelihood_approximation", errors.cov, dims=(dim, f"{dim}_aux"))
     _record_scores(name, statistics)
     root = np.linalg.cholesky(errors.cov)
     return pm.MvNormal(name, theta, chol=root, observed=errors.theta, dims=dim)
+
+
+def default_prior(name: str, scale: pd.Series) -> Tensor:
+    """Add the prior that ``Statistics.prior`` describes."""
+    return pm.Cauchy(name, 0, 2 * scale.to_numpy(), dims=term_dim(name, scale.index))
+
+
+def term_dim(name: str, terms: pd.Index) -> str:
+    """Return a dimension of the model that lists the terms in their order, adding it if need be."""
+    dim, model = str(terms.name), pm.modelcontext(None)
+    if coordinate(dim) not in (None, list(terms)):  # it has other terms, or another order
+        dim = f"{model.name_for(name)}_term"
+    model.add_coord(dim, list(terms))
+    return dim
 
 
 def _record_scores(name: str, statistics: Statistics) -> None:
@@ -272,7 +286,7 @@ def _read_theta(
 def _read_observed(observed: Tensor, table: EncodedTable) -> Tensor:
     """Return an encoded table, which must be a rearrangement of ``table``."""
     data = Labelled.read("observed", observed)
-    if data.by_name and (axis := data.find_axis(table.layout.labels)) is not None:
+    if data.by_name and (axis := data.find_axis(table.encoding.labels)) is not None:
         data = data.with_last(axis)
     if (values := current_value(data.tensor)) is None:
         raise ModelError(_NO_MINIBATCHES)
@@ -284,9 +298,9 @@ def _read_observed(observed: Tensor, table: EncodedTable) -> Tensor:
 
 def _check_columns(what: str, labels: Sequence[Hashable] | None, table: EncodedTable) -> None:
     """Refuse labels for the columns of an encoded table, if they are in another order."""
-    found = find_labels(labels or [], table.layout.labels)
+    found = find_labels(labels or [], table.encoding.labels)
     if ((found >= 0) & (found != np.arange(len(found)))).any():
         raise ModelError(
             f"{what} labels the columns {join_labels(labels or [])}, but an encoded table has them "
-            f"in the order {join_labels(table.layout.labels)}. List the coordinates in that order."
+            f"in the order {join_labels(table.encoding.labels)}. List them in that order."
         )

@@ -6,6 +6,7 @@ A proposed θ is judged against an `Auxiliary` table, rearranged at that θ by t
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from pymc.blocking import PointType
@@ -16,15 +17,8 @@ from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.estimation import MAX_PROBE, find_centre, probe_length
 from pm_gaussdep.mininfo.gaps import GapChain
-from pm_gaussdep.mininfo.model.surrogate import (
-    Proposals,
-    State,
-    Target,
-    acceptance,
-    expand,
-    find_mode,
-    jump,
-)
+from pm_gaussdep.mininfo.model.surrogate import Proposals, State, Target, acceptance, expand, jump
+from pm_gaussdep.mininfo.newton import maximise
 from pm_gaussdep.mininfo.swaps import Probe, SwapChain
 
 #: An inner run lasts this many autocorrelation times, and is lengthened if it falls to this many.
@@ -47,19 +41,19 @@ class Auxiliary:
     """
 
     def __init__(self, table: EncodedTable, rng: np.random.Generator, sweeps: int | None) -> None:
-        self._chain = GapChain(table, rng)
+        self.chain = GapChain(table, rng)
         self._fewest = sweeps or 1
         #: The autocorrelation time of the inner chain, in sweeps.
         self.time = 1.0
-        self.probes = [find_centre(self._chain).probe]
-        self.swap_rate = self._chain.swap_rate
+        self.probes = [find_centre(self.chain).probe]
+        self.swap_rate = self.chain.swap_rate
         self.refit(self.probes)
 
     def probe(self, theta: Floats) -> None:
         """Measure the inner chain at θ."""
-        length = max(probe_length(self._chain.table), math.ceil(10 * self.time))
-        found = self._chain.probe(theta, min(length, MAX_PROBE), MAX_PROBE)
-        self.swap_rate = self._chain.swap_rate
+        length = max(probe_length(self.chain.table), math.ceil(10 * self.time))
+        found = self.chain.probe(theta, min(length, MAX_PROBE), MAX_PROBE)
+        self.swap_rate = self.chain.swap_rate
         self.probes.append(found)
         self.time = float(np.quantile([p.longest_time for p in self.probes[-RECENT:]], _REPORTED))
 
@@ -97,9 +91,9 @@ class Auxiliary:
 
         The new slope is measured apart from the current θ, on which proposals must not depend.
         """
-        if self._chain.table.gaps.any():
-            self._chain.refill(theta, 2 * self.sweeps)
-            sums = SwapChain(self._chain.table, self._chain.rng).run(self.centre, 4 * self.sweeps)
+        if self.chain.table.gaps.any():
+            self.chain.refill(theta, 2 * self.sweeps)
+            sums = SwapChain(self.chain.table, self.chain.rng).run(self.centre, 4 * self.sweeps)
             self.slope = -sums[self.sweeps :].mean(axis=0)
 
     def compare(self, theta: Floats, proposal: Floats) -> tuple[float, Ints]:
@@ -109,7 +103,7 @@ class Auxiliary:
         Ghahramani and MacKay 2006). Their number depends on the two points symmetrically, as
         detailed balance requires.
         """
-        chain, jump = self._chain, proposal - theta
+        chain, jump = self.chain, proposal - theta
         if not jump.any():
             return 0.0, chain.rows
         distance = float(jump @ self.information @ jump)
@@ -122,10 +116,6 @@ class Auxiliary:
         total = drawn + chain.follow(back).sum(axis=0) if levels else drawn
         chain.rows = current
         return float(-jump @ total / (levels + 1)), rows
-
-    def keep(self, rows: Ints) -> None:
-        """Adopt the rows of an accepted proposal."""
-        self._chain.rows = rows
 
 
 _PROBES_IN_WARM_UP, _MOVES_IN_WARM_UP = 30, 2
@@ -149,7 +139,7 @@ class ExchangeChain:
         self._between_refits = max(warm_up // _PROBES_IN_WARM_UP, 5)
         self._iteration = 0
 
-    def _each(self, theta: Floats) -> Iterator[tuple[Auxiliary, Floats]]:
+    def each(self, theta: Floats) -> Iterator[tuple[Auxiliary, Floats]]:
         """Pair each table's auxiliary with its part of θ."""
         return zip(self.auxiliaries, np.split(theta, self._ends, axis=-1), strict=True)
 
@@ -179,22 +169,17 @@ class ExchangeChain:
             state = self._start(target, state, tune)
         self._iteration += 1
         chances, moves = [], min(moves, _MOVES_IN_WARM_UP) if tune else moves
-        for _ in range(moves if target.size else 0):
-            proposal = proposals.transition(target, state, rng, tune)
-            if proposal is state:
-                chances.append(0.0)
-                continue
-            state, chance = self._exchange(state, proposal, state.surrogate - proposal.surrogate)
-            chances.append(chance)
-            if tune:
-                proposals.trajectory.update(chance)
-        leaps = target.size and self._iteration % _DRAWS_BETWEEN_JUMPS == 0
-        if leaps and (proposal := jump(target, state, rng)) is not state:
-            state, _ = self._exchange(state, proposal, state.surrogate - proposal.surrogate)
         if target.size:
+            for _ in range(moves):
+                proposal = proposals.transition(target, state, rng, tune)
+                moved, (state, chance) = proposal is not state, self._exchange(state, proposal)
+                chances.append(chance)
+                if tune and moved:
+                    proposals.trajectory.update(chance)
+            if self._iteration % _DRAWS_BETWEEN_JUMPS == 0:
+                state, _ = self._exchange(state, jump(target, state, rng))
             # A local move that owes nothing to the surrogate reaches tails that it misses.
-            proposal = proposals.walk(target, state, proposals.walk_scale.value, rng)
-            state, chance = self._screen_and_exchange(state, proposal)
+            state, chance = self._screen_and_exchange(state, proposals.walk(target, state, rng))
             if tune:
                 proposals.walk_scale.update(chance)
         point = target.write(state.position, point)
@@ -210,21 +195,27 @@ class ExchangeChain:
             if self._iteration % self._between_refits == 0:
                 self._refit(target, target.read(point))
         elif self._iteration % _DRAWS_BETWEEN_CHECKS == 0:
-            for auxiliary, theta in self._each(state.theta):
+            for auxiliary, theta in self.each(state.theta):
                 auxiliary.check(theta)
-        for auxiliary, theta in self._each(state.theta):
+        for auxiliary, theta in self.each(state.theta):
             auxiliary.refill(theta)
         return point, sum(chances) / len(chances)
 
-    def _exchange(self, state: State, proposal: State, known: float) -> tuple[State, float]:
-        """Accept on the likelihood ratio times exp(``known``); return the result and its chance."""
+    def _exchange(self, state: State, proposal: State, rest: float = 0.0) -> tuple[State, float]:
+        """Judge a move that is reversible for the surrogate; return the result and its chance.
+
+        ``rest`` is any log ratio of the surrogate posterior that the move has not yet allowed for.
+        """
+        if proposal is state:
+            return state, 0.0
         both = np.stack([state.theta, proposal.theta])
-        results = [auxiliary.compare(*thetas) for auxiliary, thetas in self._each(both)]
-        chance = acceptance(known + sum(ratio for ratio, _ in results))
+        results = [auxiliary.compare(*thetas) for auxiliary, thetas in self.each(both)]
+        ratio = sum(ratio for ratio, _ in results) - (proposal.surrogate - state.surrogate)
+        chance = acceptance(ratio + rest)
         if self._rng.random() >= chance:
             return state, chance
         for auxiliary, (_, rows) in zip(self.auxiliaries, results, strict=True):
-            auxiliary.keep(rows)
+            auxiliary.chain.rows = rows
         return proposal, chance
 
     def _screen_and_exchange(self, state: State, proposal: State) -> tuple[State, float]:
@@ -233,13 +224,11 @@ class ExchangeChain:
         screen = math.copysign(max(abs(change) - _HOPELESS, 0.0), change)
         if self._rng.random() >= acceptance(screen):
             return state, 0.0
-        return self._exchange(
-            state, proposal, change - (proposal.surrogate - state.surrogate) - screen
-        )
+        return self._exchange(state, proposal, change - screen)
 
     def _refit(self, target: Target, state: State) -> None:
         """Probe at the current θ, and fit everything to the later half of the warm-up so far."""
-        for auxiliary, theta in self._each(state.theta):
+        for auxiliary, theta in self.each(state.theta):
             auxiliary.probe(theta)
             auxiliary.refit(auxiliary.probes[len(auxiliary.probes) // 2 :])
         target.surrogate = self._approximate()
@@ -258,7 +247,8 @@ class ExchangeChain:
             )
         scale = np.full(target.size, 0.1)
         for _ in range(_MODE_SEARCHES if tune and target.size else 0):
-            position, curvature = find_mode(target, state.position, scale)
+            quadratic = partial(expand, target, scale=scale)
+            position, (_, _, curvature), _ = maximise(quadratic, state.position, 0.05, 50)
             scale, before, state = np.diag(curvature) ** -0.5, state, target(position)
             moved = state.position - before.position
             if moved @ curvature @ moved < 1 and len(self.auxiliaries[0].probes) > 1:

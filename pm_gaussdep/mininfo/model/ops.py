@@ -29,7 +29,7 @@ from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.estimation import Reweighted
 from pm_gaussdep.mininfo.gaps import complete
 from pm_gaussdep.mininfo.inference import widening
-from pm_gaussdep.mininfo.normaliser import Tabulation, seeded_tabulation
+from pm_gaussdep.mininfo.normaliser import Tabulation, tabulate
 from pm_gaussdep.mininfo.swaps import draw_arrangement
 
 #: The position of θ among the inputs of a `MinInfoRV`.
@@ -68,8 +68,8 @@ class Normaliser:
 
     @cached_property
     def tabulation(self) -> Tabulation:
-        """Ψ, relative to the observed sums and to Ψ(0)."""
-        return seeded_tabulation(self.table)
+        """Ψ, relative to the observed sums and to Ψ(0). The data seed it, in every process."""
+        return tabulate(self.table, self.table.fingerprint)
 
     def psi(self, theta: Floats) -> float:
         """Return Ψ at θ, which is exactly 0 at 0."""

@@ -9,7 +9,7 @@ short pilot run of the exchange step, to see where the true posterior lies.
 import traceback
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -120,14 +120,6 @@ class ExchangeStep(BlockedStep):
         "inner_acceptance": (np.float64, []),
     }
     _state_class = ExchangeState
-
-    def __new__(cls, vars: Sequence[Tensor] | Tensor | None = None, **kwargs: Any) -> Any:
-        """Name the variables, since PyMC would split all of the model's into unblocked steps."""
-        if vars is None:
-            vars = theta_inputs(pm.modelcontext(kwargs.get("model")))
-        if isinstance(vars, Sequence) and not vars:
-            raise ModelError(_NO_THETA)
-        return super().__new__(cls, vars, **kwargs)
 
     def __init__(
         self,
@@ -297,10 +289,10 @@ def _share_untrusted(model: pm.Model, normalisers: Sequence[object]) -> float:
     step = ExchangeStep(variables, moves=2, model=model, initial_point=point, compile_kwargs=mode)
     step.setup_chain(np.random.default_rng(0), _WARM_UP, _DRAWS)
     target, outside = step._target, []
-    ends = np.cumsum([own.table.n_terms for own in target.normalisers])[:-1]
     for draw in range(_WARM_UP + _DRAWS):
         step.tune = draw < _WARM_UP
         point = step.step(point)[0]
-        pairs = zip(target.normalisers, np.split(target.read(point).theta, ends), strict=True)
-        outside.append([own in normalisers and not own.tabulation.trusts(t) for own, t in pairs])
+        assert step.chain
+        pairs = zip(target.normalisers, step.chain.each(target.read(point).theta), strict=True)
+        outside.append([k in normalisers and not k.tabulation.trusts(t) for k, (_, t) in pairs])
     return float(np.mean(outside[_WARM_UP:], axis=0).max())

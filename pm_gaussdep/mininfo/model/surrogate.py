@@ -3,12 +3,11 @@
 An inner run is costly, so it should judge a proposal that is both distant and likely. Such
 proposals come from ordinary MCMC on a surrogate: the model's own priors, with a quadratic
 approximation for each likelihood (Liu's 2001 surrogate transitions). `Target` is that density, and
-`Proposals` moves on it. The functions at the end find a mode, and jump between modes.
+`Proposals` moves on it. The functions at the end give its curvature, and jump between modes.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +20,12 @@ from pymc.vartypes import discrete_types
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from scipy.optimize import approx_fprime
 
 from pm_gaussdep._shared.types import Floats, Tensor
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, widened
-from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise
+from pm_gaussdep.mininfo.newton import Expansion, inverse
 
 #: The surrogate is quadratic up to a squared distance of about this many times the number of
 #: terms, and linear beyond. Like the true log-likelihood, it then has heavy tails.
@@ -126,9 +126,9 @@ class Target:
         surrogate = (slope * offset).sum() - extent * (root - 1)
         try:
             gradient = pytensor.grad(rest + surrogate, position, disconnected_inputs="ignore")
-            self.differentiable = True
+            self._differentiable = True
         except (NotImplementedError, NullTypeGradError):
-            gradient, self.differentiable = pt.zeros_like(position), False
+            gradient, self._differentiable = pt.zeros_like(position), False
         self._function = model.compile_fn(
             [pt.concatenate([pt.stack([rest + surrogate, surrogate]), gradient, theta])],
             inputs=[position, centre, slope, information, *others],
@@ -153,10 +153,15 @@ class Target:
 
     def __call__(self, position: Floats) -> State:
         """Return the state at a position; its ``logp`` is -inf where anything is undefined."""
-        out = np.array(self._function(position, *self.surrogate, *self._fixed.values())[0])
-        logp = float(out[0])
-        logp = logp if -np.inf < logp < np.inf else -np.inf
-        return State(position, logp, out[1], out[2 + self.size :], out[2 : 2 + self.size])
+        out = self._evaluate(position)
+        gradient, theta = out[2 : 2 + self.size], out[2 + self.size :]
+        if not self._differentiable:
+            with np.errstate(invalid="ignore"):
+                gradient = approx_fprime(position, lambda at: self._evaluate(at)[0])
+        return State(position, out[0] if np.isfinite(out[0]) else -np.inf, out[1], theta, gradient)
+
+    def _evaluate(self, position: Floats) -> Floats:
+        return np.array(self._function(position, *self.surrogate, *self._fixed.values())[0])
 
 
 def _draw_prior(model: pm.Model, var: Tensor, start: Floats) -> Floats:
@@ -177,7 +182,6 @@ def _select(point: PointType, dtypes: Mapping[str, str]) -> PointType:
 
 
 _MAX_LEAPFROGS = 64
-_MAX_WALK = 300
 #: Acceptance rates to tune for. An exchange is noisy, so even a short move often fails.
 _HAMILTONIAN_RATE, _WALK_RATE, _EXCHANGE_RATE = 0.85, 0.3, 0.3
 
@@ -211,7 +215,6 @@ class Proposals:
         #: How far a surrogate transition goes, where 1 reaches an independent point.
         self.trajectory = RobbinsMonro(1.0, _EXCHANGE_RATE, 0.1, 1.0)
         self.walk_scale = RobbinsMonro(1.7 / max(size, 1) ** 0.5, _WALK_RATE, 1e-4, 5.0)
-        self._inner_scale = RobbinsMonro(2.0 / max(size, 1) ** 0.5, _WALK_RATE, 1e-4, 5.0)
         self._curvatures: list[Floats] = []
 
     @property
@@ -229,28 +232,15 @@ class Proposals:
         blend = (centred.T @ centred + weight * local) / (len(recent) + weight)
         self.root = np.linalg.cholesky(blend + 1e-10 * np.diag(np.diag(blend)))
 
-    def walk(self, target: Target, state: State, scale: float, rng: np.random.Generator) -> State:
+    def walk(self, target: Target, state: State, rng: np.random.Generator) -> State:
         """Return a random-walk proposal."""
-        return target(state.position + scale * (self.root @ rng.standard_normal(target.size)))
+        step = self.walk_scale.value * self.root @ rng.standard_normal(target.size)
+        return target(state.position + step)
 
     def transition(
-        self, target: Target, state: State, rng: np.random.Generator, tune: bool
-    ) -> State:
-        """Return the result of a move that is reversible for the surrogate posterior."""
-        if target.differentiable:
-            return self._hamiltonian_step(target, state, rng, tune)
-        for _ in range(min(math.ceil(8 * target.size * self.trajectory.value**2), _MAX_WALK)):
-            proposal = self.walk(target, state, self._inner_scale.value, rng)
-            chance = acceptance(proposal.logp - state.logp)
-            state = proposal if rng.random() < chance else state
-            if tune:
-                self._inner_scale.update(chance)
-        return state
-
-    def _hamiltonian_step(
         self, target: Target, start: State, rng: np.random.Generator, tune: bool
     ) -> State:
-        """Take one Hamiltonian Monte Carlo step, of random length and step size."""
+        """Take a Hamiltonian Monte Carlo step on the surrogate, of random length and step size."""
         duration = self.trajectory.value * math.pi / 2 * (0.8 + 0.5 * rng.random())
         size = self.step_size.value * (1.3 - rng.random() ** 2)
         count = math.ceil(duration / size)
@@ -299,12 +289,6 @@ def expand(target: Target, position: Floats, scale: Floats) -> Expansion:
     offset = here.theta - centre
     value = here.logp - here.surrogate + offset @ (slope - information @ offset / 2)
     return float(value), gradient + jacobian.T @ (slope - information @ offset), matrix
-
-
-def find_mode(target: Target, start: Floats, scale: Floats) -> tuple[Floats, Floats]:
-    """Return a local mode, and the curvature there."""
-    position, (_, _, curvature), _ = maximise(partial(expand, target, scale=scale), start, 0.05, 50)
-    return position, curvature
 
 
 def jump(target: Target, state: State, rng: np.random.Generator) -> State:

@@ -11,18 +11,12 @@ from pytensor.graph import rewrite_graph
 from scipy import stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.mininfo.normaliser import seeded_tabulation
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import assert_posterior, two_by_two, two_by_two_posterior
 from tests.mininfo.model.test_reliability import build
 from tests.mininfo.test_normaliser import at_distance
 
 FAST = {"mode": "FAST_COMPILE"}
-
-
-@pytest.fixture(scope="module")
-def tabulation(penguins):
-    return seeded_tabulation(table_for(penguins[1]))
 
 
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
