@@ -432,7 +432,7 @@ _RESAMPLES = 12
 
 
 def lost_to_ranks(table: EncodedTable, theta: Floats, rng: np.random.Generator) -> Floats:
-    """Return how much of θ is lost because ranks give only noisy values of the population's scores.
+    """Return rows of what θ may have lost, since ranks give the population's scores with noise.
 
     The bootstrap imitates that. A resample's pseudo-likelihood is compared under the table's scores
     and under its own, with θ rescaled to their spreads, so that only the noise differs.
@@ -440,7 +440,7 @@ def lost_to_ranks(table: EncodedTable, theta: Floats, rng: np.random.Generator) 
     slots = [slot for slot, (levels, _) in table.scores.items() if len(levels) > 2]
     powers = np.array([[term.scored.count(slot) for slot in slots] for term in table.terms])
     if not slots:
-        return np.zeros(len(theta))
+        return np.zeros((_RESAMPLES, len(theta)))
     slopes = []
     for _ in range(_RESAMPLES):
         values = table.values[pick_rows(table.groups, table.groups, rng)]
@@ -449,7 +449,7 @@ def lost_to_ranks(table: EncodedTable, theta: Floats, rng: np.random.Generator) 
             factor = np.prod(np.divide(*spreads) ** powers, axis=1)
             slopes.append(Contrasts.few(own).expand(theta * factor)[1] * factor)
     curvature = Contrasts.few(table).expand(theta)[2]
-    return inverse(curvature) @ np.mean(np.subtract(slopes[::2], slopes[1::2]), axis=0)
+    return np.subtract(slopes[::2], slopes[1::2]) @ inverse(curvature)
 
 
 class Errors(NamedTuple):

@@ -81,7 +81,8 @@ class Estimator:
             if self.method == "ple":
                 swaps = estimation.Contrasts(table, self.pairs, tick)
                 influence = swaps.influence(theta := estimation.pseudo_estimate(swaps))
-                return widen(table, table, theta, influence, influence.T @ influence)
+                freedom = max(table.n_rows - table.n_terms, 1) / table.n_rows
+                return widen(table, table, theta, influence, influence.T @ influence / freedom)
             chain = GapChain(table, np.random.default_rng([self.seed, 0]), tick=tick)
             if (found := self._solve(chain)) is None:
                 raise NotIdentifiedError(
@@ -91,7 +92,9 @@ class Estimator:
                 )
             (theta, within, between), whole = found, chain.completed()
             errors = widen(table, whole, theta, row_influence(whole, theta), within, between)
-            return errors._replace(theta=theta + lost_to_ranks(whole, theta, chain.rng))
+            lost = lost_to_ranks(whole, theta, chain.rng)
+            noise = np.cov(lost.T, ddof=0)
+            return errors._replace(theta=theta + lost.mean(axis=0), cov=errors.cov + noise)
 
     def _solve(self, chain: GapChain) -> tuple[Floats, Floats, Floats] | None:
         """Return θ, its covariance for a complete table, and what gaps and simulation add."""

@@ -114,9 +114,9 @@ def test_pseudo_likelihood_against_the_papers_formulas(mixed):
     terms = [(0, 1), {"ratio": (lambda x, count: x / (1 + count), [0, 2])}, (0, 1, 2)]
     found = fit(values, terms, "ple")
     np.testing.assert_allclose(found.theta, theta, rtol=1e-4)
-    np.testing.assert_allclose(
-        found.cov, 4 / n * bread @ (scores.T @ scores / n) @ bread, rtol=1e-4
-    )
+    # The paper's sandwich, with its divisor n less the number of terms.
+    sandwich = 4 / n * bread @ (scores.T @ scores / (n - 3)) @ bread
+    np.testing.assert_allclose(found.cov, sandwich, rtol=1e-4)
     with pytest.raises(gd.ModelError, match="method='cle'"):
         found.score_test()
 
