@@ -445,8 +445,8 @@ def lost_to_ranks(table: EncodedTable, theta: Floats, rng: np.random.Generator) 
     for _ in range(_RESAMPLES):
         values = table.values[pick_rows(table.groups, table.groups, rng)]
         for own in (table.with_values(values, table.scores), table.with_values(values)):
-            spreads = [[t.multiply([(k, SCORE)]).std() + 1e-9 for k in slots] for t in (table, own)]
-            factor = np.prod(np.divide(*spreads) ** powers, axis=1)
+            sds = [[t.multiply([(k, SCORE)]).std() + 1e-9 for k in slots] for t in (table, own)]
+            factor = np.prod(np.divide(sds[0], sds[1]) ** powers, axis=1)
             slopes.append(Contrasts.few(own).expand(theta * factor)[1] * factor)
     curvature = Contrasts.few(table).expand(theta)[2]
     return np.subtract(slopes[::2], slopes[1::2]) @ inverse(curvature)

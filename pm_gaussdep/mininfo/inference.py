@@ -439,7 +439,7 @@ def select_mininfo(
     ['x:y']
     """
     check_choice("test", test, ("wald", "score", "likelihood_ratio"))
-    table, dropped = table_for(statistics, data), {}
+    table, dropped = table_for(statistics, data), dict[str, float]()
     fixed = {table.terms[k].family for k in term_positions(table.terms, keep)}
     estimator = Estimator(table, method, regularization, draws, partners, random_seed, progressbar)
     fit = full = MinInfoFit(with_table(statistics, table), estimator)

@@ -154,11 +154,11 @@ def sweep(
             for f in range(uint64(first), uint64(last)):
                 for i in range(n):
                     slopes[f, i] = 0.0
-            for k in range(len(factors)):
+            for term in range(len(factors)):
                 for position in range(factors.shape[1]):
-                    own, weight = factors[k, position], theta[k]
+                    own, weight = factors[term, position], theta[term]
                     if first <= own < last:
-                        rest = _product(current, factors, k, own)
+                        rest = _product(current, factors, term, own)
                         for i in range(n):
                             slopes[uint64(own), i] += weight * current[rest, i]
             _move_cells(cells, terms, functions, rows, j, -1)
@@ -190,12 +190,12 @@ def sweep(
                         _swap(current, f, gain, s, t, count)
                     _swap(rows, j, gain, s, t, count)
             _move_cells(cells, terms, functions, rows, j, 1)
-        for k in range(len(factors)):
-            if offsets[k] < 0:
-                rest, total = _product(current, factors, k, factors[k, 0]), 0.0
+        for term in range(len(factors)):
+            if offsets[term] < 0:
+                rest, total = _product(current, factors, term, factors[term, 0]), 0.0
                 for i in range(n):
-                    total += current[uint64(factors[k, 0]), i] * current[rest, i]
-                sums[number, k] = total
+                    total += current[uint64(factors[term, 0]), i] * current[rest, i]
+                sums[number, term] = total
         for at, k in enumerate(functions):
             sums[number, k] = lookup[cells[at] + offsets[k]].sum()
         state += _GAMMA

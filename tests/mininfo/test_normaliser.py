@@ -60,6 +60,13 @@ def test_separated_data_against_the_exact_mean():
     )
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_very_skewed_likelihood_is_tabulated_whatever_the_seed(seed):
+    x = np.random.default_rng(0).normal(size=100)
+    found = tabulate(table_for(gd.Statistics({"x": x, "y": x}, "x:y")), seed)
+    assert all(map(found.trusts, np.arange(30.0)[:, None]))
+
+
 @pytest.mark.parametrize("scale", [0.0, 0.3, 500.0])
 def test_reweighting_against_scipy(scale):
     rng = np.random.default_rng(6)

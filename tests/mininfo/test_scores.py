@@ -63,6 +63,19 @@ def test_the_error_of_the_scores_is_counted():
     assert fit.se.item() == pytest.approx((1 + r**2) / (1 - r**2) / np.sqrt(1000), rel=0.07)
 
 
+def test_much_of_what_noisy_ranks_take_from_a_strong_link_is_given_back():
+    """The reference is r / (1 - r²) for the Gaussian values themselves, which have no noise."""
+    ratios, rng = [], np.random.default_rng(0)
+    for data in rng.multivariate_normal([0, 0], [[1, 0.95], [0.95, 1]], (12, 200)):
+        fit = gd.fit_mininfo(gd.Statistics(data, "pairs"), draws=50, **QUIET)
+        r = np.corrcoef(data.T)[0, 1]
+        ratios.append(np.append(fit.theta, fit._errors.peak) * (1 - r**2) / r)
+    (corrected, plain), error = np.mean(ratios, axis=0), stats.sem(ratios).max()
+    assert plain < 1 - 3 * error
+    # A bootstrap has less noise in its ranks than the table had, so it finds half or a little more.
+    assert 0.4 < (corrected - plain) / (1 - plain) < 1
+
+
 def clusters(count, size, spread=0.0):
     """Return y = slope x + noise within sites, whose means run against that."""
     rng, site = np.random.default_rng(0), np.arange(count * size) % count

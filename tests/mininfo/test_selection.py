@@ -28,6 +28,13 @@ def test_selection_keeps_levels_together_and_products_nested(mixed, test):
     assert list(chosen.dropped.index) == ["x:kind"]
 
 
+def test_the_changes_in_aic_add_up_to_the_test_of_all_dropped_terms(mixed):
+    statistics, options = gd.Statistics(mixed, "pairs"), {"method": "ple", **QUIET}
+    dropped = gd.select_mininfo(statistics, **options).dropped["aic_change"][:3]
+    test = gd.fit_mininfo(statistics, **options).wald_test(list(dropped.index))
+    assert dropped.sum() == pytest.approx(test["statistic"] - 2 * test["df"])
+
+
 @pytest.mark.slow
 def test_selection_is_the_same_for_any_number_of_workers(mixed):
     terms = [("x", "y"), ("x", "kind"), {"wave": lambda x, count: np.cos(x - count)}]

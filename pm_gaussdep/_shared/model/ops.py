@@ -129,7 +129,8 @@ class FormulaOp(KernelOp):
         return pytensor.grad(None, apart, known_grads=known, disconnected_inputs="ignore")
 
 
-def _numba_kernel(op: KernelOp, node: Apply) -> Callable[..., Floats]:
+def numba_kernel(op: KernelOp, node: Apply) -> Callable[..., Floats]:
+    """Return the Op's function for Numba."""
     # Calling through Python costs microseconds. Linked into a graph, a kernel would be optimised
     # afresh, for seconds, with each of the functions that PyTensor wraps around it.
     floats = numba.types.Array(numba.float64, len(op.shape), "C")
@@ -145,7 +146,8 @@ def _numba_kernel(op: KernelOp, node: Apply) -> Callable[..., Floats]:
     return call
 
 
-def _jax_kernel(op: KernelOp, node: Apply) -> Callable[..., Array]:
+def jax_kernel(op: KernelOp, node: Apply) -> Callable[..., Array]:
+    """Return the Op's function for JAX."""
     import jax
 
     def call(*arrays: Array) -> Array:
@@ -163,5 +165,5 @@ def _jax_formula(op: KernelOp, node: Apply) -> Callable[..., Array]:
     return lambda *arrays: function(*arrays)[0]
 
 
-register_op(KernelOp, numba=_numba_kernel, jax=_jax_kernel)
-register_op(FormulaOp, numba=_numba_kernel, jax=_jax_formula)
+register_op(KernelOp, numba=numba_kernel, jax=jax_kernel)
+register_op(FormulaOp, numba=numba_kernel, jax=_jax_formula)

@@ -6,23 +6,22 @@ calls back to Python. It holds only the table's fingerprint, which lets PyTensor
 
 import weakref
 import zlib
-from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.gradient import grad_undefined
-from pytensor.graph import Apply, Constant, Op
+from pytensor.graph import Apply, Constant
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.model.ops import host_call, register_op
+from pm_gaussdep._shared.model.ops import KernelOp, jax_kernel, numba_kernel, register_op
 from pm_gaussdep._shared.model.tensors import current_value
 from pm_gaussdep._shared.types import Array, Floats, Tensor
 from pm_gaussdep.mininfo.arrangements import EncodedTable
@@ -114,20 +113,17 @@ def _reweight(fingerprint: int, theta: tuple[float, ...]) -> Reweighted:
     return LIVING[fingerprint].tabulation.psi.reweight(np.array(theta))
 
 
-def _answer(fingerprint: int, method: str, arrays: Sequence[Array]) -> Floats:
-    """Call a method of a living normaliser, and return a new array of floats."""
-    floats = [np.asarray(array, dtype=float) for array in arrays]
-    return np.array(getattr(LIVING[fingerprint], method)(*floats), order="C")
+def _answer(fingerprint: int, method: str, *arrays: Array) -> Floats:
+    """Call a method of a living normaliser."""
+    return getattr(LIVING[fingerprint], method)(*(np.asarray(own, dtype=float) for own in arrays))
 
 
-class NormaliserOp(Op):
-    """Calls one of the methods of a `Normaliser` that `_SIGNATURES` lists.
+class NormaliserOp(KernelOp):
+    """Calls a method of a `Normaliser` that `_SIGNATURES` lists, for one θ or table.
 
     ``origin`` is the θ that it was made for, by which its model can be recognised when a graph is
     compiled. ``in_model`` is as for `MinInfoRV`.
     """
-
-    __props__ = ("fingerprint", "method")
 
     def __init__(
         self,
@@ -137,28 +133,15 @@ class NormaliserOp(Op):
         in_model: bool = False,
     ) -> None:
         self.normaliser, self.method, table = normaliser, method, normaliser.table
-        self.fingerprint, self.origin, self.in_model = table.fingerprint, origin, in_model
-        self.gufunc_signature = _SIGNATURES[method]
+        self.origin, self.in_model, self.gufunc_signature = origin, in_model, _SIGNATURES[method]
         sizes = {"k": table.n_terms, "m": table.n_terms + 1, "n": table.n_rows}
         sizes["c"], axes = table.values.shape[1], self.gufunc_signature.partition("->")[2]
-        self.shape = tuple(sizes[axis] for axis in axes if axis in sizes)
+        shape = tuple(sizes[axis] for axis in axes if axis in sizes)
+        super().__init__(partial(_answer, table.fingerprint, method), shape)
 
     def derivative(self) -> "NormaliserOp":
         """Return the Op for the next derivative of Ψ."""
         return NormaliserOp(self.normaliser, _DERIVATIVES[self.method], self.origin, self.in_model)
-
-    def make_node(self, *arrays: Array) -> Apply:
-        """Apply to one θ or table. `_Batched` applies it to many."""
-        result = pt.tensor(dtype="float64", shape=self.shape)
-        return Apply(self, [pt.as_tensor(array) for array in arrays], [result])
-
-    def perform(self, node: Apply, inputs: Sequence[Floats], outputs: list[list[Floats]]) -> None:
-        """Evaluate without compiling."""
-        outputs[0][0] = _answer(self.fingerprint, self.method, inputs)
-
-    def infer_shape(self, node: Apply, shapes: object) -> list[tuple[int, ...]]:
-        """Give the shape of the answer without asking for it."""
-        return [self.shape]
 
     def do_constant_folding(self, fgraph: object, node: Apply) -> bool:
         """Decline: a rewrite would swallow errors and warnings, and tabulate Ψ unasked."""
@@ -181,30 +164,16 @@ class _Batched(Blockwise):
 
 
 def _for_numba(op: NormaliserOp, node: Apply) -> Callable[..., Floats]:
-    fingerprint, method = op.fingerprint, op.method
-    floats = numba.types.Array(numba.float64, len(op.shape), "C")
-
-    def call(*arrays: Array) -> Floats:
-        with numba.objmode(result=floats):
-            result = _answer(fingerprint, method, arrays)
-        return result
-
-    _COMPILED[call] = op.normaliser
+    _COMPILED[call := numba_kernel(KernelOp(op.function, op.shape), node)] = op.normaliser
     return call
 
 
 def _for_jax(op: NormaliserOp, node: Apply) -> Callable[..., Array]:
     import jax
 
-    def on_host(*arrays: Array) -> Floats:
-        return _answer(op.fingerprint, op.method, arrays)
-
-    def call(*arrays: Array) -> Array:
-        return host_call(on_host, jax.ShapeDtypeStruct(op.shape, np.float64), *arrays)
-
     if op.method not in _DERIVATIVES:
-        return call
-    smooth, derivative = jax.custom_jvp(call), _for_jax(op.derivative(), node)
+        return jax_kernel(op, node)
+    smooth, derivative = jax.custom_jvp(jax_kernel(op, node)), _for_jax(op.derivative(), node)
     smooth.defjvps(lambda direction, _, theta: derivative(theta) @ direction)
     return smooth
 

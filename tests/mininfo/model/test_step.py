@@ -127,16 +127,16 @@ def no_fastmath(monkeypatch):
         yield
 
 
-def test_one_seed_gives_the_same_draws_in_any_kind_of_process(mixed, no_fastmath):
+@pytest.mark.parametrize("method", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+def test_one_seed_gives_the_same_draws_in_any_kind_of_process(mixed, no_fastmath, method):
     statistics = gd.Statistics(mixed, [("x", "y"), {"wave": lambda x, count: np.cos(x - count)}])
     with pm.Model(coords=statistics.coords):
         theta = pm.Normal("theta", 0, pm.HalfNormal("scale"), dims="term")
         gd.MinInfo("table", theta, statistics, observed=mixed)
         options = {**RUN, "draws": 20, "tune": 30, "chains": 2}
         alone = pm.sample(**options)
-        for method in ("fork", "spawn"):
-            found = pm.sample(**{**options, "cores": 2}, mp_ctx=method)
-            xr.testing.assert_equal(found.posterior.to_dataset(), alone.posterior.to_dataset())
+        found = pm.sample(**{**options, "cores": 2}, mp_ctx=method)
+    xr.testing.assert_equal(found.posterior.to_dataset(), alone.posterior.to_dataset())
     assert not np.array_equal(*alone.posterior["theta"])
 
 
@@ -187,6 +187,7 @@ def test_a_constrained_theta_shared_by_tables_with_a_potential(no_table):
     assert_posterior(idata, *moments(grid, logp))
 
 
+@pytest.mark.slow
 def test_a_horseshoe(no_table):
     with pm.Model():
         observe(pm.Deterministic("theta", pm.Normal("z") * pm.HalfCauchy("local", 0.3)))
