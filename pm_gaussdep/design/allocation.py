@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.display import Displayed, Parts
@@ -17,23 +16,10 @@ from pm_gaussdep._shared.labels import as_dict, in_order, join_labels, label_ind
 from pm_gaussdep._shared.limits import Limit, check_count, check_kind
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, LabelsLike, ValuesLike
-from pm_gaussdep.design.objective import (
-    Objective,
-    Target,
-    check_draws,
-    choose_parameters,
-    read_objective,
-)
-from pm_gaussdep.design.search import RESTARTS, SLACK, Allocations, Found, Search
+from pm_gaussdep.design.objective import Objective, Target, choose_parameters, read_objective
+from pm_gaussdep.design.search import RESTARTS, SLACK, Allocations, Found, Search, repeat_design
 from pm_gaussdep.network.candidates import Candidates, name_candidates, read_candidates
-from pm_gaussdep.network.conditions import (
-    Condition,
-    Design,
-    DesignList,
-    Setup,
-    read_design,
-    repeat_design,
-)
+from pm_gaussdep.network.conditions import Condition, Design, DesignList, Setup, read_design
 from pm_gaussdep.network.identifiability import identifying_knockouts, name_parameters
 from pm_gaussdep.network.network import Network, graph_of
 from pm_gaussdep.network.sem import SEM
@@ -159,8 +145,8 @@ def optimize_design(
     >>> best.replicates.to_dict()
     {'watch': 14, 'a off': 4}
     """
-    objective, batch = read_objective(sem, criterion, parameters, target, intercepts, draws)
-    problem = _Problem(objective, batch, conditions, costs, given, block_size, budget, n_jobs)
+    objective = read_objective(sem, criterion, parameters, [target], intercepts, draws)
+    problem = _Problem(objective, conditions, costs, given, block_size, budget, n_jobs)
     with progress(RESTARTS, "Splitting the budget", progressbar) as advance:
         found = problem.search(budget).run(advance)
     if fault := problem.fault(read_design(objective.graph, (plan := problem.result(found)).design)):
@@ -226,11 +212,11 @@ def least_budget(
     if not (isinstance(prob, Real) and 0 < prob <= 1):
         raise ModelError(f"prob must be above 0 and at most 1, not {prob!r}.")
     several = isinstance(target, list) and all(callable(t) or isinstance(t, tuple) for t in target)
-    first, *more = (target or [None]) if several else [target]
-    chosen = "weights" if parameters is None and first is None else parameters
-    objective, batch = read_objective(sem, "A", chosen, first, intercepts, draws, *more)
+    targets: Any = target if several else [target]
+    chosen = "weights" if parameters is None and all(t is None for t in targets) else parameters
+    objective = read_objective(sem, "A", chosen, targets, intercepts, draws)
     objective = objective._replace(criterion="worst")
-    problem = _Problem(objective, batch, conditions, costs, given, block_size, None, n_jobs)
+    problem = _Problem(objective, conditions, costs, given, block_size, None, n_jobs)
     step = problem.prices.min()
 
     def chance(found: Found) -> float:
@@ -293,9 +279,8 @@ def fewest_knockouts(
     found, lost = identifying_knockouts(graph, done, wanted, most)
     if lost.any():
         raise NotIdentifiedError(
-            f"No knock-outs of up to {most} at a time can identify "
-            f"{name_parameters(graph, lost)}. Raise max_targets, or leave "
-            "those out with parameters=."
+            f"No knock-outs of up to {most} at a time can identify {name_parameters(graph, lost)}. "
+            "Raise max_targets, or leave those out with parameters=."
         )
     return [{graph.nodes[j]: 0.0 for j in own} for own in found]
 
@@ -310,7 +295,6 @@ class _Problem:
     def __init__(
         self,
         objective: Objective,
-        batch: xr.DataArray,
         conditions: Candidates,
         costs: ValuesLike,
         given: Design | None,
@@ -318,9 +302,8 @@ class _Problem:
         budget: float | None,
         n_jobs: int | None,
     ) -> None:
-        column = costs if isinstance(costs, str) else None
         graph = objective.graph
-        self.named = name_candidates(graph, conditions, column)
+        self.named = name_candidates(graph, conditions, costs if isinstance(costs, str) else None)
         Limit.BUDGETED.check(len(self.named), "Shortlist them with gd.rank_designs.")
         self.costs = _read_costs(costs, conditions, list(self.named), budget)
         self.base = read_design(graph, given or [])
@@ -330,9 +313,7 @@ class _Problem:
         self.block_size = block_size
         if block_size is not None:
             size = check_count("block_size", block_size, 2, Limit.ROWS)
-            if objective.intercepts != "shared" or any(
-                c.batch is not None for c in chain(*options)
-            ):
+            if objective.intercepts != "shared" or {c.batch for c in chain(*options)} - {None}:
                 raise ModelError(
                     "block_size chooses the batches, so give the conditions none of their own, and "
                     "leave intercepts='shared'."
@@ -345,9 +326,9 @@ class _Problem:
             self.base = [c._replace(batch=_DONE) if c.batch is None else c for c in self.base]
         self.prices, self.rows = self.costs[self.open], rows[self.open]
         options = list(compress(options, self.open))
-        if not (stable := check_draws(objective, [self.base, *options], batch)).any():
+        if not (stable := objective.stable(designs := [self.base, *options])).any():
             raise ModelError("No draw has an equilibrium under every condition. Leave some out.")
-        self.objective, designs = objective.take(stable), [self.base, *options]
+        self.objective = objective.take(stable)
         self.space = Allocations(self.objective, designs, block_size is not None, n_jobs)
         every = [
             c if c.batch is None else c._replace(batch=(at, c.batch))
@@ -375,7 +356,8 @@ class _Problem:
 
     def _entries(self, name: Hashable, units: int, block: Hashable) -> DesignList:
         """Return so many units of an option as users write designs. With lags each is a track."""
-        (tracks, length), entries = (units, 1) if self.objective.graph.lags else (1, units), []
+        tracks, length = (units, 1) if self.objective.graph.lags else (1, units)
+        entries: DesignList = []
         for do, rows in self.named[name]:
             setup = do.copy() if isinstance(do, Setup) else Setup(do)
             setup.update({k: np.tile(v, length) for k, v in setup.items() if np.ndim(v)})
@@ -384,7 +366,7 @@ class _Problem:
             elif setup.batch is not None:
                 setup.batch = name, setup.batch
             entries += [(setup, rows * length)] * tracks
-        return list(entries)
+        return entries
 
     def result(self, found: Found, prob: float | None = None) -> DesignAllocation:
         """Label what a search found."""

@@ -1,7 +1,5 @@
 """Design scores as a Deterministic."""
 
-from itertools import chain
-
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -13,10 +11,8 @@ from pm_gaussdep._shared.types import LabelsLike, Tensor
 from pm_gaussdep.design.measured import extrapolates
 from pm_gaussdep.design.objective import CRITERIA, Objective, choose_parameters
 from pm_gaussdep.network.candidates import Candidates, read_candidates
-from pm_gaussdep.network.conditions import Design, fixed_nodes, read_design
+from pm_gaussdep.network.conditions import Design, read_design
 from pm_gaussdep.network.identifiability import generic_case
-from pm_gaussdep.network.lagged import check_settles
-from pm_gaussdep.network.parameters import Models
 from pm_gaussdep.network.sem import SEM, models_of, noise_of, parameters_of
 
 
@@ -78,7 +74,7 @@ def DesignScore(
     >>> model.coords["score_design"]
     ('a off',)
     """
-    (graph, rows, _), model = models_of(sem), pm.modelcontext(None)
+    (graph, rows, batch), model = models_of(sem), pm.modelcontext(None)
     if parameters_of(sem).is_batch:
         raise ModelError("DesignScore takes one model; for a batch of draws use gd.score_designs.")
     designs, base = read_candidates(graph, candidates), read_design(graph, given or [])
@@ -88,12 +84,13 @@ def DesignScore(
     else:
         model.add_coord(dim, storable_labels(list(designs)))
     wanted, every = choose_parameters(graph, parameters), [base, *designs.values()]
-    check_settles(graph, sem.weights, fixed_nodes(chain(*every), len(graph.nodes)))
-    draws, noisy = Models(*map(pt.as_tensor_variable, rows)), noise_of(sem) is not None
-    check_choice("criterion", criterion, CRITERIA)
-    objective = Objective(graph, draws, criterion, intercepts, wanted, noisy)
+    criterion, noisy = check_choice("criterion", criterion, CRITERIA), noise_of(sem) is not None
+    objective = Objective(graph, rows, criterion, intercepts, wanted, noisy, batch)
+    if batch is not None:
+        objective.stable(every)
     generic, packed = generic_case(graph, every, noisy, intercepts, objective.involved)
     objective.warn_singular(base, designs, objective._replace(draws=generic).scores(packed)[0] == 0)
     if (beyond := extrapolates(graph, given, designs.values())) is not None:
         pm.Data(f"{name}_extrapolates", beyond, dims=dim)
-    return pm.Deterministic(name, objective.scores(objective.pack(every))[0], dims=dim)
+    scores = objective.scores(objective.pack(every))[0]
+    return pm.Deterministic(name, pt.as_tensor_variable(scores), dims=dim)

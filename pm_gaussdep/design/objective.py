@@ -48,6 +48,8 @@ class Objective(NamedTuple):
     wanted: Floats
     #: Whether readings have noise of their own.
     noisy: bool
+    #: A blank array with the dimensions of the draws, unless they are tensors.
+    batch: Any
 
     @property
     def involved(self) -> Flags:
@@ -58,6 +60,13 @@ class Objective(NamedTuple):
         """Return the objective for some of the draws."""
         wanted = self.wanted[index] if len(self.wanted) > 1 else self.wanted
         return self._replace(draws=self.draws.take(index), wanted=wanted)
+
+    def stable(self, designs: Iterable[Sequence[Condition]]) -> Flags:
+        """Tell which draws settle under every condition of the designs, and say if any do not."""
+        graph, fixed = self.graph, fixed_nodes(chain(*designs), len(self.graph.nodes))
+        weights = self.draws.weights[:, graph.slots[:, : len(graph.edges)]]
+        own = weights if self.batch.ndim or graph.groups else weights[0, 0]  # one model is refused
+        return np.broadcast_to(check_settles(graph, own, fixed), weights.shape[:2]).all(axis=1)
 
     def pack(self, designs: Sequence[Sequence[Condition]]) -> Designs:
         """Pack a base design and the candidates to add to it."""
@@ -118,42 +127,35 @@ def _target_scores(gradients: Floats, found: list[Blocks], draws: slice) -> Floa
     each = (
         own.variances(np.moveaxis(gradients[draws][..., own.parameters], 1, -1)) for own in found
     )
-    return 1 / sum(variances.sum(axis=2) for variances in each).mean(axis=-1)
+    return 1 / np.concatenate(list(each), axis=2).sum(axis=2).mean(axis=-1)
 
 
 def read_objective(
     sem: SEM,
     criterion: str,
     parameters: LabelsLike,
-    target: Target | None,
+    targets: Sequence[Target | None],
     intercepts: str,
     draws: int | None,
-    *more: Target,
-) -> tuple[Objective, xr.DataArray]:
-    """Check the options of `score_designs`; also return a blank array like the draws kept.
-
-    ``more`` are further targets.
-    """
+) -> Objective:
+    """Check the options of `score_designs`, and keep the draws that can be scored."""
     batch_of(sem, "Inside a model, use gd.DesignScore.")
     graph, rows, batch = models_of(sem)
     assert batch is not None
+    chosen = [target for target in targets if target is not None]
+    wanted, noisy = choose_parameters(graph, parameters), noise_of(sem) is not None
+    check_choice("criterion", criterion, CRITERIA)
     kept = np.arange(batch.size)
     if draws is not None and check_count("draws", draws) < len(kept):
         kept = np.linspace(0, len(kept) - 1, draws).round().astype(int)
-    check_choice("criterion", criterion, CRITERIA)
-    if target is None:
-        wanted = choose_parameters(graph, parameters)
-    elif parameters is not None:
+    if chosen and parameters is not None:
         raise ModelError("Give parameters= or target=, not both.")
-    else:
-        targets = [target, *more]
-        kept = kept[_stable(graph, rows.take(kept), batch, [_held(graph, t) for t in targets])]
-        each = (rows.take([k]) for k in kept)
-        gradient = np.array(
-            [np.vstack([_gradient(sem.net, graph, own, t) for t in targets]) for own in each]
-        )
-        moves = gradient.any(axis=-1).all(axis=-1)
-        if not moves.any():
+    if chosen:
+        some = Objective(graph, rows.take(kept), criterion, intercepts, wanted, noisy, batch)
+        kept = kept[some.stable([_held(graph, target)] for target in chosen)]
+        each = ([_gradient(sem.net, graph, rows.take([k]), t) for t in chosen] for k in kept)
+        gradient = np.array([np.vstack(own) for own in each])
+        if not (moves := gradient.any(axis=-1).all(axis=-1)).any():
             raise ModelError(
                 "The target does not change with the weights or sigmas, so no experiment can "
                 "sharpen it. A total effect needs a directed path from the cause to the effect, "
@@ -167,44 +169,28 @@ def read_objective(
             )
         criterion, wanted, kept = "target", gradient[moves], kept[moves]
     if len(kept) < batch.size:
-        rows, batch = rows.take(kept), xr.DataArray(np.zeros(len(kept), bool), {"sample": kept})
-    return Objective(graph, rows, criterion, intercepts, wanted, noise_of(sem) is not None), batch
+        batch = xr.DataArray(np.zeros(len(kept), bool), {"sample": kept})
+    return Objective(graph, rows.take(kept), criterion, intercepts, wanted, noisy, batch)
 
 
-def check_draws(
-    objective: Objective, designs: Sequence[Sequence[Condition]], batch: xr.DataArray
-) -> Flags:
-    """Return which draws have an equilibrium in every condition, and say if any has none."""
-    fixed = fixed_nodes(chain(*designs), len(objective.graph.nodes))
-    return _stable(objective.graph, objective.draws, batch, fixed)
-
-
-def _stable(graph: Graph, draws: Models, batch: xr.DataArray, fixed: Iterable[Flags]) -> Flags:
-    weights = draws.weights[:, graph.slots[:, : len(graph.edges)]]
-    stable = check_settles(graph, weights if batch.ndim or graph.groups else weights[0, 0], fixed)
-    return np.broadcast_to(stable, weights.shape[:2]).all(axis=1)
-
-
-def _held(graph: Graph, target: Target) -> Flags:
-    """Return the nodes that a target holds fixed: the cause, if it is a total effect."""
+def _held(graph: Graph, target: Target) -> Condition:
+    """Return the condition under which a target is defined: a total effect sets its cause."""
     if callable(target):
-        return np.zeros(len(graph.nodes), dtype=bool)
+        return Condition.observe(1)
     if isinstance(target, str) or not hasattr(target, "__len__") or len(target) != 2:
         raise ModelError(
             f"target must be a (cause, effect) pair or a function of a SEM, not {target!r}."
         )
-    return np.arange(len(graph.nodes)) == graph.positions(target, "target node")[0]
+    return Condition(graph.positions(target, "target node")[:1], np.zeros((1, 1)), 1)
 
 
 def _gradient(net: Network, graph: Graph, draw: Models, target: Target) -> Floats:
     """Return the gradients of a target at one draw, with a row for each group that has one."""
     if callable(target):
         return _central_differences(net, graph, draw, target)
-    (cause, effect), held = graph.positions(target), _held(graph, target)
-    edges, gradient = (
-        graph.slots[:, : len(graph.edges)],
-        np.zeros((len(graph.slots), graph.slots.max() + 1)),
-    )
+    (cause, effect), edges = graph.positions(target), graph.slots[:, : len(graph.edges)]
+    held = np.arange(len(graph.nodes)) == cause
+    gradient = np.zeros((len(edges), graph.slots.max() + 1))
     effects = effects_under(graph, draw.weights[0, edges], held)
     paths = effects[:, cause, graph.parents] * effects[:, graph.children, effect]
     np.put_along_axis(gradient, edges, paths * ~held[graph.children], axis=1)

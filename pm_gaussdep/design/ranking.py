@@ -15,7 +15,7 @@ from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.results import posterior_dataset, rank_draws
 from pm_gaussdep._shared.types import Draws, LabelsLike, RandomSeed
 from pm_gaussdep.design.measured import extrapolates
-from pm_gaussdep.design.objective import Objective, Target, check_draws, read_objective
+from pm_gaussdep.design.objective import Objective, Target, read_objective
 from pm_gaussdep.network.candidates import Candidates, name_candidates, read_candidates
 from pm_gaussdep.network.conditions import Design, read_design
 from pm_gaussdep.network.network import graph_of
@@ -89,24 +89,23 @@ def score_designs(
     >>> scores.to_series().round(1).to_dict()
     {'watch': 19.0, 'a off': 54.5}
     """
-    objective, batch = read_objective(sem, criterion, parameters, target, intercepts, draws)
-    designs = read_candidates(objective.graph, candidates)
-    base = read_design(objective.graph, given or [])
+    objective = read_objective(sem, criterion, parameters, [target], intercepts, draws)
+    graph, batch = objective.graph, objective.batch
+    designs, base = read_candidates(graph, candidates), read_design(graph, given or [])
     Limit.ARRAY.check(batch.size * len(designs), "Thin the posterior with draws=200.", "scores")
     packed = objective.pack(every := [base, *designs.values()])
+    work = len(designs) * packed.form.cost
     if packed.dense:
-        Limit.SCORE_WORK.check(
-            batch.size * len(designs) * packed.form.cost, "Score fewer at a time."
-        )
-    check_draws(objective, every, batch)
-    room = _TASK_SIZE // (len(designs) * packed.form.cost)
-    size, show = min(max(room, 1), _DRAWS_PER_TASK), progressbar and batch.size > max(room, 1)
+        Limit.SCORE_WORK.check(batch.size * work, "Score fewer at a time.")
+    objective.stable(every)
+    size = min(max(_TASK_SIZE // work, 1), _DRAWS_PER_TASK)
+    show = progressbar and batch.size * work > _TASK_SIZE
     tasks = [(objective.take(slice(at, at + size)), packed) for at in range(0, batch.size, size)]
     run = partial(run_tasks, n_jobs=n_jobs, progressbar=show, description="Scoring designs")
     scores = np.concatenate(run(Objective.scores, tasks))
     objective.warn_singular(base, designs, (scores == 0).any(axis=0))
     coords: dict[Any, Any] = {**batch.coords, "design": storable_labels(list(designs))}
-    if (beyond := extrapolates(objective.graph, given, designs.values())) is not None:
+    if (beyond := extrapolates(graph, given, designs.values())) is not None:
         coords["extrapolates"] = "design", beyond
     dims, attrs = (*batch.dims, "design"), {"criterion": objective.criterion}
     return xr.DataArray(scores.reshape(*batch.shape, -1), coords, dims, "score", attrs)

@@ -15,7 +15,7 @@ from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.design.objective import Objective
-from pm_gaussdep.network.conditions import Condition, repeat_design
+from pm_gaussdep.network.conditions import Condition
 from pm_gaussdep.network.fisher import Designs, profile
 from pm_gaussdep.network.parameters import Models
 
@@ -148,6 +148,12 @@ class Allocations:
         return scores[..., 0, 0], pulls * (len(self._groups) // len(pulls))
 
 
+def repeat_design(conditions: Sequence[Condition], times: int) -> list[Condition]:
+    """Return a design with so many times the replicates of each condition."""
+    each = ((c, np.tile(c.values, (times if len(c.values) > 1 else 1, 1))) for c in conditions)
+    return [c._replace(values=values, replicates=times * c.replicates) for c, values in each]
+
+
 def _tabulate(packed: Designs, draws: Models, closed: bool) -> list[Floats]:
     """Return the three sums of each of the `Blocks` in turn, for every design and draw."""
     found = packed.sums(draws, closed=closed)
@@ -168,9 +174,9 @@ class _Group(NamedTuple):
     @classmethod
     def build(cls, wanted: Floats, parameters: Ints, total: Floats) -> Self:
         wanted, size = wanted[..., parameters], parameters.shape[1]
-        functions = (
-            np.moveaxis(wanted, 1, -1) if wanted.ndim == 4 else wanted[..., None] * np.eye(size)
-        )
+        if wanted.ndim == 3:  # each marked parameter is a function
+            wanted = wanted[:, None] * np.eye(size)[:, None]
+        functions = np.moveaxis(wanted, 1, -1)
         unused = ~functions.any(axis=-2, keepdims=True) * np.eye(functions.shape[-1])
         typical = total.diagonal(0, -2, -1)[..., -size:].mean(axis=0)
         return cls(functions, unused, parameters, np.where(typical > 0, typical, 1.0))
@@ -199,10 +205,8 @@ class _Group(NamedTuple):
             lifted = np.concatenate([-slopes @ own, own], axis=-2)
             slope = lifted @ pull[:, None] @ lifted.mT
             by_within = -slope * share if within.shape == total.shape else 0 * within
-            by_rows = (
-                (slope * within).sum(axis=(-2, -1), keepdims=True) * share**2 * (rows > _FEW_ROWS)
-            )
-            return [slope, by_within, by_rows]
+            by_rows = (slope * within).sum(axis=(-2, -1), keepdims=True) * (rows > _FEW_ROWS)
+            return [slope, by_within, by_rows * share**2]
 
         return functions.mT @ solved, backward
 

@@ -98,9 +98,9 @@ class Entries(NamedTuple):
         cells = self.owner, np.arange(len(self.rows))
         return csr_array((self.rows, cells), shape=(count, len(self.rows))) @ self.free
 
-    def take(self, index: slice) -> Self:
+    def take(self, index: slice) -> "Entries":
         """Return some of the entries."""
-        return self._make(part[index] for part in self)
+        return Entries._make(part[index] for part in self)
 
 
 def reading_rows(conditions: Sequence[Condition], n_nodes: int) -> tuple[Flags, Floats]:
@@ -111,17 +111,6 @@ def reading_rows(conditions: Sequence[Condition], n_nodes: int) -> tuple[Flags, 
         if condition.missing or condition.depth:
             missing[at, list(condition.missing)], depth[at] = True, condition.depth or 0.0
     return missing, depth
-
-
-def repeat_design(conditions: Sequence[Condition], times: int) -> list[Condition]:
-    """Return a design with so many times the replicates of each condition."""
-    return [
-        c._replace(
-            values=np.tile(c.values, (times if len(c.values) > 1 else 1, 1)),
-            replicates=times * c.replicates,
-        )
-        for c in conditions
-    ]
 
 
 def fixed_nodes(conditions: Iterable[Condition], n_nodes: int) -> Iterator[Flags]:
@@ -249,7 +238,7 @@ def read_design(graph: Graph, design: Design) -> list[Condition]:
     return conditions
 
 
-def _read_levels(graph: Graph, do: Levels, replicates: int) -> Condition:
+def _read_levels(graph: Graph, do: Levels, replicates: Any) -> Condition:
     replicates = check_count("replicates", replicates, 0, Limit.ROWS)
     targets = graph.positions(do, "intervention target")
     levels = [check_level(node, value) for node, value in do.items()]

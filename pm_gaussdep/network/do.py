@@ -85,11 +85,12 @@ class Marks(NamedTuple):
         mask[self.rows, self.columns], levels[self.rows, self.columns] = True, self.levels
         return (mask[0], levels[0]) if self.length is None else (mask, levels)
 
-    def reconcile(self, seen: Floats, labels: Sequence[Hashable], index: Array) -> Floats:
-        """Return each set cell's value, given its reading, and refuse any disagreement."""
-        values = np.where(np.isnan(seen), self.levels, seen)
+    def fill(self, values: Floats, labels: Sequence[Hashable], index: Array) -> Floats:
+        """Write stated levels into the gaps of readings ``(row, column)``; refuse disagreement."""
+        seen = values[self.rows, self.columns]
+        merged = np.where(np.isnan(seen), self.levels, seen)
         clash = np.abs(seen - self.levels) > AGREEMENT * np.abs(self.levels)
-        for at in np.flatnonzero(clash | np.isnan(values)):
+        for at in np.flatnonzero(clash | np.isnan(merged)):
             node, row = labels[self.columns[at]], plain(index[self.rows[at]])
             raise DataError(
                 f"do sets {node!r} to {self.levels[at]} in row {row!r}, but the data hold "
@@ -99,12 +100,7 @@ class Marks(NamedTuple):
                 else f"{node!r} was set in row {row!r}, but its value is missing. A value that was "
                 "set has no distribution to average over: fill it in or drop the row."
             )
-        return values
-
-    def fill(self, values: Floats, labels: Sequence[Hashable], index: Array) -> Floats:
-        """Write the `reconcile`d values into the readings ``(row, column)``, and return those."""
-        cells = self.rows, self.columns
-        values[cells] = self.reconcile(values[cells], labels, index)
+        values[self.rows, self.columns] = merged
         return values
 
 
@@ -171,10 +167,8 @@ class DoReader:
             source = replace(read_table(source).named(labels, "Do.mask"), labelled=True)
         marks = self._read_marks({} if source is None else source)
         if marks.length is None and self.table is not None:
-            rows = np.repeat(np.arange(len(self.table)), len(marks.rows))
-            columns = np.tile(marks.columns, len(self.table))
-            levels = np.tile(marks.levels, len(self.table))
-            marks = Marks(rows, columns, levels, len(self.table))
+            rows, cells = np.indices((len(self.table), len(marks.rows))).reshape(2, -1)
+            marks = Marks(rows, marks.columns[cells], marks.levels[cells], len(self.table))
         if isinstance(given, Do):
             marks = self._with_values(marks, given)
         levels, kept = marks.levels, marks.columns >= 0
@@ -327,21 +321,18 @@ class DoReader:
                 usual = letters in CONTROLS and name not in known
                 if not name or (usual if controls is None else name in controls):
                     named |= bool(letters)
-                    blank |= (codes == code) & (
-                        name == text.strip() and not letters and name not in (controls or ())
-                    )
-                    continue
-                if self.strangers is not None and known.get(name) not in self._positions:
+                    if name == text.strip() and not letters and name not in (controls or ()):
+                        blank |= codes == code
+                elif self.strangers is not None and known.get(name) not in self._positions:
                     self.strangers[name] = self.strangers.get(name, False) | (codes == code)
-                    continue
-                if name not in known:
+                elif name not in known:
                     raise ModelError(
                         f"Unknown intervention target {name!r} in {self.what}: the data have no "
                         f"such column.{suggest(name, self.nodes)} Call control rows 'control', or "
                         "name them with control= in gd.sample_structure. Join several targets with "
                         "'+', and give a reagent whose target was not measured as an input."
                     )
-                if (at := self._column(known[name])) >= 0:
+                elif (at := self._column(known[name])) >= 0:
                     targets[code, at] = 1
         if named and blank.any() and "" not in (controls or ()):
             raise DataError(

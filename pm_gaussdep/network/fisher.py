@@ -198,7 +198,9 @@ class Designs:
         """
         return run_function(partial(self._apply, function, shape), (self.count, *shape), *draws)
 
-    def _apply(self, function: Callable[..., Floats], shape: Ints, *arrays: Floats) -> Floats:
+    def _apply(
+        self, function: Callable[..., Floats], shape: Sequence[int], *arrays: Floats
+    ) -> Floats:
         draws, result = Models(*arrays), np.empty((self.count, len(arrays[0]), *shape))
         room = max(_CELLS // self.form.cells, 1)
         step = max(room // self.count, 1)

@@ -49,7 +49,7 @@ def test_against_scoring_every_allocation(seed):
 def test_the_table_gives_the_scores_and_their_slopes(sem, plates, criterion):
     design, target = rich_design(sem), sem.net.edges[1] if criterion == "target" else None
     options = {"criterion": "D" if target else criterion, "target": target}
-    objective = read_objective(sem, options["criterion"], None, target, "shared", None)[0]
+    objective = read_objective(sem, options["criterion"], None, [target], "shared", None)
     designs = [[], *(read_design(objective.graph, [(do, 1)]) for do, _ in single_rows(design))]
     space = search.Allocations(objective, designs, plates > 1, None)
     amounts = np.random.default_rng(1).integers(2, 9, (plates, len(designs) - 1)).astype(float)

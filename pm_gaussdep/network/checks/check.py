@@ -24,6 +24,7 @@ LEVEL = 0.02
 #: The draws of a batch that compete with its mean to stand for it.
 _DRAWS = 10
 
+_ALLOWED = "gd.fit_network and gd.network_posterior widen their errors for it; pm.sample does not."
 _REMEDIES = REMEDIES | {
     "shared factor": "Add it with hidden=, as a parent of each; if it was measured, use inputs=.",
     "dependence": "Add the edge ({other}, {node}) or its reverse, with feedback=True if that "
@@ -33,6 +34,11 @@ _REMEDIES = REMEDIES | {
     "{node}; or give the condition its own intercepts with groups=.",
     "diffuse": "If a reagent or an input moves many nodes a little, give it edges to them all, "
     "with inputs=. Otherwise try hidden=, measurement_sigma= or feedback=True.",
+    "unequal noise": "Take logs if noise grows with the level, or let sigma vary by group in "
+    f"gd.SEM.prior. {_ALLOWED}",
+    "heavy tails": f"Take logs if the values are positive. {_ALLOWED}",
+    "autocorrelation": "If the rows are a series, give the node its own past as a parent, with "
+    f"lags=. If they come in batches, name those with groups=. {_ALLOWED}",
     "parameters": "Fit the network to these rows with gd.fit_network, or widen the priors. If the "
     "model had groups, pass them too.",
 }
