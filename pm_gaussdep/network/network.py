@@ -154,15 +154,11 @@ class Network(Displayed):
         return experiment.values, experiment.mask
 
     def __repr__(self) -> str:
-        options = {
-            key: getattr(self, key) for key in ("name", "feedback", "inputs", "hidden", "lags")
-        }
+        options = {k: getattr(self, k) for k in ("name", "feedback", "inputs", "hidden", "lags")}
         shown = "".join(
-            f", {key}=[{join_labels(value, 4)}]"
-            if isinstance(value, tuple)
-            else f", {key}={value!r}"
-            for key, value in options.items()
-            if value
+            f", {k}=[{join_labels(v, 4)}]" if isinstance(v, tuple) else f", {k}={v!r}"
+            for k, v in options.items()
+            if v
         )
         links = f", {len(self.links)} links" * bool(self.links)
         return f"Network({len(self.nodes)} nodes, {len(self.edges)} edges{links}{shown})"

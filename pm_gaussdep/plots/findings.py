@@ -59,7 +59,7 @@ def plot_findings(findings: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     bar.minorticks_off()
     ax.set_xticks(range(shape[1]), [as_text(kind) for kind in kinds], size=9)
     ax.set_yticks(range(shape[0]), [as_text(node) for node in nodes[: shape[0]]])
-    ax.set(xlabel="Kind of finding", ylabel="Node")
+    ax.set(xlabel="Kind of finding\n(cells: with what, where, or how large)", ylabel="Node")
     cut = f"; the worst {shape[0]} of {len(nodes)} nodes" * (shape[0] < len(nodes))
     ax.set_title(f"{len(findings):,} finding{'s' * (len(findings) > 1)}{cut}")
     return ax

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pm_gaussdep as gd
+from pm_gaussdep.network import fisher, slepian_bangs
 from pm_gaussdep.network.conditions import read_design
 from pm_gaussdep.network.identifiability import _hitting_set, not_identified
 from pm_gaussdep.network.network import graph_of
@@ -91,6 +92,25 @@ def test_draws_with_no_equilibrium_are_counted_once_and_left_out():
         assert len(seen) == 1
 
 
+def test_a_loop_that_oscillates_has_no_score():
+    ring = gd.Network([("a", "b"), ("b", "c"), ("c", "a")], feedback=True)
+    batch = gd.SEM(ring, 1, [[0.5, 0.5, -0.5], [3, 3, -3]], 1)  # det(I - W) > 0 in both
+    with pytest.warns(gd.ReliabilityWarning, match="1 of 2 draws"):
+        scores = gd.score_designs(batch, [[({"a": 0.0}, 9)]], [({}, 9)])
+    assert np.isnan(scores[:, 0]).values.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("intercepts", ["shared", "per_condition"])
+@pytest.mark.parametrize("sem", [reference.TOY, PATHWAY])
+def test_the_size_of_a_stack_changes_nothing(sem, intercepts, monkeypatch):
+    batch = gd.SEM(sem.net, sem.intercepts, np.outer([1, 0.9, 0.8], sem.weights), sem.sigma)
+    given, candidates = rich_design(sem), gd.candidate_designs(sem.net, 5, max_targets=2)
+    whole = gd.score_designs(batch, candidates, given * 2, intercepts=intercepts)
+    for module in (fisher, slepian_bangs):
+        monkeypatch.setattr(module, "_CELLS", 1)
+    assert_allclose(gd.score_designs(batch, candidates, given * 2, intercepts=intercepts), whole)
+
+
 def test_doses_are_candidates():
     net = gd.Network([("drug", "a")], inputs="drug")
     assert list(gd.candidate_designs(net)) == ["observe", "a=0", "drug=1"]
@@ -130,6 +150,7 @@ def test_the_design_of_data_holds_their_doses():
     assert_allclose(found, right)
 
 
+@pytest.mark.slow
 def test_predicted_standard_errors_match_simulated_experiments():
     design = [({}, 150), ({"EGF": 1.0}, 150), ({"MEKi": 1.0}, 150)]
     design += [({node: 0.0}, 150) for node in PATHWAY.nodes[:3]]
