@@ -18,9 +18,13 @@ SEED = {"random_seed": 2000}
 
 
 def read_series() -> pd.DataFrame:
-    """Return the two series as normal scores, so that both routes see the same numbers."""
+    """Return the first two hours, after which sensors come loose.
+
+    The series are normal scores, so that both routes see the same numbers.
+    """
     path = fetch("SFI-heartRate_breathVol_bloodOx.txt")
-    series = pd.DataFrame(np.loadtxt(path, comments="%", encoding="latin-1")[:, :2], columns=NODES)
+    values = np.loadtxt(path, comments="%", encoding="latin-1")
+    series = pd.DataFrame(values[:14_400, :2], columns=NODES)
     return (series.rank() / (len(series) + 1)).apply(stats.norm.ppf)
 
 
@@ -59,7 +63,7 @@ def main(quick: bool = False) -> None:
     for source, target in (NODES, NODES[::-1]):
         roles = {"sources": (past(source, lags), past(target, lags)), "target": target}
         atoms = {
-            "table": gd.pid_posterior(table, curves=False, **roles, **SEED).posterior["pid"],
+            "table": gd.pid_posterior(table, **roles, **SEED).posterior["pid"],
             "model": gd.pid(sem, **roles),
         }
         for route in flows:
@@ -74,8 +78,9 @@ def main(quick: bool = False) -> None:
     found = found.rename_axis(["direction", "quantity", "route"])
     report.table("flow", found, f"With {lags} lags, of {len(series):,} rows (bits, 90%)", 4)
     report.say(
-        """The transfer entropy is the sum of the two parts. The model's intervals are narrower,
-        because it takes the noise to be normal and of one size all night."""
+        """The transfer entropy is the sum of the two parts, except that from the table it also
+        allows for bends. The model's intervals are narrower, because it takes the noise to be
+        normal and of one size throughout."""
     )
 
 

@@ -49,6 +49,19 @@ def weak_driver(rng: np.random.Generator) -> list[bool]:
     return judge(sem.simulate([({}, 1200)], rng)[0], None, truth, rng)
 
 
+def curved(chaotic: bool, rng: np.random.Generator) -> list[Any]:
+    """Do the same where x drives y through a square, or in two logistic maps. No truth is known."""
+    rows, noise = np.full((ROWS + BURN, 2), 0.3), rng.normal(size=(ROWS + BURN, 2))
+    for now in range(2, len(rows)):
+        last, before = rows[now - 1], rows[now - 2]
+        if chaotic:
+            mixed = last @ [[1, 0.2], [0, 0.8]]
+            rows[now] = ([3.8, 3.7] * mixed * (1 - mixed) + 0.02 * noise[now]).clip(0.01, 0.99)
+        else:
+            rows[now] = 0.6 * last - 0.3 * before + [0, 0.3 * before[0] ** 2] + noise[now]
+    return [np.nan, *judge(pd.DataFrame(rows[BURN:]), None, np.nan, rng)[1:]]
+
+
 def judge(data: pd.DataFrame, given: str | None, truth: float, rng: Any) -> list[bool]:
     """Score the 90% intervals of a system in which only x drives y."""
     draws = gd.transfer_entropy(data, given=given, draws=500, random_seed=rng).posterior
@@ -64,12 +77,15 @@ def calibration(repeats: int, seed: int) -> pd.DataFrame:
     cases["Order 3, common driver given"] = partial(autoregression, 3, True, False)
     cases["Order 2, shared slow trend"] = partial(autoregression, 2, False, True)
     cases["Weak effect on a slow target"] = weak_driver
+    cases["A square at lag 2"] = partial(curved, False)
+    cases["Chaotic logistic maps"] = partial(curved, True)
     rng = np.random.default_rng(seed)
     rows = [
         [name, *(f"{share:.1%}" for share in np.mean([case(rng) for _ in range(repeats)], axis=0))]
         for name, case in cases.items()
     ]
-    return pd.DataFrame(rows, columns=["Case", "Covers", "True direction", "False direction"])
+    columns = ["Case", "Covers", "True direction", "False direction"]
+    return pd.DataFrame(rows, columns=columns).replace("nan%", "")
 
 
 def all_pairs(channels: int) -> pd.DataFrame:

@@ -3,10 +3,14 @@
 It is a conditional information of lagged columns (Schreiber, 2000), so the draws come from the
 engine of `information_posterior`. This module removes trends, chooses the lags and lays out the
 columns. Lagged arrays are ``(series, lag, row)``, where lag 0 is the present.
+
+The engine finds curves only along single columns, and a past has many. So each series is also
+*folded* at its median, and the folded past joins the plain one if it adds to some prediction.
 """
 
 from collections.abc import Hashable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -23,7 +27,15 @@ from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.linalg import refuse_constant
 from pm_gaussdep._shared.results import make_datatree, nats_per
 from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
+from pm_gaussdep._shared.types import (
+    Flags,
+    Floats,
+    GroupsLike,
+    Ints,
+    LabelsLike,
+    RandomSeed,
+    TableLike,
+)
 from pm_gaussdep._shared.units import FEWEST
 from pm_gaussdep.decomposition import roles
 from pm_gaussdep.decomposition.covariance import HasCovariance, read_covariance
@@ -207,11 +219,8 @@ class _Series:
             )
         refuse_constant([labels[k] for k in np.flatnonzero(self.levels == 1)])
 
-    def choose_lags(self, pairs: Ints, given: int) -> tuple[int, int]:
-        """Return the last lag of the sources, and of the rest, that adds to some prediction.
-
-        Each is tested given the earlier ones, from the longest down (Ng and Perron, 1995).
-        """
+    def longest_lag(self, pairs: Ints, given: int) -> int:
+        """Return the last lag that is worth trying, for so many rows and such tracks."""
         rows, lengths = len(self.track), np.unique(self.track, return_counts=True)[1]
         most = min(rows ** (1 / 3), lengths @ lengths / rows / 3, rows / 10 / (given + 2), _MOST)
         if self.declared.any():  # each lag of a category multiplies the cells
@@ -219,41 +228,53 @@ class _Series:
             most = min(
                 most, np.log(rows / FEWEST) / (each[:given].sum() + each[pairs].sum(1).max())
             )
-        now = with_lags(self.track, most := max(int(most), 1))
-        Limit.ARRAY.check(len(self.labels) * (most + 1) * len(now), "Give lags=.", "lagged cells")
+        return max(int(most), 1)
+
+    def search(self, pairs: Ints, given: int, most: int) -> Flags:
+        """Tell which lags add to some prediction: ``(sources or the rest, lag, plain or folded)``.
+
+        Each is tested given the earlier ones, and the last that adds is kept (Ng and Perron, 1995).
+        """
+        now, size = with_lags(self.track, most), 2 * len(self.labels) * (most + 1)
+        Limit.ARRAY.check(size * max(size, len(now)), "Use fewer series or lags.", "lagged cells")
         # A category counts by its commonest level, since its codes have no order.
         numbers = self.values.copy()
         for at in np.flatnonzero(self.declared):
             numbers[at] = numbers[at] == np.bincount(numbers[at].astype(int)).argmax()
-        lagged = normal_scores(numbers)[:, now - np.arange(most + 1)[:, None]].reshape(-1, len(now))
-        lagged = standardise(lagged)[0]
+        scores = normal_scores(np.vstack([numbers, _fold(numbers)]))
+        lagged = standardise(scores[:, now - np.arange(most + 1)[:, None]].reshape(size, -1))[0]
         # The ridge lets the engine, and not this search, name any columns that are collinear.
-        cov = lagged @ lagged.T / len(now) + 1e-9 * np.eye(len(lagged))
-        gains = np.array([_gains(cov, s, t, given, most) for s, t in pairs]) * 2 * len(now)
-        own = gains[:, :-most].reshape(len(pairs), most, given + 1).sum(axis=-1)
-        targets = len(set(pairs[:, 1]))
-        found = (
-            (gains[:, -most:] > chdtri(1, _SOURCE_LEVEL / most / len(pairs))).any(axis=0),
-            (own > chdtri(given + 1, _OWN_LEVEL / most / targets)).any(axis=0),
-        )
-        first, second = (int(np.flatnonzero(each).max(initial=0)) + 1 for each in found)
-        return first, max(first, second)
+        cov, forms = lagged @ lagged.T / len(now) + 1e-9 * np.eye(size), (0, len(numbers))
+        gains = np.array([_gains(cov, s, t, given, most, forms) for s, t in pairs]) * 2 * len(now)
+        own, theirs = np.split(gains.reshape(len(pairs), -1, 2), [-most], axis=1)
+        own, targets = own.reshape(len(pairs), most, -1, 2).sum(axis=2), len(set(pairs[:, 1]))
+        bars = chdtri(given + 1, np.array([_OWN_LEVEL, _SOURCE_LEVEL]) / most / targets)
+        return np.any([theirs > chdtri(1, _SOURCE_LEVEL / most / len(pairs)), own > bars], axis=1)
 
     def transfer(
         self, pairs: Ints, given: int, lags: int | None, **options: Any
     ) -> tuple[Floats, dict[str, Any]]:
         """Return draws ``(chain, draw, pair)`` in nats, and what the result records."""
-        far, back = (lags, lags) if lags else self.choose_lags(pairs, given)
-        now = with_lags(self.track, back)
-        Limit.ARRAY.check(
-            len(self.labels) * (back + 1) * len(now), "Use fewer lags.", "lagged cells"
-        )
+        adds = self.search(pairs, given, lags or self.longest_lag(pairs, given))
+        far, back = (lags or int(np.nonzero(each)[0].max(initial=0)) + 1 for each in adds)
+        now = with_lags(self.track, back := max(far, back))
+        # Splines would have too many parameters for a long past.
+        curves = back == 1 or bool((self.levels <= MOST_LEVELS).any())
+        series = dict(zip(self.labels, self.values, strict=True))
+        series |= {k: pd.Categorical(series[k]) for k in compress(self.labels, self.declared)}
+        if adds[..., 1].any() and not curves:
+            for form, values in {
+                "once": (once := _fold(self.values)),
+                "twice": _fold(once),
+            }.items():
+                series |= zip((f"{k}, folded {form}" for k in self.labels), values, strict=True)
         columns = {
-            lag_name(label, lag): pd.Categorical(own[now - lag]) if declared else own[now - lag]
-            for label, own, declared in zip(self.labels, self.values, self.declared, strict=True)
+            lag_name(label, lag): own[now - lag]
+            for label, own in series.items()
             for lag in range(back + 1)
         }
-        chosen = [_columns(s, t, given, far, back) for s, t in pairs]
+        forms = range(0, len(series), len(self.labels))
+        chosen = [_columns(s, t, given, far, back, forms) for s, t in pairs]
         table, positions = read_table(columns), np.array([np.r_[s, t, c] for c, s, t in chosen])
         conditions, sources, targets = ([table.labels[k] for k in own] for own in chosen[0])
         # Given enough of the past, what is left of each row is new, so rows count as independent.
@@ -263,14 +284,14 @@ class _Series:
             positions,
             groups=self.trial[now] if self.trial.any() else None,
             copula=options.pop("copula"),
-            # A target that is cut into bins has too many parameters for a long past.
-            curves=back == 1 or bool((self.levels <= MOST_LEVELS).any()),
+            curves=curves,
             autocorrelation="ignore",
             dims={"pair": len(pairs)},
         )
         found = draw_informations(systems, **options)
-        attrs = {"source_lags": far, "target_lags": back, "rows": len(now)}
-        return found["information"].to_numpy(), attrs | {"estimator": found.attrs["estimator"]}
+        attrs: dict[str, Any] = {"source_lags": far, "target_lags": back, "rows": len(now)}
+        attrs["estimator"] = found.attrs["estimator"] + ", with folded pasts" * (len(forms) > 1)
+        return found["information"].to_numpy(), attrs
 
 
 def _less_trend(values: Floats, track: Ints) -> Floats:
@@ -291,16 +312,30 @@ def _less_trend(values: Floats, track: Ints) -> Floats:
     return np.hstack(found)
 
 
-def _columns(source: int, target: int, given: int, far: int, back: int) -> tuple[Ints, Ints, Ints]:
-    """Return the conditions lag by lag, the source's past, and the target, as flat positions."""
-    steps, width = np.arange(1, back + 1), back + 1
-    conditions = (np.r_[target, :given] * width + steps[:, None]).ravel()
-    return conditions, source * width + steps[:far], np.array([target * width])
+def _fold(values: Floats) -> Floats:
+    """Return each series' distance from its median."""
+    return np.abs(values - np.median(values, axis=1, keepdims=True))
 
 
-def _gains(cov: Floats, source: int, target: int, given: int, lags: int) -> Floats:
+def _columns(
+    source: int, target: int, given: int, far: int, back: int, forms: Sequence[int]
+) -> tuple[Ints, Ints, Ints]:
+    """Return the conditions and the source's past, lag by lag, and the target, as flat positions.
+
+    ``forms`` says where the plain series begin among all, and where any folded ones do. The
+    conditions alone are folded twice, since a source would stand in for any curve that they miss.
+    """
+    steps, width = np.arange(1, back + 1)[:, None], back + 1
+    conditions = np.add.outer(np.r_[target, :given], forms).ravel() * width + steps
+    past = np.add(source, forms[:2]) * width + steps[:far]
+    return conditions.ravel(), past.ravel(), np.array([target * width])
+
+
+def _gains(
+    cov: Floats, source: int, target: int, given: int, lags: int, forms: Sequence[int] = (0,)
+) -> Floats:
     """Return the nats that each of the `_columns` in turn adds about the target, if normal."""
-    order = np.concatenate(_columns(source, target, given, lags, lags))
+    order = np.concatenate(_columns(source, target, given, lags, lags, forms))
     parts = np.linalg.cholesky(cov[..., order[:, None], order])[..., -1, :] ** 2
     return -np.diff(np.log(parts[..., ::-1].cumsum(axis=-1)[..., ::-1])) / 2
 

@@ -64,6 +64,20 @@ def test_a_shared_trend_or_evoked_response_is_no_transfer():
         assert ends(data, detrend=False, lags=1)[0].max() > 0
 
 
+def test_a_curved_effect_is_found_in_a_long_past():
+    x, noise = np.random.default_rng(5).normal(size=(2, 3000))
+    data = {"x": x, "y": signal.lfilter([1], [1, -0.5, 0.3], np.roll(x, 3) ** 2 / 2 + noise)}
+    pushes, grid = stats.norm.ppf(np.arange(0.5, 2000) / 2000) ** 2 / 2, np.arange(-7, 14, 0.01)
+    density = stats.norm.pdf(grid[:, None], pushes).mean(axis=1)
+    truth = (stats.entropy(density) + np.log(0.01) - stats.norm.entropy()) / np.log(2)
+    low, high = ends(data)
+    # Normal scores of the folds are no exact model, and recover only a part.
+    assert low[1, 0] == 0 < truth / 2 < low[0, 1] < truth
+    assert high[1, 0] < truth / 10
+    assert flow(data).attrs["source_lags"] == 3
+    assert flow(SERIES).attrs["estimator"] == "gaussian"
+
+
 def test_categories_give_the_information_of_their_channel():
     rng = np.random.default_rng(3)
     a = rng.choice(list("uvw"), 3000)
