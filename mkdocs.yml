@@ -12,6 +12,7 @@ nav:
   - Tutorials:
       - A drug screen: tutorials/perturbation.md
       - A recording: tutorials/recording.md
+      - A series: tutorials/series.md
       - A mixed table: tutorials/mixed_table.md
   - Choosing a method: choosing.md
   - Guides:
