@@ -90,7 +90,7 @@ print(flow.posterior.attrs["source_lags"], flow.posterior.attrs["target_lags"])
 gd.plot_transfer_entropy(flow, ci_prob=0.9)
 
 # %% [markdown]
-# The two printed numbers are the lags that the data chose, for the sources and for each target's own
+# The printed numbers are the lags that the data chose, for the sources and for each target's own
 # past. The flow from chest to heart is about 0.07 bit, several times any other. The reverse flow is
 # small, but its interval does not reach zero either. The chest also tells about the oxygen to come.
 #
@@ -144,7 +144,7 @@ ax.set(
 )
 
 # %% [markdown]
-# The heart slows by about one and a half beats a minute, and is slowest two seconds after the breath
+# The heart slows by about one and a half beats a minute, and is slowest 2 s after the breath
 # begins. It then overshoots, and swings with the breaths that follow. This is what the model
 # implies, and nobody did the experiment: it holds if nothing unrecorded drives both series.
 #
@@ -177,5 +177,5 @@ ax.legend()
 # In this hour of sleep, the breath tells much more about the coming heart rate than the heart rate
 # tells about the coming breath. A deep breath is followed by a short slowing of the heart.
 #
-# The [guide to series](../time.md) covers trials, categories and drugs that start and stop, and shows
+# The [guide to series](../time.md) covers trials, categories and timed drugs, and shows
 # how to learn the edges of a network with lags.
