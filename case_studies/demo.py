@@ -40,13 +40,8 @@ def knock_out(report: Report) -> None:
     )
     roles = {"sources": ("X1", "X2"), "target": "X3"}
     candidates = gd.candidate_designs(net, 40, levels=[-1.0, 2.0])
-    with pm.Model(coords=net.coords):
-        sem = gd.SEM(
-            net,
-            intercepts=pm.Normal("m", 0, 5, dims="node"),
-            weights=pm.Normal("w", 0, 1, dims="edge"),
-            sigma=pm.HalfNormal("sigma", 1, dims="node"),
-        )
+    with pm.Model():
+        sem = gd.SEM.prior(net, data, do)
         gd.GaussianNetwork("x", sem, do=do, observed=data)
         gd.PID("pid", sem, **roles)
         gd.DesignScore("score", sem, candidates, given=gd.design_of(data, do))

@@ -81,18 +81,17 @@ print(data.loc[[12, 79, 22, 77]].round(2))
 # %% [markdown]
 # ## Fit the textbook
 #
-# The model is ordinary PyMC with two new pieces. `gd.SEM`, short for structural equation model,
-# joins the network to its intercepts, weights and noise levels, for which you choose the priors.
-# `gd.GaussianNetwork` is the likelihood, and finds its columns in the table by name.
+# The model is ordinary PyMC with two new pieces. A `gd.SEM`, short for structural equation model,
+# joins the network to its intercepts, weights and noise levels, and `gd.SEM.prior` gives those
+# priors that suit the table's units. `gd.GaussianNetwork` is the likelihood, and finds its columns
+# in the table by name.
 
 
 # %%
 def fit(net):
-    with pm.Model(coords=net.coords):
-        m = pm.Normal("m", 0, 1, dims="node")
-        w = pm.Normal("w", 0, 1, dims="edge")
-        sigma = pm.HalfNormal("sigma", 1, dims="node")
-        gd.GaussianNetwork("x", gd.SEM(net, m, w, sigma), observed=data)
+    with pm.Model():
+        sem = gd.SEM.prior(net, data)
+        gd.GaussianNetwork("x", sem, observed=data)
         return pm.sample(chains=4, random_seed=1, progressbar=False)
 
 
@@ -165,22 +164,18 @@ print(findings[["kind", "node", "other", "size"]].round(2))
 # and [the next tutorial](recording.md) shows the atoms in pictures.
 #
 # `gd.pid_posterior` works from the table, so it does not depend on our drawing. We name mTORi as a
-# covariate, which removes its effect first. With so few rows, `curves=False` keeps every column a
-# measurement, where cutting one into bins would lose much of what it says. The rows are sorted by
-# drug, so neighbours are alike, and the last option says that they are not a time series.
+# covariate, which removes its effect first.
 
 # %% alt="Four atoms with intervals; synergy is the largest"
 roles = {"sources": ("ERK", "AKT"), "target": "S6K", "covariates": ["mTORi"]}
-atoms = gd.pid_posterior(
-    data, **roles, random_seed=1, curves=False, autocorrelation="ignore"
-)
+atoms = gd.pid_posterior(data, **roles, random_seed=1)
 gd.plot_pid(atoms, ci_prob=0.9)
 
 # %% [markdown]
-# Little is redundant, so neither protein can stand in for the other. The synergy is large, but it
-# needs no chemical interaction. S6K is close to a weighted sum of the two, and once you know one
-# part of a sum, the other part tells you much more. These atoms describe this mix of treatments,
-# and their intervals are rough, because chosen doses do not give Gaussian rows.
+# Synergy is the largest atom, but it needs no chemical interaction. S6K is close to a weighted sum
+# of the two, and once you know one part of a sum, the other part tells you much more. These atoms
+# describe this mix of treatments. Their intervals are wide because neighbouring rows share a drug
+# and are alike, so they count as a few independent runs, and not as 65 treatments.
 #
 # ## Choose the next experiment
 #

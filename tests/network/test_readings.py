@@ -190,6 +190,15 @@ def test_bad_readings_are_named(call, a, options, message):
         call(pd.DataFrame({"a": [2, a, 3, 1], "b": [0, 2, 1, 4]}), readings=gd.Readings(**options))
 
 
+def test_the_prior_leaves_room_for_a_weight_that_few_counts_cannot_show():
+    readings = gd.Readings(counts=True, depth=0.5)
+    data = gd.SEM(NET, 0, 0.8, [0.3, 0.18]).simulate([({}, 2000)], 1, readings=readings)[0]
+    with pm.Model() as model:
+        gd.SEM.prior(NET, data, readings=readings)
+    weights = pm.draw(model["w"], 500, random_seed=1, mode="FAST_COMPILE")
+    assert np.mean(weights > 0.8) > 0.2
+
+
 def test_a_count_is_not_a_level_that_was_set():
     data = TRUTH.simulate([({}, 40)], 1, readings=COUNTS)[0]
     with pytest.raises(gd.DataError, match="does not say to what level"):

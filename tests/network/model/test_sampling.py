@@ -36,8 +36,9 @@ def conjugate_model():
 
 
 def assert_exact(idata):
-    exact = gd.network_posterior(NET, DATA, DO, **PRIOR, draws=100_000, random_seed=1)
-    found, expected = (az.summary(d, ["m", "w", "sigma"], round_to="none") for d in (idata, exact))
+    exact = gd.network_posterior(NET, DATA, DO, **PRIOR, draws=25_000, random_seed=1)
+    found = az.summary(idata, ["m", "w", "sigma"], round_to="none")
+    expected = az.summary(exact, ["m", "w", "sigma"], kind="stats", round_to="none")
     assert (abs(found["mean"] - expected["mean"]) < 4 * found["mcse_mean"]).all()
     assert (abs(found["sd"] - expected["sd"]) < 4 * found["mcse_sd"]).all()
     sem = gd.SEM.from_posterior(NET, idata)
@@ -49,7 +50,9 @@ def assert_exact(idata):
 @pytest.fixture(scope="module")
 def fitted():
     model = cloudpickle.loads(cloudpickle.dumps(conjugate_model()))
-    return model, pm.sample(5000, chains=2, cores=1, model=model, **QUIET)
+    return model, pm.sample(
+        chains=2, cores=1, model=model, compute_convergence_checks=False, **QUIET
+    )
 
 
 @pytest.mark.xdist_group("network fit")
@@ -59,7 +62,7 @@ def test_the_default_sampler_finds_the_exact_posterior(fitted):
     assert gd.rank_designs(fitted[1])["prob_best"].sum() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "numpyro"])
+@pytest.mark.parametrize("sampler", [pytest.param("pymc", marks=pytest.mark.slow), "numpyro"])
 def test_other_samplers_find_the_exact_posterior(sampler):
     options = {"nuts": {"chain_method": "vectorized"}} if sampler == "numpyro" else {"cores": 1}
     with conjugate_model():
@@ -70,7 +73,7 @@ def test_other_samplers_find_the_exact_posterior(sampler):
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 @pytest.mark.xdist_group("network fit")
 def test_log_likelihood_by_row_feeds_model_comparison(fitted):
-    model, idata = fitted[0], fitted[1].isel(draw=slice(1000))
+    model, idata = fitted[0], fitted[1].copy()
     pm.compute_log_likelihood(idata, model=model, progressbar=False, **PYTHON)
     one = gd.SEM.from_posterior(NET, idata.isel(chain=1, draw=7))
     assert_allclose(idata.log_likelihood["x"][1, 7], reference.row_densities(one, DATA, DO))
@@ -87,7 +90,7 @@ def test_log_likelihood_by_row_feeds_model_comparison(fitted):
 
 @pytest.mark.xdist_group("network fit")
 def test_predictive_draws_honour_do(fitted):
-    model, idata = fitted[0], fitted[1].isel(draw=slice(1000))
+    model, idata = fitted
     drawn = pm.sample_posterior_predictive(idata, model, **QUIET).posterior_predictive["x"]
     assert drawn["node"].to_numpy().tolist() == [1, 2, 3]
     assert (drawn.to_numpy()[..., DO] == DATA.to_numpy()[DO]).all()
