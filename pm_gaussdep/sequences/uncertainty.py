@@ -77,7 +77,8 @@ class Resampler:
 
 def _replicate(clusters: int, statistic: Statistic, rng: Generator, draws: int) -> Floats:
     """Weight each cluster by how often it is drawn with replacement."""
-    return statistic(rng.multinomial(clusters, np.full(clusters, 1 / clusters), draws) * 1.0)
+    copies = rng.multinomial(clusters, np.full(clusters, 1 / clusters), draws)
+    return statistic(copies.astype(float))
 
 
 def first_order(tuples: Tuples) -> Entropies:
