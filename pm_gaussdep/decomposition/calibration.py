@@ -113,6 +113,11 @@ class Jackknife(NamedTuple):
         ratio = self.variance / (4 * np.maximum(self.estimate, _TINY))
         return np.minimum(ratio, np.maximum(self.bias, 0))
 
+    def doubt_broja(self, shown: Floats) -> None:
+        """Let the bias of BROJA span the `KINK_RANGE`, given the one that draws have ``shown``."""
+        least, most = np.multiply.outer(KINK_RANGE, np.abs(shown))
+        self.bias[5], self.doubt[5, :, :1] = least, least - most
+
     def combined(self, matrix: Floats) -> Self:
         """Return linear combinations of the quantities."""
         return type(self)(
@@ -178,8 +183,7 @@ def jackknife(
         weights = np.random.default_rng(0).standard_exponential((_RESAMPLES, pools.max() + 1))
         weights[0] = 1
         lesser = replicate(estimators, pools, measures, weights)[5]
-        found.bias[5, :, 0] = lesser[:, 1:].mean(axis=-1) - lesser[:, 0]
-        found.doubt[5, :, :1] = (1 - KINK_RANGE[1]) * np.abs(found.bias[5])
+        found.doubt_broja(lesser[:, 1:].mean(axis=-1, keepdims=True) - lesser[:, :1])
     # An information near its ceiling is a rule with few exceptions, and one more may lie unseen.
     near = (found.estimate[:3] / ceilings(estimators).clip(_TINY)).clip(0, 1)[..., 0].T
     surprise = near**4 * 2 * np.log(len(pools)) / len(pools)
@@ -253,7 +257,7 @@ def calibrate_draws(draws: Floats, estimate: Floats, rng: np.random.Generator) -
     spread = draws - draws.mean(axis=-1, keepdims=True)
     bias = draws.mean(axis=-1, keepdims=True) - estimate
     found = Jackknife(estimate, bias, spread / np.sqrt(draws.shape[-1]), np.zeros((6, 1, 4)))
-    found.doubt[5, :, :1] = (1 - KINK_RANGE[1]) * np.abs(bias[5])
+    found.doubt_broja(bias[5].copy())
     lifts = found.combined(_EDGES).per_parameter
     draws = estimate - bias + (1 + WIDENING) * spread
     draws[:2] += lifts[:2]

@@ -427,7 +427,7 @@ def zero_probability(
     spread = calibration.jackknife([one], sample.units, measures)
     noise = Noise.draw(spread.influence.shape[-1], draws, np.random.default_rng(random_seed))
     found = calibration.centred_draws(spread, noise)[:, 0]
-    (lead, synergy), nested = TIES @ found, found[5] <= np.abs(spread.bias[5, 0])
+    (lead, synergy), nested = TIES @ found, found[5] + spread.doubt[5, 0, 0] <= 0
     columns = {}
     for name in measures:
         regions = np.zeros((2, len(ATOMS)))  # within M7, then within M8

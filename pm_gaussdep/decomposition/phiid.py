@@ -5,7 +5,7 @@ overlap and are autocorrelated, so the errors of its nine informations come from
 of `calibration`. docs/methods/recordings.md has the steps.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
 import numpy as np
@@ -52,10 +52,10 @@ from pm_gaussdep.decomposition.sample import (
     standardise,
 )
 
+type Lesser = Callable[[Array, Array], Array]
+
 _AXES: dict[Hashable, list[str]] = {"atom": list(ATOMS), "target_atom": list(ATOMS)}
 _PER_TASK = 512
-#: On a tie, the draws lie this many times as far from the truth as from the estimate, on average.
-_TIE_BIAS = 2 + np.sqrt(2)
 
 
 def _moebius(shared: Array, first: Array, second: Array, joint: Array) -> list[Array]:
@@ -72,12 +72,12 @@ def nine_informations(factor: Array, sizes: Sizes) -> list[list[Array]]:
     return [[before - after for before, after in zip(whole, row, strict=True)] for row in given]
 
 
-def phiid_atoms(rows: Array) -> Array:
+def phiid_atoms(rows: Array, lesser: Lesser | None = None) -> Array:
     """Return atoms ``(..., atom, target_atom)`` under MMI, from the `nine_informations`."""
     xp = backend(rows[0][0]).xp
-    # A redundancy is the lesser of two.
-    rows = [[xp.minimum(*row[:2]), *row] for row in rows]
-    rows.insert(0, [xp.minimum(*pair) for pair in zip(*rows[:2], strict=True)])
+    lesser = lesser or xp.minimum  # a redundancy is the lesser of two
+    rows = [[lesser(*row[:2]), *row] for row in rows]
+    rows.insert(0, [lesser(*pair) for pair in zip(*rows[:2], strict=True)])
     by_target = [_moebius(*column) for column in zip(*rows, strict=True)]
     values = xp.stack([xp.stack(_moebius(*row)) for row in zip(*by_target, strict=True)])
     return values.transpose(*range(2, values.ndim), 0, 1)
@@ -305,36 +305,28 @@ def _summarise(pools: Ints, noise: Noise | None, ci_prob: float, one: Estimator)
     def nine(factor: Floats) -> Floats:
         return np.concatenate(nine_informations(factor, (1, 1, 1, 1)))
 
-    def sixteen(informations: Floats) -> Floats:
-        return np.moveaxis(phiid_atoms(informations.reshape(3, 3, *informations.shape[1:])), 1, -1)
+    def sixteen(nats: Floats, lesser: Lesser | None = None) -> Floats:
+        return np.moveaxis(
+            phiid_atoms(nats.clip(min=0).reshape(3, 3, *nats.shape[1:]), lesser), 1, -1
+        )
 
     found = Jackknife.of(one.apply(nine, pools, leave_one_out(pools)))
-    estimate = sixteen((found.estimate - found.bias).clip(min=0))[..., 0]
+    estimate = sixteen(found.estimate - found.bias)[..., 0]
     if noise is None:
         return estimate[None]
-    ends = np.empty((3, *estimate.shape))
+    ends = np.empty((2, *estimate.shape))
     for run in found.runs(noise):
-        errors = (own := found.part(run)).errors(noise)
-        errors += own.curvature(errors) + (own.estimate - own.bias).astype(errors.dtype)
-        draws = sixteen(errors.clip(min=0))
-        ends[:2, run] = np.moveaxis(atoms.interval_ends(draws, ci_prob), -1, 0)
-        ends[2, run] = draws[..., draws.shape[-1] // 2]
-    return np.stack([estimate, *_allow_for_kinks(estimate, *ends)])
+        draws = (own := found.part(run)).errors(noise)
+        draws += own.curvature(draws) + (own.estimate - own.bias).astype(draws.dtype)
+        one_way, other = (atoms.interval_ends(sixteen(draws, k), ci_prob) for k in (None, _blindly))
+        ends[:, run] = np.minimum(one_way, other)[..., 0], np.maximum(one_way, other)[..., 1]
+    return np.stack([estimate, *ends])
 
 
-def _allow_for_kinks(
-    estimate: Floats, low: Floats, high: Floats, median: Floats
-) -> tuple[Floats, Floats]:
-    """Extend percentile intervals to hold their mirror images, and copies without their bias.
+def _blindly(one: Floats, other: Floats) -> Floats:
+    """Return, of two sets of draws, the one that was the lesser in the draw before.
 
-    All three agree where an atom is smooth. At a zero or a tie the estimate and the draws are
-    biased the same way, and the percentile interval alone misses the truth.
+    Near a tie, the lesser of two estimates is too small, and that of two draws more so. A draw
+    that had no say in the choice is free of the second error. Intervals hold both kinds of draw.
     """
-    under, over = 2 * estimate - high, 2 * estimate - low
-    # Double redundancy is one information, whose root is close to normal.
-    centre, bottom, top = (np.sqrt(np.maximum(x[:, 0, 0], 0)) for x in (estimate, low, high))
-    under[:, 0, 0] = np.maximum(2 * centre - top, 0) ** 2
-    over[:, 0, 0] = (2 * centre - bottom) ** 2
-    shift = _TIE_BIAS * (estimate - median)
-    shift[:, 0, 0] = np.maximum(shift[:, 0, 0], -low[:, 0, 0])
-    return np.min([low, under, low + shift], axis=0), np.max([high, over, high + shift], axis=0)
+    return one + np.roll(other < one, 1, axis=-1) * (other - one)
