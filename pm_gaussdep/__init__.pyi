@@ -54,11 +54,10 @@ from .network.model.distribution import GaussianNetwork
 from .network.network import Network
 from .network.readings import Readings
 from .network.sem import SEM
-from .plots.decomposition import plot_pid, plot_pid_scan, plot_transfer_entropy
+from .plots.decomposition import plot_lattice, plot_pid, plot_pid_scan, plot_transfer_entropy
 from .plots.dependence import plot_mininfo_graph
 from .plots.design import plot_design_ranking, plot_learning_curves
 from .plots.findings import plot_findings
-from .plots.lattice import plot_lattice
 from .plots.mininfo import plot_mininfo, plot_mininfo_check
 from .plots.network import plot_groups, plot_network
 from .plots.sequences import (

@@ -10,6 +10,7 @@ The module ends with the biases that normal theory gives a sample covariance.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -34,12 +35,6 @@ class Residuals(NamedTuple):
     first: Array
     second: Array
     joint: Array
-
-    def less(self, first: float, second: float, joint: float) -> "Residuals":
-        """Return residuals inflated evenly, so that the three informations fall by this much."""
-        width = self.target.shape[-1]
-        pairs = zip(self[1:], (first, second, joint), strict=True)
-        return Residuals(self.target, *(factor * np.exp(bias / width) for factor, bias in pairs))
 
 
 class Informations(NamedTuple):
@@ -129,7 +124,9 @@ def atoms_of_factor(
     """Return atoms of shape ``(..., measure, atom)``, less the bias of ``dof`` degrees."""
     left = residuals(factor, sizes)
     if dof is not None:
-        left = left.less(*plugin_biases(sizes, dof))
+        # Each residual is inflated evenly, so that its information falls by the bias.
+        factors = np.exp(np.array([0, *plugin_biases(sizes, dof)]) / sizes[2])
+        left = Residuals(*(own * factor for own, factor in zip(left, factors, strict=True)))
     return form_atoms(informations(left, sizes[2], broja="broja" in measures), measures)
 
 
@@ -181,12 +178,7 @@ def volume_bias(size: int, dof: Array) -> Array:
     return digamma(np.subtract.outer(dof, np.arange(size)) / 2).sum(axis=-1) / 2
 
 
-def dependence_bias(sizes: Sizes, dof: float) -> float:
-    """Return the exact bias of `dependence` for a sample covariance, whatever the true one."""
-    return sum(volume_bias(size, dof) for size in sizes) - volume_bias(sum(sizes), dof)
-
-
-def plugin_biases(sizes: Sizes, dof: float) -> tuple[float, ...]:
-    """Return the biases of I(X0; Y), I(X1; Y) and I(X0, X1; Y)."""
-    first, second, target = sizes
-    return tuple(dependence_bias((size, target), dof) for size in (first, second, first + second))
+def plugin_biases(sizes: Sizes, dof: float) -> list[float]:
+    """Return the exact biases of I(X0; Y), I(X1; Y) and I(X0, X1; Y), whatever the truth."""
+    (first, second, target), bias = sizes, partial(volume_bias, dof=dof)
+    return [bias(k) + bias(target) - bias(k + target) for k in (first, second, first + second)]

@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
-from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep._shared.types import Floats, Ints, RandomSeed
 from pm_gaussdep._shared.units import Units
 from pm_gaussdep.decomposition import atoms
 from pm_gaussdep.decomposition.atoms import Informations
@@ -24,9 +24,11 @@ from pm_gaussdep.decomposition.estimators import Estimator
 
 #: The pools of one result, and of each system in a scan. A width has an error of 1/√(2 pools).
 POOLS, SCAN_POOLS = 64, 20
+#: The coordinates, as the weights that pick each one out.
+_FIRST, _SECOND, _JOINT, _MARKOV, _BEYOND, _ = np.eye(6)
 #: Differences at whose zero a measure changes branch: I(X0; Y) - I(X1; Y), and M8's information
 #: less M7's.
-TIES = np.array([[1.0, -1, 0, 0, 0, 0], [-1, -1, 1, 1, -1, 0]])
+TIES = np.array([_FIRST - _SECOND, _JOINT - _BEYOND - _FIRST - _SECOND + _MARKOV])
 #: The weights of those ties. More helps the atoms that peak on a tie, and costs those that vanish.
 TIE_WEIGHTS = (0.85, 0.5)
 #: A tie has half of its greatest weight when this share of the draws lies beyond it.
@@ -40,17 +42,9 @@ LEAST_DRAWS = 500
 
 #: Informations that are never negative: each source alone, each given the other, and what lies
 #: beyond M8.
-_EDGES = np.array(
-    [
-        [1.0, 0, 0, 0, 0, 0],
-        [0, 1, 0, 0, 0, 0],
-        [0, -1, 1, 0, 0, 0],
-        [-1, 0, 1, 0, 0, 0],
-        [0, 0, 0, 0, 1, 0],
-    ]
-)
+_EDGES = np.array([_FIRST, _SECOND, _JOINT - _SECOND, _JOINT - _FIRST, _BEYOND])
 #: The coordinates that fall if a row misleads the first source, the second, or both.
-_EXCEPTIONS = np.array([[1.0, 0, 0, 1, 0, 0], [0, 1, 0, 1, 0, 0], [1, 1, 1, 1, 0, 0]]).T
+_EXCEPTIONS = (np.array([_FIRST, _SECOND, _FIRST + _SECOND + _JOINT]) + _MARKOV).T
 #: Draws that are worked at one time, so that they stay in the processor's cache.
 _CHUNK = 2**15
 _TINY = 1e-18
@@ -71,9 +65,9 @@ class Noise(NamedTuple):
     luck: Floats  #: ``(5, draw)``, uniform: for the ties, and for each doubt
 
     @classmethod
-    def draw(cls, pools: int, draws: int, rng: np.random.Generator, dtype: type = float) -> Self:
+    def draw(cls, pools: int, draws: int, seed: RandomSeed, dtype: type = float) -> Self:
         """Draw a Dirichlet's gamma variates, over a spread that so few pools leave uncertain."""
-        draws = max(draws, LEAST_DRAWS)
+        draws, rng = max(draws, LEAST_DRAWS), np.random.default_rng(seed)
         weights = rng.standard_exponential((pools, draws)) - 1
         weights *= (1 + WIDENING) * np.sqrt((pools - 1) / rng.chisquare(pools - 1, draws))
         return cls(weights.astype(dtype), rng.random((5, draws)).astype(dtype))
@@ -120,9 +114,7 @@ class Jackknife(NamedTuple):
 
     def combined(self, matrix: Floats) -> Self:
         """Return linear combinations of the quantities."""
-        return type(self)(
-            *((matrix @ k.reshape(len(k), -1)).reshape(-1, *k.shape[1:]) for k in self)
-        )
+        return type(self)(*(np.tensordot(matrix, part, 1) for part in self))
 
     def part(self, systems: slice) -> Self:
         """Return some of the systems."""
@@ -169,16 +161,15 @@ def replicate(
     return found[:, np.argsort(np.concatenate([one.systems for one in estimators]))]
 
 
-def jackknife(
-    estimators: Sequence[Estimator], units: Units, measures: Sequence[str], most: int = POOLS
-) -> Jackknife:
-    """Return the jackknife of the coordinates.
+def jackknife(estimators: Sequence[Estimator], pools: Ints, measures: Sequence[str]) -> Jackknife:
+    """Return the jackknife of the coordinates, without its doubts."""
+    return Jackknife.of(replicate(estimators, pools, measures, leave_one_out(pools)))
 
-    BROJA has a kink wherever an eigenvalue is 1, which leaving out one pool is too small a step to
-    cross. So its bias is the one that the Bayesian bootstrap shows.
-    """
-    pools = units.pooled(most)
-    found = Jackknife.of(replicate(estimators, pools, measures, leave_one_out(pools)))
+
+def with_doubts(estimators: Sequence[Estimator], pools: Ints, measures: Sequence[str]) -> Jackknife:
+    """Return the jackknife, with the errors that leaving out one pool cannot show."""
+    found = jackknife(estimators, pools, measures)
+    # BROJA has a kink wherever an eigenvalue is 1, which only the bootstrap's longer steps cross.
     if "broja" in measures and estimators[0].sizes[3] > 1:
         weights = np.random.default_rng(0).standard_exponential((_RESAMPLES, pools.max() + 1))
         weights[0] = 1
@@ -191,9 +182,7 @@ def jackknife(
     found.doubt[3, :, 1:] *= (found.estimate[3] / found.estimate[:3, :, 0].T.clip(_TINY)).clip(0, 1)
     for one in estimators:
         if one.name == "categories":  # the jackknife misses part of the bias of a rare cell
-            found.doubt[np.ix_([2, 4], one.systems, [0])] = (
-                -one.rare_cells()[:, None] / 2 / len(pools)
-            )
+            found.doubt[[[2], [4]], one.systems, 0] = -one.rare_cells() / 2 / len(pools)
         # Only the user can say whether a stray row is an error, so the draws span both answers.
         for some in one.trimmed() if math.prod(one.levels) == 1 else ():
             without = some.informations(0 * pools, np.ones((1, 1)), measures)
@@ -292,11 +281,11 @@ def atom_p_values(
     An atom is zero on a union of simple hypotheses. It is shown to be positive only when all are
     rejected, so its p-value is the largest of theirs, as in an intersection-union test.
     """
-    (parameters, apart), tested = one.parameters(), np.vstack([_EDGES, np.eye(6)[2]])
+    (parameters, apart), tested = one.parameters(), np.vstack([_EDGES, _JOINT])
     edges = found.combined(tested).p_values(tested @ parameters, units, inflation)
     edges *= 1 + apart  # where the data chose the larger of two models, they had two chances
     alone, given, beyond, joint = edges[:2], edges[2:4], edges[4], edges[5]
-    lead, excess = found.combined(TIES + np.outer([0, 1], np.eye(6)[4])).p_positive()
+    lead, excess = found.combined(TIES + np.outer([0, 1], _BEYOND)).p_positive()
     unique, synergy = np.maximum(alone, given), given.max(axis=0)
     if measure == "idep":  # M9 must beat M7 or M8
         synergy = np.maximum(synergy, 2 * np.minimum(excess, beyond))

@@ -270,12 +270,12 @@ class Fit(NamedTuple):
         gains = la.log_volume(la.cholesky(pooled / dof[..., None, None])) - own
         chance = volume_shortfall(width, dof) - volume_shortfall(width, counts)
         added = np.maximum(large.sum(axis=1) - 1, 0) * width * (width + 1) / 2
-        seen, mean = (np.vecdot(part, counts * large, axis=1) for part in (gains, chance))
+        seen, mean = ((part * counts * large).sum(axis=1) for part in (gains, chance))
         return added * seen / np.maximum(mean, EMPTY), added
 
     def first(self) -> Self:
         """Return the fit of the first weighting alone."""
-        return type(self)(*(part[:, :, :1] for part in self[:4]), self.groups)
+        return self._replace(**{name: getattr(self, name)[:, :, :1] for name in self._fields[:4]})
 
     def differ(self, inflation: Floats) -> Flags:
         """Tell whether the cells differ in their covariance, as ``(system, weighting)``."""

@@ -97,7 +97,7 @@ def _noise_of_scores(cov: Floats, chosen: Ints) -> Floats:
     scale = np.sqrt(la.diagonal(cov))
     corr = cov / scale[..., None] / scale[:, None]
     along = corr[..., chosen] ** 2
-    return (2 + np.vecdot(along, np.linalg.inv(corr) * corr**3 @ along, axis=1).max(axis=1)) / 3
+    return (2 + (along * (np.linalg.inv(corr) * corr**3 @ along)).sum(axis=1).max(axis=1)) / 3
 
 
 def _given_covariates(
@@ -124,7 +124,7 @@ def _score(sums: Floats, curve: Curve | None, inflation: Floats) -> Floats:
     counts, width = sums[0, 0], len(sums) - 1
     rows, (ratio, parameters) = counts[0].sum(), np.zeros((2, len(counts)))
     if curve:
-        ratio = 2 * np.vecdot(counts, np.log(curve.ratios(counts)), axis=1)[:, 0]
+        ratio = 2 * (counts * np.log(curve.ratios(counts))).sum(axis=(1, 2))
         parameters = curve.parameters(counts)
     if width:
         fit = Fit.of(sums, curve)

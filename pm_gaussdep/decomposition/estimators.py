@@ -257,11 +257,11 @@ def _of_mixture(one: Estimator, sums: Floats, apart: Flags, each: Array, idep: b
         found[1], found[2] = predicted(2) - alone, predicted(1, 2) - alone
         # With one covariance and one block of categories, the density is a product over pairs.
         needed = apart | (np.count_nonzero(np.array(one.levels[1:]) > 1) > 1)
-        beyond = np.flatnonzero(needed.any(axis=1))
         if idep:
             found[3] = mixtures.markov_ratio(model) * found[0] * found[1]
-        if idep and len(beyond):
-            found[4, beyond] = mixtures.beyond_pairs(model.part(beyond)) * needed[beyond]
+        if idep and needed.any():
+            needed = np.broadcast_to(needed, found[4].shape)
+            found[4, needed] = mixtures.beyond_pairs(model.part(needed))[:, 0]
     return found
 
 
@@ -367,7 +367,7 @@ def _estimators(sample: Sample, plan: Ints, systems: Ints, within: bool) -> Iter
             pairs = np.column_stack([pairs, bins * (terms[:, block] > 0)])
             keys, which = distinct(pairs)
             coded[:, block] = len(codes) + which
-            codes += [_block_codes(sample, *np.split(key[:-1], 2), key[-1]) for key in keys]
+            codes += [_block_codes(sample, key[:-1].reshape(2, -1), key[-1]) for key in keys]
     store, values = np.array(codes), np.vstack([np.ones(sample.rows), sample.values])
     tails = np.maximum((np.vecdot(values**2, values**2) / sample.rows - 1) / 2, 1)
     counts = np.where(terms, bins[:, None], (store.max(axis=1) + 1)[coded])
@@ -384,8 +384,9 @@ def _estimators(sample: Sample, plan: Ints, systems: Ints, within: bool) -> Iter
         yield _normal_within(one) if within and math.prod(levels) > 1 and kept.any() else one
 
 
-def _block_codes(sample: Sample, columns: Ints, plan: Ints, bins: int) -> Ints:
+def _block_codes(sample: Sample, block: Ints, bins: int) -> Ints:
     """Return a column's fine ``bins``, or one code for each combination of a block's levels."""
+    columns, plan = block
     if bins:
         return fine_bins(sample.values[columns], bins)[0]
     return distinct(np.minimum(sample.codes[columns].T, np.maximum(plan - 1, 0)))[1]

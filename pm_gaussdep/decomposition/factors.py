@@ -65,15 +65,6 @@ def matmul(left: Array, right: Array) -> Array:
     if single or is_tensor(left) or not (_across_batch(left) or _across_batch(right)):
         return left @ right
     batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    if right.ndim == 3 and left.dtype != object and (left.ndim == 2 or left.shape[-3] == 1):
-        # Each left matrix meets the whole batch: one large product.
-        rows = np.moveaxis(left, -2, 0).reshape(left.shape[-2], -1, left.shape[-1])
-        if rows.shape[1] == 1:
-            product = rows[:, 0] @ right.transpose(1, 2, 0).reshape(left.shape[-1], -1)
-            product = product.reshape(len(rows), right.shape[-1], -1)
-        else:
-            product = rows[:, None] @ right.transpose(2, 1, 0)
-        return np.moveaxis(product.reshape(*product.shape[:2], *batch), (0, 1), (-2, -1))
     out = zeros(batch, left.shape[-2], right.shape[-1], left.dtype)
     return np.einsum("...ij,...jk->...ik", left, right, out=out)
 

@@ -4,8 +4,8 @@ Each function reads its blocks with `covariance` or `joint_table`, applies a for
 result. A covariance may be numbers, a batch of posterior draws, or a tensor.
 """
 
-from collections.abc import Hashable, Sequence
-from functools import cache
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,7 @@ from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, storable
 from pm_gaussdep._shared.results import nats_per
-from pm_gaussdep._shared.types import Array, Floats, LabelsLike, RandomSeed
+from pm_gaussdep._shared.types import Array, Flags, Floats, LabelsLike, RandomSeed
 from pm_gaussdep.decomposition import atoms, covariance, joint_table, roles
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.atoms import ATOMS
@@ -231,12 +231,6 @@ def _read_estimate(
     return covariance.read_covariance(estimate, labels=labels) if unlabelled else point
 
 
-def _label(value: Array, batch: Covariance | Tables, units: str) -> Array:
-    if batch.dims:
-        return storable(xr.DataArray(value, batch.coords, batch.dims, attrs={"units": units}))
-    return value if is_tensor(value) or np.ndim(value) else float(value)
-
-
 def mutual_information(
     cov: CovarianceLike | JointLike,
     x: LabelsLike,
@@ -273,9 +267,7 @@ def mutual_information(
     >>> round(gd.mutual_information([[1, 0.7], [0.7, 1]], 0, 1), 4)
     0.4857
     """
-    return total_correlation(
-        cov, [x, y], given=given, do=do, labels=labels, sample_size=sample_size, units=units
-    )
+    return _of_entropies(False, cov, [x, y], given, units, do, labels, sample_size)
 
 
 def conditional_information(
@@ -301,9 +293,7 @@ def conditional_information(
     >>> round(gd.conditional_information(cov, "forearm", "grip", "biceps", labels=names), 4)
     0.1476
     """
-    return mutual_information(
-        cov, x, y, given=given, do=do, labels=labels, sample_size=sample_size, units=units
-    )
+    return _of_entropies(False, cov, [x, y], given, units, do, labels, sample_size)
 
 
 def total_correlation(
@@ -339,19 +329,7 @@ def total_correlation(
     >>> round(gd.total_correlation([[1, 0.5, 0.5], [0.5, 1, 0.5], [0.5, 0.5, 1]]), 4)
     0.5
     """
-    unit = nats_per(units)
-    if is_joint(cov):
-        blocks = _each_variable(variables, joint_table.variables_of(cov), given)
-        tables = read_tables(cov, blocks, given, do=do, labels=labels, sample_size=sample_size)
-        nats = joint_table.table_correlation(tables.values, len(blocks))
-        return _label(nats / unit, tables, units)
-    found = covariance.read_covariance(cov, do, labels)
-    chosen = select(found, _each_variable(variables, found.labels, given, found.fixed), given)
-    dof = chosen.degrees(sample_size)
-    nats = chosen.apply(lambda factor: atoms.dependence(factor, chosen.sizes))
-    if dof is None:
-        return _label(backend(nats).xp.maximum(nats, 0) / unit, found, units)
-    return _label((nats - atoms.dependence_bias(chosen.sizes, dof)) / unit, found, units)
+    return _of_entropies(False, cov, variables, given, units, do, labels, sample_size)
 
 
 def o_information(
@@ -391,35 +369,55 @@ def o_information(
     >>> round(gd.o_information([[1, 0, 1], [0, 1, 1], [1, 1, 3]]), 4)
     -0.2075
     """
+    return _of_entropies(True, cov, columns, given, units, do, labels, sample_size)
+
+
+def _of_entropies(
+    dual: bool,
+    cov: CovarianceLike | JointLike,
+    variables: Sequence[LabelsLike] | None,
+    given: LabelsLike,
+    units: str,
+    do: Do | None,
+    labels: Sequence[Hashable] | None,
+    sample_size: int | None,
+) -> Array:
+    """Return the total correlation, or the O-information: that less the ``dual`` one."""
     unit = nats_per(units)
+    found: Covariance | Tables
     if is_joint(cov):
-        blocks = _each_variable(columns, joint_table.variables_of(cov), given, fewest=3)
-        tables = read_tables(cov, blocks, given, do=do, labels=labels, sample_size=sample_size)
-        count, correlation = len(blocks), joint_table.table_correlation
-        parts = [correlation(tables.values.sum(k - count), count - 1) for k in range(count)]
-        nats = _from_total_correlations(correlation(tables.values, count), parts)
-        return _label(nats / unit, tables, units)
-    found = covariance.read_covariance(cov, do, labels)
-    chosen = select(found, _each_variable(columns, found.labels, given, found.fixed, 3), given)
-    sizes, dof = chosen.sizes, chosen.degrees(sample_size)
-    nats = chosen.apply(lambda factor: atoms.o_information_of_factor(factor, sizes))
-    if dof is not None:
-        biases = [atoms.dependence_bias(sizes[:k] + sizes[k + 1 :], dof) for k in range(len(sizes))]
-        nats = nats - _from_total_correlations(atoms.dependence_bias(sizes, dof), biases)
-    return _label(nats / unit, found, units)
+        blocks = _each_variable(variables, joint_table.variables_of(cov), given, (), 2 + dual)
+        found = read_tables(cov, blocks, given, do=do, labels=labels, sample_size=sample_size)
+        nats = _combine(partial(joint_table.entropy_of, found), len(blocks), dual)
+    else:
+        found = covariance.read_covariance(cov, do, labels)
+        blocks = _each_variable(variables, found.labels, given, found.fixed, 2 + dual)
+        chosen = select(found, blocks, given)
+        sizes, dof = np.array(chosen.sizes), chosen.degrees(sample_size)
+        formula = atoms.o_information_of_factor if dual else atoms.dependence
+        nats = chosen.apply(partial(formula, sizes=chosen.sizes))
+        if dof is not None:
+            bias = _combine(lambda own: atoms.volume_bias(sizes[own].sum(), dof), len(sizes), dual)
+            nats = nats - bias
+    value = (nats if dual or sample_size else backend(nats).xp.maximum(nats, 0)) / unit
+    if found.dims:
+        return storable(xr.DataArray(value, found.coords, found.dims, attrs={"units": units}))
+    return value if is_tensor(value) or np.ndim(value) else float(value)
 
 
-def _from_total_correlations(whole: Array, without_each: Sequence[Array]) -> Array:
-    """Return the O-information from the total correlations of all blocks, and of all but each."""
-    return sum(without_each, (2 - len(without_each)) * whole)
+def _combine(entropy: Callable[[Flags], Array], count: int, dual: bool) -> Array:
+    """Return that sum from the ``entropy`` of any set of the blocks, or from its bias."""
+    each, whole = np.eye(count, dtype=bool), entropy(np.ones(count, dtype=bool))
+    total = sum(map(entropy, each)) - whole
+    return total - sum(map(entropy, ~each)) + (count - 1) * whole if dual else total
 
 
 def _each_variable(
     variables: Sequence[LabelsLike] | None,
     known: Sequence[Hashable] | None,
     given: LabelsLike,
-    fixed: Sequence[Hashable] = (),
-    fewest: int = 2,
+    fixed: Sequence[Hashable],
+    fewest: int,
 ) -> Blocks:
     if variables is None:
         if known is None:

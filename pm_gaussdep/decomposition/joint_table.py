@@ -22,7 +22,7 @@ from pm_gaussdep._shared.display import MOST_ROWS, Displayed, Parts
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import plain, storable_values
 from pm_gaussdep._shared.limits import Limit
-from pm_gaussdep._shared.types import Floats, LabelsLike
+from pm_gaussdep._shared.types import Flags, Floats, LabelsLike
 from pm_gaussdep.decomposition.atoms import Informations, clean_atoms
 from pm_gaussdep.decomposition.roles import Blocks, find_variables
 
@@ -266,12 +266,11 @@ def entropy(tables: Floats, axes: int) -> Floats:
     return -np.vecdot(flat, np.log(flat + TINY))
 
 
-def table_correlation(tables: Floats, variables: int) -> Floats:
-    """Return the total correlation of the last axes, given the axis before them."""
-    axes = set(range(-variables, 0))
-    strata = entropy(tables.sum(axis=tuple(axes)), 1)
-    alone = sum(entropy(tables.sum(axis=tuple(axes - {axis})), 2) - strata for axis in axes)
-    return np.maximum(alone + strata - entropy(tables, variables + 1), 0)
+def entropy_of(tables: Tables, kept: Flags) -> Floats:
+    """Return the entropy of the ``kept`` blocks, given the stratum."""
+    axes = np.arange(-len(kept), 0)
+    both, strata = (tables.values.sum(axis=tuple(others)) for others in (axes[~kept], axes))
+    return entropy(both, int(kept.sum()) + 1) - entropy(strata, 1)
 
 
 def table_informations(tables: Floats, tolerance: float | None = 1e-13) -> Informations:

@@ -7,7 +7,8 @@ marginal likelihoods are sums over cliques less sums over separators (Dawid and 
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, product
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -21,15 +22,7 @@ from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_dict, storable_labels
 from pm_gaussdep._shared.limits import check_choice, check_count
 from pm_gaussdep._shared.results import nats_per
-from pm_gaussdep._shared.types import (
-    Array,
-    Floats,
-    GroupsLike,
-    Ints,
-    LabelsLike,
-    RandomSeed,
-    TableLike,
-)
+from pm_gaussdep._shared.types import Floats, GroupsLike, Ints, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.decomposition import atoms, calibration, joint_table, roles
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.atoms import ATOMS, Informations, Sizes
@@ -58,22 +51,7 @@ MODELS: dict[str, tuple[list[Clique], list[Clique]]] = {
     "M7": ([(0, 2), (1, 2)], [(2,)]),
     "M8": ([(0, 1, 2)], []),
 }
-#: The paper's letters; it leaves the four edges that add X0X1 unnamed.
-_EDGES = {
-    "a": ("M1", "M2"),
-    "b": ("M1", "M3"),
-    "c": ("M1", "M4"),
-    "d": ("M2", "M5"),
-    "e": ("M3", "M5"),
-    "f": ("M2", "M6"),
-    "g": ("M4", "M6"),
-    "h": ("M3", "M7"),
-    "i": ("M4", "M7"),
-    "j": ("M5", "M8"),
-    "k": ("M6", "M8"),
-    "l": ("M7", "M8"),
-}
-_BLOCKS = ("X0", "X1", "Y")
+BLOCKS = ("X0", "X1", "Y")
 
 #: The atoms that M1 to M6 make zero under every measure.
 _ZEROS = np.array(
@@ -88,14 +66,14 @@ def constraints(model: str) -> set[Clique]:
 
 def describe(model: str) -> str:
     """Return a model's cliques as the paper writes them."""
-    return ", ".join("".join(_BLOCKS[b] for b in clique) for clique in MODELS[model][0])
+    return ", ".join("".join(BLOCKS[b] for b in clique) for clique in MODELS[model][0])
 
 
-def over_cliques(term: Callable[[Ints], Array], sizes: Sizes) -> Floats:
+def over_cliques(term: Callable[[Ints], float | Floats], sizes: Sizes) -> Floats:
     """Return for each model the sum of ``term(positions)`` over cliques, less over separators."""
     owner = np.repeat([0, 1, 2], sizes)
 
-    def total(parts: list[Clique]) -> Array:
+    def total(parts: list[Clique]) -> float | Floats:
         return sum(term(np.flatnonzero(np.isin(owner, part))) for part in parts)
 
     return np.array([total(cliques) - total(separators) for cliques, separators in MODELS.values()])
@@ -154,7 +132,7 @@ class DependencyLattice(Displayed):
     def _parts(self) -> Parts:
         names = self.models.attrs
         key = [
-            f"{x}: {names[role]}" for x, role in zip(_BLOCKS, ROLES, strict=True) if role in names
+            f"{x}: {names[role]}" for x, role in zip(BLOCKS, ROLES, strict=True) if role in names
         ]
         heading = "\n".join([f"Dependency lattice, in {self.units}", *key, ""])
         return [heading, self.models.round(4), "", self.edges.round(4)]
@@ -225,10 +203,12 @@ def _lattice(
     first, second, joint, markov, _, pairwise = found
     kept = {model: describe(model) for model in MODELS}
     nats = [0, 0, first, second, first, second, first + second - markov, joint]
-    links = {}
-    for edge, (lower, upper) in _EDGES.items():
-        (added,) = constraints(upper) - constraints(lower)
-        links[edge] = (lower, upper, "".join(_BLOCKS[block] for block in added))
+    links: dict[str, tuple[str, str, str]] = {}
+    for upper, lower in product(MODELS, MODELS):  # in this order, edges get the paper's letters
+        added = constraints(upper) ^ constraints(lower)
+        if len(added) == 1 and lower < upper:
+            name = "".join(BLOCKS[block] for block in added.pop())
+            links[ascii_lowercase[len(links)]] = (lower, upper, name)
     if pairwise is not None:
         kept |= {"M8": "X0X1, X0Y, X1Y", "M9": "X0X1Y"}
         nats.insert(-1, pairwise)
@@ -256,7 +236,8 @@ def _read(systems: Systems) -> tuple[Estimator, Sample, Jackknife, float]:
     pools = sample.units.pooled(POOLS)
     shared = replace(one, inflation=np.array([np.inf]), ranked=0)  # one covariance, as it is
     found = Jackknife.of(shared.apply(volumes, pools, leave_one_out(pools)))
-    return one, sample, found, float(Fit.of(one.sums()).dof.item() - one.sizes[0])
+    dof = (Fit.of(one.sums()).dof.item() - one.sizes[0]) / sample.inflation
+    return one, sample, found, max(dof, sum(systems.sizes))
 
 
 def _probabilities(
@@ -275,9 +256,8 @@ def _probabilities(
     if not weights.any():
         raise ModelError(f"model_prior gives no weight to any of {', '.join(models)}.")
     with np.errstate(divide="ignore"):
-        return pd.Series(
-            softmax(evidence[np.isin(list(MODELS), models)] + np.log(weights)), weights.index
-        )
+        logs = evidence[np.isin(list(MODELS), models)] + np.log(weights)
+    return pd.Series(softmax(logs), weights.index)
 
 
 def _read_model_prior(prior: ModelPrior) -> pd.Series:
@@ -344,7 +324,7 @@ def lattice_test(
     systems = read_systems(data, roles.name_blocks(sources, target), covariates, groups=groups)
     systems = replace(systems, copula=copula, curves=curves, autocorrelation=autocorrelation)
     _, sample, volumes, dof = _read(systems)
-    sizes, dof = systems.sizes, max(dof / sample.inflation, sum(systems.sizes))
+    sizes = systems.sizes
     models = [model for model in MODELS if constraints(model) <= constraints(within)]
     unit = pd.DataFrame(np.eye(len(MODELS)), list(MODELS))
     contrasts = (unit.loc[models] - unit.loc[within]).to_numpy()
@@ -355,9 +335,8 @@ def lattice_test(
     free, tested = np.maximum(df, 1), df > 0
     p_value = bartlett = np.where(tested, chdtrc(free, df * ratio / np.where(tested, mean, 1)), 1)
     if sample.units.kind != "rows":
-        p_value = np.where(
-            tested, excess.p_values(df[:, None], sample.units, sample.inflation).ravel(), 1
-        )
+        of_units = excess.p_values(df[:, None], sample.units, sample.inflation)
+        p_value = np.where(tested, of_units.ravel(), 1)
     columns = {
         "deviance": 2 * (dof + 1) * ratio,
         "df": df.astype(int),
@@ -422,10 +401,9 @@ def zero_probability(
     systems = read_systems(data, roles.name_blocks(sources, target), covariates, groups=groups)
     systems = replace(systems, copula=copula, curves=curves, autocorrelation=autocorrelation)
     one, sample, volumes, dof = _read(systems)
-    sizes, dof = systems.sizes, max(dof / sample.inflation, sum(systems.sizes))
-    weights = _probabilities(volumes, sizes, dof, model_prior, list(MODELS)).to_numpy()
-    spread = calibration.jackknife([one], sample.units, measures)
-    noise = Noise.draw(spread.influence.shape[-1], draws, np.random.default_rng(random_seed))
+    weights = _probabilities(volumes, systems.sizes, dof, model_prior, list(MODELS)).to_numpy()
+    spread = calibration.with_doubts([one], sample.units.pooled(POOLS), measures)
+    noise = Noise.draw(spread.influence.shape[-1], draws, random_seed)
     found = calibration.centred_draws(spread, noise)[:, 0]
     (lead, synergy), nested = TIES @ found, found[5] + spread.doubt[5, 0, 0] <= 0
     columns = {}

@@ -16,7 +16,7 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
-from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.atoms import block_slices
 from pm_gaussdep.decomposition.cells import CHUNK, EMPTY
@@ -46,10 +46,11 @@ class Mixture:
         spans = block_slices(self.sizes)
         return np.array([at for k in blocks for at in range(spans[k].start, spans[k].stop)], int)
 
-    def part(self, chosen: Ints) -> "Mixture":
-        """Return some of the systems."""
-        shares, means = self.shares[chosen], self.means[chosen]
-        return Mixture(shares, means, self.covariances[chosen], self.sizes, self.levels)
+    def part(self, chosen: Flags) -> "Mixture":
+        """Return some weightings ``(system, weighting)``, each as a system of its own."""
+        parts = (k.swapaxes(1, 2)[chosen] for k in (self.shares, self.means, self.covariances))
+        shares, means, covariances = (part[:, :, None] for part in parts)
+        return Mixture(shares, la.pack(means), la.pack(covariances), self.sizes, self.levels)
 
     def margin(self, blocks: Blocks) -> tuple[Floats, Floats]:
         """Return the means and covariances of some blocks' measurements."""
@@ -69,16 +70,12 @@ def _coefficients(shares: Floats, means: Floats, cov: Floats) -> Floats:
     size, root = cov.shape[-1], la.cholesky(cov)
     precision = la.gram(la.solve_lower(root, np.broadcast_to(np.eye(size), root.shape)).mT)
     slopes, (one, other) = la.matmul(precision, means), np.tril_indices(size)
-    constant = (
-        np.log(shares) - la.log_volume(root) - np.einsum("...ij,...ij->...", slopes, means) / 2
-    )
+    square = np.einsum("...ij,...ij->...", slopes, means)
+    constant = np.log(shares) - la.log_volume(root) - square / 2
     bends = precision[..., one, other] * np.where(one == other, -0.5, -1)
     found = np.empty((1 + size + len(one), *constant.shape)).transpose(1, 2, 3, 0)
-    found[..., 0], found[..., 1 : 1 + size], found[..., 1 + size :] = (
-        constant,
-        slopes[..., 0],
-        bends,
-    )
+    found[..., 0], found[..., 1 + size :] = constant, bends
+    found[..., 1 : 1 + size] = slopes[..., 0]
     return found
 
 
@@ -226,9 +223,7 @@ def _average(values: Floats, model: Mixture, contexts: Mixture) -> Floats:
 def _dependence(table: Floats) -> Floats:
     """Return the information between the axes of each table, exact to rounding when it is small."""
     apart = np.einsum("na,nb->nab", np.einsum("nab->na", table), np.einsum("nab->nb", table))
-    return np.einsum("nab,nab->n", table, np.log(table / apart)) + np.einsum(
-        "nab->n", apart - table
-    )
+    return np.einsum("nab->n", table * np.log(table / apart) + (apart - table))
 
 
 def markov_ratio(model: Mixture) -> Floats:

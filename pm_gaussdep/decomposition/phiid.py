@@ -9,15 +9,17 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
-from pm_gaussdep._shared.containers import read_observations
-from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.containers import read_observations, read_table
+from pm_gaussdep._shared.errors import DataError, ModelError, held_warnings
 from pm_gaussdep._shared.groups import Tracks
-from pm_gaussdep._shared.labels import join_labels, storable, storable_labels
+from pm_gaussdep._shared.labels import join_labels, label_index, storable, storable_labels
 from pm_gaussdep._shared.lags import lag_name, read_series, with_lags
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
+from pm_gaussdep._shared.linalg import refuse_constant
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.table import Table
@@ -44,12 +46,9 @@ from pm_gaussdep.decomposition.roles import Sources, Systems
 from pm_gaussdep.decomposition.sample import (
     AS_NUMBERS,
     DETERMINED,
-    Sample,
-    find_units,
     is_sorted,
     less_covariates,
     read_sample,
-    standardise,
 )
 
 type Lesser = Callable[[Array, Array], Array]
@@ -135,9 +134,7 @@ def phiid(
     blocks = [*roles.read_pair("sources", sources), *roles.read_pair("targets", targets)]
     named = {role.replace("_", " "): block for role, block in zip(names, blocks, strict=True)}
     chosen = select(read_covariance(cov, do, labels), named, given)
-    values = (
-        chosen.apply(lambda factor: phiid_atoms(nine_informations(factor, chosen.sizes))) / unit
-    )
+    values = chosen.apply(lambda own: phiid_atoms(nine_informations(own, chosen.sizes))) / unit
     if is_tensor(values):
         return values
     batch = chosen.cov.dims or tuple(f"dim_{axis}" for axis in range(values.ndim - 2))
@@ -221,8 +218,8 @@ def phiid_scan(
 
     count, pairs = len(labels), np.column_stack(np.triu_indices(len(labels), 1))
     one, pools = _read_pairs(table, labels, covariates, pairs, lag, groups, copula)
-    noise = Noise.draw(pools.max() + 1, draws, np.random.default_rng(random_seed), np.float32)
-    work = partial(_summarise, pools, noise if draws else None, ci_prob)
+    noise = Noise.draw(pools.max() + 1, draws, random_seed, np.float32) if draws else None
+    work = partial(_summarise, pools, noise, ci_prob)
     tasks = [(part.compact(),) for part in one.parts(1, _PER_TASK)]
     parts = run_tasks(work, tasks, n_jobs=n_jobs, progressbar=progressbar, description="Pairs")
 
@@ -280,23 +277,15 @@ def _read_pairs(
     left = less_covariates(sample.values[own], strata, sample.values[measured])[:, trials.rows]
     if named := join_labels(sample.names([k for k in own if is_sorted(sample.values[k])])):
         raise DataError(f"The series {named} only rise or fall, as a clock does. Leave them out.")
-    values, scale = standardise(np.vstack([left[:, future - lag], left[:, future]]))
-    members, none = np.hstack([pairs, pairs + count]), np.zeros(2 * count, dtype=np.int64)
-    units, inflation = find_units(values, members, trials.group[future], [], independent=False)
-    lagged = Sample(
-        labels=[*(lag_name(label, lag) for label in labels), *labels],
-        members=members,
-        sizes=[0, 1, 1, 2],
-        values=values,
-        scale=scale * (scale**2 > DETERMINED),
-        codes=none[:, None],
-        levels=none,
-        declared=none > 0,
-        trials=trials.group[future],
-        units=units,
-        inflation=inflation,
-    )
-    return read_estimators(alone, lagged)[0][0], units.pooled(SCAN_POOLS)
+    names = [*(lag_name(label, lag) for label in labels), *labels]
+    values = np.vstack([left[:, future - lag], left[:, future]])
+    refuse_constant(names[at] for at in np.flatnonzero(values.var(axis=1) < DETERMINED))
+    lagged = read_table(pd.DataFrame(values.T, columns=label_index(names)))
+    blocks, both = [names[:1], names[1:2], labels[:2], []], np.hstack([pairs, pairs + count])
+    systems = Systems(lagged, blocks, both, trials.group[future], copula, curves=False)
+    with held_warnings([]):  # the series have had theirs
+        sample = read_sample(systems)
+    return read_estimators(systems, sample)[0][0], sample.units.pooled(SCAN_POOLS)
 
 
 def _summarise(pools: Ints, noise: Noise | None, ci_prob: float, one: Estimator) -> Floats:

@@ -5,8 +5,8 @@ With conditions or subjects, each set of rows takes that path by itself.
 """
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -29,19 +29,13 @@ from pm_gaussdep._shared.types import (
     RandomSeed,
     TableLike,
 )
-from pm_gaussdep.decomposition import calibration, population, roles
+from pm_gaussdep.decomposition import calibration, estimators, population, roles
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.atoms import ATOMS
-from pm_gaussdep.decomposition.calibration import Jackknife, Noise, atoms_of
+from pm_gaussdep.decomposition.calibration import POOLS, Jackknife, Noise, atoms_of
 from pm_gaussdep.decomposition.cells import CHUNK, Fit
 from pm_gaussdep.decomposition.covariance import CovarianceLike, read_covariance, select
-from pm_gaussdep.decomposition.estimators import (
-    Estimator,
-    coordinates,
-    describe,
-    read_estimators,
-    refuse_cells,
-)
+from pm_gaussdep.decomposition.estimators import Estimator
 from pm_gaussdep.decomposition.recording import read_systems
 from pm_gaussdep.decomposition.roles import Blocks, Sources, Systems
 from pm_gaussdep.decomposition.sample import Sample, read_sample
@@ -339,7 +333,6 @@ class _Options:
     prior_cov: CovarianceLike | None
     prior_rows: float | None
     units: str
-    measures: list[str] = field(init=False)
 
     def __post_init__(self) -> None:
         self.measures = roles.read_measures("mmi" if self.measure is None else self.measure)
@@ -395,25 +388,34 @@ def _draw(
     for at, seed, (where, rows) in zip(np.ndindex(parts), seeds, subsets, strict=False):
         try:
             sample = read_sample(systems, rows)
-            fitted, plan = read_estimators(systems, sample, options.measures)
+            fitted, plan = estimators.read_estimators(systems, sample, options.measures)
         except DataError as error:
             raise (DataError(f"For {where}: {error}") if where else error) from None
         if sample.units.kind == "groups":  # the same groups get the same weights, which pairs them
             seed = seed_of.setdefault(pd.unique(group[rows]).tobytes(), seed)
         rng, most = np.random.default_rng(seed), calibration.ceilings(fitted)
         if options.prior_rows:
-            refuse_cells(fitted[0], sample, plan, "prior_cov needs numbers; leave it out.")
+            estimators.refuse_cells(
+                fitted[0], sample, plan, "prior_cov needs numbers; leave it out."
+            )
         if not options.calibrate and fitted[0].name == "gaussian":
             each[at] = _conjugate(fitted[0], sample, systems, options, rng)
         else:
-            found = calibration.jackknife(fitted, sample.units, options.measures)
+            found = calibration.with_doubts(fitted, sample.units.pooled(POOLS), options.measures)
             *averages, most = (_mean(k, systems.dims, averaged) for k in (*found, most))
             own = bounds[at] if members else None
             _fill(each[at], own, Jackknife(*averages), most, options, rng)
         names = [one.name for one in fitted]
-        facts.append((names, describe(sample, plan), sample.rows / sample.inflation, most[2].max()))
+        facts.append(
+            (
+                names,
+                estimators.describe(sample, plan),
+                sample.rows / sample.inflation,
+                most[2].max(),
+            )
+        )
 
-    estimators, cuts, effective, ceilings = zip(*facts, strict=True)
+    used, cuts, effective, ceilings = zip(*facts, strict=True)
     drawn = {"": np.moveaxis(each[:, 0], -1, 0)}
     if members:
         rng, ceiling = np.random.default_rng(seeds[-1]), max(ceilings)
@@ -427,7 +429,7 @@ def _draw(
     worth = np.reshape(effective, parts).sum(axis=1).tolist()
     attrs: dict[str, Any] = {
         "method": "calibrated" if options.calibrate else "conjugate",
-        "estimator": ", ".join(sorted({name for own in estimators for name in own})),
+        "estimator": ", ".join(sorted({name for own in used for name in own})),
         "rows": [int(rows.sum()) for rows in conditions.values()] or len(table),
         "effective_rows": worth if conditions else worth[0],
         "cut": ", ".join(filter(None, dict.fromkeys(cuts))),
@@ -440,16 +442,12 @@ def _draw(
 
 def _subsets(
     conditions: dict[Hashable, Flags], subjects: dict[Hashable, Flags], rows: int
-) -> list[tuple[str, Flags]]:
-    """Return the rows of each subject in each condition, and the words that name them."""
-    outer = [(f"the condition {level!r}", own) for level, own in conditions.items()]
-    outer = outer or [("", np.ones(rows, dtype=bool))]
-    inner = [
-        (f"the subject {name!r}{where and ' in '}{where}", own & chosen)
-        for where, chosen in outer
-        for name, own in subjects.items()
-    ]
-    return inner or outer
+) -> Iterator[tuple[str, Flags]]:
+    """Yield the words that name each subject in each condition, and their rows."""
+    for level, chosen in (conditions or {None: np.ones(rows, dtype=bool)}).items():
+        where = [f"the condition {level!r}"] if conditions else []
+        for name, own in (subjects or {None: chosen}).items():
+            yield " in ".join([f"the subject {name!r}"] * bool(subjects) + where), own & chosen
 
 
 def _mean(values: Floats, dims: dict[Hashable, int], averaged: list[Hashable]) -> Floats:
@@ -491,19 +489,15 @@ def _conjugate(
     if options.prior_cov is not None and options.prior_rows:
         root = _read_prior(options.prior_cov, [k for own in systems.blocks[:3] for k in own])
         scales = sample.scale[sample.members[:, -sum(sizes) :], None]
-        scatter, dof = (
-            scatter + options.prior_rows * la.gram(root / scales),
-            dof + options.prior_rows,
-        )
-    found, step = [], CHUNK // sum(sizes) ** 2 + 1
-    for factor in la.cholesky(scatter):
-        counts = np.diff([*range(0, options.draws, step), options.draws])
-        noise = (la.posterior_noise(sum(sizes), max(dof, sum(sizes)), k, rng) for k in counts)
-        parts = [
-            coordinates(la.matmul(factor, k), sizes, "broja" in options.measures) for k in noise
-        ]
-        found.append(np.hstack(parts))
-    return atoms_of(np.stack(found, axis=1), options.measures)
+        scatter += options.prior_rows * la.gram(root / scales)
+        dof += options.prior_rows
+    size, broja = sum(sizes), "broja" in options.measures
+    found = np.empty((6, len(scatter), options.draws))
+    for span in np.array_split(range(options.draws), options.draws * size**2 // (4 * CHUNK) + 1):
+        for system, factor in enumerate(la.cholesky(scatter)):
+            noise = la.posterior_noise(size, max(dof, size), len(span), rng)
+            found[:, system, span] = estimators.coordinates(la.matmul(factor, noise), sizes, broja)
+    return atoms_of(found, options.measures)
 
 
 def _read_prior(cov: CovarianceLike, labels: list[Hashable]) -> Floats:

@@ -29,7 +29,7 @@ from pm_gaussdep._shared.lags import lag_name, lagged_columns, read_series, with
 from pm_gaussdep._shared.limits import Limit, check_choice
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, GroupsLike, Ints, LabelsLike, TableLike
-from pm_gaussdep.decomposition.roles import Blocks, Systems, check_blocks, listed, read_plain_table
+from pm_gaussdep.decomposition.roles import Blocks, Systems, check_blocks, find_columns, listed
 
 type Recording = xr.Dataset | xr.DataArray
 
@@ -66,10 +66,21 @@ def read_systems(
     ``others`` are any arguments besides ``groups`` that label the trials of a recording.
     """
     blocks = {**blocks, "covariates": listed(covariates)}
-    if sample_dim is None:
-        return replace(read_plain_table(data, blocks), **options)
-    marks = [*others, options.get("groups")]
-    return replace(read_recording(data, blocks, sample_dim, marks), **options)
+    if sample_dim is not None:
+        marks = [*others, options.get("groups")]
+        return replace(read_recording(data, blocks, sample_dim, marks), **options)
+    wide = [data] if isinstance(data, np.ndarray | xr.DataArray) and data.ndim > 2 else []
+    if isinstance(data, xr.Dataset):
+        named = (label for block in blocks.values() for label in as_labels(block))
+        wide = [data[k] for k in data.data_vars.keys() & named if data[k].ndim > 1]
+    if wide:
+        raise DataError(
+            f"The data have the dimensions {getattr(wide[0], 'dims', wide[0].shape)}, and so are "
+            "no table. Pass an xarray object and name its dimension of trials, as in "
+            "sample_dim='trial'; the others are kept in the result."
+        )
+    found = find_columns(table := read_observations(data), blocks)
+    return Systems(table, found, table.positions(k for own in found for k in own)[None], **options)
 
 
 def read_recording(

@@ -7,18 +7,15 @@ time point of a recording.
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Self
 
-import numpy as np
 import xarray as xr
 
 from pm_gaussdep._shared.column import Column
-from pm_gaussdep._shared.containers import read_observations
-from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, suggest
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import GroupsLike, Ints, LabelsLike, TableLike
+from pm_gaussdep._shared.types import GroupsLike, Ints, LabelsLike
 from pm_gaussdep.decomposition.atoms import MEASURES
 
 #: Two sources, each one label or several.
@@ -59,11 +56,6 @@ class Systems:
     scanned: bool = False
     dims: dict[Hashable, int] = field(default_factory=dict)
     coords: dict[Hashable, xr.Variable] = field(default_factory=dict)
-
-    @classmethod
-    def one(cls, table: Table, blocks: list[list[Hashable]]) -> Self:
-        """Return a batch of one system, whose four blocks are columns of the table."""
-        return cls(table, blocks, table.positions(k for block in blocks for k in block)[None])
 
     def __post_init__(self) -> None:
         check_choice("autocorrelation", self.autocorrelation, ("correct", "ignore"))
@@ -204,19 +196,3 @@ def other_columns(
     if table.block(slice(0, 1), table.positions(labels)) is None:
         labels = [label for label in labels if varies(table[label])]
     return table.with_names(labels) or table.measured(taken)  # which says why there is none
-
-
-def read_plain_table(data: TableLike, blocks: Blocks) -> Systems:
-    """Return the one system of a plain table, from its sources, target and covariates."""
-    wide = [data] if isinstance(data, np.ndarray | xr.DataArray) and data.ndim > 2 else []
-    if isinstance(data, xr.Dataset):
-        named = (label for block in blocks.values() for label in as_labels(block))
-        wide = [data[k] for k in data.data_vars.keys() & named if data[k].ndim > 1]
-    if wide:
-        raise DataError(
-            f"The data have the dimensions {getattr(wide[0], 'dims', wide[0].shape)}, and so are "
-            "no table. Pass an xarray object and name its dimension of trials, as in "
-            "sample_dim='trial'; the others are kept in the result."
-        )
-    table = read_observations(data)
-    return Systems.one(table, find_columns(table, blocks))

@@ -125,10 +125,8 @@ def pid_scan(
     fitted = read_estimators(systems, sample, measures)[0]
     parts = [part for one in fitted for part in one.parts(1, _PER_TASK)]
     pools = min(sample.units.count, SCAN_POOLS)
-    noise = Noise.draw(pools, draws, np.random.default_rng(random_seed), np.float32)
-    work = partial(
-        _summarise, sample.units, sample.inflation, measures, noise if draws else None, ci_prob
-    )
+    noise = Noise.draw(pools, draws, random_seed, np.float32) if draws else None
+    work = partial(_summarise, sample.units, sample.inflation, measures, noise, ci_prob)
     tasks = [(replace(part.compact(), systems=np.arange(len(part.systems))),) for part in parts]
     done = run_tasks(work, tasks, n_jobs=n_jobs, progressbar=progressbar, description="Pairs")
     found = np.concatenate(done)[np.argsort(np.concatenate([part.systems for part in parts]))]
@@ -179,7 +177,8 @@ def _summarise(
 
     For the atoms and their sum, these are the estimate, an interval's ends, and a p-value.
     """
-    found = calibration.jackknife([one], units, measures, SCAN_POOLS)
+    fit = calibration.jackknife if noise is None else calibration.with_doubts
+    found = fit([one], units.pooled(SCAN_POOLS), measures)
     most, table = calibration.ceilings([one]), np.zeros((len(one.systems), len(measures), 5, 4))
     table[..., :1] = with_joint(atoms_of(found.estimate - found.bias, measures, most), axis=2)
     if noise is not None:

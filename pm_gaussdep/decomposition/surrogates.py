@@ -34,7 +34,7 @@ from pm_gaussdep._shared.types import (
 from pm_gaussdep._shared.units import FEWEST, Units
 from pm_gaussdep.decomposition import roles
 from pm_gaussdep.decomposition.atoms import ATOMS, block_slices, with_joint
-from pm_gaussdep.decomposition.calibration import atoms_of
+from pm_gaussdep.decomposition.calibration import atoms_of, replicate
 from pm_gaussdep.decomposition.cells import CHUNK, distinct
 from pm_gaussdep.decomposition.estimators import Estimator, read_estimators
 from pm_gaussdep.decomposition.recording import read_systems
@@ -43,7 +43,7 @@ from pm_gaussdep.decomposition.sample import Sample, less_covariates, read_sampl
 
 type Surrogate = Callable[[Any, np.random.Generator], TableLike]
 
-_PER_TASK = 50
+_PER_TASK = 125
 #: A category moves among this many rows that are alike in what the covariates say of it.
 _NEIGHBOURS = 8
 #: A step along a coordinate is a gap if it is this many times the steps on either side.
@@ -155,9 +155,7 @@ class PIDTest(Displayed):
     def _joined(self) -> Flags:
         """Whether each point along the clusters' dimension is a neighbour of the one before."""
         places = self.observed[self.cluster].to_numpy()
-        steps = np.abs(
-            np.diff(places).astype(float) if places.dtype.kind != "u" else np.diff(1.0 * places)
-        )
+        steps = np.abs(np.diff(1.0 * places if places.dtype.kind == "u" else places).astype(float))
         beside = np.minimum(np.r_[np.inf, steps[:-1]], np.r_[steps[1:], np.inf])
         return np.r_[False, steps <= _GAP * beside[: len(steps)]]
 
@@ -308,7 +306,7 @@ def pid_test(
         parts = run(work, [(items[at : at + _PER_TASK],) for at in range(0, len(items), _PER_TASK)])
         description = "surrogates of your own"
 
-    atoms = with_joint(np.concatenate([_observed_atoms(observed, measures), *parts]) / unit)
+    atoms = with_joint(np.concatenate([_plug_in_atoms(observed, measures), *parts]) / unit)
     labelled = xr.DataArray(
         atoms.reshape(len(atoms), *systems.dims.values(), *atoms.shape[2:]),
         {**systems.coords, "measure": measures, "atom": [*ATOMS, "joint"]},
@@ -320,23 +318,19 @@ def pid_test(
     return PIDTest(labelled[0], labelled[1:], description, cluster)
 
 
-def _plug_in_atoms(one: Estimator, measures: list[str], orders: Ints | None = None) -> Floats:
+def _plug_in_atoms(
+    fitted: list[Estimator], measures: list[str], orders: Ints | None = None
+) -> Floats:
     """Return the atoms ``(order, system, measure, atom)``: of the rows, or of a class's orders."""
-    pools = np.zeros(one.values.shape[1], dtype=np.int64)
+    pools = np.zeros(fitted[0].values.shape[1], dtype=np.int64)
     with np.errstate(invalid="ignore", divide="ignore"):
         if orders is None:
-            found = one.informations(pools, np.ones((1, 1)), measures)
+            found = replicate(fitted, pools, measures, np.ones((1, 1)))
         else:
-            found = one.relabelled(orders, measures)
+            found = fitted[0].relabelled(orders, measures)
         atoms = np.moveaxis(atoms_of(found, measures), -1, 0)
     # Heavily tied columns can coincide after a shuffle; their information has no bound.
     return np.nan_to_num(atoms, nan=1e9, posinf=1e9)
-
-
-def _observed_atoms(observed: list[Estimator], measures: list[str]) -> Floats:
-    """Return the atoms ``(1, system, measure, atom)`` of all the systems, in order."""
-    order = np.argsort(np.concatenate([one.systems for one in observed]))
-    return np.concatenate([_plug_in_atoms(one, measures) for one in observed], axis=1)[:, order]
 
 
 @dataclass(frozen=True)
@@ -443,9 +437,9 @@ def _shuffled_atoms(
         for start in range(0, count, step):
             orders = scheme.orders(size := min(step, count - start), rng)
             if shared:
-                atoms = _plug_in_atoms(one, measures, orders)
+                atoms = _plug_in_atoms([one], measures, orders)
             else:
-                atoms = _plug_in_atoms(_copies(one, block, moving, orders), measures)
+                atoms = _plug_in_atoms([_copies(one, block, moving, orders)], measures)
             found[start : start + size, one.systems] = atoms.reshape(size, -1, len(measures), 4)
     return found
 
@@ -458,6 +452,7 @@ def _copies(one: Estimator, block: int, moving: Floats, orders: Ints) -> Estimat
     values = (one.values[columns] - moving[columns])[:, None] + moving[columns][:, orders]
     order, system = np.divmod(np.arange(count * len(one.systems)), len(one.systems))
     found = replace(one.part(system), values=np.vstack([one.values, *values]))
+    found.systems[:] = np.arange(len(system))
     found.measured[:, span] = len(one.values) + place[system] * count + order[:, None]
     if one.levels[block] == 1:
         return found
@@ -480,7 +475,7 @@ def _own_atoms(
                 if list(_points(systems).items()) != list(points.items()):
                     raise DataError(f"It must have the data's {join_labels(points)}, in order.")
                 fitted = read_estimators(systems, read_sample(systems), measures, for_test=True)[0]
-                found.append(_observed_atoms(fitted, measures))
+                found.append(_plug_in_atoms(fitted, measures))
     except DataError as error:
         raise DataError(f"In a surrogate: {error}") from None
     return np.concatenate(found)

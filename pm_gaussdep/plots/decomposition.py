@@ -1,6 +1,8 @@
-"""Figures of partial information decompositions."""
+"""Figures of partial information decompositions, of their lattice, and of transfer entropy."""
 
+import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,14 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import LineStyleType
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, storable_name
 from pm_gaussdep._shared.limits import check_choice, check_kind
 from pm_gaussdep._shared.results import find_draws, posterior_dataset, resolve_ci_prob
-from pm_gaussdep._shared.types import Draws
+from pm_gaussdep._shared.types import Draws, Flags, Floats
+from pm_gaussdep.decomposition.lattice import BLOCKS, DependencyLattice
 from pm_gaussdep.decomposition.roles import ROLES
 from pm_gaussdep.decomposition.surrogates import PIDTest
 from pm_gaussdep.plots.style import (
@@ -22,10 +25,13 @@ from pm_gaussdep.plots.style import (
     COLORS,
     LINESTYLES,
     MARKERS,
+    EdgeLabels,
     as_text,
+    caption_below,
     get_axes,
     inches_for,
     series_style,
+    straight,
     wrapped,
 )
 
@@ -39,6 +45,27 @@ _LONGEST_NAME = 72
 _MEASURES = {"idep": "Idep", "mmi": "MMI", "broja": "BROJA"}
 #: The height of a row of significant points, as a share of the axes.
 _ROW = 0.025
+
+#: Longer names would not fit in the boxes, and go in a key.
+_LONGEST_IN_BOX = 24
+_PLACES = {
+    "M1": (0, 0),
+    "M2": (0, 1),
+    "M3": (-1, 1),
+    "M4": (1, 1),
+    "M5": (-1, 2),
+    "M6": (1, 2),
+    "M7": (0, 2),
+    "M8": (0, 3),
+    "M9": (0, 4),
+}
+_EDGE_WIDTHS = {False: 1.2, True: 3.5}
+_EDGE_STYLES: dict[str, tuple[str, LineStyleType]] = {
+    "X0Y": (COLORS[0], "-"),
+    "X1Y": (COLORS[1], "--"),
+    "X0X1": ("0.6", ":"),
+    "X0X1Y": (COLORS[2], "-."),
+}
 
 
 def _series(result: Atoms, var_name: str, along: Hashable) -> Iterator[tuple[str, xr.DataArray]]:
@@ -78,12 +105,8 @@ def _time_dim(result: Atoms) -> Hashable:
 def _shared_name(series: list[tuple[str, xr.DataArray]], key: str, width: int) -> str:
     """Return an attribute on which the series that have it agree, as lines of text."""
     names = {str(atoms.attrs[key]) for _, atoms in series if key in atoms.attrs}
-    return _lines(names.pop(), width) if len(names) == 1 else ""
-
-
-def _lines(name: str, width: int) -> str:
-    short = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
-    return wrapped(short, width)
+    name = names.pop() if len(names) == 1 else ""
+    return wrapped(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…", width)
 
 
 def plot_pid(
@@ -122,7 +145,7 @@ def plot_pid(
         The unit to print for draws that do not record one, as those of a `PID` node do not.
         The default is bits.
     sources, target : optional
-        The names to print, for draws that do not record them, as those of a `PID` node do not.
+        The names to print, for draws that do not record them.
     ax : Axes, optional
         Where to draw.
 
@@ -163,9 +186,7 @@ def plot_pid(
     if sources is not None and len(as_labels(sources)) != 2:
         raise ModelError(f"sources must be two names, not {sources!r}.")
     given = dict(zip(ROLES, [*(sources or (None, None)), target], strict=True))
-    named = {
-        role: ", ".join(map(str, as_labels(own))) for role, own in given.items() if own is not None
-    }
+    named = {role: ", ".join(map(str, as_labels(k))) for role, k in given.items() if k is not None}
     series = [(label, atoms.sel(atom=order).assign_attrs(named)) for label, atoms in series]
     for side in "01":
         if source := _shared_name(series, f"source_{side}", 20):
@@ -184,23 +205,13 @@ def plot_pid(
         _mark_significant(ax, test, series[0][1], along, alpha)
         kind = "corrected" if test.cluster is None else "clusters with"
         note = "; ".join(filter(None, [note, f"bars: {kind} p ≤ {alpha:g}"]))
-    about, others, measure, contrast = (
-        _shared_name(series, key, _LONGEST_NAME)
-        for key in ("target", "covariates", "measure", "contrast")
-    )
-    if not all("covariates" in atoms.attrs for _, atoms in series):
-        others = ""
-    difference = var_name.startswith("difference")
-    heading = [
-        about and f"About {about}" + (others and f", given {others}"),
-        _MEASURES.get(measure, ""),
-    ]
-    lines = [
-        "; ".join(filter(None, heading)),
-        contrast and f"Contrast: {contrast}" * difference,
-        note,
-    ]
-    ax.set_title("\n".join(filter(None, lines)), size="medium")
+    shared = partial(_shared_name, series, width=_LONGEST_NAME)
+    about, difference = shared("target"), var_name.startswith("difference")
+    if all("covariates" in atoms.attrs for _, atoms in series) and shared("covariates"):
+        about = about and f"{about}, given {shared('covariates')}"
+    heading = filter(None, [about and f"About {about}", _MEASURES.get(shared("measure"))])
+    contrast = f"Contrast: {shared('contrast')}" if difference and shared("contrast") else ""
+    ax.set_title("\n".join(filter(None, ["; ".join(heading), contrast, note])), size="medium")
     quantity = "Difference in information" if difference else "Information"
     ax.set_ylabel(f"{quantity} ({as_text(found.pop())})")
     return ax
@@ -283,26 +294,30 @@ def plot_pid_scan(
         column = f"unique_{side}" if atom == "unique" else atom
         values[cell], adjusted[cell] = scan[column], scan.get(f"{column}_q", np.nan)
 
-    tall = max(4.4, 1 + 0.13 * min(len(names), _MOST_TICKS)) + inches_for(names, 8)
-    ax = get_axes(ax, (tall + 1.2, tall))
-    image = ax.imshow(values, cmap=COLORMAP, vmin=0, interpolation="nearest")
     used = scan["measure"].iloc[0] if "measure" in scan else scan.attrs.get("measure")
     under = f" under {_MEASURES[used]}" if used in _MEASURES and atom != "joint" else ""
     label = f"{atom.capitalize()}{under} ({scan.attrs.get('units', 'bits')})"
-    ax.figure.colorbar(image, ax=ax, label=label)
-    rows, columns = np.nonzero(adjusted <= alpha)
-    size = min(25, (110 / len(names)) ** 2)
-    ax.scatter(columns, rows, s=size, c="white", edgecolors="black", linewidths=size**0.5 / 6)
-    ticks = MaxNLocator(_MOST_TICKS, integer=True).tick_values(0, len(names) - 1)
-    shown = [int(tick) for tick in ticks if 0 <= tick < len(names)]
-    texts = [as_text(names[tick]) for tick in shown]
-    ax.set_xticks(shown, texts, rotation=90, fontsize=8)
-    ax.set_yticks(shown, texts, fontsize=8)
+    ax = _heat_map(ax, values, adjusted <= alpha, [[*map(as_text, names)]] * 2, label)
     dots = f"; dots: adjusted p ≤ {alpha:g}" * (f"{column}_q" in scan)
     ax.set_title(wrapped(f"Target {scan['target'].iloc[0]}{dots}", 48), size="medium")
-    ax.set(
-        xlabel="Other source", ylabel="Unique to" if atom == "unique" else "Source", facecolor="0.8"
-    )
+    ax.set(xlabel="Other source", ylabel="Unique to" if atom == "unique" else "Source")
+    return ax
+
+
+def _heat_map(
+    ax: Axes | None, values: Floats, marked: Flags, names: list[list[str]], label: str
+) -> Axes:
+    """Draw a matrix whose rows and columns have these ``names``, with a dot on some cells."""
+    side = max(4.4, 1 + 0.13 * min(max(values.shape), _MOST_TICKS))
+    ax = get_axes(ax, (side + 1.2 + inches_for(names[0], 8), side + inches_for(names[1], 8)))
+    image = ax.imshow(values, cmap=COLORMAP, vmin=0, aspect="auto", interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.set_facecolor("0.8")
+    size = min(25, (110 / max(values.shape)) ** 2)
+    ax.scatter(*np.nonzero(marked)[::-1], size, "white", edgecolors="k", linewidths=size**0.5 / 6)
+    for axis, own, turn in zip((ax.yaxis, ax.xaxis), names, (0, 90), strict=True):
+        step = (len(own) - 1) // _MOST_TICKS + 1
+        axis.set_ticks(range(0, len(own), step), own[::step], rotation=turn, fontsize=8)
     return ax
 
 
@@ -333,19 +348,15 @@ def _draw_curves(
     ]
     handles, texts = [Line2D([], [], **style) for style in styles], list(names)
     for (label, unsorted), shape in zip(series, MARKERS, strict=False):
-        atoms, positions = _along(unsorted, along)
+        atoms, places = _along(unsorted, along)
         marker = shape if len(series) > 1 else "none"
-        draws = (
-            atoms.transpose(..., "atom", along).to_numpy().reshape(-1, len(names), len(positions))
-        )
+        draws = atoms.transpose(..., "atom", along).to_numpy().reshape(-1, len(names), len(places))
         tail = (1 - (ci_prob or 0)) / 2
         ends = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0).swapaxes(0, 1)
         for (low, median, high), style in zip(ends, styles, strict=True):
             if len(draws) > 1:
-                ax.fill_between(positions, low, high, color=style["color"], alpha=0.18, linewidth=0)
-            ax.plot(
-                positions, median, marker=marker, markevery=len(positions) // 20 + 1, ms=4, **style
-            )
+                ax.fill_between(places, low, high, color=style["color"], alpha=0.18, linewidth=0)
+            ax.plot(places, median, marker=marker, markevery=len(places) // 20 + 1, ms=4, **style)
         if len(series) > 1:
             handles.append(Line2D([], [], color="0.3", marker=marker, linestyle="none"))
             texts.append(as_text(label))
@@ -360,13 +371,8 @@ def _mark_significant(
     ax: Axes, test: PIDTest, atoms: xr.DataArray, along: Hashable, alpha: float
 ) -> None:
     """Draw a row of bars under the curves for each atom, where the test passes ``alpha``."""
-    p_values = test.p_value
-    own = {
-        dim: atoms[dim].item()
-        for dim in p_values.dims
-        if dim in atoms.coords and not atoms[dim].ndim
-    }
-    p_values = p_values.sel(own)
+    chosen = (dim for dim in test.observed.dims if dim in atoms.coords and not atoms[dim].ndim)
+    p_values = test.p_value.sel({dim: atoms[dim].item() for dim in chosen})
     if set(p_values.dims) != {"atom", along}:
         raise DataError(
             f"The test has the dimensions {join_labels(p_values.dims)}, and the figure needs "
@@ -433,12 +439,75 @@ def plot_transfer_entropy(
         ax.axvline(0, color="black", linewidth=0.8)
         ax.set(xlabel=f"{label}, {100 * ci_prob:g}% intervals", ylim=(len(names) - 0.5, -0.5))
         return ax
-    ax = get_axes(ax, (6.6 + inches_for(sources), 5.6 + inches_for(targets)))
-    ax.figure.colorbar(ax.imshow(middle, cmap=COLORMAP, vmin=0, aspect="auto"), ax=ax, label=label)
-    ax.plot(*np.argwhere(low > 0).T[::-1], ".", color=COLORS[1], markersize=4)
-    step = max(middle.shape) // _MOST_TICKS + 1
-    ax.set_xticks(range(0, len(targets), step), targets[::step], rotation=90, fontsize="small")
-    ax.set_yticks(range(0, len(sources), step), sources[::step], fontsize="small")
+    ax = _heat_map(ax, np.where(shown, middle, np.nan), low > 0, [sources, targets], label)
     ax.set(xlabel="Target", ylabel="Source")
     ax.set_title(f"A dot marks a {100 * ci_prob:g}% interval above 0", fontsize="medium")
     return ax
+
+
+def plot_lattice(lattice: DependencyLattice, *, ax: Axes | None = None) -> Axes:
+    """Draw the dependency lattice with its informations and edge values; least edges are bold.
+
+    A box lists the pairs whose dependence its model keeps. Names of over 24 letters are written
+    X0, X1 and Y, with a key.
+
+    Parameters
+    ----------
+    lattice : DependencyLattice
+        From `dependency_lattice`.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> cov = [[1, -0.2, 0.7], [-0.2, 1, -0.7], [0.7, -0.7, 1]]
+    >>> gd.plot_lattice(gd.dependency_lattice(cov, sources=(0, 1), target=2)).get_ylabel()
+    'Pairwise constraints kept'
+    """
+    check_kind(lattice, DependencyLattice, "gd.dependency_lattice")
+    given = {x: str(lattice.models.attrs.get(r, x)) for x, r in zip(BLOCKS, ROLES, strict=True)}
+    short = all(len(name) <= _LONGEST_IN_BOX and not name.isdigit() for name in given.values())
+    names = {block: as_text(name) if short else block for block, name in given.items()}
+    texts = {
+        str(name): f"{name}: {model['information']:.3f}\n{_spell(model['constraints'], names)}"
+        for name, model in lattice.models.iterrows()
+    }
+    top = 4 if "M9" in texts else 3
+    ax = get_axes(ax, (max(6.4, 1.6 + 3.1 * inches_for(texts.values(), 8)), 2.4 + 1.4 * top))
+    style: dict[str, Any] = {"ha": "center", "va": "center", "size": 8}
+    box = {"boxstyle": "round,pad=0.4", "facecolor": "white"}
+    boxes = [ax.text(*_PLACES[name], text, bbox=box, **style) for name, text in texts.items()]
+    edges, keys = lattice.edges, {}
+    lines = np.array([[_PLACES[end] for end in ends] for ends in edges[["lower", "upper"]].values])
+    for line, adds, least in zip(lines, edges["adds"], edges["minimum"], strict=True):
+        color, dash = _EDGE_STYLES[adds]
+        look: dict[str, Any] = {"color": color, "linestyle": dash, "linewidth": _EDGE_WIDTHS[least]}
+        ax.plot(*line.T, **look)
+        label = f"least: unique to {names[adds[:2]]}" if least else f"adds {_spell(adds, names)}"
+        keys[list(_EDGE_STYLES).index(adds), least] = Line2D([], [], label=label, **look)
+    values = [f"{name} = {e['value']:.3f}" * (e["adds"] != "X0X1") for name, e in edges.iterrows()]
+    for k, text in EdgeLabels(ax, straight(lines), values, boxes, 8).labels.items():
+        weight = "bold" if edges["minimum"].iloc[k] else "normal"
+        text.set(color=_EDGE_STYLES[edges["adds"].iloc[k]][0], weight=weight)
+    ax.set(xlim=(-1.5, 1.5), ylim=(-0.3, top + 0.3), xticks=[], yticks=range(top + 1))
+    ax.set_ylabel("Pairwise constraints kept" if top == 3 else "Constraints kept")
+    ax.set_xlabel(f"Boxes: information about {names['Y']} ({lattice.units}). Edges: the rise in it")
+    caption_below(ax, [keys[key] for key in sorted(keys)], [], 2 if short else 3, drop=22)
+    if not short:
+        key = [wrapped(f"{block}: {name}", 76) for block, name in given.items() if name != block]
+        ax.set_title("\n".join(key), loc="left", fontsize=9)
+    return ax
+
+
+def _spell(constraints: str, names: dict[str, str]) -> str:
+    """Return the paper's list of cliques as a line for each pair, in the user's names."""
+    cliques = [re.findall("|".join(BLOCKS), clique) for clique in constraints.split(", ")]
+    if len(cliques[0]) == 3:
+        return "all three together"
+    pairs = [" & ".join(names[block] for block in own) for own in cliques if len(own) == 2]
+    return "\n".join(pairs) or "all independent"

@@ -130,7 +130,9 @@ def test_intervals_cover_on_independent_autoregressions():
     covered = (scan["synergy_lower"] <= truth) & (truth <= scan["synergy_upper"])
     assert covered.sum() / (60 * 59) > 0.8  # 60 series give a standard error of about 0.04
     assert (scan["redundancy_lower"] == 0).sum() / (60 * 59) > 0.87
-    assert (scan["synergy_upper"] - scan["synergy_lower"]).median() < 0.6
+    # The yardstick for width is how much the estimate varies. The two memories tie, which adds.
+    width = (scan["synergy_upper"] - scan["synergy_lower"]).median()
+    assert width < 1.8 * 3.29 * scan["synergy"].std()
 
 
 @pytest.mark.parametrize(
