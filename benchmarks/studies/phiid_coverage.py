@@ -21,6 +21,9 @@ PROCESSES: dict[str, tuple[Any, float]] = {
     "symmetric coupling": ([[0.4, 0.4], [0.4, 0.4]], 0.3),
     "oscillating, order 2": ([[1.2, 0.1, -0.6, 0], [0, 1.0, 0.1, -0.4]], 0.4),
     "two of three coupled series": ([[0.5, -0.2, 0.4], [0.1, 0.6, 0.3], [0, 0, 0.7]], 0.2),
+    "opposed coupling (new)": ([[0.5, 0.3], [-0.3, 0.5]], 0),
+    "nearly equal memory (new)": (np.diag([0.6, 0.55]), -0.4),
+    "a delayed drive (new)": ([[0.5, 0, 0, 0], [0, 0.3, 0.5, 0.2]], 0.1),
 }
 #: Trials, rows in each, and the lag.
 DESIGNS = [(1, 120, 1), (1, 1000, 1), (15, 20, 2)]

@@ -116,6 +116,10 @@ def curves(repeats: int) -> pd.DataFrame:
         "a spread that changes": (normal, lambda x: stats.norm(0, np.exp(0.7 * x.clip(-2, 2)))),
         "spikes tuned to an angle": (angle, lambda x: stats.poisson(15 + 25 * peak(x))),
         "sparse spikes, two peaks": (angle, lambda x: stats.poisson(3 * peak(2 * x))),
+        "a V (new)": (normal, lambda x: stats.norm(abs(x), 0.3)),
+        "a bump (new)": (normal, lambda x: stats.norm(np.exp(-2 * (x - 0.5) ** 2), 0.2)),
+        "a cubic (new)": (normal, lambda x: stats.norm(x.clip(-2, 2) ** 3 - 2 * x, 0.6)),
+        "spikes, one side (new)": (angle, lambda x: stats.poisson(2 + 10 * peak(x - 1))),
     }
     rng, table = np.random.default_rng(0), []
     for name, (cause, effect) in shapes.items():
@@ -136,6 +140,23 @@ def curves(repeats: int) -> pd.DataFrame:
             row[f"{rows} rows"] = percent(found / truth)
         table.append(row)
     return pd.DataFrame(table)
+
+
+def curve_beside_line(repeats: int) -> pd.DataFrame:
+    """Return mean atoms where one source is bent in the target and the other is straight."""
+    axis, rng = np.linspace(-5, 5, 101), np.random.default_rng(0)
+    a, b, y = np.meshgrid(axis, axis, axis, indexing="ij")
+    table = np.exp(-(((a - abs(y)) / 0.4) ** 2 + ((b - y) / 0.5) ** 2 + y**2) / 2)
+    found = {"truth": gd.pid(gd.JointTable(table / table.sum()), sources=(0, 1), target=2).values}
+    for rows in (65, *SIZES[1:]):
+        tables = (
+            {"a": abs(y) + 0.4 * u, "b": y + 0.5 * v, "y": y}
+            for u, v, y in rng.normal(size=(repeats, 3, rows))
+        )
+        each = [gd.pid_posterior(k, **mixes.ROLES, draws=500, random_seed=0) for k in tables]
+        medians = [one.posterior["pid"].median(["chain", "draw"]) for one in each]
+        found[f"{rows} rows"] = np.mean(medians, axis=0)
+    return pd.DataFrame(found, list(ATOMS)).T.round(2).reset_index(names="bits")
 
 
 def reaches(spikes: pd.DataFrame) -> pd.DataFrame:
@@ -184,6 +205,7 @@ def main() -> None:
     sizes = pd.DataFrame(run_tasks(rejections, tasks, n_jobs=options.n_jobs, progressbar=True))
     publish("pid_rejections", sizes.fillna(""), quick=quick)
     publish("pid_curves", curves(1 if quick else 20), quick=quick)
+    publish("pid_curve_beside_line", curve_beside_line(1 if quick else 20), quick=quick)
     if path := shared_data("reach_spikes/counts.csv"):
         spikes = pd.read_csv(path)
         publish("pid_reaches", reaches(spikes.iloc[:, :12] if quick else spikes), quick=quick)

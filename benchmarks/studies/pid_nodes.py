@@ -9,7 +9,15 @@ import pandas as pd
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, publish
-from benchmarks.studies._pid_systems import SYSTEMS, Matrix, Sizes, figures, roles, true_atoms
+from benchmarks.studies._pid_systems import (
+    HELD_OUT,
+    SYSTEMS,
+    Matrix,
+    Sizes,
+    figures,
+    roles,
+    true_atoms,
+)
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep.decomposition.atoms import MEASURES
 
@@ -24,6 +32,9 @@ CASES: list[tuple[str, str, Sizes, int]] = [
     ("full network", "dense, weak", (5, 5, 5), 100),
     ("full network", "one channel", (5, 5, 5), 1000),
     ("sparse network", "near tie", (5, 5, 5), 100),
+    ("full network", "dense, overlapping", (4, 3, 4), 100),
+    ("full network", "dense, independent", (3, 5, 4), 150),
+    ("full network", "independent causes", (3, 3, 3), 100),
 ]
 
 
@@ -82,7 +93,8 @@ def run_case(case: int, repeats: int) -> dict[str, Any]:
     """Return the lowest and mean coverage of the node and of its correction."""
     model, system, sizes, rows = CASES[case]
     rng = np.random.default_rng(case)
-    cov = SYSTEMS[system](sizes, rng)
+    cov = (SYSTEMS | HELD_OUT)[system](sizes, rng)
+    system += " (new)" * (system in HELD_OUT)
     edges = np.tril(cov if model == "sparse network" else np.ones_like(cov), -1)
     fit: Callable[..., Any] = fit_lkj if model == "LKJ" else partial(fit_network, edges)
     options = {"measure": MEASURES, **roles(sizes)}

@@ -14,7 +14,7 @@ from benchmarks.studies._pid_systems import SYSTEMS, Matrix, Sizes, percent, rol
 from pm_gaussdep.decomposition.atoms import atoms_of_factor
 from pm_gaussdep.decomposition.joint_table import table_atoms
 
-REPEATS, SLOW_REPEATS, NULL_REPEATS = 150, {5: 100, 30: 40}, 300
+REPEATS, SLOW_REPEATS, NULL_REPEATS = 150, {5: 100, 30: 40}, 1000
 MEASURES = ["idep", "mmi"]
 #: The typical system, block sizes, the kind of study, how far subjects differ (the spread of the
 #: log of each source's gain), and the trials of each.

@@ -6,7 +6,7 @@ batch ``(system, cell, weighting)``. Cells that are fine bins of a measurement f
 """
 
 import math
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -119,16 +119,16 @@ class Curve(NamedTuple):
     @lru_cache(64)
     def of(cls, levels: tuple[int, ...], terms: tuple[int, ...]) -> Self:
         """Return the curve over cells of shape ``levels``, along the axes that have ``terms``."""
-        along, bases, groups = np.flatnonzero(terms), [], np.zeros(1, dtype=np.int64)
+        along, basis, groups = np.flatnonzero(terms), np.ones((1, 1)), np.zeros(1, dtype=np.int64)
         for size, count in zip(levels, terms, strict=True):
             own = np.arange(size)
             if count:
                 scores = _STRETCH * ndtri((own + 0.5) / size)
                 own = (ndtr(scores) * count).astype(int)
-                bases.append(_splines(scores, count))
+                basis = np.kron(basis, _splines(scores, count)).astype(float)
             groups = np.add.outer(groups * (own[-1] + 1), own).ravel()
         layout = np.moveaxis(np.arange(len(groups)).reshape(levels), along, range(-len(along), 0))
-        return cls(reduce(np.kron, bases), layout.reshape(-1, *np.take(levels, along)), groups)
+        return cls(basis, layout.reshape(-1, *np.take(levels, along)), groups)
 
     def _split(self, array: Floats) -> Floats:
         """Turn ``(..., cell, weighting)`` to ``(..., weighting, category, bin)``."""
@@ -155,7 +155,7 @@ class Curve(NamedTuple):
         cube = self._split(counts).reshape(*counts.shape[::2], *self.layout.shape)
         axes, rows = set(range(2, cube.ndim)), counts.sum(axis=1)[..., None, None]
         product = math.prod(cube.sum(tuple(axes - {axis}), keepdims=True) for axis in axes)
-        return self._join(product.reshape(*cube.shape[:3], -1) / rows ** (len(axes) - 1))
+        return self._join(np.reshape(product, (*cube.shape[:3], -1)) / rows ** (len(axes) - 1))
 
     def ratios(self, counts: Floats) -> Floats:
         """Return the fitted counts over the `independent` ones, by EM (Richardson, 1972)."""

@@ -395,9 +395,7 @@ def _draw(
             seed = seed_of.setdefault(pd.unique(group[rows]).tobytes(), seed)
         rng, most = np.random.default_rng(seed), calibration.ceilings(fitted)
         if options.prior_rows:
-            estimators.refuse_cells(
-                fitted[0], sample, plan, "prior_cov needs numbers; leave it out."
-            )
+            estimators.refuse_cells(fitted[0], sample, plan, "prior_cov needs numbers; omit it.")
         if not options.calibrate and fitted[0].name == "gaussian":
             each[at] = _conjugate(fitted[0], sample, systems, options, rng)
         else:
@@ -405,15 +403,8 @@ def _draw(
             *averages, most = (_mean(k, systems.dims, averaged) for k in (*found, most))
             own = bounds[at] if members else None
             _fill(each[at], own, Jackknife(*averages), most, options, rng)
-        names = [one.name for one in fitted]
-        facts.append(
-            (
-                names,
-                estimators.describe(sample, plan),
-                sample.rows / sample.inflation,
-                most[2].max(),
-            )
-        )
+        names, cut = [one.name for one in fitted], estimators.describe(sample, plan)
+        facts.append((names, cut, sample.rows / sample.inflation, most[2].max()))
 
     used, cuts, effective, ceilings = zip(*facts, strict=True)
     drawn = {"": np.moveaxis(each[:, 0], -1, 0)}

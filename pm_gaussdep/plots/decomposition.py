@@ -313,8 +313,8 @@ def _heat_map(
     image = ax.imshow(values, cmap=COLORMAP, vmin=0, aspect="auto", interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=label)
     ax.set_facecolor("0.8")
-    size = min(25, (110 / max(values.shape)) ** 2)
-    ax.scatter(*np.nonzero(marked)[::-1], size, "white", edgecolors="k", linewidths=size**0.5 / 6)
+    size, (rows, columns) = min(25, (110 / max(values.shape)) ** 2), np.nonzero(marked)
+    ax.scatter(columns, rows, s=size, c="white", edgecolors="black", linewidths=size**0.5 / 6)
     for axis, own, turn in zip((ax.yaxis, ax.xaxis), names, (0, 90), strict=True):
         step = (len(own) - 1) // _MOST_TICKS + 1
         axis.set_ticks(range(0, len(own), step), own[::step], rotation=turn, fontsize=8)
