@@ -46,7 +46,6 @@ nav:
       - Series: benchmarks/time.md
       - Successive events: benchmarks/sequences.md
       - Checks of fit: benchmarks/checks.md
-      - False alarms: benchmarks/false_alarms.md
   - API reference: api.md
   - Architecture: architecture.md
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import pm_gaussdep as gd
-from benchmarks._common import arguments, best_time, peak_memory, publish, timed
+from benchmarks._common import arguments, best_time, publish, timed
 from pm_gaussdep.network.network import graph_of
 from tests.design.textbook import MAXIMAL_DETERMINANTS, factorial, regression, surface
 from tests.network.simulators import random_pathway, random_sem
@@ -67,13 +67,10 @@ def measure(nodes: int, candidates: int, draws: int) -> dict[str, Any]:
     np.testing.assert_allclose([afresh(first, given + d, blocks) for d in some], scores[0, :50])
     each = best_time(lambda: [afresh(first, given + d, blocks) for d in some]) / len(some)
     return {
-        "Nodes": nodes,
-        "Candidates": candidates,
-        "Draws": draws,
-        "Ours (s)": ours,
-        "Afresh (s, from 50 scores)": each * scores.size,
+        "Network": f"Plain, {nodes} nodes",
+        "Ours (ms)": 1000 * ours / scores.size,
+        "NumPy (ms)": 1000 * each,
         "Times faster": each * scores.size / ours,
-        "Peak memory (MB)": peak_memory(score),
     }
 
 
@@ -101,7 +98,7 @@ def measure_pathway(nodes: int) -> dict[str, Any]:
     sem = random_pathway(nodes, 1)
     designs = list(gd.candidate_designs(sem.net, 10).values())
     given, count = [entry for [entry] in designs], len(sem.weights) + nodes
-    draws = gd.SEM(sem.net, sem.intercepts, np.tile(sem.weights, (20, 1)), sem.sigma, 0.3)
+    draws = gd.SEM(sem.net, sem.intercepts, np.tile(sem.weights, (4, 1)), sem.sigma, 0.3)
 
     def in_numpy() -> list[float]:
         base = sum(slepian_bangs(sem, *entry) for entry in given)
@@ -110,12 +107,11 @@ def measure_pathway(nodes: int) -> dict[str, Any]:
 
     score = partial(gd.score_designs, draws, designs, given, progressbar=False)
     np.testing.assert_allclose(score(draws=1)[0], in_numpy())
-    ours, theirs = best_time(score, repeats=1) / 20, best_time(in_numpy, repeats=2)
+    ours, theirs = best_time(score, repeats=1) / 4, best_time(in_numpy, repeats=2)
     return {
-        "Nodes": nodes,
-        "Parameters": count + nodes,
-        "Ours (ms a score)": 1000 * ours / len(designs),
-        "NumPy (ms a score)": 1000 * theirs / len(designs),
+        "Network": f"General, {nodes} nodes",
+        "Ours (ms)": 1000 * ours / len(designs),
+        "NumPy (ms)": 1000 * theirs / len(designs),
         "Times faster": theirs / ours,
     }
 
@@ -142,9 +138,9 @@ def measure_search(factors: int, runs: int, degree: int) -> dict[str, Any]:
         enumerate_surface(runs) if factors == degree == 2 else KNOWN.get((factors, runs, degree))
     )
     return {
-        "Problem": f"{factors} factors, {'linear' if degree == 1 else 'quadratic'}, {runs} runs",
-        "Ours over the optimum": f"{found / known:.3f}" if known else "",
-        "Ours over pydoe": f"{found / precision(rows):.3f}",
+        "Problem": f"{'Linear' if degree == 1 else 'Quadratic'} {factors}/{runs}",
+        "Over the optimum": f"{found / known:.3f}" if known else "",
+        "Over pydoe": f"{found / precision(rows):.3f}",
         "Ours (s)": ours,
         "pydoe (s)": theirs,
     }
@@ -164,10 +160,10 @@ def enumerate_surface(runs: int) -> float:
 
 if __name__ == "__main__":
     quick = arguments().quick
-    sizes = [(10, 60, 5)] if quick else [(100, 500, 200), (100, 5000, 200)]
-    publish("design scoring", pd.DataFrame([measure(*size) for size in sizes]), quick=quick)
-    pathways = [measure_pathway(nodes) for nodes in ([10] if quick else [10, 30, 100])]
-    publish("design pathways", pd.DataFrame(pathways), quick=quick)
+    sizes = [(10, 60, 5)] if quick else [(10, 150, 1000), (100, 5000, 20)]
+    rows = [measure(*size) for size in sizes]
+    rows += [measure_pathway(nodes) for nodes in ([10] if quick else [10, 100])]
+    publish("design scoring", pd.DataFrame(rows), quick=quick)
     problems = [*sorted(KNOWN), (2, 7, 2), (2, 10, 2), (3, 14, 2), (4, 20, 2)]
     measure_search(2, 4, 1)  # to load the compiled code
     searches = [measure_search(*own) for own in (problems[:1] if quick else problems)]

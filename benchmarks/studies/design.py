@@ -76,7 +76,7 @@ def study_closed_loop(networks: int, steps: int, n_jobs: int | None, quick: bool
         "Ratio",
         "90% interval",
     ]
-    publish("design closed loop", pd.DataFrame(rows, columns=columns), quick=quick)
+    publish("design-closed-loop", pd.DataFrame(rows, columns=columns), quick=quick)
     if not quick:
         ax = gd.plot_learning_curves(pd.concat(curves.values()), ylabel="RMS error of the weights")
         ax.set_title(pool.capitalize())
@@ -90,64 +90,60 @@ def _needed(errors: dict[str, Any], networks: Any, count: int) -> float:
     return float(np.interp(-np.log(goal), -np.log(chosen), np.arange(len(chosen))))
 
 
-def error_ratios(seed: int, replicates: int, repeats: int) -> Any:
-    """Return the sd of simulated estimates over the predicted standard error, by parameter."""
-    truth = random_sem(10, 15, seed)
-    design = [({}, 2 * replicates), *(({node: 0.0}, replicates) for node in truth.nodes[:4])]
-    tables = (truth.simulate(design, [seed, r]) for r in range(repeats))
-    # About one clean table in 300 has a row that looks wild, and it belongs in the spread.
-    with warnings.catch_warnings(action="ignore", category=gd.DataWarning):
-        fits = [gd.fit_network(truth.net, *table) for table in tables]
-    return np.std([[*fit.weights, *fit.sigma] for fit in fits], axis=0) / truth.standard_errors(
-        design
-    )
+def plain(replicates: int) -> tuple[gd.SEM, Any, dict[str, Any]]:
+    """Return a model, a design and the options of its fit: ten nodes, with four knock-outs."""
+    truth = random_sem(10, 15, 0)
+    return truth, [({}, 2 * replicates), *(({k: 0.0}, replicates) for k in truth.nodes[:4])], {}
 
 
-def study_errors(networks: int, repeats: int, n_jobs: int | None, quick: bool) -> None:
-    """Compare predicted standard errors with the spread of simulated estimates."""
-    rows = []
-    for replicates in (5, 20, 100):
-        tasks = [(seed, replicates, repeats) for seed in range(networks)]
-        ratios = np.array(run_tasks(error_ratios, tasks, n_jobs=n_jobs, progressbar=True))
-        rows.append(
-            [
-                6 * replicates,
-                ratios[:, :15].mean(),
-                ratios[:, 15:].mean(),
-                ratios.min(),
-                ratios.max(),
-            ]
-        )
-    columns = ["Rows", "Weights, mean", "Sigmas, mean", "Least", "Greatest"]
-    publish("design errors", pd.DataFrame(rows, columns=columns), quick=quick)
-
-
-def pathway_ratios(seed: int, replicates: int, repeats: int) -> Any:
-    """Return `error_ratios` for a network with loops, doses, a hidden cause and noisy readings."""
-    truth = random_pathway(6, seed)
+def pathway(replicates: int) -> tuple[gd.SEM, Any, dict[str, Any]]:
+    """Do the same with loops, doses, a hidden cause and noise, and every knock-out and dose."""
+    truth = random_pathway(6, 0)
     design = [entry for [entry] in gd.candidate_designs(truth.net, replicates).values()]
-    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):
-        fits = [
-            gd.fit_network(truth.net, *truth.simulate(design, [seed, r]), measurement_sigma=0.3)
-            for r in range(repeats)
-        ]
-    estimates = np.array([[*fit.weights, *fit.sigma] for fit in fits])
-    hidden = np.flatnonzero([parent in truth.net.hidden for parent, _ in truth.net.edges])
-    estimates[:, hidden] *= np.sign(estimates[:, hidden].sum(axis=1, keepdims=True))
-    return estimates.std(axis=0) / truth.standard_errors(design)
+    return truth, design, {"measurement_sigma": 0.3}
 
 
-def study_pathway_errors(networks: int, repeats: int, n_jobs: int | None, quick: bool) -> None:
-    """Do as `study_errors` does, with all four features."""
-    rows = []
-    for replicates in (10, 100):
-        tasks = [(seed, replicates, repeats) for seed in range(networks)]
-        ratios = pd.concat(run_tasks(pathway_ratios, tasks, n_jobs=n_jobs, progressbar=True))
-        hidden, sigma = (ratios.index.str.startswith(start) for start in ("h ", "sigma"))
-        means = (ratios[part].mean() for part in (~hidden & ~sigma, hidden, sigma))
-        rows.append([9 * replicates, *means, ratios.min(), ratios.max()])
-    columns = ["Rows", "Weights, mean", "Hidden weights, mean", "Sigmas, mean", "Least", "Greatest"]
-    publish("design pathway errors", pd.DataFrame(rows, columns=columns), quick=quick)
+def chain(sigma: float, depth: float | None) -> tuple[gd.SEM, Any, dict[str, Any]]:
+    """Do the same for a chain at two doses, with counts at this depth or else with a link."""
+    links = [] if depth else [("a", "b")]
+    net = gd.Network([("drug", "a"), ("a", "b"), ("b", "c")], inputs="drug", links=links)
+    truth = gd.SEM(net, 0, [0.7, 0.6, -0.5], sigma, correlations=[0.5] * len(links))
+    readings = gd.Readings(counts=True, depth=depth) if depth else None
+    design = [(gd.Setup({"drug": dose}, readings=readings), 300) for dose in (0.0, 1.0)]
+    return truth, design, {"readings": readings}
+
+
+#: Each case, and its share of the repeats.
+CASES = {
+    "Plain": (plain(5), 2),
+    "The same": (plain(100), 2),
+    "Loops, doses, a hidden cause, noise": (pathway(20), 1),
+    "A link": (chain(0.8, None), 1),
+    "Counts near 1, sigma 0.3": (chain(0.3, 1.0), 1),
+    "Counts near 1, sigma 0.8": (chain(0.8, 1.0), 1),
+    "Counts near 20, sigma 0.8": (chain(0.8, 20.0), 1),
+}
+
+
+def error_ratios(name: str, repeats: int) -> list[Any]:
+    """Compare the sd of simulated estimates of the weights with their predicted errors."""
+    (truth, design, options), share = CASES[name]
+    tables = (truth.simulate(design, 1000 + seed) for seed in range(share * repeats))
+    # A clean table with a row that looks wild, or a fit that is slow to settle, counts too.
+    with warnings.catch_warnings(action="ignore", category=gd.GaussdepWarning):
+        weights = [gd.fit_network(truth.net, *table, **options).weights for table in tables]
+    measured = [parent not in truth.net.hidden for parent, _ in truth.net.edges]
+    errors = truth.standard_errors(design).to_numpy()[: len(measured)]
+    ratios = (np.std(weights, axis=0, ddof=1) / errors)[measured]
+    rows = sum(replicates for _, replicates in design)
+    return [name, rows, len(weights), ratios.mean(), f"{ratios.min():.2f}-{ratios.max():.2f}"]
+
+
+def study_errors(repeats: int, n_jobs: int | None, quick: bool) -> None:
+    """See whether predicted standard errors are those of simulated experiments."""
+    rows = run_tasks(error_ratios, [(name, repeats) for name in CASES], n_jobs=n_jobs)
+    columns = ["Network", "Rows", "Experiments", "Mean", "Range"]
+    publish("design errors", pd.DataFrame(rows, columns=columns), quick=quick)
 
 
 def allocate(seed: int) -> list[float]:
@@ -209,35 +205,10 @@ def study_plans(pilots: int, n_jobs: int | None, quick: bool) -> None:
     publish("design plans", pd.DataFrame([row]), quick=quick)
 
 
-def kind_ratios(kind: str, spread: float, depth: float, repeats: int) -> list[Any]:
-    """Return the least and greatest `error_ratios` of the weights, with a link or with counts."""
-    edges, linked = [("drug", "a"), ("a", "b"), ("b", "c")], kind == "link"
-    net = gd.Network(edges, inputs="drug", links=[("a", "b")] * linked)
-    truth = gd.SEM(net, 0, [0.7, 0.6, -0.5], spread, correlations=[0.5] * linked)
-    readings = None if linked else gd.Readings(counts=True, depth=depth)
-    design = [(gd.Setup({"drug": dose}, readings=readings), 1000) for dose in (0.0, 1.0)]
-    tables = (truth.simulate(design, seed)[0] for seed in range(repeats))
-    with warnings.catch_warnings(action="ignore", category=gd.DataWarning):
-        weights = [gd.fit_network(net, table, readings=readings).weights for table in tables]
-    ratios = np.std(weights, axis=0, ddof=1) / truth.standard_errors(design)[:3]
-    return [kind, spread, "" if linked else depth, ratios.min(), ratios.max()]
-
-
-def study_kinds(repeats: int, n_jobs: int | None, quick: bool) -> None:
-    """Do as `study_errors` does, for a link and for counts."""
-    counts = itertools.product(["counts"], [0.3, 0.8], [1.0, 20.0])
-    tasks = [(*own, repeats) for own in [("link", 0.8, 0.0), *counts]]
-    rows = run_tasks(kind_ratios, tasks, n_jobs=n_jobs, progressbar=True)
-    columns = ["Kind", "Sigma", "Typical count", "Least", "Greatest"]
-    publish("design kinds", pd.DataFrame(rows, columns=columns), quick=quick)
-
-
 if __name__ == "__main__":
     options = arguments()
     shared = (options.n_jobs, options.quick)
     study_closed_loop(*((2, 4) if options.quick else (20, 20)), *shared)
-    study_errors(*((1, 10) if options.quick else (3, 200)), *shared)
-    study_pathway_errors(*((1, 5) if options.quick else (2, 100)), *shared)
-    study_kinds(3 if options.quick else 60, *shared)
+    study_errors(3 if options.quick else 100, *shared)
     study_plans(1 if options.quick else 40, *shared)
     study_allocation(3 if options.quick else 45, *shared)

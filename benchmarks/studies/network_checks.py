@@ -1,4 +1,4 @@
-"""How often `check_network` cries wolf, and how often it finds each fault.
+"""How often `check_network` and the checks of rows cry wolf, and how often each fault is found.
 
 Run as ``python -m benchmarks.studies.network_checks``.
 """
@@ -39,6 +39,22 @@ def power(name: str, seeds: range) -> dict[str, object]:
     return row | {"Listed first, 400 rows": f"{np.mean(first):.0%}"}
 
 
+def row_alarms(rows: int, seeds: range) -> dict[str, object]:
+    """Count the fits that complain of a clean table: plain, rounded or with knock-outs, in turn."""
+    net, alarms = gd.Network([("a", "b"), ("a", "y"), ("b", "y"), ("y", "z")]), 0
+    for seed in seeds:
+        rng = np.random.default_rng([seed, rows])
+        sem = gd.SEM(net, rng.normal(0, 3, 4), rng.normal(0, 0.7, 4), rng.uniform(0.5, 2, 4))
+        knocked = [({"b": 0.0}, rows // 4), ({"a": 50.0}, 1)] if seed % 3 == 2 else []
+        data, do = sem.simulate([({}, rows - sum(size for _, size in knocked)), *knocked], rng)
+        with warnings.catch_warnings(action="error", category=gd.DataWarning):
+            try:
+                gd.fit_network(net, (10 * data / data.std()).round() if seed % 3 == 1 else data, do)
+            except (gd.DataWarning, gd.DataError):
+                alarms += 1
+    return {"Rows": f"{rows:,}", "Tables": len(seeds), "Alarms": alarms}
+
+
 def main() -> None:
     """Publish the false alarms and the power."""
     options = arguments()
@@ -52,6 +68,9 @@ def main() -> None:
         publish("network-check-alarms", pd.DataFrame(alarms), quick=options.quick)
         found = [power(name, seeds(0.25)) for name in FAULTS]
         publish("network-check-power", pd.DataFrame(found), quick=options.quick)
+        shares = {20: 1.5, 100: 1.5, 1000: 0.75, 100_000: 0.075}
+        rows = [row_alarms(size, seeds(share)) for size, share in shares.items()]
+        publish("row-alarms", pd.DataFrame(rows), quick=options.quick)
 
 
 if __name__ == "__main__":
