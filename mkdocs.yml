@@ -45,7 +45,7 @@ nav:
       - Minimum information models: benchmarks/mininfo.md
       - Series: benchmarks/time.md
       - Successive events: benchmarks/sequences.md
-      - Checks of fit: benchmarks/checks.md
+      - Checks: benchmarks/checks.md
   - API reference: api.md
   - Architecture: architecture.md
 
