@@ -107,9 +107,14 @@ def form_atoms(found: Informations, measures: Sequence[str]) -> Array:
             return xp.maximum(most - xp.maximum(found.lesser, 0), least)
         return least if measure == "idep" else most
 
-    rows = [(r, first - r, second - r, r - overlap) for r in map(redundancy, measures)]
-    atoms = np.array(rows) if xp is np else xp.stack([xp.stack(row) for row in rows])
-    return atoms.transpose(*range(2, atoms.ndim), 0, 1)
+    return as_matrices([(r, first - r, second - r, r - overlap) for r in map(redundancy, measures)])
+
+
+def as_matrices(rows: Sequence[Sequence[Array]]) -> Array:
+    """Return a batch of matrices, from rows of entries that each hold the batch."""
+    xp = backend(rows[0][0]).xp
+    values = np.array(rows) if xp is np else xp.stack([xp.stack(list(row)) for row in rows])
+    return values.transpose(*range(2, values.ndim), 0, 1)
 
 
 def clean_atoms(found: Informations, measures: Sequence[str]) -> Array:

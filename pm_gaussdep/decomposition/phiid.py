@@ -15,7 +15,6 @@ import xarray as xr
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.containers import read_observations, read_table
 from pm_gaussdep._shared.errors import DataError, ModelError, held_warnings
-from pm_gaussdep._shared.groups import Tracks
 from pm_gaussdep._shared.labels import join_labels, label_index, storable, storable_labels
 from pm_gaussdep._shared.lags import lag_name, read_series, with_lags
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
@@ -33,7 +32,6 @@ from pm_gaussdep._shared.types import (
     TableLike,
     Tensor,
 )
-from pm_gaussdep._shared.units import FEWEST
 from pm_gaussdep.decomposition import atoms, roles
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.atoms import ATOMS, Sizes
@@ -73,13 +71,11 @@ def nine_informations(factor: Array, sizes: Sizes) -> list[list[Array]]:
 
 def phiid_atoms(rows: Array, lesser: Lesser | None = None) -> Array:
     """Return atoms ``(..., atom, target_atom)`` under MMI, from the `nine_informations`."""
-    xp = backend(rows[0][0]).xp
-    lesser = lesser or xp.minimum  # a redundancy is the lesser of two
+    lesser = lesser or backend(rows[0][0]).xp.minimum  # a redundancy is the lesser of two
     rows = [[lesser(*row[:2]), *row] for row in rows]
     rows.insert(0, [lesser(*pair) for pair in zip(*rows[:2], strict=True)])
     by_target = [_moebius(*column) for column in zip(*rows, strict=True)]
-    values = xp.stack([xp.stack(_moebius(*row)) for row in zip(*by_target, strict=True)])
-    return values.transpose(*range(2, values.ndim), 0, 1)
+    return atoms.as_matrices([_moebius(*row) for row in zip(*by_target, strict=True)])
 
 
 def phiid(
@@ -240,21 +236,6 @@ def phiid_scan(
     return xr.Dataset(variables, coords, attrs | {"rows": len(pools)})
 
 
-def _later_rows(trials: Tracks, lag: int) -> Ints:
-    """Return the arranged rows that have a row ``lag`` steps before them."""
-    lengths, remedy = np.bincount(trials.group, minlength=1), "Use a shorter lag, or longer series."
-    if trials.group_labels and lengths.min() <= lag:
-        raise DataError(
-            f"The group {trials.group_labels[lengths.argmin()]!r} has {lengths.min()} rows, too "
-            f"few for a lag of {lag}. {remedy}"
-        )
-    if len(later := with_lags(trials.track, lag)) < FEWEST:
-        raise DataError(
-            f"There must be {FEWEST} pairs of rows, not {len(later)}, at a lag of {lag}. {remedy}"
-        )
-    return later
-
-
 def _read_pairs(
     table: Table,
     labels: list[Hashable],
@@ -265,7 +246,13 @@ def _read_pairs(
     copula: bool,
 ) -> tuple[Estimator, Ints]:
     """Return the estimator of each pair's past and future, less the covariates, and its pools."""
-    future, count = _later_rows(trials := read_series(table, groups), lag), len(labels)
+    trials, count = read_series(table, groups), len(labels)
+    if trials.group_labels and (lengths := np.bincount(trials.group)).min() <= lag:
+        raise DataError(
+            f"The group {trials.group_labels[lengths.argmin()]!r} has {lengths.min()} rows, too "
+            f"few for a lag of {lag}. Use a shorter lag, or longer series."
+        )
+    future = with_lags(trials.track, lag)
     columns = np.array([table.positions([label, *covariates]) for label in labels])
     alone = Systems(table, [[], [], labels[:1], covariates], columns, None, copula, False, "ignore")
     sample = read_sample(alone)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import batched
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,7 @@ _GAP = 1.5
 #: A point joins a cluster when its statistic is in this upper share of its own surrogates.
 CLUSTER_SHARE = 0.05
 ROUNDING = 1e-12
+_NULLS = ("permutation", "block", "circular")
 _OWN = ("measure", "atom")
 
 
@@ -173,10 +175,7 @@ class PIDTest(Displayed):
 
 def against_largest(statistics: Floats) -> Floats:
     """Return the share of draws whose largest statistic reaches the data's at each point."""
-    ordered = np.sort(statistics.max(axis=1), axis=0)
-    pairs = zip(ordered.T, statistics[0].T, strict=True)
-    below = np.column_stack([np.searchsorted(null, own - ROUNDING) for null, own in pairs])
-    return (len(ordered) - below) / len(ordered)
+    return (statistics.max(axis=1, keepdims=True) >= statistics[0] - ROUNDING).mean(axis=0)
 
 
 def cluster_masses(statistics: Floats, joined: Flags) -> tuple[Floats, Ints]:
@@ -276,14 +275,14 @@ def pid_test(
     measures, unit = roles.read_measures(measure), nats_per(units)
     draws = check_count("draws", draws)
     moved = 1 + ROLES.index(check_choice("shuffle", shuffle, ROLES))
-    if isinstance(null, str):
-        check_choice("null", null, ("permutation", "block", "circular"))
-    if block_length is not None and not (isinstance(null, str) and null == "block"):
+    named = check_choice("null", null, _NULLS) if isinstance(null, str) else None
+    if block_length is not None and named != "block":
         raise ModelError("block_length applies only to null='block'.")
     read = partial(read_systems, sample_dim=sample_dim, copula=copula, curves=curves)
     systems = read(data, roles.name_blocks(sources, target), covariates, groups=groups)
     systems.refuse_dims("draw", "measure", "atom")
-    _check_cluster(systems, cluster := cluster and storable_name(cluster))
+    if cluster is not None:
+        _check_cluster(systems, cluster := storable_name(cluster))
     remedy = "Use fewer draws, or select fewer time points or other points."
     Limit.ARRAY.check(draws * len(systems) * len(measures) * 5, remedy, "surrogate atoms")
     sample = read_sample(systems)
@@ -292,7 +291,7 @@ def pid_test(
     run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar, description="Surrogates")
     if null is None or isinstance(null, str):
         scheme = _choose_scheme(sample, moved, null, block_length)
-        counts = [min(_PER_TASK, draws - start) for start in range(0, draws, _PER_TASK)]
+        counts = [*map(len, batched(range(draws), _PER_TASK))]
         tasks = zip(counts, spawn_seeds(random_seed, len(counts)), strict=True)
         movers = [mover for one in observed for mover in _movers(one, moved, scheme)]
         parts = run(partial(_shuffled_atoms, movers, measures, moved), tasks)
@@ -303,7 +302,7 @@ def pid_test(
         blocks = roles.name_blocks(systems.blocks[:2], systems.blocks[2])
         again = partial(read, blocks=blocks, covariates=systems.blocks[3])
         work = partial(_own_atoms, again, _points(systems), measures)
-        parts = run(work, [(items[at : at + _PER_TASK],) for at in range(0, len(items), _PER_TASK)])
+        parts = run(work, zip(batched(items, _PER_TASK)))
         description = "surrogates of your own"
 
     atoms = with_joint(np.concatenate([_plug_in_atoms(observed, measures), *parts]) / unit)
@@ -504,8 +503,6 @@ def _call(function: Surrogate, frame: pd.DataFrame | xr.Dataset, seed: RandomSee
 
 
 def _check_cluster(systems: Systems, cluster: Hashable) -> None:
-    if cluster is None:
-        return
     if not systems.dims:
         raise ModelError(
             "cluster needs a dimension such as time beside the trials. Pass an xarray Dataset or "

@@ -441,7 +441,7 @@ def plot_transfer_entropy(
         return ax
     ax = _heat_map(ax, np.where(shown, middle, np.nan), low > 0, [sources, targets], label)
     ax.set(xlabel="Target", ylabel="Source")
-    ax.set_title(f"A dot marks a {100 * ci_prob:g}% interval above 0", fontsize="medium")
+    ax.set_title(f"Dots: {100 * ci_prob:g}% intervals above 0", fontsize="medium")
     return ax
 
 

@@ -139,7 +139,7 @@ def test_intervals_cover_on_independent_autoregressions():
     ("data", "options", "message"),
     [
         (series(8), {"lag": 10}, "No track has the 11 rows"),
-        (series(12), {"lag": 10}, "10 pairs of rows, not 2"),
+        (series(12), {"lag": 10}, "Too few rows: there are 2"),
         (series(), {"lag": 3, "groups": ["a"] * 298 + ["b"] * 2}, "group 'b' has 2 rows"),
         (series().assign(time=range(300)), {}, "'time' only rise or fall"),
         (series().assign(flat=1.0), {}, "Constant.*'flat'"),
