@@ -1,11 +1,8 @@
-"""Running a compiled kernel, or a formula, on numbers or as one node of a graph."""
+"""Running a function, or a formula, on numbers or as one node of a graph."""
 
 from collections.abc import Callable
-from functools import partial
-from importlib import import_module
 
 from pm_gaussdep._shared.arrays import is_tensor
-from pm_gaussdep._shared.compiling import RowKernel, call_kernel
 from pm_gaussdep._shared.types import Array, Floats
 
 
@@ -19,17 +16,6 @@ def run_function(function: Callable[..., Floats], shape: tuple[int, ...], *array
     from pm_gaussdep._shared.model.ops import KernelOp
 
     return KernelOp(function, (None, *map(int, shape)))(*arrays)
-
-
-def run_kernel(kernel: RowKernel, width: int, *arrays: Array) -> Array:
-    """Do as `run_function` for a compiled kernel, which gives ``width`` values a row."""
-    by_name = partial(_call_by_name, kernel.__module__, kernel.__name__)
-    return run_function(by_name, (width,), *arrays)
-
-
-def _call_by_name(module: str, name: str, *arrays: Array) -> Floats:
-    """Find a kernel by its name, so that a pickled Op still uses Numba's disk cache."""
-    return call_kernel(getattr(import_module(module), name), *arrays)
 
 
 def run_formula(formula: Callable[..., Array], *arrays: Array) -> Array:

@@ -27,12 +27,18 @@ from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.moments import correlation_matrix
 
 
-class Parameters(NamedTuple):
-    """Numbers or tensors, by node or by edge on the last axis. Leading axes are batches."""
+class Models(NamedTuple):
+    """Numbers or tensors, by node, edge or link on the last axis. Leading axes are batches.
+
+    Designs take them `flattened`, with a row for each draw. With `Graph.groups`, each group in turn
+    then has intercepts, noise, and whatever else varies.
+    """
 
     intercepts: Array
     weights: Array
     sigma: Array
+    correlations: Array
+    noise: Array
 
     @property
     def is_batch(self) -> bool:
@@ -42,23 +48,6 @@ class Parameters(NamedTuple):
     def batch_zeros(self) -> Array:
         """Return zeros in the shape to which the leading axes broadcast."""
         return sum(backend(*self).xp.zeros(tuple(part.shape)[:-1]) for part in self)
-
-    def take(self, index: object) -> "Parameters":
-        """Index the batch of every part."""
-        return Parameters(*(part[index] for part in self))
-
-
-class Models(NamedTuple):
-    """Whole models. Designs take them `flattened`, with a row for each draw.
-
-    With `Graph.groups`, each group in turn has intercepts, noise, and whatever else varies.
-    """
-
-    intercepts: Array
-    weights: Array
-    sigma: Array
-    correlations: Array
-    noise: Array
 
     def take(self, index: object) -> "Models":
         """Index the draws of every part."""
@@ -71,7 +60,7 @@ class Models(NamedTuple):
 
         If groups differ in more than their intercepts, they become part of the graph.
         """
-        zeros, dim = Parameters(*self[:3]).batch_zeros()[..., None], graph.dim("group")
+        zeros, dim = self.batch_zeros()[..., None], graph.dim("group")
         if zeros.ndim == 1:
             return graph, self.take(None), batch
         parts = [part + zeros for part in self]
@@ -152,11 +141,7 @@ def read_parameters(
     if not is_tensor(parts[4]):
         _check_correlations(graph, parts[4])
     if any(map(is_tensor, parts)):
-        ops = backend(*parts)
-        for part in parts[3:]:
-            if part.ndim > 1:  # the first three alone must show that this is a batch
-                parts[2] = parts[2] + ops.xp.zeros((*tuple(part.shape)[:-1], 1))
-        return [*map(ops.asarray, parts[:3]), *parts[3:]], None, axes
+        return [*map(backend(*parts).asarray, parts[:3]), *parts[3:]], None, axes
     shapes = {what: part.shape[:-1] for what, part in zip(_KINDS, parts, strict=True)}
     try:
         blank = np.broadcast_to(False, np.broadcast_shapes(*shapes.values()))

@@ -16,7 +16,7 @@ from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, ColumnLike, Flags, Floats, Ints, LabelsLike, ValuesLike
 
 #: NumPy draws no Poisson count with a much larger mean.
-LARGEST_RATE = 1e15
+_LARGEST_RATE = 1e15
 #: Few counts may show no variance of their level, which is then taken to be about this.
 _LEAST_VARIANCE = 0.04
 #: A value within this relative distance of a limit is at it, as after storing in a float32.
@@ -127,7 +127,7 @@ class Readout(NamedTuple):
         data = levels.clip(self.lower, self.upper)
         if self.counted.any():
             rates = self.depth[..., None] * self.gain * np.exp(levels.clip(max=700))
-            counts = rng.poisson(np.nan_to_num(rates).clip(max=LARGEST_RATE))
+            counts = rng.poisson(np.nan_to_num(rates).clip(max=_LARGEST_RATE))
             data = np.where(self.counted & ~np.isnan(levels), counts, data)
         return np.where(mask, levels, data)
 

@@ -47,7 +47,6 @@ from pm_gaussdep.network.moments import check_equilibrium, warn_if_held_in_check
 from pm_gaussdep.network.network import Network, graph_of, with_levels_in, with_levels_of
 from pm_gaussdep.network.parameters import (
     Models,
-    Parameters,
     find_parameters,
     read_parameters,
     recorded_noise,
@@ -249,7 +248,8 @@ class SEM(Displayed):
             if (at := find_labels(known, [label])[0]) < 0:
                 raise ModelError(f"No {dim} is {label!r}. The labels are {join_labels(known, 12)}.")
             labels[dim] = at
-        parts = (xr.DataArray(part, batch.coords, (*batch.dims, "own")) for part in self._models)
+        dims = (*batch.dims, "own")
+        parts = (xr.DataArray(part, batch.coords, dims) for part in parameters_of(self))
         return sem_of(self.net, self._graph, Models(*(part.isel(labels) for part in parts)))
 
     @property
@@ -405,7 +405,7 @@ class SEM(Displayed):
         """
         batch = batch_of(self, "In a model, use gd.GaussianNetwork and pm.sample_prior_predictive.")
         rng = np.random.default_rng(random_seed)
-        data, mask = simulation.simulate(self._graph, self._models, design, readings, rng)
+        data, mask = simulation.simulate(self._graph, parameters_of(self), design, readings, rng)
         do = pd.DataFrame(mask, columns=label_index(self.nodes))
         return _label_rows(data, batch, self._graph.without_past().columns), do
 
@@ -433,7 +433,8 @@ class SEM(Displayed):
         >>> gd.SEM(net, 0, [1, 0.5], 1).response({"a": 1.0}, 4)["b"].tolist()
         [0.0, 1.0, 1.5, 1.75]
         """
-        batch, path = batch_of(self, ""), simulation.paths(self._graph, self._models, do, steps)
+        batch = batch_of(self, "")
+        path = simulation.paths(self._graph, parameters_of(self), do, steps)
         step = pd.RangeIndex(1, path.shape[-2] + 1, name="step")
         return _label_rows(path, batch, self.nodes, step)
 
@@ -474,7 +475,7 @@ class SEM(Displayed):
         if dims := group_dims(self, self.intercepts, self.weights, self.sigma):
             raise ModelError(f"The parameters vary by {dims[0]!r}. Choose one with sem.sel.")
         rng = np.random.default_rng(random_seed)
-        paths = simulation.paths(self._graph, self._models, do, steps, data, rng).mT
+        paths = simulation.paths(self._graph, parameters_of(self), do, steps, data, rng).mT
         axes = [label_index(self.nodes), range(1, paths.shape[-1] + 1)]
         index = pd.MultiIndex.from_product(axes, names=["node", "step"])
         return summarize_draws(paths.reshape(-1, len(index)), index, ci_prob)
@@ -487,16 +488,12 @@ class SEM(Displayed):
     def _parts(self) -> Parts:
         if self._batch is None:
             return [repr(self)]
-        labels, parts = self._graph.estimate_labels, self._models[:4]
+        labels, parts = self._graph.estimate_labels, parameters_of(self)[:4]
         if noise_of(self) is not None:
             labels += [f"measurement_sigma[{node}]" for node in self.nodes]
-            parts = self._models
+            parts = parameters_of(self)
         draws = np.concatenate(parts, -1).reshape(-1, len(labels))
         return [repr(self), describe_draws(draws, pd.Index(labels), "value")]
-
-    @property
-    def _models(self) -> Models:
-        return Models(*parameters_of(self), self.correlations, self.measurement_sigma)
 
     def _precision(self, design: Design, intercepts: str, matrices: bool) -> Any:
         graph, models, batch = models_of(self)
@@ -584,14 +581,14 @@ def noise_of(sem: SEM) -> Array | None:
     return noise if is_tensor(noise) or noise.any() else None
 
 
-def parameters_of(sem: SEM) -> Parameters:
+def parameters_of(sem: SEM) -> Models:
     """Return a model's parameters as one record."""
-    return Parameters(sem.intercepts, sem.weights, sem.sigma)
+    return Models(sem.intercepts, sem.weights, sem.sigma, sem.correlations, sem.measurement_sigma)
 
 
 def models_of(sem: SEM) -> tuple[Graph, Models, xr.DataArray | None]:
     """Return `Models.flattened` for a SEM."""
-    return sem._models.flattened(sem._graph, sem._batch)
+    return parameters_of(sem).flattened(sem._graph, sem._batch)
 
 
 def sem_of(net: Network, graph: Graph, models: Models) -> SEM:

@@ -26,7 +26,7 @@ from pm_gaussdep.network.do import Levels
 from pm_gaussdep.network.experiment import read_for_graph
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.parameters import Models
-from pm_gaussdep.network.readings import Readings, read_readings
+from pm_gaussdep.network.readings import Readings, Readout, read_readings
 from pm_gaussdep.network.sufficient import alike_rows
 
 #: A forecast summarises at least this many paths.
@@ -80,19 +80,22 @@ def predictive_rows(looped: bool, normals: Floats, *arrays: Array) -> Floats:
     """Return the readings that standard normals give, for the variables and then for any noise.
 
     The ``arrays`` are each row's `Models`, whose weights keep their axis of groups, and then the
-    groups, the mask, the levels, the doses, the edges and the links of `RVInputs`.
+    fields of `RVInputs` from ``groups`` on. The normals also seed any counts, so that this is a
+    pure function.
     """
-    models, (groups, mask, levels, doses, edges, links) = Models(*arrays[:5]), arrays[5:]
-    size, weights = mask.shape[-1], models.weights
+    groups, mask, levels, doses, depth, limits, edges, links = arrays[5:]
+    models, size, normals = Models(*arrays[:5]), mask.shape[-1], normals.astype(float)
+    weights, rng = models.weights, np.random.default_rng(normals.ravel()[:4].view(np.uint64))
     values = [np.broadcast_to(v, (*normals.shape[:-1], v.shape[-1])) for v in (levels, doses)]
-    pushes = _pushes(normals[..., :-size].copy(), models, links, mask, np.concatenate(values, -1))
+    pushes = _pushes(normals[..., :-size], models, links, mask, np.concatenate(values, -1))
     groups = np.asarray(groups if weights.shape[-2] > 1 else 0)
     if not looped:
         rows = _propagate(pushes, weights[..., groups, :], edges, mask)
     elif np.isnan(rows := _settle(pushes, weights, edges, mask, groups)).any():
         # PyMC calls this for each draw, and Python shows the same words only once.
         moments.warn_of_runaway(np.True_)
-    return rows + models.noise * ~mask * normals[..., -size:]
+    rows = rows + models.noise * ~mask * normals[..., -size:]
+    return Readout.of(limits, depth).read(rows, mask, rng)
 
 
 def _checked_rows(

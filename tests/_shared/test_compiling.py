@@ -15,8 +15,7 @@ from pytensor.graph import vectorize_graph
 
 import pm_gaussdep as gd
 from pm_gaussdep._shared.arrays import backend
-from pm_gaussdep._shared.compiling import compiled
-from pm_gaussdep._shared.kernels import run_formula, run_kernel
+from pm_gaussdep._shared.kernels import run_formula, run_function
 from pm_gaussdep._shared.parallel import run_tasks
 
 KERNEL = """
@@ -54,16 +53,10 @@ def test_a_kernel_compiles_where_no_cache_can_be_written(tmp_path):
     assert printed.strip() == b"2"
 
 
-@compiled()
-def scale_rows(arrays):
-    rows, factors = arrays
-    return rows * factors
-
-
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA", "JAX"])
-def test_a_kernel_gives_the_same_rows_in_a_graph(mode):
+def test_a_function_gives_the_same_rows_in_a_graph(mode):
     rows, factors, tensor = np.arange(6.0).reshape(2, 3), np.array([2, 3]), pt.dmatrix()
-    found = run_kernel(scale_rows, 2, tensor.T, factors).eval({tensor: rows}, mode=mode)
+    found = run_function(np.multiply, (2,), tensor.T, factors).eval({tensor: rows}, mode=mode)
     assert (found == rows.T * factors).all()
 
 

@@ -51,7 +51,7 @@ def test_missing_cells():
 
 @given(models())
 def test_the_general_code_is_the_plain_code_but_for_its_small_sample_terms(sem):
-    noisy, rows = gd.SEM(sem.net, *parameters_of(sem), measurement_sigma=1e-9), 10**9
+    noisy, rows = gd.SEM(sem.net, *parameters_of(sem)[:3], measurement_sigma=1e-9), 10**9
     design = [({}, rows), ({sem.nodes[0]: 1.0}, rows), (dict.fromkeys(sem.nodes[:2], 0.0), rows)]
     for intercepts in ("shared", "per_condition"):
         found, plain = (m.fisher_information(design, intercepts=intercepts) for m in (noisy, sem))

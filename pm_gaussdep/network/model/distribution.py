@@ -38,7 +38,7 @@ from pm_gaussdep.network.model.observed import distinct_masks, read_setting
 from pm_gaussdep.network.moments import check_equilibrium
 from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.parameters import read_vector
-from pm_gaussdep.network.readings import LARGEST_RATE, Readings, Readout
+from pm_gaussdep.network.readings import Readings, Readout
 from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
 from pm_gaussdep.network.simulation import predictive_rows
 
@@ -74,7 +74,7 @@ class GaussianNetworkRV(pm.SymbolicRandomVariable):
         mask, levels = (resized_together(part, normals, own) for part in (own.mask, own.levels))
         levels = _check_levels(levels, ~(mask & pt.isnan(levels)).any())
         checked = given._replace(mask=mask, levels=levels)
-        next_rng, rows = _draw(resized_together(normals, normals, own), checked, features, next_rng)
+        rows = _draw(resized_together(normals, normals, own), checked, features)
         return cls(inputs=[rng, size, *given], outputs=[next_rng, rows])(rng, size, *tensors)
 
 
@@ -82,24 +82,12 @@ def _normals_needed(given: RVInputs, features: Features) -> int:
     return 2 * given.sigma.type.shape[-1] + given.doses.type.shape[-1] + features.hidden
 
 
-def _draw(normals: Array, given: RVInputs, features: Features, rng: Array) -> tuple[Array, Array]:
-    """Return the generator's next state, and what ``normals`` read as. With none, counts round."""
+def _draw(normals: Array, given: RVInputs, features: Features) -> Array:
+    """Return the rows that standard ``normals``, of the full batch shape, lead to."""
     own, size = given.for_rows(), given.sigma.type.shape[-1]
     op = KernelOp(partial(predictive_rows, features.loops), (*[None] * (normals.ndim - 1), size))
     models = own.intercepts + own.offset[own.groups], given.weights, own.sigma, own.correlations
-    rest = own.noise, own.groups, own.mask, own.levels, own.doses, own.edges, own.links
-    data = levels = op(normals, *models, *rest)
-    lower, upper, gain = own.limits[0], own.limits[1], own.limits[2]
-    if features.limits:
-        data = pt.clip(levels, lower, upper)
-    if features.counts:
-        rates = pt.minimum(own.depth[..., None] * gain * pt.exp(levels), LARGEST_RATE)
-        rates = pt.where(pt.isnan(rates), 0.0, rates)
-        counts = pt.floor(rates)
-        if rng is not None:
-            rng, counts = pt.random.poisson(rates, rng=rng, return_next_rng=True)
-        data = pt.where((gain > 0) & ~pt.isnan(levels), counts, data)
-    return rng, data if data is levels else pt.where(own.mask, levels, data)
+    return op(normals, *models, own.noise, *own[6:])
 
 
 @_logprob.register(GaussianNetworkRV)
@@ -317,7 +305,7 @@ class GaussianNetwork(pm.Continuous):
         noise = kwargs.pop("_noise", noise_of(sem))
         if graph.has_loops and not parameters_of(sem).is_batch:
             check_equilibrium(graph, _as_numbers(sem.weights), distinct_masks(read.mask))
-        given = *parameters_of(sem), np.zeros(len(graph.nodes)) if noise is None else noise
+        given = *parameters_of(sem)[:3], np.zeros(len(graph.nodes)) if noise is None else noise
         intercepts, *vectors = (
             pt.as_tensor(p).astype("float64") for p in (*given, sem.correlations)
         )
@@ -342,10 +330,10 @@ class GaussianNetwork(pm.Continuous):
         return super().dist(list(inputs), **kwargs)
 
     def support_point(rv: Array, size: Array, *inputs: Array) -> Array:
-        """Return what the mean levels read as."""
+        """Return a reading of the mean levels."""
         given = RVInputs(*inputs)
         width = _normals_needed(given, features := given.features())
-        return _draw(pt.zeros((*tuple(rv.shape)[:-1], width)), given, features, None)[1]
+        return _draw(pt.zeros((*tuple(rv.shape)[:-1], width)), given, features)
 
 
 def _as_numbers(weights: Array) -> Array:

@@ -271,7 +271,8 @@ def _check_data(
     groups = Categories(np.zeros(len(values), dtype=np.int64) if codes is None else codes, [])
     sample = Sample(values, mask, groups, index, readout, declared)
     # An offset for each row can explain any row, and so can weights that vary.
-    if (codes is not None or not setting.groups.ndim) and sem.weights.ndim == sem.sigma.ndim == 1:
+    shared = all(part.ndim == 1 for part in parameters_of(sem)[1:])
+    if shared and (codes is not None or not setting.groups.ndim):
         checked_families(graph, sample, noisy)
     elif not declared:
         refuse_undeclared(values, mask, graph.nodes)

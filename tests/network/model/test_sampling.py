@@ -5,6 +5,7 @@ import cloudpickle
 import networkx as nx
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pymc.testing import assert_support_point_is_expected
@@ -146,11 +147,10 @@ def test_support_point():
 
 
 def test_an_unobserved_network_is_sampled_with_its_cells_held():
-    with pm.Model():
+    options = {"tune": 100, "chains": 2, "cores": 1, "compute_convergence_checks": False}
+    with pm.Model(), pytensor.config.change_flags(mode="FAST_COMPILE"):
         gd.GaussianNetwork("x", TOY, do=[{2: 3.0}])
-        drawn = pm.sample(chains=2, cores=1, compute_convergence_checks=False, **QUIET).posterior[
-            "x"
-        ]
+        drawn = pm.sample(400, **options, **QUIET).posterior["x"]
     assert_array_equal(drawn[..., 1], 3.0)
     last = drawn[:, :, 0, 2].to_numpy()
     assert abs(last.mean() - TOY.mean({2: 3.0})[3]) < 4 * az.mcse(last)
