@@ -223,7 +223,8 @@ def _average(values: Floats, model: Mixture, contexts: Mixture) -> Floats:
 def _dependence(table: Floats) -> Floats:
     """Return the information between the axes of each table, exact to rounding when it is small."""
     apart = np.einsum("na,nb->nab", np.einsum("nab->na", table), np.einsum("nab->nb", table))
-    return np.einsum("nab->n", table * np.log(table / apart) + (apart - table))
+    rounding = np.einsum("nab->n", apart - table)
+    return np.einsum("nab,nab->n", table, np.log(table / apart)) + rounding
 
 
 def markov_ratio(model: Mixture) -> Floats:

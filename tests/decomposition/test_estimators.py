@@ -6,10 +6,12 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import BSpline
+from scipy.special import ndtri
 
 import pm_gaussdep as gd
 from pm_gaussdep.decomposition import calibration
-from pm_gaussdep.decomposition.cells import cell_sums
+from pm_gaussdep.decomposition.cells import Curve, Fit, cell_sums
 from pm_gaussdep.decomposition.estimators import read_estimators
 from pm_gaussdep.decomposition.recording import read_systems
 from pm_gaussdep.decomposition.roles import name_blocks
@@ -77,3 +79,19 @@ def test_cell_sums_whether_or_not_systems_share_columns(seed, partitions, cells,
     np.testing.assert_allclose(
         cell_sums(values, members, codes, which, cells), expected, atol=1e-12
     )
+
+
+def test_a_curve_is_the_least_squares_spline_of_each_category():
+    rng, curve = np.random.default_rng(0), Curve.of((16, 2), (5, 0))
+    bins, kinds = rng.integers(16, size=4000), rng.integers(2, size=4000)
+    scores = np.sqrt(2) * ndtri((np.arange(16) + 0.5) / 16)
+    y = np.sin(scores[bins] + kinds) + rng.normal(size=4000)
+    values, first = np.array([np.ones(4000), y]), np.zeros(1, dtype=int)
+    sums = cell_sums(values, np.array([[1]]), (2 * bins + kinds)[None], first, 32)
+    fit, left = Fit.of(sums[..., None], curve), 0
+    basis = BSpline(np.r_[[-3] * 3, ndtri([1 / 3, 2 / 3]), [3] * 3], np.eye(5), 2)(scores)
+    for kind in (0, 1):
+        terms, [squares], *_ = np.linalg.lstsq(basis[bins[kinds == kind]], y[kinds == kind])
+        np.testing.assert_allclose(fit.means.ravel()[kind::2], basis @ terms, atol=1e-3)
+        left += squares
+    assert fit.shared.item() == pytest.approx(left / (4000 - 10), rel=1e-5)

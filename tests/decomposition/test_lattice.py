@@ -138,6 +138,7 @@ def test_synergy_can_be_zero_in_the_saturated_model():
     np.testing.assert_allclose(zero, [0, 0, 0, 1], atol=0.01)
 
 
+@pytest.mark.slow
 def test_bartlett_p_values_hold_with_large_blocks():
     options = ref.roles((5, 5, 5))
     found = [

@@ -51,7 +51,9 @@ def test_a_labelled_prior_is_matched_by_label():
     [
         ((1, 1, 1), 50, ref.equicorrelated(0.6, 0.5, 0.3)),  # zero atoms
         ((1, 1, 1), 100, ref.equicorrelated(-0.2, 0.6, 0.6)),  # a tie for MMI
-        ((5, 5, 5), 100, ref.equicorrelated(-0.05, 0.11, 0.1, (5, 5, 5))),  # synergy
+        pytest.param(  # synergy
+            (5, 5, 5), 100, ref.equicorrelated(-0.05, 0.11, 0.1, (5, 5, 5)), marks=pytest.mark.slow
+        ),
         ((4, 4, 4), 80, np.kron(ref.equicorrelated(0.25, 0.5, 0.5), np.eye(4))),  # every tie
     ],
 )
@@ -64,6 +66,16 @@ def test_intervals_cover(sizes, rows, cov):
     # The yardstick for width is how much the estimate varies between samples.
     means = np.array([draws.mean(["chain", "draw"]) for draws in found])
     assert np.mean([draws.std("draw") for draws in found]) < 1.8 * means.std(axis=0).mean()
+
+
+def test_an_interval_spans_the_answers_with_and_without_stray_rows():
+    a, b, noise = np.random.default_rng(0).normal(size=(3, 2000))
+    y, roles = a + b + noise / 3, {"sources": ("a", "b"), "target": "y"}
+    clean = draw({"a": a, "b": b, "y": y}, **roles).sum("atom").median()
+    y[[100, 700, 1300]] = 1e9
+    low, high = draw({"a": a, "b": b, "y": y}, **roles).sum("atom").quantile([0.05, 0.95])
+    scores = stats.norm.ppf(stats.rankdata([a, b, y], axis=1) / 2001)
+    assert low < gd.mutual_information(np.cov(scores), [0, 1], 2) < clean < high
 
 
 def test_the_uncorrected_posterior_fails_where_ours_does_not():

@@ -87,6 +87,7 @@ def test_effective_rows_match_bartletts_formula():
     assert found.posterior.attrs["effective_rows"] == pytest.approx(expected, rel=0.08)
 
 
+@pytest.mark.slow
 def test_corrected_intervals_cover():
     truth, repeats = gd.pid(COV, sources=(0, 1), target=2).to_numpy(), 60
     hits = {"ignore": 0, "correct": 0}

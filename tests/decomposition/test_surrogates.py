@@ -27,7 +27,9 @@ def test_shuffles_stay_inside_trials(length):
         assert ((np.diff(orders[:, :12]) != 1).sum(axis=1) <= (2 if length else 1)).all()
 
 
-@pytest.mark.parametrize("null", [None, "permutation", "block"])
+@pytest.mark.parametrize(
+    "null", [None, *(pytest.param(k, marks=pytest.mark.slow) for k in ("permutation", "block"))]
+)
 def test_false_positive_rate(null):
     memory, repeats = (0 if null == "permutation" else 0.7), 60
     cov = ref.equicorrelated(0.5, 0, 0)
