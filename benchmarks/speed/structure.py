@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks._common import arguments, process_peak, timed
+from benchmarks._common import arguments, process_peak, publish, timed
 from benchmarks.studies._structure import FIRST_SEED, SURE, in_words, tally, timed_fit, with_gies
 from tests.structure.metrics import average_precision
 from tests.structure.simulators import FAILURES, simulate_screen
@@ -19,6 +19,7 @@ CASES: list[tuple[int, int, dict[str, float], tuple[str, ...]]] = [
     (20, 3, {"targeted": 0.5}, ("mixed", "rows", "GIES")),
     (100, 1, {"targeted": 0.5}, ("mixed", "rows")),
     (500, 1, {"controls": 2000, **FAILURES["all three"]}, ("responses",)),
+    (1000, 1, {"controls": 2000, **FAILURES["all three"]}, ("responses",)),
 ]
 
 
@@ -46,7 +47,7 @@ def measure(nodes: int, networks: int, design: dict[str, float], method: str) ->
 
 
 def main() -> None:
-    """Print the table. Sizes rise, so that the process's peak is seldom an earlier one's."""
+    """Publish the table. Sizes rise, so that the process's peak is seldom an earlier one's."""
     quick = arguments().quick
     for using in ("mixed", "responses", "rows"):  # compile first
         timed_fit(*simulate_screen(6, 0)[:2], using=using, method="mcmc", draws=8, tune=8)
@@ -55,7 +56,7 @@ def main() -> None:
         for nodes, networks, design, methods in CASES
         for method in methods
     ]
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3g}".format))
+    publish("structure-speed", pd.DataFrame(rows), quick=quick)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
-"""Graphs learned with the defaults from the Sachs data, DREAM4 and a single-cell screen.
+"""Graphs learned with the defaults from Sachs, DREAM4, a single-cell screen and a drug panel.
 
-Run as ``python -m benchmarks.studies.structure_real``. The last two are in the folders ``dream4``
-and ``papalexi_eccite`` of GAUSSDEP_DATASETS.
+Run as ``python -m benchmarks.studies.structure_real``. The last three are in the folders
+``dream4``, ``papalexi_eccite`` and ``cnr_colorectal`` of GAUSSDEP_DATASETS.
 """
 
 from functools import partial
+from itertools import product
 from typing import Any
 
 import anndata
@@ -89,18 +90,42 @@ def run_dream(size: int, number: int) -> dict[str, Any]:
     return record | dual_errors(result, table, duals)
 
 
-def dream(sizes: tuple[int, ...]) -> None:
-    """Print the edges, and the predictions of dual knock-outs."""
-    runs = pd.DataFrame(run_dream(size, k) for size in sizes for k in (1, 2, 3)).groupby("Size")
+def dream(quick: bool) -> None:
+    """Publish the edges, and the predictions of dual knock-outs."""
+    networks = [(10, 1)] if quick else product((10, 100), (1, 2, 3))
+    runs = pd.DataFrame(run_dream(*network) for network in networks).groupby("Size")
     means = runs.mean(numeric_only=True)
     table = means[["AP", "PORTIA's AP", "z-score's AP", "CPU s", "PORTIA's s"]].copy()
     table.insert(0, "Sure edges true", runs["sure"].agg(in_words))
     table.insert(2, "By network", runs["AP"].agg(lambda own: ", ".join(map("{:.2f}".format, own))))
-    print(table.to_string())
+    publish("structure-dream", table.reset_index(), quick=quick)
     errors = {"posterior": "RMSE", "no change": "No change", "added": "Adding the two singles"}
     table = np.sqrt(means[list(errors)]).rename(columns=errors)
     table["In the 90% interval"] = means["covered"]
-    print(table.to_string())
+    publish("structure-duals", table.reset_index(), quick=quick)
+
+
+def drugs(quick: bool) -> pd.DataFrame:
+    """Leave out each combination of an inhibitor and a ligand, in each unmodified cell line."""
+    wells = pd.read_csv(str(shared_data("cnr_colorectal/luminex.csv"))).query("genotype == 'wt'")
+    nodes, rows = list(wells.columns[5 : 13 if quick else None]), []
+    for (line, own), using in product(wells.groupby("line"), ["auto", "responses"][quick:]):
+        data = np.log2(own[nodes])
+        data -= data.groupby(own["plate"]).transform("mean")
+        doses = pd.get_dummies(own["ligand"], dtype=float).drop(columns="none")
+        doses["BRAFi"] = 1.0 * (own["inhibitor"] == "BRAFi")
+        targets = [node for node in nodes if f"{node}i" in set(own["inhibitor"])]
+        shifts = pd.DataFrame({node: own["inhibitor"] == f"{node}i" for node in targets})
+        result = timed_fit(data, shifts=shifts, inputs=doses, using=using)[0]
+        table = result.cross_validate(ci_prob=0.9, random_seed=0, progressbar=False)
+        worst = table.loc[(table["rmse"] / table["no_change"]).idxmax()]
+        rows.append(
+            {"Line": line, "Model": result.using}
+            | dict(zip(["RMSE", "No change"], table.loc["all", ["rmse", "no_change"]], strict=True))
+            | {"In the 90% interval": table.loc["all", "coverage"]}
+            | {"Worst against no change": "{}: {:.2f}, {:.2f}".format(worst.name, *worst.iloc[:2])}
+        )
+    return pd.DataFrame(rows)
 
 
 def screen() -> pd.DataFrame:
@@ -142,7 +167,9 @@ def main() -> None:
     if shared_data("papalexi_eccite"):
         publish("structure-screen", screen(), quick=quick)
     if shared_data("dream4"):
-        dream((10,) if quick else (10, 100))
+        dream(quick)
+    if shared_data("cnr_colorectal"):
+        publish("structure-drugs", drugs(quick), quick=quick)
 
 
 if __name__ == "__main__":

@@ -6,19 +6,18 @@ Everything is in standard units, and ``weights`` holds one flattened (parent, ch
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
-from itertools import batched
+from itertools import batched, chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import rel_entr, softmax
 
-from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Flags, Floats, Ints, RandomSeed
 from pm_gaussdep.structure.protocol import Designs, GraphModel, Runner, Treatment
-from pm_gaussdep.structure.storage import Stored, rescale
+from pm_gaussdep.structure.storage import PAIR, SQUARE, Stored, Variables, rescale
 
 #: Work that inverts each draw thins the draws to this many cells, but keeps so many draws.
 _MOST_CELLS, _FEWEST_DRAWS = 50_000_000, 200
@@ -77,14 +76,16 @@ class SeenMisfits(NamedTuple):
         return pushes * ~held
 
 
-def thinned(draws: int, size: int) -> Ints:
-    """Return the evenly spaced draws that are inverted, in a graph of ``size`` nodes."""
-    count = min(draws, max(_MOST_CELLS // size**2, _FEWEST_DRAWS))
+def thinned(weights: sparse.csr_array) -> Ints:
+    """Return the evenly spaced draws that are inverted."""
+    draws, cells = weights.shape
+    count = min(draws, max(_MOST_CELLS // cells, _FEWEST_DRAWS))
     return np.arange(count) * draws // count
 
 
-def equilibria(weights: sparse.csr_array, size: int, draws: Ints) -> Iterator[Equilibria]:
-    """Yield batches of these draws, from rows that each hold a flattened matrix of weights."""
+def equilibria(weights: sparse.csr_array, draws: Ints | None = None) -> Iterator[Equilibria]:
+    """Yield batches of some draws, by default the `thinned` ones."""
+    size, draws = math.isqrt(weights.shape[1]), thinned(weights) if draws is None else draws
     for batch in np.array_split(draws, min(len(draws), -(-len(draws) * size**2 // _BATCH))):
         dense = weights[batch].toarray().reshape(-1, size, size)
         effects = np.linalg.inv(np.eye(size) - dense)
@@ -92,60 +93,17 @@ def equilibria(weights: sparse.csr_array, size: int, draws: Ints) -> Iterator[Eq
         yield Equilibria(batch, dense, effects)
 
 
-def total_effects(weights: sparse.csr_array, size: int) -> Iterator[Floats]:
-    """Yield batches of the change in the column's node when the row's is set one unit higher."""
-    for batch in equilibria(weights, size, thinned(weights.shape[0], size)):
-        yield batch.effects / np.diagonal(batch.effects, axis1=1, axis2=2)[..., None]
-
-
-def path_shares(weights: sparse.csr_array, size: int) -> Floats:
+def path_shares(weights: sparse.csr_array) -> Floats:
     """Return the share of the draws with a directed path from the row's node to the column's."""
-    found = sum((batch != 0).sum(axis=0) for batch in total_effects(weights, size))
-    return np.divide(found, len(thinned(weights.shape[0], size)))
-
-
-class Arm(NamedTuple):
-    """One entry of a design, in standard units, over the nodes and then the inputs."""
-
-    held: Flags
-    values: Floats
-    shifts: Floats
-    replicates: int
-
-
-class Family(NamedTuple):
-    """One node's equation in each draw."""
-
-    #: The parents in any draw, and their weights as (draw, parent).
-    parents: Ints
-    weights: sparse.csr_array
-    #: Which draws have each distinct set of parents: (set, draw).
-    sets: sparse.csr_array
-    #: The variance of one row about the equation.
-    noise: float
-
-
-def find_families(weights: sparse.csr_array, width: int, noise: Floats) -> list[Family]:
-    """Split draws of flattened weights by child."""
-    by_cell, families, size = sparse.csc_array(weights), [], len(noise)
-    for child in range(size):
-        own = by_cell[:, np.arange(width) * width + child]
-        parents = np.flatnonzero(np.diff(own.indptr))
-        dense = own[:, parents].toarray()
-        keys = np.column_stack([np.zeros(len(dense), np.uint8), np.packbits(dense != 0, axis=1)])
-        codes = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-        sets = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-        equation = np.eye(1, size, child)[0]
-        equation[parents[parents < size]] -= dense.mean(axis=0)[parents < size]
-        families.append(Family(parents, sparse.csr_array(dense), sets, equation @ noise @ equation))
-    return families
+    found = sum((batch.effects != 0).sum(axis=0) for batch in equilibria(weights))
+    return np.divide(found, len(thinned(weights)))
 
 
 class Forecaster(NamedTuple):
     """All that is needed to simulate new experiments, which is little to send to a worker."""
 
     weights: sparse.csr_array
-    #: The nodes' levels with no perturbation, as (draw, node).
+    #: The levels with no perturbation, as (draw, column).
     baseline: Floats
     #: The covariance of an untreated row.
     covariance: Floats
@@ -156,38 +114,27 @@ class Forecaster(NamedTuple):
     misfit: float = 0.0
     seen: SeenMisfits | None = None
 
-    def predict(
-        self, mask: Flags, values: Floats, shifts: Floats, rng: np.random.Generator
-    ) -> Floats:
-        """Draw expected levels, a new experiment's, and single readings: (3, draw, row, column).
-
-        The columns are the nodes and then the inputs, which ``mask`` always holds.
-        """
+    def predict(self, conditions: Treatment, rng: np.random.Generator) -> Floats:
+        """Draw expected levels, a new experiment's, and single readings: (3, draw, row, column)."""
         weights, baseline, covariance, between, _, misfit, seen = self
-        size, width = len(covariance), mask.shape[1]
-        root, parts = np.linalg.cholesky(covariance).T, []
-        for batch in equilibria(weights, width, thinned(weights.shape[0], width)):
-            padding = [(0, 0), (0, 0), (0, width - size)]
-            own, noise = np.pad(rng.standard_normal((2, len(batch.draws), size)) @ root, padding)
-            start = np.pad(baseline[batch.draws], padding[1:])
-            results = np.empty((3, len(start), *mask.shape))
-            for row, (held, level, shift) in enumerate(zip(mask, values, shifts, strict=True)):
+        size, width, parts = len(covariance), baseline.shape[1], []
+        root = np.linalg.cholesky(covariance).T @ np.eye(size, width)
+        for batch in equilibria(weights):
+            start = baseline[batch.draws]
+            own, noise = rng.standard_normal((2, len(start), size)) @ root
+            parts.append(results := np.empty((3, len(start), *conditions.held.shape)))
+            for row, (held, level, shift) in enumerate(zip(*conditions[:3], strict=True)):
                 expected = batch.hold(start + shift @ batch.effects, held, level)
                 if seen:
                     pushes = seen.misfit(batch, expected - start, held | (shift != 0), held)
                     expected = batch.hold(expected + batch.spread(pushes), held, level)
                 moved = np.where(np.arange(width) < size, expected - start, 0.0)
                 new = expected + np.sqrt(between) * own + batch.misfit(moved, misfit, rng)
-                results[:, :, row] = (
-                    expected,
-                    *(batch.hold(x, held, level) for x in (new, new + noise)),
-                )
-            parts.append(results)
+                for result, levels in zip(results, (expected, new, new + noise), strict=True):
+                    result[:, row] = batch.hold(levels, held, level)
         return np.concatenate(parts, axis=1)
 
-    def gains(
-        self, designs: Sequence[Sequence[Arm]], simulations: int, seed: np.random.SeedSequence
-    ) -> Floats:
+    def gains(self, designs: Designs, simulations: int, seed: np.random.SeedSequence) -> Floats:
         """Return the gains in nats, as (design, simulation). All designs meet the same truths.
 
         An experiment tests each node's equation: its parents' responses, times their weights, must
@@ -197,43 +144,50 @@ class Forecaster(NamedTuple):
         nodes. Reweighting whole graphs would single out one draw in all but the smallest screens.
         """
         weights, baseline, covariance, _, shared, misfit, _ = self
-        size, width = len(covariance), math.isqrt(weights.shape[1])
+        size, width = len(covariance), baseline.shape[1]
         count = min(len(baseline), np.clip(_EQUATIONS // size, _FEWEST_DRAWS, _MOST_DRAWS))
         draws = np.arange(count) * len(baseline) // count
-        truths = np.arange(simulations) * count // simulations
-        families = find_families(weights[draws], width, covariance)
-        responses = [np.empty((len(design), simulations, width)) for design in designs]
-        done = 0
-        for batch in equilibria(weights, width, draws[truths]):
-            start = np.pad(baseline[batch.draws], [(0, 0), (0, width - size)])
-            for design, table in zip(designs, responses, strict=True):
-                for arm, row in zip(design, table, strict=True):
-                    levels = batch.hold(start + arm.shifts @ batch.effects, arm.held, arm.values)
-                    row[done : done + len(start)] = levels - start
+        truths, arms = np.arange(simulations) * count // simulations, [*chain(*designs)]
+        responses, done = np.empty((len(arms), simulations, width)), 0
+        for batch in equilibria(weights, draws[truths]):
+            start = baseline[batch.draws]
+            for (held, values, shifts, _), row in zip(arms, responses[:, done:], strict=True):
+                row[: len(start)] = batch.hold(start + shifts @ batch.effects, held, values) - start
             done += len(start)
 
-        gains = np.zeros((len(designs), simulations))
-        for gain, design, table in zip(gains, designs, responses, strict=True):
-            noise = np.random.default_rng(seed).standard_normal((len(design), size, simulations))
-            for child, family in enumerate(families):
-                scores = None
-                for arm, moved, normal in zip(design, table, noise[:, child], strict=True):
-                    levels = moved[:, family.parents].T
-                    error = family.noise * (1 / arm.replicates + shared)
+        gains, by_cell = np.zeros((len(designs), simulations)), sparse.csc_array(weights[draws])
+        tables = np.split(responses, np.cumsum([len(design) for design in designs]))
+        for child in range(size):
+            own = by_cell[:, np.arange(width) * width + child]
+            equation = (np.eye(1, width, child)[0] - own.mean(axis=0))[:size]
+            parents, noise = np.flatnonzero(np.diff(own.indptr)), equation @ covariance @ equation
+            slopes = sparse.csr_array(own[:, parents])
+            which = distinct_families(slopes.toarray() != 0)[2]
+            sets = sparse.csr_array((np.ones(count), (which, np.arange(count))))
+            before, cells = sets.mean(axis=1)[:, None], (truths, np.arange(simulations))
+            for gain, design, table in zip(gains, designs, tables, strict=False):
+                scores, rng = [], np.random.default_rng([child, *seed.generate_state(4)])
+                for arm, levels in zip(design, table[..., parents].mT, strict=True):
+                    error = noise * (1 / arm.replicates + shared)
                     if arm.held[child] or (levels**2).max(initial=0) < _NEGLIGIBLE**2 * error:
                         continue
-                    predicted, cells = family.weights @ levels, (truths, np.arange(simulations))
-                    variance = np.full((count, 1), error) + np.zeros(simulations)
-                    if misfit:
-                        squares = levels**2 * (family.parents < size)[:, None]
-                        variance += misfit**2 * family.weights.power(2) @ squares
-                    seen = predicted[cells] + np.sqrt(variance[cells]) * normal
-                    fit = -((seen - predicted) ** 2 / variance + np.log(variance)) / 2
-                    scores = fit if scores is None else scores + fit
-                if scores is not None:
-                    before = family.sets.sum(axis=1)[:, None] / count
-                    gain += rel_entr(family.sets @ softmax(scores, axis=0), before).sum(axis=0)
+                    predicted, squares = slopes @ levels, levels**2 * (parents < size)[:, None]
+                    variance = error + (misfit * slopes).power(2) @ squares
+                    seen = predicted[cells] + np.sqrt(variance[cells]) * rng.normal(
+                        size=simulations
+                    )
+                    scores.append(-((seen - predicted) ** 2 / variance + np.log(variance)) / 2)
+                if scores:
+                    gain += rel_entr(sets @ softmax(sum(scores), axis=0), before).sum(axis=0)
         return gains.clip(0)
+
+
+def distinct_families(parents: Flags) -> tuple[Ints, Flags, Ints]:
+    """Return the parents in any row of flags, their distinct sets, and each row's set."""
+    keys = np.packbits(np.pad(np.ascontiguousarray(parents), [(0, 0), (0, 1)]), axis=1)
+    _, first, which = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], True, True)
+    among = np.flatnonzero(parents.any(axis=0))
+    return among, parents[first][:, among], which
 
 
 class Power(NamedTuple):
@@ -268,7 +222,8 @@ class CyclicModel(GraphModel):
         self.centre = np.pad(stored["centre"], padding)
         typical = stored["typical"] if "typical" in stored else 0 * stored["centre"]
         self.power = Power(stored.attr("power", 1.0), np.pad(typical, padding))
-        self.baseline = (stored["baseline"] - stored["centre"]) / stored["scale"]
+        baseline = (stored["baseline"] - stored["centre"]) / stored["scale"]
+        self.baseline = np.pad(baseline, [(0, 0), padding])
         self.covariance = stored["noise_covariance"] / np.outer(stored["scale"], stored["scale"])
 
     @abstractmethod
@@ -280,15 +235,12 @@ class CyclicModel(GraphModel):
         """The flattened weights of each draw, in standard units."""
         return rescale(self.stored.weights, self.units[:, None] / self.units)
 
-    def predict(self, mask: Flags, values: Floats, shifts: Floats, seed: RandomSeed) -> Floats:
+    def predict(self, conditions: Treatment, seed: RandomSeed) -> Floats:
         """Draw expected levels, a new experiment's, and single measurements."""
-        draws = len(thinned(len(self.baseline), len(self.units)))
-        Limit.ARRAY.check(draws * mask.size, "Ask for fewer conditions.", "predicted values")
-        levels, pushes = (self.power.apply(values) - self.centre) / self.units, shifts / self.units
-        results = self.forecaster().predict(mask, levels, pushes, np.random.default_rng(seed))
+        results = self.forecaster().predict(self._standard(conditions), np.random.default_rng(seed))
         for part in results:
-            part[:] = self.power.undo(part * self.units + self.centre)
-        results[:, :, mask] = values[mask]
+            part[:] = self.restore(part)
+        results[:, :, conditions.held] = conditions.values[conditions.held]
         return results
 
     def gains(
@@ -299,15 +251,27 @@ class CyclicModel(GraphModel):
         tasks = [(chunk, simulations, seed) for chunk in batched(arms, _CANDIDATES_PER_TASK)]
         return np.vstack(run(self.forecaster().gains, tasks)).T
 
-    def _arms(self, entry: Treatment) -> Iterator[Arm]:
-        """Yield one arm for each distinct row of set values."""
-        held = np.isin(np.arange(len(self.units)), entry.targets)
+    def restore(self, levels: Floats) -> Floats:
+        """Return levels (..., column) in the user's units."""
+        return self.power.undo(levels * self.units + self.centre)
+
+    def _standard(self, entry: Treatment) -> Treatment:
+        values = (self.power.apply(entry.values) - self.centre) / self.units
+        return entry._replace(values=values, shifts=entry.shifts / self.units)
+
+    def _arms(self, entry: Treatment) -> Iterator[Treatment]:
+        """Yield an entry in standard units for each distinct row of set values."""
         for row, count in zip(*np.unique(entry.values, axis=0, return_counts=True), strict=True):
-            values, replicates = self.centre.copy(), count * entry.replicates // len(entry.values)
-            values[entry.targets] = row
-            yield Arm(
-                held,
-                (self.power.apply(values) - self.centre) / self.units,
-                entry.shifts / self.units,
-                replicates,
-            )
+            replicates = count * entry.replicates // len(entry.values)
+            yield self._standard(entry._replace(values=row, replicates=replicates))
+
+
+def cyclic_variables(
+    weights: sparse.csr_array, baseline: Floats, covariance: Floats, centre: Floats, units: Floats
+) -> tuple[Variables, Variables]:
+    """Return the draws and the constants that a `CyclicModel` reads, in the user's units."""
+    centre, scale = centre[: len(covariance)], units[: len(covariance)]
+    draws: Variables = {"weight": (PAIR, rescale(weights, units / units[:, None]))}
+    constants: Variables = {"centre": ("measured", centre), "scale": ("measured", scale)}
+    constants["noise_covariance"] = SQUARE, covariance * np.outer(scale, scale)
+    return draws | {"baseline": ("measured", centre + scale * baseline)}, constants

@@ -1,6 +1,5 @@
 """What the models that read single rows share: the rows, their conditions, and their check."""
 
-from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from itertools import compress
@@ -67,16 +66,23 @@ class Rows(NamedTuple):
         """The cells of nodes that were set, and those of inputs that are not 0."""
         return self.mask & (~self.inputs | (self.values != 0))
 
-    def select(self, kept: Flags) -> Self:
+    def select(self, kept: Flags | Ints) -> Self:
         """Return some of the rows."""
-        values, mask, shifts, groups, inputs, labels = self
-        return type(self)(values[kept], mask[kept], shifts[kept], groups[kept], inputs, labels)
+        return self._replace(**{name: getattr(self, name)[kept] for name in self._fields[:4]})
 
     def take(self, order: Ints) -> Self:
         """Return the same data with the nodes in another order."""
         values, mask, shifts = self.values[:, order], self.mask[:, order], self.shifts[:, order]
         labels = [self.labels[column] for column in order]
         return type(self)(values, mask, shifts, self.groups, self.inputs[order], labels)
+
+    @property
+    def treated(self) -> Flags:
+        """The `chosen` cells that define conditions: all but those of covariates."""
+        return self.chosen & [
+            not given or len(np.unique(own)) <= MOST_LEVELS or np.mean(own == 0) > _OFTEN_ZERO
+            for own, given in zip(self.values.T, self.inputs, strict=True)
+        ]
 
     def conditions(self, marked: Flags) -> Ints:
         """Return a code for each row's shifts and ``marked`` cells, with any exact levels."""
@@ -151,19 +157,16 @@ def _check_range(data: Rows) -> None:
             )
 
 
-def row_variables(data: Rows, experiment: Experiment) -> dict[str, Variables]:
-    """Return the groups of a result that hold its rows."""
+def row_variables(data: Rows, experiment: Experiment) -> Variables:
+    """Return the variables of a result that hold its rows."""
     index, cell = experiment.table.index, ("row", "node")
-    constants: Variables = {
-        "do": (cell, data.mask.astype(np.int8)),
-        "shift": (cell, data.shifts),
-        "group": ("row", data.groups),
-    }
+    found: Variables = {"data": (cell, data.values), "do": (cell, data.mask)}
+    found |= {"shift": (cell, data.shifts), "group": ("row", data.groups)}
     if not index.equals(pd.RangeIndex(len(index))):
-        constants["row_label"] = "row", storable_labels(index)
+        found["row_label"] = "row", storable_labels(index)
     if experiment.groups.levels:
-        constants["group_label"] = "group_code", storable_labels(experiment.groups.levels)
-    return {"observed_data": {"data": (cell, data.values)}, "constant_data": constants}
+        found["group_label"] = "group_code", storable_labels(experiment.groups.levels)
+    return found
 
 
 class ModelOfRows(GraphModel):
@@ -172,17 +175,16 @@ class ModelOfRows(GraphModel):
     #: The kinds of finding that the model allows for.
     allowed_for: ClassVar[tuple[str, ...]] = ()
 
-    @abstractmethod
     def testable(self) -> Flags:
         """Return the rows in which the noise about the best graph should be Gaussian."""
+        return np.ones(len(self.data.values), dtype=bool)
 
     @cached_property
     def data(self) -> Rows:
         """The stored rows, in the user's order."""
         stored = self.stored
-        inputs = np.arange(len(stored.columns)) >= len(stored.nodes)
         arrays = stored["data"], stored["do"] > 0, stored["shift"], stored["group"]
-        return Rows(*arrays, inputs, stored.columns)
+        return Rows(*arrays, np.arange(len(stored.columns)) >= len(stored.nodes), stored.columns)
 
     def folds(self) -> list[Fold]:
         """Return each treated condition, named as in ``Raf=0`` or ``Mek shifted``."""
@@ -196,26 +198,19 @@ class ModelOfRows(GraphModel):
                     names.append(f"{label} set" if np.ptp(levels) else f"{label}={levels[0]:g}")
                 elif dose:
                     names.append(f"{label} shifted" + f" ({dose:g})" * bool(dose != 1))
+            name, mean = ", ".join(names), table[rows].mean().to_numpy()
             if (~rows).sum() < 3:
-                raise DataError(
-                    f"Leaving out {', '.join(names)} leaves under 3 rows to learn from."
-                )
+                raise DataError(f"Leaving out {name} leaves under 3 rows to learn from.")
             control = table[untreated if untreated.any() else ~rows].mean().to_numpy()
             targeted, doses = mask[first] | (shifts[first] != 0), (values * chosen)[first, inputs]
-            found.append(
-                Fold(", ".join(names), table[rows].mean().to_numpy(), control, targeted, doses)
-            )
+            found.append(Fold(name, mean, control, targeted, doses))
         return found
 
     @cached_property
     def left_out(self) -> tuple[Flags, list[Flags]]:
         """The cells that define conditions, and the rows of each that is not the whole table."""
         data = self.data
-        chosen = data.chosen & [
-            not given or len(np.unique(own)) <= MOST_LEVELS or np.mean(own == 0) > _OFTEN_ZERO
-            for own, given in zip(data.values.T, data.inputs, strict=True)
-        ]
-        codes = data.conditions(chosen)
+        codes = data.conditions(chosen := data.treated)
         treated = pd.unique(codes[(chosen | data.touched).any(axis=1)])
         return chosen, [codes == code for code in treated if codes.any()]
 
@@ -225,7 +220,7 @@ class ModelOfRows(GraphModel):
 
     def doubts(self) -> list[Finding]:
         """Return the findings of a kind, and a size, that makes false edges look sure."""
-        found = self._check[0]
+        found = super().doubts()
         serial = [f for f in found if f.kind == "autocorrelation" and abs(f.size) > _SERIAL]
 
         def is_grave(finding: Finding) -> bool:
@@ -233,9 +228,9 @@ class ModelOfRows(GraphModel):
                 "autocorrelation": len(serial) > 1 and finding in serial,
                 "unequal noise": not 1 / _NOISE_RATIO <= finding.size <= _NOISE_RATIO,
                 "raw counts": finding.size > _SKEW,
-            }.get(finding.kind, finding.kind not in ("heavy tails", "influential row"))
+            }.get(finding.kind, True)
 
-        return super().findings() + list(filter(is_grave, found))
+        return list(filter(is_grave, found))
 
     def warn_of_data(self) -> None:
         """Name an unmarked intervention, and the one row that most decides the result."""

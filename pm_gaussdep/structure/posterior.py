@@ -28,11 +28,8 @@ from pm_gaussdep.structure.rows.row_model import RowModel
 from pm_gaussdep.structure.storage import PAIR, Stored, rescale, summarize_cells
 
 #: The models, by the name that ``using=`` takes and a result stores.
-MODELS: dict[str, type[GraphModel]] = {
-    "mixed": MixedModel,
-    "responses": ResponseModel,
-    "rows": RowModel,
-}
+MODELS: dict[str, type[GraphModel]]
+MODELS = {"mixed": MixedModel, "responses": ResponseModel, "rows": RowModel}
 
 
 class StructurePosterior(Displayed):
@@ -151,8 +148,9 @@ class StructurePosterior(Displayed):
             # Standard units tell a small effect from rounding.
             units = np.append(self._stored["scale"], np.ones(width))[:width]
             ratios, probability = units[:, None] / units, self.ancestor_probability
-            batches = forecast.total_effects(rescale(self._stored.weights, ratios), width)
-            rows = (draw.ravel() for batch in batches for draw in batch / ratios)
+            batches = forecast.equilibria(rescale(self._stored.weights, ratios))
+            spread = (own for batch in batches for own in batch.effects)
+            rows = ((own / own.diagonal()[:, None] / ratios).ravel() for own in spread)
             draws = np.fromiter(rows, np.dtype((float, width**2)))
         pairs = ~np.eye(width, len(self.nodes), dtype=bool)
         index = pd.MultiIndex.from_product([probability.index, probability.columns])
@@ -180,19 +178,14 @@ class StructurePosterior(Displayed):
 
             For responses, ``reversible`` is 1 for an edge that the design cannot decide, however
             likely sparsity makes it. For rows, it is the share of the graphs with this pair in
-            which an equivalent graph has it the other way round, and there is no ``reason``.
+            which an equivalent graph has it the other way round.
         """
         summary, labels = self._model.summary, self._index()
         pairs = summary.open_pairs(_check_threshold(threshold))
-        tails, heads = np.array(pairs, dtype=int).reshape(-1, 2).T
-        columns = {
-            "adjacent": summary.adjacent[tails, heads],
-            "forward": summary.edges[tails, heads],
-            "backward": summary.edges[heads, tails],
-            "link": summary.links[tails, heads],
-        }
-        index = pd.MultiIndex.from_arrays([labels[tails], labels[heads]], names=PAIR)
-        return pd.DataFrame(columns | summary.reasons(pairs), index)
+        ends = np.array(pairs, dtype=int).reshape(-1, 2).T
+        table = self._chances(pairs).assign(reversible=summary.reversible[*ends])
+        table["reason"] = [summary.reason(*pair) for pair in pairs]
+        return table.set_axis(pd.MultiIndex.from_arrays([labels[k] for k in ends], names=PAIR))
 
     def to_networkx(self, threshold: float = 0.5) -> nx.DiGraph:
         """Return a graph of the pairs joined with probability above ``threshold``.
@@ -207,18 +200,11 @@ class StructurePosterior(Displayed):
         An input with no edge is left out.
         """
         summary, graph = self._model.summary, as_digraph(self._columns, ())
-        edges, (pairs, links) = summary.edges, summary.shown(_check_threshold(threshold))
+        pairs, links = summary.shown(_check_threshold(threshold))
         for i, j in pairs:
-            present = self._edge_draws(self._columns[i], self._columns[j])
-            graph.add_edge(
-                self._columns[i],
-                self._columns[j],
-                probability=float(edges[i, j]),
-                adjacent=float(min(summary.adjacent[i, j], 1)),
-                undecided=bool(summary.undecided[i, j]),
-                weight=float(present.mean()) if len(present) else 0.0,
-                prob_positive=float((present > 0).mean()) if len(present) else 0.5,
-            )
+            own = {"probability": summary.edges.item(i, j), "adjacent": summary.adjacent.item(i, j)}
+            own |= {"undecided": summary.undecided.item(i, j)} | self._weight(i, j)
+            graph.add_edge(self._columns[i], self._columns[j], **own)
         graph.graph["links"] = [(self._columns[i], self._columns[j]) for i, j in links]
         graph.remove_nodes_from([label for label in self.inputs if not graph.degree[label]])
         graph.graph["inputs"] = [label for label in self.inputs if label in graph]
@@ -294,7 +280,10 @@ class StructurePosterior(Displayed):
         if names:
             index = pd.MultiIndex.from_product([label_index(names, "condition"), index])
         treatments = protocol.read_treatments(self._stored.graph, design, self.inputs)
-        draws = self._model.predict(*protocol.treatment_rows(treatments), random_seed)
+        held, values, pushes, _ = map(np.vstack, zip(*treatments, strict=True))
+        cells = len(forecast.thinned(self._stored.weights)) * held.size
+        Limit.ARRAY.check(cells, "Ask for fewer conditions.", "predicted values")
+        draws = self._model.predict(protocol.Treatment(held, values, pushes, 1), random_seed)
         expected, level, measured = draws[..., : len(self.nodes)].reshape(3, -1, len(index))
         single = summarize_draws(measured, index, ci_prob)
         return summarize_draws(level, index, ci_prob).assign(
@@ -402,42 +391,32 @@ class StructurePosterior(Displayed):
             )
         seeds = spawn_seeds(random_seed, len(folds))
         tasks = [(self._model, number, seed, ci_prob) for number, seed in enumerate(seeds)]
-        run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar)
-        return _score_folds(
-            folds, np.array(run(_predict_fold, tasks, description="Cross-validating"))
-        )
+        run = partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar, description="Refitting")
+        return _score_folds(folds, np.array(run(_predict_fold, tasks)))
 
     def _parts(self) -> Parts:
-        graph, summary = self.to_networkx(), self._model.summary
-        error = f"edge error up to {self.diagnostics['edge_mcse']:.2f}"
-        how, undecided = error if self.method == "mcmc" else "exact", len(self.undecided_edges())
-        arrows = {(i, j): "--" if open_ else "->" for i, j, open_ in graph.edges(data="undecided")}
-        rows = {}
-        for (parent, child), arrow in [
-            *arrows.items(),
-            *((k, "<->") for k in graph.graph["links"]),
-        ]:
-            i, j = self._stored.graph.positions([parent, child])
-            rows[f"{parent} {'--' if summary.undecided[i, j] else arrow} {child}"] = {
-                "adjacent": summary.adjacent[i, j],
-                "forward": summary.edges[i, j],
-                "backward": summary.edges[j, i],
-                "link": summary.links[i, j],
-                "weight": graph.get_edge_data(parent, child, {}).get("weight", np.nan),
-            }
+        summary, labels = self._model.summary, self._columns
+        (edges, links), mcse = summary.shown(0.5), self.diagnostics["edge_mcse"]
+        arrows = [(pair, "->") for pair in edges] + [(pair, "<->") for pair in links]
+        rows = {
+            f"{labels[i]} {'--' if summary.undecided[i, j] else arrow} {labels[j]}": (i, j)
+            for (i, j), arrow in arrows
+        }
+        how = f"edge error up to {mcse:.2f}" if self.method == "mcmc" else "exact"
+        undecided = len(summary.open_pairs(0.5))
         lines: Parts = [
             f"Graphs on {len(self.nodes)} nodes (using={self.using!r}; "
             f"{self._stored.weights.shape[0]:,} draws, {how})",
             f"{len(rows)} edges or links are likely; {undecided} (--) are undecided.",
         ]
-        if rows:
-            table = pd.DataFrame(rows.values(), list(rows)).round(3)
+        if pairs := [*rows.values()]:
+            table = self._chances(pairs).set_axis([*rows])
+            table["weight"] = [self._weight(*k)["weight"] if k in edges else np.nan for k in pairs]
             table = table if self.using == "mixed" else table.drop(columns="link")
-            lines.append(table.sort_values("adjacent", ascending=False, kind="stable"))
+            lines.append(table.round(3).sort_values("adjacent", ascending=False, kind="stable"))
         if count := int(self._stored.attr("unmeasured_targets", 0.0)):
-            lines.append(
-                f"Targets that are no nodes became inputs: {join_labels(self.inputs[-count:], 30)}."
-            )
+            strangers = join_labels(self.inputs[-count:], 30)
+            lines.append(f"Targets that are no nodes became inputs: {strangers}.")
         return [*lines, *summary.caveats, *filter(None, [self._verdict])]
 
     @cached_property
@@ -458,6 +437,18 @@ class StructurePosterior(Displayed):
         """Return an edge's weight in the graphs that have it."""
         cell = self._stored.graph.positions([parent, child]) @ [len(self._columns), 1]
         return self._by_edge.data[slice(*self._by_edge.indptr[cell : cell + 2])]
+
+    def _weight(self, parent: int, child: int) -> dict[str, float]:
+        """Return an edge's mean weight and its chance to be positive, given that it is there."""
+        own = self._edge_draws(self._columns[parent], self._columns[child])
+        positive = float((own > 0).mean()) if len(own) else 0.5
+        return {"weight": float(own.sum() / max(len(own), 1)), "prob_positive": positive}
+
+    def _chances(self, pairs: protocol.Pairs) -> pd.DataFrame:
+        """Return the probabilities of the ways in which pairs may be joined."""
+        own, names = self._model.summary, ["adjacent", "forward", "backward", "link"]
+        rows = [(own.adjacent[k], own.edges[k], own.edges[k[::-1]], own.links[k]) for k in pairs]
+        return pd.DataFrame(rows, columns=names, dtype=float)
 
     def _digraph(self, draw: int) -> nx.DiGraph:
         graph, weights = as_digraph(self._columns, ()), self._stored.weights[[draw]]
@@ -494,26 +485,18 @@ def _guesses(folds: Sequence[Fold]) -> Floats:
 
     A fold's parts are its targets and its doses. Several targets are added within their doses.
     """
-    size, seen = (
-        len(folds[0].targeted) - len(folds[0].doses),
-        dict[frozenset[object], list[Floats]](),
-    )
-    parts = [
-        (
-            frozenset[object](np.flatnonzero(fold.targeted[:size]).tolist()),
-            frozenset[object]((k, f"{dose:.8g}") for k, dose in enumerate(fold.doses) if dose),
-        )
-        for fold in folds
-    ]
-    for fold, (targets, doses) in zip(folds, parts, strict=True):
+    size, seen = len(folds[0].targeted) - len(folds[0].doses), dict[object, list[Floats]]()
+    parts: list[tuple[frozenset[object], frozenset[object]]] = []
+    for fold in folds:
+        targets = frozenset[object](np.flatnonzero(fold.targeted[:size]).tolist())
+        doses = frozenset[object]((k, f"{dose:.8g}") for k, dose in enumerate(fold.doses) if dose)
+        parts.append((targets, doses))
         seen.setdefault(targets | doses, []).append(fold.observed)
     means, found = {key: np.mean(own, axis=0) for key, own in seen.items()}, []
     for fold, (targets, doses) in zip(folds, parts, strict=True):
         control = means.get(doses, fold.control) if targets else fold.control
         shared, start = (doses, control) if len(targets) > 1 else (frozenset(), fold.control)
-        singles = [
-            means.get(shared | {part}, np.nan) - start for part in (targets | doses) - shared
-        ]
+        singles = [means.get(shared | {k}, np.nan) - start for k in (targets | doses) - shared]
         found.append([control, start + (sum(singles) if len(singles) > 1 else np.nan)])
     return np.swapaxes(found, 0, 1)
 

@@ -21,9 +21,6 @@ type TiersLike = Iterable[LabelsLike] | Mapping[Any, float] | pd.Series | xr.Dat
 
 #: The default prior expects a little under this many edges for each node of a large graph.
 EDGES_PER_NODE = 1.5
-#: Feedback may amplify or damp a push on a node by at most this factor, R[j, j]. That keeps the
-#: network, and the network with any one node set, away from losing its equilibrium.
-MAX_FEEDBACK = 20.0
 #: What a result calls the columns of its square tables. A table with these rows is transposed.
 _CHILD_AXES = ("child", "effect")
 
@@ -46,11 +43,6 @@ class Prior(NamedTuple):
         return type(self)(log_odds[pairs], allowed[pairs], required[pairs], most)
 
 
-def default_sparsity(size: int) -> float:
-    """Return the log prior cost of an edge among this many nodes."""
-    return max(0.0, math.log((size - 1) / EDGES_PER_NODE))
-
-
 def read_prior(
     graph: Graph,
     required: EdgesLike,
@@ -58,16 +50,16 @@ def read_prior(
     tiers: TiersLike,
     sparsity: float | None,
     max_parents: int | None,
-    inputs: int = 0,
-    feedback: bool = False,
+    first_input: int,
+    feedback: bool,
 ) -> Prior:
     """Return the prior over the nodes of ``graph``, refusing constraints that no graph meets.
 
-    The last ``inputs`` of them have no parents. With ``feedback``, a graph may have cycles.
+    Those from ``first_input`` on have no parents. With ``feedback``, a graph may have cycles.
     """
     nodes, size = graph.nodes, len(graph.nodes)
     if sparsity is None:
-        sparsity = default_sparsity(size)
+        sparsity = max(0.0, math.log((size - 1) / EDGES_PER_NODE))
     if isinstance(sparsity, bool) or not isinstance(sparsity, Real) or not math.isfinite(sparsity):
         raise ModelError(
             "sparsity is the log of the factor by which each edge lowers a graph's prior, and must "
@@ -77,16 +69,15 @@ def read_prior(
     needed, barred = read_adjacency(graph, required, "required"), read_adjacency(graph, forbidden)
     backward = _against_tiers(graph, tiers)
 
-    into_input = np.arange(size) >= size - inputs
+    into_input = np.arange(size) >= first_input
     obstacles = {
         "ends at an input, which has no parents. Drop it, or make that column a node": into_input,
         "is both required and forbidden. Remove it from one list": barred,
         "runs from a later tier to an earlier one. Change the tiers or drop the edge": backward,
     }
     for fault, edges in obstacles.items():
-        if clash := join_labels(
-            f"{nodes[i]} -> {nodes[j]}" for i, j in np.argwhere(needed & edges)
-        ):
+        clashes = (f"{nodes[i]} -> {nodes[j]}" for i, j in np.argwhere(needed & edges))
+        if clash := join_labels(clashes):
             raise ModelError(f"Contradictory edge constraints: the required edge {clash} {fault}.")
     try:
         check_acyclic(nodes, needed & np.eye(size, dtype=bool) if feedback else needed)
@@ -131,19 +122,14 @@ def _against_tiers(graph: Graph, tiers: TiersLike) -> Flags:
     if isinstance(tiers := as_dict(tiers), Mapping):
         members = list(tiers.items())
         if not all(isinstance(tier, Real) for _, tier in members):
-            raise ModelError(
-                "tiers must be a list of lists of nodes, or map each node to a number."
-            )
+            raise ModelError("tiers must list lists of nodes, or map each node to a number.")
     elif isinstance(tiers, set | frozenset):
         raise ModelError("tiers must be in order, earliest first, and a set has none. Use a list.")
     else:
         lists = enumerate(() if tiers is None else tiers)
         members = [(node, tier) for tier, group in lists for node in as_labels(group, graph.nodes)]
     if twice := repeated(node for node, _ in members):
-        raise ModelError(
-            f"Contradictory tiers: {join_labels(twice)} is listed more than once. Give each node "
-            "one tier."
-        )
+        raise ModelError(f"In tiers, {join_labels(twice)} is listed more than once. Keep one.")
     level = np.full(len(graph.nodes), np.nan)
     positions = graph.positions((node for node, _ in members), "node in tiers:")
     level[positions] = [tier for _, tier in members]

@@ -7,7 +7,7 @@ Arrays run over the *columns*: the nodes and then the inputs, in the user's orde
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import networkx as nx
@@ -17,10 +17,9 @@ from scipy import sparse
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.parallel import run_tasks
-from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, RandomSeed
-from pm_gaussdep.network import conditions
+from pm_gaussdep._shared.types import Array, Flags, Floats, RandomSeed
 from pm_gaussdep.network.checks.findings import Finding
+from pm_gaussdep.network.conditions import Setup, design_rows, read_condition, read_design
 from pm_gaussdep.network.do import Levels
 from pm_gaussdep.network.experiment import Experiment
 from pm_gaussdep.network.graph import Graph
@@ -48,7 +47,7 @@ _FEWEST_DRAWS = 8
 
 
 class Options(NamedTuple):
-    """The checked options of `sample_structure`. The defaults serve a refit inside a worker."""
+    """The checked options of `sample_structure`."""
 
     refinements: tuple[str, ...]
     group_variance: float | None
@@ -56,12 +55,15 @@ class Options(NamedTuple):
     draws: int
     tune: int
     thin: int
-    chains: int = 1
-    off_target: bool = False
-    readout: Readout | None = None
-    random_seed: RandomSeed = None
-    n_jobs: int | None = 1
-    progressbar: bool = False
+    chains: int
+    off_target: bool
+    readout: Readout
+    #: Whether the user gave ``readings=``.
+    declared: bool
+    random_seed: RandomSeed
+    #: `run_tasks`, with the user's workers and progress bar.
+    run: Callable[..., list[Any]]
+    progressbar: bool
 
 
 def sample_on(
@@ -85,12 +87,11 @@ def sample_on(
     error
         Each edge probability's standard error, from the spread among runs or among their halves.
     """
-    run = partial(run_tasks, n_jobs=options.n_jobs, progressbar=options.progressbar)
     runs, batch = list[Sequence[Array]](), options.chains * legs
     lengths = options.tune, max(-(-options.draws // legs), 2), options.thin
     while True:
         tasks = [(*arguments, *lengths, own) for own in seed.spawn(batch)]
-        runs += run(chain, tasks, description="Sampling graphs")
+        runs += options.run(chain, tasks, description="Sampling graphs")
         present, half = [own[0] != 0 for own in runs], lengths[1] // 2
         halves = np.array([[own[:half].mean(axis=0), own[half:].mean(axis=0)] for own in present])
         shares = halves.reshape(2 * len(runs), -1), *[halves.mean(axis=1)] * (len(runs) > 1)
@@ -115,10 +116,9 @@ def pool_draws(weights: sparse.csr_array, paths: Floats, error: Floats, fits: Fl
     """
     from arviz_stats.base import array_stats
 
-    enough = fits.shape[1] >= _FEWEST_DRAWS
-    r_hat, ess = (1.0, float(fits.size)) if enough else (np.nan, np.nan)
+    r_hat, ess = (1.0, float(fits.size)) if fits.shape[1] >= _FEWEST_DRAWS else (np.nan, np.nan)
     for trace in (fits, np.diff(weights.indptr).reshape(fits.shape).astype(float)):
-        if enough and np.ptp(trace) > 0:
+        if ess > 0 and np.ptp(trace) > 0:
             split = trace if len(trace) > 1 else trace[:, : trace.shape[1] // 2 * 2].reshape(2, -1)
             with np.errstate(divide="ignore", invalid="ignore"):
                 r_hat = float(np.fmax(r_hat, array_stats.rhat(split, method="z_scale")))
@@ -139,25 +139,20 @@ def are_levels(values: Floats) -> bool:
 
 
 class Treatment(NamedTuple):
-    """One entry of a design. Its targets include every input."""
+    """One entry of a design, over the columns. Every input is ``held``.
 
-    targets: Ints
-    #: Shape ``(1, target)``, or ``(replicate, target)`` if the values differ by replicate.
+    For predictions, the three arrays have a row for each of several conditions.
+    """
+
+    held: Flags
+    #: One row, or one for each replicate if they differ; 0 where a node is free.
     values: Floats
-    replicates: int
     #: What is added to each column's equation, in its own units.
     shifts: Floats
+    replicates: int
 
 
 type Designs = Sequence[Sequence[Treatment]]
-
-
-def treatment_rows(design: Sequence[Treatment]) -> tuple[Flags, Floats, Floats]:
-    """Return the mask, the values (0 where free) and the shifts, one row for each replicate."""
-    shifts = np.repeat([t.shifts for t in design], [t.replicates for t in design], axis=0)
-    return *conditions.design_rows(
-        [conditions.Condition(*t[:3]) for t in design], shifts.shape[1]
-    ), shifts
 
 
 class Fold(NamedTuple):
@@ -185,6 +180,8 @@ class Summary:
     caveats
         Lines to print below the graph.
     """
+
+    acyclic = False
 
     def __init__(self, stored: Stored, targeted: Flags) -> None:
         self.stored, self.targeted, self.caveats = stored, targeted, list[str]()
@@ -235,25 +232,18 @@ class Summary:
         linked = (self.links > self.edges + self.edges.T) | (self.links > max(threshold, DECIDED))
         for i, j in self.joined(threshold):
             if self.edges[i, j] > threshold or not linked[i, j]:
-                turn = self._turnable(i, j, threshold) and nx.has_path(graph, j, i)
-                pairs.append((j, i) if turn else (i, j))
+                turn = self.acyclic or (self.edges[i, j] <= threshold and self.edges[j, i] > 0)
+                pairs.append((j, i) if turn and nx.has_path(graph, j, i) else (i, j))
                 graph.add_edge(*pairs[-1])
         links = np.argwhere(np.triu(linked & (self.adjacent > threshold)))
         return pairs, [(i, j) for i, j in links.tolist()]
-
-    def _turnable(self, parent: int, child: int, threshold: float) -> bool:
-        return self.edges[parent, child] <= threshold and self.edges[child, parent] > 0
 
     def open_pairs(self, threshold: float) -> Pairs:
         """Return the undecided pairs that are joined with a probability above ``threshold``."""
         return [pair for pair in self.joined(threshold) if self.undecided[pair]]
 
-    def reasons(self, pairs: Pairs) -> dict[str, Array]:
-        """Return the further columns of `StructurePosterior.undecided_edges`."""
-        reversible = np.array([self.reversible[pair] for pair in pairs])
-        return {"reversible": reversible, "reason": [self._reason(*pair) for pair in pairs]}
-
-    def _reason(self, parent: int, child: int) -> str:
+    def reason(self, parent: int, child: int) -> str:
+        """Say what an undecided edge needs."""
         needed = f"a perturbation of {self.stored.columns[parent]}"
         return f"needs {needed if self.reversible[parent, child] else 'more replicates'}"
 
@@ -271,6 +261,8 @@ class GraphModel(ABC):
     feedback: ClassVar[bool] = True
     #: The defaults of ``tune`` and ``thin``.
     effort: ClassVar[tuple[int, int]] = 500, 2
+    #: The kinds of finding that give no warning.
+    harmless: ClassVar[tuple[str, ...]] = ("heavy tails", "influential row")
     hyperparameters: Mapping[str, float]
 
     def __init__(self, stored: Stored) -> None:
@@ -286,10 +278,10 @@ class GraphModel(ABC):
         """Sample the posterior."""
 
     @abstractmethod
-    def predict(self, mask: Flags, values: Floats, shifts: Floats, seed: RandomSeed) -> Floats:
+    def predict(self, conditions: Treatment, seed: RandomSeed) -> Floats:
         """Draw expected levels, a new group's, and single measurements.
 
-        The arguments are (condition, column), and the result is (3, draw, condition, column).
+        The result is (3, draw, condition, column).
         """
 
     @abstractmethod
@@ -311,10 +303,6 @@ class GraphModel(ABC):
     def predict_fold(self, number: int, seed: np.random.SeedSequence) -> Floats:
         """Refit without one of `folds`; draw its observed mean, as (draw, column)."""
 
-    @abstractmethod
-    def doubts(self) -> list[Finding]:
-        """Return those `findings` that the probabilities do not allow for."""
-
     def findings(self) -> list[Finding]:
         """Return every reason to doubt the result, worst first. This one holds for any model."""
         error, columns = self.stored["edge_mcse"], self.stored.columns
@@ -322,11 +310,14 @@ class GraphModel(ABC):
         remedy = (
             f"The chains disagree: {(error > _EDGE_ERROR).sum()} edge probabilities have a "
             f"standard error above {_EDGE_ERROR} (the largest is {error.max():.2f}, for {parent} "
-            f"-> {child}; see .idata['graph']['edge_mcse']). Raise chains, or add tiers or other "
-            "constraints."
+            f"-> {child}; see .idata['graph']['edge_mcse']). Raise chains, or add constraints."
         )
         found = Finding("chains", parent, child, error.max(), np.nan, remedy)
         return [found] if error.max() > _EDGE_ERROR else []
+
+    def doubts(self) -> list[Finding]:
+        """Return those `findings` that the probabilities do not allow for."""
+        return [finding for finding in self.findings() if finding.kind not in self.harmless]
 
     def warn_of_data(self) -> None:  # noqa: B027
         """Give those warnings about single rows that need the fitted graph."""
@@ -353,11 +344,8 @@ def read_conditions(do: Conditions, shifts: Conditions) -> tuple[list[Hashable],
     if sets and pushes and not by_name and list(sets) != list(pushes):
         raise ModelError("do and shifts must be lists of one length, or both dicts by name.")
     names = list(sets | pushes)
-
-    def pick(given: Any, named: dict[Hashable, Levels | None], name: Hashable) -> Levels | None:
-        return named.get(name) if named else given
-
-    return names, [(pick(do, sets, k), 1, pick(shifts, pushes, k)) for k in names or [None]]
+    given: Any = [(sets.get(k) if sets else do, pushes.get(k) if pushes else shifts) for k in names]
+    return names, [(own, 1, moved) for own, moved in given or [(do, shifts)]]
 
 
 def _named(what: str, given: Conditions) -> dict[Any, Any]:
@@ -376,23 +364,29 @@ def _named(what: str, given: Conditions) -> dict[Any, Any]:
 
 def read_treatments(graph: Graph, design: Any, inputs: Sequence[Hashable]) -> list[Treatment]:
     """Return a design's entries. ``graph`` has every column as a node; an unnamed input is 0."""
-    found = []
+    found, width = [], len(graph.nodes)
     entries: Iterable[Any] = [design] if isinstance(design, Mapping | str) else design
     for entry in entries:
-        shifts = None
-        is_entry = isinstance(entry, tuple | list) and len(entry) in (2, 3)
+        shifts, is_entry = None, isinstance(entry, tuple | list) and len(entry) in (2, 3)
         if is_entry and isinstance(entry[0], Mapping | None):
-            do, shifts = dict.fromkeys(inputs, 0.0) | dict(entry[0] or {}), (*entry, None)[2]
-            entry = do, entry[1]
+            do = entry[0].copy() if isinstance(entry[0], Setup) else Setup(entry[0])
+            do.update({label: 0.0 for label in inputs if label not in do})
+            entry, shifts = (do, entry[1]), (*entry, None)[2]
         try:
-            moved, amounts = conditions.read_condition(graph, shifts)
+            moved, amounts = read_condition(graph, shifts)
         except ModelError as error:
             raise ModelError(f"In shifts, which takes the form of do: {error}") from None
-        for condition in conditions.read_design(graph, [entry]):
-            if both := [graph.nodes[k] for k in condition.targets if moved[k]]:
+        for own in read_design(graph, [entry]):
+            if own.batch is not None or own.missing or own.depth:
+                raise ModelError(
+                    "A learned graph takes no batch=, missing= or readings= in a Setup: each entry "
+                    "is a new group, and every node is read as before. Give a plain {node: value}."
+                )
+            if both := [graph.nodes[k] for k in own.targets if moved[k]]:
                 raise ModelError(
                     f"{join_labels(both)} cannot be shifted, being set already or an input. Give "
                     "its value in do."
                 )
-            found.append(Treatment(*condition[:3], np.asarray(amounts, dtype=float)))
+            mask, values = design_rows([own._replace(replicates=len(own.values))], width)
+            found.append(Treatment(mask[0], values, amounts, own.replicates))
     return found

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -17,20 +18,13 @@ from pm_gaussdep._shared.groups import Tracks
 from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
 from pm_gaussdep._shared.lags import lag_name, read_series, with_lags
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
+from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import (
-    Array,
-    Flags,
-    GroupsLike,
-    Ints,
-    LabelsLike,
-    RandomSeed,
-    TableLike,
-)
+from pm_gaussdep._shared.types import Array, Flags, GroupsLike, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.network.do import DoLike, Marks, names_columns
 from pm_gaussdep.network.experiment import Experiment, read_experiment
 from pm_gaussdep.network.graph import read_graph
-from pm_gaussdep.network.readings import Readings, Readout, read_readings
+from pm_gaussdep.network.readings import Readings, read_readings
 from pm_gaussdep.structure.posterior import MODELS, StructurePosterior
 from pm_gaussdep.structure.prior import EdgesLike, TiersLike, read_prior
 from pm_gaussdep.structure.protocol import Options
@@ -181,23 +175,11 @@ def sample_structure(
     _check_size(using, len(nodes), len(doses))
     readout = read_readings(readings, nodes, table)
     table = table if extra is None else _join(table, extra)
-    experiment, unmeasured = _read_experiment(
-        table,
-        nodes,
-        doses,
-        do=do,
-        shifts=shifts,
-        groups=groups,
-        control=control,
-        refuse_outside=using == "responses",
-    )
+    roles = {"do": do, "shifts": shifts, "groups": groups, "control": control}
+    experiment, unmeasured = _read_experiment(table, nodes, doses, using, roles)
+    counted, censored = bool(readout.counted.any()), np.isfinite(readout.limits[:2]).any()
     if (lags := check_count("lags", lags, 0, Limit.ROW_NODES)) or tracks is not None:
-        if (
-            not lags
-            or using == "responses"
-            or readout.counted.any()
-            or np.isfinite(readout.limits[:2]).any()
-        ):
+        if not lags or using == "responses" or counted or censored:
             raise ModelError(
                 "A series needs lags=, plain measurements, and using='mixed' or 'rows'. Transform "
                 "any counts, and pass readings=gd.Readings()."
@@ -207,8 +189,17 @@ def sample_structure(
         experiment = _with_past(experiment, lags, read_series(experiment.table, groups, tracks))
         readout = read_readings(Readings(), nodes, experiment.table)
     if using == "auto":
-        using = _choose_model(experiment, unmeasured, readout, off_target)
+        is_screen = off_target or len(experiment.columns) > Limit.ROW_NODES.size
+        is_screen = is_screen or (not censored and _is_screen(experiment, unmeasured, counted))
+        using = "responses" if is_screen else "mixed"
     _check_size(using, len(nodes), len(experiment.inputs))
+    if off_target and using != "responses":
+        raise ModelError("off_target= goes with using='responses'.")
+    if (censored and using != "mixed") or (counted and using == "rows"):
+        raise ModelError(
+            f"using={using!r} cannot allow for these readings. Use using='mixed', or pass "
+            "readings=gd.Readings() to take every value as a plain measurement."
+        )
     model, width = MODELS[using], len(experiment.columns)
     options = Options(
         refinements=_read_refinements(refinements, model.refinements),
@@ -219,73 +210,49 @@ def sample_structure(
         thin=check_count("thin", model.effort[1] if thin is None else thin),
         chains=check_count("chains", chains, 1, Limit.WORKERS),
         off_target=bool(check_choice("off_target", off_target, (False, True))),
-        readout=None
-        if readings is None and using == "responses" and not readout.gain.any()
-        else readout,
+        readout=readout,
+        declared=readings is not None or counted,
         random_seed=random_seed,
-        n_jobs=n_jobs,
+        run=partial(run_tasks, n_jobs=n_jobs, progressbar=progressbar),
         progressbar=progressbar,
     )
-    _check_options(using, options, width)
-    graph = read_graph(nodes=experiment.columns)
-    constraints = required, forbidden, tiers, sparsity, max_parents
-    fit = model.fit(
-        experiment, read_prior(graph, *constraints, width - len(nodes), model.feedback), options
-    )
-    attrs: dict[str, str | float] = {
-        "using": using,
-        "method": options.method,
-        "unmeasured_targets": unmeasured,
-    }
-    result = StructurePosterior(to_datatree(fit, graph.nodes, len(nodes), attrs), nodes=graph.nodes)
+    kept, remedy = options.chains * options.draws * width, "Keep fewer draws, and raise thin."
+    Limit.SCREEN_DRAWS.check(kept, remedy, "chains × draws × nodes")
+    Limit.ARRAY.check(kept * width * (using == "rows"), remedy, "chains × draws × nodes²")
+    graph, constraints = read_graph(nodes=experiment.columns), (required, forbidden, tiers)
+    prior = read_prior(graph, *constraints, sparsity, max_parents, len(nodes), model.feedback)
+    fit = model.fit(experiment, prior, options)
+    fit.attrs.update(using=using, method=options.method, unmeasured_targets=unmeasured)
+    tree = to_datatree(fit, graph.nodes, len(nodes), options.chains)
+    result = StructurePosterior(tree, nodes=graph.nodes)
     result._model.warn_of_data()
     if doubts := result._model.doubts():
         remedies = {finding.kind: finding.remedy for finding in reversed(doubts)}
-        warn(
-            f"These edge probabilities cannot be trusted. {' '.join([*remedies.values()][:-3:-1])} "
-            f"{result._verdict}",
-            ReliabilityWarning,
-        )
+        advice = " ".join([*[*remedies.values()][:-3:-1], result._verdict])
+        warn(f"These edge probabilities cannot be trusted. {advice}", ReliabilityWarning)
     return result
 
 
-def _choose_model(
-    experiment: Experiment, unmeasured: int, readout: Readout, off_target: bool
-) -> str:
-    """Choose by the design: responses for a screen with controls, and otherwise the mixed model."""
+def _is_screen(experiment: Experiment, unmeasured: int, counted: bool) -> bool:
+    """Tell whether the design is that of a screen with controls, and no cell is missing."""
     size, total = len(experiment.nodes), len(experiment.table)
-    rows, columns, kinds = np.hstack(
-        [
-            [*marks[:2], 0 * marks.rows + k]
-            for k, marks in enumerate((experiment.do, experiment.shifts))
-        ]
-    )
-    rows, columns, kinds = (own[columns < size] for own in (rows, columns, kinds))
-    conditions = pd.Series(2 * columns + kinds).groupby(rows).agg(frozenset)
-    if off_target or len(experiment.columns) > Limit.ROW_NODES.size:
-        return "responses"
-    is_screen = (
-        len(conditions) + unmeasured > 0
-        and len(conditions) < total
-        and (
-            len(np.unique(columns)) + unmeasured >= _MOST_NODES * size
-            or conditions.nunique() > total / 3
-            or readout.counted.any()
-        )
-    )
-    if not is_screen or np.isfinite(readout.limits[:2]).any() or size < 2 or total < 5:
-        return "mixed"
+    sets, moves = experiment.do, experiment.shifts
+    marks = pd.Series(np.append(2 * sets.columns, 2 * moves.columns + 1), [*sets.rows, *moves.rows])
+    marks = marks[marks < 2 * size]
+    conditions = marks.groupby(level=0).agg(frozenset)
+    if not len(conditions) + unmeasured or len(conditions) == total or size < 2 or total < 5:
+        return False
+    most = (marks // 2).nunique() + unmeasured >= _MOST_NODES * size
     blocks = (experiment.block(span, allow_missing=True) for span in experiment.table.spans(size))
-    return "mixed" if any(np.isnan(block).any() for block in blocks) else "responses"
+    is_complete = (not np.isnan(block).any() for block in blocks)
+    return (most or conditions.nunique() > total / 3 or counted) and all(is_complete)
 
 
 def _check_size(using: str, nodes: int, inputs: int) -> None:
     """Refuse a graph that is too large, before any data are read."""
     if using in ("mixed", "rows"):
         Limit.ROW_NODES.check(nodes + inputs, "Choose the columns of interest with nodes=.")
-    Limit.SCREEN_NODES.check(
-        nodes, "Choose the targets, and the genes of most interest, with nodes=."
-    )
+    Limit.SCREEN_NODES.check(nodes, "Choose the targets, and genes of most interest, with nodes=.")
     Limit.SCREEN_NODES.check(inputs, "Give guides with known targets as shifts.")
     if using == "responses" and nodes < 2:
         raise DataError("using='responses' needs at least two nodes beside the inputs.")
@@ -299,22 +266,6 @@ def _choose_method(using: str, method: str, width: int) -> str:
     if method == "exact":
         Limit.EXACT_NODES.check(width, "Use method='mcmc'.")
     return method
-
-
-def _check_options(using: str, options: Options, width: int) -> None:
-    """Refuse what this model cannot do."""
-    if options.off_target and using != "responses":
-        raise ModelError("off_target= goes with using='responses'.")
-    readout = options.readout or Readout.plain(0)
-    censored, counted = np.isfinite(readout.limits[:2]).any(), readout.counted.any()
-    if (censored and using != "mixed") or (counted and using == "rows"):
-        raise ModelError(
-            f"using={using!r} cannot allow for these readings. Use using='mixed', or pass "
-            "readings=gd.Readings() to take every value as a plain measurement."
-        )
-    kept, remedy = options.chains * options.draws * width, "Keep fewer draws, and raise thin."
-    Limit.SCREEN_DRAWS.check(kept, remedy, "chains × draws × nodes")
-    Limit.ARRAY.check(kept * width * (using == "rows"), remedy, "chains × draws × nodes²")
 
 
 def _rename_genes(table: Table, data: Array, column: Hashable) -> Table:
@@ -369,7 +320,7 @@ def _find_columns(
 
 
 def _read_experiment(
-    table: Table, nodes: list[Hashable], doses: list[Hashable], **roles: Array
+    table: Table, nodes: list[Hashable], doses: list[Hashable], using: str, roles: dict[str, Array]
 ) -> tuple[Experiment, int]:
     """Read the experiment, with a last input of 0 and 1 for each named target that is no node.
 
@@ -377,7 +328,8 @@ def _read_experiment(
     """
     found = dict[str, Flags]()
     given = [label for label in doses if label in table or not table.labelled]
-    experiment = read_experiment(table, nodes, inputs=given, strangers=found, **roles)
+    roles = roles | {"inputs": given, "strangers": found, "refuse_outside": using == "responses"}
+    experiment = read_experiment(table, nodes, **roles)
     experiment.table.positions([k for k in doses if k not in found], "column for the input")
     for name in found:
         if name not in doses and name not in table and (meant := _near_miss(name, nodes)):
@@ -451,7 +403,7 @@ def _join(table: Table, extra: Table) -> Table:
     def fetch(at: int) -> Array:
         return extra[labels[at]].cells if labels[at] in extra else table.fetch(at)
 
-    def block(rows: slice, columns: Ints) -> Array:
+    def block(rows: slice, columns: Array) -> Array:
         return None if any(labels[at] in extra for at in columns) else table.block(rows, columns)
 
     width = table.matrix_width or len(table.labels)

@@ -9,7 +9,7 @@ Draws of matrices that are mostly empty travel as sparse arrays with one flatten
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ import xarray as xr
 from scipy import sparse
 
 from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep._shared.labels import join_labels, storable_labels
+from pm_gaussdep._shared.labels import as_labels, join_labels, storable_labels
 from pm_gaussdep._shared.results import make_datatree, resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Array, Floats, Ints
 from pm_gaussdep.network.graph import read_graph
@@ -30,6 +30,10 @@ PAIR, DRAW, SQUARE = ("parent", "child"), ("chain", "draw"), ("measured", "measu
 #: Sparse draws of up to this many cells in all are stored whole, and summarised at one time.
 MAX_DENSE = 10_000_000
 _GROUPS = ("posterior", "sample_stats", "graph", "observed_data", "constant_data")
+#: The variables that are in other groups than "posterior" and "constant_data".
+_HOMES = dict.fromkeys(["edge_probability", "ancestor_probability", "edge_mcse"], "graph")
+_HOMES |= dict.fromkeys(["lp", "total_log_likelihood"], "sample_stats")
+_HOMES |= dict.fromkeys(["data", "term_sums", "scatter"], "observed_data")
 _REARRANGED = (
     "The nodes of this DataTree have been reordered or cut, so that its dimension {!r} ({}) "
     "disagrees with the rest. Give the DataTree as sample_structure made it, and choose among the "
@@ -48,48 +52,49 @@ class Marginals(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """What a model hands over to be stored. Its column ``k`` is the user's ``order[k]``."""
+    """What a model hands over to be stored."""
 
-    order: Ints
     prior: Prior
     marginals: Marginals
-    #: The model's own variables, by group. Those of the posterior start with `DRAW`.
-    groups: Mapping[str, Variables]
+    #: The model's own variables that have a first axis of draws, which their dimensions leave out.
+    #: Matrices may be sparse, with one flattened draw to a row.
+    draws: Variables
+    constants: Variables
     #: Numbers and text, which any file can hold.
-    attrs: Mapping[str, str | float]
+    attrs: dict[str, Any]
     #: The labels of the model's own dimensions.
-    coords: Mapping[str, Sequence[Hashable]]
+    coords: Mapping[str, Sequence[Hashable]] = {}
+    #: If this is given, the fit's column ``k`` is the user's ``order[k]``.
+    order: Ints | None = None
 
 
-def to_datatree(
-    fit: Fit, columns: Sequence[Hashable], n_nodes: int, attrs: Mapping[str, str | float]
-) -> xr.DataTree:
-    """Label a fit, and put its ``columns``, of which ``n_nodes`` are nodes, in the user's order."""
-    prior, marginals = fit.prior, fit.marginals._asdict()
-    checks = {"r_hat": marginals.pop("r_hat"), "ess": marginals.pop("ess")}
-    groups = {name: xr.Dataset(fit.groups.get(name)) for name in _GROUPS}
-    groups["graph"].update({name: (PAIR, values) for name, values in marginals.items()})
-    groups["constant_data"] = groups["constant_data"].assign(
-        is_input=("node", (fit.order >= n_nodes).astype(np.int8)),
-        rank=("node", np.arange(len(columns))),
-        log_odds=(PAIR, prior.log_odds),
-        allowed=(PAIR, prior.allowed.astype(np.int8)),
-        required=(PAIR, prior.required.astype(np.int8)),
-    )
-    drawn = groups.pop("posterior")
-    if "weight" in drawn:
-        drawn["edge"] = (drawn["weight"] != 0).astype(np.int8)
-        drawn["n_edges"] = drawn["edge"].sum(PAIR, dtype=np.int64)
-    else:
-        drawn["n_edges"] = (drawn["weight_cell"] >= 0).sum("weight_slot")
-    labels, axes = storable_labels(columns[k] for k in fit.order), ("node", *PAIR)
-    coords = dict.fromkeys(axes, labels) | dict.fromkeys(SQUARE, labels[:n_nodes]) | {**fit.coords}
-    attrs = {**attrs, "max_parents": prior.max_parents, **fit.attrs, **checks}
-    dims = {str(name): values.dims[2:] for name, values in drawn.items()}
-    arrays = {name: drawn[name].data for name in dims}
-    tree = make_datatree(arrays, dims=dims, coords=coords, attrs=attrs, groups=groups)
+def to_datatree(fit: Fit, columns: Sequence[Hashable], size: int, chains: int) -> xr.DataTree:
+    """Label a fit, and put its ``columns``, of which ``size`` are nodes, in the user's order."""
+    order = np.arange(len(columns)) if fit.order is None else fit.order
+    labels, axes = storable_labels(columns[k] for k in order.tolist()), ("node", *PAIR)
+    coords = dict.fromkeys(axes, labels) | dict.fromkeys(SQUARE, labels[:size]) | {**fit.coords}
+    shared = fit.marginals._asdict() | fit.prior._asdict()
+    attrs = fit.attrs | {name: shared.pop(name) for name in ("r_hat", "ess", "max_parents")}
+    found = fit.constants | {name: (PAIR, values) for name, values in shared.items()}
+    found |= {"is_input": ("node", order >= size), "rank": ("node", np.arange(len(order)))}
+    edges = (weights := fit.draws["weight"][1]).reshape(weights.shape[0], -1) != 0
+    drawn = fit.draws | {"n_edges": ((), edges.sum(axis=1))}
+    if weights.ndim > 2 or np.prod(edges.shape) <= MAX_DENSE:
+        drawn["edge"] = PAIR, edges
+    for name, (dims, values) in drawn.items():
+        found |= _pack(
+            name, values, chains, {dim: len(coords[str(dim)]) for dim in as_labels(dims)}
+        )
+    groups = {name: xr.Dataset() for name in _GROUPS}
+    for name, (dims, values) in found.items():
+        group = _HOMES.get(name, "posterior" if dims[:2] == DRAW else "constant_data")
+        is_flags = getattr(values, "dtype", None) == np.bool_  # which netCDF cannot hold
+        groups[group][name] = dims, values.astype(np.int8) if is_flags else values
+    dims_of = {str(name): values.dims[2:] for name, values in groups["posterior"].items()}
+    arrays = {str(name): values.data for name, values in groups.pop("posterior").items()}
+    tree = make_datatree(arrays, dims=dims_of, coords=coords, attrs=attrs, groups=groups)
     tree["posterior"].coords["node"] = labels
-    return tree.isel(dict.fromkeys(axes, np.argsort(fit.order)))
+    return tree.isel(dict.fromkeys(axes, np.argsort(order)))
 
 
 class Stored:
@@ -167,7 +172,7 @@ class Stored:
         return self.unpack("weight", len(self.columns) ** 2)
 
     def unpack(self, name: str, length: int) -> sparse.csr_array:
-        """Return what `pack` stored, as (draw, cell), or zeros. A matrix has ``length`` cells."""
+        """Return what `_pack` stored, as (draw, cell), or zeros. A matrix has ``length`` cells."""
         if name in self:
             return sparse.csr_array(self[name].reshape(-1, length))
         if f"{name}_cell" not in self:
@@ -178,14 +183,15 @@ class Stored:
         return sparse.csr_array((values[filled], cells[filled], starts), (len(cells), length))
 
 
-def pack(name: str, draws: sparse.csr_array, chains: int, dims: Mapping[str, int]) -> Variables:
-    """Return flattened matrices as one variable with these ``dims``, or if large as two lists.
+def _pack(name: str, draws: Array, chains: int, dims: Mapping[Any, int]) -> Variables:
+    """Return draws as one variable with these ``dims``, or if sparse and large as two lists.
 
     ``<name>_cell`` then holds the flat positions that are not 0, padded with -1, and
     ``<name>_value`` their values.
     """
-    if draws.shape[0] * draws.shape[1] <= MAX_DENSE:
-        return {name: ((*DRAW, *dims), draws.toarray().reshape(chains, -1, *dims.values()))}
+    if not sparse.issparse(draws) or np.prod(draws.shape) <= MAX_DENSE:
+        dense = draws.toarray() if sparse.issparse(draws) else draws
+        return {name: ((*DRAW, *dims), dense.reshape(chains, -1, *dims.values()))}
     lengths = np.diff(draws.indptr)
     filled = np.arange(max(lengths.max(), 1)) < lengths.reshape(chains, -1, 1)
     cells, values = np.full(filled.shape, -1, np.int32), np.zeros(filled.shape)
@@ -220,8 +226,7 @@ def summarize_cells(
         # A cell that is seldom filled has the interval (0, 0), and is never made dense.
         draws, cells = sparse.csc_array(draws)[:, cells], common
         mean, square = draws.sum(axis=0) / count, draws.power(2).sum(axis=0)
-        table[:, 0], table[:, 1] = mean, np.sqrt((square - count * mean**2).clip(0) / count)
-        table[:, 1] *= np.sqrt(count / max(count - 1, 1))
+        table[:, :2] = np.c_[mean, np.sqrt((square - count * mean**2).clip(0) / max(count - 1, 1))]
         table[:, 4], table[:, 5] = (draws > 0).sum(axis=0) / count, (draws < 0).sum(axis=0) / count
         common = np.flatnonzero(np.diff(draws.indptr) >= max(tail * (count - 1), 1))
     for part in np.array_split(common, 1 + len(common) * count // MAX_DENSE):

@@ -32,6 +32,8 @@ def test_gives_the_answers_of_the_release(path):
     questions = recipe(path.parent.name.removeprefix("format_"))
     found = cells(questions.answers(path.name.partition(".")[0], read(path)))
     for question, answers in expected(path)["answers"].items():
+        if path.name == "structure_activity.nc" and question in ("log_score", "rank_designs"):
+            continue  # these are refused; see CHANGELOG.md
         # A table may gain cells, but keeps those that it had.
         kept = {cell: found[question].get(cell) for cell in answers}
         assert kept == pytest.approx(answers, rel=1e-6, abs=1e-9, nan_ok=True), question

@@ -79,7 +79,7 @@ def make_results():
 def structure_answers(stored):
     result = gd.StructurePosterior(stored, nodes=NODES)
     direct = result.effects()["mean"].to_dict()
-    return {
+    tables = {
         "edge_probability": result.edge_probability,
         "ancestor_probability": result.ancestor_probability,
         "hyperparameters": result.hyperparameters,
@@ -90,10 +90,14 @@ def structure_answers(stored):
         "total_effects": result.effects("total", ci_prob=0.9),
         "undecided_edges": result.undecided_edges(),
         "best_graph": pd.Series({e[:2]: e[2] for e in result.best_graph().edges(data="weight")}),
+        "predict": result.predict({B: 0.0}, ci_prob=0.9, random_seed=1),
+    }
+    if result.hyperparameters["activity"]:  # the score of that model is gone
+        return tables
+    return tables | {
         "log_score": pd.Series(
             {"truth less empty": result.log_score(EDGES) - result.log_score([])}
         ),
-        "predict": result.predict({B: 0.0}, ci_prob=0.9, random_seed=1),
         "rank_designs": result.rank_designs(CANDIDATES, simulations=10, ci_prob=0.9, **QUIET),
     }
 

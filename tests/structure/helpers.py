@@ -50,10 +50,9 @@ def mean_effects(result, kind):
 
 def enumerate_posterior(result):
     """Return every graph, in the user's order, and its posterior probability."""
-    graphs, posterior = all_graphs(len(result.nodes)), row_model(result)
-    inner, model = posterior.canonical(graphs), posterior.bge
-    lawful = ((inner <= model.prior.allowed) & (inner >= model.prior.required)).all(axis=(1, 2))
-    return graphs, softmax(np.where(lawful, graph_scores(model.scores, inner), -np.inf))
+    graphs, scores = all_graphs(len(result.nodes)), row_model(result).bge.scores
+    lawful = ((graphs <= scores.prior.allowed) & (graphs >= scores.prior.required)).all(axis=(1, 2))
+    return graphs, softmax(np.where(lawful, graph_scores(scores, graphs), -np.inf))
 
 
 def equivalence_key(graph, targets=()):

@@ -19,6 +19,7 @@ from tests.structure.helpers import chain_sem, misfit, quick_fit
 
 DATA, DO = chain_sem(3).simulate([({}, 30), ({"a": 0.0}, 2)], 0)
 DATA = DATA.round(2)
+COUNTS = gd.Readings(counts=True, depth=5.0)
 CONDITION = np.repeat(["wild type", "a off"], [30, 2])
 
 
@@ -182,6 +183,10 @@ def test_bad_questions_are_refused(result):
         (lambda: result.rank_designs({}), "candidates is empty"),
         (lambda: result.rank_designs({"x": [({"z": 0.0}, 1)]}), "candidate 'x'.*'z'"),
         (lambda: result.rank_designs({"x": [({}, 10**7)]}), "Too many replicates"),
+        (lambda: result.rank_designs([[(gd.Setup(batch=1), 2)]]), "takes no batch="),
+        (lambda: result.rank_designs([[(gd.Setup(missing="a"), 2)]]), "missing= or"),
+        (lambda: result.rank_designs([[(gd.Setup(readings=COUNTS), 2)]]), "or readings="),
+        (lambda: result.rank_designs([[(gd.Setup(group=1), 2)]]), "has group=1"),
         (lambda: result.predict({"A": 0.0}), "letter case"),
         (lambda: result.predict("a"), "must be a condition"),
         (lambda: result.effects("indirect"), "kind must be"),

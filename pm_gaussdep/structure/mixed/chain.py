@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.readings import Readout
-from pm_gaussdep.structure.mixed.regressions import Density, State, combine, update_nodes
+from pm_gaussdep.structure.kernels import combine
+from pm_gaussdep.structure.mixed.regressions import Density, State, noise_density, update_nodes
 from pm_gaussdep.structure.prior import EDGES_PER_NODE, Prior
 from pm_gaussdep.structure.storage import flatten
 
@@ -40,6 +41,8 @@ _CELLS_HELD = 0.1
 #: An update looks at about this many columns at random, at so many of the most correlated, and at
 #: those that were joined to the node in warm-up, whose chance fades and grows at these rates.
 _STRANGERS, _CORRELATED, _MEMORY, _FRESH = 6, 3, 0.97, 0.3
+#: How many times a sweep tries to trade a factor against the noise.
+_TRADES = 2
 
 
 class Gaps(NamedTuple):
@@ -86,7 +89,7 @@ class Traces(NamedTuple):
     factor_share: Floats
     #: The variances of the effects of treatments and of groups, and the share of linked pairs.
     hyper: Floats
-    #: The log-likelihood of the rows with all that is imputed, up to a constant.
+    #: The log density of the rows, with what is imputed, and of the noise's parameters.
     fit: Floats
 
 
@@ -96,16 +99,14 @@ class Chain:
     def __init__(
         self, cells: Cells, prior: Prior, group_variance: float | None, rng: np.random.Generator
     ) -> None:
-        self.cells, self.rng, self.values = cells, rng, cells.values.copy()
+        self.cells, self.rng, self.values, self.fit = cells, rng, cells.values.copy(), np.nan
         size, width, pushes = cells.free.shape[1], cells.values.shape[1], len(cells.pushed)
         self.size, self.width, self.known = size, width, width + cells.design.shape[1]
         self.factors = min(size // _NODES_PER_FACTOR, _MOST_FACTORS)
         self.sources = sources = self.known + self.factors
         self.groups, self._fixed = slice(width + 1 + pushes, self.known), group_variance
-        self.sizes = np.bincount(cells.cell).astype(float)
-        self._averages = sparse.csr_array(
-            (1 / self.sizes[cells.cell], (cells.cell, np.arange(len(cells.cell))))
-        )
+        self.sizes, self._unit = np.bincount(cells.cell).astype(float), np.eye(size)
+        self._averages = sparse.diags_array(1 / self.sizes).tocsc()[:, cells.cell]
         free, self.pattern = np.unique(cells.free, axis=0, return_inverse=True)
         starts = self._lay_out(free)
 
@@ -114,22 +115,19 @@ class Chain:
         log_odds[:, :width] = edges[:, :size].T
         log_odds[:, width + 1 : self.groups.start][cells.pushed != np.arange(size)[:, None]] *= -1
         counts = np.bincount(self.pattern, self.sizes)
-        self.density = Density(starts, free, counts, log_odds, width, int(prior.max_parents))
+        closeness = np.abs(np.corrcoef(self.values.T + 1e-9 * rng.random(self.values.T.shape)))
+        near = (-closeness).argsort(axis=1).argsort(axis=1) <= _CORRELATED
+        visits = _STRANGERS / width + (near | near.T)[:size]
+        self.density = Density(starts, free, counts, log_odds, width, prior.max_parents, visits)
         variance, coefficients = np.full(log_odds.shape, WEIGHT_VARIANCE), np.zeros(log_odds.shape)
         variance[:, width : self.groups.start] = 100 * (1 + np.abs(cells.values).max()) ** 2
         variance[:, self.known :] = _FIRST_VARIANCE
         coefficients[:, :width] = 1e-8 * prior.required[:, :size].T  # 0 would mean absent
         table, gram = np.zeros((sources + size, starts[-1])), np.zeros((sources + size,) * 2)
         self.state = State(table, gram, coefficients, variance, *np.tile(np.eye(size), (3, 1, 1)))
-        self.cell_variance, self.link_share = np.zeros(3), min(EDGES_PER_NODE / size, 0.5)
-        self.cell_variance[1] = 1.0 if group_variance is None else group_variance
-        self._heat = 1.0
+        self.cell_variance = np.array([0, 1.0 if group_variance is None else group_variance, 0])
         self.load(self.values)
-
-        closeness = np.abs(np.corrcoef(self.values.T + 1e-9 * rng.random(self.values.T.shape)))
-        near = (-closeness).argsort(axis=1).argsort(axis=1) <= _CORRELATED
-        self._strangers = _STRANGERS / width + (near | near.T)[:size]
-        self._joined = np.zeros((size, width))
+        self.finish(factors=False)
 
     def _lay_out(self, free: Flags) -> Ints:
         """Give each pattern its rows: the means, the rotated deviations, and those left empty.
@@ -164,59 +162,53 @@ class Chain:
 
     def load(self, values: Floats) -> None:
         """Take the means and the deviations from these rows."""
-        table, means = self.state.table, self._averages @ values
-        self._means, deviations = (
-            np.hstack([means, self.cells.design]).T,
-            values - means[self.cells.cell],
-        )
+        means = self._averages @ values
+        deviations = values - means[self.cells.cell]
+        self._means = np.hstack([means, self.cells.design]).T
         self._within = np.zeros((self.known, self.known))
         for members, rows in self._rotated:
             scatter = deviations[members].T @ deviations[members]
             squares, axes = np.linalg.eigh(scatter)
-            table[: self.width, rows] = (axes * np.sqrt(squares.clip(0)))[:, ::-1][
-                :, : rows.stop - rows.start
-            ]
+            rotated = (axes * np.sqrt(squares.clip(0)))[:, ::-1]
+            self.state.table[: self.width, rows] = rotated[:, : rows.stop - rows.start]
             self._within[: self.width, : self.width] += scatter
         self._weigh_means()
 
     def _weigh_means(self) -> None:
         # Annealing pretends that there are fewer rows, and leaves the cells' effects as they are.
-        self._weights = 1 / (1 / self.sizes + self._heat * self.cell_variance[self.cells.kind])
+        between = self.density.heat * self.cell_variance[self.cells.kind]
+        self._weights = 1 / (1 / self.sizes + between)
         rows = self._means * np.sqrt(self._weights)
         self.state.table[: self.known, self._mean_rows] = rows
         self.state.gram[: self.known, : self.known] = self._within + rows @ rows.T
 
-    def sweep(self, passes: int = 1, warmth: float = 1.0) -> None:
-        """Draw all that is imputed, then every node ``passes`` times, and then the scales.
-
-        ``warmth`` is the share of warm-up that is done, which brings the likelihood in gradually.
-        """
-        state, rng, size = self.state, self.rng, self.size
-        if warmth < 1:
-            first = min(1.0, (_FIRST_ROWS + self.width) / len(self.values))
-            self._heat = first ** max(1 - warmth / _ANNEALED, 0)
-            self._weigh_means()
-        state.precision[:] = np.linalg.inv(state.noise)
-        state.effects[:] = np.linalg.inv(np.eye(size) - state.coefficients[:, :size].T)
+    def sweep(self, warmth: float = 1.0) -> None:
+        """Make every move once. ``warmth`` is the share of warm-up that is done."""
+        state, rng = self.state, self.rng
         if self.cells.gaps is not None:
             self._impute_levels(self.cells.gaps)
         self._impute_noise()
-        heat, odds = self._heat, logit(self.link_share)
-        nodes = np.concatenate([rng.permutation(size) for _ in range(passes)])
-        update_nodes(self.density, state, nodes, self._strangers + self._joined, odds, heat, rng)
-        self._update_scales(warmth > _HELD)
+        update_nodes(self.density, state, rng.permutation(self.size), rng)
+        # The rest have the factors integrated out, and so see each node's noise plus its factors.
+        mixing = np.hstack([state.coefficients[:, self.known :], self._unit])
+        scatter = mixing @ state.gram[self.known :, self.known :] @ mixing.T
+        self.fit = self._trade(scatter, _TRADES * (warmth > _HELD) * bool(self.factors))
         if warmth >= _CELLS_HELD and (self.cells.kind >= 0).any():
-            self._update_cell_variances()
+            self._update_cell_variances(mixing @ state.table[self.known :, self._mean_rows])
+        self.finish(warmth > _HELD)
 
     def warm_up(self, sweeps: int) -> None:
-        """Anneal, and learn which pairs to look at."""
-        for done in range(sweeps):
-            self.sweep(warmth=done / sweeps)
+        """Bring the likelihood in gradually, and learn which pairs to look at."""
+        first, visits = min(1.0, (_FIRST_ROWS + self.width) / len(self.values)), self.density.visits
+        known = 0 * visits
+        for done in range(1, sweeps + 1):
+            heat = first ** max(1 - done / sweeps / _ANNEALED, 0)
+            self.density = self.density._replace(visits=visits + known, heat=heat)
+            self._weigh_means()
+            self.sweep(done / sweeps)
             joined = self.state.coefficients[:, : self.width] != 0
             joined[:, : self.size] |= joined[:, : self.size].T | (self.state.noise != 0)
-            self._joined = _MEMORY * self._joined + _FRESH * joined
-        self._heat = 1.0
-        self._weigh_means()
+            known = _MEMORY * known + _FRESH * joined
 
     def _equations(self) -> Floats:
         """Return what turns the known columns into each node's noise plus its factors."""
@@ -246,25 +238,54 @@ class Chain:
         state.gram[self.known : self.sources, : self.sources] = products
         state.gram[: self.sources, self.known : self.sources] = products.T
 
-    def _update_scales(self, factors: bool) -> None:
-        """Draw the share of links, the variance of the groups, and perhaps those of the factors."""
+    def _trade(self, scatter: Floats, tries: int) -> float:
+        """Try to rescale a factor's loadings, and return the log density of the noise.
+
+        Given the factors' scores, loadings and noise hold each other in place. These Metropolis
+        steps do without the scores. One kind rescales a whole factor. The other rescales each
+        loading, and changes Ω so that the variances and the linked pairs' covariances stay.
+        """
+        state, rng, rows = self.state, self.rng, self.density.heat * len(self.values)
+        loadings, scatter = state.coefficients[:, self.known :], self.density.heat * scatter
+
+        def log_density(loadings: Floats, noise: Floats) -> float:
+            """Integrate out the variances of the loadings too."""
+            cost = (1 + self.size) * np.log(FACTOR_SPREAD + (loadings**2).sum(axis=0)).sum() / 2
+            return noise_density(noise, loadings @ loadings.T, scatter, rows) - float(cost)
+
+        now = log_density(loadings, state.noise)
+        for k in range(tries):
+            new, steps = loadings.copy(), rng.standard_normal(self.size if k % 2 else 1)
+            steps *= rows ** (-rng.random() / 2)
+            new[:, int(rng.random() * self.factors)] *= np.exp(steps)
+            noise = state.noise + k % 2 * (state.noise != 0) * (loadings @ loadings.T - new @ new.T)
+            found = log_density(new, noise)
+            if found - now + steps.sum() * self.size / len(steps) > -rng.standard_exponential():
+                loadings[:], state.noise[:], now = new, noise, found
+        return now
+
+    def finish(self, factors: bool = True) -> None:
+        """Draw the scales, those of the ``factors`` too, and compute the inverses afresh."""
         state, rng, size = self.state, self.rng, self.size
         links, pairs = (np.count_nonzero(state.noise) - size) / 2, size * (size - 1) / 2
         unlinked = LINK_SHAPE * max((size - 1) / EDGES_PER_NODE, 1)
-        self.link_share = rng.beta(LINK_SHAPE + links, unlinked + pairs - links)
+        share = rng.beta(LINK_SHAPE + links, unlinked + pairs - links)
+        self.density = self.density._replace(link_odds=logit(share))
+        systems = [state.noise, self._unit - state.coefficients[:, :size].T]
+        state.precision[:], state.effects[:] = np.linalg.inv(systems)
         if factors:
             squares = FACTOR_SPREAD + (state.coefficients[:, self.known :] ** 2).sum(axis=0)
             state.variance[:, self.known :] = squares / rng.chisquare(1 + size, self.factors)
         offsets = state.coefficients[:, self.groups]
         drawn = (GROUP_SPREAD + (offsets**2).sum()) / rng.chisquare(1 + offsets.size)
-        state.variance[:, self.groups] = drawn if self._fixed is None else max(self._fixed, 1e-12)
+        own = drawn if offsets.any() else WEIGHT_VARIANCE  # at the start, none is drawn yet
+        state.variance[:, self.groups] = own if self._fixed is None else max(self._fixed, 1e-12)
 
-    def _update_cell_variances(self) -> None:
-        state, rng, kind = self.state, self.rng, self.cells.kind
-        means = state.table[self.known :, self._mean_rows]
-        scores, noise = means[: self.factors], means[self.factors :]
-        squares = (scores**2).sum(axis=0) + (state.precision @ noise * noise).sum(axis=0)
-        spreads = 1 / (self._heat * self.sizes) + CELL_VARIANCES[:, None]
+    def _update_cell_variances(self, means: Floats) -> None:
+        """Draw the variances of the cells' effects, given their weighted mean residuals."""
+        rng, kind = self.rng, self.cells.kind
+        squares = (np.linalg.solve(self.covariance(), means) * means).sum(axis=0)
+        spreads = 1 / (self.density.heat * self.sizes) + CELL_VARIANCES[:, None]
         fits = -(squares / self._weights / spreads + len(means) * np.log(spreads)) / 2
         for k in range(2 if self._fixed is None else 1):
             noisy = fits @ (kind == k) + CELL_PRIOR[k] + rng.gumbel(size=len(fits))
@@ -328,10 +349,8 @@ def run_chain(
             scales = present * np.append(
                 chain.cell_variance[:2], state.variance[0, chain.known - 1]
             )
-            squares = np.vdot(state.precision, state.gram[chain.sources :, chain.sources :])
-            volume = np.linalg.slogdet(state.effects.T @ state.noise @ state.effects)[1]
-            hyper = scales[0], max(scales[1:]), chain.link_share
-            fit = -(squares + len(cells.values) * volume) / 2
+            hyper = scales[0], max(scales[1:]), expit(chain.density.link_odds)
+            fit = chain.fit - len(cells.values) * np.linalg.slogdet(state.effects)[1]
             kept.append((baseline, sigma, 1 - sigma**2 / total.diagonal(), hyper, fit))
             matrices[0, :, :size] = state.coefficients[:, :width].T
             matrices[1, :size, :size] = state.noise / np.outer(sigma, sigma) * (1 - np.eye(size))

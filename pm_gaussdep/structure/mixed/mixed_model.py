@@ -16,19 +16,13 @@ from pm_gaussdep._shared.parallel import spawn_seeds
 from pm_gaussdep._shared.types import Flags, Floats
 from pm_gaussdep.network.experiment import Experiment
 from pm_gaussdep.network.readings import Readout
-from pm_gaussdep.structure import forecast, protocol, storage
+from pm_gaussdep.structure import forecast, observations, protocol
 from pm_gaussdep.structure.forecast import CyclicModel, Forecaster
 from pm_gaussdep.structure.mixed.chain import Cells, Gaps, Traces, run_chain
-from pm_gaussdep.structure.observations import (
-    OF_THE_GRAPH,
-    ModelOfRows,
-    Rows,
-    read_rows,
-    row_variables,
-)
+from pm_gaussdep.structure.observations import ModelOfRows, Rows, read_rows, row_variables
 from pm_gaussdep.structure.prior import Prior
 from pm_gaussdep.structure.protocol import Fold, Options, Summary
-from pm_gaussdep.structure.storage import DRAW, PAIR, SQUARE, Fit, Stored
+from pm_gaussdep.structure.storage import PAIR, Fit, Stored
 
 #: Each chain is run as this many legs, since a leg seldom leaves the mode that warm-up found.
 _LEGS = 4
@@ -43,7 +37,7 @@ class MixedModel(CyclicModel, ModelOfRows):
     """The mixed model behind a stored result."""
 
     effort: ClassVar[tuple[int, int]] = 160, 1
-    allowed_for: ClassVar[tuple[str, ...]] = OF_THE_GRAPH
+    allowed_for: ClassVar[tuple[str, ...]] = observations.OF_THE_GRAPH
 
     def __init__(self, stored: Stored) -> None:
         super().__init__(stored)
@@ -54,7 +48,6 @@ class MixedModel(CyclicModel, ModelOfRows):
     def fit(experiment: Experiment, prior: Prior, options: Options) -> Fit:
         """Run the chains. The rows are stored with their draws."""
         size, width, readout = len(experiment.nodes), len(experiment.columns), options.readout
-        assert readout
         mask, table = experiment.mask, experiment.table
         table.check_no_empty_rows(np.flatnonzero(table[experiment.nodes[0]].missing))
         values = readout.checked(experiment.values, mask, experiment.nodes, table.index)
@@ -63,42 +56,24 @@ class MixedModel(CyclicModel, ModelOfRows):
         counted = mask & np.pad(readout.counted, (0, width - size))
         data = data._replace(values=values, mask=mask & ~counted, shifts=data.shifts + counted)
         cells, centre, scale = read_cells(data, readout)
-        arguments, [seed] = (
-            (cells, prior, options.group_variance),
-            spawn_seeds(options.random_seed, 1),
-        )
-        drawn, error = protocol.sample_on(run_chain, arguments, options, seed, _LEGS)
-        traces, chains, own = Traces(*drawn), options.chains, scale[:size]
-
-        def by_chain(values: Floats, *dims: str) -> tuple[tuple[str, ...], Floats]:
-            return (*DRAW, *dims), values.reshape(chains, options.draws, *values.shape[1:])
-
-        weights = storage.rescale(traces.weights, scale / scale[:, None])
-        baseline = centre[:size] + own * traces.baseline
-        groups, square = row_variables(data, experiment), dict.fromkeys(PAIR, width)
-        groups["posterior"] = {
-            **storage.pack("weight", weights, chains, square),
-            **storage.pack("correlation", traces.correlations, chains, square),
-            "baseline": by_chain(baseline, "measured"),
-            "sigma": by_chain(own * traces.sigma, "measured"),
-            "factor_share": by_chain(traces.factor_share, "measured"),
-            **dict(zip(_HYPERPARAMETERS, map(by_chain, traces.hyper.T), strict=True)),
-        }
-        groups["sample_stats"] = {"total_log_likelihood": by_chain(traces.fit)}
-        groups["constant_data"] |= {
-            "centre": ("measured", centre[:size]),
-            "scale": ("measured", own),
-            "noise_covariance": (SQUARE, traces.covariance.mean(axis=0) * np.outer(own, own)),
+        [seed], fixed = spawn_seeds(options.random_seed, 1), options.group_variance
+        drawn, error = protocol.sample_on(run_chain, (cells, prior, fixed), options, seed, _LEGS)
+        traces = Traces(*drawn)
+        common = traces.weights, traces.baseline, traces.covariance.mean(axis=0), centre, scale
+        draws, constants = forecast.cyclic_variables(*common)
+        draws |= {name: ((), traces.hyper[:, k]) for k, name in enumerate(_HYPERPARAMETERS)}
+        draws |= {
+            "correlation": (PAIR, traces.correlations),
+            "sigma": ("measured", scale[:size] * traces.sigma),
+            "factor_share": ("measured", traces.factor_share),
+            "lp": ((), traces.fit),
         }
         for name, part in readout._asdict().items():
-            groups["constant_data"][f"reading_{name}"] = (
-                "row" if name == "depth" else "measured",
-                part,
-            )
-        paths = forecast.path_shares(traces.weights, width)
-        marginals = protocol.pool_draws(weights, paths, error, traces.fit.reshape(chains, -1))
-        fixed = {} if options.group_variance is None else {"group_variance": options.group_variance}
-        return Fit(np.arange(width), prior, marginals, groups, fixed, {})
+            constants[f"reading_{name}"] = "row" if name == "depth" else "measured", part
+        paths, fits = forecast.path_shares(traces.weights), traces.fit.reshape(options.chains, -1)
+        marginals = protocol.pool_draws(traces.weights, paths, error, fits)
+        attrs = {} if fixed is None else {"group_variance": fixed}
+        return Fit(prior, marginals, draws, row_variables(data, experiment) | constants, attrs)
 
     @cached_property
     def summary(self) -> Summary:
@@ -149,7 +124,7 @@ class MixedModel(CyclicModel, ModelOfRows):
             noise = rng.multivariate_normal(np.zeros(size), traces.covariance[0], _REFIT_DRAWS)
             levels = np.tile(observed, (_REFIT_DRAWS, 1))
             levels[:, :size] = traces.baseline + np.sqrt(apart) * noise
-            for batch in forecast.equilibria(traces.weights, len(scale), np.arange(_REFIT_DRAWS)):
+            for batch in forecast.equilibria(traces.weights):
                 parts.append(batch.hold(levels[batch.draws], known, observed))
         return centre + scale * np.vstack(parts)
 
@@ -164,13 +139,13 @@ def read_cells(
     size, rough = len(readout.gain), readout.rough_levels(data.values, data.mask)
     centre, scale = data._replace(values=rough).units()
     condition, groups = data.conditions(data.mask & ~data.inputs), data.groups
-    _, first, cell = np.unique(
-        condition * len(groups) + groups, return_index=True, return_inverse=True
-    )
+    treated = data.treated | data.touched
+    keys = data.conditions(data.treated) * len(groups) + groups
+    _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
     # A group with one cell needs no term: its effect is that of the cell.
     codes, counts = np.unique(groups[first], return_counts=True)
     crossed, lone = (codes[own & (len(codes) > 1)] for own in (counts > 1, counts == 1))
-    kind = np.where(np.isin(groups[first], lone), 1, data.touched[first].any(axis=1) - 1)
+    kind = np.where(np.isin(groups[first], lone), 1, treated[first].any(axis=1) - 1)
     shifted, pushed = np.nonzero(data.shifts[np.unique(condition, return_index=True)[1]])
     remedy = "Merge groups, give reagents that share a target one number, or use using='responses'."
     Limit.MIXED_TERMS.check(len(pushed) + len(crossed), remedy)
@@ -182,15 +157,7 @@ def read_cells(
     if new is not None:
         reference[len(reference) - len(crossed) :] = (new.groups[:, None] == crossed).mean(axis=0)
     hidden = readout.indirect(data.values, data.mask) | np.isnan(data.values[:, :size])
-    cells = Cells(
-        values=np.nan_to_num((rough - centre) / scale),
-        cell=cell,
-        free=~data.mask[first, :size],
-        kind=kind,
-        design=np.column_stack(terms),
-        pushed=pushed,
-        reference=reference,
-        new_group=new is None or not np.isin(new.groups, crossed).all(),
-        gaps=Gaps(hidden, data.values, readout, centre, scale) if hidden.any() else None,
-    )
-    return cells, centre, scale
+    gaps = Gaps(hidden, data.values, readout, centre, scale) if hidden.any() else None
+    values, free = np.nan_to_num((rough - centre) / scale), ~data.mask[first, :size]
+    design, is_new = np.column_stack(terms), new is None or not np.isin(new.groups, crossed).all()
+    return Cells(values, cell, free, kind, design, pushed, reference, is_new, gaps), centre, scale

@@ -1,4 +1,4 @@
-"""The mixed model's move: one node's parents, links and noise, given those of all other nodes.
+"""The mixed model's moves on the graph. The main one draws a node's parents, links and noise.
 
 As in residual iterative conditional fitting (Drton, Eichler and Richardson, 2009), the node is a
 regression on its parents and on the columns of E Ω⁻¹ of the other nodes, whose coefficients are its
@@ -6,8 +6,7 @@ covariances with them. Loops multiply that likelihood by Π (1 - r·β)ⁿ, with
 pattern of set nodes; r holds the effects of the node on its parents. Collapsed Gibbs steps choose
 the regressors under Laplace's approximation, and one Metropolis step makes the whole move exact.
 
-A node's *sources* are the nodes, the inputs, the columns of the design, and the factors. The
-likelihood is raised to the power ``heat``.
+A node's *sources* are the nodes, the inputs, the columns of the design, and the factors.
 """
 
 import math
@@ -18,12 +17,10 @@ from numba import int64
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.structure.prior import MAX_FEEDBACK
+from pm_gaussdep.structure.kernels import MAX_FEEDBACK, NO_PATH, add_outer, add_scaled, combine, dot
 
 #: The prior variance of a link's correlation.
 LINK_VARIANCE = 0.25
-#: A total effect below this is what rounding left of a path that is gone.
-_NO_PATH = 1e-11
 #: Newton's method stops when the cubic term of the loops' log factor is below this.
 _CUBIC, _NEWTON_STEPS = 0.05, 30
 #: An option whose log weight is this far below the present one's is never drawn.
@@ -31,7 +28,7 @@ _NEGLIGIBLE = 30.0
 
 
 class Density(NamedTuple):
-    """What stays fixed while a chain runs."""
+    """What stays fixed during a sweep."""
 
     #: For each pattern of set nodes: where its rows start in `State.table`, its free nodes, and
     #: how many rows of the data it stands for.
@@ -43,6 +40,11 @@ class Density(NamedTuple):
     #: How many sources are nodes or inputs, and how many of those one node may have.
     width: int
     max_parents: int
+    #: As (node, column), the chance that an update may add or remove that column.
+    visits: Floats
+    #: The prior log odds of a link, and the power to which the likelihood is raised.
+    link_odds: float = 0.0
+    heat: float = 1.0
 
 
 class State(NamedTuple):
@@ -71,43 +73,13 @@ class Regression(NamedTuple):
     loops: Floats
     powers: Floats
     #: `_evidence` leaves here the regressors that it used, their Cholesky factor, the mode of
-    #: their coefficients, and the gains r·β about which it expanded the loops' factors.
+    #: their coefficients, and the gains r·β about which it expanded the loops' factors,
+    #: with their last steps.
     used: Ints
     factor: Floats
     mode: Floats
     gains: Floats
-
-
-@compiled(fastmath=True)
-def combine(weights: Floats, matrix: Floats, start: int, stop: int) -> Floats:
-    """Return ``weights @ matrix[:, start:stop]``, for weights that are mostly 0."""
-    result = np.zeros((len(weights), stop - start))
-    for a in range(len(weights)):
-        total = result[a]
-        for b in range(weights.shape[1]):
-            weight = weights[a, b]
-            if weight != 0:
-                row = matrix[b, start:stop]
-                for k in range(len(total)):
-                    total[k] += weight * row[k]
-    return result
-
-
-@compiled(fastmath=True, _nrt=False)
-def _dot(short: Floats, vector: Floats) -> float:
-    total = 0.0
-    for k in range(len(short)):
-        total += short[k] * vector[k]
-    return total
-
-
-@compiled(fastmath=True, _nrt=False)
-def _add_outer(matrix: Floats, left: Floats, right: Floats, factor: float) -> None:
-    for a in range(len(matrix)):
-        weight = factor * left[a]
-        if weight != 0:
-            for b in range(len(right)):
-                matrix[a, b] += weight * right[b]
+    moves: Floats
 
 
 @compiled()
@@ -119,84 +91,56 @@ def refresh_noise(density: Density, state: State, node: int) -> None:
         equation[0, source] = (source == node) - state.coefficients[node, source]
     noise = combine(equation, table, int64(0), table.shape[1])[0]
     products = combine(equation, gram, int64(0), len(gram))[0]
-    square = 0.0
-    for pattern in range(len(density.counts)):
+    for pattern, free in enumerate(density.free[:, node]):
         start, stop = density.starts[pattern], density.starts[pattern + 1]
         for row in range(start, stop):
-            if density.free[pattern, node]:
-                table[column, row] = noise[row]
+            table[column, row] = noise[row] if free else table[column, row]
             noise[row] = table[column, row] - noise[row]
-            square += table[column, row] ** 2
-        for other in range(0 if density.free[pattern, node] else len(table)):
-            products[other] += _dot(noise[start:stop], table[other, start:stop])
-    products[column] = square
+        for other in range(0 if free else len(table)):
+            products[other] += dot(noise[start:stop], table[other, start:stop])
+    products[column] = dot(table[column], table[column])
     for other in range(len(gram)):
         gram[column, other] = gram[other, column] = products[other]
 
 
 @compiled(error_model="numpy")
-def _cross_products(
-    density: Density, state: State, node: int, terms: Floats, masked: Flags
-) -> Floats:
-    """Return the cross-products of combinations of columns. ``masked`` ones are 0 in set rows."""
-    half = combine(terms, state.gram, int64(0), len(state.gram))
-    products = combine(terms, half.T.copy(), int64(0), len(terms))
-    for pattern in range(len(density.counts)):
-        if not density.free[pattern, node]:
-            rows = combine(terms, state.table, density.starts[pattern], density.starts[pattern + 1])
-            for a in range(len(terms)):
-                for b in range(a + 1):
-                    if masked[a] or masked[b]:
-                        products[a, b] -= _dot(rows[a], rows[b])
-                        products[b, a] = products[a, b]
-    return products
-
-
-@compiled(error_model="numpy")
-def _loops(
-    density: Density, effects: Floats, node: int, candidates: Ints, heat: float
-) -> tuple[Floats, Floats]:
+def _loops(density: Density, effects: Floats, node: int, candidates: Ints) -> tuple[Floats, Floats]:
     """Return `Regression.loops` and `.powers`. Patterns that cut no path share the first row."""
     size, found = len(effects), 1
     loops = np.zeros((len(density.counts) + 1, 2 * len(candidates)))
-    powers, ends = np.zeros(len(loops)), np.empty(size, np.int64)
+    powers, ends = np.zeros(len(loops)), np.full(size, node)
     for pattern in range(-1, len(density.counts)):
-        ends[0], count = node, 1
         if pattern >= 0 and not density.free[pattern, node]:
             continue
+        count = 1
         for other in range(size if pattern >= 0 else 0):
-            if not density.free[pattern, other] and abs(effects[node, other]) > _NO_PATH:
+            if not density.free[pattern, other] and abs(effects[node, other]) > NO_PATH:
                 ends[count], count = other, count + 1
-        own = found if count > 1 else 0
-        powers[own] += heat * density.counts[pattern] if pattern >= 0 else 0.0
+        own, found = found * (count > 1), found + (count > 1)
+        powers[own] += density.heat * density.counts[pattern] * (pattern >= 0)
         if pattern >= 0 and count == 1:
             continue
-        rows = np.empty((count, size))
-        for a in range(count):
-            for b in range(size):
-                rows[a, b] = effects[ends[a], b]
+        rows = effects[ends[:count]]
         for a in range(count - 1, 0, -1):  # setting a node takes out the paths through it
-            _add_outer(rows[:a], rows[:, ends[a]].copy(), rows[a], -1 / rows[a, ends[a]])
+            add_outer(rows[:a], rows[:, ends[a]].copy(), rows[a], -1 / rows[a, ends[a]])
         for c, other in enumerate(candidates):
-            if other < size and abs(rows[0, other]) > _NO_PATH:
+            if other < size and abs(rows[0, other]) > NO_PATH:
                 loops[own, 2 * c] = rows[0, other]
-        found += count > 1
     return loops[:found], powers[:found]
 
 
 @compiled(error_model="numpy", _nrt=False)
 def _evidence(fit: Regression, on: Flags, most: int) -> float:
     """Return the log posterior weight of a set of regressors, with at most ``most`` edges."""
-    products, prices, loops, powers, used, factor, mode, gains = fit
-    count, edges, price, looped = 0, 0, 0.0, 0
+    products, prices, loops, powers, used, factor, mode, gains, moves = fit
+    count, edges, price, looped, solution = 0, 0, 0.0, 0, factor[len(on)]
     for a in range(len(on)):
         if on[a] != (prices[a] == np.inf):  # a required edge is free, and its absence barred
             price += prices[a] if on[a] else -np.inf
         if on[a]:
             used[count], count, edges = a, count + 1, edges + 1 - a % 2
             looped = len(powers) if loops[0, a] != 0 else looped
-    for b in range(len(gains)):
-        gains[b] = 0.0
+    gains[:] = 0.0
     if edges > most or price == -np.inf:
         return -np.inf
     for step in range(_NEWTON_STEPS):
@@ -225,26 +169,19 @@ def _evidence(fit: Regression, on: Flags, most: int) -> float:
                 mode[a] -= factor[a, c] * mode[c]
             mode[a] /= factor[a, a]
             total, volume = total + mode[a] ** 2 / 2, volume * factor[a, a]
-            if volume > 1e200:  # one logarithm serves many pivots
+            if volume > 1e200 or a == count - 1:  # one logarithm serves many pivots
                 total, volume = total - math.log(volume), 1.0
-        if not looped:
+        _solve_back(factor, mode, solution, count if looped else 0)
+        cubic = 0.0
+        for b in range(looped):
+            moves[b] = -gains[b]
+            for a in range(count):
+                moves[b] += loops[b, used[a]] * solution[a]
+            cubic += powers[b] * abs(moves[b] / (1 - gains[b])) ** 3
+        if cubic < _CUBIC or step == _NEWTON_STEPS - 1:
             break
-        solution, cubic = factor[len(on)], 0.0
-        _solve_back(factor, mode, solution, count)
-        for last in range(2):
-            for b in range(looped):
-                move = -gains[b]
-                for a in range(count):
-                    move += loops[b, used[a]] * solution[a]
-                if last:
-                    gains[b] += min(move, 0.75 * (1 - gains[b]))
-                else:
-                    cubic += powers[b] * abs(move / (1 - gains[b])) ** 3
-            if cubic < _CUBIC or step == _NEWTON_STEPS - 1:
-                break
-        if cubic < _CUBIC:
-            break
-    total -= math.log(volume)
+        for b in range(looped):
+            gains[b] += min(moves[b], 0.75 * (1 - gains[b]))
     return total if total < np.inf else -np.inf
 
 
@@ -263,33 +200,29 @@ def _choose(fit: Regression, on: Flags, most: int, opened: int, rng: np.random.G
 
     The moves come in random order, which makes the whole scan reversible.
     """
-    moves, scores = np.arange(2 * opened), np.empty(4)
-    current = _evidence(fit, on, most)
+    moves, current = np.arange(2 * opened), _evidence(fit, on, most)
     for done in range(len(moves)):
         pick = done + int(rng.random() * (len(moves) - done))
         move, moves[pick] = moves[pick], moves[done]
         if move < opened:
-            now, best, top = on[2 * move] + 2 * on[2 * move + 1], 0, -np.inf
+            now, best, top = on[2 * move] + 2 * on[2 * move + 1], (0, current), -np.inf
             for option in range(4):
                 on[2 * move], on[2 * move + 1] = option & 1, option >> 1
-                scores[option] = current if option == now else _evidence(fit, on, most)
-                if scores[option] > current - _NEGLIGIBLE:  # Gumbel's way to draw one of them
-                    noisy = scores[option] - math.log(rng.standard_exponential())
-                    best, top = (option, noisy) if noisy > top else (best, top)
-            on[2 * move], on[2 * move + 1], current = best & 1, best >> 1, scores[best]
+                score = current if option == now else _evidence(fit, on, most)
+                if score > current - _NEGLIGIBLE:  # Gumbel's way to draw one of them
+                    noisy = score - math.log(rng.standard_exponential())
+                    best, top = ((option, score), noisy) if noisy > top else (best, top)
+            on[2 * move], on[2 * move + 1], current = best[0] & 1, best[0] >> 1, best[1]
             continue
         leaving, entering, seen = -1, int(rng.random() * len(moves)), 0
         for a in range(len(moves)):
-            if on[a]:
-                seen += 1
-                leaving = a if rng.random() * seen < 1 else leaving
+            seen += on[a]
+            leaving = a if on[a] and rng.random() * seen < 1 else leaving
         if seen and not on[entering]:
             on[leaving], on[entering] = False, True
             score = _evidence(fit, on, most)
-            if score - current > -rng.standard_exponential():
-                current = score
-            else:
-                on[leaving], on[entering] = True, False
+            taken = score - current > -rng.standard_exponential()
+            on[leaving], on[entering], current = not taken, taken, score if taken else current
 
 
 @compiled(error_model="numpy", _nrt=False)
@@ -297,7 +230,7 @@ def _loop_error(fit: Regression, values: Floats) -> float:
     """Return the loops' log factor, less its expansion by the last call of `_evidence`."""
     error = 0.0
     for b in range(len(fit.powers)):
-        move = (_dot(values, fit.loops[b]) - fit.gains[b]) / (1 - fit.gains[b])
+        move = (dot(values, fit.loops[b]) - fit.gains[b]) / (1 - fit.gains[b])
         error += fit.powers[b] * (math.log(abs(1 - move)) + move + move**2 / 2)
     return error
 
@@ -311,7 +244,7 @@ def _noise_prior(state: State, links: Floats, left: float) -> float:
     total, count, squares = left, 0, 0.0
     for other in range(len(links)):
         if links[other] != 0:
-            total += links[other] * _dot(links, state.precision[other])
+            total += links[other] * dot(links, state.precision[other])
             count, squares = count + 1, squares + links[other] ** 2 / state.noise[other, other]
     stretch = squares / LINK_VARIANCE * (1 / total - 1)
     return math.log(left) - ((count + 1) * math.log(total) + total + stretch) / 2
@@ -326,124 +259,103 @@ def _regress(
     Also return the candidates' prices and present coefficients. ``weight`` is that of a row.
     """
     (size, sources), first = state.coefficients.shape, len(always)
-    count = first + 2 * len(candidates)
-    terms, masked = np.zeros((count + 1, len(state.gram))), np.zeros(count + 1, np.bool_)
+    count, (starts, free) = first + 2 * len(candidates), density[:2]
+    terms, is_source = np.zeros((count + 1, len(state.gram))), np.zeros(count + 1, np.bool_)
     variance, old, prices = np.ones(count), np.zeros(count), np.full(count, -np.inf)
     for a in range(count):
         source = always[a] if a < first else candidates[(a - first) // 2]
-        masked[a] = a < first or (a - first) % 2 == 0
-        if masked[a]:
-            terms[a, source], old[a] = 1.0, state.coefficients[node, source]
+        if a < first or (a - first) % 2 == 0:
+            terms[a, source], old[a], is_source[a] = 1.0, state.coefficients[node, source], True
             variance[a], prices[a] = state.variance[node, source], density.log_odds[node, source]
         elif source < size:
-            for other in range(size):
-                terms[a, sources + other] = state.precision[source, other]
-            old[a], prices[a] = state.noise[node, source], 0.0
+            add_scaled(terms[a, sources:], 1.0, state.precision[source])
+            old[a], prices[a] = state.noise[node, source], density.link_odds
             variance[a] = LINK_VARIANCE * state.noise[source, source]
     terms[count, sources + node] = 1.0
-    products = _cross_products(density, state, node, terms, masked)
+    half = combine(terms, state.gram, int64(0), len(state.gram))
+    products = combine(terms, half.T.copy(), int64(0), count + 1)
+    for pattern in range(len(free)):
+        if not free[pattern, node]:  # where the node was set, its sources count as 0
+            rows = combine(terms, state.table, starts[pattern], starts[pattern + 1])
+            for a in range(count + 1):
+                for b in range(count + 1):
+                    products[a, b] -= dot(rows[a], rows[b]) if is_source[a] | is_source[b] else 0
     for a in range(count):
         for b in range(count):  # the response is the noise, plus what the sources explain
-            products[a, count] += products[a, b] * old[b] * masked[b]
+            products[a, count] += products[a, b] * old[b] * is_source[b]
         for b in range(count + 1):
-            products[a, b] *= weight
-        products[a, a] += 1 / variance[a]
+            products[a, b] = weight * products[a, b] + (a == b) / variance[a]
         prices[a] -= math.log(variance[a]) / 2
     for a in range(first):
-        _add_outer(products[a + 1 :], products[a, a + 1 :], products[a], -1 / products[a, a])
+        add_outer(products[a + 1 :], products[a, a + 1 :], products[a], -1 / products[a, a])
     return products, prices[first:], old[first:]
 
 
 @compiled(error_model="numpy")
 def _candidates(
-    density: Density, state: State, node: int, visits: Floats, rng: np.random.Generator
+    density: Density, state: State, node: int, rng: np.random.Generator
 ) -> tuple[Ints, Ints, int]:
     """Return the sources that are always there, the candidates, and how many of those are open.
 
     The others are the present parents and links, whose coefficients alone are drawn again.
     """
-    size, sources = state.coefficients.shape
-    lists, counts = np.empty((3, sources), np.int64), np.zeros(3, np.int64)
-    for source in range(sources):
-        linked = source < size and state.noise[node, source] != 0
-        kind = -1
-        if source >= density.width:
-            kind = 0 if density.log_odds[node, source] > 0 else -1
-        elif source != node and rng.random() < visits[source]:
-            kind = 1
-        elif source != node and (linked or state.coefficients[node, source] != 0):
-            kind = 2
-        if kind >= 0:
-            lists[kind, counts[kind]] = source
-            counts[kind] += 1
-    for k in range(counts[2]):
-        lists[1, counts[1] + k] = lists[2, k]
-    return lists[0, : counts[0]], lists[1, : counts[1] + counts[2]], counts[1]
+    (size, sources), opened = state.coefficients.shape, 0
+    always = [k for k in range(density.width, sources) if density.log_odds[node, k] > 0]
+    candidates = always[:0]
+    for k in range(density.width):
+        present = state.coefficients[node, k] != 0 or (k < size and state.noise[node, k] != 0)
+        is_open = rng.random() < density.visits[node, k]
+        if k != node and (is_open or present):
+            candidates.insert(opened, k)
+            opened += is_open
+    return np.array(always), np.array(candidates), opened
 
 
 @compiled(error_model="numpy")
-def update_node(
-    density: Density,
-    state: State,
-    node: int,
-    visits: Floats,
-    link_odds: float,
-    heat: float,
-    rng: np.random.Generator,
-) -> None:
-    """Draw a node's equation and its row of Ω. ``visits`` is each column's chance to be open."""
+def update_node(density: Density, state: State, node: int, rng: np.random.Generator) -> None:
+    """Draw a node's equation and its row of Ω."""
     (size, sources), precision, effects = state.coefficients.shape, state.precision, state.effects
     # Take the node out of Ω, and cut it from its parents.
     left, row, column = 1 / precision[node, node], precision[node].copy(), effects[:, node].copy()
-    _add_outer(precision, row, row, -left)
+    add_outer(precision, row, row, -left)
+    links, most = state.noise[node].copy(), density.max_parents
+    precision[node] = precision[:, node] = links[node] = 0.0
     column[node] -= 1
-    _add_outer(effects, column, effects[node].copy(), -1 / effects[node, node])
-    links = state.noise[node].copy()
-    for other in range(size):
-        precision[node, other] = precision[other, node] = 0.0
-    links[node] = 0.0
+    add_outer(effects, column, effects[node].copy(), -1 / effects[node, node])
 
-    always, candidates, opened = _candidates(density, state, node, visits, rng)
-    products, prices, old = _regress(density, state, node, always, candidates, heat / left)
+    always, candidates, opened = _candidates(density, state, node, rng)
+    products, prices, old = _regress(density, state, node, always, candidates, density.heat / left)
+    (loops, powers), on = _loops(density, effects, node, candidates), old != 0
     first, count = len(always), len(old)
-    on = np.empty(count, np.bool_)
-    for a in range(count):
-        on[a] = old[a] != 0
-        prices[a] += link_odds * (a % 2)
-    loops, powers = _loops(density, effects, node, candidates, heat)
-    space = np.arange(count), np.empty((count + 1, count)), np.empty(count), np.empty(len(powers))
+    space = np.arange(count), np.empty((count + 1, count)), old.copy(), powers.copy(), powers.copy()
     fit = Regression(products[first:, first:].copy(), prices, loops, powers, *space)
-    _evidence(fit, on, density.max_parents)
+    _evidence(fit, on, most)
     ratio = -_loop_error(fit, old) - _noise_prior(state, links, left)
-    _choose(fit, on, density.max_parents, opened, rng)
-    _evidence(fit, on, density.max_parents)
+    _choose(fit, on, most, opened, rng)
+    _evidence(fit, on, most)
 
-    drawn, values, taken = np.zeros(first + count), np.empty(count), 0
-    for a in range(count):
-        if on[a]:
-            fit.mode[taken] += rng.standard_normal()
-            taken += 1
-    _solve_back(fit.factor, fit.mode, values, taken)
+    drawn, taken = np.zeros(first + count), on.sum()
     for a in range(taken):
-        drawn[first + fit.used[a]] = values[a]
-    equation, proposed = np.zeros(sources), np.zeros(size)
+        fit.mode[a] += rng.standard_normal()
+    _solve_back(fit.factor, fit.mode, fit.mode, taken)
+    for a in range(taken):
+        drawn[first + fit.used[a]] = fit.mode[a]
+    equation, proposed = np.zeros(sources), np.zeros(sources)
     for a in range(first - 1, -1, -1):
-        rest = products[a, -1] - _dot(drawn, products[a])
+        rest = products[a, -1] - dot(drawn, products[a])
         drawn[a] = (rest + math.sqrt(products[a, a]) * rng.standard_normal()) / products[a, a]
         equation[always[a]] = drawn[a]
     for c, source in enumerate(candidates):
-        equation[source] = drawn[first + 2 * c]
-        if source < size:
-            proposed[source] = drawn[first + 2 * c + 1]
-    ratio += _loop_error(fit, drawn[first:]) + _noise_prior(state, proposed, left)
+        equation[source], proposed[source] = drawn[first + 2 * c], drawn[first + 2 * c + 1]
+    ratio += _loop_error(fit, drawn[first:]) + _noise_prior(state, proposed[:size], left)
     if ratio > -rng.standard_exponential() and _attach(effects, node, equation, MAX_FEEDBACK):
-        links = proposed
+        links = proposed[:size]
         for source in range(sources):
             state.coefficients[node, source] = equation[source]
         refresh_noise(density, state, node)
     else:
         _attach(effects, node, state.coefficients[node], np.inf)
-    _update_variance(density, state, node, links, left, heat, rng)
+    _update_variance(density, state, node, links, left, rng)
 
 
 @compiled(error_model="numpy")
@@ -457,51 +369,106 @@ def _attach(effects: Floats, node: int, equation: Floats, most: float) -> bool:
     for k in range(len(effects)):
         if not 1 / most < effects[k, k] + gain * arriving[k] * reach[k] < most:
             return False
-    _add_outer(effects, arriving, reach, gain)
+    add_outer(effects, arriving, reach, gain)
     return True
 
 
 @compiled(error_model="numpy")
 def _update_variance(
-    density: Density,
-    state: State,
-    node: int,
-    links: Floats,
-    left: float,
-    heat: float,
-    rng: np.random.Generator,
+    density: Density, state: State, node: int, links: Floats, left: float, rng: np.random.Generator
 ) -> None:
     """Draw the variance of a node's noise given the others', and put the node back into Ω."""
     size, sources = state.coefficients.shape
     slopes = combine(links.reshape(1, size), state.precision, int64(0), size)[0]
-    slopes[node], squares, rows = -1.0, 0.0, 0.0
+    slopes[node], squares = -1.0, 0.0
     for other in range(size):
         if slopes[other] != 0:
-            squares += slopes[other] * _dot(slopes, state.gram[sources + other, sources:])
-    for count in density.counts:
-        rows += count
-    proposed = heat * squares / (2 * rng.standard_gamma(heat * rows / 2))
+            squares += slopes[other] * dot(slopes, state.gram[sources + other, sources:])
+    rows = density.heat * density.counts.sum()
+    proposed = density.heat * squares / (2 * rng.standard_gamma(rows / 2))
     ratio = _noise_prior(state, links, proposed) - _noise_prior(state, links, left)
-    if ratio > -rng.standard_exponential():
-        left = proposed
+    left = proposed if ratio > -rng.standard_exponential() else left
     for other in range(size):
         state.noise[node, other] = state.noise[other, node] = links[other]
-    state.noise[node, node] = left + _dot(links, slopes)
-    _add_outer(state.precision, slopes, slopes, 1 / left)
+    state.noise[node, node] = left + dot(links, slopes)
+    add_outer(state.precision, slopes, slopes, 1 / left)
 
 
 @compiled()
-def update_nodes(
-    density: Density,
-    state: State,
-    nodes: Ints,
-    visits: Floats,
-    link_odds: float,
-    heat: float,
-    rng: np.random.Generator,
-) -> None:
-    """Bring the noise up to date with the table, and then update these nodes in turn."""
-    for node in range(len(state.noise)):
+def update_nodes(density: Density, state: State, nodes: Ints, rng: np.random.Generator) -> None:
+    """Bring the noise up to date with the table, update the nodes in this order, and turn edges."""
+    for node in nodes:
         refresh_noise(density, state, node)
     for node in nodes:
-        update_node(density, state, node, visits[node], link_odds, heat, rng)
+        update_node(density, state, node, rng)
+    # Turning an edge changes neither which nodes these are, nor which pairs are joined.
+    plain = [k for k in nodes if _is_plain(density, state, k)]
+    for at, one in enumerate(plain):
+        for other in plain[:at]:
+            if state.coefficients[one, other] != 0:
+                turn_edge(density, state, other, one, rng)
+            elif state.coefficients[other, one] != 0:
+                turn_edge(density, state, one, other, rng)
+
+
+@compiled()
+def _is_plain(density: Density, state: State, node: int) -> bool:
+    """Tell whether a node is never set, has no link and is on no loop."""
+    free = density.free[:, node].all() and (state.noise[node] != 0).sum() == 1
+    return bool(free and abs(state.effects[node, node] - 1) < NO_PATH)
+
+
+@compiled(error_model="numpy")
+def turn_edge(
+    density: Density, state: State, parent: int, child: int, rng: np.random.Generator
+) -> None:
+    """Try to turn an edge, if it is *covered*: its ends have the same other sources.
+
+    The parent's equation is put into the child's, and the parent is regressed on the child. For
+    plain nodes that keeps the likelihood, and doing it twice gives the old equations back. So only
+    the priors and the Jacobian decide. The state's inverses are left out of date.
+    """
+    own, noise = state.coefficients, state.noise
+    weight, before = own[child, parent], noise[parent, parent]
+    after = noise[child, child] + weight**2 * before
+    back, left = weight * before / after, before * noise[child, child] / after
+    ratio = math.log(before / after) + (before + noise[child, child] - after - left) / 2
+    ratio += density.log_odds[parent, child] - density.log_odds[child, parent]
+    below, above = own[child].copy(), own[parent].copy()
+    for k in range(len(below)):
+        below[k] = 0.0 if k == parent else below[k] + weight * above[k]
+        above[k] = back if k == child else above[k] - back * below[k]
+        squares = own[child, k] ** 2 + own[parent, k] ** 2 - below[k] ** 2 - above[k] ** 2
+        covered = k == parent or (own[child, k] != 0) == (own[parent, k] != 0)
+        ratio += squares / state.variance[child, k] / 2 if covered else -np.inf
+    if ratio > -rng.standard_exponential():
+        noise[child, child], noise[parent, parent] = after, left
+        for k in range(len(below)):
+            own[child, k], own[parent, k] = below[k], above[k]
+        refresh_noise(density, state, child)
+        refresh_noise(density, state, parent)
+
+
+@compiled(error_model="numpy")
+def noise_density(noise: Floats, shared: Floats, scatter: Floats, rows: float) -> float:
+    """Return the log prior of Ω, plus the log-likelihood of so many rows with this ``scatter``.
+
+    Their covariance is Ω plus what is ``shared``.
+    """
+    size, cost = len(noise), 0.0
+    own, system = noise.copy(), np.hstack((noise + shared, scatter))
+    for a in range(size):  # Gaussian elimination in Ω, and Gauss and Jordan's in the system
+        if own[a, a] <= 0:
+            return -np.inf
+        add_outer(own[a + 1 :], own[a, a + 1 :], own[a], -1 / own[a, a])
+        cost += rows * math.log(system[a, a]) + noise[a, a]
+        column = system[:, a].copy()
+        column[a] -= 1
+        add_outer(system, column, system[a].copy(), -1 / system[a, a])
+    for a in range(size):
+        cost += system[a, size + a]
+        for b in range(size):
+            if noise[a, b] != 0:
+                square = noise[a, b] ** 2 / noise[a, a] / noise[b, b]
+                cost += math.log(noise[a, a]) + square / LINK_VARIANCE / 2
+    return -cost / 2

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pm_gaussdep._shared.compiling import compiled
-from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
+from pm_gaussdep.structure.kernels import NO_PATH, add_outer, add_scaled, dot
 from pm_gaussdep.structure.prior import Prior
 from pm_gaussdep.structure.responses.screen import Nuisance, Screen
 
@@ -22,8 +22,6 @@ type Downstream = tuple[Floats, Floats, float]
 
 #: What a source may be to a node.
 BARRED, OPTIONAL, ALWAYS = 0, 1, 2
-#: A total effect below this is what rounding left of a path that is gone.
-_NO_PATH = 1e-11
 #: A change that reaches under one node in so many touches only their columns.
 _FEW = 12
 
@@ -43,7 +41,7 @@ _SUREST = 300
 _LEAST_MISFIT, _MOST_MISFITS = 0.1, 32
 
 
-class ResponseHyperparameters(NamedTuple):
+class Hyperparameters(NamedTuple):
     """The numbers that a pilot run chooses, in standard units."""
 
     #: The prior standard deviation of a weight.
@@ -66,7 +64,7 @@ class ResponseHyperparameters(NamedTuple):
 class Estimates(NamedTuple):
     """What the pilot run fixes. The posterior is conditional on it."""
 
-    hyper: ResponseHyperparameters
+    hyper: Hyperparameters
     #: The covariance S of one row about its mean.
     noise: Floats
     #: As (perturbation, node), the variance of the misfit when ``hyper.misfit`` is 1.
@@ -90,7 +88,7 @@ class Density(NamedTuple):
     precision: Floats
     design: Floats
     #: As (node, source): BARRED, OPTIONAL or ALWAYS, and the variance of the coefficient's prior.
-    status: NDArray[np.int8]
+    status: Array
     variance: Floats
     #: By source, for a beta-binomial prior Beta(a, b): a / b, 1 / b, and the number of trials.
     odds: Floats
@@ -138,25 +136,14 @@ def build_density(
     hubs = nominal.any(axis=0) / hyper.hub_shape if hyper.hub_shape else 0.0
     # Left to the sparse prior, two nodes that follow a covariate alike would seem to be joined.
     everywhere = (responses**2 > _MOVED**2 * errors).sum(axis=1) >= max(_MOST * size, _MANY)
-    push_odds[is_input] = np.where(
-        everywhere[is_input] & screen.is_covariate, _COVARIATE_ODDS, push_odds[is_input]
-    )
+    push_odds[everywhere & np.pad(screen.is_covariate, (len(screen.targets), 0))] = _COVARIATE_ODDS
     odds = np.concatenate([edge_odds, push_odds, np.zeros(count)])
     shared = np.where(is_input & (push_odds < _COVARIATE_ODDS), push_odds / _INPUT_SHAPE, 0.0)
     cohesion = [edge_odds * hubs, shared, np.zeros(count)]
-    precision = np.linalg.inv(noise)
-    return Density(
-        responses.T.copy(),
-        precision @ responses.T,
-        (precision + precision.T) / 2,
-        design,
-        status.T.copy(),
-        variance.T.copy(),
-        odds,
-        np.concatenate(cohesion),
-        (status == OPTIONAL).sum(axis=1),
-        int(prior.max_parents),
-    )
+    precision, trials = np.linalg.inv(noise), (status == OPTIONAL).sum(axis=1)
+    likelihood = responses.T.copy(), precision @ responses.T, (precision + precision.T) / 2, design
+    slabs = status.T.copy(), variance.T.copy()
+    return Density(*likelihood, *slabs, odds, np.concatenate(cohesion), trials, prior.max_parents)
 
 
 def _inverse_spread(screen: Screen, count: int) -> Floats:
@@ -194,20 +181,12 @@ def build_state(density: Density, coefficients: Floats) -> State:
     return State(coefficients, levels, gram, degree, np.array([fit]))
 
 
-@compiled(fastmath=True, error_model="numpy")
-def add_scaled(total: Floats, factor: float, vector: Floats) -> None:
-    """Add ``factor * vector`` to ``total``; the vector may be the longer."""
-    for k in range(len(total)):
-        total[k] += factor * vector[k]
-
-
-@compiled(fastmath=True, error_model="numpy")
-def dot(short: Floats, vector: Floats) -> float:
-    """Return the product of a vector with the start of another."""
-    total = 0.0
-    for k in range(len(short)):
-        total += short[k] * vector[k]
-    return total
+@compiled()
+def gram_row(density: Density, state: State, column: int) -> Floats:
+    """Return the products, under Λ, of a node's levels or of a push with those of all of them."""
+    if column < len(state.gram):
+        return state.gram[column]
+    return np.concatenate((state.gram[:, column], density.design[column - len(state.gram)]))
 
 
 @compiled(error_model="numpy")
@@ -224,7 +203,7 @@ def look_downstream(density: Density, state: State, node: int) -> Downstream:
     reach, pull, miss = np.zeros(size), np.zeros(size), np.zeros(count)
     for k in range(size):
         effect = state.levels[k, count + node] / state.levels[node, count + node]
-        if abs(effect) > _NO_PATH:
+        if abs(effect) > NO_PATH:
             reach[k] = effect
             add_scaled(pull, effect, density.precision[k])
             add_scaled(miss, effect, density.whitened[k])
@@ -242,50 +221,34 @@ def replace_equation(
     One column of I - W changes, so the state follows by Sherman and Morrison's formula. ``new`` has
     an entry for each source, and ``downstream`` is what `look_downstream` gave.
     """
-    size, count = density.responses.shape
-    reach, miss, curvature = downstream
-    levels, gram = state.levels, state.gram
-    loop = dot(reach, new)
+    (size, count), (reach, miss, curvature) = density.responses.shape, downstream
+    levels, gram, loop = state.levels, state.gram, dot(reach, new)
     if not 1 / most < 1 - loop < most:
         return False
-    gain = 1 / (1 - loop)
-    # The change in the node's row of levels, and its products with all levels and pushes.
-    change, products = np.zeros(count + size), np.zeros(size + count)
-    add_scaled(change, -gain, levels[node])
-    add_scaled(products, -gain, gram[node])
-    change[count + node] += gain
-    for source in range(len(new)):
-        share = gain * new[source]
-        if share != 0 and source < size:
-            add_scaled(change, share, levels[source])
-            add_scaled(products, share, gram[source])
-        elif share != 0:
-            push = (source - size) % count
-            change[push] += share
-            add_scaled(products[size:], share, density.design[push])
-            for k in range(size):
-                products[k] += share * gram[k, size + push]
+    # The change in the node's row of levels is a sum of rows and of pushes, with these shares.
+    shares, products = np.zeros(size + count), np.zeros(size + count)
+    change = np.zeros(count + size)
+    add_scaled(shares, 1 / (1 - loop), new)
+    add_scaled(shares[size:], 1 / (1 - loop), new[size + count :])
+    add_scaled(change[:count], 1.0, shares[size:])
+    shares[node], change[count + node] = -1 / (1 - loop), 1 / (1 - loop)
+    for column in range(size + count):
+        if shares[column] != 0:
+            add_scaled(products, shares[column], gram_row(density, state, column))
+            add_scaled(change, shares[column] * (column < size), levels[column % size])
     for k in range(size):
         if not 1 / most < levels[k, count + k] + reach[k] * change[count + k] < most:
             return False
 
     # Taken from the same products as the rest, so that their rounding errors cannot grow.
-    square = -gain * products[node]
-    for source in range(len(new)):
-        if new[source] != 0:
-            column = source if source < size else size + (source - size) % count
-            square += gain * new[source] * products[column]
+    square, reached = dot(shares, products), [k for k in range(size) if reach[k] != 0]
     state.fit[0] += dot(miss, products[size:]) - curvature * square / 2
-    reached, found = np.empty(size, np.int64), 0
-    for k in range(size):
-        if reach[k] != 0:
-            add_scaled(levels[k], reach[k], change)
-            add_scaled(gram[k], reach[k], products)
-            reached[found], found = k, found + 1
+    add_outer(levels, reach, change, 1.0)
+    add_outer(gram, reach, products, 1.0)
     for k in range(size):
         share = products[k] + square * reach[k]
-        if found * _FEW < size:
-            for other in reached[:found]:
+        if len(reached) * _FEW < size:
+            for other in reached:
                 gram[k, other] += share * reach[other]
         else:
             add_scaled(gram[k, :size], share, reach)

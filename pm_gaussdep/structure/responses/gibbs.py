@@ -11,29 +11,20 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 from scipy import sparse
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep.structure.prior import MAX_FEEDBACK
+from pm_gaussdep.structure.kernels import MAX_FEEDBACK, add_scaled, dot, writeable
 from pm_gaussdep.structure.responses import equations
-from pm_gaussdep.structure.responses.equations import (
-    ALWAYS,
-    OPTIONAL,
-    Density,
-    State,
-    add_scaled,
-    dot,
-)
+from pm_gaussdep.structure.responses.equations import ALWAYS, OPTIONAL, Density, Downstream, State
 from pm_gaussdep.structure.storage import flatten
 
 #: The most optional sources that one node may have at a time.
 MAX_SOURCES = 64
 #: This share of proposals rescale their prior, as strong feedback does, to reach the tails.
 _RESCALED = 0.1
-#: Rows of `Regression.table`, which has a column for each candidate. The next three pairs hold its
-#: precision and score given no source, given those that are always there, and given a chosen set.
-_REACH, _OVERLAP, _VARIANCE, _ODDS, _WEIGHT, _BARE, _FIXED, _GIVEN = 0, 1, 2, 3, 4, 5, 7, 9
 
 #: A sweep updates the next so many nodes at most.
 _SWEEP = 64
@@ -72,13 +63,8 @@ class Chain:
     def adopt(self, density: Density, coefficients: Floats | None = None) -> None:
         """Go on under another density, keeping the coefficients that it allows."""
         kept = self.state.coefficients if coefficients is None else coefficients
-        kept = np.where(
-            (density.status == ALWAYS) & (kept == 0), _START, kept * (density.status > 0)
-        )
-        # A worker may be given read-only arrays, for which Numba would compile again.
-        self.density = Density._make(
-            [*(np.require(a, None, ["C", "W"]) for a in density[:-1]), density[-1]]
-        )
+        kept = np.where(kept == 0, _START * (density.status == ALWAYS), kept * (density.status > 0))
+        self.density = writeable(density)
         self.state, self._stale = equations.build_state(self.density, kept), 0
 
     def advance(self, updates: int, beta: float = 1.0) -> None:
@@ -95,10 +81,8 @@ class Chain:
 
     def warm_up(self, updates: int) -> None:
         """Bring the likelihood in by stages, so that the strongest responses shape the graph."""
-        density = self.density
-        squares = density.responses**2 * np.outer(
-            np.diag(density.precision), np.diag(density.design)
-        )
+        responses, _, precision, design, *_ = self.density
+        squares = responses**2 * np.outer(np.diag(precision), np.diag(design))
         first = _FIRST_SQUARE / max(squares.max(), _FIRST_SQUARE)
         stages = max(_STAGES, int(-np.log(first) / np.log(_MOST_RISE)))
         for beta in np.geomspace(first, 1, stages, endpoint=False):
@@ -134,139 +118,106 @@ def run_chain(
             kept.append((chain.state.fit[0], chain.state.levels[:, :count] @ shares))
             yield chain.state.coefficients[:, : size + count]
 
-    cells, width = flatten(states()).tocoo(), size + count - conditions
-    node, source = np.divmod(cells.col.astype(np.int64), size + count)
-    is_push = (source >= size) & (source < size + conditions)
-    parent = np.where(source < size, source, source - conditions)
-    layouts = (
-        (~is_push, parent * width + node, width**2),
-        (is_push, (source - size) * size + node, conditions * size),
-    )
-    weights, pushes = (
-        sparse.csr_array((cells.data[own], (cells.row[own], at[own])), (draws, length))
-        for own, at, length in layouts
-    )
-    return Run(weights, pushes, *map(np.array, zip(*kept, strict=True)))
+    cells, inputs = flatten(states()), np.arange(size + conditions, size + count)
+    at = np.arange(size * (size + count)).reshape(size, -1).T  # by source, and then by node
+    # An input has no parents, so its column takes a cell that is always empty.
+    edges = np.pad(at[[*range(size), *inputs]], [(0, 0), (0, len(inputs))])
+    weights, pushes = cells[:, edges.ravel()], cells[:, at[size : size + conditions].ravel()]
+    return Run(weights.sorted_indices(), pushes, *map(np.array, zip(*kept, strict=True)))
 
 
 class Regression(NamedTuple):
     """One node's candidate sources, with those that are always there first."""
 
-    node: int
     always: int
-    #: The precision of one unit of Λ.
+    #: The precision of one unit of Λ, and the node's own entry in `State.gram`.
     curvature: float
+    square: float
     sources: Ints
-    #: Each candidate's column in `State.gram`.
+    #: Each candidate's column in `State.gram`; and the node's effect on it, its product with the
+    #: node, and its prior variance and odds.
     columns: Ints
     table: Floats
-    #: Rows of the Cholesky factor of the sources taken so far, each ending with a whitened score.
+    #: The candidates that are taken, and their rows of the Cholesky factor.
+    taken: Ints
     factor: Floats
+    #: ``given[k]`` holds each candidate's precision and score, given the first ``k`` taken.
+    given: Floats
 
 
 @compiled(error_model="numpy")
 def _regress(
-    density: Density,
-    state: State,
-    node: int,
-    downstream: equations.Downstream,
-    beta: float,
-    stretch: float,
+    density: Density, state: State, node: int, downstream: Downstream, beta: float, stretch: float
 ) -> Regression:
     """Set up the regression on the levels that the sources would have if the node were cut."""
-    size, count = density.responses.shape
-    (reach, miss, curvature), gram = downstream, state.gram
-    sources, found, always = np.empty(size + 2 * count, np.int64), 0, 0
-    for status in (ALWAYS, OPTIONAL):
-        always = found
-        for source in range(len(sources)):
-            if density.status[node, source] == status:
-                sources[found] = source
-                found += 1
-    outcome = miss.copy()
+    (size, count), status = density.responses.shape, density.status[node]
+    (reach, _, curvature), gram, outcome = downstream, state.gram, downstream[1].copy()
+    fixed = [k for k in range(len(status)) if status[k] == ALWAYS]
+    sources = np.array(fixed + [k for k in range(len(status)) if status[k] == OPTIONAL])
+    found, most = len(sources), min(len(sources), len(fixed) + MAX_SOURCES)
     add_scaled(outcome, curvature, state.levels[node])
+    columns, table, given = sources.copy(), np.empty((4, found)), np.empty((most + 1, 2, found))
     own = dot(outcome, gram[node, size:])
-    columns, table = np.empty(found, np.int64), np.empty((_GIVEN + 2, found))
-    for k in range(found):
-        source = sources[k]
-        if source < size:
-            column, back, square = source, reach[source], gram[source, source]
-            score = dot(outcome, gram[source, size:])
-        else:
-            push = (source - size) % count
-            column, back, square = size + push, 0.0, density.design[push, push]
-            score = dot(outcome, density.design[push])
+    for k, source in enumerate(sources):
+        column = columns[k] = source - count * (source >= size + count)
+        products = gram[source, size:] if source < size else density.design[column - size]
+        back = reach[source] if source < size else 0.0
+        square = gram[source, source] if source < size else products[column - size]
         square += back * (back * gram[node, node] - 2 * gram[node, column])
-        columns[k], table[_REACH, k], table[_OVERLAP, k] = column, back, gram[node, column]
-        table[_VARIANCE, k] = stretch**2 * density.variance[node, source]
-        table[_BARE, k] = beta * curvature * max(square, 0.0) + 1 / table[_VARIANCE, k]
-        table[_BARE + 1, k] = beta * (score - back * own)
         others = state.degree[source] - int(state.coefficients[node, source] != 0)
-        table[_ODDS, k] = equations.prior_odds(density, source, others) if k >= always else 0.0
-    factor = np.empty((min(found, always + MAX_SOURCES), found + 1))
-    fit = Regression(node, always, beta * curvature, sources[:found], columns, table, factor)
-    _copy_rows(table, _BARE, _GIVEN)
-    for k in range(always):
-        _take(density, state, fit, k, k)
-    _copy_rows(table, _GIVEN, _FIXED)
+        table[0, k], table[1, k] = back, gram[node, column]
+        table[2, k] = stretch**2 * density.variance[node, source]
+        table[3, k] = equations.prior_odds(density, source, others) if k >= len(fixed) else 0.0
+        given[0, 0, k] = beta * curvature * max(square, 0.0) + 1 / table[2, k]
+        given[0, 1, k] = beta * (dot(outcome, products) - back * own)
+    space = np.arange(most), np.empty((most, found)), given
+    fit = Regression(
+        len(fixed), beta * curvature, gram[node, node], sources, columns, table, *space
+    )
+    _take(density, state, fit, int64(0), np.arange(len(fixed)))
     return fit
 
 
-@compiled()
-def _copy_rows(table: Floats, start: int, to: int) -> None:
-    for row in range(2):
-        for k in range(table.shape[1]):
-            table[to + row, k] = table[start + row, k]
+@compiled(error_model="numpy")
+def _take(density: Density, state: State, fit: Regression, depth: int, chosen: Ints) -> int:
+    """Condition every candidate on further ones, by steps of Cholesky's method; skip any -1.
+
+    ``depth`` is the number that are taken, before and, as it is returned, after.
+    """
+    reach, overlap, variance, given = fit.table[0], fit.table[1], fit.table[2], fit.given
+    for taken in chosen:
+        if taken < 0:
+            continue
+        row, products = fit.factor[depth], equations.gram_row(density, state, fit.columns[taken])
+        back, shared = reach[taken], overlap[taken] - reach[taken] * fit.square
+        for k, column in enumerate(fit.columns):
+            row[k] = fit.curvature * (products[column] - back * overlap[k] - shared * reach[k])
+        for earlier in range(depth):
+            add_scaled(row, -fit.factor[earlier, taken], fit.factor[earlier])
+        row[taken], root = given[depth, 0, taken], np.sqrt(given[depth, 0, taken])
+        for k in range(len(row)):
+            row[k] /= root
+            given[depth + 1, 0, k] = max(given[depth, 0, k] - row[k] ** 2, 1 / variance[k])
+            given[depth + 1, 1, k] = given[depth, 1, k] - row[k] * given[depth, 1, taken] / root
+        fit.taken[depth], depth = taken, depth + 1
+    return depth
 
 
 @compiled(error_model="numpy")
-def _take(density: Density, state: State, fit: Regression, depth: int, taken: int) -> None:
-    """Condition every candidate on one more source, by one step of Cholesky's method."""
-    size, gram, table, row = len(state.gram), state.gram, fit.table, fit.factor[depth]
-    column, back, found = fit.columns[taken], table[_REACH, taken], len(fit.columns)
-    shared = table[_OVERLAP, taken] - back * gram[fit.node, fit.node]
-    for k in range(found):
-        other = fit.columns[k]
-        if column < size:
-            product = gram[column, other]
-        else:
-            product = (
-                gram[other, column] if other < size else density.design[column - size, other - size]
-            )
-        row[k] = fit.curvature * (product - back * table[_OVERLAP, k] - shared * table[_REACH, k])
-    for earlier in range(depth):
-        add_scaled(row[:found], -fit.factor[earlier, taken], fit.factor[earlier])
-    root = np.sqrt(table[_GIVEN, taken])
-    row[taken], row[found] = root**2, table[_GIVEN + 1, taken] / root
-    for k in range(found):
-        row[k] /= root
-        table[_GIVEN, k] = max(table[_GIVEN, k] - row[k] ** 2, 1 / table[_VARIANCE, k])
-        table[_GIVEN + 1, k] -= row[k] * row[found]
-
-
-@compiled(error_model="numpy")
-def _weigh(density: Density, state: State, fit: Regression, slots: Ints, skip: int) -> float:
-    """Fill in each candidate's weight for slot ``skip``, given the others; return that of none."""
-    table, size, depth, parents = fit.table, len(state.gram), fit.always, 0
-    _copy_rows(table, _FIXED, _GIVEN)
-    for k in range(fit.always):
-        parents += int(fit.sources[k] < size)
-    for slot in range(len(slots)):
-        if slot != skip and slots[slot] >= 0:
-            _take(density, state, fit, depth, slots[slot])
-            depth, parents = depth + 1, parents + int(fit.sources[slots[slot]] < size)
-    weights, top = table[_WEIGHT], 0.0
-    for k in range(len(weights)):
-        is_open = k >= fit.always and (fit.sources[k] >= size or parents < density.max_parents)
-        weights[k] = table[_GIVEN + 1, k] ** 2 / table[_GIVEN, k] / 2 if is_open else -np.inf
-    for slot in range(len(slots)):
-        if slot != skip and slots[slot] >= 0:
-            weights[slots[slot]] = -np.inf
-    for k in range(len(weights)):
+def _weigh(density: Density, state: State, fit: Regression, slots: Ints, weights: Floats) -> float:
+    """Fill in the running total of the weights for one more source; return that of none."""
+    depth, size = _take(density, state, fit, fit.always, slots), len(state.gram)
+    precision, score, parents, top, total = fit.given[depth, 0], fit.given[depth, 1], 0, 0.0, 0.0
+    weights[:] = 0.0
+    for k in fit.taken[:depth]:
+        weights[k], parents = -np.inf, parents + (fit.sources[k] < size)
+    for k, source in enumerate(fit.sources):
+        is_open = source >= size or parents < density.max_parents
+        weights[k] += score[k] ** 2 / precision[k] / 2 if is_open else -np.inf
         top = max(top, weights[k])
     for k in range(len(weights)):
-        spread = np.sqrt(table[_GIVEN, k] * table[_VARIANCE, k])
-        weights[k] = table[_ODDS, k] * np.exp(weights[k] - top) / spread
+        spread = np.sqrt(precision[k] * fit.table[2, k])
+        total = weights[k] = total + fit.table[3, k] * np.exp(weights[k] - top) / spread
     return np.exp(-top)
 
 
@@ -275,27 +226,18 @@ def _choose_sources(
     density: Density, state: State, fit: Regression, slots: Ints, rng: np.random.Generator
 ) -> None:
     """Draw each slot in turn given the others, which adds, removes and exchanges sources."""
-    weights, filling = fit.table[_WEIGHT], -1.0  # the chance to fill an empty slot, while known
-    for slot in range(len(slots)):
-        known = slots[slot] < 0 and filling >= 0
+    totals, filling = np.empty(len(fit.sources)), -1.0  # the chance to fill a slot, while known
+    for slot, old in enumerate(slots):
+        known = old < 0 and filling >= 0
         if known and rng.random() >= filling:
             continue
-        empty = 0
-        for other in range(len(slots)):
-            empty += int(other == slot or slots[other] < 0)
-        none, total = empty * _weigh(density, state, fit, slots, slot), 0.0
-        for weight in weights:
-            total += weight
-        if slots[slot] < 0:
-            filling = total / (total + none)
-        point, chosen = rng.random() * (total if known else total + none), -1
-        for k in range(len(weights)):
-            point -= weights[k]
-            if point < 0:
-                chosen = k
-                break
-        if chosen != slots[slot]:
-            slots[slot], filling = chosen, -1.0
+        slots[slot] = -1
+        none = (slots < 0).sum() * _weigh(density, state, fit, slots, totals)
+        chosen = (totals <= rng.random() * (totals[-1] + none * (not known))).sum()
+        if chosen < len(totals):
+            slots[slot], filling = chosen, filling if chosen == old else -1.0
+        else:
+            filling = totals[-1] / (totals[-1] + none)
 
 
 @compiled(error_model="numpy")
@@ -319,9 +261,8 @@ def _update_node(
     downstream, old = equations.look_downstream(density, state, node), state.coefficients[node]
     stretch = np.exp(3 * rng.random() - 1) if rng.random() < _RESCALED else 1.0
     fit = _regress(density, state, node, downstream, beta, stretch)
-    found = len(fit.sources)
-    slots = np.full(min(found - fit.always, MAX_SOURCES), -1)
-    for k in range(fit.always, found):
+    slots = np.full(len(fit.taken) - fit.always, -1)
+    for k in range(fit.always, len(fit.sources)):
         while old[fit.sources[k]] != 0:  # a random arrangement makes the scan reversible
             slot = int(rng.random() * len(slots))
             if slots[slot] < 0:
@@ -329,22 +270,16 @@ def _update_node(
                 break
     _choose_sources(density, state, fit, slots, rng)
 
-    taken, depth = np.arange(len(fit.factor)), fit.always
-    _copy_rows(fit.table, _FIXED, _GIVEN)
-    for k in slots:
-        if k >= 0:
-            _take(density, state, fit, depth, k)
-            taken[depth], depth = k, depth + 1
-    new = np.zeros(len(old))
-    for row in range(depth - 1, -1, -1):
-        value = fit.factor[row, found] + rng.standard_normal()
-        for later in range(row + 1, depth):
-            value -= fit.factor[row, taken[later]] * new[fit.sources[taken[later]]]
-        new[fit.sources[taken[row]]] = value / fit.factor[row, taken[row]]
+    taken, new = fit.taken[: _take(density, state, fit, fit.always, slots)], np.zeros(len(old))
+    for row in range(len(taken) - 1, -1, -1):
+        root = fit.factor[row, taken[row]]
+        value = fit.given[row, 1, taken[row]] / root + rng.standard_normal()
+        for later in taken[row + 1 :]:
+            value -= fit.factor[row, later] * new[fit.sources[later]]
+        new[fit.sources[taken[row]]] = value / root
     gain = 1 + dot(downstream[0], new)
     if gain > 0:
-        for source in range(len(new)):
-            new[source] /= gain
+        new /= gain
         ratio = _log_correction(density, node, new, gain, stretch)
         ratio -= _log_correction(density, node, old, 1 / (1 - dot(downstream[0], old)), stretch)
         if np.log(rng.random()) < ratio:
@@ -358,52 +293,40 @@ def reverse_edge(density: Density, state: State, beta: float, rng: np.random.Gen
     The child's equation is solved for the parent, and the parent's is put into the child's. Doing
     so twice gives the old equations back. Misfits stay where they are.
     """
-    size, count = density.responses.shape
-    child, parent, parents = int(rng.random() * size), -1, 0
-    for source in range(size):
-        if state.coefficients[child, source] != 0:
-            parents += 1
-            parent = source if rng.random() * parents < 1 else parent
-    if parent < 0 or density.status[child, parent] != OPTIONAL:
+    (size, count), status, most = density.responses.shape, density.status, MAX_FEEDBACK
+    child = int(rng.random() * size)
+    parents = [k for k in range(size) if state.coefficients[child, k] != 0]
+    if not parents:
         return
-    if density.status[parent, child] != OPTIONAL or state.coefficients[parent, child] != 0:
+    parent = parents[int(rng.random() * len(parents))]
+    nodes = np.array([child, parent])
+    old, new = state.coefficients[nodes], state.coefficients[nodes]
+    if not status[child, parent] == status[parent, child] == OPTIONAL or old[1, child] != 0:
         return
-    below, above = state.coefficients[child].copy(), state.coefficients[parent].copy()
-    new_below, new_above, weight = below.copy(), above.copy(), below[parent]
-    new_below[parent], new_above[child] = 0.0, 1 / weight
+    weight, new[0, parent], new[1, child] = old[0, parent], 0.0, 1 / old[0, parent]
     ratio = np.log(equations.prior_odds(density, child, state.degree[child]) / weight**2)
     ratio -= np.log(equations.prior_odds(density, parent, state.degree[parent] - 1))
-    for source in range(size + count):
-        if source == parent or below[source] == above[source] == 0:
+    for k in range(size + count):
+        if k == parent or old[0, k] == old[1, k] == 0:
             continue
-        free = density.status[child, source] == density.status[parent, source] == OPTIONAL
-        if above[source] == 0 or not free:
+        if old[1, k] == 0 or not status[child, k] == status[parent, k] == OPTIONAL:
             return
-        new_below[source] = below[source] + weight * above[source]
-        new_above[source] = -below[source] / weight
-        ratio += np.log(abs(weight)) if below[source] == 0 else 0.0
-    for node, values, sign in (
-        (child, new_below, 1.0),
-        (parent, new_above, 1.0),
-        (child, below, -1.0),
-        (parent, above, -1.0),
-    ):
-        for source in range(size + count):
-            if values[source] != 0:
-                variance = density.variance[node, source]
-                ratio -= sign * (values[source] ** 2 / variance + np.log(variance)) / 2
+        new[0, k], new[1, k] = old[0, k] + weight * old[1, k], -old[0, k] / weight
+        ratio += np.log(abs(weight)) if old[0, k] == 0 else 0.0
 
-    before, done = state.fit[0], 0
-    for node, values in ((child, new_below), (parent, new_above)):
-        downstream = equations.look_downstream(density, state, node)
-        if not equations.replace_equation(density, state, node, values, downstream, MAX_FEEDBACK):
-            break
-        done += 1
-    if done < 2 or np.log(rng.random()) >= ratio + beta * (state.fit[0] - before):
-        for step in range(done - 1, -1, -1):
-            node, values = (parent, above) if step else (child, below)
+    ratio, done = ratio - beta * state.fit[0], 0
+    for end, node in enumerate(nodes):
+        for k, variance in enumerate(density.variance[node]):
+            if old[end, k] != new[end, k]:
+                ratio += (old[end, k] ** 2 - new[end, k] ** 2) / variance / 2
+                ratio += (int(old[end, k] != 0) - int(new[end, k] != 0)) * np.log(variance) / 2
+        if done == end:
             downstream = equations.look_downstream(density, state, node)
-            equations.replace_equation(density, state, node, values, downstream, np.inf)
+            done += equations.replace_equation(density, state, node, new[end], downstream, most)
+    if done < 2 or np.log(rng.random()) >= ratio + beta * state.fit[0]:
+        for end in range(done - 1, -1, -1):
+            downstream = equations.look_downstream(density, state, nodes[end])
+            equations.replace_equation(density, state, nodes[end], old[end], downstream, np.inf)
 
 
 @compiled(error_model="numpy")

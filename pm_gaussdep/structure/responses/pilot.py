@@ -12,12 +12,7 @@ from scipy.special import betaln, erfcx, softmax
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.structure.prior import Prior
 from pm_gaussdep.structure.responses import equations
-from pm_gaussdep.structure.responses.equations import (
-    Density,
-    Estimates,
-    ResponseHyperparameters,
-    State,
-)
+from pm_gaussdep.structure.responses.equations import Density, Estimates, Hyperparameters, State
 from pm_gaussdep.structure.responses.gibbs import Chain, sweep_length
 from pm_gaussdep.structure.responses.screen import REPLICATED, SET, Nuisance, Screen
 
@@ -46,7 +41,7 @@ _OWN_PERTURBATION = 4
 def run_pilot(
     screen: Screen,
     prior: Prior,
-    given: ResponseHyperparameters,
+    given: Hyperparameters,
     wanted: Collection[str],
     rng: np.random.Generator,
     advance: Callable[[], None],
@@ -60,8 +55,14 @@ def run_pilot(
     for chain in chains:
         chain.warm_up(warm_up * one_pass)
     replicated = bool(np.median(screen.counts) >= REPLICATED)
+    # Replicates alone give the noise, if there are some. What the graph leaves over would do so
+    # too, and a response that moves the nodes as their noise does could then pass for noise.
+    apart = {"treatment_variance": _VARIANCES[-1]} if replicated else {}
+    freedom = screen.counts.sum() - (len(screen.counts) if replicated else 1)
+    effects = {"group_variance": screen.groups, "treatment_variance": screen.treatments}
     for _ in range(ROUNDS):
-        hyper, nuisance = estimates.hyper, estimates.nuisance(screen)
+        hyper = estimates.hyper
+        nuisance = estimates._replace(hyper=hyper._replace(**apart)).nuisance(screen)
         scatter, exposure, misses, draws = np.zeros((size, size)), np.zeros(nominal.shape), [], []
         for chain in chains * repeats:
             chain.advance(_PASSES * one_pass)
@@ -78,26 +79,23 @@ def run_pilot(
         if "hubs" in wanted:
             degrees = np.array([(weights != 0).sum(axis=1) for weights, _ in draws])
             found["hub_shape"] = _hub_shape(density, degrees, nominal.any(axis=0))
-        for name, columns in (("group", screen.groups), ("treatment", screen.treatments)):
-            if f"{name}_variance" in wanted:
-                others = estimates._replace(hyper=hyper._replace(**{f"{name}_variance": 0.0}))
+        for name, columns in effects.items():
+            if name in wanted:
+                others = estimates._replace(hyper=hyper._replace(**{name: 0.0})).nuisance(screen)
                 some = [means for _, means in draws[:: max(1, states // 4)]]
-                found[f"{name}_variance"] = _variance(
-                    screen, others.nuisance(screen), columns, some, density.precision
-                )
-        noise = _shrink(screen, scatter, screen.counts.sum() - 1)
-        estimates = Estimates(hyper._replace(**found), noise, exposure)
+                found[name] = _variance(screen, others, columns, some, density.precision)
+        estimates = Estimates(hyper._replace(**found), _shrink(screen, scatter, freedom), exposure)
         density = equations.build_density(screen, prior, estimates)
         for chain in chains:
             chain.adopt(density)
         advance()
     if "misfit" in wanted and estimates.hyper.misfit:
-        spare = _spare_variance(screen, estimates, scatter, draws[-1][1])
+        spare = _spare_variance(screen, estimates, draws[-1][1])
         estimates = estimates._replace(hyper=estimates.hyper._replace(spare_variance=spare))
     return estimates
 
 
-def _spare_variance(screen: Screen, estimates: Estimates, scatter: Floats, means: Floats) -> float:
+def _spare_variance(screen: Screen, estimates: Estimates, means: Floats) -> float:
     """Return the posterior mean, under a flat prior, of what treatments vary beyond replicates.
 
     Where the responses are not linear, or there are no replicates to show that they are, faint
@@ -106,15 +104,16 @@ def _spare_variance(screen: Screen, estimates: Estimates, scatter: Floats, means
     between, within = len(screen.counts) - 1, screen.counts.sum() - len(screen.counts)
     if not between or not within:
         return 0.0
-    own = Nuisance(screen, estimates.hyper.group_variance, _VARIANCES[-1]).residual_scatter(means)
-    total, inside = (np.mean(np.diag(part) / np.diag(estimates.noise)) for part in (scatter, own))
+    own = Nuisance(screen, estimates.hyper.group_variance, _VARIANCES[-1])
+    scatters = (nuisance.residual_scatter(means) for nuisance in (estimates.nuisance(screen), own))
+    total, inside = (np.mean(np.diag(part) / np.diag(estimates.noise)) for part in scatters)
     excess = (total - inside) / between - inside / within
-    error = np.sqrt(2 * (1 / between + 1 / within) / len(scatter))
+    error = np.sqrt(2 * (1 / between + 1 / within) / len(screen.scale))
     mean = excess + error * np.sqrt(2 / np.pi) / erfcx(-excess / error / np.sqrt(2))
     return float(mean / np.median(screen.counts))
 
 
-def _first_guess(screen: Screen, given: ResponseHyperparameters, grouped: bool) -> Estimates:
+def _first_guess(screen: Screen, given: Hyperparameters, grouped: bool) -> Estimates:
     """Take the noise from replicates, and where those are few from the typical response."""
     plain = Nuisance(screen, 0.0, 0.0)
     pooled, design = plain.responses()
@@ -199,9 +198,8 @@ def _misfit_scores(density: Density, state: State, estimates: Estimates, nominal
     """
     size, count = density.responses.shape
     weights, means = state.coefficients[:, :size].T, state.levels[:, :count].T
-    gaps, errors = equation_gaps(
-        density.responses.T - means, density.design, weights, estimates.noise
-    )
+    misses = density.responses.T - means
+    gaps, errors = equation_gaps(misses, density.design, weights, estimates.noise)
     direct = np.where(nominal & _anchors(means, nominal), means, 0.0)
     optional = density.status[:, :size].T == equations.OPTIONAL
     gaps += state.coefficients[:, size + count :].T + direct @ (weights * optional)
@@ -232,10 +230,9 @@ def _best(values: Floats, scores: Floats) -> float:
 def _weight_scale(draws: list[Floats], nominal: Flags) -> float:
     """Return the root mean square of the weights out of targets, shrunk towards the default."""
     weights = np.array(draws)[:, nominal.any(axis=0)]
-    squares = (weights**2).sum() / len(
-        draws
-    ) + _PRIOR_EDGES * ResponseHyperparameters().weight_scale ** 2
-    return float(np.sqrt(squares / (np.count_nonzero(weights) / len(draws) + _PRIOR_EDGES)))
+    prior = _PRIOR_EDGES * len(draws)
+    squares = (weights**2).sum() + prior * Hyperparameters().weight_scale ** 2
+    return float(np.sqrt(squares / (np.count_nonzero(weights) + prior)))
 
 
 def _hub_shape(density: Density, degrees: Ints, targeted: Flags) -> float:
@@ -245,9 +242,8 @@ def _hub_shape(density: Density, degrees: Ints, targeted: Flags) -> float:
     chosen, possible = (degrees - required)[:, targeted], density.optional_nodes[:size][targeted]
     odds, shapes = density.odds[:size][targeted], _SHAPES[:, None, None]
     even = chosen * np.log(odds) - possible * np.log1p(odds)
-    uneven = betaln(shapes + chosen, shapes / odds + possible - chosen) - betaln(
-        shapes, shapes / odds
-    )
+    uneven = betaln(shapes + chosen, shapes / odds + possible - chosen)
+    uneven -= betaln(shapes, shapes / odds)
     return _best(np.append(0, _SHAPES), np.append(even[None], uneven, 0).sum(axis=2).mean(axis=1))
 
 

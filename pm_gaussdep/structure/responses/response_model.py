@@ -4,10 +4,10 @@ A result stores sufficient statistics, and no rows. Arguments and answers are in
 over the nodes and then the inputs. Inside, nodes are in standard units, and inputs keep their own.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from functools import cached_property
-from itertools import compress
-from typing import ClassVar
+from itertools import compress, repeat
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -24,14 +24,10 @@ from pm_gaussdep.structure.forecast import CyclicModel, Forecaster, SeenMisfits
 from pm_gaussdep.structure.prior import Prior
 from pm_gaussdep.structure.protocol import Fold, Options, Pairs, Summary
 from pm_gaussdep.structure.responses import pilot
-from pm_gaussdep.structure.responses.equations import (
-    Estimates,
-    ResponseHyperparameters,
-    build_density,
-)
+from pm_gaussdep.structure.responses.equations import Estimates, Hyperparameters, build_density
 from pm_gaussdep.structure.responses.gibbs import MAX_SOURCES, run_chain, sweep_length
-from pm_gaussdep.structure.responses.screen import Description, Screen, read_screen
-from pm_gaussdep.structure.storage import DRAW, PAIR, SQUARE, Fit, Stored, Variables
+from pm_gaussdep.structure.responses.screen import Screen, read_screen
+from pm_gaussdep.structure.storage import SQUARE, Fit, Stored
 
 #: A refit keeps so many draws, after a warm-up of at least so many sweeps and passes.
 _DRAWS, _SWEEPS, _PASSES = 200, 60, 16
@@ -39,7 +35,7 @@ _DRAWS, _SWEEPS, _PASSES = 200, 60, 16
 _LISTED = 0.1
 #: The chance that a fit to data from the model reports any response as off its equation.
 _FALSE_ALARM = 0.005
-_JUDGED_DRAWS = 10
+_JUDGED_DRAWS, _PUSHED = 10, ("condition", "measured")
 #: With fewer rows than this beyond one for each perturbation, the noise is hardly measured.
 _FEWEST_REPLICATES = 3
 #: A treatment's own effect is reported from this share of the variance of a typical mean.
@@ -74,36 +70,30 @@ class ResponseModel(CyclicModel):
 
     refinements: ClassVar[tuple[str, ...]] = pilot.REFINEMENTS
     effort: ClassVar[tuple[int, int]] = 250, 1
+    harmless = "few replicates", "misfit", "treatment variance", "weak perturbation"
 
     def __init__(self, stored: Stored) -> None:
         super().__init__(stored)
         self.prior, scale = stored.prior, stored["scale"]
         self.conditions = stored["condition"].tolist() if "condition" in stored else []
-        self.screen = Screen(
-            stored["design_products"],
-            stored["term_sums"] / scale,
-            stored["scatter"] / np.outer(scale, scale),
-            stored["centre"],
-            scale,
-            stored["treatment_condition"],
-            stored["targets"] if self.conditions else np.zeros((0, len(scale)), np.int8),
-            len(stored.inputs),
-        )
-        self.hyperparameters = stored.attrs(ResponseHyperparameters()._asdict())
-        hyper = ResponseHyperparameters(**self.hyperparameters)
+        cross, scatter = stored["term_sums"] / scale, stored["scatter"] / np.outer(scale, scale)
+        targets = stored["targets"] if self.conditions else np.zeros((0, len(scale)), np.int8)
+        design = stored["centre"], scale, stored["treatment_condition"], targets, len(stored.inputs)
+        self.screen = Screen(stored["design_products"], cross, scatter, *design)
+        self.hyperparameters = stored.attrs(Hyperparameters()._asdict())
+        hyper = Hyperparameters(**self.hyperparameters)
         self.hyperparameters["power"] = self.power.exponent
         self.estimates = Estimates(hyper, self.covariance, stored["exposure"] / scale**2)
 
     @staticmethod
     def fit(experiment: Experiment, prior: Prior, options: Options) -> Fit:
         """Choose the hyperparameters in a pilot run, and then run the chains."""
-        screen, names = read_screen(experiment, options.readout)
+        screen, names = read_screen(experiment, options.readout if options.declared else None)
         # A hub's edges would be cheaper than the stray pushes that they must be weighed against.
         wanted = set(options.refinements) - ({"hubs"} if options.off_target else set())
-        given = ResponseHyperparameters(off_target=float(options.off_target))
+        given = Hyperparameters(off_target=float(options.off_target))
         if len(screen.groups) and options.group_variance is None:
-            wanted.add("group_variance")
-            given = given._replace(free_groups=1.0)
+            wanted, given = wanted | {"group_variance"}, given._replace(free_groups=1.0)
         elif len(screen.groups):
             given = given._replace(group_variance=options.group_variance or 0.0)
         pilot_seed, baseline_seed, seed = spawn_seeds(options.random_seed, 3)
@@ -112,22 +102,31 @@ class ResponseModel(CyclicModel):
             estimates = pilot.run_pilot(screen, prior, given, wanted, rng, advance)
         density = build_density(screen, prior, estimates)
         level, shares, variance = estimates.nuisance(screen).baseline()
-        arguments = density, shares, len(screen.targets)
-        (weights, pushes, fits, sums), error = protocol.sample_on(
-            run_chain, arguments, options, seed
-        )
-        fits, sums = fits.reshape(options.chains, -1), sums.reshape(options.chains, -1, len(level))
+        count, scale = len(screen.targets), screen.scale
+        drawn, error = protocol.sample_on(run_chain, (density, shares, count), options, seed)
+        (weights, pushes, fits, sums), units = drawn, np.append(scale, np.ones(screen.n_inputs))
         errors = np.random.default_rng(baseline_seed).standard_normal(sums.shape)
         baseline = level - sums + errors @ np.linalg.cholesky(variance * estimates.noise).T
-        groups = _variables(screen, names, estimates, weights, pushes, baseline)
-        # ArviZ would take the plain name for pointwise values.
-        groups["sample_stats"] = {"total_log_likelihood": (DRAW, fits)}
+        common = weights, baseline, estimates.noise, screen.centre, units
+        draws, constants = forecast.cyclic_variables(*common)
+        draws["total_log_likelihood"] = (), fits  # ArviZ would take the plain name as pointwise
+        constants |= {
+            "typical": ("measured", names.power.typical),
+            "holds_counts": ("measured", names.holds_counts),
+            "exposure": (("perturbation", "measured"), estimates.exposure * scale**2),
+            "treatment_condition": ("treatment", screen.condition),
+            "design_products": (("term", "term_aux"), screen.gram),
+            "term_sums": (("term", "measured"), screen.cross * scale),
+            "scatter": (SQUARE, screen.scatter * np.outer(scale, scale)),
+        }
+        if count:
+            draws["push"] = _PUSHED, storage.rescale(pushes, np.tile(scale, count))
+            constants["targets"] = _PUSHED, screen.targets
         attrs = estimates.hyper._asdict() | {"power": names.power.exponent}
         coords = {"condition": names.conditions, "treatment": names.treatments}
-        marginals = protocol.pool_draws(
-            weights, forecast.path_shares(weights, len(error)), error, fits
-        )
-        return Fit(np.arange(len(error)), prior, marginals, groups, attrs, coords)
+        paths, fits = forecast.path_shares(weights), fits.reshape(options.chains, -1)
+        marginals = protocol.pool_draws(weights, paths, error, fits)
+        return Fit(prior, marginals, draws, constants, attrs, coords)
 
     @cached_property
     def summary(self) -> "ResponseSummary":
@@ -165,9 +164,8 @@ class ResponseModel(CyclicModel):
         rows, nodes = np.nonzero(listed)
         order = np.lexsort([-chance[rows, nodes], ~nominal[rows, nodes], rows])
         rows, nodes = rows[order], nodes[order]
-        index = pd.MultiIndex.from_arrays(
-            [label_index(names, "perturbation")[rows], label_index(columns, "target")[nodes]]
-        )
+        labels = label_index(names, "perturbation")[rows], label_index(columns, "target")[nodes]
+        index = pd.MultiIndex.from_arrays(labels)
         draws = sparse.hstack([self.pushes, of_inputs], "csr")
         table = storage.summarize_cells(draws, rows * size + nodes, index, ci_prob)
         table.insert(0, "probability", chance[rows, nodes])
@@ -178,106 +176,98 @@ class ResponseModel(CyclicModel):
         """Return the model's checks of its own assumptions, worst first."""
         return super().findings() + self._findings
 
-    def doubts(self) -> list[Finding]:
-        """Return the findings that the probabilities do not allow for."""
-        return [
-            f for f in self.findings() if f.kind in ("chains", "raw counts", "off target", "dense")
-        ]
-
     @cached_property
     def _findings(self) -> list[Finding]:
         screen, columns, hyper, found = self.screen, self.stored.columns, self.estimates.hyper, []
 
-        def add(
-            kind: str, node: Hashable = None, other: str | None = None, size: float = np.nan
-        ) -> None:
+        def add(kind: str, node: Hashable = None, other: Any = None, *numbers: float) -> None:
+            size, chance, *_ = *numbers, np.nan, np.nan
             text = _FINDINGS[kind].format(node=node, other=other, size=size)
-            found.append(Finding(kind, node, other, size, np.nan, text))
+            found.append(Finding(kind, node, other, size, chance, text))
 
         for node in compress(columns, self.stored["holds_counts"]):
             add("raw counts", node)
-        found += sorted(self._gaps(), key=lambda finding: finding.p_value)
+        scores, names = self._gaps(), [*self.conditions, *self.stored.inputs]
+        chances = 2 * scores.size * stdtr(screen.counts.sum() - 1, -np.abs(scores))
+        for at in sorted(map(tuple, np.argwhere(chances < _FALSE_ALARM)), key=chances.item):
+            add("off target", columns[at[1]], names[at[0]], scores[at], chances[at])
         parents = np.bincount(self.weights.indices % len(columns)) / len(self.baseline)
         for child in np.flatnonzero(parents > MAX_SOURCES - 2).tolist():
-            add("dense", columns[child], size=parents[child])
+            add("dense", columns[child], None, parents[child])
         if (spare := screen.counts.sum() - len(self.estimates.exposure) - 1) < _FEWEST_REPLICATES:
-            add("few replicates", size=max(spare, 0))
+            add("few replicates", None, None, max(spare, 0))
         if hyper.misfit:
-            add("misfit", size=hyper.misfit)
+            add("misfit", None, None, hyper.misfit)
         if (share := hyper.treatment_variance * np.median(screen.counts)) > _NOTABLE:
-            add("treatment variance", size=1 + share)
+            add("treatment variance", None, None, 1 + share)
         for condition, target in np.argwhere((screen.targets > 0) & ~self.effective):
             add("weak perturbation", columns[target], self.conditions[condition])
         return found
 
-    def _gaps(self) -> Iterator[Finding]:
-        """Yield the responses that the sampled graphs cannot explain."""
-        screen, estimates, weights = self.screen, self.estimates, self.weights
-        size, width = len(screen.scale), len(self.units)
-        responses, design = estimates.nuisance(screen).responses()
-        gaps, errors = np.zeros((2, *responses.shape))
-        for draw in np.arange(_JUDGED_DRAWS) * weights.shape[0] // _JUDGED_DRAWS:
-            matrix = weights[[draw]].toarray().reshape(width, width)[:, :size]
-            own = np.vstack(
-                [self.pushes[[draw]].toarray().reshape(-1, size) / screen.scale, matrix[size:]]
-            )
-            means = np.linalg.solve(np.eye(size) - matrix[:size].T, own.T).T
-            gap, error = pilot.equation_gaps(
-                responses - means, design, matrix[:size], estimates.noise
-            )
-            gaps, errors = gaps + gap / _JUDGED_DRAWS, errors + error / _JUDGED_DRAWS
-        scores = gaps / np.sqrt(errors + estimates.hyper.misfit**2 * estimates.exposure)
-        chances = 2 * scores.size * stdtr(screen.counts.sum() - 1, -np.abs(scores))
-        names = [*self.conditions, *self.stored.inputs]
-        for row, column in np.argwhere(chances < _FALSE_ALARM):
-            node, name, score = self.stored.nodes[column], names[row], scores[row, column]
-            text = _FINDINGS["off target"].format(node=node, other=name, size=score)
-            yield Finding("off target", node, name, score, chances[row, column], text)
+    def _gaps(self) -> Floats:
+        """Return by how many standard errors the sampled graphs miss each response."""
+        screen, estimates, found = self.screen, self.estimates, []
+        size, (responses, design) = len(screen.scale), estimates.nuisance(screen).responses()
+        for draw in np.arange(_JUDGED_DRAWS) * len(self.baseline) // _JUDGED_DRAWS:
+            matrix = self.weights[[draw]].toarray().reshape(len(self.units), -1)[:, :size]
+            pushes = self.pushes[[draw]].toarray().reshape(-1, size) / screen.scale
+            means = np.linalg.solve(np.eye(size) - matrix[:size].T, np.r_[pushes, matrix[size:]].T)
+            misses = responses - means.T
+            found.append(pilot.equation_gaps(misses, design, matrix[:size], estimates.noise))
+        gaps, errors = np.mean(found, axis=0)
+        return gaps / np.sqrt(errors + estimates.hyper.misfit**2 * estimates.exposure)
 
     def forecaster(self) -> Forecaster:
         """Return what simulates new experiments."""
-        hyper, screen = self.estimates.hyper, self.screen
+        (hyper, noise, exposure), screen = self.estimates, self.screen
         nuisance, seen = self.estimates.nuisance(screen), None
         if hyper.misfit:
-            (responses, design), misfit = (
-                nuisance.responses(),
-                hyper.misfit**2 * self.estimates.exposure,
-            )
-            shares = misfit / (misfit + np.diag(self.covariance) / np.diag(design)[:, None])
-            seen, alone = SeenMisfits(*np.zeros((2, *self.covariance.shape))), screen.targets > 0
-            for condition, target in np.argwhere(alone & (alone.sum(axis=1, keepdims=True) == 1)):
-                if abs(responses[condition, target]) > abs(seen.responses[target, target]):
-                    seen.responses[target], seen.shares[target] = (
-                        responses[condition],
-                        shares[condition],
-                    )
+            (responses, design), misfit = nuisance.responses(), hyper.misfit**2 * exposure
+            shares = misfit / (misfit + np.diag(noise) / np.diag(design)[:, None])
+            seen, alone = SeenMisfits(*np.zeros((2, *noise.shape))), screen.targets > 0
+            for own, target in np.argwhere(alone & (alone.sum(axis=1, keepdims=True) == 1)):
+                if abs(responses[own, target]) > abs(seen.responses[target, target]):
+                    seen.responses[target], seen.shares[target] = responses[own], shares[own]
         between = hyper.group_variance + hyper.treatment_variance + hyper.spare_variance
         shared = nuisance.baseline()[2] + hyper.treatment_variance
-        return Forecaster(
-            self.weights, self.baseline, self.covariance, between, shared, hyper.misfit, seen
-        )
+        return Forecaster(self.weights, self.baseline, noise, between, shared, hyper.misfit, seen)
 
     def folds(self) -> list[Fold]:
-        """Return the treatments that can be left out: all but the first control."""
+        """Return the treatments that can be left out: all but the largest control."""
         screen, names = self.screen, self.stored["treatment"].tolist()
-        means = self.power.undo(screen.means * self.units + self.centre)
-        targeted = np.vstack([screen.targets > 0, np.zeros(len(screen.scale), bool)])
-        targeted = np.pad(targeted, [(0, 0), (0, screen.n_inputs)], constant_values=True)
-        control, doses = (
-            means[self._reference],
-            screen.doses,
-        )
-        return [
-            Fold(names[k], means[k], control, targeted[screen.condition[k]], doses[k])
-            for k in range(len(names))
-            if k != self._reference
-        ]
+        targeted = np.pad(screen.targets > 0, [(0, 1), (0, screen.n_inputs)])[screen.condition]
+        targeted[:, len(screen.scale) :] = True
+        means, at = self.restore(screen.means), self._reference
+        found = list(map(Fold, names, means, repeat(means[at]), targeted, screen.doses))
+        return found[:at] + found[at + 1 :]
 
     def predict_fold(self, number: int, seed: np.random.SeedSequence) -> Floats:
-        """Refit without one treatment; draw its observed mean, as (draw, column)."""
-        treatment = number + (number >= self._reference)
-        draws = _predict_left_out(self.screen, self.prior, self.estimates, treatment, seed)
-        return self.power.undo(draws * self.units + self.centre)
+        """Draw a treatment's mean, given the other treatments and what its own targets read.
+
+        The hyperparameters stay those of the whole fit.
+        """
+        screen, estimates, own = self.screen, self.estimates, number + (number >= self._reference)
+        size, width, condition = len(screen.scale), len(self.units), screen.condition[own]
+        held, exposure = np.arange(width) >= size, estimates.exposure.copy()
+        if condition >= 0:
+            held[:size] = screen.targets[condition] > 0
+            exposure[condition] *= (screen.condition == condition).sum() > 1
+        density = build_density(screen, self.prior, estimates._replace(exposure=exposure), [own])
+        # The treatment's own effect, given responses M, is estimated as gap - shares M.
+        nuisance, observed = estimates.nuisance(screen), screen.means[own]
+        products, widen = nuisance.absorb(screen.gram[:, own]), np.eye(size, width)
+        centre = observed - nuisance.absorb(screen.cross)[own] / products[own] @ widen
+        shares, rng = screen.perturbations @ products / products[own], np.random.default_rng(seed)
+        tune = max(_SWEEPS, _PASSES * size // sweep_length(size))
+        run = run_chain(density, shares, len(screen.targets), tune, _DRAWS, 1, *seed.spawn(1))
+        root, parts = np.linalg.cholesky(estimates.noise / products[own]).T @ widen, []
+        for batch in forecast.equilibria(run.weights):
+            expected = centre + run.sums[batch.draws] @ widen
+            moved = batch.hold(expected, held, observed) - centre
+            noise = rng.standard_normal((len(moved), size)) @ root
+            noise += batch.misfit(moved, estimates.hyper.misfit, rng)
+            parts.append(batch.hold(expected + noise, held, observed))
+        return self.restore(np.vstack(parts))
 
     @cached_property
     def _reference(self) -> int:
@@ -332,7 +322,7 @@ class ResponseSummary(Summary):
         rivalled = np.argwhere((self.edges + self._stray > threshold) & self.undecided).tolist()
         return list(dict.fromkeys([*super().open_pairs(threshold), *((i, j) for i, j in rivalled)]))
 
-    def _reason(self, parent: int, child: int) -> str:
+    def reason(self, parent: int, child: int) -> str:
         """Say why an edge is undecided."""
         labels = self._model.stored.columns
         if not self._tested[parent, child]:
@@ -343,75 +333,3 @@ class ResponseSummary(Summary):
             through = self._paths[parent] * self.edges[:, child] * ~self._tested[:, child]
             return f"needs a perturbation of {labels[through.argmax()]}, which may lie between"
         return "needs more replicates"
-
-
-def _predict_left_out(
-    screen: Screen, prior: Prior, estimates: Estimates, treatment: int, seed: np.random.SeedSequence
-) -> Floats:
-    """Draw a treatment's mean, given the other treatments and what its own targets read.
-
-    The hyperparameters stay those of the whole fit.
-    """
-    size, condition = len(screen.scale), screen.condition[treatment]
-    observed, width = screen.means[treatment], size + screen.n_inputs
-    held, exposure = np.arange(width) >= size, estimates.exposure.copy()
-    if condition >= 0:
-        held[:size] = screen.targets[condition] > 0
-        exposure[condition] *= (screen.condition == condition).sum() > 1
-    density = build_density(screen, prior, estimates._replace(exposure=exposure), [treatment])
-    # The treatment's own effect, given responses M, is estimated as gap - shares M.
-    nuisance = estimates.nuisance(screen)
-    products = nuisance.absorb(screen.gram[:, treatment])
-    gap = nuisance.absorb(screen.cross)[treatment] / products[treatment]
-    shares = screen.perturbations @ products / products[treatment]
-    chain_seed, noise_seed = seed.spawn(2)
-    tune = max(_SWEEPS, _PASSES * size // sweep_length(size))
-    run = run_chain(density, shares, len(screen.targets), tune, _DRAWS, 1, chain_seed)
-
-    rng, padding = np.random.default_rng(noise_seed), [(0, 0), (0, screen.n_inputs)]
-    root = np.linalg.cholesky(estimates.noise / products[treatment]).T
-    centre = np.pad((observed[:size] - gap)[None], padding)
-    centre[0, size:] = observed[size:]
-    parts = []
-    for batch in forecast.equilibria(run.weights, width, np.arange(_DRAWS)):
-        expected = centre + np.pad(run.sums[batch.draws], padding)
-        moved = batch.hold(expected, held, observed) - centre
-        noise = np.pad(rng.standard_normal((len(moved), size)) @ root, padding)
-        noise += batch.misfit(moved, estimates.hyper.misfit, rng)
-        parts.append(batch.hold(expected + noise, held, observed))
-    return np.vstack(parts)
-
-
-def _variables(
-    screen: Screen,
-    names: Description,
-    estimates: Estimates,
-    weights: sparse.csr_array,
-    pushes: sparse.csr_array,
-    baseline: Floats,
-) -> dict[str, Variables]:
-    """Put draws and statistics in the user's units. ``baseline`` is (chain, draw, node)."""
-    scale, chains, count = screen.scale, len(baseline), len(screen.targets)
-    units, square = np.append(scale, np.ones(screen.n_inputs)), np.outer(scale, scale)
-    weights = storage.rescale(weights, units / units[:, None])
-    drawn = storage.pack("weight", weights, chains, dict.fromkeys(PAIR, len(units)))
-    drawn["baseline"] = (*DRAW, "measured"), screen.centre + scale * baseline
-    constants: Variables = {
-        "centre": ("measured", screen.centre),
-        "scale": ("measured", scale),
-        "typical": ("measured", names.power.typical),
-        "holds_counts": ("measured", names.holds_counts.astype(np.int8)),
-        "noise_covariance": (SQUARE, estimates.noise * square),
-        "exposure": (("perturbation", "measured"), estimates.exposure * scale**2),
-        "treatment_condition": ("treatment", screen.condition),
-        "design_products": (("term", "term_aux"), screen.gram),
-    }
-    if count:
-        pushes = storage.rescale(pushes, np.tile(scale, count))
-        drawn |= storage.pack("push", pushes, chains, {"condition": count, "measured": len(scale)})
-        constants["targets"] = ("condition", "measured"), screen.targets
-    observed: Variables = {
-        "term_sums": (("term", "measured"), screen.cross * scale),
-        "scatter": (SQUARE, screen.scatter * square),
-    }
-    return {"posterior": drawn, "observed_data": observed, "constant_data": constants}

@@ -13,20 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 
+from pm_gaussdep._shared import influence
 from pm_gaussdep._shared.errors import DataError
-from pm_gaussdep._shared.influence import (
-    most_influential,
-    warn_of_constant_cells,
-    warn_of_influence,
-)
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import refuse_constant
-from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.do import Marks
 from pm_gaussdep.network.experiment import Experiment
 from pm_gaussdep.network.readings import Readout
@@ -70,7 +65,7 @@ class Screen(NamedTuple):
     #: Each treatment's condition, or -1.
     condition: Ints
     #: As (condition, node): SET, SHIFTED or 0.
-    targets: NDArray[np.int8]
+    targets: Array
     n_inputs: int
 
     @property
@@ -124,20 +119,16 @@ class Screen(NamedTuple):
 class Nuisance:
     """The intercept and the random effects of groups and treatments, ready to be integrated out.
 
-    Each effect's covariance is its variance times that of the noise. The ``flat`` columns of the
-    design have a flat prior instead, which takes their mean out of the likelihood.
+    An effect's covariance is that of the noise times ``groups`` or ``treatments``. The ``flat``
+    columns of the design have a flat prior instead, which takes their mean out of the likelihood.
     """
 
     def __init__(
-        self,
-        screen: Screen,
-        group_variance: float,
-        treatment_variance: float,
-        flat: Sequence[int] = (),
+        self, screen: Screen, groups: float, treatments: float, flat: Sequence[int] = ()
     ) -> None:
         ridge = np.full(len(screen.gram), np.inf)
-        ridge[screen.groups] = 1 / group_variance if group_variance else np.inf
-        ridge[screen.treatments] = 1 / treatment_variance if treatment_variance else np.inf
+        ridge[screen.groups] = 1 / groups if groups else np.inf
+        ridge[screen.treatments] = 1 / treatments if treatments else np.inf
         ridge[[*flat]] = _FLAT * np.diag(screen.gram)[[*flat]]
         random, everything = np.flatnonzero(np.isfinite(ridge)), np.zeros((1, len(ridge)))
         everything[0, screen.treatments] = 1
@@ -213,12 +204,9 @@ def read_screen(experiment: Experiment, readout: Readout | None) -> tuple[Screen
     survey = _survey(experiment, sets, untreated)
     _check_design(experiment, untreated, survey.doses)
     codes, targets, conditions = _find_conditions(experiment, sets, survey)
-    codes, condition, treatments = _find_treatments(
-        codes, conditions, survey.doses, experiment.inputs
-    )
-    parts = [sparse.eye_array(len(treatments), format="csr")[codes], sparse.csr_array(survey.doses)]
-    if len(batches) > 1:
-        parts.append(sparse.eye_array(len(batches), format="csr")[batch])
+    doses = survey.doses
+    codes, condition, treatments = _find_treatments(codes, conditions, doses, experiment.inputs)
+    parts = [_members(codes), sparse.csr_array(doses), *[_members(batch)] * (len(batches) > 1)]
     design = sparse.csr_array(sparse.hstack(parts))
     power = Power(1.0, np.zeros(size))
     counted, levels = readout is not None and bool(readout.counted.any()), None
@@ -234,10 +222,8 @@ def read_screen(experiment: Experiment, readout: Readout | None) -> tuple[Screen
         cross += design[span].T @ block
         scatter += block.T @ block
     mean = cross[: len(treatments)].sum(axis=0) / total
-    cross, scatter = (
-        cross - np.outer(design.sum(axis=0), mean),
-        scatter - total * np.outer(mean, mean),
-    )
+    cross -= np.outer(design.sum(axis=0), mean)
+    scatter -= total * np.outer(mean, mean)
     scale = np.sqrt(np.diag(scatter) / total)
     products = (design.T @ design).toarray(), cross / scale, scatter / np.outer(scale, scale)
     screen = Screen(*products, start + mean, scale, condition, targets, len(experiment.inputs))
@@ -246,6 +232,11 @@ def read_screen(experiment: Experiment, readout: Readout | None) -> tuple[Screen
         _warn_of_rows(experiment, screen, design)
         _warn_of_ties(experiment, survey, untreated)
     return screen, Description(conditions, treatments, undeclared, power)
+
+
+def _members(codes: Ints) -> sparse.csr_array:
+    """Return a column of 0 and 1 for each code."""
+    return sparse.eye_array(codes.max() + 1, format="csr")[codes]
 
 
 def _choose_power(experiment: Experiment) -> Power:
@@ -283,16 +274,13 @@ def _count_levels(
     working responses have its log rate as their mean. Their spread gives the error of that, however
     much the counts are overdispersed.
     """
-    group, depth, totals = experiment.groups.codes, readout.depth, []
-    members = [sparse.eye_array(own.max() + 1, format="csr")[own] for own in (treatment, group)]
+    group, depth = experiment.groups.codes, readout.depth
+    by_treatment = by_group = np.array(_PRIOR_COUNT)
+    members = _members(treatment), _members(group)
     for span, block, _ in _blocks(experiment):
-        readout.checked(
-            block, np.zeros(block.shape, bool), experiment.nodes, experiment.table.index[span]
-        )
-        totals.append([own[span].T @ (block * readout.counted) for own in members])
-    by_treatment, by_group = (
-        np.sum(own, axis=0) + _PRIOR_COUNT for own in zip(*totals, strict=True)
-    )
+        readout.checked(block, np.isinf(block), experiment.nodes, experiment.table.index[span])
+        by_treatment = by_treatment + members[0][span].T @ (block * readout.counted)
+        by_group = by_group + members[1][span].T @ (block * readout.counted)
     exposure, factors = members[0].T @ (members[1] * depth[:, None]), np.ones(by_group.shape)
     for _ in range(_FITTING_STEPS):
         rates = by_treatment / (exposure @ factors)
@@ -344,25 +332,20 @@ def _check_design(experiment: Experiment, untreated: Flags, doses: Floats) -> No
             "using='responses' learns from what interventions did, and there are no interventions "
             "here. Mark them with do=, shifts= or inputs=, or leave using= out."
         )
-    if not untreated.any() or (
-        untreated.all()
-        and np.allclose(doses @ np.linalg.lstsq(doses, 1.0 * untreated)[0], 1, 0, 1e-9)
-    ):
+    dosed = np.allclose(doses @ np.linalg.lstsq(doses, np.ones(len(doses)))[0], 1, 0, 1e-9)
+    if not untreated.any() or (untreated.all() and dosed):
         raise DataError(
             "There are no control rows: every row is perturbed, so a response has nothing to be "
             "measured against. Add rows with no target and no reagent. If a column of targets has "
             "them under a name of its own, give that as control=."
         )
     if len(untreated) < _FEWEST_ROWS:
-        raise DataError(
-            f"Learning from responses needs at least {_FEWEST_ROWS} rows, and there are "
-            f"{len(untreated)}."
-        )
+        raise DataError(f"Responses need at least {_FEWEST_ROWS} rows; there are {len(doses)}.")
 
 
 def _find_conditions(
     experiment: Experiment, sets: Marks, survey: _Survey
-) -> tuple[Ints, NDArray[np.int8], list[str]]:
+) -> tuple[Ints, Array, list[str]]:
     """Return each row's condition (-1 for none), and the conditions' `Screen.targets` and names."""
     shifts, marked = experiment.shifts, dict[int, list[_Mark]]()
     kinds = (sets, SET, _set_levels(sets, survey)), (shifts, SHIFTED, shifts.levels)
@@ -464,8 +447,8 @@ def _warn_of_rows(experiment: Experiment, screen: Screen, design: sparse.csr_arr
     freedom = len(free) - len(sizes) + bool(len(screen.groups))
     if freedom < 3 or (length := np.linalg.norm(scores)) < 1e-6:
         return
-    if found := most_influential(scores / length, 1, freedom, leverage[free], tests=len(squares)):
-        warn_of_influence(found._replace(row=int(free[found.row])), table.index, [node])
+    if row := influence.most_influential(scores / length, 1, freedom, leverage[free], len(squares)):
+        influence.warn_of_influence(row._replace(row=int(free[row.row])), table.index, [node])
 
 
 def _warn_of_ties(experiment: Experiment, survey: _Survey, untreated: Flags) -> None:
@@ -473,4 +456,6 @@ def _warn_of_ties(experiment: Experiment, survey: _Survey, untreated: Flags) -> 
     controls, index = survey.controls, experiment.table.index[untreated]
     floored = (controls == controls.min(axis=0)).sum(axis=0) > 2
     if floored.mean() <= 0.5 and all(len(pd.unique(own)) != 2 for own in survey.doses.T):
-        warn_of_constant_cells(controls, np.zeros(controls.shape, bool), index, experiment.nodes)
+        influence.warn_of_constant_cells(
+            controls, np.zeros(controls.shape, bool), index, experiment.nodes
+        )

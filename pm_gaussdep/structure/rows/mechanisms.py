@@ -1,45 +1,60 @@
 """Each node's equation, or *mechanism*, drawn for each graph, and the rows that follow from it.
 
 Simulated rows give predictions, and the information that a further experiment is expected to give
-about the graph. Everything is in standard units.
+about the graph. Mechanisms and rows are in the user's units.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import entr, softmax
+from scipy.special import entr, expit, softmax
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep.structure.forecast import distinct_families
 from pm_gaussdep.structure.observations import Rows
-from pm_gaussdep.structure.protocol import Treatment, treatment_rows
-from pm_gaussdep.structure.rows.score import (
-    BGe,
-    Families,
-    Scores,
-    family_evidence,
-    node_evidence,
-    size_constants,
-)
+from pm_gaussdep.structure.protocol import Designs, Treatment
+from pm_gaussdep.structure.rows import score
+from pm_gaussdep.structure.rows.score import Regressions, Scores
+from pm_gaussdep.structure.storage import Stored
 
 _NUMBERS_PER_BATCH = 2_000_000
-#: The most rows of a left-out condition that are simulated.
-_SIMULATED_ROWS = 200
+#: The terms that a result of version 0.1 may hold, with the values that switch them off.
+PATCHES = {"activity": 0.0, "measurement_noise": 0.0, "noise_range": 3.0, "loud_rows": 1.0}
+#: A target with more distinct values than this in one condition was measured, not clamped.
+_MOST_LEVELS = 10
+#: A node is precise if others leave it less variance than this. Its relation includes the columns
+#: whose slopes are this many standard errors from 0.
+_PRECISE, _CLEAR_SLOPE = 0.02, 5.0
 
 
 class Mechanisms(NamedTuple):
-    """Draws of every node's equation, in standard units.
+    """Draws of every node's equation: weights (draw, parent, child), and the rest (draw, node)."""
 
-    ``coefficients`` has shape (draw, regressor, child); the others have shape (draw, node).
-    """
-
-    coefficients: Floats
-    intercepts: Floats
+    weight: Floats
+    intercept: Floats
     sigma: Floats
 
     def take(self, draws: Ints | slice) -> Self:
         """Return some of the draws."""
         return type(self)(*(part[draws] for part in self))
+
+    def propagate(
+        self, treatment: Treatment, noise: Floats, patch: Callable[[Floats], Floats] | None = None
+    ) -> Floats:
+        """Return the nodes' values under each draw, as (draw, row, node).
+
+        ``noise`` has that shape too, in units of each node's sigma. ``patch`` gives any further
+        terms of the equations, from the values.
+        """
+        held, levels, shifts, _ = treatment
+        values = own = self.intercept[:, None] + self.sigma[:, None] * noise + shifts
+        for _ in range(held.shape[-1] + 1):  # each pass settles one more layer of the graph
+            free = own + values @ self.weight + (patch(values) if patch else 0)
+            values, before = np.where(held, levels, free), values
+            if np.array_equal(values, before):
+                break
+        return values
 
 
 def batches(count: int, numbers_each: int) -> Iterator[slice]:
@@ -48,166 +63,148 @@ def batches(count: int, numbers_each: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
-def draw_mechanisms(model: BGe, graphs: Flags, rng: np.random.Generator) -> Mechanisms:
-    """Draw parameters from their normal-inverse-gamma posterior, once for each graph."""
-    n_draws, n_nodes = graphs.shape[:2]
-    scores, moments = model.scores, model.regressions.moments(model.hyper)
-    coefficients = np.zeros((n_draws, n_nodes << scores.paired, n_nodes))
-    intercepts, sigma = np.empty((2, n_draws, n_nodes))
-    for child in range(n_nodes):
-        response, sizes = child << scores.paired, graphs[:, :, child].sum(axis=1)
-        for size in np.unique(sizes):
-            draws = np.flatnonzero(sizes == size)
-            present = np.repeat(graphs[draws, :, child], 1 << scores.paired, axis=1)
-            used = np.nonzero(present)[1].reshape(len(draws), size << scores.paired)
-            columns = np.column_stack([used, np.full(len(draws), response)])
-            factor = np.linalg.cholesky(scores.gram[child][columns[:, :, None], columns[:, None]])
-            squares = rng.chisquare(scores.freedom[child] + size, len(draws))
-            spread = factor[:, -1, -1] / np.sqrt(squares)
-            rotated = factor[:, -1, :-1] + spread[:, None] * rng.standard_normal(used.shape)
-            slopes = np.linalg.solve(factor[:, :-1, :-1].mT, rotated[..., None])[..., 0]
-            centre = moments.centre[child]
-            # A node that was never free has a flat intercept; stand one row in for it.
-            error = spread * rng.standard_normal(len(draws)) / np.sqrt(moments.weight[child] or 1)
-            intercepts[draws, child] = centre[response] - (centre[used] * slopes).sum(1) + error
-            coefficients[draws[:, None], used, child] = slopes
-            sigma[draws, child] = spread
-    return Mechanisms(coefficients, intercepts, sigma)
+class BGe(NamedTuple):
+    """The data and the hyperparameters, with the scores that they give."""
 
+    regressions: Regressions
+    group_variance: float
+    scores: Scores
 
-def propagate(
-    model: BGe,
-    mechanisms: Mechanisms,
-    mask: Flags,
-    levels: Floats,
-    noise: Floats,
-    shifts: Floats | float = 0.0,
-    held: tuple[Flags, Floats] | None = None,
-) -> tuple[Floats, Floats]:
-    """Return the nodes' values and their regressors under each draw, as (draw, row, ...).
+    def mechanisms(self, graphs: Flags, rng: np.random.Generator) -> Mechanisms:
+        """Draw parameters from their normal-inverse-gamma posterior, once for each graph."""
+        regressions, scores = self.regressions, self.scores
+        slopes, sigma = np.zeros(graphs.shape), np.empty(graphs.shape[:2])
+        for child, sizes in enumerate(graphs.sum(axis=1).T):
+            for size in np.unique(sizes):
+                draws = np.flatnonzero(sizes == size)
+                used = np.nonzero(graphs[draws, :, child])[1].reshape(len(draws), size)
+                own = np.column_stack([used, np.full(len(draws), child)])
+                factor = np.linalg.cholesky(scores.grams[child, 0, own[..., None], own[:, None]])
+                squares = rng.chisquare(scores.freedom[child] + size, len(draws))
+                sigma[draws, child] = spread = factor[:, -1, -1] / np.sqrt(squares)
+                rotated = factor[:, -1, :-1] + spread[:, None] * rng.standard_normal(used.shape)
+                found = np.linalg.solve(factor[:, :-1, :-1].mT, rotated[..., None])
+                slopes[draws[:, None], used, child] = found[..., 0]
+        _, means, rows, *_ = regressions.moments(self.group_variance)
+        scale, means = regressions.scale, regressions.centre + regressions.scale * means
+        # A node that was never free has a flat intercept; stand one row in for it.
+        errors = sigma * rng.standard_normal(sigma.shape) / np.sqrt(np.where(rows, rows, 1))
+        slopes *= scale / scale[:, None]
+        intercept = means.diagonal() - np.einsum("dpc,cp->dc", slopes, means) + scale * errors
+        return Mechanisms(slopes, intercept, scale * sigma)
 
-    ``mask`` and ``levels`` (row, node) give the set cells, with level 0 where a cell is free.
-    ``noise`` (draw, row, node) is in units of each node's sigma, and ``shifts`` (row, node) is
-    added to the equations. ``held`` marks shifted cells whose values are known, and gives them.
-    """
-    inputs = mechanisms.intercepts[:, None] + mechanisms.sigma[:, None] * noise + shifts
-    known, given = (mask, levels) if held is None else (mask | held[0], held[1])
-    values, real = np.where(known, given, inputs), known | (shifts != 0)
-    for _ in range(mask.shape[1] + 1):  # each pass settles one more layer of the graph
-        regressors = model.regressions.regressors(model.hyper, values, real, levels)
-        updated = np.where(known, given, inputs + regressors @ mechanisms.coefficients)
-        if np.array_equal(updated, values):
-            break
-        values = updated
-    return values, regressors
+    def gains(
+        self,
+        graphs: Flags,
+        truths: Mechanisms,
+        rank: Ints,
+        designs: Designs,
+        seed: np.random.SeedSequence,
+    ) -> Floats:
+        """Return, as (design, truth), how far each simulated result moves the posterior, in nats.
 
+        Each of the ``truths`` simulates every design, with the same noise. The sampled ``graphs``
+        are reweighted by their marginal likelihood with the new rows included. The gain is the
+        divergence of those weights from equal ones.
+        """
+        before = score.graph_evidence(self.scores, graphs).sum(axis=0)
+        families = list(map(distinct_families, graphs.transpose(2, 0, 1)))
+        moments = self.regressions.moments(self.group_variance)
+        gains = np.zeros((len(designs), len(truths.sigma)))
+        for row, design in zip(gains, designs, strict=True):
+            rng, cells = np.random.default_rng(seed), len(rank) * sum(t.replicates for t in design)
+            for batch in batches(len(row), max(cells, len(graphs))) if design else ():
+                results = [(t, self.simulate(truths.take(batch), t, rank, rng)) for t in design]
+                after = -before
+                for child, (among, sets, which) in enumerate(families):
+                    scores, extra = self._add_rows(moments, child, results)
+                    after = after + score.node_evidence(scores, child, among, sets, extra)[:, which]
+                row[batch] = np.log(len(graphs)) - entr(softmax(after, axis=1)).sum(axis=1)
+        return gains.clip(0)
 
-def draw_means(model: BGe, graphs: Flags, held: Rows, rng: np.random.Generator) -> Floats:
-    """Draw the mean of new rows, as (graph, column) in the user's units.
+    def simulate(
+        self, truths: Mechanisms, treatment: Treatment, rank: Ints, rng: np.random.Generator
+    ) -> Floats:
+        """Run a treatment as a new group, in standard units, as (truth, row, column).
 
-    A shifted node is held at the values that it had.
-    """
-    count, step = len(held.values), -(-len(held.values) // _SIMULATED_ROWS)
-    levels = model.regressions.standardize(held.values)
-    levels = levels[::step] - levels[::step].mean(axis=0) + levels.mean(axis=0)
-    mask, shifted = held.mask[::step], held.shifts[::step] != 0
-    batch_variance = model.hyper.group_variance / len(np.unique(held.groups))
-    mechanisms, means = draw_mechanisms(model, graphs, rng), np.empty(graphs.shape[:2])
-    for batch in batches(len(graphs), levels.size):
-        own = mechanisms.take(batch)
-        noise = rng.standard_normal((len(own.sigma), *levels.shape))
-        shared = rng.normal(0, np.sqrt(batch_variance + 1 / count), (len(noise), 1, len(mask.T)))
-        noise += shared - noise.mean(axis=1, keepdims=True)
-        values = propagate(
-            model, own, mask, np.where(mask, levels, 0.0), noise, held=(shifted, levels)
-        )
-        means[batch] = values[0].mean(axis=1)
-    return model.regressions.centre + model.regressions.scale * means
+        The first row is the mean, and the others have the centred cross-products. ``rank`` orders
+        the random numbers, so that the order of the columns does not matter.
+        """
+        shared = np.sqrt(self.group_variance) * rng.standard_normal(truths.sigma.shape)
+        noise = shared + rng.standard_normal((treatment.replicates, *shared.shape))
+        rows = truths.propagate(treatment, noise.swapaxes(0, 1)[..., rank])
+        rows = (rows - self.regressions.centre) / self.regressions.scale
+        mean = rows.mean(axis=1, keepdims=True)
+        return np.hstack([mean, np.linalg.qr(rows - mean, mode="r")])
 
-
-def information_gains(
-    model: BGe,
-    families: list[Families],
-    mechanisms: Mechanisms,
-    designs: Sequence[Sequence[Treatment]],
-    seed: np.random.SeedSequence,
-) -> Floats:
-    """Return, as (design, draw), how far each simulated result moves the posterior, in nats.
-
-    Each draw of ``mechanisms`` simulates every design, with the same noise. The sampled graphs, in
-    ``families``, are reweighted by their marginal likelihood with the new rows included. The gain
-    is the divergence of those weights from equal ones.
-    """
-    scores = model.scores.writeable()
-    before = node_evidence(scores, families).sum(axis=0)
-    n_draws, width = len(mechanisms.sigma), scores.gram.shape[2]
-    gains = np.zeros((len(designs), n_draws))
-    for row, design in zip(gains, designs, strict=True):
-        rng = np.random.default_rng(seed)
-        n_rows = sum(condition.replicates for condition in design)
-        for batch in batches(n_draws, max(n_rows * width, len(before))) if design else ():
-            results = [_reduce(simulate(model, mechanisms.take(batch), c, rng)) for c in design]
-            after = _updated_evidence(model, scores, families, design, results)
-            weights = softmax(after - before, axis=1)
-            row[batch] = np.log(len(before)) - entr(weights).sum(axis=1)
-    return gains.clip(0)
-
-
-def simulate(
-    model: BGe, mechanisms: Mechanisms, condition: Treatment, rng: np.random.Generator
-) -> Floats:
-    """Run one condition as a new group; return (draw, row, the regressors and then the values)."""
-    n_draws, n_nodes = mechanisms.sigma.shape
-    mask, values, shifts = treatment_rows([condition])
-    levels = np.where(mask, model.regressions.standardize(values), 0.0)
-    noise = np.sqrt(model.hyper.group_variance) * rng.standard_normal((n_draws, 1, n_nodes))
-    noise = noise + rng.standard_normal((len(mask), n_draws, n_nodes)).swapaxes(0, 1)
-    values, regressors = propagate(
-        model, mechanisms, mask, levels, noise, shifts / model.regressions.scale
-    )
-    return np.concatenate([regressors, values], axis=2)
-
-
-def _reduce(table: Floats) -> tuple[Floats, Floats]:
-    """Return each draw's mean, and rows that have its centred cross-products."""
-    mean = table.mean(axis=1)
-    centred = table - mean[:, None]
-    return mean, np.linalg.qr(centred, mode="r") if table.shape[1] > table.shape[2] else centred
-
-
-def _updated_evidence(
-    model: BGe,
-    scores: Scores,
-    families: list[Families],
-    design: Sequence[Treatment],
-    results: list[tuple[Floats, Floats]],
-) -> Floats:
-    """Return each graph's log marginal likelihood after the design, as (draw, graph).
-
-    Terms that are the same for all graphs are left out.
-    """
-    hyper = model.hyper
-    moments, width = model.regressions.moments(hyper), scores.gram.shape[2]
-    total = np.zeros((len(results[0][0]), len(families[0].of_graph)))
-    for child, own in enumerate(families):
-        columns = np.arange(width)
-        columns[child << scores.paired] = width + child
+    def _add_rows(
+        self, moments: score.Moments, child: int, results: list[tuple[Treatment, Floats]]
+    ) -> tuple[Scores, Floats]:
+        """Return scores with the new degrees of freedom, and what a node's regression gains."""
         centre, weight = moments.centre[child], moments.weight[child]
-        freedom = scores.freedom[child]
-        rows = [np.empty((len(total), 0, width))]
-        for condition, (mean, centred) in zip(design, results, strict=True):
-            if child in condition.targets:
-                continue
-            if condition.shifts[child]:  # the refit will not know the amount, so the mean is lost
-                rows.append(centred[:, :, columns])
-                freedom += condition.replicates - 1
-                continue
-            added = condition.replicates / (1 + hyper.group_variance * condition.replicates)
-            gap, share = mean[:, columns] - centre, added / (weight + added)
-            rows += [centred[:, :, columns], np.sqrt(weight * share) * gap[:, None]]
-            freedom += condition.replicates - (weight == 0)
-            centre, weight = centre + share * gap, weight + added
-        extra = np.ascontiguousarray(np.concatenate(rows, axis=1).mT)
-        constant = size_constants(np.asarray(freedom), hyper, model.prior)
-        total += family_evidence(scores, child, own, extra, freedom, constant)[:, own.of_graph]
-    return total
+        freedom, rows = self.scores.freedom[child], [results[0][1][:, :0]]
+        for (held, _, shifts, count), found in results:
+            if not held[child]:
+                rows.append(found[:, 1:])
+                freedom += count - 1
+            # The refit will not know the amount of a shift, so the mean is lost.
+            if not (held[child] or shifts[child]):
+                added = count / (1 + self.group_variance * count)
+                gap, share = found[:, :1] - centre, added / (weight + added)
+                rows.append(np.sqrt(weight * share) * gap)
+                freedom += weight > 0
+                centre, weight = centre + share * gap, weight + added
+        return self.scores._replace(freedom=np.full(len(moments.rows), freedom)), np.hstack(rows)
+
+
+class Patches:
+    """The terms that version 0.1 could add to the equations, for the predictions of its results.
+
+    With ``activity``, a set parent has a second regressor: its level over the furthest to which it
+    was set. With ``measurement_noise``, small deviations are damped before they reach a child.
+    """
+
+    def __init__(self, stored: Stored, data: Rows, regressions: Regressions, shaped: bool) -> None:
+        self._stored, self._regressions, values = stored, regressions, regressions.values
+        _, self._damping, self._range, loudness = stored.attrs(PATCHES).values()
+        # Damping the columns of a tight relation would have spoilt it.
+        self._precise = _precise_columns(regressions) & shaped
+        levels, cells = values * data.mask, np.column_stack([data.groups, data.mask, data.shifts])
+        codes = np.unique(cells, axis=0, return_inverse=True)[1]
+        for code, node in {(codes[k], j) for k, j in np.argwhere(data.mask & ~data.inputs)}:
+            if len(np.unique(own := levels[codes == code, node])) > _MOST_LEVELS:
+                levels[codes == code, node] = own.mean()
+        reach = levels[np.abs(levels).argmax(axis=0), np.arange(len(data.inputs))]
+        self._reach = np.where(data.inputs, np.inf, np.where(np.abs(reach) < 1e-6, 1.0, reach))
+        loud = (stored["loud"][:, None] > 0) & (loudness > 1)
+        passed = self._passed(values, data.touched | data.inputs | loud)
+        products = (passed * np.clip(levels / self._reach, -1, 1)).sum(axis=0)
+        self._slopes = products / np.maximum((passed**2).sum(axis=0), 1.0)
+
+    def _passed(self, values: Floats, real: Flags) -> Floats:
+        """Return what reaches the children. ``real`` deviations are no measurement noise."""
+        small = expit((self._range**2 - values**2) / 2)
+        return values * (1 - self._damping * small * ~(real | self._precise))
+
+    def terms(self, draws: slice, treatment: Treatment, values: Floats) -> Floats:
+        """Return what these draws add to their linear equations, as (draw, row, node)."""
+        centre, scale, stored = self._regressions.centre, self._regressions.scale, self._stored
+        values = (values - centre) / scale
+        passed = self._passed(values, treatment.held | (treatment.shifts != 0))
+        found = (scale * (passed - values)) @ stored["weight"][draws]
+        if "activity" in stored:
+            activity = np.clip(values * treatment.held / self._reach, -1, 1)
+            found += (activity - passed * self._slopes) @ stored["activity"][draws]
+        return found
+
+
+def _precise_columns(regressions: Regressions) -> Flags:
+    """Mark the columns of relations so tight that their readings can hold no measurement noise."""
+    (scatter, _, _, rows, _), squares = regressions.plain, (regressions.values**2).sum(axis=0)
+    found, spare = np.zeros(len(rows), bool), rows - len(rows) + 1
+    for node in np.flatnonzero(spare > score.SPARE_ROWS):
+        precision = np.linalg.inv(scatter[node] + np.diag(score.ROUNDING * (1 + squares)))
+        if precision[node, node] * spare[node] * _PRECISE > 1:
+            shares = precision[node] ** 2 / precision[node, node] / precision.diagonal()
+            found |= shares * (spare[node] + _CLEAR_SLOPE**2) > _CLEAR_SLOPE**2
+    return found

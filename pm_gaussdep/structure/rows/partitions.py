@@ -4,8 +4,7 @@ Every acyclic graph has one *root partition*: its roots, then the roots of what 
 on. Summing over these partitions by inclusion and exclusion takes 3**q steps for q nodes and
 counts each graph once (Talvitie, Vuoksenmaa and Koivisto, 2019). With every node in the block this
 is exact inference; with a few, it is one step of `PartitionMCMC`, after Kuipers and Moffa (2017).
-Each move of that chain is a Gibbs step. It holds a graph as two arrays: ``parents[j, :counts[j]]``
-are the parents of node ``j``. The likelihood is raised to the power ``beta``.
+That chain holds a graph as flags (child, parent), and raises the likelihood to the power ``beta``.
 
 Sets of block members are bit masks. ``sums[v, placed]`` is the log of the total weight of the
 parent sets open to member ``v`` once the members in ``placed`` come before it.
@@ -21,17 +20,14 @@ from scipy import sparse
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.structure.rows.score import (
-    Scores,
-    fill_stack,
-    log_evidence,
-    new_stack,
-    push_parent,
-    subset_evidence,
-)
+from pm_gaussdep.structure.kernels import writeable
+from pm_gaussdep.structure.prior import Prior
+from pm_gaussdep.structure.rows.score import Scores, evidence, node_evidence
 from pm_gaussdep.structure.storage import flatten
 
 _NEGLIGIBLE = -45.0  # a term this far below the largest, in logs, is lost in rounding anyway
+#: (-1) to the power of the number of members, for each half of a bit mask.
+_SIGNS = (-1.0) ** np.bitwise_count(np.arange(512))
 _SETS_PER_CALL = 2048  # compiled code returns this often, so that Ctrl-C is heard
 
 
@@ -53,15 +49,14 @@ class Tables(NamedTuple):
 def build_tables(scores: Scores, candidates: Ints, beta: float = 1.0) -> Tables:
     """Tabulate the posterior weights, with the likelihood raised to the power ``beta``."""
     n_nodes, width = candidates.shape
+    (log_odds, allowed, required, _), weights = scores.prior, np.empty((n_nodes, 1 << width))
     subsets, bits = np.arange(1 << width), 1 << np.arange(width)
-    members = (subsets[:, None] & bits > 0).astype(float)
-    weights = np.empty((n_nodes, len(subsets)))
-    for child, options in enumerate(candidates):
-        needed = bits @ scores.required[options, child]
-        lawful = subsets & (needed | bits @ ~scores.allowed[options, child]) == needed
-        prior = members @ scores.log_odds[options, child]
-        evidence = beta * subset_evidence(scores, child, options)
-        weights[child] = np.where(lawful, evidence + prior, -np.inf)
+    members = subsets[:, None] & bits > 0
+    for child, among in enumerate(candidates):
+        needed = bits @ required[among, child]
+        lawful = subsets & (needed | bits @ ~allowed[among, child]) == needed
+        [fits] = node_evidence(scores, child, among, members)
+        weights[child] = np.where(lawful, beta * fits + members @ log_odds[among, child], -np.inf)
     best = np.nan_to_num(weights.max(axis=1, keepdims=True), neginf=0.0)
     weights -= best
     sums = weights.copy()
@@ -129,11 +124,7 @@ def _root_terms(
         unit = max(unit, terms[t])
     for t in range(1, count):
         gap = terms[t] - unit
-        parity = t ^ t >> 16
-        parity ^= parity >> 8
-        parity ^= parity >> 4
-        sign = 2 * (0x6996 >> (parity & 15) & 1) - 1
-        terms[t] = sign * math.exp(gap) if gap > _NEGLIGIBLE else 0.0
+        terms[t] = _SIGNS[t & 511] * _SIGNS[t >> 9] * -math.exp(gap) if gap > _NEGLIGIBLE else 0.0
     return count, unit
 
 
@@ -211,14 +202,15 @@ def _draw_parent_set(
 
 
 @compiled()
-def draw_block(tables: Tables, block: Block, rng: np.random.Generator, chosen: Ints) -> bool:
-    """Draw the block's root partition, then each member's parents, into ``chosen``.
+def draw_block(tables: Tables, block: Block, rng: np.random.Generator, graph: Flags) -> bool:
+    """Draw the block's root partition, then each member's parents, into ``graph``.
 
-    Returns False in the very rare case that rounding led to a partition that has no graph.
+    Returns False, and changes nothing, in the very rare case that rounding led to a partition that
+    has no graph.
     """
     nodes, above, sums, totals = block
     terms, unions = np.empty(len(totals)), np.empty(len(totals), np.int64)
-    placed, before = int64(0), int64(-1)
+    placed, before, chosen = int64(0), int64(-1), nodes.copy()
     while placed < len(totals) - 1:
         count, _ = _root_terms(sums, totals, placed, terms, unions)
         # Summing over supersets turns "at least these roots" into "exactly these", up to sign.
@@ -250,6 +242,9 @@ def draw_block(tables: Tables, block: Block, rng: np.random.Generator, chosen: I
                 if chosen[member] < 0:
                     return False
         before, placed = placed, unions[layer]
+    for member, node in enumerate(nodes):
+        for bit, parent in enumerate(tables.candidates[node]):
+            graph[node, parent] = chosen[member] >> bit & 1
     return True
 
 
@@ -257,12 +252,11 @@ class ExactPosterior:
     """The posterior over all graphs, summed in time 3**nodes and memory nodes * 2**nodes."""
 
     def __init__(self, scores: Scores) -> None:
-        n_nodes = len(scores.gram)
-        nodes = np.arange(n_nodes)
-        others = np.array([np.delete(nodes, node) for node in nodes])
-        self._tables = build_tables(scores, others)
+        size = self._size = len(scores.grams)
+        nodes = np.arange(size)
+        self._tables = build_tables(scores, np.array([np.delete(nodes, node) for node in nodes]))
         self._block = new_block(self._tables, nodes, 1 << nodes)
-        self._spans = list(pairwise([*range(0, 1 << n_nodes, _SETS_PER_CALL), 1 << n_nodes]))
+        self._spans = list(pairwise([*range(0, 1 << size, _SETS_PER_CALL), 1 << size]))
         for start, stop in reversed(self._spans):
             fill_totals(self._block, start, stop)
         #: The log of the total posterior weight of all graphs.
@@ -270,27 +264,19 @@ class ExactPosterior:
 
     def marginals(self) -> Floats:
         """Return the probabilities of edges, and those of directed paths; rows are the causes."""
-        n_nodes = len(self._block.nodes)
-        marginals, closed = np.zeros((2, n_nodes, n_nodes)), np.zeros(1 << n_nodes)
-        closed[0] = 1.0
+        marginals, closed = np.zeros((2, self._size, self._size)), np.eye(1, 1 << self._size)[0]
         for start, stop in self._spans:
             add_marginals(self._block, closed, marginals, start, stop)
         return marginals.clip(0, 1)
 
     def draw(self, draws: int, rng: np.random.Generator) -> Flags:
         """Draw adjacency matrices, of shape (draw, parent, child)."""
-        n_nodes = len(self._block.nodes)
-        subsets = np.empty((draws, n_nodes), np.int64)
-        for chosen in subsets:
-            while not draw_block(self._tables, self._block, rng, chosen):
+        graphs = np.zeros((draws, self._size, self._size), bool)
+        for graph in graphs:
+            while not draw_block(self._tables, self._block, rng, graph):
                 pass
-        graphs = np.zeros((draws, n_nodes, n_nodes), bool)
-        bits = subsets[:, :, None] >> np.arange(n_nodes - 1) & 1
-        graphs[:, self._tables.candidates, self._block.nodes[:, None]] = bits
-        return graphs
+        return graphs.mT
 
-
-type ParentLists = tuple[Ints, Ints]
 
 # These settings change how fast the chain mixes, and never the posterior that it samples.
 #: A block step reads tables of 2**candidates parent sets, and takes 3**size steps.
@@ -307,26 +293,17 @@ _SPOUSE_AFFINITY, _STRANGER_AFFINITY = 0.2, 0.01
 
 
 class PartitionMCMC:
-    """A Markov chain over graphs, started from the required edges alone.
+    """A Markov chain over graphs, started from the required edges alone."""
 
-    ``scores`` may be replaced between runs; ``warm_up`` then adapts the moves to them.
-    """
+    def __init__(self, prior: Prior, rng: np.random.Generator) -> None:
+        self._graph, self._rng = prior.required.T.copy(), rng
 
-    def __init__(self, scores: Scores, rng: np.random.Generator) -> None:
-        self.scores = scores
-        self._rng = rng
-        self._parents = np.ascontiguousarray(np.argsort(~scores.required.T, axis=1, kind="stable"))
-        self._counts = scores.required.sum(axis=0)
+    def warm_up(self, scores: Scores, sweeps: int, *, anneal: bool = True) -> None:
+        """Go on under these scores, and learn by stages which nodes to update together."""
+        first = min(_MOST_FIRST_BETA, _FIRST_ROWS / scores.freedom.max())
+        ladder = np.geomspace(first, 1, _ANNEALED_STAGES * anneal, endpoint=False)
+        betas, self._scores = [*ladder, *[1.0] * _FULL_STAGES], writeable(scores)
         self._blocks: tuple[Tables, Floats] | None = None
-
-    def warm_up(self, sweeps: int, *, anneal: bool = True) -> None:
-        """Bring the likelihood in by stages, learning which nodes to update together."""
-        betas = np.ones(_FULL_STAGES)
-        if anneal:
-            first = min(_MOST_FIRST_BETA, _FIRST_ROWS / self.scores.freedom.max())
-            ladder = np.geomspace(first, 1, _ANNEALED_STAGES, endpoint=False)
-            betas = np.concatenate([ladder, betas])
-        self._blocks = None
         chances = self._sweep(_FIRST_SWEEPS, betas[0])
         for beta in betas:
             self._adapt(chances, beta)
@@ -335,235 +312,125 @@ class PartitionMCMC:
 
     def draw(self, draws: int, thin: int) -> Flags:
         """Return adjacency matrices, as (draw, parent, child)."""
-        n_nodes = len(self._counts)
-        graphs = np.zeros((draws, n_nodes, n_nodes), bool)
+        graphs = np.zeros((draws, *self._graph.shape), bool)
         for graph in graphs:
             self._sweep(thin, 1.0)
-            children, slots = np.nonzero(np.arange(n_nodes) < self._counts[:, None])
-            graph[self._parents[children, slots], children] = True
+            graph[:] = self._graph.T
         return graphs
 
     def _sweep(self, sweeps: int, beta: float) -> Floats:
-        """Apply every move ``sweeps`` times; return the mean conditional edge probabilities."""
-        n_nodes = len(self._counts)
-        state = (self._parents, self._counts), self._rng
-        chances = np.zeros((n_nodes, n_nodes))
+        """Apply both moves ``sweeps`` times; return the mean conditional edge probabilities."""
+        graph, chances = self._graph, np.zeros(self._graph.shape)
         for _ in range(sweeps):
             if self._blocks is not None:
-                update_blocks(*self._blocks, min(_BLOCK_SIZE, n_nodes - 1), *state)
-            reverse_edges(self.scores, beta, *state)
-            update_edges(self.scores, beta, *state, chances)
-        return chances / sweeps
+                update_blocks(*self._blocks, min(_BLOCK_SIZE, len(graph) - 1), graph, self._rng)
+            update_pairs(self._scores, beta, graph, self._rng, chances)
+        return chances / sweeps + self._scores.prior.required
 
     def _adapt(self, chances: Floats, beta: float) -> None:
         """Choose each node's candidate parents, and how blocks grow, from edge probabilities."""
-        n_nodes = len(chances)
-        adjacent = chances + chances.T
-        spouses = np.minimum(chances @ chances.T, 1)
-        nearby = np.minimum(adjacent @ adjacent, 1)
+        size, adjacent, prior = len(chances), chances + chances.T, self._scores.prior
+        spouses, nearby = np.minimum([chances @ chances.T, adjacent @ adjacent], 1)
         merit = chances + _CHILD * chances.T + _SPOUSE * spouses + _TWO_AWAY * nearby
-        merit = np.where(self.scores.allowed, merit + _REQUIRED * self.scores.required, -1.0)
-        np.fill_diagonal(merit, -2.0)
+        merit = np.where(prior.allowed, merit + _REQUIRED * prior.required, -1 - np.eye(size))
         ranking = np.argsort(-merit.T.round(6), axis=1, kind="stable")  # rounding breaks no ties
-        candidates = np.sort(ranking[:, : min(_CANDIDATES, n_nodes - 1)], axis=1)
-        affinity = adjacent + _SPOUSE_AFFINITY * spouses + _STRANGER_AFFINITY / n_nodes
-        self._blocks = build_tables(self.scores, candidates, beta), affinity
+        candidates = np.sort(ranking[:, : min(_CANDIDATES, size - 1)], axis=1)
+        affinity = adjacent + _SPOUSE_AFFINITY * spouses + _STRANGER_AFFINITY / size
+        self._blocks = build_tables(self._scores, candidates, beta), affinity
 
 
 def run_chain(
     scores: Scores, tune: int, draws: int, thin: int, seed: np.random.SeedSequence
 ) -> tuple[sparse.csr_array]:
     """Return one chain's flattened graphs."""
-    chain = PartitionMCMC(scores.writeable(), np.random.default_rng(seed))
-    chain.warm_up(tune)
+    chain = PartitionMCMC(scores.prior, np.random.default_rng(seed))
+    chain.warm_up(scores, tune)
     return (flatten(chain.draw(draws, thin)),)
 
 
 @compiled()
-def _members_above(parents: Ints, counts: Ints, block: Ints) -> Ints:
+def _members_above(graph: Flags, block: Ints) -> Ints:
     """Mark for each node the block members it is or descends from, ignoring edges into them."""
-    above, path = np.full(len(counts), -1), np.empty(len(counts), np.int64)
-    for member in range(len(block)):
-        above[block[member]] = 1 << member
-    for start in range(len(counts)):
-        path[0] = start
-        depth = 0 if above[start] < 0 else -1
-        while depth >= 0:
-            node, marks = path[depth], 0
-            for k in range(counts[node]):
-                marks |= above[parents[node, k]]
-                if marks < 0:
-                    depth += 1
-                    path[depth] = parents[node, k]
-                    break
-            if marks >= 0:
-                above[node] = marks
-                depth -= 1
+    above, stack = np.zeros(len(graph), np.int64), np.empty(len(graph), np.int64)
+    for member, node in enumerate(block):
+        above[node] = 1 << member
+    outside = above == 0
+    for member, node in enumerate(block):
+        stack[0], depth = node, 1
+        while depth:
+            depth, parent = depth - 1, stack[depth - 1]
+            for child in range(len(graph)):
+                if graph[child, parent] and outside[child] and not above[child] >> member & 1:
+                    above[child] |= 1 << member
+                    stack[depth], depth = child, depth + 1
     return above
 
 
-@compiled(inline="always")
-def _position(items: Ints, size: int, item: int) -> int:
-    """Find ``item`` in ``items[:size]``; -1 if it is absent."""
-    found = -1
-    for k in range(size):
-        if items[k] == item:
-            found = k
-    return found
-
-
-@compiled(inline="always")
-def _outside(nodes: Ints, family: Ints, size: int) -> Ints:
-    found, count = np.empty_like(nodes), 0
-    for node in nodes:
-        found[count] = node
-        count += _position(family, size, node) < 0
-    return found[:count]
-
-
-@compiled(inline="always")
-def _move_last(items: Ints, size: int, position: int) -> None:
-    items[position], items[size - 1] = items[size - 1], items[position]
-
-
-@compiled(inline="always")
-def _logistic(log_odds: float) -> float:
-    return 1.0 / (1.0 + math.exp(-log_odds)) if log_odds > -700.0 else 0.0
+@compiled(_nrt=False)
+def _fit(scores: Scores, node: int, graph: Flags, work: Floats) -> float:
+    grams, freedom, constant, _ = scores
+    return evidence(grams[node], freedom[node], constant[node], node, graph[node], work)
 
 
 @compiled()
-def _gains(
-    scores: Scores, beta: float, child: int, family: Ints, size: int, stack: Floats, options: Ints
-) -> Floats:
-    """Return the change in log weight from adding each of ``options`` to ``family[:size]``."""
-    gram, paired, freedom = scores.gram[child], scores.paired, scores.freedom[child]
-    fill_stack(gram, paired, child, family, size, stack)
-    now = log_evidence(stack, paired, size, freedom, scores.constant[child, size])
-    constant, gains = scores.constant[child, size + 1], np.empty(len(options))
-    for k in range(len(options)):
-        family[size] = options[k]
-        push_parent(gram, paired, child, family, size, stack)
-        gain = log_evidence(stack, paired, size + 1, freedom, constant) - now
-        gains[k] = beta * gain + scores.log_odds[options[k], child]
-    return gains
-
-
-@compiled()
-def update_edges(
-    scores: Scores, beta: float, graph: ParentLists, rng: np.random.Generator, chances: Floats
+def update_pairs(
+    scores: Scores, beta: float, graph: Flags, rng: np.random.Generator, chances: Floats
 ) -> None:
-    """Redraw every edge given all the others, and let each node exchange one parent.
+    """Redraw each pair given all the others: no edge, or an edge either way.
 
-    Each edge's conditional probability is added to ``chances``. Warm-up learns its
-    candidates from them.
+    A draw that would close a loop is rejected. The probabilities of the draws are added to
+    ``chances``, from which warm-up learns its candidates.
     """
-    (parents, counts), n_nodes = graph, len(scores.gram)
-    stack, nodes = new_stack(n_nodes << scores.paired), np.arange(n_nodes)
-    free, gains = np.empty(n_nodes, np.int64), np.empty(0)
-    for child in range(n_nodes):
-        below = _members_above(parents, counts, nodes[child : child + 1])
-        family, size, n_free = parents[child], counts[child], 0
-        for node in range(n_nodes):
-            if scores.required[node, child]:
-                chances[node, child] += 1.0
-            elif scores.allowed[node, child] and not below[node]:
-                free[n_free] = node
-                n_free += 1
-
-        # ``gains`` serves the non-parents still to come, until the family changes.
-        stale, cursor = True, 0
-        for k in range(n_free):
-            position = _position(family, size, free[k])
-            if position >= 0:
-                _move_last(family, size, position)
-                size -= 1
-                gain = _gains(scores, beta, child, family, size, stack, free[k : k + 1])
-                chance = _logistic(gain[0])
-            else:
-                if stale:
-                    outside = _outside(free[k:n_free], family, size)
-                    gains = _gains(scores, beta, child, family, size, stack, outside)
-                    stale, cursor = False, 0
-                chance = _logistic(gains[cursor])
-                cursor += 1
-            chances[free[k], child] += chance
-            present = rng.random() < chance
-            stale |= present != (position >= 0)
-            if present:
-                family[size] = free[k]
-                size += 1
-        counts[child] = size
-
-        position = int(rng.random() * size)
-        if size == 0 or scores.required[family[position], child]:
-            continue
-        _move_last(family, size, position)
-        outside = _outside(free[:n_free], family, size - 1)
-        gains = _gains(scores, beta, child, family, size - 1, stack, outside)
-        family[size - 1] = outside[choose(np.exp(gains - gains.max()), rng)]
-
-
-@compiled()
-def reverse_edges(
-    scores: Scores, beta: float, graph: ParentLists, rng: np.random.Generator
-) -> None:
-    """Redraw the direction of every edge that can be turned on its own."""
-    (parents, counts), n_nodes = graph, len(scores.gram)
-    stack, nodes = new_stack(n_nodes << scores.paired), np.arange(n_nodes)
-    for first in range(n_nodes):
-        for second in range(first):
-            tail, head = first, second
-            position = _position(parents[head], counts[head], tail)
-            if position < 0:
-                tail, head = second, first
-                position = _position(parents[head], counts[head], tail)
-            if position < 0 or not scores.allowed[head, tail] or scores.required[tail, head]:
+    (log_odds, allowed, required, _), size = scores.prior, len(graph)
+    work, weights, now = np.empty((size + 1, size)), np.empty(3), np.empty(size)
+    for node in range(size):
+        now[node] = _fit(scores, node, graph, work)
+    for one in range(size):
+        for other in range(one):
+            if required[one, other] or required[other, one]:
                 continue
-            _move_last(parents[head], counts[head], position)
-            counts[head] -= 1
-            tails, heads = nodes[tail : tail + 1], nodes[head : head + 1]
-            kept = _gains(scores, beta, head, parents[head], counts[head], stack, tails)
-            turned = _gains(scores, beta, tail, parents[tail], counts[tail], stack, heads)
-            turn = rng.random() < _logistic(turned[0] - kept[0])
-            if turn and not _members_above(parents, counts, tails)[head]:
-                tail, head = head, tail
-            parents[head, counts[head]] = tail
-            counts[head] += 1
+            was = graph[other, one] + 2 * graph[one, other]
+            if was:
+                graph[other, one] = graph[one, other] = False
+                now[one] = _fit(scores, one, graph, work)
+                now[other] = _fit(scores, other, graph, work)
+            ends, weights[0] = ((one, one), (one, other), (other, one)), 0.0
+            for k in (1, 2):
+                parent, child = ends[k]
+                graph[child, parent] = True
+                fit = _fit(scores, child, graph, work) if allowed[parent, child] else -np.inf
+                weights[k] = beta * (fit - now[child]) + log_odds[parent, child]
+                graph[child, parent] = False
+            np.exp(weights - weights.max(), weights)
+            chances[one, other] += weights[1] / weights.sum()
+            chances[other, one] += weights[2] / weights.sum()
+            pick = choose(weights, rng)
+            if pick and pick != was:
+                below = _members_above(graph, np.full(1, ends[pick][1]))
+                pick = was if below[ends[pick][0]] else pick
+            if pick:
+                parent, child = ends[pick]
+                graph[child, parent] = True
+                now[child] = _fit(scores, child, graph, work)
 
 
 @compiled()
 def update_blocks(
-    tables: Tables, affinity: Floats, block_size: int, graph: ParentLists, rng: np.random.Generator
+    tables: Tables, affinity: Floats, block_size: int, graph: Flags, rng: np.random.Generator
 ) -> None:
     """Redraw the root partition and the parents of related nodes, about twice for each node.
 
     A node with a parent outside its candidates sits out. The move cannot change which nodes those
     are, so it is a Gibbs step for the unrestricted posterior.
     """
-    (parents, counts), (n_nodes, width) = graph, tables.candidates.shape
-    members, chosen = np.empty(block_size, np.int64), np.empty(block_size, np.int64)
-    for _ in range(math.ceil(2 * n_nodes / block_size)):
-        pull, unused, size = np.full(n_nodes, 1e-9), np.ones(n_nodes), 0
-        while size < block_size:
+    members = np.empty(block_size, np.int64)
+    for _ in range(math.ceil(2 * len(graph) / block_size)):
+        pull, unused, size = np.full(len(graph), 1e-9), np.ones(len(graph)), 0
+        while size < block_size and pull.sum() > 0:
             node = choose(pull, rng)
-            if node < 0:
-                break
-            unused[node] = 0.0
-            tabulated = True
-            for k in range(counts[node]):
-                tabulated &= _position(tables.candidates[node], width, parents[node, k]) >= 0
-            for other in range(n_nodes):
-                pull[other] = (pull[other] + tabulated * affinity[node, other]) * unused[other]
-            if tabulated:
-                members[size] = node
-                size += 1
-        nodes = members[:size]
-        block = new_block(tables, nodes, _members_above(parents, counts, nodes))
+            tabulated = graph[node][tables.candidates[node]].sum() == graph[node].sum()
+            members[size], unused[node], size = node, 0.0, size + tabulated
+            pull = (pull + tabulated * affinity[node]) * unused
+        block = new_block(tables, members[:size], _members_above(graph, members[:size]))
         fill_totals(block, int64(0), 1 << size)
-        if draw_block(tables, block, rng, chosen):
-            for member, node in enumerate(nodes):
-                counts[node] = 0
-                for bit in range(width):
-                    if chosen[member] >> bit & 1:
-                        parents[node, counts[node]] = tables.candidates[node, bit]
-                        counts[node] += 1
+        draw_block(tables, block, rng, graph)

@@ -6,10 +6,12 @@ from scipy.special import softmax
 from scipy.stats import chisquare
 
 from pm_gaussdep.network.readings import Readout
+from pm_gaussdep.structure.kernels import MAX_FEEDBACK
 from pm_gaussdep.structure.mixed import chain as module
 from pm_gaussdep.structure.mixed.chain import Cells, Chain, Gaps
-from pm_gaussdep.structure.mixed.regressions import LINK_VARIANCE
-from pm_gaussdep.structure.prior import EDGES_PER_NODE, MAX_FEEDBACK, Prior
+from pm_gaussdep.structure.mixed.mixed_model import MixedModel
+from pm_gaussdep.structure.mixed.regressions import LINK_VARIANCE, turn_edge, update_nodes
+from pm_gaussdep.structure.prior import EDGES_PER_NODE, Prior
 
 OFF = ~np.eye(3, dtype=bool)
 PRIOR = Prior(np.full((3, 3), -0.3), OFF, np.zeros((3, 3), bool), 2)
@@ -94,7 +96,7 @@ def run(values, cells, rng, draws, thin, gaps=None):
     )
     state, kept = chain.state, []
     state.variance[:, 3:5] = DESIGN_VARIANCE
-    chain.warm_up(50)
+    chain.warm_up(MixedModel.effort[0])
     for _ in range(draws):
         for _ in range(thin):
             chain.sweep()
@@ -109,11 +111,12 @@ def of_prior(draws):
 
 @pytest.mark.parametrize("sweeps", [400, pytest.param(4_000, marks=pytest.mark.slow)])
 def test_chains_agree_with_integration_over_the_prior(sweeps):
-    rng, cells = np.random.default_rng(0), np.repeat(range(3), [6, 2, 1])
-    values = rng.normal(0, 0.8, (9, 3)) @ (np.eye(3) + 0.7 * np.eye(3, k=1))
+    rng, cells = np.random.default_rng(0), np.repeat(range(3), [2, 2, 1])
+    values = rng.normal(0, 0.8, (5, 3)) @ (np.eye(3) + 0.7 * np.eye(3, k=1))
     values[cells == 1, 0] = LEVEL
     draws = prior_draws(500 * sweeps, rng)
     weights, exact = softmax(log_likelihood(draws, values, cells))[:, None], of_prior(draws)
+    assert 1 / (weights**2).sum() > 100  # with few effective draws, any answer would pass
     found = np.array([run(values, cells, rng, sweeps, 1) for _ in range(12)])
     for feature in (lambda x: x != 0, lambda x: x, np.square):
         expected, means = (weights * feature(exact)).sum(axis=0), feature(found).mean(axis=1)
@@ -141,12 +144,41 @@ def test_the_cross_products_follow_the_table():
         rng,
     )
     chain.warm_up(5)
-    chain.sweep()  # with no effects of cells, whose new weights would wait for the next sweep
     state = chain.state
+    chain._impute_noise()
+    update_nodes(chain.density, state, np.arange(3), rng)
     np.testing.assert_allclose(state.gram, state.table @ state.table.T, atol=1e-8)
     np.testing.assert_allclose(state.precision @ state.noise, np.eye(3), atol=1e-8)
     system = np.eye(3) - state.coefficients[:, :3].T
     np.testing.assert_allclose(state.effects @ system, np.eye(3), atol=1e-8)
+
+
+def test_turning_covered_edges_keeps_the_likelihood_and_the_prior():
+    rng, rows = np.random.default_rng(3), np.zeros(5, int)
+    cells = Cells(
+        rng.normal(size=(5, 3)), rows, FREE[:1], KIND[:1], DESIGN[:1, :1], rows[:0], *[None] * 3
+    )
+    odds = np.triu(np.ones((3, 3))) - 0.8
+    chain = Chain(cells, PRIOR._replace(log_odds=odds), None, rng)
+    state, own, found = chain.state, chain.state.coefficients, []
+    state.variance[:] = 0.5
+    for _ in range(10_000):
+        edges = OFF & (rng.logistic(size=(3, 3)) < odds)
+        if np.linalg.matrix_power(edges, 3).any():
+            continue
+        own[:] = rng.normal(0, 0.5**0.5, own.shape) * np.c_[edges.T, np.ones((3, 2))]
+        state.noise[:], pair = np.diag(rng.chisquare(1, 3)), []
+        for turned in (False, True):
+            for ends in rng.permutation(np.argwhere(edges)) if turned else ():
+                turn_edge(chain.density, state, *ends, rng)
+            effects = np.linalg.inv(np.eye(3) - own[:, :3])
+            moments = effects @ np.c_[own[:, 3:], state.noise @ effects.T]
+            pair.append([*moments.flat, *(own != 0).flat, *abs(own).flat, *state.noise.flat])
+        found.append(np.subtract(*pair))
+    moments, changes = np.hsplit(np.array(found), [15])
+    np.testing.assert_allclose(moments, 0, atol=1e-9)
+    assert changes.any(axis=1).mean() > 0.2
+    assert (abs(changes.sum(axis=0)) <= 4 * np.sqrt((changes**2).sum(axis=0))).all()
 
 
 @pytest.mark.slow
@@ -164,7 +196,7 @@ def test_a_chain_that_starts_in_the_posterior_stays_there():
         state.noise[:], state.variance[:, 3:5] = truth["noise"][0], DESIGN_VARIANCE
         chain.cell_variance[0] = truth["cell"][0]
         chain._weigh_means()
-        chain._update_scales(factors=True)
+        chain.finish()
         for _ in range(20):
             chain.sweep()
         after = features(
@@ -178,7 +210,6 @@ def test_a_chain_that_starts_in_the_posterior_stays_there():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="Short runs mix too slowly between a strong factor and the nodes' noise.")
 @pytest.mark.parametrize("readings", ["plain", "gaps"])
 def test_simulation_based_calibration(readings):
     """With enough rows to be rotated; and with a count, a limit and missing cells."""

@@ -18,23 +18,20 @@ from tests.structure.helpers import (
 def test_moves_keep_the_posterior_when_candidates_and_blocks_are_too_small(blocks, edges):
     """One sweep from exact draws must give exact draws, so no move can hide behind another."""
     result, rng = quick_fit(*small_experiment(4), sparsity=0.0), np.random.default_rng(0)
-    posterior = row_model(result)
-    scores = posterior.bge.scores
+    scores = row_model(result).bge.scores
     exact = ExactPosterior(scores)
     chances = exact.marginals()[0]
     two_likeliest = np.sort(np.argsort(np.eye(4) - chances.T)[:, :2])
     tables = build_tables(scores, two_likeliest)
     starts = exact.draw(8000, rng)
-    ends = np.zeros_like(starts)
+    ends = np.zeros(starts.shape, bool)
     for start, end in zip(starts, ends, strict=True):
-        graph = np.argsort(~start.T, axis=1, kind="stable").copy(), start.sum(axis=0)
+        graph = start.T.copy()
         if blocks:
             partitions.update_blocks(tables, chances + chances.T, 3, graph, rng)
         if edges:
-            partitions.reverse_edges(scores, 1.0, graph, rng)
-            partitions.update_edges(scores, 1.0, graph, rng, np.zeros((4, 4)))
-        for child, (parents, count) in enumerate(zip(*graph, strict=True)):
-            end[parents[:count], child] = True
+            partitions.update_pairs(scores, 1.0, graph, rng, np.zeros((4, 4)))
+        end[:] = graph.T
     assert (starts != ends).any(axis=(1, 2)).mean() > 0.5
     graphs, probability = enumerate_posterior(result)
-    assert graph_counts_fit(ends, posterior.canonical(graphs), probability) > 1e-3
+    assert graph_counts_fit(ends, graphs, probability) > 1e-3

@@ -52,13 +52,11 @@ def log_pivots(matrix):
 
 def exact_edges(result, data, do, groups):
     """Score every graph by the manual's formula, with cross-products of the user's own numbers."""
-    posterior = row_model(result)
-    model, rank, size = posterior.bge, posterior.rank, data.shape[1]
-    assert model.hyper[2:] == (0, 0, 3, 1)  # no other refinement
-    values = exact(data.to_numpy()) / exact(model.regressions.scale[rank])
-    scale, pooling = map(Fraction, model.hyper[:2])
+    model, size = row_model(result).bge, data.shape[1]
+    values = exact(data.to_numpy()) / exact(model.regressions.scale)
+    scale, pooling = map(Fraction, result.hyperparameters)
     groups, graphs = np.zeros(len(data)) if groups is None else groups, all_graphs(size)
-    logs = (graphs * model.prior.log_odds[np.ix_(rank, rank)]).sum(axis=(1, 2))
+    logs = (graphs * model.scores.prior.log_odds).sum(axis=(1, 2))
     for child, free in enumerate(~do[data.columns].to_numpy().T):
         rows = np.column_stack([values, np.ones(len(data), dtype=object)])[free]
         products = rows.T @ rows
@@ -66,7 +64,7 @@ def exact_edges(result, data, do, groups):
             own = rows[groups[free] == group]
             products -= np.outer(own.sum(0), own.sum(0)) * pooling / (1 + pooling * len(own))
         scatter = (products - np.outer(products[-1], products[-1]) / products[-1, -1])[:-1, :-1]
-        shape = exact(model.regressions.shapes[rank[child]])[np.ix_(rank, rank)]
+        shape = exact(model.regressions.shapes[child])
         families, which = np.unique(graphs[:, :, child], axis=0, return_inverse=True)
         scores = []
         for family in families:

@@ -157,7 +157,11 @@ def test_results_of_the_first_release_check_themselves(name):
     path = Path(__file__).parents[2] / f"release/format_1/structure_{name}.nc"
     result = gd.StructurePosterior(xr.load_datatree(path))
     assert "chains" not in set(result.check()["kind"])
-    assert np.isfinite(result.cross_validate(**QUIET).drop(columns="additive")).all(axis=None)
+    if name == "activity":
+        with pytest.raises(gd.ModelError, match="learn the graph again"):
+            result.cross_validate(**QUIET)
+    else:
+        assert np.isfinite(result.cross_validate(**QUIET).drop(columns="additive")).all(axis=None)
 
 
 def test_a_knock_down_is_left_out_and_held_at_its_own_values():

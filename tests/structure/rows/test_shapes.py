@@ -43,10 +43,9 @@ def test_a_quiet_parent_shows_its_edge_when_it_is_set(sd):
 def test_a_complete_graph_has_the_evidence_of_the_shaped_wishart():
     data = DATA[["a", "b"]].assign(p=P, total=P + DATA["a"] + 0.01 * NOISE)
     result = quick_fit(data, sparsity=0.0)
-    posterior = row_model(result)
-    regressions = posterior.bge.regressions
-    prior = regressions.shapes[0] * posterior.hyper.prior_scale
-    scatter = 99 * np.cov(regressions.standardize(data.to_numpy()[:, posterior.order]).T)
+    regressions = row_model(result).bge.regressions
+    prior = regressions.shapes[0] * result.hyperparameters["prior_scale"]
+    scatter = 99 * np.cov(regressions.values.T)
     expected = (
         multigammaln(105 / 2, 4) - multigammaln(6 / 2, 4) - 2 * (99 * np.log(np.pi) + np.log(100))
     )
