@@ -13,9 +13,9 @@ truth = gd.SEM(net, intercepts=2.0, weights=[0.8, -0.5, 0.4], sigma=0.5)
 data, do = truth.simulate([({}, 60), ({"Mek": 0.0}, 30), ({"PKA": 0.0}, 30)], random_seed=1)
 
 with pm.Model(coords=net.coords):
-    m, w = pm.Normal("m", 0, 5, dims="node"), pm.Normal("w", 0, 1, dims="edge")
-    sigma = pm.HalfNormal("sigma", 1, dims="node")
     if model == "plain":
+        m, w = pm.Normal("m", 0, 5, dims="node"), pm.Normal("w", 0, 1, dims="edge")
+        sigma = pm.HalfNormal("sigma", 1, dims="node")
         for j, node in enumerate(net.nodes):
             rows, mean = data[~do[node]], m[j]
             for k, (parent, child) in enumerate(net.edges):
@@ -23,7 +23,7 @@ with pm.Model(coords=net.coords):
                     mean = mean + w[k] * rows[parent].to_numpy()
             pm.Normal(str(node), mean, sigma[j], observed=rows[node].to_numpy())
     else:
-        sem = gd.SEM(net, m, w, sigma)
+        sem = gd.SEM.prior(net, data, do)
         gd.GaussianNetwork("x", sem, do=do, observed=data)
     if model == "whole":
         gd.PID("pid", sem, sources=("Raf", "PKA"), target="Mek")

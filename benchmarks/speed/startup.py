@@ -17,7 +17,7 @@ SAMPLERS = {"nutpie": "nutpie", "pymc": "PyMC's NUTS"}
 MODELS = {
     "whole": "The README's model",
     "network": "Its network alone",
-    "plain": "The network in plain PyMC",
+    "plain": "The network in plain PyMC, with a simple prior",
 }
 
 
