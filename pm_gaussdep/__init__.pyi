@@ -15,6 +15,7 @@ from .decomposition.informations import (
     conditional_information,
     mutual_information,
     o_information,
+    phiid,
     pid,
     total_correlation,
 )
@@ -26,10 +27,9 @@ from .decomposition.lattice import (
     zero_probability,
 )
 from .decomposition.model import PID
-from .decomposition.phiid import phiid, phiid_scan
 from .decomposition.posterior import information_posterior, pid_difference, pid_posterior
 from .decomposition.recording import lag_table
-from .decomposition.scan import pid_scan
+from .decomposition.scan import phiid_scan, pid_scan
 from .decomposition.surrogates import PIDTest, pid_test
 from .decomposition.transfer import transfer_entropy
 from .design.allocation import DesignAllocation, fewest_knockouts, least_budget, optimize_design

@@ -49,7 +49,7 @@ def lkj_model(size: int) -> Any:
         root, dof = pm.Data("root", np.eye(size)), pm.Data("dof", 1.0)
         spread = pm.Exponential.dist(1)
         packed = pm.LKJCholeskyCov("chol", n=size, eta=1, sd_dist=spread, compute_corr=False)
-        chol = pm.expand_packed_triangular(size, packed)
+        chol = pm.math.expand_packed_triangular(size, packed)
         white = pt.linalg.solve_triangular(chol, root, lower=True)
         pm.Potential("rows", -dof * pt.log(pt.diag(chol)).sum() - (white**2).sum() / 2)
     return nutpie.compile_pymc_model(model, freeze_model=False)

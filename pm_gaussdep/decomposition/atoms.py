@@ -9,7 +9,7 @@ trailing block of a factor is the factor of the conditional covariance, so condi
 The module ends with the biases that normal theory gives a sample covariance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -22,10 +22,14 @@ from pm_gaussdep._shared.types import Array, Floats
 from pm_gaussdep.decomposition import factors as la
 
 ATOMS = ("redundant", "unique_0", "unique_1", "synergy")
+#: The axes of the integrated information decomposition (Mediano et al., 2021).
+PHIID_AXES = {"atom": list(ATOMS), "target_atom": list(ATOMS)}
 MEASURES = ("idep", "mmi", "broja")
 
 #: The number of columns in the first source, the second source and the target.
 type Sizes = Sequence[int]
+#: What takes the place of a minimum.
+type Lesser = Callable[[Array, Array], Array]
 
 
 class Residuals(NamedTuple):
@@ -176,6 +180,29 @@ def o_information_of_factor(factor: Array, sizes: Sizes) -> Array:
         for block in block_slices(sizes)
     ]
     return sum(terms, -2 * la.log_volume(factor))
+
+
+def _moebius(shared: Array, first: Array, second: Array, joint: Array) -> list[Array]:
+    return [shared, first - shared, second - shared, joint - first - second + shared]
+
+
+def nine_informations(factor: Array, sizes: Sizes) -> list[list[Array]]:
+    """Return what each source, and both, say about each target and about both."""
+    split, volume = sizes[2], log_volume_of_rows
+    whole, *given = (
+        [la.log_volume(f[..., :split, :split]), volume(f[..., split:, :]), la.log_volume(f)]
+        for f in residuals(factor, (*sizes[:2], split + sizes[3]))
+    )
+    return [[before - after for before, after in zip(whole, row, strict=True)] for row in given]
+
+
+def phiid_atoms(rows: Array, lesser: Lesser | None = None) -> Array:
+    """Return atoms ``(..., atom, target_atom)`` under MMI, from the `nine_informations`."""
+    lesser = lesser or backend(rows[0][0]).xp.minimum  # a redundancy is the lesser of two
+    rows = [[lesser(*row[:2]), *row] for row in rows]
+    rows.insert(0, [lesser(*pair) for pair in zip(*rows[:2], strict=True)])
+    by_target = [_moebius(*column) for column in zip(*rows, strict=True)]
+    return as_matrices([_moebius(*row) for row in zip(*by_target, strict=True)])
 
 
 def volume_bias(size: int, dof: Array) -> Array:

@@ -98,13 +98,8 @@ def read_covariance(
             raise ModelError("A SEM labels its own nodes; leave out labels=.")
         values = source.cov(do) if measured else source.cov(do, measured=False)
         found = Covariance(values, None) if is_tensor(values) else _read_numbers(values)
-        fixed = () if do is None else tuple(do.keys())
-        return replace(
-            found,
-            labels=list(getattr(source, "states", source.nodes)),
-            fixed=fixed,
-            of_network=of_network,
-        )
+        states, fixed = getattr(source, "states", source.nodes), () if do is None else do.keys()
+        return replace(found, labels=list(states), fixed=tuple(fixed), of_network=of_network)
     if do is not None and len(do):
         raise ModelError("do needs a SEM: a covariance does not say what an intervention changes.")
     labels = None if labels is None else as_labels(labels)

@@ -4,8 +4,9 @@ Each function reads its blocks with `covariance` or `joint_table`, applies a for
 result. A covariance may be numbers, a batch of posterior draws, or a tensor.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +18,7 @@ from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Array, Flags, Floats, LabelsLike, RandomSeed
 from pm_gaussdep.decomposition import atoms, covariance, joint_table, roles
 from pm_gaussdep.decomposition import factors as la
-from pm_gaussdep.decomposition.atoms import ATOMS
+from pm_gaussdep.decomposition.atoms import ATOMS, PHIID_AXES
 from pm_gaussdep.decomposition.calibration import atoms_of, calibrate_draws
 from pm_gaussdep.decomposition.covariance import Covariance, CovarianceLike, Do, select
 from pm_gaussdep.decomposition.estimators import coordinates
@@ -121,9 +122,15 @@ def _label_atoms(
         labelled = blank.copy(deep=False, data=values)
         labelled.attrs = attrs
         return labelled
-    batch = cov.dims or tuple(f"dim_{axis}" for axis in range(values.ndim - blank.ndim))
-    coords = {**cov.coords, **blank.coords}
-    return storable(xr.DataArray(values, coords, (*batch, *blank.dims), name="pid", attrs=attrs))
+    return _label(values, cov, blank.coords, "pid", attrs)
+
+
+def _label(
+    values: Floats, cov: Covariance | Tables, axes: Mapping[Any, Any], name: str, attrs: Any
+) -> xr.DataArray:
+    """Label values whose last ``axes`` follow the batch of ``cov``."""
+    batch = cov.dims or tuple(f"dim_{axis}" for axis in range(values.ndim - len(axes)))
+    return storable(xr.DataArray(values, {**cov.coords, **axes}, (*batch, *axes), name, attrs))
 
 
 @cache
@@ -229,6 +236,64 @@ def _read_estimate(
         raise ModelError("estimate must be one covariance, of numbers.")
     unlabelled = isinstance(estimate, np.ndarray | list)
     return covariance.read_covariance(estimate, labels=labels) if unlabelled else point
+
+
+def phiid(
+    cov: CovarianceLike,
+    *,
+    sources: Sources,
+    targets: Sources,
+    given: LabelsLike = None,
+    do: Do | None = None,
+    labels: Sequence[Hashable] | None = None,
+    units: str = "bits",
+) -> Array:
+    """Split the information between two sources and two targets into 16 atoms.
+
+    This is the integrated information decomposition (ΦID) under MMI. Usually the sources are the
+    past of two series, and the targets their future.
+
+    Parameters
+    ----------
+    cov : covariance
+        Numbers, a batch or a tensor, in any form that `pid` takes.
+    sources, targets : pair
+        Each of the four is a label, a position, or a list of them.
+    given, do, labels, units
+        As in `pid`.
+
+    Returns
+    -------
+    DataArray or tensor
+        The last dimensions are ``atom``, how the sources hold the information, and
+        ``target_atom``, how the targets do. The atoms sum to the joint information, and some can
+        be negative. Their sum over ``target_atom`` is the MMI `pid` about both targets.
+
+    See Also
+    --------
+    phiid_scan : Every pair of series in a table, with intervals.
+
+    Examples
+    --------
+    The first source is copied, with noise, to the second target:
+
+    >>> import pm_gaussdep as gd
+    >>> cov = [[1, 0, 0, 0.7], [0, 1, 0, 0], [0, 0, 1, 0], [0.7, 0, 0, 1]]
+    >>> atoms = gd.phiid(cov, sources=(0, 1), targets=(2, 3))
+    >>> round(atoms.sel(atom="unique_0", target_atom="unique_1").item(), 4)
+    0.4857
+    """
+    unit = nats_per(units)
+    if is_joint(cov):
+        raise ModelError("phiid needs a covariance, and does not take a table of probabilities.")
+    names = ("source_0", "source_1", "target_0", "target_1")
+    blocks = [*roles.read_pair("sources", sources), *roles.read_pair("targets", targets)]
+    named = {role.replace("_", " "): block for role, block in zip(names, blocks, strict=True)}
+    chosen = select(covariance.read_covariance(cov, do, labels), named, given)
+    nine = partial(atoms.nine_informations, sizes=chosen.sizes)
+    values = chosen.apply(lambda factor: atoms.phiid_atoms(nine(factor))) / unit
+    attrs = {"units": units, "measure": "mmi", **roles.describe_blocks(chosen.blocks, names)}
+    return values if is_tensor(values) else _label(values, chosen.cov, PHIID_AXES, "phiid", attrs)
 
 
 def mutual_information(

@@ -113,9 +113,9 @@ def listed(block: LabelsLike) -> LabelsLike:
     return list(block) if isinstance(block, Iterator) else block
 
 
-def describe_blocks(blocks: Iterable[Iterable[Hashable]]) -> dict[str, str]:
+def describe_blocks(blocks: list[list[Hashable]], roles: Sequence[str] = ROLES) -> dict[str, str]:
     """Return the attributes by which a result records its sources and target."""
-    return {role: ", ".join(map(str, block)) for role, block in zip(ROLES, blocks, strict=True)}
+    return {role: ", ".join(map(str, block)) for role, block in zip(roles, blocks, strict=True)}
 
 
 def block_labels(block: LabelsLike, known: Sequence[Hashable]) -> list[Hashable]:

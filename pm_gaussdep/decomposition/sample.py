@@ -153,7 +153,7 @@ def read_sample(systems: Systems, chosen: Flags | None = None) -> Sample:
             f"{join_labels(labels[at] for at in members[0])}, which need at least {needed}. "
             "Use more rows, or fewer columns, such as the leading principal components of a block."
         )
-    declared = _declared(systems.table, used)
+    declared = _declared(systems.table, used, used[members[0, -1]])
     raw, codes = np.empty((len(used), rows)), np.zeros((len(used), rows), dtype=np.int32)
     raw[~declared] = table.numbers([labels[at] for at in np.flatnonzero(~declared)]).T
     for at in np.flatnonzero(declared):  # coded as they first appear, so that no name matters
@@ -214,11 +214,13 @@ def is_sorted(column: Floats) -> bool:
     return bool(column[0] != column[-1] and (steps.min() >= 0 or steps.max() <= 0))
 
 
-def _declared(table: Table, used: Ints) -> Flags:
+def _declared(table: Table, used: Ints, target: int) -> Flags:
     """Tell which columns hold text, booleans or declared categories."""
-    # A fraction in the first row clears most columns, which is faster than a look at each.
-    first = table.block(slice(0, 1), used)
-    found = np.ones(len(used), dtype=bool) if first is None else first[0] == np.rint(1.0 * first[0])
+    # A fraction in the first row clears most columns, which is faster than a look at each. The
+    # target is left to that look, since one column of text would spoil the block.
+    found, others = np.ones(len(used), dtype=bool), used != target
+    if others.any() and (first := table.block(slice(0, 1), used[others])) is not None:
+        found[others] = first[0] == np.rint(1.0 * first[0])
     found[found] = [table[table.labels[k]].kind in ("categories", "booleans") for k in used[found]]
     return found
 
