@@ -18,14 +18,14 @@ from pm_gaussdep._shared.parallel import run_tasks
 ROWS, COPIES = 300, 10
 #: The correlation of neighbours in the chain, how the table departs from it, and the repeats.
 CASES = {
-    "Skewed margins": (0.7, "skew", 150),
-    "Skewed, correlations of 0.9": (0.9, "skew", 80),
-    "Skewed, 30% of cells missing at random": (0.6, "skew gaps", 100),
-    "20 clusters with their own means and slopes": (0.6, "clusters slopes", 80),
-    "10 clusters, 30% missing": (0.6, "clusters gaps", 30),
-    "A series, autocorrelation 0.85": (0.6, "series", 100),
+    "Skewed margins": (0.7, "skew", 100),
+    "Skewed, correlations of 0.9": (0.9, "skew", 100),
+    "Skewed, 30% missing": (0.6, "skew gaps", 50),
+    "20 clusters with their own slopes": (0.6, "clusters slopes", 60),
+    "10 clusters, 30% missing": (0.6, "clusters gaps", 20),
+    "Series, autocorrelation 0.85": (0.6, "series", 150),
 }
-IN_PYMC = {"Skewed, 30% of cells missing at random": 15, "A series, autocorrelation 0.85": 15}
+IN_PYMC = {"Skewed, 30% missing": 20, "Series, autocorrelation 0.85": 20}
 
 
 def simulate(rho: float, kinds: str, rng: np.random.Generator) -> tuple[gd.Statistics, Any, Any]:
@@ -96,7 +96,7 @@ def main(quick: bool = False, n_jobs: int | None = None) -> None:
     runs = [(case, False, own[2]) for case, own in CASES.items()]
     runs += [(case, True, repeats) for case, repeats in IN_PYMC.items()]
     for number, (case, in_pymc, repeats) in enumerate(runs):
-        tasks = [(case, in_pymc, [26, number, k]) for k in range(2 if quick else repeats)]
+        tasks = [(case, in_pymc, [28, number, k]) for k in range(2 if quick else repeats)]
         found = pd.DataFrame(
             run_tasks(replicate, tasks, n_jobs=n_jobs, progressbar=False), dtype=float
         )

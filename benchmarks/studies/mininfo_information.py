@@ -104,11 +104,11 @@ def binning() -> pd.DataFrame:
     rows = []
     for name, (model, truth) in cases.items():
         row = {"System": name, "Information": f"{truth:.3f}"}
-        for bins in (8, 16, 32):
+        for bins in (8, 16, None):
             with warnings.catch_warnings(record=True, action="always") as seen:
                 table = model.joint(bins=bins)
             error = gd.mutual_information(table, list(model.columns[:-1]), "y") - truth
-            row[f"{bins} bins"] = f"{error:.3f}" + " (warns)" * bool(seen)
+            row[f"{bins or 'Default'} bins"] = f"{error:.3f}" + " (warns)" * bool(seen)
         rows.append(row)
     return pd.DataFrame(rows)
 

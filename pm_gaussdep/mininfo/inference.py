@@ -154,7 +154,7 @@ class MinInfoFit(Displayed):
         The estimate for each term.
     cov : DataFrame
         Its covariance: the inverse information, or the sandwich for the pseudo-likelihood. It also
-        allows for gaps, for the error of normal scores, and for groups or runs of dependent rows.
+        allows for gaps, for the noise of normal scores, and for groups or runs of dependent rows.
     dropped : DataFrame
         The terms that selection removed, in order, each with the change in AIC.
     statistics : Statistics

@@ -44,7 +44,7 @@ def plot_mininfo_graph(
     *,
     statistics: Statistics | None = None,
     var_name: str = "theta",
-    scale: str = "raw",
+    scale: str = "common",
     ci_prob: float | None = None,
     pos: Mapping[Any, ArrayLike] | None = None,
     ax: Axes | None = None,
@@ -159,10 +159,10 @@ def _describe(terms: pd.DataFrame) -> str:
     if len(terms) > _MOST_LINES:
         return f"{len(terms)} terms"
     numbers = [plus_minus(*row) for row in terms[["middle", "spread"]].to_numpy()]
-    if len(terms) == 1:
-        return numbers[0]
-    # The line shows the variables, so the levels of a category are enough to tell its terms apart.
+    # The line shows the variables. A sign means nothing without the level that it belongs to.
     names = [", ".join(re.findall(r"\[(.*?)\]", label)) for label in terms.index]
+    if names == [""]:
+        return numbers[0]
     if not all(names) or len(set(names)) < len(names):
         names = list(terms.index)
     return "\n".join(f"{as_text(name)}: {own}" for name, own in zip(names, numbers, strict=True))

@@ -98,7 +98,7 @@ def test_the_graph_joins_the_variables_of_each_term(data):
     table = data.rename(columns={"x": "cost_$_per_$"})
     statistics = gd.Statistics(table, [("cost_$_per_$", "y"), tuple(table)])
     pos = dict(zip(table, [(0, 0), (3, 0), (0, 3)], strict=True))
-    ax = gd.plot_mininfo_graph(gd.MinInfoModel(statistics, [0.5, -2]), pos=pos)
+    ax = gd.plot_mininfo_graph(gd.MinInfoModel(statistics, [0.5, -2]), scale="raw", pos=pos)
     ax.figure.canvas.draw()
     assert ax.lines[0].get_xydata().tolist() == [[0, 0], [3, 0]]
     assert len(ax.lines) == 5

@@ -29,6 +29,7 @@ def test_the_labels_of_the_graph_stay_off_its_lines():
     ax = gd.plot_mininfo_graph(fit, ci_prob=0.9)
     labels = [text for text in ax.texts if "±" in text.get_text()]
     assert len(labels) == 10
+    assert sum(text.get_text().startswith("male: ") for text in labels) == 4
     assert not on_lines(ax, labels)
     assert not faults(ax)
     assert "90% intervals" in ax.get_legend().get_title().get_text()

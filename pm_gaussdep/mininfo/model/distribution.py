@@ -51,8 +51,8 @@ class MinInfo(Distribution):
     or if the posterior lies where Ψ cannot be trusted.
 
     With normal scores or dependent rows, this likelihood would be too sure of θ. For an observed
-    table it is stretched about its maximum, until it has the errors of ``gd.fit_mininfo``. If terms
-    have scores, the model gains the constant ``<name>_normal_scores``, so that its draws say which.
+    table it is moved and stretched, until it has the estimate and errors of ``gd.fit_mininfo``. If
+    terms have scores, the model gains the constant ``<name>_normal_scores``, which says which.
 
     Parameters
     ----------
