@@ -104,7 +104,7 @@ model, first = fit(sex_only)
 print(az.summary(first)[["mean", "sd", "ess_bulk", "r_hat"]])
 
 # %% [markdown]
-# A category enters a product as 1 or 0, here 1 for a male. Every θ is at least four standard
+# A category enters a product as 1 or 0, here 1 for a male. Every θ is about four to six standard
 # deviations above zero, so males are larger in all four ways. A term with sex reads like a
 # coefficient of a logistic regression: with the other measurements fixed, one more millimetre of
 # bill depth adds about 1.6 to the log odds that the bird is male.
