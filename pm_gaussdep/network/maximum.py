@@ -76,27 +76,22 @@ def widen(
     ``influence`` has shape ``(row, estimate)``, and the last two arguments go to `Units.find`.
     """
     units, squares = Units.find(influence, groups, columns), influence**2
-    variance = squares.sum(axis=0)
+    variance, own = squares.sum(axis=0), squares if units.kind == "rows" else units.sums(squares)
+    shares = (own / variance.clip(1e-300)).clip(max=0.5)
+    uneven = np.einsum("ij,ij->j", shares, shares)
     if units.kind == "rows":
         # Satterthwaite's degrees of freedom: under heavy tails a few rows make up the variance.
-        shares = squares / variance.clip(1e-300)
-        fewer = 2 / (np.einsum("ij,ij->j", shares, shares) - 1 / units.count).clip(1e-300)
+        fewer = 2 / (uneven - 1 / units.count).clip(1e-300)
     else:
         # A fit leans towards each unit by its share of the information, which hides that much of
         # its error. Unequal shares also count as fewer units (Bell and McCaffrey, 2002).
-        shares = (units.sums(squares) / variance.clip(1e-300)).clip(max=0.5)
-        sums, fewer = (
-            units.sums(influence) / (1 - shares),
-            1 / (shares**2).sum(axis=0).clip(1e-300) - 1,
-        )
+        sums, fewer = units.sums(influence) / (1 - shares), 1 / uneven.clip(1e-300) - 1
         variance = (sums**2).sum(axis=0)
         if units.kind == "runs":  # a cut may split rows that are alike, so neighbours covary
             variance += 2 * ((sums[1:] * sums[:-1]).sum(axis=0) + variance / units.count).clip(0)
         variance *= 1 - 1 / units.count
-    wider = variance > errors**2
-    return np.where(wider, np.sqrt(variance), errors), np.where(
-        wider, np.minimum(fewer, freedom), freedom
-    )
+    freedom = np.where(variance > errors**2, np.minimum(fewer, freedom), freedom)
+    return np.maximum(errors, np.sqrt(variance)), freedom
 
 
 def regress(
