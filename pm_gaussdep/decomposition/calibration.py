@@ -46,7 +46,7 @@ _EDGES = np.array([_FIRST, _SECOND, _JOINT - _SECOND, _JOINT - _FIRST, _BEYOND])
 #: The coordinates that fall if a row misleads the first source, the second, or both.
 _EXCEPTIONS = (np.array([_FIRST, _SECOND, _FIRST + _SECOND + _JOINT]) + _MARKOV).T
 #: Draws that are worked at one time, so that they stay in the processor's cache.
-_CHUNK = 2**15
+_CHUNK = 2**16
 _TINY = 1e-18
 #: The resamples that measure the bias of BROJA.
 _RESAMPLES = 128
@@ -114,7 +114,7 @@ class Jackknife(NamedTuple):
 
     def combined(self, matrix: Floats) -> Self:
         """Return linear combinations of the quantities."""
-        return type(self)(*(np.tensordot(matrix, part, 1) for part in self))
+        return type(self)(*((matrix @ k.swapaxes(0, 1)).swapaxes(0, 1) for k in self))
 
     def part(self, systems: slice) -> Self:
         """Return some of the systems."""
@@ -214,8 +214,8 @@ def allow_for_kinks(draws: Floats, doubt: Floats, luck: Floats) -> Floats:
     The least of two uncertain numbers is biased when they are nearly equal, and no draw from a
     smooth posterior has them equal. So some draws are moved onto each nearby tie, by regression.
     """
-    if doubt.any():
-        draws += doubt.astype(draws.dtype) @ np.vstack([luck[1], np.maximum(3 * luck[2:] - 2, 0)])
+    some, shares = doubt.any(axis=(0, 2)), np.vstack([luck[1], np.maximum(3 * luck[2:] - 2, 0)])
+    draws[:, some] += doubt[:, some].astype(draws.dtype) @ shares
     count = draws.shape[-1]
     # The two ties take different draws, or the move onto one would spoil the move onto the other.
     for tie, weight, own in zip(TIES, TIE_WEIGHTS, (luck[0], 1 - luck[0]), strict=True):

@@ -73,21 +73,25 @@ def cell_sums(values: Floats, members: Ints, codes: Ints, which: Ints, cells: in
     return np.concatenate(sums).reshape(-1, cells)[place]
 
 
-def without_strays(values: Floats, members: Ints) -> tuple[Floats, Ints, Ints]:
-    """Return `cell_sums`' first two arguments without stray rows, and the systems that had any.
+def strays(own: Floats) -> tuple[Flags, Floats]:
+    """Mark the stray rows of standardised systems ``(system, k, row)``, and give all distances.
 
     A stray row lies further out than any normal row would, by Mahalanobis's distance. Normal
     scores limit a wild value, but it still conflicts with the columns on which it should depend.
-    The system's most central row takes its place.
     """
-    own, (width, rows) = values[members], (members.shape[1], values.shape[1])
-    distances = np.einsum("skr,skr->sr", np.linalg.inv(own @ own.mT / rows) @ own, own)
-    stray = distances > chdtri(width, _CHANCE / rows)
+    precision = np.linalg.inv(np.vecdot(own[:, None], own[:, :, None]) / own.shape[2])
+    distances = np.einsum("skr,skr->sr", precision @ own, own)
+    return distances > chdtri(own.shape[1], _CHANCE / own.shape[2]), distances
+
+
+def without_strays(values: Floats, members: Ints) -> tuple[Floats, Ints]:
+    """Return `cell_sums`' first two arguments, with a system's most central row for its strays."""
+    stray, distances = strays(own := values[members])
     if not len(at := np.flatnonzero(stray.any(axis=1))):
-        return values, members, at
+        return values, members
     central, members = own[at, :, distances[at].argmin(axis=1), None], members.copy()
-    members[at] = len(values) + np.arange(len(at) * width).reshape(-1, width)
-    return np.vstack([values, *np.where(stray[at, None], central, own[at])]), members, at
+    members[at] = len(values) + np.arange(members[at].size).reshape(len(at), -1)
+    return np.vstack([values, *np.where(stray[at, None], central, own[at])]), members
 
 
 def fine_bins(values: Floats, bins: int) -> Ints:
@@ -299,8 +303,8 @@ def attenuated(cov: Floats, rows: float) -> Floats:
     """
     scale = np.sqrt(la.diagonal(cov))
     corr = cov / scale[..., None] / scale[..., None, :]
-    degrees = range(3, round(1.75 * np.log(rows)) + 1)
-    return cov * (1 - sum((1 - corr ** (2 * j - 2)) / j for j in degrees) / rows)
+    terms = np.r_[0, 0, 1 / np.arange(3, round(1.75 * np.log(rows)) + 1)]
+    return cov * (1 - (terms.sum() - np.polyval(terms[::-1], corr**2)) / rows)
 
 
 def scores_within(scores: Floats, codes: Ints, cells: int, curve: Curve | None) -> Floats:

@@ -63,7 +63,7 @@ def find_curves(
         for own in (active[at : at + step] for at in range(0, len(active), step)):
             columns, kept = values, members[own]
             if count == 1:  # a few wild values would pass for a spread that grows in the tails
-                columns, kept, _ = without_strays(columns, kept)
+                columns, kept = without_strays(columns, kept)
             each, arranged = np.repeat(own, len(choices)), kept[:, orders].reshape(-1, width)
             chosen, scale = np.arange(given, given + size), inflation[each]
             sums = cell_sums(columns, arranged, cells, which[each], count)

@@ -39,6 +39,7 @@ from pm_gaussdep.decomposition.cells import (
     distinct,
     fine_bins,
     scores_within,
+    strays,
     without_strays,
 )
 from pm_gaussdep.decomposition.curves import find_curves
@@ -209,10 +210,12 @@ class Estimator:
 
     def trimmed(self) -> Iterator[Self]:
         """Yield those systems of measurements alone that have stray rows, without them."""
-        for part in self.parts(self.values.shape[1] * sum(self.sizes), 4 * CHUNK):
-            values, measured, at = without_strays(part.values, part.measured)
-            if len(at):
-                yield replace(part, values=values, measured=measured).part(at)
+        size = self.values.shape[1] * sum(self.sizes)
+        parts = self.parts(size, CHUNK // 8)  # which stay in the cache
+        found = [strays(self.values[part.measured])[0].any(axis=1) for part in parts]
+        for part in self.part(np.flatnonzero(np.hstack(found))).parts(size):
+            values, measured = without_strays(part.values, part.measured)
+            yield replace(part, values=values, measured=measured)
 
     def rare_cells(self) -> Floats:
         """Count for each system the cells that hold one row, and up to two that hold none."""
