@@ -34,9 +34,9 @@ def against_peers(sources: int) -> list[Row]:
     with_frites = partial(conn_pid, x[..., None], y, names, np.zeros(1), verbose="ERROR")
     scan = partial(gd.pid_scan, data, target=sources, measure="mmi", **QUIET)
     np.testing.assert_allclose(scan(draws=0)["joint"], with_frites()[0].squeeze(), atol=0.01)
-    peers = {"frites": best_time(with_frites, 3), "hoi": best_time(with_hoi, 2)}
+    peers = {"frites": best_time(with_frites), "hoi": best_time(with_hoi, 2)}
     ours = {
-        "with intervals and p-values": best_time(scan, 3),
+        "with intervals and p-values": best_time(scan),
         "estimates alone": best_time(partial(scan, draws=0)),
     }
     rows = [

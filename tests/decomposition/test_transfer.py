@@ -126,4 +126,4 @@ def test_the_plot_shows_each_pair_and_marks_those_that_are_found():
     wide = np.random.default_rng(4).normal(size=(500, 6))
     wide[1:, 4] += wide[:-1, 2]
     ax = gd.plot_transfer_entropy(flow(wide), ci_prob=0.999)
-    assert ax.lines[0].get_xydata().tolist() == [[4, 2]]
+    assert ax.collections[0].get_offsets().tolist() == [[4, 2]]
