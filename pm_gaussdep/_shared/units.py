@@ -65,6 +65,10 @@ class Units:
         rows = np.arange(len(self.codes))
         return sparse.csr_array((np.ones(len(rows)), (self.codes, rows))) @ values
 
+    def centred(self, values: Floats) -> Floats:
+        """Return values of shape ``(row, k)``, less the mean of each unit."""
+        return values - (self.sums(values) / np.bincount(self.codes)[:, None])[self.codes]
+
     def pooled(self, most: int) -> Ints:
         """Return for each row one of ``most`` pools of whole units, or of fewer if units are fewer.
 
@@ -108,7 +112,7 @@ def _less_trend(values: Floats, column: Floats) -> Floats:
     """
     _, level, counts = np.unique(column, return_inverse=True, return_counts=True)
     if len(counts) * FEWEST <= len(column):
-        left = values - (Units(level, "groups").sums(values) / counts[:, None])[level]
+        left = Units(level, "groups").centred(values)
     else:
         basis = np.vander(ndtri((np.cumsum(counts) - counts / 2)[level] / len(column)), 5)
         left = values - basis @ np.linalg.lstsq(basis, values)[0]

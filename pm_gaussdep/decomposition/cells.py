@@ -129,7 +129,7 @@ class Curve(NamedTuple):
             if count:
                 scores = _STRETCH * ndtri((own + 0.5) / size)
                 own = (ndtr(scores) * count).astype(int)
-                basis = np.kron(basis, _splines(scores, count)).astype(float)
+                basis = np.kron(basis, splines(scores, count)).astype(float)
             groups = np.add.outer(groups * (own[-1] + 1), own).ravel()
         layout = np.moveaxis(np.arange(len(groups)).reshape(levels), along, range(-len(along), 0))
         return cls(basis, layout.reshape(-1, *np.take(levels, along)), groups)
@@ -187,9 +187,9 @@ def _times(array: Floats, matrix: Floats) -> Floats:
     return (array.reshape(-1, len(matrix)) @ matrix).reshape(*array.shape[:-1], matrix.shape[1])
 
 
-def _splines(scores: Floats, terms: int) -> Floats:
+def splines(scores: Floats, terms: int) -> Floats:
     """Return quadratic B-splines with knots at normal quantiles, by de Boor's recursion."""
-    edge = scores[-1] + 0.01
+    edge = np.abs(scores).max() + 0.01
     knots = ndtri(np.linspace(0, 1, terms - 1)).clip(-edge, edge)
     knots = np.pad(knots, 2, "linear_ramp", end_values=(-edge - 0.01, edge + 0.01))
     basis = np.diff(1.0 * (scores[:, None] < knots))

@@ -26,11 +26,11 @@ from pm_gaussdep.decomposition.cells import (
 )
 
 #: The numbers of terms that are tried, for one column and for each of two.
-_TERMS = {1: (3, 4, 6, 9, 14, 24), 2: (3, 4, 6, 8)}
+TERMS = {1: (3, 4, 6, 9, 14, 24), 2: (3, 4, 6, 8)}
 #: A term has at least this many rows on average, and twice as many if there are measurements.
 _ROWS_PER_TERM = 2
 #: The chance that any curve is found in a batch whose dependence is all straight.
-_FALSE_CURVE = 0.002
+FALSE_CURVE = 0.002
 
 
 def find_curves(
@@ -51,8 +51,8 @@ def find_curves(
     found, best = np.zeros(members.shape, dtype=np.int64), np.zeros(len(members))
     count, rows, width = int(cells.max()) + 1, values.shape[1], members.shape[1]
     most, active = rows / _ROWS_PER_TERM / (1 + (width > 1)) / count, np.arange(len(members))
-    chance = _FALSE_CURVE / max(len(members) * len(allowed) * len(_TERMS[1]), 1)
-    for size, options in _TERMS.items():
+    chance = FALSE_CURVE / max(len(members) * len(allowed) * len(TERMS[1]), 1)
+    for size, options in TERMS.items():
         choices, bins = np.array([*combinations(allowed, size)]), Curve.bins(rows, size)
         tried = [terms for terms in options if terms**size <= most and 2 * terms <= bins]
         if not (len(choices) and tried) or count * bins**size > Limit.CATEGORY_CELLS.size:

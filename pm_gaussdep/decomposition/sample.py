@@ -23,6 +23,7 @@ from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep._shared.units import FEWEST, Units
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.cells import Fit, cell_sums, distinct
+from pm_gaussdep.decomposition.covariates import straighten
 from pm_gaussdep.decomposition.roles import Systems
 
 AS_NUMBERS = "To read a column as amounts, convert it with .astype(float)."
@@ -177,6 +178,13 @@ def read_sample(systems: Systems, chosen: Flags | None = None) -> Sample:
     ):
         found = cell[1]._replace(row=int(positions[cell[1].row]))
         influence.warn_of_influence(found, systems.table.index, [labels[free[cell[0]]]])
+    if sizes[0] and systems.curves:
+        left, origin, members = straighten(values, codes * (levels > 0)[:, None], members, sizes[0])
+        if len(left):
+            left = standardise(normal_scores(left) if systems.copula else left)[0]
+            values, labels = np.vstack([values, left]), [labels[at] for at in origin]
+            scale, declared = scale[origin], declared[origin]
+            codes, levels = codes[origin], levels[origin]
     units, inflation = find_units(
         values, members, trials, ordered, systems.autocorrelation == "ignore"
     )
@@ -269,7 +277,6 @@ def _even_rows(values: Floats) -> Floats:
 
 def less_covariates(values: Floats, strata: Ints, covariates: Floats) -> Floats:
     """Return columns less a mean for each stratum, and less their regression on the covariates."""
-    both = np.vstack([values, covariates]).T
-    both = both - (Units(strata, "groups").sums(both) / np.bincount(strata)[:, None])[strata]
+    both = Units(strata, "groups").centred(np.vstack([values, covariates]).T)
     own, design = both[:, : len(values)], both[:, len(values) :]
     return (own - design @ np.linalg.lstsq(design, own)[0]).T
