@@ -136,20 +136,25 @@ def learn(report: Report, data: pd.DataFrame, do: pd.DataFrame, quick: bool) -> 
         )
     joined = result.adjacency_probability.stack().loc[lambda chances: chances > 0.5].index
     pairs, published = set(map(frozenset, joined)), set(map(frozenset, EDGES))
+    lacking = [f"{a}-{b}" for a, b in EDGES if frozenset((a, b)) not in pairs]
     report.say(
-        f"""The drugs enter as shifts, since they do not cut their targets from their parents.
-        {len(pairs)} pairs are probably joined, of which {len(pairs & published)} are among the
-        paper's 17. For {len(result.undecided_edges())} of them, the data do not decide between an
-        edge either way and a hidden cause. Each drug moves many proteins, so its mean says little
-        about any one edge."""
+        f"""What the data decide: {len(pairs)} pairs are probably joined, of which
+        {len(pairs & published)} are among the paper's 17. The paper's other edges are not needed to
+        explain how the cells of one condition vary: {", ".join(lacking) or "there are none"}."""
+    )
+    report.say(
+        f"""What they do not decide: {(result.edge_probability > 0.9).sum().sum()} edges have a
+        probability above 0.9, and {len(result.undecided_edges())} of the pairs may be an edge
+        either way or a hidden cause. The drugs enter as shifts, since they do not cut their targets
+        from their parents. Each moves many proteins, so its mean says little about any edge."""
     )
     report.figure("learned_network", gd.plot_network(result))
     report.figure("adjacency", gd.plot_edge_probabilities(result, kind="adjacency"))
     report_findings(report, "learned_misfit", "The learned graph", result.check())
     errors = result.cross_validate(random_seed=1)
-    report.table("cross_validation", errors, "Predicting each target's cells from the others", 2)
+    report.table("cross_validation", errors, "Predicting each left-out condition's mean", 2)
     report.say(
-        f"""Left-out targets are predicted with an error of {errors.loc["all", "rmse"]:.2f}, where
+        f"""Left-out means are predicted with an error of {errors.loc["all", "rmse"]:.2f}, where
         assuming no change gives {errors.loc["all", "no_change"]:.2f}. With the findings above, read
         the edges as pairs that vary together, and not as proof of a direction."""
     )
