@@ -157,7 +157,6 @@ class Chain:
         slots = np.arange(1, 1 + self._latents - self.factors)[:, None]
         self._slots = 1.0 * (((~free).cumsum(axis=1)[:, None] == slots) & ~free[:, None])
         self._set_rows = np.nonzero(np.repeat(self._slots, np.diff(starts), axis=0))
-        self._free_rows = np.repeat(free, np.diff(starts), axis=0).T.copy()
         return starts
 
     def load(self, values: Floats) -> None:

@@ -138,14 +138,14 @@ def read_cells(
     """
     size, rough = len(readout.gain), readout.rough_levels(data.values, data.mask)
     centre, scale = data._replace(values=rough).units()
+    # A dose makes no cell: an input may act on any node, and a cell's effect would hide its edges.
     condition, groups = data.conditions(data.mask & ~data.inputs), data.groups
-    treated = data.treated | data.touched
-    keys = data.conditions(data.treated) * len(groups) + groups
+    keys = condition * len(groups) + groups
     _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
     # A group with one cell needs no term: its effect is that of the cell.
     codes, counts = np.unique(groups[first], return_counts=True)
     crossed, lone = (codes[own & (len(codes) > 1)] for own in (counts > 1, counts == 1))
-    kind = np.where(np.isin(groups[first], lone), 1, treated[first].any(axis=1) - 1)
+    kind = np.where(np.isin(groups[first], lone), 1, data.touched[first].any(axis=1) - 1)
     shifted, pushed = np.nonzero(data.shifts[np.unique(condition, return_index=True)[1]])
     remedy = "Merge groups, give reagents that share a target one number, or use using='responses'."
     Limit.MIXED_TERMS.check(len(pushed) + len(crossed), remedy)

@@ -90,13 +90,13 @@ def features(weights, noise, loadings, cell):
     return np.column_stack(parts)
 
 
-def run(values, cells, rng, draws, thin, gaps=None):
+def run(values, cells, rng, tune, draws, thin, gaps=None):
     chain = Chain(
         Cells(values, cells, FREE, KIND, DESIGN, np.array([1]), None, True, gaps), PRIOR, None, rng
     )
     state, kept = chain.state, []
     state.variance[:, 3:5] = DESIGN_VARIANCE
-    chain.warm_up(MixedModel.effort[0])
+    chain.warm_up(tune)
     for _ in range(draws):
         for _ in range(thin):
             chain.sweep()
@@ -117,7 +117,7 @@ def test_chains_agree_with_integration_over_the_prior(sweeps):
     draws = prior_draws(500 * sweeps, rng)
     weights, exact = softmax(log_likelihood(draws, values, cells))[:, None], of_prior(draws)
     assert 1 / (weights**2).sum() > 100  # with few effective draws, any answer would pass
-    found = np.array([run(values, cells, rng, sweeps, 1) for _ in range(12)])
+    found = np.array([run(values, cells, rng, 50, sweeps, 1) for _ in range(12)])
     for feature in (lambda x: x != 0, lambda x: x, np.square):
         expected, means = (weights * feature(exact)).sum(axis=0), feature(found).mean(axis=1)
         variance = (weights**2 * (feature(exact) - expected) ** 2).sum(axis=0)
@@ -227,7 +227,7 @@ def test_simulation_based_calibration(readings):
             hidden = readout.indirect(read, mask) | np.isnan(read)
             gaps = Gaps(hidden, read, readout, np.zeros(3), np.ones(3))
             values = np.nan_to_num(readout.rough_levels(read, mask))
-        found, actual = run(values, cells, rng, 9, 25, gaps), of_prior(truth)
+        found, actual = run(values, cells, rng, MixedModel.effort[0], 9, 25, gaps), of_prior(truth)
         ranks.append((found < actual).sum(axis=0) + rng.integers((found == actual).sum(axis=0) + 1))
     p_values = [chisquare(np.bincount(own, minlength=10)).pvalue for own in np.transpose(ranks)]
     assert min(p_values) > 0.01 / len(p_values)
