@@ -488,10 +488,10 @@ class SEM(Displayed):
     def _parts(self) -> Parts:
         if self._batch is None:
             return [repr(self)]
-        labels, parts = self._graph.estimate_labels, parameters_of(self)[:4]
+        labels, parts = self._graph.estimate_labels, list(parameters_of(self)[:4])
         if noise_of(self) is not None:
             labels += [f"measurement_sigma[{node}]" for node in self.nodes]
-            parts = parameters_of(self)
+            parts.append(self.measurement_sigma)
         draws = np.concatenate(parts, -1).reshape(-1, len(labels))
         return [repr(self), describe_draws(draws, pd.Index(labels), "value")]
 
@@ -571,7 +571,7 @@ def _label_rows(
     if not batch.ndim:
         return pd.DataFrame(values, steps, label_index(columns))
     dim, own = ("row", {}) if steps is None else ("step", {"step": steps})
-    coords = {**batch.coords, **own, "node": storable_labels(columns)}
+    coords: dict[Any, Any] = {**batch.coords, **own, "node": storable_labels(columns)}
     return xr.DataArray(values, coords, (*batch.dims, dim, "node"))
 
 

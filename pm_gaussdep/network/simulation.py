@@ -93,7 +93,7 @@ def predictive_rows(looped: bool, normals: Floats, *arrays: Array) -> Floats:
         rows = _propagate(pushes, weights[..., groups, :], edges, mask)
     elif np.isnan(rows := _settle(pushes, weights, edges, mask, groups)).any():
         # PyMC calls this for each draw, and Python shows the same words only once.
-        moments.warn_of_runaway(np.True_)
+        moments.warn_of_runaway(np.array(True))
     rows = rows + models.noise * ~mask * normals[..., -size:]
     return Readout.of(limits, depth).read(rows, mask, rng)
 
@@ -136,13 +136,13 @@ def simulate(
             else _propagate(pushes, by_row.weights, edges, mask)
         )
     levels, replicates = data[..., :size], [entry.replicates for entry in conditions]
-    unread, depth = (part.repeat(replicates, 0) for part in reading_rows(conditions, size))
+    unread, depth = reading_rows(conditions, size)
     if models.noise.any():
         levels += by_row.noise * ~mask * rng.standard_normal(levels.shape)
     if readings is None:
-        readout = readout._replace(gain=depth)
+        readout = readout._replace(gain=depth.repeat(replicates, 0))
     levels[:] = readout.read(levels, mask, rng)
-    levels[..., unread & ~mask] = np.nan
+    levels[..., unread.repeat(replicates, 0) & ~mask] = np.nan
     return data, mask
 
 

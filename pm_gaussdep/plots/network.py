@@ -339,7 +339,7 @@ def _draw_edges(
 def _read_network(
     source: Drawable, idata: xr.DataTree | None, threshold: float, ci_prob: float
 ) -> tuple[dict[Hashable, str], list[_Edge], str]:
-    """Return each variable's key in `_BOXES`, the lines, and any verdict on a learned graph."""
+    """Return each variable's key in `_BOXES`, the lines, and any words for the title."""
     if isinstance(source, xr.DataTree):
         source = StructurePosterior(source)
     if idata is not None:
@@ -356,6 +356,7 @@ def _read_network(
             f"numbers (see gd.SEM.from_posterior), not {type(source).__name__}."
         )
     graph, edges = graph_of(net), [*map(_Edge, net.edges), *(_Edge(k, True) for k in net.links)]
+    title = ""
     if isinstance(source, NetworkFit):
         table = source.to_dataframe(ci_prob).loc[graph.edge_labels + graph.link_labels]
         for at, (mean, error, *ends) in enumerate(table.to_numpy()):
@@ -363,10 +364,11 @@ def _read_network(
                 edges[at] = edges[at]._replace(mean=mean, spread=error, interval=ends)
     elif isinstance(source, SEM):
         values = np.concatenate([source.weights, source.correlations], axis=-1)
-        draws = _by_group(source, values, group_dims(source, values))
+        draws = _by_group(source, values, dims := group_dims(source, values))
+        title = f"The groups are those of {join_labels(dims)}" * bool(dims)
         edges = [edge.with_draws(draws[..., at], ci_prob) for at, edge in enumerate(edges)]
     counts = len(net.nodes), len(net.inputs) - len(graph.past), len(graph.past), len(net.hidden)
-    return dict(zip(graph.variables, np.repeat(list(_BOXES), counts), strict=True)), edges, ""
+    return dict(zip(graph.variables, np.repeat(list(_BOXES), counts), strict=True)), edges, title
 
 
 def _learned_graph(

@@ -36,3 +36,4 @@ def gaps(rng):
 
 
 FAULTS = {"unequal noise": unequal_noise, "a series": series, "named plates": plates, "gaps": gaps}
+FAULTS |= {"heavy tails": heavy_tails, "unnamed plates": plates}

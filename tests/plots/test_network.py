@@ -160,6 +160,7 @@ def test_groups_are_compared_and_never_pooled():
     sem = gd.SEM(gd.Network([("a", "b"), ("b", "c")]), 0, weights, 1)
     ax = gd.plot_network(sem)
     assert legend(ax) == ["raises", "sign not known", "differs by group"]
+    assert "'line'" in ax.get_title()
     assert [bool(arrow.get_path_effects()) for arrow in arrows(ax)] == [False, True]
     assert [float(end) for end in ax.texts[-1].get_text().split(" to ")] == pytest.approx(
         [-1, 1], abs=0.03
