@@ -16,7 +16,8 @@ NO_PATH = 1e-11
 
 def writeable[T: tuple[Any, ...]](record: T) -> T:
     """Copy the arrays that a worker got read-only, for which every kernel would compile again."""
-    return type(record)(*(np.require(a, None, "CWE") if hasattr(a, "flags") else a for a in record))
+    own = (np.require(a, None, ["C", "W", "E"]) if hasattr(a, "flags") else a for a in record)
+    return type(record)(*own)
 
 
 @compiled(fastmath=True, _nrt=False)

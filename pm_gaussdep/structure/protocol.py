@@ -244,8 +244,8 @@ class Summary:
 
     def reason(self, parent: int, child: int) -> str:
         """Say what an undecided edge needs."""
-        needed = f"a perturbation of {self.stored.columns[parent]}"
-        return f"needs {needed if self.reversible[parent, child] else 'more replicates'}"
+        needed = "a" if self.reversible[parent, child] > 0.5 else "more replicates, or a cleaner"
+        return f"needs {needed} perturbation of {self.stored.columns[parent]}"
 
 
 class GraphModel(ABC):

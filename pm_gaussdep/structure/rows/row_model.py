@@ -19,9 +19,9 @@ from pm_gaussdep.structure.forecast import path_shares
 from pm_gaussdep.structure.observations import ModelOfRows, Rows, read_rows, row_variables
 from pm_gaussdep.structure.prior import Prior, check_acyclic
 from pm_gaussdep.structure.protocol import Designs, Options, Pairs, Runner, Summary, Treatment
-from pm_gaussdep.structure.rows.mechanisms import PATCHES, BGe, Mechanisms, Patches, batches
+from pm_gaussdep.structure.rows import score
 from pm_gaussdep.structure.rows.partitions import ExactPosterior, PartitionMCMC, run_chain
-from pm_gaussdep.structure.rows.score import Regressions, graph_evidence, graph_scores
+from pm_gaussdep.structure.rows.score import PATCHES, BGe, Mechanisms, Regressions, graph_scores
 from pm_gaussdep.structure.storage import PAIR, Fit, Marginals, Stored, Variables, flatten
 
 #: The prior scale and the group variance.
@@ -78,7 +78,7 @@ class RowModel(ModelOfRows):
             prior, marginals, draws, row_variables(data, experiment) | units, attrs, order=order
         )
 
-    def score(self, data: Rows) -> BGe:
+    def _bge_of(self, data: Rows) -> BGe:
         """Return the score of some rows, under the units and the hyperparameters of the fit."""
         if self._patched:
             raise ModelError(
@@ -93,7 +93,7 @@ class RowModel(ModelOfRows):
     @cached_property
     def bge(self) -> BGe:
         """The score, built again from the stored rows."""
-        return self.score(self.data)
+        return self._bge_of(self.data)
 
     @cached_property
     def mechanisms(self) -> Mechanisms:
@@ -117,12 +117,12 @@ class RowModel(ModelOfRows):
         (count, width), patches = self.mechanisms.sigma.shape, None
         if self._patched:
             regressions = Regressions(self.data, *self._units, False)
-            patches = Patches(self.stored, self.data, regressions, self._shaped)
+            patches = score.Patches(self.stored, self.data, regressions, self._shaped)
         normal = np.random.default_rng(seed).standard_normal((2, count, 1, width))
         group, noise = normal[..., self.stored["rank"]]
         group *= np.sqrt(self.hyperparameters["group_variance"])
         results = np.empty((3, count, *conditions.held.shape))
-        for batch in batches(count, width * max(width, len(conditions.held))):
+        for batch in score.batches(count, width * max(width, len(conditions.held))):
             patch = partial(patches.terms, batch, conditions) if patches else None
             for result, own in zip(results, (0 * noise, group, group + noise), strict=True):
                 result[batch] = self.mechanisms.take(batch).propagate(conditions, own[batch], patch)
@@ -154,7 +154,7 @@ class RowModel(ModelOfRows):
         The hyperparameters stay those of the whole fit. Targets are held at the mean that they had.
         """
         rows, rng = self.left_out[1][number], np.random.default_rng(seed)
-        bge, new = self.score(self.data.select(~rows)), self.data.select(rows)
+        bge, new = self._bge_of(self.data.select(~rows)), self.data.select(rows)
         if self.stored.attr("method", "") == "exact":
             graphs = ExactPosterior(bge.scores).draw(_REFIT_DRAWS, rng)
         else:
@@ -282,13 +282,13 @@ def _fit_hyperparameters(
 
     def reweighted(*own: float) -> float:
         """Estimate the log evidence, up to a constant, from each node's sampled families."""
-        return float(logsumexp(graph_evidence(scores(*own), graphs) - start, axis=1).sum())
+        return float(logsumexp(score.graph_evidence(scores(*own), graphs) - start, axis=1).sum())
 
     chain = PartitionMCMC(prior, np.random.default_rng(0))
     for done in range(_ROUNDS):
         now, before = scores(*point), point
         chain.warm_up(now, _LATER_SWEEPS if done else _FIRST_SWEEPS, anneal=not done)
-        start = graph_evidence(now, graphs := chain.draw(_GRAPHS_PER_ROUND, thin=1))
+        start = score.graph_evidence(now, graphs := chain.draw(_GRAPHS_PER_ROUND, thin=1))
         if (point := climb(point, reweighted)) == before:
             break
     return point

@@ -6,8 +6,7 @@ from scipy.special import rel_entr, softmax
 
 from pm_gaussdep.structure.observations import Rows
 from pm_gaussdep.structure.protocol import read_treatments
-from pm_gaussdep.structure.rows.mechanisms import BGe
-from pm_gaussdep.structure.rows.score import Regressions, graph_scores
+from pm_gaussdep.structure.rows.score import BGe, Regressions, graph_scores
 from tests.structure.helpers import row_model
 
 
