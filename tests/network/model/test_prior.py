@@ -151,7 +151,7 @@ def test_a_difference_between_groups_is_found(sampler):
         gd.GaussianNetwork("x", sem, groups="line", observed=data)
         gd.PID("pid", sem, sources=("a", "c"), target="b", dims="group")
         idata = pm.sample(
-            400, chains=2, cores=1, nuts_sampler=sampler, random_seed=1, progressbar=False
+            1000, chains=2, cores=1, nuts_sampler=sampler, random_seed=1, progressbar=False
         )
     assert az.rhat(idata, var_names="w")["w"].max() < 1.03
     gap = idata.posterior["w"].sel(group="ko") - idata.posterior["w"].sel(group="wt")
