@@ -8,13 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numba
-import numpy as np
 from numba.extending import register_jitable
-
-from pm_gaussdep._shared.types import Array, Floats
-
-#: A compiled function of one tuple of arrays, with one row of results for each row of the first.
-type RowKernel = Callable[[tuple[Array, ...]], Floats]
 
 
 @cache
@@ -53,8 +47,3 @@ def compiled[F: Callable[..., object]](**options: object) -> Callable[[F], F]:
 def subroutine[F: Callable[..., object]](function: F) -> F:
     """Let kernels call a function. It stays plain Python, and no wrapper is compiled for it."""
     return register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
-
-
-def call_kernel(kernel: RowKernel, *arrays: Array) -> Floats:
-    """Call a kernel with contiguous, writable arrays, so that one compilation serves."""
-    return kernel(tuple(np.require(array, None, ["C", "W"]) for array in arrays))

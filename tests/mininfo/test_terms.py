@@ -111,3 +111,9 @@ def test_labels_are_drawn_as_text(mixed):
     ax = gd.plot_mininfo(gd.fit_mininfo(statistics, method="ple", progressbar=False))
     ax.figure.canvas.draw()
     assert ax.get_yticklabels()[0].get_text() == r"cost_\$_per_\$:y"
+
+
+def test_a_function_that_returns_one_column_keeps_the_label_that_stored_draws_have():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["x", "y"])
+    terms = {"f": lambda x, y: (x * y)[:, None], "g": lambda x, y: x * y**2}
+    assert list(gd.Statistics(table, terms).coords["term"]) == ["f[0]", "g"]

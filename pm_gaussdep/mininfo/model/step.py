@@ -9,7 +9,7 @@ short pilot run of the exchange step, to see where the true posterior lies.
 import traceback
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -120,6 +120,14 @@ class ExchangeStep(BlockedStep):
         "inner_acceptance": (np.float64, []),
     }
     _state_class = ExchangeState
+
+    def __new__(cls, vars: Sequence[Tensor] | Tensor | None = None, **kwargs: Any) -> Any:
+        """Name the variables, since PyMC would split all of the model's into unblocked steps."""
+        if vars is None:
+            vars = theta_inputs(pm.modelcontext(kwargs.get("model")))
+        if isinstance(vars, Sequence) and not vars:
+            raise ModelError(_NO_THETA)
+        return super().__new__(cls, vars, **kwargs)
 
     def __init__(
         self,

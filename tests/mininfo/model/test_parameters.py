@@ -114,11 +114,11 @@ def test_single_precision(shared):
     assert (moved != point["theta"]).all()
 
 
-def test_unblocked_steps_take_one_variable_each():
+def test_unblocked_steps_take_only_the_variables_in_theta():
     with pm.Model():
         theta = [pm.Normal("a", 0, pm.HalfNormal("scale")), pm.Normal("b")]
         gd.MinInfo("table", theta, STATISTICS, observed=DATA)
-        step = gd.ExchangeStep(theta, blocked=False, compile_kwargs=FAST)
+        step = gd.ExchangeStep(blocked=False, compile_kwargs=FAST)
     assert [[var.name for var in one.vars] for one in step.methods] == [["a"], ["b"]]
 
 
