@@ -413,7 +413,8 @@ class StructurePosterior(Displayed):
             table = self._chances(pairs).set_axis([*rows])
             table["weight"] = [self._weight(*k)["weight"] if k in edges else np.nan for k in pairs]
             table = table if self.using == "mixed" else table.drop(columns="link")
-            lines.append(table.round(3).sort_values("adjacent", ascending=False, kind="stable"))
+            table = table.round(dict.fromkeys(table.columns[:-1], 3))  # a weight may be tiny
+            lines.append(table.sort_values("adjacent", ascending=False, kind="stable"))
         if count := int(self._stored.attr("unmeasured_targets", 0.0)):
             strangers = join_labels(self.inputs[-count:], 30)
             lines.append(f"Targets that are no nodes became inputs: {strangers}.")
