@@ -243,6 +243,7 @@ def _expand_function(written: WrittenTerm, encoding: Encoding, values: Floats) -
                 "rows, as a mean, a rank or a random number does. Centre, scale or rank the "
                 "columns in the table itself."
             )
+    assert written.function is not None
     if _call(label, written.function, encoding.read(names, values[:2].copy())).ndim == 1:
         return [term]
     return [term._replace(label=f"{label}[{i}]", output=i) for i in range(whole.shape[1])]
