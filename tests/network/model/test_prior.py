@@ -155,8 +155,7 @@ def test_a_difference_between_groups_is_found(sampler):
         )
     assert az.rhat(idata, var_names="w")["w"].max() < 1.03
     gap = idata.posterior["w"].sel(group="ko") - idata.posterior["w"].sel(group="wt")
-    assert_allclose(
-        (gap.mean(["chain", "draw"]) - [0, -1.2, 0]) / gap.std(["chain", "draw"]), 0, atol=3
-    )
+    draws = gap.to_numpy().reshape(-1, 3)
+    assert_allclose((draws.mean(axis=0) - [0, -1.2, 0]) / draws.std(axis=0), 0, atol=3)
     assert idata.posterior["pid"].dims == ("chain", "draw", "group", "atom")
     assert gd.check_network(gd.SEM.from_posterior(NET, idata), data, groups="line").empty
