@@ -243,7 +243,7 @@ def test_the_exchange_step_handles_45_terms(many_terms, route):
     # Taken as normal, that is then combined with the prior.
     cov = np.linalg.inv(np.linalg.inv(flat) + np.eye(45))
     mean, sd = cov @ np.linalg.solve(flat, mean), np.sqrt(np.diag(cov))
-    assert_posterior(sample(model, route, draws=700), mean, sd, slack=0.15)
+    assert_posterior(sample(model, route, tune=500, draws=1500), mean, sd, slack=0.15)
 
 
 @pytest.mark.parametrize("route", TABLE_ROUTES)
