@@ -40,7 +40,7 @@ def test_the_wheel_holds_the_package_alone(folder):
 def test_the_readme_example_runs_from_a_read_only_install(folder, kind):
     python = folder / "env" / ("Scripts" if os.name == "nt" else "bin") / "python"
     # Only what a package cache and a compiler need is passed on; caches go to a new home.
-    clean = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
+    clean = {k: value for k, value in os.environ.items() if not k.startswith(("PYTHON", "NUMBA"))}
     run(python, "-m", "pip", "uninstall", "-y", "pm_gaussdep", env=clean, cwd=folder)
     source = f"git+{ROOT.as_uri()}" if kind == "git" else next(folder.glob(kind))
     run(python, "-m", "pip", "install", "--no-compile", source, env=clean, cwd=folder)
