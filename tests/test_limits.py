@@ -109,7 +109,8 @@ def counts():
             made_by_us = path == "SequenceEstimate" or path.endswith(".setup_chain")
             if callable(function) and not made_by_us and not path.endswith(("Error", "Warning")):
                 for argument in inspect.signature(function).parameters.values():
-                    whole = re.search(r"\bint\b", str(argument.annotation))
+                    text = str(argument.annotation)  # an older NumPy spells out its ArrayLike
+                    whole = re.search(r"\bint\b", text) and "_SupportsArray" not in text
                     if whole and argument.name not in HARMLESS | {"n_jobs"}:
                         yield path, argument.name
 

@@ -90,7 +90,7 @@ def test_a_minimum_information_model(method):
 
 def test_a_prior_beyond_the_tabulated_normaliser_is_never_silent(method):
     model = build_case(FAR_PRIOR)
-    with model, pytest.raises(gd.ReliabilityWarning, match="not reliable"):
+    with model, pytest.raises(gd.ModelError, match="not reliable"):
         fit(method)
-    with pytest.raises(gd.ReliabilityWarning, match="tabulated normaliser"):
+    with pytest.raises(gd.ModelError, match="tabulated normaliser"):
         fit(method, model=model)

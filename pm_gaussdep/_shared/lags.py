@@ -5,6 +5,7 @@ it, a lag is a number of arranged rows, and nothing else needs to know of dates.
 """
 
 import re
+import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 
@@ -88,7 +89,8 @@ def as_dates(values: pd.Index | pd.Series) -> pd.Index | None:
     is_text = isinstance(first, str) and re.match(r"(1[6-9]|2[01])\d\d-\d\d($|-\d\d)", first)
     if kind in _DATES or cells.dtype.kind == "M" or is_text:
         for utc in (False, True):  # offsets that change with the season need a common zone
-            with suppress(ValueError):
+            strict = warnings.catch_warnings(action="error", category=FutureWarning)  # pandas 2
+            with suppress(ValueError, FutureWarning), strict:
                 return pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601", utc=utc))
     return None
 

@@ -215,7 +215,7 @@ def test_counted_transitions_serve_as_a_table_in_any_order(length, flipped):
     with pm.Model() as model:
         shown = table.sort_index(axis=flipped, ascending=False)
         gd.MarkovSequence("x", shown, observed=events, condition_on=length - 1)
-    assert logp(model) == pytest.approx((counts * np.log(table)).sum(axis=None))
+    assert logp(model) == pytest.approx((counts * np.log(table)).to_numpy().sum())
 
 
 def test_whole_numbers_are_labels_where_they_can_be_and_else_positions():
