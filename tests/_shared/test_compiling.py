@@ -33,11 +33,11 @@ def test_a_cached_kernel_notices_a_change_in_another_file(tmp_path):
     (tmp_path / "toy" / "kernel.py").write_text(KERNEL)
     script = "from toy.kernel import advance as f; print(f(1), len(f.stats.cache_hits))"
     path = os.pathsep.join([str(tmp_path), str(Path(gd.__file__).parent.parent)])
-    printed = []
+    printed, own = [], {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     for step in (1, 1, 20):
         (tmp_path / "toy" / "settings.py").write_text(f"STEP = {step}")
         command = [sys.executable, "-c", script]
-        printed.append(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
+        printed.append(subprocess.check_output(command, env=os.environ | own))
     assert [line.split() for line in printed] == [[b"2", b"0"], [b"2", b"1"], [b"21", b"0"]]
 
 
