@@ -18,8 +18,7 @@ from pm_gaussdep.network.conditions import Condition, fixed_nodes
 from pm_gaussdep.network.fisher import Blocks, Designs
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import explain_open, never_identified, not_identified
-from pm_gaussdep.network.lagged import check_settles
-from pm_gaussdep.network.moments import effects_under
+from pm_gaussdep.network.moments import check_equilibrium, effects_under
 from pm_gaussdep.network.network import Network
 from pm_gaussdep.network.parameters import Models
 from pm_gaussdep.network.sem import SEM, batch_of, models_of, noise_of, sem_of
@@ -66,7 +65,8 @@ class Objective(NamedTuple):
         graph, fixed = self.graph, fixed_nodes(chain(*designs), len(self.graph.nodes))
         weights = self.draws.weights[:, graph.slots[:, : len(graph.edges)]]
         own = weights if self.batch.ndim or graph.groups else weights[0, 0]  # one model is refused
-        return np.broadcast_to(check_settles(graph, own, fixed), weights.shape[:2]).all(axis=1)
+        stable = check_equilibrium(graph, own, fixed, stationary=True)
+        return np.broadcast_to(stable, weights.shape[:2]).all(axis=1)
 
     def pack(self, designs: Sequence[Sequence[Condition]]) -> Designs:
         """Pack a base design and the candidates to add to it."""

@@ -57,6 +57,11 @@ class Graph:
         pairs = [(self._position[label], lag) for label, lag in self.past]
         return np.array(pairs, dtype=np.int64).reshape(-1, 2).T
 
+    @property
+    def past_columns(self) -> slice:
+        """Where the parents from the past are in `columns`."""
+        return slice(len(self.columns) - len(self.past), len(self.columns))
+
     def without_past(self) -> Self:
         """Return a lagged graph as only the columns that a table of series holds, with no edges."""
         if not self.lags:

@@ -1,4 +1,9 @@
-"""Total effects, means and covariances under an intervention, for numbers and tensors."""
+"""Total effects, means and covariances under an intervention, for numbers and tensors.
+
+With lags, one step is a network whose inputs include the past. Solving it gives a vector
+autoregression. Its *state* is the nodes now and at every lag, in the order of `Graph.states`, and
+moves by the companion matrix (Lütkepohl, 2005, section 2.1).
+"""
 
 from collections.abc import Iterable
 
@@ -7,11 +12,13 @@ import numpy as np
 from pm_gaussdep._shared.arrays import backend, is_tensor
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.types import Array, Flags, Ints
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.graph import Graph
 
 #: An eigenvalue of I - W with a smaller real part is 0 but for rounding.
 _MARGIN = 1e-10
+#: A process is stationary if it forgets its start within 2 to this power of steps.
+_DOUBLINGS, _FORGOTTEN = 24, 1e-30
 
 
 def has_equilibrium(graph: Graph, weights: Array, fixed: Flags) -> Array:
@@ -25,11 +32,11 @@ def has_equilibrium(graph: Graph, weights: Array, fixed: Flags) -> Array:
         inside = np.flatnonzero(np.isin(graph.parents, loop) & np.isin(graph.children, loop))
         rows, columns = np.searchsorted(loop, [graph.parents[inside], graph.children[inside]])
         system = np.eye(len(loop)) - ops.scatter(weights[..., inside], rows, columns, len(loop))
-        stable = settles(system) & stable
+        stable = _settles(system) & stable
     return stable
 
 
-def settles(system: Array) -> Array:
+def _settles(system: Array) -> Array:
     """Tell whether all eigenvalues of each matrix have a positive real part."""
     if is_tensor(system):
         xp = backend(system).xp
@@ -42,21 +49,26 @@ def settles(system: Array) -> Array:
     return stable
 
 
-def own_effects(graph: Graph, weights: Array, fixed: Flags, effects: Array) -> Array:
-    """Return the diagonal of `effects_under`, which is not positive where setting a node runs away.
+def total_effects(graph: Graph, weights: Array, fixed: Flags) -> Array:
+    """Return `effects_under` over its diagonal, or NaN where setting a node lets a loop run away.
 
-    It is the determinant with that node set, over the one with it free. If setting the node splits
-    its loop, two negative determinants could cancel, so all parts but the largest are checked.
+    The diagonal is the determinant with that node set, over the one with it free. If setting it
+    splits its loop, two negative determinants could cancel, so all but the largest are checked.
     """
-    ops, nodes = backend(effects), np.arange(len(fixed))
-    own = ops.diagonal(effects)
+    effects, nodes = effects_under(graph, weights, fixed), np.arange(len(fixed))
+    if not graph.has_loops:
+        return effects
+    own = backend(effects).diagonal(effects)
     for loop in graph.loops(fixed):
         outside = ~np.isin(nodes, loop)
         for node in loop:
             if smaller := sorted(graph.loops(outside | (nodes == node)), key=len)[:-1]:
                 stable = has_equilibrium(graph, weights, ~np.isin(nodes, np.concatenate(smaller)))
                 own = own * (stable[..., None] | (np.arange(len(graph.variables)) != node))
-    return own
+    if not is_tensor(own) and (lost := own <= 0).any():
+        names = join_labels(graph.nodes[j] for j in np.unique(np.nonzero(lost)[-1]))
+        warn_of_runaway(np.asarray(lost.any(axis=-1)), f" once {names} is set")
+    return effects / backend(effects).xp.where(own > 0, own, np.nan)[..., :, None]
 
 
 def effects_under(graph: Graph, weights: Array, fixed: Flags) -> Array:
@@ -76,20 +88,24 @@ def effects_under(graph: Graph, weights: Array, fixed: Flags) -> Array:
     return ops.xp.where(stable[..., None], effects, np.nan) if looped else effects
 
 
-def mean(effects: Array, intercepts: Array, fixed: Flags, values: Array) -> Array:
-    """Return the mean of every node, given `effects_under` the same intervention.
+def mean(graph: Graph, weights: Array, intercepts: Array, fixed: Flags, values: Array) -> Array:
+    """Return the mean of the `Graph.states`, under a condition that has always held.
 
     ``fixed`` marks nodes. ``values`` holds the nodes, with 0 where free, and then the inputs.
     """
-    size, columns = len(fixed), values.type.shape[-1] if is_tensor(values) else len(values)
-    sources = intercepts * ~fixed + values[:size]
-    own = (effects[..., :size, :size] * sources[..., :, None]).sum(axis=-2)
-    return own + values[size:] @ effects[..., size:columns, :size] if columns > size else own
+    size, columns, column = len(fixed), len(graph.columns), graph.past_table[0]
+    effects = backend(weights, values).asarray(effects_under(graph, weights, fixed))
+    if graph.past:  # an input's past is itself
+        own = np.arange(columns - len(column))
+        values = values[np.r_[own, column]] * np.r_[own >= 0, column >= size]
+    sources = backend(effects).asarray(intercepts) * ~fixed + values[:size]
+    step = (effects[..., :size, :size] * sources[..., :, None]).sum(axis=-2)
+    step = step + values[size:] @ effects[..., size:columns, :size] if graph.inputs else step
+    return _stationary_mean(graph, effects, step) if graph.lags else step
 
 
-def correlation_matrix(links: Ints, correlations: Array, size: int = 0) -> Array:
+def correlation_matrix(links: Ints, correlations: Array, size: int) -> Array:
     """Return the correlations of the nodes' noises. ``links`` is `Graph.link_table`."""
-    size = size or int(links.max()) + 1
     half = backend(correlations).scatter(correlations, links[0], links[1], size)
     return half + half.mT + np.eye(size)
 
@@ -97,7 +113,7 @@ def correlation_matrix(links: Ints, correlations: Array, size: int = 0) -> Array
 def covariance(
     graph: Graph, effects: Array, sigma: Array, correlations: Array, fixed: Flags
 ) -> Array:
-    """Return the covariance of the nodes' levels, given `effects_under` the same intervention."""
+    """Return the covariance of the nodes' levels within a step, given `effects_under`."""
     size = len(fixed)
     mixed = factor = effects[..., :size, :size] * (sigma * ~fixed)[..., :, None]
     if graph.links:
@@ -111,8 +127,60 @@ def covariance(
 def covariance_of(
     graph: Graph, fixed: Flags, weights: Array, sigma: Array, correlations: Array = None
 ) -> Array:
-    """Return `covariance` from the parameters, as a formula for `run_formula`."""
-    return covariance(graph, effects_under(graph, weights, fixed), sigma, correlations, fixed)
+    """Return the covariance of the `Graph.states`, as a formula for `run_formula`."""
+    effects = effects_under(graph, weights, fixed)
+    step = covariance(graph, effects, sigma, correlations, fixed)
+    return _stationary_covariance(graph, effects, step) if graph.lags else step
+
+
+def _reads(graph: Graph, back: int) -> Floats:
+    """Return the matrix that picks each past parent from the state of so many steps ``back``."""
+    (column, lag), size = graph.past_table, len(graph.nodes)
+    places = np.where(column < size, (lag - back) * size + column, -1)
+    return 1.0 * (np.arange(len(graph.states))[:, None] == places)
+
+
+def _companion(graph: Graph, effects: Array) -> Array:
+    """Return F, for which the next state is ``state @ F`` plus what enters at the present."""
+    size, width = len(graph.nodes), len(graph.states)
+    present = _reads(graph, 1) @ effects[..., graph.past_columns, :size]
+    return present @ np.eye(size, width) + np.eye(width, k=size)
+
+
+def _accumulate(companion: Array, total: Array, both_sides: bool) -> Array:
+    """Sum ``total @ Fᵏ``, or ``Fᵏᵀ @ total @ Fᵏ``, over all k by doubling; NaN if it diverges."""
+    xp = backend(companion, total).xp
+    with np.errstate(all="ignore"):
+        for _ in range(_DOUBLINGS):
+            total = total + (companion.mT @ total if both_sides else total) @ companion
+            companion = companion @ companion
+            forgotten = abs(companion).sum(axis=(-2, -1)) < _FORGOTTEN
+            if not is_tensor(forgotten) and forgotten.all():
+                break
+    return xp.where(forgotten[..., None, None], total, np.nan)
+
+
+def _stationary_mean(graph: Graph, effects: Array, step: Array) -> Array:
+    entering = step[..., None, :] @ np.eye(len(graph.nodes), len(graph.states))
+    return _accumulate(_companion(graph, effects), entering, both_sides=False)[..., 0, :]
+
+
+def _stationary_covariance(graph: Graph, effects: Array, step: Array) -> Array:
+    present = np.eye(len(graph.nodes), len(graph.states))
+    total = _accumulate(_companion(graph, effects), present.T @ step @ present, both_sides=True)
+    return (total + total.mT) / 2
+
+
+def past_moments(graph: Graph, effects: Floats, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """Return the stationary mean and covariance of the parents from the past, or NaN if none.
+
+    ``mean`` is that of the nodes and inputs, and ``cov`` that of the nodes, if the past were 0.
+    """
+    column, size, reads = graph.past_table[0], len(graph.nodes), _reads(graph, 0)
+    held = mean[..., column] * (column >= size)
+    step = mean[..., :size] + np.vecmat(held, effects[..., graph.past_columns, :size])
+    cov = reads.T @ _stationary_covariance(graph, effects, cov) @ reads
+    return _stationary_mean(graph, effects, step) @ reads + held, cov
 
 
 def condition_on(
@@ -131,18 +199,43 @@ def condition_on(
     return centre + (slopes * surprise[..., :, None]).sum(axis=-2), (left + left.mT) / 2
 
 
-def check_equilibrium(graph: Graph, weights: Array, conditions: Iterable[Flags]) -> Array:
+def _is_stationary(graph: Graph, weights: Floats, fixed: Flags) -> Flags:
+    """Tell which of a batch of weights let the series settle."""
+    companion = _companion(graph, effects_under(graph, weights, fixed))
+    return ~np.isnan(_accumulate(companion, companion[..., :1, :], both_sides=False)[..., 0, 0])
+
+
+def check_stationary(graph: Graph, weights: Array, fixed: Flags) -> None:
+    """Refuse one set of weights under which the series grow, naming those that grow most."""
+    if not is_tensor(weights) and weights.ndim == 1 and not _is_stationary(graph, weights, fixed):
+        companion = _companion(graph, effects_under(graph, weights, fixed))
+        roots, modes = np.linalg.eig(companion.T)
+        shares = np.abs(modes[: len(fixed), np.abs(roots).argmax()])
+        nodes = (graph.nodes[j] for j in np.flatnonzero(shares > 1e-6 * shares.max()))
+        raise ModelError(
+            f"These weights are not stationary: {join_labels(nodes)} never settle, because the "
+            f"largest root is {np.abs(roots).max():.4g} and must be under 1. Weaken the weights "
+            "from the past, or model the series' differences. A forecast needs no stationarity."
+        )
+
+
+def check_equilibrium(
+    graph: Graph, weights: Array, conditions: Iterable[Flags], stationary: bool = False
+) -> Array:
     """Check that the weights have an equilibrium with each of these sets of nodes fixed.
 
-    Return which models have, or just true for tensors and where there is no loop.
+    If asked, lags must also be ``stationary``. Return which models pass, or just true for tensors.
     """
-    if is_tensor(weights) or not graph.has_loops:
+    if is_tensor(weights) or not (graph.has_loops or graph.lags):
         return np.True_
     stable = np.ones(weights.shape[:-1], dtype=bool)
     for fixed in {fixed.tobytes(): fixed for fixed in conditions}.values():
         stable &= has_equilibrium(graph, weights, fixed)
         if not stable.ndim and not stable:
             raise ModelError(_name_the_loop(graph, weights, fixed))
+        if stationary and graph.lags:
+            check_stationary(graph, weights, fixed)
+            stable &= _is_stationary(graph, weights, fixed)
     if not stable.all():
         warn_of_runaway(~stable)
     return stable
@@ -156,13 +249,6 @@ def warn_of_runaway(lost: Flags, when: str = "") -> None:
         "NaN. Drop them, or narrow the prior of the loop.",
         ReliabilityWarning,
     )
-
-
-def warn_if_held_in_check(graph: Graph, diagonal: Array) -> None:
-    """Name the nodes without which a loop runs away, from the diagonal of ``(I - W)⁻¹``."""
-    if not is_tensor(diagonal) and (lost := diagonal <= 0).any():
-        names = join_labels(graph.nodes[j] for j in np.unique(np.nonzero(lost)[-1]))
-        warn_of_runaway(np.asarray(lost.any(axis=-1)), f" once {names} is set")
 
 
 def _name_the_loop(graph: Graph, weights: Array, fixed: Flags) -> str:

@@ -156,7 +156,8 @@ def read_parameters(
 
 def _check_correlations(graph: Graph, correlations: Array) -> None:
     if graph.links:
-        values, vectors = np.linalg.eigh(correlation_matrix(graph.link_table, correlations))
+        size = int(graph.link_table.max()) + 1
+        values, vectors = np.linalg.eigh(correlation_matrix(graph.link_table, correlations, size))
         for at in np.argwhere(values[..., 0] <= 0)[:1]:
             involved = (np.abs(vectors[tuple(at)][:, 0]) > 1e-6)[graph.link_table].all(axis=0)
             raise ModelError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_gaussdep._shared.arrays import backend, is_tensor
+from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.kernels import run_formula
@@ -32,7 +32,7 @@ from pm_gaussdep._shared.types import (
     TableLike,
     ValuesLike,
 )
-from pm_gaussdep.network import lagged, moments, simulation
+from pm_gaussdep.network import moments, simulation
 from pm_gaussdep.network.conditions import (
     Design,
     fixed_nodes,
@@ -43,7 +43,6 @@ from pm_gaussdep.network.conditions import (
 from pm_gaussdep.network.do import DoLike, Levels
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.identifiability import design_precision
-from pm_gaussdep.network.moments import check_equilibrium, warn_if_held_in_check
 from pm_gaussdep.network.network import Network, graph_of, with_levels_in, with_levels_of
 from pm_gaussdep.network.parameters import (
     Models,
@@ -289,13 +288,10 @@ class SEM(Displayed):
                 f"given must hold the values seen, as in {{node: 1.5}}, not {given!r}."
             )
         fixed, values = self._under(do)
-        effects = moments.effects_under(self._graph, self.weights, fixed)
-        ops = backend(effects, values)
-        formula = partial(lagged.stationary_mean, self._graph) if self.net.lags else moments.mean
-        mean = formula(ops.asarray(effects), ops.asarray(self.intercepts), fixed, values)
+        mean = moments.mean(self._graph, self.weights, self.intercepts, fixed, values)
         if given is not None:
             mean = self._moments(mean, fixed, given, measured)[0]
-        return self._label(mean[..., : len(fixed)] if self.net.lags else mean, 1)
+        return _label(mean[..., : len(fixed)], self._batch, node=self.nodes)
 
     def cov(
         self, do: Levels | None = None, given: Levels | LabelsLike = None, *, measured: bool = True
@@ -308,9 +304,8 @@ class SEM(Displayed):
         With lags this is the stationary covariance of the `states`. Weights that are not stationary
         are an error in one model, and give NaN in a batch or a tensor.
         """
-        fixed = self._under(do)[0]
-        centre = np.zeros(len(self.states))
-        return self._label(self._moments(centre, fixed, given, measured)[1], 2, labels=self.states)
+        cov = self._moments(np.zeros(len(self.states)), self._under(do)[0], given, measured)[1]
+        return _label(cov, self._batch, node=self.states, node_aux=self.states)
 
     def total_effects(self, do: Levels | None = None) -> Any:
         """Return how much each column's node moves when the row's node is set one unit higher.
@@ -324,12 +319,8 @@ class SEM(Displayed):
         one step, and `response` gives the later ones.
         """
         graph, fixed = self._graph, self._under(do, settled=False)[0]
-        effects = moments.effects_under(graph, self.weights, fixed)
-        if graph.has_loops:
-            own = moments.own_effects(graph, self.weights, fixed, effects)
-            warn_if_held_in_check(graph, own)
-            effects = effects / backend(effects).xp.where(own > 0, own, np.nan)[..., :, None]
-        return self._label(effects[..., : len(fixed)], 2, rows=graph.variables)
+        effects = moments.total_effects(graph, self.weights, fixed)[..., : len(fixed)]
+        return _label(effects, self._batch, node=graph.variables, node_aux=self.nodes)
 
     def fisher_information(self, design: Design, *, intercepts: str = "shared") -> Any:
         """Return a design's expected information about the weights and then the sigmas.
@@ -407,7 +398,7 @@ class SEM(Displayed):
         rng = np.random.default_rng(random_seed)
         data, mask = simulation.simulate(self._graph, parameters_of(self), design, readings, rng)
         do = pd.DataFrame(mask, columns=label_index(self.nodes))
-        return _label_rows(data, batch, self._graph.without_past().columns), do
+        return _label(data, batch, row=None, node=self._graph.without_past().columns), do
 
     def response(self, do: Levels | Design | None, steps: int | None = None) -> Any:
         """Return the path of each node's mean after an intervention begins, in a lagged network.
@@ -436,7 +427,7 @@ class SEM(Displayed):
         batch = batch_of(self, "")
         path = simulation.paths(self._graph, parameters_of(self), do, steps)
         step = pd.RangeIndex(1, path.shape[-2] + 1, name="step")
-        return _label_rows(path, batch, self.nodes, step)
+        return _label(path, batch, step=step, node=self.nodes)
 
     def forecast(
         self,
@@ -498,12 +489,14 @@ class SEM(Displayed):
     def _precision(self, design: Design, intercepts: str, matrices: bool) -> Any:
         graph, models, batch = models_of(self)
         conditions = read_design(graph, design)
-        lagged.check_settles(self._graph, self.weights, fixed_nodes(conditions, len(self.nodes)))
+        fixed = fixed_nodes(conditions, len(self.nodes))
+        moments.check_equilibrium(self._graph, self.weights, fixed, stationary=True)
         noisy = noise_of(self) is not None
         rows = design_precision(graph, models, noisy, conditions, intercepts, matrices=matrices)
         draws = parameters_of(self).batch_zeros() if batch is None else batch
         values = rows.reshape((*draws.shape, *tuple(rows.shape)[1:])) if draws.ndim else rows[0]
-        return self._label(values, 1 + matrices, "parameter", graph.parameter_labels, batch=batch)
+        dims = ("parameter", "parameter_aux")[: 1 + matrices]
+        return _label(values, batch, **dict.fromkeys(dims, graph.parameter_labels))
 
     def _check_size(self, cells: int, remedy: str) -> None:
         models = 1 if self._batch is None else self._batch.size
@@ -514,21 +507,18 @@ class SEM(Displayed):
         width = max(len(self._graph.variables), len(self.states))
         self._check_size(width**2, "Use fewer draws at a time.")
         fixed, values = read_condition(self._graph, do)
-        check_equilibrium(self._graph, self.weights, [fixed])
+        moments.check_equilibrium(self._graph, self.weights, [fixed])
         if self.net.lags and settled:
-            lagged.check_stationary(self._graph, self.weights, fixed)
+            moments.check_stationary(self._graph, self.weights, fixed)
         return fixed, values
 
     def _moments(
         self, mean: Array, fixed: Flags, given: Levels | LabelsLike, measured: bool
     ) -> tuple[Array, Array]:
         """Return the mean and covariance of the readings or the levels, given what was seen."""
-        linked = [self.correlations] if self._graph.links else []
-        graph = self._graph
-        of = lagged.stationary_covariance if graph.lags else moments.covariance_of
-        readings = levels = run_formula(
-            partial(of, graph, fixed), self.weights, self.sigma, *linked
-        )
+        graph, linked = self._graph, [self.correlations] if self.net.links else []
+        formula = partial(moments.covariance_of, graph, fixed)
+        readings = levels = run_formula(formula, self.weights, self.sigma, *linked)
         if graph.lags:  # any of the states can be seen
             fixed = np.tile(fixed, graph.lags + 1)
             graph = Graph(graph.states, (), np.arange(len(fixed)))
@@ -544,35 +534,16 @@ class SEM(Displayed):
         open_ = ~np.isin(range(len(fixed)), seen)  # the rest is known, and not only to rounding
         return mean, cov * np.outer(open_, open_)
 
-    def _label(
-        self,
-        values: Array,
-        axes: int,
-        dim: str = "node",
-        labels: Sequence[Hashable] | None = None,
-        rows: Sequence[Hashable] | None = None,
-        batch: xr.DataArray | None = None,
-    ) -> Any:
-        """Label the last ``axes`` axes of numbers; tensors pass through."""
-        if (batch := self._batch if batch is None else batch) is None or is_tensor(values):
-            return values
-        labels = self.nodes if labels is None else labels
-        sides = [rows or labels, labels][:axes]
-        if not batch.ndim:
-            return (pd.Series if axes == 1 else pd.DataFrame)(values, *map(label_index, sides))
-        own = dict(zip((dim, f"{dim}_aux"), map(storable_labels, sides), strict=False))
-        return xr.DataArray(values, {**batch.coords, **own}, (*batch.dims, *own))
 
-
-def _label_rows(
-    values: Floats, batch: xr.DataArray, columns: Sequence[Hashable], steps: pd.Index | None = None
-) -> Any:
-    """Return one model's rows, or steps, as a table, and those of a batch as a DataArray."""
+def _label(values: Array, batch: xr.DataArray | None, **axes: Any) -> Any:
+    """Label the last axes of numbers, with pandas unless there is a batch. Tensors pass through."""
+    if batch is None or is_tensor(values):
+        return values
     if not batch.ndim:
-        return pd.DataFrame(values, steps, label_index(columns))
-    dim, own = ("row", {}) if steps is None else ("step", {"step": steps})
-    coords: dict[Any, Any] = {**batch.coords, **own, "node": storable_labels(columns)}
-    return xr.DataArray(values, coords, (*batch.dims, dim, "node"))
+        sides = (label_index(own) if isinstance(own, Sequence) else own for own in axes.values())
+        return (pd.Series if len(axes) == 1 else pd.DataFrame)(values, *sides)
+    coords = {dim: storable_labels(own) for dim, own in axes.items() if own is not None}
+    return xr.DataArray(values, {**batch.coords, **coords}, (*batch.dims, *axes))
 
 
 def noise_of(sem: SEM) -> Array | None:

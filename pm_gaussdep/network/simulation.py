@@ -7,13 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pm_gaussdep._shared.arrays import backend
 from pm_gaussdep._shared.containers import read_observations
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.lags import read_series
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, TableLike
-from pm_gaussdep.network import lagged, moments
+from pm_gaussdep.network import moments
 from pm_gaussdep.network.conditions import (
     Condition,
     Design,
@@ -33,15 +32,14 @@ from pm_gaussdep.network.sufficient import alike_rows
 _PATHS = 4000
 
 
-def _pushes(normals: Floats, models: Models, links: Ints, mask: Flags, values: Floats) -> Floats:
+def _pushes(graph: Graph, models: Models, normals: Floats, mask: Flags, values: Floats) -> Floats:
     """Turn standard normals ``(..., variable)`` into what each variable is before its parents act.
 
     ``values`` holds the levels of the nodes that ``mask`` sets, and then the inputs.
     """
-    size = mask.shape[-1]
-    noises = normals[..., :size]
-    if links.size:
-        matrix = moments.correlation_matrix(links, models.correlations, size)
+    noises = normals[..., : (size := len(graph.nodes))]
+    if graph.links:
+        matrix = moments.correlation_matrix(graph.link_table, models.correlations, size)
         noises = np.matvec(np.linalg.cholesky(matrix), noises)
     own = noises * models.sigma + models.intercepts
     normals[..., :size] = np.where(mask, values[..., :size], own)
@@ -49,49 +47,43 @@ def _pushes(normals: Floats, models: Models, links: Ints, mask: Flags, values: F
     return normals
 
 
-def _propagate(pushes: Floats, weights: Floats, edges: Ints, mask: Flags) -> Floats:
-    """Return the levels of an acyclic network, by following each edge in turn."""
-    levels, free = np.moveaxis(pushes, -1, 0).copy(), ~mask.T
-    for parent, child, edge in zip(*edges[:2, edges[2]].tolist(), edges[2].tolist(), strict=True):
-        levels[child] += weights[..., edge] * free[child] * levels[parent]
-    return np.moveaxis(levels[: len(free)], 0, -1)
+def _levels(graph: Graph, pushes: Floats, weights: Floats, mask: Flags, groups: Ints) -> Floats:
+    """Return the nodes' levels, or NaN where there is no equilibrium.
 
-
-def _settle(pushes: Floats, weights: Floats, edges: Ints, mask: Flags, groups: Ints) -> Floats:
-    """Return the levels of a network with loops, or NaN where it has no equilibrium.
-
-    ``weights`` has an axis of groups before its own. Rows that are alike share one solution.
+    ``weights`` has an axis of groups before its own. Without loops each edge is followed in turn,
+    and with them rows that are alike share one solution.
     """
-    (width, size), levels = (pushes.shape[-1], mask.shape[-1]), pushes.copy()
+    size, edges = len(graph.nodes), graph.edge_table
+    if not graph.has_loops:
+        levels, free, weights = np.moveaxis(pushes, -1, 0).copy(), ~mask.T, weights[..., groups, :]
+        for parent, child, edge in zip(*edges[:2, edges[2]].tolist(), edges[2], strict=True):
+            levels[child] += weights[..., edge] * free[child] * levels[parent]
+        return np.moveaxis(levels[:size], 0, -1)
     fixed, groups = np.broadcast_arrays(np.atleast_2d(mask), groups[..., None])
-    alike = alike_rows(fixed, groups[:, 0]) if len(fixed) else []
+    alike, levels = alike_rows(fixed, groups[:, 0]) if len(fixed) else [], pushes.copy()
     firsts = [rows[0] for rows in alike]
     cut = weights[..., groups[firsts, 0], :] * ~fixed[firsts][:, edges[1]]
-    systems = np.eye(width) - backend().scatter(cut, edges[0], edges[1], width)
-    systems[lost := ~moments.settles(systems)] = np.eye(width)
-    effects = np.where(lost[..., None, None], np.nan, np.linalg.inv(systems))
+    effects = moments.effects_under(graph, cut, np.zeros(size, dtype=bool))
     for entry, rows in enumerate(alike):
         at = (..., rows, slice(None)) if len(alike) > 1 else (...,)
         levels[at] = np.vecmat(pushes[at], effects[..., entry, :, :])
     return np.where(mask, pushes[..., :size], levels[..., :size])
 
 
-def predictive_rows(looped: bool, normals: Floats, *arrays: Array) -> Floats:
+def predictive_rows(graph: Graph, normals: Floats, *arrays: Array) -> Floats:
     """Return the readings that standard normals give, for the variables and then for any noise.
 
     The ``arrays`` are each row's `Models`, whose weights keep their axis of groups, and then the
-    fields of `RVInputs` from ``groups`` on. The normals also seed any counts, so that this is a
-    pure function.
+    fields of `RVInputs` from ``groups`` to ``limits``. The normals also seed any counts, so that
+    this is a pure function.
     """
-    groups, mask, levels, doses, depth, limits, edges, links = arrays[5:]
-    models, size, normals = Models(*arrays[:5]), mask.shape[-1], normals.astype(float)
+    groups, mask, levels, doses, depth, limits = arrays[5:]
+    models, size, normals = Models(*arrays[:5]), len(graph.nodes), normals.astype(float)
     weights, rng = models.weights, np.random.default_rng(normals.ravel()[:4].view(np.uint64))
     values = [np.broadcast_to(v, (*normals.shape[:-1], v.shape[-1])) for v in (levels, doses)]
-    pushes = _pushes(normals[..., :-size], models, links, mask, np.concatenate(values, -1))
-    groups = np.asarray(groups if weights.shape[-2] > 1 else 0)
-    if not looped:
-        rows = _propagate(pushes, weights[..., groups, :], edges, mask)
-    elif np.isnan(rows := _settle(pushes, weights, edges, mask, groups)).any():
+    pushes = _pushes(graph, models, normals[..., :-size], mask, np.concatenate(values, -1))
+    rows = _levels(graph, pushes, weights, mask, np.asarray(groups if weights.shape[-2] > 1 else 0))
+    if graph.has_loops and np.isnan(rows).any():
         # PyMC calls this for each draw, and Python shows the same words only once.
         moments.warn_of_runaway(np.array(True))
     rows = rows + models.noise * ~mask * normals[..., -size:]
@@ -123,18 +115,14 @@ def simulate(
     if (readout := read_readings(readings, graph.nodes)).depth.shape not in ((), (rows,)):
         raise ModelError(f"depth has {readout.depth.size} values for {rows} rows.")
     mask, values = design_rows(conditions, len(graph.columns))
-    mask, by_row, edges = mask[:, :size], models.take(np.s_[..., None, :]), graph.edge_table
+    mask, by_row = mask[:, :size], models.take(np.s_[..., None, :])
     if graph.lags:
         data = _run(graph, models, conditions, _untreated_start(graph, models, rng), rng)
     else:
         normals = rng.standard_normal((*models.sigma.shape[:-1], rows, len(graph.variables)))
-        pushes = _pushes(normals, by_row, graph.link_table, mask, values)
+        pushes = _pushes(graph, by_row, normals, mask, values)
         data = pushes[..., : len(graph.columns)]
-        data[..., :size] = (
-            _settle(pushes, by_row.weights[..., None, :], edges, mask, np.array(0))
-            if graph.has_loops
-            else _propagate(pushes, by_row.weights, edges, mask)
-        )
+        data[..., :size] = _levels(graph, pushes, by_row.weights[..., None, :], mask, np.array(0))
     levels, replicates = data[..., :size], [entry.replicates for entry in conditions]
     unread, depth = reading_rows(conditions, size)
     if models.noise.any():
@@ -183,14 +171,14 @@ def _latest_rows(graph: Graph, data: TableLike) -> Floats:
 def _untreated_start(graph: Graph, models: Models, rng: np.random.Generator | None) -> Floats:
     """Draw a ``start`` for `_run` from the stationary distribution; without ``rng``, its mean."""
     size, free = len(graph.nodes), np.zeros(len(graph.nodes), dtype=bool)
-    lagged.check_stationary(graph, models.weights, free)
-    effects, none = moments.effects_under(graph, models.weights, free), np.zeros(len(graph.columns))
-    state = lagged.stationary_mean(graph, effects, models.intercepts, free, none)
+    moments.check_stationary(graph, models.weights, free)
+    untreated = np.zeros(len(graph.columns))
+    state = moments.mean(graph, models.weights, models.intercepts, free, untreated)
     if rng is not None:
-        cov = lagged.stationary_covariance(graph, free, *models[1:4])
+        cov = moments.covariance_of(graph, free, *models[1:4])
         factor = np.linalg.cholesky(np.where(np.isnan(cov), np.eye(cov.shape[-1]), cov))
         state = state + np.matvec(factor, rng.standard_normal(state.shape))
-    start = np.zeros((*state.shape[:-1], graph.lags, len(graph.columns) - len(graph.past)))
+    start = np.zeros((*state.shape[:-1], graph.lags, graph.past_columns.start))
     start[..., :size] = state[..., size:].reshape(start[..., :size].shape)[..., ::-1, :]
     return start
 
@@ -212,8 +200,7 @@ def _run(
     mask[:, size:], own = True, columns - len(lag)
     shape = (*start.shape[:-2], len(mask), len(graph.variables))
     normals = np.zeros(shape) if rng is None else rng.standard_normal(shape)
-    by_row = models.take(np.s_[..., None, :])
-    pushes = _pushes(normals, by_row, graph.link_table, mask[:, :size], values)
+    pushes = _pushes(graph, models.take(np.s_[..., None, :]), normals, mask[:, :size], values)
     patterns, codes = np.unique(mask[:, :size], axis=0, return_inverse=True)
     effects = [moments.effects_under(graph, models.weights, each)[..., :own] for each in patterns]
     path = np.concatenate([start, pushes[..., :own]], axis=-2)

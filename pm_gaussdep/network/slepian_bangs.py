@@ -17,8 +17,7 @@ from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Entries
 from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.lagged import past_moments
-from pm_gaussdep.network.moments import correlation_matrix, effects_under
+from pm_gaussdep.network.moments import correlation_matrix, effects_under, past_moments
 from pm_gaussdep.network.parameters import Models
 
 #: Log rates are held within this, so that their powers stay finite.
@@ -101,11 +100,11 @@ class SlepianBangs:
     def _tables(self, models: Models, entries: Entries, centre: Floats) -> tuple[Floats, Floats]:
         """Return the second moments of the sources' means, and their `_products`."""
         graph, (effects, loadings, points) = self._graph, self._moments(models, entries)
-        nodes, columns, size = len(graph.nodes), len(graph.columns), len(graph.variables)
+        nodes, size = len(graph.nodes), len(graph.variables)
         mean, spread = points[..., 0, :], points[..., 1:, :].mT @ points[..., 1:, :]
         if graph.past:  # a step is informed by its past as by doses with the same moments
-            reach, own = effects[..., columns - len(graph.past) : columns, :], loadings[..., :nodes]
-            before, cov = past_moments(graph.past_table, reach[..., :nodes], mean, own.mT @ own)
+            reach, own = effects[..., graph.past_columns, :], loadings[..., :nodes]
+            before, cov = past_moments(graph, effects, mean, own.mT @ own)
             mean, spread = mean + np.vecmat(before, reach), spread + reach.mT @ cov @ reach
         sources = np.zeros((*mean.shape[:2], self._source[0] + 1))
         sources[..., :size], sources[..., -1] = mean - centre, 1.0

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pymc.pytensorf import rewrite_pregrad
@@ -23,7 +23,7 @@ COUNTS = gd.Readings(counts=True)
 NONE = np.zeros((1, 2), dtype=bool)
 
 
-@pytest.mark.parametrize("sd", [0.01, 0.3, 1.0, 2.0])
+@pytest.mark.parametrize("sd", [0.01, 0.3, 1.0, 2.0, 6.0])
 @pytest.mark.parametrize("count", [0, 1, 7, 4000])
 def test_one_count_is_poisson_log_normal(count, sd):
     grid = np.linspace(-10 * sd, max(10 * sd, 9), 400_001)
@@ -31,7 +31,7 @@ def test_one_count_is_poisson_log_normal(count, sd):
     expected = special.logsumexp(terms) + np.log(grid[1] - grid[0])
     sem, readings = gd.SEM(NET, 0, 0, sd), gd.Readings(counts="a", depth=3)
     found = summed(sem, np.array([[count, np.nan]]), NONE, readings)[0]
-    assert found == pytest.approx(expected, abs=1e-4, rel=1e-9)
+    assert found == pytest.approx(expected, abs=1e-6, rel=1e-9)
 
 
 @pytest.mark.parametrize("limit", [-40.0, -3.0, 0.5, 40.0])
@@ -59,6 +59,7 @@ def test_several_readings_of_a_row_are_close_to_their_integral():
 
 
 @given(general_models(links=2), st.integers(0, 999))
+@example(random_model(2, 2, True, 2, 2, 0.0, 0), 0)  # counts of 0, from levels with the sd 5
 def test_the_gradient_follows_the_density(sem, seed):
     rng, (first, *others) = np.random.default_rng(seed), sem.nodes
     readings = gd.Readings(counts=first, depth=2, lower=-0.5, upper={others[0]: 1.0})

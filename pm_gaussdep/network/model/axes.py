@@ -14,16 +14,13 @@ from pm_gaussdep._shared.model.tensors import (
     Labelled,
     constant_value,
     coordinate,
-    current_shape,
     current_value,
     pin_labels,
     root_model,
 )
 from pm_gaussdep._shared.types import Array, Ints, Tensor, ValuesLike
 from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.parameters import in_label_order, own_axis_last, read_vector
-from pm_gaussdep.network.sem import SEM, parameters_of
 
 #: The labels of the rows of data, or ``None`` if they have none.
 type Rows = Sequence[Hashable] | None
@@ -98,81 +95,70 @@ def in_row_order(read: Labelled, rows: Rows) -> Array:
     return read.tensor if order is None else read.tensor[order]
 
 
-def _blank_batch(sem: SEM) -> Array:
-    """Return zeros with the batch of a SEM whose batch is of numbers, and then one more axis."""
-    if sem._batch is None:
-        return np.zeros((*current_shape(parameters_of(sem).batch_zeros()), 1))
-    return (0.0 * sem._batch).expand_dims("own", -1)
-
-
-def group_models(
-    sem: SEM, groups: Categories | Tensor, offset: ValuesLike | None, rows: Rows
-) -> tuple[Tensor, Tensor, Array]:
-    """Return `read_offset` for a SEM with a model for each group, and the model of each offset."""
-    first, *others = axes = sem._axes or [Labelled.read("the SEM", _blank_batch(sem))]
-    if any(len(read.shape) != 2 for read in axes):
-        raise ModelError("With groups=, the SEM's parameters may have one leading dimension only.")
-    size, graph = len(sem.nodes), graph_of(sem.net)
-    if not isinstance(groups, Categories):
-        blank = pt.zeros((first.tensor.shape[0], size))
-        return *read_offset(graph, blank if offset is None else offset, groups, rows), slice(None)
-    models = _group_rows(groups.levels, first)
-    if any((_group_rows(groups.levels, read) != models).any() for read in others):
-        raise ModelError("The SEM's parameters list the groups in different orders. Use one dim.")
-    table = pt.zeros((len(models), size))
-    if offset is not None:
-        each = Categories(np.arange(len(models)), groups.levels)
-        table, places = read_offset(graph, offset, each, None)
-        table = table[places]
-    return table, pt.constant(groups.codes, dtype="int64"), models
-
-
-def read_offset(
-    graph: Graph, offset: ValuesLike | None, groups: Categories | Tensor | None, rows: Rows
-) -> tuple[Tensor, Tensor]:
-    """Return offsets of shape ``(group, node)``, and the group of each row (or 0 for all)."""
-    if offset is None and groups is not None:
-        raise ModelError(
-            "groups= has no effect unless the parameters vary by group. Use gd.SEM.prior(net, "
-            "data, groups=...), or give parameters, or offset=, with dims=('group', 'node')."
-        )
+def _read_offset(graph: Graph, offset: ValuesLike | None) -> tuple[Tensor, Labelled]:
+    """Return an offset with the nodes last and in order, and what is declared about its axes."""
     if offset is None or isinstance(offset, Mapping | list | tuple):
         offset = read_vector("offset", 0.0 if offset is None else offset, graph.nodes, "node")
     read = Labelled.read("offset", offset)
-    if (
-        read.by_name
-        and len(read.shape) == 1
-        and read.find_axis(graph.nodes, graph.node_dims) is None
-    ):
-        table = read.tensor[:, None] * np.ones(len(graph.nodes))  # the same for every node
-    else:
-        read = own_axis_last(read, graph.nodes, graph.node_dims)
-        table = in_label_order(read, graph.nodes, "node")
+    named_vector = read.by_name and len(read.shape) == 1
+    if named_vector and read.find_axis(graph.nodes, graph.node_dims) is None:
+        return read.tensor[:, None] * np.ones(len(graph.nodes)), read  # the same for every node
+    read = own_axis_last(read, graph.nodes, graph.node_dims)
+    table = in_label_order(read, graph.nodes, "node")
     if not is_tensor(offset):
         read_vector("offset", current_value(table), graph.nodes, "node")  # refuses NaN
-    if table.ndim > 2 or (table.ndim == 1 and groups is not None):
+    return table, read
+
+
+def match_groups(
+    graph: Graph,
+    offset: ValuesLike | None,
+    groups: Categories | Tensor | None,
+    rows: Rows,
+    varying: Sequence[Labelled],
+) -> tuple[Tensor, Tensor, Array]:
+    """Return offsets of shape ``(group, node)``, and the group of each row (or 0 for all).
+
+    Last comes each group's row of the parameters that are ``varying`` by group, if any are.
+    """
+    table, read = _read_offset(graph, offset)
+    if table.ndim > 2 or (table.ndim == 1 and offset is not None and groups is not None):
         raise ModelError(
             f"offset has {table.ndim} dimensions, and must be (group, node) with groups=, "
             "or (row, node) without."
         )
-    if table.ndim == 1:
-        return table[None], pt.constant(0, dtype="int64")
+    if groups is None and table.ndim == 1:
+        return table[None], pt.constant(0, dtype="int64"), None
     if groups is None:
-        order = row_order(read, rows)
-        every = pt.arange(table.type.shape[0] or table.shape[0], dtype="int64")
-        return table, every if order is None else pt.constant(order)
+        order, every = row_order(read, rows), table.type.shape[0] or table.shape[0]
+        return table, pt.arange(every, dtype="int64") if order is None else pt.constant(order), None
+    if offset is None and not varying:
+        raise ModelError(
+            "groups= has no effect unless the parameters vary by group. Use gd.SEM.prior(net, "
+            "data, groups=...), or give parameters, or offset=, with dims=('group', 'node')."
+        )
+    if any(len(own.shape) != 2 for own in varying):
+        raise ModelError("With groups=, the SEM's parameters may have one leading dimension only.")
     if isinstance(groups, Categories):
-        return table, pt.constant(_group_rows(groups.levels, read)[groups.codes], dtype="int64")
+        codes, levels = pt.constant(groups.codes, dtype="int64"), groups.levels
+        models, *others = [_group_rows(levels, own) for own in varying] or [None]
+        if any((other != models).any() for other in others):
+            raise ModelError("The parameters list the groups in different orders. Use one dim.")
+        if offset is None:
+            return pt.zeros((len(levels), len(graph.nodes))), codes, models
+        return table[_group_rows(levels, read)], codes, models
     if groups.ndim != 1 or not groups.dtype.startswith(("int", "uint")):
         raise DataError("groups given as pm.Data must hold one whole number for each row.")
     codes = in_row_order(Labelled.read("groups", groups), rows).astype("int64")
-    labels = read.labels[0]
-    if labels and type(labels[0]) is int and not merely_counts(labels):
+    if offset is None:
+        table = pt.zeros((varying[0].tensor.shape[0], len(graph.nodes)))
+    elif (labels := read.labels[0]) and type(labels[0]) is int and not merely_counts(labels):
         raise DataError(
             "groups given as pm.Data are positions among the offset's rows, and could be taken "
             f"for their labels ({join_labels(labels)}). Give those rows text labels."
         )
-    return table, pt.where(codes < 0, table.shape[0], codes)  # out of range, not wrapped
+    codes = pt.where(codes < 0, table.shape[0], codes)  # out of range, not wrapped
+    return table, codes, slice(None) if varying else None
 
 
 def _group_rows(levels: Sequence[Hashable], offset: Labelled) -> Ints:

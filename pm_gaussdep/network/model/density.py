@@ -26,44 +26,51 @@ def log_density(value: Array, given: RVInputs) -> Array:
     """Return the log-density of each row of ``value``, in which NaN marks a missing cell."""
     check_rows(value, given)
     by_row = value, given.mask, given.levels, given.doses, given.groups, given.depth
-    fixed: list[Array] = [constant_value(part) for part in by_row]
+    fixed = [constant_value(part) for part in by_row]
+    conditions = {"sigma > 0": [given.sigma > 0]}
+    if constant_value(given.noise) is None:
+        conditions["measurement_sigma >= 0"] = [given.noise >= 0]
     if any(array is None for array in fixed):
-        return _symbolic_rows(value, given)
+        found, conditions["the data hold every input, and what do sets"] = _symbolic(value, given)
+    else:
+        found = _constant(given, *fixed)
+    for message, own in conditions.items():
+        found = [check_parameters(part, *own, msg=message) for part in found]
+    return RowsAndTotal()(*found) if len(found) == 2 else found[0]
 
+
+def _constant(given: RVInputs, *fixed: Array) -> list[Array]:
+    """Return the rows of constant data and, for one model of one table, their summarised total."""
     *cells, doses, groups, depth = fixed
-    batch = np.broadcast_shapes(
-        *(part.shape[:-1] for part in (*cells, doses)), groups.shape, depth.shape
-    )
-    shape = (*batch, cells[0].shape[-1])
-    values, mask, levels = (np.broadcast_to(part, shape).reshape(-1, shape[-1]) for part in cells)
-    names = [f"net.nodes[{position}]" for position in range(shape[-1])]
+    shapes = (part.shape[:-1] for part in (*cells, doses))
+    batch = np.broadcast_shapes(*shapes, groups.shape, depth.shape)
+    shape = (*batch, given.size)
+    values, mask, levels = (np.broadcast_to(part, shape).reshape(-1, given.size) for part in cells)
+    names = [f"net.nodes[{position}]" for position in range(given.size)]
     values = Marks.of(mask, levels).fill(values.astype(float), names, range(len(values)))
     given = given._replace(mask=mask.reshape(shape))
-    general = any(given.features()) or given.by_group or np.isnan(values).any()
-    if general:
-        rows = _checked(rows_and_total(values.reshape(shape), given)[0], given)
-    else:
-        rows = _rows(values.reshape(shape), given)
+    plain = given.is_regression and not np.isnan(values).any()
+    rows = (_regression_rows if plain else _kernel_rows)(values.reshape(shape), given)[0]
     if len(shape) != 2 or _is_batch(given):
-        return rows
+        return [rows]
 
     groups, depth = np.broadcast_to(groups, batch), np.broadcast_to(depth, batch)
-    doses = np.broadcast_to(doses, (*batch, doses.shape[-1]))
-    table = np.hstack([values, doses]) if doses.size else values
-    if general:
+    table = np.hstack([values, np.broadcast_to(doses, (*batch, doses.shape[-1]))])
+    if not plain:
         readout = Readout.of(np.array(constant_value(given.limits)), depth)
         found = patterns(table, mask, groups, readout, given.by_group, summarise_counts=True)
-        return RowsAndTotal()(rows, _checked(summarised_total(found, given), given))
+        return [rows, summarised_total(found, given)]
     if 2 * (groups.max(initial=0) + 1) > len(values):  # the summaries would be no smaller
-        return rows
-    return RowsAndTotal()(rows, _total(table, mask, groups, given))
+        return [rows]
+    return [rows, _total(table, mask, groups, given)]
 
 
 def _is_batch(given: RVInputs) -> bool:
     return given.intercepts.ndim > 1 or any(part.ndim > 2 for part in given[1:5])
 
 
-def _symbolic_rows(value: Array, given: RVInputs) -> Array:
+def _symbolic(value: Array, given: RVInputs) -> tuple[list[Array], list[Array]]:
+    """Return the rows and any total of data that can change, and what those must satisfy."""
     # pm.Data refuses NaN, so most symbolic values can do without the kernel for missing cells.
     roots = list(graph_inputs([value]))
     held = [r.get_value(borrow=True) for r in roots if isinstance(r, SharedVariable)]
@@ -78,23 +85,14 @@ def _symbolic_rows(value: Array, given: RVInputs) -> Array:
     value = resized_together(value, value, given)
     stated = given.mask & ~pt.isnan(given.levels)
     differs = pt.abs(value - given.levels) > AGREEMENT * pt.abs(given.levels)
-    filled = pt.where(stated, given.levels, value)
-
     sound = [~(stated & differs)] + [~pt.isnan(given.doses)] * bool(given.doses.type.shape[-1])
-
-    def checked(result: Array) -> Array:
-        return check_parameters(result, *sound, msg="the data hold every input, and what do sets")
-
-    if not (has_gaps or given.by_group or any(given.features())):
-        return checked(_rows(filled, given))
-    rows, total = rows_and_total(filled, given)
-    rows = checked(_checked(rows, given))
-    return rows if total is None else RowsAndTotal()(rows, checked(_checked(total, given)))
+    route = _regression_rows if given.is_regression and not has_gaps else _kernel_rows
+    return route(pt.where(stated, given.levels, value), given), sound
 
 
-def _rows(values: Array, given: RVInputs) -> Array:
+def _regression_rows(values: Array, given: RVInputs) -> list[Array]:
     """Return the log-density of complete rows of an acyclic network with independent noise."""
-    size, free, given = given.sigma.type.shape[-1], 1.0 - given.mask, given.for_rows()
+    size, free, given = given.size, 1.0 - given.mask, given.for_rows()
     columns = size + pt.as_tensor_variable(given.doses).type.shape[-1]
     matrix = backend(given.weights).scatter(given.weights, given.edges[0], given.edges[1], columns)
     product = operator.matmul if matrix.ndim == 2 else pt.vecmat
@@ -104,7 +102,7 @@ def _rows(values: Array, given: RVInputs) -> Array:
     residuals = values - inherited - given.intercepts - given.offset[given.groups]
     normaliser = (free * (pt.log(given.sigma) + _HALF_LOG_TWO_PI)).sum(axis=-1)
     squares = ((residuals * (free / given.sigma)) ** 2).sum(axis=-1)
-    return _checked(-normaliser - 0.5 * squares, given)
+    return [-normaliser - 0.5 * squares]
 
 
 def _total(values: Floats, mask: Flags, groups: Ints, given: RVInputs) -> Array:
@@ -113,8 +111,7 @@ def _total(values: Floats, mask: Flags, groups: Ints, given: RVInputs) -> Array:
     A node's residual sum of squares is the part within groups, which its triangular factor gives
     with one term for each parent and one that no weight can reduce, plus that of the group means.
     """
-    edges, given = constant_value(given.edges), given.for_rows()
-    assert edges is not None
+    edges, given = given.graph.edge_table, given.for_rows()
     summaries = list(families(edges, values, mask, groups))
     counts = np.column_stack([family.counts for family in summaries]).astype(float)
     own_means = np.column_stack([family.means[:, -1] for family in summaries])
@@ -141,14 +138,7 @@ def _total(values: Floats, mask: Flags, groups: Ints, given: RVInputs) -> Array:
 
     squares = squares + (counts.ravel() * gaps**2).reshape(counts.shape).sum(axis=0)
     by_node = counts.sum(axis=0) * (pt.log(given.sigma) + _HALF_LOG_TWO_PI)
-    return _checked(-(by_node + 0.5 * squares / given.sigma**2).sum(), given)
-
-
-def _checked(log_density: Array, given: RVInputs) -> Array:
-    checked = check_parameters(log_density, given.sigma > 0, msg="sigma > 0")
-    if constant_value(given.noise) is not None:
-        return checked
-    return check_parameters(checked, given.noise >= 0, msg="measurement_sigma >= 0")
+    return -(by_node + 0.5 * squares / given.sigma**2).sum()
 
 
 def _parameters(given: RVInputs) -> Array:
@@ -160,7 +150,7 @@ def _parameters(given: RVInputs) -> Array:
 def _arguments(found: Patterns, centres: Array, given: RVInputs) -> tuple[Array, ...]:
     parameters = _parameters(given)
     parameters = parameters.reshape((-1, parameters.shape[-1])) if _is_batch(given) else parameters
-    tables = given.edges, given.links, given.limits
+    tables = given.graph.edge_table, given.links, given.limits
     return found.means, centres, parameters, *found.summaries, *tables
 
 
@@ -170,9 +160,9 @@ def summarised_total(found: Patterns, given: RVInputs) -> Array:
     return NetworkDensity(True)(*_arguments(found, centres, given))[0] + found.constant
 
 
-def rows_and_total(values: Array, given: RVInputs) -> tuple[Array, Array | None]:
+def _kernel_rows(values: Array, given: RVInputs) -> list[Array]:
     """Return each row's log-density and, for one table, their sum in one pass."""
-    size, inputs = given.sigma.type.shape[-1], given.doses.type.shape[-1]
+    size, inputs = given.size, given.doses.type.shape[-1]
     shape = tuple(_parameters(given).shape)[:-2]
     models = given.groups if given.by_group else 0
     if shape:
@@ -192,5 +182,5 @@ def rows_and_total(values: Array, given: RVInputs) -> tuple[Array, Array | None]
     arguments = _arguments(single_rows(values, mask, models, depth), centres, given)
     rows = NetworkDensity(False)(*arguments)
     if len(batch) == 1:
-        return rows, NetworkDensity(True)(*arguments)[0]
-    return pt.specify_shape(rows.reshape(batch), blank.type.shape[:-1]), None
+        return [rows, NetworkDensity(True)(*arguments)[0]]
+    return [pt.specify_shape(rows.reshape(batch), blank.type.shape[:-1])]

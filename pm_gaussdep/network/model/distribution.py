@@ -27,18 +27,11 @@ from pm_gaussdep.network.experiment import with_past
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.model.axes import node_order
 from pm_gaussdep.network.model.density import log_density
-from pm_gaussdep.network.model.layout import (
-    Features,
-    RVInputs,
-    Setting,
-    as_observed,
-    resized_together,
-)
-from pm_gaussdep.network.model.observed import distinct_masks, read_setting
-from pm_gaussdep.network.moments import check_equilibrium
+from pm_gaussdep.network.model.layout import RVInputs, as_observed, resized_together
+from pm_gaussdep.network.model.observed import read_inputs
 from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.parameters import read_vector
-from pm_gaussdep.network.readings import Readings, Readout
+from pm_gaussdep.network.readings import Readings
 from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
 from pm_gaussdep.network.simulation import predictive_rows
 
@@ -52,7 +45,7 @@ class GaussianNetworkRV(pm.SymbolicRandomVariable):
 
     name = "gaussian_network"
     extended_signature = (
-        "[rng],[size],(p),(a,e),(b,p),(c,p),(d,l),(g,p),(),(p),(p),(q),(),(j,p),(k,e),(i,l)"
+        "[rng],[size],(p),(a,e),(b,p),(c,p),(d,l),(g,p),(),(p),(p),(q),(),(j,p),(k,e),(i,l),(p)"
         "->[rng],(p)"
     )
     _print_name = ("GaussianNetwork", "\\operatorname{GaussianNetwork}")
@@ -62,8 +55,8 @@ class GaussianNetworkRV(pm.SymbolicRandomVariable):
         """Build the variable."""
         tensors = RVInputs(*map(pt.as_tensor_variable, inputs))
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        given, features = RVInputs(*(tensor.type() for tensor in tensors)), tensors.features()
-        own, width = given.for_rows(), _normals_needed(given, features)
+        given, graph = RVInputs(*(tensor.type() for tensor in tensors)), tensors.graph
+        own, width = given.for_rows(), len(graph.variables) + given.size
         if rv_size_is_none(size):
             parts = [*own[:5], own.mask, own.levels, own.doses]
             parts += [own.groups[..., None], own.depth[..., None]]
@@ -74,20 +67,16 @@ class GaussianNetworkRV(pm.SymbolicRandomVariable):
         mask, levels = (resized_together(part, normals, own) for part in (own.mask, own.levels))
         levels = _check_levels(levels, ~(mask & pt.isnan(levels)).any())
         checked = given._replace(mask=mask, levels=levels)
-        rows = _draw(resized_together(normals, normals, own), checked, features)
+        rows = _draw(resized_together(normals, normals, own), checked, graph)
         return cls(inputs=[rng, size, *given], outputs=[next_rng, rows])(rng, size, *tensors)
 
 
-def _normals_needed(given: RVInputs, features: Features) -> int:
-    return 2 * given.sigma.type.shape[-1] + given.doses.type.shape[-1] + features.hidden
-
-
-def _draw(normals: Array, given: RVInputs, features: Features) -> Array:
+def _draw(normals: Array, given: RVInputs, graph: Graph) -> Array:
     """Return the rows that standard ``normals``, of the full batch shape, lead to."""
-    own, size = given.for_rows(), given.sigma.type.shape[-1]
-    op = KernelOp(partial(predictive_rows, features.loops), (*[None] * (normals.ndim - 1), size))
+    own, size = given.for_rows(), given.size
+    op = KernelOp(partial(predictive_rows, graph), (*[None] * (normals.ndim - 1), size))
     models = own.intercepts + own.offset[own.groups], given.weights, own.sigma, own.correlations
-    return op(normals, *models, own.noise, *own[6:])
+    return op(normals, *models, own.noise, *own[6:-3])
 
 
 @_logprob.register(GaussianNetworkRV)
@@ -126,12 +115,12 @@ class _HoldSetCells(Transform):
         return pt.where(given.mask, given.levels, value)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        if (features := RVInputs(*inputs[2:]).features()).limits or features.counts:
+        if not (given := RVInputs(*inputs[2:])).is_direct:
             raise ModelError(
                 "A sampler cannot move counts or censored values. Give observed=, or draw them "
                 "with pm.sample_prior_predictive or pm.sample_posterior_predictive."
             )
-        return (RVInputs(*inputs[2:]).mask * pm.logp(pm.Normal.dist(), value)).sum(axis=-1)
+        return (given.mask * pm.logp(pm.Normal.dist(), value)).sum(axis=-1)
 
 
 class GaussianNetwork(pm.Continuous):
@@ -262,23 +251,21 @@ class GaussianNetwork(pm.Continuous):
             observed, do, groups = with_past(graph, observed, do, groups, tracks)
         elif tracks is not None:
             raise ModelError("tracks needs observed= as a table. net.align lays out the past.")
-        setting = read_setting(sem, observed, do, groups, offset, labels, readings)
-        observed = setting.observed
+        noise = _record_noise(model, graph, noise_of(sem))
+        observed, inputs = read_inputs(sem, noise, observed, do, groups, offset, readings, labels)
         if observed is not None:
             if all(kwargs.get(option) is None for option in ("dims", "shape", "size")):
                 # A resizable do sets the rows, so that predictions need no new data.
-                resizable = setting.mask.ndim == 2 and constant_value(setting.mask) is None
-                leader: Array = setting.mask if resizable else observed
+                resizable = inputs.mask.ndim == 2 and constant_value(inputs.mask) is None
+                leader: Array = inputs.mask if resizable else observed
                 if rows := leader.type.shape[0]:
                     kwargs["dims"] = _default_dims(model, name, graph, rows)
                 kwargs["shape"] = (rows or leader.shape[0], len(graph.nodes))
             if (cells := constant_value(observed)) is not None:
                 graph.check_size(bool(np.isnan(cells).any()))
             observed = as_observed(observed if nodes is None else observed[:, nodes])
-        noise = _record_noise(model, graph, noise_of(sem))
-        return super().__new__(
-            cls, name, sem, setting, _nodes=nodes, _noise=noise, observed=observed, **kwargs
-        )
+        inputs = inputs if nodes is None else inputs.reorder(nodes)
+        return super().__new__(cls, name, sem, inputs, observed=observed, **kwargs)
 
     @classmethod
     def dist(
@@ -296,49 +283,15 @@ class GaussianNetwork(pm.Continuous):
         Its shape is the SEM's batch shape, then the rows of ``do`` or ``offset``, then the nodes.
         """
         check_kind(sem, SEM, "gd.SEM(net, intercepts, weights, sigma)")
-        graph = graph_of(sem.net)
-        read = (
-            do
-            if isinstance(do, Setting)
-            else read_setting(sem, None, do, groups, offset, None, readings)
-        )
-        noise = kwargs.pop("_noise", noise_of(sem))
-        if graph.has_loops and not parameters_of(sem).is_batch:
-            check_equilibrium(graph, _as_numbers(sem.weights), distinct_masks(read.mask))
-        given = *parameters_of(sem)[:3], np.zeros(len(graph.nodes)) if noise is None else noise
-        intercepts, *vectors = (
-            pt.as_tensor(p).astype("float64") for p in (*given, sem.correlations)
-        )
-        shifts = read.offset
-        if read.models is not None:
-            if intercepts.ndim > 1:
-                intercepts, shifts = pt.zeros(len(graph.nodes)), shifts + intercepts[read.models]
-            vectors = [v[read.models] if v.ndim > 1 else v[None] for v in vectors]
-        else:
-            if read.by_row():
-                intercepts, *vectors = (
-                    v[..., None, :] if v.ndim > 1 else v for v in (intercepts, *vectors)
-                )
-            vectors = [v[..., None, :] for v in vectors]
-        tables = graph.edge_table, graph.link_table
-        inputs = RVInputs._make([intercepts, *vectors, shifts, *read[2:-1], *tables])
-        graph.check_size(
-            inputs.by_group or bool((read.limits != Readout.plain(len(graph.nodes)).limits).any())
-        )
-        if (nodes := kwargs.pop("_nodes", None)) is not None:
-            inputs = inputs.reorder(nodes)
-        return super().dist(list(inputs), **kwargs)
+        if not isinstance(do, RVInputs):
+            do = read_inputs(sem, noise_of(sem), None, do, groups, offset, readings)[1]
+        return super().dist(list(do), **kwargs)
 
     def support_point(rv: Array, size: Array, *inputs: Array) -> Array:
         """Return a reading of the mean levels."""
         given = RVInputs(*inputs)
-        width = _normals_needed(given, features := given.features())
-        return _draw(pt.zeros((*tuple(rv.shape)[:-1], width)), given, features)
-
-
-def _as_numbers(weights: Array) -> Array:
-    numbers = constant_value(weights) if is_tensor(weights) else None
-    return weights if numbers is None else numbers
+        width = len((graph := given.graph).variables) + given.size
+        return _draw(pt.zeros((*tuple(rv.shape)[:-1], width)), given, graph)
 
 
 def _default_dims(model: pm.Model, name: str, graph: Graph, rows: int) -> tuple[str, str] | None:

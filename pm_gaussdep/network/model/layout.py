@@ -13,17 +13,8 @@ from pytensor.tensor.random.type import RandomType
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.model.tensors import constant_value, current_shape
 from pm_gaussdep._shared.types import Array, Ints
-
-
-class Features(NamedTuple):
-    """What a network has beyond a directed acyclic graph and inputs."""
-
-    loops: bool
-    hidden: int
-    noise: bool
-    links: int
-    limits: bool
-    counts: bool
+from pm_gaussdep.network.graph import Graph, read_edges
+from pm_gaussdep.network.readings import Readout
 
 
 class RVInputs(NamedTuple):
@@ -47,9 +38,36 @@ class RVInputs(NamedTuple):
     #: Each row's depth, and `Readout.limits`.
     depth: Array
     limits: Array
-    #: `Graph.edge_table` and `Graph.link_table`.
+    #: The two ends of each edge and of each link, and `Graph.order`.
     edges: Array
     links: Array
+    order: Array
+
+    @property
+    def graph(self) -> Graph:
+        """The graph that the constant inputs describe, with positions as its labels."""
+        edges, links, order = (np.array(constant_value(part)) for part in self[-3:])
+        size, columns = len(order), len(order) + self.doses.type.shape[-1]
+        spans = range(size), range(size, columns), range(columns, edges.max(initial=0) + 1)
+        nodes, inputs, hidden = map(tuple, spans)
+        return Graph(nodes, read_edges(edges.T), order, None, inputs, hidden, read_edges(links.T))
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return self.sigma.type.shape[-1]
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether no node is counted or has a limit."""
+        limits: Array = constant_value(pt.as_tensor(self.limits))
+        return np.array_equal(limits, Readout.plain(self.size).limits)
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether each node's reading is one regression, which needs no compiled kernel."""
+        exact = (noise := constant_value(self.noise)) is not None and not noise.any()
+        return exact and self.is_direct and not self.by_group and self.graph.is_recursive
 
     @property
     def by_group(self) -> bool:
@@ -61,99 +79,61 @@ class RVInputs(NamedTuple):
         own = (p[..., 0, :] if p.type.broadcastable[-2] else p[self.groups] for p in self[1:5])
         return self._replace(**dict(zip(self._fields[1:5], own, strict=True)))
 
-    def features(self) -> Features:
-        """Read the kind of network from the inputs that are constants."""
-        edges, noise, limits = map(constant_value, (self.edges, self.noise, self.limits))
-        assert edges is not None
-        assert limits is not None
-        size, (parents, children, order) = self.sigma.type.shape[-1], edges
-        columns = size + self.doses.type.shape[-1]
-        # Without loops, the order reaches every edge into a node before any that leaves it.
-        last_in = np.full(max(columns, parents.max(initial=0) + 1), -1)
-        np.maximum.at(last_in, children[order], np.arange(len(order)))
-        loops = (last_in[parents[order]] > np.arange(len(order))).any()
-        return Features(
-            bool(loops),
-            len(last_in) - columns,
-            noise is None or bool(noise.any()),
-            self.links.type.shape[-1],
-            bool(np.isfinite(limits[:2]).any()),
-            bool(limits[2].any()),
-        )
-
-    def reorder(self, nodes: Ints) -> Self:
-        """Return the same network with its nodes in another order."""
-        by_node = ("intercepts", "sigma", "noise", "offset", "mask", "levels", "limits")
-        moved = np.arange(max(len(nodes), self.edges[0].max(initial=0) + 1))
-        moved[nodes] = np.arange(len(nodes))
-        edges = np.vstack([moved[self.edges[:2]], self.edges[2]])
-        parts = {name: getattr(self, name)[..., nodes] for name in by_node}
-        return self._replace(edges=edges, links=moved[self.links], **parts)
-
-
-class Setting(NamedTuple):
-    """The readings, if there are any, and the conditions of their rows as in `RVInputs`."""
-
-    observed: Array
-    offset: Array
-    groups: Array
-    mask: Array
-    levels: Array
-    doses: Array
-    depth: Array
-    limits: Array
-    #: The row of the SEM's parameters for each row of ``offset``, if the SEM is one for each group.
-    models: Array
-
     def by_row(self) -> dict[str, Array]:
-        """Return the parts that have one entry for each row."""
-        axes = {"observed": 2, "groups": 1, "mask": 2, "levels": 2, "doses": 2, "depth": 1}
-        return {
-            k: v
-            for k, v in self._asdict().items()
-            if k in axes and v is not None and v.ndim == axes[k]
-        }
+        """Return the inputs that have one entry for each row."""
+        axes = {"mask": 2, "levels": 2, "doses": 2, "groups": 1, "depth": 1}
+        return {name: part for name, part in self._asdict().items() if part.ndim == axes.get(name)}
 
     def take(self, rows: Ints) -> Self:
         """Return the same rows in another order."""
         parts = self.by_row().items()
         return self._replace(**{k: v[rows] for k, v in parts if not v.type.broadcastable[0]})
 
+    def reorder(self, nodes: Ints) -> Self:
+        """Return the same network with its nodes in another order."""
+        by_node = ("intercepts", "sigma", "noise", "offset", "mask", "levels", "limits")
+        moved = np.arange(max(len(nodes), self.edges[0].max(initial=0) + 1))
+        moved[nodes] = np.arange(len(nodes))
+        parts = {name: getattr(self, name)[..., nodes] for name in by_node}
+        return self._replace(**parts, **{k: moved[getattr(self, k)] for k in self._fields[-3:]})
+
 
 _RESIZE = "The data, do, groups and row coordinates must be pm.Data and be resized together."
 _check_resized = CheckAndRaise(DataError, _RESIZE)
 
 
-def _by_row(value: Array | None, given: RVInputs | Setting) -> dict[str, Array]:
-    """Return the parts whose first axis is the rows, by their names in messages."""
-    parts = {"the data": value, "do": given.mask}
-    for what, part in {"Do.values": given.levels, "the inputs": given.doses}.items():
-        if part is not value and not part.type.broadcastable[0]:
-            parts[what] = part
-    found = {what: part for what, part in parts.items() if part is not None and part.ndim == 2}
-    vectors = {"groups or offset": given.groups, "depth": given.depth}
-    return found | {what: part for what, part in vectors.items() if part.ndim == 1}
+#: What messages call the inputs that have rows.
+_NAMES = {"mask": "do", "levels": "Do.values", "doses": "the inputs", "groups": "groups or offset"}
 
 
-def check_rows(value: Array | None, given: RVInputs | Setting) -> None:
+def check_rows(value: Array | None, given: RVInputs) -> None:
     """Refuse parts that now differ in their number of rows, or are not picked together."""
-    parts = _by_row(value, given)
+    parts = {"the data": value} if value is not None and value.ndim == 2 else {}
+    for name, part in given.by_row().items():
+        if name not in ("levels", "doses") or not (part is value or part.type.broadcastable[0]):
+            parts[_NAMES.get(name, name)] = part
     lengths = {what: current_shape(part)[0] for what, part in parts.items()}
     if len(set(lengths.values()) - {None}) > 1:
         sizes = ", ".join(f"{n} in {what}" for what, n in lengths.items() if n is not None)
         resizable = any(part.type.shape[0] is None for part in parts.values())
         remedy = _RESIZE if resizable else "They must agree."
         raise DataError(f"Mismatched lengths: the rows number {sizes}. {remedy}")
-    _check_minibatches(
-        parts | ({"groups or offset": given.offset} if _minibatches(given.offset) else {})
-    )
+    if _minibatches(given.offset):
+        parts["groups or offset"] = given.offset
+    picks = {frozenset(_minibatches(part)) for part in parts.values()}
+    if len(picks) > 1 or any(len(one) > 1 for one in picks):
+        raise DataError(
+            f"The rows of {' and '.join(parts)} are not picked by the same minibatch, so they "
+            "would not belong together. Batch them in one call, as in "
+            "values, mask = pm.Minibatch(values, mask, batch_size=100)."
+        )
 
 
 def resized_together(result: Array, value: Array, given: RVInputs) -> Array:
     """Return ``result``, checking when it is computed that the parts fit ``value``."""
     if value.ndim < 2:
         return result
-    parts = _by_row(None, given).values()
+    parts = given.by_row().values()
     fits = [pt.eq(value.shape[-2], p.shape[0]) for p in parts if not p.type.broadcastable[0]]
     return _check_resized(result, *fits) if fits else result
 
@@ -172,13 +152,3 @@ def as_observed(table: Array) -> Array:
         return table
     inner = batches[0].type()
     return MinibatchOp([inner], [graph_replace(table, {batches[0]: inner})])(batches[0])
-
-
-def _check_minibatches(parts: dict[str, Array]) -> None:
-    picks = {what: frozenset(_minibatches(part)) for what, part in parts.items()}
-    if len(set(picks.values())) > 1 or any(len(one) > 1 for one in picks.values()):
-        raise DataError(
-            f"The rows of {' and '.join(picks)} are not picked by the same minibatch, so they "
-            "would not belong together. Batch them in one call, as in "
-            "values, mask = pm.Minibatch(values, mask, batch_size=100)."
-        )

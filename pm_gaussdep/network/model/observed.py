@@ -23,12 +23,12 @@ from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.model.axes import (
     Rows,
     find_rows,
-    group_models,
     in_row_order,
+    match_groups,
     read_columns,
-    read_offset,
 )
-from pm_gaussdep.network.model.layout import Setting, check_rows
+from pm_gaussdep.network.model.layout import RVInputs, check_rows
+from pm_gaussdep.network.moments import check_equilibrium
 from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.readings import Readings, Readout, read_readings, refuse_undeclared
 from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
@@ -94,7 +94,7 @@ def do_tensors(graph: Graph, do: DoLike, data: Array, rows: Rows) -> tuple[Array
     return node_part(graph, mask), node_part(graph, levels).astype("float64"), doses
 
 
-def distinct_masks(mask: Array) -> list[Flags]:
+def _masks(mask: Array) -> list[Flags]:
     """Return each distinct set of fixed nodes that a mask now holds."""
     if (flags := current_value(mask)) is None:
         return []
@@ -107,7 +107,7 @@ def _lacks_levels(mask: Array, levels: Array, size: int) -> bool:
 
 
 def _doses(graph: Graph, mask: Array, levels: Array, data: Array) -> Array:
-    """Take the inputs from ``do`` if it states them all, so that new doses need no new data."""
+    """Take the inputs from a ``do`` that states them all and can change, or else from the data."""
     inputs = len(graph.inputs)
     if not inputs:
         return pt.constant(np.zeros(0), dtype="float64")
@@ -121,12 +121,10 @@ def _doses(graph: Graph, mask: Array, levels: Array, data: Array) -> Array:
     unknown = np.False_ if stated is None else np.isnan(stated)
     if recorded is not None:
         held = current_value(recorded)
-        if _agree(stated, held):  # follow the one that pm.set_data can change, or else do
-            doses = doses if constant_value(doses) is None else recorded
-        elif unknown.any() or (flags is not None and not flags.all()):
-            if flags is not None and stated is not None:
-                _check_stated(graph, np.where(flags, stated, np.nan), held)
-            doses = recorded
+        if flags is not None and stated is not None:
+            _check_stated(graph, np.where(flags, stated, np.nan), held)
+        complete = not unknown.any() and (flags is None or flags.all() or _agree(stated, held))
+        doses = doses if complete and constant_value(doses) is None else recorded
     elif unknown.any():
         never = data is not None and np.atleast_2d(unknown).all(axis=0).any()
         if never or flags is None or (flags & unknown).any():
@@ -175,16 +173,20 @@ def _check_flags(mask: Floats) -> None:
         raise DataError(f"The pm.Data given as do holds only 0.0, which sets nothing. {remedy}")
 
 
-def read_setting(
+def read_inputs(
     sem: SEM,
+    noise: Array | None,
     data: Array,
     do: DoLike,
     groups: Array,
     offset: ValuesLike | None,
+    readings: Readings | None,
     labels: Rows = None,
-    readings: Readings | None = None,
-) -> Setting:
-    """Read and check all that has rows, and put them in the order of the variable's ``labels``."""
+) -> tuple[Array | None, RVInputs]:
+    """Return any readings and the variable's inputs, checked and with rows in the order ``labels``.
+
+    ``noise`` stands for the SEM's ``measurement_sigma``.
+    """
     graph = graph_of(sem.net)
     if graph.lags and data is None:
         raise ModelError("A lagged network's rows need observed= for their past. Use sem.simulate.")
@@ -211,25 +213,48 @@ def read_setting(
         depth = in_row_order(Labelled.read("depth", depth), known) if depth.ndim else depth
     else:  # one number suits any rows that are to be predicted
         depth = readout.depth if np.ptp(readout.depth) else readout.depth.flat[0]
-    if parameters_of(sem).is_batch and groups is not None and (offset is None or data is not None):
-        *offsets, models = group_models(sem, groups, offset, known)
-    else:
-        *offsets, models = *read_offset(graph, offset, groups, known), None
-    setting = Setting(
-        None if values is None else node_part(graph, values),
-        offsets[0],
-        offsets[1],
-        *do_tensors(graph, do, values, known),
-        pt.as_tensor(depth, dtype="float64") if not is_tensor(depth) else depth.astype("float64"),
-        readout.limits,
-        models,
-    )
-    check_rows(setting.observed, setting)
+    by_group = groups is not None and (offset is None or data is not None)
+    *offsets, models = match_groups(graph, offset, groups, known, _batches(sem) if by_group else [])
+    noise = np.zeros(len(graph.nodes)) if noise is None else noise
+    given = *parameters_of(sem)[:3], noise, sem.correlations
+    parameters = [pt.as_tensor(part).astype("float64") for part in given]
+    cells = *do_tensors(graph, do, values, known), pt.as_tensor(depth).astype("float64")
+    tables = readout.limits, graph.edge_table[:2], graph.link_table, graph.order
+    inputs = _with_group_axis(RVInputs._make([*parameters, *offsets, *cells, *tables]), models)
+    check_rows(observed := None if values is None else node_part(graph, values), inputs)
+    graph.check_size(inputs.by_group or not inputs.is_direct)
+    if graph.has_loops and not parameters_of(sem).is_batch:
+        weights = constant_value(parameters[1])
+        check_equilibrium(graph, sem.weights if weights is None else weights, _masks(inputs.mask))
     if values is not None:
         declared = readings is not None or bool(readout.counted.any())
-        _check_data(sem, values, setting, known, groups is not None, declared)
-    order = find_rows("dims", labels, rows)
-    return setting if order is None else setting.take(np.argsort(order))
+        _check_data(sem, values, inputs, known, groups is not None, declared)
+    if (order := find_rows("dims", labels, rows)) is None:
+        return observed, inputs
+    return None if observed is None else observed[np.argsort(order)], inputs.take(np.argsort(order))
+
+
+def _batches(sem: SEM) -> list[Labelled]:
+    """Return what is declared about the leading axes of a SEM's parameters, if they have any."""
+    if sem._axes or not parameters_of(sem).is_batch:
+        return sem._axes
+    if sem._batch is None:
+        return [Labelled.read("the SEM", parameters_of(sem).batch_zeros()[..., None])]
+    return [Labelled.read("the SEM", (0.0 * sem._batch).expand_dims("own", -1))]
+
+
+def _with_group_axis(inputs: RVInputs, models: Array) -> RVInputs:
+    """Put the parameters of each group's model in order, or set a batch apart from the rows."""
+    (intercepts, *vectors), offset = inputs[:5], inputs.offset
+    if models is None:
+        if inputs.by_row():
+            intercepts, *vectors = (v[..., None, :] if v.ndim > 1 else v for v in inputs[:5])
+        vectors = [v[..., None, :] for v in vectors]
+    else:
+        vectors = [v[models] if v.ndim > 1 else v[None] for v in vectors]
+        if intercepts.ndim > 1:
+            intercepts, offset = pt.zeros(inputs.size), offset + intercepts[models]
+    return RVInputs._make([intercepts, *vectors, offset, *inputs[6:]])
 
 
 def _tensor_data(graph: Graph, data: Array) -> tuple[Array, Rows]:
@@ -244,10 +269,10 @@ def _tensor_data(graph: Graph, data: Array) -> tuple[Array, Rows]:
 
 
 def _check_data(
-    sem: SEM, table: Array, setting: Setting, index: Rows, grouped: bool, declared: bool
+    sem: SEM, table: Array, inputs: RVInputs, index: Rows, grouped: bool, declared: bool
 ) -> None:
     """Look for rows that are not observations, and for parameters that the data leave open."""
-    parts = table, setting.mask, setting.doses, setting.depth
+    parts = table, inputs.mask, inputs.doses, inputs.depth
     values, flags, doses, depth = map(current_value, parts)
     if values is None or flags is None or depth is None:
         return
@@ -259,20 +284,18 @@ def _check_data(
     index = range(len(values)) if index is None or len(index) != len(values) else index
     mask = np.ones(values.shape, dtype=bool)
     mask[:, :size] = flags
-    is_final = all(constant_value(part) is not None for part in (table, setting.mask))
+    is_final = all(constant_value(part) is not None for part in (table, inputs.mask))
     if not is_final:  # a constant was read as a table already
         values = read_observations(values).numbers(range(values.shape[1]), allow_missing=True)
-    if graph.inputs and doses is not None:
-        Marks.of(mask[:, size:], doses).fill(values[:, size:].copy(), graph.inputs, index)
-    readout = Readout.of(setting.limits, np.broadcast_to(depth, len(values)))
+    readout = Readout.of(inputs.limits, np.broadcast_to(depth, len(values)))
     if declared and not is_final:
         readout.checked(values, mask, graph.nodes, index)
-    codes = current_value(setting.groups) if grouped else None
+    codes = current_value(inputs.groups) if grouped else None
     groups = Categories(np.zeros(len(values), dtype=np.int64) if codes is None else codes, [])
     sample = Sample(values, mask, groups, index, readout, declared)
     # An offset for each row can explain any row, and so can weights that vary.
     shared = all(part.ndim == 1 for part in parameters_of(sem)[1:])
-    if shared and (codes is not None or not setting.groups.ndim):
+    if shared and (codes is not None or not inputs.groups.ndim):
         checked_families(graph, sample, noisy)
     elif not declared:
         refuse_undeclared(values, mask, graph.nodes)

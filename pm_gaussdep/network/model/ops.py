@@ -17,7 +17,7 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_spec
 
 from pm_gaussdep._shared.model.ops import host_call, register_op
 from pm_gaussdep._shared.types import Array, Tensor
-from pm_gaussdep.network.likelihood import ARGUMENTS, density, density_kernel
+from pm_gaussdep.network.likelihood import AXES, DTYPES, density, density_kernel
 
 
 class RowsAndTotal(Op):
@@ -91,7 +91,6 @@ def gaussdep_use_rows(fgraph: FunctionGraph, node: Apply) -> list[Array]:
 
 #: The kernel has a gradient in this many of its first arguments.
 _SMOOTH = 3
-_INPUTS = "(r,c),(r,p),(g,t),(r),(r),(r),(r,p),(m,c),(s),(h,c,c),(n),(o,u,v),(k,e),(i,l),(j,p)"
 
 
 class NetworkDensity(Op):
@@ -104,12 +103,12 @@ class NetworkDensity(Op):
 
     def __init__(self, summed: bool) -> None:
         self.summed = summed
-        self.gufunc_signature = f"{_INPUTS}->{'(),(r,c),(r,p),(g,t)' if summed else '(r)'}"
+        self.gufunc_signature = AXES + ("->(),(r,c),(r,p),(g,t)" if summed else "->(r)")
 
     def make_node(self, *inputs: Array) -> Apply:
         """Give the inputs the kernel's types."""
-        typed = zip(inputs, ARGUMENTS.values(), strict=True)
-        tensors = [pt.as_tensor_variable(array).astype(dtype) for array, (dtype, _) in typed]
+        typed = zip(inputs, DTYPES, strict=True)
+        tensors = [pt.as_tensor_variable(array).astype(dtype) for array, dtype in typed]
         shapes = self.infer_shape(None, [tensor.type.shape for tensor in tensors])
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
@@ -156,8 +155,8 @@ def _for_numba(op: NetworkDensity, node: Apply) -> Callable[..., Array]:
     def run(a: tuple[Array, ...]) -> tuple[Array, ...]:
         return kernel(
             *(whole(a[0]), whole(a[1]), whole(a[2]), whole(a[3]), whole(a[4]), whole(a[5])),
-            *(whole(a[6]), whole(a[7]), whole(a[8]), whole(a[9]), whole(a[10])),
-            *(whole(a[11]), whole(a[12]), whole(a[13]), whole(a[14])),
+            *(whole(a[6]), whole(a[7]), whole(a[8]), whole(a[9]), whole(a[10]), whole(a[11])),
+            *(whole(a[12]), whole(a[13]), whole(a[14])),
         )
 
     def rows(*arrays: Array) -> Array:
@@ -188,7 +187,7 @@ def _for_jax(op: NetworkDensity, node: Apply) -> Callable[..., Array]:
         else:
             counted = (*kept[:_SMOOTH], cotangent, *kept[_SMOOTH + 1 :])
             found = on_host(NetworkDensity(True), *counted)[1:]
-        return (*found, *[None] * (len(ARGUMENTS) - _SMOOTH))
+        return (*found, *[None] * (len(DTYPES) - _SMOOTH))
 
     call: Any = jax.custom_vjp(lambda *arrays: forward(*arrays)[0])
     call.defvjp(forward, backward)
