@@ -313,7 +313,7 @@ class _Problem:
         self.block_size = block_size
         if block_size is not None:
             size = check_count("block_size", block_size, 2, Limit.ROWS)
-            if objective.intercepts != "shared" or {c.batch for c in chain(*options)} - {None}:
+            if graph.per_condition or {c.batch for c in chain(*options)} - {None}:
                 raise ModelError(
                     "block_size chooses the batches, so give the conditions none of their own, and "
                     "leave intercepts='shared'."

@@ -5,15 +5,14 @@ import pytensor.tensor as pt
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import in_order, storable_labels
-from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.model.tensors import coordinate
 from pm_gaussdep._shared.types import LabelsLike, Tensor
 from pm_gaussdep.design.measured import extrapolates
-from pm_gaussdep.design.objective import CRITERIA, Objective, choose_parameters
+from pm_gaussdep.design.objective import Objective
 from pm_gaussdep.network.candidates import Candidates, read_candidates
 from pm_gaussdep.network.conditions import Design, read_design
 from pm_gaussdep.network.identifiability import generic_case
-from pm_gaussdep.network.sem import SEM, models_of, noise_of, parameters_of
+from pm_gaussdep.network.sem import SEM, parameters_of
 
 
 def DesignScore(
@@ -74,21 +73,20 @@ def DesignScore(
     >>> model.coords["score_design"]
     ('a off',)
     """
-    (graph, rows, batch), model = models_of(sem), pm.modelcontext(None)
+    objective, model = Objective.of(sem, criterion, parameters, intercepts), pm.modelcontext(None)
     if parameters_of(sem).is_batch:
         raise ModelError("DesignScore takes one model; for a batch of draws use gd.score_designs.")
+    graph = objective.graph
     designs, base = read_candidates(graph, candidates), read_design(graph, given or [])
     dim = f"{model.name_for(name)}_design"
     if listed := coordinate(dim):  # the model's own order stands
         designs = dict(in_order("candidates", {item[0]: item for item in designs.items()}, listed))
     else:
         model.add_coord(dim, storable_labels(list(designs)))
-    wanted, every = choose_parameters(graph, parameters), [base, *designs.values()]
-    criterion, noisy = check_choice("criterion", criterion, CRITERIA), noise_of(sem) is not None
-    objective = Objective(graph, rows, criterion, intercepts, wanted, noisy, batch)
-    if batch is not None:
+    every = [base, *designs.values()]
+    if objective.batch is not None:
         objective.stable(every)
-    generic, packed = generic_case(graph, every, noisy, intercepts, objective.involved)
+    generic, packed = generic_case(graph, every, objective.involved)
     objective.warn_singular(base, designs, objective._replace(draws=generic).scores(packed)[0] == 0)
     if (beyond := extrapolates(graph, given, designs.values())) is not None:
         pm.Data(f"{name}_extrapolates", beyond, dims=dim)

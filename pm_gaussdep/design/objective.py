@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.errors import IdentifiabilityWarning, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.labels import as_labels, join_labels, label_text, suggest
 from pm_gaussdep._shared.limits import check_choice, check_count
-from pm_gaussdep._shared.types import Array, Flags, Floats, LabelsLike
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, LabelsLike
 from pm_gaussdep.network.conditions import Condition, fixed_nodes
 from pm_gaussdep.network.fisher import Blocks, Designs
 from pm_gaussdep.network.graph import Graph
@@ -21,7 +21,7 @@ from pm_gaussdep.network.identifiability import explain_open, never_identified, 
 from pm_gaussdep.network.moments import check_equilibrium, effects_under
 from pm_gaussdep.network.network import Network
 from pm_gaussdep.network.parameters import Models
-from pm_gaussdep.network.sem import SEM, batch_of, models_of, noise_of, sem_of
+from pm_gaussdep.network.sem import SEM, batch_of, models_of, sem_of
 
 #: A ``(cause, effect)`` pair, or a function that gives one number for each model in a batch.
 type Target = Sequence[Hashable] | Callable[[SEM], ArrayLike]
@@ -41,21 +41,25 @@ class Objective(NamedTuple):
     graph: Graph
     draws: Models
     criterion: str
-    intercepts: str
     #: One row that marks the parameters scored, or the gradients of targets, of shape
     #: ``(draw, target, parameter)``.
     wanted: Floats
-    #: Whether readings have noise of their own.
-    noisy: bool
     #: A blank array with the dimensions of the draws, unless they are tensors.
     batch: Any
+
+    @classmethod
+    def of(cls, sem: SEM, criterion: str, parameters: LabelsLike, intercepts: str) -> Self:
+        """Check the options of `DesignScore`."""
+        graph, draws, batch = models_of(sem, intercepts)
+        wanted = choose_parameters(graph, parameters)
+        return cls(graph, draws, check_choice("criterion", criterion, CRITERIA), wanted, batch)
 
     @property
     def involved(self) -> Flags:
         """Which parameters matter in any draw."""
         return self.wanted.reshape(-1, self.wanted.shape[-1]).any(axis=0)
 
-    def take(self, index: slice | Flags) -> Self:
+    def take(self, index: slice | Flags | Ints) -> Self:
         """Return the objective for some of the draws."""
         wanted = self.wanted[index] if len(self.wanted) > 1 else self.wanted
         return self._replace(draws=self.draws.take(index), wanted=wanted)
@@ -63,14 +67,14 @@ class Objective(NamedTuple):
     def stable(self, designs: Iterable[Sequence[Condition]]) -> Flags:
         """Tell which draws settle under every condition of the designs, and say if any do not."""
         graph, fixed = self.graph, fixed_nodes(chain(*designs), len(self.graph.nodes))
-        weights = self.draws.weights[:, graph.slots[:, : len(graph.edges)]]
+        weights = self.draws.weights
         own = weights if self.batch.ndim or graph.groups else weights[0, 0]  # one model is refused
         stable = check_equilibrium(graph, own, fixed, stationary=True)
         return np.broadcast_to(stable, weights.shape[:2]).all(axis=1)
 
     def pack(self, designs: Sequence[Sequence[Condition]]) -> Designs:
         """Pack a base design and the candidates to add to it."""
-        return Designs(self.graph, designs, self.noisy, self.intercepts, self.involved)
+        return Designs(self.graph, designs, self.involved)
 
     def scores(self, packed: Designs) -> Array:
         """Return numbers or a tensor ``(draw, candidate)``: 0 if singular, NaN if unstable."""
@@ -81,10 +85,10 @@ class Objective(NamedTuple):
     def explain(self, base: Sequence[Condition], design: Sequence[Condition]) -> str:
         """Say what a singular candidate "cannot identify", and what would."""
         new = (c if c.batch is None else c._replace(batch=("new", c.batch)) for c in design)
-        graph, whole, options = self.graph, [*base, *new], (self.noisy, self.intercepts)
-        if not (lost := not_identified(graph, whole, *options) & self.involved).any():
+        graph, whole = self.graph, [*base, *new]
+        if not (lost := not_identified(graph, whole) & self.involved).any():
             return "cannot identify the weights at these values."
-        return explain_open(graph, whole, lost, *options)
+        return explain_open(graph, whole, lost)
 
     def warn_singular(
         self, base: Sequence[Condition], designs: dict[Hashable, list[Condition]], singular: Flags
@@ -140,19 +144,16 @@ def read_objective(
 ) -> Objective:
     """Check the options of `score_designs`, and keep the draws that can be scored."""
     batch_of(sem, "Inside a model, use gd.DesignScore.")
-    graph, rows, batch = models_of(sem)
-    assert batch is not None
+    objective = Objective.of(sem, criterion, parameters, intercepts)
+    graph, kept = objective.graph, np.arange(objective.batch.size)
     chosen = [target for target in targets if target is not None]
-    wanted, noisy = choose_parameters(graph, parameters), noise_of(sem) is not None
-    check_choice("criterion", criterion, CRITERIA)
-    kept = np.arange(batch.size)
     if draws is not None and check_count("draws", draws) < len(kept):
         kept = np.linspace(0, len(kept) - 1, draws).round().astype(int)
     if chosen and parameters is not None:
         raise ModelError("Give parameters= or target=, not both.")
     if chosen:
-        some = Objective(graph, rows.take(kept), criterion, intercepts, wanted, noisy, batch)
-        kept = kept[some.stable([_held(graph, target)] for target in chosen)]
+        kept = kept[objective.take(kept).stable([_held(graph, target)] for target in chosen)]
+        rows = objective.draws
         each = ([_gradient(sem.net, graph, rows.take([k]), t) for t in chosen] for k in kept)
         gradient = np.array([np.vstack(own) for own in each])
         if not (moves := gradient.any(axis=-1).all(axis=-1)).any():
@@ -167,10 +168,13 @@ def read_objective(
                 "where it is exactly zero. Designs are scored over the other draws.",
                 ReliabilityWarning,
             )
-        criterion, wanted, kept = "target", gradient[moves], kept[moves]
-    if len(kept) < batch.size:
-        batch = xr.DataArray(np.zeros(len(kept), bool), {"sample": kept})
-    return Objective(graph, rows.take(kept), criterion, intercepts, wanted, noisy, batch)
+        objective = objective.take(kept := kept[moves])
+        objective = objective._replace(criterion="target", wanted=gradient[moves])
+    else:
+        objective = objective.take(kept)
+    if len(kept) == objective.batch.size:
+        return objective
+    return objective._replace(batch=xr.DataArray(np.zeros(len(kept), bool), {"sample": kept}))
 
 
 def _held(graph: Graph, target: Target) -> Condition:
@@ -191,7 +195,7 @@ def _gradient(net: Network, graph: Graph, draw: Models, target: Target) -> Float
     (cause, effect), edges = graph.positions(target), graph.slots[:, : len(graph.edges)]
     held = np.arange(len(graph.nodes)) == cause
     gradient = np.zeros((len(edges), graph.slots.max() + 1))
-    effects = effects_under(graph, draw.weights[0, edges], held)
+    effects = effects_under(graph, draw.weights[0], held)
     paths = effects[:, cause, graph.parents] * effects[:, graph.children, effect]
     np.put_along_axis(gradient, edges, paths * ~held[graph.children], axis=1)
     return gradient
@@ -200,7 +204,7 @@ def _gradient(net: Network, graph: Graph, draw: Models, target: Target) -> Float
 def _central_differences(
     net: Network, graph: Graph, draw: Models, target: Callable[[SEM], ArrayLike]
 ) -> Floats:
-    sigma, weights = draw.sigma[0, : len(graph.nodes)], draw.weights[0, : len(graph.edges)]
+    sigma, weights = draw.sigma[0, 0], draw.weights[0, 0]
     spread = np.append(sigma, np.ones(len(graph.variables) - len(sigma)))
     scales = sigma[graph.children] / spread[graph.parents]
     # A dose may be in any units, so only its own weight tells the scale.
@@ -208,15 +212,17 @@ def _central_differences(
     scales[dosed] = np.abs(weights[dosed])
     sizes = _STEP * graph.spread(np.concatenate([scales, sigma, np.ones(len(graph.links))]))
     # The last step moves all the intercepts, by unequal amounts, to see whether they matter.
-    intercepts = np.zeros((len(sizes) + 1, count := draw.intercepts.size))
-    intercepts[-1] = _STEP * np.resize(sigma, count) * np.sqrt(2 + np.arange(count))
-    ends = np.cumsum([draw.weights.size, draw.sigma.size])
-    steps = intercepts, *np.hsplit(np.eye(len(sizes) + 1, len(sizes)) * sizes, ends), 0 * intercepts
+    step, count = np.arange(len(sizes) + 1)[:, None, None], draw.intercepts.size
+    intercepts = _STEP * sigma * np.sqrt(2 + np.arange(count)).reshape(-1, len(sigma))
+    moves, ends = (step == graph.slots) * sizes[graph.slots], np.cumsum([len(weights), len(sigma)])
+    steps = (step == len(sizes)) * intercepts, *np.dsplit(moves, ends), 0 * step
     points = Models(*(np.vstack([at + by, at - by]) for at, by in zip(draw, steps, strict=True)))
+    coords, dims = {graph.dim("group"): list(graph.groups)}, ("batch_0", graph.dim("group"), "own")
+    points = Models(*(xr.DataArray(p, coords, dims) if graph.groups else p[:, 0] for p in points))
     values, size = [], max(_BATCH_CELLS // count // len(sigma), 2)
     for start in range(0, len(points.sigma), size):
         batch = points.take(slice(start, start + size))
-        values.append(np.asarray(target(sem_of(net, graph, batch)), dtype=float))
+        values.append(np.asarray(target(sem_of(net, batch)), dtype=float))
         if values[-1].shape != (len(batch.sigma),) or not np.isfinite(values[-1]).all():
             raise ModelError(
                 "target must return one finite number for each model in a batch, but gave shape "

@@ -62,7 +62,7 @@ class Allocations:
         self._objective, self._count = objective, len(options)
         self._free = objective.pack(designs).free_rows
         batched = any(condition.batch is not None for option in options for condition in option)
-        if paid := batched or objective.intercepts != "shared":
+        if paid := batched or objective.graph.per_condition:
             options = [repeat_design(option, times) for times in (2, 4) for option in options]
         packed = objective.pack([base, *options])
         cells = draws * len(options) * packed.form.cells * (1 + blocked)

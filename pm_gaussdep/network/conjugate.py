@@ -130,7 +130,7 @@ def network_posterior(
         )
     remedy = "Drop those rows, or use gd.GaussianNetwork or gd.fit_network, which take them."
     rows_only(pd.Index(sample.rows), True).check_complete(values, graph.columns, remedy)
-    warn_if_open(graph, summaries := checked_families(graph, sample), sample, False)
+    warn_if_open(graph, summaries := checked_families(graph, sample), sample)
     means, spreads = column_scales(values)
     centres = _by_column("location", location, means, graph)
     scales = _by_column("scale", scale, spreads, graph)

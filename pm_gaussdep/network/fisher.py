@@ -14,7 +14,6 @@ import numpy as np
 
 from pm_gaussdep._shared.compiling import compiled, subroutine
 from pm_gaussdep._shared.kernels import run_function
-from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Condition, Entries, pool
 from pm_gaussdep.network.graph import Graph
@@ -69,9 +68,8 @@ class Blocks(NamedTuple):
         shape, size = self.terms.shape, self.terms.shape[-1]
         matrices = np.ascontiguousarray(self.information.reshape(-1, size, size))
         vectors, pivots = _factorise(matrices, np.ascontiguousarray(self.terms.reshape(-1, size)))
-        return vectors.reshape(*shape, size)[..., -self.parameters.shape[1] :], pivots.reshape(
-            shape
-        )
+        vectors = vectors.reshape(*shape, size)[..., -self.parameters.shape[1] :]
+        return vectors, pivots.reshape(shape)
 
     def variances(self, gradients: Floats | None = None) -> Floats:
         """Return the Cramér-Rao variances of linear functions, or infinity for any not estimable.
@@ -139,21 +137,13 @@ class Designs:
     """
 
     def __init__(
-        self,
-        graph: Graph,
-        designs: Sequence[Sequence[Condition]],
-        noisy: bool,
-        intercepts: str = "shared",
-        wanted: Flags | None = None,
+        self, graph: Graph, designs: Sequence[Sequence[Condition]], wanted: Flags | None = None
     ) -> None:
-        apart = check_choice("intercepts", intercepts, ("shared", "per_condition")) != "shared"
         self._graph, self.count, self._children = graph, len(designs) - 1, graph.parameter_children
         #: Each design's conditions by batch. The one called None is open: all designs share it.
-        self._batches = [_by_batch(graph, design, apart) for design in designs]
+        self._batches = [_by_batch(graph, design) for design in designs]
         wanted = np.ones(len(self._children), dtype=bool) if wanted is None else wanted
-        self.dense = (
-            noisy or not graph.is_plain or any(c.missing or c.depth for c in chain(*designs))
-        )
+        self.dense = not graph.is_plain or any(c.missing or c.depth for c in chain(*designs))
         origin = Entries.of(graph, [pool(graph, [next(chain(*designs), Condition.observe(1))])])
         self.form = SlepianBangs(graph, wanted, origin) if self.dense else _Plain(graph, wanted)
 
@@ -245,10 +235,10 @@ class Designs:
         return result
 
 
-def _by_batch(graph: Graph, design: Sequence[Condition], apart: bool) -> dict[Hashable, Array]:
+def _by_batch(graph: Graph, design: Sequence[Condition]) -> dict[Hashable, Array]:
     batches = dict[Hashable, list[Condition]]()
     for condition in design:
-        label = object() if apart and condition.batch is None else condition.batch
+        label = object() if graph.per_condition and condition.batch is None else condition.batch
         batches.setdefault(label, []).append(condition)
     return {label: pool(graph, members) for label, members in batches.items()}
 
@@ -277,6 +267,7 @@ class _Plain:
     def sums(self, draws: Models, entries: Entries, count: int, closed: bool) -> list[list[Floats]]:
         """Return the first three fields of `Blocks`, for each of ``count`` owners."""
         flat, found = np.zeros((2, count, len(draws.sigma), self._end)), []
+        draws = draws.take(np.s_[:, 0])
         weights = np.hstack(draws[:2]).take(self._edges, 1)
         _add_moments(flat, *entries[:4], weights, draws.sigma.copy(), *self._layout)
         rows = entries.free_rows(count)[:, None, :, None, None]

@@ -12,7 +12,7 @@ from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.results import resolve_ci_prob
-from pm_gaussdep._shared.types import Floats, GroupsLike, TableLike, ValuesLike
+from pm_gaussdep._shared.types import GroupsLike, TableLike, ValuesLike
 from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.experiment import check_inputs_vary, read_for_fit
 from pm_gaussdep.network.maximum import Estimates, fit_by_node, fit_numerically
@@ -162,16 +162,20 @@ def fit_network(
     {'a -> b': 2.0}
     """
     net = with_levels_of(net, data)
-    graph, noise = graph_of(net), _read_noise(net, measurement_sigma)
-    sample, noisy = read_for_fit(graph, data, do, groups, readings, tracks), bool(noise.any())
+    blank = SEM(net, 0.0, 0.0, 1.0, measurement_sigma)
+    if is_tensor(noise := blank.measurement_sigma) or noise.ndim > 1:
+        raise ModelError(
+            "measurement_sigma must be a number, or one for each node. To give it a prior, use "
+            "gd.GaussianNetwork."
+        )
+    sample = read_for_fit(graph := blank._graph, data, do, groups, readings, tracks)
     size, labels = len(graph.nodes), sample.groups.levels
     check_inputs_vary(graph.inputs, sample.values[:, size:])
-    exact = graph.is_recursive and not noisy and sample.is_direct
-    if not (exact := exact and not np.isnan(sample.values).any()):
+    if not (exact := graph.is_recursive and sample.is_direct and not np.isnan(sample.values).any()):
         graph.check_size(True)
         remedy = "Use gd.GaussianNetwork, or fit a part of the network at a time."
         Limit.PARAMETERS.check(count_parameters(graph) + size * max(len(labels) - 1, 0), remedy)
-    lost = open_parameters(graph, checked_families(graph, sample, noisy), sample.mask)
+    lost = open_parameters(graph, checked_families(graph, sample), sample.mask)
     if exact and lost:
         raise NotIdentifiedError(
             f"The design cannot identify {describe_open(lost)}. Add rows where these nodes are "
@@ -190,14 +194,3 @@ def fit_network(
         _found=found,
         _readings=readings,
     )
-
-
-def _read_noise(net: Network, measurement_sigma: ValuesLike) -> Floats:
-    """Return ``measurement_sigma`` as one number for each node."""
-    noise = SEM(net, 0.0, 0.0, 1.0, measurement_sigma).measurement_sigma
-    if is_tensor(noise) or noise.ndim > 1:
-        raise ModelError(
-            "measurement_sigma must be a number, or one for each node. To give it a prior, use "
-            "gd.GaussianNetwork."
-        )
-    return noise

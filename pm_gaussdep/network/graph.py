@@ -40,6 +40,10 @@ class Graph:
     lags: int = 0
     #: The column and the lag of each parent from the past. These parents are the last `inputs`.
     past: tuple[tuple[Hashable, int], ...] = ()
+    #: Whether readings have noise of their own, as the parameters of a `SEM` may say.
+    noisy: bool = False
+    #: For designs: whether a condition with no batch has intercepts of its own.
+    per_condition: bool = False
     #: For designs: the groups that have parameters of their own, and whether the weights, the
     #: sigmas and the correlations are among those.
     groups: tuple[Hashable, ...] = ()
@@ -81,13 +85,13 @@ class Graph:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether there is no loop, input, hidden cause or link, and no parameter of a group."""
+        """Whether the network `is_recursive`, with no input and no parameter of a group."""
         return not (self.inputs or self.groups) and self.is_recursive
 
     @cached_property
     def is_recursive(self) -> bool:
         """Whether each node is a regression on its measured parents, with noise of its own."""
-        return not (self.hidden or self.links or self.has_loops)
+        return not (self.noisy or self.hidden or self.links or self.has_loops)
 
     @cached_property
     def has_loops(self) -> bool:
@@ -95,9 +99,9 @@ class Graph:
         inner = self.parents < len(self.nodes)
         return bool((self.rank[self.parents[inner]] > self.rank[self.children[inner]]).any())
 
-    def check_size(self, noisy_or_missing: bool) -> None:
+    def check_size(self, otherwise_dense: bool = False) -> None:
         """Refuse a large network whose likelihood is not one regression for each node."""
-        if noisy_or_missing or not self.is_recursive:
+        if otherwise_dense or not self.is_recursive:
             Limit.DENSE_NODES.check(len(self.nodes), "Model a part of the network at a time.")
 
     def loops(self, fixed: Flags | None = None) -> list[Ints]:
@@ -253,7 +257,6 @@ type GraphLike = nx.DiGraph | Iterable[Sequence[Hashable]]
 def read_graph(
     source: GraphLike = (),
     name: str | None = None,
-    *,
     nodes: Iterable[Hashable] = (),
     feedback: bool | None = None,
     inputs: LabelsLike = None,

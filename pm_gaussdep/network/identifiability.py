@@ -1,6 +1,7 @@
 """What a design can identify, from the rank of its information at generic parameters."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import chain, combinations, compress
 from math import comb
 
@@ -23,11 +24,7 @@ _MOST_NAMED = 20
 
 
 def generic_case(
-    graph: Graph,
-    designs: Sequence[Sequence[Condition]],
-    noisy: bool,
-    intercepts: str,
-    wanted: Flags | None = None,
+    graph: Graph, designs: Sequence[Sequence[Condition]], wanted: Flags | None = None
 ) -> tuple[Models, Designs]:
     """Return one model and the designs on their scale, singular only if all would be.
 
@@ -43,7 +40,7 @@ def generic_case(
     if not graph.is_plain:
         weights *= rng.choice([-1, 1], shape) * np.where(inner, 1, rng.uniform(0.5, 1.5, shape))
     low, high, unnamed = np.full(columns, np.inf), np.full(columns, -np.inf), np.zeros(columns)
-    for targets, values, *_ in (condition for design in designs for condition in design):
+    for targets, values, *_ in chain(*designs):
         low[targets] = np.minimum(low[targets], values.min(axis=0))
         high[targets] = np.maximum(high[targets], values.max(axis=0))
         unnamed[size:] += 1
@@ -55,13 +52,14 @@ def generic_case(
         return c._replace(values=(low[c.targets] - c.values) / span[c.targets], depth=())
 
     sigma, means, noise = rng.uniform(0.5, 1.5, (3, len(graph.slots), size))
-    noisy = noisy or any(condition.depth for design in designs for condition in design)
+    if any(condition.depth for condition in chain(*designs)):
+        graph = replace(graph, noisy=True)
     # Each node's correlations sum to less than 1, so they are those of a covariance.
     most = np.bincount(graph.link_table.ravel()).max(initial=1)
     correlations = rng.uniform(0.3, 0.7, (copies[2], len(graph.links))) / most
-    parts = means, weights, sigma[: copies[1]], correlations, noise / 3 * noisy
-    packed = Designs(graph, [list(map(scaled, own)) for own in designs], noisy, intercepts, wanted)
-    return Models(*(part.reshape(1, -1) for part in parts)), packed
+    parts = means, weights, sigma[: copies[1]], correlations, noise / 3 * graph.noisy
+    model = Models(*(np.ones((1, len(graph.slots), 1)) * part for part in parts))
+    return model, Designs(graph, [list(map(scaled, own)) for own in designs], wanted)
 
 
 def _doses(graph: Graph) -> range:
@@ -69,11 +67,9 @@ def _doses(graph: Graph) -> range:
     return range(len(graph.nodes), len(graph.columns) - len(graph.past))
 
 
-def not_identified(
-    graph: Graph, conditions: Sequence[Condition], noisy: bool = False, intercepts: str = "shared"
-) -> Flags:
+def not_identified(graph: Graph, conditions: Sequence[Condition]) -> Flags:
     """Mark the `Graph.parameter_labels` that a design cannot identify, whatever their values."""
-    model, designs = generic_case(graph, [[], conditions], noisy, intercepts)
+    model, designs = generic_case(graph, [[], conditions])
     return np.isinf(designs.variances(model)[0])
 
 
@@ -97,19 +93,14 @@ def never_identified(graph: Graph) -> Flags:
 
 
 def _complete(
-    graph: Graph,
-    designs: Sequence[Sequence[Condition]],
-    wanted: Flags,
-    noisy: bool = False,
-    intercepts: str = "shared",
-    fewest: bool = False,
+    graph: Graph, designs: Sequence[Sequence[Condition]], wanted: Flags, fewest: bool = False
 ) -> tuple[list[int], Flags]:
     """Choose options, which follow a base design, to identify what they can of what is ``wanted``.
 
     Return their positions, of which none can be spared, and the wanted ones that stay open. With
     ``fewest``, go on from that choice to a smallest one. The network must not be plain.
     """
-    model, packed = generic_case(graph, designs, noisy, intercepts)
+    model, packed = generic_case(graph, designs)
     every = (packed.sums(model, slice(at, at + 1))[0].total[0, 0, 0] for at in range(len(designs)))
     scaled, options = (matrix / (matrix.max() or 1.0) for matrix in every), range(packed.count)
     basis = _null_space(next(scaled))
@@ -179,11 +170,9 @@ def identifying_knockouts(
 
     Untreated rows and any doses of the inputs are taken as given, with the ``conditions``.
     """
-    size, doses = (
-        len(graph.nodes),
-        _options(graph, conditions, [(), *combinations(_doses(graph), 1)]),
-    )
-    if not (wanted := wanted & not_identified(graph, base := [*chain(conditions, *doses)])).any():
+    size, doses = len(graph.nodes), [(), *combinations(_doses(graph), 1)]
+    base = [*chain(conditions, *_options(graph, conditions, doses))]
+    if not (wanted := wanted & not_identified(graph, base)).any():
         return [], wanted
     work = _work(graph, sum(comb(size, k + 1) for k in range(most)))
     Limit.KNOCKOUT_WORK.check(work, "Model a part of the network, or lower max_targets.")
@@ -192,18 +181,12 @@ def identifying_knockouts(
     return [targets[at] for at in chosen], lost
 
 
-def explain_open(
-    graph: Graph,
-    conditions: Sequence[Condition],
-    lost: Flags,
-    noisy: bool = False,
-    intercepts: str = "shared",
-) -> str:
+def explain_open(graph: Graph, conditions: Sequence[Condition], lost: Flags) -> str:
     """Return "cannot identify", the ``lost`` parameters, and which conditions would, if any."""
     sentences, never = [f"cannot identify {name_parameters(graph, lost)}."], never_identified(graph)
     if graph.groups:
         return f"{sentences[0]} Each group needs rows that would identify its own parameters."
-    if graph.is_plain and not noisy:
+    if graph.is_plain:
         return (
             f"{sentences[0]} Each node must be free and read in at least two rows, and its parents "
             "must vary there, as they do in rows with no intervention."
@@ -218,7 +201,7 @@ def explain_open(
     targets = [(), *combinations(range(_doses(graph).stop), 1)]
     if rest.any() and _work(graph, len(targets)) <= Limit.KNOCKOUT_WORK.size:
         options = _options(graph, conditions, targets)
-        chosen, left = _complete(graph, [conditions, *options], rest, noisy, intercepts)
+        chosen, left = _complete(graph, [conditions, *options], rest)
         say(_describe(graph, [targets[at] for at in chosen]), rest & ~left)
     say("Setting their parents, one at a time and together, to several levels", left)
     say("No knock-out", lost & never, _ONLY_TOGETHER)
@@ -249,19 +232,13 @@ def name_parameters(graph: Graph, marked: Flags) -> str:
 
 
 def design_precision(
-    graph: Graph,
-    draws: Models,
-    noisy: bool,
-    conditions: Sequence[Condition],
-    intercepts: str,
-    *,
-    matrices: bool,
+    graph: Graph, draws: Models, conditions: Sequence[Condition], matrices: bool
 ) -> Array:
     """Return each draw's Fisher information or standard errors, and warn of what stays open."""
-    if (lost := not_identified(graph, conditions, noisy, intercepts)).any():
-        reasons = explain_open(graph, conditions, lost, noisy, intercepts)
+    if (lost := not_identified(graph, conditions)).any():
+        reasons = explain_open(graph, conditions, lost)
         warn(f"The design is singular: it {reasons}", IdentifiabilityWarning)
-    packed = Designs(graph, [[], conditions], noisy, intercepts)
+    packed = Designs(graph, [[], conditions])
     if matrices:
         return packed.matrices(draws)
     variances = packed.variances(draws) + np.where(lost, np.inf, 0.0)

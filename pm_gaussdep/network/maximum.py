@@ -216,7 +216,7 @@ def find_maxima(
     looped = np.zeros(len(graph.edges), dtype=bool)
     for loop in graph.loops():
         looped |= np.isin(graph.parents, loop) & np.isin(graph.children, loop)
-    several = not graph.is_recursive or likelihood.noise.any()
+    several = not graph.is_recursive
     options = _SEARCH | {"gtol": _FLAT / 1000 / np.sqrt(rows)}
     for attempt in range(_STARTS if several else 2):
         _, weights, spread, _ = likelihood.split(point := start.copy())
@@ -330,7 +330,7 @@ def fit_numerically(graph: Graph, sample: Sample, noise: Floats) -> Estimates:
     freedom = _check_enough_rows(graph, seen.sum(axis=0), present.sum(axis=0))
     sample, centre, scale = _standardise(sample, size)
     conditions = conditions_of(levels := sample.levels, mask, with_gaps=True)
-    lost, problem = _check_identified(graph, conditions, bool(noise.any()))
+    lost, problem = _check_identified(graph, conditions)
 
     likelihood = Likelihood(graph, noise / scale[:size], sample.readout.limits)
     data = patterns(sample.values, mask, groups, sample.readout)
@@ -387,24 +387,22 @@ def _check_enough_rows(graph: Graph, seen: Ints, groups: Ints) -> Floats:
     return (seen - used).astype(float)
 
 
-def _check_identified(
-    graph: Graph, conditions: Sequence[Condition], noisy: bool
-) -> tuple[Flags, str]:
+def _check_identified(graph: Graph, conditions: Sequence[Condition]) -> tuple[Flags, str]:
     """Refuse a design that leaves open more than links and hidden causes' share of variance.
 
     Return which weights and sigmas are open, and words that say so.
     """
-    lost = not_identified(graph, conditions, noisy)
+    lost = not_identified(graph, conditions)
     if not lost.any():
         return lost, ""
     hidden = graph.parents >= len(graph.columns)
     harmless = np.isin(graph.parameter_children, graph.children[hidden])
     harmless[: len(hidden)], harmless[len(hidden) + len(graph.nodes) :] = hidden, True
-    if (lost != not_identified(graph, [c._replace(missing=()) for c in conditions], noisy)).any():
+    if (lost != not_identified(graph, [c._replace(missing=()) for c in conditions])).any():
         names = join_labels(compress(graph.parameter_labels, lost))
         message = f"With these cells missing the data cannot identify {names}."
     else:
-        message = f"The design {explain_open(graph, conditions, lost, noisy)}"
+        message = f"The design {explain_open(graph, conditions, lost)}"
     if (lost & ~harmless).any():
         raise NotIdentifiedError(
             f"{message} In gd.GaussianNetwork what is open rests on its prior."

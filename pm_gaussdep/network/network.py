@@ -83,16 +83,8 @@ class Network(Displayed):
         inputs = notes.get("inputs", ()) if inputs is None else inputs
         links = notes.get("links", ()) if links is None else links
         self.feedback = bool(feedback or notes.get("feedback"))
-        self._graph = read_graph(
-            graph,
-            name and storable_name(name),
-            nodes=nodes,
-            feedback=self.feedback,
-            inputs=inputs,
-            hidden=hidden,
-            links=links,
-            lags=lags,
-        )
+        prefix = name and storable_name(name)
+        self._graph = read_graph(graph, prefix, nodes, self.feedback, inputs, hidden, links, lags)
         self.links, self.lags = self._graph.links, self._graph.lags
         self.inputs, self.hidden = self._graph.inputs, self._graph.hidden
         self.name, self.nodes, self.edges = name, self._graph.nodes, self._graph.edges

@@ -30,8 +30,7 @@ from pm_gaussdep.network.moments import correlation_matrix
 class Models(NamedTuple):
     """Numbers or tensors, by node, edge or link on the last axis. Leading axes are batches.
 
-    Designs take them `flattened`, with a row for each draw. With `Graph.groups`, each group in turn
-    then has intercepts, noise, and whatever else varies.
+    Designs take them `flattened`, with the axes ``(draw, group, own)``.
     """
 
     intercepts: Array
@@ -58,34 +57,20 @@ class Models(NamedTuple):
     ) -> tuple[Graph, "Models", xr.DataArray | None]:
         """Give a batch one row for each draw, and also return its graph and its blank array.
 
-        If groups differ in more than their intercepts, they become part of the graph.
+        If groups differ in more than their intercepts, they become part of the graph. Otherwise
+        there is one group.
         """
         zeros, dim = self.batch_zeros()[..., None], graph.dim("group")
         if zeros.ndim == 1:
-            return graph, self.take(None), batch
+            return graph, self.take((None, None)), batch
         parts = [part + zeros for part in self]
-        if batch is None or dim not in varying_dims(batch, *parts[1:4]):
-            return graph, Models(*(p.reshape((zeros.size, p.shape[-1])) for p in parts)), batch
-        varying = tuple(dim in varying_dims(batch, part) for part in parts[1:4])
-        graph = replace(graph, groups=tuple(batch[dim].values.tolist()), varying=varying)
-        parts = [
-            np.moveaxis(part, batch.dims.index(dim), -2)[..., : None if varies else 1, :]
-            for part, varies in zip(parts, [True, *varying, True], strict=True)
-        ]
-        batch = batch.isel({dim: 0}, drop=True)
-        return graph, Models(*(p.reshape(batch.size, p.size // batch.size) for p in parts)), batch
-
-    def by_group(self, graph: Graph) -> "Models":
-        """Undo `flattened` for a graph with groups, which become a labelled dimension."""
-        dim, count = graph.dim("group"), len(graph.groups)
-        parts = (
-            part.reshape(len(part), count, part.shape[1] // count)
-            if varies
-            else part[:, None].repeat(count, axis=1)
-            for part, varies in zip(self, (True, *graph.varying, True), strict=True)
-        )
-        coords, dims = {dim: list(graph.groups)}, ("batch_0", dim, "own")
-        return Models(*(xr.DataArray(part, coords, dims) for part in parts))
+        if batch is not None and dim in varying_dims(batch, *parts[1:4]):
+            varying = tuple(dim in varying_dims(batch, part) for part in parts[1:4])
+            graph = replace(graph, groups=tuple(batch[dim].values.tolist()), varying=varying)
+            parts = [np.moveaxis(part, batch.dims.index(dim), -2) for part in parts]
+            batch = batch.isel({dim: 0}, drop=True)
+        shape = zeros.size // len(graph.slots), len(graph.slots)
+        return graph, Models(*(part.reshape((*shape, part.shape[-1])) for part in parts)), batch
 
 
 def varying_dims(batch: xr.DataArray, *parts: Array) -> list[str]:
@@ -101,7 +86,7 @@ def varying_dims(batch: xr.DataArray, *parts: Array) -> list[str]:
 if TYPE_CHECKING:
     from pm_gaussdep._shared.model.tensors import Labelled
 
-#: What each parameter has one entry for.
+#: What each parameter has one entry for, in the order of the arguments of `SEM`.
 _KINDS = {
     "intercepts": "node",
     "weights": "edge",
@@ -113,14 +98,14 @@ _OTHER = {"node": "edge", "edge": "node", "link": "node"}
 
 
 def read_parameters(
-    graph: Graph, **given: ValuesLike
+    graph: Graph, *values: ValuesLike
 ) -> tuple[list[Array], xr.DataArray | None, list["Labelled"]]:
     """Return the arguments of `SEM` and, if all are numbers, a blank array like their batch.
 
     Last come those that are batches of tensors, with what is declared about their axes.
     """
     labels: dict[str, Sequence[Hashable]] = {"node": graph.nodes, "edge": graph.edge_labels}
-    labels["link"] = graph.link_labels
+    labels["link"], given = graph.link_labels, dict(zip(_KINDS, values, strict=True))
     if isinstance(pairs := given["correlations"], Mapping):
         known = dict(zip(graph.links, graph.link_labels, strict=True))
         known |= {link[::-1]: label for link, label in known.items()}

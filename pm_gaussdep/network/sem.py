@@ -1,6 +1,7 @@
 """A network with parameters: a linear structural equation model."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -19,7 +20,7 @@ from pm_gaussdep._shared.labels import (
     label_index,
     storable_labels,
 )
-from pm_gaussdep._shared.limits import Limit, check_kind
+from pm_gaussdep._shared.limits import Limit, check_choice, check_kind
 from pm_gaussdep._shared.results import posterior_dataset, summarize_draws
 from pm_gaussdep._shared.types import (
     Array,
@@ -109,17 +110,13 @@ class SEM(Displayed):
         check_kind(net, Network, "gd.Network(edges)")
         self.net, self._graph = net, graph_of(net)
         noise = 0.0 if measurement_sigma is None else measurement_sigma
-        parts, self._batch, self._axes = read_parameters(
-            self._graph,
-            intercepts=intercepts,
-            weights=weights,
-            sigma=sigma,
-            measurement_sigma=noise,
-            correlations=correlations,
-        )
+        given = intercepts, weights, sigma, noise, correlations
+        parts, self._batch, self._axes = read_parameters(self._graph, *given)
         self.intercepts, self.weights, self.sigma, self.measurement_sigma, self.correlations = parts
-        self._graph.check_size(noise_of(self) is not None)
-        if net.lags and noise_of(self) is not None:
+        if is_tensor(self.measurement_sigma) or self.measurement_sigma.any():
+            self._graph = replace(self._graph, noisy=True)
+        self._graph.check_size()
+        if net.lags and self._graph.noisy:
             raise ModelError("A network with lags reads its past exactly: drop measurement_sigma.")
 
     @classmethod
@@ -249,7 +246,7 @@ class SEM(Displayed):
             labels[dim] = at
         dims = (*batch.dims, "own")
         parts = (xr.DataArray(part, batch.coords, dims) for part in parameters_of(self))
-        return sem_of(self.net, self._graph, Models(*(part.isel(labels) for part in parts)))
+        return sem_of(self.net, Models(*(part.isel(labels) for part in parts)))
 
     @property
     def nodes(self) -> tuple[Hashable, ...]:
@@ -480,19 +477,18 @@ class SEM(Displayed):
         if self._batch is None:
             return [repr(self)]
         labels, parts = self._graph.estimate_labels, list(parameters_of(self)[:4])
-        if noise_of(self) is not None:
+        if self._graph.noisy:
             labels += [f"measurement_sigma[{node}]" for node in self.nodes]
             parts.append(self.measurement_sigma)
         draws = np.concatenate(parts, -1).reshape(-1, len(labels))
         return [repr(self), describe_draws(draws, pd.Index(labels), "value")]
 
     def _precision(self, design: Design, intercepts: str, matrices: bool) -> Any:
-        graph, models, batch = models_of(self)
+        graph, models, batch = models_of(self, intercepts)
         conditions = read_design(graph, design)
         fixed = fixed_nodes(conditions, len(self.nodes))
         moments.check_equilibrium(self._graph, self.weights, fixed, stationary=True)
-        noisy = noise_of(self) is not None
-        rows = design_precision(graph, models, noisy, conditions, intercepts, matrices=matrices)
+        rows = design_precision(graph, models, conditions, matrices)
         draws = parameters_of(self).batch_zeros() if batch is None else batch
         values = rows.reshape((*draws.shape, *tuple(rows.shape)[1:])) if draws.ndim else rows[0]
         dims = ("parameter", "parameter_aux")[: 1 + matrices]
@@ -548,8 +544,7 @@ def _label(values: Array, batch: xr.DataArray | None, **axes: Any) -> Any:
 
 def noise_of(sem: SEM) -> Array | None:
     """Return a model's ``measurement_sigma``, or ``None`` if it is known to be 0."""
-    noise = sem.measurement_sigma
-    return noise if is_tensor(noise) or noise.any() else None
+    return sem.measurement_sigma if sem._graph.noisy else None
 
 
 def parameters_of(sem: SEM) -> Models:
@@ -557,14 +552,14 @@ def parameters_of(sem: SEM) -> Models:
     return Models(sem.intercepts, sem.weights, sem.sigma, sem.correlations, sem.measurement_sigma)
 
 
-def models_of(sem: SEM) -> tuple[Graph, Models, xr.DataArray | None]:
-    """Return `Models.flattened` for a SEM."""
-    return parameters_of(sem).flattened(sem._graph, sem._batch)
+def models_of(sem: SEM, intercepts: str) -> tuple[Graph, Models, xr.DataArray | None]:
+    """Return `Models.flattened` for a SEM, whose designs have these ``intercepts``."""
+    apart = check_choice("intercepts", intercepts, ("shared", "per_condition")) != "shared"
+    return parameters_of(sem).flattened(replace(sem._graph, per_condition=apart), sem._batch)
 
 
-def sem_of(net: Network, graph: Graph, models: Models) -> SEM:
-    """Undo `models_of`, to give a batch with one dimension, and another for any groups."""
-    models = models.by_group(graph) if graph.groups else models
+def sem_of(net: Network, models: Models) -> SEM:
+    """Undo `parameters_of`."""
     return SEM(net, *models[:3], models.noise, correlations=models.correlations)
 
 

@@ -40,8 +40,7 @@ class SlepianBangs:
         Limit.PARAMETERS.check(self._width, "Model a part of the network.")
         self.parameters = [order := np.argsort(wanted, kind="stable")[None]]
         self.cells, self.cost = self._width**2, self._width * (1 + self._width**2 // 1000)
-        #: Where each group's parameters lie in a row of `Models`, and in the block.
-        self._slots = np.hstack([lead, lead.size + graph.slots])
+        #: Where each group's parameters lie in the block.
         self._places = np.hstack([lead, lead.size + np.argsort(order[0])[graph.slots]])
         noises = variables + nodes + size * bool(graph.links)
         constant = np.full(size, noises[-1] + 1)
@@ -56,11 +55,11 @@ class SlepianBangs:
         shape = (count, len(draws.sigma), 1)
         total = np.zeros((*shape, self._width, self._width))
         within = np.zeros(total.shape if closed else (*shape, 1, 1))
-        means = self._moments(self._by_condition(draws, self._origin), self._origin)[2]
+        means = self._moments(draws.take(np.s_[:, self._origin.group]), self._origin)[2]
         centre, (one, other) = np.nan_to_num(means[..., 0, :]), self._graph.link_table
         step = max(_CELLS // (shape[1] * self._source[0] ** 2), 1)
         for some in (entries.take(slice(at, at + step)) for at in range(0, len(entries[0]), step)):
-            own = self._by_condition(draws, some)
+            own = draws.take(np.s_[:, some.group])
             second, products = self._tables(own, some, centre)
             pairs = own.sigma[..., one] * own.sigma[..., other]
             scale = np.dstack([*map(np.ones_like, own[:2]), own.sigma, pairs]).copy()
@@ -70,13 +69,6 @@ class SlepianBangs:
                 _add_entries(within, some.owner, some.rows, 0 * second, products, *roles)
         rows = np.bincount(entries.owner, entries.rows, count)
         return [[total, within, rows.reshape(-1, 1, 1, 1, 1)]]
-
-    def _by_condition(self, draws: Models, entries: Entries) -> Models:
-        """Return the model of each condition's group."""
-        nodes, edges, slots = len(self._graph.nodes), len(self._graph.edges), self._slots
-        flat = np.hstack(draws[:4])[:, slots[entries.group]]
-        parts = np.split(flat, np.cumsum([nodes, edges, nodes]), axis=-1)
-        return Models._make([*parts, draws.noise[:, slots[entries.group, :nodes]]])
 
     def _moments(self, models: Models, entries: Entries) -> tuple[Floats, Floats, Floats]:
         """Return the total effects, and the variables' loadings and points.

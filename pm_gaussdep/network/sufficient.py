@@ -29,10 +29,7 @@ class Family(NamedTuple):
 
 
 def families(
-    edges: Ints,
-    values: Floats,
-    mask: Flags,
-    groups: Ints | None = None,
+    edges: Ints, values: Floats, mask: Flags, groups: Ints | None = None
 ) -> Iterator[Family]:
     """Summarise the data for each node in turn. ``edges`` has rows of parents and children.
 
@@ -135,53 +132,40 @@ def patterns(
     groups = np.zeros(len(values), np.int64) if groups is None else groups
     readout = readout or Readout.plain(mask.shape[1], len(values))
     indirect, models = readout.indirect(values, mask), groups * by_group
-    codes = np.where(indirect.any(axis=1), -1 - np.arange(len(values)), groups)
-    flags = np.hstack([mask, np.isnan(values), indirect])
-    firsts, counts, means, lengths, factors = [], [], [], [], [values[:0]]
-    scatter = np.zeros((models.max(initial=0) + 1, values.shape[1], values.shape[1]))
+    alone, flags = indirect.any(axis=1), np.hstack([mask, np.isnan(values), indirect])
     kept, leaders, quadratics, constant = np.ones(len(values), dtype=bool), [], [], 0.0
     for rows in alike_rows(mask, groups) if summarise_counts and readout.counted.any() else ():
         # One row stays with the kernel, which rules out what has no equilibrium or no covariance.
-        leader = rows[indirect[rows].any(axis=1).argmax()]
+        leader = rows[alone[rows].argmax()]
         rows = rows[rows != leader]
         read = readout._replace(depth=readout.depth[rows])
         found = _quadratic(values[rows], values[leader], mask[leader], read)
-        if found and codes[leader] < 0:
+        if found and alone[leader]:
             kept[rows], constant = False, constant + found[1]
             leaders.append(leader)
             quadratics.append(found[0])
-    for rows in alike_rows(flags[kept := np.flatnonzero(kept)], models[kept]):
-        rows = kept[rows]
-        rows = rows[np.argsort(codes[rows], kind="stable")]
-        starts = np.flatnonzero(np.diff(codes[rows], prepend=codes[rows[:1]] - 1))
-        sizes, own = np.diff(starts, append=len(rows)), np.zeros(len(starts), dtype=np.int64)
-        mean = values[rows[starts]]
-        if len(starts) < len(rows):
-            shifted = np.nan_to_num(values[rows] - np.repeat(mean, sizes, axis=0))
-            shift = np.add.reduceat(shifted, starts) / sizes[:, None]
-            factors.append(np.linalg.qr(shifted - np.repeat(shift, sizes, axis=0), mode="r"))
-            mean, own[0] = mean + shift, len(factors[-1])
-            scatter[models[rows[0]]] += factors[-1].T @ factors[-1]
-        firsts.append(rows[starts])
-        counts.append(sizes)
-        means.append(mean)
-        lengths.append(own)
-    first, stacked = np.concatenate(firsts), np.vstack(factors)
+    left = np.flatnonzero(kept)
+    alike = [left[rows] for rows in alike_rows(flags[left], models[left])]
+    order, sizes = np.concatenate(alike), list(map(len, alike))
+    codes = np.where(alone, groups.max(initial=0) + 1 + np.arange(len(values)), groups)[order]
+    codes += np.repeat(np.arange(len(alike)), sizes) * (codes.max(initial=0) + 1)
+    _, first, cells, counts = np.unique_all(codes)
+    first = order[first]
+    shifts, gaps = centre_within(np.nan_to_num(values[order] - values[first[cells]]), cells, counts)
+    factors, lengths = [values[:0]], np.zeros(len(first) + 1, dtype=np.int64)
+    scatter = np.zeros((models.max(initial=0) + 1, values.shape[1], values.shape[1]))
+    for rows in np.split(np.arange(len(order)), np.cumsum(sizes)[:-1]):
+        if (counts[cells[rows]] > 1).any():
+            factors.append(factor := np.linalg.qr(gaps[rows], mode="r"))
+            lengths[1 + cells[rows].min()] = len(factor)
+            scatter[models[order[rows[0]]]] += factor.T @ factor
     most = max(map(len, quadratics), default=0)
-    return Patterns(
-        np.vstack(means),
-        groups[first],
-        np.concatenate(counts).astype(float),
-        mask[first],
-        stacked,
-        np.cumsum(np.concatenate([[0], *lengths])),
-        scatter,
-        models[first],
-        readout.depth[first],
-        np.array([np.argmax(first == leader) for leader in leaders], dtype=np.int64),
-        np.array([np.pad(own, [(0, most - len(own)), (0, 0)]) for own in quadratics], ndmin=3),
-        constant,
-    )
+    stacked = np.array([np.pad(own, [(0, most - len(own)), (0, 0)]) for own in quadratics], ndmin=3)
+    places = np.array([np.argmax(first == leader) for leader in leaders], dtype=np.int64)
+    by_mean = values[first] + shifts, groups[first], 1.0 * counts, mask[first]
+    spread = np.vstack(factors), lengths.cumsum(), scatter
+    by_count = readout.depth[first], places, stacked, constant
+    return Patterns(*by_mean, *spread, models[first], *by_count)
 
 
 #: A condition is summarised if it has this many rows for each of its moments, and for ten more.

@@ -34,7 +34,7 @@ from pm_gaussdep.network.sufficient import (
 _SINGULAR = 1e-9
 
 
-def checked_families(graph: Graph, sample: Sample, noisy: bool = False) -> list[Family]:
+def checked_families(graph: Graph, sample: Sample) -> list[Family]:
     """Summarise the data by node, and name a row that decides the fit or was set unmarked.
 
     Rows are judged against the means of their groups.
@@ -45,13 +45,12 @@ def checked_families(graph: Graph, sample: Sample, noisy: bool = False) -> list[
     if not sample.declared:
         refuse_undeclared(values, mask, graph.nodes)
         warn_of_constant_cells(values[:, :size], mask[:, :size], sample.rows, graph.nodes)
-    by_node = graph.is_recursive and not noisy
     for family, rows, centred in regressions(graph.edge_table, values, mask[:, :size], groups):
         summaries.append(family)
         own = None if groups is None else groups[rows]
-        if direct and by_node and (row := _in_family(family, centred, own, size)):
+        if direct and graph.is_recursive and (row := _in_family(family, centred, own, size)):
             found.append((row._replace(row=int(rows[row.row])), int(family.columns[-1])))
-    if direct and not by_node:
+    if direct and not graph.is_recursive:
         found = list(_in_conditions(values, mask, groups))
     if found:
         row, node = max(found, key=lambda pair: pair[0].shift)
@@ -134,17 +133,17 @@ def open_parameters(graph: Graph, summaries: Sequence[Family], mask: Flags) -> d
     return found
 
 
-def warn_if_open(graph: Graph, summaries: Sequence[Family], sample: Sample, noisy: bool) -> None:
+def warn_if_open(graph: Graph, summaries: Sequence[Family], sample: Sample) -> None:
     """Name the parameters whose posterior will be their prior, in whole or in part."""
     size, problem = len(graph.nodes), ""
     if empty := list(compress(graph.nodes, np.isnan(sample.values).all(axis=0))):
         problem = f"cannot identify the scale or sign of {join_labels(empty)}, which is never read."
     elif found := open_parameters(graph, summaries, sample.mask):
         problem = f"cannot identify {describe_open(found)}."
-    elif (noisy or not graph.is_recursive) and count_parameters(graph) <= Limit.PARAMETERS.size:
+    elif not graph.is_recursive and count_parameters(graph) <= Limit.PARAMETERS.size:
         conditions = conditions_of(sample.values, sample.mask[:, :size])
-        if (lost := not_identified(graph, conditions, noisy)).any():
-            problem = explain_open(graph, conditions, lost, noisy)
+        if (lost := not_identified(graph, conditions)).any():
+            problem = explain_open(graph, conditions, lost)
     if problem:
         warn(f"The data {problem} What is open rests on its prior.", IdentifiabilityWarning)
 

@@ -122,7 +122,7 @@ def test_the_knock_outs_named_do_identify_the_parameters(sem):
         sem.standard_errors(design)
     advice = "".join(str(w.message) for w in seen).partition("Adding")[2].partition(" would")[0]
     design += [({label: 1.0 * (label[0] == "u")}, 9) for label in graph.columns if label in advice]
-    lost = not_identified(graph, read_design(graph, design), sem.measurement_sigma.any())
+    lost = not_identified(sem._graph, read_design(graph, design))
     assert lost.tolist() == never_identified(graph).tolist()
 
 

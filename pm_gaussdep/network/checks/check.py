@@ -14,10 +14,9 @@ from pm_gaussdep.network.checks.search import find_misfits
 from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.experiment import Sample, read_for_fit
 from pm_gaussdep.network.fit import NetworkFit
-from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.parameters import Models
 from pm_gaussdep.network.readings import Readings
-from pm_gaussdep.network.sem import SEM, batch_of, group_dims, noise_of
+from pm_gaussdep.network.sem import SEM, batch_of, group_dims, parameters_of, sem_of
 
 #: A finding is reported below this p-value, which is adjusted for every test of the call.
 LEVEL = 0.02
@@ -124,7 +123,7 @@ def check_network(
         readings, free_groups = readings or sem._readings, sem.offset is not None
         sem = _by_group(sem)
     batch_of(sem, "The result of gd.fit_network will do too.")
-    sample = read_for_fit(graph_of(sem.net), data, do, groups, readings, tracks)
+    sample = read_for_fit(sem._graph, data, do, groups, readings, tracks)
     remedy = "Check a sample of the rows, or a part of the network."
     Limit.CHECK_WORK.check(len(sample.values) * len(sem.nodes) ** 2, remedy)
     shapes = sem.weights, sem.sigma, sem.correlations
@@ -146,19 +145,18 @@ def _by_group(fit: NetworkFit) -> SEM:
         return fit.sem
     coords = {"group": storable_labels(offset.index)}
     intercepts = xr.DataArray(offset.to_numpy() + fit.sem.intercepts, coords, ("group", "node"))
-    rest = fit.sem.weights, fit.sem.sigma, fit.sem.measurement_sigma
-    return SEM(fit.sem.net, intercepts, *rest, correlations=fit.sem.correlations)
+    return sem_of(fit.sem.net, parameters_of(fit.sem)._replace(intercepts=intercepts))
 
 
 def _check(sem: SEM, sample: Sample, free_groups: bool, level: float) -> pd.DataFrame:
-    graph, size, models = graph_of(sem.net), len(sem.nodes), _models(sem)
+    graph, size, models = sem._graph, len(sem.nodes), _models(sem)
     values, mask, (codes, labels) = sample[:3]
     graph.check_size(gappy := bool(np.isnan(values).any()))
     if not sample.is_direct:  # the levels must be judged by the very model that drew them
         values = residuals.draw_levels(graph, (models := models[-1:])[0], sample)
     weights = np.zeros((len(graph.variables), size))
     weights[graph.parents, graph.children] = models[0].weights
-    if graph.is_recursive and noise_of(sem) is None and not gappy:  # independent regressions
+    if graph.is_recursive and not gappy:  # independent regressions
         left = (values[:, :size] - models[0].intercepts - values @ weights) / models[0].sigma
         responses, levels, coupling = np.where(mask[:, :size], np.nan, left), values, None
     else:
@@ -212,8 +210,7 @@ def _models(sem: SEM) -> list[Models]:
 
     The mean alone would not do: a hidden cause's sign is arbitrary, so its weights can cancel.
     """
-    parts = sem.intercepts, sem.weights, sem.sigma, sem.correlations, sem.measurement_sigma
     count = sem.sigma[..., 0].size
-    draws = Models(*(part.reshape(count, -1) for part in parts))
+    draws = Models(*(part.reshape(count, -1) for part in parameters_of(sem)))
     picks = np.unique(np.linspace(0, count - 1, _DRAWS).astype(int)) if count > 1 else ()
     return [Models(*(part.mean(axis=0) for part in draws)), *map(draws.take, picks)]

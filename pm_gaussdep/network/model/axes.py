@@ -141,12 +141,12 @@ def match_groups(
         raise ModelError("With groups=, the SEM's parameters may have one leading dimension only.")
     if isinstance(groups, Categories):
         codes, levels = pt.constant(groups.codes, dtype="int64"), groups.levels
-        models, *others = [_group_rows(levels, own) for own in varying] or [None]
-        if any((other != models).any() for other in others):
+        models = [_group_rows(levels, own) for own in varying]
+        if any((own != models[0]).any() for own in models):
             raise ModelError("The parameters list the groups in different orders. Use one dim.")
-        if offset is None:
-            return pt.zeros((len(levels), len(graph.nodes))), codes, models
-        return table[_group_rows(levels, read)], codes, models
+        blank = pt.zeros((len(levels), len(graph.nodes)))
+        table = blank if offset is None else table[_group_rows(levels, read)]
+        return table, codes, models[0] if models else None
     if groups.ndim != 1 or not groups.dtype.startswith(("int", "uint")):
         raise DataError("groups given as pm.Data must hold one whole number for each row.")
     codes = in_row_order(Labelled.read("groups", groups), rows).astype("int64")

@@ -29,9 +29,8 @@ from pm_gaussdep.network.model.axes import (
 )
 from pm_gaussdep.network.model.layout import RVInputs, check_rows
 from pm_gaussdep.network.moments import check_equilibrium
-from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.readings import Readings, Readout, read_readings, refuse_undeclared
-from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
+from pm_gaussdep.network.sem import SEM, parameters_of
 from pm_gaussdep.network.sufficient import alike_rows, families
 from pm_gaussdep.network.vetting import checked_families, warn_if_open
 
@@ -187,7 +186,7 @@ def read_inputs(
 
     ``noise`` stands for the SEM's ``measurement_sigma``.
     """
-    graph = graph_of(sem.net)
+    graph = sem._graph
     if graph.lags and data is None:
         raise ModelError("A lagged network's rows need observed= for their past. Use sem.simulate.")
     values, table, rows, do = None, None, None, with_tensor_levels(graph, do)
@@ -276,7 +275,7 @@ def _check_data(
     values, flags, doses, depth = map(current_value, parts)
     if values is None or flags is None or depth is None:
         return
-    graph, size, noisy = graph_of(sem.net), len(sem.nodes), noise_of(sem) is not None
+    graph, size = sem._graph, len(sem.nodes)
     if values.shape[1] < len(graph.columns):
         if doses is None:
             return
@@ -296,9 +295,9 @@ def _check_data(
     # An offset for each row can explain any row, and so can weights that vary.
     shared = all(part.ndim == 1 for part in parameters_of(sem)[1:])
     if shared and (codes is not None or not inputs.groups.ndim):
-        checked_families(graph, sample, noisy)
+        checked_families(graph, sample)
     elif not declared:
         refuse_undeclared(values, mask, graph.nodes)
     if is_final:  # pm.Data may hold placeholders
         summaries = list(families(graph.edge_table, sample.levels, mask[:, :size]))
-        warn_if_open(graph, summaries, sample, noisy)
+        warn_if_open(graph, summaries, sample)
