@@ -54,10 +54,9 @@ from .network.model.distribution import GaussianNetwork
 from .network.network import Network
 from .network.readings import Readings
 from .network.sem import SEM
-from .plots.decomposition import plot_lattice, plot_pid, plot_pid_scan, plot_transfer_entropy
-from .plots.dependence import plot_mininfo_graph
+from .plots.decomposition import plot_pid, plot_pid_scan, plot_transfer_entropy
+from .plots.dependence import plot_lattice, plot_mininfo_graph
 from .plots.design import plot_design_ranking, plot_learning_curves
-from .plots.findings import plot_findings
 from .plots.mininfo import plot_mininfo, plot_mininfo_check
 from .plots.network import plot_groups, plot_network
 from .plots.sequences import (
@@ -68,7 +67,7 @@ from .plots.sequences import (
     plot_sequence_transitions,
     plot_sequence_variability,
 )
-from .plots.structure import plot_edge_probabilities
+from .plots.structure import plot_edge_probabilities, plot_findings
 from .sequences.events import Sequences
 from .sequences.information import SequenceEstimate, sequence_information
 from .sequences.markov import sequence_markov_check

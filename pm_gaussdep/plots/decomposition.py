@@ -1,7 +1,7 @@
-"""Figures of partial information decompositions, of their lattice, and of transfer entropy."""
+"""Figures of partial information decompositions, and of transfer entropy."""
 
-import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,66 +10,42 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.typing import LineStyleType
 
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, storable_name
 from pm_gaussdep._shared.limits import check_choice, check_kind
 from pm_gaussdep._shared.results import find_draws, posterior_dataset, resolve_ci_prob
-from pm_gaussdep._shared.types import Draws, Flags, Floats
-from pm_gaussdep.decomposition.lattice import BLOCKS, DependencyLattice
+from pm_gaussdep._shared.types import Draws, Flags
 from pm_gaussdep.decomposition.roles import ROLES
 from pm_gaussdep.decomposition.surrogates import PIDTest
 from pm_gaussdep.plots.style import (
-    COLORMAP,
     COLORS,
-    LINESTYLES,
     MARKERS,
-    EdgeLabels,
+    Look,
     as_text,
-    caption_below,
     get_axes,
+    heat_map,
     inches_for,
+    interval_rows,
     series_style,
-    straight,
     wrapped,
 )
 
 type Atoms = Draws | xr.DataArray | Mapping[Any, Atoms]
+#: A label, and the atoms of one decomposition.
+type Series = tuple[str, xr.DataArray]
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_SERIES = 28
-_MOST_TICKS = 40
 _MOST_PAIRS = 20
 _LONGEST_NAME = 72
 _MEASURES = {"idep": "Idep", "mmi": "MMI", "broja": "BROJA"}
 #: The height of a row of significant points, as a share of the axes.
 _ROW = 0.025
 
-#: Longer names would not fit in the boxes, and go in a key.
-_LONGEST_IN_BOX = 24
-_PLACES = {
-    "M1": (0, 0),
-    "M2": (0, 1),
-    "M3": (-1, 1),
-    "M4": (1, 1),
-    "M5": (-1, 2),
-    "M6": (1, 2),
-    "M7": (0, 2),
-    "M8": (0, 3),
-    "M9": (0, 4),
-}
-_EDGE_WIDTHS = {False: 1.2, True: 3.5}
-_EDGE_STYLES: dict[str, tuple[str, LineStyleType]] = {
-    "X0Y": (COLORS[0], "-"),
-    "X1Y": (COLORS[1], "--"),
-    "X0X1": ("0.6", ":"),
-    "X0X1Y": (COLORS[2], "-."),
-}
 
-
-def _series(result: Atoms, var_name: str, along: Hashable) -> Iterator[tuple[str, xr.DataArray]]:
-    """Yield a label and the atoms of each measure, condition or named result."""
+def _results(result: Atoms, var_name: str) -> Iterator[tuple[list[object], xr.DataArray]]:
+    """Yield the atoms of each result, with the keys that lead to it."""
     if isinstance(result, xr.DataTree | xr.Dataset):
         dataset = posterior_dataset(result)
         constants: Any = result.get("constant_data") or {}
@@ -78,31 +54,39 @@ def _series(result: Atoms, var_name: str, along: Hashable) -> Iterator[tuple[str
             dataset = dataset.assign_attrs(dict(zip(ROLES, names, strict=True)))
         result = find_draws(dataset, var_name, "var_name must name atoms, as from gd.PID.")
         result = result.assign_attrs(dataset.attrs | result.attrs)
-    if isinstance(result, Mapping):
+    if isinstance(result, Mapping) and result:
         for name, one in result.items():
-            for label, atoms in _series(one, var_name, along):
-                yield (f"{name}, {label}" if label else str(name)), atoms
-        return
-    if not isinstance(result, xr.DataArray) or "atom" not in result.dims:
+            yield from (([name, *keys], atoms) for keys, atoms in _results(one, var_name))
+    elif isinstance(result, xr.DataArray) and "atom" in result.dims:
+        yield [], result
+    else:
         raise DataError("Expected the result of gd.pid, gd.pid_posterior or a gd.PID node.")
-    others = [dim for dim in result.dims if dim not in ("atom", along, *_SAMPLE_DIMS)]
-    for index in np.ndindex(*(result.sizes[dim] for dim in others)):
-        cell = dict(zip(others, index, strict=True))
-        yield ", ".join(str(result[d].to_numpy()[k]) for d, k in cell.items()), result.isel(cell)
 
 
-def _time_dim(result: Atoms) -> Hashable:
+def _series(keys: list[object], atoms: xr.DataArray, along: Hashable) -> Iterator[Series]:
+    """Yield a label and the atoms of each measure or condition of a result."""
+    others = [dim for dim in atoms.dims if dim not in ("atom", along, *_SAMPLE_DIMS)]
+    for index in np.ndindex(*(atoms.sizes[dim] for dim in others)):
+        one = atoms.isel(dict(zip(others, index, strict=True)))
+        yield ", ".join(map(str, [*keys, *(one[dim].to_numpy() for dim in others)])), one
+
+
+def _time_dim(atoms: xr.DataArray) -> Hashable:
     """Return the dimension that is drawn along unless another is named."""
-    if isinstance(result, Mapping) and not isinstance(result, xr.DataTree | xr.Dataset):
-        return _time_dim(next(iter(result.values()))) if result else "time"
-    found = posterior_dataset(result) if isinstance(result, xr.DataTree) else result
-    indexes = getattr(found, "indexes", {})
-    continuous = [dim for dim, index in indexes.items() if index.dtype.kind in "fmM"]
-    long = [dim for dim in continuous if len(indexes[dim]) > _MOST_SERIES]
-    return long[0] if len(long) == 1 and "time" not in found.dims else "time"
+    continuous = [dim for dim, index in atoms.indexes.items() if index.dtype.kind in "fmM"]
+    long = [dim for dim in continuous if atoms.sizes.get(dim, 0) > _MOST_SERIES]
+    return long[0] if len(long) == 1 and "time" not in atoms.dims else "time"
 
 
-def _shared_name(series: list[tuple[str, xr.DataArray]], key: str, width: int) -> str:
+def _summary(draws: xr.DataArray, ci_prob: float) -> xr.DataArray:
+    """Return the lower end, the median and the upper end of any draws, along a first axis."""
+    over = [dim for dim in _SAMPLE_DIMS if dim in draws.dims]
+    levels = [(1 - ci_prob) / 2, 0.5, (1 + ci_prob) / 2]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all draws are NaN
+        return draws.expand_dims("one").quantile(levels, ["one", *over], keep_attrs=True)
+
+
+def _shared_name(series: list[Series], key: str, width: int) -> str:
     """Return an attribute on which the series that have it agree, as lines of text."""
     names = {str(atoms.attrs[key]) for _, atoms in series if key in atoms.attrs}
     name = names.pop() if len(names) == 1 else ""
@@ -165,8 +149,9 @@ def plot_pid(
     if test is not None and not isinstance(test, PIDTest):
         raise DataError(f"test must be the result of gd.pid_test, not {type(test).__name__}.")
     wanted = test.cluster if along is None and test else along
-    along = _time_dim(result) if wanted is None else storable_name(wanted)
-    series = list(_series(result, var_name, along))
+    results = list(_results(result, var_name))
+    along = _time_dim(results[0][1]) if wanted is None else storable_name(wanted)
+    series = [one for keys, atoms in results for one in _series(keys, atoms, along)]
     if not 0 < len(series) <= _MOST_SERIES:
         raise DataError(
             f"There are {len(series)} decompositions; select 1 to {_MOST_SERIES}, or name a "
@@ -179,8 +164,8 @@ def plot_pid(
     if len(found) > 1:
         raise DataError(f"The results are in different units: {join_labels(sorted(found))}.")
     drawn = any(atoms.sizes.get(dim, 1) > 1 for _, atoms in series for dim in _SAMPLE_DIMS)
-    share = resolve_ci_prob(ci_prob) if drawn else None
-    note = f"Medians and {100 * share:g}% intervals" if share else ""
+    share = resolve_ci_prob(ci_prob) if drawn else 0.0
+    notes = [f"Medians and {100 * share:g}% intervals"] * drawn
     order = series[0][1]["atom"].to_numpy()
     names = [as_text(name).replace("_", " ") for name in order]
     if sources is not None and len(as_labels(sources)) != 2:
@@ -194,48 +179,42 @@ def plot_pid(
     keys = [label for label, _ in series if label] + names * curves
     tall = max(4.2, 1.4 + 0.22 * sum(key.count("\n") + 1 for key in keys))
     ax = get_axes(ax, (7.2 + (0.7 + inches_for(keys) if keys else 0), tall))
-    if curves:
-        _draw_curves(ax, series, names, along, share)
-    else:
-        _draw_points(ax, series, names, share)
+    ends = [(as_text(label), _summary(atoms, share)) for label, atoms in series]
+    handles = _draw_curves(ax, ends, names, along) if curves else _draw_points(ax, ends, names)
+    if keys:
+        texts = [str(handle.get_label()) for handle in handles]
+        ax.legend(handles, texts, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     if test:
         if len(series) > 1:
             raise DataError("A test marks one decomposition. Select one measure or condition.")
         _mark_significant(ax, test, series[0][1], along, alpha)
         kind = "corrected" if test.cluster is None else "clusters with"
-        note = "; ".join(filter(None, [note, f"bars: {kind} p ≤ {alpha:g}"]))
+        notes.append(f"bars: {kind} p ≤ {alpha:g}")
     shared = partial(_shared_name, series, width=_LONGEST_NAME)
     about, difference = shared("target"), var_name.startswith("difference")
     if all("covariates" in atoms.attrs for _, atoms in series) and shared("covariates"):
         about = about and f"{about}, given {shared('covariates')}"
     heading = filter(None, [about and f"About {about}", _MEASURES.get(shared("measure"))])
     contrast = f"Contrast: {shared('contrast')}" if difference and shared("contrast") else ""
-    ax.set_title("\n".join(filter(None, ["; ".join(heading), contrast, note])), size="medium")
+    lines = filter(None, ["; ".join(heading), contrast, "; ".join(notes)])
+    ax.set_title("\n".join(lines), size="medium")
     quantity = "Difference in information" if difference else "Information"
     ax.set_ylabel(f"{quantity} ({as_text(found.pop())})")
     return ax
 
 
-def _draw_points(
-    ax: Axes, series: list[tuple[str, xr.DataArray]], names: list[str], share: float | None
-) -> None:
-    handles = []
-    for number, (label, atoms) in enumerate(series):
-        draws = atoms.transpose(..., "atom").to_numpy().reshape(-1, atoms.sizes["atom"])
-        positions = np.arange(draws.shape[1]) + 0.6 * ((number + 0.5) / len(series) - 0.5)
-        style: dict[str, Any] = series_style(number) | {"linestyle": "none"}
-        if number // 7 % 2:  # the shapes have run out
-            style["markerfacecolor"] = "white"
-        if share and len(draws) > 1:
-            ends = np.quantile(draws, [(1 - share) / 2, (1 + share) / 2], axis=0)
-            ax.vlines(positions, ends[0], ends[1], color=style["color"])
-        handles += ax.plot(positions, np.median(draws, axis=0), label=as_text(label), **style)
-    ax.set_xticks(range(len(names)), names)
-    ax.set(xlabel="Atom", xlim=(-0.5, len(names) - 0.5))
-    if series[0][0]:
-        labels = [as_text(label) for label, _ in series]
-        ax.legend(handles, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+def _draw_points(ax: Axes, series: list[Series], names: list[str]) -> list[Line2D]:
+    """Draw each series' `_summary` of each atom, and return the keys of the legend."""
+    for number, (label, (low, median, high)) in enumerate(series):
+        places = np.arange(len(names)) + 0.6 * ((number + 0.5) / len(series) - 0.5)
+        style: Look = series_style(number) | {"linestyle": "none"}
+        ax.vlines(places, low, high, color=style["color"])
+        filled = style["color"] if number // len(MARKERS) % 2 == 0 else "white"
+        ax.plot(places, median, label=label, markerfacecolor=filled, **style)
+    ax.set(xticks=range(len(names)), xticklabels=names, xlabel="Atom")
+    ax.set_xlim(-0.5, len(names) - 0.5)
+    return ax.get_lines()[-len(series) :]
 
 
 def plot_pid_scan(
@@ -297,27 +276,18 @@ def plot_pid_scan(
     used = scan["measure"].iloc[0] if "measure" in scan else scan.attrs.get("measure")
     under = f" under {_MEASURES[used]}" if used in _MEASURES and atom != "joint" else ""
     label = f"{atom.capitalize()}{under} ({scan.attrs.get('units', 'bits')})"
-    ax = _heat_map(ax, values, adjusted <= alpha, [[*map(as_text, names)]] * 2, label)
+    ax = _dotted_map(ax, pd.DataFrame(values, names, names), adjusted <= alpha, label)
     dots = f"; dots: adjusted p ≤ {alpha:g}" * (f"{column}_q" in scan)
     ax.set_title(wrapped(f"Target {scan['target'].iloc[0]}{dots}", 48), size="medium")
     ax.set(xlabel="Other source", ylabel="Unique to" if atom == "unique" else "Source")
     return ax
 
 
-def _heat_map(
-    ax: Axes | None, values: Floats, marked: Flags, names: list[list[str]], label: str
-) -> Axes:
-    """Draw a matrix whose rows and columns have these ``names``, with a dot on some cells."""
-    side = max(4.4, 1 + 0.13 * min(max(values.shape), _MOST_TICKS))
-    ax = get_axes(ax, (side + 1.2 + inches_for(names[0], 8), side + inches_for(names[1], 8)))
-    image = ax.imshow(values, cmap=COLORMAP, vmin=0, aspect="auto", interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, label=label)
-    ax.set_facecolor("0.8")
-    size, (rows, columns) = min(25, (110 / max(values.shape)) ** 2), np.nonzero(marked)
+def _dotted_map(ax: Axes | None, table: pd.DataFrame, marked: Flags, label: str) -> Axes:
+    """Draw a heat map with a dot on some cells."""
+    ax, (rows, columns) = heat_map(ax, table, label, {}), np.nonzero(marked)
+    size = min(25, (110 / max(table.shape)) ** 2)
     ax.scatter(columns, rows, s=size, c="white", edgecolors="black", linewidths=size**0.5 / 6)
-    for axis, own, turn in zip((ax.yaxis, ax.xaxis), names, (0, 90), strict=True):
-        step = (len(own) - 1) // _MOST_TICKS + 1
-        axis.set_ticks(range(0, len(own), step), own[::step], rotation=turn, fontsize=8)
     return ax
 
 
@@ -330,41 +300,27 @@ def _along(values: xr.DataArray, along: Hashable) -> tuple[xr.DataArray, np.ndar
     return values, positions / np.timedelta64(1, "s") if positions.dtype.kind == "m" else positions
 
 
-def _draw_curves(
-    ax: Axes,
-    series: Sequence[tuple[str, xr.DataArray]],
-    names: Sequence[str],
-    along: Hashable,
-    ci_prob: float | None,
-) -> None:
-    """Draw a median for each atom, in a band unless ``ci_prob`` is None. Series get markers."""
+def _draw_curves(ax: Axes, series: list[Series], names: list[str], along: Hashable) -> list[Line2D]:
+    """Draw each atom's `_summary` as a band, and return the legend's keys. Series get markers."""
     if len(series) > len(MARKERS):
         raise DataError(
             f"There are {len(series)} decompositions along {along!r}; select 1 to {len(MARKERS)}, "
             "as with result.posterior['pid'].sel(...)."
         )
-    styles: list[dict[str, Any]] = [
-        {"color": COLORS[k], "linestyle": LINESTYLES[k % 4]} for k in range(len(names))
-    ]
-    handles, texts = [Line2D([], [], **style) for style in styles], list(names)
+    styles: list[Look] = [series_style(k) | {"marker": "none"} for k in range(len(names))]
+    keys = [Line2D([], [], label=name, **style) for name, style in zip(names, styles, strict=True)]
     for (label, unsorted), shape in zip(series, MARKERS, strict=False):
-        atoms, places = _along(unsorted, along)
-        marker = shape if len(series) > 1 else "none"
-        draws = atoms.transpose(..., "atom", along).to_numpy().reshape(-1, len(names), len(places))
-        tail = (1 - (ci_prob or 0)) / 2
-        ends = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0).swapaxes(0, 1)
-        for (low, median, high), style in zip(ends, styles, strict=True):
-            if len(draws) > 1:
-                ax.fill_between(places, low, high, color=style["color"], alpha=0.18, linewidth=0)
-            ax.plot(places, median, marker=marker, markevery=len(places) // 20 + 1, ms=4, **style)
-        if len(series) > 1:
-            handles.append(Line2D([], [], color="0.3", marker=marker, linestyle="none"))
-            texts.append(as_text(label))
-    ax.legend(handles, texts, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        atoms, places = _along(unsorted.transpose("atom", ..., along), along)
+        marks: Look = {"marker": shape} if len(series) > 1 else {}
+        for (low, median, high), style in zip(atoms.to_numpy(), styles, strict=True):
+            ax.fill_between(places, low, high, color=style["color"], alpha=0.18, linewidth=0)
+            ax.plot(places, median, markevery=len(places) // 20 + 1, ms=4, **style | marks)
+        keys += [Line2D([], [], color="0.3", linestyle="none", label=label, **marks)] * len(marks)
     coordinate = series[0][1][along]
     unit = "s" if coordinate.dtype.kind == "m" else coordinate.attrs.get("units")
     ax.set_xlabel(as_text(f"{along} ({unit})" if unit else along))
     ax.margins(x=0)
+    return keys
 
 
 def _mark_significant(
@@ -425,89 +381,18 @@ def plot_transfer_entropy(
         raise ModelError(f"Select one {join_labels(others)}, with idata.posterior.sel.")
     for side in (side for side in sides if side not in draws.dims):
         draws = draws.expand_dims(side if side in draws.coords else {side: [found.attrs[side]]})
-    levels = [(1 - ci_prob) / 2, 0.5, (1 + ci_prob) / 2]
-    ends = draws.transpose("chain", "draw", *sides).to_numpy()
-    shown = ~np.isnan(ends).all(axis=(0, 1))  # a series is not paired with itself
-    low, middle, high = np.nanquantile(np.where(shown, ends, 0), levels, axis=(0, 1))
-    sources, targets = ([as_text(k) for k in draws[side].to_numpy()] for side in sides)
+    draws = draws.transpose("chain", "draw", *sides)
+    low, middle, high = _summary(draws, ci_prob).to_numpy()
+    shown = ~np.isnan(middle)  # a series is not paired with itself
+    sources, targets = (draws.get_index(side).rename(side.title()) for side in sides)
     label = f"Transfer entropy ({draws.attrs.get('units', 'bits')})"
     if shown.sum() <= _MOST_PAIRS:
         names = [f"{sources[i]} → {targets[j]}" for i, j in np.argwhere(shown)]
         ax = get_axes(ax, (5 + inches_for(names), 1.2 + 0.3 * len(names)))
-        ax.hlines(names, low[shown], high[shown], color=COLORS[0])
-        ax.plot(middle[shown], names, "o", color=COLORS[0])
+        interval_rows(ax, names, (low[shown], middle[shown], high[shown]))
         ax.axvline(0, color="black", linewidth=0.8)
-        ax.set(xlabel=f"{label}, {100 * ci_prob:g}% intervals", ylim=(len(names) - 0.5, -0.5))
+        ax.set_xlabel(f"{label}, {100 * ci_prob:g}% intervals")
         return ax
-    ax = _heat_map(ax, np.where(shown, middle, np.nan), low > 0, [sources, targets], label)
-    ax.set(xlabel="Target", ylabel="Source")
+    ax = _dotted_map(ax, pd.DataFrame(middle, sources, targets), low > 0, label)
     ax.set_title(f"Dots: {100 * ci_prob:g}% intervals above 0", fontsize="medium")
     return ax
-
-
-def plot_lattice(lattice: DependencyLattice, *, ax: Axes | None = None) -> Axes:
-    """Draw the dependency lattice with its informations and edge values; least edges are bold.
-
-    A box lists the pairs whose dependence its model keeps. Names of over 24 letters are written
-    X0, X1 and Y, with a key.
-
-    Parameters
-    ----------
-    lattice : DependencyLattice
-        From `dependency_lattice`.
-    ax : Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    Axes
-
-    Examples
-    --------
-    >>> import pm_gaussdep as gd
-    >>> cov = [[1, -0.2, 0.7], [-0.2, 1, -0.7], [0.7, -0.7, 1]]
-    >>> gd.plot_lattice(gd.dependency_lattice(cov, sources=(0, 1), target=2)).get_ylabel()
-    'Pairwise constraints kept'
-    """
-    check_kind(lattice, DependencyLattice, "gd.dependency_lattice")
-    given = {x: str(lattice.models.attrs.get(r, x)) for x, r in zip(BLOCKS, ROLES, strict=True)}
-    short = all(len(name) <= _LONGEST_IN_BOX and not name.isdigit() for name in given.values())
-    names = {block: as_text(name) if short else block for block, name in given.items()}
-    texts = {
-        str(name): f"{name}: {model['information']:.3f}\n{_spell(model['constraints'], names)}"
-        for name, model in lattice.models.iterrows()
-    }
-    top = 4 if "M9" in texts else 3
-    ax = get_axes(ax, (max(6.4, 1.6 + 3.1 * inches_for(texts.values(), 8)), 2.4 + 1.4 * top))
-    style: dict[str, Any] = {"ha": "center", "va": "center", "size": 8}
-    box = {"boxstyle": "round,pad=0.4", "facecolor": "white"}
-    boxes = [ax.text(*_PLACES[name], text, bbox=box, **style) for name, text in texts.items()]
-    edges, keys = lattice.edges, {}
-    lines = np.array([[_PLACES[end] for end in ends] for ends in edges[["lower", "upper"]].values])
-    for line, adds, least in zip(lines, edges["adds"], edges["minimum"], strict=True):
-        color, dash = _EDGE_STYLES[adds]
-        look: dict[str, Any] = {"color": color, "linestyle": dash, "linewidth": _EDGE_WIDTHS[least]}
-        ax.plot(*line.T, **look)
-        label = f"least: unique to {names[adds[:2]]}" if least else f"adds {_spell(adds, names)}"
-        keys[list(_EDGE_STYLES).index(adds), least] = Line2D([], [], label=label, **look)
-    values = [f"{name} = {e['value']:.3f}" * (e["adds"] != "X0X1") for name, e in edges.iterrows()]
-    for k, text in EdgeLabels(ax, straight(lines), values, boxes, 8).labels.items():
-        weight = "bold" if edges["minimum"].iloc[k] else "normal"
-        text.set(color=_EDGE_STYLES[edges["adds"].iloc[k]][0], weight=weight)
-    ax.set(xlim=(-1.5, 1.5), ylim=(-0.3, top + 0.3), xticks=[], yticks=range(top + 1))
-    ax.set_ylabel("Pairwise constraints kept" if top == 3 else "Constraints kept")
-    ax.set_xlabel(f"Boxes: information about {names['Y']} ({lattice.units}). Edges: the rise in it")
-    caption_below(ax, [keys[key] for key in sorted(keys)], [], 2 if short else 3, drop=22)
-    if not short:
-        key = [wrapped(f"{block}: {name}", 76) for block, name in given.items() if name != block]
-        ax.set_title("\n".join(key), loc="left", fontsize=9)
-    return ax
-
-
-def _spell(constraints: str, names: dict[str, str]) -> str:
-    """Return the paper's list of cliques as a line for each pair, in the user's names."""
-    cliques = [re.findall("|".join(BLOCKS), clique) for clique in constraints.split(", ")]
-    if len(cliques[0]) == 3:
-        return "all three together"
-    pairs = [" & ".join(names[block] for block in own) for own in cliques if len(own) == 2]
-    return "\n".join(pairs) or "all independent"

@@ -1,7 +1,7 @@
-"""The graph of which columns depend on each other directly."""
+"""Graphs of dependence: which columns depend on each other directly, and the dependency lattice."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import networkx as nx
@@ -11,31 +11,43 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import join_labels
+from pm_gaussdep._shared.limits import check_kind
 from pm_gaussdep._shared.results import resolve_ci_prob
-from pm_gaussdep._shared.types import Draws, Floats
+from pm_gaussdep._shared.types import Draws
+from pm_gaussdep.decomposition.lattice import BLOCKS, DependencyLattice
+from pm_gaussdep.decomposition.roles import ROLES
 from pm_gaussdep.mininfo.inference import MinInfoFit
 from pm_gaussdep.mininfo.prediction import MinInfoModel
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
+from pm_gaussdep.plots.diagram import Diagram, places_of
 from pm_gaussdep.plots.mininfo import SCALE_LABELS, as_result, selection_note, term_summary
 from pm_gaussdep.plots.style import (
     COLORS,
-    EdgeLabels,
+    Look,
     as_text,
     caption_below,
     get_axes,
+    inches_for,
     plus_minus,
-    straight,
     wrapped,
 )
 
 _MOST_LABELLED_EDGES, _MOST_LINES, _NAME_WIDTH = 20, 3, 18
-_STYLES: dict[str, dict[str, Any]] = {
+_STYLES: dict[str, Look] = {
     "positive": {"color": COLORS[0], "linestyle": "-"},
     "negative": {"color": COLORS[1], "linestyle": "--"},
     "both signs": {"color": COLORS[2], "linestyle": "-."},
     "sign not known": {"color": "0.55", "linestyle": ":"},
+}
+#: Longer names would not fit in the lattice's boxes, and go in a key.
+_LONGEST_IN_BOX = 24
+#: The lattice's models by the number of constraints that they keep, from left to right.
+_LEVELS = (["M1"], ["M3", "M2", "M4"], ["M5", "M7", "M6"], ["M8"], ["M9"])
+_ADDS: dict[str, Look] = {
+    "X0Y": {"color": COLORS[0], "linestyle": "-"},
+    "X1Y": {"color": COLORS[1], "linestyle": "--"},
+    "X0X1": {"color": "0.6", "linestyle": ":"},
+    "X0X1Y": {"color": COLORS[2], "linestyle": "-."},
 }
 
 
@@ -86,39 +98,31 @@ def plot_mininfo_graph(
     edges: dict[tuple[int, ...], list[int]] = {}
     for k, term in enumerate(table_for(source.statistics).terms):
         edges.setdefault(tuple(sorted(set(term.variables))), []).append(k)
-    points = _positions(names, list(edges), pos)
+    if pos is None:  # neighbours in the graph stand side by side
+        graph = nx.empty_graph(len(names))
+        graph.add_edges_from(ends[:2] for ends in edges)
+        circle = nx.circular_layout(list(nx.dfs_preorder_nodes(graph)))
+        pos = {names[at]: point.round(6) for at, point in circle.items()}
+    points = places_of(names, pos)
     labelled = len(edges) <= _MOST_LABELLED_EDGES
     words = {ends: _describe(shown.iloc[terms]) * labelled for ends, terms in edges.items()}
     crowd = sum(map(len, words.values())) / 40 + 0.35 * len(edges) * labelled
     side = float(np.clip(2.5 * np.sqrt(max(len(names), crowd)), 5, 14))
-    ax = get_axes(ax, (1.15 * side, side))
-
-    signs, taken, pairs = [], list(points), [ends for ends in edges if len(ends) == 2]
-    taken += [point for a, b in pairs for point in np.linspace(points[a], points[b], 30)]
-    lines, texts = list[Floats](), list[str]()
-    for ends, terms in sorted(edges.items(), key=lambda edge: len(edge[0])):
-        signs.append(_sign(shown.iloc[terms]))
-        own = [vertices := points[list(ends)]]
-        if len(ends) > 2:
-            middle = _free_point(vertices, np.array(taken))
-            own = [np.array([vertex, middle]) for vertex in vertices]
-            own.sort(key=lambda line: -np.linalg.norm(line[1] - line[0]))  # the longest is labelled
-            taken += [point for vertex in vertices for point in np.linspace(vertex, middle, 20)]
-        for line in own:
-            ax.plot(*line.T, linewidth=1 + 3 * strength[terms].max(), **_STYLES[signs[-1]])
-        if len(ends) > 2:
-            ax.plot(*middle, "s", color=_STYLES[signs[-1]]["color"], markersize=8)
-        lines += own
-        texts += [words[ends]] + [""] * (len(own) - 1)
-    box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.25"}
-    nodes = [
-        ax.text(x, y, wrapped(name, _NAME_WIDTH), ha="center", va="center", bbox=box)
-        for name, (x, y) in zip(names, points, strict=True)
-    ]
-    EdgeLabels(ax, straight(np.reshape(lines, (-1, 2, 2))), texts, nodes, 8)
-    ax.update_datalim(points)
-    ax.margins(0.16, 0.04 + 0.035 * max(node.get_text().count("\n") + 1 for node in nodes))
-    ax.set_axis_off()
+    diagram = Diagram(ax := get_axes(ax, (1.15 * side, side)))
+    texts = [wrapped(name, _NAME_WIDTH) for name in names]
+    for at, text in enumerate(texts):
+        diagram.add(at, points[at], text)
+    signs = [_sign(shown.iloc[terms]) for terms in edges.values()]
+    for (ends, terms), sign in zip(edges.items(), signs, strict=True):
+        lines: list[Any] = [ends]
+        if len(ends) > 2:  # unequal weights part the squares of terms that share their centre
+            middle = np.average(points[list(ends)], axis=0, weights=np.linspace(1, 2, len(ends)))
+            diagram.add(ends, middle, "   ", {"pad": 0, "color": _STYLES[sign]["color"]})
+            lines = [(end, ends) for end in ends]
+        look: Look = _STYLES[sign] | {"linewidth": 1 + 3 * strength[terms].max()}
+        for line in lines:
+            diagram.join(line, words[ends] * (line is lines[0]), **look)
+    diagram.frame(0.16, 0.075 + 0.035 * max(text.count("\n") for text in texts))
     ax.set_title(SCALE_LABELS[scale], size=10)
     notes = selection_note(source)
     if shown["spread"].any():
@@ -127,27 +131,6 @@ def plot_mininfo_graph(
     keys = [Line2D([], [], label=sign, **style) for sign, style in _STYLES.items() if sign in signs]
     caption_below(ax, keys, notes, 4)
     return ax
-
-
-def _positions(
-    names: tuple[Hashable, ...], edges: list[tuple[int, ...]], pos: Mapping[Any, ArrayLike] | None
-) -> Floats:
-    if pos is not None:
-        if absent := [name for name in names if name not in pos]:
-            raise ModelError(f"pos has no position for {join_labels(absent)}.")
-        return np.array([pos[name] for name in names], dtype=float)
-    graph = nx.empty_graph(len(names))
-    graph.add_edges_from(ends[:2] for ends in edges)
-    angles = 2 * np.pi * np.argsort(list(nx.dfs_preorder_nodes(graph))) / len(names)
-    return np.column_stack([-np.cos(angles), np.sin(angles)]).round(9)
-
-
-def _free_point(vertices: Floats, taken: Floats) -> Floats:
-    """Return the point near the middle of some vertices that has room, or else the most."""
-    middle = vertices.mean(axis=0)
-    options = np.vstack([middle, *(middle + share * (vertices - middle) for share in (0.2, 0.4))])
-    room = np.linalg.norm(options[:, None] - taken, axis=-1).min(axis=1)
-    return options[np.minimum(room, 0.1 * np.ptp(taken, axis=0).max()).argmax()]
 
 
 def _sign(terms: pd.DataFrame) -> str:
@@ -166,3 +149,68 @@ def _describe(terms: pd.DataFrame) -> str:
     if not all(names) or len(set(names)) < len(names):
         names = list(terms.index)
     return "\n".join(f"{as_text(name)}: {own}" for name, own in zip(names, numbers, strict=True))
+
+
+def plot_lattice(lattice: DependencyLattice, *, ax: Axes | None = None) -> Axes:
+    """Draw the dependency lattice with its informations and edge values; least edges are bold.
+
+    A box lists the pairs whose dependence its model keeps. Names of over 24 letters are written
+    X0, X1 and Y, with a key.
+
+    Parameters
+    ----------
+    lattice : DependencyLattice
+        From `dependency_lattice`.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> cov = [[1, -0.2, 0.7], [-0.2, 1, -0.7], [0.7, -0.7, 1]]
+    >>> gd.plot_lattice(gd.dependency_lattice(cov, sources=(0, 1), target=2)).get_ylabel()
+    'Pairwise constraints kept'
+    """
+    check_kind(lattice, DependencyLattice, "gd.dependency_lattice")
+    given = {x: str(lattice.models.attrs.get(r, x)) for x, r in zip(BLOCKS, ROLES, strict=True)}
+    short = all(len(name) <= _LONGEST_IN_BOX and not name.isdigit() for name in given.values())
+    names = {block: as_text(name) if short else block for block, name in given.items()}
+    texts = {
+        str(name): f"{name}: {model['information']:.3f}\n{_spell(model['constraints'], names)}"
+        for name, model in lattice.models.iterrows()
+    }
+    top = 4 if "M9" in texts else 3
+    ax = get_axes(ax, (max(6.4, 1.6 + 3.1 * inches_for(texts.values(), 8)), 2.4 + 1.4 * top))
+    diagram, keys = Diagram(ax, 8), {}
+    for height, level in enumerate(_LEVELS[: top + 1]):
+        for at, name in enumerate(level):
+            diagram.add(name, (at - len(level) // 2, height), texts[name])
+    for name, edge in lattice.edges.iterrows():
+        adds, least = edge["adds"], edge["minimum"]
+        look: Look = _ADDS[adds] | {"linewidth": 3.5 if least else 1.2}
+        value = f"{name} = {edge['value']:.3f}" * (adds != "X0X1")
+        if text := diagram.join((edge["lower"], edge["upper"]), value, **look):
+            text.set(color=look["color"], weight="bold" if least else "normal")
+        label = f"least: unique to {names[adds[:2]]}" if least else f"adds {_spell(adds, names)}"
+        keys[list(_ADDS).index(adds), least] = Line2D([], [], label=label, **look)
+    ax.set(xlim=(-1.5, 1.5), ylim=(-0.3, top + 0.3), xticks=[], yticks=range(top + 1))
+    ax.set_ylabel("Pairwise constraints kept" if top == 3 else "Constraints kept")
+    ax.set_xlabel(f"Boxes: information about {names['Y']} ({lattice.units}). Edges: the rise in it")
+    caption_below(ax, [keys[key] for key in sorted(keys)], [], 2 if short else 3, drop=22)
+    if not short:
+        key = [wrapped(f"{block}: {name}", 76) for block, name in given.items() if name != block]
+        ax.set_title("\n".join(key), loc="left", fontsize=9)
+    return ax
+
+
+def _spell(constraints: str, names: dict[str, str]) -> str:
+    """Return the paper's list of cliques as a line for each pair, in the user's names."""
+    cliques = [re.findall("|".join(BLOCKS), clique) for clique in constraints.split(", ")]
+    if len(cliques[0]) == 3:
+        return "all three together"
+    pairs = [" & ".join(names[block] for block in own) for own in cliques if len(own) == 2]
+    return "\n".join(pairs) or "all independent"

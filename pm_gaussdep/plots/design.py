@@ -8,7 +8,14 @@ from matplotlib.ticker import MaxNLocator
 from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.limits import check_count, check_kind
 from pm_gaussdep._shared.types import TableLike
-from pm_gaussdep.plots.style import COLORS, as_text, get_axes, inches_for, series_style
+from pm_gaussdep.plots.style import (
+    COLORS,
+    as_text,
+    get_axes,
+    inches_for,
+    interval_rows,
+    series_style,
+)
 
 _SCORE = "Design score (precision; higher is better)"
 
@@ -48,18 +55,15 @@ def plot_design_ranking(
         xlabel = f"Expected information about the graph ({ranking.attrs['units']})"
     if "ci_prob" in ranking.attrs and (shown["ci_lower"] < shown["ci_upper"]).any():
         ax.set_title(f"Means and {100 * ranking.attrs['ci_prob']:g}% intervals", size="medium")
-    heights = np.arange(len(shown))
-    ax.hlines(heights, shown["ci_lower"], shown["ci_upper"], color=COLORS[0])
-    ax.plot(shown["mean"], heights, "o", color=COLORS[0])
+    interval_rows(ax, list(shown.index), shown[["ci_lower", "mean", "ci_upper"]].to_numpy().T)
     if "extrapolates" in shown and (beyond := shown["extrapolates"].to_numpy()).any():
         means, label = shown["mean"][beyond], "Beyond the observed levels"
-        ax.plot(means, heights[beyond], "o", color=COLORS[0], mfc="white", label=label)
+        ax.plot(means, np.flatnonzero(beyond), "o", color=COLORS[0], mfc="white", label=label)
         ax.legend(frameon=False, fontsize="small", loc="lower right")
-    ax.set_yticks(heights, [as_text(name) for name in shown.index])
     cut = f" (best {len(shown)} of {len(ranking)})" * (len(shown) < len(ranking))
-    ax.set(xlabel=xlabel, ylabel=f"Candidate{cut}", ylim=(len(shown) - 0.5, -0.5))
+    ax.set(xlabel=xlabel, ylabel=f"Candidate{cut}")
     right = ax.secondary_yaxis("right")
-    right.set_yticks(heights, [f"{chance:.0%}" for chance in shown["prob_best"]])
+    right.set_yticks(range(len(shown)), [f"{chance:.0%}" for chance in shown["prob_best"]])
     right.set_ylabel("Probability of being best")
     right.tick_params(length=0)
     return ax
@@ -92,9 +96,7 @@ def plot_learning_curves(
         errors, style = rows.groupby("experiments")["error"], series_style(number)
         mean, spread = errors.mean(), errors.sem().fillna(0.0)
         lines += ax.plot(mean.index, mean, label=as_text(strategy), markersize=4, **style)
-        ax.fill_between(
-            mean.index, mean - spread, mean + spread, color=style["color"], alpha=0.2, lw=0
-        )
+        ax.fill_between(mean.index, mean - spread, mean + spread, fc=style["color"], alpha=0.2)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Experiments run", ylabel=ylabel, ylim=(0, None))
     handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *lines]))

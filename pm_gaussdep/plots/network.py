@@ -1,9 +1,7 @@
 """The drawing of a network, known or learned."""
 
-import warnings
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial
-from itertools import chain
 from textwrap import fill
 from typing import Any, NamedTuple
 
@@ -13,15 +11,13 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patches import ArrowStyle, ConnectionStyle, FancyArrowPatch, Patch
-from matplotlib.path import Path
+from matplotlib.patches import ArrowStyle, Patch
 from matplotlib.patheffects import withStroke
-from matplotlib.text import Text
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.labels import as_labels, join_labels, suggest
+from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.lags import split_lag
 from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.results import resolve_ci_prob
@@ -30,15 +26,15 @@ from pm_gaussdep.network.fit import NetworkFit
 from pm_gaussdep.network.graph import as_digraph
 from pm_gaussdep.network.network import Network, graph_of
 from pm_gaussdep.network.sem import SEM, batch_of, group_dims
-from pm_gaussdep.plots import geometry
+from pm_gaussdep.plots.diagram import BOX, Diagram, choose_nodes, layers, places_of
 from pm_gaussdep.plots.style import (
     COLORS,
-    EdgeLabels,
+    Look,
     as_text,
     caption_below,
     get_axes,
     inches_for,
-    longest_line,
+    interval_rows,
     plus_minus,
     rounded,
     series_style,
@@ -57,8 +53,8 @@ _SIGNS = {
     0: ("0.45", ArrowStyle("->"), "4", "sign not known"),
     2: ("0.2", ArrowStyle("<|-|>"), "d", "link (hidden cause)"),
 }
-_BOXES: dict[str, dict[str, Any]] = {
-    "node": {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.25"},
+_BOXES: dict[str, Look] = {
+    "node": BOX,
     "input": {"boxstyle": "square,pad=0.35", "facecolor": "0.85", "edgecolor": "0.0"},
     "earlier value": {"boxstyle": "round,pad=0.35", "facecolor": "0.95", "linestyle": "--"},
     "hidden cause": {"boxstyle": "ellipse,pad=0.3", "facecolor": "white", "linestyle": ":"},
@@ -133,18 +129,6 @@ def _by_group(sem: SEM, values: Floats, dims: Sequence[str]) -> Floats:
     return values.reshape(batch.size // groups, groups, values.shape[-1])
 
 
-class _Through(ConnectionStyle.Arc3):
-    """A quadratic curve whose control point is in data coordinates, whatever the axes' shape."""
-
-    def __init__(self, control: Floats, ax: Axes) -> None:
-        super().__init__()
-        self._control, self._ax = control, ax
-
-    def connect(self, posA: tuple[float, float], posB: tuple[float, float]) -> Path:
-        control = self._ax.transData.transform(self._control)
-        return Path(np.array([posA, control, posB]), [Path.MOVETO, Path.CURVE3, Path.CURVE3])
-
-
 def plot_network(
     source: Drawable,
     idata: xr.DataTree | None = None,
@@ -205,48 +189,45 @@ def plot_network(
         max_nodes = len(kinds) if bare or pos is not None else _MOST_NODES
     graph = as_digraph(kinds, (edge.ends for edge in edges if not edge.link))
     loop = {n: k for k, nodes in enumerate(nx.strongly_connected_components(graph)) for n in nodes}
-    most = check_count("max_nodes", max_nodes, 2, limit=None)
-    edges, title = _choose(graph, edges, around, most)
-    side, size = float(np.clip(2.3 * np.sqrt(len(graph)), 5, 16)), 10 if len(graph) <= 30 else 7
-    names = {node: wrapped(node, _NAME_WIDTH) for node in graph}
-    longest, lines = longest_line(names.values()), max(n.count("\n") + 1 for n in names.values())
-    side *= 1 + 0.2 * (min(lines, 4) - 1)
-    abreast = max(int(56 * side / (size * (0.62 * longest + 2))), 2)
-    layout = geometry.layers(graph, abreast) if pos is None else pos
-    if absent := [node for node in graph if node not in layout]:
-        raise ModelError(f"pos has no position for {join_labels(absent)}.")
-    points = np.array([layout[node] for node in graph], dtype=float)
-    lowest = 0.8 * side
-    tall = np.clip((0.7 + 0.25 * lines) * np.ptp(points[:, 1]) + 1, lowest, 16)
-    ax = get_axes(ax, (side, tall if pos is None else lowest))
-    style: dict[str, Any] = {"ha": "center", "va": "center", "size": size, "zorder": 2}
-    boxes = {
-        node: ax.text(x, y, names[node], bbox=_BOXES[kinds[node]], **style)
-        for node, (x, y) in zip(graph, points, strict=True)
-    }
-    spans = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
-    margins = spans * [0.18, 0.08]
-    low, high = points.min(axis=0) - margins, points.max(axis=0) + margins
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    ax.set_axis_off()
+    surest = [edge.ends for edge in sorted(edges, key=lambda edge: edge.sureness, reverse=True)]
+    shown, title = choose_nodes(list(graph), surest, around, max_nodes)
+    graph.remove_nodes_from(set(graph) - set(shown))
+    edges = [edge for edge in edges if all(end in graph for end in edge.ends)]
+    title = title and f"{title}, {len(edges)} of {len(surest):,} edges"
+    diagram, ax = _draw_nodes(ax, graph, kinds, pos)
     ax.set_title("\n".join(filter(None, [title, fill(verdict)])), size=10)
-    bands = [
-        [_LOOP] * (not edge.link and loop[edge.ends[0]] == loop[edge.ends[1]])
-        + [_DIFFERS] * bool(edge.span)
-        for edge in edges
-    ]
     labelled = len(edges) <= _MOST_LABELLED_EDGES if edge_labels is None else edge_labels
-    notes = _notes(edges, ci_prob, labelled, isinstance(source, NetworkFit))
-    _add_legend(ax, edges, {*chain(*bands), *map(kinds.get, graph)}, notes)
-    with warnings.catch_warnings():  # this only measures text; drawing it warns of the font
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        arrows = _draw_edges(ax, edges, boxes, size, labelled)
-    for arrow, edge, own in zip(arrows, edges, bands, strict=True):
-        solid = ":" if kinds[edge.ends[0]] == "hidden cause" else "-"
-        arrow.set(linestyle="--" if edge.undecided else solid, linewidth=_width(edge.probability))
-        # After the boxes, whose outlines are known only once drawn; and no band covers an edge.
-        arrow.set(zorder=2.4 if own else 2.5, path_effects=[_BANDS[band] for band in own])
+    used = {kinds[node] for node in graph}
+    for edge in edges:
+        (parent, child), (color, head, _, _) = edge.ends, _SIGNS[edge.sign]
+        bands = [_LOOP] * (not edge.link and loop[parent] == loop[child])
+        bands += [_DIFFERS] * bool(edge.span)
+        dash = "--" if edge.undecided else ":" if kinds[parent] == "hidden cause" else "-"
+        look: Look = {"arrowstyle": head, "shrinkB": 4, "linewidth": _width(edge.probability)}
+        # No band covers an edge.
+        look |= {"zorder": 4 - 0.1 * len(bands), "path_effects": [_BANDS[k] for k in bands]}
+        diagram.join(edge.ends, edge.label * labelled, color=color, linestyle=dash, **look)
+        used.update(bands)
+    _add_legend(ax, edges, used, _notes(edges, ci_prob, labelled, isinstance(source, NetworkFit)))
     return ax
+
+
+def _draw_nodes(
+    ax: Axes | None, graph: nx.DiGraph, kinds: Mapping[Hashable, str], pos: Mapping | None
+) -> tuple[Diagram, Axes]:
+    """Draw the nodes, in a figure that has room for their number and their names."""
+    names = {node: wrapped(node, _NAME_WIDTH) for node in graph}
+    lines = max(name.count("\n") + 1 for name in names.values())
+    side = np.clip(2.3 * np.sqrt(len(graph)), 5, 16) * (0.8 + 0.2 * min(lines, 4))
+    size = 10 if len(graph) <= 30 else 7
+    abreast = max(int(0.73 * side / (inches_for(names.values(), size) + size / 40)), 2)
+    points = places_of(graph, layers(graph, abreast) if pos is None else pos)
+    tall = (0.7 + 0.25 * lines) * np.ptp(points[:, 1]) + 1 if pos is None else 0
+    diagram = Diagram(ax := get_axes(ax, (side, np.clip(tall, 0.8 * side, 16))), size)
+    for node, point in zip(graph, points, strict=True):
+        diagram.add(node, point, names[node], _BOXES[kinds[node]])
+    diagram.frame(0.18, 0.08)
+    return diagram, ax
 
 
 def plot_groups(
@@ -286,54 +267,24 @@ def plot_groups(
     gaps = draws - draws.mean(axis=1, keepdims=True)
     clarity = (np.abs(gaps.mean(axis=0)) / gaps.std(axis=0).clip(1e-12)).max(axis=0)
     shown = np.argsort(-clarity, kind="stable")[: check_count("top", top, limit=None)]
-    names = [" → ".join(map(as_text, sem.net.edges[edge])) for edge in shown]
+    names = [" → ".join(map(str, sem.net.edges[edge])) for edge in shown]
     tall = np.clip(1.6 + len(shown) * (0.2 + 0.09 * len(labels)), 2.8, 20)
     ax = get_axes(ax, (5.4 + inches_for(names) + inches_for(labels), tall))
     differs = _excludes_zero(gaps[..., shown], ci_prob)
     for at, (label, clear) in enumerate(zip(labels, differs, strict=True)):
-        own = draws[:, at, shown]
-        heights = np.arange(len(shown)) + 0.8 * ((at + 0.5) / len(labels) - 0.5)
-        style: dict[str, Any] = series_style(at) | {"linestyle": "", "markersize": 5}
-        ax.hlines(heights, *_interval(own, ci_prob), color=style["color"], linewidth=1)
-        ax.plot(own.mean(axis=0), heights, markerfacecolor="white", **style)
-        ax.plot(own.mean(axis=0)[clear], heights[clear], label=as_text(label), **style)
+        own, shift = draws[:, at, shown], 0.8 * ((at + 0.5) / len(labels) - 0.5)
+        (low, high), means = _interval(own, ci_prob), own.mean(axis=0)
+        style: Look = series_style(at) | {"linestyle": "", "markersize": 5}
+        interval_rows(ax, names, (low, means, high), shift, markerfacecolor="white", **style)
+        ax.plot(means[clear], np.flatnonzero(clear) + shift, label=as_text(label), **style)
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_yticks(range(len(shown)), names)
     for line in range(1, len(shown), 2):
         ax.axhspan(line - 0.5, line + 0.5, color="0.95", zorder=-1)
     cut = f" ({len(shown)} of {len(clarity)})" * (len(shown) < len(clarity))
     ax.set(xlabel=f"Weight, with {100 * ci_prob:g}% interval", ylabel=f"Edge{cut}")
-    ax.set_ylim(len(shown) - 0.5, -0.5)
     ax.set_title("Filled: differs from the mean of the groups", size="medium")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
-
-
-def _draw_edges(
-    ax: Axes, edges: Sequence[_Edge], boxes: Mapping[Hashable, Text], size: float, labelled: bool
-) -> list[FancyArrowPatch]:
-    ax.get_figure(root=True).draw_without_rendering()  # type: ignore[union-attr]
-    dots, position = ax.figure.dpi / 72, {node: k for k, node in enumerate(boxes)}
-    outlines = [box.get_bbox_patch() or Patch() for box in boxes.values()]
-    halves = np.array([patch.get_window_extent().size for patch in outlines]) / (2 * dots)
-    places = [box.get_position() for box in boxes.values()]
-    ends = [(position[edge.ends[0]], position[edge.ends[1]]) for edge in edges]
-    centres, frame = ax.transData.transform(places) / dots, ax.bbox.get_points() / dots
-    curves = geometry.route(ends, centres, halves, frame)
-    curves = ax.transData.inverted().transform(curves.reshape(-1, 2) * dots).reshape(curves.shape)
-    arrows = []
-    for edge, (parent, child), curve in zip(edges, ends, curves, strict=True):
-        color, head, _, _ = _SIGNS[edge.sign]
-        arrow = FancyArrowPatch(places[parent], places[child], shrinkB=4, color=color)
-        arrow.set(
-            connectionstyle=_Through(curve[1], ax), arrowstyle=head, mutation_scale=1.5 * size
-        )
-        arrow.set(patchA=outlines[parent], patchB=outlines[child])
-        ax.add_patch(arrow)
-        arrows.append(arrow)
-    if labelled and edges:
-        EdgeLabels(ax, curves, [edge.label for edge in edges], list(boxes.values()), size - 2.5)
-    return arrows
 
 
 def _read_network(
@@ -386,25 +337,6 @@ def _learned_graph(
         )
     kinds = {node: "earlier value" if split_lag(node)[1] else "input" for node in graph}
     return kinds | dict.fromkeys(source.nodes, "node"), edges
-
-
-def _choose(
-    graph: nx.DiGraph, edges: list[_Edge], around: LabelsLike, most: int
-) -> tuple[list[_Edge], str]:
-    """Cut the graph to the nodes that are shown; return their lines, and a title that says so."""
-    if around is None and len(graph) <= most:
-        return edges, ""
-    centre = [] if around is None else as_labels(around, graph)
-    if unknown := [node for node in centre if node not in graph]:
-        raise ModelError(f"Unknown node {unknown[0]!r} in around.{suggest(unknown[0], graph)}")
-    shown, size = set(centre), len(graph)
-    for edge in sorted(edges, key=lambda edge: edge.sureness, reverse=True):
-        if (around is None or set(edge.ends) & set(centre)) and len(shown | set(edge.ends)) <= most:
-            shown |= set(edge.ends)
-    graph.remove_nodes_from(set(graph) - (shown or set(list(graph)[:most])))
-    kept = [edge for edge in edges if shown.issuperset(edge.ends)]
-    what = f"Around {', '.join(map(as_text, centre))}" if centre else "The surest edges"
-    return kept, f"{what}: {len(graph)} of {size:,} nodes, {len(kept)} of {len(edges):,} edges"
 
 
 def _width(probability: float | None) -> float:

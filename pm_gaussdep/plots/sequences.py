@@ -10,17 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.limits import Limit, check_choice, check_kind
-from pm_gaussdep.plots.style import (
-    COLORMAP,
-    COLORS,
-    HATCHES,
-    MARKERS,
-    as_text,
-    get_axes,
-    inches_for,
-    legend_above,
-    wrapped,
-)
+from pm_gaussdep.plots.style import COLORS, MARKERS, get_axes, heat_map, legend_above, wrapped
 from pm_gaussdep.sequences.events import readable
 from pm_gaussdep.sequences.information import SequenceEstimate
 from pm_gaussdep.sequences.variability import SequenceVariability
@@ -160,9 +150,9 @@ def plot_sequence_partition(table: pd.DataFrame, *, ax: Axes | None = None) -> A
     """
     check_kind(table, ["estimate", "ci_lower", "ci_upper"], "gd.sequence_partition")
     ax = get_axes(ax, (6.4, 3.0))
-    names = [as_text(part).capitalize() for part in table.index]
+    names = [str(part).capitalize() for part in table.index]
     colors = ["0.8" if part == "total" else COLORS[5] for part in table.index]
-    hatches = [HATCHES[int(part == "total")] for part in table.index]
+    hatches = ["//" * (part == "total") for part in table.index]
     ax.barh(names, table["estimate"], color=colors, hatch=hatches, edgecolor="white")
     ax.hlines(names, table["ci_lower"], table["ci_upper"], color="black")
     ax.axvline(0, color="black", linewidth=0.8)
@@ -200,29 +190,19 @@ def plot_sequence_transitions(table: pd.DataFrame, *, ax: Axes | None = None) ->
         raise DataError("This plot takes the counts or probabilities from gd.sequence_transitions.")
     Limit.PLOT_ROWS.check(len(table), "Select some with .loc.")
     nested = isinstance(table.index, pd.MultiIndex)
-    states = [as_text(text) for text in readable(table.columns)]
-    names = dict(zip(table.columns, states, strict=True))
+    names = dict(zip(table.columns, readable(table.columns), strict=True))
     pasts = [
-        " → ".join(names.get(part, as_text(part)) for part in (past if nested else [past]))
+        " → ".join(names.get(part, str(part)) for part in (past if nested else [past]))
         for past in table.index
     ]
-    labelled = table.size <= _MOST_LABELLED_CELLS
-    wide = max(4.8, (0.55 if labelled else 0.2) * len(states))
-    crowded = len(states) * inches_for(states) > wide
-    tall = max(2.8, 0.2 * len(table)) + crowded * inches_for(states)
-    ax = get_axes(ax, (1.7 + wide + inches_for(pasts), 0.9 + tall))
-    image = ax.imshow(values, cmap=COLORMAP, vmin=0, aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label="Tuples" if counted else "Probability")
-    if labelled:
-        for (row, column), value in np.ndenumerate(values):
-            color = "white" if value > 0.6 * np.nanmax(values) else "black"
-            text = f"{value:,}" if counted else f"{value:.2f}"
-            ax.text(column, row, text, ha="center", va="center", color=color)
-    ax.set_xticks(range(len(states)), states, rotation=90 * crowded)
-    ax.set_yticks(range(len(table)), pasts)
-    lag = table.attrs.get("lag", 1)
+    cells = np.ndenumerate(values) if table.size <= _MOST_LABELLED_CELLS else ()
+    texts = {cell: f"{value:,}" if counted else f"{value:.2f}" for cell, value in cells}
+    shown, lag = pd.DataFrame(values, pasts, list(names.values())), table.attrs.get("lag", 1)
+    ax = heat_map(
+        ax, shown, "Tuples" if counted else "Probability", texts, most=Limit.PLOT_ROWS.size
+    )
     ax.set_xlabel("Next event" if lag == 1 else f"{lag} events later")
-    ax.set(ylabel="Past, oldest first" if nested else "Last event")
+    ax.set_ylabel("Past, oldest first" if nested else "Last event")
     return ax
 
 

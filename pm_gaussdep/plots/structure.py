@@ -1,19 +1,21 @@
-"""The figure of a learned graph's edge probabilities."""
+"""Heat maps over the nodes of a network: a learned graph's edges, and what a check found."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 
-from pm_gaussdep._shared.labels import as_labels
-from pm_gaussdep._shared.limits import check_choice, check_count
-from pm_gaussdep._shared.types import Floats, Ints, LabelsLike
-from pm_gaussdep.network.graph import read_graph
-from pm_gaussdep.plots.style import COLORMAP, as_text, get_axes, inches_for
+from pm_gaussdep._shared.limits import check_choice, check_kind
+from pm_gaussdep._shared.types import LabelsLike
+from pm_gaussdep.plots.diagram import choose_nodes
+from pm_gaussdep.plots.style import get_axes, heat_map
 from pm_gaussdep.structure.posterior import StructurePosterior
 
-_MOST_ANNOTATED_NODES, _MOST_TICKS = 16, 50
+_MOST_ANNOTATED_NODES = 16
 #: A node is no neighbour unless it is joined with this probability.
 _NEIGHBOUR = 0.1
 _KINDS = {
@@ -22,6 +24,9 @@ _KINDS = {
     "link": "a link",
     "ancestor": "a directed path",
 }
+_MOST_NODES, _MOST_NAMES, _LONGEST_NAME = 25, 2, 36
+#: The colours of findings span p-values from a tenth to ten to the minus this.
+_DEEPEST = 100
 
 
 def plot_edge_probabilities(
@@ -56,55 +61,74 @@ def plot_edge_probabilities(
     if not isinstance(result, StructurePosterior):
         result = StructurePosterior(result)
     table = getattr(result, f"{check_choice('kind', kind, _KINDS)}_probability")
-    table = table.reindex(columns=table.index.rename(table.columns.name), fill_value=0.0)
-    labels = list(table.index)  # the inputs too
-    most = check_count("max_nodes", max_nodes, 2, limit=None)
-    if around is None:
-        shown, title = _surest(table.to_numpy(), most), "The surest edges"
-    else:
-        centres = list(dict.fromkeys(as_labels(around, labels)))
-        positions = read_graph(nodes=labels).positions(centres, "node in around:")
-        shown = _neighbourhood(table.to_numpy(), positions, most)
-        title = "Around " + ", ".join(map(as_text, centres[:3])) + ", …" * (len(centres) > 3)
-    size, children = len(shown), shown < len(result.nodes)
-    side = float(np.clip(1.5 + 0.3 * size, 3.6, 10)) + inches_for(labels[k] for k in shown)
-    ax = get_axes(ax, (side + 1, side))
-    lines = [f"{title}: {size:,} of {len(table):,} nodes"] * (size < len(table))
-    lines += filter(None, [result._verdict])
-    ax.set_title("\n".join(textwrap.fill(line, 48) for line in lines), size="medium")
-    values = np.ma.masked_array(table.to_numpy()[np.ix_(shown, shown)], np.eye(size, dtype=bool))
-    values = values[:, children]
-    image = ax.imshow(values, cmap=COLORMAP, vmin=0, vmax=1, interpolation="nearest")
-    ax.set_facecolor("0.8")
-    ax.figure.colorbar(image, ax=ax, label=f"Probability of {_KINDS[kind]}", shrink=0.8)
-    for axis, positions, turn in ((ax.xaxis, shown[children], 90), (ax.yaxis, shown, 0)):
-        ticks = range(0, len(positions), -(-size // _MOST_TICKS))
-        axis.set_ticks(ticks, [as_text(labels[positions[tick]]) for tick in ticks], rotation=turn)
+    labels, chances = list(table.index), table.to_numpy()  # the inputs have rows, after the nodes
+    order = np.argsort(-chances[likely := chances >= _NEIGHBOUR].round(2), kind="stable")
+    surest = ((labels[a], labels[b]) for a, b in np.argwhere(likely)[order])
+    shown, title = choose_nodes(labels, surest, around, max_nodes)
+    rows = np.array([labels.index(node) for node in shown])
+    columns = [row for row in rows if row < table.shape[1]] or list(range(table.shape[1]))
+    table = table.iloc[rows, columns].mask(rows[:, None] == columns)
+    cells = np.ndenumerate(table.to_numpy()) if len(table) <= _MOST_ANNOTATED_NODES else ()
+    texts = {cell: f"{chance:.2f}" for cell, chance in cells if chance >= _NEIGHBOUR}
+    ax = heat_map(ax, table, f"Probability of {_KINDS[kind]}", texts, Normalize(0, 1))
+    lines = [textwrap.fill(line, 48) for line in (title, result._verdict) if line]
+    ax.set_title("\n".join(lines), size="medium")
     ax.set(ylabel=str(table.index.name).title(), xlabel=str(table.columns.name).title())
-    if size <= _MOST_ANNOTATED_NODES:
-        for row, column in np.argwhere(values.filled(0) >= 0.095):
-            color = "white" if values[row, column] > 0.6 else "black"
-            text = f"{values[row, column]:.2f}"
-            ax.text(column, row, text, ha="center", va="center", size=7, color=color)
     return ax
 
 
-def _surest(chances: Floats, most: int) -> Ints:
-    """Return the ends of the surest edges. Among equals, those that touch chosen nodes go first."""
-    if len(chances) <= most:
-        return np.arange(len(chances))
-    sure = np.maximum(chances, chances.T).round(2)
-    merit = sure.max(axis=1) + 1e-3 * sure.sum(axis=1) / len(sure)
-    chosen, link = np.zeros(len(sure), dtype=bool), np.zeros(len(sure))
-    for _ in range(most):
-        best = np.argmax(np.where(chosen, -1, np.maximum(merit, link + 2e-3)))
-        chosen[best], link = True, np.maximum(link, sure[best])
-    return np.flatnonzero(chosen)
+def plot_findings(findings: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw a check's findings, with a row for each node and a column for each kind.
+
+    A darker cell has a smaller p-value. Its text names the other node, the condition or the row,
+    or else gives the finding's size. The worst come first, and at most 25 nodes are shown.
+
+    Parameters
+    ----------
+    findings : pandas.DataFrame
+        From `check_network` or `StructurePosterior.check`.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> import pm_gaussdep as gd
+    >>> data, _ = gd.SEM(gd.Network([("a", "b")]), 0, 1, 1).simulate([({}, 99)], random_seed=1)
+    >>> fit = gd.fit_network(gd.Network([], nodes=["a", "b"]), data)
+    >>> gd.plot_findings(gd.check_network(fit, data)).get_title()
+    '1 finding'
+    """
+    needed = ["kind", "node", "other", "size", "p_value"]
+    check_kind(findings, needed, "gd.check_network or result.check()")
+    if findings.empty:
+        ax = get_axes(ax, (3, 2))
+        ax.text(0.5, 0.5, "No findings", ha="center", va="center", transform=ax.transAxes)
+        ax.set_axis_off()
+        return ax
+    rows, nodes = pd.factorize(findings["node"].map(lambda k: "all" if k is None else str(k)))
+    columns, kinds = pd.factorize(findings["kind"])
+    table, texts = pd.DataFrame(np.nan, nodes[:_MOST_NODES], kinds), {}
+    cell: Any
+    for cell, own in findings.groupby([rows, columns]):
+        if cell[0] < _MOST_NODES:
+            table.iloc[cell] = -np.log10(
+                own["p_value"].fillna(0.1).clip(10.0**-_DEEPEST, 0.1).min()
+            )
+            texts[cell] = _caption(own)
+    ax = heat_map(ax, table, "Adjusted p-value", texts, LogNorm(0.5, _DEEPEST))
+    bar: Any = ax.images[-1].colorbar
+    bar.set_ticks([2, 10, _DEEPEST], labels=["0.01", "1e-10", f"≤ 1e-{_DEEPEST}"])
+    bar.minorticks_off()
+    ax.set(ylabel="Node", facecolor="white")
+    ax.set_xlabel("Kind of finding\n(cells: with what, where, or how large)")
+    cut = f"; the worst {len(table)} of {len(nodes)} nodes" * (len(table) < len(nodes))
+    ax.set_title(f"{len(findings):,} finding{'s' * (len(findings) > 1)}{cut}")
+    return ax
 
 
-def _neighbourhood(chances: Floats, centres: Ints, most: int) -> Ints:
-    """Return the centres, and then their likeliest neighbours."""
-    link = np.maximum(chances[centres], chances.T[centres]).max(axis=0, initial=0)
-    link[centres] = 2
-    count = max(min(most, int((link >= _NEIGHBOUR).sum())), len(centres), 2)
-    return np.argsort(-link, kind="stable")[:count]
+def _caption(cell: pd.DataFrame) -> str:
+    names = [str(other) for other in dict.fromkeys(cell["other"]) if pd.isna(other) is not True]
+    if not names:
+        return "" if np.isnan(size := cell["size"].iloc[0]) else f"{size:.2g}"
+    names = [n if len(n) <= _LONGEST_NAME else f"{n[: _LONGEST_NAME - 1]}…" for n in names]
+    more = f" +{len(names) - _MOST_NAMES}" * (len(names) > _MOST_NAMES)
+    return "\n".join(names[:_MOST_NAMES]) + more

@@ -1,33 +1,28 @@
-"""What all figures share: colours, users' labels as text, legends, and labels beside edges.
+"""What all figures share: colours, users' labels as text, legends, and heat maps.
 
 Series differ by shape or dash, never by colour alone.
 """
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.artist import Artist
+import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import RendererBase
-from matplotlib.legend import Legend
-from matplotlib.text import Text
+from matplotlib.colors import Normalize
 
-from pm_gaussdep._shared.types import Floats
-from pm_gaussdep.plots import geometry
+#: Keyword arguments for Matplotlib.
+type Look = dict[str, Any]
 
 #: Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 LINESTYLES = ("-", "--", ":", "-.")
-HATCHES = ("", "//", "..", "xx")
 #: Runs from light to dark, so that it prints in grey.
 COLORMAP = "Blues"
-#: The line from a label to its edge, when the two are far apart.
-_LEADER = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 3, "shrinkB": 0, "color": "0.3"}
 
 
 def get_axes(ax: Axes | None, figsize: tuple[float, float] = (6.4, 4.0)) -> Axes:
@@ -53,14 +48,10 @@ def wrapped(label: object, width: int) -> str:
     return as_text("\n".join(line.rstrip() for line in lines))
 
 
-def longest_line(labels: Iterable[object]) -> int:
-    """Return the number of letters in the longest line of any label."""
-    return max((len(line) for label in labels for line in str(label).split("\n")), default=0)
-
-
 def inches_for(labels: Iterable[object], size: float = 10) -> float:
-    """Return about how wide the widest label is, in type of this size."""
-    return 0.58 * size * longest_line(labels) / 72
+    """Return about how wide the longest line of any label is, in type of this size."""
+    letters = max((len(line) for label in labels for line in str(label).split("\n")), default=0)
+    return 0.58 * size * letters / 72
 
 
 def rounded(spread: float, *values: float) -> list[str]:
@@ -77,10 +68,10 @@ def plus_minus(value: float, spread: float) -> str:
     return " ± ".join(rounded(spread, value, spread)) if spread else f"{value:.3g}"
 
 
-def legend_above(ax: Axes, columns: int = 2, **options: Any) -> Legend:
+def legend_above(ax: Axes) -> None:
     """Put the legend over the axes, where it hides nothing."""
-    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
-    return ax.legend(ncols=columns, frameon=False, fontsize="small", **place, **options)
+    place: Look = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+    ax.legend(ncols=2, frameon=False, fontsize="small", **place)
 
 
 def caption_below(
@@ -102,7 +93,7 @@ def caption_below(
     legend.get_title().set_multialignment("center")
 
 
-def series_style(number: int) -> dict[str, Any]:
+def series_style(number: int) -> Look:
     """Return the colour, marker and dash of the series with this number."""
     return {
         "color": COLORS[number % len(COLORS)],
@@ -111,57 +102,42 @@ def series_style(number: int) -> dict[str, Any]:
     }
 
 
-class EdgeLabels(Artist):
-    """Adds a text for each edge to the axes, and moves them clear whenever the axes change.
+def interval_rows(
+    ax: Axes, names: Sequence[object], ends: Any, shift: float = 0, **look: Any
+) -> None:
+    """Draw a point in an interval for each name, from the top; ``ends`` is (low, mid, high)."""
+    (low, middle, high), rows = ends, np.arange(len(names))
+    look = {"color": COLORS[0], "marker": "o"} | look | {"linestyle": ""}
+    ax.hlines(rows + shift, low, high, color=look["color"])
+    ax.plot(middle, rows + shift, **look)
+    ax.set(yticks=rows, yticklabels=[*map(as_text, names)], ylim=(max(len(rows), 1) - 0.5, -0.5))
 
-    ``curves`` holds three control points for each edge, in data coordinates, and ``nodes`` the
-    texts with boxes that the labels must avoid. An edge whose text is empty is only avoided.
+
+def heat_map(
+    ax: Axes | None,
+    table: pd.DataFrame,
+    label: str,
+    texts: Mapping[tuple[int, int], str],
+    norm: Normalize | None = None,
+    most: int = 50,
+) -> Axes:
+    """Draw a table as colours, with ``texts`` in some cells. A missing cell is grey.
+
+    The axes take the names and labels of the table's, though ``most`` labels at the most.
     """
-
-    zorder = 0  # before the labels are drawn
-
-    def __init__(
-        self, ax: Axes, curves: Floats, texts: Sequence[str], nodes: Sequence[Text], size: float
-    ) -> None:
-        super().__init__()
-        self._ax, self._curves, self._nodes = ax, curves, nodes
-        self._placed_for: list[float] = []
-        style: dict[str, Any] = {"ha": "center", "va": "center", "size": size, "in_layout": False}
-        middles = [tuple(point) for point in geometry.along(curves, np.array([0.5]))[:, 0]]
-        self.labels = {
-            edge: ax.annotate(text, middle, middle, arrowprops=_LEADER, **style)
-            for edge, (text, middle) in enumerate(zip(texts, middles, strict=True))
-            if text
-        }
-        self.set_in_layout(False)
-        ax.add_artist(self)
-
-    def draw(self, renderer: RendererBase) -> None:
-        """Place the labels, which then draw themselves."""
-        ax, dots = self._ax, np.asarray(renderer.points_to_pixels(1.0))
-        view = [*ax.bbox.bounds, *ax.viewLim.bounds]
-        if view == self._placed_for:
-            return
-        self._placed_for = view
-        sizes = np.zeros((len(self._curves), 2))
-        for edge, label in self.labels.items():
-            sizes[edge] = Text.get_window_extent(label, renderer).size / (2 * dots)
-        for node in self._nodes:
-            node.update_bbox_position_size(renderer)
-        boxes = [(n.get_bbox_patch() or n).get_window_extent(renderer) for n in self._nodes]
-        low, high = np.array([box.get_points() for box in boxes]).swapaxes(0, 1) / dots
-        curves = ax.transData.transform(self._curves.reshape(-1, 2)).reshape(-1, 3, 2) / dots
-        frame = ax.bbox.get_points() / dots
-        spots = geometry.place_labels(curves, sizes, (low + high) / 2, (high - low) / 2, frame)
-        in_data = ax.transData.inverted().transform
-        for edge, label in self.labels.items():
-            anchor, offset, far = spots[edge]
-            label.xy = tuple(in_data(anchor * dots))
-            label.set_position(tuple(in_data((anchor + offset) * dots)))
-            assert label.arrow_patch is not None
-            label.arrow_patch.set_visible(far)
-
-
-def straight(lines: Floats) -> Floats:
-    """Return lines, each given by its two ends, as curves."""
-    return np.stack([lines[:, 0], lines.mean(axis=1), lines[:, 1]], axis=1)
+    rows, columns = np.minimum(table.shape, most)
+    wide = max(3.8, columns * (0.18 + inches_for(texts.values(), 8)))
+    upright = (level := columns * (0.1 + inches_for(table.columns))) > max(wide, 7)
+    tall = max(2.8, rows * (0.35 if texts else 0.2)) + upright * inches_for(table.columns)
+    ax = get_axes(ax, (1.7 + max(wide, level * (not upright)) + inches_for(table.index), 1 + tall))
+    image = ax.imshow(table, COLORMAP, norm or Normalize(0), aspect="auto", interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.set(facecolor="0.8", ylabel=table.index.name, xlabel=table.columns.name)
+    shades = np.asarray(image.norm(table.to_numpy()))
+    for (row, column), text in texts.items():
+        color = "white" if shades[row, column] > 0.6 else "black"
+        ax.text(column, row, as_text(text), ha="center", va="center", size=8, color=color)
+    for axis, names, turn in ((ax.yaxis, table.index, 0), (ax.xaxis, table.columns, 90 * upright)):
+        ticks = range(0, len(names), -(-len(names) // most))
+        axis.set_ticks(ticks, [as_text(names[tick]) for tick in ticks], rotation=turn)
+    return ax

@@ -100,7 +100,8 @@ def test_the_graph_joins_the_variables_of_each_term(data):
     pos = dict(zip(table, [(0, 0), (3, 0), (0, 3)], strict=True))
     ax = gd.plot_mininfo_graph(gd.MinInfoModel(statistics, [0.5, -2]), scale="raw", pos=pos)
     ax.figure.canvas.draw()
-    assert ax.lines[0].get_xydata().tolist() == [[0, 0], [3, 0]]
-    assert len(ax.lines) == 5
-    assert [text.get_text() for text in ax.texts] == [r"cost_\$_per_\$", "y", "z", "0.5", "-2"]
+    assert [text.get_position() for text in ax.texts[:3]] == list(pos.values())
+    assert len(ax.patches) == 4
+    texts = [text.get_text() for text in ax.texts if text.get_text().strip()]
+    assert texts == [r"cost_\$_per_\$", "y", "z", "0.5", "-2"]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["positive", "negative"]

@@ -1,9 +1,10 @@
 """What is wrong with the text of a drawn figure."""
 
-from itertools import combinations
+from itertools import combinations, islice
 from unittest.mock import patch
 
 import numpy as np
+from matplotlib.patches import FancyArrowPatch
 from matplotlib.text import Text
 
 
@@ -34,9 +35,15 @@ def faults(ax):
     return found
 
 
-def on_lines(ax, texts):
-    """List the texts that a straight line of the axes runs through."""
+def lines_of(ax):
+    """Return points along each line of a drawn graph, in pixels."""
     ax.figure.canvas.draw()
-    ends = [ax.transData.transform(line.get_xydata()) for line in ax.lines]
-    points = np.vstack([np.linspace(own[0], own[-1], 300) for own in ends])
+    paths = [patch.get_path() for patch in ax.patches if isinstance(patch, FancyArrowPatch)]
+    curves = [next(islice(path.iter_bezier(), 1, None))[0] for path in paths]
+    return [ax.transData.transform(curve(np.linspace(0, 1, 300))) for curve in curves]
+
+
+def on_lines(ax, texts):
+    """List the texts that a line of a graph runs through."""
+    points = np.vstack(lines_of(ax))
     return [t.get_text() for t in texts if Text.get_window_extent(t).count_contains(points)]

@@ -1,7 +1,5 @@
 """The drawing of a network, known or learned."""
 
-from itertools import islice
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,7 +9,7 @@ from matplotlib.text import Text
 import pm_gaussdep as gd
 from tests.network.general import PATHWAY, random_model
 from tests.network.simulators import random_sem
-from tests.plots.helpers import faults
+from tests.plots.helpers import faults, lines_of
 from tests.structure.helpers import (
     NET,
     SEM,
@@ -76,8 +74,7 @@ def test_loops_inputs_and_hidden_causes_each_have_their_look():
 def test_labels_stay_off_the_lines_and_off_each_other(sem):
     weights = np.random.default_rng(0).normal(sem.weights, 0.1, (50, len(sem.weights)))
     ax = gd.plot_network(gd.SEM(sem.net, 0, weights, 1))
-    curves = [next(islice(arrow.get_path().iter_bezier(), 1, None))[0] for arrow in arrows(ax)]
-    lines = [ax.transData.transform(curve(np.linspace(0, 1, 200))) for curve in curves]
+    lines = lines_of(ax)
     labels = [Text.get_window_extent(text) for text in ax.texts if "±" in text.get_text()]
     assert len(labels) == len(lines) == len(sem.weights)
     assert not any(box.count_contains(line) for line in lines for box in labels)
