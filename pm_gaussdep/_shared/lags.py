@@ -8,9 +8,11 @@ import re
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.groups import Tracks, read_trials
@@ -20,7 +22,14 @@ from pm_gaussdep._shared.types import Floats, GroupsLike, Ints
 
 #: A step may miss the usual one by this share, as rounded stamps and months' last working days do.
 _JITTER = 0.25
-_DATES = ("datetime64", "datetime", "date", "period")
+#: Text is read as dates only if it starts as ISO 8601 does, or has a day, a month and a year, or
+#: is a quarter.
+_WRITTEN = re.compile(
+    r"(1[6-9]|2[01])\d\d(-\d\d$|[-/.]\d\d?[-/.]\d|-?Q[1-4]$)|\d\d?/\d\d?/\d\d"
+    r"|(\d\d?[-. ]+(\d\d?|[A-Za-z]{3,9})|[A-Za-z]{3,9} \d\d?)[-., ]+(1[6-9]|2[01])\d\d\b"
+)
+#: The usual working weeks, from Monday. Any other has seven days.
+_WEEKS = ("1111100", "1111001", "1111110")
 
 
 def follow_dates(table: Table, tracks: Tracks, events: bool = False) -> Tracks:
@@ -30,23 +39,19 @@ def follow_dates(table: Table, tracks: Tracks, events: bool = False) -> Tracks:
     any, the rows are taken to be in order and one step apart. Dates that repeat, or have no common
     step, are refused unless they are the times of ``events``.
     """
-    within = np.diff(tracks.track) == 0
+    track = tracks.track
     found: dict[str, Tracks] = {}
     problems: list[DataError] = []
     for what, dates, in_index in _dated(table):
         if not in_index and "the index" in found:
             break
         dates = dates[tracks.rows]
-        steps = np.diff(calendar_ticks(dates))[within]
+        steps = np.diff(calendar_ticks(dates))[np.diff(track) == 0]
         in_order = (steps >= 0).all() or (steps <= 0).all()
         # A date of birth never changes, and a column of reaction times is no clock.
         if not (np.abs(steps) > 0).any() or not (in_order or in_index or dates.dtype.kind != "m"):
             continue
-        if (
-            events
-            and not in_order
-            and pd.MultiIndex.from_arrays([tracks.track, dates]).has_duplicates
-        ):
+        if events and not in_order and pd.MultiIndex.from_arrays([track, dates]).has_duplicates:
             continue
         try:
             found[what] = _cut_at_gaps(tracks, dates, what, events)
@@ -75,49 +80,65 @@ def _dated(table: Table) -> Iterator[tuple[str, pd.Index, bool]]:
 
 
 def as_dates(values: pd.Index | pd.Series) -> pd.Index | None:
-    """Return dates, periods, durations or ISO 8601 text as an index of them, and else ``None``."""
+    """Return dates, periods or durations, or their text, as an index of them; else ``None``.
+
+    If text can be read with the day or the month first, the reading with the shorter gaps holds.
+    """
     if values.dtype.kind in "biufc" or not len(known := values.dropna()):
         return None
     cells = pd.Index(np.asarray(values) if values.dtype == "category" else values)
-    kind, first = cells.dropna().inferred_type, known.array[0]
+    kind, first = cells.dropna().inferred_type, str(known.array[0])
     if kind.startswith("timedelta"):
         return pd.TimedeltaIndex(pd.to_timedelta(cells.to_numpy()))
     if kind == "period":
-        return pd.PeriodIndex(cells)
-    if kind == "time":
+        return pd.PeriodIndex(cells).to_timestamp()
+    if kind == "time" or re.fullmatch(r"\d\d?:\d\d:\d\d(\.\d+)?", first):
         return pd.to_timedelta(cells.astype(str), errors="coerce")
-    is_text = isinstance(first, str) and re.match(r"(1[6-9]|2[01])\d\d-\d\d($|-\d\d)", first)
-    if kind in _DATES or cells.dtype.kind == "M" or is_text:
-        for utc in (False, True):  # offsets that change with the season need a common zone
-            strict = warnings.catch_warnings(action="error", category=FutureWarning)  # pandas 2
-            with suppress(ValueError, FutureWarning), strict:
-                return pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601", utc=utc))
+    if not _WRITTEN.match(first) and not kind.startswith("date"):
+        return None
+    if "Q" in first:  # a quarter stands for its first month
+        cells = cells.str.replace(r"-?Q(\d)", lambda q: f"-{3 * int(q[1]) - 2:02}", regex=True)
+    orders = [False] if first[:4].isdigit() else [False, True]
+    readings = [dates for order in orders if (dates := _parse(cells, first, order)) is not None]
+    return min(readings, key=lambda dates: dates.sort_values().diff().max(), default=None)
+
+
+def _parse(cells: pd.Index, first: str, dayfirst: bool) -> pd.DatetimeIndex | None:
+    """Return dates that are all in ISO 8601, or all written like the ``first``."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the day's place
+        warnings.simplefilter("error", FutureWarning)  # pandas 2 only warns of mixed offsets
+        forms = "ISO8601", guess_datetime_format(first, dayfirst) or "mixed"
+        for form, utc in product(forms, (False, True)):  # seasonal offsets need a common zone
+            with suppress(ValueError, FutureWarning):
+                return pd.DatetimeIndex(
+                    pd.to_datetime(cells, "raise", dayfirst, utc=utc, format=form)
+                )
     return None
 
 
 def calendar_ticks(dates: pd.Index) -> Floats:
     """Return dates as numbers, in the coarsest calendar unit that holds them all; NaN if missing.
 
-    That is the month if they share a day of the month, the working day or the day if they share a
-    time of day, and else the second.
+    That is the month if they share a day of the month, the working day or the day if they come once
+    a day at about the same time, and else the second.
     """
     if dates.hasnans:
         ticks = np.full(len(dates), np.nan)
         ticks[dates.notna()] = calendar_ticks(dates.dropna())
         return ticks
-    if isinstance(dates, pd.PeriodIndex):
-        dates = dates.to_timestamp()
     if isinstance(dates, pd.TimedeltaIndex):
         return dates.total_seconds().to_numpy()
     stamps = pd.DatetimeIndex(dates)
     local = stamps.tz_localize(None)
-    if (local - local.normalize()).nunique() > 1:
+    days = local.to_numpy().astype("datetime64[D]")
+    hours = (local.to_numpy() - days) / np.timedelta64(1, "D")
+    if local.nunique() > len(np.unique(days)) or np.ptp(hours) > _JITTER:
         return (stamps - stamps.min()).total_seconds().to_numpy()
     if local.is_month_end.all() or local.day.nunique() == 1:
         return (12.0 * local.year + local.month).to_numpy()
-    days = local.to_numpy().astype("datetime64[D]")
-    if np.is_busday(days).all() and (np.diff(np.unique(days)).astype(int) == 1).any():
-        return np.busday_count(days.min(), days).astype(float)
+    for week in _WEEKS:
+        if np.is_busday(days, week).all() and (np.diff(np.unique(days)).astype(int) == 1).any():
+            return np.busday_count(days.min(), days, week).astype(float)
     return days.astype(float)
 
 

@@ -27,6 +27,15 @@ def series(dates):
         pd.Index(pd.date_range("2020-01-01", periods=30).strftime("%Y-%m-%d")),
         pd.Index(pd.date_range("2020-01-01", periods=30, freq="min").time),
         pd.Index(pd.date_range("2020-03-29", periods=30, freq="h", tz="Europe/Paris").astype(str)),
+        *(
+            pd.date_range("2020-01-01", periods=30, freq=step).strftime(form)
+            for step in ("D", "MS")
+            for form in ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%y", "%d.%m.%Y", "%d %b %Y", "%B %d, %Y")
+        ),
+        pd.period_range("2020", periods=30, freq="Q").astype(str),
+        pd.bdate_range("2020", periods=30, freq="C", weekmask="Sun Mon Tue Wed Thu"),
+        pd.bdate_range("2020", periods=30, freq="C", weekmask="Mon Tue Wed Thu Fri Sat"),
+        pd.bdate_range("2020", periods=30) + pd.to_timedelta(540 + np.arange(30) % 7, "min"),
     ],
 )
 def test_dates_give_the_order_and_the_gaps_wherever_they_stand(index):
@@ -46,6 +55,12 @@ def test_times_with_no_common_step_are_refused_except_for_events(minutes):
     with pytest.raises(gd.DataError, match=r"no common step.*resample"):
         gd.lag_table(table, {"x": 1})
     assert gd.sequence_tuples(table[::-1])["x[t-1]"].tolist() == list(range(len(minutes)))
+
+
+@pytest.mark.parametrize("form", ["1-{}-10", "{}.5", "2020_{}", "MARCH{}", "{}/12", "A{}"])
+def test_labels_that_only_resemble_dates_leave_the_order_alone(form):
+    table = series([form.format(k) for k in (9, 7, 6, 1)])
+    assert gd.lag_table(table, {"x": 1})["x[t-1]"].tolist() == [0, 1, 2]
 
 
 def test_each_trial_has_its_own_dates():
