@@ -1,9 +1,8 @@
 """One spelling for NumPy and PyTensor, so that a formula is written once for both."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from importlib import import_module
 from types import ModuleType
 
 import numpy as np
@@ -19,11 +18,26 @@ class Backend:
     """
 
     xp: ModuleType
-    asarray: Callable[[Array], Array]
-    cholesky: Callable[[Array], Array]
-    solve: Callable[[Array, Array], Array]
-    solve_lower: Callable[[Array, Array], Array]
-    eigvalsh: Callable[[Array], Array]
+
+    def asarray(self, value: Array) -> Array:
+        """Return an array, or a tensor, of float64."""
+        if self.xp is np:
+            return np.asarray(value, dtype=float)
+        return self.xp.as_tensor_variable(value).astype("float64")
+
+    def cholesky(self, matrices: Array) -> Array:
+        """Return the lower Cholesky factors."""
+        return self.xp.linalg.cholesky(matrices)
+
+    def solve(self, matrices: Array, right: Array) -> Array:
+        """Solve for right sides that are matrices too."""
+        return self.xp.linalg.solve(matrices, right)
+
+    def solve_lower(self, factors: Array, right: Array) -> Array:
+        """Do the same for lower triangular matrices."""
+        if self.xp is np:  # SciPy's triangular solver loops over a batch in Python
+            return np.linalg.solve(factors, right)
+        return self.xp.linalg.solve_triangular(factors, right, lower=True, b_ndim=2)
 
     def diagonal(self, matrices: Array) -> Array:
         """Return the diagonal of each matrix."""
@@ -49,31 +63,4 @@ def is_tensor(value: object) -> bool:
 
 def backend(*values: object) -> Backend:
     """Return the PyTensor backend if any value is a tensor, and otherwise NumPy's."""
-    return _tensors() if any(is_tensor(value) for value in values) else _NUMBERS
-
-
-_NUMBERS = Backend(
-    xp=np,
-    asarray=lambda value: np.asarray(value, dtype=float),
-    cholesky=np.linalg.cholesky,
-    solve=np.linalg.solve,
-    solve_lower=np.linalg.solve,  # SciPy's triangular solver loops over a batch in Python
-    eigvalsh=np.linalg.eigvalsh,
-)
-
-
-@cache
-def _tensors() -> Backend:
-    import pytensor.tensor as pt
-
-    def eigvalsh(matrices: Array) -> Array:
-        return pt.vectorize(lambda one: pt.linalg.eigh(one)[0], "(m,m)->(m)")(matrices)
-
-    return Backend(
-        xp=pt,
-        asarray=lambda value: pt.as_tensor_variable(value).astype("float64"),
-        cholesky=pt.linalg.cholesky,
-        solve=lambda a, b: pt.linalg.solve(a, b, b_ndim=2),
-        solve_lower=lambda a, b: pt.linalg.solve_triangular(a, b, lower=True, b_ndim=2),
-        eigvalsh=eigvalsh,
-    )
+    return Backend(import_module("pytensor.tensor") if any(map(is_tensor, values)) else np)
