@@ -37,7 +37,10 @@ with pm.Model(coords=turns.coords) as model:
     course = pm.Normal("course", 0, 1.5, shape=(period.max() + 1, free))  # shared, of any shape
     spread = pm.HalfNormal("spread", 1, shape=2)  # of the animals' levels, and of their trends
     own = pm.Normal("own", 0, 1, shape=(2, animal.max() + 1, free))[:, animal]
-    carry_over = pm.Normal("carry_over", 0, 1, shape=(free, free))
+    # The data say how strong the memory is. With a fixed scale, the doubt about each of its entries
+    # would count as information.
+    pattern = pm.Normal("pattern", 0, 1, shape=(free, free))
+    carry_over = pm.Deterministic("carry_over", pm.HalfNormal("strength", 1) * pattern)
 
     bias = (course[period] + spread[0] * own[0] + spread[1] * own[1] * time) @ contrasts
     memory = contrasts.T @ carry_over @ contrasts  # (last turn, next turn)
@@ -47,7 +50,6 @@ with pm.Model(coords=turns.coords) as model:
     gd.SequenceInformation("information", transition, split=True, weights=turns)
     idata = pm.sample(random_seed=1)
 
-# An information is never negative, so carry_over is what says whether there is any memory.
 names = ["carry_over", "information", "spread"]
 print(az.summary(idata, var_names=names, ci_prob=0.9, round_to=4).to_string())
 print(gd.sequence_partition("turn", groups="animal", data=data, random_seed=1))

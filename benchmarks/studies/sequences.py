@@ -29,6 +29,14 @@ RECORDINGS = {
     "One animal drifts": (1, 4000, 2.5, 0),
     "They differ, and share a burst": (40, 80, 0, 3),
 }
+#: Trials, how their events are timed, and what changes. No shuffle of these is exact.
+CHANGES = {
+    "A burst, 60 trials of unequal length": (60, "unequal", "burst"),
+    "A burst, 30 trials with irregular times": (30, "irregular", "burst"),
+    "A burst, 6 trials": (6, "regular", "burst"),
+    "15 animals, each with its own wave": (15, "regular", "wave"),
+    "15 animals, each with its own jump": (15, "regular", "jump"),
+}
 
 
 def one_chain(table: sim.Array, length: int, events: int, rng: np.random.Generator) -> dict:
@@ -83,6 +91,23 @@ def memory(animals: int, events: int, rise: float, burst: float, rng: np.random.
     }
 
 
+def change(trials: int, timing: str, kind: str, rng: np.random.Generator) -> dict:
+    """Return what the test finds in turns that have no memory, and their information."""
+    times, own = np.tile(np.arange(150.0), (trials, 1)), rng.uniform(30, 120, (trials, 1))
+    if timing == "irregular":
+        times = np.sort(rng.uniform(0, 150, times.shape))
+    kept = times < (30 + rng.exponential(25, own.shape) if timing == "unequal" else np.inf)
+    odds = {
+        "burst": 3 * np.exp(-(((times - 17) / 5) ** 2)) - 1.2,
+        "wave": 1.25 * np.sin(2 * np.pi * (times - own) / 200),
+        "jump": 2.5 * (times > own) - 1.25,
+    }
+    turns = sim.turns(odds[kind] + rng.normal(0, 0.6, own.shape), 0, rng)
+    events = gd.Sequences(turns[kept], np.nonzero(kept)[0], times=times[kept])
+    found = gd.sequence_information(events, draws=39, random_seed=rng, **QUIET)
+    return {"Test rejects": found.p_value <= 0.05, "Bits": found.plugin, "Excess": found.excess}
+
+
 def information(joint: sim.Array) -> float:
     """Return the mutual information of a table, in bits."""
     return stats.entropy(joint.ravel(), np.outer(joint.sum(1), joint.sum(0)).ravel(), base=2)
@@ -107,6 +132,7 @@ def main(quick: bool = False, n_jobs: int | None = None) -> None:
     sizes = {f"{g} animals × {n} events": (g, n) for g, n in ((300, 10), (18, 200), (5, 500))}
     for name, trial, cases in (
         ("sequence-memory", memory, RECORDINGS),
+        ("sequence-changes", change, CHANGES),
         ("sequence-bias", one_chain, CHAINS),
         ("sequence-animals", unlike_animals, sizes),
     ):

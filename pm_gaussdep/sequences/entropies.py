@@ -95,16 +95,11 @@ class Cells:
 
     def margins(self, probabilities: Floats) -> Floats:
         """Return ``(..., position, state)`` margins; pooled (equation 27), one position."""
-        batch = probabilities.shape[:-1]
-        tables = int(np.prod(batch))
-        offsets = np.arange(tables)[:, None] * self.states
-        found = np.zeros((tables, 1 if self.pooled else self.length, self.states))
-        for position, symbols in enumerate(self.symbols):
-            sums = np.bincount(
-                (offsets + symbols).ravel(), probabilities.ravel(), tables * self.states
-            )
-            found[:, 0 if self.pooled else position] += sums.reshape(tables, self.states)
-        return found.reshape(*batch, -1, self.states) / (self.length if self.pooled else 1)
+        tables = probabilities.reshape(-1, self.size)
+        size, offsets = len(tables) * self.states, np.arange(len(tables))[:, None] * self.states
+        sums = [np.bincount((offsets + own).ravel(), tables.ravel(), size) for own in self.symbols]
+        found = np.moveaxis(np.reshape(sums, (-1, *probabilities.shape[:-1], self.states)), 0, -2)
+        return found.mean(axis=-2, keepdims=True) if self.pooled else found
 
     def entropies(self, counts: Array) -> Entropies:
         """Return the plug-in entropies of ``(..., cell)`` counts."""
@@ -154,11 +149,8 @@ class Counts:
             keys += codes[position * lag :][starts]
             span *= states
         cell_of = ranks(keys)
-        counts = np.bincount(cell_of)
-        example = np.empty(len(counts), dtype=np.int64)
-        example[cell_of] = starts
-        symbols = np.stack([codes[position * lag :][example] for position in range(length)])
-        return cls(Cells(symbols, states, pooled), cell_of, counts)
+        symbols = codes[starts[examples(cell_of)] + lag * np.arange(length)[:, None]]
+        return cls(Cells(symbols, states, pooled), cell_of, np.bincount(cell_of))
 
     def entropies(self) -> Entropies:
         """Return the plug-in entropies."""
@@ -166,8 +158,7 @@ class Counts:
 
     def by(self, cluster: Ints) -> sparse.csr_array:
         """Return ``(cluster, cell)`` counts, given each tuple's cluster."""
-        clusters, cells, counts = cross_tabulate(cluster, self.cell_of)
-        return sparse.csr_array((counts.astype(float), (clusters, cells)))
+        return sparse.csr_array((np.ones(len(cluster)), (cluster, self.cell_of)))
 
 
 def ranks(keys: Ints) -> Ints:
@@ -184,12 +175,13 @@ def rank_pairs(first: Ints, second: Ints) -> Ints:
 
 def cross_tabulate(first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:
     """Return both keys of each pair that occurs, in lexical order, and how often it does."""
-    width = int(second.max()) + 1
-    keys = first.astype(np.int64, copy=False) * width + second
-    if keys.max() > _SPARSEST * len(keys):
-        keys, counts = np.unique(keys, return_counts=True)
-    else:
-        counts = np.bincount(keys)
-        keys = np.flatnonzero(counts)
-        counts = counts[keys]
-    return keys // width, keys % width, counts
+    pair = rank_pairs(first, second)
+    example = examples(pair)
+    return first[example], second[example], np.bincount(pair)
+
+
+def examples(keys: Ints) -> Ints:
+    """Return a position at which each of 0, 1, ... occurs among the `ranks` ``keys``."""
+    found = np.empty(keys.max() + 1, dtype=np.int64)
+    found[keys] = np.arange(len(keys))
+    return found

@@ -77,20 +77,32 @@ class Timeline:
 
     def tracks_share_a_clock(self) -> bool:
         """Return whether each animal has one track, or tracks that follow each other in time."""
-        firsts = np.flatnonzero(np.r_[True, ~self.same_track])
+        firsts, lasts = self.track_ends()
         group = self.group[firsts]
         same_animal = group[1:] == group[:-1]
         if self.times is None:
             return not same_animal.any()
-        starts, ends = self.times[firsts], self.times[np.r_[firsts[1:] - 1, -1]]
+        starts, ends = self.times[firsts], self.times[lasts]
         order = np.lexsort((ends, starts, group))
         return not (same_animal & (starts[order[1:]] < ends[order[:-1]])).any()
 
+    def track_ends(self) -> tuple[Ints, Ints]:
+        """Return the first and the last event of each track."""
+        bounds = np.flatnonzero(np.r_[True, ~self.same_track, True])
+        return bounds[:-1], bounds[1:] - 1
+
     def clock(self) -> Ints:
-        """Return the rank of each event's time; without times, its place in its track."""
-        if self.times is None:
+        """Return the rank of each event's time; without times, its place in its track.
+
+        Unless most tracks run at the same time, each one's time counts from its first event.
+        """
+        if (times := self.times) is None:
             return positions_in_runs(self.same_track)
-        return np.unique(self.times, return_inverse=True)[1]
+        (firsts, lasts), middle = self.track_ends(), np.median(times)
+        if np.mean((times[firsts] <= middle) & (middle <= times[lasts])) <= 0.5:
+            times = times - times[firsts][self.track - self.track[0]]
+        distinct, rank = np.unique(times, return_inverse=True)
+        return np.r_[0, np.cumsum(np.diff(distinct) > self.time_rounding)][rank]
 
     def gaps_in_range(self, min_gap: Duration | None, max_gap: Duration | None) -> Flags | None:
         """Return whether the time to each next event is in range, or ``None`` for no range."""
@@ -177,8 +189,7 @@ def read_timeline(
     if (dates := as_dates(column.cells)) is None:
         clock = column.numbers()[rows]
     else:
-        stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
-        clock = numbers_or_seconds(Column(stamps.to_series(), column.what))[rows]
+        clock = numbers_or_seconds(Column(dates.to_series(), column.what))[rows]
         order = oldest_first(track, clock)
         rows, clock = rows[order], clock[order]
     if len(backward := np.flatnonzero((np.diff(clock) < 0) & (np.diff(track) == 0))):
@@ -505,12 +516,11 @@ def _bin(column: Column, bins: ArrayLike) -> tuple[Ints, list[Any], Floats]:
 def _quantile_edges(values: Floats, bins: int) -> Floats:
     """Return upper edges that are themselves values, so that only ranks matter."""
     ordered = np.sort(values)
-    below_top = int(np.searchsorted(ordered, ordered[-1])) - 1
-    if below_top < 0:
-        return np.empty(0)
-    ranks = np.arange(1, bins) * (len(ordered) - 1) // bins
-    edges = np.unique(ordered[np.minimum(ranks, below_top)])
-    return edges
+    below_top, ranks = (
+        ordered[ordered < ordered[-1]],
+        np.arange(1, bins) * (len(values) - 1) // bins,
+    )
+    return np.unique(below_top.take(ranks, mode="clip")) if len(below_top) else below_top
 
 
 def _intervals(edges: Floats) -> list[str]:

@@ -12,11 +12,13 @@ from pm_gaussdep._shared.labels import label_index
 from pm_gaussdep._shared.limits import check_choice
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, RandomSeed
+from pm_gaussdep._shared.units import FEWEST
+from pm_gaussdep.sequences import uncertainty
 from pm_gaussdep.sequences.entropies import QUANTITIES, ratio
 from pm_gaussdep.sequences.events import Duration, EventsLike, Reading, as_sequences
 from pm_gaussdep.sequences.nulls import Null, read_null, simulate, warn_if_powerless
 from pm_gaussdep.sequences.tuples import Tuples, read_tuples
-from pm_gaussdep.sequences.uncertainty import Resampler, StandardErrors, extrapolate, first_order
+from pm_gaussdep.sequences.uncertainty import Resampler
 
 _CORRECTIONS = ("none", "first_order", "null", "extrapolation")
 #: The attributes of each animal's estimate that go into the table by group.
@@ -151,7 +153,7 @@ def sequence_information(
     """Estimate and test the total correlation of ``length`` successive events.
 
     For pairs this is the mutual information. The estimate pools all animals, so differences
-    between them add to it. The null keeps those differences, slow drift, and whatever ten or more
+    between them add to it. The null keeps those differences, slow drift, and whatever the
     trials share at each time. ``excess`` and ``p_value`` concern what is left, which is memory.
 
     Parameters
@@ -186,7 +188,7 @@ def sequence_information(
     within : {"groups", "tracks", "times", "all"}, optional
         Let all events of an animal, of a track or of a time trade places, or all events. Only a
         ``window`` then allows for drift. Without ``times``, an event's time is its place in its
-        track.
+        track. Tracks that do not run at the same time are aligned by their first events.
     window : float or timedelta, optional
         Keep each event in its window of this much time, or of this many events if there are no
         ``times``. A window spans an animal's tracks only if ``times`` put them one after another.
@@ -275,6 +277,12 @@ class Corrected:
     ----------
     totals, name
         The total correlation under each correction, and the one in use.
+    curve
+        The plug-in value of parts of the data, from which the extrapolation comes.
+    errors, method
+        The standard errors of the quantities by each method, and the one in use. That is the
+        bootstrap over animals, or else the serial error. A few animals can agree by chance, and
+        then it is the larger.
     table
         The estimate, plug-in value, standard error and interval of each of the ``QUANTITIES``.
     """
@@ -284,11 +292,12 @@ class Corrected:
     ) -> None:
         free = read_null(tuples, resampler, "all")
         floor = simulate([free], resampler, min(resampler.draws, _BIAS_DRAWS)).mean()
-        raw, corrected = tuples.counts.entropies(), first_order(tuples)
-        plugin, self.curve = float(raw.total_correlation), extrapolate(tuples, resampler.rng)
-        totals = [plugin, corrected.total_correlation, plugin - floor, self.curve.limit]
+        counts, animals = tuples.counts, tuples.n_animals
+        raw, corrected = counts.entropies(), uncertainty.first_order(tuples)
+        plugin = raw.quantities()
+        self.curve, limit = uncertainty.extrapolate(tuples, resampler.rng)
+        totals = [plugin[0], corrected.total_correlation, plugin[0] - floor, limit]
         self.totals = pd.Series(totals, _CORRECTIONS, float, "total_correlation")
-        self.errors = StandardErrors(tuples, resampler)
         # The shuffle is right for independent events at any size, and the extrapolation for any
         # dependence, given enough tuples.
         self.name = name or ("null" if tuples.is_sparse else "extrapolation")
@@ -298,10 +307,25 @@ class Corrected:
             total = min(self.totals[correction], max(raw.ceiling, chosen.ceiling))
             return np.r_[total, ratio(total, chosen.ceiling), chosen.quantities()[2:]]
 
-        rivals = [name] if name else ["null", "extrapolation"]
-        ends = np.array([self.errors.intervals(quantities(each), ci_prob) for each in rivals])
-        ends = np.c_[np.fmin.reduce(ends[..., 0]), np.fmax.reduce(ends[..., 1])]
-        self.table = np.c_[quantities(self.name), raw.quantities(), self.errors.se, ends]
+        self.errors, self.method = uncertainty.delta_method(counts), "serial"
+        degrees, left_out = animals - 1 or np.inf, np.empty((0, 1, len(QUANTITIES)))
+        if animals > 1:
+            tables = [(counts.cells, counts.by(tuples.animals))]
+            replicates, left_out = uncertainty.bootstrap(tables, resampler)
+            self.errors["bootstrap"] = uncertainty.bootstrap_error(replicates[:, 0], animals)
+            if animals >= FEWEST or self.errors["bootstrap"][0] >= self.errors["serial"][0]:
+                self.method = "bootstrap"
+        se = self.errors[self.method]
+        reach = uncertainty.critical_value(ci_prob, degrees) * np.c_[-se, se]
+        for row, most in enumerate([counts.cells.most_information, 1.0]):
+            error = uncertainty.root_error(plugin[row], se[row], resampled=self.method != "serial")
+            ends = uncertainty.root_interval(
+                plugin[row], error, left_out[:, 0, row], ci_prob, degrees
+            )
+            reach[row] = np.minimum(ends, max(most, plugin[row])) - plugin[row]
+        rivals = [quantities(each) for each in ([name] if name else ["null", "extrapolation"])]
+        ends = np.c_[np.fmin.reduce(rivals), np.fmax.reduce(rivals)] + reach
+        self.table = np.c_[quantities(self.name), plugin, se, ends]
 
 
 def _estimate(
@@ -315,10 +339,8 @@ def _estimate(
 ) -> SequenceEstimate:
     """Correct the plug-in estimate, and compare it with the ``null_draws``, which are in nats."""
     found, scale = Corrected(tuples, resampler, ci_prob, correction), nats_per(units)
-    table, errors, curve = found.table / [[scale], [1], [scale], [scale]], found.errors, found.curve
-    plugin = float(found.totals["none"])
+    table, plugin = found.table / [[scale], [1], [scale], [scale]], float(found.totals["none"])
     columns = ["estimate", "plugin", "se", "ci_lower", "ci_upper"]
-    sizes = pd.Index(curve.sizes, name="n_tuples")
     return SequenceEstimate(
         **dict(zip(QUANTITIES, table[:, 0].tolist(), strict=True)),
         **dict(zip(columns[1:], table[0, 1:].tolist(), strict=True)),
@@ -329,9 +351,9 @@ def _estimate(
         null_draws=null_draws / scale,
         correction=found.name,
         corrections=found.totals / scale,
-        se_method=errors.method,
-        standard_errors=pd.Series({k: se[0] / scale for k, se in errors.all.items()}, name="se"),
-        extrapolation=pd.Series(curve.means / scale, sizes, name="plugin"),
+        se_method=found.method,
+        standard_errors=pd.Series({k: se[0] / scale for k, se in found.errors.items()}, name="se"),
+        extrapolation=found.curve.rename("plugin") / scale,
         length=tuples.counts.cells.length,
         lag=tuples.lag,
         n_tuples=len(tuples),

@@ -12,15 +12,10 @@ from scipy import special
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.results import nats_per, resolve_ci_prob
 from pm_gaussdep._shared.types import Floats, Ints, RandomSeed
-from pm_gaussdep.sequences.entropies import Counts, cross_tabulate, rank_pairs, ratio
+from pm_gaussdep.sequences.entropies import Counts, cross_tabulate, examples, rank_pairs, ratio
 from pm_gaussdep.sequences.events import Duration, EventsLike, Reading, as_sequences
 from pm_gaussdep.sequences.information import Corrected
-from pm_gaussdep.sequences.nulls import (
-    common_times,
-    default_windows,
-    warn_if_powerless,
-    window_edges,
-)
+from pm_gaussdep.sequences.nulls import default_windows, warn_if_powerless
 from pm_gaussdep.sequences.shuffles import euler_paths
 from pm_gaussdep.sequences.tuples import Tuples, read_tuples
 from pm_gaussdep.sequences.uncertainty import Resampler
@@ -60,7 +55,7 @@ def sequence_markov_check(
         The longest tuple, at least 3.
     window : float or timedelta, optional
         As for :func:`sequence_information`. The default is longer with more than two states, and
-        shorter wherever ten or more trials change together, as they do after a stimulus.
+        shorter wherever the trials change together, as they do after a stimulus.
     draws, ci_prob, units, random_seed, n_jobs, progressbar
         As for :func:`sequence_information`. Every event is shuffled ``draws`` times, so for
         millions of events lower ``draws`` or set ``n_jobs``.
@@ -94,57 +89,23 @@ def sequence_markov_check(
     max_length = check_count("max_length", max_length, 3, Limit.LAGS)
     events = as_sequences(values, reading)
     longest = read_tuples(events, max_length)  # first, so that too great a length fails at once
-    number, words = _steady_windows(longest) if window is None else longest.timeline.windows(window)
-    lengths, rows = [*(read_tuples(events, n) for n in range(2, max_length)), longest], {}
-    for length, tuples in enumerate(lengths, 2):
-        found = Corrected(tuples, resampler, ci_prob).table
-        normalized, _, se, lower, upper = found[1]
-        deviance, df = _deviance(tuples.counts, tuples.animals) if length > 2 else (np.nan, np.nan)
-        rows[length] = {
-            "n_tuples": len(tuples),
-            "total_correlation": found[0, 0] / scale,
-            "normalized": normalized,
-            "se": se,
-            "ci_lower": lower,
-            "ci_upper": upper,
-            "deviance": deviance,
-            "df": df,
-        }
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("length")
+    if window is None:  # each state is left as often in a window as if there were two
+        number, words, _ = default_windows(longest, max(len(events.states) / 2, 1))
+    else:
+        number, words = longest.timeline.windows(window)
+    lengths = [*(read_tuples(events, n) for n in range(2, max_length)), longest]
+    found = np.array([Corrected(tuples, resampler, ci_prob).table for tuples in lengths])
+    index = pd.Index(np.arange(2, max_length + 1), name="length")
+    table = pd.DataFrame({"n_tuples": [len(tuples) for tuples in lengths]}, index)
+    table["total_correlation"] = found[:, 0, 0] / scale
+    table[["normalized", "se", "ci_lower", "ci_upper"]] = found[:, 1, [0, 2, 3, 4]]
+    deviances = [_deviance(tuples.counts, tuples.animals) for tuples in lengths[1:]]
+    table[["deviance", "df"]] = np.array([(np.nan, np.nan), *deviances])
     p_values, excess = _shuffle_test(lengths[1:], number, resampler)
     table["p_value"] = np.r_[np.nan, p_values]
     table["expected"] = table["normalized"] - np.r_[0, excess]
     table.attrs.update(units=units, ci_prob=ci_prob, window=words)
     return table
-
-
-def _steady_windows(tuples: Tuples) -> tuple[Ints, str]:
-    """Return the default windows, cut wherever tracks on one clock change together.
-
-    No shuffle could keep both each time's transitions and each track's, and still move enough
-    events. So a window is halved for as long as Akaike's criterion prefers frequencies of the
-    states for each of its times to one set for them all.
-    """
-    # Each state is then left as often in a window as if there were two.
-    states, time = len(tuples.states), common_times(tuples)
-    number, words = default_windows(tuples, max(states / 2, 1), time)
-    if time is None:
-        return number, words
-    counts = np.zeros((time.max() + 1, states))
-    np.add.at(counts, (time, tuples.codes), tuples.present)
-    alone = np.r_[0, np.cumsum(_log_likelihood(counts))]
-    edges = window_edges(time, number)
-    while True:
-        gain = np.diff(alone[edges]) - _log_likelihood(np.add.reduceat(counts, edges[:-1]))
-        unsteady = gain > (np.diff(edges) - 1) * (states - 1) + _ROUNDING
-        if not unsteady.any():
-            return np.searchsorted(edges, time, "right"), f"{words}, less where the tracks change"
-        edges = np.union1d(edges, ((edges[1:] + edges[:-1]) // 2)[unsteady])
-
-
-def _log_likelihood(counts: Floats) -> Floats:
-    """Return the greatest log-likelihood of each row of counts."""
-    return special.xlogy(counts, ratio(counts, counts.sum(axis=1, keepdims=True))).sum(axis=1)
 
 
 def _deviance(counted: Counts, animals: Ints | None = None) -> tuple[float, float]:
@@ -153,9 +114,9 @@ def _deviance(counted: Counts, animals: Ints | None = None) -> tuple[float, floa
     This is the G-test that a tuple's final event is independent of its earlier ones, given the last
     before it. The degrees of freedom count only the pasts and pairs that occur.
     """
-    cells, counts = counted.cells, counted.counts
-    owner: Ints = np.zeros(cells.size, dtype=np.int64)
+    cells = counted.cells
     cell: Ints = np.arange(cells.size)
+    owner, counts = np.zeros_like(cell), counted.counts
     if animals is not None:
         owner, cell, counts = cross_tabulate(animals, counted.cell_of)
     symbols = cells.symbols.astype(np.int64)
@@ -165,14 +126,8 @@ def _deviance(counted: Counts, animals: Ints | None = None) -> tuple[float, floa
     past = rank_pairs(owner, past_of_cell[cell])
     totals = [counts, *(np.bincount(part, counts) for part in (last, past, pair))]
     value = 2 * np.dot([special.xlogy(n, n).sum() for n in totals], [1, 1, -1, -1])
-
-    def free(part: Ints) -> Ints:
-        """Count, less one, the pasts or the pairs of each last event."""
-        last_of = np.empty(part.max() + 1, dtype=np.int64)
-        last_of[part] = last
-        return np.bincount(last_of) - 1
-
-    return max(float(value), 0.0), float(free(past) @ free(pair))
+    pasts, pairs = (np.bincount(last[examples(part)]) for part in (past, pair))
+    return max(float(value), 0.0), float((pasts - 1) @ (pairs - 1))
 
 
 def _shuffle_test(
@@ -225,8 +180,7 @@ def keep_transitions(tuples: Tuples, window: Ints, rng: Generator, draws: int) -
     """
     linked = tuples.timeline.links(tuples.present) & (window[1:] == window[:-1])
     nodes = rank_pairs(np.cumsum(np.r_[0, ~linked]), tuples.codes).astype(np.int64)
-    code_of = np.empty(nodes.max() + 1, dtype=tuples.codes.dtype)
-    code_of[nodes] = tuples.codes
+    code_of = tuples.codes[examples(nodes)]
     sources = nodes[:-1][linked]
     targets = nodes[1:][linked][np.argsort(sources, kind="stable")]
     bounds = np.r_[0, np.cumsum(np.bincount(sources, minlength=len(code_of)))]

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from scipy import special
 
 from pm_gaussdep._shared.errors import ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.limits import check_choice
@@ -20,10 +21,12 @@ from pm_gaussdep.sequences.entropies import (
     Cells,
     Counts,
     cross_tabulate,
+    examples,
     rank_pairs,
+    ranks,
     ratio,
 )
-from pm_gaussdep.sequences.events import Duration, positions_in_runs
+from pm_gaussdep.sequences.events import Duration, Timeline, positions_in_runs
 from pm_gaussdep.sequences.shuffles import COPIES, count_tuples, resample, swap_in_pairs
 from pm_gaussdep.sequences.tuples import Tuples
 from pm_gaussdep.sequences.uncertainty import Resampler
@@ -41,6 +44,8 @@ _GAP_TEST_LEVEL = 0.01
 _ENOUGH_DRAWS = 20
 #: The least and the most independent events in a default window.
 _WINDOW = (4, 30)
+#: About how many steady windows each test halves by chance, in a round of halving.
+_FALSE_CUTS = 0.5
 
 
 class Null:
@@ -98,11 +103,11 @@ class Null:
             return np.array([each.entropies().total_correlation for each in counted])
         is_start = np.zeros(self.starts[-1] + 1, dtype=np.uint8)
         is_start[self.starts] = 1
-        counts = np.zeros((draws, size + 1, COPIES), dtype=np.uint32)
+        counts = np.zeros((draws, COPIES, size), dtype=np.uint32)
         for events, table in zip(self.resamples(rng, draws), counts, strict=True):
             count_tuples(events, is_start, self.states, self.length, self.lag, table)
         cells = Cells.complete(self.states, self.length, self.pooled)
-        return cells.entropies(counts[:, 1:].sum(axis=-1)).total_correlation
+        return cells.entropies(counts.sum(axis=1)).total_correlation
 
     @property
     def draws_per_task(self) -> int:
@@ -150,7 +155,7 @@ class AlignedNull(Null):
         self.hub = np.full((time.max() + 1, trial[-1] + 1), -1, dtype=np.int16)
         self.places = time.astype(np.int64) * self.hub.shape[1] + trial
         self.hub.ravel()[self.places[tuples.present]] = tuples.codes[tuples.present]
-        self.edges = window_edges(time, window)
+        self.edges = np.flatnonzero(np.diff(window[examples(time)], prepend=-1, append=-1))
         swap_in_pairs(self.hub, self.edges, self.states, rng)
 
     def resamples(self, rng: Generator, draws: int) -> Iterator[Ints]:
@@ -181,13 +186,17 @@ def read_null(
     # The first window of one track is not at the same time as the first of another.
     if within == "groups" and (not timeline.tracks_share_a_clock() if windows else for_memory):
         within = "tracks"
-    if for_memory and held is None and (time := common_times(tuples)) is not None:
-        if number is None:
-            number, windows = default_windows(tuples, time=time)
-        words = f"within tracks, in {windows}, keeping what the tracks share at each time"
-        return AlignedNull(tuples, time, number, words, resampler.rng)
+    if for_memory and held is None and (time := _common_times(tuples)) is not None:
+        shared = number
+        if shared is None:
+            shared = _even_windows(time, time.max() + 1, _autocorrelation_time(tuples))
+        if rank_pairs(time, shared).max() == time.max():  # each time lies in one window
+            words = f"within tracks, in {windows or _in_words(timeline, shared)}"
+            words += ", keeping what the tracks share at each time"
+            return AlignedNull(tuples, time, shared, words, resampler.rng)
     if for_memory and number is None:
-        number, windows = default_windows(tuples)
+        number, windows, pieces = default_windows(tuples)
+        held = _held_at_edges(tuples, pieces) if pieces.any() else None
 
     stratum = {"groups": timeline.group, "tracks": timeline.track}.get(within, 0 * timeline.group)
     description = "of all events" if stratum[-1] == 0 else f"within {within}"
@@ -215,36 +224,98 @@ def read_null(
     return null
 
 
-def default_windows(
-    tuples: Tuples, stretch: float = 1, time: Ints | None = None
-) -> tuple[Ints, str]:
-    """Return the number of each event's window within its track, and the windows in words.
+def default_windows(tuples: Tuples, stretch: float = 1) -> tuple[Ints, str, Ints]:
+    """Return the number of each event's window, the windows in words, and the `_steady_pieces`.
+
+    Each track has `_even_windows`, ``stretch`` times as long as usual, which the pieces cut.
+    """
+    memory = stretch * _autocorrelation_time(tuples)
+    own, pieces = _even_windows(*_places(tuples.timeline), memory), _steady_pieces(tuples, memory)
+    words = _in_words(tuples.timeline, own) + ", less where the tracks change" * bool(pieces.any())
+    return rank_pairs(own, pieces), words, pieces
+
+
+def _places(timeline: Timeline) -> tuple[Ints, Ints]:
+    """Return each event's place in its track, and the length of that track."""
+    return positions_in_runs(timeline.same_track), np.bincount(timeline.track)[timeline.track]
+
+
+def _in_words(timeline: Timeline, window: Ints) -> str:
+    count = rank_pairs(timeline.track, window).max() + 1
+    return f"windows of about {len(window) / count:.0f} events"
+
+
+def _even_windows(place: Ints, length: Ints, memory: float) -> Ints:
+    """Return the window of each place in a track, where events ``memory`` apart are independent.
 
     A window of w events in a track of n keeps 2/w of the neighbours together, and leaves (w/n)² of
-    a steady drift. Both vanish with √n independent events in a window, and 30 are enough. Events
-    are independent an autocorrelation time apart, as Cohen's kappa within tracks gives it.
-
-    Windows are ``stretch`` times as long as that. Tracks with a common ``time`` share theirs.
+    a steady drift. Both vanish with √n independent events in a window, and 30 are enough.
     """
-    timeline, codes = tuples.timeline, tuples.codes
-    track, linked = timeline.track - timeline.track[0], timeline.links(tuples.present)
-    owners, _, counts = cross_tabulate(track[tuples.present], codes[tuples.present])
-    pairs = np.bincount(track[1:], linked)[: owners[-1] + 1]
-    sizes = np.bincount(owners, counts)
-    alike = ratio(np.bincount(owners, counts * (counts - 1.0)), sizes * (sizes - 1))
-    changes = int(np.count_nonzero(linked & (codes[1:] != codes[:-1])))
-    memory = max(2 * float(pairs @ (1 - alike)) / max(changes, 1) - 1, 1)
-
-    if time is None:
-        time, length = positions_in_runs(timeline.same_track), np.bincount(track)[track]
-    else:
-        length = np.full(len(time), time.max() + 1)
-    count = np.rint(length / (stretch * memory * np.sqrt(length).clip(*_WINDOW))).clip(min=1)
-    words = f"windows of about {np.mean(length / count):.0f} events"
-    return (time * count // length).astype(np.int64), words
+    count = np.rint(length / (memory * np.sqrt(length).clip(*_WINDOW))).clip(min=1)
+    return (place * count // length).astype(np.int64)
 
 
-def common_times(tuples: Tuples) -> Ints | None:
+def _autocorrelation_time(tuples: Tuples) -> float:
+    """Return (1 + κ) / (1 - κ), where κ is Cohen's kappa of neighbours within windows.
+
+    Over whole tracks, drift would raise κ, and so lengthen the windows that are to remove it.
+    A long memory shows only in long windows, so κ is measured again in those that it first gives.
+    """
+    timeline, codes, memory = tuples.timeline, tuples.codes, 1.0
+    for _ in range(2):
+        window = rank_pairs(timeline.track, _even_windows(*_places(timeline), memory))
+        linked = timeline.links(tuples.present) & (window[1:] == window[:-1])
+        owners, _, counts = cross_tabulate(window[tuples.present], codes[tuples.present])
+        sizes = np.bincount(owners, counts)
+        alike = ratio(np.bincount(owners, counts * (counts - 1.0)), sizes * (sizes - 1))
+        changes = int(np.count_nonzero(linked & (codes[1:] != codes[:-1])))
+        memory = max(2 * float(np.sum(1 - alike[window[1:][linked]])) / max(changes, 1) - 1, 1)
+    return memory
+
+
+def _steady_pieces(tuples: Tuples, memory: float) -> Ints:
+    """Cut time wherever the tracks change together; return each event's piece, or 0 for no cut.
+
+    A *tick* is a time in which the tracks have one event each on average, and the ticks are put
+    in `_even_windows`. A window is halved for as long as the frequencies of the states differ
+    between its halves, its quarters or its ticks. Memory of any order makes those differ too, so
+    each χ² is divided by its mean within single tracks. Chance cuts would bias the shuffle, so
+    their number does not grow with the recording.
+    """
+    time, events = tuples.timeline.clock(), np.flatnonzero(tuples.present)
+    sizes, pieces = np.bincount(time), np.zeros(len(time), dtype=np.int64)
+    tick = ranks((np.cumsum(sizes) - sizes) // len(tuples.timeline.track_ends()[0]))[time]
+    ticks = np.arange(tick.max() + 2)
+    edges = np.unique(_even_windows(ticks, ticks[-1], memory), return_index=True)[1]
+    inflation: list[float] = []
+    while len(events):
+        window, codes = np.searchsorted(edges, tick[events], "right") - 1, tuples.codes[events]
+        start, width = edges[window], np.diff(edges)[window]
+        splits = [(tick[events] - start) * parts // width for parts in (2, 4, width)]
+        if not inflation:
+            alone = rank_pairs(tuples.timeline.track[events], window)
+            inflation = [ratio(*np.sum(_pearson(alone, part, codes), axis=1)) for part in splits]
+        tests = zip((_pearson(window, part, codes) for part in splits), inflation, strict=True)
+        chances = [
+            special.chdtrc(df.clip(min=1), found / np.maximum(by, 1)) for (found, df), by in tests
+        ]
+        cut = (np.min(chances, axis=0) < _FALSE_CUTS / (len(np.unique(start)) + 1))[window]
+        events, edges = events[cut], np.union1d(edges, (start + width // 2)[cut])
+        pieces[events] = edges[np.searchsorted(edges, tick[events], "right")]
+    return pieces
+
+
+def _pearson(table: Ints, row: Ints, column: Ints) -> tuple[Floats, Floats]:
+    """Return Pearson's χ² of each table and its degrees of freedom, given each event's cell."""
+    row, by_table = rank_pairs(table, row), rank_pairs(table, column)
+    keys = table, row, by_table, rank_pairs(row, column)
+    total, in_row, in_column, in_cell = (np.bincount(key)[key] for key in keys)
+    rows, columns = (np.bincount(table, 1 / count) for count in (in_row, in_column))
+    statistic = np.bincount(table, in_cell / in_row * total / in_column - 1)
+    return statistic.clip(min=0), (rows - 1) * (columns - 1)
+
+
+def _common_times(tuples: Tuples) -> Ints | None:
     """Return each event's `Timeline.clock`, if enough tracks have an event at each time.
 
     Fewer than ten would pass a tenth of their memory for what they share, and with under two for
@@ -258,13 +329,6 @@ def common_times(tuples: Tuples) -> Ints | None:
     time = timeline.clock()
     repeats = (timeline.same_track & (np.diff(time) == 0)).any()
     return None if repeats or len(time) < least * (time.max() + 1) else time
-
-
-def window_edges(time: Ints, window: Ints) -> Ints:
-    """Return where each window begins among the `common_times`, and where the last one ends."""
-    of_time = np.empty(time.max() + 1, dtype=np.int64)
-    of_time[time] = window
-    return np.flatnonzero(np.diff(of_time, prepend=-1, append=-1))
 
 
 def warn_if_powerless(observed: Floats | float, resampled: Floats) -> None:
@@ -290,20 +354,13 @@ def _held_at_edges(tuples: Tuples, window: Ints) -> Flags | None:
     gaps = np.diff(timeline.times)[linked]
     if not len(gaps) or np.ptp(gaps) <= timeline.time_rounding:
         return None
-    after = _kruskal_wallis(gaps, tuples.codes[:-1][linked])
-    before = _kruskal_wallis(gaps, tuples.codes[1:][linked])
-    if max(after, before)[1] > _GAP_TEST_LEVEL:
+    quartile = (4 * pd.Series(gaps).rank() // (len(gaps) + 1)).to_numpy(int)
+    sides = tuples.codes[:-1][linked], tuples.codes[1:][linked]
+    (after, df), (before, _) = (_pearson(0 * quartile, quartile, codes) for codes in sides)
+    if special.chdtrc(max(df[0], 1), max(after[0], before[0])) > _GAP_TEST_LEVEL:
         return None
     edge = ~timeline.same_track | (window[1:] != window[:-1])
     return np.r_[edge, True] if after[0] >= before[0] else np.r_[True, edge]
-
-
-def _kruskal_wallis(gaps: Floats, codes: Ints) -> tuple[float, float]:
-    """Return the statistic and the p-value of the gaps by state."""
-    from scipy.stats import kruskal  # takes half a second to import
-
-    samples = [sample.to_numpy() for _, sample in pd.Series(gaps).groupby(codes)]
-    return tuple(kruskal(*samples)) if len(samples) > 1 else (0.0, 1.0)
 
 
 def simulate(nulls: Sequence[Null], resampler: Resampler, draws: int | None = None) -> Floats:

@@ -12,8 +12,6 @@ from pm_gaussdep._shared.types import Ints
 
 #: Successive tuples go to different copies of the table, so that no count waits for the last.
 COPIES = 4
-#: Events are counted in stretches short enough to stay in the processor's nearest cache.
-_STRETCH = 4096
 #: Each round of swaps parts half to three quarters of the neighbours that are still together.
 _ROUNDS = 4
 
@@ -112,21 +110,11 @@ def euler_paths(
 def count_tuples(
     codes: Ints, is_start: Ints, states: int, length: int, lag: int, counts: Ints
 ) -> None:
-    """Add the tuples to ``counts``, of shape ``(cells + 1, COPIES)``; row 0 takes the others."""
-    cells = np.empty(_STRETCH, dtype=np.uint16)
-    flat = counts.reshape(-1)
-    base = np.uint16(states)
-    for first in range(0, len(is_start), _STRETCH):
-        chosen = is_start[first : first + _STRETCH]
-        size = len(chosen)
-        cells[:] = 0
-        for position in range(length):
-            shifted = codes[first + position * lag : first + position * lag + size]
-            for event in range(size):
-                cells[event] = cells[event] * base + shifted[event]
-        for event in range(size):
-            cells[event] = (cells[event] + 1) * chosen[event]
-        for step in range(np.uint64((size + COPIES - 1) // COPIES)):
-            for copy in range(COPIES):
-                cell = cells[np.uint64(step * COPIES + copy)]
-                flat[np.uint64(cell * COPIES + copy)] += 1
+    """Add the tuples to ``counts``, of shape ``(COPIES, cell)``."""
+    cells = np.zeros(len(is_start), dtype=np.uint16)
+    for position in range(length):
+        shifted = codes[position * lag :]
+        for event in range(len(cells)):
+            cells[event] = cells[event] * np.uint16(states) + shifted[event]
+    for event in range(len(cells)):
+        counts[event % COPIES, cells[event]] += is_start[event]

@@ -16,7 +16,7 @@ from pm_gaussdep._shared.lags import lagged_columns
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import ColumnLike, Flags, GroupsLike, Ints, TableLike
-from pm_gaussdep.sequences.entropies import Counts, ranks
+from pm_gaussdep.sequences.entropies import Counts, examples, rank_pairs, ranks
 from pm_gaussdep.sequences.events import (
     Duration,
     EventsLike,
@@ -180,21 +180,17 @@ def sequence_transitions(
     codes, in_range = events.codes[timeline.rows], timeline.gaps_in_range(min_gap, max_gap)
     starts = timeline.tuple_starts(codes >= 0, length, lag, overlap, in_range)
     pasts = Counts.of(codes, starts, states, length - 1, pooled=True, lag=lag)
-    owner = timeline.group[starts].astype(np.int64) if by_group else 0
-    keys, row = np.unique(owner * pasts.cells.size + pasts.cell_of, return_inverse=True)
-    Limit.ARRAY.check(len(keys) * states, "Use fewer states.", "pasts × states")
+    row = rank_pairs(timeline.group[starts] * by_group, pasts.cell_of)
+    first = starts[examples(row)]
+    Limit.ARRAY.check(len(first) * states, "Use fewer states.", "pasts × states")
     cell = row * states + codes[starts + (length - 1) * lag]
-    counts = np.bincount(cell, minlength=len(keys) * states).reshape(-1, states)
+    counts = np.bincount(cell, minlength=len(first) * states).reshape(-1, states)
 
-    group, past = np.divmod(keys, pasts.cells.size)
     earlier = range((length - 1) * lag, 0, -lag)
     names = ["state"] if length == 2 else [f"state[t-{back}]" for back in earlier]
-    levels = [
-        label_index(events.states, name)[symbols[past]]
-        for name, symbols in zip(names, pasts.cells.symbols, strict=True)
-    ]
+    levels = [label_index(events.states, k)[codes[first + at * lag]] for at, k in enumerate(names)]
     if by_group:
-        levels.insert(0, label_index(events.groups, "group")[group])
+        levels.insert(0, label_index(events.groups, "group")[timeline.group[first]])
     table = pd.DataFrame(
         counts / counts.sum(axis=1, keepdims=True) if normalize else counts,
         index=levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels),

@@ -7,16 +7,17 @@ tuples: the animals, or blocks of one sequence. Equations are numbered as in Lah
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.random import SFC64, Generator
 from scipy import sparse, special
 
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.types import Floats, RandomSeed
-from pm_gaussdep.sequences.entropies import BATCH_CELLS, QUANTITIES, Cells, Counts, Entropies, ratio
+from pm_gaussdep.sequences.entropies import BATCH_CELLS, Cells, Counts, Entropies, ratio
 from pm_gaussdep.sequences.tuples import BLOCK_MULTIPLE, Tuples
 
 #: Counts by ``(cluster, cell)``, each with its cells.
@@ -34,8 +35,6 @@ _SPLITS = 100
 _ENTRIES = 20_000_000
 #: A longer series is summed in batches before its autocovariance is taken.
 _BATCHES = 8192
-#: Fewer animals than this can agree by chance, so their bootstrap is not trusted alone.
-_FEW_ANIMALS = 10
 #: With more animals than this, the bootstrap alone gives a high enough upper limit.
 _JACKKNIFE_ANIMALS = 200
 
@@ -69,10 +68,14 @@ class Resampler:
         )
         return np.concatenate(found)
 
-    def bootstrap(self, statistic: Statistic, clusters: int, step: int) -> Floats:
-        """Return a statistic of each resample of the clusters, ``step`` resamples to a task."""
+    def bootstrap(self, statistic: Statistic, clusters: int, step: int) -> tuple[Floats, Floats]:
+        """Return a statistic of each resample of the clusters, ``step`` resamples to a task.
+
+        The jackknife's values follow: of all clusters, and then without each, unless they are many.
+        """
         work = [(statistic, self.draws, max(step, 1))]
-        return self.run(partial(_replicate, clusters), work, "Bootstrap")
+        left_out = 1 - np.eye((clusters + 1) * (clusters <= _JACKKNIFE_ANIMALS), clusters, -1)
+        return self.run(partial(_replicate, clusters), work, "Bootstrap"), statistic(left_out)
 
 
 def _replicate(clusters: int, statistic: Statistic, rng: Generator, draws: int) -> Floats:
@@ -102,24 +105,16 @@ def first_order(tuples: Tuples) -> Entropies:
     return plugin if corrected.total_correlation > plugin.total_correlation else corrected
 
 
-class Extrapolation(NamedTuple):
-    """Mean total correlation at each sample size, and its limit."""
-
-    sizes: Floats
-    means: Floats
-    limit: float
-
-
-def extrapolate(tuples: Tuples, rng: Generator) -> Extrapolation:
+def extrapolate(tuples: Tuples, rng: Generator) -> tuple[pd.Series, float]:
     """Fit a quadratic in 1/N to the whole sample and to its halves, thirds and quarters.
 
-    The parts are random sets of blocks. Single tuples would lose the overlap, which changes the
-    bias, and consecutive halves would differ by any drift.
+    Returns the mean total correlation at each size, and the limit. The parts are random sets of
+    blocks. Single tuples would lose the overlap, which changes the bias, and consecutive halves
+    would differ by any drift.
     """
-    counts = tuples.counts
-    sizes = len(tuples) / np.array(_PARTS)
+    counts, sizes = tuples.counts, pd.Index(len(tuples) / np.array(_PARTS), name="n_tuples")
     if len(tuples) < BLOCK_MULTIPLE:
-        return Extrapolation(sizes, np.full(len(sizes), np.nan), np.nan)
+        return pd.Series(np.nan, sizes), np.nan
     table = counts.by(tuples.blocks())
     blocks, cells = table.shape[0], counts.cells
     splits = int(np.clip(_ENTRIES // (sum(_PARTS) * cells.symbols.size), 2, _SPLITS))
@@ -129,38 +124,7 @@ def extrapolate(tuples: Tuples, rng: Generator) -> Extrapolation:
         chosen = (part_of[:, None] == np.arange(parts)[:, None]).reshape(-1, blocks)
         curve[:] = cells.quantities(chosen, table)[:, 0].reshape(splits, parts).mean(axis=1)
     means = curves.mean(axis=1)
-    return Extrapolation(sizes, means, np.polynomial.polynomial.polyfit(_PARTS, means, 2)[0])
-
-
-class StandardErrors:
-    """Standard errors of the quantities by ``all`` methods, and the ``method`` and ``se`` in use.
-
-    That is the bootstrap over animals if there are several, and else the serial error.
-    """
-
-    def __init__(self, tuples: Tuples, resampler: Resampler) -> None:
-        self.counts, animals = tuples.counts, tuples.n_animals
-        self.all, self.method = delta_method(self.counts), "serial"
-        self.degrees, self.left_out = np.inf, np.empty((0, len(QUANTITIES)))
-        if animals > 1:
-            tables = [(self.counts.cells, self.counts.by(tuples.animals))]
-            self.all["bootstrap"] = bootstrap_error(bootstrap(tables, resampler)[:, 0], animals)
-            self.degrees = animals - 1
-            self.left_out = weighted_quantities(tables, jackknife_weights(animals))[:, 0]
-            if animals >= _FEW_ANIMALS or self.all["bootstrap"][0] >= self.all["serial"][0]:
-                self.method = "bootstrap"
-        self.se = self.all[self.method]
-
-    def intervals(self, estimates: Floats, ci_prob: float) -> Floats:
-        """Return ``(quantity, 2)`` intervals about corrected ``estimates``."""
-        plugin = self.counts.entropies().quantities()
-        half_widths = critical_value(ci_prob, self.degrees) * self.se
-        ends = np.c_[estimates - half_widths, estimates + half_widths]
-        for row, most in enumerate([self.counts.cells.most_information, 1.0]):
-            error = root_error(plugin[row], self.se[row], resampled=self.method == "bootstrap")
-            found = root_interval(plugin[row], error, self.left_out[:, row], ci_prob, self.degrees)
-            ends[row] = np.minimum(found, max(most, plugin[row])) + estimates[row] - plugin[row]
-        return ends
+    return pd.Series(means, sizes), np.polynomial.polynomial.polyfit(_PARTS, means, 2)[0]
 
 
 def influence(counts: Counts) -> Floats:
@@ -208,23 +172,16 @@ def variance_of_sum(series: Floats) -> float:
     return max(float(2 * np.minimum.accumulate(pairs).clip(min=0).sum() - products[0]), 0.0)
 
 
-def weighted_quantities(tables: Tables, weights: Floats) -> Floats:
+def _weighted_quantities(tables: Tables, weights: Floats) -> Floats:
     """Add up the clusters by each row of weights; return ``(row, table, quantity)``."""
     return np.stack([cells.quantities(weights, table) for cells, table in tables], axis=1)
 
 
-def bootstrap(tables: Tables, resampler: Resampler) -> Floats:
-    """Resample the clusters of all tables together; return ``(draw, table, quantity)``."""
+def bootstrap(tables: Tables, resampler: Resampler) -> tuple[Floats, Floats]:
+    """Return `Resampler.bootstrap` of all tables together, as ``(draw, table, quantity)``."""
     clusters = tables[0][1].shape[0]
     step = min(BATCH_CELLS // clusters, *(cells.batch_size for cells, _ in tables))
-    return resampler.bootstrap(partial(weighted_quantities, tables), clusters, step)
-
-
-def jackknife_weights(animals: int) -> Floats:
-    """Return weights that keep all animals, then that leave out each; none if there are many."""
-    if animals > _JACKKNIFE_ANIMALS:
-        return np.empty((0, animals))
-    return 1 - np.eye(animals + 1, animals, -1)
+    return resampler.bootstrap(partial(_weighted_quantities, tables), clusters, step)
 
 
 def bootstrap_error(replicates: Floats, clusters: int) -> Floats:

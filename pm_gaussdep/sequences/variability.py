@@ -66,7 +66,7 @@ def sequence_partition(
         The number of events in a tuple.
     window : float or timedelta, optional
         A length of time, or a number of events if there are no ``times``. Slower change counts
-        as drift and faster change as memory. By default the data choose it. What ten or more
+        as drift and faster change as memory. By default the data choose it. What the
         trials share at each time, such as the answer to a stimulus, is drift however fast it is.
     lag, draws, ci_prob, units, random_seed, n_jobs, progressbar
         As for :func:`sequence_information`.
@@ -125,9 +125,8 @@ def sequence_partition(
     for null in stages.values():
         counted = map(null.count, null.resamples(resampler.rng, _KEPT_SHUFFLES))
         tables += [(each.cells, each.by(cluster)) for each in counted]
-    replicates = _steps(_levels(uncertainty.bootstrap(tables, resampler)))
-    others = uncertainty.jackknife_weights(clusters) if grouped else np.empty((0, clusters))
-    left_out = _levels(uncertainty.weighted_quantities(tables, others))
+    resampled, left_out = map(_levels, uncertainty.bootstrap(tables, resampler))
+    replicates, left_out = _steps(resampled), left_out if grouped else left_out[:0]
 
     critical = uncertainty.critical_value(ci_prob, clusters - 1)
     se = uncertainty.bootstrap_error(replicates, clusters)
@@ -305,10 +304,10 @@ def sequence_variability(
     found = _pair_entropies(joint)
 
     statistic = partial(_reweighted_information, counts[used], weights[used])
-    replicates = resampler.bootstrap(statistic, animals, BATCH_CELLS // max(animals, joint.size))
+    step = BATCH_CELLS // max(animals, joint.size)
+    replicates, left_out = resampler.bootstrap(statistic, animals, step)
     information = max(float(found.total_correlation), 0.0)
     error = float(uncertainty.bootstrap_error(np.sqrt(replicates), animals))
-    left_out = statistic(uncertainty.jackknife_weights(animals))
     ends = uncertainty.root_interval(information, error, left_out, ci_prob, animals - 1)
     lower, upper = np.minimum(ends, np.log(len(mean))) / scale
 
@@ -339,9 +338,8 @@ def _count_states(events: Sequences, durations: Durations | None) -> tuple[Float
     animals, states = max(len(events.groups), 1), len(events.states)
     Limit.ARRAY.check(animals * states**2, "Merge states or bins.", "groups × states²")
     tuples = read_tuples(events, 2)
-    group = tuples.timeline.group.astype(np.int64)
-    cells = (group * states + tuples.codes)[tuples.present]
-    counts = np.bincount(cells, minlength=animals * states).reshape(animals, states).astype(float)
+    group, counts = tuples.timeline.group, np.zeros((animals, states))
+    np.add.at(counts, (group, tuples.codes), tuples.present)
     if durations is None or animals == 1:
         weights = np.bincount(group[tuples.starts], minlength=animals).astype(float)
     else:
@@ -392,9 +390,7 @@ def _pair_table(mean: Floats, covariance: Floats) -> Floats:
 def _pair_entropies(joint: Floats) -> Entropies:
     """Return the entropies of ``(..., state, next_state)`` probabilities."""
     margins = np.stack([joint.sum(axis=-1), joint.sum(axis=-2)], axis=-2)
-    return Entropies(
-        entropy(joint.reshape(*joint.shape[:-2], joint.shape[-1] ** 2)), entropy(margins)
-    )
+    return Entropies(entropy(joint).sum(axis=-1), entropy(margins))
 
 
 def _reweighted_information(counts: Floats, weights: Floats, copies: Floats) -> Floats:

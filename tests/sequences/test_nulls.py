@@ -8,7 +8,7 @@ from scipy import stats
 
 import pm_gaussdep as gd
 from pm_gaussdep.sequences.markov import keep_transitions
-from pm_gaussdep.sequences.nulls import Null, read_null
+from pm_gaussdep.sequences.nulls import Null, _pearson, read_null
 from pm_gaussdep.sequences.tuples import read_tuples
 from pm_gaussdep.sequences.uncertainty import Resampler
 from tests.sequences import simulators as sim
@@ -166,6 +166,37 @@ def test_a_burst_locked_to_the_stimulus_is_not_memory(within, spread):
         trials = sim.turns(odds[:4].reshape(-1, 40), carry_over, rng)
         parts = gd.sequence_partition(list(trials), **options)
         assert (parts.loc["memory", "estimate"] > 3 * parts.loc["memory", "se"]) == bool(carry_over)
+
+
+@pytest.mark.parametrize("layout", ["unequal", "irregular", "one after another"])
+def test_a_burst_is_not_memory_however_the_trials_are_timed(layout):
+    rng, found = np.random.default_rng(3), []
+    for carry_over in [0] * 8 + [0.8]:
+        times, kept = np.tile(np.arange(100.0), (40, 1)), np.ones((40, 100), dtype=bool)
+        if layout == "irregular":
+            times = np.sort(rng.uniform(0, 100, times.shape))
+        if layout == "unequal":
+            kept = times < 20 + rng.exponential(20, (40, 1))
+        turns = sim.turns(4 * np.exp(-(((times - 12) / 3) ** 2)) - 2, carry_over, rng)
+        times += 1000.1 * np.arange(40)[:, None] * (layout == "one after another")
+        events = gd.Sequences(turns[kept], np.nonzero(kept)[0], times=times[kept])
+        result = gd.sequence_information(events, draws=20, **QUIET)
+        found.append(result.excess / result.null_draws.std())
+    assert abs(np.mean(found[:-1])) < 3 / 8**0.5 < 4 < found[-1]
+
+
+def test_drift_does_not_lengthen_the_default_windows():
+    values = np.random.default_rng(0).random(4000) < 0.5 + 0.4 * np.sin(np.arange(4000) / 100)
+    found = gd.sequence_information(values, draws=50, **QUIET)
+    assert 30 <= int(found.null.split("about ")[1].split()[0]) <= 34
+    assert abs(found.excess) < 3 * found.null_draws.std()
+
+
+def test_pearsons_statistic_matches_scipy():
+    table, row, column = np.random.default_rng(0).integers([2, 3, 4], size=(300, 3)).T
+    counts = [pd.crosstab(row[table == k], column[table == k]) for k in range(2)]
+    expected = [(test.statistic, test.dof) for test in map(stats.chi2_contingency, counts)]
+    np.testing.assert_allclose(np.transpose(_pearson(table, row, column)), expected)
 
 
 def test_default_windows_grow_with_the_memory():

@@ -352,6 +352,12 @@ def SequenceInformation(
     -------
     TensorVariable
 
+    Notes
+    -----
+    The doubt about each free entry of a table adds to the information of every draw. With many
+    states, let the model learn the scale of the effects of the past, as the guide's does. The
+    information of events that have no memory then stays near 0.
+
     Examples
     --------
     Two animals with opposite biases and no memory:
