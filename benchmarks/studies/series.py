@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import signal
+from scipy import signal, special, stats
 
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, publish, timed
@@ -30,12 +30,14 @@ def system(order: int, driver: bool, rng: np.random.Generator) -> gd.SEM:
     return gd.SEM(gd.Network(weights, lags=order), 0, list(weights.values()), 1)
 
 
-def autoregression(order: int, driver: bool, trend: bool, rng: np.random.Generator) -> list[bool]:
+def autoregression(order: int, driver: bool, trend: str, rng: np.random.Generator) -> list[bool]:
     """Return whether the interval covers, and whether each direction is found."""
     sem, given = system(order, driver, rng), "z" if driver else None
     truth = gd.transfer_entropy(sem, source="x", target="y", given=given).posterior
     data, time = sem.simulate([({}, ROWS)], rng)[0], np.linspace(0, 1, ROWS)[:, None]
-    if trend:
+    if trend == "jump":
+        data += 2 * (time > rng.uniform(0.2, 0.8)) * data.std().to_numpy()
+    elif trend:
         wave = np.sin(2 * np.pi * (rng.uniform(0.5, 1.5) * time + rng.random()))
         data += (3 * time + wave) * data.std().to_numpy()
     return judge(data, given, truth["transfer_entropy"].item(), rng)
@@ -62,7 +64,35 @@ def curved(chaotic: bool, rng: np.random.Generator) -> list[Any]:
     return [np.nan, *judge(pd.DataFrame(rows[BURN:]), None, np.nan, rng)[1:]]
 
 
-def judge(data: pd.DataFrame, given: str | None, truth: float, rng: Any) -> list[bool]:
+def events(kind: str, rng: np.random.Generator) -> list[bool]:
+    """Do the same for spikes, or counts, whose rates share a trend or the answer to a stimulus."""
+    time = np.linspace(0, 1, 2 * ROWS)[None]
+    course = 2 * time + np.sin(2 * np.pi * (rng.uniform(0.5, 1.5) * time + rng.random())) - 1.5
+    if kind == "burst":
+        time = np.tile(np.arange(-15, 50).clip(0) / rng.uniform(2, 6), (30, 1))
+        course = 8 * time * np.exp(-time) - 1.5
+    if kind == "counts":
+        rate, effect = np.exp(course / 2), np.array([1, 1.5])
+        chance, law = -np.expm1(-rate), stats.poisson(rate[..., None] * effect)
+        x = rng.poisson(rate)
+    else:
+        chance, law = (
+            special.expit(course),
+            stats.bernoulli(special.expit(course[..., None] + [0, 1])),
+        )
+        x = rng.random(course.shape) < chance
+    before, shares = np.roll(x, 1, axis=1) > 0, np.roll([1 - chance, chance], 1, axis=2)
+    y = np.take_along_axis(
+        law.rvs(size=(*course.shape, 2), random_state=rng), 1 * before[..., None], 2
+    )[..., 0]
+    each = law.pmf(np.arange(25)[:, None, None, None]).transpose(3, 1, 2, 0)
+    mixed = (shares[..., None] * each).sum(axis=0)
+    truth = (shares * stats.entropy(each, mixed[None], base=2, axis=3)).sum(axis=0).mean()
+    cube = np.stack([x, y.astype(x.dtype)], axis=1)
+    return judge(cube if kind == "burst" else pd.DataFrame(cube[0].T), None, truth, rng)
+
+
+def judge(data: Any, given: str | None, truth: float, rng: Any) -> list[bool]:
     """Score the 90% intervals of a system in which only x drives y."""
     draws = gd.transfer_entropy(data, given=given, draws=500, random_seed=rng).posterior
     low, high = draws["transfer_entropy"].fillna(0).quantile([0.05, 0.95], ["chain", "draw"]).values
@@ -72,10 +102,14 @@ def judge(data: pd.DataFrame, given: str | None, truth: float, rng: Any) -> list
 def calibration(repeats: int, seed: int) -> pd.DataFrame:
     """Return the shares of `judge` in each case."""
     cases: dict[str, Callable[..., list[bool]]] = {
-        f"Order {order}": partial(autoregression, order, False, False) for order in range(1, 6)
+        f"Order {order}": partial(autoregression, order, False, "") for order in range(1, 6)
     }
-    cases["Order 3, common driver given"] = partial(autoregression, 3, True, False)
-    cases["Order 2, shared slow trend"] = partial(autoregression, 2, False, True)
+    cases["Order 3, common driver given"] = partial(autoregression, 3, True, "")
+    cases["Order 2, shared slow trend"] = partial(autoregression, 2, False, "slow")
+    cases["Order 2, shared sudden jump"] = partial(autoregression, 2, False, "jump")
+    cases["Spikes, shared slow trend"] = partial(events, "trend")
+    cases["Spikes, shared burst in 30 trials"] = partial(events, "burst")
+    cases["Counts, shared slow trend"] = partial(events, "counts")
     cases["Weak effect on a slow target"] = weak_driver
     cases["A square at lag 2"] = partial(curved, False)
     cases["Chaotic logistic maps"] = partial(curved, True)

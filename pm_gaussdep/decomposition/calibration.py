@@ -182,7 +182,8 @@ def with_doubts(estimators: Sequence[Estimator], pools: Ints, measures: Sequence
     found.doubt[3, :, 1:] *= (found.estimate[3] / found.estimate[:3, :, 0].T.clip(_TINY)).clip(0, 1)
     for one in estimators:
         if one.name == "categories":  # the jackknife misses part of the bias of a rare cell
-            found.doubt[[[2], [4]], one.systems, 0] = -one.rare_cells() / 2 / len(pools)
+            whole = [[2], [4 if one.levels[2] > 1 else 0]]  # a lone source has the whole table
+            found.doubt[whole, one.systems, 0] = -one.rare_cells() / 2 / len(pools)
         # Only the user can say whether a stray row is an error, so the draws span both answers.
         for some in one.trimmed() if math.prod(one.levels) == 1 else ():
             without = some.informations(0 * pools, np.ones((1, 1)), measures)

@@ -4,15 +4,20 @@ A column along which the others bend is put on a grid of fine bins, which index 
 does. The cells are not free: they follow a `Curve`, of which straight dependence is a special case.
 That shows tuning curves and products. A curve is taken only where it clearly raises the log score,
 and then has the number of terms with the best penalised score (Akaike, 1974).
+
+Curves along covariates are found in the same way, and are then taken out by `straighten`.
 """
 
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg import khatri_rao
 from scipy.special import chdtri
 
 from pm_gaussdep._shared.limits import Limit
-from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.units import Units
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.cells import (
     CHUNK,
@@ -21,16 +26,23 @@ from pm_gaussdep.decomposition.cells import (
     cell_sums,
     distinct,
     fine_bins,
+    splines,
     volume_shortfall,
     without_strays,
 )
 
 #: The numbers of terms that are tried, for one column and for each of two.
-TERMS = {1: (3, 4, 6, 9, 14, 24), 2: (3, 4, 6, 8)}
+_TERMS = {1: (3, 4, 6, 9, 14, 24), 2: (3, 4, 6, 8)}
 #: A term has at least this many rows on average, and twice as many if there are measurements.
 _ROWS_PER_TERM = 2
 #: The chance that any curve is found in a batch whose dependence is all straight.
-FALSE_CURVE = 0.002
+_FALSE_CURVE = 0.002
+#: A term along a covariate takes a degree of freedom that no estimator counts, so it needs more.
+_ROWS_PER_TAKEN = 10
+#: No row's spread is taken to be under this share of the mean spread.
+_LEAST_SPREAD = 0.2
+#: A variance that is mere rounding, in standard units.
+_ROUNDING = 1e-9
 
 
 def find_curves(
@@ -51,8 +63,8 @@ def find_curves(
     found, best = np.zeros(members.shape, dtype=np.int64), np.zeros(len(members))
     count, rows, width = int(cells.max()) + 1, values.shape[1], members.shape[1]
     most, active = rows / _ROWS_PER_TERM / (1 + (width > 1)) / count, np.arange(len(members))
-    chance = FALSE_CURVE / max(len(members) * len(allowed) * len(TERMS[1]), 1)
-    for size, options in TERMS.items():
+    chance = _FALSE_CURVE / max(len(members) * len(allowed) * len(_TERMS[1]), 1)
+    for size, options in _TERMS.items():
         choices, bins = np.array([*combinations(allowed, size)]), Curve.bins(rows, size)
         tried = [terms for terms in options if terms**size <= most and 2 * terms <= bins]
         if not (len(choices) and tried) or count * bins**size > Limit.CATEGORY_CELLS.size:
@@ -134,3 +146,78 @@ def _score(sums: Floats, curve: Curve | None, inflation: Floats) -> Floats:
         ratio += own - (dof + rows) * volume + box * apart
         parameters += own + added * apart
     return np.array([ratio / inflation, parameters])
+
+
+def straighten(values: Floats, codes: Ints, members: Ints, given: int) -> tuple[Floats, Ints, Ints]:
+    """Give a new column to each measurement that bends along the ``given`` first members.
+
+    The estimators take covariates to act in straight lines, so a curve that two columns share would
+    pass for dependence. Given the covariates, no information changes when a column is moved and
+    scaled by any function of them. So a column that bends is replaced by its scaled residual.
+
+    The arrays are those of a `Sample`, in which a measurement's ``codes`` are all 0.
+    Return those columns, the old column behind each of the old and the new, and the new members.
+    """
+    found, origin, members = [values[:0]], np.arange(len(values)), members.copy()
+    (keys, which), measured = distinct(members[:, :given]), values.any(axis=1) & ~codes.any(axis=1)
+    for number, key in enumerate(keys):
+        own = members[which == number, given:]
+        used = np.unique(own[measured[own]])
+        strata, covariates = Units(distinct(codes[key].T)[1], "groups"), values[key[measured[key]]]
+        bent, left, basis = residuals(values[used], strata, covariates, len(keys))
+        sizes = np.abs(left[bent])
+        spread = 1 + sizes @ basis @ basis.T / sizes.mean(axis=1, keepdims=True)
+        place = np.arange(len(values))
+        place[used[bent]] = len(origin) + np.arange(bent.sum())
+        members[which == number, given:], origin = place[own], np.r_[origin, used[bent]]
+        found.append(left[bent] / spread.clip(_LEAST_SPREAD))
+    return np.vstack(found), origin, members
+
+
+def residuals(
+    values: Floats, strata: Units, covariates: Floats, calls: int
+) -> tuple[Flags, Floats, Floats]:
+    """Return which columns clearly bend along the covariates, all residuals, and their basis.
+
+    The regression grows by a spline of each covariate in turn, and then by products of two
+    splines, for as long as one clearly helps. So many ``calls`` share the chance of a false curve.
+    """
+    basis = linear = _new_directions(covariates.T, strata, covariates.T[:, :0])
+    left, bent, count = strata.centred(values.T).T, np.zeros(len(values), bool), len(covariates)
+    left, rows = left - left @ basis @ basis.T, len(basis) - strata.count + 1
+    for step in range(count * (count + 1) // 2 * bool(len(values))):
+        along = covariates[[step]] if step < count else _likeliest_pair(left, covariates)
+        options, best, gain = _TERMS[len(along)], basis[:, :0], 0.0
+        chance = _FALSE_CURVE / (calls * len(values) * count ** len(along) * len(options))
+        room = rows / _ROWS_PER_TAKEN - basis.shape[1] + linear.shape[1]
+        for terms in (k for k in options if k ** len(along) <= room):
+            spline = reduce(khatri_rao, (splines(scores, terms).T for scores in along))
+            new = _new_directions(spline.T, strata, basis)
+            share = np.square(left @ new).sum(axis=1) / (np.vecdot(left, left) + _ROUNDING * rows)
+            ratio = -(rows - basis.shape[1] - (added := new.shape[1])) * np.log1p(-share)
+            clear = ratio > chdtri(max(added, 1), chance)
+            if (score := (ratio - 2 * added) @ clear) > gain:
+                best, gain, bent = new, score, bent | clear
+        if step >= count and not gain:
+            break
+        basis, left = np.hstack([basis, best]), left - left @ best @ best.T
+    return bent, left, basis
+
+
+def _likeliest_pair(left: Floats, covariates: Floats) -> Floats:
+    """Return the two covariates whose product goes most with what is ``left`` of some column."""
+    moments = np.array(
+        [(own * covariates) @ covariates.T / (own.std() + _ROUNDING) for own in left]
+    )
+    one, other = np.triu_indices(len(covariates), 1)
+    at = np.abs(moments[:, one, other]).max(axis=0).argmax()
+    return covariates[[one[at], other[at]]]
+
+
+def _new_directions(columns: Floats, strata: Units, basis: Floats) -> Floats:
+    """Return an orthonormal basis of what ``(row, k)`` adds to the strata and to ``basis``."""
+    columns = strata.centred(columns)
+    columns -= basis @ (basis.T @ columns)
+    sizes, axes = np.linalg.eigh(columns.T @ columns)
+    kept = sizes > _ROUNDING * len(columns)
+    return columns @ (axes[:, kept] / np.sqrt(sizes[kept]))

@@ -23,7 +23,7 @@ from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep._shared.units import FEWEST, Units
 from pm_gaussdep.decomposition import factors as la
 from pm_gaussdep.decomposition.cells import Fit, cell_sums, distinct
-from pm_gaussdep.decomposition.covariates import straighten
+from pm_gaussdep.decomposition.curves import straighten
 from pm_gaussdep.decomposition.roles import Systems
 
 AS_NUMBERS = "To read a column as amounts, convert it with .astype(float)."

@@ -1,23 +1,23 @@
 """Transfer entropy: what one series' past tells of another, beyond that one's own past.
 
 It is a conditional information of lagged columns (Schreiber, 2000), so the draws come from the
-engine of `information_posterior`. This module removes trends, chooses the lags and lays out the
+engine of `information_posterior`. This module allows for `drift`, chooses the lags and lays out the
 columns. Lagged arrays are ``(series, lag, row)``, where lag 0 is the present.
 
-The engine finds curves only along single columns, and a past has many. So each series is also
-*folded* at its median, and the folded past joins the plain one if it adds to some prediction.
+The engine's splines would have too many parameters for a long past of measurements, so that gets an
+additive model. The curve of the target along its conditions is one more condition. The source is
+also *folded*, and its folded past joins the plain one in the pairs where that helps.
 """
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from itertools import compress
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.polynomial.legendre import legvander
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtr
 
 from pm_gaussdep._shared.containers import read_observations, read_table
 from pm_gaussdep._shared.errors import DataError, ModelError
@@ -36,14 +36,18 @@ from pm_gaussdep._shared.types import (
     RandomSeed,
     TableLike,
 )
-from pm_gaussdep._shared.units import FEWEST
-from pm_gaussdep.decomposition import roles
+from pm_gaussdep._shared.units import FEWEST, Units
+from pm_gaussdep.decomposition import drift, roles
+from pm_gaussdep.decomposition.cells import distinct
 from pm_gaussdep.decomposition.covariance import HasCovariance, read_covariance
+from pm_gaussdep.decomposition.curves import residuals
 from pm_gaussdep.decomposition.posterior import draw_informations
 from pm_gaussdep.decomposition.sample import MOST_LEVELS, normal_scores, standardise
 
-#: The most lags that are tried, and the most terms in a trend.
+#: The most lags that are tried.
 _MOST = 20
+#: A series is tried as it is, and folded once, twice and three times.
+_FORMS = 4
 #: The chances of taking more lags than are needed, of the targets' own past and of the sources'.
 #: Too few of the first invent a transfer, while a source's lag that chance selects does too.
 _OWN_LEVEL, _SOURCE_LEVEL = 0.05, 0.01
@@ -85,8 +89,8 @@ def transfer_entropy(
     groups : label, list of labels or vector, optional
         The trial of each row. Ten or more set the uncertainty.
     detrend : bool
-        Whether to remove from measurements any slow trend, and the mean of ten or more trials of
-        one length. A trend or an evoked response that two series share passes for a transfer.
+        Whether to allow for slow trends, and for the mean of ten or more trials of one length. A
+        trend or an evoked response that two series share would pass for a transfer.
     copula : bool
         Whether to replace measurements by normal scores, which removes the pull of outliers.
     draws, units, random_seed
@@ -187,7 +191,10 @@ def _every_series(table: Table, groups: GroupsLike) -> list[Hashable]:
 
 
 class _Series:
-    """The columns ``(series, row)`` of complete rows, track by track, less their trends."""
+    """The columns ``(series, row)`` of complete rows, track by track.
+
+    ``raw`` holds them as they came, and ``values`` has the measurements less their courses.
+    """
 
     def __init__(
         self, table: Table, labels: list[Hashable], groups: GroupsLike, detrend: bool
@@ -206,18 +213,18 @@ class _Series:
         whole = ~np.isnan(values).any(axis=0)
         table.check_no_empty_rows(tracks.rows[~whole], only_warn=True)
         self.track = np.cumsum(~whole | (np.diff(tracks.track, prepend=-1) > 0))[whole]
-        self.values, self.trial = values[:, whole], tracks.group[whole]
+        self.raw, self.trial = values[:, whole], tracks.group[whole]
         with_lags(self.track, 1)
-        self.levels = np.array([len(np.unique(own)) for own in self.values])
-        if detrend and (measured := ~self.declared & (self.levels > MOST_LEVELS)).any():
-            self.values[measured] = _less_trend(self.values[measured], self.track)
-        spread = self.values.std(axis=1) > 1e-9 * values[:, whole].std(axis=1)
-        if detrend and (lost := ~spread & (self.levels > 1)).any():
+        self.levels = np.array([len(np.unique(own)) for own in self.raw])
+        refuse_constant([labels[k] for k in np.flatnonzero(self.levels == 1)])
+        self.course = partial(drift.course, track=self.track) if detrend else np.zeros_like
+        self.measured = ~self.declared & (self.levels > MOST_LEVELS)
+        self.values = self.raw - self.course(self.raw) * self.measured[:, None]
+        if (lost := self.values.std(axis=1) < 1e-9 * self.raw.std(axis=1)).any():
             raise DataError(
                 f"{join_labels(labels[k] for k in np.flatnonzero(lost))} is all trend, or the same "
                 "in every trial. Drop a clock; for a stimulus, pass detrend=False."
             )
-        refuse_constant([labels[k] for k in np.flatnonzero(self.levels == 1)])
 
     def longest_lag(self, pairs: Ints, given: int) -> int:
         """Return the last lag that is worth trying, for so many rows and such tracks."""
@@ -231,111 +238,126 @@ class _Series:
         return max(int(most), 1)
 
     def search(self, pairs: Ints, given: int, most: int) -> Flags:
-        """Tell which lags add to some prediction: ``(sources or the rest, lag, plain or folded)``.
+        """Tell which lags add to some prediction: ``(sources or the rest, pair, lag, form)``.
 
         Each is tested given the earlier ones, and the last that adds is kept (Ng and Perron, 1995).
         """
-        now, size = with_lags(self.track, most), 2 * len(self.labels) * (most + 1)
-        Limit.ARRAY.check(size * max(size, len(now)), "Use fewer series or lags.", "lagged cells")
+        now, lags = with_lags(self.track, most), np.arange(most + 1)[:, None]
+        size, remedy = _FORMS * len(self.labels) * len(lags), "Use fewer series or lags."
+        Limit.ARRAY.check(size * max(size, len(now) // _FORMS), remedy, "lagged cells")
         # A category counts by its commonest level, since its codes have no order.
         numbers = self.values.copy()
         for at in np.flatnonzero(self.declared):
             numbers[at] = numbers[at] == np.bincount(numbers[at].astype(int)).argmax()
-        scores = normal_scores(np.vstack([numbers, _fold(numbers)]))
-        lagged = standardise(scores[:, now - np.arange(most + 1)[:, None]].reshape(size, -1))[0]
+        scores = standardise(normal_scores(_folds(numbers, _FORMS)))[0]
+        scores -= self.course(scores)
+        parts = (scores[:, own - lags].reshape(size, -1) for own in np.array_split(now, _FORMS))
         # The ridge lets the engine, and not this search, name any columns that are collinear.
-        cov, forms = lagged @ lagged.T / len(now) + 1e-9 * np.eye(size), (0, len(numbers))
-        gains = np.array([_gains(cov, s, t, given, most, forms) for s, t in pairs]) * 2 * len(now)
-        own, theirs = np.split(gains.reshape(len(pairs), -1, 2), [-most], axis=1)
-        own, targets = own.reshape(len(pairs), most, -1, 2).sum(axis=2), len(set(pairs[:, 1]))
-        bars = chdtri(given + 1, np.array([_OWN_LEVEL, _SOURCE_LEVEL]) / most / targets)
-        return np.any([theirs > chdtri(1, _SOURCE_LEVEL / most / len(pairs)), own > bars], axis=1)
+        cov = sum(own @ own.T for own in parts) / len(now) + 1e-9 * np.eye(size)
+        forms = range(0, len(scores), len(numbers))
+        gains = np.array([_gains(cov, s, t, given, most, forms) for s, t in pairs])
+        taken = self.course(np.random.default_rng(0).normal(size=scores[:1].shape)).var()
+        gains *= 2 * (len(now) * (1 - taken) - gains.shape[1])  # the degrees of freedom
+        own, theirs = np.split(gains.reshape(len(pairs), -1, _FORMS), [-most], axis=1)
+        own = own.reshape(len(pairs), most, -1, _FORMS).sum(axis=2)
+        folded = [_SOURCE_LEVEL / (_FORMS - 1)] * (_FORMS - 1)  # the folds share one chance
+        theirs = theirs > chdtri(1, np.r_[_SOURCE_LEVEL, folded] / most / len(pairs))
+        own = own > chdtri(given + 1, np.r_[_OWN_LEVEL, folded] / most / len(set(pairs[:, 1])))
+        return np.array([theirs, own])
+
+    def stages(self, pairs: Ints, given: int, now: Ints, back: int) -> dict[str, Any]:
+        """Return each pair's `drift.stages`, by the shares of levels, or the mean and the size."""
+        courses = []
+        for raw, left, declared in zip(self.raw, self.values, self.declared, strict=True):
+            features = (
+                raw == np.unique(raw)[:, None] if declared else [raw, _folds(left[None], 2)[1]]
+            )
+            courses.append(self.course(standardise(normal_scores(np.array(features, float)))[0]))
+        each = (drift.stages([courses[k] for k in np.r_[:given, own]], now, back) for own in pairs)
+        return {f"stage of drift {number}": pd.Categorical(own) for number, own in enumerate(each)}
 
     def transfer(
         self, pairs: Ints, given: int, lags: int | None, **options: Any
     ) -> tuple[Floats, dict[str, Any]]:
         """Return draws ``(chain, draw, pair)`` in nats, and what the result records."""
         adds = self.search(pairs, given, lags or self.longest_lag(pairs, given))
-        far, back = (lags or int(np.nonzero(each)[0].max(initial=0)) + 1 for each in adds)
+        far, back = (lags or int(np.nonzero(each)[1].max(initial=0)) + 1 for each in adds)
         now = with_lags(self.track, back := max(far, back))
-        # Splines would have too many parameters for a long past.
-        curves = back == 1 or bool((self.levels <= MOST_LEVELS).any())
-        series = dict(zip(self.labels, self.values, strict=True))
-        series |= {k: pd.Categorical(series[k]) for k in compress(self.labels, self.declared)}
-        if adds[..., 1].any() and not curves:
-            for form, values in {
-                "once": (once := _fold(self.values)),
-                "twice": _fold(once),
-            }.items():
-                series |= zip((f"{k}, folded {form}" for k in self.labels), values, strict=True)
+        additive = back > 1 and bool(self.measured.all())
+        folds = (adds[0].any(axis=1) * range(_FORMS)).max(axis=1, keepdims=True) * additive
+        names = [f"{k}, fold {n}" if n else k for n in range(folds.max() + 1) for k in self.labels]
+        series = zip(names, _folds(self.values, folds.max() + 1), cycle(self.declared))
         columns = {
-            lag_name(label, lag): own[now - lag]
-            for label, own in series.items()
+            lag_name(name, lag): pd.Categorical(own[now - lag]) if declared else own[now - lag]
+            for name, own, declared in series
             for lag in range(back + 1)
         }
-        forms = range(0, len(series), len(self.labels))
-        chosen = [_columns(s, t, given, far, back, forms) for s, t in pairs]
-        table, positions = read_table(columns), np.array([np.r_[s, t, c] for c, s, t in chosen])
-        conditions, sources, targets = ([table.labels[k] for k in own] for own in chosen[0])
+        forms = np.arange(0, len(names), len(self.labels))
+        sources = np.array([_past(own + forms, far, back) for own in pairs[:, 0]])
+        # A fold that a pair does not need is a column of zeros, which a scan may have.
+        sources[np.tile(range(len(forms)), far) > folds], columns["no fold"] = len(columns), 0 * now
+        conditions = np.array([_past(np.r_[own, :given], back, back) for own in pairs[:, 1]])
+        targets = pairs[:, 1:] * (back + 1)
+        if additive:
+            extra, which = _own_curves([*columns.values()], np.hstack([targets, conditions]))
+        else:
+            extra, which = self.stages(pairs, given, now, back), np.arange(len(pairs))
+        if any(len(pd.unique(own)) > 1 for own in extra.values()):
+            conditions = np.column_stack([conditions, len(columns) + which])
+        table, blocks = read_table(columns | extra), [sources, sources[:, :0], targets, conditions]
         # Given enough of the past, what is left of each row is new, so rows count as independent.
         systems = roles.Systems(
             table,
-            [sources, [], targets, conditions],
-            positions,
+            [[table.labels[k] for k in block[0]] for block in blocks],
+            np.hstack(blocks),
             groups=self.trial[now] if self.trial.any() else None,
             copula=options.pop("copula"),
-            curves=curves,
+            curves=not additive,
             autocorrelation="ignore",
+            scanned=additive,
             dims={"pair": len(pairs)},
         )
         found = draw_informations(systems, **options)
         attrs: dict[str, Any] = {"source_lags": far, "target_lags": back, "rows": len(now)}
-        attrs["estimator"] = found.attrs["estimator"] + ", with folded pasts" * (len(forms) > 1)
+        attrs["estimator"] = found.attrs["estimator"] + ", with folded pasts" * bool(folds.any())
         return found["information"].to_numpy(), attrs
 
 
-def _less_trend(values: Floats, track: Ints) -> Floats:
-    """Remove the mean of many equal tracks, and polynomials in time, from ``(series, row)``.
+def _folds(values: Floats, forms: int) -> Floats:
+    """Stack the series, and then cosines of their ranks that turn once, twice and so on."""
+    ranks = ndtr(normal_scores(values))
+    return np.vstack([values, *(np.cos(np.pi * k * ranks) for k in range(2, forms + 1))])
 
-    The polynomials have √rows / 4 terms in all, which keeps the bias that they cause (Nickell,
-    1981) well under the noise. Each track has its own, if there is a term for each.
+
+def _own_curves(columns: list[Any], chosen: Ints) -> tuple[dict[str, Any], Ints]:
+    """Return each target's curve along its conditions, or else zeros, and which is each pair's.
+
+    ``chosen`` lists each pair's target and conditions. A source that is related to those would
+    stand in for any curve that they miss.
     """
-    lengths = np.unique(track, return_counts=True)[1]
-    if len(lengths) >= FEWEST and not np.ptp(lengths):
-        cube = values.reshape(len(values), len(lengths), -1)
-        values = (cube - cube.mean(axis=1, keepdims=True)).reshape(values.shape)
-    terms, found = np.sqrt(len(track)) / 4, []
-    for part in np.split(values, np.cumsum(lengths)[:-1] if len(lengths) <= terms else [], axis=1):
-        degree = int(np.clip(terms * part.shape[1] / len(track), 1, _MOST)) - 1
-        basis = np.linalg.qr(legvander(np.linspace(-1, 1, part.shape[1]), degree))[0]
-        found.append(part - part @ basis @ basis.T)
-    return np.hstack(found)
+    (keys, which), found = distinct(chosen), {}
+    for key in keys:
+        scores = standardise(normal_scores(np.array([columns[k] for k in key])))[0]
+        alike = Units(np.zeros(scores.shape[1], dtype=np.int64), "groups")
+        bent, left, _ = residuals(scores[:1], alike, scores[1:], len(keys))
+        found[f"curve along the past {len(found)}"] = (scores[0] - left[0]) * bent[0]
+    return found, which
 
 
-def _fold(values: Floats) -> Floats:
-    """Return each series' distance from its median."""
-    return np.abs(values - np.median(values, axis=1, keepdims=True))
-
-
-def _columns(
-    source: int, target: int, given: int, far: int, back: int, forms: Sequence[int]
-) -> tuple[Ints, Ints, Ints]:
-    """Return the conditions and the source's past, lag by lag, and the target, as flat positions.
-
-    ``forms`` says where the plain series begin among all, and where any folded ones do. The
-    conditions alone are folded twice, since a source would stand in for any curve that they miss.
-    """
-    steps, width = np.arange(1, back + 1)[:, None], back + 1
-    conditions = np.add.outer(np.r_[target, :given], forms).ravel() * width + steps
-    past = np.add(source, forms[:2]) * width + steps[:far]
-    return conditions.ravel(), past.ravel(), np.array([target * width])
+def _past(series: Ints, lags: int, back: int) -> Ints:
+    """Return where so many ``lags`` of some series are, lag by lag, if each has ``back`` in all."""
+    return (np.ravel(series) * (back + 1) + np.arange(1, lags + 1)[:, None]).ravel()
 
 
 def _gains(
     cov: Floats, source: int, target: int, given: int, lags: int, forms: Sequence[int] = (0,)
 ) -> Floats:
-    """Return the nats that each of the `_columns` in turn adds about the target, if normal."""
-    order = np.concatenate(_columns(source, target, given, lags, lags, forms))
+    """Return the nats that each condition adds about the target if normal, and then the source.
+
+    ``forms`` says where each form of the series begins among all.
+    """
+    pasts = (_past(np.add.outer(own, forms), lags, lags) for own in (np.r_[target, :given], source))
+    order = np.r_[*pasts, target * (lags + 1)]
     parts = np.linalg.cholesky(cov[..., order[:, None], order])[..., -1, :] ** 2
     return -np.diff(np.log(parts[..., ::-1].cumsum(axis=-1)[..., ::-1])) / 2
 

@@ -64,6 +64,54 @@ def test_a_shared_trend_or_evoked_response_is_no_transfer():
         assert ends(data, detrend=False, lags=1)[0].max() > 0
 
 
+def drifting(kind, rng):
+    time, noise = np.linspace(-2, 2, 1500), rng.normal(size=(2, 1500))
+    if kind == "burst":
+        return noise.reshape(2, 30, 50).swapaxes(0, 1) + 3 * np.exp(-((time[::30] * 3) ** 2)) > 1
+    odds = np.array([time, -time, np.sin(3 * time)])[:, None] + rng.gumbel(size=(3, 2, 1500))
+    kinds = {
+        "booleans": noise + time > 0,
+        "counts": rng.poisson(np.exp(time / 2), (2, 1500)),
+        "words": np.array(list("uvw"))[odds.argmax(axis=0)],
+        "amplitude": noise * np.exp(time / 2),
+    }
+    return dict(zip("ab", kinds[kind], strict=True))
+
+
+@pytest.mark.parametrize("kind", ["booleans", "counts", "words", "amplitude", "burst"])
+def test_a_shared_drift_in_shares_or_sizes_is_no_transfer(kind):
+    data = drifting(kind, np.random.default_rng(7))
+    assert not ends(data, lags=1)[0].any()
+    assert not ends(data)[0].any()
+    assert ends(data, lags=1, detrend=False)[0].max() > 0
+
+
+def test_under_drift_a_channel_has_its_information_given_the_time():
+    rng, time = np.random.default_rng(8), np.linspace(-1.5, 1.5, 3000)
+    a = rng.random(3000) < (share := stats.norm.cdf(time))
+    low, high = ends({"a": a, "b": np.roll(a, 1) ^ (rng.random(3000) < 0.2)})
+    truth = stats.bernoulli.entropy(0.2 + 0.6 * share).mean() - stats.bernoulli.entropy(0.2)
+    assert low[1, 0] == 0 < low[0, 1] < truth / np.log(2) < high[0, 1]
+    low, _ = ends({"a": a, "b": 2.0 * np.roll(a, 1) + rng.normal(size=3000)})
+    assert low[1, 0] == 0 < low[0, 1]
+
+
+def test_a_series_own_curve_is_no_transfer_from_its_child():
+    rng = np.random.default_rng(9)
+    rows = np.full((4000, 2), 0.3)
+    for now in range(1, len(rows)):
+        mixed = rows[now - 1] @ [[1, 0.2], [0, 0.8]]
+        rows[now] = ([3.8, 3.7] * mixed * (1 - mixed) + rng.normal(0, 0.02, 2)).clip(0.01, 0.99)
+    low, _ = ends(rows, lags=3)
+    assert low[1, 0] == 0 < low[0, 1]
+
+
+def test_a_wave_is_found_in_a_long_past():
+    x, noise = np.random.default_rng(6).normal(size=(2, 1000))
+    low, _ = ends({"x": x, "y": np.sin(3 * np.roll(x, 2)) + noise, "z": np.roll(noise, 500)})
+    assert np.argwhere(low > 0).tolist() == [[0, 1]]
+
+
 def test_a_curved_effect_is_found_in_a_long_past():
     x, noise = np.random.default_rng(5).normal(size=(2, 3000))
     data = {"x": x, "y": signal.lfilter([1], [1, -0.5, 0.3], np.roll(x, 3) ** 2 / 2 + noise)}
