@@ -27,7 +27,7 @@ def course(values: Floats, track: Ints) -> Floats:
     if len(lengths) >= FEWEST and not np.ptp(lengths):
         evoked = np.tile(values.reshape(len(values), len(lengths), -1).mean(axis=1), len(lengths))
     terms, found = np.sqrt(len(track)) / 4, []
-    ends = np.cumsum(lengths)[:-1] if len(lengths) <= terms else []
+    ends = np.cumsum(lengths)[:-1] if len(lengths) <= terms else lengths[:0]
     for part in np.split(values - evoked, ends, axis=1):
         degree = int(np.clip(terms * part.shape[1] / len(track), 1, _MOST_TERMS)) - 1
         basis = np.linalg.qr(legvander(np.linspace(-1, 1, part.shape[1]), degree))[0]

@@ -335,13 +335,13 @@ def _own_curves(columns: list[Any], chosen: Ints) -> tuple[dict[str, Any], Ints]
     ``chosen`` lists each pair's target and conditions. A source that is related to those would
     stand in for any curve that they miss.
     """
-    (keys, which), found = distinct(chosen), {}
+    (keys, which), curves = distinct(chosen), []
     for key in keys:
         scores = standardise(normal_scores(np.array([columns[k] for k in key])))[0]
         alike = Units(np.zeros(scores.shape[1], dtype=np.int64), "groups")
         bent, left, _ = residuals(scores[:1], alike, scores[1:], len(keys))
-        found[f"curve along the past {len(found)}"] = (scores[0] - left[0]) * bent[0]
-    return found, which
+        curves.append((scores[0] - left[0]) * bent[0])
+    return {f"curve along the past {number}": own for number, own in enumerate(curves)}, which
 
 
 def _past(series: Ints, lags: int, back: int) -> Ints:
