@@ -36,11 +36,12 @@ from .design.allocation import DesignAllocation, fewest_knockouts, least_budget,
 from .design.measured import design_of
 from .design.model import DesignScore
 from .design.ranking import rank_designs, score_designs
+from .mininfo.check import check_mininfo
 from .mininfo.inference import MinInfoFit, fit_mininfo, select_mininfo
 from .mininfo.margins import MinInfoJoint, mininfo_joint, simulate_mininfo
 from .mininfo.model.distribution import MinInfo, PseudoMinInfo
 from .mininfo.model.step import ExchangeStep
-from .mininfo.normaliser import check_mininfo, mininfo_evidence
+from .mininfo.normaliser import mininfo_evidence
 from .mininfo.prediction import MinInfoModel
 from .mininfo.statistics import Statistics
 from .network.candidates import candidate_designs

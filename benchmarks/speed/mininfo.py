@@ -84,7 +84,7 @@ def plain_exchange(statistics: gd.Statistics, draws: int) -> Any:
     root = np.linalg.cholesky(fit.cov) * 1.7 / np.sqrt(len(statistics))
     chain, thetas = SwapChain(table_for(statistics), rng), [fit.theta.to_numpy()]
     for _ in range(draws):
-        theta, chain.rows = thetas[-1], chain.table.identity()
+        theta, chain.rows = thetas[-1], chain.table.identity.copy()
         new = theta + root @ rng.standard_normal(len(theta))
         log_ratio = (theta - new) @ chain.run(new, 10)[-1] + (theta @ theta - new @ new) / 50
         thetas.append(new if np.log(rng.random()) < log_ratio else theta)

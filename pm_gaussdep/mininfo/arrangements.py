@@ -9,7 +9,7 @@ import copy
 import hashlib
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.special import gammaln, ndtri
@@ -18,7 +18,7 @@ from pm_gaussdep._shared.errors import DataError, NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import find_dependence
-from pm_gaussdep._shared.types import Floats, Ints
+from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.mininfo.encoding import Encoding
 from pm_gaussdep.mininfo.terms import SCORE, VALUE, Factor, Term
 
@@ -30,6 +30,11 @@ _CHUNK = 2**18
 type Scores = dict[int, tuple[Floats, Floats]]
 #: A gap takes a value of its own group, so a group with a gap needs this many.
 FEWEST_VALUES = 10
+_OTHER_TABLE = (
+    "The data are not a rearrangement of the table that this gd.MinInfo was built for. Its pm.Data "
+    "cannot be resized, or fitted with other values: build the model again with gd.MinInfo(..., "
+    "observed=new_data). A gd.MinInfo without observed data can be drawn from, but not by MCMC."
+)
 
 
 def normal_edges(counts: Floats | Ints) -> Floats:
@@ -61,6 +66,15 @@ def pick_rows(
     return order[np.searchsorted(totals, picked, "right")]
 
 
+def check_donors(counts: Floats | Ints, what: str) -> None:
+    """Refuse gaps unless each has enough values to draw from. ``counts`` has one for each gap."""
+    if (counts < FEWEST_VALUES).any():
+        raise DataError(
+            f"{what} has gaps, and only {counts.min():.0f} values in the fitted table or in one "
+            f"group, where {FEWEST_VALUES} are needed. Merge small groups, or give missing='drop'."
+        )
+
+
 class EncodedTable:
     """An encoded table of data, with its terms.
 
@@ -81,20 +95,17 @@ class EncodedTable:
         remedy = "Use fewer terms, or a random subset of the rows."
         Limit.ARRAY.check(self.n_rows * self.n_terms, remedy, "rows × terms")
         #: The group of each row, counting from 0.
-        self.groups = np.zeros(self.n_rows, dtype=np.int64)
-        if encoding.grouping:
-            self.groups = np.unique(given[:, encoding.grouping], False, True, axis=0)[1]
-        self._identity: Ints = np.tile(np.arange(len(given), dtype=np.int32), (len(self.gaps), 1))
+        self.groups = np.unique(given[:, encoding.grouping], False, True, axis=0)[1]
+        #: The arrangement that counts as observed.
+        self.identity: Ints = np.tile(np.arange(len(given), dtype=np.int32), (len(self.gaps), 1))
         if self.gaps.any():
             self.values = self.arrange(self._borrow_values())
         functions = {term.family: term.names for term in terms if term.function}
         self._arguments = {k: encoding.read(names, self.values) for k, names in functions.items()}
+        scored = {slot for term in terms for slot in term.scored}
         #: For each slot that is scored, its distinct values, and each row's position among them.
-        self.ranked = {
-            slot: np.unique(self.values[:, slot], return_inverse=True)
-            for slot in {slot for term in terms for slot in term.scored}
-        }
-        self.scores = scores or self._score(self._identity)
+        self.ranked = {k: np.unique(self.values[:, k], return_inverse=True) for k in scored}
+        self.scores = scores or self._score(self.identity)
         self._plan_features()
         self._build_features()
         #: Whether each term reads each variable.
@@ -107,23 +118,16 @@ class EncodedTable:
 
     def _borrow_values(self) -> Ints:
         """Return an arrangement that gives each gap an observed value of its group."""
-        rows, rng = self.identity(), np.random.default_rng(0)
+        rows, rng = self.identity.copy(), np.random.default_rng(0)
         for own, gaps, name in zip(rows, self.gaps, self.encoding.variables, strict=True):
-            fewest = np.bincount(self.groups, ~gaps)[self.groups[gaps]].min(initial=np.inf)
-            if fewest < FEWEST_VALUES:
-                raise DataError(
-                    f"Column {name!r} has gaps, and only {fewest:.0f} "
-                    f"values in the table or in one group. Fitting gaps takes {FEWEST_VALUES}. "
-                    "Give gd.Statistics missing='drop', or merge the small groups."
-                )
+            check_donors(np.bincount(self.groups, ~gaps)[self.groups[gaps]], f"Column {name!r}")
             own[gaps] = pick_rows(self.groups, self.groups[gaps], rng, 1.0 - gaps)
         return rows
 
     def _score(self, rows: Ints) -> Scores:
-        return {
-            slot: (levels, normal_scores(np.bincount(codes[rows[self.encoding.owner[slot]]])))
-            for slot, (levels, codes) in self.ranked.items()
-        }
+        owner = self.encoding.owner
+        counts = {k: np.bincount(codes[rows[owner[k]]]) for k, (_, codes) in self.ranked.items()}
+        return {k: (levels, normal_scores(counts[k])) for k, (levels, _) in self.ranked.items()}
 
     def multiply(self, factors: Sequence[Factor], values: Floats | None = None) -> Floats:
         """Return the product of some factors for each row of ``values``, by default its own.
@@ -157,10 +161,8 @@ class EncodedTable:
 
     def _plan_features(self) -> None:
         """List each distinct part of the products once: its variable, factors, and if centred."""
-        keys = [
-            [(j, own, len(parts) == 2) for j, own in parts.items()]
-            for parts in map(self.parts, self.terms)
-        ]
+        products = map(self.parts, self.terms)
+        keys = [[(j, own, len(parts) == 2) for j, own in parts.items()] for parts in products]
         self._keys = sorted({key for own in keys for key in own})
         self.feature_owner = np.array([key[0] for key in self._keys], dtype=np.int64)
         #: Variable ``j`` has the features ``starts[j]:starts[j + 1]``.
@@ -176,7 +178,7 @@ class EncodedTable:
         for feature, (_, factors, centred) in zip(self.features, self._keys, strict=True):
             feature[:] = self.multiply(factors)
             feature -= centred * feature.mean()
-        self.observed = self.evaluate(self._identity).sum(axis=1)
+        self.observed = self.evaluate(self.identity).sum(axis=1)
 
     def with_values(self, values: Floats, scores: Scores | None = None) -> "EncodedTable":
         """Return the same terms for another encoded table."""
@@ -202,7 +204,7 @@ class EncodedTable:
         Its scores are those of the completed margins. Its ``values`` are still the old ones.
         """
         other = copy.copy(self)
-        other._identity, other.scores = rows, self._score(rows)
+        other.identity, other.scores = rows, self._score(rows)
         other._build_features()
         return other
 
@@ -211,15 +213,11 @@ class EncodedTable:
         """The log of the number of arrangements, d log n!, summed over the groups."""
         return self.n_variables * float(gammaln(np.bincount(self.groups) + 1).sum())
 
-    def identity(self) -> Ints:
-        """Return the arrangement that was observed."""
-        return self._identity.copy()
-
     def shuffled(self, rng: np.random.Generator) -> Ints:
         """Return an arrangement drawn under independence."""
-        order = np.argsort(self.groups + rng.random(self._identity.shape))
+        order = np.argsort(self.groups + rng.random(self.identity.shape))
         seat = np.argsort(np.argsort(self.groups, kind="stable"))
-        return np.take_along_axis(self._identity, order[:, seat], axis=1)
+        return np.take_along_axis(self.identity, order[:, seat], axis=1)
 
     def arrange(self, rows: Ints) -> Floats:
         """Return the encoded table for an arrangement."""
@@ -231,15 +229,11 @@ class EncodedTable:
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse an encoded table of another size."""
         if shape != self.values.shape:
-            raise DataError(
-                f"These data have the shape {shape}, so they are not a rearrangement of the table "
-                f"of shape {self.values.shape} that this gd.MinInfo was built for. Its pm.Data "
-                "cannot be resized: build the model again with gd.MinInfo(..., observed=new_data)."
-            )
+            raise DataError(f"These data have the shape {shape}. {_OTHER_TABLE}")
 
     def locate(self, values: Floats) -> Ints:
         """Return the arrangement that gives ``values``, refusing a table with other margins."""
-        rows = self.identity()
+        rows = self.identity.copy()
         self.check_shape(values.shape)
         if np.array_equal(values, self.given, equal_nan=True):
             return rows
@@ -251,33 +245,32 @@ class EncodedTable:
                     own[np.lexsort(values[:, keys].T)] = np.lexsort(known[:, keys].T)
                 if np.array_equal(self.arrange(rows).astype(precision), values):
                     return rows
-        raise DataError(
-            "These data are not a rearrangement of the table that this gd.MinInfo was built for, "
-            "so its normaliser does not apply to them. For other data, build the model again with "
-            "gd.MinInfo(..., observed=new_data). A gd.MinInfo without observed data can be drawn "
-            "from, but not sampled by MCMC."
-        )
+        raise DataError(_OTHER_TABLE)
 
     def evaluate(self, rows: Ints, which: Sequence[int] | None = None) -> Floats:
         """Return the terms ``which`` (default: all) of each row, with shape (terms, m)."""
         chosen = range(self.n_terms) if which is None else which
         result = np.empty((len(chosen), rows.shape[1]))
-        features: dict[int, Floats] = {}
+        used = {f for k in chosen for f in self.factors[k].tolist() if f >= 0}
+        features = {f: self.features[f].take(rows[self.feature_owner[f]]) for f in used}
         outputs: dict[str, Floats] = {}
         for out, k in zip(result, chosen, strict=True):
-            term = self.terms[k]
-            if term.function is None:
-                out[:] = 1.0
-                for f in self.factors[k][self.factors[k] >= 0]:
-                    if f not in features:
-                        features[f] = self.features[f].take(rows[self.feature_owner[f]])
-                    out *= features[f]
+            if (term := self.terms[k]).function is None:
+                out[:] = reduce(np.multiply, [features[f] for f in self.factors[k] if f >= 0])
                 continue
             if term.family not in outputs:
                 pairs = zip(self._arguments[term.family], term.variables, strict=True)
                 outputs[term.family] = term.call([own[rows[j]] for own, j in pairs])
             out[:] = outputs[term.family][:, term.output]
         return result
+
+    def contrasts(
+        self, first: Ints, second: Ints, swap: Flags, which: Sequence[int] | None = None
+    ) -> Floats:
+        """Return what the terms lose if paired rows exchange the cells ``swap``: (terms, pairs)."""
+        after = self.evaluate(np.where(swap, second, first), which)
+        after += self.evaluate(np.where(swap, first, second), which)
+        return self.evaluate(first, which) + self.evaluate(second, which) - after
 
     def terms_at(self, values: Floats) -> Floats:
         """Return the terms, with nothing centred, for any encoded rows: (terms, rows)."""
@@ -292,10 +285,8 @@ class EncodedTable:
     @cached_property
     def distinct(self) -> tuple[list[Ints], Ints]:
         """For each variable, a row that holds each distinct value; and each row's value's code."""
-        found = [
-            np.unique(self.values[:, slots], True, True, axis=0 if len(slots) > 1 else None)
-            for slots in self.encoding.slots
-        ]
+        arrays = [self.values[:, slots] for slots in self.encoding.slots]
+        found = [np.unique(own, True, True, axis=0 if own.shape[1] > 1 else None) for own in arrays]
         return [first for _, first, _ in found], np.array([code.ravel() for *_, code in found])
 
     @cached_property
@@ -325,7 +316,7 @@ class EncodedTable:
         layout = self.encoding.labels, self.encoding.slots, self.encoding.grouping
         digest = hashlib.sha256(repr((layout, [(t.label, t.factors) for t in self.terms])).encode())
         digest.update(np.ascontiguousarray(self.given))
-        digest.update((self.lookup or [self.evaluate(np.hstack([rows, self._identity]))])[0])
+        digest.update((self.lookup or [self.evaluate(np.hstack([rows, self.identity]))])[0])
         return int.from_bytes(digest.digest()[:7])
 
 
@@ -350,22 +341,16 @@ def check_identified(table: EncodedTable) -> None:
     first, second = np.stack([pick_rows(table.groups, groups, rng, own) for own in rarity], axis=1)
     # The observed rows catch a function that is not 0 only on or near them.
     first[:, : size // 2] = observed[: size // 2]
-    swap = rng.random(first.shape) < 0.5
-    contrasts = np.zeros((table.n_terms, size))
-    low, high = np.full(table.n_terms, np.inf), np.full(table.n_terms, -np.inf)
-    combinations = [first, second, np.where(swap, second, first), np.where(swap, first, second)]
-    for sign, rows in zip([1, 1, -1, -1], combinations, strict=True):
-        values = table.evaluate(rows)
-        contrasts += sign * values
-        low, high = np.minimum(low, values.min(axis=1)), np.maximum(high, values.max(axis=1))
-    noise = _ROUNDING * np.maximum(np.abs(low), np.abs(high))
-    labels = np.array(table.labels, dtype=object)
-    if (constant := high - low <= noise).any():
+    contrasts = table.contrasts(first, second, rng.random(first.shape) < 0.5)
+    values, labels = table.evaluate(first), np.array(table.labels, dtype=object)
+    noise = _ROUNDING * np.abs(values).max(axis=1)
+    additive = np.abs(contrasts).max(axis=1) <= noise
+    if (constant := additive & (np.ptp(values, axis=1) <= noise)).any():
         raise NotIdentifiedError(
             f"Constant terms: {join_labels(labels[constant])}. They take one value however the "
             "table is rearranged, as when a column is constant. Remove them."
         )
-    if (additive := np.abs(contrasts).max(axis=1) <= noise).any():
+    if additive.any():
         raise NotIdentifiedError(
             f"Additive terms: {join_labels(labels[additive])}. Each is a sum of functions of "
             "single variables, so it describes the margins and not the dependence. Remove them; a "

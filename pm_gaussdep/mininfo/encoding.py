@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.column import Column, real_array
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels, match_labels, suggest
-from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.limits import Limit, check_choice
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats
 
@@ -34,11 +34,8 @@ class EncodedColumn:
         self, column: Column, slot: int, levels: list[Hashable], reference: Hashable, missing: str
     ) -> None:
         self.label, self.slot, self.dtype = column.label, slot, column.cells.dtype
-        if reference is not None and reference not in levels:
-            raise ModelError(
-                f"The reference level {reference!r} does not occur in column {self.label!r}."
-                f"{suggest(reference, levels)} Its levels are {join_labels(levels)}."
-            )
+        if reference is not None:
+            check_choice(f"The reference level of column {self.label!r}", reference, levels)
         self.levels, self._missing = levels, missing
         self.reference = 0 if reference is None else levels.index(reference)
         self.gap_is_level = bool(levels and missing == "level" and column.missing.any())
@@ -124,10 +121,8 @@ class Encoding:
     def slots_along(self, draws: xr.DataArray, dim: Hashable) -> list[Hashable]:
         """Return the labels along a dimension, less the levels that `coordinate` adds."""
         names = [str(column.label) for column in self.categories]
-        return [
-            next((name for name in names if str(label).startswith(f'{name}["')), label)
-            for label in draws.get_index(dim)
-        ]
+        labels = draws.get_index(dim)
+        return [next((k for k in names if str(own).startswith(f'{k}["')), own) for own in labels]
 
     def align(self, draws: xr.DataArray) -> xr.DataArray:
         """Return draws with any labelled slots last, in this encoding's order and with its codes.
@@ -162,12 +157,8 @@ class Encoding:
 
     def read(self, names: Sequence[Hashable], values: Floats) -> list[np.ndarray]:
         """Return what a function of ``names`` is given: a vector is one array of its columns."""
-        return [
-            self.columns[name].read(values)
-            if name in self.columns
-            else np.column_stack([column.read(values) for column in self.variables[name]])
-            for name in names
-        ]
+        arrays = {name: [column.read(values) for column in self.find(name)] for name in names}
+        return [arrays[k][0] if k in self.columns else np.column_stack(arrays[k]) for k in names]
 
     def gaps(self, values: Floats) -> Flags:
         """Return which variables each encoded row lacks, with shape (variables, rows)."""
@@ -229,12 +220,9 @@ def usable_rows(table: Table, labels: Sequence[Hashable], missing: str) -> Table
     gaps = np.array([table[label].missing for label in labels])
     if missing != "drop":
         table.check_no_empty_rows(np.flatnonzero(gaps.all(axis=0)))
-    if gaps.any() and missing == "raise":
-        raise DataError(
-            f"Missing values in {join_labels(k for k in labels if table[k].missing.any())} (rows "
-            f"{join_labels(table.index[gaps.any(axis=0)], 5)}). Leave missing= at its default to "
-            "fit them, or give missing='drop' to leave those rows out."
-        )
+    if missing == "raise":
+        remedy = "Leave missing= at its default to fit them, or leave them out by missing='drop'."
+        table.check_complete(np.where(gaps.T, np.nan, 0), labels, remedy)
     if missing == "drop":
         table = table.take(~gaps.any(axis=0))
     if len(table) < 2:

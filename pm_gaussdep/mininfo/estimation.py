@@ -7,13 +7,13 @@ estimate. That is found by Monte Carlo Fisher scoring, and likelihood ratios by 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
 from scipy.special import expit
 
 from pm_gaussdep._shared.errors import NotIdentifiedError
@@ -24,6 +24,7 @@ from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep._shared.units import Units
 from pm_gaussdep.mininfo.arrangements import EncodedTable, normal_edges, pick_rows
 from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise, whitener
+from pm_gaussdep.mininfo.sinkhorn import softmax_rows
 from pm_gaussdep.mininfo.swaps import Probe, SwapChain
 from pm_gaussdep.mininfo.terms import SCORE
 
@@ -31,7 +32,6 @@ from pm_gaussdep.mininfo.terms import SCORE
 _CHUNK = 2**17
 #: Pairs that suffice for a starting value, or for a first try at showing that an estimate exists.
 _FEW_PAIRS = 5000
-_CONSTRAINTS = 400
 #: Partners for each row, from which its influence is found well enough.
 _PARTNERS = 60
 
@@ -46,19 +46,13 @@ class Contrasts:
     neighbour, then its next but one, and so on. So any first ``pairs`` pairs use all rows equally.
     """
 
-    def __init__(
-        self, table: EncodedTable, pairs: int | None = None, tick: Callable[[], None] = lambda: None
-    ) -> None:
+    def __init__(self, table: EncodedTable, pairs: int | None = None) -> None:
         every = table.n_rows * (int(np.bincount(table.groups).max()) // 2)
-        self.table, self._tick = table, tick
-        self.pairs = every if pairs is None else min(pairs, every)
+        self.table, self.pairs = table, min(pairs or every, every)
         remedy = "Pair each row with some of the others, as with partners=200."
         Limit.SWAPS.check(self.pairs * table.n_variables, remedy)
         order = np.random.default_rng(0).permutation(table.n_rows)
         self._order = order[np.argsort(table.groups[order], kind="stable")]
-        self._own = table.evaluate(table.identity())
-        small = self.pairs * int(table.involves.sum()) <= 2 * _CHUNK
-        self._kept = list(self._compute()) if small else None
 
     @classmethod
     def few(cls, table: EncodedTable, partners: int = 4) -> "Contrasts":
@@ -66,10 +60,6 @@ class Contrasts:
         return cls(table, max(_FEW_PAIRS, partners * table.n_rows // 2, 50 * table.n_terms))
 
     def __iter__(self) -> Iterator[Chunk]:
-        self._tick()
-        return iter(self._kept or self._compute())
-
-    def _compute(self) -> Iterator[Chunk]:
         table, n = self.table, self.table.n_rows
         size = _CHUNK // max(table.involves.sum(axis=0).max(), table.n_variables)
         groups, sizes = table.groups[self._order], np.bincount(table.groups)
@@ -80,13 +70,9 @@ class Contrasts:
             other = seat - place[seat] + (place[seat] + shift + 1) % circle[seat]
             s, t = self._order[seat[new]], self._order[other[new]]
             first, second = (np.tile(rows, (table.n_variables, 1)) for rows in (s, t))
-            for j in np.flatnonzero(table.involves.any(axis=0)):
-                which = np.flatnonzero(table.involves[:, j])
-                own = self._own[which]
-                first[j], second[j] = t, s
-                after = table.evaluate(first, list(which)) + table.evaluate(second, list(which))
-                first[j], second[j] = s, t
-                yield s, t, which, own.take(s, axis=1) + own.take(t, axis=1) - after
+            for swap, used in zip(np.eye(len(first), dtype=bool), table.involves.T, strict=True):
+                which = np.flatnonzero(used)
+                yield s, t, which, table.contrasts(first, second, swap[:, None], which.tolist())
 
     def expand(self, theta: Floats, smoothing: float = 0.0) -> Expansion:
         """Return the log pseudo-likelihood and its derivatives.
@@ -121,87 +107,50 @@ def rough_estimate(table: EncodedTable) -> Floats:
 
 
 def pseudo_estimate(swaps: Contrasts) -> Floats:
-    """Return the estimate, which must exist."""
-    tolerance = 1e-12 * swaps.pairs / swaps.table.n_rows
-    theta, _, converged = maximise(swaps.expand, rough_estimate(swaps.table), tolerance)
-    if not converged:
-        raise NotIdentifiedError(
-            "The pseudo-likelihood is too flat to maximise. The data are nearly separated or the "
-            "terms nearly dependent: use fewer terms, or gd.MinInfo with a prior."
-        )
-    return theta
+    """Return the estimate, or refuse data whose pseudo-likelihood has no maximum (Lemma 4).
+
+    The search ends once little is left to gain. Near a maximum, one more step then changes nothing.
+    Along a separation the slope dies away as exp(-θ·u), so every step divides the curvature by e.
+    """
+    table, tolerance = swaps.table, 1e-8 * swaps.pairs / swaps.table.n_rows
+    theta, (_, gradient, curvature), _ = maximise(swaps.expand, rough_estimate(table), tolerance)
+    white = whitener(curvature)
+    step = white @ (gradient @ white)
+    kept = np.linalg.eigvalsh(white.T @ swaps.expand(theta + step)[2] @ white) > 0.8
+    if kept.sum() == table.n_terms:
+        return theta + step
+    scale = np.sqrt(np.diag(scatter := swaps.expand(0 * theta)[2])) + 1e-300
+    weight = np.abs(step if len(kept) == len(step) else theta) * scale
+    large = np.flatnonzero(weight >= 0.01 * weight.max()).tolist()
+    involved = find_dependence(scatter / scale[:, None]) or large
+    raise NotIdentifiedError(
+        "No finite estimate can be shown to exist: the data are separated along "
+        f"{join_labels(table.labels[k] for k in involved)}. No swap of two entries makes that "
+        "dependence stronger, so the pseudo-likelihood rises for ever as θ grows. Use "
+        "regularization=True with method='cle', or gd.MinInfo with a proper prior, or remove them."
+    )
 
 
 def surely_exists(table: EncodedTable) -> bool:
     """Return whether a few swaps show that an estimate exists; if they do, all of them would."""
-    return not _separating_terms(Contrasts.few(table))
+    with suppress(NotIdentifiedError):
+        pseudo_estimate(Contrasts.few(table))
+        return True
+    return False
 
 
 def check_existence(table: EncodedTable, pairs: int | None = None) -> None:
-    """Refuse data whose pseudo-likelihood has no maximum (Lemma 4).
+    """Refuse data unless the pseudo-likelihood has a maximum, and so the conditional (Theorem 4).
 
-    If it has one, so has the conditional likelihood (Theorem 4). With gaps, each family of terms is
-    checked alone, on the rows that hold its columns.
+    With gaps, each family of terms is checked alone, on the rows that hold its columns.
     """
     if table.gaps.any():
         for family, variables in {term.family: term.variables for term in table.terms}.items():
             terms = [term for term in table.terms if term.family == family]
             whole = table.values[~table.gaps[variables].any(axis=0)]
             check_existence(EncodedTable(table.encoding, terms, whole), pairs)
-        return
-    swaps_include_few = pairs is None or pairs >= Contrasts.few(table).pairs
-    if swaps_include_few and surely_exists(table):
-        return
-    if involved := _separating_terms(Contrasts(table, pairs)):
-        raise NotIdentifiedError(
-            "No finite estimate can be shown to exist: the data are separated along "
-            f"{join_labels(table.labels[k] for k in involved)}. No swap of two entries makes that "
-            "dependence stronger, so the pseudo-likelihood rises for ever as θ grows. Use "
-            "regularization=True with method='cle', or gd.MinInfo with a proper prior, or remove "
-            "the terms."
-        )
-
-
-def _separating_terms(swaps: Contrasts) -> list[int]:
-    """Return the terms of a direction v with v·u ≥ 0 for every swap, or none if there is none.
-
-    A linear programme proposes v from some of the swaps, and those that contradict it are added.
-    """
-    n_terms = swaps.table.n_terms
-    _, total, scatter = swaps.expand(np.zeros(n_terms))
-    white = whitener(scatter / swaps.pairs)
-    scale = np.sqrt(np.diag(scatter))
-    if white.shape[1] < n_terms:
-        return find_dependence(scatter / (scale[:, None] + 1e-300)) or list(range(n_terms))
-    gain = white.T @ total
-    if np.abs(gain).max() < 1e-9:
-        return []
-    constraints = np.empty((0, n_terms))
-    direction = np.sign(gain)
-    while np.abs(direction).max() > 0.5:
-        worst = np.empty((0, n_terms))
-        for _, _, which, u in swaps:
-            rows = u.T @ white[which]
-            norms = np.linalg.norm(rows, axis=1)
-            against = (rows @ direction < -1e-6 * norms) & (norms > 1e-9)
-            worst = np.concatenate([worst, rows[against] / norms[against, None]])
-            worst = worst[np.argsort(worst @ direction)[:_CONSTRAINTS]]
-        if not len(worst):
-            weight = np.abs(white @ direction) * scale
-            return np.flatnonzero(weight > 1e-4 * weight.max()).tolist()
-        constraints = np.concatenate([constraints, worst])
-        objective = -gain / np.abs(gain).max()
-        solved = linprog(objective, -constraints, np.zeros(len(constraints)), bounds=(-1, 1))
-        direction = np.asarray(solved.x)
-    return []
-
-
-class Reweighted(NamedTuple):
-    """Stored draws reweighted to one θ: Ψ, its gradient, and the draws that they are worth."""
-
-    value: float
-    mean: Floats
-    effective_draws: float
+    elif not surely_exists(table):
+        pseudo_estimate(Contrasts(table, pairs))
 
 
 @dataclass(frozen=True)
@@ -209,38 +158,24 @@ class WeightedDraws:
     """Ψ(θ) = log Σ exp(θ·h + b) over draws h, which are the columns of ``sums``.
 
     Like a chain's sums, h is relative to the observed table, so -Ψ is the log-likelihood up to a
-    constant. ``redundancy`` is 1 for an independent draw, more for one that resembles its
-    neighbours, and 0 for an exact term.
+    constant.
     """
 
     sums: Floats
-    log_weights: Floats
-    redundancy: Floats
+    log_weights: Floats | float
 
-    def _weigh(self, theta: Floats) -> tuple[float, Floats]:
-        """Return Ψ at θ, and the draws' weights there."""
-        weights = theta @ self.sums + self.log_weights
-        top = weights.max()
-        np.exp(np.maximum(weights - top, -60.0, out=weights), out=weights)
-        total = weights.sum()
-        return float(top + np.log(total)), weights / total
-
-    def reweight(self, theta: Floats) -> Reweighted:
-        """Return Ψ and its gradient at θ."""
-        value, weights = self._weigh(theta)
-        noise = float(weights**2 @ self.redundancy)
-        return Reweighted(value, self.sums @ weights, math.inf if noise == 0 else 1 / noise)
+    def weigh(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return the draws' weights at θ, and Ψ there."""
+        return softmax_rows(theta @ self.sums + self.log_weights)
 
     def expand(self, theta: Floats) -> Expansion:
         """Return the log-likelihood -Ψ at θ, its gradient, and the information."""
-        value, weights = self._weigh(theta)
+        weights, psi = self.weigh(theta)
         mean = self.sums @ weights
         centred = self.sums - mean[:, None]
-        return -value, -mean, (centred * weights) @ centred.T
+        return -float(psi), -mean, (centred * weights) @ centred.T
 
 
-#: No probe waits longer than this many sweeps to see its chain mix.
-MAX_PROBE = 40_000
 #: A long run is cut short after this many sweeps for each draw that was asked of it.
 _MAX_THINNING = 200
 _MAX_PROBES = 80
@@ -248,21 +183,6 @@ _MAX_PROBES = 80
 _NEAR, _WITHIN_REACH = 0.1, 0.5
 #: Runs on a path are this many standard errors apart, so that a cubic joins them closely.
 _SPACING = 0.7
-_RUNGS = 30
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A root of the score, the information there, and the run that gave them.
-
-    ``target`` is the mean of the sums at the root, which is 0 without regularization.
-    """
-
-    theta: Floats
-    information: Floats
-    probe: Probe
-    target: Floats
-    converged: bool
 
 
 def probe_length(table: EncodedTable) -> int:
@@ -272,58 +192,69 @@ def probe_length(table: EncodedTable) -> int:
 
 def long_run(chain: SwapChain, theta: Floats, draws: int, time: float) -> Probe:
     """Return a run worth about ``draws`` independent draws, if ``time`` is its true time."""
-    return chain.probe(theta, math.ceil(draws * min(time, _MAX_THINNING)), MAX_PROBE)
+    return chain.probe(theta, math.ceil(draws * min(time, _MAX_THINNING)))
+
+
+def target_sums(chain: SwapChain, regularization: float, draws: int = 0) -> Floats:
+    """Return the mean that the sums have at the estimate, which is 0 without regularization.
+
+    ``regularization`` is the weight λ of the conjugate prior, centred on independence.
+    """
+    table, zero = chain.table, np.zeros(chain.table.n_terms)
+    if not regularization:
+        return zero
+    shuffled = SwapChain(table, chain.rng, table.shuffled(chain.rng))
+    independent = shuffled.run(zero, max(probe_length(table), draws)).mean(axis=0)
+    return independent * regularization / (1 + regularization)
+
+
+#: θ, its covariance for a complete table, and what gaps and simulation add to that.
+type Estimate = tuple[Floats, Floats, Floats]
+#: The fewest effective draws a term, for a covariance matrix that can be inverted.
+_DRAWS_TO_FIT = 30
+
+
+def conditional_estimate(chain: SwapChain, regularization: float, draws: int) -> Estimate | None:
+    """Return the estimate for a table without gaps, or ``None`` if the search does not converge.
+
+    The last step reweights that many effective ``draws`` (Geyer and Thompson 1992).
+    """
+    draws = max(draws, _DRAWS_TO_FIT * chain.table.n_terms)
+    probe, converged = solve(chain, target := target_sums(chain, regularization, draws))
+    if converged:
+        length = math.ceil(draws * min(probe.longest_time, _MAX_THINNING))
+        probe, converged = solve(chain, target, probe.theta, length)
+    stored = WeightedDraws(np.ascontiguousarray((probe.sums - target).T), 0.0)
+    shift, (_, _, information), found = maximise(stored.expand, 0 * target)
+    cov = inverse(information) / (1 + regularization)
+    return (probe.theta + shift, cov, cov / probe.effective_draws) if converged and found else None
+
+
+def find_centre(chain: SwapChain) -> Probe:
+    """Return a run at a point where the likelihood is high, even if it has no maximum."""
+    if surely_exists(chain.table) and (found := solve(chain, target_sums(chain, 0)))[1]:
+        return found[0]
+    return solve(chain, target_sums(chain, 1 / chain.table.n_rows))[0]
 
 
 def solve(
-    chain: SwapChain, regularization: float = 0.0, draws: int = 0, start: Floats | None = None
-) -> Estimate:
-    """Find the θ at which the terms have their observed sums on average.
-
-    ``regularization`` is the weight λ of the conjugate prior, centred on independence. With
-    ``draws=0`` the answer is good to about half a standard error; otherwise it is refined by
-    reweighting that many effective draws (Geyer and Thompson 1992).
-    """
-    table = chain.table
-    target = np.zeros(table.n_terms)
-    if regularization:
-        shuffled = SwapChain(table, chain.rng, table.shuffled(chain.rng))
-        independent = shuffled.run(target, max(probe_length(table), draws)).mean(axis=0)
-        target = independent * regularization / (1 + regularization)
-    theta = rough_estimate(table) if start is None else start
-    probe, converged = _approach(chain, theta, target, probe_length(table), _NEAR)
-    if draws and converged:
-        length = math.ceil(draws * min(probe.longest_time, _MAX_THINNING))
-        probe, converged = _approach(chain, probe.theta, target, length, _WITHIN_REACH)
-    if not (draws and converged):
-        return Estimate(probe.theta, probe.information, probe, target, converged)
-    even = np.zeros(len(probe.sums))
-    stored = WeightedDraws(np.ascontiguousarray((probe.sums - target).T), even, even + 1)
-    shift, (_, _, information), found = maximise(stored.expand, np.zeros(table.n_terms))
-    return Estimate(probe.theta + shift * found, information, probe, target, found)
-
-
-def find_centre(chain: SwapChain, draws: int = 0) -> Estimate:
-    """Return a point where the likelihood is high, even if it has no maximum."""
-    if surely_exists(chain.table) and (estimate := solve(chain, 0.0, draws)).converged:
-        return estimate
-    return solve(chain, 1 / chain.table.n_rows, draws)
-
-
-def _approach(
-    chain: SwapChain, theta: Floats, target: Floats, length: int, near: float
+    chain: SwapChain, target: Floats, start: Floats | None = None, length: int = 0
 ) -> tuple[Probe, bool]:
-    """Take Fisher scoring steps from runs of some ``length``, halving those that fail."""
-    n_terms, best, size = len(theta), None, 1.0
+    """Return a run near the θ at which the sums have the mean ``target``, and whether it is near.
+
+    It takes Fisher scoring steps, and halves those that fail. Without a ``length`` the runs are
+    short, and the answer is good to about half a standard error.
+    """
+    theta, best, size = rough_estimate(chain.table) if start is None else start, None, 1.0
     for _ in range(_MAX_PROBES):
         before = chain.rows.copy()
-        probe = chain.probe(theta, length, MAX_PROBE)
+        probe = chain.probe(theta, length or probe_length(chain.table))
         white = whitener(probe.information)
-        moving = white.shape[1] == n_terms
+        moving = white.shape[1] == len(theta)
         if best is None and not moving:
             theta = 0.7 * theta
             continue
-        noise = 3 * n_terms / probe.effective_draws
+        noise = 3 * len(theta) / probe.effective_draws
         if best is not None:
             metric = whitener(best.information)
             old, new = (np.sum(((target - p.mean) @ metric) ** 2) for p in (best, probe))
@@ -332,7 +263,7 @@ def _approach(
                 theta = (best.theta + theta) / 2
                 continue
         gap = (target - probe.mean) @ white
-        if gap @ gap < near + noise:
+        if gap @ gap < (_WITHIN_REACH if length else _NEAR) + noise:
             return probe, True
         best, size = probe, min(2 * size, 1.0)
         theta = theta + size * white @ gap
@@ -340,24 +271,21 @@ def _approach(
 
 
 def sample_path(
-    chain: SwapChain, start: Floats, end: Floats, draws: int, rungs: int
+    chain: SwapChain, start: Floats, end: Floats, draws: int, rungs: int = 30
 ) -> list[Probe]:
     """Return runs along the line from ``start`` to ``end``.
 
     They are `_SPACING` apart, or as much more as keeps them to about ``rungs``.
     """
     direction = end - start
-    probes: list[Probe] = []
-    done = 0.0
-    while True:
-        time = probes[-1].typical_time if probes else 1.5
-        probes.append(long_run(chain, start + done * direction, draws, time))
-        if done == 1.0:
-            return probes
+    probes, done = [long_run(chain, start, draws, 1.5)], 0.0
+    while done < 1:
         length = math.sqrt(max(float(direction @ probes[-1].information @ direction), 1e-12))
         # Growing steps bound the count even where the information falls steeply.
         step = max(_SPACING / length, min(1 / rungs, (done + 1 / length) * 8 / rungs))
         done = min(done + min(step, 0.25), 1.0)
+        probes.append(long_run(chain, start + done * direction, draws, probes[-1].typical_time))
+    return probes
 
 
 def potential_difference(first: Probe, second: Probe) -> float:
@@ -376,24 +304,22 @@ def log_likelihood_ratio(
 
     This is path sampling (Gelman and Meng 1998), along the line between them.
     """
-    probes = sample_path(chain, start, end, draws, _RUNGS)
+    probes = sample_path(chain, start, end, draws)
     thetas = np.array([probes[0].theta, *(probe.theta for probe in probes), probes[-1].theta])
     widths = (thetas[2:] - thetas[:-2]) / 2
-    variance = sum(
-        width @ probe.information @ width / probe.effective_draws
-        for width, probe in zip(widths, probes, strict=True)
-    )
+    spreads = [probe.information / probe.effective_draws for probe in probes]
+    variance = np.einsum("ri,rij,rj", widths, spreads, widths)
     return -sum(map(potential_difference, probes, probes[1:])), math.sqrt(variance)
 
 
-def row_influence(table: EncodedTable, theta: Floats | None = None) -> Floats:
+def row_influence(table: EncodedTable, theta: Floats) -> Floats:
     """Return each row's influence on θ, by the pseudo-likelihood, which is nearly efficient."""
-    swaps = Contrasts.few(table, _PARTNERS)
-    return swaps.influence(rough_estimate(table) if theta is None else theta)
+    return Contrasts.few(table, _PARTNERS).influence(theta)
 
 
-def find_units(table: EncodedTable, influence: Floats) -> Units:
-    """Return which rows of a table are independent."""
+def find_units(table: EncodedTable, influence: Floats | None = None) -> Units:
+    """Return which rows of a table are independent, by default judging from a rough estimate."""
+    influence = row_influence(table, rough_estimate(table)) if influence is None else influence
     columns = np.delete(table.given, table.encoding.grouping, axis=1)
     unsorted = not _is_sorted(columns[~table.gaps.any(axis=0)])
     return Units.find(influence * unsorted, table.groups, columns.T)
@@ -471,21 +397,14 @@ class Errors(NamedTuple):
 MANY = 1e10
 
 
-def widen(
-    table: EncodedTable,
-    completed: EncodedTable,
-    theta: Floats,
-    influence: Floats,
-    within: Floats,
-    between: Floats | float = 0.0,
-) -> Errors:
+def widen(table: EncodedTable, whole: EncodedTable, found: Estimate, influence: Floats) -> Errors:
     """Allow for the error of the scores, and for rows that are not independent.
 
-    ``within`` is the covariance of a complete table's estimate, and ``between`` what gaps add. Each
-    term gets the larger of its own variance and the sandwich over `Units`. The whole sandwich would
-    be singular with fewer units than terms.
+    ``whole`` is the table with any gaps filled. Each term gets the larger of its own variance and
+    the sandwich over `Units`. The whole sandwich would be singular with fewer units than terms.
     """
-    ranks, units = _through_scores(completed, theta), find_units(table, influence)
+    theta, within, between = found
+    ranks, units = _through_scores(whole, theta), find_units(table, influence)
     cov, inflation, freedom = within + ranks.T @ ranks, np.ones(len(theta)), MANY
     if units.kind != "rows":
         sandwich = units.covariance(influence + ranks)

@@ -11,12 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.mininfo.arrangements import FEWEST_VALUES, EncodedTable, Scores, pick_rows
-from pm_gaussdep.mininfo.estimation import Estimate, solve
+from pm_gaussdep.mininfo.arrangements import EncodedTable, Scores, check_donors, pick_rows
+from pm_gaussdep.mininfo.estimation import Estimate, solve, target_sums
 from pm_gaussdep.mininfo.newton import inverse, whitener
-from pm_gaussdep.mininfo.swaps import SwapChain, integrated_times
+from pm_gaussdep.mininfo.swaps import Probe, SwapChain, integrated_times
 
 
 def swap_gaps(chain: SwapChain, rows: Ints, gaps: Flags, theta: Floats, sweeps: int) -> Ints:
@@ -44,7 +43,7 @@ class GapChain(SwapChain):
         table, rng = self.table, self.rng
         picked = pick_rows(table.groups, table.groups, rng, rng.exponential(size=table.n_rows))
         fresh = SwapChain(table, rng, self.rows[:, picked])
-        rows, some = table.identity(), table.gaps.any(axis=0)
+        rows, some = table.identity.copy(), table.gaps.any(axis=0)
         rows[:, some] = swap_gaps(fresh, rows[:, some], table.gaps[:, some], theta, sweeps)
         self.table = table.filled(rows)
         # The chain takes on the new margins and keeps its dependence, since each value gives way
@@ -54,7 +53,7 @@ class GapChain(SwapChain):
 
     def completed(self) -> EncodedTable:
         """Return the table with its gaps as they are now, as a table without gaps."""
-        return self.table.with_values(self.table.arrange(self.table.identity()))
+        return self.table.with_values(self.table.arrange(self.table.identity))
 
 
 #: Completions between two measurements of the information, and the draws that those stand for.
@@ -66,54 +65,53 @@ _SETTLE, _AVERAGE = 2, 6
 _TOO_FAR = 6.0
 
 
-def solve_with_gaps(
-    chain: GapChain, regularization: float, draws: int
-) -> tuple[Floats, Floats, Floats] | None:
+def solve_with_gaps(chain: GapChain, regularization: float, draws: int) -> Estimate | None:
     """Return θ, and its covariance within completed tables and between them (Rubin 1987).
 
     The first quarter of the run is left out. Return ``None`` if it does not converge.
     """
-    found: list[Estimate] = []
+    probes: list[Probe] = []
     runs: list[Floats] = []
     for count in range(1, max(_MOST_STRETCHES, 2 * draws // _DRAWS_IN_STRETCH) + 1):
-        found.append(solve(chain, regularization, 0, runs[-1][-1] if runs else None))
-        if not found[-1].converged:
+        target = target_sums(chain, regularization)
+        probe, converged = solve(chain, target, runs[-1][-1] if runs else None)
+        if not converged:
             break
-        kept = found[count // 4 :]
+        probes.append(probe)
+        kept = probes[count // 4 :]
         information = np.mean([own.information for own in kept], axis=0)
-        time = float(np.median([own.probe.longest_time for own in kept]))
-        runs.append(_augment(chain, found[-1], information, time))
+        time = float(np.median([own.longest_time for own in kept]))
+        runs.append(_augment(chain, probe.theta, target, information, time))
         thetas = np.concatenate(runs[count // 4 :])
         effective = len(thetas) / integrated_times(thetas).max()
         enough = count >= max(_FEWEST_STRETCHES, draws / _DRAWS_IN_STRETCH)
         if enough and effective >= _FEWEST_COMPLETIONS:
             within = inverse(information) / (1 + regularization)
             # The estimates also vary by their own Monte Carlo error, which is no part of θ's.
-            noise = np.mean([own.probe.typical_time for own in kept]) / math.ceil(_AVERAGE * time)
+            noise = np.mean([own.typical_time for own in kept]) / math.ceil(_AVERAGE * time)
             between = np.cov(thetas.T) * (1 + 1 / effective) - noise * within
             return thetas.mean(axis=0), within, between
     return None
 
 
-def _augment(chain: GapChain, start: Estimate, information: Floats, time: float) -> Floats:
+def _augment(chain: GapChain, theta: Floats, target: Floats, fisher: Floats, time: float) -> Floats:
     """Return the estimates of successive completed tables, each by one step of Fisher scoring.
 
-    Each table is completed at a θ drawn about the estimate before it.
+    ``fisher`` is the information. Each table is completed at a θ drawn about the last estimate.
     """
-    white, spread, theta = whitener(information), np.sqrt(np.diag(information)), start.theta
+    white, spread = whitener(fisher), np.sqrt(np.diag(fisher))
     settle, average = math.ceil(_SETTLE * time), math.ceil(_AVERAGE * time)
     estimates = np.empty((_STRETCH, len(theta)))
     for estimate in estimates:
         chain.refill(theta, 2 * settle)
-        score = start.target - chain.run(theta, settle // 2 + average)[-average:].mean(axis=0)
+        score = target - chain.run(theta, settle // 2 + average)[-average:].mean(axis=0)
         estimate[:] = theta + white @ (score @ white)
         move = estimate + white @ chain.rng.standard_normal(white.shape[1]) - theta
         # For a rare combination of levels, the likelihood is far from normal.
         allowed, before = _TOO_FAR * spread + np.abs(score), chain.rows.copy()
-        while (np.abs(chain.run(theta + move, settle)[-1] - start.target) > allowed).any():
+        while (np.abs(chain.run(theta + move, settle)[-1] - target) > allowed).any():
             move, allowed, chain.rows = move / 2, 1.1 * allowed, before.copy()
         theta = theta + move
-    chain.tick()
     return estimates
 
 
@@ -155,38 +153,18 @@ def impute(
     gaps = table.encoding.gaps(rows)
     both = table.with_values(np.vstack([table.values, table.fill(rows)]), scores)
     groups, wanted = np.split(both.groups, [table.n_rows])
-    sizes = np.bincount(groups, minlength=both.groups.max() + 1)
-    if len(sizes) > 1 and sizes[wanted].min() < FEWEST_VALUES:
-        raise DataError(
-            f"A gap is filled from its own group, which needs {FEWEST_VALUES} rows in the fitted "
-            "table. Merge the small groups, or fit without groups=."
-        )
-    own = np.where(gaps, pick_rows(groups, wanted, rng), both.identity()[:, table.n_rows :])
+    if both.groups.any():
+        check_donors(np.bincount(groups, minlength=wanted.max() + 1)[wanted], "The new table")
+    own = np.where(gaps, pick_rows(groups, wanted, rng), both.identity[:, table.n_rows :])
     sweeps = SwapChain(table, rng).settle(thetas.mean(axis=0)) + _FOR_TAILS if thetas.any() else 1
     for number, chain in enumerate(completions(table, thetas, rng)):
-        theta, donors = thetas[number], chain.table.identity()
+        theta, donors = thetas[number], chain.table.identity
         weights, sets = rng.exponential(size=table.n_rows), max(2, -(-_FRESH // len(rows)))
         for _ in range(_ROUNDS * (1 if number else _FIRST)):
             for partners in pick_rows(groups, np.tile(wanted, (_OFFERS, 1)), rng, weights):
-                own = _swap_together(both, own, gaps, donors[:, partners], theta, rng)
+                # This Metropolis step crosses between clusters, as swaps of one value seldom do.
+                loss = theta @ both.contrasts(own, offer := donors[:, partners], gaps)
+                own = np.where(gaps & (rng.exponential(size=len(loss)) > loss), offer, own)
             picked = pick_rows(groups, np.tile(wanted, sets), rng, weights)
             own = swap_gaps(SwapChain(both, rng, donors[:, picked]), own, gaps, theta, sweeps)
         yield both.arrange(own)
-
-
-def _swap_together(
-    table: EncodedTable,
-    rows: Ints,
-    gaps: Flags,
-    partners: Ints,
-    theta: Floats,
-    rng: np.random.Generator,
-) -> Ints:
-    """Offer each row all its gaps' values from a partner, which is a row of the model.
-
-    This Metropolis step crosses between clusters, as swaps of single values seldom do.
-    """
-    offer = np.where(gaps, partners, rows)
-    pairs = np.hstack([offer, np.where(gaps, rows, partners), rows, partners])
-    gain = [1, 1, -1, -1] @ (theta @ table.evaluate(pairs)).reshape(4, -1)
-    return np.where(rng.exponential(size=len(gain)) > -gain, offer, rows)

@@ -1,6 +1,5 @@
 """Point estimates of θ, with standard errors and tests, and backward selection of the terms."""
 
-import copy
 import math
 from collections import Counter
 from collections.abc import Collection, Hashable
@@ -20,14 +19,7 @@ from pm_gaussdep._shared.results import resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Floats, LabelsLike, RandomSeed, TableLike
 from pm_gaussdep.mininfo import estimation
 from pm_gaussdep.mininfo.arrangements import EncodedTable
-from pm_gaussdep.mininfo.estimation import (
-    MANY,
-    Errors,
-    long_run,
-    lost_to_ranks,
-    row_influence,
-    widen,
-)
+from pm_gaussdep.mininfo.estimation import MANY, Errors, long_run, lost_to_ranks, widen
 from pm_gaussdep.mininfo.gaps import GapChain, solve_with_gaps
 from pm_gaussdep.mininfo.newton import inverse, whitener
 from pm_gaussdep.mininfo.prediction import MinInfoModel
@@ -37,7 +29,7 @@ from pm_gaussdep.mininfo.terms import term_positions
 
 METHODS = {"cle": "Conditional maximum likelihood", "ple": "Maximum pseudo-likelihood"}
 #: The fewest effective draws a term, for a covariance matrix that can be inverted.
-_DRAWS_TO_FIT, _DRAWS_TO_TEST = 30, 50
+_DRAWS_TO_TEST = 50
 
 
 class Estimator:
@@ -70,40 +62,32 @@ class Estimator:
         self.draws = check_count("draws", draws, 50)
         self.seed = int(np.random.default_rng(random_seed).integers(2**63))
         Limit.ARRAY.check(self.draws * table.n_terms, "Use fewer draws.", "draws × terms")
-        if not self.weight:
+        if method == "cle" and not self.weight:
             estimation.check_existence(table, self.pairs)
 
     def estimate(self, table: EncodedTable) -> Errors:
         """Return the estimate for a table, where it must exist, and its covariance."""
         if not table.terms:
             return Errors(np.zeros(0), np.zeros(0), np.eye(0), np.eye(0), np.ones(0), MANY)
-        with progress(None, METHODS[self.method], self.progressbar) as tick:
+        with progress(None, METHODS[self.method], self.progressbar):
             if self.method == "ple":
-                swaps = estimation.Contrasts(table, self.pairs, tick)
+                swaps = estimation.Contrasts(table, self.pairs)
                 influence = swaps.influence(theta := estimation.pseudo_estimate(swaps))
-                freedom = max(table.n_rows - table.n_terms, 1) / table.n_rows
-                return widen(table, table, theta, influence, influence.T @ influence / freedom)
-            chain = GapChain(table, np.random.default_rng([self.seed, 0]), tick=tick)
-            if (found := self._solve(chain)) is None:
+                cov = influence.T @ influence * table.n_rows / max(table.n_rows - table.n_terms, 1)
+                return widen(table, table, (theta, cov, 0 * cov), influence)
+            chain = GapChain(table, np.random.default_rng([self.seed, 0]))
+            solve = solve_with_gaps if table.gaps.any() else estimation.conditional_estimate
+            if (found := solve(chain, self.weight, self.draws)) is None:
                 raise NotIdentifiedError(
                     "Monte Carlo scoring did not converge: the data are nearly separated, the "
                     "dependence so strong that nearly every swap is refused, or too much is "
                     "missing. Use a larger regularization, or fewer terms."
                 )
-            (theta, within, between), whole = found, chain.completed()
-            errors = widen(table, whole, theta, row_influence(whole, theta), within, between)
+            theta, whole = found[0], chain.completed()
+            errors = widen(table, whole, found, estimation.row_influence(whole, theta))
             lost = lost_to_ranks(whole, theta, chain.rng)
             noise = np.cov(lost.T, ddof=0)
             return errors._replace(theta=theta + lost.mean(axis=0), cov=errors.cov + noise)
-
-    def _solve(self, chain: GapChain) -> tuple[Floats, Floats, Floats] | None:
-        """Return θ, its covariance for a complete table, and what gaps and simulation add."""
-        if chain.table.gaps.any():
-            return solve_with_gaps(chain, self.weight, self.draws)
-        draws = max(self.draws, _DRAWS_TO_FIT * chain.table.n_terms)
-        found = estimation.solve(chain, self.weight, draws)
-        cov = inverse(found.information) / (1 + self.weight)
-        return (found.theta, cov, cov / found.probe.effective_draws) if found.converged else None
 
 
 def _squared_distance(vector: Floats, cov: Floats, which: list[int]) -> float:
@@ -113,27 +97,28 @@ def _squared_distance(vector: Floats, cov: Floats, which: list[int]) -> float:
 def widening(table: EncodedTable) -> Floats:
     """Return [M, b] such that the likelihood at Mθ + b has the estimate and covariance of a fit.
 
-    This is the adjustment of Chandler and Bate (2007). It changes nothing for raw products of
-    independent rows, or if the table has no estimate to stretch the likelihood about.
+    This is the adjustment of Chandler and Bate (2007), to the variance of the fit's Student t. It
+    changes nothing for raw products of independent rows, or if the table has no estimate to
+    stretch the likelihood about.
     """
     ranked = any(len(levels) > 2 for levels, _ in table.scores.values())
     plain = not (ranked or table.groups.any() or table.gaps.any())
     same = np.eye(table.n_terms, table.n_terms + 1)
-    if plain and estimation.find_units(table, row_influence(table)).kind == "rows":
+    if plain and estimation.find_units(table).kind == "rows":
         return same
     for weight in (False, True):
         with suppress(NotIdentifiedError):
             estimator = Estimator(table, "cle", weight, 500, 200, table.fingerprint, False)
             errors = estimator.estimate(table)
             white = whitener(errors.plain)
-            ratios, axes = np.linalg.eigh(white.T @ errors.cov @ white)
+            ratios, axes = np.linalg.eigh(white.T @ errors.cov @ white / (1 - 2 / errors.freedom))
             change = errors.plain @ white @ (axes * (ratios**-0.5 - 1)) @ (white @ axes).T
             shift = errors.peak - errors.theta - change @ errors.theta
             return same + np.column_stack([change, shift])
     return same
 
 
-#: Normal draws of an estimate, to carry its error to a partial correlation.
+#: Draws of an estimate, to carry its error to a partial correlation.
 _DRAWS = 4000
 _NO_LIKELIHOOD = (
     "A likelihood needs a table without gaps, and its tests need method='cle'. Use wald_test, "
@@ -152,11 +137,15 @@ class MinInfoFit(Displayed):
     ----------
     theta : Series
         The estimate for each term.
+    se : Series
+        Its standard error.
     cov : DataFrame
         Its covariance: the inverse information, or the sandwich for the pseudo-likelihood. It also
         allows for gaps, for the noise of normal scores, and for groups or runs of dependent rows.
     dropped : DataFrame
         The terms that selection removed, in order, each with the change in AIC.
+    method : str
+        ``"cle"`` or ``"ple"``.
     statistics : Statistics
         The terms that were fitted or kept, for the fitted table. They can go into a PyMC model.
 
@@ -175,9 +164,10 @@ class MinInfoFit(Displayed):
 
     def __init__(self, statistics: Statistics, estimator: Estimator) -> None:
         self.statistics, self._table, self._estimator = statistics, table_for(statistics), estimator
-        self._errors = estimator.estimate(self._table)
+        self._errors, self.method = estimator.estimate(self._table), estimator.method
         index = pd.Index(statistics.terms, name="term")
         self.theta = pd.Series(self._errors.theta, index, name="theta")
+        self.se = pd.Series(np.sqrt(np.diag(self._errors.cov)), index, name="se")
         self.cov = pd.DataFrame(self._errors.cov, index, index)
         self.dropped = pd.DataFrame({"aic_change": []}, index[:0])
         #: After selection, the fit of all the candidates.
@@ -189,16 +179,6 @@ class MinInfoFit(Displayed):
         model = MinInfoModel(self.statistics, self.theta.to_numpy())
         model._root = np.linalg.cholesky(self._errors.cov)
         return model
-
-    @property
-    def method(self) -> str:
-        """``"cle"`` or ``"ple"``."""
-        return self._estimator.method
-
-    @property
-    def se(self) -> pd.Series:
-        """The standard error for each term."""
-        return pd.Series(np.sqrt(np.diag(self.cov)), index=self.theta.index, name="se")
 
     @property
     def loglik(self) -> float:
@@ -232,12 +212,10 @@ class MinInfoFit(Displayed):
         """
         theta, se, tested = self.theta, self.se, self._searched or self
         half = stats.t.ppf((1 + resolve_ci_prob(ci_prob)) / 2, self._errors.freedom) * se
-        table = pd.DataFrame(
-            {"theta": theta, "se": se, "ci_lower": theta - half, "ci_upper": theta + half}
-        )
+        table = theta.to_frame().assign(se=se, ci_lower=theta - half, ci_upper=theta + half)
         if scale == "partial_correlation" and len(theta):
-            root = np.linalg.cholesky(self.cov)
-            noise = np.random.default_rng(0).normal(size=(_DRAWS, len(theta))) @ root.T
+            standard = stats.multivariate_t(0 * theta, df=self._errors.freedom, seed=0).rvs(_DRAWS)
+            noise = standard.reshape(_DRAWS, -1) @ np.linalg.cholesky(self.cov).T
             draws = rescale(self.statistics, theta.to_numpy() + noise, scale)
             [middle] = rescale(self.statistics, theta.to_numpy()[None], scale)
             table[:] = summarize_draws(draws, theta.index, ci_prob).assign(mean=middle).to_numpy()
@@ -320,10 +298,10 @@ class MinInfoFit(Displayed):
 
     def _gain_over(self, start: Floats) -> tuple[float, float]:
         """Return the log-likelihood at the estimate less that at ``start``, and its error."""
-        rng = np.random.default_rng([self._estimator.seed, 2])
-        with progress(None, "Path sampling", self._estimator.progressbar) as tick:
-            chain, end = SwapChain(self._table, rng, tick=tick), self._errors.peak
-            return estimation.log_likelihood_ratio(chain, start, end, self._estimator.draws)
+        estimator, end = self._estimator, self._errors.peak
+        chain = SwapChain(self._table, np.random.default_rng([estimator.seed, 2]))
+        with progress(None, "Path sampling", estimator.progressbar):
+            return estimation.log_likelihood_ratio(chain, start, end, estimator.draws)
 
 
 def fit_mininfo(
@@ -447,7 +425,7 @@ def select_mininfo(
         dropped |= gone
         table = table.with_terms([term for term in table.terms if term.family not in gone])
         fit = MinInfoFit(with_table(statistics, table), estimator)
-    fit, history = copy.copy(fit), pd.Series(dropped, dtype=float).rename_axis("term")
+    history = pd.Series(dropped, dtype=float).rename_axis("term")
     fit.dropped, fit._searched = history.to_frame("aic_change"), full
     return fit
 

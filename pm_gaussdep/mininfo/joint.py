@@ -4,7 +4,6 @@
 the labels, and says when the result should not be trusted.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -32,8 +31,6 @@ MAX_ENERGIES = 2**24
 _EXACT = 2**17
 #: Otherwise the others are simulated: this many rows for all draws, within these bounds for each.
 _SIMULATED, _FEWEST, _MOST = 200_000, 1000, 10_000
-#: Every split of the axes is tried, for up to this many.
-_SPLIT = 10
 #: A vector gets the square of the number of bins, up to this many.
 _VECTOR_CELLS = 256
 
@@ -51,33 +48,25 @@ class Marginal:
         part = connected_components(linked)[1]
         connected = np.flatnonzero(np.isin(part, part[self.chosen])).tolist()
         near = np.flatnonzero(linked[self.chosen].any(axis=0)).tolist()
-        self.axes, self.others = list(chosen), [j for j in near if j not in chosen]
+        self.axes, self.others = sorted(chosen), [j for j in near if j not in chosen]
         if len(self.others) > 1 and self._size(connected) <= _EXACT:
-            self.axes, self.others = [*chosen, *(j for j in connected if j not in chosen)], []
+            self.axes, self.others = connected, []
         #: Whether the variables next to the chosen ones are simulated, and not summed over.
         self.simulated = len(self.others) > 1
-        self._terms = {
-            k: own.intersection(self.axes)
-            for k, term in enumerate(table.terms)
-            if (own := set(term.variables)).intersection(self.axes)
-        }
+        used = [set(term.variables).intersection(self.axes) for term in table.terms]
+        self._terms = {k: own for k, own in enumerate(used) if own}
         self._outward = [k for k in self._terms if table.involves[k, self.others].any()]
-        self._left, self._right = min(self._splits(), key=lambda split: self._size(*split))
+        # The axes are cut in two where that is cheapest, if no outward term joins the two parts.
+        ends = [(min(self._terms[k]), max(self._terms[k])) for k in self._outward]
+        cuts = [at for at, j in enumerate(self.axes) if not any(a < j <= b for a, b in ends)]
+        splits = [(self.axes[:at], self.axes[at:]) for at in cuts[1:] if self.others]
+        self._left, self._right = min([(self.axes, []), *splits], key=lambda k: self._size(*k))
         rows = _FEWEST if self.simulated else self._size(self.others)
         #: About how many energies one draw needs.
         self.work = max(rows * self._size(self._left, self._right), self._size(self.axes))
 
     def _size(self, *groups: Sequence[int]) -> int:
         return sum(math.prod(len(self.cells[j].mass) for j in group) for group in groups)
-
-    def _splits(self) -> Iterator[tuple[list[int], list[int]]]:
-        """Yield the ways to part the axes so that no term joins both parts to other variables."""
-        yield self.axes, []
-        joined = {frozenset(self._terms[k]) for k in self._outward}
-        for count in range(1, len(self.axes) if self.others and len(self.axes) <= _SPLIT else 0):
-            for left in map(set, itertools.combinations(self.axes, count)):
-                if not any(own & left and own - left for own in joined):
-                    yield sorted(left), [j for j in self.axes if j not in left]
 
     def total_correlation(self, theta: Floats) -> float:
         """Return the total correlation of the table at one θ, in bits."""
@@ -87,7 +76,7 @@ class Marginal:
     def tables(self, thetas: Floats, bootstrap: bool) -> Iterator[Floats]:
         """Yield the table at each θ. With ``bootstrap``, each has its own draw of the margins."""
         rng = np.random.default_rng(0)
-        order, width = [*self._left, *self._right], self._size(self._left, self._right)
+        order, width = self.axes, self._size(self._left, self._right)
         size = max(min(_SIMULATED // len(thetas), MAX_ENERGIES // (2 * width), _MOST), _FEWEST)
         rows = size if self.simulated else self._size(self.others)
         Limit.CELLS.check(rows * width, "Use fewer columns or bins.", "× rows summed over")
@@ -108,17 +97,15 @@ class Marginal:
             else:
                 rest, mass = Points(self.table.values[:1]), np.ones(1)
             mixture = Mixture(mass, *self._energies(theta, rest, cells))
-            start, joint, _ = balance(mixture, [cells[j].mass for j in order], start)
+            start, joint = balance(mixture, [cells[j].mass for j in order], start)
             yield np.einsum(joint, range(len(order)), list(map(order.index, self.chosen)))
 
     def _energies(self, theta: Floats, rest: Points, cells: Mapping[int, Cells]) -> list[Floats]:
         def energy(which: Sequence[int], first: Points, variables: Sequence[int]) -> Floats:
-            axis_of = dict.fromkeys(self.others, 0) | {j: a for a, j in enumerate(variables, 1)}
-            axes = [first, *(cells[j] for j in variables)]
-            return Energy(self.table, which, axes, axis_of).at(theta)
+            return Energy(self.table, which, first, {j: cells[j] for j in variables}).at(theta)
 
         inward = [k for k in self._terms if k not in self._outward]
-        between = energy(inward, Points(rest.values[:1]), [*self._left, *self._right])
+        between = energy(inward, Points(rest.values[:1]), self.axes)
         left, right = (
             energy([k for k in self._outward if self._terms[k] <= set(side)], rest, side)
             for side in (self._left, self._right)

@@ -151,10 +151,10 @@ def mininfo_joint(
     # An additive part would only slow the scaling down, so it goes straight into the aᵢ.
     additive = [sums * len(sums) / energy.size for sums in margins_of(energy)]
     interaction = energy - spread(additive)
-    added, probability, _ = balance(Mixture(np.ones(1), interaction[None]), targets, None, 1e-10)
+    added, probability = balance(Mixture(np.ones(1), interaction[None]), targets, None, 1e-10)
     parts = np.split(added, np.cumsum(shape)[:-1])
     parts[0] = parts[0] - logsumexp(interaction + spread(parts))
-    raw = [np.log(r) + mean - a for r, mean, a in zip(targets, additive, parts, strict=True)]
+    raw = [np.log(r) + m - a for r, m, a in zip(masses.values(), additive, parts, strict=True)]
     levels = [target @ a for target, a in zip(targets, raw, strict=True)]
 
     index = pd.Index(own.labels, name="term")
@@ -162,10 +162,7 @@ def mininfo_joint(
     coords = [(name, storable_values(mass.index)) for name, mass in masses.items()]
     return MinInfoJoint(
         probability=xr.DataArray(probability, coords, name="probability"),
-        adjusting={
-            name: pd.Series(a - level, index=mass.index, name=name)
-            for (name, mass), a, level in zip(masses.items(), raw, levels, strict=True)
-        },
+        adjusting={k: (a - b).rename(k) for k, a, b in zip(masses, raw, levels, strict=True)},
         potential=potential,
         mean=pd.Series(mean, index=index, name="mean"),
         fisher_information=pd.DataFrame(_fisher_information(h, probability), index, index),

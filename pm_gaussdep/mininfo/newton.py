@@ -17,17 +17,14 @@ def inverse(matrix: Floats) -> Floats:
 
 
 def maximise(
-    expand: Callable[[Floats], Expansion],
-    start: Floats,
-    tolerance: float = 1e-10,
-    iterations: int = 100,
+    expand: Callable[[Floats], Expansion], start: Floats, tolerance: float = 1e-10
 ) -> tuple[Floats, Expansion, bool]:
     """Maximise a concave function by Newton's method, halving steps until they pass Armijo's test.
 
     Return the best point, the expansion there, and whether the gain left is below ``tolerance``.
     """
     point, here = start, expand(start)
-    for _ in range(iterations):
+    for _ in range(100):
         step = inverse(here[2]) @ here[1]
         gain = step @ here[1]
         if gain / 2 <= max(tolerance, 1e-14 * abs(here[0])):

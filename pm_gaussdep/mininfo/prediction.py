@@ -10,17 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_gaussdep._shared import results
 from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.display import Displayed, Parts, describe_draws
 from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import as_labels, find_labels, join_labels
 from pm_gaussdep._shared.limits import Limit, check_count
-from pm_gaussdep._shared.results import (
-    find_draws,
-    posterior_dataset,
-    resolve_ci_prob,
-    summarize_draws,
-)
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Draws, Floats, LabelsLike, RandomSeed, TableLike, ValuesLike
 from pm_gaussdep.decomposition.joint_table import JointTable
@@ -132,9 +127,9 @@ class MinInfoModel(Displayed):
         fixed_margins : bool
             As for the class. Here the default counts the margins as uncertain.
         """
-        draws = posterior_dataset(idata, group)
+        draws = results.posterior_dataset(idata, group)
         remedy = "Say which holds θ with theta=; an expression must be a pm.Deterministic."
-        own = find_draws(draws, theta, remedy) if isinstance(theta, str) else theta
+        own = results.find_draws(draws, theta, remedy) if isinstance(theta, str) else theta
         statistics = _as_recorded(idata, statistics)
         data = fitted_table(idata, statistics, own, data)
         model = cls(statistics, own, data=data, fixed_margins=fixed_margins)
@@ -178,7 +173,7 @@ class MinInfoModel(Displayed):
         would mean if the columns were Gaussian, with the variances that they have in the table.
         """
         values = rescale(self.statistics, self._thetas, scale)
-        return summarize_draws(values, self.statistics.scale.index, ci_prob)
+        return results.summarize_draws(values, self.statistics.scale.index, ci_prob)
 
     def predict(
         self,
@@ -212,7 +207,7 @@ class MinInfoModel(Displayed):
             ``pi_lower`` to ``pi_upper``, whose ends are observed values. A category gets the
             probability of each level.
         """
-        prob, draws = resolve_ci_prob(ci_prob), check_count("draws", draws)
+        prob, draws = results.resolve_ci_prob(ci_prob), check_count("draws", draws)
         new, fitted, j = self._read(table), self._table, self._encoding.variable(column)
         conditional, needed = self._conditional(j, draws), self._neighbours(j)
         rows = self._encode(new, needed)
@@ -257,11 +252,9 @@ class MinInfoModel(Displayed):
         scored = joined if column is None else [self._encoding.variable(column)]
         needed = sorted({i for j in scored for i in (j, *self._neighbours(j))})
         rows = self._encode(new, needed)
-        if (lacking := self._encoding.gaps(rows)[needed].any(axis=0)).any():
-            raise DataError(
-                f"A score needs complete rows, and rows {join_labels(new.index[lacking], 5)} "
-                "have missing values. Drop them for every model that you compare."
-            )
+        gaps = np.where(self._encoding.gaps(rows)[needed].T, np.nan, 0)
+        remedy = "A score needs complete rows. Drop the others for every model that you compare."
+        new.check_complete(gaps, [self.columns[j] for j in needed], remedy)
         rows, total, n = self._table.fill(rows), np.zeros(len(new)), self._table.n_rows
         for j in scored:
             ratio, slots = self._conditional(j, draws).log_ratio(rows), self._encoding.slots[j]
@@ -364,16 +357,10 @@ class MinInfoModel(Displayed):
 
     def _read(self, table: TableLike) -> Table:
         """Read new rows, refusing an array whose columns may have moved."""
-        fitted = self.statistics._array_shape
-        if fitted and isinstance(table, np.ndarray) and table.shape[1:] not in (fitted, ()):
-            raise DataError(
-                f"The columns of an array are known by their positions, so it needs all "
-                f"{fitted[0]} columns of the fitted table; its shape is {table.shape}. Put NaN in "
-                "those that you lack, or give a dict of columns."
-            )
         if not len(new := read_table(table, "table")):
             raise DataError("The table has no rows.")
-        return new
+        shape = self.statistics._array_shape
+        return new.named(range(*shape), "table") if shape else new
 
     def _encode(self, new: Table, variables: Iterable[int]) -> Floats:
         """Return new rows, in which all but ``variables`` and any groups are gaps."""

@@ -100,36 +100,29 @@ def partition(key: Floats, most: int, fine_tails: bool) -> Ints:
 class Energy:
     """The terms ``which`` of a table, up to a sum of functions of single axes.
 
-    ``axis_of`` gives the axis of each variable. What is left out is fixed by the table's most
-    central row, so it is the same for any points, and columns far from 0 lose no precision.
+    Some variables are kept ``apart``, each along an axis of its own points, and the first axis has
+    the points of the ``rest``. What is left out is fixed by the table's most central row, so it is
+    the same for any points, and columns far from 0 lose no precision.
     """
 
     def __init__(
-        self,
-        table: EncodedTable,
-        which: Sequence[int],
-        axes: Sequence[Points],
-        axis_of: Mapping[int, int],
+        self, table: EncodedTable, which: Sequence[int], rest: Points, apart: Mapping[int, Points]
     ) -> None:
-        self.shape = tuple(len(points.values) for points in axes)
-        self._table, self._axes, self._axis_of = table, axes, axis_of
-        self._centre = Points(table.centre)
-        products: dict[tuple[int, ...], dict[int, list[Floats]]] = {}
-        functions: dict[str, list[int]] = {}
+        self._table, self._axes, self._centre = table, [rest, *apart.values()], Points(table.centre)
+        self._axis_of = dict.fromkeys(range(table.n_variables), 0)
+        self._axis_of |= {j: axis for axis, j in enumerate(apart, 1)}
+        self.shape = tuple(len(points.values) for points in self._axes)
+        #: For each set of axes, each product's features along them; and each function's values.
+        self._products: dict[tuple[int, ...], dict[int, list[Floats]]] = {}
+        self._functions: dict[int, Floats] = {}
         for k in which:
             term = table.terms[k]
-            used = tuple(sorted({axis_of[j] for j in term.variables}))
+            used = tuple(sorted({self._axis_of[j] for j in term.variables}))
             if len(used) > 1 and term.function:
-                functions.setdefault(term.family, []).append(k)
+                self._functions[k] = self._tabulate(term)
             elif len(used) > 1:
-                products.setdefault(used, {})[k] = [self._feature(term, a, used) for a in used]
-        self._products = [
-            (used, list(own), [np.column_stack(side) for side in zip(*own.values(), strict=True)])
-            for used, own in products.items()
-        ]
-        self._functions = [
-            (own, self._tabulate([table.terms[k] for k in own])) for own in functions.values()
-        ]
+                features = [self._feature(term, axis, used) for axis in used]
+                self._products.setdefault(used, {})[k] = features
 
     def _feature(self, term: Term, axis: int, used: Sequence[int]) -> Floats:
         """Return the product of a term's factors along one of the axes that it uses."""
@@ -138,10 +131,9 @@ class Energy:
         origin = self._centre.feature(self._table, part) if len(used) == 2 else 0
         return self._axes[axis].feature(self._table, part) - origin
 
-    def _tabulate(self, family: Sequence[Term]) -> Floats:
-        """Return a function's outputs, on a last axis, less their additive part."""
-        term, encoding = family[0], self._table.encoding
-        homes = [self._axis_of[j] for j in term.variables]
+    def _tabulate(self, term: Term) -> Floats:
+        """Return a function's values, less their additive part."""
+        encoding, homes = self._table.encoding, [self._axis_of[j] for j in term.variables]
         read = {axis: encoding.read(term.names, self._axes[axis].values) for axis in set(homes)}
         centre = encoding.read(term.names, self._centre.values)
 
@@ -149,24 +141,19 @@ class Energy:
             shape = [size if axis in varied else 1 for axis, size in enumerate(self.shape)]
             at = np.indices(shape).reshape(len(shape), -1)
             given = [(read[a] if a in varied else centre)[i][at[a]] for i, a in enumerate(homes)]
-            return term.call(given)[:, [own.output for own in family]].reshape(*shape, -1)
+            return term.call(given)[:, term.output].reshape(shape)
 
         origin = along()
         return along(*read) - origin - sum(along(axis) - origin for axis in read)
 
     def at(self, theta: Floats) -> Floats:
         """Return a new array of the grid's shape, for one θ of all the table's terms."""
-        parts = [values @ theta[own] for own, values in self._functions]
-        for used, own, features in self._products:
-            *leading, last = features
+        parts = [theta[k] * values for k, values in self._functions.items()]
+        for used, own in self._products.items():
+            *leading, last = map(np.column_stack, zip(*own.values(), strict=True))
             left = reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(own)), leading)
             shape = [size if axis in used else 1 for axis, size in enumerate(self.shape)]
-            part = (left @ (last * theta[own]).T).reshape(shape)
-            for axis in used if len(used) > 2 else ():
-                part -= part.mean(axis=tuple(set(used) - {axis}), keepdims=True)
-            parts.append(part)
-        if len(parts) == 1 and parts[0].shape == self.shape:
-            return parts[0]
+            parts.append((left @ (last * theta[list(own)]).T).reshape(shape))
         return sum(parts, np.zeros(self.shape))
 
 
@@ -182,13 +169,9 @@ def margins_of(joint: Floats) -> list[Floats]:
 
 def overlaps(joint: Floats) -> Floats:
     """Return the probability of every two values together: the Gram matrix of their indicators."""
-    axes, margins = range(joint.ndim), margins_of(joint)
-    return np.block(
-        [
-            [np.diag(margins[i]) if i == j else np.einsum(joint, axes, [i, j]) for j in axes]
-            for i in axes
-        ]
-    )
+    axes, own = range(joint.ndim), list(map(np.diag, margins_of(joint)))
+    blocks = [[own[i] if i == j else np.einsum(joint, axes, [i, j]) for j in axes] for i in axes]
+    return np.block(blocks)
 
 
 #: The relative error left in the margins: by an early stage, and at the most.
@@ -209,50 +192,39 @@ class Mixture(NamedTuple):
     between: Floats | None = None
 
 
-class Balance(NamedTuple):
-    """The adjusting functions, end to end; the joint distribution; and its margins' error."""
-
-    adjusting: Floats
-    joint: Floats
-    error: float
-
-
 def balance(
-    mixture: Mixture,
-    targets: Sequence[Floats],
-    start: Floats | None = None,
-    tolerance: float = 1e-6,
-) -> Balance:
+    mixture: Mixture, targets: list[Floats], start: Floats | None, tolerance: float = 1e-6
+) -> tuple[Floats, Floats]:
     """Match the margins ``targets``, from the solution ``start`` of a similar problem if any.
 
     Sinkhorn's iteration crawls when the dependence is strong, so Newton's method takes its place,
     and the dependence is raised in stages. ``tolerance`` is the relative error left in the margins.
+    Return the adjusting functions, end to end, and the joint distribution.
     """
-    found = None if start is None else _newton(mixture, targets, start, tolerance)
-    if found and found.error < tolerance:
-        return found
+    if start is not None and (found := _newton(mixture, targets, start, tolerance))[2] < tolerance:
+        return found[:2]
     energies = [part for part in mixture[1:] if part is not None]
     stages = max(math.ceil(math.log2(1 + sum(map(np.ptp, energies))) / 2) - 1, 1)
     start = logs = np.log(np.concatenate(targets))
     for strength in 4.0 ** np.arange(1 - stages, 1):
         weaker = Mixture(mixture.weights, *(strength * part for part in energies))
         found = _newton(weaker, targets, start, tolerance if strength == 1 else _ROUGH)
-        start = 4 * found.adjusting - 3 * logs
-    if not (found and found.error < _TOLERATED):
+        start = 4 * found[0] - 3 * logs
+    if not found[2] < _TOLERATED:
         raise ModelError(
             "The model's margins could not be matched to the table's. θ is so large that the "
             "distribution is nearly degenerate: compare it with statistics.scale."
         )
-    return found
+    return found[:2]
 
 
 def softmax_rows(energy: Floats) -> tuple[Floats, Floats]:
     """Turn each row into probabilities, in place; also return the log of what it was divided by."""
-    top = energy.max(axis=1, keepdims=True)
+    top = energy.max(axis=-1, keepdims=True)
     energy -= top
-    total = np.exp(energy, out=energy).sum(axis=1, keepdims=True)
+    total = np.exp(energy, out=energy).sum(axis=-1, keepdims=True)
     energy /= total
-    return energy, (top + np.log(total))[:, 0]
+    return energy, (top + np.log(total))[..., 0]
 
 
 class _Dual:
@@ -287,8 +259,11 @@ class _Dual:
 
 def _newton(
     mixture: Mixture, targets: Sequence[Floats], start: Floats, tolerance: float
-) -> Balance:
-    """Take Newton steps on the logs of the margins, or a Sinkhorn step where those fail."""
+) -> tuple[Floats, Floats, float]:
+    """Take Newton steps on the logs of the margins, or a Sinkhorn step where those fail.
+
+    Return what `balance` does, and the largest relative error of a margin.
+    """
     dual, adjusting = _Dual(mixture, targets), start
     # A constant added to one adjusting function changes nothing; this makes the step unique.
     gauge = block_diag(*(np.tile(target, (len(target), 1)) for target in targets))
@@ -308,7 +283,7 @@ def _newton(
                 break
         adjusting = adjusting + move
     error = np.abs(np.concatenate(margins_of(here[1])) / dual.wanted - 1).max()
-    return Balance(adjusting, here[1], float(error))
+    return adjusting, here[1], float(error)
 
 
 #: The cells of a measurement, and of a vector of them.
@@ -330,17 +305,17 @@ class Conditional:
         most = CELLS if len(table.encoding.slots[variable]) == 1 else _VECTOR_CELLS
         self.table, self.cells, self.thetas = table, Cells(table, variable, most, True), thetas
         self._which = np.flatnonzero(table.involves[:, variable]).tolist()
-        self._axis_of = {j: int(j == variable) for j in range(table.n_variables)}
+        self._variable = variable
         step = math.ceil(table.n_rows * len(self.cells.mass) / _BALANCED)
         self._rows = table.values[np.argsort(self.cells.codes, kind="stable")[step // 2 :: step]]
         self._own, start = self._energy(self._rows, self.cells), None
         self._adjusting = np.empty((len(thetas), len(self.cells.mass)))
         for theta, adjusting in zip(thetas, self._adjusting, strict=True):
             mixture = Mixture(np.full(len(self._rows), 1 / len(self._rows)), self._own.at(theta))
-            adjusting[:] = start = balance(mixture, [self.cells.mass], start).adjusting
+            adjusting[:] = start = balance(mixture, [self.cells.mass], start)[0]
 
     def _energy(self, rest: Floats, values: Points) -> Energy:
-        return Energy(self.table, self._which, [Points(rest), values], self._axis_of)
+        return Energy(self.table, self._which, Points(rest), {self._variable: values})
 
     def _given(self, energy: Energy, draw: int) -> tuple[Floats, Floats]:
         return softmax_rows(energy.at(self.thetas[draw]) + self._adjusting[draw])

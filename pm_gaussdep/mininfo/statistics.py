@@ -21,6 +21,7 @@ from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, storabl
 from pm_gaussdep._shared.limits import check_choice, check_kind
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, TableLike, Tensor
+from pm_gaussdep._shared.units import Units
 from pm_gaussdep.mininfo.arrangements import EncodedTable, check_identified
 from pm_gaussdep.mininfo.encoding import Encoding, usable_rows
 from pm_gaussdep.mininfo.terms import Factor, TermsLike, expand_terms, read_terms
@@ -156,7 +157,6 @@ class Statistics(Displayed):
         width = len(table.labels)
         self._array_shape = (width,) if list(table.labels) == list(range(width)) else None
         self._dropped = len(table) - len(rows)
-        self._scales: Floats | None = None
         check_identified(self._table)
 
     def _expand(self, values: Floats, copula: bool | None) -> EncodedTable:
@@ -199,11 +199,10 @@ class Statistics(Displayed):
         or scores it is 1 / (sd₁ sd₂), which gives a correlation of 0.62. In general
         it is 1 over the standard deviation, under independence, of the part of the term
         that is not additive. In a product, a level of a category counts as a fair coin. For two
-        Gaussian columns, 2, 5 and 10 scales give correlations of 0.78, 0.90 and 0.95.
+        Gaussian columns, 2, 5 and 10 scales give correlations of 0.78, 0.90 and 0.95. With
+        ``groups``, the standard deviations are those within groups.
         """
-        if self._scales is None:
-            self._scales = term_scales(self._table)
-        return _Scales(self._scales.copy(), pd.Index(self.terms, name=self._dim), name="scale")
+        return _Scales(term_scales(self._table), pd.Index(self.terms, name=self._dim), name="scale")
 
     def prior(self, name: str) -> Tensor:
         """Add a prior for θ to the current model: Cauchy about 0, with twice `scale`.
@@ -222,7 +221,7 @@ class Statistics(Displayed):
         >>> model.coords["term"]
         ('x:y',)
         """
-        from pm_gaussdep.mininfo.model.prior import default_prior
+        from pm_gaussdep.mininfo.model.distribution import default_prior
 
         return default_prior(name, self.scale)
 
@@ -247,8 +246,7 @@ class Statistics(Displayed):
         return "\n".join(lines)
 
     def _parts(self) -> Parts:
-        used = [dict.fromkeys(term.variables) for term in self._table.terms]
-        names = self.variables
+        names, used = self.variables, [dict.fromkeys(term.variables) for term in self._table.terms]
         listed = [join_labels(names[k] for k in own) for own in used]
         table = pd.DataFrame({"variables": listed}, pd.Index(self.terms, name=self._dim))
         return [repr(self), table]
@@ -357,8 +355,6 @@ def _read_variables(
 def table_for(statistics: Statistics, data: TableLike | None = None) -> EncodedTable:
     """Return the terms of ``statistics`` bound to ``data``, by default its own table."""
     check_kind(statistics, Statistics, "gd.Statistics(data, terms)")
-    if data is None:
-        return statistics._table
     table = statistics._table.with_values(statistics.encode(data))
     if table is not statistics._table:
         check_identified(table)
@@ -367,10 +363,8 @@ def table_for(statistics: Statistics, data: TableLike | None = None) -> EncodedT
 
 def with_table(statistics: Statistics, table: EncodedTable) -> Statistics:
     """Return the statistics of a table that came from them, with other rows or fewer terms."""
-    if table is statistics._table:
-        return statistics
     other = copy.copy(statistics)
-    other._table, other._scales = table, None
+    other._table = table
     other._dropped *= table.given is statistics._table.given
     return other
 
@@ -379,10 +373,8 @@ def rescale(statistics: Statistics, thetas: Floats, scale: str) -> Floats:
     """Return rows of θ on one of the `SCALES`."""
     if check_choice("scale", scale, SCALES) == "raw":
         return thetas
-    unit = statistics.scale.to_numpy()
-    if scale == "common":
-        return thetas / unit
-    return partial_correlations(statistics._table, thetas, unit)
+    common = thetas / term_scales(table := statistics._table)
+    return common if scale == "common" else partial_correlations(table, thetas, common)
 
 
 #: A function's spread is measured on at least this many rows, and copies of each observed value.
@@ -392,11 +384,15 @@ _CHUNK = 2**20
 
 def term_scales(table: EncodedTable) -> Floats:
     """Return 1 over the standard deviation of what is not additive in each term, at θ = 0."""
-    variance = [
-        _function_variance(table, k) if term.function else _product_variance(table, k)
-        for k, term in enumerate(table.terms)
-    ]
-    return np.array([value**-0.5 if value > 0 else 1.0 for value in variance])
+    rules = [_function_variance if term.function else _product_variance for term in table.terms]
+    variance = np.array([rule(table, k) for k, rule in enumerate(rules)])
+    return np.where(variance > 0, variance, 1.0) ** -0.5
+
+
+def _moments(table: EncodedTable, factors: Sequence[Factor]) -> tuple[float, float]:
+    """Return the mean square of a product's means in the groups, and its variance within them."""
+    within = Units(table.groups, "groups").centred(feature := table.multiply(factors)[:, None])
+    return np.mean((feature - within) ** 2), within.var(ddof=int(table.groups.max()))
 
 
 def _product_variance(table: EncodedTable, k: int) -> float:
@@ -406,45 +402,45 @@ def _product_variance(table: EncodedTable, k: int) -> float:
     """
     constant, single, joint = 1.0, 0.0, 0.0
     for factors in table.parts(table.terms[k]).values():
-        feature, levels = table.multiply(factors), all(level >= 0 for _, level in factors)
-        square, variance = (0.25, 0.25) if levels else (feature.mean() ** 2, feature.var())
+        levels = all(level >= 0 for _, level in factors)
+        square, variance = (0.25, 0.25) if levels else _moments(table, factors)
         joint = joint * (square + variance) + single * variance
         constant, single = constant * square, single * square + constant * variance
     return joint
 
 
 def _function_variance(table: EncodedTable, k: int) -> float:
-    """Shuffle many copies of the table, and remove each variable's effect by backfitting."""
+    """Shuffle many copies within groups, and remove each variable's effect by backfitting."""
     rng, copies = np.random.default_rng(0), max(_ROWS // table.n_rows, _COPIES)
     rows = np.zeros((table.n_variables, copies * table.n_rows), dtype=np.int32)
-    codes, used = table.distinct[1], np.flatnonzero(table.involves[k])
-    for j in used:  # sorted first, so that the order of the rows does not matter
-        rows[j] = rng.permutation(np.repeat(np.argsort(codes[j]), copies))
-    residual, groups = table.evaluate(rows, [k])[0], [codes[j][rows[j]] for j in used]
+    seats, groups = np.sort(table.groups).repeat(copies), []
+    for j in np.flatnonzero(table.involves[k]):
+        # Each value in each group has an effect. Sorted, the order of the rows does not matter.
+        codes = np.unique(table.groups * table.n_rows + table.distinct[1][j], False, True)[1]
+        rows[j] = np.argsort(codes).repeat(copies)[np.argsort(seats + rng.random(len(seats)))]
+        groups.append(codes[rows[j]])
+    residual = table.evaluate(rows, [k])[0]
     for group in groups * 8:
         residual -= (np.bincount(group, residual) / np.bincount(group))[group]
     fitted = sum(group.max() for group in groups)
     return residual @ residual / max(len(residual) - fitted, len(residual) / 2)
 
 
-def partial_correlations(table: EncodedTable, thetas: Floats, scales: Floats) -> Floats:
+def partial_correlations(table: EncodedTable, thetas: Floats, common: Floats) -> Floats:
     """Return each θ as the partial correlation of Gaussian columns with the table's variances.
 
-    Products of two variables fill a precision matrix, whose diagonal those variances then fix.
-    Any other term counts as a pair of columns on its own, with θ in units of its scale.
+    With groups, those are the variances within them. Products of two variables fill a precision
+    matrix, whose diagonal the variances then fix. Any other term counts as a pair of columns on
+    its own, with θ on the ``common`` scale.
     """
-    common = thetas / scales
     result = 2 * common / (1 + np.sqrt(1 + 4 * common**2))
     nodes: dict[tuple[Factor, ...], int] = {}
-    edges = {
-        k: [nodes.setdefault(factors, len(nodes)) for factors in parts.values()]
-        for k, term in enumerate(table.terms)
-        if len(parts := table.parts(term)) == 2
-    }
+    sides = enumerate(table.parts(term).values() for term in table.terms)
+    edges = {k: [nodes.setdefault(f, len(nodes)) for f in v] for k, v in sides if len(v) == 2}
     if not edges:
         return result
     pairs, (first, second) = list(edges), np.transpose(list(edges.values()))
-    spread = np.array([table.multiply(factors).std() for factors in nodes])
+    spread = np.sqrt([_moments(table, factors)[1] for factors in nodes])
     size = max(_CHUNK // len(nodes) ** 2, 1)
     for start in range(0, len(thetas), size):
         standard = thetas[start : start + size, pairs] * spread[first] * spread[second]

@@ -14,24 +14,22 @@ vectorise.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numba import njit, uint64
-from scipy import fft
+from numpy.random import Generator
+from scipy.signal import fftconvolve
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.errors import ReliabilityWarning, warn
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import centre, find_dependence
-from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.newton import whitener
 
-_GAMMA = np.uint64(0x9E3779B97F4A7C15)
-_FAST_MATH = {"reassoc", "contract", "nsz"}
 #: Simultaneous swaps are thinned to this share, lest the chain cycle where it would take them all.
 OFFERED = 0.9
 #: Rows in one half never meet, so the seating changes once in this many sweeps, at random.
@@ -44,35 +42,11 @@ type Seating = tuple[Ints, Ints, Flags]
 
 
 @njit(inline="always")
-def _mix(state: np.uint64) -> np.uint64:
-    """Return 64 random bits for a counter (SplitMix64; Steele, Lea and Flood 2014)."""
-    state = (state ^ (state >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> uint64(27))) * uint64(0x94D049BB133111EB)
-    return state ^ (state >> uint64(31))
-
-
-@njit(inline="always")
-def _below(bits: np.uint64, bound: int) -> np.uint64:
-    return ((bits >> uint64(32)) * uint64(bound)) >> uint64(32)
-
-
-@njit(inline="always")
-def _exp_of_negative(x: float) -> float:
-    """Return exp(x) to about 1e-13, or exp(-64) if that is more. Unlike np.exp, it vectorises."""
-    y = (x if x > -64.0 else -64.0) * (1 / 256)
-    series = 1 / 720 + y * (1 / 5040 + y * (1 / 40320 + y * (1 / 362880 + y * (1 / 3628800))))
-    series = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * series)))))
-    return (((series**2) ** 2) ** 8) ** 8
-
-
-@njit(inline="always")
-def _shuffle(order: Ints, state: np.uint64) -> np.uint64:
-    """Shuffle in place, and return the generator's next state."""
+def _shuffle(order: Ints, rng: Generator) -> None:
+    """Shuffle in place, several times as fast as Numba's own ``rng.shuffle``."""
     for i in range(1, len(order)):
-        state += _GAMMA
-        other = _below(_mix(state), i + 1)
+        other = uint64(rng.random() * (i + 1))
         order[i], order[other] = order[other], order[i]
-    return state
 
 
 @njit(inline="always")
@@ -91,37 +65,27 @@ def _product(current: Floats, factors: Ints, k: int, skip: int) -> int:
 
 
 @njit(inline="always")
-def _move_cells(cells: Ints, terms: Terms, functions: Ints, rows: Ints, j: int, sign: int) -> None:
-    """Add variable ``j`` to each row's position in the lookup of each function, or take it off."""
-    codes, strides = terms[3], terms[6]
+def _locate(cells: Ints, terms: Terms, functions: Ints, rows: Ints, skip: int) -> None:
+    """Find each row's position in the lookup of each function, but for the variable ``skip``."""
+    codes, _, offsets, strides = terms[3:]
     for at, k in enumerate(functions):
-        for i in range(cells.shape[1]):
-            cells[at, i] += sign * strides[k, j] * codes[j, uint64(rows[j, i])]
+        cells[at] = offsets[k]
+        for j in range(len(rows)):
+            for i in range(cells.shape[1] if strides[k, j] and j != skip else 0):
+                cells[at, i] += strides[k, j] * codes[j, uint64(rows[j, i])]
 
 
 @njit(inline="always")
-def _judge(gain: Floats, count: int, state: np.uint64) -> int:
-    """Replace gains in log-density by 1 if their swap is accepted, or else 0; count the ones."""
-    accepted = 0
+def _swap(values: Floats | Ints, which: int, gain: Floats, s: int, t: int, count: int) -> None:
     for i in range(count):
-        uniform = np.int64(_mix(state + (i + uint64(1)) * _GAMMA) >> uint64(11))
-        accept = uniform + 1 < OFFERED * 2.0**53 * _exp_of_negative(gain[i] if gain[i] < 0 else 0.0)
-        gain[i] = accept
-        accepted += accept
-    return accepted
-
-
-@njit(inline="always")
-def _swap(values: Floats | Ints, which: int, accept: Floats, s: int, t: int, count: int) -> None:
-    for i in range(count):
-        first, second, yes = values[which, s + i], values[which, t + i], accept[i] > 0
+        first, second, yes = values[which, s + i], values[which, t + i], gain[i] > 0
         values[which, s + i] = second if yes else first
         values[which, t + i] = first if yes else second
 
 
-@compiled(nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+@compiled(nogil=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
 def sweep(
-    arrangement: Ints, seating: Seating, terms: Terms, thetas: Floats, seed: int, sums: Floats
+    arrangement: Ints, seating: Seating, terms: Terms, thetas: Floats, rng: Generator, sums: Floats
 ) -> int:
     """Sweep an arrangement in place once for each row of ``thetas``; return the swaps accepted.
 
@@ -134,20 +98,17 @@ def sweep(
     rows, barred, gain = np.empty_like(arrangement), np.empty((d, n)), np.empty(n)
     current, slopes = np.empty((len(features) + 1, n)), np.empty((len(features), n))
     cells = np.empty((len(functions), n), np.int64)
-    order, state, accepted, seated = np.arange(d), _mix(uint64(seed)), 0, False
+    order, accepted, seated = np.arange(d), 0, False
     for number, theta in enumerate(thetas):
-        if not seated:
-            cells[:] = 0
-            for group in range(len(bounds) - 1):
-                state = _shuffle(seats[bounds[group] : bounds[group + 1]], state)
+        for group in range(0 if seated else len(bounds) - 1):
+            _shuffle(seats[bounds[group] : bounds[group + 1]], rng)
         for j in range(0 if seated else d):
             for i in range(n):
                 rows[j, i], barred[j, i] = arrangement[j, seats[i]], 1e300 * (1 - free[j, seats[i]])
             for f in range(uint64(starts[j]), uint64(starts[j + 1])):
                 for i in range(n):
                     current[f, i] = features[f, np.uint32(rows[j, i])]
-            _move_cells(cells, terms, functions, rows, j, 1)
-        state = _shuffle(order, state)
+        _shuffle(order, rng)
         for turn in range(d):
             # The other variables stay put meanwhile, so each row's coefficients are fixed.
             j, first, last = uint64(order[turn]), starts[order[turn]], starts[order[turn] + 1]
@@ -161,13 +122,12 @@ def sweep(
                         rest = _product(current, factors, term, own)
                         for i in range(n):
                             slopes[uint64(own), i] += weight * current[rest, i]
-            _move_cells(cells, terms, functions, rows, j, -1)
+            _locate(cells, terms, functions, rows, order[turn])
             for matching in range(2 * len(bounds) - 2):
-                state += _GAMMA
-                bits, begin, end = _mix(state), bounds[matching // 2], bounds[matching // 2 + 1]
+                begin, end = bounds[matching // 2], bounds[matching // 2 + 1]
                 half, odd = (end - begin) >> uint64(1), (end - begin) & uint64(1)
-                left = begin + (bits & odd)  # an odd row out is the first or the last
-                by, right = _below(bits, half), left + half
+                left = begin + odd * uint64(rng.random() < 0.5)  # an odd row out is first or last
+                by, right = uint64(rng.random() * half), left + half
                 # Seats s + i and t + i are paired, before and after the shift wraps round.
                 for s, t, count in (left, right + by, half - by), (right - by, right, by):
                     for i in range(count):
@@ -178,35 +138,32 @@ def sweep(
                             gain[i] += (current[f, s + i] - current[f, t + i]) * slope
                     for at, k in enumerate(functions):
                         for i in range(count if strides[k, j] else uint64(0)):
-                            mine = codes[j, uint64(rows[j, s + i])] * strides[k, j] + offsets[k]
-                            yours = codes[j, uint64(rows[j, t + i])] * strides[k, j] + offsets[k]
+                            mine = codes[j, uint64(rows[j, s + i])] * strides[k, j]
+                            yours = codes[j, uint64(rows[j, t + i])] * strides[k, j]
                             here, there = cells[at, s + i], cells[at, t + i]
                             before = lookup[uint64(here + mine)] + lookup[uint64(there + yours)]
                             after = lookup[uint64(here + yours)] + lookup[uint64(there + mine)]
                             gain[i] += theta[k] * (after - before)
-                    accepted += _judge(gain, count, state)
-                    state += count * _GAMMA
+                    for i in range(count):  # a swap is made if this is positive
+                        gain[i] = min(gain[i], 0.0) + math.log(OFFERED) + rng.standard_exponential()
+                        accepted += gain[i] > 0
                     for f in range(uint64(first), uint64(last)):
                         _swap(current, f, gain, s, t, count)
                     _swap(rows, j, gain, s, t, count)
-            _move_cells(cells, terms, functions, rows, j, 1)
         for term in range(len(factors)):
             if offsets[term] < 0:
                 rest, total = _product(current, factors, term, factors[term, 0]), 0.0
                 for i in range(n):
                     total += current[uint64(factors[term, 0]), i] * current[rest, i]
                 sums[number, term] = total
+        _locate(cells, terms, functions, rows, -1)
         for at, k in enumerate(functions):
-            sums[number, k] = lookup[cells[at] + offsets[k]].sum()
-        state += _GAMMA
-        seated = _below(_mix(state), _SITTING) > 0 and number + 1 < len(thetas)
+            sums[number, k] = lookup[cells[at]].sum()
+        seated = rng.random() > 1 / _SITTING and number + 1 < len(thetas)
         for j in range(0 if seated else d):
             for i in range(n):
                 arrangement[j, seats[i]] = rows[j, i]
     return accepted
-
-
-# Inlined, since a separate copy would round in another way when it is loaded from the cache.
 
 
 def integrated_times(series: Floats) -> Floats:
@@ -214,10 +171,8 @@ def integrated_times(series: Floats) -> Floats:
 
     This is Geyer's (1992) initial monotone sequence estimate. ArviZ's takes 8 to 45 times as long.
     """
-    length = len(series)
-    size = fft.next_fast_len(2 * length, real=True)
-    spectrum = np.abs(fft.rfft(series - series.mean(axis=0), size, axis=0)) ** 2
-    lags = fft.irfft(spectrum, size, axis=0)[: length - length % 2]
+    centred, length = series - series.mean(axis=0), len(series)
+    lags = fftconvolve(centred, centred[::-1], axes=0)[length - 1 :][: length - length % 2]
     correlation = lags / np.where(lags[0] > 0, lags[0], np.inf)
     pairs = np.minimum.accumulate(correlation[::2] + correlation[1::2], axis=0)
     return np.maximum(2 * pairs.clip(min=0).sum(axis=0) - 1, 1.0)
@@ -251,6 +206,8 @@ def autocorrelation_times(trace: Floats) -> tuple[float, float]:
 _WORK_PER_CALL = 2**25
 #: A probe lasts this many autocorrelation times, if it may.
 _TIMES_PER_PROBE = 40
+#: No probe waits longer than this many sweeps to see its chain mix.
+MAX_PROBE = 40_000
 #: A draw of a whole table gives up waiting for its chain after this many sweeps.
 _MAX_SETTLING = 2**13
 
@@ -291,23 +248,18 @@ class Probe:
 class SwapChain:
     """The inner chain. All sums of terms are given less those of the observed table.
 
-    ``rows`` is the arrangement to start from. If given, only the cells that are ``free`` move.
+    ``rows`` is the arrangement to start from. Only the cells that are ``free`` move.
     """
 
     def __init__(
-        self,
-        table: EncodedTable,
-        rng: np.random.Generator,
-        rows: Ints | None = None,
-        tick: Callable[[], None] = lambda: None,
-        free: Flags | None = None,
+        self, table: EncodedTable, rng: Generator, rows: Ints | None = None, free: Array = True
     ) -> None:
-        self.table, self.rng, self.tick = table, rng, tick
-        self.rows: Ints = table.identity() if rows is None else rows.astype(np.int32, order="C")
+        self.table, self.rng = table, rng
+        self.rows: Ints = (table.identity if rows is None else rows).astype(np.int32, order="C")
         #: The share of swaps that the latest run accepted.
         self.swap_rate = 0.0
         self._groups = table.groups[self.rows[0]]
-        self._free = np.ones(self.rows.shape, bool) if free is None else np.ascontiguousarray(free)
+        self._free = np.full(self.rows.shape, free, dtype=bool)
         members = np.argsort(self._groups, kind="stable").astype(np.uint32)
         bounds = np.append(0, np.cumsum(np.bincount(self._groups))).astype(np.uint64)
         self._seating = members, bounds, self._free
@@ -331,9 +283,8 @@ class SwapChain:
             terms = table.features, table.starts, table.factors, codes, *lookup
             for start in range(0, len(thetas), self.sweeps_per_call):
                 part = slice(start, start + self.sweeps_per_call)
-                seed = int(self.rng.random() * 2**53)
                 schedule = np.array(thetas[part], dtype=float, order="C")
-                accepted += sweep(self.rows, self._seating, terms, schedule, seed, sums[part])
+                accepted += sweep(self.rows, self._seating, terms, schedule, self.rng, sums[part])
         self.swap_rate = accepted / max(len(thetas) * self.rows.size, 1)
         return sums - table.observed
 
@@ -344,33 +295,24 @@ class SwapChain:
 
     def _sweep_in_numpy(self, theta: Floats) -> int:
         """Sweep with functions too large to tabulate: disjoint pairs of rows swap all at once."""
-        table, rng, accepted = self.table, self.rng, 0
-        half = len(self._groups) // 2
-        for j in rng.permutation(table.n_variables):
-            which = np.flatnonzero(table.involves[:, j]).tolist()
-            density = theta[which] @ table.evaluate(self.rows, which)
-            for _ in range(2):
-                order = np.argsort(self._groups + rng.random(len(self._groups)))
-                s, t = np.roll(order, rng.integers(2))[: 2 * half].reshape(half, 2).T
-                offer = self.rows.copy()
-                offer[j, s], offer[j, t] = self.rows[j, t], self.rows[j, s]
-                change = theta[which] @ table.evaluate(offer, which) - density
-                accept = change[s] + change[t] > -rng.standard_exponential(half)
-                accept &= (rng.random(half) < OFFERED) & (self._groups[s] == self._groups[t])
-                accept &= self._free[j, s] & self._free[j, t]
-                moved = np.concatenate([s[accept], t[accept]])
-                self.rows[j, moved] = offer[j, moved]
-                density[moved] += change[moved]
-                accepted += int(accept.sum())
+        table, rows, rng, groups, accepted = self.table, self.rows, self.rng, self._groups, 0
+        for j in rng.permutation(len(rows)).repeat(2):
+            order = np.roll(np.argsort(groups + rng.random(len(groups))), rng.integers(2))
+            s, t = order[:-1:2], order[1::2]
+            which, swap = np.flatnonzero(table.involves[:, j]), np.arange(len(rows))[:, None] == j
+            loss = theta[which] @ table.contrasts(rows[:, s], rows[:, t], swap, which.tolist())
+            accept = rng.random(len(s)) < OFFERED * np.exp(-np.maximum(loss, 0))
+            accept &= (groups[s] == groups[t]) & self._free[j, s] & self._free[j, t]
+            rows[j, s[accept]], rows[j, t[accept]] = rows[j, t[accept]], rows[j, s[accept]]
+            accepted += int(accept.sum())
         return accepted
 
-    def probe(self, theta: Floats, sweeps: int, most: int) -> Probe:
+    def probe(self, theta: Floats, sweeps: int, most: int = MAX_PROBE) -> Probe:
         """Run at least ``sweeps`` sweeps, and up to ``most`` until its mixing can be judged.
 
         The first fifth of the run is left out.
         """
         sums = self.run(theta, sweeps + sweeps // 4)
-        self.tick()
         while True:
             kept = sums[len(sums) // 5 :]
             # A frozen chain still shows the rounding error of sums taken in changing order.
@@ -393,7 +335,7 @@ class SwapChain:
         return 5 + math.ceil(4 * min(probe.longest_time, _MAX_SETTLING / _TIMES_PER_PROBE))
 
 
-def draw_arrangement(table: EncodedTable, theta: Floats, rng: np.random.Generator) -> Ints:
+def draw_arrangement(table: EncodedTable, theta: Floats, rng: Generator) -> Ints:
     """Return an arrangement drawn at θ, from a shuffled one by annealing and then a long run."""
     chain = SwapChain(table, rng, table.shuffled(rng))
     if theta.any():

@@ -18,8 +18,8 @@ from numpy.typing import ArrayLike
 from pm_gaussdep._shared.arrays import is_tensor
 from pm_gaussdep._shared.column import real_array
 from pm_gaussdep._shared.errors import DataError, GaussdepError, ModelError
-from pm_gaussdep._shared.labels import as_labels, in_order, join_labels, plain, repeated, suggest
-from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.labels import as_labels, in_order, join_labels, plain, repeated
+from pm_gaussdep._shared.limits import Limit, check_choice
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, ValuesLike
 from pm_gaussdep.mininfo.encoding import MISSING, Encoding
@@ -267,10 +267,7 @@ def term_positions(known: Sequence[Term], terms: LabelsLike) -> list[int]:
     labels, found = [term.label for term in known], set[int]()
     for name in labels if terms is None else as_labels(terms, [term.names for term in known]):
         if not (hits := {k for k, t in enumerate(known) if name in (t.label, t.family, t.names)}):
-            raise ModelError(
-                f"There is no term {name!r}.{suggest(name, labels)} "
-                f"The terms are {join_labels(labels, 20)}."
-            )
+            check_choice("A term", name, labels)
         found |= hits
     return sorted(found)
 

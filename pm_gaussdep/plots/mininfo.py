@@ -21,6 +21,7 @@ SCALE_LABELS = {
     "common": "θ / scale (1 is a moderate dependence)",
     "partial_correlation": "Partial correlation, for Gaussian columns",
 }
+_INTERVAL = ["ci_lower", "middle", "ci_upper"]
 
 
 def plot_mininfo(
@@ -66,28 +67,24 @@ def plot_mininfo(
     ['0:1', '0:2', '1:2']
     """
     prob = resolve_ci_prob(ci_prob)
-    label = f"Posterior median, {100 * prob:g}% interval"
+    what = "Posterior median, {:g}% interval"
     if isinstance(result, MinInfoFit):
-        label = "\n".join(
-            [f"Estimate, {100 * prob:g}% confidence interval", *selection_note(result)]
-        )
-    bare = isinstance(result, xr.DataTree | xr.Dataset) and statistics is None
-    scale = scale or ("raw" if bare else "common")
-    if isinstance(result, MinInfoFit | MinInfoModel) or not bare or scale != "raw":
-        table = term_summary(as_result(result, statistics, var_name), scale, prob)
-        table = table[["ci_lower", "middle", "ci_upper"]]
-    else:
+        what = "\n".join(["Estimate, {:g}% confidence interval", *selection_note(result)])
+    if isinstance(result, xr.DataTree | xr.Dataset) and not statistics and scale in (None, "raw"):
         remedy = "var_name must name the θ of a gd.MinInfo, with one entry for each term."
         if (theta := find_draws(posterior_dataset(result), var_name, remedy)).ndim != 3:
             raise DataError(f"The draws of {var_name!r} are no vector. {remedy}")
-        table = _quantiles(theta.stack(sample=("chain", "draw")).T.to_pandas(), prob)
+        table, scale = _summarise(theta.stack(sample=("chain", "draw")).T.to_pandas(), prob), "raw"
+    else:
+        scale = scale or "common"
+        table = term_summary(as_result(result, statistics, var_name), scale, prob)
     numbers = [
         ("{} ({} to {})" if low < high else "{}").format(
             *rounded((high - low) / 12, middle, low, high)
         )
-        for low, middle, high in table.to_numpy()
+        for low, middle, high in table[_INTERVAL].to_numpy()
     ]
-    ax = _draw_intervals(table, label, ax, inches_for(numbers, 8))
+    ax = _draw_intervals(table, what.format(100 * prob), ax, inches_for(numbers, 8))
     right = ax.secondary_yaxis("right")
     right.set_yticks(range(len(table)), numbers, size=8)
     right.tick_params(length=0)
@@ -121,10 +118,8 @@ def term_summary(result: MinInfoFit | MinInfoModel, scale: str, prob: float) -> 
     if isinstance(result, MinInfoFit):
         table = result.to_dataframe(prob, scale=scale)
         return table.rename(columns={"theta": "middle", "se": "spread"})
-    terms = list(result.statistics.terms)
     values = rescale(result.statistics, result._thetas, scale)
-    table = _quantiles(pd.DataFrame(values, columns=terms), prob)
-    return table.set_axis(["ci_lower", "middle", "ci_upper"], axis=1).assign(spread=values.std(0))
+    return _summarise(pd.DataFrame(values, columns=list(result.statistics.terms)), prob)
 
 
 def plot_mininfo_check(
@@ -179,10 +174,8 @@ def plot_mininfo_check(
     sums = statistics.evaluate(tables).groupby(level=list(range(tables.index.nlevels - 1))).sum()
     centre, spread = sums.mean(), sums.std().replace(0, 1)
     order = np.argsort(known, kind="stable")
-    table = _quantiles((sums - centre) / spread, prob).iloc[order]
-    table.index = [
-        f"{t} (fitted)" if k else t for t, k in zip(table.index, known[order], strict=True)
-    ]
+    table = _summarise((sums - centre) / spread, prob).iloc[order]
+    table.index += np.where(known[order], " (fitted)", "")
     ax = _draw_intervals(table, f"Predicted, {100 * prob:g}% interval", ax)
     observed = ((own.sum() - centre) / spread).iloc[order]
     ax.plot(observed, range(len(observed)), "x", color=COLORS[1], ms=8, mew=2, label="Observed")
@@ -204,14 +197,16 @@ def _fitted_terms(statistics: Statistics, fitted: Statistics | None) -> Flags:
     return np.array([key in known for key in keys(statistics)])
 
 
-def _quantiles(draws: pd.DataFrame, prob: float) -> pd.DataFrame:
-    return draws.quantile([(1 - prob) / 2, 0.5, (1 + prob) / 2]).T
+def _summarise(draws: pd.DataFrame, prob: float) -> pd.DataFrame:
+    """Return what `term_summary` does, for each column of draws."""
+    table = draws.quantile([(1 - prob) / 2, 0.5, (1 + prob) / 2]).T.set_axis(_INTERVAL, axis=1)
+    return table.assign(spread=draws.std(ddof=0))
 
 
 def _draw_intervals(table: pd.DataFrame, label: str, ax: Axes | None, beside: float = 0.0) -> Axes:
-    """Draw one row for each term, from the columns: lower end, middle, upper end."""
+    """Draw one row for each term."""
     ax = get_axes(ax, (4.6 + inches_for(table.index) + beside, 1.4 + 0.28 * len(table)))
-    low, middle, high = table.to_numpy().T
+    low, middle, high = table[_INTERVAL].to_numpy().T
     rows = np.arange(len(table))
     errors = np.maximum([middle - low, high - middle], 0)
     ax.errorbar(middle, rows, xerr=errors, fmt="o", ms=4, color=COLORS[0], label=label, zorder=1)

@@ -28,8 +28,8 @@ def posterior(logp, **groups):
 
 
 def tabulated(mu, sigma):
-    psi = tabulate(table := table_for(STATISTICS), table.fingerprint).psi
-    return stats.norm.logpdf(GRID, mu, sigma) - [psi.reweight([at]).value for at in GRID]
+    psi = tabulate(table := table_for(STATISTICS), table.fingerprint)
+    return stats.norm.logpdf(GRID, mu, sigma) - [psi.weigh([at])[1] for at in GRID]
 
 
 def test_a_good_tabulation_passes():

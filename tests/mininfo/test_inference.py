@@ -56,7 +56,7 @@ def test_nested_tests_against_enumeration():
     gap = sums[0] - weights @ sums
     score = gap @ np.linalg.solve(np.cov(sums.T, aweights=weights, ddof=0), gap)
     assert found.score_test("x:x:y")["statistic"] == pytest.approx(score, abs=0.08)
-    with pytest.raises(gd.ModelError, match="no term 'x:z'"):
+    with pytest.raises(gd.ModelError, match="one of 'x:y', 'x:x:y', not 'x:z'"):
         found.wald_test("x:z")
 
 

@@ -219,6 +219,6 @@ def test_an_array_without_the_predicted_column_is_refused():
     data = gaussian(50).to_numpy()
     model = gd.MinInfoModel(gd.Statistics(data, [(0, 1)]), 1.0)
     for method in (model.predict, model.log_score):
-        with pytest.raises(gd.DataError, match="all 3 columns"):
+        with pytest.raises(gd.DataError, match="2 unlabelled columns, but needs 3"):
             method(data[:, 1:], 0)
     assert_allclose(model.predict(data, 0), model.predict({1: data[:, 1]}, 0))

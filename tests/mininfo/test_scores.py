@@ -70,10 +70,12 @@ def test_much_of_what_noisy_ranks_take_from_a_strong_link_is_given_back():
         fit = gd.fit_mininfo(gd.Statistics(data, "pairs"), draws=50, **QUIET)
         r = np.corrcoef(data.T)[0, 1]
         ratios.append(np.append(fit.theta, fit._errors.peak) * (1 - r**2) / r)
-    (corrected, plain), error = np.mean(ratios, axis=0), stats.sem(ratios).max()
-    assert plain < 1 - 3 * error
-    # A bootstrap has less noise in its ranks than the table had, so it finds half or a little more.
-    assert 0.4 < (corrected - plain) / (1 - plain) < 1
+    corrected, plain = np.transpose(ratios)
+    assert plain.mean() < 1 - 3 * stats.sem(plain)
+    assert np.mean(corrected - plain) > 3 * stats.sem(corrected - plain)
+    # A bootstrap has less noise in its ranks than the table had, so it finds about half.
+    beyond_half = corrected - (1 + plain) / 2
+    assert beyond_half.mean() == pytest.approx(0, abs=3 * stats.sem(beyond_half))
 
 
 def clusters(count, size, spread=0.0):

@@ -38,7 +38,7 @@ def test_categories_have_a_stated_reference(mixed):
     coded = mixed.assign(count=mixed["count"] % 3)
     by_level = gd.Statistics(coded, [("x", "count")], reference={"count": 1})
     assert by_level.terms == ("x:count[0]", "x:count[2]")
-    with pytest.raises(gd.ModelError, match=r"reference level 'A'.*letter case"):
+    with pytest.raises(gd.ModelError, match=r"reference level of column 'kind'.*'A'.*letter case"):
         gd.Statistics(mixed, [("x", "kind")], reference={"kind": "A"})
 
 

@@ -3,6 +3,7 @@ import threading
 from signal import SIGINT, default_int_handler
 from signal import signal as set_handler
 
+import arviz as az
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -74,7 +75,8 @@ def test_groups_are_rearranged_apart(in_numpy, monkeypatch):
     chain = SwapChain(table_for(statistics), np.random.default_rng(1))
     run = chain.probe(np.array([0.7]), 800 if in_numpy else 20_000, 1)
     assert run.mean == pytest.approx(mean, abs=4 * np.sqrt(variance / run.effective_draws))
-    assert run.information == pytest.approx(variance, rel=4 * np.sqrt(2 / run.effective_draws))
+    squares = (run.sums[:, 0] - mean) ** 2  # they are skewed, and have a longer memory
+    assert squares.mean() == pytest.approx(variance, abs=4 * az.mcse(squares[None]))
     assert (site[chain.rows] == site).all()
 
 
@@ -116,4 +118,4 @@ def test_ctrl_c_is_heard_between_short_compiled_calls(request):
     with pytest.raises(KeyboardInterrupt):
         chain.run(np.ones(1), 200_000)
     assert chain.swap_rate == rate, "the run went on to its end"
-    assert np.array_equal(np.sort(chain.rows), table.identity())
+    assert np.array_equal(np.sort(chain.rows), table.identity)

@@ -1,10 +1,11 @@
-"""The permutation likelihood as a PyMC distribution, and its fast approximation."""
+"""The permutation likelihood as a PyMC distribution, its fast approximation, and the prior on θ."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution, _support_point
@@ -20,7 +21,6 @@ from pm_gaussdep._shared.types import TableLike, Tensor, ValuesLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.inference import Estimator
 from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, log_likelihood, normaliser_of
-from pm_gaussdep.mininfo.model.prior import term_dim
 from pm_gaussdep.mininfo.model.step import ExchangeStep, remember
 from pm_gaussdep.mininfo.prediction import RECORD
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
@@ -118,13 +118,10 @@ class MinInfo(Distribution):
         if kwargs.get("total_size") is not None:
             raise ModelError(_NO_MINIBATCHES)
         names = (dims,) if isinstance(dims, str) else tuple(dims or ())
-        if observed is None:
-            table = table_for(statistics)
-        elif isinstance(observed, Variable):
-            table = table_for(statistics)
+        table = table_for(statistics, None if isinstance(observed, Variable) else observed)
+        if isinstance(observed, Variable):
             observed = kwargs["margins"] = _read_observed(observed, table)
-        else:
-            table = table_for(statistics, observed)
+        elif observed is not None:
             observed = pt.constant(table.given.copy(), name, dtype="float64")
         if names:
             _check_columns("dims", coordinate(names[-1]), table)
@@ -219,6 +216,20 @@ def PseudoMinInfo(
     _record_scores(name, statistics)
     root = np.linalg.cholesky(errors.cov)
     return pm.MvNormal(name, theta, chol=root, observed=errors.theta, dims=dim)
+
+
+def term_dim(name: str, terms: pd.Index) -> str:
+    """Return a dimension of the model that lists the terms in their order, adding it if need be."""
+    dim, model = str(terms.name), pm.modelcontext(None)
+    if coordinate(dim) not in (None, list(terms)):  # it has other terms, or another order
+        dim = f"{model.name_for(name)}_term"
+    model.add_coord(dim, list(terms))
+    return dim
+
+
+def default_prior(name: str, scale: pd.Series) -> Tensor:
+    """Add the prior that ``Statistics.prior`` describes."""
+    return pm.Cauchy(name, 0, 2 * scale.to_numpy(), dims=term_dim(name, scale.index))
 
 
 def _record_scores(name: str, statistics: Statistics) -> None:

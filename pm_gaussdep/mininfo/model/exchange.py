@@ -5,7 +5,7 @@ A proposed θ is judged against an `Auxiliary` table, rearranged at that θ by t
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -15,11 +15,11 @@ from scipy.linalg import block_diag
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep.mininfo.arrangements import EncodedTable
-from pm_gaussdep.mininfo.estimation import MAX_PROBE, find_centre, probe_length
+from pm_gaussdep.mininfo.estimation import find_centre, probe_length
 from pm_gaussdep.mininfo.gaps import GapChain
 from pm_gaussdep.mininfo.model.surrogate import Proposals, State, Target, acceptance, expand, jump
 from pm_gaussdep.mininfo.newton import maximise
-from pm_gaussdep.mininfo.swaps import Probe, SwapChain
+from pm_gaussdep.mininfo.swaps import MAX_PROBE, Probe, SwapChain
 
 #: An inner run lasts this many autocorrelation times, and is lengthened if it falls to this many.
 TIMES, _FEWEST_TIMES = 2.0, 1.5
@@ -29,8 +29,7 @@ _REPORTED, _COVERED = 0.7, 0.9
 #: The number of probes that the reported time rests on.
 RECENT = 10
 #: The variance that a bridge leaves in the log acceptance ratio. Less costs more than it gains.
-#: With many terms the surrogate's own errors refuse more proposals, so less is left.
-_NOISE, _NOISE_FOR_MANY, _MANY_TERMS = 2.5, 1.5, 20
+_NOISE = 2.0
 
 
 class Auxiliary:
@@ -41,29 +40,18 @@ class Auxiliary:
     """
 
     def __init__(self, table: EncodedTable, rng: np.random.Generator, sweeps: int | None) -> None:
-        self.chain = GapChain(table, rng)
-        self._fewest = sweeps or 1
-        #: The autocorrelation time of the inner chain, in sweeps.
-        self.time = 1.0
-        self.probes = [find_centre(self.chain).probe]
-        self.swap_rate = self.chain.swap_rate
-        self.refit(self.probes)
+        self.chain, self._fewest = GapChain(table, rng), sweeps or 1
+        self.probes = [find_centre(self.chain)]
+        self._refit(self.probes)
 
-    def probe(self, theta: Floats) -> None:
-        """Measure the inner chain at θ."""
-        length = max(probe_length(self.chain.table), math.ceil(10 * self.time))
-        found = self.chain.probe(theta, min(length, MAX_PROBE), MAX_PROBE)
-        self.swap_rate = self.chain.swap_rate
-        self.probes.append(found)
-        self.time = float(np.quantile([p.longest_time for p in self.probes[-RECENT:]], _REPORTED))
-
-    def refit(self, probes: Sequence[Probe]) -> None:
+    def _refit(self, probes: list[Probe]) -> None:
         """Set the approximation and the length of the inner run from ``probes``."""
         self.centre = np.mean([probe.theta for probe in probes], axis=0)
         self.slope = -np.mean([probe.mean for probe in probes], axis=0)
         self.information = np.mean([probe.information for probe in probes], axis=0)
         self._typical_time = float(np.mean([probe.typical_time for probe in probes]))
         times = [probe.longest_time for probe in probes]
+        #: The autocorrelation time of the inner chain, in sweeps.
         self.time = float(np.quantile(times, _REPORTED))
         if not all(probe.moved for probe in probes):
             # Far out on separated data a term freezes. That says nothing of the run needed at the
@@ -72,19 +60,25 @@ class Auxiliary:
         needed = math.ceil(TIMES * np.quantile(times, _COVERED, method="higher"))
         self.sweeps = max(self._fewest, min(needed, MAX_SWEEPS))
 
-    def check(self, theta: Floats) -> None:
-        """After warm-up, measure the inner chain again, and lengthen a run that is too short."""
-        self.probe(theta)
+    def probe(self, theta: Floats, tune: bool) -> None:
+        """Measure the inner chain at θ, and fit everything to the later half of the warm-up.
+
+        After warm-up, only lengthen a run that is too short.
+        """
+        length = max(probe_length(self.chain.table), math.ceil(10 * self.time))
+        self.probes.append(self.chain.probe(theta, min(length, MAX_PROBE)))
+        if tune:
+            return self._refit(self.probes[len(self.probes) // 2 :])
         del self.probes[:-RECENT]
-        if self.sweeps >= _FEWEST_TIMES * self.time:
-            return
-        if _FEWEST_TIMES * self.time > MAX_SWEEPS:
+        self.time = float(np.quantile([probe.longest_time for probe in self.probes], _REPORTED))
+        if _FEWEST_TIMES * self.time > max(self.sweeps, MAX_SWEEPS):
             raise ModelError(
                 f"gd.ExchangeStep would need an inner run of over {MAX_SWEEPS:,} sweeps, since "
                 "nearly every swap is refused at this θ. A column nearly determines another: drop "
                 "one, or use a prior with light tails, such as pm.Normal(..., 0, statistics.scale)."
             )
-        self.sweeps = math.ceil(TIMES * self.time)
+        if _FEWEST_TIMES * self.time > self.sweeps:
+            self.sweeps = math.ceil(TIMES * self.time)
 
     def refill(self, theta: Floats) -> None:
         """Draw any gaps given θ, and move the approximation to the table so completed.
@@ -107,8 +101,7 @@ class Auxiliary:
         if not jump.any():
             return 0.0, chain.rows
         distance = float(jump @ self.information @ jump)
-        noise = _NOISE if len(jump) <= _MANY_TERMS else _NOISE_FOR_MANY
-        levels = int(min(distance, 20 * (len(jump) + 5)) * self._typical_time / noise)
+        levels = int(min(distance, 20 * (len(jump) + 5)) * self._typical_time / _NOISE)
         current, chain.rows = chain.rows, chain.rows.copy()
         drawn = chain.run(proposal, self.sweeps)[-1]
         rows = chain.rows.copy()
@@ -144,29 +137,19 @@ class ExchangeChain:
         return zip(self.auxiliaries, np.split(theta, self._ends, axis=-1), strict=True)
 
     def _approximate(self) -> tuple[Floats, Floats, Floats]:
-        return (
-            np.concatenate([auxiliary.centre for auxiliary in self.auxiliaries]),
-            np.concatenate([auxiliary.slope for auxiliary in self.auxiliaries]),
-            block_diag(*(auxiliary.information for auxiliary in self.auxiliaries)),
-        )
+        parts = [(own.centre, own.slope, own.information) for own in self.auxiliaries]
+        centres, slopes, informations = zip(*parts, strict=True)
+        return np.concatenate(centres), np.concatenate(slopes), block_diag(*informations)
 
     def advance(
-        self,
-        target: Target,
-        point: PointType,
-        levels: Mapping[str, int | None],
-        moves: int,
-        tune: bool,
+        self, target: Target, point: PointType, moves: int, tune: bool
     ) -> tuple[PointType, float]:
-        """Return the next point, and the mean chance with which its proposals were accepted.
-
-        ``levels`` has the discrete variables, each with its number of values if that is known.
-        """
+        """Return the next point, and the mean chance with which its proposals were accepted."""
         rng, proposals = self._rng, self.proposals
         target.surrogate = self._approximate()
         state = target.read(point)
         if self._iteration == 0:
-            state = self._start(target, state, tune)
+            state = self._start(target, state)
         self._iteration += 1
         chances, moves = [], min(moves, _MOVES_IN_WARM_UP) if tune else moves
         if target.size:
@@ -179,63 +162,55 @@ class ExchangeChain:
             if self._iteration % _DRAWS_BETWEEN_JUMPS == 0:
                 state, _ = self._exchange(state, jump(target, state, rng))
             # A local move that owes nothing to the surrogate reaches tails that it misses.
-            state, chance = self._screen_and_exchange(state, proposals.walk(target, state, rng))
+            state, chance = self._exchange(state, proposals.walk(target, state, rng), True)
             if tune:
                 proposals.walk_scale.update(chance)
         point = target.write(state.position, point)
-        for name, count in levels.items():
+        for name, count in target.levels.items():
             for index in np.ndindex(np.shape(point[name])):
-                offer = {**point, name: _redraw(point[name], index, count, rng)}
-                proposal = target.read(offer)
-                state, chance = self._screen_and_exchange(state, proposal)
+                offer = {**point, name: (values := np.array(point[name]))}
+                step = rng.choice([-1, 1]) * rng.geometric(0.5)
+                values[index] = values[index] + step if count is None else rng.integers(count)
+                state, chance = self._exchange(state, proposal := target.read(offer), True)
                 point = offer if state is proposal else point
                 chances.append(chance)
         if tune:
             proposals.history.append(state.position)
-            if self._iteration % self._between_refits == 0:
-                self._refit(target, target.read(point))
-        elif self._iteration % _DRAWS_BETWEEN_CHECKS == 0:
-            for auxiliary, theta in self.each(state.theta):
-                auxiliary.check(theta)
+        if self._iteration % (self._between_refits if tune else _DRAWS_BETWEEN_CHECKS) == 0:
+            self._probe(target, target.read(point), tune)
         for auxiliary, theta in self.each(state.theta):
             auxiliary.refill(theta)
         return point, sum(chances) / len(chances)
 
-    def _exchange(self, state: State, proposal: State, rest: float = 0.0) -> tuple[State, float]:
+    def _exchange(self, state: State, proposal: State, plain: bool = False) -> tuple[State, float]:
         """Judge a move that is reversible for the surrogate; return the result and its chance.
 
-        ``rest`` is any log ratio of the surrogate posterior that the move has not yet allowed for.
+        A ``plain`` move is symmetric instead, and owes nothing to the surrogate. If that finds it
+        hopeless, it is mostly refused without an inner run (delayed acceptance).
         """
-        if proposal is state:
+        change = proposal.logp - state.logp if plain else 0.0
+        screen = math.copysign(max(abs(change) - _HOPELESS, 0.0), change)
+        if proposal is state or self._rng.random() >= acceptance(screen):
             return state, 0.0
         both = np.stack([state.theta, proposal.theta])
         results = [auxiliary.compare(*thetas) for auxiliary, thetas in self.each(both)]
         ratio = sum(ratio for ratio, _ in results) - (proposal.surrogate - state.surrogate)
-        chance = acceptance(ratio + rest)
+        chance = acceptance(ratio + change - screen)
         if self._rng.random() >= chance:
             return state, chance
         for auxiliary, (_, rows) in zip(self.auxiliaries, results, strict=True):
             auxiliary.chain.rows = rows
         return proposal, chance
 
-    def _screen_and_exchange(self, state: State, proposal: State) -> tuple[State, float]:
-        """Judge a symmetric proposal in two stages (delayed acceptance)."""
-        change = proposal.logp - state.logp
-        screen = math.copysign(max(abs(change) - _HOPELESS, 0.0), change)
-        if self._rng.random() >= acceptance(screen):
-            return state, 0.0
-        return self._exchange(state, proposal, change - screen)
-
-    def _refit(self, target: Target, state: State) -> None:
-        """Probe at the current θ, and fit everything to the later half of the warm-up so far."""
+    def _probe(self, target: Target, state: State, tune: bool = True) -> None:
+        """Probe at the current θ. In warm-up, fit the surrogate and the proposals again."""
         for auxiliary, theta in self.each(state.theta):
-            auxiliary.probe(theta)
-            auxiliary.refit(auxiliary.probes[len(auxiliary.probes) // 2 :])
+            auxiliary.probe(theta, tune)
         target.surrogate = self._approximate()
-        if target.size:
+        if tune and target.size:
             self.proposals.reshape(expand(target, state.position, self.proposals.scale)[2])
 
-    def _start(self, target: Target, state: State, tune: bool) -> State:
+    def _start(self, target: Target, state: State) -> State:
         """Return a state near the posterior, with the surrogate fitted there.
 
         In a column's own units, the initial point may be thousands of standard errors away.
@@ -246,33 +221,20 @@ class ExchangeChain:
                 "Give pm.sample other initvals; model.debug() shows which term is at fault."
             )
         scale = np.full(target.size, 0.1)
-        for _ in range(_MODE_SEARCHES if tune and target.size else 0):
+        for _ in range(_MODE_SEARCHES if target.size else 0):
             quadratic = partial(expand, target, scale=scale)
-            position, (_, _, curvature), _ = maximise(quadratic, state.position, 0.05, 50)
+            position, (_, _, curvature), _ = maximise(quadratic, state.position, 0.05)
             scale, before, state = np.diag(curvature) ** -0.5, state, target(position)
             moved = state.position - before.position
             if moved @ curvature @ moved < 1 and len(self.auxiliaries[0].probes) > 1:
                 break
-            self._refit(target, state)
+            self._probe(target, state)
         for _ in range(2):
-            self._refit(target, state)
+            self._probe(target, state)
         state = target(state.position)
-        if tune and target.size:
-            # The surrogate alone spreads the chains out, and gives the step size a start.
-            for _ in range(_SPREADING_MOVES):
-                state = self.proposals.transition(target, state, self._rng, True)
-                state = jump(target, state, self._rng)
-            self._refit(target, state)
+        # The surrogate alone spreads the chains out, and gives the step size a start.
+        for _ in range(_SPREADING_MOVES if target.size else 0):
+            state = self.proposals.transition(target, state, self._rng, True)
+            state = jump(target, state, self._rng)
+        self._probe(target, state)
         return target(state.position)
-
-
-def _redraw(
-    values: Ints, index: tuple[int, ...], count: int | None, rng: np.random.Generator
-) -> Ints:
-    """Return ``values`` with one entry changed by a symmetric proposal."""
-    changed = np.array(values)
-    if count is None:
-        changed[index] += rng.choice([-1, 1]) * rng.geometric(0.5)
-    else:
-        changed[index] = rng.integers(count)
-    return changed

@@ -25,7 +25,6 @@ from pm_gaussdep._shared.model.ops import KernelOp, jax_kernel, numba_kernel, re
 from pm_gaussdep._shared.model.tensors import current_value
 from pm_gaussdep._shared.types import Array, Floats, Tensor
 from pm_gaussdep.mininfo.arrangements import EncodedTable
-from pm_gaussdep.mininfo.estimation import Reweighted
 from pm_gaussdep.mininfo.gaps import complete
 from pm_gaussdep.mininfo.inference import widening
 from pm_gaussdep.mininfo.normaliser import Tabulation, tabulate
@@ -72,15 +71,15 @@ class Normaliser:
 
     def psi(self, theta: Floats) -> float:
         """Return Ψ at θ, which is exactly 0 at 0."""
-        return _reweight(self.table.fingerprint, tuple(theta.tolist())).value * theta.any()
+        return _reweight(self.table.fingerprint, tuple(theta.tolist()))[0] * theta.any()
 
     def mean(self, theta: Floats) -> Floats:
         """Return the gradient of Ψ, which is the mean of the sums."""
-        return _reweight(self.table.fingerprint, tuple(theta.tolist())).mean
+        return _reweight(self.table.fingerprint, tuple(theta.tolist()))[1]
 
     def information(self, theta: Floats) -> Floats:
         """Return the Hessian of Ψ, which is the covariance of the sums."""
-        return self.tabulation.psi.expand(theta)[2]
+        return self.tabulation.expand(theta)[2]
 
     def sums(self, values: Floats) -> Floats:
         """Return the sums of the terms for a rearrangement of the table, less the observed sums."""
@@ -102,15 +101,17 @@ class Normaliser:
         if not np.isfinite(theta).all():
             raise ModelError(f"theta must be finite to draw from gd.MinInfo, not {theta}.")
         self.table.check_shape(values.shape)
-        rng = np.random.default_rng(int(seed[0]))
+        rng = np.random.default_rng(int(seed[0] * 2**52))
         table = complete(self.table.with_values(values), theta, rng)
         return table.arrange(draw_arrangement(table, theta, rng))
 
 
 @lru_cache(maxsize=64)
-def _reweight(fingerprint: int, theta: tuple[float, ...]) -> Reweighted:
+def _reweight(fingerprint: int, theta: tuple[float, ...]) -> tuple[float, Floats]:
     """Remember recent answers: a graph asks for Ψ and its gradient apart, and often at one θ."""
-    return LIVING[fingerprint].tabulation.psi.reweight(np.array(theta))
+    tabulation = LIVING[fingerprint].tabulation
+    weights, psi = tabulation.weigh(np.array(theta))
+    return float(psi), tabulation.sums @ weights
 
 
 def _answer(fingerprint: int, method: str, *arrays: Array) -> Floats:
@@ -234,13 +235,8 @@ class MinInfoRV(SymbolicRandomVariable):
         """Return the random variable."""
         rng, size, theta = normalize_rng_param(rng), normalize_size_param(size), pt.as_tensor(theta)
         margins = pt.as_tensor(margins)
-        if rv_size_is_none(size):
-            batch = tuple(pt.broadcast_arrays(theta[..., 0], margins[..., 0, 0])[0].shape)
-        else:
-            batch = tuple(size)
-        next_rng, seed = pt.random.uniform(
-            0, 2.0**52, size=(*batch, 1), rng=rng, return_next_rng=True
-        )
+        batch = (theta[..., 0] + margins[..., 0, 0]).shape if rv_size_is_none(size) else size
+        next_rng, seed = pt.random.uniform(size=(*batch, 1), rng=rng, return_next_rng=True)
         draws = _Batched(NormaliserOp(normaliser, "draw"))(margins, theta, seed)
         op = cls(inputs=[rng, size, theta, margins], outputs=[next_rng, draws])
         op.normaliser, op.in_model = normaliser, in_model

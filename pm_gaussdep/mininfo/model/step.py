@@ -13,11 +13,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.blocking import PointType, StatsDict, StatsType
+from pymc.blocking import PointType, StatsType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
-from pymc.vartypes import discrete_types
 from pytensor.compile import SharedVariable, get_mode, optdb
 from pytensor.graph import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
@@ -25,7 +24,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pm_gaussdep._shared.errors import ModelError
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.model.tensors import constant_value, root_model
 from pm_gaussdep._shared.types import RandomSeed, Tensor
 from pm_gaussdep.mininfo.model.exchange import ExchangeChain
@@ -149,14 +148,7 @@ class ExchangeStep(BlockedStep):
         if set(parents).isdisjoint(self.vars):
             raise ModelError(_NO_THETA)
         point = model.initial_point() if initial_point is None else initial_point
-        size = sum(np.size(point[var.name]) for var in self.vars)
-        Limit.EXCHANGE_PARAMETERS.check(size, "Use gd.PseudoMinInfo, or fewer parameters.")
         self._target = Target(model, self.vars, point, compile_kwargs or {})
-        self._levels = {
-            var.name: _count_levels(model.values_to_rvs[var])
-            for var in self.vars
-            if var.dtype in discrete_types
-        }
         self.blocked = blocked
         self.setup_chain(get_random_generator(rng), self.default_tune_steps, 0)
 
@@ -171,16 +163,11 @@ class ExchangeStep(BlockedStep):
         if self.chain is None:
             self.chain = ExchangeChain(self._target, self.rng, self._sweeps, self._warm_up)
         chain = self.chain
-        point, accepted = chain.advance(self._target, point, self._levels, self._moves, self.tune)
+        point, accepted = chain.advance(self._target, point, self._moves, self.tune)
         worst = min(chain.auxiliaries, key=lambda auxiliary: auxiliary.sweeps / auxiliary.time)
-        stats: StatsDict = {
-            "exchange_acceptance": accepted,
-            "exchange_step_size": chain.proposals.step_size.value,
-            "inner_sweeps": worst.sweeps,
-            "inner_autocorrelation_time": worst.time,
-            "inner_acceptance": worst.swap_rate,
-        }
-        return point, [stats]
+        inner = worst.sweeps, worst.time, worst.chain.swap_rate
+        values = accepted, chain.proposals.step_size.value, *inner
+        return point, [dict(zip(self.stats_dtypes_shapes, values, strict=True))]
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
@@ -194,13 +181,6 @@ class ExchangeStep(BlockedStep):
         if model is None or external or model.rvs_to_values.get(var) not in theta_inputs(model):
             return Competence.INCOMPATIBLE
         return Competence.IDEAL
-
-
-def _count_levels(rv: Tensor) -> int | None:
-    """Return the number of values of a binary or categorical variable; others are counts."""
-    if isinstance(rv.owner.op, pm.Categorical):
-        return int(rv.owner.op.dist_params(rv.owner)[0].shape[-1].eval(mode="FAST_COMPILE"))
-    return 2 if isinstance(rv.owner.op, pm.Bernoulli) else None
 
 
 def _sampling_request() -> tuple[pm.Model | None, bool]:
@@ -294,13 +274,10 @@ def _share_untrusted(model: pm.Model, normalisers: Sequence[object]) -> float:
         found |= more
     variables, point = [v for v in model.value_vars if v in found], model.initial_point(0)
     mode = {"mode": get_mode("FAST_COMPILE").excluding(_REWRITE)}
-    step = ExchangeStep(variables, moves=2, model=model, initial_point=point, compile_kwargs=mode)
-    step.setup_chain(np.random.default_rng(0), _WARM_UP, _DRAWS)
-    target, outside = step._target, []
+    target, outside = Target(model, variables, point, mode), []
+    chain = ExchangeChain(target, np.random.default_rng(0), None, _WARM_UP)
     for draw in range(_WARM_UP + _DRAWS):
-        step.tune = draw < _WARM_UP
-        point = step.step(point)[0]
-        assert step.chain
-        pairs = zip(target.normalisers, step.chain.each(target.read(point).theta), strict=True)
+        point = chain.advance(target, point, 2, draw < _WARM_UP)[0]
+        pairs = zip(target.normalisers, chain.each(target.read(point).theta), strict=True)
         outside.append([k in normalisers and not k.tabulation.trusts(t) for k, (_, t) in pairs])
     return float(np.mean(outside[_WARM_UP:], axis=0).max())

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, PointType, RaveledVars
 from pymc.pytensorf import join_nonshared_inputs
@@ -22,6 +21,8 @@ from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import approx_fprime
 
+from pm_gaussdep._shared.limits import Limit
+from pm_gaussdep._shared.model.tensors import current_value
 from pm_gaussdep._shared.types import Floats, Tensor
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, widened
@@ -78,17 +79,16 @@ class Target:
         point: PointType,
         compile_kwargs: Mapping[str, object],
     ) -> None:
+        size = sum(np.size(point[var.name]) for var in variables)
+        Limit.EXCHANGE_PARAMETERS.check(size, "Use gd.PseudoMinInfo, or fewer parameters.")
+
         def matters(graph: Tensor) -> bool:
             return not set(variables).isdisjoint(ancestors([graph]))
 
         likelihoods = [rv for rv in observed_tables(model) if matters(theta_of(model, rv))]
         self.normalisers = [rv.owner.op.normaliser for rv in likelihoods]
-        data = [model.rvs_to_values[rv] for rv in likelihoods]
-        self._data = pytensor.function([], data, mode="FAST_COMPILE")
-        thetas = [
-            widened(rv.owner.op, values, theta_of(model, rv))
-            for rv, values in zip(likelihoods, data, strict=True)
-        ]
+        self._data = list(map(values_of := model.rvs_to_values.get, likelihoods))
+        thetas = [widened(rv.owner.op, values_of(rv), theta_of(model, rv)) for rv in likelihoods]
         owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         terms = [
             pt.as_tensor(term, allow_xtensor_conversion=True).sum()
@@ -98,10 +98,10 @@ class Target:
         graphs = [pt.add(0.0, *terms).astype("float64"), pt.concatenate(thetas)]
 
         continuous = [var for var in variables if var.dtype not in discrete_types]
+        #: The discrete variables, each with its number of values if that is known.
+        self.levels = {v.name: _count_levels(model, v) for v in variables if v not in continuous}
         others = [var for var in inputs_of(model, graphs) if var not in continuous]
-        self._continuous, self._others = (
-            {v.name: v.dtype for v in own} for own in (continuous, others)
-        )
+        self._continuous, self._others = continuous, others
         start = _select(point, self._continuous)
         flat, self._layout = DictToArrayBijection.map(start)
         self.size = len(flat)
@@ -125,7 +125,7 @@ class Target:
         root = pt.sqrt(1 + (offset * pull).sum() / extent)
         surrogate = (slope * offset).sum() - extent * (root - 1)
         try:
-            gradient = pytensor.grad(rest + surrogate, position, disconnected_inputs="ignore")
+            gradient = pt.grad(rest + surrogate, position, disconnected_inputs="ignore")
             self._differentiable = True
         except (NotImplementedError, NullTypeGradError):
             gradient, self._differentiable = pt.zeros_like(position), False
@@ -139,7 +139,7 @@ class Target:
 
     def tables(self) -> list[EncodedTable]:
         """Return the tables as they are now observed, in the order of θ."""
-        pairs = zip(self.normalisers, self._data(), strict=True)
+        pairs = zip(self.normalisers, map(current_value, self._data), strict=True)
         return [own.observing(np.asarray(values, dtype=float)) for own, values in pairs]
 
     def read(self, point: PointType) -> State:
@@ -177,8 +177,15 @@ def _draw_prior(model: pm.Model, var: Tensor, start: Floats) -> Floats:
     return np.where(np.isfinite(draws), draws, start).reshape(_POOL, -1)
 
 
-def _select(point: PointType, dtypes: Mapping[str, str]) -> PointType:
-    return {name: np.asarray(point[name], dtype) for name, dtype in dtypes.items()}
+def _count_levels(model: pm.Model, var: Tensor) -> int | None:
+    """Return the number of values of a binary or categorical variable; others are counts."""
+    if isinstance((node := model.values_to_rvs[var].owner).op, pm.Categorical):
+        return int(node.op.dist_params(node)[0].shape[-1].eval(mode="FAST_COMPILE"))
+    return 2 if isinstance(node.op, pm.Bernoulli) else None
+
+
+def _select(point: PointType, variables: Sequence[Tensor]) -> PointType:
+    return {var.name: np.asarray(point[var.name], var.dtype) for var in variables}
 
 
 _MAX_LEAPFROGS = 64
@@ -267,27 +274,20 @@ def expand(target: Target, position: Floats, scale: Floats) -> Expansion:
 
     ``scale`` is a rough standard deviation for each coordinate.
     """
-    (centre, slope, information), size = target.surrogate, target.size
-    here = target(position)
-    if here.logp == -np.inf:
-        return -np.inf, np.zeros(size), np.diag(scale**-2.0)
-    jacobian = np.zeros((len(centre), size))
-    gradient, curvature = np.zeros(size), np.zeros(size)
-    for i, step in enumerate(1e-2 * scale):
-        up, down = (target(position + s * (np.arange(size) == i)) for s in (step, -step))
-        if min(up.logp, down.logp) > -np.inf:
-            low, middle, high = (state.logp - state.surrogate for state in (down, here, up))
-            gradient[i] = (high - low) / (2 * step)
-            curvature[i] = abs(high - 2 * middle + low) / step**2
-        else:  # at the edge of the support
-            up, down = (state if state.logp > -np.inf else here for state in (up, down))
-        jacobian[:, i] = (up.theta - down.theta) / max((up.position - down.position)[i], step)
+    (centre, slope, information), here, steps = target.surrogate, target(position), 1e-2 * scale
+    sides = [list(map(target, position + np.diag(sign * steps))) for sign in (1, -1)]
+    middle = here.logp - here.surrogate
+    high, low = np.array([[state.logp - state.surrogate for state in side] for side in sides])
+    up, down = np.array([[state.theta for state in side] for side in sides])
+    with np.errstate(invalid="ignore"):  # a difference that leaves the support counts as 0
+        found = (high - low) / 2, np.abs(high - 2 * middle + low) / steps, (up - down).T / 2
+    gradient, curvature, jacobian = (np.where(np.isfinite(own), own / steps, 0) for own in found)
     # The tail of a scale's logarithm is straight, and its slope is all that sets a length.
     curvature = np.maximum(curvature, np.minimum(gradient**2, 1.0))
     matrix = jacobian.T @ information @ jacobian + np.diag(curvature)
     matrix += np.diag(np.where(np.diag(matrix) > 0, 1e-9 * np.diag(matrix), 1.0))
     offset = here.theta - centre
-    value = here.logp - here.surrogate + offset @ (slope - information @ offset / 2)
+    value = middle + offset @ (slope - information @ offset / 2)
     return float(value), gradient + jacobian.T @ (slope - information @ offset), matrix
 
 

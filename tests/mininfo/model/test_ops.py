@@ -28,10 +28,10 @@ def test_each_back_end_gives_the_same_values(penguins, tabulation, mode):
     function = pytensor.function([theta], [value, pytensor.grad(value.sum(), theta)], mode=mode)
     thetas = np.array([at_distance(tabulation, r, s) for r in (1, 5, 30) for s in range(8)])
     values, gradients = function(thetas)
-    expected = [tabulation.psi.reweight(own) for own in thetas]
+    expected = [tabulation.expand(own) for own in thetas]
     constant = table_for(statistics).log_arrangements
-    np.testing.assert_allclose(values, [-own.value - constant for own in expected], rtol=1e-10)
-    np.testing.assert_allclose(gradients, [-own.mean for own in expected], rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(values, [own[0] - constant for own in expected], rtol=1e-10)
+    np.testing.assert_allclose(gradients, [own[1] for own in expected], rtol=1e-7, atol=1e-7)
 
 
 def test_a_batch_of_constant_thetas_is_judged_before_it_is_folded():

@@ -110,12 +110,12 @@ def test_the_inner_run_is_lengthened_when_it_is_too_short(monkeypatch):
     auxiliary = Auxiliary(table, np.random.default_rng(0), 1)
     assert auxiliary.sweeps > 10
     auxiliary.sweeps = 1
-    auxiliary.check(auxiliary.centre)
+    auxiliary.probe(auxiliary.centre, tune=False)
     assert auxiliary.sweeps >= 2 * auxiliary.time > 10
     auxiliary.sweeps = 1
     monkeypatch.setattr("pm_gaussdep.mininfo.model.exchange.MAX_SWEEPS", 5)
     with pytest.raises(gd.ModelError, match="nearly every swap is refused"):
-        auxiliary.check(auxiliary.centre)
+        auxiliary.probe(auxiliary.centre, tune=False)
 
 
 @pytest.fixture
@@ -282,8 +282,7 @@ def test_frozen_probes_do_not_shorten_the_inner_run(others):
     table = table_for(gd.Statistics(data, [tuple(data.columns[:2]), *others]))
     auxiliary = Auxiliary(table, np.random.default_rng(0), None)
     for _ in range(4):
-        auxiliary.probe(np.array([80.0] + [0.0] * len(others)))
-    auxiliary.refit(auxiliary.probes[2:])
+        auxiliary.probe(np.array([80.0] + [0.0] * len(others)), tune=True)
     # One pair is put right by 2 of the 80² swaps, and a sweep offers 160: once in 20 sweeps.
     assert auxiliary.sweeps > 20
 
