@@ -134,15 +134,13 @@ def fit_by_node(graph: Graph, sample: Sample) -> Estimates:
     ):
         values, _, errors, freedom = regress(family, centred, groups[rows])
         found[:, [node, *(size + family.edges), size + edges + node]] = values, errors, freedom
-        unbiased[node] = (
-            1 - (np.count_nonzero(family.counts) + len(family.edges)) / len(rows)
-        ) ** -0.5
+        used = np.count_nonzero(family.counts) + len(family.edges)
+        unbiased[node] = np.sqrt(len(rows) / (len(rows) - used))
         gaps = family.means @ np.append(-values[1:-1], 1) - values[0]
         offset[:, node] = np.where(family.counts > 0, gaps, 0.0)
     by_row = np.log(found[0, -size:]) + 0.5 * np.log(2 * np.pi) + 0.5
-    return Estimates(
-        found[0], found[1], found[2], offset, float(-(~mask).sum(axis=0) @ by_row), unbiased
-    )
+    loglik = float(-(~mask).sum(axis=0) @ by_row)
+    return Estimates(found[0], found[1], found[2], offset, loglik, unbiased)
 
 
 class Maximum(NamedTuple):
@@ -347,6 +345,8 @@ def fit_numerically(graph: Graph, sample: Sample, noise: Floats) -> Estimates:
     owner = np.concatenate([np.arange(size), graph.children, np.arange(size), graph.link_table[0]])
     stretch, gains = np.sqrt(seen.sum(axis=0) / freedom)[owner], cov @ report.T
     errors = np.sqrt(np.einsum("ij,ji->i", report, gains)) * stretch
+    # A sigma's error has those degrees of freedom twice: in its size, and in its own precision.
+    errors[size + len(slopes) :][:size] *= stretch[:size]
     influence, rows = _influence(likelihood, sample, point, gains * stretch)
     errors, freedom = widen(errors, freedom[owner], influence, groups[rows], levels[rows].T)
     # An estimate is open if it moves along a flat direction by more than rounding would.
@@ -360,18 +360,16 @@ def fit_numerically(graph: Graph, sample: Sample, noise: Floats) -> Estimates:
         if other.converged and best.loglik - other.loglik < _RIVAL_GAP:
             rivals |= np.abs(report @ (other.point - best.point)) > _RIVAL_DISTANCE * errors
     doubts = best.converged, rivals[size : size + len(slopes)], sigma < _BOUNDARY * spread
-    _warn_of_doubts(graph, problem or _open(graph, unseen), *doubts)
+    if unseen.any() and not problem:
+        names = join_labels(compress(graph.estimate_labels, unseen))
+        problem = f"The likelihood is flat along {names}."
+    _warn_of_doubts(graph, problem, *doubts)
     intercepts = intercepts.reshape(present.shape)
     offset = (intercepts - (intercepts * shares).sum(axis=0)) * present * scale[:size]
     plain = seen & ~sample.readout.indirect(sample.values, mask)
     loglik = float(best.loglik - plain.sum(axis=0) @ np.log(scale[:size]))
     estimates = report @ point + np.pad(centre[:size], (0, len(report) - size))
     return Estimates(estimates, errors, freedom, offset, loglik, stretch[:size])
-
-
-def _open(graph: Graph, lost: Flags) -> str:
-    names = join_labels(compress(graph.estimate_labels, lost))
-    return f"The likelihood is flat along {names}." if lost.any() else ""
 
 
 def _check_enough_rows(graph: Graph, seen: Ints, groups: Ints) -> Floats:

@@ -41,14 +41,13 @@ def checked_families(graph: Graph, sample: Sample) -> list[Family]:
     """
     size, summaries, found = len(graph.nodes), [], []
     values, mask, direct = sample.levels, sample.mask, sample.is_direct
-    groups = sample.groups.codes if sample.groups.codes.any() else None
+    groups, by_node = sample.groups.codes, direct and graph.is_recursive
     if not sample.declared:
         refuse_undeclared(values, mask, graph.nodes)
         warn_of_constant_cells(values[:, :size], mask[:, :size], sample.rows, graph.nodes)
     for family, rows, centred in regressions(graph.edge_table, values, mask[:, :size], groups):
         summaries.append(family)
-        own = None if groups is None else groups[rows]
-        if direct and graph.is_recursive and (row := _in_family(family, centred, own, size)):
+        if by_node and (row := _in_family(family, centred, groups[rows], size)):
             found.append((row._replace(row=int(rows[row.row])), int(family.columns[-1])))
     if direct and not graph.is_recursive:
         found = list(_in_conditions(values, mask, groups))
@@ -58,33 +57,26 @@ def checked_families(graph: Graph, sample: Sample) -> list[Family]:
     return summaries
 
 
-def _in_family(
-    family: Family, centred: Floats, groups: Ints | None, tests: int
-) -> Influence | None:
+def _in_family(family: Family, centred: Floats, groups: Ints, tests: int) -> Influence | None:
     """Judge a node's regression on its parents. A singular one is refused elsewhere."""
     factor, dof = family.factor, len(centred) - np.count_nonzero(family.counts) - len(family.edges)
     if dof <= 1 or (np.abs(factor.diagonal()) <= _SINGULAR * np.abs(factor).max(axis=0)).any():
         return None
-    leverage = 1 / len(centred) if groups is None else 1 / family.counts[groups]
+    leverage = 1 / family.counts[groups]
     return most_influential((dtrtri(factor)[0].T @ centred.T).T, 1, int(dof), leverage, tests)
 
 
-def _in_conditions(
-    values: Floats, mask: Flags, groups: Ints | None
-) -> Iterator[tuple[Influence, int]]:
+def _in_conditions(values: Floats, mask: Flags, groups: Ints) -> Iterator[tuple[Influence, int]]:
     """Judge the complete rows that set the same nodes, where the rest are jointly Gaussian."""
     whole = np.flatnonzero(~np.isnan(values).any(axis=1))
     entries = [whole[rows] for rows in alike_rows(mask[whole]) if len(rows) > 3]
     for rows in entries:
-        centred, fixed = centre(values[rows])[1], mask[rows[0]]
-        leverage: Floats | float = 1 / len(rows)
-        if groups is not None:
-            _, own, counts = np.unique(groups[rows], return_inverse=True, return_counts=True)
-            centred, leverage = centre_within(centred, own, counts)[1], 1 / counts[own]
+        _, _, own, counts = np.unique_all(groups[rows])
+        centred, fixed = centre_within(centre(values[rows])[1], own, counts)[1], mask[rows[0]]
         centred /= np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
         chosen = orth(centred[:, fixed], _SINGULAR)
         left = centred[:, ~fixed] - chosen @ (chosen.T @ centred[:, ~fixed])
-        dof = len(rows) - round(np.mean(leverage) * len(rows)) - chosen.shape[1]
+        dof = len(rows) - len(counts) - chosen.shape[1]
         if not left.size or (lengths := np.linalg.norm(left, axis=0)).min() <= _SINGULAR:
             continue
         left /= lengths
@@ -94,7 +86,7 @@ def _in_conditions(
         else:  # too few rows for a covariance, so only the farthest cell is judged
             responses, tests = left[:, [np.abs(left).max(axis=0).argmax()]], tests * left.shape[1]
         scores = np.hstack([chosen, responses])
-        if row := most_influential(scores, responses.shape[1], dof, leverage, tests):
+        if row := most_influential(scores, responses.shape[1], dof, 1 / counts[own], tests):
             node = np.flatnonzero(~fixed)[np.abs(left[row.row]).argmax()]
             yield row._replace(row=int(rows[row.row])), int(node)
 

@@ -31,8 +31,8 @@ _INVOLVED = 0.05
 _LEVEL = 0.04
 #: Two series with this autocorrelation give a fifth more variance to a chance correlation.
 _SERIAL = 0.3
-#: Noise that differs by less than this factor, and counts less skewed than this, do little harm.
-_NOISE_RATIO, _SKEW = 1.5, 0.5
+#: Noise that differs by less than this factor does little harm.
+_NOISE_RATIO = 1.5
 #: The findings that feedback, a hidden cause or noisy readings give.
 OF_THE_GRAPH = ("shared factor", "off target", "dependence", "diffuse")
 _REMEDIES = REMEDIES | dict.fromkeys(
@@ -227,7 +227,6 @@ class ModelOfRows(GraphModel):
             return {
                 "autocorrelation": len(serial) > 1 and finding in serial,
                 "unequal noise": not 1 / _NOISE_RATIO <= finding.size <= _NOISE_RATIO,
-                "raw counts": finding.size > _SKEW,
             }.get(finding.kind, True)
 
         return list(filter(is_grave, found))

@@ -25,7 +25,6 @@ FAULTS = {
     "Setting c doubles the noise of d": ("unequal noise", "d"),
     "c gains 0.15 b²": ("curvature", "c"),
     "The noise of d is Student's t, 3 df": ("heavy tails", "d"),
-    "Poisson counts": ("raw counts", "abcdef"),
     "The noise of d has autocorrelation 0.4": ("autocorrelation", "d"),
     "One cell of e is off by 12": ("influential row", "e"),
 }
@@ -59,10 +58,6 @@ def faulty_data(kind: str, rows: int, seed: int) -> tuple[pd.DataFrame, pd.DataF
             data.loc[do[child], child] = -2.0
     if kind == "dependence":
         data["e"] += 0.3 * data["a"]
-    if kind == "raw counts":
-        data[:] = rng.poisson(np.exp(1 + 0.4 * data)) * ~do.reindex(
-            columns=data.columns, fill_value=False
-        )
     return data, do
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -34,7 +35,7 @@ def test_each_fault_comes_first(name):
     assert first(table)[0] == kind
     assert first(table)[1] in nodes
     assert table["p_value"].is_monotonic_increasing
-    assert len(table) == 1 or kind in ("shared factor", "raw counts", "heavy tails")
+    assert len(table) == 1 or kind in ("shared factor", "heavy tails")
 
 
 @pytest.mark.filterwarnings("ignore::pm_gaussdep.DataWarning")
@@ -165,6 +166,16 @@ def test_an_input_that_acts_like_the_hidden_cause_is_found():
     assert gd.check_network(sem, data).empty
     data[list("abcdef")] += 1.6 * (data[["drug"]].to_numpy() - 0.5)
     assert first(gd.check_network(sem, data))[0] == "diffuse"
+
+
+def test_each_group_is_checked_under_its_own_weights():
+    weights = xr.DataArray([[0.7] * 5, [-0.7] * 5], {"group": ["p", "q"]}, ("group", "edge"))
+    sem, groups = gd.SEM(NET, 0, weights, 1), np.repeat(["p", "q"], 200)
+    data = np.vstack(sem.simulate([({}, 200)], 0)[0].to_numpy())
+    assert gd.check_network(sem, data, groups=groups).empty
+    data[200:, 3] += 0.5 * data[200:, 1] ** 2
+    found = gd.check_network(sem, data, groups=groups).iloc[0]
+    assert (found["kind"], found["node"], found["group"]) == ("curvature", "d", "q")
 
 
 def test_too_few_rows_are_not_taken_for_a_fit():

@@ -104,3 +104,12 @@ def test_estimates_agree_with_semopy():
         assert weight == pytest.approx(row["Estimate"] * (spread if parent == "h" else 1), abs=2e-3)
         assert parent == "h" or se == pytest.approx(row["Std. Err"], rel=0.01)
     assert_allclose(fit.sigma**2, [table["Estimate"]["~~", k, k] for k in net.nodes], atol=2e-3)
+
+
+def test_a_gap_elsewhere_leaves_the_error_of_a_sigma_as_in_closed_form():
+    net = gd.Network([("a", "y"), ("b", "y")], nodes=["a", "b", "y", "z"])
+    data = gd.SEM(net, 0, 0.5, 1).simulate([({}, 12)], random_seed=1)[0]
+    data["y"] = np.tile([-1.0, 1.0], 6)  # light tails, so that the sandwich is the smaller error
+    gappy = data.assign(z=data["z"].mask(data.index == 0))
+    exact, found = (gd.fit_network(net, table).sigma_se["y"] for table in (data, gappy))
+    assert found == pytest.approx(exact, rel=1e-4)

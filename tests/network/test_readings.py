@@ -159,7 +159,11 @@ def fit(data, do=None, **options):
     gd.fit_network(NET, data, do, **options)
 
 
-@pytest.mark.parametrize("call", [fit, in_model, with_prior])
+def check(data, **options):
+    gd.check_network(TRUTH, data, **options)
+
+
+@pytest.mark.parametrize("call", [fit, in_model, with_prior, check])
 def test_what_can_be_read_either_way_is_refused(call):
     for readings, words in (
         (COUNTS, r"'a' holds small, skewed.*counts=\['a'\]"),

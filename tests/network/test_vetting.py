@@ -79,3 +79,12 @@ def test_unused_columns_are_not_converted():
     for data in (table, {**DATA, "day": ["mon"] * 60, "junk": Unreadable()}):
         assert gd.fit_network(NET, data).loglik == gd.fit_network(NET, DATA).loglik
         in_model(data, gd.interventions(data, "day", {}), groups="day", offset=np.zeros((1, 3)))
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(60) % 3])
+def test_a_row_that_only_breaks_a_link_is_named(groups):
+    sem = gd.SEM(gd.Network([], nodes="ab", links=[("a", "b")]), 0, 0, 1, correlations=0.995)
+    data = sem.simulate([({}, 60)], random_seed=1)[0]
+    data.loc[7] = [1.5, -1.5]
+    with pytest.warns(gd.DataWarning, match="row 7"):
+        gd.fit_network(sem.net, data, groups=groups)

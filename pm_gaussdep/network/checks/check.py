@@ -15,7 +15,7 @@ from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.experiment import Sample, read_for_fit
 from pm_gaussdep.network.fit import NetworkFit
 from pm_gaussdep.network.parameters import Models
-from pm_gaussdep.network.readings import Readings
+from pm_gaussdep.network.readings import Readings, refuse_undeclared
 from pm_gaussdep.network.sem import SEM, batch_of, group_dims, parameters_of, sem_of
 
 #: A finding is reported below this p-value, which is adjusted for every test of the call.
@@ -28,7 +28,6 @@ _REMEDIES = REMEDIES | {
     "shared factor": "Add it with hidden=, as a parent of each; if it was measured, use inputs=.",
     "dependence": "Add the edge ({other}, {node}) or its reverse, with feedback=True if that "
     "closes a loop; or add a common cause with links=.",
-    "raw counts": "Pass readings=gd.Readings(counts=..., depth=...) to the fit and to the check.",
     "off target": "Give the reagent a column, list it in inputs= and add an edge from it to "
     "{node}; or give the condition its own intercepts with groups=.",
     "diffuse": "If a reagent or an input moves many nodes a little, give it edges to them all, "
@@ -77,6 +76,7 @@ def check_network(
     readings : Readings, optional
         Counts and detection limits; by default those of a `NetworkFit`. Their levels are drawn
         once from the model, given the data, and then checked. Small counts thus reveal little.
+        As in the fits, a column that looks like either is refused until this says what it is.
 
     Returns
     -------
@@ -101,7 +101,6 @@ def check_network(
     | curvature | It is not linear in ``other`` | Partial correlation |
     | unequal noise | Its noise differs in a condition or group | Ratio of sds |
     | heavy tails | Far values are too common | Excess kurtosis |
-    | raw counts | It holds counts | Skewness |
     | autocorrelation | Successive rows are alike | Their correlation |
     | influential row | One row moves its estimates | The move, in standard errors |
     | parameters | The graph fits, but not with these numbers | Sd of the residuals, over sigma |
@@ -124,6 +123,8 @@ def check_network(
         sem = _by_group(sem)
     batch_of(sem, "The result of gd.fit_network will do too.")
     sample = read_for_fit(sem._graph, data, do, groups, readings, tracks)
+    if not sample.declared:
+        refuse_undeclared(sample.values, sample.mask, sem.nodes)
     remedy = "Check a sample of the rows, or a part of the network."
     Limit.CHECK_WORK.check(len(sample.values) * len(sem.nodes) ** 2, remedy)
     shapes = sem.weights, sem.sigma, sem.correlations

@@ -30,7 +30,6 @@ def findings_table(findings: Iterable[Finding]) -> pd.DataFrame:
 
 
 _FACTS = {
-    "raw counts": "{node} holds counts, whose noise grows with their mean.",
     "influential row": "Row {other} alone moves an estimate for {node} by {size:.0f} standard "
     "errors.",
     "shared factor": "One hidden factor explains dependence among {members}.",
@@ -47,8 +46,6 @@ _FACTS = {
 }
 #: The remedies that hold whether or not the graph is known.
 REMEDIES = {
-    "raw counts": "Take np.log1p of the counts, and give the log of each row's total as one of "
-    "inputs=.",
     "influential row": "If it is a total or a slip, correct it or use data.drop(index=[{other}]). "
     "If it is real, compare fits without it.",
     "curvature": "Take logs if the values are positive, or add a square or a product with "

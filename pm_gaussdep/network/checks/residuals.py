@@ -167,13 +167,13 @@ class Regression:
             self.residual = residual - self.basis @ (residual @ self.basis)
             self.freedom, self._vectors = self.freedom - 1, None
 
-    def additions(self, table: Regressors, squared: Regressors) -> tuple[Floats, Floats, Floats]:
-        """Try each row of ``table`` alone as a regressor; ``squared`` is its square.
+    def additions(self, table: Regressors) -> tuple[Floats, Floats, Floats]:
+        """Try each row of ``table`` alone as a regressor.
 
         Return its product with the residual, and its sums of squares after and before the
         regression is removed from it. The first of those is 0 if that leaves nothing.
         """
-        raw, (products, sums) = squared @ (1.0 * self.scored), self._products(table)
+        raw, (products, sums) = table**2 @ (1.0 * self.scored), self._products(table)
         whole = raw - (sums * sums).sum(axis=1)
         left = whole - (products[:, 1:] ** 2).sum(axis=1)
         return products[:, 0], np.where(left > _ROUNDING * raw, left, 0.0), whole

@@ -27,7 +27,7 @@ from pm_gaussdep.network.checks.residuals import (
     pool_regressions,
 )
 
-#: Half of the false alarms go to the tests that pool all nodes, and the rest to nine other kinds.
+#: Half of the false alarms go to the tests that pool all nodes, and 1/18 to each other kind.
 _POOLED_SHARE, _SHARE = 1 / 2, 1 / 18
 #: The most findings about one node's equation, and the most of them that are single rows.
 _MOST_STEPS, _MOST_ROWS = 8, 3
@@ -42,7 +42,6 @@ class _Candidates(NamedTuple):
 
     kind: str
     table: Regressors
-    squared: Regressors
     others: Ints
     eligible: Flags
 
@@ -103,8 +102,7 @@ class _Search:
         """Return the findings, worst first."""
         problem, size = self._problem, self._size
         nodes = [node for node, fit in enumerate(self._fits) if fit.testable]
-        scores, cells = np.zeros((size, size)), zip(problem.values.T, self._scored.T, strict=False)
-        found = [m for j, (values, free) in enumerate(cells) for m in _raw_counts(values[free], j)]
+        scores, found = np.zeros((size, size)), list[Misfit]()
         first = {node: self._next_step(node, self._fits[node], scores[node]) for node in nodes}
         strengths = {node: step[0].strength for node, step in first.items() if step}
         fits = dict(enumerate(self._fits))
@@ -137,29 +135,21 @@ class _Search:
         return _significant(found, self._level)
 
     def _share_tables(self) -> None:
-        """Build the candidates of a plain network, which are the same for every node."""
+        """Find what the candidates of a plain network need, which is the same for every node."""
         size, scored = self._size, self._scored.T
         #: Whether a directed path of any length, 0 too, leads from one node to another.
-        self._below = (
-            shortest_path(csr_array(self._problem.parents[:size]), unweighted=True) < np.inf
-        )
+        steps = shortest_path(csr_array(self._problem.parents[:size]), unweighted=True)
+        self._below = steps < np.inf
         self._residuals = np.array([fit.residual for fit in self._fits])
         self._residuals /= np.linalg.norm(self._residuals, axis=1, keepdims=True).clip(1e-300)
         # A descendant's level echoes the node. Its own noise, and the values it was set to, do not.
         usual = (self._levels[:size] * scored).sum(axis=1) / scored.sum(axis=1).clip(1)
+        gaps = self._levels[:size] - usual[:, None]
         spreads = np.sqrt([fit.squares / fit.total if fit.total else 0.0 for fit in self._fits])
-        lengths = np.linalg.norm((self._levels[:size] - usual[:, None]) * scored, axis=1)
-        own = self._residuals * (spreads * lengths)[:, None]
-        sources = np.where(scored, own, self._levels[:size] - usual[:, None])
-        squares = self._levels**2
-        self._tables = (
-            (self._levels, squares),
-            (squares, squares**2),
-            (self._residuals, self._residuals**2),
-            (sources, sources**2),
-        )
+        own = self._residuals * (spreads * np.linalg.norm(gaps * scored, axis=1))[:, None]
+        self._sources = np.where(scored, own, gaps)
 
-    def _apart(self, node: int, columns: Ints) -> tuple[Floats, Floats]:
+    def _apart(self, node: int, columns: Ints | slice) -> tuple[Floats, Floats]:
         """Return some columns' levels, and all residuals, made independent of a node's own."""
         levels, coupling = self._levels[columns], self._problem.coupling
         if coupling is None:
@@ -172,28 +162,24 @@ class _Search:
         """Yield the residuals first, and then the other tables."""
         columns, nodes = np.arange(len(self._levels)), np.arange(self._size)
         sound, usable = self._sound & (nodes != node), columns != node
+        levels, residuals = self._apart(node, slice(len(columns)))
+        yield _Candidates("dependence", residuals, nodes, sound)
         if self._problem.coupling is None:
-            levels, squares, residuals, sources = self._tables
-            usable[: self._size] = ~self._below[node]
-        else:
-            own, others = self._apart(node, columns)
-            levels, squares, residuals = (own, own**2), (own**2, own**4), (others, others**2)
-        yield _Candidates("dependence", *residuals, nodes, sound)
-        if self._problem.coupling is None:
-            was_set = ~self._scored.all(axis=0)
-            yield _Candidates("dependence", *sources, nodes, sound & self._below[node] & was_set)
-        yield _Candidates("curvature", *squares, columns, usable)
+            usable[: self._size], was_set = ~self._below[node], ~self._scored.all(axis=0)
+            sources = sound & self._below[node] & was_set
+            yield _Candidates("dependence", self._sources, nodes, sources)
+        yield _Candidates("curvature", levels**2, columns, usable)
         parents = np.flatnonzero(self._problem.parents[:, node]).tolist()
         terms = [[parent] * 3 for parent in parents]
         terms += map(list, combinations(parents[:_MOST_INTERACTING], 2))
         if terms:
-            table = np.array([levels[0][term].prod(axis=0) for term in terms])
+            table = np.array([levels[term].prod(axis=0) for term in terms])
             firsts = np.array([term[0] for term in terms])
-            yield _Candidates("curvature", table, table**2, firsts, firsts >= 0)
-        yield _Candidates("dependence", *levels, columns, usable)
+            yield _Candidates("curvature", table, firsts, firsts >= 0)
+        yield _Candidates("dependence", levels, columns, usable)
         members = self._problem.sets.members
         sets = np.arange(members.shape[0])
-        yield _Candidates("off target", members, members, sets, sets >= 0)
+        yield _Candidates("off target", members, sets, sets >= 0)
 
     def _next_step(self, node: int, fit: Regression, scores: Floats | None = None) -> _Step | None:
         """Return the best addition, if any is significant; later candidates win a tie.
@@ -203,8 +189,8 @@ class _Search:
         tables = [table for table in self._candidates(node) if len(table.others)]
         tests = {k: sum(t.eligible.sum() for t in tables if t.kind == k) for k, *_ in tables}
         best, spread = None, np.sqrt(fit.squares / fit.freedom)
-        for kind, table, squared, others, eligible in tables:
-            product, left, whole = fit.additions(table, squared)
+        for kind, table, others, eligible in tables:
+            product, left, whole = fit.additions(table)
             if scores is not None:
                 scores[:] = product * (left > 0) / np.sqrt(whole.clip(1e-300)) / spread
                 scores = None
@@ -273,10 +259,6 @@ def _significant(misfits: list[Misfit], level: float) -> list[Misfit]:
 
 #: Below these degrees of freedom the approximations for a variance, and for a shape, are poor.
 _FEWEST_FOR_VARIANCE, _FEWEST_FOR_SHAPE = 4, 20
-#: Counts vary at least about as much as Poisson's; a rounded measurement may vary far less.
-_LEAST_DISPERSION = 0.5
-#: Floats much larger than this are whole numbers whatever they measure.
-_LARGEST_COUNT = 1e15
 
 
 def _wrong_parameters(fit: Regression, node: int, nodes: int) -> Misfit:
@@ -303,7 +285,7 @@ def _uneven_noise(fit: Regression, sets: RowSets, node: int, nodes: int) -> Iter
     own, freedom = members @ residual**2, members @ room
     inner = own - (members @ residual) ** 2 / counts
     others = fit.freedom - freedom
-    freedom = freedom - fit.additions(members, members)[1] / counts
+    freedom = freedom - fit.additions(members)[1] / counts
     tested = np.flatnonzero(np.minimum(freedom, others) >= _FEWEST_FOR_VARIANCE)
     rest = (fit.squares - own[tested]).clip(1e-300) / others[tested]
     ratios = inner[tested].clip(1e-300) / freedom[tested] / rest
@@ -347,15 +329,6 @@ def _is_sorted(values: Floats, free: Flags, sets: RowSets) -> bool:
     steps = np.where(together, np.diff(values, axis=0), 0.0)
     rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
     return bool(((rises * falls == 0) & (rises + falls >= _FEWEST_FOR_SHAPE)).any())
-
-
-def _raw_counts(column: Floats, node: int) -> Iterator[Misfit]:
-    """Report a node whose free values are counts. The size is their skewness."""
-    whole = len(column) >= _FEWEST_FOR_SHAPE and column.min() >= 0 and not (column % 1).any()
-    whole = whole and column.max() < _LARGEST_COUNT
-    if whole and np.ptp(column) > 1 and column.var() > _LEAST_DISPERSION * column.mean():
-        skew = np.mean((column - column.mean()) ** 3) / column.std() ** 3
-        yield Misfit("raw counts", node, -1, skew, 0.0, np.inf)
 
 
 #: The factor must explain this share of the dependence beyond chance.

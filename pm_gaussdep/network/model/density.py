@@ -8,6 +8,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
+from scipy import sparse
 
 from pm_gaussdep._shared.arrays import backend
 from pm_gaussdep._shared.errors import DataError
@@ -108,37 +109,26 @@ def _regression_rows(values: Array, given: RVInputs) -> list[Array]:
 def _total(values: Floats, mask: Flags, groups: Ints, given: RVInputs) -> Array:
     """Return the summed log-density of complete rows from their sufficient statistics.
 
-    A node's residual sum of squares is the part within groups, which its triangular factor gives
-    with one term for each parent and one that no weight can reduce, plus that of the group means.
+    A node's residual sum of squares is that of a few rows: its groups' means, each times the root
+    of its count, and its triangular factor. All nodes' rows form one sparse regression.
     """
-    edges, given = given.graph.edge_table, given.for_rows()
-    summaries = list(families(edges, values, mask, groups))
-    counts = np.column_stack([family.counts for family in summaries]).astype(float)
-    own_means = np.column_stack([family.means[:, -1] for family in summaries])
-    squares: Array = np.array([family.factor[-1, -1] ** 2 for family in summaries])
-    offset = given.offset[: len(counts)]
-    gaps = (own_means - given.intercepts - offset).ravel()
-
-    if edges.size:
-        parent_means, response = np.zeros((len(counts), edges.shape[1])), np.zeros(edges.shape[1])
-        terms, columns, entries = [], [], []
-        for incoming, _, _, means, factor in summaries:
-            parent_means[:, incoming], response[incoming] = means[:, :-1], factor[:-1, -1]
-            upper = np.triu_indices(len(incoming))
-            terms.append(incoming[upper[0]])
-            columns.append(incoming[upper[1]])
-            entries.append(factor[upper])
-        fitted = np.concatenate(entries) * given.weights[np.concatenate(columns)]
-        within = pt.as_tensor_variable(response)[np.concatenate(terms)].inc(-fitted)
-        squares = pt.as_tensor_variable(squares)[edges[1]].inc(within**2)
-        # Flat indices fuse with their arithmetic, and compile faster than a slice and an index.
-        group, edge = np.indices(parent_means.shape).reshape(2, -1)
-        cells = group * counts.shape[1] + edges[1, edge]
-        gaps = gaps[cells].inc(-parent_means.ravel() * given.weights[edge])
-
-    squares = squares + (counts.ravel() * gaps**2).reshape(counts.shape).sum(axis=0)
-    by_node = counts.sum(axis=0) * (pt.log(given.sigma) + _HALF_LOG_TWO_PI)
-    return -(by_node + 0.5 * squares / given.sigma**2).sum()
+    given = given.for_rows()
+    summaries = list(families(given.graph.edge_table, values, mask, groups))
+    counts = np.column_stack([family.counts for family in summaries])
+    blocks = [np.vstack([f.means * np.sqrt(f.counts)[:, None], f.factor]) for f in summaries]
+    node = np.repeat(np.arange(given.size), list(map(len, blocks)))
+    means = np.searchsorted(node, np.arange(given.size)) + np.arange(len(counts))[:, None]
+    centres = np.sqrt(counts) * (given.intercepts + given.offset[: len(counts)])
+    # Flat indices fuse with their arithmetic, and compile faster than a slice and an index.
+    misfits = pt.as_tensor(np.concatenate([block[:, -1] for block in blocks]))
+    misfits = misfits[means.ravel()].inc(-centres.ravel())
+    design = sparse.block_diag([sparse.coo_array(block[:, :-1]) for block in blocks])
+    rows, columns, entries = sparse.find(design)
+    if len(rows):
+        edges = np.concatenate([family.edges for family in summaries])[columns]
+        misfits = misfits[rows].inc(-entries * given.weights[edges])
+    normaliser = (counts.sum(axis=0, dtype=float) * (pt.log(given.sigma) + _HALF_LOG_TWO_PI)).sum()
+    return -normaliser - 0.5 * ((misfits / given.sigma[node]) ** 2).sum()
 
 
 def _parameters(given: RVInputs) -> Array:

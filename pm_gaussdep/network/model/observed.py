@@ -15,23 +15,17 @@ from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.model.tensors import Labelled, constant_value, current_shape, current_value
 from pm_gaussdep._shared.table import has_row_labels
-from pm_gaussdep._shared.types import Array, Flags, Floats, ValuesLike
+from pm_gaussdep._shared.types import Array, Floats, ValuesLike
 from pm_gaussdep.network.conditions import read_condition
 from pm_gaussdep.network.do import AGREEMENT, Do, DoLike, DoReader, Marks
 from pm_gaussdep.network.experiment import Sample, read_every_group, read_for_fit
 from pm_gaussdep.network.graph import Graph
-from pm_gaussdep.network.model.axes import (
-    Rows,
-    find_rows,
-    in_row_order,
-    match_groups,
-    read_columns,
-)
+from pm_gaussdep.network.model.axes import Rows, find_rows, in_row_order, match_groups, read_columns
 from pm_gaussdep.network.model.layout import RVInputs, check_rows
 from pm_gaussdep.network.moments import check_equilibrium
 from pm_gaussdep.network.readings import Readings, Readout, read_readings, refuse_undeclared
 from pm_gaussdep.network.sem import SEM, parameters_of
-from pm_gaussdep.network.sufficient import alike_rows, families
+from pm_gaussdep.network.sufficient import families
 from pm_gaussdep.network.vetting import checked_families, warn_if_open
 
 
@@ -91,14 +85,6 @@ def do_tensors(graph: Graph, do: DoLike, data: Array, rows: Rows) -> tuple[Array
     if not levels.ndim or levels.type.broadcastable[-1]:
         levels = levels * np.ones(size)
     return node_part(graph, mask), node_part(graph, levels).astype("float64"), doses
-
-
-def _masks(mask: Array) -> list[Flags]:
-    """Return each distinct set of fixed nodes that a mask now holds."""
-    if (flags := current_value(mask)) is None:
-        return []
-    flags = np.atleast_2d(flags)
-    return [flags[rows[0]] for rows in alike_rows(flags) if len(rows)]
 
 
 def _lacks_levels(mask: Array, levels: Array, size: int) -> bool:
@@ -223,8 +209,9 @@ def read_inputs(
     check_rows(observed := None if values is None else node_part(graph, values), inputs)
     graph.check_size(inputs.by_group or not inputs.is_direct)
     if graph.has_loops and not parameters_of(sem).is_batch:
-        weights = constant_value(parameters[1])
-        check_equilibrium(graph, sem.weights if weights is None else weights, _masks(inputs.mask))
+        weights, flags = constant_value(parameters[1]), current_value(inputs.mask)
+        if weights is not None and flags is not None:
+            check_equilibrium(graph, weights, np.atleast_2d(flags))
     if values is not None:
         declared = readings is not None or bool(readout.counted.any())
         _check_data(sem, values, inputs, known, groups is not None, declared)
@@ -273,13 +260,10 @@ def _check_data(
     """Look for rows that are not observations, and for parameters that the data leave open."""
     parts = table, inputs.mask, inputs.doses, inputs.depth
     values, flags, doses, depth = map(current_value, parts)
-    if values is None or flags is None or depth is None:
+    if values is None or flags is None or doses is None or depth is None:
         return
     graph, size = sem._graph, len(sem.nodes)
-    if values.shape[1] < len(graph.columns):
-        if doses is None:
-            return
-        values = np.hstack([values, np.broadcast_to(doses, (len(values), len(graph.inputs)))])
+    values = np.hstack([values[:, :size], np.broadcast_to(doses, (len(values), len(graph.inputs)))])
     index = range(len(values)) if index is None or len(index) != len(values) else index
     mask = np.ones(values.shape, dtype=bool)
     mask[:, :size] = flags

@@ -16,15 +16,7 @@ from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, storable_labels
 from pm_gaussdep._shared.limits import Limit, check_choice
-from pm_gaussdep._shared.types import (
-    Array,
-    Floats,
-    GroupsLike,
-    Ints,
-    LabelsLike,
-    TableLike,
-    Tensor,
-)
+from pm_gaussdep._shared.types import Array, Floats, GroupsLike, Ints, LabelsLike, TableLike, Tensor
 from pm_gaussdep.network.conjugate import EXPLAINED, column_scales
 from pm_gaussdep.network.do import DoLike
 from pm_gaussdep.network.experiment import Sample, read_every_group, read_for_fit, with_past
