@@ -6,6 +6,7 @@ gaps. A *variable* is a column, or a vector of columns, that is rearranged as on
 
 import json
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -205,13 +206,11 @@ def cast_if_exact(column: pd.Series, dtype: Any) -> pd.Series:
     """Return a column with another type, if that type holds every value as it is."""
     if isinstance(dtype, pd.CategoricalDtype) and not column.dropna().isin(dtype.categories).all():
         return column
-    try:
-        cast = column.astype(dtype)
-    except (TypeError, ValueError):
-        return column
-    present = column.notna()
-    exact = cast.notna().equals(present) and cast[present].tolist() == column[present].tolist()
-    return cast if exact else column
+    with suppress(TypeError, ValueError):
+        cast, present = column.astype(dtype), column.notna()
+        if cast.notna().equals(present) and cast[present].tolist() == column[present].tolist():
+            return cast
+    return column
 
 
 def usable_rows(table: Table, labels: Sequence[Hashable], missing: str) -> Table:

@@ -22,7 +22,7 @@ from pm_gaussdep.decomposition.joint_table import labelled_table
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.encoding import MISSING, EncodedColumn
 from pm_gaussdep.mininfo.newton import inverse, whitener
-from pm_gaussdep.mininfo.sinkhorn import CELLS, Cells, Energy, Mixture, Points, balance, margins_of
+from pm_gaussdep.mininfo.sinkhorn import CELLS, Cells, Energy, Mixture, Points, margins_of
 from pm_gaussdep.mininfo.swaps import SwapChain
 
 #: The most numbers in one array of energies.
@@ -96,8 +96,8 @@ class Marginal:
                 rest, mass = cells[self.others[0]], cells[self.others[0]].mass
             else:
                 rest, mass = Points(self.table.values[:1]), np.ones(1)
-            mixture = Mixture(mass, *self._energies(theta, rest, cells))
-            start, joint = balance(mixture, [cells[j].mass for j in order], start)
+            targets = [cells[j].mass for j in order]
+            start, joint = Mixture(mass, self._energies(theta, rest, cells), targets).balance(start)
             yield np.einsum(joint, range(len(order)), list(map(order.index, self.chosen)))
 
     def _energies(self, theta: Floats, rest: Points, cells: Mapping[int, Cells]) -> list[Floats]:

@@ -24,7 +24,7 @@ from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
 from pm_gaussdep.mininfo.arrangements import normal_scores
 from pm_gaussdep.mininfo.newton import inverse
-from pm_gaussdep.mininfo.sinkhorn import Mixture, balance, margins_of, overlaps, spread
+from pm_gaussdep.mininfo.sinkhorn import Mixture, margins_of, overlaps, spread
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.mininfo.swaps import draw_arrangement
 from pm_gaussdep.mininfo.terms import TermsLike, term_values
@@ -151,7 +151,7 @@ def mininfo_joint(
     # An additive part would only slow the scaling down, so it goes straight into the aᵢ.
     additive = [sums * len(sums) / energy.size for sums in margins_of(energy)]
     interaction = energy - spread(additive)
-    added, probability = balance(Mixture(np.ones(1), interaction[None]), targets, None, 1e-10)
+    added, probability = Mixture(np.ones(1), [interaction[None]], targets).balance(None, 1e-10)
     parts = np.split(added, np.cumsum(shape)[:-1])
     parts[0] = parts[0] - logsumexp(interaction + spread(parts))
     raw = [np.log(r) + m - a for r, m, a in zip(masses.values(), additive, parts, strict=True)]

@@ -229,13 +229,10 @@ def mininfo_evidence(
         raise ModelError(f"sigma is a standard deviation and must be positive, not {sigma!r}.")
     draws, rng = check_count("draws", draws, 100), np.random.default_rng(random_seed)
 
-    def log_prior(theta: Floats) -> Floats:
-        return stats.norm.logpdf(theta, mean, scale).sum(axis=-1)
-
     def expand(theta: Floats) -> Expansion:
         value, gradient, information = tabulation.expand(theta)
         pull = (mean - theta) / scale**2
-        return value + float(log_prior(theta)), gradient + pull, information + np.diag(scale**-2.0)
+        return value - pull**2 @ scale**2 / 2, gradient + pull, information + np.diag(scale**-2.0)
 
     with progress(None, "Marginal likelihood", progressbar):
         tabulation = tabulate(table, rng)
@@ -252,7 +249,7 @@ def mininfo_evidence(
             gain, error = estimation.log_likelihood_ratio(chain, 0 * mode, centre, draws)
             offset = gain + float(tabulation.weigh(centre)[1])
 
-    log_weights = log_prior(thetas) - psi - proposal.logpdf(standard)
+    log_weights = stats.norm.logpdf(thetas, mean, scale).sum(1) - psi - proposal.logpdf(standard)
     total = float(logsumexp(log_weights))
     weights = np.exp(log_weights - total)
     if weights @ list(map(tabulation.trusts, thetas)) < 1 - _UNTRUSTED:

@@ -1,7 +1,7 @@
 """The model on a grid of values, scaled to given margins (Appendix B of Sei and Yano).
 
 `Cells` gathers a variable's values into the points of one axis, and `Energy` gives θ·h on a grid of
-such axes. `balance` then finds the adjusting functions aᵢ that give each axis its margin.
+such axes. `Mixture` then finds the adjusting functions aᵢ that give each axis its margin.
 
 It does so for a mixture over fixed rows: row t, of weight w(t), gives the grid the distribution
 exp(energy(t, x) + Σ aᵢ(xᵢ)) / Z(t). With one row, this is Sinkhorn's problem. With many, the rows
@@ -13,7 +13,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -84,17 +84,14 @@ def partition(key: Floats, most: int, fine_tails: bool) -> Ints:
     closer towards both ends. Equal values stay together.
     Rows of several columns join the nearest of ``most`` of them.
     """
-    if key.shape[1] > 1:
-        distinct, codes = np.unique(key, return_inverse=True, axis=0)
-        if len(distinct) <= most:
-            return codes
-        return KDTree(np.random.default_rng(0).permutation(distinct)[:most]).query(key)[1]
-    levels, codes, counts = np.unique(key[:, 0], return_inverse=True, return_counts=True)
+    levels, codes, counts = np.unique(key, False, True, True, axis=0 if key.shape[1] > 1 else None)
     if len(levels) <= most:
-        return codes
+        return codes.ravel()
+    if key.shape[1] > 1:
+        return KDTree(np.random.default_rng(0).permutation(levels)[:most]).query(key)[1]
     rank = (np.cumsum(counts) - counts / 2) / len(key)
     position = np.arccos(1 - 2 * rank) / np.pi if fine_tails else rank
-    return np.unique(np.floor(position * most), return_inverse=True)[1][codes]
+    return np.unique(np.floor(position * most), return_inverse=True)[1][codes.ravel()]
 
 
 class Energy:
@@ -179,45 +176,6 @@ _ROUGH, _TOLERATED = 1e-2, 1e-2
 _TINY = 1e-300
 
 
-class Mixture(NamedTuple):
-    """Energies. ``left`` has an axis of rows, and then one for each of the first variables.
-
-    Any other variables have the same in ``right``, and ``between`` has an axis for each variable
-    of both. That spares an array of rows by all cells, where no term needs one.
-    """
-
-    weights: Floats
-    left: Floats
-    right: Floats | None = None
-    between: Floats | None = None
-
-
-def balance(
-    mixture: Mixture, targets: list[Floats], start: Floats | None, tolerance: float = 1e-6
-) -> tuple[Floats, Floats]:
-    """Match the margins ``targets``, from the solution ``start`` of a similar problem if any.
-
-    Sinkhorn's iteration crawls when the dependence is strong, so Newton's method takes its place,
-    and the dependence is raised in stages. ``tolerance`` is the relative error left in the margins.
-    Return the adjusting functions, end to end, and the joint distribution.
-    """
-    if start is not None and (found := _newton(mixture, targets, start, tolerance))[2] < tolerance:
-        return found[:2]
-    energies = [part for part in mixture[1:] if part is not None]
-    stages = max(math.ceil(math.log2(1 + sum(map(np.ptp, energies))) / 2) - 1, 1)
-    start = logs = np.log(np.concatenate(targets))
-    for strength in 4.0 ** np.arange(1 - stages, 1):
-        weaker = Mixture(mixture.weights, *(strength * part for part in energies))
-        found = _newton(weaker, targets, start, tolerance if strength == 1 else _ROUGH)
-        start = 4 * found[0] - 3 * logs
-    if not found[2] < _TOLERATED:
-        raise ModelError(
-            "The model's margins could not be matched to the table's. θ is so large that the "
-            "distribution is nearly degenerate: compare it with statistics.scale."
-        )
-    return found[:2]
-
-
 def softmax_rows(energy: Floats) -> tuple[Floats, Floats]:
     """Turn each row into probabilities, in place; also return the log of what it was divided by."""
     top = energy.max(axis=-1, keepdims=True)
@@ -227,63 +185,84 @@ def softmax_rows(energy: Floats) -> tuple[Floats, Floats]:
     return energy, (top + np.log(total))[..., 0]
 
 
-class _Dual:
-    """The concave function whose maximum has the margins that are wanted."""
+class Mixture:
+    """The problem of giving a mixture over rows, of some ``weights``, the margins ``targets``.
 
-    def __init__(self, mixture: Mixture, targets: Sequence[Floats]) -> None:
-        self.mixture, self.wanted = mixture, np.concatenate(targets)
-        self.shape = [len(target) for target in targets]
-        sides = [] if mixture.right is None else [mixture.left, mixture.right]
-        self.sides = [softmax_rows(side.reshape(len(side), -1).copy())[0] for side in sides]
-
-    def at(self, adjusting: Floats) -> tuple[float, Floats, Floats]:
-        """Return its value, the joint distribution, and each row's margins, end to end."""
-        weights, left, right, between = self.mixture
-        added = spread(np.split(adjusting, np.cumsum(self.shape)[:-1]))
-        if right is None or between is None:
-            given, log_total = softmax_rows((left + added).reshape(len(left), -1))
-            joint, by_row = weights @ given, [given.reshape(left.shape)]
-        else:
-            first, second = self.sides
-            kernel, shift = softmax_rows((between + added).reshape(1, -1))
-            kernel = kernel.reshape(first.shape[1], second.shape[1])
-            own, other = first * (second @ kernel.T), second * (first @ kernel)
-            total = other.sum(axis=1, keepdims=True) + _TINY
-            joint = kernel * (first.T @ (second * (weights[:, None] / total)))
-            log_total = np.log(total[:, 0]) + shift
-            by_row = [(own / total).reshape(left.shape), (other / total).reshape(right.shape)]
-        margins = [np.einsum(p, range(p.ndim), [0, a]) for p in by_row for a in range(1, p.ndim)]
-        value = float(self.wanted @ adjusting - weights @ log_total)
-        return value, joint.reshape(self.shape), np.hstack(margins)
-
-
-def _newton(
-    mixture: Mixture, targets: Sequence[Floats], start: Floats, tolerance: float
-) -> tuple[Floats, Floats, float]:
-    """Take Newton steps on the logs of the margins, or a Sinkhorn step where those fail.
-
-    Return what `balance` does, and the largest relative error of a margin.
+    ``energies`` may be one array, with an axis of rows and then one for each variable. Or it is
+    three: such an array for the first variables, another for the rest, and one without rows for all
+    of them. That spares an array of rows by all cells, where no term needs one.
     """
-    dual, adjusting = _Dual(mixture, targets), start
-    # A constant added to one adjusting function changes nothing; this makes the step unique.
-    gauge = block_diag(*(np.tile(target, (len(target), 1)) for target in targets))
-    here = dual.at(adjusting)
-    for _ in range(50):
-        value, joint, by_row = here
-        margins = np.concatenate(margins_of(joint)) + _TINY
-        gap = np.log(dual.wanted / margins)
-        if np.abs(gap).max() < tolerance:
-            break
-        curvature = overlaps(joint) - (by_row.T * mixture.weights) @ by_row
-        jacobian = curvature / margins[:, None] + gauge + 1e-9 * np.eye(len(gap))
-        step = np.linalg.solve(jacobian, gap)
-        step *= min(1, (20 + np.abs(gap).max()) / np.abs(step).max())
-        for move in (*(step / 3**k for k in range(5)), gap / len(targets)):
-            if (here := dual.at(adjusting + move))[0] >= value - 1e-13 * (1 + abs(value)):
+
+    def __init__(self, weights: Floats, energies: list[Floats], targets: list[Floats]) -> None:
+        self.weights, self.energies, self.targets = weights, energies, targets
+        self._wanted, self._shape = np.concatenate(targets), list(map(len, targets))
+        self._sides = [softmax_rows(own.reshape(len(own), -1).copy())[0] for own in energies[:-1]]
+
+    def _dual(self, adjusting: Floats) -> tuple[float, Floats, Floats]:
+        """Return the concave objective, the joint distribution, and each row's margins."""
+        weights, (*sides, energy) = self.weights, self.energies
+        energy = energy + spread(np.split(adjusting, np.cumsum(self._shape)[:-1]))
+        given, log_total = softmax_rows(energy.reshape(-1, math.prod(self._shape)))
+        if sides:
+            first, second = self._sides
+            kernel = given.reshape(first.shape[1], second.shape[1])
+            both = first * (second @ kernel.T), second * (first @ kernel)
+            total = both[1].sum(axis=1, keepdims=True) + _TINY
+            joint = kernel * (first.T @ (second * (weights[:, None] / total)))
+            log_total = log_total + np.log(total[:, 0])
+            by_row = [(p / total).reshape(own.shape) for p, own in zip(both, sides, strict=True)]
+        else:
+            joint, by_row = weights @ given, [given.reshape(energy.shape)]
+        margins = [np.einsum(p, range(p.ndim), [0, a]) for p in by_row for a in range(1, p.ndim)]
+        value = float(self._wanted @ adjusting - weights @ log_total)
+        return value, joint.reshape(self._shape), np.hstack(margins)
+
+    def _newton(self, adjusting: Floats, tolerance: float) -> tuple[Floats, Floats, float]:
+        """Take Newton steps on the logs of the margins, or a Sinkhorn step where those fail.
+
+        Return what `balance` does, and the largest relative error of a margin.
+        """
+        # A constant added to one adjusting function changes nothing; this makes the step unique.
+        gauge = block_diag(*(np.tile(target, (len(target), 1)) for target in self.targets))
+        here = self._dual(adjusting)
+        for _ in range(50):
+            value, joint, by_row = here
+            margins = np.concatenate(margins_of(joint)) + _TINY
+            gap = np.log(self._wanted / margins)
+            if np.abs(gap).max() < tolerance:
                 break
-        adjusting = adjusting + move
-    error = np.abs(np.concatenate(margins_of(here[1])) / dual.wanted - 1).max()
-    return adjusting, here[1], float(error)
+            curvature = overlaps(joint) - (by_row.T * self.weights) @ by_row
+            jacobian = curvature / margins[:, None] + gauge + 1e-9 * np.eye(len(gap))
+            step = np.linalg.solve(jacobian, gap)
+            step *= min(1, (20 + np.abs(gap).max()) / np.abs(step).max())
+            for move in (*(step / 3**k for k in range(5)), gap / len(self.targets)):
+                if (here := self._dual(adjusting + move))[0] >= value - 1e-13 * (1 + abs(value)):
+                    break
+            adjusting = adjusting + move
+        error = np.abs(np.concatenate(margins_of(here[1])) / self._wanted - 1).max()
+        return adjusting, here[1], float(error)
+
+    def balance(self, start: Floats | None, tolerance: float = 1e-6) -> tuple[Floats, Floats]:
+        """Return the adjusting functions, end to end, and the joint distribution.
+
+        Sinkhorn's iteration crawls when the dependence is strong, so Newton's method takes its
+        place, and the dependence is raised in stages. ``start`` is the solution of a similar
+        problem, if any. ``tolerance`` is the relative error left in the margins.
+        """
+        if start is not None and (found := self._newton(start, tolerance))[2] < tolerance:
+            return found[:2]
+        stages = max(math.ceil(math.log2(1 + sum(map(np.ptp, self.energies))) / 2) - 1, 1)
+        start = logs = np.log(self._wanted)
+        for strength in 4.0 ** np.arange(1 - stages, 1):
+            weaker = Mixture(self.weights, [strength * own for own in self.energies], self.targets)
+            found = weaker._newton(start, tolerance if strength == 1 else _ROUGH)
+            start = 4 * found[0] - 3 * logs
+        if not found[2] < _TOLERATED:
+            raise ModelError(
+                "The model's margins could not be matched to the table's. θ is so large that the "
+                "distribution is nearly degenerate: compare it with statistics.scale."
+            )
+        return found[:2]
 
 
 #: The cells of a measurement, and of a vector of them.
@@ -308,11 +287,11 @@ class Conditional:
         self._variable = variable
         step = math.ceil(table.n_rows * len(self.cells.mass) / _BALANCED)
         self._rows = table.values[np.argsort(self.cells.codes, kind="stable")[step // 2 :: step]]
-        self._own, start = self._energy(self._rows, self.cells), None
+        self._own, count, start = self._energy(self._rows, self.cells), len(self._rows), None
         self._adjusting = np.empty((len(thetas), len(self.cells.mass)))
         for theta, adjusting in zip(thetas, self._adjusting, strict=True):
-            mixture = Mixture(np.full(len(self._rows), 1 / len(self._rows)), self._own.at(theta))
-            adjusting[:] = start = balance(mixture, [self.cells.mass], start)[0]
+            mixture = Mixture(np.full(count, 1 / count), [self._own.at(theta)], [self.cells.mass])
+            adjusting[:] = start = mixture.balance(start)[0]
 
     def _energy(self, rest: Floats, values: Points) -> Energy:
         return Energy(self.table, self._which, Points(rest), {self._variable: values})

@@ -307,6 +307,5 @@ def read_draws(theta: ValuesLike, terms: Sequence[str], dim: str) -> xr.DataArra
     elif isinstance(theta, pd.DataFrame) and theta.index.isin(terms).any():
         theta = theta.T
     values = term_values(theta, terms, "theta", 3)
-    sizes = dict(zip((*_BATCH[3 - values.ndim : 2], dim), values.shape, strict=True))
-    coords = {d: coords.get(d, range(size)) for d, size in sizes.items()}
-    return xr.DataArray(values, coords, list(sizes), name="theta")
+    sizes = zip((*_BATCH[3 - values.ndim : 2], dim), values.shape, strict=True)
+    return xr.DataArray(values, [(d, coords.get(d, range(n))) for d, n in sizes], name="theta")

@@ -1,5 +1,6 @@
 import itertools
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -185,3 +186,19 @@ def test_earthquakes(published, construction, eigenvalues, p_value):
     # The references are rounded, and Monte Carlo estimates themselves.
     np.testing.assert_allclose(earthquakes.principal_axes(found.theta)[0], eigenvalues, atol=0.15)
     assert found.wald_test()["p_value"] == pytest.approx(p_value, abs=0.008)
+
+
+def test_an_estimate_is_refused_just_when_a_linear_programme_finds_a_separation():
+    rng, outcomes = np.random.default_rng(0), []
+    s, t = np.triu_indices(12, 1)
+    for noise in np.geomspace(0.1, 3, 20):
+        x = rng.normal(size=12)
+        y, z = (own > np.median(own) for own in x + noise * rng.normal(size=(2, 12)))
+        dx, dy, dz = (own[s] - 1.0 * own[t] for own in (x, y, z))
+        products = np.column_stack([dx * dy, dx * dz, dy * dz])
+        u = np.vstack([products * kept for kept in ([1, 1, 0], [1, 0, 1], [0, 1, 1])])
+        separated = optimize.linprog(-u.sum(axis=0), -u, 0 * u[:, 0], bounds=(-1, 1)).fun < -1e-6
+        with pytest.raises(gd.NotIdentifiedError) if separated else nullcontext():
+            fit({"x": 1000 * x, "y": y, "z": z}, ["x:y", "x:z", "y:z"], "ple")
+        outcomes.append(separated)
+    assert 3 < sum(outcomes) < 17

@@ -5,6 +5,7 @@ import pandas as pd
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import pm_gaussdep as gd
 
@@ -29,6 +30,33 @@ def test_the_scale_of_products_and_functions(data):
     }.items():
         product = gd.Statistics(data, [names]).scale
         assert_allclose(gd.Statistics(data, {"f": function}).scale, product, rtol=0.02)
+
+
+@pytest.mark.parametrize("size", [2, 200])
+def test_scales_and_partial_correlations_are_those_within_groups(size):
+    rng, site = np.random.default_rng(0), np.arange(2000) // size
+    rows = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 2000) + 4 * site[:, None]
+    table = pd.DataFrame(rows, columns=["x", "y"]).assign(site=site)
+    # A variance from 1,000 degrees of freedom is good to 4.5%.
+    product = gd.Statistics(table, "x:y", groups="site")
+    assert product.scale.item() == pytest.approx(1, rel=0.1)
+    found = gd.MinInfoModel(product, [0.5 / 0.75]).summary(scale="partial_correlation")
+    assert found["mean"].item() == pytest.approx(0.5, abs=0.03)
+    if size > 2:
+        function = gd.Statistics(table, {"f": lambda x, y: x * y}, groups="site")
+        assert_allclose(function.scale, product.scale, rtol=0.03)
+
+
+def test_an_interval_from_few_runs_is_students_on_every_scale():
+    series = signal.lfilter([1], [1, -0.95], np.random.default_rng(0).normal(size=(150, 2)), axis=0)
+    fit = gd.fit_mininfo(gd.Statistics(series, "pairs"), method="ple", **QUIET)
+    assert fit._errors.freedom < 10
+    ends, shown = (
+        fit.to_dataframe(0.95, scale=scale)[["ci_lower", "ci_upper"]].to_numpy()
+        for scale in ("common", "partial_correlation")
+    )
+    # The quantiles of 4,000 draws are good to 2%, and a normal's are at least 13% nearer.
+    assert np.ptp(shown / (1 - shown**2)) == pytest.approx(np.ptp(ends), rel=0.06)
 
 
 def test_the_scale_multiplies_a_tensor_from_either_side(data):

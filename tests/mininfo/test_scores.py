@@ -10,6 +10,8 @@ from scipy import signal, stats
 
 import pm_gaussdep as gd
 from pm_gaussdep.mininfo.arrangements import normal_scores
+from pm_gaussdep.mininfo.inference import widening
+from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import two_by_two
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -147,6 +149,16 @@ def test_errors_allow_for_a_series(method):
         assert fit.score_test().statistic == pytest.approx(fit.wald_test().statistic, abs=0.5)
         with pytest.raises(gd.ModelError, match="form a series"):
             gd.mininfo_evidence(statistics, sigma=1)
+
+
+def test_the_likelihood_of_a_short_series_is_as_wide_as_the_fits_t():
+    series = signal.lfilter([1], [1, -0.95], np.random.default_rng(0).normal(size=(150, 2)), axis=0)
+    statistics = gd.Statistics(series, [(0, 1)])
+    errors = gd.fit_mininfo(statistics, **QUIET)._errors
+    assert errors.freedom < 10
+    sd = np.sqrt(errors.plain.item()) / widening(table_for(statistics))[0, 0]
+    # The widening rests on 500 draws, which give a standard deviation to 3%.
+    assert sd == pytest.approx(stats.t.std(errors.freedom) * np.sqrt(errors.cov.item()), rel=0.1)
 
 
 def test_a_sorted_table_is_no_series():

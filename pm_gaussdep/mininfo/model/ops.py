@@ -41,7 +41,8 @@ _SIGNATURES = {
     "widening": "(i,j)->(k,m)",
     "draw": "(i,j),(k),(s)->(n,c)",
 }
-_DERIVATIVES = {"psi": "mean", "mean": "information"}
+#: The methods that give Ψ and its gradient, each with the method for its derivative.
+DERIVATIVES = {"psi": "mean", "mean": "information"}
 #: The normalisers by fingerprint. The Ops in a graph keep the normalisers alive.
 LIVING: weakref.WeakValueDictionary[int, "Normaliser"] = weakref.WeakValueDictionary()
 #: So do compiled functions, which may outlive their graph. A function must not refer to its
@@ -142,7 +143,7 @@ class NormaliserOp(KernelOp):
 
     def derivative(self) -> "NormaliserOp":
         """Return the Op for the next derivative of Ψ."""
-        return NormaliserOp(self.normaliser, _DERIVATIVES[self.method], self.origin, self.in_model)
+        return NormaliserOp(self.normaliser, DERIVATIVES[self.method], self.origin, self.in_model)
 
     def do_constant_folding(self, fgraph: object, node: Apply) -> bool:
         """Decline: a rewrite would swallow errors and warnings, and tabulate Ψ unasked."""
@@ -152,7 +153,7 @@ class NormaliserOp(KernelOp):
         self, inputs: list[Tensor], outputs: object, cotangents: list[Tensor]
     ) -> list[Tensor]:
         """Differentiate Ψ, twice at most. Arrangements are discrete, and have no gradient."""
-        if self.method not in _DERIVATIVES:
+        if self.method not in DERIVATIVES:
             return [grad_undefined(self, k, array) for k, array in enumerate(inputs)]
         product = self.derivative()(*inputs) * cotangents[0]
         return [product.sum(axis=1) if self.shape else product]
@@ -172,7 +173,7 @@ def _for_numba(op: NormaliserOp, node: Apply) -> Callable[..., Floats]:
 def _for_jax(op: NormaliserOp, node: Apply) -> Callable[..., Array]:
     import jax
 
-    if op.method not in _DERIVATIVES:
+    if op.method not in DERIVATIVES:
         return jax_kernel(op, node)
     smooth, derivative = jax.custom_jvp(jax_kernel(op, node)), _for_jax(op.derivative(), node)
     smooth.defjvps(lambda direction, _, theta: derivative(theta) @ direction)
@@ -180,12 +181,6 @@ def _for_jax(op: NormaliserOp, node: Apply) -> Callable[..., Array]:
 
 
 register_op(NormaliserOp, numba=_for_numba, jax=_for_jax)
-
-
-def psi_op(node: Apply) -> NormaliserOp | None:
-    """Return the Op of a node that gives Ψ or its gradient, for one θ or for a batch."""
-    op = getattr(node.op, "core_op", node.op)
-    return op if isinstance(op, NormaliserOp) and op.method in _DERIVATIVES else None
 
 
 def widened(rv: "MinInfoRV", value: Tensor, theta: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ from pm_gaussdep._shared.limits import check_count
 from pm_gaussdep._shared.model.tensors import constant_value, root_model
 from pm_gaussdep._shared.types import RandomSeed, Tensor
 from pm_gaussdep.mininfo.model.exchange import ExchangeChain
-from pm_gaussdep.mininfo.model.ops import LIVING, NormaliserOp, psi_op
+from pm_gaussdep.mininfo.model.ops import DERIVATIVES, LIVING, NormaliserOp
 from pm_gaussdep.mininfo.model.surrogate import Target, inputs_of, observed_tables, theta_inputs
 from pm_gaussdep.mininfo.normaliser import check_tabulable
 
@@ -233,7 +233,8 @@ class _Judge(GraphRewriter):
         moving |= {var for var in fgraph.inputs if isinstance(var.type, RandomType)}
         moved: list[NormaliserOp] = []
         for node in fgraph.apply_nodes:
-            if (op := psi_op(node)) is None:
+            op = getattr(node.op, "core_op", node.op)  # for one θ, or for a batch
+            if not (isinstance(op, NormaliserOp) and op.method in DERIVATIVES):
                 continue
             if (fixed := constant_value(node.inputs[0])) is not None:
                 thetas = fixed.reshape(-1, fixed.shape[-1])

@@ -90,12 +90,10 @@ class Target:
         self._data = list(map(values_of := model.rvs_to_values.get, likelihoods))
         thetas = [widened(rv.owner.op, values_of(rv), theta_of(model, rv)) for rv in likelihoods]
         owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
-        terms = [
-            pt.as_tensor(term, allow_xtensor_conversion=True).sum()
-            for owner, term in zip(owners, model.logp(owners, sum=False), strict=True)
-            if owner not in likelihoods and matters(term)
-        ]
-        graphs = [pt.add(0.0, *terms).astype("float64"), pt.concatenate(thetas)]
+        logps = zip(owners, model.logp(owners, sum=False), strict=True)
+        terms = [term for owner, term in logps if owner not in likelihoods and matters(term)]
+        totals = [pt.as_tensor(term, allow_xtensor_conversion=True).sum() for term in terms]
+        graphs = [pt.add(0.0, *totals).astype("float64"), pt.concatenate(thetas)]
 
         continuous = [var for var in variables if var.dtype not in discrete_types]
         #: The discrete variables, each with its number of values if that is known.
@@ -105,15 +103,12 @@ class Target:
         start = _select(point, self._continuous)
         flat, self._layout = DictToArrayBijection.map(start)
         self.size = len(flat)
+        draws = [_draw_prior(model, var, start[var.name]) for var in continuous]
         #: Positions drawn from the priors, from which chains take long jumps.
-        self.pool = np.column_stack(
-            [np.empty((_POOL, 0)), *(_draw_prior(model, v, start[v.name]) for v in continuous)]
-        )
+        self.pool = np.column_stack([np.empty((_POOL, 0)), *draws])
         # An empty vector makes the position float64, and gives one where all else is discrete.
-        pad = pt.dvector("empty padding")
-        graphs, position = join_nonshared_inputs(
-            {**start, pad.name: np.empty(0)}, graphs, [*continuous, pad]
-        )
+        pad, start["empty padding"] = pt.dvector("empty padding"), np.empty(0)
+        graphs, position = join_nonshared_inputs(start, graphs, [*continuous, pad])
         self._fixed: PointType = {}
         #: The centre, slope and information of a quadratic approximation to the likelihoods.
         self.surrogate: Sequence[Floats] = ()
@@ -129,12 +124,10 @@ class Target:
             self._differentiable = True
         except (NotImplementedError, NullTypeGradError):
             gradient, self._differentiable = pt.zeros_like(position), False
-        self._function = model.compile_fn(
-            [pt.concatenate([pt.stack([rest + surrogate, surrogate]), gradient, theta])],
-            inputs=[position, centre, slope, information, *others],
-            point_fn=False,
-            **{"on_unused_input": "ignore", **compile_kwargs},
-        )
+        inputs = [position, centre, slope, information, *others]
+        packed = pt.concatenate([pt.stack([rest + surrogate, surrogate]), gradient, theta])
+        options = {"on_unused_input": "ignore", **compile_kwargs}
+        self._function = model.compile_fn([packed], inputs=inputs, point_fn=False, **options)
         self._function.trust_input = True
 
     def tables(self) -> list[EncodedTable]:
