@@ -131,9 +131,8 @@ def learn(report: Report, data: pd.DataFrame, do: pd.DataFrame, quick: bool) -> 
     """Learn the graph from the cells, and find the experiment that would settle most of it."""
     with reporting_warnings(report):
         draws, tune = (25, 20) if quick else (500, None)
-        result = gd.sample_structure(
-            data, groups="condition", shifts=do, random_seed=1, draws=draws, tune=tune
-        )
+        design = {"groups": "condition", "shifts": do, "readings": gd.Readings()}
+        result = gd.sample_structure(data, **design, random_seed=1, draws=draws, tune=tune)
     joined = result.adjacency_probability.stack().loc[lambda chances: chances > 0.5].index
     pairs, published = set(map(frozenset, joined)), set(map(frozenset, EDGES))
     lacking = [f"{a}-{b}" for a, b in EDGES if frozenset((a, b)) not in pairs]

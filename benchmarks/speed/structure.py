@@ -11,14 +11,6 @@ import pandas as pd
 
 from benchmarks._common import arguments, process_peak, publish, timed
 from benchmarks.studies._structure import FIRST_SEED, SURE, in_words, tally, timed_fit, with_gies
-from pm_gaussdep._shared.containers import read_table
-from pm_gaussdep.network.experiment import read_experiment
-from pm_gaussdep.network.graph import read_graph
-from pm_gaussdep.structure.prior import read_prior
-from pm_gaussdep.structure.responses import pilot
-from pm_gaussdep.structure.responses.equations import Hyperparameters, build_density
-from pm_gaussdep.structure.responses.gibbs import Chain, sweep_length
-from pm_gaussdep.structure.responses.screen import read_screen
 from tests.structure.metrics import average_precision
 from tests.structure.simulators import FAILURES, simulate_screen
 
@@ -27,6 +19,7 @@ CASES: list[tuple[int, int, dict[str, float], tuple[str, ...]]] = [
     (20, 2, {"targeted": 0.5}, ("mixed", "rows", "GIES")),
     (100, 1, {"targeted": 0.5}, ("mixed", "rows")),
     (500, 1, {"controls": 2000, **FAILURES["all three"]}, ("responses",)),
+    (1000, 1, {"controls": 2000, **FAILURES["all three"]}, ("responses",)),
 ]
 
 
@@ -53,21 +46,8 @@ def measure(nodes: int, networks: int, design: dict[str, float], method: str) ->
     }
 
 
-def sweep_cost(nodes: int) -> dict[str, Any]:
-    """Time the response model's sampler on a screen, from the true graph."""
-    data, do, weights = simulate_screen(nodes, FIRST_SEED, controls=2000, **FAILURES["all three"])
-    screen = read_screen(read_experiment(read_table(data), list(data), do), None)[0]
-    prior = read_prior(read_graph(nodes=list(data)), None, None, None, None, None, nodes, True)
-    estimates = pilot._first_guess(screen, Hyperparameters(), grouped=False)
-    chain = Chain(build_density(screen, prior, estimates), np.random.default_rng(0))
-    start = np.hstack([weights.T * screen.scale, -3 * np.eye(nodes), 0 * weights])
-    chain.adopt(chain.density, start / screen.scale[:, None])
-    seconds = timed(partial(chain.advance, 20 * sweep_length(nodes)))[1]
-    return {"Nodes": nodes, "ms a sweep": 1000 * seconds / 20, "Peak GB": process_peak() / 1000}
-
-
 def main() -> None:
-    """Publish the tables. Sizes rise, so that the process's peak is seldom an earlier one's."""
+    """Publish the table. Sizes rise, so that the process's peak is seldom an earlier one's."""
     quick = arguments().quick
     for using in ("mixed", "responses", "rows"):  # compile first
         timed_fit(*simulate_screen(6, 0)[:2], using=using, method="mcmc", draws=8, tune=8)
@@ -77,8 +57,6 @@ def main() -> None:
         for method in methods
     ]
     publish("structure-speed", pd.DataFrame(rows), quick=quick)
-    sweeps = map(sweep_cost, (6,) if quick else (500, 1000))
-    publish("structure-sweeps", pd.DataFrame(sweeps), quick=quick)
 
 
 if __name__ == "__main__":

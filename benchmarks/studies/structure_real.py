@@ -40,7 +40,8 @@ def sachs(quick: bool) -> pd.DataFrame:
     }
     found, results = {}, []
     for name, options in fits.items():
-        results.append(result := timed_fit(data, groups="condition", **options)[0])
+        result = timed_fit(data, groups="condition", readings=gd.Readings(), **options)[0]
+        results.append(result)
         found[name] = result.adjacency_probability > 0.5, result.edge_probability > SURE
     conditions = dict(list(data.groupby("condition")))
     tables = [table[names].to_numpy() for table in conditions.values()]
@@ -105,26 +106,54 @@ def dream(quick: bool) -> None:
     publish("structure-duals", table.reset_index(), quick=quick)
 
 
+def least_squares(data: pd.DataFrame, wells: pd.DataFrame) -> pd.DataFrame:
+    """Score a regression on the inhibitors and the ligands as `cross_validate` scores a graph."""
+    means = data.groupby([wells["inhibitor"], wells["ligand"]]).mean()
+    design = pd.get_dummies(means.index.to_frame(), dtype=float).to_numpy()
+    hat = design @ np.linalg.pinv(design)
+    misses, rows = (means - hat @ means.to_numpy()).div(1 - hat.diagonal(), axis=0), {}
+    for inhibitor, ligand in means.index.drop(("none", "none")):
+        scored = means.columns != inhibitor.removesuffix("i")
+        change = (
+            means.loc[inhibitor, ligand] - means.loc["none", "none" if scored.all() else ligand]
+        )
+        both = {"rmse": misses.loc[inhibitor, ligand], "no_change": change}
+        rows[f"{inhibitor}, {ligand}"] = pd.DataFrame(both)[scored] ** 2
+    table = pd.concat(rows)
+    return pd.concat([table.groupby(level=0).mean(), table.mean().to_frame("all").T]) ** 0.5
+
+
 def drugs(quick: bool) -> pd.DataFrame:
     """Leave out each combination of an inhibitor and a ligand, in each unmodified cell line."""
     wells = pd.read_csv(str(shared_data("cnr_colorectal/luminex.csv"))).query("genotype == 'wt'")
     nodes, rows = list(wells.columns[5 : 13 if quick else None]), []
-    for (line, own), using in product(wells.groupby("line"), ["auto", "responses"][quick:]):
+    for line, own in wells.groupby("line"):
         data = np.log2(own[nodes])
         data -= data.groupby(own["plate"]).transform("mean")
         doses = pd.get_dummies(own["ligand"], dtype=float).drop(columns="none")
         doses["BRAFi"] = 1.0 * (own["inhibitor"] == "BRAFi")
         targets = [node for node in nodes if f"{node}i" in set(own["inhibitor"])]
         shifts = pd.DataFrame({node: own["inhibitor"] == f"{node}i" for node in targets})
-        result = timed_fit(data, shifts=shifts, inputs=doses, using=using)[0]
-        table = result.cross_validate(ci_prob=0.9, random_seed=0, progressbar=False)
-        worst = table.loc[(table["rmse"] / table["no_change"]).idxmax()]
-        rows.append(
-            {"Line": line, "Model": result.using}
-            | dict(zip(["RMSE", "No change"], table.loc["all", ["rmse", "no_change"]], strict=True))
-            | {"In the 90% interval": table.loc["all", "coverage"]}
-            | {"Worst against no change": "{}: {:.2f}, {:.2f}".format(worst.name, *worst.iloc[:2])}
-        )
+        tables = {}
+        for using in ["mixed", "responses"][quick:]:
+            result = timed_fit(data, shifts=shifts, inputs=doses, using=using)[0]
+            tables[using] = result.cross_validate(ci_prob=0.9, random_seed=0, progressbar=False)
+        tables["least squares"] = least_squares(data, own)
+        noise = data.groupby([own["inhibitor"], own["ligand"]]).var().mean(axis=None)
+        for name, table in tables.items():
+            worst = table.loc[(table["rmse"] / table["no_change"]).idxmax()]
+            shares = (part.get("coverage") for part in (table.loc["all"], worst))
+            rows.append(
+                {
+                    "Line": line,
+                    "Noise": np.sqrt(2 * noise / 3),
+                    "Model": name,
+                    "RMSE": table.loc["all", "rmse"],
+                    "No change": table.loc["all", "no_change"],
+                    "Worst ratio": "{}: {:.2f}, {:.2f}".format(worst.name, *worst.iloc[:2]),
+                    "In the 90% interval": ", ".join(f"{k:.2f}" for k in shares if k is not None),
+                }
+            )
     return pd.DataFrame(rows)
 
 

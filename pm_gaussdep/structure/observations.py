@@ -18,6 +18,7 @@ from pm_gaussdep.network.checks.findings import REMEDIES, Finding, Wording
 from pm_gaussdep.network.checks.residuals import MOST_LEVELS, Problem, find_sets
 from pm_gaussdep.network.checks.search import find_misfits
 from pm_gaussdep.network.experiment import Experiment
+from pm_gaussdep.network.readings import refuse_undeclared
 from pm_gaussdep.structure.protocol import Fold, GraphModel, are_levels
 from pm_gaussdep.structure.storage import Variables
 
@@ -107,8 +108,11 @@ class Rows(NamedTuple):
         return table.mean().to_numpy(), np.sqrt(variance.where(variance > 0, 1.0).to_numpy())
 
 
-def read_rows(experiment: Experiment, values: Floats) -> Rows:
-    """Return an experiment with these ``values``, refusing data that no regression can fit."""
+def read_rows(experiment: Experiment, values: Floats, declared: bool) -> Rows:
+    """Return an experiment with these ``values``, refusing data that no regression can fit.
+
+    Unless the readings were ``declared``, they must look like plain measurements.
+    """
     nodes, size = experiment.nodes, len(experiment.nodes)
     readings = values[:, :size]
     free = ~experiment.mask[:, :size] & ~np.isnan(readings)
@@ -136,6 +140,9 @@ def read_rows(experiment: Experiment, values: Floats) -> Rows:
         shifts[moved.rows, moved.columns] = reagents.groupby(moved.columns).rank("dense")
     inputs = np.arange(values.shape[1]) >= size
     data = Rows(values, experiment.mask, shifts, codes - (not levels), inputs, experiment.columns)
+    if not declared:
+        refuse_undeclared(values, data.touched, nodes)
+        warn_of_constant_cells(readings, ~free, experiment.table.index, nodes)
     _check_range(data)
     return data
 
@@ -232,13 +239,9 @@ class ModelOfRows(GraphModel):
         return list(filter(is_grave, found))
 
     def warn_of_data(self) -> None:
-        """Name an unmarked intervention, and the one row that most decides the result."""
-        data, size, index = self.data, len(self.stored.nodes), self._labels("row_label")
-        if self.testable().any():
-            unread = (data.mask | np.isnan(data.values))[:, :size]
-            warn_of_constant_cells(data.values[:, :size], unread, index, self.stored.nodes)
+        """Name the one row that most decides the result."""
         for node, row in self._check[1][:1]:
-            warn_of_influence(row, index, [self.stored.nodes[node]])
+            warn_of_influence(row, self._labels("row_label"), [self.stored.nodes[node]])
 
     @cached_property
     def _check(self) -> tuple[list[Finding], list[tuple[int, Influence]]]:

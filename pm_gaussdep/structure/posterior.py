@@ -59,6 +59,7 @@ class StructurePosterior(Displayed):
         the ``sigma`` of its noise, and the ``correlation`` of linked pairs. Responses add
         ``baseline`` and ``push``, and rows ``intercept`` and ``sigma``. Past 10 million cells it
         lists the weights that are not 0, in ``weight_cell`` (a flat position) and ``weight_value``.
+        ``hidden_score`` holds standard normal draws for the error of each hidden response.
     nodes, inputs : tuple
 
     Examples
@@ -141,6 +142,7 @@ class StructurePosterior(Displayed):
 
         A direct effect is an edge's weight. A total effect is the change in one node when another
         is set one unit higher. ``effects(kind)["mean"].unstack()`` is the square table of either.
+        An input's total effect includes what it does by way of hidden causes, which is no path.
         """
         draws: csr_array | Floats = self._stored.weights
         probability, width = self.edge_probability, len(self._columns)
@@ -148,7 +150,7 @@ class StructurePosterior(Displayed):
             # Standard units tell a small effect from rounding.
             units = np.append(self._stored["scale"], np.ones(width))[:width]
             ratios, probability = units[:, None] / units, self.ancestor_probability
-            batches = forecast.equilibria(rescale(self._stored.weights, ratios))
+            batches = forecast.equilibria(rescale(self._stored.weights, ratios), model=self._model)
             spread = (own for batch in batches for own in batch.effects)
             rows = ((own / own.diagonal()[:, None] / ratios).ravel() for own in spread)
             draws = np.fromiter(rows, np.dtype((float, width**2)))

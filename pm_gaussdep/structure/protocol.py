@@ -17,7 +17,7 @@ from scipy import sparse
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import join_labels
-from pm_gaussdep._shared.types import Array, Flags, Floats, RandomSeed
+from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, RandomSeed
 from pm_gaussdep.network.checks.findings import Finding
 from pm_gaussdep.network.conditions import Setup, design_rows, read_condition, read_design
 from pm_gaussdep.network.do import Levels
@@ -57,6 +57,7 @@ class Options(NamedTuple):
     thin: int
     chains: int
     off_target: bool
+    lags: int
     readout: Readout
     #: Whether the user gave ``readings=``.
     declared: bool
@@ -302,6 +303,10 @@ class GraphModel(ABC):
     @abstractmethod
     def predict_fold(self, number: int, seed: np.random.SeedSequence) -> Floats:
         """Refit without one of `folds`; draw its observed mean, as (draw, column)."""
+
+    def hidden_effects(self, draws: Ints) -> Floats | float:
+        """Return what inputs do by way of hidden causes: (draw, input, node), in standard units."""
+        return 0.0
 
     def findings(self) -> list[Finding]:
         """Return every reason to doubt the result, worst first. This one holds for any model."""

@@ -105,7 +105,8 @@ def sample_structure(
         or counts, or over 200 columns.
     readings : Readings, optional
         Counts and detection limits. By default the whole numbers of an AnnData are counts.
-        Responses take counts, and rows neither.
+        Responses take counts, and rows neither. Without it, small skewed whole numbers are refused,
+        and so is a pile of ties at the end of a node's range, which only responses can bear.
     control : label or list of labels, optional
         What a column of targets calls the control rows. By default: "control", "ctrl",
         "non-targeting", "NT", "NTC", "WT", "wild type", "none" or "unperturbed", in any letter
@@ -210,6 +211,7 @@ def sample_structure(
         thin=check_count("thin", model.effort[1] if thin is None else thin),
         chains=check_count("chains", chains, 1, Limit.WORKERS),
         off_target=bool(check_choice("off_target", off_target, (False, True))),
+        lags=lags,
         readout=readout,
         declared=readings is not None or counted,
         random_seed=random_seed,

@@ -142,7 +142,7 @@ class Stored:
         return name in self._variables
 
     def __getitem__(self, name: str) -> Array:
-        axes = (*DRAW, ..., "node", *PAIR, *SQUARE)
+        axes = (*DRAW, "moment", ..., "node", *PAIR, *SQUARE)
         variable = self._variables[name].transpose(*axes, missing_dims="ignore")
         values = np.atleast_1d(variable.to_numpy())
         return values.reshape(-1, *values.shape[2:]) if variable.dims[:2] == DRAW else values

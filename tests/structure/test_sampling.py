@@ -300,3 +300,15 @@ def test_nodes_may_pick_an_arrays_columns_by_position():
     np.testing.assert_allclose(picked, quick_fit(DATA[:30], nodes=["c", "a"]).edge_probability)
     with pytest.raises(gd.DataError, match="column i would not be node i"):
         quick_fit(DATA.to_numpy(), nodes=[2, 0, 1])
+
+
+@pytest.mark.parametrize("using", ["mixed", "rows"])
+def test_a_floor_or_small_counts_must_be_declared(using):
+    a, b = np.random.default_rng(0).standard_normal((2, 100))
+    options = {"using": using, "draws": 8, "tune": 2, "chains": 1, "progressbar": False}
+    for column, remedy in (b.clip(0), "lower="), (np.exp(b).round(), "counts="):
+        with pytest.raises(gd.DataError, match=f"'b' .*{remedy}"):
+            gd.sample_structure({"a": a, "b": column}, **options)
+    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):
+        gd.sample_structure({"a": a, "b": b.clip(0)}, readings=gd.Readings(), **options)
+        gd.sample_structure({"a": a, "b": b.clip(0)}, np.c_[b, -b] > [np.inf, 0], **options)

@@ -1,5 +1,6 @@
 """Graphs from series."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -37,3 +38,17 @@ def test_edges_from_the_past_are_found_and_go_back_into_a_network():
 def test_bad_input_is_named(options, message):
     with pytest.raises(gd.GaussdepError, match=message):
         gd.sample_structure(trials()[0], **options, **QUIET)
+
+
+@pytest.mark.filterwarnings("ignore::pm_gaussdep.ReliabilityWarning")  # few draws
+def test_a_hidden_driver_with_a_memory_makes_no_sure_edge_and_still_predicts():
+    edges = [("a[t-1]", "a"), ("b[t-1]", "b"), ("h[t-1]", "h"), ("h", "a"), ("h", "b")]
+    sem = gd.SEM(gd.Network(edges, lags=1), 0, [0.3, 0.3, 0.7, 0.7, 0.7], 1)
+    data = sem.simulate([({}, 1000)], random_seed=0)[0][["a", "b"]]
+    result = gd.sample_structure(data, lags=1, chains=1, **QUIET)
+    assert result.adjacency_probability.loc["a", "b"] > 0.9
+    assert result.edge_probability.loc[["a", "a[t-1]"], "b"].max() < 0.9
+    assert result.edge_probability.loc[["b", "b[t-1]"], "a"].max() < 0.9
+    slope = np.linalg.lstsq(data[:-1] - data.mean(), data["b"][1:])[0][0]
+    total = result.effects("total").loc["a[t-1]", "b"]
+    assert abs(total["mean"] - slope) < 2 * total["sd"] < slope

@@ -10,11 +10,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy import sparse
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.readings import Readout
+from pm_gaussdep.structure.forecast import hidden_responses
 from pm_gaussdep.structure.kernels import combine
 from pm_gaussdep.structure.mixed.regressions import Density, State, noise_density, update_nodes
 from pm_gaussdep.structure.prior import EDGES_PER_NODE, Prior
@@ -22,6 +24,9 @@ from pm_gaussdep.structure.storage import flatten
 
 #: The prior variance of a weight.
 WEIGHT_VARIANCE = 0.5
+#: In a series, this share of links are hidden drivers with a memory. The weight by which one end's
+#: past then predicts the other end is absent as often as not, and otherwise has this variance.
+DRIVER_SHARE, DRIVEN_VARIANCE = 0.2, 0.025
 #: There is a hidden factor for every so many nodes, up to a limit.
 _NODES_PER_FACTOR, _MOST_FACTORS = 3, 4
 #: The precisions of a factor's loadings and of the groups' effects are χ²(1) over these.
@@ -83,6 +88,8 @@ class Traces(NamedTuple):
     correlations: sparse.csr_array
     #: The covariance of an untreated row. This has a single row, the mean over the draws.
     covariance: Floats
+    #: What the inputs do beyond the graph, as `hidden_responses` gives it, also in a single row.
+    hidden: Floats
     #: Each node's level with no target, the sd of its own noise, and the factors' share beside it.
     baseline: Floats
     sigma: Floats
@@ -94,17 +101,20 @@ class Traces(NamedTuple):
 
 
 class Chain:
-    """A chain that starts with only the required edges. ``group_variance`` fixes that variance."""
+    """A chain that starts with only the required edges.
+
+    The variance of the groups may be ``fixed``. The first inputs are the nodes at so many ``lags``.
+    """
 
     def __init__(
-        self, cells: Cells, prior: Prior, group_variance: float | None, rng: np.random.Generator
+        self, cells: Cells, prior: Prior, fixed: float | None, rng: Generator, lags: int = 0
     ) -> None:
         self.cells, self.rng, self.values, self.fit = cells, rng, cells.values.copy(), np.nan
         size, width, pushes = cells.free.shape[1], cells.values.shape[1], len(cells.pushed)
         self.size, self.width, self.known = size, width, width + cells.design.shape[1]
         self.factors = min(size // _NODES_PER_FACTOR, _MOST_FACTORS)
         self.sources = sources = self.known + self.factors
-        self.groups, self._fixed = slice(width + 1 + pushes, self.known), group_variance
+        self.groups, self._fixed = slice(width + 1 + pushes, self.known), fixed
         self.sizes, self._unit = np.bincount(cells.cell).astype(float), np.eye(size)
         self._averages = sparse.diags_array(1 / self.sizes).tocsc()[:, cells.cell]
         free, self.pattern = np.unique(cells.free, axis=0, return_inverse=True)
@@ -118,14 +128,16 @@ class Chain:
         closeness = np.abs(np.corrcoef(self.values.T + 1e-9 * rng.random(self.values.T.shape)))
         near = (-closeness).argsort(axis=1).argsort(axis=1) <= _CORRELATED
         visits = _STRANGERS / width + (near | near.T)[:size]
-        self.density = Density(starts, free, counts, log_odds, width, prior.max_parents, visits)
+        limits = width, prior.max_parents, visits, np.zeros((size, size))
+        self.density = Density(starts, free, counts, log_odds.copy(), *limits)
+        self._log_odds, self._lags, self.driven = log_odds, lags, np.zeros(log_odds.shape, bool)
         variance, coefficients = np.full(log_odds.shape, WEIGHT_VARIANCE), np.zeros(log_odds.shape)
         variance[:, width : self.groups.start] = 100 * (1 + np.abs(cells.values).max()) ** 2
         variance[:, self.known :] = _FIRST_VARIANCE
         coefficients[:, :width] = 1e-8 * prior.required[:, :size].T  # 0 would mean absent
         table, gram = np.zeros((sources + size, starts[-1])), np.zeros((sources + size,) * 2)
         self.state = State(table, gram, coefficients, variance, *np.tile(np.eye(size), (3, 1, 1)))
-        self.cell_variance = np.array([0, 1.0 if group_variance is None else group_variance, 0])
+        self.cell_variance = np.array([0, 1.0 if fixed is None else fixed, 0])
         self.load(self.values)
         self.finish(factors=False)
 
@@ -191,6 +203,7 @@ class Chain:
         # The rest have the factors integrated out, and so see each node's noise plus its factors.
         mixing = np.hstack([state.coefficients[:, self.known :], self._unit])
         scatter = mixing @ state.gram[self.known :, self.known :] @ mixing.T
+        self._leftover = state.gram[self.size : self.known, self.known :] @ mixing.T
         self.fit = self._trade(scatter, _TRADES * (warmth > _HELD) * bool(self.factors))
         if warmth >= _CELLS_HELD and (self.cells.kind >= 0).any():
             self._update_cell_variances(mixing @ state.table[self.known :, self._mean_rows])
@@ -268,8 +281,10 @@ class Chain:
         state, rng, size = self.state, self.rng, self.size
         links, pairs = (np.count_nonzero(state.noise) - size) / 2, size * (size - 1) / 2
         unlinked = LINK_SHAPE * max((size - 1) / EDGES_PER_NODE, 1)
-        share = rng.beta(LINK_SHAPE + links, unlinked + pairs - links)
-        self.density = self.density._replace(link_odds=logit(share))
+        self.link_share = rng.beta(LINK_SHAPE + links, unlinked + pairs - links)
+        self.density.link_odds[:] = logit(self.link_share)
+        if self._lags:
+            self._update_drivers()
         systems = [state.noise, self._unit - state.coefficients[:, :size].T]
         state.precision[:], state.effects[:] = np.linalg.inv(systems)
         if factors:
@@ -279,6 +294,38 @@ class Chain:
         drawn = (GROUP_SPREAD + (offsets**2).sum()) / rng.chisquare(1 + offsets.size)
         own = drawn if offsets.any() else WEIGHT_VARIANCE  # at the start, none is drawn yet
         state.variance[:, self.groups] = own if self._fixed is None else max(self._fixed, 1e-12)
+
+    def _update_drivers(self) -> None:
+        """Draw which links are hidden drivers with a memory.
+
+        Each end's past then tells of the driver, and so predicts the other end. Those weights are
+        likely and small, and are no edges. While a link is a driver, it stays.
+        """
+        state, size, past = self.state, self.size, slice(self.size, self.size * (1 + self._lags))
+        weights, odds = state.coefficients[:, past], self._log_odds[:, past]
+        # The log prior of each weight beside a driver, over that without. A constraint holds both.
+        squares = weights**2 * (1 / WEIGHT_VARIANCE - 1 / DRIVEN_VARIANCE)
+        slabs = (np.log(WEIGHT_VARIANCE / DRIVEN_VARIANCE) + squares) / 2
+        gains = np.logaddexp(0, np.where(weights, -odds, odds)) - np.log(2) + slabs * (weights != 0)
+        gains = np.where(free := np.isfinite(odds), gains, 0).reshape(size, -1, size).sum(axis=1)
+        drawn = np.triu(self.rng.logistic(logit(DRIVER_SHARE) + gains + gains.T) > 0, 1)
+        drivers = (drawn | drawn.T) & (state.noise != 0)
+        self.driven[:, past] = driven = np.tile(drivers, self._lags) & free
+        self.density.link_odds[:] += np.where(drivers, np.inf, np.log1p(-DRIVER_SHARE))
+        self.density.log_odds[:, past] = np.where(driven, 0, odds)
+        state.variance[:, past] = np.where(driven, DRIVEN_VARIANCE, WEIGHT_VARIANCE)
+
+    def hidden(self, covariance: Floats) -> Floats:
+        """Return the inputs' `hidden_responses`, given the covariance of an untreated row.
+
+        They are what a regression finds in the noise and the factors, and the drivers' weights.
+        """
+        state, terms, inputs = self.state, slice(self.size, self.known), self.width - self.size
+        products = state.gram[terms, terms]
+        inverse = np.linalg.inv(products + 1e-9 * np.diag(1 + products.diagonal()))[:inputs]
+        driven = (state.coefficients * self.driven)[:, self.size : self.width].T
+        gaps = (inverse @ self._leftover + driven) @ state.effects
+        return hidden_responses(gaps, inverse.diagonal(), np.ones(inputs), covariance)
 
     def _update_cell_variances(self, means: Floats) -> None:
         """Draw the variances of the cells' effects, given their weighted mean residuals."""
@@ -326,34 +373,36 @@ def run_chain(
     cells: Cells,
     prior: Prior,
     group_variance: float | None,
+    lags: int,
     tune: int,
     draws: int,
     thin: int,
     seed: np.random.SeedSequence,
 ) -> Traces:
     """Warm up for ``tune`` sweeps, and keep a draw after every ``thin`` more."""
-    chain = Chain(cells, prior, group_variance, np.random.default_rng(seed))
+    chain = Chain(cells, prior, group_variance, np.random.default_rng(seed), lags)
     chain.warm_up(tune)
     state, size, width, kept = chain.state, chain.size, chain.width, []
     present = [(cells.kind == 0).any(), (cells.kind == 1).any(), chain.groups.start < chain.known]
     covariance, matrices = np.zeros((size, size)), np.zeros((2, width, width))
+    hidden = np.zeros((2, width - size, size))
 
     def graphs() -> Iterator[Floats]:
         for _ in range(draws):
             for _ in range(thin):
                 chain.sweep()
             total, sigma = chain.covariance(), np.sqrt(state.noise.diagonal())
-            covariance[:] += state.effects.T @ total @ state.effects / draws
-            baseline = state.coefficients[:, : chain.known] @ cells.reference @ state.effects
-            scales = present * np.append(
-                chain.cell_variance[:2], state.variance[0, chain.known - 1]
-            )
-            hyper = scales[0], max(scales[1:]), expit(chain.density.link_odds)
+            covariance[:] += (own := state.effects.T @ total @ state.effects) / draws
+            hidden[:] += chain.hidden(own) / draws if width > size else 0
+            equations = (state.coefficients * ~chain.driven)[:, : chain.known]
+            baseline = equations @ cells.reference @ state.effects
+            scales = present * np.r_[chain.cell_variance[:2], state.variance[0, chain.known - 1]]
+            hyper = scales[0], max(scales[1:]), chain.link_share
             fit = chain.fit - len(cells.values) * np.linalg.slogdet(state.effects)[1]
             kept.append((baseline, sigma, 1 - sigma**2 / total.diagonal(), hyper, fit))
-            matrices[0, :, :size] = state.coefficients[:, :width].T
+            matrices[0, :, :size] = equations[:, :width].T
             matrices[1, :size, :size] = state.noise / np.outer(sigma, sigma) * (1 - np.eye(size))
             yield matrices
 
     flat, rest = flatten(graphs()), map(np.array, zip(*kept, strict=True))
-    return Traces(flat[:, : width**2], flat[:, width**2 :], covariance[None], *rest)
+    return Traces(flat[:, : width**2], flat[:, width**2 :], covariance[None], hidden[None], *rest)

@@ -17,16 +17,16 @@ from pm_gaussdep._shared.types import Flags, Floats
 from pm_gaussdep.network.experiment import Experiment
 from pm_gaussdep.network.readings import Readout
 from pm_gaussdep.structure import forecast, observations, protocol
-from pm_gaussdep.structure.forecast import CyclicModel, Forecaster
+from pm_gaussdep.structure.forecast import CyclicModel
 from pm_gaussdep.structure.mixed.chain import Cells, Gaps, Traces, run_chain
 from pm_gaussdep.structure.observations import ModelOfRows, Rows, read_rows, row_variables
 from pm_gaussdep.structure.prior import Prior
 from pm_gaussdep.structure.protocol import Fold, Options, Summary
-from pm_gaussdep.structure.storage import PAIR, Fit, Stored
+from pm_gaussdep.structure.storage import PAIR, Fit, Stored, Variables
 
 #: Each chain is run as this many legs, since a leg seldom leaves the mode that warm-up found.
 _LEGS = 4
-_HYPERPARAMETERS = "treatment_variance", "group_variance", "link_share"
+_SCALES = "treatment_variance", "group_variance", "link_share"
 #: A refit keeps so many draws from each leg of one chain.
 _REFIT_DRAWS = 60
 #: The printed result names the nodes that owe this share of their noise's variance to factors.
@@ -41,7 +41,10 @@ class MixedModel(CyclicModel, ModelOfRows):
 
     def __init__(self, stored: Stored) -> None:
         super().__init__(stored)
-        self.hyperparameters = {name: float(np.median(stored[name])) for name in _HYPERPARAMETERS}
+        self.hyperparameters = {name: float(np.median(stored[name])) for name in _SCALES}
+        treatment, group, _ = self.hyperparameters.values()
+        self.between, self.misfit = treatment + group, 0.0
+        self.shared = treatment + 1 / max(int((~self.data.touched.any(axis=1)).sum()), 1)
         self.readout = Readout(*(stored[f"reading_{name}"] for name in Readout._fields))
 
     @staticmethod
@@ -51,29 +54,32 @@ class MixedModel(CyclicModel, ModelOfRows):
         mask, table = experiment.mask, experiment.table
         table.check_no_empty_rows(np.flatnonzero(table[experiment.nodes[0]].missing))
         values = readout.checked(experiment.values, mask, experiment.nodes, table.index)
-        data = read_rows(experiment, readout.rough_levels(values, np.zeros_like(mask)))
+        rough = readout.rough_levels(values, np.zeros_like(mask))
+        data = read_rows(experiment, rough, options.declared)
         # A count does not say to what level its node was set, so that is estimated as a shift.
         counted = mask & np.pad(readout.counted, (0, width - size))
         data = data._replace(values=values, mask=mask & ~counted, shifts=data.shifts + counted)
         cells, centre, scale = read_cells(data, readout)
-        [seed], fixed = spawn_seeds(options.random_seed, 1), options.group_variance
-        drawn, error = protocol.sample_on(run_chain, (cells, prior, fixed), options, seed, _LEGS)
+        (seed, own), fixed = spawn_seeds(options.random_seed, 2), options.group_variance
+        model = cells, prior, fixed, options.lags
+        drawn, error = protocol.sample_on(run_chain, model, options, seed, _LEGS)
         traces = Traces(*drawn)
-        common = traces.weights, traces.baseline, traces.covariance.mean(axis=0), centre, scale
-        draws, constants = forecast.cyclic_variables(*common)
-        draws |= {name: ((), traces.hyper[:, k]) for k, name in enumerate(_HYPERPARAMETERS)}
-        draws |= {
+        graphs = traces.weights, error, traces.fit.reshape(options.chains, -1)
+        levels = traces.baseline, traces.covariance.mean(axis=0), centre, scale
+        hidden = traces.hidden.mean(axis=0) / scale[size:, None], centre[size:]
+        fit = forecast.cyclic_fit(prior, graphs, levels, hidden, np.random.default_rng(own))
+        draws: Variables = {name: ((), traces.hyper[:, k]) for k, name in enumerate(_SCALES)}
+        draws |= fit.draws | {
             "correlation": (PAIR, traces.correlations),
             "sigma": ("measured", scale[:size] * traces.sigma),
             "factor_share": ("measured", traces.factor_share),
             "lp": ((), traces.fit),
         }
+        constants = row_variables(data, experiment) | fit.constants
         for name, part in readout._asdict().items():
             constants[f"reading_{name}"] = "row" if name == "depth" else "measured", part
-        paths, fits = forecast.path_shares(traces.weights), traces.fit.reshape(options.chains, -1)
-        marginals = protocol.pool_draws(traces.weights, paths, error, fits)
-        attrs = {} if fixed is None else {"group_variance": fixed}
-        return Fit(prior, marginals, draws, row_variables(data, experiment) | constants, attrs)
+        attrs = {"lags": options.lags} | ({} if fixed is None else {"group_variance": fixed})
+        return fit._replace(draws=draws, constants=constants, attrs=attrs)
 
     @cached_property
     def summary(self) -> Summary:
@@ -83,12 +89,6 @@ class MixedModel(CyclicModel, ModelOfRows):
         if moved := join_labels(shares.index[shares > _SHARED], 12):
             summary.caveats.append(f"Hidden factors, which are not drawn, also move {moved}.")
         return summary
-
-    def forecaster(self) -> Forecaster:
-        """Return what simulates new experiments."""
-        treatment, group, _ = self.hyperparameters.values()
-        shared = treatment + 1 / max(int((~self.data.touched.any(axis=1)).sum()), 1)
-        return Forecaster(self.weights, self.baseline, self.covariance, treatment + group, shared)
 
     def testable(self) -> Flags:
         """Return the complete rows with no target, if all levels were read as they are.
@@ -114,16 +114,18 @@ class MixedModel(CyclicModel, ModelOfRows):
         held, size, stored = self.left_out[1][number], len(self.stored.nodes), self.stored
         readout = self.readout._replace(depth=self.readout.depth[~held])
         cells, centre, scale = read_cells(self.data.select(~held), readout, self.data.select(held))
-        fixed = stored.attr("group_variance", -1.0)
-        arguments = cells, stored.prior, fixed if fixed >= 0 else None, self.effort[0], _REFIT_DRAWS
+        fixed, lags = stored.attr("group_variance", -1.0), int(stored.attr("lags", 0.0))
+        model = cells, stored.prior, fixed if fixed >= 0 else None, lags
         observed = (pd.DataFrame(self.data.values[held]).mean().to_numpy() - centre) / scale
         known, rng = self.data.touched[held].any(axis=0), np.random.default_rng(seed)
         parts = []
-        for traces in (Traces(*run_chain(*arguments, 1, own)) for own in seed.spawn(_LEGS)):
+        for own in seed.spawn(_LEGS):
+            traces = run_chain(*model, self.effort[0], _REFIT_DRAWS, 1, own)
             apart = traces.hyper[:, :1] + traces.hyper[:, 1:2] * cells.new_group + 1 / held.sum()
             noise = rng.multivariate_normal(np.zeros(size), traces.covariance[0], _REFIT_DRAWS)
             levels = np.tile(observed, (_REFIT_DRAWS, 1))
             levels[:, :size] = traces.baseline + np.sqrt(apart) * noise
+            levels[:, :size] += observed[size:] @ traces.hidden[0, 0]
             for batch in forecast.equilibria(traces.weights):
                 parts.append(batch.hold(levels[batch.draws], known, observed))
         return centre + scale * np.vstack(parts)

@@ -42,8 +42,8 @@ class Density(NamedTuple):
     max_parents: int
     #: As (node, column), the chance that an update may add or remove that column.
     visits: Floats
-    #: The prior log odds of a link, and the power to which the likelihood is raised.
-    link_odds: float = 0.0
+    #: The prior log odds of each link, and the power to which the likelihood is raised.
+    link_odds: Floats
     heat: float = 1.0
 
 
@@ -269,7 +269,7 @@ def _regress(
             variance[a], prices[a] = state.variance[node, source], density.log_odds[node, source]
         elif source < size:
             add_scaled(terms[a, sources:], 1.0, state.precision[source])
-            old[a], prices[a] = state.noise[node, source], density.link_odds
+            old[a], prices[a] = state.noise[node, source], density.link_odds[node, source]
             variance[a] = LINK_VARIANCE * state.noise[source, source]
     terms[count, sources + node] = 1.0
     half = combine(terms, state.gram, int64(0), len(state.gram))

@@ -6,24 +6,20 @@ pushes plus the misfits, the mean responses are M = U R, where R = (I - W)⁻¹.
 the observed responses Y is -tr(Λ (Y - M) P (Y - M)ᵀ) / 2.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
-from pm_gaussdep.structure.kernels import NO_PATH, add_outer, add_scaled, dot
+from pm_gaussdep.structure.kernels import NO_PATH, add_scaled, dot
 from pm_gaussdep.structure.prior import Prior
 from pm_gaussdep.structure.responses.screen import Nuisance, Screen
 
-#: What `look_downstream` returns.
-type Downstream = tuple[Floats, Floats, float]
-
 #: What a source may be to a node.
 BARRED, OPTIONAL, ALWAYS = 0, 1, 2
-#: A change that reaches under one node in so many touches only their columns.
-_FEW = 12
 
 #: The prior expects this many targets of an input, and this many stray ones of a reagent.
 _INPUT_TARGETS, _STRAY_TARGETS = 1.5, 0.5
@@ -81,9 +77,8 @@ class Estimates(NamedTuple):
 class Density(NamedTuple):
     """The posterior density that is sampled: the likelihood and the prior, as arrays."""
 
-    #: Yᵀ and P Yᵀ, as (node, perturbation).
+    #: Yᵀ, as (node, perturbation).
     responses: Floats
-    whitened: Floats
     #: P, among the nodes, and Λ, among the perturbations.
     precision: Floats
     design: Floats
@@ -115,7 +110,7 @@ def build_density(
     is_input = np.arange(count) >= len(screen.targets)
     errors = np.diag(noise) / np.diag(design)[:, None]
     # What was not measured to within the data's own spread says nothing of a push's size.
-    unit = np.where(is_input, _inverse_spread(screen, count), 1.0)[:, None]
+    unit = np.where(is_input, 1 / screen.spreads, 1.0)[:, None]
     seen = np.where(errors < 1e4 * unit, responses**2, 0.0) + np.minimum(errors, unit)
 
     edges = np.where(prior.required, ALWAYS, OPTIONAL * prior.allowed)[:, :size]
@@ -141,32 +136,35 @@ def build_density(
     shared = np.where(is_input & (push_odds < _COVARIATE_ODDS), push_odds / _INPUT_SHAPE, 0.0)
     cohesion = [edge_odds * hubs, shared, np.zeros(count)]
     precision, trials = np.linalg.inv(noise), (status == OPTIONAL).sum(axis=1)
-    likelihood = responses.T.copy(), precision @ responses.T, (precision + precision.T) / 2, design
+    likelihood = responses.T.copy(), (precision + precision.T) / 2, design
     slabs = status.T.copy(), variance.T.copy()
     return Density(*likelihood, *slabs, odds, np.concatenate(cohesion), trials, prior.max_parents)
 
 
-def _inverse_spread(screen: Screen, count: int) -> Floats:
-    """Return one over the variance of each perturbation's column."""
-    products, rows = screen.perturbations @ screen.gram, screen.counts.sum()
-    mean = products[:, screen.treatments].sum(axis=1) / rows
-    squares = (screen.perturbations * products).sum(axis=1).reshape(count) / rows
-    return 1 / (squares - mean**2)
-
-
 class State(NamedTuple):
-    """A graph with its coefficients, and the products that follow from them."""
+    """A graph with its coefficients, and the products that follow from them.
+
+    The fields from ``nodes`` on are filled only within a `block`.
+    """
 
     #: As (node, source); 0 where a source is absent.
     coefficients: Floats
-    #: Mᵀ beside Rᵀ.
-    levels: Floats
-    #: Mᵀ Λ M beside Mᵀ Λ.
-    gram: Floats
+    #: Side by side, Mᵀ Λ M and Mᵀ Λ, which are each node's *products*, and then Mᵀ and Rᵀ.
+    table: Floats
     #: How many nodes each source reaches by choice.
     degree: Ints
     #: One number: the log-likelihood.
     fit: Floats
+    #: The nodes that may change. For each, side by side: its row r of R; P r; and the products,
+    #: under Λ, of (Y - M) P r with the levels of every node and with every push.
+    nodes: Array = None
+    ahead: Array = None
+    #: The diagonals of Mᵀ Λ M, of Λ and of R, end to end.
+    diagonals: Array = None
+    #: The table lacks ``left.T @ right``, of which the first ``delayed[0]`` rows are in use.
+    left: Array = None
+    right: Array = None
+    delayed: Array = None
 
 
 def build_state(density: Density, coefficients: Floats) -> State:
@@ -177,16 +175,50 @@ def build_state(density: Density, coefficients: Floats) -> State:
     weighted, misses = means @ density.design, density.responses - means
     fit = -np.vdot(misses @ density.design, density.precision @ misses) / 2
     degree = ((coefficients != 0) & (density.status == OPTIONAL)).sum(axis=0)
-    levels, gram = np.hstack([means, effects]), np.hstack([weighted @ means.T, weighted])
-    return State(coefficients, levels, gram, degree, np.array([fit]))
+    table = np.hstack([weighted @ means.T, weighted, means, effects])
+    return State(coefficients, table, degree, np.array([fit]))
+
+
+def mean_responses(state: State) -> Floats:
+    """Return M, as (perturbation, node)."""
+    return state.table[:, state.table.shape[1] // 2 : -len(state.table)].T.copy()
+
+
+@contextmanager
+def block(density: Density, state: State, nodes: Ints, changes: int) -> Iterator[State]:
+    """Yield a state in which the equations of these nodes can be replaced so many times.
+
+    One change reads and writes the whole table, which for a large screen outgrows the processor's
+    cache. So what the nodes need is taken from it at once, and their changes are added at once.
+    """
+    size, table, width = len(state.table), state.table, state.table.shape[1] // 2
+    reach = table[:, nodes - size].T
+    reach[np.abs(reach) < NO_PATH] = 0
+    misses = (pulls := reach @ density.precision) @ (density.responses - table[:, width:-size])
+    ahead = np.hstack([reach, pulls, misses @ table[:, size:width].T, misses @ density.design])
+    diagonals = np.concatenate(
+        [own.diagonal() for own in (table, density.design, table[:, -size:])]
+    )
+    delays = np.zeros((2 * changes, size)), np.zeros((2 * changes, 2 * width)), np.zeros(1, int)
+    yield State(*state[:4], nodes, np.ascontiguousarray(ahead), diagonals, *delays)
+    left, right = (own[: delays[2][0]] for own in delays[:2])
+    table += left[::2].T @ right[::2]
+    table[:, :size] += left[1::2].T @ right[1::2, :size]
 
 
 @compiled()
-def gram_row(density: Density, state: State, column: int) -> Floats:
-    """Return the products, under Λ, of a node's levels or of a push with those of all of them."""
-    if column < len(state.gram):
-        return state.gram[column]
-    return np.concatenate((state.gram[:, column], density.design[column - len(state.gram)]))
+def table_row(density: Density, state: State, column: int) -> Floats:
+    """Return a node's row of the table, brought up to date; or a push's products alone."""
+    table, left, right, size = state.table, state.left, state.right, len(state.table)
+    if column >= size:
+        row = np.concatenate((table[:, column], density.design[column - size]))
+        for k in range(state.delayed[0]):
+            add_scaled(row[:size], right[k, column], left[k])
+        return row
+    for k in range(state.delayed[0]):
+        add_scaled(table[column], left[k, column], right[k])
+        left[k, column] = 0.0
+    return table[column]
 
 
 @compiled(error_model="numpy")
@@ -197,62 +229,52 @@ def prior_odds(density: Density, source: int, others: int) -> float:
 
 
 @compiled(error_model="numpy")
-def look_downstream(density: Density, state: State, node: int) -> Downstream:
-    """Return r, the effects of setting a node; (Y - M) P r; and r P r."""
-    size, count = density.responses.shape
-    reach, pull, miss = np.zeros(size), np.zeros(size), np.zeros(count)
-    for k in range(size):
-        effect = state.levels[k, count + node] / state.levels[node, count + node]
-        if abs(effect) > NO_PATH:
-            reach[k] = effect
-            add_scaled(pull, effect, density.precision[k])
-            add_scaled(miss, effect, density.whitened[k])
-    for k in range(size):
-        add_scaled(miss, -pull[k], state.levels[k])
-    return reach, miss, dot(reach, pull)
+def look_downstream(state: State, node: int) -> Floats:
+    """Return a node's row of `State.ahead`, scaled so that r holds the effects of setting it."""
+    row = state.ahead[(state.nodes == node).argmax()]
+    return row / row[node]
 
 
 @compiled(error_model="numpy")
-def replace_equation(
-    density: Density, state: State, node: int, new: Floats, downstream: Downstream, most: float
-) -> bool:
+def replace_equation(density: Density, state: State, node: int, new: Floats, most: float) -> bool:
     """Give a node new coefficients, unless some node's feedback would pass the factor ``most``.
 
     One column of I - W changes, so the state follows by Sherman and Morrison's formula. ``new`` has
-    an entry for each source, and ``downstream`` is what `look_downstream` gave.
+    an entry for each source.
     """
-    (size, count), (reach, miss, curvature) = density.responses.shape, downstream
-    levels, gram, loop = state.levels, state.gram, dot(reach, new)
+    size, width, own = len(state.table), state.table.shape[1] // 2, look_downstream(state, node)
+    reach, pull, feedback = own[:size], own[size : 2 * size], state.diagonals[width:]
+    loop = dot(reach, new)
     if not 1 / most < 1 - loop < most:
         return False
-    # The change in the node's row of levels is a sum of rows and of pushes, with these shares.
-    shares, products = np.zeros(size + count), np.zeros(size + count)
-    change = np.zeros(count + size)
+    # The change in the node's row of the table is a sum of rows and of pushes, with these shares.
+    shares, change = np.zeros(width), np.zeros(2 * width)
     add_scaled(shares, 1 / (1 - loop), new)
-    add_scaled(shares[size:], 1 / (1 - loop), new[size + count :])
-    add_scaled(change[:count], 1.0, shares[size:])
-    shares[node], change[count + node] = -1 / (1 - loop), 1 / (1 - loop)
-    for column in range(size + count):
+    add_scaled(shares[size:], 1 / (1 - loop), new[width:])
+    add_scaled(change[width:-size], 1.0, shares[size:])
+    shares[node], change[node - size] = -1 / (1 - loop), 1 / (1 - loop)
+    for column in range(width):
         if shares[column] != 0:
-            add_scaled(products, shares[column], gram_row(density, state, column))
-            add_scaled(change, shares[column] * (column < size), levels[column % size])
+            row = table_row(density, state, column)
+            add_scaled(change[: len(row)], shares[column], row)
     for k in range(size):
-        if not 1 / most < levels[k, count + k] + reach[k] * change[count + k] < most:
+        if not 1 / most < feedback[k] + reach[k] * change[k - size] < most:
             return False
 
     # Taken from the same products as the rest, so that their rounding errors cannot grow.
-    square, reached = dot(shares, products), [k for k in range(size) if reach[k] != 0]
-    state.fit[0] += dot(miss, products[size:]) - curvature * square / 2
-    add_outer(levels, reach, change, 1.0)
-    add_outer(gram, reach, products, 1.0)
+    square, at, old = dot(shares, change), state.delayed[0], state.coefficients[node]
+    state.fit[0] += dot(shares, own[2 * size :]) - dot(reach, pull) * square / 2
+    add_scaled(state.right[at], 1.0, change)
+    state.delayed[0] += 2
     for k in range(size):
-        share = products[k] + square * reach[k]
-        if len(reached) * _FEW < size:
-            for other in reached:
-                gram[k, other] += share * reach[other]
-        else:
-            add_scaled(gram[k, :size], share, reach)
-    old = state.coefficients[node]
+        state.left[at, k] = state.right[at + 1, k] = reach[k]
+        state.left[at + 1, k] = change[k] + square * reach[k]
+        state.diagonals[k] += reach[k] * (2 * change[k] + square * reach[k])
+        feedback[k] += reach[k] * change[k - size]
+    for k, ahead in enumerate(state.ahead):
+        add_scaled(ahead, change[state.nodes[k] - size], own)
+        add_scaled(ahead[2 * size :], -dot(pull, ahead), change)
+        add_scaled(ahead[2 * size : 3 * size], dot(shares, ahead[2 * size :]), reach)
     for source in range(len(new)):
         if density.status[node, source] == OPTIONAL:
             state.degree[source] += int(new[source] != 0) - int(old[source] != 0)

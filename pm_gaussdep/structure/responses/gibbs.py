@@ -10,15 +10,16 @@ inverse temperature.
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 from numba import int64
 from scipy import sparse
 
 from pm_gaussdep._shared.compiling import compiled
 from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep.structure.kernels import MAX_FEEDBACK, add_scaled, dot, writeable
+from pm_gaussdep.structure.kernels import MAX_FEEDBACK, NO_PATH, add_scaled, dot, writeable
 from pm_gaussdep.structure.responses import equations
-from pm_gaussdep.structure.responses.equations import ALWAYS, OPTIONAL, Density, Downstream, State
+from pm_gaussdep.structure.responses.equations import ALWAYS, OPTIONAL, Density, State
 from pm_gaussdep.structure.storage import flatten
 
 #: The most optional sources that one node may have at a time.
@@ -26,7 +27,7 @@ MAX_SOURCES = 64
 #: This share of proposals rescale their prior, as strong feedback does, to reach the tails.
 _RESCALED = 0.1
 
-#: A sweep updates the next so many nodes at most.
+#: A sweep updates the next so many nodes at most, which form one block.
 _SWEEP = 64
 #: It goes round a small graph several times, since a chain there changes modes slowly but cheaply.
 _MOST_PASSES = 4
@@ -48,6 +49,8 @@ class Run(NamedTuple):
     fits: Floats
     #: For each draw, the sum of the mean responses weighted by the given shares: (draw, node).
     sums: Floats
+    #: The mean responses as (perturbation, node), in a single row: their mean over the draws.
+    means: Floats
 
 
 class Chain:
@@ -56,8 +59,7 @@ class Chain:
     state: State
 
     def __init__(self, density: Density, rng: np.random.Generator) -> None:
-        self._rng, self._updates = rng, 0
-        self._order = rng.permutation(len(density.status))
+        self._rng, self._order = rng, rng.permutation(len(density.status))
         self.adopt(density, np.zeros(density.status.shape))
 
     def adopt(self, density: Density, coefficients: Floats | None = None) -> None:
@@ -70,24 +72,28 @@ class Chain:
     def advance(self, updates: int, beta: float = 1.0) -> None:
         """Update so many nodes."""
         size = len(self._order)
-        nodes = self._order[np.arange(self._updates, self._updates + updates) % size]
-        self._updates += updates
-        period = max(_FRESH_PASSES * size, _FRESH_UPDATES)
-        for start in range(0, updates, period):
-            if self._stale >= period:
+        for start in range(0, updates, _SWEEP):
+            if self._stale >= max(_FRESH_PASSES * size, _FRESH_UPDATES):
                 self.adopt(self.density)
-            update_nodes(self.density, self.state, nodes[start : start + period], beta, self._rng)
-            self._stale += min(period, updates - start)
+            count = min(_SWEEP, updates - start)
+            nodes, self._order = np.resize(self._order, count), np.roll(self._order, -count)
+            # An update makes one change, and a reversal that is undone makes four.
+            with equations.block(self.density, self.state, nodes[:size], 5 * count) as state:
+                update_nodes(self.density, state, nodes, beta, self._rng)
+            self._stale += count
 
     def warm_up(self, updates: int) -> None:
         """Bring the likelihood in by stages, so that the strongest responses shape the graph."""
-        responses, _, precision, design, *_ = self.density
+        responses, precision, design, *_ = self.density
         squares = responses**2 * np.outer(np.diag(precision), np.diag(design))
         first = _FIRST_SQUARE / max(squares.max(), _FIRST_SQUARE)
         stages = max(_STAGES, int(-np.log(first) / np.log(_MOST_RISE)))
         for beta in np.geomspace(first, 1, stages, endpoint=False):
             self.advance(updates // (2 * _STAGES), float(beta))
         self.advance(max(updates // 2, len(self._order)))
+        # Only an edge within a block can be turned, so neighbours now go together.
+        joined = nx.from_numpy_array(self.state.coefficients[np.ix_(self._order, self._order)])
+        self._order = self._order[list(nx.dfs_preorder_nodes(joined))]
 
 
 def sweep_length(size: int) -> int:
@@ -111,11 +117,13 @@ def run_chain(
     size, count = density.responses.shape
     chain, kept = Chain(density, np.random.default_rng(seed)), []
     chain.warm_up(tune * sweep_length(size))
+    total = np.zeros((count, size))
 
     def states() -> Iterator[Floats]:
         for _ in range(draws):
             chain.advance(thin * sweep_length(size))
-            kept.append((chain.state.fit[0], chain.state.levels[:, :count] @ shares))
+            total[:] += (means := equations.mean_responses(chain.state))
+            kept.append((chain.state.fit[0], shares @ means))
             yield chain.state.coefficients[:, : size + count]
 
     cells, inputs = flatten(states()), np.arange(size + conditions, size + count)
@@ -123,18 +131,19 @@ def run_chain(
     # An input has no parents, so its column takes a cell that is always empty.
     edges = np.pad(at[[*range(size), *inputs]], [(0, 0), (0, len(inputs))])
     weights, pushes = cells[:, edges.ravel()], cells[:, at[size : size + conditions].ravel()]
-    return Run(weights.sorted_indices(), pushes, *map(np.array, zip(*kept, strict=True)))
+    fits, sums = map(np.array, zip(*kept, strict=True))
+    return Run(weights.sorted_indices(), pushes, fits, sums, total[None] / draws)
 
 
 class Regression(NamedTuple):
     """One node's candidate sources, with those that are always there first."""
 
     always: int
-    #: The precision of one unit of Λ, and the node's own entry in `State.gram`.
+    #: The precision of one unit of Λ, and the node's product with itself.
     curvature: float
     square: float
     sources: Ints
-    #: Each candidate's column in `State.gram`; and the node's effect on it, its product with the
+    #: Each candidate's column in `State.table`; and the node's effect on it, its product with the
     #: node, and its prior variance and odds.
     columns: Ints
     table: Floats
@@ -146,34 +155,28 @@ class Regression(NamedTuple):
 
 
 @compiled(error_model="numpy")
-def _regress(
-    density: Density, state: State, node: int, downstream: Downstream, beta: float, stretch: float
-) -> Regression:
+def _regress(density: Density, state: State, node: int, beta: float, stretch: float) -> Regression:
     """Set up the regression on the levels that the sources would have if the node were cut."""
     (size, count), status = density.responses.shape, density.status[node]
-    (reach, _, curvature), gram, outcome = downstream, state.gram, downstream[1].copy()
+    ahead, own = equations.look_downstream(state, node), equations.table_row(density, state, node)
+    curvature, scores = beta * dot(ahead[:size], ahead[size:]), ahead[2 * size :] * beta
+    add_scaled(scores, curvature, own)
     fixed = [k for k in range(len(status)) if status[k] == ALWAYS]
     sources = np.array(fixed + [k for k in range(len(status)) if status[k] == OPTIONAL])
     found, most = len(sources), min(len(sources), len(fixed) + MAX_SOURCES)
-    add_scaled(outcome, curvature, state.levels[node])
     columns, table, given = sources.copy(), np.empty((4, found)), np.empty((most + 1, 2, found))
-    own = dot(outcome, gram[node, size:])
     for k, source in enumerate(sources):
         column = columns[k] = source - count * (source >= size + count)
-        products = gram[source, size:] if source < size else density.design[column - size]
-        back = reach[source] if source < size else 0.0
-        square = gram[source, source] if source < size else products[column - size]
-        square += back * (back * gram[node, node] - 2 * gram[node, column])
+        back = ahead[source] if source < size and abs(ahead[source]) > NO_PATH else 0.0
+        square = state.diagonals[column] + back * (back * own[node] - 2 * own[column])
         others = state.degree[source] - int(state.coefficients[node, source] != 0)
-        table[0, k], table[1, k] = back, gram[node, column]
+        table[0, k], table[1, k] = back, own[column]
         table[2, k] = stretch**2 * density.variance[node, source]
         table[3, k] = equations.prior_odds(density, source, others) if k >= len(fixed) else 0.0
-        given[0, 0, k] = beta * curvature * max(square, 0.0) + 1 / table[2, k]
-        given[0, 1, k] = beta * (dot(outcome, products) - back * own)
+        given[0, 0, k] = curvature * max(square, 0.0) + 1 / table[2, k]
+        given[0, 1, k] = scores[column] - back * scores[node]
     space = np.arange(most), np.empty((most, found)), given
-    fit = Regression(
-        len(fixed), beta * curvature, gram[node, node], sources, columns, table, *space
-    )
+    fit = Regression(len(fixed), curvature, own[node], sources, columns, table, *space)
     _take(density, state, fit, int64(0), np.arange(len(fixed)))
     return fit
 
@@ -188,7 +191,7 @@ def _take(density: Density, state: State, fit: Regression, depth: int, chosen: I
     for taken in chosen:
         if taken < 0:
             continue
-        row, products = fit.factor[depth], equations.gram_row(density, state, fit.columns[taken])
+        row, products = fit.factor[depth], equations.table_row(density, state, fit.columns[taken])
         back, shared = reach[taken], overlap[taken] - reach[taken] * fit.square
         for k, column in enumerate(fit.columns):
             row[k] = fit.curvature * (products[column] - back * overlap[k] - shared * reach[k])
@@ -206,7 +209,7 @@ def _take(density: Density, state: State, fit: Regression, depth: int, chosen: I
 @compiled(error_model="numpy")
 def _weigh(density: Density, state: State, fit: Regression, slots: Ints, weights: Floats) -> float:
     """Fill in the running total of the weights for one more source; return that of none."""
-    depth, size = _take(density, state, fit, fit.always, slots), len(state.gram)
+    depth, size = _take(density, state, fit, fit.always, slots), len(state.table)
     precision, score, parents, top, total = fit.given[depth, 0], fit.given[depth, 1], 0, 0.0, 0.0
     weights[:] = 0.0
     for k in fit.taken[:depth]:
@@ -258,9 +261,12 @@ def _update_node(
     density: Density, state: State, node: int, beta: float, rng: np.random.Generator
 ) -> None:
     """Draw one node's sources and coefficients."""
-    downstream, old = equations.look_downstream(density, state, node), state.coefficients[node]
+    reach, old = (
+        equations.look_downstream(state, node)[: len(state.table)],
+        state.coefficients[node],
+    )
     stretch = np.exp(3 * rng.random() - 1) if rng.random() < _RESCALED else 1.0
-    fit = _regress(density, state, node, downstream, beta, stretch)
+    fit = _regress(density, state, node, beta, stretch)
     slots = np.full(len(fit.taken) - fit.always, -1)
     for k in range(fit.always, len(fit.sources)):
         while old[fit.sources[k]] != 0:  # a random arrangement makes the scan reversible
@@ -277,13 +283,13 @@ def _update_node(
         for later in taken[row + 1 :]:
             value -= fit.factor[row, later] * new[fit.sources[later]]
         new[fit.sources[taken[row]]] = value / root
-    gain = 1 + dot(downstream[0], new)
+    gain = 1 + dot(reach, new)
     if gain > 0:
         new /= gain
         ratio = _log_correction(density, node, new, gain, stretch)
-        ratio -= _log_correction(density, node, old, 1 / (1 - dot(downstream[0], old)), stretch)
+        ratio -= _log_correction(density, node, old, 1 / (1 - dot(reach, old)), stretch)
         if np.log(rng.random()) < ratio:
-            equations.replace_equation(density, state, node, new, downstream, MAX_FEEDBACK)
+            equations.replace_equation(density, state, node, new, MAX_FEEDBACK)
 
 
 @compiled(error_model="numpy")
@@ -294,7 +300,7 @@ def reverse_edge(density: Density, state: State, beta: float, rng: np.random.Gen
     so twice gives the old equations back. Misfits stay where they are.
     """
     (size, count), status, most = density.responses.shape, density.status, MAX_FEEDBACK
-    child = int(rng.random() * size)
+    child = state.nodes[int(rng.random() * len(state.nodes))]
     parents = [k for k in range(size) if state.coefficients[child, k] != 0]
     if not parents:
         return
@@ -302,6 +308,8 @@ def reverse_edge(density: Density, state: State, beta: float, rng: np.random.Gen
     nodes = np.array([child, parent])
     old, new = state.coefficients[nodes], state.coefficients[nodes]
     if not status[child, parent] == status[parent, child] == OPTIONAL or old[1, child] != 0:
+        return
+    if parent not in state.nodes:
         return
     weight, new[0, parent], new[1, child] = old[0, parent], 0.0, 1 / old[0, parent]
     ratio = np.log(equations.prior_odds(density, child, state.degree[child]) / weight**2)
@@ -321,12 +329,10 @@ def reverse_edge(density: Density, state: State, beta: float, rng: np.random.Gen
                 ratio += (old[end, k] ** 2 - new[end, k] ** 2) / variance / 2
                 ratio += (int(old[end, k] != 0) - int(new[end, k] != 0)) * np.log(variance) / 2
         if done == end:
-            downstream = equations.look_downstream(density, state, node)
-            done += equations.replace_equation(density, state, node, new[end], downstream, most)
+            done += equations.replace_equation(density, state, node, new[end], most)
     if done < 2 or np.log(rng.random()) >= ratio + beta * state.fit[0]:
         for end in range(done - 1, -1, -1):
-            downstream = equations.look_downstream(density, state, nodes[end])
-            equations.replace_equation(density, state, nodes[end], old[end], downstream, np.inf)
+            equations.replace_equation(density, state, nodes[end], old[end], np.inf)
 
 
 @compiled(error_model="numpy")

@@ -54,20 +54,25 @@ def run_pilot(
     chains, one_pass = [Chain(density, rng) for _ in range(count)], max(size, sweep_length(size))
     for chain in chains:
         chain.warm_up(warm_up * one_pass)
-    replicated = bool(np.median(screen.counts) >= REPLICATED)
+    covariates = len(screen.counts) + np.flatnonzero(screen.is_covariate)
+    terms = len(screen.counts) + len(covariates)
+    replicated = bool(np.median(screen.counts) >= REPLICATED * terms / len(screen.counts))
     # Replicates alone give the noise, if there are some. What the graph leaves over would do so
     # too, and a response that moves the nodes as their noise does could then pass for noise.
     apart = {"treatment_variance": _VARIANCES[-1]} if replicated else {}
-    freedom = screen.counts.sum() - (len(screen.counts) if replicated else 1)
+    flat, freedom = (
+        covariates.tolist() * replicated,
+        screen.counts.sum() - (terms if replicated else 1),
+    )
     effects = {"group_variance": screen.groups, "treatment_variance": screen.treatments}
     for _ in range(ROUNDS):
         hyper = estimates.hyper
-        nuisance = estimates._replace(hyper=hyper._replace(**apart)).nuisance(screen)
+        nuisance = estimates._replace(hyper=hyper._replace(**apart)).nuisance(screen, flat)
         scatter, exposure, misses, draws = np.zeros((size, size)), np.zeros(nominal.shape), [], []
         for chain in chains * repeats:
             chain.advance(_PASSES * one_pass)
             weights = chain.state.coefficients[:, :size].T.copy()
-            means = chain.state.levels[:, : len(nominal)].T.copy()
+            means = equations.mean_responses(chain.state)
             scatter += nuisance.residual_scatter(means) / states
             exposure += _exposure(weights, _pushed(chain.state, len(nominal)), nominal) / states
             misses.append(_misfit_scores(density, chain.state, estimates, nominal))
@@ -176,8 +181,8 @@ def _anchors(means: Floats, nominal: Flags) -> Flags:
 
 def _pushed(state: State, count: int) -> Floats:
     """Return the responses that the pushes and the graph give, without any misfit."""
-    size = len(state.levels)
-    return (state.levels[:, count:] @ state.coefficients[:, size : size + count]).T
+    size = len(state.table)
+    return (state.table[:, -size:] @ state.coefficients[:, size : size + count]).T
 
 
 def _exposure(weights: Floats, means: Floats, nominal: Flags) -> Floats:
@@ -197,7 +202,7 @@ def _misfit_scores(density: Density, state: State, estimates: Estimates, nominal
     are taken out and summed over.
     """
     size, count = density.responses.shape
-    weights, means = state.coefficients[:, :size].T, state.levels[:, :count].T
+    weights, means = state.coefficients[:, :size].T, equations.mean_responses(state)
     misses = density.responses.T - means
     gaps, errors = equation_gaps(misses, density.design, weights, estimates.noise)
     direct = np.where(nominal & _anchors(means, nominal), means, 0.0)

@@ -20,14 +20,14 @@ from pm_gaussdep._shared.types import Flags, Floats
 from pm_gaussdep.network.checks.findings import Finding
 from pm_gaussdep.network.experiment import Experiment
 from pm_gaussdep.structure import forecast, protocol, storage
-from pm_gaussdep.structure.forecast import CyclicModel, Forecaster, SeenMisfits
+from pm_gaussdep.structure.forecast import CyclicModel, Equilibria
 from pm_gaussdep.structure.prior import Prior
 from pm_gaussdep.structure.protocol import Fold, Options, Pairs, Summary
 from pm_gaussdep.structure.responses import pilot
 from pm_gaussdep.structure.responses.equations import Estimates, Hyperparameters, build_density
 from pm_gaussdep.structure.responses.gibbs import MAX_SOURCES, run_chain, sweep_length
 from pm_gaussdep.structure.responses.screen import Screen, read_screen
-from pm_gaussdep.structure.storage import SQUARE, Fit, Stored
+from pm_gaussdep.structure.storage import SQUARE, Fit, Stored, Variables
 
 #: A refit keeps so many draws, after a warm-up of at least so many sweeps and passes.
 _DRAWS, _SWEEPS, _PASSES = 200, 60, 16
@@ -84,6 +84,9 @@ class ResponseModel(CyclicModel):
         hyper = Hyperparameters(**self.hyperparameters)
         self.hyperparameters["power"] = self.power.exponent
         self.estimates = Estimates(hyper, self.covariance, stored["exposure"] / scale**2)
+        self.between = hyper.group_variance + hyper.treatment_variance + hyper.spare_variance
+        self.shared = self.estimates.nuisance(self.screen).baseline()[2] + hyper.treatment_variance
+        self.misfit = hyper.misfit
 
     @staticmethod
     def fit(experiment: Experiment, prior: Prior, options: Options) -> Fit:
@@ -104,13 +107,16 @@ class ResponseModel(CyclicModel):
         level, shares, variance = estimates.nuisance(screen).baseline()
         count, scale = len(screen.targets), screen.scale
         drawn, error = protocol.sample_on(run_chain, (density, shares, count), options, seed)
-        (weights, pushes, fits, sums), units = drawn, np.append(scale, np.ones(screen.n_inputs))
-        errors = np.random.default_rng(baseline_seed).standard_normal(sums.shape)
-        baseline = level - sums + errors @ np.linalg.cholesky(variance * estimates.noise).T
-        common = weights, baseline, estimates.noise, screen.centre, units
-        draws, constants = forecast.cyclic_variables(*common)
-        draws["total_log_likelihood"] = (), fits  # ArviZ would take the plain name as pointwise
-        constants |= {
+        (weights, pushes, fits, sums, means), rng = drawn, np.random.default_rng(baseline_seed)
+        errors = rng.standard_normal(sums.shape) @ np.linalg.cholesky(variance * estimates.noise).T
+        units = np.append(scale, np.ones(screen.n_inputs))
+        graphs = weights, error, fits.reshape(options.chains, -1)
+        levels = level - sums + errors, estimates.noise, screen.centre, units
+        hidden = _hidden_responses(screen, estimates, means.mean(axis=0), []), shares
+        fit = forecast.cyclic_fit(prior, graphs, levels, hidden, rng)
+        fit.draws["total_log_likelihood"] = (), fits  # ArviZ would take the plain name as pointwise
+        constants: Variables = {
+            **fit.constants,
             "typical": ("measured", names.power.typical),
             "holds_counts": ("measured", names.holds_counts),
             "exposure": (("perturbation", "measured"), estimates.exposure * scale**2),
@@ -120,13 +126,11 @@ class ResponseModel(CyclicModel):
             "scatter": (SQUARE, screen.scatter * np.outer(scale, scale)),
         }
         if count:
-            draws["push"] = _PUSHED, storage.rescale(pushes, np.tile(scale, count))
+            fit.draws["push"] = _PUSHED, storage.rescale(pushes, np.tile(scale, count))
             constants["targets"] = _PUSHED, screen.targets
         attrs = estimates.hyper._asdict() | {"power": names.power.exponent}
-        coords = {"condition": names.conditions, "treatment": names.treatments}
-        paths, fits = forecast.path_shares(weights), fits.reshape(options.chains, -1)
-        marginals = protocol.pool_draws(weights, paths, error, fits)
-        return Fit(prior, marginals, draws, constants, attrs, coords)
+        coords = {**fit.coords, "condition": names.conditions, "treatment": names.treatments}
+        return fit._replace(constants=constants, attrs=attrs, coords=coords)
 
     @cached_property
     def summary(self) -> "ResponseSummary":
@@ -217,20 +221,30 @@ class ResponseModel(CyclicModel):
         gaps, errors = np.mean(found, axis=0)
         return gaps / np.sqrt(errors + estimates.hyper.misfit**2 * estimates.exposure)
 
-    def forecaster(self) -> Forecaster:
-        """Return what simulates new experiments."""
-        (hyper, noise, exposure), screen = self.estimates, self.screen
-        nuisance, seen = self.estimates.nuisance(screen), None
-        if hyper.misfit:
-            (responses, design), misfit = nuisance.responses(), hyper.misfit**2 * exposure
-            shares = misfit / (misfit + np.diag(noise) / np.diag(design)[:, None])
-            seen, alone = SeenMisfits(*np.zeros((2, *noise.shape))), screen.targets > 0
-            for own, target in np.argwhere(alone & (alone.sum(axis=1, keepdims=True) == 1)):
-                if abs(responses[own, target]) > abs(seen.responses[target, target]):
-                    seen.responses[target], seen.shares[target] = responses[own], shares[own]
-        between = hyper.group_variance + hyper.treatment_variance + hyper.spare_variance
-        shared = nuisance.baseline()[2] + hyper.treatment_variance
-        return Forecaster(self.weights, self.baseline, noise, between, shared, hyper.misfit, seen)
+    @cached_property
+    def _seen(self) -> tuple[Floats, Floats, Floats]:
+        """The responses; the share of a gap in an equation that is misfit; and the hidden part."""
+        (hyper, noise, exposure), stored = self.estimates, self.stored
+        responses, design = self.estimates.nuisance(self.screen).responses()
+        misfit = hyper.misfit**2 * exposure
+        hidden = stored["hidden_response"][0] if "hidden_response" in stored else 0 * misfit
+        shares = misfit / (misfit + np.diag(noise) / np.diag(design)[:, None])
+        return responses, shares, hidden / self.screen.scale
+
+    def recurring(self, batch: Equilibria, moved: Floats, targeted: Flags) -> Floats:
+        """Repeat, for each target, the misfit and the hidden response of its strongest condition.
+
+        Only a condition with no other target counts. They recur in proportion to the target's move.
+        """
+        (responses, shares, hidden), targets = self._seen, self.screen.targets > 0
+        size, pushes = targets.shape[1], np.zeros(moved.shape)
+        alone = np.abs(responses[: len(targets)]) * targets * (targets.sum(axis=1)[:, None] == 1)
+        for target in np.flatnonzero(targeted[:size] & alone.any(axis=0)):
+            own, system = alone[:, target].argmax(), np.eye(size) - batch.weights[:, :size, :size]
+            misfit = shares[own] * ((responses[own] - hidden[own]) @ system)
+            part = np.clip(moved[:, [target]] / responses[own, target], 0, 1)
+            pushes[:, :size] += part * (misfit + hidden[own] @ system)
+        return pushes
 
     def folds(self) -> list[Fold]:
         """Return the treatments that can be left out: all but the largest control."""
@@ -261,8 +275,9 @@ class ResponseModel(CyclicModel):
         tune = max(_SWEEPS, _PASSES * size // sweep_length(size))
         run = run_chain(density, shares, len(screen.targets), tune, _DRAWS, 1, *seed.spawn(1))
         root, parts = np.linalg.cholesky(estimates.noise / products[own]).T @ widen, []
+        hidden = shares @ _hidden_responses(screen, estimates, run.means[0], [own])[0]
         for batch in forecast.equilibria(run.weights):
-            expected = centre + run.sums[batch.draws] @ widen
+            expected = centre + (run.sums[batch.draws] + hidden) @ widen
             moved = batch.hold(expected, held, observed) - centre
             noise = rng.standard_normal((len(moved), size)) @ root
             noise += batch.misfit(moved, estimates.hyper.misfit, rng)
@@ -273,6 +288,16 @@ class ResponseModel(CyclicModel):
     def _reference(self) -> int:
         """The largest of the controls."""
         return int(max(self.screen.controls, key=lambda k: self.screen.counts[k]))
+
+
+def _hidden_responses(
+    screen: Screen, estimates: Estimates, means: Floats, left_out: list[int]
+) -> Floats:
+    """Return the part of the responses beyond the graph's ``means`` that replicates bear out."""
+    plain = estimates._replace(hyper=estimates.hyper._replace(treatment_variance=0.0))
+    responses, design = plain.nuisance(screen, left_out).responses()
+    variances = np.diag(np.linalg.inv(design))
+    return forecast.hidden_responses(responses - means, variances, screen.spreads, estimates.noise)
 
 
 class ResponseSummary(Summary):

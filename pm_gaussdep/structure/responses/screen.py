@@ -24,7 +24,7 @@ from pm_gaussdep._shared.linalg import refuse_constant
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.do import Marks
 from pm_gaussdep.network.experiment import Experiment
-from pm_gaussdep.network.readings import Readout
+from pm_gaussdep.network.readings import Readout, refuse_undeclared
 from pm_gaussdep.structure.forecast import Power
 from pm_gaussdep.structure.protocol import are_levels
 
@@ -114,6 +114,13 @@ class Screen(NamedTuple):
         columns = np.concatenate([treated, len(self.condition) + inputs])
         shape = len(self.targets) + self.n_inputs, len(self.gram)
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+    @property
+    def spreads(self) -> Floats:
+        """The variance of each perturbation's column."""
+        products, rows = self.perturbations @ self.gram, self.counts.sum()
+        mean = products[:, self.treatments].sum(axis=1) / rows
+        return (self.perturbations * products).sum(axis=1) / rows - mean**2
 
 
 class Nuisance:
@@ -228,6 +235,9 @@ def read_screen(experiment: Experiment, readout: Readout | None) -> tuple[Screen
     products = (design.T @ design).toarray(), cross / scale, scatter / np.outer(scale, scale)
     screen = Screen(*products, start + mean, scale, condition, targets, len(experiment.inputs))
     undeclared = survey.holds_counts & (readout is None)
+    # A pile of zeros, as the logs of counts have, does the means no harm, and is not refused.
+    controls = survey.controls[:, undeclared]
+    refuse_undeclared(controls, np.isnan(controls), [*compress(experiment.nodes, undeclared)])
     if not (counted or undeclared.any() or power.typical.any()):
         _warn_of_rows(experiment, screen, design)
         _warn_of_ties(experiment, survey, untreated)

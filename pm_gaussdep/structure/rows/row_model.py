@@ -63,7 +63,8 @@ class RowModel(ModelOfRows):
     @staticmethod
     def fit(experiment: Experiment, prior: Prior, options: Options) -> Fit:
         """Sample graphs, and then the parameters of each. The rows are stored with them."""
-        data = read_rows(experiment, experiment.block(slice(0, len(experiment.table))))
+        values = experiment.block(slice(0, len(experiment.table)))
+        data = read_rows(experiment, values, options.declared)
         data, prior = data.take(order := _canonical_order(data)), prior.take(order)
         regressions = Regressions(data, *data.units(), "prior_scale" in options.refinements)
         point = _fit_hyperparameters(regressions, prior, options, bool(data.groups.max() > 0))

@@ -2,16 +2,17 @@
 
 import numpy as np
 import pytest
-from scipy.special import softmax
-from scipy.stats import chisquare
+from scipy.special import expit, softmax
+from scipy.stats import chisquare, norm
 
+from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.network.readings import Readout
 from pm_gaussdep.structure.kernels import MAX_FEEDBACK
 from pm_gaussdep.structure.mixed import chain as module
 from pm_gaussdep.structure.mixed.chain import Cells, Chain, Gaps
 from pm_gaussdep.structure.mixed.mixed_model import MixedModel
 from pm_gaussdep.structure.mixed.regressions import LINK_VARIANCE, turn_edge, update_nodes
-from pm_gaussdep.structure.prior import EDGES_PER_NODE, Prior
+from pm_gaussdep.structure.prior import EDGES_PER_NODE, Prior, read_prior
 
 OFF = ~np.eye(3, dtype=bool)
 PRIOR = Prior(np.full((3, 3), -0.3), OFF, np.zeros((3, 3), bool), 2)
@@ -231,3 +232,19 @@ def test_simulation_based_calibration(readings):
         ranks.append((found < actual).sum(axis=0) + rng.integers((found == actual).sum(axis=0) + 1))
     p_values = [chisquare(np.bincount(own, minlength=10)).pvalue for own in np.transpose(ranks)]
     assert min(p_values) > 0.01 / len(p_values)
+
+
+def test_drivers_are_drawn_from_their_posterior():
+    """One link of two series with one lag, whose weights are 0.2 one way and absent the other."""
+    rng, rows = np.random.default_rng(0), np.zeros(9, int)
+    prior = read_prior(read_graph(nodes=[*"abcd"]), None, None, None, 1.0, None, 2, True)
+    design = np.ones((1, 2), bool), KIND[:1], DESIGN[:1, :1], rows[:0]
+    chain = Chain(Cells(rng.normal(size=(9, 4)), rows, *design, *[None] * 3), prior, None, rng, 1)
+    chain.state.noise[:], chain.state.coefficients[1, 2], found = [[1, 0.5], [0.5, 1]], 0.2, []
+    for _ in range(1_000):
+        chain.finish()
+        found.append(chain.driven[1, 2])
+    driver = module.DRIVER_SHARE * norm.pdf(0.2, 0, module.DRIVEN_VARIANCE**0.5) / 4
+    plain = norm.pdf(0.2, 0, module.WEIGHT_VARIANCE**0.5) * expit(-1) * expit(1)
+    expected = driver / (driver + (1 - module.DRIVER_SHARE) * plain)
+    assert np.mean(found) == pytest.approx(expected, abs=4 * 0.5 / len(found) ** 0.5)

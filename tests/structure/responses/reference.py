@@ -26,7 +26,6 @@ def small_model(responses, targets, *, extras=False, most=2, precision=1.0, slab
     trials, inverse = (status == OPTIONAL).sum(axis=0), np.linalg.inv(noise)
     return Density(
         responses,
-        inverse @ responses,
         inverse,
         design,
         status,
@@ -63,4 +62,4 @@ def with_responses(model, means, rng):
     """Return the model with responses drawn about these means."""
     left, right = (np.linalg.cholesky(np.linalg.inv(m)) for m in (model.precision, model.design))
     responses = means + left @ rng.standard_normal(means.shape) @ right.T
-    return model._replace(responses=responses, whitened=model.precision @ responses)
+    return model._replace(responses=responses)

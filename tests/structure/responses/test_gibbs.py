@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chisquare
 
 from pm_gaussdep.structure.responses import gibbs
-from pm_gaussdep.structure.responses.equations import build_state
+from pm_gaussdep.structure.responses.equations import block, build_state, mean_responses
 from pm_gaussdep.structure.responses.gibbs import Chain, run_chain
 from tests.structure.responses.reference import (
     log_likelihood,
@@ -63,9 +63,9 @@ def test_reversals_alone_keep_the_prior():
     before = prior_draws(model, 8_000, rng)[0]
     after = before.copy()
     for coefficients in after:
-        state = build_state(model, coefficients)
-        for _ in range(6):
-            gibbs.reverse_edge(model, state, 1.0, rng)
+        with block(model, build_state(model, coefficients), np.arange(3), 24) as state:
+            for _ in range(6):
+                gibbs.reverse_edge(model, state, 1.0, rng)
     assert ((after != 0) != (before != 0)).any(axis=(1, 2)).mean() > 0.05
     for feature in (np.sign, np.abs, lambda values: 1.0 * (values != 0)):
         change = feature(after) - feature(before)
@@ -79,9 +79,9 @@ def test_rank_one_changes_track_the_products():
     chain = Chain(model, np.random.default_rng(4))
     chain.advance(450)
     fresh = build_state(model, chain.state.coefficients)
-    for kept, exact in zip(chain.state, fresh, strict=True):
+    for kept, exact in zip(chain.state[:4], fresh[:4], strict=True):
         np.testing.assert_allclose(kept, exact, atol=1e-8)
-    assert fresh.fit[0] == pytest.approx(log_likelihood(model, fresh.levels[:, :2]))
+    assert fresh.fit[0] == pytest.approx(log_likelihood(model, mean_responses(fresh).T))
 
 
 @pytest.mark.parametrize("repeats", [150, pytest.param(3_000, marks=pytest.mark.slow)])
@@ -100,3 +100,14 @@ def test_simulation_based_calibration(repeats):
         ranks.append((draws < actual).sum(axis=0) + rng.integers((draws == actual).sum(axis=0) + 1))
     p_values = [chisquare(np.bincount(own, minlength=10)).pvalue for own in np.transpose(ranks)]
     assert min(p_values) > 0.001
+
+
+def test_a_block_keeps_what_lies_ahead_of_its_nodes_up_to_date():
+    model, nodes = CASES["hubs, strays and misfit"], np.array([2, 0])
+    (chain := Chain(model, rng := np.random.default_rng(6))).advance(30)
+    with block(model, chain.state, nodes, 100) as state:
+        gibbs.update_nodes(model, state, np.tile(nodes, 10), 1.0, rng)
+    assert state.delayed[0] > 10
+    with block(model, build_state(model, state.coefficients), nodes, 0) as fresh:
+        for name in ("table", "ahead", "diagonals"):
+            np.testing.assert_allclose(getattr(state, name), getattr(fresh, name), atol=1e-9)

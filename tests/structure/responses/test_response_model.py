@@ -9,6 +9,7 @@ import xarray as xr
 
 import pm_gaussdep as gd
 from pm_gaussdep.structure import storage
+from pm_gaussdep.structure.forecast import hidden_responses
 from tests.structure.helpers import mean_effects, misfit
 from tests.structure.metrics import (
     WILD_TYPE,
@@ -280,7 +281,8 @@ def test_the_misfit_does_not_swallow_the_response_to_an_unmeasured_target():
     means |= {gene: (0.8 + 0.2 * k) * pathway - 0.5 * own[k] for k, gene in enumerate("abc")}
     target = np.repeat(list(means), 600)
     data = np.array([means[name] for name in target]) + rng.normal(0, 0.5, (len(target), 5))
-    totals = learn(pd.DataFrame(data, columns=genes), target).effects("total").loc["receptor"]
+    result = learn(pd.DataFrame(data, columns=genes), target, chains=4, tune=None, draws=100)
+    totals = result.effects("total").loc["receptor"]
     assert totals.loc["d", "probability"] > 0.9
     assert totals.loc["d", "mean"] == pytest.approx(-1, abs=0.1)
 
@@ -358,8 +360,47 @@ def test_what_the_graph_misses_does_not_inflate_the_noise(stimulated):
     np.testing.assert_allclose(noise, replicates, rtol=0.15)
 
 
-@pytest.mark.xfail(reason="A perturbation cannot act on a hidden cause; see docs/limits.md.")
 def test_the_untreated_level_is_that_of_the_controls(stimulated):
     data, result = stimulated
-    untreated = result.predict(random_seed=0)
-    assert (abs(untreated["mean"] - data[:15].mean(axis=0)) < 3 * untreated["sd"]).all()
+    levels = result.predict([{}, *({name: 1} for name in "xyz")], random_seed=0)["mean"].unstack()
+    means = data.reshape(4, 15, 10).mean(axis=1)
+    np.testing.assert_allclose(levels, means, atol=2 * 15**-0.5)  # two of their standard errors
+    totals = result.effects("total").loc[[*"xyz"]]
+    assert (abs(totals["mean"] - 2) < 3.5 * totals["sd"]).all()
+    assert totals["sd"].max() < 1.5 * (2 / 15) ** 0.5
+
+
+@misfit
+@pytest.mark.parametrize("using", ["responses", "mixed"])
+def test_a_covariate_may_act_on_a_hidden_cause(using):
+    """Its mean is far from 0, and the nodes are too noisy for one to stand in for the cause."""
+    rng = np.random.default_rng(0)
+    age = rng.normal(50, 1, (80, 1))
+    data = 0.7 * (age - 50) + rng.standard_normal((80, 1)) + rng.standard_normal((80, 12))
+    result = learn(data, inputs={"age": age[:, 0]}, using=using, chains=1, draws=60, tune=40)
+    slopes, intercepts = np.polyfit(age[:, 0], data, 1)
+    found = result.predict({"age": 52}, random_seed=0)
+    assert abs(found["mean"] - (intercepts + 52 * slopes)).mean() < 2 * (2 / 80) ** 0.5
+    assert found["sd"].max() < 1
+
+
+def test_a_knock_down_may_act_on_a_hidden_cause():
+    rng, target = np.random.default_rng(0), np.repeat([-1, 0, 1], 15)
+    shifts = target[:, None] == np.arange(10)
+    data = 2.0 * shifts[:, :1] + rng.standard_normal((45, 1)) + 0.3 * rng.standard_normal((45, 10))
+    data -= 5 * shifts
+    with warnings.catch_warnings(action="ignore", category=gd.ReliabilityWarning):  # few draws
+        result = learn(data, shifts=shifts, chains=1, draws=50)
+    seen = data[target == 0].mean(axis=0)
+    predicted = result.predict({0: seen[0]}, random_seed=0)["mean"]
+    np.testing.assert_allclose(predicted, seen, atol=1.5 * 15**-0.5)
+
+
+def test_a_hidden_response_is_shrunk_away_unless_it_is_clear():
+    rng, noise = np.random.default_rng(0), np.eye(50) + 1
+    errors = rng.multivariate_normal(np.zeros(50), noise / 20, 400)
+    truth = 2.0 * (np.arange(400)[:, None] < 200)
+    mean, sd = hidden_responses(truth + errors, np.full(400, 1 / 20), np.ones(400), noise)
+    assert np.mean(mean[200:] ** 2) < np.mean(errors**2) / 10
+    assert np.mean((mean[:200] - 2) ** 2) < 0.7 * np.mean(errors**2)  # least squares has 1
+    assert 0.8 < np.mean(abs(mean[:200] - 2) < 1.645 * sd[:200]) < 0.97

@@ -144,10 +144,12 @@ def test_bad_input_is_refused(message):
         REFUSED[message]()
 
 
-def test_whole_numbers_in_a_plain_table_warn_with_the_remedy():
+def test_whole_numbers_in_a_plain_table_are_refused_if_small_and_else_warn():
     counts = pd.DataFrame(np.random.default_rng(1).poisson(np.exp(DATA / 4)), columns=NODES)
+    with pytest.raises(gd.DataError, match="small, skewed whole numbers"):
+        learn(counts, shifts=NAMES)
     with pytest.warns(gd.ReliabilityWarning, match="whole numbers.*counts=True"):
-        result = learn(counts, shifts=NAMES)
+        result = learn(counts + 100, shifts=NAMES)
     assert set(result.check().query("kind == 'raw counts'")["node"]) == set(NODES)
     statistics(np.log1p(counts), NAMES)
 

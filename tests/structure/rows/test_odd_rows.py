@@ -53,9 +53,11 @@ def test_a_correlation_matrix_is_refused():
 
 def test_an_unmarked_knock_out_is_named():
     data, _ = SEM.simulate([({}, 100), ({"b": 0.0}, 30)], 1)
-    with pytest.warns(gd.GaussdepWarning) as seen:
+    with pytest.raises(gd.DataError, match=r"'b' is exactly 0 in 30 rows.*mark those rows"):
         quick_fit(data)
-    assert any("'b' is exactly 0 in 30 rows" in str(w.message) for w in seen)
+    with pytest.warns(gd.GaussdepWarning) as seen:  # within the range, it is no detection limit
+        quick_fit(data.replace(0.0, 3.0))
+    assert any("'b' is exactly 3 in 30 rows" in str(w.message) for w in seen)
 
 
 @pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
