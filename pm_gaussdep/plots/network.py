@@ -186,7 +186,7 @@ def plot_network(
     kinds, edges, verdict = _read_network(source, idata, threshold, ci_prob)
     if max_nodes is None:
         bare = isinstance(source, Network) and idata is None
-        max_nodes = len(kinds) if bare or pos is not None else _MOST_NODES
+        max_nodes = max(len(kinds), 2) if bare or pos is not None else _MOST_NODES
     graph = as_digraph(kinds, (edge.ends for edge in edges if not edge.link))
     loop = {n: k for k, nodes in enumerate(nx.strongly_connected_components(graph)) for n in nodes}
     surest = [edge.ends for edge in sorted(edges, key=lambda edge: edge.sureness, reverse=True)]

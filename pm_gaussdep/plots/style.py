@@ -127,7 +127,8 @@ def heat_map(
     """
     rows, columns = np.minimum(table.shape, most)
     wide = max(3.8, columns * (0.18 + inches_for(texts.values(), 8)))
-    upright = (level := columns * (0.1 + inches_for(table.columns))) > max(wide, 7)
+    room = max(wide, 7) if ax is None else 0.8 * ax.bbox.width / ax.figure.dpi
+    upright = (level := columns * (0.1 + inches_for(table.columns))) > room
     tall = max(2.8, rows * (0.35 if texts else 0.2)) + upright * inches_for(table.columns)
     ax = get_axes(ax, (1.7 + max(wide, level * (not upright)) + inches_for(table.index), 1 + tall))
     image = ax.imshow(table, COLORMAP, norm or Normalize(0), aspect="auto", interpolation="nearest")
