@@ -48,6 +48,7 @@ def test_the_network_plot_takes_a_known_graph():
         assert legend(ax) == ["raises", "lowers", "sign not known"]
         assert "1.00 ± 0.10" in [text.get_text() for text in ax.texts]
     assert len(arrows(gd.plot_network(NET))) == 4
+    assert not arrows(gd.plot_network(gd.Network([], nodes=["a"])))
     assert len(arrows(gd.plot_network(gd.fit_network(NET, SEM.simulate([({}, 50)], 0)[0])))) == 4
     with pytest.raises(gd.ModelError, match="not str"):
         gd.plot_network("a -> b")
