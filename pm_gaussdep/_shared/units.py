@@ -19,7 +19,7 @@ from pm_gaussdep._shared.types import Floats, Ints
 FEWEST = 10
 #: A run is five autocorrelation times long. It may shrink to two, so that a short series has
 #: `FEWEST` runs; a still shorter one has down to half as many.
-_RUN, _SHORT_RUN = 5, 2
+RUN, _SHORT_RUN = 5, 2
 #: The chance that independent rows are taken for a series.
 _FALSE_ALARM = 0.004
 #: Blocks stop growing at this many autocorrelation times, or once they are fewer than this.
@@ -52,7 +52,7 @@ class Units:
         if (time := autocorrelation_time(influence)) == 1:
             return cls(rows, "rows")
         short = np.clip(len(rows) / (_SHORT_RUN * time), FEWEST // 2, FEWEST)
-        count = min(int(max(len(rows) / (_RUN * time), short)), len(rows))
+        count = min(int(max(len(rows) / (RUN * time), short)), len(rows))
         return cls(rows * count // len(rows), "runs")
 
     @property

@@ -1,4 +1,4 @@
-"""What time alone does to series: slow trends, and the response that trials share.
+"""What time alone does to series: trends, the response that trials share, and their own levels.
 
 Two series that follow the same *course* seem to drive each other. A measurement's mean can be
 subtracted. The shares of categories and the size of a measurement's noise cannot, so the rows are
@@ -8,31 +8,53 @@ sorted into *stages*, within which no two courses go together.
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from numpy.polynomial.legendre import legvander
 
-from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep._shared.units import FEWEST, Units
+from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.units import FEWEST, RUN, Units, autocorrelation_time
 
 #: The most terms in a trend, and the most stages.
 _MOST_TERMS, _MOST_STAGES = 20, 40
 
 
-def course(values: Floats, track: Ints) -> Floats:
-    """Return the mean of many equal tracks, plus polynomials in time, for ``(series, row)``.
+class Course:
+    """What time does to any series that has the ``kept`` rows of some tracks.
 
-    The polynomials have √rows / 4 terms in all, which keeps the bias that they cause (Nickell,
-    1981) well under the noise. Each track has its own, if there is a term for each.
+    That is polynomials in time, and the mean at each step that ten or more tracks reach. Each
+    track has its own mean too, if those of some ``values`` vary far more than memory explains.
+    Where a mean cannot be told from memory, removing it would bias the rest (Nickell, 1981).
     """
-    lengths, evoked = np.unique(track, return_counts=True)[1], np.zeros((len(values), 1))
-    if len(lengths) >= FEWEST and not np.ptp(lengths):
-        evoked = np.tile(values.reshape(len(values), len(lengths), -1).mean(axis=1), len(lengths))
-    terms, found = np.sqrt(len(track)) / 4, []
-    ends = np.cumsum(lengths)[:-1] if len(lengths) <= terms else lengths[:0]
-    for part in np.split(values - evoked, ends, axis=1):
-        degree = int(np.clip(terms * part.shape[1] / len(track), 1, _MOST_TERMS)) - 1
-        basis = np.linalg.qr(legvander(np.linspace(-1, 1, part.shape[1]), degree))[0]
-        found.append(part @ basis @ basis.T)
-    return evoked + np.hstack(found)
+
+    def __init__(self, values: Floats, track: Ints, kept: Flags) -> None:
+        _, starts, track, lengths = np.unique(track, True, True, True)
+        step, self.means = np.arange(len(track)) - starts[track], []
+        if len(lengths) >= FEWEST:
+            self.means.append(step.clip(max=np.sort(lengths)[-FEWEST])[kept])
+        # With √rows / 4 terms in all, the polynomials' own bias stays well under the noise.
+        time, track, terms = np.flatnonzero(kept), track[kept], np.sqrt(kept.sum()) / 4
+        ends = np.flatnonzero(np.diff(track)) + 1
+        self.bases = []
+        for own in np.split(time, ends if len(ends) < terms else ends[:0]):
+            degree = int(np.clip(terms * len(own) / len(time), 1, _MOST_TERMS)) - 1
+            scaled = (2 * own - own[0] - own[-1]) / max(np.ptp(own), 1)
+            self.bases.append(np.linalg.qr(legvander(scaled, degree))[0])
+        whole = (values - self(values)).var(axis=1)
+        self.means.append(track)
+        within = (left := values - self(values)).var(axis=1)
+        # Memory alone makes the tracks' means vary, by this share of the variance within them.
+        share = autocorrelation_time(left.T) * (len(ends) + 1) / len(time)
+        if RUN * share > 1 or (whole <= within * (1 + RUN * share)).all():
+            self.means.pop()
+
+    def __call__(self, values: Floats) -> Floats:
+        """Return the course of each series ``(series, row)``."""
+        left = values.T
+        for codes in 2 * self.means:  # uneven tracks need a second pass
+            left = Units(pd.factorize(codes)[0], "groups").centred(left)
+        parts = np.split(left, np.cumsum([*map(len, self.bases)])[:-1])
+        fits = [basis @ (basis.T @ own) for basis, own in zip(self.bases, parts, strict=True)]
+        return values - (left - np.vstack(fits)).T
 
 
 def stages(courses: Sequence[Floats], now: Ints, lags: int) -> Ints:

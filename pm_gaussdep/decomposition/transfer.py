@@ -89,8 +89,8 @@ def transfer_entropy(
     groups : label, list of labels or vector, optional
         The trial of each row. Ten or more set the uncertainty.
     detrend : bool
-        Whether to allow for slow trends, and for the mean of ten or more trials of one length. A
-        trend or an evoked response that two series share would pass for a transfer.
+        Whether to allow for slow trends, for the response that ten or more trials share, and
+        for each trial's own level. Any of these in two series would pass for a transfer.
     copula : bool
         Whether to replace measurements by normal scores, which removes the pull of outliers.
     draws, units, random_seed
@@ -217,7 +217,7 @@ class _Series:
         with_lags(self.track, 1)
         self.levels = np.array([len(np.unique(own)) for own in self.raw])
         refuse_constant([labels[k] for k in np.flatnonzero(self.levels == 1)])
-        self.course = partial(drift.course, track=self.track) if detrend else np.zeros_like
+        self.course = drift.Course(self.raw, tracks.track, whole) if detrend else np.zeros_like
         self.measured = ~self.declared & (self.levels > MOST_LEVELS)
         self.values = self.raw - self.course(self.raw) * self.measured[:, None]
         if (lost := self.values.std(axis=1) < 1e-9 * self.raw.std(axis=1)).any():

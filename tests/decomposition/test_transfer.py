@@ -64,6 +64,27 @@ def test_a_shared_trend_or_evoked_response_is_no_transfer():
         assert ends(data, detrend=False, lags=1)[0].max() > 0
 
 
+@pytest.mark.parametrize("flaw", ["a missing cell", "uneven trials", "levels of their own"])
+def test_what_trials_share_is_no_transfer_however_they_come(flaw):
+    rng, step = np.random.default_rng(10), np.arange(60)
+    cube = signal.lfilter([1], [1, -0.5], rng.normal(size=(2, 60, 60)))
+    cube += 3 * np.exp(-(((step - np.array([20, 22])[:, None, None]) / 3) ** 2))
+    cube += (flaw == "levels of their own") * 1.5 * rng.normal(size=(60, 1))
+    data = pd.DataFrame({"a": cube[0].ravel(), "b": cube[1].ravel(), "trial": step.repeat(60)})
+    if flaw == "a missing cell":
+        data.loc[187, "a"] = np.nan
+    elif flaw == "uneven trials":
+        data = data[(step < rng.integers(35, 61, (60, 1))).ravel()]
+    assert not ends(data, groups="trial", lags=2)[0].any()
+
+
+def test_short_trials_with_a_long_memory_keep_their_means():
+    sem = gd.SEM(NET, 0, [0.9, 0, 0.3, 0.9], 1)
+    data, _ = sem.simulate([({}, 30)] * 150, random_seed=1)
+    low, high = ends(data, groups=np.arange(150).repeat(30))
+    assert low[1, 0] == 0 < low[0, 1] < flow(sem)["transfer_entropy"][0, 0, 0, 1] < high[0, 1]
+
+
 def drifting(kind, rng):
     time, noise = np.linspace(-2, 2, 1500), rng.normal(size=(2, 1500))
     if kind == "burst":
