@@ -22,6 +22,7 @@ from pm_gaussdep._shared.types import Floats, GroupsLike, Ints
 
 #: A step may miss the usual one by this share, as rounded stamps and months' last working days do.
 _JITTER = 0.25
+_DAY = 86_400
 #: Text is read as dates only if it starts as ISO 8601 does, or has a day, a month and a year, or
 #: is a quarter.
 _WRITTEN = re.compile(
@@ -47,7 +48,9 @@ def follow_dates(table: Table, tracks: Tracks, events: bool = False) -> Tracks:
             break
         dates = dates[tracks.rows]
         steps = np.diff(calendar_ticks(dates))[np.diff(track) == 0]
-        in_order = (steps >= 0).all() or (steps <= 0).all()
+        # A clock that passes midnight steps back by most of a day.
+        wrapped = steps - _DAY * np.rint(steps / _DAY) * (np.abs(steps) < _DAY)
+        in_order = any((own >= 0).all() or (own <= 0).all() for own in (steps, wrapped))
         # A date of birth never changes, and a column of reaction times is no clock.
         if not (np.abs(steps) > 0).any() or not (in_order or in_index or dates.dtype.kind != "m"):
             continue
@@ -90,6 +93,8 @@ def as_dates(values: pd.Index | pd.Series) -> pd.Index | None:
     kind, first = cells.dropna().inferred_type, str(known.array[0])
     if kind.startswith("timedelta"):
         return pd.TimedeltaIndex(pd.to_timedelta(cells.to_numpy()))
+    if kind == "interval":
+        return as_dates(pd.IntervalIndex(cells).left)
     if kind == "period":
         return pd.PeriodIndex(cells).to_timestamp()
     if kind == "time" or re.fullmatch(r"\d\d?:\d\d:\d\d(\.\d+)?", first):

@@ -82,3 +82,13 @@ def test_events_at_the_same_date_are_reversed_with_the_rest():
     table = series(pd.to_datetime(["2020-01-01", "2020-01-01", "2020-01-02", "2020-01-09"]))[::-1]
     for times in (None, table.index):
         assert gd.sequence_tuples(table["x"], times=times)["x[t-1]"].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("kind", ["clock", "intervals"])
+def test_midnight_and_intervals_do_not_swap_past_and_future(kind):
+    stamps = pd.date_range("2020-01-01 23:57", periods=7, freq="min")
+    spans = pd.interval_range(stamps[0], periods=7, freq="min")
+    data = pd.DataFrame({"when": stamps.time if kind == "clock" else spans, "x": range(7)})
+    lagged = gd.lag_table(data[::-1], {"x": 1})
+    assert len(lagged) >= 5
+    assert (lagged["x"] - lagged["x[t-1]"] == 1).all()
