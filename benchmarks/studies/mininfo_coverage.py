@@ -25,7 +25,7 @@ CASES = {
     "10 clusters, 30% missing": (0.6, "clusters gaps", 20),
     "Series, autocorrelation 0.85": (0.6, "series", 150),
 }
-IN_PYMC = {"Skewed, 30% missing": 20, "Series, autocorrelation 0.85": 20}
+IN_PYMC = {"Skewed, 30% missing": 20, "Series, autocorrelation 0.85": 40}
 
 
 def simulate(rho: float, kinds: str, rng: np.random.Generator) -> tuple[gd.Statistics, Any, Any]:

@@ -232,7 +232,8 @@ def mininfo_evidence(
     def expand(theta: Floats) -> Expansion:
         value, gradient, information = tabulation.expand(theta)
         pull = (mean - theta) / scale**2
-        return value - pull**2 @ scale**2 / 2, gradient + pull, information + np.diag(scale**-2.0)
+        value -= float(pull @ (mean - theta)) / 2
+        return value, gradient + pull, information + np.diag(scale**-2.0)
 
     with progress(None, "Marginal likelihood", progressbar):
         tabulation = tabulate(table, rng)

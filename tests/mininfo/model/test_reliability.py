@@ -63,7 +63,7 @@ def first_is_quick(values):
 
 
 @pytest.mark.parametrize("case", [FAR_PRIOR, SEPARATED], ids=["far prior", "separated"])
-@pytest.mark.parametrize("route", EXCHANGE_ROUTES)
+@pytest.mark.parametrize("route", first_is_quick(EXCHANGE_ROUTES))
 def test_the_exchange_step_is_chosen_and_is_right(route, case):
     idata = sample(build_case(case), route, draws=400)
     assert "inner_sweeps" in idata.sample_stats
@@ -181,9 +181,10 @@ def test_a_hierarchical_prior_is_judged_with_its_scale_free(penguins, centred, m
         assert np.isfinite(model.compile_logp(**FAST)(model.initial_point()))
 
 
-def test_a_copy_of_a_model_gets_the_exchange_step_outside_its_context():
+@pytest.mark.parametrize("route", EXCHANGE_ROUTES[1:])
+def test_a_copy_of_a_model_gets_the_exchange_step_by_any_route(route):
     copy = pm.do(build_case(ORDINARY), {"mu": 1.0})
-    assert "inner_sweeps" in sample(copy, "model=m", draws=5, tune=5).sample_stats
+    assert "inner_sweeps" in sample(copy, route, draws=5, tune=5).sample_stats
 
 
 def test_the_call_stack_is_not_read_for_an_unrelated_model(monkeypatch):
@@ -229,7 +230,8 @@ def many_terms():
     return data, build(data, 0.0, 1.0)
 
 
-@pytest.mark.parametrize("route", first_is_quick(EXCHANGE_ROUTES))
+@pytest.mark.slow
+@pytest.mark.parametrize("route", EXCHANGE_ROUTES)
 def test_the_exchange_step_handles_45_terms(many_terms, route):
     data, model = many_terms
     # With normal margins, the posterior of minus the precision's off-diagonal is nearly Wishart.
