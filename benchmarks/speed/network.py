@@ -23,7 +23,7 @@ from pytensor.graph.traversal import applys_between
 import pm_gaussdep as gd
 from benchmarks._common import arguments, best_time, process_peak, publish, timed
 from pm_gaussdep.network.likelihood import density_kernel
-from pm_gaussdep.network.model.ops import NetworkDensity
+from pm_gaussdep.network.model.density import NetworkDensity
 from pm_gaussdep.network.network import graph_of
 from tests.network.simulators import random_sem
 

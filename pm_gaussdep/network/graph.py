@@ -96,8 +96,7 @@ class Graph:
     @cached_property
     def has_loops(self) -> bool:
         """Whether any edge leads upstream."""
-        inner = self.parents < len(self.nodes)
-        return bool((self.rank[self.parents[inner]] > self.rank[self.children[inner]]).any())
+        return bool((self.variable_rank[self.parents] > self.variable_rank[self.children]).any())
 
     def check_size(self, otherwise_dense: bool = False) -> None:
         """Refuse a large network whose likelihood is not one regression for each node."""
@@ -118,15 +117,10 @@ class Graph:
         return [np.flatnonzero(labels == k) for k in np.flatnonzero(np.bincount(labels) > 1)]
 
     @cached_property
-    def rank(self) -> Ints:
-        """Each node's place in `order`."""
-        return np.argsort(self.order)
-
-    @cached_property
     def variable_rank(self) -> Ints:
         """Each variable's place in a causal order, in which inputs and hidden causes lead."""
         roots = len(self.variables) - len(self.nodes)
-        return np.append(roots + self.rank, np.arange(roots))
+        return np.append(roots + np.argsort(self.order), np.arange(roots))
 
     @cached_property
     def parents(self) -> Ints:
@@ -141,7 +135,7 @@ class Graph:
     @property
     def edge_table(self) -> Ints:
         """Three rows: each edge's parent, its child, and an order in which to follow edges."""
-        downstream = np.argsort(self.rank[self.children], kind="stable")
+        downstream = np.argsort(self.variable_rank[self.children], kind="stable")
         return np.stack([self.parents, self.children, downstream])
 
     @property

@@ -518,14 +518,14 @@ class SEM(Displayed):
         if graph.lags:  # any of the states can be seen
             fixed = np.tile(fixed, graph.lags + 1)
             graph = Graph(graph.states, (), np.arange(len(fixed)))
-        if (noise := noise_of(self)) is not None:
-            readings = levels + (noise**2 * ~fixed)[..., None] * np.eye(len(fixed))
+        if self._graph.noisy:
+            readings = levels + (self.measurement_sigma**2 * ~fixed)[..., None] * np.eye(len(fixed))
         cov = readings if measured else levels
         seen, values = read_seen(graph, () if given is None else given, fixed)
         if not len(seen):
             return mean, cov
         mean, cov = moments.condition_on(mean, cov, readings, seen, values)
-        if not measured and noise is not None:
+        if not measured and self._graph.noisy:
             return mean, cov
         open_ = ~np.isin(range(len(fixed)), seen)  # the rest is known, and not only to rounding
         return mean, cov * np.outer(open_, open_)
@@ -540,11 +540,6 @@ def _label(values: Array, batch: xr.DataArray | None, **axes: Any) -> Any:
         return (pd.Series if len(axes) == 1 else pd.DataFrame)(values, *sides)
     coords = {dim: storable_labels(own) for dim, own in axes.items() if own is not None}
     return xr.DataArray(values, {**batch.coords, **coords}, (*batch.dims, *axes))
-
-
-def noise_of(sem: SEM) -> Array | None:
-    """Return a model's ``measurement_sigma``, or ``None`` if it is known to be 0."""
-    return sem.measurement_sigma if sem._graph.noisy else None
 
 
 def parameters_of(sem: SEM) -> Models:

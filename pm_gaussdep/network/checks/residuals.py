@@ -130,8 +130,6 @@ class Regression:
     def __init__(self, problem: Problem, node: int, parents: Floats) -> None:
         self.scored = ~np.isnan(problem.responses[:, node])
         self._blocks: csr_array | None = None
-        #: What `_products` multiplies by, kept until a regressor is added.
-        self._vectors: Floats | None = None
         #: Each row's leverage on the free intercepts, and the residual degrees of freedom.
         self.leverage, self.freedom = np.zeros(len(self.scored)), int(self.scored.sum())
         if problem.group_variance or problem.shifts[:, node].any():
@@ -165,7 +163,7 @@ class Regression:
             self.basis = beside(self.basis, column := column / left)
             residual = self.residual - column * (column @ self.residual)
             self.residual = residual - self.basis @ (residual @ self.basis)
-            self.freedom, self._vectors = self.freedom - 1, None
+            self.freedom -= 1
 
     def additions(self, table: Regressors) -> tuple[Floats, Floats, Floats]:
         """Try each row of ``table`` alone as a regressor.
@@ -193,9 +191,7 @@ class Regression:
 
     def _products(self, table: Regressors) -> tuple[Floats, Regressors]:
         """Return the products with the residual and the basis, and what the blocks take away."""
-        if self._vectors is None:
-            self._vectors = self._demean(beside(self.residual, self.basis))
-        products = table @ self._vectors
+        products = table @ self._demean(beside(self.residual, self.basis))
         if self._blocks is None:
             return products, products[:, :0]
         return products, table @ self._blocks.T * np.sqrt(1 - self._kept**2)

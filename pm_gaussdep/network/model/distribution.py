@@ -29,10 +29,9 @@ from pm_gaussdep.network.model.axes import node_order
 from pm_gaussdep.network.model.density import log_density
 from pm_gaussdep.network.model.layout import RVInputs, as_observed, resized_together
 from pm_gaussdep.network.model.observed import read_inputs
-from pm_gaussdep.network.network import graph_of
 from pm_gaussdep.network.parameters import read_vector
 from pm_gaussdep.network.readings import Readings
-from pm_gaussdep.network.sem import SEM, noise_of, parameters_of
+from pm_gaussdep.network.sem import SEM, parameters_of
 from pm_gaussdep.network.simulation import predictive_rows
 
 _check_levels = CheckAndRaise(
@@ -235,7 +234,7 @@ class GaussianNetwork(pm.Continuous):
     ) -> Tensor:
         """Add the variable to the current model."""
         check_kind(sem, SEM, "gd.SEM(net, intercepts, weights, sigma)")
-        graph, model = graph_of(sem.net), pm.modelcontext(None)
+        graph, model = sem._graph, pm.modelcontext(None)
         dims = list(convert_dims(kwargs.get("dims")) or ())
         labels = coordinate(dims[-2]) if len(dims) > 1 else None
         if observed is None:
@@ -251,7 +250,7 @@ class GaussianNetwork(pm.Continuous):
             observed, do, groups = with_past(graph, observed, do, groups, tracks)
         elif tracks is not None:
             raise ModelError("tracks needs observed= as a table. net.align lays out the past.")
-        noise = _record_noise(model, graph, noise_of(sem))
+        noise = _record_noise(model, graph, sem.measurement_sigma)
         observed, inputs = read_inputs(sem, noise, observed, do, groups, offset, readings, labels)
         if observed is not None:
             if all(kwargs.get(option) is None for option in ("dims", "shape", "size")):
@@ -284,7 +283,7 @@ class GaussianNetwork(pm.Continuous):
         """
         check_kind(sem, SEM, "gd.SEM(net, intercepts, weights, sigma)")
         if not isinstance(do, RVInputs):
-            do = read_inputs(sem, noise_of(sem), None, do, groups, offset, readings)[1]
+            do = read_inputs(sem, sem.measurement_sigma, None, do, groups, offset, readings)[1]
         return super().dist(list(do), **kwargs)
 
     def support_point(rv: Array, size: Array, *inputs: Array) -> Array:
@@ -303,7 +302,7 @@ def _default_dims(model: pm.Model, name: str, graph: Graph, rows: int) -> tuple[
     return f"{model.name_for(name)}_row", node
 
 
-def _record_noise(model: pm.Model, graph: Graph, noise: Array | None) -> Array | None:
+def _record_noise(model: pm.Model, graph: Graph, noise: Array) -> Array:
     """Add the noise to the model as a Deterministic, and return the variable for the rows to use.
 
     A constant is also added as data, which ``pm.sample(var_names=...)`` cannot leave out. Noise
@@ -316,8 +315,8 @@ def _record_noise(model: pm.Model, graph: Graph, noise: Array | None) -> Array |
             f"The model's variable {name!r} is not this SEM's measurement_sigma, though "
             "gd.SEM.from_posterior would take it to be. Rename it, or give the network a name."
         )
-    if noise is None:
-        return None
+    if not graph.noisy:
+        return noise
     noise = pt.as_tensor_variable(noise)
     labelled = coordinate(dim) == storable_labels(graph.nodes)
     dims = (*[None] * (noise.ndim - 1), dim) if labelled else None
@@ -331,10 +330,10 @@ def _record_noise(model: pm.Model, graph: Graph, noise: Array | None) -> Array |
     return read_vector(name, existing, graph.nodes, "node")
 
 
-def _is_same(graph: Graph, existing: Array, noise: Array | None) -> bool:
-    if noise is None or not is_tensor(noise):
+def _is_same(graph: Graph, existing: Array, noise: Array) -> bool:
+    if not is_tensor(noise):
         held = current_value(read_vector(existing.name, existing, graph.nodes, "node"))
-        return held is not None and np.allclose(held, 0.0 if noise is None else noise, atol=0)
+        return held is not None and np.allclose(held, noise, atol=0)
     if existing.owner and noise in existing.owner.inputs:
         return True
     return equal_computations([read_vector(existing.name, existing, graph.nodes, "node")], [noise])

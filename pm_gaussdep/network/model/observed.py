@@ -160,7 +160,7 @@ def _check_flags(mask: Floats) -> None:
 
 def read_inputs(
     sem: SEM,
-    noise: Array | None,
+    noise: Array,
     data: Array,
     do: DoLike,
     groups: Array,
@@ -200,7 +200,6 @@ def read_inputs(
         depth = readout.depth if np.ptp(readout.depth) else readout.depth.flat[0]
     by_group = groups is not None and (offset is None or data is not None)
     *offsets, models = match_groups(graph, offset, groups, known, _batches(sem) if by_group else [])
-    noise = np.zeros(len(graph.nodes)) if noise is None else noise
     given = *parameters_of(sem)[:3], noise, sem.correlations
     parameters = [pt.as_tensor(part).astype("float64") for part in given]
     cells = *do_tensors(graph, do, values, known), pt.as_tensor(depth).astype("float64")
