@@ -163,32 +163,14 @@ class Estimator:
             return self.apply(lambda factor: coordinates(factor, sizes, broja), pools, weights)
         found, idep = [], "idep" in measures
         each = None if self.name == "categories" else weights.astype(np.float32)[:, pools]
-        for part in self._runs(max(weights.shape)):
+        size = max(self.values.shape[1] * bool(sum(self.sizes)), mixtures.grid_size(self.sizes))
+        for part in self.parts(max(weights.shape) * math.prod(self.levels) * size, 4 * CHUNK):
             sums = part.sums(pools, weights)
             if each is None:
                 found.append(_of_table(sums[0, 0].mT, self.levels, idep))
             else:
-                apart = Fit.of(sums[..., :1], self.curve).differ(part.inflation)
-                found.append(_of_mixture(part, sums, apart, each, idep))
+                found.append(_of_mixture(part, sums, each, idep))
         return np.hstack(found)
-
-    def relabelled(self, orders: Ints, measures: Sequence[str]) -> Floats:
-        """Return the same for each order of a class that all systems share, ``(order, row)``.
-
-        The measurements stay where they are, so an order is worked as a weighting is.
-        """
-        [cells], found = self.cells()[0], []
-        inside = 1.0 * (cells[orders.T][:, None] == np.arange(math.prod(self.levels))[:, None])
-        for part in self._runs(len(orders)):
-            own = part.values[np.pad(part.measured, ((0, 0), (1, 0))).T]
-            sums = np.tensordot(own[:, None] * own, inside, 1)
-            apart, each = Fit.of(sums).differ(part.inflation), np.ones(orders.shape, np.float32)
-            found.append(_of_mixture(part, sums, apart, each, "idep" in measures))
-        return np.hstack(found)
-
-    def _runs(self, weightings: int) -> Iterator[Self]:
-        each = max(self.values.shape[1] * bool(sum(self.sizes)), mixtures.grid_size(self.sizes))
-        return self.parts(weightings * math.prod(self.levels) * each, 4 * CHUNK)
 
     def parameters(self) -> tuple[Floats, Flags]:
         """Count the parameters ``(6, system)`` that are 0 if a coordinate is, given the covariates.
@@ -242,9 +224,10 @@ def _of_table(counts: Floats, levels: tuple[int, ...], idep: bool) -> Floats:
     return np.array([first, second, joint, markov, joint - pairwise, lesser])
 
 
-def _of_mixture(one: Estimator, sums: Floats, apart: Flags, each: Array, idep: bool) -> Floats:
+def _of_mixture(one: Estimator, sums: Floats, each: Array, idep: bool) -> Floats:
     """Return the coordinates of the cells' ``sums``; ``each`` weights the rows, as those did."""
     fit, rows = Fit.of(sums, curve := one.curve), (one.values[one.measured], one.codes[one.coded])
+    apart = fit.first().differ(one.inflation)
     if curve:
         fit = fit._replace(counts=curve.independent(fit.counts) * curve.ratios(fit.counts) + EMPTY)
     model = mixtures.Mixture(fit.shares, fit.means, fit.covariances(apart), one.sizes, one.levels)

@@ -317,16 +317,11 @@ def pid_test(
     return PIDTest(labelled[0], labelled[1:], description, cluster)
 
 
-def _plug_in_atoms(
-    fitted: list[Estimator], measures: list[str], orders: Ints | None = None
-) -> Floats:
-    """Return the atoms ``(order, system, measure, atom)``: of the rows, or of a class's orders."""
+def _plug_in_atoms(fitted: list[Estimator], measures: list[str]) -> Floats:
+    """Return the atoms ``(1, system, measure, atom)``."""
     pools = np.zeros(fitted[0].values.shape[1], dtype=np.int64)
     with np.errstate(invalid="ignore", divide="ignore"):
-        if orders is None:
-            found = replicate(fitted, pools, measures, np.ones((1, 1)))
-        else:
-            found = fitted[0].relabelled(orders, measures)
+        found = replicate(fitted, pools, measures, np.ones((1, 1)))
         atoms = np.moveaxis(atoms_of(found, measures), -1, 0)
     # Heavily tied columns can coincide after a shuffle; their information has no bound.
     return np.nan_to_num(atoms, nan=1e9, posinf=1e9)
@@ -431,14 +426,10 @@ def _shuffled_atoms(
     found = np.empty((count, sum(len(one.systems) for one, *_ in movers), len(measures), 4))
     for one, moving, scheme in movers:
         rng, used = np.random.default_rng(seed), len(one.values) + math.prod(one.levels)
-        shared = one.name == "classes" and block == 3 and len(one.cells()[0]) == 1
-        step = 16 * CHUNK // (one.values.shape[1] * (math.prod(one.levels) if shared else used)) + 1
+        step = 16 * CHUNK // (one.values.shape[1] * used) + 1
         for start in range(0, count, step):
             orders = scheme.orders(size := min(step, count - start), rng)
-            if shared:
-                atoms = _plug_in_atoms([one], measures, orders)
-            else:
-                atoms = _plug_in_atoms([_copies(one, block, moving, orders)], measures)
+            atoms = _plug_in_atoms([_copies(one, block, moving, orders)], measures)
             found[start : start + size, one.systems] = atoms.reshape(size, -1, len(measures), 4)
     return found
 
