@@ -199,7 +199,7 @@ def block(density: Density, state: State, nodes: Ints, changes: int) -> Iterator
     diagonals = np.concatenate(
         [own.diagonal() for own in (table, density.design, table[:, -size:])]
     )
-    delays = np.zeros((2 * changes, size)), np.zeros((2 * changes, 2 * width)), np.zeros(1, int)
+    delays = np.empty((2 * changes, size)), np.empty((2 * changes, 2 * width)), np.zeros(1, int)
     yield State(*state[:4], nodes, np.ascontiguousarray(ahead), diagonals, *delays)
     left, right = (own[: delays[2][0]] for own in delays[:2])
     table += left[::2].T @ right[::2]
@@ -209,16 +209,32 @@ def block(density: Density, state: State, nodes: Ints, changes: int) -> Iterator
 @compiled()
 def table_row(density: Density, state: State, column: int) -> Floats:
     """Return a node's row of the table, brought up to date; or a push's products alone."""
-    table, left, right, size = state.table, state.left, state.right, len(state.table)
+    table, size, used = state.table, len(state.table), state.delayed[0]
     if column >= size:
         row = np.concatenate((table[:, column], density.design[column - size]))
-        for k in range(state.delayed[0]):
-            add_scaled(row[:size], right[k, column], left[k])
+        _add_rows(row[:size], state.right[:used, column], state.left, size)
         return row
-    for k in range(state.delayed[0]):
-        add_scaled(table[column], left[k, column], right[k])
-        left[k, column] = 0.0
+    _add_rows(table[column], state.left[:used, column], state.right, size)
+    state.left[:used, column] = 0.0
     return table[column]
+
+
+@compiled(_nrt=False)
+def _add_rows(total: Floats, factors: Floats, rows: Floats, size: int) -> None:
+    """Add ``factors @ rows`` to ``total``. Every second row is 0 beyond its first ``size``."""
+    for k in range(len(factors)):
+        if factors[k] != 0:
+            add_scaled(total[:size] if k % 2 else total, factors[k], rows[k])
+
+
+@compiled(_nrt=False)
+def _carry(rows: Floats, nodes: Ints, own: Floats, shares: Floats, change: Floats) -> None:
+    """Carry a change into `State.ahead`, in which the changed node had the row ``own``."""
+    size = (len(own) - len(shares)) // 2
+    for k in range(len(nodes)):
+        add_scaled(rows[k], change[nodes[k] - size], own)
+        add_scaled(rows[k, 2 * size :], -dot(own[size : 2 * size], rows[k]), change)
+        add_scaled(rows[k, 2 * size : 3 * size], dot(shares, rows[k, 2 * size :]), own)
 
 
 @compiled(error_model="numpy")
@@ -264,17 +280,15 @@ def replace_equation(density: Density, state: State, node: int, new: Floats, mos
     # Taken from the same products as the rest, so that their rounding errors cannot grow.
     square, at, old = dot(shares, change), state.delayed[0], state.coefficients[node]
     state.fit[0] += dot(shares, own[2 * size :]) - dot(reach, pull) * square / 2
-    add_scaled(state.right[at], 1.0, change)
+    for k in range(2 * width):
+        state.right[at, k], state.right[at + 1, k] = change[k], 0.0
     state.delayed[0] += 2
     for k in range(size):
         state.left[at, k] = state.right[at + 1, k] = reach[k]
         state.left[at + 1, k] = change[k] + square * reach[k]
         state.diagonals[k] += reach[k] * (2 * change[k] + square * reach[k])
         feedback[k] += reach[k] * change[k - size]
-    for k, ahead in enumerate(state.ahead):
-        add_scaled(ahead, change[state.nodes[k] - size], own)
-        add_scaled(ahead[2 * size :], -dot(pull, ahead), change)
-        add_scaled(ahead[2 * size : 3 * size], dot(shares, ahead[2 * size :]), reach)
+    _carry(state.ahead, state.nodes, own, shares, change)
     for source in range(len(new)):
         if density.status[node, source] == OPTIONAL:
             state.degree[source] += int(new[source] != 0) - int(old[source] != 0)

@@ -59,7 +59,7 @@ class Chain:
     state: State
 
     def __init__(self, density: Density, rng: np.random.Generator) -> None:
-        self._rng, self._order = rng, rng.permutation(len(density.status))
+        self._rng, self._updates, self._order = rng, 0, rng.permutation(len(density.status))
         self.adopt(density, np.zeros(density.status.shape))
 
     def adopt(self, density: Density, coefficients: Floats | None = None) -> None:
@@ -76,11 +76,11 @@ class Chain:
             if self._stale >= max(_FRESH_PASSES * size, _FRESH_UPDATES):
                 self.adopt(self.density)
             count = min(_SWEEP, updates - start)
-            nodes, self._order = np.resize(self._order, count), np.roll(self._order, -count)
+            nodes = self._order[np.arange(self._updates, self._updates + count) % size]
             # An update makes one change, and a reversal that is undone makes four.
             with equations.block(self.density, self.state, nodes[:size], 5 * count) as state:
                 update_nodes(self.density, state, nodes, beta, self._rng)
-            self._stale += count
+            self._stale, self._updates = self._stale + count, self._updates + count
 
     def warm_up(self, updates: int) -> None:
         """Bring the likelihood in by stages, so that the strongest responses shape the graph."""
