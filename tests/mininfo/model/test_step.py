@@ -57,8 +57,8 @@ def penguin_draws(penguin_model):
 
 
 def assert_penguin_posterior(idata):
-    # The reference is good to about 0.03, or a twentieth of the largest sd.
-    assert_posterior(idata, PENGUIN_MEAN, PENGUIN_SD, slack=0.05)
+    # The reference is good to about 0.03, and to a tenth of a small sd.
+    assert_posterior(idata, PENGUIN_MEAN, PENGUIN_SD, slack=np.minimum(0.03 / PENGUIN_SD, 0.1))
 
 
 def test_penguins_with_default_settings(penguin_draws):
