@@ -5,7 +5,7 @@ result. A covariance may be numbers, a batch of posterior draws, or a tensor.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -116,9 +116,13 @@ def _label_atoms(
 ) -> xr.DataArray:
     """Label atoms of shape ``(..., measure, atom)`` that come from the batch of ``cov``."""
     measures, single = roles.read_measures(measure), isinstance(measure, str)
-    axes = {"atom": list(ATOMS)} if single else {"measure": measures, "atom": list(ATOMS)}
+    values, blank = values[..., 0, :] if single else values, _blank(tuple(measures), single)
     attrs = {"units": units, "measure": ", ".join(measures), **roles.describe_blocks(blocks)}
-    return _label(values[..., 0, :] if single else values, cov, axes, "pid", attrs)
+    if values.ndim == blank.ndim and not cov.coords:
+        labelled = blank.copy(deep=False, data=values)
+        labelled.attrs = attrs
+        return labelled
+    return _label(values, cov, blank.coords, "pid", attrs)
 
 
 def _label(
@@ -127,6 +131,13 @@ def _label(
     """Label values whose last ``axes`` follow the batch of ``cov``."""
     batch = cov.dims or tuple(f"dim_{axis}" for axis in range(values.ndim - len(axes)))
     return storable(xr.DataArray(values, {**cov.coords, **axes}, (*batch, *axes), name, attrs))
+
+
+@cache
+def _blank(measures: tuple[str, ...], single: bool) -> xr.DataArray:
+    """Return a result to copy: building its indexes takes longer than a small decomposition."""
+    coords = {"atom": list(ATOMS)} if single else {"measure": list(measures), "atom": list(ATOMS)}
+    return xr.DataArray(np.zeros([len(c) for c in coords.values()]), coords, list(coords), "pid")
 
 
 def calibrate_pid(
