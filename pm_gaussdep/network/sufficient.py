@@ -160,12 +160,20 @@ def patterns(
             lengths[1 + cells[rows].min()] = len(factor)
             scatter[models[order[rows[0]]]] += factor.T @ factor
     most = max(map(len, quadratics), default=0)
-    stacked = np.array([np.pad(own, [(0, most - len(own)), (0, 0)]) for own in quadratics], ndmin=3)
-    places = np.array([np.argmax(first == leader) for leader in leaders], dtype=np.int64)
-    by_mean = values[first] + shifts, groups[first], 1.0 * counts, mask[first]
-    spread = np.vstack(factors), lengths.cumsum(), scatter
-    by_count = readout.depth[first], places, stacked, constant
-    return Patterns(*by_mean, *spread, models[first], *by_count)
+    return Patterns(
+        means=values[first] + shifts,
+        groups=groups[first],
+        counts=counts.astype(float),
+        mask=mask[first],
+        factors=np.vstack(factors),
+        starts=lengths.cumsum(),
+        scatter=scatter,
+        models=models[first],
+        depth=readout.depth[first],
+        leaders=np.array([np.argmax(first == leader) for leader in leaders], dtype=np.int64),
+        quadratics=np.array([np.pad(q, [(0, most - len(q)), (0, 0)]) for q in quadratics], ndmin=3),
+        constant=constant,
+    )
 
 
 #: A condition is summarised if it has this many rows for each of its moments, and for ten more.
