@@ -111,7 +111,7 @@ def summarise(report: Report, idata: xr.DataTree) -> None:
 def check_fit(report: Report, idata: xr.DataTree, data: pd.DataFrame, do: pd.DataFrame) -> None:
     """Report what the cells show that the paper's graph leaves out."""
     draws = gd.SEM.from_posterior(NET, idata, intercepts=0.0)
-    findings = gd.check_network(draws, data, do, groups="condition")
+    findings = gd.check_network(draws, data, do, groups="condition", readings=gd.Readings())
     report_findings(report, "misfit", "The paper's graph", findings)
     if len(findings):
         report.say("Read the weights as averages over conditions; their intervals are too narrow.")
