@@ -221,7 +221,7 @@ class Statistics(Displayed):
         >>> model.coords["term"]
         ('x:y',)
         """
-        from pm_gaussdep.mininfo.model.distribution import default_prior
+        from pm_gaussdep.mininfo.model.prior import default_prior
 
         return default_prior(name, self.scale)
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution, _support_point
@@ -21,6 +20,7 @@ from pm_gaussdep._shared.types import TableLike, Tensor, ValuesLike
 from pm_gaussdep.mininfo.arrangements import EncodedTable
 from pm_gaussdep.mininfo.inference import Estimator
 from pm_gaussdep.mininfo.model.ops import THETA, MinInfoRV, log_likelihood, normaliser_of
+from pm_gaussdep.mininfo.model.prior import term_dim
 from pm_gaussdep.mininfo.model.step import ExchangeStep, remember
 from pm_gaussdep.mininfo.prediction import RECORD
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
@@ -216,20 +216,6 @@ def PseudoMinInfo(
     _record_scores(name, statistics)
     root = np.linalg.cholesky(errors.cov)
     return pm.MvNormal(name, theta, chol=root, observed=errors.theta, dims=dim)
-
-
-def term_dim(name: str, terms: pd.Index) -> str:
-    """Return a dimension of the model that lists the terms in their order, adding it if need be."""
-    dim, model = str(terms.name), pm.modelcontext(None)
-    if coordinate(dim) not in (None, list(terms)):  # it has other terms, or another order
-        dim = f"{model.name_for(name)}_term"
-    model.add_coord(dim, list(terms))
-    return dim
-
-
-def default_prior(name: str, scale: pd.Series) -> Tensor:
-    """Add the prior that ``Statistics.prior`` describes."""
-    return pm.Cauchy(name, 0, 2 * scale.to_numpy(), dims=term_dim(name, scale.index))
 
 
 def _record_scores(name: str, statistics: Statistics) -> None:
