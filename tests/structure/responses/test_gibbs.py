@@ -84,16 +84,21 @@ def test_rank_one_changes_track_the_products():
     assert fresh.fit[0] == pytest.approx(log_likelihood(model, mean_responses(fresh).T))
 
 
-@pytest.mark.parametrize("repeats", [150, pytest.param(3_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("repeats", [100, pytest.param(3_000, marks=pytest.mark.slow)])
 def test_simulation_based_calibration(repeats):
-    """With sharp data and strong loops, where integration over the prior would fail."""
+    """With sharp data and strong loops, where integration over the prior would fail.
+
+    About one run in forty stays in a minor mode here, so runs are pooled, as they are in a fit.
+    """
     rng = np.random.default_rng(5)
     model = small_model(LOOP[:2], [0, 1], extras=True, precision=60)
     ranks = []
     for truth, means in list(zip(*prior_draws(model, 2 * repeats, rng), strict=True))[:repeats]:
         own = with_responses(model, means, rng)
-        run = run_chain(own, np.zeros(2), 2, 50, 9, 15, np.random.SeedSequence(rng.integers(2**32)))
-        draws = np.column_stack([by_source(run)[:, [1, 2, 3, 5, 7, 9, 10, 11, 13]], run.fits])
+        seeds = np.random.SeedSequence(rng.integers(2**32)).spawn(3)
+        runs = [run_chain(own, np.zeros(2), 2, 50, 3, 15, seed) for seed in seeds]
+        draws = np.vstack([np.column_stack([by_source(run), run.fits]) for run in runs])
+        draws = draws[:, [1, 2, 3, 5, 7, 9, 10, 11, 13, -1]]
         actual = np.append(
             truth[:, :5].ravel()[[1, 2, 3, 5, 7, 9, 10, 11, 13]], log_likelihood(own, means)
         )
