@@ -273,6 +273,18 @@ class Table:
 
         return replace(self, index=self.index[rows], fetch=fetch, block=block)
 
+    def joined(self, extra: "Table") -> Self:
+        """Return the table with the columns of ``extra``, in place of any with their labels."""
+        labels = [*self.labels, *(label for label in extra.labels if label not in self)]
+
+        def fetch(at: int) -> Array:
+            return extra[labels[at]].cells if labels[at] in extra else self.fetch(at)
+
+        def block(rows: slice, columns: Ints) -> Array:
+            return None if any(labels[at] in extra for at in columns) else self.block(rows, columns)
+
+        return replace(self, labels=labels, fetch=fetch, block=block)
+
     def spans(self, width: int) -> Iterator[slice]:
         """Yield blocks of rows that are small enough to hold densely, at ``width`` columns."""
         step = max(1, BLOCK // max(width, 1))

@@ -1,7 +1,7 @@
 """An experiment, read once for networks, designs and every model of the graph."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import pandas as pd
 from pm_gaussdep._shared.column import Categories, as_series
 from pm_gaussdep._shared.containers import read_observations, read_table, rows_only
 from pm_gaussdep._shared.errors import DataError, DataWarning, ModelError, warn
-from pm_gaussdep._shared.groups import read_groups
+from pm_gaussdep._shared.groups import Tracks, read_groups
 from pm_gaussdep._shared.labels import (
     as_labels,
     find_labels,
@@ -90,6 +90,12 @@ class Experiment:
         mask = np.zeros((len(self.table), len(self.columns)), dtype=bool)
         mask[self.do.rows, self.do.columns] = mask[:, len(self.nodes) :] = True
         return mask
+
+    def known_past(self, series: Tracks, lags: int, column: Ints, lag: Ints) -> tuple[Ints, Floats]:
+        """Return the rows after a track's first ``lags`` whose past is known, and those cells."""
+        now = with_lags(series.track, lags)
+        past = self.values[series.rows[now[:, None] - lag], column]
+        return series.rows[now[known := ~np.isnan(past).any(axis=1)]], past[known]
 
     def check_inputs_vary(self, doses: Floats) -> None:
         """Refuse data to be fitted in which an input never changes."""
@@ -191,17 +197,7 @@ def _with_indicators(graph: Graph, table: Table) -> Table:
             levels = [level if str(level) in known else None for level in levels]
         encoded = graph.encode({label: levels}).items()
         added |= {name: own[codes] for name, own in encoded if name not in table}
-    width, columns = len(table.labels), list(added.values())
-
-    def fetch(at: int) -> Array:
-        return table.fetch(at) if at < width else columns[at - width]
-
-    def block(rows: slice, wanted: Ints) -> Array:
-        return table.block(rows, wanted) if (wanted < width).all() else None
-
-    return (
-        replace(table, labels=[*table.labels, *added], fetch=fetch, block=block) if added else table
-    )
+    return table.joined(read_table(added)) if added else table
 
 
 def with_past(
@@ -225,11 +221,9 @@ def with_past(
     if graph.past and all(label in table for label in graph.columns[len(present.columns) :]):
         return data, do, groups
     whole = read_for_graph(present, table, do)
-    series, (column, lag) = read_series(table, groups, tracks, any_dates), graph.past_table
-    now = with_lags(series.track, graph.lags)
-    past = whole.values[series.rows[now[:, None] - lag], column]
-    rows = series.rows[now[known := ~np.isnan(past).any(axis=1)]]
-    index, cells = table.index[rows], np.hstack([whole.values[rows], past[known]])
+    series = read_series(table, groups, tracks, any_dates)
+    rows, past = whole.known_past(series, graph.lags, *graph.past_table)
+    index, cells = table.index[rows], np.hstack([whole.values[rows], past])
     mask = pd.DataFrame(whole.mask[rows, : len(graph.nodes)], index, label_index(graph.nodes))
     if groups is not None:
         codes, levels = read_every_group(table, groups)

@@ -16,7 +16,7 @@ from pm_gaussdep._shared.containers import read_observations, read_table
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
 from pm_gaussdep._shared.groups import Tracks
 from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
-from pm_gaussdep._shared.lags import lag_name, read_series, with_lags
+from pm_gaussdep._shared.lags import lag_name, read_series
 from pm_gaussdep._shared.limits import Limit, check_choice, check_count
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.table import Table
@@ -354,10 +354,9 @@ def _read_experiment(
 
 def _with_past(experiment: Experiment, lags: int, series: Tracks) -> Experiment:
     """Return the rows whose past is known, with the nodes at each lag as the first inputs."""
-    now, nodes, steps = with_lags(series.track, lags), experiment.nodes, range(1, lags + 1)
-    past = experiment.values[series.rows[now[:, None] - steps], : len(nodes)].reshape(len(now), -1)
-    rows = series.rows[now[known := ~np.isnan(past).any(axis=1)]]
-    names = [lag_name(node, lag) for lag in steps for node in nodes]
+    step, node = np.divmod(np.arange(lags * len(nodes := experiment.nodes)), len(nodes))
+    rows, past = experiment.known_past(series, lags, node, step + 1)
+    names = [lag_name(label, lag + 1) for lag in range(lags) for label in nodes]
     place = np.full(len(experiment.table), -1)
     place[rows] = np.arange(len(rows))
 
@@ -366,7 +365,7 @@ def _with_past(experiment: Experiment, lags: int, series: Tracks) -> Experiment:
         return Marks(place[marks.rows[kept]], marks.columns[kept], marks.levels[kept], len(rows))
 
     inputs, cells = (*names, *experiment.inputs), experiment.values[rows]
-    cells = np.hstack([cells[:, : len(nodes)], past[known], cells[:, len(nodes) :]])
+    cells = np.hstack([cells[:, : len(nodes)], past, cells[:, len(nodes) :]])
     frame = pd.DataFrame(cells, experiment.table.index[rows], label_index(nodes + inputs))
     groups = experiment.groups._replace(codes=experiment.groups.codes[rows])
     do, shifts = moved(experiment.do), moved(experiment.shifts)
@@ -400,16 +399,7 @@ def _holds(table: Table, label: Hashable, grouping: Column) -> bool:
 def _join(table: Table, extra: Table) -> Table:
     """Return ``table`` with the columns of ``extra``, in place of any that have their labels."""
     table.check_rows(extra.index, "inputs", extra.indexed)
-    labels = [*table.labels, *(label for label in extra.labels if label not in table)]
-
-    def fetch(at: int) -> Array:
-        return extra[labels[at]].cells if labels[at] in extra else table.fetch(at)
-
-    def block(rows: slice, columns: Array) -> Array:
-        return None if any(labels[at] in extra for at in columns) else table.block(rows, columns)
-
-    width = table.matrix_width or len(table.labels)
-    return replace(table, labels=labels, fetch=fetch, block=block, matrix_width=width)
+    return replace(table.joined(extra), matrix_width=table.matrix_width or len(table.labels))
 
 
 def _read_refinements(given: bool | Collection[str], known: tuple[str, ...]) -> tuple[str, ...]:
