@@ -24,6 +24,8 @@ CASES = {
     "20 clusters with their own slopes": (0.6, "clusters slopes", 60),
     "10 clusters, 30% missing": (0.6, "clusters gaps", 20),
     "Series, autocorrelation 0.85": (0.6, "series", 150),
+    "3 sites with their own margins": (0.7, "3 sites", 100),
+    "25 sites with their own margins": (0.7, "25 sites", 100),
 }
 IN_PYMC = {"Skewed, 30% missing": 20, "Series, autocorrelation 0.85": 40}
 
@@ -47,6 +49,11 @@ def simulate(rho: float, kinds: str, rng: np.random.Generator) -> tuple[gd.Stati
         hidden = rng.random((rows, 3)) < expit(data[["x"]].to_numpy() - 0.49)
         data[list("yzw")] = data[list("yzw")].mask(hidden)
     truth = -precision[np.triu_indices(4, 1)]
+    if "sites" in kinds:  # each column has a level, a spread and a skew of its own at each site
+        site = np.arange(rows) % (sites := int(kinds.split()[0]))
+        level, spread, skew = rng.uniform([-3, 0.3, 0.1], [3, 3, 1], (4, sites, 3)).T[:, site]
+        data = (level + spread * np.expm1(skew * data) / skew).assign(site=site)
+        return gd.Statistics(data, "pairs", groups="site"), data, truth
     if "clusters" in kinds:  # one shift for all columns, which links them all if it is ignored
         data = data.add(rng.normal(size=20)[group], axis=0).assign(site=group)
         return gd.Statistics(data, "pairs", copula=False, groups="site"), data, truth

@@ -7,27 +7,28 @@ its variables from one group, and never from a gap.
 
 import copy
 import hashlib
-import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
-from scipy.special import gammaln, ndtri
+from scipy.special import gammaln
 
 from pm_gaussdep._shared.errors import DataError, NotIdentifiedError
 from pm_gaussdep._shared.labels import join_labels
 from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import find_dependence
 from pm_gaussdep._shared.types import Flags, Floats, Ints
+from pm_gaussdep._shared.units import Units
 from pm_gaussdep.mininfo.encoding import Encoding
+from pm_gaussdep.mininfo.scores import Scores
 from pm_gaussdep.mininfo.terms import SCORE, VALUE, Factor, Term
 
 #: Functions are tabulated for the compiled kernel if they take this many values at most.
 MAX_LOOKUP = 2**23
 _CHUNK = 2**18
 
-#: For each slot that is scored, its distinct values and their scores.
-type Scores = dict[int, tuple[Floats, Floats]]
+#: The scores of each slot that has any.
+type Scored = dict[int, Scores]
 #: A gap takes a value of its own group, so a group with a gap needs this many.
 FEWEST_VALUES = 10
 _OTHER_TABLE = (
@@ -35,24 +36,6 @@ _OTHER_TABLE = (
     "cannot be resized, or fitted with other values: build the model again with gd.MinInfo(..., "
     "observed=new_data). A gd.MinInfo without observed data can be drawn from, but not by MCMC."
 )
-
-
-def normal_edges(counts: Floats | Ints) -> Floats:
-    """Return the normal quantiles that part neighbouring values, accurately in both tails."""
-    below, above = np.cumsum(counts)[:-1], np.cumsum(counts[::-1])[-2::-1]
-    return np.copysign(ndtri(np.minimum(below, above) / counts.sum()), below - above)
-
-
-def normal_scores(counts: Floats | Ints) -> Floats:
-    """Return the mean of a standard normal over each value's share of the ranks.
-
-    Two values get 0 and 1, as two levels do, so that θ stays a log odds ratio.
-    """
-    if len(counts) <= 2:
-        return np.arange(float(len(counts)))
-    density = np.exp(-(normal_edges(counts) ** 2) / 2) / math.sqrt(2 * math.pi)
-    density = np.concatenate([[0], density, [0]])
-    return (density[:-1] - density[1:]) * counts.sum() / counts
 
 
 def pick_rows(
@@ -87,7 +70,7 @@ class EncodedTable:
     """
 
     def __init__(
-        self, encoding: Encoding, terms: Sequence[Term], given: Floats, scores: Scores | None = None
+        self, encoding: Encoding, terms: Sequence[Term], given: Floats, scores: Scored | None = None
     ) -> None:
         self.encoding, self.terms, self.given, self.values = encoding, tuple(terms), given, given
         self.labels, self.gaps = [term.label for term in terms], encoding.gaps(given)
@@ -95,7 +78,7 @@ class EncodedTable:
         remedy = "Use fewer terms, or a random subset of the rows."
         Limit.ARRAY.check(self.n_rows * self.n_terms, remedy, "rows × terms")
         #: The group of each row, counting from 0.
-        self.groups = np.unique(given[:, encoding.grouping], False, True, axis=0)[1]
+        self.groups = np.unique(encoding.group_codes(given), return_inverse=True)[1]
         #: The arrangement that counts as observed.
         self.identity: Ints = np.tile(np.arange(len(given), dtype=np.int32), (len(self.gaps), 1))
         if self.gaps.any():
@@ -124,10 +107,12 @@ class EncodedTable:
             own[gaps] = pick_rows(self.groups, self.groups[gaps], rng, 1.0 - gaps)
         return rows
 
-    def _score(self, rows: Ints) -> Scores:
-        owner = self.encoding.owner
-        counts = {k: np.bincount(codes[rows[owner[k]]]) for k, (_, codes) in self.ranked.items()}
-        return {k: (levels, normal_scores(counts[k])) for k, (levels, _) in self.ranked.items()}
+    def _score(self, rows: Ints) -> Scored:
+        groups, found = self.encoding.group_codes(self.values), {}
+        for slot, (levels, codes) in self.ranked.items():
+            own = codes[rows[self.encoding.owner[slot]]]
+            found[slot] = Scores.of(levels, np.bincount(own)).within(own, groups)
+        return found
 
     def multiply(self, factors: Sequence[Factor], values: Floats | None = None) -> Floats:
         """Return the product of some factors for each row of ``values``, by default its own.
@@ -138,10 +123,15 @@ class EncodedTable:
         product = np.ones(len(values))
         for slot, level in factors:
             if level == SCORE:
-                product *= np.interp(values[:, slot], *self.scores[slot])
+                product *= self.scores[slot].at(values[:, slot], self.encoding.group_codes(values))
             else:
                 product *= values[:, slot] if level == VALUE else values[:, slot] == level
         return product
+
+    def moments(self, factors: Sequence[Factor]) -> tuple[float, float]:
+        """Return the mean square of a product's means in the groups, and its variance in them."""
+        within = Units(self.groups, "groups").centred(feature := self.multiply(factors)[:, None])
+        return np.mean((feature - within) ** 2), within.var(ddof=int(self.groups.max()))
 
     def parts(self, term: Term) -> dict[int, tuple[Factor, ...]]:
         """Return the factors of a product that belong to each variable."""
@@ -180,7 +170,7 @@ class EncodedTable:
             feature -= centred * feature.mean()
         self.observed = self.evaluate(self.identity).sum(axis=1)
 
-    def with_values(self, values: Floats, scores: Scores | None = None) -> "EncodedTable":
+    def with_values(self, values: Floats, scores: Scored | None = None) -> "EncodedTable":
         """Return the same terms for another encoded table."""
         same = scores is None and np.array_equal(values, self.given, equal_nan=True)
         return self if same else EncodedTable(self.encoding, self.terms, values, scores)

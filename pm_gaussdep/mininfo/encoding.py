@@ -19,7 +19,7 @@ from pm_gaussdep._shared.errors import DataError, ModelError
 from pm_gaussdep._shared.labels import join_labels, match_labels, suggest
 from pm_gaussdep._shared.limits import Limit, check_choice
 from pm_gaussdep._shared.table import Table
-from pm_gaussdep._shared.types import Flags, Floats
+from pm_gaussdep._shared.types import Flags, Floats, Ints
 
 MISSING = "missing"
 
@@ -160,6 +160,13 @@ class Encoding:
         """Return what a function of ``names`` is given: a vector is one array of its columns."""
         arrays = {name: [column.read(values) for column in self.find(name)] for name in names}
         return [arrays[k][0] if k in self.columns else np.column_stack(arrays[k]) for k in names]
+
+    def group_codes(self, values: Floats) -> Ints:
+        """Return a number for each encoded row's group, which is the same in every table."""
+        codes = np.zeros(len(values), dtype=np.int64)
+        for column in map(self.columns.__getitem__, self.groups):
+            codes = codes * len(column.levels) + values[:, column.slot].astype(np.int64)
+        return codes
 
     def gaps(self, values: Floats) -> Flags:
         """Return which variables each encoded row lacks, with shape (variables, rows)."""

@@ -22,7 +22,7 @@ from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import find_dependence
 from pm_gaussdep._shared.types import Floats, Ints
 from pm_gaussdep._shared.units import Units
-from pm_gaussdep.mininfo.arrangements import EncodedTable, normal_edges, pick_rows
+from pm_gaussdep.mininfo.arrangements import EncodedTable, pick_rows
 from pm_gaussdep.mininfo.newton import Expansion, inverse, maximise, whitener
 from pm_gaussdep.mininfo.sinkhorn import softmax_rows
 from pm_gaussdep.mininfo.swaps import Probe, SwapChain
@@ -343,14 +343,15 @@ def _through_scores(table: EncodedTable, theta: Floats) -> Floats:
     Ranks fix the spread of a column's scores, where the population's scores would spread a little
     more or less. θ shrinks or grows to make up for that.
     """
-    influence = np.zeros((table.n_rows, table.n_terms))
-    for slot, (_, codes) in table.ranked.items():
-        if len(scores := table.scores[slot][1]) > 2:
-            below = np.cumsum(normal_edges(np.bincount(codes)) * np.diff(scores))
-            own = (scores**2 - np.append(0, below))[codes] / np.sum(scores[codes] ** 2)
-            powers = [term.scored.count(slot) for term in table.terms]
-            influence += np.outer(own - own.mean(), powers * theta)
-    return influence
+    slots, powers = _ranked_slots(table)
+    squares = np.reshape([table.multiply([(k, SCORE)]) ** 2 for k in slots], (-1, table.n_rows)).T
+    return (squares / squares.sum(axis=0) - 1 / table.n_rows) @ powers.T * theta / 2
+
+
+def _ranked_slots(table: EncodedTable) -> tuple[list[int], Floats]:
+    """Return the slots whose scores come from ranks, and their powers as (term, slot)."""
+    slots = [slot for slot, scores in table.scores.items() if len(scores.levels) > 2]
+    return slots, np.array([[term.scored.count(k) for k in slots] for term in table.terms], float)
 
 
 #: Resamples from which the bias of the scores is found.
@@ -363,16 +364,16 @@ def lost_to_ranks(table: EncodedTable, theta: Floats, rng: np.random.Generator) 
     The bootstrap imitates that. A resample's pseudo-likelihood is compared under the table's scores
     and under its own, with θ rescaled to their spreads, so that only the noise differs.
     """
-    slots = [slot for slot, (levels, _) in table.scores.items() if len(levels) > 2]
-    powers = np.array([[term.scored.count(slot) for slot in slots] for term in table.terms])
+    slots, powers = _ranked_slots(table)
     if not slots:
         return np.zeros((_RESAMPLES, len(theta)))
     slopes = []
     for _ in range(_RESAMPLES):
         values = table.values[pick_rows(table.groups, table.groups, rng)]
-        for own in (table.with_values(values, table.scores), table.with_values(values)):
-            sds = [[t.multiply([(k, SCORE)]).std() + 1e-9 for k in slots] for t in (table, own)]
-            factor = np.prod(np.divide(sds[0], sds[1]) ** powers, axis=1)
+        fixed = table.with_values(values, table.scores)
+        for own in (fixed, table.with_values(values)):
+            variances = [[t.moments([(k, SCORE)])[1] + 1e-18 for k in slots] for t in (fixed, own)]
+            factor = np.prod(np.divide(variances[0], variances[1]) ** (powers / 2), axis=1)
             slopes.append(Contrasts.few(own).expand(theta * factor)[1] * factor)
     curvature = Contrasts.few(table).expand(theta)[2]
     return np.subtract(slopes[::2], slopes[1::2]) @ inverse(curvature)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.mininfo.arrangements import EncodedTable, Scores, check_donors, pick_rows
+from pm_gaussdep.mininfo.arrangements import EncodedTable, Scored, check_donors, pick_rows
 from pm_gaussdep.mininfo.estimation import Estimate, solve, target_sums
 from pm_gaussdep.mininfo.newton import inverse, whitener
 from pm_gaussdep.mininfo.swaps import Probe, SwapChain, integrated_times
@@ -147,7 +147,7 @@ _OFFERS = 6
 
 
 def impute(
-    table: EncodedTable, scores: Scores, rows: Floats, thetas: Floats, rng: np.random.Generator
+    table: EncodedTable, scores: Scored, rows: Floats, thetas: Floats, rng: np.random.Generator
 ) -> Iterator[Floats]:
     """Yield copies of new encoded ``rows``, each with its own θ and its own draw of the margins."""
     gaps = table.encoding.gaps(rows)

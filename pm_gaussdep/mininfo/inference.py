@@ -101,7 +101,7 @@ def widening(table: EncodedTable) -> Floats:
     changes nothing for raw products of independent rows, or if the table has no estimate to
     stretch the likelihood about.
     """
-    ranked = any(len(levels) > 2 for levels, _ in table.scores.values())
+    ranked = any(len(scores.levels) > 2 for scores in table.scores.values())
     plain = not (ranked or table.groups.any() or table.gaps.any())
     same = np.eye(table.n_terms, table.n_terms + 1)
     if plain and estimation.find_units(table).kind == "rows":

@@ -22,8 +22,8 @@ from pm_gaussdep._shared.labels import join_labels, storable_values
 from pm_gaussdep._shared.limits import Limit, check_count
 from pm_gaussdep._shared.results import nats_per
 from pm_gaussdep._shared.types import Floats, RandomSeed, TableLike, ValuesLike
-from pm_gaussdep.mininfo.arrangements import normal_scores
 from pm_gaussdep.mininfo.newton import inverse
+from pm_gaussdep.mininfo.scores import Scores
 from pm_gaussdep.mininfo.sinkhorn import Mixture, margins_of, overlaps, spread
 from pm_gaussdep.mininfo.statistics import Statistics, table_for
 from pm_gaussdep.mininfo.swaps import draw_arrangement
@@ -141,7 +141,7 @@ def mininfo_joint(
     theta = term_values(theta, own.labels, "theta")
     targets = [mass.to_numpy() for mass in masses.values()]
     scores = {
-        slot: (levels, normal_scores(np.bincount(codes[: shape[slot]], targets[slot])))
+        slot: Scores.of(levels, np.bincount(codes[: shape[slot]], targets[slot]))
         for slot, (levels, codes) in own.ranked.items()
     }
     cells = own.arrange(np.indices(shape, dtype=np.int32).reshape(len(shape), -1))

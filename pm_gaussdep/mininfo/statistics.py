@@ -21,7 +21,6 @@ from pm_gaussdep._shared.labels import as_labels, join_labels, repeated, storabl
 from pm_gaussdep._shared.limits import check_choice, check_kind
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Floats, LabelsLike, TableLike, Tensor
-from pm_gaussdep._shared.units import Units
 from pm_gaussdep.mininfo.arrangements import EncodedTable, check_identified
 from pm_gaussdep.mininfo.encoding import Encoding, usable_rows
 from pm_gaussdep.mininfo.terms import Factor, TermsLike, expand_terms, read_terms
@@ -389,12 +388,6 @@ def term_scales(table: EncodedTable) -> Floats:
     return np.where(variance > 0, variance, 1.0) ** -0.5
 
 
-def _moments(table: EncodedTable, factors: Sequence[Factor]) -> tuple[float, float]:
-    """Return the mean square of a product's means in the groups, and its variance within them."""
-    within = Units(table.groups, "groups").centred(feature := table.multiply(factors)[:, None])
-    return np.mean((feature - within) ** 2), within.var(ddof=int(table.groups.max()))
-
-
 def _product_variance(table: EncodedTable, k: int) -> float:
     """Sum the variances of the interactions of two or more factors.
 
@@ -403,7 +396,7 @@ def _product_variance(table: EncodedTable, k: int) -> float:
     constant, single, joint = 1.0, 0.0, 0.0
     for factors in table.parts(table.terms[k]).values():
         levels = all(level >= 0 for _, level in factors)
-        square, variance = (0.25, 0.25) if levels else _moments(table, factors)
+        square, variance = (0.25, 0.25) if levels else table.moments(factors)
         joint = joint * (square + variance) + single * variance
         constant, single = constant * square, single * square + constant * variance
     return joint
@@ -440,7 +433,7 @@ def partial_correlations(table: EncodedTable, thetas: Floats, common: Floats) ->
     if not edges:
         return result
     pairs, (first, second) = list(edges), np.transpose(list(edges.values()))
-    spread = np.sqrt([_moments(table, factors)[1] for factors in nodes])
+    spread = np.sqrt([table.moments(factors)[1] for factors in nodes])
     size = max(_CHUNK // len(nodes) ** 2, 1)
     for start in range(0, len(thetas), size):
         standard = thetas[start : start + size, pairs] * spread[first] * spread[second]

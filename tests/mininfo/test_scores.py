@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 import pm_gaussdep as gd
-from pm_gaussdep.mininfo.arrangements import normal_scores
 from pm_gaussdep.mininfo.inference import widening
+from pm_gaussdep.mininfo.scores import Scores
 from pm_gaussdep.mininfo.statistics import table_for
 from tests.mininfo.exact import two_by_two
 
@@ -21,7 +21,29 @@ QUIET = {"random_seed": 1, "progressbar": False}
 def test_a_score_is_the_mean_of_a_truncated_normal(counts):
     edges = stats.norm.ppf(np.cumsum([0, *counts]) / sum(counts))
     expected = stats.truncnorm.mean(edges[:-1], edges[1:])
-    assert_allclose(normal_scores(np.array(counts)), expected, atol=1e-9)
+    assert_allclose(Scores.of(edges[1:], np.array(counts)).pooled, expected, atol=1e-9)
+
+
+def test_a_large_group_is_scored_by_its_own_ranks():
+    rng, groups = np.random.default_rng(0), np.repeat([3, 7], 1000)
+    values = np.where(groups == 3, rng.normal(size=2000), rng.poisson(4, 2000))
+    levels, rows, counts = np.unique(values, return_inverse=True, return_counts=True)
+    found = Scores.of(levels, counts).within(rows, groups).at(values, groups)
+    ranks = pd.Series(values).groupby(groups)
+    edges = stats.norm.ppf([(ranks.rank("min") - 1) / 1000, ranks.rank("max") / 1000])
+    assert_allclose(found, stats.truncnorm.mean(*edges), atol=1e-3)
+
+
+def test_groups_with_margins_of_their_own_give_the_theta_of_the_copula():
+    rng, group = np.random.default_rng(0), np.repeat(range(3), 700)
+    cov = 0.7 ** np.abs(np.subtract.outer(range(3), range(3)))
+    spreads = np.array([[1, 8, 1], [6, 1, 2], [1, 3, 9]])
+    values = rng.multivariate_normal(np.zeros(3), cov, len(group)) * spreads[group]
+    data = pd.DataFrame(values + 5 * group[:, None], columns=list("xyz")).assign(site=group)
+    fit = gd.fit_mininfo(gd.Statistics(data, "pairs", groups="site"), draws=500, **QUIET)
+    truth = -np.linalg.inv(cov)[np.triu_indices(3, 1)]
+    assert (np.abs(fit.theta - truth) < 3 * fit.se).all()
+    assert fit.se.max() < 0.1
 
 
 def test_pairs_are_unchanged_by_increasing_transformations(mixed):
