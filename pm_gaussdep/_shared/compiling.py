@@ -6,8 +6,10 @@ from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numba
+import numpy as np
 from numba.extending import register_jitable
 
 
@@ -47,3 +49,9 @@ def compiled[F: Callable[..., object]](**options: object) -> Callable[[F], F]:
 def subroutine[F: Callable[..., object]](function: F) -> F:
     """Let kernels call a function. It stays plain Python, and no wrapper is compiled for it."""
     return register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
+
+
+def writeable[T: tuple[Any, ...]](record: T) -> T:
+    """Copy the arrays that a worker got read-only, for which every kernel would compile again."""
+    own = (np.require(a, None, ["C", "W", "E"]) if hasattr(a, "flags") else a for a in record)
+    return type(record)(*own)

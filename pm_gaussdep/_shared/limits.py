@@ -3,7 +3,7 @@
 `docs/limits.md` lists the limits for users.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from enum import Enum
 from numbers import Integral, Real
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from pm_gaussdep._shared.errors import DataError, LimitError, ModelError
-from pm_gaussdep._shared.labels import join_labels, suggest
+from pm_gaussdep._shared.labels import join_labels, plain, suggest
 
 
 class Limit(Enum):
@@ -91,6 +91,19 @@ def check_choice[T](name: str, value: T, choices: Collection[T]) -> T:
             f"{name} must be one of {join_labels(choices)}, not {value!r}.{suggest(value, choices)}"
         )
     return value
+
+
+def check_known(role: str, label: object, known: Collection[object], remedy: str) -> None:
+    """Refuse a label that is not ``known``, with the likeliest that is, and a ``remedy``."""
+    if label not in list(known):
+        raise ModelError(f"Unknown {role} {plain(label)!r}.{suggest(label, known)} {remedy}")
+
+
+def check_number(name: str, value: Any, wanted: str, valid: Callable[[float], bool]) -> float:
+    """Return the argument ``name`` as a ``float`` if it is ``valid``; ``wanted`` says what is."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not valid(float(value)):
+        raise ModelError(f"{name} must be {wanted}, not {value!r}.")
+    return float(value)
 
 
 def check_kind(given: Any, kind: type | Sequence[str], source: str) -> None:

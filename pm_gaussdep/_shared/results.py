@@ -9,9 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pm_gaussdep import __version__
-from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import join_labels, storable_labels
-from pm_gaussdep._shared.limits import check_choice
+from pm_gaussdep._shared.limits import check_choice, check_number
 from pm_gaussdep._shared.types import Draws, Floats
 
 
@@ -74,9 +74,7 @@ def resolve_ci_prob(ci_prob: float | None) -> float:
         from arviz import rcParams
 
         return float(rcParams["stats.ci_prob"])
-    if not 0 < ci_prob < 1:
-        raise ModelError(f"ci_prob must lie between 0 and 1, as 0.9 does, not {ci_prob!r}.")
-    return float(ci_prob)
+    return check_number("ci_prob", ci_prob, "between 0 and 1, as 0.9 is", lambda p: 0 < p < 1)
 
 
 def nats_per(units: str) -> float:

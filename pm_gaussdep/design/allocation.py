@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import chain, compress, count
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from pm_gaussdep._shared.containers import read_table
 from pm_gaussdep._shared.display import Displayed, Parts
 from pm_gaussdep._shared.errors import ModelError, NotIdentifiedError
 from pm_gaussdep._shared.labels import as_dict, in_order, join_labels, label_index
-from pm_gaussdep._shared.limits import Limit, check_count, check_kind
+from pm_gaussdep._shared.limits import Limit, check_count, check_kind, check_number
 from pm_gaussdep._shared.parallel import progress
 from pm_gaussdep._shared.types import Floats, LabelsLike, ValuesLike
 from pm_gaussdep.design.objective import Objective, Target, choose_parameters, read_objective
@@ -207,10 +206,8 @@ def least_budget(
     >>> gd.least_budget(sem, doses, standard_error=0.5).replicates.to_dict()
     {'none': 32, 'full': 32}
     """
-    if not (isinstance(standard_error, Real) and 0 < standard_error < np.inf):
-        raise ModelError(f"standard_error must be a positive number, not {standard_error!r}.")
-    if not (isinstance(prob, Real) and 0 < prob <= 1):
-        raise ModelError(f"prob must be above 0 and at most 1, not {prob!r}.")
+    check_number("standard_error", standard_error, "a positive number", lambda e: 0 < e < np.inf)
+    check_number("prob", prob, "above 0 and at most 1", lambda p: 0 < p <= 1)
     several = isinstance(target, list) and all(callable(t) or isinstance(t, tuple) for t in target)
     targets: Any = target if several else [target]
     chosen = "weights" if parameters is None and all(t is None for t in targets) else parameters

@@ -11,8 +11,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.errors import IdentifiabilityWarning, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.labels import as_labels, join_labels, label_text, suggest
-from pm_gaussdep._shared.limits import check_choice, check_count
+from pm_gaussdep._shared.labels import as_labels, join_labels, label_text
+from pm_gaussdep._shared.limits import check_choice, check_count, check_known
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints, LabelsLike
 from pm_gaussdep.network.conditions import Condition, fixed_nodes
 from pm_gaussdep.network.fisher import Blocks, Designs
@@ -253,12 +253,9 @@ def choose_parameters(graph: Graph, parameters: LabelsLike) -> Floats:
     positions |= {label: position for position, label in enumerate(labels)} | sets
     chosen = list(sets) if parameters is None else as_labels(parameters, graph.edges)
     wanted = np.zeros(len(labels), dtype=bool)
+    remedy = f"Give 'weights', 'sigma', (parent, child) pairs, or labels such as {labels[-1]!r}."
     for label in map(label_text, chosen):
-        if label not in positions:
-            raise ModelError(
-                f"Unknown parameter {label!r}.{suggest(label, positions)} Give 'weights', 'sigma', "
-                f"(parent, child) pairs, or labels such as {join_labels([labels[0], labels[-1]])}."
-            )
+        check_known("parameter", label, positions, remedy)
         wanted[positions[label]] = True
         possible[positions[label]] |= label not in sets
     if not wanted.any():

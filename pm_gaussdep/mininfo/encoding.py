@@ -15,9 +15,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pm_gaussdep._shared.column import Column, real_array
-from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import join_labels, match_labels, suggest
-from pm_gaussdep._shared.limits import Limit, check_choice
+from pm_gaussdep._shared.limits import Limit, check_choice, check_known
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 
@@ -144,12 +144,9 @@ class Encoding:
 
     def find(self, name: Hashable) -> list[EncodedColumn]:
         """Return the one column, or the columns of the vector, of a name that the user gave."""
-        known = [*self.variables, *(k for k in self.columns if k not in self.groups)]
-        if not isinstance(name, Hashable) or name not in known:
-            raise ModelError(
-                f"The model has no column {name!r}.{suggest(name, known)} Its columns are "
-                f"{join_labels(dict.fromkeys(known), 12)}; gd.Statistics takes more in columns=."
-            )
+        known = [k for k in self.variables | self.columns if k not in self.groups]
+        remedy = f"The model has {join_labels(known, 12)}; gd.Statistics takes more in columns=."
+        check_known("column", name, known, remedy)
         return self.variables.get(name) or [self.columns[name]]
 
     def variable(self, name: Hashable) -> int:

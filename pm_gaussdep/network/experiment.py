@@ -1,10 +1,10 @@
 """An experiment, read once for networks, designs and every model of the graph."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
-from typing import Any, NamedTuple
+from itertools import compress, starmap
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from pm_gaussdep._shared.labels import (
     suggest,
     tidy,
 )
-from pm_gaussdep._shared.lags import read_series, with_lags
+from pm_gaussdep._shared.lags import lag_name, read_series, with_lags
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import (
     Array,
@@ -31,7 +31,6 @@ from pm_gaussdep._shared.types import (
     Flags,
     Floats,
     GroupsLike,
-    Ints,
     LabelsLike,
     TableLike,
 )
@@ -91,15 +90,29 @@ class Experiment:
         mask[self.do.rows, self.do.columns] = mask[:, len(self.nodes) :] = True
         return mask
 
-    def known_past(self, series: Tracks, lags: int, column: Ints, lag: Ints) -> tuple[Ints, Floats]:
-        """Return the rows after a track's first ``lags`` whose past is known, and those cells."""
-        now = with_lags(series.track, lags)
-        past = self.values[series.rows[now[:, None] - lag], column]
-        return series.rows[now[known := ~np.isnan(past).any(axis=1)]], past[known]
+    def with_past(self, series: Tracks, lags: int, past: Sequence[tuple[Hashable, int]]) -> Self:
+        """Return the rows whose ``past`` is known, with those columns and lags as the first inputs.
 
-    def check_inputs_vary(self, doses: Floats) -> None:
-        """Refuse data to be fitted in which an input never changes."""
-        check_inputs_vary(self.inputs, doses)
+        The first ``lags`` rows of each track are left out too.
+        """
+        now, size = with_lags(series.track, lags), len(self.nodes)
+        column, lag = np.array([(self.columns.index(k), n) for k, n in past], int).reshape(-1, 2).T
+        cells = self.values[series.rows[now[:, None] - lag], column]
+        rows = series.rows[now[known := ~np.isnan(cells).any(axis=1)]]
+        place = np.full(len(self.table), -1)
+        place[rows] = np.arange(len(rows))
+
+        def moved(marks: Marks) -> Marks:
+            kept = (place[marks.rows] >= 0) & (marks.columns < size)
+            parts = place[marks.rows[kept]], marks.columns[kept], marks.levels[kept]
+            return Marks(*parts, len(rows))
+
+        inputs = (*starmap(lag_name, past), *self.inputs)
+        cells = np.hstack([self.values[rows, :size], cells[known], self.values[rows, size:]])
+        frame = pd.DataFrame(cells, self.table.index[rows], label_index(self.nodes + inputs))
+        groups = self.groups._replace(codes=self.groups.codes[rows])
+        do, shifts = moved(self.do), moved(self.shifts)
+        return type(self)(read_table(frame), self.nodes, inputs, do, shifts, groups)
 
 
 def check_inputs_vary(inputs: Sequence[Hashable], doses: Floats) -> None:
@@ -220,15 +233,12 @@ def with_past(
     table, present = read_table(data), graph.without_past()
     if graph.past and all(label in table for label in graph.columns[len(present.columns) :]):
         return data, do, groups
-    whole = read_for_graph(present, table, do)
-    series = read_series(table, groups, tracks, any_dates)
-    rows, past = whole.known_past(series, graph.lags, *graph.past_table)
-    index, cells = table.index[rows], np.hstack([whole.values[rows], past])
-    mask = pd.DataFrame(whole.mask[rows, : len(graph.nodes)], index, label_index(graph.nodes))
+    whole = replace(read_for_graph(present, table, do), groups=read_every_group(table, groups))
+    own = whole.with_past(read_series(table, groups, tracks, any_dates), graph.lags, graph.past)
+    mask = pd.DataFrame(own.mask[:, : len(graph.nodes)], own.table.index, label_index(graph.nodes))
     if groups is not None:
-        codes, levels = read_every_group(table, groups)
-        groups = pd.Categorical.from_codes(codes[rows], label_index(levels))
-    return pd.DataFrame(cells, index, label_index(graph.columns)), mask, groups
+        groups = pd.Categorical.from_codes(own.groups.codes, label_index(own.groups.levels))
+    return own.table.to_frame(graph.columns), mask, groups
 
 
 class Sample(NamedTuple):

@@ -14,6 +14,7 @@ import numpy as np
 
 from pm_gaussdep._shared.compiling import compiled, subroutine
 from pm_gaussdep._shared.kernels import run_function
+from pm_gaussdep._shared.matrices import OPTIONS
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.conditions import Condition, Entries, pool
 from pm_gaussdep.network.graph import Graph
@@ -89,7 +90,7 @@ class Blocks(NamedTuple):
 _TINY = 1e-150
 
 
-@compiled(error_model="numpy", nogil=True, fastmath={"reassoc", "contract"})
+@compiled(nogil=True, **OPTIONS)
 def _factorise(matrices: Floats, terms: Floats) -> tuple[Floats, Floats]:
     """Return the inverse of each Cholesky factor, by Gram-Schmidt, and the squared pivots.
 

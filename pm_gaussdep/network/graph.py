@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_labels, join_labels, plain, repeated, suggest
 from pm_gaussdep._shared.lags import lag_name, split_lag
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.limits import Limit, check_count, check_known
 from pm_gaussdep._shared.types import Array, Flags, Ints, LabelsLike
 
 type Edge = tuple[Hashable, Hashable]
@@ -327,11 +327,8 @@ def _check_links(graph: Graph) -> None:
                     f"The link {label} ends at the {what} {end!r}, which has no noise to "
                     "correlate. Link two nodes, or add an edge from it."
                 )
-            if end not in graph.nodes:
-                raise ModelError(
-                    f"Unknown node {end!r} in the link {label}.{suggest(end, graph.nodes)} List a "
-                    "node that has no edge in nodes=."
-                )
+            remedy = f"It is in the link {label}. List a node that has no edge in nodes=."
+            check_known("node", end, graph.nodes, remedy)
         if link[0] == link[1]:
             raise ModelError(f"The link {label} joins a node to itself. Remove it.")
     if repeated(map(frozenset, graph.links)):

@@ -16,8 +16,9 @@ import numba
 import numpy as np
 
 from pm_gaussdep._shared.compiling import compiled, subroutine
+from pm_gaussdep._shared.matrices import OPTIONS, block, dot, invert
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
-from pm_gaussdep.network.equilibrium import OPTIONS, block, invert, log_determinant
+from pm_gaussdep.network.equilibrium import log_determinant
 from pm_gaussdep.network.propagation import LOG_TWO_PI, hide_indirect, propagate
 
 #: The axes of each argument of `_density`, as in the signature of a generalised ufunc.
@@ -185,13 +186,13 @@ def _add_rows(by_rows: Array, summaries: Array, model: Array, results: Array) ->
         for row in range(start, stop):
             square = 0.0
             for a in range(rank):
-                pull[a] = _dot(scores[row], slopes[slots[a]])
+                pull[a] = dot(scores[row], slopes[slots[a]])
             for a in range(rank):
-                shift[a] = _dot(inverse[a], pull)
+                shift[a] = dot(inverse[a], pull)
                 if a >= unseen:
                     square -= shift[a] ** 2 / cov[slots[a], slots[a]]
             _move(filled[row], residuals[row], scores[row], shift, slots, slopes, pulls)
-            by_row[row] = constant - 0.5 * (square + _dot(residuals[row], scores[row]))
+            by_row[row] = constant - 0.5 * (square + dot(residuals[row], scores[row]))
             if indirect[row]:
                 cells = readings[row], filled[row], depth[row]
                 evidence, further, narrowed = propagate(inverse, slots[:unseen], cells, limits)
@@ -268,7 +269,7 @@ def _add_quadratic(
             by_cut[:, j], by_cov[j, j] = 0.0, 0.0
     _add(d_slopes, 1.0, by_cut)
     _add(d_cov, 1.0, by_cov)
-    return -0.5 * _dot(misfit, misfit)
+    return -0.5 * dot(misfit, misfit)
 
 
 @compiled(**OPTIONS)
@@ -309,9 +310,9 @@ def _fill_deviations(
     pull, shift, cross = np.empty(rank), np.empty(rank), np.zeros((rank, columns))
     for row in range(len(deviations)):
         for a in range(rank):
-            pull[a] = _dot(deviations[row], gram[slots[a]])
+            pull[a] = dot(deviations[row], gram[slots[a]])
         for a in range(rank):
-            shift[a] = _dot(inverse[a], pull)
+            shift[a] = dot(inverse[a], pull)
             gain += 0.5 * shift[a] * pull[a]
         for a in range(rank):
             along = shift[a]
@@ -343,14 +344,6 @@ def _move(
             scores[j] -= shift[a] * pulls[slots[a], j]
         if slots[a] < len(scores):
             filled[slots[a]] -= shift[a]
-
-
-@compiled(**OPTIONS)
-def _dot(one: Floats, other: Floats) -> float:
-    total = 0.0
-    for at in range(len(one)):
-        total += one[at] * other[at]
-    return total
 
 
 @compiled(**OPTIONS)

@@ -26,6 +26,9 @@ from pm_gaussdep._shared.types import Array, Draws, Tensor, ValuesLike
 from pm_gaussdep.network.graph import Graph
 from pm_gaussdep.network.moments import correlation_matrix
 
+if TYPE_CHECKING:
+    from pm_gaussdep._shared.model.tensors import Labelled
+
 
 class Models(NamedTuple):
     """Numbers or tensors, by node, edge or link on the last axis. Leading axes are batches.
@@ -82,9 +85,6 @@ def varying_dims(batch: xr.DataArray, *parts: Array) -> list[str]:
         if any(np.ptp(part, axis=axis).any() for part in parts)
     ]
 
-
-if TYPE_CHECKING:
-    from pm_gaussdep._shared.model.tensors import Labelled
 
 #: What each parameter has one entry for, in the order of the arguments of `SEM`.
 _KINDS = {

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.matrices import OPTIONS
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.network.equilibrium import OPTIONS
 
 LOG_TWO_PI = np.log(2 * np.pi)
 #: Expectation propagation ends once no mean moves by this many sds, or after this many sweeps.

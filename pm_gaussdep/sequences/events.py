@@ -32,7 +32,7 @@ from pm_gaussdep._shared.labels import (
     storable_labels,
 )
 from pm_gaussdep._shared.lags import as_dates, follow_dates, oldest_first
-from pm_gaussdep._shared.limits import Limit, check_count
+from pm_gaussdep._shared.limits import Limit, check_count, check_number
 from pm_gaussdep._shared.table import Table, has_row_labels
 from pm_gaussdep._shared.types import ColumnLike, Flags, Floats, GroupsLike, Ints, TableLike
 
@@ -218,9 +218,7 @@ def _read_duration(name: str, value: Duration) -> float:
     """Return a length of time as a number; a ``timedelta`` becomes seconds."""
     if isinstance(value, datetime.timedelta | np.timedelta64):
         value = pd.Timedelta(value).total_seconds()
-    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
-        raise ModelError(f"{name} must be a number or timedelta of at least 0, not {value!r}.")
-    return float(value)
+    return check_number(name, value, "a number or timedelta of at least 0", lambda t: t >= 0)
 
 
 #: More distinct fractions than this are measurements, and need bins.
@@ -516,10 +514,8 @@ def _bin(column: Column, bins: ArrayLike) -> tuple[Ints, list[Any], Floats]:
 def _quantile_edges(values: Floats, bins: int) -> Floats:
     """Return upper edges that are themselves values, so that only ranks matter."""
     ordered = np.sort(values)
-    below_top, ranks = (
-        ordered[ordered < ordered[-1]],
-        np.arange(1, bins) * (len(values) - 1) // bins,
-    )
+    below_top = ordered[ordered < ordered[-1]]
+    ranks = np.arange(1, bins) * (len(values) - 1) // bins
     return np.unique(below_top.take(ranks, mode="clip")) if len(below_top) else below_top
 
 

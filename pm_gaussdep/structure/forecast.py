@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.special import rel_entr, softmax
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints, RandomSeed
-from pm_gaussdep.structure.prior import Prior
+from pm_gaussdep.structure.prior import NO_PATH, Prior
 from pm_gaussdep.structure.protocol import Designs, GraphModel, Runner, Treatment, pool_draws
 from pm_gaussdep.structure.storage import PAIR, SQUARE, Fit, Stored, Variables, rescale
 
@@ -23,8 +23,6 @@ from pm_gaussdep.structure.storage import PAIR, SQUARE, Fit, Stored, Variables, 
 _MOST_CELLS, _FEWEST_DRAWS = 50_000_000, 200
 #: The cells that are dense at one time.
 _BATCH = 2_000_000
-#: A total effect below this, in standard units, is rounding where there is no path.
-_NO_PATH = 1e-12
 #: Each task inverts the simulated graphs again, so tasks are large.
 _CANDIDATES_PER_TASK = 50
 #: The draws that are reweighted: this many nodes' equations in all, and no more draws than this.
@@ -76,7 +74,7 @@ def equilibria(
     for batch in np.array_split(draws, min(len(draws), -(-len(draws) * size**2 // _BATCH))):
         dense = weights[batch].toarray().reshape(-1, size, size)
         effects = np.linalg.inv(np.eye(size) - dense)
-        effects[np.abs(effects) < _NO_PATH] = 0
+        effects[np.abs(effects) < NO_PATH] = 0
         if model and (inputs := len(model.stored.inputs)):
             effects[:, -inputs:, :-inputs] += model.hidden_effects(batch)
         yield Equilibria(batch, dense, effects)

@@ -17,7 +17,7 @@ from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.checks.findings import REMEDIES, Finding, Wording
 from pm_gaussdep.network.checks.residuals import MOST_LEVELS, Problem, find_sets
 from pm_gaussdep.network.checks.search import find_misfits
-from pm_gaussdep.network.experiment import Experiment
+from pm_gaussdep.network.experiment import Experiment, check_inputs_vary
 from pm_gaussdep.network.readings import refuse_undeclared
 from pm_gaussdep.structure.protocol import Fold, GraphModel, are_levels
 from pm_gaussdep.structure.storage import Variables
@@ -116,7 +116,7 @@ def read_rows(experiment: Experiment, values: Floats, declared: bool) -> Rows:
     nodes, size = experiment.nodes, len(experiment.nodes)
     readings = values[:, :size]
     free = ~experiment.mask[:, :size] & ~np.isnan(readings)
-    experiment.check_inputs_vary(values[:, size:])
+    check_inputs_vary(experiment.inputs, values[:, size:])
     measured = free.sum(axis=0) >= 2
     judged = pd.DataFrame(readings).mask(~free & measured)
     refuse_constant(compress(nodes, judged.nunique() < 2), " never vary unless they are set")

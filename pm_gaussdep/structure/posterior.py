@@ -10,9 +10,9 @@ import xarray as xr
 from scipy.sparse import csc_array, csr_array
 
 from pm_gaussdep._shared.display import Displayed, Parts
-from pm_gaussdep._shared.errors import DataError, ModelError
+from pm_gaussdep._shared.errors import DataError
 from pm_gaussdep._shared.labels import join_labels, label_index
-from pm_gaussdep._shared.limits import Limit, check_choice, check_count
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count, check_number
 from pm_gaussdep._shared.parallel import run_tasks, spawn_seeds
 from pm_gaussdep._shared.results import nats_per, rank_draws, resolve_ci_prob, summarize_draws
 from pm_gaussdep._shared.types import Floats, RandomSeed
@@ -469,9 +469,7 @@ class StructurePosterior(Displayed):
 
 
 def _check_threshold(threshold: float) -> float:
-    if not 0 <= threshold <= 1:
-        raise ModelError(f"threshold is a probability, from 0 to 1, not {threshold!r}.")
-    return threshold
+    return check_number("threshold", threshold, "a probability, from 0 to 1", lambda p: 0 <= p <= 1)
 
 
 def _predict_fold(

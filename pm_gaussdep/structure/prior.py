@@ -11,7 +11,7 @@ import xarray as xr
 
 from pm_gaussdep._shared.errors import ModelError
 from pm_gaussdep._shared.labels import as_dict, as_labels, join_labels, repeated
-from pm_gaussdep._shared.limits import check_count
+from pm_gaussdep._shared.limits import check_count, check_number
 from pm_gaussdep._shared.types import Flags, Floats, Ints, LabelsLike
 from pm_gaussdep.network.graph import Graph, GraphLike, read_edges, read_graph
 from pm_gaussdep.network.network import Network
@@ -21,6 +21,11 @@ type TiersLike = Iterable[LabelsLike] | Mapping[Any, float] | pd.Series | xr.Dat
 
 #: The default prior expects a little under this many edges for each node of a large graph.
 EDGES_PER_NODE = 1.5
+#: Feedback may amplify or damp a push on a node by at most this factor, R[j, j]. That keeps the
+#: network, and the network with any one node set, away from losing its equilibrium.
+MAX_FEEDBACK = 20.0
+#: A total effect below this is what rounding left of a path that is gone.
+NO_PATH = 1e-11
 #: What a result calls the columns of its square tables. A table with these rows is transposed.
 _CHILD_AXES = ("child", "effect")
 
@@ -60,11 +65,8 @@ def read_prior(
     nodes, size = graph.nodes, len(graph.nodes)
     if sparsity is None:
         sparsity = max(0.0, math.log((size - 1) / EDGES_PER_NODE))
-    if isinstance(sparsity, bool) or not isinstance(sparsity, Real) or not math.isfinite(sparsity):
-        raise ModelError(
-            "sparsity is the log of the factor by which each edge lowers a graph's prior, and must "
-            f"be a finite number (0 makes all graphs equally likely), not {sparsity!r}."
-        )
+    wanted = "a finite number: the log of the factor by which each edge lowers a graph's prior"
+    sparsity = check_number("sparsity", sparsity, wanted, math.isfinite)
     limit = size - 1 if max_parents is None else check_count("max_parents", max_parents, 0, None)
     needed, barred = read_adjacency(graph, required, "required"), read_adjacency(graph, forbidden)
     backward = _against_tiers(graph, tiers)
@@ -89,7 +91,7 @@ def read_prior(
             f"required parents than max_parents={limit}. Raise it, or require fewer edges."
         )
     allowed = ~(barred | backward | into_input | np.eye(size, dtype=bool))
-    return Prior(np.full((size, size), -float(sparsity)), allowed, needed, min(limit, size - 1))
+    return Prior(np.full((size, size), -sparsity), allowed, needed, min(limit, size - 1))
 
 
 def check_acyclic(nodes: Sequence[Hashable], edges: Flags) -> None:

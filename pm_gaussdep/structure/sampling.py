@@ -1,12 +1,10 @@
 """`sample_structure`: from the user's table and options to the posterior over graphs."""
 
 import difflib
-import math
 import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -14,14 +12,13 @@ import pandas as pd
 from pm_gaussdep._shared.column import Column
 from pm_gaussdep._shared.containers import read_observations, read_table
 from pm_gaussdep._shared.errors import DataError, ModelError, ReliabilityWarning, warn
-from pm_gaussdep._shared.groups import Tracks
-from pm_gaussdep._shared.labels import as_labels, join_labels, label_index, repeated
-from pm_gaussdep._shared.lags import lag_name, read_series
-from pm_gaussdep._shared.limits import Limit, check_choice, check_count
+from pm_gaussdep._shared.labels import as_labels, join_labels, repeated
+from pm_gaussdep._shared.lags import read_series
+from pm_gaussdep._shared.limits import Limit, check_choice, check_count, check_number
 from pm_gaussdep._shared.parallel import run_tasks
 from pm_gaussdep._shared.table import Table
 from pm_gaussdep._shared.types import Array, Flags, GroupsLike, LabelsLike, RandomSeed, TableLike
-from pm_gaussdep.network.do import DoLike, Marks, names_columns
+from pm_gaussdep.network.do import DoLike, names_columns
 from pm_gaussdep.network.experiment import Experiment, read_experiment
 from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.network.readings import Readings, read_readings
@@ -187,7 +184,8 @@ def sample_structure(
             )
         using = "mixed" if using == "auto" else using
         _check_size(using, len(nodes), len(nodes) * lags)
-        experiment = _with_past(experiment, lags, read_series(experiment.table, groups, tracks))
+        past = [(node, lag + 1) for lag in range(lags) for node in nodes]
+        experiment = experiment.with_past(read_series(experiment.table, groups, tracks), lags, past)
         readout = read_readings(Readings(), nodes, experiment.table)
     if using == "auto":
         is_screen = off_target or len(experiment.columns) > Limit.ROW_NODES.size
@@ -352,26 +350,6 @@ def _read_experiment(
     return experiment, len(found)
 
 
-def _with_past(experiment: Experiment, lags: int, series: Tracks) -> Experiment:
-    """Return the rows whose past is known, with the nodes at each lag as the first inputs."""
-    step, node = np.divmod(np.arange(lags * len(nodes := experiment.nodes)), len(nodes))
-    rows, past = experiment.known_past(series, lags, node, step + 1)
-    names = [lag_name(label, lag + 1) for lag in range(lags) for label in nodes]
-    place = np.full(len(experiment.table), -1)
-    place[rows] = np.arange(len(rows))
-
-    def moved(marks: Marks) -> Marks:
-        kept = (place[marks.rows] >= 0) & (marks.columns < len(nodes))
-        return Marks(place[marks.rows[kept]], marks.columns[kept], marks.levels[kept], len(rows))
-
-    inputs, cells = (*names, *experiment.inputs), experiment.values[rows]
-    cells = np.hstack([cells[:, : len(nodes)], past, cells[:, len(nodes) :]])
-    frame = pd.DataFrame(cells, experiment.table.index[rows], label_index(nodes + inputs))
-    groups = experiment.groups._replace(codes=experiment.groups.codes[rows])
-    do, shifts = moved(experiment.do), moved(experiment.shifts)
-    return Experiment(read_table(frame), nodes, inputs, do, shifts, groups)
-
-
 def _near_miss(name: str, nodes: list[Hashable]) -> Hashable | None:
     """Return the node that a target's name seems to be a slip for, or a guide against.
 
@@ -411,8 +389,6 @@ def _read_refinements(given: bool | Collection[str], known: tuple[str, ...]) -> 
 def _check_group_variance(variance: float | None, groups: GroupsLike) -> float | None:
     if variance is None:
         return None
-    if not isinstance(variance, Real) or not 0 <= float(variance) < math.inf:
-        raise ModelError(f"group_variance must be a finite number of at least 0, not {variance!r}.")
     if groups is None:
         raise ModelError("group_variance has no meaning without groups. Give groups= as well.")
-    return float(variance)
+    return check_number("group_variance", variance, "a number from 0 up", lambda v: 0 <= v < np.inf)

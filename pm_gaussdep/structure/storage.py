@@ -82,9 +82,8 @@ def to_datatree(fit: Fit, columns: Sequence[Hashable], size: int, chains: int) -
     if weights.ndim > 2 or np.prod(edges.shape) <= MAX_DENSE:
         drawn["edge"] = PAIR, edges
     for name, (dims, values) in drawn.items():
-        found |= _pack(
-            name, values, chains, {dim: len(coords[str(dim)]) for dim in as_labels(dims)}
-        )
+        sizes = {dim: len(coords[str(dim)]) for dim in as_labels(dims)}
+        found |= _pack(name, values, chains, sizes)
     groups = {name: xr.Dataset() for name in _GROUPS}
     for name, (dims, values) in found.items():
         group = _HOMES.get(name, "posterior" if dims[:2] == DRAW else "constant_data")

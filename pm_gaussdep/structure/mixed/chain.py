@@ -14,10 +14,10 @@ from numpy.random import Generator
 from scipy import sparse
 from scipy.special import logit
 
+from pm_gaussdep._shared.matrices import combine
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.network.readings import Readout
 from pm_gaussdep.structure.forecast import hidden_responses
-from pm_gaussdep.structure.kernels import combine
 from pm_gaussdep.structure.mixed.regressions import Density, State, noise_density, update_nodes
 from pm_gaussdep.structure.prior import EDGES_PER_NODE, Prior
 from pm_gaussdep.structure.storage import flatten
@@ -159,9 +159,8 @@ class Chain:
             self._mean_rows[self.pattern == k] = np.arange(starts[k], first)
             members = np.flatnonzero(self.pattern[self.cells.cell] == k)
             self._rotated.append((members, slice(first, first + kept[k])))
-            bartlett += [
-                (a, first + kept[k] + a, freedom[k] - kept[k] - a) for a in range(empty[k])
-            ]
+            for a in range(empty[k]):
+                bartlett.append((a, first + kept[k] + a, freedom[k] - kept[k] - a))
         self._bartlett = np.array(bartlett, int).reshape(-1, 3).T
         self._upper = np.ones((self._latents, starts[-1]))
         self._upper[:, self._bartlett[1]] = np.arange(self._latents)[:, None] > self._bartlett[0]

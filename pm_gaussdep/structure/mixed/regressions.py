@@ -16,8 +16,9 @@ import numpy as np
 from numba import int64
 
 from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.matrices import add_outer, add_scaled, combine, dot, invert
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.structure.kernels import MAX_FEEDBACK, NO_PATH, add_outer, add_scaled, combine, dot
+from pm_gaussdep.structure.prior import MAX_FEEDBACK, NO_PATH
 
 #: The prior variance of a link's correlation.
 LINK_VARIANCE = 0.25
@@ -455,19 +456,12 @@ def noise_density(noise: Floats, shared: Floats, scatter: Floats, rows: float) -
 
     Their covariance is Ω plus what is ``shared``.
     """
-    size, cost = len(noise), 0.0
-    own, system = noise.copy(), np.hstack((noise + shared, scatter))
-    for a in range(size):  # Gaussian elimination in Ω, and Gauss and Jordan's in the system
-        if own[a, a] <= 0:
-            return -np.inf
-        add_outer(own[a + 1 :], own[a, a + 1 :], own[a], -1 / own[a, a])
-        cost += rows * math.log(system[a, a]) + noise[a, a]
-        column = system[:, a].copy()
-        column[a] -= 1
-        add_outer(system, column, system[a].copy(), -1 / system[a, a])
-    for a in range(size):
-        cost += system[a, size + a]
-        for b in range(size):
+    if invert(noise.copy(), np.bool_(False))[0]:
+        return -np.inf
+    cost = rows * invert(precision := noise + shared, np.bool_(False))[1]
+    for a in range(len(noise)):
+        cost += dot(precision[a], scatter[a]) + noise[a, a]
+        for b in range(len(noise)):
             if noise[a, b] != 0:
                 square = noise[a, b] ** 2 / noise[a, a] / noise[b, b]
                 cost += math.log(noise[a, a]) + square / LINK_VARIANCE / 2

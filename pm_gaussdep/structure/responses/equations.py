@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.matrices import add_scaled, dot
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
-from pm_gaussdep.structure.kernels import NO_PATH, add_scaled, dot
-from pm_gaussdep.structure.prior import Prior
+from pm_gaussdep.structure.prior import NO_PATH, Prior
 from pm_gaussdep.structure.responses.screen import Nuisance, Screen
 
 #: What a source may be to a node.
@@ -196,9 +196,7 @@ def block(density: Density, state: State, nodes: Ints, changes: int) -> Iterator
     reach[np.abs(reach) < NO_PATH] = 0
     misses = (pulls := reach @ density.precision) @ (density.responses - table[:, width:-size])
     ahead = np.hstack([reach, pulls, misses @ table[:, size:width].T, misses @ density.design])
-    diagonals = np.concatenate(
-        [own.diagonal() for own in (table, density.design, table[:, -size:])]
-    )
+    diagonals = np.r_[table.diagonal(), density.design.diagonal(), table[:, -size:].diagonal()]
     delays = np.empty((2 * changes, size)), np.empty((2 * changes, 2 * width)), np.zeros(1, int)
     yield State(*state[:4], nodes, np.ascontiguousarray(ahead), diagonals, *delays)
     left, right = (own[: delays[2][0]] for own in delays[:2])

@@ -15,9 +15,10 @@ import numpy as np
 from numba import int64
 from scipy import sparse
 
-from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.compiling import compiled, writeable
+from pm_gaussdep._shared.matrices import add_scaled, dot
 from pm_gaussdep._shared.types import Floats, Ints
-from pm_gaussdep.structure.kernels import MAX_FEEDBACK, NO_PATH, add_scaled, dot, writeable
+from pm_gaussdep.structure.prior import MAX_FEEDBACK, NO_PATH
 from pm_gaussdep.structure.responses import equations
 from pm_gaussdep.structure.responses.equations import ALWAYS, OPTIONAL, Density, State
 from pm_gaussdep.structure.storage import flatten
@@ -261,10 +262,8 @@ def _update_node(
     density: Density, state: State, node: int, beta: float, rng: np.random.Generator
 ) -> None:
     """Draw one node's sources and coefficients."""
-    reach, old = (
-        equations.look_downstream(state, node)[: len(state.table)],
-        state.coefficients[node],
-    )
+    reach = equations.look_downstream(state, node)[: len(state.table)]
+    old = state.coefficients[node]
     stretch = np.exp(3 * rng.random() - 1) if rng.random() < _RESCALED else 1.0
     fit = _regress(density, state, node, beta, stretch)
     slots = np.full(len(fit.taken) - fit.always, -1)

@@ -60,10 +60,8 @@ def run_pilot(
     # Replicates alone give the noise, if there are some. What the graph leaves over would do so
     # too, and a response that moves the nodes as their noise does could then pass for noise.
     apart = {"treatment_variance": _VARIANCES[-1]} if replicated else {}
-    flat, freedom = (
-        covariates.tolist() * replicated,
-        screen.counts.sum() - (terms if replicated else 1),
-    )
+    flat = covariates.tolist() * replicated
+    freedom = screen.counts.sum() - (terms if replicated else 1)
     effects = {"group_variance": screen.groups, "treatment_variance": screen.treatments}
     for _ in range(ROUNDS):
         hyper = estimates.hyper

@@ -178,11 +178,8 @@ class ResponseModel(CyclicModel):
 
     def findings(self) -> list[Finding]:
         """Return the model's checks of its own assumptions, worst first."""
-        return super().findings() + self._findings
-
-    @cached_property
-    def _findings(self) -> list[Finding]:
-        screen, columns, hyper, found = self.screen, self.stored.columns, self.estimates.hyper, []
+        screen, columns, hyper = self.screen, self.stored.columns, self.estimates.hyper
+        found = super().findings()
 
         def add(kind: str, node: Hashable = None, other: Any = None, *numbers: float) -> None:
             size, chance, *_ = *numbers, np.nan, np.nan

@@ -23,7 +23,7 @@ from pm_gaussdep._shared.limits import Limit
 from pm_gaussdep._shared.linalg import refuse_constant
 from pm_gaussdep._shared.types import Array, Flags, Floats, Ints
 from pm_gaussdep.network.do import Marks
-from pm_gaussdep.network.experiment import Experiment
+from pm_gaussdep.network.experiment import Experiment, check_inputs_vary
 from pm_gaussdep.network.readings import Readout, refuse_undeclared
 from pm_gaussdep.structure.forecast import Power
 from pm_gaussdep.structure.protocol import are_levels
@@ -330,7 +330,7 @@ def _survey(experiment: Experiment, sets: Marks, untreated: Flags) -> _Survey:
 
 def _check_design(experiment: Experiment, untreated: Flags, doses: Floats) -> None:
     """Refuse a screen in which no response can be measured."""
-    experiment.check_inputs_vary(doses)
+    check_inputs_vary(experiment.inputs, doses)
     offset = np.abs(doses.mean(axis=0)) > Limit.INPUT_OFFSET.size * doses.std(axis=0)
     if far := join_labels(compress(experiment.inputs, offset)):
         raise DataError(
@@ -466,6 +466,5 @@ def _warn_of_ties(experiment: Experiment, survey: _Survey, untreated: Flags) -> 
     controls, index = survey.controls, experiment.table.index[untreated]
     floored = (controls == controls.min(axis=0)).sum(axis=0) > 2
     if floored.mean() <= 0.5 and all(len(pd.unique(own)) != 2 for own in survey.doses.T):
-        influence.warn_of_constant_cells(
-            controls, np.zeros(controls.shape, bool), index, experiment.nodes
-        )
+        none_set = np.zeros(controls.shape, bool)
+        influence.warn_of_constant_cells(controls, none_set, index, experiment.nodes)

@@ -18,9 +18,8 @@ import numpy as np
 from numba import int64
 from scipy import sparse
 
-from pm_gaussdep._shared.compiling import compiled
+from pm_gaussdep._shared.compiling import compiled, writeable
 from pm_gaussdep._shared.types import Flags, Floats, Ints
-from pm_gaussdep.structure.kernels import writeable
 from pm_gaussdep.structure.prior import Prior
 from pm_gaussdep.structure.rows.score import Scores, evidence, node_evidence
 from pm_gaussdep.structure.storage import flatten

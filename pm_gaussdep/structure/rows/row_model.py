@@ -75,9 +75,8 @@ class RowModel(ModelOfRows):
         units = {"baseline": ("node", regressions.centre), "scale": ("node", regressions.scale)}
         attrs = dict[str, str | float](zip(_PLAIN, point, strict=True))
         attrs["refinements"] = " ".join(options.refinements) or "none"
-        return Fit(
-            prior, marginals, draws, row_variables(data, experiment) | units, attrs, order=order
-        )
+        constants = row_variables(data, experiment) | units
+        return Fit(prior, marginals, draws, constants, attrs, order=order)
 
     def _bge_of(self, data: Rows) -> BGe:
         """Return the score of some rows, under the units and the hyperparameters of the fit."""
@@ -253,11 +252,9 @@ def _sample(bge: BGe, options: Options) -> tuple[Mechanisms, Floats, Marginals]:
         # Equivalent graphs tie but for rounding, which ranks would magnify.
         fits = (logs - logs.max()).round(4).reshape(options.chains, -1)
         return drawn, logs, protocol.pool_draws(flat, paths, error, fits)
-    with progress(2, "Summing over graphs", options.progressbar) as advance:
+    with progress(None, "Summing over graphs", options.progressbar):
         posterior = ExactPosterior(scores)
-        advance()
         edges, paths = np.maximum(posterior.marginals(), scores.prior.required)
-        advance()
     graphs = posterior.draw(count, np.random.default_rng(seed))
     marginals = Marginals(edges, paths, 0 * edges, r_hat=1.0, ess=float(count))
     return bge.mechanisms(graphs, rng), graph_scores(scores, graphs), marginals

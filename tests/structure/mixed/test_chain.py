@@ -7,12 +7,11 @@ from scipy.stats import chisquare, norm
 
 from pm_gaussdep.network.graph import read_graph
 from pm_gaussdep.network.readings import Readout
-from pm_gaussdep.structure.kernels import MAX_FEEDBACK
 from pm_gaussdep.structure.mixed import chain as module
 from pm_gaussdep.structure.mixed.chain import Cells, Chain, Gaps
 from pm_gaussdep.structure.mixed.mixed_model import MixedModel
 from pm_gaussdep.structure.mixed.regressions import LINK_VARIANCE, turn_edge, update_nodes
-from pm_gaussdep.structure.prior import EDGES_PER_NODE, Prior, read_prior
+from pm_gaussdep.structure.prior import EDGES_PER_NODE, MAX_FEEDBACK, Prior, read_prior
 
 OFF = ~np.eye(3, dtype=bool)
 PRIOR = Prior(np.full((3, 3), -0.3), OFF, np.zeros((3, 3), bool), 2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pm_gaussdep.structure.kernels import MAX_FEEDBACK
+from pm_gaussdep.structure.prior import MAX_FEEDBACK
 from pm_gaussdep.structure.responses.equations import ALWAYS, OPTIONAL, Density
 
 
