@@ -13,7 +13,7 @@ _HALF_TRUSTED = 10
 _APART = 1e4
 
 
-def _between(below: Floats, own: Floats | Ints, total: Floats | Ints) -> Floats:
+def _between(below: Floats, own: Floats | Ints, total: Ints | float) -> Floats:
     """Return the mean of a standard normal over ``own`` ranks that have so many ``below``."""
     edges = np.array([below, below + own])
     density = np.exp(-(ndtri(np.minimum(edges, total - edges).clip(0) / total) ** 2) / 2)
@@ -31,7 +31,7 @@ class Scores(NamedTuple):
     @classmethod
     def of(cls, levels: Floats, counts: Floats | Ints) -> Self:
         """Score values by their shares. Two get 0 and 1, so that θ stays a log odds ratio."""
-        ranked = _between(np.cumsum(counts, dtype=float) - counts, counts, counts.sum())
+        ranked = _between(np.cumsum(counts, dtype=float) - counts, counts, float(counts.sum()))
         return cls(levels, ranked if len(levels) > 2 else np.arange(float(len(levels))))
 
     def within(self, rows: Ints, groups: Ints) -> Self:
@@ -59,5 +59,5 @@ class Scores(NamedTuple):
         pooled = np.interp(values, self.levels, self.pooled)
         if self.by_group is None:
             return pooled
-        codes, *table = self.by_group
-        return np.interp(_APART * np.searchsorted(codes, groups) + pooled, *table)
+        codes, places, scores = self.by_group
+        return np.interp(_APART * np.searchsorted(codes, groups) + pooled, places, scores)

@@ -458,7 +458,8 @@ def noise_density(noise: Floats, shared: Floats, scatter: Floats, rows: float) -
     """
     if invert(noise.copy(), np.bool_(False))[0]:
         return -np.inf
-    cost = rows * invert(precision := noise + shared, np.bool_(False))[1]
+    precision = noise + shared
+    cost = rows * invert(precision, np.bool_(False))[1]
     for a in range(len(noise)):
         cost += dot(precision[a], scatter[a]) + noise[a, a]
         for b in range(len(noise)):
