@@ -88,7 +88,7 @@ class EncodedTable:
         scored = {slot for term in terms for slot in term.scored}
         #: For each slot that is scored, its distinct values, and each row's position among them.
         self.ranked = {k: np.unique(self.values[:, k], return_inverse=True) for k in scored}
-        self.scores = scores or self._score(self.identity)
+        self.scores = scores or self._score(self.identity, {})
         self._plan_features()
         self._build_features()
         #: Whether each term reads each variable.
@@ -107,11 +107,16 @@ class EncodedTable:
             own[gaps] = pick_rows(self.groups, self.groups[gaps], rng, 1.0 - gaps)
         return rows
 
-    def _score(self, rows: Ints) -> Scored:
+    def _score(self, rows: Ints, earlier: Scored) -> Scored:
+        """Rank an arrangement, keeping how far any ``earlier`` scores found the groups to differ.
+
+        The values that a resample repeats would pass for such differences.
+        """
         groups, found = self.encoding.group_codes(self.values), {}
         for slot, (levels, codes) in self.ranked.items():
             own = codes[rows[self.encoding.owner[slot]]]
-            found[slot] = Scores.of(levels, np.bincount(own)).within(own, groups)
+            excess = earlier[slot].excess if earlier else None
+            found[slot] = Scores.of(levels, np.bincount(own)).within(own, groups, excess)
         return found
 
     def multiply(self, factors: Sequence[Factor], values: Floats | None = None) -> Floats:
@@ -194,7 +199,7 @@ class EncodedTable:
         Its scores are those of the completed margins. Its ``values`` are still the old ones.
         """
         other = copy.copy(self)
-        other.identity, other.scores = rows, self._score(rows)
+        other.identity, other.scores = rows, self._score(rows, self.scores)
         other._build_features()
         return other
 

@@ -175,6 +175,7 @@ class Encoding:
         if values.ndim >= 2 and values.shape[-1] == len(self.labels):
             sizes = {c.slot: len(c.levels) + c.gap_is_level for c in self.categories}
             gaps = np.isnan(values) & (self.missing in ("fit", "level"))
+            gaps[..., self.grouping] = False
             known = np.where(gaps, 0, values)
             coded = all(np.isin(known[..., slot], range(n)).all() for slot, n in sizes.items())
             if coded and np.isfinite(known).all():

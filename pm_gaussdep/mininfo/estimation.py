@@ -344,8 +344,13 @@ def _through_scores(table: EncodedTable, theta: Floats) -> Floats:
     more or less. θ shrinks or grows to make up for that.
     """
     slots, powers = _ranked_slots(table)
-    squares = np.reshape([table.multiply([(k, SCORE)]) ** 2 for k in slots], (-1, table.n_rows)).T
-    return (squares / squares.sum(axis=0) - 1 / table.n_rows) @ powers.T * theta / 2
+    influence = np.zeros((table.n_rows, table.n_terms))
+    room = 1 - 1 / np.bincount(table.groups)[table.groups]  # a group's mean is not estimated
+    for slot, power in zip(slots, powers.T, strict=True):
+        squares = table.multiply([(slot, SCORE)]) ** 2
+        own = (squares / 2 + room * table.scores[slot].ties(table.ranked[slot][1])) / squares.sum()
+        influence += np.outer(own - room * own.sum() / room.sum(), power * theta)
+    return influence
 
 
 def _ranked_slots(table: EncodedTable) -> tuple[list[int], Floats]:
@@ -371,7 +376,7 @@ def lost_to_ranks(table: EncodedTable, theta: Floats, rng: np.random.Generator) 
     for _ in range(_RESAMPLES):
         values = table.values[pick_rows(table.groups, table.groups, rng)]
         fixed = table.with_values(values, table.scores)
-        for own in (fixed, table.with_values(values)):
+        for own in (fixed, fixed.filled(fixed.identity)):
             variances = [[t.moments([(k, SCORE)])[1] + 1e-18 for k in slots] for t in (fixed, own)]
             factor = np.prod(np.divide(variances[0], variances[1]) ** (powers / 2), axis=1)
             slopes.append(Contrasts.few(own).expand(theta * factor)[1] * factor)

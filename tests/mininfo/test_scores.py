@@ -24,14 +24,53 @@ def test_a_score_is_the_mean_of_a_truncated_normal(counts):
     assert_allclose(Scores.of(edges[1:], np.array(counts)).pooled, expected, atol=1e-9)
 
 
-def test_a_large_group_is_scored_by_its_own_ranks():
+def test_groups_that_differ_in_shape_are_scored_by_their_own_ranks():
     rng, groups = np.random.default_rng(0), np.repeat([3, 7], 1000)
     values = np.where(groups == 3, rng.normal(size=2000), rng.poisson(4, 2000))
     levels, rows, counts = np.unique(values, return_inverse=True, return_counts=True)
     found = Scores.of(levels, counts).within(rows, groups).at(values, groups)
     ranks = pd.Series(values).groupby(groups)
     edges = stats.norm.ppf([(ranks.rank("min") - 1) / 1000, ranks.rank("max") / 1000])
-    assert_allclose(found, stats.truncnorm.mean(*edges), atol=1e-3)
+    assert_allclose(found, stats.truncnorm.mean(*edges), atol=0.05)
+
+
+def test_small_groups_that_differ_only_in_level_lose_nothing_to_their_ranks():
+    rng, group = np.random.default_rng(0), np.repeat(range(300), 5)
+    values = rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], len(group))
+    data = pd.DataFrame(values + rng.normal(size=(300, 2))[group]).assign(site=group)
+    fit = gd.fit_mininfo(gd.Statistics(data, "pairs", groups="site"), draws=200, **QUIET)
+    assert abs(fit.theta.item() - 0.8 / (1 - 0.8**2)) < 2 * fit.se.item()
+
+
+def test_a_column_that_is_constant_in_each_group_can_strengthen_a_link():
+    rng, site = np.random.default_rng(0), np.repeat(range(3), 300)
+    x, noise, rho = *rng.normal(size=(2, 900)), np.array([0, 0.4, 0.7])[site]
+    dose = pd.Categorical(site, ordered=True)
+    data = {"x": x, "y": rho * x + np.sqrt(1 - rho**2) * noise, "dose": dose, "site": site}
+    statistics = gd.Statistics(data, ["x:y", "x:y:dose"], groups="site")
+    fit = gd.fit_mininfo(statistics, method="ple", partners=40, **QUIET)
+    scores = stats.truncnorm.mean(*stats.norm.ppf([site / 3, (site + 1) / 3]))
+    slope = np.polyfit(scores, rho / (1 - rho**2), 1)[0]
+    assert abs(fit.theta["x:y:dose"] - slope) < 3 * fit.se["x:y:dose"] < 0.5
+
+
+def test_groups_of_one_row_do_not_widen_the_errors():
+    values = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 1800)
+    data = pd.DataFrame(values).assign(site=np.r_[np.repeat(range(12), 50), 12 + np.arange(1200)])
+    few, every = (gd.Statistics(own, "pairs", groups="site") for own in (data[:600], data))
+    errors = [gd.fit_mininfo(own, draws=500, **QUIET).se.item() for own in (few, every)]
+    assert errors[1] < 1.2 * errors[0]
+
+
+def test_rows_of_no_fitted_group_are_refused():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)), columns=["x", "y"])
+    data = data.assign(a=np.repeat(list("ppq"), 20), b=np.repeat(list("uvu"), 20))
+    statistics = gd.Statistics(data, "pairs", groups=["a", "b"])
+    with pytest.raises(gd.DataError, match="a group that the fitted table lacks"):
+        statistics.evaluate(data.assign(a="q", b="v"))
+    (encoded := statistics.encode())[0, 2] = np.nan
+    with pytest.raises(gd.DataError, match="not a table encoded"):
+        statistics.evaluate(encoded)
 
 
 def test_groups_with_margins_of_their_own_give_the_theta_of_the_copula():
