@@ -40,6 +40,8 @@ class Tracks(NamedTuple):
     group: Ints
     track: Ints
     group_labels: tuple[Hashable, ...]
+    #: If there are dates: a clock that counts steps, and also runs during the gaps in a group.
+    clock: Ints | None = None
 
 
 def read_tracks(

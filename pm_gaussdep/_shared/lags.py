@@ -176,7 +176,8 @@ def _cut_at_gaps(tracks: Tracks, dates: pd.Index, what: str, events: bool) -> Tr
             f"than most. Even them out with data.resample(step).mean().dropna(), {remedy}"
         )
     track = tracks.track if odd.any() else np.r_[0, np.cumsum(~within | gaps)].astype(np.int32)
-    return tracks._replace(rows=tracks.rows[order], track=track)
+    clock = np.r_[0, np.cumsum(np.where(gaps, np.ceil(steps / (usual or 1) - _JITTER), 1))]
+    return tracks._replace(rows=tracks.rows[order], track=track, clock=clock.astype(np.int64))
 
 
 def read_series(

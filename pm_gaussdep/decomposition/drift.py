@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial.legendre import legvander
 
+from pm_gaussdep._shared.groups import Tracks
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep._shared.units import FEWEST, RUN, Units, autocorrelation_time
 
@@ -21,29 +22,40 @@ _MOST_TERMS, _MOST_STAGES = 20, 40
 class Course:
     """What time does to any series that has the ``kept`` rows of some tracks.
 
-    That is polynomials in time, and the mean at each step that ten or more tracks reach. Each
-    track has its own mean too, if those of some ``values`` vary far more than memory explains.
-    Where a mean cannot be told from memory, removing it would bias the rest (Nickell, 1981).
+    That is polynomials in time, and what the trials share at each step: the mean of ten or more,
+    or else another polynomial. Each trial, and each track, has its own mean too, if those of some
+    ``values`` vary far more than memory explains. Where a mean cannot be told from memory, removing
+    it would bias the rest (Nickell, 1981). If no trials are named, the tracks stand for them.
     """
 
-    def __init__(self, values: Floats, track: Ints, kept: Flags) -> None:
-        _, starts, track, lengths = np.unique(track, True, True, True)
-        step, self.means = np.arange(len(track)) - starts[track], []
-        if len(lengths) >= FEWEST:
-            self.means.append(step.clip(max=np.sort(lengths)[-FEWEST])[kept])
+    def __init__(self, values: Floats, tracks: Tracks, kept: Flags) -> None:
+        named = tracks.group if tracks.group.any() else tracks.track
+        _, starts, trial = np.unique(named, return_index=True, return_inverse=True)
+        clock = np.arange(len(trial)) if tracks.clock is None else tracks.clock
+        step, time, track = clock - clock[starts][trial], np.flatnonzero(kept), tracks.track[kept]
         # With √rows / 4 terms in all, the polynomials' own bias stays well under the noise.
-        time, track, terms = np.flatnonzero(kept), track[kept], np.sqrt(kept.sum()) / 4
-        ends = np.flatnonzero(np.diff(track)) + 1
-        self.bases = []
-        for own in np.split(time, ends if len(ends) < terms else ends[:0]):
-            degree = int(np.clip(terms * len(own) / len(time), 1, _MOST_TERMS)) - 1
-            scaled = (2 * own - own[0] - own[-1]) / max(np.ptp(own), 1)
-            self.bases.append(np.linalg.qr(legvander(scaled, degree))[0])
+        terms, ends = np.sqrt(len(time)) / 4, np.flatnonzero(np.diff(track)) + 1
+        parts = np.split(time, ends if len(ends) < terms else ends[:0])
+        self.bases = [_polynomials(own, terms * len(own) / len(time)) for own in parts]
+        self.means, self.shared = list[Ints](), np.empty((len(time), 0))
+        if len(starts) >= FEWEST:
+            _, code, trials = np.unique(step, return_inverse=True, return_counts=True)
+            self.means.append(np.where(trials[code] >= FEWEST, code, -1)[kept])
+        elif len(starts) > 1:
+            shared = _polynomials(step[kept], terms)
+            axes, lengths, _ = np.linalg.svd(shared - self(shared.T).T, full_matrices=False)
+            self.shared = axes[:, lengths > 1e-6]
+        self._try_means(values, trial[kept])
+        if track[-1] >= len(starts):
+            self._try_means(values, track)
+
+    def _try_means(self, values: Floats, codes: Ints) -> None:
+        """Give each of these runs of rows its own mean, if the means vary beyond their memory."""
         whole = (values - self(values)).var(axis=1)
-        self.means.append(track)
+        self.means.append(codes)
         within = (left := values - self(values)).var(axis=1)
-        # Memory alone makes the tracks' means vary, by this share of the variance within them.
-        share = autocorrelation_time(left.T) * (len(ends) + 1) / len(time)
+        # Memory alone makes the means vary, by this share of the variance about them.
+        share = autocorrelation_time(left.T) * len(np.unique(codes)) / len(codes)
         if RUN * share > 1 or (whole <= within * (1 + RUN * share)).all():
             self.means.pop()
 
@@ -54,7 +66,13 @@ class Course:
             left = Units(pd.factorize(codes)[0], "groups").centred(left)
         parts = np.split(left, np.cumsum([*map(len, self.bases)])[:-1])
         fits = [basis @ (basis.T @ own) for basis, own in zip(self.bases, parts, strict=True)]
-        return values - (left - np.vstack(fits)).T
+        return values - (left - np.vstack(fits) - self.shared @ (self.shared.T @ left)).T
+
+
+def _polynomials(time: Ints, terms: float) -> Floats:
+    """Return orthonormal columns for about so many powers of time, with the constant at least."""
+    scaled = (2 * time - time.min() - time.max()) / max(np.ptp(time), 1)
+    return np.linalg.qr(legvander(scaled, int(np.clip(terms, 1, _MOST_TERMS)) - 1))[0]
 
 
 def stages(courses: Sequence[Floats], now: Ints, lags: int) -> Ints:

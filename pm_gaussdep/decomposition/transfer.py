@@ -217,7 +217,7 @@ class _Series:
         with_lags(self.track, 1)
         self.levels = np.array([len(np.unique(own)) for own in self.raw])
         refuse_constant([labels[k] for k in np.flatnonzero(self.levels == 1)])
-        self.course = drift.Course(self.raw, tracks.track, whole) if detrend else np.zeros_like
+        self.course = drift.Course(self.raw, tracks, whole) if detrend else np.zeros_like
         self.measured = ~self.declared & (self.levels > MOST_LEVELS)
         self.values = self.raw - self.course(self.raw) * self.measured[:, None]
         if (lost := self.values.std(axis=1) < 1e-9 * self.raw.std(axis=1)).any():

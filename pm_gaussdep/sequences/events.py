@@ -177,9 +177,9 @@ def read_timeline(
     if len(table) == 0:
         raise DataError("The sequence is empty: there are no events to count.")
     Limit.EVENTS.check(len(table), "Analyse the animals in batches.")
-    rows, group, track, labels = arranged = read_tracks(table, groups, tracks)
+    rows, group, track, labels, _ = arranged = read_tracks(table, groups, tracks)
     if times is None:
-        return Timeline(*follow_dates(table, arranged, events=True), None)
+        return Timeline(*follow_dates(table, arranged, events=True)[:4], None)
     column = table.vector(times, "times")
     if column.missing.any():
         raise DataError(

@@ -78,6 +78,24 @@ def test_what_trials_share_is_no_transfer_however_they_come(flaw):
     assert not ends(data, groups="trial", lags=2)[0].any()
 
 
+@pytest.mark.parametrize(("trials", "steps"), [(2, 2000), (9, 400)])
+def test_a_ramp_that_a_few_trials_share_is_no_transfer(trials, steps):
+    trial, step = np.divmod(np.arange(trials * steps), steps)
+    noise = np.random.default_rng(0).normal(size=(len(step), 2))
+    data = pd.DataFrame(noise + 6 * step[:, None] / steps)
+    assert not ends(data, groups=trial)[0].any()
+    assert ends(data, groups=trial, detrend=False)[0].any()
+
+
+def test_dropped_rows_leave_the_trials_aligned():
+    rng, (trial, step) = np.random.default_rng(0), np.divmod(np.arange(3000), 100)
+    evoked = 3 * np.exp(-(((step[:, None] - [50, 53]) / 5) ** 2))
+    data = pd.DataFrame(evoked + rng.normal(size=(3000, 2)), pd.to_timedelta(step, "ms"))
+    kept = rng.random(3000) > 0.02
+    assert not ends(data[kept], groups=trial[kept])[0].any()
+    assert ends(data[kept], groups=trial[kept], detrend=False)[0].any()
+
+
 def test_short_trials_with_a_long_memory_keep_their_means():
     sem = gd.SEM(NET, 0, [0.9, 0, 0.3, 0.9], 1)
     data, _ = sem.simulate([({}, 30)] * 150, random_seed=1)
