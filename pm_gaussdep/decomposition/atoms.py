@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import digamma
 
 from pm_gaussdep._shared.arrays import backend, is_tensor
-from pm_gaussdep._shared.types import Array, Floats
+from pm_gaussdep._shared.types import Array, Floats, Ints
 from pm_gaussdep.decomposition import factors as la
 
 ATOMS = ("redundant", "unique_0", "unique_1", "synergy")
@@ -56,6 +56,11 @@ class Informations(NamedTuple):
 def block_slices(sizes: Sizes) -> list[slice]:
     """Return the slices of consecutive blocks."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def block_positions(sizes: Sizes, blocks: Sequence[int]) -> Ints:
+    """Return the positions that some of the consecutive blocks hold, in rising order."""
+    return np.flatnonzero(np.repeat([block in blocks for block in range(len(sizes))], sizes))
 
 
 def residuals(factor: Array, sizes: Sizes) -> Residuals:

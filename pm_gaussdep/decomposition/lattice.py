@@ -71,10 +71,9 @@ def describe(model: str) -> str:
 
 def over_cliques(term: Callable[[Ints], float | Floats], sizes: Sizes) -> Floats:
     """Return for each model the sum of ``term(positions)`` over cliques, less over separators."""
-    owner = np.repeat([0, 1, 2], sizes)
 
     def total(parts: list[Clique]) -> float | Floats:
-        return sum(term(np.flatnonzero(np.isin(owner, part))) for part in parts)
+        return sum(term(atoms.block_positions(sizes, part)) for part in parts)
 
     return np.array([total(cliques) - total(separators) for cliques, separators in MODELS.values()])
 

@@ -18,7 +18,7 @@ from scipy.special import ndtri
 
 from pm_gaussdep._shared.types import Flags, Floats, Ints
 from pm_gaussdep.decomposition import factors as la
-from pm_gaussdep.decomposition.atoms import block_slices
+from pm_gaussdep.decomposition.atoms import block_positions
 from pm_gaussdep.decomposition.cells import CHUNK, EMPTY
 
 type Blocks = tuple[int, ...]
@@ -41,11 +41,6 @@ class Mixture:
     sizes: tuple[int, ...]  #: the measurements in each block
     levels: tuple[int, ...]  #: the levels in each block
 
-    def columns(self, blocks: Blocks) -> Ints:
-        """Return the positions of some blocks' measurements."""
-        spans = block_slices(self.sizes)
-        return np.array([at for k in blocks for at in range(spans[k].start, spans[k].stop)], int)
-
     def part(self, chosen: Flags) -> "Mixture":
         """Return some weightings ``(system, weighting)``, each as a system of its own."""
         parts = (k.swapaxes(1, 2)[chosen] for k in (self.shares, self.means, self.covariances))
@@ -54,7 +49,7 @@ class Mixture:
 
     def margin(self, blocks: Blocks) -> tuple[Floats, Floats]:
         """Return the means and covariances of some blocks' measurements."""
-        at = self.columns(blocks)
+        at = block_positions(self.sizes, blocks)
         return la.pack(self.means[..., at, :]), la.pack(self.covariances[..., at[:, None], at])
 
 
@@ -87,7 +82,7 @@ def log_score(
     ``sums`` are those that were fitted. ``rows`` holds the measurements ``(system, k, row)`` and
     the levels ``(system, 4, row)``. ``weights`` is ``(weighting, row)``.
     """
-    at, (systems, _, count) = model.columns(blocks), model.shares.shape
+    at, (systems, _, count) = block_positions(model.sizes, blocks), model.shares.shape
     hidden = [block for block in range(4) if block not in blocks]
     known = [model.levels[block] for block in blocks]
 
@@ -201,9 +196,7 @@ def _tabulate(model: Mixture, blocks: Blocks) -> Floats:
     """Return the probabilities ``(context, *blocks)`` of the levels and nodes of some blocks."""
     points, nodes = _grid(tuple(model.sizes[block] for block in blocks))
     shares = model.shares / model.shares.sum(axis=1, keepdims=True)
-    terms = np.log(shares)[..., None]
-    if len(model.columns(blocks)):
-        terms = _coefficients(shares, *model.margin(blocks))
+    terms = _coefficients(shares, *model.margin(blocks))
     terms = np.concatenate([terms, np.ones((*shares.shape, 1))], axis=-1).swapaxes(1, 2)
     logs = terms.astype(np.float32, order="C").reshape(-1, len(points)) @ points
     table = np.exp(np.maximum(logs, -25, out=logs), out=logs).reshape(-1, *model.levels[1:], *nodes)
