@@ -94,8 +94,6 @@ class PIDTest(Displayed):
         With several points it controls the family-wise error over all of them, for each atom:
         the data are compared with each surrogate's largest value, or with its largest cluster.
         """
-        if not self._kept:
-            return self.p_uncorrected
         statistics = self._statistics()
         if self.cluster is not None:
             statistics = cluster_masses(statistics, self._joined)[0]
