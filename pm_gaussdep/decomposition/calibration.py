@@ -116,14 +116,12 @@ class Jackknife(NamedTuple):
         """Return linear combinations of the quantities."""
         return type(self)(*((matrix @ k.swapaxes(0, 1)).swapaxes(0, 1) for k in self))
 
-    def part(self, systems: slice) -> Self:
-        """Return some of the systems."""
-        return type(self)(*(part[:, systems] for part in self))
-
-    def runs(self, noise: Noise) -> Iterator[slice]:
-        """Yield runs of systems whose draws fit in the processor's cache."""
+    def runs(self, noise: Noise) -> Iterator[tuple[slice, Self]]:
+        """Yield runs of systems whose draws fit in the processor's cache, each with its part."""
         step = _CHUNK // noise.luck.shape[1] + 1
-        return (slice(at, at + step) for at in range(0, self.bias.shape[1], step))
+        for start in range(0, self.bias.shape[1], step):
+            run = slice(start, start + step)
+            yield run, type(self)(*(part[:, run] for part in self))
 
     def errors(self, noise: Noise) -> Floats:
         """Return first-order errors ``(quantity, system, draw)``."""

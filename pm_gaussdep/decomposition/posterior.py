@@ -159,10 +159,9 @@ def pid_posterior(
     array([0.2, 0.3])
     """
     options = _Options(measure, draws, average, calibrate, prior_cov, prior_rows, units)
-    blocks, reading = roles.name_blocks(sources, target), (copula, curves, autocorrelation, groups)
-    systems = read_systems(
-        data, blocks, covariates, sample_dim, [subjects], **options.reading(*reading)
-    )
+    blocks = roles.name_blocks(sources, target)
+    reading = options.reading(copula, curves, autocorrelation, groups)
+    systems = read_systems(data, blocks, covariates, sample_dim, [subjects], **reading)
     return _draw(systems, {}, subjects, options, random_seed)
 
 
@@ -297,10 +296,9 @@ def pid_difference(
     True
     """
     options = _Options(measure, draws, average, calibrate, prior_cov, prior_rows, units)
-    blocks, reading = roles.name_blocks(sources, target), (copula, curves, autocorrelation, groups)
-    systems = read_systems(
-        data, blocks, covariates, sample_dim, [condition, subjects], **options.reading(*reading)
-    )
+    blocks = roles.name_blocks(sources, target)
+    reading = options.reading(copula, curves, autocorrelation, groups)
+    systems = read_systems(data, blocks, covariates, sample_dim, [condition, subjects], **reading)
     codes, levels = systems.table.vector(condition, "condition").categories()
     pair = levels[::-1] if contrast is None else as_labels(contrast)
     if len(pair) != 2 or pair[0] == pair[1]:
@@ -458,8 +456,7 @@ def _fill(
 ) -> None:
     """Fill ``atoms``, ``(system, measure, atom, draw)``, and any `population.bias_bounds`."""
     noise = Noise.draw(found.influence.shape[-1], options.draws, rng)
-    for run in found.runs(noise):
-        own = found.part(run)
+    for run, own in found.runs(noise):
         if options.calibrate:
             draws = calibration.calibrated_draws(own, noise)
         else:

@@ -204,8 +204,8 @@ def _summarise(
     most, table = calibration.ceilings([one]), np.zeros((len(one.systems), len(measures), 5, 4))
     table[..., :1] = with_joint(atoms_of(found.estimate - found.bias, measures, most), axis=2)
     if noise is not None:
-        for run in found.runs(noise):
-            draws = calibration.calibrated_draws(found.part(run), noise)
+        for run, own in found.runs(noise):
+            draws = calibration.calibrated_draws(own, noise)
             drawn = with_joint(atoms_of(draws, measures, most[:, run]), axis=2)
             table[run, ..., 1:3] = interval_ends(drawn, ci_prob)
         for k, measure in enumerate(measures):
@@ -389,8 +389,8 @@ def _summarise_flow(pools: Ints, noise: Noise | None, ci_prob: float, one: Estim
     if noise is None:
         return estimate[:, None]
     ends = np.empty((2, *estimate.shape))
-    for run in found.runs(noise):
-        draws = (own := found.part(run)).errors(noise)
+    for run, own in found.runs(noise):
+        draws = own.errors(noise)
         draws += own.curvature(draws) + (own.estimate - own.bias).astype(draws.dtype)
         one_way, other = (interval_ends(sixteen(draws, k), ci_prob) for k in (None, _blindly))
         ends[:, run] = np.minimum(one_way, other)[..., 0], np.maximum(one_way, other)[..., 1]
