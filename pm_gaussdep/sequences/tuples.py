@@ -252,9 +252,7 @@ def sequence_tuples(
     if twice := repeated(map(str, labels)):
         raise DataError(f"The columns {join_labels(twice)} are given twice. Keep one of each.")
     timeline = read_timeline(table, groups, tracks, times)
-    missing = np.zeros(len(table), dtype=bool)
-    for label in labels:
-        missing |= features[label].missing
+    missing = features.to_frame(labels).isna().any(axis=1).to_numpy()
     in_range = timeline.gaps_in_range(min_gap, max_gap)
     starts = timeline.tuple_starts(~missing[timeline.rows], length, lag, overlap, in_range)
     lags = [(label, back * lag) for label in labels for back in reversed(range(length))]

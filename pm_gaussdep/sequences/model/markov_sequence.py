@@ -487,9 +487,7 @@ def _pool_counts_of_groups(fgraph: FunctionGraph, node: Apply) -> list[Tensor] |
 def _missing(index: Tensor) -> Array:
     """Return which rows of the data have no value."""
     events = EventIndex(*index.data)
-    missing = np.zeros(len(events.row), dtype=bool)
-    missing[events.row] = events.role == MISSING
-    return missing
+    return np.bincount(events.row, events.role == MISSING) > 0
 
 
 @_support_point.register(MarkovSequenceRV)
