@@ -74,14 +74,11 @@ class Allocations:
         self._groups = [_Group.build(objective.wanted, *own) for own in each]
         self._shapes, self._ends = [s.shape[1:] for s in sums], np.cumsum([s[0].size for s in sums])
         self._table = np.hstack([own.reshape(len(own), -1) for own in sums])
+        #: The numbers in the information of one plate, over all draws.
+        self.size = self._table.shape[1]
         if paid:
             twice, more = np.split(self._table[1:], 2)
             twice[:], more[:] = (more - twice) / 2, 2 * twice - more
-
-    @property
-    def size(self) -> int:
-        """The numbers in the information of one plate, over all draws."""
-        return self._table.shape[1]
 
     def scores(self, trials: Floats) -> Floats:
         """Return the scores ``(trial, draw)`` of whole allocations ``(trial, plate, option)``."""
