@@ -391,4 +391,5 @@ def _check_group_variance(variance: float | None, groups: GroupsLike) -> float |
         return None
     if groups is None:
         raise ModelError("group_variance has no meaning without groups. Give groups= as well.")
-    return check_number("group_variance", variance, "a number from 0 up", lambda v: 0 <= v < np.inf)
+    wanted = "a finite number of at least 0"
+    return check_number("group_variance", variance, wanted, lambda value: 0 <= value < np.inf)

@@ -126,7 +126,7 @@ def test_warnings_and_limits():
     model = gaussian_model(20, 100)[0]
     with pytest.raises(gd.LimitError, match="fewer columns"):
         gd.total_correlation(model)
-    with pytest.raises(gd.ModelError, match="no column 'z'"):
+    with pytest.raises(gd.ModelError, match="Unknown column 'z'"):
         model.joint(["x0", "z"])
 
 

@@ -198,7 +198,7 @@ def test_bad_rows_are_named(mixed):
         model.predict({"kind": ["d"], "y": [0.0]}, "x")
     with pytest.raises(gd.DataError, match="no column 'kind'"):
         model.predict({"y": [0.0]}, "x")
-    with pytest.raises(gd.ModelError, match=r"no column 'X'.*letter case"):
+    with pytest.raises(gd.ModelError, match=r"Unknown column 'X'.*letter case"):
         model.predict(mixed, "X")
     with pytest.raises(gd.DataError, match="complete rows"):
         model.log_score(mixed.assign(y=mixed.y.shift()))

@@ -58,7 +58,7 @@ def test_a_link_whose_ends_are_never_read_together_is_open():
     ("links", "message"),
     [
         ([("u", "b")], "ends at the input 'u'"),
-        ([("a", "B")], "Unknown node 'B' in the link a <-> B. Did you mean 'b'"),
+        ([("a", "B")], "Unknown node 'B'. Did you mean 'b'.* in the link a <-> B"),
         ([("a", "a")], "joins a node to itself"),
         ([("a", "b"), ("b", "a")], "Duplicate links"),
         (("a", "b"), "A link must be a pair"),
