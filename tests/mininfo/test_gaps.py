@@ -71,9 +71,12 @@ def test_binary_gaps_give_the_complete_rows_odds_ratio():
     data["y"] = data.y.map({0: "no", 1: "yes"}).mask((data.index % 3 > 0) & (data.x == 1))
     counts = pd.crosstab(data.x, data.y).to_numpy()
     se = np.sqrt((1 / counts).sum())
-    fit = gd.fit_mininfo(gd.Statistics(data, "pairs"), **QUIET)
-    assert fit.theta.item() == pytest.approx(np.log(counts).ravel() @ [1, -1, -1, 1], abs=0.3 * se)
-    assert fit.se.item() == pytest.approx(se, rel=0.12)
+    statistics = gd.Statistics(data, "pairs")
+    fits = [gd.fit_mininfo(statistics, random_seed=seed, progressbar=False) for seed in range(6)]
+    theta, error = np.mean([[fit.theta.item(), fit.se.item()] for fit in fits], axis=0)
+    # One fit has a Monte Carlo error of 0.15 standard errors, so this is three of the mean's.
+    assert theta == pytest.approx(np.log(counts).ravel() @ [1, -1, -1, 1], abs=0.2 * se)
+    assert error == pytest.approx(se, rel=0.12)
 
 
 def test_what_cannot_be_fitted_is_refused(holes, fit):
