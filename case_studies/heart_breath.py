@@ -73,14 +73,17 @@ def main(quick: bool = False) -> None:
                 "unique to the source": atoms[route].sel(atom="unique_0"),
             }
             parts["synergy with the target's past"] = atoms[route].sel(atom="synergy")
+            both = atoms[route].sel(atom=["unique_0", "synergy"])
+            parts["sum of the two parts"] = both.sum("atom")
             rows |= {(f"{source} to {target}", k, route): summary(v) for k, v in parts.items()}
     found = pd.DataFrame(rows, ["median", "ci_lower", "ci_upper"]).T.sort_index()
     found = found.rename_axis(["direction", "quantity", "route"])
     report.table("flow", found, f"With {lags} lags, of {len(series):,} rows (bits, 90%)", 4)
     report.say(
-        """The transfer entropy is the sum of the two parts, except that from the table it also
-        allows for bends. The model's intervals are narrower, because it takes the noise to be
-        normal and of one size throughout."""
+        """The two parts add up to the linear flow, on which the routes agree. From the table, the
+        transfer entropy also allows for curves in the target's own past. Those explain some of what
+        the linear model credits to the source. The model's intervals are narrower, because it takes
+        the noise to be normal and of one size throughout."""
     )
 
 

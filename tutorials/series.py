@@ -91,8 +91,8 @@ gd.plot_transfer_entropy(flow, ci_prob=0.9)
 
 # %% [markdown]
 # The printed numbers are the lags that the data chose, for the sources and for each target's own
-# past. The flow from chest to heart is about 0.07 bit, several times any other. The reverse flow is
-# small, but its interval does not reach zero either. The chest also tells about the oxygen to come.
+# past. The flow from chest to heart is about 0.06 bit, several times any other. The reverse flow is
+# small, and may be nothing at all. The chest also tells about the oxygen to come.
 #
 # Two series also seem to drive each other if a third drives both. `given=` takes the third one's
 # past into account. The flow from chest to heart remains, so oxygen does not explain it.
